@@ -1,0 +1,1 @@
+"""Events, schedules, runs and health. Nothing here knows SQL, gRPC or Markdown."""

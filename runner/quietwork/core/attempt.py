@@ -1,0 +1,154 @@
+"""One attempt at a run: call the body, watch it, and decide how it ended."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+from quietwork.core.alarm import Alarm
+from quietwork.core.calls import Call, Calls, parked
+from quietwork.core.checks import to_json
+from quietwork.core.clock import EPSILON, Clock
+from quietwork.core.context import RunContext, Yielded
+from quietwork.core.errors import InvalidInput, describe_failure
+from quietwork.core.liveness import Liveness
+from quietwork.core.recorder import Recorder
+from quietwork.core.retry import delay_after
+from quietwork.core.store import Claim, Ending, Record
+from quietwork.core.tasks import Definition
+
+log = logging.getLogger(__name__)
+
+# How long a body gets, in real seconds, to wind up at shutdown before its run is handed back.
+WIND_UP = 2.0
+
+
+class Attempt:
+    def __init__(
+        self,
+        claim: Claim,
+        task: Definition,
+        *,
+        clock: Clock,
+        recorder: Recorder,
+        shared_settings: Mapping[str, Any],
+    ) -> None:
+        self.claim, self.task, self.clock = claim, task, clock
+        self.recorder, self.shared_settings = recorder, shared_settings
+        self.loop = asyncio.get_running_loop()
+        self.inbox = deque(claim.corrections)
+        self.stopped_by: str | None = None
+        """`cancel`, `shutdown`, `lifetime` or `idle`."""
+        self.warned = False
+        """The body has been told to stop, so what it returns may be half its work."""
+        self.call: Call | None = None
+        self._liveness = Liveness(clock, lifetime=task.lifetime, idle=task.idle_limit)
+        self._readers: list[Alarm] = []
+
+    async def execute(self, calls: Calls) -> Ending:
+        ending = Ending("queued", counts=False) if self.stopped_by else await self._outcome(calls)
+        ending.runtime = self._liveness.elapsed
+        return ending
+
+    def stop(self, why: str) -> None:
+        self.stopped_by = self.stopped_by or why
+        self._liveness.interrupt()
+
+    def reporting(self) -> AbstractContextManager[Record]:
+        self._liveness.touch()
+        return self.recorder.adding()
+
+    def correct(self, text: str) -> None:
+        self._liveness.touch()
+        self.inbox.append(text)
+        for reader in self._readers:
+            reader.ring()
+
+    async def next_correction(self, seconds: float | None) -> str | None:
+        deadline = None if seconds is None else self.clock.awake() + seconds
+        self._readers.append(alarm := Alarm(self.clock))
+        try:
+            with parked():
+                while not self.inbox:
+                    left = None if deadline is None else deadline - self.clock.awake()
+                    self.warned = self.stopped_by is not None
+                    if self.warned or (left is not None and left <= EPSILON):
+                        return None
+                    await alarm.wait(seconds=left)
+        finally:
+            self._readers.remove(alarm)
+        return self.inbox.popleft()
+
+    async def _outcome(self, calls: Calls) -> Ending:
+        try:
+            body = self._bound_body()
+        except InvalidInput as error:  # The signature has changed since the run was stored.
+            return Ending("failed", error=self._report(error))
+        call = self.call = calls.start(
+            body, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
+        )
+        expiry = await self._liveness.watch(call)
+        if call.finished:
+            return self._judge(call)
+        if expiry is not None:
+            self.stopped_by = expiry.cause
+        call.cancel()
+        for reader in self._readers:
+            reader.ring()
+        if expiry is not None:
+            return Ending("timed_out", expiry.cause, error=self._report(expiry.error))
+        if self.stopped_by == "shutdown":
+            await _wind_up(call)
+            # A thread cannot be interrupted. If it finished without ever asking whether it was
+            # cancelled, its work is whole, and need not be done again.
+            if call.finished and call.error is None and self.task.threaded:
+                return self._judge(call)
+        return Ending("queued", counts=False)
+
+    def _bound_body(self) -> Callable[[], Any]:
+        arguments = self.task.signature.load(self.claim.arguments)
+        if not self.task.signature.takes_context:
+            return self.task.body
+        return partial(self.task.body, RunContext(self), **arguments)
+
+    def _judge(self, call: Call) -> Ending:
+        if self.warned:
+            return Ending("queued", counts=False)
+        if isinstance(call.error, Yielded):
+            return Ending("skipped", call.error.cause)
+        if call.error is not None:
+            error = self._report(call.error, trace=True)
+            delay = delay_after(self.task.retry, self.claim.run.attempts, call.error)
+            if delay is None:
+                return Ending("failed", error=error)
+            return Ending("queued", "retry", error=error, delay=delay)
+        try:
+            return Ending("completed", result=to_json(_plain(call.result), "result"))
+        except InvalidInput as problem:
+            return Ending("failed", error=self._report(problem))
+
+    def _report(self, error: BaseException, *, trace: bool = False) -> str:
+        text = describe_failure(error)
+        names = {"task": self.task.name, "run": self.claim.run.id}
+        log.error("%s", text, exc_info=error if trace else None, extra=names)
+        return text
+
+
+async def _wind_up(call: Call) -> None:
+    try:
+        async with asyncio.timeout(WIND_UP):
+            await call.ended()
+    except TimeoutError:
+        return
+
+
+def _plain(result: Any) -> Any:
+    """A body that takes pydantic models may well return one."""
+    dump = getattr(result, "model_dump", None)
+    try:
+        return dump(mode="json") if callable(dump) else result
+    except Exception as error:
+        raise InvalidInput(f"result: not JSON: {error}") from None

@@ -1,0 +1,244 @@
+"""The parts of a runner, wired together, and their life from start to shutdown."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import anyio
+
+from quietwork.core.alarm import Alarm
+from quietwork.core.calls import Calls
+from quietwork.core.clock import Clock
+from quietwork.core.errors import NotRunning, describe_failure
+from quietwork.core.events import Consumer
+from quietwork.core.executor import Executor
+from quietwork.core.feed import Feed
+from quietwork.core.followers import Followers
+from quietwork.core.health import Board, Health
+from quietwork.core.hooks import Hook
+from quietwork.core.model import Run, Schedule
+from quietwork.core.persistence import Persistence
+from quietwork.core.power import Power
+from quietwork.core.retention import Retention, keep_tidy
+from quietwork.core.scheduler import Scheduler
+from quietwork.core.store import NewRun, Store
+from quietwork.core.tasks import Definition, Registry
+
+log = logging.getLogger(__name__)
+
+# Real seconds into shutdown, which has 5, by which bodies and then the store must be done.
+BODIES_DONE = 2.5
+STORE_DONE = 3.5
+
+
+class Engine:
+    def __init__(
+        self,
+        store: Store,
+        *,
+        clock: Clock,
+        concurrency: int,
+        group_limit: int,
+        settings: Mapping[str, Any],
+        retention: Retention,
+        on_battery: Callable[[], bool],
+    ) -> None:
+        self._store, self.clock, self.group_limit = store, clock, group_limit
+        self._retention = retention
+        self.registry = Registry()
+        self.board = Board(self.health)
+        self.calls = Calls(clock)
+        self.run_feed = Feed[Run](backlog=10_000)
+        self.followers = Followers()
+        self.hooks: list[Hook] = []
+        self.paused = False
+        self._persist = Persistence(clock, self.board)
+        self._power = Power(on_battery, store, clock, self._persist)
+        self.scheduler = Scheduler(
+            store, self.registry, clock=clock, persist=self._persist, paused=self._is_paused
+        )
+        self.executor = Executor(
+            store,
+            self.registry,
+            concurrency=concurrency,
+            settings=settings,
+            clock=clock,
+            calls=self.calls,
+            power=self._power,
+            persist=self._persist,
+            paused=self._is_paused,
+        )
+        self._registered = Alarm(clock)
+        self._started = self._open = False
+        self._stopping = asyncio.Event()
+        self._life: asyncio.Task[list[str]] | None = None
+
+    @property
+    def store(self) -> Store:
+        self.require_running()
+        return self._store
+
+    def require_running(self) -> None:
+        if not self._open:
+            raise NotRunning(
+                "the runner has shut down"
+                if self._life is not None
+                else "the runner has not started: call this inside `async with runner:`"
+            )
+
+    def only_on_request(self) -> None:
+        """Before the start: fire no schedule, and start only the runs that this launch asks for."""
+        self.scheduler.firing = False
+        self.executor.only = set()
+
+    def ask_for(self, run_id: str) -> None:
+        if self.executor.only is not None:
+            self.executor.only.add(run_id)
+            self.executor.alarm.ring()
+
+    async def add_run(self, new: NewRun) -> Run:
+        run = await self.store.add(new, group_limit=self.group_limit)
+        self.ask_for(run.id)
+        return run
+
+    def add(self, task: Definition | Consumer[Any]) -> None:
+        if self._stopping.is_set():
+            raise NotRunning("the runner has shut down")
+        self.registry.add(task)
+        if isinstance(task, Definition):
+            self.scheduler.declare(task)
+            self.executor.alarm.ring_from_any_thread()
+        else:
+            self._registered.ring_from_any_thread()
+        self.board.changed()
+
+    def remove(self, name: str) -> None:
+        task = self.registry.get(name)
+        del self.registry.tasks[name]
+        if isinstance(task, Consumer):
+            task.close()
+        self.board.changed()
+
+    def health(self) -> Health:
+        next_runs = {} if self.paused else self.scheduler.next_runs()
+        tasks = tuple(
+            task.health()
+            if isinstance(task, Consumer)
+            else task.vitals.read(
+                depth=self._store.queue_depth(task.name), next_run=next_runs.get(task.name)
+            )
+            for task in list(self.registry.tasks.values())
+        )
+        return Health(tasks=tasks, warnings=tuple(self.board.warnings.values()), paused=self.paused)
+
+    def run_changed(self, run: Run) -> None:
+        self.executor.run_changed(run)
+        self._power.run_changed(run)
+        self.followers.run_changed(run)
+        self.run_feed.publish(run)
+        self.board.changed()
+        for hook in self.hooks:
+            hook.offer(run)
+        if run.cause == "crashed" and run.finished and (task := self.registry.tasks.get(run.task)):
+            task.vitals.failed(run.error or "")
+
+    def run_corrected(self, run_id: str, text: str) -> None:
+        self.executor.run_corrected(run_id, text)
+
+    def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
+        self.scheduler.schedule_changed(schedule_id, schedule)
+        self.board.changed()
+
+    def pause_changed(self, paused: bool) -> None:
+        self.paused = paused
+        self.executor.alarm.ring()
+        self.scheduler.alarm.ring()
+        self.board.changed()
+        for consumer in self.registry.consumers():
+            consumer.wake()
+
+    async def start(self) -> None:
+        if self._started or self._stopping.is_set():
+            raise NotRunning("a runner starts only once: make a new one")
+        self._started = True
+        try:
+            await self._store.open(self)
+            await self.scheduler.store_declarations()
+        except BaseException:
+            self._started = False
+            with anyio.CancelScope(shield=True):
+                await self._store.close()
+            raise
+        self._open = True
+        # A task of its own holds the task group, so any task may shut the runner down, and the
+        # host's exceptions pass through `async with` unwrapped.
+        self._life = asyncio.create_task(self._live(), name="quietwork")
+
+    async def shutdown(self) -> list[str]:
+        self._stopping.set()
+        for consumer in self.registry.consumers():
+            consumer.close()
+        if self._life is None:
+            return []
+        with anyio.CancelScope(shield=True):
+            await asyncio.shield(self._life)
+        return self._life.result()
+
+    def _is_paused(self) -> bool:
+        return self.paused
+
+    async def _live(self) -> list[str]:
+        began = None
+        try:
+            async with anyio.create_task_group() as executing:
+                executing.start_soon(self.executor.serve)
+                async with anyio.create_task_group() as services:
+                    services.start_soon(self.scheduler.serve)
+                    services.start_soon(self._power.serve)
+                    services.start_soon(self._serve_consumers)
+                    services.start_soon(
+                        keep_tidy, self._store, self._retention, self.clock, self._persist
+                    )
+                    await self._stopping.wait()
+                    began = anyio.current_time()
+                    services.cancel_scope.cancel()
+                with anyio.move_on_after(BODIES_DONE):
+                    await self.executor.drain()
+                executing.cancel_scope.cancel()
+        except Exception as error:
+            log.exception("the runner stopped")
+            self.board.warn(
+                "runner_stopped",
+                f"No task runs any more: {describe_failure(error)}",
+                "Restart the app, and report this as a fault in Quietwork.",
+            )
+        finally:
+            abandoned = await self._wind_up(anyio.current_time() if began is None else began)
+        return abandoned
+
+    async def _serve_consumers(self) -> None:
+        served: set[Consumer[Any]] = set()
+        async with anyio.create_task_group() as group:
+            while True:
+                current = set(self.registry.consumers())
+                for consumer in current - served:
+                    group.start_soon(consumer.serve, self._is_paused)
+                served = current
+                await self._registered.wait()
+
+    async def _wind_up(self, began: float) -> list[str]:
+        self._stopping.set()
+        for consumer in self.registry.consumers():
+            consumer.close()
+        abandoned = await self.calls.wait(max(0.0, began + BODIES_DONE - anyio.current_time()))
+        for name in abandoned:
+            log.warning("abandoned at shutdown, as it did not stop", extra={"task": name})
+        self._open = False
+        for hook in self.hooks:
+            hook.close()
+        with anyio.CancelScope(deadline=began + STORE_DONE):
+            await self._store.close()
+        for closable in (self.followers, self.run_feed, self.board):
+            closable.close()
+        return abandoned

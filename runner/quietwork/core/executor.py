@@ -1,0 +1,181 @@
+"""The one executor: it claims queued runs while there is room, and records how each ends."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from quietwork.core.admission import needs_solitude
+from quietwork.core.alarm import Alarm
+from quietwork.core.attempt import Attempt
+from quietwork.core.calls import Calls
+from quietwork.core.clock import Clock, JumpDetector
+from quietwork.core.model import Run, State
+from quietwork.core.persistence import Persistence
+from quietwork.core.power import ON_BATTERY, Power
+from quietwork.core.recorder import Recorder
+from quietwork.core.store import Claim, Ending, Room, Store
+from quietwork.core.tasks import Definition, Registry
+
+log = logging.getLogger(__name__)
+
+
+class Executor:
+    def __init__(
+        self,
+        store: Store,
+        registry: Registry,
+        *,
+        concurrency: int,
+        settings: Mapping[str, Any],
+        clock: Clock,
+        calls: Calls,
+        power: Power,
+        persist: Persistence,
+        paused: Callable[[], bool],
+    ) -> None:
+        self._store, self._registry, self._clock, self._calls = store, registry, clock, calls
+        self._concurrency, self._settings = concurrency, settings
+        self._power, self._persist, self._paused = power, persist, paused
+        self.alarm = Alarm(clock)
+        self.only: set[str] | None = None
+        """If set, the ids of the only runs that may start."""
+        # Never more than `concurrency`.
+        self._active: set[Attempt] = set()
+        self._by_id: dict[str, Attempt] = {}
+        # Bodies per lane, with those that were given up on and have not stopped.
+        self._occupied: Counter[str] = Counter()
+        # What happened to runs while a claim was on its way here.
+        self._meanwhile: dict[str, State] = {}
+        self._corrected_meanwhile: list[tuple[str, str]] = []
+        self._claiming = self._stopping = False
+        self._drained = asyncio.Event()
+
+    def attempt_of(self, run_id: str) -> Attempt | None:
+        return self._by_id.get(run_id)
+
+    def run_changed(self, run: Run) -> None:
+        if self._claiming:
+            self._meanwhile[run.id] = run.state
+        if run.state == "queued":
+            self.alarm.ring()
+        elif run.state == "cancelled":
+            self.alarm.ring()  # Others may have been held back for it.
+            if attempt := self._by_id.get(run.id):
+                attempt.stop("cancel")
+
+    def run_corrected(self, run_id: str, text: str) -> None:
+        if attempt := self._by_id.get(run_id):
+            attempt.correct(text)
+        elif self._meanwhile.get(run_id) == "running":
+            self._corrected_meanwhile.append((run_id, text))
+
+    async def serve(self) -> None:
+        jumps = JumpDetector(self._clock)
+        await self._persist(self._store.shorten_delays)
+        # asyncio's own group: its children cost less than anyio's, and a callback may start one.
+        async with asyncio.TaskGroup() as group:
+            while not self._stopping:
+                if jumps.jumped():
+                    await self._persist(self._store.shorten_delays)
+                due = None
+                if room := self._room():
+                    self._claiming = True
+                    claims, due = await self._persist(partial(self._store.claim, room))
+                    self._start_all(claims, group)
+                await self.alarm.wait(until=due)
+        self._drained.set()
+
+    async def drain(self) -> None:
+        """Start nothing more, stop what is running, and wait until each run is handed back."""
+        self._stopping = True
+        for attempt in self._active:
+            attempt.stop("shutdown")
+        self.alarm.ring()
+        await self._drained.wait()
+
+    def _room(self) -> Room | None:
+        free = self._concurrency - len(self._active)
+        if free <= 0 or self._paused():
+            return None
+        crashes = max((attempt.claim.run.crashes for attempt in self._active), default=0)
+        if needs_solitude(crashes):
+            return None
+        tasks = self._registry.definitions()
+        return Room(
+            free=free,
+            lanes={task.name: task.lane for task in tasks},
+            free_in_lane={
+                task.lane: task.concurrency - self._occupied[task.lane]
+                for task in tasks
+                if task.concurrency is not None
+            },
+            empty=not self._active,
+            recovering=crashes > 0,
+            only=None if self.only is None else frozenset(self.only),
+        )
+
+    def _start_all(self, claims: list[Claim], group: asyncio.TaskGroup) -> None:
+        for claim in claims:
+            task = self._registry.tasks.get(claim.run.task)
+            if self._meanwhile.get(claim.run.id, "running") != "running":
+                self.alarm.ring()
+            elif self._stopping or not isinstance(task, Definition):
+                group.create_task(self._hand_back(claim))
+            else:
+                attempt = Attempt(
+                    claim,
+                    task,
+                    clock=self._clock,
+                    recorder=Recorder(self._store, claim, group),
+                    shared_settings=self._settings,
+                )
+                self._active.add(attempt)
+                self._by_id[claim.run.id] = attempt
+                self._occupied[task.lane] += 1
+                group.create_task(self._execute(attempt))
+        corrected, self._corrected_meanwhile = self._corrected_meanwhile, []
+        self._claiming, self._meanwhile = False, {}
+        for run_id, text in corrected:
+            self.run_corrected(run_id, text)
+
+    async def _hand_back(self, claim: Claim) -> None:
+        await self._persist(partial(self._store.end, claim, Ending("queued", counts=False), None))
+
+    async def _execute(self, attempt: Attempt) -> None:
+        task, run = attempt.task, attempt.claim.run
+        if task.battery_wait and (delay := await self._power.delay_for(run, task.battery_wait)):
+            ending = Ending("queued", ON_BATTERY, delay=delay, counts=False)
+        else:
+            task.vitals.started(self._clock.now())
+            ending = await attempt.execute(self._calls)
+            if ending.error is not None:
+                task.vitals.failed(ending.error)
+            elif ending.state != "queued":
+                task.vitals.succeeded()
+            task.vitals.stopped()
+        if log.isEnabledFor(logging.INFO):
+            state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
+            log.info("run %s", state, extra={"task": task.name, "run": run.id})
+        # The next claim queues up behind this write, so one commit can serve both.
+        self._vacate(attempt)
+        await self._persist(
+            partial(self._store.end, attempt.claim, ending, attempt.recorder.close())
+        )
+
+    def _vacate(self, attempt: Attempt) -> None:
+        self._active.remove(attempt)
+        if self._by_id.get(attempt.claim.run.id) is attempt:
+            del self._by_id[attempt.claim.run.id]
+        leave = partial(self._leave_lane, attempt.task.lane)
+        if attempt.call is None:
+            leave()
+        else:
+            attempt.call.when_ended(leave)
+        self.alarm.ring()
+
+    def _leave_lane(self, lane: str) -> None:
+        self._occupied[lane] -= 1
+        self.alarm.ring()

@@ -1,0 +1,120 @@
+"""Runs and schedules as values: what a store keeps, and what callers are handed."""
+
+import os
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, Literal, TypeAlias, get_args
+
+from quietwork.core.cadences import Cadence
+from quietwork.core.durations import to_ms
+from quietwork.core.health import Progress
+
+State: TypeAlias = Literal[
+    "queued", "running", "waiting", "completed", "failed", "timed_out", "cancelled", "skipped"
+]
+Reason: TypeAlias = Literal["submitted", "scheduled", "catch_up", "manual"]
+
+STATES: tuple[State, ...] = get_args(State)
+LIVE: tuple[State, ...] = ("queued", "running", "waiting")
+DEFAULT_PRIORITY = 5
+LONGEST_TITLE = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Why one attempt did not succeed."""
+
+    attempt: int
+    at: datetime
+    error: str
+
+
+@dataclass(frozen=True, slots=True)
+class LogEntry:
+    offset: int
+    at: datetime
+    text: str
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Run:
+    """A run as it stood when it was read."""
+
+    id: str
+    number: int
+    """Rises with each run stored. Pass it as `before=` to page through a list."""
+    task: str
+    title: str
+    state: State
+    reason: Reason
+    """Why it exists."""
+    cause: str | None
+    """Why it was held, skipped or stopped, as a code such as `overlap` or `idle`."""
+    attempts: int
+    crashes: int
+    priority: int
+    arguments: dict[str, Any]
+    result: Any
+    error: str | None
+    failures: tuple[Failure, ...]
+    group: str | None
+    parent: str | None
+    dedupe_key: str | None
+    labels: dict[str, str]
+    schedule: str | None
+    slot: datetime | None
+    missed: int
+    """How many slots went by without a run of their own, this one's included."""
+    created_at: datetime
+    due_at: datetime | None
+    started_at: datetime | None
+    ended_at: datetime | None
+    runtime: timedelta
+    progress: Progress | None
+    sections: tuple[str, ...]
+    messages: int
+    tool_calls: int
+    tokens: int
+    archived: bool
+    duplicate: bool = False
+    """Set on what `submit` returns, when the run was there already."""
+
+    @property
+    def finished(self) -> bool:
+        return self.state not in LIVE
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Schedule:
+    id: str
+    task: str
+    title: str
+    cadence: Cadence
+    arguments: dict[str, Any] = field(default_factory=dict)
+    catch_up: bool = True
+    max_runs: int | None = None
+    declared: bool = False
+    """It comes from `schedule=` in the task's registration, and has the task's name as its id."""
+    paused: bool = False
+    created_at: datetime
+    last_slot: datetime | None = None
+    next_slot: datetime | None = None
+    """None once it has no more slots."""
+    run_count: int = 0
+    registered: bool = True
+    """False while no task has its name. It is kept, and makes no runs."""
+
+
+def new_id(now: datetime) -> str:
+    """Ids rise with time, so that a store's index of them grows at one end."""
+    return f"{to_ms(now):011x}{os.urandom(5).hex()}"
+
+
+def make_title(task: str, arguments: dict[str, Any]) -> str:
+    """The task and its first argument that reads as a name, such as `export: Keep.md`."""
+    values = [value for value in arguments.values() if isinstance(value, str) and value.strip()]
+    values = values or [str(value) for value in arguments.values() if type(value) in (int, float)]
+    if not values:
+        return task
+    title = f"{task}: {' '.join(values[0][: 2 * LONGEST_TITLE].split())}"
+    return title if len(title) <= LONGEST_TITLE else title[: LONGEST_TITLE - 1] + "…"

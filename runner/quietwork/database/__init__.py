@@ -1,0 +1,6 @@
+"""A SQLite file: its one writer thread, group commit and migrations."""
+
+from quietwork.database.file import Schema
+from quietwork.database.writer import Database
+
+__all__ = ["Database", "Schema"]

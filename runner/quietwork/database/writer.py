@@ -1,0 +1,160 @@
+"""The one thread that touches a database, and the queue of jobs in front of it.
+
+Every job that is waiting when the thread comes free shares one transaction, and so one sync to
+disk. Each has a savepoint, so a job that raises is undone alone. Nobody hears of a result before
+the commit.
+"""
+
+import asyncio
+import queue
+import sqlite3
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from quietwork.core.clock import Clock
+from quietwork.core.errors import NotRunning, StorageError
+from quietwork.database.file import Schema, connect, explain
+
+T = TypeVar("T")
+
+
+@dataclass(slots=True)
+class _Job:
+    kind: Literal["open", "read", "write", "close"]
+    work: Callable[[sqlite3.Connection], Any]
+    future: asyncio.Future[Any]
+    then: Callable[[Any], None] | None
+    result: Any = None
+    error: BaseException | None = None
+    finished: bool = False
+    parked: bool = False
+
+
+class Database:
+    def __init__(self, path: Path | None, schema: Schema, clock: Clock) -> None:
+        self.path, self._schema, self._clock = path, schema, clock
+        self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
+        self._gathering: list[_Job] = []
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    async def open(self) -> None:
+        loop = self._loop = asyncio.get_running_loop()
+        name = f"quietwork-{self._schema.name}-writer"
+        threading.Thread(target=self._serve, args=(loop,), name=name, daemon=True).start()
+        try:
+            await self._enqueue("open", lambda _: None)
+        except StorageError:
+            self._loop = None
+            raise
+
+    async def close(self) -> None:
+        """Finish the jobs that are queued, and refuse any more."""
+        if self._loop is not None:
+            closed = self._enqueue("close", lambda _: None)
+            self._loop = None
+            await closed
+
+    def read(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
+        return self._enqueue("read", work)
+
+    def write(
+        self, work: Callable[[sqlite3.Connection], T], then: Callable[[T], None] | None = None
+    ) -> asyncio.Future[T]:
+        """`then` is called on the loop after the commit, even if the caller has stopped waiting."""
+        return self._enqueue("write", work, then)
+
+    async def verify(self) -> list[str]:
+        try:
+            rows = await self.read(lambda db: db.execute("PRAGMA quick_check(5)").fetchall())
+        except StorageError as error:
+            return [str(error)]
+        return [f"{self.path}: {text}" for (text,) in rows if text != "ok"]
+
+    def _enqueue(
+        self,
+        kind: Literal["open", "read", "write", "close"],
+        work: Callable[[sqlite3.Connection], T],
+        then: Callable[[T], None] | None = None,
+    ) -> asyncio.Future[T]:
+        if self._loop is None:
+            raise NotRunning(f"the {self._schema.name} database is closed")
+        if asyncio.get_running_loop() is not self._loop:
+            raise NotRunning("the runner lives on another event loop: call it through its portal")
+        job = _Job(kind, work, self._loop.create_future(), then)
+        self._clock.track(job, may_hang=False)
+        if not self._gathering:
+            # Wait out this turn of the loop, so that its jobs cross over together.
+            self._loop.call_soon(self._hand_over)
+        self._gathering.append(job)
+        return job.future
+
+    def _hand_over(self) -> None:
+        jobs, self._gathering = self._gathering, []
+        self._handed_over.put(jobs)
+
+    def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
+        connection = None
+        while True:
+            jobs = self._handed_over.get()
+            while not self._handed_over.empty():
+                jobs += self._handed_over.get()
+            try:
+                connection = connection or connect(self.path, self._schema)
+                _transact(connection, jobs)
+            except Exception as error:
+                if isinstance(error, OSError):
+                    error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
+                for job in jobs:
+                    job.error = error
+            last = connection is None or jobs[-1].kind == "close"
+            if connection is not None and last:
+                connection.close()
+            with suppress(RuntimeError):  # The loop has closed, so nobody is waiting.
+                loop.call_soon_threadsafe(self._deliver, jobs)
+            if last:
+                return
+            del jobs
+
+    def _deliver(self, jobs: list[_Job]) -> None:
+        for job in jobs:
+            job.finished = True
+            try:
+                if job.error is None and job.then is not None:
+                    job.then(job.result)
+            except Exception as error:
+                job.error = error
+            if job.future.done():
+                continue
+            if job.error is None:
+                job.future.set_result(job.result)
+            else:
+                job.future.set_exception(explain(job.error, self.path))
+
+
+def _transact(connection: sqlite3.Connection, jobs: list[_Job]) -> None:
+    writing = any(job.kind == "write" for job in jobs)
+    if writing:
+        connection.execute("BEGIN IMMEDIATE")
+    try:
+        for job in jobs:
+            if job.kind == "write":
+                connection.execute("SAVEPOINT job")
+            try:
+                job.result = job.work(connection)
+            except Exception as error:
+                if writing and not connection.in_transaction:
+                    raise  # SQLite has given up on the whole transaction.
+                job.error = error
+                if job.kind == "write":
+                    connection.execute("ROLLBACK TO job")
+            if job.kind == "write":
+                connection.execute("RELEASE job")
+        if writing:
+            connection.execute("COMMIT")
+    finally:
+        if connection.in_transaction:
+            connection.execute("ROLLBACK")

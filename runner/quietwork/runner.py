@@ -1,0 +1,211 @@
+"""`TaskRunner`, the library's front door."""
+
+import os
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any, Self, TypeVar
+
+from quietwork.core.arguments import Signature
+from quietwork.core.cadences import Cadence, check_cadence
+from quietwork.core.calls import needs_thread
+from quietwork.core.checks import check_count, check_name
+from quietwork.core.clock import Clock, SystemClock
+from quietwork.core.durations import Duration, parse_duration, parse_limit
+from quietwork.core.engine import Engine
+from quietwork.core.errors import InvalidInput
+from quietwork.core.events import Consumer, EventOptions, EventTask
+from quietwork.core.health import Health, Kind, Vitals
+from quietwork.core.hooks import Hook
+from quietwork.core.model import LIVE, STATES, Run, State
+from quietwork.core.power import machine_is_on_battery
+from quietwork.core.retention import Retention
+from quietwork.core.retry import DEFAULT_RETRY, Retry
+from quietwork.core.runs import LARGEST_PAGE, Runs, Task
+from quietwork.core.schedules import Schedules
+from quietwork.core.tasks import Definition
+from quietwork.core.why import Explanation, explain
+from quietwork.portal import Portal, on_a_thread
+from quietwork.stores import store_at
+
+T = TypeVar("T")
+HookT = TypeVar("HookT", bound=Callable[[Run], object])
+
+
+class TaskRunner:
+    """Supervised background work: event tasks, schedules and durable runs.
+
+    `store` is the path of a SQLite file, or None to keep everything in memory. The runner works
+    inside `async with runner:` or `with runner.in_thread():`.
+    """
+
+    def __init__(
+        self,
+        store: str | os.PathLike[str] | None = None,
+        *,
+        concurrency: int = 3,
+        group_limit: int = 5,
+        settings: Mapping[str, Any] | None = None,
+        retention: Retention | None = None,
+        on_battery: Callable[[], bool] | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        clock, retention = clock or SystemClock(), retention or Retention()
+        self._engine = Engine(
+            store_at(store, clock, retention),
+            clock=clock,
+            concurrency=check_count(concurrency, "concurrency"),
+            group_limit=check_count(group_limit, "group_limit"),
+            settings=dict(settings or {}),
+            retention=retention,
+            on_battery=on_battery or machine_is_on_battery,
+        )
+        self.runs = Runs(self._engine)
+        self.schedules = Schedules(self._engine)
+
+    def on_events(
+        self,
+        name: str,
+        *,
+        capacity: int = 256,
+        debounce: Duration | None = None,
+        max_wait: Duration | None = None,
+        timeout: Duration | None = None,
+        on_overflow: Callable[[], object] | None = None,
+    ) -> Callable[[Callable[[list[T]], object]], EventTask[T]]:
+        """Register a function that takes batches of events."""
+        check_name(name, "name")
+        quiet = None if debounce is None else parse_duration(debounce, "debounce")
+        options = EventOptions(
+            capacity=check_count(capacity, "capacity"),
+            debounce=quiet,
+            max_wait=quiet and 5 * quiet if max_wait is None else parse_limit(max_wait, "max_wait"),
+            timeout=parse_limit(timeout, "timeout"),
+            on_overflow=on_overflow,
+        )
+
+        def register(body: Callable[[list[T]], object]) -> EventTask[T]:
+            engine = self._engine
+            consumer = Consumer(
+                name, body, options, clock=engine.clock, calls=engine.calls, board=engine.board
+            )
+            engine.add(consumer)
+            return EventTask(name, consumer.channel)
+
+        return register
+
+    def task(
+        self,
+        name: str,
+        *,
+        schedule: Cadence | None = None,
+        catch_up: bool = True,
+        retry: Retry | None = None,
+        timeout: Duration | None = "1h",
+        idle_timeout: Duration | None = None,
+        concurrency: int | None = None,
+        lane: str | None = None,
+        wait_on_battery: Duration | None = None,
+    ) -> Callable[[Callable[..., Any]], Task]:
+        """Register a function that is executed as stored runs."""
+        check_name(name, "name")
+        if not isinstance(retry, Retry | None):
+            raise InvalidInput(f"retry: expected Retry(…), got {retry!r}")
+        if lane is not None and concurrency is None:
+            concurrency = 1
+        options: dict[str, Any] = {
+            "cadence": None if schedule is None else check_cadence(schedule, "schedule"),
+            "catch_up": bool(catch_up),
+            "retry": retry or DEFAULT_RETRY,
+            "lifetime": parse_limit(timeout, "timeout"),
+            "idle_limit": parse_limit(idle_timeout, "idle_timeout"),
+            "battery_wait": parse_limit(wait_on_battery, "wait_on_battery"),
+            "concurrency": None if concurrency is None else check_count(concurrency, "concurrency"),
+            "lane": name if lane is None else check_name(lane, "lane"),
+        }
+
+        def register(body: Callable[..., Any]) -> Task:
+            signature = Signature(name, body)
+            if schedule is not None:
+                signature.dump({})
+            kind: Kind = "on_demand" if schedule is None else "scheduled"
+            self._engine.add(
+                Definition(
+                    name=name,
+                    body=body,
+                    threaded=needs_thread(body),
+                    signature=signature,
+                    vitals=Vitals(name, kind, self._engine.board),
+                    **options,
+                )
+            )
+            return Task(name, body, self.runs)
+
+        return register
+
+    def remove(self, name: str) -> None:
+        """Unregister a task. What is running finishes; its queued runs and schedules are kept."""
+        self._engine.remove(name)
+
+    def on_completed(self, hook: HookT) -> HookT:
+        """Call `hook(run)` for each run that completes."""
+        return self._hook(hook, ["completed"])
+
+    def on_failed(self, hook: HookT) -> HookT:
+        """Call `hook(run)` for each run that fails or times out, after its last attempt."""
+        return self._hook(hook, ["failed", "timed_out"])
+
+    def on_settled(self, hook: HookT) -> HookT:
+        """Call `hook(run)` for each run that finishes, in whatever state."""
+        return self._hook(hook, [state for state in STATES if state not in LIVE])
+
+    def health(self) -> Health:
+        """Every task's status. A plain call, from any thread, that does no I/O."""
+        return self._engine.health()
+
+    def watch_health(self) -> AsyncIterator[Health]:
+        """Health now, and after each change, until shutdown."""
+        return self._engine.board.subscribe()
+
+    async def why(self, task: str, *, limit: int = 10) -> Explanation:
+        """What became of the task's recent slots, and when the next one is."""
+        limit = check_count(limit, "limit", most=LARGEST_PAGE)
+        return await explain(self._engine, check_name(task, "task"), limit)
+
+    async def pause(self) -> None:
+        """Start no run and no batch until `resume`, even after a restart."""
+        await self._engine.store.set_paused(True)
+
+    async def resume(self) -> None:
+        await self._engine.store.set_paused(False)
+
+    async def shutdown_and_wait(self) -> list[str]:
+        """Cancel everything, return within 5 s, and name the tasks that had to be abandoned."""
+        return await self._engine.shutdown()
+
+    @contextmanager
+    def in_thread(self) -> Iterator[Portal]:
+        """Run on a thread of its own for the length of the block."""
+        with on_a_thread(self) as (_, portal):
+            yield portal
+
+    async def __aenter__(self) -> Self:
+        await self._engine.start()
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        await self.shutdown_and_wait()
+
+    def _hook(self, hook: HookT, states: list[State]) -> HookT:
+        self._engine.hooks.append(Hook(hook, states, self._engine.calls))
+        return hook
+
+
+def engine_of(runner: TaskRunner) -> Engine:
+    """The runner's parts, for the rest of this package. They are not public."""
+    return runner._engine

@@ -1,0 +1,112 @@
+"""The format of `runs.db`. Instants are Unix milliseconds, and structured values are JSON."""
+
+from quietwork.database import Schema
+
+LIVE = "state IN ('queued', 'running', 'waiting')"
+
+_FORMAT_1 = """
+CREATE TABLE runs (
+    number INTEGER PRIMARY KEY,
+    id TEXT NOT NULL UNIQUE,
+    task TEXT NOT NULL,
+    title TEXT NOT NULL,
+    state TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    cause TEXT,
+    attempts INTEGER NOT NULL DEFAULT 0,
+    crashes INTEGER NOT NULL DEFAULT 0,
+    claims INTEGER NOT NULL DEFAULT 0,
+    priority INTEGER NOT NULL,
+    run_group TEXT,
+    parent TEXT,
+    dedupe_key TEXT,
+    schedule TEXT,
+    ordinal INTEGER,  -- among the runs of its schedule
+    slot INTEGER,
+    missed INTEGER NOT NULL,
+    created INTEGER NOT NULL,
+    due INTEGER,  -- only while it is queued and must not start yet
+    delay INTEGER,  -- the wait that `due` stands for, should the clock be set back
+    started INTEGER,
+    ended INTEGER,
+    runtime INTEGER NOT NULL DEFAULT 0,
+    messages INTEGER NOT NULL DEFAULT 0,
+    tool_calls INTEGER NOT NULL DEFAULT 0,
+    tokens INTEGER NOT NULL DEFAULT 0,
+    log_length INTEGER NOT NULL DEFAULT 0,
+    corrected INTEGER NOT NULL DEFAULT 0,
+    archived INTEGER NOT NULL DEFAULT 0,
+    progress TEXT,
+    labels TEXT,
+    sections TEXT,
+    error TEXT,
+    failures TEXT,
+    arguments TEXT NOT NULL,
+    settings TEXT,
+    result TEXT
+);
+CREATE UNIQUE INDEX one_live_run_per_key ON runs (task, dedupe_key)
+    WHERE dedupe_key IS NOT NULL AND state IN ('queued', 'running', 'waiting');
+CREATE INDEX ready ON runs (task, priority)
+    WHERE state = 'queued' AND due IS NULL AND crashes = 0;
+CREATE INDEX recovered ON runs (priority) WHERE state = 'queued' AND due IS NULL AND crashes > 0;
+CREATE INDEX delayed ON runs (due) WHERE due IS NOT NULL;
+CREATE INDEX by_state ON runs (state, archived);
+CREATE INDEX by_task ON runs (task, state, archived);
+CREATE INDEX by_group ON runs (run_group, state, archived) WHERE run_group IS NOT NULL;
+CREATE INDEX by_parent ON runs (parent, state, archived) WHERE parent IS NOT NULL;
+CREATE INDEX by_schedule ON runs (schedule, state, archived) WHERE schedule IS NOT NULL;
+CREATE UNIQUE INDEX by_ordinal ON runs (schedule, ordinal) WHERE schedule IS NOT NULL;
+CREATE INDEX by_age ON runs (archived, ended) WHERE ended IS NOT NULL;
+
+CREATE TABLE labels (
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    value TEXT NOT NULL,
+    archived INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (run, name)
+) WITHOUT ROWID;
+CREATE INDEX by_label ON labels (name, value, archived, run);
+
+CREATE TABLE log_entries (
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    position INTEGER NOT NULL,
+    at INTEGER NOT NULL,
+    text TEXT NOT NULL,
+    PRIMARY KEY (run, position)
+) WITHOUT ROWID;
+
+CREATE TABLE sections (
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    text TEXT NOT NULL,
+    PRIMARY KEY (run, name)
+);
+
+CREATE TABLE corrections (
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    position INTEGER NOT NULL,
+    text TEXT NOT NULL,
+    PRIMARY KEY (run, position)
+);
+
+CREATE TABLE schedules (
+    id TEXT PRIMARY KEY,
+    task TEXT NOT NULL,
+    title TEXT NOT NULL,
+    cadence TEXT NOT NULL,
+    catch_up INTEGER NOT NULL,
+    max_runs INTEGER,
+    declared INTEGER NOT NULL,
+    paused INTEGER NOT NULL,
+    created INTEGER NOT NULL,
+    last_slot INTEGER,
+    next_slot INTEGER,
+    run_count INTEGER NOT NULL,
+    arguments TEXT NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE switches (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+"""
+
+SCHEMA = Schema("runs", application_id=0x5157_5255, migrations=[_FORMAT_1])

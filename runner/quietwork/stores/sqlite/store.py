@@ -1,0 +1,194 @@
+"""`Store` on SQLite: hands each operation to the writer thread, and announces what it changed."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any, TypeVar
+
+from quietwork.core.calls import off_loop
+from quietwork.core.clock import Clock
+from quietwork.core.durations import from_ms, to_ms
+from quietwork.core.errors import StorageError
+from quietwork.core.model import LogEntry, Run
+from quietwork.core.retention import Retention
+from quietwork.core.store import (
+    MOST_QUEUED,
+    Claim,
+    Ending,
+    Listener,
+    NewRun,
+    Record,
+    Room,
+    RunFilter,
+    ScheduleChange,
+)
+from quietwork.database import Database
+from quietwork.database.lock import Ownership
+from quietwork.stores.sqlite import listing, records, schedules, sweeping, transitions
+from quietwork.stores.sqlite.schema import SCHEMA
+from quietwork.stores.sqlite.transitions import Transaction
+
+T = TypeVar("T")
+
+
+class SqliteStore:
+    _listener: Listener
+
+    def __init__(self, path: Path | None, clock: Clock, retention: Retention) -> None:
+        self._clock, self._retention = clock, retention
+        self._database = Database(path, SCHEMA, clock)
+        # With a second owner, each would take the other's running runs for crashed ones.
+        self._ownership = path and Ownership(path.with_name(f"{path.name}.lock"), what=str(path))
+        self._recovered = False
+        # Queued runs as of the last commit, and additions that have not been committed yet.
+        self._depths: Counter[str] = Counter()
+        self._queued = self._adding = 0
+
+    async def open(self, listener: Listener) -> None:
+        self._listener = listener
+        if self._ownership:
+            await off_loop(self._ownership.take, self._clock)
+        await self._database.open()
+
+        def load(db: sqlite3.Connection) -> tuple[list[Any], list[Any], bool]:
+            depths = db.execute(
+                "SELECT task, count(*) FROM runs WHERE state = 'queued' GROUP BY task"
+            ).fetchall()
+            paused = db.execute("SELECT 1 FROM switches WHERE name = 'paused' AND value").fetchone()
+            return depths, schedules.read_all(db), paused is not None
+
+        depths, stored, paused = await self._database.read(load)
+        self._depths = Counter(dict(depths))
+        self._queued = self._depths.total()
+        listener.pause_changed(paused)
+        for schedule in stored:
+            listener.schedule_changed(schedule.id, schedule)
+        await self._write(transitions.recover)
+        self._recovered = True
+
+    async def close(self) -> None:
+        try:
+            if self._recovered:
+                self._recovered = False
+                with suppress(StorageError):  # The next open recovers them, as after a crash.
+                    await self._write(transitions.hand_back)
+        finally:
+            try:
+                await self._database.close()
+            finally:
+                if self._ownership:
+                    self._ownership.give_up()
+
+    def queue_depth(self, task: str) -> int:
+        return self._depths[task]
+
+    async def add(self, new: NewRun, *, group_limit: int) -> Run:
+        full = self._queue_room() <= 0
+        self._adding += 1
+        try:
+            return await self._write(
+                lambda tx: transitions.add(tx, new, group_limit=group_limit, queue_is_full=full)
+            )
+        finally:
+            self._adding -= 1
+
+    async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
+        if not self._queued and not self._adding:
+            return [], None
+        claims, due = await self._write(lambda tx: transitions.claim(tx, room))
+        return claims, from_ms(due)
+
+    async def record(self, claim: Claim, record: Record) -> None:
+        await self._write(lambda tx: records.append(tx, claim.run.id, record, announce=True))
+
+    async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None:
+        def work(tx: Transaction) -> None:
+            if record is not None:
+                records.append(tx, claim.run.id, record, announce=False)
+            transitions.end(tx, claim, ending)
+
+        await self._write(work)
+
+    async def cancel(
+        self, *, run_id: str | None = None, group: str | None = None, task: str | None = None
+    ) -> list[Run]:
+        given = {"id": run_id, "run_group": group, "task": task}
+        conditions = {column: value for column, value in given.items() if value is not None}
+        return await self._write(lambda tx: transitions.cancel(tx, conditions))
+
+    async def revive(self, run_id: str, *, group_limit: int) -> Run:
+        full = self._queue_room() <= 0
+        return await self._write(
+            lambda tx: transitions.revive(tx, run_id, group_limit=group_limit, queue_is_full=full)
+        )
+
+    async def release(self, cause: str) -> None:
+        await self._write(lambda tx: transitions.release(tx, cause))
+
+    async def shorten_delays(self) -> None:
+        await self._write(transitions.shorten_delays)
+
+    async def correct(self, run_id: str, text: str) -> Run | None:
+        def announce(run: Run | None) -> None:
+            if run is not None and not run.finished:
+                self._listener.run_corrected(run_id, text)
+
+        return await self._database.write(lambda db: records.correct(db, run_id, text), announce)
+
+    async def get(self, run_id: str) -> Run | None:
+        return await self._database.read(lambda db: listing.get(db, run_id))
+
+    async def find(self, wanted: RunFilter) -> list[Run]:
+        return await self._database.read(lambda db: listing.find(db, wanted))
+
+    async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
+        return await self._database.read(lambda db: records.read_log(db, run_id, offset, limit))
+
+    async def read_section(self, run_id: str, name: str) -> str | None:
+        return await self._database.read(lambda db: records.read_section(db, run_id, name))
+
+    async def last_started(self, task: str) -> datetime | None:
+        return await self._database.read(lambda db: listing.last_started(db, task))
+
+    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> list[Run]:
+        room, keep = self._queue_room(), self._retention.per_schedule
+        return await self._write(
+            lambda tx: schedules.change_each(tx, ids, change, queue_room=room, keep=keep)
+        )
+
+    async def set_paused(self, paused: bool) -> None:
+        statement = "INSERT OR REPLACE INTO switches VALUES ('paused', ?)"
+        await self._database.write(
+            lambda db: db.execute(statement, (paused,)).rowcount,
+            lambda _: self._listener.pause_changed(paused),
+        )
+
+    async def sweep(self) -> datetime | None:
+        return from_ms(await self._write(lambda tx: sweeping.sweep(tx, self._retention)))
+
+    async def verify(self) -> list[str]:
+        return await self._database.verify()
+
+    def _queue_room(self) -> int:
+        return MOST_QUEUED - self._queued - self._adding
+
+    def _write(self, work: Callable[[Transaction], T]) -> Awaitable[T]:
+        now, done = to_ms(self._clock.now()), []
+
+        def job(db: sqlite3.Connection) -> T:
+            done.append(tx := Transaction(db, now))
+            return work(tx)
+
+        return self._database.write(job, lambda _: self._announce(done[0]))
+
+    def _announce(self, tx: Transaction) -> None:
+        for schedule_id, schedule in tx.schedules:
+            self._listener.schedule_changed(schedule_id, schedule)
+        for run, before in tx.runs:
+            if change := (run.state == "queued") - (before == "queued"):
+                self._depths[run.task] += change
+                self._queued += change
+            self._listener.run_changed(run)

@@ -1,0 +1,40 @@
+"""Archiving and deleting old runs, a bounded number at a time."""
+
+import json
+
+from quietwork.core.durations import MILLISECOND
+from quietwork.core.retention import Retention
+from quietwork.stores.sqlite.transitions import Transaction
+
+MOST_PER_SWEEP = 500
+
+_CHOSEN = "(SELECT value FROM json_each(?))"
+
+
+def sweep(tx: Transaction, retention: Retention) -> int | None:
+    """Return when the next run comes of age. That may be now, if some are left."""
+    due = []
+    if retention.delete_after is not None:
+        age = retention.delete_after // MILLISECOND
+        for archived in (0, 1):
+            numbers, next_due = _oldest(tx, archived, age)
+            if tx.db.execute(f"DELETE FROM runs WHERE number IN {_CHOSEN}", (numbers,)).rowcount:
+                tx.db.execute("PRAGMA incremental_vacuum").fetchall()
+            due.append(next_due)
+    if retention.archive_after is not None:
+        numbers, next_due = _oldest(tx, 0, retention.archive_after // MILLISECOND)
+        tx.db.execute(f"UPDATE runs SET archived = 1 WHERE number IN {_CHOSEN}", (numbers,))
+        tx.db.execute(f"UPDATE labels SET archived = 1 WHERE run IN {_CHOSEN}", (numbers,))
+        due.append(next_due)
+    return min((instant for instant in due if instant is not None), default=None)
+
+
+def _oldest(tx: Transaction, archived: int, age: int) -> tuple[str, int | None]:
+    """The numbers of runs that are of age, as JSON, and when the one after them will be."""
+    rows = tx.db.execute(
+        """SELECT number, ended + ? FROM runs INDEXED BY by_age
+        WHERE archived = ? AND ended IS NOT NULL ORDER BY ended LIMIT ?""",
+        (age, archived, MOST_PER_SWEEP + 1),
+    ).fetchall()
+    old = [number for number, due in rows[:MOST_PER_SWEEP] if due <= tx.now]
+    return json.dumps(old), rows[len(old)][1] if len(rows) > len(old) else None

@@ -1,0 +1,278 @@
+"""Every change to a run's state. Each statement names the state that it expects."""
+
+import json
+import sqlite3
+from dataclasses import dataclass, field
+from typing import Any
+
+from quietwork.core.admission import Queued, admit
+from quietwork.core.durations import MILLISECOND, to_ms
+from quietwork.core.errors import InvalidInput, LimitReached, NotFound
+from quietwork.core.model import Run, Schedule, State
+from quietwork.core.store import (
+    FATAL_CRASHES,
+    MOST_FAILURES,
+    MOST_QUEUED,
+    Claim,
+    Ending,
+    NewRun,
+    Room,
+)
+from quietwork.stores.sqlite.rows import RUN, run_from
+from quietwork.stores.sqlite.schema import LIVE
+
+CRASHED = "ExecutionFailed: the process ended during this attempt"
+
+
+@dataclass(slots=True)
+class Transaction:
+    """One job's connection and time, and what to announce once it has committed."""
+
+    db: sqlite3.Connection
+    now: int
+    runs: list[tuple[Run, State | None]] = field(default_factory=list)
+    """Each changed run, with the state that it had before."""
+    schedules: list[tuple[str, Schedule | None]] = field(default_factory=list)
+
+    def changed(self, row: tuple[Any, ...], before: State | None) -> Run:
+        run = run_from(row)
+        self.runs.append((run, before))
+        return run
+
+
+def add(tx: Transaction, new: NewRun, *, group_limit: int, queue_is_full: bool) -> Run:
+    if new.dedupe_key or new.group or new.parent or queue_is_full:
+        row = _find(tx, new.id) or _live_with_key(tx, new.task, new.dedupe_key)
+        if row is not None:
+            return _duplicate(row, new)
+        if new.parent is not None and _find(tx, new.parent) is None:
+            raise InvalidInput(f'parent: no run "{new.parent}".')
+        _check_room(tx, new.group, group_limit, queue_is_full)
+    return insert(tx, new)
+
+
+def insert(tx: Transaction, new: NewRun) -> Run:
+    ordinal = delay = None
+    if new.schedule is not None:
+        latest = "SELECT coalesce(max(ordinal), 0) + 1 FROM runs WHERE schedule = ?"
+        ordinal = tx.db.execute(latest, (new.schedule,)).fetchone()[0]
+    if new.delay is not None:
+        delay = new.delay // MILLISECOND
+    rows = tx.db.execute(
+        f"""INSERT INTO runs (id, task, title, state, reason, cause, priority, run_group, parent,
+            dedupe_key, schedule, ordinal, slot, missed, created, due, delay, ended, labels,
+            arguments, settings)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+        ON CONFLICT (id) DO NOTHING RETURNING {RUN}""",
+        (
+            *(new.id, new.task, new.title, new.state, new.reason, new.cause, new.priority),
+            *(new.group, new.parent, new.dedupe_key, new.schedule, ordinal, to_ms(new.slot)),
+            *(new.missed, tx.now, None if delay is None else tx.now + delay, delay),
+            None if new.state == "queued" else tx.now,
+            json.dumps(dict(new.labels)) if new.labels else None,
+            *(new.arguments, new.settings),
+        ),
+    ).fetchall()
+    if not rows:
+        return _duplicate(_find(tx, new.id) or (), new)
+    run = tx.changed(rows[0], None)
+    if new.labels:
+        tx.db.executemany(
+            "INSERT INTO labels (run, name, value) VALUES (?, ?, ?)",
+            [(run.number, name, value) for name, value in new.labels.items()],
+        )
+    return run
+
+
+def claim(tx: Transaction, room: Room) -> tuple[list[Claim], int | None]:
+    soonest = "SELECT min(due) FROM runs INDEXED BY delayed WHERE due IS NOT NULL"
+    due: int | None = tx.db.execute(soonest).fetchone()[0]
+    if due is not None and due <= tx.now:
+        tx.db.execute("UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ?", (tx.now,))
+        due = tx.db.execute(soonest).fetchone()[0]
+    chosen = admit(_ready(tx, room), room)
+    if not chosen:
+        return [], due
+    rows = tx.db.execute(
+        f"""UPDATE runs NOT INDEXED
+        SET state = 'running', attempts = attempts + 1, claims = claims + 1, started = ?,
+            cause = iif(cause IN ('retry', 'crashed'), NULL, cause)
+        WHERE number IN (SELECT value FROM json_each(?)) AND state = 'queued'
+        RETURNING {RUN}, claims, settings, corrected""",
+        (tx.now, json.dumps(chosen)),
+    ).fetchall()
+    rows.sort(key=lambda row: (row[9], row[0]))
+    return [
+        Claim(tx.changed(row, "queued"), row[-3], row[30], row[-2], _corrections(tx, row))
+        for row in rows
+    ], due
+
+
+def end(tx: Transaction, claim: Claim, ending: Ending) -> None:
+    run, runtime = claim.run, ending.runtime // MILLISECOND
+    delay = None if ending.delay is None else ending.delay // MILLISECOND
+    rows = tx.db.execute(
+        f"""UPDATE runs NOT INDEXED
+        SET state = ?1, cause = coalesce(?2, cause), result = ?3, due = ?4, delay = ?5, ended = ?6,
+            attempts = attempts - ?7, runtime = runtime + ?8, failures = coalesce(?9, failures),
+            error = iif(?7, error, ?10), settings = iif(?1 = 'completed', NULL, settings)
+        WHERE number = ?11 AND state = 'running' AND claims = ?12 RETURNING {RUN}""",
+        (
+            *(ending.state, ending.cause, ending.result),
+            *(None if delay is None else tx.now + delay, delay),
+            None if ending.state in ("queued", "waiting") else tx.now,
+            *(not ending.counts, runtime),
+            None if ending.error is None else _with_failure(run, tx.now, ending.error),
+            *(ending.error, run.number, claim.serial),
+        ),
+    ).fetchall()
+    if rows:
+        tx.changed(rows[0], "running")
+    else:  # It was cancelled meanwhile. The time that it took still belongs in its record.
+        tx.db.execute("UPDATE runs SET runtime = runtime + ? WHERE id = ?", (runtime, run.id))
+
+
+def cancel(tx: Transaction, conditions: dict[str, str]) -> list[Run]:
+    where = "".join(f" AND {column} = :{column}" for column in conditions)
+    cancelled = []
+    for state in ("queued", "running", "waiting"):
+        rows = tx.db.execute(
+            f"""UPDATE runs SET state = 'cancelled', cause = NULL, due = NULL, ended = :now
+            WHERE state = :state{where} RETURNING {RUN}""",
+            {**conditions, "now": tx.now, "state": state},
+        ).fetchall()
+        cancelled += [tx.changed(row, state) for row in rows]
+    return cancelled
+
+
+def revive(tx: Transaction, run_id: str, *, group_limit: int, queue_is_full: bool) -> Run:
+    if (row := _find(tx, run_id)) is None:
+        raise NotFound(f'no run "{run_id}".')
+    run = run_from(row)
+    if run.state not in ("failed", "timed_out", "cancelled"):
+        raise InvalidInput(
+            f'the run "{run_id}" is {run.state}. Only one that failed, timed out or was cancelled'
+            " can be retried."
+        )
+    if twin := _live_with_key(tx, run.task, run.dedupe_key):
+        return run_from(twin, duplicate=True)
+    _check_room(tx, run.group, group_limit, queue_is_full)
+    tx.db.execute("UPDATE labels SET archived = 0 WHERE run = ?", (run.number,))
+    rows = tx.db.execute(
+        f"""UPDATE runs SET state = 'queued', cause = NULL, attempts = 0, crashes = 0,
+            error = NULL, ended = NULL, archived = 0
+        WHERE number = ? AND state = ? RETURNING {RUN}""",
+        (run.number, run.state),
+    ).fetchall()
+    return tx.changed(rows[0], run.state)
+
+
+def recover(tx: Transaction) -> None:
+    """A run found `running` at open was cut off by a crash."""
+    for row in tx.db.execute(f"SELECT {RUN} FROM runs WHERE state = 'running'").fetchall():
+        run = run_from(row)
+        fatal = run.crashes + 1 >= FATAL_CRASHES
+        rows = tx.db.execute(
+            f"""UPDATE runs SET state = ?, ended = ?, error = ?, failures = ?, cause = 'crashed',
+                attempts = attempts - 1, crashes = crashes + 1
+            WHERE number = ? AND state = 'running' RETURNING {RUN}""",
+            (
+                *(("failed", tx.now) if fatal else ("queued", None)),
+                f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"
+                if fatal
+                else CRASHED,
+                *(_with_failure(run, tx.now, CRASHED), run.number),
+            ),
+        ).fetchall()
+        tx.changed(rows[0], "running")
+
+
+def hand_back(tx: Transaction) -> None:
+    tx.db.execute(
+        "UPDATE runs SET state = 'queued', attempts = attempts - 1 WHERE state = 'running'"
+    )
+
+
+def release(tx: Transaction, cause: str) -> None:
+    for row in tx.db.execute(
+        f"""UPDATE runs INDEXED BY delayed SET due = NULL
+        WHERE due IS NOT NULL AND state = 'queued' AND cause = ? RETURNING {RUN}""",
+        (cause,),
+    ).fetchall():
+        tx.changed(row, "queued")
+
+
+def shorten_delays(tx: Transaction) -> None:
+    tx.db.execute(
+        "UPDATE runs INDEXED BY delayed SET due = ?1 + delay WHERE due > ?1 AND due > ?1 + delay",
+        (tx.now,),
+    )
+
+
+def _ready(tx: Transaction, room: Room) -> list[Queued]:
+    """Enough of the queue's head to fill the room, at a cost that its length does not change."""
+    select = "SELECT priority, number, task, crashes FROM runs"
+    ready = "state = 'queued' AND due IS NULL"
+    if room.only is not None:
+        rows = tx.db.execute(
+            f"{select} WHERE id IN (SELECT value FROM json_each(?)) AND +{ready}",
+            (json.dumps(list(room.only)),),
+        ).fetchall()
+        return [Queued(*row) for row in rows]
+    rows = tx.db.execute(f"{select} INDEXED BY recovered WHERE {ready} AND crashes > 0").fetchall()
+    for task, lane in room.lanes.items():
+        if (wanted := min(room.free, room.free_in_lane.get(lane, room.free))) > 0:
+            rows += tx.db.execute(
+                f"""{select} INDEXED BY ready WHERE task = ? AND {ready} AND crashes = 0
+                ORDER BY priority, number LIMIT ?""",
+                (task, wanted),
+            ).fetchall()
+    return [Queued(*row) for row in rows]
+
+
+def _find(tx: Transaction, run_id: str) -> tuple[Any, ...] | None:
+    row: tuple[Any, ...] | None = tx.db.execute(
+        f"SELECT {RUN} FROM runs WHERE id = ?", (run_id,)
+    ).fetchone()
+    return row
+
+
+def _live_with_key(tx: Transaction, task: str, key: str | None) -> tuple[Any, ...] | None:
+    row: tuple[Any, ...] | None = tx.db.execute(
+        f"""SELECT {RUN} FROM runs INDEXED BY one_live_run_per_key
+        WHERE task = ? AND dedupe_key = ? AND {LIVE}""",
+        (task, key),
+    ).fetchone()
+    return row
+
+
+def _duplicate(row: tuple[Any, ...], new: NewRun) -> Run:
+    run = run_from(row, duplicate=True)
+    if run.task != new.task:
+        raise InvalidInput(f'id: "{new.id}" belongs to a run of "{run.task}"')
+    return run
+
+
+def _check_room(tx: Transaction, group: str | None, limit: int, queue_is_full: bool) -> None:
+    if queue_is_full:
+        raise LimitReached(f"the limit of {MOST_QUEUED:,} queued runs is reached")
+    if group is None:
+        return
+    live = f"SELECT count(*) FROM runs INDEXED BY by_group WHERE run_group = ? AND {LIVE}"
+    if tx.db.execute(live, (group,)).fetchone()[0] >= limit:
+        raise LimitReached(
+            f'group: the limit of {limit} live runs is reached in "{group}".'
+            " Wait for one to finish, or cancel one."
+        )
+
+
+def _corrections(tx: Transaction, row: tuple[Any, ...]) -> list[str]:
+    if not row[-1]:
+        return []
+    texts = tx.db.execute("SELECT text FROM corrections WHERE run = ? ORDER BY position", (row[0],))
+    return [text for (text,) in texts]
+
+
+def _with_failure(run: Run, now: int, error: str) -> str:
+    failures = [(failure.attempt, to_ms(failure.at), failure.error) for failure in run.failures]
+    return json.dumps([*failures, (run.attempts, now, error)][-MOST_FAILURES:])

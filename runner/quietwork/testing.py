@@ -1,0 +1,153 @@
+"""A clock for tests, which moves only when it is told to."""
+
+import asyncio
+import heapq
+import itertools
+import time
+from collections.abc import Callable
+from datetime import datetime, timedelta
+
+from quietwork.core.clock import Timer, Work
+from quietwork.core.durations import (
+    MILLISECOND,
+    Duration,
+    from_ms,
+    parse_duration,
+    parse_instant,
+    to_ms,
+)
+
+__all__ = ["ManualClock"]
+
+_MICROSECOND = timedelta(microseconds=1)
+# More turns of the loop than any chain of wake-ups takes between two things that are tracked.
+_QUIET_TURNS = 25
+
+
+class _Timer:
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self.callback: Callable[[], None] | None = callback
+
+    def cancel(self) -> None:
+        self.callback = None
+
+    def fire(self) -> None:
+        callback, self.callback = self.callback, None
+        if callback is not None:
+            callback()
+
+
+class ManualClock:
+    """Pass it to a runner as `clock=`. It may outlive the runner, to test a restart.
+
+    Before time moves, each body must return or wait on the runner (`run.sleep`, `runs.wait`,
+    `run.wait_for_correction`). One that does neither within `patience` of real time is taken to
+    hang, and is not waited for again.
+    """
+
+    def __init__(
+        self, start: datetime | str = "2026-01-01T00:00:00Z", *, patience: Duration = 2.0
+    ) -> None:
+        self._patience = parse_duration(patience, "patience").total_seconds()
+        # In microseconds. Wall time is awake time plus the lead.
+        self._awake = 0
+        self._lead = to_ms(parse_instant(start, "start")) * 1000
+        self._awake_timers: list[tuple[int, int, _Timer]] = []
+        self._wall_timers: list[tuple[int, int, _Timer]] = []
+        self._serial = itertools.count()
+        # Each piece of work, with the real time at which to stop waiting for it.
+        self._work: list[tuple[Work, float]] = []
+        self._stirred = False
+
+    def now(self) -> datetime:
+        return from_ms((self._awake + self._lead) // 1000)
+
+    async def advance(self, duration: Duration) -> None:
+        """Let awake time pass. Everything that falls due on the way runs to rest."""
+        target = self._awake + parse_duration(duration) // _MICROSECOND
+        await self._rest()
+        while (soonest := self._soonest()) is not None and soonest <= target:
+            self._awake = max(self._awake, soonest)
+            self._fire(self._awake_timers, self._awake)
+            self._fire(self._wall_timers, self._awake + self._lead)
+            await self._rest()
+        self._awake = max(self._awake, target)
+
+    async def suspend(self, duration: Duration) -> None:
+        """Close the lid: wall time passes, and awake time does not."""
+        await self._jump(parse_duration(duration) // _MICROSECOND)
+
+    async def set_wall(self, instant: datetime | str) -> None:
+        """Set the wall clock, forward or back."""
+        await self._jump((parse_instant(instant, "instant") - self.now()) // MILLISECOND * 1000)
+
+    # The rest is what a runner asks of its clock.
+
+    def awake(self) -> float:
+        return self._awake / 1e6
+
+    def call_later(self, seconds: float, callback: Callable[[], None]) -> Timer:
+        return self._arm(self._awake_timers, self._awake + round(seconds * 1e6), callback)
+
+    def call_at(self, instant: datetime, callback: Callable[[], None]) -> Timer:
+        return self._arm(
+            self._wall_timers, -(-(instant - from_ms(0)) // MILLISECOND) * 1000, callback
+        )
+
+    def track(self, work: Work, *, may_hang: bool) -> None:
+        self._stirred = True
+        if len(self._work) % 1000 == 999:
+            self._forget_finished()
+        self._work.append((work, time.monotonic() + (self._patience if may_hang else 60)))
+
+    def _arm(
+        self, timers: list[tuple[int, int, _Timer]], due: int, callback: Callable[[], None]
+    ) -> Timer:
+        self._stirred = True
+        timer = _Timer(callback)
+        if due <= self._awake + (self._lead if timers is self._wall_timers else 0):
+            asyncio.get_running_loop().call_soon(timer.fire)
+        else:
+            heapq.heappush(timers, (due, next(self._serial), timer))
+        return timer
+
+    def _soonest(self) -> int | None:
+        dues = []
+        for timers, lead in ((self._awake_timers, 0), (self._wall_timers, self._lead)):
+            while timers and timers[0][2].callback is None:
+                heapq.heappop(timers)
+            if timers:
+                dues.append(timers[0][0] - lead)
+        return min(dues, default=None)
+
+    def _fire(self, timers: list[tuple[int, int, _Timer]], until: float) -> None:
+        while timers and timers[0][0] <= until:
+            heapq.heappop(timers)[2].fire()
+
+    async def _jump(self, microseconds: int) -> None:
+        await self._rest()
+        self._lead += microseconds
+        self._fire(self._wall_timers, float("inf"))
+        await self._rest()
+
+    async def _rest(self) -> None:
+        quiet = turns = 0
+        while quiet < _QUIET_TURNS:
+            self._stirred = False
+            self._forget_finished()
+            busy = self._busy()
+            turns = turns + 1 if busy else 0
+            await asyncio.sleep(0.001 if turns > 200 else 0)
+            quiet = 0 if busy or self._stirred else quiet + 1
+
+    def _busy(self) -> bool:
+        now, busy = time.monotonic(), False
+        for place, (work, deadline) in enumerate(self._work):
+            if work.parked:  # Its patience starts afresh when it wakes.
+                self._work[place] = work, now + self._patience
+            else:
+                busy = busy or now < deadline
+        return busy
+
+    def _forget_finished(self) -> None:
+        self._work = [entry for entry in self._work if not entry[0].finished]
