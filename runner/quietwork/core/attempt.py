@@ -13,7 +13,7 @@ from quietwork.core.calls import Call, Calls, parked
 from quietwork.core.checks import to_json
 from quietwork.core.clock import EPSILON, Clock
 from quietwork.core.context import RunContext, Yielded
-from quietwork.core.errors import InvalidInput, describe_failure
+from quietwork.core.errors import InvalidInput, describe_failure, sole_error
 from quietwork.core.liveness import Liveness
 from quietwork.core.recorder import Recorder
 from quietwork.core.retry import delay_after
@@ -49,7 +49,13 @@ class Attempt:
         self._readers: list[Alarm] = []
 
     async def execute(self, calls: Calls) -> Ending:
-        ending = Ending("queued", counts=False) if self.stopped_by else await self._outcome(calls)
+        try:
+            ending = _given_back() if self.stopped_by else await self._outcome(calls)
+        except Exception as error:
+            # Loading the arguments and dumping the result both execute the host's code, and the
+            # signature may have changed since the run was stored.
+            unforeseen = not isinstance(error, InvalidInput)
+            ending = Ending("failed", error=self._report(error, trace=unforeseen))
         ending.runtime = self._liveness.elapsed
         return ending
 
@@ -68,25 +74,37 @@ class Attempt:
             reader.ring()
 
     async def next_correction(self, seconds: float | None) -> str | None:
+        await self._wait(lambda: bool(self.inbox) or self.warn(), seconds)
+        return self.inbox.popleft() if self.inbox else None
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(0)
+        # Cancellation cannot reach a thread, so its sleep has to end it.
+        if await self._wait(lambda: self.task.threaded and self.warn(), seconds):
+            raise Yielded("stopped")
+
+    def warn(self) -> bool:
+        """Whether the body should stop. The caller is about to tell it."""
+        self.warned = self.stopped_by is not None
+        return self.warned
+
+    async def _wait(self, ready: Callable[[], bool], seconds: float | None) -> bool:
+        """Wait for this much awake time, and say whether `ready` cut it short."""
         deadline = None if seconds is None else self.clock.awake() + seconds
         self._readers.append(alarm := Alarm(self.clock))
         try:
             with parked():
-                while not self.inbox:
+                while not ready():
                     left = None if deadline is None else deadline - self.clock.awake()
-                    self.warned = self.stopped_by is not None
-                    if self.warned or (left is not None and left <= EPSILON):
-                        return None
+                    if left is not None and left <= EPSILON:
+                        return False
                     await alarm.wait(seconds=left)
         finally:
             self._readers.remove(alarm)
-        return self.inbox.popleft()
+        return True
 
     async def _outcome(self, calls: Calls) -> Ending:
-        try:
-            body = self._bound_body()
-        except InvalidInput as error:  # The signature has changed since the run was stored.
-            return Ending("failed", error=self._report(error))
+        body = self._bound_body()
         call = self.call = calls.start(
             body, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
         )
@@ -104,9 +122,9 @@ class Attempt:
             await _wind_up(call)
             # A thread cannot be interrupted. If it finished without ever asking whether it was
             # cancelled, its work is whole, and need not be done again.
-            if call.finished and call.error is None and self.task.threaded:
+            if call.finished and self.task.threaded:
                 return self._judge(call)
-        return Ending("queued", counts=False)
+        return _given_back()
 
     def _bound_body(self) -> Callable[[], Any]:
         arguments = self.task.signature.load(self.claim.arguments)
@@ -115,26 +133,28 @@ class Attempt:
         return partial(self.task.body, RunContext(self), **arguments)
 
     def _judge(self, call: Call) -> Ending:
-        if self.warned:
-            return Ending("queued", counts=False)
-        if isinstance(call.error, Yielded):
-            return Ending("skipped", call.error.cause)
+        # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
+        if self.warned or (self.stopped_by and call.error is not None):
+            return _given_back()
+        if isinstance(yielded := call.error and sole_error(call.error), Yielded):
+            return Ending("skipped", yielded.cause)
         if call.error is not None:
             error = self._report(call.error, trace=True)
             delay = delay_after(self.task.retry, self.claim.run.attempts, call.error)
             if delay is None:
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
-        try:
-            return Ending("completed", result=to_json(_plain(call.result), "result"))
-        except InvalidInput as problem:
-            return Ending("failed", error=self._report(problem))
+        return Ending("completed", result=to_json(_plain(call.result), "result"))
 
     def _report(self, error: BaseException, *, trace: bool = False) -> str:
         text = describe_failure(error)
         names = {"task": self.task.name, "run": self.claim.run.id}
         log.error("%s", text, exc_info=error if trace else None, extra=names)
         return text
+
+
+def _given_back() -> Ending:
+    return Ending("queued", counts=False)
 
 
 async def _wind_up(call: Call) -> None:

@@ -10,7 +10,8 @@ import contextvars
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Iterator
+import types
+from collections.abc import Awaitable, Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
@@ -36,24 +37,33 @@ class Call:
         self.result: Any = None
         self.error: BaseException | None = None
         self.finished = False
-        self.parked = False
+        self.waits = 0
+        """How many of its coroutines are waiting on the runner."""
         self._on_end: list[Callable[[], None]] = []
         self._loop = asyncio.get_running_loop()
         self._context = contextvars.copy_context()
         self._context.run(current_call.set, self)
         self._task: asyncio.Task[None] | None = None
-        self._cancelled = False
+        self._cancelled = self._abandoned = False
         if threaded:
-            name = f"quietwork-{task}"
-            threading.Thread(target=self._block, args=(function,), name=name, daemon=True).start()
+            self._start_thread(function)
         else:
             self._start(function)
+
+    @property
+    def parked(self) -> bool:
+        return self.waits > 0
 
     def cancel(self) -> None:
         """Ask it to stop. A thread cannot be interrupted, and runs on."""
         if self._task is not None and not self._cancelled:
             self._task.cancel()
         self._cancelled = True
+
+    def abandon(self) -> None:
+        """Drop the coroutine if it ignores one more cancellation, such as `asyncio.run`'s last."""
+        self._abandoned = True
+        self.cancel()
 
     def when_ended(self, callback: Callable[[], None]) -> None:
         if self.finished:
@@ -66,15 +76,41 @@ class Call:
         self.when_ended(done.set)
         await done.wait()
 
+    def _start_thread(self, function: Callable[[], Any]) -> None:
+        name = f"quietwork-{self.task}"
+        try:
+            threading.Thread(target=self._block, args=(function,), name=name, daemon=True).start()
+        except RuntimeError as error:  # The process has run out of threads.
+            self.error = error
+            self._loop.call_soon(self._end)
+
     def _start(self, function: Callable[[], Any]) -> None:
         self._task = self._loop.create_task(self._await(function), context=self._context)
         self._task.add_done_callback(self._end)
 
     async def _await(self, function: Callable[[], Any]) -> None:
         try:
-            self.result = await function()
+            self.result = await self._drive(function())
         except BaseException as error:  # Even sys.exit() in a body must not stop the loop.
             self.error = error
+
+    @types.coroutine
+    def _drive(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
+        """A plain `await`, except that it can let go of what it awaits."""
+        steps = awaitable.__await__()
+        thrown: BaseException | None = None
+        while True:
+            try:
+                waiting_on = steps.send(None) if thrown is None else steps.throw(thrown)
+            except StopIteration as stop:
+                return cast("T", stop.value)
+            if self._abandoned and isinstance(thrown, asyncio.CancelledError):
+                raise thrown
+            try:
+                thrown = None
+                yield waiting_on
+            except BaseException as error:
+                thrown = error
 
     def _block(self, function: Callable[[], Any]) -> None:
         try:
@@ -127,7 +163,7 @@ class Calls:
                 while self._live:
                     await next(iter(self._live)).ended()
         for call in self._live:
-            call.cancel()
+            call.abandon()
         return sorted({call.task for call in self._live})
 
 
@@ -153,9 +189,9 @@ def parked() -> Iterator[None]:
     """Mark the calling body as waiting on the runner, so that a manual clock may move on."""
     call = current_call.get()
     if call is not None:
-        call.parked = True
+        call.waits += 1
     try:
         yield
     finally:
         if call is not None:
-            call.parked = False
+            call.waits -= 1

@@ -3,14 +3,14 @@
 import asyncio
 import copy
 import json
+import threading
 from collections.abc import Awaitable, Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, TypeVar
 
-from quietwork.core.alarm import sleep
 from quietwork.core.checks import LARGEST_JSON, check_count, check_name
 from quietwork.core.durations import Duration, parse_duration
-from quietwork.core.errors import InvalidInput, LimitReached, storable
+from quietwork.core.errors import InvalidInput, LimitReached, NotRunning, storable
 from quietwork.core.health import Progress
 
 if TYPE_CHECKING:
@@ -56,8 +56,7 @@ class RunContext:
     @property
     def cancelled(self) -> bool:
         """Whether the runner wants this body to stop. A thread has no other way to learn it."""
-        self._attempt.warned = self._attempt.stopped_by is not None
-        return self._attempt.warned
+        return self._attempt.warn()
 
     def log(self, text: str) -> None:
         entry = self._attempt.clock.now(), storable(str(text)[:LONGEST_LOG_ENTRY])
@@ -111,7 +110,7 @@ class RunContext:
 
     async def sleep(self, duration: Duration) -> None:
         """Sleep in awake time, on the runner's clock."""
-        await sleep(self._attempt.clock, parse_duration(duration).total_seconds())
+        await self._attempt.sleep(parse_duration(duration).total_seconds())
 
     def call(self, function: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
         """From a plain `def` body, await something on the runner's loop and return its result."""
@@ -132,7 +131,19 @@ def call_on_loop(loop: asyncio.AbstractEventLoop, function: Callable[[], Any]) -
         result = function()
         return await result if isinstance(result, Awaitable) else result
 
-    return asyncio.run_coroutine_threadsafe(invoke(), loop).result()
+    coroutine, done = invoke(), threading.Event()
+    try:
+        future = asyncio.run_coroutine_threadsafe(coroutine, loop)
+    except RuntimeError:
+        coroutine.close()
+        raise NotRunning("the runner has shut down") from None
+    future.add_done_callback(lambda _: done.set())
+    # A loop that closes drops its callbacks without a word, so keep an eye on it.
+    while not done.wait(1) and not loop.is_closed():
+        pass
+    if not future.done() or future.cancelled():
+        raise NotRunning("the runner has shut down")
+    return future.result()
 
 
 def _merged(base: dict[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import anyio
 
@@ -176,14 +177,19 @@ class Engine:
         self._life = asyncio.create_task(self._live(), name="quietwork")
 
     async def shutdown(self) -> list[str]:
-        self._stopping.set()
-        for consumer in self.registry.consumers():
-            consumer.close()
+        self._stop()
         if self._life is None:
             return []
         with anyio.CancelScope(shield=True):
             await asyncio.shield(self._life)
         return self._life.result()
+
+    def _stop(self) -> None:
+        self._stopping.set()
+        # Runs first: a body that meets a closed channel must already count as interrupted.
+        self.executor.stop()
+        for consumer in self.registry.consumers():
+            consumer.close()
 
     def _is_paused(self) -> bool:
         return self.paused
@@ -204,7 +210,7 @@ class Engine:
                     began = anyio.current_time()
                     services.cancel_scope.cancel()
                 with anyio.move_on_after(BODIES_DONE):
-                    await self.executor.drain()
+                    await self.executor.drained()
                 executing.cancel_scope.cancel()
         except Exception as error:
             log.exception("the runner stopped")
@@ -219,18 +225,23 @@ class Engine:
 
     async def _serve_consumers(self) -> None:
         served: set[Consumer[Any]] = set()
+        # A task that is removed and added again waits for its last batch to end.
+        turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+        async def serve(consumer: Consumer[Any]) -> None:
+            async with turns.setdefault(consumer.name, asyncio.Lock()):
+                await consumer.serve(self._is_paused)
+
         async with anyio.create_task_group() as group:
             while True:
                 current = set(self.registry.consumers())
                 for consumer in current - served:
-                    group.start_soon(consumer.serve, self._is_paused)
+                    group.start_soon(serve, consumer)
                 served = current
                 await self._registered.wait()
 
     async def _wind_up(self, began: float) -> list[str]:
-        self._stopping.set()
-        for consumer in self.registry.consumers():
-            consumer.close()
+        self._stop()
         abandoned = await self.calls.wait(max(0.0, began + BODIES_DONE - anyio.current_time()))
         for name in abandoned:
             log.warning("abandoned at shutdown, as it did not stop", extra={"task": name})

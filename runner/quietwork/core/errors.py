@@ -58,10 +58,16 @@ class TransientError(Exception):
     """Raise this from a body to have the run retried."""
 
 
-def describe_failure(error: BaseException) -> str:
-    """A failure as health and the run's record show it."""
+def sole_error(error: BaseException) -> BaseException:
+    """The error without the groups that task groups have wrapped around it alone."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
+    return error
+
+
+def describe_failure(error: BaseException) -> str:
+    """A failure as health and the run's record show it."""
+    error = sole_error(error)
     if isinstance(error, TaskTimeout):
         text = f"TaskTimeout: {error}"
     elif isinstance(error, ExecutionFailed):

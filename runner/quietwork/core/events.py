@@ -89,13 +89,15 @@ class Consumer(Generic[T]):
                 await self._alarm.wait(seconds=left)
                 continue
             self.vitals.started(self._clock.now())
-            batch, overflowed = self.channel.take()
-            hook = self._options.on_overflow if overflowed else None
-            hook_passed = hook is None or await self._supervise(self._start(hook))
-            call = self._start(self.body, batch)
-            if await self._supervise(call) and hook_passed:
-                self.vitals.succeeded()
-            self.vitals.stopped()
+            try:
+                batch, overflowed = self.channel.take()
+                hook = self._options.on_overflow if overflowed else None
+                hook_passed = hook is None or await self._supervise(self._start(hook))
+                call = self._start(self.body, batch)
+                if await self._supervise(call) and hook_passed:
+                    self.vitals.succeeded()
+            finally:
+                self.vitals.stopped()
             # Batches never overlap, so one that will not stop holds back the next.
             await call.ended()
 

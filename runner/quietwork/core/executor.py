@@ -49,7 +49,7 @@ class Executor:
         self._occupied: Counter[str] = Counter()
         # What happened to runs while a claim was on its way here.
         self._meanwhile: dict[str, State] = {}
-        self._corrected_meanwhile: list[tuple[str, str]] = []
+        self._corrected_meanwhile: dict[str, list[str]] = {}
         self._claiming = self._stopping = False
         self._drained = asyncio.Event()
 
@@ -59,6 +59,8 @@ class Executor:
     def run_changed(self, run: Run) -> None:
         if self._claiming:
             self._meanwhile[run.id] = run.state
+            if run.state != "running":  # Its next claim brings them along.
+                self._corrected_meanwhile.pop(run.id, None)
         if run.state == "queued":
             self.alarm.ring()
         elif run.state == "cancelled":
@@ -70,7 +72,7 @@ class Executor:
         if attempt := self._by_id.get(run_id):
             attempt.correct(text)
         elif self._meanwhile.get(run_id) == "running":
-            self._corrected_meanwhile.append((run_id, text))
+            self._corrected_meanwhile.setdefault(run_id, []).append(text)
 
     async def serve(self) -> None:
         jumps = JumpDetector(self._clock)
@@ -88,12 +90,15 @@ class Executor:
                 await self.alarm.wait(until=due)
         self._drained.set()
 
-    async def drain(self) -> None:
-        """Start nothing more, stop what is running, and wait until each run is handed back."""
+    def stop(self) -> None:
+        """Start nothing more, and stop what is running."""
         self._stopping = True
         for attempt in self._active:
             attempt.stop("shutdown")
         self.alarm.ring()
+
+    async def drained(self) -> None:
+        """After `stop`, wait until each run is handed back."""
         await self._drained.wait()
 
     def _room(self) -> Room | None:
@@ -122,7 +127,7 @@ class Executor:
             task = self._registry.tasks.get(claim.run.task)
             if self._meanwhile.get(claim.run.id, "running") != "running":
                 self.alarm.ring()
-            elif self._stopping or not isinstance(task, Definition):
+            elif self._stopping or self._paused() or not isinstance(task, Definition):
                 group.create_task(self._hand_back(claim))
             else:
                 attempt = Attempt(
@@ -136,10 +141,11 @@ class Executor:
                 self._by_id[claim.run.id] = attempt
                 self._occupied[task.lane] += 1
                 group.create_task(self._execute(attempt))
-        corrected, self._corrected_meanwhile = self._corrected_meanwhile, []
+        corrected, self._corrected_meanwhile = self._corrected_meanwhile, {}
         self._claiming, self._meanwhile = False, {}
-        for run_id, text in corrected:
-            self.run_corrected(run_id, text)
+        for run_id, texts in corrected.items():
+            for text in texts:
+                self.run_corrected(run_id, text)
 
     async def _hand_back(self, claim: Claim) -> None:
         await self._persist(partial(self._store.end, claim, Ending("queued", counts=False), None))
@@ -150,12 +156,14 @@ class Executor:
             ending = Ending("queued", ON_BATTERY, delay=delay, counts=False)
         else:
             task.vitals.started(self._clock.now())
-            ending = await attempt.execute(self._calls)
-            if ending.error is not None:
-                task.vitals.failed(ending.error)
-            elif ending.state != "queued":
-                task.vitals.succeeded()
-            task.vitals.stopped()
+            try:
+                ending = await attempt.execute(self._calls)
+                if ending.error is not None:
+                    task.vitals.failed(ending.error)
+                elif ending.state != "queued":
+                    task.vitals.succeeded()
+            finally:
+                task.vitals.stopped()
         if log.isEnabledFor(logging.INFO):
             state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
             log.info("run %s", state, extra={"task": task.name, "run": run.id})

@@ -49,6 +49,8 @@ class Power:
     async def serve(self) -> None:
         """Look at the battery only while a run is waiting for it."""
         while True:
+            # The store does not announce a run that reaches its ceiling, so forget them all here.
+            self._held.clear()
             # Runs held in an earlier launch are let go too: they ask again when they start.
             await self._persist(lambda: self._store.release(ON_BATTERY))
             while not self._held:

@@ -2,7 +2,7 @@
 
 import asyncio
 import builtins
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
 from quietwork.core.calls import parked
@@ -100,12 +100,13 @@ class Runs:
         limit: int = 100,
     ) -> builtins.list[Run]:
         """One page, newest first. For the next, pass the last run's `number` as `before`."""
-        states = [state] if isinstance(state, str) else [*dict.fromkeys(state or ())]
+        several = isinstance(state, Iterable | None) and not isinstance(state, str)
+        states: builtins.list[Any] = [*(state or ())] if several else [state]
         for name in states:
             if name not in STATES:
                 raise InvalidInput(f"state: {no_such('state', str(name), STATES)}")
         wanted = RunFilter(
-            states=states,
+            states=[*dict.fromkeys(states)],
             task=_optional(task, "task"),
             group=_optional(group, "group"),
             parent=_optional(parent, "parent"),
@@ -120,9 +121,10 @@ class Runs:
     async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
         """The run once it has finished. After `timeout` of real time, raises `TimeoutError`."""
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
-        with self._engine.followers.following(run_id) as changes:
+        with self._engine.followers.following(check_name(run_id, "id")) as changes:
             if (run := await self.get(run_id)).finished:
                 return run
+            changes.skip_past(run)  # It may have ended and been retried before the read.
             with parked():
                 async with asyncio.timeout(seconds):
                     async for run in changes:
@@ -135,7 +137,7 @@ class Runs:
         return self._engine.run_feed.subscribe() if run_id is None else self._follow(run_id)
 
     async def _follow(self, run_id: str) -> AsyncIterator[Run]:
-        with self._engine.followers.following(run_id) as changes:
+        with self._engine.followers.following(check_name(run_id, "id")) as changes:
             run = await self.get(run_id)
             changes.skip_past(run)  # Those were announced before the read was answered.
             yield run

@@ -108,7 +108,8 @@ class Scheduler:
         schedule = self.schedules.get(schedule_id)
         if schedule is None or schedule.paused or not self._registry.runnable(schedule.task):
             return None
-        return schedule.next_slot
+        # What is stored may predate the registration. It is armed once the two agree.
+        return None if schedule.task in self._undeclared else schedule.next_slot
 
     def _rebuild(self) -> None:
         armed = ((self._armed_for(schedule_id), schedule_id) for schedule_id in self.schedules)

@@ -71,8 +71,8 @@ class Schedules:
 
     async def get(self, schedule_id: str) -> Schedule:
         stored = await self._stored()
-        if schedule_id not in stored:
-            raise NotFound(no_such("schedule", str(schedule_id), stored))
+        if check_name(schedule_id, "id") not in stored:
+            raise NotFound(no_such("schedule", schedule_id, stored))
         return self._flagged(stored[schedule_id])
 
     async def list(
@@ -80,6 +80,7 @@ class Schedules:
     ) -> builtins.list[Schedule]:
         """One page, in the order of their ids. For the next, pass the last id as `after`."""
         check_count(limit, "limit", most=LARGEST_PAGE)
+        after = check_name(after, "after") if after else ""
         stored = await self._stored()
         ids = sorted(s.id for s in stored.values() if s.id > after and task in (None, s.task))
         return [self._flagged(stored[name]) for name in ids[:limit]]

@@ -44,7 +44,7 @@ class Registry:
     def get(self, name: str) -> Definition | Consumer[Any]:
         try:
             return self.tasks[name]
-        except KeyError:
+        except (KeyError, TypeError):
             raise NotFound(no_such("task", str(name), list(self.tasks))) from None
 
     def definition(self, name: str) -> Definition:

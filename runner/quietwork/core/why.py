@@ -43,6 +43,7 @@ class Explanation:
 
 
 async def explain(engine: Engine, task: str, limit: int) -> Explanation:
+    engine.require_running()
     await engine.scheduler.store_declarations()
     schedules = [s for s in engine.scheduler.schedules.values() if s.task == task]
     runs = await engine.store.find(RunFilter(task=task, include_archived=True, limit=limit))
