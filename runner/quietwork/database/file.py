@@ -3,6 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -41,6 +42,10 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
         raise StorageError(f"SQLite 3.35 or later is needed, not {sqlite3.sqlite_version}")
     if path is not None and not path.exists():
         os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+    if path is not None and path.with_name(f"{path.name}-wal").exists():
+        # Closing a writable connection would fold the log into a file that is to be refused.
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as reader:
+            _check_format(reader, path, schema)
     connection = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
     try:
         version = _check_format(connection, path, schema)

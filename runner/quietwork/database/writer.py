@@ -18,6 +18,7 @@ from typing import Any, Literal, TypeVar
 from quietwork.core.clock import Clock
 from quietwork.core.errors import NotRunning, StorageError
 from quietwork.database.file import Schema, connect, explain
+from quietwork.database.lock import Ownership
 
 T = TypeVar("T")
 
@@ -35,8 +36,13 @@ class _Job:
 
 
 class Database:
-    def __init__(self, path: Path | None, schema: Schema, clock: Clock) -> None:
+    def __init__(
+        self, path: Path | None, schema: Schema, clock: Clock, *, ownership: Ownership | None = None
+    ) -> None:
         self.path, self._schema, self._clock = path, schema, clock
+        # Taken and given up by the thread, so that it is held for exactly as long as the file is
+        # open, whenever the caller stops waiting.
+        self._ownership = ownership
         self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
         self._gathering: list[_Job] = []
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -47,8 +53,8 @@ class Database:
         threading.Thread(target=self._serve, args=(loop,), name=name, daemon=True).start()
         try:
             await self._enqueue("open", lambda _: None)
-        except StorageError:
-            self._loop = None
+        except BaseException:
+            await self.close()
             raise
 
     async def close(self) -> None:
@@ -98,25 +104,32 @@ class Database:
 
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
         connection = None
-        while True:
+        last = False
+        while not last:
             jobs = self._handed_over.get()
             while not self._handed_over.empty():
                 jobs += self._handed_over.get()
             try:
-                connection = connection or connect(self.path, self._schema)
+                if jobs[0].kind == "open":
+                    if self._ownership:
+                        self._ownership.take()
+                    connection = connect(self.path, self._schema)
+                if connection is None:
+                    raise NotRunning(f"the {self._schema.name} database is closed")
                 _transact(connection, jobs)
             except Exception as error:
                 if isinstance(error, OSError):
                     error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
                 for job in jobs:
                     job.error = error
-            last = connection is None or jobs[-1].kind == "close"
-            if connection is not None and last:
-                connection.close()
+            if last := jobs[-1].kind == "close":
+                jobs[-1].error = None  # It shares no fate with the jobs before it.
+                if connection is not None:
+                    connection.close()
+                if self._ownership:
+                    self._ownership.give_up()
             with suppress(RuntimeError):  # The loop has closed, so nobody is waiting.
                 loop.call_soon_threadsafe(self._deliver, jobs)
-            if last:
-                return
             del jobs
 
     def _deliver(self, jobs: list[_Job]) -> None:

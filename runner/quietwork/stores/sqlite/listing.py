@@ -36,21 +36,18 @@ def find(db: sqlite3.Connection, wanted: RunFilter) -> list[Run]:
     values += [part for label in wanted.labels.items() for part in label]
     flags = (0, 1) if wanted.include_archived else (0,)
     index = columns[0][1] if columns else "by_state"
-    keys: list[tuple[object, ...]]
     if wanted.labels and index in ("by_state", "by_task"):
         source, order = "labels INDEXED BY by_label CROSS JOIN runs ON number = run", "run"
-        where += ["instr(?, state)", "name = ?", "value = ?", "labels.archived = ?"]
-        values += [" ".join(wanted.states or STATES), *next(iter(wanted.labels.items()))]
-        keys = [(flag,) for flag in flags]
+        where += ["name = ?", "value = ?", "labels.state = ?", "labels.archived = ?"]
+        values += next(iter(wanted.labels.items()))
     else:
         source, order = f"runs INDEXED BY {index}", "number"
         where += ["state = ?", "archived = ?"]
-        keys = list(product(wanted.states or STATES, flags))
     query = f"""SELECT number FROM {source} WHERE {" AND ".join(where)} AND {order} < ?
         ORDER BY {order} DESC LIMIT ?"""
     numbers = [
         number
-        for key in keys
+        for key in product(wanted.states or STATES, flags)
         for (number,) in db.execute(query, (*values, *key, wanted.before or 2**62, wanted.limit))
     ]
     rows = db.execute(

@@ -35,7 +35,7 @@ def change_each(
                 new.state, new.cause, new.delay = "skipped", "queue_full", None
             added.append(transitions.insert(tx, new))
         if runs:
-            _trim(tx, schedule_id, keep)
+            trim(tx, schedule_id, keep)
     return added
 
 
@@ -54,7 +54,7 @@ def _put(tx: Transaction, schedule_id: str, schedule: Schedule | None, *, is_new
     tx.schedules.append((schedule_id, schedule))
 
 
-def _trim(tx: Transaction, schedule_id: str, keep: int) -> None:
+def trim(tx: Transaction, schedule_id: str, keep: int) -> None:
     tx.db.execute(
         """DELETE FROM runs INDEXED BY by_ordinal WHERE schedule = ?1 AND ended IS NOT NULL
         AND ordinal <= (SELECT max(ordinal) FROM runs WHERE schedule = ?1) - ?2""",

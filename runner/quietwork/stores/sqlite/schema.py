@@ -63,10 +63,15 @@ CREATE TABLE labels (
     run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
     name TEXT NOT NULL,
     value TEXT NOT NULL,
+    state TEXT NOT NULL,  -- the run's, as is `archived`, so that one index answers a listing
     archived INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (run, name)
 ) WITHOUT ROWID;
-CREATE INDEX by_label ON labels (name, value, archived, run);
+CREATE INDEX by_label ON labels (name, value, state, archived, run);
+CREATE TRIGGER labels_follow AFTER UPDATE OF state, archived ON runs WHEN new.labels IS NOT NULL
+BEGIN
+    UPDATE labels SET state = new.state, archived = new.archived WHERE run = new.number;
+END;
 
 CREATE TABLE log_entries (
     run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,

@@ -8,7 +8,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
-from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
 from quietwork.core.durations import from_ms, to_ms
 from quietwork.core.errors import StorageError
@@ -39,9 +38,9 @@ class SqliteStore:
 
     def __init__(self, path: Path | None, clock: Clock, retention: Retention) -> None:
         self._clock, self._retention = clock, retention
-        self._database = Database(path, SCHEMA, clock)
         # With a second owner, each would take the other's running runs for crashed ones.
-        self._ownership = path and Ownership(path.with_name(f"{path.name}.lock"), what=str(path))
+        ownership = Ownership(Path(f"{path}.lock"), what=str(path)) if path else None
+        self._database = Database(path, SCHEMA, clock, ownership=ownership)
         self._recovered = False
         # Queued runs as of the last commit, and additions that have not been committed yet.
         self._depths: Counter[str] = Counter()
@@ -49,8 +48,6 @@ class SqliteStore:
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
-        if self._ownership:
-            await off_loop(self._ownership.take, self._clock)
         await self._database.open()
 
         def load(db: sqlite3.Connection) -> tuple[list[Any], list[Any], bool]:
@@ -76,24 +73,19 @@ class SqliteStore:
                 with suppress(StorageError):  # The next open recovers them, as after a crash.
                     await self._write(transitions.hand_back)
         finally:
-            try:
-                await self._database.close()
-            finally:
-                if self._ownership:
-                    self._ownership.give_up()
+            await self._database.close()
 
     def queue_depth(self, task: str) -> int:
         return self._depths[task]
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
-        full = self._queue_room() <= 0
-        self._adding += 1
-        try:
-            return await self._write(
-                lambda tx: transitions.add(tx, new, group_limit=group_limit, queue_is_full=full)
-            )
-        finally:
-            self._adding -= 1
+        def work(tx: Transaction, full: bool) -> Run:
+            run = transitions.add(tx, new, group_limit=group_limit, queue_is_full=full)
+            if new.schedule is not None:
+                schedules.trim(tx, new.schedule, self._retention.per_schedule)
+            return run
+
+        return await self._enqueue(work)
 
     async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
         if not self._queued and not self._adding:
@@ -120,9 +112,10 @@ class SqliteStore:
         return await self._write(lambda tx: transitions.cancel(tx, conditions))
 
     async def revive(self, run_id: str, *, group_limit: int) -> Run:
-        full = self._queue_room() <= 0
-        return await self._write(
-            lambda tx: transitions.revive(tx, run_id, group_limit=group_limit, queue_is_full=full)
+        return await self._enqueue(
+            lambda tx, full: transitions.revive(
+                tx, run_id, group_limit=group_limit, queue_is_full=full
+            )
         )
 
     async def release(self, cause: str) -> None:
@@ -174,6 +167,15 @@ class SqliteStore:
 
     def _queue_room(self) -> int:
         return MOST_QUEUED - self._queued - self._adding
+
+    async def _enqueue(self, work: Callable[[Transaction, bool], Run]) -> Run:
+        """A write that may lengthen the queue. The work is told whether that is full."""
+        full = self._queue_room() <= 0
+        self._adding += 1
+        try:
+            return await self._write(lambda tx: work(tx, full))
+        finally:
+            self._adding -= 1
 
     def _write(self, work: Callable[[Transaction], T]) -> Awaitable[T]:
         now, done = to_ms(self._clock.now()), []

@@ -78,8 +78,8 @@ def insert(tx: Transaction, new: NewRun) -> Run:
     run = tx.changed(rows[0], None)
     if new.labels:
         tx.db.executemany(
-            "INSERT INTO labels (run, name, value) VALUES (?, ?, ?)",
-            [(run.number, name, value) for name, value in new.labels.items()],
+            "INSERT INTO labels (run, name, value, state) VALUES (?, ?, ?, ?)",
+            [(run.number, name, value, run.state) for name, value in new.labels.items()],
         )
     return run
 
@@ -157,7 +157,6 @@ def revive(tx: Transaction, run_id: str, *, group_limit: int, queue_is_full: boo
     if twin := _live_with_key(tx, run.task, run.dedupe_key):
         return run_from(twin, duplicate=True)
     _check_room(tx, run.group, group_limit, queue_is_full)
-    tx.db.execute("UPDATE labels SET archived = 0 WHERE run = ?", (run.number,))
     rows = tx.db.execute(
         f"""UPDATE runs SET state = 'queued', cause = NULL, attempts = 0, crashes = 0,
             error = NULL, ended = NULL, archived = 0
