@@ -1,0 +1,29 @@
+"""Runs that are recovered from a crash start so that the next crash has one suspect."""
+
+import pytest
+
+from quietwork.core.admission import Queued, admit
+from quietwork.core.store import Room
+
+
+@pytest.mark.parametrize(
+    ("crashes", "running", "started"),
+    [
+        ([0, 0, 0, 0], None, [0, 1, 2]),
+        ([1, 1, 0], None, [0, 2]),
+        ([1, 0], "recovered", [1]),
+        ([2, 0], None, [0]),
+        ([2, 0], "fresh", []),
+        ([0, 2, 0], None, [0]),
+    ],
+)
+def test_recovered_runs_go_one_at_a_time_and_alone_on_their_last_chance(crashes, running, started):
+    ready = [Queued(5, number, "task", count) for number, count in enumerate(crashes)]
+    room = Room(
+        free=3,
+        lanes={"task": "task"},
+        free_in_lane={},
+        empty=running is None,
+        recovering=running == "recovered",
+    )
+    assert admit(ready, room) == started

@@ -1,0 +1,50 @@
+"""An app that gets killed. Arguments: the name of a function below, and a store."""
+
+import asyncio
+import itertools
+import os
+import signal
+import sys
+
+from quietwork import Every, TaskRunner
+
+runner = TaskRunner(sys.argv[2])
+
+
+@runner.task("work")
+async def work(run):
+    await run.sleep(0.1)
+
+
+@runner.task("poison")
+async def poison(run):
+    await run.sleep(0.01)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+async def flood():
+    """Submit for ever, and print the id of each run that is acknowledged."""
+    runner.task("tick", schedule=Every("5ms"))(lambda run: None)
+
+    async def submit(sender):
+        for number in itertools.count():
+            print((await work.submit(id=f"{os.getpid()}-{sender}-{number}")).id, flush=True)
+
+    await asyncio.gather(*map(submit, range(5)))
+
+
+async def poisoned():
+    """The poison starts beside two other runs, and three more wait behind them."""
+    tasks = [work, work, poison, work, work, work]
+    runs = await asyncio.gather(*(task.submit(id=str(n)) for n, task in enumerate(tasks)))
+    for run in runs:
+        await runner.runs.wait(run.id)
+    print(runner.health().task("poison").error)
+
+
+async def main():
+    async with runner:
+        await globals()[sys.argv[1]]()
+
+
+asyncio.run(main())
