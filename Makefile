@@ -1,0 +1,52 @@
+PYTHON ?= python3
+WORKSPACE ?= docs/examples/world
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PROTOS := $(wildcard proto/quietwork_proto/v1/*.proto)
+STUBS ?= proto
+
+# The path reaches the command through the environment, so that no shell reads it.
+override WORKSPACE := $(value WORKSPACE)
+export WORKSPACE
+
+.PHONY: run test lint stubs check-stubs constraints
+
+run: $(VENV)/.installed
+	@$(BIN)/quietwork once -- "$$WORKSPACE"
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: $(VENV)/.dev check-stubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+stubs: $(VENV)/.dev
+	@PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -I proto \
+		--python_out=$(STUBS) --grpc_python_out=$(STUBS) \
+		--mypy_out=quiet:$(STUBS) --mypy_grpc_out=quiet:$(STUBS) $(PROTOS)
+
+check-stubs: $(VENV)/.dev
+	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) -s stubs STUBS="$$fresh" && \
+		diff -r -x __pycache__ -x __init__.py -x '*.proto' \
+		"$$fresh/quietwork_proto/v1" proto/quietwork_proto/v1 && echo "The stubs are current."
+
+# Pins what is installed now. To upgrade, empty constraints.txt and remove the environment first.
+constraints: $(VENV)/.dev
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Quietwork needs Python 3.11 or later. Try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) -c constraints.txt -e .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(PIP) 'pip>=25.1'
+	$(PIP) -c constraints.txt --group dev
+	@touch $@

@@ -1,0 +1,46 @@
+"""A child process's side of its launch. Internal.
+
+The parent writes one line of JSON to its stdin, so that no secret is in argv, and closes the pipe
+when the child should go. A parent that is killed closes it too.
+"""
+
+import json
+import logging
+import os
+import sys
+from typing import Any, BinaryIO
+
+from quietwork_proto.logs import JsonLines
+
+# Raise this with any change to agent.proto. An upgrade under a running app can mix two versions.
+CHILD_PROTOCOL = 1
+
+
+def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
+    """Return the launch line, and the pipes from and to the parent, out of other code's reach."""
+    if hasattr(os, "nice"):
+        os.nice(10)
+    inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonLines())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+    if not (line := inbox.readline()):
+        sys.exit(0)
+    launch: dict[str, Any] = json.loads(line)
+    if launch["protocol"] != CHILD_PROTOCOL:
+        sys.exit(mismatch(launch["protocol"], CHILD_PROTOCOL))
+    return launch, inbox, outbox
+
+
+def announce(outbox: BinaryIO, **fields: Any) -> None:
+    outbox.write(json.dumps({"protocol": CHILD_PROTOCOL, **fields}).encode() + b"\n")
+    outbox.flush()
+
+
+def mismatch(runtime: object, child: object) -> str:
+    return (
+        f"the runtime speaks protocol {runtime} and its child {child}."
+        " Quietwork was upgraded while it ran: restart the app."
+    )

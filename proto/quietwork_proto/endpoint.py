@@ -1,0 +1,60 @@
+"""Where a runtime listens, as `quietwork serve` prints it and as its state folder records it."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Self
+
+PROTOCOL = 1
+FILE_NAME = "endpoint.json"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    address: str
+    token_file: str
+    pid: int
+    protocol: int = PROTOCOL
+
+    @classmethod
+    def from_json(cls, line: str | bytes) -> Self:
+        """From the line that `quietwork serve` prints."""
+        fields = json.loads(line)
+        return cls(fields["address"], fields["token_file"], fields["pid"], fields["protocol"])
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+
+def find_endpoint(root: str | os.PathLike[str]) -> Endpoint | None:
+    """The runtime that is serving this folder, if any. Only a call can show that it answers."""
+    endpoint, brief = read_endpoint(root)
+    return None if brief else endpoint
+
+
+def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
+    """Any runtime that has the folder open, and whether it is there for one command only."""
+    import psutil
+
+    from quietwork_proto.places import state_dir
+
+    try:
+        text = (state_dir(root) / FILE_NAME).read_bytes()
+        endpoint, fields = Endpoint.from_json(text), json.loads(text)
+        # A runtime that was killed leaves its file behind.
+        process = psutil.Process(endpoint.pid)
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None, False
+    except (OSError, ValueError, LookupError, TypeError, psutil.Error):
+        return None, False
+    return endpoint, bool(fields.get("brief"))
+
+
+def write_private(path: Path, text: str) -> None:
+    """Replace the file in one step, with one that only this user can read."""
+    draft = path.with_name(f"{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        file.write(text)
+    draft.replace(path)

@@ -1,0 +1,21 @@
+"""One JSON object for each log line, in every process. Internal."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+NAMES = ("task", "run", "thread_id")
+
+
+class JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+            **{name: value for name in NAMES if (value := getattr(record, name, None))},
+        }
+        if record.exc_info and record.exc_info[0]:
+            entry["exception"] = self.formatException(record.exc_info)
+        return json.dumps(entry)

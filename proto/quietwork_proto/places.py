@@ -1,0 +1,60 @@
+"""Where state, sockets and the user's config live. None of it is inside a workspace."""
+
+import hashlib
+import os
+import re
+import stat
+import sys
+import tempfile
+import unicodedata
+from pathlib import Path
+
+import platformdirs
+
+APP = "quietwork"
+# macOS allows the fewest bytes, and other characters break the parsing of gRPC addresses.
+_USABLE_SOCKET = re.compile(r"[\w./-]{1,100}", re.ASCII)
+
+
+def _home() -> Path | None:
+    home = os.environ.get("QUIETWORK_HOME")
+    return Path(home).expanduser().resolve() if home else None
+
+
+def user_config_file() -> Path:
+    return (_home() or platformdirs.user_config_path(APP, appauthor=False)) / "config.toml"
+
+
+def state_dir(root: str | os.PathLike[str]) -> Path:
+    base = _home() or platformdirs.user_state_path(APP, appauthor=False)
+    path = str(Path(root).expanduser().resolve())
+    if sys.platform in ("darwin", "win32"):  # One folder has many spellings there.
+        path = unicodedata.normalize("NFC", path).lower()
+    return base / "workspaces" / _short_hash(path)
+
+
+def make_private(folder: Path) -> None:
+    """Create the folder, and see that it is this user's alone."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if sys.platform != "win32":
+        status = folder.lstat()
+        if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid():
+            raise PermissionError(13, "it belongs to another user, or is a link", str(folder))
+        if status.st_mode & 0o077:
+            folder.chmod(0o700)
+
+
+def socket_address(state: Path, role: str) -> str:
+    """The address for one server of a workspace, in a private folder that now exists."""
+    name = f"{_short_hash(str(state))}-{role}.sock"
+    private = f"{APP}-{os.getuid()}"
+    # Not the session's runtime folder, which is emptied at logout under a runtime still going.
+    folders = [state.parent.parent / "run", Path(tempfile.gettempdir(), private)]
+    usable = (folder for folder in folders if _USABLE_SOCKET.fullmatch(str(folder / name)))
+    folder = next(usable, Path("/tmp", private))
+    make_private(folder)
+    return f"unix:{folder / name}"
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:16]
