@@ -1,0 +1,17 @@
+"""Single values about a workspace, such as its id and how often its pages have changed."""
+
+import sqlite3
+from typing import Any
+
+
+def get(db: sqlite3.Connection, name: str, default: Any = None) -> Any:
+    row = db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
+    return default if row is None else row[0]
+
+
+def put(db: sqlite3.Connection, name: str, value: str | int) -> None:
+    db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
+
+
+def bump(db: sqlite3.Connection, name: str) -> None:
+    put(db, name, get(db, name, 0) + 1)

@@ -1,0 +1,135 @@
+"""What the agent has noticed. Reporting the same again changes nothing."""
+
+import json
+import sqlite3
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from datetime import datetime
+
+from quietwork.core.durations import from_ms, to_ms
+from quietwork.core.errors import NotFound
+
+KINDS = (
+    *("broken_link", "broken_anchor", "orphan", "type_drift", "invalid_front_matter"),
+    *("sync_conflict", "unreadable", "stale", "duplicate"),
+)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Finding:
+    id: int = 0
+    category: str
+    kind: str
+    page: str
+    line: int = 0
+    target: str = ""
+    message: str
+    detail: str = ""
+    found_at: datetime
+
+
+@dataclass(frozen=True, slots=True)
+class Coverage:
+    """What a report speaks for: earlier findings in there that it does not repeat are gone."""
+
+    after: str | None = None
+    through: str | None = None
+    kinds: Collection[str] = ()
+    """Empty means all."""
+
+
+def report(
+    db: sqlite3.Connection, category: str, findings: Iterable[Finding], covers: Coverage | None
+) -> None:
+    kept = {
+        db.execute(
+            """INSERT INTO findings (category, kind, page, line, target, message, detail, found)
+            VALUES (?, ?, ?, ?, ?, ?, ?, ?)
+            ON CONFLICT DO UPDATE SET detail = excluded.detail,
+                dismissed = dismissed AND detail = excluded.detail
+            RETURNING id""",
+            (category, f.kind, f.page, f.line, f.target, f.message, f.detail, to_ms(f.found_at)),
+        ).fetchall()[0][0]
+        for f in findings
+    }
+    if covers is None:
+        return
+    rows = db.execute(
+        f"""SELECT id, kind FROM findings WHERE category = :category
+        AND page {">=" if covers.after is None else ">"} :after
+        {"" if covers.through is None else "AND page <= :through"}""",
+        {"category": category, "after": covers.after or "", "through": covers.through},
+    ).fetchall()
+    gone = [
+        (n,) for n, kind in rows if n not in kept and (not covers.kinds or kind in covers.kinds)
+    ]
+    db.executemany("DELETE FROM findings WHERE id = ?", gone)
+
+
+def find(
+    db: sqlite3.Connection,
+    *,
+    kind: str | None = None,
+    page: str | None = None,
+    after: tuple[str, int, int] | None = None,
+    limit: int = 100,
+) -> list[Finding]:
+    """By page, line and id. `after` holds those three of the last one seen."""
+    rows = db.execute(
+        f"""SELECT id, category, kind, page, line, target, message, detail, found FROM findings
+        WHERE NOT dismissed AND (page, line, id) > (?, ?, ?) AND kind = coalesce(?, kind)
+        AND {"? IS NULL" if page is None else "page = ?"} ORDER BY page, line, id LIMIT ?""",
+        (*(after or ("", -1, 0)), kind, page, limit),
+    )
+    return [
+        Finding(
+            id=row[0],
+            category=row[1],
+            kind=row[2],
+            page=row[3],
+            line=row[4],
+            target=row[5],
+            message=row[6],
+            detail=row[7],
+            found_at=from_ms(row[8]),
+        )
+        for row in rows
+    ]
+
+
+def counts(db: sqlite3.Connection, category: str | None = None) -> dict[str, int]:
+    rows = db.execute(
+        """SELECT kind, count(*) FROM findings
+        WHERE NOT dismissed AND category = coalesce(?, category) GROUP BY kind""",
+        (category,),
+    )
+    return dict(rows.fetchall())
+
+
+def dismiss(db: sqlite3.Connection, finding_id: int) -> None:
+    if not db.execute("UPDATE findings SET dismissed = 1 WHERE id = ?", (finding_id,)).rowcount:
+        raise NotFound(f"no finding {finding_id}.")
+
+
+def forget_page(db: sqlite3.Connection, path: str) -> None:
+    db.execute("DELETE FROM findings WHERE page = ?", (path,))
+
+
+def drop_settled(db: sqlite3.Connection, file_ids: Collection[int]) -> None:
+    """Remove at once what the index shows to be put right, rather than at the next traversal."""
+    db.execute(
+        """DELETE FROM findings WHERE id IN (
+            SELECT findings.id FROM json_each(?) AS given
+            CROSS JOIN files ON files.id = given.value CROSS JOIN findings ON page = files.path
+            WHERE CASE
+                WHEN findings.kind IN ('broken_link', 'broken_anchor') THEN NOT EXISTS (
+                    SELECT 1 FROM links INDEXED BY links_by_source
+                    WHERE source = files.id AND links.target = findings.target
+                    AND coalesce(status, findings.kind) = findings.kind)
+                WHEN findings.kind = 'orphan' THEN EXISTS (
+                    SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)
+                WHEN findings.kind IN ('invalid_front_matter', 'unreadable')
+                    THEN problem_kind IS NOT findings.kind
+            END)""",
+        (json.dumps(list(file_ids)),),
+    )

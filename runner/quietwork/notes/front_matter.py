@@ -1,0 +1,173 @@
+"""YAML front matter: its values, and where each stands in the text.
+
+It is built from the parser's events, which never recurse. That bounds depth and alias expansion
+before either can cost anything, and constructs nothing but plain data.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+LARGEST = 1_000_000
+DEEPEST = 50
+
+_OPENING = re.compile(r"---[ \t]*\r?\n")
+_CLOSING = re.compile(r"^(?:---|\.\.\.)[ \t]*(?:\r?\n|\Z)", re.MULTILINE)
+_LOOKS_LIKE_FIELDS = re.compile(r"\A(\s*#.*\n)*\s*[^\s:#][^:\n]*:(\s|$)")
+_INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,17})")
+_FLOAT = re.compile(r"[-+]?[0-9]{1,17}\.[0-9]{1,17}")
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+@dataclass(slots=True)
+class Scalar:
+    """One piece of text under a top-level key."""
+
+    key: str
+    value: str
+    start: int
+    end: int
+
+
+@dataclass(slots=True)
+class Span:
+    """Where a top-level key and its value stand."""
+
+    key_start: int
+    key_end: int
+    value_start: int = 0
+    value_end: int = 0
+
+
+@dataclass(slots=True)
+class FrontMatter:
+    start: int = 0
+    end: int = 0
+    """The YAML between the fences."""
+    body_start: int = 0
+    """Zero where the page has no front matter."""
+    fields: dict[str, Any] = field(default_factory=dict)
+    spans: dict[str, Span] = field(default_factory=dict)
+    scalars: list[Scalar] = field(default_factory=list)
+    problem: str | None = None
+    problem_at: int = 0
+
+
+class _Invalid(Exception):
+    def __init__(self, problem: str, index: int) -> None:
+        self.problem, self.index = problem, index
+
+
+def read_front_matter(text: str) -> FrontMatter:
+    opening = _OPENING.match(text)
+    closing = opening and _CLOSING.search(text, opening.end())
+    if not opening or not closing:
+        return FrontMatter()
+    start, end = opening.end(), closing.start()
+    matter = FrontMatter(start, end, closing.end())
+    try:
+        if end - start > LARGEST:
+            raise _Invalid("it is past the limit of 1 MB", 0)
+        value = _Builder(matter, yaml.parse(text[start:end], Loader=_Loader)).document()
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or getattr(error, "reason", "it is not YAML")
+        invalid = _Invalid(problem, min(mark.index, end - start - 1) if mark else 0)
+    except _Invalid as error:
+        invalid = error
+    else:
+        if value is None or isinstance(value, dict):
+            matter.fields = value or {}
+            return matter
+        invalid = _Invalid("it is not a list of `key: value` fields", 0)
+    if not _LOOKS_LIKE_FIELDS.match(text[start : min(end, start + 2000)]):
+        return FrontMatter()  # Prose between two horizontal rules.
+    problem_at = start + invalid.index
+    return FrontMatter(start, end, closing.end(), problem=invalid.problem, problem_at=problem_at)
+
+
+class _Builder:
+    def __init__(self, matter: FrontMatter, events: Iterator[Any]) -> None:
+        self._matter, self._events = matter, events
+        # The value, size and height of each anchored node.
+        self._anchored: dict[str, tuple[Any, int, int]] = {}
+        self._size = self._deepest = self._end = 0
+        self._key = ""
+
+    def document(self) -> Any:
+        value = None
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._node(event, 0)
+        return value
+
+    def _node(self, event: Any, depth: int) -> Any:
+        start: int = event.start_mark.index
+        size_before, deepest_before, self._deepest = self._size, self._deepest, depth
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchored:
+                raise _Invalid(f"*{event.anchor} names no anchor", start)
+            value, size, height = self._anchored[event.anchor]
+            self._grow(event, size, depth + height)
+        elif isinstance(event, yaml.ScalarEvent):
+            self._grow(event, len(event.value) + 1, depth)
+            value = self._scalar(event)
+        else:
+            self._grow(event, 1, depth + 1)
+            is_list = isinstance(event, yaml.SequenceStartEvent)
+            value = self._list(event, depth + 1) if is_list else self._mapping(event, depth + 1)
+        if event.anchor and not isinstance(event, yaml.AliasEvent):
+            self._anchored[event.anchor] = value, self._size - size_before, self._deepest - depth
+        self._deepest = max(self._deepest, deepest_before)
+        return value
+
+    def _grow(self, event: Any, size: int, depth: int) -> None:
+        self._size, self._deepest = self._size + size, max(self._deepest, depth)
+        self._end = event.end_mark.index
+        if depth > DEEPEST:
+            raise _Invalid(f"it is past the limit of {DEEPEST} levels", event.start_mark.index)
+        if self._size > LARGEST:
+            raise _Invalid("its aliases expand past the limit of 1 MB", event.start_mark.index)
+
+    def _scalar(self, event: Any) -> Any:
+        text, offset = event.value, self._matter.start
+        if not event.style and event.tag is None:
+            if text.lower() in _WORDS:
+                return _WORDS[text.lower()]
+            if _INTEGER.fullmatch(text):
+                return int(text)
+            if _FLOAT.fullmatch(text):
+                return float(text)
+        if "[[" in text or "](" in text:
+            span = offset + event.start_mark.index, offset + event.end_mark.index
+            self._matter.scalars.append(Scalar(self._key, text, *span))
+        return text
+
+    def _children(self, opening: Any) -> Iterator[Any]:
+        while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
+            yield event
+        if opening.flow_style:  # A block's end is marked only at the next token, past comments.
+            self._end = event.end_mark.index
+
+    def _list(self, opening: Any, depth: int) -> list[Any]:
+        return [self._node(event, depth) for event in self._children(opening)]
+
+    def _mapping(self, opening: Any, depth: int) -> dict[str, Any]:
+        mapping, offset = {}, self._matter.start
+        for event in self._children(opening):
+            start, node = offset + event.start_mark.index, self._node(event, depth)
+            key = event.value if isinstance(event, yaml.ScalarEvent) else str(node)
+            span = Span(start, offset + self._end)
+            if depth == 1:
+                if key in mapping:
+                    self._matter.problem = f'the field "{key}" is there twice'
+                    self._matter.problem_at = span.key_start
+                self._key, self._matter.spans[key] = key, span
+            first = next(self._events)
+            mapping[key] = self._node(first, depth)
+            span.value_start, span.value_end = offset + first.start_mark.index, offset + self._end
+        return mapping

@@ -1,0 +1,206 @@
+"""Bringing the index in step with the disk."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from quietwork.core.calls import off_loop
+from quietwork.core.clock import Clock
+from quietwork.core.health import Progress
+from quietwork.database import Database
+from quietwork.notes import event_log, facts
+from quietwork.notes.dialects import Dialect, Layout, affects_layout, detect
+from quietwork.notes.event_log import Event
+from quietwork.notes.paths import name_of
+from quietwork.notes.reading import Reading, read_entry
+from quietwork.notes.resolving import resolve_some
+from quietwork.notes.scanning import READ_KINDS, Entry, Ignored, Listing, Scanner, outermost
+from quietwork.notes.storing import Storing
+
+EVERYTHING = ""
+# Raise this when the same text would be indexed differently, to have every page parsed again.
+PARSER_VERSION = 1
+MOST_FILES_PER_COMMIT = 250
+MOST_BYTES_PER_COMMIT = 2_000_000
+
+
+class _Known(NamedTuple):
+    kind: str
+    stamp: str
+    hash: str
+    outdated: bool
+
+
+@dataclass(slots=True)
+class Synced:
+    """What one sync had to do."""
+
+    parsed: int = 0
+    removed: int = 0
+    resolved: int = 0
+
+
+class Index:
+    def __init__(self, root: Path, database: Database, clock: Clock) -> None:
+        self.root, self._database, self._clock = root, database, clock
+        self.layout: Layout | None = None
+        self.ignored = Ignored(())
+        self.lock = asyncio.Lock()
+        """Held through a sync. Whoever else holds it sees an index that is whole."""
+        self._dialect: Dialect | Literal["auto"] = "auto"
+        self._patterns: Sequence[str] = ()
+
+    def configure(self, dialect: Dialect | Literal["auto"], ignore: Sequence[str]) -> None:
+        if (dialect, tuple(ignore)) != (self._dialect, self._patterns):
+            self._dialect, self._patterns, self.ignored = dialect, tuple(ignore), Ignored(ignore)
+            self.layout = None
+
+    async def sync(
+        self,
+        hints: Collection[str] = (EVERYTHING,),
+        report: Callable[[Progress], None] = lambda _: None,
+    ) -> Synced:
+        """Look at these paths and under them. A hint that is wrong costs only the look."""
+        async with self.lock:
+            return await self.sync_holding_lock(hints, report)
+
+    async def sync_holding_lock(
+        self, hints: Collection[str], report: Callable[[Progress], None] = lambda _: None
+    ) -> Synced:
+        layout, scopes = self.layout, outermost(hints)
+        if layout is None or EVERYTHING in hints or any(map(affects_layout, hints)):
+            layout = await off_loop(partial(detect, self.root, self._dialect), self._clock)
+            scopes = [EVERYTHING]
+        scanner = Scanner(self.root, self.ignored, layout.dialect)
+        listing = await off_loop(partial(scanner.scan, scopes), self._clock)
+        if layout != self.layout:
+            await self._database.write(partial(_adopt, layout))
+        # Until this sync has ended well, the next one must look at everything.
+        self.layout, patterns = None, self._patterns
+        changed, missing = await self._database.read(partial(_compare, scopes, listing))
+        synced = await self._apply(layout, changed, missing, report)
+        while resolved := await self._database.write(partial(resolve_some, dialect=layout.dialect)):
+            synced.resolved += resolved
+        await self._database.write(self._note_first_index)
+        if patterns is self._patterns:
+            self.layout = layout
+        return synced
+
+    async def _apply(
+        self,
+        layout: Layout,
+        changed: list[tuple[str, Entry, _Known | None]],
+        missing: dict[str, _Known],
+        report: Callable[[Progress], None],
+    ) -> Synced:
+        synced, done = Synced(), 0
+        vanished: dict[str, list[str]] = {}
+        for path, known in missing.items():
+            if known.hash:
+                vanished.setdefault(known.hash, []).append(path)
+        for batch in _batches(changed):
+            report(Progress(done, len(changed), "Reading files"))
+            readings = await off_loop(partial(self._read, batch, layout), self._clock)
+            pairs = [
+                (reading, None if known else _renamed_from(reading, vanished, missing))
+                for reading, (_, _, known) in zip(readings, batch, strict=True)
+            ]
+            await self._store(layout, partial(Storing.put_all, readings=pairs))
+            synced.parsed += sum(reading.text is not None for reading in readings)
+            done += len(batch)
+        gone = list(missing)
+        for start in range(0, len(gone), MOST_FILES_PER_COMMIT):
+            paths = gone[start : start + MOST_FILES_PER_COMMIT]
+            await self._store(layout, partial(Storing.remove_all, paths=paths))
+        if changed:
+            report(Progress(done, len(changed), "Resolving links"))
+        synced.removed = len(gone)
+        return synced
+
+    def _read(self, batch: list[tuple[str, Entry, _Known | None]], layout: Layout) -> list[Reading]:
+        readings = []
+        for path, entry, known in batch:
+            current = known is not None and not known.outdated and known.kind == entry.kind
+            known_hash = known.hash if known and current else ""
+            readings.append(read_entry(self.root, path, entry, known_hash, layout))
+        return readings
+
+    async def _store(self, layout: Layout, write: Callable[[Storing], None]) -> None:
+        now = self._clock.now()
+        await self._database.write(lambda db: write(Storing(db, layout, now)))
+
+    def _note_first_index(self, db: sqlite3.Connection) -> None:
+        if not facts.get(db, "indexed"):
+            facts.put(db, "indexed", 1)
+            (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
+            message = f"Indexed {pages:,} page{'s' * (pages != 1)}"
+            now = self._clock.now()
+            event_log.append(
+                db, Event(at=now, kind="indexed", event_source="system", message=message)
+            )
+
+
+def _adopt(layout: Layout, db: sqlite3.Connection) -> None:
+    if facts.get(db, "rules") != (rules := f"{PARSER_VERSION} {layout}"):
+        db.execute("UPDATE files SET outdated = 1")
+        facts.put(db, "rules", rules)
+        facts.put(db, "dialect", layout.dialect)
+
+
+def _compare(
+    scopes: Sequence[str], listing: Listing, db: sqlite3.Connection
+) -> tuple[list[tuple[str, Entry, _Known | None]], dict[str, _Known]]:
+    """What is new or has another stamp, and what is indexed and no longer there."""
+    select = "SELECT path, kind, stamp, hash, outdated FROM files"
+    known: dict[str, _Known] = {}
+    for scope in scopes:
+        under = f"{select} WHERE path = ?1 OR (path > ?1 || '/' AND path < ?1 || '0')"
+        rows = db.execute(under, (scope,)) if scope else db.execute(select)
+        known.update((row[0], _Known(*row[1:])) for row in rows)
+    changed = []
+    for path, entry in listing.entries.items():
+        old = known.pop(path, None)
+        if old is None and scopes != [EVERYTHING]:  # A folder on the way to a scope.
+            row = db.execute(f"{select} WHERE path = ?", (path,)).fetchone()
+            old = row and _Known(*row[1:])
+        if old is not None and old.kind in READ_KINDS and entry.kind == "placeholder":
+            continue  # It has only gone to the cloud, so what was read of it still holds.
+        if old is None or old.outdated or old[:2] != entry[:2]:
+            changed.append((path, entry, old))
+    closed = tuple(f"{folder}/" for folder in listing.closed)
+    changed.sort(key=lambda item: item[0])
+    return changed, {path: old for path, old in known.items() if not path.startswith(closed)}
+
+
+def _batches(
+    changed: list[tuple[str, Entry, _Known | None]],
+) -> Iterator[list[tuple[str, Entry, _Known | None]]]:
+    batch, size = [], 0
+    for item in changed:
+        batch.append(item)
+        size += int(item[1].stamp.partition(":")[0] or 0) if item[1].kind in READ_KINDS else 0
+        if len(batch) == MOST_FILES_PER_COMMIT or size >= MOST_BYTES_PER_COMMIT:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _renamed_from(
+    new: Reading, vanished: dict[str, list[str]], missing: dict[str, _Known]
+) -> str | None:
+    """The path with the same content that went as this one came. It is then no longer missing."""
+    paths = vanished.get(new.hash, [])
+    # Among many files with one content, such as empty ones, only the name tells them apart.
+    old = next((path for path in paths[:100] if name_of(path) == name_of(new.path)), None)
+    if old is None and len(paths) == 1:
+        old = paths[0]
+    if old is None or missing[old].kind != new.kind:
+        return None
+    paths.remove(old)
+    del missing[old]
+    return old

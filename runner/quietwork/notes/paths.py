@@ -1,0 +1,73 @@
+"""Paths inside a workspace: relative to its root, with `/`, spelled as the disk spells them."""
+
+import re
+import unicodedata
+from typing import Literal, TypeAlias
+
+Kind: TypeAlias = Literal[
+    "page", "canvas", "attachment", "folder", "ignored", "conflict", "placeholder"
+]
+
+_CONFLICT = re.compile(
+    r"\.sync-conflict-\d{8}-\d{6}(-\w+)?"  # Syncthing
+    r"| ?[(\[][^()\[\]]*\b(conflicted copy|case conflict|SFConflict)\b[^()\[\]]*[)\]]"
+    r"| ?[(\[]conflict(ed)?( \d[^()\[\]]*)?[)\]](?=\.\w+$)(?<!\(conflict\))"
+    r"|_conflict-\d{8}-\d{6}",  # ownCloud
+    re.IGNORECASE,
+)
+_ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
+
+
+def fold(text: str) -> str:
+    """Text as names are compared: without case, and composed."""
+    if text.isascii():
+        return text.lower()
+    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", text).casefold())
+
+
+def folder_of(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def name_of(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def without_md(path: str) -> str:
+    return path[:-3] if path[-3:].lower() == ".md" else path
+
+
+def stem_of(path: str) -> str:
+    return without_md(name_of(path))
+
+
+def is_skipped(name: str) -> bool:
+    """Whether a file or folder of this name is no part of the workspace."""
+    return name.startswith(".") or name == "node_modules"
+
+
+def is_hidden(path: str) -> bool:
+    return any(is_skipped(part) and part not in (".", "..") for part in path.split("/"))
+
+
+def kind_of(name: str) -> Kind:
+    extension = name.rpartition(".")[2].lower()
+    if extension not in ("md", "canvas") or "." not in name or name.startswith("~$"):
+        return "attachment"
+    if _CONFLICT.search(name):
+        return "conflict"
+    return "page" if extension == "md" else "canvas"
+
+
+def original_of(conflict: str) -> str:
+    """The path of the page that a sync-conflict copy was made from."""
+    return joined(folder_of(conflict), _CONFLICT.sub("", name_of(conflict)))
+
+
+def evicted_name(name: str) -> str | None:
+    """The file that an iCloud stub stands for."""
+    return stub[1] if (stub := _ICLOUD_STUB.fullmatch(name)) else None
+
+
+def joined(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name

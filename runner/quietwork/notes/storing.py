@@ -1,0 +1,178 @@
+"""Writing what was read into the index. Links that it may affect are marked for resolving."""
+
+import json
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from quietwork.notes import event_log, facts, findings
+from quietwork.notes.dialects import Layout
+from quietwork.notes.event_log import Event
+from quietwork.notes.paths import fold, stem_of
+from quietwork.notes.reading import Reading
+from quietwork.notes.resolution import Name, names_of, wanted_by
+
+
+@dataclass(frozen=True, slots=True)
+class _Stored:
+    id: int
+    path: str
+    kind: str
+    hash: str
+    problem: str | None
+    outdated: bool
+    anchors: str | None
+    text: str | None
+
+
+class Storing:
+    """The writes of one transaction."""
+
+    def __init__(self, db: sqlite3.Connection, layout: Layout, now: datetime) -> None:
+        self._db, self._layout, self._now = db, layout, now
+        # A first index is one event, not one for each page.
+        self._logging = bool(facts.get(db, "indexed"))
+
+    def put_all(self, readings: Sequence[tuple[Reading, str | None]]) -> None:
+        """Each comes with the path that it had before, if it was renamed."""
+        stored = []
+        for reading, old_path in readings:
+            if reading.unchanged:
+                restamp = "UPDATE files SET stamp = ? WHERE path = ? AND stamp != ?1"
+                self._db.execute(restamp, (reading.stamp, reading.path))
+            else:
+                stored.append(self._put(reading, self._stored(old_path or reading.path)))
+        findings.drop_settled(self._db, stored)
+
+    def remove_all(self, paths: Sequence[str]) -> None:
+        for old in filter(None, map(self._stored, paths)):
+            self._set_names(old.id, set())
+            self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
+            findings.forget_page(self._db, old.path)
+            facts.bump(self._db, "revision")
+            if old.kind == "page":
+                self._log("deleted", old.path, "Deleted", before=old.text)
+
+    def _stored(self, path: str) -> _Stored | None:
+        row = self._db.execute(
+            """SELECT id, path, kind, hash, problem, outdated, anchors, text
+            FROM files LEFT JOIN texts ON file = id WHERE path = ?""",
+            (path,),
+        ).fetchone()
+        return None if row is None else _Stored(*row)
+
+    def _put(self, new: Reading, old: _Stored | None) -> int:
+        parsed, dialect = new.parsed, self._layout.dialect
+        anchors = None if parsed.anchors is None else "\n".join(sorted(parsed.anchors))
+        file_id: int = self._db.execute(
+            """INSERT INTO files (id, path, kind, stamp, hash, title, role, body_start,
+                problem_kind, problem, problem_line, aliases, fields, anchors)
+            VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14)
+            ON CONFLICT (id) DO UPDATE SET (path, kind, stamp, hash, title, role, body_start,
+                problem_kind, problem, problem_line, aliases, fields, anchors, outdated)
+                = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0)
+            RETURNING id""",
+            (
+                *(old and old.id, new.path, new.kind, new.stamp, new.hash),
+                *(parsed.title or stem_of(new.path), self._layout.role_of(new.path)),
+                *(parsed.body_start, *(parsed.problem or (None, None, None))),
+                *(json.dumps(parsed.aliases), json.dumps(parsed.fields), anchors),
+            ),
+        ).fetchall()[0][0]
+        self._set_names(file_id, names_of(new.path, new.kind, dialect, parsed.names))
+        self._set_links(file_id, new)
+        self._set_text(file_id, new, old)
+        if old is not None and old.anchors != anchors:
+            self._db.execute(
+                "UPDATE links SET status = NULL WHERE reaches = ? AND fragment != ''", (file_id,)
+            )
+        if old is not None and old.path != new.path:
+            self._remember_rename(old, new)
+        if old is None or _differs(old, new):
+            facts.bump(self._db, "revision")
+        return file_id
+
+    def _set_names(self, file_id: int, names: set[Name]) -> None:
+        rows = self._db.execute("SELECT key, name, rank FROM names WHERE file = ?", (file_id,))
+        if changed := names ^ {Name(*row) for row in rows}:
+            self._db.execute("DELETE FROM names WHERE file = ?", (file_id,))
+            self._db.executemany(
+                "INSERT INTO names VALUES (?, ?, ?, ?)", [(*name, file_id) for name in names]
+            )
+            self._unresolve({name.key for name in changed})
+
+    def _unresolve(self, keys: set[str]) -> None:
+        self._db.executemany(
+            "UPDATE links SET status = NULL WHERE key = ? AND status IS NOT NULL",
+            [(key,) for key in keys],
+        )
+
+    def _set_links(self, file_id: int, new: Reading) -> None:
+        rows = []
+        for link in new.parsed.links:
+            wanted = link.target and wanted_by(
+                new.path, link.target, link.style, self._layout.dialect
+            )
+            where = link.line, link.start, link.end, link.field, wanted.key if wanted else None
+            rows.append((file_id, link.style, link.target, link.fragment, link.soft, *where))
+        self._db.execute("DELETE FROM links WHERE source = ?", (file_id,))
+        self._db.executemany(
+            """INSERT INTO links
+                (source, style, target, fragment, soft, line, start, end, field, key)
+            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            rows,
+        )
+
+    def _set_text(self, file_id: int, new: Reading, old: _Stored | None) -> None:
+        before, after = old.text if old else None, new.text if new.kind == "page" else None
+        if after is None:
+            self._db.execute("DELETE FROM texts WHERE file = ?", (file_id,))
+        elif after != before:
+            self._db.execute("INSERT OR REPLACE INTO texts VALUES (?, ?)", (file_id, after))
+            if old is None:
+                self._log("created", new.path, "Created", after=after)
+            elif before is not None:
+                removed, added = event_log.changed_lines(before, after)
+                self._log("modified", new.path, "Saved", before=removed, after=added)
+
+    def _remember_rename(self, old: _Stored, new: Reading) -> None:
+        self._db.execute(
+            "INSERT OR REPLACE INTO renames VALUES (?, ?, ?)",
+            (old.path, fold(stem_of(old.path)), old.id),
+        )
+        # Paths break ties between namesakes, so even a change of case can move a link.
+        rows = self._db.execute("SELECT key FROM names WHERE file = ?", (old.id,))
+        self._unresolve({key for (key,) in rows})
+        findings.forget_page(self._db, old.path)
+        if new.kind == "page":
+            self._log("renamed", new.path, f"Renamed from {old.path}", old.path, new.path)
+
+    def _log(
+        self,
+        kind: str,
+        page: str,
+        message: str,
+        before: str | None = None,
+        after: str | None = None,
+    ) -> None:
+        if self._logging:
+            event = Event(
+                at=self._now,
+                kind=kind,
+                page=page,
+                event_source="user",
+                origin="authored",
+                message=message,
+                before=before,
+                after=after,
+            )
+            event_log.append(self._db, event)
+
+
+def _differs(old: _Stored, new: Reading) -> bool:
+    """Whether a category could read anything new. It never reads an attachment's content."""
+    problem = new.parsed.problem and new.parsed.problem.message
+    if old.outdated or (old.path, old.kind, old.problem) != (new.path, new.kind, problem):
+        return True
+    return new.kind != "attachment" and old.hash != new.hash
