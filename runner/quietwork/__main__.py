@@ -1,0 +1,3 @@
+from quietwork.cli import main
+
+main()

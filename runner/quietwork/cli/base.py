@@ -1,0 +1,104 @@
+"""What all commands share: their options, and how an error becomes one line and an exit code."""
+
+import re
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from quietwork.core.errors import AlreadyOpen, InvalidInput, NotFound, QuietworkError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+FAILED, BAD_USAGE, OPEN_ELSEWHERE = 1, 2, 3
+
+# Terminal controls, and the marks that reverse the direction of text.
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def inert(text: str) -> str:
+    """The text with nothing in it that a terminal would act on."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
+
+
+class Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if (failure := _explain(error)) is None:
+                raise
+            click.echo(f"quietwork: {inert(failure[0])}", err=True)
+            ctx.exit(failure[1])
+
+
+def _explain(error: Exception) -> tuple[str, int] | None:
+    if isinstance(error, AlreadyOpen):
+        return str(error), OPEN_ELSEWHERE
+    if isinstance(error, QuietworkError):
+        return str(error), BAD_USAGE if isinstance(error, InvalidInput | NotFound) else FAILED
+    if isinstance(error, UnicodeError):
+        return "an argument is not valid UTF-8", BAD_USAGE
+    if "grpc" in sys.modules and isinstance(error, sys.modules["grpc"].RpcError):
+        code, details = error.code().name, error.details()
+        if code in ("UNAVAILABLE", "CANCELLED"):
+            return "the runtime stopped before it had answered", FAILED
+        return details, BAD_USAGE if code in ("INVALID_ARGUMENT", "NOT_FOUND") else FAILED
+    return None
+
+
+def _remember(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:
+    if value:
+        ctx.meta["json" if parameter.name == "json" else "workspace"] = value
+
+
+def workspace_option(*, hidden: bool) -> Callable[[F], F]:
+    return click.option(
+        "-w",
+        "--workspace",
+        metavar="PATH",
+        help="The folder of notes. Default: the current one.",
+        hidden=hidden,
+        expose_value=False,
+        callback=_remember,
+    )
+
+
+def path_argument(function: F) -> F:
+    return click.argument("path", required=False, expose_value=False, callback=_remember)(function)
+
+
+def command(name: str, group: click.Group | None = None) -> Callable[[F], click.Command]:
+    """A command that takes `--json`, and `-w` after its name as well as before."""
+    as_json = click.option(
+        "--json", is_flag=True, help="Print JSON.", expose_value=False, callback=_remember
+    )
+    make = click.command(name) if group is None else group.command(name)
+    return lambda function: make(as_json(workspace_option(hidden=True)(function)))
+
+
+def limit_option(default: int | None = None) -> Callable[[F], F]:
+    """JSON lists everything unless told otherwise. A table stops at `default`."""
+    note = f" A table stops at {default} by default." if default else ""
+
+    def choose(
+        ctx: click.Context, _: click.Parameter, value: int | None
+    ) -> Callable[[], int | None]:
+        return lambda: value or (None if wants_json() else default)
+
+    return click.option(
+        "--limit",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help=f"List at most N.{note}",
+        callback=choose,
+    )
+
+
+def workspace_path() -> str:
+    return str(click.get_current_context().meta.get("workspace", "."))
+
+
+def wants_json() -> bool:
+    return bool(click.get_current_context().meta.get("json"))

@@ -1,0 +1,68 @@
+"""`once`, `serve` and `worker`."""
+
+import sys
+
+import click
+
+from quietwork.cli.base import FAILED, command, path_argument, wants_json, workspace_path
+from quietwork.core.errors import InvalidInput
+
+FINDINGS_SHOWN = 20
+
+exit_with_parent = click.option(
+    "--exit-with-parent", is_flag=True, help="Stop when standard input closes."
+)
+
+
+@command("once")
+@path_argument
+@click.option("--only", multiple=True, metavar="CATEGORY", help="Run only this one. May repeat.")
+def once(only: tuple[str, ...]) -> None:
+    """Index, run each category that has work, report and exit."""
+    from quietwork.cli import output, views
+    from quietwork.cli.client import connect, pb
+    from quietwork.cli.progress import showing_progress
+
+    with connect() as control:
+        with showing_progress(control):
+            health = control.RunOnce(pb.RunOnceRequest(only=only))
+        output.emit(health, views.show_health)
+        if not wants_json():
+            found = control.ListFindings(pb.ListFindingsRequest(page_size=FINDINGS_SHOWN))
+            output.say()
+            views.show_first_findings(found.findings, found.counts)
+    sys.exit(0 if health.healthy else FAILED)
+
+
+@command("serve")
+@path_argument
+@exit_with_parent
+@click.option("--app", metavar="MODULE:FUNCTION", help="Call this with the workspace first.")
+def serve(exit_with_parent: bool, app: str | None) -> None:
+    """Run until stopped. Prints one line of JSON once it answers."""
+    from quietwork.cli.serving import Stopper, guarded, load
+
+    stopper = Stopper(with_parent=exit_with_parent)
+    from quietwork.workspace import open_workspace
+
+    function = None if app is None else guarded(load(app, "--app"), app)
+    stopper.serve(open_workspace(workspace_path(), app=function), lambda runtime: runtime.server)
+
+
+@command("worker")
+@click.argument("reference", metavar="MODULE:RUNNER")
+@exit_with_parent
+def worker(reference: str, exit_with_parent: bool) -> None:
+    """Host your own TaskRunner, for commands run in this folder."""
+    from quietwork.cli.serving import Stopper, load
+
+    stopper = Stopper(with_parent=exit_with_parent)
+    from quietwork.runner import TaskRunner
+    from quietwork.worker import open_worker
+
+    if not isinstance(runner := load(reference, "worker"), TaskRunner):
+        raise InvalidInput(f"worker: {reference} is a {type(runner).__name__}, not a TaskRunner")
+    stopper.serve(open_worker(runner, workspace_path()), lambda server: server)
+
+
+COMMANDS = (once, serve, worker)

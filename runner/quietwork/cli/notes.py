@@ -1,0 +1,63 @@
+"""`findings` and `log`."""
+
+import time
+from collections.abc import Callable
+
+import click
+
+from quietwork.cli.base import command, limit_option
+from quietwork.core.errors import InvalidInput
+
+
+@command("findings")
+@click.option("--kind", help="Only this kind, such as broken_link.")
+@click.option("--page", help="Only this page, by its path from the root.")
+@limit_option()
+def findings(kind: str | None, page: str | None, limit: Callable[[], int | None]) -> None:
+    """List what the agent has noticed."""
+    from quietwork.cli import output, views
+    from quietwork.cli.client import all_pages, connect, pb
+
+    with connect() as control:
+        request = pb.ListFindingsRequest(kind=kind, page=page)
+        found = all_pages(control.ListFindings, request, "findings", limit())
+    output.emit(found, views.show_findings)
+
+
+@command("log")
+@click.option("--page", help="Only this page, by its path from the root.")
+@click.option("--kind", help="Only this kind, such as modified.")
+@click.option("--event-source", help="Only user, system or autonomous_task.")
+@click.option("--source-ref", help="Only this category or task.")
+@click.option("--since", metavar="WHEN", help='A time, or a duration back from now such as "2d".')
+@click.option("--until", metavar="WHEN", help="The same, for the end.")
+@limit_option(50)
+def log(
+    since: str | None, until: str | None, limit: Callable[[], int | None], **filters: str | None
+) -> None:
+    """Show the event log, newest first."""
+    from quietwork.cli import output, views
+    from quietwork.cli.client import all_pages, connect, pb
+
+    request = pb.ListEventsRequest(
+        since_ms=_instant(since, "--since"),
+        until_ms=_instant(until, "--until"),
+        **filters,  # type: ignore[arg-type]
+    )
+    with connect() as control:
+        events = all_pages(control.ListEvents, request, "events", limit())
+    output.emit(events, views.show_events)
+
+
+def _instant(text: str | None, option: str) -> int | None:
+    from quietwork.core.durations import parse_duration, parse_instant, to_ms
+
+    if text is None:
+        return None
+    try:
+        return int((time.time() - parse_duration(text).total_seconds()) * 1000)
+    except InvalidInput:
+        return to_ms(parse_instant(text, option))
+
+
+COMMANDS = (findings, log)

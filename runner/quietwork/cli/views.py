@@ -1,0 +1,85 @@
+"""How health, findings and events look to a person."""
+
+from collections.abc import Mapping, Sequence
+
+from quietwork.cli.output import counted, moment, relative, say, state, table, text
+from quietwork_proto.v1 import control_pb2 as pb
+
+
+def show_health(health: pb.Health) -> None:
+    table(
+        ["Task", "Status", "Queued", "Dropped", "Errors", "Last run", "Next run", "Outcome"],
+        [
+            (
+                *(task.name, state(task.status), task.queue_depth or "", task.dropped or ""),
+                *(task.error_count or "", relative(task.last_run_ms), relative(task.next_run_ms)),
+                state(task.last_outcome),
+            )
+            for task in health.tasks
+        ],
+    )
+    verdict = text("Healthy", "green") if health.healthy else text("Unhealthy", "red")
+    totals = f"{counted(health.task_count, 'task')}, {health.active_count} running"
+    say(verdict, f": {totals}, {counted(health.error_count, 'error')}.")
+    if health.paused:
+        say("All background work is paused. Run `quietwork resume`.", style="yellow")
+    for task in health.tasks:
+        if task.error:
+            say(text(f"{task.name}: ", "red"), task.error)
+        elif task.last_outcome == "failed":
+            say(text(f"{task.name}: ", "red"), f"run `quietwork log --source-ref {task.name}`.")
+    for warning in health.warnings:
+        say(text(f"{warning.code}: ", "yellow"), f"{warning.message} {warning.next_step}")
+
+
+def show_findings(findings: Sequence[pb.Finding]) -> None:
+    if not findings:
+        say("No findings.")
+        return
+    table(
+        ["Kind", "Where", "Finding"],
+        [(f.kind, f"{f.page}:{f.line}" if f.line else f.page, f.message) for f in findings],
+    )
+
+
+def show_first_findings(findings: Sequence[pb.Finding], counts: Mapping[str, int]) -> None:
+    show_findings(findings)
+    if total := sum(counts.values()):
+        kinds = ", ".join(f"{count:,} {kind}" for kind, count in sorted(counts.items()))
+        more = " `quietwork findings` lists them all." if total > len(findings) else ""
+        say(f"{counted(total, 'finding')}: {kinds}.{more}")
+
+
+def show_events(events: Sequence[pb.Event]) -> None:
+    if not events:
+        say("No entries.")
+        return
+    table(
+        ["Time", "Kind", "By", "Page", "What"],
+        [
+            (moment(e.at_ms), state(e.kind), e.source_ref or e.event_source, e.page, e.message)
+            for e in events
+        ],
+    )
+
+
+def show_explanation(explanation: pb.Explanation) -> None:
+    say(text(f"{explanation.task}: ", "bold"), explanation.summary)
+    if explanation.HasField("next_slot_ms"):
+        say(
+            f"Next slot: {moment(explanation.next_slot_ms)} ({relative(explanation.next_slot_ms)})."
+        )
+    if explanation.slots:
+        say()
+        rows = [(moment(slot.at_ms), slot.text, slot.run_id) for slot in explanation.slots]
+        table(["When", "What happened", "Run"], rows)
+
+
+def show_checks(checks: Sequence[pb.Check]) -> None:
+    table(
+        ["Check", "Result", "Found"],
+        [
+            (c.name, state("ok" if c.ok else "problem"), f"{c.message} {c.next_step}".strip())
+            for c in checks
+        ],
+    )

@@ -1,0 +1,1 @@
+"""The Control and Workspace services. They translate, and decide nothing."""

@@ -1,0 +1,163 @@
+"""The runner's values as Control's messages, and back."""
+
+import json
+from datetime import datetime
+from typing import Any
+
+from google.protobuf.message import Message
+
+from quietwork.core import slots
+from quietwork.core.cadences import Cadence, Cron, Every, Once
+from quietwork.core.durations import MILLISECOND, format_duration, from_ms, to_ms
+from quietwork.core.errors import InvalidInput, storable
+from quietwork.core.health import Health, Progress, TaskHealth
+from quietwork.core.model import Run, Schedule
+from quietwork.core.why import Explanation
+from quietwork_proto.v1 import control_pb2 as pb
+
+
+def given(message: Message, field: str) -> Any:
+    """An optional field's value, or None where it is not set."""
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def json_from(text: str, field: str, default: Any = None) -> Any:
+    try:
+        return json.loads(text) if text or default is None else default
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"{field}: not JSON: {error}") from None
+
+
+def json_text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+def instant_from(ms: int | None, field: str) -> datetime | None:
+    try:
+        return from_ms(ms)
+    except OverflowError:
+        raise InvalidInput(f"{field}: {ms} is not a time in Unix milliseconds") from None
+
+
+def health_message(health: Health) -> pb.Health:
+    return pb.Health(
+        task_count=health.task_count,
+        active_count=health.active_count,
+        error_count=health.error_count,
+        healthy=health.healthy,
+        paused=health.paused,
+        tasks=map(_task_message, health.tasks),
+        warnings=[
+            pb.Warning(code=w.code, message=storable(w.message), next_step=storable(w.next_step))
+            for w in health.warnings
+        ],
+    )
+
+
+def _task_message(task: TaskHealth) -> pb.TaskHealth:
+    return pb.TaskHealth(
+        name=task.name,
+        kind=task.kind,
+        status=task.status,
+        error=task.error,
+        error_count=task.error_count,
+        queue_depth=task.queue_depth,
+        dropped=task.dropped,
+        last_run_ms=to_ms(task.last_run),
+        next_run_ms=to_ms(task.next_run),
+        last_outcome=task.last_outcome,
+        progress=_progress_message(task.progress),
+    )
+
+
+def _progress_message(progress: Progress | None) -> pb.Progress | None:
+    if progress is None:
+        return None
+    return pb.Progress(done=progress.done, total=progress.total, message=progress.message)
+
+
+def explanation_message(explanation: Explanation) -> pb.Explanation:
+    return pb.Explanation(
+        task=explanation.task,
+        summary=explanation.summary,
+        next_slot_ms=to_ms(explanation.next_slot),
+        slots=[
+            pb.SlotAccount(
+                at_ms=to_ms(s.at), outcome=s.outcome, text=s.text, missed=s.missed, run_id=s.run_id
+            )
+            for s in explanation.slots
+        ],
+    )
+
+
+_SAME_IN_RUN = (
+    *("id", "task", "title", "state", "reason", "cause", "attempts", "crashes", "priority"),
+    *("error", "group", "parent", "dedupe_key", "labels", "schedule", "missed", "sections"),
+    *("messages", "tool_calls", "tokens", "archived", "duplicate"),
+)
+
+
+def run_message(run: Run) -> pb.Run:
+    return pb.Run(
+        **{name: getattr(run, name) for name in _SAME_IN_RUN},
+        arguments_json=json_text(run.arguments),
+        result_json=json_text(run.result),
+        failures=[
+            pb.Failure(attempt=f.attempt, at_ms=to_ms(f.at), error=f.error) for f in run.failures
+        ],
+        slot_ms=to_ms(run.slot),
+        created_ms=to_ms(run.created_at),
+        due_ms=to_ms(run.due_at),
+        started_ms=to_ms(run.started_at),
+        ended_ms=to_ms(run.ended_at),
+        runtime_ms=run.runtime // MILLISECOND,
+        progress=_progress_message(run.progress),
+    )
+
+
+def schedule_message(schedule: Schedule) -> pb.Schedule:
+    return pb.Schedule(
+        id=schedule.id,
+        task=schedule.task,
+        title=schedule.title,
+        cadence=cadence_message(schedule.cadence),
+        description=schedule.cadence.describe(),
+        next_slots_ms=[to_ms(slot) for slot in slots.upcoming(schedule, 3)],
+        last_slot_ms=to_ms(schedule.last_slot),
+        arguments_json=json_text(schedule.arguments),
+        catch_up=schedule.catch_up,
+        max_runs=schedule.max_runs,
+        run_count=schedule.run_count,
+        paused=schedule.paused,
+        declared=schedule.declared,
+        registered=schedule.registered,
+        created_ms=to_ms(schedule.created_at),
+    )
+
+
+def cadence_message(cadence: Cadence) -> pb.Cadence:
+    if isinstance(cadence, Cron):
+        return pb.Cadence(cron=cadence.expression, zone=cadence.zone)
+    if isinstance(cadence, Once):
+        return pb.Cadence(once_ms=to_ms(cadence.at))
+    return pb.Cadence(
+        every=format_duration(cadence.interval),
+        initial_delay=format_duration(cadence.initial_delay),
+        jitter_percent=cadence.jitter_percent,
+    )
+
+
+def cadence_from(message: pb.Cadence) -> Cadence:
+    kind = message.WhichOneof("kind")
+    if kind is None:
+        raise InvalidInput("cadence: give one of every, cron and once_ms")
+    for field, owner in (("zone", "cron"), ("initial_delay", "every"), ("jitter_percent", "every")):
+        if kind != owner and getattr(message, field):
+            raise InvalidInput(f"{field}: it goes only with `{owner}`")
+    if kind == "cron":
+        return Cron(message.cron, message.zone or None)
+    if kind == "once_ms":
+        return Once(instant_from(message.once_ms, "once_ms") or "")
+    return Every(
+        message.every, initial_delay=message.initial_delay, jitter_percent=message.jitter_percent
+    )

@@ -1,0 +1,157 @@
+"""The part of Control that any runner has: health, events and runs."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Any
+
+from quietwork import doctor
+from quietwork.core.durations import to_ms
+from quietwork.core.errors import ChannelFull, InvalidInput
+from quietwork.core.model import DEFAULT_PRIORITY, new_id
+from quietwork.core.store import NewRun
+from quietwork.ipc.messages import (
+    explanation_message,
+    given,
+    health_message,
+    json_from,
+    run_message,
+)
+from quietwork.ipc.paging import cursor_of, page_of, size_of
+from quietwork.ipc.schedule_control import ScheduleControl
+from quietwork.runner import TaskRunner, engine_of
+from quietwork_proto.v1 import control_pb2 as pb
+
+
+class RunnerControl(ScheduleControl):
+    def __init__(self, runner: TaskRunner, stop_requested: asyncio.Event) -> None:
+        super().__init__(runner.schedules)
+        self._runner, self._runs, self._engine = runner, runner.runs, engine_of(runner)
+        self._stop_requested = stop_requested
+
+    async def GetHealth(self, request: pb.GetHealthRequest, context: Any) -> pb.Health:
+        return health_message(self._runner.health())
+
+    async def WatchHealth(
+        self, request: pb.GetHealthRequest, context: Any
+    ) -> AsyncIterator[pb.Health]:
+        async for health in self._runner.watch_health():
+            yield health_message(health)
+
+    async def Why(self, request: pb.WhyRequest, context: Any) -> pb.Explanation:
+        return explanation_message(await self._runner.why(request.task, limit=request.limit or 10))
+
+    async def Doctor(self, request: pb.DoctorRequest, context: Any) -> pb.Diagnosis:
+        return pb.Diagnosis(checks=[pb.Check(**c._asdict()) for c in await self._diagnose()])
+
+    async def _diagnose(self) -> list[doctor.Check]:
+        return await doctor.check_runner(self._engine)
+
+    async def SetPaused(self, request: pb.SetPausedRequest, context: Any) -> pb.Health:
+        await (self._runner.pause() if request.paused else self._runner.resume())
+        return health_message(self._runner.health())
+
+    async def Shutdown(self, request: pb.ShutdownRequest, context: Any) -> pb.ShutdownResponse:
+        self._stop_requested.set()
+        return pb.ShutdownResponse()
+
+    async def SendEvents(
+        self, request: pb.SendEventsRequest, context: Any
+    ) -> pb.SendEventsResponse:
+        channel, dropped = self._engine.registry.consumer(request.task).channel, 0
+        for event in [json_from(text, "events_json") for text in request.events_json]:
+            try:
+                channel.try_send(event)
+            except ChannelFull:
+                dropped += 1
+        return pb.SendEventsResponse(accepted=len(request.events_json) - dropped, dropped=dropped)
+
+    async def Trigger(self, request: pb.TriggerRequest, context: Any) -> pb.Run:
+        task = self._engine.registry.definition(request.task)
+        if task.cadence is not None:
+            return run_message(await self._runner.schedules.run_now(task.name))
+        new = NewRun(
+            id=new_id(self._engine.clock.now()),
+            task=task.name,
+            title=task.name,
+            arguments=task.signature.dump({}),
+            reason="manual",
+        )
+        return run_message(await self._engine.add_run(new))
+
+    async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
+        optional = ("id", "title", "delay", "dedupe_key", "group", "parent")
+        run = await self._runs.submit(
+            request.task,
+            json_from(request.arguments_json, "arguments", {}),
+            priority=request.priority if request.HasField("priority") else DEFAULT_PRIORITY,
+            labels=dict(request.labels),
+            settings=json_from(request.settings_json, "settings", {}),
+            **{name: given(request, name) for name in optional},
+        )
+        return run_message(run)
+
+    async def GetRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
+        return run_message(await self._runs.get(request.id))
+
+    async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
+        self._engine.ask_for(request.id)
+        return run_message(await self._runs.wait(request.id))
+
+    async def ListRuns(self, request: pb.ListRunsRequest, context: Any) -> pb.ListRunsResponse:
+        states: Any = list(request.states)
+        runs = await self._runs.list(
+            state=states,
+            labels=dict(request.labels),
+            include_archived=request.include_archived,
+            before=cursor_of(request, int),
+            limit=size_of(request),
+            **{name: given(request, name) for name in ("task", "group", "parent", "schedule")},
+        )
+        page, token = page_of(request, runs, run_message, lambda run: run.number)
+        return pb.ListRunsResponse(runs=page, next_page_token=token)
+
+    async def WatchRuns(self, request: pb.RunRequest, context: Any) -> AsyncIterator[pb.Run]:
+        changes = self._runs.watch(request.id or None)
+        await context.send_initial_metadata(())
+        async for run in changes:
+            yield run_message(run)
+
+    async def CancelRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
+        return run_message(await self._runs.cancel(request.id))
+
+    async def CancelRuns(
+        self, request: pb.CancelRunsRequest, context: Any
+    ) -> pb.CancelRunsResponse:
+        if not (request.all or request.group):
+            raise InvalidInput("give a group, or set `all`")
+        cancelling = (
+            self._runs.cancel_all() if request.all else self._runs.cancel_group(request.group)
+        )
+        return pb.CancelRunsResponse(cancelled=await cancelling)
+
+    async def RetryRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
+        return run_message(await self._runs.retry(request.id))
+
+    async def CorrectRun(
+        self, request: pb.CorrectRunRequest, context: Any
+    ) -> pb.CorrectRunResponse:
+        return pb.CorrectRunResponse(status=await self._runs.correct(request.id, request.text))
+
+    async def ReadRunLog(
+        self, request: pb.ReadRunLogRequest, context: Any
+    ) -> pb.ReadRunLogResponse:
+        offset = cursor_of(request, int) or request.offset
+        entries = await self._runs.log(request.id, offset=offset, limit=size_of(request))
+        page, token = page_of(
+            request,
+            entries,
+            lambda entry: pb.LogEntry(offset=entry.offset, at_ms=to_ms(entry.at), text=entry.text),
+            lambda entry: entry.offset + 1,
+        )
+        return pb.ReadRunLogResponse(entries=page, next_page_token=token)
+
+    async def ReadRunSection(self, request: pb.ReadRunSectionRequest, context: Any) -> pb.Text:
+        return pb.Text(text=await self._runs.section(request.id, request.name))
+
+    async def DescribeRunning(self, request: pb.DescribeRunningRequest, context: Any) -> pb.Text:
+        return pb.Text(text=await self._runs.describe_running(request.group))

@@ -1,0 +1,91 @@
+"""A workspace's state folder: owning it, and moving it when the workspace has moved."""
+
+import os
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager
+from itertools import count
+from pathlib import Path
+
+import anyio
+
+from quietwork.core.calls import off_loop
+from quietwork.core.errors import AlreadyOpen, InvalidInput, NotFound, StorageError
+from quietwork.database.lock import Ownership
+from quietwork_proto.places import make_private, state_dir
+
+
+def existing_folder(path: str | os.PathLike[str]) -> Path:
+    try:
+        root = Path(path).expanduser().resolve()
+        if root.is_dir():
+            return root
+        problem = "is a file, not a folder" if root.exists() else "does not exist"
+    except (OSError, RuntimeError) as error:
+        problem = f"cannot be opened: {getattr(error, 'strerror', error)}"
+    raise InvalidInput(f"the workspace {os.fspath(path)} {problem}")
+
+
+@asynccontextmanager
+async def owning(root: Path, *, brief: bool) -> AsyncIterator[Path]:
+    """Own the state folder. One that will stay waits for a brief owner, and no other does."""
+    state = await off_loop(lambda: _prepared(root))
+    what = f"the workspace {root}"
+    staying = Ownership(state / "serve.lock", what=what)
+    owner = Ownership(state / "owner.lock", what=what)
+    try:
+        if not brief:
+            await off_loop(staying.take)
+        while True:
+            try:
+                await off_loop(owner.take)
+                break
+            except AlreadyOpen:
+                if brief:
+                    raise
+            await anyio.sleep(0.05)
+        yield state
+    finally:
+        owner.give_up()
+        staying.give_up()
+
+
+def adopt(root: Path, old_root: str | os.PathLike[str]) -> Path | None:
+    """Bring the old path's state to this one. Return where any state in its way was put."""
+    old, new = state_dir(old_root), state_dir(root)
+    if old == new:
+        raise InvalidInput(f"{os.fspath(old_root)} is this workspace. Give the path it had before.")
+    if not (old / "workspace.db").exists():
+        raise NotFound(f"no workspace was ever opened at {os.fspath(old_root)}")
+    with _unused(old, old_root), _unused(new, root):
+        pass  # Windows cannot rename a folder that holds an open lock.
+    aside = None
+    try:
+        if new.exists():
+            spares = (new.with_name(f"{new.name}.replaced-{number}") for number in count(1))
+            aside = new.rename(next(spare for spare in spares if not spare.exists()))
+        old.rename(new)
+    except OSError as error:
+        raise StorageError(f"{old} cannot be moved: {error.strerror}.") from None
+    return aside
+
+
+@contextmanager
+def _unused(state: Path, root: str | os.PathLike[str]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for name in ("owner.lock", "checkpoints.db.lock") if state.exists() else ():
+            lock = Ownership(state / name, what=f"the workspace {os.fspath(root)}")
+            lock.take()
+            stack.callback(lock.give_up)
+        yield
+
+
+def _prepared(root: Path) -> Path:
+    state = state_dir(root)
+    try:
+        make_private(state)
+    except OSError as error:
+        raise StorageError(
+            f"the state folder {state} cannot be made: {error.strerror}."
+            " Set QUIETWORK_HOME to a folder that you can write to."
+        ) from None
+    return state

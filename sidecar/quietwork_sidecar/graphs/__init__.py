@@ -1,0 +1,1 @@
+"""One graph for each category. State holds cursors and counts, never pages."""

@@ -1,0 +1,92 @@
+"""`checkpoints.db`: LangGraph's checkpoints, and our own note on each thread's traversal."""
+
+import os
+import sqlite3
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+import aiosqlite
+from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
+
+FORMAT = 1
+
+_SETUP = f"""
+PRAGMA auto_vacuum = FULL;
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = FULL;
+PRAGMA journal_size_limit = 1048576;
+CREATE TABLE IF NOT EXISTS traversals (
+    thread_id TEXT PRIMARY KEY,
+    graph_version TEXT NOT NULL,
+    mark TEXT NOT NULL,
+    failures INTEGER NOT NULL
+);
+PRAGMA user_version = {FORMAT};
+"""
+
+
+@dataclass
+class Unreported:
+    """A traversal whose end the runtime has not heard of."""
+
+    thread_id: str
+    graph_version: str
+    mark: str
+    failures: int = 0
+
+
+class Threads:
+    def __init__(self, saver: AsyncSqliteSaver) -> None:
+        self.saver = saver
+
+    async def unreported(self, thread_id: str) -> Unreported | None:
+        query = (
+            "SELECT thread_id, graph_version, mark, failures FROM traversals WHERE thread_id = ?"
+        )
+        async with self.saver.lock:
+            rows = await self.saver.conn.execute_fetchall(query, (thread_id,))
+        return next((Unreported(*row) for row in rows), None)
+
+    async def note(self, traversal: Unreported) -> None:
+        await self._write(
+            ["INSERT OR REPLACE INTO traversals VALUES (?, ?, ?, ?)"], astuple(traversal)
+        )
+
+    async def close_traversal(self, thread_id: str) -> None:
+        """Keep only the thread's last checkpoint. The saver has no way to prune."""
+        last = """(SELECT max(checkpoint_id) FROM checkpoints
+            WHERE thread_id = ?1 AND checkpoint_ns = '')"""
+        statements = [
+            f"DELETE FROM {table} WHERE thread_id = ?1 AND checkpoint_id != {last}"
+            for table in ("writes", "checkpoints")
+        ]
+        await self._write(
+            [*statements, "DELETE FROM traversals WHERE thread_id = ?1"], (thread_id,)
+        )
+
+    async def _write(self, statements: list[str], values: tuple[object, ...]) -> None:
+        async with self.saver.lock:
+            for statement in statements:
+                await self.saver.conn.execute(statement, values)
+            await self.saver.conn.commit()
+
+
+@asynccontextmanager
+async def open_threads(path: Path) -> AsyncIterator[Threads]:
+    os.close(os.open(path, os.O_CREAT | os.O_RDONLY, 0o600))
+    async with aiosqlite.connect(path) as connection:
+        try:
+            ((version,),) = await connection.execute_fetchall("PRAGMA user_version")
+            if version > FORMAT:
+                sys.exit(f"{path} has format {version}. Upgrade Quietwork to open it.")
+            await connection.executescript(_SETUP)
+            await (saver := AsyncSqliteSaver(connection)).setup()
+        except sqlite3.DatabaseError as error:
+            sys.exit(
+                f"{path} cannot be used: {error}. It was left as it is. It holds only unfinished"
+                " agent work, so if it is damaged, it is safe to move aside."
+            )
+        yield Threads(saver)
