@@ -1,7 +1,11 @@
+import logging
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from quietwork.testing import ManualClock
+from support.folders import copy_world
+from support.processes import Command
 
 settings.register_profile(
     "seeded",
@@ -29,4 +33,21 @@ def home(tmp_path_factory, monkeypatch):
     """Each test gets a state folder of its own, and never sees the user's."""
     home = tmp_path_factory.mktemp("home")
     monkeypatch.setenv("QUIETWORK_HOME", str(home))
-    return home
+    yield home
+    logging.getLogger().setLevel(logging.WARNING)  # A command in this process takes logging over.
+
+
+@pytest.fixture
+def root(tmp_path):
+    (root := tmp_path / "notes").mkdir()
+    return root
+
+
+@pytest.fixture
+def world(root):
+    return copy_world(root)
+
+
+@pytest.fixture
+def quietwork(root):
+    return Command(root)

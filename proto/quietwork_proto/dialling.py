@@ -33,7 +33,7 @@ def dial_async(endpoint: Endpoint) -> grpc.aio.Channel:
 
 
 def channel_to(address: str, token: str) -> grpc.aio.Channel:
-    interceptors: list[Any] = [_UnaryBearer(token), _StreamBearer(token)]
+    interceptors: list[Any] = [_UnaryBearer(token), _StreamBearer(token), _DuplexBearer(token)]
     return grpc.aio.insecure_channel(address, OPTIONS, interceptors=interceptors)
 
 
@@ -49,12 +49,20 @@ class _Signer:
         return details._replace(metadata=kind(*(details.metadata or ()), self._header))
 
 
-class _Bearer(_Signer, grpc.UnaryUnaryClientInterceptor, grpc.UnaryStreamClientInterceptor):
+class _Bearer(
+    _Signer,
+    grpc.UnaryUnaryClientInterceptor,
+    grpc.UnaryStreamClientInterceptor,
+    grpc.StreamStreamClientInterceptor,
+):
     def intercept_unary_unary(self, continuation: Any, details: Any, request: Any) -> Any:
         return continuation(self.sign(details), request)
 
     def intercept_unary_stream(self, continuation: Any, details: Any, request: Any) -> Any:
         return continuation(self.sign(details), request)
+
+    def intercept_stream_stream(self, continuation: Any, details: Any, requests: Any) -> Any:
+        return continuation(self.sign(details), requests)
 
 
 # grpc.aio uses an interceptor for one kind of call only, whatever else it derives from.
@@ -66,3 +74,8 @@ class _UnaryBearer(_Signer, grpc.aio.UnaryUnaryClientInterceptor):
 class _StreamBearer(_Signer, grpc.aio.UnaryStreamClientInterceptor):
     async def intercept_unary_stream(self, continuation: Any, details: Any, request: Any) -> Any:
         return await continuation(self.sign(details, grpc.aio.Metadata), request)
+
+
+class _DuplexBearer(_Signer, grpc.aio.StreamStreamClientInterceptor):
+    async def intercept_stream_stream(self, continuation: Any, details: Any, requests: Any) -> Any:
+        return await continuation(self.sign(details, grpc.aio.Metadata), requests)

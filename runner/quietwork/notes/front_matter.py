@@ -150,8 +150,9 @@ class _Builder:
     def _children(self, opening: Any) -> Iterator[Any]:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
+        closing: Any = event
         if opening.flow_style:  # A block's end is marked only at the next token, past comments.
-            self._end = event.end_mark.index
+            self._end = closing.end_mark.index
 
     def _list(self, opening: Any, depth: int) -> list[Any]:
         return [self._node(event, depth) for event in self._children(opening)]

@@ -1,0 +1,144 @@
+"""A real sidecar, held in the middle of a real graph."""
+
+import asyncio
+
+import psutil
+import pytest
+
+from quietwork.workspace import open_workspace
+from support.folders import chain, write
+from support.processes import assert_gone
+from support.runtimes import MAINTENANCE, Gate, found, health_when, logged, run_once, trigger
+
+PAGES = 700
+BATCHES = ["", "p0199.md", "p0399.md", "p0599.md", "p0699.md"]
+
+
+@pytest.fixture
+def gate(root, monkeypatch):
+    """Holds the graph as it asks for its third batch."""
+    write(root, chain(PAGES))
+    return Gate(monkeypatch, "ReadPages", hold=3)
+
+
+def cursors(gate):
+    return [request.after for request in gate.requests]
+
+
+async def assert_each_found_once(runtime):
+    targets = sorted(finding.target for finding in await found(runtime))
+    assert targets == sorted(f"gone {n}" for n in range(PAGES))
+
+
+async def test_a_killed_sidecar_shows_in_health_and_no_finished_step_is_repeated(root, gate, clock):
+    async with open_workspace(root, brief=True, clock=clock) as runtime:
+        run = await runtime.runner.schedules.run_now(MAINTENANCE)
+        await gate.reached.wait()
+        psutil.Process(runtime.agent.sidecar.pid).kill()
+
+        health = await health_when(runtime, lambda h: h.task(MAINTENANCE).status == "error")
+        assert health.task(MAINTENANCE).error.startswith("ExecutionFailed: the sidecar stopped")
+        assert (health.error_count, health.healthy) == (1, False)
+
+        await clock.advance("2s")
+        run = await runtime.runner.runs.wait(run.id)
+        assert (run.state, run.attempts, run.result["traversal"]) == ("completed", 2, "resumed")
+        assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
+        await assert_each_found_once(runtime)
+        assert runtime.runner.health().healthy
+
+
+async def test_reopening_at_once_resumes_the_same_thread_with_one_sidecar_on_it(root, gate):
+    async with open_workspace(root, brief=True) as runtime:
+        run = await runtime.runner.schedules.run_now(MAINTENANCE)
+        await gate.reached.wait()
+        thread_id, first = runtime.agent.thread_id(MAINTENANCE), runtime.agent.sidecar.pid
+        (predecessor := psutil.Process(first)).suspend()  # It is slow to finish its step.
+
+    async with open_workspace(root) as runtime:
+        try:
+            with pytest.raises(TimeoutError):
+                await runtime.runner.runs.wait(run.id, timeout="3s")
+            assert runtime.agent.sidecar.stub is None
+            assert len(gate.requests) == 3
+        finally:
+            predecessor.resume()
+        run = await runtime.runner.runs.wait(run.id)
+        assert (run.state, run.attempts, run.crashes) == ("completed", 1, 0)
+        assert (run.result["traversal"], run.result["thread_id"]) == ("resumed", thread_id)
+        assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
+        await assert_each_found_once(runtime)
+    assert_gone([predecessor])
+
+
+async def test_a_trigger_that_times_out_leaves_the_traversal_for_the_next_to_join(
+    root, gate, clock
+):
+    write(root, {"quietwork.toml": f'categories.{MAINTENANCE}.timeout = "1m"'})
+    async with open_workspace(root, brief=True, clock=clock) as runtime:
+        first = await runtime.runner.schedules.run_now(MAINTENANCE)
+        await gate.reached.wait()
+        await clock.advance("1m")
+        first = await runtime.runner.runs.wait(first.id)
+        assert (first.state, first.attempts) == ("failed", 1)
+        assert first.error.startswith("ExecutionFailed: the trigger timed out after 1m")
+
+        second = await runtime.runner.schedules.run_now(MAINTENANCE)
+        await clock.advance(0)
+        gate.opened.set()
+        second = await runtime.runner.runs.wait(second.id)
+        assert (second.state, second.result["traversal"]) == ("completed", "joined")
+        assert cursors(gate) == BATCHES
+        assert runtime.agent.sidecar.starts == 1
+        await assert_each_found_once(runtime)
+
+
+async def test_a_traversal_that_nobody_waits_for_still_reports_its_outcome(root, gate, clock):
+    write(root, {"quietwork.toml": f'categories.{MAINTENANCE}.timeout = "1m"'})
+    async with open_workspace(root, brief=True, clock=clock) as runtime:
+        await runtime.runner.schedules.run_now(MAINTENANCE)
+        await gate.reached.wait()
+        await clock.advance("5m")
+        gate.opened.set()
+        await health_when(runtime, lambda h: h.task(MAINTENANCE).last_outcome == "completed")
+        (entry,) = await logged(runtime, event_source="autonomous_task")
+        assert (entry.kind, entry.source_ref) == ("completed", MAINTENANCE)
+
+
+async def test_the_users_cancel_stops_the_traversal_and_the_next_trigger_resumes_it(root, gate):
+    async with open_workspace(root, brief=True) as runtime:
+        run = await runtime.runner.schedules.run_now(MAINTENANCE)
+        await gate.reached.wait()
+        await runtime.runner.runs.cancel(run.id)
+        await health_when(runtime, lambda h: h.task(MAINTENANCE).status == "idle")
+        assert (await trigger(runtime)).result["traversal"] == "resumed"
+        assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
+
+
+async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(root, clock):
+    write(root, chain(3))
+    async with open_workspace(root, brief=True, clock=clock) as runtime:
+        assert (await run_once(runtime)).state == "completed"
+        sidecar = psutil.Process(runtime.agent.sidecar.pid)
+        assert sidecar.nice() > psutil.Process().nice()
+        await clock.advance("61s")
+        await asyncio.to_thread(assert_gone, [sidecar])
+
+        run = await run_once(runtime)
+        assert (run.state, run.cause, runtime.agent.sidecar.starts) == ("skipped", "no_work", 1)
+        assert runtime.runner.health().task(MAINTENANCE).last_outcome == "no_work"
+
+        write(root, {"gone 0.md": "Here now."})
+        assert (await run_once(runtime)).result["findings"] == 2
+        assert runtime.agent.sidecar.starts == 2
+
+
+async def test_no_token_is_stored(root, gate):
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.runner.schedules.run_now(MAINTENANCE)
+        await gate.reached.wait()
+        tokens = [*runtime.agent.traversals._permits, (runtime.state / "token").read_text()]
+        argv = " ".join(psutil.Process(runtime.agent.sidecar.pid).cmdline())
+    stored = b"".join(path.read_bytes() for path in runtime.state.iterdir()) + argv.encode()
+    assert len(tokens) == 2
+    assert not [token for token in tokens if token.encode() in stored]

@@ -1,0 +1,44 @@
+"""Workspaces to test on."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+REPOSITORY = Path(__file__).parents[2]
+EXAMPLES = REPOSITORY / "docs/examples"
+VAULTS = REPOSITORY.parent / "shared/vaults"
+
+
+def write(root, files):
+    for name, content in files.items():
+        (path := root / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return root
+
+
+def snapshot(root):
+    """Every name, byte and mode under the folder."""
+    return {
+        path.relative_to(root).as_posix(): (
+            path.is_file() and path.read_bytes(),
+            path.stat().st_mode,
+        )
+        for path in root.rglob("*")
+    }
+
+
+def copy_world(root):
+    return shutil.copytree(EXAMPLES / "world", root, dirs_exist_ok=True)
+
+
+def copy_vault(name, root):
+    """Returns the folder of notes, which some tools keep below their own config."""
+    if not (VAULTS / name).is_dir():
+        pytest.skip(f"the public vault {name} is not beside this clone")
+    return shutil.copytree(VAULTS / name, root, dirs_exist_ok=True)
+
+
+def chain(count):
+    """Pages that link to the next, and each to one page that is missing."""
+    return {f"p{n:04}.md": f"[[p{(n + 1) % count:04}]] [[gone {n}]]\n" for n in range(count)}

@@ -1,0 +1,67 @@
+"""Steering a workspace that is open in the test's own process."""
+
+import asyncio
+from functools import partial
+
+from quietwork.notes import event_log, findings
+
+MAINTENANCE = "structural_maintenance"
+
+
+async def trigger(runtime, task=MAINTENANCE):
+    return await runtime.runner.runs.wait((await runtime.runner.schedules.run_now(task)).id)
+
+
+async def run_once(runtime, task=MAINTENANCE):
+    """Like a slot, and unlike a trigger, it is skipped if there is no work."""
+    return await runtime.runner.runs.wait((await runtime.runner.runs.submit(task)).id)
+
+
+async def found(runtime, **filters):
+    return await runtime.database.read(partial(findings.find, limit=100_000, **filters))
+
+
+async def logged(runtime, **filters):
+    """Oldest first."""
+    wanted = event_log.EventFilter(limit=100_000, **filters)
+    return (await runtime.database.read(partial(event_log.find, wanted=wanted)))[::-1]
+
+
+async def health_when(runtime, condition):
+    async with asyncio.timeout(60):
+        async for health in runtime.runner.watch_health():
+            if condition(health):
+                return health
+    raise AssertionError("the workspace closed first")
+
+
+async def indexed_when(runtime, condition):
+    """Await `condition()` after each turn of the indexing task, until it holds."""
+    async with asyncio.timeout(60):
+        async for _ in runtime.runner.watch_health():
+            if result := await condition():
+                return result
+    raise AssertionError("the workspace closed first")
+
+
+def warnings_of(health):
+    return {warning.code: warning.message for warning in health.warnings}
+
+
+class Gate:
+    """Lets the real callback answer the sidecar, except for one call, which is held."""
+
+    def __init__(self, monkeypatch, method, *, hold):
+        from quietwork.ipc.callbacks import WorkspaceService
+
+        self.requests, self.reached, self.opened = [], asyncio.Event(), asyncio.Event()
+        answer = getattr(WorkspaceService, method)
+
+        async def gated(service, request, context):
+            self.requests.append(request)
+            if len(self.requests) == hold:
+                self.reached.set()
+                await self.opened.wait()
+            return await answer(service, request, context)
+
+        monkeypatch.setattr(WorkspaceService, method, gated)
