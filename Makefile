@@ -1,5 +1,6 @@
 PYTHON ?= python3
-WORKSPACE ?= docs/examples/world
+DEMO := build/demo
+WORKSPACE ?= build/demo/world
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -13,6 +14,8 @@ export WORKSPACE
 .PHONY: run test lint stubs check-stubs constraints
 
 run: $(VENV)/.installed
+	@[ "$$WORKSPACE" != $(DEMO)/world ] || [ -d $(DEMO) ] || \
+		sh docs/examples/demo.sh "$(abspath $(BIN))/quietwork" $(DEMO)
 	@$(BIN)/quietwork once -- "$$WORKSPACE"
 
 test: $(VENV)/.dev
@@ -48,5 +51,5 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(PIP) 'pip>=25.1'
-	$(PIP) -c constraints.txt --group dev
+	$(PIP) -c constraints.txt --group dev -e '.[anthropic,ollama,openai]'
 	@touch $@

@@ -7,7 +7,10 @@ when the child should go. A parent that is killed closes it too.
 import json
 import logging
 import os
+import queue
 import sys
+import threading
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from quietwork_proto.logs import JsonLines
@@ -32,6 +35,19 @@ def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
     if launch["protocol"] != CHILD_PROTOCOL:
         sys.exit(mismatch(launch["protocol"], CHILD_PROTOCOL))
     return launch, inbox, outbox
+
+
+def lines_until_dismissed(inbox: BinaryIO) -> Iterator[bytes]:
+    """The parent's lines. When its pipe closes, this process ends, whatever it is doing."""
+    lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        for line in inbox:
+            lines.put(line)
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    return iter(lines.get, b"")
 
 
 def announce(outbox: BinaryIO, **fields: Any) -> None:

@@ -1,5 +1,6 @@
 """Child processes: the runtime's side of a launch. `quietwork_proto.child` is the other."""
 
+import io
 import json
 import os
 import subprocess
@@ -7,7 +8,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from quietwork.core.calls import Call
 from quietwork_proto.child import CHILD_PROTOCOL, mismatch
@@ -51,7 +52,7 @@ class Child:
         assert self.process.stdin is not None
         assert self.process.stdout is not None
         self._inbox: IO[bytes] = self.process.stdin
-        self._outbox: IO[bytes] = open(self.process.stdout.fileno(), "rb", closefd=False)  # noqa: SIM115
+        self._outbox: IO[bytes] = io.BufferedReader(cast("io.FileIO", self.process.stdout))
         with suppress(ChildFailed):  # The first `receive` says why.
             self.send({"protocol": CHILD_PROTOCOL, **launch})
 
@@ -64,7 +65,12 @@ class Child:
             raise ChildFailed(self._last_words()) from None
 
     def receive(self) -> dict[str, Any]:
-        if not (line := self._outbox.readline()).endswith(b"\n"):
+        line = b""
+        with suppress(
+            OSError, ValueError
+        ):  # Its pipes are closed as soon as it is known to have gone.
+            line = self._outbox.readline()
+        if not line.endswith(b"\n"):
             raise ChildFailed(self._last_words())
         try:
             message: dict[str, Any] = json.loads(line)
@@ -86,8 +92,7 @@ class Child:
     def release(self) -> None:
         """Close our ends of its pipes, once it has gone."""
         self.dismiss()
-        if self.process.stdout is not None:
-            self.process.stdout.close()
+        self._outbox.close()
 
     def _last_words(self) -> str:
         status = self.process.wait()

@@ -4,8 +4,9 @@ import inspect
 import logging
 import os
 import sqlite3
+import sys
 import uuid
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import timedelta
 from functools import partial
@@ -15,24 +16,36 @@ from typing import Any
 import anyio
 
 from quietwork import doctor
+from quietwork.agent import record
+from quietwork.agent.conductor import Conductor
 from quietwork.agent.world_agent import WorldAgent
 from quietwork.background import in_background
+from quietwork.config.editing import with_cadence
 from quietwork.config.loading import ConfigError
-from quietwork.config.user import load_user_config
-from quietwork.config.workspace import BUILT_IN_CATEGORIES, WorkspaceConfig, load_workspace_config
+from quietwork.config.user import UserConfig, load_user_config
+from quietwork.config.workspace import (
+    FILE_NAME,
+    WorkspaceConfig,
+    load_workspace_config,
+)
 from quietwork.core.cadences import Every
 from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
 from quietwork.core.context import RunContext
-from quietwork.core.errors import InvalidInput
+from quietwork.core.errors import InvalidInput, StorageError
 from quietwork.database import Database
+from quietwork.decoding import NotText
+from quietwork.embedding import Embedding
+from quietwork.host import Workspace, categories_of
 from quietwork.indexing import Indexing
+from quietwork.ipc.agent_control import WorkspaceControl
 from quietwork.ipc.callbacks import WorkspaceService
-from quietwork.ipc.notes_control import WorkspaceControl
 from quietwork.ipc.server import Server
 from quietwork.logs import log_file, logging_to
-from quietwork.notes import event_log, facts
-from quietwork.notes.index import Index
+from quietwork.notes import event_log, facts, writing
+from quietwork.notes.edits import Misfit
+from quietwork.notes.index import Index, Synced
+from quietwork.notes.review import Review
 from quietwork.notes.schema import SCHEMA
 from quietwork.runner import TaskRunner, engine_of
 from quietwork.state import existing_folder, owning
@@ -40,15 +53,10 @@ from quietwork.state import existing_folder, owning
 log = logging.getLogger(__name__)
 
 
-class Workspace:
-    """What the function named by `serve --app` is handed, before anything has started."""
-
-    def __init__(self, root: Path, workspace_id: str, runner: TaskRunner) -> None:
-        self.root, self.id, self.runner = root, workspace_id, runner
-
-
 class Runtime:
     """An open workspace and its parts."""
+
+    config: WorkspaceConfig
 
     def __init__(
         self, workspace: Workspace, state: Path, database: Database, server: Server, *, brief: bool
@@ -56,26 +64,71 @@ class Runtime:
         self.root, self.id, self.runner = workspace.root, workspace.id, workspace.runner
         self.state, self.database, self.server = state, database, server
         self._engine, self._brief = engine_of(self.runner), brief
-        self.config: WorkspaceConfig
-        self.index = Index(self.root, database, self._engine.clock)
+        self._settings: tuple[WorkspaceConfig, UserConfig] | None = None
+        self.host_path: list[str] = []
+        """Where the sidecar finds the host's modules."""
+        self.revision = 0
+        clock = self._engine.clock
+        self.index = Index(self.root, database, clock)
+        self.index.on_synced = self._synced
         self.indexing = Indexing(self.runner, self.index, self._reload_config)
+        self.embedding = Embedding(self.runner, database, state, brief=brief)
+        self.review = Review(self.index, database, clock)
         collapse = Every("24h", initial_delay="1m", jitter_percent=10)
         self.runner.task("history_collapse", schedule=collapse)(self._collapse_history)
+        self.conductor = Conductor(
+            self._engine,
+            database,
+            state=state,
+            launch=lambda: {"path": self.host_path, **server.addresses_for_sidecar()},
+            on_change=self.changed,
+        )
         self.agent = WorldAgent(
             self.runner,
             database,
+            self.conductor,
+            root=self.root,
             workspace_id=self.id,
-            state=state,
-            addresses=server.addresses_for_sidecar,
             refresh_index=self.indexing.refresh,
         )
 
-    async def run_once(self, only: Sequence[str]) -> None:
+    def changed(self) -> None:
+        self.revision += 1
+        self._engine.board.repeat()
+
+    async def run_once(self, only: Sequence[str], *, embeddings: bool) -> None:
         if self._engine.paused:
             raise InvalidInput("all background work is paused. Run `quietwork resume` first.")
         await self._reload_config()
         if not await self.agent.pass_over(only):
             await self.indexing.refresh()
+        if embeddings:
+            await self.embedding.catch_up()
+
+    async def before_reading(self) -> None:
+        """With no watcher, the index may be behind."""
+        if self._brief:
+            await self.index.sync()
+
+    async def set_grant(self, category: str, grant: str) -> None:
+        await self.agent.set_grant(category, grant)
+        if not self._brief:
+            await self.agent.start_first_passes()
+        self.changed()
+
+    async def set_cadence(self, category: str, cadence: str) -> None:
+        def edit() -> None:
+            before = writing.current(self.root, FILE_NAME)
+            after = with_cadence(before or b"", category, cadence)
+            writing.write_all(self.root, [writing.Write(FILE_NAME, before, after)])
+
+        self.agent.category(category)
+        try:
+            await off_loop(edit, self._engine.clock)
+        except (OSError, Misfit, NotText) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise StorageError(f"{FILE_NAME} cannot be written: {reason}.") from None
+        await self._reload_config()
 
     async def diagnose(self) -> list[doctor.Check]:
         return [
@@ -84,36 +137,49 @@ class Runtime:
             await doctor.check_watcher(
                 self.root, running=None if self._brief else self.indexing.watching
             ),
-            await doctor.check_sidecar(self.agent.sidecar, self.state),
+            await doctor.check_sidecar(self.conductor.sidecar, self.state),
         ]
 
-    async def load_config(self) -> None:
-        known = {*BUILT_IN_CATEGORIES, *self.agent.categories}
-        # A command does not load the host's code, so it cannot know the host's categories.
-        known |= set(await self.database.read(_host_categories))
-        config = await off_loop(
-            partial(load_workspace_config, self.root, known), self._engine.clock
+    async def load_config(self) -> bool:
+        """Read both files, and say whether either has changed."""
+        # A command does not load the host's code, so it knows its categories only from the state.
+        known = {*self.agent.categories, *await self.database.read(record.recall_all)}
+        settings = await off_loop(
+            lambda: (load_workspace_config(self.root, known), load_user_config()),
+            self._engine.clock,
         )
-        if config != getattr(self, "config", None):
-            self.config = config
-            self.index.configure(config.dialect, config.ignore)
-            await self.agent.configure(config)
+        if settings == self._settings:
+            return False
+        self.config, user = self._settings = settings
+        self.index.configure(self.config.dialect, self.config.ignore)
+        embeds = user.embedding.enabled and self.config.embedding.enabled
+        self.embedding.configure(
+            user.embedding.model if embeds else None, self.config.embedding.debounce
+        )
+        await self.conductor.models.configure(user)
+        await self.agent.configure(self.config)
+        self.changed()
+        return True
 
     async def _reload_config(self) -> None:
         # A folder that has gone has not lost its settings.
         if not await off_loop(self.root.is_dir, self._engine.clock):
             return
-        before = self.config
         try:
-            await self.load_config()
+            changed = await self.load_config()
         except ConfigError as error:
             next_step = "Fix it and save. The last good settings stay in force until then."
             self._engine.board.warn("config", str(error), next_step)
             return
         self._engine.board.clear("config")
-        if self.config is not before and not self._brief:
+        if changed and not self._brief:
             log.info("the config was reloaded")
             await self.agent.start_first_passes()
+
+    def _synced(self, synced: Synced) -> None:
+        self.embedding.hint(synced.parsed)
+        if synced.parsed or synced.removed or synced.resolved:
+            self.changed()
 
     async def _collapse_history(self, run: RunContext) -> dict[str, int]:
         cutoff = self._engine.clock.now() - timedelta(days=self.config.event_log_retention_days)
@@ -147,22 +213,31 @@ async def open_workspace(
         runtime = Runtime(workspace, state, database, server, brief=brief)
         if app is not None and inspect.isawaitable(result := app(workspace)):
             await result
+        if app is not None:
+            runtime.host_path = list(sys.path)
+            runtime.agent.categories |= categories_of(workspace)
+            for name in categories_of(workspace):
+                await database.write(partial(record.remember, category=name))
+        await runtime.review.recover()
         await runtime.load_config()
         if brief:
             engine.only_on_request()
         # These end in reverse: the runner stops waiting, and then the sidecar finishes its step
         # while its callbacks are still answered.
-        callbacks = WorkspaceService(runtime.agent.traversals, database, engine.clock)
+        callbacks = WorkspaceService(runtime.conductor, runtime.index, database, engine.clock)
         await server.start(WorkspaceControl(runtime, server.stop_requested), callbacks)
         stack.push_async_callback(_shielded, server.stop)
-        await stack.enter_async_context(
-            in_background("sidecar", runtime.agent.sidecar.serve, engine.board)
-        )
+        stack.callback(runtime.embedding.embedder.dismiss)
+
+        async def keep(name: str, service: Callable[[], Coroutine[Any, Any, None]]) -> None:
+            await stack.enter_async_context(in_background(name, service, engine.board))
+
+        await keep("sidecar", runtime.conductor.sidecar.serve)
         await stack.enter_async_context(runner)
+        await keep("idle limit", runtime.conductor.stop_the_idle)
         if not brief:
-            await stack.enter_async_context(
-                in_background("watcher", runtime.indexing.follow_the_disk, engine.board)
-            )
+            await keep("questions", runtime.conductor.questions.serve)
+            await keep("watcher", runtime.indexing.follow_the_disk)
             await runtime.agent.start_first_passes()
         await server.publish()
         stack.callback(server.unpublish)
@@ -178,7 +253,3 @@ def _identify(db: sqlite3.Connection) -> str:
     if facts.get(db, "id") is None:
         facts.put(db, "id", str(uuid.uuid4()))
     return str(facts.get(db, "id"))
-
-
-def _host_categories(db: sqlite3.Connection) -> list[str]:
-    return [name for (name,) in db.execute("SELECT name FROM categories")]

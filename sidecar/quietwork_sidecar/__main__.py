@@ -39,6 +39,7 @@ class Leash:
 def main() -> None:
     launch, inbox, outbox = child.begin()
     leash = Leash(inbox)
+    sys.path += [folder for folder in launch["path"] if folder not in sys.path]
     logging.getLogger("quietwork_sidecar").setLevel(logging.INFO)
     # LangGraph reads this as it loads: a checkpoint is then data, and can name no code to run.
     os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"

@@ -1,75 +1,70 @@
-"""What a graph is handed as its LangGraph runtime context: its only way to the workspace.
-
-The token lives here, as a context is never checkpointed.
-"""
+"""What a graph is handed as its LangGraph runtime context: its only way to the workspace."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TypeVar
 
-import grpc
+from langgraph.runtime import Runtime
+from pydantic import BaseModel
 
-from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_proto.v1 import agent_pb2_grpc as rpc
+from quietwork_sidecar.chat import Chat
+from quietwork_sidecar.line import Line
+from quietwork_sidecar.values import Edit, Finding, Page
 
-CALL_TIMEOUT = 120
-_CUT_OFF = (
-    grpc.StatusCode.UNAVAILABLE,
-    grpc.StatusCode.UNAUTHENTICATED,
-    grpc.StatusCode.CANCELLED,
-)
-
-
-class RuntimeGone(Exception):
-    """The runtime has gone, or has withdrawn this traversal's token. The step has not failed."""
-
-
-class Refused(Exception):
-    """The runtime refused the call: the guard does not allow it, or it is not valid."""
+M = TypeVar("M", bound=BaseModel)
 
 
 @dataclass(init=False, repr=False)  # LangGraph takes only a dataclass or a model as a context.
 class AgentContext:
+    """Each call is held to the category's guard, and raises `Refused` if that does not allow it."""
+
     category: str
     scope_summary: str
     invocation_reason: str
 
-    def __init__(self, request: pb.TriggerRequest, runtime: grpc.aio.Channel) -> None:
-        self.category = request.category
-        self.scope_summary = request.scope_summary
-        self.invocation_reason = request.invocation_reason
-        self._stub = rpc.WorkspaceStub(runtime)
-        self._metadata = (("authorization", f"Bearer {request.token}"),)
+    def __init__(self, line: Line) -> None:
+        self.category = line.request.category
+        self.scope_summary = line.request.scope_summary
+        self.invocation_reason = line.request.invocation_reason
+        self._line, self._chat = line, Chat(line)
 
-    async def survey(self) -> pb.SurveyReply:
-        reply: pb.SurveyReply = await call(self, "Survey", pb.Nothing())
-        return reply
-
-    async def read_pages(
-        self, *, after: str = "", limit: int = 200, links: Literal["none", "broken", "all"] = "none"
-    ) -> Sequence[pb.Page]:
+    async def read_pages(self, *, after: str = "", limit: int = 200) -> Sequence[Page]:
         """The next pages by path. There may be fewer than `limit`; there are none at the end."""
-        request = pb.ReadPagesRequest(after=after, limit=limit, links=links)
-        return list((await call(self, "ReadPages", request)).pages)
+        options = {"text": True, "fields": True, "limit": limit}
+        while files := await self._line.batch(after, links="all", **options):
+            if pages := [file for file in files if file.kind == "page" and file.hash]:
+                return pages
+            after = files[-1].path
+        return []
 
-    async def report(
-        self, findings: Iterable[pb.Finding], covers: pb.Coverage | None = None
-    ) -> None:
-        await call(self, "Report", pb.ReportRequest(findings=findings, covers=covers))
+    async def read_page(self, path: str) -> Page | None:
+        return await self._line.page(path)
+
+    async def report(self, findings: Iterable[Finding]) -> None:
+        """The category's findings that a whole traversal does not report again go away."""
+        await self._line.report(findings)
+
+    async def propose(
+        self, summary: str, edits: Sequence[Edit], *, reason: str = "", score: float = 0
+    ) -> bool:
+        """Submit a candidate, and say whether it is new. Those of the highest score come first.
+
+        Like a finding, it is withdrawn unless each traversal proposes it again.
+        """
+        return await self._line.submit(summary, edits, reason=reason, score=score) == "new"
+
+    async def ask_model(self, schema: type[M], instructions: str, data: str) -> M | None:
+        """None if there is no model or no budget, or if the reply does not fit the schema."""
+        return await self._chat.structured(schema, instructions, data)
 
     async def log(self, text: str, *, done: int | None = None, total: int | None = None) -> None:
         """Add a line, and perhaps progress, to the record of the run that is waiting."""
-        await call(self, "Step", pb.StepRequest(text=text, done=done, total=total))
+        await self._line.log(text, done, total)
 
 
-async def call(context: AgentContext, method: str, request: object) -> Any:
-    try:
-        return await getattr(context._stub, method)(
-            request, metadata=context._metadata, timeout=CALL_TIMEOUT
-        )
-    except grpc.aio.AioRpcError as error:
-        if error.code() in _CUT_OFF:
-            raise RuntimeGone(error.details()) from None
-        if error.code() in (grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.INVALID_ARGUMENT):
-            raise Refused(error.details()) from None
-        raise RuntimeError(error.details()) from None
+def line_of(runtime: Runtime[AgentContext]) -> Line:
+    return runtime.context._line
+
+
+def chat_of(runtime: Runtime[AgentContext]) -> Chat:
+    return runtime.context._chat

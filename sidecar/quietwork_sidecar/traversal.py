@@ -4,25 +4,41 @@ import asyncio
 import hashlib
 import logging
 import pkgutil
-from typing import Any
+from typing import Any, TypedDict
 
 import grpc
 from langchain_core.runnables import RunnableConfig
 from langgraph.errors import GraphDrained
-from langgraph.graph import StateGraph
+from langgraph.graph import START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.runtime import RunControl
+from langgraph.types import Command, interrupt
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.context import AgentContext, RuntimeGone, call
+from quietwork_sidecar.context import AgentContext
+from quietwork_sidecar.line import Line, RuntimeGone
 from quietwork_sidecar.threads import Threads, Unreported
 
 log = logging.getLogger(__name__)
 
 MOST_RESUMES_AFTER_FAILURE = 3
 MOST_STEPS = 1_000_000
+ASKING = "asking"
 
 Graph = CompiledStateGraph[Any, Any, Any, Any]
+
+
+class _Asked(TypedDict, total=False):
+    question: str
+    answer: str
+
+
+def _ask(state: _Asked) -> _Asked:
+    return _Asked(answer=interrupt(state["question"]))
+
+
+# It goes first on the thread where the runtime has a question, so no graph has to ask for itself.
+_GATE = StateGraph(_Asked).add_node("ask", _ask).add_edge(START, "ask")
 
 
 class Traversal:
@@ -30,7 +46,8 @@ class Traversal:
         self, request: pb.TriggerRequest, threads: Threads, runtime: grpc.aio.Channel
     ) -> None:
         self._request, self._threads = request, threads
-        self._context = AgentContext(request, runtime)
+        self._line = Line(request, runtime)
+        self._context = AgentContext(self._line)
         self._control = RunControl()
         self._config: RunnableConfig = {
             "configurable": {"thread_id": request.thread_id},
@@ -70,7 +87,6 @@ class Traversal:
     async def _walk_supervised(self) -> None:
         try:
             await self._walk()
-            self.outcome.outcome = "completed"
         except (GraphDrained, RuntimeGone):
             return
         except (Exception, SystemExit) as error:
@@ -80,9 +96,27 @@ class Traversal:
             self.outcome.error = text.encode(errors="replace").decode()
 
     async def _walk(self) -> None:
-        graph = _compile(self._request.graph, self._threads)
-        graph_input = await self._begin(graph)
-        async for _ in graph.astream(
+        request, threads = self._request, self._threads
+        note = await threads.unreported(request.thread_id)
+        if request.ask:
+            await self._start_afresh(ASKING)
+            await self._stream(_GATE.compile(threads.saver), {"question": request.ask})
+            return
+        if note is not None and note.graph_version == ASKING:
+            gate = _GATE.compile(threads.saver)
+            if answer := await self._answer_for(gate):
+                await self._stream(gate, answer)
+                await self._line.log("Resumed with the answer")
+            note = None
+        graph = _compile(request.graph, threads)
+        if await self._stream(graph, await self._begin(graph, note)):
+            self.outcome.whole = True
+            self.outcome.outcome, self.outcome.error = self._line.trouble or ("completed", "")
+
+    async def _stream(self, graph: Graph, graph_input: Any) -> bool:
+        """Return whether the graph reached its end."""
+        pending = None
+        async for update in graph.astream(
             graph_input,
             self._config,
             context=self._context,
@@ -91,36 +125,55 @@ class Traversal:
             durability="sync",
             control=self._control,
         ):
+            pending = pending or update.get("__interrupt__")
             self.outcome.steps += 1
+        if pending:
+            self.outcome.outcome = "waiting"
+            self.outcome.interrupt, self.outcome.question = pending[0].id, str(pending[0].value)
+        return not pending
 
-    async def _begin(self, graph: Graph) -> dict[str, Any] | None:
+    async def _begin(self, graph: Graph, note: Unreported | None) -> Any:
         """The input for the graph. None resumes, and anything else would drop pending work."""
-        request, threads = self._request, self._threads
         # A pending node that was renamed would make the thread look finished.
         nodes = hashlib.sha256(repr(sorted(graph.nodes)).encode()).hexdigest()[:8]
-        version = f"{request.graph_version}+{nodes}"
-        note, start, text = await threads.unreported(request.thread_id), "restarted", ""
+        version, reason = f"{self._request.graph_version}+{nodes}", ""
         if note is not None and note.graph_version != version:
-            text = "The graph has changed, so its unfinished traversal starts afresh"
+            reason = "The graph has changed, so its unfinished traversal starts afresh"
         elif note is not None and note.failures > MOST_RESUMES_AFTER_FAILURE:
-            text = f"It failed {note.failures} times from its checkpoint, so it starts afresh"
+            reason = f"It failed {note.failures} times from its checkpoint, so it starts afresh"
         elif note is not None and (await graph.aget_state(self._config)).created_at is not None:
-            start, text = "resumed", "Resumed from its checkpoint"
-        else:
-            start, text = "started", "Started"
-        if note is None or start != "resumed":
-            await threads.saver.adelete_thread(request.thread_id)
-            await threads.note(note := Unreported(request.thread_id, version, request.mark))
-        self._note, self.outcome.start, self.outcome.mark = note, start, note.mark
-        await self._context.log(text)
-        return None if start == "resumed" else {}
+            self._note, self.outcome.start, self.outcome.mark = note, "resumed", note.mark
+            await self._line.log("Resumed from its checkpoint")
+            return await self._answer_for(graph)
+        await self._line.call("Begin")
+        await self._start_afresh(version)
+        if reason:
+            self.outcome.start, self.outcome.restart_reason = "restarted", reason
+        await self._line.log(reason or "Started")
+        return {}
+
+    async def _start_afresh(self, version: str) -> None:
+        request = self._request
+        await self._threads.saver.adelete_thread(request.thread_id)
+        self._note = Unreported(request.thread_id, version, request.mark)
+        await self._threads.note(self._note)
+        self.outcome.start, self.outcome.mark = "started", request.mark
+
+    async def _answer_for(self, graph: Graph) -> Command[Any] | None:
+        """By its id, as an answer that is repeated would otherwise go to the next interrupt."""
+        answers = self._request.answers
+        waiting = (await graph.aget_state(self._config)).interrupts
+        given = {
+            question.id: answers[question.id] for question in waiting if question.id in answers
+        }
+        return Command(resume=given) if given else None
 
     async def _conclude(self) -> None:
-        if self.outcome.outcome == "failed" and self._note is not None:
+        if self.outcome.outcome == "failed" and not self.outcome.whole and self._note is not None:
             self._note.failures += 1
             await self._threads.note(self._note)
-        await call(self._context, "Finish", self.outcome)
-        if self.outcome.outcome == "completed":
+        await self._line.call("Finish", self.outcome)
+        if self.outcome.whole:
             await self._threads.close_traversal(self._request.thread_id)
 
 

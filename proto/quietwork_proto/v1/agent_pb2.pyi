@@ -37,6 +37,26 @@ Global___Nothing: _TypeAlias = Nothing  # noqa: Y015
 class TriggerRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class AnswersEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     THREAD_ID_FIELD_NUMBER: _builtins.int
     CATEGORY_FIELD_NUMBER: _builtins.int
     SCOPE_SUMMARY_FIELD_NUMBER: _builtins.int
@@ -45,6 +65,10 @@ class TriggerRequest(_message.Message):
     GRAPH_FIELD_NUMBER: _builtins.int
     GRAPH_VERSION_FIELD_NUMBER: _builtins.int
     MARK_FIELD_NUMBER: _builtins.int
+    ASK_FIELD_NUMBER: _builtins.int
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
     thread_id: _builtins.str
     category: _builtins.str
     scope_summary: _builtins.str
@@ -56,6 +80,18 @@ class TriggerRequest(_message.Message):
     graph_version: _builtins.str
     mark: _builtins.str
     """Stands for everything that the category reads. A traversal keeps the one that it began with."""
+    ask: _builtins.str
+    """a question to interrupt with, before anything else"""
+    sources: _builtins.int
+    """how many it may fetch"""
+    @_builtins.property
+    def answers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """by the id of their interrupt"""
+
+    @_builtins.property
+    def model(self) -> Global___Model:
+        """unless it may use none"""
+
     def __init__(
         self,
         *,
@@ -67,14 +103,52 @@ class TriggerRequest(_message.Message):
         graph: _builtins.str = ...,
         graph_version: _builtins.str = ...,
         mark: _builtins.str = ...,
+        ask: _builtins.str = ...,
+        answers: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        model: Global___Model | None = ...,
+        sources: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "mark", b"mark", "scope_summary", b"scope_summary", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "mark", b"mark", "model", b"model", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TriggerRequest: _TypeAlias = TriggerRequest  # noqa: Y015
+
+@_typing.final
+class Model(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROVIDER_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    BASE_URL_FIELD_NUMBER: _builtins.int
+    API_KEY_ENV_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
+    MAX_TOKENS_FIELD_NUMBER: _builtins.int
+    provider: _builtins.str
+    model: _builtins.str
+    base_url: _builtins.str
+    api_key_env: _builtins.str
+    timeout: _builtins.float
+    max_tokens: _builtins.int
+    def __init__(
+        self,
+        *,
+        provider: _builtins.str = ...,
+        model: _builtins.str = ...,
+        base_url: _builtins.str = ...,
+        api_key_env: _builtins.str = ...,
+        timeout: _builtins.float = ...,
+        max_tokens: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["api_key_env", b"api_key_env", "base_url", b"base_url", "max_tokens", b"max_tokens", "model", b"model", "provider", b"provider", "timeout", b"timeout"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Model: _TypeAlias = Model  # noqa: Y015
 
 @_typing.final
 class TriggerReply(_message.Message):
@@ -112,13 +186,25 @@ class Outcome(_message.Message):
     ERROR_FIELD_NUMBER: _builtins.int
     STEPS_FIELD_NUMBER: _builtins.int
     MARK_FIELD_NUMBER: _builtins.int
+    WHOLE_FIELD_NUMBER: _builtins.int
+    INTERRUPT_FIELD_NUMBER: _builtins.int
+    QUESTION_FIELD_NUMBER: _builtins.int
+    RESTART_REASON_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
-    """completed or failed; or interrupted, where the traversal is unfinished through no fault of its own"""
+    """completed, failed, waiting or over_budget; or interrupted, where the traversal is unfinished
+    through no fault of its own
+    """
     start: _builtins.str
     """started, resumed or restarted"""
     error: _builtins.str
     steps: _builtins.int
     mark: _builtins.str
+    whole: _builtins.bool
+    """the graph reached its end"""
+    interrupt: _builtins.str
+    """with `waiting`: its id"""
+    question: _builtins.str
+    restart_reason: _builtins.str
     def __init__(
         self,
         *,
@@ -127,10 +213,14 @@ class Outcome(_message.Message):
         error: _builtins.str = ...,
         steps: _builtins.int = ...,
         mark: _builtins.str = ...,
+        whole: _builtins.bool = ...,
+        interrupt: _builtins.str = ...,
+        question: _builtins.str = ...,
+        restart_reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "mark", b"mark", "outcome", b"outcome", "start", b"start", "steps", b"steps"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "interrupt", b"interrupt", "mark", b"mark", "outcome", b"outcome", "question", b"question", "restart_reason", b"restart_reason", "start", b"start", "steps", b"steps", "whole", b"whole"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -156,6 +246,38 @@ class StopRequest(_message.Message):
 Global___StopRequest: _TypeAlias = StopRequest  # noqa: Y015
 
 @_typing.final
+class StepRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TEXT_FIELD_NUMBER: _builtins.int
+    DONE_FIELD_NUMBER: _builtins.int
+    TOTAL_FIELD_NUMBER: _builtins.int
+    text: _builtins.str
+    done: _builtins.int
+    total: _builtins.int
+    def __init__(
+        self,
+        *,
+        text: _builtins.str = ...,
+        done: _builtins.int | None = ...,
+        total: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "total", b"total"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "text", b"text", "total", b"total"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__done: _TypeAlias = _typing.Literal["done"]  # noqa: Y015
+    _WhichOneofArgType__done: _TypeAlias = _typing.Literal["_done", b"_done"]  # noqa: Y015
+    _WhichOneofReturnType__total: _TypeAlias = _typing.Literal["total"]  # noqa: Y015
+    _WhichOneofArgType__total: _TypeAlias = _typing.Literal["_total", b"_total"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__done) -> _WhichOneofReturnType__done | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__total) -> _WhichOneofReturnType__total | None: ...
+
+Global___StepRequest: _TypeAlias = StepRequest  # noqa: Y015
+
+@_typing.final
 class SurveyReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -163,11 +285,14 @@ class SurveyReply(_message.Message):
     PAGES_FIELD_NUMBER: _builtins.int
     FILES_FIELD_NUMBER: _builtins.int
     ORPHANS_FIELD_NUMBER: _builtins.int
+    WIKILINKS_FIELD_NUMBER: _builtins.int
     dialect: _builtins.str
     pages: _builtins.int
     files: _builtins.int
     """that ReadPages lists"""
     orphans: _builtins.int
+    wikilinks: _builtins.bool
+    """the author prefers them"""
     def __init__(
         self,
         *,
@@ -175,10 +300,11 @@ class SurveyReply(_message.Message):
         pages: _builtins.int = ...,
         files: _builtins.int = ...,
         orphans: _builtins.int = ...,
+        wikilinks: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "files", b"files", "orphans", b"orphans", "pages", b"pages"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "files", b"files", "orphans", b"orphans", "pages", b"pages", "wikilinks", b"wikilinks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -191,23 +317,39 @@ class ReadPagesRequest(_message.Message):
     AFTER_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    FIELDS_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    WITH_BROKEN_LINKS_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
     limit: _builtins.int
     links: _builtins.str
     """none, broken or all"""
+    text: _builtins.bool
+    fields: _builtins.bool
+    path: _builtins.str
+    """only this one"""
+    with_broken_links: _builtins.bool
+    """only those"""
     def __init__(
         self,
         *,
         after: _builtins.str = ...,
         limit: _builtins.int = ...,
         links: _builtins.str = ...,
+        text: _builtins.bool = ...,
+        fields: _builtins.bool = ...,
+        path: _builtins.str | None = ...,
+        with_broken_links: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "path", b"path"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "limit", b"limit", "links", b"links"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "after", b"after", "fields", b"fields", "limit", b"limit", "links", b"links", "path", b"path", "text", b"text", "with_broken_links", b"with_broken_links"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__path: _TypeAlias = _typing.Literal["path"]  # noqa: Y015
+    _WhichOneofArgType__path: _TypeAlias = _typing.Literal["_path", b"_path"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__path) -> _WhichOneofReturnType__path | None: ...
 
 Global___ReadPagesRequest: _TypeAlias = ReadPagesRequest  # noqa: Y015
 
@@ -247,13 +389,21 @@ class Page(_message.Message):
     ORPHAN_FIELD_NUMBER: _builtins.int
     PROBLEM_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    BODY_START_FIELD_NUMBER: _builtins.int
+    FIELDS_JSON_FIELD_NUMBER: _builtins.int
+    ALIASES_JSON_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     kind: _builtins.str
     hash: _builtins.str
     title: _builtins.str
     role: _builtins.str
-    """entry, daily, template or child, if any"""
+    """entry, daily, template, child or retired, if any"""
     orphan: _builtins.bool
+    text: _builtins.str
+    body_start: _builtins.int
+    fields_json: _builtins.str
+    aliases_json: _builtins.str
     @_builtins.property
     def problem(self) -> Global___Finding: ...
     @_builtins.property
@@ -269,10 +419,14 @@ class Page(_message.Message):
         orphan: _builtins.bool = ...,
         problem: Global___Finding | None = ...,
         links: _abc.Iterable[Global___Link] | None = ...,
+        text: _builtins.str = ...,
+        body_start: _builtins.int = ...,
+        fields_json: _builtins.str = ...,
+        aliases_json: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["problem", b"problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hash", b"hash", "kind", b"kind", "links", b"links", "orphan", b"orphan", "path", b"path", "problem", b"problem", "role", b"role", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases_json", b"aliases_json", "body_start", b"body_start", "fields_json", b"fields_json", "hash", b"hash", "kind", b"kind", "links", b"links", "orphan", b"orphan", "path", b"path", "problem", b"problem", "role", b"role", "text", b"text", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -291,6 +445,8 @@ class Link(_message.Message):
     FIELD_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     REACHES_FIELD_NUMBER: _builtins.int
+    RENAMED_TO_FIELD_NUMBER: _builtins.int
+    NAMESAKE_FIELD_NUMBER: _builtins.int
     style: _builtins.str
     target: _builtins.str
     fragment: _builtins.str
@@ -301,6 +457,8 @@ class Link(_message.Message):
     status: _builtins.str
     """ok, broken_link or broken_anchor"""
     reaches: _builtins.str
+    renamed_to: _builtins.str
+    namesake: _builtins.str
     def __init__(
         self,
         *,
@@ -313,14 +471,189 @@ class Link(_message.Message):
         field: _builtins.str = ...,
         status: _builtins.str = ...,
         reaches: _builtins.str = ...,
+        renamed_to: _builtins.str = ...,
+        namesake: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "field", b"field", "fragment", b"fragment", "line", b"line", "reaches", b"reaches", "start", b"start", "status", b"status", "style", b"style", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "field", b"field", "fragment", b"fragment", "line", b"line", "namesake", b"namesake", "reaches", b"reaches", "renamed_to", b"renamed_to", "start", b"start", "status", b"status", "style", b"style", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Link: _TypeAlias = Link  # noqa: Y015
+
+@_typing.final
+class Queue(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    IDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """the most built-upon first"""
+
+    def __init__(
+        self,
+        *,
+        ids: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ids", b"ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Queue: _TypeAlias = Queue  # noqa: Y015
+
+@_typing.final
+class FlagRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FlagRequest: _TypeAlias = FlagRequest  # noqa: Y015
+
+@_typing.final
+class Flag(_message.Message):
+    """An entry of the re-validation queue. It has no page if it has been closed."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PAGE_FIELD_NUMBER: _builtins.int
+    SOURCE_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    REVISED_FIELD_NUMBER: _builtins.int
+    page: _builtins.str
+    source: _builtins.str
+    before: _builtins.str
+    after: _builtins.str
+    revised: _builtins.bool
+    def __init__(
+        self,
+        *,
+        page: _builtins.str = ...,
+        source: _builtins.str = ...,
+        before: _builtins.str = ...,
+        after: _builtins.str = ...,
+        revised: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "page", b"page", "revised", b"revised", "source", b"source"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Flag: _TypeAlias = Flag  # noqa: Y015
+
+@_typing.final
+class ReadSourceRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOURCE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    source: _builtins.int
+    after: _builtins.str
+    """of a folder: the name of the last file read"""
+    def __init__(
+        self,
+        *,
+        source: _builtins.int = ...,
+        after: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "source", b"source"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReadSourceRequest: _TypeAlias = ReadSourceRequest  # noqa: Y015
+
+@_typing.final
+class SourceContent(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOURCE_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    IS_FEED_FIELD_NUMBER: _builtins.int
+    FEED_FIELD_NUMBER: _builtins.int
+    ETAG_FIELD_NUMBER: _builtins.int
+    MODIFIED_FIELD_NUMBER: _builtins.int
+    CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
+    source: _builtins.int
+    name: _builtins.str
+    """fit to show"""
+    error: _builtins.str
+    is_feed: _builtins.bool
+    feed: _builtins.bytes
+    """empty if it has not changed"""
+    etag: _builtins.str
+    modified: _builtins.str
+    content_type: _builtins.str
+    @_builtins.property
+    def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___SourceFile]:
+        """those not imported before; none at the end"""
+
+    def __init__(
+        self,
+        *,
+        source: _builtins.int = ...,
+        name: _builtins.str = ...,
+        error: _builtins.str = ...,
+        is_feed: _builtins.bool = ...,
+        feed: _builtins.bytes = ...,
+        etag: _builtins.str = ...,
+        modified: _builtins.str = ...,
+        content_type: _builtins.str = ...,
+        files: _abc.Iterable[Global___SourceFile] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "error", b"error", "etag", b"etag", "feed", b"feed", "files", b"files", "is_feed", b"is_feed", "modified", b"modified", "name", b"name", "source", b"source"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SourceContent: _TypeAlias = SourceContent  # noqa: Y015
+
+@_typing.final
+class SourceFile(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    key: _builtins.str
+    text: _builtins.str
+    error: _builtins.str
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        key: _builtins.str = ...,
+        text: _builtins.str = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "key", b"key", "name", b"name", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SourceFile: _TypeAlias = SourceFile  # noqa: Y015
 
 @_typing.final
 class Finding(_message.Message):
@@ -361,105 +694,199 @@ class ReportRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     FINDINGS_FIELD_NUMBER: _builtins.int
-    COVERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def findings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Finding]: ...
-    @_builtins.property
-    def covers(self) -> Global___Coverage: ...
     def __init__(
         self,
         *,
         findings: _abc.Iterable[Global___Finding] | None = ...,
-        covers: Global___Coverage | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["covers", b"covers"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["covers", b"covers", "findings", b"findings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReportRequest: _TypeAlias = ReportRequest  # noqa: Y015
 
 @_typing.final
-class Coverage(_message.Message):
-    """The category's earlier findings in here that the report does not repeat are gone."""
-
+class Edit(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    AFTER_FIELD_NUMBER: _builtins.int
-    THROUGH_FIELD_NUMBER: _builtins.int
-    KINDS_FIELD_NUMBER: _builtins.int
-    after: _builtins.str
-    through: _builtins.str
-    @_builtins.property
-    def kinds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """none means all"""
-
-    def __init__(
-        self,
-        *,
-        after: _builtins.str | None = ...,
-        through: _builtins.str | None = ...,
-        kinds: _abc.Iterable[_builtins.str] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_after", b"_after", "_through", b"_through", "after", b"after", "through", b"through"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_after", b"_after", "_through", b"_through", "after", b"after", "kinds", b"kinds", "through", b"through"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__after: _TypeAlias = _typing.Literal["after"]  # noqa: Y015
-    _WhichOneofArgType__after: _TypeAlias = _typing.Literal["_after", b"_after"]  # noqa: Y015
-    _WhichOneofReturnType__through: _TypeAlias = _typing.Literal["through"]  # noqa: Y015
-    _WhichOneofArgType__through: _TypeAlias = _typing.Literal["_through", b"_through"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__after) -> _WhichOneofReturnType__after | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__through) -> _WhichOneofReturnType__through | None: ...
-
-Global___Coverage: _TypeAlias = Coverage  # noqa: Y015
-
-@_typing.final
-class StepRequest(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
+    KIND_FIELD_NUMBER: _builtins.int
+    PAGE_FIELD_NUMBER: _builtins.int
+    HASH_FIELD_NUMBER: _builtins.int
+    START_FIELD_NUMBER: _builtins.int
+    END_FIELD_NUMBER: _builtins.int
     TEXT_FIELD_NUMBER: _builtins.int
-    DONE_FIELD_NUMBER: _builtins.int
-    TOTAL_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    VALUE_JSON_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """replace_span, set_field or create_page"""
+    page: _builtins.str
+    hash: _builtins.str
+    start: _builtins.int
+    end: _builtins.int
     text: _builtins.str
-    done: _builtins.int
-    total: _builtins.int
+    name: _builtins.str
+    value_json: _builtins.str
     def __init__(
         self,
         *,
+        kind: _builtins.str = ...,
+        page: _builtins.str = ...,
+        hash: _builtins.str = ...,
+        start: _builtins.int = ...,
+        end: _builtins.int = ...,
         text: _builtins.str = ...,
-        done: _builtins.int | None = ...,
-        total: _builtins.int | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "total", b"total"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "text", b"text", "total", b"total"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__done: _TypeAlias = _typing.Literal["done"]  # noqa: Y015
-    _WhichOneofArgType__done: _TypeAlias = _typing.Literal["_done", b"_done"]  # noqa: Y015
-    _WhichOneofReturnType__total: _TypeAlias = _typing.Literal["total"]  # noqa: Y015
-    _WhichOneofArgType__total: _TypeAlias = _typing.Literal["_total", b"_total"]  # noqa: Y015
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__done) -> _WhichOneofReturnType__done | None: ...
-    @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__total) -> _WhichOneofReturnType__total | None: ...
-
-Global___StepRequest: _TypeAlias = StepRequest  # noqa: Y015
-
-@_typing.final
-class StepReply(_message.Message):
-    DESCRIPTOR: _descriptor.Descriptor
-
-    def __init__(
-        self,
+        name: _builtins.str = ...,
+        value_json: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "hash", b"hash", "kind", b"kind", "name", b"name", "page", b"page", "start", b"start", "text", b"text", "value_json", b"value_json"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___StepReply: _TypeAlias = StepReply  # noqa: Y015
+Global___Edit: _TypeAlias = Edit  # noqa: Y015
+
+@_typing.final
+class Proposal(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SUMMARY_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    EDITS_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    SCORE_FIELD_NUMBER: _builtins.int
+    LASTING_FIELD_NUMBER: _builtins.int
+    REPEATABLE_FIELD_NUMBER: _builtins.int
+    BRIEF_FIELD_NUMBER: _builtins.int
+    DRAFTED_FIELD_NUMBER: _builtins.int
+    summary: _builtins.str
+    reason: _builtins.str
+    key: _builtins.str
+    score: _builtins.float
+    lasting: _builtins.bool
+    repeatable: _builtins.bool
+    brief: _builtins.str
+    """what a model needs to draft it"""
+    drafted: _builtins.bool
+    @_builtins.property
+    def edits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edit]: ...
+    def __init__(
+        self,
+        *,
+        summary: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        edits: _abc.Iterable[Global___Edit] | None = ...,
+        key: _builtins.str = ...,
+        score: _builtins.float = ...,
+        lasting: _builtins.bool = ...,
+        repeatable: _builtins.bool = ...,
+        brief: _builtins.str = ...,
+        drafted: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "drafted", b"drafted", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Proposal: _TypeAlias = Proposal  # noqa: Y015
+
+@_typing.final
+class Verdict(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERDICT_FIELD_NUMBER: _builtins.int
+    verdict: _builtins.str
+    """new, known, decided or outdated"""
+    def __init__(
+        self,
+        *,
+        verdict: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["verdict", b"verdict"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Verdict: _TypeAlias = Verdict  # noqa: Y015
+
+@_typing.final
+class Draft(_message.Message):
+    """In a request, the candidate that has just had its turn. In a reply, the next one, if any."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    BRIEF_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    brief: _builtins.str
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        brief: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Draft: _TypeAlias = Draft  # noqa: Y015
+
+@_typing.final
+class CallPermit(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    OVER_BUDGET_FIELD_NUMBER: _builtins.int
+    CORRECTIONS_FIELD_NUMBER: _builtins.int
+    refusal: _builtins.str
+    """empty, or why no call may be made"""
+    over_budget: _builtins.bool
+    @_builtins.property
+    def corrections(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        refusal: _builtins.str = ...,
+        over_budget: _builtins.bool = ...,
+        corrections: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["corrections", b"corrections", "over_budget", b"over_budget", "refusal", b"refusal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CallPermit: _TypeAlias = CallPermit  # noqa: Y015
+
+@_typing.final
+class CallReport(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TOKENS_FIELD_NUMBER: _builtins.int
+    TOOL_CALLS_FIELD_NUMBER: _builtins.int
+    KEY_REFUSED_FIELD_NUMBER: _builtins.int
+    tokens: _builtins.int
+    tool_calls: _builtins.int
+    key_refused: _builtins.bool
+    def __init__(
+        self,
+        *,
+        tokens: _builtins.int = ...,
+        tool_calls: _builtins.int = ...,
+        key_refused: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key_refused", b"key_refused", "tokens", b"tokens", "tool_calls", b"tool_calls"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CallReport: _TypeAlias = CallReport  # noqa: Y015

@@ -155,6 +155,21 @@ class WorkspaceStub:
         Args:
             channel: A grpc.Channel.
         """
+        self.Begin = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/Begin',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
+        self.Step = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/Step',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.StepRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
+        self.Finish = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/Finish',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Outcome.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
         self.Survey = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/Survey',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
@@ -165,19 +180,54 @@ class WorkspaceStub:
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadPagesRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadPagesReply.FromString,
                 _registered_method=True)
+        self.ListQueue = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ListQueue',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Queue.FromString,
+                _registered_method=True)
+        self.TakeFlag = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/TakeFlag',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.FromString,
+                _registered_method=True)
+        self.SettleFlag = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/SettleFlag',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
+        self.ReadSource = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ReadSource',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadSourceRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.SourceContent.FromString,
+                _registered_method=True)
+        self.SourceDone = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/SourceDone',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.SourceContent.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
         self.Report = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/Report',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ReportRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                 _registered_method=True)
-        self.Step = channel.unary_unary(
-                '/quietwork.agent.v1.Workspace/Step',
-                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.StepRequest.SerializeToString,
-                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.StepReply.FromString,
+        self.Submit = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/Submit',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Proposal.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Verdict.FromString,
                 _registered_method=True)
-        self.Finish = channel.unary_unary(
-                '/quietwork.agent.v1.Workspace/Finish',
-                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Outcome.SerializeToString,
+        self.NextDraft = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/NextDraft',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Draft.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Draft.FromString,
+                _registered_method=True)
+        self.BeginCall = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/BeginCall',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.CallPermit.FromString,
+                _registered_method=True)
+        self.EndCall = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/EndCall',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.CallReport.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                 _registered_method=True)
 
@@ -186,20 +236,9 @@ class WorkspaceServicer:
     """Served by the runtime. Each call carries a traversal's token, and is held to its guard.
     """
 
-    def Survey(self, request, context):
-        """Missing associated documentation comment in .proto file."""
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def ReadPages(self, request, context):
-        """Missing associated documentation comment in .proto file."""
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Report(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+    def Begin(self, request, context):
+        """A traversal starts afresh. What it does not report or submit again is withdrawn at its end.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -216,9 +255,97 @@ class WorkspaceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Survey(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadPages(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListQueue(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def TakeFlag(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SettleFlag(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadSource(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SourceDone(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Report(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Submit(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def NextDraft(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def BeginCall(self, request, context):
+        """Around each call to a model.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def EndCall(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_WorkspaceServicer_to_server(servicer, server):
     rpc_method_handlers = {
+            'Begin': grpc.unary_unary_rpc_method_handler(
+                    servicer.Begin,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
+            'Step': grpc.unary_unary_rpc_method_handler(
+                    servicer.Step,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.StepRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
+            'Finish': grpc.unary_unary_rpc_method_handler(
+                    servicer.Finish,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Outcome.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
             'Survey': grpc.unary_unary_rpc_method_handler(
                     servicer.Survey,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
@@ -229,19 +356,54 @@ def add_WorkspaceServicer_to_server(servicer, server):
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadPagesRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadPagesReply.SerializeToString,
             ),
+            'ListQueue': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListQueue,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Queue.SerializeToString,
+            ),
+            'TakeFlag': grpc.unary_unary_rpc_method_handler(
+                    servicer.TakeFlag,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
+            ),
+            'SettleFlag': grpc.unary_unary_rpc_method_handler(
+                    servicer.SettleFlag,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
+            'ReadSource': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadSource,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadSourceRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.SourceContent.SerializeToString,
+            ),
+            'SourceDone': grpc.unary_unary_rpc_method_handler(
+                    servicer.SourceDone,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.SourceContent.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
             'Report': grpc.unary_unary_rpc_method_handler(
                     servicer.Report,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ReportRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             ),
-            'Step': grpc.unary_unary_rpc_method_handler(
-                    servicer.Step,
-                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.StepRequest.FromString,
-                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.StepReply.SerializeToString,
+            'Submit': grpc.unary_unary_rpc_method_handler(
+                    servicer.Submit,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Proposal.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Verdict.SerializeToString,
             ),
-            'Finish': grpc.unary_unary_rpc_method_handler(
-                    servicer.Finish,
-                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Outcome.FromString,
+            'NextDraft': grpc.unary_unary_rpc_method_handler(
+                    servicer.NextDraft,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Draft.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Draft.SerializeToString,
+            ),
+            'BeginCall': grpc.unary_unary_rpc_method_handler(
+                    servicer.BeginCall,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.CallPermit.SerializeToString,
+            ),
+            'EndCall': grpc.unary_unary_rpc_method_handler(
+                    servicer.EndCall,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.CallReport.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             ),
     }
@@ -255,6 +417,87 @@ def add_WorkspaceServicer_to_server(servicer, server):
 class Workspace:
     """Served by the runtime. Each call carries a traversal's token, and is held to its guard.
     """
+
+    @staticmethod
+    def Begin(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/Begin',
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Step(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/Step',
+            quietwork__proto_dot_v1_dot_agent__pb2.StepRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Finish(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/Finish',
+            quietwork__proto_dot_v1_dot_agent__pb2.Outcome.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
 
     @staticmethod
     def Survey(request,
@@ -311,6 +554,141 @@ class Workspace:
             _registered_method=True)
 
     @staticmethod
+    def ListQueue(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ListQueue',
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Queue.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def TakeFlag(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/TakeFlag',
+            quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Flag.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SettleFlag(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/SettleFlag',
+            quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReadSource(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ReadSource',
+            quietwork__proto_dot_v1_dot_agent__pb2.ReadSourceRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.SourceContent.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SourceDone(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/SourceDone',
+            quietwork__proto_dot_v1_dot_agent__pb2.SourceContent.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def Report(request,
             target,
             options=(),
@@ -338,7 +716,7 @@ class Workspace:
             _registered_method=True)
 
     @staticmethod
-    def Step(request,
+    def Submit(request,
             target,
             options=(),
             channel_credentials=None,
@@ -351,9 +729,9 @@ class Workspace:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/quietwork.agent.v1.Workspace/Step',
-            quietwork__proto_dot_v1_dot_agent__pb2.StepRequest.SerializeToString,
-            quietwork__proto_dot_v1_dot_agent__pb2.StepReply.FromString,
+            '/quietwork.agent.v1.Workspace/Submit',
+            quietwork__proto_dot_v1_dot_agent__pb2.Proposal.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Verdict.FromString,
             options,
             channel_credentials,
             insecure,
@@ -365,7 +743,7 @@ class Workspace:
             _registered_method=True)
 
     @staticmethod
-    def Finish(request,
+    def NextDraft(request,
             target,
             options=(),
             channel_credentials=None,
@@ -378,8 +756,62 @@ class Workspace:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/quietwork.agent.v1.Workspace/Finish',
-            quietwork__proto_dot_v1_dot_agent__pb2.Outcome.SerializeToString,
+            '/quietwork.agent.v1.Workspace/NextDraft',
+            quietwork__proto_dot_v1_dot_agent__pb2.Draft.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Draft.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def BeginCall(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/BeginCall',
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.CallPermit.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def EndCall(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/EndCall',
+            quietwork__proto_dot_v1_dot_agent__pb2.CallReport.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
             options,
             channel_credentials,

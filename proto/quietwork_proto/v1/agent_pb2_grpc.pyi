@@ -76,25 +76,71 @@ class WorkspaceStub:
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> WorkspaceAsyncStub: ...
+    Begin: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Nothing]
+    """A traversal starts afresh. What it does not report or submit again is withdrawn at its end."""
+    Step: _grpc.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.Nothing]
+    Finish: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]
     Survey: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]
     ReadPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]
+    ListQueue: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]
+    TakeFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]
+    SettleFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]
+    ReadSource: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadSourceRequest, _agent_pb2.SourceContent]
+    SourceDone: _grpc.UnaryUnaryMultiCallable[_agent_pb2.SourceContent, _agent_pb2.Nothing]
     Report: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReportRequest, _agent_pb2.Nothing]
-    Step: _grpc.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.StepReply]
-    Finish: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]
+    Submit: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Proposal, _agent_pb2.Verdict]
+    NextDraft: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Draft, _agent_pb2.Draft]
+    BeginCall: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.CallPermit]
+    """Around each call to a model."""
+    EndCall: _grpc.UnaryUnaryMultiCallable[_agent_pb2.CallReport, _agent_pb2.Nothing]
 
 @_typing.type_check_only
 class WorkspaceAsyncStub(WorkspaceStub):
     """Served by the runtime. Each call carries a traversal's token, and is held to its guard."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
+    Begin: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Nothing]  # type: ignore[assignment]
+    """A traversal starts afresh. What it does not report or submit again is withdrawn at its end."""
+    Step: _aio.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
+    Finish: _aio.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]  # type: ignore[assignment]
     Survey: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]  # type: ignore[assignment]
     ReadPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]  # type: ignore[assignment]
+    ListQueue: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]  # type: ignore[assignment]
+    TakeFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]  # type: ignore[assignment]
+    SettleFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]  # type: ignore[assignment]
+    ReadSource: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadSourceRequest, _agent_pb2.SourceContent]  # type: ignore[assignment]
+    SourceDone: _aio.UnaryUnaryMultiCallable[_agent_pb2.SourceContent, _agent_pb2.Nothing]  # type: ignore[assignment]
     Report: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReportRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
-    Step: _aio.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.StepReply]  # type: ignore[assignment]
-    Finish: _aio.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]  # type: ignore[assignment]
+    Submit: _aio.UnaryUnaryMultiCallable[_agent_pb2.Proposal, _agent_pb2.Verdict]  # type: ignore[assignment]
+    NextDraft: _aio.UnaryUnaryMultiCallable[_agent_pb2.Draft, _agent_pb2.Draft]  # type: ignore[assignment]
+    BeginCall: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.CallPermit]  # type: ignore[assignment]
+    """Around each call to a model."""
+    EndCall: _aio.UnaryUnaryMultiCallable[_agent_pb2.CallReport, _agent_pb2.Nothing]  # type: ignore[assignment]
 
 class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     """Served by the runtime. Each call carries a traversal's token, and is held to its guard."""
+
+    @_abc_1.abstractmethod
+    def Begin(
+        self,
+        request: _agent_pb2.Nothing,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]:
+        """A traversal starts afresh. What it does not report or submit again is withdrawn at its end."""
+
+    @_abc_1.abstractmethod
+    def Step(
+        self,
+        request: _agent_pb2.StepRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
+
+    @_abc_1.abstractmethod
+    def Finish(
+        self,
+        request: _agent_pb2.Outcome,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 
     @_abc_1.abstractmethod
     def Survey(
@@ -111,6 +157,41 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_agent_pb2.ReadPagesReply, _abc.Awaitable[_agent_pb2.ReadPagesReply]]: ...
 
     @_abc_1.abstractmethod
+    def ListQueue(
+        self,
+        request: _agent_pb2.Nothing,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Queue, _abc.Awaitable[_agent_pb2.Queue]]: ...
+
+    @_abc_1.abstractmethod
+    def TakeFlag(
+        self,
+        request: _agent_pb2.FlagRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Flag, _abc.Awaitable[_agent_pb2.Flag]]: ...
+
+    @_abc_1.abstractmethod
+    def SettleFlag(
+        self,
+        request: _agent_pb2.Flag,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
+
+    @_abc_1.abstractmethod
+    def ReadSource(
+        self,
+        request: _agent_pb2.ReadSourceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.SourceContent, _abc.Awaitable[_agent_pb2.SourceContent]]: ...
+
+    @_abc_1.abstractmethod
+    def SourceDone(
+        self,
+        request: _agent_pb2.SourceContent,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
+
+    @_abc_1.abstractmethod
     def Report(
         self,
         request: _agent_pb2.ReportRequest,
@@ -118,16 +199,31 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 
     @_abc_1.abstractmethod
-    def Step(
+    def Submit(
         self,
-        request: _agent_pb2.StepRequest,
+        request: _agent_pb2.Proposal,
         context: _ServicerContext,
-    ) -> _typing.Union[_agent_pb2.StepReply, _abc.Awaitable[_agent_pb2.StepReply]]: ...
+    ) -> _typing.Union[_agent_pb2.Verdict, _abc.Awaitable[_agent_pb2.Verdict]]: ...
 
     @_abc_1.abstractmethod
-    def Finish(
+    def NextDraft(
         self,
-        request: _agent_pb2.Outcome,
+        request: _agent_pb2.Draft,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Draft, _abc.Awaitable[_agent_pb2.Draft]]: ...
+
+    @_abc_1.abstractmethod
+    def BeginCall(
+        self,
+        request: _agent_pb2.Nothing,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.CallPermit, _abc.Awaitable[_agent_pb2.CallPermit]]:
+        """Around each call to a model."""
+
+    @_abc_1.abstractmethod
+    def EndCall(
+        self,
+        request: _agent_pb2.CallReport,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 

@@ -189,10 +189,70 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListFindingsRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListFindingsResponse.FromString,
                 _registered_method=True)
+        self.DismissFinding = channel.unary_unary(
+                '/quietwork.v1.Control/DismissFinding',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.DismissFindingRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.DismissFindingResponse.FromString,
+                _registered_method=True)
         self.ListEvents = channel.unary_unary(
                 '/quietwork.v1.Control/ListEvents',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListEventsRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListEventsResponse.FromString,
+                _registered_method=True)
+        self.Search = channel.unary_unary(
+                '/quietwork.v1.Control/Search',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SearchRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SearchResponse.FromString,
+                _registered_method=True)
+        self.ListCandidates = channel.unary_unary(
+                '/quietwork.v1.Control/ListCandidates',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListCandidatesRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListCandidatesResponse.FromString,
+                _registered_method=True)
+        self.GetCandidate = channel.unary_unary(
+                '/quietwork.v1.Control/GetCandidate',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+                _registered_method=True)
+        self.AcceptCandidate = channel.unary_unary(
+                '/quietwork.v1.Control/AcceptCandidate',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+                _registered_method=True)
+        self.RejectCandidate = channel.unary_unary(
+                '/quietwork.v1.Control/RejectCandidate',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+                _registered_method=True)
+        self.UndoCandidate = channel.unary_unary(
+                '/quietwork.v1.Control/UndoCandidate',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+                _registered_method=True)
+        self.ListCategories = channel.unary_unary(
+                '/quietwork.v1.Control/ListCategories',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesResponse.FromString,
+                _registered_method=True)
+        self.SetGrant = channel.unary_unary(
+                '/quietwork.v1.Control/SetGrant',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetGrantRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+                _registered_method=True)
+        self.SetCadence = channel.unary_unary(
+                '/quietwork.v1.Control/SetCadence',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetCadenceRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+                _registered_method=True)
+        self.ListQuestions = channel.unary_unary(
+                '/quietwork.v1.Control/ListQuestions',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListQuestionsRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListQuestionsResponse.FromString,
+                _registered_method=True)
+        self.AnswerQuestion = channel.unary_unary(
+                '/quietwork.v1.Control/AnswerQuestion',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.AnswerQuestionRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
                 _registered_method=True)
 
 
@@ -394,8 +454,85 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DismissFinding(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListEvents(self, request, context):
         """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Search(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListCandidates(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetCandidate(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AcceptCandidate(self, request, context):
+        """The only calls that write notes are this one and the undo. If the candidate no longer fits its
+        pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RejectCandidate(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def UndoCandidate(self, request, context):
+        """Takes an accept or a rejection back. The candidate is then pending.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListCategories(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetGrant(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetCadence(self, request, context):
+        """Edits quietwork.toml, and keeps its comments.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListQuestions(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AnswerQuestion(self, request, context):
+        """Answers with the run that was waiting.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -558,10 +695,70 @@ def add_ControlServicer_to_server(servicer, server):
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListFindingsRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListFindingsResponse.SerializeToString,
             ),
+            'DismissFinding': grpc.unary_unary_rpc_method_handler(
+                    servicer.DismissFinding,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.DismissFindingRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.DismissFindingResponse.SerializeToString,
+            ),
             'ListEvents': grpc.unary_unary_rpc_method_handler(
                     servicer.ListEvents,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListEventsRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListEventsResponse.SerializeToString,
+            ),
+            'Search': grpc.unary_unary_rpc_method_handler(
+                    servicer.Search,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SearchRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.SearchResponse.SerializeToString,
+            ),
+            'ListCandidates': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListCandidates,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListCandidatesRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListCandidatesResponse.SerializeToString,
+            ),
+            'GetCandidate': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetCandidate,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
+            ),
+            'AcceptCandidate': grpc.unary_unary_rpc_method_handler(
+                    servicer.AcceptCandidate,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
+            ),
+            'RejectCandidate': grpc.unary_unary_rpc_method_handler(
+                    servicer.RejectCandidate,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
+            ),
+            'UndoCandidate': grpc.unary_unary_rpc_method_handler(
+                    servicer.UndoCandidate,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
+            ),
+            'ListCategories': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListCategories,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesResponse.SerializeToString,
+            ),
+            'SetGrant': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetGrant,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetGrantRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Category.SerializeToString,
+            ),
+            'SetCadence': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetCadence,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetCadenceRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Category.SerializeToString,
+            ),
+            'ListQuestions': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListQuestions,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListQuestionsRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListQuestionsResponse.SerializeToString,
+            ),
+            'AnswerQuestion': grpc.unary_unary_rpc_method_handler(
+                    servicer.AnswerQuestion,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.AnswerQuestionRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Run.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -1412,6 +1609,33 @@ class Control:
             _registered_method=True)
 
     @staticmethod
+    def DismissFinding(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/DismissFinding',
+            quietwork__proto_dot_v1_dot_control__pb2.DismissFindingRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.DismissFindingResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def ListEvents(request,
             target,
             options=(),
@@ -1428,6 +1652,303 @@ class Control:
             '/quietwork.v1.Control/ListEvents',
             quietwork__proto_dot_v1_dot_control__pb2.ListEventsRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.ListEventsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Search(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/Search',
+            quietwork__proto_dot_v1_dot_control__pb2.SearchRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.SearchResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListCandidates(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListCandidates',
+            quietwork__proto_dot_v1_dot_control__pb2.ListCandidatesRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListCandidatesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetCandidate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/GetCandidate',
+            quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AcceptCandidate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/AcceptCandidate',
+            quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RejectCandidate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/RejectCandidate',
+            quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def UndoCandidate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/UndoCandidate',
+            quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListCategories(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListCategories',
+            quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetGrant(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SetGrant',
+            quietwork__proto_dot_v1_dot_control__pb2.SetGrantRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetCadence(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SetCadence',
+            quietwork__proto_dot_v1_dot_control__pb2.SetCadenceRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListQuestions(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListQuestions',
+            quietwork__proto_dot_v1_dot_control__pb2.ListQuestionsRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListQuestionsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AnswerQuestion(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/AnswerQuestion',
+            quietwork__proto_dot_v1_dot_control__pb2.AnswerQuestionRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
             options,
             channel_credentials,
             insecure,

@@ -79,7 +79,25 @@ class ControlStub:
     Indexes, runs each category that has work, and answers when all have ended.
     """
     ListFindings: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListFindingsRequest, _control_pb2.ListFindingsResponse]
+    DismissFinding: _grpc.UnaryUnaryMultiCallable[_control_pb2.DismissFindingRequest, _control_pb2.DismissFindingResponse]
     ListEvents: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListEventsRequest, _control_pb2.ListEventsResponse]
+    Search: _grpc.UnaryUnaryMultiCallable[_control_pb2.SearchRequest, _control_pb2.SearchResponse]
+    ListCandidates: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListCandidatesRequest, _control_pb2.ListCandidatesResponse]
+    GetCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
+    AcceptCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
+    """The only calls that write notes are this one and the undo. If the candidate no longer fits its
+    pages, it becomes stale, and the status is FAILED_PRECONDITION.
+    """
+    RejectCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
+    UndoCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
+    """Takes an accept or a rejection back. The candidate is then pending."""
+    ListCategories: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListCategoriesRequest, _control_pb2.ListCategoriesResponse]
+    SetGrant: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetGrantRequest, _control_pb2.Category]
+    SetCadence: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetCadenceRequest, _control_pb2.Category]
+    """Edits quietwork.toml, and keeps its comments."""
+    ListQuestions: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListQuestionsRequest, _control_pb2.ListQuestionsResponse]
+    AnswerQuestion: _grpc.UnaryUnaryMultiCallable[_control_pb2.AnswerQuestionRequest, _control_pb2.Run]
+    """Answers with the run that was waiting."""
 
 @_typing.type_check_only
 class ControlAsyncStub(ControlStub):
@@ -126,7 +144,25 @@ class ControlAsyncStub(ControlStub):
     Indexes, runs each category that has work, and answers when all have ended.
     """
     ListFindings: _aio.UnaryUnaryMultiCallable[_control_pb2.ListFindingsRequest, _control_pb2.ListFindingsResponse]  # type: ignore[assignment]
+    DismissFinding: _aio.UnaryUnaryMultiCallable[_control_pb2.DismissFindingRequest, _control_pb2.DismissFindingResponse]  # type: ignore[assignment]
     ListEvents: _aio.UnaryUnaryMultiCallable[_control_pb2.ListEventsRequest, _control_pb2.ListEventsResponse]  # type: ignore[assignment]
+    Search: _aio.UnaryUnaryMultiCallable[_control_pb2.SearchRequest, _control_pb2.SearchResponse]  # type: ignore[assignment]
+    ListCandidates: _aio.UnaryUnaryMultiCallable[_control_pb2.ListCandidatesRequest, _control_pb2.ListCandidatesResponse]  # type: ignore[assignment]
+    GetCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
+    AcceptCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
+    """The only calls that write notes are this one and the undo. If the candidate no longer fits its
+    pages, it becomes stale, and the status is FAILED_PRECONDITION.
+    """
+    RejectCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
+    UndoCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
+    """Takes an accept or a rejection back. The candidate is then pending."""
+    ListCategories: _aio.UnaryUnaryMultiCallable[_control_pb2.ListCategoriesRequest, _control_pb2.ListCategoriesResponse]  # type: ignore[assignment]
+    SetGrant: _aio.UnaryUnaryMultiCallable[_control_pb2.SetGrantRequest, _control_pb2.Category]  # type: ignore[assignment]
+    SetCadence: _aio.UnaryUnaryMultiCallable[_control_pb2.SetCadenceRequest, _control_pb2.Category]  # type: ignore[assignment]
+    """Edits quietwork.toml, and keeps its comments."""
+    ListQuestions: _aio.UnaryUnaryMultiCallable[_control_pb2.ListQuestionsRequest, _control_pb2.ListQuestionsResponse]  # type: ignore[assignment]
+    AnswerQuestion: _aio.UnaryUnaryMultiCallable[_control_pb2.AnswerQuestionRequest, _control_pb2.Run]  # type: ignore[assignment]
+    """Answers with the run that was waiting."""
 
 class ControlServicer(metaclass=_abc_1.ABCMeta):
     @_abc_1.abstractmethod
@@ -358,10 +394,100 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_control_pb2.ListFindingsResponse, _abc.Awaitable[_control_pb2.ListFindingsResponse]]: ...
 
     @_abc_1.abstractmethod
+    def DismissFinding(
+        self,
+        request: _control_pb2.DismissFindingRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.DismissFindingResponse, _abc.Awaitable[_control_pb2.DismissFindingResponse]]: ...
+
+    @_abc_1.abstractmethod
     def ListEvents(
         self,
         request: _control_pb2.ListEventsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.ListEventsResponse, _abc.Awaitable[_control_pb2.ListEventsResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def Search(
+        self,
+        request: _control_pb2.SearchRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.SearchResponse, _abc.Awaitable[_control_pb2.SearchResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def ListCandidates(
+        self,
+        request: _control_pb2.ListCandidatesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListCandidatesResponse, _abc.Awaitable[_control_pb2.ListCandidatesResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def GetCandidate(
+        self,
+        request: _control_pb2.CandidateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]: ...
+
+    @_abc_1.abstractmethod
+    def AcceptCandidate(
+        self,
+        request: _control_pb2.CandidateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]:
+        """The only calls that write notes are this one and the undo. If the candidate no longer fits its
+        pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """
+
+    @_abc_1.abstractmethod
+    def RejectCandidate(
+        self,
+        request: _control_pb2.CandidateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]: ...
+
+    @_abc_1.abstractmethod
+    def UndoCandidate(
+        self,
+        request: _control_pb2.CandidateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]:
+        """Takes an accept or a rejection back. The candidate is then pending."""
+
+    @_abc_1.abstractmethod
+    def ListCategories(
+        self,
+        request: _control_pb2.ListCategoriesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListCategoriesResponse, _abc.Awaitable[_control_pb2.ListCategoriesResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def SetGrant(
+        self,
+        request: _control_pb2.SetGrantRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Category, _abc.Awaitable[_control_pb2.Category]]: ...
+
+    @_abc_1.abstractmethod
+    def SetCadence(
+        self,
+        request: _control_pb2.SetCadenceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Category, _abc.Awaitable[_control_pb2.Category]]:
+        """Edits quietwork.toml, and keeps its comments."""
+
+    @_abc_1.abstractmethod
+    def ListQuestions(
+        self,
+        request: _control_pb2.ListQuestionsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListQuestionsResponse, _abc.Awaitable[_control_pb2.ListQuestionsResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def AnswerQuestion(
+        self,
+        request: _control_pb2.AnswerQuestionRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Run, _abc.Awaitable[_control_pb2.Run]]:
+        """Answers with the run that was waiting."""
 
 def add_ControlServicer_to_server(servicer: ControlServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Literal
 
 from quietwork.core.cadences import Cron, Every
 
 FIRST_SLOT = timedelta(seconds=5)
 JITTER_PERCENT = 1
+ALWAYS_ALLOWED = frozenset({"read_pages", "report"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +20,12 @@ class Category:
     """Raise it with any change to the graph's state or to what it finds."""
     cadence: Every | Cron
     capabilities: frozenset[str]
+    reads: Literal["pages", "queue", "sources", "anything"] = "pages"
+    """A change in this is work. The last two cannot be watched, so they always have work."""
+
+    @property
+    def default_grant(self) -> str:
+        return "ask" if self.reads == "sources" else "granted"
 
     def schedule(self, configured: Every | Cron | None) -> Every | Cron:
         cadence = configured or self.cadence
@@ -26,13 +34,22 @@ class Category:
         return Every(cadence.interval, initial_delay=FIRST_SLOT, jitter_percent=JITTER_PERCENT)
 
 
-def _built_in(name: str, cadence: str, *capabilities: str) -> Category:
+def _built_in(
+    name: str, cadence: str, reads: Literal["pages", "queue", "sources"], *capabilities: str
+) -> Category:
     return Category(
         name=name,
         graph=f"quietwork_sidecar.graphs.{name}:graph",
         cadence=Every(cadence),
-        capabilities=frozenset({"read_pages", "report", *capabilities}),
+        capabilities=ALWAYS_ALLOWED | set(capabilities),
+        reads=reads,
     )
 
 
-BUILT_IN = (_built_in("structural_maintenance", "24h", "edit_page"),)
+BUILT_IN = (
+    _built_in("structural_maintenance", "24h", "pages", "edit_page"),
+    _built_in("revalidation_processing", "1h", "queue", "edit_page"),
+    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page"),
+    _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page"),
+    _built_in("external_imports", "24h", "sources", "fetch", "create_page"),
+)

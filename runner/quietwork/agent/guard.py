@@ -1,8 +1,13 @@
 """What one traversal may do."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from quietwork.core.errors import QuietworkError
+
+if TYPE_CHECKING:
+    from quietwork.agent.models import Model
+    from quietwork.config.workspace import Source
 
 CAPABILITIES = {
     "read_pages": "read pages",
@@ -23,9 +28,12 @@ class Refused(QuietworkError):
 class Guard:
     category: str
     capabilities: frozenset[str]
+    model: "Model | None" = None
+    sources: "tuple[Source, ...]" = ()
+    """These and the model are as the author approved them, whatever the config says by now."""
 
     @property
     def scope_summary(self) -> str:
-        *most, last = [words for name, words in CAPABILITIES.items() if name in self.capabilities]
-        allowed = f"{', '.join(most)} and {last}" if most else last
-        return f"May {allowed}. Changes no note."
+        allowed = [words for name, words in CAPABILITIES.items() if name in self.capabilities]
+        *most, last = allowed or ["do nothing before an answer"]
+        return f"May {', '.join(most)}{' and ' * bool(most)}{last}. Changes no note."

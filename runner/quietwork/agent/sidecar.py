@@ -39,12 +39,12 @@ class Sidecar:
         state: Path,
         clock: Clock,
         *,
-        addresses: Callable[[], dict[str, Any]],
+        launch: Callable[[], dict[str, Any]],
         busy: Callable[[], bool],
         on_exit: Callable[[], None],
     ) -> None:
         self._state, self._clock = state, clock
-        self._addresses, self._busy, self._on_exit = addresses, busy, on_exit
+        self._launch, self._busy, self._on_exit = launch, busy, on_exit
         self._alarm = Alarm(clock)
         self._wanted: asyncio.Future[AgentStub] | None = None
         self._child: Child | None = None
@@ -122,7 +122,7 @@ class Sidecar:
 
     def _spawn(self, token: str) -> Child:
         launch = {"token": token, "checkpoints": str(self._state / "checkpoints.db")}
-        return Child("quietwork_sidecar", launch | self._addresses(), self._state / "sidecar.log")
+        return Child("quietwork_sidecar", launch | self._launch(), self._state / "sidecar.log")
 
     async def _until_idle(self, exited: Call) -> None:
         self.touch()

@@ -4,109 +4,133 @@ import secrets
 import sqlite3
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
+from quietwork.agent import models, record
 from quietwork.agent.guard import CAPABILITIES, Guard, Refused
 from quietwork.core.clock import Clock
 from quietwork.core.context import RunContext
+from quietwork.core.engine import Engine
 from quietwork.core.errors import NotRunning
 from quietwork.database import Database
-from quietwork.notes import event_log, findings
-from quietwork.notes.event_log import AUTONOMOUS, Event
+from quietwork.notes import candidates, findings
 from quietwork_proto.v1 import agent_pb2 as pb
 
 
 @dataclass(eq=False)
 class Permit:
     guard: Guard
+    thread_id: str
+    active: float
+    """The awake time of its last callback."""
     token: str = field(default_factory=lambda: secrets.token_urlsafe(32), repr=False)
+
+
+@dataclass(eq=False)
+class Waiter:
+    """A run that is waiting on a traversal."""
+
+    run: RunContext
+    shown: int = 0
+    """How many candidates it has put before the author."""
 
 
 class Traversals:
     def __init__(
-        self, database: Database, clock: Clock, on_end: Callable[[str, str | None], None]
+        self, engine: Engine, database: Database, on_end: Callable[[str, str | None], None]
     ) -> None:
         """`on_end` hears the category of each traversal that ends, and any outcome."""
-        self._database, self._clock, self._on_end = database, clock, on_end
-        self._permits: dict[str, Permit] = {}
-        self.waiting: dict[str, RunContext] = {}
-        """The run, if any, that is waiting on each category's traversal."""
+        self._engine, self._database, self.ended = engine, database, on_end
+        self._clock: Clock = engine.clock
+        self.permits: dict[str, Permit] = {}
+        self.waiting: dict[str, Waiter] = {}
+        """By thread."""
 
-    def issue(self, guard: Guard) -> Permit:
-        permit = Permit(guard)
-        self._permits[permit.token] = permit
+    def issue(self, guard: Guard, thread_id: str) -> Permit:
+        permit = Permit(guard, thread_id, self._clock.awake())
+        self.permits[permit.token] = permit
         return permit
 
     def admits(self, token: str) -> bool:
-        return token in self._permits
+        return token in self.permits
 
     def permit_for(self, token: str) -> Permit:
-        if token not in self._permits:
+        """Any callback is a sign of life."""
+        if (permit := self.permits.get(token)) is None:
             raise NotRunning("this traversal's token has been withdrawn")
-        return self._permits[token]
+        permit.active = self._clock.awake()
+        if (run := self.run_of(permit)) and (attempt := self._engine.executor.attempt_of(run.id)):
+            attempt.touch()
+        return permit
 
-    def in_flight(self, category: str | None = None) -> bool:
-        return any(category in (None, p.guard.category) for p in self._permits.values())
+    def run_of(self, permit: Permit) -> RunContext | None:
+        waiter = self.waiting.get(permit.thread_id)
+        return None if waiter is None else waiter.run
+
+    def in_flight(self) -> bool:
+        return bool(self.permits)
 
     def withdraw(self, permit: Permit) -> None:
-        if self._permits.pop(permit.token, None):
-            self._on_end(permit.guard.category, None)
+        if self.permits.pop(permit.token, None):
+            self.ended(permit.guard.category, None)
 
-    def withdraw_all(self, category: str | None = None) -> None:
-        for permit in list(self._permits.values()):
-            if category in (None, permit.guard.category):
+    def withdraw_all(self, thread_id: str | None = None) -> None:
+        for permit in list(self.permits.values()):
+            if thread_id in (None, permit.thread_id):
                 self.withdraw(permit)
 
     async def require(self, permit: Permit, capability: str) -> None:
         if capability not in permit.guard.capabilities:
-            category = permit.guard.category
-            message = f"{category} may not {CAPABILITIES[capability]} ({capability})"
-            await self.log(category, "refused", message)
-            raise Refused(message)
+            words = f"{permit.guard.category} may not {CAPABILITIES[capability]} ({capability})"
+            raise await self.refusal(permit, words)
+
+    async def refusal(self, permit: Permit, message: str) -> Refused:
+        await self.log(permit.guard.category, "refused", message)
+        return Refused(message)
 
     async def log(self, category: str, kind: str, message: str) -> None:
-        await self._database.write(lambda db: self._log(db, category, kind, message))
+        now = self._clock.now()
+        await self._database.write(lambda db: record.log(db, now, category, kind, message))
+
+    async def begin(self, permit: Permit) -> None:
+        def begin(db: sqlite3.Connection) -> None:
+            category = permit.guard.category
+            record.remember(db, category, traversal=record.recall(db, category).traversal + 1)
+            models.forget_run(db, permit.thread_id)
+
+        await self._database.write(begin)
 
     async def finish(self, permit: Permit, outcome: pb.Outcome) -> None:
-        category = permit.guard.category
-
-        def record(db: sqlite3.Connection) -> None:
-            if outcome.start == "restarted":
-                self._log(db, category, "restarted", "Its unfinished traversal was started afresh")
-            if outcome.outcome == "completed":
-                found = sum(findings.counts(db, category).values())
-                message = f"Completed, with {found:,} finding{'s' * (found != 1)}"
-            else:
-                message = f"Failed: {outcome.error}"
-            self._log(db, category, outcome.outcome, message)
-            done = outcome.mark if outcome.outcome == "completed" else None
-            remember(db, category, last_outcome=outcome.outcome, done_mark=done)
-
         if outcome.outcome != "interrupted":
-            await self._database.write(record)
-            self._on_end(category, outcome.outcome)
+            waiter = self.waiting.get(permit.thread_id)
+            most = candidates.MOST_NEW - (waiter.shown if waiter else 0)
+            shown = await self._database.write(partial(self._record, permit, outcome, most))
+            if waiter is not None:
+                waiter.shown += shown
+            self.ended(permit.guard.category, outcome.outcome)
         self.withdraw(permit)
 
-    def _log(self, db: sqlite3.Connection, category: str, kind: str, message: str) -> None:
-        event = Event(
-            at=self._clock.now(),
-            kind=kind,
-            event_source=AUTONOMOUS,
-            source_ref=category,
-            message=message,
-        )
-        event_log.append(db, event)
-
-
-def recall(db: sqlite3.Connection) -> dict[str, tuple[str | None, str | None]]:
-    """The last outcome and the done mark of each category that has ever been triggered."""
-    rows = db.execute("SELECT name, last_outcome, done_mark FROM categories")
-    return {name: (outcome, mark) for name, outcome, mark in rows}
-
-
-def remember(db: sqlite3.Connection, category: str, **columns: str | None) -> None:
-    db.execute("INSERT OR IGNORE INTO categories (name) VALUES (?)", (category,))
-    for column, value in columns.items():
-        db.execute(
-            f"UPDATE categories SET {column} = ?1 WHERE name = ?2 AND {column} IS NOT ?1",
-            (value, category),
-        )
+    def _record(
+        self, permit: Permit, outcome: pb.Outcome, most: int, db: sqlite3.Connection
+    ) -> int:
+        category, shown = permit.guard.category, 0
+        log = partial(record.log, db, self._clock.now(), category)
+        if outcome.start == "restarted":
+            log("restarted", outcome.restart_reason)
+        if outcome.whole:
+            traversal = record.recall(db, category).traversal
+            findings.withdraw_unrepeated(db, category, traversal)
+            candidates.withdraw_unrepeated(db, category, traversal)
+            shown = candidates.promote(db, category, most)
+            models.forget_run(db, permit.thread_id)
+        found = sum(findings.counts(db, category).values())
+        messages = {
+            "completed": f"Completed, with {found:,} finding{'s' * (found != 1)}"
+            f" and {shown} new candidate{'s' * (shown != 1)}",
+            "waiting": f"Asked: {' '.join(outcome.question.split())}",
+            "over_budget": f"Stopped using its model: {outcome.error}",
+        }
+        log(outcome.outcome, messages.get(outcome.outcome, f"Failed: {outcome.error}"))
+        done = outcome.mark if outcome.outcome == "completed" else None
+        record.remember(db, category, last_outcome=outcome.outcome, done_mark=done)
+        return shown

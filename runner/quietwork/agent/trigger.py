@@ -38,16 +38,16 @@ class Trigger:
         outcome: pb.Outcome = call.result
         return outcome
 
-    async def stop(self, category: str, thread_id: str) -> None:
-        """End the category's traversal. Its token dies first, so it can do nothing more."""
-        self._traversals.withdraw_all(category)
+    async def stop(self, thread_id: str) -> None:
+        """End the thread's traversal. Its token dies first, so it can do nothing more."""
+        self._traversals.withdraw_all(thread_id)
         if (stub := self._sidecar.stub) is not None:
             with suppress(grpc.aio.AioRpcError):
                 await stub.Stop(pb.StopRequest(thread_id=thread_id), timeout=2)
 
     async def _exchange(self, request: pb.TriggerRequest, guard: Guard) -> pb.Outcome:
         stub = await self._sidecar.reach()
-        permit = self._traversals.issue(guard)
+        permit = self._traversals.issue(guard, request.thread_id)
         request.token, joined, outcome = permit.token, False, None
         replies = stub.Trigger(request)
         try:

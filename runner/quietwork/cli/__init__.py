@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from quietwork.cli import health, hosting, notes, runs, schedules, setup
+from quietwork.cli import agent, candidates, health, hosting, notes, runs, schedules, setup
 from quietwork.cli.base import Group, workspace_option
 
 
@@ -16,7 +16,7 @@ def cli() -> None:
     """Keep a folder of Markdown notes indexed, and run background work on it."""
 
 
-for module in (hosting, health, notes, runs, schedules, setup):
+for module in (hosting, health, notes, candidates, agent, runs, schedules, setup):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -12,6 +12,7 @@ from quietwork.core.errors import AlreadyOpen, InvalidInput, NotFound, Quietwork
 F = TypeVar("F", bound=Callable[..., Any])
 
 FAILED, BAD_USAGE, OPEN_ELSEWHERE = 1, 2, 3
+ID = click.IntRange(1, 2**62)
 
 # Terminal controls, and the marks that reverse the direction of text.
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -69,12 +70,14 @@ def path_argument(function: F) -> F:
     return click.argument("path", required=False, expose_value=False, callback=_remember)(function)
 
 
-def command(name: str, group: click.Group | None = None) -> Callable[[F], click.Command]:
+def command(
+    name: str, group: click.Group | None = None, **settings: Any
+) -> Callable[[F], click.Command]:
     """A command that takes `--json`, and `-w` after its name as well as before."""
     as_json = click.option(
         "--json", is_flag=True, help="Print JSON.", expose_value=False, callback=_remember
     )
-    make = click.command(name) if group is None else group.command(name)
+    make = (click.command if group is None else group.command)(name, context_settings=settings)
     return lambda function: make(as_json(workspace_option(hidden=True)(function)))
 
 

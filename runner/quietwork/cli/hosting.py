@@ -17,20 +17,27 @@ exit_with_parent = click.option(
 @command("once")
 @path_argument
 @click.option("--only", multiple=True, metavar="CATEGORY", help="Run only this one. May repeat.")
-def once(only: tuple[str, ...]) -> None:
+@click.option("--no-embeddings", is_flag=True, help="Embed nothing, and fetch no model.")
+def once(only: tuple[str, ...], no_embeddings: bool) -> None:
     """Index, run each category that has work, report and exit."""
-    from quietwork.cli import output, views
+    from quietwork.cli import agent_views, output, views
     from quietwork.cli.client import connect, pb
     from quietwork.cli.progress import showing_progress
 
     with connect() as control:
         with showing_progress(control):
-            health = control.RunOnce(pb.RunOnceRequest(only=only))
+            health = control.RunOnce(pb.RunOnceRequest(only=only, no_embeddings=no_embeddings))
         output.emit(health, views.show_health)
         if not wants_json():
             found = control.ListFindings(pb.ListFindingsRequest(page_size=FINDINGS_SHOWN))
             output.say()
             views.show_first_findings(found.findings, found.counts)
+            offered = control.ListCandidates(pb.ListCandidatesRequest(page_size=FINDINGS_SHOWN))
+            output.say()
+            agent_views.show_first_candidates(offered)
+            if questions := control.ListQuestions(pb.ListQuestionsRequest()).questions:
+                output.say()
+                agent_views.show_questions(questions)
     sys.exit(0 if health.healthy else FAILED)
 
 

@@ -1,11 +1,11 @@
-"""`findings` and `log`."""
+"""`findings`, `dismiss`, `search` and `log`."""
 
 import time
 from collections.abc import Callable
 
 import click
 
-from quietwork.cli.base import command, limit_option
+from quietwork.cli.base import ID, command, limit_option
 from quietwork.core.errors import InvalidInput
 
 
@@ -22,6 +22,34 @@ def findings(kind: str | None, page: str | None, limit: Callable[[], int | None]
         request = pb.ListFindingsRequest(kind=kind, page=page)
         found = all_pages(control.ListFindings, request, "findings", limit())
     output.emit(found, views.show_findings)
+
+
+@command("dismiss")
+@click.argument("finding_id", metavar="ID", type=ID)
+def dismiss(finding_id: int) -> None:
+    """Hide a finding, for as long as it stays the same."""
+    from quietwork.cli import output
+    from quietwork.cli.client import connect, pb
+
+    with connect() as control:
+        control.DismissFinding(pb.DismissFindingRequest(id=finding_id))
+    output.emit({"dismissed": finding_id}, lambda _: output.say(f"Dismissed {finding_id}."))
+
+
+@command("search", ignore_unknown_options=True)
+@click.argument("words", metavar="TEXT", nargs=-1, required=True)
+@click.option("--limit", type=click.IntRange(1, 1000), default=10, metavar="N", help="Default: 10.")
+def search(words: tuple[str, ...], limit: int) -> None:
+    """Find pages by their words and their meaning."""
+    from quietwork.cli import output, views
+    from quietwork.cli.client import connect, pb
+
+    text = " ".join(words).encode(errors="replace").decode()
+    with connect() as control:
+        found = control.Search(pb.SearchRequest(text=text, limit=limit))
+    output.emit(list(found.hits), views.show_hits)
+    if found.notice:
+        click.echo(found.notice, err=True)
 
 
 @command("log")
@@ -60,4 +88,4 @@ def _instant(text: str | None, option: str) -> int | None:
         return to_ms(parse_instant(text, option))
 
 
-COMMANDS = (findings, log)
+COMMANDS = (findings, dismiss, search, log)

@@ -32,13 +32,19 @@ def report_run(control: "ControlStub", run: "pb.Run", *, wait: bool) -> None:
     from quietwork.cli.progress import showing_progress
 
     waits = wait or (opened_briefly() and not run.due_ms)
-    if waits and run.state == "queued" and control.GetHealth(pb.GetHealthRequest()).paused:
+    health = control.GetHealth(pb.GetHealthRequest())
+    if waits and opened_briefly() and run.task not in [task.name for task in health.tasks]:
+        click.echo("Its task is the app's own, so the run waits until the app is open.", err=True)
+    elif waits and run.state == "queued" and health.paused:
         click.echo(
             "All background work is paused, so the run waits for `quietwork resume`.", err=True
         )
     elif waits:
         with showing_progress(control):
-            duplicate, run = run.duplicate, control.WaitRun(pb.RunRequest(id=run.id))
+            duplicate, run = (
+                run.duplicate,
+                control.WaitRun(pb.RunRequest(id=run.id, until_waiting=True)),
+            )
         run.duplicate = duplicate
     output.emit(run, run_views.show_run)
     result = json.loads(run.result_json)

@@ -21,11 +21,18 @@ def show_health(health: pb.Health) -> None:
     verdict = text("Healthy", "green") if health.healthy else text("Unhealthy", "red")
     totals = f"{counted(health.task_count, 'task')}, {health.active_count} running"
     say(verdict, f": {totals}, {counted(health.error_count, 'error')}.")
+    if (budget := health.budget).calls_today:
+        say(
+            f"Models today: {budget.calls_today:,} of {budget.calls_per_day:,} calls,"
+            f" {budget.tokens_today:,} of {budget.tokens_per_day:,} tokens."
+        )
     if health.paused:
         say("All background work is paused. Run `quietwork resume`.", style="yellow")
     for task in health.tasks:
         if task.error:
             say(text(f"{task.name}: ", "red"), task.error)
+        elif task.status == "running" and task.progress.total:
+            say(f"{task.name}: {task.progress.done:,} of {task.progress.total:,} done.")
         elif task.last_outcome == "failed":
             say(text(f"{task.name}: ", "red"), f"run `quietwork log --source-ref {task.name}`.")
     for warning in health.warnings:
@@ -37,8 +44,8 @@ def show_findings(findings: Sequence[pb.Finding]) -> None:
         say("No findings.")
         return
     table(
-        ["Kind", "Where", "Finding"],
-        [(f.kind, f"{f.page}:{f.line}" if f.line else f.page, f.message) for f in findings],
+        ["Id", "Kind", "Where", "Finding"],
+        [(f.id, f.kind, f"{f.page}:{f.line}" if f.line else f.page, f.message) for f in findings],
     )
 
 
@@ -48,6 +55,14 @@ def show_first_findings(findings: Sequence[pb.Finding], counts: Mapping[str, int
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in sorted(counts.items()))
         more = " `quietwork findings` lists them all." if total > len(findings) else ""
         say(f"{counted(total, 'finding')}: {kinds}.{more}")
+
+
+def show_hits(hits: Sequence[pb.Hit]) -> None:
+    if not hits:
+        say("Nothing was found.")
+    for hit in hits:
+        say(text(hit.page, "bold"))
+        say(f"    {hit.snippet}")
 
 
 def show_events(events: Sequence[pb.Event]) -> None:

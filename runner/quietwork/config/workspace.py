@@ -1,5 +1,6 @@
 """`quietwork.toml`, at the root of a workspace. It may be a stranger's, so it grants nothing."""
 
+import re
 from collections.abc import Collection
 from datetime import timedelta
 from pathlib import Path
@@ -38,6 +39,10 @@ event_log_retention_days = 90
 [categories.structural_maintenance]
 enabled = true
 cadence = "24h" # a duration, or a cron expression such as "0 9 * * MON"
+# model = "local" # a profile in your own config.toml. You are asked before it is used.
+
+# [categories.external_imports]
+# sources = [{ feed = "https://example.org/atom.xml" }, { folder = "~/Inbox" }]
 """
 
 
@@ -74,6 +79,12 @@ def _feed(url: str) -> str:
     return url
 
 
+def _folder(path: str) -> str:
+    if not path.strip() or re.search(r"[\x00-\x1f\x7f]", path):
+        raise ValueError("folder: expected a path, with no control characters")
+    return path
+
+
 def _category(name: str, info: ValidationInfo) -> str:
     known = (info.context or {}).get("categories")
     if known is not None and name not in known:
@@ -82,11 +93,12 @@ def _category(name: str, info: ValidationInfo) -> str:
 
 
 Span = Annotated[timedelta, PlainValidator(_duration)]
+PositiveSpan = Annotated[timedelta, PlainValidator(_positive)]
 
 
 class Source(Section):
     feed: Annotated[str, AfterValidator(_feed)] | None = None
-    folder: Annotated[str, Field(min_length=1)] | None = None
+    folder: Annotated[str, AfterValidator(_folder)] | None = None
 
     @model_validator(mode="after")
     def _names_one(self) -> Self:
@@ -98,7 +110,7 @@ class Source(Section):
 class CategoryConfig(Section):
     enabled: bool = True
     cadence: Annotated[Every | Cron | None, PlainValidator(read_cadence)] = None
-    timeout: Annotated[timedelta, PlainValidator(_positive)] = timedelta(minutes=30)
+    timeout: PositiveSpan = timedelta(minutes=30)
     model: str | None = None
     sources: Annotated[list[Source], Field(max_length=100)] = []
 

@@ -67,6 +67,9 @@ class Attempt:
         self._liveness.touch()
         return self.recorder.adding()
 
+    def touch(self) -> None:
+        self._liveness.touch()
+
     def correct(self, text: str) -> None:
         self._liveness.touch()
         self.inbox.append(text)
@@ -137,6 +140,8 @@ class Attempt:
         if self.warned or (self.stopped_by and call.error is not None):
             return _given_back()
         if isinstance(yielded := call.error and sole_error(call.error), Yielded):
+            if yielded.waits:
+                return Ending("waiting", yielded.cause, counts=False)
             return Ending("skipped", yielded.cause)
         if call.error is not None:
             error = self._report(call.error, trace=True)

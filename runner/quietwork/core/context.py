@@ -26,9 +26,10 @@ MOST_SECTIONS = 100
 class Yielded(BaseException):
     """Ends an attempt without a result or a failure. `except Exception` lets it through."""
 
-    def __init__(self, cause: str) -> None:
+    def __init__(self, cause: str, *, waits: bool = False) -> None:
+        """With `waits`, the run is `waiting` until the store's `wake`, and not `skipped`."""
         super().__init__(cause)
-        self.cause = cause
+        self.cause, self.waits = cause, waits
 
 
 class RunContext:

@@ -110,6 +110,11 @@ class Board:
             with suppress(RuntimeError):  # The loop has closed, and its subscribers with it.
                 self._loop.call_soon_threadsafe(self._publish)
 
+    def repeat(self) -> None:
+        """Tell subscribers again: something that is sent along with health has changed."""
+        self._published = None
+        self.changed()
+
     def close(self) -> None:
         self._publish()
         self._feed.close()

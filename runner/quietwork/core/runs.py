@@ -203,6 +203,15 @@ class Runs:
         return "\n".join(lines)
 
 
+async def until_at_rest(runs: Runs, run_id: str) -> Run:
+    """The run once it has finished, or is waiting for an answer."""
+    with parked():
+        async for run in runs.watch(run_id):
+            if run.finished or run.state == "waiting":
+                return run
+    raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+
+
 class Task:
     """What `runner.task` makes of a function."""
 

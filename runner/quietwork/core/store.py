@@ -152,6 +152,9 @@ class Store(Protocol):
     async def revive(self, run_id: str, *, group_limit: int) -> Run:
         """Queue a run that failed, timed out or was cancelled, with fresh attempts."""
 
+    async def wake(self, run_id: str) -> None:
+        """Queue a run that is waiting."""
+
     async def release(self, cause: str) -> None:
         """Make the runs that were put off for this cause due now."""
 

@@ -13,6 +13,8 @@ _SKIPPED = {
     "no_work": "skipped: there was no work",
     "paused": "skipped: it was paused",
     "missed": "skipped: the app was asleep or closed, and it does not catch up",
+    "denied": "skipped: what it needs was denied",
+    "question": "skipped: another run is waiting for an answer",
     "queue_full": "skipped: the queue was full",
 }
 _HELD = {
@@ -93,6 +95,8 @@ def _account(run: Run) -> SlotAccount:
         if run.state == "completed":
             outcome, text = "caught_up" if run.reason == "catch_up" else "ran", "ran"
             text += " after waiting on battery" if run.cause == "on_battery" else ""
+        elif run.state == "waiting":
+            text = "waiting for an answer: see `quietwork questions list`"
         elif run.state == "queued" and run.cause in _HELD:
             outcome, text = run.cause, _HELD[run.cause]
         if run.reason == "catch_up":

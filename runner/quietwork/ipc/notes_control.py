@@ -1,33 +1,56 @@
-"""The part of Control that needs a workspace."""
+"""The part of Control that is about notes: findings, candidates, search and the event log."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
+from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 from quietwork import doctor
+from quietwork.agent.conductor import Conductor
+from quietwork.agent.world_agent import WorldAgent
+from quietwork.core.checks import check_count
 from quietwork.core.durations import to_ms
 from quietwork.core.errors import InvalidInput, no_such
 from quietwork.database import Database
-from quietwork.ipc.messages import given, health_message, instant_from
-from quietwork.ipc.paging import cursor_of, page_of, size_of
+from quietwork.embedding import Embedding
+from quietwork.ipc.messages import given, instant_from
+from quietwork.ipc.paging import LARGEST_SIZE, cursor_of, page_of, size_of
 from quietwork.ipc.runner_control import RunnerControl
-from quietwork.notes import event_log, findings
+from quietwork.notes import candidates, event_log, findings
+from quietwork.notes.candidates import Candidate
 from quietwork.notes.event_log import Event, EventFilter
 from quietwork.notes.findings import Finding
+from quietwork.notes.review import Review
 from quietwork.runner import TaskRunner
 from quietwork_proto.v1 import control_pb2 as pb
 
 
 class OpenWorkspace(Protocol):
+    root: Path
     runner: TaskRunner
     database: Database
+    embedding: Embedding
+    review: Review
+    conductor: Conductor
+    agent: WorldAgent
+    revision: int
 
-    async def run_once(self, only: Sequence[str]) -> None: ...
+    def changed(self) -> None: ...
+
+    async def run_once(self, only: Sequence[str], *, embeddings: bool) -> None: ...
+
+    async def before_reading(self) -> None: ...
+
+    async def set_cadence(self, category: str, cadence: str) -> None: ...
+
+    async def set_grant(self, category: str, grant: str) -> None: ...
+
     async def diagnose(self) -> list[doctor.Check]: ...
 
 
-class WorkspaceControl(RunnerControl):
+class NotesControl(RunnerControl):
     def __init__(self, workspace: OpenWorkspace, stop_requested: asyncio.Event) -> None:
         super().__init__(workspace.runner, stop_requested)
         self._workspace, self._database = workspace, workspace.database
@@ -36,14 +59,66 @@ class WorkspaceControl(RunnerControl):
         return await self._workspace.diagnose()
 
     async def RunOnce(self, request: pb.RunOnceRequest, context: Any) -> pb.Health:
-        await self._workspace.run_once(request.only)
-        return health_message(self._runner.health())
+        await self._workspace.run_once(request.only, embeddings=not request.no_embeddings)
+        return self._health_message(self._runner.health())
+
+    async def Search(self, request: pb.SearchRequest, context: Any) -> pb.SearchResponse:
+        limit = check_count(request.limit or 10, "limit", most=LARGEST_SIZE)
+        await self._workspace.before_reading()
+        hits, notice = await self._workspace.embedding.search(request.text, limit)
+        return pb.SearchResponse(hits=[pb.Hit(**asdict(hit)) for hit in hits], notice=notice)
+
+    async def ListCandidates(
+        self, request: pb.ListCandidatesRequest, context: Any
+    ) -> pb.ListCandidatesResponse:
+        if (state := request.state or "pending") not in (states := (*candidates.STATES, "all")):
+            raise InvalidInput(f"state: {no_such('state', state, states)}")
+        found = await self._database.read(
+            partial(
+                candidates.find,
+                state=None if state == "all" else state,
+                category=given(request, "category"),
+                after=cursor_of(request, int) or 0,
+                limit=size_of(request),
+            )
+        )
+        page, token = page_of(request, found, _candidate_message, lambda candidate: candidate.id)
+        pending = await self._database.read(partial(candidates.count, state="pending"))
+        return pb.ListCandidatesResponse(candidates=page, next_page_token=token, pending=pending)
+
+    async def GetCandidate(self, request: pb.CandidateRequest, context: Any) -> pb.Candidate:
+        read = partial(candidates.get, candidate_id=request.id)
+        return _candidate_message(await self._database.read(read))
+
+    async def AcceptCandidate(self, request: pb.CandidateRequest, context: Any) -> pb.Candidate:
+        return await self._decided(self._workspace.review.accept(request.id))
+
+    async def RejectCandidate(self, request: pb.CandidateRequest, context: Any) -> pb.Candidate:
+        return await self._decided(self._workspace.review.reject(request.id))
+
+    async def UndoCandidate(self, request: pb.CandidateRequest, context: Any) -> pb.Candidate:
+        return await self._decided(self._workspace.review.undo(request.id))
+
+    async def _decided(self, deciding: Awaitable[Candidate]) -> pb.Candidate:
+        try:
+            return _candidate_message(await deciding)
+        finally:
+            self._workspace.changed()
+
+    async def DismissFinding(
+        self, request: pb.DismissFindingRequest, context: Any
+    ) -> pb.DismissFindingResponse:
+        await self._database.write(partial(findings.dismiss, finding_id=request.id))
+        self._workspace.changed()
+        return pb.DismissFindingResponse()
 
     async def ListFindings(
         self, request: pb.ListFindingsRequest, context: Any
     ) -> pb.ListFindingsResponse:
-        if request.HasField("kind") and request.kind not in findings.KINDS:
-            raise InvalidInput(f"kind: {no_such('kind', request.kind, findings.KINDS)}")
+        counts = {} if request.page_token else await self._database.read(findings.counts)
+        kinds = {*findings.KINDS, *counts}  # A host's own graph may report any kind.
+        if request.HasField("kind") and request.kind not in kinds and not request.page_token:
+            raise InvalidInput(f"kind: {no_such('kind', request.kind, kinds)}")
         found = await self._database.read(
             partial(
                 findings.find,
@@ -54,7 +129,6 @@ class WorkspaceControl(RunnerControl):
             )
         )
         page, token = page_of(request, found, _finding_message, lambda f: (f.page, f.line, f.id))
-        counts = {} if request.page_token else await self._database.read(findings.counts)
         return pb.ListFindingsResponse(findings=page, next_page_token=token, counts=counts)
 
     async def ListEvents(
@@ -96,4 +170,13 @@ def _event_message(event: Event) -> pb.Event:
         at_ms=to_ms(event.at),
         before=event.before,
         after=event.after,
+    )
+
+
+def _candidate_message(candidate: Candidate) -> pb.Candidate:
+    same = ("id", "category", "state", "pages", "summary", "diff", "reason", "origin")
+    return pb.Candidate(
+        **{name: getattr(candidate, name) for name in same},
+        created_ms=to_ms(candidate.created_at),
+        decided_ms=to_ms(candidate.decided_at),
     )

@@ -2,12 +2,15 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from functools import partial
 from typing import Any
 
 from quietwork import doctor
 from quietwork.core.durations import to_ms
 from quietwork.core.errors import ChannelFull, InvalidInput
+from quietwork.core.health import Health
 from quietwork.core.model import DEFAULT_PRIORITY, new_id
+from quietwork.core.runs import until_at_rest
 from quietwork.core.store import NewRun
 from quietwork.ipc.messages import (
     explanation_message,
@@ -28,14 +31,17 @@ class RunnerControl(ScheduleControl):
         self._runner, self._runs, self._engine = runner, runner.runs, engine_of(runner)
         self._stop_requested = stop_requested
 
+    def _health_message(self, health: Health) -> pb.Health:
+        return health_message(health)
+
     async def GetHealth(self, request: pb.GetHealthRequest, context: Any) -> pb.Health:
-        return health_message(self._runner.health())
+        return self._health_message(self._runner.health())
 
     async def WatchHealth(
         self, request: pb.GetHealthRequest, context: Any
     ) -> AsyncIterator[pb.Health]:
         async for health in self._runner.watch_health():
-            yield health_message(health)
+            yield self._health_message(health)
 
     async def Why(self, request: pb.WhyRequest, context: Any) -> pb.Explanation:
         return explanation_message(await self._runner.why(request.task, limit=request.limit or 10))
@@ -48,7 +54,7 @@ class RunnerControl(ScheduleControl):
 
     async def SetPaused(self, request: pb.SetPausedRequest, context: Any) -> pb.Health:
         await (self._runner.pause() if request.paused else self._runner.resume())
-        return health_message(self._runner.health())
+        return self._health_message(self._runner.health())
 
     async def Shutdown(self, request: pb.ShutdownRequest, context: Any) -> pb.ShutdownResponse:
         self._stop_requested.set()
@@ -95,7 +101,8 @@ class RunnerControl(ScheduleControl):
 
     async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
         self._engine.ask_for(request.id)
-        return run_message(await self._runs.wait(request.id))
+        wait = partial(until_at_rest, self._runs) if request.until_waiting else self._runs.wait
+        return run_message(await wait(request.id))
 
     async def ListRuns(self, request: pb.ListRunsRequest, context: Any) -> pb.ListRunsResponse:
         states: Any = list(request.states)

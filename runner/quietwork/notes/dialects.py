@@ -10,11 +10,11 @@ from quietwork.decoding import decode
 from quietwork.notes.paths import fold, stem_of
 
 Dialect: TypeAlias = Literal["obsidian", "dendron", "logseq", "mkdocs", "foam", "plain"]
-Role: TypeAlias = Literal["", "entry", "daily", "template", "child"]
+Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired"]
 
 _MARKERS = re.compile(
     r"\.obsidian(/(templates|daily-notes)\.json)?|\.foam|dendron\.yml|mkdocs\.ya?ml"
-    r"|logseq(/config\.edn)?|[^/]*\.schema\.yml"
+    r"|logseq(/config\.edn)?|[^/]*\.schema\.yml|(pages|journals)/[^/]*\.org"
 )
 _DATED = re.compile(r"(daily\.journal\.)?\d{4}[-_.](\d\d[-_.]\d\d|w\d\d)(\b|_).*")
 _TEMPLATES = re.compile(r"(^|/)[\W\d_]*templates?/")
@@ -25,6 +25,8 @@ class Layout:
     dialect: Dialect
     template_folder: str = ""
     daily_folder: str = ""
+    has_org_pages: bool = False
+    """Those are not read, so a block that is not found may be in one of them."""
 
     def role_of(self, path: str) -> Role:
         """A page with a role needs no link to it, so it is never an orphan."""
@@ -50,7 +52,10 @@ def detect(root: Path, chosen: Dialect | Literal["auto"]) -> Layout:
     dialect = _recognise(root) if chosen == "auto" else chosen
     if dialect == "obsidian":
         return Layout(dialect, _folder_in(root, "templates"), _folder_in(root, "daily-notes"))
-    return Layout(dialect, daily_folder="journals" if dialect == "logseq" else "")
+    if dialect == "logseq":
+        org = any(any(root.glob(f"{folder}/*.org")) for folder in ("pages", "journals"))
+        return Layout(dialect, daily_folder="journals", has_org_pages=org)
+    return Layout(dialect)
 
 
 def affects_layout(path: str) -> bool:

@@ -76,9 +76,14 @@ def find(db: sqlite3.Connection, wanted: EventFilter) -> list[Event]:
 
 
 def collapse(db: sqlite3.Connection, older_than: datetime) -> int:
-    """Fold some old entries into one summary a page, and return how many went."""
+    """Fold some old entries into one summary a page, and return how many went.
+
+    The changes behind an open re-validation flag stay. An undo needs nothing from the log.
+    """
     rows = db.execute(
-        "SELECT id, at, page FROM events WHERE at < ? AND kind != 'summary' LIMIT ?",
+        """SELECT id, at, page FROM events WHERE at < ? AND kind != 'summary' AND NOT EXISTS (
+            SELECT 1 FROM files JOIN revalidations ON source = files.id
+            WHERE path = events.page AND at >= queued - 60000) LIMIT ?""",
         (to_ms(older_than), MOST_PER_COLLAPSE),
     ).fetchall()
     db.executemany("DELETE FROM events WHERE id = ?", [row[:1] for row in rows])

@@ -8,6 +8,7 @@ from datetime import datetime
 
 from quietwork.core.durations import from_ms, to_ms
 from quietwork.core.errors import NotFound
+from quietwork.notes import revalidation
 
 KINDS = (
     *("broken_link", "broken_anchor", "orphan", "type_drift", "invalid_front_matter"),
@@ -28,42 +29,40 @@ class Finding:
     found_at: datetime
 
 
-@dataclass(frozen=True, slots=True)
-class Coverage:
-    """What a report speaks for: earlier findings in there that it does not repeat are gone."""
+def report(db: sqlite3.Connection, findings: Iterable[Finding], traversal: int) -> None:
+    db.executemany(
+        """INSERT INTO findings
+            (category, kind, page, line, target, message, detail, found, traversal)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
+        ON CONFLICT DO UPDATE SET detail = excluded.detail, traversal = excluded.traversal,
+            dismissed = dismissed AND detail = excluded.detail""",
+        [
+            (
+                f.category,
+                f.kind,
+                f.page,
+                f.line,
+                f.target,
+                f.message,
+                f.detail,
+                to_ms(f.found_at),
+                traversal,
+            )
+            for f in findings
+        ],
+    )
 
-    after: str | None = None
-    through: str | None = None
-    kinds: Collection[str] = ()
-    """Empty means all."""
 
-
-def report(
-    db: sqlite3.Connection, category: str, findings: Iterable[Finding], covers: Coverage | None
-) -> None:
-    kept = {
-        db.execute(
-            """INSERT INTO findings (category, kind, page, line, target, message, detail, found)
-            VALUES (?, ?, ?, ?, ?, ?, ?, ?)
-            ON CONFLICT DO UPDATE SET detail = excluded.detail,
-                dismissed = dismissed AND detail = excluded.detail
-            RETURNING id""",
-            (category, f.kind, f.page, f.line, f.target, f.message, f.detail, to_ms(f.found_at)),
-        ).fetchall()[0][0]
-        for f in findings
-    }
-    if covers is None:
-        return
-    rows = db.execute(
-        f"""SELECT id, kind FROM findings WHERE category = :category
-        AND page {">=" if covers.after is None else ">"} :after
-        {"" if covers.through is None else "AND page <= :through"}""",
-        {"category": category, "after": covers.after or "", "through": covers.through},
-    ).fetchall()
-    gone = [
-        (n,) for n, kind in rows if n not in kept and (not covers.kinds or kind in covers.kinds)
-    ]
-    db.executemany("DELETE FROM findings WHERE id = ?", gone)
+def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    # A dismissal follows its finding to another line.
+    db.execute(
+        """UPDATE findings SET dismissed = 1 WHERE category = ?1 AND traversal = ?2
+        AND (page, kind, target, message, detail) IN (
+            SELECT page, kind, target, message, detail FROM findings
+            WHERE category = ?1 AND traversal < ?2 AND dismissed)""",
+        (category, traversal),
+    )
+    db.execute("DELETE FROM findings WHERE category = ? AND traversal < ?", (category, traversal))
 
 
 def find(
@@ -107,8 +106,14 @@ def counts(db: sqlite3.Connection, category: str | None = None) -> dict[str, int
 
 
 def dismiss(db: sqlite3.Connection, finding_id: int) -> None:
-    if not db.execute("UPDATE findings SET dismissed = 1 WHERE id = ?", (finding_id,)).rowcount:
+    rows = db.execute(
+        "UPDATE findings SET dismissed = 1 WHERE id = ? RETURNING category, page, target",
+        (finding_id,),
+    ).fetchall()
+    if not rows:
         raise NotFound(f"no finding {finding_id}.")
+    if rows[0][0] == revalidation.CATEGORY:
+        revalidation.settle(db, *rows[0][1:])
 
 
 def forget_page(db: sqlite3.Connection, path: str) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -12,7 +12,7 @@ from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
 from quietwork.core.health import Progress
 from quietwork.database import Database
-from quietwork.notes import event_log, facts
+from quietwork.notes import candidates, event_log, facts, revalidation
 from quietwork.notes.dialects import Dialect, Layout, affects_layout, detect
 from quietwork.notes.event_log import Event
 from quietwork.notes.paths import name_of
@@ -39,7 +39,7 @@ class _Known(NamedTuple):
 class Synced:
     """What one sync had to do."""
 
-    parsed: int = 0
+    parsed: list[str] = field(default_factory=list)
     removed: int = 0
     resolved: int = 0
 
@@ -51,6 +51,7 @@ class Index:
         self.ignored = Ignored(())
         self.lock = asyncio.Lock()
         """Held through a sync. Whoever else holds it sees an index that is whole."""
+        self.on_synced: Callable[[Synced], None] = lambda _: None
         self._dialect: Dialect | Literal["auto"] = "auto"
         self._patterns: Sequence[str] = ()
 
@@ -85,9 +86,10 @@ class Index:
         synced = await self._apply(layout, changed, missing, report)
         while resolved := await self._database.write(partial(resolve_some, dialect=layout.dialect)):
             synced.resolved += resolved
-        await self._database.write(self._note_first_index)
+        await self._database.write(partial(self._conclude, layout, synced))
         if patterns is self._patterns:
             self.layout = layout
+        self.on_synced(synced)
         return synced
 
     async def _apply(
@@ -110,7 +112,7 @@ class Index:
                 for reading, (_, _, known) in zip(readings, batch, strict=True)
             ]
             await self._store(layout, partial(Storing.put_all, readings=pairs))
-            synced.parsed += sum(reading.text is not None for reading in readings)
+            synced.parsed += [reading.path for reading in readings if reading.text is not None]
             done += len(batch)
         gone = list(missing)
         for start in range(0, len(gone), MOST_FILES_PER_COMMIT):
@@ -133,7 +135,11 @@ class Index:
         now = self._clock.now()
         await self._database.write(lambda db: write(Storing(db, layout, now)))
 
-    def _note_first_index(self, db: sqlite3.Connection) -> None:
+    def _conclude(self, layout: Layout, synced: Synced, db: sqlite3.Connection) -> None:
+        if synced.resolved or synced.removed or db.execute("SELECT 1 FROM changes").fetchone():
+            revalidation.follow_changes(db, self._clock.now())
+            candidates.follow_changes(db, properties=layout.dialect == "logseq")
+            db.execute("DELETE FROM changes")
         if not facts.get(db, "indexed"):
             facts.put(db, "indexed", 1)
             (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()

@@ -38,10 +38,10 @@ def block_names(text: str) -> list[str]:
     return [f"(({uuid.lower()}))" for uuid in _BLOCK_ID.findall(text)]
 
 
-def extra_links(text: str) -> list[Link]:
+def extra_links(text: str, *, soft_blocks: bool) -> list[Link]:
     prose = _CODE.sub(lambda code: " " * len(code[0]), text)
     links = [
-        Link("block", found[0], start=found.start(), end=found.end())
+        Link("block", found[0], soft=soft_blocks, start=found.start(), end=found.end())
         for found in _BLOCK_REFERENCE.finditer(prose)
     ]
     for tag in _TAG.finditer(prose):

@@ -19,6 +19,8 @@ OPTIONS = (
 )
 
 _HTML_LINK = re.compile(r"""<(?:a|img)\s[^<>]{0,500}?\b(?:href|src)\s*=\s*["']([^"'<>]+)["']""")
+# `[[1]](guide.md)` is a Markdown link whose label is in brackets.
+_CITATION = re.compile(r"\((https?:[^\s)]*|[^\s()]*(?:[/#]|\.md)[^\s()]*)\)?")
 _ATTRIBUTES = re.compile(r"\{[^{}]*\}\s*$")
 _BLOCK_ID = re.compile(r"\s\^[\w-]+\s*$")
 
@@ -97,9 +99,10 @@ def _read_link(details: Any, text: str, start: int, end: int, dialect: Dialect) 
     kind = details["link_type"]
     if type(kind) is dict:
         written = text[start:end].removeprefix("!")
-        # `[[1]](https://…)` is a citation in brackets, as clipped articles have them.
-        if not written.startswith("[[") or text.startswith(("(http", "(#"), end):
+        if not written.startswith("[["):
             return None
+        if cited := _CITATION.match(text, end):
+            return read_destination(cited[1], "html", dialect)
         return read_wikilink(written[2:-2], dialect)
     if kind in ("Autolink", "Email"):
         return None

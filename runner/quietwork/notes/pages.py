@@ -1,10 +1,11 @@
 """Reading pages and their links back from the index."""
 
 import sqlite3
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from quietwork.notes import facts
+from quietwork.notes.paths import fold, without_md
 
 LinkChoice = Literal["none", "broken", "all"]
 
@@ -23,6 +24,10 @@ class IndexedLink:
     field: str
     status: str
     reaches: str
+    renamed_to: str = ""
+    """For a broken link: where the file that it reached has gone."""
+    namesake: str = ""
+    """For a broken link: the one file of that name, which is in another folder."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +56,8 @@ class Survey:
     files: int
     """Those that `after` would list."""
     orphans: int
+    wikilinks: bool
+    """Whether the author writes more of those than of Markdown links."""
 
 
 _PAGE = f"""SELECT id, path, kind, hash, title, role, body_start, problem_kind, problem,
@@ -62,11 +69,23 @@ def survey(db: sqlite3.Connection) -> Survey:
     counts = db.execute(
         f"SELECT total(kind = 'page'), count(*), total({_ORPHAN}) FROM files WHERE {_LISTED}"
     ).fetchone()
-    return Survey(facts.get(db, "dialect", "plain"), *map(int, counts))
+    (balance,) = db.execute(
+        """SELECT total(style = 'wiki') - total(style IN ('markdown', 'reference'))
+        FROM links WHERE reaches != source OR status = 'broken_link'"""
+    ).fetchone()
+    pages, files, orphans = map(int, counts)
+    return Survey(facts.get(db, "dialect", "plain"), pages, files, orphans, balance >= 0)
 
 
-def after(db: sqlite3.Connection, path: str, limit: int) -> list[IndexedPage]:
-    rows = db.execute(f"{_PAGE} WHERE path > ? AND {_LISTED} ORDER BY path LIMIT ?", (path, limit))
+def after(
+    db: sqlite3.Connection, path: str, limit: int, *, with_broken_links: bool = False
+) -> list[IndexedPage]:
+    broken = "EXISTS (SELECT 1 FROM links WHERE source = files.id AND status = 'broken_link')"
+    wanted = broken if with_broken_links else _LISTED
+    rows = db.execute(
+        f"{_PAGE} WHERE path > ? AND {wanted} ORDER BY path LIMIT ?",
+        (path, limit),
+    )
     return [IndexedPage(*row) for row in rows]
 
 
@@ -85,9 +104,28 @@ def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[I
         return []
     rows = db.execute(
         f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
-            coalesce(path, '')
+            coalesce(path, ''), key
         FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
         WHERE source = ? {"AND status != 'ok'" if choice == "broken" else ""} ORDER BY links.id""",
         (file_id,),
     )
-    return [IndexedLink(*row) for row in rows]
+    return [
+        _with_leads(db, link, key) if link.status == "broken_link" else link
+        for link, key in [(IndexedLink(*row[:-1]), row[-1]) for row in rows]
+    ]
+
+
+def _with_leads(db: sqlite3.Connection, link: IndexedLink, key: str) -> IndexedLink:
+    renamed = db.execute(
+        "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ? LIMIT 100", (key,)
+    ).fetchall()
+    ending = "/" + "/".join(p for p in without_md(fold(link.target)).split("/") if p.strip("."))
+    gone_to = {new for old, new in renamed if f"/{without_md(fold(old))}".endswith(ending)}
+    namesakes = db.execute(
+        "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2", (key,)
+    ).fetchall()
+    return replace(
+        link,
+        renamed_to=gone_to.pop() if len(gone_to) == 1 else "",
+        namesake=namesakes[0][0] if len(namesakes) == 1 else "",
+    )

@@ -51,7 +51,7 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
     page = Parsed(fields=matter.fields, body_start=matter.body_start)
     if dialect == "logseq":
         page.fields = {**matter.fields, **logseq.properties_of(source)}
-        body.links += logseq.extra_links(source)
+        body.links += logseq.extra_links(source, soft_blocks=layout.has_org_pages)
         page.aliases = logseq.names_in(page.fields.get("alias"))
         title = str(page.fields.get("title") or logseq.name_from_file(path))
         page.names = [title, logseq.name_from_file(path), *page.aliases, *logseq.block_names(text)]

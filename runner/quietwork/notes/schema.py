@@ -94,14 +94,118 @@ CREATE TABLE findings (
     detail TEXT NOT NULL,
     found INTEGER NOT NULL,
     dismissed INTEGER NOT NULL DEFAULT 0,
+    traversal INTEGER NOT NULL,  -- the last that reported it
     UNIQUE (page, line, kind, target, message, category)
 );
+CREATE INDEX findings_by_category ON findings (category);
 
 CREATE TABLE categories (
     name TEXT PRIMARY KEY,
     last_outcome TEXT,
-    done_mark TEXT  -- what it had read, as of its last whole traversal
+    done_mark TEXT,  -- what it had read, as of its last whole traversal
+    traversal INTEGER NOT NULL DEFAULT 0  -- how many it has begun
 );
+CREATE TABLE grants (category TEXT PRIMARY KEY, state TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE answers (
+    category TEXT NOT NULL,
+    need TEXT NOT NULL,  -- a hash of the exact settings
+    answer TEXT NOT NULL,  -- always or deny
+    PRIMARY KEY (category, need)
+) WITHOUT ROWID;
+CREATE TABLE questions (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    category TEXT NOT NULL,
+    thread_id TEXT NOT NULL,
+    run TEXT NOT NULL,  -- the row goes when this has finished
+    interrupt TEXT NOT NULL,
+    text TEXT NOT NULL,
+    needs TEXT NOT NULL,  -- JSON
+    asked INTEGER NOT NULL,
+    answer TEXT
+);
+CREATE TABLE model_use (
+    scope TEXT NOT NULL,  -- a day, or the thread of a traversal under way
+    category TEXT NOT NULL,
+    calls INTEGER NOT NULL,
+    tokens INTEGER NOT NULL,
+    PRIMARY KEY (scope, category)
+) WITHOUT ROWID;
+CREATE TABLE feeds (url TEXT PRIMARY KEY, etag TEXT NOT NULL, modified TEXT NOT NULL) WITHOUT ROWID;
+
+-- The rowid is the file's id. A row is deleted by repeating its values, so whatever changes
+-- `words.spaced` needs a migration that rebuilds this table.
+CREATE VIRTUAL TABLE words USING fts5(
+    title, body, content = '', tokenize = 'porter unicode61 remove_diacritics 2'
+);
+CREATE TABLE vectors (
+    file INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
+    hash TEXT NOT NULL,  -- of the chunk
+    vector BLOB NOT NULL,  -- little-endian 16-bit floats, of unit length
+    UNIQUE (file, hash)
+);
+CREATE TABLE unembedded (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,  -- the latest goes first
+    file INTEGER NOT NULL UNIQUE REFERENCES files ON DELETE CASCADE
+);
+
+-- Pages that have changed, until links are resolved and what follows from that can be worked out.
+CREATE TABLE changes (file INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE, before TEXT);
+CREATE TABLE revalidations (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    page INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
+    source INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
+    before TEXT NOT NULL,  -- the source as the page last agreed with it
+    seen TEXT,  -- the source as the agent last read it
+    page_hash TEXT NOT NULL,  -- as of the source's last change
+    queued INTEGER NOT NULL,
+    UNIQUE (page, source)
+);
+CREATE INDEX revalidations_by_source ON revalidations (source);
+
+CREATE TABLE candidates (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    category TEXT NOT NULL,
+    key TEXT NOT NULL,  -- names the change, wherever in its pages it falls
+    state TEXT NOT NULL,  -- held, pending, accepted, rejected or stale
+    origin TEXT NOT NULL,
+    summary TEXT NOT NULL,
+    reason TEXT NOT NULL,
+    score REAL NOT NULL,
+    lasting INTEGER NOT NULL,  -- it stays although a traversal does not repeat it
+    brief TEXT NOT NULL,  -- what a model needs to draft it, if one could
+    drafted INTEGER NOT NULL,
+    substance TEXT NOT NULL,  -- a hash of what it takes out and puts in; empty with no edits
+    diff TEXT NOT NULL,
+    traversal INTEGER NOT NULL,  -- the last that submitted it
+    created INTEGER NOT NULL,
+    decided INTEGER
+);
+CREATE INDEX candidates_by_key ON candidates (category, key);
+CREATE INDEX candidates_by_state ON candidates (state, category, score);
+CREATE TABLE candidate_pages (
+    candidate INTEGER NOT NULL REFERENCES candidates ON DELETE CASCADE,
+    path TEXT NOT NULL,
+    file INTEGER,  -- followed through renames; NULL for a page to be created
+    base BLOB,  -- the text that the spans are for, in zlib; NULL for a page to be created
+    spans TEXT NOT NULL,  -- JSON
+    fields TEXT NOT NULL,  -- JSON
+    undo TEXT,  -- JSON: the spans that reverse the accept, and the folders that it made
+    before BLOB,  -- the file's bytes around the accept, in zlib
+    after BLOB,
+    PRIMARY KEY (candidate, path)
+);
+CREATE INDEX candidate_pages_by_file ON candidate_pages (file);
+-- The files that an accept or an undo is about to write. Rows found at an open mean a crash.
+CREATE TABLE journal (
+    candidate INTEGER NOT NULL,
+    verb TEXT NOT NULL,
+    path TEXT NOT NULL,
+    before BLOB,  -- NULL where there is no file
+    after BLOB,
+    folders TEXT NOT NULL  -- JSON
+);
+-- Writes that the event log has already, so that the index does not take them for saves.
+CREATE TABLE own_writes (path TEXT PRIMARY KEY, hash TEXT NOT NULL) WITHOUT ROWID;
 """
 
 SCHEMA = Schema("workspace", application_id=0x5157_5753, migrations=[_FORMAT_1])

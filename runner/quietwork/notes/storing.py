@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from quietwork.notes import event_log, facts, findings
+from quietwork.notes import event_log, facts, findings, vectors, words
 from quietwork.notes.dialects import Layout
 from quietwork.notes.event_log import Event
 from quietwork.notes.paths import fold, stem_of
@@ -23,6 +23,7 @@ class _Stored:
     problem: str | None
     outdated: bool
     anchors: str | None
+    title: str
     text: str | None
 
 
@@ -48,15 +49,17 @@ class Storing:
     def remove_all(self, paths: Sequence[str]) -> None:
         for old in filter(None, map(self._stored, paths)):
             self._set_names(old.id, set())
+            if old.text is not None:
+                words.remove(self._db, old.id, _searched_title(old.path, old.title), old.text)
             self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
             findings.forget_page(self._db, old.path)
             facts.bump(self._db, "revision")
-            if old.kind == "page":
+            if old.kind == "page" and not self._is_own_write(old.path, ""):
                 self._log("deleted", old.path, "Deleted", before=old.text)
 
     def _stored(self, path: str) -> _Stored | None:
         row = self._db.execute(
-            """SELECT id, path, kind, hash, problem, outdated, anchors, text
+            """SELECT id, path, kind, hash, problem, outdated, anchors, title, text
             FROM files LEFT JOIN texts ON file = id WHERE path = ?""",
             (path,),
         ).fetchone()
@@ -64,6 +67,7 @@ class Storing:
 
     def _put(self, new: Reading, old: _Stored | None) -> int:
         parsed, dialect = new.parsed, self._layout.dialect
+        role = "retired" if parsed.fields.get("superseded_by") else self._layout.role_of(new.path)
         anchors = None if parsed.anchors is None else "\n".join(sorted(parsed.anchors))
         file_id: int = self._db.execute(
             """INSERT INTO files (id, path, kind, stamp, hash, title, role, body_start,
@@ -75,7 +79,7 @@ class Storing:
             RETURNING id""",
             (
                 *(old and old.id, new.path, new.kind, new.stamp, new.hash),
-                *(parsed.title or stem_of(new.path), self._layout.role_of(new.path)),
+                *(parsed.title or stem_of(new.path), role),
                 *(parsed.body_start, *(parsed.problem or (None, None, None))),
                 *(json.dumps(parsed.aliases), json.dumps(parsed.fields), anchors),
             ),
@@ -83,6 +87,7 @@ class Storing:
         self._set_names(file_id, names_of(new.path, new.kind, dialect, parsed.names))
         self._set_links(file_id, new)
         self._set_text(file_id, new, old)
+        self._make_searchable(file_id, new, old)
         if old is not None and old.anchors != anchors:
             self._db.execute(
                 "UPDATE links SET status = NULL WHERE reaches = ? AND fragment != ''", (file_id,)
@@ -130,11 +135,35 @@ class Storing:
             self._db.execute("DELETE FROM texts WHERE file = ?", (file_id,))
         elif after != before:
             self._db.execute("INSERT OR REPLACE INTO texts VALUES (?, ?)", (file_id, after))
+            if old is not None:
+                self._db.execute("INSERT OR IGNORE INTO changes VALUES (?, ?)", (file_id, before))
+            if self._is_own_write(new.path, new.hash):
+                return
             if old is None:
                 self._log("created", new.path, "Created", after=after)
             elif before is not None:
                 removed, added = event_log.changed_lines(before, after)
                 self._log("modified", new.path, "Saved", before=removed, after=added)
+
+    def _make_searchable(self, file_id: int, new: Reading, old: _Stored | None) -> None:
+        was = now = None
+        if old is not None and old.text is not None:
+            was = _searched_title(old.path, old.title), old.text
+        if new.kind == "page" and new.text is not None:
+            now = _searched_title(new.path, new.parsed.title), new.text
+        if was == now:
+            return
+        if was:
+            words.remove(self._db, file_id, *was)
+        if now:
+            words.add(self._db, file_id, *now)
+        (vectors.enqueue if now else vectors.forget)(self._db, file_id)
+
+    def _is_own_write(self, path: str, content_hash: str) -> bool:
+        if not self._logging:
+            return False
+        rows = self._db.execute("DELETE FROM own_writes WHERE path = ? RETURNING hash", (path,))
+        return rows.fetchall() == [(content_hash,)]
 
     def _remember_rename(self, old: _Stored, new: Reading) -> None:
         self._db.execute(
@@ -168,6 +197,10 @@ class Storing:
                 after=after,
             )
             event_log.append(self._db, event)
+
+
+def _searched_title(path: str, title: str) -> str:
+    return title if title == stem_of(path) else f"{title} {stem_of(path)}"
 
 
 def _differs(old: _Stored, new: Reading) -> bool:

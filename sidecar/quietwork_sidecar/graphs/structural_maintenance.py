@@ -1,19 +1,32 @@
-"""Walks the workspace in batches, and reports broken links, orphans and files with problems."""
+"""Broken links and their repairs, orphans, files with problems, and type drift."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import Literal, TypedDict
+from typing import Any, Literal
 
 from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
+from pydantic import BaseModel
 
-from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.context import AgentContext
+from quietwork_sidecar.chat import Chat
+from quietwork_sidecar.context import AgentContext, line_of
+from quietwork_sidecar.graphs.catalogue import fold, quoted, read_catalogue
+from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
+from quietwork_sidecar.graphs.relinking import relink
+from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser
+from quietwork_sidecar.graphs.type_drift import Drift, drifts
+from quietwork_sidecar.line import Line
+from quietwork_sidecar.values import Edit, Finding, IndexedPage
 
 # From this many pages, orphans that are the rule are one finding: the author does not link.
 MANY_PAGES = 50
+MOST_PAGES_IN_A_REPAIR = 200
+# The runtime holds no more than this many anyway.
+MOST_REPAIRS = 320
 
 
-class State(TypedDict, total=False):
+class State(Drafting, total=False):
     cursor: str
     done: int
     total: int
@@ -22,33 +35,143 @@ class State(TypedDict, total=False):
 
 
 async def survey(state: State, runtime: Runtime[AgentContext]) -> State:
-    found = await runtime.context.survey()
+    found = await line_of(runtime).call("Survey")
     mostly_orphans = found.pages >= MANY_PAGES and 2 * found.orphans > found.pages
-    message = (
-        f"{found.orphans:,} of {found.pages:,} pages have no link to them,"
-        " so they are not listed one by one."
-    )
-    findings = [pb.Finding(kind="orphan", message=message)] if mostly_orphans else []
-    await runtime.context.report(findings, pb.Coverage(through=""))
+    if mostly_orphans:
+        message = (
+            f"{found.orphans:,} of {found.pages:,} pages have no link to them,"
+            " so they are not listed one by one."
+        )
+        await runtime.context.report([Finding(kind="orphan", message=message)])
     return State(cursor="", done=0, total=found.files, lists_orphans=not mostly_orphans)
 
 
 async def check_batch(state: State, runtime: Runtime[AgentContext]) -> State:
-    context = runtime.context
-    pages = await context.read_pages(after=state["cursor"], links="broken")
-    findings = [finding for page in pages for finding in _faults(page, state["lists_orphans"])]
-    last = pages[-1].path if pages else None
-    await context.report(findings, pb.Coverage(after=state["cursor"], through=last))
-    if last is None:
+    line = line_of(runtime)
+    if not (pages := await line.batch(state["cursor"], links="broken")):
         return State(finished=True)
+    await line.report(f for page in pages for f in _faults(page, state["lists_orphans"]))
     done = state["done"] + len(pages)
-    await context.log(f"Checked {done:,} pages", done=done, total=max(done, state["total"]))
-    return State(cursor=last, done=done)
+    await line.log(f"Checked {done:,} pages", done, max(done, state["total"]))
+    return State(cursor=pages[-1].path, done=done)
 
 
-def _faults(page: pb.Page, lists_orphans: bool) -> Iterator[pb.Finding]:
-    if page.HasField("problem"):
-        yield page.problem
+async def repair_links(state: State, runtime: Runtime[AgentContext]) -> State:
+    """One candidate for each broken target, across all the pages that name it."""
+    line = line_of(runtime)
+    wanted: dict[tuple[str, Guess], dict[str, str]] = defaultdict(dict)
+    async for page in line.every_page(links="broken", with_broken_links=True):
+        for link in page.links:
+            if link.status == "broken_link" and page.is_content:
+                guess = (await line.once(make_guesser)).guess(link)
+                if guess.paths:
+                    wanted[_name(link.target), guess].setdefault(page.path, link.target)
+    for (name, guess), pages in sorted(wanted.items(), key=lambda item: -item[0][1].score)[
+        :MOST_REPAIRS
+    ]:
+        paths, target = list(pages)[:MOST_PAGES_IN_A_REPAIR], next(iter(pages.values()))
+        details: dict[str, Any] = {
+            "key": f"link {name} {guess.paths[0] if guess.sure else '?'}",
+            "repeatable": True,
+        }
+        if guess.sure:
+            await _repair(line, paths, target, guess, guess.paths[0], score=guess.score, **details)
+        elif line.request.HasField("model"):
+            facts = brief(pages=paths, target=target, guess=guess, score=guess.score)
+            await line.offer(f'Repair "{target}"', [], brief=facts, score=guess.score, **details)
+    return State()
+
+
+async def check_types(state: State, runtime: Runtime[AgentContext]) -> State:
+    line = line_of(runtime)
+    found = list(drifts((await line.once(read_catalogue)).pages.values()))
+    await line.report(
+        Finding(kind="type_drift", page=d.page, target=d.field, message=d.message) for d in found
+    )
+    for drift in [d for d in found if d.new_name or d.new_value is not None][:MOST_REPAIRS]:
+        if (page := await line.page(drift.page)) and (edits := _mend(page, drift)):
+            change = (
+                f'rename "{drift.field}" to "{drift.new_name}"'
+                if drift.new_name
+                else f'correct "{drift.field}"'
+            )
+            await line.offer(
+                f"{page.stem}: {change}", edits, reason=drift.message, score=50, repeatable=True
+            )
+    return State()
+
+
+class Choice(BaseModel):
+    """The page that the broken link means."""
+
+    page: str | None
+    reason: str
+
+
+async def choose(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str, Any]) -> None:
+    guess, target = Guess(tuple(facts["guess"][0]), *facts["guess"][1:]), facts["target"]
+    data = [f'The broken link is to "{target}". It stands in these lines:']
+    for page in filter(None, [await line.page(path) for path in facts["pages"][:3]]):
+        lines = page.text.split("\n")
+        data += [lines[link.line - 1][:500] for link in page.links if link.target == target][:2]
+    for page in filter(None, [await line.page(path) for path in guess.paths[:MOST_CHOICES]]):
+        data.append(f"\nPage: {page.path}\n{page.body[:600]}")
+    instructions = (
+        "Give the exact path of the page that the link means, or null if you are in doubt."
+    )
+    choice = await chat.structured(Choice, instructions, "\n".join(data))
+    if choice is not None and choice.page in guess.paths:
+        note = f" The model chose it: {choice.reason}"
+        await _repair(
+            line, facts["pages"], target, guess, choice.page or "", note, repeatable=True, **details
+        )
+
+
+async def _repair(
+    line: Line,
+    paths: list[str],
+    target: str,
+    guess: Guess,
+    meant: str,
+    note: str = "",
+    **details: Any,
+) -> None:
+    catalogue, guesser = await line.once(read_catalogue), await line.once(make_guesser)
+    edits, repaired = [], []
+    for path in paths:
+        if page := await line.page(path):
+            broken = [
+                k
+                for k in page.links
+                if k.status == "broken_link" and _name(k.target) == _name(target)
+            ]
+            links = [link for link in broken if guesser.guess(link) == guess]
+            if some := relink(page, links, meant, catalogue, keep_words=guess.keep_words):
+                edits += some
+                repaired.append(page.stem)
+    if edits:
+        where = repaired[0] if len(repaired) == 1 else f"{len(repaired)} pages"
+        summary = f'{where}: point "{target}" at {meant}'
+        reason = f'"{target}" {guess.why} "{meant}". It is linked from {quoted(repaired)}.{note}'
+        await line.offer(summary, edits, reason=reason, **details)
+
+
+def _name(target: str) -> str:
+    return fold(target.rpartition("/")[2]).removesuffix(".md")
+
+
+def _mend(page: IndexedPage, drift: Drift) -> list[Edit]:
+    if drift.new_name is None:
+        return [Edit.set_field(page, drift.field, drift.new_value)] if page.body_start else []
+    key = re.compile(rf"""^["']?({re.escape(drift.field)})["']?[ \t]*:""", re.MULTILINE)
+    found = key.search(page.text, 0, page.body_start or 2000)
+    plain = re.fullmatch(r"\w[\w -]*", drift.new_name)
+    return [Edit.replace_span(page, *found.span(1), drift.new_name)] if found and plain else []
+
+
+def _faults(page: IndexedPage, lists_orphans: bool) -> Iterator[Finding]:
+    if (problem := page.problem) is not None:
+        yield Finding(kind=problem.kind, page=page.path, line=problem.line, message=problem.message)
     for link in page.links:
         if link.status == "broken_anchor":
             part = "block" if link.fragment.startswith("^") else "heading"
@@ -58,20 +181,23 @@ def _faults(page: pb.Page, lists_orphans: bool) -> Iterator[pb.Finding]:
             message = f"No block has the id {link.target}."
         else:
             message = f'No page or file is called "{link.target}".'
-        yield pb.Finding(
+        yield Finding(
             kind=link.status, page=page.path, line=link.line, target=link.target, message=message
         )
     if page.orphan and lists_orphans:
-        yield pb.Finding(kind="orphan", page=page.path, message="No other page links here.")
+        yield Finding(kind="orphan", page=page.path, message="No other page links here.")
 
 
-def _next(state: State) -> Literal["check_batch", "__end__"]:
-    return "__end__" if state.get("finished") else "check_batch"
+def _next(state: State) -> Literal["check_batch", "repair_links"]:
+    return "repair_links" if state.get("finished") else "check_batch"
 
 
 graph = StateGraph(State, context_schema=AgentContext)
-graph.add_node(survey)
-graph.add_node(check_batch)
+for node in (survey, check_batch, repair_links, check_types):
+    graph.add_node(node)
+add_drafting(graph, choose)
 graph.add_edge(START, "survey")
 graph.add_edge("survey", "check_batch")
 graph.add_conditional_edges("check_batch", _next)
+graph.add_edge("repair_links", "check_types")
+graph.add_edge("check_types", "draft")

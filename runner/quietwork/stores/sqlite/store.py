@@ -118,6 +118,9 @@ class SqliteStore:
             )
         )
 
+    async def wake(self, run_id: str) -> None:
+        await self._write(lambda tx: transitions.wake(tx, run_id))
+
     async def release(self, cause: str) -> None:
         await self._write(lambda tx: transitions.release(tx, cause))
 

@@ -192,6 +192,15 @@ def hand_back(tx: Transaction) -> None:
     )
 
 
+def wake(tx: Transaction, run_id: str) -> None:
+    for row in tx.db.execute(
+        f"""UPDATE runs SET state = 'queued', cause = NULL
+        WHERE id = ? AND +state = 'waiting' RETURNING {RUN}""",
+        (run_id,),
+    ).fetchall():
+        tx.changed(row, "waiting")
+
+
 def release(tx: Transaction, cause: str) -> None:
     for row in tx.db.execute(
         f"""UPDATE runs INDEXED BY delayed SET due = NULL

@@ -1,0 +1,92 @@
+"""The notes' values as the Workspace service's messages, and back."""
+
+import sqlite3
+from datetime import datetime
+from typing import Any, get_args
+
+from quietwork.core.errors import InvalidInput, no_such
+from quietwork.ipc.messages import json_from
+from quietwork.ipc.paging import LARGEST_SIZE, MOST_BYTES
+from quietwork.notes import pages
+from quietwork.notes.boundary import Edit, Proposal
+from quietwork.notes.findings import Finding
+from quietwork.notes.pages import IndexedPage, LinkChoice
+from quietwork_proto.v1 import agent_pb2 as pb
+
+LONGEST_MESSAGE = 1000
+LONGEST_DETAIL = 20_000
+MOST_LINKS = 10_000
+
+_EDITS = ("replace_span", "set_field", "create_page")
+
+
+def finding_from(found: pb.Finding, category: str, now: datetime) -> Finding:
+    return Finding(
+        category=category,
+        kind=found.kind[:LONGEST_MESSAGE],
+        page=found.page,
+        line=max(0, found.line),
+        target=found.target[:LONGEST_MESSAGE],
+        message=found.message[:LONGEST_MESSAGE],
+        detail=found.detail[:LONGEST_DETAIL],
+        found_at=now,
+    )
+
+
+def proposal_from(message: pb.Proposal) -> Proposal:
+    same = ("summary", "reason", "key", "score", "lasting", "repeatable", "brief", "drafted")
+    return Proposal(
+        edits=[_edit_from(edit) for edit in message.edits],
+        **{name: getattr(message, name) for name in same},
+    )
+
+
+def _edit_from(edit: Any) -> Edit:
+    if edit.kind not in _EDITS:
+        raise InvalidInput(f"kind: {no_such('edit', edit.kind, _EDITS)}")
+    value = json_from(edit.value_json or "null", "value")
+    return Edit(edit.kind, edit.page, edit.hash, edit.start, edit.end, edit.text, edit.name, value)
+
+
+def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
+    if request.links not in get_args(LinkChoice):
+        raise InvalidInput(f"links: {no_such('choice', request.links, get_args(LinkChoice))}")
+    if request.HasField("path"):
+        found = [page] if (page := pages.at(db, request.path)) else []
+    else:
+        limit = max(1, min(request.limit, LARGEST_SIZE))
+        found = pages.after(db, request.after, limit, with_broken_links=request.with_broken_links)
+    reply, room = pb.ReadPagesReply(), MOST_BYTES
+    for page in found:
+        reply.pages.append(message := _page_message(db, page, request))
+        if (room := room - message.ByteSize()) < 0:
+            break
+    return reply
+
+
+def _page_message(db: sqlite3.Connection, page: IndexedPage, request: Any) -> pb.Page:
+    problem = None
+    if page.problem_kind is not None:
+        problem = pb.Finding(
+            kind=page.problem_kind,
+            page=page.path,
+            line=page.problem_line or 0,
+            message=page.problem or "",
+        )
+    return pb.Page(
+        path=page.path,
+        kind=page.kind,
+        hash=page.hash,
+        title=page.title,
+        role=page.role,
+        orphan=bool(page.orphan),
+        problem=problem,
+        body_start=page.body_start,
+        text=(request.text and pages.text_of(db, page.id)) or "",
+        fields_json=page.fields_json if request.fields else "",
+        aliases_json=page.aliases_json if request.fields else "",
+        links=[
+            pb.Link(**{name: getattr(link, name) for name in link.__slots__})
+            for link in pages.links_of(db, page.id, request.links)[:MOST_LINKS]
+        ],
+    )

@@ -1,0 +1,131 @@
+"""Names, numbers and dates that a source has changed, and where a derived page repeats them."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+MOST_TOKENS = 5000
+LONGEST_FACT = 6
+
+_TOKEN = re.compile(r"\d+(?:[.,:/-]\d+)*(?:st|nd|rd|th)?\b|\w+(?:-\w+)*|\n|[^\w\s]")
+_MONTH = re.compile(r"(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*")
+_FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
+_BOOKKEEPING = re.compile(
+    r"^(updated|modified|date modified|last[_ -]?modified)::? .*$", re.I | re.M
+)
+_OPENERS = frozenset(
+    """The A An In On At By For From To And But If When It This That Ask See""".split()  # noqa: SIM905
+)
+_COUNTS = frozenset(
+    """two three four five six seven eight nine ten eleven twelve twenty thirty forty fifty
+    hundred""".split()  # noqa: SIM905
+)
+
+
+class Fact(NamedTuple):
+    old: str
+    new: str
+    neighbours: frozenset[str]
+    needs_neighbour: bool
+    """It could be about something else, unless a word beside it is the same as in the source."""
+
+
+def differs(before: str, after: str) -> bool:
+    """In more than spacing, or the time stamp that an editor keeps."""
+    return _BOOKKEEPING.sub("", before).split() != _BOOKKEEPING.sub("", after).split()
+
+
+def changed_facts(before: str, after: str) -> list[Fact]:
+    found: dict[str, list[Fact]] = defaultdict(list)
+    body = _FRONT_MATTER.sub("", after)
+    old_lines, new_lines = before.splitlines(True), after.splitlines(True)
+    for tag, i, j, k, m in difflib.SequenceMatcher(None, old_lines, new_lines).get_opcodes():
+        if tag == "replace":
+            for fact in _facts_in("".join(old_lines[i:j]), "".join(new_lines[k:m])):
+                still_there = any(_places(fact.old, body))
+                found[fact.old].append(
+                    fact._replace(needs_neighbour=fact.needs_neighbour or still_there)
+                )
+    return [
+        facts[0]._replace(neighbours=frozenset().union(*(fact.neighbours for fact in facts)))
+        for facts in found.values()
+        if len({fact.new for fact in facts}) == 1
+    ]
+
+
+def repeats(fact: Fact, prose: str) -> Iterator[tuple[int, int]]:
+    for start, end in _places(fact.old, prose):
+        before = _TOKEN.findall(prose[max(0, start - 40) : start])[-1:]
+        after = _TOKEN.findall(prose[end : end + 40])[:1]
+        # A name that has grown, such as "Orla" to "Orla Venn", may be whole here already.
+        grown = any(a <= start and end <= b for a, b in _places(fact.new, prose))
+        if not grown and (
+            not fact.needs_neighbour or fact.neighbours & {w.lower() for w in before + after}
+        ):
+            yield start, end
+
+
+def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
+    words = r"\s+".join(map(re.escape, phrase.split()))
+    pattern = rf"(?<![\w-])(?<!\d[.,:/]){words}(?![\w-]|[.,:/]\d)"
+    return (found.span() for found in re.finditer(pattern, text))
+
+
+def _facts_in(before: str, after: str) -> Iterator[Fact]:
+    old, new = ([t for t in _TOKEN.finditer(text) if t[0] != "\n"] for text in (before, after))
+    if max(len(old), len(new)) > MOST_TOKENS:
+        return
+    matcher = difflib.SequenceMatcher(None, [t[0] for t in old], [t[0] for t in new], False)
+    for tag, i, j, k, m in matcher.get_opcodes():
+        if tag != "replace" or not all(_is_fact(t[0]) for t in old[i:j] + new[k:m]):
+            continue
+        # A sentence that was reworded has not put one value in place of another.
+        if matcher.ratio() < 0.4 and len(old) > 3:
+            continue
+        numeric = _is_number(old[i][0])
+        while i and k and old[i - 1][0] == new[k - 1][0] and _belongs(before, old[i - 1], old[i]):
+            i, k = i - 1, k - 1
+        while (
+            j < len(old)
+            and m < len(new)
+            and old[j][0] == new[m][0]
+            and _belongs(before, old[j - 1], old[j])
+        ):
+            j, m = j + 1, m + 1
+        was = " ".join(before[old[i].start() : old[j - 1].end()].split())
+        now = " ".join(after[new[k].start() : new[m - 1].end()].split())
+        alike = numeric == _is_number(new[k][0]) or j - i > 1
+        if (
+            alike
+            and max(j - i, m - k) <= LONGEST_FACT
+            and was.lower() != now.lower()
+            and was not in _OPENERS
+        ):
+            beside = {
+                t[0].lower() for t in old[max(0, i - 1) : i] + old[j : j + 1] if t[0].isalpha()
+            }
+            opens = i == 0 or old[i - 1][0] in ".!?#-*>:"
+            common = j - i == 1 and (
+                len(was) < 3 or was.lower() in _COUNTS or (opens and not numeric)
+            )
+            yield Fact(was, now, frozenset(beside), common)
+
+
+def _is_number(token: str) -> bool:
+    return token[0].isdigit() or token.lower() in _COUNTS
+
+
+def _is_fact(token: str) -> bool:
+    return _is_number(token) or token[0].isupper()
+
+
+def _belongs(text: str, left: re.Match[str], right: re.Match[str]) -> bool:
+    """Whether two words are parts of one name or one date."""
+    if not re.fullmatch(r" |\r?\n", text[left.end() : right.start()]) or left[0] in _OPENERS:
+        return False
+    if left[0][0].isupper() and right[0][0].isupper():
+        return "\n" not in text[left.end() : right.start()] or left.start() > 40
+    pair = sorted((left[0], right[0]))
+    return pair[0][0].isdigit() and bool(_MONTH.fullmatch(pair[1]))

@@ -1,0 +1,197 @@
+"""Pages that several others want, links for unlinked mentions, and `derived_from` for repeats."""
+
+import re
+from collections import defaultdict
+from typing import Any, Literal
+
+from langgraph.graph import START, StateGraph
+from langgraph.runtime import Runtime
+from pydantic import BaseModel
+
+from quietwork_sidecar.chat import Chat
+from quietwork_sidecar.context import AgentContext, line_of
+from quietwork_sidecar.graphs.catalogue import fold, quoted, read_catalogue
+from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
+from quietwork_sidecar.graphs.mentions import read_names
+from quietwork_sidecar.graphs.overlap import SAMPLE, read_corpus, resemblance, shingles_of
+from quietwork_sidecar.graphs.prose import line_around
+from quietwork_sidecar.graphs.repairs import make_guesser
+from quietwork_sidecar.line import Line
+from quietwork_sidecar.values import Edit, IndexedPage
+
+FEWEST_WANTING = 2
+MOST_QUOTED = 8
+MOST_OF_A_KIND = 300
+# About two sentences.
+FEWEST_REPEATED = 25
+# Of the derived page's own text. Less is a notice that both happen to carry.
+LEAST_REPEATED_SHARE = 0.2
+DUPLICATE_FROM = 0.6
+
+_NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
+
+
+class State(Drafting, total=False):
+    cursor: str
+    finished: bool
+
+
+async def propose_pages(state: State, runtime: Runtime[AgentContext]) -> State:
+    line = line_of(runtime)
+    if (await line.once(read_catalogue)).dialect == "dendron":
+        return State(cursor="")  # A missing note is most often in another vault.
+    wanted: dict[str, dict[str, str]] = defaultdict(dict)
+    async for page in line.every_page(links="broken", with_broken_links=True):
+        for link in page.links if page.is_content else ():
+            is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
+            if (
+                link.status == "broken_link"
+                and is_name
+                and not (await line.once(make_guesser)).guess(link).sure
+            ):
+                wanted[fold(link.target)].setdefault(page.path, link.target)
+    for pages in sorted(wanted.values(), key=len, reverse=True)[:MOST_OF_A_KIND]:
+        if len(pages) >= FEWEST_WANTING:
+            name, score = next(iter(pages.values())), 60 + min(len(pages), 30)
+            facts = {"name": name, "pages": list(pages)[:50], "score": score}
+            await _propose_page(
+                line, facts, "", key=f"page {fold(name)}", score=score, brief=brief(**facts)
+            )
+    return State(cursor="")
+
+
+async def link_mentions(state: State, runtime: Runtime[AgentContext]) -> State:
+    line = line_of(runtime)
+    if not (pages := await line.batch(state["cursor"], links="all", text=True)):
+        return State(finished=True)
+    names, catalogue = await line.once(read_names), await line.once(read_catalogue)
+    for page in pages:
+        for start, end, path, score in names.unlinked_in(page) if page.is_content else ():
+            if link := catalogue.link(page.path, path, words := page.text[start:end]):
+                await line.offer(
+                    f'{page.stem}: link "{words}"',
+                    [Edit.replace_span(page, start, end, link)],
+                    reason=f'It mentions "{path}": {line_around(page.text, start)}',
+                    key=f"mention {page.path} {path}",
+                    score=score,
+                )
+    await line.log(f"Read up to {pages[-1].path}")
+    return State(cursor=pages[-1].path)
+
+
+async def declare_sources(state: State, runtime: Runtime[AgentContext]) -> State:
+    line = line_of(runtime)
+    corpus, catalogue = await line.once(read_corpus), await line.once(read_catalogue)
+    proposed = set()
+    for paths, _ in corpus.shared.most_common(MOST_OF_A_KIND):
+        a, b = [await line.page(path) for path in paths]
+        if a is None or b is None or (found := _derivation(a, b)) is None:
+            continue
+        derived, source, share = found
+        # Most of what they share must be theirs alone.
+        own = SAMPLE * corpus.shared[paths] >= 0.5 * share * len(shingles_of(derived.body))
+        if own and derived.path not in proposed and (link := catalogue.wikilink(source.path)):
+            proposed.add(derived.path)
+            await line.offer(
+                f"{derived.stem}: declare that it is derived from {source.stem}",
+                [Edit.set_field(derived, "derived_from", link)],
+                reason=f'{share:.0%} of it repeats "{source.path}". With this field, it is checked'
+                " again whenever that page changes.",
+                key=f"derived {sorted(paths)}",
+                score=20 + 20 * share,
+            )
+    return State()
+
+
+def _derivation(a: IndexedPage, b: IndexedPage) -> tuple[IndexedPage, IndexedPage, float] | None:
+    """The derived page, its source, and how much of the first repeats the second."""
+    shingles = {page.path: shingles_of(page.body) for page in (a, b)}
+    shared = set.intersection(*shingles.values())
+    if len(shared) < FEWEST_REPEATED or resemblance(*shingles.values()) >= DUPLICATE_FROM:
+        return None
+    # One that links to the other is quoting it. Failing that, the one that is more of a repeat is.
+    derived, source = sorted(
+        (a, b),
+        key=lambda p: (({a.path, b.path} - {p.path}).isdisjoint(p.links_to), len(shingles[p.path])),
+    )
+    declared = "derived_from" in derived.fields or any(
+        link.field in ("derived_from", "supersedes")
+        and link.reaches in shingles
+        and link.reaches != page.path
+        for page in (a, b)
+        for link in page.links
+    )
+    share = len(shared) / len(shingles[derived.path])
+    if declared or share < LEAST_REPEATED_SHARE or source.role == "daily":
+        return None
+    return derived, source, share
+
+
+async def _quotes(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, str, bool]]:
+    """Each page that wants the name, what it says, and whether it says so in its body."""
+    quotes = []
+    for page in filter(None, [await line.page(path) for path in facts["pages"]]):
+        links = [link for link in page.links if fold(link.target) == fold(facts["name"])]
+        for link in sorted(links, key=lambda link: bool(link.field))[:1]:
+            said = (
+                f"{link.field}: [[{link.target}]]"
+                if link.field
+                else line_around(page.text, link.start)
+            )
+            quotes.append((page, said, not link.field))
+    return sorted(quotes, key=lambda quote: not quote[2])
+
+
+async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details: Any) -> None:
+    catalogue, name = await line.once(read_catalogue), facts["name"]
+    quotes = await _quotes(line, facts)
+    # A name that is only ever a field's value is a label, such as a status, and needs no page.
+    if not any(in_body for _, _, in_body in quotes):
+        return
+    parts = [f"# {name}", *([body.strip()] if body else []), "## Mentions"]
+    for page, said, _ in quotes[:MOST_QUOTED]:
+        # Other links in a quotation would be copied as links, broken or relative as they are.
+        said = re.sub(r"!?\[\[(?:[^\]|]*\|)?([^\]]*)\]\]|!?\[([^\]]*)\]\([^)]*\)", r"\1\2", said)
+        parts.append(f"From {catalogue.wikilink(page.path) or page.stem}:\n\n> {said}")
+    wanting = [page.stem for page, _, _ in quotes]
+    await line.offer(
+        f'Create "{name}", which {len(wanting)} pages link to',
+        [Edit.create_page(f"{name}.md", "\n\n".join(parts) + "\n")],
+        reason=f"{quoted(wanting)} link to it, and it does not exist."
+        + " The model drafted it." * bool(body),
+        **details,
+    )
+
+
+class PageDraft(BaseModel):
+    """The opening of a new page, in Markdown, without a title."""
+
+    body: str
+
+
+async def draft_page(
+    line: Line, chat: Chat, facts: dict[str, Any], details: dict[str, Any]
+) -> None:
+    said = [f"{page.title}: {text}" for page, text, _ in await _quotes(line, facts)]
+    instructions = (
+        "Draft a short page on the subject, from what other pages say of it and nothing else."
+    )
+    draft = await chat.structured(
+        PageDraft, instructions, "\n".join([f"Subject: {facts['name']}", *said])
+    )
+    if draft is not None and draft.body.strip():
+        await _propose_page(line, facts, draft.body, **details)
+
+
+def _next(state: State) -> Literal["link_mentions", "declare_sources"]:
+    return "declare_sources" if state.get("finished") else "link_mentions"
+
+
+graph = StateGraph(State, context_schema=AgentContext)
+for node in (propose_pages, link_mentions, declare_sources):
+    graph.add_node(node)
+add_drafting(graph, draft_page)
+graph.add_edge(START, "propose_pages")
+graph.add_edge("propose_pages", "link_mentions")
+graph.add_conditional_edges("link_mentions", _next)
+graph.add_edge("declare_sources", "draft")

@@ -1,0 +1,66 @@
+"""Pointing a link at another file, with its label, its fragment and its style left alone."""
+
+import re
+from urllib.parse import unquote
+
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.graphs.catalogue import Catalogue, address, without_md
+from quietwork_sidecar.values import Edit, IndexedPage
+
+_INLINE = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
+_DEFINITION = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<([^<>#\n]*)|([^\s#]+))", re.MULTILINE)
+
+
+def relink(
+    page: IndexedPage,
+    links: list[pb.Link],
+    path: str,
+    catalogue: Catalogue,
+    *,
+    keep_words: bool = False,
+) -> list[Edit]:
+    """With `keep_words`, a link without a label gets its old target as one, and reads as before."""
+    spans = {
+        span for link in links if (span := _respelled(page, link, path, catalogue, keep_words))
+    }
+    return [Edit.replace_span(page, *span) for span in sorted(spans)]
+
+
+def _respelled(
+    page: IndexedPage, link: pb.Link, path: str, catalogue: Catalogue, keep_words: bool
+) -> tuple[int, int, str] | None:
+    written = page.text[link.start : link.end]
+    if link.style == "wiki" and written.endswith("]]") and (name := catalogue.name_of(path)):
+        at = (
+            written.rfind(link.target)
+            if catalogue.dialect == "dendron"
+            else written.find(link.target)
+        )
+        if at < 0 or (link.field and re.search(r"""['"\\]""", name)):
+            return None
+        new = written[:at] + name + written[at + len(link.target) :]
+        if keep_words and "|" not in written and not written.startswith("!"):
+            line_start = page.text.rfind("\n", 0, link.start) + 1
+            pipe = "\\|" if page.text[line_start : link.start].lstrip("> ").startswith("|") else "|"
+            new = catalogue.wikilink(path, link.target, link.fragment, pipe) or new
+        return link.start, link.end, new
+    if link.style == "markdown":
+        found = list(_INLINE.finditer(page.text, link.start, link.end))
+    else:
+        found = list(_DEFINITION.finditer(page.text)) if link.style == "reference" else []
+    for match in reversed(found):
+        group = 1 if match[1] is not None else 2
+        if unquote(match[group]).strip() == link.target:
+            new = address(page.path, path)
+            if (
+                catalogue.dialect == "obsidian"
+                and "/" not in link.target
+                and catalogue.name_of(path)
+            ):
+                new = address(
+                    "", path if "/" in (catalogue.name_of(path) or "") else path.rpartition("/")[2]
+                )
+            if "." not in link.target.rpartition("/")[2]:
+                new = without_md(new)
+            return *match.span(group), unquote(new) if group == 1 else new
+    return None

@@ -1,0 +1,86 @@
+"""Which file a broken link was meant to reach."""
+
+import re
+from collections import defaultdict
+from functools import cache
+from typing import NamedTuple
+
+from rapidfuzz import process
+from rapidfuzz.distance import OSA
+
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.graphs.catalogue import Catalogue, fold, read_catalogue, squeeze, without_md
+from quietwork_sidecar.line import Line
+
+MOST_CHOICES = 6
+_SAYS_NOTHING = ("index", "readme", "image", "untitled")
+
+
+class Guess(NamedTuple):
+    paths: tuple[str, ...] = ()
+    why: str = ""
+    score: int = 0
+    sure: bool = False
+    keep_words: bool = False
+
+
+class Guesser:
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue = catalogue
+        self._aliases: dict[str, list[str]] = defaultdict(list)
+        self._titles: dict[str, list[str]] = defaultdict(list)
+        self._stems: dict[str, list[str]] = defaultdict(list)
+        for page in catalogue.pages.values():
+            if page.role != "template":
+                for alias in set(map(fold, page.aliases)):
+                    self._aliases[alias].append(page.path)
+                self._titles[fold(page.title)].append(page.path)
+                self._stems[squeeze(page.stem)].append(page.path)
+        # A slip is rarely in a digit, where it would make another date, chapter or version.
+        self._by_digits: dict[str, list[str]] = defaultdict(list)
+        for stem in self._stems:
+            self._by_digits[re.sub(r"\D", "", stem)].append(stem)
+        self._by_name = cache(self._guess_by_name)
+
+    def guess(self, link: pb.Link) -> Guess:
+        if link.style not in ("wiki", "markdown", "reference"):
+            return Guess()
+        if link.renamed_to:
+            return Guess((link.renamed_to,), "was renamed to", 100, sure=True)
+        name = without_md(link.target.rstrip("/").rpartition("/")[2])
+        if fold(name).partition(".")[0] in _SAYS_NOTHING:
+            return Guess()
+        if link.namesake:
+            return Guess((link.namesake,), "is now at", 80, sure=True)
+        return self._by_name(name, link.style == "wiki" and name == link.target)
+
+    def _guess_by_name(self, name: str, may_be_words: bool) -> Guess:
+        if may_be_words and (paths := self._aliases.get(fold(name))):
+            return Guess(tuple(paths), "is an alias of", 90, len(paths) == 1, keep_words=True)
+        if len(key := squeeze(name)) >= 3 and (paths := self._stems.get(key)):
+            return Guess(tuple(paths), "is spelled", 75, len(paths) == 1)
+        titles = may_be_words and self._catalogue.dialect != "dendron"
+        if titles and (paths := self._titles.get(fold(name))):
+            return Guess(tuple(paths), "is the title of", 70, len(paths) == 1, keep_words=True)
+        if len(key) < 4:
+            return Guess()
+        stems = self._by_digits.get(re.sub(r"\D", "", key), [])
+        near = process.extract(key, stems, scorer=OSA.distance, score_cutoff=2, limit=MOST_CHOICES)
+        slips = [stem for stem, distance, _ in near if distance == 1 and _is_slip(key, stem)]
+        if len(slips) == 1 and len(self._stems[slips[0]]) == 1:
+            return Guess(tuple(self._stems[slips[0]]), "looks like a slip for", 60, sure=True)
+        close = [stem for stem, distance, _ in near if distance == 1 or len(key) >= 8]
+        return Guess(tuple(path for stem in close for path in self._stems[stem]), "may mean", 30)
+
+
+def _is_slip(typed: str, name: str) -> bool:
+    """One key away is often another word, the more so the shorter the word is."""
+    if name + "s" == typed or typed + "s" == name:
+        return False
+    if sorted(typed) == sorted(name) or len(name) >= 8:
+        return True
+    return typed[0] == name[0] and (len(name) >= 6 or (len(name) >= 5 and len(typed) != len(name)))
+
+
+async def make_guesser(line: Line) -> Guesser:
+    return Guesser(await line.once(read_catalogue))

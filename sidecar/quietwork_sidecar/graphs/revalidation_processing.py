@@ -1,0 +1,117 @@
+"""Walks the re-validation queue, and brings each derived page in step with its source."""
+
+import difflib
+import hashlib
+from typing import Any, Literal
+
+from langgraph.graph import START, StateGraph
+from langgraph.runtime import Runtime
+from pydantic import BaseModel
+
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.chat import Chat
+from quietwork_sidecar.context import AgentContext, line_of
+from quietwork_sidecar.graphs.changed_facts import changed_facts, differs, repeats
+from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
+from quietwork_sidecar.graphs.prose import prose_of
+from quietwork_sidecar.line import Line
+from quietwork_sidecar.values import Edit, Finding, IndexedPage
+
+ENTRIES_PER_STEP = 20
+
+
+class State(Drafting, total=False):
+    last: int
+    """The highest id of the entries that have been checked."""
+    finished: bool
+
+
+async def check_entries(state: State, runtime: Runtime[AgentContext]) -> State:
+    line = line_of(runtime)
+    places = {entry: place for place, entry in enumerate((await line.call("ListQueue")).ids)}
+    # The cursor needs a fixed order. The queue's own order decides which candidates come first.
+    entries = sorted(entry for entry in places if entry > state.get("last", 0))[:ENTRIES_PER_STEP]
+    for entry in sorted(entries, key=places.__getitem__):
+        flag = await line.call("TakeFlag", pb.FlagRequest(id=entry))
+        if flag.page and (page := await line.page(flag.page)):
+            await _check(line, entry, flag, page, score=-places[entry])
+            await line.log(f"Checked {flag.page} against {flag.source}")
+    return State(last=entries[-1]) if entries else State(finished=True)
+
+
+async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score: int) -> None:
+    prose = prose_of(page, also=("Heading", "Table"))
+    edits, told, taken = [], [], list[tuple[int, int]]()
+    for fact in sorted(changed_facts(flag.before, flag.after), key=lambda fact: -len(fact.old)):
+        spans = [
+            s for s in repeats(fact, prose) if not any(s[0] < b and a < s[1] for a, b in taken)
+        ]
+        taken += spans
+        edits += [Edit.replace_span(page, *span, fact.new) for span in spans]
+        told += [f'"{fact.old}" to "{fact.new}"'] * bool(spans)
+    if not differs(flag.before, flag.after) or (flag.revised and not edits):
+        await line.call("SettleFlag", pb.Flag(page=flag.page, source=flag.source))
+        return
+    change = hashlib.sha256(f"{flag.before}\0{flag.after}".encode()).hexdigest()[:16]
+    details = {"key": f"revise {entry} {change}", "score": score}
+    facts = brief(entry=entry, hash=page.hash, score=score)
+    if not edits:
+        message = f'Its source "{flag.source}" has changed.'
+        finding = Finding(
+            kind="stale", page=page.path, target=flag.source, message=message, detail=_diff(flag)
+        )
+        await line.report([finding])
+    if edits or line.request.HasField("model"):
+        reason = f'It is derived from "{flag.source}", which has changed:\n{_diff(flag)}'
+        summary = f"{page.stem}: change {', '.join(told)}"
+        await line.offer(summary, edits, reason=reason, brief=facts, **details)
+
+
+class Replacement(BaseModel):
+    old: str
+    new: str
+
+
+class Revision(BaseModel):
+    """Changes to the derived page."""
+
+    replacements: list[Replacement]
+    summary: str
+
+
+async def revise(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str, Any]) -> None:
+    flag = await line.call("TakeFlag", pb.FlagRequest(id=facts["entry"]))
+    if not flag.page or not (page := await line.page(flag.page)):
+        return
+    instructions = (
+        "A source has changed. Make the page that is derived from it agree, with as few changes as"
+        " you can. Each `old` must be copied exactly from the derived page, and occur there once."
+    )
+    data = f"The source's diff:\n{_diff(flag)[:8000]}\n\nThe derived page:\n{page.body}"
+    if (revision := await chat.structured(Revision, instructions, data)) is None:
+        return
+    if revision.replacements and all(
+        r.old and page.body.count(r.old) == 1 for r in revision.replacements
+    ):
+        places = [(page.body_start + page.body.index(r.old), r) for r in revision.replacements]
+        edits = [Edit.replace_span(page, at, at + len(r.old), r.new) for at, r in places]
+        reason = f'Drafted by the model. Its source "{flag.source}" has changed:\n{_diff(flag)}'
+        await line.offer(f"{page.stem}: {revision.summary}", edits, reason=reason, **details)
+
+
+def _diff(flag: pb.Flag) -> str:
+    lines = difflib.unified_diff(
+        flag.before.splitlines(), flag.after.splitlines(), n=1, lineterm=""
+    )
+    return "\n".join(list(lines)[2:])
+
+
+def _next(state: State) -> Literal["check_entries", "draft"]:
+    return "draft" if state.get("finished") else "check_entries"
+
+
+graph = StateGraph(State, context_schema=AgentContext)
+graph.add_node(check_entries)
+add_drafting(graph, revise)
+graph.add_edge(START, "check_entries")
+graph.add_conditional_edges("check_entries", _next)

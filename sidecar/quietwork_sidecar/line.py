@@ -1,0 +1,102 @@
+"""One traversal's line to the runtime. The token lives here, and so is never checkpointed."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from dataclasses import asdict
+from itertools import islice
+from typing import Any, Literal, TypeVar
+
+import grpc
+
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_proto.v1 import agent_pb2_grpc as rpc
+from quietwork_sidecar.values import Edit, Finding, IndexedPage, messages_of
+
+T = TypeVar("T")
+
+CALL_TIMEOUT = 600
+Links = Literal["none", "broken", "all"]
+
+_CUT_OFF = (
+    grpc.StatusCode.UNAVAILABLE,
+    grpc.StatusCode.UNAUTHENTICATED,
+    grpc.StatusCode.CANCELLED,
+)
+
+
+class RuntimeGone(Exception):
+    """The runtime has gone, or has withdrawn this traversal's token. The step has not failed."""
+
+
+class Refused(Exception):
+    """The runtime refused the call: the guard does not allow it, or it is not valid."""
+
+
+class Line:
+    def __init__(self, request: pb.TriggerRequest, runtime: grpc.aio.Channel) -> None:
+        self.request = request
+        self.trouble: tuple[str, str] | None = None
+        """An outcome other than `completed` for a traversal that still goes to its end, and why."""
+        self._stub = rpc.WorkspaceStub(runtime)
+        self._metadata = (("authorization", f"Bearer {request.token}"),)
+        self._memo: dict[object, Any] = {}
+
+    async def call(self, method: str, request: object = None) -> Any:
+        try:
+            return await getattr(self._stub, method)(
+                request or pb.Nothing(), metadata=self._metadata, timeout=CALL_TIMEOUT
+            )
+        except grpc.aio.AioRpcError as error:
+            if error.code() in _CUT_OFF:
+                raise RuntimeGone(error.details()) from None
+            if error.code().name in (
+                "PERMISSION_DENIED",
+                "INVALID_ARGUMENT",
+                "NOT_FOUND",
+                "RESOURCE_EXHAUSTED",
+            ):
+                raise Refused(error.details()) from None
+            raise RuntimeError(error.details()) from None
+
+    async def once(self, build: Callable[["Line"], Awaitable[T]]) -> T:
+        """What is too large for a checkpoint is kept here, and built again after a resumption."""
+        if build not in self._memo:
+            self._memo[build] = await build(self)
+        value: T = self._memo[build]
+        return value
+
+    async def log(self, text: str, done: int | None = None, total: int | None = None) -> None:
+        await self.call("Step", pb.StepRequest(text=text, done=done, total=total))
+
+    async def batch(
+        self, after: str, *, links: Links = "none", **options: Any
+    ) -> list[IndexedPage]:
+        request = pb.ReadPagesRequest(after=after, links=links, **{"limit": 200, **options})
+        return [IndexedPage(page) for page in (await self.call("ReadPages", request)).pages]
+
+    async def every_page(self, **options: Any) -> AsyncIterator[IndexedPage]:
+        after = ""
+        while pages := await self.batch(after, limit=1000, **options):
+            for page in pages:
+                yield page
+            after = pages[-1].path
+
+    async def page(self, path: str) -> IndexedPage | None:
+        found = await self.batch("", path=path, links="all", text=True, fields=True)
+        return found[0] if found and found[0].kind == "page" else None
+
+    async def report(self, findings: Iterable[Finding]) -> None:
+        messages = (pb.Finding(**asdict(finding)) for finding in findings)
+        while some := list(islice(messages, 1000)):
+            await self.call("Report", pb.ReportRequest(findings=some))
+
+    async def submit(self, summary: str, edits: Sequence[Edit], **details: Any) -> str:
+        proposal = pb.Proposal(summary=summary, edits=messages_of(edits), **details)
+        return str((await self.call("Submit", proposal)).verdict)
+
+    async def offer(self, summary: str, edits: Sequence[Edit], **details: Any) -> str:
+        """Like `submit`, but one that is refused costs only itself."""
+        try:
+            return await self.submit(summary, edits, **details)
+        except Refused as error:
+            await self.log(f"Not proposed: {summary}: {error}")
+            return "refused"

@@ -1,0 +1,98 @@
+"""What a graph reads, reports and proposes."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from quietwork_proto.v1 import agent_pb2 as pb
+
+
+class Page:
+    """A page as the index has it. Offsets count characters of `text`."""
+
+    def __init__(self, message: pb.Page) -> None:
+        self._message = message
+        self.path: str = message.path
+        self.title: str = message.title
+        self.text: str = message.text
+
+    @property
+    def body(self) -> str:
+        """The text after the front matter."""
+        return self.text[self._message.body_start :]
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """The front matter. Dates are text."""
+        return dict(json.loads(self._message.fields_json or "{}"))
+
+    @property
+    def links_to(self) -> Sequence[str]:
+        """The paths of the files that it links to."""
+        return list(dict.fromkeys(link.reaches for link in self._message.links if link.reaches))
+
+
+class IndexedPage(Page):
+    """With what else the built-in graphs read."""
+
+    def __init__(self, message: pb.Page) -> None:
+        super().__init__(message)
+        self.kind, self.role, self.hash = message.kind, message.role, message.hash
+        self.links, self.body_start = message.links, message.body_start
+        self.orphan = message.orphan
+        self.problem = message.problem if message.HasField("problem") else None
+
+    @cached_property
+    def aliases(self) -> list[str]:
+        return list(json.loads(self._message.aliases_json or "[]"))
+
+    def without_text(self) -> "IndexedPage":
+        """A copy that is small enough to keep for every page."""
+        kept = ("path", "title", "kind", "role", "hash", "fields_json", "aliases_json")
+        return IndexedPage(pb.Page(**{name: getattr(self._message, name) for name in kept}))
+
+    @property
+    def stem(self) -> str:
+        return self.path.rpartition("/")[2][:-3]
+
+    @property
+    def is_content(self) -> bool:
+        """Neither a template nor retired, and readable."""
+        return self.kind == "page" and self.role not in ("template", "retired") and bool(self.hash)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    kind: str
+    message: str
+    page: str = ""
+    line: int = 0
+    target: str = ""
+    detail: str = ""
+
+
+class Edit:
+    """Made by one of the three class methods."""
+
+    def __init__(self, message: pb.Edit) -> None:
+        self._message = message
+
+    @classmethod
+    def replace_span(cls, page: Page, start: int, end: int, text: str) -> Self:
+        where: dict[str, Any] = {"page": page.path, "hash": page._message.hash}
+        return cls(pb.Edit(kind="replace_span", start=start, end=end, text=text, **where))
+
+    @classmethod
+    def set_field(cls, page: Page, name: str, value: Any) -> Self:
+        where: dict[str, Any] = {"page": page.path, "hash": page._message.hash}
+        return cls(pb.Edit(kind="set_field", name=name, value_json=json.dumps(value), **where))
+
+    @classmethod
+    def create_page(cls, path: str, text: str) -> Self:
+        return cls(pb.Edit(kind="create_page", page=path, text=text))
+
+
+def messages_of(edits: Sequence[Edit]) -> list[pb.Edit]:
+    return [edit._message for edit in edits]
