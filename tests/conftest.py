@@ -5,7 +5,9 @@ from hypothesis import HealthCheck, settings
 
 from quietwork.testing import ManualClock
 from support.folders import copy_world
+from support.notes import open_notes
 from support.processes import Command
+from support.servers import Feeds, ScriptedModel, http_server
 
 settings.register_profile(
     "seeded",
@@ -32,6 +34,7 @@ def clock():
 def home(tmp_path_factory, monkeypatch):
     """Each test gets a state folder of its own, and never sees the user's."""
     home = tmp_path_factory.mktemp("home")
+    (home / "config.toml").write_text("embedding.enabled = false\n")
     monkeypatch.setenv("QUIETWORK_HOME", str(home))
     yield home
     logging.getLogger().setLevel(logging.WARNING)  # A command in this process takes logging over.
@@ -51,3 +54,25 @@ def world(root):
 @pytest.fixture
 def quietwork(root):
     return Command(root)
+
+
+@pytest.fixture
+async def notes(root, clock):
+    async with open_notes(root, clock) as notes:
+        yield notes
+
+
+@pytest.fixture
+def feeds():
+    with http_server(feeds := Feeds()) as feeds.url:
+        yield feeds
+        feeds.ended.set()
+
+
+@pytest.fixture
+def model(home):
+    """It is the user's one profile, called "local"."""
+    with http_server(model := ScriptedModel()) as model.url:
+        (home / "config.toml").write_text(model.profile())
+        yield model
+        model.released.set()

@@ -5,12 +5,12 @@ from datetime import timedelta
 import pytest
 
 from quietwork import AlreadyOpen, Cron, StorageError
-from quietwork.config.workspace import BUILT_IN_CATEGORIES
 from quietwork.database import Database
 from quietwork.workspace import open_workspace
 from support.folders import chain, write
 from support.runtimes import (
     MAINTENANCE,
+    NO_AGENT,
     found,
     health_when,
     indexed_when,
@@ -18,8 +18,6 @@ from support.runtimes import (
     trigger,
     warnings_of,
 )
-
-NO_AGENT = "".join(f"categories.{name}.enabled = false\n" for name in BUILT_IN_CATEGORIES)
 
 
 @pytest.fixture
@@ -87,7 +85,7 @@ async def test_idle_it_touches_no_database(runtime, clock, monkeypatch):
     monkeypatch.setattr(Database, "_enqueue", lambda *a: jobs.append(a) or enqueue(*a))
     await clock.advance("55m")
     assert jobs == []
-    assert runtime.agent.sidecar.starts == 0
+    assert runtime.conductor.sidecar.starts == 0
 
 
 async def test_a_workspace_has_one_owner(runtime, root):
@@ -103,7 +101,7 @@ async def test_two_workspaces_run_side_by_side(tmp_path):
         runs = await asyncio.gather(trigger(a), trigger(b))
         assert [len(await found(runtime)) for runtime in (a, b)] == [2, 5]
         assert runs[0].result["thread_id"] != runs[1].result["thread_id"]
-        assert a.agent.sidecar.pid != b.agent.sidecar.pid
+        assert a.conductor.sidecar.pid != b.conductor.sidecar.pid
 
 
 async def test_a_category_that_has_never_run_gets_a_pass_at_once_that_moves_no_slot(root, clock):

@@ -12,7 +12,7 @@ from langgraph.errors import GraphDrained
 from langgraph.graph import START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.runtime import RunControl
-from langgraph.types import Command, interrupt
+from langgraph.types import Command, Interrupt, interrupt
 
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext
@@ -129,7 +129,10 @@ class Traversal:
             self.outcome.steps += 1
         if pending:
             self.outcome.outcome = "waiting"
-            self.outcome.interrupt, self.outcome.question = pending[0].id, str(pending[0].value)
+            self.outcome.interrupt, self.outcome.question = (
+                _id_of(pending[0]),
+                str(pending[0].value),
+            )
         return not pending
 
     async def _begin(self, graph: Graph, note: Unreported | None) -> Any:
@@ -160,12 +163,9 @@ class Traversal:
         self.outcome.start, self.outcome.mark = "started", request.mark
 
     async def _answer_for(self, graph: Graph) -> Command[Any] | None:
-        """By its id, as an answer that is repeated would otherwise go to the next interrupt."""
         answers = self._request.answers
         waiting = (await graph.aget_state(self._config)).interrupts
-        given = {
-            question.id: answers[question.id] for question in waiting if question.id in answers
-        }
+        given = {asked.id: answers[_id_of(asked)] for asked in waiting if _id_of(asked) in answers}
         return Command(resume=given) if given else None
 
     async def _conclude(self) -> None:
@@ -175,6 +175,11 @@ class Traversal:
         await self._line.call("Finish", self.outcome)
         if self.outcome.whole:
             await self._threads.close_traversal(self._request.thread_id)
+
+
+def _id_of(question: Interrupt) -> str:
+    """Two interrupts of one node may share an id, and one's answer must not go to the other."""
+    return f"{question.id} {hashlib.sha256(ascii(question.value).encode()).hexdigest()[:16]}"
 
 
 def _compile(reference: str, threads: Threads) -> Graph:

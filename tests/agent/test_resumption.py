@@ -8,7 +8,16 @@ import pytest
 from quietwork.workspace import open_workspace
 from support.folders import chain, write
 from support.processes import assert_gone
-from support.runtimes import MAINTENANCE, Gate, found, health_when, logged, run_once, trigger
+from support.runtimes import (
+    MAINTENANCE,
+    NO_AGENT,
+    Gate,
+    found,
+    health_when,
+    logged,
+    run_once,
+    trigger,
+)
 
 PAGES = 700
 BATCHES = ["", "p0199.md", "p0399.md", "p0599.md", "p0699.md"]
@@ -18,7 +27,12 @@ BATCHES = ["", "p0199.md", "p0399.md", "p0599.md", "p0699.md"]
 def gate(root, monkeypatch):
     """Holds the graph as it asks for its third batch."""
     write(root, chain(PAGES))
-    return Gate(monkeypatch, "ReadPages", hold=3)
+    return Gate(
+        monkeypatch,
+        "ReadPages",
+        hold=3,
+        only=lambda request: request.limit == 200 and request.links == "broken",
+    )
 
 
 def cursors(gate):
@@ -34,7 +48,7 @@ async def test_a_killed_sidecar_shows_in_health_and_no_finished_step_is_repeated
     async with open_workspace(root, brief=True, clock=clock) as runtime:
         run = await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
-        psutil.Process(runtime.agent.sidecar.pid).kill()
+        psutil.Process(runtime.conductor.sidecar.pid).kill()
 
         health = await health_when(runtime, lambda h: h.task(MAINTENANCE).status == "error")
         assert health.task(MAINTENANCE).error.startswith("ExecutionFailed: the sidecar stopped")
@@ -49,17 +63,18 @@ async def test_a_killed_sidecar_shows_in_health_and_no_finished_step_is_repeated
 
 
 async def test_reopening_at_once_resumes_the_same_thread_with_one_sidecar_on_it(root, gate):
+    write(root, {"quietwork.toml": NO_AGENT.partition("\n")[2]})
     async with open_workspace(root, brief=True) as runtime:
         run = await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
-        thread_id, first = runtime.agent.thread_id(MAINTENANCE), runtime.agent.sidecar.pid
+        thread_id, first = runtime.agent.thread_id(MAINTENANCE), runtime.conductor.sidecar.pid
         (predecessor := psutil.Process(first)).suspend()  # It is slow to finish its step.
 
     async with open_workspace(root) as runtime:
         try:
             with pytest.raises(TimeoutError):
                 await runtime.runner.runs.wait(run.id, timeout="3s")
-            assert runtime.agent.sidecar.stub is None
+            assert runtime.conductor.sidecar.stub is None
             assert len(gate.requests) == 3
         finally:
             predecessor.resume()
@@ -89,7 +104,7 @@ async def test_a_trigger_that_times_out_leaves_the_traversal_for_the_next_to_joi
         second = await runtime.runner.runs.wait(second.id)
         assert (second.state, second.result["traversal"]) == ("completed", "joined")
         assert cursors(gate) == BATCHES
-        assert runtime.agent.sidecar.starts == 1
+        assert runtime.conductor.sidecar.starts == 1
         await assert_each_found_once(runtime)
 
 
@@ -119,26 +134,26 @@ async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(roo
     write(root, chain(3))
     async with open_workspace(root, brief=True, clock=clock) as runtime:
         assert (await run_once(runtime)).state == "completed"
-        sidecar = psutil.Process(runtime.agent.sidecar.pid)
+        sidecar = psutil.Process(runtime.conductor.sidecar.pid)
         assert sidecar.nice() > psutil.Process().nice()
         await clock.advance("61s")
         await asyncio.to_thread(assert_gone, [sidecar])
 
         run = await run_once(runtime)
-        assert (run.state, run.cause, runtime.agent.sidecar.starts) == ("skipped", "no_work", 1)
+        assert (run.state, run.cause, runtime.conductor.sidecar.starts) == ("skipped", "no_work", 1)
         assert runtime.runner.health().task(MAINTENANCE).last_outcome == "no_work"
 
         write(root, {"gone 0.md": "Here now."})
         assert (await run_once(runtime)).result["findings"] == 2
-        assert runtime.agent.sidecar.starts == 2
+        assert runtime.conductor.sidecar.starts == 2
 
 
 async def test_no_token_is_stored(root, gate):
     async with open_workspace(root, brief=True) as runtime:
         await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
-        tokens = [*runtime.agent.traversals._permits, (runtime.state / "token").read_text()]
-        argv = " ".join(psutil.Process(runtime.agent.sidecar.pid).cmdline())
+        tokens = [*runtime.conductor.traversals.permits, (runtime.state / "token").read_text()]
+        argv = " ".join(psutil.Process(runtime.conductor.sidecar.pid).cmdline())
     stored = b"".join(path.read_bytes() for path in runtime.state.iterdir()) + argv.encode()
     assert len(tokens) == 2
     assert not [token for token in tokens if token.encode() in stored]

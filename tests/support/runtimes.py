@@ -3,22 +3,39 @@
 import asyncio
 from functools import partial
 
-from quietwork.notes import event_log, findings
+from quietwork.config.workspace import BUILT_IN_CATEGORIES
+from quietwork.core.runs import until_at_rest
+from quietwork.notes import candidates, event_log, findings
 
-MAINTENANCE = "structural_maintenance"
+MAINTENANCE, REVALIDATION, PROPOSALS, CANONICAL, IMPORTS = BUILT_IN_CATEGORIES
+NO_AGENT = "".join(f"categories.{name}.enabled = false\n" for name in BUILT_IN_CATEGORIES)
 
 
 async def trigger(runtime, task=MAINTENANCE):
-    return await runtime.runner.runs.wait((await runtime.runner.schedules.run_now(task)).id)
+    run = await runtime.runner.schedules.run_now(task)
+    return await until_at_rest(runtime.runner.runs, run.id)
 
 
 async def run_once(runtime, task=MAINTENANCE):
     """Like a slot, and unlike a trigger, it is skipped if there is no work."""
-    return await runtime.runner.runs.wait((await runtime.runner.runs.submit(task)).id)
+    run = await runtime.runner.runs.submit(task)
+    return await until_at_rest(runtime.runner.runs, run.id)
+
+
+async def answer(runtime, word="always"):
+    """Answer the one open question, and wait for its run."""
+    (question,) = await runtime.conductor.questions.open()
+    run_id = await runtime.conductor.questions.answer(question.id, word)
+    return await until_at_rest(runtime.runner.runs, run_id)
 
 
 async def found(runtime, **filters):
     return await runtime.database.read(partial(findings.find, limit=100_000, **filters))
+
+
+async def offered(runtime, category=None, state="pending"):
+    find = partial(candidates.find, state=state, category=category, after=0, limit=100_000)
+    return await runtime.database.read(find)
 
 
 async def logged(runtime, **filters):
@@ -51,13 +68,15 @@ def warnings_of(health):
 class Gate:
     """Lets the real callback answer the sidecar, except for one call, which is held."""
 
-    def __init__(self, monkeypatch, method, *, hold):
+    def __init__(self, monkeypatch, method, *, hold, only=lambda request: True):
         from quietwork.ipc.callbacks import WorkspaceService
 
         self.requests, self.reached, self.opened = [], asyncio.Event(), asyncio.Event()
         answer = getattr(WorkspaceService, method)
 
         async def gated(service, request, context):
+            if not only(request):
+                return await answer(service, request, context)
             self.requests.append(request)
             if len(self.requests) == hold:
                 self.reached.set()

@@ -534,11 +534,14 @@ class Flag(_message.Message):
     BEFORE_FIELD_NUMBER: _builtins.int
     AFTER_FIELD_NUMBER: _builtins.int
     REVISED_FIELD_NUMBER: _builtins.int
+    INTERIM_FIELD_NUMBER: _builtins.int
     page: _builtins.str
     source: _builtins.str
     before: _builtins.str
     after: _builtins.str
     revised: _builtins.bool
+    interim: _builtins.str
+    """a later version of the source that the page may repeat instead"""
     def __init__(
         self,
         *,
@@ -547,10 +550,11 @@ class Flag(_message.Message):
         before: _builtins.str = ...,
         after: _builtins.str = ...,
         revised: _builtins.bool = ...,
+        interim: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "page", b"page", "revised", b"revised", "source", b"source"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "interim", b"interim", "page", b"page", "revised", b"revised", "source", b"source"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

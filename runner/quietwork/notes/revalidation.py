@@ -20,6 +20,7 @@ class Flag:
     after: str
     revised: bool
     """The page has been saved since the source last changed."""
+    interim: str
 
 
 def follow_changes(db: sqlite3.Connection, now: datetime) -> None:
@@ -30,7 +31,8 @@ def follow_changes(db: sqlite3.Connection, now: datetime) -> None:
             iif(links.source IN (SELECT file FROM changes), '', hash), ?
         FROM changes CROSS JOIN links ON reaches = changes.file
         CROSS JOIN files ON files.id = links.source WHERE {_DERIVES} AND before IS NOT NULL
-        ON CONFLICT DO UPDATE SET page_hash = excluded.page_hash""",
+        ON CONFLICT DO UPDATE SET page_hash = excluded.page_hash,
+            interim = iif(page_hash = nullif(excluded.page_hash, ''), interim, excluded.before)""",
         (to_ms(now),),
     )
     _close(
@@ -64,7 +66,7 @@ def take(db: sqlite3.Connection, entry: int) -> Flag | None:
     )
     row = db.execute(
         """SELECT revalidations.id, derived.path, origin.path, before, seen,
-            derived.hash != page_hash
+            derived.hash != page_hash, coalesce(interim, '')
         FROM revalidations JOIN files AS derived ON derived.id = page
         JOIN files AS origin ON origin.id = source
         WHERE revalidations.id = ? AND seen IS NOT NULL""",
@@ -76,7 +78,7 @@ def take(db: sqlite3.Connection, entry: int) -> Flag | None:
 def settle(db: sqlite3.Connection, page: str, source: str | None = None) -> None:
     """The page agrees with its source as the agent read it. Any later change stays queued."""
     db.execute(
-        """UPDATE revalidations SET before = seen WHERE seen IS NOT NULL
+        """UPDATE revalidations SET before = seen, interim = NULL WHERE seen IS NOT NULL
         AND page = (SELECT id FROM files WHERE path = ?1)
         AND (?2 IS NULL OR source = (SELECT id FROM files WHERE path = ?2))""",
         (page, source),

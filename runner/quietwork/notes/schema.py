@@ -155,6 +155,7 @@ CREATE TABLE revalidations (
     page INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
     source INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
     before TEXT NOT NULL,  -- the source as the page last agreed with it
+    interim TEXT,  -- the source when the page was last saved, if that was after `before`
     seen TEXT,  -- the source as the agent last read it
     page_hash TEXT NOT NULL,  -- as of the source's last change
     queued INTEGER NOT NULL,

@@ -135,7 +135,7 @@ class Storing:
             self._db.execute("DELETE FROM texts WHERE file = ?", (file_id,))
         elif after != before:
             self._db.execute("INSERT OR REPLACE INTO texts VALUES (?, ?)", (file_id, after))
-            if old is not None:
+            if self._logging:
                 self._db.execute("INSERT OR IGNORE INTO changes VALUES (?, ?)", (file_id, before))
             if self._is_own_write(new.path, new.hash):
                 return

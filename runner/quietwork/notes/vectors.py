@@ -32,7 +32,7 @@ class Turn:
 def chunks_of(title: str, body: str) -> list[str]:
     """A heading starts a chunk, so an edit moves no boundary outside its own section."""
     text = _ADDRESS.sub("", re.sub(r"\r\n?", "\n", body[: MOST_CHUNKS * CHUNK_LENGTH]))
-    chunks = [""]
+    chunks, text = [""], text.lstrip().removeprefix(f"# {title}\n")
     for paragraph in _PARAGRAPH_BREAK.split(text):
         words = " ".join(paragraph.split())
         for piece in re.findall(rf"\S.{{0,{CHUNK_LENGTH}}}(?=\s|$)|\S{{{CHUNK_LENGTH}}}", words):

@@ -11,7 +11,14 @@ from quietwork_sidecar.chat import LONGEST_DATA, Chat
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import read_catalogue
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.overlap import SAMPLE, Corpus, read_corpus, resemblance, shingles_of
+from quietwork_sidecar.graphs.overlap import (
+    SAMPLE,
+    Corpus,
+    read_corpus,
+    resemblance,
+    shingles_of,
+    words_of,
+)
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
@@ -68,6 +75,10 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
         if a is None or b is None or not (alike := _confirmed(a, b, corpus)):
             continue
         keeper, old = sorted((a, b), key=lambda page: _claim(page, corpus), reverse=True)
+        if (await line.once(read_catalogue)).dialect == "dendron" and _holds_a_place(
+            old, keeper, corpus
+        ):
+            continue
         if old.path in retiring | keeping or keeper.path in retiring:
             continue
         retiring.add(old.path)
@@ -124,11 +135,23 @@ def _confirmed(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
 
 
 def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
-    """Both have lines such as `Name: …`, and fill them in differently."""
+    """Each has its own name in one place, or they fill `Name: …` lines in differently."""
+    names = [set(words_of(page.stem)) for page in (a, b)]
+    said = [set(words_of(re.sub(r"(?m)^#.*", "", page.body))) for page in (a, b)]
+    if (names[0] - names[1]) & (said[0] - said[1]) and (names[1] - names[0]) & (said[1] - said[0]):
+        return True
     labelled = re.compile(r"^[-*\s]*([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
     ours, theirs = (dict(labelled.findall(page.body.replace("\r", ""))) for page in (a, b))
     both = ours.keys() & theirs.keys()
     return 2 * sum(ours[label] != theirs[label] for label in both) > len(both)
+
+
+def _holds_a_place(old: IndexedPage, keeper: IndexedPage, corpus: Corpus) -> bool:
+    """In a hierarchy, it has children, or is its twin's counterpart on another branch."""
+    parallel = old.stem.rpartition(".")[2] == keeper.stem.rpartition(".")[2]
+    return parallel or any(
+        path.startswith(old.path[:-2]) for path in corpus.pages.keys() - {old.path}
+    )
 
 
 def _claim(page: IndexedPage, corpus: Corpus) -> tuple[bool, int, int, int]:

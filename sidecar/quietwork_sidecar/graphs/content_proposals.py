@@ -7,13 +7,14 @@ from typing import Any, Literal
 from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
+from rapidfuzz.distance import JaroWinkler
 
 from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import fold, quoted, read_catalogue
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.mentions import read_names
-from quietwork_sidecar.graphs.overlap import SAMPLE, read_corpus, resemblance, shingles_of
+from quietwork_sidecar.graphs.overlap import SAMPLE, read_corpus, resemblance, shingles_of, words_of
 from quietwork_sidecar.graphs.prose import line_around
 from quietwork_sidecar.graphs.repairs import make_guesser
 from quietwork_sidecar.line import Line
@@ -22,12 +23,13 @@ from quietwork_sidecar.values import Edit, IndexedPage
 FEWEST_WANTING = 2
 MOST_QUOTED = 8
 MOST_OF_A_KIND = 300
-# About two sentences.
+# In words: about two sentences.
 FEWEST_REPEATED = 25
 # Of the derived page's own text. Less is a notice that both happen to carry.
 LEAST_REPEATED_SHARE = 0.2
 DUPLICATE_FROM = 0.6
 
+_PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|\n\s*\n|\n(?=\s*[-*#>])")
 _NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
 
 
@@ -114,6 +116,17 @@ def _derivation(a: IndexedPage, b: IndexedPage) -> tuple[IndexedPage, IndexedPag
         (a, b),
         key=lambda p: (({a.path, b.path} - {p.path}).isdisjoint(p.links_to), len(shingles[p.path])),
     )
+    theirs = {" ".join(words_of(passage)) for passage in _PASSAGE_BREAK.split(source.body)}
+    passages = [words_of(passage) for passage in _PASSAGE_BREAK.split(derived.body)]
+    repeated = sum(
+        len(words) for words in passages if len(words) >= 10 and " ".join(words) in theirs
+    )
+    if source.path in derived.links_to:
+        quoting = repeated >= FEWEST_REPEATED
+    else:  # Pages with like names are made from one pattern, and neither from the other.
+        quoting = (
+            repeated >= 1.5 * FEWEST_REPEATED and JaroWinkler.similarity(a.stem, b.stem) < 0.85
+        )
     declared = "derived_from" in derived.fields or any(
         link.field in ("derived_from", "supersedes")
         and link.reaches in shingles
@@ -122,7 +135,7 @@ def _derivation(a: IndexedPage, b: IndexedPage) -> tuple[IndexedPage, IndexedPag
         for link in page.links
     )
     share = len(shared) / len(shingles[derived.path])
-    if declared or share < LEAST_REPEATED_SHARE or source.role == "daily":
+    if declared or not quoting or share < LEAST_REPEATED_SHARE or source.role == "daily":
         return None
     return derived, source, share
 

@@ -15,6 +15,7 @@ LONGEST_NAME = 6
 EVERYWHERE = 0.25
 
 _WORD = re.compile(r"\w+")
+_LOWER_WORD = re.compile(r"\b[^\W\dA-Z]{2,}\b")
 _CAPITALISED = re.compile(r"(?<![\w/\\.@#'’-])[^\W\d_a-z]\w*")
 _NAME_BEFORE = re.compile(r"(?<=[\w,;:] )(?!(?:The|A|An|I) )[A-Z][\w-]* $")
 _NAME_AFTER = re.compile(r"[\w/\\_@(=]|[.:-]\w| (?!I\b)[A-Z0-9]")
@@ -48,9 +49,14 @@ class Names:
                 if _NAME_AFTER.match(prose, end) or _NAME_BEFORE.search(before):
                     continue  # It is part of a longer name.
                 position, line = end, prose[prose.rfind("\n", 0, start) + 1 :][:400].split("\n")[0]
-                # A line of a few words is a label or an item in a list of features.
-                is_sentence = len(_WORD.findall(line)) >= len(name.split()) + 2
-                if path not in done and is_sentence and fold(name) not in fold(page.title):
+                # A line of a few words is a label, and a name in quotes is spoken of, not meant.
+                is_sentence = len(_LOWER_WORD.findall(line)) >= 2 and prose[
+                    start - 1 : start
+                ] not in ('"', "“")
+                is_below = page.stem.startswith(
+                    f"{path.rpartition('/')[2][:-3]}."
+                )  # As in Dendron.
+                if path not in done and is_sentence and not is_below:
                     done.add(path)
                     yield Mention(start, end, path, 30 + 5 * min(3, len(name.split())))
                 break
@@ -72,16 +78,20 @@ async def read_names(line: Line) -> Names:
     lower, proper, using = Counter[str](), Counter[str](), Counter[str]()
     async for page in line.every_page(text=True):
         body = re.sub(r"\]\([^)\n]*\)|https?://\S+|\[\[[^\]\n]*\]\]|`[^`\n]*`", "\0", page.body)
-        for first in firsts.keys() & set(_WORD.findall(body.lower())):
-            for name in firsts[first]:
-                lower[name] += len(
-                    re.findall(rf"(?<![\w./#-]){re.escape(name.lower())}(?![\w/-])", body)
-                )
-                places = [found.start() for found in re.finditer(rf"\b{re.escape(name)}\b", body)]
-                proper[name] += sum(
-                    bool(_IN_SENTENCE.search(body, max(0, at - 5), at)) for at in places
-                )
-                using[name] += bool(places)
+        used = set()
+        for word in _WORD.finditer(body):
+            for name in firsts.get(word[0].lower(), ()):
+                at, end = word.start(), word.start() + len(name)
+                if body[end : end + 1].isalnum():
+                    continue
+                if body.startswith(name, at):
+                    proper[name] += bool(_IN_SENTENCE.search(body, max(0, at - 5), at))
+                    used.add(name)
+                elif body.startswith(name.lower(), at):
+                    lower[name] += (
+                        body[at - 1 : at] not in tuple("./#-") and body[end : end + 1] != "-"
+                    )
+        using.update(used)
     most = max(20, EVERYWHERE * len(catalogue.pages))
     return Names(
         {

@@ -48,7 +48,7 @@ class Guesser:
         if link.renamed_to:
             return Guess((link.renamed_to,), "was renamed to", 100, sure=True)
         name = without_md(link.target.rstrip("/").rpartition("/")[2])
-        if fold(name).partition(".")[0] in _SAYS_NOTHING:
+        if fold(name).partition(".")[0] in _SAYS_NOTHING or "??" in name:
             return Guess()
         if link.namesake:
             return Guess((link.namesake,), "is now at", 80, sure=True)

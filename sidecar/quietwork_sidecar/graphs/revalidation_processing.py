@@ -42,7 +42,8 @@ async def check_entries(state: State, runtime: Runtime[AgentContext]) -> State:
 async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score: int) -> None:
     prose = prose_of(page, also=("Heading", "Table"))
     edits, told, taken = [], [], list[tuple[int, int]]()
-    for fact in sorted(changed_facts(flag.before, flag.after), key=lambda fact: -len(fact.old)):
+    changed = changed_facts(flag.before, flag.after) + changed_facts(flag.interim, flag.after)
+    for fact in sorted(changed, key=lambda fact: -len(fact.old)):
         spans = [
             s for s in repeats(fact, prose) if not any(s[0] < b and a < s[1] for a, b in taken)
         ]

@@ -1,0 +1,149 @@
+import asyncio
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from quietwork.core.clock import SystemClock
+from quietwork.notes import words
+from quietwork.workspace import open_workspace
+from support.folders import chain, write
+from support.notes import open_notes
+from support.runtimes import NO_AGENT, health_when, indexed_when, logged, warnings_of
+
+NAMES = ["Inn", "inn", "Keep", "index", "a/Inn", "b/Inn", "a/Keep", "a/index", "a/b/Inn"]
+LINKS = [
+    "[[Inn]]",
+    "[[a/Inn]]",
+    "[[Keep#Roof]]",
+    "[x](../Inn.md)",
+    "[x](a)",
+    "[[./Keep]]",
+    "# Roof\n",
+]
+names = st.sampled_from(NAMES).map("{}.md".format)
+steps = st.one_of(
+    st.tuples(st.just("write"), names, st.lists(st.sampled_from(LINKS), max_size=4).map("\n".join)),
+    st.tuples(st.just("move"), names, names),
+    st.tuples(st.just("move"), st.sampled_from(["a", "b"]), st.sampled_from(["b", "c"])),
+    st.tuples(st.just("delete"), names, st.just("")),
+)
+
+
+async def contents(notes):
+    pages = {path: (p.hash, p.title, p.orphan) for path, p in (await notes.pages()).items()}
+    paths = dict(await notes.rows("SELECT id, path FROM files"))
+    found = await notes.database.read(lambda db: words.matching(db, ["roof"], 100))
+    return pages, await notes.links(), sorted(paths[file_id] for file_id in found)
+
+
+@given(st.lists(steps, max_size=14), st.sampled_from(["obsidian", "plain", "foam", "mkdocs"]))
+def test_after_any_edits_the_incremental_index_equals_a_fresh_one(steps, dialect):
+    async def check(root):
+        async with (
+            open_notes(root, SystemClock()) as kept,
+            open_notes(root, SystemClock()) as fresh,
+        ):
+            for notes in (kept, fresh):
+                notes.index.configure(dialect, [])
+            await kept.index.sync()
+            for verb, path, other in steps:
+                if verb == "write":
+                    write(root, {path: other})
+                elif verb == "delete":
+                    (root / path).unlink(missing_ok=True)
+                elif (root / path).exists() and not (root / other).is_dir():
+                    (root / other).parent.mkdir(parents=True, exist_ok=True)
+                    (root / path).replace(root / other)
+                await kept.index.sync([path, other] if verb == "move" else [path])
+            await fresh.index.sync()
+            assert await contents(kept) == await contents(fresh)
+
+    with tempfile.TemporaryDirectory() as folder:
+        asyncio.run(check(Path(folder).resolve()))
+
+
+async def test_only_what_a_change_can_affect_is_parsed_or_resolved_again(root, clock, tmp_path):
+    async with open_notes(root, clock, tmp_path / "index.db") as notes:
+        assert len((await notes.save(chain(300))).parsed) == 300
+    async with open_notes(root, clock, tmp_path / "index.db") as notes:
+        synced = await notes.index.sync()
+        assert (synced.parsed, synced.resolved) == ([], 0)
+        synced = await notes.save({"gone 7.md": "Here."})
+        assert (synced.parsed, synced.resolved) == (["gone 7.md"], 1)
+        (root / "p0100.md").unlink()
+        assert (await notes.index.sync()).resolved == 1
+
+
+async def test_a_rename_is_one_event_and_is_remembered(notes):
+    await notes.save({"Keep.md": "A tower."})
+    (notes.root / "Keep.md").rename(notes.root / "Fort.md")
+    await notes.index.sync()
+    (entry,) = await logged(notes, event_source="user")
+    assert (entry.kind, entry.before, entry.after) == ("renamed", "Keep.md", "Fort.md")
+    assert await notes.rows("SELECT old_path FROM renames") == [("Keep.md",)]
+
+
+async def test_hidden_ignored_linked_and_evicted_files_are_not_read(notes, tmp_path):
+    write(tmp_path, {"outside/secret.md": "[[x]]"})
+    (notes.root / "door").symlink_to(tmp_path / "outside")
+    (notes.root / "link.md").symlink_to(tmp_path / "outside/secret.md")
+    notes.index.configure("auto", ["Archive/**"])
+    files = {".trash/a.md": "[[x]]", "Archive/Old.md": "[[x]]", ".Far.md.icloud": "stub"}
+    await notes.save({**files, "a.md": "[[Old]] [[Far]]"})
+    assert list(await notes.pages()) == ["a.md"]
+    assert await notes.broken() == set()
+
+
+@pytest.fixture
+async def runtime(root):
+    write(root, {"quietwork.toml": NO_AGENT, "north/Keep.md": "A tower.\n"})
+    async with open_workspace(root) as runtime:
+        await until_pages(runtime, {"north/Keep.md"})
+        await health_when(runtime, lambda _: runtime.indexing.watching)
+        yield runtime
+
+
+async def until_pages(runtime, expected):
+    async def matches():
+        query = "SELECT path FROM files WHERE kind = 'page'"
+        rows = await runtime.database.read(lambda db: db.execute(query).fetchall())
+        return {path for (path,) in rows} == expected
+
+    await indexed_when(runtime, matches)
+
+
+async def test_the_watcher_follows_an_atomic_save_a_moved_folder_and_a_flood(runtime, root):
+    write(root, {"north/.Keep.tmp": "A fort.\n"})
+    (root / "north/.Keep.tmp").replace(root / "north/Keep.md")
+    (entry,) = await indexed_when(runtime, lambda: logged(runtime, page="north/Keep.md"))
+    assert (entry.kind, entry.after) == ("modified", "A fort.\n")
+    (root / "north").rename(root / "south")
+    await until_pages(runtime, {"south/Keep.md"})
+    for count in (600, 2500):  # Past the channel's capacity, and then past what the system reports.
+        await asyncio.to_thread(write, root, chain(count))
+        await until_pages(runtime, {"south/Keep.md", *chain(count)})
+
+
+async def test_a_watcher_that_dies_is_started_again(runtime, root):
+    (bad := root / os.fsdecode(b"\xff.md")).write_text("")
+    await health_when(runtime, lambda h: "watcher" in warnings_of(h))
+    bad.unlink()
+    await health_when(runtime, lambda h: h.healthy)
+    write(root, {"New.md": ""})
+    await until_pages(runtime, {"north/Keep.md", "New.md"})
+
+
+async def test_a_root_that_vanishes_keeps_its_index_and_shows_in_health(runtime, root):
+    away = root.rename(root.with_name("away"))
+    runtime.indexing.hint([""])
+    await health_when(runtime, lambda h: "root" in warnings_of(h))
+    await until_pages(runtime, {"north/Keep.md"})
+    shutil.move(away, root)
+    await runtime.indexing.refresh()
+    assert "root" not in warnings_of(runtime.runner.health())
+    assert await logged(runtime, kind="deleted") == []
