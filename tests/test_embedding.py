@@ -26,6 +26,7 @@ def embedded(home, monkeypatch):
 
 
 async def found(runtime, text):
+    await runtime.before_searching()
     return [hit.page for hit in (await runtime.embedding.search(text, 5))[0]]
 
 

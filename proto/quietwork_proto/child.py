@@ -4,6 +4,7 @@ The parent writes one line of JSON to its stdin, so that no secret is in argv, a
 when the child should go. A parent that is killed closes it too.
 """
 
+import gc
 import json
 import logging
 import os
@@ -23,6 +24,7 @@ def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
     """Return the launch line, and the pipes from and to the parent, out of other code's reach."""
     if hasattr(os, "nice"):
         os.nice(10)
+    gc.set_threshold(50_000)  # Imports make many objects, and next to no cycles.
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

@@ -22,12 +22,18 @@ RESCAN_EVERY = timedelta(hours=1)
 
 class Indexing:
     def __init__(
-        self, runner: TaskRunner, index: Index, reload_config: Callable[[], Awaitable[None]]
+        self,
+        runner: TaskRunner,
+        index: Index,
+        reload_config: Callable[[], Awaitable[None]],
+        *,
+        brief: bool,
     ) -> None:
         self._engine, self._index, self._reload_config = engine_of(runner), index, reload_config
         self._task = runner.on_events(NAME, on_overflow=self._overflowed)(self._consume)
         self._vitals = self._engine.registry.get(NAME).vitals
         self._asked: list[asyncio.Future[str | None]] = []
+        self._brief = brief
         self.watching = False
 
     def hint(self, paths: Collection[str]) -> None:
@@ -81,6 +87,8 @@ class Indexing:
             for answer in asked:
                 if not answer.done():
                     answer.set_result(problem)
+        if not self._brief:
+            await self._index.add_words()
 
     def _watcher_changed(self, trouble: str | None) -> None:
         self.watching = trouble is None

@@ -71,7 +71,7 @@ class Runtime:
         clock = self._engine.clock
         self.index = Index(self.root, database, clock)
         self.index.on_synced = self._synced
-        self.indexing = Indexing(self.runner, self.index, self._reload_config)
+        self.indexing = Indexing(self.runner, self.index, self._reload_config, brief=brief)
         self.embedding = Embedding(self.runner, database, state, brief=brief)
         self.review = Review(self.index, database, clock)
         collapse = Every("24h", initial_delay="1m", jitter_percent=10)
@@ -103,12 +103,14 @@ class Runtime:
         if not await self.agent.pass_over(only):
             await self.indexing.refresh()
         if embeddings:
+            await self.index.add_words()
             await self.embedding.catch_up()
 
-    async def before_reading(self) -> None:
+    async def before_searching(self) -> None:
         """With no watcher, the index may be behind."""
         if self._brief:
             await self.index.sync()
+        await self.index.add_words()
 
     async def set_grant(self, category: str, grant: str) -> None:
         await self.agent.set_grant(category, grant)

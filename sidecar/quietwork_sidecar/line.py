@@ -1,7 +1,6 @@
 """One traversal's line to the runtime. The token lives here, and so is never checkpointed."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from dataclasses import asdict
 from itertools import islice
 from typing import Any, Literal, TypeVar
 
@@ -85,7 +84,7 @@ class Line:
         return found[0] if found and found[0].kind == "page" else None
 
     async def report(self, findings: Iterable[Finding]) -> None:
-        messages = (pb.Finding(**asdict(finding)) for finding in findings)
+        messages = (pb.Finding(**vars(finding)) for finding in findings)
         while some := list(islice(messages, 1000)):
             await self.call("Report", pb.ReportRequest(findings=some))
 

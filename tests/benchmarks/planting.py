@@ -64,7 +64,8 @@ async def plant(runtime, chance):
         planted.setdefault("mention", []).append((path, f"[{NAMES[number]}]"))
     for number, (path, *_) in take(pages):
         append(root / path, f"The count stood at {4200 + number} when we asked.")
-        source = f'---\nderived_from: "[[{path[:-3]}]]"\n---\n'
+        name = Path(path).stem.replace("___", "/") if (root / "logseq").exists() else path[:-3]
+        source = f'---\nderived_from: "[[{name}]]"\n---\n'
         (root / f"digest-{number}.md").write_text(f"{source}They reached {4200 + number} in all.\n")
         planted.setdefault("source", []).append((path, f"reached {5200 + number}"))
     fields = await rows(runtime, "SELECT path, json_extract(fields, '$.type') FROM files")

@@ -30,7 +30,7 @@ QUESTIONS = {
 
 async def main(vault):
     async with open_workspace(vault, brief=True) as runtime:
-        await runtime.index.sync()
+        await runtime.before_searching()
         await runtime.embedding.catch_up()
         hybrid = words = 0
         for question, page in QUESTIONS.items():

@@ -35,6 +35,7 @@ steps = st.one_of(
 
 
 async def contents(notes):
+    await notes.index.add_words()
     pages = {path: (p.hash, p.title, p.orphan) for path, p in (await notes.pages()).items()}
     paths = dict(await notes.rows("SELECT id, path FROM files"))
     found = await notes.database.read(lambda db: words.matching(db, ["roof"], 100))
@@ -60,6 +61,8 @@ def test_after_any_edits_the_incremental_index_equals_a_fresh_one(steps, dialect
                     (root / other).parent.mkdir(parents=True, exist_ok=True)
                     (root / path).replace(root / other)
                 await kept.index.sync([path, other] if verb == "move" else [path])
+                if len(path) % 2:
+                    await kept.index.add_words()
             await fresh.index.sync()
             assert await contents(kept) == await contents(fresh)
 

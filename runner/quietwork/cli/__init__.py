@@ -1,5 +1,6 @@
 """The `quietwork` command. Each subcommand is a client of Control, and loads only what it needs."""
 
+import gc
 import os
 import sys
 
@@ -28,4 +29,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # Imports and parsing make many objects, and next to no cycles.
     cli(prog_name="quietwork")

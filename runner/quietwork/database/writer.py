@@ -9,8 +9,8 @@ import asyncio
 import queue
 import sqlite3
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -72,6 +72,17 @@ class Database:
     ) -> asyncio.Future[T]:
         """`then` is called on the loop after the commit, even if the caller has stopped waiting."""
         return self._enqueue("write", work, then)
+
+    @asynccontextmanager
+    async def with_large_cache(self, needed: bool) -> AsyncIterator[None]:
+        """For bulk work. The memory is given back afterwards."""
+        if needed:
+            await self.read(lambda db: db.execute("PRAGMA cache_size = -48000").fetchall())
+        try:
+            yield
+        finally:
+            if needed and self._loop is not None:
+                self.read(lambda db: db.execute("PRAGMA cache_size = -2000").fetchall()).cancel()
 
     async def verify(self) -> list[str]:
         try:

@@ -57,14 +57,18 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
         limit = max(1, min(request.limit, LARGEST_SIZE))
         found = pages.after(db, request.after, limit, with_broken_links=request.with_broken_links)
     reply, room = pb.ReadPagesReply(), MOST_BYTES
+    reader = pages.LinkReader(db, with_leads=request.with_broken_links or request.HasField("path"))
     for page in found:
-        reply.pages.append(message := _page_message(db, page, request))
+        links = reader.links_of(page.id, request.links)[:MOST_LINKS]
+        reply.pages.append(message := _page_message(db, page, links, request))
         if (room := room - message.ByteSize()) < 0:
             break
     return reply
 
 
-def _page_message(db: sqlite3.Connection, page: IndexedPage, request: Any) -> pb.Page:
+def _page_message(
+    db: sqlite3.Connection, page: IndexedPage, links: list[pages.IndexedLink], request: Any
+) -> pb.Page:
     problem = None
     if page.problem_kind is not None:
         problem = pb.Finding(
@@ -85,8 +89,5 @@ def _page_message(db: sqlite3.Connection, page: IndexedPage, request: Any) -> pb
         text=(request.text and pages.text_of(db, page.id)) or "",
         fields_json=page.fields_json if request.fields else "",
         aliases_json=page.aliases_json if request.fields else "",
-        links=[
-            pb.Link(**{name: getattr(link, name) for name in link.__slots__})
-            for link in pages.links_of(db, page.id, request.links)[:MOST_LINKS]
-        ],
+        links=[pb.Link(**link._asdict()) for link in links],
     )

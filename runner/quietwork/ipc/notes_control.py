@@ -41,7 +41,7 @@ class OpenWorkspace(Protocol):
 
     async def run_once(self, only: Sequence[str], *, embeddings: bool) -> None: ...
 
-    async def before_reading(self) -> None: ...
+    async def before_searching(self) -> None: ...
 
     async def set_cadence(self, category: str, cadence: str) -> None: ...
 
@@ -64,7 +64,7 @@ class NotesControl(RunnerControl):
 
     async def Search(self, request: pb.SearchRequest, context: Any) -> pb.SearchResponse:
         limit = check_count(request.limit or 10, "limit", most=LARGEST_SIZE)
-        await self._workspace.before_reading()
+        await self._workspace.before_searching()
         hits, notice = await self._workspace.embedding.search(request.text, limit)
         return pb.SearchResponse(hits=[pb.Hit(**asdict(hit)) for hit in hits], notice=notice)
 

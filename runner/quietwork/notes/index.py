@@ -12,7 +12,7 @@ from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
 from quietwork.core.health import Progress
 from quietwork.database import Database
-from quietwork.notes import candidates, event_log, facts, revalidation
+from quietwork.notes import candidates, event_log, facts, revalidation, words
 from quietwork.notes.dialects import Dialect, Layout, affects_layout, detect
 from quietwork.notes.event_log import Event
 from quietwork.notes.paths import name_of
@@ -24,7 +24,7 @@ from quietwork.notes.storing import Storing
 EVERYTHING = ""
 # Raise this when the same text would be indexed differently, to have every page parsed again.
 PARSER_VERSION = 1
-MOST_FILES_PER_COMMIT = 250
+MOST_FILES_PER_COMMIT = 500
 MOST_BYTES_PER_COMMIT = 2_000_000
 
 
@@ -83,14 +83,20 @@ class Index:
         # Until this sync has ended well, the next one must look at everything.
         self.layout, patterns = None, self._patterns
         changed, missing = await self._database.read(partial(_compare, scopes, listing))
-        synced = await self._apply(layout, changed, missing, report)
-        while resolved := await self._database.write(partial(resolve_some, dialect=layout.dialect)):
-            synced.resolved += resolved
+        async with self._database.with_large_cache(len(changed) > MOST_FILES_PER_COMMIT):
+            synced = await self._apply(layout, changed, missing, report)
+            while some := await self._database.write(partial(resolve_some, dialect=layout.dialect)):
+                synced.resolved += some
         await self._database.write(partial(self._conclude, layout, synced))
         if patterns is self._patterns:
             self.layout = layout
         self.on_synced(synced)
         return synced
+
+    async def add_words(self) -> None:
+        """Bring full-text search up to date."""
+        while await self._database.write(words.add_some):
+            pass
 
     async def _apply(
         self,

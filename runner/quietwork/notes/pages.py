@@ -1,8 +1,8 @@
 """Reading pages and their links back from the index."""
 
 import sqlite3
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from quietwork.notes import facts
 from quietwork.notes.paths import fold, without_md
@@ -13,8 +13,7 @@ _LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != fi
 _ORPHAN = f"(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable' AND NOT {_LINKED})"
 
 
-@dataclass(frozen=True, slots=True)
-class IndexedLink:
+class IndexedLink(NamedTuple):
     style: str
     target: str
     fragment: str
@@ -99,33 +98,41 @@ def text_of(db: sqlite3.Connection, file_id: int) -> str | None:
     return None if row is None else str(row[0])
 
 
-def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
-    if choice == "none":
-        return []
-    rows = db.execute(
-        f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
-            coalesce(path, ''), key
-        FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
-        WHERE source = ? {"AND status != 'ok'" if choice == "broken" else ""} ORDER BY links.id""",
-        (file_id,),
-    )
-    return [
-        _with_leads(db, link, key) if link.status == "broken_link" else link
-        for link, key in [(IndexedLink(*row[:-1]), row[-1]) for row in rows]
-    ]
+class LinkReader:
+    """For one transaction."""
+
+    def __init__(self, db: sqlite3.Connection, *, with_leads: bool) -> None:
+        self._db, self._with_leads = db, with_leads
+        self._leads: dict[tuple[str, str], tuple[str, str]] = {}
+
+    def links_of(self, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
+        if choice == "none":
+            return []
+        rows = self._db.execute(
+            f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
+                coalesce(path, ''), key
+            FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
+            WHERE source = ? {"AND status != 'ok'" * (choice == "broken")} ORDER BY links.id""",
+            (file_id,),
+        ).fetchall()
+        return [IndexedLink(*row[:-1] + self._leads_of(row[1], row[7], row[-1])) for row in rows]
+
+    def _leads_of(self, target: str, status: str, key: str) -> tuple[str, str]:
+        if status != "broken_link" or not self._with_leads:
+            return "", ""
+        if (target, key) not in self._leads:
+            renames = "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ?"
+            named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0"
+            ending = "/" + "/".join(p for p in without_md(fold(target)).split("/") if p.strip("."))
+            gone_to = {
+                new
+                for old, new in self._db.execute(f"{renames} LIMIT 100", (key,))
+                if f"/{without_md(fold(old))}".endswith(ending)
+            }
+            namesakes = {path for (path,) in self._db.execute(f"{named} LIMIT 2", (key,))}
+            self._leads[target, key] = _sole(gone_to), _sole(namesakes)
+        return self._leads[target, key]
 
 
-def _with_leads(db: sqlite3.Connection, link: IndexedLink, key: str) -> IndexedLink:
-    renamed = db.execute(
-        "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ? LIMIT 100", (key,)
-    ).fetchall()
-    ending = "/" + "/".join(p for p in without_md(fold(link.target)).split("/") if p.strip("."))
-    gone_to = {new for old, new in renamed if f"/{without_md(fold(old))}".endswith(ending)}
-    namesakes = db.execute(
-        "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2", (key,)
-    ).fetchall()
-    return replace(
-        link,
-        renamed_to=gone_to.pop() if len(gone_to) == 1 else "",
-        namesake=namesakes[0][0] if len(namesakes) == 1 else "",
-    )
+def _sole(paths: set[str]) -> str:
+    return paths.pop() if len(paths) == 1 else ""

@@ -47,6 +47,8 @@ def is_skipped(name: str) -> bool:
 
 
 def is_hidden(path: str) -> bool:
+    if not path.startswith(".") and "/." not in path and "node_modules" not in path:
+        return False
     return any(is_skipped(part) and part not in (".", "..") for part in path.split("/"))
 
 

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 LARGEST_PAGE = 10_000_000
 # Some disks keep times to 2 s. A file this fresh could change again under the same stamp.
 COARSEST_TIME = 2.0
+_FLAGS = sum(getattr(os, name, 0) for name in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
 
 
 class Unreadable(Exception):
@@ -42,10 +43,9 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path | str) -> bytes:
     """A regular file's bytes, never through a symlink and never past the limit."""
-    flags = sum(getattr(os, name, 0) for name in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
-    with open(os.open(path, os.O_RDONLY | flags), "rb") as file:
+    with open(os.open(path, os.O_RDONLY | _FLAGS), "rb", buffering=0) as file:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
             raise Unreadable("It is not a regular file.")
@@ -76,7 +76,7 @@ def _read_page(root: Path, reading: Reading, known_hash: str, layout: Layout) ->
     if abs(age) < COARSEST_TIME:
         reading.stamp = "unsure"
     try:
-        data = read_bytes(root / reading.path)
+        data = read_bytes(f"{root}/{reading.path}")
     except OSError as error:
         reading.stamp = "unsure"
         raise Unreadable(f"It cannot be read: {error.strerror}.") from None

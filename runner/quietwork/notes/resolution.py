@@ -6,6 +6,7 @@ a file that comes or goes can affect only the links with one of its keys.
 
 import posixpath
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from quietwork.notes.dialects import Dialect
@@ -43,6 +44,11 @@ def names_of(path: str, kind: Kind, dialect: Dialect, others: Sequence[str] = ()
 
 def wanted_by(source: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
     """None for a link that leads out of the index's sight, and so cannot be called broken."""
+    return _wanted_from(folder_of(source), target, style, dialect)
+
+
+@lru_cache(maxsize=4096)
+def _wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
     if dialect == "logseq" and style in ("wiki", "block"):
         return Wanted(name := f"[[{fold(target)}]]", (name,))
     name = fold(without_vault(target)).replace("\\", "/")
@@ -51,7 +57,7 @@ def wanted_by(source: str, target: str, style: Style, dialect: Dialect) -> Wante
         name = name.removesuffix(".html")
     if is_hidden(name) and "/" in name:
         return None
-    nearby = _normal(joined(fold(folder_of(source)), name))
+    nearby = _normal(joined(fold(folder), name))
     from_root = _normal(name)
     follows_paths = style != "wiki" and dialect != "obsidian"
     suffix = None

@@ -2,13 +2,14 @@
 
 import sqlite3
 from functools import cache
+from operator import itemgetter
 
 from quietwork.notes import findings
 from quietwork.notes.anchors import has_anchor
 from quietwork.notes.dialects import Dialect
 from quietwork.notes.resolution import Namesakes, wanted_by
 
-MOST_PER_COMMIT = 5000
+MOST_PER_COMMIT = 20_000
 
 
 def resolve_some(db: sqlite3.Connection, dialect: Dialect) -> int:
@@ -42,6 +43,7 @@ def resolve_some(db: sqlite3.Connection, dialect: Dialect) -> int:
             status = "ok" if has_anchor(known, fragment, dialect) else "broken_anchor"
         results.append((status, reaches, link_id))
         touched.update((source, reaches or source))
+    results.sort(key=itemgetter(2))
     db.executemany("UPDATE links SET status = ?, reaches = ? WHERE id = ?", results)
     findings.drop_settled(db, touched)
     return len(rows)

@@ -133,10 +133,11 @@ CREATE TABLE model_use (
 CREATE TABLE feeds (url TEXT PRIMARY KEY, etag TEXT NOT NULL, modified TEXT NOT NULL) WITHOUT ROWID;
 
 -- The rowid is the file's id. A row is deleted by repeating its values, so whatever changes
--- `words.spaced` needs a migration that rebuilds this table.
+-- `words._columns` needs a migration that rebuilds this table.
 CREATE VIRTUAL TABLE words USING fts5(
     title, body, content = '', tokenize = 'porter unicode61 remove_diacritics 2'
 );
+CREATE TABLE unworded (file INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE);
 CREATE TABLE vectors (
     file INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
     hash TEXT NOT NULL,  -- of the chunk

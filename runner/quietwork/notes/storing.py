@@ -50,7 +50,7 @@ class Storing:
         for old in filter(None, map(self._stored, paths)):
             self._set_names(old.id, set())
             if old.text is not None:
-                words.remove(self._db, old.id, _searched_title(old.path, old.title), old.text)
+                words.remove(self._db, old.id, old.path, old.title, old.text)
             self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
             findings.forget_page(self._db, old.path)
             facts.bump(self._db, "revision")
@@ -148,15 +148,15 @@ class Storing:
     def _make_searchable(self, file_id: int, new: Reading, old: _Stored | None) -> None:
         was = now = None
         if old is not None and old.text is not None:
-            was = _searched_title(old.path, old.title), old.text
+            was = old.path, old.title, old.text
         if new.kind == "page" and new.text is not None:
-            now = _searched_title(new.path, new.parsed.title), new.text
+            now = new.path, new.parsed.title, new.text
         if was == now:
             return
         if was:
             words.remove(self._db, file_id, *was)
         if now:
-            words.add(self._db, file_id, *now)
+            words.enqueue(self._db, file_id)
         (vectors.enqueue if now else vectors.forget)(self._db, file_id)
 
     def _is_own_write(self, path: str, content_hash: str) -> bool:
@@ -197,10 +197,6 @@ class Storing:
                 after=after,
             )
             event_log.append(self._db, event)
-
-
-def _searched_title(path: str, title: str) -> str:
-    return title if title == stem_of(path) else f"{title} {stem_of(path)}"
 
 
 def _differs(old: _Stored, new: Reading) -> bool:

@@ -4,9 +4,10 @@ import re
 import sqlite3
 import unicodedata
 
-from quietwork.notes.paths import fold
+from quietwork.notes.paths import fold, stem_of
 
 MOST_TERMS = 40
+MOST_PER_COMMIT = 2_000_000
 SNIPPET_LENGTH = 160
 
 # Scripts that put no spaces between words. Each character is a token, and a word is a phrase.
@@ -27,14 +28,34 @@ def spaced(text: str) -> str:
     return _CHARACTER.sub(r" \g<0> ", unicodedata.normalize("NFKC", text))
 
 
-def add(db: sqlite3.Connection, file_id: int, title: str, text: str) -> None:
-    statement = "INSERT INTO words (rowid, title, body) VALUES (?, ?, ?)"
-    db.execute(statement, (file_id, spaced(title), spaced(text)))
+def enqueue(db: sqlite3.Connection, file_id: int) -> None:
+    """Adding words costs more than all else that a page needs, and no link check waits for it."""
+    db.execute("INSERT INTO unworded VALUES (?)", (file_id,))
 
 
-def remove(db: sqlite3.Connection, file_id: int, title: str, text: str) -> None:
-    statement = "INSERT INTO words (words, rowid, title, body) VALUES ('delete', ?, ?, ?)"
-    db.execute(statement, (file_id, spaced(title), spaced(text)))
+def add_some(db: sqlite3.Connection) -> int:
+    """Add the words of some pages that are waiting, and return how many."""
+    rows, size = [], 0
+    for file_id, path, title, text in db.execute(
+        """SELECT file, path, title, text
+        FROM unworded CROSS JOIN texts USING (file) CROSS JOIN files ON id = file"""
+    ):
+        rows.append((file_id, *_columns(path, title, text)))
+        if (size := size + len(text) + 100) > MOST_PER_COMMIT:
+            break
+    db.executemany("DELETE FROM unworded WHERE file = ?", [row[:1] for row in rows])
+    db.executemany("INSERT INTO words (rowid, title, body) VALUES (?, ?, ?)", rows)
+    return len(rows)
+
+
+def remove(db: sqlite3.Connection, file_id: int, path: str, title: str, text: str) -> None:
+    if not db.execute("DELETE FROM unworded WHERE file = ?", (file_id,)).rowcount:
+        statement = "INSERT INTO words (words, rowid, title, body) VALUES ('delete', ?, ?, ?)"
+        db.execute(statement, (file_id, *_columns(path, title, text)))
+
+
+def _columns(path: str, title: str, text: str) -> tuple[str, str]:
+    return spaced(title if title == stem_of(path) else f"{title} {stem_of(path)}"), spaced(text)
 
 
 def terms_of(query: str) -> list[str]:

@@ -1,0 +1,143 @@
+"""Measurements of whole processes, on a generated workspace."""
+
+import os
+import random
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from quietwork_proto import Endpoint, control_pb2_grpc, dial
+from quietwork_proto import control_pb2 as pb
+
+QUIETWORK = [sys.executable, "-m", "quietwork"]
+CHECK = ["once", "--only", "structural_maintenance", "--no-embeddings", "--json"]
+IMPORTS = "import anyio, click, grpc, pydantic, pyromark, sqlite_utils, watchfiles, yaml"
+BARE_SERVER = f"""{IMPORTS}
+import asyncio, sys
+async def main():
+    server = grpc.aio.server()
+    server.add_insecure_port("127.0.0.1:0")
+    await server.start()
+    print(flush=True)
+    async for _ in watchfiles.awatch(sys.argv[1], step=250):
+        pass
+asyncio.run(main())
+"""
+
+
+def generate(root, pages):
+    """About 2.3 kB and 8 links a page, of which one in a hundred is broken."""
+    chance = random.Random(pages)
+    syllables = [c + v for c in "bcdfghklmnprstvw" for v in "aeiou"]
+    words = ["".join(chance.choices(syllables, k=chance.randint(1, 4))) for _ in range(20_000)]
+    weights = [0.0]
+    for rank in range(len(words)):
+        weights.append(weights[-1] + 1 / (rank + 10))
+    weights = weights[1:]
+    names = [f"{words[n % 20_000]}-{chance.choice(words)}-{n}" for n in range(pages)]
+    for number, name in enumerate(names):
+        parts = [f"---\ntags: [{chance.choice(words[:50])}]\ncreated: 2026-01-05\n---\n# {name}"]
+        for section in range(8):
+            target = chance.choice(names) if chance.random() > 0.01 else chance.choice(words)
+            prose = " ".join(chance.choices(words, cum_weights=weights, k=42))
+            parts.append(f"## Part {section}\n\n" * (section % 3 == 0) + f"{prose} [[{target}]].")
+        (folder := root / f"folder-{number % 40}").mkdir(parents=True, exist_ok=True)
+        (folder / f"{name}.md").write_text("\n\n".join(parts) + "\n")
+    return root
+
+
+@contextmanager
+def fresh_home(config="embedding.enabled = false"):
+    with tempfile.TemporaryDirectory() as home:
+        Path(home, "config.toml").write_text(config)
+        os.environ["QUIETWORK_HOME"] = home
+        yield
+
+
+def timed(command, **options):
+    """Seconds, and the most megabytes that any one of its processes held."""
+    began, peak = time.perf_counter(), 0
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, **options) as process:
+        parent = psutil.Process(process.pid)
+        while True:
+            with suppress(psutil.Error):
+                peak = max(peak, *(p.memory_info().rss for p in [parent, *parent.children()]))
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.05)
+                return time.perf_counter() - began, peak / 1e6
+
+
+def cold_check(root):
+    with fresh_home():
+        return timed([*QUIETWORK, "-w", root, *CHECK])
+
+
+def foam_check(root, foam):
+    quiet = {**os.environ, "FOAM_TELEMETRY": "0", "XDG_CONFIG_HOME": tempfile.gettempdir()}
+    command = [foam, "list", "placeholders", "--workspace", root, "--format", "json"]
+    return timed(command, env=quiet, stderr=subprocess.DEVNULL)
+
+
+@contextmanager
+def launched(command):
+    """The process, its first line, and the seconds until that came."""
+    began = time.perf_counter()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, **pipes) as process:
+        line = process.stdout.readline()
+        try:
+            yield process, line, time.perf_counter() - began
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def served(root):
+    with (
+        launched([*QUIETWORK, "serve", root]) as (process, line, seconds),
+        dial(Endpoint.from_json(line)) as channel,
+    ):
+        yield process, control_pb2_grpc.ControlStub(channel), seconds
+
+
+def slowest_health_answer(root):
+    """In seconds, while a cold runtime indexes and checks the workspace."""
+    with fresh_home(), served(root) as (_, control, _):
+        only = pb.RunOnceRequest(only=["structural_maintenance"], no_embeddings=True)
+        (work := threading.Thread(target=control.RunOnce, args=(only,))).start()
+        slowest = 0
+        while work.is_alive():
+            began = time.perf_counter()
+            control.GetHealth(pb.GetHealthRequest())
+            slowest = max(slowest, time.perf_counter() - began)
+            work.join(0.05)
+        return slowest
+
+
+def save_to_searchable(root, control):
+    began, word = time.perf_counter(), f"zq{random.randrange(10**9)}"
+    (root / "saved.md").write_text(word)
+    while not control.Search(pb.SearchRequest(text=word)).hits:
+        time.sleep(0.005)
+    return time.perf_counter() - began
+
+
+def idle_cost(pid, seconds):
+    """Megabytes, and CPU milliseconds a minute, of a process and its children."""
+
+    def family():
+        return [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
+
+    def spent():
+        threads = (t for p in family() for t in Path(f"/proc/{p.pid}/task").glob("*/schedstat"))
+        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e6
+
+    before = spent()
+    time.sleep(seconds)
+    return sum(p.memory_info().rss for p in family()) / 1e6, (spent() - before) * 60 / seconds
