@@ -1,4 +1,5 @@
 PYTHON ?= python3
+NODE_HOST := docs/examples/node-host
 DEMO := build/demo
 WORKSPACE ?= build/demo/world
 VENV ?= .venv
@@ -10,15 +11,23 @@ STUBS ?= proto
 # The path reaches the command through the environment, so that no shell reads it.
 override WORKSPACE := $(value WORKSPACE)
 export WORKSPACE
+PREPARE_DEMO = [ "$$WORKSPACE" != $(DEMO)/world ] || [ -d $(DEMO) ] || \
+	sh docs/examples/demo.sh "$(abspath $(BIN))/quietwork" $(DEMO)
 
-.PHONY: run test lint stubs check-stubs constraints
+.PHONY: run desktop screenshot test lint stubs check-stubs constraints
 
 run: $(VENV)/.installed
-	@[ "$$WORKSPACE" != $(DEMO)/world ] || [ -d $(DEMO) ] || \
-		sh docs/examples/demo.sh "$(abspath $(BIN))/quietwork" $(DEMO)
+	@$(PREPARE_DEMO)
 	@$(BIN)/quietwork once -- "$$WORKSPACE"
 
-test: $(VENV)/.dev
+desktop: $(VENV)/.desktop
+	@$(PREPARE_DEMO)
+	@$(BIN)/quietwork open -- "$$WORKSPACE"
+
+screenshot: $(VENV)/.dev
+	QT_QPA_PLATFORM=offscreen $(BIN)/python tests/shell/screenshots.py docs/shell.png
+
+test: $(VENV)/.dev $(NODE_HOST)/node_modules
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev check-stubs
@@ -49,7 +58,17 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) -c constraints.txt -e .
 	@touch $@
 
+# Without Node, its one test is skipped.
+$(NODE_HOST)/node_modules: $(NODE_HOST)/package.json
+	@if command -v npm > /dev/null; then \
+		cd $(NODE_HOST) && npm install --silent --no-audit --no-fund --no-package-lock && touch node_modules; \
+	fi
+
+$(VENV)/.desktop: $(VENV)/.installed
+	$(PIP) -c constraints.txt -e '.[desktop]'
+	@touch $@
+
 $(VENV)/.dev: $(VENV)/.installed
 	$(PIP) 'pip>=25.1'
-	$(PIP) -c constraints.txt --group dev -e '.[anthropic,ollama,openai]'
+	$(PIP) -c constraints.txt --group dev -e '.[anthropic,desktop,ollama,openai]'
 	@touch $@

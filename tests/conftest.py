@@ -1,4 +1,7 @@
 import logging
+import os
+from contextlib import suppress
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,6 +11,12 @@ from support.folders import copy_world
 from support.notes import open_notes
 from support.processes import Command
 from support.servers import Feeds, ScriptedModel, http_server
+
+os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+# Loaded only where Qt's system libraries are, as without them it would stop every test.
+with suppress(ImportError):
+    import_module("PySide6.QtWidgets")
+    pytest_plugins = ["pytestqt.plugin"]
 
 settings.register_profile(
     "seeded",

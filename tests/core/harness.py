@@ -23,6 +23,7 @@ _MAY_BLOCK = [
     ("quietwork/stores/__init__.py", "store_at"),
     ("quietwork/core/cadences.py", "_find_zone"),
     ("quietwork/core/arguments.py", "_adapter"),
+    ("shibokensupport/feature.py", "_mod_uses_pyside"),  # Qt reads each module that is imported.
 ]
 
 

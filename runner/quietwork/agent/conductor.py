@@ -126,7 +126,7 @@ class Conductor:
         guard, request = assignment.guard, _request_for(assignment, run)
         if unanswered := [need for need in assignment.needs if need.key not in verdicts]:
             lines = [f"- {line}" for need in unanswered for line in need.text.split("\n")]
-            guard, request.ask = Guard(name, frozenset()), "\n".join([f"May {name}:", *lines])
+            guard, request.ask = Guard(name, frozenset()), "\n".join([f"{name} asks to:", *lines])
         elif "model" in denied:
             guard = replace(guard, capabilities=guard.capabilities - {"use_model"}, model=None)
         request.answers.update({q.interrupt: answer for q, answer in answered})

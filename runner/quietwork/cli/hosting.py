@@ -1,4 +1,4 @@
-"""`once`, `serve` and `worker`."""
+"""`once`, `serve`, `open` and `worker`."""
 
 import sys
 
@@ -72,4 +72,16 @@ def worker(reference: str, exit_with_parent: bool) -> None:
     stopper.serve(open_worker(runner, workspace_path()), lambda server: server)
 
 
-COMMANDS = (once, serve, worker)
+@command("open")
+@path_argument
+def open_() -> None:
+    """Open the desktop shell."""
+    from quietwork.cli.launching import become
+    from quietwork.state import existing_folder
+
+    given = click.get_current_context().meta.get("workspace")
+    folders = [] if given is None else [str(existing_folder(given))]
+    become("quietwork_shell", folders, extra="desktop", needs="PySide6")
+
+
+COMMANDS = (once, serve, open_, worker)

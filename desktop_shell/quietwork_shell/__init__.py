@@ -1,0 +1,1 @@
+"""The desktop shell. It knows the runtime only through `quietwork_proto`."""

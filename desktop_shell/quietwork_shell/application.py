@@ -1,0 +1,111 @@
+"""The windows, the tray icon, and every way to quit."""
+
+import signal
+import socket
+import time
+from functools import partial
+from pathlib import Path
+
+from PySide6.QtCore import QSocketNotifier
+from PySide6.QtWidgets import QApplication, QFileDialog, QMenu, QSystemTrayIcon
+
+from quietwork_proto.launching import SHUTDOWN_LIMIT
+from quietwork_shell import theme, words
+from quietwork_shell.connection import Connection
+from quietwork_shell.welcome import Welcome, recent_folders, remember
+from quietwork_shell.window import Window
+
+
+class Application:
+    def __init__(self, qt: QApplication) -> None:
+        self._qt = qt
+        self.windows: dict[Path, Window] = {}
+        self.welcome: Welcome | None = None
+        self._closing: list[Connection] = []
+        qt.setApplicationName("Quietwork")
+        qt.setWindowIcon(theme.icon())
+        theme.follow_the_system(qt)
+        self._tray, self._tray_menu = QSystemTrayIcon(theme.icon()), QMenu()
+        self._tray_menu.addAction("Open a folder…", self.pick)
+        self._tray_menu.addAction("Quit", qt.quit)
+        self._tray.setContextMenu(self._tray_menu)
+        self._tray.activated.connect(self._raise_windows)
+        self._tray.messageClicked.connect(self._raise_windows)
+        self._tray.setVisible(QSystemTrayIcon.isSystemTrayAvailable())
+
+    def start(self, folders: list[Path]) -> None:
+        for folder in folders:
+            self.open(folder)
+        if not folders:
+            self._show_welcome()
+
+    def pick(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(None, "Open a folder of notes"):
+            self.open(Path(folder))
+
+    def open(self, folder: Path) -> Window:
+        if (root := folder.resolve()) not in self.windows:
+            window = self.windows[root] = Window(root)
+            window.closed.connect(partial(self._closed, root))
+            window.link.opened.connect(partial(remember, root))
+            window.waiting_grew.connect(partial(self._notify, root))
+            menu = window.file_menu
+            menu.addAction("&Open a folder…", "Ctrl+O", self.pick)
+            recent = menu.addMenu("Open &recent")
+            recent.aboutToShow.connect(partial(self._list_recent, recent))
+            menu.addSeparator()
+            menu.addAction("&Close workspace", "Ctrl+W", partial(self.close, root))
+            menu.addAction("&Quit", "Ctrl+Q", self._qt.quit)
+        self.windows[root].show()
+        self.windows[root].activateWindow()
+        if self.welcome is not None:
+            self.welcome.close()
+        return self.windows[root]
+
+    def close(self, root: Path) -> None:
+        if len(self.windows) == 1:
+            self._show_welcome()
+        self.windows[root].close()
+
+    def shut_down(self) -> None:
+        for window in list(self.windows.values()):
+            window.close()
+        deadline = time.monotonic() + SHUTDOWN_LIMIT
+        for link in self._closing:
+            link.join(max(0.0, deadline - time.monotonic()))
+
+    def quit_on_signals(self) -> None:
+        """Python runs a handler only when it has control, so a signal also writes to a socket."""
+        self._sockets = ours, theirs = socket.socketpair()
+        theirs.setblocking(False)
+        signal.set_wakeup_fd(theirs.fileno())
+        self._notifier = QSocketNotifier(ours.fileno(), QSocketNotifier.Type.Read)
+        self._notifier.activated.connect(lambda: ours.recv(64) and self._qt.exit())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: None)
+
+    def _closed(self, root: Path) -> None:
+        if (window := self.windows.pop(root, None)) is not None:
+            self._closing = [link for link in self._closing if not link.join(0)] + [window.link]
+            window.deleteLater()
+
+    def _show_welcome(self) -> None:
+        self.welcome = Welcome(self.pick, self.open)
+        self.welcome.show()
+
+    def _list_recent(self, menu: QMenu) -> None:
+        menu.clear()
+        for folder in recent_folders():
+            menu.addAction(str(folder).replace("&", "&&"), partial(self.open, folder))
+
+    def _notify(self, root: Path, count: int) -> None:
+        if self._tray.isVisible() and not self.windows[root].isActiveWindow():
+            # A title is plain text on every desktop, and a body is not.
+            self._tray.showMessage(
+                root.name, f"{words.counted(count, 'item')} in your inbox.", theme.icon()
+            )
+
+    def _raise_windows(self) -> None:
+        for window in self.windows.values():
+            window.showNormal()
+            window.activateWindow()

@@ -1,0 +1,171 @@
+"""One workspace's runtime, for the UI thread: calls that never block, and streams as signals."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import grpc
+from PySide6.QtCore import QObject, Qt, QTimer, Signal
+
+from quietwork_proto import control_pb2 as pb
+from quietwork_proto import control_pb2_grpc
+from quietwork_proto.launching import Launcher, LaunchFailed
+
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 30.0
+# Streams reach the window no more often than this, however busy the runtime is.
+FRAME_MS = 100
+
+
+class Connection(QObject):
+    opened = Signal()
+    lost = Signal(str)
+    health_changed = Signal(object)
+    runs_changed = Signal(list)
+    failed = Signal(str)
+    """A call that nobody else handles was refused."""
+    _posted = Signal(object)
+
+    def __init__(self, root: Path, parent: QObject) -> None:
+        super().__init__(parent)
+        self.root, self.launcher = root, Launcher(root)
+        self.health = pb.Health()
+        self.pid: int | None = None
+        self._control: Any = None
+        self._health_stream: Any = None
+        self._closing, self._retry_now = threading.Event(), threading.Event()
+        self._lock = threading.Lock()
+        self._news: tuple[list[pb.Health], dict[str, pb.Run]] = [], {}
+        self._frame = QTimer(self, singleShot=True, interval=FRAME_MS)
+        self._frame.timeout.connect(self._deliver_news)
+        self._posted.connect(self._perform, Qt.ConnectionType.QueuedConnection)
+        self._thread = threading.Thread(target=self._keep_connected, daemon=True)
+
+    @property
+    def is_open(self) -> bool:
+        return self._control is not None
+
+    def open(self) -> None:
+        self._thread.start()
+
+    def retry(self) -> None:
+        self._retry_now.set()
+
+    def close(self) -> None:
+        """A runtime that was launched here is told to stop. One that was attached to is left."""
+        self._closing.set()
+        self._retry_now.set()
+        self.launcher.dismiss()
+        with self._lock:
+            self._control = None
+            if self._health_stream is not None:
+                self._health_stream.cancel()
+
+    def join(self, seconds: float) -> bool:
+        """After `close`, wait for the runtime to go, and say whether it has."""
+        self._thread.join(seconds)
+        return not self._thread.is_alive()
+
+    def call(
+        self,
+        method: str,
+        request: object,
+        then: Callable[[Any], object] = lambda _: None,
+        otherwise: Callable[[str], object] | None = None,
+    ) -> None:
+        """Either function is called later, on the UI thread."""
+        refused = otherwise or self.failed.emit
+
+        def done(future: Any) -> None:
+            try:
+                reply = future.result()
+            except (grpc.RpcError, grpc.FutureCancelledError) as error:
+                self._post(partial(refused, _words_for(error)))
+            else:
+                self._post(lambda: then(reply))
+
+        # A call on a channel that has been closed crashes gRPC, so the two never overlap.
+        with self._lock:
+            future = self._control and getattr(self._control, method).future(request)
+        if future is None:
+            self._post(lambda: refused("The runtime is not running."))
+        else:
+            future.add_done_callback(done)
+
+    def _post(self, action: Callable[[], object]) -> None:
+        if not self._closing.is_set():
+            with suppress(RuntimeError):  # The window has been deleted.
+                self._posted.emit(action)
+
+    def _perform(self, action: Callable[[], object]) -> None:
+        if not self._closing.is_set():
+            action()
+
+    def _keep_connected(self) -> None:
+        pause = FIRST_BACKOFF
+        while not self._closing.is_set():
+            began = time.monotonic()
+            try:
+                channel, endpoint = self.launcher.reach()
+                self.pid = endpoint.pid
+                with channel:
+                    self._follow(control_pb2_grpc.ControlStub(channel))
+                    with self._lock:
+                        self._control = self._health_stream = None
+                reason = "The runtime has stopped."
+            except (LaunchFailed, OSError) as error:
+                reason = f"This folder cannot be opened: {str(error).rstrip('.')}."
+            pause = FIRST_BACKOFF if time.monotonic() - began > LONGEST_BACKOFF else pause
+            self._post(partial(self.lost.emit, reason))
+            self._retry_now.wait(0 if self._closing.is_set() else pause)
+            self._retry_now.clear()
+            pause = min(2 * pause, LONGEST_BACKOFF)
+        self.launcher.reap()
+
+    def _follow(self, control: Any) -> None:
+        def follow_runs() -> None:
+            with suppress(grpc.RpcError):
+                for run in runs:
+                    self._note(run)
+
+        with suppress(grpc.RpcError):
+            (runs := control.WatchRuns(pb.RunRequest())).initial_metadata()
+            threading.Thread(target=follow_runs, daemon=True).start()
+            with self._lock:
+                if self._closing.is_set():
+                    return
+                self._control = control
+                self._health_stream = control.WatchHealth(pb.GetHealthRequest())
+            self._post(self.opened.emit)
+            for health in self._health_stream:
+                self._note(health)
+
+    def _note(self, news: pb.Health | pb.Run) -> None:
+        with self._lock:
+            health, runs = self._news
+            first = not (health or runs)
+            if isinstance(news, pb.Run):
+                runs[news.id] = news
+            else:
+                health[:] = [news]
+        if first:
+            self._post(self._frame.start)
+
+    def _deliver_news(self) -> None:
+        with self._lock:
+            (health, runs), self._news = self._news, ([], {})
+        if health and self.is_open:
+            self.health = health[0]
+            self.health_changed.emit(self.health)
+        if runs:
+            self.runs_changed.emit(list(runs.values()))
+
+
+def _words_for(error: Any) -> str:
+    if not isinstance(error, grpc.RpcError) or error.code().name in ("UNAVAILABLE", "CANCELLED"):
+        return "The runtime is not running."
+    text = str(error.details())
+    return text[:1].upper() + text[1:]

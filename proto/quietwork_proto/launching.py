@@ -1,0 +1,110 @@
+"""Reaching a workspace's runtime, or launching one that ends with this process. Internal."""
+
+import subprocess
+import sys
+import threading
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+
+import grpc
+
+from quietwork_proto.dialling import dial
+from quietwork_proto.endpoint import PROTOCOL, Endpoint, find_endpoint
+from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_proto.v1.control_pb2_grpc import ControlStub
+
+SHUTDOWN_LIMIT = 5.0
+
+
+class LaunchFailed(Exception):
+    """Its message is fit to show."""
+
+
+class Launcher:
+    """Every method but `dismiss` blocks."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._lock = threading.Lock()
+        self._dismissed = False
+        self.process: subprocess.Popen[bytes] | None = None
+        """Set only for a runtime that was launched here."""
+
+    def reach(self) -> tuple[grpc.Channel, Endpoint]:
+        self.reap()
+        try:
+            return self._attach() or self._launch()
+        except LaunchFailed:
+            if attached := self._attach():  # Another host was launching it too.
+                return attached
+            raise
+
+    def dismiss(self) -> None:
+        """Tell a runtime that was launched here to stop, and launch no other."""
+        with self._lock:
+            self._dismissed = True
+            self._hang_up()
+
+    def reap(self) -> None:
+        """See that a runtime that was launched here has gone."""
+        with self._lock:
+            process = self.process
+            self._hang_up()
+        if process is not None:
+            try:
+                process.wait(SHUTDOWN_LIMIT)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+        self.process = None
+
+    def _hang_up(self) -> None:
+        if self.process is not None and self.process.stdin is not None:
+            with suppress(OSError):
+                self.process.stdin.close()
+
+    def _attach(self) -> tuple[grpc.Channel, Endpoint] | None:
+        if (endpoint := find_endpoint(self._root)) is None:
+            return None
+        if endpoint.protocol != PROTOCOL:
+            raise LaunchFailed("another version of Quietwork has this folder open")
+        with suppress(OSError):
+            channel = dial(endpoint)
+            with suppress(grpc.RpcError):
+                ControlStub(channel).GetHealth(pb.GetHealthRequest(), timeout=5)
+                return channel, endpoint
+            channel.close()
+        return None
+
+    def _launch(self) -> tuple[grpc.Channel, Endpoint]:
+        command = [sys.executable, "-P", "-m", "quietwork", "serve", "--exit-with-parent"]
+        with self._lock:
+            if self._dismissed:
+                raise LaunchFailed("it is closing")
+            pipe = subprocess.PIPE
+            process = self.process = subprocess.Popen(
+                [*command, "--", str(self._root)], stdin=pipe, stdout=pipe, stderr=pipe
+            )
+        assert process.stdout is not None
+        last_lines = deque[bytes](maxlen=25)
+
+        def drain() -> None:
+            assert process.stderr is not None
+            with process.stderr:
+                last_lines.extend(line for line in process.stderr if not line.startswith(b"{"))
+
+        (draining := threading.Thread(target=drain, daemon=True)).start()
+        with process.stdout:
+            line = process.stdout.readline()
+        with suppress(ValueError, OSError):
+            return dial(endpoint := Endpoint.from_json(line)), endpoint
+        self.reap()
+        draining.join(1)
+        said = b"".join(last_lines).decode(errors="replace").strip()
+        reason = (
+            said.removeprefix("quietwork: ")
+            if said.startswith("quietwork: ")
+            else said.rpartition("\n")[2]
+        )
+        raise LaunchFailed(reason or f"the runtime exited with status {process.returncode}")

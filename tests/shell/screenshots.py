@@ -1,0 +1,79 @@
+"""Pictures of the shell on the demo world, with a real runtime.
+
+screenshots.py FILE.png takes the one in the README. With a folder, it takes every view.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PySide6.QtCore import QEventLoop, QTimer
+from PySide6.QtWidgets import QApplication
+
+from quietwork_proto import control_pb2 as pb
+from quietwork_shell import theme
+from quietwork_shell.application import Application
+
+DEMO = Path(__file__).parents[2] / "docs/examples/demo.sh"
+
+
+def wait(ms):
+    QTimer.singleShot(ms, (loop := QEventLoop()).quit)
+    loop.exec()
+
+
+def until(condition):
+    for _ in range(600):
+        wait(100)
+        if condition():
+            return
+    raise TimeoutError
+
+
+def take_every_view(qt, window, prefix):
+    for shade in ("LIGHT", "DARK"):
+        theme.apply(qt, getattr(theme, shade))
+        for place in range(len(window.views) + 1):
+            window.inbox.tabs.setCurrentIndex(place // len(window.views))
+            window.go_to(place % len(window.views))
+            wait(400)
+            window.grab().save(f"{prefix}-{shade.lower()}-{place}.png")
+
+
+def main(target, scratch):
+    os.environ["QUIETWORK_HOME"] = str(scratch / "home")
+    subprocess.run(["sh", DEMO, Path(sys.executable).with_name("quietwork"), scratch], check=True)
+    application = Application(qt := QApplication([]))
+    theme.apply(qt, theme.LIGHT)
+    window = application.open(scratch / "world")
+    table = window.inbox.candidates.table
+    until(lambda: window.link.is_open)
+    window.link.call("RunOnce", pb.RunOnceRequest())
+    until(lambda: len(table.rows.items) == 10 and window.status.text() == "All quiet")
+    table.selectRow(next(n for n, c in enumerate(table.rows.items) if "Edda" in c.summary))
+    if target.suffix == ".png":
+        window.resize(1060, 560)
+        wait(400)
+        window.grab().save(str(target))
+    else:
+        window.search.query.setText("who steers wagons?")
+        take_every_view(qt, window, target / "full")
+        window.schedules.open_form(None)
+        window.schedules.form.kind.setCurrentIndex(1)
+        window.schedules.form.when.setText("0 9 * * MON")
+        wait(400)
+        window.schedules.form.grab().save(str(target / "form.png"))
+        (scratch / "empty").mkdir()
+        config = '[categories.external_imports]\nsources = [{ folder = "~/Inbox" }]'
+        (scratch / "empty/quietwork.toml").write_text(config)
+        empty = application.open(scratch / "empty")
+        until(lambda: empty.inbox.asking.text() and empty.status.text() == "All quiet")
+        take_every_view(qt, empty, target / "empty")
+    application.shut_down()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(sys.argv[1]), Path(folder))

@@ -1,0 +1,186 @@
+"""The shell against real runtimes."""
+
+import os
+import signal
+import subprocess
+
+import psutil
+import pytest
+
+from quietwork_proto import control_pb2 as pb
+from quietwork_proto import find_endpoint
+from support.folders import REPOSITORY, chain, write
+from support.needs import lacking
+from support.processes import QUIETWORK, assert_gone, serving
+from support.runtimes import IMPORTS, MAINTENANCE, NO_AGENT, PROPOSALS
+
+try:
+    from PySide6.QtCore import Qt
+    from PySide6.QtWidgets import QLabel
+except ImportError as error:
+    lacking(f"a system library for Qt ({error})")
+
+from quietwork_shell.application import Application
+from quietwork_shell.welcome import recent_folders
+
+HOST = REPOSITORY / "tests/cli"
+
+
+@pytest.fixture
+def shell(qapp):
+    yield (application := Application(qapp))
+    application.shut_down()
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+
+
+def show(window, view):
+    window.go_to(window.views.index(view))
+    return view
+
+
+def tasks(window):
+    return {task.name: task for task in window.health.table.rows.items}
+
+
+def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
+    write(world, {"quietwork.toml": f'categories.{IMPORTS}.sources = [{{ folder = "<b>x" }}]\n'})
+    window = shell.open(world)
+    inbox, page = window.inbox.candidates, world / "Places/Cinder Point.md"
+    before = page.read_text()
+    until(lambda: len(inbox.table.rows.items) == 8 and "<b>x" in window.inbox.asking.text())
+    assert {label.textFormat() for label in window.findChildren(QLabel)} == {
+        Qt.TextFormat.PlainText
+    }
+    assert "[[Tidewatch Keep|The Watch]]" in inbox.diff.toPlainText()
+    window.activateWindow()
+    until(inbox.table.hasFocus)
+    qtbot.keyClick(inbox.table, "a")
+    until(lambda: len(inbox.table.rows.items) == 7)
+    assert "[[Tidewatch Keep|The Watch]]" in page.read_text()
+    qtbot.keyClick(inbox.table, "u")
+    until(lambda: len(inbox.table.rows.items) == 8)
+    assert page.read_text() == before
+    inbox.table.selectAll()
+    qtbot.keyClick(inbox.table, "r")
+    until(lambda: not inbox.table.rows.items)
+    window.inbox.answers["deny"].click()
+    until(lambda: not window.inbox.asking.isVisible())
+
+    show(window, window.health)
+    until(lambda: tasks(window)["indexing"].status == "idle")
+    indexed = tasks(window)["indexing"].last_run_ms
+    write(world, {"New.md": "A lighthouse."})
+    until(lambda: tasks(window)["indexing"].last_run_ms > indexed)
+    show(window, window.search).query.setText("lighthouse")
+    until(lambda: [hit.page for hit in window.search.table.rows.items] == ["New.md"])
+    until(lambda: "New.md" in [event.page for event in show(window, window.log).table.rows.items])
+
+    until(lambda: show(window, window.agent).cards)
+    card = window.agent.cards[PROPOSALS]
+    for typed in ("often", "2h"):
+        card.cadence.selectAll()
+        qtbot.keyClicks(card.cadence, typed)
+        qtbot.keyClick(card.cadence, Qt.Key.Key_Return)
+        until(lambda typed=typed: card.problem.isVisible() == (typed == "often"))
+    assert "'often' is not a duration" in card.problem.text()
+    assert 'cadence = "2h"' in (world / "quietwork.toml").read_text()
+    card.grant.activated.emit(2)
+    show(window, window.health)
+    until(lambda: PROPOSALS not in tasks(window))
+
+    runtime = psutil.Process(window.link.pid)
+    family = [runtime, *runtime.children()]
+    shell.close(world)
+    assert_gone(family)
+    assert shell.welcome.isVisible()
+    assert recent_folders() == [world]
+
+
+def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, until):
+    write(root, {"quietwork.toml": "dialect = 3"})
+    window, gone = shell.open(root), shell.open(root / "gone")
+    until(lambda: "quietwork.toml, line 1: dialect" in window.message.text())
+    until(lambda: "gone does not exist" in gone.message.text())
+    gone.close()
+    write(root, {"quietwork.toml": NO_AGENT})
+    until(lambda: window.link.is_open and not window.banner.isVisible())
+    os.kill(first := window.link.pid, signal.SIGKILL)
+    until(lambda: window.banner.isVisible() and "The runtime has stopped" in window.message.text())
+    until(lambda: window.link.pid != first and window.status.text() == "All quiet")
+
+
+def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qtbot, until):
+    write(root, {**chain(250), "quietwork.toml": NO_AGENT.partition("\n")[2]})
+    with serving("serve", root, "--app", "host_app:setup", cwd=HOST) as served:
+        served.health_when(lambda _, tasks: tasks[MAINTENANCE].last_outcome)
+        for _ in range(250):
+            served.control.SubmitRun(pb.SubmitRunRequest(task="break", delay="1h"))
+        window = shell.open(root)
+        window.inbox.tabs.setCurrentIndex(1)
+        for view, table in (
+            (window.inbox, window.inbox.findings.table),
+            (window.runs, window.runs.table),
+        ):
+            show(window, view)
+            for count in (100, 200):
+                until(lambda table=table, count=count: len(table.rows.items) == count)
+                table.scrollToBottom()
+        assert window.link.pid == served.endpoint.pid
+
+        run = served.control.SubmitRun(pb.SubmitRunRequest(task="listen"))
+        until(lambda: window.runs.table.rows.items[0].id == run.id)
+        window.runs.table.selectRow(0)
+        window.runs.record.correction.setText("louder")
+        window.runs.record.correction.returnPressed.emit()
+        until(lambda: window.runs.table.current.result_json == '"louder"')
+        served.control.SubmitRun(
+            pb.SubmitRunRequest(task="export", arguments_json='{"page":"<i>"}')
+        )
+        until(lambda: window.runs.table.rows.items[0].title == "export: <i>")
+        window.runs.table.selectRow(0)
+        until(lambda: window.runs.record.log.toPlainText().endswith("exporting <i>"))
+
+        schedules = show(window, window.schedules)
+        schedules.open_form(None)
+        (form := schedules.form).task.setCurrentText("export")
+        form.kind.setCurrentText("Cron")
+        form.when.setText("0 9 * * MON")
+        until(lambda: form.preview.text().startswith("At 09:00 on Monday\nMon "))
+        form.save.click()
+        until(lambda: "rguments.page" in form.problem.text())
+        form.arguments.setText('{"page": "Keep.md"}')
+        form.save.click()
+        until(lambda: "export: Keep.md" in [s.title for s in schedules.table.rows.items])
+        schedules.table.selectRow(0)
+        schedules.pause.click()
+        until(lambda: schedules.table.current.paused)
+
+        shell.shut_down()
+        assert served.control.GetHealth(pb.GetHealthRequest()).task_count
+
+
+def test_sigterm_ends_the_shell_and_its_runtime(root, until):
+    write(root, {"quietwork.toml": NO_AGENT})
+    with subprocess.Popen([*QUIETWORK, "open", root], stderr=subprocess.PIPE) as process:
+        until(lambda: find_endpoint(root))
+        runtime = psutil.Process(find_endpoint(root).pid)
+        process.terminate()
+        assert b"Traceback" not in process.communicate()[1]
+    assert process.returncode == 0
+    assert_gone([runtime])
+
+
+@pytest.mark.parametrize(
+    ("platform", "words"), [("", "there is no display"), ("none", "no window can be opened")]
+)
+def test_with_no_display_it_says_so_in_one_line(root, platform, words):
+    screens = {"DISPLAY": "", "WAYLAND_DISPLAY": "", "QT_QPA_PLATFORM": platform}
+    done = subprocess.run(
+        [*QUIETWORK, "open", root], capture_output=True, text=True, env=os.environ | screens
+    )
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, words in line) == (1, True)
