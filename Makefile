@@ -70,5 +70,5 @@ $(VENV)/.desktop: $(VENV)/.installed
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(PIP) 'pip>=25.1'
-	$(PIP) -c constraints.txt --group dev -e '.[anthropic,desktop,ollama,openai]'
+	$(PIP) -c constraints.txt --group dev -e '.[anthropic,desktop,mcp,ollama,openai]'
 	@touch $@

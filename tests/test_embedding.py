@@ -26,8 +26,7 @@ def embedded(home, monkeypatch):
 
 
 async def found(runtime, text):
-    await runtime.before_searching()
-    return [hit.page for hit in (await runtime.embedding.search(text, 5))[0]]
+    return [hit.page for hit in (await runtime.search(text, 5))[0]]
 
 
 async def test_search_finds_by_meaning_and_only_changed_chunks_are_embedded_again(

@@ -18,6 +18,7 @@ class Workspace:
     def __init__(self, root: Path, workspace_id: str, runner: TaskRunner) -> None:
         self.root, self.id, self.runner = root, workspace_id, runner
         self._categories: dict[str, Category] = {}
+        self._tools: list[str] = []
 
     def add_category(
         self,
@@ -44,6 +45,10 @@ class Workspace:
             reads="pages" if only_on_change else "anything",
         )
 
+    def add_tool(self, tool: str) -> None:
+        """Offer a tool, named as `module:attribute`, to prompt tasks."""
+        self._tools.append(_reference(tool, "tool"))
+
     def _check_free(self, name: str) -> None:
         taken = {*self._categories, *engine_of(self.runner).registry.tasks}
         if check_name(name, "name") in taken | {category.name for category in BUILT_IN}:
@@ -52,6 +57,10 @@ class Workspace:
 
 def categories_of(workspace: Workspace) -> dict[str, Category]:
     return workspace._categories
+
+
+def tools_of(workspace: Workspace) -> list[str]:
+    return workspace._tools
 
 
 def _reference(text: object, field: str) -> str:

@@ -18,6 +18,8 @@ import anyio
 from quietwork import doctor
 from quietwork.agent import record
 from quietwork.agent.conductor import Conductor
+from quietwork.agent.jobs import Jobs
+from quietwork.agent.tools import Tools
 from quietwork.agent.world_agent import WorldAgent
 from quietwork.background import in_background
 from quietwork.config.editing import with_cadence
@@ -36,17 +38,19 @@ from quietwork.core.errors import InvalidInput, StorageError
 from quietwork.database import Database
 from quietwork.decoding import NotText
 from quietwork.embedding import Embedding
-from quietwork.host import Workspace, categories_of
+from quietwork.host import Workspace, categories_of, tools_of
 from quietwork.indexing import Indexing
 from quietwork.ipc.agent_control import WorkspaceControl
 from quietwork.ipc.callbacks import WorkspaceService
 from quietwork.ipc.server import Server
+from quietwork.ipc.tool_service import ToolService
 from quietwork.logs import log_file, logging_to
 from quietwork.notes import event_log, facts, writing
 from quietwork.notes.edits import Misfit
 from quietwork.notes.index import Index, Synced
 from quietwork.notes.review import Review
 from quietwork.notes.schema import SCHEMA
+from quietwork.notes.search import Hit
 from quietwork.runner import TaskRunner, engine_of
 from quietwork.state import existing_folder, owning
 
@@ -92,6 +96,18 @@ class Runtime:
             refresh_index=self.indexing.refresh,
         )
 
+        self.jobs = Jobs(
+            self.runner,
+            database,
+            self.conductor,
+            state=state,
+            workspace_id=self.id,
+            refresh_index=self.indexing.refresh,
+        )
+        self.tools = Tools(
+            self.runner, database, self.conductor, self.jobs, self.index, self.search
+        )
+
     def changed(self) -> None:
         self.revision += 1
         self._engine.board.repeat()
@@ -106,11 +122,17 @@ class Runtime:
             await self.index.add_words()
             await self.embedding.catch_up()
 
-    async def before_searching(self) -> None:
-        """With no watcher, the index may be behind."""
-        if self._brief:
+    async def search(self, text: str, limit: int) -> tuple[list[Hit], str]:
+        # With no watcher, or one that has not reported yet, the index may be behind.
+        if self._brief or (self.index.layout is None and not self.index.lock.locked()):
             await self.index.sync()
         await self.index.add_words()
+        return await self.embedding.search(text, limit)
+
+    async def check_job(self, task: str, arguments: Any) -> None:
+        if self.jobs.is_ours(task):
+            await self._reload_config()  # Its model may have been added just now.
+            await self.jobs.check(task, arguments)
 
     async def set_grant(self, category: str, grant: str) -> None:
         await self.agent.set_grant(category, grant)
@@ -160,6 +182,7 @@ class Runtime:
         )
         await self.conductor.models.configure(user)
         await self.agent.configure(self.config)
+        self.jobs.configure()
         self.changed()
         return True
 
@@ -217,6 +240,7 @@ async def open_workspace(
             await result
         if app is not None:
             runtime.host_path = list(sys.path)
+            runtime.jobs.tools = tools_of(workspace)
             runtime.agent.categories |= categories_of(workspace)
             for name in categories_of(workspace):
                 await database.write(partial(record.remember, category=name))
@@ -227,7 +251,8 @@ async def open_workspace(
         # These end in reverse: the runner stops waiting, and then the sidecar finishes its step
         # while its callbacks are still answered.
         callbacks = WorkspaceService(runtime.conductor, runtime.index, database, engine.clock)
-        await server.start(WorkspaceControl(runtime, server.stop_requested), callbacks)
+        tools = ToolService(runtime.tools, runtime.conductor.traversals, server.is_owner)
+        await server.start(WorkspaceControl(runtime, server.stop_requested), callbacks, tools)
         stack.push_async_callback(_shielded, server.stop)
         stack.callback(runtime.embedding.embedder.dismiss)
 

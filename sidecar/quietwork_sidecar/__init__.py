@@ -9,12 +9,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from quietwork_sidecar.context import AgentContext
     from quietwork_sidecar.line import Refused
+    from quietwork_sidecar.tools.background import background_tool
+    from quietwork_sidecar.tools.outside import workspace_tools
     from quietwork_sidecar.values import Edit, Finding, Page
 
-__all__ = ["AgentContext", "Edit", "Finding", "Page", "Refused"]
+__all__ = [
+    "AgentContext",
+    "Edit",
+    "Finding",
+    "Page",
+    "Refused",
+    "background_tool",
+    "workspace_tools",
+]
 
 # They load on first use, as the embedding worker needs none of them.
-_HOMES = ("values", "line", "context")
+_HOMES = ("values", "line", "context", "tools.background", "tools.outside")
 
 
 def __getattr__(name: str) -> Any:

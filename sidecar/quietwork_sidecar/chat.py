@@ -26,9 +26,9 @@ _ONLY_DATA = (
 class NoReply(Exception):
     """The call was not allowed, or failed. `line.trouble` is set if another would be no use."""
 
-    def __init__(self, message: str, *, transient: bool = False) -> None:
+    def __init__(self, message: str, *, transient: bool = False, over_budget: bool = False) -> None:
         super().__init__(message)
-        self.transient = transient
+        self.transient, self.over_budget = transient, over_budget
 
 
 class Chat:
@@ -70,7 +70,7 @@ class Chat:
         permit = await self._line.call("BeginCall")
         if permit.refusal:
             self._line.trouble = "over_budget" if permit.over_budget else "failed", permit.refusal
-            raise NoReply(permit.refusal)
+            raise NoReply(permit.refusal, over_budget=permit.over_budget)
         self.corrections += permit.corrections
         messages, key = prompt(), os.environ.get(self._settings.api_key_env or "-", "")
         try:

@@ -1,5 +1,6 @@
 """One traversal's line to the runtime. The token lives here, and so is never checkpointed."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from itertools import islice
 from typing import Any, Literal, TypeVar
@@ -13,6 +14,7 @@ from quietwork_sidecar.values import Edit, Finding, IndexedPage, messages_of
 T = TypeVar("T")
 
 CALL_TIMEOUT = 600
+HEARTBEAT = 60
 Links = Literal["none", "broken", "all"]
 
 _CUT_OFF = (
@@ -35,13 +37,14 @@ class Line:
         self.request = request
         self.trouble: tuple[str, str] | None = None
         """An outcome other than `completed` for a traversal that still goes to its end, and why."""
-        self._stub = rpc.WorkspaceStub(runtime)
+        self.result: dict[str, Any] = {}
+        self._stub, self._tools = rpc.WorkspaceStub(runtime), rpc.ToolsStub(runtime)
         self._metadata = (("authorization", f"Bearer {request.token}"),)
         self._memo: dict[object, Any] = {}
 
     async def call(self, method: str, request: object = None) -> Any:
         try:
-            return await getattr(self._stub, method)(
+            return await getattr(self._tools if method == "Use" else self._stub, method)(
                 request or pb.Nothing(), metadata=self._metadata, timeout=CALL_TIMEOUT
             )
         except grpc.aio.AioRpcError as error:
@@ -65,6 +68,19 @@ class Line:
 
     async def log(self, text: str, done: int | None = None, total: int | None = None) -> None:
         await self.call("Step", pb.StepRequest(text=text, done=done, total=total))
+
+    async def section(self, name: str, text: str) -> None:
+        await self.call("Step", pb.StepRequest(section=name, text=text[-200_000:]))
+
+    async def while_alive(self, work: Awaitable[T]) -> T:
+        """For work that is silent for longer than the idle limit, and has a limit of its own."""
+        task = asyncio.ensure_future(work)
+        try:
+            while not (await asyncio.wait([task], timeout=HEARTBEAT))[0]:
+                await self.log("")
+            return task.result()
+        finally:
+            task.cancel()
 
     async def batch(
         self, after: str, *, links: Links = "none", **options: Any

@@ -1,9 +1,10 @@
 """`checkpoints.db`: LangGraph's checkpoints, and our own note on each thread's traversal."""
 
+import json
 import os
 import sqlite3
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -22,7 +23,8 @@ CREATE TABLE IF NOT EXISTS traversals (
     thread_id TEXT PRIMARY KEY,
     graph_version TEXT NOT NULL,
     mark TEXT NOT NULL,
-    failures INTEGER NOT NULL
+    failures INTEGER NOT NULL,
+    after TEXT NOT NULL
 );
 PRAGMA user_version = {FORMAT};
 """
@@ -36,6 +38,8 @@ class Unreported:
     graph_version: str
     mark: str
     failures: int = 0
+    after: str = ""
+    """The thread's last checkpoint before it. While that is the last, it has not begun."""
 
 
 class Threads:
@@ -43,16 +47,14 @@ class Threads:
         self.saver = saver
 
     async def unreported(self, thread_id: str) -> Unreported | None:
-        query = (
-            "SELECT thread_id, graph_version, mark, failures FROM traversals WHERE thread_id = ?"
-        )
+        query = "SELECT * FROM traversals WHERE thread_id = ?"
         async with self.saver.lock:
             rows = await self.saver.conn.execute_fetchall(query, (thread_id,))
         return next((Unreported(*row) for row in rows), None)
 
     async def note(self, traversal: Unreported) -> None:
         await self._write(
-            ["INSERT OR REPLACE INTO traversals VALUES (?, ?, ?, ?)"], astuple(traversal)
+            ["INSERT OR REPLACE INTO traversals VALUES (?, ?, ?, ?, ?)"], astuple(traversal)
         )
 
     async def close_traversal(self, thread_id: str) -> None:
@@ -66,6 +68,14 @@ class Threads:
         await self._write(
             [*statements, "DELETE FROM traversals WHERE thread_id = ?1"], (thread_id,)
         )
+
+    async def forget_jobs_but(self, live: Sequence[str]) -> None:
+        gone = """(thread_id GLOB 'job *' OR thread_id GLOB 'asking job *')
+            AND replace(thread_id, 'asking ', '') NOT IN (SELECT value FROM json_each(?))"""
+        statements = [
+            f"DELETE FROM {t} WHERE {gone}" for t in ("writes", "checkpoints", "traversals")
+        ]
+        await self._write(statements, (json.dumps(list(live)),))
 
     async def _write(self, statements: list[str], values: tuple[object, ...]) -> None:
         async with self.saver.lock:
@@ -86,7 +96,7 @@ async def open_threads(path: Path) -> AsyncIterator[Threads]:
             await (saver := AsyncSqliteSaver(connection)).setup()
         except sqlite3.DatabaseError as error:
             sys.exit(
-                f"{path} cannot be used: {error}. It was left as it is. It holds only unfinished"
-                " agent work, so if it is damaged, it is safe to move aside."
+                f"{path} cannot be used: {error}. It was left as it is. If it is damaged, move it"
+                " aside: only unfinished agent work, and what tasks remember, is lost."
             )
         yield Threads(saver)

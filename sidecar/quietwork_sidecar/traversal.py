@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import json
 import logging
 import pkgutil
 from typing import Any, TypedDict
@@ -15,6 +16,7 @@ from langgraph.runtime import RunControl
 from langgraph.types import Command, Interrupt, interrupt
 
 from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.chat import NoReply
 from quietwork_sidecar.context import AgentContext
 from quietwork_sidecar.line import Line, RuntimeGone
 from quietwork_sidecar.threads import Threads, Unreported
@@ -23,7 +25,6 @@ log = logging.getLogger(__name__)
 
 MOST_RESUMES_AFTER_FAILURE = 3
 MOST_STEPS = 1_000_000
-ASKING = "asking"
 
 Graph = CompiledStateGraph[Any, Any, Any, Any]
 
@@ -37,7 +38,7 @@ def _ask(state: _Asked) -> _Asked:
     return _Asked(answer=interrupt(state["question"]))
 
 
-# It goes first on the thread where the runtime has a question, so no graph has to ask for itself.
+# It goes first where the runtime has a question, so no graph has to ask for itself.
 _GATE = StateGraph(_Asked).add_node("ask", _ask).add_edge(START, "ask")
 
 
@@ -91,34 +92,57 @@ class Traversal:
             return
         except (Exception, SystemExit) as error:
             log.exception("the graph failed", extra=self._names)
-            self.outcome.outcome = "failed"
-            text = f"{type(error).__name__}: {error}"[:2000]
+            spent = isinstance(error, NoReply) and error.over_budget
+            self.outcome.outcome = "over_budget" if spent else "failed"
+            text = ("" if isinstance(error, NoReply) else f"{type(error).__name__}: ") + str(error)[
+                :2000
+            ]
+            self.outcome.transient = isinstance(error, NoReply) and error.transient
             self.outcome.error = text.encode(errors="replace").decode()
 
     async def _walk(self) -> None:
         request, threads = self._request, self._threads
-        note = await threads.unreported(request.thread_id)
-        if request.ask:
-            await self._start_afresh(ASKING)
-            await self._stream(_GATE.compile(threads.saver), {"question": request.ask})
+        if request.HasField("job"):
+            await threads.forget_jobs_but(request.job.live_threads)
+        if not await self._pass_the_gate():
             return
-        if note is not None and note.graph_version == ASKING:
-            gate = _GATE.compile(threads.saver)
-            if answer := await self._answer_for(gate):
-                await self._stream(gate, answer)
-                await self._line.log("Resumed with the answer")
+        note = await threads.unreported(request.thread_id)
+        if (
+            note
+            and request.HasField("job")
+            and not request.job.inherits
+            and note.mark != request.mark
+        ):
             note = None
         graph = _compile(request.graph, threads)
-        if await self._stream(graph, await self._begin(graph, note)):
+        if await self._stream(graph, await self._begin(graph, note), self._config):
             self.outcome.whole = True
+            self.outcome.result_json = json.dumps(self._line.result, default=str)
             self.outcome.outcome, self.outcome.error = self._line.trouble or ("completed", "")
 
-    async def _stream(self, graph: Graph, graph_input: Any) -> bool:
+    async def _pass_the_gate(self) -> bool:
+        """Interrupt with the runtime's question, or resume with its answer."""
+        request, saver = self._request, self._threads.saver
+        if not (request.ask or request.answers):
+            return True
+        # Beside the thread's own checkpoints, which may hold unfinished work or a conversation.
+        gate, thread_id = _GATE.compile(saver), f"asking {request.thread_id}"
+        config: RunnableConfig = {"configurable": {"thread_id": thread_id}}
+        if request.ask:
+            await saver.adelete_thread(thread_id)
+            return await self._stream(gate, {"question": request.ask}, config)
+        if answer := await self._answer_for(gate, config):
+            await self._stream(gate, answer, config)
+            await saver.adelete_thread(thread_id)
+            await self._line.log("Resumed with the answer")
+        return True
+
+    async def _stream(self, graph: Graph, graph_input: Any, config: RunnableConfig) -> bool:
         """Return whether the graph reached its end."""
         pending = None
         async for update in graph.astream(
             graph_input,
-            self._config,
+            config,
             context=self._context,
             stream_mode="updates",
             # With any other, a kill repeats steps that had finished.
@@ -144,27 +168,29 @@ class Traversal:
             reason = "The graph has changed, so its unfinished traversal starts afresh"
         elif note is not None and note.failures > MOST_RESUMES_AFTER_FAILURE:
             reason = f"It failed {note.failures} times from its checkpoint, so it starts afresh"
-        elif note is not None and (await graph.aget_state(self._config)).created_at is not None:
+        elif note is not None and await self._last_checkpoint(graph) != note.after:
             self._note, self.outcome.start, self.outcome.mark = note, "resumed", note.mark
             await self._line.log("Resumed from its checkpoint")
-            return await self._answer_for(graph)
-        await self._line.call("Begin")
-        await self._start_afresh(version)
-        if reason:
-            self.outcome.start, self.outcome.restart_reason = "restarted", reason
-        await self._line.log(reason or "Started")
-        return {}
-
-    async def _start_afresh(self, version: str) -> None:
+            return await self._answer_for(graph, self._config)
         request = self._request
-        await self._threads.saver.adelete_thread(request.thread_id)
-        self._note = Unreported(request.thread_id, version, request.mark)
+        await self._line.call("Begin")
+        if not request.HasField("job"):  # A job's state carries over from run to run.
+            await self._threads.saver.adelete_thread(request.thread_id)
+        last = await self._last_checkpoint(graph)
+        self._note = Unreported(request.thread_id, version, request.mark, after=last)
         await self._threads.note(self._note)
-        self.outcome.start, self.outcome.mark = "started", request.mark
+        self.outcome.start, self.outcome.mark = "restarted" if reason else "started", request.mark
+        self.outcome.restart_reason = reason
+        await self._line.log(reason or "Started")
+        return json.loads(request.job.input_json or "{}")
 
-    async def _answer_for(self, graph: Graph) -> Command[Any] | None:
+    async def _last_checkpoint(self, graph: Graph) -> str:
+        snapshot = await graph.aget_state(self._config)
+        return str(snapshot.config["configurable"].get("checkpoint_id") or "")
+
+    async def _answer_for(self, graph: Graph, config: RunnableConfig) -> Command[Any] | None:
         answers = self._request.answers
-        waiting = (await graph.aget_state(self._config)).interrupts
+        waiting = (await graph.aget_state(config)).interrupts
         given = {asked.id: answers[_id_of(asked)] for asked in waiting if _id_of(asked) in answers}
         return Command(resume=given) if given else None
 

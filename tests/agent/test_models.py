@@ -7,6 +7,7 @@ import psutil
 from quietwork.core.runs import until_at_rest
 from quietwork.workspace import open_workspace
 from support.folders import write
+from support.processes import assert_gone
 from support.runtimes import (
     CANONICAL,
     IMPORTS,
@@ -152,6 +153,8 @@ async def test_a_refused_key_pauses_the_model_until_the_settings_change(
         await run_once(runtime, PROPOSALS)
         assert await drafted(runtime) == list(WANTED)
         assert runtime.runner.health().healthy
+        sidecar = psutil.Process(runtime.conductor.sidecar.pid)
+    assert_gone([sidecar])
     assert not any(b"very-secret" in path.read_bytes() for path in runtime.state.iterdir())
 
 

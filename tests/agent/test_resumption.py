@@ -153,7 +153,8 @@ async def test_no_token_is_stored(root, gate):
         await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
         tokens = [*runtime.conductor.traversals.permits, (runtime.state / "token").read_text()]
-        argv = " ".join(psutil.Process(runtime.conductor.sidecar.pid).cmdline())
+        argv = " ".join((sidecar := psutil.Process(runtime.conductor.sidecar.pid)).cmdline())
+    assert_gone([sidecar])
     stored = b"".join(path.read_bytes() for path in runtime.state.iterdir()) + argv.encode()
     assert len(tokens) == 2
     assert not [token for token in tokens if token.encode() in stored]

@@ -30,13 +30,13 @@ QUESTIONS = {
 
 async def main(vault):
     async with open_workspace(vault, brief=True) as runtime:
-        await runtime.before_searching()
+        await runtime.index.sync()
         await runtime.embedding.catch_up()
         hybrid = words = 0
         for question, page in QUESTIONS.items():
             page = f"user/{page}"
             assert (runtime.root / page).exists(), page
-            fused, _ = await runtime.embedding.search(question, 5)
+            fused, _ = await runtime.search(question, 5)
             alone = await runtime.database.read(
                 partial(search, query=question, vector=None, limit=5)
             )

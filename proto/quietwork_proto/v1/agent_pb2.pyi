@@ -34,6 +34,51 @@ class Nothing(_message.Message):
 Global___Nothing: _TypeAlias = Nothing  # noqa: Y015
 
 @_typing.final
+class ToolCall(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    ARGUMENTS_JSON_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    arguments_json: _builtins.str
+    key: _builtins.str
+    """the same call again, after a resumption, has the same key"""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        arguments_json: _builtins.str = ...,
+        key: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments_json", b"arguments_json", "key", b"key", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ToolCall: _TypeAlias = ToolCall  # noqa: Y015
+
+@_typing.final
+class ToolResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    result_json: _builtins.str
+    def __init__(
+        self,
+        *,
+        result_json: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["result_json", b"result_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ToolResult: _TypeAlias = ToolResult  # noqa: Y015
+
+@_typing.final
 class TriggerRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -69,6 +114,7 @@ class TriggerRequest(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
     SOURCES_FIELD_NUMBER: _builtins.int
+    JOB_FIELD_NUMBER: _builtins.int
     thread_id: _builtins.str
     category: _builtins.str
     scope_summary: _builtins.str
@@ -92,6 +138,10 @@ class TriggerRequest(_message.Message):
     def model(self) -> Global___Model:
         """unless it may use none"""
 
+    @_builtins.property
+    def job(self) -> Global___Job:
+        """for a task that is no category"""
+
     def __init__(
         self,
         *,
@@ -107,14 +157,54 @@ class TriggerRequest(_message.Message):
         answers: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         model: Global___Model | None = ...,
         sources: _builtins.int = ...,
+        job: Global___Job | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "mark", b"mark", "model", b"model", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "model", b"model", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TriggerRequest: _TypeAlias = TriggerRequest  # noqa: Y015
+
+@_typing.final
+class Job(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    INPUT_JSON_FIELD_NUMBER: _builtins.int
+    INHERITS_FIELD_NUMBER: _builtins.int
+    LIVE_THREADS_FIELD_NUMBER: _builtins.int
+    TOOLS_FIELD_NUMBER: _builtins.int
+    CAPABILITIES_FIELD_NUMBER: _builtins.int
+    input_json: _builtins.str
+    inherits: _builtins.bool
+    """Whether a run takes up what an earlier run on the thread left unfinished."""
+    @_builtins.property
+    def live_threads(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The threads of jobs that can still have a run. All others' checkpoints are deleted."""
+
+    @_builtins.property
+    def tools(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the host's own, as "module:attribute" """
+
+    @_builtins.property
+    def capabilities(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        input_json: _builtins.str = ...,
+        inherits: _builtins.bool = ...,
+        live_threads: _abc.Iterable[_builtins.str] | None = ...,
+        tools: _abc.Iterable[_builtins.str] | None = ...,
+        capabilities: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capabilities", b"capabilities", "inherits", b"inherits", "input_json", b"input_json", "live_threads", b"live_threads", "tools", b"tools"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Job: _TypeAlias = Job  # noqa: Y015
 
 @_typing.final
 class Model(_message.Message):
@@ -190,6 +280,8 @@ class Outcome(_message.Message):
     INTERRUPT_FIELD_NUMBER: _builtins.int
     QUESTION_FIELD_NUMBER: _builtins.int
     RESTART_REASON_FIELD_NUMBER: _builtins.int
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    TRANSIENT_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     """completed, failed, waiting or over_budget; or interrupted, where the traversal is unfinished
     through no fault of its own
@@ -205,6 +297,9 @@ class Outcome(_message.Message):
     """with `waiting`: its id"""
     question: _builtins.str
     restart_reason: _builtins.str
+    result_json: _builtins.str
+    transient: _builtins.bool
+    """the failure is worth a retry"""
     def __init__(
         self,
         *,
@@ -217,10 +312,12 @@ class Outcome(_message.Message):
         interrupt: _builtins.str = ...,
         question: _builtins.str = ...,
         restart_reason: _builtins.str = ...,
+        result_json: _builtins.str = ...,
+        transient: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "interrupt", b"interrupt", "mark", b"mark", "outcome", b"outcome", "question", b"question", "restart_reason", b"restart_reason", "start", b"start", "steps", b"steps", "whole", b"whole"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "interrupt", b"interrupt", "mark", b"mark", "outcome", b"outcome", "question", b"question", "restart_reason", b"restart_reason", "result_json", b"result_json", "start", b"start", "steps", b"steps", "transient", b"transient", "whole", b"whole"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -250,21 +347,26 @@ class StepRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     TEXT_FIELD_NUMBER: _builtins.int
+    SECTION_FIELD_NUMBER: _builtins.int
     DONE_FIELD_NUMBER: _builtins.int
     TOTAL_FIELD_NUMBER: _builtins.int
     text: _builtins.str
+    """with none, this is only a sign of life"""
+    section: _builtins.str
+    """the text is this section of the record, and no line of its log"""
     done: _builtins.int
     total: _builtins.int
     def __init__(
         self,
         *,
         text: _builtins.str = ...,
+        section: _builtins.str = ...,
         done: _builtins.int | None = ...,
         total: _builtins.int | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "total", b"total"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "text", b"text", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_done", b"_done", "_total", b"_total", "done", b"done", "section", b"section", "text", b"text", "total", b"total"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__done: _TypeAlias = _typing.Literal["done"]  # noqa: Y015
     _WhichOneofArgType__done: _TypeAlias = _typing.Literal["_done", b"_done"]  # noqa: Y015

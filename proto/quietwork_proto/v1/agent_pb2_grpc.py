@@ -822,3 +822,78 @@ class Workspace:
             timeout,
             metadata,
             _registered_method=True)
+
+
+class ToolsStub:
+    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token.
+    """
+
+    def __init__(self, channel):
+        """Constructor.
+
+        Args:
+            channel: A grpc.Channel.
+        """
+        self.Use = channel.unary_unary(
+                '/quietwork.agent.v1.Tools/Use',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ToolCall.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ToolResult.FromString,
+                _registered_method=True)
+
+
+class ToolsServicer:
+    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token.
+    """
+
+    def Use(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+
+def add_ToolsServicer_to_server(servicer, server):
+    rpc_method_handlers = {
+            'Use': grpc.unary_unary_rpc_method_handler(
+                    servicer.Use,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ToolCall.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ToolResult.SerializeToString,
+            ),
+    }
+    generic_handler = grpc.method_handlers_generic_handler(
+            'quietwork.agent.v1.Tools', rpc_method_handlers)
+    server.add_generic_rpc_handlers((generic_handler,))
+    server.add_registered_method_handlers('quietwork.agent.v1.Tools', rpc_method_handlers)
+
+
+ # This class is part of an EXPERIMENTAL API.
+class Tools:
+    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token.
+    """
+
+    @staticmethod
+    def Use(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Tools/Use',
+            quietwork__proto_dot_v1_dot_agent__pb2.ToolCall.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.ToolResult.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)

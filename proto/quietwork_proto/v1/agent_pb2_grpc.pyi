@@ -228,3 +228,31 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 
 def add_WorkspaceServicer_to_server(servicer: WorkspaceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
+
+class ToolsStub:
+    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token."""
+
+    @_typing.overload
+    def __new__(cls, channel: _grpc.Channel) -> _Self: ...
+    @_typing.overload
+    def __new__(cls, channel: _aio.Channel) -> ToolsAsyncStub: ...
+    Use: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ToolCall, _agent_pb2.ToolResult]
+
+@_typing.type_check_only
+class ToolsAsyncStub(ToolsStub):
+    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token."""
+
+    def __init__(self, channel: _aio.Channel) -> None: ...
+    Use: _aio.UnaryUnaryMultiCallable[_agent_pb2.ToolCall, _agent_pb2.ToolResult]  # type: ignore[assignment]
+
+class ToolsServicer(metaclass=_abc_1.ABCMeta):
+    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token."""
+
+    @_abc_1.abstractmethod
+    def Use(
+        self,
+        request: _agent_pb2.ToolCall,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.ToolResult, _abc.Awaitable[_agent_pb2.ToolResult]]: ...
+
+def add_ToolsServicer_to_server(servicer: ToolsServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -36,6 +36,7 @@ class Assignment:
     needs: Sequence[Need]
     timeout: timedelta
     mark: str = ""
+    job: pb.Job | None = None
 
 
 class Conductor:
@@ -167,4 +168,5 @@ def _request_for(assignment: Assignment, run: RunContext) -> pb.TriggerRequest:
         graph=assignment.graph,
         graph_version=assignment.version,
         mark=assignment.mark,
+        job=assignment.job,
     )

@@ -16,6 +16,9 @@ CAPABILITIES = {
     "create_page": "propose new pages",
     "retire_page": "propose retiring a page",
     "fetch": "fetch its sources",
+    "read_runs": "read tasks and their runs",
+    "steer_runs": "correct and cancel agents' runs",
+    "schedule": "create, run and delete prompt tasks",
     "use_model": "use a model",
 }
 

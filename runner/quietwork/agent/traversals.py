@@ -122,6 +122,7 @@ class Traversals:
             findings.withdraw_unrepeated(db, category, traversal)
             candidates.withdraw_unrepeated(db, category, traversal)
             shown = candidates.promote(db, category, most)
+        if outcome.whole or outcome.outcome == "over_budget":
             models.forget_run(db, permit.thread_id)
         found = sum(findings.counts(db, category).values())
         messages = {
@@ -130,6 +131,8 @@ class Traversals:
             "waiting": f"Asked: {' '.join(outcome.question.split())}",
             "over_budget": f"Stopped using its model: {outcome.error}",
         }
+        if outcome.result_json not in ("", "{}"):
+            messages["completed"] = "Completed"
         log(outcome.outcome, messages.get(outcome.outcome, f"Failed: {outcome.error}"))
         done = outcome.mark if outcome.outcome == "completed" else None
         record.remember(db, category, last_outcome=outcome.outcome, done_mark=done)

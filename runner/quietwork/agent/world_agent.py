@@ -183,9 +183,9 @@ class WorldAgent:
             idle_timeout=IDLE_LIMIT,
             lane=LANE,
         )(partial(self._body, category))
-        vitals = self._engine.registry.get(category.name).vitals
-        vitals.kind = "category"
-        vitals.concluded(last_outcome)
+        task = self._engine.registry.definition(category.name)
+        task.vitals.kind, task.takes_room = "category", False
+        task.vitals.concluded(last_outcome)
         self.active.add(category.name)
 
     async def _deactivate(self, name: str) -> None:

@@ -1,4 +1,4 @@
-"""`once`, `serve`, `open` and `worker`."""
+"""`once`, `serve`, `open`, `worker` and `mcp`."""
 
 import sys
 
@@ -84,4 +84,15 @@ def open_() -> None:
     become("quietwork_shell", folders, extra="desktop", needs="PySide6")
 
 
-COMMANDS = (once, serve, open_, worker)
+@command("mcp")
+@path_argument
+def mcp() -> None:
+    """Serve the agent tools to an MCP client, over stdio."""
+    from quietwork.cli.launching import become
+    from quietwork.state import existing_folder
+
+    root = existing_folder(workspace_path())
+    become("quietwork_sidecar.tools.mcp_server", [str(root)], extra="mcp", needs="mcp")
+
+
+COMMANDS = (once, serve, open_, worker, mcp)

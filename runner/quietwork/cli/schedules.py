@@ -1,5 +1,6 @@
 """`schedules …`."""
 
+import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from quietwork.cli.client import pb
 
 schedule_id = click.argument("schedule_id", metavar="ID")
+model_option = click.option("--model", metavar="PROFILE", help="One from your config.")
 
 
 @click.group()
@@ -85,9 +87,47 @@ def _show(method: str, request: Callable[[Any], Any]) -> None:
 @schedule_options
 def create(**options: Any) -> None:
     """Schedule a task, with arguments as a JSON object."""
+    _create(**options)
+
+
+def _create(**options: Any) -> None:
     cadence = take_cadence(options, required=True)
     options["max_runs"] = options["max_runs"] or None
     _show("CreateSchedule", lambda pb: pb.CreateScheduleRequest(cadence=cadence, **options))
+
+
+@command("prompt", schedules)
+@click.argument("prompt", metavar="TEXT")
+@click.option("--continuation", is_flag=True, help="Keep its conversation from run to run.")
+@click.option("--may-schedule", is_flag=True, help="Let it create prompt tasks of its own.")
+@model_option
+@schedule_options
+def prompt(
+    prompt: str, continuation: bool, may_schedule: bool, model: str | None, **options: Any
+) -> None:
+    """Schedule an agent that is given this prompt."""
+    mode = "continuation" if continuation else "isolated"
+    arguments = {"prompt": prompt, "mode": mode, "model": model, "may_schedule": may_schedule}
+    _create(task="prompt", arguments_json=json.dumps(arguments), **options)
+
+
+@command("research", schedules)
+@click.argument("repository", type=click.Path(resolve_path=True))
+@click.option("--file", "files", multiple=True, required=True, help="It may be edited. May repeat.")
+@click.option("--command", required=True, help="What prints the metric. No shell reads it.")
+@click.option("--metric", required=True, help='Its name, as in "loss: 0.31".')
+@click.option(
+    "--direction", type=click.Choice(["lower", "higher"]), required=True, help="Which is better."
+)
+@click.option("--goal", default="", help="What the agent should know or try.")
+@click.option("--timeout", default="10m", metavar="DURATION", help="For the command. Default: 10m.")
+@model_option
+@schedule_options
+def research(**options: Any) -> None:
+    """Schedule experiments that improve a metric in a git repository."""
+    names = ("repository", "files", "command", "metric", "direction", "goal", "timeout", "model")
+    arguments = {name: options.pop(name) for name in names}
+    _create(task="research", arguments_json=json.dumps(arguments), **options)
 
 
 @command("update", schedules)

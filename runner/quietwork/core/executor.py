@@ -42,8 +42,9 @@ class Executor:
         self.alarm = Alarm(clock)
         self.only: set[str] | None = None
         """If set, the ids of the only runs that may start."""
-        # Never more than `concurrency`.
         self._active: set[Attempt] = set()
+        # Never more than `concurrency`.
+        self._taking_room = 0
         self._by_id: dict[str, Attempt] = {}
         # Bodies per lane, with those that were given up on and have not stopped.
         self._occupied: Counter[str] = Counter()
@@ -102,7 +103,7 @@ class Executor:
         await self._drained.wait()
 
     def _room(self) -> Room | None:
-        free = self._concurrency - len(self._active)
+        free = self._concurrency - self._taking_room
         if free <= 0 or self._paused():
             return None
         crashes = max((attempt.claim.run.crashes for attempt in self._active), default=0)
@@ -138,6 +139,9 @@ class Executor:
                     shared_settings=self._settings,
                 )
                 self._active.add(attempt)
+                self._taking_room += task.takes_room
+                if not task.takes_room:
+                    self.alarm.ring()
                 self._by_id[claim.run.id] = attempt
                 self._occupied[task.lane] += 1
                 group.create_task(self._execute(attempt))
@@ -175,6 +179,7 @@ class Executor:
 
     def _vacate(self, attempt: Attempt) -> None:
         self._active.remove(attempt)
+        self._taking_room -= attempt.task.takes_room
         if self._by_id.get(attempt.claim.run.id) is attempt:
             del self._by_id[attempt.claim.run.id]
         leave = partial(self._leave_lane, attempt.task.lane)

@@ -29,6 +29,8 @@ class Definition:
     concurrency: int | None
     lane: str
     """Tasks of one lane share `concurrency`."""
+    takes_room: bool = True
+    """False for a body that only waits on another process: others may start while it runs."""
 
 
 class Registry:

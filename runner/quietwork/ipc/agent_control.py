@@ -8,7 +8,7 @@ from quietwork.agent.questions import LAPSE, Question
 from quietwork.core.cadences import Cron
 from quietwork.core.durations import format_duration, to_ms
 from quietwork.core.health import Health
-from quietwork.ipc.messages import health_message, run_message
+from quietwork.ipc.messages import health_message, json_from, run_message
 from quietwork.ipc.notes_control import NotesControl
 from quietwork.ipc.paging import cursor_of, page_of, size_of
 from quietwork.notes import candidates
@@ -23,6 +23,23 @@ class WorkspaceControl(NotesControl):
         message.budget.CopyFrom(pb.Budget(calls_today=calls, tokens_today=tokens, **limits))
         message.revision = self._workspace.revision
         return message
+
+    async def CreateSchedule(self, request: pb.CreateScheduleRequest, context: Any) -> pb.Schedule:
+        await self._check_job(request.task, request.arguments_json)
+        return await super().CreateSchedule(request, context)
+
+    async def UpdateSchedule(self, request: pb.UpdateScheduleRequest, context: Any) -> pb.Schedule:
+        if request.HasField("arguments_json"):
+            task = (await self._schedules.get(request.id)).task
+            await self._check_job(task, request.arguments_json)
+        return await super().UpdateSchedule(request, context)
+
+    async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
+        await self._check_job(request.task, request.arguments_json)
+        return await super().SubmitRun(request, context)
+
+    async def _check_job(self, task: str, arguments: str) -> None:
+        await self._workspace.check_job(task, json_from(arguments, "arguments", {}))
 
     async def ListCategories(
         self, request: pb.ListCategoriesRequest, context: Any

@@ -40,7 +40,10 @@ class WorkspaceService(rpc.WorkspaceServicer):
 
     async def Step(self, request: pb.StepRequest, context: Any) -> pb.Nothing:
         if run := self._traversals.run_of(await self._permit(context)):
-            run.log(request.text)
+            if request.section:
+                run.section(request.section, request.text)
+            elif request.text:
+                run.log(request.text)
             if request.HasField("done"):
                 run.progress(request.done, given(request, "total"), request.text)
         return pb.Nothing()

@@ -14,7 +14,6 @@ from quietwork.core.checks import check_count
 from quietwork.core.durations import to_ms
 from quietwork.core.errors import InvalidInput, no_such
 from quietwork.database import Database
-from quietwork.embedding import Embedding
 from quietwork.ipc.messages import given, instant_from
 from quietwork.ipc.paging import LARGEST_SIZE, cursor_of, page_of, size_of
 from quietwork.ipc.runner_control import RunnerControl
@@ -23,6 +22,7 @@ from quietwork.notes.candidates import Candidate
 from quietwork.notes.event_log import Event, EventFilter
 from quietwork.notes.findings import Finding
 from quietwork.notes.review import Review
+from quietwork.notes.search import Hit
 from quietwork.runner import TaskRunner
 from quietwork_proto.v1 import control_pb2 as pb
 
@@ -31,7 +31,6 @@ class OpenWorkspace(Protocol):
     root: Path
     runner: TaskRunner
     database: Database
-    embedding: Embedding
     review: Review
     conductor: Conductor
     agent: WorldAgent
@@ -41,7 +40,9 @@ class OpenWorkspace(Protocol):
 
     async def run_once(self, only: Sequence[str], *, embeddings: bool) -> None: ...
 
-    async def before_searching(self) -> None: ...
+    async def search(self, text: str, limit: int) -> tuple[list[Hit], str]: ...
+
+    async def check_job(self, task: str, arguments: Any) -> None: ...
 
     async def set_cadence(self, category: str, cadence: str) -> None: ...
 
@@ -64,8 +65,7 @@ class NotesControl(RunnerControl):
 
     async def Search(self, request: pb.SearchRequest, context: Any) -> pb.SearchResponse:
         limit = check_count(request.limit or 10, "limit", most=LARGEST_SIZE)
-        await self._workspace.before_searching()
-        hits, notice = await self._workspace.embedding.search(request.text, limit)
+        hits, notice = await self._workspace.search(request.text, limit)
         return pb.SearchResponse(hits=[pb.Hit(**asdict(hit)) for hit in hits], notice=notice)
 
     async def ListCandidates(

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 CONTROL = "quietwork.v1.Control"
 _CALLBACKS = "/quietwork.agent.v1.Workspace/"
+_TOOLS = "/quietwork.agent.v1.Tools/"
 
 
 class Server:
@@ -38,12 +39,17 @@ class Server:
         self._token = secrets.token_urlsafe(32)
         self.stop_requested = asyncio.Event()
 
-    async def start(self, control: Any, callbacks: "WorkspaceService | None" = None) -> None:
+    def is_owner(self, token: str) -> bool:
+        return same_token(token, self._token)
+
+    async def start(
+        self, control: Any, callbacks: "WorkspaceService | None" = None, tools: Any = None
+    ) -> None:
         def admits(method: str, token: str) -> bool:
-            # A traversal's token opens only the callbacks, and the owner's everything else.
-            if method.startswith(_CALLBACKS):
-                return callbacks is not None and callbacks.admits(token)
-            return same_token(token, self._token)
+            # A traversal's token opens only callbacks and tools. The owner's opens no callback.
+            if method.startswith((_CALLBACKS, _TOOLS)) and callbacks and callbacks.admits(token):
+                return True
+            return self.is_owner(token) and not method.startswith(_CALLBACKS)
 
         try:
             wanted = await off_loop(lambda: self._address_for("control"))
@@ -56,6 +62,7 @@ class Server:
         control_pb2_grpc.add_ControlServicer_to_server(control, self._server)
         if callbacks is not None:
             agent_pb2_grpc.add_WorkspaceServicer_to_server(callbacks, self._server)
+            agent_pb2_grpc.add_ToolsServicer_to_server(tools, self._server)
         standard = health.aio.HealthServicer()
         await standard.set(CONTROL, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(standard, self._server)

@@ -1,0 +1,299 @@
+"""What the agents' tools do, under a guard. The sidecar's package describes them to a model."""
+
+import hashlib
+import sqlite3
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+from quietwork.agent.conductor import Conductor
+from quietwork.agent.guard import CAPABILITIES, Guard, Refused
+from quietwork.agent.jobs import BACKGROUND, PROMPT, PROMPT_CAPABILITIES, Jobs
+from quietwork.agent.traversals import Waiter
+from quietwork.core.cadences import Cadence, Cron, Every, Once
+from quietwork.core.durations import format_duration, parse_positive
+from quietwork.core.errors import InvalidInput, LimitReached, NotFound
+from quietwork.core.model import Run, Schedule, make_title, new_id
+from quietwork.database import Database
+from quietwork.notes import boundary, candidates, event_log, pages
+from quietwork.notes.boundary import Edit, NotAllowed, Proposal, Submitter
+from quietwork.notes.index import Index
+from quietwork.notes.search import Hit
+from quietwork.notes.spans import with_line_ends
+from quietwork.runner import TaskRunner, engine_of
+
+SHORTEST_INTERVAL = timedelta(minutes=5)
+MOST_SCHEDULES = 100
+LONGEST_PASSAGE = 6000
+# Whoever holds Control's token has asked for these tools, such as with `quietwork mcp`.
+OUTSIDE = Guard("assistant", PROMPT_CAPABILITIES - {"use_model"} | {"schedule", "steer_runs"})
+
+_MADE_BY_AGENT = "agent-"
+_NEEDS = {
+    **dict.fromkeys(("create_task", "delete_task", "run_task_now"), "schedule"),
+    **dict.fromkeys(("list_tasks", "get_task_runs", "recall_task", "own_runs"), "read_runs"),
+    **dict.fromkeys(("correct_task", "cancel_task", "start_background"), "read_runs"),
+    **dict.fromkeys(
+        ("search_pages", "read_page", "recent_changes", "propose_change"), "read_pages"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Caller:
+    guard: Guard
+    key: str
+    """Names this call, so that making it again does nothing twice."""
+    group: str | None = None
+    waiter: Waiter | None = None
+
+
+class Tools:
+    def __init__(
+        self,
+        runner: TaskRunner,
+        database: Database,
+        conductor: Conductor,
+        jobs: Jobs,
+        index: Index,
+        search: Callable[[str, int], Awaitable[tuple[list[Hit], str]]],
+    ) -> None:
+        self._runs, self._schedules, self._engine = runner.runs, runner.schedules, engine_of(runner)
+        self._database, self._traversals, self._jobs = database, conductor.traversals, jobs
+        self._index, self._search = index, search
+
+    async def use(self, caller: Caller, name: str, arguments: dict[str, Any]) -> Any:
+        if name not in _NEEDS:
+            raise NotFound(f'no tool "{name}".')
+        try:
+            if _NEEDS[name] not in caller.guard.capabilities:
+                raise NotAllowed(f"{caller.guard.category} may not {CAPABILITIES[_NEEDS[name]]}")
+            return await getattr(self, f"_{name}")(caller, **arguments)
+        except NotAllowed as error:
+            await self._traversals.log(caller.guard.category, "refused", f"{name}: {error}")
+            raise Refused(str(error)) from None
+
+    async def _create_task(
+        self,
+        caller: Caller,
+        prompt: str,
+        mode: str,
+        title: str,
+        every: str,
+        cron: str,
+        at: str,
+        zone: str,
+    ) -> dict[str, Any]:
+        if sum(map(bool, (every, cron, at))) != 1:
+            raise InvalidInput("give one of every, cron and at")
+        cadence: Cadence = (
+            Every(every, initial_delay=every)
+            if every
+            else Cron(cron, zone or None)
+            if cron
+            else Once(at)
+        )
+        slots = await self._schedules.preview(cadence, 100)
+        if any(later - earlier < SHORTEST_INTERVAL for earlier, later in pairwise(slots)):
+            raise InvalidInput(
+                f"its slots must be at least {format_duration(SHORTEST_INTERVAL)} apart"
+            )
+        name, stored = _MADE_BY_AGENT + self._id_for(caller), self._engine.scheduler.schedules
+        if name not in stored:
+            if sum(other.startswith(_MADE_BY_AGENT) for other in stored) >= MOST_SCHEDULES:
+                raise LimitReached(
+                    f"agents may have at most {MOST_SCHEDULES} tasks. Delete one first."
+                )
+            # It is never granted `may_schedule`, so tasks cannot breed.
+            arguments = {"prompt": prompt, "mode": mode}
+            arguments |= {"model": caller.guard.model.name} if caller.guard.model else {}
+            await self._jobs.check(PROMPT, arguments)
+            await self._schedules.create(PROMPT, cadence, arguments, id=name, title=title or None)
+        return _about_schedule(await self._schedules.get(name))
+
+    async def _list_tasks(self, caller: Caller, after: str) -> list[dict[str, Any]]:
+        return list(map(_about_schedule, await self._schedules.list(after=after, limit=50)))
+
+    async def _get_task_runs(
+        self, caller: Caller, task_id: str, count: int
+    ) -> list[dict[str, Any]]:
+        await self._schedules.get(task_id)
+        return list(map(_about_run, await self._runs.list(schedule=task_id, limit=count)))
+
+    async def _delete_task(self, caller: Caller, task_id: str) -> dict[str, Any]:
+        schedule = await self._schedules.get(task_id)
+        self._check_steers(caller, schedule)
+        if schedule.task != PROMPT:
+            raise NotAllowed(f'"{task_id}" is not a prompt task, so it cannot be deleted')
+        await self._schedules.delete(task_id)
+        return {"deleted": task_id}
+
+    async def _run_task_now(self, caller: Caller, task_id: str) -> dict[str, Any]:
+        self._check_steers(caller, await self._schedules.get(task_id))
+        return _about_run(await self._schedules.run_now(task_id))
+
+    async def _recall_task(
+        self, caller: Caller, run_id: str, section: str, offset: int, count: int
+    ) -> Any:
+        if section == "log":
+            entries = await self._runs.log(run_id, offset=offset, limit=count)
+            return [{"offset": entry.offset, "text": entry.text} for entry in entries]
+        if section:
+            lines = (await self._runs.section(run_id, section)).splitlines()
+            return {"lines": lines[offset : offset + count], "total": len(lines)}
+        run = await self._runs.get(run_id)
+        counts = {
+            name: getattr(run, name) for name in ("attempts", "messages", "tool_calls", "tokens")
+        }
+        return {
+            **_about_run(run),
+            **counts,
+            "sections": ["log", *run.sections],
+            "result": run.result,
+        }
+
+    async def _correct_task(self, caller: Caller, run_id: str, text: str) -> dict[str, Any]:
+        await self._check_steers_run(caller, run_id)
+        return {"status": await self._runs.correct(run_id, text)}
+
+    async def _cancel_task(self, caller: Caller, run_id: str) -> dict[str, Any]:
+        await self._check_steers_run(caller, run_id)
+        return _about_run(await self._runs.cancel(run_id))
+
+    async def _start_background(
+        self, caller: Caller, tool: str, name: str, arguments: dict[str, Any]
+    ) -> dict[str, Any]:
+        run = await self._runs.submit(
+            BACKGROUND,
+            {"tool": tool, "arguments": arguments},
+            id=self._id_for(caller),
+            title=make_title(name, arguments),
+            group=caller.group,
+            parent=caller.waiter.run.id if caller.waiter else None,
+        )
+        return {"run_id": run.id, "title": run.title}
+
+    async def _own_runs(self, caller: Caller) -> str:
+        runs = await self._runs.list(group=caller.group or "-", limit=20)
+        ended = [f"- {run.title} (id {run.id}): {run.state}" for run in runs if run.finished]
+        going = await self._runs.describe_running(caller.group or "-")
+        return "\n".join([going, *["Background runs that have ended:"] * bool(ended), *ended])
+
+    async def _search_pages(self, caller: Caller, query: str, count: int) -> list[dict[str, Any]]:
+        hits, _ = await self._search(query, count)
+        return [{"page": hit.page, "snippet": hit.snippet} for hit in hits]
+
+    async def _read_page(self, caller: Caller, page: str, offset: int) -> dict[str, Any]:
+        await self._index.sync([])  # It waits for an index that is being built.
+        _, text = await self._database.read(partial(_page_at, page))
+        return {"page": page, "text": text[offset : offset + LONGEST_PASSAGE], "length": len(text)}
+
+    async def _recent_changes(self, caller: Caller, since: str, count: int) -> list[dict[str, Any]]:
+        start = self._engine.clock.now() - parse_positive(since, "since")
+        wanted = event_log.EventFilter(since=start, event_source="user", limit=count)
+        return [
+            {"at": _local(e.at), "kind": e.kind, "page": e.page}
+            | {"removed": (e.before or "")[:300], "added": (e.after or "")[:300]}
+            for e in await self._database.read(partial(event_log.find, wanted=wanted))
+        ]
+
+    async def _propose_change(
+        self, caller: Caller, page: str, old: str, new: str, summary: str
+    ) -> dict[str, Any]:
+        await self._index.sync([])
+        guard, now = caller.guard, self._engine.clock.now()
+        by = Submitter(
+            category=guard.category,
+            capabilities=guard.capabilities,
+            traversal=0,
+            ignored=self._index.ignored,
+        )
+
+        def submit(db: sqlite3.Connection) -> str:
+            if not candidates.room(db, by.category) or (
+                caller.waiter and caller.waiter.shown >= candidates.MOST_NEW
+            ):
+                raise LimitReached("enough candidates are waiting for the author")
+            edit = Edit("create_page", page, text=new)
+            if old:
+                content_hash, text = _page_at(page, db)
+                if (count := text.count(found := with_line_ends(old, text))) != 1:
+                    raise InvalidInput(
+                        f"old: it must occur once in the page, and occurs {count} times"
+                    )
+                edit = Edit(
+                    "replace_span",
+                    page,
+                    content_hash,
+                    at := text.index(found),
+                    at + len(found),
+                    new,
+                )
+            reason = f"Proposed by {'a prompt task' if caller.waiter else 'an assistant'}."
+            verdict = boundary.submit(
+                db, by, Proposal(summary=summary, reason=reason, edits=[edit], lasting=True), now
+            )
+            if verdict == "outdated":
+                raise InvalidInput(f"page: {page} exists. Give the text to replace as `old`.")
+            candidates.promote(db, by.category)
+            return verdict
+
+        verdict = await self._database.write(submit)
+        if caller.waiter is not None:
+            caller.waiter.shown += verdict == "new"
+        self._traversals.ended(guard.category, None)
+        return {
+            "status": "the author has decided on this"
+            if verdict == "decided"
+            else "waiting for the author"
+        }
+
+    def _id_for(self, caller: Caller) -> str:
+        if not caller.key:
+            return new_id(self._engine.clock.now())
+        return hashlib.sha256(f"{caller.group} {caller.key}".encode()).hexdigest()[:20]
+
+    def _check_steers(self, caller: Caller, schedule: Schedule) -> None:
+        if "steer_runs" not in caller.guard.capabilities and not schedule.id.startswith(
+            _MADE_BY_AGENT
+        ):
+            raise NotAllowed(f'"{schedule.id}" is not a task that an agent made')
+
+    async def _check_steers_run(self, caller: Caller, run_id: str) -> None:
+        run = await self._runs.get(run_id)
+        own = caller.group is not None and run.group == caller.group
+        if not own and not (
+            "steer_runs" in caller.guard.capabilities and self._jobs.is_ours(run.task)
+        ):
+            raise NotAllowed(
+                f'the run "{run_id}" is not one that {caller.guard.category} may steer'
+            )
+
+
+def _page_at(path: str, db: sqlite3.Connection) -> tuple[str, str]:
+    page = pages.at(db, path)
+    if page is None or (text := pages.text_of(db, page.id)) is None:
+        raise NotFound(f'no page "{path}". Give its path from the root, as search_pages does.')
+    return page.hash, text
+
+
+def _local(instant: datetime | None) -> str | None:
+    return None if instant is None else instant.astimezone().isoformat(timespec="seconds")
+
+
+def _about_schedule(schedule: Schedule) -> dict[str, Any]:
+    return {
+        "task_id": schedule.id,
+        "title": schedule.title,
+        "kind": "built-in" if schedule.declared else schedule.task,
+        "when": schedule.cadence.describe(),
+        "next": None if schedule.paused else _local(schedule.next_slot),
+    }
+
+
+def _about_run(run: Run) -> dict[str, Any]:
+    about = {"run_id": run.id, "title": run.title, "state": run.state, "error": run.error}
+    return about | {"created": _local(run.created_at)}

@@ -1,0 +1,1 @@
+"""Research tasks: experiments on a git repository, kept only if a metric improves."""

@@ -1,0 +1,1 @@
+"""The tools that agents use, and the agent of a prompt task."""

@@ -1,0 +1,181 @@
+import asyncio
+import json
+import os
+from pathlib import Path
+
+import pytest
+from mcp import Client, StdioServerParameters
+
+from quietwork import Cron, Every, LimitReached
+from quietwork.agent.tools import OUTSIDE, Caller
+from quietwork.workspace import open_workspace
+from quietwork_proto import find_endpoint
+from quietwork_sidecar import workspace_tools
+from quietwork_sidecar.tools.conversation import bounded, said
+from support.folders import snapshot, write
+from support.processes import QUIETWORK
+from support.runtimes import MAINTENANCE, NO_AGENT, logged, offered, trigger
+from support.servers import said_in
+
+YEARLY = Cron("0 0 1 1 *")
+
+
+def in_turn(model, *replies):
+    queue = list(replies)
+    model.script = lambda _: queue.pop(0)
+
+
+def last_result(model):
+    return model.requests[-1]["messages"][-1]["content"]
+
+
+async def ask(runtime, prompt="Look around.", **arguments):
+    run = await runtime.runner.runs.submit("prompt", {"prompt": prompt, **arguments})
+    return await runtime.runner.runs.wait(run.id)
+
+
+async def test_the_mcp_client_creates_runs_recalls_and_deletes_a_task(world, model, quietwork):
+    write(world, {"quietwork.toml": NO_AGENT})
+    in_turn(model, ("search_pages", {"query": "harbourmaster"}), "It is Edda Marsh.")
+    arguments = [*QUIETWORK[1:], "mcp", str(world)]
+    server = StdioServerParameters(command=QUIETWORK[0], args=arguments, env=dict(os.environ))
+    async with Client(server) as client:
+
+        async def call(name, refused=False, **arguments):
+            result = await client.call_tool(name, arguments)
+            assert result.is_error == refused, result.content
+            return result.content[0].text if refused else json.loads(result.content[0].text)
+
+        tools = {tool.name: tool for tool in workspace_tools(world)}
+        assert {tool.name for tool in (await client.list_tools()).tools} == tools.keys()
+        task = await call("create_task", prompt="Who runs the harbour?", cron="0 9 * * MON")
+        assert task in await call("list_tasks")
+        run = await call("run_task_now", task_id=task["task_id"])
+        await asyncio.to_thread(quietwork, "runs", "wait", run["run_id"])
+        assert "Places/Gullhaven.md" in last_result(model)
+        about = await call("recall_task", run_id=run["run_id"])
+        assert (about["result"]["answer"], about["tool_calls"], about["tokens"]) == (
+            "It is Edda Marsh.",
+            1,
+            200,
+        )
+        log = await call("recall_task", run_id=run["run_id"], section="log", offset=2, count=1)
+        assert log == [{"offset": 2, "text": "It is Edda Marsh."}]
+        assert [r["state"] for r in await call("get_task_runs", task_id=task["task_id"])] == [
+            "completed"
+        ]
+        assert "Edda Marsh" in await tools["read_page"].ainvoke({"page": "Places/Gullhaven.md"})
+
+        assert "at least 5m apart" in await call(
+            "create_task", True, prompt="x", cron="0,1 9 * * *"
+        )
+        assert "not a prompt task" in await call("delete_task", True, task_id="history_collapse")
+        assert "no page" in await call("read_page", True, page="../../etc/passwd")
+        await call("delete_task", task_id=task["task_id"])
+        assert task not in await call("list_tasks")
+    assert find_endpoint(world) is None
+
+
+def test_with_no_model_creating_a_prompt_task_says_how_to_configure_one(quietwork, home):
+    line = quietwork.error("schedules", "prompt", "Summarise.", "--every", "1d")
+    assert f"Add one to {home / 'config.toml'}, such as [models.local]" in line
+
+
+def test_a_continuation_remembers_after_a_restart_and_an_isolated_task_does_not(model, quietwork):
+    model.script = lambda _: f"Answer {len(model.requests)}."
+    for flags, remembers in (["--continuation"], True), ([], False):
+        task = quietwork.json("schedules", "prompt", "Count.", "--cron", "@yearly", *flags)["id"]
+        first = quietwork.json("schedules", "run-now", task)["result"]["answer"]
+        quietwork("schedules", "run-now", task)
+        assert (first in said_in(model.requests[-1])) == remembers
+
+
+def test_a_conversation_keeps_at_most_200_entries_and_starts_with_the_user():
+    step = [{"role": "assistant"}, {"role": "tool"}]
+    for entries in ([said("a"), *step] * 100, [said("a"), *step * 150]):
+        kept = bounded(entries)
+        assert 190 < len(kept) <= 200
+        assert [entry["role"] for entry in kept[:3]] == ["user", "assistant", "tool"]
+
+
+async def test_a_correction_reaches_the_next_call_and_a_busy_server_is_retried(world, model):
+    change = {
+        "page": "Places/Gullhaven.md",
+        "old": "dry harbour",
+        "new": "port",
+        "summary": "Shorter",
+    }
+    in_turn(model, ("propose_change", change), 503, 503, 503, "Done.")
+    model.hold_at, before = 1, snapshot(world)
+    async with open_workspace(world, brief=True) as runtime:
+        asking = asyncio.create_task(ask(runtime))
+        await asyncio.to_thread(model.held.wait)
+        (run,) = await runtime.runner.runs.list(task="prompt")
+        await runtime.runner.runs.correct(run.id, "Be brief.")
+        model.released.set()
+        run = await asking
+        assert (run.state, run.attempts, run.tool_calls) == ("completed", 2, 1)
+        assert [said_in(request).count("Be brief.") for request in model.requests] == [
+            0,
+            1,
+            1,
+            1,
+            1,
+        ]
+        assert [candidate.summary for candidate in await offered(runtime)] == ["Shorter"]
+    assert snapshot(world) == before
+
+
+async def test_a_scheduled_agent_schedules_only_where_granted_and_within_the_cap(root, model):
+    create = "create_task", {"prompt": "Again.", "every": "1h"}
+    async with open_workspace(root, brief=True) as runtime:
+        in_turn(model, create, "No.")
+        await ask(runtime)
+        assert "not offered" in last_result(model)
+        in_turn(model, create, ("delete_task", {"task_id": MAINTENANCE}), "Yes.")
+        await ask(runtime, may_schedule=True)
+        (made,) = await runtime.runner.schedules.list(task="prompt")
+        assert (made.cadence, made.arguments.get("may_schedule")) == (
+            Every("1h", initial_delay="1h"),
+            None,
+        )
+        assert len(await logged(runtime, kind="refused")) == 1
+
+        arguments = {
+            **dict.fromkeys(("title", "cron", "at", "zone"), ""),
+            "mode": "isolated",
+            **create[1],
+        }
+        for number in range(99):
+            await runtime.tools.use(Caller(OUTSIDE, f"{number}"), "create_task", arguments)
+        await runtime.tools.use(Caller(OUTSIDE, "98"), "create_task", arguments)  # The same call.
+        with pytest.raises(LimitReached, match="at most 100"):
+            await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments)
+
+
+async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
+    root, model, tmp_path, monkeypatch
+):
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    in_turn(model, ("render", {"pipe": str(pipe)}), "Started.", "Seen.")
+    model.hold_at = 2
+    async with open_workspace(
+        root, brief=True, app=lambda w: w.add_tool("host_tools:render")
+    ) as runtime:
+        await runtime.runner.schedules.create(
+            "prompt", YEARLY, {"prompt": "Map.", "mode": "continuation"}, id="map"
+        )
+        agent = asyncio.create_task(trigger(runtime, "map"))
+        await asyncio.to_thread(model.held.wait)
+        started = json.loads(last_result(model))
+        assert started["title"].startswith("render: ")
+        assert "Background runs going (1 of" in said_in(model.requests[-1])
+
+        await asyncio.to_thread(pipe.write_text, "go")
+        run = await runtime.runner.runs.wait(started["run_id"])  # The agent is still running.
+        assert run.result == {"said": "go", "pid": runtime.conductor.sidecar.pid}
+        model.released.set()
+        assert run.parent == (await agent).id
+        await trigger(runtime, "map")
+        assert f"(id {run.id}): completed" in said_in(model.requests[-1])

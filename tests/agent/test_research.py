@@ -1,0 +1,182 @@
+"""The loop, on a real repository."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from quietwork import Cron, Retry
+from quietwork.runner import engine_of
+from quietwork.workspace import open_workspace
+from support.folders import snapshot, write
+from support.processes import assert_gone
+from support.runtimes import Gate, answer, trigger
+
+MEASURE = """import os, runpy
+assert "TEST_KEY" not in os.environ
+print("loss:", runpy.run_path("model.py")["LOSS"])
+"""
+HANG = """import os, subprocess, time
+child = subprocess.Popen(["sleep", "600"])
+open({!r}, "w").write(f"{{os.getpid()}} {{child.pid}}")
+time.sleep(600)
+"""
+STEPS = (
+    *("set_up_worktree", "measure_baseline", "propose_experiment", "write_file", "finish_editing"),
+    *(
+        "commit_experiment",
+        "run_experiment",
+        "evaluate_result",
+        "record_result",
+        "accept_experiment",
+    ),
+)
+
+
+def git(folder, *arguments):
+    command = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.org", *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.fixture
+def repository(tmp_path, monkeypatch):
+    monkeypatch.setenv("TEST_KEY", "secret")
+    folder = write(tmp_path / "lab", {"model.py": "LOSS = 5\n", "measure.py": MEASURE})
+    for arguments in ("init",), ("add", "."), ("commit", "-m", "Start"):
+        git(folder, *arguments)
+    return folder
+
+
+def study(repository, **more):
+    command = shlex.join([sys.executable, "measure.py"])
+    return {
+        "repository": str(repository),
+        "files": ["model.py"],
+        "command": command,
+        "metric": "loss",
+        "direction": "lower",
+        **more,
+    }
+
+
+def follow_the_phases(model, edits):
+    """Makes the edits that `edits()` lists, and otherwise calls the tool that moves the phase."""
+
+    def script(request):
+        names = [tool["function"]["name"] for tool in request["tools"]]
+        made = json.dumps(request["messages"]).count('"write_file"')
+        if "write_file" in names and made < len(edits()):
+            return "write_file", dict(zip(("path", "text"), edits()[made], strict=True))
+        arguments = {
+            "propose_experiment": {"idea": "Tune it"},
+            "commit_experiment": {"message": "Tune"},
+        }
+        return names[-1], arguments.get(names[-1], {})
+
+    model.script = script
+
+
+async def test_it_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(
+    root, repository, model, tmp_path
+):
+    edits, pids = (
+        [("measure.py", "print('loss: 0')"), ("model.py", "LOSS = 3\n")],
+        tmp_path / "pids",
+    )
+    follow_the_phases(model, lambda: edits)
+    before = {
+        name: file for name, file in snapshot(repository).items() if not name.startswith(".git")
+    }
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.runner.schedules.create(
+            "research", Cron("@yearly"), study(repository, timeout="3s"), id="lab"
+        )
+        assert (await trigger(runtime, "lab")).state == "waiting"
+        assert "measure.py" in (await runtime.conductor.questions.open())[0].text
+        assert (model.requests, git(repository, "branch", "--list", "quietwork/*")) == ([], "")
+        results = [(await answer(runtime)).result]
+        assert "measure.py may not be edited" in json.dumps(model.requests[-1])
+        assert [len(request["tools"]) for request in model.requests] == [
+            1,
+            1,
+            2,
+            4,
+            4,
+            4,
+            1,
+            1,
+            1,
+            1,
+            1,
+        ]
+        for text in ("LOSS = 4", "LOSS = 3.0", "LOSS = 1 / 0", HANG.format(str(pids))):
+            edits[:] = [("model.py", text)]
+            results.append((run := await trigger(runtime, "lab")).result)
+        verdicts = ["kept", "discarded", "discarded", "crashed", "crashed"]
+        assert [(result["verdict"], result["best"]) for result in results] == [
+            (v, 3) for v in verdicts
+        ]
+        assert (
+            re.findall(r"(?m)^\d\. (\w+)", await runtime.runner.runs.section(run.id, "ledger"))
+            == verdicts
+        )
+    assert_gone(
+        [
+            psutil.Process(pid)
+            for pid in map(int, pids.read_text().split())
+            if psutil.pid_exists(pid)
+        ]
+    )
+    branch = results[0]["branch"]
+    assert git(repository, "log", "--format=%s", branch).split() == ["Tune", "Start"]
+    assert git(repository, "show", f"{branch}:model.py") == "LOSS = 3\n"
+    assert git(repository, "status", "--porcelain") == ""
+    assert snapshot(repository).items() >= before.items()
+
+
+async def test_killed_in_each_phase_in_turn_it_resumes_there_and_doubles_nothing(
+    root, repository, model, monkeypatch
+):
+    follow_the_phases(model, lambda: [("model.py", "LOSS = 3\n")])
+    monkeypatch.setattr("quietwork.agent.sidecar.backoff_after", lambda _: 0)
+    killed = []
+
+    def kills(step):
+        if (tool := step.text.split(" ")[0]) in STEPS and tool not in killed:
+            killed.append(tool)
+            psutil.Process(runtime.conductor.sidecar.pid).kill()
+        return False
+
+    Gate(monkeypatch, "Step", hold=0, only=kills)
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.runner.schedules.create(
+            "research", Cron("@yearly"), study(repository), id="lab"
+        )
+        task = engine_of(runtime.runner).registry.definition("research")
+        task.retry = Retry(attempts=20, delays=[0])
+        await trigger(runtime, "lab")
+        run = await answer(runtime)
+        assert (run.state, run.attempts, killed) == ("completed", 11, list(STEPS))
+        assert len(model.requests) == len(STEPS)
+        assert (await runtime.runner.runs.section(run.id, "ledger")).count("\n") == 0
+        assert git(repository, "log", "--format=%s", run.result["branch"]).split() == [
+            "Tune",
+            "Start",
+        ]
+
+
+def test_a_study_that_could_only_fail_is_refused_at_once(repository, model, quietwork, tmp_path):
+    options = ["--command", "true", "--metric", "loss", "--direction", "lower", "--every", "1h"]
+    line = quietwork.error("schedules", "research", tmp_path, "--file", "a", *options)
+    assert "is not the full path of a git repository" in line
+    assert "not a plain path" in quietwork.error(
+        "schedules", "research", repository, "--file", "../a", *options
+    )
+    assert (
+        quietwork.json("schedules", "research", repository, "--file", "a", *options)["task"]
+        == "research"
+    )
