@@ -1,5 +1,6 @@
 PYTHON ?= python3
 NODE_HOST := docs/examples/node-host
+PEERS := .venv-bench
 DEMO := build/demo
 WORKSPACE ?= build/demo/world
 VENV ?= .venv
@@ -14,7 +15,7 @@ export WORKSPACE
 PREPARE_DEMO = [ "$$WORKSPACE" != $(DEMO)/world ] || [ -d $(DEMO) ] || \
 	sh docs/examples/demo.sh "$(abspath $(BIN))/quietwork" $(DEMO)
 
-.PHONY: run desktop screenshot test lint stubs check-stubs constraints
+.PHONY: bench chaos run desktop screenshot test lint stubs check-stubs constraints
 
 run: $(VENV)/.installed
 	@$(PREPARE_DEMO)
@@ -35,6 +36,13 @@ lint: $(VENV)/.dev check-stubs
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# The peers have an environment of their own, with Quietwork in it too.
+bench: $(PEERS)/.installed
+	$(PEERS)/bin/python tests/benchmarks/compare.py $(PEERS)/node_modules/.bin/foam $(BENCH)
+
+chaos: $(VENV)/.dev
+	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/faults
 
 stubs: $(VENV)/.dev
 	@PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -I proto \
@@ -58,6 +66,12 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) -c constraints.txt -e .
 	@touch $@
 
+$(PEERS)/.installed: pyproject.toml tests/benchmarks/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet -c constraints.txt -e '.[redis]' -r tests/benchmarks/requirements.txt
+	npm install --silent --no-package-lock --prefix $(PEERS) foam-cli@0.46
+	@touch $@
+
 # Without Node, its one test is skipped.
 $(NODE_HOST)/node_modules: $(NODE_HOST)/package.json
 	@if command -v npm > /dev/null; then \
@@ -70,5 +84,5 @@ $(VENV)/.desktop: $(VENV)/.installed
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(PIP) 'pip>=25.1'
-	$(PIP) -c constraints.txt --group dev -e '.[anthropic,desktop,mcp,ollama,openai]'
+	$(PIP) -c constraints.txt --group dev -e '.[anthropic,desktop,mcp,ollama,openai,redis]'
 	@touch $@

@@ -10,6 +10,7 @@ from quietwork.testing import ManualClock
 from support.folders import copy_world
 from support.notes import open_notes
 from support.processes import Command
+from support.redis_servers import redis_server
 from support.servers import Feeds, ScriptedModel, http_server
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
@@ -85,3 +86,10 @@ def model(home):
         (home / "config.toml").write_text(model.profile())
         yield model
         model.released.set()
+
+
+@pytest.fixture(scope="session")
+def redis(tmp_path_factory):
+    """Tests share it, and each takes a namespace of its own."""
+    with redis_server(tmp_path_factory.mktemp("redis")) as server:
+        yield server

@@ -4,7 +4,7 @@ import os
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import TracebackType
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from quietwork.core.arguments import Signature
 from quietwork.core.cadences import Cadence, check_cadence
@@ -26,7 +26,10 @@ from quietwork.core.schedules import Schedules
 from quietwork.core.tasks import Definition
 from quietwork.core.why import Explanation, explain
 from quietwork.portal import Portal, on_a_thread
-from quietwork.stores import store_at
+from quietwork.stores import is_shared, store_at
+
+if TYPE_CHECKING:
+    from quietwork.metrics import Metrics
 
 T = TypeVar("T")
 HookT = TypeVar("HookT", bound=Callable[[Run], object])
@@ -35,8 +38,8 @@ HookT = TypeVar("HookT", bound=Callable[[Run], object])
 class TaskRunner:
     """Supervised background work: event tasks, schedules and durable runs.
 
-    `store` is the path of a SQLite file, or None to keep everything in memory. The runner works
-    inside `async with runner:` or `with runner.in_thread():`.
+    `store` is the path of a SQLite file, a `redis://` address, or None to keep everything in
+    memory. The runner works inside `async with runner:` or `with runner.in_thread():`.
     """
 
     def __init__(
@@ -48,13 +51,15 @@ class TaskRunner:
         settings: Mapping[str, Any] | None = None,
         retention: Retention | None = None,
         on_battery: Callable[[], bool] | None = None,
+        metrics: int | str | None = None,
         clock: Clock | None = None,
     ) -> None:
         clock, retention = clock or SystemClock(), retention or Retention()
+        self._shared = is_shared(store)
         self._engine = Engine(
             store_at(store, clock, retention),
             clock=clock,
-            concurrency=check_count(concurrency, "concurrency"),
+            concurrency=check_count(concurrency, "concurrency", least=0 if self._shared else 1),
             group_limit=check_count(group_limit, "group_limit"),
             settings=dict(settings or {}),
             retention=retention,
@@ -62,6 +67,9 @@ class TaskRunner:
         )
         self.runs = Runs(self._engine)
         self.schedules = Schedules(self._engine)
+        self._metrics: Metrics | None = None
+        self._serving_metrics = False
+        offer_metrics(self, metrics)
 
     def on_events(
         self,
@@ -181,7 +189,10 @@ class TaskRunner:
 
     async def shutdown_and_wait(self) -> list[str]:
         """Cancel everything, return within 5 s, and name the tasks that had to be abandoned."""
-        return await self._engine.shutdown()
+        try:
+            return await self._engine.shutdown()
+        finally:
+            await self._stop_metrics()
 
     @contextmanager
     def in_thread(self) -> Iterator[Portal]:
@@ -190,7 +201,14 @@ class TaskRunner:
             yield portal
 
     async def __aenter__(self) -> Self:
-        await self._engine.start()
+        if self._metrics is not None and not self._serving_metrics:
+            await self._metrics.start()
+            self._serving_metrics = True
+        try:
+            await self._engine.start()
+        except BaseException:
+            await self._stop_metrics()
+            raise
         return self
 
     async def __aexit__(
@@ -201,9 +219,26 @@ class TaskRunner:
     ) -> None:
         await self.shutdown_and_wait()
 
+    async def _stop_metrics(self) -> None:
+        if self._metrics is not None and self._serving_metrics:
+            self._serving_metrics = False
+            await self._metrics.stop()
+
     def _hook(self, hook: HookT, states: list[State]) -> HookT:
         self._engine.hooks.append(Hook(hook, states, self._engine.calls))
         return hook
+
+
+def offer_metrics(runner: TaskRunner, address: int | str | None) -> None:
+    """Before the runner starts."""
+    if address is not None:
+        from quietwork.metrics import Metrics
+
+        runner._metrics = Metrics(runner._engine, address)
+
+
+def has_shared_store(runner: TaskRunner) -> bool:
+    return runner._shared
 
 
 def engine_of(runner: TaskRunner) -> Engine:

@@ -1,17 +1,20 @@
 """`open_worker`: any `TaskRunner`, behind Control."""
 
 import os
+import shutil
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
 from quietwork.config.user import load_user_config
 from quietwork.core.calls import off_loop
+from quietwork.core.errors import AlreadyOpen
 from quietwork.ipc.runner_control import RunnerControl
 from quietwork.ipc.server import Server
 from quietwork.logs import log_file, logging_to
-from quietwork.runner import TaskRunner
+from quietwork.runner import TaskRunner, has_shared_store
 from quietwork.state import existing_folder, owning
+from quietwork_proto.places import make_private, state_dir
 
 
 @asynccontextmanager
@@ -19,7 +22,16 @@ async def open_worker(runner: TaskRunner, path: str | os.PathLike[str]) -> Async
     """The folder is only where commands look for it. Nothing in it is read."""
     root = await off_loop(partial(existing_folder, path))
     user = await off_loop(load_user_config)
-    async with owning(root, brief=False) as state:
+    async with AsyncExitStack() as stack:
+        try:
+            state = await stack.enter_async_context(owning(root, brief=False))
+        except AlreadyOpen:
+            if not has_shared_store(runner):
+                raise
+            # Commands reach the first worker in a folder. It sees the same store as this one.
+            state = state_dir(root).with_name(f"worker-{os.getpid()}")
+            await off_loop(partial(make_private, state))
+            stack.callback(shutil.rmtree, state, ignore_errors=True)
         server = Server(state, transport=user.transport, brief=False)
         await server.start(RunnerControl(runner, server.stop_requested))
         try:

@@ -220,6 +220,7 @@ async def open_workspace(
     *,
     brief: bool = False,
     app: Callable[[Workspace], Any] | None = None,
+    metrics: str | None = None,
     clock: Clock | None = None,
 ) -> AsyncIterator[Runtime]:
     """With `brief`, nothing is watched and nothing runs but what is asked for."""
@@ -228,7 +229,7 @@ async def open_workspace(
     async with AsyncExitStack() as stack:
         state = await stack.enter_async_context(owning(root, brief=brief))
         stack.enter_context(logging_to(log_file(state)))
-        runner = TaskRunner(state / "runs.db", clock=clock)
+        runner = TaskRunner(state / "runs.db", metrics=metrics, clock=clock)
         engine = engine_of(runner)
         database = Database(state / "workspace.db", SCHEMA, engine.clock)
         await database.open()

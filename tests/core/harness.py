@@ -1,13 +1,15 @@
 """Fixtures and bodies shared by the runner's tests.
 
-Behavioural tests get their runners from `open_runner`, so another store passes the same tests by
-joining the parameters of `new_store`.
+Behavioural tests get their runners from `open_runner`, so they are the contract that each store in
+`new_store` is held to.
 """
 
 import asyncio
 import itertools
 import threading
 from datetime import UTC, datetime, timedelta
+from importlib import import_module
+from uuid import uuid4
 
 import pytest
 from blockbuster import blockbuster_ctx
@@ -23,6 +25,7 @@ _MAY_BLOCK = [
     ("quietwork/stores/__init__.py", "store_at"),
     ("quietwork/core/cadences.py", "_find_zone"),
     ("quietwork/core/arguments.py", "_adapter"),
+    ("quietwork/stores/redis/tickets.py", "open"),
     ("shibokensupport/feature.py", "_mod_uses_pyside"),  # Qt reads each module that is imported.
 ]
 
@@ -36,9 +39,13 @@ def loop_never_blocks():
         yield
 
 
-@pytest.fixture(params=["sqlite"])
-def new_store(tmp_path):
+@pytest.fixture(params=["sqlite", "redis"])
+def new_store(request, tmp_path):
     """Makes the location of an empty store."""
+    if request.param == "redis":
+        url = request.getfixturevalue("redis").url
+        import_module("quietwork.stores.redis.store")
+        return lambda: f"{url}?namespace={uuid4().hex}"
     serial = itertools.count()
     return lambda: tmp_path / f"runs-{next(serial)}.db"
 

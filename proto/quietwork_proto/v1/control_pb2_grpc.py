@@ -54,6 +54,11 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.DoctorRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Diagnosis.FromString,
                 _registered_method=True)
+        self.ListWorkers = channel.unary_unary(
+                '/quietwork.v1.Control/ListWorkers',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListWorkersRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListWorkersResponse.FromString,
+                _registered_method=True)
         self.SetPaused = channel.unary_unary(
                 '/quietwork.v1.Control/SetPaused',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetPausedRequest.SerializeToString,
@@ -280,6 +285,13 @@ class ControlServicer:
 
     def Doctor(self, request, context):
         """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListWorkers(self, request, context):
+        """Every runner that shares this one's Redis. On SQLite there are none.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -559,6 +571,11 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.Doctor,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.DoctorRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Diagnosis.SerializeToString,
+            ),
+            'ListWorkers': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListWorkers,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListWorkersRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListWorkersResponse.SerializeToString,
             ),
             'SetPaused': grpc.unary_unary_rpc_method_handler(
                     servicer.SetPaused,
@@ -869,6 +886,33 @@ class Control:
             '/quietwork.v1.Control/Doctor',
             quietwork__proto_dot_v1_dot_control__pb2.DoctorRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.Diagnosis.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListWorkers(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListWorkers',
+            quietwork__proto_dot_v1_dot_control__pb2.ListWorkersRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListWorkersResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -42,6 +42,8 @@ class ControlStub:
     """Health now, and after each change."""
     Why: _grpc.UnaryUnaryMultiCallable[_control_pb2.WhyRequest, _control_pb2.Explanation]
     Doctor: _grpc.UnaryUnaryMultiCallable[_control_pb2.DoctorRequest, _control_pb2.Diagnosis]
+    ListWorkers: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListWorkersRequest, _control_pb2.ListWorkersResponse]
+    """Every runner that shares this one's Redis. On SQLite there are none."""
     SetPaused: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetPausedRequest, _control_pb2.Health]
     Shutdown: _grpc.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]
     SendEvents: _grpc.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]
@@ -107,6 +109,8 @@ class ControlAsyncStub(ControlStub):
     """Health now, and after each change."""
     Why: _aio.UnaryUnaryMultiCallable[_control_pb2.WhyRequest, _control_pb2.Explanation]  # type: ignore[assignment]
     Doctor: _aio.UnaryUnaryMultiCallable[_control_pb2.DoctorRequest, _control_pb2.Diagnosis]  # type: ignore[assignment]
+    ListWorkers: _aio.UnaryUnaryMultiCallable[_control_pb2.ListWorkersRequest, _control_pb2.ListWorkersResponse]  # type: ignore[assignment]
+    """Every runner that shares this one's Redis. On SQLite there are none."""
     SetPaused: _aio.UnaryUnaryMultiCallable[_control_pb2.SetPausedRequest, _control_pb2.Health]  # type: ignore[assignment]
     Shutdown: _aio.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]  # type: ignore[assignment]
     SendEvents: _aio.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]  # type: ignore[assignment]
@@ -193,6 +197,14 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.DoctorRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Diagnosis, _abc.Awaitable[_control_pb2.Diagnosis]]: ...
+
+    @_abc_1.abstractmethod
+    def ListWorkers(
+        self,
+        request: _control_pb2.ListWorkersRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListWorkersResponse, _abc.Awaitable[_control_pb2.ListWorkersResponse]]:
+        """Every runner that shares this one's Redis. On SQLite there are none."""
 
     @_abc_1.abstractmethod
     def SetPaused(

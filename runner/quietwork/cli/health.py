@@ -1,11 +1,12 @@
-"""`health`, `why`, `doctor`, `pause` and `resume`."""
+"""`health`, `why`, `doctor`, `workers`, `pause` and `resume`."""
 
 import json
 import sys
+from collections.abc import Callable
 
 import click
 
-from quietwork.cli.base import FAILED, command, wants_json
+from quietwork.cli.base import FAILED, command, limit_option, wants_json
 from quietwork.core.errors import AlreadyOpen, StorageError
 
 
@@ -64,6 +65,18 @@ def doctor() -> None:
     sys.exit(0 if all(check.ok for check in checks) else FAILED)
 
 
+@command("workers")
+@limit_option()
+def workers(limit: Callable[[], int | None]) -> None:
+    """List the workers that share this one's Redis."""
+    from quietwork.cli import output, views
+    from quietwork.cli.client import all_pages, connect, pb
+
+    with connect(running_only=True) as control:
+        found = all_pages(control.ListWorkers, pb.ListWorkersRequest(), "workers", limit())
+    output.emit(found, views.show_workers)
+
+
 def _set_paused(paused: bool) -> None:
     from quietwork.cli import output
     from quietwork.cli.client import connect, pb
@@ -87,4 +100,4 @@ def resume() -> None:
     _set_paused(False)
 
 
-COMMANDS = (health, why, doctor, pause, resume)
+COMMANDS = (health, why, doctor, workers, pause, resume)

@@ -9,6 +9,7 @@ from quietwork.core.errors import InvalidInput
 
 FINDINGS_SHOWN = 20
 
+metrics_option = click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics.")
 exit_with_parent = click.option(
     "--exit-with-parent", is_flag=True, help="Stop when standard input closes."
 )
@@ -45,7 +46,8 @@ def once(only: tuple[str, ...], no_embeddings: bool) -> None:
 @path_argument
 @exit_with_parent
 @click.option("--app", metavar="MODULE:FUNCTION", help="Call this with the workspace first.")
-def serve(exit_with_parent: bool, app: str | None) -> None:
+@metrics_option
+def serve(exit_with_parent: bool, app: str | None, metrics: str | None) -> None:
     """Run until stopped. Prints one line of JSON once it answers."""
     from quietwork.cli.serving import Stopper, guarded, load
 
@@ -53,22 +55,27 @@ def serve(exit_with_parent: bool, app: str | None) -> None:
     from quietwork.workspace import open_workspace
 
     function = None if app is None else guarded(load(app, "--app"), app)
-    stopper.serve(open_workspace(workspace_path(), app=function), lambda runtime: runtime.server)
+    stopper.serve(
+        open_workspace(workspace_path(), app=function, metrics=metrics),
+        lambda runtime: runtime.server,
+    )
 
 
 @command("worker")
 @click.argument("reference", metavar="MODULE:RUNNER")
 @exit_with_parent
-def worker(reference: str, exit_with_parent: bool) -> None:
+@metrics_option
+def worker(reference: str, exit_with_parent: bool, metrics: str | None) -> None:
     """Host your own TaskRunner, for commands run in this folder."""
     from quietwork.cli.serving import Stopper, load
 
     stopper = Stopper(with_parent=exit_with_parent)
-    from quietwork.runner import TaskRunner
+    from quietwork.runner import TaskRunner, offer_metrics
     from quietwork.worker import open_worker
 
     if not isinstance(runner := load(reference, "worker"), TaskRunner):
         raise InvalidInput(f"worker: {reference} is a {type(runner).__name__}, not a TaskRunner")
+    offer_metrics(runner, metrics)
     stopper.serve(open_worker(runner, workspace_path()), lambda server: server)
 
 

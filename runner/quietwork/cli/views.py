@@ -98,3 +98,24 @@ def show_checks(checks: Sequence[pb.Check]) -> None:
             for c in checks
         ],
     )
+
+
+def show_workers(workers: Sequence[pb.Worker]) -> None:
+    if not workers:
+        say("This runner is on SQLite, so it is the only one.")
+        return
+    table(
+        ["Host", "Pid", "Version", "State", "Heartbeat", "Running", "Tasks"],
+        [
+            (
+                w.host,
+                w.pid,
+                w.version,
+                "live" if w.alive else text("dead", "red"),
+                relative(w.heartbeat_ms),
+                w.running,
+                ", ".join(w.tasks),
+            )
+            for w in sorted(workers, key=lambda worker: (worker.host, worker.pid))
+        ],
+    )

@@ -41,7 +41,7 @@ class Attempt:
         self.loop = asyncio.get_running_loop()
         self.inbox = deque(claim.corrections)
         self.stopped_by: str | None = None
-        """`cancel`, `shutdown`, `lifetime` or `idle`."""
+        """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
         self.warned = False
         """The body has been told to stop, so what it returns may be half its work."""
         self.call: Call | None = None

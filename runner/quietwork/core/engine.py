@@ -53,6 +53,7 @@ class Engine:
         self.run_feed = Feed[Run](backlog=10_000)
         self.followers = Followers()
         self.hooks: list[Hook] = []
+        self.observer: Callable[[Run, bool], None] | None = None
         self.paused = False
         self._persist = Persistence(clock, self.board)
         self._power = Power(on_battery, store, clock, self._persist)
@@ -133,12 +134,34 @@ class Engine:
         )
         return Health(tasks=tasks, warnings=tuple(self.board.warnings.values()), paused=self.paused)
 
-    def run_changed(self, run: Run) -> None:
+    def run_changed_elsewhere(self, run: Run) -> None:
         self.executor.run_changed(run)
         self._power.run_changed(run)
         self.followers.run_changed(run)
         self.run_feed.publish(run)
         self.board.changed()
+
+    def followed(self) -> set[str]:
+        return self.followers.ids()
+
+    def follows_all(self) -> bool:
+        return bool(self.run_feed.subscriptions)
+
+    def task_names(self) -> list[str]:
+        return [task.name for task in self.registry.definitions()]
+
+    def claim_lost(self, run_id: str) -> None:
+        if attempt := self.executor.attempt_of(run_id):
+            attempt.stop("lost")
+
+    def look_again(self) -> None:
+        self.executor.alarm.ring()
+        self.board.changed()
+
+    def run_changed(self, run: Run, *, new: bool = False) -> None:
+        self.run_changed_elsewhere(run)
+        if self.observer is not None:
+            self.observer(run, new)
         for hook in self.hooks:
             hook.offer(run)
         if run.cause == "crashed" and run.finished and (task := self.registry.tasks.get(run.task)):

@@ -118,6 +118,7 @@ class Executor:
                 for task in tasks
                 if task.concurrency is not None
             },
+            limits={task.lane: task.concurrency for task in tasks if task.concurrency is not None},
             empty=not self._active,
             recovering=crashes > 0,
             only=None if self.only is None else frozenset(self.only),

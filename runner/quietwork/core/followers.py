@@ -22,6 +22,9 @@ class Followers:
             if not self._by_run[run_id]:
                 del self._by_run[run_id]
 
+    def ids(self) -> set[str]:
+        return set(self._by_run)
+
     def run_changed(self, run: Run) -> None:
         for subscription in self._by_run.get(run.id, ()):
             subscription.put(run)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Protocol, TypeAlias
 
-from quietwork.core.health import Progress
+from quietwork.core.health import Board, Progress
 from quietwork.core.model import DEFAULT_PRIORITY, LogEntry, Reason, Run, Schedule, State
 
 MOST_QUEUED = 100_000
@@ -48,6 +48,8 @@ class Room:
     """The lane of each task that may start. Tasks of one lane share a limit."""
     free_in_lane: Mapping[str, int]
     """Only lanes with a limit are here."""
+    limits: Mapping[str, int] = field(default_factory=dict)
+    """Each of those lanes' whole limit, for a store that holds it across runners."""
     empty: bool
     """Nothing is running."""
     recovering: bool
@@ -106,6 +108,18 @@ class RunFilter:
     limit: int = 100
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Worker:
+    id: str
+    host: str
+    pid: int
+    version: str
+    tasks: Sequence[str]
+    running: int
+    heartbeat_at: datetime
+    alive: bool
+
+
 ScheduleChange: TypeAlias = Callable[
     [str, Schedule | None, bool], tuple[Schedule | None, Sequence[NewRun]]
 ]
@@ -116,7 +130,25 @@ be stored and the runs to add. It is pure, and a store may call it on any thread
 class Listener(Protocol):
     """Hears of each change after its commit, on the runner's loop, in order."""
 
-    def run_changed(self, run: Run) -> None: ...
+    board: Board
+
+    def run_changed(self, run: Run, *, new: bool = False) -> None:
+        """By this runner."""
+
+    def run_changed_elsewhere(self, run: Run) -> None: ...
+
+    def followed(self) -> Collection[str]:
+        """The ids of the runs that a caller here is waiting on."""
+
+    def follows_all(self) -> bool: ...
+
+    def task_names(self) -> list[str]: ...
+
+    def claim_lost(self, run_id: str) -> None: ...
+
+    def look_again(self) -> None:
+        """There may be something to claim."""
+
     def run_corrected(self, run_id: str, text: str) -> None: ...
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None: ...
     def pause_changed(self, paused: bool) -> None: ...
@@ -182,6 +214,11 @@ class Store(Protocol):
 
     async def sweep(self) -> datetime | None:
         """Archive and delete some old runs, and say when more will be old enough."""
+
+    async def count_delayed(self) -> int: ...
+
+    async def workers(self) -> list[Worker]:
+        """Every runner on the store, where there can be several."""
 
     async def verify(self) -> list[str]:
         """Whatever is wrong with the stored data."""

@@ -12,6 +12,7 @@ from quietwork.core.durations import MILLISECOND, format_duration, from_ms, to_m
 from quietwork.core.errors import InvalidInput, storable
 from quietwork.core.health import Health, Progress, TaskHealth
 from quietwork.core.model import Run, Schedule
+from quietwork.core.store import Worker
 from quietwork.core.why import Explanation
 from quietwork_proto.v1 import control_pb2 as pb
 
@@ -74,6 +75,14 @@ def _progress_message(progress: Progress | None) -> pb.Progress | None:
     if progress is None:
         return None
     return pb.Progress(done=progress.done, total=progress.total, message=progress.message)
+
+
+def worker_message(worker: Worker) -> pb.Worker:
+    same = {
+        name: getattr(worker, name)
+        for name in ("id", "host", "pid", "version", "alive", "running", "tasks")
+    }
+    return pb.Worker(**same, heartbeat_ms=to_ms(worker.heartbeat_at))
 
 
 def explanation_message(explanation: Explanation) -> pb.Explanation:

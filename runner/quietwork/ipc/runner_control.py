@@ -18,6 +18,7 @@ from quietwork.ipc.messages import (
     health_message,
     json_from,
     run_message,
+    worker_message,
 )
 from quietwork.ipc.paging import cursor_of, page_of, size_of
 from quietwork.ipc.schedule_control import ScheduleControl
@@ -51,6 +52,14 @@ class RunnerControl(ScheduleControl):
 
     async def _diagnose(self) -> list[doctor.Check]:
         return await doctor.check_runner(self._engine)
+
+    async def ListWorkers(
+        self, request: pb.ListWorkersRequest, context: Any
+    ) -> pb.ListWorkersResponse:
+        after, workers = cursor_of(request, str) or "", await self._engine.store.workers()
+        found = sorted((w for w in workers if w.id > after), key=lambda w: w.id)[: size_of(request)]
+        page, token = page_of(request, found, worker_message, lambda worker: worker.id)
+        return pb.ListWorkersResponse(workers=page, next_page_token=token)
 
     async def SetPaused(self, request: pb.SetPausedRequest, context: Any) -> pb.Health:
         await (self._runner.pause() if request.paused else self._runner.resume())

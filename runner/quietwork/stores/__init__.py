@@ -2,6 +2,7 @@
 
 import os
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 from quietwork.core.clock import Clock
@@ -11,11 +12,22 @@ from quietwork.core.store import Store
 from quietwork.stores.sqlite.store import SqliteStore
 
 
+def is_shared(location: object) -> bool:
+    return isinstance(location, str) and location.startswith(("redis://", "rediss://"))
+
+
 def store_at(location: str | os.PathLike[str] | None, clock: Clock, retention: Retention) -> Store:
     if location is None or location == ":memory:":
         return SqliteStore(None, clock, retention)
+    if is_shared(location):
+        if find_spec("bullmq") is None:
+            raise InvalidInput("store: Redis needs the `redis` extra: install quietwork[redis]")
+        from quietwork.stores.redis.store import RedisStore
+
+        return RedisStore(str(location), clock, retention)
+    expected = "store: expected a path, a redis:// address or None"
     if not isinstance(location, str | os.PathLike) or location == "":
-        raise InvalidInput(f"store: expected a path or None, got {location!r}")
-    if isinstance(location, str) and (scheme := re.match(r"(\w\w+)://", location)):
-        raise InvalidInput(f'store: expected a path or None, got a "{scheme[1]}" URL')
+        raise InvalidInput(f"{expected}, got {location!r}")
+    if isinstance(location, str) and (scheme := re.match(r"(\w[\w+]+)://", location)):
+        raise InvalidInput(f'{expected}, got a "{scheme[1]}" URL')
     return SqliteStore(Path(location).expanduser().resolve(), clock, retention)

@@ -8,7 +8,7 @@ from itertools import product
 from quietwork.core.durations import from_ms
 from quietwork.core.model import STATES, Run
 from quietwork.core.store import RunFilter
-from quietwork.stores.sqlite.rows import RUN, run_from
+from quietwork.stores.rows import RUN, run_from
 
 _HAS_LABEL = "EXISTS (SELECT 1 FROM labels WHERE run = number AND name = ? AND value = ?)"
 

@@ -5,11 +5,11 @@ import sqlite3
 from dataclasses import astuple
 
 from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.errors import LimitReached
 from quietwork.core.model import LogEntry, Run
 from quietwork.core.store import MOST_CORRECTIONS, MOST_LOG_ENTRIES, Record
-from quietwork.stores.sqlite.rows import RUN, run_from
+from quietwork.stores.rows import RUN, run_from
 from quietwork.stores.sqlite.transitions import Transaction
+from quietwork.stores.wording import refusal
 
 _NUMBER = "(SELECT number FROM runs WHERE id = ?)"
 
@@ -55,7 +55,7 @@ def correct(db: sqlite3.Connection, run_id: str, text: str) -> Run | None:
         return None
     if not (run := run_from(row)).finished:
         if row[-1] >= MOST_CORRECTIONS:
-            raise LimitReached(f"a run takes at most {MOST_CORRECTIONS:,} corrections")
+            raise refusal("corrections")
         db.execute("INSERT INTO corrections VALUES (?, ?, ?)", (run.number, row[-1], text))
         db.execute("UPDATE runs SET corrected = corrected + 1 WHERE number = ?", (run.number,))
     return run

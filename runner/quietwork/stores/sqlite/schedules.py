@@ -3,13 +3,13 @@
 import sqlite3
 from collections.abc import Sequence
 
-from quietwork.core.errors import LimitReached
 from quietwork.core.model import Run, Schedule
 from quietwork.core.store import MOST_SCHEDULES, ScheduleChange
+from quietwork.stores.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite import transitions
-from quietwork.stores.sqlite.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite.schema import LIVE
 from quietwork.stores.sqlite.transitions import Transaction
+from quietwork.stores.wording import refusal
 
 
 def read_all(db: sqlite3.Connection) -> list[Schedule]:
@@ -46,7 +46,7 @@ def _put(tx: Transaction, schedule_id: str, schedule: Schedule | None, *, is_new
         # One that is declared in code has no caller to refuse.
         limited, count = is_new and not schedule.declared, "SELECT count(*) FROM schedules"
         if limited and tx.db.execute(count).fetchone()[0] >= MOST_SCHEDULES:
-            raise LimitReached(f"the limit of {MOST_SCHEDULES:,} schedules is reached")
+            raise refusal("schedules")
         tx.db.execute(
             f"INSERT OR REPLACE INTO schedules ({SCHEDULE}) VALUES ({', '.join('?' * 13)})",
             schedule_row(schedule),

@@ -23,6 +23,7 @@ from quietwork.core.store import (
     Room,
     RunFilter,
     ScheduleChange,
+    Worker,
 )
 from quietwork.database import Database
 from quietwork.database.lock import Ownership
@@ -165,6 +166,14 @@ class SqliteStore:
     async def sweep(self) -> datetime | None:
         return from_ms(await self._write(lambda tx: sweeping.sweep(tx, self._retention)))
 
+    async def count_delayed(self) -> int:
+        query = "SELECT count(*) FROM runs INDEXED BY delayed WHERE due > ?"
+        now = to_ms(self._clock.now())
+        return int(await self._database.read(lambda db: db.execute(query, (now,)).fetchone()[0]))
+
+    async def workers(self) -> list[Worker]:
+        return []
+
     async def verify(self) -> list[str]:
         return await self._database.verify()
 
@@ -196,4 +205,4 @@ class SqliteStore:
             if change := (run.state == "queued") - (before == "queued"):
                 self._depths[run.task] += change
                 self._queued += change
-            self._listener.run_changed(run)
+            self._listener.run_changed(run, new=before is None)

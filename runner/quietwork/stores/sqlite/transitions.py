@@ -7,21 +7,17 @@ from typing import Any
 
 from quietwork.core.admission import Queued, admit
 from quietwork.core.durations import MILLISECOND, to_ms
-from quietwork.core.errors import InvalidInput, LimitReached, NotFound
 from quietwork.core.model import Run, Schedule, State
 from quietwork.core.store import (
     FATAL_CRASHES,
-    MOST_FAILURES,
-    MOST_QUEUED,
     Claim,
     Ending,
     NewRun,
     Room,
 )
-from quietwork.stores.sqlite.rows import RUN, run_from
+from quietwork.stores.rows import RUN, run_from, with_failure
 from quietwork.stores.sqlite.schema import LIVE
-
-CRASHED = "ExecutionFailed: the process ended during this attempt"
+from quietwork.stores.wording import CRASHED, CRASHED_FOR_GOOD, refusal
 
 
 @dataclass(slots=True)
@@ -46,7 +42,7 @@ def add(tx: Transaction, new: NewRun, *, group_limit: int, queue_is_full: bool) 
         if row is not None:
             return _duplicate(row, new)
         if new.parent is not None and _find(tx, new.parent) is None:
-            raise InvalidInput(f'parent: no run "{new.parent}".')
+            raise refusal("no_parent", new.parent)
         _check_room(tx, new.group, group_limit, queue_is_full)
     return insert(tx, new)
 
@@ -122,7 +118,7 @@ def end(tx: Transaction, claim: Claim, ending: Ending) -> None:
             *(None if delay is None else tx.now + delay, delay),
             None if ending.state in ("queued", "waiting") else tx.now,
             *(not ending.counts, runtime),
-            None if ending.error is None else _with_failure(run, tx.now, ending.error),
+            None if ending.error is None else with_failure(run, tx.now, ending.error),
             *(ending.error, run.number, claim.serial),
         ),
     ).fetchall()
@@ -147,13 +143,10 @@ def cancel(tx: Transaction, conditions: dict[str, str]) -> list[Run]:
 
 def revive(tx: Transaction, run_id: str, *, group_limit: int, queue_is_full: bool) -> Run:
     if (row := _find(tx, run_id)) is None:
-        raise NotFound(f'no run "{run_id}".')
+        raise refusal("no_run", run_id)
     run = run_from(row)
     if run.state not in ("failed", "timed_out", "cancelled"):
-        raise InvalidInput(
-            f'the run "{run_id}" is {run.state}. Only one that failed, timed out or was cancelled'
-            " can be retried."
-        )
+        raise refusal("not_retriable", run_id, run.state)
     if twin := _live_with_key(tx, run.task, run.dedupe_key):
         return run_from(twin, duplicate=True)
     _check_room(tx, run.group, group_limit, queue_is_full)
@@ -177,10 +170,8 @@ def recover(tx: Transaction) -> None:
             WHERE number = ? AND state = 'running' RETURNING {RUN}""",
             (
                 *(("failed", tx.now) if fatal else ("queued", None)),
-                f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"
-                if fatal
-                else CRASHED,
-                *(_with_failure(run, tx.now, CRASHED), run.number),
+                CRASHED_FOR_GOOD if fatal else CRASHED,
+                *(with_failure(run, tx.now, CRASHED), run.number),
             ),
         ).fetchall()
         tx.changed(rows[0], "running")
@@ -257,21 +248,18 @@ def _live_with_key(tx: Transaction, task: str, key: str | None) -> tuple[Any, ..
 def _duplicate(row: tuple[Any, ...], new: NewRun) -> Run:
     run = run_from(row, duplicate=True)
     if run.task != new.task:
-        raise InvalidInput(f'id: "{new.id}" belongs to a run of "{run.task}"')
+        raise refusal("other_task", new.id, run.task)
     return run
 
 
 def _check_room(tx: Transaction, group: str | None, limit: int, queue_is_full: bool) -> None:
     if queue_is_full:
-        raise LimitReached(f"the limit of {MOST_QUEUED:,} queued runs is reached")
+        raise refusal("queue_full")
     if group is None:
         return
     live = f"SELECT count(*) FROM runs INDEXED BY by_group WHERE run_group = ? AND {LIVE}"
     if tx.db.execute(live, (group,)).fetchone()[0] >= limit:
-        raise LimitReached(
-            f'group: the limit of {limit} live runs is reached in "{group}".'
-            " Wait for one to finish, or cancel one."
-        )
+        raise refusal("group_full", limit, group)
 
 
 def _corrections(tx: Transaction, row: tuple[Any, ...]) -> list[str]:
@@ -279,8 +267,3 @@ def _corrections(tx: Transaction, row: tuple[Any, ...]) -> list[str]:
         return []
     texts = tx.db.execute("SELECT text FROM corrections WHERE run = ? ORDER BY position", (row[0],))
     return [text for (text,) in texts]
-
-
-def _with_failure(run: Run, now: int, error: str) -> str:
-    failures = [(failure.attempt, to_ms(failure.at), failure.error) for failure in run.failures]
-    return json.dumps([*failures, (run.attempts, now, error)][-MOST_FAILURES:])

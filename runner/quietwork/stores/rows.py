@@ -1,4 +1,4 @@
-"""Between rows and values."""
+"""Between values and the rows in which both stores keep them."""
 
 import json
 from functools import lru_cache
@@ -8,6 +8,7 @@ from quietwork.core.cadences import Cadence, Cron, Every, Once
 from quietwork.core.durations import MILLISECOND, from_ms, to_ms
 from quietwork.core.health import Progress
 from quietwork.core.model import Failure, Run, Schedule
+from quietwork.core.store import MOST_FAILURES
 
 RUN = """number, id, task, title, state, reason, cause, attempts, crashes, priority, run_group,
     parent, dedupe_key, schedule, slot, missed, created, due, started, ended, runtime, messages,
@@ -59,6 +60,11 @@ def run_from(row: tuple[Any, ...], *, duplicate: bool = False) -> Run:
 
 def _failures(text: str) -> tuple[Failure, ...]:
     return tuple(Failure(attempt, from_ms(at), error) for attempt, at, error in json.loads(text))
+
+
+def with_failure(run: Run, now: int, error: str) -> str:
+    failures = [(failure.attempt, to_ms(failure.at), failure.error) for failure in run.failures]
+    return json.dumps([*failures, (run.attempts, now, error)][-MOST_FAILURES:])
 
 
 def schedule_from(row: tuple[Any, ...]) -> Schedule:

@@ -1,0 +1,99 @@
+"""The connection to Redis: its address, and commands that share a round trip."""
+
+import asyncio
+import re
+from contextlib import suppress
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+from redis.asyncio import ConnectionPool, Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from quietwork.core.durations import parse_positive
+from quietwork.core.errors import InvalidInput, StorageError
+
+# Seconds, to connect and for each reply.
+PATIENCE = 4.0
+
+
+class Address:
+    """A `redis://` address, less the options that are ours."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            parts = urlsplit(url)
+            self.shown = f"{parts.scheme}://{parts.hostname}:{parts.port or 6379}"
+            if not parts.hostname or not re.fullmatch(r"(/\d*)?", parts.path) or parts.fragment:
+                raise ValueError
+        except ValueError:  # Its text could hold the password.
+            raise InvalidInput(
+                "store: expected redis://[user:password@]host[:port][/database]."
+                " Percent-encode any / ? # or @ in the password."
+            ) from None
+        options = dict(parse_qsl(parts.query))
+        self.namespace = options.pop("namespace", "quietwork")
+        if not re.fullmatch(r"[\w-]{1,100}", self.namespace):
+            raise InvalidInput("namespace: expected letters, digits, _ and -")
+        self.heartbeat, self.dead_after = (
+            parse_positive(options.pop(name, default), name).total_seconds()
+            for name, default in (("heartbeat", "5s"), ("dead_after", "30s"))
+        )
+        if self.dead_after < 3 * self.heartbeat:
+            raise InvalidInput("dead_after: it must be at least three heartbeats")
+        self._url = parts._replace(query=urlencode(options)).geturl()
+
+    def pool(self) -> ConnectionPool:
+        return ConnectionPool.from_url(
+            self._url,
+            decode_responses=True,
+            socket_timeout=PATIENCE,
+            socket_connect_timeout=PATIENCE,
+            driver_info=None,  # Or each connection reads the package's metadata from disk.
+            retry=Retry(NoBackoff(), 0),
+        )
+
+    def failure(self, error: BaseException) -> StorageError:
+        reason = str(error).rstrip(".") or "it did not answer in time"
+        return StorageError(f"Redis at {self.shown} cannot be used: {reason}.")
+
+
+class Pipelined(Redis):
+    """Commands given in one turn of the loop go out together. BullMQ's go through it too."""
+
+    def __init__(self, pool: ConnectionPool) -> None:
+        super().__init__(connection_pool=pool)
+        self._gathered: list[tuple[tuple[Any, ...], dict[str, Any], asyncio.Future[Any]]] = []
+        self._sending: set[asyncio.Task[None]] = set()
+
+    async def execute_command(self, *arguments: Any, **options: Any) -> Any:
+        if not self._gathered:
+            self._sending.add(task := asyncio.create_task(self._send()))
+            task.add_done_callback(self._sending.discard)
+        self._gathered.append(
+            (arguments, options, reply := asyncio.get_running_loop().create_future())
+        )
+        return await reply
+
+    async def hang_up(self) -> None:
+        for task in self._sending:
+            task.cancel()
+        with suppress(Exception):
+            await self.connection_pool.disconnect()
+
+    async def _send(self) -> None:
+        commands, self._gathered = self._gathered, []
+        pipeline = self.pipeline(transaction=False)
+        for arguments, options, _ in commands:
+            pipeline.execute_command(*arguments, **options)
+        results: list[Any] = [ConnectionError("the connection was closed")] * len(commands)
+        try:
+            results = await pipeline.execute(raise_on_error=False)
+        except Exception as error:
+            results = [error] * len(commands)
+        finally:
+            for (*_, reply), result in zip(commands, results, strict=True):
+                if not reply.done():
+                    (reply.set_exception if isinstance(result, Exception) else reply.set_result)(
+                        result
+                    )

@@ -1,0 +1,369 @@
+"""`Store` on Redis and BullMQ."""
+
+import asyncio
+import json
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import astuple, replace
+from datetime import datetime, timedelta
+from itertools import product
+from typing import Any
+from uuid import uuid4
+
+from quietwork.core.admission import admit
+from quietwork.core.calls import off_loop
+from quietwork.core.clock import Clock
+from quietwork.core.durations import MILLISECOND, from_ms, to_ms
+from quietwork.core.errors import StorageError
+from quietwork.core.model import STATES, LogEntry, Run, Schedule
+from quietwork.core.retention import Retention
+from quietwork.core.store import (
+    Claim,
+    Ending,
+    Listener,
+    NewRun,
+    Record,
+    Room,
+    RunFilter,
+    ScheduleChange,
+    Worker,
+)
+from quietwork.stores.redis.client import Address, Pipelined
+from quietwork.stores.redis.presence import Holding, Presence
+from quietwork.stores.redis.records import Records, Reply
+from quietwork.stores.redis.tickets import Held, Ticket, Tickets, queue_name
+from quietwork.stores.rows import RUN, run_from, schedule_from, schedule_row, with_failure
+
+FORMAT = 1
+_COLUMNS = [name.strip() for name in RUN.split(",")]
+
+
+class RedisStore:
+    _listener: Listener
+    _records: Records
+    _presence: Presence
+
+    def __init__(self, url: str, clock: Clock, retention: Retention) -> None:
+        self._address, self._clock, self._retention = Address(url), clock, retention
+        self._client: Pipelined | None = None
+        self._depths: dict[str, int] = {}
+        self._schedules: dict[str, str] = {}
+        self._holding: dict[tuple[str, int], Holding] = {}
+
+    async def open(self, listener: Listener) -> None:
+        self._listener, origin = listener, uuid4().hex[:12]
+        client = self._client = await off_loop(lambda: Pipelined(self._address.pool()), self._clock)
+        self._tickets = Tickets(self._address, client)
+        self._records = Records(
+            self._address,
+            client,
+            self._tickets,
+            self._clock,
+            origin=origin,
+            announce=self._announce,
+        )
+        self._presence = Presence(
+            self._address,
+            client,
+            self._records,
+            self._tickets,
+            listener,
+            origin=origin,
+            holding=self._holding,
+            depths=self._depths,
+            schedules=self._schedules,
+        )
+        found, position = (await self._records("open")).value
+        if found > FORMAT:
+            raise StorageError(
+                f"Redis at {self._address.shown} has format {found}, and this Quietwork reads up to"
+                f" {FORMAT}. It was left as it is: upgrade Quietwork to open it."
+            )
+        await self._presence.start(position)
+
+    async def close(self) -> None:
+        if (client := self._client) is None:
+            return
+        self._client = None
+        try:
+            self._presence.stop()
+            with suppress(StorageError, TimeoutError):  # Their locks lapse, as after a crash.
+                async with asyncio.timeout(1):
+                    ending = Ending("queued", counts=False)
+                    await asyncio.gather(
+                        *(self.end(h.claim, ending, None) for h in list(self._holding.values()))
+                    )
+                    await self._records("leave")
+                    await self._records.drain()
+        finally:
+            self._records.close()
+            await client.hang_up()
+
+    def queue_depth(self, task: str) -> int:
+        return self._depths.get(task, 0)
+
+    async def add(self, new: NewRun, *, group_limit: int) -> Run:
+        keep = self._retention.per_schedule
+        reply = await self._records("add", run=_fields_of(new), group_limit=group_limit, keep=keep)
+        return _run(reply, *reply.value)
+
+    async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
+        presence = self._presence
+        if not (presence.may_have_stalled or any(map(self.queue_depth, room.lanes))):
+            return [], None
+        presence.may_have_stalled = False
+        with self._records.talking():
+            wanted, due = await self._choose(room)
+            taken = await asyncio.gather(*map(self._tickets.take, wanted))
+            claims = await asyncio.gather(*(self._claim(held, room) for held in taken if held))
+        if not all(claims) or len(claims) < len(wanted):
+            presence.may_have_stalled = True
+            self._listener.look_again()
+        return [claim for claim in claims if claim], from_ms(due or None)
+
+    async def record(self, claim: Claim, record: Record) -> None:
+        await self._records("record", id=claim.run.id, serial=claim.serial, record=_plain(record))
+
+    async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None:
+        key, now = (claim.run.id, claim.serial), to_ms(self._clock.now())
+        holding = self._holding.get(key)
+        await self._records(
+            "finish",
+            spent=holding.held if holding else None,
+            **{
+                name: getattr(ending, name)
+                for name in ("state", "cause", "result", "error", "counts")
+            },
+            id=claim.run.id,
+            serial=claim.serial,
+            record=record and _plain(record),
+            runtime=_ms(ending.runtime),
+            delay=_ms(ending.delay),
+            failures=ending.error and with_failure(claim.run, now, ending.error),
+        )
+        self._holding.pop(key, None)
+
+    async def cancel(
+        self, *, run_id: str | None = None, group: str | None = None, task: str | None = None
+    ) -> list[Run]:
+        dimension = f"run_group:{group}" if group else f"task:{task}" if task else "all"
+        cancelled: list[Run] = []
+        while True:
+            reply = await self._records("cancel", id=run_id, dimension=dimension)
+            cancelled += [_run(reply, place) for place in reply.value]
+            if len(reply.value) < 500:
+                return cancelled
+
+    async def revive(self, run_id: str, *, group_limit: int) -> Run:
+        reply = await self._records("revive", id=run_id, group_limit=group_limit)
+        return _run(reply, *reply.value)
+
+    async def wake(self, run_id: str) -> None:
+        await self._records("wake", id=run_id)
+
+    async def release(self, cause: str) -> None:
+        await self._records("release", cause=cause)
+
+    async def shorten_delays(self) -> None:
+        await self._records("shorten_delays")
+
+    async def correct(self, run_id: str, text: str) -> Run | None:
+        reply = await self._records("correct", id=run_id, text=text)
+        return _run(reply, reply.value) if reply.value else None
+
+    async def get(self, run_id: str) -> Run | None:
+        reply = await self._records("get", id=run_id)
+        return _run(reply, reply.value) if reply.value else None
+
+    async def find(self, wanted: RunFilter) -> list[Run]:
+        given = {"parent": wanted.parent, "run_group": wanted.group, "schedule": wanted.schedule}
+        narrow = [f"{name}:{value}" for name, value in given.items() if value is not None]
+        reply = await self._records(
+            "find",
+            dimensions=[*narrow, f"task:{wanted.task}" if wanted.task else "all"],
+            narrow=len(narrow),
+            labels=list(wanted.labels.items()),
+            places=list(product(wanted.states or STATES, range(1 + wanted.include_archived))),
+            before=str(wanted.before or 2**53),
+            limit=wanted.limit,
+        )
+        return [_run(reply, place) for place in reply.value]
+
+    async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
+        reply = await self._records("read_log", id=run_id, offset=min(offset, 2**40), limit=limit)
+        first, entries = reply.value[0], map(json.loads, reply.value[1])
+        return [
+            LogEntry(place, from_ms(at), text) for place, (at, text) in enumerate(entries, first)
+        ]
+
+    async def read_section(self, run_id: str, name: str) -> str | None:
+        text = (await self._records("read_section", id=run_id, name=name)).value
+        return None if text is False else str(text)
+
+    async def last_started(self, task: str) -> datetime | None:
+        runs = await self.find(
+            RunFilter(task=task, states=STATES[1:], include_archived=True, limit=20)
+        )
+        return max((run.started_at for run in runs if run.started_at), default=None)
+
+    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> list[Run]:
+        while True:
+            states, changes = (await self._records("read_schedules", ids=list(ids))).value, []
+            for name, (was, busy) in zip(ids, states, strict=True):
+                schedule, runs = change(name, stored := _schedule(was), bool(was) and busy)
+                if schedule != stored or runs:
+                    changes.append(
+                        {
+                            "id": name,
+                            "was": was,
+                            "busy": busy,
+                            "runs": list(map(_fields_of, runs)),
+                            "text": schedule is not None and json.dumps(schedule_row(schedule)),
+                            "limited": stored is None
+                            and schedule is not None
+                            and not schedule.declared,
+                        }
+                    )
+            if not changes:
+                return []
+            reply = await self._records(
+                "change_schedules", changes=changes, keep=self._retention.per_schedule
+            )
+            if reply.value:
+                return [_run(reply, place) for place in reply.value[0]]
+
+    async def set_paused(self, paused: bool) -> None:
+        await self._records("set_paused", paused=paused)
+
+    async def sweep(self) -> datetime | None:
+        ages = {
+            name: _ms(getattr(self._retention, name)) for name in ("archive_after", "delete_after")
+        }
+        return from_ms((await self._records("sweep", spent=None, **ages)).value or None)
+
+    async def count_delayed(self) -> int:
+        return int((await self._records("count_delayed")).value)
+
+    async def workers(self) -> list[Worker]:
+        return [
+            Worker(
+                **{
+                    name: worker[name]
+                    for name in ("id", "host", "pid", "version", "running", "alive")
+                },
+                tasks=list(worker["tasks"]),
+                heartbeat_at=from_ms(worker["beat"]),
+            )
+            for worker in (await self._records("workers")).value
+        ]
+
+    async def verify(self) -> list[str]:
+        try:
+            await self._records("open")
+        except StorageError as error:
+            return [str(error)]
+        return []
+
+    async def _choose(self, room: Room) -> tuple[list[str], int]:
+        """The queues to take a ticket from, one name for each, and when a delayed run is due."""
+        names = {queue_name(t, recovered=r): t for t in room.lanes for r in (False, True)}
+        self._tickets.open(names)
+        queues = [(task, *self._tickets.keys_of(name)) for name, task in names.items()]
+        heads, running, due = (await self._records("peek", queues=queues, free=room.free)).value
+        in_lane = Counter[str]()
+        for task, count in running.items():
+            in_lane[room.lanes[task]] += count
+        # A stalled run still counts as running, and must be taken to be recovered.
+        stalled = Counter(room.lanes[head[1]] for head in heads if head[2])
+        free = {
+            lane: min(n, room.limits[lane] - in_lane[lane] + stalled[lane])
+            for lane, n in room.free_in_lane.items()
+        }
+        tickets = [Ticket(*head[:2]) for head in heads]
+        chosen = admit((ticket.queued for ticket in tickets), replace(room, free_in_lane=free))
+        queue_of = {ticket.queued.number: ticket.queue for ticket in tickets}
+        return [queue_of[number] for number in chosen], due
+
+    async def _claim(self, held: Held, room: Room) -> Claim | None:
+        lane = room.lanes[held.ticket.task]
+        limit = room.limits.get(lane)
+        mates = [task for task, its in room.lanes.items() if its == lane] if limit else []
+        self._presence.claiming.add(run_id := held.ticket.run)
+        try:
+            reply = await self._records(
+                "claim", id=run_id, ticket=held.ticket.id, lane=mates, limit=limit
+            )
+        finally:
+            self._presence.claiming.discard(run_id)
+        if not reply.value:
+            await self._tickets.finish(held)
+            return None
+        fields = json.loads(reply.texts[reply.value[0]])
+        corrections = list(reply.value[1])
+        claim = Claim(
+            _run_of(fields),
+            fields["claims"],
+            fields["arguments"],
+            fields.get("settings"),
+            corrections,
+        )
+        self._holding[claim.run.id, claim.serial] = Holding(claim, held, len(corrections))
+        return claim
+
+    def _announce(self, out: dict[str, Any], texts: list[str]) -> None:
+        listener = self._listener
+        self._depths.update(out["depths"])
+        for kind, subject, *more in out["events"]:
+            if kind == "paused":
+                listener.pause_changed(subject)
+            elif kind == "corrections":
+                self._presence.hand_over(subject, list(more[0]))
+            elif kind == "elsewhere":
+                listener.run_changed_elsewhere(_run_of(json.loads(texts[subject])))
+            elif kind != "schedule":
+                listener.run_changed(_run_of(json.loads(texts[subject])), new=kind == "new")
+            elif self._schedules.pop(subject, False) != (text := more[0]):
+                listener.schedule_changed(subject, _schedule(text))
+            if kind == "schedule" and more[0]:
+                self._schedules[subject] = more[0]
+        if out["issue"] or out["promote"]:
+            listener.look_again()
+
+
+def _run(reply: Reply, place: int, duplicate: bool = False) -> Run:
+    return _run_of(json.loads(reply.texts[place]), duplicate)
+
+
+def _run_of(fields: dict[str, Any], duplicate: bool = False) -> Run:
+    if "slot" in fields:
+        fields["slot"] = int(fields["slot"])
+    return run_from(tuple(map(fields.get, _COLUMNS)), duplicate=duplicate)
+
+
+def _schedule(text: str | bool) -> Schedule | None:
+    return schedule_from(json.loads(text)) if isinstance(text, str) else None
+
+
+def _ms(duration: timedelta | None) -> int | None:
+    return None if duration is None else duration // MILLISECOND
+
+
+def _fields_of(new: NewRun) -> dict[str, Any]:
+    same = ("id", "task", "title", "state", "reason", "cause", "priority", "parent", "dedupe_key")
+    fields = {
+        name: getattr(new, name) for name in (*same, "schedule", "missed", "arguments", "settings")
+    }
+    fields |= {"run_group": new.group, "delay": _ms(new.delay)}
+    fields["labels"] = json.dumps(dict(new.labels), ensure_ascii=False) if new.labels else None
+    fields["slot"] = new.slot and str(to_ms(new.slot))  # Lua's JSON keeps only 14 digits.
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _plain(record: Record) -> dict[str, Any]:
+    return {
+        "log": [json.dumps([to_ms(at), text]) for at, text in record.log],
+        "sections": list(record.sections.items()),
+        "progress": record.progress is not None and json.dumps(astuple(record.progress)),
+        **{name: getattr(record, name) for name in ("messages", "tool_calls", "tokens")},
+    }

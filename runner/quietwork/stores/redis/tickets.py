@@ -1,0 +1,108 @@
+"""BullMQ's part: a queue for each task, so that no worker takes a run that it cannot execute."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+from urllib.parse import quote
+from uuid import uuid4
+
+from bullmq import Job, Queue
+
+from quietwork.core.admission import Queued
+from quietwork.stores.redis.client import Address, Pipelined
+
+# Crashes are counted in the record. BullMQ must hand a stalled ticket out however often it stalls.
+NEVER_FAIL = 2**30
+
+
+class Ticket(NamedTuple):
+    id: str
+    """Priority, run number, crashes and generation, with `-` between."""
+    task: str
+    run: str = ""
+    delay: int = 0
+
+    @property
+    def queued(self) -> Queued:
+        priority, number, crashes, _ = map(int, self.id.split("-"))
+        return Queued(priority, number, self.task, crashes)
+
+    @property
+    def queue(self) -> str:
+        return queue_name(self.task, recovered=self.queued.crashes > 0)
+
+
+class Held(NamedTuple):
+    ticket: Ticket
+    job: Any
+    token: str
+
+
+def queue_name(task: str, *, recovered: bool) -> str:
+    """Runs that have crashed start one at a time, so they must not stand before the others."""
+    return quote(task, safe="") + "+recovered" * recovered
+
+
+class Tickets:
+    def __init__(self, address: Address, client: Pipelined) -> None:
+        self._address, self._client = address, client
+        self._lock_ms = round(1000 * address.dead_after)
+        self._queues: dict[str, Any] = {}
+
+    def open(self, names: Iterable[str]) -> None:
+        """Each reads BullMQ's scripts from disk, once."""
+        options: Any = {"connection": self._client, "prefix": self._address.namespace}
+        for name in set(names) - self._queues.keys():
+            self._queues[name] = Queue(name, options)
+
+    def keys_of(self, name: str) -> tuple[str, str]:
+        """Where its next tickets can be seen: the stalled ones, and the rest by priority."""
+        keys = self._queues[name].keys
+        return keys["wait"], keys["prioritized"]
+
+    async def issue(self, ticket: Ticket) -> None:
+        # BullMQ serves a job with no priority before all others, so ours start at 1.
+        options = {
+            "jobId": ticket.id,
+            "priority": ticket.queued.priority + 1,
+            "delay": ticket.delay,
+        }
+        await self._queues[ticket.queue].add(ticket.task, {"run": ticket.run}, options)
+
+    async def withdraw(self, ticket: Ticket) -> None:
+        await self._queues[ticket.queue].remove(ticket.id)
+
+    async def promote(self, ticket: Ticket) -> None:
+        with suppress(TypeError):  # How bullmq says that it is no longer delayed.
+            await self._queues[ticket.queue].backend.promote(ticket.id)
+
+    async def take(self, name: str) -> Held | None:
+        queue, token = self._queues[name], uuid4().hex
+        data, job_id, *_ = await queue.backend.moveToActive(token, {"lockDuration": self._lock_ms})
+        if not data:
+            return None
+        job = Job.fromJSON(queue, data, job_id)
+        return Held(Ticket(job_id, job.name, job.data["run"]), job, token)
+
+    async def finish(self, held: Held) -> None:
+        with suppress(TypeError):  # Its lock has lapsed. Whoever takes it next throws it away.
+            await held.job.queue.backend.moveToCompleted(held.job, None, True, held.token, False)
+
+    async def renew(self, held: Sequence[Held]) -> list[Held]:
+        """Extend their locks, and return those that have none any more."""
+        by_queue: dict[str, list[Held]] = defaultdict(list)
+        for each in held:
+            by_queue[each.ticket.queue].append(each)
+        lost = []
+        for name, some in by_queue.items():
+            ids, tokens = [each.ticket.id for each in some], [each.token for each in some]
+            failed = await self._queues[name].backend.extendLocks(ids, tokens, self._lock_ms)
+            lost += [each for each in some if each.ticket.id in (failed or ())]
+        return lost
+
+    async def recover_stalled(self) -> None:
+        every = round(900 * self._address.heartbeat)
+        backends = [queue.backend for queue in self._queues.values()]
+        await asyncio.gather(*(b.moveStalledJobsToWait(NEVER_FAIL, every) for b in backends))

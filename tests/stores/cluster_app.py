@@ -1,0 +1,20 @@
+"""What each worker of a test's cluster hosts."""
+
+import os
+
+from quietwork import TaskRunner
+
+runner = TaskRunner(os.environ["TEST_STORE"], concurrency=10)
+
+
+@runner.task("work")
+async def work(run, seconds: float = 0.01):
+    await run.sleep(seconds)
+    return os.getpid()
+
+
+@runner.on_completed
+async def completed(run):
+    descriptor = os.open(os.environ["TEST_COMPLETED"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    os.write(descriptor, f"{run.id}\n".encode())
+    os.close(descriptor)

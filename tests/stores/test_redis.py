@@ -1,0 +1,211 @@
+"""What only several runners can show. The rest of the contract is in tests/core, on both stores."""
+
+import asyncio
+import random
+import signal
+from collections import Counter
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from uuid import uuid4
+
+import pytest
+from bullmq import Queue
+
+from core.harness import echo, nothing
+from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
+from quietwork_proto import control_pb2 as pb
+from support.folders import REPOSITORY
+from support.processes import serving
+from support.redis_servers import redis_server
+
+QUICK = "heartbeat=100ms&dead_after=1s"
+DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
+
+
+@pytest.fixture
+def url(redis):
+    return f"{redis.url}?namespace={uuid4().hex}"
+
+
+@pytest.fixture
+def worker(root, monkeypatch, tmp_path):
+    monkeypatch.setenv("TEST_COMPLETED", str(tmp_path / "completed"))
+    with ExitStack() as stack:
+
+        def start(url):
+            monkeypatch.setenv("TEST_STORE", url)
+            return stack.enter_context(
+                serving("-w", root, "worker", "cluster_app:runner", cwd=Path(__file__).parent)
+            )
+
+        yield start
+
+
+def client_of(url):
+    """It submits, and executes nothing."""
+    runner = TaskRunner(url, concurrency=0)
+    runner.task("work")(lambda run, seconds=0.01: None)
+    return runner
+
+
+async def until(runner, run, state):
+    return await anext(
+        change async for change in runner.runs.watch(run.id) if change.state == state
+    )
+
+
+async def test_a_job_in_the_queue_is_visible_to_a_plain_bullmq_client(redis):
+    async with client_of(f"{redis.url}?namespace=plain") as runner:
+        run = await runner.runs.submit("work", priority=2)
+        await runner.runs.submit("work", delay="1h")
+    queue = Queue("work", {"connection": redis.url, "prefix": "plain"})
+    (job,) = await queue.getJobs(["prioritized"])
+    assert (job.name, job.data, job.opts["priority"]) == ("work", {"run": run.id}, 3)
+    assert (await queue.getJobCounts("delayed"))["delayed"] == 1
+    await queue.close()
+
+
+async def test_wait_watch_corrections_and_cancel_work_across_runners(url):
+    here, there, other = client_of(url), TaskRunner(url), TaskRunner(url)
+    other.task("something else")(nothing)
+    stopped = asyncio.Event()
+
+    @there.task("work")
+    async def work(run):
+        try:
+            return await run.wait_for_correction()
+        except asyncio.CancelledError:
+            stopped.set()
+            raise
+
+    async with here, other:
+        first, second = [await here.runs.submit("work") for _ in range(2)]
+        async with there:
+            await until(here, first, "running")
+            await here.runs.correct(first.id, "louder")
+            first = await here.runs.wait(first.id)
+            assert (first.result, first.attempts) == ("louder", 1)
+            await until(here, second, "running")
+            await other.runs.cancel(second.id)
+            await stopped.wait()
+
+
+async def test_a_slot_makes_one_run_and_a_limit_holds_however_many_runners(url, clock):
+    runners, going, most = [TaskRunner(url, clock=clock) for _ in range(3)], set(), []
+
+    async def alone(run):
+        going.add(run.id)
+        most.append(len(going))
+        await asyncio.sleep(0.005)
+        going.remove(run.id)
+
+    for runner in runners:
+        runner.task("tick", schedule=Every("1h", initial_delay="1h"))(nothing)
+        runner.task("alone", concurrency=1)(alone)
+    async with runners[0], runners[1], runners[2]:
+        start = clock.now()
+        await clock.advance("10h")
+        slots = [run.slot for run in await runners[1].runs.list(task="tick")]
+        assert sorted((slot - start).total_seconds() / 3600 for slot in slots) == list(range(1, 11))
+        for run in await asyncio.gather(*(runner.runs.submit("alone") for runner in runners * 5)):
+            await runners[0].runs.wait(run.id)
+        assert most == [1] * 15
+
+
+async def test_a_dead_workers_run_is_taken_over_and_its_late_result_is_not_recorded(
+    url, worker, quietwork
+):
+    frozen = worker(url := f"{url}&{QUICK}")
+    async with client_of(url) as client:
+        run = await client.runs.submit("work", {"seconds": 0.5})
+        await until(client, run, "running")
+        frozen.process.send_signal(signal.SIGSTOP)
+        try:
+            heir = await asyncio.to_thread(worker, url)
+            run = await client.runs.wait(run.id)
+            listed = heir.control.ListWorkers(pb.ListWorkersRequest()).workers
+        finally:
+            frozen.process.send_signal(signal.SIGCONT)
+        assert (run.result, run.crashes, run.attempts) == (heir.endpoint.pid, 1, 1)
+        assert [w.pid for w in listed if not w.alive] == [frozen.endpoint.pid]
+        frozen.health_when(lambda health, _: not health.active_count)
+        assert await client.runs.get(run.id) == run
+        assert heir.endpoint.pid in [
+            w["pid"] for w in await asyncio.to_thread(quietwork.json, "workers")
+        ]
+
+
+async def test_with_redis_down_submit_says_so_and_work_goes_on_when_it_is_back(tmp_path, caplog):
+    with redis_server(
+        tmp_path, *DURABLE, "--requirepass", "hunter2", "--maxmemory-policy", "allkeys-lru"
+    ) as server:
+        runner = TaskRunner(server.url.replace("//", "//:hunter2@") + f"?{QUICK}")
+        task = runner.task("echo")(echo)
+
+        async def warned(*codes):
+            async for health in runner.watch_health():
+                if {warning.code for warning in health.warnings} - {"storage"} == set(codes):
+                    return health
+            raise AssertionError("the runner shut down first")
+
+        async with runner:
+            await warned("redis_policy")
+            server.kill()
+            with pytest.raises(
+                StorageError, match=rf"Redis at redis://127.0.0.1:{server.port} cannot"
+            ) as raised:
+                await task.submit()
+            health = await warned("redis_policy", "redis")
+            server.start()
+            await warned("redis_policy")
+            assert (await runner.runs.wait((await task.submit({"value": 1})).id)).result == 1
+        with pytest.raises(StorageError, match="invalid username-password") as wrong:
+            async with TaskRunner(server.url.replace("//", "//:hunter3@")):
+                pass
+    with pytest.raises(InvalidInput) as malformed:
+        TaskRunner("redis://:hunter/4@host")
+    assert "hunter" not in f"{raised.value} {health} {wrong.value} {malformed.value} {caplog.text}"
+
+
+async def test_2000_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path, worker):
+    chance, acknowledged = random.Random(8), []
+    with redis_server(tmp_path, *DURABLE) as server:
+        workers = [worker(url := f"{server.url}?{QUICK}") for _ in range(3)]
+
+        async def submit(number):
+            with suppress(StorageError):
+                acknowledged.append(await client.runs.submit("work", id=f"run-{number}"))
+
+        async with client_of(url) as client:
+            for batch in range(10):
+                submitting = asyncio.gather(*(submit(200 * batch + n) for n in range(200)))
+                if batch == 5:
+                    await asyncio.sleep(0)
+                    server.kill()
+                    server.start()
+                await submitting
+                if batch % 2 == 0:
+                    await client.runs.wait(acknowledged[-150].id)
+                    workers.pop(chance.randrange(3)).process.kill()
+                    workers.append(await asyncio.to_thread(worker, url))
+            for number in {*range(2000)} - {int(run.id[4:]) for run in acknowledged}:
+                await submit(number)
+            runs = await asyncio.gather(*(client.runs.wait(run.id) for run in acknowledged))
+    assert len(runs) == 2000
+    assert all(run.state == "completed" or run.crashes == 3 for run in runs)
+    assert sum(run.crashes for run in runs) > 0
+    assert set(Counter((tmp_path / "completed").read_text().split()).values()) == {1}
+
+
+async def test_the_documented_way_moves_schedules_over_from_sqlite(url, tmp_path):
+    manual = (REPOSITORY / "docs/redis.md").read_text()
+    exec(manual.split("```python")[-1].split("```")[0], scope := {})
+    old, new = TaskRunner(tmp_path / "runs.db"), TaskRunner(url)
+    for runner in (old, new):
+        runner.task("echo")(echo)
+    async with old, new:
+        made = await old.schedules.create("echo", Cron("0 9 * * MON"), {"value": 1}, max_runs=3)
+        await scope["move_schedules"](old, new)
+        moved = await new.schedules.get(made.id)
+    assert replace(moved, created_at=made.created_at) == made
