@@ -15,7 +15,7 @@ export WORKSPACE
 PREPARE_DEMO = [ "$$WORKSPACE" != $(DEMO)/world ] || [ -d $(DEMO) ] || \
 	sh docs/examples/demo.sh "$(abspath $(BIN))/quietwork" $(DEMO)
 
-.PHONY: bench chaos run desktop screenshot test lint stubs check-stubs constraints
+.PHONY: bench chaos fuzz run desktop screenshot test lint stubs check-stubs constraints
 
 run: $(VENV)/.installed
 	@$(PREPARE_DEMO)
@@ -39,10 +39,15 @@ lint: $(VENV)/.dev check-stubs
 
 # The peers have an environment of their own, with Quietwork in it too.
 bench: $(PEERS)/.installed
+	@$(PEERS)/bin/python -m compileall -q runner proto sidecar # As an install would.
 	$(PEERS)/bin/python tests/benchmarks/compare.py $(PEERS)/node_modules/.bin/foam $(BENCH)
 
 chaos: $(VENV)/.dev
 	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/faults
+
+fuzz: $(VENV)/.dev
+	$(PIP) atheris
+	$(BIN)/python tests/faults/fuzz.py -max_total_time=120 -max_len=300 -seed=1 -verbosity=0
 
 stubs: $(VENV)/.dev
 	@PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -I proto \

@@ -6,13 +6,14 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
+from quietwork.background import in_background
 from quietwork.config.user import load_user_config
 from quietwork.core.calls import off_loop
 from quietwork.core.errors import AlreadyOpen
 from quietwork.ipc.runner_control import RunnerControl
 from quietwork.ipc.server import Server
 from quietwork.logs import log_file, logging_to
-from quietwork.runner import TaskRunner, has_shared_store
+from quietwork.runner import TaskRunner, engine_of, has_shared_store
 from quietwork.state import existing_folder, owning
 from quietwork_proto.places import make_private, state_dir
 
@@ -36,7 +37,10 @@ async def open_worker(runner: TaskRunner, path: str | os.PathLike[str]) -> Async
         await server.start(RunnerControl(runner, server.stop_requested))
         try:
             with logging_to(log_file(state)):
-                async with runner:
+                async with (
+                    runner,
+                    in_background("socket", server.stay_reachable, engine_of(runner).board),
+                ):
                     await server.publish()
                     yield server
         finally:

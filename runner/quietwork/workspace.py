@@ -264,6 +264,7 @@ async def open_workspace(
         await stack.enter_async_context(runner)
         await keep("idle limit", runtime.conductor.stop_the_idle)
         if not brief:
+            await keep("socket", server.stay_reachable)
             await keep("questions", runtime.conductor.questions.serve)
             await keep("watcher", runtime.indexing.follow_the_disk)
             await runtime.agent.start_first_passes()

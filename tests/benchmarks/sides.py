@@ -1,6 +1,6 @@
 """One side of one comparison, in a process of its own: sides.py NAME [ARGUMENT…] prints a figure.
 
-Every store is a fresh file, in WAL mode, that is synced to disk at each commit.
+Every store is a fresh file that is synced to disk at each commit.
 """
 
 import asyncio
@@ -209,13 +209,13 @@ def fire():
     FIRED.append(perf_counter())
 
 
-def fires_by_apscheduler(count=1000):
+def fires_by_apscheduler(journal, count=1000):
     from apscheduler.jobstores.sqlalchemy import SQLAlchemyJobStore
     from apscheduler.schedulers.background import BackgroundScheduler
 
     store = SQLAlchemyJobStore("sqlite:///jobs.db")
     with store.engine.connect() as connection:
-        connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+        connection.exec_driver_sql(f"PRAGMA journal_mode = {journal}")
     (scheduler := BackgroundScheduler(jobstores={"default": store})).start(paused=True)
     for _ in range(count):
         scheduler.add_job(

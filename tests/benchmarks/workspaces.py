@@ -9,6 +9,7 @@ import threading
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
@@ -17,7 +18,10 @@ from quietwork_proto import control_pb2 as pb
 
 QUIETWORK = [sys.executable, "-m", "quietwork"]
 CHECK = ["once", "--only", "structural_maintenance", "--no-embeddings", "--json"]
-IMPORTS = "import anyio, click, grpc, pydantic, pyromark, sqlite_utils, watchfiles, yaml"
+# The libraries that the runtime has loaded once it is ready.
+IMPORTS = """import anyio, click, cronsim, filelock, grpc, pathspec, platformdirs, pyromark
+import grpc_health.v1.health, grpc_reflection.v1alpha.reflection, sqlite3, watchfiles, yaml
+from pydantic import BaseModel, Field"""
 BARE_SERVER = f"""{IMPORTS}
 import asyncio, sys
 async def main():
@@ -56,8 +60,8 @@ def generate(root, pages):
 def fresh_home(config="embedding.enabled = false"):
     with tempfile.TemporaryDirectory() as home:
         Path(home, "config.toml").write_text(config)
-        os.environ["QUIETWORK_HOME"] = home
-        yield
+        with mock.patch.dict(os.environ, QUIETWORK_HOME=home):
+            yield
 
 
 def timed(command, **options):
@@ -126,6 +130,11 @@ def save_to_searchable(root, control):
     while not control.Search(pb.SearchRequest(text=word)).hits:
         time.sleep(0.005)
     return time.perf_counter() - began
+
+
+def next_slot_in(control):
+    slots = [task.next_run_ms for task in control.GetHealth(pb.GetHealthRequest()).tasks]
+    return min(filter(None, slots)) / 1000 - time.time()
 
 
 def idle_cost(pid, seconds):

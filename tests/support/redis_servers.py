@@ -3,8 +3,6 @@ import socket
 import subprocess
 from contextlib import contextmanager
 
-from support.needs import lacking
-
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -18,6 +16,8 @@ class RedisServer:
 
     def start(self):
         if not shutil.which("redis-server"):
+            from support.needs import lacking
+
             lacking("redis-server")
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
         self._process = subprocess.Popen(

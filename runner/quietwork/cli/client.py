@@ -20,7 +20,7 @@ from quietwork_proto.v1.control_pb2_grpc import ControlStub
 __all__ = ["ControlStub", "all_pages", "connect", "opened_briefly", "pb"]
 
 # Seconds to wait for an owner that is neither answering nor known to be on its way out.
-PATIENCE = 10.0
+PATIENCE = 12.0
 
 
 @contextmanager

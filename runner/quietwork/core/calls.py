@@ -93,6 +93,9 @@ class Call:
             self.result = await self._drive(function())
         except BaseException as error:  # Even sys.exit() in a body must not stop the loop.
             self.error = error
+        if self._task is not None:  # A turn of the loop sooner than its callback would.
+            self._task.remove_done_callback(self._end)
+        self._end()
 
     @types.coroutine
     def _drive(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:

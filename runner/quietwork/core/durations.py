@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import TypeAlias, overload
 
 from quietwork.core.errors import InvalidInput
@@ -108,4 +109,9 @@ def from_ms(ms: int) -> datetime: ...
 @overload
 def from_ms(ms: int | None) -> datetime | None: ...
 def from_ms(ms: int | None) -> datetime | None:
-    return None if ms is None else EPOCH + MILLISECOND * ms
+    return None if ms is None else _instant(ms)
+
+
+@lru_cache(maxsize=256)  # The runs of one commit share their instants.
+def _instant(ms: int) -> datetime:
+    return EPOCH + MILLISECOND * ms

@@ -1,5 +1,6 @@
 """A body's lifetime and idle limit, both in awake time."""
 
+import asyncio
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal
@@ -45,6 +46,7 @@ class Liveness:
 
     async def watch(self, call: Call) -> Expiry | None:
         """Wait until the call ends, a limit passes or somebody interrupts."""
+        await asyncio.sleep(0)  # A quick body ends in this turn, and needs no timer.
         call.when_ended(self._alarm.ring)
         while not (call.finished or self._interrupted):
             left, expiry = self._nearest()

@@ -1,6 +1,7 @@
 """Runs and schedules as values: what a store keeps, and what callers are handed."""
 
 import os
+import random
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, Literal, TypeAlias, get_args
@@ -19,6 +20,11 @@ LIVE: tuple[State, ...] = ("queued", "running", "waiting")
 DEFAULT_PRIORITY = 5
 LONGEST_TITLE = 100
 
+# Our own, as a host may seed the shared one. Asking the system each time would give up the GIL.
+_CHANCE = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_CHANCE.seed)
+
 
 @dataclass(frozen=True, slots=True)
 class Failure:
@@ -36,7 +42,7 @@ class LogEntry:
     text: str
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Run:
     """A run as it stood when it was read."""
 
@@ -105,9 +111,15 @@ class Schedule:
     """False while no task has its name. It is kept, and makes no runs."""
 
 
+def run_with(fields: dict[str, Any]) -> Run:
+    """A run of these fields, which must be all of them. Its constructor takes ten times as long."""
+    object.__setattr__(run := object.__new__(Run), "__dict__", fields)
+    return run
+
+
 def new_id(now: datetime) -> str:
     """Ids rise with time, so that a store's index of them grows at one end."""
-    return f"{to_ms(now):011x}{os.urandom(5).hex()}"
+    return f"{to_ms(now):011x}{_CHANCE.getrandbits(40):010x}"
 
 
 def make_title(task: str, arguments: dict[str, Any]) -> str:

@@ -67,6 +67,8 @@ class Claim:
     arguments: str
     settings: str | None
     corrections: list[str]
+    recorded: bool = False
+    """The attempt has added to the record, so `run` is no longer as it is stored."""
 
 
 @dataclass(slots=True)

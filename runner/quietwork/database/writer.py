@@ -1,8 +1,9 @@
 """The one thread that touches a database, and the queue of jobs in front of it.
 
 Every job that is waiting when the thread comes free shares one transaction, and so one sync to
-disk. Each has a savepoint, so a job that raises is undone alone. Nobody hears of a result before
-the commit.
+disk. If a job raises after a change, the transaction is done again without it: a savepoint for each
+would double the cost of all. So a job may be called twice, and must touch nothing but the database.
+Nobody hears of a result before the commit.
 """
 
 import asyncio
@@ -31,6 +32,7 @@ class _Job:
     then: Callable[[Any], None] | None
     result: Any = None
     error: BaseException | None = None
+    spoiled: bool = False
     finished: bool = False
     parked: bool = False
 
@@ -161,24 +163,30 @@ class Database:
 
 def _transact(connection: sqlite3.Connection, jobs: list[_Job]) -> None:
     writing = any(job.kind == "write" for job in jobs)
-    if writing:
-        connection.execute("BEGIN IMMEDIATE")
     try:
-        for job in jobs:
-            if job.kind == "write":
-                connection.execute("SAVEPOINT job")
-            try:
-                job.result = job.work(connection)
-            except Exception as error:
-                if writing and not connection.in_transaction:
-                    raise  # SQLite has given up on the whole transaction.
-                job.error = error
-                if job.kind == "write":
-                    connection.execute("ROLLBACK TO job")
-            if job.kind == "write":
-                connection.execute("RELEASE job")
+        while not _attempt(connection, jobs, writing):
+            connection.execute("ROLLBACK")
         if writing:
             connection.execute("COMMIT")
     finally:
         if connection.in_transaction:
             connection.execute("ROLLBACK")
+
+
+def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:
+    """Return False if a job raised after it had changed something."""
+    if writing:
+        connection.execute("BEGIN IMMEDIATE")
+    for job in jobs:
+        if job.spoiled:
+            continue
+        changes, job.error = connection.total_changes, None
+        try:
+            job.result = job.work(connection)
+        except Exception as error:
+            if writing and not connection.in_transaction:
+                raise  # SQLite has given up on the whole transaction.
+            job.error, job.spoiled = error, writing and connection.total_changes != changes
+            if job.spoiled:
+                return False
+    return True

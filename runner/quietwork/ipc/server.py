@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import os
 import secrets
 from contextlib import suppress
@@ -25,6 +26,9 @@ from quietwork_proto.v1 import agent_pb2_grpc, control_pb2_grpc
 if TYPE_CHECKING:
     from quietwork.ipc.callbacks import WorkspaceService
 
+log = logging.getLogger(__name__)
+
+LOOK_EVERY = 10.0
 CONTROL = "quietwork.v1.Control"
 _CALLBACKS = "/quietwork.agent.v1.Workspace/"
 _TOOLS = "/quietwork.agent.v1.Tools/"
@@ -32,11 +36,11 @@ _TOOLS = "/quietwork.agent.v1.Tools/"
 
 class Server:
     endpoint: Endpoint
-    _server: grpc.aio.Server
 
     def __init__(self, state: Path, *, transport: str, brief: bool) -> None:
         self._state, self._transport, self._brief = state, transport, brief
         self._token = secrets.token_urlsafe(32)
+        self._servers: list[grpc.aio.Server] = []
         self.stop_requested = asyncio.Event()
 
     def is_owner(self, token: str) -> bool:
@@ -45,6 +49,25 @@ class Server:
     async def start(
         self, control: Any, callbacks: "WorkspaceService | None" = None, tools: Any = None
     ) -> None:
+        self._services = control, callbacks, tools
+        await self._listen()
+
+    async def stop(self) -> None:
+        for server in self._servers:
+            await server.stop(grace=0.2)
+
+    async def stay_reachable(self) -> None:
+        """Cleaners of temporary folders delete sockets. Callers who are connected stay so."""
+        while True:
+            await asyncio.sleep(LOOK_EVERY)
+            kind, _, path = self.endpoint.address.partition(":")
+            if kind == "unix" and not Path(path).exists():  # noqa: ASYNC240
+                log.warning("the socket was deleted, so it is made again")
+                await self._listen()
+
+    async def _listen(self) -> None:
+        control, callbacks, tools = self._services
+
         def admits(method: str, token: str) -> bool:
             # A traversal's token opens only callbacks and tools. The owner's opens no callback.
             if method.startswith((_CALLBACKS, _TOOLS)) and callbacks and callbacks.admits(token):
@@ -53,25 +76,23 @@ class Server:
 
         try:
             wanted = await off_loop(lambda: self._address_for("control"))
-            self._server, address = listen(wanted, TokenCheck(admits), Statuses())
+            server, address = listen(wanted, TokenCheck(admits), Statuses())
         except (OSError, RuntimeError) as error:
             raise StorageError(
                 f'no socket can be made: {error}. Set transport = "tcp" in the user\'s config.'
             ) from None
         self.endpoint = Endpoint(address, str(self._state / "token"), os.getpid())
-        control_pb2_grpc.add_ControlServicer_to_server(control, self._server)
+        control_pb2_grpc.add_ControlServicer_to_server(control, server)
         if callbacks is not None:
-            agent_pb2_grpc.add_WorkspaceServicer_to_server(callbacks, self._server)
-            agent_pb2_grpc.add_ToolsServicer_to_server(tools, self._server)
+            agent_pb2_grpc.add_WorkspaceServicer_to_server(callbacks, server)
+            agent_pb2_grpc.add_ToolsServicer_to_server(tools, server)
         standard = health.aio.HealthServicer()
         await standard.set(CONTROL, health_pb2.HealthCheckResponse.SERVING)
-        health_pb2_grpc.add_HealthServicer_to_server(standard, self._server)
+        health_pb2_grpc.add_HealthServicer_to_server(standard, server)
         names = (CONTROL, health.SERVICE_NAME, reflection.SERVICE_NAME)
-        reflection.enable_server_reflection(names, self._server)
-        await self._server.start()
-
-    async def stop(self) -> None:
-        await self._server.stop(grace=0.2)
+        reflection.enable_server_reflection(names, server)
+        self._servers.append(server)
+        await server.start()
 
     async def publish(self) -> None:
         def write() -> None:

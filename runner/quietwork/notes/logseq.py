@@ -7,11 +7,13 @@ from quietwork.notes.links import Link
 from quietwork.notes.paths import stem_of
 
 _UUID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
-_BLOCK_ID = re.compile(rf"^[\s-]*:?(?:custom_)?id::? +({_UUID})", re.MULTILINE | re.IGNORECASE)
+_BLOCK_ID = re.compile(rf"^[ \t-]*:?(?:custom_)?id::? +({_UUID})", re.MULTILINE | re.IGNORECASE)
 _BLOCK_REFERENCE = re.compile(rf"\(\({_UUID}\)\)")
 _PROPERTY = re.compile(r"(?:- )?([\w-]+):: ?(.*)")
 _TAG = re.compile(r"(?<!\S)#([^\s#,.!?\[\]()\"'`]+)")
-_CODE = re.compile(r"```.*?```|#\+BEGIN_(SRC|EXAMPLE|QUERY).*?#\+END_\1|`[^`\n]*`", re.DOTALL)
+_CODE = re.compile(
+    r"```.*?```|#\+BEGIN_(SRC|EXAMPLE|QUERY).*?(?:#\+END_\1|\Z)|`[^`\n]*`", re.DOTALL
+)
 
 
 def properties_of(text: str) -> dict[str, str]:

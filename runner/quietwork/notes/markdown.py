@@ -1,7 +1,7 @@
 """The links and headings of a page's body, from pyromark's events."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyromark
@@ -18,6 +18,11 @@ OPTIONS = (
     | Options.ENABLE_TASKLISTS
 )
 
+# The parser's events can take 500 times the memory of their text, so a long page goes in pieces.
+LONGEST_PIECE = 500_000
+MOST_LINKS = 50_000
+
+_FENCE = re.compile(r"^```", re.MULTILINE)
 _HTML_LINK = re.compile(r"""<(?:a|img)\s[^<>]{0,500}?\b(?:href|src)\s*=\s*["']([^"'<>]+)["']""")
 # `[[1]](guide.md)` is a Markdown link whose label is in brackets.
 _CITATION = re.compile(r"\((https?:[^\s)]*|[^\s()]*(?:[/#]|\.md)[^\s()]*)\)?")
@@ -31,6 +36,8 @@ class Body:
     headings: list[tuple[str, ...]] = field(default_factory=list)
     title: str = ""
     """The first heading of the first level."""
+    whole: bool = True
+    """False where the reading stopped at `MOST_LINKS`."""
 
 
 class Offsets:
@@ -63,6 +70,30 @@ def events_of(text: str) -> Any:
 
 def read_body(text: str, dialect: Dialect) -> Body:
     """Offsets count from the start of `text`. Lines are left for the caller to fill in."""
+    if len(text) <= LONGEST_PIECE:
+        return _read_piece(text, dialect)
+    body, start = Body(), 0
+    while start < len(text) and len(body.links) < MOST_LINKS and len(body.headings) < MOST_LINKS:
+        end = start + LONGEST_PIECE
+        if end < len(text):
+            end = (
+                (text.rfind("\n\n", start + 1, end) + 1)
+                or (text.rfind("\n", start + 1, end) + 1)
+                or end
+            )
+        # A code block that the cut falls in is opened again.
+        reopened = "```\n" * (len(_FENCE.findall(text, 0, start)) % 2)
+        piece, shift = _read_piece(reopened + text[start:end], dialect), start - len(reopened)
+        for link in piece.links:
+            link.start, link.end = link.start + shift, link.end + shift
+        body = Body(
+            body.links + piece.links, body.headings + piece.headings, body.title or piece.title
+        )
+        start = end
+    return replace(body, links=body.links[:MOST_LINKS], whole=start >= len(text))
+
+
+def _read_piece(text: str, dialect: Dialect) -> Body:
     body, offsets = Body(), Offsets(text)
     heading: list[str] | None = None
     for event, where in events_of(text):

@@ -57,7 +57,7 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
         page.names = [title, logseq.name_from_file(path), *page.aliases, *logseq.block_names(text)]
     else:
         page.aliases = _texts(page.fields.get("aliases") or page.fields.get("alias"))
-        page.anchors = anchors_of(body.headings, source, dialect)
+        page.anchors = anchors_of(body.headings, source, dialect) if body.whole else None
         title = next(iter(_texts(page.fields.get("title"), split=False)), body.title)
     page.title = " ".join(title.split())[:200] or stem_of(path)
     for link in body.links:

@@ -14,8 +14,9 @@ SNIPPET_LENGTH = 160
 _UNSPACED = (
     "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\uf900-\ufaff"
 )
-_CHARACTER = re.compile(f"[{_UNSPACED}]")
-_PIECE = re.compile(f"([{_UNSPACED}]+)|([^\\s{_UNSPACED}]+)")
+# These take 5 ms to compile, which a launch need not wait for.
+_CHARACTER = f"[{_UNSPACED}]"
+_PIECE = f"([{_UNSPACED}]+)|([^\\s{_UNSPACED}]+)"
 _COMMON = frozenset(
     """a an and are as at be by can do does for from how i in is it me my of on or so that the
     to was what when where which who why with you your""".split()  # noqa: SIM905
@@ -25,7 +26,7 @@ _COMMON = frozenset(
 def spaced(text: str) -> str:
     if text.isascii():
         return text
-    return _CHARACTER.sub(r" \g<0> ", unicodedata.normalize("NFKC", text))
+    return re.sub(_CHARACTER, r" \g<0> ", unicodedata.normalize("NFKC", text))
 
 
 def enqueue(db: sqlite3.Connection, file_id: int) -> None:
@@ -60,7 +61,7 @@ def _columns(path: str, title: str, text: str) -> tuple[str, str]:
 
 def terms_of(query: str) -> list[str]:
     terms = []
-    for run, word in _PIECE.findall(unicodedata.normalize("NFKC", query.replace("\0", " "))):
+    for run, word in re.findall(_PIECE, unicodedata.normalize("NFKC", query.replace("\0", " "))):
         terms += [run[i : i + 2] for i in range(max(1, len(run) - 1))] if run else [word]
     terms = [bare for term in terms if (bare := re.sub(r"^[\W_]+|[!-/:-@\[-`{-~]+$", "", term))]
     telling = [term for term in terms if term.lower() not in _COMMON] or terms

@@ -7,7 +7,7 @@ from typing import Any
 from quietwork.core.cadences import Cadence, Cron, Every, Once
 from quietwork.core.durations import MILLISECOND, from_ms, to_ms
 from quietwork.core.health import Progress
-from quietwork.core.model import Failure, Run, Schedule
+from quietwork.core.model import Failure, Run, Schedule, run_with
 from quietwork.core.store import MOST_FAILURES
 
 RUN = """number, id, task, title, state, reason, cause, attempts, crashes, priority, run_group,
@@ -21,40 +21,42 @@ SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, cr
 def run_from(row: tuple[Any, ...], *, duplicate: bool = False) -> Run:
     """The row starts with the columns of `RUN`."""
     progress, labels, sections, error, failures, arguments, result = row[25:32]
-    return Run(
-        number=row[0],
-        id=row[1],
-        task=row[2],
-        title=row[3],
-        state=row[4],
-        reason=row[5],
-        cause=row[6],
-        attempts=row[7],
-        crashes=row[8],
-        priority=row[9],
-        group=row[10],
-        parent=row[11],
-        dedupe_key=row[12],
-        schedule=row[13],
-        slot=from_ms(row[14]),
-        missed=row[15],
-        created_at=from_ms(row[16]),
-        due_at=from_ms(row[17]),
-        started_at=from_ms(row[18]),
-        ended_at=from_ms(row[19]),
-        runtime=MILLISECOND * row[20],
-        messages=row[21],
-        tool_calls=row[22],
-        tokens=row[23],
-        archived=bool(row[24]),
-        progress=Progress(*json.loads(progress)) if progress else None,
-        labels=json.loads(labels) if labels else {},
-        sections=tuple(json.loads(sections)) if sections else (),
-        error=error,
-        failures=_failures(failures) if failures else (),
-        arguments={} if arguments == "{}" else json.loads(arguments),
-        result=None if result in (None, "null") else json.loads(result),
-        duplicate=duplicate,
+    return run_with(
+        {
+            "number": row[0],
+            "id": row[1],
+            "task": row[2],
+            "title": row[3],
+            "state": row[4],
+            "reason": row[5],
+            "cause": row[6],
+            "attempts": row[7],
+            "crashes": row[8],
+            "priority": row[9],
+            "group": row[10],
+            "parent": row[11],
+            "dedupe_key": row[12],
+            "schedule": row[13],
+            "slot": from_ms(row[14]),
+            "missed": row[15],
+            "created_at": from_ms(row[16]),
+            "due_at": from_ms(row[17]),
+            "started_at": from_ms(row[18]),
+            "ended_at": from_ms(row[19]),
+            "runtime": MILLISECOND * row[20],
+            "messages": row[21],
+            "tool_calls": row[22],
+            "tokens": row[23],
+            "archived": bool(row[24]),
+            "progress": Progress(*json.loads(progress)) if progress else None,
+            "labels": json.loads(labels) if labels else {},
+            "sections": tuple(json.loads(sections)) if sections else (),
+            "error": error,
+            "failures": _failures(failures) if failures else (),
+            "arguments": {} if arguments == "{}" else json.loads(arguments),
+            "result": None if result in (None, "null") else json.loads(result),
+            "duplicate": duplicate,
+        }
     )
 
 

@@ -140,7 +140,7 @@ def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
     said = [set(words_of(re.sub(r"(?m)^#.*", "", page.body))) for page in (a, b)]
     if (names[0] - names[1]) & (said[0] - said[1]) and (names[1] - names[0]) & (said[1] - said[0]):
         return True
-    labelled = re.compile(r"^[-*\s]*([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
+    labelled = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
     ours, theirs = (dict(labelled.findall(page.body.replace("\r", ""))) for page in (a, b))
     both = ours.keys() & theirs.keys()
     return 2 * sum(ours[label] != theirs[label] for label in both) > len(both)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from quietwork_sidecar.graphs.catalogue import fold, read_catalogue
-from quietwork_sidecar.graphs.prose import prose_of
+from quietwork_sidecar.graphs.prose import LONGEST_PARSED, prose_of
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage
 
@@ -48,7 +48,8 @@ class Names:
                 end, before = start + len(name), prose[max(0, start - 60) : start]
                 if _NAME_AFTER.match(prose, end) or _NAME_BEFORE.search(before):
                     continue  # It is part of a longer name.
-                position, line = end, prose[prose.rfind("\n", 0, start) + 1 :][:400].split("\n")[0]
+                line = before.rpartition("\n")[2] + prose[start : start + 400].partition("\n")[0]
+                position = end
                 # A line of a few words is a label, and a name in quotes is spoken of, not meant.
                 is_sentence = len(_LOWER_WORD.findall(line)) >= 2 and prose[
                     start - 1 : start
@@ -77,7 +78,11 @@ async def read_names(line: Line) -> Names:
         firsts[_WORD.findall(name)[0].lower()].append(name)
     lower, proper, using = Counter[str](), Counter[str](), Counter[str]()
     async for page in line.every_page(text=True):
-        body = re.sub(r"\]\([^)\n]*\)|https?://\S+|\[\[[^\]\n]*\]\]|`[^`\n]*`", "\0", page.body)
+        body = re.sub(
+            r"\]\([^()\n]*\)|https?://\S+|\[\[[^\[\]\n]*\]\]|`[^`\n]*`",
+            "\0",
+            page.body[:LONGEST_PARSED],
+        )
         used = set()
         for word in _WORD.finditer(body):
             for name in firsts.get(word[0].lower(), ()):

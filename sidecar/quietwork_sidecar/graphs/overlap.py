@@ -19,7 +19,7 @@ SHORTEST_SENTENCE = 5
 
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|\w+")
 _NOT_WORDS = re.compile(
-    r"```.*?```|\]\([^)\n]*\)|https?://\S+|^\[[^\]\n]+\]: [^\n]*|<[^<>\n]+>", re.S | re.M
+    r"```.*?```|\]\([^()\n]*\)|https?://\S+|^\[[^\]\n]+\]: [^\n]*|<[^<>\n]+>", re.S | re.M
 )
 
 

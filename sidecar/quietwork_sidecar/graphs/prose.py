@@ -8,13 +8,17 @@ from pyromark import Options
 
 from quietwork_sidecar.values import IndexedPage
 
+# The parser's events for more would take too much memory.
+LONGEST_PARSED = 500_000
+
 _OPTIONS = Options.ENABLE_WIKILINKS | Options.ENABLE_TABLES | Options.ENABLE_MATH
 _NOT_PROSE = {"Link", "Image", "CodeBlock", "HtmlBlock"}
 # What CommonMark takes for text, and the tools that people write notes in do not.
+# What is never closed runs to the end, or a page of openings would take quadratic time.
 _MARKUP = re.compile(
-    r"%%.*?%%|\{\{.*?\}\}|\{%.*?%\}|<%.*?%>|#\+BEGIN_.*?#\+END_\w+|<a\b.*?</a>|<(code|kbd)>.*?</\1>"
-    r"|\[\[[^\n]*?\]\]|\[[^\[\]\n]*\]|\w+://\S+|(?<!\S)[#@][\w/-]+|^[ \t>-]*[\w-]+:: [^\n]*"
-    r"|^[ \t>]*(\[!|!!!|:::)[^\n]*",
+    r"%%.*?(?:%%|\Z)|\{[{%].*?(?:[%}]\}|\Z)|<%.*?(?:%>|\Z)|#\+BEGIN_.*?(?:#\+END_\w+|\Z)"
+    r"|<(a|code|kbd)\b[^<>]*>.*?(?:</\1>|\Z)|\[\[[^\[\]\n]*\]\]|\[[^\[\]\n]*\]|\b\w{1,20}://\S+"
+    r"|(?<!\S)[#@][\w/-]+|^[ \t>-]*\w[\w-]*:: [^\n]*|^[ \t>]*(\[!|!!!|:::)[^\n]*",
     re.DOTALL | re.MULTILINE,
 )
 
@@ -24,6 +28,8 @@ def prose_of(page: IndexedPage, *, also: tuple[str, ...] = ()) -> str:
 
     Headings and tables are blanked out too, unless `also` names them.
     """
+    if len(page.text) > LONGEST_PARSED:
+        return ""
     body = re.sub(r"\r(?!\n)", "\n", page.body)
     data, hidden = body.encode(), _NOT_PROSE | ({"Heading", "Table"} - set(also))
     parts, position, depth = ["\0" * page.body_start], 0, 0

@@ -95,9 +95,12 @@ class SqliteStore:
         return claims, from_ms(due)
 
     async def record(self, claim: Claim, record: Record) -> None:
+        claim.recorded = True
         await self._write(lambda tx: records.append(tx, claim.run.id, record, announce=True))
 
     async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None:
+        claim.recorded |= record is not None
+
         def work(tx: Transaction) -> None:
             if record is not None:
                 records.append(tx, claim.run.id, record, announce=False)
@@ -196,7 +199,7 @@ class SqliteStore:
             done.append(tx := Transaction(db, now))
             return work(tx)
 
-        return self._database.write(job, lambda _: self._announce(done[0]))
+        return self._database.write(job, lambda _: self._announce(done[-1]))
 
     def _announce(self, tx: Transaction) -> None:
         for schedule_id, schedule in tx.schedules:

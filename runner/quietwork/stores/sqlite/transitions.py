@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from quietwork.core.admission import Queued, admit
-from quietwork.core.durations import MILLISECOND, to_ms
-from quietwork.core.model import Run, Schedule, State
+from quietwork.core.durations import MILLISECOND, from_ms, to_ms
+from quietwork.core.model import Run, Schedule, State, run_with
 from quietwork.core.store import (
     FATAL_CRASHES,
     Claim,
@@ -54,24 +54,35 @@ def insert(tx: Transaction, new: NewRun) -> Run:
         ordinal = tx.db.execute(latest, (new.schedule,)).fetchone()[0]
     if new.delay is not None:
         delay = new.delay // MILLISECOND
-    rows = tx.db.execute(
-        f"""INSERT INTO runs (id, task, title, state, reason, cause, priority, run_group, parent,
-            dedupe_key, schedule, ordinal, slot, missed, created, due, delay, ended, labels,
-            arguments, settings)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
-        ON CONFLICT (id) DO NOTHING RETURNING {RUN}""",
-        (
-            *(new.id, new.task, new.title, new.state, new.reason, new.cause, new.priority),
-            *(new.group, new.parent, new.dedupe_key, new.schedule, ordinal, to_ms(new.slot)),
-            *(new.missed, tx.now, None if delay is None else tx.now + delay, delay),
-            None if new.state == "queued" else tx.now,
-            json.dumps(dict(new.labels)) if new.labels else None,
-            *(new.arguments, new.settings),
-        ),
-    ).fetchall()
-    if not rows:
+    due, ended = (
+        None if delay is None else tx.now + delay,
+        None if new.state == "queued" else tx.now,
+    )
+    labels, slot = json.dumps(dict(new.labels)) if new.labels else None, to_ms(new.slot)
+    head = (new.id, new.task, new.title, new.state, new.reason, new.cause)
+    ties = (
+        new.priority,
+        new.group,
+        new.parent,
+        new.dedupe_key,
+        new.schedule,
+        slot,
+        new.missed,
+        tx.now,
+        due,
+    )
+    # RETURNING would double the cost of this, so the row is put together here as well.
+    cursor = tx.db.execute(
+        """INSERT OR IGNORE INTO runs (id, task, title, state, reason, cause, priority, run_group,
+            parent, dedupe_key, schedule, slot, missed, created, due, ended, labels, arguments,
+            ordinal, delay, settings)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+        (*head, *ties, ended, labels, new.arguments, ordinal, delay, new.settings),
+    )
+    if not cursor.rowcount:
         return _duplicate(_find(tx, new.id) or (), new)
-    run = tx.changed(rows[0], None)
+    record = (0, 0, 0, 0, 0, None, labels, None, None, None, new.arguments, None)
+    run = tx.changed((cursor.lastrowid, *head, 0, 0, *ties, None, ended, *record), None)
     if new.labels:
         tx.db.executemany(
             "INSERT INTO labels (run, name, value, state) VALUES (?, ?, ?, ?)",
@@ -89,14 +100,16 @@ def claim(tx: Transaction, room: Room) -> tuple[list[Claim], int | None]:
     chosen = admit(_ready(tx, room), room)
     if not chosen:
         return [], due
-    rows = tx.db.execute(
+    among, numbers = "number IN (SELECT value FROM json_each(?))", json.dumps(chosen)
+    tx.db.execute(
         f"""UPDATE runs NOT INDEXED
         SET state = 'running', attempts = attempts + 1, claims = claims + 1, started = ?,
             cause = iif(cause IN ('retry', 'crashed'), NULL, cause)
-        WHERE number IN (SELECT value FROM json_each(?)) AND state = 'queued'
-        RETURNING {RUN}, claims, settings, corrected""",
-        (tx.now, json.dumps(chosen)),
-    ).fetchall()
+        WHERE {among} AND state = 'queued'""",
+        (tx.now, numbers),
+    )
+    select = f"SELECT {RUN}, claims, settings, corrected FROM runs NOT INDEXED WHERE {among}"
+    rows = tx.db.execute(select, (numbers,)).fetchall()
     rows.sort(key=lambda row: (row[9], row[0]))
     return [
         Claim(tx.changed(row, "queued"), row[-3], row[30], row[-2], _corrections(tx, row))
@@ -106,6 +119,12 @@ def claim(tx: Transaction, room: Room) -> tuple[list[Claim], int | None]:
 
 def end(tx: Transaction, claim: Claim, ending: Ending) -> None:
     run, runtime = claim.run, ending.runtime // MILLISECOND
+    if (
+        ending.state == "completed"
+        and not claim.recorded
+        and _complete(tx, claim, ending.result, runtime)
+    ):
+        return
     delay = None if ending.delay is None else ending.delay // MILLISECOND
     rows = tx.db.execute(
         f"""UPDATE runs NOT INDEXED
@@ -126,6 +145,27 @@ def end(tx: Transaction, claim: Claim, ending: Ending) -> None:
         tx.changed(rows[0], "running")
     else:  # It was cancelled meanwhile. The time that it took still belongs in its record.
         tx.db.execute("UPDATE runs SET runtime = runtime + ? WHERE id = ?", (runtime, run.id))
+
+
+def _complete(tx: Transaction, claim: Claim, result: str, runtime: int) -> bool:
+    """The commonest ending, without reading the row back."""
+    run = claim.run
+    changed = tx.db.execute(
+        """UPDATE runs NOT INDEXED SET state = 'completed', result = ?, ended = ?,
+            runtime = runtime + ?, error = NULL, settings = NULL
+        WHERE number = ? AND state = 'running' AND claims = ?""",
+        (result, tx.now, runtime, run.number, claim.serial),
+    ).rowcount
+    if changed:
+        fields: dict[str, Any] = vars(run) | {
+            "state": "completed",
+            "error": None,
+            "ended_at": from_ms(tx.now),
+        }
+        fields["runtime"] += MILLISECOND * runtime
+        fields["result"] = None if result == "null" else json.loads(result)
+        tx.runs.append((run_with(fields), "running"))
+    return bool(changed)
 
 
 def cancel(tx: Transaction, conditions: dict[str, str]) -> list[Run]:

@@ -1,0 +1,268 @@
+"""Measures each row beside its peer, prints a Markdown table, and draws the chart.
+
+compare.py FOAM [--only WORD] [--rounds N] [--pages FOLDER] [--chart FILE]
+
+Within a round the two sides run one after the other, and a row's ratio is the median of its
+rounds' ratios, since a shared machine's speed drifts.
+"""
+
+import argparse
+import math
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from functools import cache, partial
+from html import escape
+from pathlib import Path
+
+import psutil
+import workspaces as ws
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from support.redis_servers import redis_server
+
+SIDES = Path(__file__).with_name("sides.py")
+IDLE_SECONDS = 30
+
+
+def side(*arguments):
+    command = [sys.executable, SIDES, *map(str, arguments)]
+    return lambda: float(
+        subprocess.run(command, capture_output=True, check=True).stdout.split()[-1]
+    )
+
+
+def rows(options, scratch, stack):
+    """Each is the work, its unit, our side, the peer, its side, and the ratio to reach."""
+    notes = cache(lambda pages: ws.generate(scratch / f"notes-{pages}", pages))
+    redis = cache(lambda: stack.enter_context(redis_server(scratch)).url)
+
+    def on_redis(name, *arguments):
+        return lambda: side(name, redis(), *arguments)()
+
+    @cache
+    def indexed():
+        stack.enter_context(ws.fresh_home())
+        ws.timed([*ws.QUIETWORK, "once", notes(6500)])
+        return notes(6500)
+
+    def launch():
+        with ws.served(indexed()) as (_, _, seconds):
+            return seconds
+
+    def imports():
+        with ws.launched([sys.executable, "-c", f"{ws.IMPORTS}; print()"]) as (_, _, seconds):
+            return seconds
+
+    def idle():
+        with ws.served(indexed()) as (process, control, _):
+            time.sleep(6)
+            while (
+                psutil.Process(process.pid).children()
+                or ws.next_slot_in(control) < IDLE_SECONDS + 2
+            ):
+                time.sleep(3)
+            time.sleep(1)
+            return ws.idle_cost(process.pid, IDLE_SECONDS)
+
+    def bare():
+        with ws.launched([sys.executable, "-c", ws.BARE_SERVER, indexed()]) as (process, _, _):
+            time.sleep(6)
+            return ws.idle_cost(process.pid, IDLE_SECONDS)
+
+    def check(root):
+        return lambda: ws.cold_check(root())
+
+    def foam(root):
+        return lambda: ws.foam_check(root(), options.foam)
+
+    def searchable():
+        with ws.served(indexed()) as (_, control, _):
+            return [1000 * ws.save_to_searchable(indexed(), control) for _ in range(2)][-1]
+
+    generated, cold = partial(notes, 6500), ("s", "MB")
+    yield (
+        "Debounced `try_send`",
+        "/s",
+        side("debounced"),
+        "`call_later`",
+        side("debounced_by_call_later"),
+        3,
+    )
+    yield (
+        "`try_send` from a thread",
+        "/s",
+        side("from_a_thread"),
+        "janus",
+        side("from_a_thread_by_janus"),
+        5,
+    )
+    for at_once, must in (100, 4), (10, 2), (1, None):
+        ours = side("runs", at_once, "runs.db", 6000 if at_once > 1 else 2000)
+        yield (
+            f"Durable runs, {at_once} at once",
+            "/s",
+            ours,
+            "huey",
+            side("runs_by_huey", at_once),
+            must,
+        )
+    yield "Durable runs, 10 at once", "/s", side("runs", 10), "DBOS", side("runs_by_dbos", 10), 20
+    yield "Submit to start, idle", "ms", side("delay"), "huey", side("delay_of_huey"), 10
+    for journal, peer in ("DELETE", "APScheduler"), ("WAL", "APScheduler in WAL"):
+        yield (
+            "Stored fires, 1,000 schedules",
+            "/s",
+            side("fires"),
+            peer,
+            side("fires_by_apscheduler", journal),
+            20,
+        )
+    for at_once in (100, 10):
+        yield (
+            f"Runs on Redis, {at_once} at once",
+            "/s",
+            on_redis("runs_on_redis", at_once),
+            "bullmq",
+            on_redis("runs_by_bullmq", at_once),
+            0.6,
+        )
+    yield (
+        "Runs of 50 ms, two workers",
+        "/s",
+        on_redis("runs_that_wait", 2),
+        "one worker",
+        on_redis("runs_that_wait", 1),
+        1.8,
+    )
+    yield "Cold link check, generated pages", cold, check(generated), "foam-cli", foam(generated), 2
+    if options.pages:
+        real = partial(Path, options.pages)
+        yield "Cold link check, real pages", cold, check(real), "foam-cli", foam(real), 2
+    yield "Launch to ready", "s", launch, "its imports", imports, 1 / 2
+    yield (
+        "Idle",
+        ("MB", "CPU ms/min"),
+        idle,
+        "a bare server",
+        bare,
+        (1 / 1.3, 1 / 1.5),
+    )
+    yield "Save to searchable", "ms", searchable, None, None, None
+    yield (
+        "Slowest health answer in a cold check",
+        "ms",
+        lambda: 1000 * ws.slowest_health_answer(generated()),
+        None,
+        None,
+        None,
+    )
+    yield (
+        "Growth: 65,000 pages",
+        cold,
+        check(partial(notes, 65_000)),
+        "6,500",
+        check(generated),
+        1 / 12,
+    )
+    for what, small, large in (
+        ("runs", (100, "runs.db", 6000), (100, "runs.db", 60_000)),
+        ("fires", (1000,), (10_000,)),
+    ):
+        for unit, prefix in ("/s", ()), ("MB", ("peak_memory_of",)):
+            yield (
+                f"Growth: {large[-1]:,} {what}",
+                unit,
+                side(*prefix, what, *large),
+                f"{small[-1]:,}",
+                side(*prefix, what, *small),
+                None,
+            )
+
+
+def several(value):
+    return value if isinstance(value, tuple) else (value,)
+
+
+def shown(value, unit):
+    digits = max(0, 2 - math.floor(math.log10(value))) if value else 0
+    return f"{float(f'{value:.3g}'):,.{digits}f}{'' if unit == '/s' else ' '}{unit}"
+
+
+def measure(row, rounds):
+    """A ratio above 1 is always in our favour."""
+    work, units, ours, peer, theirs, musts = row
+    taken = [(several(ours()), several(theirs() if theirs else 1)) for _ in range(rounds)]
+    for place, unit in enumerate(several(units)):
+        figures = [statistics.median(pair[who][place] for pair in taken) for who in (0, 1)]
+        if peer is None:
+            print(f"| {work} | {shown(figures[0], unit)} | | | |", flush=True)
+            continue
+        ratio = statistics.median(
+            (a[place] / b[place]) ** (1 if unit == "/s" else -1) for a, b in taken
+        )
+        must = (*several(musts), None)[place]
+        target = "" if must is None else f"{must:.2g}{'' if ratio >= must else ', **missed**'}"
+        mine, others = (shown(figure, unit) for figure in figures)
+        print(f"| {work} | {mine} | {peer}: {others} | {ratio:.3g} | {target} |", flush=True)
+        if not work.startswith("Growth"):
+            yield (
+                f"{work}{'' if unit in ('/s', 's', 'ms') else f', {unit}'}: {peer}".replace(
+                    "`", ""
+                ),
+                ratio,
+            )
+
+
+def draw(ratios, path):
+    def x(ratio):
+        return 470 + 110 * math.log10(ratio)
+
+    height, parts = 24 * len(ratios) + 50, []
+    for tick in (0.5, 1, 2, 5, 10, 20, 50):
+        parts.append(
+            f'<path d="M{x(tick):.0f} 10V{height - 30}" stroke="#{"555" if tick == 1 else "ddd"}"/>'
+        )
+        parts.append(
+            f'<text x="{x(tick):.0f}" y="{height - 12}" text-anchor="middle">{tick}×</text>'
+        )
+    for place, (name, ratio) in enumerate(ratios):
+        y, (left, right) = 16 + 24 * place, sorted((x(1), x(ratio)))
+        colour = "#2a6b67" if ratio >= 1 else "#b8352c"
+        parts.append(f'<text x="410" y="{y + 12}" text-anchor="end">{escape(name)}</text>')
+        parts.append(
+            f'<rect x="{left:.0f}" y="{y}" width="{max(1, right - left):.0f}" height="16"'
+            f' fill="{colour}"/>'
+        )
+        parts.append(f'<text x="{right + 5:.0f}" y="{y + 12}">{ratio:.3g}</text>')
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 740 {height}" width="740"'
+    head += (
+        ' font-family="sans-serif" font-size="12"><rect width="100%" height="100%" fill="#fff"/>'
+    )
+    Path(path).write_text("\n".join([head, *parts, "</svg>\n"]))
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("foam")
+    parser.add_argument("--only", default="", help="rows whose work has these words")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--pages", help="a folder of real notes")
+    parser.add_argument("--chart")
+    options, ratios = parser.parse_args(), []
+    print("| Work | Quietwork | Against | Ratio | Target |\n| --- | --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        for row in rows(options, Path(scratch), stack):
+            if options.only in row[0]:
+                ratios += measure(
+                    row, 1 if row[0] in ("Idle", "Growth: 65,000 pages") else options.rounds
+                )
+    if options.chart:
+        draw(ratios, options.chart)
+
+
+if __name__ == "__main__":
+    main()

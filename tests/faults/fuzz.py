@@ -1,0 +1,64 @@
+"""Coverage-guided fuzzing of the parsers that are our own. `make fuzz` runs it."""
+
+import sys
+from contextlib import suppress
+
+import atheris
+
+with atheris.instrument_imports(include=["quietwork"]):
+    from quietwork.core.cadences import parse_cadence
+    from quietwork.core.durations import MILLISECOND, format_duration, parse_duration
+    from quietwork.core.errors import InvalidInput
+    from quietwork.decoding import NotText, decode
+    from quietwork.notes.dialects import Layout
+    from quietwork.notes.edits import Misfit, field_spans, fields_of
+    from quietwork.notes.parsing import parse_page
+    from quietwork.notes.resolution import wanted_by
+    from quietwork.notes.spans import Span, applied, moved
+
+DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")
+
+
+def links(text, number):
+    dialect = DIALECTS[number % len(DIALECTS)]
+    for link in parse_page("a/b.md", text, Layout(dialect)).links:
+        assert 0 <= link.start <= link.end <= len(text)
+        f"{link.target}{link.fragment}".encode()
+        wanted_by("a/b.md", link.target, link.style, dialect)
+
+
+def durations(text, number):
+    with suppress(InvalidInput):
+        duration = parse_duration(text) // MILLISECOND * MILLISECOND
+        assert abs(parse_duration(format_duration(duration)) - duration) < MILLISECOND
+    with suppress(InvalidInput):
+        parse_cadence(text)
+
+
+def front_matter(text, number):
+    page, value = f"---\n{text}\n---\nBody.\n", [text[:9], 3, True, ["[[A]]"]][number % 4]
+    parse_page("a.md", page, Layout("plain")).title.encode()
+    with suppress(Misfit):
+        edited, reverse = applied(page, field_spans(page, {"a": value}))
+        assert fields_of(edited)["a"] == value
+        assert applied(edited, reverse)[0] == page
+
+
+def relocation(text, number):
+    base, _, current = text.partition("|")
+    span = Span(min(number % 8, len(base)), min(number % 8 + number // 8 % 4, len(base)), "")
+    for start, end, _ in moved([span], base, current) or ():
+        assert current[start:end] == base[span.start : span.end]
+
+
+def one_input(data):
+    with suppress(NotText):
+        if len(data) > 2:
+            (links, durations, front_matter, relocation)[data[0] % 4](
+                decode(data[2:]).text, data[1]
+            )
+
+
+if __name__ == "__main__":
+    atheris.Setup(sys.argv, one_input)
+    atheris.Fuzz()
