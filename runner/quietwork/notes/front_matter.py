@@ -76,6 +76,8 @@ def read_front_matter(text: str) -> FrontMatter:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or getattr(error, "reason", "it is not YAML")
+        if "nesting depth" in problem:  # The scanner reads ahead, and has a limit of its own.
+            problem = f"it is past the limit of {DEEPEST} levels"
         invalid = _Invalid(problem, min(mark.index, end - start - 1) if mark else 0)
     except _Invalid as error:
         invalid = error
