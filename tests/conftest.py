@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from contextlib import suppress
@@ -28,6 +29,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_garbage():
+    """gRPC's finalisers block, and must not be charged to a test that watches for blocking."""
+    gc.collect()
 
 
 @pytest.fixture

@@ -1,8 +1,11 @@
 """The manual names everything that is public, and nothing that is not there."""
 
 import ast
+import asyncio
+import os
 import re
 import shlex
+from contextlib import nullcontext
 from importlib import import_module
 from typing import get_args
 
@@ -10,11 +13,13 @@ import click
 import pytest
 from pydantic import BaseModel
 
+import quietwork
 from quietwork.cli import cli
 from quietwork.config.loading import parse
 from quietwork.config.user import UserConfig
 from quietwork.config.workspace import WorkspaceConfig
-from support.folders import REPOSITORY
+from support.folders import EXAMPLES, REPOSITORY
+from support.processes import serving
 
 PAGES = {
     path: path.read_text() for path in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md")]
@@ -90,9 +95,7 @@ def test_every_link_leads_somewhere():
             ]
 
 
-def test_every_snippet_is_valid():
-    for code in blocks("python"):
-        compile(code, "the manual", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+def test_every_config_and_command_is_valid():
     for text in blocks("toml"):
         parse(text, "the manual", UserConfig if "[models." in text else WorkspaceConfig)
     known, lines = dict(commands()), "".join(blocks("sh")).replace("\\\n", "").splitlines()
@@ -101,3 +104,31 @@ def test_every_snippet_is_valid():
     ]:
         length = 1 if words[0] in known else 2
         known[" ".join(words[:length])].make_context("quietwork", words[length:])
+
+
+async def execute(code, scope):
+    pending = eval(compile(code, "the manual", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), scope)
+    await (pending or asyncio.sleep(0))
+
+
+@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code[:40])
+async def test_every_snippet_runs(code, root, monkeypatch):
+    """With the imports, the runner and the tasks that the text around it has given."""
+    monkeypatch.chdir(root.parent)
+    monkeypatch.setenv("REDIS_URL", "redis://127.0.0.1/0")  # It is never opened.
+    runner = quietwork.TaskRunner()
+    scope = {**vars(quietwork), "os": os, "runner": runner}
+    for name in ("tidy", "export", "backup"):
+        if f'task("{name}"' not in code:
+            schedule = None if name == "export" else quietwork.Every("1h")
+            scope[name] = runner.task(name, schedule=schedule)(lambda run, page="": None)
+    if code.startswith("workspace."):
+        assert code in (EXAMPLES / "todo_app.py").read_text()  # Which has a test of its own.
+    elif "in_thread" in code:
+        await asyncio.to_thread(exec, code, scope)
+    else:
+        with serving("serve", root) if "find_endpoint" in code else nullcontext():
+            async with runner:
+                await execute(code, scope)
+    for name in re.findall(r"def (test_\w+)", code):
+        await scope[name]()

@@ -26,9 +26,18 @@ _ONLY_DATA = (
 class NoReply(Exception):
     """The call was not allowed, or failed. `line.trouble` is set if another would be no use."""
 
-    def __init__(self, message: str, *, transient: bool = False, over_budget: bool = False) -> None:
+    def __init__(
+        self,
+        message: str,
+        *,
+        transient: bool = False,
+        over_budget: bool = False,
+        rejected: bool = False,
+    ) -> None:
         super().__init__(message)
         self.transient, self.over_budget = transient, over_budget
+        self.rejected = rejected
+        """The server would not read it, which is how each says that a prompt is too long."""
 
 
 class Chat:
@@ -51,11 +60,14 @@ class Chat:
             system = "\n\n".join([instructions, *notes, _ONLY_DATA])
             return [SystemMessage(system), HumanMessage(data[:LONGEST_DATA])]
 
-        shape = schema.model_json_schema()
+        def bind(model: "BaseChatModel") -> Any:
+            # Some models that keep to a schema cannot be made to call a tool.
+            native = (model.profile or {}).get("structured_output")
+            how = {"method": "json_schema"} if native else {}
+            return model.with_structured_output(schema.model_json_schema(), include_raw=True, **how)
+
         try:
-            reply = await self.call(
-                lambda m: m.with_structured_output(shape, include_raw=True), prompt
-            )
+            reply = await self.call(bind, prompt)
             return schema.model_validate(reply["parsed"])
         except NoReply as error:
             await self._line.log(f"No draft: {error}")
@@ -92,16 +104,18 @@ class Chat:
     async def _failure(self, error: Exception, key: str, sent: Sequence[BaseMessage]) -> NoReply:
         status, kind = getattr(error, "status_code", None), type(error).__name__
         refused = status in (401, 403) or isinstance(error, _NoKey)
-        unreachable = any(word in kind for word in ("Connect", "Timeout"))
+        kinds = " ".join(base.__name__ for base in type(error).__mro__)
+        unreachable = any(word in kinds for word in ("Connect", "Timeout", "Transport"))
+        rejected = status in (400, 413)
         transient = unreachable or status == 429 or (status or 0) >= 500
         # A server may quote the key, or part of it, in its refusal.
         text = f"its key was refused ({status})" if status in (401, 403) else str(error) or kind
         text = f"the model {self._settings.model} failed: {text.replace(key or chr(0), '…')[:300]}"
         if refused or transient or status == 404 or self._model is None:
             self._line.trouble = "failed", text
-        tokens = 0 if self._line.trouble else _estimate(sent)
+        tokens = 0 if self._line.trouble or rejected else _estimate(sent)
         await self._line.call("EndCall", pb.CallReport(tokens=tokens, key_refused=refused))
-        return NoReply(text, transient=transient)
+        return NoReply(text, transient=transient, rejected=rejected)
 
 
 class _NoKey(Exception):

@@ -1,13 +1,15 @@
 import asyncio
 import json
 import os
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 from mcp import Client, StdioServerParameters
 
-from quietwork import Cron, Every, LimitReached
+from quietwork import Cron, Every, InvalidInput, LimitReached, Once
 from quietwork.agent.tools import OUTSIDE, Caller
+from quietwork.runner import engine_of
 from quietwork.workspace import open_workspace
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
@@ -90,6 +92,23 @@ def test_a_continuation_remembers_after_a_restart_and_an_isolated_task_does_not(
         assert (first in said_in(model.requests[-1])) == remembers
 
 
+async def test_a_continuation_that_outgrows_its_model_forgets_its_oldest_runs(root, model):
+    def script(request):
+        return (
+            400 if len(said_in(request)) > 5000 else f"Answer {len(model.requests)}." + "." * 1000
+        )
+
+    model.script, answer = script, ""
+    async with open_workspace(root, brief=True) as runtime:
+        arguments = {"prompt": "Count.", "mode": "continuation"}
+        await runtime.runner.schedules.create("prompt", YEARLY, arguments, id="count")
+        for _ in range(8):
+            run = await trigger(runtime, "count")
+            assert answer in said_in(model.requests[-1])
+            answer = run.result["answer"]
+    assert len(model.requests) > 8
+
+
 def test_a_conversation_keeps_at_most_200_entries_and_starts_with_the_user():
     step = [{"role": "assistant"}, {"role": "tool"}]
     for entries in ([said("a"), *step] * 100, [said("a"), *step * 150]):
@@ -151,6 +170,15 @@ async def test_a_scheduled_agent_schedules_only_where_granted_and_within_the_cap
         await runtime.tools.use(Caller(OUTSIDE, "98"), "create_task", arguments)  # The same call.
         with pytest.raises(LimitReached, match="at most 100"):
             await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments)
+        with pytest.raises(InvalidInput, match="zone goes with cron"):
+            once = {"every": "", "at": "2100-01-01T09:00", "zone": "Asia/Tokyo"}
+            await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments | once)
+        changes = runtime.runner.runs.watch()
+        engine_of(runtime.runner).scheduler.firing = True
+        await runtime.runner.schedules.update(made.id, cadence=Once(datetime.now(UTC)))
+        await anext(run async for run in changes if run.schedule == made.id)
+        await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments)
+        assert made.id not in [s.id for s in await runtime.runner.schedules.list(limit=200)]
 
 
 async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(

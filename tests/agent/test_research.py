@@ -12,6 +12,7 @@ import pytest
 from quietwork import Cron, Retry
 from quietwork.runner import engine_of
 from quietwork.workspace import open_workspace
+from quietwork_sidecar.research.bench import Bench
 from support.folders import snapshot, write
 from support.processes import assert_gone
 from support.runtimes import Gate, answer, trigger
@@ -180,3 +181,16 @@ def test_a_study_that_could_only_fail_is_refused_at_once(repository, model, quie
         quietwork.json("schedules", "research", repository, "--file", "a", *options)["task"]
         == "research"
     )
+
+
+async def test_a_left_over_lock_stops_nothing_and_a_grouped_number_is_not_misread(
+    repository, tmp_path
+):
+    command = [sys.executable, "-c", "print(open('model.py').read())"]
+    more = {"worktree": str(tmp_path / "tree"), "branch": "quietwork/lab", "timeout": 60}
+    bench = Bench(study(repository, **more) | {"command": command, "metric": "LOSS"})
+    start = await bench.set_up()
+    (repository / ".git/worktrees/tree/index.lock").touch()
+    assert (await bench.measure(start))["value"] == 5
+    grouped = await bench.commit(start, {"model.py": "LOSS = 1,250.5"}, "Worse")
+    assert (await bench.measure(grouped))["value"] is None

@@ -121,6 +121,14 @@ def rows(options, scratch, stack):
             side("fires_by_apscheduler", journal),
             20,
         )
+    yield (
+        "Fires, only until stored",
+        "/s",
+        side("fires", 1000, "queued"),
+        "APScheduler",
+        side("fires_by_apscheduler", "DELETE"),
+        None,
+    )
     for at_once in (100, 10):
         yield (
             f"Runs on Redis, {at_once} at once",

@@ -185,8 +185,8 @@ def delay_of_huey():
     return 1000 * statistics.median(delays)
 
 
-async def fires(count=1000):
-    """All fall due together. It ends when the last has run, and its next slot is stored."""
+async def fires(count=1000, until="completed"):
+    """All fall due together. A run is "queued" in the commit that stores its next slot."""
     count, left = int(count), int(count)
     async with TaskRunner("runs.db", concurrency=100) as runner:
         runner.task("nothing")(nothing)
@@ -197,7 +197,7 @@ async def fires(count=1000):
         changes, began = runner.runs.watch(), perf_counter()
         await runner.resume()
         async for run in changes:
-            if not (left := left - (run.state == "completed")):
+            if not (left := left - (run.state == until)):
                 break
         return count / (perf_counter() - began)
 

@@ -126,9 +126,9 @@ def test_no_kill_loses_a_run_doubles_a_slot_or_tears_a_note(
     with storm.launch() as served:
         served.control.RunOnce(pb.RunOnceRequest())
         assert served.control.GetCandidate(pb.CandidateRequest(id=1)).pages == NOTES
-    # It is flipped under the agent's feet, which would otherwise withdraw it as no longer wanted.
+    # It is flipped under the agent's feet, which would otherwise withdraw or replace it.
     with closing(sqlite3.connect(state_dir(root) / "workspace.db")) as db, db:
-        db.execute("UPDATE candidates SET lasting = 1")
+        db.execute("UPDATE candidates SET lasting = 1, key = 'flipped ' || id")
     for place in PLACES * scaled(1, 36):
         storm.blow(place)
     with storm.launch() as served:

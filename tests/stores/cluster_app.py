@@ -13,6 +13,14 @@ async def work(run, seconds: float = 0.01):
     return os.getpid()
 
 
+async def rest(run, seconds: float = 0):
+    await run.sleep(seconds)
+
+
+for name in ("first", "second"):
+    runner.task(name, lane="shared", concurrency=1)(rest)
+
+
 @runner.on_completed
 async def completed(run):
     descriptor = os.open(os.environ["TEST_COMPLETED"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)

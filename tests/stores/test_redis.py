@@ -136,6 +136,52 @@ async def test_a_dead_workers_run_is_taken_over_and_its_late_result_is_not_recor
         ]
 
 
+async def test_a_run_that_is_due_before_its_ticket_has_arrived_is_not_stranded(url, worker):
+    worker(url), worker(url)
+    async with client_of(url) as client:
+        for _ in range(40):
+            run = await client.runs.submit("work", delay="1ms")
+            assert (await client.runs.wait(run.id, "20s")).state == "completed"
+
+
+async def test_a_dead_workers_run_gives_up_its_lane_to_a_more_urgent_one(url, worker):
+    doomed, client = worker(url := f"{url}&{QUICK}"), client_of(url)
+    for name in ("first", "second"):
+        client.task(name)(lambda run, seconds=0: None)
+    async with client:
+        await until(client, await client.runs.submit("first", {"seconds": 600}), "running")
+        doomed.process.kill()
+        urgent = await client.runs.submit("second", priority=1)
+        await asyncio.to_thread(worker, url)
+        assert (await client.runs.wait(urgent.id, "20s")).state == "completed"
+
+
+async def test_a_long_outage_counts_no_crash_against_a_living_worker(tmp_path):
+    started, stopped = asyncio.Queue(), asyncio.Queue()
+
+    async def work(run):
+        started.put_nowait(None)
+        try:
+            await asyncio.Event().wait()
+        finally:
+            stopped.put_nowait(None)
+
+    with redis_server(tmp_path, *DURABLE) as server:
+        (runner := TaskRunner(f"{server.url}?heartbeat=200ms&dead_after=1s")).task("work")(work)
+        async with runner:
+            run = await runner.runs.submit("work")
+            await started.get()
+            server.kill()
+            await stopped.get()
+            await anext(
+                h async for h in runner.watch_health() if "storage" in [w.code for w in h.warnings]
+            )
+            server.start()
+            await started.get()
+            run = await runner.runs.get(run.id)
+    assert (run.crashes, run.attempts) == (0, 1)
+
+
 async def test_with_redis_down_submit_says_so_and_work_goes_on_when_it_is_back(tmp_path, caplog):
     with redis_server(
         tmp_path, *DURABLE, "--requirepass", "hunter2", "--maxmemory-policy", "allkeys-lru"

@@ -89,6 +89,8 @@ class Tools:
     ) -> dict[str, Any]:
         if sum(map(bool, (every, cron, at))) != 1:
             raise InvalidInput("give one of every, cron and at")
+        if zone and at:
+            raise InvalidInput("zone goes with cron. Give at with its offset, such as +09:00.")
         cadence: Cadence = (
             Every(every, initial_delay=every)
             if every
@@ -103,7 +105,9 @@ class Tools:
             )
         name, stored = _MADE_BY_AGENT + self._id_for(caller), self._engine.scheduler.schedules
         if name not in stored:
-            if sum(other.startswith(_MADE_BY_AGENT) for other in stored) >= MOST_SCHEDULES:
+            made = [s for s in stored.values() if s.id.startswith(_MADE_BY_AGENT)]
+            spent = [s for s in made if s.next_slot is None and not s.paused]
+            if len(made) - len(spent) >= MOST_SCHEDULES:
                 raise LimitReached(
                     f"agents may have at most {MOST_SCHEDULES} tasks. Delete one first."
                 )
@@ -111,6 +115,8 @@ class Tools:
             arguments = {"prompt": prompt, "mode": mode}
             arguments |= {"model": caller.guard.model.name} if caller.guard.model else {}
             await self._jobs.check(PROMPT, arguments)
+            if len(made) >= MOST_SCHEDULES:
+                await self._schedules.delete(min(spent, key=lambda s: s.created_at).id)
             await self._schedules.create(PROMPT, cadence, arguments, id=name, title=title or None)
         return _about_schedule(await self._schedules.get(name))
 

@@ -20,6 +20,7 @@ _LOOKS_LIKE_FIELDS = re.compile(r"\A(\s*#.*\n)*\s*[^\s:#][^:\n]*:(\s|$)")
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,17})")
 _FLOAT = re.compile(r"[-+]?[0-9]{1,17}\.[0-9]{1,17}")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_RELATIONS = ("derived_from", "supersedes", "superseded_by")
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -122,10 +123,19 @@ class _Builder:
             self._grow(event, 1, depth + 1)
             is_list = isinstance(event, yaml.SequenceStartEvent)
             value = self._list(event, depth + 1) if is_list else self._mapping(event, depth + 1)
+            self._note_unquoted_link(value, start)
         if event.anchor and not isinstance(event, yaml.AliasEvent):
             self._anchored[event.anchor] = value, self._size - size_before, self._deepest - depth
         self._deepest = max(self._deepest, deepest_before)
         return value
+
+    def _note_unquoted_link(self, value: Any, start: int) -> None:
+        """To YAML, `[[Page]]` is a list in a list. Under our own keys it can only be a link."""
+        match value:
+            case [[str() | int() as name]] if self._key in _RELATIONS:
+                if len(text := f"[[{name}]]") == self._end - start:
+                    at = self._matter.start + start
+                    self._matter.scalars.append(Scalar(self._key, text, at, at + len(text)))
 
     def _grow(self, event: Any, size: int, depth: int) -> None:
         self._size, self._deepest = self._size + size, max(self._deepest, depth)

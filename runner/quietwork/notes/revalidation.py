@@ -86,6 +86,27 @@ def settle(db: sqlite3.Connection, page: str, source: str | None = None) -> None
     _close(db, "before = (SELECT text FROM texts WHERE file = revalidations.source)")
 
 
+def follow_decision(db: sqlite3.Connection, candidate_id: int) -> None:
+    """A candidate's key is its entry's id, then `all` if it covers the source's whole change."""
+    for page, source in db.execute(
+        """SELECT derived.path, origin.path FROM candidates
+        JOIN candidate_pages ON candidate = candidates.id JOIN revalidations ON page = file
+        JOIN files AS derived ON derived.id = page JOIN files AS origin ON origin.id = source
+        WHERE candidates.id = ? AND key LIKE revalidations.id || iif(drafted, ' %', ' all %')""",
+        (candidate_id,),
+    ).fetchall():
+        settle(db, page, source)
+
+
+def follow_own_write(db: sqlite3.Connection, page: str, before: str, after: str) -> None:
+    """It is not the author's revising the page. Both are hashes."""
+    db.execute(
+        """UPDATE revalidations SET page_hash = ?
+        WHERE page_hash = ? AND page = (SELECT id FROM files WHERE path = ?)""",
+        (after, before, page),
+    )
+
+
 def _close(db: sqlite3.Connection, condition: str) -> None:
     db.execute(f"DELETE FROM revalidations WHERE {condition}")
     db.execute(

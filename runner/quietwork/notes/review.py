@@ -176,6 +176,8 @@ class Review:
         db.execute("DELETE FROM journal")
         if not writes:
             return
+        for path, before, after, _ in writes:
+            revalidation.follow_own_write(db, path, digest(before or b""), digest(after or b""))
         candidate = candidates.get(db, candidate_id)
         self._set_state(candidate, "accepted" if verb == "accept" else "pending", db, writes)
         db.executemany(
@@ -198,8 +200,8 @@ class Review:
         if candidate.category == revalidation.CATEGORY:
             # The decision closes the flag. After an undo, only this candidate stands for it.
             db.execute("UPDATE candidates SET lasting = 1 WHERE id = ?", (candidate.id,))
-            for page in [] if undone else candidate.pages:
-                revalidation.settle(db, page)
+            if not undone:
+                revalidation.follow_decision(db, candidate.id)
         for write in writes or [Write(candidate.pages[0], None, None)]:
             before, after = event_log.changed_lines(
                 *(decode(data or b"").text for data in (write.before, write.after))

@@ -1,6 +1,6 @@
 """Near-duplicates and declared `supersedes`: retire one page, and point its links at the other."""
 
-import re
+from collections.abc import Iterable
 from typing import Any
 
 from langgraph.graph import START, StateGraph
@@ -11,39 +11,24 @@ from quietwork_sidecar.chat import LONGEST_DATA, Chat
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import read_catalogue
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
+from quietwork_sidecar.graphs.duplicates import (
+    better_first,
+    confirmed,
+    declares,
+    holds_a_place,
+    shortlist,
+)
 from quietwork_sidecar.graphs.overlap import (
-    SAMPLE,
-    Corpus,
     read_corpus,
     resemblance,
     shingles_of,
-    words_of,
 )
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
 
-LEAST_RESEMBLANCE = 0.6
-FEWEST_SHINGLES = 15
 MOST_PAIRS = 400
 MOST_REPOINTED = 400
-
-_LOOKS_PROVISIONAL = re.compile(
-    r"\b(copy|drafts?|old|backup|untitled|scratch|inbox|tmp)\b| \(?\d\)?\.md$", re.I
-)
-_BOOKKEEPING = {
-    "id",
-    "uid",
-    "title",
-    "desc",
-    "created",
-    "updated",
-    "modified",
-    "tags",
-    "aliases",
-    "alias",
-    "nav_order",
-}
 
 
 async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
@@ -59,7 +44,7 @@ async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -
             path
         }:
             old = await line.page(target)
-            if old and old.is_content and not _declares(old, "supersedes", path):
+            if old and old.is_content and not declares(old, "supersedes", path):
                 reason = f'"{keeper.path}" says that it supersedes "{old.path}".'
                 await _retire(
                     line, old, keeper, reason, [], key=f"retire {old.path} for {path}", score=200
@@ -67,15 +52,36 @@ async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -
     return Drafting()
 
 
+async def leave_retired_pages(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
+    """Links that came after a page was retired, or that were pointed at it just before."""
+    line = line_of(runtime)
+    catalogue, successors = await line.once(read_catalogue), dict[str, str]()
+    for path in [page.path for page in catalogue.pages.values() if page.role == "retired"]:
+        for link in page.links if (page := await line.page(path)) else ():
+            if link.field == "superseded_by" and link.reaches:
+                successors[path] = link.reaches
+    for old, latest in successors.items():
+        for _ in successors:
+            latest = successors.get(latest, latest)
+        if latest not in successors and (edits := await _repointed(line, old, latest, successors)):
+            await line.offer(
+                f"Point the links to {catalogue.pages[old].stem} at {latest}",
+                edits,
+                reason=f'"{old}" is retired, and "{latest}" has taken its place.',
+                score=150,
+            )
+    return Drafting()
+
+
 async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
     line = line_of(runtime)
     corpus, retiring, keeping = await line.once(read_corpus), set[str](), set[str]()
-    for paths in _shortlist(corpus)[:MOST_PAIRS]:
+    for paths in shortlist(corpus)[:MOST_PAIRS]:
         a, b = [await line.page(path) for path in paths]
-        if a is None or b is None or not (alike := _confirmed(a, b, corpus)):
+        if a is None or b is None or not (alike := confirmed(a, b, corpus)):
             continue
-        keeper, old = sorted((a, b), key=lambda page: _claim(page, corpus), reverse=True)
-        if (await line.once(read_catalogue)).dialect == "dendron" and _holds_a_place(
+        keeper, old = better_first(a, b, corpus)
+        if (await line.once(read_catalogue)).dialect == "dendron" and holds_a_place(
             old, keeper, corpus
         ):
             continue
@@ -98,72 +104,6 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
     return Drafting()
 
 
-def _shortlist(corpus: Corpus) -> list[tuple[str, str]]:
-    pairs = []
-    for group in corpus.copies:
-        best = max(group, key=lambda path: _claim(corpus.pages[path], corpus))
-        # Many pages that are all the same are a template that nobody has filled in.
-        pairs += [(best, path) for path in group if path != best and len(group) <= 4]
-    sizes = corpus.sample_sizes
-    return pairs + [
-        pair
-        for pair, count in corpus.shared.most_common()
-        if count >= 0.35 * max(map(sizes.__getitem__, pair))
-    ]
-
-
-def _confirmed(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
-    """How alike they are, or zero if they are not duplicates."""
-    related = any(
-        _declares(x, f, y.path) for x, y in ((a, b), (b, a)) for f in ("derived_from", "supersedes")
-    )
-    shared_fields = (a.fields.keys() & b.fields.keys()) - _BOOKKEEPING
-    # Two records of one form: other numbers in their names, or other values in their fields.
-    digits = [re.sub(r"\D", "", re.sub(r" \(?\d\)?$", "", page.stem)) for page in (a, b)]
-    if related or "daily" in (a.role, b.role) or (all(digits) and digits[0] != digits[1]):
-        return 0
-    if any(a.fields[name] != b.fields[name] for name in shared_fields):
-        return 0
-    ours, theirs = shingles_of(a.body), shingles_of(b.body)
-    sampled = [shingle for shingle in ours & theirs if shingle % SAMPLE == 0]
-    if len(ours & theirs) < FEWEST_SHINGLES or 2 * len(
-        corpus.boilerplate.intersection(sampled)
-    ) > len(sampled):
-        return 0
-    alike = resemblance(ours, theirs)
-    return alike if alike >= LEAST_RESEMBLANCE and not _fill_one_form(a, b) else 0
-
-
-def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
-    """Each has its own name in one place, or they fill `Name: …` lines in differently."""
-    names = [set(words_of(page.stem)) for page in (a, b)]
-    said = [set(words_of(re.sub(r"(?m)^#.*", "", page.body))) for page in (a, b)]
-    if (names[0] - names[1]) & (said[0] - said[1]) and (names[1] - names[0]) & (said[1] - said[0]):
-        return True
-    labelled = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
-    ours, theirs = (dict(labelled.findall(page.body.replace("\r", ""))) for page in (a, b))
-    both = ours.keys() & theirs.keys()
-    return 2 * sum(ours[label] != theirs[label] for label in both) > len(both)
-
-
-def _holds_a_place(old: IndexedPage, keeper: IndexedPage, corpus: Corpus) -> bool:
-    """In a hierarchy, it has children, or is its twin's counterpart on another branch."""
-    parallel = old.stem.rpartition(".")[2] == keeper.stem.rpartition(".")[2]
-    return parallel or any(
-        path.startswith(old.path[:-2]) for path in corpus.pages.keys() - {old.path}
-    )
-
-
-def _claim(page: IndexedPage, corpus: Corpus) -> tuple[bool, int, int, int]:
-    """Which of two to keep."""
-    settled = not _LOOKS_PROVISIONAL.search(page.path)
-    return settled, len(corpus.inbound[page.path]), corpus.sample_sizes[page.path], -len(page.path)
-
-
-def _declares(page: IndexedPage, field: str, path: str) -> bool:
-    return any(link.field == field and link.reaches == path for link in page.links)
-
-
 async def _retire(
     line: Line,
     old: IndexedPage,
@@ -172,23 +112,28 @@ async def _retire(
     merge: list[Edit],
     **details: Any,
 ) -> None:
-    catalogue, corpus = await line.once(read_catalogue), await line.once(read_corpus)
-    if (successor := catalogue.wikilink(keeper.path)) is None:
+    if (successor := (await line.once(read_catalogue)).wikilink(keeper.path)) is None:
         return
     edits = [Edit.set_field(old, "superseded_by", successor), *merge]
-    for path in sorted(corpus.inbound[old.path] - {keeper.path})[:MOST_REPOINTED]:
+    edits += await _repointed(line, old.path, keeper.path)
+    summary = ("Merge {} into {}" if merge else "Retire {} in favour of {}").format(
+        old.stem, keeper.stem
+    )
+    await line.offer(summary, edits, reason=f"{reason} Nothing is deleted.", **details)
+
+
+async def _repointed(line: Line, old: str, new: str, but: Iterable[str] = ()) -> list[Edit]:
+    catalogue, corpus, edits = await line.once(read_catalogue), await line.once(read_corpus), []
+    for path in sorted(corpus.inbound[old] - {new, *but})[:MOST_REPOINTED]:
         if page := await line.page(path):
             # A heading may not be in the other page, and a declaration is about this very page.
             links = [
                 k
                 for k in page.links
-                if k.reaches == old.path and not k.fragment and k.field != "supersedes"
+                if k.reaches == old and not k.fragment and k.field != "supersedes"
             ]
-            edits += relink(page, links, keeper.path, catalogue)
-    summary = ("Merge {} into {}" if merge else "Retire {} in favour of {}").format(
-        old.stem, keeper.stem
-    )
-    await line.offer(summary, edits, reason=f"{reason} Nothing is deleted.", **details)
+            edits += relink(page, links, new, catalogue)
+    return edits
 
 
 class Merge(BaseModel):
@@ -221,8 +166,10 @@ async def merge(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str
 
 graph = StateGraph(Drafting, context_schema=AgentContext)
 graph.add_node(follow_declarations)
+graph.add_node(leave_retired_pages)
 graph.add_node(find_duplicates)
 add_drafting(graph, merge)
 graph.add_edge(START, "follow_declarations")
-graph.add_edge("follow_declarations", "find_duplicates")
+graph.add_edge("follow_declarations", "leave_retired_pages")
+graph.add_edge("leave_retired_pages", "find_duplicates")
 graph.add_edge("find_duplicates", "draft")

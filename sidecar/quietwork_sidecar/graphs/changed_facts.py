@@ -6,17 +6,27 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from quietwork_sidecar.graphs.prose import line_around
+
 MOST_TOKENS = 5000
 LONGEST_FACT = 6
 
-_TOKEN = re.compile(r"\d+(?:[.,:/-]\d+)*(?:st|nd|rd|th)?\b|\w+(?:-\w+)*|\n|[^\w\s]")
-_MONTH = re.compile(r"(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*")
+_MONTH = re.compile(
+    r"(?:Jan(?:uary)?|Feb(?:ruary)?|Mar(?:ch)?|Apr(?:il)?|May|June?|July?|Aug(?:ust)?"
+    r"|Sep(?:t|tember)?|Oct(?:ober)?|(?:Nov|Dec)(?:ember)?)"
+)
+_RECURRING = re.compile(rf"{_MONTH.pattern}|(?:Mon|Tues|Wednes|Thurs|Fri|Satur|Sun)day")
+_TOKEN = re.compile(
+    rf"{_MONTH.pattern} \d\d?(?:st|nd|rd|th)?, \d{{4}}\b"
+    r"|v?\d+(?:[.,:/-]\d+)*[a-z]{0,3}\b|\w+(?:-\w+)*|\n|[^\w\s]"
+)
 _FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
 _BOOKKEEPING = re.compile(
     r"^(updated|modified|date modified|last[_ -]?modified)::? .*$", re.I | re.M
 )
 _OPENERS = frozenset(
-    """The A An In On At By For From To And But If When It This That Ask See""".split()  # noqa: SIM905
+    """The A An In On At By For From To And But If When It This That Ask See As With Then Today Our
+    Mr Mrs Ms Dr Sir Lord Lady King Queen Captain Professor""".split()  # noqa: SIM905
 )
 _COUNTS = frozenset(
     """two three four five six seven eight nine ten eleven twelve twenty thirty forty fifty
@@ -30,11 +40,28 @@ class Fact(NamedTuple):
     neighbours: frozenset[str]
     needs_neighbour: bool
     """It could be about something else, unless a word beside it is the same as in the source."""
+    topic: frozenset[str]
+    """For a weekday or a month, words of which its sentence must have one."""
 
 
 def differs(before: str, after: str) -> bool:
     """In more than spacing, or the time stamp that an editor keeps."""
     return _BOOKKEEPING.sub("", before).split() != _BOOKKEEPING.sub("", after).split()
+
+
+def only_in_facts(before: str, after: str) -> bool:
+    """Whether the two are the same but for the values of names, numbers and dates."""
+    frames = (
+        re.sub(
+            r"\0(?: \0)+", "\0", " ".join("\0" if _is_fact(t) else t for t in tokens if t != "\n")
+        )
+        for tokens in (_TOKEN.findall(_BOOKKEEPING.sub("", text)) for text in (before, after))
+    )
+    return len(set(frames)) == 1
+
+
+def is_stated(phrase: str, text: str) -> bool:
+    return any(_places(phrase, text))
 
 
 def changed_facts(before: str, after: str) -> list[Fact]:
@@ -44,7 +71,7 @@ def changed_facts(before: str, after: str) -> list[Fact]:
     for tag, i, j, k, m in difflib.SequenceMatcher(None, old_lines, new_lines).get_opcodes():
         if tag == "replace":
             for fact in _facts_in("".join(old_lines[i:j]), "".join(new_lines[k:m])):
-                still_there = any(_places(fact.old, body))
+                still_there = is_stated(fact.old, body)
                 found[fact.old].append(
                     fact._replace(needs_neighbour=fact.needs_neighbour or still_there)
                 )
@@ -61,10 +88,30 @@ def repeats(fact: Fact, prose: str) -> Iterator[tuple[int, int]]:
         after = _TOKEN.findall(prose[end : end + 40])[:1]
         # A name that has grown, such as "Orla" to "Orla Venn", may be whole here already.
         grown = any(a <= start and end <= b for a, b in _places(fact.new, prose))
-        if not grown and (
-            not fact.needs_neighbour or fact.neighbours & {w.lower() for w in before + after}
-        ):
+        if grown or _is_part_of_another(fact, prose, start, end):
+            continue
+        if fact.topic and not fact.topic & _topic(prose, start):
+            continue
+        if not fact.needs_neighbour or fact.neighbours & {w.lower() for w in before + after}:
             yield start, end
+
+
+def _is_part_of_another(fact: Fact, prose: str, start: int, end: int) -> bool:
+    """As Ann Lee is of Mary Ann Lee, and May of May 1142."""
+    if _RECURRING.fullmatch(fact.old) and re.match(r" \d", prose[end : end + 2]):
+        return True
+    first = re.search(r"\b([A-Z][a-z]+) \Z", prose[max(0, start - 30) : start])
+    is_name = (
+        fact.old[0].isupper()
+        and not re.search(r"\d", fact.old)
+        and not _RECURRING.fullmatch(fact.old)
+    )
+    return is_name and first is not None and first[1] not in _OPENERS
+
+
+def _topic(text: str, position: int) -> frozenset[str]:
+    words = re.findall(r"\w{4,}", line_around(text, position))
+    return frozenset(word.lower() for word in words if not _RECURRING.fullmatch(word))
 
 
 def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
@@ -104,17 +151,22 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
             and was not in _OPENERS
         ):
             beside = {
-                t[0].lower() for t in old[max(0, i - 1) : i] + old[j : j + 1] if t[0].isalpha()
+                t[0].lower()
+                for t in old[max(0, i - 1) : i] + old[j : j + 1]
+                if t[0].isalpha() or t[0] in "%$€£"
             }
             opens = i == 0 or old[i - 1][0] in ".!?#-*>:"
             common = j - i == 1 and (
                 len(was) < 3 or was.lower() in _COUNTS or (opens and not numeric)
             )
-            yield Fact(was, now, frozenset(beside), common)
+            topic = (
+                _topic(before, old[i].start()) if _RECURRING.fullmatch(was) else frozenset[str]()
+            )
+            yield Fact(was, now, frozenset(beside), common, topic)
 
 
 def _is_number(token: str) -> bool:
-    return token[0].isdigit() or token.lower() in _COUNTS
+    return token.removeprefix("v")[:1].isdigit() or token.lower() in _COUNTS
 
 
 def _is_fact(token: str) -> bool:

@@ -18,7 +18,7 @@ FOLDER = "Imports"
 MOST_PER_FEED = 500
 LONGEST_BODY = 1_000_000
 
-_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)\b|.*conflict", re.IGNORECASE)
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)\b|.*conflict-\d{8}-\d{6}", re.IGNORECASE)
 
 
 class Malformed(Exception):
@@ -35,9 +35,13 @@ class Item(NamedTuple):
 
     def paths(self) -> list[str]:
         """The second is for when the first is taken."""
-        words = re.sub(r"[^\w\s,'&+!-]", " ", unicodedata.normalize("NFC", self.title)).split()
+        words = re.sub(
+            r"(?<!\w)\.|\.(?!\w)|[^\w\s.,'&+!-]",
+            lambda found: found[0] if unicodedata.category(found[0])[0] == "M" else " ",
+            unicodedata.normalize("NFC", self.title),
+        ).split()
         name = " ".join(words).encode()[:120].decode(errors="ignore").strip() or "Untitled"
-        name = f"Item {name.replace('_', ' ')}" if _RESERVED.match(name) else name
+        name = f"Item {re.sub('[_.]', ' ', name)}" if _RESERVED.match(name) else name
         return [f"{FOLDER}/{name}.md", f"{FOLDER}/{name} {self.key[-8:]}.md"]
 
     def text(self, summary: str = "") -> str:
@@ -68,7 +72,7 @@ def from_file(file: pb.SourceFile, folder: str) -> Item:
     path, text = PurePosixPath(file.name), re.sub(r"\r\n?", "\n", file.text)
     if path.suffix.lower() in (".html", ".htm"):
         text = _markdown(text)
-    matter = re.match(r"---\n(\w.*?\n)---\n", text, re.DOTALL)
+    matter = re.match(r"---\n((?:#[^\n]*\n)*\w.*?\n)---\n", text, re.DOTALL)
     body, own = (text[matter.end() :], matter[1]) if matter else (text, "")
     return Item(file.key, path.stem, f"{PurePosixPath(folder).name}/{path}", body, "", own)
 
@@ -85,7 +89,7 @@ def _from_entry(entry: Any, feed: str) -> Item:
     part = (entry.get("content") or [entry.get("summary_detail") or {}])[0]
     body = part.get("value", "")[:LONGEST_BODY]
     body = _markdown(body) if "html" in part.get("type", "") else body
-    identity = entry.get("id") or link or title or body
+    identity = entry.get("id") or f"{link} {title}".strip() or body
     identity = identity if "://" in identity else f"{feed} {identity}"
     when = entry.get("published_parsed") or entry.get("updated_parsed")
     return Item(

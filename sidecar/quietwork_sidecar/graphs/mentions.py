@@ -19,6 +19,7 @@ _LOWER_WORD = re.compile(r"\b[^\W\dA-Z]{2,}\b")
 _CAPITALISED = re.compile(r"(?<![\w/\\.@#'’-])[^\W\d_a-z]\w*")
 _NAME_BEFORE = re.compile(r"(?<=[\w,;:] )(?!(?:The|A|An|I) )[A-Z][\w-]* $")
 _NAME_AFTER = re.compile(r"[\w/\\_@(=]|[.:-]\w| (?!I\b)[A-Z0-9]")
+_OBJECT = re.compile(r" (?:the|an?|your|my|our|this|these|it|them|all|each)\b")
 _IN_SENTENCE = re.compile(r"[\w,;][ \r\n\0]+$")
 
 
@@ -48,6 +49,10 @@ class Names:
                 end, before = start + len(name), prose[max(0, start - 60) : start]
                 if _NAME_AFTER.match(prose, end) or _NAME_BEFORE.search(before):
                     continue  # It is part of a longer name.
+                if before.endswith("!") or (
+                    " " not in name and _opens_an_order(before, prose, end)
+                ):
+                    continue  # It would be an embed, or it is a verb, as in "Mark the date".
                 line = before.rpartition("\n")[2] + prose[start : start + 400].partition("\n")[0]
                 position = end
                 # A line of a few words is a label, and a name in quotes is spoken of, not meant.
@@ -57,7 +62,9 @@ class Names:
                 is_below = page.stem.startswith(
                     f"{path.rpartition('/')[2][:-3]}."
                 )  # As in Dendron.
-                if path not in done and is_sentence and not is_below:
+                line_start = page.text.rfind("\n", 0, start) + 1
+                is_quoted = page.text.startswith(">", line_start)
+                if path not in done and is_sentence and not is_below and not is_quoted:
                     done.add(path)
                     yield Mention(start, end, path, 30 + 5 * min(3, len(name.split())))
                 break
@@ -106,6 +113,10 @@ async def read_names(line: Line) -> Names:
             and (lower[name] <= 2 * proper[name] if " " in name else proper[name] > 4 * lower[name])
         }
     )
+
+
+def _opens_an_order(before: str, prose: str, end: int) -> bool:
+    return not _IN_SENTENCE.search(before) and bool(_OBJECT.match(prose, end))
 
 
 def _is_proper(name: str) -> bool:

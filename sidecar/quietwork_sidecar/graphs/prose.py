@@ -73,7 +73,8 @@ def line_around(text: str, position: int, most: int = 300) -> str:
     block = text[max(start, position - most) : position + most]
     offset = position - max(start, position - most)
     breaks = re.compile(r"(?<=[.!?])\s+(?=[A-Z\[])|\n\s*\n|\n(?=\s*(?:[-*+>|#]|\d+\.))|(?<=---)\s")
-    ends = [found.end() for found in breaks.finditer(block)]
+    unbroken = re.sub(r"\[\[[^\[\]\n]*\]\]", lambda link: "[" * len(link[0]), block)
+    ends = [found.end() for found in breaks.finditer(unbroken)]
     first = max((end for end in ends if end <= offset), default=0)
     last = min((end for end in ends if end > offset), default=len(block))
     return " ".join(block[first:last].split()).lstrip("-*+># ")

@@ -36,7 +36,8 @@ def _respelled(
             if catalogue.dialect == "dendron"
             else written.find(link.target)
         )
-        if at < 0 or (link.field and re.search(r"""['"\\]""", name)):
+        unsafe = '"\\' if page.text[link.start - 1 : link.start] == '"' else "'\"\\"
+        if at < 0 or (link.field and set(unsafe) & set(name)):
             return None
         new = written[:at] + name + written[at + len(link.target) :]
         if keep_words and "|" not in written and not written.startswith("!"):

@@ -66,7 +66,13 @@ class Guesser:
             return Guess()
         stems = self._by_digits.get(re.sub(r"\D", "", key), [])
         near = process.extract(key, stems, scorer=OSA.distance, score_cutoff=2, limit=MOST_CHOICES)
-        slips = [stem for stem, distance, _ in near if distance == 1 and _is_slip(key, stem)]
+        slips = [
+            stem
+            for stem, distance, _ in near
+            if distance == 1
+            and _is_slip(key, stem)
+            and not _are_siblings(name, self._catalogue.pages[self._stems[stem][0]].stem)
+        ]
         if len(slips) == 1 and len(self._stems[slips[0]]) == 1:
             return Guess(tuple(self._stems[slips[0]]), "looks like a slip for", 60, sure=True)
         close = [stem for stem, distance, _ in near if distance == 1 or len(key) >= 8]
@@ -80,6 +86,17 @@ def _is_slip(typed: str, name: str) -> bool:
     if sorted(typed) == sorted(name) or len(name) >= 8:
         return True
     return typed[0] == name[0] and (len(name) >= 6 or (len(name) >= 5 and len(typed) != len(name)))
+
+
+def _are_siblings(typed: str, name: str) -> bool:
+    """A long name makes no slip of Appendix B, Henry VII or Project Beta."""
+    ours, theirs = (re.findall(r"[^\W_]+", fold(text)) for text in (typed, name))
+    if len(ours) != len(theirs) or len(ours) == 1:
+        return False
+    a, b = next((pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]), ("", ""))
+    if max(len(a), len(b)) <= 2 or re.fullmatch(r"[ivx]+", a + b):
+        return True
+    return len(a) == len(b) <= 5 and sorted(a) != sorted(b)
 
 
 async def make_guesser(line: Line) -> Guesser:

@@ -11,7 +11,13 @@ from pydantic import BaseModel
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.changed_facts import changed_facts, differs, repeats
+from quietwork_sidecar.graphs.changed_facts import (
+    changed_facts,
+    differs,
+    is_stated,
+    only_in_facts,
+    repeats,
+)
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.prose import prose_of
 from quietwork_sidecar.line import Line
@@ -43,7 +49,10 @@ async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score
     prose = prose_of(page, also=("Heading", "Table"))
     edits, told, taken = [], [], list[tuple[int, int]]()
     changed = changed_facts(flag.before, flag.after) + changed_facts(flag.interim, flag.after)
+    current = {fact.new for fact in changed}
     for fact in sorted(changed, key=lambda fact: -len(fact.old)):
+        if flag.revised and fact.old in current and is_stated(fact.new, prose):
+            continue  # One fact has taken another's old value, and the author has followed both.
         spans = [
             s for s in repeats(fact, prose) if not any(s[0] < b and a < s[1] for a, b in taken)
         ]
@@ -54,9 +63,11 @@ async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score
         await line.call("SettleFlag", pb.Flag(page=flag.page, source=flag.source))
         return
     change = hashlib.sha256(f"{flag.before}\0{flag.after}".encode()).hexdigest()[:16]
-    details = {"key": f"revise {entry} {change}", "score": score}
+    covered = bool(edits) and only_in_facts(flag.before, flag.after)
+    # The runtime reads the key, to know which entry a decision closes.
+    details = {"key": f"{entry} {'all' if covered else 'part'} {change}", "score": score}
     facts = brief(entry=entry, hash=page.hash, score=score)
-    if not edits:
+    if not covered:
         message = f'Its source "{flag.source}" has changed.'
         finding = Finding(
             kind="stale", page=page.path, target=flag.source, message=message, detail=_diff(flag)

@@ -63,6 +63,10 @@ class Bench:
 
     async def reset(self, commit: str) -> None:
         await self.set_up()
+        # Only we use this worktree and branch, so a lock is from a git that was cut off.
+        for name in ("index", "HEAD", f"refs/heads/{self._study['branch']}"):
+            lock = await _git(self._folder, "rev-parse", "--git-path", f"{name}.lock")
+            (self._folder / lock).unlink(missing_ok=True)
         await _git(self._folder, "reset", "--hard", commit)
         await _git(self._folder, "clean", "-fd")
 
@@ -97,9 +101,9 @@ class Bench:
         await self.reset(commit)
         output, status = await self._run()
         number = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-        found = re.findall(
-            rf"(?<!\w){re.escape(self._study['metric'])}[\"']?\s*[:=]\s*({number}|\w+)", output
-        )
+        # 1,250 may be a thousand or one and a quarter, so it is no number here.
+        name = re.escape(self._study["metric"])
+        found = re.findall(rf"(?<!\w){name}[\"']?\s*[:=]\s*({number}(?:[,_]\d+)?|\w+)", output)
         value = float(found[-1]) if found and re.fullmatch(number, found[-1]) else math.nan
         problem = status or (
             "" if math.isfinite(value) else f"it printed no {self._study['metric']}: NUMBER"

@@ -8,12 +8,13 @@ from langchain_core.messages import BaseMessage, SystemMessage, convert_to_messa
 from langchain_core.tools import BaseTool
 from langgraph.errors import GraphBubbleUp
 
-from quietwork_sidecar.chat import Chat
+from quietwork_sidecar.chat import Chat, NoReply
 from quietwork_sidecar.line import Line, RuntimeGone
 
 Entry: TypeAlias = dict[str, Any]
 MOST_ENTRIES = 200
 LONGEST_RESULT = 12_000
+LONGEST_MEMORY = 100_000
 
 
 def said(text: str, key: str | None = None) -> Entry:
@@ -31,6 +32,18 @@ def bounded(entries: list[Entry]) -> list[Entry]:
     prompt = next(entry for entry in reversed(entries) if entry["role"] == "user")
     rest = entries[1 - MOST_ENTRIES :]
     return [prompt, *rest[next(n for n, e in enumerate(rest) if e["role"] == "assistant") :]]
+
+
+def remembered(entries: list[Entry], characters: int = LONGEST_MEMORY) -> list[Entry]:
+    """The latest run, and as many whole ones before it as fit."""
+    starts = [n for n, e in enumerate(entries) if e["role"] == "user" and e["id"] is None] or [0]
+    return entries[
+        next(n for n in starts if n == starts[-1] or _size(entries[n : starts[-1]]) <= characters) :
+    ]
+
+
+def _size(entries: list[Entry]) -> int:
+    return len(json.dumps(entries, ensure_ascii=False))
 
 
 def unanswered(entries: list[Entry]) -> list[Entry]:
@@ -61,7 +74,16 @@ async def take_turn(
                 entries.append(entry)
         return [SystemMessage(system), *convert_to_messages(bounded(entries))]
 
-    reply = await chat.call(lambda model: model.bind_tools(tools), prompt)
+    while True:
+        try:
+            reply = await chat.call(lambda model: model.bind_tools(tools), prompt)
+            break
+        except NoReply as error:
+            earlier = _size(entries) - _size(remembered(entries, 0))
+            if not error.rejected or not earlier:
+                raise
+            await line.log(f"Forgetting the oldest runs, as {error}")
+            entries = remembered(entries, earlier // 2)
     calls = [
         # Arguments that are not JSON are sent on as none, so the tool's refusal tells the model.
         {
@@ -86,8 +108,16 @@ async def use_tool(line: Line, call: Entry, tools: Sequence[BaseTool]) -> str:
         return (
             f"Error: that tool is not offered now. These are: {', '.join(t.name for t in tools)}."
         )
+    # Ollama's client parses any text that looks like JSON.
+    texts = {name for name, about in tool.args.items() if about.get("type") == "string"}
+    arguments = {
+        name: json.dumps(value, ensure_ascii=False)
+        if name in texts and isinstance(value, list | dict)
+        else value
+        for name, value in call["args"].items()
+    }
     try:
-        return str(await tool.ainvoke(call["args"]))
+        return str(await tool.ainvoke(arguments))
     except (RuntimeGone, GraphBubbleUp):
         raise
     except Exception as error:

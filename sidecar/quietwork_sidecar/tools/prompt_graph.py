@@ -14,6 +14,7 @@ from quietwork_sidecar.line import Line
 from quietwork_sidecar.tools.background import load_tool
 from quietwork_sidecar.tools.conversation import (
     Entry,
+    remembered,
     result_of,
     said,
     take_turn,
@@ -43,7 +44,7 @@ async def begin(state: State) -> State:
     entries = state.get("entries", [])
     cut_off = [result_of(call, "The run ended first.") for call in unanswered(entries)]
     opening = said(f"{state['prompt']}\n\n(It is {state['now']}.)")
-    return State(entries=[*entries, *cut_off, opening], calls=0, spent="")
+    return State(entries=remembered([*entries, *cut_off, opening]), calls=0, spent="")
 
 
 async def think(state: State, runtime: Runtime[AgentContext]) -> State:

@@ -6,6 +6,7 @@ import logging
 import os
 import socket
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -25,6 +26,8 @@ log = logging.getLogger(__name__)
 
 OLDEST_REDIS = (6, 2)
 MOST_NEWS = 1000
+# After an outage, living workers get this many heartbeats to report before any is taken for dead.
+GRACE = 2
 
 
 @dataclass(slots=True)
@@ -33,6 +36,8 @@ class Holding:
     held: Held
     corrections: int
     """How many its body has been handed."""
+    end_again: Callable[[], Awaitable[None]] | None = None
+    """Set once its body has ended. Redis takes an ending only once."""
 
 
 class Presence:
@@ -58,6 +63,7 @@ class Presence:
         self._listener, self._origin = listener, origin
         self._holding, self._depths, self._schedules = holding, depths, schedules
         self._loops: list[asyncio.Task[None]] = []
+        self._grace = 0
         self.claiming: set[str] = set()
         """Runs whose claim is on its way here."""
         self.may_have_stalled = True
@@ -107,7 +113,7 @@ class Presence:
                 await self._do_rounds()
                 renewed = began
             except (StorageError, *FAILURES) as error:
-                self._records.unsure = True
+                self._records.unsure, self._grace = True, GRACE
                 message = str(
                     error if isinstance(error, StorageError) else self._address.failure(error)
                 )
@@ -125,7 +131,11 @@ class Presence:
             if holding.held in lost:
                 self._listener.claim_lost(holding.claim.run.id)
         await self._beat()
-        await self._tickets.recover_stalled()
+        if self._grace:
+            await asyncio.gather(*(h.end_again() for h in self._holding.values() if h.end_again))
+            self._grace -= 1
+        else:
+            await self._tickets.recover_stalled()
         await self._records("reissue")
         if self._records.unsure:
             self._records.unsure = False

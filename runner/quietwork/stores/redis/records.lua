@@ -15,7 +15,7 @@
 local K, origin, C = ARGV[1], ARGV[2], cjson.decode(ARGV[3])
 local call, now = redis.call, 0
 local LIVE = { "queued", "running", "waiting" }
-local out = { results = {}, events = {}, issue = {}, withdraw = {}, promote = {}, depths = {} }
+local out = { results = {}, events = {}, issue = {}, withdraw = {}, depths = {} }
 local texts, news, touched = {}, {}, {}
 
 local function push(list, value) list[#list + 1] = value end
@@ -185,11 +185,12 @@ local function note_crash(run)
   if run.crashes >= C.fatal_crashes then run.state, run.error, run.ended = "failed", C.crashed_for_good, now end
 end
 
+-- With a fresh ticket, which the outbox owes. BullMQ may not even have the delayed one yet.
 local function make_due(run)
   unlist(run)
-  push(out.promote, ticket_of(run))
+  void_ticket(run)
   run.due = nil
-  push(news, { "ready" })
+  give_ticket(run)
   return list(run)
 end
 
@@ -252,7 +253,8 @@ end
 
 -- The head of each queue, how many runs of each task are running, and when the next is due.
 function ops.peek(a)
-  for _, id in ipairs(call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)) do make_due((load(id))) end
+  local ripe = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
+  for _, id in ipairs(ripe) do make_due((load(id))) end
   local heads, running = {}, {}
   for _, queue in ipairs(a.queues) do
     for _, id in ipairs(call("LRANGE", queue[2], -a.free, -1)) do push(heads, { id, queue[1], true }) end
@@ -260,7 +262,7 @@ function ops.peek(a)
     running[queue[1]] = call("ZCARD", index_of("running", 0, "task:" .. queue[1]))
   end
   local due = call("ZRANGE", K .. "due", 0, 0, "WITHSCORES")[2]
-  return { heads, running, #out.promote > 0 and now or tonumber(due) or false }
+  return { heads, running, #ripe > 0 and now or tonumber(due) or false }
 end
 
 function ops.claim(a)

@@ -159,17 +159,9 @@ class Records:
 
     async def _follow_up(self, out: dict[str, Any], spent: list[Held]) -> None:
         tickets = self._tickets
-        issue, withdraw, promote = (
-            [Ticket(*t) for t in out[verb]] for verb in ("issue", "withdraw", "promote")
-        )
-        tickets.open(ticket.queue for ticket in (*issue, *withdraw, *promote))
-        for steps in (
-            [*map(tickets.issue, issue), *map(tickets.finish, spent)],
-            # These may be of a ticket that was issued just now.
-            withdraw and (tickets.withdraw(ticket) for ticket in withdraw),
-            promote and (tickets.promote(ticket) for ticket in promote),
-        ):
-            if steps:
-                await asyncio.gather(*steps)
+        issue, withdraw = ([Ticket(*t) for t in out[verb]] for verb in ("issue", "withdraw"))
+        tickets.open(ticket.queue for ticket in (*issue, *withdraw))
+        await asyncio.gather(*map(tickets.issue, issue), *map(tickets.finish, spent))
+        await asyncio.gather(*map(tickets.withdraw, withdraw))  # Some were issued just now.
         if issue:
             self("issued", tickets=[ticket.id for ticket in issue])

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import astuple, replace
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import product
 from typing import Any
 from uuid import uuid4
@@ -114,7 +115,10 @@ class RedisStore:
             return [], None
         presence.may_have_stalled = False
         with self._records.talking():
-            wanted, due = await self._choose(room)
+            stalled, wanted, due = await self._choose(room)
+            if stalled:
+                # They hold their places until they are taken. With no room, none is started.
+                wanted, room = stalled, replace(room, limits=dict.fromkeys(room.lanes.values(), 0))
             taken = await asyncio.gather(*map(self._tickets.take, wanted))
             claims = await asyncio.gather(*(self._claim(held, room) for held in taken if held))
         if not all(claims) or len(claims) < len(wanted):
@@ -127,7 +131,8 @@ class RedisStore:
 
     async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None:
         key, now = (claim.run.id, claim.serial), to_ms(self._clock.now())
-        holding = self._holding.get(key)
+        if holding := self._holding.get(key):
+            holding.end_again = partial(self.end, claim, ending, record)
         await self._records(
             "finish",
             spent=holding.held if holding else None,
@@ -265,8 +270,8 @@ class RedisStore:
             return [str(error)]
         return []
 
-    async def _choose(self, room: Room) -> tuple[list[str], int]:
-        """The queues to take a ticket from, one name for each, and when a delayed run is due."""
+    async def _choose(self, room: Room) -> tuple[list[str], list[str], int]:
+        """The queue of each stalled ticket, that of each to start, and when a run is due."""
         names = {queue_name(t, recovered=r): t for t in room.lanes for r in (False, True)}
         self._tickets.open(names)
         queues = [(task, *self._tickets.keys_of(name)) for name, task in names.items()]
@@ -274,16 +279,14 @@ class RedisStore:
         in_lane = Counter[str]()
         for task, count in running.items():
             in_lane[room.lanes[task]] += count
-        # A stalled run still counts as running, and must be taken to be recovered.
-        stalled = Counter(room.lanes[head[1]] for head in heads if head[2])
+        stalled = [Ticket(*head[:2]).queue for head in heads if head[2]]
         free = {
-            lane: min(n, room.limits[lane] - in_lane[lane] + stalled[lane])
-            for lane, n in room.free_in_lane.items()
+            lane: min(n, room.limits[lane] - in_lane[lane]) for lane, n in room.free_in_lane.items()
         }
         tickets = [Ticket(*head[:2]) for head in heads]
         chosen = admit((ticket.queued for ticket in tickets), replace(room, free_in_lane=free))
         queue_of = {ticket.queued.number: ticket.queue for ticket in tickets}
-        return [queue_of[number] for number in chosen], due
+        return stalled, [queue_of[number] for number in chosen], due
 
     async def _claim(self, held: Held, room: Room) -> Claim | None:
         lane = room.lanes[held.ticket.task]
@@ -327,7 +330,7 @@ class RedisStore:
                 listener.schedule_changed(subject, _schedule(text))
             if kind == "schedule" and more[0]:
                 self._schedules[subject] = more[0]
-        if out["issue"] or out["promote"]:
+        if out["issue"]:
             listener.look_again()
 
 

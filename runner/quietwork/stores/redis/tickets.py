@@ -74,10 +74,6 @@ class Tickets:
     async def withdraw(self, ticket: Ticket) -> None:
         await self._queues[ticket.queue].remove(ticket.id)
 
-    async def promote(self, ticket: Ticket) -> None:
-        with suppress(TypeError):  # How bullmq says that it is no longer delayed.
-            await self._queues[ticket.queue].backend.promote(ticket.id)
-
     async def take(self, name: str) -> Held | None:
         queue, token = self._queues[name], uuid4().hex
         data, job_id, *_ = await queue.backend.moveToActive(token, {"lockDuration": self._lock_ms})
