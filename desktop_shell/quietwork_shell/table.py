@@ -209,6 +209,9 @@ class Table(QTableView):
                 return
             else:
                 self.show_items(gathered + page)
-            self.rows.next_token = reply.next_page_token
+            self.rows.next_token, bar = reply.next_page_token, self.verticalScrollBar()
+            # Qt asks only as the end is reached, which may have been during this refresh.
+            if gathered is not None and self.rows.next_token and 0 < bar.maximum() == bar.value():
+                self._load_more()
 
         self._link.call(source.method, request, arrived, lambda _: None)

@@ -126,9 +126,12 @@ def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qt
             (window.runs, window.runs.table),
         ):
             show(window, view)
-            for count in (100, 200):
-                until(lambda table=table, count=count: len(table.rows.items) == count)
-                table.scrollToBottom()
+            until(lambda table=table: len(table.rows.items) == 100)
+            table.scrollToBottom()
+            until(lambda table=table: len(table.rows.items) == 200)
+            table.load(table._source)  # The end is reached while a refresh is on its way.
+            table.scrollToBottom()
+            until(lambda table=table: len(table.rows.items) >= 250)
         assert window.link.pid == served.endpoint.pid
 
         run = served.control.SubmitRun(pb.SubmitRunRequest(task="listen"))
