@@ -17,7 +17,7 @@ from quietwork.core.errors import InvalidInput, describe_failure, sole_error
 from quietwork.core.liveness import Liveness
 from quietwork.core.recorder import Recorder
 from quietwork.core.retry import delay_after
-from quietwork.core.store import Claim, Ending, Record
+from quietwork.core.store import Claim, Ending, Record, given_back
 from quietwork.core.tasks import Definition
 
 log = logging.getLogger(__name__)
@@ -47,16 +47,50 @@ class Attempt:
         self.call: Call | None = None
         self._liveness = Liveness(clock, lifetime=task.lifetime, idle=task.idle_limit)
         self._readers: list[Alarm] = []
+        # Set where the body's own result does not decide.
+        self._verdict: Ending | None = None
 
-    async def execute(self, calls: Calls) -> Ending:
+    def begin(self, calls: Calls) -> None:
+        if self.stopped_by:
+            return
         try:
-            ending = _given_back() if self.stopped_by else await self._outcome(calls)
-        except Exception as error:
-            # Loading the arguments and dumping the result both execute the host's code, and the
-            # signature may have changed since the run was stored.
-            unforeseen = not isinstance(error, InvalidInput)
-            ending = Ending("failed", error=self._report(error, trace=unforeseen))
-        ending.runtime = self._liveness.elapsed
+            body = self._bound_body()
+        except Exception as error:  # The signature may have changed since the run was stored.
+            self._verdict = self._failure(error)
+            return
+        self.call = calls.start(
+            body, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
+        )
+
+    async def watch(self) -> None:
+        """Wait until the body has ended, or has been given up on."""
+        if (call := self.call) is None:
+            return
+        expiry = await self._liveness.watch(call)
+        if call.finished:
+            return
+        if expiry is not None:
+            self.stopped_by = expiry.cause
+        call.cancel()
+        for reader in self._readers:
+            reader.ring()
+        if expiry is not None:
+            self._verdict = Ending("timed_out", expiry.cause, error=self._report(expiry.error))
+            return
+        if self.stopped_by == "shutdown":
+            await _wind_up(call)
+        # A thread cannot be interrupted. If it finished without ever asking whether it was
+        # cancelled, its work is whole, and need not be done again.
+        if not (call.finished and self.task.threaded):
+            self._verdict = given_back()
+
+    def ending(self) -> Ending:
+        """Once the body has ended, or `watch` has returned."""
+        try:
+            ending = self._verdict or (self._judge(self.call) if self.call else given_back())
+        except Exception as error:  # Dumping the result executes the host's code.
+            ending = self._failure(error)
+        ending.runtime, ending.record = self._liveness.elapsed, self.recorder.close()
         return ending
 
     def stop(self, why: str) -> None:
@@ -106,29 +140,6 @@ class Attempt:
             self._readers.remove(alarm)
         return True
 
-    async def _outcome(self, calls: Calls) -> Ending:
-        body = self._bound_body()
-        call = self.call = calls.start(
-            body, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
-        )
-        expiry = await self._liveness.watch(call)
-        if call.finished:
-            return self._judge(call)
-        if expiry is not None:
-            self.stopped_by = expiry.cause
-        call.cancel()
-        for reader in self._readers:
-            reader.ring()
-        if expiry is not None:
-            return Ending("timed_out", expiry.cause, error=self._report(expiry.error))
-        if self.stopped_by == "shutdown":
-            await _wind_up(call)
-            # A thread cannot be interrupted. If it finished without ever asking whether it was
-            # cancelled, its work is whole, and need not be done again.
-            if call.finished and self.task.threaded:
-                return self._judge(call)
-        return _given_back()
-
     def _bound_body(self) -> Callable[[], Any]:
         arguments = self.task.signature.load(self.claim.arguments)
         if not self.task.signature.takes_context:
@@ -138,7 +149,7 @@ class Attempt:
     def _judge(self, call: Call) -> Ending:
         # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
         if self.warned or (self.stopped_by and call.error is not None):
-            return _given_back()
+            return given_back()
         if isinstance(yielded := call.error and sole_error(call.error), Yielded):
             if yielded.waits:
                 return Ending("waiting", yielded.cause, counts=False)
@@ -151,15 +162,15 @@ class Attempt:
             return Ending("queued", "retry", error=error, delay=delay)
         return Ending("completed", result=to_json(_plain(call.result), "result"))
 
+    def _failure(self, error: Exception) -> Ending:
+        unforeseen = not isinstance(error, InvalidInput)
+        return Ending("failed", error=self._report(error, trace=unforeseen))
+
     def _report(self, error: BaseException, *, trace: bool = False) -> str:
         text = describe_failure(error)
         names = {"task": self.task.name, "run": self.claim.run.id}
         log.error("%s", text, exc_info=error if trace else None, extra=names)
         return text
-
-
-def _given_back() -> Ending:
-    return Ending("queued", counts=False)
 
 
 async def _wind_up(call: Call) -> None:

@@ -41,14 +41,14 @@ class Call:
         """How many of its coroutines are waiting on the runner."""
         self._on_end: list[Callable[[], None]] = []
         self._loop = asyncio.get_running_loop()
-        self._context = contextvars.copy_context()
-        self._context.run(current_call.set, self)
+        context = contextvars.copy_context()
+        context.run(current_call.set, self)
         self._task: asyncio.Task[None] | None = None
         self._cancelled = self._abandoned = False
         if threaded:
-            self._start_thread(function)
+            self._start_thread(function, context)
         else:
-            self._start(function)
+            self._start(function, context)
 
     @property
     def parked(self) -> bool:
@@ -76,16 +76,18 @@ class Call:
         self.when_ended(done.set)
         await done.wait()
 
-    def _start_thread(self, function: Callable[[], Any]) -> None:
+    def _start_thread(self, function: Callable[[], Any], context: contextvars.Context) -> None:
         name = f"quietwork-{self.task}"
         try:
-            threading.Thread(target=self._block, args=(function,), name=name, daemon=True).start()
+            threading.Thread(
+                target=self._block, args=(function, context), name=name, daemon=True
+            ).start()
         except RuntimeError as error:  # The process has run out of threads.
             self.error = error
             self._loop.call_soon(self._end)
 
-    def _start(self, function: Callable[[], Any]) -> None:
-        self._task = self._loop.create_task(self._await(function), context=self._context)
+    def _start(self, function: Callable[[], Any], context: contextvars.Context) -> None:
+        self._task = self._loop.create_task(self._await(function), context=context)
         self._task.add_done_callback(self._end)
 
     async def _await(self, function: Callable[[], Any]) -> None:
@@ -115,20 +117,20 @@ class Call:
             except BaseException as error:
                 thrown = error
 
-    def _block(self, function: Callable[[], Any]) -> None:
+    def _block(self, function: Callable[[], Any], context: contextvars.Context) -> None:
         try:
-            self.result = self._context.run(function)
+            self.result = context.run(function)
         except BaseException as error:
             self.error = error
         with suppress(RuntimeError):  # The loop closed while this thread was abandoned.
-            self._loop.call_soon_threadsafe(self._returned)
+            self._loop.call_soon_threadsafe(self._returned, context)
 
-    def _returned(self) -> None:
+    def _returned(self, context: contextvars.Context) -> None:
         # A lambda or a plain decorator around an async function hands back its coroutine.
         if inspect.iscoroutine(coroutine := self.result):
             self.result = None
             if not self._cancelled:
-                self._start(lambda: coroutine)
+                self._start(lambda: coroutine, context)
                 return
             coroutine.close()
             self.error = asyncio.CancelledError()
@@ -137,7 +139,8 @@ class Call:
     def _end(self, task: asyncio.Task[None] | None = None) -> None:
         if task is not None and task.cancelled():
             self.error = asyncio.CancelledError()
-        self.finished = True
+        # The task holds the context, which holds this. Left to the collector, that cycle is dear.
+        self.finished, self._task = True, None
         callbacks, self._on_end = self._on_end, []
         for callback in callbacks:
             callback()

@@ -31,6 +31,8 @@ def check_count(value: object, field: str, *, least: int = 1, most: int | None =
 def to_json(value: Any, field: str) -> str:
     if value is None:
         return "null"
+    if type(value) is dict and not value:
+        return "{}"
     try:
         text = _encode(value)
         size = len(text) if text.isascii() else len(text.encode())

@@ -108,10 +108,6 @@ def to_ms(instant: datetime | None) -> int | None:
 def from_ms(ms: int) -> datetime: ...
 @overload
 def from_ms(ms: int | None) -> datetime | None: ...
-def from_ms(ms: int | None) -> datetime | None:
-    return None if ms is None else _instant(ms)
-
-
 @lru_cache(maxsize=256)  # The runs of one commit share their instants.
-def _instant(ms: int) -> datetime:
-    return EPOCH + MILLISECOND * ms
+def from_ms(ms: int | None) -> datetime | None:
+    return None if ms is None else EPOCH + MILLISECOND * ms

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from quietwork.core.model import Run, State
 from quietwork.core.persistence import Persistence
 from quietwork.core.power import ON_BATTERY, Power
 from quietwork.core.recorder import Recorder
-from quietwork.core.store import Claim, Ending, Room, Store
+from quietwork.core.store import Claim, Ending, Room, Store, given_back
 from quietwork.core.tasks import Definition, Registry
 
 log = logging.getLogger(__name__)
@@ -125,12 +126,13 @@ class Executor:
         )
 
     def _start_all(self, claims: list[Claim], group: asyncio.TaskGroup) -> None:
+        attempts, unwanted = [], []
         for claim in claims:
             task = self._registry.tasks.get(claim.run.task)
             if self._meanwhile.get(claim.run.id, "running") != "running":
                 self.alarm.ring()
             elif self._stopping or self._paused() or not isinstance(task, Definition):
-                group.create_task(self._hand_back(claim))
+                unwanted.append((claim, given_back()))
             else:
                 attempt = Attempt(
                     claim,
@@ -139,56 +141,93 @@ class Executor:
                     recorder=Recorder(self._store, claim, group),
                     shared_settings=self._settings,
                 )
-                self._active.add(attempt)
-                self._taking_room += task.takes_room
-                if not task.takes_room:
-                    self.alarm.ring()
-                self._by_id[claim.run.id] = attempt
-                self._occupied[task.lane] += 1
-                group.create_task(self._execute(attempt))
+                self._occupy(attempt)
+                if task.battery_wait:
+                    group.create_task(self._begin_on_mains(attempt, task.battery_wait))
+                else:
+                    attempts.append(attempt)
         corrected, self._corrected_meanwhile = self._corrected_meanwhile, {}
         self._claiming, self._meanwhile = False, {}
         for run_id, texts in corrected.items():
             for text in texts:
                 self.run_corrected(run_id, text)
+        if unwanted:
+            group.create_task(self._store_endings(unwanted))
+        if attempts:
+            self._begin(attempts)
+            group.create_task(self._look_in_on(attempts, group))
 
-    async def _hand_back(self, claim: Claim) -> None:
-        await self._persist(partial(self._store.end, claim, Ending("queued", counts=False), None))
+    def _begin(self, attempts: list[Attempt]) -> None:
+        now = self._clock.now()
+        for attempt in attempts:
+            attempt.task.vitals.started(now)
+            attempt.begin(self._calls)
 
-    async def _execute(self, attempt: Attempt) -> None:
-        task, run = attempt.task, attempt.claim.run
-        if task.battery_wait and (delay := await self._power.delay_for(run, task.battery_wait)):
+    async def _begin_on_mains(self, attempt: Attempt, ceiling: timedelta) -> None:
+        if delay := await self._power.delay_for(attempt.claim.run, ceiling):
+            self._vacate(attempt)
             ending = Ending("queued", ON_BATTERY, delay=delay, counts=False)
+            await self._store_endings([(attempt.claim, ending)])
         else:
-            task.vitals.started(self._clock.now())
-            try:
-                ending = await attempt.execute(self._calls)
-                if ending.error is not None:
-                    task.vitals.failed(ending.error)
-                elif ending.state != "queued":
-                    task.vitals.succeeded()
-            finally:
-                task.vitals.stopped()
+            self._begin([attempt])
+            await self._watch(attempt)
+
+    async def _look_in_on(self, attempts: list[Attempt], group: asyncio.TaskGroup) -> None:
+        """Each body has had a turn. Those that ended in it need no task to watch them."""
+        endings = []
+        for attempt in attempts:
+            if attempt.call is None or attempt.call.finished:
+                endings.append(self._conclude(attempt))
+            else:
+                group.create_task(self._watch(attempt))
+        attempts.clear()
+        if endings:
+            await self._store_endings(endings)
+
+    async def _watch(self, attempt: Attempt) -> None:
+        try:
+            await attempt.watch()
+        except BaseException:
+            attempt.task.vitals.stopped()
+            raise
+        await self._store_endings([self._conclude(attempt)])
+
+    def _conclude(self, attempt: Attempt) -> tuple[Claim, Ending]:
+        task, ending = attempt.task, attempt.ending()
+        if ending.error is not None:
+            task.vitals.failed(ending.error)
+        elif ending.state != "queued":
+            task.vitals.succeeded()
+        task.vitals.stopped()
         if log.isEnabledFor(logging.INFO):
             state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
-            log.info("run %s", state, extra={"task": task.name, "run": run.id})
-        # The next claim queues up behind this write, so one commit can serve both.
+            log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
+        # The next claim queues up behind the ending's write, so one commit can serve both.
         self._vacate(attempt)
-        await self._persist(
-            partial(self._store.end, attempt.claim, ending, attempt.recorder.close())
-        )
+        return attempt.claim, ending
+
+    async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
+        await self._persist(partial(self._store.end, endings))
+
+    def _occupy(self, attempt: Attempt) -> None:
+        self._active.add(attempt)
+        self._by_id[attempt.claim.run.id] = attempt
+        self._occupied[attempt.task.lane] += 1
+        if attempt.task.takes_room:
+            self._taking_room += 1
+        else:
+            self.alarm.ring()
 
     def _vacate(self, attempt: Attempt) -> None:
         self._active.remove(attempt)
         self._taking_room -= attempt.task.takes_room
         if self._by_id.get(attempt.claim.run.id) is attempt:
             del self._by_id[attempt.claim.run.id]
-        leave = partial(self._leave_lane, attempt.task.lane)
-        if attempt.call is None:
-            leave()
+        if attempt.call is None or attempt.call.finished:
+            self._leave_lane(attempt.task.lane)
         else:
-            attempt.call.when_ended(leave)
-        self.alarm.ring()
+            attempt.call.when_ended(partial(self._leave_lane, attempt.task.lane))
+            self.alarm.ring()
 
     def _leave_lane(self, lane: str) -> None:
         self._occupied[lane] -= 1

@@ -45,21 +45,23 @@ class Feed(Generic[T]):
         self._backlog = backlog
         self._closed = False
         # Held weakly: leaving an `async for` is all it takes to unsubscribe.
-        self.subscriptions: weakref.WeakSet[Subscription[T]] = weakref.WeakSet()
+        # A WeakSet would do, at five times the cost of each `publish`.
+        self.subscriptions: set[weakref.ref[Subscription[T]]] = set()
 
     def subscribe(self) -> Subscription[T]:
         subscription = Subscription[T](self._backlog)
-        self.subscriptions.add(subscription)
+        self.subscriptions.add(weakref.ref(subscription, self.subscriptions.discard))
         if self._closed:
             subscription.close()
         return subscription
 
     def publish(self, item: T) -> None:
-        if self.subscriptions:
-            for subscription in self.subscriptions:
+        for reference in tuple(self.subscriptions):
+            if (subscription := reference()) is not None:
                 subscription.put(item)
 
     def close(self) -> None:
         self._closed = True
-        for subscription in self.subscriptions:
-            subscription.close()
+        for reference in tuple(self.subscriptions):
+            if (subscription := reference()) is not None:
+                subscription.close()

@@ -4,12 +4,13 @@ import os
 import random
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 from quietwork.core.cadences import Cadence
 from quietwork.core.durations import to_ms
 from quietwork.core.health import Progress
 
+V = TypeVar("V", "Run", "Schedule")
 State: TypeAlias = Literal[
     "queued", "running", "waiting", "completed", "failed", "timed_out", "cancelled", "skipped"
 ]
@@ -90,7 +91,7 @@ class Run:
         return self.state not in LIVE
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Schedule:
     id: str
     task: str
@@ -111,10 +112,15 @@ class Schedule:
     """False while no task has its name. It is kept, and makes no runs."""
 
 
-def run_with(fields: dict[str, Any]) -> Run:
-    """A run of these fields, which must be all of them. Its constructor takes ten times as long."""
-    object.__setattr__(run := object.__new__(Run), "__dict__", fields)
-    return run
+def assembled(kind: type[V], fields: dict[str, Any]) -> V:
+    """A value of these fields, which must be all of them. A frozen constructor is far slower."""
+    object.__setattr__(value := object.__new__(kind), "__dict__", fields)
+    return value
+
+
+def altered(value: V, **changes: Any) -> V:
+    """As `dataclasses.replace`, at a tenth of the cost."""
+    return assembled(type(value), vars(value) | changes)
 
 
 def new_id(now: datetime) -> str:

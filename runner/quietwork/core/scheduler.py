@@ -2,7 +2,6 @@
 
 import heapq
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -12,7 +11,7 @@ from quietwork.core import slots
 from quietwork.core.alarm import Alarm
 from quietwork.core.cadences import forget_local_zone
 from quietwork.core.clock import Clock, JumpDetector
-from quietwork.core.model import Schedule
+from quietwork.core.model import Schedule, altered
 from quietwork.core.persistence import Persistence
 from quietwork.core.store import NewRun, Store
 from quietwork.core.tasks import Definition, Registry
@@ -176,5 +175,5 @@ def _declared(task: Definition, stored: Schedule | None, now: datetime) -> Sched
             created_at=now,
         )
         return slots.armed(fresh, now)
-    changed = replace(stored, cadence=task.cadence, catch_up=task.catch_up)
+    changed = altered(stored, cadence=task.cadence, catch_up=task.catch_up)
     return changed if stored.cadence == task.cadence else slots.armed(changed, now)

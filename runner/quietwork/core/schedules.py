@@ -3,7 +3,6 @@
 import builtins
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from datetime import datetime
 from typing import Any, TypedDict, Unpack
 
@@ -12,7 +11,7 @@ from quietwork.core.cadences import Cadence, check_cadence
 from quietwork.core.checks import check_count, check_name
 from quietwork.core.engine import Engine
 from quietwork.core.errors import InvalidInput, NotFound, no_such
-from quietwork.core.model import Run, Schedule, make_title, new_id
+from quietwork.core.model import Run, Schedule, altered, make_title, new_id
 from quietwork.core.runs import LARGEST_PAGE
 from quietwork.core.store import NewRun
 
@@ -90,9 +89,9 @@ class Schedules:
         fields = self._checked((await self._editable(schedule_id)).task, changes)
 
         def edit(stored: Schedule, now: datetime) -> Changed:
-            edited = replace(stored, **fields)
+            edited = altered(stored, **fields)
             if "title" not in fields and stored.title == make_title(stored.task, stored.arguments):
-                edited = replace(edited, title=make_title(edited.task, edited.arguments))
+                edited = altered(edited, title=make_title(edited.task, edited.arguments))
             if edited.cadence != stored.cadence or (
                 edited.max_runs != stored.max_runs
                 and (stored.next_slot is None or stored.last_slot is not None)
@@ -104,7 +103,7 @@ class Schedules:
         return await self.get(schedule_id)
 
     async def pause(self, schedule_id: str) -> Schedule:
-        await self._change(schedule_id, lambda stored, _: (replace(stored, paused=True), ()))
+        await self._change(schedule_id, lambda stored, _: (altered(stored, paused=True), ()))
         return await self.get(schedule_id)
 
     async def resume(self, schedule_id: str) -> Schedule:
@@ -157,7 +156,7 @@ class Schedules:
 
     def _flagged(self, schedule: Schedule) -> Schedule:
         registered = self._engine.registry.runnable(schedule.task)
-        return schedule if registered else replace(schedule, registered=False)
+        return schedule if registered else altered(schedule, registered=False)
 
     def _checked(self, task: str, changes: ScheduleChanges) -> dict[str, Any]:
         fields: dict[str, Any] = dict(changes)

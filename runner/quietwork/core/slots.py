@@ -1,7 +1,6 @@
 """The arithmetic of schedules, as pure functions from one `Schedule` to the next."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import count, islice
 
@@ -9,7 +8,7 @@ from quietwork.core.cadences import Cadence, Cron, Every, Once, cron_slots, jitt
 from quietwork.core.checks import to_json
 from quietwork.core.clock import LONGEST_NAP
 from quietwork.core.durations import MILLISECOND
-from quietwork.core.model import Reason, Schedule, new_id
+from quietwork.core.model import Reason, Schedule, altered, new_id
 from quietwork.core.store import NewRun
 
 # A slot noticed later than this was missed.
@@ -32,7 +31,7 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
         slot = now + _lead_in(cadence, schedule.task)
     else:
         slot = last + cadence.interval
-    return realigned(replace(schedule, next_slot=slot), now)
+    return realigned(altered(schedule, next_slot=slot), now)
 
 
 def realigned(schedule: Schedule, now: datetime) -> Schedule:
@@ -41,13 +40,13 @@ def realigned(schedule: Schedule, now: datetime) -> Schedule:
     if slot is None or slot <= now or isinstance(cadence, Once):
         return schedule
     if isinstance(cadence, Cron):
-        return replace(schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None))
+        return altered(schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None))
     latest = now + (_lead_in(cadence, schedule.task) if last is None else cadence.interval)
     if slot <= latest:
         return schedule
     if last is not None and not (slot - latest) % cadence.interval:
         latest -= MILLISECOND  # Off the old grid, so that no instant is a slot twice.
-    return replace(schedule, next_slot=latest)
+    return altered(schedule, next_slot=latest)
 
 
 def fired(
@@ -76,19 +75,19 @@ def fired(
     made = schedule.run_count + (run.state == "queued")
     if schedule.max_runs is not None and made >= schedule.max_runs:
         following = None
-    return replace(schedule, last_slot=latest, next_slot=following, run_count=made), [*runs, run]
+    return altered(schedule, last_slot=latest, next_slot=following, run_count=made), [*runs, run]
 
 
 def resumed(schedule: Schedule, now: datetime) -> tuple[Schedule, list[NewRun]]:
     """Unpause it. Slots that went by are recorded and let go, unless there will be no other."""
-    was_paused, schedule = schedule.paused, replace(schedule, paused=False)
+    was_paused, schedule = schedule.paused, altered(schedule, paused=False)
     if not was_paused or schedule.next_slot is None or schedule.next_slot > now:
         return schedule, []
     passed, latest, following = _passed(schedule.cadence, schedule.next_slot, now)
     if following is None:
         return schedule, []
     run = _skipped(run_for(schedule, "scheduled", now, slot=latest, missed=passed), "paused")
-    return replace(schedule, last_slot=latest, next_slot=following), [run]
+    return altered(schedule, last_slot=latest, next_slot=following), [run]
 
 
 def upcoming(schedule: Schedule, how_many: int) -> list[datetime]:

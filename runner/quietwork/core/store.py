@@ -95,6 +95,12 @@ class Ending:
     counts: bool = True
     """False gives the attempt back: it was put off or interrupted, through no fault of its own."""
     runtime: timedelta = timedelta()
+    record: Record | None = None
+    """What the body reported last, which is still unwritten."""
+
+
+def given_back() -> Ending:
+    return Ending("queued", counts=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -176,7 +182,7 @@ class Store(Protocol):
 
     async def record(self, claim: Claim, record: Record) -> None: ...
 
-    async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None: ...
+    async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None: ...
 
     async def cancel(
         self, *, run_id: str | None = None, group: str | None = None, task: str | None = None

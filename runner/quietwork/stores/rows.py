@@ -7,7 +7,7 @@ from typing import Any
 from quietwork.core.cadences import Cadence, Cron, Every, Once
 from quietwork.core.durations import MILLISECOND, from_ms, to_ms
 from quietwork.core.health import Progress
-from quietwork.core.model import Failure, Run, Schedule, run_with
+from quietwork.core.model import Failure, Run, Schedule, assembled
 from quietwork.core.store import MOST_FAILURES
 
 RUN = """number, id, task, title, state, reason, cause, attempts, crashes, priority, run_group,
@@ -21,7 +21,8 @@ SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, cr
 def run_from(row: tuple[Any, ...], *, duplicate: bool = False) -> Run:
     """The row starts with the columns of `RUN`."""
     progress, labels, sections, error, failures, arguments, result = row[25:32]
-    return run_with(
+    return assembled(
+        Run,
         {
             "number": row[0],
             "id": row[1],
@@ -56,7 +57,7 @@ def run_from(row: tuple[Any, ...], *, duplicate: bool = False) -> Run:
             "arguments": {} if arguments == "{}" else json.loads(arguments),
             "result": None if result in (None, "null") else json.loads(result),
             "duplicate": duplicate,
-        }
+        },
     )
 
 
@@ -70,20 +71,24 @@ def with_failure(run: Run, now: int, error: str) -> str:
 
 
 def schedule_from(row: tuple[Any, ...]) -> Schedule:
-    return Schedule(
-        id=row[0],
-        task=row[1],
-        title=row[2],
-        cadence=_cadence_from(row[3]),
-        catch_up=bool(row[4]),
-        max_runs=row[5],
-        declared=bool(row[6]),
-        paused=bool(row[7]),
-        created_at=from_ms(row[8]),
-        last_slot=from_ms(row[9]),
-        next_slot=from_ms(row[10]),
-        run_count=row[11],
-        arguments=json.loads(row[12]),
+    return assembled(
+        Schedule,
+        {
+            "id": row[0],
+            "task": row[1],
+            "title": row[2],
+            "cadence": _cadence_from(row[3]),
+            "catch_up": bool(row[4]),
+            "max_runs": row[5],
+            "declared": bool(row[6]),
+            "paused": bool(row[7]),
+            "created_at": from_ms(row[8]),
+            "last_slot": from_ms(row[9]),
+            "next_slot": from_ms(row[10]),
+            "run_count": row[11],
+            "arguments": {} if row[12] == "{}" else json.loads(row[12]),
+            "registered": True,
+        },
     )
 
 
@@ -101,7 +106,7 @@ def schedule_row(schedule: Schedule) -> tuple[Any, ...]:
         to_ms(schedule.last_slot),
         to_ms(schedule.next_slot),
         schedule.run_count,
-        json.dumps(schedule.arguments),
+        json.dumps(schedule.arguments) if schedule.arguments else "{}",
     )
 
 

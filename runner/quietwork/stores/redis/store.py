@@ -29,6 +29,7 @@ from quietwork.core.store import (
     RunFilter,
     ScheduleChange,
     Worker,
+    given_back,
 )
 from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.presence import Holding, Presence
@@ -91,10 +92,7 @@ class RedisStore:
             self._presence.stop()
             with suppress(StorageError, TimeoutError):  # Their locks lapse, as after a crash.
                 async with asyncio.timeout(1):
-                    ending = Ending("queued", counts=False)
-                    await asyncio.gather(
-                        *(self.end(h.claim, ending, None) for h in list(self._holding.values()))
-                    )
+                    await self.end([(h.claim, given_back()) for h in self._holding.values()])
                     await self._records("leave")
                     await self._records.drain()
         finally:
@@ -129,25 +127,11 @@ class RedisStore:
     async def record(self, claim: Claim, record: Record) -> None:
         await self._records("record", id=claim.run.id, serial=claim.serial, record=_plain(record))
 
-    async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None:
-        key, now = (claim.run.id, claim.serial), to_ms(self._clock.now())
-        if holding := self._holding.get(key):
-            holding.end_again = partial(self.end, claim, ending, record)
-        await self._records(
-            "finish",
-            spent=holding.held if holding else None,
-            **{
-                name: getattr(ending, name)
-                for name in ("state", "cause", "result", "error", "counts")
-            },
-            id=claim.run.id,
-            serial=claim.serial,
-            record=record and _plain(record),
-            runtime=_ms(ending.runtime),
-            delay=_ms(ending.delay),
-            failures=ending.error and with_failure(claim.run, now, ending.error),
-        )
-        self._holding.pop(key, None)
+    async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
+        # All are in line before this yields, so that the next claim finds their places free.
+        await asyncio.gather(*(self._finish(claim, ending) for claim, ending in endings))
+        for claim, _ in endings:
+            self._holding.pop((claim.run.id, claim.serial), None)
 
     async def cancel(
         self, *, run_id: str | None = None, group: str | None = None, task: str | None = None
@@ -269,6 +253,26 @@ class RedisStore:
         except StorageError as error:
             return [str(error)]
         return []
+
+    def _finish(self, claim: Claim, ending: Ending) -> asyncio.Future[Reply]:
+        if holding := self._holding.get((claim.run.id, claim.serial)):
+            holding.end_again = partial(self.end, [(claim, ending)])
+        now = to_ms(self._clock.now())
+        return self._records(
+            "finish",
+            spent=holding.held if holding else None,
+            id=claim.run.id,
+            serial=claim.serial,
+            state=ending.state,
+            cause=ending.cause,
+            result=ending.result,
+            error=ending.error,
+            counts=ending.counts,
+            record=ending.record and _plain(ending.record),
+            runtime=_ms(ending.runtime),
+            delay=_ms(ending.delay),
+            failures=ending.error and with_failure(claim.run, now, ending.error),
+        )
 
     async def _choose(self, room: Room) -> tuple[list[str], list[str], int]:
         """The queue of each stalled ticket, that of each to start, and when a run is due."""

@@ -1,10 +1,12 @@
 """Stored schedules. A slot advances in the transaction that creates its run."""
 
+import json
 import sqlite3
 from collections.abc import Sequence
 
 from quietwork.core.model import Run, Schedule
 from quietwork.core.store import MOST_SCHEDULES, ScheduleChange
+from quietwork.database import in_bulk
 from quietwork.stores.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite import transitions
 from quietwork.stores.sqlite.schema import LIVE
@@ -19,39 +21,39 @@ def read_all(db: sqlite3.Connection) -> list[Schedule]:
 def change_each(
     tx: Transaction, ids: Sequence[str], change: ScheduleChange, *, queue_room: int, keep: int
 ) -> list[Run]:
-    added: list[Run] = []
-    for schedule_id in ids:
-        row = tx.db.execute(
-            f"""SELECT {SCHEDULE}, EXISTS (SELECT 1 FROM runs INDEXED BY by_schedule
-                WHERE schedule = ?1 AND {LIVE}) FROM schedules WHERE id = ?1""",
-            (schedule_id,),
-        ).fetchone()
-        stored = None if row is None else schedule_from(row)
-        schedule, runs = change(schedule_id, stored, row is not None and bool(row[-1]))
-        if schedule != stored:
-            _put(tx, schedule_id, schedule, is_new=stored is None)
+    rows = tx.db.execute(
+        f"""SELECT {SCHEDULE}, given,
+            EXISTS (SELECT 1 FROM runs INDEXED BY by_schedule WHERE schedule = given AND {LIVE}),
+            (SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule = given)
+        FROM (SELECT value AS given FROM json_each(?)) LEFT JOIN schedules ON id = given""",
+        (json.dumps(list(ids)),),
+    ).fetchall()
+    kept, new_runs, crowded, limited = [], [], [], False
+    for row in rows:
+        schedule_id, busy, ordinal = row[-3:]
+        stored = None if row[0] is None else schedule_from(row)
+        schedule, runs = change(schedule_id, stored, stored is not None and bool(busy))
+        if runs or schedule != stored:
+            tx.schedules.append((schedule_id, schedule))
+            if schedule is None:
+                tx.db.execute("DELETE FROM schedules WHERE id = ?", (schedule_id,))
+            else:
+                kept.append(schedule_row(schedule))
+                # One that is declared in code has no caller to refuse.
+                limited |= stored is None and not schedule.declared
         for new in runs:
             if new.state == "queued" and (queue_room := queue_room - 1) < 0:
                 new.state, new.cause, new.delay = "skipped", "queue_full", None
-            added.append(transitions.insert(tx, new))
-        if runs:
-            trim(tx, schedule_id, keep)
+            new_runs.append((new, ordinal := ordinal + 1))
+        if runs and ordinal > keep:
+            crowded.append(schedule_id)
+    if limited and tx.db.execute("SELECT count(*) FROM schedules").fetchone()[0] >= MOST_SCHEDULES:
+        raise refusal("schedules")
+    in_bulk(tx.db, f"INSERT OR REPLACE INTO schedules ({SCHEDULE}) VALUES ...", kept)
+    added = transitions.insert(tx, new_runs)
+    for schedule_id in crowded:
+        trim(tx, schedule_id, keep)
     return added
-
-
-def _put(tx: Transaction, schedule_id: str, schedule: Schedule | None, *, is_new: bool) -> None:
-    if schedule is None:
-        tx.db.execute("DELETE FROM schedules WHERE id = ?", (schedule_id,))
-    else:
-        # One that is declared in code has no caller to refuse.
-        limited, count = is_new and not schedule.declared, "SELECT count(*) FROM schedules"
-        if limited and tx.db.execute(count).fetchone()[0] >= MOST_SCHEDULES:
-            raise refusal("schedules")
-        tx.db.execute(
-            f"INSERT OR REPLACE INTO schedules ({SCHEDULE}) VALUES ({', '.join('?' * 13)})",
-            schedule_row(schedule),
-        )
-    tx.schedules.append((schedule_id, schedule))
 
 
 def trim(tx: Transaction, schedule_id: str, keep: int) -> None:

@@ -98,13 +98,12 @@ class SqliteStore:
         claim.recorded = True
         await self._write(lambda tx: records.append(tx, claim.run.id, record, announce=True))
 
-    async def end(self, claim: Claim, ending: Ending, record: Record | None) -> None:
-        claim.recorded |= record is not None
-
+    async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         def work(tx: Transaction) -> None:
-            if record is not None:
-                records.append(tx, claim.run.id, record, announce=False)
-            transitions.end(tx, claim, ending)
+            for claim, ending in endings:
+                if ending.record is not None:
+                    records.append(tx, claim.run.id, ending.record, announce=False)
+            transitions.end_all(tx, endings)
 
         await self._write(work)
 

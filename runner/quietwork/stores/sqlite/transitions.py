@@ -2,12 +2,15 @@
 
 import json
 import sqlite3
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 from quietwork.core.admission import Queued, admit
 from quietwork.core.durations import MILLISECOND, from_ms, to_ms
-from quietwork.core.model import Run, Schedule, State, run_with
+from quietwork.core.errors import StorageError
+from quietwork.core.model import Run, Schedule, State, altered
 from quietwork.core.store import (
     FATAL_CRASHES,
     Claim,
@@ -15,9 +18,14 @@ from quietwork.core.store import (
     NewRun,
     Room,
 )
+from quietwork.database import in_bulk
 from quietwork.stores.rows import RUN, run_from, with_failure
 from quietwork.stores.sqlite.schema import LIVE
 from quietwork.stores.wording import CRASHED, CRASHED_FOR_GOOD, refusal
+
+
+class IdTaken(StorageError):
+    """Where the id was drawn by chance, trying again draws another."""
 
 
 @dataclass(slots=True)
@@ -44,51 +52,45 @@ def add(tx: Transaction, new: NewRun, *, group_limit: int, queue_is_full: bool) 
         if new.parent is not None and _find(tx, new.parent) is None:
             raise refusal("no_parent", new.parent)
         _check_room(tx, new.group, group_limit, queue_is_full)
-    return insert(tx, new)
-
-
-def insert(tx: Transaction, new: NewRun) -> Run:
-    ordinal = delay = None
+    ordinal = None
     if new.schedule is not None:
         latest = "SELECT coalesce(max(ordinal), 0) + 1 FROM runs WHERE schedule = ?"
         ordinal = tx.db.execute(latest, (new.schedule,)).fetchone()[0]
-    if new.delay is not None:
-        delay = new.delay // MILLISECOND
-    due, ended = (
-        None if delay is None else tx.now + delay,
-        None if new.state == "queued" else tx.now,
-    )
-    labels, slot = json.dumps(dict(new.labels)) if new.labels else None, to_ms(new.slot)
-    head = (new.id, new.task, new.title, new.state, new.reason, new.cause)
-    ties = (
-        new.priority,
-        new.group,
-        new.parent,
-        new.dedupe_key,
-        new.schedule,
-        slot,
-        new.missed,
-        tx.now,
-        due,
-    )
-    # RETURNING would double the cost of this, so the row is put together here as well.
-    cursor = tx.db.execute(
-        """INSERT OR IGNORE INTO runs (id, task, title, state, reason, cause, priority, run_group,
-            parent, dedupe_key, schedule, slot, missed, created, due, ended, labels, arguments,
-            ordinal, delay, settings)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
-        (*head, *ties, ended, labels, new.arguments, ordinal, delay, new.settings),
-    )
-    if not cursor.rowcount:
+    try:
+        return insert(tx, [(new, ordinal)])[0]
+    except IdTaken:
         return _duplicate(_find(tx, new.id) or (), new)
-    record = (0, 0, 0, 0, 0, None, labels, None, None, None, new.arguments, None)
-    run = tx.changed((cursor.lastrowid, *head, 0, 0, *ties, None, ended, *record), None)
-    if new.labels:
-        tx.db.executemany(
-            "INSERT INTO labels (run, name, value, state) VALUES (?, ?, ?, ?)",
-            [(run.number, name, value, run.state) for name, value in new.labels.items()],
-        )
-    return run
+
+
+def insert(tx: Transaction, runs: Sequence[tuple[NewRun, int | None]]) -> list[Run]:
+    """Each comes with its place among the runs of its schedule."""
+    (last,) = tx.db.execute("SELECT coalesce(max(number), 0) FROM runs").fetchone()
+    stored, read_back = [], []
+    for number, (new, ordinal) in enumerate(runs, last + 1):
+        delay = None if new.delay is None else new.delay // MILLISECOND
+        due = None if delay is None else tx.now + delay
+        ended = None if new.state == "queued" else tx.now
+        labels = json.dumps(dict(new.labels)) if new.labels else None
+        head = (number, new.id, new.task, new.title, new.state, new.reason, new.cause)
+        ties = (new.priority, new.group, new.parent, new.dedupe_key, new.schedule)
+        times = (to_ms(new.slot), new.missed, tx.now, due)
+        rest = (ended, labels, new.arguments, ordinal, delay, new.settings)
+        stored.append((*head, *ties, *times, *rest))
+        # RETURNING would double the cost, so the columns of `RUN` are put together here.
+        record = (None, ended, 0, 0, 0, 0, 0, None, labels, None, None, None, new.arguments, None)
+        read_back.append((*head, 0, 0, *ties, *times, *record))
+    statement = """INSERT OR IGNORE INTO runs (number, id, task, title, state, reason, cause,
+        priority, run_group, parent, dedupe_key, schedule, slot, missed, created, due, ended,
+        labels, arguments, ordinal, delay, settings) VALUES ..."""
+    if in_bulk(tx.db, statement, stored) < len(stored):
+        raise IdTaken("a run's id is taken")
+    added = [tx.changed(row, None) for row in read_back]
+    in_bulk(
+        tx.db,
+        "INSERT INTO labels (run, name, value, state) VALUES ...",
+        [(run.number, *label, run.state) for run in added for label in run.labels.items()],
+    )
+    return added
 
 
 def claim(tx: Transaction, room: Room) -> tuple[list[Claim], int | None]:
@@ -117,14 +119,20 @@ def claim(tx: Transaction, room: Room) -> tuple[list[Claim], int | None]:
     ], due
 
 
-def end(tx: Transaction, claim: Claim, ending: Ending) -> None:
+def end_all(tx: Transaction, endings: Sequence[tuple[Claim, Ending]]) -> None:
+    """In order, which is how hooks hear of them."""
+    for plain, some in groupby(endings, _is_plain):
+        for claim, ending in _complete(tx, list(some)) if plain else some:
+            _end(tx, claim, ending)
+
+
+def _is_plain(ended: tuple[Claim, Ending]) -> bool:
+    claim, ending = ended
+    return ending.state == "completed" and not (claim.recorded or ending.record)
+
+
+def _end(tx: Transaction, claim: Claim, ending: Ending) -> None:
     run, runtime = claim.run, ending.runtime // MILLISECOND
-    if (
-        ending.state == "completed"
-        and not claim.recorded
-        and _complete(tx, claim, ending.result, runtime)
-    ):
-        return
     delay = None if ending.delay is None else ending.delay // MILLISECOND
     rows = tx.db.execute(
         f"""UPDATE runs NOT INDEXED
@@ -147,25 +155,31 @@ def end(tx: Transaction, claim: Claim, ending: Ending) -> None:
         tx.db.execute("UPDATE runs SET runtime = runtime + ? WHERE id = ?", (runtime, run.id))
 
 
-def _complete(tx: Transaction, claim: Claim, result: str, runtime: int) -> bool:
-    """The commonest ending, without reading the row back."""
-    run = claim.run
-    changed = tx.db.execute(
-        """UPDATE runs NOT INDEXED SET state = 'completed', result = ?, ended = ?,
-            runtime = runtime + ?, error = NULL, settings = NULL
-        WHERE number = ? AND state = 'running' AND claims = ?""",
-        (result, tx.now, runtime, run.number, claim.serial),
-    ).rowcount
-    if changed:
-        fields: dict[str, Any] = vars(run) | {
-            "state": "completed",
-            "error": None,
-            "ended_at": from_ms(tx.now),
-        }
-        fields["runtime"] += MILLISECOND * runtime
-        fields["result"] = None if result == "null" else json.loads(result)
-        tx.runs.append((run_with(fields), "running"))
-    return bool(changed)
+def _complete(tx: Transaction, endings: list[tuple[Claim, Ending]]) -> list[tuple[Claim, Ending]]:
+    """The commonest ending, without reading the rows back. Return those that were outdated."""
+    rows = [
+        (claim.run.number, claim.serial, ending.result, ending.runtime // MILLISECOND, tx.now)
+        for claim, ending in endings
+    ]
+    statement = """UPDATE runs NOT INDEXED SET state = 'completed', result = column3,
+            runtime = runtime + column4, ended = column5, error = NULL, settings = NULL
+        FROM (VALUES ...) WHERE number = column1 AND claims = column2 AND state = 'running'"""
+    all_held, outdated, now = in_bulk(tx.db, statement, rows) == len(rows), [], from_ms(tx.now)
+    held = "SELECT 1 FROM runs WHERE number = ? AND claims = ? AND +state = 'completed'"
+    for (claim, ending), row in zip(endings, rows, strict=True):
+        if all_held or tx.db.execute(held, row[:2]).fetchone():
+            run = altered(
+                claim.run,
+                state="completed",
+                error=None,
+                ended_at=now,
+                runtime=claim.run.runtime + MILLISECOND * row[3],
+                result=None if ending.result == "null" else json.loads(ending.result),
+            )
+            tx.runs.append((run, "running"))
+        else:
+            outdated.append((claim, ending))
+    return outdated
 
 
 def cancel(tx: Transaction, conditions: dict[str, str]) -> list[Run]:
