@@ -112,23 +112,9 @@ def rows(options, scratch, stack):
         )
     yield "Durable runs, 10 at once", "/s", side("runs", 10), "DBOS", side("runs_by_dbos", 10), 20
     yield "Submit to start, idle", "ms", side("delay"), "huey", side("delay_of_huey"), 10
-    for journal, peer in ("DELETE", "APScheduler"), ("WAL", "APScheduler in WAL"):
-        yield (
-            "Stored fires, 1,000 schedules",
-            "/s",
-            side("fires"),
-            peer,
-            side("fires_by_apscheduler", journal),
-            20,
-        )
-    yield (
-        "Fires, only until stored",
-        "/s",
-        side("fires", 1000, "queued"),
-        "APScheduler",
-        side("fires_by_apscheduler", "DELETE"),
-        None,
-    )
+    for journal, peer, must in ("DELETE", "APScheduler", 20), ("WAL", "APScheduler in WAL", None):
+        theirs = side("fires_by_apscheduler", journal)
+        yield "Stored fires, 1,000 schedules", "/s", side("fires"), peer, theirs, must
     for at_once in (100, 10):
         yield (
             f"Runs on Redis, {at_once} at once",

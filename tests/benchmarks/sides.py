@@ -86,26 +86,35 @@ async def from_a_thread_by_janus():
     return SENDS / (perf_counter() - began)
 
 
+def counting(runner, count):
+    """A task that only counts, as the peers' do, and a wait until that many runs are on record."""
+    left, all_called = count, asyncio.Event()
+
+    async def body(run):
+        nonlocal left
+        if not (left := left - 1):
+            all_called.set()
+
+    async def all_on_record():
+        await all_called.wait()
+        while await runner.runs.list(state=("queued", "running"), limit=1):
+            pass
+
+    return runner.task("nothing")(body), all_on_record
+
+
 async def runs(at_once, store="runs.db", count=6000):
     """That many callers submit as fast as they can. It ends when the last run is on record."""
-    at_once, left = int(at_once), int(count)
+    at_once, count = int(at_once), int(count)
 
     async def submit():
-        for _ in range(int(count) // at_once):
+        for _ in range(count // at_once):
             await task.submit()
 
     async with TaskRunner(store, concurrency=at_once) as runner:
-        task, changes = runner.task("nothing")(nothing), runner.runs.watch()
-
-        async def follow():
-            nonlocal left
-            async for run in changes:
-                if not (left := left - (run.state == "completed")):
-                    return
-
-        began = perf_counter()
-        await asyncio.gather(follow(), *(submit() for _ in range(at_once)))
-        return int(count) / (perf_counter() - began)
+        (task, all_on_record), began = counting(runner, count), perf_counter()
+        await asyncio.gather(all_on_record(), *(submit() for _ in range(at_once)))
+        return count / (perf_counter() - began)
 
 
 def huey_consumer(workers):
@@ -185,20 +194,18 @@ def delay_of_huey():
     return 1000 * statistics.median(delays)
 
 
-async def fires(count=1000, until="completed"):
-    """All fall due together. A run is "queued" in the commit that stores its next slot."""
-    count, left = int(count), int(count)
+async def fires(count=1000):
+    """All fall due together. It ends when the last run is on record."""
+    count = int(count)
     async with TaskRunner("runs.db", concurrency=100) as runner:
-        runner.task("nothing")(nothing)
+        task, all_on_record = counting(runner, count)
         await runner.pause()
         await asyncio.gather(
-            *(runner.schedules.create("nothing", Every("1h")) for _ in range(count))
+            *(runner.schedules.create(task.name, Every("1h")) for _ in range(count))
         )
-        changes, began = runner.runs.watch(), perf_counter()
+        began = perf_counter()
         await runner.resume()
-        async for run in changes:
-            if not (left := left - (run.state == until)):
-                break
+        await all_on_record()
         return count / (perf_counter() - began)
 
 

@@ -28,7 +28,7 @@ class Liveness:
         self, clock: Clock, *, lifetime: timedelta | None, idle: timedelta | None = None
     ) -> None:
         self._clock, self._lifetime, self._idle = clock, lifetime, idle
-        self._alarm = Alarm(clock)
+        self._alarm: Alarm | None = None
         self._started = self._active = clock.awake()
         self._interrupted = False
 
@@ -42,11 +42,13 @@ class Liveness:
 
     def interrupt(self) -> None:
         self._interrupted = True
-        self._alarm.ring()
+        if self._alarm is not None:
+            self._alarm.ring()
 
     async def watch(self, call: Call) -> Expiry | None:
         """Wait until the call ends, a limit passes or somebody interrupts."""
         await asyncio.sleep(0)  # A quick body ends in this turn, and needs no timer.
+        self._alarm = Alarm(self._clock)
         call.when_ended(self._alarm.ring)
         while not (call.finished or self._interrupted):
             left, expiry = self._nearest()

@@ -33,7 +33,7 @@ class NewRun:
     group: str | None = None
     parent: str | None = None
     dedupe_key: str | None = None
-    labels: Mapping[str, str] | None = None
+    labels: dict[str, str] | None = None
     schedule: str | None = None
     slot: datetime | None = None
     missed: int = 0

@@ -1,6 +1,7 @@
 """Between values and the rows in which both stores keep them."""
 
 import json
+from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ from quietwork.core.cadences import Cadence, Cron, Every, Once
 from quietwork.core.durations import MILLISECOND, from_ms, to_ms
 from quietwork.core.health import Progress
 from quietwork.core.model import Failure, Run, Schedule, assembled
-from quietwork.core.store import MOST_FAILURES
+from quietwork.core.store import MOST_FAILURES, NewRun
 
 RUN = """number, id, task, title, state, reason, cause, attempts, crashes, priority, run_group,
     parent, dedupe_key, schedule, slot, missed, created, due, started, ended, runtime, messages,
@@ -18,47 +19,60 @@ SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, cr
     next_slot, run_count, arguments"""
 
 
+# Copying this is quicker than making a dictionary of its size. It holds nothing mutable.
+_FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__) | {
+    **dict.fromkeys(("attempts", "crashes", "messages", "tool_calls", "tokens"), 0),
+    **dict.fromkeys(("failures", "sections"), ()),
+    **dict.fromkeys(("archived", "duplicate"), False),
+    "runtime": timedelta(),
+}
+
+
 def run_from(row: tuple[Any, ...], *, duplicate: bool = False) -> Run:
     """The row starts with the columns of `RUN`."""
-    progress, labels, sections, error, failures, arguments, result = row[25:32]
-    return assembled(
-        Run,
-        {
-            "number": row[0],
-            "id": row[1],
-            "task": row[2],
-            "title": row[3],
-            "state": row[4],
-            "reason": row[5],
-            "cause": row[6],
-            "attempts": row[7],
-            "crashes": row[8],
-            "priority": row[9],
-            "group": row[10],
-            "parent": row[11],
-            "dedupe_key": row[12],
-            "schedule": row[13],
-            "slot": from_ms(row[14]),
-            "missed": row[15],
-            "created_at": from_ms(row[16]),
-            "due_at": from_ms(row[17]),
-            "started_at": from_ms(row[18]),
-            "ended_at": from_ms(row[19]),
-            "runtime": MILLISECOND * row[20],
-            "messages": row[21],
-            "tool_calls": row[22],
-            "tokens": row[23],
-            "archived": bool(row[24]),
-            "progress": Progress(*json.loads(progress)) if progress else None,
-            "labels": json.loads(labels) if labels else {},
-            "sections": tuple(json.loads(sections)) if sections else (),
-            "error": error,
-            "failures": _failures(failures) if failures else (),
-            "arguments": {} if arguments == "{}" else json.loads(arguments),
-            "result": None if result in (None, "null") else json.loads(result),
-            "duplicate": duplicate,
-        },
-    )
+    run = _FRESH.copy()
+    run["number"], run["id"], run["task"], run["title"], run["state"], run["reason"] = row[:6]
+    run["cause"], run["attempts"], run["crashes"], run["priority"], run["group"] = row[6:11]
+    run["parent"], run["dedupe_key"], run["schedule"], slot, run["missed"] = row[11:16]
+    created, due, started, ended, runtime, run["messages"], run["tool_calls"] = row[16:23]
+    run["tokens"], archived, progress, labels, sections, run["error"], failures = row[23:30]
+    run["slot"], run["created_at"] = from_ms(slot), from_ms(created)
+    run["due_at"], run["started_at"] = from_ms(due), from_ms(started)
+    run["labels"], run["arguments"] = _object(labels), _object(row[30])
+    run["duplicate"] = duplicate
+    if ended is not None:
+        run["ended_at"], run["archived"] = from_ms(ended), bool(archived)
+    if runtime:
+        run["runtime"] = MILLISECOND * runtime
+    if progress:
+        run["progress"] = Progress(*json.loads(progress))
+    if sections:
+        run["sections"] = tuple(json.loads(sections))
+    if failures:
+        run["failures"] = _failures(failures)
+    if row[31] is not None:
+        run["result"] = json.loads(row[31])
+    return assembled(Run, run)
+
+
+def run_of_new(new: NewRun, number: int, now: datetime) -> Run:
+    """What reading it back would give."""
+    run = _FRESH.copy()
+    run["number"], run["id"], run["task"], run["title"] = number, new.id, new.task, new.title
+    run["state"], run["reason"], run["cause"] = new.state, new.reason, new.cause
+    run["priority"], run["group"], run["parent"] = new.priority, new.group, new.parent
+    run["dedupe_key"], run["schedule"] = new.dedupe_key, new.schedule
+    run["slot"], run["missed"], run["created_at"] = new.slot, new.missed, now
+    run["labels"], run["arguments"] = dict(new.labels or ()), _object(new.arguments)
+    if new.delay is not None:
+        run["due_at"] = now + new.delay // MILLISECOND * MILLISECOND
+    if new.state != "queued":
+        run["ended_at"] = now
+    return assembled(Run, run)
+
+
+def _object(text: str | None) -> Any:
+    return {} if text is None or text == "{}" else json.loads(text)
 
 
 def _failures(text: str) -> tuple[Failure, ...]:
@@ -86,7 +100,7 @@ def schedule_from(row: tuple[Any, ...]) -> Schedule:
             "last_slot": from_ms(row[9]),
             "next_slot": from_ms(row[10]),
             "run_count": row[11],
-            "arguments": {} if row[12] == "{}" else json.loads(row[12]),
+            "arguments": _object(row[12]),
             "registered": True,
         },
     )

@@ -362,7 +362,7 @@ def _fields_of(new: NewRun) -> dict[str, Any]:
         name: getattr(new, name) for name in (*same, "schedule", "missed", "arguments", "settings")
     }
     fields |= {"run_group": new.group, "delay": _ms(new.delay)}
-    fields["labels"] = json.dumps(dict(new.labels), ensure_ascii=False) if new.labels else None
+    fields["labels"] = json.dumps(new.labels, ensure_ascii=False) if new.labels else None
     fields["slot"] = new.slot and str(to_ms(new.slot))  # Lua's JSON keeps only 14 digits.
     return {name: value for name, value in fields.items() if value is not None}
 

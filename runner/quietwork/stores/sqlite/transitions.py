@@ -19,7 +19,7 @@ from quietwork.core.store import (
     Room,
 )
 from quietwork.database import in_bulk
-from quietwork.stores.rows import RUN, run_from, with_failure
+from quietwork.stores.rows import RUN, run_from, run_of_new, with_failure
 from quietwork.stores.sqlite.schema import LIVE
 from quietwork.stores.wording import CRASHED, CRASHED_FOR_GOOD, refusal
 
@@ -65,26 +65,23 @@ def add(tx: Transaction, new: NewRun, *, group_limit: int, queue_is_full: bool) 
 def insert(tx: Transaction, runs: Sequence[tuple[NewRun, int | None]]) -> list[Run]:
     """Each comes with its place among the runs of its schedule."""
     (last,) = tx.db.execute("SELECT coalesce(max(number), 0) FROM runs").fetchone()
-    stored, read_back = [], []
+    rows, added, now = [], [], from_ms(tx.now)
     for number, (new, ordinal) in enumerate(runs, last + 1):
         delay = None if new.delay is None else new.delay // MILLISECOND
-        due = None if delay is None else tx.now + delay
-        ended = None if new.state == "queued" else tx.now
-        labels = json.dumps(dict(new.labels)) if new.labels else None
-        head = (number, new.id, new.task, new.title, new.state, new.reason, new.cause)
-        ties = (new.priority, new.group, new.parent, new.dedupe_key, new.schedule)
-        times = (to_ms(new.slot), new.missed, tx.now, due)
-        rest = (ended, labels, new.arguments, ordinal, delay, new.settings)
-        stored.append((*head, *ties, *times, *rest))
-        # RETURNING would double the cost, so the columns of `RUN` are put together here.
-        record = (None, ended, 0, 0, 0, 0, 0, None, labels, None, None, None, new.arguments, None)
-        read_back.append((*head, 0, 0, *ties, *times, *record))
+        rows.append(
+            (number, new.id, new.task, new.title, new.state, new.reason, new.cause, new.priority,
+             new.group, new.parent, new.dedupe_key, new.schedule, ordinal, to_ms(new.slot),
+             new.missed, tx.now, delay, None if delay is None else tx.now + delay,
+             None if new.state == "queued" else tx.now,
+             json.dumps(new.labels) if new.labels else None, new.arguments, new.settings)
+        )  # fmt: skip
+        added.append(run_of_new(new, number, now))  # RETURNING would double the cost.
     statement = """INSERT OR IGNORE INTO runs (number, id, task, title, state, reason, cause,
-        priority, run_group, parent, dedupe_key, schedule, slot, missed, created, due, ended,
-        labels, arguments, ordinal, delay, settings) VALUES ..."""
-    if in_bulk(tx.db, statement, stored) < len(stored):
+        priority, run_group, parent, dedupe_key, schedule, ordinal, slot, missed, created, delay,
+        due, ended, labels, arguments, settings) VALUES ..."""
+    if in_bulk(tx.db, statement, rows) < len(rows):
         raise IdTaken("a run's id is taken")
-    added = [tx.changed(row, None) for row in read_back]
+    tx.runs += [(run, None) for run in added]
     in_bulk(
         tx.db,
         "INSERT INTO labels (run, name, value, state) VALUES ...",
