@@ -13,7 +13,7 @@ with atheris.instrument_imports(include=["quietwork"]):
     from quietwork.notes.dialects import Layout
     from quietwork.notes.edits import Misfit, field_spans, fields_of
     from quietwork.notes.parsing import parse_page
-    from quietwork.notes.resolution import wanted_by
+    from quietwork.notes.resolution import wanted_from
     from quietwork.notes.spans import Span, applied, moved
 
 DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")
@@ -24,7 +24,7 @@ def links(text, number):
     for link in parse_page("a/b.md", text, Layout(dialect)).links:
         assert 0 <= link.start <= link.end <= len(text)
         f"{link.target}{link.fragment}".encode()
-        wanted_by("a/b.md", link.target, link.style, dialect)
+        wanted_from("a", link.target, link.style, dialect)
 
 
 def durations(text, number):

@@ -94,4 +94,4 @@ async def test_a_client_that_never_reads_its_stream_holds_nothing_up(root):
         assert (await runtime.runner.runs.wait((await submit()).id)).state == "completed"
         (subscription,) = engine_of(runtime.runner).run_feed.subscriptions
         # Of 14,003 changes. gRPC may still be taking some into its own buffer.
-        assert 0 < len(subscription._items) <= 10_000
+        assert 0 < len(subscription()._items) <= 10_000

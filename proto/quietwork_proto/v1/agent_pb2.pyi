@@ -385,13 +385,13 @@ class SurveyReply(_message.Message):
 
     DIALECT_FIELD_NUMBER: _builtins.int
     PAGES_FIELD_NUMBER: _builtins.int
-    FILES_FIELD_NUMBER: _builtins.int
+    FAULTY_FIELD_NUMBER: _builtins.int
     ORPHANS_FIELD_NUMBER: _builtins.int
     WIKILINKS_FIELD_NUMBER: _builtins.int
     dialect: _builtins.str
     pages: _builtins.int
-    files: _builtins.int
-    """that ReadPages lists"""
+    faulty: _builtins.int
+    """as in ReadPagesRequest"""
     orphans: _builtins.int
     wikilinks: _builtins.bool
     """the author prefers them"""
@@ -400,13 +400,13 @@ class SurveyReply(_message.Message):
         *,
         dialect: _builtins.str = ...,
         pages: _builtins.int = ...,
-        files: _builtins.int = ...,
+        faulty: _builtins.int = ...,
         orphans: _builtins.int = ...,
         wikilinks: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "files", b"files", "orphans", b"orphans", "pages", b"pages", "wikilinks", b"wikilinks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "faulty", b"faulty", "orphans", b"orphans", "pages", b"pages", "wikilinks", b"wikilinks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -422,7 +422,7 @@ class ReadPagesRequest(_message.Message):
     TEXT_FIELD_NUMBER: _builtins.int
     FIELDS_FIELD_NUMBER: _builtins.int
     PATH_FIELD_NUMBER: _builtins.int
-    WITH_BROKEN_LINKS_FIELD_NUMBER: _builtins.int
+    ONLY_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
     limit: _builtins.int
@@ -432,8 +432,10 @@ class ReadPagesRequest(_message.Message):
     fields: _builtins.bool
     path: _builtins.str
     """only this one"""
-    with_broken_links: _builtins.bool
-    """only those"""
+    only: _builtins.str
+    """broken: those with a broken link. faulty: those too, and those with a broken anchor or a
+    problem, and orphans.
+    """
     def __init__(
         self,
         *,
@@ -443,11 +445,11 @@ class ReadPagesRequest(_message.Message):
         text: _builtins.bool = ...,
         fields: _builtins.bool = ...,
         path: _builtins.str | None = ...,
-        with_broken_links: _builtins.bool = ...,
+        only: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "path", b"path"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "after", b"after", "fields", b"fields", "limit", b"limit", "links", b"links", "path", b"path", "text", b"text", "with_broken_links", b"with_broken_links"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "after", b"after", "fields", b"fields", "limit", b"limit", "links", b"links", "only", b"only", "path", b"path", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__path: _TypeAlias = _typing.Literal["path"]  # noqa: Y015
     _WhichOneofArgType__path: _TypeAlias = _typing.Literal["_path", b"_path"]  # noqa: Y015

@@ -59,8 +59,10 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
             "journal_size_limit = 4194304",
         ):
             connection.execute(f"PRAGMA {pragma}")
-        if version < len(schema.migrations):
-            _migrate(connection, schema)
+        if version == 0:
+            _create(connection, schema)
+        elif version < len(schema.migrations):
+            _migrate(connection, schema, version)
     except BaseException:
         connection.close()
         raise
@@ -81,7 +83,7 @@ def explain(error: BaseException, path: Path | None) -> BaseException:
 def _check_format(connection: sqlite3.Connection, path: Path | None, schema: Schema) -> int:
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     owner = connection.execute("PRAGMA application_id").fetchone()[0]
-    tables = "SELECT 1 FROM sqlite_master WHERE tbl_name != '_sqlite_migrations'"
+    tables = "SELECT 1 FROM sqlite_master"
     if owner != schema.application_id and (version or connection.execute(tables).fetchone()):
         raise StorageError(
             f"{path} is not a Quietwork {schema.name} database. Choose another path."
@@ -94,19 +96,28 @@ def _check_format(connection: sqlite3.Connection, path: Path | None, schema: Sch
     return version
 
 
-def _migrate(connection: sqlite3.Connection, schema: Schema) -> None:
-    # Imported here because it loads numpy, which a file of the current format need not wait for.
+def _create(connection: sqlite3.Connection, schema: Schema) -> None:
+    connection.execute("BEGIN IMMEDIATE")
+    for version in range(1, len(schema.migrations) + 1):
+        _apply(schema, version, connection)
+    connection.execute("COMMIT")
+
+
+def _migrate(connection: sqlite3.Connection, schema: Schema, stored: int) -> None:
+    # Imported here because it loads numpy, which would then stay in memory.
     import sqlite_utils
 
     migrations = sqlite_utils.Migrations(schema.name)
-    for version in range(1, len(schema.migrations) + 1):
+    for version in range(stored + 1, len(schema.migrations) + 1):
         migrations(name=f"format_{version}")(partial(_apply, schema, version))  # type: ignore[type-var]
     migrations.apply(
         sqlite_utils.Database(connection, execute_plugins=False, recursive_triggers=False)
     )
 
 
-def _apply(schema: Schema, version: int, database: "sqlite_utils.Database") -> None:
+def _apply(
+    schema: Schema, version: int, database: "sqlite3.Connection | sqlite_utils.Database"
+) -> None:
     statement = ""
     for line in schema.migrations[version - 1].splitlines(keepends=True):
         if sqlite3.complete_statement(statement := statement + line):

@@ -55,9 +55,9 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
         found = [page] if (page := pages.at(db, request.path)) else []
     else:
         limit = max(1, min(request.limit, LARGEST_SIZE))
-        found = pages.after(db, request.after, limit, with_broken_links=request.with_broken_links)
+        found = pages.after(db, request.after, limit, request.only or "all")
     reply, room = pb.ReadPagesReply(), MOST_BYTES
-    reader = pages.LinkReader(db, with_leads=request.with_broken_links or request.HasField("path"))
+    reader = pages.LinkReader(db, with_leads=request.only == "broken" or request.HasField("path"))
     for page in found:
         links = reader.links_of(page.id, request.links)[:MOST_LINKS]
         reply.pages.append(message := _page_message(db, page, links, request))

@@ -6,7 +6,6 @@ reduced to those, which accepts every style at once.
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Collection, Iterable
 
 from quietwork.notes.dialects import Dialect
@@ -20,23 +19,24 @@ _BLOCK = re.compile(r"\^([\w-]+)[ \t]*(?:\r?$|\|)", re.MULTILINE)
 _EXPLICIT = re.compile(
     r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?#([\w:.-]+)[^{}\n]{0,100}\}"""
 )
-_GENERATED = re.compile(r"^(::: +\w+[.-]\w|--8<--|\{%-? *include)", re.MULTILINE)
+_GENERATED = re.compile(r"\n(::: +\w+[.-]\w|--8<--|\{%-? *include)")
 _BUILT_IN = re.compile(r"top|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\[\^.*")
 
 
 def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect) -> set[str]:
     """Each heading is given in the ways it can be spelled: as shown, and as typed."""
-    anchors, seen = set(), Counter[str]()
+    anchors, seen = set(), dict[str, int]()
     for spellings in headings:
-        keys = {_key(spelling) for spelling in spellings}
-        for key in keys | {_ascii(key) for key in keys}:
-            anchors.add(f"{key}{seen[key] or ''}")
-            seen[key] += 1
+        keys = set(map(_key, set(spellings)))
+        for key in keys.union([_ascii(key) for key in keys if not key.isascii()]):
+            earlier = seen.get(key, 0)
+            anchors.add(f"{key}{earlier}" if earlier else key)
+            seen[key] = earlier + 1
     if "^" in text:
         anchors.update(f"^{fold(name)}" for name in _BLOCK.findall(text))
     if "id=" in text or "name=" in text or (dialect != "obsidian" and "{" in text):
         anchors.update(_key(html or attribute) for html, attribute in _EXPLICIT.findall(text))
-    if dialect in ("mkdocs", "plain") and _GENERATED.search(text):
+    if dialect in ("mkdocs", "plain") and _GENERATED.search(f"\n{text}"):
         anchors.add(ANY)
     return anchors - {""}
 

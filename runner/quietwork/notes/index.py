@@ -114,7 +114,7 @@ class Index:
             report(Progress(done, len(changed), "Reading files"))
             readings = await off_loop(partial(self._read, batch, layout), self._clock)
             pairs = [
-                (reading, None if known else _renamed_from(reading, vanished, missing))
+                (reading, reading.path if known else _renamed_from(reading, vanished, missing))
                 for reading, (_, _, known) in zip(readings, batch, strict=True)
             ]
             await self._store(layout, partial(Storing.put_all, readings=pairs))

@@ -40,7 +40,7 @@ def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
         return Link("wiki", inside.strip(), soft=True) if inside.strip() else None
     target, _, fragment = parts[-1 if dialect == "dendron" else 0].partition("#")
     target, fragment = target.strip(), fragment.strip()
-    if "\n" in inside or not (target or fragment) or re.match(r"https?://", target):
+    if "\n" in inside or not (target or fragment) or target.startswith(("http://", "https://")):
         return None
     soft = bool(PLACEHOLDER.search(inside))
     if dialect == "dendron":

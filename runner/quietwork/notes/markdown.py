@@ -142,7 +142,8 @@ def _read_link(details: Any, text: str, start: int, end: int, dialect: Dialect) 
 
 
 def _add_heading(body: Body, shown: str, typed: str, level: str) -> None:
-    bare = _BLOCK_ID.sub("", _ATTRIBUTES.sub("", shown)).strip()
+    marked = "{" in shown or "^" in shown
+    bare = (_BLOCK_ID.sub("", _ATTRIBUTES.sub("", shown)) if marked else shown).strip()
     body.headings.append((shown, bare, typed))
     if level == "H1" and not body.title:
         body.title = bare

@@ -52,8 +52,7 @@ class IndexedPage:
 class Survey:
     dialect: str
     pages: int
-    files: int
-    """Those that `after` would list."""
+    faulty: int
     orphans: int
     wikilinks: bool
     """Whether the author writes more of those than of Markdown links."""
@@ -62,29 +61,29 @@ class Survey:
 _PAGE = f"""SELECT id, path, kind, hash, title, role, body_start, problem_kind, problem,
     problem_line, aliases, fields, {_ORPHAN} FROM files"""
 _LISTED = "(kind IN ('page', 'canvas') OR problem IS NOT NULL)"
+_HAS_LINK = "EXISTS (SELECT 1 FROM links WHERE source = files.id AND status {})"
+_BROKEN = _HAS_LINK.format("= 'broken_link'")
+_FAULTY = f"""(problem IS NOT NULL OR {_ORPHAN} OR {_HAS_LINK.format("!= 'ok'")})"""
+_CHOICES = {"all": _LISTED, "broken": _BROKEN, "faulty": _FAULTY}
 
 
 def survey(db: sqlite3.Connection) -> Survey:
     counts = db.execute(
-        f"SELECT total(kind = 'page'), count(*), total({_ORPHAN}) FROM files WHERE {_LISTED}"
+        f"SELECT total(kind = 'page'), total({_FAULTY}), total({_ORPHAN}) FROM files"
     ).fetchone()
     (balance,) = db.execute(
         """SELECT total(style = 'wiki') - total(style IN ('markdown', 'reference'))
         FROM links WHERE reaches != source OR status = 'broken_link'"""
     ).fetchone()
-    pages, files, orphans = map(int, counts)
-    return Survey(facts.get(db, "dialect", "plain"), pages, files, orphans, balance >= 0)
+    pages, faulty, orphans = map(int, counts)
+    return Survey(facts.get(db, "dialect", "plain"), pages, faulty, orphans, balance >= 0)
 
 
 def after(
-    db: sqlite3.Connection, path: str, limit: int, *, with_broken_links: bool = False
+    db: sqlite3.Connection, path: str, limit: int, only: Literal["all", "broken", "faulty"] = "all"
 ) -> list[IndexedPage]:
-    broken = "EXISTS (SELECT 1 FROM links WHERE source = files.id AND status = 'broken_link')"
-    wanted = broken if with_broken_links else _LISTED
-    rows = db.execute(
-        f"{_PAGE} WHERE path > ? AND {wanted} ORDER BY path LIMIT ?",
-        (path, limit),
-    )
+    query = f"{_PAGE} WHERE path > ? AND {_CHOICES[only]} ORDER BY path LIMIT ?"
+    rows = db.execute(query, (path, limit))
     return [IndexedPage(*row) for row in rows]
 
 

@@ -6,7 +6,6 @@ a file that comes or goes can affect only the links with one of its keys.
 
 import posixpath
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 from quietwork.notes.dialects import Dialect
@@ -42,24 +41,22 @@ def names_of(path: str, kind: Kind, dialect: Dialect, others: Sequence[str] = ()
     return names | {Name(key, key, min(place, 1)) for place, key in enumerate(called)}
 
 
-def wanted_by(source: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
+def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
     """None for a link that leads out of the index's sight, and so cannot be called broken."""
-    return _wanted_from(folder_of(source), target, style, dialect)
-
-
-@lru_cache(maxsize=4096)
-def _wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
     if dialect == "logseq" and style in ("wiki", "block"):
         return Wanted(name := f"[[{fold(target)}]]", (name,))
     name = fold(without_vault(target)).replace("\\", "/")
     name = without_md(name.rstrip("/") or name)
     if style != "wiki" and dialect != "obsidian" and name.endswith(".html"):
         name = name.removesuffix(".html")
+    follows_paths = style != "wiki" and dialect != "obsidian"
+    if style == "wiki" and name and name[0] != "." and "/" not in name:  # The commonest by far.
+        nearby = joined(fold(folder), name)
+        return Wanted(name, (name,) if dialect == "foam" else (name, nearby), name)
     if is_hidden(name) and "/" in name:
         return None
     nearby = _normal(joined(fold(folder), name))
     from_root = _normal(name)
-    follows_paths = style != "wiki" and dialect != "obsidian"
     suffix = None
     if name.startswith("/") or style == "canvas":
         exact: tuple[str, ...] = (from_root,)
@@ -91,6 +88,8 @@ class Namesakes:
         self._by_suffix: dict[str, tuple[int, int]] | None = None
 
     def find(self, wanted: Wanted) -> int | None:
+        if len(self._rows) == 1 and self._rows[0][1] == FILE and wanted.suffix == wanted.key:
+            return self._rows[0][3]
         found = [self._exact.get(name) for name in wanted.exact]
         if wanted.suffix is not None and not (found[0] and found[0][0] == FILE):
             found.append(self._suffixes().get(wanted.suffix))

@@ -48,13 +48,13 @@ CREATE TABLE links (
     start INTEGER NOT NULL,
     end INTEGER NOT NULL,
     field TEXT NOT NULL,
-    key TEXT,  -- NULL where no other file can affect it
+    key TEXT,  -- set as it is resolved; NULL where no other file can affect it
     status TEXT,  -- ok, broken_link or broken_anchor; NULL until it is resolved again
     reaches INTEGER
 );
 CREATE INDEX links_by_source ON links (source);
 CREATE INDEX resolved_links ON links (key) WHERE status IS NOT NULL;
-CREATE INDEX unresolved_links ON links (key) WHERE status IS NULL;
+CREATE INDEX unresolved_links ON links (target) WHERE status IS NULL;
 CREATE INDEX links_by_target ON links (reaches, source) WHERE reaches IS NOT NULL;
 
 CREATE TABLE renames (

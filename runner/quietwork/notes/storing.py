@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from quietwork.database import in_bulk
 from quietwork.notes import event_log, facts, findings, vectors, words
 from quietwork.notes.dialects import Layout
 from quietwork.notes.event_log import Event
 from quietwork.notes.paths import fold, stem_of
 from quietwork.notes.reading import Reading
-from quietwork.notes.resolution import Name, names_of, wanted_by
+from quietwork.notes.resolution import Name, names_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,28 +35,51 @@ class Storing:
         self._db, self._layout, self._now = db, layout, now
         # A first index is one event, not one for each page.
         self._logging = bool(facts.get(db, "indexed"))
+        # Gathered over all the files, and written together.
+        self._names: list[tuple[object, ...]] = []
+        self._links: list[tuple[object, ...]] = []
+        self._texts: list[tuple[int, str]] = []
+        self._searchable: list[int] = []
+        self._moved_keys: set[str] = set()
+        self._revised = False
 
     def put_all(self, readings: Sequence[tuple[Reading, str | None]]) -> None:
-        """Each comes with the path that it had before, if it was renamed."""
+        """Each comes with the path under which it is indexed, unless it is new."""
         stored = []
         for reading, old_path in readings:
             if reading.unchanged:
                 restamp = "UPDATE files SET stamp = ? WHERE path = ? AND stamp != ?1"
                 self._db.execute(restamp, (reading.stamp, reading.path))
             else:
-                stored.append(self._put(reading, self._stored(old_path or reading.path)))
+                stored.append(self._put(reading, self._stored(old_path) if old_path else None))
+        self._write_gathered()
         findings.drop_settled(self._db, stored)
 
     def remove_all(self, paths: Sequence[str]) -> None:
         for old in filter(None, map(self._stored, paths)):
-            self._set_names(old.id, set())
+            self._moved_keys |= {name.key for name in self._names_of(old)}
             if old.text is not None:
                 words.remove(self._db, old.id, old.path, old.title, old.text)
             self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
             findings.forget_page(self._db, old.path)
-            facts.bump(self._db, "revision")
+            self._revised = True
             if old.kind == "page" and not self._is_own_write(old.path, ""):
                 self._log("deleted", old.path, "Deleted", before=old.text)
+        self._write_gathered()
+
+    def _write_gathered(self) -> None:
+        unresolve = (
+            "UPDATE links SET status = NULL WHERE status IS NOT NULL AND key IN (VALUES ...)"
+        )
+        in_bulk(self._db, unresolve, list(zip(self._moved_keys)))
+        in_bulk(self._db, "INSERT INTO names VALUES ...", self._names)
+        in_bulk(self._db, "INSERT OR REPLACE INTO texts VALUES ...", self._texts)
+        columns = "source, style, target, fragment, soft, line, start, end, field"
+        in_bulk(self._db, f"INSERT INTO links ({columns}) VALUES ...", self._links)
+        words.enqueue(self._db, self._searchable)
+        vectors.enqueue(self._db, self._searchable)
+        if self._revised:
+            facts.bump(self._db, "revision")
 
     def _stored(self, path: str) -> _Stored | None:
         row = self._db.execute(
@@ -69,23 +93,23 @@ class Storing:
         parsed, dialect = new.parsed, self._layout.dialect
         role = "retired" if parsed.fields.get("superseded_by") else self._layout.role_of(new.path)
         anchors = None if parsed.anchors is None else "\n".join(sorted(parsed.anchors))
-        file_id: int = self._db.execute(
+        cursor = self._db.execute(
             """INSERT INTO files (id, path, kind, stamp, hash, title, role, body_start,
                 problem_kind, problem, problem_line, aliases, fields, anchors)
             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14)
             ON CONFLICT (id) DO UPDATE SET (path, kind, stamp, hash, title, role, body_start,
                 problem_kind, problem, problem_line, aliases, fields, anchors, outdated)
-                = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0)
-            RETURNING id""",
+                = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0)""",
             (
                 *(old and old.id, new.path, new.kind, new.stamp, new.hash),
                 *(parsed.title or stem_of(new.path), role),
                 *(parsed.body_start, *(parsed.problem or (None, None, None))),
                 *(json.dumps(parsed.aliases), json.dumps(parsed.fields), anchors),
             ),
-        ).fetchall()[0][0]
-        self._set_names(file_id, names_of(new.path, new.kind, dialect, parsed.names))
-        self._set_links(file_id, new)
+        )
+        file_id = old.id if old else cursor.lastrowid or 0
+        self._set_names(file_id, names_of(new.path, new.kind, dialect, parsed.names), new, old)
+        self._set_links(file_id, new, old)
         self._set_text(file_id, new, old)
         self._make_searchable(file_id, new, old)
         if old is not None and old.anchors != anchors:
@@ -94,47 +118,37 @@ class Storing:
             )
         if old is not None and old.path != new.path:
             self._remember_rename(old, new)
-        if old is None or _differs(old, new):
-            facts.bump(self._db, "revision")
+        self._revised |= old is None or _differs(old, new)
         return file_id
 
-    def _set_names(self, file_id: int, names: set[Name]) -> None:
-        rows = self._db.execute("SELECT key, name, rank FROM names WHERE file = ?", (file_id,))
-        if changed := names ^ {Name(*row) for row in rows}:
-            self._db.execute("DELETE FROM names WHERE file = ?", (file_id,))
-            self._db.executemany(
-                "INSERT INTO names VALUES (?, ?, ?, ?)", [(*name, file_id) for name in names]
-            )
-            self._unresolve({name.key for name in changed})
+    def _names_of(self, old: _Stored) -> set[Name]:
+        rows = self._db.execute("SELECT key, name, rank FROM names WHERE file = ?", (old.id,))
+        return {Name(*row) for row in rows}
 
-    def _unresolve(self, keys: set[str]) -> None:
-        self._db.executemany(
-            "UPDATE links SET status = NULL WHERE key = ? AND status IS NOT NULL",
-            [(key,) for key in keys],
-        )
+    def _set_names(self, file_id: int, names: set[Name], new: Reading, old: _Stored | None) -> None:
+        before = self._names_of(old) if old else set()
+        if names != before:
+            if before:
+                self._db.execute("DELETE FROM names WHERE file = ?", (file_id,))
+            self._names += [(*name, file_id) for name in names]
+        # Paths break ties between namesakes, so even a change of case can move a link.
+        moved = names | before if old and old.path != new.path else names ^ before
+        self._moved_keys.update(name.key for name in moved)
 
-    def _set_links(self, file_id: int, new: Reading) -> None:
-        rows = []
-        for link in new.parsed.links:
-            wanted = link.target and wanted_by(
-                new.path, link.target, link.style, self._layout.dialect
-            )
-            where = link.line, link.start, link.end, link.field, wanted.key if wanted else None
-            rows.append((file_id, link.style, link.target, link.fragment, link.soft, *where))
-        self._db.execute("DELETE FROM links WHERE source = ?", (file_id,))
-        self._db.executemany(
-            """INSERT INTO links
-                (source, style, target, fragment, soft, line, start, end, field, key)
-            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
-            rows,
-        )
+    def _set_links(self, file_id: int, new: Reading, old: _Stored | None) -> None:
+        if old is not None:
+            self._db.execute("DELETE FROM links WHERE source = ?", (file_id,))
+        self._links += [
+            (file_id, k.style, k.target, k.fragment, int(k.soft), k.line, k.start, k.end, k.field)
+            for k in new.parsed.links
+        ]
 
     def _set_text(self, file_id: int, new: Reading, old: _Stored | None) -> None:
         before, after = old.text if old else None, new.text if new.kind == "page" else None
         if after is None:
             self._db.execute("DELETE FROM texts WHERE file = ?", (file_id,))
         elif after != before:
-            self._db.execute("INSERT OR REPLACE INTO texts VALUES (?, ?)", (file_id, after))
+            self._texts.append((file_id, after))
             if self._logging:
                 self._db.execute("INSERT OR IGNORE INTO changes VALUES (?, ?)", (file_id, before))
             if self._is_own_write(new.path, new.hash):
@@ -156,8 +170,9 @@ class Storing:
         if was:
             words.remove(self._db, file_id, *was)
         if now:
-            words.enqueue(self._db, file_id)
-        (vectors.enqueue if now else vectors.forget)(self._db, file_id)
+            self._searchable.append(file_id)
+        else:
+            vectors.forget(self._db, file_id)
 
     def _is_own_write(self, path: str, content_hash: str) -> bool:
         if not self._logging:
@@ -170,9 +185,6 @@ class Storing:
             "INSERT OR REPLACE INTO renames VALUES (?, ?, ?)",
             (old.path, fold(stem_of(old.path)), old.id),
         )
-        # Paths break ties between namesakes, so even a change of case can move a link.
-        rows = self._db.execute("SELECT key FROM names WHERE file = ?", (old.id,))
-        self._unresolve({key for (key,) in rows})
         findings.forget_page(self._db, old.path)
         if new.kind == "page":
             self._log("renamed", new.path, f"Renamed from {old.path}", old.path, new.path)

@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from quietwork.database import in_bulk
 from quietwork.notes import facts
 from quietwork.notes.reading import digest
 
@@ -47,8 +48,8 @@ def hash_of(chunk: str) -> str:
     return digest(chunk.encode())[:16]
 
 
-def enqueue(db: sqlite3.Connection, file_id: int) -> None:
-    db.execute("INSERT OR REPLACE INTO unembedded (file) VALUES (?)", (file_id,))
+def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
+    in_bulk(db, "INSERT OR REPLACE INTO unembedded (file) VALUES ...", list(zip(file_ids)))
 
 
 def forget(db: sqlite3.Connection, file_id: int) -> None:

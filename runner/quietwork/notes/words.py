@@ -4,6 +4,7 @@ import re
 import sqlite3
 import unicodedata
 
+from quietwork.database import in_bulk
 from quietwork.notes.paths import fold, stem_of
 
 MOST_TERMS = 40
@@ -29,9 +30,9 @@ def spaced(text: str) -> str:
     return re.sub(_CHARACTER, r" \g<0> ", unicodedata.normalize("NFKC", text))
 
 
-def enqueue(db: sqlite3.Connection, file_id: int) -> None:
+def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
     """Adding words costs more than all else that a page needs, and no link check waits for it."""
-    db.execute("INSERT INTO unworded VALUES (?)", (file_id,))
+    in_bulk(db, "INSERT INTO unworded VALUES ...", list(zip(file_ids)))
 
 
 def add_some(db: sqlite3.Connection) -> int:

@@ -43,7 +43,7 @@ async def propose_pages(state: State, runtime: Runtime[AgentContext]) -> State:
     if (await line.once(read_catalogue)).dialect == "dendron":
         return State(cursor="")  # A missing note is most often in another vault.
     wanted: dict[str, dict[str, str]] = defaultdict(dict)
-    async for page in line.every_page(links="broken", with_broken_links=True):
+    async for page in line.every_page(links="broken", only="broken"):
         for link in page.links if page.is_content else ():
             is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
             if (

@@ -43,16 +43,16 @@ async def survey(state: State, runtime: Runtime[AgentContext]) -> State:
             " so they are not listed one by one."
         )
         await runtime.context.report([Finding(kind="orphan", message=message)])
-    return State(cursor="", done=0, total=found.files, lists_orphans=not mostly_orphans)
+    return State(cursor="", done=0, total=found.faulty, lists_orphans=not mostly_orphans)
 
 
 async def check_batch(state: State, runtime: Runtime[AgentContext]) -> State:
     line = line_of(runtime)
-    if not (pages := await line.batch(state["cursor"], links="broken")):
+    if not (pages := await line.batch(state["cursor"], links="broken", only="faulty")):
         return State(finished=True)
     await line.report(f for page in pages for f in _faults(page, state["lists_orphans"]))
     done = state["done"] + len(pages)
-    await line.log(f"Checked {done:,} pages", done, max(done, state["total"]))
+    await line.log(f"Looked into {done:,} pages", done, max(done, state["total"]))
     return State(cursor=pages[-1].path, done=done)
 
 
@@ -60,7 +60,7 @@ async def repair_links(state: State, runtime: Runtime[AgentContext]) -> State:
     """One candidate for each broken target, across all the pages that name it."""
     line = line_of(runtime)
     wanted: dict[tuple[str, Guess], dict[str, str]] = defaultdict(dict)
-    async for page in line.every_page(links="broken", with_broken_links=True):
+    async for page in line.every_page(links="broken", only="broken"):
         for link in page.links:
             if link.status == "broken_link" and page.is_content:
                 guess = (await line.once(make_guesser)).guess(link)
