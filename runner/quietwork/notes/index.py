@@ -2,11 +2,11 @@
 
 import asyncio
 import sqlite3
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
@@ -168,24 +168,30 @@ def _compare(
 ) -> tuple[list[tuple[str, Entry, _Known | None]], dict[str, _Known]]:
     """What is new or has another stamp, and what is indexed and no longer there."""
     select = "SELECT path, kind, stamp, hash, outdated FROM files"
-    known: dict[str, _Known] = {}
-    for scope in scopes:
-        under = f"{select} WHERE path = ?1 OR (path > ?1 || '/' AND path < ?1 || '0')"
-        rows = db.execute(under, (scope,)) if scope else db.execute(select)
-        known.update((row[0], _Known(*row[1:])) for row in rows)
-    changed = []
-    for path, entry in listing.entries.items():
-        old = known.pop(path, None)
-        if old is None and scopes != [EVERYTHING]:  # A folder on the way to a scope.
-            row = db.execute(f"{select} WHERE path = ?", (path,)).fetchone()
-            old = row and _Known(*row[1:])
-        if old is not None and old.kind in READ_KINDS and entry.kind == "placeholder":
-            continue  # It has only gone to the cloud, so what was read of it still holds.
-        if old is None or old.outdated or old[:2] != entry[:2]:
-            changed.append((path, entry, old))
+    under = f"{select} WHERE path = ?1 OR (path > ?1 || '/' AND path < ?1 || '0')"
     closed = tuple(f"{folder}/" for folder in listing.closed)
+    changed: list[tuple[str, Entry, _Known | None]] = []
+    missing, unknown = {}, dict(listing.entries)
+
+    def compare(rows: Iterable[tuple[Any, ...]]) -> None:
+        for row in rows:  # One at a time: the memory of a whole table would never be given back.
+            path, old = row[0], _Known(*row[1:])
+            if (entry := unknown.pop(path, None)) is None:
+                if not path.startswith(closed):
+                    missing[path] = old
+            elif old.kind in READ_KINDS and entry.kind == "placeholder":
+                pass  # It has only gone to the cloud, so what was read of it still holds.
+            elif old.outdated or old[:2] != entry[:2]:
+                changed.append((path, entry, old))
+
+    for scope in scopes:
+        compare(db.execute(under, (scope,)) if scope else db.execute(select))
+    if scopes != [EVERYTHING]:
+        for path in list(unknown):  # It may be a folder on the way to a scope.
+            compare(db.execute(f"{select} WHERE path = ?", (path,)))
+    changed += [(path, entry, None) for path, entry in unknown.items()]
     changed.sort(key=lambda item: item[0])
-    return changed, {path: old for path, old in known.items() if not path.startswith(closed)}
+    return changed, missing
 
 
 def _batches(
