@@ -89,12 +89,16 @@ class DebouncedChannel(Channel[T]):
         self._first = self._last = 0.0
 
     def try_send(self, event: T) -> None:
+        try:
+            # A repeat needs no lock: while it is in `_seen`, its batch has not begun.
+            if event in self._seen:
+                self._last = self._awake()
+                return
+            hashable = True
+        except TypeError:
+            hashable = False
         with self._lock:
-            try:
-                hashable, repeat = True, event in self._seen
-            except TypeError:
-                hashable, repeat = False, event in self._events
-            if repeat:
+            if event in (self._seen if hashable else self._events):
                 self._last = self._awake()
                 return
             depth = len(self._events)

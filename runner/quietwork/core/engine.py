@@ -100,6 +100,7 @@ class Engine:
             self.executor.alarm.ring()
 
     async def add_run(self, new: NewRun) -> Run:
+        self.executor.alarm.ring()  # Its claim then follows in the same commit.
         run = await self.store.add(new, group_limit=self.group_limit)
         self.ask_for(run.id)
         return run

@@ -34,6 +34,8 @@ class Schema:
     application_id: int
     migrations: Sequence[str]
     """One SQL script for each format version, in order. A released one never changes."""
+    cache_kb: int = 2000
+    """Once filled, it stays so in an idle process."""
 
 
 def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
@@ -56,6 +58,7 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
             "synchronous = FULL",
             "foreign_keys = ON",
             "temp_store = MEMORY",
+            f"cache_size = -{schema.cache_kb}",
             "journal_size_limit = 4194304",
         ):
             connection.execute(f"PRAGMA {pragma}")

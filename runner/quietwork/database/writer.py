@@ -78,13 +78,17 @@ class Database:
     @asynccontextmanager
     async def with_large_cache(self, needed: bool) -> AsyncIterator[None]:
         """For bulk work. The memory is given back afterwards."""
+
+        def resize(kb: int) -> asyncio.Future[Any]:
+            return self.read(lambda db: db.execute(f"PRAGMA cache_size = -{kb}").fetchall())
+
         if needed:
-            await self.read(lambda db: db.execute("PRAGMA cache_size = -48000").fetchall())
+            await resize(48_000)
         try:
             yield
         finally:
             if needed and self._loop is not None:
-                self.read(lambda db: db.execute("PRAGMA cache_size = -2000").fetchall()).cancel()
+                resize(self._schema.cache_kb).cancel()
 
     async def verify(self) -> list[str]:
         try:

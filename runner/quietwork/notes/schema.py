@@ -210,4 +210,4 @@ CREATE TABLE journal (
 CREATE TABLE own_writes (path TEXT PRIMARY KEY, hash TEXT NOT NULL) WITHOUT ROWID;
 """
 
-SCHEMA = Schema("workspace", application_id=0x5157_5753, migrations=[_FORMAT_1])
+SCHEMA = Schema("workspace", application_id=0x5157_5753, migrations=[_FORMAT_1], cache_kb=500)
