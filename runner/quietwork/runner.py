@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from quietwork.core.arguments import Signature
 from quietwork.core.cadences import Cadence, check_cadence
 from quietwork.core.calls import needs_thread
-from quietwork.core.checks import check_count, check_name
+from quietwork.core.checks import MOST_LISTED, check_count, check_name
 from quietwork.core.clock import Clock, SystemClock
 from quietwork.core.durations import Duration, parse_duration, parse_limit
 from quietwork.core.engine import Engine
@@ -21,7 +21,7 @@ from quietwork.core.model import LIVE, STATES, Run, State
 from quietwork.core.power import machine_is_on_battery
 from quietwork.core.retention import Retention
 from quietwork.core.retry import DEFAULT_RETRY, Retry
-from quietwork.core.runs import LARGEST_PAGE, Runs, Task
+from quietwork.core.runs import Runs, Task
 from quietwork.core.schedules import Schedules
 from quietwork.core.tasks import Definition
 from quietwork.core.why import Explanation, explain
@@ -177,7 +177,7 @@ class TaskRunner:
 
     async def why(self, task: str, *, limit: int = 10) -> Explanation:
         """What became of the task's recent slots, and when the next one is."""
-        limit = check_count(limit, "limit", most=LARGEST_PAGE)
+        limit = check_count(limit, "limit", most=MOST_LISTED)
         return await explain(self._engine, check_name(task, "task"), limit)
 
     async def pause(self) -> None:

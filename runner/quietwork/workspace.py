@@ -19,6 +19,7 @@ from quietwork import doctor
 from quietwork.agent import record
 from quietwork.agent.conductor import Conductor
 from quietwork.agent.jobs import Jobs
+from quietwork.agent.page_tools import PageTools
 from quietwork.agent.tools import Tools
 from quietwork.agent.world_agent import WorldAgent
 from quietwork.background import in_background
@@ -104,9 +105,9 @@ class Runtime:
             workspace_id=self.id,
             refresh_index=self.indexing.refresh,
         )
-        self.tools = Tools(
-            self.runner, database, self.conductor, self.jobs, self.index, self.search
-        )
+        traversals = self.conductor.traversals
+        pages = PageTools(database, traversals, self.index, self.search, self._engine.clock)
+        self.tools = Tools(self.runner, traversals, self.jobs, pages)
 
     def changed(self) -> None:
         self.revision += 1

@@ -8,7 +8,7 @@ import pytest
 from mcp import Client, StdioServerParameters
 
 from quietwork import Cron, Every, InvalidInput, LimitReached, Once
-from quietwork.agent.tools import OUTSIDE, Caller
+from quietwork.agent.callers import OUTSIDE, Caller
 from quietwork.runner import engine_of
 from quietwork.workspace import open_workspace
 from quietwork_proto import find_endpoint

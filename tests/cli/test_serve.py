@@ -107,6 +107,8 @@ def test_every_verb_of_runs_works_on_a_worker(worker, quietwork):
     assert "(id ear)" in quietwork("runs", "describe", "chat").stdout
     assert quietwork.json("runs", "cancel", "--group", "chat") == {"cancelled": 1}
     quietwork("runs", "retry", "ear")
+    assert quietwork("runs", "cancel", "--group", "chat").stdout == "Cancelled 1 run.\n"
+    quietwork("runs", "retry", "ear")
     quietwork("runs", "correct", "ear", "louder")
     assert quietwork.json("runs", "wait", "ear")["result"] == "louder"
     assert quietwork.json("runs", "watch", "ear")["state"] == "completed"

@@ -5,8 +5,9 @@ import pytest
 from quietwork import Cron, Every
 from quietwork.config.loading import ConfigError
 from quietwork.config.user import load_user_config
-from quietwork.config.workspace import BUILT_IN_CATEGORIES, TEMPLATE, load_workspace_config
+from quietwork.config.workspace import TEMPLATE, load_workspace_config
 from support.folders import write
+from support.runtimes import CATEGORIES
 
 CONFIG = """# Für die Küste
 ignore = ["Entwürfe/**"]
@@ -28,7 +29,7 @@ SAVED = {
 
 
 def load(root, content):
-    return load_workspace_config(write(root, {"quietwork.toml": content}), BUILT_IN_CATEGORIES)
+    return load_workspace_config(write(root, {"quietwork.toml": content}), CATEGORIES)
 
 
 def test_a_cadence_is_a_duration_or_a_cron(root):
@@ -38,7 +39,7 @@ def test_a_cadence_is_a_duration_or_a_cron(root):
 
 
 def test_no_file_means_the_defaults_and_the_template_spells_them_out(root):
-    bare, spelled = load_workspace_config(root, BUILT_IN_CATEGORIES), load(root, TEMPLATE)
+    bare, spelled = load_workspace_config(root, CATEGORIES), load(root, TEMPLATE)
     assert bare.event_log_retention_days == 90
     assert bare.model_dump(exclude={"categories"}) == spelled.model_dump(exclude={"categories"})
 

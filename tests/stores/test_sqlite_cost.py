@@ -14,6 +14,7 @@ from quietwork.database.file import connect
 from quietwork.runner import engine_of
 from quietwork.stores.sqlite import listing, transitions
 from quietwork.stores.sqlite.schema import SCHEMA
+from quietwork.stores.sqlite.transaction import Transaction
 
 # Blocks of ten: in each, some are ready, delayed, finished and archived. Only the oldest few have
 # failed or are `rare`, so that a scan from the newest end would have to read everything.
@@ -72,7 +73,7 @@ def steps(db, work):
 def claim(db, tasks, only=None):
     lanes = {task: task for task in tasks}
     room = Room(free=3, lanes=lanes, free_in_lane={}, empty=True, recovering=False, only=only)
-    assert transitions.claim(transitions.Transaction(db, to_ms(START)), room)[0]
+    assert transitions.claim(Transaction(db, to_ms(START)), room)[0]
 
 
 def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
@@ -80,10 +81,8 @@ def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
         "claim": lambda db: claim(db, ["common", "rare"]),
         "claim behind another task's queue": lambda db: claim(db, ["rare"]),
         "claim by id": lambda db: claim(db, ["rare"], only=["5"]),
-        "cancel": lambda db: transitions.cancel(transitions.Transaction(db, 0), {"id": "5"}),
-        "cancel a group": lambda db: transitions.cancel(
-            transitions.Transaction(db, 0), {"run_group": "rare"}
-        ),
+        "cancel": lambda db: transitions.cancel(Transaction(db, 0), {"id": "5"}),
+        "cancel a group": lambda db: transitions.cancel(Transaction(db, 0), {"run_group": "rare"}),
         "last started": lambda db: listing.last_started(db, "common"),
     }
     for wanted in (RunFilter(**one, **more, limit=20) for one in FILTERS for more in NARROWED):

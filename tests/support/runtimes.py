@@ -3,12 +3,13 @@
 import asyncio
 from functools import partial
 
-from quietwork.config.workspace import BUILT_IN_CATEGORIES
+from quietwork.agent.categories import BUILT_IN
 from quietwork.core.runs import until_at_rest
 from quietwork.notes import candidates, event_log, findings
 
-MAINTENANCE, REVALIDATION, PROPOSALS, CANONICAL, IMPORTS = BUILT_IN_CATEGORIES
-NO_AGENT = "".join(f"categories.{name}.enabled = false\n" for name in BUILT_IN_CATEGORIES)
+CATEGORIES = [category.name for category in BUILT_IN]
+MAINTENANCE, REVALIDATION, PROPOSALS, CANONICAL, IMPORTS = CATEGORIES
+NO_AGENT = "".join(f"categories.{name}.enabled = false\n" for name in CATEGORIES)
 
 
 async def trigger(runtime, task=MAINTENANCE):

@@ -1,69 +1,41 @@
 """What the agents' tools do, under a guard. The sidecar's package describes them to a model."""
 
 import hashlib
-import sqlite3
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from functools import partial
+from datetime import timedelta
 from itertools import pairwise
 from typing import Any
 
-from quietwork.agent.conductor import Conductor
-from quietwork.agent.guard import CAPABILITIES, Guard, Refused
-from quietwork.agent.jobs import BACKGROUND, PROMPT, PROMPT_CAPABILITIES, Jobs
-from quietwork.agent.traversals import Waiter
+from quietwork.agent import page_tools
+from quietwork.agent.callers import Caller, local
+from quietwork.agent.guard import CAPABILITIES, Refused
+from quietwork.agent.jobs import BACKGROUND, PROMPT, Jobs
+from quietwork.agent.page_tools import PageTools
+from quietwork.agent.traversals import Traversals
 from quietwork.core.cadences import Cadence, Cron, Every, Once
-from quietwork.core.durations import format_duration, parse_positive
+from quietwork.core.durations import format_duration
 from quietwork.core.errors import InvalidInput, LimitReached, NotFound
 from quietwork.core.model import Run, Schedule, make_title, new_id
-from quietwork.database import Database
-from quietwork.notes import boundary, candidates, event_log, pages
-from quietwork.notes.boundary import Edit, NotAllowed, Proposal, Submitter
-from quietwork.notes.index import Index
-from quietwork.notes.search import Hit
-from quietwork.notes.spans import with_line_ends
+from quietwork.notes.boundary import NotAllowed
 from quietwork.runner import TaskRunner, engine_of
 
 SHORTEST_INTERVAL = timedelta(minutes=5)
 MOST_SCHEDULES = 100
-LONGEST_PASSAGE = 6000
-# Whoever holds Control's token has asked for these tools, such as with `quietwork mcp`.
-OUTSIDE = Guard("assistant", PROMPT_CAPABILITIES - {"use_model"} | {"schedule", "steer_runs"})
 
 _MADE_BY_AGENT = "agent-"
 _NEEDS = {
     **dict.fromkeys(("create_task", "delete_task", "run_task_now"), "schedule"),
     **dict.fromkeys(("list_tasks", "get_task_runs", "recall_task", "own_runs"), "read_runs"),
     **dict.fromkeys(("correct_task", "cancel_task", "start_background"), "read_runs"),
-    **dict.fromkeys(
-        ("search_pages", "read_page", "recent_changes", "propose_change"), "read_pages"
-    ),
+    **dict.fromkeys(page_tools.NAMES, "read_pages"),
 }
-
-
-@dataclass(frozen=True)
-class Caller:
-    guard: Guard
-    key: str
-    """Names this call, so that making it again does nothing twice."""
-    group: str | None = None
-    waiter: Waiter | None = None
 
 
 class Tools:
     def __init__(
-        self,
-        runner: TaskRunner,
-        database: Database,
-        conductor: Conductor,
-        jobs: Jobs,
-        index: Index,
-        search: Callable[[str, int], Awaitable[tuple[list[Hit], str]]],
+        self, runner: TaskRunner, traversals: Traversals, jobs: Jobs, pages: PageTools
     ) -> None:
         self._runs, self._schedules, self._engine = runner.runs, runner.schedules, engine_of(runner)
-        self._database, self._traversals, self._jobs = database, conductor.traversals, jobs
-        self._index, self._search = index, search
+        self._traversals, self._jobs, self._pages = traversals, jobs, pages
 
     async def use(self, caller: Caller, name: str, arguments: dict[str, Any]) -> Any:
         if name not in _NEEDS:
@@ -71,6 +43,8 @@ class Tools:
         try:
             if _NEEDS[name] not in caller.guard.capabilities:
                 raise NotAllowed(f"{caller.guard.category} may not {CAPABILITIES[_NEEDS[name]]}")
+            if name in page_tools.NAMES:
+                return await getattr(self._pages, name)(caller, **arguments)
             return await getattr(self, f"_{name}")(caller, **arguments)
         except NotAllowed as error:
             await self._traversals.log(caller.guard.category, "refused", f"{name}: {error}")
@@ -188,75 +162,6 @@ class Tools:
         going = await self._runs.describe_running(caller.group or "-")
         return "\n".join([going, *["Background runs that have ended:"] * bool(ended), *ended])
 
-    async def _search_pages(self, caller: Caller, query: str, count: int) -> list[dict[str, Any]]:
-        hits, _ = await self._search(query, count)
-        return [{"page": hit.page, "snippet": hit.snippet} for hit in hits]
-
-    async def _read_page(self, caller: Caller, page: str, offset: int) -> dict[str, Any]:
-        await self._index.sync([])  # It waits for an index that is being built.
-        _, text = await self._database.read(partial(_page_at, page))
-        return {"page": page, "text": text[offset : offset + LONGEST_PASSAGE], "length": len(text)}
-
-    async def _recent_changes(self, caller: Caller, since: str, count: int) -> list[dict[str, Any]]:
-        start = self._engine.clock.now() - parse_positive(since, "since")
-        wanted = event_log.EventFilter(since=start, event_source="user", limit=count)
-        return [
-            {"at": _local(e.at), "kind": e.kind, "page": e.page}
-            | {"removed": (e.before or "")[:300], "added": (e.after or "")[:300]}
-            for e in await self._database.read(partial(event_log.find, wanted=wanted))
-        ]
-
-    async def _propose_change(
-        self, caller: Caller, page: str, old: str, new: str, summary: str
-    ) -> dict[str, Any]:
-        await self._index.sync([])
-        guard, now = caller.guard, self._engine.clock.now()
-        by = Submitter(
-            category=guard.category,
-            capabilities=guard.capabilities,
-            traversal=0,
-            ignored=self._index.ignored,
-        )
-
-        def submit(db: sqlite3.Connection) -> str:
-            if not candidates.room(db, by.category) or (
-                caller.waiter and caller.waiter.shown >= candidates.MOST_NEW
-            ):
-                raise LimitReached("enough candidates are waiting for the author")
-            edit = Edit("create_page", page, text=new)
-            if old:
-                content_hash, text = _page_at(page, db)
-                if (count := text.count(found := with_line_ends(old, text))) != 1:
-                    raise InvalidInput(
-                        f"old: it must occur once in the page, and occurs {count} times"
-                    )
-                edit = Edit(
-                    "replace_span",
-                    page,
-                    content_hash,
-                    at := text.index(found),
-                    at + len(found),
-                    new,
-                )
-            reason = f"Proposed by {'a prompt task' if caller.waiter else 'an assistant'}."
-            verdict = boundary.submit(
-                db, by, Proposal(summary=summary, reason=reason, edits=[edit], lasting=True), now
-            )
-            if verdict == "outdated":
-                raise InvalidInput(f"page: {page} exists. Give the text to replace as `old`.")
-            candidates.promote(db, by.category)
-            return verdict
-
-        verdict = await self._database.write(submit)
-        if caller.waiter is not None:
-            caller.waiter.shown += verdict == "new"
-        self._traversals.ended(guard.category, None)
-        return {
-            "status": "the author has decided on this"
-            if verdict == "decided"
-            else "waiting for the author"
-        }
-
     def _id_for(self, caller: Caller) -> str:
         if not caller.key:
             return new_id(self._engine.clock.now())
@@ -279,27 +184,16 @@ class Tools:
             )
 
 
-def _page_at(path: str, db: sqlite3.Connection) -> tuple[str, str]:
-    page = pages.at(db, path)
-    if page is None or (text := pages.text_of(db, page.id)) is None:
-        raise NotFound(f'no page "{path}". Give its path from the root, as search_pages does.')
-    return page.hash, text
-
-
-def _local(instant: datetime | None) -> str | None:
-    return None if instant is None else instant.astimezone().isoformat(timespec="seconds")
-
-
 def _about_schedule(schedule: Schedule) -> dict[str, Any]:
     return {
         "task_id": schedule.id,
         "title": schedule.title,
         "kind": "built-in" if schedule.declared else schedule.task,
         "when": schedule.cadence.describe(),
-        "next": None if schedule.paused else _local(schedule.next_slot),
+        "next": None if schedule.paused else local(schedule.next_slot),
     }
 
 
 def _about_run(run: Run) -> dict[str, Any]:
     about = {"run_id": run.id, "title": run.title, "state": run.state, "error": run.error}
-    return about | {"created": _local(run.created_at)}
+    return about | {"created": local(run.created_at)}

@@ -12,6 +12,7 @@ from quietwork.core.clock import Clock
 from quietwork.core.context import RunContext
 from quietwork.core.engine import Engine
 from quietwork.core.errors import NotRunning
+from quietwork.core.plurals import counted
 from quietwork.database import Database
 from quietwork.notes import candidates, findings
 from quietwork_proto.v1 import agent_pb2 as pb
@@ -126,8 +127,8 @@ class Traversals:
             models.forget_run(db, permit.thread_id)
         found = sum(findings.counts(db, category).values())
         messages = {
-            "completed": f"Completed, with {found:,} finding{'s' * (found != 1)}"
-            f" and {shown} new candidate{'s' * (shown != 1)}",
+            "completed": f"Completed, with {counted(found, 'finding')}"
+            f" and {counted(shown, 'new candidate')}",
             "waiting": f"Asked: {' '.join(outcome.question.split())}",
             "over_budget": f"Stopped using its model: {outcome.error}",
         }

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from quietwork.cli.output import counted, details, relative, say, state, table, text
+from quietwork.cli.output import details, relative, say, state, table, text
+from quietwork.core.plurals import counted
 from quietwork_proto.v1 import control_pb2 as pb
 
 _DIFF_STYLES = {"+++": "bold", "---": "bold", "@@": "cyan", "+": "green", "-": "red"}

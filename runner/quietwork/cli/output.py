@@ -112,7 +112,3 @@ def span(ms: float) -> str:
     steps = ((86_400_000, 3_600_000), (3_600_000, 60_000), (1000, 1000), (0, 1))
     step = next(step for least, step in steps if ms >= least)
     return format_duration(timedelta(milliseconds=round(ms / step) * step))
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -9,6 +9,7 @@ import click
 
 from quietwork.cli.base import FAILED, command, limit_option, wants_json
 from quietwork.core.errors import InvalidInput
+from quietwork.core.plurals import counted
 
 if TYPE_CHECKING:
     from quietwork.cli.client import ControlStub, pb
@@ -186,7 +187,7 @@ def cancel(run_id: str | None, group: str | None, everything: bool) -> None:
             return
         request = pb.CancelRunsRequest(group=group) if group else pb.CancelRunsRequest(all=True)
         done = control.CancelRuns(request)
-    output.emit(done, lambda _: output.say(f"Cancelled {output.counted(done.cancelled, 'run')}."))
+    output.emit(done, lambda _: output.say(f"Cancelled {counted(done.cancelled, 'run')}."))
 
 
 @command("retry", runs)

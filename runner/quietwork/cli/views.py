@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from quietwork.cli.output import counted, moment, relative, say, state, table, text
+from quietwork.cli.output import moment, relative, say, state, table, text
+from quietwork.core.plurals import counted
 from quietwork_proto.v1 import control_pb2 as pb
 
 

@@ -17,13 +17,6 @@ from quietwork.core.errors import no_such
 
 FILE_NAME = "quietwork.toml"
 SHORTEST_CADENCE = timedelta(seconds=1)
-BUILT_IN_CATEGORIES = (
-    "structural_maintenance",
-    "revalidation_processing",
-    "content_proposals",
-    "canonical_modifications",
-    "external_imports",
-)
 
 TEMPLATE = """\
 # Quietwork's settings for this folder. All are optional, and a save takes effect at once.

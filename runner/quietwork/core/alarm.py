@@ -1,11 +1,11 @@
 """Sleeping until there is a reason to wake."""
 
 import asyncio
-from contextlib import suppress
 from datetime import datetime
 
 from quietwork.core.calls import parked
 from quietwork.core.clock import EPSILON, Clock
+from quietwork.core.threads import post
 
 
 class Alarm:
@@ -27,8 +27,7 @@ class Alarm:
     def ring_from_any_thread(self) -> None:
         self._rung = True
         if self._loop is not None:
-            with suppress(RuntimeError):  # The loop has closed, so nobody sleeps.
-                self._loop.call_soon_threadsafe(self.ring)
+            post(self._loop, self.ring)
 
     async def wait(self, *, seconds: float | None = None, until: datetime | None = None) -> None:
         """Wait for a ring, `seconds` of awake time or a wall time. It may end early."""

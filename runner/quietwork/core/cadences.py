@@ -19,6 +19,7 @@ from quietwork.core.durations import (
     parse_positive,
 )
 from quietwork.core.errors import InvalidInput, no_such
+from quietwork.core.plurals import counted
 
 _ALIASES = {
     "@yearly": "0 0 1 1 *",
@@ -76,7 +77,7 @@ class Cron:
             raise InvalidInput(f"cron: {no_such('alias', self._fields, _ALIASES)}")
         if (count := len(self._fields.split())) != 5:
             raise InvalidInput(
-                f"cron: {self.expression!r} has {count} field{'s' * (count != 1)}. It needs five:"
+                f"cron: {self.expression!r} has {counted(count, 'field')}. It needs five:"
                 " minute, hour, day of month, month and day of week."
             )
         _find_zone(self.zone)

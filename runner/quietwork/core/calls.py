@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 from quietwork.core.clock import Clock, SystemClock
+from quietwork.core.threads import post
 
 T = TypeVar("T")
 
@@ -122,8 +123,7 @@ class Call:
             self.result = context.run(function)
         except BaseException as error:
             self.error = error
-        with suppress(RuntimeError):  # The loop closed while this thread was abandoned.
-            self._loop.call_soon_threadsafe(self._returned, context)
+        post(self._loop, self._returned, context)
 
     def _returned(self, context: contextvars.Context) -> None:
         # A lambda or a plain decorator around an async function hands back its coroutine.

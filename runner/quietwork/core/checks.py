@@ -7,6 +7,7 @@ from quietwork.core.errors import InvalidInput, storable
 
 LONGEST_NAME = 200
 LARGEST_JSON = 1_000_000
+MOST_LISTED = 1000
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 

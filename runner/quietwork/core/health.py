@@ -2,13 +2,13 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, TypeAlias
 
 from quietwork.core.errors import NotFound, no_such
 from quietwork.core.feed import Feed, Subscription
+from quietwork.core.threads import post
 
 Kind: TypeAlias = Literal["event", "scheduled", "on_demand", "category"]
 Status: TypeAlias = Literal["idle", "running", "queued", "error"]
@@ -107,8 +107,7 @@ class Board:
         """Callable from any thread. Changes within one turn of the loop make one snapshot."""
         if self._loop is not None and not self._due and self._feed.subscriptions:
             self._due = True
-            with suppress(RuntimeError):  # The loop has closed, and its subscribers with it.
-                self._loop.call_soon_threadsafe(self._publish)
+            post(self._loop, self._publish)
 
     def repeat(self) -> None:
         """Tell subscribers again: something that is sent along with health has changed."""

@@ -4,10 +4,11 @@ import asyncio
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from quietwork.core.errors import StorageError
 from quietwork.core.store import Claim, Record, Store
+from quietwork.core.threads import post
 
 log = logging.getLogger(__name__)
 
@@ -32,8 +33,7 @@ class Recorder:
             if self._writing or self._closed:
                 return
             self._writing = True
-        with suppress(RuntimeError):  # An abandoned thread may outlive the loop.
-            self._loop.call_soon_threadsafe(self._begin)
+        post(self._loop, self._begin)
 
     def close(self) -> Record | None:
         """What is still unwritten. Anything that the body reports after this is dropped."""

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
 from quietwork.core.calls import parked
-from quietwork.core.checks import check_count, check_name, to_json
+from quietwork.core.checks import MOST_LISTED, check_count, check_name, to_json
 from quietwork.core.context import LONGEST_LOG_ENTRY
 from quietwork.core.durations import Duration, format_duration, parse_duration
 from quietwork.core.engine import Engine
@@ -23,7 +23,6 @@ from quietwork.core.model import (
 )
 from quietwork.core.store import NewRun, RunFilter
 
-LARGEST_PAGE = 1000
 MOST_LABELS = 32
 
 
@@ -114,7 +113,7 @@ class Runs:
             labels=_labels(labels or {}),
             include_archived=include_archived,
             before=None if before is None else check_count(before, "before"),
-            limit=check_count(limit, "limit", most=LARGEST_PAGE),
+            limit=check_count(limit, "limit", most=MOST_LISTED),
         )
         return await self._engine.store.find(wanted)
 
@@ -173,7 +172,7 @@ class Runs:
     ) -> builtins.list[LogEntry]:
         """One page of the run's log, oldest first."""
         check_count(offset, "offset", least=0)
-        check_count(limit, "limit", most=LARGEST_PAGE)
+        check_count(limit, "limit", most=MOST_LISTED)
         await self.get(run_id)
         return await self._engine.store.read_log(run_id, offset, limit)
 
@@ -187,7 +186,7 @@ class Runs:
 
     async def describe_running(self, group: str) -> str:
         """The group's live runs in a few lines, for an agent's prompt."""
-        runs = await self.list(state=LIVE, group=check_name(group, "group"), limit=LARGEST_PAGE)
+        runs = await self.list(state=LIVE, group=check_name(group, "group"), limit=MOST_LISTED)
         if not runs:
             return "No background runs are going."
         lines = [f"Background runs going ({len(runs)} of at most {self._engine.group_limit}):"]

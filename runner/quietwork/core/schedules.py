@@ -8,11 +8,10 @@ from typing import Any, TypedDict, Unpack
 
 from quietwork.core import slots
 from quietwork.core.cadences import Cadence, check_cadence
-from quietwork.core.checks import check_count, check_name
+from quietwork.core.checks import MOST_LISTED, check_count, check_name
 from quietwork.core.engine import Engine
 from quietwork.core.errors import InvalidInput, NotFound, no_such
 from quietwork.core.model import Run, Schedule, altered, make_title, new_id
-from quietwork.core.runs import LARGEST_PAGE
 from quietwork.core.store import NewRun
 
 Changed = tuple[Schedule | None, Sequence[NewRun]]
@@ -78,7 +77,7 @@ class Schedules:
         self, *, task: str | None = None, after: str = "", limit: int = 100
     ) -> builtins.list[Schedule]:
         """One page, in the order of their ids. For the next, pass the last id as `after`."""
-        check_count(limit, "limit", most=LARGEST_PAGE)
+        check_count(limit, "limit", most=MOST_LISTED)
         after = check_name(after, "after") if after else ""
         stored = await self._stored()
         ids = sorted(s.id for s in stored.values() if s.id > after and task in (None, s.task))
@@ -131,7 +130,7 @@ class Schedules:
             what = slots.armed(
                 Schedule(id="", task="", title="", cadence=cadence, created_at=now), now
             )
-        return slots.upcoming(what, check_count(count, "count", most=LARGEST_PAGE))
+        return slots.upcoming(what, check_count(count, "count", most=MOST_LISTED))
 
     async def _stored(self) -> dict[str, Schedule]:
         self._engine.require_running()

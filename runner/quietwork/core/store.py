@@ -215,8 +215,8 @@ class Store(Protocol):
 
     async def last_started(self, task: str) -> datetime | None: ...
 
-    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> list[Run]:
-        """Apply the change to each in one transaction, and return the runs that it added."""
+    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
+        """Apply the change to each, and add the runs that it makes, in one transaction."""
 
     async def set_paused(self, paused: bool) -> None: ...
 

@@ -6,6 +6,7 @@ from datetime import datetime
 from quietwork.core.engine import Engine
 from quietwork.core.health import TaskHealth
 from quietwork.core.model import Run, Schedule
+from quietwork.core.plurals import counted
 from quietwork.core.store import RunFilter
 
 _SKIPPED = {
@@ -85,7 +86,7 @@ def _summary(health: TaskHealth, schedules: list[Schedule], engine: Engine) -> s
 
 
 def _account(run: Run) -> SlotAccount:
-    slots = f"{run.missed} slot{'s' * (run.missed != 1)}"
+    slots = counted(run.missed, "slot")
     outcome: str = run.state
     if run.state == "skipped":
         outcome = run.cause or "skipped"

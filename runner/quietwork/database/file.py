@@ -72,6 +72,13 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
     return connection
 
 
+def shrink(db: sqlite3.Connection) -> None:
+    """Give the space of deleted rows back to the disk."""
+    # The pragma frees one page a step, and Python's driver may stop after the first.
+    for _ in range(db.execute("PRAGMA freelist_count").fetchone()[0]):
+        db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+
+
 def explain(error: BaseException, path: Path | None) -> BaseException:
     """A failure of the file as a `StorageError`. Any other error is returned as it is."""
     if isinstance(error, sqlite3.Error):

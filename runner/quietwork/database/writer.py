@@ -11,13 +11,14 @@ import queue
 import sqlite3
 import threading
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from quietwork.core.clock import Clock
 from quietwork.core.errors import NotRunning, StorageError
+from quietwork.core.threads import post
 from quietwork.database.file import Schema, connect, explain
 from quietwork.database.lock import Ownership
 
@@ -145,8 +146,7 @@ class Database:
                     connection.close()
                 if self._ownership:
                     self._ownership.give_up()
-            with suppress(RuntimeError):  # The loop has closed, so nobody is waiting.
-                loop.call_soon_threadsafe(self._deliver, jobs)
+            post(loop, self._deliver, jobs)
             del jobs
 
     def _deliver(self, jobs: list[_Job]) -> None:

@@ -4,9 +4,10 @@ import sqlite3
 from datetime import datetime
 from typing import Any, get_args
 
+from quietwork.core.checks import MOST_LISTED
 from quietwork.core.errors import InvalidInput, no_such
 from quietwork.ipc.messages import json_from
-from quietwork.ipc.paging import LARGEST_SIZE, MOST_BYTES
+from quietwork.ipc.paging import MOST_BYTES
 from quietwork.notes import pages
 from quietwork.notes.boundary import Edit, Proposal
 from quietwork.notes.findings import Finding
@@ -54,7 +55,7 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     if request.HasField("path"):
         found = [page] if (page := pages.at(db, request.path)) else []
     else:
-        limit = max(1, min(request.limit, LARGEST_SIZE))
+        limit = max(1, min(request.limit, MOST_LISTED))
         found = pages.after(db, request.after, limit, request.only or "all")
     reply, room = pb.ReadPagesReply(), MOST_BYTES
     reader = pages.LinkReader(db, with_leads=request.only == "broken" or request.HasField("path"))

@@ -10,12 +10,12 @@ from typing import Any, Protocol
 from quietwork import doctor
 from quietwork.agent.conductor import Conductor
 from quietwork.agent.world_agent import WorldAgent
-from quietwork.core.checks import check_count
+from quietwork.core.checks import MOST_LISTED, check_count
 from quietwork.core.durations import to_ms
 from quietwork.core.errors import InvalidInput, no_such
 from quietwork.database import Database
 from quietwork.ipc.messages import given, instant_from
-from quietwork.ipc.paging import LARGEST_SIZE, cursor_of, page_of, size_of
+from quietwork.ipc.paging import cursor_of, page_of, size_of
 from quietwork.ipc.runner_control import RunnerControl
 from quietwork.notes import candidates, event_log, findings
 from quietwork.notes.candidates import Candidate
@@ -64,7 +64,7 @@ class NotesControl(RunnerControl):
         return self._health_message(self._runner.health())
 
     async def Search(self, request: pb.SearchRequest, context: Any) -> pb.SearchResponse:
-        limit = check_count(request.limit or 10, "limit", most=LARGEST_SIZE)
+        limit = check_count(request.limit or 10, "limit", most=MOST_LISTED)
         hits, notice = await self._workspace.search(request.text, limit)
         return pb.SearchResponse(hits=[pb.Hit(**asdict(hit)) for hit in hits], notice=notice)
 

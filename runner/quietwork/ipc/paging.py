@@ -6,12 +6,13 @@ from typing import Any, Protocol, TypeVar
 
 from google.protobuf.message import Message
 
+from quietwork.core.checks import MOST_LISTED
 from quietwork.core.errors import InvalidInput
 
 T = TypeVar("T")
 M = TypeVar("M", bound=Message)
 
-DEFAULT_SIZE, LARGEST_SIZE = 100, 1000
+DEFAULT_SIZE = 100
 # Clients take 4 MiB by default.
 MOST_BYTES = 3_000_000
 
@@ -24,7 +25,7 @@ class Paged(Protocol):
 def size_of(request: Paged) -> int:
     if request.page_size < 0:
         raise InvalidInput(f"page_size: expected 0 or more, got {request.page_size}")
-    return min(request.page_size or DEFAULT_SIZE, LARGEST_SIZE)
+    return min(request.page_size or DEFAULT_SIZE, MOST_LISTED)
 
 
 def cursor_of(request: Paged, *kinds: type) -> Any:

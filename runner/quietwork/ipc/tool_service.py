@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from quietwork.agent.tools import OUTSIDE, Caller, Tools
+from quietwork.agent.callers import OUTSIDE, Caller
+from quietwork.agent.tools import Tools
 from quietwork.agent.traversals import Traversals
 from quietwork.ipc.messages import json_from, json_text
 from quietwork_proto.listening import token_in

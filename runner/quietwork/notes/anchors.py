@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Collection, Iterable
 
 from quietwork.notes.dialects import Dialect
-from quietwork.notes.paths import fold
+from quietwork_proto.names import fold
 
 ANY = "*"
 """Stands among the anchors of a page whose headings are generated when it is built."""

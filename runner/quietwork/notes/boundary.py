@@ -12,10 +12,11 @@ from quietwork.core.durations import to_ms
 from quietwork.core.errors import InvalidInput, QuietworkError
 from quietwork.notes import candidates, facts, revalidation
 from quietwork.notes.edits import Change, Misfit, fields_of
-from quietwork.notes.paths import fold, is_hidden, kind_of, name_of, without_md
+from quietwork.notes.paths import is_hidden, kind_of, name_of
 from quietwork.notes.reading import LARGEST_PAGE, digest
 from quietwork.notes.scanning import Ignored
 from quietwork.notes.spans import Span, applied, in_order, unified, with_line_ends
+from quietwork_proto.names import fold, without_md
 
 MOST_PAGES = 500
 LONGEST_DIFF = 200_000

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from quietwork.decoding import decode
-from quietwork.notes.paths import fold, stem_of
+from quietwork.notes.paths import stem_of
+from quietwork_proto.names import fold
 
 Dialect: TypeAlias = Literal["obsidian", "dendron", "logseq", "mkdocs", "foam", "plain"]
 Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired"]

@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 from datetime import datetime
 
 from quietwork.core.durations import from_ms, to_ms
+from quietwork.database import shrink
+from quietwork.notes.spans import common_ends
 
 AUTONOMOUS = "autonomous_task"
 LONGEST_TEXT = 100_000
@@ -93,18 +95,14 @@ def collapse(db: sqlite3.Connection, older_than: datetime) -> int:
             by_page.setdefault(page, []).append((event_id, at))
     for page, removed in by_page.items():
         _summarise(db, page, removed)
-    # Each step of this pragma frees one page, and sqlite3 takes a single step for each call.
-    for _ in range(db.execute("PRAGMA freelist_count").fetchone()[0]):
-        db.execute("PRAGMA incremental_vacuum(1)")
+    shrink(db)
     return len(rows)
 
 
 def changed_lines(before: str, after: str) -> tuple[str, str]:
     """The lines that a change took out, and those that it put in."""
     old, new = before.splitlines(keepends=True), after.splitlines(keepends=True)
-    shortest = min(len(old), len(new))
-    head = next((i for i in range(shortest) if old[i] != new[i]), shortest)
-    tail = next((i for i in range(shortest - head) if old[-1 - i] != new[-1 - i]), shortest - head)
+    head, tail = common_ends(old, new)
     old, new = old[head : len(old) - tail], new[head : len(new) - tail]
     if max(len(old), len(new)) > MOST_LINES_COMPARED:
         return "".join(old), "".join(new)

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
 from quietwork.core.health import Progress
+from quietwork.core.plurals import counted
 from quietwork.database import Database
 from quietwork.notes import candidates, event_log, facts, revalidation, words
 from quietwork.notes.dialects import Dialect, Layout, affects_layout, detect
@@ -149,7 +150,7 @@ class Index:
         if not facts.get(db, "indexed"):
             facts.put(db, "indexed", 1)
             (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
-            message = f"Indexed {pages:,} page{'s' * (pages != 1)}"
+            message = f"Indexed {counted(pages, 'page')}"
             now = self._clock.now()
             event_log.append(
                 db, Event(at=now, kind="indexed", event_source="system", message=message)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from quietwork.notes import facts
-from quietwork.notes.paths import fold, without_md
+from quietwork_proto.names import fold, without_md
 
 LinkChoice = Literal["none", "broken", "all"]
 

@@ -1,8 +1,9 @@
 """Paths inside a workspace: relative to its root, with `/`, spelled as the disk spells them."""
 
 import re
-import unicodedata
 from typing import Literal, TypeAlias
+
+from quietwork_proto.names import without_md
 
 Kind: TypeAlias = Literal[
     "page", "canvas", "attachment", "folder", "ignored", "conflict", "placeholder"
@@ -18,23 +19,12 @@ _CONFLICT = re.compile(
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 
 
-def fold(text: str) -> str:
-    """Text as names are compared: without case, and composed."""
-    if text.isascii():
-        return text.lower()
-    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", text).casefold())
-
-
 def folder_of(path: str) -> str:
     return path.rpartition("/")[0]
 
 
 def name_of(path: str) -> str:
     return path.rpartition("/")[2]
-
-
-def without_md(path: str) -> str:
-    return path[:-3] if path[-3:].lower() == ".md" else path
 
 
 def stem_of(path: str) -> str:

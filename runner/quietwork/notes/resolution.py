@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from quietwork.notes.dialects import Dialect
 from quietwork.notes.links import Style, without_vault
-from quietwork.notes.paths import Kind, fold, folder_of, is_hidden, joined, name_of, without_md
+from quietwork.notes.paths import Kind, folder_of, is_hidden, joined, name_of
+from quietwork_proto.names import fold, without_md
 
 FILE, FOLDER_INDEX, FOLDER_README, FOLDER = range(4)
 

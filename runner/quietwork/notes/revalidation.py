@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from quietwork.core.durations import to_ms
+from quietwork.notes.candidates import OPEN
 
 CATEGORY = "revalidation_processing"
 
@@ -117,7 +118,7 @@ def _close(db: sqlite3.Connection, condition: str) -> None:
         (CATEGORY,),
     )
     db.execute(
-        """DELETE FROM candidates WHERE state IN ('held', 'pending', 'stale') AND category = ?
+        f"""DELETE FROM candidates WHERE {OPEN} AND category = ?
         AND NOT lasting AND NOT EXISTS (SELECT 1 FROM candidate_pages
             JOIN revalidations ON page = file WHERE candidate = candidates.id)""",
         (CATEGORY,),

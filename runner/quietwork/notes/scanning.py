@@ -15,7 +15,6 @@ from quietwork.notes.dialects import Dialect
 from quietwork.notes.paths import (
     Kind,
     evicted_name,
-    fold,
     folder_of,
     is_hidden,
     is_skipped,
@@ -23,6 +22,7 @@ from quietwork.notes.paths import (
     kind_of,
     name_of,
 )
+from quietwork_proto.names import fold
 
 READ_KINDS = ("page", "canvas")
 # Reading a file with one of these flags would make the system download it.

@@ -75,15 +75,21 @@ def unified(path: str, before: str | None, after: str) -> str:
     return "".join(f"{line}\n" for line in difflib.unified_diff(old, new, *names, n=2, lineterm=""))
 
 
+def common_ends(old: list[str], new: list[str]) -> tuple[int, int]:
+    """How many pieces the two share at their start, and how many more at their end."""
+    shortest = min(len(old), len(new))
+    head = next((i for i in range(shortest) if old[i] != new[i]), shortest)
+    tail = next((i for i in range(shortest - head) if old[-1 - i] != new[-1 - i]), shortest - head)
+    return head, tail
+
+
 def _unchanged(
     old: list[str], new: list[str], old_at: int, new_at: int, *, lines: bool
 ) -> Iterator[tuple[int, int, int]]:
     """Where each stretch that both have starts in either, and its length."""
     olds = list(accumulate(map(len, old), initial=old_at))
     news = list(accumulate(map(len, new), initial=new_at))
-    shortest = min(len(old), len(new))
-    head = next((i for i in range(shortest) if old[i] != new[i]), shortest)
-    tail = next((i for i in range(shortest - head) if old[-1 - i] != new[-1 - i]), shortest - head)
+    head, tail = common_ends(old, new)
     yield old_at, new_at, olds[head] - old_at
     a, b = old[head : len(old) - tail], new[head : len(new) - tail]
     if max(len(a), len(b)) <= MOST_COMPARED:

@@ -10,9 +10,10 @@ from quietwork.database import in_bulk
 from quietwork.notes import event_log, facts, findings, vectors, words
 from quietwork.notes.dialects import Layout
 from quietwork.notes.event_log import Event
-from quietwork.notes.paths import fold, stem_of
+from quietwork.notes.paths import stem_of
 from quietwork.notes.reading import Reading
 from quietwork.notes.resolution import Name, names_of
+from quietwork_proto.names import fold
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,6 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import watchfiles
 
 from quietwork.core.calls import Call
 from quietwork.core.errors import message_of, storable
+from quietwork.core.threads import post
 from quietwork.notes.dialects import affects_layout
 from quietwork.notes.index import EVERYTHING
 from quietwork.notes.paths import evicted_name, folder_of, is_hidden, joined, name_of
@@ -51,17 +51,13 @@ async def watch(
     """Watch until cancelled, starting again whenever the watcher dies."""
     loop, pause = asyncio.get_running_loop(), 0.25
 
-    def post(callback: Callable[[], None]) -> None:
-        with suppress(RuntimeError):  # The loop has closed.
-            loop.call_soon_threadsafe(callback)
-
     def watching() -> None:
         on_trouble(None)
         on_hints([EVERYTHING])  # Whatever happened while nobody watched.
 
     while True:
-        stop, began = _Stop(partial(post, watching)), anyio.current_time()
-        work = partial(_watch, root, stop, lambda hints: post(partial(on_hints, hints)))
+        stop, began = _Stop(partial(post, loop, watching)), anyio.current_time()
+        work = partial(_watch, root, stop, lambda hints: post(loop, partial(on_hints, hints)))
         call = Call(work, threaded=True, task="watcher")
         try:
             await call.ended()

@@ -5,7 +5,8 @@ import sqlite3
 import unicodedata
 
 from quietwork.database import in_bulk
-from quietwork.notes.paths import fold, stem_of
+from quietwork.notes.paths import stem_of
+from quietwork_proto.names import fold
 
 MOST_TERMS = 40
 MOST_PER_COMMIT = 2_000_000

@@ -7,21 +7,14 @@ from collections import defaultdict
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from quietwork_proto.names import fold, without_md
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage
-
-
-def fold(text: str) -> str:
-    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", text).casefold())
 
 
 def squeeze(text: str) -> str:
     """Without case, accents, spaces and punctuation."""
     return re.sub(r"[^\w+#]|_", "", unicodedata.normalize("NFKD", text.casefold()))
-
-
-def without_md(path: str) -> str:
-    return path[:-3] if path.lower().endswith(".md") else path
 
 
 @dataclass

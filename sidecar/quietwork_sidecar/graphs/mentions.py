@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from quietwork_sidecar.graphs.catalogue import fold, read_catalogue
+from quietwork_proto.names import fold
+from quietwork_sidecar.graphs.catalogue import read_catalogue
 from quietwork_sidecar.graphs.prose import LONGEST_PARSED, prose_of
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage

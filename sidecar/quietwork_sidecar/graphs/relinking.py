@@ -3,8 +3,9 @@
 import re
 from urllib.parse import unquote
 
+from quietwork_proto.names import without_md
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import Catalogue, address, without_md
+from quietwork_sidecar.graphs.catalogue import Catalogue, address
 from quietwork_sidecar.values import Edit, IndexedPage
 
 _INLINE = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")

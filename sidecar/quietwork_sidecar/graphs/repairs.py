@@ -8,8 +8,9 @@ from typing import NamedTuple
 from rapidfuzz import process
 from rapidfuzz.distance import OSA
 
+from quietwork_proto.names import fold, without_md
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import Catalogue, fold, read_catalogue, squeeze, without_md
+from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeeze
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6

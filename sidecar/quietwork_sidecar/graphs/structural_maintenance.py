@@ -9,9 +9,10 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
+from quietwork_proto.names import fold
 from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import fold, quoted, read_catalogue
+from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser

@@ -430,7 +430,7 @@ end
 
 -- All or none, and only if each is still as it was read. So of many runners, one fires a slot.
 function ops.change_schedules(a)
-  local count, places = call("HLEN", K .. "schedules"), {}
+  local count = call("HLEN", K .. "schedules")
   for _, change in ipairs(a.changes) do
     local state = schedule_state(change.id)
     if state[1] ~= change.was or state[2] ~= change.busy then return false end
@@ -442,10 +442,10 @@ function ops.change_schedules(a)
     push(news, { "schedule", change.id })
     for _, run in ipairs(change.runs) do
       if run.state == "queued" and queue_is_full() then run.state, run.cause = "skipped", "queue_full" end
-      push(places, insert(run, a.keep))
+      insert(run, a.keep)
     end
   end
-  return { places }
+  return true
 end
 
 function ops.set_paused(a)

@@ -5,8 +5,8 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import astuple, replace
-from datetime import datetime, timedelta
+from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from itertools import product
 from typing import Any
@@ -15,9 +15,9 @@ from uuid import uuid4
 from quietwork.core.admission import admit
 from quietwork.core.calls import off_loop
 from quietwork.core.clock import Clock
-from quietwork.core.durations import MILLISECOND, from_ms, to_ms
+from quietwork.core.durations import from_ms, to_ms
 from quietwork.core.errors import StorageError
-from quietwork.core.model import STATES, LogEntry, Run, Schedule
+from quietwork.core.model import STATES, LogEntry, Run
 from quietwork.core.retention import Retention
 from quietwork.core.store import (
     Claim,
@@ -35,10 +35,18 @@ from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.presence import Holding, Presence
 from quietwork.stores.redis.records import Records, Reply
 from quietwork.stores.redis.tickets import Held, Ticket, Tickets, queue_name
-from quietwork.stores.rows import RUN, run_from, schedule_from, schedule_row, with_failure
+from quietwork.stores.redis.values import (
+    change_of,
+    fields_of,
+    in_ms,
+    plain_record,
+    run_at,
+    run_of,
+    schedule_of,
+)
+from quietwork.stores.rows import with_failure
 
 FORMAT = 1
-_COLUMNS = [name.strip() for name in RUN.split(",")]
 
 
 class RedisStore:
@@ -104,8 +112,8 @@ class RedisStore:
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
         keep = self._retention.per_schedule
-        reply = await self._records("add", run=_fields_of(new), group_limit=group_limit, keep=keep)
-        return _run(reply, *reply.value)
+        reply = await self._records("add", run=fields_of(new), group_limit=group_limit, keep=keep)
+        return run_at(reply, *reply.value)
 
     async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
         presence = self._presence
@@ -125,7 +133,9 @@ class RedisStore:
         return [claim for claim in claims if claim], from_ms(due or None)
 
     async def record(self, claim: Claim, record: Record) -> None:
-        await self._records("record", id=claim.run.id, serial=claim.serial, record=_plain(record))
+        await self._records(
+            "record", id=claim.run.id, serial=claim.serial, record=plain_record(record)
+        )
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         # All are in line before this yields, so that the next claim finds their places free.
@@ -140,13 +150,13 @@ class RedisStore:
         cancelled: list[Run] = []
         while True:
             reply = await self._records("cancel", id=run_id, dimension=dimension)
-            cancelled += [_run(reply, place) for place in reply.value]
+            cancelled += [run_at(reply, place) for place in reply.value]
             if len(reply.value) < 500:
                 return cancelled
 
     async def revive(self, run_id: str, *, group_limit: int) -> Run:
         reply = await self._records("revive", id=run_id, group_limit=group_limit)
-        return _run(reply, *reply.value)
+        return run_at(reply, *reply.value)
 
     async def wake(self, run_id: str) -> None:
         await self._records("wake", id=run_id)
@@ -159,11 +169,11 @@ class RedisStore:
 
     async def correct(self, run_id: str, text: str) -> Run | None:
         reply = await self._records("correct", id=run_id, text=text)
-        return _run(reply, reply.value) if reply.value else None
+        return run_at(reply, reply.value) if reply.value else None
 
     async def get(self, run_id: str) -> Run | None:
         reply = await self._records("get", id=run_id)
-        return _run(reply, reply.value) if reply.value else None
+        return run_at(reply, reply.value) if reply.value else None
 
     async def find(self, wanted: RunFilter) -> list[Run]:
         given = {"parent": wanted.parent, "run_group": wanted.group, "schedule": wanted.schedule}
@@ -177,7 +187,7 @@ class RedisStore:
             before=str(wanted.before or 2**53),
             limit=wanted.limit,
         )
-        return [_run(reply, place) for place in reply.value]
+        return [run_at(reply, place) for place in reply.value]
 
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
         reply = await self._records("read_log", id=run_id, offset=min(offset, 2**40), limit=limit)
@@ -196,38 +206,27 @@ class RedisStore:
         )
         return max((run.started_at for run in runs if run.started_at), default=None)
 
-    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> list[Run]:
-        while True:
-            states, changes = (await self._records("read_schedules", ids=list(ids))).value, []
-            for name, (was, busy) in zip(ids, states, strict=True):
-                schedule, runs = change(name, stored := _schedule(was), bool(was) and busy)
-                if schedule != stored or runs:
-                    changes.append(
-                        {
-                            "id": name,
-                            "was": was,
-                            "busy": busy,
-                            "runs": list(map(_fields_of, runs)),
-                            "text": schedule is not None and json.dumps(schedule_row(schedule)),
-                            "limited": stored is None
-                            and schedule is not None
-                            and not schedule.declared,
-                        }
-                    )
+    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
+        keep = self._retention.per_schedule
+        while True:  # Until no other worker has changed them in between.
+            states = (await self._records("read_schedules", ids=list(ids))).value
+            changes = [
+                changed
+                for name, (was, busy) in zip(ids, states, strict=True)
+                if (changed := change_of(name, was, busy, change))
+            ]
             if not changes:
-                return []
-            reply = await self._records(
-                "change_schedules", changes=changes, keep=self._retention.per_schedule
-            )
-            if reply.value:
-                return [_run(reply, place) for place in reply.value[0]]
+                return
+            if (await self._records("change_schedules", changes=changes, keep=keep)).value:
+                return
 
     async def set_paused(self, paused: bool) -> None:
         await self._records("set_paused", paused=paused)
 
     async def sweep(self) -> datetime | None:
         ages = {
-            name: _ms(getattr(self._retention, name)) for name in ("archive_after", "delete_after")
+            name: in_ms(getattr(self._retention, name))
+            for name in ("archive_after", "delete_after")
         }
         return from_ms((await self._records("sweep", spent=None, **ages)).value or None)
 
@@ -268,9 +267,9 @@ class RedisStore:
             result=ending.result,
             error=ending.error,
             counts=ending.counts,
-            record=ending.record and _plain(ending.record),
-            runtime=_ms(ending.runtime),
-            delay=_ms(ending.delay),
+            record=ending.record and plain_record(ending.record),
+            runtime=in_ms(ending.runtime),
+            delay=in_ms(ending.delay),
             failures=ending.error and with_failure(claim.run, now, ending.error),
         )
 
@@ -309,7 +308,7 @@ class RedisStore:
         fields = json.loads(reply.texts[reply.value[0]])
         corrections = list(reply.value[1])
         claim = Claim(
-            _run_of(fields),
+            run_of(fields),
             fields["claims"],
             fields["arguments"],
             fields.get("settings"),
@@ -327,50 +326,12 @@ class RedisStore:
             elif kind == "corrections":
                 self._presence.hand_over(subject, list(more[0]))
             elif kind == "elsewhere":
-                listener.run_changed_elsewhere(_run_of(json.loads(texts[subject])))
+                listener.run_changed_elsewhere(run_of(json.loads(texts[subject])))
             elif kind != "schedule":
-                listener.run_changed(_run_of(json.loads(texts[subject])), new=kind == "new")
+                listener.run_changed(run_of(json.loads(texts[subject])), new=kind == "new")
             elif self._schedules.pop(subject, False) != (text := more[0]):
-                listener.schedule_changed(subject, _schedule(text))
+                listener.schedule_changed(subject, schedule_of(text))
             if kind == "schedule" and more[0]:
                 self._schedules[subject] = more[0]
         if out["issue"]:
             listener.look_again()
-
-
-def _run(reply: Reply, place: int, duplicate: bool = False) -> Run:
-    return _run_of(json.loads(reply.texts[place]), duplicate)
-
-
-def _run_of(fields: dict[str, Any], duplicate: bool = False) -> Run:
-    if "slot" in fields:
-        fields["slot"] = int(fields["slot"])
-    return run_from(tuple(map(fields.get, _COLUMNS)), duplicate=duplicate)
-
-
-def _schedule(text: str | bool) -> Schedule | None:
-    return schedule_from(json.loads(text)) if isinstance(text, str) else None
-
-
-def _ms(duration: timedelta | None) -> int | None:
-    return None if duration is None else duration // MILLISECOND
-
-
-def _fields_of(new: NewRun) -> dict[str, Any]:
-    same = ("id", "task", "title", "state", "reason", "cause", "priority", "parent", "dedupe_key")
-    fields = {
-        name: getattr(new, name) for name in (*same, "schedule", "missed", "arguments", "settings")
-    }
-    fields |= {"run_group": new.group, "delay": _ms(new.delay)}
-    fields["labels"] = json.dumps(new.labels, ensure_ascii=False) if new.labels else None
-    fields["slot"] = new.slot and str(to_ms(new.slot))  # Lua's JSON keeps only 14 digits.
-    return {name: value for name, value in fields.items() if value is not None}
-
-
-def _plain(record: Record) -> dict[str, Any]:
-    return {
-        "log": [json.dumps([to_ms(at), text]) for at, text in record.log],
-        "sections": list(record.sections.items()),
-        "progress": record.progress is not None and json.dumps(astuple(record.progress)),
-        **{name: getattr(record, name) for name in ("messages", "tool_calls", "tokens")},
-    }

@@ -8,7 +8,7 @@ from quietwork.core.durations import from_ms, to_ms
 from quietwork.core.model import LogEntry, Run
 from quietwork.core.store import MOST_CORRECTIONS, MOST_LOG_ENTRIES, Record
 from quietwork.stores.rows import RUN, run_from
-from quietwork.stores.sqlite.transitions import Transaction
+from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.stores.wording import refusal
 
 _NUMBER = "(SELECT number FROM runs WHERE id = ?)"

@@ -4,13 +4,13 @@ import json
 import sqlite3
 from collections.abc import Sequence
 
-from quietwork.core.model import Run, Schedule
+from quietwork.core.model import Schedule
 from quietwork.core.store import MOST_SCHEDULES, ScheduleChange
 from quietwork.database import in_bulk
 from quietwork.stores.rows import SCHEDULE, schedule_from, schedule_row
-from quietwork.stores.sqlite import transitions
+from quietwork.stores.sqlite import adding
 from quietwork.stores.sqlite.schema import LIVE
-from quietwork.stores.sqlite.transitions import Transaction
+from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.stores.wording import refusal
 
 
@@ -20,7 +20,7 @@ def read_all(db: sqlite3.Connection) -> list[Schedule]:
 
 def change_each(
     tx: Transaction, ids: Sequence[str], change: ScheduleChange, *, queue_room: int, keep: int
-) -> list[Run]:
+) -> None:
     rows = tx.db.execute(
         f"""SELECT {SCHEDULE}, given,
             EXISTS (SELECT 1 FROM runs INDEXED BY by_schedule WHERE schedule = given AND {LIVE}),
@@ -50,10 +50,9 @@ def change_each(
     if limited and tx.db.execute("SELECT count(*) FROM schedules").fetchone()[0] >= MOST_SCHEDULES:
         raise refusal("schedules")
     in_bulk(tx.db, f"INSERT OR REPLACE INTO schedules ({SCHEDULE}) VALUES ...", kept)
-    added = transitions.insert(tx, new_runs)
+    adding.insert(tx, new_runs)
     for schedule_id in crowded:
         trim(tx, schedule_id, keep)
-    return added
 
 
 def trim(tx: Transaction, schedule_id: str, keep: int) -> None:

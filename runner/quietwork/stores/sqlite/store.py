@@ -27,9 +27,9 @@ from quietwork.core.store import (
 )
 from quietwork.database import Database
 from quietwork.database.lock import Ownership
-from quietwork.stores.sqlite import listing, records, schedules, sweeping, transitions
+from quietwork.stores.sqlite import adding, listing, records, schedules, sweeping, transitions
 from quietwork.stores.sqlite.schema import SCHEMA
-from quietwork.stores.sqlite.transitions import Transaction
+from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
 
@@ -81,7 +81,7 @@ class SqliteStore:
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
         def work(tx: Transaction, full: bool) -> Run:
-            run = transitions.add(tx, new, group_limit=group_limit, queue_is_full=full)
+            run = adding.add(tx, new, group_limit=group_limit, queue_is_full=full)
             if new.schedule is not None:
                 schedules.trim(tx, new.schedule, self._retention.per_schedule)
             return run
@@ -116,9 +116,7 @@ class SqliteStore:
 
     async def revive(self, run_id: str, *, group_limit: int) -> Run:
         return await self._enqueue(
-            lambda tx, full: transitions.revive(
-                tx, run_id, group_limit=group_limit, queue_is_full=full
-            )
+            lambda tx, full: adding.revive(tx, run_id, group_limit=group_limit, queue_is_full=full)
         )
 
     async def wake(self, run_id: str) -> None:
@@ -152,9 +150,9 @@ class SqliteStore:
     async def last_started(self, task: str) -> datetime | None:
         return await self._database.read(lambda db: listing.last_started(db, task))
 
-    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> list[Run]:
+    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
         room, keep = self._queue_room(), self._retention.per_schedule
-        return await self._write(
+        await self._write(
             lambda tx: schedules.change_each(tx, ids, change, queue_room=room, keep=keep)
         )
 

@@ -4,7 +4,8 @@ import json
 
 from quietwork.core.durations import MILLISECOND
 from quietwork.core.retention import Retention
-from quietwork.stores.sqlite.transitions import Transaction
+from quietwork.database import shrink
+from quietwork.stores.sqlite.transaction import Transaction
 
 MOST_PER_SWEEP = 500
 
@@ -19,19 +20,13 @@ def sweep(tx: Transaction, retention: Retention) -> int | None:
         for archived in (0, 1):
             numbers, next_due = _oldest(tx, archived, age)
             if tx.db.execute(f"DELETE FROM runs WHERE number IN {_CHOSEN}", (numbers,)).rowcount:
-                _shrink(tx)
+                shrink(tx.db)
             due.append(next_due)
     if retention.archive_after is not None:
         numbers, next_due = _oldest(tx, 0, retention.archive_after // MILLISECOND)
         tx.db.execute(f"UPDATE runs SET archived = 1 WHERE number IN {_CHOSEN}", (numbers,))
         due.append(next_due)
     return min((instant for instant in due if instant is not None), default=None)
-
-
-def _shrink(tx: Transaction) -> None:
-    # The pragma frees one page a step, and Python's driver may stop after the first.
-    for _ in range(tx.db.execute("PRAGMA freelist_count").fetchone()[0]):
-        tx.db.execute("PRAGMA incremental_vacuum(1)").fetchall()
 
 
 def _oldest(tx: Transaction, archived: int, age: int) -> tuple[str, int | None]:

@@ -1,0 +1,14 @@
+"""How the names of pages compare. The runtime and the sidecar must agree on it."""
+
+import unicodedata
+
+
+def fold(text: str) -> str:
+    """Text as names are compared: without case, and composed."""
+    if text.isascii():
+        return text.lower()
+    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", text).casefold())
+
+
+def without_md(path: str) -> str:
+    return path[:-3] if path[-3:].lower() == ".md" else path
