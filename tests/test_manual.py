@@ -4,7 +4,6 @@ import ast
 import asyncio
 import os
 import re
-import shlex
 from contextlib import nullcontext
 from importlib import import_module
 from typing import get_args
@@ -19,20 +18,8 @@ from quietwork.config.loading import parse
 from quietwork.config.user import UserConfig
 from quietwork.config.workspace import WorkspaceConfig
 from support.folders import EXAMPLES, REPOSITORY
+from support.manual import MANUAL, PAGES, blocks, page
 from support.processes import serving
-
-PAGES = {
-    path: path.read_text() for path in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md")]
-}
-MANUAL = "\n".join(PAGES.values())
-
-
-def page(name):
-    return PAGES[REPOSITORY / "docs" / name]
-
-
-def blocks(language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", MANUAL)
 
 
 def commands(group=cli, prefix=""):
@@ -95,15 +82,9 @@ def test_every_link_leads_somewhere():
             ]
 
 
-def test_every_config_and_command_is_valid():
+def test_every_config_is_valid():
     for text in blocks("toml"):
         parse(text, "the manual", UserConfig if "[models." in text else WorkspaceConfig)
-    known, lines = dict(commands()), "".join(blocks("sh")).replace("\\\n", "").splitlines()
-    for words in [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("quietwork")
-    ]:
-        length = 1 if words[0] in known else 2
-        known[" ".join(words[:length])].make_context("quietwork", words[length:])
 
 
 async def execute(code, scope):

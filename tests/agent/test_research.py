@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-import subprocess
 import sys
 
 import psutil
@@ -13,14 +12,11 @@ from quietwork import Cron, Retry
 from quietwork.runner import engine_of
 from quietwork.workspace import open_workspace
 from quietwork_sidecar.research.bench import Bench
-from support.folders import snapshot, write
+from support.folders import snapshot
 from support.processes import assert_gone
+from support.research import follow_the_phases, git, make_lab
 from support.runtimes import Gate, answer, trigger
 
-MEASURE = """import os, runpy
-assert "TEST_KEY" not in os.environ
-print("loss:", runpy.run_path("model.py")["LOSS"])
-"""
 HANG = """import os, subprocess, time
 child = subprocess.Popen(["sleep", "600"])
 open({!r}, "w").write(f"{{os.getpid()}} {{child.pid}}")
@@ -38,18 +34,10 @@ STEPS = (
 )
 
 
-def git(folder, *arguments):
-    command = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.org", *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
-
-
 @pytest.fixture
 def repository(tmp_path, monkeypatch):
     monkeypatch.setenv("TEST_KEY", "secret")
-    folder = write(tmp_path / "lab", {"model.py": "LOSS = 5\n", "measure.py": MEASURE})
-    for arguments in ("init",), ("add", "."), ("commit", "-m", "Start"):
-        git(folder, *arguments)
-    return folder
+    return make_lab(tmp_path / "lab")
 
 
 def study(repository, **more):
@@ -62,23 +50,6 @@ def study(repository, **more):
         "direction": "lower",
         **more,
     }
-
-
-def follow_the_phases(model, edits):
-    """Makes the edits that `edits()` lists, and otherwise calls the tool that moves the phase."""
-
-    def script(request):
-        names = [tool["function"]["name"] for tool in request["tools"]]
-        made = json.dumps(request["messages"]).count('"write_file"')
-        if "write_file" in names and made < len(edits()):
-            return "write_file", dict(zip(("path", "text"), edits()[made], strict=True))
-        arguments = {
-            "propose_experiment": {"idea": "Tune it"},
-            "commit_experiment": {"message": "Tune"},
-        }
-        return names[-1], arguments.get(names[-1], {})
-
-    model.script = script
 
 
 async def test_it_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(

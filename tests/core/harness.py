@@ -23,6 +23,7 @@ HOUR, DAY = timedelta(hours=1), timedelta(days=1)
 # Small reads that happen once: a store's path, a time zone's rules, pydantic's plug-ins.
 _MAY_BLOCK = [
     ("quietwork/stores/__init__.py", "store_at"),
+    ("redis/utils.py", "get_shared_ssl_context"),  # It looks for a renewed certificate.
     ("quietwork/core/cadences.py", "_find_zone"),
     ("quietwork/core/arguments.py", "_adapter"),
     ("quietwork/stores/redis/tickets.py", "open"),

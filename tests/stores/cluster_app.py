@@ -1,6 +1,8 @@
 """What each worker of a test's cluster hosts."""
 
 import os
+import signal
+from pathlib import Path
 
 from quietwork import TaskRunner
 
@@ -8,7 +10,10 @@ runner = TaskRunner(os.environ["TEST_STORE"], concurrency=10)
 
 
 @runner.task("work")
-async def work(run, seconds: float = 0.01):
+async def work(run, seconds: float = 0.01, fatal: bool = False):
+    if fatal and not (mark := Path(os.environ["TEST_COMPLETED"]).with_name(run.id)).exists():
+        mark.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
     await run.sleep(seconds)
     return os.getpid()
 

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import signal
+import subprocess
 from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
 from quietwork_proto import control_pb2 as pb
 from support.folders import REPOSITORY
 from support.processes import serving
-from support.redis_servers import redis_server
+from support.redis_servers import free_port, redis_server
 
 QUICK = "heartbeat=100ms&dead_after=1s"
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
@@ -45,7 +46,7 @@ def worker(root, monkeypatch, tmp_path):
 def client_of(url):
     """It submits, and executes nothing."""
     runner = TaskRunner(url, concurrency=0)
-    runner.task("work")(lambda run, seconds=0.01: None)
+    runner.task("work")(lambda run, seconds=0.01, fatal=False: None)
     return runner
 
 
@@ -214,14 +215,49 @@ async def test_with_redis_down_submit_says_so_and_work_goes_on_when_it_is_back(t
     assert "hunter" not in f"{raised.value} {health} {wrong.value} {malformed.value} {caplog.text}"
 
 
+@pytest.fixture
+def certificate(tmp_path):
+    request = "openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem"
+    named = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(f"{request} {named}".split(), cwd=tmp_path, check=True, capture_output=True)
+    return tmp_path / "cert.pem"
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [("ssl_ca_certs=missing.pem", "certificate or key"), ("heartbaet=1s", "heartbaet")],
+)
+async def test_a_wrong_option_in_the_address_is_named(option, cause):
+    with pytest.raises(InvalidInput, match=cause):
+        async with TaskRunner(f"rediss://127.0.0.1:{free_port()}?{option}"):
+            pass
+
+
+async def test_over_tls_only_a_trusted_certificate_will_do(tmp_path, certificate):
+    files = "--tls-cert-file cert.pem --tls-key-file key.pem --tls-auth-clients no"
+    with redis_server(tmp_path, "--tls-port", str(port := free_port()), *files.split()):
+        runner = TaskRunner(f"rediss://127.0.0.1:{port}?ssl_ca_certs={certificate}")
+        task = runner.task("echo")(echo)
+        async with runner:
+            assert (await runner.runs.wait((await task.submit({"value": 1})).id)).result == 1
+        with pytest.raises(StorageError, match="certificate verify failed"):
+            async with TaskRunner(f"rediss://127.0.0.1:{port}"):
+                pass
+
+
 async def test_2000_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path, worker):
-    chance, acknowledged = random.Random(8), []
+    # Each of these kills its worker, once. A kill from outside could find the worker idle.
+    chance, acknowledged = random.Random(8), set()
+    fatal = {batch: 200 * batch + chance.randrange(200) for batch in range(0, 10, 2)}
     with redis_server(tmp_path, *DURABLE) as server:
-        workers = [worker(url := f"{server.url}?{QUICK}") for _ in range(3)]
+        for _ in range(3):
+            worker(url := f"{server.url}?{QUICK}")
 
         async def submit(number):
             with suppress(StorageError):
-                acknowledged.append(await client.runs.submit("work", id=f"run-{number}"))
+                arguments = {"fatal": number in fatal.values()}
+                await client.runs.submit("work", arguments, id=f"run-{number}")
+                acknowledged.add(number)
 
         async with client_of(url) as client:
             for batch in range(10):
@@ -231,16 +267,15 @@ async def test_2000_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path,
                     server.kill()
                     server.start()
                 await submitting
-                if batch % 2 == 0:
-                    await client.runs.wait(acknowledged[-150].id)
-                    workers.pop(chance.randrange(3)).process.kill()
-                    workers.append(await asyncio.to_thread(worker, url))
-            for number in {*range(2000)} - {int(run.id[4:]) for run in acknowledged}:
+                if batch in fatal:
+                    await submit(fatal[batch])  # Redis may have been away.
+                    await asyncio.to_thread(worker, url)
+                    assert (await client.runs.wait(f"run-{fatal[batch]}")).crashes > 0
+            for number in {*range(2000)} - acknowledged:
                 await submit(number)
-            runs = await asyncio.gather(*(client.runs.wait(run.id) for run in acknowledged))
+            runs = await asyncio.gather(*(client.runs.wait(f"run-{n}") for n in acknowledged))
     assert len(runs) == 2000
     assert all(run.state == "completed" or run.crashes == 3 for run in runs)
-    assert sum(run.crashes for run in runs) > 0
     assert set(Counter((tmp_path / "completed").read_text().split()).values()) == {1}
 
 

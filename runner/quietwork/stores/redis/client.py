@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-from redis.asyncio import ConnectionPool, Redis
+from redis.asyncio import ConnectionPool, Redis, RedisError, SSLConnection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
@@ -44,7 +44,8 @@ class Address:
         self._url = parts._replace(query=urlencode(options)).geturl()
 
     def pool(self) -> ConnectionPool:
-        return ConnectionPool.from_url(
+        """It may read certificates from disk."""
+        pool = ConnectionPool.from_url(
             self._url,
             decode_responses=True,
             socket_timeout=PATIENCE,
@@ -52,6 +53,16 @@ class Address:
             driver_info=None,  # Or each connection reads the package's metadata from disk.
             retry=Retry(NoBackoff(), 0),
         )
+        try:
+            connection = pool.make_connection()  # type: ignore[no-untyped-call]
+            if isinstance(connection, SSLConnection):
+                # While this is held, redis-py shares it, and loads none on the loop.
+                self._certificates = connection.ssl_context.get()
+        except (TypeError, RedisError) as error:
+            raise InvalidInput(f"store: an option in the address is wrong: {error}") from None
+        except OSError as error:
+            raise InvalidInput(f"store: a certificate or key cannot be loaded: {error}") from None
+        return pool
 
     def failure(self, error: BaseException) -> StorageError:
         reason = str(error).rstrip(".") or "it did not answer in time"

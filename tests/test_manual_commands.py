@@ -1,0 +1,116 @@
+"""The manual's shell examples, run as they are written."""
+
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+from quietwork_proto import control_pb2 as pb
+from support.folders import EXAMPLES, REPOSITORY, write
+from support.manual import PAGES, blocks
+from support.processes import Command, serving
+from support.redis_servers import redis_server
+from support.research import follow_the_phases, make_lab
+from support.runtimes import NO_AGENT
+from support.servers import atom
+
+
+def examples(name):
+    """The words of each command in a page's shell blocks, block by block."""
+    text = PAGES[REPOSITORY / name].replace("\\\n", "")
+    typed = [block.splitlines() for block in blocks("sh", text)]
+    prompted = [re.findall(r"(?m)^\$ (.*)", block) for block in blocks("console", text)]
+    return [[shlex.split(line, comments=True) for line in block] for block in typed + prompted]
+
+
+def shown(name):
+    """What a page's one transcript shows as printed."""
+    (block,) = blocks("console", PAGES[REPOSITORY / name])
+    return re.sub(r"(?m)^\$ .*\n", "", block)
+
+
+def test_no_page_has_shell_examples_but_those_tested_here():
+    names = [str(path.relative_to(REPOSITORY)) for path in PAGES]
+    assert {name: len(examples(name)) for name in names if examples(name)} == {
+        "README.md": 2,
+        "docs/agent.md": 1,
+        "docs/hosting.md": 1,
+        "docs/notes.md": 2,
+        "docs/redis.md": 2,
+        "docs/tasks.md": 2,
+    }
+
+
+def test_the_readme_and_the_page_on_notes(tmp_path):
+    program = Path(sys.executable).with_name("quietwork")
+    subprocess.run(["sh", EXAMPLES / "demo.sh", program, tmp_path], check=True)
+    quietwork = Command(world := tmp_path / "world")
+    printed = quietwork("once").stdout
+    sample = blocks("text", PAGES[REPOSITORY / "README.md"])[0]
+    for line in re.findall(r"(?m)^\d+ .*", sample):
+        assert " ".join(line.split()) in " ".join(printed.split())
+
+    commands = [*examples("README.md")[1], *(c for b in examples("docs/notes.md") for c in b)]
+    said = {" ".join(c[1:3]): quietwork(*c[1:]).stdout for c in commands if c[0] == "quietwork"}
+    assert "Gullhaven" in said["search who runs the harbour"]
+    assert "ran, on request" in said["why structural_maintenance"]
+    assert "[[Tidewatch Keep|the keep]]" in (world / "Places/Gullhaven.md").read_text()
+    accepted = quietwork.json("candidates", "list", "--state", "accepted")
+    assert sorted(candidate["id"] for candidate in accepted) == [2, 4]
+
+
+def test_the_question_on_the_agents_page(root, quietwork, feeds, model):
+    feeds.files["/atom.xml"], model.script = atom("Tides"), lambda request: {"summary": "High."}
+    source = f'{{ feed = "{feeds.url}/atom.xml" }}'
+    settings = f'[categories.external_imports]\nmodel = "local"\nsources = [{source}]\n'
+    write(root, {"quietwork.toml": settings})
+    quietwork("once", "--only", "external_imports")
+    ((listing, answering),) = examples("docs/agent.md")
+    expected = shown("docs/agent.md").replace("llama3.2", "scripted")
+    expected = expected.replace("https://example.org", feeds.url)
+    expected = expected.replace("http://127.0.0.1:11434", f"{model.url}/v1")
+    assert quietwork(*listing[1:]).stdout.startswith(expected)
+    quietwork(*answering[1:])
+    assert quietwork.json("questions", "list") == []
+
+
+def test_the_launch_on_the_hosting_page(root):
+    (((_, *words),),) = examples("docs/hosting.md")
+    command = [sys.executable, "-m", "quietwork", *(root if w == "PATH" else w for w in words)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as runtime:
+        ready = json.loads(runtime.stdout.readline())
+    expected = json.loads(shown("docs/hosting.md"))
+    assert (list(ready), ready["protocol"]) == (list(expected), expected["protocol"])
+    assert runtime.returncode == 0
+
+
+def test_the_prompt_and_the_research_task(root, quietwork, model, tmp_path, monkeypatch):
+    (prompt, reading), (research,) = examples("docs/tasks.md")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    with serving("serve", write(root, {"quietwork.toml": NO_AGENT})) as served:
+        model.script = lambda request: "A quiet week."
+        run = quietwork.json("schedules", "run-now", quietwork.json(*prompt[1:])["id"], "--wait")
+        reading = [run["id"] if word == "RUN" else word for word in reading]
+        assert quietwork(*reading[1:]).stdout == "A quiet week.\n"
+
+        research = [make_lab(tmp_path / "lab") if word == "~/lab" else word for word in research]
+        follow_the_phases(model, lambda: [("model.py", "LOSS = 3\n")])
+        run = quietwork.json("schedules", "run-now", quietwork.json(*research[1:])["id"])
+        changes = served.control.WatchRuns(pb.RunRequest(id=run["id"]))
+        next(change for change in changes if change.state == "waiting")
+        quietwork("questions", "answer", 1, "once")
+        result = quietwork.json("runs", "wait", run["id"])["result"]
+    assert (result["verdict"], result["best"]) == ("kept", 3)
+
+
+def test_redis_and_its_worker(tmp_path, root, quietwork, monkeypatch):
+    (worker, workers), (server,) = examples("docs/redis.md")
+    app = "import os\nfrom quietwork import TaskRunner\n"
+    write(root, {"app.py": app + blocks("python", PAGES[REPOSITORY / "docs/redis.md"])[0]})
+    with redis_server(tmp_path, *(w.replace("…", "secret") for w in server[1:])) as redis:
+        monkeypatch.setenv("REDIS_URL", redis.url.replace("//", "//:secret@"))
+        with serving(*worker[1:], cwd=root) as served:
+            assert str(served.endpoint.pid) in quietwork(*workers[1:]).stdout
+            assert quietwork.json("health")["warnings"] == []
