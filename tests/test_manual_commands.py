@@ -97,9 +97,10 @@ def test_the_prompt_and_the_research_task(root, quietwork, model, tmp_path, monk
 
         research = [make_lab(tmp_path / "lab") if word == "~/lab" else word for word in research]
         follow_the_phases(model, lambda: [("model.py", "LOSS = 3\n")])
-        run = quietwork.json("schedules", "run-now", quietwork.json(*research[1:])["id"])
-        changes = served.control.WatchRuns(pb.RunRequest(id=run["id"]))
-        next(change for change in changes if change.state == "waiting")
+        quietwork(*research[1:])
+        served.health_when(lambda _, tasks: tasks["research"].last_run_ms)
+        (run,) = quietwork.json("runs", "list", "--task", "research")
+        served.control.WaitRun(pb.RunRequest(id=run["id"], until_waiting=True))
         quietwork("questions", "answer", 1, "once")
         result = quietwork.json("runs", "wait", run["id"])["result"]
     assert (result["verdict"], result["best"]) == ("kept", 3)

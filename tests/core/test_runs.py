@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from core.harness import fail, history, nap, nothing, states
-from quietwork import InvalidInput, NotFound, NotRunning
+from quietwork import InvalidInput, NotFound, NotRunning, Retry
 
 
 @pytest.fixture
@@ -123,6 +123,60 @@ async def test_cancel_wakes_a_thread_from_the_runs_sleep(runner, clock):
 async def test_cancel_leaves_a_finished_run_as_it_is(runner):
     run = await runner.runs.wait((await runner.task("task")(nothing).submit()).id)
     assert await runner.runs.cancel(run.id) == run
+
+
+async def test_what_is_announced_of_a_run_is_what_is_stored(runner, clock):
+    ended = []
+
+    @runner.task("work", retry=Retry(attempts=2, delays=["1s"]))
+    async def work(run, seconds: float, fails: int = 0, notes: bool = False):
+        await run.sleep(seconds)
+        if notes:
+            run.log("noted")
+        if run.attempt <= fails:
+            raise ValueError("not yet")
+        return {"slept": seconds}
+
+    @runner.on_completed
+    async def completed(run):
+        ended.append(run)
+
+    await runner.pause()
+    options = {"group": "g", "labels": {"a": "b"}, "priority": 1, "delay": 1.0005, "title": "é"}
+    submitted = [
+        await work.submit({"seconds": 0}),
+        await work.submit({"seconds": 2.5}, **options),
+        await work.submit({"seconds": 1, "fails": 1}),
+        await work.submit({"seconds": 1, "notes": True}),
+    ]
+    assert submitted == await history(runner)
+    await runner.resume()
+    await clock.advance("1m")
+    assert sorted(ended, key=lambda run: run.number) == await history(runner)
+
+
+@pytest.mark.parametrize("turns", range(4))
+async def test_a_cancel_among_endings_that_share_a_commit_touches_no_other(runner, clock, turns):
+    go, ended = asyncio.Event(), []
+
+    @runner.task("work")
+    async def work(run):
+        await go.wait()
+
+    @runner.on_completed
+    async def completed(run):
+        ended.append(run.id)
+
+    runs = [await work.submit(id=name) for name in "abc"]
+    await anext(run async for run in runner.runs.watch("c") if run.state == "running")
+    cancelling = asyncio.create_task(runner.runs.cancel("b"))
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    go.set()
+    assert (await cancelling).state == "cancelled"
+    await clock.advance(0)
+    assert await states(runner, *runs) == ["completed", "cancelled", "completed"]
+    assert sorted(ended) == ["a", "c"]
 
 
 async def test_a_group_or_everything_can_be_cancelled(runner, clock):

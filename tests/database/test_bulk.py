@@ -1,0 +1,16 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from quietwork.database import in_bulk
+from quietwork.database.bulk import MOST_ROWS
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, MOST_ROWS, 2 * MOST_ROWS + 3])
+def test_every_row_is_written_once_and_in_order(count):
+    rows = [(number, f"'); VALUES ... ? {number}") for number in range(count)]
+    with closing(sqlite3.connect(":memory:")) as db:
+        db.execute("CREATE TABLE t (a, b)")
+        assert in_bulk(db, "INSERT INTO t VALUES ...", rows) == count
+        assert db.execute("SELECT * FROM t ORDER BY rowid").fetchall() == rows
