@@ -12,7 +12,7 @@ from quietwork.core.durations import to_ms
 from quietwork.core.store import Room, RunFilter
 from quietwork.database.file import connect
 from quietwork.runner import engine_of
-from quietwork.stores.sqlite import listing, transitions
+from quietwork.stores.sqlite import listing, records, transitions
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 
@@ -90,6 +90,21 @@ def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
     with closing(filled(None, 1000)) as small, closing(filled(None, 100_000)) as large:
         for name, work in operations.items():
             assert steps(large, work) == pytest.approx(steps(small, work), rel=0.05), name
+
+
+def test_a_page_of_a_log_costs_the_same_among_100_000_entries_as_among_1000():
+    fill = """WITH RECURSIVE n (i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < ?)
+        INSERT INTO log_entries SELECT 1 + i % 10, i / 10, 0, 'text' FROM n"""
+
+    def cost(count):
+        def read(db):
+            assert len(records.read_log(db, "5", count // 20, 20)) == 20
+
+        with closing(filled(None, 10)) as db:
+            db.execute(fill, (count,))
+            return steps(db, read)
+
+    assert cost(100_000) == cost(1000)
 
 
 async def test_an_idle_runner_makes_no_database_calls(clock):
