@@ -84,6 +84,23 @@ async def test_the_callers_own_id_makes_submit_idempotent(runner):
         await runner.task("other")(nothing).submit(id="mine")
 
 
+async def test_submits_made_together_each_get_their_own_answer(runner):
+    one, other = runner.task("one")(nothing), runner.task("other")(nothing)
+    await runner.pause()
+    await one.submit(id="old")
+    asked = [(one, "a"), (one, "old"), (other, "old"), (one, "a"), (other, "b"), (one, "gone")]
+    calls = [asyncio.create_task(task.submit(id=name)) for task, name in asked]
+    calls += map(asyncio.create_task, [one.submit(id="c", group="g"), one.submit(id="d")])
+    await asyncio.sleep(0)
+    calls.pop(5).cancel()
+    answers = await asyncio.gather(*calls, return_exceptions=True)
+    assert 'belongs to a run of "one"' in str(answers.pop(2))
+    assert [run.id for run in answers] == ["a", "old", "a", "b", "c", "d"]
+    assert [run.id for run in answers if run.duplicate] == ["old", "a"]
+    stored = [run.id for run in await history(runner) if run.id != "gone"]
+    assert stored == ["old", "a", "b", "c", "d"]
+
+
 async def test_a_dedupe_key_returns_the_live_run_of_that_task(runner, clock):
     task = runner.task("task")(nap)
     first, second = [await task.submit(dedupe_key="k") for _ in range(2)]

@@ -52,6 +52,25 @@ async def test_writes_that_arrive_during_a_commit_share_the_next(database, state
     assert statements.count("COMMIT") == 2
 
 
+async def test_neighbours_of_one_kind_are_one_job_and_keep_their_turn(database):
+    jobs = []
+
+    def together(item):
+        return database.write_together(work, item, jobs.append)
+
+    def work(items, db):
+        return insert(*items)(db) and items
+
+    a, b = together(1), together(2)
+    between = database.write(stored)
+    c = together(3)
+    a[0].cancel()
+    assert [(await written)[place] for written, place in (b, c)] == [2, 3]
+    assert (jobs, await between) == ([[1, 2], [3]], [1, 2])
+    failed = await asyncio.gather(together(4)[0], together(1)[0], return_exceptions=True)
+    assert [type(error) for error in failed] == [sqlite3.IntegrityError] * 2
+
+
 async def test_a_job_that_fails_is_undone_alone(database, statements):
     writes = [database.write(insert(*values)) for values in ([1], [2, 1], [3])]
     _, error, _ = await asyncio.gather(*writes, return_exceptions=True)

@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, compress
 
 MOST_ROWS = 64
 
@@ -14,13 +14,16 @@ def in_bulk(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[obje
     while left := len(rows) - start:
         # Only powers of two, so that few statements are compiled and kept.
         count = min(MOST_ROWS, 1 << (left.bit_length() - 1))
-        values = list(chain.from_iterable(rows[start : start + count]))
-        changed += db.execute(_expanded(statement, len(rows[0]), count), values).rowcount
+        columns = list(zip(*rows[start : start + count], strict=True))
+        # The driver looks for an adapter for each None, which costs more than storing it.
+        filled = tuple(column.count(None) < count for column in columns)
+        values = list(chain.from_iterable(zip(*compress(columns, filled), strict=True)))
+        changed += db.execute(_expanded(statement, filled, count), values).rowcount
         start += count
     return changed
 
 
 @lru_cache(maxsize=256)
-def _expanded(statement: str, width: int, count: int) -> str:
-    row = f"({', '.join('?' * width)})"
+def _expanded(statement: str, filled: tuple[bool, ...], count: int) -> str:
+    row = f"({', '.join('?' if bound else 'NULL' for bound in filled)})"
     return statement.replace("VALUES ...", f"VALUES {', '.join([row] * count)}")

@@ -13,6 +13,7 @@ import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -23,14 +24,17 @@ from quietwork.database.file import Schema, connect, explain
 from quietwork.database.lock import Ownership
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
 @dataclass(slots=True)
 class _Job:
     kind: Literal["open", "read", "write", "close"]
     work: Callable[[sqlite3.Connection], Any]
-    future: asyncio.Future[Any]
+    futures: list[asyncio.Future[Any]]
     then: Callable[[Any], None] | None
+    shared: tuple[object, list[Any]] | None = None
+    """For `write_together`: its work, and an item for each future."""
     result: Any = None
     error: BaseException | None = None
     spoiled: bool = False
@@ -76,6 +80,25 @@ class Database:
         """`then` is called on the loop after the commit, even if the caller has stopped waiting."""
         return self._enqueue("write", work, then)
 
+    def write_together(
+        self,
+        work: Callable[[list[Item], sqlite3.Connection], T],
+        item: Item,
+        then: Callable[[T], None],
+    ) -> tuple[asyncio.Future[T], int]:
+        """Calls that follow each other in one turn of the loop are one write, of all their items.
+
+        Each gets the whole result, and its item's place.
+        """
+        job = self._gathering[-1] if self._gathering else None
+        if job is None or job.shared is None or job.shared[0] != work:
+            future = self.write(partial(work, items := [item]), then)
+            self._gathering[-1].shared = work, items
+            return future, 0
+        job.futures.append(future := self._own_loop().create_future())
+        job.shared[1].append(item)
+        return future, len(job.futures) - 1
+
     @asynccontextmanager
     async def with_large_cache(self, needed: bool) -> AsyncIterator[None]:
         """For bulk work. The memory is given back afterwards."""
@@ -104,17 +127,21 @@ class Database:
         work: Callable[[sqlite3.Connection], T],
         then: Callable[[T], None] | None = None,
     ) -> asyncio.Future[T]:
+        loop = self._own_loop()
+        job = _Job(kind, work, [loop.create_future()], then)
+        self._clock.track(job, may_hang=False)
+        if not self._gathering:
+            # Wait out this turn of the loop, so that its jobs cross over together.
+            loop.call_soon(self._hand_over)
+        self._gathering.append(job)
+        return job.futures[0]
+
+    def _own_loop(self) -> asyncio.AbstractEventLoop:
         if self._loop is None:
             raise NotRunning(f"the {self._schema.name} database is closed")
         if asyncio.get_running_loop() is not self._loop:
             raise NotRunning("the runner lives on another event loop: call it through its portal")
-        job = _Job(kind, work, self._loop.create_future(), then)
-        self._clock.track(job, may_hang=False)
-        if not self._gathering:
-            # Wait out this turn of the loop, so that its jobs cross over together.
-            self._loop.call_soon(self._hand_over)
-        self._gathering.append(job)
-        return job.future
+        return self._loop
 
     def _hand_over(self) -> None:
         jobs, self._gathering = self._gathering, []
@@ -157,12 +184,13 @@ class Database:
                     job.then(job.result)
             except Exception as error:
                 job.error = error
-            if job.future.done():
-                continue
-            if job.error is None:
-                job.future.set_result(job.result)
-            else:
-                job.future.set_exception(explain(job.error, self.path))
+            for future in job.futures:
+                if future.done():
+                    continue
+                if job.error is None:
+                    future.set_result(job.result)
+                else:
+                    future.set_exception(explain(job.error, self.path))
 
 
 def _transact(connection: sqlite3.Connection, jobs: list[_Job]) -> None:

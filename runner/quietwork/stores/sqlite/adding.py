@@ -4,11 +4,9 @@ import json
 from collections.abc import Sequence
 
 from quietwork.core.durations import MILLISECOND, from_ms, to_ms
-from quietwork.core.errors import StorageError
+from quietwork.core.errors import InvalidInput, QuietworkError, StorageError
 from quietwork.core.model import Run, altered
-from quietwork.core.store import (
-    NewRun,
-)
+from quietwork.core.store import NewRun
 from quietwork.database import in_bulk
 from quietwork.stores.rows import RUN, run_from, run_of_new
 from quietwork.stores.sqlite import listing
@@ -19,6 +17,26 @@ from quietwork.stores.wording import refusal
 
 class IdTaken(StorageError):
     """Where the id was drawn by chance, trying again draws another."""
+
+
+def is_plain(new: NewRun) -> bool:
+    """Whether nothing but its id and the queue's length can keep it out."""
+    return not (new.dedupe_key or new.group or new.parent or new.schedule)
+
+
+def add_plain(tx: Transaction, runs: Sequence[NewRun]) -> Sequence[Run | QuietworkError]:
+    """Each as it is stored, or why it was refused."""
+    ids = [new.id for new in runs]
+    known = "SELECT 1 FROM json_each(?) CROSS JOIN runs ON runs.id = value"
+    if len(set(ids)) == len(ids) > 1 and not tx.db.execute(known, (json.dumps(ids),)).fetchall():
+        return insert(tx, [(new, None) for new in runs])
+    outcomes: list[Run | QuietworkError] = []
+    for new in runs:
+        try:
+            outcomes.append(_add_unless_known(tx, new, None))
+        except InvalidInput as refused:
+            outcomes.append(refused)
+    return outcomes
 
 
 def add(tx: Transaction, new: NewRun, *, group_limit: int, queue_is_full: bool) -> Run:
@@ -32,6 +50,10 @@ def add(tx: Transaction, new: NewRun, *, group_limit: int, queue_is_full: bool) 
     if new.schedule is not None:
         latest = "SELECT coalesce(max(ordinal), 0) + 1 FROM runs WHERE schedule = ?"
         ordinal = tx.db.execute(latest, (new.schedule,)).fetchone()[0]
+    return _add_unless_known(tx, new, ordinal)
+
+
+def _add_unless_known(tx: Transaction, new: NewRun, ordinal: int | None) -> Run:
     try:
         return insert(tx, [(new, ordinal)])[0]
     except IdTaken:

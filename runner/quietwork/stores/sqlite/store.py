@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from quietwork.core.clock import Clock
 from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.errors import StorageError
+from quietwork.core.errors import QuietworkError, StorageError
 from quietwork.core.model import LogEntry, Run
 from quietwork.core.retention import Retention
 from quietwork.core.store import (
@@ -80,6 +80,9 @@ class SqliteStore:
         return self._depths[task]
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
+        if adding.is_plain(new) and self._queue_room() > 0:
+            return await self._add_with_others(new)
+
         def work(tx: Transaction, full: bool) -> Run:
             run = adding.add(tx, new, group_limit=group_limit, queue_is_full=full)
             if new.schedule is not None:
@@ -189,6 +192,19 @@ class SqliteStore:
         finally:
             self._adding -= 1
 
+    async def _add_with_others(self, new: NewRun) -> Run:
+        written, place = self._database.write_together(
+            _add_all, (self._clock.now(), new), lambda added: self._announce(added[0])
+        )
+        self._adding += 1
+        try:
+            outcome = (await written)[1][place]
+        finally:
+            self._adding -= 1
+        if isinstance(outcome, QuietworkError):
+            raise outcome
+        return outcome
+
     def _write(self, work: Callable[[Transaction], T]) -> Awaitable[T]:
         now, done = to_ms(self._clock.now()), []
 
@@ -206,3 +222,10 @@ class SqliteStore:
                 self._depths[run.task] += change
                 self._queued += change
             self._listener.run_changed(run, new=before is None)
+
+
+def _add_all(
+    items: list[tuple[datetime, NewRun]], db: sqlite3.Connection
+) -> tuple[Transaction, Sequence[Run | QuietworkError]]:
+    tx = Transaction(db, to_ms(items[-1][0]))  # The latest, so that no delay ends early.
+    return tx, adding.add_plain(tx, [new for _, new in items])
