@@ -9,7 +9,7 @@ from quietwork.database.bulk import MOST_ROWS
 
 @pytest.mark.parametrize("count", [0, 1, 7, MOST_ROWS, 2 * MOST_ROWS + 3])
 def test_every_row_is_written_once_and_in_order(count):
-    rows = [(None, number, number % 70 or None, f"'); VALUES ... ? {number}") for number in range(count)]
+    rows = [(None, n, n % 70 or None, f"'); VALUES ... ? {n}") for n in range(count)]
     with closing(sqlite3.connect(":memory:")) as db:
         db.execute("CREATE TABLE t (a, b, c, d)")
         assert in_bulk(db, "INSERT INTO t VALUES ...", rows) == count

@@ -111,16 +111,25 @@ class Index:
         for path, known in missing.items():
             if known.hash:
                 vanished.setdefault(known.hash, []).append(path)
-        for batch in _batches(changed):
-            report(Progress(done, len(changed), "Reading files"))
-            readings = await off_loop(partial(self._read, batch, layout), self._clock)
-            pairs = [
-                (reading, reading.path if known else _renamed_from(reading, vanished, missing))
-                for reading, (_, _, known) in zip(readings, batch, strict=True)
-            ]
-            await self._store(layout, partial(Storing.put_all, readings=pairs))
-            synced.parsed += [reading.path for reading in readings if reading.text is not None]
-            done += len(batch)
+        storing: asyncio.Future[None] | None = None
+        try:
+            for batch in _batches(changed):  # Each is read while the one before it is stored.
+                report(Progress(done, len(changed), "Reading files"))
+                readings = await off_loop(partial(self._read, batch, layout), self._clock)
+                pairs = [
+                    (new, new.path if known else _renamed_from(new, vanished, missing))
+                    for new, (_, _, known) in zip(readings, batch, strict=True)
+                ]
+                if storing is not None:
+                    await storing
+                storing = self._store(layout, partial(Storing.put_all, readings=pairs))
+                synced.parsed += [new.path for new in readings if new.text is not None]
+                done += len(batch)
+            if storing is not None:
+                await storing
+        finally:
+            if storing is not None:
+                storing.cancel()
         gone = list(missing)
         for start in range(0, len(gone), MOST_FILES_PER_COMMIT):
             paths = gone[start : start + MOST_FILES_PER_COMMIT]
@@ -138,9 +147,9 @@ class Index:
             readings.append(read_entry(self.root, path, entry, known_hash, layout))
         return readings
 
-    async def _store(self, layout: Layout, write: Callable[[Storing], None]) -> None:
+    def _store(self, layout: Layout, write: Callable[[Storing], None]) -> asyncio.Future[None]:
         now = self._clock.now()
-        await self._database.write(lambda db: write(Storing(db, layout, now)))
+        return self._database.write(lambda db: write(Storing(db, layout, now)))
 
     def _conclude(self, layout: Layout, synced: Synced, db: sqlite3.Connection) -> None:
         if synced.resolved or synced.removed or db.execute("SELECT 1 FROM changes").fetchone():

@@ -2,9 +2,10 @@
 
 import json
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import count
 
 from quietwork.database import in_bulk
 from quietwork.notes import event_log, facts, findings, vectors, words
@@ -14,6 +15,12 @@ from quietwork.notes.paths import stem_of
 from quietwork.notes.reading import Reading
 from quietwork.notes.resolution import Name, names_of
 from quietwork_proto.names import fold
+
+_COLUMNS = """path, kind, stamp, hash, title, role, body_start, problem_kind, problem, problem_line,
+    aliases, fields, anchors"""
+_PUT_FILES = f"""INSERT INTO files (id, {_COLUMNS}) VALUES ...
+    ON CONFLICT (id) DO UPDATE SET (outdated, {_COLUMNS})
+    = (0, {", ".join(f"excluded.{column.strip()}" for column in _COLUMNS.split(","))})"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,12 +44,16 @@ class Storing:
         # A first index is one event, not one for each page.
         self._logging = bool(facts.get(db, "indexed"))
         # Gathered over all the files, and written together.
+        self._files: list[tuple[object, ...]] = []
+        self._changes: list[tuple[int, str | None]] = []
         self._names: list[tuple[object, ...]] = []
         self._links: list[tuple[object, ...]] = []
         self._texts: list[tuple[int, str]] = []
         self._searchable: list[int] = []
         self._moved_keys: set[str] = set()
         self._revised = False
+        highest = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'files'"
+        self._fresh_ids: Iterator[int] = count(db.execute(highest).fetchone()[0] + 1)
 
     def put_all(self, readings: Sequence[tuple[Reading, str | None]]) -> None:
         """Each comes with the path under which it is indexed, unless it is new."""
@@ -69,6 +80,8 @@ class Storing:
         self._write_gathered()
 
     def _write_gathered(self) -> None:
+        in_bulk(self._db, _PUT_FILES, self._files)
+        in_bulk(self._db, "INSERT OR IGNORE INTO changes VALUES ...", self._changes)
         unresolve = (
             "UPDATE links SET status = NULL WHERE status IS NOT NULL AND key IN (VALUES ...)"
         )
@@ -94,21 +107,15 @@ class Storing:
         parsed, dialect = new.parsed, self._layout.dialect
         role = "retired" if parsed.fields.get("superseded_by") else self._layout.role_of(new.path)
         anchors = None if parsed.anchors is None else "\n".join(sorted(parsed.anchors))
-        cursor = self._db.execute(
-            """INSERT INTO files (id, path, kind, stamp, hash, title, role, body_start,
-                problem_kind, problem, problem_line, aliases, fields, anchors)
-            VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14)
-            ON CONFLICT (id) DO UPDATE SET (path, kind, stamp, hash, title, role, body_start,
-                problem_kind, problem, problem_line, aliases, fields, anchors, outdated)
-                = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, 0)""",
+        file_id = old.id if old else next(self._fresh_ids)
+        self._files.append(
             (
-                *(old and old.id, new.path, new.kind, new.stamp, new.hash),
+                *(file_id, new.path, new.kind, new.stamp, new.hash),
                 *(parsed.title or stem_of(new.path), role),
                 *(parsed.body_start, *(parsed.problem or (None, None, None))),
                 *(json.dumps(parsed.aliases), json.dumps(parsed.fields), anchors),
-            ),
+            )
         )
-        file_id = old.id if old else cursor.lastrowid or 0
         self._set_names(file_id, names_of(new.path, new.kind, dialect, parsed.names), new, old)
         self._set_links(file_id, new, old)
         self._set_text(file_id, new, old)
@@ -151,7 +158,7 @@ class Storing:
         elif after != before:
             self._texts.append((file_id, after))
             if self._logging:
-                self._db.execute("INSERT OR IGNORE INTO changes VALUES (?, ?)", (file_id, before))
+                self._changes.append((file_id, before))
             if self._is_own_write(new.path, new.hash):
                 return
             if old is None:
