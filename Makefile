@@ -29,6 +29,7 @@ screenshot: $(VENV)/.dev
 	QT_QPA_PLATFORM=offscreen $(BIN)/python tests/shell/screenshots.py docs/shell.png
 
 test: $(VENV)/.dev $(NODE_HOST)/node_modules
+	@$(BIN)/python -m compileall -q runner proto sidecar desktop_shell # Tests start many processes.
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev check-stubs
@@ -43,7 +44,8 @@ bench: $(PEERS)/.installed
 	$(PEERS)/bin/python tests/benchmarks/compare.py $(PEERS)/node_modules/.bin/foam $(BENCH)
 
 chaos: $(VENV)/.dev
-	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/faults
+	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/faults \
+		tests/core/test_state_machine.py tests/agent/test_host_graphs.py tests/agent/test_research.py
 
 fuzz: $(VENV)/.dev
 	$(PIP) atheris

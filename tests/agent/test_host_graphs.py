@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from quietwork.workspace import open_workspace
+from support.chaos import scaled
 from support.folders import EXAMPLES, write
 from support.processes import serving
 from support.runtimes import MAINTENANCE, NO_AGENT, answer, logged, offered, run_once, trigger
@@ -71,13 +72,13 @@ async def test_a_graphs_own_interrupts_are_questions_and_a_new_version_starts_af
         assert "once deny" in [entry.text for entry in await runtime.runner.runs.log(run.id)]
 
 
-async def test_a_thousand_triggers_leave_the_checkpoints_as_small_as_ten_did(hosting):
+async def test_many_triggers_leave_the_checkpoints_as_small_as_ten_did(hosting):
     def size():
         with closing(sqlite3.connect(runtime.state / "checkpoints.db")) as db:
             return db.execute("PRAGMA page_count").fetchone()[0]
 
     async with hosting("idles") as runtime:
-        for number in range(1000):
+        for number in range(scaled(60, 1000)):
             assert (await trigger(runtime, "mine")).result["outcome"] == "completed"
             if number == 9:
                 after_ten = size()

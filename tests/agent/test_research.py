@@ -12,6 +12,7 @@ from quietwork import Cron, Retry
 from quietwork.runner import engine_of
 from quietwork.workspace import open_workspace
 from quietwork_sidecar.research.bench import Bench
+from support.chaos import scaled
 from support.folders import snapshot
 from support.processes import assert_gone
 from support.research import follow_the_phases, git, make_lab
@@ -115,10 +116,10 @@ async def test_killed_in_each_phase_in_turn_it_resumes_there_and_doubles_nothing
 ):
     follow_the_phases(model, lambda: [("model.py", "LOSS = 3\n")])
     monkeypatch.setattr("quietwork.agent.sidecar.backoff_after", lambda _: 0)
-    killed = []
+    killed, fatal = [], scaled(["write_file", "commit_experiment", "accept_experiment"], [*STEPS])
 
     def kills(step):
-        if (tool := step.text.split(" ")[0]) in STEPS and tool not in killed:
+        if (tool := step.text.split(" ")[0]) in fatal and tool not in killed:
             killed.append(tool)
             psutil.Process(runtime.conductor.sidecar.pid).kill()
         return False
@@ -132,7 +133,7 @@ async def test_killed_in_each_phase_in_turn_it_resumes_there_and_doubles_nothing
         task.retry = Retry(attempts=20, delays=[0])
         await trigger(runtime, "lab")
         run = await answer(runtime)
-        assert (run.state, run.attempts, killed) == ("completed", 11, list(STEPS))
+        assert (run.state, run.attempts, killed) == ("completed", len(fatal) + 1, fatal)
         assert len(model.requests) == len(STEPS)
         assert (await runtime.runner.runs.section(run.id, "ledger")).count("\n") == 0
         assert git(repository, "log", "--format=%s", run.result["branch"]).split() == [

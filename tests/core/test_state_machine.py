@@ -17,6 +17,7 @@ from hypothesis.stateful import (
 from core.harness import MINUTE, START, history
 from quietwork import Every, LimitReached, Retry, TaskRunner
 from quietwork.testing import ManualClock
+from support.chaos import scaled
 
 LIMITS = {"all": 3, "narrow": 1, "group": 2}
 INTERVAL = 5 * MINUTE
@@ -132,5 +133,6 @@ class Laptop(RuleBasedStateMachine):
 
 def test_no_run_is_lost_no_slot_makes_two_and_no_limit_is_passed(new_store):
     run_state_machine_as_test(
-        lambda: Laptop(new_store()), settings=settings(max_examples=25, stateful_step_count=30)
+        lambda: Laptop(new_store()),
+        settings=settings(max_examples=scaled(8, 60), stateful_step_count=30),
     )
