@@ -59,10 +59,11 @@ def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
     window.activateWindow()
     until(inbox.table.hasFocus)
     qtbot.keyClick(inbox.table, "a")
-    until(lambda: len(inbox.table.rows.items) == 7)
+    # The list may change before the answer comes, and until then keys are ignored.
+    until(lambda: len(inbox.table.rows.items) == 7 and inbox._last.text().startswith("Accepted"))
     assert "[[Tidewatch Keep|The Watch]]" in page.read_text()
     qtbot.keyClick(inbox.table, "u")
-    until(lambda: len(inbox.table.rows.items) == 8)
+    until(lambda: len(inbox.table.rows.items) == 8 and inbox._last.text().startswith("Undid"))
     assert page.read_text() == before
     inbox.table.selectAll()
     qtbot.keyClick(inbox.table, "r")
