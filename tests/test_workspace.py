@@ -1,7 +1,5 @@
 import asyncio
 import sqlite3
-import subprocess
-import sys
 from datetime import timedelta
 
 import pytest
@@ -127,21 +125,3 @@ async def test_state_of_a_newer_format_is_refused_untouched(root, name):
         async with open_workspace(root, brief=True):
             pass
     assert path.read_bytes() == before
-
-
-def test_a_first_open_loads_no_heavy_library(world):
-    program = """
-import asyncio, sys
-from pathlib import Path
-from quietwork.workspace import open_workspace
-
-async def main():
-    async with open_workspace(Path(sys.argv[1]), brief=True) as runtime:
-        await runtime.indexing.refresh()
-
-asyncio.run(main())
-print(*sys.modules)
-"""
-    loaded = subprocess.check_output([sys.executable, "-c", program, world], text=True).split()
-    assert "quietwork.notes.index" in loaded
-    assert not {"numpy", "sqlite_utils", "onnxruntime", "langgraph", "PySide6"} & set(loaded)

@@ -120,8 +120,9 @@ def test_help_loads_nothing_heavy():
     assert not modules & {"grpc", "pydantic", "asyncio", "rich", "sqlite3", "watchfiles"}
 
 
-def test_the_runtime_never_imports_langgraph(world):
+def test_the_runtime_imports_no_heavy_library_even_at_a_first_open(world):
     printed, modules = imported_by("once", world, "--json")
     assert "completed" in [task["last_outcome"] for task in json.loads(printed)["tasks"]]
     assert "grpc" in modules
     assert not modules & {"langgraph", "langchain_core", "onnxruntime", "quietwork_sidecar"}
+    assert not modules & {"numpy", "sqlite_utils", "PySide6"}
