@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
@@ -68,13 +69,14 @@ def timed(command, **options):
     """Seconds, and the most megabytes that any one of its processes held."""
     began, peak = time.perf_counter(), 0
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, **options) as process:
-        parent = psutil.Process(process.pid)
-        while True:
-            with suppress(psutil.Error):
-                peak = max(peak, *(p.memory_info().rss for p in [parent, *parent.children()]))
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(0.05)
-                return time.perf_counter() - began, peak / 1e6
+        with ThreadPoolExecutor(1) as pool:
+            ended = pool.submit(lambda: (process.wait(), time.perf_counter()))
+            # Listing children reads all of /proc. Done often, it takes a core from what is timed.
+            while not wait([ended], 0.25).done:
+                with suppress(psutil.Error):
+                    family = [parent := psutil.Process(process.pid), *parent.children()]
+                    peak = max(peak, *(p.memory_info().rss for p in family))
+        return ended.result()[1] - began, peak / 1e6
 
 
 def cold_check(root):
