@@ -1,7 +1,6 @@
 """Started by the runtime. It takes the checkpoint lock, serves Agent, and goes when told to."""
 
 import asyncio
-import gc
 import logging
 import os
 import sys
@@ -40,7 +39,6 @@ class Leash:
 def main() -> None:
     launch, inbox, outbox = child.begin()
     leash = Leash(inbox)
-    gc.set_threshold(50_000)  # Or the collector goes over LangGraph many times as it loads.
     sys.path += [folder for folder in launch["path"] if folder not in sys.path]
     logging.getLogger("quietwork_sidecar").setLevel(logging.INFO)
     # LangGraph reads this as it loads: a checkpoint is then data, and can name no code to run.

@@ -3,13 +3,16 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
+from typing import get_args
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from quietwork.core.clock import SystemClock
-from quietwork.notes import words
+from quietwork.notes import resolving, words
+from quietwork.notes.dialects import Dialect
 from quietwork.workspace import open_workspace
 from support.folders import chain, write
 from support.notes import open_notes
@@ -25,6 +28,7 @@ LINKS = [
     "[[./Keep]]",
     "# Roof\n",
 ]
+ODD_LINKS = ["[[INN.md]]", "[[a]]", "[[Keep]]", "[x](Keep)", "[[b/../Keep]]", "[[#Roof]]", "[[zz]]"]
 names = st.sampled_from(NAMES).map("{}.md".format)
 steps = st.one_of(
     st.tuples(st.just("write"), names, st.lists(st.sampled_from(LINKS), max_size=4).map("\n".join)),
@@ -68,6 +72,26 @@ def test_after_any_edits_the_incremental_index_equals_a_fresh_one(steps, dialect
 
     with tempfile.TemporaryDirectory() as folder:
         asyncio.run(check(Path(folder).resolve()))
+
+
+@given(
+    st.dictionaries(names, st.lists(st.sampled_from(LINKS + ODD_LINKS), max_size=8).map(" ".join)),
+    st.sampled_from(get_args(Dialect)),
+    st.sampled_from([3, 1000]),
+)
+def test_links_resolved_together_reach_what_each_would_alone(pages, dialect, bound):
+    async def links(root, most):
+        with mock.patch.object(resolving, "MOST_PER_COMMIT", most):
+            async with open_notes(root, SystemClock()) as notes:
+                notes.index.configure(dialect, [])
+                resolved = (await notes.index.sync()).resolved
+                rows = await notes.rows("SELECT key, status, reaches FROM links ORDER BY id")
+        assert resolved == len(rows)
+        return rows
+
+    with tempfile.TemporaryDirectory() as folder:
+        write(root := Path(folder).resolve(), pages)
+        assert asyncio.run(links(root, bound)) == asyncio.run(links(root, 1))
 
 
 async def test_only_what_a_change_can_affect_is_parsed_or_resolved_again(root, clock, tmp_path):

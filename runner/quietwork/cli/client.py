@@ -1,5 +1,6 @@
 """Reaching the workspace's runtime, or opening the workspace briefly where none is running."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -89,6 +90,7 @@ def _open_briefly(root: Path, stack: ExitStack) -> ControlStub:
     from quietwork.workspace import open_workspace
 
     take_over_logging()
+    gc.freeze()  # What is imported stays, so neither the work nor the exit need go over it.
     runtime, _ = stack.enter_context(on_a_thread(open_workspace(root, brief=True)))
     click.get_current_context().meta["brief"] = True
     return ControlStub(stack.enter_context(dial(runtime.server.endpoint)))

@@ -61,34 +61,29 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     reader = pages.LinkReader(db, with_leads=request.only == "broken" or request.HasField("path"))
     for page in found:
         links = reader.links_of(page.id, request.links)[:MOST_LINKS]
-        reply.pages.append(message := _page_message(db, page, links, request))
+        _fill(message := reply.pages.add(), db, page, links, request)
         if (room := room - message.ByteSize()) < 0:
             break
     return reply
 
 
-def _page_message(
-    db: sqlite3.Connection, page: IndexedPage, links: list[pages.IndexedLink], request: Any
-) -> pb.Page:
-    problem = None
+def _fill(
+    message: pb.Page,
+    db: sqlite3.Connection,
+    page: IndexedPage,
+    links: list[pages.IndexedLink],
+    request: Any,
+) -> None:
+    message.path, message.kind, message.hash = page.path, page.kind, page.hash
+    message.title, message.role, message.orphan = page.title, page.role, bool(page.orphan)
+    message.body_start = page.body_start
     if page.problem_kind is not None:
-        problem = pb.Finding(
-            kind=page.problem_kind,
-            page=page.path,
-            line=page.problem_line or 0,
-            message=page.problem or "",
-        )
-    return pb.Page(
-        path=page.path,
-        kind=page.kind,
-        hash=page.hash,
-        title=page.title,
-        role=page.role,
-        orphan=bool(page.orphan),
-        problem=problem,
-        body_start=page.body_start,
-        text=(request.text and pages.text_of(db, page.id)) or "",
-        fields_json=page.fields_json if request.fields else "",
-        aliases_json=page.aliases_json if request.fields else "",
-        links=[pb.Link(**link._asdict()) for link in links],
-    )
+        problem = message.problem
+        problem.kind, problem.page = page.problem_kind, page.path
+        problem.line, problem.message = page.problem_line or 0, page.problem or ""
+    if request.text:
+        message.text = pages.text_of(db, page.id) or ""
+    if request.fields:
+        message.fields_json, message.aliases_json = page.fields_json, page.aliases_json
+    for link in links:
+        message.links.add(**link._asdict())

@@ -15,6 +15,7 @@ ANY = "*"
 """Stands among the anchors of a page whose headings are generated when it is built."""
 
 _NOISE = re.compile(r"[\W_]+")
+_ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
 _BLOCK = re.compile(r"\^([\w-]+)[ \t]*(?:\r?$|\|)", re.MULTILINE)
 _EXPLICIT = re.compile(
     r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?#([\w:.-]+)[^{}\n]{0,100}\}"""
@@ -28,7 +29,9 @@ def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect)
     anchors, seen = set(), dict[str, int]()
     for spellings in headings:
         keys = set(map(_key, set(spellings)))
-        for key in keys.union([_ascii(key) for key in keys if not key.isascii()]):
+        if not all(map(str.isascii, keys)):
+            keys |= set(map(_ascii, keys))
+        for key in keys:
             earlier = seen.get(key, 0)
             anchors.add(f"{key}{earlier}" if earlier else key)
             seen[key] = earlier + 1
@@ -58,6 +61,8 @@ def _names(anchors: Collection[str], part: str) -> bool:
 
 
 def _key(text: str) -> str:
+    if text.isascii():
+        return text.encode().translate(None, _ASCII_NOISE).lower().decode()
     return _NOISE.sub("", fold(text))
 
 

@@ -14,6 +14,7 @@ PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
 
 _EXTERNAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//|www\.|[^@/\s]+@[^@/\s]+\.[a-z]+(?<!\.md)$")
 _ATTACHMENT = re.compile(r"\.(png|jpe?g|gif|svg|webp|pdf|mp[34]|webm)$", re.IGNORECASE)
+_JUST_A_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
 _VAULT = re.compile(r"dendron://[^/]*/")
 
 
@@ -35,9 +36,11 @@ class Link:
 
 def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
     """From what stands between the brackets."""
-    parts = inside.replace("\\|", "|").split("|")
     if dialect == "logseq":
         return Link("wiki", inside.strip(), soft=True) if inside.strip() else None
+    if _JUST_A_NAME.fullmatch(inside):
+        return Link("wiki", inside)
+    parts = inside.replace("\\|", "|").split("|")
     target, _, fragment = parts[-1 if dialect == "dendron" else 0].partition("#")
     target, fragment = target.strip(), fragment.strip()
     if "\n" in inside or not (target or fragment) or target.startswith(("http://", "https://")):

@@ -29,8 +29,7 @@ class IndexedLink(NamedTuple):
     """For a broken link: the one file of that name, which is in another folder."""
 
 
-@dataclass(frozen=True, slots=True)
-class IndexedPage:
+class IndexedPage(NamedTuple):
     """A page, a canvas, or any other file that has a problem."""
 
     id: int
@@ -61,9 +60,10 @@ class Survey:
 _PAGE = f"""SELECT id, path, kind, hash, title, role, body_start, problem_kind, problem,
     problem_line, aliases, fields, {_ORPHAN} FROM files"""
 _LISTED = "(kind IN ('page', 'canvas') OR problem IS NOT NULL)"
-_HAS_LINK = "EXISTS (SELECT 1 FROM links WHERE source = files.id AND status {})"
-_BROKEN = _HAS_LINK.format("= 'broken_link'")
-_FAULTY = f"""(problem IS NOT NULL OR {_ORPHAN} OR {_HAS_LINK.format("!= 'ok'")})"""
+_HAS_FAULTY_LINK = """EXISTS (SELECT 1 FROM links INDEXED BY faulty_links
+    WHERE source = files.id AND status != 'ok' {})"""
+_BROKEN = _HAS_FAULTY_LINK.format("AND +status = 'broken_link'")
+_FAULTY = f"(problem IS NOT NULL OR {_ORPHAN} OR {_HAS_FAULTY_LINK.format('')})"
 _CHOICES = {"all": _LISTED, "broken": _BROKEN, "faulty": _FAULTY}
 
 

@@ -46,7 +46,7 @@ def kind_of(name: str) -> Kind:
     extension = name.rpartition(".")[2].lower()
     if extension not in ("md", "canvas") or "." not in name or name.startswith("~$"):
         return "attachment"
-    if _CONFLICT.search(name):
+    if "conflict" in name.lower() and _CONFLICT.search(name):
         return "conflict"
     return "page" if extension == "md" else "canvas"
 

@@ -42,6 +42,12 @@ def names_of(path: str, kind: Kind, dialect: Dialect, others: Sequence[str] = ()
     return names | {Name(key, key, min(place, 1)) for place, key in enumerate(called)}
 
 
+def bare_key(target: str, dialect: Dialect) -> str | None:
+    """The key of a wikilink that names no folder. If just one file has that key, it is meant."""
+    wanted = wanted_from("", target, "wiki", dialect) if target else None
+    return wanted.key if wanted and wanted.suffix == wanted.key else None
+
+
 def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
     """None for a link that leads out of the index's sight, and so cannot be called broken."""
     if dialect == "logseq" and style in ("wiki", "block"):

@@ -55,6 +55,7 @@ CREATE TABLE links (
 CREATE INDEX links_by_source ON links (source);
 CREATE INDEX resolved_links ON links (key) WHERE status IS NOT NULL;
 CREATE INDEX unresolved_links ON links (target) WHERE status IS NULL;
+CREATE INDEX faulty_links ON links (source) WHERE status != 'ok';
 CREATE INDEX links_by_target ON links (reaches, source) WHERE reaches IS NOT NULL;
 
 CREATE TABLE renames (

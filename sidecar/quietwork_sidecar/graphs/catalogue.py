@@ -5,16 +5,19 @@ import re
 import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import quote
 
 from quietwork_proto.names import fold, without_md
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage
 
+_NOISE = re.compile(r"[^\w+#]|_")
+
 
 def squeeze(text: str) -> str:
     """Without case, accents, spaces and punctuation."""
-    return re.sub(r"[^\w+#]|_", "", unicodedata.normalize("NFKD", text.casefold()))
+    return _NOISE.sub("", unicodedata.normalize("NFKD", text.casefold()))
 
 
 @dataclass
@@ -62,8 +65,12 @@ def address(source: str, path: str) -> str:
     return re.sub(r"[ ()<>#?%:\"]", lambda found: quote(found[0], safe=""), relative)
 
 
+async def read_survey(line: Line) -> Any:
+    return await line.call("Survey")
+
+
 async def read_catalogue(line: Line) -> Catalogue:
-    survey = await line.call("Survey")
+    survey = await line.once(read_survey)
     pages = {p.path: p async for p in line.every_page(fields=True) if p.kind == "page"}
     by_stem = defaultdict(list)
     for page in pages.values():

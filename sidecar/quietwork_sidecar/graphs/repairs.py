@@ -14,6 +14,7 @@ from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeez
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
+_NO_DIGITS = re.compile(r"\D+")
 _SAYS_NOTHING = ("index", "readme", "image", "untitled")
 
 
@@ -40,7 +41,7 @@ class Guesser:
         # A slip is rarely in a digit, where it would make another date, chapter or version.
         self._by_digits: dict[str, list[str]] = defaultdict(list)
         for stem in self._stems:
-            self._by_digits[re.sub(r"\D", "", stem)].append(stem)
+            self._by_digits[_NO_DIGITS.sub("", stem)].append(stem)
         self._by_name = cache(self._guess_by_name)
 
     def guess(self, link: pb.Link) -> Guess:
@@ -65,7 +66,7 @@ class Guesser:
             return Guess(tuple(paths), "is the title of", 70, len(paths) == 1, keep_words=True)
         if len(key) < 4:
             return Guess()
-        stems = self._by_digits.get(re.sub(r"\D", "", key), [])
+        stems = self._by_digits.get(_NO_DIGITS.sub("", key), [])
         near = process.extract(key, stems, scorer=OSA.distance, score_cutoff=2, limit=MOST_CHOICES)
         slips = [
             stem

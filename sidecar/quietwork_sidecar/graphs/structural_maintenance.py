@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from quietwork_proto.names import fold
 from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
+from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, read_survey
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser
@@ -36,7 +36,7 @@ class State(Drafting, total=False):
 
 
 async def survey(state: State, runtime: Runtime[AgentContext]) -> State:
-    found = await line_of(runtime).call("Survey")
+    found = await line_of(runtime).once(read_survey)
     mostly_orphans = found.pages >= MANY_PAGES and 2 * found.orphans > found.pages
     if mostly_orphans:
         message = (
