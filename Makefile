@@ -30,7 +30,7 @@ screenshot: $(VENV)/.dev
 
 test: $(VENV)/.dev $(NODE_HOST)/node_modules
 	@$(BIN)/python -m compileall -q runner proto sidecar desktop_shell # Tests start many processes.
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.dev check-stubs
 	$(BIN)/ruff check .
@@ -45,7 +45,8 @@ bench: $(PEERS)/.installed
 
 chaos: $(VENV)/.dev
 	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/faults \
-		tests/core/test_state_machine.py tests/agent/test_host_graphs.py tests/agent/test_research.py
+		tests/core/test_state_machine.py tests/agent/test_host_graphs.py tests/agent/test_research.py \
+		tests/stores/test_redis.py
 
 fuzz: $(VENV)/.dev
 	$(PIP) atheris

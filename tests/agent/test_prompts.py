@@ -2,6 +2,7 @@ import asyncio
 import json
 import os
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -83,13 +84,18 @@ def test_with_no_model_creating_a_prompt_task_says_how_to_configure_one(quietwor
     assert f"Add one to {home / 'config.toml'}, such as [models.local]" in line
 
 
-def test_a_continuation_remembers_after_a_restart_and_an_isolated_task_does_not(model, quietwork):
+async def test_a_continuation_remembers_after_a_restart_and_an_isolated_task_does_not(
+    root, model, quietwork
+):
     model.script = lambda _: f"Answer {len(model.requests)}."
-    for flags, remembers in (["--continuation"], True), ([], False):
-        task = quietwork.json("schedules", "prompt", "Count.", "--cron", "@yearly", *flags)["id"]
-        first = quietwork.json("schedules", "run-now", task)["result"]["answer"]
-        quietwork("schedules", "run-now", task)
-        assert (first in said_in(model.requests[-1])) == remembers
+    create = partial(quietwork.json, "schedules", "prompt", "Count.", "--cron", "@yearly")
+    tasks = [(await asyncio.to_thread(create, *flags))["id"] for flags in (["--continuation"], [])]
+    async with open_workspace(root, brief=True) as runtime:
+        answers = [(await trigger(runtime, task)).result["answer"] for task in tasks]
+    async with open_workspace(root, brief=True) as runtime:
+        for task, answer, remembers in zip(tasks, answers, (True, False), strict=True):
+            await trigger(runtime, task)
+            assert (answer in said_in(model.requests[-1])) == remembers
 
 
 async def test_a_continuation_that_outgrows_its_model_forgets_its_oldest_runs(root, model):

@@ -35,7 +35,7 @@ def capped(root, *arguments):
 
 
 def test_a_page_past_a_limit_is_a_finding_and_one_at_it_is_read(root):
-    size, dense = scaled(600_000, 9_999_000), scaled(DENSE[:3], DENSE)
+    size, dense = scaled(600_000, 9_999_000), scaled(DENSE[:1], DENSE)
     write(root, {f"dense {n}.md": unit * (size // len(unit)) for n, unit in enumerate(dense)})
     matter = {"bomb": BOMB, "deep": f"a: {'[' * 100_000}\n", "long": f"a: {'x' * 1_000_001}\n"}
     write(root, {f"{name}.md": f"---\n{text}---\n[[Gone]]\n" for name, text in matter.items()})
@@ -72,11 +72,10 @@ def test_a_config_past_a_limit_is_refused(root):
 
 
 def test_openings_that_are_never_closed_take_no_quadratic_time(root):
-    """At this size, that would be hours, and the cap would end it."""
+    """At this size, that would be many minutes, and the cap would end it."""
     units = ["[[", "](", "<a id=", "{{ ", "#+BEGIN_SRC ", "\n", "x"]
-    pages = {
-        f"p{n}.md": "Orla Venn is here.\n" + u * (400_000 // len(u)) for n, u in enumerate(units)
-    }
+    size = scaled(120_000, 400_000)
+    pages = {f"p{n}.md": "Orla Venn is here.\n" + u * (size // len(u)) for n, u in enumerate(units)}
     write(root, {**pages, "Orla Venn.md": "", "logseq/config.edn": "{}"})
     assert capped(root, "once").returncode == 0
     assert len(json.loads(capped(root, "candidates", "list", "--json").stdout)) == len(units)

@@ -16,6 +16,7 @@ from bullmq import Queue
 from core.harness import echo, nothing
 from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
 from quietwork_proto import control_pb2 as pb
+from support.chaos import scaled
 from support.folders import REPOSITORY
 from support.processes import serving
 from support.redis_servers import free_port, redis_server
@@ -245,10 +246,11 @@ async def test_over_tls_only_a_trusted_certificate_will_do(tmp_path, certificate
                 pass
 
 
-async def test_2000_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path, worker):
+async def test_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path, worker):
     # Each of these kills its worker, once. A kill from outside could find the worker idle.
     chance, acknowledged = random.Random(8), set()
-    fatal = {batch: 200 * batch + chance.randrange(200) for batch in range(0, 10, 2)}
+    batches = scaled(3, 10)
+    fatal = {batch: 200 * batch + chance.randrange(200) for batch in range(0, batches, 2)}
     with redis_server(tmp_path, *DURABLE) as server:
         for _ in range(3):
             worker(url := f"{server.url}?{QUICK}")
@@ -260,9 +262,9 @@ async def test_2000_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path,
                 acknowledged.add(number)
 
         async with client_of(url) as client:
-            for batch in range(10):
+            for batch in range(batches):
                 submitting = asyncio.gather(*(submit(200 * batch + n) for n in range(200)))
-                if batch == 5:
+                if batch == batches // 2:
                     await asyncio.sleep(0)
                     server.kill()
                     server.start()
@@ -271,10 +273,10 @@ async def test_2000_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path,
                     await submit(fatal[batch])  # Redis may have been away.
                     await asyncio.to_thread(worker, url)
                     assert (await client.runs.wait(f"run-{fatal[batch]}")).crashes > 0
-            for number in {*range(2000)} - acknowledged:
+            for number in {*range(200 * batches)} - acknowledged:
                 await submit(number)
             runs = await asyncio.gather(*(client.runs.wait(f"run-{n}") for n in acknowledged))
-    assert len(runs) == 2000
+    assert len(runs) == 200 * batches
     assert all(run.state == "completed" or run.crashes == 3 for run in runs)
     assert set(Counter((tmp_path / "completed").read_text().split()).values()) == {1}
 
