@@ -37,10 +37,14 @@ async def test_opening_and_closing_leaks_no_thread_descriptor_or_memory(root):
     await open_and_close(3)
     before = await holdings()
     await open_and_close(times := scaled(10, 200))
-    threads, descriptors, blocks = (
-        now - then for now, then in zip(await holdings(), before, strict=True)
-    )
-    assert (threads <= 0, descriptors <= 0) == (True, True)
+    # gRPC closes its poller's descriptors after a collection, and announces nothing.
+    for _ in range(100):
+        if (after := await holdings())[1] <= before[1]:
+            break
+        await asyncio.sleep(0.05)
+    threads, descriptors, blocks = (now - then for now, then in zip(after, before, strict=True))
+    assert threads <= 0
+    assert descriptors <= 0
     # One open workspace takes thousands.
     assert blocks < 3000 + 20 * times
 
