@@ -60,13 +60,13 @@ class Threads:
     async def close_traversal(self, thread_id: str) -> None:
         """Keep only the thread's last checkpoint. The saver has no way to prune."""
         last = """(SELECT max(checkpoint_id) FROM checkpoints
-            WHERE thread_id = ?1 AND checkpoint_ns = '')"""
+            WHERE thread_id = :thread AND checkpoint_ns = '')"""
         statements = [
-            f"DELETE FROM {table} WHERE thread_id = ?1 AND checkpoint_id != {last}"
+            f"DELETE FROM {table} WHERE thread_id = :thread AND checkpoint_id != {last}"
             for table in ("writes", "checkpoints")
         ]
         await self._write(
-            [*statements, "DELETE FROM traversals WHERE thread_id = ?1"], (thread_id,)
+            [*statements, "DELETE FROM traversals WHERE thread_id = :thread"], {"thread": thread_id}
         )
 
     async def forget_jobs_but(self, live: Sequence[str]) -> None:
@@ -77,7 +77,9 @@ class Threads:
         ]
         await self._write(statements, (json.dumps(list(live)),))
 
-    async def _write(self, statements: list[str], values: tuple[object, ...]) -> None:
+    async def _write(
+        self, statements: list[str], values: tuple[object, ...] | dict[str, str]
+    ) -> None:
         async with self.saver.lock:
             for statement in statements:
                 await self.saver.conn.execute(statement, values)

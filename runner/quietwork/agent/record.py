@@ -27,8 +27,8 @@ def remember(db: sqlite3.Connection, category: str, **columns: str | int | None)
     db.execute("INSERT OR IGNORE INTO categories (name) VALUES (?)", (category,))
     for column, value in columns.items():
         db.execute(
-            f"UPDATE categories SET {column} = ?1 WHERE name = ?2 AND {column} IS NOT ?1",
-            (value, category),
+            f"UPDATE categories SET {column} = ? WHERE name = ? AND {column} IS NOT ?",
+            (value, category, value),
         )
 
 

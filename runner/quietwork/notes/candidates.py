@@ -136,13 +136,14 @@ def next_to_draft(db: sqlite3.Connection, category: str, traversal: int) -> tupl
     """The key and brief of the best candidate that is shown, or about to be, and has no draft."""
     row: tuple[str, str] | None = db.execute(
         """SELECT key, brief FROM candidates
-        WHERE category = ?1 AND brief != '' AND NOT drafted AND (traversal = ?2 OR lasting)
+        WHERE category = :category AND brief != '' AND NOT drafted
+        AND (traversal = :traversal OR lasting)
         AND (state = 'pending' OR id IN (
-            SELECT id FROM candidates WHERE state = 'held' AND category = ?1
-            AND (traversal = ?2 OR lasting) AND (substance != '' OR NOT drafted)
-            ORDER BY score DESC, id LIMIT ?3))
+            SELECT id FROM candidates WHERE state = 'held' AND category = :category
+            AND (traversal = :traversal OR lasting) AND (substance != '' OR NOT drafted)
+            ORDER BY score DESC, id LIMIT :room))
         ORDER BY score DESC, id LIMIT 1""",
-        (category, traversal, room(db, category)),
+        {"category": category, "traversal": traversal, "room": room(db, category)},
     ).fetchone()
     return row
 

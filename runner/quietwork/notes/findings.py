@@ -56,11 +56,11 @@ def report(db: sqlite3.Connection, findings: Iterable[Finding], traversal: int) 
 def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:
     # A dismissal follows its finding to another line.
     db.execute(
-        """UPDATE findings SET dismissed = 1 WHERE category = ?1 AND traversal = ?2
+        """UPDATE findings SET dismissed = 1 WHERE category = :category AND traversal = :traversal
         AND (page, kind, target, message, detail) IN (
             SELECT page, kind, target, message, detail FROM findings
-            WHERE category = ?1 AND traversal < ?2 AND dismissed)""",
-        (category, traversal),
+            WHERE category = :category AND traversal < :traversal AND dismissed)""",
+        {"category": category, "traversal": traversal},
     )
     db.execute("DELETE FROM findings WHERE category = ? AND traversal < ?", (category, traversal))
 

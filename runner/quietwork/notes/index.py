@@ -178,7 +178,7 @@ def _compare(
 ) -> tuple[list[tuple[str, Entry, _Known | None]], dict[str, _Known]]:
     """What is new or has another stamp, and what is indexed and no longer there."""
     select = "SELECT path, kind, stamp, hash, outdated FROM files"
-    under = f"{select} WHERE path = ?1 OR (path > ?1 || '/' AND path < ?1 || '0')"
+    under = f"{select} WHERE path = :path OR (path > :path || '/' AND path < :path || '0')"
     closed = tuple(f"{folder}/" for folder in listing.closed)
     changed: list[tuple[str, Entry, _Known | None]] = []
     missing, unknown = {}, dict(listing.entries)
@@ -195,7 +195,7 @@ def _compare(
                 changed.append((path, entry, old))
 
     for scope in scopes:
-        compare(db.execute(under, (scope,)) if scope else db.execute(select))
+        compare(db.execute(under, {"path": scope}) if scope else db.execute(select))
     if scopes != [EVERYTHING]:
         for path in list(unknown):  # It may be a folder on the way to a scope.
             compare(db.execute(f"{select} WHERE path = ?", (path,)))

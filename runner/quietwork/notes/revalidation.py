@@ -80,9 +80,9 @@ def settle(db: sqlite3.Connection, page: str, source: str | None = None) -> None
     """The page agrees with its source as the agent read it. Any later change stays queued."""
     db.execute(
         """UPDATE revalidations SET before = seen, interim = NULL WHERE seen IS NOT NULL
-        AND page = (SELECT id FROM files WHERE path = ?1)
-        AND (?2 IS NULL OR source = (SELECT id FROM files WHERE path = ?2))""",
-        (page, source),
+        AND page = (SELECT id FROM files WHERE path = :page)
+        AND (:source IS NULL OR source = (SELECT id FROM files WHERE path = :source))""",
+        {"page": page, "source": source},
     )
     _close(db, "before = (SELECT text FROM texts WHERE file = revalidations.source)")
 

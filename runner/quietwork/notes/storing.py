@@ -60,8 +60,8 @@ class Storing:
         stored = []
         for reading, old_path in readings:
             if reading.unchanged:
-                restamp = "UPDATE files SET stamp = ? WHERE path = ? AND stamp != ?1"
-                self._db.execute(restamp, (reading.stamp, reading.path))
+                restamp = "UPDATE files SET stamp = ? WHERE path = ? AND stamp != ?"
+                self._db.execute(restamp, (reading.stamp, reading.path, reading.stamp))
             else:
                 stored.append(self._put(reading, self._stored(old_path) if old_path else None))
         self._write_gathered()

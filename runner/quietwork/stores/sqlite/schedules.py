@@ -57,7 +57,7 @@ def change_each(
 
 def trim(tx: Transaction, schedule_id: str, keep: int) -> None:
     tx.db.execute(
-        """DELETE FROM runs INDEXED BY by_ordinal WHERE schedule = ?1 AND ended IS NOT NULL
-        AND ordinal <= (SELECT max(ordinal) FROM runs WHERE schedule = ?1) - ?2""",
-        (schedule_id, keep),
+        """DELETE FROM runs INDEXED BY by_ordinal WHERE schedule = :id AND ended IS NOT NULL
+        AND ordinal <= (SELECT max(ordinal) FROM runs WHERE schedule = :id) - :keep""",
+        {"id": schedule_id, "keep": keep},
     )

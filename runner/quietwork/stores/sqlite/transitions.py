@@ -63,18 +63,26 @@ def _end(tx: Transaction, claim: Claim, ending: Ending) -> None:
     delay = None if ending.delay is None else ending.delay // MILLISECOND
     rows = tx.db.execute(
         f"""UPDATE runs NOT INDEXED
-        SET state = ?1, cause = coalesce(?2, cause), result = ?3, due = ?4, delay = ?5, ended = ?6,
-            attempts = attempts - ?7, runtime = runtime + ?8, failures = coalesce(?9, failures),
-            error = iif(?7, error, ?10), settings = iif(?1 = 'completed', NULL, settings)
-        WHERE number = ?11 AND state = 'running' AND claims = ?12 RETURNING {RUN}""",
-        (
-            *(ending.state, ending.cause, ending.result),
-            *(None if delay is None else tx.now + delay, delay),
-            None if ending.state in ("queued", "waiting") else tx.now,
-            *(not ending.counts, runtime),
-            None if ending.error is None else with_failure(run, tx.now, ending.error),
-            *(ending.error, run.number, claim.serial),
-        ),
+        SET state = :state, cause = coalesce(:cause, cause), result = :result, due = :due,
+            delay = :delay, ended = :ended, attempts = attempts - :uncounted,
+            runtime = runtime + :runtime, failures = coalesce(:failures, failures),
+            error = iif(:uncounted, error, :error),
+            settings = iif(:state = 'completed', NULL, settings)
+        WHERE number = :number AND state = 'running' AND claims = :claims RETURNING {RUN}""",
+        {
+            "state": ending.state,
+            "cause": ending.cause,
+            "result": ending.result,
+            "due": None if delay is None else tx.now + delay,
+            "delay": delay,
+            "ended": None if ending.state in ("queued", "waiting") else tx.now,
+            "uncounted": not ending.counts,
+            "runtime": runtime,
+            "failures": None if ending.error is None else with_failure(run, tx.now, ending.error),
+            "error": ending.error,
+            "number": run.number,
+            "claims": claim.serial,
+        },
     ).fetchall()
     if rows:
         tx.changed(rows[0], "running")
@@ -166,8 +174,9 @@ def release(tx: Transaction, cause: str) -> None:
 
 def shorten_delays(tx: Transaction) -> None:
     tx.db.execute(
-        "UPDATE runs INDEXED BY delayed SET due = ?1 + delay WHERE due > ?1 AND due > ?1 + delay",
-        (tx.now,),
+        """UPDATE runs INDEXED BY delayed SET due = :now + delay
+        WHERE due > :now AND due > :now + delay""",
+        {"now": tx.now},
     )
 
 
