@@ -89,7 +89,8 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         diff, substance = _effect(db, by, changes)
     except Misfit as error:
         raise InvalidInput(f"the edit cannot be made: {error}") from None
-    if not substance and not proposal.brief:
+    # One with a brief may be empty until it is drafted. An empty draft must displace nothing.
+    if not substance and (proposal.drafted or not proposal.brief):
         raise InvalidInput("edits: they change nothing")
     key, brief = proposal.key or substance, proposal.brief
     if not proposal.key and (verdict := _settled(db, by, proposal, key)):

@@ -152,7 +152,6 @@ async def merge(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str
     )
     data = f"The page to keep:\n{keeper.body}\n\nThe other page:\n{old.body}"
     draft = await chat.structured(Merge, instructions, data)
-    # A draft that loses much of the page is not a merge.
     if (
         draft
         and resemblance(kept := shingles_of(keeper.body), kept & shingles_of(draft.body)) >= 0.6
@@ -162,6 +161,8 @@ async def merge(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str
         )
         reason = f'It says nearly the same as "{keeper.path}". The model drafted the merge.'
         await _retire(line, old, keeper, reason, [edit], **details)
+    elif draft is not None:
+        await line.log(f'No draft: the model\'s merge loses much of "{keeper.path}"')
 
 
 graph = StateGraph(Drafting, context_schema=AgentContext)

@@ -195,6 +195,8 @@ async def draft_page(
     )
     if draft is not None and draft.body.strip():
         await _propose_page(line, facts, draft.body, **details)
+    elif draft is not None:
+        await line.log(f'No draft: the model\'s page on "{facts["name"]}" is empty')
 
 
 def _next(state: State) -> Literal["link_mentions", "declare_sources"]:

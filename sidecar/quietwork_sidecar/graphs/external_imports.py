@@ -95,6 +95,8 @@ async def summarise(line: Line, chat: Chat, facts: dict[str, Any], details: dict
     draft = await chat.structured(Summary, instructions, f"{item.title}\n\n{item.body[:8000]}")
     if draft is not None and draft.summary.strip():
         await _propose(line, item, draft.summary[:1000], **details)
+    elif draft is not None:
+        await line.log(f'No draft: the model\'s summary of "{item.title}" is empty')
 
 
 def _next(state: State, runtime: Runtime[AgentContext]) -> Literal["poll", "take_stock"]:

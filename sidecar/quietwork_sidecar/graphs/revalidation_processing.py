@@ -109,6 +109,8 @@ async def revise(line: Line, chat: Chat, facts: dict[str, Any], details: dict[st
         edits = [Edit.replace_span(page, at, at + len(r.old), r.new) for at, r in places]
         reason = f'Drafted by the model. Its source "{flag.source}" has changed:\n{_diff(flag)}'
         await line.offer(f"{page.stem}: {revision.summary}", edits, reason=reason, **details)
+    else:
+        await line.log(f'No draft: the model\'s revision does not quote one place in "{page.path}"')
 
 
 def _diff(flag: pb.Flag) -> str:

@@ -126,6 +126,8 @@ async def choose(line: Line, chat: Chat, facts: dict[str, Any], details: dict[st
         await _repair(
             line, facts["pages"], target, guess, choice.page or "", note, repeatable=True, **details
         )
+    elif choice is not None:
+        await line.log(f'No draft: the model chose none of the pages that "{target}" may mean')
 
 
 async def _repair(
