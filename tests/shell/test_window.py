@@ -101,6 +101,19 @@ def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
     assert recent_folders() == [world]
 
 
+def test_a_decision_can_be_undone_as_soon_as_it_is_told(shell, world, qtbot, until, monkeypatch):
+    window = shell.open(world)
+    inbox = window.inbox.candidates
+    until(lambda: len(inbox.table.rows.items) == 8)
+    window.activateWindow()
+    until(inbox.table.hasFocus)
+    monkeypatch.setattr(inbox.table, "load", lambda source: None)  # The new list is slow to come.
+    qtbot.keyClick(inbox.table, "r")
+    until(lambda: inbox._last.text() == "Rejected 1 candidate.")
+    qtbot.keyClick(inbox.table, "u")
+    until(lambda: inbox._last.text() == "Undid 1 candidate.")
+
+
 def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, until):
     write(root, {"quietwork.toml": "dialect = 3"})
     window, gone = shell.open(root), shell.open(root / "gone")

@@ -104,6 +104,7 @@ class Candidates(QWidget):
             self._last.setText(
                 f"{_DONE[verb]} {words.counted(len(done), 'candidate')}." * bool(done)
             )
+            self._show()  # Undo must not wait for the new list.
             self.refresh()
 
         def refused(message: str) -> None:
