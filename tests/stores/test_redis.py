@@ -12,6 +12,7 @@ from uuid import uuid4
 
 import pytest
 from bullmq import Queue
+from redis import Redis
 
 from core.harness import echo, nothing
 from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
@@ -66,6 +67,18 @@ async def test_a_job_in_the_queue_is_visible_to_a_plain_bullmq_client(redis):
     assert (job.name, job.data, job.opts["priority"]) == ("work", {"run": run.id}, 3)
     assert (await queue.getJobCounts("delayed"))["delayed"] == 1
     await queue.close()
+
+
+async def test_no_task_outlives_a_runner_whichever_turn_of_the_loop_it_closes_in(url):
+    before, news = asyncio.all_tasks(), {"origin": "another", "news": "[[], {}]"}
+    for turns in range(20):
+        async with client_of(url):
+            # Plenty of news keeps its listener between sending and reading.
+            for _ in range(turns):
+                with Redis.from_url(url.partition("?")[0]) as plain:
+                    plain.xadd(f"{url.partition('=')[2]}.records:changes", news)
+                await asyncio.sleep(0)
+        assert asyncio.all_tasks() == before
 
 
 async def test_wait_watch_corrections_and_cancel_work_across_runners(url):

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
@@ -15,6 +16,12 @@ from quietwork.core.errors import InvalidInput, StorageError
 
 # Seconds, to connect and for each reply.
 PATIENCE = 4.0
+
+
+async def stop_tasks(tasks: Collection[asyncio.Task[None]]) -> None:
+    """redis-py sends through `wait_for`, which can swallow a cancellation before Python 3.12."""
+    while going := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(going, timeout=0.05)
 
 
 class Address:
@@ -87,8 +94,7 @@ class Pipelined(Redis):
         return await reply
 
     async def hang_up(self) -> None:
-        for task in self._sending:
-            task.cancel()
+        await stop_tasks(self._sending)
         with suppress(Exception):
             await self.connection_pool.disconnect()
 

@@ -18,7 +18,7 @@ from redis.asyncio import Redis
 from quietwork.core.calls import off_loop
 from quietwork.core.errors import StorageError
 from quietwork.core.store import Claim, Listener
-from quietwork.stores.redis.client import PATIENCE, Address, Pipelined
+from quietwork.stores.redis.client import PATIENCE, Address, Pipelined, stop_tasks
 from quietwork.stores.redis.records import FAILURES, Records
 from quietwork.stores.redis.tickets import Held, Tickets
 
@@ -80,9 +80,8 @@ class Presence:
             asyncio.create_task(self._listen(position)),
         ]
 
-    def stop(self) -> None:
-        for task in self._loops:
-            task.cancel()
+    async def stop(self) -> None:
+        await stop_tasks(self._loops)
 
     def hand_over(self, run_id: str, corrections: list[str]) -> None:
         for holding in self._holding.values():

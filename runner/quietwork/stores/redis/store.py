@@ -97,7 +97,7 @@ class RedisStore:
             return
         self._client = None
         try:
-            self._presence.stop()
+            await self._presence.stop()
             with suppress(StorageError, TimeoutError):  # Their locks lapse, as after a crash.
                 async with asyncio.timeout(1):
                     await self.end([(h.claim, given_back()) for h in self._holding.values()])
