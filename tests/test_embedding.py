@@ -7,11 +7,10 @@ import psutil
 import pytest
 from huggingface_hub import hf_hub_download
 
-from quietwork.embedder import Embedder
-from quietwork.workspace import open_workspace
+from quietwork_workspace.notes.search.worker import Embedder
 from support.folders import chain, copy_world, write
 from support.processes import assert_gone
-from support.runtimes import NO_AGENT, health_when, warnings_of
+from support.runtimes import NO_AGENT, health_when, open_workspace, warnings_of
 
 MODEL = "Xenova/all-MiniLM-L6-v2"
 

@@ -13,10 +13,10 @@ import pytest
 from pydantic import BaseModel
 
 import quietwork
-from quietwork.cli import cli
-from quietwork.config.loading import parse
-from quietwork.config.user import UserConfig
-from quietwork.config.workspace import WorkspaceConfig
+from quietwork_workspace.cli import cli
+from quietwork_workspace.config.loading import parse
+from quietwork_workspace.config.user import UserConfig
+from quietwork_workspace.config.workspace import WorkspaceConfig
 from support.folders import EXAMPLES, REPOSITORY
 from support.manual import MANUAL, PAGES, blocks, page
 from support.processes import serving

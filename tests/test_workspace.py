@@ -6,7 +6,6 @@ import pytest
 
 from quietwork import AlreadyOpen, Cron, StorageError
 from quietwork.database import Database
-from quietwork.workspace import open_workspace
 from support.folders import chain, write
 from support.runtimes import (
     MAINTENANCE,
@@ -15,6 +14,7 @@ from support.runtimes import (
     health_when,
     indexed_when,
     logged,
+    open_workspace,
     trigger,
     warnings_of,
 )

@@ -1,3 +1,9 @@
-from quietwork.cli import main
+"""`python -m quietwork` is the command line, which only the whole product has."""
 
-main()
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+
+if find_spec("quietwork_workspace") is None:
+    sys.exit("quietwork-runner has no command line: uninstall it, and install quietwork instead.")
+import_module("quietwork_workspace.cli").main()

@@ -4,9 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from quietwork.agent import sources
-from quietwork.notes import findings
-from quietwork.workspace import open_workspace
+from quietwork_workspace.agent import sources
+from quietwork_workspace.notes.review import findings
 from support.folders import EXAMPLES, chain, snapshot, write
 from support.runtimes import (
     CANONICAL,
@@ -17,6 +16,7 @@ from support.runtimes import (
     found,
     logged,
     offered,
+    open_workspace,
     run_once,
 )
 from support.servers import atom

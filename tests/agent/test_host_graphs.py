@@ -5,11 +5,19 @@ from pathlib import Path
 
 import pytest
 
-from quietwork.workspace import open_workspace
 from support.chaos import scaled
 from support.folders import EXAMPLES, write
 from support.processes import serving
-from support.runtimes import MAINTENANCE, NO_AGENT, answer, logged, offered, run_once, trigger
+from support.runtimes import (
+    MAINTENANCE,
+    NO_AGENT,
+    answer,
+    logged,
+    offered,
+    open_workspace,
+    run_once,
+    trigger,
+)
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import pytest
 
-from quietwork.workspace import open_workspace
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.changed_facts import changed_facts, repeats
 from quietwork_sidecar.graphs.items import Item, from_feed, from_file
@@ -15,6 +14,7 @@ from support.runtimes import (
     REVALIDATION,
     found,
     offered,
+    open_workspace,
     run_once,
 )
 

@@ -5,7 +5,6 @@ import asyncio
 import psutil
 
 from quietwork.core.runs import until_at_rest
-from quietwork.workspace import open_workspace
 from support.folders import write
 from support.processes import assert_gone
 from support.runtimes import (
@@ -17,6 +16,7 @@ from support.runtimes import (
     answer,
     logged,
     offered,
+    open_workspace,
     run_once,
     trigger,
     warnings_of,

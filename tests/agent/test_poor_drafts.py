@@ -2,7 +2,6 @@
 
 import pytest
 
-from quietwork.workspace import open_workspace
 from support.folders import write
 from support.runtimes import (
     CANONICAL,
@@ -12,6 +11,7 @@ from support.runtimes import (
     REVALIDATION,
     answer,
     offered,
+    open_workspace,
     run_once,
     trigger,
 )

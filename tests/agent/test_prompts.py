@@ -9,15 +9,14 @@ import pytest
 from mcp import Client, StdioServerParameters
 
 from quietwork import Cron, Every, InvalidInput, LimitReached, Once
-from quietwork.agent.callers import OUTSIDE, Caller
 from quietwork.runner import engine_of
-from quietwork.workspace import open_workspace
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
 from quietwork_sidecar.tools.conversation import bounded, said
+from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
 from support.folders import snapshot, write
 from support.processes import QUIETWORK
-from support.runtimes import MAINTENANCE, NO_AGENT, logged, offered, trigger
+from support.runtimes import MAINTENANCE, NO_AGENT, logged, offered, open_workspace, trigger
 from support.servers import said_in
 
 YEARLY = Cron("0 0 1 1 *")

@@ -1,5 +1,4 @@
 from quietwork.core.runs import until_at_rest
-from quietwork.workspace import open_workspace
 from support.folders import write
 from support.runtimes import (
     IMPORTS,
@@ -9,6 +8,7 @@ from support.runtimes import (
     health_when,
     logged,
     offered,
+    open_workspace,
     run_once,
 )
 from support.servers import atom

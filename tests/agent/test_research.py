@@ -10,13 +10,12 @@ import pytest
 
 from quietwork import Cron, Retry
 from quietwork.runner import engine_of
-from quietwork.workspace import open_workspace
 from quietwork_sidecar.research.bench import Bench
 from support.chaos import scaled
 from support.folders import snapshot
 from support.processes import assert_gone
 from support.research import follow_the_phases, git, make_lab
-from support.runtimes import Gate, answer, trigger
+from support.runtimes import Gate, answer, open_workspace, trigger
 
 HANG = """import os, subprocess, time
 child = subprocess.Popen(["sleep", "600"])
@@ -115,7 +114,7 @@ async def test_killed_in_each_phase_in_turn_it_resumes_there_and_doubles_nothing
     root, repository, model, monkeypatch
 ):
     follow_the_phases(model, lambda: [("model.py", "LOSS = 3\n")])
-    monkeypatch.setattr("quietwork.agent.sidecar.backoff_after", lambda _: 0)
+    monkeypatch.setattr("quietwork_workspace.agent.sidecar.backoff_after", lambda _: 0)
     killed, fatal = [], scaled(["write_file", "commit_experiment", "accept_experiment"], [*STEPS])
 
     def kills(step):

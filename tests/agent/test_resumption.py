@@ -5,7 +5,6 @@ import asyncio
 import psutil
 import pytest
 
-from quietwork.workspace import open_workspace
 from support.folders import chain, write
 from support.processes import assert_gone
 from support.runtimes import (
@@ -15,6 +14,7 @@ from support.runtimes import (
     found,
     health_when,
     logged,
+    open_workspace,
     run_once,
     trigger,
 )

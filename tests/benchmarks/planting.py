@@ -13,8 +13,8 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from quietwork.notes import findings
-from quietwork.workspace import open_workspace
+from quietwork_workspace.notes.review import findings
+from support.runtimes import open_workspace
 
 EACH = 10
 NAMES = ["Orla Venn", "Brannoch Hale", "Edda Marsh", "Tidewatch Keep", "Cinder Point"]

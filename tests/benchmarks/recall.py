@@ -11,8 +11,8 @@ import sys
 import tempfile
 from functools import partial
 
-from quietwork.notes.search import search
-from quietwork.workspace import open_workspace
+from quietwork_workspace.notes.search.ranking import search
+from support.runtimes import open_workspace
 
 QUESTIONS = {
     "How do I see who is pointing at the page I am reading?": "features/backlinking.md",

@@ -3,9 +3,9 @@ from datetime import timedelta
 import pytest
 
 from quietwork import Cron, Every
-from quietwork.config.loading import ConfigError
-from quietwork.config.user import load_user_config
-from quietwork.config.workspace import TEMPLATE, load_workspace_config
+from quietwork_workspace.config.loading import ConfigError
+from quietwork_workspace.config.user import load_user_config
+from quietwork_workspace.config.workspace import TEMPLATE, load_workspace_config
 from support.folders import write
 from support.runtimes import CATEGORIES
 

@@ -6,7 +6,7 @@ import signal
 
 from quietwork import Every
 from quietwork.database import writer
-from quietwork.notes import writing
+from quietwork_workspace.notes.review import writing
 
 
 def setup(workspace):

@@ -9,12 +9,12 @@ with atheris.instrument_imports(include=["quietwork"]):
     from quietwork.core.cadences import parse_cadence
     from quietwork.core.durations import MILLISECOND, format_duration, parse_duration
     from quietwork.core.errors import InvalidInput
-    from quietwork.decoding import NotText, decode
-    from quietwork.notes.dialects import Layout
-    from quietwork.notes.edits import Misfit, field_spans, fields_of
-    from quietwork.notes.parsing import parse_page
-    from quietwork.notes.resolution import wanted_from
-    from quietwork.notes.spans import Span, applied, moved
+    from quietwork_workspace.decoding import NotText, decode
+    from quietwork_workspace.notes.index.link_rules import wanted_from
+    from quietwork_workspace.notes.markdown.dialects import Layout
+    from quietwork_workspace.notes.markdown.parsing import parse_page
+    from quietwork_workspace.notes.markdown.spans import Span, applied, moved
+    from quietwork_workspace.notes.review.edits import Misfit, field_spans, fields_of
 
 DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")
 

@@ -13,15 +13,14 @@ import psutil
 import pytest
 
 from core.harness import echo
-from quietwork.ipc import server
 from quietwork.runner import engine_of
-from quietwork.workspace import open_workspace
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
 from quietwork_proto.places import state_dir
+from quietwork_workspace.ipc import server
 from support.folders import chain, snapshot, write
 from support.processes import QUIETWORK, serving
-from support.runtimes import MAINTENANCE, NO_AGENT, trigger
+from support.runtimes import MAINTENANCE, NO_AGENT, open_workspace, trigger
 
 ONLY = ("--only", MAINTENANCE)
 

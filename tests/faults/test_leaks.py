@@ -6,12 +6,11 @@ import threading
 import psutil
 
 from quietwork import TaskRunner
-from quietwork.workspace import open_workspace
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
 from support.chaos import scaled
 from support.folders import chain, write
-from support.runtimes import NO_AGENT
+from support.runtimes import NO_AGENT, open_workspace
 
 
 async def holdings():

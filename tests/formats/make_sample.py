@@ -12,7 +12,7 @@ from pathlib import Path
 
 from quietwork import Cron, TaskRunner
 from quietwork.testing import ManualClock
-from quietwork.workspace import open_workspace
+from support.runtimes import open_workspace
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.folders import write

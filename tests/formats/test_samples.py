@@ -7,10 +7,9 @@ import pytest
 
 from quietwork import Cron, TaskRunner
 from quietwork.testing import ManualClock
-from quietwork.workspace import open_workspace
 from quietwork_proto.places import state_dir
 from support.redis_servers import redis_server
-from support.runtimes import found, logged, offered, trigger
+from support.runtimes import found, logged, offered, open_workspace, trigger
 
 SAMPLES = sorted(Path(__file__).parent.glob("format-*"))
 every_sample = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)

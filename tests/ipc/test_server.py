@@ -7,12 +7,12 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
-from quietwork.workspace import open_workspace
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
 from quietwork_proto.dialling import OPTIONS, channel_to
 from quietwork_proto.v1 import agent_pb2, agent_pb2_grpc
 from support.folders import write
+from support.runtimes import open_workspace
 
 
 def app(workspace):

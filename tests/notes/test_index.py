@@ -11,12 +11,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from quietwork.core.clock import SystemClock
-from quietwork.notes import resolving, words
-from quietwork.notes.dialects import Dialect
-from quietwork.workspace import open_workspace
+from quietwork_workspace.notes.index import resolving
+from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.search import words
 from support.folders import chain, write
 from support.notes import open_notes
-from support.runtimes import NO_AGENT, health_when, indexed_when, logged, warnings_of
+from support.runtimes import (
+    NO_AGENT,
+    health_when,
+    indexed_when,
+    logged,
+    open_workspace,
+    warnings_of,
+)
 
 NAMES = ["Inn", "inn", "Keep", "index", "a/Inn", "b/Inn", "a/Keep", "a/index", "a/b/Inn"]
 LINKS = [
@@ -39,7 +46,7 @@ steps = st.one_of(
 
 
 async def contents(notes):
-    await notes.index.add_words()
+    await words.catch_up(notes.database)
     pages = {path: (p.hash, p.title, p.orphan) for path, p in (await notes.pages()).items()}
     paths = dict(await notes.rows("SELECT id, path FROM files"))
     found = await notes.database.read(lambda db: words.matching(db, ["roof"], 100))
@@ -66,7 +73,7 @@ def test_after_any_edits_the_incremental_index_equals_a_fresh_one(steps, dialect
                     (root / path).replace(root / other)
                 await kept.index.sync([path, other] if verb == "move" else [path])
                 if len(path) % 2:
-                    await kept.index.add_words()
+                    await words.catch_up(kept.database)
             await fresh.index.sync()
             assert await contents(kept) == await contents(fresh)
 

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from quietwork import InvalidInput, QuietworkError, StorageError
 from quietwork.core.clock import SystemClock
-from quietwork.notes import event_log, revalidation, writing
-from quietwork.notes.boundary import Edit, NotAllowed
+from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.review import revalidation, writing
+from quietwork_workspace.notes.review.boundary import Edit, NotAllowed
 from support.folders import snapshot, write
 from support.notes import open_notes
 from support.runtimes import REVALIDATION, logged

@@ -20,15 +20,15 @@ from google.protobuf import descriptor_pb2
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import quietwork
-from quietwork.config.user import UserConfig
-from quietwork.config.workspace import WorkspaceConfig
-from quietwork.workspace import open_workspace
 from quietwork_proto import control_pb2
 from quietwork_proto.v1 import agent_pb2
 from quietwork_sidecar import Page, workspace_tools
+from quietwork_workspace.config.user import UserConfig
+from quietwork_workspace.config.workspace import WorkspaceConfig
 from support.folders import write
 from support.processes import Command, cli, serving
 from support.redis_servers import redis_server
+from support.runtimes import open_workspace
 
 MODULES = ("quietwork", "quietwork.testing", "quietwork_sidecar", "quietwork_proto")
 # Public by their names, and described in no page of the manual: the runner's side of a clock, and

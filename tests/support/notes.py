@@ -4,11 +4,13 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from quietwork.database import Database
-from quietwork.notes import boundary, candidates, pages
-from quietwork.notes.boundary import Edit, Proposal, Submitter
-from quietwork.notes.index import Index
-from quietwork.notes.review import Review
-from quietwork.notes.schema import SCHEMA
+from quietwork_workspace.notes.index import pages
+from quietwork_workspace.notes.index.syncing import Index
+from quietwork_workspace.notes.review import boundary, candidates
+from quietwork_workspace.notes.review.accepting import Review
+from quietwork_workspace.notes.review.boundary import Edit, Proposal, Submitter
+from quietwork_workspace.notes.schema import SCHEMA
+from quietwork_workspace.workspace import FOLLOWERS
 from support.folders import write
 
 EVERY_CAPABILITY = ("edit_page", "create_page", "retire_page")
@@ -17,7 +19,7 @@ EVERY_CAPABILITY = ("edit_page", "create_page", "retire_page")
 class Notes:
     def __init__(self, root, database, clock):
         self.root, self.database, self.clock = root, database, clock
-        self.index = Index(root, database, clock)
+        self.index = Index(root, database, clock, FOLLOWERS)
         self.review = Review(self.index, database, clock)
 
     async def save(self, files):

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 from click.testing import CliRunner
 
-from quietwork.cli import cli
 from quietwork_proto import Endpoint, control_pb2, control_pb2_grpc, dial
+from quietwork_workspace.cli import cli
 
 QUIETWORK = [sys.executable, "-m", "quietwork"]
 

@@ -1,15 +1,24 @@
 """Steering a workspace that is open in the test's own process."""
 
 import asyncio
+from contextlib import asynccontextmanager
 from functools import partial
 
-from quietwork.agent.categories import BUILT_IN
 from quietwork.core.runs import until_at_rest
-from quietwork.notes import candidates, event_log, findings
+from quietwork_workspace.agent.categories import BUILT_IN
+from quietwork_workspace.ipc.workspace import serve_workspace
+from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.review import candidates, findings
 
 CATEGORIES = [category.name for category in BUILT_IN]
 MAINTENANCE, REVALIDATION, PROPOSALS, CANONICAL, IMPORTS = CATEGORIES
 NO_AGENT = "".join(f"categories.{name}.enabled = false\n" for name in CATEGORIES)
+
+
+@asynccontextmanager
+async def open_workspace(path, **options):
+    async with serve_workspace(path, **options) as (runtime, runtime.server):
+        yield runtime
 
 
 async def trigger(runtime, task=MAINTENANCE):
@@ -70,7 +79,7 @@ class Gate:
     """Lets the real callback answer the sidecar, except for one call, which is held."""
 
     def __init__(self, monkeypatch, method, *, hold, only=lambda request: True):
-        from quietwork.ipc.callbacks import WorkspaceService
+        from quietwork_workspace.ipc.callbacks import WorkspaceService
 
         self.requests, self.reached, self.opened = [], asyncio.Event(), asyncio.Event()
         answer = getattr(WorkspaceService, method)

@@ -1,1 +1,0 @@
-"""The pages of a workspace: parsing, links, the index and the event log. It knows no runner."""

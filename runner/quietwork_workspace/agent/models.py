@@ -1,0 +1,174 @@
+"""Chat models: which profile is meant, and how much of the budget is left.
+
+The budget is counted here, as a count in the sidecar would start afresh at each resumption.
+"""
+
+import hashlib
+import os
+import sqlite3
+from datetime import timedelta
+from typing import NamedTuple
+
+from quietwork.core.engine import Engine
+from quietwork.core.errors import InvalidInput, no_such
+from quietwork.database import Database
+from quietwork_proto.places import user_config_file
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_workspace.agent.grants import Need
+from quietwork_workspace.config.user import ModelProfile, UserConfig
+from quietwork_workspace.notes import facts
+
+# The address and the key's variable where a profile names neither. A key that is meant for its
+# provider is never sent to another address unasked.
+_USUAL = {
+    "openai": ("https://api.openai.com/v1", "OPENAI_API_KEY"),
+    "anthropic": ("https://api.anthropic.com", "ANTHROPIC_API_KEY"),
+    "ollama": ("http://127.0.0.1:11434", ""),
+}
+DAYS_KEPT = timedelta(days=90)
+
+
+class Use(NamedTuple):
+    calls: int = 0
+    tokens: int = 0
+
+
+class Model(NamedTuple):
+    name: str
+    profile: ModelProfile
+
+    @property
+    def message(self) -> pb.Model:
+        profile = self.profile
+        address, variable = _USUAL[profile.provider]
+        return pb.Model(
+            provider=profile.provider,
+            model=profile.model,
+            base_url=profile.base_url or address,
+            api_key_env=profile.api_key_env or ("" if profile.base_url else variable),
+            timeout=profile.timeout.total_seconds(),
+            max_tokens=profile.max_tokens,
+        )
+
+    @property
+    def need(self) -> Need:
+        model = self.message
+        return Need("model", f'send text from your notes to "{model.model}" at {model.base_url}')
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with the settings and the key. It is too short to give the key away."""
+        key = os.environ.get(self.message.api_key_env or "-", "")
+        return hashlib.sha256(f"{self.profile!r}{key}".encode(errors="replace")).hexdigest()[:6]
+
+
+class Models:
+    user: UserConfig
+
+    def __init__(self, engine: Engine, database: Database) -> None:
+        self._engine, self._database = engine, database
+        self._refused: dict[str, str] = {}
+        self._day = ""
+        self._used: dict[str, Use] = {}
+
+    async def configure(self, user: UserConfig) -> None:
+        def read(db: sqlite3.Connection) -> tuple[dict[str, str], dict[str, Use]]:
+            refused = {name: facts.get(db, f"refused {name}") for name in user.models}
+            return refused, _use_in(db, day)
+
+        self.user, day = user, self._today()
+        self._refused, self._used = await self._database.read(read)
+        self._day = day
+        self._warn()
+
+    def named(self, name: str | None) -> Model:
+        """With no name, the default one."""
+        models = self.user.models
+        name = name or self.user.default_model or (next(iter(models)) if len(models) == 1 else None)
+        if name in models:
+            return Model(name, models[name])
+        if name is None and models:
+            raise InvalidInput(f"model: name one of {', '.join(models)}, or set default_model.")
+        problem = "none is configured." if name is None else no_such("profile", name, models)
+        raise InvalidInput(
+            f"model: {problem} Add one to {user_config_file()}, such as [models.{name or 'local'}]"
+            ' with provider = "ollama" and model = "llama3.2".'
+        )
+
+    def is_paused(self, model: Model) -> bool:
+        return self._refused.get(model.name) == model.fingerprint
+
+    def today(self, category: str | None = None) -> Use:
+        used = self._used if self._day == self._today() else {}
+        return _total([use for name, use in used.items() if category in (None, name)])
+
+    async def begin_call(self, model: Model, category: str, thread_id: str) -> pb.CallPermit:
+        """Count a call before it is made, so that one cut off by a crash counts too."""
+        if self.is_paused(model):
+            return pb.CallPermit(refusal=f'the key of the model "{model.name}" was refused')
+        budget, day = self.user.budget, self._today()
+
+        def begin(db: sqlite3.Connection) -> str:
+            daily, run = (_total(list(_use_in(db, scope).values())) for scope in (day, thread_id))
+            for used, limit, what in (
+                (run.calls, budget.calls_per_run, "calls a run"),
+                (run.tokens, budget.tokens_per_run, "tokens a run"),
+                (daily.calls, budget.calls_per_day, "calls a day"),
+                (daily.tokens, budget.tokens_per_day, "tokens a day"),
+            ):
+                if used >= limit:
+                    return f"the budget of {limit:,} {what} is spent"
+            _add(db, (day, thread_id), category, Use(calls=1))
+            return ""
+
+        refusal = await self._database.write(begin)
+        await self.configure(self.user)
+        return pb.CallPermit(refusal=refusal, over_budget=bool(refusal))
+
+    async def end_call(
+        self, model: Model, category: str, thread_id: str, report: pb.CallReport
+    ) -> None:
+        def end(db: sqlite3.Connection) -> None:
+            _add(db, (self._today(), thread_id), category, Use(tokens=max(0, report.tokens)))
+            oldest = f"day {self._engine.clock.now() - DAYS_KEPT:%Y-%m-%d}"
+            db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
+            if report.key_refused:
+                facts.put(db, f"refused {model.name}", model.fingerprint)
+
+        await self._database.write(end)
+        await self.configure(self.user)
+
+    def _today(self) -> str:
+        return f"day {self._engine.clock.now().astimezone():%Y-%m-%d}"
+
+    def _warn(self) -> None:
+        paused = [name for name, p in self.user.models.items() if self.is_paused(Model(name, p))]
+        if not paused:
+            self._engine.board.clear("model_key")
+            return
+        self._engine.board.warn(
+            "model_key",
+            f"The key for {', '.join(paused)} is missing or was refused, so it is not used.",
+            f"Change the profile in {user_config_file()}, or set the key and restart the app.",
+        )
+
+
+def forget_run(db: sqlite3.Connection, thread_id: str) -> None:
+    db.execute("DELETE FROM model_use WHERE scope = ?", (thread_id,))
+
+
+def _total(uses: list[Use]) -> Use:
+    return Use(sum(use.calls for use in uses), sum(use.tokens for use in uses))
+
+
+def _use_in(db: sqlite3.Connection, scope: str) -> dict[str, Use]:
+    rows = db.execute("SELECT category, calls, tokens FROM model_use WHERE scope = ?", (scope,))
+    return {category: Use(calls, tokens) for category, calls, tokens in rows}
+
+
+def _add(db: sqlite3.Connection, scopes: tuple[str, str], category: str, use: Use) -> None:
+    db.executemany(
+        """INSERT INTO model_use VALUES (?, ?, ?, ?) ON CONFLICT
+        DO UPDATE SET calls = calls + excluded.calls, tokens = tokens + excluded.tokens""",
+        [(scope, category, *use) for scope in scopes],
+    )

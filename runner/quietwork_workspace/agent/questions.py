@@ -1,0 +1,152 @@
+"""Questions, and waking the runs that wait on them.
+
+A question and its run are in two databases. So nothing is done to both at once: `settle` looks at
+the two, and puts right whatever does not agree.
+"""
+
+import json
+import sqlite3
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import partial
+
+from quietwork.core.alarm import Alarm
+from quietwork.core.durations import from_ms, to_ms
+from quietwork.core.engine import Engine
+from quietwork.core.errors import InvalidInput, NotFound, no_such
+from quietwork.core.hooks import Hook
+from quietwork.core.model import STATES, Run
+from quietwork.core.store import RunFilter
+from quietwork.database import Database
+from quietwork_workspace.agent import grants, record
+
+ANSWERS = ("once", "always", "deny")
+LAPSE = timedelta(days=7)
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    id: int
+    category: str
+    thread_id: str
+    run: str
+    interrupt: str
+    text: str
+    needs: list[str]
+    asked_at: datetime
+    answer: str | None
+
+
+def read_all(db: sqlite3.Connection) -> list[Question]:
+    rows = db.execute(
+        """SELECT id, category, thread_id, run, interrupt, text, needs, asked, answer
+        FROM questions ORDER BY id"""
+    )
+    return [
+        Question(
+            number, category, thread, run, interrupt, text, json.loads(needs), from_ms(at), answer
+        )
+        for number, category, thread, run, interrupt, text, needs, at, answer in rows
+    ]
+
+
+class Questions:
+    def __init__(self, engine: Engine, database: Database, on_change: Callable[[], None]) -> None:
+        self._engine, self._database, self._on_change = engine, database, on_change
+        self._alarm = Alarm(engine.clock)
+        self._runs: set[str] = set()
+        at_rest = [state for state in STATES if state not in ("queued", "running")]
+        engine.hooks.append(Hook(self._run_changed, at_rest, engine.calls))
+
+    async def open(self) -> list[Question]:
+        return [q for q in await self._database.read(read_all) if q.answer is None]
+
+    async def ask(
+        self, category: str, thread_id: str, run: str, interrupt: str, text: str, needs: list[str]
+    ) -> None:
+        def write(db: sqlite3.Connection) -> None:
+            db.execute("DELETE FROM questions WHERE run = ? AND answer IS NULL", (run,))
+            db.execute(
+                """INSERT INTO questions (category, thread_id, run, interrupt, text, needs, asked)
+                VALUES (?, ?, ?, ?, ?, ?, ?)""",
+                (category, thread_id, run, interrupt, text, json.dumps(needs), to_ms(now)),
+            )
+
+        now = self._engine.clock.now()
+        self._runs.add(run)
+        await self._database.write(write)
+        self._on_change()
+
+    async def answer(self, question_id: int, answer: str) -> str:
+        """Return the id of the run that goes on."""
+        if answer not in ANSWERS:
+            raise InvalidInput(f"answer: {no_such('answer', answer, ANSWERS)}")
+        await self.settle()
+        run_id = await self._database.write(partial(self._answer, question_id, answer, False))
+        self._engine.ask_for(run_id)
+        await self.settle()
+        self._on_change()
+        return run_id
+
+    async def withdraw(self, category: str, *, unless: Collection[str] = ()) -> None:
+        """Drop its open questions about any other needs. Their runs then look afresh."""
+        for question in await self.open():
+            outdated = [n for n in question.needs if n not in unless and not n.startswith("other ")]
+            if question.category == category and outdated:
+                await self._database.write(partial(_delete, question.id))
+                self._alarm.ring()
+
+    async def serve(self) -> None:
+        while True:
+            await self._alarm.wait(until=await self.settle())
+
+    async def settle(self) -> datetime | None:
+        """Return when the next question lapses."""
+        store, lapses = self._engine.store, []
+        waiting = {run.id for run in await store.find(RunFilter(states=["waiting"], limit=1000))}
+        questions = await self._database.read(read_all)
+        self._runs.update(question.run for question in questions)
+        for question in questions:
+            run = await store.get(question.run)
+            if run is None or run.finished:
+                self._runs.discard(question.run)
+                await self._database.write(partial(_delete, question.id))
+                self._on_change()
+            elif question.answer is None and question.asked_at + LAPSE <= self._engine.clock.now():
+                await self._database.write(partial(self._answer, question.id, "deny", True))
+                self._on_change()
+            elif question.answer is None:
+                waiting.discard(run.id)
+                lapses.append(question.asked_at + LAPSE)
+        for run_id in waiting:
+            await store.wake(run_id)
+        return min(lapses, default=None)
+
+    async def _run_changed(self, run: Run) -> None:
+        if run.id in self._runs:
+            self._alarm.ring()
+
+    def _answer(self, question_id: int, answer: str, lapsed: bool, db: sqlite3.Connection) -> str:
+        rows = db.execute(
+            """UPDATE questions SET answer = ? WHERE id = ? AND answer IS NULL
+            RETURNING category, run, needs, text""",
+            (answer, question_id),
+        ).fetchall()
+        if not rows and lapsed:
+            return ""
+        if not rows:
+            raise NotFound(f"no open question {question_id}.")
+        category, run_id, needs, text = rows[0]
+        if answer != "once" and not lapsed:
+            grants.remember(db, category, json.loads(needs), answer)
+        words = "No answer in 7 days" if lapsed else f'Answered "{answer}"'
+        message = f"{words}: {' '.join(text.split())}"
+        record.log(
+            db, self._engine.clock.now(), category, "lapsed" if lapsed else "answered", message
+        )
+        return str(run_id)
+
+
+def _delete(question_id: int, db: sqlite3.Connection) -> None:
+    db.execute("DELETE FROM questions WHERE id = ?", (question_id,))

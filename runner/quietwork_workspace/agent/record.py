@@ -1,0 +1,37 @@
+"""What is kept about each category's traversals, and its entries in the event log."""
+
+import sqlite3
+from datetime import datetime
+from typing import NamedTuple
+
+from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
+
+
+class Remembered(NamedTuple):
+    last_outcome: str | None = None
+    done_mark: str | None = None
+    traversal: int = 0
+
+
+def recall_all(db: sqlite3.Connection) -> dict[str, Remembered]:
+    rows = db.execute("SELECT name, last_outcome, done_mark, traversal FROM categories")
+    return {name: Remembered(*rest) for name, *rest in rows}
+
+
+def recall(db: sqlite3.Connection, category: str) -> Remembered:
+    return recall_all(db).get(category, Remembered())
+
+
+def remember(db: sqlite3.Connection, category: str, **columns: str | int | None) -> None:
+    db.execute("INSERT OR IGNORE INTO categories (name) VALUES (?)", (category,))
+    for column, value in columns.items():
+        db.execute(
+            f"UPDATE categories SET {column} = ? WHERE name = ? AND {column} IS NOT ?",
+            (value, category, value),
+        )
+
+
+def log(db: sqlite3.Connection, now: datetime, category: str, kind: str, message: str) -> None:
+    event = Event(at=now, kind=kind, event_source=AUTONOMOUS, source_ref=category, message=message)
+    event_log.append(db, event)

@@ -1,0 +1,143 @@
+"""The sidecar process: started on need, restarted with backoff, and dismissed when idle."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import anyio
+
+from quietwork.core.alarm import Alarm
+from quietwork.core.calls import Call, off_loop
+from quietwork.core.clock import EPSILON, Clock
+from quietwork.core.errors import ExecutionFailed, TransientError
+from quietwork_proto.dialling import channel_to
+from quietwork_proto.v1 import agent_pb2_grpc as rpc
+from quietwork_workspace.process.children import Child, ChildFailed, backoff_after
+
+log = logging.getLogger("quietwork.agent")
+
+IDLE_EXIT = 60.0
+# It may have to wait out a predecessor's last step.
+START_LIMIT = 90.0
+
+if TYPE_CHECKING:
+    AgentStub = rpc.AgentAsyncStub
+
+
+class SidecarLost(ExecutionFailed, TransientError):
+    """The trigger did not land, and is worth sending again."""
+
+
+class Sidecar:
+    def __init__(
+        self,
+        state: Path,
+        clock: Clock,
+        *,
+        launch: Callable[[], dict[str, Any]],
+        busy: Callable[[], bool],
+        on_exit: Callable[[], None],
+    ) -> None:
+        self._state, self._clock = state, clock
+        self._launch, self._busy, self._on_exit = launch, busy, on_exit
+        self._alarm = Alarm(clock)
+        self._wanted: asyncio.Future[AgentStub] | None = None
+        self._child: Child | None = None
+        self._used = clock.awake()
+        self._failures, self._not_before = 0, 0.0
+        self.stub: AgentStub | None = None
+        """Set while it is up and has not been dismissed."""
+        self.starts = 0
+
+    @property
+    def pid(self) -> int | None:
+        return None if self._child is None else self._child.process.pid
+
+    def wake(self) -> "asyncio.Future[AgentStub]":
+        """Have it started, unless it is up."""
+        self.touch()
+        if self._wanted is None:
+            self._wanted = asyncio.get_running_loop().create_future()
+            self._wanted.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return self._wanted
+
+    async def reach(self) -> "AgentStub":
+        return await asyncio.shield(self.wake())
+
+    def touch(self) -> None:
+        """Start the idle minute afresh."""
+        self._used = self._clock.awake()
+        self._alarm.ring()
+
+    def proved_well(self) -> None:
+        self._failures = 0
+
+    async def serve(self) -> None:
+        while True:
+            while self._wanted is None:
+                await self._alarm.wait()
+            await anyio.sleep(max(0.0, self._not_before - anyio.current_time()))
+            wanted = self._wanted
+            try:
+                await self._live(wanted)
+            except (ChildFailed, OSError, TimeoutError) as error:
+                reason = str(error) or f"it did not answer within {START_LIMIT:.0f} s"
+                log.error("the sidecar failed: %s", reason)
+                self._failures += 1
+                self._not_before = anyio.current_time() + backoff_after(self._failures)
+                if not wanted.done():
+                    wanted.set_exception(SidecarLost(f"the sidecar did not start: {reason}"))
+
+    async def _live(self, wanted: "asyncio.Future[AgentStub]") -> None:
+        token, exited = secrets.token_urlsafe(32), None
+        try:
+            child = self._child = await off_loop(partial(self._spawn, token))
+            self.starts += 1
+            (exited := child.watch()).when_ended(self._alarm.ring)
+            try:
+                with anyio.fail_after(START_LIMIT):
+                    address = (await off_loop(child.receive))["address"]
+            except (TimeoutError, ChildFailed):
+                child.process.kill()
+                raise
+            channel = channel_to(address, token)
+            try:
+                self.stub = rpc.AgentStub(channel)
+                wanted.set_result(self.stub)
+                await self._until_idle(exited)
+            finally:
+                self.stub = self._wanted = None
+                self._on_exit()
+                with anyio.CancelScope(shield=True):
+                    await channel.close()
+        finally:
+            if self._wanted is wanted:
+                self._wanted = None
+            await self._dismiss(exited)
+
+    def _spawn(self, token: str) -> Child:
+        launch = {"token": token, "checkpoints": str(self._state / "checkpoints.db")}
+        return Child("quietwork_sidecar", launch | self._launch(), self._state / "sidecar.log")
+
+    async def _until_idle(self, exited: Call) -> None:
+        self.touch()
+        while not exited.finished:
+            left = None if self._busy() else self._used + IDLE_EXIT - self._clock.awake()
+            if left is not None and left <= EPSILON:
+                return
+            await self._alarm.wait(seconds=left)
+        raise ChildFailed(f"it exited with status {exited.result}")
+
+    async def _dismiss(self, exited: Call | None) -> None:
+        child, self._child = self._child, None
+        if child is not None and exited is not None:
+            child.dismiss()
+            exited.when_ended(child.release)
+            # It usually goes at once. If it is finishing a step, its successor waits for the lock.
+            with anyio.CancelScope(shield=True), suppress(TimeoutError), anyio.fail_after(0.7):
+                await exited.ended()

@@ -1,0 +1,164 @@
+"""Reading the feeds and folders that the author has approved. The sidecar never reaches them."""
+
+import os
+import sqlite3
+import time
+import zlib
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from urllib.parse import urljoin, urlsplit
+
+from quietwork.core.errors import storable
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_workspace.agent.grants import Need
+from quietwork_workspace.config.workspace import Source
+from quietwork_workspace.decoding import NotText, decode
+from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
+from quietwork_workspace.notes.markdown.paths import is_skipped
+
+LARGEST_FEED = 10_000_000
+# Seconds for the whole of one fetch.
+TIME_LIMIT = 30.0
+MOST_REDIRECTS = 5
+MOST_FILES = 50
+IMPORTED = (".md", ".markdown", ".txt", ".html", ".htm")
+
+
+class SourceFailed(Exception):
+    pass
+
+
+def resolved(sources: Sequence[Source], root: Path) -> tuple[Source, ...]:
+    """With each folder as the disk has it, so that a link cannot pass for another place."""
+    return tuple(
+        source if source.folder is None else Source(folder=_real(root, source.folder))
+        for source in sources
+    )
+
+
+def _real(root: Path, folder: str) -> str:
+    try:
+        return storable(str((root / Path(folder).expanduser()).resolve()))
+    except (OSError, RuntimeError):
+        return storable(str(root / folder))
+
+
+def need_for(sources: Sequence[Source]) -> Need:
+    named = [f"fetch {s.feed}" if s.feed else f"read the folder {s.folder}" for s in sources]
+    return Need("work", "\n".join(named) or "run")
+
+
+def name_of(source: Source) -> str:
+    """Without a feed's query, which may hold a key."""
+    return source.folder or urlsplit(source.feed or "")._replace(query="", fragment="").geturl()
+
+
+def known_of(source: Source, category: str, db: sqlite3.Connection) -> list[str]:
+    """What keeps a read short: a feed's validators, or the keys of the files imported before."""
+    if source.feed is None:
+        rows = db.execute("SELECT key FROM candidates WHERE category = ?", (category,))
+        return [key for (key,) in rows]
+    row = db.execute("SELECT etag, modified FROM feeds WHERE url = ?", (source.feed,)).fetchone()
+    return list(row or ("", ""))
+
+
+def read(source: Source, after: str, known: list[str]) -> pb.SourceContent:
+    if source.feed is not None:
+        return _fetch_feed(source.feed, *known)
+    return _read_folder(source.folder or "", after, set(known))
+
+
+def done(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> None:
+    """Only now that its items are stored may the feed be told that we have them."""
+    row = (source.feed, content.etag, content.modified)
+    db.execute("INSERT OR REPLACE INTO feeds VALUES (?, ?, ?)", row)
+
+
+def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
+    import httpx
+
+    deadline, host = time.monotonic() + TIME_LIMIT, urlsplit(url).hostname
+    headers = {"If-None-Match": etag, "If-Modified-Since": modified}
+    headers |= {"User-Agent": "Quietwork", "Accept-Encoding": "gzip"}
+    local = host in ("localhost", "127.0.0.1", "::1")
+    try:
+        with httpx.Client(timeout=TIME_LIMIT, trust_env=not local) as client:
+            for _ in range(MOST_REDIRECTS):
+                with client.stream(
+                    "GET", url, headers={k: v for k, v in headers.items() if v}
+                ) as reply:
+                    if reply.status_code == 304:
+                        return pb.SourceContent(etag=etag, modified=modified)
+                    if reply.has_redirect_location:
+                        url = _redirected(url, reply.headers["location"])
+                        continue
+                    if reply.status_code != 200:
+                        raise SourceFailed(f"it answered with status {reply.status_code}")
+                    data = bytearray()
+                    for chunk in reply.iter_raw():
+                        data += chunk
+                        if len(data) > LARGEST_FEED or time.monotonic() > deadline:
+                            break
+                    if time.monotonic() > deadline:
+                        raise httpx.ReadTimeout("")
+                    if (
+                        reply.headers.get("content-encoding") == "gzip"
+                        and len(data) <= LARGEST_FEED
+                    ):
+                        data = bytearray(zlib.decompressobj(31).decompress(data, LARGEST_FEED + 1))
+                    if len(data) > LARGEST_FEED:
+                        raise SourceFailed("it is past the limit of 10 MB")
+                    if not data:
+                        raise SourceFailed("it is empty")
+                    return pb.SourceContent(
+                        feed=bytes(data),
+                        etag=reply.headers.get("etag", ""),
+                        modified=reply.headers.get("last-modified", ""),
+                        content_type=reply.headers.get("content-type", ""),
+                    )
+    except httpx.TimeoutException:
+        raise SourceFailed(too_slow()) from None
+    except (httpx.HTTPError, httpx.InvalidURL, zlib.error, ValueError) as error:
+        raise SourceFailed(f"it cannot be fetched: {error or type(error).__name__}") from None
+    raise SourceFailed("it redirects too often")
+
+
+def too_slow() -> str:
+    return f"it did not answer within {TIME_LIMIT:g} s"
+
+
+def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceContent:
+    """The next few files by name, of those that were never imported."""
+    if not Path(folder).is_dir():
+        raise SourceFailed("it is not a folder")
+    names = []
+    for parent, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if not is_skipped(name)]
+        paths = (Path(parent, name) for name in files if not is_skipped(name))
+        names += [
+            path.relative_to(folder).as_posix()
+            for path in paths
+            if path.suffix.lower() in IMPORTED and not path.is_symlink()
+        ]
+    content = pb.SourceContent()
+    for name in sorted(names, key=storable):
+        key = f"file {digest(os.fsencode(Path(folder, name)))}"
+        if storable(name) > after and key not in known:
+            file = content.files.add(name=storable(name), key=key)
+            try:
+                file.text = decode(read_bytes(Path(folder, name))).text
+            except (OSError, Unreadable, NotText) as error:
+                file.error = getattr(error, "strerror", None) or str(error)
+            if len(content.files) == MOST_FILES or content.ByteSize() > LARGEST_FEED:
+                break
+    return content
+
+
+def _redirected(url: str, location: str) -> str:
+    old, new = urlsplit(url), urlsplit(target := urljoin(url, location))
+    if new.netloc != old.netloc or new.scheme not in (old.scheme, "https"):
+        raise SourceFailed(
+            f"it has moved to {new.scheme}://{new.hostname}, which was not approved."
+            " Put the new address in quietwork.toml"
+        )
+    return target

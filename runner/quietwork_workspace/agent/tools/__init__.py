@@ -1,0 +1,1 @@
+"""What the agents' tools do, under a guard. The sidecar's package describes them to a model."""

@@ -1,0 +1,111 @@
+"""The tools that read pages and propose changes to them."""
+
+import sqlite3
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from quietwork.core.clock import Clock
+from quietwork.core.durations import parse_positive
+from quietwork.core.errors import InvalidInput, LimitReached, NotFound
+from quietwork.database import Database
+from quietwork_workspace.agent.tools.callers import Caller, local
+from quietwork_workspace.agent.traversals import Traversals
+from quietwork_workspace.notes.index import event_log, pages
+from quietwork_workspace.notes.index.syncing import Index
+from quietwork_workspace.notes.markdown.spans import with_line_ends
+from quietwork_workspace.notes.review import boundary, candidates
+from quietwork_workspace.notes.review.boundary import Edit, Proposal, Submitter
+from quietwork_workspace.notes.search.ranking import Hit
+
+NAMES = ("search_pages", "read_page", "recent_changes", "propose_change")
+LONGEST_PASSAGE = 6000
+
+
+class PageTools:
+    def __init__(
+        self,
+        database: Database,
+        traversals: Traversals,
+        index: Index,
+        search: Callable[[str, int], Awaitable[tuple[list[Hit], str]]],
+        clock: Clock,
+    ) -> None:
+        self._database, self._traversals, self._clock = database, traversals, clock
+        self._index, self._search = index, search
+
+    async def search_pages(self, caller: Caller, query: str, count: int) -> list[dict[str, Any]]:
+        hits, _ = await self._search(query, count)
+        return [{"page": hit.page, "snippet": hit.snippet} for hit in hits]
+
+    async def read_page(self, caller: Caller, page: str, offset: int) -> dict[str, Any]:
+        await self._index.sync([])  # It waits for an index that is being built.
+        _, text = await self._database.read(partial(_page_at, page))
+        return {"page": page, "text": text[offset : offset + LONGEST_PASSAGE], "length": len(text)}
+
+    async def recent_changes(self, caller: Caller, since: str, count: int) -> list[dict[str, Any]]:
+        start = self._clock.now() - parse_positive(since, "since")
+        wanted = event_log.EventFilter(since=start, event_source="user", limit=count)
+        return [
+            {"at": local(e.at), "kind": e.kind, "page": e.page}
+            | {"removed": (e.before or "")[:300], "added": (e.after or "")[:300]}
+            for e in await self._database.read(partial(event_log.find, wanted=wanted))
+        ]
+
+    async def propose_change(
+        self, caller: Caller, page: str, old: str, new: str, summary: str
+    ) -> dict[str, Any]:
+        await self._index.sync([])
+        guard, now = caller.guard, self._clock.now()
+        by = Submitter(
+            category=guard.category,
+            capabilities=guard.capabilities,
+            traversal=0,
+            ignored=self._index.ignored,
+        )
+
+        def submit(db: sqlite3.Connection) -> str:
+            if not candidates.room(db, by.category) or (
+                caller.waiter and caller.waiter.shown >= candidates.MOST_NEW
+            ):
+                raise LimitReached("enough candidates are waiting for the author")
+            edit = Edit("create_page", page, text=new)
+            if old:
+                content_hash, text = _page_at(page, db)
+                if (count := text.count(found := with_line_ends(old, text))) != 1:
+                    raise InvalidInput(
+                        f"old: it must occur once in the page, and occurs {count} times"
+                    )
+                edit = Edit(
+                    "replace_span",
+                    page,
+                    content_hash,
+                    at := text.index(found),
+                    at + len(found),
+                    new,
+                )
+            reason = f"Proposed by {'a prompt task' if caller.waiter else 'an assistant'}."
+            verdict = boundary.submit(
+                db, by, Proposal(summary=summary, reason=reason, edits=[edit], lasting=True), now
+            )
+            if verdict == "outdated":
+                raise InvalidInput(f"page: {page} exists. Give the text to replace as `old`.")
+            candidates.promote(db, by.category)
+            return verdict
+
+        verdict = await self._database.write(submit)
+        if caller.waiter is not None:
+            caller.waiter.shown += verdict == "new"
+        self._traversals.ended(guard.category, None)
+        return {
+            "status": "the author has decided on this"
+            if verdict == "decided"
+            else "waiting for the author"
+        }
+
+
+def _page_at(path: str, db: sqlite3.Connection) -> tuple[str, str]:
+    page = pages.at(db, path)
+    if page is None or (text := pages.text_of(db, page.id)) is None:
+        raise NotFound(f'no page "{path}". Give its path from the root, as search_pages does.')
+    return page.hash, text

@@ -1,0 +1,72 @@
+"""Sending one trigger to the sidecar, and waiting a bounded time for its outcome."""
+
+import asyncio
+from contextlib import suppress
+from datetime import timedelta
+
+import grpc
+
+from quietwork.core.calls import Call
+from quietwork.core.clock import Clock
+from quietwork.core.durations import format_duration
+from quietwork.core.errors import ExecutionFailed
+from quietwork.core.liveness import Liveness
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_workspace.agent.guard import Guard
+from quietwork_workspace.agent.sidecar import Sidecar, SidecarLost
+from quietwork_workspace.agent.traversals import Traversals
+
+
+class Trigger:
+    def __init__(self, sidecar: Sidecar, traversals: Traversals, clock: Clock) -> None:
+        self._sidecar, self._traversals, self._clock = sidecar, traversals, clock
+
+    async def send(self, request: pb.TriggerRequest, guard: Guard, limit: timedelta) -> pb.Outcome:
+        """Past the limit, or if cancelled, this only stops waiting: the traversal goes on."""
+        call = Call(lambda: self._exchange(request, guard), threaded=False, task=guard.category)
+        try:
+            expiry = await Liveness(self._clock, lifetime=limit).watch(call)
+        finally:
+            call.cancel()
+        if expiry is not None:
+            raise ExecutionFailed(
+                f"the trigger timed out after {format_duration(limit)}."
+                " The traversal goes on, and the next trigger joins it."
+            )
+        if call.error is not None:
+            raise call.error
+        outcome: pb.Outcome = call.result
+        return outcome
+
+    async def stop(self, thread_id: str) -> None:
+        """End the thread's traversal. Its token dies first, so it can do nothing more."""
+        self._traversals.withdraw_all(thread_id)
+        if (stub := self._sidecar.stub) is not None:
+            with suppress(grpc.aio.AioRpcError):
+                await stub.Stop(pb.StopRequest(thread_id=thread_id), timeout=2)
+
+    async def _exchange(self, request: pb.TriggerRequest, guard: Guard) -> pb.Outcome:
+        stub = await self._sidecar.reach()
+        permit = self._traversals.issue(guard, request.thread_id)
+        request.token, joined, outcome = permit.token, False, None
+        replies = stub.Trigger(request)
+        try:
+            async for reply in replies:
+                if reply.HasField("outcome"):
+                    outcome = reply.outcome
+                elif joined := reply.joined:
+                    self._traversals.withdraw(permit)  # The traversal keeps its own.
+        except grpc.aio.AioRpcError:
+            self._traversals.withdraw(permit)
+        except asyncio.CancelledError:
+            if (task := asyncio.current_task()) and task.cancelling():
+                replies.cancel()
+                raise
+            # gRPC reports a channel that was closed under a call in the same way.
+        if outcome is None or outcome.outcome == "interrupted":
+            self._traversals.withdraw(permit)
+            raise SidecarLost("the sidecar stopped mid-graph. The next trigger resumes it.")
+        self._sidecar.proved_well()
+        if joined:
+            outcome.start = "joined"
+        return outcome

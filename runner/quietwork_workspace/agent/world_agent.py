@@ -1,0 +1,256 @@
+"""Categories as tasks: each one's body, and keeping them in step with the config and the grants."""
+
+import asyncio
+import hashlib
+import sqlite3
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from quietwork.core.calls import off_loop
+from quietwork.core.context import RunContext
+from quietwork.core.errors import InvalidInput, NotFound, TransientError, no_such
+from quietwork.core.model import LIVE, Run
+from quietwork.core.retry import Retry
+from quietwork.core.runs import until_at_rest
+from quietwork.database import Database
+from quietwork.runner import TaskRunner, engine_of
+from quietwork_workspace.agent import grants, record, sources
+from quietwork_workspace.agent.categories import BUILT_IN, Category
+from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
+from quietwork_workspace.agent.guard import Guard
+from quietwork_workspace.agent.traversals import Waiter
+from quietwork_workspace.config.workspace import WorkspaceConfig
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.review import candidates, findings, revalidation
+
+LANE = "categories"
+
+
+class WorldAgent:
+    config: WorkspaceConfig
+
+    def __init__(
+        self,
+        runner: TaskRunner,
+        database: Database,
+        conductor: Conductor,
+        *,
+        root: Path,
+        workspace_id: str,
+        refresh_index: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._runner, self._engine, self._database = runner, engine_of(runner), database
+        self._conductor, self._root = conductor, root
+        self._workspace_id, self._refresh_index = uuid.UUID(workspace_id), refresh_index
+        self._configuring = asyncio.Lock()
+        self._grants: dict[str, str] = {}
+        self.categories = {category.name: category for category in BUILT_IN}
+        self.active: set[str] = set()
+        """Those that are tasks now."""
+
+    def thread_id(self, category: str) -> str:
+        return str(uuid.uuid5(self._workspace_id, category))
+
+    def category(self, name: str) -> Category:
+        if name not in self.categories:
+            raise NotFound(no_such("category", name, self.categories))
+        return self.categories[name]
+
+    def grant_of(self, name: str) -> str:
+        return self._grants.get(name, self.categories[name].default_grant)
+
+    def why_off(self, name: str) -> str:
+        settings = self.config.category(name)
+        if self.grant_of(name) == "revoked":
+            return "its grant is revoked"
+        if not settings.enabled:
+            return "it is switched off in quietwork.toml"
+        if self.categories[name].reads == "sources" and not settings.sources:
+            return "it has no sources"
+        return ""
+
+    async def configure(self, config: WorkspaceConfig) -> None:
+        """Add, remove and reschedule tasks to match."""
+        async with self._configuring:
+            self.config = config
+            self._grants = await self._database.read(grants.stored)
+            remembered = await self._database.read(record.recall_all)
+            for name, category in self.categories.items():
+                if self.why_off(name):
+                    await self._deactivate(name)
+                elif name not in self.active:
+                    self._activate(category, remembered.get(name, record.Remembered()).last_outcome)
+                else:
+                    task = self._engine.registry.definition(name)
+                    task.cadence = category.schedule(config.category(name).cadence)
+                    self._engine.scheduler.declare(task)
+                    needs = [need.key for need in (await self.assignment(name)).needs]
+                    await self._conductor.questions.withdraw(name, unless=needs)
+            self._warn_of_unknown_models()
+
+    async def set_grant(self, name: str, grant: str) -> None:
+        """Granting approves the sources that the config names now. A model is still asked for."""
+        self.category(name)
+        if grant not in grants.GRANTS:
+            raise InvalidInput(f"grant: {no_such('grant', grant, grants.GRANTS)}")
+        need = sources.need_for((await self.assignment(name)).guard.sources)
+
+        def write(db: sqlite3.Connection) -> None:
+            grants.put(db, name, grant)
+            if grant == "granted":
+                grants.remember(db, name, [need.key], "always")
+            record.log(db, self._engine.clock.now(), name, "grant", f"Its grant is now: {grant}")
+
+        await self._database.write(write)
+        if grant == "ask":
+            await self._conductor.stop(name)
+        await self._conductor.questions.withdraw(name)
+        await self.configure(self.config)
+        await self._conductor.questions.settle()
+
+    async def start_first_passes(self) -> None:
+        """A category that has never run gets one pass at once, which moves no slot."""
+        remembered = await self._database.read(record.recall_all)
+        for name in self.categories:
+            is_new = not remembered.get(name, record.Remembered()).last_outcome
+            if is_new and name in self.active and not await self._live_runs(name):
+                await self._runner.runs.submit(name)
+
+    async def pass_over(self, only: Sequence[str]) -> list[Run]:
+        """Run each of these categories, or of all, that has work."""
+        for name in only:
+            if reason := self.why_off(self.category(name).name):
+                raise InvalidInput(f'the category "{name}" is off: {reason}')
+        await self._conductor.questions.settle()
+        runs = []
+        for name in [n for n in self.categories if n in self.active and (not only or n in only)]:
+            held = [
+                run
+                for run in await self._live_runs(name)
+                if run.state != "running" and not run.due_at
+            ]
+            runs.append(held[0] if held else await self._runner.runs.submit(name))
+            self._engine.ask_for(runs[-1].id)
+        return [await until_at_rest(self._runner.runs, run.id) for run in runs]
+
+    async def assignment(self, name: str) -> Assignment:
+        category, settings = self.categories[name], self.config.category(name)
+        self._grants = await self._database.read(grants.stored)  # An answer may have changed one.
+        guard, needs = Guard(name, category.capabilities), []
+        if category.reads == "sources":
+            resolve = partial(sources.resolved, settings.sources, self._root)
+            guard = replace(guard, sources=await off_loop(resolve, self._engine.clock))
+        if guard.sources or self.grant_of(name) == "ask":
+            needs.append(sources.need_for(guard.sources))
+        models = self._conductor.models
+        if settings.model in models.user.models:
+            model = models.named(settings.model)
+            if not models.is_paused(model):
+                guard = replace(guard, capabilities=guard.capabilities | {"use_model"}, model=model)
+                needs.append(model.need)
+        return Assignment(
+            guard=guard,
+            thread_id=self.thread_id(name),
+            graph=category.graph,
+            version=category.version,
+            needs=needs,
+            timeout=settings.timeout,
+        )
+
+    async def _live_runs(self, name: str) -> list[Run]:
+        return await self._runner.runs.list(task=name, state=LIVE)
+
+    def _warn_of_unknown_models(self) -> None:
+        for name in self.active:
+            try:
+                if model := self.config.category(name).model:
+                    self._conductor.models.named(model)
+            except InvalidInput as error:
+                message = f"{name} runs without its model."
+                self._engine.board.warn("model", message, str(error).removeprefix("model: "))
+                return
+        self._engine.board.clear("model")
+
+    def _activate(self, category: Category, last_outcome: str | None) -> None:
+        self._runner.task(
+            category.name,
+            schedule=category.schedule(self.config.category(category.name).cadence),
+            retry=Retry(on=TransientError),
+            timeout=None,
+            idle_timeout=IDLE_LIMIT,
+            lane=LANE,
+        )(partial(self._body, category))
+        task = self._engine.registry.definition(category.name)
+        task.vitals.kind, task.takes_room = "category", False
+        task.vitals.concluded(last_outcome)
+        self.active.add(category.name)
+
+    async def _deactivate(self, name: str) -> None:
+        if name in self.active:
+            self.active.remove(name)
+            self._runner.remove(name)
+            await self._conductor.stop(name)
+
+    async def _body(self, category: Category, run: RunContext) -> dict[str, Any]:
+        name, waiter = category.name, Waiter(run)
+        done_mark = (await self._database.read(lambda db: record.recall(db, name))).done_mark
+        if run.reason == "manual" or (done_mark is None and category.reads == "pages"):
+            self._conductor.sidecar.wake()  # There is work for certain, so it may load meanwhile.
+        await self._refresh_index()
+        assignment = await self.assignment(name)
+        mark, work = await self._database.read(partial(self._look, category, assignment))
+        assignment = replace(assignment, mark=mark)
+        if run.reason != "manual" and not work:
+            shown = await self._database.write(partial(_rest, name, mark))
+            self._conductor.traversals.ended(name, "completed" if shown else "no_work")
+            if not shown:
+                run.skip("no_work")
+            return {"outcome": "completed", "candidates": shown}
+        # Until an outcome says otherwise, there is something unfinished.
+        await self._database.write(partial(record.remember, category=name, done_mark=None))
+        outcome = await self._conductor.conduct(assignment, waiter)
+        if outcome.outcome == "completed" and outcome.mark != mark:
+            run.log("Pages changed after that traversal began, so another follows")
+            outcome = await self._conductor.conduct(assignment, waiter)
+        found = await self._database.read(partial(findings.counts, category=name))
+        return {
+            "outcome": outcome.outcome,
+            "error": outcome.error or None,
+            "traversal": outcome.start,
+            "thread_id": assignment.thread_id,
+            "steps": outcome.steps,
+            "findings": sum(found.values()),
+            "candidates": waiter.shown,
+        }
+
+    def _look(
+        self, category: Category, assignment: Assignment, db: sqlite3.Connection
+    ) -> tuple[str, bool]:
+        """A mark for all that could change what the category does, and whether it has work."""
+        name, guard = category.name, assignment.guard
+        read = revalidation.queue(db) if category.reads == "queue" else facts.get(db, "revision")
+        verdicts = grants.answers(db, name)
+        needs = [need.key for need in assignment.needs if verdicts.get(need.key) != "deny"]
+        parts = (read, category.version, sorted(guard.capabilities), needs)
+        mark = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        remembered, held = record.recall(db, name), candidates.count(db, "held", name)
+        # Candidates that are held can be shown without the sidecar, unless a model is to see them.
+        left_over = (
+            guard.model if held else facts.get(db, f"left_over {name}") == remembered.traversal
+        )
+        work = (
+            category.reads in ("sources", "anything")
+            or (mark != remembered.done_mark and read != [])
+            or bool(left_over and candidates.room(db, name))
+        )
+        return mark, work
+
+
+def _rest(name: str, mark: str, db: sqlite3.Connection) -> int:
+    shown = candidates.promote(db, name)
+    record.remember(db, name, last_outcome="completed" if shown else "no_work", done_mark=mark)
+    return shown

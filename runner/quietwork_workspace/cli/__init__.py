@@ -1,0 +1,42 @@
+"""The `quietwork` command. Each subcommand is a client of Control, and loads only what it needs."""
+
+import gc
+import os
+import sys
+
+import click
+
+from quietwork_workspace.cli.base import Group, workspace_option
+from quietwork_workspace.cli.commands import (
+    agent,
+    candidates,
+    health,
+    hosting,
+    notes,
+    runs,
+    schedules,
+    setup,
+)
+
+
+@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
+@workspace_option(hidden=False)
+@click.version_option(package_name="quietwork", message="%(version)s")
+def cli() -> None:
+    """Keep a folder of Markdown notes indexed, and run background work on it."""
+
+
+for module in (hosting, health, notes, candidates, agent, runs, schedules, setup):
+    for command in module.COMMANDS:
+        cli.add_command(command)
+
+
+def main() -> None:
+    # gRPC's core writes to stderr by itself, and a forked child has no use for its threads.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # Imports and parsing make many objects, and next to no cycles.
+    cli(prog_name="quietwork")

@@ -1,0 +1,103 @@
+"""`health`, `why`, `doctor`, `workers`, `pause` and `resume`."""
+
+import json
+import sys
+from collections.abc import Callable
+
+import click
+
+from quietwork.core.errors import AlreadyOpen, StorageError
+from quietwork_workspace.cli.base import FAILED, command, limit_option, wants_json
+
+
+@command("health")
+@click.option("--watch", is_flag=True, help="Print it again at each change.")
+def health(watch: bool) -> None:
+    """Show each task of the running runtime."""
+    from quietwork_workspace.cli.client import connect, pb
+    from quietwork_workspace.cli.printing import output, views
+
+    with connect(running_only=True) as control:
+        if not watch:
+            output.emit(now := control.GetHealth(pb.GetHealthRequest()), views.show_health)
+            sys.exit(0 if now.healthy else FAILED)
+        for now in control.WatchHealth(pb.GetHealthRequest()):
+            if wants_json():
+                click.echo(json.dumps(output.plain(now)))
+            else:
+                click.clear()
+                views.show_health(now)
+
+
+@command("why")
+@click.argument("task")
+@click.option(
+    "--limit", type=click.IntRange(1, 1000), default=10, metavar="N", help="Slots to show."
+)
+def why(task: str, limit: int) -> None:
+    """Explain a task's recent slots, and give its next."""
+    from quietwork_workspace.cli.client import connect, pb
+    from quietwork_workspace.cli.printing import output, views
+
+    with connect() as control:
+        output.emit(control.Why(pb.WhyRequest(task=task, limit=limit)), views.show_explanation)
+
+
+@command("doctor")
+def doctor() -> None:
+    """Check state, socket, watcher, sidecar and schedules."""
+    from quietwork_workspace.cli.client import connect, pb
+    from quietwork_workspace.cli.printing import output, views
+    from quietwork_workspace.config.loading import ConfigError
+
+    advice = {
+        ConfigError: ("config", "Fix it, then run this again."),
+        StorageError: ("state", ""),
+        AlreadyOpen: ("socket", ""),
+    }
+    try:
+        with connect() as control:
+            checks = list(control.Doctor(pb.DoctorRequest()).checks)
+    except (ConfigError, StorageError, AlreadyOpen) as error:
+        name, next_step = advice[type(error)]
+        checks = [pb.Check(name=name, ok=False, message=str(error), next_step=next_step)]
+    output.emit(checks, views.show_checks)
+    sys.exit(0 if all(check.ok for check in checks) else FAILED)
+
+
+@command("workers")
+@limit_option()
+def workers(limit: Callable[[], int | None]) -> None:
+    """List the workers that share this one's Redis."""
+    from quietwork_workspace.cli.client import all_pages, connect, pb
+    from quietwork_workspace.cli.printing import output, views
+
+    with connect(running_only=True) as control:
+        found = all_pages(control.ListWorkers, pb.ListWorkersRequest(), "workers", limit())
+    output.emit(found, views.show_workers)
+
+
+def _set_paused(paused: bool) -> None:
+    from quietwork_workspace.cli.client import connect, pb
+    from quietwork_workspace.cli.printing import output
+
+    with connect() as control:
+        now = control.SetPaused(pb.SetPausedRequest(paused=paused))
+    output.emit(
+        now, lambda _: output.say(f"Background work is {'paused' if paused else 'going on'}.")
+    )
+
+
+@command("pause")
+def pause() -> None:
+    """Start no more background work until `resume`."""
+    _set_paused(True)
+
+
+@command("resume")
+def resume() -> None:
+    """Let background work go on."""
+    _set_paused(False)
+
+
+COMMANDS = (health, why, doctor, workers, pause, resume)

@@ -1,0 +1,72 @@
+"""`config.toml`, the user's own. Only it may name endpoints, keys and code to load."""
+
+import re
+import sys
+from datetime import timedelta
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, model_validator
+
+from quietwork.core.errors import no_such
+from quietwork_proto.places import user_config_file
+from quietwork_workspace.config.loading import Section, parse, read_text
+from quietwork_workspace.config.workspace import PositiveSpan
+
+Count = Annotated[int, Field(ge=1, le=10**12)]
+
+
+def _endpoint(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("http", "https") or not parts.hostname or not url.isprintable():
+        raise ValueError("base_url: expected an address that starts with https:// or http://")
+    if parts.username or parts.password or parts.query:
+        raise ValueError("base_url: put the key in an environment variable, named by api_key_env")
+    return url
+
+
+def _variable(name: str) -> str:
+    # The value is not repeated: it may well be the key itself.
+    if not re.fullmatch(r"[A-Z_][A-Z0-9_]{0,99}", name):
+        raise ValueError("api_key_env: expected the name of a variable, such as OPENAI_API_KEY")
+    return name
+
+
+class ModelProfile(Section):
+    provider: Literal["ollama", "openai", "anthropic"]
+    model: Annotated[str, Field(min_length=1)]
+    base_url: Annotated[str, AfterValidator(_endpoint)] | None = None
+    api_key_env: Annotated[str, AfterValidator(_variable)] | None = None
+    timeout: PositiveSpan = timedelta(minutes=2)
+    max_tokens: Annotated[int, Field(ge=1, le=1_000_000)] = 4096
+
+
+class Budget(Section):
+    calls_per_run: Count = 50
+    tokens_per_run: Count = 200_000
+    calls_per_day: Count = 300
+    tokens_per_day: Count = 1_000_000
+
+
+class EmbeddingModel(Section):
+    enabled: bool = True
+    model: Annotated[str, Field(min_length=1)] = "Xenova/all-MiniLM-L6-v2"
+
+
+class UserConfig(Section):
+    transport: Literal["unix", "tcp"] = "tcp" if sys.platform == "win32" else "unix"
+    default_model: str | None = None
+    models: dict[str, ModelProfile] = {}
+    budget: Budget = Field(default_factory=Budget)
+    embedding: EmbeddingModel = Field(default_factory=EmbeddingModel)
+
+    @model_validator(mode="after")
+    def _default_exists(self) -> Self:
+        if self.default_model is not None and self.default_model not in self.models:
+            raise ValueError(f"default_model: {no_such('model', self.default_model, self.models)}")
+        return self
+
+
+def load_user_config() -> UserConfig:
+    path = user_config_file()
+    return parse(read_text(path, str(path)), str(path), UserConfig)

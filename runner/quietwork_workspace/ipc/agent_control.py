@@ -1,0 +1,106 @@
+"""The part of Control that is about the agent: categories, grants, questions and budgets."""
+
+from functools import partial
+from typing import Any
+
+from quietwork.core.cadences import Cron
+from quietwork.core.durations import format_duration, to_ms
+from quietwork.core.health import Health
+from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_workspace.agent import grants, sources
+from quietwork_workspace.agent.questions import LAPSE, Question
+from quietwork_workspace.ipc.messages import health_message, json_from, run_message
+from quietwork_workspace.ipc.notes_control import NotesControl
+from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
+from quietwork_workspace.notes.review import candidates
+
+
+class WorkspaceControl(NotesControl):
+    def _health_message(self, health: Health) -> pb.Health:
+        message, models = health_message(health), self._workspace.conductor.models
+        calls, tokens = models.today()
+        limits = models.user.budget.model_dump()
+        message.budget.CopyFrom(pb.Budget(calls_today=calls, tokens_today=tokens, **limits))
+        message.revision = self._workspace.revision
+        return message
+
+    async def CreateSchedule(self, request: pb.CreateScheduleRequest, context: Any) -> pb.Schedule:
+        await self._check_job(request.task, request.arguments_json)
+        return await super().CreateSchedule(request, context)
+
+    async def UpdateSchedule(self, request: pb.UpdateScheduleRequest, context: Any) -> pb.Schedule:
+        if request.HasField("arguments_json"):
+            task = (await self._schedules.get(request.id)).task
+            await self._check_job(task, request.arguments_json)
+        return await super().UpdateSchedule(request, context)
+
+    async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
+        await self._check_job(request.task, request.arguments_json)
+        return await super().SubmitRun(request, context)
+
+    async def _check_job(self, task: str, arguments: str) -> None:
+        await self._workspace.check_job(task, json_from(arguments, "arguments", {}))
+
+    async def ListCategories(
+        self, request: pb.ListCategoriesRequest, context: Any
+    ) -> pb.ListCategoriesResponse:
+        names = list(self._workspace.agent.categories)
+        return pb.ListCategoriesResponse(categories=[await self._category(name) for name in names])
+
+    async def SetGrant(self, request: pb.SetGrantRequest, context: Any) -> pb.Category:
+        await self._workspace.set_grant(request.category, request.grant)
+        return await self._category(request.category)
+
+    async def SetCadence(self, request: pb.SetCadenceRequest, context: Any) -> pb.Category:
+        await self._workspace.set_cadence(request.category, request.cadence)
+        return await self._category(request.category)
+
+    async def ListQuestions(
+        self, request: pb.ListQuestionsRequest, context: Any
+    ) -> pb.ListQuestionsResponse:
+        questions, after = self._workspace.conductor.questions, cursor_of(request, int) or 0
+        await questions.settle()
+        found = [q for q in await questions.open() if q.id > after][: size_of(request)]
+        page, token = page_of(request, found, _question_message, lambda question: question.id)
+        return pb.ListQuestionsResponse(questions=page, next_page_token=token)
+
+    async def AnswerQuestion(self, request: pb.AnswerQuestionRequest, context: Any) -> pb.Run:
+        run_id = await self._workspace.conductor.questions.answer(request.id, request.answer)
+        return run_message(await self._runs.get(run_id))
+
+    async def _category(self, name: str) -> pb.Category:
+        agent = self._workspace.agent
+        settings, assignment = agent.config.category(name), await agent.assignment(name)
+        cadence = settings.cadence or agent.categories[name].cadence
+        answers = await self._database.read(partial(grants.answers, category=name))
+        denied = [need.text for need in assignment.needs if answers.get(need.key) == "deny"]
+        note = f"denied until it is granted again: {'; '.join(denied)}" if denied else ""
+        calls, tokens = self._workspace.conductor.models.today(name)
+        return pb.Category(
+            name=name,
+            grant=agent.grant_of(name),
+            active=name in agent.active,
+            note=agent.why_off(name) or note,
+            cadence=cadence.expression
+            if isinstance(cadence, Cron)
+            else format_duration(cadence.interval),
+            description=cadence.describe(),
+            scope_summary=assignment.guard.scope_summary,
+            capabilities=sorted(assignment.guard.capabilities),
+            model=settings.model,
+            sources=map(sources.name_of, assignment.guard.sources),
+            calls_today=calls,
+            tokens_today=tokens,
+            pending=await self._database.read(lambda db: candidates.count(db, "pending", name)),
+        )
+
+
+def _question_message(question: Question) -> pb.Question:
+    return pb.Question(
+        id=question.id,
+        category=question.category,
+        text=question.text,
+        run_id=question.run,
+        asked_ms=to_ms(question.asked_at),
+        lapses_ms=to_ms(question.asked_at + LAPSE),
+    )

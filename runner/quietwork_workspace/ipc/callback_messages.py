@@ -1,0 +1,89 @@
+"""The notes' values as the Workspace service's messages, and back."""
+
+import sqlite3
+from datetime import datetime
+from typing import Any, get_args
+
+from quietwork.core.checks import MOST_LISTED
+from quietwork.core.errors import InvalidInput, no_such
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_workspace.ipc.messages import json_from
+from quietwork_workspace.ipc.paging import MOST_BYTES
+from quietwork_workspace.notes.index import pages
+from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
+from quietwork_workspace.notes.review.boundary import Edit, Proposal
+from quietwork_workspace.notes.review.findings import Finding
+
+LONGEST_MESSAGE = 1000
+LONGEST_DETAIL = 20_000
+MOST_LINKS = 10_000
+
+_EDITS = ("replace_span", "set_field", "create_page")
+
+
+def finding_from(found: pb.Finding, category: str, now: datetime) -> Finding:
+    return Finding(
+        category=category,
+        kind=found.kind[:LONGEST_MESSAGE],
+        page=found.page,
+        line=max(0, found.line),
+        target=found.target[:LONGEST_MESSAGE],
+        message=found.message[:LONGEST_MESSAGE],
+        detail=found.detail[:LONGEST_DETAIL],
+        found_at=now,
+    )
+
+
+def proposal_from(message: pb.Proposal) -> Proposal:
+    same = ("summary", "reason", "key", "score", "lasting", "repeatable", "brief", "drafted")
+    return Proposal(
+        edits=[_edit_from(edit) for edit in message.edits],
+        **{name: getattr(message, name) for name in same},
+    )
+
+
+def _edit_from(edit: Any) -> Edit:
+    if edit.kind not in _EDITS:
+        raise InvalidInput(f"kind: {no_such('edit', edit.kind, _EDITS)}")
+    value = json_from(edit.value_json or "null", "value")
+    return Edit(edit.kind, edit.page, edit.hash, edit.start, edit.end, edit.text, edit.name, value)
+
+
+def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
+    if request.links not in get_args(LinkChoice):
+        raise InvalidInput(f"links: {no_such('choice', request.links, get_args(LinkChoice))}")
+    if request.HasField("path"):
+        found = [page] if (page := pages.at(db, request.path)) else []
+    else:
+        limit = max(1, min(request.limit, MOST_LISTED))
+        found = pages.after(db, request.after, limit, request.only or "all")
+    reply, room = pb.ReadPagesReply(), MOST_BYTES
+    reader = pages.LinkReader(db, with_leads=request.only == "broken" or request.HasField("path"))
+    for page in found:
+        links = reader.links_of(page.id, request.links)[:MOST_LINKS]
+        _fill(message := reply.pages.add(), db, page, links, request)
+        if (room := room - message.ByteSize()) < 0:
+            break
+    return reply
+
+
+def _fill(
+    message: pb.Page,
+    db: sqlite3.Connection,
+    page: IndexedPage,
+    links: list[pages.IndexedLink],
+    request: Any,
+) -> None:
+    message.path, message.kind, message.hash = page.path, page.kind, page.hash
+    message.title, message.role, message.orphan = page.title, page.role, bool(page.orphan)
+    message.body_start = page.body_start
+    if page.problem_kind is not None:
+        problem = message.problem
+        problem.kind, problem.page = page.problem_kind, page.path
+        problem.line, problem.message = page.problem_line or 0, page.problem or ""
+    if request.text:
+        message.text = pages.text_of(db, page.id) or ""
+    if request.fields:
+        message.fields_json, message.aliases_json = page.fields_json, page.aliases_json
+    for link in links:
+        message.links.add(**link._asdict())

@@ -1,0 +1,183 @@
+"""The Workspace service: everything that the sidecar may ask of the runtime."""
+
+import asyncio
+import math
+import sqlite3
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from quietwork.core.calls import off_loop
+from quietwork.core.clock import Clock
+from quietwork.core.errors import InvalidInput
+from quietwork.database import Database
+from quietwork_proto.listening import token_in
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_proto.v1 import agent_pb2_grpc as rpc
+from quietwork_workspace.agent import record, sources
+from quietwork_workspace.agent.conductor import Conductor
+from quietwork_workspace.agent.traversals import Permit
+from quietwork_workspace.ipc.callback_messages import finding_from, proposal_from, read_pages
+from quietwork_workspace.ipc.messages import given
+from quietwork_workspace.notes.index import pages
+from quietwork_workspace.notes.index.syncing import Index
+from quietwork_workspace.notes.review import boundary, candidates, findings, revalidation
+from quietwork_workspace.notes.review.boundary import NotAllowed, Submitter
+
+T = TypeVar("T")
+
+
+class WorkspaceService(rpc.WorkspaceServicer):
+    def __init__(
+        self, conductor: Conductor, index: Index, database: Database, clock: Clock
+    ) -> None:
+        self._traversals, self._models = conductor.traversals, conductor.models
+        self._index, self._database, self._clock = index, database, clock
+        self.admits = self._traversals.admits
+
+    async def Begin(self, request: pb.Nothing, context: Any) -> pb.Nothing:
+        await self._traversals.begin(await self._permit(context))
+        return pb.Nothing()
+
+    async def Step(self, request: pb.StepRequest, context: Any) -> pb.Nothing:
+        if run := self._traversals.run_of(await self._permit(context)):
+            if request.section:
+                run.section(request.section, request.text)
+            elif request.text:
+                run.log(request.text)
+            if request.HasField("done"):
+                run.progress(request.done, given(request, "total"), request.text)
+        return pb.Nothing()
+
+    async def Finish(self, request: pb.Outcome, context: Any) -> pb.Nothing:
+        await self._traversals.finish(await self._permit(context), request)
+        return pb.Nothing()
+
+    async def Survey(self, request: pb.Nothing, context: Any) -> pb.SurveyReply:
+        await self._permit(context, "read_pages")
+        found = await self._read_whole(pages.survey)
+        return pb.SurveyReply(**{name: getattr(found, name) for name in found.__slots__})
+
+    async def ReadPages(self, request: pb.ReadPagesRequest, context: Any) -> pb.ReadPagesReply:
+        await self._permit(context, "read_pages")
+        return await self._read_whole(partial(read_pages, request))
+
+    async def ListQueue(self, request: pb.Nothing, context: Any) -> pb.Queue:
+        await self._permit(context, "read_pages")
+        return pb.Queue(ids=[entry[0] for entry in await self._read_whole(revalidation.queue)])
+
+    async def TakeFlag(self, request: pb.FlagRequest, context: Any) -> pb.Flag:
+        await self._queue_permit(context)
+        flag = await self._database.write(partial(revalidation.take, entry=request.id))
+        if flag is None:
+            return pb.Flag()
+        return pb.Flag(**{name: getattr(flag, name) for name in flag.__slots__[1:]})
+
+    async def SettleFlag(self, request: pb.Flag, context: Any) -> pb.Nothing:
+        await self._queue_permit(context)
+        await self._database.write(lambda db: revalidation.settle(db, request.page, request.source))
+        return pb.Nothing()
+
+    async def ReadSource(self, request: pb.ReadSourceRequest, context: Any) -> pb.SourceContent:
+        guard = (await self._permit(context, "fetch")).guard
+        if request.source not in range(len(guard.sources)):
+            return pb.SourceContent(source=request.source, error="it is no longer configured")
+        source = guard.sources[request.source]
+        known = await self._database.read(partial(sources.known_of, source, guard.category))
+        try:
+            async with asyncio.timeout(sources.TIME_LIMIT + 1):
+                content = await off_loop(partial(sources.read, source, request.after, known))
+        except (sources.SourceFailed, TimeoutError) as error:
+            content = pb.SourceContent(error=str(error) or sources.too_slow())
+        content.source, content.name = request.source, sources.name_of(source)
+        content.is_feed = source.feed is not None
+        return content
+
+    async def SourceDone(self, request: pb.SourceContent, context: Any) -> pb.Nothing:
+        guard = (await self._permit(context, "fetch")).guard
+        if request.error:
+            message = f"{request.name}: {request.error}"
+            await self._traversals.log(guard.category, "source_failed", message)
+        elif request.is_feed:
+            await self._database.write(
+                partial(sources.done, guard.sources[request.source], request)
+            )
+        return pb.Nothing()
+
+    async def Report(self, request: pb.ReportRequest, context: Any) -> pb.Nothing:
+        category = (await self._permit(context, "report")).guard.category
+        reported = [finding_from(found, category, self._clock.now()) for found in request.findings]
+        await self._database.write(
+            lambda db: findings.report(db, reported, record.recall(db, category).traversal)
+        )
+        return pb.Nothing()
+
+    async def Submit(self, request: pb.Proposal, context: Any) -> pb.Verdict:
+        permit, now = await self._permit(context), self._clock.now()
+        guard = permit.guard
+        if not math.isfinite(request.score) or not request.summary.strip():
+            raise InvalidInput("a candidate needs a summary, and a score that is a number")
+        proposal = proposal_from(request)
+
+        def submit(db: sqlite3.Connection) -> str:
+            by = Submitter(
+                category=guard.category,
+                capabilities=guard.capabilities,
+                traversal=record.recall(db, guard.category).traversal,
+                ignored=self._index.ignored,
+            )
+            verdict = boundary.submit(db, by, proposal, now)
+            candidates.trim_held(db, by.category, by.traversal)
+            return verdict
+
+        try:
+            return pb.Verdict(verdict=await self._database.write(submit))
+        except NotAllowed as error:
+            raise await self._traversals.refusal(permit, str(error)) from None
+
+    async def NextDraft(self, request: pb.Draft, context: Any) -> pb.Draft:
+        category = (await self._permit(context, "use_model")).guard.category
+
+        def advance(db: sqlite3.Connection) -> tuple[str, str] | None:
+            candidates.note_drafted(db, category, request.key)
+            return candidates.next_to_draft(db, category, record.recall(db, category).traversal)
+
+        found = await self._database.write(advance)
+        return pb.Draft(key=found[0], brief=found[1]) if found else pb.Draft()
+
+    async def BeginCall(self, request: pb.Nothing, context: Any) -> pb.CallPermit:
+        permit = await self._permit(context, "use_model")
+        assert permit.guard.model is not None
+        reply = await self._models.begin_call(
+            permit.guard.model, permit.guard.category, permit.thread_id
+        )
+        if (run := self._traversals.run_of(permit)) and not reply.refusal:
+            reply.corrections.extend(run.corrections())
+        return reply
+
+    async def EndCall(self, request: pb.CallReport, context: Any) -> pb.Nothing:
+        permit = await self._permit(context, "use_model")
+        assert permit.guard.model is not None
+        await self._models.end_call(
+            permit.guard.model, permit.guard.category, permit.thread_id, request
+        )
+        if (run := self._traversals.run_of(permit)) and request.tokens > 0:
+            run.count(messages=1, tool_calls=request.tool_calls, tokens=request.tokens)
+        return pb.Nothing()
+
+    async def _permit(self, context: Any, capability: str | None = None) -> Permit:
+        permit = self._traversals.permit_for(token_in(context.invocation_metadata()))
+        if capability is not None:
+            await self._traversals.require(permit, capability)
+        return permit
+
+    async def _queue_permit(self, context: Any) -> None:
+        permit = await self._permit(context, "read_pages")
+        if permit.guard.category != revalidation.CATEGORY:
+            words = f"{permit.guard.category} may not work on the re-validation queue"
+            raise await self._traversals.refusal(permit, words)
+
+    async def _read_whole(self, read: Callable[[sqlite3.Connection], T]) -> T:
+        """Between two syncs, when every link is resolved."""
+        async with self._index.lock:
+            return await self._database.read(read)

@@ -1,0 +1,135 @@
+"""The runtime's gRPC server: its socket, its token, and the file that tells others where it is."""
+
+import asyncio
+import json
+import logging
+import os
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import anyio
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from quietwork.core.calls import off_loop
+from quietwork.core.errors import StorageError
+from quietwork.core.health import Board
+from quietwork_proto.endpoint import FILE_NAME, Endpoint, write_private
+from quietwork_proto.listening import ANY_LOOPBACK_PORT, TokenCheck, listen, same_token
+from quietwork_proto.places import socket_address
+from quietwork_proto.v1 import agent_pb2_grpc, control_pb2_grpc
+from quietwork_workspace.doctor import Check
+from quietwork_workspace.ipc.statuses import Statuses
+from quietwork_workspace.process.background import in_background
+
+if TYPE_CHECKING:
+    from quietwork_workspace.ipc.callbacks import WorkspaceService
+
+log = logging.getLogger("quietwork.ipc")
+
+LOOK_EVERY = 10.0
+CONTROL = "quietwork.v1.Control"
+_CALLBACKS = "/quietwork.agent.v1.Workspace/"
+_TOOLS = "/quietwork.agent.v1.Tools/"
+
+
+class Server:
+    endpoint: Endpoint
+
+    def __init__(self, state: Path, *, transport: str, brief: bool) -> None:
+        self._state, self._transport, self._brief = state, transport, brief
+        self._token = secrets.token_urlsafe(32)
+        self._servers: list[grpc.aio.Server] = []
+        self.stop_requested = asyncio.Event()
+
+    def is_owner(self, token: str) -> bool:
+        return same_token(token, self._token)
+
+    @asynccontextmanager
+    async def listening(
+        self, control: Any, callbacks: "WorkspaceService | None" = None, tools: Any = None
+    ) -> AsyncIterator[None]:
+        self._services = control, callbacks, tools
+        await self._listen()
+        try:
+            yield
+        finally:
+            with anyio.CancelScope(shield=True):
+                for server in self._servers:
+                    await server.stop(grace=0.2)
+
+    @asynccontextmanager
+    async def published(self, board: Board) -> AsyncIterator[None]:
+        """For the length of the block, others can find it."""
+        reachable = in_background("socket", self._stay_reachable, board)
+        async with nullcontext() if self._brief else reachable:
+            try:
+                await self._publish()
+                yield
+            finally:
+                for path in (self._state / FILE_NAME, Path(self.endpoint.token_file)):
+                    with suppress(OSError):
+                        path.unlink()
+
+    async def _stay_reachable(self) -> None:
+        """Cleaners of temporary folders delete sockets. Callers who are connected stay so."""
+        while True:
+            await asyncio.sleep(LOOK_EVERY)
+            kind, _, path = self.endpoint.address.partition(":")
+            if kind == "unix" and not Path(path).exists():  # noqa: ASYNC240
+                log.warning("the socket was deleted, so it is made again")
+                await self._listen()
+
+    async def _listen(self) -> None:
+        control, callbacks, tools = self._services
+
+        def admits(method: str, token: str) -> bool:
+            # A traversal's token opens only callbacks and tools. The owner's opens no callback.
+            if method.startswith((_CALLBACKS, _TOOLS)) and callbacks and callbacks.admits(token):
+                return True
+            return self.is_owner(token) and not method.startswith(_CALLBACKS)
+
+        try:
+            wanted = await off_loop(lambda: self._address_for("control"))
+            server, address = listen(wanted, TokenCheck(admits), Statuses())
+        except (OSError, RuntimeError) as error:
+            raise StorageError(
+                f'no socket can be made: {error}. Set transport = "tcp" in the user\'s config.'
+            ) from None
+        self.endpoint = Endpoint(address, str(self._state / "token"), os.getpid())
+        control_pb2_grpc.add_ControlServicer_to_server(control, server)
+        if callbacks is not None:
+            agent_pb2_grpc.add_WorkspaceServicer_to_server(callbacks, server)
+            agent_pb2_grpc.add_ToolsServicer_to_server(tools, server)
+        standard = health.aio.HealthServicer()
+        await standard.set(CONTROL, health_pb2.HealthCheckResponse.SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(standard, server)
+        names = (CONTROL, health.SERVICE_NAME, reflection.SERVICE_NAME)
+        reflection.enable_server_reflection(names, server)
+        self._servers.append(server)
+        await server.start()
+
+    async def _publish(self) -> None:
+        def write() -> None:
+            write_private(Path(self.endpoint.token_file), self._token)
+            record = {**asdict(self.endpoint), "brief": self._brief}
+            write_private(self._state / FILE_NAME, json.dumps(record))
+
+        try:
+            await off_loop(write)
+        except OSError as error:
+            raise StorageError(f"{self._state} cannot be written: {error.strerror}.") from None
+
+    def addresses_for_sidecar(self) -> dict[str, Any]:
+        return {"runtime": self.endpoint.address, "address": self._address_for("agent")}
+
+    def check(self) -> Check:
+        return Check("socket", True, f"It answers at {self.endpoint.address}.")
+
+    def _address_for(self, role: str) -> str:
+        return ANY_LOOPBACK_PORT if self._transport == "tcp" else socket_address(self._state, role)

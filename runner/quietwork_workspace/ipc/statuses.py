@@ -1,0 +1,62 @@
+"""Errors as gRPC statuses. A caller gets the message, and never a traceback."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import grpc
+from grpc import StatusCode
+
+from quietwork.core import errors
+from quietwork_workspace.agent.guard import Refused
+
+log = logging.getLogger("quietwork.ipc")
+
+_CODES = (
+    (errors.InvalidInput, StatusCode.INVALID_ARGUMENT),
+    (errors.NotFound, StatusCode.NOT_FOUND),
+    (errors.LimitReached, StatusCode.RESOURCE_EXHAUSTED),
+    (Refused, StatusCode.PERMISSION_DENIED),
+    (errors.NotRunning | errors.ChannelClosed, StatusCode.UNAVAILABLE),
+    (errors.QuietworkError, StatusCode.FAILED_PRECONDITION),
+)
+# gRPC drops a status whose encoded message passes 8 kB.
+LONGEST_MESSAGE = 2000
+
+
+class Statuses(grpc.aio.ServerInterceptor):
+    async def intercept_service(self, continuation: Any, details: Any) -> Any:
+        handler = await continuation(details)
+        if handler is None or not details.method.startswith("/quietwork."):
+            return handler
+
+        async def unary(request: Any, context: Any) -> Any:
+            async with _translating(context):
+                return await handler.unary_unary(request, context)
+
+        async def stream(request: Any, context: Any) -> AsyncIterator[Any]:
+            async with _translating(context):
+                async for response in handler.unary_stream(request, context):
+                    yield response
+
+        if handler.unary_stream is not None:
+            return handler._replace(unary_stream=stream)
+        return handler._replace(unary_unary=unary)
+
+
+@asynccontextmanager
+async def _translating(context: Any) -> AsyncIterator[None]:
+    try:
+        yield
+    except grpc.aio.BaseError:
+        raise
+    except NotImplementedError:
+        await context.abort(StatusCode.UNIMPLEMENTED, "this runtime is a worker, with no workspace")
+    except Exception as error:
+        code = next((code for kind, code in _CODES if isinstance(error, kind)), StatusCode.INTERNAL)
+        if code is StatusCode.INTERNAL:
+            log.exception("a call failed")
+        message = f"{type(error).__name__}: {error}" if code is StatusCode.INTERNAL else str(error)
+        cut = errors.storable(message).encode()[:LONGEST_MESSAGE]
+        await context.abort(code, cut.decode(errors="ignore"))

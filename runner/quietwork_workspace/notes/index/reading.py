@@ -1,0 +1,95 @@
+"""From a file on disk to what the index stores. One bad file never stops the rest."""
+
+import hashlib
+import logging
+import os
+import stat
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from quietwork.core.clock import SystemClock
+from quietwork_workspace.decoding import NotText, decode
+from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry
+from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_workspace.notes.markdown.parsing import Parsed, Problem, parse_canvas, parse_page
+from quietwork_workspace.notes.markdown.paths import Kind, original_of
+
+log = logging.getLogger("quietwork.notes")
+
+LARGEST_PAGE = 10_000_000
+# Some disks keep times to 2 s. A file this fresh could change again under the same stamp.
+COARSEST_TIME = 2.0
+_FLAGS = sum(getattr(os, name, 0) for name in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
+
+
+class Unreadable(Exception):
+    pass
+
+
+@dataclass(slots=True)
+class Reading:
+    path: str
+    kind: Kind
+    stamp: str
+    hash: str = ""
+    """Of a page's bytes. For an attachment, whatever else a rename leaves as it was."""
+    text: str | None = None
+    parsed: Parsed = field(default_factory=Parsed)
+    unchanged: bool = False
+    """Only its stamp is new, so it was not parsed."""
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def read_bytes(path: Path | str) -> bytes:
+    """A regular file's bytes, never through a symlink and never past the limit."""
+    with open(os.open(path, os.O_RDONLY | _FLAGS), "rb", buffering=0) as file:
+        status = os.fstat(file.fileno())
+        if not stat.S_ISREG(status.st_mode):
+            raise Unreadable("It is not a regular file.")
+        if status.st_size > LARGEST_PAGE:
+            raise Unreadable(f"At {status.st_size / 1e6:.1f} MB, it is past the limit of 10 MB.")
+        return file.read()
+
+
+def read_entry(root: Path, path: str, entry: Entry, known_hash: str, layout: Layout) -> Reading:
+    reading = Reading(path, entry.kind, entry.stamp)
+    if entry.problem:
+        reading.parsed.problem = Problem("unreadable", entry.problem)
+    elif entry.kind == "conflict":
+        message = f'It is a sync-conflict copy of "{original_of(path)}". Merge it, then delete it.'
+        reading.parsed.problem = Problem("sync_conflict", message)
+    elif entry.kind in READ_KINDS:
+        try:
+            _read_page(root, reading, known_hash, layout)
+        except Unreadable as error:
+            reading.parsed.problem = Problem("unreadable", str(error))
+    elif not entry.stamp.startswith("0:"):
+        reading.hash = entry.stamp.rpartition(":")[0]
+    return reading
+
+
+def _read_page(root: Path, reading: Reading, known_hash: str, layout: Layout) -> None:
+    age = SystemClock().now().timestamp() - int(reading.stamp.split(":")[1]) / 1e9
+    if abs(age) < COARSEST_TIME:
+        reading.stamp = "unsure"
+    try:
+        data = read_bytes(f"{root}/{reading.path}")
+    except OSError as error:
+        reading.stamp = "unsure"
+        raise Unreadable(f"It cannot be read: {error.strerror}.") from None
+    reading.hash = digest(data)
+    if reading.hash == known_hash:
+        reading.unchanged = True
+        return
+    try:
+        text = decode(data).text
+        parse = parse_page if reading.kind == "page" else parse_canvas
+        reading.parsed, reading.text = parse(reading.path, text, layout), text
+    except NotText as error:
+        raise Unreadable(f"It is not text: {error}.") from None
+    except Exception as error:
+        log.exception("%s could not be parsed", reading.path)
+        raise Unreadable(f"It could not be parsed: {type(error).__name__}.") from None

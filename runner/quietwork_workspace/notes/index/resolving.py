@@ -1,0 +1,89 @@
+"""Resolving the links that were marked, a bounded number in each transaction."""
+
+import json
+import sqlite3
+from functools import cache
+from operator import itemgetter
+
+from quietwork.database import in_bulk
+from quietwork_workspace.notes.index.followers import Followers
+from quietwork_workspace.notes.index.link_rules import FILE, Namesakes, bare_key, wanted_from
+from quietwork_workspace.notes.markdown.anchors import has_anchor
+from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.markdown.paths import folder_of
+
+MOST_PER_COMMIT = 20_000
+
+_MARKED = "links INDEXED BY unresolved_links"
+
+
+def resolve_some(db: sqlite3.Connection, dialect: Dialect, tell: Followers) -> int:
+    """Return how many were resolved. Zero means that the index is whole."""
+    targets = db.execute(
+        f"""SELECT target, json_group_array(source)
+        FROM (SELECT target, source FROM {_MARKED} WHERE status IS NULL ORDER BY target LIMIT ?)
+        GROUP BY target ORDER BY target""",
+        (MOST_PER_COMMIT,),
+    ).fetchall()
+    if not targets:
+        return 0
+    touched = set[int]()
+    # The last target may have any number of links past the bound.
+    resolved = _resolve_by_target(db, targets[:-1], dialect, touched)
+    resolved += _resolve_singly(db, targets[-1][0], MOST_PER_COMMIT - resolved, dialect, touched)
+    tell.files_touched(db, touched)
+    return resolved
+
+
+def _resolve_by_target(
+    db: sqlite3.Connection, targets: list[tuple[str, str]], dialect: Dialect, touched: set[int]
+) -> int:
+    """Most links are a bare name that one file has. They reach it wherever they stand."""
+    keys = [bare_key(target, dialect) for target, _ in targets]
+    query = """SELECT key, file FROM names WHERE key IN (SELECT value FROM json_each(?))
+        GROUP BY key HAVING count(*) = 1 AND rank = ?"""
+    sole, rows = dict(db.execute(query, (json.dumps(keys), FILE))), []
+    for (target, sources), key in zip(targets, keys, strict=True):
+        if file := sole.get(key):
+            rows.append((target, file, key))
+            touched.update(json.loads(sources), (file,))
+    update = f"""UPDATE {_MARKED} SET status = 'ok', reaches = column2, key = column3
+        FROM (VALUES ...)
+        WHERE target = column1 AND status IS NULL AND style = 'wiki' AND fragment = ''"""
+    return in_bulk(db, update, rows)
+
+
+def _resolve_singly(
+    db: sqlite3.Connection, last_target: str, most: int, dialect: Dialect, touched: set[int]
+) -> int:
+    @cache
+    def namesakes(key: str) -> Namesakes:
+        query = "SELECT name, rank, path, id FROM names JOIN files ON id = file WHERE key = ?"
+        return Namesakes(db.execute(query, (key,)), dialect)
+
+    @cache
+    def anchors(file_id: int) -> set[str] | None:
+        (text,) = db.execute("SELECT anchors FROM files WHERE id = ?", (file_id,)).fetchone()
+        return None if text is None else set(text.split("\n"))
+
+    rows = db.execute(
+        f"""SELECT links.id, source, path, style, target, fragment, soft
+        FROM {_MARKED} JOIN files ON files.id = source
+        WHERE status IS NULL AND target <= ? LIMIT ?""",
+        (last_target, most),
+    ).fetchall()
+    results = []
+    for link_id, source, path, style, target, fragment, soft in rows:
+        reaches, status, wanted = source, "ok", None
+        if target:
+            wanted = wanted_from(folder_of(path), target, style, dialect)
+            reaches = wanted and namesakes(wanted.key).find(wanted)
+            if wanted and wanted.exact[0] and reaches is None and not soft:
+                status = "broken_link"
+        if reaches and fragment and not soft and (known := anchors(reaches)) is not None:
+            status = "ok" if has_anchor(known, fragment, dialect) else "broken_anchor"
+        results.append((link_id, status, reaches, wanted.key if wanted else None))
+        touched.update((source, reaches or source))
+    results.sort(key=itemgetter(0))
+    update = "UPDATE links SET status = column2, reaches = column3, key = column4"
+    return in_bulk(db, f"{update} FROM (VALUES ...) WHERE id = column1", results)

@@ -1,0 +1,163 @@
+"""What is on disk: names and stamps, without reading any file."""
+
+import os
+import re
+import stat
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from pathspec import GitIgnoreSpec
+
+from quietwork.core.errors import QuietworkError, storable
+from quietwork_proto.names import fold
+from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.markdown.paths import (
+    Kind,
+    evicted_name,
+    folder_of,
+    is_hidden,
+    is_skipped,
+    joined,
+    kind_of,
+    name_of,
+)
+
+READ_KINDS = ("page", "canvas")
+# Reading a file with one of these flags would make the system download it.
+_DATALESS = 0x4000_0000  # macOS
+_RECALLED = 0x0040_0000 | 0x0004_0000 | 0x1000  # Windows
+_LOGSEQ_BACKUPS = re.compile(r"logseq/(bak|version-files)(/|$)")
+
+
+class RootUnreadable(QuietworkError):
+    pass
+
+
+class Entry(NamedTuple):
+    kind: Kind
+    stamp: str = ""
+    """Size, and times of modification and change. While it is the same, so is the file."""
+    problem: str | None = None
+
+
+@dataclass
+class Listing:
+    entries: dict[str, Entry] = field(default_factory=dict)
+    closed: list[str] = field(default_factory=list)
+    """Folders that could not be listed. What the index has under them is kept."""
+
+
+class Ignored:
+    """The `ignore` setting, as .gitignore patterns without regard to case."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self._spec = GitIgnoreSpec.from_lines(map(fold, patterns)) if patterns else None
+
+    def __contains__(self, path: str) -> bool:
+        return self._spec is not None and self._spec.match_file(fold(path))
+
+
+def outermost(paths: Iterable[str]) -> list[str]:
+    """The paths that lie under none of the others."""
+    given = set(paths)
+    return sorted(p for p in given if not any(folder in given for folder in folders_above(p)))
+
+
+def folders_above(path: str) -> list[str]:
+    """Innermost first, and last the root, which is the empty path."""
+    folders = []
+    while path:
+        folders.append(path := folder_of(path))
+    return folders
+
+
+class Scanner:
+    def __init__(self, root: Path, ignored: Ignored, dialect: Dialect) -> None:
+        self._root, self._ignored, self._dialect = root, ignored, dialect
+
+    def scan(self, scopes: Collection[str]) -> Listing:
+        """Everything at or under these paths, and the folders that lead to it."""
+        listing = Listing()
+        try:
+            os.scandir(self._root).close()
+        except OSError as error:
+            raise RootUnreadable(f"{self._root} cannot be read: {error.strerror}") from None
+        pending = [""] if "" in scopes else self._enter(scopes, listing)
+        while pending:
+            pending += self._list(pending.pop(), listing)
+        return listing
+
+    def _enter(self, scopes: Collection[str], listing: Listing) -> list[str]:
+        # Each is looked for in its folder's listing, which spells its name exactly even where the
+        # disk ignores case.
+        by_folder: dict[str, set[str]] = {}
+        for scope in scopes:
+            by_folder.setdefault(folder_of(scope), set()).add(name_of(scope))
+        folders = []
+        for folder, names in by_folder.items():
+            where = self._root / folder
+            if not is_hidden(folder) and where.is_dir() and where.resolve() == where:
+                listing.entries.update(
+                    (f, Entry("folder")) for f in folders_above(f"{folder}/") if f
+                )
+                folders += self._list(folder, listing, names)
+        return folders
+
+    def _list(self, folder: str, listing: Listing, only: set[str] | None = None) -> list[str]:
+        try:
+            with os.scandir(self._root / folder) as found:
+                items = list(found)
+        except (FileNotFoundError, NotADirectoryError):
+            if not folder:
+                raise RootUnreadable(f"{self._root} is gone") from None
+            return []
+        except OSError as error:
+            listing.closed.append(folder)
+            listing.entries[folder] = Entry(
+                "folder", "closed", f"It cannot be listed: {error.strerror}."
+            )
+            return []
+        folders = []
+        for item in items:
+            evicted = evicted_name(item.name) if item.name[0] == "." else None
+            name = evicted or item.name
+            path = joined(folder, name)
+            if is_skipped(name) or (only is not None and name not in only):
+                continue
+            if self._dialect == "logseq" and _LOGSEQ_BACKUPS.match(path):
+                continue
+            if evicted:
+                listing.entries.setdefault(storable(path), Entry("placeholder"))
+            elif storable(name) != name:
+                problem = "Its name is not valid UTF-8. Rename it."
+                listing.entries[storable(path)] = Entry("attachment", "", problem)
+            elif entry := self._entry(item, path):
+                listing.entries[path] = entry
+                if entry.kind == "folder":
+                    folders.append(path)
+        return folders
+
+    def _entry(self, item: os.DirEntry[str], path: str) -> Entry | None:
+        try:
+            if item.is_dir(follow_symlinks=False) and not _is_junction(item):
+                return Entry("folder")
+            if path in self._ignored:  # Links may still reach it, so its name is kept.
+                return Entry("ignored")
+            status = item.stat(follow_symlinks=False)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            return Entry(kind_of(item.name), "", f"It cannot be read: {error.strerror}.")
+        if not stat.S_ISREG(status.st_mode):  # A symlink is a name, and is never followed.
+            return Entry("attachment")
+        flags = getattr(status, "st_flags", 0) & _DATALESS
+        if flags or getattr(status, "st_file_attributes", 0) & _RECALLED:
+            return Entry("placeholder")
+        stamp = f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+        return Entry(kind_of(item.name), stamp)
+
+
+def _is_junction(item: os.DirEntry[str]) -> bool:
+    return os.name == "nt" and Path(item.path).resolve() != Path(item.path)

@@ -1,0 +1,240 @@
+"""Bringing the index in step with the disk."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from quietwork.core.calls import off_loop
+from quietwork.core.clock import Clock
+from quietwork.core.health import Progress
+from quietwork.core.plurals import counted
+from quietwork.database import Database
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.index.detection import affects_layout, detect
+from quietwork_workspace.notes.index.event_log import Event
+from quietwork_workspace.notes.index.followers import Followers
+from quietwork_workspace.notes.index.reading import Reading, read_entry
+from quietwork_workspace.notes.index.resolving import resolve_some
+from quietwork_workspace.notes.index.scanning import (
+    READ_KINDS,
+    Entry,
+    Ignored,
+    Listing,
+    Scanner,
+    outermost,
+)
+from quietwork_workspace.notes.index.storing import Storing
+from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
+from quietwork_workspace.notes.markdown.paths import name_of
+
+EVERYTHING = ""
+# Raise this when the same text would be indexed differently, to have every page parsed again.
+PARSER_VERSION = 1
+MOST_FILES_PER_COMMIT = 500
+MOST_BYTES_PER_COMMIT = 2_000_000
+
+
+class _Known(NamedTuple):
+    kind: str
+    stamp: str
+    hash: str
+    outdated: bool
+
+
+@dataclass(slots=True)
+class Synced:
+    """What one sync had to do."""
+
+    parsed: list[str] = field(default_factory=list)
+    removed: int = 0
+    resolved: int = 0
+
+
+class Index:
+    def __init__(self, root: Path, database: Database, clock: Clock, tell: Followers) -> None:
+        self.root, self._database, self._clock, self._tell = root, database, clock, tell
+        self.layout: Layout | None = None
+        self.ignored = Ignored(())
+        self.lock = asyncio.Lock()
+        """Held through a sync. Whoever else holds it sees an index that is whole."""
+        self.on_synced: Callable[[Synced], None] = lambda _: None
+        self._dialect: Dialect | Literal["auto"] = "auto"
+        self._patterns: Sequence[str] = ()
+
+    def configure(self, dialect: Dialect | Literal["auto"], ignore: Sequence[str]) -> None:
+        if (dialect, tuple(ignore)) != (self._dialect, self._patterns):
+            self._dialect, self._patterns, self.ignored = dialect, tuple(ignore), Ignored(ignore)
+            self.layout = None
+
+    async def sync(
+        self,
+        hints: Collection[str] = (EVERYTHING,),
+        report: Callable[[Progress], None] = lambda _: None,
+    ) -> Synced:
+        """Look at these paths and under them. A hint that is wrong costs only the look."""
+        async with self.lock:
+            return await self.sync_holding_lock(hints, report)
+
+    async def sync_holding_lock(
+        self, hints: Collection[str], report: Callable[[Progress], None] = lambda _: None
+    ) -> Synced:
+        layout, scopes = self.layout, outermost(hints)
+        if layout is None or EVERYTHING in hints or any(map(affects_layout, hints)):
+            layout = await off_loop(partial(detect, self.root, self._dialect), self._clock)
+            scopes = [EVERYTHING]
+        scanner = Scanner(self.root, self.ignored, layout.dialect)
+        listing = await off_loop(partial(scanner.scan, scopes), self._clock)
+        if layout != self.layout:
+            await self._database.write(partial(_adopt, layout))
+        # Until this sync has ended well, the next one must look at everything.
+        self.layout, patterns = None, self._patterns
+        changed, missing = await self._database.read(partial(_compare, scopes, listing))
+        async with self._database.with_large_cache(len(changed) > MOST_FILES_PER_COMMIT):
+            synced = await self._apply(layout, changed, missing, report)
+            resolve = partial(resolve_some, dialect=layout.dialect, tell=self._tell)
+            while some := await self._database.write(resolve):
+                synced.resolved += some
+        await self._database.write(partial(self._conclude, layout, synced))
+        if patterns is self._patterns:
+            self.layout = layout
+        self.on_synced(synced)
+        return synced
+
+    async def _apply(
+        self,
+        layout: Layout,
+        changed: list[tuple[str, Entry, _Known | None]],
+        missing: dict[str, _Known],
+        report: Callable[[Progress], None],
+    ) -> Synced:
+        synced, done = Synced(), 0
+        vanished: dict[str, list[str]] = {}
+        for path, known in missing.items():
+            if known.hash:
+                vanished.setdefault(known.hash, []).append(path)
+        storing: asyncio.Future[None] | None = None
+        try:
+            for batch in _batches(changed):  # Each is read while the one before it is stored.
+                report(Progress(done, len(changed), "Reading files"))
+                readings = await off_loop(partial(self._read, batch, layout), self._clock)
+                pairs = [
+                    (new, new.path if known else _renamed_from(new, vanished, missing))
+                    for new, (_, _, known) in zip(readings, batch, strict=True)
+                ]
+                if storing is not None:
+                    await storing
+                storing = self._store(layout, partial(Storing.put_all, readings=pairs))
+                synced.parsed += [new.path for new in readings if new.text is not None]
+                done += len(batch)
+            if storing is not None:
+                await storing
+        finally:
+            if storing is not None:
+                storing.cancel()
+        gone = list(missing)
+        for start in range(0, len(gone), MOST_FILES_PER_COMMIT):
+            paths = gone[start : start + MOST_FILES_PER_COMMIT]
+            await self._store(layout, partial(Storing.remove_all, paths=paths))
+        if changed:
+            report(Progress(done, len(changed), "Resolving links"))
+        synced.removed = len(gone)
+        return synced
+
+    def _read(self, batch: list[tuple[str, Entry, _Known | None]], layout: Layout) -> list[Reading]:
+        readings = []
+        for path, entry, known in batch:
+            current = known is not None and not known.outdated and known.kind == entry.kind
+            known_hash = known.hash if known and current else ""
+            readings.append(read_entry(self.root, path, entry, known_hash, layout))
+        return readings
+
+    def _store(self, layout: Layout, write: Callable[[Storing], None]) -> asyncio.Future[None]:
+        now = self._clock.now()
+        return self._database.write(lambda db: write(Storing(db, layout, now, self._tell)))
+
+    def _conclude(self, layout: Layout, synced: Synced, db: sqlite3.Connection) -> None:
+        if synced.resolved or synced.removed or db.execute("SELECT 1 FROM changes").fetchone():
+            for follow in self._tell.changes_resolved:
+                follow(db, layout, self._clock.now())
+            db.execute("DELETE FROM changes")
+        if not facts.get(db, "indexed"):
+            facts.put(db, "indexed", 1)
+            (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
+            message = f"Indexed {counted(pages, 'page')}"
+            now = self._clock.now()
+            event_log.append(
+                db, Event(at=now, kind="indexed", event_source="system", message=message)
+            )
+
+
+def _adopt(layout: Layout, db: sqlite3.Connection) -> None:
+    if facts.get(db, "rules") != (rules := f"{PARSER_VERSION} {layout}"):
+        db.execute("UPDATE files SET outdated = 1")
+        facts.put(db, "rules", rules)
+        facts.put(db, "dialect", layout.dialect)
+
+
+def _compare(
+    scopes: Sequence[str], listing: Listing, db: sqlite3.Connection
+) -> tuple[list[tuple[str, Entry, _Known | None]], dict[str, _Known]]:
+    """What is new or has another stamp, and what is indexed and no longer there."""
+    select = "SELECT path, kind, stamp, hash, outdated FROM files"
+    under = f"{select} WHERE path = :path OR (path > :path || '/' AND path < :path || '0')"
+    closed = tuple(f"{folder}/" for folder in listing.closed)
+    changed: list[tuple[str, Entry, _Known | None]] = []
+    missing, unknown = {}, dict(listing.entries)
+
+    def compare(rows: Iterable[tuple[Any, ...]]) -> None:
+        for row in rows:  # One at a time: the memory of a whole table would never be given back.
+            path, old = row[0], _Known(*row[1:])
+            if (entry := unknown.pop(path, None)) is None:
+                if not path.startswith(closed):
+                    missing[path] = old
+            elif old.kind in READ_KINDS and entry.kind == "placeholder":
+                pass  # It has only gone to the cloud, so what was read of it still holds.
+            elif old.outdated or old[:2] != entry[:2]:
+                changed.append((path, entry, old))
+
+    for scope in scopes:
+        compare(db.execute(under, {"path": scope}) if scope else db.execute(select))
+    if scopes != [EVERYTHING]:
+        for path in list(unknown):  # It may be a folder on the way to a scope.
+            compare(db.execute(f"{select} WHERE path = ?", (path,)))
+    changed += [(path, entry, None) for path, entry in unknown.items()]
+    changed.sort(key=lambda item: item[0])
+    return changed, missing
+
+
+def _batches(
+    changed: list[tuple[str, Entry, _Known | None]],
+) -> Iterator[list[tuple[str, Entry, _Known | None]]]:
+    batch, size = [], 0
+    for item in changed:
+        batch.append(item)
+        size += int(item[1].stamp.partition(":")[0] or 0) if item[1].kind in READ_KINDS else 0
+        if len(batch) == MOST_FILES_PER_COMMIT or size >= MOST_BYTES_PER_COMMIT:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _renamed_from(
+    new: Reading, vanished: dict[str, list[str]], missing: dict[str, _Known]
+) -> str | None:
+    """The path with the same content that went as this one came. It is then no longer missing."""
+    paths = vanished.get(new.hash, [])
+    # Among many files with one content, such as empty ones, only the name tells them apart.
+    old = next((path for path in paths[:100] if name_of(path) == name_of(new.path)), None)
+    if old is None and len(paths) == 1:
+        old = paths[0]
+    if old is None or missing[old].kind != new.kind:
+        return None
+    paths.remove(old)
+    del missing[old]
+    return old

@@ -1,0 +1,111 @@
+"""The `indexing` task: the watcher's hints go in, and the index follows the disk."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+from datetime import timedelta
+from pathlib import Path
+
+import anyio
+
+from quietwork.core.alarm import Alarm
+from quietwork.core.errors import ChannelClosed, ChannelFull, ExecutionFailed
+from quietwork.runner import TaskRunner, engine_of
+from quietwork_workspace.config.workspace import FILE_NAME
+from quietwork_workspace.notes.index.scanning import RootUnreadable
+from quietwork_workspace.notes.index.syncing import EVERYTHING, Index
+from quietwork_workspace.notes.index.watcher import watch
+
+NAME = "indexing"
+RESCAN_EVERY = timedelta(hours=1)
+
+
+class Indexing:
+    def __init__(
+        self,
+        runner: TaskRunner,
+        index: Index,
+        *,
+        reload_config: Callable[[], Awaitable[None]],
+        afterwards: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._engine, self._index, self._reload_config = engine_of(runner), index, reload_config
+        self._task = runner.on_events(NAME, on_overflow=self._overflowed)(self._consume)
+        self._vitals = self._engine.registry.get(NAME).vitals
+        self._asked: list[asyncio.Future[str | None]] = []
+        self._afterwards = afterwards
+        self.watching = False
+
+    def hint(self, paths: Collection[str]) -> None:
+        with suppress(ChannelFull, ChannelClosed):  # An overflow brings a rescan.
+            for path in paths:
+                self._task.try_send(path)
+
+    async def refresh(self) -> None:
+        """Return once everything that is on disk now is in the index."""
+        self._asked.append(answer := asyncio.get_running_loop().create_future())
+        self.hint([EVERYTHING])
+        if problem := await answer:
+            raise ExecutionFailed(f"the index is not whole: {problem}")
+
+    async def follow_the_disk(self) -> None:
+        async with anyio.create_task_group() as group:
+            group.start_soon(watch, self._index.root, self.hint, self._watcher_changed)
+            alarm, clock = Alarm(self._engine.clock), self._engine.clock
+            # The watcher asks for a first scan once it is watching. A huge tree may keep it long.
+            await anyio.sleep(2)
+            if not self.watching:
+                self.hint([EVERYTHING])
+            while True:
+                await alarm.wait(until=clock.now() + RESCAN_EVERY)  # A wake from sleep ends it too.
+                self.hint([EVERYTHING])
+
+    async def _overflowed(self) -> None:
+        self.hint([EVERYTHING])
+
+    async def _consume(self, paths: list[str]) -> None:
+        asked, self._asked = self._asked, []
+        hints = {EVERYTHING} if asked else set(filter(_is_inside, paths))
+        problem: str | None = "indexing was stopped"
+        try:
+            if hints & {EVERYTHING, FILE_NAME}:
+                await self._reload_config()
+            await self._index.sync(hints, self._vitals.advanced)
+            self._engine.board.clear("root")
+            problem = None
+        except RootUnreadable as error:
+            problem = str(error)
+            self._engine.board.warn(
+                "root",
+                f"{error}. Its index is kept as it was.",
+                "Bring the folder back. If it has moved, run `quietwork adopt OLD_PATH` in it.",
+            )
+        except Exception as error:
+            problem = str(error)
+            raise
+        finally:
+            for answer in asked:
+                if not answer.done():
+                    answer.set_result(problem)
+        await self._afterwards()
+
+    def _watcher_changed(self, trouble: str | None) -> None:
+        self.watching = trouble is None
+        if trouble is None:
+            self._engine.board.clear("watcher")
+        else:
+            self._engine.board.warn(
+                "watcher",
+                f"Saves are noticed late, because the watcher stopped: {trouble}",
+                "It is being restarted. On Linux, a large folder may need a higher"
+                " fs.inotify.max_user_watches.",
+            )
+
+
+def _is_inside(path: object) -> bool:
+    """Hosts may send hints too, over Control."""
+    return isinstance(path, str) and not (
+        Path(path).is_absolute()
+        or "\0" in path
+        or (path and {"", ".", ".."} & set(path.split("/")))
+    )

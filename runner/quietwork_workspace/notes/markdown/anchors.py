@@ -1,0 +1,70 @@
+"""Headings and blocks as the targets of `#fragments`.
+
+Each tool makes its slugs in its own way, and all agree on the letters and digits. So both sides are
+reduced to those, which accepts every style at once.
+"""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+from quietwork_proto.names import fold
+from quietwork_workspace.notes.markdown.dialects import Dialect
+
+ANY = "*"
+"""Stands among the anchors of a page whose headings are generated when it is built."""
+
+_NOISE = re.compile(r"[\W_]+")
+_ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
+_BLOCK = re.compile(r"\^([\w-]+)[ \t]*(?:\r?$|\|)", re.MULTILINE)
+_EXPLICIT = re.compile(
+    r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?#([\w:.-]+)[^{}\n]{0,100}\}"""
+)
+_GENERATED = re.compile(r"\n(::: +\w+[.-]\w|--8<--|\{%-? *include)")
+_BUILT_IN = re.compile(r"top|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\[\^.*")
+
+
+def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect) -> set[str]:
+    """Each heading is given in the ways it can be spelled: as shown, and as typed."""
+    anchors, seen = set(), dict[str, int]()
+    for spellings in headings:
+        keys = set(map(_key, set(spellings)))
+        if not all(map(str.isascii, keys)):
+            keys |= set(map(_ascii, keys))
+        for key in keys:
+            earlier = seen.get(key, 0)
+            anchors.add(f"{key}{earlier}" if earlier else key)
+            seen[key] = earlier + 1
+    if "^" in text:
+        anchors.update(f"^{fold(name)}" for name in _BLOCK.findall(text))
+    if "id=" in text or "name=" in text or (dialect != "obsidian" and "{" in text):
+        anchors.update(_key(html or attribute) for html, attribute in _EXPLICIT.findall(text))
+    if dialect in ("mkdocs", "plain") and _GENERATED.search(f"\n{text}"):
+        anchors.add(ANY)
+    return anchors - {""}
+
+
+def has_anchor(anchors: Collection[str], fragment: str, dialect: Dialect) -> bool:
+    if ANY in anchors or _BUILT_IN.fullmatch(fragment) or _names(anchors, fragment):
+        return True
+    if dialect != "dendron":
+        return all(_names(anchors, part) for part in fragment.split("#"))
+    # A range, such as `a,1:#*`. `>key` is a front-matter value.
+    parts = (re.sub(r",\d+$", "", part) for part in fragment.split(":#"))
+    return all(p in ("^begin", "^end") or p.startswith(">") or _names(anchors, p) for p in parts)
+
+
+def _names(anchors: Collection[str], part: str) -> bool:
+    if part.startswith("^"):
+        return fold(part) in anchors
+    return not (key := _key(part)) or key in anchors
+
+
+def _key(text: str) -> str:
+    if text.isascii():
+        return text.encode().translate(None, _ASCII_NOISE).lower().decode()
+    return _NOISE.sub("", fold(text))
+
+
+def _ascii(key: str) -> str:
+    return unicodedata.normalize("NFKD", key).encode("ascii", "ignore").decode()

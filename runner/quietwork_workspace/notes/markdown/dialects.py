@@ -1,0 +1,46 @@
+"""Which tool's rules a workspace follows, and which of its pages play a special part."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from quietwork_proto.names import fold
+from quietwork_workspace.notes.markdown.paths import stem_of
+
+Dialect: TypeAlias = Literal["obsidian", "dendron", "logseq", "mkdocs", "foam", "plain"]
+Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired"]
+
+_DATED = re.compile(r"(daily\.journal\.)?\d{4}[-_.](\d\d[-_.]\d\d|w\d\d)(\b|_).*")
+_TEMPLATES = re.compile(r"(^|/)[\W\d_]*templates?/")
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    dialect: Dialect
+    template_folder: str = ""
+    daily_folder: str = ""
+    has_org_pages: bool = False
+    """Those are not read, so a block that is not found may be in one of them."""
+
+    def role_of(self, path: str) -> Role:
+        """A page with a role needs no link to it, so it is never an orphan."""
+        path = fold(path)
+        stem = stem_of(path)
+        dendron = self.dialect == "dendron"
+        if (
+            _TEMPLATES.search(path)
+            or _inside(path, self.template_folder)
+            or (dendron and stem.startswith("templates."))
+        ):
+            return "template"
+        if _DATED.fullmatch(stem) or _inside(path, self.daily_folder):
+            return "daily"
+        if path in ("readme.md", "index.md") or (dendron and stem == "root"):
+            return "entry"
+        if self.dialect == "logseq" and path == "pages/contents.md":
+            return "entry"
+        return "child" if dendron and "." in stem else ""
+
+
+def _inside(path: str, folder: str) -> bool:
+    return bool(folder) and path.startswith(f"{folder}/")

@@ -1,0 +1,80 @@
+"""A link as a page writes it, and the reading of each way to write one."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+from urllib.parse import unquote
+
+from quietwork_workspace.notes.markdown.dialects import Dialect
+
+Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "block"]
+
+WIKILINK = re.compile(r"!?\[\[([^\[\]\r\n]+)\]\]")
+PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
+
+_EXTERNAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//|www\.|[^@/\s]+@[^@/\s]+\.[a-z]+(?<!\.md)$")
+_ATTACHMENT = re.compile(r"\.(png|jpe?g|gif|svg|webp|pdf|mp[34]|webm)$", re.IGNORECASE)
+_JUST_A_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
+_VAULT = re.compile(r"dendron://[^/]*/")
+
+
+@dataclass(slots=True)
+class Link:
+    style: Style
+    target: str
+    """As written, decoded, without `#…` or `|…`. Empty for a link within the page."""
+    fragment: str = ""
+    soft: bool = False
+    """It counts for the page that it reaches, and is no fault if it reaches none."""
+    line: int = 0
+    start: int = 0
+    end: int = 0
+    """The whole link, in characters of the page's text. Both are 0 where that is not known."""
+    field: str = ""
+    """The front-matter key that holds it, if any."""
+
+
+def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
+    """From what stands between the brackets."""
+    if dialect == "logseq":
+        return Link("wiki", inside.strip(), soft=True) if inside.strip() else None
+    if _JUST_A_NAME.fullmatch(inside):
+        return Link("wiki", inside)
+    parts = inside.replace("\\|", "|").split("|")
+    target, _, fragment = parts[-1 if dialect == "dendron" else 0].partition("#")
+    target, fragment = target.strip(), fragment.strip()
+    if "\n" in inside or not (target or fragment) or target.startswith(("http://", "https://")):
+        return None
+    soft = bool(PLACEHOLDER.search(inside))
+    if dialect == "dendron":
+        # A wildcard names many notes, and a prefixed note may be in another vault.
+        soft = soft or "*" in target or bool(_VAULT.match(target))
+    return Link("wiki", target, fragment, soft)
+
+
+def read_destination(url: str, style: Style, dialect: Dialect) -> Link | None:
+    """From the address of a Markdown or HTML link."""
+    url = url.strip()
+    if not url or _EXTERNAL.match(url) or url.startswith(("[[", "((")):
+        return None
+    target, _, fragment = url.partition("#")
+    if dialect != "obsidian":
+        target = re.sub(r"\?(?!\.md$)[^/]*$", "", target)
+    target, fragment = unquote(target).strip(), unquote(fragment)
+    if not (target or fragment):
+        return None
+    soft = style == "html" or bool(PLACEHOLDER.search(url))
+    is_file = bool(_ATTACHMENT.search(target)) or target.lower().endswith(".md")
+    if dialect == "logseq":
+        soft = soft or not (is_file and target.startswith("../"))
+    elif dialect == "mkdocs":  # Any other address is one on the built site.
+        soft = soft or target.startswith("/") or not (is_file or not target)
+    elif dialect == "dendron":
+        soft = soft or not (is_file or not target)
+    elif dialect != "obsidian":
+        soft = soft or target.lower().endswith(".html")
+    return Link(style, target, fragment, soft)
+
+
+def without_vault(target: str) -> str:
+    return _VAULT.sub("", target, count=1) if target.startswith("dendron://") else target

@@ -1,0 +1,128 @@
+"""Everything that the index keeps about a page or a canvas, from its text. Nothing here raises."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from quietwork.core.errors import storable
+from quietwork_workspace.notes.markdown import logseq
+from quietwork_workspace.notes.markdown.anchors import anchors_of
+from quietwork_workspace.notes.markdown.body import read_body
+from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
+from quietwork_workspace.notes.markdown.front_matter import FrontMatter, read_front_matter
+from quietwork_workspace.notes.markdown.links import (
+    PLACEHOLDER,
+    WIKILINK,
+    Link,
+    read_destination,
+    read_wikilink,
+)
+from quietwork_workspace.notes.markdown.paths import stem_of
+
+_LONE_RETURN = re.compile(r"\r(?!\n)")
+_WHOLE_MARKDOWN_LINK = re.compile(r"!?\[[^\]]*\]\(<?([^()<>]+)>?\)")
+
+
+class Problem(NamedTuple):
+    kind: Literal["invalid_front_matter", "unreadable", "sync_conflict"]
+    message: str
+    line: int = 0
+
+
+@dataclass(slots=True)
+class Parsed:
+    title: str = ""
+    fields: dict[str, Any] = field(default_factory=dict)
+    aliases: list[str] = field(default_factory=list)
+    links: list[Link] = field(default_factory=list)
+    anchors: set[str] | None = None
+    """None where fragments cannot be checked."""
+    names: list[str] = field(default_factory=list)
+    """What else a link may call it, in a dialect that allows that."""
+    body_start: int = 0
+    problem: Problem | None = None
+
+
+def with_newlines(text: str) -> str:
+    """Old Mac line ends as new ones. Offsets stay as they are."""
+    return _LONE_RETURN.sub("\n", text) if "\r" in text else text
+
+
+def parse_page(path: str, text: str, layout: Layout) -> Parsed:
+    text, dialect = with_newlines(text), layout.dialect
+    matter = read_front_matter(text)
+    source = text[matter.body_start :]
+    body = read_body(source, dialect)
+    page = Parsed(fields=matter.fields, body_start=matter.body_start)
+    if dialect == "logseq":
+        page.fields = {**matter.fields, **logseq.properties_of(source)}
+        body.links += logseq.extra_links(source, soft_blocks=layout.has_org_pages)
+        page.aliases = logseq.names_in(page.fields.get("alias"))
+        title = str(page.fields.get("title") or logseq.name_from_file(path))
+        page.names = [title, logseq.name_from_file(path), *page.aliases, *logseq.block_names(text)]
+    else:
+        page.aliases = _texts(page.fields.get("aliases") or page.fields.get("alias"))
+        page.anchors = anchors_of(body.headings, source, dialect) if body.whole else None
+        title = next(iter(_texts(page.fields.get("title"), split=False)), body.title)
+    page.title = " ".join(title.split())[:200] or stem_of(path)
+    for link in body.links:
+        link.start, link.end = link.start + matter.body_start, link.end + matter.body_start
+    page.links = sorted(_field_links(matter, text, dialect) + body.links, key=lambda x: x.start)
+    _number_lines(page.links, text)
+    is_template = layout.role_of(path) == "template" and PLACEHOLDER.search(text, 0, matter.end)
+    if matter.problem and not is_template:
+        line = text.count("\n", 0, matter.problem_at) + 1
+        message = f"The front matter is not valid: {matter.problem}."
+        page.problem = Problem("invalid_front_matter", message, line)
+    return page
+
+
+def parse_canvas(path: str, text: str, layout: Layout) -> Parsed:
+    canvas = Parsed(title=stem_of(path))
+    try:
+        nodes = json.loads(text or "{}").get("nodes") or []
+        for node in nodes:
+            if isinstance(file := node.get("file"), str) and file:
+                fragment = storable(str(node.get("subpath") or "")).removeprefix("#")
+                canvas.links.append(Link("canvas", storable(file), fragment))
+            if isinstance(card := node.get("text"), str):
+                for link in read_body(storable(card), layout.dialect).links:
+                    link.start = link.end = 0
+                    canvas.links.append(link)
+    except (ValueError, AttributeError, TypeError, RecursionError):
+        canvas.problem = Problem("unreadable", "It is not a canvas: its JSON is not valid.")
+    return canvas
+
+
+def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]:
+    links = []
+    for scalar in matter.scalars:
+        found = [(m[0], read_wikilink(m[1], dialect)) for m in WIKILINK.finditer(scalar.value)]
+        if not found and (whole := _WHOLE_MARKDOWN_LINK.fullmatch(scalar.value)):
+            found = [(whole[0], read_destination(whole[1], "markdown", dialect))]
+        position = scalar.start
+        for written, link in found:
+            if link is not None:
+                link.field, link.start, link.end = scalar.key, scalar.start, scalar.start
+                # Where YAML escapes part of it, only its line is known.
+                if (start := text.find(written, position, scalar.end)) >= 0:
+                    link.start, link.end = start, (position := start + len(written))
+                links.append(link)
+    return links
+
+
+def _number_lines(links: list[Link], text: str) -> None:
+    line, position = 1, 0
+    for link in links:
+        line += text.count("\n", position, link.start)
+        link.line, position = line, link.start
+        if link.start == link.end:
+            link.start = link.end = 0
+
+
+def _texts(value: object, *, split: bool = True) -> list[str]:
+    if isinstance(value, str):
+        value = value.split(",") if split else [value]
+    items = value if isinstance(value, list) else []
+    return [text for item in items if type(item) in (str, int) and (text := str(item).strip())]

@@ -1,0 +1,231 @@
+"""The author's decisions: accept, reject and undo.
+
+The bytes of every file, before and after, are committed to the journal before any is touched. An
+open that finds a journal finishes the work, or takes it back if a page has been saved since.
+"""
+
+import asyncio
+import json
+import sqlite3
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Literal
+
+from quietwork.core.calls import off_loop
+from quietwork.core.clock import Clock
+from quietwork.core.durations import to_ms
+from quietwork.core.errors import QuietworkError, StorageError
+from quietwork.database import Database
+from quietwork_workspace.decoding import decode
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
+from quietwork_workspace.notes.index.reading import digest
+from quietwork_workspace.notes.index.syncing import Index
+from quietwork_workspace.notes.review import candidates, planning, revalidation, writing
+from quietwork_workspace.notes.review.boundary import check_place
+from quietwork_workspace.notes.review.candidates import Candidate
+from quietwork_workspace.notes.review.edits import Misfit
+from quietwork_workspace.notes.review.planning import Planned
+from quietwork_workspace.notes.review.writing import Write
+
+Verb = Literal["accept", "undo"]
+
+
+class Review:
+    def __init__(self, index: Index, database: Database, clock: Clock) -> None:
+        self._index, self._database, self._clock = index, database, clock
+        self._root = index.root
+
+    async def accept(self, candidate_id: int) -> Candidate:
+        return await self._decide(candidate_id, self._accept)
+
+    async def reject(self, candidate_id: int) -> Candidate:
+        return await self._decide(candidate_id, self._reject)
+
+    async def undo(self, candidate_id: int) -> Candidate:
+        """Take an accept or a rejection back. The candidate is then pending again."""
+        return await self._decide(candidate_id, self._undo)
+
+    async def recover(self) -> None:
+        """Settle what a crash cut off. A folder that is not there keeps its journal for later."""
+        rows = await self._database.read(lambda db: db.execute("SELECT * FROM journal").fetchall())
+        if not rows or not await off_loop(self._root.is_dir, self._clock):
+            return
+        writes = [
+            Write(path, old, new, json.loads(folders)) for *_, path, old, new, folders in rows
+        ]
+        finished = await off_loop(partial(self._finish_or_take_back, writes), self._clock)
+        await self._database.write(
+            partial(self._conclude, rows[0][0], rows[0][1], writes if finished else [])
+        )
+
+    async def _decide(
+        self, candidate_id: int, act: Callable[[Candidate], Awaitable[None]]
+    ) -> Candidate:
+        read = partial(candidates.get, candidate_id=candidate_id)
+
+        async def decide() -> Candidate:
+            async with self._index.lock:
+                await self.recover()
+                await act(await self._database.read(read))
+                return await self._database.read(read)
+
+        # A caller that hangs up must not stop the work between two files.
+        return await asyncio.shield(decide())
+
+    async def _accept(self, candidate: Candidate) -> None:
+        if candidate.state == "accepted":
+            return
+        if candidate.state == "rejected":
+            raise QuietworkError(f"candidate {candidate.id} was rejected. Undo that first.")
+        await self._catch_up(candidate)
+        changes = await self._database.read(lambda db: candidates.changes_of(db, candidate.id))
+        dialect = await self._database.read(lambda db: facts.get(db, "dialect"))
+        for change in changes:
+            check_place(change.path, self._index.ignored, new=False)
+        plan = partial(planning.plan_accept, self._root, properties=dialect == "logseq")
+        try:
+            await self._write(candidate, "accept", lambda: list(map(plan, changes)))
+        except Misfit as error:
+            await self._database.write(lambda db: candidates.mark_stale(db, candidate.id))
+            raise QuietworkError(
+                f"candidate {candidate.id} is stale, and nothing was changed. {error}."
+            ) from None
+
+    async def _reject(self, candidate: Candidate) -> None:
+        if candidate.state == "accepted":
+            raise QuietworkError(f"candidate {candidate.id} was accepted. Undo that first.")
+        if candidate.state != "rejected":
+            await self._database.write(partial(self._set_state, candidate, "rejected"))
+
+    async def _undo(self, candidate: Candidate) -> None:
+        if candidate.state == "rejected":
+            await self._database.write(partial(self._set_state, candidate, "pending"))
+            return
+        if candidate.state != "accepted":
+            raise QuietworkError(f"candidate {candidate.id} is {candidate.state}: nothing to undo.")
+        await self._catch_up(candidate)
+        done = await self._database.read(lambda db: planning.kept_for_undo(db, candidate.id))
+        plan = partial(planning.plan_undo, self._root)
+        try:
+            await self._write(candidate, "undo", lambda: list(map(plan, done)))
+        except Misfit as error:
+            raise QuietworkError(
+                f"candidate {candidate.id} cannot be undone, and nothing was changed. {error}."
+            ) from None
+
+    async def _catch_up(self, candidate: Candidate) -> None:
+        """Index the author's own saves first. A page that is gone may have been renamed."""
+        paths = [self._root / page for page in candidate.pages]
+        there = await off_loop(lambda: all(path.exists() for path in paths), self._clock)
+        await self._index.sync_holding_lock(candidate.pages if there else [""])
+
+    async def _write(
+        self, candidate: Candidate, verb: Verb, plan: Callable[[], list[Planned]]
+    ) -> None:
+        def note_down(db: sqlite3.Connection) -> None:
+            rows = [(candidate.id, verb, *w[:3], json.dumps(w.folders)) for w in writes]
+            db.executemany("INSERT INTO journal VALUES (?, ?, ?, ?, ?, ?)", rows)
+            if verb == "accept":
+                planning.keep_for_undo(db, candidate.id, plans)
+
+        try:
+            plans = await off_loop(plan, self._clock)
+            writes = [planned.write for planned in plans]
+            await self._database.write(note_down)
+            try:
+                await off_loop(partial(self._write_changed, writes), self._clock)
+            except (OSError, Misfit):
+                await off_loop(partial(self._take_back, writes), self._clock)
+                await self._database.write(partial(self._conclude, candidate.id, verb, []))
+                raise
+        except OSError as error:
+            raise StorageError(
+                f"{', '.join(candidate.pages[:3])} cannot be written: {error.strerror}."
+            ) from None
+        await self._database.write(partial(self._conclude, candidate.id, verb, writes))
+        await self._index.sync_holding_lock([p for w in writes for p in (w.path, *w.folders)])
+        await self._database.write(partial(_follow_new_pages, candidate.id, verb))
+
+    def _write_changed(self, writes: list[Write]) -> None:
+        writing.write_all(self._root, [write for write in writes if write.before != write.after])
+
+    def _finish_or_take_back(self, writes: list[Write]) -> bool:
+        left = [w for w in writes if not writing.holds(self._root, w.path, w.after)]
+        try:
+            if all(writing.holds(self._root, w.path, w.before) for w in left):
+                self._write_changed(left)
+                return True
+        except (OSError, Misfit):
+            pass
+        try:
+            self._take_back(writes)
+        except (OSError, Misfit) as error:
+            raise StorageError(
+                f"an accept that was cut off cannot be taken back: {error}"
+            ) from None
+        return False
+
+    def _take_back(self, writes: list[Write]) -> None:
+        writing.discard_drafts(self._root, writes)
+        written = [w for w in writes if writing.holds(self._root, w.path, w.after)]
+        self._write_changed([write.reversed() for write in written])
+
+    def _conclude(
+        self, candidate_id: int, verb: Verb, writes: list[Write], db: sqlite3.Connection
+    ) -> None:
+        db.execute("DELETE FROM journal")
+        if not writes:
+            return
+        for path, before, after, _ in writes:
+            revalidation.follow_own_write(db, path, digest(before or b""), digest(after or b""))
+        candidate = candidates.get(db, candidate_id)
+        self._set_state(candidate, "accepted" if verb == "accept" else "pending", db, writes)
+        db.executemany(
+            "INSERT OR REPLACE INTO own_writes VALUES (?, ?)",
+            [(w.path, "" if w.after is None else digest(w.after)) for w in writes],
+        )
+
+    def _set_state(
+        self,
+        candidate: Candidate,
+        state: str,
+        db: sqlite3.Connection,
+        writes: list[Write] | None = None,
+    ) -> None:
+        now, undone = self._clock.now(), state == "pending"
+        db.execute(
+            "UPDATE candidates SET state = ?, decided = ? WHERE id = ?",
+            (state, None if undone else to_ms(now), candidate.id),
+        )
+        if candidate.category == revalidation.CATEGORY:
+            # The decision closes the flag. After an undo, only this candidate stands for it.
+            db.execute("UPDATE candidates SET lasting = 1 WHERE id = ?", (candidate.id,))
+            if not undone:
+                revalidation.follow_decision(db, candidate.id)
+        for write in writes or [Write(candidate.pages[0], None, None)]:
+            before, after = event_log.changed_lines(
+                *(decode(data or b"").text for data in (write.before, write.after))
+            )
+            event = Event(
+                at=now,
+                kind="undone" if undone else state,
+                page=write.path,
+                event_source=AUTONOMOUS,
+                source_ref=candidate.category,
+                origin=candidate.origin,
+                message=f"Candidate {candidate.id}: {candidate.summary}",
+                before=before if writes else None,
+                after=after if writes else None,
+            )
+            event_log.append(db, event)
+
+
+def _follow_new_pages(candidate_id: int, verb: Verb, db: sqlite3.Connection) -> None:
+    db.execute(
+        """UPDATE candidate_pages
+        SET file = iif(?, (SELECT id FROM files WHERE files.path = candidate_pages.path), NULL)
+        WHERE candidate = ? AND base IS NULL""",
+        (verb == "accept", candidate_id),
+    )

@@ -1,0 +1,226 @@
+"""The submit boundary: the only way for a change to come before the author. It writes no note."""
+
+import json
+import re
+import sqlite3
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
+
+from quietwork.core.durations import to_ms
+from quietwork.core.errors import InvalidInput, QuietworkError
+from quietwork_proto.names import fold, without_md
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
+from quietwork_workspace.notes.index.scanning import Ignored
+from quietwork_workspace.notes.markdown.paths import is_hidden, kind_of, name_of
+from quietwork_workspace.notes.markdown.spans import (
+    Span,
+    applied,
+    in_order,
+    unified,
+    with_line_ends,
+)
+from quietwork_workspace.notes.review import candidates, revalidation
+from quietwork_workspace.notes.review.edits import Change, Misfit, fields_of
+
+MOST_PAGES = 500
+LONGEST_DIFF = 200_000
+
+# What some system would refuse in a name, or read as something else.
+_UNPORTABLE = re.compile(
+    r'[<>:"\\|?*\x00-\x1f\x7f]|[ .](/|$)|(^|/)( |(con|prn|aux|nul|com\d|lpt\d)(\.|/))', re.I
+)
+
+Verdict = Literal["new", "known", "decided", "outdated"]
+
+
+class NotAllowed(QuietworkError):
+    """The edit needs a capability that its submitter lacks, or lands where none may."""
+
+
+class Edit(NamedTuple):
+    kind: Literal["replace_span", "set_field", "create_page"]
+    page: str
+    hash: str = ""
+    start: int = 0
+    end: int = 0
+    text: str = ""
+    name: str = ""
+    value: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proposal:
+    summary: str
+    edits: Sequence[Edit]
+    reason: str = ""
+    key: str = ""
+    """Names the change. By default, what it takes out and puts in does."""
+    score: float = 0
+    lasting: bool = False
+    repeatable: bool = False
+    """It may be proposed again after an accept, as the same fault may be made again."""
+    brief: str = ""
+    drafted: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Submitter:
+    category: str
+    capabilities: Collection[str]
+    traversal: int
+    ignored: Ignored
+
+    @property
+    def origin(self) -> str:
+        return "imported" if "fetch" in self.capabilities else "agent"
+
+    def require(self, capability: str) -> None:
+        if capability not in self.capabilities:
+            raise NotAllowed(f"{self.category} lacks the capability {capability}")
+
+
+def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datetime) -> Verdict:
+    """Store the proposal as a candidate that is held. The same one again changes nothing."""
+    for edit in proposal.edits:
+        by.require("create_page" if edit.kind == "create_page" else "edit_page")
+        check_place(edit.page, by.ignored, new=edit.kind == "create_page")
+    if proposal.key and (verdict := _settled(db, by, proposal, proposal.key)):
+        return verdict
+    try:
+        changes = _changes(db, by, proposal)
+        if changes is None:
+            return "outdated"
+        diff, substance = _effect(db, by, changes)
+    except Misfit as error:
+        raise InvalidInput(f"the edit cannot be made: {error}") from None
+    # One with a brief may be empty until it is drafted. An empty draft must displace nothing.
+    if not substance and (proposal.drafted or not proposal.brief):
+        raise InvalidInput("edits: they change nothing")
+    key, brief = proposal.key or substance, proposal.brief
+    if not proposal.key and (verdict := _settled(db, by, proposal, key)):
+        return verdict
+    old = db.execute(
+        f"""SELECT id, state, substance, drafted AND brief = ? FROM candidates
+        WHERE category = ? AND key = ? AND {candidates.OPEN}""",
+        (brief, by.category, key),
+    ).fetchone()
+    keeps_draft = bool(old and old[3] and not proposal.drafted)
+    if old and old[1] != "stale" and (keeps_draft or old[2] == substance):
+        db.execute(
+            "UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ? WHERE id = ?",
+            (by.traversal, proposal.score, brief, keeps_draft or proposal.drafted, old[0]),
+        )
+        if old[2] == substance:
+            db.execute("UPDATE candidates SET diff = ? WHERE id = ?", (diff, old[0]))
+            candidates.set_changes(db, old[0], changes)
+        return "known"
+    # Other edits get another id, so that an accept is always of what the author was shown.
+    if old:
+        db.execute("DELETE FROM candidates WHERE id = ?", (old[0],))
+    cursor = db.execute(
+        """INSERT INTO candidates (category, key, state, origin, summary, reason, score, lasting,
+            brief, drafted, substance, diff, traversal, created)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+        (
+            *(by.category, key, "pending" if old and old[1] == "pending" and substance else "held"),
+            *(by.origin, " ".join(proposal.summary.split())[:300], proposal.reason[:5000]),
+            *(proposal.score, proposal.lasting, brief, proposal.drafted, substance),
+            *(diff, by.traversal, to_ms(now)),
+        ),
+    )
+    candidates.set_changes(db, cursor.lastrowid or 0, changes)
+    return "new"
+
+
+def check_place(path: str, ignored: Ignored, *, new: bool) -> None:
+    """Refuse a path unless a page of the workspace could be there."""
+    parts = path.split("/")
+    if {"", ".", ".."} & set(parts) or (new and _UNPORTABLE.search(path)):
+        raise NotAllowed(f"{path!r} is not a plain path inside the workspace")
+    if is_hidden(path) or path in ignored:
+        raise NotAllowed(f"{path!r} is hidden or ignored")
+    if kind_of(parts[-1]) != "page":
+        raise NotAllowed(f"{path!r} is not a Markdown page")
+    if new and (len(parts) > 20 or max(len(part.encode()) for part in parts) > 240):
+        raise NotAllowed(f"{path[:80]!r}… is too long for a file's name")
+
+
+def _settled(db: sqlite3.Connection, by: Submitter, proposal: Proposal, key: str) -> Verdict | None:
+    rows = db.execute(
+        "SELECT state FROM candidates WHERE category = ? AND key = ?", (by.category, key)
+    )
+    states = {state for (state,) in rows}
+    if "rejected" in states or ("accepted" in states and not proposal.repeatable):
+        return "decided"
+    return "known" if proposal.lasting and not proposal.drafted and states else None
+
+
+def _is_taken(db: sqlite3.Connection, path: str, proposal: Proposal) -> bool:
+    """By a file, or by another lasting candidate for a new page."""
+    name = without_md(fold(path))
+    files = "SELECT 1 FROM names WHERE key = ? AND name = ? AND rank = 0"
+    claims = f"""SELECT 1 FROM candidate_pages JOIN candidates ON id = candidate
+        WHERE file IS NULL AND path = ? COLLATE NOCASE AND {candidates.OPEN} AND key != ?"""
+    return bool(
+        db.execute(files, (name_of(name), name)).fetchone()
+        or (
+            proposal.lasting
+            and proposal.key
+            and db.execute(claims, (path, proposal.key)).fetchone()
+        )
+    )
+
+
+def _changes(db: sqlite3.Connection, by: Submitter, proposal: Proposal) -> list[Change] | None:
+    """None if a page is no longer as the submitter read it."""
+    changes: dict[str, Change] = {}
+    for edit in proposal.edits:
+        if edit.kind == "create_page":
+            if edit.page in changes or _is_taken(db, edit.page, proposal):
+                return None
+            changes[edit.page] = Change(edit.page, spans=[Span(0, 0, edit.text)])
+            continue
+        row = db.execute(
+            "SELECT id, text FROM files JOIN texts ON file = id WHERE path = ? AND hash = ?",
+            (edit.page, edit.hash),
+        ).fetchone()
+        if row is None:
+            return None
+        if by.category == revalidation.CATEGORY and not revalidation.is_queued(db, row[0]):
+            raise NotAllowed(f"{edit.page!r} is not on the re-validation queue")
+        change = changes.setdefault(edit.page, Change(edit.page, *row))
+        if edit.kind == "set_field":
+            change.fields[edit.name] = edit.value
+        elif 0 <= edit.start <= edit.end <= len(row[1]):
+            change.spans.append(Span(edit.start, edit.end, with_line_ends(edit.text, row[1])))
+        else:
+            raise Misfit(f"{edit.start} to {edit.end} is not a span of {edit.page!r}")
+    if len(changes) > MOST_PAGES:
+        raise Misfit(f"it is past the limit of {MOST_PAGES} pages")
+    return list(changes.values())
+
+
+def _effect(db: sqlite3.Connection, by: Submitter, changes: list[Change]) -> tuple[str, str]:
+    """The diff, and a hash of what is taken out and put in."""
+    diffs, substance = [], []
+    for change in changes:
+        base = change.base or ""
+        spans = change.spans_for(base, properties=facts.get(db, "dialect") == "logseq")
+        after, _ = applied(base, spans)
+        if len(after.encode()) > LARGEST_PAGE:
+            raise Misfit(f"{change.path!r} would be past the limit of 10 MB")
+        # By its effect, whichever kind of edit it is.
+        if fields_of(after).get("superseded_by") != fields_of(base).get("superseded_by"):
+            by.require("retire_page")
+        if after != change.base:
+            diffs.append(unified(change.path, change.base, after))
+            pairs = [(base[start:end], text) for start, end, text in in_order(change.spans)]
+            substance.append((change.file or change.path, pairs, change.fields))
+    diff = "".join(diffs)
+    diff = (
+        diff if len(diff) <= LONGEST_DIFF else f"{diff[:LONGEST_DIFF]}\n… (the diff is cut here)\n"
+    )
+    return diff, digest(json.dumps(substance).encode()) if substance else ""

@@ -1,0 +1,185 @@
+"""Stored candidates. One is `held`, out of the author's sight, until it is among the best."""
+
+import json
+import sqlite3
+import zlib
+from dataclasses import dataclass
+from datetime import datetime
+
+from quietwork.core.durations import from_ms
+from quietwork.core.errors import NotFound
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_workspace.notes.markdown.spans import Span
+from quietwork_workspace.notes.review.edits import Change, Misfit
+
+STATES = ("pending", "accepted", "rejected", "stale")
+MOST_NEW = 20
+MOST_PENDING = 100
+MOST_HELD = 200
+OPEN = "state IN ('held', 'pending', 'stale')"
+
+_PATH = "coalesce(files.path, candidate_pages.path)"
+_PAGES = "candidate_pages LEFT JOIN files ON files.id = file"
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    id: int
+    category: str
+    state: str
+    origin: str
+    summary: str
+    reason: str
+    diff: str
+    pages: list[str]
+    created_at: datetime
+    decided_at: datetime | None
+
+
+def get(db: sqlite3.Connection, candidate_id: int) -> Candidate:
+    row = db.execute(
+        """SELECT id, category, state, origin, summary, reason, diff, created, decided
+        FROM candidates WHERE id = ? AND state != 'held'""",
+        (candidate_id,),
+    ).fetchone()
+    if row is None:
+        raise NotFound(f"no candidate {candidate_id}. It may have been withdrawn or replaced.")
+    paths = f"SELECT {_PATH} FROM {_PAGES} WHERE candidate = ? ORDER BY candidate_pages.rowid"
+    pages = [path for (path,) in db.execute(paths, (candidate_id,))]
+    number, category, state, origin, summary, reason, diff, created, decided = row
+    return Candidate(
+        *(number, category, state, origin, summary, reason, diff),
+        *(pages, from_ms(created), from_ms(decided)),
+    )
+
+
+def find(
+    db: sqlite3.Connection, *, state: str | None, category: str | None, after: int, limit: int
+) -> list[Candidate]:
+    rows = db.execute(
+        """SELECT id FROM candidates WHERE state != 'held' AND state = coalesce(?, state)
+        AND category = coalesce(?, category) AND id > ? ORDER BY id LIMIT ?""",
+        (state, category, after, limit),
+    ).fetchall()
+    return [get(db, candidate_id) for (candidate_id,) in rows]
+
+
+def count(db: sqlite3.Connection, state: str, category: str | None = None) -> int:
+    query = """SELECT count(*) FROM candidates
+        WHERE substance != '' AND state = ? AND category = coalesce(?, category)"""
+    return int(db.execute(query, (state, category)).fetchone()[0])
+
+
+def changes_of(db: sqlite3.Connection, candidate_id: int) -> list[Change]:
+    rows = db.execute(
+        f"""SELECT {_PATH}, file, base, spans, candidate_pages.fields FROM {_PAGES}
+        WHERE candidate = ? ORDER BY candidate_pages.rowid""",
+        (candidate_id,),
+    )
+    return [
+        Change(
+            path,
+            file_id,
+            None if base is None else zlib.decompress(base).decode(),
+            [Span(*span) for span in json.loads(spans)],
+            json.loads(fields),
+        )
+        for path, file_id, base, spans, fields in rows
+    ]
+
+
+def set_changes(db: sqlite3.Connection, candidate_id: int, changes: list[Change]) -> None:
+    db.execute("DELETE FROM candidate_pages WHERE candidate = ?", (candidate_id,))
+    db.executemany(
+        """INSERT INTO candidate_pages (candidate, path, file, base, spans, fields)
+        VALUES (?, ?, ?, ?, ?, ?)""",
+        [
+            (
+                *(candidate_id, change.path, change.file),
+                None if change.base is None else zlib.compress(change.base.encode(), 1),
+                *(json.dumps(change.spans), json.dumps(change.fields)),
+            )
+            for change in changes
+        ],
+    )
+
+
+def room(db: sqlite3.Connection, category: str) -> int:
+    """How many more one run may show."""
+    return max(0, min(MOST_NEW, MOST_PENDING - count(db, "pending", category)))
+
+
+def promote(db: sqlite3.Connection, category: str, most: int = MOST_NEW) -> int:
+    """Show the best of those that are held, as far as there is room."""
+    return db.execute(
+        """UPDATE candidates SET state = 'pending' WHERE id IN (
+            SELECT id FROM candidates WHERE state = 'held' AND category = ? AND substance != ''
+            ORDER BY score DESC, id LIMIT ?)""",
+        (category, min(most, room(db, category))),
+    ).rowcount
+
+
+def trim_held(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    """Forget the worst of too many. A later traversal finds them again."""
+    dropped = db.execute(
+        """DELETE FROM candidates WHERE id IN (
+            SELECT id FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
+            AND traversal = ? AND NOT drafted ORDER BY substance = '', score DESC, id
+            LIMIT -1 OFFSET ?) RETURNING substance""",
+        (category, traversal, MOST_HELD),
+    ).fetchall()
+    if any(substance for (substance,) in dropped):
+        facts.put(db, f"left_over {category}", traversal)
+
+
+def next_to_draft(db: sqlite3.Connection, category: str, traversal: int) -> tuple[str, str] | None:
+    """The key and brief of the best candidate that is shown, or about to be, and has no draft."""
+    row: tuple[str, str] | None = db.execute(
+        """SELECT key, brief FROM candidates
+        WHERE category = :category AND brief != '' AND NOT drafted
+        AND (traversal = :traversal OR lasting)
+        AND (state = 'pending' OR id IN (
+            SELECT id FROM candidates WHERE state = 'held' AND category = :category
+            AND (traversal = :traversal OR lasting) AND (substance != '' OR NOT drafted)
+            ORDER BY score DESC, id LIMIT :room))
+        ORDER BY score DESC, id LIMIT 1""",
+        {"category": category, "traversal": traversal, "room": room(db, category)},
+    ).fetchone()
+    return row
+
+
+def note_drafted(db: sqlite3.Connection, category: str, key: str) -> None:
+    db.execute("UPDATE candidates SET drafted = 1 WHERE category = ? AND key = ?", (category, key))
+
+
+def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    db.execute(
+        f"DELETE FROM candidates WHERE category = ? AND {OPEN} AND NOT lasting AND traversal < ?",
+        (category, traversal),
+    )
+
+
+def mark_stale(db: sqlite3.Connection, candidate_id: int) -> None:
+    statement = "UPDATE candidates SET state = 'stale' WHERE id = ? AND state = 'pending'"
+    db.execute(statement, (candidate_id,))
+
+
+def follow_changes(db: sqlite3.Connection, layout: Layout, _: datetime) -> None:
+    """Mark as stale what no longer fits a page that has changed or gone."""
+    rows = db.execute(
+        """SELECT DISTINCT id FROM candidates CROSS JOIN candidate_pages ON candidate = id
+        WHERE state = 'pending' AND base IS NOT NULL AND (
+            file IN (SELECT file FROM changes) OR file NOT IN (SELECT file FROM texts))"""
+    ).fetchall()
+    for (candidate_id,) in rows:
+        for change in changes_of(db, candidate_id):
+            row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
+            try:
+                if change.base is not None and (
+                    row is None
+                    or not change.spans_for(row[0], properties=layout.dialect == "logseq")
+                ):
+                    mark_stale(db, candidate_id)
+            except Misfit:
+                mark_stale(db, candidate_id)

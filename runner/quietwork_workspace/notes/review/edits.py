@@ -1,0 +1,89 @@
+"""What a candidate does to one page, and whether that still fits the page."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from quietwork_workspace.notes.markdown import logseq
+from quietwork_workspace.notes.markdown.front_matter import read_front_matter
+from quietwork_workspace.notes.markdown.parsing import with_newlines
+from quietwork_workspace.notes.markdown.spans import Span, applied, line_end_of, moved, overlap
+
+_PLAIN = re.compile(r"[^\W\d_][\w ./-]*(?<! )")
+_YAML_WORDS = {"null", "true", "false", "yes", "no", "on", "off", "y", "n"}
+
+
+class Misfit(Exception):
+    """The edit cannot be made to this text. The message says why."""
+
+
+@dataclass(slots=True)
+class Change:
+    path: str
+    file: int | None = None
+    base: str | None = None
+    """The text that the edits were made against. None for a page to be created."""
+    spans: list[Span] = field(default_factory=list)
+    fields: dict[str, Any] = field(default_factory=dict)
+
+    def spans_for(self, current: str, *, properties: bool) -> list[Span]:
+        """With `properties`, a page without front matter gets Logseq's `name:: value` lines."""
+        spans = moved(self.spans, self.base or "", current)
+        if spans is None:
+            raise Misfit("the text that it replaces has changed")
+        if self.fields:
+            was, now = fields_of(self.base or ""), fields_of(current)
+            if any(was.get(name) != now.get(name) for name in self.fields):
+                raise Misfit("the field that it sets has changed")
+            spans += field_spans(current, self.fields, properties=properties)
+        if overlap(spans):
+            raise Misfit("two of its edits overlap")
+        return spans
+
+
+def fields_of(text: str) -> dict[str, Any]:
+    return read_front_matter(with_newlines(text)).fields or logseq.properties_of(text)
+
+
+def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) -> list[Span]:
+    """Set these front-matter fields, and leave every other byte alone."""
+    matter, newline = read_front_matter(with_newlines(text)), line_end_of(text)
+    if matter.problem:
+        raise Misfit("its front matter is not valid")
+    if properties and not matter.body_start:
+        if fields.keys() & logseq.properties_of(text).keys():
+            raise Misfit("it has that property already")
+        return [Span(0, 0, "".join(f"{name}:: {value}{newline}" for name, value in fields.items()))]
+    spans, added = [], ""
+    first = min((span.key_start for span in matter.spans.values()), default=matter.start)
+    indent = re.split("[\r\n]", text[matter.start : first])[-1]
+    for name, value in fields.items():
+        if (where := matter.spans.get(name)) is None:
+            added += f"{indent}{_scalar(name)}: {_scalar(value)}{newline}"
+            continue
+        colon = text.find(":", where.key_end) + 1
+        old = text[where.value_start : where.value_end].rstrip()
+        end = where.value_start + len(old)
+        if old and text[colon : where.value_start].isprintable():
+            spans.append(Span(where.value_start, end, _scalar(value, quote=old[0])))
+        else:
+            spans.append(Span(colon, end if old else colon, f" {_scalar(value)}"))
+    if added and matter.body_start:
+        spans.append(Span(matter.end, matter.end, added))
+    elif added:
+        spans.append(Span(0, 0, f"---{newline}{added}---{newline}"))
+    # YAML has more shapes than are worth knowing, so the result is read back instead.
+    result = read_front_matter(with_newlines(applied(text, spans)[0]))
+    if result.problem or result.fields != {**matter.fields, **fields}:
+        raise Misfit("its front matter has a shape that cannot be edited in place")
+    return spans
+
+
+def _scalar(value: Any, quote: str = "") -> str:
+    if isinstance(value, str) and value.isprintable():
+        if quote == "'":
+            return "'" + value.replace("'", "''") + "'"
+        if quote != '"' and _PLAIN.fullmatch(value) and value.lower() not in _YAML_WORDS:
+            return value
+    return json.dumps(value, ensure_ascii=False)

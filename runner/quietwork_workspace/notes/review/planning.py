@@ -1,0 +1,94 @@
+"""From a candidate to the exact bytes that an accept or an undo would write."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from quietwork_workspace.decoding import Decoded, NotText, decode
+from quietwork_workspace.notes.markdown.spans import Span, applied, moved
+from quietwork_workspace.notes.review.edits import Change, Misfit
+from quietwork_workspace.notes.review.writing import Write, current, missing_folders
+
+
+class Planned(NamedTuple):
+    write: Write
+    reverse: list[Span]
+
+
+def plan_accept(root: Path, change: Change, *, properties: bool) -> Planned:
+    with _naming(change.path):
+        data = current(root, change.path)
+        if change.base is None:
+            if data is not None:
+                raise Misfit("it exists already")
+            folders = missing_folders(root, change.path)
+            return Planned(Write(change.path, None, change.spans[0].text.encode(), folders), [])
+        if data is None:
+            raise Misfit("it is gone")
+        page = decode(data)
+        text, reverse = applied(page.text, change.spans_for(page.text, properties=properties))
+        return Planned(Write(change.path, data, _encoded(page, data, text)), reverse)
+
+
+def plan_undo(root: Path, done: Planned) -> Planned:
+    path, before, after, folders = done.write
+    with _naming(path):
+        data = current(root, path)
+        if data == after or (data is None and before is None):
+            return Planned(Write(path, data, before, folders), [])
+        if data is None:
+            raise Misfit("it is gone")
+        page = decode(data)
+        spans = (
+            None if before is None else moved(done.reverse, decode(after or b"").text, page.text)
+        )
+        if spans is None:
+            raise Misfit("what the accept wrote has been edited since")
+        return Planned(Write(path, data, _encoded(page, data, applied(page.text, spans)[0])), [])
+
+
+def keep_for_undo(db: sqlite3.Connection, candidate_id: int, plans: list[Planned]) -> None:
+    rows = db.execute(
+        "SELECT rowid FROM candidate_pages WHERE candidate = ? ORDER BY rowid", (candidate_id,)
+    ).fetchall()
+    for (rowid,), (write, reverse) in zip(rows, plans, strict=True):
+        packed = [None if data is None else zlib.compress(data) for data in write[1:3]]
+        db.execute(
+            "UPDATE candidate_pages SET undo = ?, before = ?, after = ? WHERE rowid = ?",
+            (json.dumps([reverse, write.folders]), *packed, rowid),
+        )
+
+
+def kept_for_undo(db: sqlite3.Connection, candidate_id: int) -> list[Planned]:
+    rows = db.execute(
+        """SELECT coalesce(files.path, candidate_pages.path), undo, before, after
+        FROM candidate_pages LEFT JOIN files ON files.id = file WHERE candidate = ?""",
+        (candidate_id,),
+    )
+    plans = []
+    for path, undo, *packed in rows:
+        reverse, folders = json.loads(undo)
+        before, after = (None if data is None else zlib.decompress(data) for data in packed)
+        plans.append(Planned(Write(path, before, after, folders), [Span(*s) for s in reverse]))
+    return plans
+
+
+def _encoded(page: Decoded, data: bytes, text: str) -> bytes:
+    try:
+        if page.encode(page.text) == data:
+            return page.encode(text)
+    except (UnicodeEncodeError, LookupError):
+        pass
+    raise Misfit(f"the edit cannot be saved in its encoding, {page.encoding}. Save it as UTF-8")
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (Misfit, NotText) as error:
+        raise Misfit(f"{path}: {error}") from None

@@ -1,0 +1,126 @@
+"""The re-validation queue: pages whose `derived_from` source has changed since they agreed."""
+
+import sqlite3
+from dataclasses import dataclass
+from datetime import datetime
+
+from quietwork.core.durations import to_ms
+from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_workspace.notes.review.candidates import OPEN
+
+CATEGORY = "revalidation_processing"
+
+_DERIVES = "links.field = 'derived_from' AND links.source != links.reaches"
+
+
+@dataclass(frozen=True, slots=True)
+class Flag:
+    id: int
+    page: str
+    source: str
+    before: str
+    after: str
+    revised: bool
+    """The page has been saved since the source last changed."""
+    interim: str
+
+
+def follow_changes(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
+    """Bring the queue in step with `changes`. Links must be resolved."""
+    db.execute(
+        f"""INSERT INTO revalidations (page, source, before, page_hash, queued)
+        SELECT DISTINCT links.source, changes.file, before,
+            iif(links.source IN (SELECT file FROM changes), '', hash), ?
+        FROM changes CROSS JOIN links ON reaches = changes.file
+        CROSS JOIN files ON files.id = links.source WHERE {_DERIVES} AND before IS NOT NULL
+        ON CONFLICT DO UPDATE SET page_hash = excluded.page_hash,
+            interim = iif(page_hash = nullif(excluded.page_hash, ''), interim, excluded.before)""",
+        (to_ms(now),),
+    )
+    _close(
+        db,
+        f"""before = (SELECT text FROM texts WHERE file = revalidations.source) OR NOT EXISTS (
+            SELECT 1 FROM links WHERE links.source = page AND reaches = revalidations.source
+            AND {_DERIVES})""",
+    )
+
+
+def queue(db: sqlite3.Connection) -> list[tuple[int, str, str]]:
+    """Each entry's id and its two pages' hashes. The most built-upon page is first."""
+    return db.execute(
+        f"""SELECT revalidations.id, derived.hash, origin.hash FROM revalidations
+        JOIN files AS derived ON derived.id = page
+        JOIN files AS origin ON origin.id = revalidations.source
+        ORDER BY (SELECT count(*) FROM links WHERE reaches = page AND {_DERIVES}) DESC,
+            (SELECT count(*) FROM links WHERE reaches = page) DESC, revalidations.id"""
+    ).fetchall()
+
+
+def is_queued(db: sqlite3.Connection, file_id: int) -> bool:
+    return bool(db.execute("SELECT 1 FROM revalidations WHERE page = ?", (file_id,)).fetchone())
+
+
+def take(db: sqlite3.Connection, entry: int) -> Flag | None:
+    """Read an entry for the agent, and note how far the agent has read."""
+    db.execute(
+        "UPDATE revalidations SET seen = (SELECT text FROM texts WHERE file = source) WHERE id = ?",
+        (entry,),
+    )
+    row = db.execute(
+        """SELECT revalidations.id, derived.path, origin.path, before, seen,
+            derived.hash != page_hash, coalesce(interim, '')
+        FROM revalidations JOIN files AS derived ON derived.id = page
+        JOIN files AS origin ON origin.id = source
+        WHERE revalidations.id = ? AND seen IS NOT NULL""",
+        (entry,),
+    ).fetchone()
+    return row and Flag(*row)
+
+
+def settle(db: sqlite3.Connection, page: str, source: str | None = None) -> None:
+    """The page agrees with its source as the agent read it. Any later change stays queued."""
+    db.execute(
+        """UPDATE revalidations SET before = seen, interim = NULL WHERE seen IS NOT NULL
+        AND page = (SELECT id FROM files WHERE path = :page)
+        AND (:source IS NULL OR source = (SELECT id FROM files WHERE path = :source))""",
+        {"page": page, "source": source},
+    )
+    _close(db, "before = (SELECT text FROM texts WHERE file = revalidations.source)")
+
+
+def follow_decision(db: sqlite3.Connection, candidate_id: int) -> None:
+    """A candidate's key is its entry's id, then `all` if it covers the source's whole change."""
+    for page, source in db.execute(
+        """SELECT derived.path, origin.path FROM candidates
+        JOIN candidate_pages ON candidate = candidates.id JOIN revalidations ON page = file
+        JOIN files AS derived ON derived.id = page JOIN files AS origin ON origin.id = source
+        WHERE candidates.id = ? AND key LIKE revalidations.id || iif(drafted, ' %', ' all %')""",
+        (candidate_id,),
+    ).fetchall():
+        settle(db, page, source)
+
+
+def follow_own_write(db: sqlite3.Connection, page: str, before: str, after: str) -> None:
+    """It is not the author's revising the page. Both are hashes."""
+    db.execute(
+        """UPDATE revalidations SET page_hash = ?
+        WHERE page_hash = ? AND page = (SELECT id FROM files WHERE path = ?)""",
+        (after, before, page),
+    )
+
+
+def _close(db: sqlite3.Connection, condition: str) -> None:
+    db.execute(f"DELETE FROM revalidations WHERE {condition}")
+    db.execute(
+        """DELETE FROM findings WHERE category = ? AND NOT EXISTS (
+            SELECT 1 FROM revalidations JOIN files AS derived ON derived.id = revalidations.page
+            JOIN files AS origin ON origin.id = source
+            WHERE derived.path = findings.page AND origin.path = target)""",
+        (CATEGORY,),
+    )
+    db.execute(
+        f"""DELETE FROM candidates WHERE {OPEN} AND category = ?
+        AND NOT lasting AND NOT EXISTS (SELECT 1 FROM candidate_pages
+            JOIN revalidations ON page = file WHERE candidate = candidates.id)""",
+        (CATEGORY,),
+    )

@@ -1,0 +1,1 @@
+"""Search by words and by meaning, and the task that embeds pages."""

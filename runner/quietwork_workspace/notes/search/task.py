@@ -1,0 +1,127 @@
+"""The `embedding` task, and search with its model.
+
+The backlog is in the database, latest save first. Events only say that it is time to look.
+"""
+
+import asyncio
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+from quietwork.core.channel import DebouncedChannel
+from quietwork.core.errors import ChannelClosed, ChannelFull
+from quietwork.core.health import Progress
+from quietwork.database import Database
+from quietwork.runner import TaskRunner, engine_of
+from quietwork_workspace.notes.search import vectors
+from quietwork_workspace.notes.search.ranking import Hit, search
+from quietwork_workspace.notes.search.worker import Embedder
+from quietwork_workspace.process.children import ChildFailed
+
+NAME = "embedding"
+BACKLOG = ""
+# Seconds before a model that could not be loaded is tried again unasked.
+RETRY_AFTER = 600.0
+SMALL_BACKLOG = 50
+
+
+class Embedding:
+    def __init__(self, runner: TaskRunner, database: Database, state: Path, *, brief: bool) -> None:
+        self._engine, self._database, self._brief = engine_of(runner), database, brief
+        self._task = runner.on_events(NAME, capacity=256, debounce="2s")(self._consume)
+        self._consumer = self._engine.registry.consumer(NAME)
+        self.embedder = Embedder(state, self._engine.clock)
+        self._model: str | None = None
+        self._working = asyncio.Lock()
+        self._not_before = 0.0
+
+    def configure(self, model: str | None, debounce: timedelta) -> None:
+        """With no model, nothing is embedded."""
+        if isinstance(channel := self._consumer.channel, DebouncedChannel):
+            channel.debounce = debounce.total_seconds()
+            channel.max_wait = 5 * channel.debounce
+        if model != self._model:
+            self._model, self._not_before = model, 0.0
+            self._engine.board.clear("embedding_model")
+            self.hint([])
+
+    def hint(self, pages: Collection[str]) -> None:
+        if self._model is not None and not self._brief:
+            with suppress(ChannelFull, ChannelClosed):  # The backlog loses nothing.
+                for page in pages if 0 < len(pages) < 100 else [BACKLOG]:
+                    self._task.try_send(page)
+
+    async def catch_up(self) -> None:
+        """Work through the backlog now."""
+        self._not_before, vitals = 0.0, self._consumer.vitals
+        if self._model is not None:
+            vitals.started(self._engine.clock.now())
+            try:
+                await self._consume([])
+            finally:
+                vitals.stopped()
+
+    async def search(self, text: str, limit: int) -> tuple[list[Hit], str]:
+        """The hits, and why meaning was left out of some or all of the search, if it was."""
+        vector, model = None, self._model
+        made_by, left = await self._database.read(
+            lambda d: (vectors.made_by(d), vectors.backlog(d))
+        )
+        if model is None:
+            notice = "Embeddings are switched off, so only words were matched."
+        elif made_by != model:
+            notice = "No page is embedded yet, so only words were matched."
+        else:
+            if self._brief and 0 < left <= SMALL_BACKLOG:
+                await self.catch_up()
+                left = 0
+            notice = f"{left:,} pages are still to be embedded." if left else ""
+            if text.strip() and (found := await self._embed(model, [text[:2000]])):
+                vector = found[0]
+            elif text.strip():
+                notice = "The embedding model cannot be loaded, so only words were matched."
+        hits = await self._database.read(partial(search, query=text, vector=vector, limit=limit))
+        return hits, notice
+
+    async def _consume(self, pages: list[str]) -> None:
+        async with self._working:
+            done, total = 0, 0
+            while (model := self._model) is not None:
+                if self._engine.paused:
+                    self.hint([])  # It is delivered when the pause ends.
+                    return
+                await self._database.write(partial(vectors.adopt_model, model=model))
+                if (turn := await self._database.read(vectors.next_turn)) is None:
+                    return
+                if done % 20 == 0 or done >= total:
+                    total = done + await self._database.read(vectors.backlog)
+                self._consumer.vitals.advanced(Progress(done, total, "Embedding pages"))
+                made = await self._embed(model, turn.missing) if turn.missing else []
+                if made is None:
+                    return
+                await self._database.write(partial(vectors.store, turn=turn, vectors=made))
+                done += turn.last
+
+    async def _embed(self, model: str, texts: list[str]) -> list[bytes] | None:
+        if self._engine.clock.awake() < self._not_before:
+            return None
+        try:
+            try:
+                made = await self.embedder.embed(model, texts)
+            except ChildFailed as error:
+                if "killed" not in str(error):
+                    raise
+                made = await self.embedder.embed(model, texts)
+        except (ChildFailed, OSError) as error:
+            self._not_before = self._engine.clock.awake() + RETRY_AFTER
+            self._engine.board.warn(
+                "embedding_model",
+                f"Search matches only words, because {model} cannot be loaded: {error}.",
+                "It is tried again later. To use a folder, or no model, see [embedding] in the"
+                " user's config.",
+            )
+            return None
+        self._engine.board.clear("embedding_model")
+        return made

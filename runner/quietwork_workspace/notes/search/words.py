@@ -1,0 +1,113 @@
+"""Full-text search on FTS5. A query is only ever words, never FTS5's syntax."""
+
+import re
+import sqlite3
+import unicodedata
+
+from quietwork.database import Database, in_bulk
+from quietwork_proto.names import fold
+from quietwork_workspace.notes.markdown.paths import stem_of
+
+MOST_TERMS = 40
+MOST_PER_COMMIT = 2_000_000
+SNIPPET_LENGTH = 160
+
+# Scripts that put no spaces between words. Each character is a token, and a word is a phrase.
+_UNSPACED = (
+    "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\uf900-\ufaff"
+)
+# These take 5 ms to compile, which a launch need not wait for.
+_CHARACTER = f"[{_UNSPACED}]"
+_PIECE = f"([{_UNSPACED}]+)|([^\\s{_UNSPACED}]+)"
+_COMMON = frozenset(
+    """a an and are as at be by can do does for from how i in is it me my of on or so that the
+    to was what when where which who why with you your""".split()  # noqa: SIM905
+)
+
+
+def spaced(text: str) -> str:
+    if text.isascii():
+        return text
+    return re.sub(_CHARACTER, r" \g<0> ", unicodedata.normalize("NFKC", text))
+
+
+def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
+    """Adding words costs more than all else that a page needs, and no link check waits for it."""
+    in_bulk(db, "INSERT INTO unworded VALUES ...", list(zip(file_ids)))
+
+
+async def catch_up(database: Database) -> None:
+    while await database.write(_add_some):
+        pass
+
+
+def _add_some(db: sqlite3.Connection) -> int:
+    """Add the words of some pages that are waiting, and return how many."""
+    rows, size = [], 0
+    for file_id, path, title, text in db.execute(
+        """SELECT file, path, title, text
+        FROM unworded CROSS JOIN texts USING (file) CROSS JOIN files ON id = file"""
+    ):
+        rows.append((file_id, *_columns(path, title, text)))
+        if (size := size + len(text) + 100) > MOST_PER_COMMIT:
+            break
+    db.executemany("DELETE FROM unworded WHERE file = ?", [row[:1] for row in rows])
+    db.executemany("INSERT INTO words (rowid, title, body) VALUES (?, ?, ?)", rows)
+    return len(rows)
+
+
+def remove(db: sqlite3.Connection, file_id: int, path: str, title: str, text: str) -> None:
+    if not db.execute("DELETE FROM unworded WHERE file = ?", (file_id,)).rowcount:
+        statement = "INSERT INTO words (words, rowid, title, body) VALUES ('delete', ?, ?, ?)"
+        db.execute(statement, (file_id, *_columns(path, title, text)))
+
+
+def _columns(path: str, title: str, text: str) -> tuple[str, str]:
+    return spaced(title if title == stem_of(path) else f"{title} {stem_of(path)}"), spaced(text)
+
+
+def terms_of(query: str) -> list[str]:
+    terms = []
+    for run, word in re.findall(_PIECE, unicodedata.normalize("NFKC", query.replace("\0", " "))):
+        terms += [run[i : i + 2] for i in range(max(1, len(run) - 1))] if run else [word]
+    terms = [bare for term in terms if (bare := re.sub(r"^[\W_]+|[!-/:-@\[-`{-~]+$", "", term))]
+    telling = [term for term in terms if term.lower() not in _COMMON] or terms
+    return list(dict.fromkeys(telling))[:MOST_TERMS]
+
+
+def matching(db: sqlite3.Connection, terms: list[str], limit: int) -> list[int]:
+    """The ids of the pages with any of the terms, best first."""
+    if not terms:
+        return []
+    phrases = " OR ".join('"' + spaced(term).replace('"', '""') + '"' for term in terms)
+    rows = db.execute(
+        "SELECT rowid FROM words WHERE words MATCH ? ORDER BY bm25(words, 5, 1), rowid LIMIT ?",
+        (phrases, limit),
+    )
+    return [file_id for (file_id,) in rows]
+
+
+def snippet(body: str, terms: list[str], otherwise: str) -> str:
+    """The line with the most of the terms, cut around the first."""
+    stems = [_plain(term)[: max(4, len(term) - 3)] for term in terms]
+    lines = [line for line in body[:500_000].splitlines() if line.strip()]
+    line = max(lines, key=lambda line: _count(stems, _plain(line)), default="")
+    plain = _plain(line := " ".join(line.split()))
+    places = [plain.find(stem) for stem in stems if stem in plain]
+    if not places:
+        line = " ".join((otherwise or body[:1000]).split())
+    start = line.rfind(" ", 0, max(0, min(places, default=0) - 40)) + 1
+    start = max(start, min(places, default=0) - 80)
+    cut = line[start : start + SNIPPET_LENGTH]
+    return "…" * (start > 0) + cut + "…" * (start + SNIPPET_LENGTH < len(line))
+
+
+def _count(stems: list[str], line: str) -> int:
+    return sum(stem in line for stem in stems)
+
+
+def _plain(text: str) -> str:
+    if text.isascii():
+        return text.lower()
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(text)))
+    return unicodedata.normalize("NFC", bare)
