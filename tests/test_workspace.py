@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from quietwork import AlreadyOpen, Cron, StorageError
-from quietwork.database import Database
+from quietwork.stores.database import Database
 from support.folders import chain, write
 from support.runtimes import (
     MAINTENANCE,

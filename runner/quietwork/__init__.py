@@ -8,9 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from quietwork.core.cadences import Cron, Every, Once, jitter_offset
-    from quietwork.core.context import RunContext
-    from quietwork.core.errors import (
+    from quietwork.errors import (
         AlreadyOpen,
         ChannelClosed,
         ChannelFull,
@@ -24,11 +22,14 @@ if TYPE_CHECKING:
         TaskTimeout,
         TransientError,
     )
-    from quietwork.core.health import Health, TaskHealth
-    from quietwork.core.model import Run, Schedule
-    from quietwork.core.retention import Retention
-    from quietwork.core.retry import Retry
+    from quietwork.health import Health, TaskHealth
     from quietwork.runner import TaskRunner
+    from quietwork.runs.execution.context import RunContext
+    from quietwork.runs.model import Run
+    from quietwork.runs.retention import Retention
+    from quietwork.runs.retry import Retry
+    from quietwork.schedules.cadences import Cron, Every, Once, jitter_offset
+    from quietwork.schedules.model import Schedule
 
 __all__ = [
     "AlreadyOpen",
@@ -59,13 +60,14 @@ __all__ = [
 
 # Lightest first. They load on first use, so that `quietwork --help` waits for none of them.
 _HOMES = (
-    "core.errors",
-    "core.cadences",
-    "core.retry",
-    "core.health",
-    "core.model",
-    "core.context",
-    "core.retention",
+    "errors",
+    "schedules.cadences",
+    "runs.retry",
+    "health",
+    "runs.model",
+    "schedules.model",
+    "runs.execution.context",
+    "runs.retention",
     "runner",
 )
 

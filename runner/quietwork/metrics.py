@@ -8,21 +8,21 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, start_http_
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from quietwork.core.calls import off_loop
-from quietwork.core.context import call_on_loop
-from quietwork.core.engine import Engine
-from quietwork.core.errors import InvalidInput, QuietworkError
-from quietwork.core.model import Run
+from quietwork.bodies.calls import off_loop
+from quietwork.bodies.portal import call_on_loop
+from quietwork.errors import InvalidInput, QuietworkError
+from quietwork.runs.model import Run
+from quietwork.wiring import Wiring
 
 _SECONDS = (0.005, 0.025, 0.1, 0.5, 1, 5, 30, 120, 600, 3600)
 
 
 class Metrics(Collector):
-    def __init__(self, engine: Engine, address: int | str) -> None:
+    def __init__(self, wiring: Wiring, address: int | str) -> None:
         host, _, port = str(address).rpartition(":")
         if not (port.isascii() and port.isdigit() and 0 < int(port) < 65536):
             raise InvalidInput(f'metrics: expected a port, or "host:port", got {address!r}')
-        self._engine, self._address = engine, (int(port), host.strip("[]") or "127.0.0.1")
+        self._wiring, self._address = wiring, (int(port), host.strip("[]") or "127.0.0.1")
         self._registry = registry = CollectorRegistry(auto_describe=False)
         self._counts = {
             name: Counter(f"quietwork_runs_{name}", f"Runs {name}.", ["task"], registry=registry)
@@ -38,7 +38,7 @@ class Metrics(Collector):
         )
         self._started: set[str] = set()
         registry.register(self)
-        engine.observer = self._observe
+        wiring.observer = self._observe
 
     async def start(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -60,16 +60,16 @@ class Metrics(Collector):
         dropped = CounterMetricFamily(
             "quietwork_events_dropped", "Events refused.", labels=["task"]
         )
-        for task in self._engine.health().tasks:
+        for task in self._wiring.health().tasks:
             depth.add_metric([task.name], task.queue_depth)
             if task.kind == "event":
                 dropped.add_metric([task.name], task.dropped)
         yield from (depth, dropped)
         with suppress(QuietworkError):  # While the store is down, these are left out.
-            delayed = call_on_loop(self._loop, lambda: self._engine.store.count_delayed())
+            delayed = call_on_loop(self._loop, lambda: self._wiring.store.count_delayed())
             # A store with one owner keeps no registry.
             alive = [
-                w.alive for w in call_on_loop(self._loop, lambda: self._engine.store.workers())
+                w.alive for w in call_on_loop(self._loop, lambda: self._wiring.store.workers())
             ] or [True]
             yield GaugeMetricFamily("quietwork_runs_delayed", "Runs not yet due.", value=delayed)
             workers = GaugeMetricFamily("quietwork_workers", "Workers.", labels=["state"])

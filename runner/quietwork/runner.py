@@ -6,27 +6,27 @@ from contextlib import contextmanager
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from quietwork.core.arguments import Signature
-from quietwork.core.cadences import Cadence, check_cadence
-from quietwork.core.calls import needs_thread
-from quietwork.core.checks import MOST_LISTED, check_count, check_name
-from quietwork.core.clock import Clock, SystemClock
-from quietwork.core.durations import Duration, parse_duration, parse_limit
-from quietwork.core.engine import Engine
-from quietwork.core.errors import InvalidInput
-from quietwork.core.events import Consumer, EventOptions, EventTask
-from quietwork.core.health import Health, Kind, Vitals
-from quietwork.core.hooks import Hook
-from quietwork.core.model import LIVE, STATES, Run, State
-from quietwork.core.power import machine_is_on_battery
-from quietwork.core.retention import Retention
-from quietwork.core.retry import DEFAULT_RETRY, Retry
-from quietwork.core.runs import Runs, Task
-from quietwork.core.schedules import Schedules
-from quietwork.core.tasks import Definition
-from quietwork.core.why import Explanation, explain
-from quietwork.portal import Portal, on_a_thread
+from quietwork.bodies.calls import needs_thread
+from quietwork.bodies.portal import Portal, on_a_thread
+from quietwork.bodies.signature import Signature
+from quietwork.checks import MOST_LISTED, check_count, check_name
+from quietwork.clock import Clock, SystemClock
+from quietwork.durations import Duration, parse_duration, parse_limit
+from quietwork.errors import InvalidInput
+from quietwork.events.consumer import Consumer, EventOptions, EventTask
+from quietwork.health import Health, Kind, Vitals
+from quietwork.runs.api import Runs, Task
+from quietwork.runs.execution.hooks import Hook
+from quietwork.runs.execution.power import machine_is_on_battery
+from quietwork.runs.model import LIVE, STATES, Run, State
+from quietwork.runs.retention import Retention
+from quietwork.runs.retry import DEFAULT_RETRY, Retry
+from quietwork.runs.tasks import Definition
+from quietwork.schedules.api import Schedules
+from quietwork.schedules.cadences import Cadence, check_cadence
 from quietwork.stores import is_shared, store_at
+from quietwork.why import Explanation, explain
+from quietwork.wiring import Wiring
 
 if TYPE_CHECKING:
     from quietwork.metrics import Metrics
@@ -56,7 +56,7 @@ class TaskRunner:
     ) -> None:
         clock, retention = clock or SystemClock(), retention or Retention()
         self._shared = is_shared(store)
-        self._engine = Engine(
+        self._wiring = Wiring(
             store_at(store, clock, retention),
             clock=clock,
             concurrency=check_count(concurrency, "concurrency", least=0 if self._shared else 1),
@@ -65,8 +65,8 @@ class TaskRunner:
             retention=retention,
             on_battery=on_battery or machine_is_on_battery,
         )
-        self.runs = Runs(self._engine)
-        self.schedules = Schedules(self._engine)
+        self.runs = Runs(self._wiring.queue)
+        self.schedules = Schedules(self._wiring.queue, self._wiring.scheduler)
         self._metrics: Metrics | None = None
         self._serving_metrics = False
         offer_metrics(self, metrics)
@@ -93,11 +93,11 @@ class TaskRunner:
         )
 
         def register(body: Callable[[list[T]], object]) -> EventTask[T]:
-            engine = self._engine
+            wiring = self._wiring
             consumer = Consumer(
-                name, body, options, clock=engine.clock, calls=engine.calls, board=engine.board
+                name, body, options, clock=wiring.clock, calls=wiring.calls, board=wiring.board
             )
-            engine.add(consumer)
+            wiring.add(consumer)
             return EventTask(name, consumer.channel)
 
         return register
@@ -121,9 +121,8 @@ class TaskRunner:
             raise InvalidInput(f"retry: expected Retry(…), got {retry!r}")
         if lane is not None and concurrency is None:
             concurrency = 1
+        cadence = None if schedule is None else check_cadence(schedule, "schedule")
         options: dict[str, Any] = {
-            "cadence": None if schedule is None else check_cadence(schedule, "schedule"),
-            "catch_up": bool(catch_up),
             "retry": retry or DEFAULT_RETRY,
             "lifetime": parse_limit(timeout, "timeout"),
             "idle_limit": parse_limit(idle_timeout, "idle_timeout"),
@@ -137,15 +136,17 @@ class TaskRunner:
             if schedule is not None:
                 signature.dump({})
             kind: Kind = "on_demand" if schedule is None else "scheduled"
-            self._engine.add(
+            self._wiring.add(
                 Definition(
                     name=name,
                     body=body,
                     threaded=needs_thread(body),
                     signature=signature,
-                    vitals=Vitals(name, kind, self._engine.board),
+                    vitals=Vitals(name, kind, self._wiring.board),
                     **options,
-                )
+                ),
+                cadence,
+                bool(catch_up),
             )
             return Task(name, body, self.runs)
 
@@ -153,7 +154,7 @@ class TaskRunner:
 
     def remove(self, name: str) -> None:
         """Unregister a task. What is running finishes; its queued runs and schedules are kept."""
-        self._engine.remove(name)
+        self._wiring.remove(name)
 
     def on_completed(self, hook: HookT) -> HookT:
         """Call `hook(run)` for each run that completes."""
@@ -169,28 +170,28 @@ class TaskRunner:
 
     def health(self) -> Health:
         """Every task's status. A plain call, from any thread, that does no I/O."""
-        return self._engine.health()
+        return self._wiring.health()
 
     def watch_health(self) -> AsyncIterator[Health]:
         """Health now, and after each change, until shutdown."""
-        return self._engine.board.subscribe()
+        return self._wiring.board.subscribe()
 
     async def why(self, task: str, *, limit: int = 10) -> Explanation:
         """What became of the task's recent slots, and when the next one is."""
         limit = check_count(limit, "limit", most=MOST_LISTED)
-        return await explain(self._engine, check_name(task, "task"), limit)
+        return await explain(self._wiring, check_name(task, "task"), limit)
 
     async def pause(self) -> None:
         """Start no run and no batch until `resume`, even after a restart."""
-        await self._engine.store.set_paused(True)
+        await self._wiring.store.set_paused(True)
 
     async def resume(self) -> None:
-        await self._engine.store.set_paused(False)
+        await self._wiring.store.set_paused(False)
 
     async def shutdown_and_wait(self) -> list[str]:
         """Cancel everything, return within 5 s, and name the tasks that had to be abandoned."""
         try:
-            return await self._engine.shutdown()
+            return await self._wiring.shutdown()
         finally:
             await self._stop_metrics()
 
@@ -205,7 +206,7 @@ class TaskRunner:
             await self._metrics.start()
             self._serving_metrics = True
         try:
-            await self._engine.start()
+            await self._wiring.start()
         except BaseException:
             await self._stop_metrics()
             raise
@@ -225,7 +226,7 @@ class TaskRunner:
             await self._metrics.stop()
 
     def _hook(self, hook: HookT, states: list[State]) -> HookT:
-        self._engine.hooks.append(Hook(hook, states, self._engine.calls))
+        self._wiring.hooks.append(Hook(hook, states, self._wiring.calls))
         return hook
 
 
@@ -234,13 +235,13 @@ def offer_metrics(runner: TaskRunner, address: int | str | None) -> None:
     if address is not None:
         from quietwork.metrics import Metrics
 
-        runner._metrics = Metrics(runner._engine, address)
+        runner._metrics = Metrics(runner._wiring, address)
 
 
 def has_shared_store(runner: TaskRunner) -> bool:
     return runner._shared
 
 
-def engine_of(runner: TaskRunner) -> Engine:
-    """The runner's parts, for the rest of this package. They are not public."""
-    return runner._engine
+def wiring_of(runner: TaskRunner) -> Wiring:
+    """The runner's parts, for Quietwork's own runtime. They are not public."""
+    return runner._wiring

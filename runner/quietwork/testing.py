@@ -7,15 +7,8 @@ import time
 from collections.abc import Callable
 from datetime import datetime, timedelta
 
-from quietwork.core.clock import Timer, Work
-from quietwork.core.durations import (
-    MILLISECOND,
-    Duration,
-    from_ms,
-    parse_duration,
-    parse_instant,
-    to_ms,
-)
+from quietwork.clock import Timer, Work
+from quietwork.durations import MILLISECOND, Duration, from_ms, parse_duration, parse_instant, to_ms
 
 __all__ = ["ManualClock"]
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import anyio
 
-from quietwork.core.calls import off_loop
-from quietwork.core.engine import Engine
-from quietwork.core.errors import ExecutionFailed
-from quietwork.database import Database
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import ExecutionFailed
+from quietwork.stores.database import Database
+from quietwork.wiring import Wiring
 
 if TYPE_CHECKING:
     from quietwork_workspace.agent.sidecar import Sidecar
@@ -26,9 +26,9 @@ class Check(NamedTuple):
     next_step: str = ""
 
 
-async def check_runner(engine: Engine, database: Database | None = None) -> list[Check]:
-    health = engine.health()
-    checks = [await _check_state(engine, database), _check_schedules(engine)]
+async def check_runner(wiring: Wiring, database: Database | None = None) -> list[Check]:
+    health = wiring.health()
+    checks = [await _check_state(wiring, database), _check_schedules(wiring)]
     checks += [Check(w.code, False, w.message, w.next_step) for w in health.warnings]
     for task in health.tasks:
         if task.status == "error" or task.last_outcome == "failed":
@@ -37,8 +37,8 @@ async def check_runner(engine: Engine, database: Database | None = None) -> list
     return checks
 
 
-async def _check_state(engine: Engine, database: Database | None) -> Check:
-    problems = await engine.store.verify() + (await database.verify() if database else [])
+async def _check_state(wiring: Wiring, database: Database | None) -> Check:
+    problems = await wiring.store.verify() + (await database.verify() if database else [])
     if problems:
         next_step = "Close the app, then restore that file from a backup or move it aside."
         return Check("state", False, " ".join(problems), next_step)
@@ -50,25 +50,25 @@ async def _check_state(engine: Engine, database: Database | None) -> Check:
     return Check("state", True, f"The databases in {folder} are intact.")
 
 
-def _check_schedules(engine: Engine) -> Check:
-    now, schedules = engine.clock.now(), list(engine.scheduler.schedules.values())
+def _check_schedules(wiring: Wiring) -> Check:
+    now, schedules = wiring.clock.now(), list(wiring.scheduler.schedules.values())
     armed = [s for s in schedules if not s.paused and s.next_slot is not None]
     overdue = [s.id for s in armed if s.next_slot and now - s.next_slot > OVERDUE]
     # A command does not load the host's code, so only a running app can tell.
-    stray = [s.id for s in armed if not s.declared and not engine.registry.runnable(s.task)]
+    stray = [s.id for s in armed if not s.declared and not wiring.registry.runnable(s.task)]
     overdue = [
-        name for name in overdue if engine.registry.runnable(engine.scheduler.schedules[name].task)
+        name for name in overdue if wiring.registry.runnable(wiring.scheduler.schedules[name].task)
     ]
-    if engine.paused:
+    if wiring.paused:
         return Check(
             "schedules", False, "All background work is paused.", "Run `quietwork resume`."
         )
-    if stray and engine.scheduler.firing:
+    if stray and wiring.scheduler.firing:
         message = f"No task is registered for: {_some(stray)}."
         return Check(
             "schedules", False, message, "Register it, or run `quietwork schedules delete`."
         )
-    if overdue and engine.scheduler.firing:
+    if overdue and wiring.scheduler.firing:
         return Check("schedules", False, f"Overdue: {_some(overdue)}.", "Restart the app.")
     if overdue:
         message = f"Overdue while the app is closed: {_some(overdue)}."

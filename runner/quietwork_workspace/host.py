@@ -4,10 +4,10 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from quietwork.core.cadences import Cron, Every
-from quietwork.core.checks import check_name
-from quietwork.core.errors import InvalidInput, no_such
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.checks import check_name
+from quietwork.errors import InvalidInput, no_such
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.schedules.cadences import Cron, Every
 from quietwork_workspace.agent.categories import ALWAYS_ALLOWED, BUILT_IN, Category
 from quietwork_workspace.config.workspace import read_cadence
 
@@ -50,7 +50,7 @@ class Workspace:
         self._tools.append(_reference(tool, "tool"))
 
     def _check_free(self, name: str) -> None:
-        taken = {*self._categories, *engine_of(self.runner).registry.tasks}
+        taken = {*self._categories, *wiring_of(self.runner).registry.tasks}
         if check_name(name, "name") in taken | {category.name for category in BUILT_IN}:
             raise InvalidInput(f'name: "{name}" is taken')
 

@@ -15,13 +15,13 @@ from typing import Any
 
 import anyio
 
-from quietwork.core.cadences import Every
-from quietwork.core.calls import off_loop
-from quietwork.core.clock import Clock
-from quietwork.core.context import RunContext
-from quietwork.core.errors import InvalidInput, StorageError
-from quietwork.database import Database
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.bodies.calls import off_loop
+from quietwork.clock import Clock
+from quietwork.errors import InvalidInput, StorageError
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.runs.execution.context import RunContext
+from quietwork.schedules.cadences import Every
+from quietwork.stores.database import Database
 from quietwork_workspace import doctor
 from quietwork_workspace.agent import record
 from quietwork_workspace.agent.conductor import Conductor
@@ -74,12 +74,12 @@ class Runtime:
     ) -> None:
         self.root, self.id, self.runner = workspace.root, workspace.id, workspace.runner
         self.state, self.database = state, database
-        self._engine, self.brief = engine_of(self.runner), brief
+        self._wiring, self.brief = wiring_of(self.runner), brief
         self._settings: tuple[WorkspaceConfig, UserConfig] | None = None
         self.host_path: list[str] = []
         """Where the sidecar finds the host's modules."""
         self.revision = 0
-        clock = self._engine.clock
+        clock = self._wiring.clock
         self.index = Index(self.root, database, clock, FOLLOWERS)
         self.index.on_synced = self._synced
         self.indexing = Indexing(
@@ -90,7 +90,7 @@ class Runtime:
         collapse = Every("24h", initial_delay="1m", jitter_percent=10)
         self.runner.task("history_collapse", schedule=collapse)(self._collapse_history)
         self.conductor = Conductor(
-            self._engine,
+            self._wiring,
             database,
             state=state,
             launch=lambda: {"path": self.host_path, **self._addresses()},
@@ -114,7 +114,7 @@ class Runtime:
             refresh_index=self.indexing.refresh,
         )
         traversals = self.conductor.traversals
-        pages = PageTools(database, traversals, self.index, self.search, self._engine.clock)
+        pages = PageTools(database, traversals, self.index, self.search, self._wiring.clock)
         self.tools = Tools(self.runner, traversals, self.jobs, pages)
 
     @asynccontextmanager
@@ -126,7 +126,7 @@ class Runtime:
             stack.callback(self.embedding.embedder.dismiss)
 
             async def keep(name: str, service: Callable[[], Coroutine[Any, Any, None]]) -> None:
-                await stack.enter_async_context(in_background(name, service, self._engine.board))
+                await stack.enter_async_context(in_background(name, service, self._wiring.board))
 
             await keep("sidecar", self.conductor.sidecar.serve)
             await stack.enter_async_context(self.runner)
@@ -139,10 +139,10 @@ class Runtime:
 
     def changed(self) -> None:
         self.revision += 1
-        self._engine.board.repeat()
+        self._wiring.board.repeat()
 
     async def run_once(self, only: Sequence[str], *, embeddings: bool) -> None:
-        if self._engine.paused:
+        if self._wiring.paused:
             raise InvalidInput("all background work is paused. Run `quietwork resume` first.")
         await self._reload_config()
         if not await self.agent.pass_over(only):
@@ -177,7 +177,7 @@ class Runtime:
 
         self.agent.category(category)
         try:
-            await off_loop(edit, self._engine.clock)
+            await off_loop(edit, self._wiring.clock)
         except (OSError, Misfit, NotText) as error:
             reason = getattr(error, "strerror", None) or error
             raise StorageError(f"{FILE_NAME} cannot be written: {reason}.") from None
@@ -185,7 +185,7 @@ class Runtime:
 
     async def diagnose(self, socket: doctor.Check) -> list[doctor.Check]:
         return [
-            *await doctor.check_runner(self._engine, self.database),
+            *await doctor.check_runner(self._wiring, self.database),
             socket,
             await doctor.check_watcher(
                 self.root, running=None if self.brief else self.indexing.watching
@@ -199,7 +199,7 @@ class Runtime:
         known = {*self.agent.categories, *await self.database.read(record.recall_all)}
         settings = await off_loop(
             lambda: (load_workspace_config(self.root, known), load_user_config()),
-            self._engine.clock,
+            self._wiring.clock,
         )
         if settings == self._settings:
             return False
@@ -217,15 +217,15 @@ class Runtime:
 
     async def _reload_config(self) -> None:
         # A folder that has gone has not lost its settings.
-        if not await off_loop(self.root.is_dir, self._engine.clock):
+        if not await off_loop(self.root.is_dir, self._wiring.clock):
             return
         try:
             changed = await self.load_config()
         except ConfigError as error:
             next_step = "Fix it and save. The last good settings stay in force until then."
-            self._engine.board.warn("config", str(error), next_step)
+            self._wiring.board.warn("config", str(error), next_step)
             return
-        self._engine.board.clear("config")
+        self._wiring.board.clear("config")
         if changed and not self.brief:
             log.info("the config was reloaded")
             await self.agent.start_first_passes()
@@ -240,7 +240,7 @@ class Runtime:
             self.changed()
 
     async def _collapse_history(self, run: RunContext) -> dict[str, int]:
-        cutoff = self._engine.clock.now() - timedelta(days=self.config.event_log_retention_days)
+        cutoff = self._wiring.clock.now() - timedelta(days=self.config.event_log_retention_days)
         removed = 0
         while some := await self.database.write(partial(event_log.collapse, older_than=cutoff)):
             run.progress(removed := removed + some)
@@ -263,8 +263,8 @@ async def wire_workspace(
         state = await stack.enter_async_context(owning(root, brief=brief))
         stack.enter_context(logging_to(log_file(state)))
         runner = TaskRunner(state / "runs.db", metrics=metrics, clock=clock)
-        engine = engine_of(runner)
-        database = Database(state / "workspace.db", SCHEMA, engine.clock)
+        wiring = wiring_of(runner)
+        database = Database(state / "workspace.db", SCHEMA, wiring.clock)
         await database.open()
         stack.push_async_callback(_shielded, database.close)
         workspace = Workspace(root, await database.write(_identify), runner)
@@ -280,7 +280,7 @@ async def wire_workspace(
         await runtime.review.recover()
         await runtime.load_config()
         if brief:
-            engine.only_on_request()
+            wiring.only_on_request()
         yield runtime
 
 

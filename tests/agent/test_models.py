@@ -4,7 +4,7 @@ import asyncio
 
 import psutil
 
-from quietwork.core.runs import until_at_rest
+from quietwork.runs.api import until_at_rest
 from support.folders import write
 from support.processes import assert_gone
 from support.runtimes import (

@@ -1,4 +1,4 @@
-from quietwork.core.runs import until_at_rest
+from quietwork.runs.api import until_at_rest
 from support.folders import write
 from support.runtimes import (
     IMPORTS,

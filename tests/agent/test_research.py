@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from quietwork import Cron, Retry
-from quietwork.runner import engine_of
+from quietwork.runner import wiring_of
 from quietwork_sidecar.research.bench import Bench
 from support.chaos import scaled
 from support.folders import snapshot
@@ -128,7 +128,7 @@ async def test_killed_in_each_phase_in_turn_it_resumes_there_and_doubles_nothing
         await runtime.runner.schedules.create(
             "research", Cron("@yearly"), study(repository), id="lab"
         )
-        task = engine_of(runtime.runner).registry.definition("research")
+        task = wiring_of(runtime.runner).registry.definition("research")
         task.retry = Retry(attempts=20, delays=[0])
         await trigger(runtime, "lab")
         run = await answer(runtime)

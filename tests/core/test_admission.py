@@ -2,8 +2,8 @@
 
 import pytest
 
-from quietwork.core.admission import Queued, admit
-from quietwork.core.store import Room
+from quietwork.runs.admission import Queued, admit
+from quietwork.runs.store import Room
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from core.harness import START
 from quietwork import Cron, Every, InvalidInput, Once, jitter_offset
-from quietwork.core.cadences import parse_cadence
-from quietwork.core.durations import MILLISECOND, format_duration, parse_duration
+from quietwork.durations import MILLISECOND, format_duration, parse_duration
+from quietwork.schedules.cadences import parse_cadence
 
 
 def cases(name):

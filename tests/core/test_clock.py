@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import pytest
 
 from core.harness import HOUR, SECOND, START
-from quietwork.core.clock import SystemClock, WallTimer
+from quietwork.clock import SystemClock, WallTimer
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 
 from core.harness import until_status
 from quietwork import ChannelClosed, ChannelFull, InvalidInput
-from quietwork.core.alarm import sleep
+from quietwork.bodies.alarm import sleep
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 
 from core.harness import HOUR, START, fail, nap, nothing
 from quietwork import Every, NotFound
-from quietwork.core.alarm import sleep
+from quietwork.bodies.alarm import sleep
 
 
 async def test_health_tells_each_tasks_status_and_the_totals(runner, clock):

@@ -4,7 +4,7 @@ import pytest
 
 from core.harness import MINUTE, START, fail, history, nap
 from quietwork import InvalidInput, Retry, TransientError
-from quietwork.core.retry import is_transient
+from quietwork.runs.retry import is_transient
 
 
 class ConnectError(Exception):

@@ -3,8 +3,8 @@ from contextlib import closing
 
 import pytest
 
-from quietwork.database import in_bulk
-from quietwork.database.bulk import MOST_ROWS
+from quietwork.stores.database import in_bulk
+from quietwork.stores.database.bulk import MOST_ROWS
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, MOST_ROWS, 2 * MOST_ROWS + 3])

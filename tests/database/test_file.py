@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from quietwork import StorageError
-from quietwork.database.file import Schema, connect
+from quietwork.stores.database.file import Schema, connect
 
 FIRST = "CREATE TABLE t (a);\nINSERT INTO t VALUES ('kept');\n"
 SECOND = "ALTER TABLE t ADD COLUMN b;\n"

@@ -5,8 +5,8 @@ import threading
 import pytest
 
 from quietwork import AlreadyOpen, NotRunning, StorageError
-from quietwork.database import Database, Schema
-from quietwork.database.lock import Ownership
+from quietwork.stores.database import Database, Schema
+from quietwork.stores.database.lock import Ownership
 
 SCHEMA = Schema("test", application_id=7, migrations=["CREATE TABLE t (n UNIQUE);\n"])
 

@@ -5,7 +5,7 @@ import os
 import signal
 
 from quietwork import Every
-from quietwork.database import writer
+from quietwork.stores.database import writer
 from quietwork_workspace.notes.review import writing
 
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 import atheris
 
 with atheris.instrument_imports(include=["quietwork"]):
-    from quietwork.core.cadences import parse_cadence
-    from quietwork.core.durations import MILLISECOND, format_duration, parse_duration
-    from quietwork.core.errors import InvalidInput
+    from quietwork.durations import MILLISECOND, format_duration, parse_duration
+    from quietwork.errors import InvalidInput
+    from quietwork.schedules.cadences import parse_cadence
     from quietwork_workspace.decoding import NotText, decode
     from quietwork_workspace.notes.index.link_rules import wanted_from
     from quietwork_workspace.notes.markdown.dialects import Layout

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from core.harness import echo
-from quietwork.runner import engine_of
+from quietwork.runner import wiring_of
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
 from quietwork_proto.places import state_dir
@@ -91,6 +91,6 @@ async def test_a_client_that_never_reads_its_stream_holds_nothing_up(root):
         await asyncio.gather(*(submit(delay="1h") for _ in range(7000)))
         await runtime.runner.runs.cancel_all()
         assert (await runtime.runner.runs.wait((await submit()).id)).state == "completed"
-        (subscription,) = engine_of(runtime.runner).run_feed.subscriptions
+        (subscription,) = wiring_of(runtime.runner).queue.feed.subscriptions
         # Of 14,003 changes. gRPC may still be taking some into its own buffer.
         assert 0 < len(subscription()._items) <= 10_000

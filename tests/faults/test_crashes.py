@@ -9,7 +9,7 @@ import pytest
 
 from core.harness import loop_never_blocks, nothing  # noqa: F401
 from quietwork import TaskRunner
-from quietwork.runner import engine_of
+from quietwork.runner import wiring_of
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 
@@ -32,7 +32,7 @@ def test_every_acknowledged_run_completes_after_a_kill(tmp_path):
     with runner.in_thread() as portal:
         runs = [portal.call(runner.runs.wait, run_id) for run_id in acknowledged]
         slots = [run.slot for run in portal.call(runner.runs.list, task="tick", limit=1000)]
-        assert portal.call(engine_of(runner).store.verify) == []
+        assert portal.call(wiring_of(runner).store.verify) == []
     assert {(run.state, run.attempts) for run in runs} == {("completed", 1)}
     assert any(run.crashes for run in runs)
     assert len(slots) == len(set(slots)) > 0

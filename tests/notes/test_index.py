@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from quietwork.core.clock import SystemClock
+from quietwork.clock import SystemClock
 from quietwork_workspace.notes.index import resolving
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.search import words

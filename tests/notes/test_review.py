@@ -8,7 +8,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from quietwork import InvalidInput, QuietworkError, StorageError
-from quietwork.core.clock import SystemClock
+from quietwork.clock import SystemClock
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.review import revalidation, writing
 from quietwork_workspace.notes.review.boundary import Edit, NotAllowed

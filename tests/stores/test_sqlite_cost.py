@@ -8,10 +8,10 @@ import pytest
 
 from core.harness import START, nothing
 from quietwork import Every, LimitReached, TaskRunner
-from quietwork.core.durations import to_ms
-from quietwork.core.store import Room, RunFilter
-from quietwork.database.file import connect
-from quietwork.runner import engine_of
+from quietwork.durations import to_ms
+from quietwork.runner import wiring_of
+from quietwork.runs.store import Room, RunFilter
+from quietwork.stores.database.file import connect
 from quietwork.stores.sqlite import listing, records, transitions
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
@@ -114,7 +114,7 @@ async def test_an_idle_runner_makes_no_database_calls(clock):
         await task.submit(delay="3d")
         await clock.advance(0)
         statements = []
-        database = engine_of(runner).store._database
+        database = wiring_of(runner).store._database
         await database.read(lambda db: db.set_trace_callback(statements.append))
         await clock.advance("2d")
         runner.health()

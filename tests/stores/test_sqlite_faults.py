@@ -7,7 +7,7 @@ import pytest
 
 from core.harness import echo, history, nothing, states
 from quietwork import AlreadyOpen, Every, InvalidInput, Retention, StorageError, TaskRunner
-from quietwork.runner import engine_of
+from quietwork.runner import wiring_of
 
 LARGE = "x" * 500_000
 
@@ -35,7 +35,7 @@ def keep_first(count):
 
 
 async def pragma(runner, text):
-    database = engine_of(runner).store._database
+    database = wiring_of(runner).store._database
     return await database.read(lambda db: db.execute(f"PRAGMA {text}").fetchone()[0])
 
 
@@ -80,7 +80,7 @@ async def test_a_file_has_one_owner_at_a_time(path):
         for _ in range(2):
             with pytest.raises(AlreadyOpen, match=r"runs\.db is already open elsewhere"):
                 await TaskRunner(path).__aenter__()
-        assert await engine_of(owner).store.verify() == []
+        assert await wiring_of(owner).store.verify() == []
 
 
 async def test_a_full_disk_refuses_a_submit_and_stores_nothing(tmp_path, clock):

@@ -3,7 +3,7 @@
 from contextlib import asynccontextmanager
 from functools import partial
 
-from quietwork.database import Database
+from quietwork.stores.database import Database
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.syncing import Index
 from quietwork_workspace.notes.review import boundary, candidates

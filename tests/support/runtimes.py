@@ -4,7 +4,7 @@ import asyncio
 from contextlib import asynccontextmanager
 from functools import partial
 
-from quietwork.core.runs import until_at_rest
+from quietwork.runs.api import until_at_rest
 from quietwork_workspace.agent.categories import BUILT_IN
 from quietwork_workspace.ipc.workspace import serve_workspace
 from quietwork_workspace.notes.index import event_log

@@ -5,10 +5,10 @@ import re
 from importlib.util import find_spec
 from pathlib import Path
 
-from quietwork.core.clock import Clock
-from quietwork.core.errors import InvalidInput
-from quietwork.core.retention import Retention
-from quietwork.core.store import Store
+from quietwork.clock import Clock
+from quietwork.errors import InvalidInput
+from quietwork.runs.retention import Retention
+from quietwork.stores.base import Store
 from quietwork.stores.sqlite.store import SqliteStore
 
 

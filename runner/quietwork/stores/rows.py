@@ -5,11 +5,12 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
-from quietwork.core.cadences import Cadence, Cron, Every, Once
-from quietwork.core.durations import MILLISECOND, from_ms, to_ms
-from quietwork.core.health import Progress
-from quietwork.core.model import Failure, Run, Schedule, assembled
-from quietwork.core.store import MOST_FAILURES, NewRun
+from quietwork.durations import MILLISECOND, from_ms, to_ms
+from quietwork.health import Progress
+from quietwork.runs.model import Failure, Run, assembled
+from quietwork.runs.store import MOST_FAILURES, NewRun
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once
+from quietwork.schedules.model import Schedule
 
 RUN = """number, id, task, title, state, reason, cause, attempts, crashes, priority, run_group,
     parent, dedupe_key, schedule, slot, missed, created, due, started, ended, runtime, messages,

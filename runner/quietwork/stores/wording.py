@@ -1,7 +1,8 @@
 """What every store says when it refuses a call, or finds that a run was cut off."""
 
-from quietwork.core.errors import InvalidInput, LimitReached, NotFound
-from quietwork.core.store import FATAL_CRASHES, MOST_CORRECTIONS, MOST_QUEUED, MOST_SCHEDULES
+from quietwork.errors import InvalidInput, LimitReached, NotFound
+from quietwork.runs.store import FATAL_CRASHES, MOST_CORRECTIONS, MOST_QUEUED
+from quietwork.schedules.store import MOST_SCHEDULES
 
 CRASHED = "ExecutionFailed: the process ended during this attempt"
 CRASHED_FOR_GOOD = f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"

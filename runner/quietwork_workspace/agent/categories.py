@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal
 
-from quietwork.core.cadences import Cron, Every
+from quietwork.schedules.cadences import Cron, Every
 
 FIRST_SLOT = timedelta(seconds=5)
 JITTER_PERCENT = 1

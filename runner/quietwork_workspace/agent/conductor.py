@@ -8,11 +8,12 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn
 
-from quietwork.core.alarm import Alarm
-from quietwork.core.clock import EPSILON
-from quietwork.core.context import RunContext, Yielded
-from quietwork.core.engine import Engine
-from quietwork.database import Database
+from quietwork.bodies.alarm import Alarm
+from quietwork.clock import EPSILON
+from quietwork.runs.execution.attempt import Yielded
+from quietwork.runs.execution.context import RunContext
+from quietwork.stores.database import Database
+from quietwork.wiring import Wiring
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent import grants, questions
 from quietwork_workspace.agent.grants import Need
@@ -42,31 +43,31 @@ class Assignment:
 class Conductor:
     def __init__(
         self,
-        engine: Engine,
+        wiring: Wiring,
         database: Database,
         *,
         state: Path,
         launch: Callable[[], dict[str, Any]],
         on_change: Callable[[], None],
     ) -> None:
-        self._engine, self._database, self._on_change = engine, database, on_change
-        self._alarm = Alarm(engine.clock)
-        self.traversals = Traversals(engine, database, self._traversal_ended)
-        self.questions = Questions(engine, database, on_change)
-        self.models = Models(engine, database)
+        self._wiring, self._database, self._on_change = wiring, database, on_change
+        self._alarm = Alarm(wiring.clock)
+        self.traversals = Traversals(wiring, database, self._traversal_ended)
+        self.questions = Questions(wiring, database, on_change)
+        self.models = Models(wiring, database)
         self.sidecar = Sidecar(
             state,
-            engine.clock,
+            wiring.clock,
             launch=launch,
             busy=self.traversals.in_flight,
             on_exit=self.traversals.withdraw_all,
         )
-        self._trigger = Trigger(self.sidecar, self.traversals, engine.clock)
+        self._trigger = Trigger(self.sidecar, self.traversals, wiring.clock)
 
     async def conduct(self, assignment: Assignment, waiter: Waiter) -> pb.Outcome:
         """The run's body calls this. It does not return if the run must wait, or is denied."""
         run, thread_id = waiter.run, assignment.thread_id
-        attempt = self._engine.executor.attempt_of(run.id)
+        attempt = self._wiring.executor.attempt_of(run.id)
         self.traversals.waiting[thread_id] = waiter
         try:
             return await self._conduct(assignment, run)
@@ -84,7 +85,7 @@ class Conductor:
         permits = [p for p in self.traversals.permits.values() if p.guard.category == category]
         for permit in permits:
             self.traversals.withdraw(permit)
-        await self._engine.store.cancel(task=category)
+        await self._wiring.store.cancel(task=category)
         for permit in permits:
             await self._trigger.stop(permit.thread_id)
 
@@ -95,7 +96,7 @@ class Conductor:
             for permit in list(self.traversals.permits.values()):
                 if permit.thread_id in self.traversals.waiting:
                     continue
-                left = permit.active + IDLE_LIMIT.total_seconds() - self._engine.clock.awake()
+                left = permit.active + IDLE_LIMIT.total_seconds() - self._wiring.clock.awake()
                 if left > EPSILON:
                     lefts.append(left)
                     continue
@@ -105,7 +106,7 @@ class Conductor:
             await self._alarm.wait(seconds=min(lefts, default=None))
 
     def conclude(self, category: str, outcome: str | None) -> None:
-        if task := self._engine.registry.tasks.get(category):
+        if task := self._wiring.registry.tasks.get(category):
             task.vitals.concluded(outcome)
 
     async def _conduct(self, assignment: Assignment, run: RunContext) -> pb.Outcome:

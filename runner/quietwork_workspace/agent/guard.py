@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from quietwork.core.errors import QuietworkError
+from quietwork.errors import QuietworkError
 
 if TYPE_CHECKING:
     from quietwork_workspace.agent.models import Model

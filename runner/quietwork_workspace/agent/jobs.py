@@ -12,14 +12,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from quietwork.core.calls import off_loop
-from quietwork.core.context import RunContext
-from quietwork.core.durations import parse_positive
-from quietwork.core.errors import ExecutionFailed, InvalidInput, TransientError
-from quietwork.core.model import LIVE
-from quietwork.core.retry import Retry
-from quietwork.database import Database
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.bodies.calls import off_loop
+from quietwork.durations import parse_positive
+from quietwork.errors import ExecutionFailed, InvalidInput, TransientError
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.runs.execution.context import RunContext
+from quietwork.runs.model import LIVE
+from quietwork.runs.retry import Retry
+from quietwork.stores.database import Database
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
 from quietwork_workspace.agent.grants import Need
@@ -46,7 +46,7 @@ class Jobs:
         workspace_id: str,
         refresh_index: Callable[[], Awaitable[None]],
     ) -> None:
-        self._runner, self._engine, self._database = runner, engine_of(runner), database
+        self._runner, self._wiring, self._database = runner, wiring_of(runner), database
         self._conductor, self._state, self._refresh_index = conductor, state, refresh_index
         self._workspace_id = uuid.UUID(workspace_id)
         self._registered: set[str] = set()
@@ -58,7 +58,7 @@ class Jobs:
         bodies: dict[str, Callable[..., Any]] = {PROMPT: self._prompt, RESEARCH: self._research}
         bodies |= {BACKGROUND: self._background} if self.tools else {}
         for name, body in bodies.items() if self._conductor.models.user.models else ():
-            if name not in self._engine.registry.tasks:
+            if name not in self._wiring.registry.tasks:
                 self._registered.add(name)
                 self._runner.task(
                     name,
@@ -67,11 +67,11 @@ class Jobs:
                     idle_timeout=IDLE_LIMIT,
                     concurrency=None if name == BACKGROUND else 1,
                 )(body)
-                self._engine.registry.definition(name).takes_room = name == BACKGROUND
+                self._wiring.registry.definition(name).takes_room = name == BACKGROUND
 
     def is_ours(self, task: str) -> bool:
         """A host may have a task of its own under one of these names."""
-        free = task in (PROMPT, RESEARCH) and task not in self._engine.registry.tasks
+        free = task in (PROMPT, RESEARCH) and task not in self._wiring.registry.tasks
         return free or task in self._registered
 
     async def check(self, task: str, arguments: Any) -> None:
@@ -81,9 +81,9 @@ class Jobs:
         self._conductor.models.named(
             arguments.get("model") if isinstance(arguments, dict) else None
         )
-        self._engine.registry.definition(task).signature.dump(arguments)
+        self._wiring.registry.definition(task).signature.dump(arguments)
         if task == RESEARCH:
-            await off_loop(lambda: _check_research(**arguments), self._engine.clock)
+            await off_loop(lambda: _check_research(**arguments), self._wiring.clock)
             await self._database.write(_forget_denials)
 
     def thread_id(self, name: str) -> str:
@@ -101,7 +101,7 @@ class Jobs:
         capabilities = PROMPT_CAPABILITIES | ({"schedule"} if may_schedule else set())
         guard = Guard(PROMPT, capabilities, self._conductor.models.named(model))
         thread = run.schedule if mode == "continuation" and run.schedule else run.id
-        now = f"{self._engine.clock.now().astimezone():%A %Y-%m-%d %H:%M %Z}"
+        now = f"{self._wiring.clock.now().astimezone():%A %Y-%m-%d %H:%M %Z}"
         given = {"prompt": prompt, "run": run.id, "now": now}
         return await self._conduct(run, guard, thread, "tools.prompt_graph", given)
 
@@ -119,7 +119,7 @@ class Jobs:
     ) -> dict[str, Any]:
         await self._refresh_index()
         await off_loop(
-            lambda: _check_research(repository, files, command, timeout), self._engine.clock
+            lambda: _check_research(repository, files, command, timeout), self._wiring.clock
         )
         limit, thread = parse_positive(timeout, "timeout"), run.schedule or run.id
         name = self.thread_id(thread)[-12:]
@@ -167,7 +167,7 @@ class Jobs:
         timeout: timedelta = 2 * LIFETIME,
     ) -> dict[str, Any]:
         live = [
-            s.id for s in self._engine.scheduler.schedules.values() if s.task in self._registered
+            s.id for s in self._wiring.scheduler.schedules.values() if s.task in self._registered
         ]
         for task in self._registered:  # One that has failed may yet be retried.
             for states in (LIVE, ("failed", "timed_out")):

@@ -9,9 +9,9 @@ import sqlite3
 from datetime import timedelta
 from typing import NamedTuple
 
-from quietwork.core.engine import Engine
-from quietwork.core.errors import InvalidInput, no_such
-from quietwork.database import Database
+from quietwork.errors import InvalidInput, no_such
+from quietwork.stores.database import Database
+from quietwork.wiring import Wiring
 from quietwork_proto.places import user_config_file
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
@@ -65,8 +65,8 @@ class Model(NamedTuple):
 class Models:
     user: UserConfig
 
-    def __init__(self, engine: Engine, database: Database) -> None:
-        self._engine, self._database = engine, database
+    def __init__(self, wiring: Wiring, database: Database) -> None:
+        self._wiring, self._database = wiring, database
         self._refused: dict[str, str] = {}
         self._day = ""
         self._used: dict[str, Use] = {}
@@ -130,7 +130,7 @@ class Models:
     ) -> None:
         def end(db: sqlite3.Connection) -> None:
             _add(db, (self._today(), thread_id), category, Use(tokens=max(0, report.tokens)))
-            oldest = f"day {self._engine.clock.now() - DAYS_KEPT:%Y-%m-%d}"
+            oldest = f"day {self._wiring.clock.now() - DAYS_KEPT:%Y-%m-%d}"
             db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
             if report.key_refused:
                 facts.put(db, f"refused {model.name}", model.fingerprint)
@@ -139,14 +139,14 @@ class Models:
         await self.configure(self.user)
 
     def _today(self) -> str:
-        return f"day {self._engine.clock.now().astimezone():%Y-%m-%d}"
+        return f"day {self._wiring.clock.now().astimezone():%Y-%m-%d}"
 
     def _warn(self) -> None:
         paused = [name for name, p in self.user.models.items() if self.is_paused(Model(name, p))]
         if not paused:
-            self._engine.board.clear("model_key")
+            self._wiring.board.clear("model_key")
             return
-        self._engine.board.warn(
+        self._wiring.board.warn(
             "model_key",
             f"The key for {', '.join(paused)} is missing or was refused, so it is not used.",
             f"Change the profile in {user_config_file()}, or set the key and restart the app.",

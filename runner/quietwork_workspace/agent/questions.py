@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 
-from quietwork.core.alarm import Alarm
-from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.engine import Engine
-from quietwork.core.errors import InvalidInput, NotFound, no_such
-from quietwork.core.hooks import Hook
-from quietwork.core.model import STATES, Run
-from quietwork.core.store import RunFilter
-from quietwork.database import Database
+from quietwork.bodies.alarm import Alarm
+from quietwork.durations import from_ms, to_ms
+from quietwork.errors import InvalidInput, NotFound, no_such
+from quietwork.runs.execution.hooks import Hook
+from quietwork.runs.model import STATES, Run
+from quietwork.runs.store import RunFilter
+from quietwork.stores.database import Database
+from quietwork.wiring import Wiring
 from quietwork_workspace.agent import grants, record
 
 ANSWERS = ("once", "always", "deny")
@@ -52,12 +52,12 @@ def read_all(db: sqlite3.Connection) -> list[Question]:
 
 
 class Questions:
-    def __init__(self, engine: Engine, database: Database, on_change: Callable[[], None]) -> None:
-        self._engine, self._database, self._on_change = engine, database, on_change
-        self._alarm = Alarm(engine.clock)
+    def __init__(self, wiring: Wiring, database: Database, on_change: Callable[[], None]) -> None:
+        self._wiring, self._database, self._on_change = wiring, database, on_change
+        self._alarm = Alarm(wiring.clock)
         self._runs: set[str] = set()
         at_rest = [state for state in STATES if state not in ("queued", "running")]
-        engine.hooks.append(Hook(self._run_changed, at_rest, engine.calls))
+        wiring.hooks.append(Hook(self._run_changed, at_rest, wiring.calls))
 
     async def open(self) -> list[Question]:
         return [q for q in await self._database.read(read_all) if q.answer is None]
@@ -73,7 +73,7 @@ class Questions:
                 (category, thread_id, run, interrupt, text, json.dumps(needs), to_ms(now)),
             )
 
-        now = self._engine.clock.now()
+        now = self._wiring.clock.now()
         self._runs.add(run)
         await self._database.write(write)
         self._on_change()
@@ -84,7 +84,7 @@ class Questions:
             raise InvalidInput(f"answer: {no_such('answer', answer, ANSWERS)}")
         await self.settle()
         run_id = await self._database.write(partial(self._answer, question_id, answer, False))
-        self._engine.ask_for(run_id)
+        self._wiring.queue.ask_for(run_id)
         await self.settle()
         self._on_change()
         return run_id
@@ -103,7 +103,7 @@ class Questions:
 
     async def settle(self) -> datetime | None:
         """Return when the next question lapses."""
-        store, lapses = self._engine.store, []
+        store, lapses = self._wiring.store, []
         waiting = {run.id for run in await store.find(RunFilter(states=["waiting"], limit=1000))}
         questions = await self._database.read(read_all)
         self._runs.update(question.run for question in questions)
@@ -113,7 +113,7 @@ class Questions:
                 self._runs.discard(question.run)
                 await self._database.write(partial(_delete, question.id))
                 self._on_change()
-            elif question.answer is None and question.asked_at + LAPSE <= self._engine.clock.now():
+            elif question.answer is None and question.asked_at + LAPSE <= self._wiring.clock.now():
                 await self._database.write(partial(self._answer, question.id, "deny", True))
                 self._on_change()
             elif question.answer is None:
@@ -143,7 +143,7 @@ class Questions:
         words = "No answer in 7 days" if lapsed else f'Answered "{answer}"'
         message = f"{words}: {' '.join(text.split())}"
         record.log(
-            db, self._engine.clock.now(), category, "lapsed" if lapsed else "answered", message
+            db, self._wiring.clock.now(), category, "lapsed" if lapsed else "answered", message
         )
         return str(run_id)
 

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import anyio
 
-from quietwork.core.alarm import Alarm
-from quietwork.core.calls import Call, off_loop
-from quietwork.core.clock import EPSILON, Clock
-from quietwork.core.errors import ExecutionFailed, TransientError
+from quietwork.bodies.alarm import Alarm
+from quietwork.bodies.calls import Call, off_loop
+from quietwork.clock import EPSILON, Clock
+from quietwork.errors import ExecutionFailed, TransientError
 from quietwork_proto.dialling import channel_to
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.process.children import Child, ChildFailed, backoff_after

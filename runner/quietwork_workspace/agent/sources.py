@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
-from quietwork.core.errors import storable
+from quietwork.errors import storable
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.workspace import Source

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from quietwork.core.clock import Clock
-from quietwork.core.context import RunContext
-from quietwork.core.engine import Engine
-from quietwork.core.errors import NotRunning
-from quietwork.core.plurals import counted
-from quietwork.database import Database
+from quietwork.clock import Clock
+from quietwork.errors import NotRunning, counted
+from quietwork.runs.execution.context import RunContext
+from quietwork.stores.database import Database
+from quietwork.wiring import Wiring
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent import models, record
 from quietwork_workspace.agent.guard import CAPABILITIES, Guard, Refused
@@ -38,11 +37,11 @@ class Waiter:
 
 class Traversals:
     def __init__(
-        self, engine: Engine, database: Database, on_end: Callable[[str, str | None], None]
+        self, wiring: Wiring, database: Database, on_end: Callable[[str, str | None], None]
     ) -> None:
         """`on_end` hears the category of each traversal that ends, and any outcome."""
-        self._engine, self._database, self.ended = engine, database, on_end
-        self._clock: Clock = engine.clock
+        self._wiring, self._database, self.ended = wiring, database, on_end
+        self._clock: Clock = wiring.clock
         self.permits: dict[str, Permit] = {}
         self.waiting: dict[str, Waiter] = {}
         """By thread."""
@@ -60,7 +59,7 @@ class Traversals:
         if (permit := self.permits.get(token)) is None:
             raise NotRunning("this traversal's token has been withdrawn")
         permit.active = self._clock.awake()
-        if (run := self.run_of(permit)) and (attempt := self._engine.executor.attempt_of(run.id)):
+        if (run := self.run_of(permit)) and (attempt := self._wiring.executor.attempt_of(run.id)):
             attempt.touch()
         return permit
 

@@ -6,11 +6,11 @@ from datetime import timedelta
 
 import grpc
 
-from quietwork.core.calls import Call
-from quietwork.core.clock import Clock
-from quietwork.core.durations import format_duration
-from quietwork.core.errors import ExecutionFailed
-from quietwork.core.liveness import Liveness
+from quietwork.bodies.calls import Call
+from quietwork.bodies.liveness import Liveness
+from quietwork.clock import Clock
+from quietwork.durations import format_duration
+from quietwork.errors import ExecutionFailed
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.guard import Guard
 from quietwork_workspace.agent.sidecar import Sidecar, SidecarLost

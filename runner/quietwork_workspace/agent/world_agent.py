@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from quietwork.core.calls import off_loop
-from quietwork.core.context import RunContext
-from quietwork.core.errors import InvalidInput, NotFound, TransientError, no_such
-from quietwork.core.model import LIVE, Run
-from quietwork.core.retry import Retry
-from quietwork.core.runs import until_at_rest
-from quietwork.database import Database
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import InvalidInput, NotFound, TransientError, no_such
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.runs.api import until_at_rest
+from quietwork.runs.execution.context import RunContext
+from quietwork.runs.model import LIVE, Run
+from quietwork.runs.retry import Retry
+from quietwork.stores.database import Database
 from quietwork_workspace.agent import grants, record, sources
 from quietwork_workspace.agent.categories import BUILT_IN, Category
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
@@ -43,7 +43,7 @@ class WorldAgent:
         workspace_id: str,
         refresh_index: Callable[[], Awaitable[None]],
     ) -> None:
-        self._runner, self._engine, self._database = runner, engine_of(runner), database
+        self._runner, self._wiring, self._database = runner, wiring_of(runner), database
         self._conductor, self._root = conductor, root
         self._workspace_id, self._refresh_index = uuid.UUID(workspace_id), refresh_index
         self._configuring = asyncio.Lock()
@@ -85,9 +85,9 @@ class WorldAgent:
                 elif name not in self.active:
                     self._activate(category, remembered.get(name, record.Remembered()).last_outcome)
                 else:
-                    task = self._engine.registry.definition(name)
-                    task.cadence = category.schedule(config.category(name).cadence)
-                    self._engine.scheduler.declare(task)
+                    task = self._wiring.registry.definition(name)
+                    cadence = category.schedule(config.category(name).cadence)
+                    self._wiring.scheduler.declare(task, cadence)
                     needs = [need.key for need in (await self.assignment(name)).needs]
                     await self._conductor.questions.withdraw(name, unless=needs)
             self._warn_of_unknown_models()
@@ -103,7 +103,7 @@ class WorldAgent:
             grants.put(db, name, grant)
             if grant == "granted":
                 grants.remember(db, name, [need.key], "always")
-            record.log(db, self._engine.clock.now(), name, "grant", f"Its grant is now: {grant}")
+            record.log(db, self._wiring.clock.now(), name, "grant", f"Its grant is now: {grant}")
 
         await self._database.write(write)
         if grant == "ask":
@@ -134,7 +134,7 @@ class WorldAgent:
                 if run.state != "running" and not run.due_at
             ]
             runs.append(held[0] if held else await self._runner.runs.submit(name))
-            self._engine.ask_for(runs[-1].id)
+            self._wiring.queue.ask_for(runs[-1].id)
         return [await until_at_rest(self._runner.runs, run.id) for run in runs]
 
     async def assignment(self, name: str) -> Assignment:
@@ -143,7 +143,7 @@ class WorldAgent:
         guard, needs = Guard(name, category.capabilities), []
         if category.reads == "sources":
             resolve = partial(sources.resolved, settings.sources, self._root)
-            guard = replace(guard, sources=await off_loop(resolve, self._engine.clock))
+            guard = replace(guard, sources=await off_loop(resolve, self._wiring.clock))
         if guard.sources or self.grant_of(name) == "ask":
             needs.append(sources.need_for(guard.sources))
         models = self._conductor.models
@@ -171,9 +171,9 @@ class WorldAgent:
                     self._conductor.models.named(model)
             except InvalidInput as error:
                 message = f"{name} runs without its model."
-                self._engine.board.warn("model", message, str(error).removeprefix("model: "))
+                self._wiring.board.warn("model", message, str(error).removeprefix("model: "))
                 return
-        self._engine.board.clear("model")
+        self._wiring.board.clear("model")
 
     def _activate(self, category: Category, last_outcome: str | None) -> None:
         self._runner.task(
@@ -184,7 +184,7 @@ class WorldAgent:
             idle_timeout=IDLE_LIMIT,
             lane=LANE,
         )(partial(self._body, category))
-        task = self._engine.registry.definition(category.name)
+        task = self._wiring.registry.definition(category.name)
         task.vitals.kind, task.takes_room = "category", False
         task.vitals.concluded(last_outcome)
         self.active.add(category.name)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from quietwork.core.errors import AlreadyOpen, InvalidInput, NotFound, QuietworkError
+from quietwork.errors import AlreadyOpen, InvalidInput, NotFound, QuietworkError
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -10,7 +10,7 @@ from typing import Any
 import click
 import grpc
 
-from quietwork.core.errors import AlreadyOpen, NotRunning, QuietworkError
+from quietwork.errors import AlreadyOpen, NotRunning, QuietworkError
 from quietwork_proto.dialling import dial
 from quietwork_proto.endpoint import PROTOCOL, Endpoint, read_endpoint
 from quietwork_proto.v1 import control_pb2 as pb
@@ -85,7 +85,7 @@ def _answering(endpoint: Endpoint, stack: ExitStack) -> ControlStub | None:
 
 
 def _open_briefly(root: Path, stack: ExitStack) -> ControlStub:
-    from quietwork.portal import on_a_thread
+    from quietwork.bodies.portal import on_a_thread
     from quietwork_workspace.ipc.workspace import serve_workspace
     from quietwork_workspace.process.logs import take_over_logging
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quietwork
-from quietwork.core.errors import InvalidInput
+from quietwork.errors import InvalidInput
 
 if TYPE_CHECKING:
     from quietwork_workspace.ipc.server import Server
@@ -48,7 +48,7 @@ class Stopper:
                     self._stop()
 
     def serve(self, opening: AbstractAsyncContextManager[tuple[object, "Server"]]) -> None:
-        from quietwork.portal import run_loop
+        from quietwork.bodies.portal import run_loop
         from quietwork_workspace.process.logs import log_stream, logging_to, take_over_logging
 
         loop, stdout = asyncio.new_event_loop(), sys.stdout

@@ -1,6 +1,6 @@
 """Changing one setting in `quietwork.toml`, and nothing else about the file."""
 
-from quietwork.core.errors import InvalidInput
+from quietwork.errors import InvalidInput
 from quietwork_workspace.config.loading import ConfigError, parse
 from quietwork_workspace.config.workspace import FILE_NAME, WorkspaceConfig, read_cadence
 from quietwork_workspace.decoding import decode

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from quietwork.core.errors import InvalidInput, no_such
+from quietwork.errors import InvalidInput, no_such
 from quietwork_workspace.decoding import NotText, decode
 
 LARGEST = 1_000_000

@@ -10,9 +10,9 @@ from urllib.parse import urlsplit
 from pathspec import GitIgnoreSpec
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
-from quietwork.core.cadences import Cron, Every, parse_cadence
-from quietwork.core.durations import parse_duration, parse_positive
-from quietwork.core.errors import no_such
+from quietwork.durations import parse_duration, parse_positive
+from quietwork.errors import no_such
+from quietwork.schedules.cadences import Cron, Every, parse_cadence
 from quietwork_workspace.config.loading import Section, parse, read_text
 
 FILE_NAME = "quietwork.toml"

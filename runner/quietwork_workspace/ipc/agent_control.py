@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
-from quietwork.core.cadences import Cron
-from quietwork.core.durations import format_duration, to_ms
-from quietwork.core.health import Health
+from quietwork.durations import format_duration, to_ms
+from quietwork.health import Health
+from quietwork.schedules.cadences import Cron
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.agent import grants, sources
 from quietwork_workspace.agent.questions import LAPSE, Question

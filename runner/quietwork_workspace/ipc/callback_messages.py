@@ -4,8 +4,8 @@ import sqlite3
 from datetime import datetime
 from typing import Any, get_args
 
-from quietwork.core.checks import MOST_LISTED
-from quietwork.core.errors import InvalidInput, no_such
+from quietwork.checks import MOST_LISTED
+from quietwork.errors import InvalidInput, no_such
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.ipc.messages import json_from
 from quietwork_workspace.ipc.paging import MOST_BYTES

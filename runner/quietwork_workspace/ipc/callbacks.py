@@ -7,10 +7,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from quietwork.core.calls import off_loop
-from quietwork.core.clock import Clock
-from quietwork.core.errors import InvalidInput
-from quietwork.database import Database
+from quietwork.bodies.calls import off_loop
+from quietwork.clock import Clock
+from quietwork.errors import InvalidInput
+from quietwork.stores.database import Database
 from quietwork_proto.listening import token_in
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc

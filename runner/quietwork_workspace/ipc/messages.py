@@ -6,14 +6,15 @@ from typing import Any
 
 from google.protobuf.message import Message
 
-from quietwork.core import slots
-from quietwork.core.cadences import Cadence, Cron, Every, Once
-from quietwork.core.durations import MILLISECOND, format_duration, from_ms, to_ms
-from quietwork.core.errors import InvalidInput, storable
-from quietwork.core.health import Health, Progress, TaskHealth
-from quietwork.core.model import Run, Schedule
-from quietwork.core.store import Worker
-from quietwork.core.why import Explanation
+from quietwork.durations import MILLISECOND, format_duration, from_ms, to_ms
+from quietwork.errors import InvalidInput, storable
+from quietwork.health import Health, Progress, TaskHealth
+from quietwork.runs.model import Run
+from quietwork.schedules import slots
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once
+from quietwork.schedules.model import Schedule
+from quietwork.stores.base import Worker
+from quietwork.why import Explanation
 from quietwork_proto.v1 import control_pb2 as pb
 
 

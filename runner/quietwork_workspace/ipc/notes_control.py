@@ -5,9 +5,9 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from quietwork.core.checks import MOST_LISTED, check_count
-from quietwork.core.durations import to_ms
-from quietwork.core.errors import InvalidInput, no_such
+from quietwork.checks import MOST_LISTED, check_count
+from quietwork.durations import to_ms
+from quietwork.errors import InvalidInput, no_such
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace import doctor
 from quietwork_workspace.ipc.messages import given, instant_from

@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeVar
 
 from google.protobuf.message import Message
 
-from quietwork.core.checks import MOST_LISTED
-from quietwork.core.errors import InvalidInput
+from quietwork.checks import MOST_LISTED
+from quietwork.errors import InvalidInput
 
 T = TypeVar("T")
 M = TypeVar("M", bound=Message)

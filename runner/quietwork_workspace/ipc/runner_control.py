@@ -5,14 +5,14 @@ from collections.abc import AsyncIterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from quietwork.core.durations import to_ms
-from quietwork.core.errors import ChannelFull, InvalidInput
-from quietwork.core.health import Health
-from quietwork.core.model import DEFAULT_PRIORITY, new_id
-from quietwork.core.runs import until_at_rest
-from quietwork.core.schedules import ScheduleChanges
-from quietwork.core.store import NewRun
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.durations import to_ms
+from quietwork.errors import ChannelFull, InvalidInput
+from quietwork.health import Health
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.runs.api import until_at_rest
+from quietwork.runs.model import DEFAULT_PRIORITY, new_id
+from quietwork.runs.store import NewRun
+from quietwork.schedules.api import ScheduleChanges
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace import doctor
 from quietwork_workspace.ipc.messages import (
@@ -35,7 +35,7 @@ else:
 
 class RunnerControl(_Servicer):
     def __init__(self, runner: TaskRunner, stop_requested: asyncio.Event) -> None:
-        self._runner, self._runs, self._engine = runner, runner.runs, engine_of(runner)
+        self._runner, self._runs, self._wiring = runner, runner.runs, wiring_of(runner)
         self._schedules, self._stop_requested = runner.schedules, stop_requested
 
     def _health_message(self, health: Health) -> pb.Health:
@@ -57,12 +57,12 @@ class RunnerControl(_Servicer):
         return pb.Diagnosis(checks=[pb.Check(**c._asdict()) for c in await self._diagnose()])
 
     async def _diagnose(self) -> list[doctor.Check]:
-        return await doctor.check_runner(self._engine)
+        return await doctor.check_runner(self._wiring)
 
     async def ListWorkers(
         self, request: pb.ListWorkersRequest, context: Any
     ) -> pb.ListWorkersResponse:
-        after, workers = cursor_of(request, str) or "", await self._engine.store.workers()
+        after, workers = cursor_of(request, str) or "", await self._wiring.store.workers()
         found = sorted((w for w in workers if w.id > after), key=lambda w: w.id)[: size_of(request)]
         page, token = page_of(request, found, worker_message, lambda worker: worker.id)
         return pb.ListWorkersResponse(workers=page, next_page_token=token)
@@ -78,7 +78,7 @@ class RunnerControl(_Servicer):
     async def SendEvents(
         self, request: pb.SendEventsRequest, context: Any
     ) -> pb.SendEventsResponse:
-        channel, dropped = self._engine.registry.consumer(request.task).channel, 0
+        channel, dropped = self._wiring.registry.consumer(request.task).channel, 0
         for event in [json_from(text, "events_json") for text in request.events_json]:
             try:
                 channel.try_send(event)
@@ -87,17 +87,18 @@ class RunnerControl(_Servicer):
         return pb.SendEventsResponse(accepted=len(request.events_json) - dropped, dropped=dropped)
 
     async def Trigger(self, request: pb.TriggerRequest, context: Any) -> pb.Run:
-        task = self._engine.registry.definition(request.task)
-        if task.cadence is not None:
+        task = self._wiring.registry.definition(request.task)
+        await self._wiring.scheduler.store_declarations()
+        if (own := self._wiring.scheduler.schedules.get(task.name)) and own.declared:
             return run_message(await self._runner.schedules.run_now(task.name))
         new = NewRun(
-            id=new_id(self._engine.clock.now()),
+            id=new_id(self._wiring.clock.now()),
             task=task.name,
             title=task.name,
             arguments=task.signature.dump({}),
             reason="manual",
         )
-        return run_message(await self._engine.add_run(new))
+        return run_message(await self._wiring.queue.add(new))
 
     async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
         optional = ("id", "title", "delay", "dedupe_key", "group", "parent")
@@ -115,7 +116,7 @@ class RunnerControl(_Servicer):
         return run_message(await self._runs.get(request.id))
 
     async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
-        self._engine.ask_for(request.id)
+        self._wiring.queue.ask_for(request.id)
         wait = partial(until_at_rest, self._runs) if request.until_waiting else self._runs.wait
         return run_message(await wait(request.id))
 

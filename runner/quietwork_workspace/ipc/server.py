@@ -16,9 +16,9 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from quietwork.core.calls import off_loop
-from quietwork.core.errors import StorageError
-from quietwork.core.health import Board
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import StorageError
+from quietwork.health import Board
 from quietwork_proto.endpoint import FILE_NAME, Endpoint, write_private
 from quietwork_proto.listening import ANY_LOOPBACK_PORT, TokenCheck, listen, same_token
 from quietwork_proto.places import socket_address

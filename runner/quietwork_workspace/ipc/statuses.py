@@ -8,7 +8,7 @@ from typing import Any
 import grpc
 from grpc import StatusCode
 
-from quietwork.core import errors
+from quietwork import errors
 from quietwork_workspace.agent.guard import Refused
 
 log = logging.getLogger("quietwork.ipc")

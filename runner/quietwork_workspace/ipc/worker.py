@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
-from quietwork.core.calls import off_loop
-from quietwork.core.errors import AlreadyOpen
-from quietwork.runner import TaskRunner, engine_of, has_shared_store
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import AlreadyOpen
+from quietwork.runner import TaskRunner, has_shared_store, wiring_of
 from quietwork_proto.places import make_private, state_dir
 from quietwork_workspace.config.user import load_user_config
 from quietwork_workspace.ipc.runner_control import RunnerControl
@@ -39,5 +39,5 @@ async def serve_worker(
             server.listening(RunnerControl(runner, server.stop_requested))
         )
         with logging_to(log_file(state)):
-            async with runner, server.published(engine_of(runner).board):
+            async with runner, server.published(wiring_of(runner).board):
                 yield runner, server

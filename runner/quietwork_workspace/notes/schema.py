@@ -1,6 +1,6 @@
 """The format of `workspace.db`. Instants are Unix milliseconds."""
 
-from quietwork.database import Schema
+from quietwork.stores.database import Schema
 
 _FORMAT_1 = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;

@@ -8,8 +8,8 @@ from typing import Any
 
 import anyio
 
-from quietwork.core.errors import describe_failure
-from quietwork.core.health import Board
+from quietwork.errors import describe_failure
+from quietwork.health import Board
 
 log = logging.getLogger("quietwork.workspace")
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
-from quietwork.core.calls import Call
+from quietwork.bodies.calls import Call
 from quietwork_proto.child import CHILD_PROTOCOL, mismatch
 
 LARGEST_LOG = 1_000_000

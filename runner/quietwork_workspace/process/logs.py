@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
-from quietwork.core.calls import current_call
+from quietwork.bodies.calls import current_call
 from quietwork_proto.logs import JsonLines
 
 

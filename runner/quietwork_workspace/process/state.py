@@ -8,9 +8,9 @@ from pathlib import Path
 
 import anyio
 
-from quietwork.core.calls import off_loop
-from quietwork.core.errors import AlreadyOpen, InvalidInput, NotFound, StorageError
-from quietwork.database.lock import Ownership
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import AlreadyOpen, InvalidInput, NotFound, StorageError
+from quietwork.stores.database.lock import Ownership
 from quietwork_proto.places import make_private, state_dir
 
 

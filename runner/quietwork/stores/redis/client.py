@@ -11,8 +11,8 @@ from redis.asyncio import ConnectionPool, Redis, RedisError, SSLConnection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from quietwork.core.durations import parse_positive
-from quietwork.core.errors import InvalidInput, StorageError
+from quietwork.durations import parse_positive
+from quietwork.errors import InvalidInput, StorageError
 
 # Seconds, to connect and for each reply.
 PATIENCE = 4.0

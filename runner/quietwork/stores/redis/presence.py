@@ -15,9 +15,10 @@ from typing import Any
 from redis import ResponseError
 from redis.asyncio import Redis
 
-from quietwork.core.calls import off_loop
-from quietwork.core.errors import StorageError
-from quietwork.core.store import Claim, Listener
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import StorageError
+from quietwork.runs.store import Claim
+from quietwork.stores.base import Listener
 from quietwork.stores.redis.client import PATIENCE, Address, Pipelined, stop_tasks
 from quietwork.stores.redis.records import FAILURES, Records
 from quietwork.stores.redis.tickets import Held, Tickets

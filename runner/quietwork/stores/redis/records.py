@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 from redis import RedisError
 
-from quietwork.core import store
-from quietwork.core.clock import Clock
-from quietwork.core.durations import to_ms
-from quietwork.core.errors import NotRunning
+from quietwork.clock import Clock
+from quietwork.durations import to_ms
+from quietwork.errors import NotRunning
+from quietwork.runs import store
+from quietwork.schedules.store import MOST_SCHEDULES
 from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.tickets import Held, Ticket, Tickets
 from quietwork.stores.wording import CRASHED, CRASHED_FOR_GOOD, refusal
@@ -25,7 +26,7 @@ _SCRIPT = files(__package__).joinpath("records.lua").read_text(encoding="utf-8")
 _CONSTANTS = json.dumps(
     {
         "most_queued": store.MOST_QUEUED,
-        "most_schedules": store.MOST_SCHEDULES,
+        "most_schedules": MOST_SCHEDULES,
         "most_log_entries": store.MOST_LOG_ENTRIES,
         "most_failures": store.MOST_FAILURES,
         "most_corrections": store.MOST_CORRECTIONS,

@@ -12,25 +12,16 @@ from itertools import product
 from typing import Any
 from uuid import uuid4
 
-from quietwork.core.admission import admit
-from quietwork.core.calls import off_loop
-from quietwork.core.clock import Clock
-from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.errors import StorageError
-from quietwork.core.model import STATES, LogEntry, Run
-from quietwork.core.retention import Retention
-from quietwork.core.store import (
-    Claim,
-    Ending,
-    Listener,
-    NewRun,
-    Record,
-    Room,
-    RunFilter,
-    ScheduleChange,
-    Worker,
-    given_back,
-)
+from quietwork.bodies.calls import off_loop
+from quietwork.clock import Clock
+from quietwork.durations import from_ms, to_ms
+from quietwork.errors import StorageError
+from quietwork.runs.admission import admit
+from quietwork.runs.model import STATES, LogEntry, Run
+from quietwork.runs.retention import Retention
+from quietwork.runs.store import Claim, Ending, NewRun, Record, Room, RunFilter, given_back
+from quietwork.schedules.store import ScheduleChange
+from quietwork.stores.base import Listener, Worker
 from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.presence import Holding, Presence
 from quietwork.stores.redis.records import Records, Reply

@@ -10,7 +10,7 @@ from uuid import uuid4
 
 from bullmq import Job, Queue
 
-from quietwork.core.admission import Queued
+from quietwork.runs.admission import Queued
 from quietwork.stores.redis.client import Address, Pipelined
 
 # Crashes are counted in the record. BullMQ must hand a stalled ticket out however often it stalls.

@@ -5,13 +5,11 @@ from dataclasses import astuple
 from datetime import timedelta
 from typing import Any
 
-from quietwork.core.durations import MILLISECOND, to_ms
-from quietwork.core.model import Run, Schedule
-from quietwork.core.store import (
-    NewRun,
-    Record,
-    ScheduleChange,
-)
+from quietwork.durations import MILLISECOND, to_ms
+from quietwork.runs.model import Run
+from quietwork.runs.store import NewRun, Record
+from quietwork.schedules.model import Schedule
+from quietwork.schedules.store import ScheduleChange
 from quietwork.stores.redis.records import Reply
 from quietwork.stores.rows import RUN, run_from, schedule_from, schedule_row
 

@@ -3,11 +3,11 @@
 import json
 from collections.abc import Sequence
 
-from quietwork.core.durations import MILLISECOND, from_ms, to_ms
-from quietwork.core.errors import InvalidInput, QuietworkError, StorageError
-from quietwork.core.model import Run, altered
-from quietwork.core.store import NewRun
-from quietwork.database import in_bulk
+from quietwork.durations import MILLISECOND, from_ms, to_ms
+from quietwork.errors import InvalidInput, QuietworkError, StorageError
+from quietwork.runs.model import Run, altered
+from quietwork.runs.store import NewRun
+from quietwork.stores.database import in_bulk
 from quietwork.stores.rows import RUN, run_from, run_of_new
 from quietwork.stores.sqlite import listing
 from quietwork.stores.sqlite.schema import LIVE

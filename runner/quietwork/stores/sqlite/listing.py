@@ -5,9 +5,9 @@ import sqlite3
 from datetime import datetime
 from itertools import product
 
-from quietwork.core.durations import from_ms
-from quietwork.core.model import STATES, Run
-from quietwork.core.store import RunFilter
+from quietwork.durations import from_ms
+from quietwork.runs.model import STATES, Run
+from quietwork.runs.store import RunFilter
 from quietwork.stores.rows import RUN, run_from
 
 _HAS_LABEL = "EXISTS (SELECT 1 FROM labels WHERE run = number AND name = ? AND value = ?)"

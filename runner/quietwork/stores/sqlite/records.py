@@ -4,9 +4,9 @@ import json
 import sqlite3
 from dataclasses import astuple
 
-from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.model import LogEntry, Run
-from quietwork.core.store import MOST_CORRECTIONS, MOST_LOG_ENTRIES, Record
+from quietwork.durations import from_ms, to_ms
+from quietwork.runs.model import LogEntry, Run
+from quietwork.runs.store import MOST_CORRECTIONS, MOST_LOG_ENTRIES, Record
 from quietwork.stores.rows import RUN, run_from
 from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.stores.wording import refusal

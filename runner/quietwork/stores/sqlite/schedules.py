@@ -4,9 +4,9 @@ import json
 import sqlite3
 from collections.abc import Sequence
 
-from quietwork.core.model import Schedule
-from quietwork.core.store import MOST_SCHEDULES, ScheduleChange
-from quietwork.database import in_bulk
+from quietwork.schedules.model import Schedule
+from quietwork.schedules.store import MOST_SCHEDULES, ScheduleChange
+from quietwork.stores.database import in_bulk
 from quietwork.stores.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite import adding
 from quietwork.stores.sqlite.schema import LIVE

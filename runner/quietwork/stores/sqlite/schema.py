@@ -1,6 +1,6 @@
 """The format of `runs.db`. Instants are Unix milliseconds, and structured values are JSON."""
 
-from quietwork.database import Schema
+from quietwork.stores.database import Schema
 
 LIVE = "state IN ('queued', 'running', 'waiting')"
 

@@ -8,25 +8,16 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
-from quietwork.core.clock import Clock
-from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.errors import QuietworkError, StorageError
-from quietwork.core.model import LogEntry, Run
-from quietwork.core.retention import Retention
-from quietwork.core.store import (
-    MOST_QUEUED,
-    Claim,
-    Ending,
-    Listener,
-    NewRun,
-    Record,
-    Room,
-    RunFilter,
-    ScheduleChange,
-    Worker,
-)
-from quietwork.database import Database
-from quietwork.database.lock import Ownership
+from quietwork.clock import Clock
+from quietwork.durations import from_ms, to_ms
+from quietwork.errors import QuietworkError, StorageError
+from quietwork.runs.model import LogEntry, Run
+from quietwork.runs.retention import Retention
+from quietwork.runs.store import MOST_QUEUED, Claim, Ending, NewRun, Record, Room, RunFilter
+from quietwork.schedules.store import ScheduleChange
+from quietwork.stores.base import Listener, Worker
+from quietwork.stores.database import Database
+from quietwork.stores.database.lock import Ownership
 from quietwork.stores.sqlite import adding, listing, records, schedules, sweeping, transitions
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction

@@ -2,9 +2,9 @@
 
 import json
 
-from quietwork.core.durations import MILLISECOND
-from quietwork.core.retention import Retention
-from quietwork.database import shrink
+from quietwork.durations import MILLISECOND
+from quietwork.runs.retention import Retention
+from quietwork.stores.database import shrink
 from quietwork.stores.sqlite.transaction import Transaction
 
 MOST_PER_SWEEP = 500

@@ -4,7 +4,8 @@ import sqlite3
 from dataclasses import dataclass, field
 from typing import Any
 
-from quietwork.core.model import Run, Schedule, State
+from quietwork.runs.model import Run, State
+from quietwork.schedules.model import Schedule
 from quietwork.stores.rows import run_from
 
 

@@ -5,16 +5,11 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
-from quietwork.core.admission import Queued, admit
-from quietwork.core.durations import MILLISECOND, from_ms
-from quietwork.core.model import Run, altered
-from quietwork.core.store import (
-    FATAL_CRASHES,
-    Claim,
-    Ending,
-    Room,
-)
-from quietwork.database import in_bulk
+from quietwork.durations import MILLISECOND, from_ms
+from quietwork.runs.admission import Queued, admit
+from quietwork.runs.model import Run, altered
+from quietwork.runs.store import FATAL_CRASHES, Claim, Ending, Room
+from quietwork.stores.database import in_bulk
 from quietwork.stores.rows import RUN, run_from, with_failure
 from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.stores.wording import CRASHED, CRASHED_FOR_GOOD

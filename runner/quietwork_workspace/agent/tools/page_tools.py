@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from quietwork.core.clock import Clock
-from quietwork.core.durations import parse_positive
-from quietwork.core.errors import InvalidInput, LimitReached, NotFound
-from quietwork.database import Database
+from quietwork.clock import Clock
+from quietwork.durations import parse_positive
+from quietwork.errors import InvalidInput, LimitReached, NotFound
+from quietwork.stores.database import Database
 from quietwork_workspace.agent.tools.callers import Caller, local
 from quietwork_workspace.agent.traversals import Traversals
 from quietwork_workspace.notes.index import event_log, pages

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import click
 
-from quietwork.core.errors import AlreadyOpen, StorageError
+from quietwork.errors import AlreadyOpen, StorageError
 from quietwork_workspace.cli.base import FAILED, command, limit_option, wants_json
 
 

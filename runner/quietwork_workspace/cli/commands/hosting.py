@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import click
 
-from quietwork.core.errors import InvalidInput
+from quietwork.errors import InvalidInput
 from quietwork_workspace.cli.base import FAILED, command, path_argument, wants_json, workspace_path
 
 FINDINGS_SHOWN = 20

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import click
 
-from quietwork.core.errors import InvalidInput
+from quietwork.errors import InvalidInput
 from quietwork_workspace.cli.base import ID, command, limit_option
 
 
@@ -78,7 +78,7 @@ def log(
 
 
 def _instant(text: str | None, option: str) -> int | None:
-    from quietwork.core.durations import parse_duration, parse_instant, to_ms
+    from quietwork.durations import parse_duration, parse_instant, to_ms
 
     if text is None:
         return None

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from quietwork.core.errors import InvalidInput
-from quietwork.core.plurals import counted
+from quietwork.errors import InvalidInput, counted
 from quietwork_workspace.cli.base import FAILED, command, limit_option, wants_json
 
 if TYPE_CHECKING:

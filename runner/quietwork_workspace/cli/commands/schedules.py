@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from quietwork.core.errors import InvalidInput
+from quietwork.errors import InvalidInput
 from quietwork_workspace.cli.base import F, command, limit_option
 from quietwork_workspace.cli.commands.runs import report_run, wait_option
 
@@ -57,7 +57,7 @@ def schedule_options(function: F) -> F:
 
 def take_cadence(options: dict[str, Any], *, required: bool) -> "pb.Cadence | None":
     """Remove the cadence's options from the rest, and return it."""
-    from quietwork.core.durations import parse_instant, to_ms
+    from quietwork.durations import parse_instant, to_ms
     from quietwork_workspace.cli.client import pb
 
     names = ("every", "cron", "at", "zone", "initial_delay", "jitter_percent")

@@ -2,7 +2,7 @@
 
 import click
 
-from quietwork.core.errors import QuietworkError
+from quietwork.errors import QuietworkError
 from quietwork_workspace.cli.base import command, path_argument, workspace_path
 
 

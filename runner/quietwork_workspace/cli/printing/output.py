@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from quietwork.core.durations import format_duration
+from quietwork.durations import format_duration
 from quietwork_workspace.cli.base import inert, wants_json
 
 T = TypeVar("T")

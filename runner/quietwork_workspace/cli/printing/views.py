@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from quietwork.core.plurals import counted
+from quietwork.errors import counted
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.cli.printing.output import moment, relative, say, state, table, text
 

@@ -5,8 +5,8 @@ import sqlite3
 from dataclasses import dataclass, fields
 from datetime import datetime
 
-from quietwork.core.durations import from_ms, to_ms
-from quietwork.database import shrink
+from quietwork.durations import from_ms, to_ms
+from quietwork.stores.database import shrink
 from quietwork_workspace.notes.markdown.spans import common_ends
 
 AUTONOMOUS = "autonomous_task"

@@ -7,7 +7,7 @@ import stat
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from quietwork.core.clock import SystemClock
+from quietwork.clock import SystemClock
 from quietwork_workspace.decoding import NotText, decode
 from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry
 from quietwork_workspace.notes.markdown.dialects import Layout

@@ -5,7 +5,7 @@ import sqlite3
 from functools import cache
 from operator import itemgetter
 
-from quietwork.database import in_bulk
+from quietwork.stores.database import in_bulk
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.link_rules import FILE, Namesakes, bare_key, wanted_from
 from quietwork_workspace.notes.markdown.anchors import has_anchor

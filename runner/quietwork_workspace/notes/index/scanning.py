@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pathspec import GitIgnoreSpec
 
-from quietwork.core.errors import QuietworkError, storable
+from quietwork.errors import QuietworkError, storable
 from quietwork_proto.names import fold
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.paths import (

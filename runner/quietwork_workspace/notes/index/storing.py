@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
 
-from quietwork.database import in_bulk
+from quietwork.stores.database import in_bulk
 from quietwork_proto.names import fold
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log

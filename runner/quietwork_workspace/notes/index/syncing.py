@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from quietwork.core.calls import off_loop
-from quietwork.core.clock import Clock
-from quietwork.core.health import Progress
-from quietwork.core.plurals import counted
-from quietwork.database import Database
+from quietwork.bodies.calls import off_loop
+from quietwork.clock import Clock
+from quietwork.errors import counted
+from quietwork.health import Progress
+from quietwork.stores.database import Database
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.detection import affects_layout, detect

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import anyio
 
-from quietwork.core.alarm import Alarm
-from quietwork.core.errors import ChannelClosed, ChannelFull, ExecutionFailed
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.bodies.alarm import Alarm
+from quietwork.errors import ChannelClosed, ChannelFull, ExecutionFailed
+from quietwork.runner import TaskRunner, wiring_of
 from quietwork_workspace.config.workspace import FILE_NAME
 from quietwork_workspace.notes.index.scanning import RootUnreadable
 from quietwork_workspace.notes.index.syncing import EVERYTHING, Index
@@ -29,9 +29,9 @@ class Indexing:
         reload_config: Callable[[], Awaitable[None]],
         afterwards: Callable[[], Awaitable[None]],
     ) -> None:
-        self._engine, self._index, self._reload_config = engine_of(runner), index, reload_config
+        self._wiring, self._index, self._reload_config = wiring_of(runner), index, reload_config
         self._task = runner.on_events(NAME, on_overflow=self._overflowed)(self._consume)
-        self._vitals = self._engine.registry.get(NAME).vitals
+        self._vitals = self._wiring.registry.get(NAME).vitals
         self._asked: list[asyncio.Future[str | None]] = []
         self._afterwards = afterwards
         self.watching = False
@@ -51,7 +51,7 @@ class Indexing:
     async def follow_the_disk(self) -> None:
         async with anyio.create_task_group() as group:
             group.start_soon(watch, self._index.root, self.hint, self._watcher_changed)
-            alarm, clock = Alarm(self._engine.clock), self._engine.clock
+            alarm, clock = Alarm(self._wiring.clock), self._wiring.clock
             # The watcher asks for a first scan once it is watching. A huge tree may keep it long.
             await anyio.sleep(2)
             if not self.watching:
@@ -71,11 +71,11 @@ class Indexing:
             if hints & {EVERYTHING, FILE_NAME}:
                 await self._reload_config()
             await self._index.sync(hints, self._vitals.advanced)
-            self._engine.board.clear("root")
+            self._wiring.board.clear("root")
             problem = None
         except RootUnreadable as error:
             problem = str(error)
-            self._engine.board.warn(
+            self._wiring.board.warn(
                 "root",
                 f"{error}. Its index is kept as it was.",
                 "Bring the folder back. If it has moved, run `quietwork adopt OLD_PATH` in it.",
@@ -92,9 +92,9 @@ class Indexing:
     def _watcher_changed(self, trouble: str | None) -> None:
         self.watching = trouble is None
         if trouble is None:
-            self._engine.board.clear("watcher")
+            self._wiring.board.clear("watcher")
         else:
-            self._engine.board.warn(
+            self._wiring.board.warn(
                 "watcher",
                 f"Saves are noticed late, because the watcher stopped: {trouble}",
                 "It is being restarted. On Linux, a large folder may need a higher"

@@ -11,9 +11,9 @@ from pathlib import Path
 import anyio
 import watchfiles
 
-from quietwork.core.calls import Call
-from quietwork.core.errors import message_of, storable
-from quietwork.core.threads import post
+from quietwork.bodies.calls import Call
+from quietwork.errors import message_of, storable
+from quietwork.feed import post
 from quietwork_workspace.notes.index.detection import affects_layout
 from quietwork_workspace.notes.index.syncing import EVERYTHING
 from quietwork_workspace.notes.markdown.paths import (

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from quietwork.core.errors import storable
+from quietwork.errors import storable
 from quietwork_workspace.notes.markdown import logseq
 from quietwork_workspace.notes.markdown.anchors import anchors_of
 from quietwork_workspace.notes.markdown.body import read_body

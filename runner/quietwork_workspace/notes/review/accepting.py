@@ -11,11 +11,11 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Literal
 
-from quietwork.core.calls import off_loop
-from quietwork.core.clock import Clock
-from quietwork.core.durations import to_ms
-from quietwork.core.errors import QuietworkError, StorageError
-from quietwork.database import Database
+from quietwork.bodies.calls import off_loop
+from quietwork.clock import Clock
+from quietwork.durations import to_ms
+from quietwork.errors import QuietworkError, StorageError
+from quietwork.stores.database import Database
 from quietwork_workspace.decoding import decode
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log

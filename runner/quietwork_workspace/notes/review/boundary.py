@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
-from quietwork.core.durations import to_ms
-from quietwork.core.errors import InvalidInput, QuietworkError
+from quietwork.durations import to_ms
+from quietwork.errors import InvalidInput, QuietworkError
 from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest

@@ -6,8 +6,8 @@ import zlib
 from dataclasses import dataclass
 from datetime import datetime
 
-from quietwork.core.durations import from_ms
-from quietwork.core.errors import NotFound
+from quietwork.durations import from_ms
+from quietwork.errors import NotFound
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.markdown.dialects import Layout
 from quietwork_workspace.notes.markdown.spans import Span

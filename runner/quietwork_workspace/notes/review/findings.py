@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
-from quietwork.core.durations import from_ms, to_ms
-from quietwork.core.errors import NotFound
+from quietwork.durations import from_ms, to_ms
+from quietwork.errors import NotFound
 from quietwork_workspace.notes.review import revalidation
 
 KINDS = (

@@ -4,7 +4,7 @@ import sqlite3
 from dataclasses import dataclass
 from datetime import datetime
 
-from quietwork.core.durations import to_ms
+from quietwork.durations import to_ms
 from quietwork_workspace.notes.markdown.dialects import Layout
 from quietwork_workspace.notes.review.candidates import OPEN
 

@@ -10,11 +10,11 @@ from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
-from quietwork.core.channel import DebouncedChannel
-from quietwork.core.errors import ChannelClosed, ChannelFull
-from quietwork.core.health import Progress
-from quietwork.database import Database
-from quietwork.runner import TaskRunner, engine_of
+from quietwork.errors import ChannelClosed, ChannelFull
+from quietwork.events.channel import DebouncedChannel
+from quietwork.health import Progress
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.stores.database import Database
 from quietwork_workspace.notes.search import vectors
 from quietwork_workspace.notes.search.ranking import Hit, search
 from quietwork_workspace.notes.search.worker import Embedder
@@ -29,10 +29,10 @@ SMALL_BACKLOG = 50
 
 class Embedding:
     def __init__(self, runner: TaskRunner, database: Database, state: Path, *, brief: bool) -> None:
-        self._engine, self._database, self._brief = engine_of(runner), database, brief
+        self._wiring, self._database, self._brief = wiring_of(runner), database, brief
         self._task = runner.on_events(NAME, capacity=256, debounce="2s")(self._consume)
-        self._consumer = self._engine.registry.consumer(NAME)
-        self.embedder = Embedder(state, self._engine.clock)
+        self._consumer = self._wiring.registry.consumer(NAME)
+        self.embedder = Embedder(state, self._wiring.clock)
         self._model: str | None = None
         self._working = asyncio.Lock()
         self._not_before = 0.0
@@ -44,7 +44,7 @@ class Embedding:
             channel.max_wait = 5 * channel.debounce
         if model != self._model:
             self._model, self._not_before = model, 0.0
-            self._engine.board.clear("embedding_model")
+            self._wiring.board.clear("embedding_model")
             self.hint([])
 
     def hint(self, pages: Collection[str]) -> None:
@@ -57,7 +57,7 @@ class Embedding:
         """Work through the backlog now."""
         self._not_before, vitals = 0.0, self._consumer.vitals
         if self._model is not None:
-            vitals.started(self._engine.clock.now())
+            vitals.started(self._wiring.clock.now())
             try:
                 await self._consume([])
             finally:
@@ -89,7 +89,7 @@ class Embedding:
         async with self._working:
             done, total = 0, 0
             while (model := self._model) is not None:
-                if self._engine.paused:
+                if self._wiring.paused:
                     self.hint([])  # It is delivered when the pause ends.
                     return
                 await self._database.write(partial(vectors.adopt_model, model=model))
@@ -105,7 +105,7 @@ class Embedding:
                 done += turn.last
 
     async def _embed(self, model: str, texts: list[str]) -> list[bytes] | None:
-        if self._engine.clock.awake() < self._not_before:
+        if self._wiring.clock.awake() < self._not_before:
             return None
         try:
             try:
@@ -115,13 +115,13 @@ class Embedding:
                     raise
                 made = await self.embedder.embed(model, texts)
         except (ChildFailed, OSError) as error:
-            self._not_before = self._engine.clock.awake() + RETRY_AFTER
-            self._engine.board.warn(
+            self._not_before = self._wiring.clock.awake() + RETRY_AFTER
+            self._wiring.board.warn(
                 "embedding_model",
                 f"Search matches only words, because {model} cannot be loaded: {error}.",
                 "It is tried again later. To use a folder, or no model, see [embedding] in the"
                 " user's config.",
             )
             return None
-        self._engine.board.clear("embedding_model")
+        self._wiring.board.clear("embedding_model")
         return made

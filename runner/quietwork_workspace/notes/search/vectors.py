@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from quietwork.database import in_bulk
+from quietwork.stores.database import in_bulk
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.reading import digest
 

@@ -4,7 +4,7 @@ import re
 import sqlite3
 import unicodedata
 
-from quietwork.database import Database, in_bulk
+from quietwork.stores.database import Database, in_bulk
 from quietwork_proto.names import fold
 from quietwork_workspace.notes.markdown.paths import stem_of
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from quietwork.core.calls import Call, off_loop
-from quietwork.core.clock import Clock, Timer
+from quietwork.bodies.calls import Call, off_loop
+from quietwork.clock import Clock, Timer
 from quietwork_workspace.process.children import Child
 
 IDLE_EXIT = 60.0

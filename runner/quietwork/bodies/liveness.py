@@ -1,0 +1,70 @@
+"""A body's lifetime and idle limit, both in awake time."""
+
+import asyncio
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Literal
+
+from quietwork.bodies.alarm import Alarm
+from quietwork.bodies.calls import Call
+from quietwork.clock import EPSILON, Clock
+from quietwork.durations import MILLISECOND, format_duration
+from quietwork.errors import TaskTimeout
+
+
+@dataclass(frozen=True, slots=True)
+class Expiry:
+    cause: Literal["lifetime", "idle"]
+    limit: timedelta
+
+    @property
+    def error(self) -> TaskTimeout:
+        what = "still going after" if self.cause == "lifetime" else "no sign of life for"
+        return TaskTimeout(self.limit // MILLISECOND, f"{what} {format_duration(self.limit)}")
+
+
+class Liveness:
+    def __init__(
+        self, clock: Clock, *, lifetime: timedelta | None, idle: timedelta | None = None
+    ) -> None:
+        self._clock, self._lifetime, self._idle = clock, lifetime, idle
+        self._alarm: Alarm | None = None
+        self._started = self._active = clock.awake()
+        self._interrupted = False
+
+    @property
+    def elapsed(self) -> timedelta:
+        return timedelta(seconds=self._clock.awake() - self._started)
+
+    def touch(self) -> None:
+        """Note a sign of life. Any thread may."""
+        self._active = self._clock.awake()
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        if self._alarm is not None:
+            self._alarm.ring()
+
+    async def watch(self, call: Call) -> Expiry | None:
+        """Wait until the call ends, a limit passes or somebody interrupts."""
+        await asyncio.sleep(0)  # A quick body ends in this turn, and needs no timer.
+        self._alarm = Alarm(self._clock)
+        call.when_ended(self._alarm.ring)
+        while not (call.finished or self._interrupted):
+            left, expiry = self._nearest()
+            if left is not None and left <= EPSILON:
+                return expiry
+            await self._alarm.wait(seconds=left)
+        return None
+
+    def _nearest(self) -> tuple[float | None, Expiry | None]:
+        now = self._clock.awake()
+        left = expiry = None
+        if self._lifetime is not None:
+            left = self._started + self._lifetime.total_seconds() - now
+            expiry = Expiry("lifetime", self._lifetime)
+        if self._idle is not None:
+            idle_left = self._active + self._idle.total_seconds() - now
+            if left is None or idle_left < left:
+                return idle_left, Expiry("idle", self._idle)
+        return left, expiry

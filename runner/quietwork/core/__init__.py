@@ -1,1 +1,0 @@
-"""Events, schedules, runs and health. Nothing here knows SQL, gRPC or Markdown."""

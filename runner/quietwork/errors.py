@@ -1,0 +1,103 @@
+"""Every error that Quietwork raises on purpose. Each asks its caller for something different."""
+
+import difflib
+from collections.abc import Iterable
+
+LONGEST_ERROR = 2000
+
+
+class QuietworkError(Exception):
+    """The base class. Its message is fit to show to a user."""
+
+
+class InvalidInput(QuietworkError, ValueError):
+    """The call was refused, and nothing was stored. The message names the field."""
+
+
+class NotFound(QuietworkError, LookupError):
+    """Nothing has that name or id."""
+
+
+class LimitReached(QuietworkError):
+    """The call would pass a limit. It may succeed once other work has ended."""
+
+
+class NotRunning(QuietworkError):
+    """The runner has not started, or has shut down."""
+
+
+class AlreadyOpen(QuietworkError):
+    """Another runner owns this database or workspace."""
+
+
+class StorageError(QuietworkError):
+    """The store cannot be read or written. What it holds is left as it was."""
+
+
+class ChannelFull(QuietworkError):
+    """The event was refused, and counted in `dropped`."""
+
+
+class ChannelClosed(QuietworkError):
+    """The event task was removed, or its runner has shut down."""
+
+
+class ExecutionFailed(QuietworkError):
+    """A body raised, or a trigger did not land."""
+
+
+class TaskTimeout(QuietworkError):
+    """A body passed its lifetime or its idle limit."""
+
+    def __init__(self, duration_ms: int, message: str | None = None) -> None:
+        super().__init__(message or f"stopped after {duration_ms} ms")
+        self.duration_ms = duration_ms
+
+
+class TransientError(Exception):
+    """Raise this from a body to have the run retried."""
+
+
+def sole_error(error: BaseException) -> BaseException:
+    """The error without the groups that task groups have wrapped around it alone."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
+def describe_failure(error: BaseException) -> str:
+    """A failure as health and the run's record show it."""
+    error = sole_error(error)
+    if isinstance(error, TaskTimeout):
+        text = f"TaskTimeout: {error}"
+    elif isinstance(error, ExecutionFailed):
+        text = f"ExecutionFailed: {error}"
+    else:
+        text = f"ExecutionFailed: {type(error).__name__}: {message_of(error)}".removesuffix(": ")
+    return storable(text[:LONGEST_ERROR])
+
+
+def message_of(error: BaseException) -> str:
+    try:
+        return str(error)
+    except Exception:  # A broken __str__ must not take the supervisor with it.
+        return ""
+
+
+def storable(text: str) -> str:
+    """The text with lone surrogates spelled out, since neither SQLite nor protobuf takes them."""
+    return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()
+
+
+def no_such(kind: str, name: str, known: Iterable[str]) -> str:
+    """Say that a name is unknown, and offer the nearest one."""
+    names = sorted(known)
+    if close := difflib.get_close_matches(name, names, n=1):
+        return f'no {kind} "{name}". Did you mean "{close[0]}"?'
+    if 0 < len(names) <= 12:
+        return f'no {kind} "{name}". Choose from: {", ".join(names)}.'
+    return f'no {kind} "{name}".'
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -1,0 +1,1 @@
+"""Event tasks: a bounded channel, and the consumer that takes batches from it."""

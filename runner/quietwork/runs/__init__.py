@@ -1,0 +1,1 @@
+"""Durable runs: what one is, the rules of its life, and `runner.runs`."""

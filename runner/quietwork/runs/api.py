@@ -1,0 +1,237 @@
+"""`runner.runs`: submitting runs, finding them, and steering them."""
+
+import asyncio
+import builtins
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, Unpack
+
+from quietwork.bodies.calls import parked
+from quietwork.checks import MOST_LISTED, check_count, check_name, to_json
+from quietwork.durations import Duration, format_duration, parse_duration
+from quietwork.errors import InvalidInput, NotFound, NotRunning, no_such, storable
+from quietwork.runs.model import (
+    DEFAULT_PRIORITY,
+    LIVE,
+    LONGEST_LOG_ENTRY,
+    STATES,
+    LogEntry,
+    Run,
+    State,
+    make_title,
+    new_id,
+)
+from quietwork.runs.queue import Queue
+from quietwork.runs.store import NewRun, RunFilter, RunStore
+
+MOST_LABELS = 32
+
+
+class SubmitOptions(TypedDict, total=False):
+    id: str | None
+    title: str | None
+    priority: int
+    delay: Duration | None
+    dedupe_key: str | None
+    group: str | None
+    parent: str | None
+    labels: Mapping[str, str] | None
+    settings: Mapping[str, Any] | None
+
+
+class Runs:
+    def __init__(self, queue: Queue[RunStore]) -> None:
+        self._queue = queue
+
+    async def submit(
+        self,
+        task: str,
+        arguments: dict[str, Any] | None = None,
+        *,
+        id: str | None = None,
+        title: str | None = None,
+        priority: int = DEFAULT_PRIORITY,
+        delay: Duration | None = None,
+        dedupe_key: str | None = None,
+        group: str | None = None,
+        parent: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> Run:
+        """Store a run of the named task. It is durable on return."""
+        queue = self._queue
+        arguments = {} if arguments is None else arguments
+        text = queue.registry.definition(task).signature.dump(arguments)
+        if settings is not None and not isinstance(settings, Mapping):
+            raise InvalidInput(f"settings: expected a JSON object, got {type(settings).__name__}")
+        new = NewRun(
+            id=new_id(queue.clock.now()) if id is None else check_name(id, "id"),
+            task=task,
+            title=make_title(task, arguments) if title is None else check_name(title, "title"),
+            arguments=text,
+            settings=to_json(dict(settings), "settings") if settings else None,
+            priority=check_count(priority, "priority", least=0, most=9),
+            delay=None if delay is None else parse_duration(delay, "delay") or None,
+            dedupe_key=_optional(dedupe_key, "dedupe_key"),
+            group=_optional(group, "group"),
+            parent=_optional(parent, "parent"),
+            labels=None if labels is None else _labels(labels),
+        )
+        return await queue.add(new)
+
+    async def get(self, run_id: str) -> Run:
+        """The run, archived or not."""
+        run = await self._queue.store.get(check_name(run_id, "id"))
+        if run is None:
+            raise NotFound(f'no run "{run_id}".')
+        return run
+
+    async def list(
+        self,
+        *,
+        state: State | Sequence[State] | None = None,
+        task: str | None = None,
+        group: str | None = None,
+        parent: str | None = None,
+        schedule: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        include_archived: bool = False,
+        before: int | None = None,
+        limit: int = 100,
+    ) -> builtins.list[Run]:
+        """One page, newest first. For the next, pass the last run's `number` as `before`."""
+        several = isinstance(state, Iterable | None) and not isinstance(state, str)
+        states: builtins.list[Any] = [*(state or ())] if several else [state]
+        for name in states:
+            if name not in STATES:
+                raise InvalidInput(f"state: {no_such('state', str(name), STATES)}")
+        wanted = RunFilter(
+            states=[*dict.fromkeys(states)],
+            task=_optional(task, "task"),
+            group=_optional(group, "group"),
+            parent=_optional(parent, "parent"),
+            schedule=_optional(schedule, "schedule"),
+            labels=_labels(labels or {}),
+            include_archived=include_archived,
+            before=None if before is None else check_count(before, "before"),
+            limit=check_count(limit, "limit", most=MOST_LISTED),
+        )
+        return await self._queue.store.find(wanted)
+
+    async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
+        """The run once it has finished. After `timeout` of real time, raises `TimeoutError`."""
+        seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
+        with self._queue.following(check_name(run_id, "id")) as changes:
+            if (run := await self.get(run_id)).finished:
+                return run
+            changes.skip_past(run)  # It may have ended and been retried before the read.
+            with parked():
+                async with asyncio.timeout(seconds):
+                    async for run in changes:
+                        if run.finished:
+                            return run
+        raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+
+    def watch(self, run_id: str | None = None) -> AsyncIterator[Run]:
+        """Every change to any run from now on; or one run as it is, and until it has finished."""
+        return self._queue.feed.subscribe() if run_id is None else self._follow(run_id)
+
+    async def _follow(self, run_id: str) -> AsyncIterator[Run]:
+        with self._queue.following(check_name(run_id, "id")) as changes:
+            run = await self.get(run_id)
+            changes.skip_past(run)  # Those were announced before the read was answered.
+            yield run
+            while not run.finished and (change := await anext(changes, None)):
+                if change != run:
+                    yield (run := change)
+
+    async def cancel(self, run_id: str) -> Run:
+        """Cancel the run, unless it has finished. Either way, return it as it now is."""
+        cancelled = await self._queue.store.cancel(run_id=check_name(run_id, "id"))
+        return cancelled[0] if cancelled else await self.get(run_id)
+
+    async def cancel_group(self, group: str) -> int:
+        return len(await self._queue.store.cancel(group=check_name(group, "group")))
+
+    async def cancel_all(self) -> int:
+        return len(await self._queue.store.cancel())
+
+    async def retry(self, run_id: str) -> Run:
+        """Queue a run that failed, timed out or was cancelled, with fresh attempts."""
+        self._queue.ask_for(check_name(run_id, "id"))
+        return await self._queue.store.revive(run_id, group_limit=self._queue.group_limit)
+
+    async def correct(self, run_id: str, text: str) -> Literal["queued", "finished", "not_found"]:
+        """Leave a message for the run's body."""
+        if not isinstance(text, str) or not text.strip() or len(text) > LONGEST_LOG_ENTRY:
+            raise InvalidInput(f"text: expected 1 to {LONGEST_LOG_ENTRY:,} characters")
+        run = await self._queue.store.correct(check_name(run_id, "id"), storable(text))
+        return "not_found" if run is None else "finished" if run.finished else "queued"
+
+    async def log(
+        self, run_id: str, *, offset: int = 0, limit: int = 100
+    ) -> builtins.list[LogEntry]:
+        """One page of the run's log, oldest first."""
+        check_count(offset, "offset", least=0)
+        check_count(limit, "limit", most=MOST_LISTED)
+        await self.get(run_id)
+        return await self._queue.store.read_log(run_id, offset, limit)
+
+    async def section(self, run_id: str, name: str) -> str:
+        text = await self._queue.store.read_section(
+            check_name(run_id, "id"), check_name(name, "name")
+        )
+        if text is None:
+            raise NotFound(no_such("section", name, (await self.get(run_id)).sections))
+        return text
+
+    async def describe_running(self, group: str) -> str:
+        """The group's live runs in a few lines, for an agent's prompt."""
+        runs = await self.list(state=LIVE, group=check_name(group, "group"), limit=MOST_LISTED)
+        if not runs:
+            return "No background runs are going."
+        lines = [f"Background runs going ({len(runs)} of at most {self._queue.group_limit}):"]
+        for run in reversed(runs):
+            since = run.started_at if run.state == "running" and run.started_at else run.created_at
+            age = parse_duration(max(0, int((self._queue.clock.now() - since).total_seconds())))
+            line = f"- {' '.join(run.title.split())} (id {run.id}): {run.state}"
+            line += f" for {format_duration(age)}"
+            if progress := run.progress:
+                line += f", {progress.done}" + (f" of {progress.total}" if progress.total else "")
+                line += " done"
+            lines.append(line)
+        return "\n".join(lines)
+
+
+async def until_at_rest(runs: Runs, run_id: str) -> Run:
+    """The run once it has finished, or is waiting for an answer."""
+    with parked():
+        async for run in runs.watch(run_id):
+            if run.finished or run.state == "waiting":
+                return run
+    raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+
+
+class Task:
+    """What `runner.task` makes of a function."""
+
+    def __init__(self, name: str, body: Callable[..., Any], runs: Runs) -> None:
+        self.name, self.body, self._runs = name, body, runs
+
+    async def submit(
+        self, arguments: dict[str, Any] | None = None, **options: Unpack[SubmitOptions]
+    ) -> Run:
+        """Store a run. It is durable on return."""
+        return await self._runs.submit(self.name, arguments, **options)
+
+    def __repr__(self) -> str:
+        return f"<Task {self.name}>"
+
+
+def _optional(value: str | None, field: str) -> str | None:
+    return None if value is None else check_name(value, field)
+
+
+def _labels(labels: object) -> dict[str, str]:
+    if not isinstance(labels, Mapping) or len(labels) > MOST_LABELS:
+        raise InvalidInput(f"labels: expected a mapping of at most {MOST_LABELS} names to text")
+    return {check_name(k, "labels"): check_name(v, f"labels.{k}") for k, v in labels.items()}

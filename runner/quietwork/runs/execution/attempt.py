@@ -1,0 +1,198 @@
+"""One attempt at a run: call the body, watch it, and decide how it ended."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+from quietwork.bodies.alarm import Alarm
+from quietwork.bodies.calls import Call, Calls, parked
+from quietwork.bodies.liveness import Liveness
+from quietwork.checks import to_json
+from quietwork.clock import EPSILON, Clock
+from quietwork.errors import InvalidInput, describe_failure, sole_error
+from quietwork.runs.execution.recorder import Recorder
+from quietwork.runs.retry import delay_after
+from quietwork.runs.store import Claim, Ending, Record, given_back
+from quietwork.runs.tasks import Definition
+
+log = logging.getLogger(__name__)
+
+# How long a body gets, in real seconds, to wind up at shutdown before its run is handed back.
+WIND_UP = 2.0
+
+
+class Yielded(BaseException):
+    """Ends an attempt without a result or a failure. `except Exception` lets it through."""
+
+    def __init__(self, cause: str, *, waits: bool = False) -> None:
+        """With `waits`, the run is `waiting` until the store's `wake`, and not `skipped`."""
+        super().__init__(cause)
+        self.cause, self.waits = cause, waits
+
+
+class Attempt:
+    def __init__(
+        self,
+        claim: Claim,
+        task: Definition,
+        *,
+        clock: Clock,
+        recorder: Recorder,
+        shared_settings: Mapping[str, Any],
+    ) -> None:
+        self.claim, self.task, self.clock = claim, task, clock
+        self.recorder, self.shared_settings = recorder, shared_settings
+        self.loop = asyncio.get_running_loop()
+        self.inbox = deque(claim.corrections)
+        self.stopped_by: str | None = None
+        """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
+        self.warned = False
+        """The body has been told to stop, so what it returns may be half its work."""
+        self.call: Call | None = None
+        self._liveness = Liveness(clock, lifetime=task.lifetime, idle=task.idle_limit)
+        self._readers: list[Alarm] = []
+        # Set where the body's own result does not decide.
+        self._verdict: Ending | None = None
+
+    def begin(self, calls: Calls, context: Callable[["Attempt"], object]) -> None:
+        if self.stopped_by:
+            return
+        try:
+            body = self._bound_body(context)
+        except Exception as error:  # The signature may have changed since the run was stored.
+            self._verdict = self._failure(error)
+            return
+        self.call = calls.start(
+            body, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
+        )
+
+    async def watch(self) -> None:
+        """Wait until the body has ended, or has been given up on."""
+        if (call := self.call) is None:
+            return
+        expiry = await self._liveness.watch(call)
+        if call.finished:
+            return
+        if expiry is not None:
+            self.stopped_by = expiry.cause
+        call.cancel()
+        for reader in self._readers:
+            reader.ring()
+        if expiry is not None:
+            self._verdict = Ending("timed_out", expiry.cause, error=self._report(expiry.error))
+            return
+        if self.stopped_by == "shutdown":
+            await _wind_up(call)
+        # A thread cannot be interrupted. If it finished without ever asking whether it was
+        # cancelled, its work is whole, and need not be done again.
+        if not (call.finished and self.task.threaded):
+            self._verdict = given_back()
+
+    def ending(self) -> Ending:
+        """Once the body has ended, or `watch` has returned."""
+        try:
+            ending = self._verdict or (self._judge(self.call) if self.call else given_back())
+        except Exception as error:  # Dumping the result executes the host's code.
+            ending = self._failure(error)
+        ending.runtime, ending.record = self._liveness.elapsed, self.recorder.close()
+        return ending
+
+    def stop(self, why: str) -> None:
+        self.stopped_by = self.stopped_by or why
+        self._liveness.interrupt()
+
+    def reporting(self) -> AbstractContextManager[Record]:
+        self._liveness.touch()
+        return self.recorder.adding()
+
+    def touch(self) -> None:
+        self._liveness.touch()
+
+    def correct(self, text: str) -> None:
+        self._liveness.touch()
+        self.inbox.append(text)
+        for reader in self._readers:
+            reader.ring()
+
+    async def next_correction(self, seconds: float | None) -> str | None:
+        await self._wait(lambda: bool(self.inbox) or self.warn(), seconds)
+        return self.inbox.popleft() if self.inbox else None
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(0)
+        # Cancellation cannot reach a thread, so its sleep has to end it.
+        if await self._wait(lambda: self.task.threaded and self.warn(), seconds):
+            raise Yielded("stopped")
+
+    def warn(self) -> bool:
+        """Whether the body should stop. The caller is about to tell it."""
+        self.warned = self.stopped_by is not None
+        return self.warned
+
+    async def _wait(self, ready: Callable[[], bool], seconds: float | None) -> bool:
+        """Wait for this much awake time, and say whether `ready` cut it short."""
+        deadline = None if seconds is None else self.clock.awake() + seconds
+        self._readers.append(alarm := Alarm(self.clock))
+        try:
+            with parked():
+                while not ready():
+                    left = None if deadline is None else deadline - self.clock.awake()
+                    if left is not None and left <= EPSILON:
+                        return False
+                    await alarm.wait(seconds=left)
+        finally:
+            self._readers.remove(alarm)
+        return True
+
+    def _bound_body(self, context: Callable[["Attempt"], object]) -> Callable[[], Any]:
+        arguments = self.task.signature.load(self.claim.arguments)
+        if not self.task.signature.takes_context:
+            return self.task.body
+        return partial(self.task.body, context(self), **arguments)
+
+    def _judge(self, call: Call) -> Ending:
+        # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
+        if self.warned or (self.stopped_by and call.error is not None):
+            return given_back()
+        if isinstance(yielded := call.error and sole_error(call.error), Yielded):
+            if yielded.waits:
+                return Ending("waiting", yielded.cause, counts=False)
+            return Ending("skipped", yielded.cause)
+        if call.error is not None:
+            error = self._report(call.error, trace=True)
+            delay = delay_after(self.task.retry, self.claim.run.attempts, call.error)
+            if delay is None:
+                return Ending("failed", error=error)
+            return Ending("queued", "retry", error=error, delay=delay)
+        return Ending("completed", result=to_json(_plain(call.result), "result"))
+
+    def _failure(self, error: Exception) -> Ending:
+        unforeseen = not isinstance(error, InvalidInput)
+        return Ending("failed", error=self._report(error, trace=unforeseen))
+
+    def _report(self, error: BaseException, *, trace: bool = False) -> str:
+        text = describe_failure(error)
+        names = {"task": self.task.name, "run": self.claim.run.id}
+        log.error("%s", text, exc_info=error if trace else None, extra=names)
+        return text
+
+
+async def _wind_up(call: Call) -> None:
+    try:
+        async with asyncio.timeout(WIND_UP):
+            await call.ended()
+    except TimeoutError:
+        return
+
+
+def _plain(result: Any) -> Any:
+    """A body that takes pydantic models may well return one."""
+    dump = getattr(result, "model_dump", None)
+    try:
+        return dump(mode="json") if callable(dump) else result
+    except Exception as error:
+        raise InvalidInput(f"result: not JSON: {error}") from None

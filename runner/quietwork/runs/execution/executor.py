@@ -1,0 +1,235 @@
+"""The one executor: it claims queued runs while there is room, and records how each ends."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+from quietwork.bodies.alarm import Alarm
+from quietwork.bodies.calls import Calls
+from quietwork.clock import Clock, JumpDetector
+from quietwork.runs.admission import needs_solitude
+from quietwork.runs.execution.attempt import Attempt
+from quietwork.runs.execution.context import RunContext
+from quietwork.runs.execution.power import ON_BATTERY, Power
+from quietwork.runs.execution.recorder import Recorder
+from quietwork.runs.model import Run, State
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.store import Claim, Ending, Room, RunStore, given_back
+from quietwork.runs.tasks import Definition, Registry
+
+log = logging.getLogger(__name__)
+
+
+class Executor:
+    def __init__(
+        self,
+        store: RunStore,
+        registry: Registry,
+        *,
+        concurrency: int,
+        settings: Mapping[str, Any],
+        clock: Clock,
+        calls: Calls,
+        power: Power,
+        persist: Persistence,
+        paused: Callable[[], bool],
+    ) -> None:
+        self._store, self._registry, self._clock, self._calls = store, registry, clock, calls
+        self._concurrency, self._settings = concurrency, settings
+        self._power, self._persist, self._paused = power, persist, paused
+        self.alarm = Alarm(clock)
+        self.only: set[str] | None = None
+        """If set, the ids of the only runs that may start."""
+        self._active: set[Attempt] = set()
+        # Never more than `concurrency`.
+        self._taking_room = 0
+        self._by_id: dict[str, Attempt] = {}
+        # Bodies per lane, with those that were given up on and have not stopped.
+        self._occupied: Counter[str] = Counter()
+        # What happened to runs while a claim was on its way here.
+        self._meanwhile: dict[str, State] = {}
+        self._corrected_meanwhile: dict[str, list[str]] = {}
+        self._claiming = self._stopping = False
+        self._drained = asyncio.Event()
+
+    def attempt_of(self, run_id: str) -> Attempt | None:
+        return self._by_id.get(run_id)
+
+    def run_changed(self, run: Run) -> None:
+        if self._claiming:
+            self._meanwhile[run.id] = run.state
+            if run.state != "running":  # Its next claim brings them along.
+                self._corrected_meanwhile.pop(run.id, None)
+        if run.state == "queued":
+            self.alarm.ring()
+        elif run.state == "cancelled":
+            self.alarm.ring()  # Others may have been held back for it.
+            if attempt := self._by_id.get(run.id):
+                attempt.stop("cancel")
+
+    def run_corrected(self, run_id: str, text: str) -> None:
+        if attempt := self._by_id.get(run_id):
+            attempt.correct(text)
+        elif self._meanwhile.get(run_id) == "running":
+            self._corrected_meanwhile.setdefault(run_id, []).append(text)
+
+    async def serve(self) -> None:
+        jumps = JumpDetector(self._clock)
+        await self._persist(self._store.shorten_delays)
+        # asyncio's own group: its children cost less than anyio's, and a callback may start one.
+        async with asyncio.TaskGroup() as group:
+            while not self._stopping:
+                if jumps.jumped():
+                    await self._persist(self._store.shorten_delays)
+                due = None
+                if room := self._room():
+                    self._claiming = True
+                    claims, due = await self._persist(partial(self._store.claim, room))
+                    self._start_all(claims, group)
+                await self.alarm.wait(until=due)
+        self._drained.set()
+
+    def stop(self) -> None:
+        """Start nothing more, and stop what is running."""
+        self._stopping = True
+        for attempt in self._active:
+            attempt.stop("shutdown")
+        self.alarm.ring()
+
+    async def drained(self) -> None:
+        """After `stop`, wait until each run is handed back."""
+        await self._drained.wait()
+
+    def _room(self) -> Room | None:
+        free = self._concurrency - self._taking_room
+        if free <= 0 or self._paused():
+            return None
+        crashes = max((attempt.claim.run.crashes for attempt in self._active), default=0)
+        if needs_solitude(crashes):
+            return None
+        tasks = self._registry.definitions()
+        return Room(
+            free=free,
+            lanes={task.name: task.lane for task in tasks},
+            free_in_lane={
+                task.lane: task.concurrency - self._occupied[task.lane]
+                for task in tasks
+                if task.concurrency is not None
+            },
+            limits={task.lane: task.concurrency for task in tasks if task.concurrency is not None},
+            empty=not self._active,
+            recovering=crashes > 0,
+            only=None if self.only is None else frozenset(self.only),
+        )
+
+    def _start_all(self, claims: list[Claim], group: asyncio.TaskGroup) -> None:
+        attempts, unwanted = [], []
+        for claim in claims:
+            task = self._registry.tasks.get(claim.run.task)
+            if self._meanwhile.get(claim.run.id, "running") != "running":
+                self.alarm.ring()
+            elif self._stopping or self._paused() or not isinstance(task, Definition):
+                unwanted.append((claim, given_back()))
+            else:
+                attempt = Attempt(
+                    claim,
+                    task,
+                    clock=self._clock,
+                    recorder=Recorder(self._store, claim, group),
+                    shared_settings=self._settings,
+                )
+                self._occupy(attempt)
+                if task.battery_wait:
+                    group.create_task(self._begin_on_mains(attempt, task.battery_wait))
+                else:
+                    attempts.append(attempt)
+        corrected, self._corrected_meanwhile = self._corrected_meanwhile, {}
+        self._claiming, self._meanwhile = False, {}
+        for run_id, texts in corrected.items():
+            for text in texts:
+                self.run_corrected(run_id, text)
+        if unwanted:
+            group.create_task(self._store_endings(unwanted))
+        if attempts:
+            self._begin(attempts)
+            group.create_task(self._look_in_on(attempts, group))
+
+    def _begin(self, attempts: list[Attempt]) -> None:
+        now = self._clock.now()
+        for attempt in attempts:
+            attempt.task.vitals.started(now)
+            attempt.begin(self._calls, RunContext)
+
+    async def _begin_on_mains(self, attempt: Attempt, ceiling: timedelta) -> None:
+        if delay := await self._power.delay_for(attempt.claim.run, ceiling):
+            self._vacate(attempt)
+            ending = Ending("queued", ON_BATTERY, delay=delay, counts=False)
+            await self._store_endings([(attempt.claim, ending)])
+        else:
+            self._begin([attempt])
+            await self._watch(attempt)
+
+    async def _look_in_on(self, attempts: list[Attempt], group: asyncio.TaskGroup) -> None:
+        """Each body has had a turn. Those that ended in it need no task to watch them."""
+        endings = []
+        for attempt in attempts:
+            if attempt.call is None or attempt.call.finished:
+                endings.append(self._conclude(attempt))
+            else:
+                group.create_task(self._watch(attempt))
+        attempts.clear()
+        if endings:
+            await self._store_endings(endings)
+
+    async def _watch(self, attempt: Attempt) -> None:
+        try:
+            await attempt.watch()
+        except BaseException:
+            attempt.task.vitals.stopped()
+            raise
+        await self._store_endings([self._conclude(attempt)])
+
+    def _conclude(self, attempt: Attempt) -> tuple[Claim, Ending]:
+        task, ending = attempt.task, attempt.ending()
+        if ending.error is not None:
+            task.vitals.failed(ending.error)
+        elif ending.state != "queued":
+            task.vitals.succeeded()
+        task.vitals.stopped()
+        if log.isEnabledFor(logging.INFO):
+            state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
+            log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
+        # The next claim queues up behind the ending's write, so one commit can serve both.
+        self._vacate(attempt)
+        return attempt.claim, ending
+
+    async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
+        await self._persist(partial(self._store.end, endings))
+
+    def _occupy(self, attempt: Attempt) -> None:
+        self._active.add(attempt)
+        self._by_id[attempt.claim.run.id] = attempt
+        self._occupied[attempt.task.lane] += 1
+        if attempt.task.takes_room:
+            self._taking_room += 1
+        else:
+            self.alarm.ring()
+
+    def _vacate(self, attempt: Attempt) -> None:
+        self._active.remove(attempt)
+        self._taking_room -= attempt.task.takes_room
+        if self._by_id.get(attempt.claim.run.id) is attempt:
+            del self._by_id[attempt.claim.run.id]
+        if attempt.call is None or attempt.call.finished:
+            self._leave_lane(attempt.task.lane)
+        else:
+            attempt.call.when_ended(partial(self._leave_lane, attempt.task.lane))
+            self.alarm.ring()
+
+    def _leave_lane(self, lane: str) -> None:
+        self._occupied[lane] -= 1
+        self.alarm.ring()

@@ -1,0 +1,117 @@
+"""A run as callers are handed it."""
+
+import os
+import random
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
+
+from quietwork.durations import to_ms
+from quietwork.health import Progress
+
+V = TypeVar("V")
+State: TypeAlias = Literal[
+    "queued", "running", "waiting", "completed", "failed", "timed_out", "cancelled", "skipped"
+]
+Reason: TypeAlias = Literal["submitted", "scheduled", "catch_up", "manual"]
+
+STATES: tuple[State, ...] = get_args(State)
+LIVE: tuple[State, ...] = ("queued", "running", "waiting")
+DEFAULT_PRIORITY = 5
+LONGEST_TITLE = 100
+LONGEST_LOG_ENTRY = 10_000
+
+# Our own, as a host may seed the shared one. Asking the system each time would give up the GIL.
+_CHANCE = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_CHANCE.seed)
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Why one attempt did not succeed."""
+
+    attempt: int
+    at: datetime
+    error: str
+
+
+@dataclass(frozen=True, slots=True)
+class LogEntry:
+    offset: int
+    at: datetime
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """A run as it stood when it was read."""
+
+    id: str
+    number: int
+    """Rises with each run stored. Pass it as `before=` to page through a list."""
+    task: str
+    title: str
+    state: State
+    reason: Reason
+    """Why it exists."""
+    cause: str | None
+    """Why it was held, skipped or stopped, as a code such as `overlap` or `idle`."""
+    attempts: int
+    crashes: int
+    priority: int
+    arguments: dict[str, Any]
+    result: Any
+    error: str | None
+    failures: tuple[Failure, ...]
+    group: str | None
+    parent: str | None
+    dedupe_key: str | None
+    labels: dict[str, str]
+    schedule: str | None
+    slot: datetime | None
+    missed: int
+    """How many slots went by without a run of their own, this one's included."""
+    created_at: datetime
+    due_at: datetime | None
+    started_at: datetime | None
+    ended_at: datetime | None
+    runtime: timedelta
+    progress: Progress | None
+    sections: tuple[str, ...]
+    messages: int
+    tool_calls: int
+    tokens: int
+    archived: bool
+    duplicate: bool = False
+    """Set on what `submit` returns, when the run was there already."""
+
+    @property
+    def finished(self) -> bool:
+        return self.state not in LIVE
+
+
+def assembled(kind: type[V], fields: dict[str, Any]) -> V:
+    """A value of these fields, which must be all of them. A frozen constructor is far slower."""
+    object.__setattr__(value := object.__new__(kind), "__dict__", fields)
+    return value
+
+
+def altered(value: V, **changes: Any) -> V:
+    """As `dataclasses.replace`, at a tenth of the cost."""
+    return assembled(type(value), vars(value) | changes)
+
+
+def new_id(now: datetime) -> str:
+    """Ids rise with time, so that a store's index of them grows at one end."""
+    return f"{to_ms(now):011x}{_CHANCE.getrandbits(40):010x}"
+
+
+def make_title(task: str, arguments: dict[str, Any]) -> str:
+    """The task and its first argument that reads as a name, such as `export: Keep.md`."""
+    values = [value for value in arguments.values() if isinstance(value, str) and value.strip()]
+    values = values or [str(value) for value in arguments.values() if type(value) in (int, float)]
+    if not values:
+        return task
+    title = f"{task}: {' '.join(values[0][: 2 * LONGEST_TITLE].split())}"
+    return title if len(title) <= LONGEST_TITLE else title[: LONGEST_TITLE - 1] + "…"

@@ -1,0 +1,68 @@
+"""Tasks that are executed as runs, and the registry of every task by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from quietwork.bodies.signature import Signature
+from quietwork.errors import InvalidInput, NotFound, no_such
+from quietwork.events.consumer import Consumer
+from quietwork.health import Vitals
+from quietwork.runs.retry import Retry
+
+
+@dataclass(kw_only=True, eq=False)
+class Definition:
+    name: str
+    body: Callable[..., Any]
+    threaded: bool
+    signature: Signature
+    vitals: Vitals
+    retry: Retry
+    lifetime: timedelta | None
+    idle_limit: timedelta | None
+    battery_wait: timedelta | None
+    concurrency: int | None
+    lane: str
+    """Tasks of one lane share `concurrency`."""
+    takes_room: bool = True
+    """False for a body that only waits on another process: others may start while it runs."""
+
+
+class Registry:
+    """Written from any thread, so readers iterate over a copy of `tasks`."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[str, Definition | Consumer[Any]] = {}
+
+    def add(self, task: Definition | Consumer[Any]) -> None:
+        if self.tasks.setdefault(task.name, task) is not task:
+            raise InvalidInput(f'name: a task called "{task.name}" is registered already')
+
+    def get(self, name: str) -> Definition | Consumer[Any]:
+        try:
+            return self.tasks[name]
+        except (KeyError, TypeError):
+            raise NotFound(no_such("task", str(name), list(self.tasks))) from None
+
+    def definition(self, name: str) -> Definition:
+        task = self.get(name)
+        if not isinstance(task, Definition):
+            raise InvalidInput(f'task: "{name}" consumes events, and has no runs')
+        return task
+
+    def consumer(self, name: str) -> Consumer[Any]:
+        task = self.get(name)
+        if isinstance(task, Definition):
+            raise InvalidInput(f'task: "{name}" is executed as runs, and takes no events')
+        return task
+
+    def runnable(self, name: str) -> bool:
+        return isinstance(self.tasks.get(name), Definition)
+
+    def definitions(self) -> list[Definition]:
+        return [task for task in list(self.tasks.values()) if isinstance(task, Definition)]
+
+    def consumers(self) -> list[Consumer[Any]]:
+        return [task for task in list(self.tasks.values()) if not isinstance(task, Definition)]

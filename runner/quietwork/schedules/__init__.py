@@ -1,0 +1,1 @@
+"""Schedules: their cadences, the arithmetic of slots, and `runner.schedules`."""

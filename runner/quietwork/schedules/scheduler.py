@@ -1,0 +1,189 @@
+"""Turns due slots into runs. It sleeps on a heap in memory, and never polls the store."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
+from functools import partial
+from typing import NamedTuple
+
+import anyio
+
+from quietwork.bodies.alarm import Alarm
+from quietwork.clock import Clock, JumpDetector
+from quietwork.runs.model import altered
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.store import NewRun
+from quietwork.runs.tasks import Definition, Registry
+from quietwork.schedules import slots
+from quietwork.schedules.cadences import Cadence, forget_local_zone
+from quietwork.schedules.model import Schedule
+from quietwork.schedules.store import ScheduleStore
+
+MOST_PER_COMMIT = 500
+# After a wake or an open, overdue runs start this far apart, and all within the window.
+SPREAD_STEP = timedelta(seconds=2)
+SPREAD_WINDOW = timedelta(minutes=1)
+
+
+class _Declaration(NamedTuple):
+    task: Definition
+    cadence: Cadence | None
+    catch_up: bool
+
+
+class Scheduler:
+    def __init__(
+        self,
+        store: ScheduleStore,
+        registry: Registry,
+        *,
+        clock: Clock,
+        persist: Persistence,
+        paused: Callable[[], bool],
+    ) -> None:
+        self._store, self._registry, self._clock = store, registry, clock
+        self._persist, self._paused = persist, paused
+        self.alarm = Alarm(clock)
+        self.firing = True
+        """False keeps schedules in step with their tasks, and makes no runs."""
+        # As the store last announced them.
+        self.schedules: dict[str, Schedule] = {}
+        # Holds each armed schedule's next slot, and outdated entries that are dropped when met.
+        self._heap: list[tuple[datetime, str]] = []
+        # Tasks registered since their schedules were last stored.
+        self._undeclared: dict[str, _Declaration] = {}
+        self._declaring = anyio.Lock()
+        self._held_by_pause = False
+
+    def declare(self, task: Definition, cadence: Cadence | None, catch_up: bool = True) -> None:
+        """Have the stored schedule follow this registration. Any thread may."""
+        self._undeclared[task.name] = _Declaration(task, cadence, catch_up)
+        self.alarm.ring_from_any_thread()
+
+    def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
+        if schedule is None:
+            self.schedules.pop(schedule_id, None)
+            return
+        self.schedules[schedule_id] = schedule
+        if len(self._heap) > 2 * len(self.schedules) + 100:
+            self._rebuild()
+        elif (slot := self._armed_for(schedule_id)) is not None:
+            heapq.heappush(self._heap, (slot, schedule_id))
+        self.alarm.ring()
+
+    def next_runs(self) -> dict[str, datetime]:
+        """The soonest slot of each task. Any thread may ask."""
+        soonest: dict[str, datetime] = {}
+        for schedule in list(self.schedules.values()):
+            if (slot := schedule.next_slot) is not None and not schedule.paused:
+                soonest[schedule.task] = min(slot, soonest.get(schedule.task, slot))
+        return soonest
+
+    async def store_declarations(self) -> None:
+        if not self._undeclared:
+            return
+        async with self._declaring:
+            tasks, now = dict(self._undeclared), self._clock.now()
+            await self._store.change_schedules(
+                list(tasks), lambda name, stored, _: (_declared(tasks[name], stored, now), ())
+            )
+            for name, declared in tasks.items():
+                if (vitals := declared.task.vitals).last_run is None:
+                    stored = await self._store.last_started(name)
+                    vitals.last_run = vitals.last_run or stored
+                if self._undeclared.get(name) is declared:
+                    del self._undeclared[name]
+            self._rebuild()
+            self.alarm.ring()
+
+    async def serve(self) -> None:
+        jumps = JumpDetector(self._clock)
+        await self._persist(self._realign)
+        while True:
+            await self._persist(self.store_declarations)
+            if jumps.jumped():
+                await self._persist(self._realign)
+            if self._paused() or not self.firing:
+                self._held_by_pause = self._paused()
+                await self.alarm.wait()
+            elif due := self._take_due():
+                await self._fire(due)
+            else:
+                self._held_by_pause = False
+                await self.alarm.wait(until=self._heap[0][0] if self._heap else None)
+
+    def _armed_for(self, schedule_id: str) -> datetime | None:
+        schedule = self.schedules.get(schedule_id)
+        if schedule is None or schedule.paused or not self._registry.runnable(schedule.task):
+            return None
+        # What is stored may predate the registration. It is armed once the two agree.
+        return None if schedule.task in self._undeclared else schedule.next_slot
+
+    def _rebuild(self) -> None:
+        armed = ((self._armed_for(schedule_id), schedule_id) for schedule_id in self.schedules)
+        self._heap = sorted((slot, schedule_id) for slot, schedule_id in armed if slot is not None)
+
+    def _take_due(self) -> dict[str, datetime]:
+        now, due = self._clock.now(), {}
+        while self._heap:
+            slot, schedule_id = self._heap[0]
+            if self._armed_for(schedule_id) == slot:
+                if slot > now:
+                    break
+                due[schedule_id] = slot
+            heapq.heappop(self._heap)
+        return due
+
+    async def _fire(self, due: dict[str, datetime]) -> None:
+        now = self._clock.now()
+        overdue = [name for name, slot in due.items() if now - slot > slots.GRACE]
+        step = min(SPREAD_STEP, SPREAD_WINDOW / max(len(overdue), 1))
+        delays = {name: step * place for place, name in enumerate(overdue)}
+        cause = "paused" if self._held_by_pause else None
+
+        def change(
+            name: str, stored: Schedule | None, busy: bool
+        ) -> tuple[Schedule | None, Sequence[NewRun]]:
+            if stored is None:
+                return None, ()
+            return slots.fired(
+                stored, now, busy=busy, delay=delays.get(name, 0 * step), cause=cause
+            )
+
+        ids = list(due)
+        for start in range(0, len(ids), MOST_PER_COMMIT):
+            some = ids[start : start + MOST_PER_COMMIT]
+            await self._persist(partial(self._store.change_schedules, some, change))
+        # One that the clock moved away from in the meantime was not fired, nor announced.
+        for name, slot in due.items():
+            if self._armed_for(name) == slot:
+                heapq.heappush(self._heap, (slot, name))
+
+    async def _realign(self) -> None:
+        forget_local_zone()
+        now = self._clock.now()
+        ids = [s.id for s in self.schedules.values() if slots.realigned(s, now) != s]
+        if ids:
+            await self._store.change_schedules(
+                ids, lambda _, stored, __: (stored and slots.realigned(stored, now), ())
+            )
+
+
+def _declared(declared: _Declaration, stored: Schedule | None, now: datetime) -> Schedule | None:
+    """What to store under a task's name, now that it is registered like this."""
+    task, cadence, catch_up = declared
+    if cadence is None:
+        return None if stored is None or stored.declared else stored
+    if stored is None or not stored.declared:
+        fresh = Schedule(
+            id=task.name,
+            task=task.name,
+            title=task.name,
+            cadence=cadence,
+            catch_up=catch_up,
+            declared=True,
+            created_at=now,
+        )
+        return slots.armed(fresh, now)
+    changed = altered(stored, cadence=cadence, catch_up=catch_up)
+    return changed if stored.cadence == cadence else slots.armed(changed, now)

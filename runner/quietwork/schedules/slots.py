@@ -1,0 +1,158 @@
+"""The arithmetic of schedules, as pure functions from one `Schedule` to the next."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from itertools import count, islice
+
+from quietwork.checks import to_json
+from quietwork.clock import LONGEST_NAP
+from quietwork.durations import MILLISECOND
+from quietwork.runs.model import Reason, altered, new_id
+from quietwork.runs.store import NewRun
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once, cron_slots, jitter_offset
+from quietwork.schedules.model import Schedule
+
+# A slot noticed later than this was missed.
+GRACE = timedelta(seconds=LONGEST_NAP + 5)
+# Counting cron slots takes one step each. Past this, `missed` is a lower bound.
+MOST_COUNTED = 100_000
+
+
+def armed(schedule: Schedule, now: datetime) -> Schedule:
+    """Set the next slot of a new schedule, or of one whose cadence or `max_runs` has changed."""
+    cadence, last = schedule.cadence, schedule.last_slot
+    slot: datetime | None
+    if _exhausted(schedule):
+        slot = None
+    elif isinstance(cadence, Once):
+        slot = None if cadence.at == last else cadence.at
+    elif isinstance(cadence, Cron):
+        slot = next(cron_slots(cadence, last or now), None)
+    elif last is None:
+        slot = now + _lead_in(cadence, schedule.task)
+    else:
+        slot = last + cadence.interval
+    return realigned(altered(schedule, next_slot=slot), now)
+
+
+def realigned(schedule: Schedule, now: datetime) -> Schedule:
+    """Correct the next slot for a clock that was set back, or a user who changed zone."""
+    cadence, slot, last = schedule.cadence, schedule.next_slot, schedule.last_slot
+    if slot is None or slot <= now or isinstance(cadence, Once):
+        return schedule
+    if isinstance(cadence, Cron):
+        return altered(schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None))
+    latest = now + (_lead_in(cadence, schedule.task) if last is None else cadence.interval)
+    if slot <= latest:
+        return schedule
+    if last is not None and not (slot - latest) % cadence.interval:
+        latest -= MILLISECOND  # Off the old grid, so that no instant is a slot twice.
+    return altered(schedule, next_slot=latest)
+
+
+def fired(
+    schedule: Schedule, now: datetime, *, busy: bool, delay: timedelta, cause: str | None = None
+) -> tuple[Schedule, list[NewRun]]:
+    """Account for every slot up to now. A catch-up run starts after `delay`."""
+    if schedule.paused or schedule.next_slot is None or schedule.next_slot > now:
+        return schedule, []
+    passed, latest, following = _passed(schedule.cadence, schedule.next_slot, now)
+    punctual = now - latest <= GRACE
+    runs = []
+    if punctual and passed == 1:
+        run = run_for(schedule, "scheduled", now, slot=latest)
+    elif schedule.catch_up:
+        run = run_for(schedule, "catch_up", now, slot=latest, missed=passed)
+        run.delay, run.cause = delay or None, cause
+    else:
+        missed = run_for(schedule, "scheduled", now, slot=schedule.next_slot, missed=passed)
+        run = _skipped(missed, cause or "missed")
+        if punctual:
+            run.missed -= 1
+            runs.append(run)
+            run = run_for(schedule, "scheduled", now, slot=latest)
+    if busy and run.state == "queued":
+        _skipped(run, "overlap")
+    made = schedule.run_count + (run.state == "queued")
+    if schedule.max_runs is not None and made >= schedule.max_runs:
+        following = None
+    return altered(schedule, last_slot=latest, next_slot=following, run_count=made), [*runs, run]
+
+
+def resumed(schedule: Schedule, now: datetime) -> tuple[Schedule, list[NewRun]]:
+    """Unpause it. Slots that went by are recorded and let go, unless there will be no other."""
+    was_paused, schedule = schedule.paused, altered(schedule, paused=False)
+    if not was_paused or schedule.next_slot is None or schedule.next_slot > now:
+        return schedule, []
+    passed, latest, following = _passed(schedule.cadence, schedule.next_slot, now)
+    if following is None:
+        return schedule, []
+    run = _skipped(run_for(schedule, "scheduled", now, slot=latest, missed=passed), "paused")
+    return altered(schedule, last_slot=latest, next_slot=following), [run]
+
+
+def upcoming(schedule: Schedule, how_many: int) -> list[datetime]:
+    if schedule.next_slot is None:
+        return []
+    if schedule.max_runs is not None:
+        how_many = min(how_many, schedule.max_runs - schedule.run_count)
+    return list(islice(_slots_from(schedule.cadence, schedule.next_slot), how_many))
+
+
+def run_for(
+    schedule: Schedule,
+    reason: Reason,
+    now: datetime,
+    *,
+    slot: datetime | None = None,
+    missed: int = 0,
+) -> NewRun:
+    return NewRun(
+        id=new_id(now),
+        task=schedule.task,
+        title=schedule.title,
+        arguments=to_json(schedule.arguments, "arguments"),
+        reason=reason,
+        schedule=schedule.id,
+        slot=slot,
+        missed=missed,
+    )
+
+
+def _passed(
+    cadence: Cadence, first: datetime, now: datetime
+) -> tuple[int, datetime, datetime | None]:
+    """How many slots lie from `first` to `now`, the latest of them, and the one after it."""
+    if isinstance(cadence, Every):
+        more = (now - first) // cadence.interval
+        latest = first + more * cadence.interval
+        return more + 1, latest, latest + cadence.interval
+    passed, latest = 0, first
+    for slot in _slots_from(cadence, first):
+        if slot > now:
+            return passed, latest, slot
+        passed, latest = passed + 1, slot
+        if passed == MOST_COUNTED and isinstance(cadence, Cron):
+            return passed, latest, next(cron_slots(cadence, now), None)
+    return passed, latest, None
+
+
+def _slots_from(cadence: Cadence, first: datetime) -> Iterator[datetime]:
+    yield first
+    if isinstance(cadence, Every):
+        yield from (first + step * cadence.interval for step in count(1))
+    elif isinstance(cadence, Cron):
+        yield from cron_slots(cadence, first)
+
+
+def _lead_in(every: Every, task: str) -> timedelta:
+    return every.initial_delay + jitter_offset(task, every.interval, every.jitter_percent)
+
+
+def _exhausted(schedule: Schedule) -> bool:
+    return schedule.max_runs is not None and schedule.run_count >= schedule.max_runs
+
+
+def _skipped(run: NewRun, cause: str) -> NewRun:
+    run.state, run.cause, run.delay = "skipped", cause, None
+    return run

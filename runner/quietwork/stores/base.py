@@ -1,0 +1,68 @@
+"""A store as the runner opens it, and what the runner hears from it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+from quietwork.health import Board
+from quietwork.runs.model import Run
+from quietwork.schedules.model import Schedule
+from quietwork.schedules.store import ScheduleStore
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Worker:
+    id: str
+    host: str
+    pid: int
+    version: str
+    tasks: Sequence[str]
+    running: int
+    heartbeat_at: datetime
+    alive: bool
+
+
+class Listener(Protocol):
+    """Hears of each change after its commit, on the runner's loop, in order."""
+
+    board: Board
+
+    def run_changed(self, run: Run, *, new: bool = False) -> None:
+        """By this runner."""
+
+    def run_changed_elsewhere(self, run: Run) -> None: ...
+
+    def followed(self) -> Collection[str]:
+        """The ids of the runs that a caller here is waiting on."""
+
+    def follows_all(self) -> bool: ...
+
+    def task_names(self) -> list[str]: ...
+
+    def claim_lost(self, run_id: str) -> None: ...
+
+    def look_again(self) -> None:
+        """There may be something to claim."""
+
+    def run_corrected(self, run_id: str, text: str) -> None: ...
+    def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None: ...
+    def pause_changed(self, paused: bool) -> None: ...
+
+
+class Store(ScheduleStore, Protocol):
+    async def open(self, listener: Listener) -> None:
+        """Recover from a crash, and announce every schedule and the pause."""
+
+    async def close(self) -> None:
+        """Hand back what this runner still has claimed, at no cost to the runs."""
+
+    async def set_paused(self, paused: bool) -> None: ...
+
+    async def count_delayed(self) -> int: ...
+
+    async def workers(self) -> list[Worker]:
+        """Every runner on the store, where there can be several."""
+
+    async def verify(self) -> list[str]:
+        """Whatever is wrong with the stored data."""

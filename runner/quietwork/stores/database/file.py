@@ -1,0 +1,137 @@
+"""Opening a database file: whose it is, which format it has, and what went wrong with it."""
+
+import os
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from quietwork.errors import StorageError
+
+if TYPE_CHECKING:
+    import sqlite_utils
+
+OLDEST_SQLITE = (3, 35)  # For RETURNING.
+
+_DAMAGED = "is damaged. It was left as it is: restore a backup, or move it aside to start afresh"
+_PROBLEMS = {
+    "SQLITE_FULL": "cannot grow, because the disk is full. Free some space",
+    "SQLITE_CORRUPT": _DAMAGED,
+    "SQLITE_NOTADB": _DAMAGED,
+    "SQLITE_READONLY": "is read-only. Check its permissions, and those of its folder",
+    "SQLITE_CANTOPEN": "cannot be opened. Check its permissions, and those of its folder",
+    "SQLITE_IOERR": "cannot be read or written. Check that the disk is there and has space",
+    "SQLITE_BUSY": "is locked by another program. Close that program",
+}
+
+
+@dataclass(frozen=True)
+class Schema:
+    name: str
+    application_id: int
+    migrations: Sequence[str]
+    """One SQL script for each format version, in order. A released one never changes."""
+    cache_kb: int = 2000
+    """Once filled, it stays so in an idle process."""
+
+
+def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
+    """Open the file and bring it to the current format. A newer or foreign one is not touched."""
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise StorageError(f"SQLite 3.35 or later is needed, not {sqlite3.sqlite_version}")
+    if path is not None and not path.exists():
+        os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+    if path is not None and path.with_name(f"{path.name}-wal").exists():
+        # Closing a writable connection would fold the log into a file that is to be refused.
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as reader:
+            _check_format(reader, path, schema)
+    connection = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
+    try:
+        version = _check_format(connection, path, schema)
+        if version == 0:
+            connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        for pragma in (
+            "journal_mode = WAL",
+            "synchronous = FULL",
+            "foreign_keys = ON",
+            "temp_store = MEMORY",
+            f"cache_size = -{schema.cache_kb}",
+            "journal_size_limit = 4194304",
+        ):
+            connection.execute(f"PRAGMA {pragma}")
+        if version == 0:
+            _create(connection, schema)
+        elif version < len(schema.migrations):
+            _migrate(connection, schema, version)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def shrink(db: sqlite3.Connection) -> None:
+    """Give the space of deleted rows back to the disk."""
+    # The pragma frees one page a step, and Python's driver may stop after the first.
+    for _ in range(db.execute("PRAGMA freelist_count").fetchone()[0]):
+        db.execute("PRAGMA incremental_vacuum(1)").fetchall()
+
+
+def explain(error: BaseException, path: Path | None) -> BaseException:
+    """A failure of the file as a `StorageError`. Any other error is returned as it is."""
+    if isinstance(error, sqlite3.Error):
+        family = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+        if problem := _PROBLEMS.get(family):
+            return StorageError(f"{path or 'the database'} {problem}.")
+        if type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError):
+            return StorageError(f"{path or 'the database'} cannot be used: {error}.")
+    return error
+
+
+def _check_format(connection: sqlite3.Connection, path: Path | None, schema: Schema) -> int:
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+    owner = connection.execute("PRAGMA application_id").fetchone()[0]
+    tables = "SELECT 1 FROM sqlite_master"
+    if owner != schema.application_id and (version or connection.execute(tables).fetchone()):
+        raise StorageError(
+            f"{path} is not a Quietwork {schema.name} database. Choose another path."
+        )
+    if version > len(schema.migrations):
+        raise StorageError(
+            f"{path} has format {version}, and this Quietwork reads up to {len(schema.migrations)}."
+            " It was left as it is: upgrade Quietwork to open it."
+        )
+    return version
+
+
+def _create(connection: sqlite3.Connection, schema: Schema) -> None:
+    connection.execute("BEGIN IMMEDIATE")
+    for version in range(1, len(schema.migrations) + 1):
+        _apply(schema, version, connection)
+    connection.execute("COMMIT")
+
+
+def _migrate(connection: sqlite3.Connection, schema: Schema, stored: int) -> None:
+    # Imported here because it loads numpy, which would then stay in memory.
+    import sqlite_utils
+
+    migrations = sqlite_utils.Migrations(schema.name)
+    for version in range(stored + 1, len(schema.migrations) + 1):
+        migrations(name=f"format_{version}")(partial(_apply, schema, version))  # type: ignore[type-var]
+    migrations.apply(
+        sqlite_utils.Database(connection, execute_plugins=False, recursive_triggers=False)
+    )
+
+
+def _apply(
+    schema: Schema, version: int, database: "sqlite3.Connection | sqlite_utils.Database"
+) -> None:
+    statement = ""
+    for line in schema.migrations[version - 1].splitlines(keepends=True):
+        if sqlite3.complete_statement(statement := statement + line):
+            database.execute(statement)
+            statement = ""
+    database.execute(f"PRAGMA application_id = {schema.application_id}")
+    database.execute(f"PRAGMA user_version = {version}")

@@ -1,0 +1,224 @@
+"""The one thread that touches a database, and the queue of jobs in front of it.
+
+Every job that is waiting when the thread comes free shares one transaction, and so one sync to
+disk. If a job raises after a change, the transaction is done again without it: a savepoint for each
+would double the cost of all. So a job may be called twice, and must touch nothing but the database.
+Nobody hears of a result before the commit.
+"""
+
+import asyncio
+import queue
+import sqlite3
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from quietwork.clock import Clock
+from quietwork.errors import NotRunning, StorageError
+from quietwork.feed import post
+from quietwork.stores.database.file import Schema, connect, explain
+from quietwork.stores.database.lock import Ownership
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+
+@dataclass(slots=True)
+class _Job:
+    kind: Literal["open", "read", "write", "close"]
+    work: Callable[[sqlite3.Connection], Any]
+    futures: list[asyncio.Future[Any]]
+    then: Callable[[Any], None] | None
+    shared: tuple[object, list[Any]] | None = None
+    """For `write_together`: its work, and an item for each future."""
+    result: Any = None
+    error: BaseException | None = None
+    spoiled: bool = False
+    finished: bool = False
+    parked: bool = False
+
+
+class Database:
+    def __init__(
+        self, path: Path | None, schema: Schema, clock: Clock, *, ownership: Ownership | None = None
+    ) -> None:
+        self.path, self._schema, self._clock = path, schema, clock
+        # Taken and given up by the thread, so that it is held for exactly as long as the file is
+        # open, whenever the caller stops waiting.
+        self._ownership = ownership
+        self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
+        self._gathering: list[_Job] = []
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    async def open(self) -> None:
+        loop = self._loop = asyncio.get_running_loop()
+        name = f"quietwork-{self._schema.name}-writer"
+        threading.Thread(target=self._serve, args=(loop,), name=name, daemon=True).start()
+        try:
+            await self._enqueue("open", lambda _: None)
+        except BaseException:
+            await self.close()
+            raise
+
+    async def close(self) -> None:
+        """Finish the jobs that are queued, and refuse any more."""
+        if self._loop is not None:
+            closed = self._enqueue("close", lambda _: None)
+            self._loop = None
+            await closed
+
+    def read(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
+        return self._enqueue("read", work)
+
+    def write(
+        self, work: Callable[[sqlite3.Connection], T], then: Callable[[T], None] | None = None
+    ) -> asyncio.Future[T]:
+        """`then` is called on the loop after the commit, even if the caller has stopped waiting."""
+        return self._enqueue("write", work, then)
+
+    def write_together(
+        self,
+        work: Callable[[list[Item], sqlite3.Connection], T],
+        item: Item,
+        then: Callable[[T], None],
+    ) -> tuple[asyncio.Future[T], int]:
+        """Calls that follow each other in one turn of the loop are one write, of all their items.
+
+        Each gets the whole result, and its item's place.
+        """
+        job = self._gathering[-1] if self._gathering else None
+        if job is None or job.shared is None or job.shared[0] != work:
+            future = self.write(partial(work, items := [item]), then)
+            self._gathering[-1].shared = work, items
+            return future, 0
+        job.futures.append(future := self._own_loop().create_future())
+        job.shared[1].append(item)
+        return future, len(job.futures) - 1
+
+    @asynccontextmanager
+    async def with_large_cache(self, needed: bool) -> AsyncIterator[None]:
+        """For bulk work. The memory is given back afterwards."""
+
+        def resize(kb: int) -> asyncio.Future[Any]:
+            return self.read(lambda db: db.execute(f"PRAGMA cache_size = -{kb}").fetchall())
+
+        if needed:
+            await resize(48_000)
+        try:
+            yield
+        finally:
+            if needed and self._loop is not None:
+                resize(self._schema.cache_kb).cancel()
+
+    async def verify(self) -> list[str]:
+        try:
+            rows = await self.read(lambda db: db.execute("PRAGMA quick_check(5)").fetchall())
+        except StorageError as error:
+            return [str(error)]
+        return [f"{self.path}: {text}" for (text,) in rows if text != "ok"]
+
+    def _enqueue(
+        self,
+        kind: Literal["open", "read", "write", "close"],
+        work: Callable[[sqlite3.Connection], T],
+        then: Callable[[T], None] | None = None,
+    ) -> asyncio.Future[T]:
+        loop = self._own_loop()
+        job = _Job(kind, work, [loop.create_future()], then)
+        self._clock.track(job, may_hang=False)
+        if not self._gathering:
+            # Wait out this turn of the loop, so that its jobs cross over together.
+            loop.call_soon(self._hand_over)
+        self._gathering.append(job)
+        return job.futures[0]
+
+    def _own_loop(self) -> asyncio.AbstractEventLoop:
+        if self._loop is None:
+            raise NotRunning(f"the {self._schema.name} database is closed")
+        if asyncio.get_running_loop() is not self._loop:
+            raise NotRunning("the runner lives on another event loop: call it through its portal")
+        return self._loop
+
+    def _hand_over(self) -> None:
+        jobs, self._gathering = self._gathering, []
+        self._handed_over.put(jobs)
+
+    def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
+        connection = None
+        last = False
+        while not last:
+            jobs = self._handed_over.get()
+            while not self._handed_over.empty():
+                jobs += self._handed_over.get()
+            try:
+                if jobs[0].kind == "open":
+                    if self._ownership:
+                        self._ownership.take()
+                    connection = connect(self.path, self._schema)
+                if connection is None:
+                    raise NotRunning(f"the {self._schema.name} database is closed")
+                _transact(connection, jobs)
+            except Exception as error:
+                if isinstance(error, OSError):
+                    error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
+                for job in jobs:
+                    job.error = error
+            if last := jobs[-1].kind == "close":
+                jobs[-1].error = None  # It shares no fate with the jobs before it.
+                if connection is not None:
+                    connection.close()
+                if self._ownership:
+                    self._ownership.give_up()
+            post(loop, self._deliver, jobs)
+            del jobs
+
+    def _deliver(self, jobs: list[_Job]) -> None:
+        for job in jobs:
+            job.finished = True
+            try:
+                if job.error is None and job.then is not None:
+                    job.then(job.result)
+            except Exception as error:
+                job.error = error
+            for future in job.futures:
+                if future.done():
+                    continue
+                if job.error is None:
+                    future.set_result(job.result)
+                else:
+                    future.set_exception(explain(job.error, self.path))
+
+
+def _transact(connection: sqlite3.Connection, jobs: list[_Job]) -> None:
+    writing = any(job.kind == "write" for job in jobs)
+    try:
+        while not _attempt(connection, jobs, writing):
+            connection.execute("ROLLBACK")
+        if writing:
+            connection.execute("COMMIT")
+    finally:
+        if connection.in_transaction:
+            connection.execute("ROLLBACK")
+
+
+def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:
+    """Return False if a job raised after it had changed something."""
+    if writing:
+        connection.execute("BEGIN IMMEDIATE")
+    for job in jobs:
+        if job.spoiled:
+            continue
+        changes, job.error = connection.total_changes, None
+        try:
+            job.result = job.work(connection)
+        except Exception as error:
+            if writing and not connection.in_transaction:
+                raise  # SQLite has given up on the whole transaction.
+            job.error, job.spoiled = error, writing and connection.total_changes != changes
+            if job.spoiled:
+                return False
+    return True

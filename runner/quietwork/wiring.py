@@ -1,0 +1,262 @@
+"""The parts of a runner, wired together, and their life from start to shutdown."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+from weakref import WeakValueDictionary
+
+import anyio
+
+from quietwork.bodies.alarm import Alarm
+from quietwork.bodies.calls import Calls
+from quietwork.clock import Clock
+from quietwork.errors import NotRunning, describe_failure
+from quietwork.events.consumer import Consumer
+from quietwork.health import Board, Health
+from quietwork.runs.execution.executor import Executor
+from quietwork.runs.execution.hooks import Hook
+from quietwork.runs.execution.power import Power
+from quietwork.runs.model import Run
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.queue import Queue
+from quietwork.runs.retention import Retention, keep_tidy
+from quietwork.runs.tasks import Definition, Registry
+from quietwork.schedules.cadences import Cadence
+from quietwork.schedules.model import Schedule
+from quietwork.schedules.scheduler import Scheduler
+from quietwork.stores.base import Store
+
+log = logging.getLogger(__name__)
+
+# Real seconds into shutdown, which has 5, by which bodies and then the store must be done.
+BODIES_DONE = 2.5
+STORE_DONE = 3.5
+
+
+class Wiring:
+    def __init__(
+        self,
+        store: Store,
+        *,
+        clock: Clock,
+        concurrency: int,
+        group_limit: int,
+        settings: Mapping[str, Any],
+        retention: Retention,
+        on_battery: Callable[[], bool],
+    ) -> None:
+        self._store, self.clock, self._retention = store, clock, retention
+        self.registry = Registry()
+        self.board = Board(self.health)
+        self.calls = Calls(clock)
+        self.hooks: list[Hook] = []
+        self.observer: Callable[[Run, bool], None] | None = None
+        self.paused = False
+        self._persist = Persistence(clock, self.board)
+        self._power = Power(on_battery, store, clock, self._persist)
+        self.scheduler = Scheduler(
+            store, self.registry, clock=clock, persist=self._persist, paused=self._is_paused
+        )
+        self.executor = Executor(
+            store,
+            self.registry,
+            concurrency=concurrency,
+            settings=settings,
+            clock=clock,
+            calls=self.calls,
+            power=self._power,
+            persist=self._persist,
+            paused=self._is_paused,
+        )
+        self.queue = Queue(store, self.executor, self.registry, clock, group_limit)
+        self._registered = Alarm(clock)
+        self._started = False
+        self._stopping = asyncio.Event()
+        self._life: asyncio.Task[list[str]] | None = None
+
+    @property
+    def store(self) -> Store:
+        return self.queue.store
+
+    def only_on_request(self) -> None:
+        """Before the start: fire no schedule, and start only the runs that this launch asks for."""
+        self.scheduler.firing = False
+        self.executor.only = set()
+
+    def add(
+        self,
+        task: Definition | Consumer[Any],
+        cadence: Cadence | None = None,
+        catch_up: bool = True,
+    ) -> None:
+        if self._stopping.is_set():
+            raise NotRunning("the runner has shut down")
+        self.registry.add(task)
+        if isinstance(task, Definition):
+            self.scheduler.declare(task, cadence, catch_up)
+            self.executor.alarm.ring_from_any_thread()
+        else:
+            self._registered.ring_from_any_thread()
+        self.board.changed()
+
+    def remove(self, name: str) -> None:
+        task = self.registry.get(name)
+        del self.registry.tasks[name]
+        if isinstance(task, Consumer):
+            task.close()
+        self.board.changed()
+
+    def health(self) -> Health:
+        next_runs = {} if self.paused else self.scheduler.next_runs()
+        tasks = tuple(
+            task.health()
+            if isinstance(task, Consumer)
+            else task.vitals.read(
+                depth=self._store.queue_depth(task.name), next_run=next_runs.get(task.name)
+            )
+            for task in list(self.registry.tasks.values())
+        )
+        return Health(tasks=tasks, warnings=tuple(self.board.warnings.values()), paused=self.paused)
+
+    def run_changed_elsewhere(self, run: Run) -> None:
+        self.executor.run_changed(run)
+        self._power.run_changed(run)
+        self.queue.run_changed(run)
+        self.board.changed()
+
+    def followed(self) -> set[str]:
+        return set(self.queue.followers)
+
+    def follows_all(self) -> bool:
+        return bool(self.queue.feed.subscriptions)
+
+    def task_names(self) -> list[str]:
+        return [task.name for task in self.registry.definitions()]
+
+    def claim_lost(self, run_id: str) -> None:
+        if attempt := self.executor.attempt_of(run_id):
+            attempt.stop("lost")
+
+    def look_again(self) -> None:
+        self.executor.alarm.ring()
+        self.board.changed()
+
+    def run_changed(self, run: Run, *, new: bool = False) -> None:
+        self.run_changed_elsewhere(run)
+        if self.observer is not None:
+            self.observer(run, new)
+        for hook in self.hooks:
+            hook.offer(run)
+        if run.cause == "crashed" and run.finished and (task := self.registry.tasks.get(run.task)):
+            task.vitals.failed(run.error or "")
+
+    def run_corrected(self, run_id: str, text: str) -> None:
+        self.executor.run_corrected(run_id, text)
+
+    def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
+        self.scheduler.schedule_changed(schedule_id, schedule)
+        self.board.changed()
+
+    def pause_changed(self, paused: bool) -> None:
+        self.paused = paused
+        self.executor.alarm.ring()
+        self.scheduler.alarm.ring()
+        self.board.changed()
+        for consumer in self.registry.consumers():
+            consumer.wake()
+
+    async def start(self) -> None:
+        if self._started or self._stopping.is_set():
+            raise NotRunning("a runner starts only once: make a new one")
+        self._started = True
+        try:
+            await self._store.open(self)
+            await self.scheduler.store_declarations()
+        except BaseException:
+            self._started = False
+            with anyio.CancelScope(shield=True):
+                await self._store.close()
+            raise
+        self.queue.shut_because = ""
+        # A task of its own holds the task group, so any task may shut the runner down, and the
+        # host's exceptions pass through `async with` unwrapped.
+        self._life = asyncio.create_task(self._live(), name="quietwork")
+
+    async def shutdown(self) -> list[str]:
+        self._stop()
+        if self._life is None:
+            return []
+        with anyio.CancelScope(shield=True):
+            await asyncio.shield(self._life)
+        return self._life.result()
+
+    def _stop(self) -> None:
+        self._stopping.set()
+        # Runs first: a body that meets a closed channel must already count as interrupted.
+        self.executor.stop()
+        for consumer in self.registry.consumers():
+            consumer.close()
+
+    def _is_paused(self) -> bool:
+        return self.paused
+
+    async def _live(self) -> list[str]:
+        began = None
+        try:
+            async with anyio.create_task_group() as executing:
+                executing.start_soon(self.executor.serve)
+                async with anyio.create_task_group() as services:
+                    services.start_soon(self.scheduler.serve)
+                    services.start_soon(self._power.serve)
+                    services.start_soon(self._serve_consumers)
+                    services.start_soon(
+                        keep_tidy, self._store, self._retention, self.clock, self._persist
+                    )
+                    await self._stopping.wait()
+                    began = anyio.current_time()
+                    services.cancel_scope.cancel()
+                with anyio.move_on_after(BODIES_DONE):
+                    await self.executor.drained()
+                executing.cancel_scope.cancel()
+        except Exception as error:
+            log.exception("the runner stopped")
+            self.board.warn(
+                "runner_stopped",
+                f"No task runs any more: {describe_failure(error)}",
+                "Restart the app, and report this as a fault in Quietwork.",
+            )
+        finally:
+            abandoned = await self._wind_up(anyio.current_time() if began is None else began)
+        return abandoned
+
+    async def _serve_consumers(self) -> None:
+        served: set[Consumer[Any]] = set()
+        # A task that is removed and added again waits for its last batch to end.
+        turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+        async def serve(consumer: Consumer[Any]) -> None:
+            async with turns.setdefault(consumer.name, asyncio.Lock()):
+                await consumer.serve(self._is_paused)
+
+        async with anyio.create_task_group() as group:
+            while True:
+                current = set(self.registry.consumers())
+                for consumer in current - served:
+                    group.start_soon(serve, consumer)
+                served = current
+                await self._registered.wait()
+
+    async def _wind_up(self, began: float) -> list[str]:
+        self._stop()
+        abandoned = await self.calls.wait(max(0.0, began + BODIES_DONE - anyio.current_time()))
+        for name in abandoned:
+            log.warning("abandoned at shutdown, as it did not stop", extra={"task": name})
+        self.queue.shut_because = "the runner has shut down"
+        for hook in self.hooks:
+            hook.close()
+        with anyio.CancelScope(deadline=began + STORE_DONE):
+            await self._store.close()
+        self.queue.close()
+        self.board.close()
+        return abandoned
