@@ -7,8 +7,8 @@ from typing import TypeVar
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
-from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, Page
 
 M = TypeVar("M", bound=BaseModel)

@@ -16,9 +16,9 @@ from langgraph.runtime import RunControl
 from langgraph.types import Command, Interrupt, interrupt
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.chat import NoReply
 from quietwork_sidecar.context import AgentContext
 from quietwork_sidecar.line import Line, RuntimeGone
+from quietwork_sidecar.models.chat import NoReply
 from quietwork_sidecar.threads import Threads, Unreported
 
 log = logging.getLogger(__name__)

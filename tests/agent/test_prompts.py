@@ -12,7 +12,7 @@ from quietwork import Cron, Every, InvalidInput, LimitReached, Once
 from quietwork.runner import wiring_of
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
-from quietwork_sidecar.tools.conversation import bounded, said
+from quietwork_sidecar.models.conversation import bounded, said
 from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
 from support.folders import snapshot, write
 from support.processes import QUIETWORK

@@ -64,7 +64,7 @@ class Storm:
                     family = served.children()
                     module = {
                         "sidecar": "quietwork_sidecar",
-                        "embedder": "quietwork_sidecar.embedder",
+                        "embedder": "quietwork_sidecar.embedding.worker",
                     }.get(place)
                     for child in [child for child in family if child.cmdline()[-1:] == [module]]:
                         if not (turns := turns - 1):

@@ -1,1 +1,1 @@
-"""One graph for each category. State holds cursors and counts, never pages."""
+"""A folder for each category, and what they share. State holds cursors and counts, never pages."""

@@ -12,9 +12,9 @@ from langgraph.graph import StateGraph
 from langgraph.runtime import Runtime
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, chat_of, line_of
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
 
 Drafter = Callable[[Line, Chat, dict[str, Any], dict[str, Any]], Awaitable[None]]
 """Takes a candidate's brief, and the details with which to submit a draft in its place."""

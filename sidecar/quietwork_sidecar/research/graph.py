@@ -6,9 +6,9 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 
 from quietwork_sidecar.context import AgentContext, chat_of, line_of
+from quietwork_sidecar.models.conversation import result_of, said, take_turn, unanswered, use_tool
 from quietwork_sidecar.research.bench import Bench
 from quietwork_sidecar.research.phases import Phase, Phases, State
-from quietwork_sidecar.tools.conversation import result_of, said, take_turn, unanswered, use_tool
 
 MOST_TURNS = 40
 RECALLED = 30

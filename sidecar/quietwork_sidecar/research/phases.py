@@ -6,8 +6,8 @@ from typing import Any, Literal, TypedDict
 from langchain_core.tools import BaseTool, StructuredTool
 
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.conversation import Entry
 from quietwork_sidecar.research.bench import LARGEST_FILE, Bench, Measured, Study
-from quietwork_sidecar.tools.conversation import Entry
 
 Phase = Literal[
     "bootstrap",

@@ -8,11 +8,10 @@ from langchain_core.tools import BaseTool
 from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 
-from quietwork_sidecar.chat import NoReply
 from quietwork_sidecar.context import AgentContext, chat_of, line_of
 from quietwork_sidecar.line import Line
-from quietwork_sidecar.tools.background import load_tool
-from quietwork_sidecar.tools.conversation import (
+from quietwork_sidecar.models.chat import NoReply
+from quietwork_sidecar.models.conversation import (
     Entry,
     remembered,
     result_of,
@@ -21,6 +20,7 @@ from quietwork_sidecar.tools.conversation import (
     unanswered,
     use_tool,
 )
+from quietwork_sidecar.tools.background import load_tool
 from quietwork_sidecar.tools.toolbox import SCHEDULING, Toolbox
 
 _SYSTEM = (

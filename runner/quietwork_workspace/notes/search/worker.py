@@ -59,7 +59,7 @@ class Embedder:
     async def _start(self, model: str) -> Child:
         folder = folder_of_model(model)
         launch = {"model": str(folder or model), "folder": folder is not None}
-        spawn = partial(Child, "quietwork_sidecar.embedder", launch, self._log)
+        spawn = partial(Child, "quietwork_sidecar.embedding.worker", launch, self._log)
         child = await off_loop(spawn, self._clock)
         self._child, self._exited, self._model = child, child.watch(), model
         return child

@@ -1,4 +1,4 @@
-"""Polls feeds and folders, and proposes a page for each item that was never seen before."""
+"""The graph, step by step."""
 
 import asyncio
 from typing import Any, Literal
@@ -8,11 +8,11 @@ from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.items import Item, Malformed, from_feed, from_file
+from quietwork_sidecar.graphs.external_imports.items import Item, Malformed, from_feed, from_file
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding
 
 MOST_FILES_IN_A_RUN = 1000

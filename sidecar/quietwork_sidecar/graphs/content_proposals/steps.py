@@ -1,4 +1,4 @@
-"""Pages that several others want, links for unlinked mentions, and `derived_from` for repeats."""
+"""The graph, step by step."""
 
 import re
 from collections import defaultdict
@@ -10,15 +10,15 @@ from pydantic import BaseModel
 from rapidfuzz.distance import JaroWinkler
 
 from quietwork_proto.names import fold
-from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
+from quietwork_sidecar.graphs.content_proposals.mentions import read_names
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.mentions import read_names
 from quietwork_sidecar.graphs.overlap import SAMPLE, read_corpus, resemblance, shingles_of, words_of
 from quietwork_sidecar.graphs.prose import line_around
 from quietwork_sidecar.graphs.repairs import make_guesser
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, IndexedPage
 
 FEWEST_WANTING = 2

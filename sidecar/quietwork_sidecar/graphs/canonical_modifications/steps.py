@@ -1,4 +1,4 @@
-"""Near-duplicates and declared `supersedes`: retire one page, and point its links at the other."""
+"""The graph, step by step."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,17 +7,16 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
-from quietwork_sidecar.chat import LONGEST_DATA, Chat
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import read_catalogue
-from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.duplicates import (
+from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
     better_first,
     confirmed,
     declares,
     holds_a_place,
     shortlist,
 )
+from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.overlap import (
     read_corpus,
     resemblance,
@@ -25,6 +24,7 @@ from quietwork_sidecar.graphs.overlap import (
 )
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import LONGEST_DATA, Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
 
 MOST_PAIRS = 400

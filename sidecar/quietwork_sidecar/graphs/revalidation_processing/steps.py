@@ -1,4 +1,4 @@
-"""Walks the re-validation queue, and brings each derived page in step with its source."""
+"""The graph, step by step."""
 
 import difflib
 import hashlib
@@ -9,18 +9,18 @@ from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.changed_facts import (
+from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
+from quietwork_sidecar.graphs.prose import prose_of
+from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
     changed_facts,
     differs,
     is_stated,
     only_in_facts,
     repeats,
 )
-from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.prose import prose_of
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
 
 ENTRIES_PER_STEP = 20

@@ -1,4 +1,4 @@
-"""Broken links and their repairs, orphans, files with problems, and type drift."""
+"""The graph, step by step."""
 
 import re
 from collections import defaultdict
@@ -10,14 +10,14 @@ from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
 from quietwork_proto.names import fold
-from quietwork_sidecar.chat import Chat
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, read_survey
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser
-from quietwork_sidecar.graphs.type_drift import Drift, drifts
+from quietwork_sidecar.graphs.structural_maintenance.type_drift import Drift, drifts
 from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
 
 # From this many pages, orphans that are the rule are one finding: the author does not link.

@@ -8,8 +8,8 @@ from langchain_core.messages import BaseMessage, SystemMessage, convert_to_messa
 from langchain_core.tools import BaseTool
 from langgraph.errors import GraphBubbleUp
 
-from quietwork_sidecar.chat import Chat, NoReply
 from quietwork_sidecar.line import Line, RuntimeGone
+from quietwork_sidecar.models.chat import Chat, NoReply
 
 Entry: TypeAlias = dict[str, Any]
 MOST_ENTRIES = 200

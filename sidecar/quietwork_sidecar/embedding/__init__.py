@@ -1,0 +1,1 @@
+"""Turning text into vectors. It runs as a process of its own, and loads no graph."""
