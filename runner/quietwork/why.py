@@ -5,8 +5,7 @@ from datetime import datetime
 
 from quietwork.errors import counted
 from quietwork.health import TaskHealth
-from quietwork.runs.model import Run
-from quietwork.runs.store import RunFilter
+from quietwork.runs.model import Run, RunFilter
 from quietwork.schedules.model import Schedule
 from quietwork.wiring import Wiring
 

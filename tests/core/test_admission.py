@@ -2,8 +2,7 @@
 
 import pytest
 
-from quietwork.runs.admission import Queued, admit
-from quietwork.runs.store import Room
+from quietwork.runs.admission import Queued, Room, admit
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,48 @@ async def test_a_slot_makes_one_run_and_a_limit_holds_however_many_runners(url, 
         assert most == [1] * 15
 
 
+async def test_runners_that_race_share_a_key_and_keep_to_a_groups_limit(url):
+    runners = [client_of(url) for _ in range(3)]
+    async with runners[0], runners[1], runners[2]:
+        keyed = await asyncio.gather(
+            *(r.runs.submit("work", dedupe_key=str(n // 3)) for r in runners for n in range(90))
+        )
+        grouped = await asyncio.gather(
+            *(r.runs.submit("work", group="g") for r in runners * 20), return_exceptions=True
+        )
+    assert len({run.id for run in keyed}) == sum(not run.duplicate for run in keyed) == 30
+    assert Counter(type(run).__name__ for run in grouped) == {"Run": 5, "LimitReached": 55}
+
+
+async def test_calls_keep_their_order_when_one_of_them_finds_a_run_changed(url):
+    async with client_of(url) as client:
+        runs = client.runs
+        await runs.cancel((await runs.submit("work", id="a")).id)
+        answers = await asyncio.gather(
+            runs.retry("a"), runs.get("a"), runs.cancel("a"), runs.retry("a"), runs.get("a")
+        )
+    assert [run.state for run in answers] == ["queued", "queued", "cancelled", "queued", "queued"]
+
+
+async def test_a_run_that_reports_without_pause_can_be_corrected_from_elsewhere(url):
+    here, there = client_of(url), TaskRunner(url)
+
+    @there.task("work")
+    async def work(run):
+        heard = []
+        while len(heard := heard + run.corrections()) < 20:
+            run.log("busy")
+            run.count(tokens=1)
+            await asyncio.sleep(0)
+        return len(heard)
+
+    async with here, there:
+        await until(here, run := await here.runs.submit("work"), "running")
+        for _ in range(20):
+            assert await here.runs.correct(run.id, "more") == "queued"
+        assert (await here.runs.wait(run.id)).result == 20
+
+
 async def test_a_dead_workers_run_is_taken_over_and_its_late_result_is_not_recorded(
     url, worker, quietwork
 ):

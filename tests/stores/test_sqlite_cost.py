@@ -10,9 +10,11 @@ from core.harness import START, nothing
 from quietwork import Every, LimitReached, TaskRunner
 from quietwork.durations import to_ms
 from quietwork.runner import wiring_of
-from quietwork.runs.store import Room, RunFilter
+from quietwork.runs import rules
+from quietwork.runs.admission import Room
+from quietwork.runs.model import RunFilter
 from quietwork.stores.database.file import connect
-from quietwork.stores.sqlite import listing, records, transitions
+from quietwork.stores.sqlite import claiming, listing
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 
@@ -70,10 +72,16 @@ def steps(db, work):
     return len(counted)
 
 
+def transaction(db):
+    return Transaction(db, to_ms(START), queued=0, keep=2000, at_hand={})
+
+
 def claim(db, tasks, only=None):
     lanes = {task: task for task in tasks}
     room = Room(free=3, lanes=lanes, free_in_lane={}, empty=True, recovering=False, only=only)
-    assert transitions.claim(Transaction(db, to_ms(START)), room)[0]
+    tx = transaction(db)
+    assert claiming.claim(tx, room)[0]
+    tx.finish()
 
 
 def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
@@ -81,8 +89,10 @@ def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
         "claim": lambda db: claim(db, ["common", "rare"]),
         "claim behind another task's queue": lambda db: claim(db, ["rare"]),
         "claim by id": lambda db: claim(db, ["rare"], only=["5"]),
-        "cancel": lambda db: transitions.cancel(Transaction(db, 0), {"id": "5"}),
-        "cancel a group": lambda db: transitions.cancel(Transaction(db, 0), {"run_group": "rare"}),
+        "cancel": lambda db: rules.cancel(transaction(db), {"id": "5"}),
+        "cancel a group": lambda db: rules.cancel(transaction(db), {"run_group": "rare"}),
+        "wake": lambda db: rules.wake(transaction(db), "5"),
+        "revive": lambda db: rules.revive(transaction(db), "1", 5),
         "last started": lambda db: listing.last_started(db, "common"),
     }
     for wanted in (RunFilter(**one, **more, limit=20) for one in FILTERS for more in NARROWED):
@@ -98,7 +108,7 @@ def test_a_page_of_a_log_costs_the_same_among_100_000_entries_as_among_1000():
 
     def cost(count):
         def read(db):
-            assert len(records.read_log(db, "5", count // 20, 20)) == 20
+            assert len(listing.read_log(db, "5", count // 20, 20)) == 20
 
         with closing(filled(None, 10)) as db:
             db.execute(fill, (count,))

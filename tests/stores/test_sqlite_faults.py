@@ -1,5 +1,6 @@
 """A file that is full, damaged, foreign, newer or taken."""
 
+import asyncio
 import sqlite3
 from contextlib import closing
 
@@ -8,6 +9,7 @@ import pytest
 from core.harness import echo, history, nothing, states
 from quietwork import AlreadyOpen, Every, InvalidInput, Retention, StorageError, TaskRunner
 from quietwork.runner import wiring_of
+from quietwork.runs.admission import Room
 
 LARGE = "x" * 500_000
 
@@ -117,3 +119,17 @@ async def test_deleting_runs_gives_their_space_back(tmp_path, clock):
         await runner.task("echo")(echo).submit({"value": LARGE})
         await clock.advance("2d")
         assert await pragma(runner, "page_count") == empty
+
+
+async def test_a_claim_that_is_done_again_after_a_neighbour_failed_counts_one_attempt(clock):
+    def spoil(tx):
+        tx.db.execute("INSERT INTO switches VALUES ('spoilt', 1)")
+        raise ValueError
+
+    room = Room(free=1, lanes={"task": "task"}, free_in_lane={}, empty=True, recovering=False)
+    async with TaskRunner(clock=clock) as runner:
+        await runner.pause()
+        run, store = await runner.task("task")(nothing).submit(), wiring_of(runner).store
+        await asyncio.gather(store.claim(room), store.transact(spoil), return_exceptions=True)
+        run = await runner.runs.get(run.id)
+    assert (run.state, run.attempts) == ("running", 1)

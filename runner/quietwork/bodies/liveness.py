@@ -33,8 +33,8 @@ class Liveness:
         self._interrupted = False
 
     @property
-    def elapsed(self) -> timedelta:
-        return timedelta(seconds=self._clock.awake() - self._started)
+    def elapsed_ms(self) -> int:
+        return round((self._clock.awake() - self._started) * 1e6) // 1000
 
     def touch(self) -> None:
         """Note a sign of life. Any thread may."""

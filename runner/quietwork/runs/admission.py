@@ -1,9 +1,29 @@
 """Which queued runs may start."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from quietwork.runs.store import FATAL_CRASHES, Room
+from quietwork.runs.rules import FATAL_CRASHES
+
+
+@dataclass(slots=True, kw_only=True)
+class Room:
+    """What the executor could take on now."""
+
+    free: int
+    lanes: Mapping[str, str]
+    """The lane of each task that may start. Tasks of one lane share a limit."""
+    free_in_lane: Mapping[str, int]
+    """Only lanes with a limit are here."""
+    limits: Mapping[str, int] = field(default_factory=dict)
+    """Each of those lanes' whole limit, for a store that holds it across runners."""
+    empty: bool
+    """Nothing is running."""
+    recovering: bool
+    """A run that has crashed before is running."""
+    only: Collection[str] | None = None
+    """If given, the ids of the only runs that may start."""
 
 
 class Queued(NamedTuple):

@@ -9,19 +9,23 @@ from quietwork.bodies.calls import parked
 from quietwork.checks import MOST_LISTED, check_count, check_name, to_json
 from quietwork.durations import Duration, format_duration, parse_duration
 from quietwork.errors import InvalidInput, NotFound, NotRunning, no_such, storable
+from quietwork.runs import rules
 from quietwork.runs.model import (
     DEFAULT_PRIORITY,
     LIVE,
     LONGEST_LOG_ENTRY,
     STATES,
     LogEntry,
+    NewRun,
     Run,
+    RunFilter,
     State,
     make_title,
     new_id,
 )
 from quietwork.runs.queue import Queue
-from quietwork.runs.store import NewRun, RunFilter, RunStore
+from quietwork.runs.rows import run_of
+from quietwork.runs.store import RunStore
 
 MOST_LABELS = 32
 
@@ -146,11 +150,11 @@ class Runs:
 
     async def cancel(self, run_id: str) -> Run:
         """Cancel the run, unless it has finished. Either way, return it as it now is."""
-        cancelled = await self._queue.store.cancel(run_id=check_name(run_id, "id"))
-        return cancelled[0] if cancelled else await self.get(run_id)
+        cancelled = await self._queue.store.cancel(id=check_name(run_id, "id"))
+        return run_of(cancelled[0]) if cancelled else await self.get(run_id)
 
     async def cancel_group(self, group: str) -> int:
-        return len(await self._queue.store.cancel(group=check_name(group, "group")))
+        return len(await self._queue.store.cancel(run_group=check_name(group, "group")))
 
     async def cancel_all(self) -> int:
         return len(await self._queue.store.cancel())
@@ -164,8 +168,9 @@ class Runs:
         """Leave a message for the run's body."""
         if not isinstance(text, str) or not text.strip() or len(text) > LONGEST_LOG_ENTRY:
             raise InvalidInput(f"text: expected 1 to {LONGEST_LOG_ENTRY:,} characters")
-        run = await self._queue.store.correct(check_name(run_id, "id"), storable(text))
-        return "not_found" if run is None else "finished" if run.finished else "queued"
+        check_name(run_id, "id")
+        row = await self._queue.store.transact(lambda tx: rules.correct(tx, run_id, storable(text)))
+        return "not_found" if row is None else "queued" if row["state"] in LIVE else "finished"
 
     async def log(
         self, run_id: str, *, offset: int = 0, limit: int = 100

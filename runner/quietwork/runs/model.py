@@ -1,8 +1,9 @@
-"""A run as callers are handed it."""
+"""A run as callers are handed it, as they ask for one, and as they look for one."""
 
 import os
 import random
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -91,6 +92,41 @@ class Run:
         return self.state not in LIVE
 
 
+@dataclass(slots=True, kw_only=True)
+class NewRun:
+    id: str
+    task: str
+    title: str
+    arguments: str
+    """JSON, as is `settings`."""
+    settings: str | None = None
+    state: State = "queued"
+    reason: Reason = "submitted"
+    cause: str | None = None
+    priority: int = DEFAULT_PRIORITY
+    delay: timedelta | None = None
+    group: str | None = None
+    parent: str | None = None
+    dedupe_key: str | None = None
+    labels: dict[str, str] | None = None
+    schedule: str | None = None
+    slot: datetime | None = None
+    missed: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class RunFilter:
+    states: Sequence[State] = ()
+    task: str | None = None
+    group: str | None = None
+    parent: str | None = None
+    schedule: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    include_archived: bool = False
+    before: int | None = None
+    limit: int = 100
+
+
 def assembled(kind: type[V], fields: dict[str, Any]) -> V:
     """A value of these fields, which must be all of them. A frozen constructor is far slower."""
     object.__setattr__(value := object.__new__(kind), "__dict__", fields)
@@ -109,6 +145,8 @@ def new_id(now: datetime) -> str:
 
 def make_title(task: str, arguments: dict[str, Any]) -> str:
     """The task and its first argument that reads as a name, such as `export: Keep.md`."""
+    if not arguments:
+        return task
     values = [value for value in arguments.values() if isinstance(value, str) and value.strip()]
     values = values or [str(value) for value in arguments.values() if type(value) in (int, float)]
     if not values:

@@ -8,8 +8,8 @@ from quietwork.clock import Clock
 from quietwork.errors import NotRunning
 from quietwork.feed import Feed, Subscription
 from quietwork.runs.execution.executor import Executor
-from quietwork.runs.model import Run
-from quietwork.runs.store import NewRun, RunStore
+from quietwork.runs.model import NewRun, Run
+from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Registry
 
 S = TypeVar("S", bound=RunStore, covariant=True)

@@ -8,9 +8,8 @@ from typing import Any, TypedDict, Unpack
 
 from quietwork.checks import MOST_LISTED, check_count, check_name
 from quietwork.errors import InvalidInput, NotFound, no_such
-from quietwork.runs.model import Run, altered, make_title, new_id
+from quietwork.runs.model import NewRun, Run, altered, make_title, new_id
 from quietwork.runs.queue import Queue
-from quietwork.runs.store import NewRun
 from quietwork.schedules import slots
 from quietwork.schedules.cadences import Cadence, check_cadence
 from quietwork.schedules.model import Schedule

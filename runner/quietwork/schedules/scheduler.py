@@ -10,9 +10,8 @@ import anyio
 
 from quietwork.bodies.alarm import Alarm
 from quietwork.clock import Clock, JumpDetector
-from quietwork.runs.model import altered
+from quietwork.runs.model import NewRun, altered
 from quietwork.runs.persistence import Persistence
-from quietwork.runs.store import NewRun
 from quietwork.runs.tasks import Definition, Registry
 from quietwork.schedules import slots
 from quietwork.schedules.cadences import Cadence, forget_local_zone

@@ -7,8 +7,7 @@ from itertools import count, islice
 from quietwork.checks import to_json
 from quietwork.clock import LONGEST_NAP
 from quietwork.durations import MILLISECOND
-from quietwork.runs.model import Reason, altered, new_id
-from quietwork.runs.store import NewRun
+from quietwork.runs.model import NewRun, Reason, altered, new_id
 from quietwork.schedules.cadences import Cadence, Cron, Every, Once, cron_slots, jitter_offset
 from quietwork.schedules.model import Schedule
 

@@ -1,11 +1,17 @@
-"""What schedules ask of a store."""
+"""What schedules ask of a store, and the rule by which one is changed there."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from datetime import datetime
-from typing import Protocol, TypeAlias
+from typing import Protocol, TypeAlias, TypeVar
 
-from quietwork.runs.store import NewRun, RunStore
+from quietwork.errors import LimitReached
+from quietwork.runs import rules
+from quietwork.runs.model import NewRun
+from quietwork.runs.store import RunStore
 from quietwork.schedules.model import Schedule
+
+T = TypeVar("T")
 
 MOST_SCHEDULES = 10_000
 
@@ -16,8 +22,40 @@ ScheduleChange: TypeAlias = Callable[
 be stored and the runs to add. It is pure, and a store may call it on any thread."""
 
 
-class ScheduleStore(RunStore, Protocol):
+class Transaction(rules.Transaction, Protocol):
+    def read_schedules(self, ids: Sequence[str]) -> list[tuple[Schedule | None, bool]]:
+        """Each, and whether one of its runs is live."""
+
+    def put_schedule(self, schedule_id: str, schedule: Schedule | None) -> None: ...
+
+
+class ScheduleStore(RunStore):
+    @abstractmethod
+    async def transact(self, rule: Callable[[Transaction], T], *, adds: int = 0) -> T: ...
+
+    @abstractmethod
     async def last_started(self, task: str) -> datetime | None: ...
 
     async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
-        """Apply the change to each, and add the runs that it makes, in one transaction."""
+        """A slot advances in the transaction that creates its run, so it fires only once."""
+        await self.transact(lambda tx: _change_each(tx, ids, change))
+
+
+def _change_each(tx: Transaction, ids: Sequence[str], change: ScheduleChange) -> None:
+    for schedule_id, (stored, busy) in zip(ids, tx.read_schedules(ids), strict=True):
+        schedule, runs = change(schedule_id, stored, stored is not None and busy)
+        if not runs and schedule == stored:
+            continue
+        # One that is declared in code has no caller to refuse.
+        if (
+            not stored
+            and schedule
+            and not schedule.declared
+            and tx.has(MOST_SCHEDULES, "schedules")
+        ):
+            raise LimitReached(f"the limit of {MOST_SCHEDULES:,} schedules is reached")
+        tx.put_schedule(schedule_id, schedule)
+        for new in runs:
+            if new.state == "queued" and tx.has(rules.MOST_QUEUED, "queued"):
+                new.state, new.cause = "skipped", "queue_full"
+            rules.create(tx, new)

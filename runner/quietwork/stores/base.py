@@ -1,5 +1,6 @@
 """A store as the runner opens it, and what the runner hears from it."""
 
+from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -50,19 +51,29 @@ class Listener(Protocol):
     def pause_changed(self, paused: bool) -> None: ...
 
 
-class Store(ScheduleStore, Protocol):
+class Store(ScheduleStore):
+    @abstractmethod
     async def open(self, listener: Listener) -> None:
         """Recover from a crash, and announce every schedule and the pause."""
 
+    @abstractmethod
     async def close(self) -> None:
         """Hand back what this runner still has claimed, at no cost to the runs."""
 
+    @abstractmethod
+    def queue_depth(self, task: str) -> int:
+        """From memory, on any thread."""
+
+    @abstractmethod
     async def set_paused(self, paused: bool) -> None: ...
 
+    @abstractmethod
     async def count_delayed(self) -> int: ...
 
+    @abstractmethod
     async def workers(self) -> list[Worker]:
         """Every runner on the store, where there can be several."""
 
+    @abstractmethod
     async def verify(self) -> list[str]:
         """Whatever is wrong with the stored data."""

@@ -14,9 +14,9 @@ from functools import partial
 from quietwork.bodies.alarm import Alarm
 from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, NotFound, no_such
+from quietwork.runs import rules
 from quietwork.runs.execution.hooks import Hook
-from quietwork.runs.model import STATES, Run
-from quietwork.runs.store import RunFilter
+from quietwork.runs.model import STATES, Run, RunFilter
 from quietwork.stores.database import Database
 from quietwork.wiring import Wiring
 from quietwork_workspace.agent import grants, record
@@ -120,7 +120,7 @@ class Questions:
                 waiting.discard(run.id)
                 lapses.append(question.asked_at + LAPSE)
         for run_id in waiting:
-            await store.wake(run_id)
+            await store.transact(partial(rules.wake, run_id=run_id))
         return min(lapses, default=None)
 
     async def _run_changed(self, run: Run) -> None:

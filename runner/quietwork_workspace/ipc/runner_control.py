@@ -10,8 +10,7 @@ from quietwork.errors import ChannelFull, InvalidInput
 from quietwork.health import Health
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.api import until_at_rest
-from quietwork.runs.model import DEFAULT_PRIORITY, new_id
-from quietwork.runs.store import NewRun
+from quietwork.runs.model import DEFAULT_PRIORITY, NewRun, new_id
 from quietwork.schedules.api import ScheduleChanges
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace import doctor

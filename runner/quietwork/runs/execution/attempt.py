@@ -14,9 +14,9 @@ from quietwork.bodies.liveness import Liveness
 from quietwork.checks import to_json
 from quietwork.clock import EPSILON, Clock
 from quietwork.errors import InvalidInput, describe_failure, sole_error
+from quietwork.runs.claims import Claim, Ending, Record, given_back
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.retry import delay_after
-from quietwork.runs.store import Claim, Ending, Record, given_back
 from quietwork.runs.tasks import Definition
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class Yielded(BaseException):
     """Ends an attempt without a result or a failure. `except Exception` lets it through."""
 
     def __init__(self, cause: str, *, waits: bool = False) -> None:
-        """With `waits`, the run is `waiting` until the store's `wake`, and not `skipped`."""
+        """With `waits`, the run is `waiting` until `rules.wake`, and not `skipped`."""
         super().__init__(cause)
         self.cause, self.waits = cause, waits
 
@@ -46,7 +46,7 @@ class Attempt:
     ) -> None:
         self.claim, self.task, self.clock = claim, task, clock
         self.recorder, self.shared_settings = recorder, shared_settings
-        self.loop = asyncio.get_running_loop()
+        self.loop = recorder.loop
         self.inbox = deque(claim.corrections)
         self.stopped_by: str | None = None
         """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
@@ -98,7 +98,7 @@ class Attempt:
             ending = self._verdict or (self._judge(self.call) if self.call else given_back())
         except Exception as error:  # Dumping the result executes the host's code.
             ending = self._failure(error)
-        ending.runtime, ending.record = self._liveness.elapsed, self.recorder.close()
+        ending.runtime_ms, ending.record = self._liveness.elapsed_ms, self.recorder.close()
         return ending
 
     def stop(self, why: str) -> None:

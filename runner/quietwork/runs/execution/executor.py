@@ -11,14 +11,15 @@ from typing import Any
 from quietwork.bodies.alarm import Alarm
 from quietwork.bodies.calls import Calls
 from quietwork.clock import Clock, JumpDetector
-from quietwork.runs.admission import needs_solitude
+from quietwork.runs.admission import Room, needs_solitude
+from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.execution.power import ON_BATTERY, Power
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.model import Run, State
 from quietwork.runs.persistence import Persistence
-from quietwork.runs.store import Claim, Ending, Room, RunStore, given_back
+from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Definition, Registry
 
 log = logging.getLogger(__name__)

@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 
 from quietwork.bodies.alarm import Alarm, sleep
 from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
+from quietwork.runs import rules
 from quietwork.runs.model import Run
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.store import RunStore
@@ -52,7 +54,9 @@ class Power:
             # The store does not announce a run that reaches its ceiling, so forget them all here.
             self._held.clear()
             # Runs held in an earlier launch are let go too: they ask again when they start.
-            await self._persist(lambda: self._store.release(ON_BATTERY))
+            await self._persist(
+                lambda: self._store.transact(partial(rules.release, cause=ON_BATTERY))
+            )
             while not self._held:
                 await self._alarm.wait()
             while self._held and await self._on_battery():

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 from quietwork.errors import StorageError
 from quietwork.feed import post
-from quietwork.runs.store import Claim, Record, RunStore
+from quietwork.runs.claims import Claim, Record
+from quietwork.runs.store import RunStore
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +19,7 @@ class Recorder:
 
     def __init__(self, store: RunStore, claim: Claim, group: asyncio.TaskGroup) -> None:
         self._store, self._claim, self._group = store, claim, group
-        self._loop = asyncio.get_running_loop()
+        self.loop = asyncio.get_running_loop()
         self._lock = threading.Lock()
         self._pending: Record | None = None
         self._writing = False
@@ -33,7 +34,7 @@ class Recorder:
             if self._writing or self._closed:
                 return
             self._writing = True
-        post(self._loop, self._begin)
+        post(self.loop, self._begin)
 
     def close(self) -> Record | None:
         """What is still unwritten. Anything that the body reports after this is dropped."""

@@ -44,12 +44,18 @@ class _Job:
 
 class Database:
     def __init__(
-        self, path: Path | None, schema: Schema, clock: Clock, *, ownership: Ownership | None = None
+        self,
+        path: Path | None,
+        schema: Schema,
+        clock: Clock,
+        *,
+        ownership: Ownership | None = None,
+        on_rollback: Callable[[], None] = lambda: None,
     ) -> None:
         self.path, self._schema, self._clock = path, schema, clock
         # Taken and given up by the thread, so that it is held for exactly as long as the file is
         # open, whenever the caller stops waiting.
-        self._ownership = ownership
+        self._ownership, self._on_rollback = ownership, on_rollback
         self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
         self._gathering: list[_Job] = []
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -161,7 +167,7 @@ class Database:
                     connection = connect(self.path, self._schema)
                 if connection is None:
                     raise NotRunning(f"the {self._schema.name} database is closed")
-                _transact(connection, jobs)
+                _transact(connection, jobs, self._on_rollback)
             except Exception as error:
                 if isinstance(error, OSError):
                     error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
@@ -193,16 +199,19 @@ class Database:
                     future.set_exception(explain(job.error, self.path))
 
 
-def _transact(connection: sqlite3.Connection, jobs: list[_Job]) -> None:
+def _transact(connection: sqlite3.Connection, jobs: list[_Job], undone: Callable[[], None]) -> None:
     writing = any(job.kind == "write" for job in jobs)
     try:
         while not _attempt(connection, jobs, writing):
             connection.execute("ROLLBACK")
+            undone()
         if writing:
             connection.execute("COMMIT")
-    finally:
+    except BaseException:
+        undone()
         if connection.in_transaction:
             connection.execute("ROLLBACK")
+        raise
 
 
 def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:

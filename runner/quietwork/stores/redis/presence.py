@@ -17,7 +17,7 @@ from redis.asyncio import Redis
 
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import StorageError
-from quietwork.runs.store import Claim
+from quietwork.runs.claims import Claim
 from quietwork.stores.base import Listener
 from quietwork.stores.redis.client import PATIENCE, Address, Pipelined, stop_tasks
 from quietwork.stores.redis.records import FAILURES, Records

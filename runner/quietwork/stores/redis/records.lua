@@ -1,5 +1,6 @@
--- Every read and change of the records. One call applies a batch of operations, in order.
--- ARGV: the prefix of our keys, the caller's id, limits and wording as JSON, and the batch as JSON.
+-- Reads and writes the records, with their indexes and tickets. What to write is decided in Python.
+-- One call applies a batch of operations, in order.
+-- ARGV: the prefix of our keys, the caller's id, limits as JSON, and the batch as JSON.
 --
 -- Format 1. Instants are Unix milliseconds.
 --   run:ID                   JSON, with the columns of the SQLite store's `runs`
@@ -14,18 +15,16 @@
 
 local K, origin, C = ARGV[1], ARGV[2], cjson.decode(ARGV[3])
 local call, now = redis.call, 0
-local LIVE = { "queued", "running", "waiting" }
 local out = { results = {}, events = {}, issue = {}, withdraw = {}, depths = {} }
 local texts, news, touched = {}, {}, {}
 
 local function push(list, value) list[#list + 1] = value end
 local function is_live(run) return run.ended == nil end
-local function refuse(...) error({ refusal = { ... } }) end
 
 -- A run goes back as its own text, so that it is encoded once. This gives its place in the reply.
 local function attach(text)
   push(texts, text)
-  return #texts
+  return #texts - 1
 end
 
 local function load(id)
@@ -97,39 +96,25 @@ local function give_ticket(run)
   push(out.issue, ticket_of(run))
 end
 
--- `change` edits the run. One that it leaves queued gets a fresh ticket.
-local function transition(run, change)
-  unlist(run)
-  void_ticket(run)
-  change()
-  if run.state == "queued" then give_ticket(run) end
-  return announce(run, list(run))
+-- A run whose state or due time is set, and that is queued then, gets a fresh ticket.
+-- One that starts keeps the ticket that it was taken by.
+local function update(run, changes)
+  local moves = changes.state or changes.due
+  if moves then
+    unlist(run)
+    if changes.state == "running" then call("HDEL", K .. "outbox", run.ticket) else void_ticket(run) end
+  end
+  for field, value in pairs(changes) do
+    if value == cjson.null then run[field] = nil else run[field] = value end
+  end
+  if moves and run.state == "queued" then give_ticket(run) end
+  return moves and list(run) or save(run)
 end
 
 local function delete(run)
   unlist(run)
   if run.schedule then call("ZREM", K .. "ordinals:" .. run.schedule, run.id) end
   call("DEL", K .. "run:" .. run.id, K .. "log:" .. run.id, K .. "sections:" .. run.id, K .. "corrections:" .. run.id)
-end
-
-local function count_live(dimension)
-  local count = 0
-  for _, state in ipairs(LIVE) do count = count + call("ZCARD", index_of(state, 0, dimension)) end
-  return count
-end
-
-local function queue_is_full() return call("ZCARD", index_of("queued", 0, "all")) >= C.most_queued end
-
-local function check_room(run, group_limit)
-  if queue_is_full() then refuse("queue_full") end
-  if run.run_group and count_live("run_group:" .. run.run_group) >= group_limit then
-    refuse("group_full", group_limit, run.run_group)
-  end
-end
-
-local function twin_of(run)
-  local id = run.dedupe_key and call("HGET", K .. "keys", dedupe_field(run))
-  if id then return load(id) end
 end
 
 local function trim(schedule, keep)
@@ -141,59 +126,6 @@ local function trim(schedule, keep)
   end
 end
 
-local function insert(run, keep)
-  run.number, run.created = call("INCR", K .. "number"), now
-  for _, field in ipairs({ "attempts", "crashes", "claims", "runtime", "messages", "tool_calls", "tokens", "archived", "log_length" }) do
-    run[field] = 0
-  end
-  if run.state ~= "queued" then run.ended, run.delay = now, nil end
-  if run.delay then run.due = now + run.delay end
-  if run.state == "queued" then give_ticket(run) end
-  call("SADD", K .. "tasks", run.task)
-  local place = announce(run, list(run), "new")
-  if run.schedule then
-    local key = K .. "ordinals:" .. run.schedule
-    call("ZADD", key, (call("ZREVRANGE", key, 0, 0, "WITHSCORES")[2] or 0) + 1, run.id)
-    trim(run.schedule, keep)
-  end
-  return place
-end
-
-local function append(run, record)
-  local log = K .. "log:" .. run.id
-  for _, entry in ipairs(record.log) do call("RPUSH", log, entry) end
-  if #record.log > 0 then call("LTRIM", log, -C.most_log_entries, -1) end
-  run.log_length = run.log_length + #record.log
-  for _, section in ipairs(record.sections) do
-    if call("HSET", K .. "sections:" .. run.id, section[1], section[2]) == 1 then
-      local names = cjson.decode(run.sections or "[]")
-      push(names, section[1])
-      run.sections = cjson.encode(names)
-    end
-  end
-  run.progress = record.progress or run.progress
-  for _, field in ipairs({ "messages", "tool_calls", "tokens" }) do run[field] = run[field] + record[field] end
-end
-
-local function note_crash(run)
-  local failures = cjson.decode(run.failures or "[]")
-  push(failures, { run.attempts, now, C.crashed })
-  if #failures > C.most_failures then table.remove(failures, 1) end
-  run.failures, run.cause = cjson.encode(failures), "crashed"
-  run.attempts, run.crashes = run.attempts - 1, run.crashes + 1
-  run.state, run.error = "queued", C.crashed
-  if run.crashes >= C.fatal_crashes then run.state, run.error, run.ended = "failed", C.crashed_for_good, now end
-end
-
--- With a fresh ticket, which the outbox owes. BullMQ may not even have the delayed one yet.
-local function make_due(run)
-  unlist(run)
-  void_ticket(run)
-  run.due = nil
-  give_ticket(run)
-  return list(run)
-end
-
 local function tell_schedule(id) push(out.events, { "schedule", id, call("HGET", K .. "schedules", id) }) end
 local function tell_pause() push(out.events, { "paused", call("EXISTS", K .. "paused") == 1 }) end
 
@@ -202,7 +134,107 @@ local function server_time()
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
-local ops = {}
+-- The questions that a rule may have asked. A run comes with its text.
+local ask = { run = load }
+
+function ask.key(task, key)
+  local id = call("HGET", K .. "keys", dedupe_field({ task = task, dedupe_key = key }))
+  if id then return load(id) end
+end
+
+function ask.runs(least, ...)
+  for _, index in ipairs({ ... }) do least = least - call("ZCARD", K .. "index:" .. index) end
+  return least <= 0
+end
+
+function ask.corrections_of_run(least, id) return call("LLEN", K .. "corrections:" .. id) >= least end
+function ask.schedules(least) return call("HLEN", K .. "schedules") >= least end
+function ask.schedule(id) return call("HGET", K .. "schedules", id) end
+
+local function fits(answer, expected)
+  if type(answer) ~= "table" or type(expected) ~= "table" then return (answer or false) == expected end
+  for field, value in pairs(expected) do
+    if (answer[field] or cjson.null) ~= value then return false end
+  end
+  return true
+end
+
+local write = {}
+
+function write.insert(w)
+  local run = w.run
+  run.number = call("INCR", K .. "number")
+  if run.state == "queued" then give_ticket(run) end
+  call("SADD", K .. "tasks", run.task)
+  local place = announce(run, list(run), "new")
+  if run.schedule then
+    local key = K .. "ordinals:" .. run.schedule
+    call("ZADD", key, (call("ZREVRANGE", key, 0, 0, "WITHSCORES")[2] or 0) + 1, run.id)
+    trim(run.schedule, C.per_schedule)
+  end
+  return { place, {} }
+end
+
+function write.update(w, loaded)
+  local run = loaded[w.id] or load(w.id)
+  local text = update(run, w.changes)
+  local place = w.quietly and attach(text) or announce(run, text)
+  return { place, w.changes.state == "running" and call("LRANGE", K .. "corrections:" .. w.id, 0, -1) or {} }
+end
+
+function write.update_all(w)
+  local places, field, name = {}, next(w.match)
+  for _, state in ipairs(w.states) do
+    local ids = w.match.id and { w.match.id } or w.delayed and call("ZRANGE", K .. "due", 0, -1)
+      or call("ZRANGE", index_of(state, 0, field and field .. ":" .. name or "all"), 0, C.many - 1)
+    for _, id in ipairs(ids) do
+      local run = load(id)
+      if run and run.state == state and fits(run, w.match) then push(places, announce(run, update(run, w.changes))) end
+    end
+  end
+  return places
+end
+
+function write.append(w)
+  for _, entry in ipairs(w.log) do call("RPUSH", K .. "log:" .. w.id, entry) end
+  if #w.log > 0 then call("LTRIM", K .. "log:" .. w.id, -C.log_entries, -1) end
+  for name, text in pairs(w.sections) do call("HSET", K .. "sections:" .. w.id, name, text) end
+end
+
+function write.correct(w)
+  call("RPUSH", K .. "corrections:" .. w.id, w.text)
+  push(out.events, { "corrections", w.id, call("LRANGE", K .. "corrections:" .. w.id, 0, -1) })
+  push(news, { "corrected", w.id })
+end
+
+function write.put_schedule(w)
+  if w.text then call("HSET", K .. "schedules", w.id, w.text) else call("HDEL", K .. "schedules", w.id) end
+  tell_schedule(w.id)
+  push(news, { "schedule", w.id })
+end
+
+local ops, stopped = {}, false
+
+-- All the writes or none. Each question is the answer that was assumed, a kind, and its arguments.
+function ops.transact(a)
+  local answers, found, loaded, written, wrong = {}, {}, {}, {}, stopped
+  for i, q in ipairs(a.questions) do
+    local answer, text = ask[q[2]](unpack(q, 3))
+    answers[i], found[i] = answer or false, text or nil
+    if text then loaded[answer.id] = answer end
+    if not fits(answer, q[1]) then
+      wrong = true
+      if q[2] == "schedule" then tell_schedule(q[3]) end
+    end
+  end
+  stopped = wrong
+  if stopped then
+    for i, text in pairs(found) do answers[i] = attach(text) end
+    return answers
+  end
+  for i, w in ipairs(a.writes) do written[i] = write[w.kind](w, loaded) or false end
+  return written
+end
 
 function ops.open()
   call("SETNX", K .. "format", 1)
@@ -227,17 +259,6 @@ function ops.refresh(a)
   end
 end
 
-function ops.add(a)
-  local new = a.run
-  local run, text = load(new.id)
-  if not run then run, text = twin_of(new) end
-  if run and run.task ~= new.task then refuse("other_task", new.id, run.task) end
-  if run then return { attach(text), true } end
-  if new.parent and call("EXISTS", K .. "run:" .. new.parent) == 0 then refuse("no_parent", new.parent) end
-  check_room(new, a.group_limit)
-  return { insert(new, a.keep), false }
-end
-
 function ops.issued(a)
   for _, ticket in ipairs(a.tickets) do call("HDEL", K .. "outbox", ticket) end
   push(news, { "ready" })
@@ -254,7 +275,7 @@ end
 -- The head of each queue, how many runs of each task are running, and when the next is due.
 function ops.peek(a)
   local ripe = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
-  for _, id in ipairs(ripe) do make_due((load(id))) end
+  for _, id in ipairs(ripe) do update(load(id), { due = cjson.null }) end
   local heads, running = {}, {}
   for _, queue in ipairs(a.queues) do
     for _, id in ipairs(call("LRANGE", queue[2], -a.free, -1)) do push(heads, { id, queue[1], true }) end
@@ -265,95 +286,6 @@ function ops.peek(a)
   return { heads, running, #ripe > 0 and now or tonumber(due) or false }
 end
 
-function ops.claim(a)
-  local run = load(a.id)
-  if not run or run.ticket ~= a.ticket then return false end
-  if run.state == "running" then -- BullMQ has handed the ticket out again, so its holder is dead.
-    transition(run, function() note_crash(run) end)
-    return false
-  end
-  local running = 0
-  for _, task in ipairs(a.lane) do running = running + call("ZCARD", index_of("running", 0, "task:" .. task)) end
-  if (run.due and run.due > now) or (a.limit and running >= a.limit) then
-    call("HDEL", K .. "outbox", run.ticket)
-    give_ticket(run)
-    save(run)
-    return false
-  end
-  unlist(run)
-  call("HDEL", K .. "outbox", run.ticket)
-  run.state, run.started, run.due = "running", now, nil
-  run.attempts, run.claims = run.attempts + 1, run.claims + 1
-  if run.cause == "retry" or run.cause == "crashed" then run.cause = nil end
-  return { announce(run, list(run)), call("LRANGE", K .. "corrections:" .. run.id, 0, -1) }
-end
-
-function ops.record(a)
-  local run = load(a.id)
-  if not run or run.claims ~= a.serial then return end
-  append(run, a.record)
-  local text = save(run)
-  if run.state == "running" then announce(run, text) end
-end
-
-function ops.finish(a)
-  local run = load(a.id)
-  if not run or run.claims ~= a.serial or run.finished_claim == a.serial then return end
-  if a.record then append(run, a.record) end
-  run.runtime, run.finished_claim = run.runtime + a.runtime, a.serial
-  if run.state ~= "running" then save(run) return end
-  transition(run, function()
-    run.state, run.cause, run.result = a.state, a.cause or run.cause, a.result
-    run.delay, run.due, run.failures = a.delay, a.delay and now + a.delay, a.failures or run.failures
-    if a.state ~= "queued" and a.state ~= "waiting" then run.ended = now end
-    if a.counts then run.error = a.error else run.attempts = run.attempts - 1 end
-    if a.state == "completed" then run.settings = nil end
-  end)
-end
-
--- At most 500 a call, so that Redis is never held for long.
-function ops.cancel(a)
-  local ids, places = { a.id }, {}
-  for _, state in ipairs(a.id and {} or LIVE) do
-    for _, id in ipairs(call("ZRANGE", index_of(state, 0, a.dimension), 0, 499)) do push(ids, id) end
-  end
-  for _, id in ipairs(ids) do
-    local run = load(id)
-    if run and is_live(run) then
-      push(places, transition(run, function() run.state, run.ended, run.cause, run.due = "cancelled", now, nil, nil end))
-    end
-  end
-  return places
-end
-
-function ops.revive(a)
-  local run = load(a.id)
-  if not run then refuse("no_run", a.id) end
-  if run.state ~= "failed" and run.state ~= "timed_out" and run.state ~= "cancelled" then
-    refuse("not_retriable", a.id, run.state)
-  end
-  local twin, text = twin_of(run)
-  if twin then return { attach(text), true } end
-  check_room(run, a.group_limit)
-  local place = transition(run, function()
-    run.state, run.attempts, run.crashes, run.archived = "queued", 0, 0, 0
-    run.cause, run.error, run.ended = nil, nil, nil
-  end)
-  return { place, false }
-end
-
-function ops.wake(a)
-  local run = load(a.id)
-  if run and run.state == "waiting" then transition(run, function() run.state, run.cause = "queued", nil end) end
-end
-
-function ops.release(a)
-  for _, id in ipairs(call("ZRANGE", K .. "due", 0, -1)) do
-    local run = load(id)
-    if run.cause == a.cause then announce(run, make_due(run)) end
-  end
-end
-
 function ops.shorten_delays()
   for _, id in ipairs(call("ZRANGEBYSCORE", K .. "due", now, "+inf")) do
     local run = load(id)
@@ -362,18 +294,6 @@ function ops.shorten_delays()
       list(run)
     end
   end
-end
-
-function ops.correct(a)
-  local run, text = load(a.id)
-  if run and is_live(run) then
-    local key = K .. "corrections:" .. run.id
-    if call("LLEN", key) >= C.most_corrections then refuse("corrections") end
-    call("RPUSH", key, a.text)
-    push(out.events, { "corrections", run.id, call("LRANGE", key, 0, -1) })
-    push(news, { "corrected", run.id })
-  end
-  return run and attach(text)
 end
 
 function ops.get(a)
@@ -414,39 +334,6 @@ function ops.read_log(a)
 end
 
 function ops.read_section(a) return call("HGET", K .. "sections:" .. a.id, a.name) end
-
-local function schedule_state(id)
-  return { call("HGET", K .. "schedules", id), count_live("schedule:" .. id) > 0 }
-end
-
-function ops.read_schedules(a)
-  local states = {}
-  for _, id in ipairs(a.ids) do
-    push(states, schedule_state(id))
-    tell_schedule(id)
-  end
-  return states
-end
-
--- All or none, and only if each is still as it was read. So of many runners, one fires a slot.
-function ops.change_schedules(a)
-  local count = call("HLEN", K .. "schedules")
-  for _, change in ipairs(a.changes) do
-    local state = schedule_state(change.id)
-    if state[1] ~= change.was or state[2] ~= change.busy then return false end
-    if change.limited and count >= C.most_schedules then refuse("schedules") end
-  end
-  for _, change in ipairs(a.changes) do
-    if change.text then call("HSET", K .. "schedules", change.id, change.text) else call("HDEL", K .. "schedules", change.id) end
-    tell_schedule(change.id)
-    push(news, { "schedule", change.id })
-    for _, run in ipairs(change.runs) do
-      if run.state == "queued" and queue_is_full() then run.state, run.cause = "skipped", "queue_full" end
-      insert(run, a.keep)
-    end
-  end
-  return true
-end
 
 function ops.set_paused(a)
   if a.paused then call("SET", K .. "paused", 1) else call("DEL", K .. "paused") end
@@ -489,18 +376,19 @@ function ops.workers()
   for i = 2, #stored, 2 do
     local worker = cjson.decode(stored[i])
     worker.id, worker.alive = stored[i - 1], time - worker.beat < worker.dead_after
-    if time - worker.beat > C.dead_kept then call("HDEL", K .. "workers", worker.id) else push(workers, worker) end
+    if time - worker.beat > 86400000 then call("HDEL", K .. "workers", worker.id) else push(workers, worker) end
   end
   return workers
 end
 
 for _, a in ipairs(cjson.decode(ARGV[4])) do
   now = a.now
-  local ok, result = pcall(ops[a.op], a)
+  local ok, result = true, false
+  if a.op == "transact" or not stopped then ok, result = pcall(ops[a.op], a) end
   if ok then
-    push(out.results, { value = result or false })
-  elseif type(result) == "table" and result.refusal then
-    push(out.results, result)
+    push(out.results, { [stopped and "answers" or "value"] = result or false })
+  elseif stopped then
+    push(out.results, { answers = false })
   else
     push(out.results, { failure = type(result) == "table" and result.err or tostring(result) })
   end

@@ -13,35 +13,30 @@ from redis import RedisError
 from quietwork.clock import Clock
 from quietwork.durations import to_ms
 from quietwork.errors import NotRunning
-from quietwork.runs import store
-from quietwork.schedules.store import MOST_SCHEDULES
+from quietwork.runs.claims import MOST_LOG_ENTRIES
+from quietwork.runs.rows import Row
+from quietwork.runs.store import MANY
 from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.tickets import Held, Ticket, Tickets
-from quietwork.stores.wording import CRASHED, CRASHED_FOR_GOOD, refusal
+from quietwork.stores.redis.transaction import Transaction, row_of
 
 MOST_IN_A_CALL = 200
 FAILURES = (RedisError, OSError)
 
+_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 _SCRIPT = files(__package__).joinpath("records.lua").read_text(encoding="utf-8")
-_CONSTANTS = json.dumps(
-    {
-        "most_queued": store.MOST_QUEUED,
-        "most_schedules": MOST_SCHEDULES,
-        "most_log_entries": store.MOST_LOG_ENTRIES,
-        "most_failures": store.MOST_FAILURES,
-        "most_corrections": store.MOST_CORRECTIONS,
-        "fatal_crashes": store.FATAL_CRASHES,
-        "crashed": CRASHED,
-        "crashed_for_good": CRASHED_FOR_GOOD,
-        "dead_kept": 86_400_000,
-    }
-)
 
 
 class Reply(NamedTuple):
     value: Any
-    texts: list[str]
+    rows: list[Row]
     """The runs that the value names by their place."""
+
+
+class _Waiting(NamedTuple):
+    operation: dict[str, Any] | Transaction[Any]
+    reply: asyncio.Future[Any]
+    spent: Held | None
 
 
 @dataclass(slots=True)
@@ -59,35 +54,33 @@ class Records:
         clock: Clock,
         *,
         origin: str,
-        announce: Callable[[dict[str, Any], list[str]], None],
+        keep: int,
+        announce: Callable[[dict[str, Any], list[Row]], None],
     ) -> None:
-        self._address, self._tickets, self._clock, self._announce = (
-            address,
-            tickets,
-            clock,
-            announce,
-        )
-        self.prefix = f"{address.namespace}.records:"
-        self._arguments, self._script = (
-            (self.prefix, origin, _CONSTANTS),
-            client.register_script(_SCRIPT),
-        )
-        self._waiting: list[tuple[dict[str, Any], asyncio.Future[Reply], Held | None]] = []
+        self._address, self._tickets, self._clock = address, tickets, clock
+        self.prefix, self._announce = f"{address.namespace}.records:", announce
+        limits = {"per_schedule": keep, "log_entries": MOST_LOG_ENTRIES, "many": MANY}
+        self._arguments = (self.prefix, origin, json.dumps(limits))
+        self._script = client.register_script(_SCRIPT)
+        self._waiting: list[_Waiting] = []
         self._sending: asyncio.Task[None] | None = None
         self._closed = False
         self.unsure = False
         """A call has failed, so it may have changed something that was never announced."""
 
-    def __call__(
-        self, op: str, *, spent: Held | None = None, **arguments: Any
-    ) -> asyncio.Future[Reply]:
+    def __call__(self, op: str, **arguments: Any) -> asyncio.Future[Reply]:
+        given = {name: value for name, value in arguments.items() if value is not None}
+        return self.send({"op": op, "now": to_ms(self._clock.now()), **given})
+
+    def send(
+        self, operation: dict[str, Any] | Transaction[Any], spent: Held | None = None
+    ) -> asyncio.Future[Any]:
         """A ticket that is `spent` goes back to BullMQ once the operation has been applied."""
         if self._closed:
             raise NotRunning("the runner has shut down")
-        reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
+        reply: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         reply.add_done_callback(lambda done: done.cancelled() or done.exception())
-        given = {name: value for name, value in arguments.items() if value is not None}
-        self._waiting.append(({"op": op, "now": to_ms(self._clock.now()), **given}, reply, spent))
+        self._waiting.append(_Waiting(operation, reply, spent))
         if self._sending is None:
             self._clock.track(work := _Work(), may_hang=False)
             self._sending = asyncio.create_task(self._send_all(work))
@@ -114,15 +107,16 @@ class Records:
             self._sending.cancel()
 
     async def _send_all(self, work: _Work) -> None:
-        batch: list[tuple[dict[str, Any], asyncio.Future[Reply], Held | None]] = []
+        batch: list[_Waiting] = []
         failure: Exception = NotRunning("the runner has shut down")
         try:
+            size = MOST_IN_A_CALL
             while self._waiting:
-                batch, self._waiting = (
-                    self._waiting[:MOST_IN_A_CALL],
-                    self._waiting[MOST_IN_A_CALL:],
-                )
-                await self._send(batch)
+                batch, self._waiting = self._waiting[:size], self._waiting[size:]
+                done = await self._send(batch)
+                self._waiting[:0] = batch[done:]
+                # While guesses keep failing, what waits behind them is not decided over and over.
+                size = min(MOST_IN_A_CALL, 2 * (size if done == len(batch) else done + 2))
                 await asyncio.sleep(0)  # Those who were answered may have more to ask.
         except Exception as error:
             # All that wait fail with it, or each batch would wait out a timeout of its own.
@@ -134,29 +128,32 @@ class Records:
                 if not reply.done():
                     reply.set_exception(failure)
 
-    async def _send(
-        self, batch: list[tuple[dict[str, Any], asyncio.Future[Reply], Held | None]]
-    ) -> None:
-        operations = json.dumps([operation for operation, _, _ in batch], ensure_ascii=False)
-        texts = await self._script(args=[*self._arguments, operations])
-        out = json.loads(texts[0])
-        applied = [
-            held
-            for (*_, held), r in zip(batch, out["results"], strict=True)
-            if held and "value" in r
-        ]
+    async def _send(self, batch: list[_Waiting]) -> int:
+        """Return how many were applied. A wrong guess stops the rest, so that order is kept."""
+        ahead: dict[str, Row] = {}
+        operations = [op if isinstance(op, dict) else op.decide(ahead) for op, _, _ in batch]
+        texts = await self._script(args=[*self._arguments, _encode(operations)])
+        out, rows = json.loads(texts[0]), list(map(row_of, texts[1:]))
+        results = list(zip(batch, out["results"], strict=True))
         with suppress(*FAILURES):  # The outbox and BullMQ's locks make up for it later.
-            await self._follow_up(out, applied)
-        self._announce(out, texts)
-        for (_, reply, _), result in zip(batch, out["results"], strict=True):
-            if reply.done():
+            await self._follow_up(out, [w.spent for w, r in results if w.spent and "value" in r])
+        self._announce(out, rows)
+        for (operation, reply, _), result in results:
+            if "answers" in result:
+                if isinstance(operation, Transaction) and result["answers"]:
+                    operation.learn(result["answers"], rows)
+            elif reply.done():
                 continue
-            if "value" in result:
-                reply.set_result(Reply(result["value"], texts))
-            elif "refusal" in result:
-                reply.set_exception(refusal(*result["refusal"]))
-            else:
+            elif "failure" in result:
                 reply.set_exception(self._address.failure(RuntimeError(result["failure"])))
+            elif isinstance(operation, dict):
+                reply.set_result(Reply(result["value"], rows))
+            else:
+                try:
+                    reply.set_result(operation.outcome(result["value"], rows))
+                except Exception as refusal:
+                    reply.set_exception(refusal)
+        return sum("answers" not in result for _, result in results)
 
     async def _follow_up(self, out: dict[str, Any], spent: list[Held]) -> None:
         tickets = self._tickets

@@ -3,44 +3,38 @@
 import asyncio
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
-from quietwork.durations import from_ms, to_ms
+from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.errors import StorageError
-from quietwork.runs.admission import admit
-from quietwork.runs.model import STATES, LogEntry, Run
+from quietwork.runs import rules
+from quietwork.runs.admission import Room, admit
+from quietwork.runs.claims import Claim, Ending, given_back
+from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
-from quietwork.runs.store import Claim, Ending, NewRun, Record, Room, RunFilter, given_back
-from quietwork.schedules.store import ScheduleChange
-from quietwork.stores.base import Listener, Worker
+from quietwork.runs.rows import Row, run_of
+from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.presence import Holding, Presence
-from quietwork.stores.redis.records import Records, Reply
+from quietwork.stores.redis.records import Records
 from quietwork.stores.redis.tickets import Held, Ticket, Tickets, queue_name
-from quietwork.stores.redis.values import (
-    change_of,
-    fields_of,
-    in_ms,
-    plain_record,
-    run_at,
-    run_of,
-    schedule_of,
-)
-from quietwork.stores.rows import with_failure
+from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedule_of
+
+T = TypeVar("T")
 
 FORMAT = 1
 
 
-class RedisStore:
+class RedisStore(Store):
     _listener: Listener
     _records: Records
     _presence: Presence
@@ -51,6 +45,8 @@ class RedisStore:
         self._depths: dict[str, int] = {}
         self._schedules: dict[str, str] = {}
         self._holding: dict[tuple[str, int], Holding] = {}
+        # Their rows as they were last seen, which is the guess for the next change.
+        self._held: dict[str, Row] = {}
 
     async def open(self, listener: Listener) -> None:
         self._listener, origin = listener, uuid4().hex[:12]
@@ -62,6 +58,7 @@ class RedisStore:
             self._tickets,
             self._clock,
             origin=origin,
+            keep=self._retention.per_schedule,
             announce=self._announce,
         )
         self._presence = Presence(
@@ -101,10 +98,8 @@ class RedisStore:
     def queue_depth(self, task: str) -> int:
         return self._depths.get(task, 0)
 
-    async def add(self, new: NewRun, *, group_limit: int) -> Run:
-        keep = self._retention.per_schedule
-        reply = await self._records("add", run=fields_of(new), group_limit=group_limit, keep=keep)
-        return run_at(reply, *reply.value)
+    async def transact(self, rule: Callable[[Transaction[T]], T], *, adds: int = 0) -> T:
+        return await self._transact(rule, self._held)
 
     async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
         presence = self._presence
@@ -123,48 +118,19 @@ class RedisStore:
             self._listener.look_again()
         return [claim for claim in claims if claim], from_ms(due or None)
 
-    async def record(self, claim: Claim, record: Record) -> None:
-        await self._records(
-            "record", id=claim.run.id, serial=claim.serial, record=plain_record(record)
-        )
-
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         # All are in line before this yields, so that the next claim finds their places free.
         await asyncio.gather(*(self._finish(claim, ending) for claim, ending in endings))
         for claim, _ in endings:
             self._holding.pop((claim.run.id, claim.serial), None)
-
-    async def cancel(
-        self, *, run_id: str | None = None, group: str | None = None, task: str | None = None
-    ) -> list[Run]:
-        dimension = f"run_group:{group}" if group else f"task:{task}" if task else "all"
-        cancelled: list[Run] = []
-        while True:
-            reply = await self._records("cancel", id=run_id, dimension=dimension)
-            cancelled += [run_at(reply, place) for place in reply.value]
-            if len(reply.value) < 500:
-                return cancelled
-
-    async def revive(self, run_id: str, *, group_limit: int) -> Run:
-        reply = await self._records("revive", id=run_id, group_limit=group_limit)
-        return run_at(reply, *reply.value)
-
-    async def wake(self, run_id: str) -> None:
-        await self._records("wake", id=run_id)
-
-    async def release(self, cause: str) -> None:
-        await self._records("release", cause=cause)
+            self._held.pop(claim.run.id, None)
 
     async def shorten_delays(self) -> None:
         await self._records("shorten_delays")
 
-    async def correct(self, run_id: str, text: str) -> Run | None:
-        reply = await self._records("correct", id=run_id, text=text)
-        return run_at(reply, reply.value) if reply.value else None
-
     async def get(self, run_id: str) -> Run | None:
         reply = await self._records("get", id=run_id)
-        return run_at(reply, reply.value) if reply.value else None
+        return None if reply.value is False else run_of(reply.rows[reply.value])
 
     async def find(self, wanted: RunFilter) -> list[Run]:
         given = {"parent": wanted.parent, "run_group": wanted.group, "schedule": wanted.schedule}
@@ -178,7 +144,7 @@ class RedisStore:
             before=str(wanted.before or 2**53),
             limit=wanted.limit,
         )
-        return [run_at(reply, place) for place in reply.value]
+        return [run_of(reply.rows[place]) for place in reply.value]
 
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
         reply = await self._records("read_log", id=run_id, offset=min(offset, 2**40), limit=limit)
@@ -197,29 +163,13 @@ class RedisStore:
         )
         return max((run.started_at for run in runs if run.started_at), default=None)
 
-    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
-        keep = self._retention.per_schedule
-        while True:  # Until no other worker has changed them in between.
-            states = (await self._records("read_schedules", ids=list(ids))).value
-            changes = [
-                changed
-                for name, (was, busy) in zip(ids, states, strict=True)
-                if (changed := change_of(name, was, busy, change))
-            ]
-            if not changes:
-                return
-            if (await self._records("change_schedules", changes=changes, keep=keep)).value:
-                return
-
     async def set_paused(self, paused: bool) -> None:
         await self._records("set_paused", paused=paused)
 
     async def sweep(self) -> datetime | None:
-        ages = {
-            name: in_ms(getattr(self._retention, name))
-            for name in ("archive_after", "delete_after")
-        }
-        return from_ms((await self._records("sweep", spent=None, **ages)).value or None)
+        ages = {name: getattr(self._retention, name) for name in ("archive_after", "delete_after")}
+        in_ms = {name: age // MILLISECOND for name, age in ages.items() if age is not None}
+        return from_ms((await self._records("sweep", **in_ms)).value or None)
 
     async def count_delayed(self) -> int:
         return int((await self._records("count_delayed")).value)
@@ -244,25 +194,26 @@ class RedisStore:
             return [str(error)]
         return []
 
-    def _finish(self, claim: Claim, ending: Ending) -> asyncio.Future[Reply]:
+    def _transact(
+        self,
+        rule: Callable[[Transaction[T]], T],
+        runs: Mapping[str, Row],
+        spent: Held | None = None,
+    ) -> asyncio.Future[T]:
+        now = to_ms(self._clock.now())
+        return self._records.send(Transaction(rule, now, runs, self._schedules), spent)
+
+    def _finish(self, claim: Claim, ending: Ending) -> asyncio.Future[None]:
+        def end_once(tx: Transaction[None]) -> None:
+            """An ending is sent again if its answer was lost."""
+            row = tx.get(claim.run.id)
+            if row and row["claims"] == claim.serial != row["finished_claim"]:
+                rules.end(tx, claim.run.id, claim.serial, ending)
+                tx.amend(finished_claim=claim.serial)
+
         if holding := self._holding.get((claim.run.id, claim.serial)):
             holding.end_again = partial(self.end, [(claim, ending)])
-        now = to_ms(self._clock.now())
-        return self._records(
-            "finish",
-            spent=holding.held if holding else None,
-            id=claim.run.id,
-            serial=claim.serial,
-            state=ending.state,
-            cause=ending.cause,
-            result=ending.result,
-            error=ending.error,
-            counts=ending.counts,
-            record=ending.record and plain_record(ending.record),
-            runtime=in_ms(ending.runtime),
-            delay=in_ms(ending.delay),
-            failures=ending.error and with_failure(claim.run, now, ending.error),
-        )
+        return self._transact(end_once, self._held, holding.held if holding else None)
 
     async def _choose(self, room: Room) -> tuple[list[str], list[str], int]:
         """The queue of each stalled ticket, that of each to start, and when a run is due."""
@@ -283,32 +234,39 @@ class RedisStore:
         return stalled, [queue_of[number] for number in chosen], due
 
     async def _claim(self, held: Held, room: Room) -> Claim | None:
-        lane = room.lanes[held.ticket.task]
-        limit = room.limits.get(lane)
-        mates = [task for task, its in room.lanes.items() if its == lane] if limit else []
-        self._presence.claiming.add(run_id := held.ticket.run)
+        ticket = held.ticket
+        limit = room.limits.get(lane := room.lanes[ticket.task])
+
+        def start(tx: Transaction[Row | None]) -> Row | None:
+            if (row := tx.get(ticket.run)) is None or row["ticket"] != ticket.id:
+                return None
+            mates = (f"task:{task}" for task, its in room.lanes.items() if its == lane)
+            if row["state"] == "running":  # BullMQ handed the ticket out again: its holder is dead.
+                rules.crash(tx, row)
+            elif (row["due"] or 0) > tx.now or (
+                limit is not None and tx.has_runs(limit, ["running"], list(mates))
+            ):
+                tx.update(row, {"due": row["due"]}, quietly=True)  # For a fresh ticket.
+            else:
+                return rules.start(tx, row)
+            return None
+
+        untried = BLANK_RECORD | {"id": ticket.run, "state": "queued", "ticket": ticket.id}
+        self._presence.claiming.add(ticket.run)
         try:
-            reply = await self._records(
-                "claim", id=run_id, ticket=held.ticket.id, lane=mates, limit=limit
-            )
+            row = await self._transact(start, {ticket.run: untried})
         finally:
-            self._presence.claiming.discard(run_id)
-        if not reply.value:
+            self._presence.claiming.discard(ticket.run)
+        if row is None:
             await self._tickets.finish(held)
             return None
-        fields = json.loads(reply.texts[reply.value[0]])
-        corrections = list(reply.value[1])
-        claim = Claim(
-            run_of(fields),
-            fields["claims"],
-            fields["arguments"],
-            fields.get("settings"),
-            corrections,
-        )
-        self._holding[claim.run.id, claim.serial] = Holding(claim, held, len(corrections))
+        texts, self._held[ticket.run] = row["corrections"], row
+        claim = Claim(run_of(row), row["claims"], row["arguments"], row["settings"], texts)
+        self._holding[ticket.run, claim.serial] = Holding(claim, held, len(texts))
         return claim
 
-    def _announce(self, out: dict[str, Any], texts: list[str]) -> None:
+    def _announce(self, out: dict[str, Any], rows: list[Row]) -> None:
+        self._held |= {row["id"]: row for row in rows if row["id"] in self._held}
         listener = self._listener
         self._depths.update(out["depths"])
         for kind, subject, *more in out["events"]:
@@ -317,9 +275,9 @@ class RedisStore:
             elif kind == "corrections":
                 self._presence.hand_over(subject, list(more[0]))
             elif kind == "elsewhere":
-                listener.run_changed_elsewhere(run_of(json.loads(texts[subject])))
+                listener.run_changed_elsewhere(run_of(rows[subject]))
             elif kind != "schedule":
-                listener.run_changed(run_of(json.loads(texts[subject])), new=kind == "new")
+                listener.run_changed(run_of(rows[subject]), new=kind == "new")
             elif self._schedules.pop(subject, False) != (text := more[0]):
                 listener.schedule_changed(subject, schedule_of(text))
             if kind == "schedule" and more[0]:

@@ -1,21 +1,30 @@
-"""Finding runs. A page costs the same however many runs are stored."""
+"""Finding runs, and reading their records. A page costs the same however much is stored."""
 
 import json
 import sqlite3
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from itertools import product
+from typing import Any
 
 from quietwork.durations import from_ms
-from quietwork.runs.model import STATES, Run
-from quietwork.runs.store import RunFilter
-from quietwork.stores.rows import RUN, run_from
+from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
+from quietwork.runs.rows import BLANK, Row, run_of
 
+_COLUMNS = (*BLANK, "corrected")
+ROW = ", ".join(_COLUMNS)
+
+_NUMBER = "(SELECT number FROM runs WHERE id = ?)"
 _HAS_LABEL = "EXISTS (SELECT 1 FROM labels WHERE run = number AND name = ? AND value = ?)"
 
 
+def rows_in(found: Iterable[Sequence[Any]]) -> list[Row]:
+    return [dict(zip(_COLUMNS, values, strict=True)) for values in found]
+
+
 def get(db: sqlite3.Connection, run_id: str) -> Run | None:
-    row = db.execute(f"SELECT {RUN} FROM runs WHERE id = ?", (run_id,)).fetchone()
-    return None if row is None else run_from(row)
+    rows = rows_in(db.execute(f"SELECT {ROW} FROM runs WHERE id = ?", (run_id,)))
+    return run_of(rows[0]) if rows else None
 
 
 def find(db: sqlite3.Connection, wanted: RunFilter) -> list[Run]:
@@ -51,11 +60,11 @@ def find(db: sqlite3.Connection, wanted: RunFilter) -> list[Run]:
         for (number,) in db.execute(query, (*values, *key, wanted.before or 2**62, wanted.limit))
     ]
     rows = db.execute(
-        f"""SELECT {RUN} FROM runs WHERE number IN (SELECT value FROM json_each(?))
+        f"""SELECT {ROW} FROM runs WHERE number IN (SELECT value FROM json_each(?))
         ORDER BY number DESC""",
         (json.dumps(sorted(numbers, reverse=True)[: wanted.limit]),),
     )
-    return [run_from(row) for row in rows]
+    return list(map(run_of, rows_in(rows)))
 
 
 def last_started(db: sqlite3.Connection, task: str) -> datetime | None:
@@ -63,3 +72,19 @@ def last_started(db: sqlite3.Connection, task: str) -> datetime | None:
         WHERE task = ? AND state = ? AND archived = ? ORDER BY number DESC LIMIT 20)"""
     found = [db.execute(newest, (task, *key)).fetchone()[0] for key in product(STATES, (0, 1))]
     return from_ms(max((started for started in found if started is not None), default=None))
+
+
+def read_log(db: sqlite3.Connection, run_id: str, offset: int, limit: int) -> list[LogEntry]:
+    rows = db.execute(
+        f"""SELECT position, at, text FROM log_entries WHERE run = {_NUMBER} AND position >= ?
+        ORDER BY position LIMIT ?""",
+        (run_id, offset, limit),
+    )
+    return [LogEntry(position, from_ms(at), text) for position, at, text in rows]
+
+
+def read_section(db: sqlite3.Connection, run_id: str, name: str) -> str | None:
+    row = db.execute(
+        f"SELECT text FROM sections WHERE run = {_NUMBER} AND name = ?", (run_id, name)
+    ).fetchone()
+    return None if row is None else str(row[0])

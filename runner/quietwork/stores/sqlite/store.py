@@ -2,37 +2,46 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from quietwork.clock import Clock
 from quietwork.durations import from_ms, to_ms
-from quietwork.errors import QuietworkError, StorageError
-from quietwork.runs.model import LogEntry, Run
+from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
+from quietwork.runs import rules
+from quietwork.runs.admission import Room
+from quietwork.runs.claims import Claim, Ending, given_back
+from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
-from quietwork.runs.store import MOST_QUEUED, Claim, Ending, NewRun, Record, Room, RunFilter
-from quietwork.schedules.store import ScheduleChange
-from quietwork.stores.base import Listener, Worker
+from quietwork.runs.rows import Row, run_of
+from quietwork.schedules.rows import SCHEDULE, schedule_from
+from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
 from quietwork.stores.database.lock import Ownership
-from quietwork.stores.sqlite import adding, listing, records, schedules, sweeping, transitions
+from quietwork.stores.sqlite import claiming, listing, sweeping
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
+_Addition: TypeAlias = tuple[NewRun, int, datetime, int]
+"""With the group limit, the time and the length of the queue."""
 
 
-class SqliteStore:
+class SqliteStore(Store):
     _listener: Listener
 
     def __init__(self, path: Path | None, clock: Clock, retention: Retention) -> None:
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
         ownership = Ownership(Path(f"{path}.lock"), what=str(path)) if path else None
-        self._database = Database(path, SCHEMA, clock, ownership=ownership)
+        self._at_hand: dict[int, Row] = {}
+        self._database = Database(
+            path, SCHEMA, clock, ownership=ownership, on_rollback=self._at_hand.clear
+        )
         self._recovered = False
         # Queued runs as of the last commit, and additions that have not been committed yet.
         self._depths: Counter[str] = Counter()
@@ -47,7 +56,8 @@ class SqliteStore:
                 "SELECT task, count(*) FROM runs WHERE state = 'queued' GROUP BY task"
             ).fetchall()
             paused = db.execute("SELECT 1 FROM switches WHERE name = 'paused' AND value").fetchone()
-            return depths, schedules.read_all(db), paused is not None
+            stored = db.execute(f"SELECT {SCHEDULE} FROM schedules")
+            return depths, list(map(schedule_from, stored)), paused is not None
 
         depths, stored, paused = await self._database.read(load)
         self._depths = Counter(dict(depths))
@@ -55,7 +65,7 @@ class SqliteStore:
         listener.pause_changed(paused)
         for schedule in stored:
             listener.schedule_changed(schedule.id, schedule)
-        await self._write(transitions.recover)
+        await self.transact(_recover)
         self._recovered = True
 
     async def close(self) -> None:
@@ -63,71 +73,52 @@ class SqliteStore:
             if self._recovered:
                 self._recovered = False
                 with suppress(StorageError):  # The next open recovers them, as after a crash.
-                    await self._write(transitions.hand_back)
+                    await self.transact(_hand_back)
         finally:
             await self._database.close()
 
     def queue_depth(self, task: str) -> int:
         return self._depths[task]
 
+    async def transact(self, rule: Callable[[Transaction], T], *, adds: int = 0) -> T:
+        job = partial(self._apply, rule, self._clock.now(), self._queued + self._adding)
+        self._adding += adds
+        try:
+            return (await self._database.write(job, self._announce))[1]
+        finally:
+            self._adding -= adds
+
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
-        if adding.is_plain(new) and self._queue_room() > 0:
-            return await self._add_with_others(new)
-
-        def work(tx: Transaction, full: bool) -> Run:
-            run = adding.add(tx, new, group_limit=group_limit, queue_is_full=full)
-            if new.schedule is not None:
-                schedules.trim(tx, new.schedule, self._retention.per_schedule)
-            return run
-
-        return await self._enqueue(work)
+        """Those of one turn of the loop share a transaction, and so a statement."""
+        item = new, group_limit, self._clock.now(), self._queued + self._adding
+        written, place = self._database.write_together(self._add_all, item, self._announce)
+        self._adding += 1
+        try:
+            outcome = (await written)[1][place]
+        finally:
+            self._adding -= 1
+        if isinstance(outcome, QuietworkError):
+            raise outcome
+        return outcome
 
     async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
         if not self._queued and not self._adding:
             return [], None
-        claims, due = await self._write(lambda tx: transitions.claim(tx, room))
+        claims, due = await self.transact(lambda tx: claiming.claim(tx, room))
         return claims, from_ms(due)
 
-    async def record(self, claim: Claim, record: Record) -> None:
-        claim.recorded = True
-        await self._write(lambda tx: records.append(tx, claim.run.id, record, announce=True))
-
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
-        def work(tx: Transaction) -> None:
+        def end_all(tx: Transaction) -> None:
+            tx.recall([claim.run.number for claim, _ in endings])
             for claim, ending in endings:
-                if ending.record is not None:
-                    records.append(tx, claim.run.id, ending.record, announce=False)
-            transitions.end_all(tx, endings)
+                rules.end(tx, claim.run.id, claim.serial, ending)
 
-        await self._write(work)
-
-    async def cancel(
-        self, *, run_id: str | None = None, group: str | None = None, task: str | None = None
-    ) -> list[Run]:
-        given = {"id": run_id, "run_group": group, "task": task}
-        conditions = {column: value for column, value in given.items() if value is not None}
-        return await self._write(lambda tx: transitions.cancel(tx, conditions))
-
-    async def revive(self, run_id: str, *, group_limit: int) -> Run:
-        return await self._enqueue(
-            lambda tx, full: adding.revive(tx, run_id, group_limit=group_limit, queue_is_full=full)
-        )
-
-    async def wake(self, run_id: str) -> None:
-        await self._write(lambda tx: transitions.wake(tx, run_id))
-
-    async def release(self, cause: str) -> None:
-        await self._write(lambda tx: transitions.release(tx, cause))
+        await self.transact(end_all)
 
     async def shorten_delays(self) -> None:
-        await self._write(transitions.shorten_delays)
-
-    async def correct(self, run_id: str, text: str) -> Run | None:
-        def announce(run: Run | None) -> None:
-            if run is not None and not run.finished:
-                self._listener.run_corrected(run_id, text)
-
-        return await self._database.write(lambda db: records.correct(db, run_id, text), announce)
+        statement = """UPDATE runs INDEXED BY delayed SET due = :now + delay
+            WHERE due > :now AND due > :now + delay"""
+        await self.transact(lambda tx: tx.db.execute(statement, {"now": tx.now}).rowcount)
 
     async def get(self, run_id: str) -> Run | None:
         return await self._database.read(lambda db: listing.get(db, run_id))
@@ -136,19 +127,13 @@ class SqliteStore:
         return await self._database.read(lambda db: listing.find(db, wanted))
 
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
-        return await self._database.read(lambda db: records.read_log(db, run_id, offset, limit))
+        return await self._database.read(lambda db: listing.read_log(db, run_id, offset, limit))
 
     async def read_section(self, run_id: str, name: str) -> str | None:
-        return await self._database.read(lambda db: records.read_section(db, run_id, name))
+        return await self._database.read(lambda db: listing.read_section(db, run_id, name))
 
     async def last_started(self, task: str) -> datetime | None:
         return await self._database.read(lambda db: listing.last_started(db, task))
-
-    async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
-        room, keep = self._queue_room(), self._retention.per_schedule
-        await self._write(
-            lambda tx: schedules.change_each(tx, ids, change, queue_room=room, keep=keep)
-        )
 
     async def set_paused(self, paused: bool) -> None:
         statement = "INSERT OR REPLACE INTO switches VALUES ('paused', ?)"
@@ -158,7 +143,7 @@ class SqliteStore:
         )
 
     async def sweep(self) -> datetime | None:
-        return from_ms(await self._write(lambda tx: sweeping.sweep(tx, self._retention)))
+        return from_ms(await self.transact(lambda tx: sweeping.sweep(tx, self._retention)))
 
     async def count_delayed(self) -> int:
         query = "SELECT count(*) FROM runs INDEXED BY delayed WHERE due > ?"
@@ -171,41 +156,31 @@ class SqliteStore:
     async def verify(self) -> list[str]:
         return await self._database.verify()
 
-    def _queue_room(self) -> int:
-        return MOST_QUEUED - self._queued - self._adding
-
-    async def _enqueue(self, work: Callable[[Transaction, bool], Run]) -> Run:
-        """A write that may lengthen the queue. The work is told whether that is full."""
-        full = self._queue_room() <= 0
-        self._adding += 1
-        try:
-            return await self._write(lambda tx: work(tx, full))
-        finally:
-            self._adding -= 1
-
-    async def _add_with_others(self, new: NewRun) -> Run:
-        written, place = self._database.write_together(
-            _add_all, (self._clock.now(), new), lambda added: self._announce(added[0])
+    def _apply(
+        self, rule: Callable[[Transaction], T], now: datetime, queued: int, db: sqlite3.Connection
+    ) -> tuple[Transaction, T]:
+        result = rule(
+            tx := Transaction(
+                db,
+                to_ms(now),
+                queued=queued,
+                keep=self._retention.per_schedule,
+                at_hand=self._at_hand,
+            )
         )
-        self._adding += 1
-        try:
-            outcome = (await written)[1][place]
-        finally:
-            self._adding -= 1
-        if isinstance(outcome, QuietworkError):
-            raise outcome
-        return outcome
+        tx.finish()
+        return tx, result
 
-    def _write(self, work: Callable[[Transaction], T]) -> Awaitable[T]:
-        now, done = to_ms(self._clock.now()), []
+    def _add_all(
+        self, items: list[_Addition], db: sqlite3.Connection
+    ) -> tuple[Transaction, list[Run | QuietworkError]]:
+        # The latest time, so that no delay ends early.
+        return self._apply(partial(_add_each, items), items[-1][2], items[0][3], db)
 
-        def job(db: sqlite3.Connection) -> T:
-            done.append(tx := Transaction(db, now))
-            return work(tx)
-
-        return self._database.write(job, lambda _: self._announce(done[-1]))
-
-    def _announce(self, tx: Transaction) -> None:
+    def _announce(self, done: tuple[Transaction, object]) -> None:
+        tx = done[0]
+        for run_id, text in tx.corrections:
+            self._listener.run_corrected(run_id, text)
         for schedule_id, schedule in tx.schedules:
             self._listener.schedule_changed(schedule_id, schedule)
         for run, before in tx.runs:
@@ -215,8 +190,24 @@ class SqliteStore:
             self._listener.run_changed(run, new=before is None)
 
 
-def _add_all(
-    items: list[tuple[datetime, NewRun]], db: sqlite3.Connection
-) -> tuple[Transaction, Sequence[Run | QuietworkError]]:
-    tx = Transaction(db, to_ms(items[-1][0]))  # The latest, so that no delay ends early.
-    return tx, adding.add_plain(tx, [new for _, new in items])
+def _add_each(items: list[_Addition], tx: Transaction) -> list[Run | QuietworkError]:
+    tx.look_up([item[0].id for item in items])
+    outcomes: list[Run | QuietworkError] = []
+    for new, group_limit, _, _ in items:
+        try:
+            row, duplicate = rules.add(tx, new, group_limit)
+            outcomes.append(run_of(row, duplicate) if duplicate else tx.latest)
+        except (InvalidInput, LimitReached) as refusal:
+            outcomes.append(refusal)
+    return outcomes
+
+
+def _recover(tx: Transaction) -> None:
+    """A run found `running` at open was cut off by a crash."""
+    for row in tx.select("runs WHERE state = 'running'"):
+        rules.crash(tx, row)
+
+
+def _hand_back(tx: Transaction) -> None:
+    for row in tx.select("runs WHERE state = 'running'"):
+        rules.end(tx, row["id"], row["claims"], given_back())

@@ -1,0 +1,62 @@
+"""A run as it is stored. Instants are Unix milliseconds, and structured values are JSON."""
+
+import json
+import sys
+from datetime import timedelta
+from typing import Any, TypeAlias
+
+from quietwork.durations import MILLISECOND, from_ms
+from quietwork.health import Progress
+from quietwork.runs.model import Failure, Run, assembled
+
+Row: TypeAlias = dict[str, Any]
+"""By the columns below, which the SQLite store's schema explains. A store may add its own."""
+
+_COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_length archived"
+_OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule
+    slot missed created due delay started ended progress labels sections error failures arguments
+    settings result"""
+# Interned, the names are found by identity, which is much quicker.
+BLANK: Row = {sys.intern(name): None for name in _OTHERS.split()}
+BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
+
+# Copying this is quicker than making a dictionary of its size. It holds nothing mutable.
+_FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__)
+_FRESH |= {"failures": (), "sections": (), "archived": False, "runtime": timedelta()}
+
+
+def run_of(row: Row, duplicate: bool = False) -> Run:
+    run = _FRESH.copy()
+    run["number"], run["id"], run["task"] = row["number"], row["id"], row["task"]
+    run["title"], run["state"], run["reason"] = row["title"], row["state"], row["reason"]
+    run["cause"], run["attempts"], run["crashes"] = row["cause"], row["attempts"], row["crashes"]
+    run["priority"], run["group"], run["parent"] = row["priority"], row["run_group"], row["parent"]
+    run["dedupe_key"], run["schedule"] = row["dedupe_key"], row["schedule"]
+    run["missed"], run["error"], run["duplicate"] = row["missed"], row["error"], duplicate
+    run["messages"], run["tool_calls"] = row["messages"], row["tool_calls"]
+    run["tokens"], run["created_at"] = row["tokens"], from_ms(row["created"])
+    run["labels"] = {} if row["labels"] is None else json.loads(row["labels"])
+    run["arguments"] = {} if row["arguments"] == "{}" else json.loads(row["arguments"])
+    if row["slot"] is not None:
+        run["slot"] = from_ms(row["slot"])
+    if row["due"] is not None:
+        run["due_at"] = from_ms(row["due"])
+    if row["started"] is not None:
+        run["started_at"] = from_ms(row["started"])
+    if row["ended"] is not None:
+        run["ended_at"], run["archived"] = from_ms(row["ended"]), bool(row["archived"])
+    if row["runtime"]:
+        run["runtime"] = MILLISECOND * row["runtime"]
+    if row["progress"]:
+        run["progress"] = Progress(*json.loads(row["progress"]))
+    if row["sections"]:
+        run["sections"] = tuple(json.loads(row["sections"]))
+    if row["failures"]:
+        run["failures"] = _failures(row["failures"])
+    if row["result"] not in (None, "null"):
+        run["result"] = json.loads(row["result"])
+    return assembled(Run, run)
+
+
+def _failures(text: str) -> tuple[Failure, ...]:
+    return tuple(Failure(attempt, from_ms(at), error) for attempt, at, error in json.loads(text))

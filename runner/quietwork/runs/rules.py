@@ -1,0 +1,204 @@
+"""The rules of a run's life, for every store: which state follows which, and what is refused.
+
+A rule reads and writes only through its transaction, and refuses before it writes. A store applies
+it atomically, and may call it more than once, on any thread.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import astuple
+from typing import Literal, Protocol, TypeAlias
+
+from quietwork.durations import MILLISECOND, to_ms
+from quietwork.errors import InvalidInput, LimitReached, NotFound
+from quietwork.runs.claims import Ending, Record
+from quietwork.runs.model import LIVE, NewRun, State
+from quietwork.runs.rows import BLANK, Row
+
+MOST_QUEUED = 100_000
+MOST_FAILURES = 50
+MOST_CORRECTIONS = 1000
+FATAL_CRASHES = 3
+
+Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
+
+
+class Transaction(Protocol):
+    """What a write returns is whole only after the commit: a new row has no number before it."""
+
+    now: int
+
+    def get(self, run_id: str) -> Row | None: ...
+
+    def live_with_key(self, task: str, key: str) -> Row | None: ...
+
+    def has(self, count: int, what: Counted, name: str = "") -> bool:
+        """Whether there are at least so many."""
+
+    def insert(self, row: Row) -> Row: ...
+
+    def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
+        """Quietly, watchers are not told."""
+
+    def update_all(
+        self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
+    ) -> list[Row]:
+        """Change the live runs that match, without reading them first."""
+
+    def append(self, row: Row, record: Record) -> None:
+        """Keep the texts of its log and its sections."""
+
+    def add_correction(self, row: Row, text: str) -> None: ...
+
+
+def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
+    """The run, and whether it was there already, by its id or its dedupe key."""
+    if twin := tx.get(new.id) or (new.dedupe_key and tx.live_with_key(new.task, new.dedupe_key)):
+        if twin["task"] != new.task:
+            raise InvalidInput(f'id: "{new.id}" belongs to a run of "{twin["task"]}"')
+        return twin, True
+    if new.parent is not None and tx.get(new.parent) is None:
+        raise InvalidInput(f'parent: no run "{new.parent}".')
+    _check_room(tx, new.group, group_limit)
+    return create(tx, new), False
+
+
+def create(tx: Transaction, new: NewRun) -> Row:
+    row = BLANK.copy()
+    row["id"], row["task"], row["title"] = new.id, new.task, new.title
+    row["state"], row["reason"], row["cause"] = new.state, new.reason, new.cause
+    row["priority"], row["run_group"], row["parent"] = new.priority, new.group, new.parent
+    row["dedupe_key"], row["arguments"] = new.dedupe_key, new.arguments
+    row["settings"], row["missed"], row["created"] = new.settings, new.missed, tx.now
+    if new.schedule is not None:
+        row["schedule"], row["slot"] = new.schedule, to_ms(new.slot)
+    if new.labels:
+        row["labels"] = json.dumps(new.labels, ensure_ascii=False)
+    if new.state != "queued":
+        row["ended"] = tx.now
+    elif new.delay is not None:
+        row |= _put_off(tx, new.delay // MILLISECOND)
+    return tx.insert(row)
+
+
+def start(tx: Transaction, row: Row) -> Row:
+    changes = {"state": "running", "started": tx.now}
+    changes["attempts"], changes["claims"] = row["attempts"] + 1, row["claims"] + 1
+    if row["due"] is not None:
+        changes["due"] = None
+    if row["cause"] in ("retry", "crashed"):
+        changes["cause"] = None
+    return tx.update(row, changes)
+
+
+def record(tx: Transaction, run_id: str, serial: int, added: Record) -> None:
+    if (row := tx.get(run_id)) and row["claims"] == serial:
+        tx.update(row, _recorded(tx, row, added), quietly=row["state"] != "running")
+
+
+def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
+    if (row := tx.get(run_id)) is None or row["claims"] != serial:
+        return
+    changes = {} if ending.record is None else _recorded(tx, row, ending.record)
+    changes["runtime"] = row["runtime"] + ending.runtime_ms
+    if row["state"] != "running":  # Cancelled meanwhile. What it did still belongs in its record.
+        tx.update(row, changes, quietly=True)
+        return
+    changes["state"], changes["result"] = ending.state, ending.result
+    if ending.state not in LIVE:
+        changes["ended"] = tx.now
+    if ending.state == "completed":
+        changes["settings"] = None
+    if ending.counts:
+        changes["error"] = ending.error
+    else:
+        changes["attempts"] = row["attempts"] - 1
+    if ending.error is not None:
+        changes["failures"] = _with_failure(tx, row, ending.error)
+    if ending.cause is not None:
+        changes["cause"] = ending.cause
+    if ending.delay is not None:
+        changes |= _put_off(tx, ending.delay // MILLISECOND)
+    tx.update(row, changes)
+
+
+def crash(tx: Transaction, row: Row) -> None:
+    """The run is `running`, and its process is gone. That costs it no attempt."""
+    error = "ExecutionFailed: the process ended during this attempt"
+    changes: Row = {"state": "queued", "cause": "crashed", "error": error}
+    changes["attempts"], changes["crashes"] = row["attempts"] - 1, row["crashes"] + 1
+    changes["failures"] = _with_failure(tx, row, error)
+    if changes["crashes"] >= FATAL_CRASHES:
+        error = f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"
+        changes |= {"state": "failed", "error": error, "ended": tx.now}
+    tx.update(row, changes)
+
+
+def cancel(tx: Transaction, match: Row) -> list[Row]:
+    changes = {"state": "cancelled", "cause": None, "due": None, "ended": tx.now}
+    return tx.update_all(LIVE, match, changes)
+
+
+def revive(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
+    """With fresh attempts. As for `add`, a live run with its dedupe key stands in for it."""
+    if (row := tx.get(run_id)) is None:
+        raise NotFound(f'no run "{run_id}".')
+    if row["state"] not in ("failed", "timed_out", "cancelled"):
+        raise InvalidInput(
+            f'the run "{run_id}" is {row["state"]}.'
+            " Only one that failed, timed out or was cancelled can be retried."
+        )
+    if row["dedupe_key"] and (twin := tx.live_with_key(row["task"], row["dedupe_key"])):
+        return twin, True
+    _check_room(tx, row["run_group"], group_limit)
+    changes: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
+    return tx.update(row, changes | {"cause": None, "error": None, "ended": None}), False
+
+
+def wake(tx: Transaction, run_id: str) -> None:
+    tx.update_all(["waiting"], {"id": run_id}, {"state": "queued", "cause": None})
+
+
+def release(tx: Transaction, cause: str) -> None:
+    """Make the runs that were put off for this cause due now."""
+    tx.update_all(["queued"], {"cause": cause}, {"due": None}, delayed=True)
+
+
+def correct(tx: Transaction, run_id: str, text: str) -> Row | None:
+    if (row := tx.get(run_id)) and row["state"] in LIVE:
+        if tx.has(MOST_CORRECTIONS, "corrections_of_run", run_id):
+            raise LimitReached(f"a run takes at most {MOST_CORRECTIONS:,} corrections")
+        tx.add_correction(row, text)
+    return row
+
+
+def _check_room(tx: Transaction, group: str | None, limit: int) -> None:
+    if tx.has(MOST_QUEUED, "queued"):
+        raise LimitReached(f"the limit of {MOST_QUEUED:,} queued runs is reached")
+    if group is not None and tx.has(limit, "live_in_group", group):
+        raise LimitReached(
+            f'group: the limit of {limit} live runs is reached in "{group}".'
+            " Wait for one to finish, or cancel one."
+        )
+
+
+def _put_off(tx: Transaction, delay: int) -> Row:
+    return {"delay": delay, "due": tx.now + delay}
+
+
+def _with_failure(tx: Transaction, row: Row, error: str) -> str:
+    failures = [*json.loads(row["failures"] or "[]"), (row["attempts"], tx.now, error)]
+    return json.dumps(failures[-MOST_FAILURES:])
+
+
+def _recorded(tx: Transaction, row: Row, added: Record) -> Row:
+    tx.append(row, added)
+    changes = {"log_length": row["log_length"] + len(added.log)}
+    for total in ("messages", "tool_calls", "tokens"):
+        changes[total] = row[total] + getattr(added, total)
+    if added.sections:
+        names = [*json.loads(row["sections"] or "[]"), *added.sections]
+        changes["sections"] = json.dumps([*dict.fromkeys(names)])
+    if added.progress is not None:
+        changes["progress"] = json.dumps(astuple(added.progress))
+    return changes

@@ -1,0 +1,82 @@
+"""A schedule as it is stored. Instants are Unix milliseconds, and structured values are JSON."""
+
+import json
+from functools import lru_cache
+from typing import Any
+
+from quietwork.durations import MILLISECOND, from_ms, to_ms
+from quietwork.runs.model import assembled
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once
+from quietwork.schedules.model import Schedule
+
+SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, created, last_slot,
+    next_slot, run_count, arguments"""
+
+
+def schedule_from(row: tuple[Any, ...]) -> Schedule:
+    return assembled(
+        Schedule,
+        {
+            "id": row[0],
+            "task": row[1],
+            "title": row[2],
+            "cadence": _cadence_from(row[3]),
+            "catch_up": bool(row[4]),
+            "max_runs": row[5],
+            "declared": bool(row[6]),
+            "paused": bool(row[7]),
+            "created_at": from_ms(row[8]),
+            "last_slot": from_ms(row[9]),
+            "next_slot": from_ms(row[10]),
+            "run_count": row[11],
+            "arguments": {} if row[12] == "{}" else json.loads(row[12]),
+            "registered": True,
+        },
+    )
+
+
+def schedule_row(schedule: Schedule) -> tuple[Any, ...]:
+    return (
+        schedule.id,
+        schedule.task,
+        schedule.title,
+        _cadence_text(schedule.cadence),
+        int(schedule.catch_up),
+        schedule.max_runs,
+        int(schedule.declared),
+        int(schedule.paused),
+        to_ms(schedule.created_at),
+        to_ms(schedule.last_slot),
+        to_ms(schedule.next_slot),
+        schedule.run_count,
+        json.dumps(schedule.arguments) if schedule.arguments else "{}",
+    )
+
+
+@lru_cache(maxsize=1024)
+def _cadence_text(cadence: Cadence) -> str:
+    if isinstance(cadence, Cron):
+        return json.dumps({"cron": cadence.expression, "zone": cadence.zone})
+    if isinstance(cadence, Once):
+        return json.dumps({"once_ms": to_ms(cadence.at)})
+    return json.dumps(
+        {
+            "every_ms": cadence.interval // MILLISECOND,
+            "initial_delay_ms": cadence.initial_delay // MILLISECOND,
+            "jitter_percent": cadence.jitter_percent,
+        }
+    )
+
+
+@lru_cache(maxsize=1024)
+def _cadence_from(text: str) -> Cadence:
+    fields = json.loads(text)
+    if "cron" in fields:
+        return Cron(fields["cron"], fields["zone"])
+    if "once_ms" in fields:
+        return Once(from_ms(fields["once_ms"]))
+    return Every(
+        MILLISECOND * fields["every_ms"],
+        initial_delay=MILLISECOND * fields["initial_delay_ms"],
+        jitter_percent=fields["jitter_percent"],
+    )

@@ -1,0 +1,176 @@
+"""What the rules read and write, on Redis: guess the answers, decide, and let Redis check them.
+
+`records.lua` applies the writes only if every answer still holds. Otherwise it gives the real ones,
+and the rule is called again. The usual guesses are right, so a change takes one round trip.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, TypeAlias, TypeVar
+
+from quietwork.durations import to_ms
+from quietwork.runs.claims import Record
+from quietwork.runs.model import LIVE, State
+from quietwork.runs.rows import BLANK, Row
+from quietwork.runs.rules import Counted
+from quietwork.schedules.model import Schedule
+from quietwork.schedules.rows import schedule_from, schedule_row
+
+T = TypeVar("T")
+Question: TypeAlias = tuple[str | int, ...]
+
+BLANK_RECORD = BLANK | {"ticket": None, "finished_claim": None}
+# A run is as it was read if these are, and the fields that are being changed. Were it all of them,
+# a body that logs without pause would starve every change from elsewhere.
+_STAMP = (
+    "id",
+    "state",
+    "cause",
+    "attempts",
+    "crashes",
+    "claims",
+    "due",
+    "ticket",
+    "finished_claim",
+)
+
+
+def row_of(text: str) -> Row:
+    row: Row = BLANK_RECORD | json.loads(text)
+    if row["slot"] is not None:
+        row["slot"] = int(row["slot"])
+    return row
+
+
+def schedule_of(text: str | bool) -> Schedule | None:
+    return schedule_from(json.loads(text)) if isinstance(text, str) else None
+
+
+class Transaction(Generic[T]):
+    def __init__(
+        self,
+        rule: "Callable[[Transaction[T]], T]",
+        now: int,
+        runs: Mapping[str, Row],
+        schedules: Mapping[str, str],
+    ) -> None:
+        """`runs` and `schedules` are as they are thought to be."""
+        self._rule, self.now, self._runs, self._schedules = rule, now, runs, schedules
+        self._learnt: dict[Question, Any] = {}
+
+    def decide(self, ahead: dict[str, Row]) -> dict[str, Any]:
+        """The operation to send. `ahead` has the runs as the batch so far will leave them."""
+        self._ahead, self._queued = ahead, 0
+        self._asked: dict[Question, Any] = {}
+        self._writes: list[tuple[dict[str, Any], Any]] = []
+        self._written: dict[str, Row] = {}
+        self._refusal: Exception | None = None
+        try:
+            self._result = self._rule(self)
+            ahead |= self._written
+        except Exception as refusal:  # It stands only if the answers behind it do.
+            self._refusal, self._writes = refusal, []
+        return {
+            "op": "transact",
+            "now": self.now,
+            "questions": [(answer, *question) for question, answer in self._asked.items()],
+            "writes": [write for write, _ in self._writes],
+        }
+
+    def learn(self, answers: Sequence[Any], rows: Sequence[Row]) -> None:
+        for question, answer in zip(self._asked, answers, strict=True):
+            self._learnt[question] = rows[answer] if type(answer) is int else answer
+
+    def outcome(self, written: Sequence[Any], rows: Sequence[Row]) -> T:
+        """Once it has been applied, what the writes returned is made whole."""
+        if self._refusal is not None:
+            raise self._refusal
+        for (_, returned), places in zip(self._writes, written, strict=True):
+            if isinstance(returned, list):
+                returned += [rows[place] for place in places]
+            elif returned is not None:
+                returned |= rows[places[0]] | {"corrections": list(places[1])}
+        return self._result
+
+    def get(self, run_id: str) -> Row | None:
+        if run_id in self._written:
+            return self._written[run_id]
+        question = ("run", run_id)
+        row = self._ahead.get(run_id) or self._learnt.get(question, self._runs.get(run_id))
+        return self._stamped(question, row)
+
+    def live_with_key(self, task: str, key: str) -> Row | None:
+        return self._stamped(question := ("key", task, key), self._learnt.get(question))
+
+    def has(self, count: int, what: Counted, name: str = "") -> bool:
+        if what == "queued":
+            return self.has_runs(count - self._queued, ["queued"], ["all"])
+        if what == "live_in_group":
+            return self.has_runs(count, LIVE, [f"run_group:{name}"])
+        return bool(self._ask((what, count, name), False))
+
+    def has_runs(self, count: int, states: Sequence[State], dimensions: Sequence[str]) -> bool:
+        indexes = [f"{state}:0:{dimension}" for state in states for dimension in dimensions]
+        return bool(self._ask(("runs", count, *indexes), count <= 0))
+
+    def insert(self, row: Row) -> Row:
+        fields = {name: value for name, value in row.items() if value is not None}
+        if "slot" in fields:
+            fields["slot"] = str(fields["slot"])  # Lua's JSON keeps only 14 digits.
+        self._queued += row["state"] == "queued"
+        self._written[row["id"]] = row = BLANK_RECORD | row
+        self._write("insert", row, run=fields)
+        return row
+
+    def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
+        if (run_id := row["id"]) not in self._written:
+            expected = self._asked.setdefault(("run", run_id), {})
+            expected |= {field: row[field] for field in (*_STAMP, *changes)}
+        self._written[run_id] = changed = row | changes
+        self._write("update", changed, id=run_id, changes=changes, quietly=quietly)
+        return changed
+
+    def amend(self, **changes: Any) -> None:
+        """Add to the update that was just made."""
+        write, changed = self._writes[-1]
+        write["changes"] |= changes
+        changed |= changes
+
+    def update_all(
+        self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
+    ) -> list[Row]:
+        rows: list[Row] = []
+        self._write(
+            "update_all", rows, states=states, match=match, changes=changes, delayed=delayed
+        )
+        return rows
+
+    def append(self, row: Row, record: Record) -> None:
+        log = [json.dumps([to_ms(at), text]) for at, text in record.log]
+        self._write("append", None, id=row["id"], log=log, sections=record.sections)
+
+    def add_correction(self, row: Row, text: str) -> None:
+        self._write("correct", None, id=row["id"], text=text)
+
+    def read_schedules(self, ids: Sequence[str]) -> list[tuple[Schedule | None, bool]]:
+        return [
+            (
+                schedule_of(self._ask(("schedule", name), self._schedules.get(name, False))),
+                self.has_runs(1, LIVE, [f"schedule:{name}"]),
+            )
+            for name in ids
+        ]
+
+    def put_schedule(self, schedule_id: str, schedule: Schedule | None) -> None:
+        text = schedule is not None and json.dumps(schedule_row(schedule))
+        self._write("put_schedule", None, id=schedule_id, text=text)
+
+    def _ask(self, question: Question, guess: Any) -> Any:
+        return self._asked.setdefault(question, self._learnt.get(question, guess))
+
+    def _stamped(self, question: Question, row: Row | None) -> Row | None:
+        self._asked.setdefault(question, {field: row[field] for field in _STAMP} if row else False)
+        return row or None
+
+    def _write(self, kind: str, returned: Row | list[Row] | None, **fields: Any) -> None:
+        self._writes.append(({"kind": kind, **fields}, returned))
