@@ -44,13 +44,13 @@ bench: $(PEERS)/.installed
 	$(PEERS)/bin/python tests/benchmarks/compare.py $(PEERS)/node_modules/.bin/foam $(BENCH)
 
 chaos: $(VENV)/.dev
-	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/faults \
-		tests/core/test_state_machine.py tests/agent/test_host_graphs.py tests/agent/test_research.py \
-		tests/stores/test_redis.py
+	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/*/faults \
+		tests/library/runs/test_state_machine.py tests/library/stores/test_redis.py \
+		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py
 
 fuzz: $(VENV)/.dev
 	$(PIP) atheris
-	$(BIN)/python tests/faults/fuzz.py -max_total_time=120 -max_len=300 -seed=1 -verbosity=0
+	$(BIN)/python tests/workspace/faults/fuzz.py -max_total_time=120 -max_len=300 -seed=1 -verbosity=0
 
 stubs: $(VENV)/.dev
 	@PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -I proto \

@@ -1,24 +1,23 @@
 import gc
-import logging
 import os
 from contextlib import suppress
 from importlib import import_module
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from quietwork.testing import ManualClock
-from support.folders import copy_world
-from support.notes import open_notes
-from support.processes import Command
 from support.redis_servers import redis_server
-from support.servers import Feeds, ScriptedModel, http_server
+
+# The library's tests also run where only the library is installed.
+pytest_plugins = ["support.fixtures"] if find_spec("quietwork_workspace") else []
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 # Loaded only where Qt's system libraries are, as without them it would stop every test.
 with suppress(ImportError):
     import_module("PySide6.QtWidgets")
-    pytest_plugins = ["pytestqt.plugin"]
+    pytest_plugins.append("pytestqt.plugin")
 
 settings.register_profile(
     "seeded",
@@ -37,62 +36,15 @@ def no_garbage():
     gc.collect()
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def anyio_backend():
+    """Every async test has it, as older releases of anyio have no automatic mode."""
     return "asyncio"
 
 
 @pytest.fixture
 def clock():
     return ManualClock("2026-01-05T08:00:00Z")
-
-
-@pytest.fixture(autouse=True)
-def home(tmp_path_factory, monkeypatch):
-    """Each test gets a state folder of its own, and never sees the user's."""
-    home = tmp_path_factory.mktemp("home")
-    (home / "config.toml").write_text("embedding.enabled = false\n")
-    monkeypatch.setenv("QUIETWORK_HOME", str(home))
-    yield home
-    logging.getLogger().setLevel(logging.WARNING)  # A command in this process takes logging over.
-
-
-@pytest.fixture
-def root(tmp_path):
-    (root := tmp_path / "notes").mkdir()
-    return root
-
-
-@pytest.fixture
-def world(root):
-    return copy_world(root)
-
-
-@pytest.fixture
-def quietwork(root):
-    return Command(root)
-
-
-@pytest.fixture
-async def notes(root, clock):
-    async with open_notes(root, clock) as notes:
-        yield notes
-
-
-@pytest.fixture
-def feeds():
-    with http_server(feeds := Feeds()) as feeds.url:
-        yield feeds
-        feeds.ended.set()
-
-
-@pytest.fixture
-def model(home):
-    """It is the user's one profile, called "local"."""
-    with http_server(model := ScriptedModel()) as model.url:
-        (home / "config.toml").write_text(model.profile())
-        yield model
-        model.released.set()
 
 
 @pytest.fixture(scope="session")

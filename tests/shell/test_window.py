@@ -23,7 +23,7 @@ except ImportError as error:
 from quietwork_shell.application import Application
 from quietwork_shell.welcome import recent_folders
 
-HOST = REPOSITORY / "tests/cli"
+HOST = REPOSITORY / "tests/workspace/cli"
 
 
 @pytest.fixture

@@ -1,1 +1,0 @@
-from core.harness import loop_never_blocks, new_store, open_runner, release, runner  # noqa: F401

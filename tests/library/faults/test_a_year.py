@@ -1,0 +1,49 @@
+import random
+from datetime import timedelta
+from itertools import pairwise
+
+import pytest
+
+from library.harness import HOUR, history, nothing
+from quietwork import Cron, Every, Retention, TaskRunner
+from quietwork.testing import ManualClock
+from support.chaos import scaled
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Lord_Howe"])
+async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_for(tmp_path, zone):
+    chance, clock, set_back = random.Random(zone), ManualClock("2026-03-01T00:00:00Z"), 0
+    cron, start = Cron("30 1,2 * * *", zone), clock.now()
+    cadences = {"catches_up": (cron, True), "lets_go": (cron, False), "every": (Every("12h"), True)}
+    keeping = Retention(archive_after="never", delete_after="never")
+    while True:
+        runner = TaskRunner(tmp_path / "runs.db", clock=clock, retention=keeping)
+        for name, (cadence, catch_up) in cadences.items():
+            runner.task(name, schedule=cadence, catch_up=catch_up)(nothing)
+        async with runner:
+            for _ in range(chance.randint(1, 8)):
+                await clock.advance(chance.uniform(0.1, 14) * HOUR)
+                if chance.random() < 0.15:
+                    await clock.set_wall(clock.now() + (shift := chance.uniform(-30, 30) * HOUR))
+                    set_back += shift < timedelta()
+                else:
+                    await clock.suspend(chance.choice([1, 9, 60]) * HOUR)
+            if clock.now() - start > timedelta(days=scaled(45, 366)):
+                await clock.advance("3d")
+                runs = {name: await history(runner, task=name) for name in cadences}
+                break
+        await clock.suspend(chance.uniform(0, 40) * HOUR)
+
+    slots = [cron.next_after(start)]
+    while (slot := cron.next_after(slots[-1])) <= clock.now():
+        slots.append(slot)
+    for name in ("catches_up", "lets_go"):
+        assert sum(max(1, run.missed) for run in runs[name]) == len(slots)
+        assert {run.slot for run in runs[name]} <= set(slots)
+    for some in runs.values():
+        assert len({run.slot for run in some}) == len(some)
+        assert {run.state for run in some} <= {"completed", "skipped"}
+    off_grid = [
+        b for a, b in pairwise(runs["every"]) if b.slot - a.slot != max(1, b.missed) * 12 * HOUR
+    ]
+    assert len(off_grid) <= set_back

@@ -1,0 +1,54 @@
+"""`kill -9`, on real processes."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from library.harness import nothing
+from quietwork import TaskRunner
+from quietwork.runner import wiring_of
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+
+
+def command(mode, store):
+    return [sys.executable, Path(__file__).with_name("crashing_app.py"), mode, store]
+
+
+def test_every_acknowledged_run_completes_after_a_kill(tmp_path):
+    store, acknowledged = tmp_path / "runs.db", []
+    for count in (40, 100):
+        with subprocess.Popen(command("flood", store), stdout=subprocess.PIPE, text=True) as app:
+            try:
+                acknowledged += [app.stdout.readline().strip() for _ in range(count)]
+            finally:
+                app.kill()
+            acknowledged += [line.strip() for line in app.stdout if line.endswith("\n")]
+    runner = TaskRunner(store)
+    runner.task("work")(nothing)
+    with runner.in_thread() as portal:
+        runs = [portal.call(runner.runs.wait, run_id) for run_id in acknowledged]
+        slots = [run.slot for run in portal.call(runner.runs.list, task="tick", limit=1000)]
+        assert portal.call(wiring_of(runner).store.verify) == []
+    assert {(run.state, run.attempts) for run in runs} == {("completed", 1)}
+    assert any(run.crashes for run in runs)
+    assert len(slots) == len(set(slots)) > 0
+
+
+def test_a_run_that_kills_the_process_fails_and_the_others_go_on(tmp_path):
+    store = tmp_path / "runs.db"
+    launches = [
+        subprocess.run(command("poisoned", store), capture_output=True, text=True, timeout=30)
+        for _ in range(4)
+    ]
+    assert [launch.returncode for launch in launches] == [-signal.SIGKILL] * 3 + [0]
+    assert launches[-1].stdout == "ExecutionFailed: the process ended 3 times while this ran\n"
+    runner = TaskRunner(store)
+    with runner.in_thread() as portal:
+        (poison,) = portal.call(runner.runs.list, task="poison")
+        others = portal.call(runner.runs.list, task="work")
+    assert (poison.state, poison.cause, poison.crashes) == ("failed", "crashed", 3)
+    assert [(run.state, run.attempts) for run in others] == [("completed", 1)] * 5

@@ -1,0 +1,47 @@
+"""A worker of a test's cluster. It says when it has started, and when it first falls idle."""
+
+import asyncio
+import os
+import signal
+from pathlib import Path
+
+from quietwork import TaskRunner
+
+runner = TaskRunner(os.environ["TEST_STORE"], concurrency=10)
+
+
+@runner.task("work")
+async def work(run, seconds: float = 0.01, fatal: bool = False):
+    if fatal and not (mark := Path(os.environ["TEST_COMPLETED"]).with_name(run.id)).exists():
+        mark.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    await run.sleep(seconds)
+    return os.getpid()
+
+
+async def rest(run, seconds: float = 0):
+    await run.sleep(seconds)
+
+
+for name in ("first", "second"):
+    runner.task(name, lane="shared", concurrency=1)(rest)
+
+
+@runner.on_completed
+async def completed(run):
+    descriptor = os.open(os.environ["TEST_COMPLETED"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    os.write(descriptor, f"{run.id}\n".encode())
+    os.close(descriptor)
+
+
+async def main():
+    async with runner:
+        print("started", flush=True)
+        changes = runner.watch_health()
+        await anext(health async for health in changes if health.active_count)
+        await anext(health async for health in changes if not health.active_count)
+        print("stopped", flush=True)
+        await asyncio.Event().wait()
+
+
+asyncio.run(main())

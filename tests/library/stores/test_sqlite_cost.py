@@ -1,0 +1,166 @@
+"""Cost is counted in SQLite's own steps, which no load on the machine can change."""
+
+import asyncio
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from library.harness import START, nothing
+from quietwork import Every, LimitReached, TaskRunner
+from quietwork.durations import to_ms
+from quietwork.runner import wiring_of
+from quietwork.runs import rules
+from quietwork.runs.admission import Room
+from quietwork.runs.model import RunFilter
+from quietwork.stores.database.file import connect
+from quietwork.stores.sqlite import claiming, listing
+from quietwork.stores.sqlite.schema import SCHEMA
+from quietwork.stores.sqlite.transaction import Transaction
+
+# Blocks of ten: in each, some are ready, delayed, finished and archived. Only the oldest few have
+# failed or are `rare`, so that a scan from the newest end would have to read everything.
+_FILL = """
+WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < :count)
+INSERT INTO runs (id, task, title, reason, priority, missed, created, arguments, state, due,
+    archived, run_group, parent, schedule, labels)
+SELECT i, name, '', 'submitted', 5 + (i <= 5), 0, 0, '{}',
+    CASE WHEN i <= 3 THEN 'failed' WHEN i % 10 < 6 THEN 'queued' ELSE 'completed' END,
+    iif(i % 10 = 0, 2e12 + i, NULL), i % 10 = 9, name, name, name, json_object('key', name)
+FROM (SELECT i, iif(i IN (1, 5, 6), 'rare', 'common') AS name FROM n)
+"""
+
+FILTERS = [
+    {},
+    *(
+        {field: name}
+        for field in ("task", "group", "parent", "schedule")
+        for name in ("rare", "common")
+    ),
+    {"labels": {"key": "rare"}},
+    {"labels": {"key": "common"}},
+    {"labels": {"key": "absent"}},
+]
+NARROWED = [
+    {},
+    {"states": ["failed"]},
+    {"states": ["running"]},
+    {"include_archived": True},
+    {"before": 500},
+]
+
+
+def filled(path, count):
+    db = connect(path, SCHEMA)
+    db.execute(_FILL, {"count": count})
+    db.execute(
+        """INSERT INTO labels (run, name, value, state, archived)
+        SELECT number, 'key', task, state, archived FROM runs"""
+    )
+    return db
+
+
+def steps(db, work):
+    counted = []
+    db.set_progress_handler(lambda: counted.append(1), 1)
+    db.execute("BEGIN")
+    try:
+        work(db)
+    finally:
+        db.set_progress_handler(None, 1)
+        db.execute("ROLLBACK")
+    return len(counted)
+
+
+def transaction(db):
+    return Transaction(db, to_ms(START), queued=0, keep=2000, at_hand={})
+
+
+def claim(db, tasks, only=None):
+    lanes = {task: task for task in tasks}
+    room = Room(free=3, lanes=lanes, free_in_lane={}, empty=True, recovering=False, only=only)
+    tx = transaction(db)
+    assert claiming.claim(tx, room)[0]
+    tx.finish()
+
+
+def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
+    operations = {
+        "claim": lambda db: claim(db, ["common", "rare"]),
+        "claim behind another task's queue": lambda db: claim(db, ["rare"]),
+        "claim by id": lambda db: claim(db, ["rare"], only=["5"]),
+        "cancel": lambda db: rules.cancel(transaction(db), {"id": "5"}),
+        "cancel a group": lambda db: rules.cancel(transaction(db), {"run_group": "rare"}),
+        "wake": lambda db: rules.wake(transaction(db), "5"),
+        "revive": lambda db: rules.revive(transaction(db), "1", 5),
+        "last started": lambda db: listing.last_started(db, "common"),
+    }
+    for wanted in (RunFilter(**one, **more, limit=20) for one in FILTERS for more in NARROWED):
+        operations[repr(wanted)] = lambda db, wanted=wanted: listing.find(db, wanted)
+    with closing(filled(None, 1000)) as small, closing(filled(None, 100_000)) as large:
+        for name, work in operations.items():
+            assert steps(large, work) == pytest.approx(steps(small, work), rel=0.05), name
+
+
+def test_a_page_of_a_log_costs_the_same_among_100_000_entries_as_among_1000():
+    fill = """WITH RECURSIVE n (i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < ?)
+        INSERT INTO log_entries SELECT 1 + i % 10, i / 10, 0, 'text' FROM n"""
+
+    def cost(count):
+        def read(db):
+            assert len(listing.read_log(db, "5", count // 20, 20)) == 20
+
+        with closing(filled(None, 10)) as db:
+            db.execute(fill, (count,))
+            return steps(db, read)
+
+    assert cost(100_000) == cost(1000)
+
+
+async def test_an_idle_runner_makes_no_database_calls(clock):
+    async with TaskRunner(clock=clock) as runner:
+        runner.on_events("events", debounce="1s")(print)
+        task = runner.task("task", schedule=Every("3d"))(nothing)
+        await task.submit(delay="3d")
+        await clock.advance(0)
+        statements = []
+        database = wiring_of(runner).store._database
+        await database.read(lambda db: db.set_trace_callback(statements.append))
+        await clock.advance("2d")
+        runner.health()
+        assert statements == []
+
+
+async def seeded(path, count, insert):
+    async with TaskRunner(path):
+        pass
+    numbers = f"WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {count})"
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        db.execute(f"{numbers} {insert} FROM n")
+    return path
+
+
+async def test_the_queue_holds_100_000_runs(tmp_path, clock):
+    insert = """INSERT INTO runs (id, task, title, state, reason, priority, missed, created,
+        arguments) SELECT i, 'absent', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
+    async with TaskRunner(await seeded(tmp_path / "db", 100_000, insert), clock=clock) as runner:
+        task = runner.task("task", schedule=Every("1h"))(nothing)
+        with pytest.raises(LimitReached, match="the limit of 100,000 queued runs"):
+            await task.submit()
+        await clock.advance(0)
+        assert (await runner.why("task")).slots[0].outcome == "queue_full"
+        await runner.runs.cancel("1")
+        await runner.runs.cancel("2")
+        await task.submit(delay="1h")
+        tries = await asyncio.gather(*map(runner.runs.retry, "12"), return_exceptions=True)
+        assert [isinstance(answer, LimitReached) for answer in tries] == [False, True]
+
+
+async def test_a_store_holds_10_000_schedules(tmp_path, clock):
+    insert = """INSERT INTO schedules
+        SELECT i, 'absent', '', '{"once_ms": 0}', 1, NULL, 0, 0, 0, 0, NULL, 1, '{}'"""
+    async with TaskRunner(await seeded(tmp_path / "db", 9999, insert), clock=clock) as runner:
+        runner.task("task")(nothing)
+        await runner.schedules.create("task", Every("1h"))
+        with pytest.raises(LimitReached, match="the limit of 10,000 schedules"):
+            await runner.schedules.create("task", Every("1h"))

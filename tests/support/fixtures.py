@@ -1,0 +1,58 @@
+"""The fixtures that need the whole product."""
+
+import logging
+
+import pytest
+
+from support.folders import copy_world
+from support.notes import open_notes
+from support.processes import Command
+from support.servers import Feeds, ScriptedModel, http_server
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path_factory, monkeypatch):
+    """Each test gets a state folder of its own, and never sees the user's."""
+    home = tmp_path_factory.mktemp("home")
+    (home / "config.toml").write_text("embedding.enabled = false\n")
+    monkeypatch.setenv("QUIETWORK_HOME", str(home))
+    yield home
+    logging.getLogger().setLevel(logging.WARNING)  # A command in this process takes logging over.
+
+
+@pytest.fixture
+def root(tmp_path):
+    (root := tmp_path / "notes").mkdir()
+    return root
+
+
+@pytest.fixture
+def world(root):
+    return copy_world(root)
+
+
+@pytest.fixture
+def quietwork(root):
+    return Command(root)
+
+
+@pytest.fixture
+async def notes(root, clock):
+    async with open_notes(root, clock) as notes:
+        yield notes
+
+
+@pytest.fixture
+def feeds():
+    with http_server(feeds := Feeds()) as feeds.url:
+        yield feeds
+        feeds.ended.set()
+
+
+@pytest.fixture
+def model(home):
+    """It is the user's one profile, called "local"."""
+    with http_server(model := ScriptedModel()) as model.url:
+        (home / "config.toml").write_text(model.profile())
+        yield model
+        model.released.set()
