@@ -1,8 +1,6 @@
 PYTHON ?= python3
 NODE_HOST := docs/examples/node-host
 PEERS := .venv-bench
-DEMO := build/demo
-WORKSPACE ?= build/demo/world
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -12,18 +10,15 @@ STUBS ?= proto
 # The path reaches the command through the environment, so that no shell reads it.
 override WORKSPACE := $(value WORKSPACE)
 export WORKSPACE
-PREPARE_DEMO = [ "$$WORKSPACE" != $(DEMO)/world ] || [ -d $(DEMO) ] || \
-	sh docs/examples/demo.sh "$(abspath $(BIN))/quietwork" $(DEMO)
 
-.PHONY: bench chaos fuzz run desktop screenshot test lint stubs check-stubs constraints
+.PHONY: bench chaos distributions fuzz run desktop screenshot test lint stubs check-stubs constraints
 
 run: $(VENV)/.installed
-	@$(PREPARE_DEMO)
-	@$(BIN)/quietwork once -- "$$WORKSPACE"
+	@if [ -n "$$WORKSPACE" ]; then $(BIN)/quietwork once -- "$$WORKSPACE"; else $(BIN)/quietwork demo; fi
 
 desktop: $(VENV)/.desktop
-	@$(PREPARE_DEMO)
-	@$(BIN)/quietwork open -- "$$WORKSPACE"
+	@[ -n "$$WORKSPACE" ] || [ -d quietwork-demo ] || $(BIN)/quietwork demo > /dev/null
+	@$(BIN)/quietwork open -- "$${WORKSPACE:-quietwork-demo}"
 
 screenshot: $(VENV)/.dev
 	QT_QPA_PLATFORM=offscreen $(BIN)/python tests/shell/screenshots.py docs/shell.png
@@ -31,6 +26,10 @@ screenshot: $(VENV)/.dev
 test: $(VENV)/.dev $(NODE_HOST)/node_modules
 	@$(BIN)/python -m compileall -q runner proto sidecar desktop_shell # Tests start many processes.
 	$(BIN)/pytest -n 3 --dist worksteal
+
+# Builds both distributions, and tries each in environments of its own.
+distributions: $(VENV)/.dev
+	$(BIN)/pytest --timeout 900 tests/distributions
 
 lint: $(VENV)/.dev check-stubs
 	$(BIN)/ruff check .

@@ -46,7 +46,7 @@ from quietwork_workspace.notes.review.edits import Misfit
 from quietwork_workspace.notes.schema import SCHEMA
 from quietwork_workspace.notes.search import vectors, words
 from quietwork_workspace.notes.search.ranking import Hit
-from quietwork_workspace.notes.search.task import Embedding
+from quietwork_workspace.notes.search.task import CAN_EMBED, NO_ENGINE, Embedding
 from quietwork_workspace.process.background import in_background
 from quietwork_workspace.process.logs import log_file, logging_to
 from quietwork_workspace.process.state import existing_folder, owning
@@ -191,6 +191,7 @@ class Runtime:
                 self.root, running=None if self.brief else self.indexing.watching
             ),
             await doctor.check_sidecar(self.conductor.sidecar, self.state),
+            *([] if CAN_EMBED else [doctor.Check("search", True, f"Words only: {NO_ENGINE}.")]),
         ]
 
     async def load_config(self) -> bool:

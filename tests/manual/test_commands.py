@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from quietwork_proto import control_pb2 as pb
-from support.folders import EXAMPLES, REPOSITORY, write
+from support.folders import REPOSITORY, write
 from support.manual import PAGES, blocks
 from support.processes import Command, serving
 from support.redis_servers import redis_server
@@ -44,10 +44,8 @@ def test_no_page_has_shell_examples_but_those_tested_here():
 
 
 def test_the_readme_and_the_page_on_notes(tmp_path):
-    program = Path(sys.executable).with_name("quietwork")
-    subprocess.run(["sh", EXAMPLES / "demo.sh", program, tmp_path], check=True)
-    quietwork = Command(world := tmp_path / "world")
-    printed = quietwork("once").stdout
+    quietwork = Command(world := tmp_path / "quietwork-demo")
+    printed = quietwork("demo").stdout
     sample = blocks("text", PAGES[REPOSITORY / "README.md"])[0]
     for line in re.findall(r"(?m)^\d+ .*", sample):
         assert " ".join(line.split()) in " ".join(printed.split())

@@ -105,7 +105,7 @@ async def test_every_snippet_runs(code, root, monkeypatch):
             scope[name] = runner.task(name, schedule=schedule)(lambda run, page="": None)
     if code.startswith("workspace."):
         assert code in (EXAMPLES / "todo_app.py").read_text()  # Which has a test of its own.
-    elif "in_thread" in code:
+    elif "in_thread" in code or "asyncio.run(" in code:
         await asyncio.to_thread(exec, code, scope)
     else:
         with serving("serve", root) if "find_endpoint" in code else nullcontext():

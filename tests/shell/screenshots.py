@@ -16,8 +16,6 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_shell import theme
 from quietwork_shell.application import Application
 
-DEMO = Path(__file__).parents[2] / "docs/examples/demo.sh"
-
 
 def wait(ms):
     QTimer.singleShot(ms, (loop := QEventLoop()).quit)
@@ -44,7 +42,7 @@ def take_every_view(qt, window, prefix):
 
 def main(target, scratch):
     os.environ["QUIETWORK_HOME"] = str(scratch / "home")
-    subprocess.run(["sh", DEMO, Path(sys.executable).with_name("quietwork"), scratch], check=True)
+    subprocess.run([sys.executable, "-m", "quietwork", "demo", scratch / "world"], check=True)
     application = Application(qt := QApplication([]))
     theme.apply(qt, theme.LIGHT)
     window = application.open(scratch / "world")

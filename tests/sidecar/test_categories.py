@@ -1,12 +1,8 @@
 """Each category, with no model."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 from quietwork_workspace.agent import sources
 from quietwork_workspace.notes.review import findings
-from support.folders import EXAMPLES, chain, snapshot, write
+from support.folders import chain, snapshot, write
 from support.runtimes import (
     CANONICAL,
     IMPORTS,
@@ -34,12 +30,9 @@ async def accept_all(runtime, category=None):
 
 
 def test_every_category_has_candidates_in_the_demo_and_none_comes_again(tmp_path, quietwork):
-    command = Path(sys.executable).with_name("quietwork")
-    subprocess.run(["sh", EXAMPLES / "demo.sh", command, tmp_path / "demo"], check=True)
-    quietwork.root = world = tmp_path / "demo/world"
-    before = snapshot(world)
-    printed = quietwork("once").stdout
-    assert snapshot(world) == before
+    quietwork.root = tmp_path
+    printed = quietwork("demo", world := tmp_path / "demo").stdout
+    quietwork.root, before = world, snapshot(world)
     listed = quietwork.json("candidates", "list")
     assert {c["category"] for c in listed} == {
         MAINTENANCE,

@@ -7,6 +7,7 @@ import pytest
 
 REPOSITORY = Path(__file__).parents[2]
 EXAMPLES = REPOSITORY / "docs/examples"
+WORLD = REPOSITORY / "runner/quietwork_workspace/example"
 VAULTS = REPOSITORY.parent / "shared/vaults"
 
 
@@ -29,7 +30,7 @@ def snapshot(root):
 
 
 def copy_world(root):
-    return shutil.copytree(EXAMPLES / "world", root, dirs_exist_ok=True)
+    return shutil.copytree(WORLD, root, ignore=shutil.ignore_patterns("inbox"), dirs_exist_ok=True)
 
 
 def copy_vault(name, root):

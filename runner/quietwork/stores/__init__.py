@@ -21,7 +21,8 @@ def store_at(location: str | os.PathLike[str] | None, clock: Clock, retention: R
         return SqliteStore(None, clock, retention)
     if is_shared(location):
         if find_spec("bullmq") is None:
-            raise InvalidInput("store: Redis needs the `redis` extra: install quietwork[redis]")
+            name = "quietwork" if find_spec("quietwork_workspace") else "quietwork-runner"
+            raise InvalidInput(f"store: Redis needs the `redis` extra: install {name}[redis]")
         from quietwork.stores.redis.store import RedisStore
 
         return RedisStore(str(location), clock, retention)

@@ -6,10 +6,12 @@ import sys
 
 import click
 
+from quietwork import __version__
 from quietwork_workspace.cli.base import Group, workspace_option
 from quietwork_workspace.cli.commands import (
     agent,
     candidates,
+    demo,
     health,
     hosting,
     notes,
@@ -21,12 +23,12 @@ from quietwork_workspace.cli.commands import (
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
 @workspace_option(hidden=False)
-@click.version_option(package_name="quietwork", message="%(version)s")
+@click.version_option(__version__, message="%(version)s")
 def cli() -> None:
     """Keep a folder of Markdown notes indexed, and run background work on it."""
 
 
-for module in (hosting, health, notes, candidates, agent, runs, schedules, setup):
+for module in (demo, hosting, health, notes, candidates, agent, runs, schedules, setup):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -1,8 +1,8 @@
 """A workspace's state folder: owning it, and moving it when the workspace has moved."""
 
 import os
-from collections.abc import AsyncIterator, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from itertools import count
 from pathlib import Path
 
@@ -56,27 +56,34 @@ def adopt(root: Path, old_root: str | os.PathLike[str]) -> Path | None:
         raise InvalidInput(f"{os.fspath(old_root)} is this workspace. Give the path it had before.")
     if not (old / "workspace.db").exists():
         raise NotFound(f"no workspace was ever opened at {os.fspath(old_root)}")
-    with _unused(old, old_root), _unused(new, root):
-        pass  # Windows cannot rename a folder that holds an open lock.
-    aside = None
-    try:
-        if new.exists():
-            spares = (new.with_name(f"{new.name}.replaced-{number}") for number in count(1))
-            aside = new.rename(next(spare for spare in spares if not spare.exists()))
-        old.rename(new)
-    except OSError as error:
-        raise StorageError(f"{old} cannot be moved: {error.strerror}.") from None
+    _require_unused(old_root)
+    aside = set_aside(root)
+    _move(old, new)
     return aside
 
 
-@contextmanager
-def _unused(state: Path, root: str | os.PathLike[str]) -> Iterator[None]:
-    with ExitStack() as stack:
-        for name in ("owner.lock", "checkpoints.db.lock") if state.exists() else ():
-            lock = Ownership(state / name, what=f"the workspace {os.fspath(root)}")
-            lock.take()
-            stack.callback(lock.give_up)
-        yield
+def set_aside(root: Path) -> Path | None:
+    """Let the workspace start afresh. Return where the state that it had was put."""
+    if not (state := state_dir(root)).exists():
+        return None
+    _require_unused(root)
+    spares = (state.with_name(f"{state.name}.replaced-{number}") for number in count(1))
+    return _move(state, next(spare for spare in spares if not spare.exists()))
+
+
+def _move(state: Path, target: Path) -> Path:
+    try:
+        return state.rename(target)
+    except OSError as error:
+        raise StorageError(f"{state} cannot be moved: {error.strerror}.") from None
+
+
+def _require_unused(root: str | os.PathLike[str]) -> None:
+    """No lock is kept, as Windows cannot rename a folder that holds an open one."""
+    for name in ("owner.lock", "checkpoints.db.lock"):
+        lock = Ownership(state_dir(root) / name, what=f"the workspace {os.fspath(root)}")
+        lock.take()
+        lock.give_up()
 
 
 def _prepared(root: Path) -> Path:

@@ -125,4 +125,4 @@ def test_the_runtime_imports_no_heavy_library_even_at_a_first_open(world):
     assert "completed" in [task["last_outcome"] for task in json.loads(printed)["tasks"]]
     assert "grpc" in modules
     assert not modules & {"langgraph", "langchain_core", "onnxruntime", "quietwork_sidecar"}
-    assert not modules & {"numpy", "sqlite_utils", "PySide6"}
+    assert not modules & {"numpy", "PySide6"}

@@ -5,14 +5,9 @@ import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from quietwork.errors import StorageError
-
-if TYPE_CHECKING:
-    import sqlite_utils
 
 OLDEST_SQLITE = (3, 35)  # For RETURNING.
 
@@ -62,9 +57,7 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
             "journal_size_limit = 4194304",
         ):
             connection.execute(f"PRAGMA {pragma}")
-        if version == 0:
-            _create(connection, schema)
-        elif version < len(schema.migrations):
+        if version < len(schema.migrations):
             _migrate(connection, schema, version)
     except BaseException:
         connection.close()
@@ -106,32 +99,11 @@ def _check_format(connection: sqlite3.Connection, path: Path | None, schema: Sch
     return version
 
 
-def _create(connection: sqlite3.Connection, schema: Schema) -> None:
-    connection.execute("BEGIN IMMEDIATE")
-    for version in range(1, len(schema.migrations) + 1):
-        _apply(schema, version, connection)
-    connection.execute("COMMIT")
-
-
 def _migrate(connection: sqlite3.Connection, schema: Schema, stored: int) -> None:
-    # Imported here because it loads numpy, which would then stay in memory.
-    import sqlite_utils
-
-    migrations = sqlite_utils.Migrations(schema.name)
-    for version in range(stored + 1, len(schema.migrations) + 1):
-        migrations(name=f"format_{version}")(partial(_apply, schema, version))  # type: ignore[type-var]
-    migrations.apply(
-        sqlite_utils.Database(connection, execute_plugins=False, recursive_triggers=False)
-    )
-
-
-def _apply(
-    schema: Schema, version: int, database: "sqlite3.Connection | sqlite_utils.Database"
-) -> None:
-    statement = ""
-    for line in schema.migrations[version - 1].splitlines(keepends=True):
-        if sqlite3.complete_statement(statement := statement + line):
-            database.execute(statement)
-            statement = ""
-    database.execute(f"PRAGMA application_id = {schema.application_id}")
-    database.execute(f"PRAGMA user_version = {version}")
+    """In one transaction, so that a failure or a kill leaves the file in the format that it had."""
+    connection.executescript(f"""
+        BEGIN IMMEDIATE;
+        {"".join(schema.migrations[stored:])}
+        PRAGMA application_id = {schema.application_id};
+        PRAGMA user_version = {len(schema.migrations)};
+        COMMIT;""")

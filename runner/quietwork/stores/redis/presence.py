@@ -9,13 +9,12 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 from redis import ResponseError
 from redis.asyncio import Redis
 
-from quietwork.bodies.calls import off_loop
+from quietwork import __version__
 from quietwork.errors import StorageError
 from quietwork.runs.claims import Claim
 from quietwork.stores.base import Listener
@@ -71,7 +70,6 @@ class Presence:
         """There may be a ticket to take although no run is queued."""
 
     async def start(self, position: str) -> None:
-        self._version = await off_loop(lambda: version("quietwork"))
         with self._records.talking():
             await self._inspect()
         await self._refresh()
@@ -146,7 +144,7 @@ class Presence:
         self._listener.look_again()
 
     async def _beat(self) -> None:
-        worker = {"host": socket.gethostname(), "pid": os.getpid(), "version": self._version}
+        worker = {"host": socket.gethostname(), "pid": os.getpid(), "version": __version__}
         worker |= {"tasks": self._listener.task_names(), "running": len(self._holding)}
         await self._records("beat", worker=worker | {"dead_after": 1000 * self._address.dead_after})
 

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 from quietwork.errors import ChannelClosed, ChannelFull
@@ -25,6 +26,8 @@ BACKLOG = ""
 # Seconds before a model that could not be loaded is tried again unasked.
 RETRY_AFTER = 600.0
 SMALL_BACKLOG = 50
+CAN_EMBED = find_spec("onnxruntime") is not None
+NO_ENGINE = "onnxruntime is not installed (it has no build for some systems and Pythons)"
 
 
 class Embedding:
@@ -42,6 +45,7 @@ class Embedding:
         if isinstance(channel := self._consumer.channel, DebouncedChannel):
             channel.debounce = debounce.total_seconds()
             channel.max_wait = 5 * channel.debounce
+        model = model if CAN_EMBED else None
         if model != self._model:
             self._model, self._not_before = model, 0.0
             self._wiring.board.clear("embedding_model")
@@ -70,7 +74,8 @@ class Embedding:
             lambda d: (vectors.made_by(d), vectors.backlog(d))
         )
         if model is None:
-            notice = "Embeddings are switched off, so only words were matched."
+            cause = "Embeddings are switched off" if CAN_EMBED else NO_ENGINE
+            notice = f"{cause}, so only words were matched."
         elif made_by != model:
             notice = "No page is embedded yet, so only words were matched."
         else:

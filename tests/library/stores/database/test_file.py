@@ -31,10 +31,7 @@ def test_a_file_is_private_and_fully_synced(path):
 
 def test_a_migrated_file_keeps_its_rows_and_equals_a_fresh_one(path):
     connect(path, schema(FIRST)).close()
-    latest, layout = (
-        schema(FIRST, SECOND),
-        "SELECT sql FROM sqlite_master WHERE tbl_name != '_sqlite_migrations' ORDER BY name",
-    )
+    latest, layout = (schema(FIRST, SECOND), "SELECT sql FROM sqlite_master ORDER BY name")
     with closing(connect(path, latest)) as old, closing(connect(None, latest)) as fresh:
         assert old.execute("SELECT * FROM t").fetchall() == [("kept", None)]
         assert old.execute(layout).fetchall() == fresh.execute(layout).fetchall()

@@ -107,7 +107,7 @@ async def test_close_finishes_the_queued_jobs_and_refuses_more(database):
 async def test_an_open_that_fails_in_any_way_can_be_closed_and_tried_again(tmp_path, clock):
     migrations = [None]
     database = Database(tmp_path / "test.db", Schema("test", 7, migrations), clock)
-    with pytest.raises(AttributeError):
+    with pytest.raises(TypeError):
         await database.open()
     async with asyncio.timeout(10):
         await database.close()
