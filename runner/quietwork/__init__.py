@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from quietwork.schedules.cadences import Cron, Every, Once, jitter_offset
     from quietwork.schedules.model import Schedule
 
-__version__ = "0.1.0"
 __all__ = [
     "AlreadyOpen",
     "ChannelClosed",

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from quietwork import __version__
+from quietwork.version import VERSION
 from quietwork_workspace.cli.base import Group, workspace_option
 from quietwork_workspace.cli.commands import (
     agent,
@@ -23,7 +23,7 @@ from quietwork_workspace.cli.commands import (
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
 @workspace_option(hidden=False)
-@click.version_option(__version__, message="%(version)s")
+@click.version_option(VERSION, message="%(version)s")
 def cli() -> None:
     """Keep a folder of Markdown notes indexed, and run background work on it."""
 

@@ -14,13 +14,13 @@ from typing import Any
 from redis import ResponseError
 from redis.asyncio import Redis
 
-from quietwork import __version__
 from quietwork.errors import StorageError
 from quietwork.runs.claims import Claim
 from quietwork.stores.base import Listener
 from quietwork.stores.redis.client import PATIENCE, Address, Pipelined, stop_tasks
 from quietwork.stores.redis.records import FAILURES, Records
 from quietwork.stores.redis.tickets import Held, Tickets
+from quietwork.version import VERSION
 
 log = logging.getLogger(__name__)
 
@@ -144,7 +144,7 @@ class Presence:
         self._listener.look_again()
 
     async def _beat(self) -> None:
-        worker = {"host": socket.gethostname(), "pid": os.getpid(), "version": __version__}
+        worker = {"host": socket.gethostname(), "pid": os.getpid(), "version": VERSION}
         worker |= {"tasks": self._listener.task_names(), "running": len(self._holding)}
         await self._records("beat", worker=worker | {"dead_after": 1000 * self._address.dead_after})
 

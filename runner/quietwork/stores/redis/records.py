@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any, NamedTuple
 
+from pydantic_core import from_json, to_json
 from redis import RedisError
 
 from quietwork.clock import Clock
@@ -23,7 +24,6 @@ from quietwork.stores.redis.transaction import Transaction, row_of
 MOST_IN_A_CALL = 200
 FAILURES = (RedisError, OSError)
 
-_encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 _SCRIPT = files(__package__).joinpath("records.lua").read_text(encoding="utf-8")
 
 
@@ -132,8 +132,8 @@ class Records:
         """Return how many were applied. A wrong guess stops the rest, so that order is kept."""
         ahead: dict[str, Row] = {}
         operations = [op if isinstance(op, dict) else op.decide(ahead) for op, _, _ in batch]
-        texts = await self._script(args=[*self._arguments, _encode(operations)])
-        out, rows = json.loads(texts[0]), list(map(row_of, texts[1:]))
+        texts = await self._script(args=[*self._arguments, to_json(operations)])
+        out, rows = from_json(texts[0]), list(map(row_of, texts[1:]))
         results = list(zip(batch, out["results"], strict=True))
         with suppress(*FAILURES):  # The outbox and BullMQ's locks make up for it later.
             await self._follow_up(out, [w.spent for w, r in results if w.spent and "value" in r])

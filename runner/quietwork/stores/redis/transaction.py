@@ -8,6 +8,8 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
+from pydantic_core import from_json
+
 from quietwork.durations import to_ms
 from quietwork.runs.claims import Record
 from quietwork.runs.model import LIVE, State
@@ -36,7 +38,7 @@ _STAMP = (
 
 
 def row_of(text: str) -> Row:
-    row: Row = BLANK_RECORD | json.loads(text)
+    row: Row = BLANK_RECORD | from_json(text)
     if row["slot"] is not None:
         row["slot"] = int(row["slot"])
     return row
