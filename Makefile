@@ -45,7 +45,7 @@ bench: $(PEERS)/.installed
 chaos: $(VENV)/.dev
 	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/*/faults \
 		tests/library/runs/test_state_machine.py tests/library/stores/test_redis.py \
-		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py
+		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_damage.py
 
 fuzz: $(VENV)/.dev
 	$(PIP) atheris

@@ -4,9 +4,10 @@ import unicodedata
 
 
 def fold(text: str) -> str:
-    """Text as names are compared: without case, and composed."""
+    """Text as names are compared: without case, composed, and with ordinary spaces."""
     if text.isascii():
         return text.lower()
+    text = text.replace("\u00a0", " ").replace("\u202f", " ")
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", text).casefold())
 
 

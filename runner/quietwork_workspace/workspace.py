@@ -24,6 +24,7 @@ from quietwork.schedules.cadences import Every
 from quietwork.stores.database import Database
 from quietwork_workspace import doctor
 from quietwork_workspace.agent import record
+from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.agent.conductor import Conductor
 from quietwork_workspace.agent.jobs import Jobs
 from quietwork_workspace.agent.tools.page_tools import PageTools
@@ -86,7 +87,7 @@ class Runtime:
             self.runner, self.index, reload_config=self._reload_config, afterwards=self._indexed
         )
         self.embedding = Embedding(self.runner, database, state, brief=brief)
-        self.review = Review(self.index, database, clock)
+        self.review = Review(self.index, database, clock, BUILT_IN_NAMES)
         collapse = Every("24h", initial_delay="1m", jitter_percent=10)
         self.runner.task("history_collapse", schedule=collapse)(self._collapse_history)
         self.conductor = Conductor(

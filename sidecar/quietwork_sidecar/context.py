@@ -49,9 +49,12 @@ class AgentContext:
     ) -> bool:
         """Submit a candidate, and say whether it is new. Those of the highest score come first.
 
-        Like a finding, it is withdrawn unless each traversal proposes it again.
+        Like a finding, it is withdrawn unless each traversal proposes it again. One that would
+        damage a page is left out, and logged.
         """
-        return await self._line.submit(summary, edits, reason=reason, score=score) == "new"
+        return (
+            await self._line.submit(summary, edits, reason=reason, score=score)
+        ).verdict == "new"
 
     async def ask_model(self, schema: type[M], instructions: str, data: str) -> M | None:
         """None if there is no model or no budget, or if the reply does not fit the schema."""

@@ -104,14 +104,15 @@ class Line:
         while some := list(islice(messages, 1000)):
             await self.call("Report", pb.ReportRequest(findings=some))
 
-    async def submit(self, summary: str, edits: Sequence[Edit], **details: Any) -> str:
+    async def submit(self, summary: str, edits: Sequence[Edit], **details: Any) -> pb.Verdict:
         proposal = pb.Proposal(summary=summary, edits=messages_of(edits), **details)
-        return str((await self.call("Submit", proposal)).verdict)
+        verdict: pb.Verdict = await self.call("Submit", proposal)
+        return verdict
 
-    async def offer(self, summary: str, edits: Sequence[Edit], **details: Any) -> str:
-        """Like `submit`, but one that is refused costs only itself."""
+    async def offer(self, summary: str, edits: Sequence[Edit], **details: Any) -> pb.Verdict:
+        """Like `submit`, but one that is not valid costs only itself."""
         try:
             return await self.submit(summary, edits, **details)
         except Refused as error:
             await self.log(f"Not proposed: {summary}: {error}")
-            return "refused"
+            return pb.Verdict(verdict="refused")

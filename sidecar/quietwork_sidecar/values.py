@@ -59,8 +59,12 @@ class IndexedPage(Page):
 
     @property
     def is_content(self) -> bool:
-        """Neither a template nor retired, and readable."""
-        return self.kind == "page" and self.role not in ("template", "retired") and bool(self.hash)
+        """Readable, and not a template, a drawing or retired."""
+        return (
+            self.kind == "page"
+            and self.role not in ("template", "retired", "drawing")
+            and bool(self.hash)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

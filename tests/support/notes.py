@@ -54,8 +54,16 @@ class Notes:
     async def setting(self, path, name, value):
         return Edit("set_field", path, (await self.pages())[path].hash, name=name, value=value)
 
-    async def submit(self, *edits, may=EVERY_CAPABILITY, category="tests", **details):
-        by = Submitter(category=category, capabilities=may, traversal=1, ignored=self.index.ignored)
+    async def submit(
+        self, *edits, may=EVERY_CAPABILITY, category="tests", built_in=False, **details
+    ):
+        by = Submitter(
+            category=category,
+            capabilities=may,
+            traversal=1,
+            ignored=self.index.ignored,
+            built_in=built_in,
+        )
         proposal = Proposal(summary="A change", edits=edits, **details)
         return await self.database.write(
             lambda db: boundary.submit(db, by, proposal, self.clock.now())

@@ -502,7 +502,7 @@ class Page(_message.Message):
     hash: _builtins.str
     title: _builtins.str
     role: _builtins.str
-    """entry, daily, template, child or retired, if any"""
+    """entry, daily, template, child, retired or drawing, if any"""
     orphan: _builtins.bool
     text: _builtins.str
     body_start: _builtins.int
@@ -700,6 +700,8 @@ class SourceContent(_message.Message):
     MODIFIED_FIELD_NUMBER: _builtins.int
     CONTENT_TYPE_FIELD_NUMBER: _builtins.int
     FILES_FIELD_NUMBER: _builtins.int
+    BASE_FIELD_NUMBER: _builtins.int
+    IDENTITY_FIELD_NUMBER: _builtins.int
     source: _builtins.int
     name: _builtins.str
     """fit to show"""
@@ -710,6 +712,10 @@ class SourceContent(_message.Message):
     etag: _builtins.str
     modified: _builtins.str
     content_type: _builtins.str
+    base: _builtins.str
+    """where the feed was found, after redirects"""
+    identity: _builtins.str
+    """a hash of its whole address"""
     @_builtins.property
     def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___SourceFile]:
         """those not imported before; none at the end"""
@@ -726,10 +732,12 @@ class SourceContent(_message.Message):
         modified: _builtins.str = ...,
         content_type: _builtins.str = ...,
         files: _abc.Iterable[Global___SourceFile] | None = ...,
+        base: _builtins.str = ...,
+        identity: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "error", b"error", "etag", b"etag", "feed", b"feed", "files", b"files", "is_feed", b"is_feed", "modified", b"modified", "name", b"name", "source", b"source"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "content_type", b"content_type", "error", b"error", "etag", b"etag", "feed", b"feed", "files", b"files", "identity", b"identity", "is_feed", b"is_feed", "modified", b"modified", "name", b"name", "source", b"source"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -871,6 +879,7 @@ class Proposal(_message.Message):
     REPEATABLE_FIELD_NUMBER: _builtins.int
     BRIEF_FIELD_NUMBER: _builtins.int
     DRAFTED_FIELD_NUMBER: _builtins.int
+    TWIN_FIELD_NUMBER: _builtins.int
     summary: _builtins.str
     reason: _builtins.str
     key: _builtins.str
@@ -880,6 +889,8 @@ class Proposal(_message.Message):
     brief: _builtins.str
     """what a model needs to draft it"""
     drafted: _builtins.bool
+    twin: _builtins.str
+    """A candidate whose key is this, or this and a space and more, is the same one if it reads alike."""
     @_builtins.property
     def edits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edit]: ...
     def __init__(
@@ -894,10 +905,11 @@ class Proposal(_message.Message):
         repeatable: _builtins.bool = ...,
         brief: _builtins.str = ...,
         drafted: _builtins.bool = ...,
+        twin: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "drafted", b"drafted", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "drafted", b"drafted", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary", "twin", b"twin"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -908,16 +920,22 @@ class Verdict(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     VERDICT_FIELD_NUMBER: _builtins.int
+    PAGES_FIELD_NUMBER: _builtins.int
     verdict: _builtins.str
-    """new, known, decided or outdated"""
+    """new, known, decided, outdated or refused"""
+    @_builtins.property
+    def pages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """those that it would harm"""
+
     def __init__(
         self,
         *,
         verdict: _builtins.str = ...,
+        pages: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pages", b"pages", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -53,3 +53,4 @@ BUILT_IN = (
     _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page"),
     _built_in("external_imports", "24h", "sources", "fetch", "create_page"),
 )
+BUILT_IN_NAMES = frozenset(category.name for category in BUILT_IN)

@@ -4,11 +4,12 @@ import os
 import sqlite3
 import time
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
 from quietwork.errors import storable
+from quietwork_proto.addresses import is_local, without_secrets
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.workspace import Source
@@ -22,6 +23,7 @@ TIME_LIMIT = 30.0
 MOST_REDIRECTS = 5
 MOST_FILES = 50
 IMPORTED = (".md", ".markdown", ".txt", ".html", ".htm")
+_PORTS = {"http": 80, "https": 443}
 
 
 class SourceFailed(Exception):
@@ -49,8 +51,7 @@ def need_for(sources: Sequence[Source]) -> Need:
 
 
 def name_of(source: Source) -> str:
-    """Without a feed's query, which may hold a key."""
-    return source.folder or urlsplit(source.feed or "")._replace(query="", fragment="").geturl()
+    return source.folder or without_secrets(source.feed or "")
 
 
 def known_of(source: Source, category: str, db: sqlite3.Connection) -> list[str]:
@@ -77,12 +78,11 @@ def done(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> N
 def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
     import httpx
 
-    deadline, host = time.monotonic() + TIME_LIMIT, urlsplit(url).hostname
+    deadline, identity = time.monotonic() + TIME_LIMIT, digest(url.encode())
     headers = {"If-None-Match": etag, "If-Modified-Since": modified}
     headers |= {"User-Agent": "Quietwork", "Accept-Encoding": "gzip"}
-    local = host in ("localhost", "127.0.0.1", "::1")
     try:
-        with httpx.Client(timeout=TIME_LIMIT, trust_env=not local) as client:
+        with httpx.Client(timeout=TIME_LIMIT, trust_env=not is_local(url)) as client:
             for _ in range(MOST_REDIRECTS):
                 with client.stream(
                     "GET", url, headers={k: v for k, v in headers.items() if v}
@@ -92,35 +92,43 @@ def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
                     if reply.has_redirect_location:
                         url = _redirected(url, reply.headers["location"])
                         continue
-                    if reply.status_code != 200:
+                    if reply.status_code not in (200, 203):
                         raise SourceFailed(f"it answered with status {reply.status_code}")
-                    data = bytearray()
-                    for chunk in reply.iter_raw():
-                        data += chunk
-                        if len(data) > LARGEST_FEED or time.monotonic() > deadline:
-                            break
-                    if time.monotonic() > deadline:
-                        raise httpx.ReadTimeout("")
-                    if (
-                        reply.headers.get("content-encoding") == "gzip"
-                        and len(data) <= LARGEST_FEED
-                    ):
-                        data = bytearray(zlib.decompressobj(31).decompress(data, LARGEST_FEED + 1))
-                    if len(data) > LARGEST_FEED:
-                        raise SourceFailed("it is past the limit of 10 MB")
-                    if not data:
-                        raise SourceFailed("it is empty")
+                    coding = reply.headers.get("content-encoding", "")
                     return pb.SourceContent(
-                        feed=bytes(data),
+                        feed=_body(reply.iter_raw(), coding.strip().lower(), deadline),
                         etag=reply.headers.get("etag", ""),
                         modified=reply.headers.get("last-modified", ""),
                         content_type=reply.headers.get("content-type", ""),
+                        base=without_secrets(url),
+                        identity=identity,
                     )
     except httpx.TimeoutException:
         raise SourceFailed(too_slow()) from None
     except (httpx.HTTPError, httpx.InvalidURL, zlib.error, ValueError) as error:
         raise SourceFailed(f"it cannot be fetched: {error or type(error).__name__}") from None
     raise SourceFailed("it redirects too often")
+
+
+def _body(chunks: Iterable[bytes], coding: str, deadline: float) -> bytes:
+    """Decoded here, as httpx would unpack any size."""
+    data = bytearray()
+    for chunk in chunks:
+        data += chunk
+        if time.monotonic() > deadline:
+            raise SourceFailed(too_slow())
+        if len(data) > LARGEST_FEED:
+            break
+    if coding in ("br", "zstd", "compress"):
+        raise SourceFailed(f"it is packed with {coding}, which was not asked for")
+    if coding in ("gzip", "x-gzip", "deflate") and len(data) <= LARGEST_FEED:
+        is_bare = coding == "deflate" and int.from_bytes(data[:2]) % 31
+        data[:] = zlib.decompressobj(-15 if is_bare else 47).decompress(data, LARGEST_FEED + 1)
+    if len(data) > LARGEST_FEED:
+        raise SourceFailed("it is past the limit of 10 MB")
+    if not data:
+        raise SourceFailed("it is empty")
+    return bytes(data)
 
 
 def too_slow() -> str:
@@ -156,9 +164,10 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
 
 def _redirected(url: str, location: str) -> str:
     old, new = urlsplit(url), urlsplit(target := urljoin(url, location))
-    if new.netloc != old.netloc or new.scheme not in (old.scheme, "https"):
+    ports = {None if a.port == _PORTS.get(a.scheme) else a.port for a in (old, new)}
+    if new.hostname != old.hostname or len(ports) > 1 or new.scheme not in (old.scheme, "https"):
         raise SourceFailed(
-            f"it has moved to {new.scheme}://{new.hostname}, which was not approved."
+            f"it has moved to {without_secrets(target)}, which was not approved."
             " Put the new address in quietwork.toml"
         )
     return target

@@ -39,6 +39,7 @@ def proposal_from(message: pb.Proposal) -> Proposal:
     return Proposal(
         edits=[_edit_from(edit) for edit in message.edits],
         **{name: getattr(message, name) for name in same},
+        twin=message.twin,
     )
 
 

@@ -15,6 +15,7 @@ from quietwork_proto.listening import token_in
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.agent import record, sources
+from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.agent.conductor import Conductor
 from quietwork_workspace.agent.traversals import Permit
 from quietwork_workspace.ipc.callback_messages import finding_from, proposal_from, read_pages
@@ -23,6 +24,7 @@ from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.syncing import Index
 from quietwork_workspace.notes.review import boundary, candidates, findings, revalidation
 from quietwork_workspace.notes.review.boundary import NotAllowed, Submitter
+from quietwork_workspace.notes.review.effects import Harmful
 
 T = TypeVar("T")
 
@@ -125,13 +127,21 @@ class WorkspaceService(rpc.WorkspaceServicer):
                 capabilities=guard.capabilities,
                 traversal=record.recall(db, guard.category).traversal,
                 ignored=self._index.ignored,
+                built_in=guard.category in BUILT_IN_NAMES,
             )
             verdict = boundary.submit(db, by, proposal, now)
             candidates.trim_held(db, by.category, by.traversal)
             return verdict
 
         try:
-            return pb.Verdict(verdict=await self._database.write(submit))
+            async with self._index.lock:
+                return pb.Verdict(verdict=await self._database.write(submit))
+        except Harmful as error:
+            message = f"Not proposed: {proposal.summary[:300]}: {error}"
+            await self._traversals.log(guard.category, "refused", message)
+            if run := self._traversals.run_of(permit):
+                run.log(message)
+            return pb.Verdict(verdict="refused", pages=error.pages)
         except NotAllowed as error:
             raise await self._traversals.refusal(permit, str(error)) from None
 

@@ -11,6 +11,8 @@ from urllib.parse import quote
 from quietwork_proto.names import fold, without_md
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage
+from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.markdown.prose import Prose
 
 _NOISE = re.compile(r"[^\w+#]|_")
 
@@ -22,11 +24,14 @@ def squeeze(text: str) -> str:
 
 @dataclass
 class Catalogue:
-    dialect: str
+    dialect: Dialect
     wikilinks: bool
     pages: dict[str, IndexedPage]
     """With their fields, and without text or links."""
     by_stem: dict[str, list[IndexedPage]]
+
+    def prose_of(self, page: IndexedPage) -> Prose:
+        return Prose(page.text, self.dialect)
 
     def name_of(self, path: str) -> str | None:
         """What a wikilink calls the file. None if its name cannot stand in one."""

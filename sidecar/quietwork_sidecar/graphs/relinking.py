@@ -7,9 +7,10 @@ from quietwork_proto.names import without_md
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, address
 from quietwork_sidecar.values import Edit, IndexedPage
+from quietwork_workspace.notes.markdown.links import DEFINITION
+from quietwork_workspace.notes.markdown.prose import Prose
 
 _INLINE = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
-_DEFINITION = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<([^<>#\n]*)|([^\s#]+))", re.MULTILINE)
 
 
 def relink(
@@ -21,14 +22,22 @@ def relink(
     keep_words: bool = False,
 ) -> list[Edit]:
     """With `keep_words`, a link without a label gets its old target as one, and reads as before."""
+    prose = catalogue.prose_of(page)
     spans = {
-        span for link in links if (span := _respelled(page, link, path, catalogue, keep_words))
+        span
+        for link in links
+        if link.end and (span := _respelled(page, prose, link, path, catalogue, keep_words))
     }
     return [Edit.replace_span(page, *span) for span in sorted(spans)]
 
 
 def _respelled(
-    page: IndexedPage, link: pb.Link, path: str, catalogue: Catalogue, keep_words: bool
+    page: IndexedPage,
+    prose: Prose,
+    link: pb.Link,
+    path: str,
+    catalogue: Catalogue,
+    keep_words: bool,
 ) -> tuple[int, int, str] | None:
     written = page.text[link.start : link.end]
     if link.style == "wiki" and written.endswith("]]") and (name := catalogue.name_of(path)):
@@ -42,14 +51,14 @@ def _respelled(
             return None
         new = written[:at] + name + written[at + len(link.target) :]
         if keep_words and "|" not in written and not written.startswith("!"):
-            line_start = page.text.rfind("\n", 0, link.start) + 1
-            pipe = "\\|" if page.text[line_start : link.start].lstrip("> ").startswith("|") else "|"
+            pipe = "\\|" if prose.in_table(link.start) else "|"
             new = catalogue.wikilink(path, link.target, link.fragment, pipe) or new
         return link.start, link.end, new
     if link.style == "markdown":
         found = list(_INLINE.finditer(page.text, link.start, link.end))
     else:
-        found = list(_DEFINITION.finditer(page.text)) if link.style == "reference" else []
+        defined = DEFINITION.finditer(page.text) if link.style == "reference" else ()
+        found = [match for match in defined if not prose.in_code(match.end() - 1)]
     for match in reversed(found):
         group = 1 if match[1] is not None else 2
         if unquote(match[group]).strip() == link.target:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from functools import cache
 from typing import NamedTuple
+from unicodedata import east_asian_width
 
 from rapidfuzz import process
 from rapidfuzz.distance import OSA
@@ -14,7 +15,6 @@ from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeez
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
-_NO_DIGITS = re.compile(r"\D+")
 _SAYS_NOTHING = ("index", "readme", "image", "untitled")
 
 
@@ -41,7 +41,7 @@ class Guesser:
         # A slip is rarely in a digit, where it would make another date, chapter or version.
         self._by_digits: dict[str, list[str]] = defaultdict(list)
         for stem in self._stems:
-            self._by_digits[_NO_DIGITS.sub("", stem)].append(stem)
+            self._by_digits[_numerals(stem)].append(stem)
         self._by_name = cache(self._guess_by_name)
 
     def guess(self, link: pb.Link) -> Guess:
@@ -66,7 +66,7 @@ class Guesser:
             return Guess(tuple(paths), "is the title of", 70, len(paths) == 1, keep_words=True)
         if len(key) < 4:
             return Guess()
-        stems = self._by_digits.get(_NO_DIGITS.sub("", key), [])
+        stems = self._by_digits.get(_numerals(key), [])
         near = process.extract(key, stems, scorer=OSA.distance, score_cutoff=2, limit=MOST_CHOICES)
         slips = [
             stem
@@ -81,10 +81,16 @@ class Guesser:
         return Guess(tuple(path for stem in close for path in self._stems[stem]), "may mean", 30)
 
 
+def _numerals(name: str) -> str:
+    return "".join(filter(str.isnumeric, name))
+
+
 def _is_slip(typed: str, name: str) -> bool:
     """One key away is often another word, the more so the shorter the word is."""
     if name + "s" == typed or typed + "s" == name:
         return False
+    if any(east_asian_width(character) == "W" for character in set(typed) ^ set(name)):
+        return False  # An ideograph is a word.
     if sorted(typed) == sorted(name) or len(name) >= 8:
         return True
     return typed[0] == name[0] and (len(name) >= 6 or (len(name) >= 5 and len(typed) != len(name)))

@@ -16,6 +16,7 @@ from quietwork_workspace.notes.index.syncing import Index
 from quietwork_workspace.notes.markdown.spans import with_line_ends
 from quietwork_workspace.notes.review import boundary, candidates
 from quietwork_workspace.notes.review.boundary import Edit, Proposal, Submitter
+from quietwork_workspace.notes.review.effects import Harmful
 from quietwork_workspace.notes.search.ranking import Hit
 
 NAMES = ("search_pages", "read_page", "recent_changes", "propose_change")
@@ -93,7 +94,12 @@ class PageTools:
             candidates.promote(db, by.category)
             return verdict
 
-        verdict = await self._database.write(submit)
+        try:
+            async with self._index.lock:
+                verdict = await self._database.write(submit)
+        except Harmful as error:
+            await self._traversals.log(guard.category, "refused", f"Not proposed: {error}")
+            raise InvalidInput(f"the edit is refused. {error}") from None
         if caller.waiter is not None:
             caller.waiter.shown += verdict == "new"
         self._traversals.ended(guard.category, None)

@@ -2,19 +2,73 @@
 
 import json
 import sqlite3
-from functools import cache
+from collections.abc import Mapping
 from operator import itemgetter
 
 from quietwork.stores.database import in_bulk
 from quietwork_workspace.notes.index.followers import Followers
-from quietwork_workspace.notes.index.link_rules import FILE, Namesakes, bare_key, wanted_from
+from quietwork_workspace.notes.index.link_rules import (
+    FILE,
+    Namesakes,
+    bare_key,
+    names_of,
+    wanted_from,
+)
 from quietwork_workspace.notes.markdown.anchors import has_anchor
 from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.markdown.links import Style
+from quietwork_workspace.notes.markdown.parsing import Parsed
 from quietwork_workspace.notes.markdown.paths import folder_of
 
 MOST_PER_COMMIT = 20_000
 
 _MARKED = "links INDEXED BY unresolved_links"
+
+
+class Resolver:
+    """For one transaction. `planned` pages, by id, stand in for what is stored of them."""
+
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        dialect: Dialect,
+        planned: Mapping[int, tuple[str, Parsed]] = {},
+    ) -> None:
+        self._db, self._dialect, self._planned = db, dialect, planned
+        self._namesakes: dict[str, Namesakes] = {}
+        self._anchors = {file: page.anchors for file, (_, page) in planned.items()}
+        self._planned_names: dict[str, list[tuple[str, int, str, int]]] = {}
+        for file, (path, page) in planned.items():
+            for key, name, rank in names_of(path, "page", dialect, page.names):
+                self._planned_names.setdefault(key, []).append((name, rank, path, file))
+
+    def resolve(
+        self, source: int, path: str, style: Style, target: str, fragment: str, soft: bool
+    ) -> tuple[str, int | None, str | None]:
+        """A link's status, the file that it reaches, and its key."""
+        reaches: int | None = source
+        status, wanted = "ok", None
+        if target:
+            wanted = wanted_from(folder_of(path), target, style, self._dialect)
+            reaches = self._namesakes_of(wanted.key).find(wanted) if wanted else None
+            if wanted and wanted.exact[0] and reaches is None and not soft:
+                status = "broken_link"
+        if reaches and fragment and not soft and (known := self._anchors_of(reaches)) is not None:
+            status = "ok" if has_anchor(known, fragment, self._dialect) else "broken_anchor"
+        return status, reaches, wanted.key if wanted else None
+
+    def _namesakes_of(self, key: str) -> Namesakes:
+        if key not in self._namesakes:
+            query = "SELECT name, rank, path, id FROM names JOIN files ON id = file WHERE key = ?"
+            rows = [row for row in self._db.execute(query, (key,)) if row[3] not in self._planned]
+            self._namesakes[key] = Namesakes(rows + self._planned_names.get(key, []), self._dialect)
+        return self._namesakes[key]
+
+    def _anchors_of(self, file: int) -> set[str] | None:
+        if file not in self._anchors:
+            (text,) = self._db.execute("SELECT anchors FROM files WHERE id = ?", (file,)).fetchone()
+            self._anchors[file] = None if text is None else set(text.split("\n"))
+        return self._anchors[file]
 
 
 def resolve_some(db: sqlite3.Connection, dialect: Dialect, tell: Followers) -> int:
@@ -56,16 +110,7 @@ def _resolve_by_target(
 def _resolve_singly(
     db: sqlite3.Connection, last_target: str, most: int, dialect: Dialect, touched: set[int]
 ) -> int:
-    @cache
-    def namesakes(key: str) -> Namesakes:
-        query = "SELECT name, rank, path, id FROM names JOIN files ON id = file WHERE key = ?"
-        return Namesakes(db.execute(query, (key,)), dialect)
-
-    @cache
-    def anchors(file_id: int) -> set[str] | None:
-        (text,) = db.execute("SELECT anchors FROM files WHERE id = ?", (file_id,)).fetchone()
-        return None if text is None else set(text.split("\n"))
-
+    resolver = Resolver(db, dialect)
     rows = db.execute(
         f"""SELECT links.id, source, path, style, target, fragment, soft
         FROM {_MARKED} JOIN files ON files.id = source
@@ -73,16 +118,9 @@ def _resolve_singly(
         (last_target, most),
     ).fetchall()
     results = []
-    for link_id, source, path, style, target, fragment, soft in rows:
-        reaches, status, wanted = source, "ok", None
-        if target:
-            wanted = wanted_from(folder_of(path), target, style, dialect)
-            reaches = wanted and namesakes(wanted.key).find(wanted)
-            if wanted and wanted.exact[0] and reaches is None and not soft:
-                status = "broken_link"
-        if reaches and fragment and not soft and (known := anchors(reaches)) is not None:
-            status = "ok" if has_anchor(known, fragment, dialect) else "broken_anchor"
-        results.append((link_id, status, reaches, wanted.key if wanted else None))
+    for link_id, source, *link in rows:
+        status, reaches, key = resolver.resolve(source, *link)
+        results.append((link_id, status, reaches, key))
         touched.update((source, reaches or source))
     results.sort(key=itemgetter(0))
     update = "UPDATE links SET status = column2, reaches = column3, key = column4"

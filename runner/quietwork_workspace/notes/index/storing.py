@@ -109,7 +109,7 @@ class Storing:
 
     def _put(self, new: Reading, old: _Stored | None) -> int:
         parsed, dialect = new.parsed, self._layout.dialect
-        role = "retired" if parsed.fields.get("superseded_by") else self._layout.role_of(new.path)
+        role = parsed.role or self._layout.role_of(new.path)
         anchors = None if parsed.anchors is None else "\n".join(sorted(parsed.anchors))
         file_id = old.id if old else next(self._fresh_ids)
         self._files.append(

@@ -34,7 +34,7 @@ from quietwork_workspace.notes.markdown.paths import name_of
 
 EVERYTHING = ""
 # Raise this when the same text would be indexed differently, to have every page parsed again.
-PARSER_VERSION = 1
+PARSER_VERSION = 2
 MOST_FILES_PER_COMMIT = 500
 MOST_BYTES_PER_COMMIT = 2_000_000
 

@@ -8,7 +8,7 @@ from quietwork_proto.names import fold
 from quietwork_workspace.notes.markdown.paths import stem_of
 
 Dialect: TypeAlias = Literal["obsidian", "dendron", "logseq", "mkdocs", "foam", "plain"]
-Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired"]
+Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired", "drawing"]
 
 _DATED = re.compile(r"(daily\.journal\.)?\d{4}[-_.](\d\d[-_.]\d\d|w\d\d)(\b|_).*")
 _TEMPLATES = re.compile(r"(^|/)[\W\d_]*templates?/")

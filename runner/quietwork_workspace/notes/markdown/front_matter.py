@@ -5,7 +5,7 @@ before either can cost anything, and constructs nothing but plain data.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ import yaml
 
 LARGEST = 1_000_000
 DEEPEST = 50
+RELATIONS = ("derived_from", "supersedes", "superseded_by")
 
 _OPENING = re.compile(r"---[ \t]*\r?\n")
 _CLOSING = re.compile(r"^(?:---|\.\.\.)[ \t]*(?:\r?\n|\Z)", re.MULTILINE)
@@ -20,7 +21,20 @@ _LOOKS_LIKE_FIELDS = re.compile(r"\A(\s*#.*\n)*\s*[^\s:#][^:\n]*:(\s|$)")
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,17})")
 _FLOAT = re.compile(r"[-+]?[0-9]{1,17}\.[0-9]{1,17}")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
-_RELATIONS = ("derived_from", "supersedes", "superseded_by")
+_LONE_RETURN = re.compile(r"\r(?!\n)")
+_NOT_LETTERS = re.compile(r"[\s_-]")
+_KNOWN = {_NOT_LETTERS.sub("", name): name for name in (*RELATIONS, "aliases", "alias", "title")}
+# What other tools take for front matter. Its fields are neither read nor edited.
+_FOREIGN = {
+    "TOML": re.compile(r"\s*\+\+\+[ \t\r]*\n(?:.*\n)*?\+\+\+[ \t\r]*(?:\n|\Z)"),
+    "JSON": re.compile(
+        r'\s*(?:\{\s*"[^"\n]*":(?:.*\n)*?\}|\{".*\}|;;;\s(?:.*\n)*?;;;)[ \t\r]*(?:\n|\Z)'
+    ),
+    "not at its very top": re.compile(
+        r"(?:[ \t\r]*\n)+---[ \t\r]*\n(?=\s*[^\s:#][^:\n]*:\s)(?:.*\n)*?---[ \t\r]*(?:\n|\Z)"
+    ),
+    "of a kind that is not read": re.compile(r"---[a-z]+[ \t\r]*\n(?:.*\n)*?---[ \t\r]*(?:\n|\Z)"),
+}
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -56,6 +70,13 @@ class FrontMatter:
     scalars: list[Scalar] = field(default_factory=list)
     problem: str | None = None
     problem_at: int = 0
+    foreign: str = ""
+    """What it is, if it is not YAML at the top of the page."""
+
+    @property
+    def is_drawing(self) -> bool:
+        """A plugin keeps a picture in the page, with its words in two places."""
+        return "excalidraw-plugin" in self.fields or "tldraw-file" in self.fields
 
 
 class _Invalid(Exception):
@@ -63,10 +84,27 @@ class _Invalid(Exception):
         self.problem, self.index = problem, index
 
 
+def with_newlines(text: str) -> str:
+    """Old Mac line ends as new ones. Offsets stay as they are."""
+    return _LONE_RETURN.sub("\n", text) if "\r" in text else text
+
+
+def known_as(key: str) -> str:
+    """A key that Quietwork reads, however it is spelled, in its usual spelling."""
+    return _KNOWN.get(_NOT_LETTERS.sub("", key.lower()), key)
+
+
+def value_of(fields: Mapping[str, Any], name: str) -> Any:
+    return fields.get(name) or next((v for k, v in fields.items() if known_as(k) == name), None)
+
+
 def read_front_matter(text: str) -> FrontMatter:
     opening = _OPENING.match(text)
     closing = opening and _CLOSING.search(text, opening.end())
     if not opening or not closing:
+        for kind, shape in _FOREIGN.items() if text[:1] in "+{;- \t\r\n" else ():
+            if found := shape.match(text, 0, LARGEST):
+                return FrontMatter(body_start=found.end(), foreign=kind)
         return FrontMatter()
     start, end = opening.end(), closing.start()
     matter = FrontMatter(start, end, closing.end())
@@ -132,7 +170,7 @@ class _Builder:
     def _note_unquoted_link(self, value: Any, start: int) -> None:
         """To YAML, `[[Page]]` is a list in a list. Under our own keys it can only be a link."""
         match value:
-            case [[str() | int() as name]] if self._key in _RELATIONS:
+            case [[str() | int() as name]] if self._key in RELATIONS:
                 if len(text := f"[[{name}]]") == self._end - start:
                     at = self._matter.start + start
                     self._matter.scalars.append(Scalar(self._key, text, at, at + len(text)))
@@ -179,7 +217,7 @@ class _Builder:
                 if key in mapping:
                     self._matter.problem = f'the field "{key}" is there twice'
                     self._matter.problem_at = span.key_start
-                self._key, self._matter.spans[key] = key, span
+                self._key, self._matter.spans[key] = known_as(key), span
             first = next(self._events)
             mapping[key] = self._node(first, depth)
             span.value_start, span.value_end = offset + first.start_mark.index, offset + self._end

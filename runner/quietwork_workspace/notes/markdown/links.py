@@ -10,6 +10,7 @@ from quietwork_workspace.notes.markdown.dialects import Dialect
 Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "block"]
 
 WIKILINK = re.compile(r"!?\[\[([^\[\]\r\n]+)\]\]")
+DEFINITION = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<([^<>#\n]*)|([^\s#]+))", re.MULTILINE)
 PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
 
 _EXTERNAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//|www\.|[^@/\s]+@[^@/\s]+\.[a-z]+(?<!\.md)$")
@@ -31,7 +32,7 @@ class Link:
     end: int = 0
     """The whole link, in characters of the page's text. Both are 0 where that is not known."""
     field: str = ""
-    """The front-matter key that holds it, if any."""
+    """The key of the field that holds it, if any."""
 
 
 def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
@@ -50,6 +51,14 @@ def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
         # A wildcard names many notes, and a prefixed note may be in another vault.
         soft = soft or "*" in target or bool(_VAULT.match(target))
     return Link("wiki", target, fragment, soft)
+
+
+def doubtful_links(text: str, start: int, end: int, dialect: Dialect) -> list[Link]:
+    """In another language, `[[x]]` may be a link or not. It is never called broken, or edited."""
+    found = [(m.start(), read_wikilink(m[1], dialect)) for m in WIKILINK.finditer(text, start, end)]
+    return [
+        Link("wiki", k.target, soft=True, start=at, end=at) for at, k in found if k and k.target
+    ]
 
 
 def read_destination(url: str, style: Style, dialect: Dialect) -> Link | None:

@@ -2,25 +2,34 @@
 
 import json
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from quietwork.errors import storable
 from quietwork_workspace.notes.markdown import logseq
 from quietwork_workspace.notes.markdown.anchors import anchors_of
 from quietwork_workspace.notes.markdown.body import read_body
-from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
-from quietwork_workspace.notes.markdown.front_matter import FrontMatter, read_front_matter
+from quietwork_workspace.notes.markdown.dialects import Dialect, Layout, Role
+from quietwork_workspace.notes.markdown.front_matter import (
+    RELATIONS,
+    FrontMatter,
+    known_as,
+    read_front_matter,
+    value_of,
+    with_newlines,
+)
 from quietwork_workspace.notes.markdown.links import (
     PLACEHOLDER,
     WIKILINK,
     Link,
+    doubtful_links,
     read_destination,
     read_wikilink,
 )
 from quietwork_workspace.notes.markdown.paths import stem_of
 
-_LONE_RETURN = re.compile(r"\r(?!\n)")
+_INLINE_FIELD = re.compile(r"([\w -]{1,30})\**::[^:\n]*\Z")
 _WHOLE_MARKDOWN_LINK = re.compile(r"!?\[[^\]]*\]\(<?([^()<>]+)>?\)")
 
 
@@ -42,11 +51,7 @@ class Parsed:
     """What else a link may call it, in a dialect that allows that."""
     body_start: int = 0
     problem: Problem | None = None
-
-
-def with_newlines(text: str) -> str:
-    """Old Mac line ends as new ones. Offsets stay as they are."""
-    return _LONE_RETURN.sub("\n", text) if "\r" in text else text
+    role: Role = ""
 
 
 def parse_page(path: str, text: str, layout: Layout) -> Parsed:
@@ -62,15 +67,25 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
         title = str(page.fields.get("title") or logseq.name_from_file(path))
         page.names = [title, logseq.name_from_file(path), *page.aliases, *logseq.block_names(text)]
     else:
-        page.aliases = _texts(page.fields.get("aliases") or page.fields.get("alias"))
+        page.aliases = _texts(value_of(page.fields, "aliases") or value_of(page.fields, "alias"))
         page.anchors = anchors_of(body.headings, source, dialect) if body.whole else None
-        title = next(iter(_texts(page.fields.get("title"), split=False)), body.title)
+        title = next(iter(_texts(value_of(page.fields, "title"), split=False)), body.title)
     page.title = " ".join(title.split())[:200] or stem_of(path)
+    has_inline_fields = "::" in source
     for link in body.links:
         link.start, link.end = link.start + matter.body_start, link.end + matter.body_start
+        if has_inline_fields and (
+            key := _INLINE_FIELD.search(text, max(0, link.start - 200), link.start)
+        ):
+            link.field = name if (name := known_as(key[1].strip("- "))) in RELATIONS else ""
     page.links = sorted(_field_links(matter, text, dialect) + body.links, key=lambda x: x.start)
+    page.role = "retired" if value_of(page.fields, "superseded_by") else layout.role_of(path)
+    if matter.is_drawing or path.lower().endswith(".excalidraw.md"):
+        page.role, page.anchors = "drawing", None  # Its fragments name shapes.
+        for link in page.links:
+            link.end = link.start
     _number_lines(page.links, text)
-    is_template = layout.role_of(path) == "template" and PLACEHOLDER.search(text, 0, matter.end)
+    is_template = page.role == "template" and PLACEHOLDER.search(text, 0, matter.end)
     if matter.problem and not is_template:
         line = text.count("\n", 0, matter.problem_at) + 1
         message = f"The front matter is not valid: {matter.problem}."
@@ -96,7 +111,9 @@ def parse_canvas(path: str, text: str, layout: Layout) -> Parsed:
 
 
 def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]:
-    links = []
+    if matter.foreign:
+        return doubtful_links(text, 0, matter.body_start, dialect)
+    links = list(_bare_relations(matter, dialect))
     for scalar in matter.scalars:
         found = [(m[0], read_wikilink(m[1], dialect)) for m in WIKILINK.finditer(scalar.value)]
         if not found and (whole := _WHOLE_MARKDOWN_LINK.fullmatch(scalar.value)):
@@ -112,6 +129,16 @@ def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]
     return links
 
 
+def _bare_relations(matter: FrontMatter, dialect: Dialect) -> Iterator[Link]:
+    """`derived_from: Town` means `[[Town]]`."""
+    for key, value in matter.fields.items():
+        for name in _texts(value, split=False) if known_as(key) in RELATIONS else ():
+            if not re.search(r"\[\[|\]\(|://", name) and (link := read_wikilink(name, dialect)):
+                at = matter.spans[key].value_start
+                soft = link.soft or known_as(key) != "derived_from"
+                yield replace(link, field=known_as(key), soft=soft, start=at, end=at)
+
+
 def _number_lines(links: list[Link], text: str) -> None:
     line, position = 1, 0
     for link in links:
@@ -123,6 +150,6 @@ def _number_lines(links: list[Link], text: str) -> None:
 
 def _texts(value: object, *, split: bool = True) -> list[str]:
     if isinstance(value, str):
-        value = value.split(",") if split else [value]
+        value = re.split("[,，、]", value) if split else [value]
     items = value if isinstance(value, list) else []
     return [text for item in items if type(item) in (str, int) and (text := str(item).strip())]

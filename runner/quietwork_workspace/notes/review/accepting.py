@@ -7,7 +7,7 @@ open that finds a journal finishes the work, or takes it back if a page has been
 import asyncio
 import json
 import sqlite3
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 from typing import Literal
 
@@ -21,11 +21,11 @@ from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
 from quietwork_workspace.notes.index.reading import digest
-from quietwork_workspace.notes.index.syncing import Index
-from quietwork_workspace.notes.review import candidates, planning, revalidation, writing
+from quietwork_workspace.notes.index.syncing import EVERYTHING, Index
+from quietwork_workspace.notes.review import candidates, effects, planning, revalidation, writing
 from quietwork_workspace.notes.review.boundary import check_place
 from quietwork_workspace.notes.review.candidates import Candidate
-from quietwork_workspace.notes.review.edits import Misfit
+from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.planning import Planned
 from quietwork_workspace.notes.review.writing import Write
 
@@ -33,7 +33,10 @@ Verb = Literal["accept", "undo"]
 
 
 class Review:
-    def __init__(self, index: Index, database: Database, clock: Clock) -> None:
+    def __init__(
+        self, index: Index, database: Database, clock: Clock, built_in: Collection[str] = ()
+    ) -> None:
+        self._built_in = built_in
         self._index, self._database, self._clock = index, database, clock
         self._root = index.root
 
@@ -79,13 +82,14 @@ class Review:
             return
         if candidate.state == "rejected":
             raise QuietworkError(f"candidate {candidate.id} was rejected. Undo that first.")
-        await self._catch_up(candidate)
+        await self._catch_up()
         changes = await self._database.read(lambda db: candidates.changes_of(db, candidate.id))
         dialect = await self._database.read(lambda db: facts.get(db, "dialect"))
         for change in changes:
             check_place(change.path, self._index.ignored, new=False)
         plan = partial(planning.plan_accept, self._root, properties=dialect == "logseq")
         try:
+            await self._database.read(partial(self._check, candidate, changes))
             await self._write(candidate, "accept", lambda: list(map(plan, changes)))
         except Misfit as error:
             await self._database.write(lambda db: candidates.mark_stale(db, candidate.id))
@@ -105,7 +109,7 @@ class Review:
             return
         if candidate.state != "accepted":
             raise QuietworkError(f"candidate {candidate.id} is {candidate.state}: nothing to undo.")
-        await self._catch_up(candidate)
+        await self._catch_up()
         done = await self._database.read(lambda db: planning.kept_for_undo(db, candidate.id))
         plan = partial(planning.plan_undo, self._root)
         try:
@@ -115,11 +119,15 @@ class Review:
                 f"candidate {candidate.id} cannot be undone, and nothing was changed. {error}."
             ) from None
 
-    async def _catch_up(self, candidate: Candidate) -> None:
-        """Index the author's own saves first. A page that is gone may have been renamed."""
-        paths = [self._root / page for page in candidate.pages]
-        there = await off_loop(lambda: all(path.exists() for path in paths), self._clock)
-        await self._index.sync_holding_lock(candidate.pages if there else [""])
+    async def _catch_up(self) -> None:
+        """Index the author's own saves first. Any page may bear on where a link leads."""
+        await self._index.sync_holding_lock([EVERYTHING])
+
+    def _check(self, candidate: Candidate, changes: list[Change], db: sqlite3.Connection) -> None:
+        query = "SELECT drafted FROM candidates WHERE id = ?"
+        (drafted,) = db.execute(query, (candidate.id,)).fetchone() or (False,)
+        built_in, imports = candidate.category in self._built_in, candidate.origin == "imported"
+        effects.check(db, changes, effects.Author(built_in, drafted, imports))
 
     async def _write(
         self, candidate: Candidate, verb: Verb, plan: Callable[[], list[Planned]]

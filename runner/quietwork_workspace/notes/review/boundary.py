@@ -14,7 +14,8 @@ from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
 from quietwork_workspace.notes.index.scanning import Ignored
-from quietwork_workspace.notes.markdown.paths import is_hidden, kind_of, name_of
+from quietwork_workspace.notes.markdown.front_matter import value_of
+from quietwork_workspace.notes.markdown.paths import folder_of, is_hidden, kind_of, name_of
 from quietwork_workspace.notes.markdown.spans import (
     Span,
     applied,
@@ -22,7 +23,7 @@ from quietwork_workspace.notes.markdown.spans import (
     unified,
     with_line_ends,
 )
-from quietwork_workspace.notes.review import candidates, revalidation
+from quietwork_workspace.notes.review import candidates, effects, revalidation
 from quietwork_workspace.notes.review.edits import Change, Misfit, fields_of
 
 MOST_PAGES = 500
@@ -64,6 +65,8 @@ class Proposal:
     """It may be proposed again after an accept, as the same fault may be made again."""
     brief: str = ""
     drafted: bool = False
+    twin: str = ""
+    """One under this key, or one that adds a word to it, is the same if it is described alike."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +75,7 @@ class Submitter:
     capabilities: Collection[str]
     traversal: int
     ignored: Ignored
+    built_in: bool = False
 
     @property
     def origin(self) -> str:
@@ -83,7 +87,10 @@ class Submitter:
 
 
 def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datetime) -> Verdict:
-    """Store the proposal as a candidate that is held. The same one again changes nothing."""
+    """Store the proposal as a candidate that is held. The same one again changes nothing.
+
+    It raises `effects.Harmful` for one that would damage a page.
+    """
     for edit in proposal.edits:
         by.require("create_page" if edit.kind == "create_page" else "edit_page")
         check_place(edit.page, by.ignored, new=edit.kind == "create_page")
@@ -102,6 +109,9 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     key, brief = proposal.key or substance, proposal.brief
     if not proposal.key and (verdict := _settled(db, by, proposal, key)):
         return verdict
+    effects.check(
+        db, changes, effects.Author(by.built_in, proposal.drafted, by.origin == "imported")
+    )
     old = db.execute(
         f"""SELECT id, state, substance, drafted AND brief = ? FROM candidates
         WHERE category = ? AND key = ? AND {candidates.OPEN}""",
@@ -126,7 +136,7 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
         (
             *(by.category, key, "pending" if old and old[1] == "pending" and substance else "held"),
-            *(by.origin, " ".join(proposal.summary.split())[:300], proposal.reason[:5000]),
+            *(by.origin, _one_line(proposal.summary), proposal.reason[:5000]),
             *(proposal.score, proposal.lasting, brief, proposal.drafted, substance),
             *(diff, by.traversal, to_ms(now)),
         ),
@@ -153,14 +163,31 @@ def _settled(db: sqlite3.Connection, by: Submitter, proposal: Proposal, key: str
         "SELECT state FROM candidates WHERE category = ? AND key = ?", (by.category, key)
     )
     states = {state for (state,) in rows}
+    twins = """SELECT 1 FROM candidates WHERE category = :category AND key >= :twin
+        AND key < :twin || '!' AND summary = :summary AND instr(reason, :reason) = 1"""
+    asked = {"category": by.category, "twin": proposal.twin, "reason": proposal.reason[:5000]}
+    asked["summary"] = _one_line(proposal.summary)
+    if proposal.twin and not states and db.execute(twins, asked).fetchone():
+        return "known"
     if "rejected" in states or ("accepted" in states and not proposal.repeatable):
         return "decided"
     return "known" if proposal.lasting and not proposal.drafted and states else None
 
 
-def _is_taken(db: sqlite3.Connection, path: str, proposal: Proposal) -> bool:
+def _one_line(summary: str) -> str:
+    return " ".join(summary.split())[:300]
+
+
+def _is_taken(db: sqlite3.Connection, by: Submitter, path: str, proposal: Proposal) -> bool:
     """By a file, or by another lasting candidate for a new page."""
     name = without_md(fold(path))
+    # A stranger chooses an import's name, so it may be none that the author has or links to.
+    used = """SELECT 1 FROM names WHERE key = :key UNION ALL
+        SELECT 1 FROM links JOIN files ON files.id = source
+        WHERE key = :key AND status IS NOT NULL AND instr(path, :folder) != 1"""
+    asked = {"key": name_of(name), "folder": f"{folder_of(path)}/"}
+    if by.origin == "imported" and db.execute(used, asked).fetchone():
+        return True
     files = "SELECT 1 FROM names WHERE key = ? AND name = ? AND rank = 0"
     claims = f"""SELECT 1 FROM candidate_pages JOIN candidates ON id = candidate
         WHERE file IS NULL AND path = ? COLLATE NOCASE AND {candidates.OPEN} AND key != ?"""
@@ -179,7 +206,7 @@ def _changes(db: sqlite3.Connection, by: Submitter, proposal: Proposal) -> list[
     changes: dict[str, Change] = {}
     for edit in proposal.edits:
         if edit.kind == "create_page":
-            if edit.page in changes or _is_taken(db, edit.page, proposal):
+            if edit.page in changes or _is_taken(db, by, edit.page, proposal):
                 return None
             changes[edit.page] = Change(edit.page, spans=[Span(0, 0, edit.text)])
             continue
@@ -213,7 +240,8 @@ def _effect(db: sqlite3.Connection, by: Submitter, changes: list[Change]) -> tup
         if len(after.encode()) > LARGEST_PAGE:
             raise Misfit(f"{change.path!r} would be past the limit of 10 MB")
         # By its effect, whichever kind of edit it is.
-        if fields_of(after).get("superseded_by") != fields_of(base).get("superseded_by"):
+        old, new = (value_of(fields_of(text), "superseded_by") for text in (base, after))
+        if old != new:
             by.require("retire_page")
         if after != change.base:
             diffs.append(unified(change.path, change.base, after))

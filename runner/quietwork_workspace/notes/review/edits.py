@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from quietwork_workspace.notes.markdown import logseq
-from quietwork_workspace.notes.markdown.front_matter import read_front_matter
-from quietwork_workspace.notes.markdown.parsing import with_newlines
+from quietwork_workspace.notes.markdown.front_matter import read_front_matter, with_newlines
 from quietwork_workspace.notes.markdown.spans import Span, applied, line_end_of, moved, overlap
 
 _PLAIN = re.compile(r"[^\W\d_][\w ./-]*(?<! )")
@@ -51,6 +50,8 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
     matter, newline = read_front_matter(with_newlines(text)), line_end_of(text)
     if matter.problem:
         raise Misfit("its front matter is not valid")
+    if matter.foreign:
+        raise Misfit(f"its front matter is {matter.foreign}")
     if properties and not matter.body_start:
         if fields.keys() & logseq.properties_of(text).keys():
             raise Misfit("it has that property already")
@@ -65,10 +66,11 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
         colon = text.find(":", where.key_end) + 1
         old = text[where.value_start : where.value_end].rstrip()
         end = where.value_start + len(old)
+        new = _respelled(old, matter.fields[name], value)
         if old and text[colon : where.value_start].isprintable():
-            spans.append(Span(where.value_start, end, _scalar(value, quote=old[0])))
+            spans.append(Span(where.value_start, end, new or _scalar(value, quote=old[0])))
         else:
-            spans.append(Span(colon, end if old else colon, f" {_scalar(value)}"))
+            spans.append(Span(colon, end if old else colon, f" {new or _scalar(value)}"))
     if added and matter.body_start:
         spans.append(Span(matter.end, matter.end, added))
     elif added:
@@ -78,6 +80,16 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
     if result.problem or result.fields != {**matter.fields, **fields}:
         raise Misfit("its front matter has a shape that cannot be edited in place")
     return spans
+
+
+def _respelled(old: str, was: Any, value: Any) -> str:
+    """A value that only enters or leaves a list keeps its spelling: 1.10, a date, its quotes."""
+    new = ""
+    if value == [was]:
+        new = f"[{old}]"
+    elif [value] == was:
+        new = old[1:-1].strip() if old[0] == "[" else old[1:].strip()
+    return new if read_front_matter(f"---\nk: {new}\n---\n").fields == {"k": value} else ""
 
 
 def _scalar(value: Any, quote: str = "") -> str:

@@ -26,6 +26,7 @@ from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import LONGEST_DATA, Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
+from quietwork_workspace.notes.markdown.front_matter import value_of
 
 MOST_PAIRS = 400
 MOST_REPOINTED = 400
@@ -35,7 +36,9 @@ async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -
     line = line_of(runtime)
     catalogue = await line.once(read_catalogue)
     declaring = [
-        p.path for p in catalogue.pages.values() if p.is_content and p.fields.get("supersedes")
+        p.path
+        for p in catalogue.pages.values()
+        if p.is_content and value_of(p.fields, "supersedes")
     ]
     for path in declaring:
         if (keeper := await line.page(path)) is None:

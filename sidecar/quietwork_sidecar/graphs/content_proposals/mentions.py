@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from quietwork_proto.names import fold
-from quietwork_sidecar.graphs.catalogue import read_catalogue
-from quietwork_sidecar.graphs.prose import LONGEST_PARSED, prose_of
+from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage
+from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
 
 LONGEST_NAME = 6
 # A name that this share of a sizeable workspace uses is its subject, and linking it is noise.
@@ -37,11 +37,11 @@ class Names:
         for name in sorted(names, key=len, reverse=True):
             self._by_first_word[_WORD.findall(name)[0]].append((name, names[name]))
 
-    def unlinked_in(self, page: IndexedPage) -> Iterator[Mention]:
+    def unlinked_in(self, page: IndexedPage, catalogue: Catalogue) -> Iterator[Mention]:
         """The first mention of each page that this one has no link to."""
         if not self._by_first_word.keys() & set(_CAPITALISED.findall(page.body)):
             return
-        prose, done, position = prose_of(page), {page.path, *page.links_to}, 0
+        prose, done, position = catalogue.prose_of(page).running, {page.path, *page.links_to}, 0
         for word in _CAPITALISED.finditer(prose):
             start = word.start()
             for name, path in self._by_first_word.get(word[0], ()) if start >= position else ():
@@ -89,7 +89,7 @@ async def read_names(line: Line) -> Names:
         body = re.sub(
             r"\]\([^()\n]*\)|https?://\S+|\[\[[^\[\]\n]*\]\]|`[^`\n]*`",
             "\0",
-            page.body[:LONGEST_PARSED],
+            page.body[:LONGEST_PIECE],
         )
         used = set()
         for word in _WORD.finditer(body):

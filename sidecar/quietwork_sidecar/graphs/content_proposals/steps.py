@@ -15,11 +15,13 @@ from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
 from quietwork_sidecar.graphs.content_proposals.mentions import read_names
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.overlap import SAMPLE, read_corpus, resemblance, shingles_of, words_of
-from quietwork_sidecar.graphs.prose import line_around
 from quietwork_sidecar.graphs.repairs import make_guesser
+from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, IndexedPage
+from quietwork_workspace.notes.markdown.front_matter import known_as
+from quietwork_workspace.notes.markdown.prose import as_text
 
 FEWEST_WANTING = 2
 MOST_QUOTED = 8
@@ -69,7 +71,9 @@ async def link_mentions(state: State, runtime: Runtime[AgentContext]) -> State:
         return State(finished=True)
     names, catalogue = await line.once(read_names), await line.once(read_catalogue)
     for page in pages:
-        for start, end, path, score in names.unlinked_in(page) if page.is_content else ():
+        for start, end, path, score in (
+            names.unlinked_in(page, catalogue) if page.is_content else ()
+        ):
             if link := catalogue.link(page.path, path, words := page.text[start:end]):
                 await line.offer(
                     f'{page.stem}: link "{words}"',
@@ -128,7 +132,7 @@ def _derivation(a: IndexedPage, b: IndexedPage) -> tuple[IndexedPage, IndexedPag
         quoting = (
             repeated >= 1.5 * FEWEST_REPEATED and JaroWinkler.similarity(a.stem, b.stem) < 0.85
         )
-    declared = "derived_from" in derived.fields or any(
+    declared = any(known_as(name) == "derived_from" for name in derived.fields) or any(
         link.field in ("derived_from", "supersedes")
         and link.reaches in shingles
         and link.reaches != page.path
@@ -166,7 +170,12 @@ async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details:
     for page, said, _ in quotes[:MOST_QUOTED]:
         # Other links in a quotation would be copied as links, broken or relative as they are.
         said = re.sub(r"!?\[\[(?:[^\]|]*\|)?([^\]]*)\]\]|!?\[([^\]]*)\]\([^)]*\)", r"\1\2", said)
-        parts.append(f"From {catalogue.wikilink(page.path) or page.stem}:\n\n> {said}")
+        said = as_text(said.replace("**", "").replace("`", ""))
+        parts.append(f"From {catalogue.wikilink(page.path) or as_text(page.stem)}:\n\n> {said}")
+    # The headings that those links name.
+    wanted = (k for page, _, _ in quotes for k in page.links if fold(k.target) == fold(name))
+    headings = dict.fromkeys(part for link in wanted for part in link.fragment.split("#") if part)
+    parts += [f"## {as_text(heading)}" for heading in headings if heading[0] != "^"]
     wanting = [page.stem for page, _, _ in quotes]
     await line.offer(
         f'Create "{name}", which {len(wanting)} pages link to',

@@ -10,7 +10,8 @@ from pydantic import BaseModel
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.external_imports.items import Item, Malformed, from_feed, from_file
+from quietwork_sidecar.graphs.external_imports.feeds import Malformed, from_feed
+from quietwork_sidecar.graphs.external_imports.items import Item, from_file
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding
@@ -35,7 +36,6 @@ async def poll(state: State, runtime: Runtime[AgentContext]) -> State:
     except Malformed as error:
         items, content.error = [], str(error)
     items += [from_file(file, content.name) for file in content.files if not file.error]
-    # Feeds list their newest first.
     new = [
         await _propose(line, item, key=item.key, score=-place) for place, item in enumerate(items)
     ]
@@ -71,16 +71,17 @@ async def _propose(line: Line, item: Item, summary: str = "", **details: Any) ->
     if line.request.HasField("model") and "brief" not in details:
         details["brief"] = brief(item=item, score=details["score"])
     for path in item.paths():
-        verdict = await line.offer(
-            f"Import {item.title}",
+        offered = await line.offer(
+            f"Import {item.label}",
             [Edit.create_page(path, item.text(summary))],
             reason=f"It is new at {item.source}." + " The model wrote the summary." * bool(summary),
             lasting=True,
+            twin=item.twin,
             **details,
         )
-        if verdict != "outdated":
+        if offered.verdict != "outdated":
             break
-    return verdict == "new"
+    return offered.verdict == "new"
 
 
 class Summary(BaseModel):
@@ -96,7 +97,7 @@ async def summarise(line: Line, chat: Chat, facts: dict[str, Any], details: dict
     if draft is not None and draft.summary.strip():
         await _propose(line, item, draft.summary[:1000], **details)
     elif draft is not None:
-        await line.log(f'No draft: the model\'s summary of "{item.title}" is empty')
+        await line.log(f'No draft: the model\'s summary of "{item.label}" is empty')
 
 
 def _next(state: State, runtime: Runtime[AgentContext]) -> Literal["poll", "take_stock"]:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from quietwork_sidecar.graphs.prose import line_around
+from quietwork_sidecar.graphs.sentences import line_around
 
 MOST_TOKENS = 5000
 LONGEST_FACT = 6

@@ -10,8 +10,8 @@ from pydantic import BaseModel
 
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
+from quietwork_sidecar.graphs.catalogue import read_survey
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.prose import prose_of
 from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
     changed_facts,
     differs,
@@ -22,6 +22,7 @@ from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
+from quietwork_workspace.notes.markdown.prose import Prose
 
 ENTRIES_PER_STEP = 20
 
@@ -46,7 +47,7 @@ async def check_entries(state: State, runtime: Runtime[AgentContext]) -> State:
 
 
 async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score: int) -> None:
-    prose = prose_of(page, also=("Heading", "Table"))
+    prose = Prose(page.text, (await line.once(read_survey)).dialect).plain
     edits, told, taken = [], [], list[tuple[int, int]]()
     changed = changed_facts(flag.before, flag.after) + changed_facts(flag.interim, flag.after)
     current = {fact.new for fact in changed}
@@ -67,16 +68,17 @@ async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score
     # The runtime reads the key, to know which entry a decision closes.
     details = {"key": f"{entry} {'all' if covered else 'part'} {change}", "score": score}
     facts = brief(entry=entry, hash=page.hash, score=score)
+    if edits or line.request.HasField("model"):
+        reason = f'It is derived from "{flag.source}", which has changed:\n{_diff(flag)}'
+        summary = f"{page.stem}: change {', '.join(told)}"
+        offered = await line.offer(summary, edits, reason=reason, brief=facts, **details)
+        covered &= offered.verdict != "refused"
     if not covered:
         message = f'Its source "{flag.source}" has changed.'
         finding = Finding(
             kind="stale", page=page.path, target=flag.source, message=message, detail=_diff(flag)
         )
         await line.report([finding])
-    if edits or line.request.HasField("model"):
-        reason = f'It is derived from "{flag.source}", which has changed:\n{_diff(flag)}'
-        summary = f"{page.stem}: change {', '.join(told)}"
-        await line.offer(summary, edits, reason=reason, brief=facts, **details)
 
 
 class Replacement(BaseModel):

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, Literal
 
 from langgraph.graph import START, StateGraph
@@ -19,6 +20,7 @@ from quietwork_sidecar.graphs.structural_maintenance.type_drift import Drift, dr
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
+from quietwork_workspace.notes.markdown.paths import stem_of
 
 # From this many pages, orphans that are the rule are one finding: the author does not link.
 MANY_PAGES = 50
@@ -140,7 +142,7 @@ async def _repair(
     **details: Any,
 ) -> None:
     catalogue, guesser = await line.once(read_catalogue), await line.once(make_guesser)
-    edits, repaired = [], []
+    edits: dict[str, list[Edit]] = {}
     for path in paths:
         if page := await line.page(path):
             broken = [
@@ -150,13 +152,15 @@ async def _repair(
             ]
             links = [link for link in broken if guesser.guess(link) == guess]
             if some := relink(page, links, meant, catalogue, keep_words=guess.keep_words):
-                edits += some
-                repaired.append(page.stem)
-    if edits:
+                edits[path] = some
+    while edits:
+        repaired = [stem_of(path) for path in edits]
         where = repaired[0] if len(repaired) == 1 else f"{len(repaired)} pages"
         summary = f'{where}: point "{target}" at {meant}'
         reason = f'"{target}" {guess.why} "{meant}". It is linked from {quoted(repaired)}.{note}'
-        await line.offer(summary, edits, reason=reason, **details)
+        offered = await line.offer(summary, [*chain(*edits.values())], reason=reason, **details)
+        if not [edits.pop(path) for path in offered.pages]:
+            break  # A page that it would harm costs the others nothing.
 
 
 def _name(target: str) -> str:

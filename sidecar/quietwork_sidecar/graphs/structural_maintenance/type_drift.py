@@ -112,7 +112,8 @@ def _converted(value: Any, kind: str) -> Any:
     if kind == "a list" and not isinstance(value, dict) and "," not in str(value):
         return [value]
     if isinstance(value, str) and kind == "a number" and _NUMBER.fullmatch(value):
-        return float(value) if "." in value else int(value)
+        number = float(value) if "." in value else int(value)
+        return number if str(number) == value else None  # Version 1.10 is not 1.1.
     if isinstance(value, str) and kind == "true or false":
         return {"true": True, "yes": True, "false": False, "no": False}.get(value.lower())
     return None

@@ -1,0 +1,220 @@
+"""What a candidate would do to its pages and to the links between all pages, and whether it may.
+
+A host's graph or an assistant may change what it writes out, and may restructure a page. What it
+may not do is to break something on the side. The built-in categories are held to more: they change
+only prose and links, whether a rule or a model wrote the edit.
+"""
+
+import re
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index.link_rules import names_of
+from quietwork_workspace.notes.index.resolving import Resolver
+from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
+from quietwork_workspace.notes.markdown.front_matter import read_front_matter
+from quietwork_workspace.notes.markdown.links import DEFINITION, WIKILINK, Link
+from quietwork_workspace.notes.markdown.parsing import parse_page
+from quietwork_workspace.notes.markdown.prose import Prose
+from quietwork_workspace.notes.markdown.spans import applied, in_order, moved
+from quietwork_workspace.notes.markdown.syntax import blanked
+from quietwork_workspace.notes.review.edits import Change, Misfit
+
+# What a draft may add to a page, beside a table's rows.
+_RUNNING_TEXT = {"Paragraph", "Item"}
+
+
+class Harmful(Misfit):
+    def __init__(self, harms: dict[str, str]) -> None:
+        """What it would do, by page."""
+        super().__init__("{}: it would {}".format(*next(iter(harms.items()))))
+        self.pages = list(harms)
+
+
+class Author(NamedTuple):
+    built_in: bool
+    drafted: bool
+    imports: bool
+
+
+class _Page:
+    """A page before and after a change."""
+
+    def __init__(self, change: Change, file: int, text: str, dialect: Dialect) -> None:
+        self.path, self.file, self.is_new = change.path, file, change.base is None
+        whole, _ = applied(text, change.spans_for(text, properties=dialect == "logseq"))
+        self.before, self.after = (parse_page(self.path, t, Layout(dialect)) for t in (text, whole))
+        # A field that is set is asked for, so only the spans can do anything on the side.
+        self.spans = in_order(moved(change.spans, change.base or "", text) or [])
+        edited, self.written = applied(text, self.spans)
+        self.was, self.now = Prose(text, dialect), Prose(edited, dialect)
+        is_whole = edited == whole
+        self.edited = self.after if is_whole else parse_page(self.path, edited, Layout(dialect))
+
+    @cached_property
+    def restructured(self) -> bool:
+        return self.was.outline != self.now.outline
+
+    def rewrites(self, link: Link) -> bool:
+        """Whether one span has the whole link, or the whole of a Markdown link's address."""
+        return any(
+            (start <= link.start and link.end <= end)
+            or (link.style != "wiki" and self.was.text[start:end].startswith(link.target))
+            for start, end, _ in self.spans
+        )
+
+
+def check(db: sqlite3.Connection, changes: Sequence[Change], by: Author) -> None:
+    """Against the pages as the index has them now. Every link must be resolved."""
+    dialect, pages = facts.get(db, "dialect", "plain"), []
+    for place, change in enumerate(changes, 1):
+        row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
+        if change.base is not None and row is None:
+            raise Misfit(f"{change.path}: it is gone")
+        text, file = ("", -place) if change.base is None else (row[0], change.file or 0)
+        try:
+            pages.append(_Page(change, file, text, dialect))
+        except Misfit as error:
+            raise Misfit(f"{change.path}: {error}") from None
+    links = _Links(db, dialect, pages, by)
+    merges = by.drafted and any(p.after.role == "retired" != p.before.role for p in pages)
+    harms = {}
+    for page in pages:
+        found = (
+            *(() if page.is_new else _to_fields(page, by)),
+            *(() if page.is_new else _to_text(page, by, merges)),
+            *links.from_within(page),
+            *links.from_elsewhere(page),
+        )
+        if found:
+            harms[page.path] = found[0]
+    if harms:
+        raise Harmful(harms)
+
+
+def _to_fields(page: _Page, by: Author) -> Iterator[str]:
+    was, now = read_front_matter(page.was.text), read_front_matter(page.now.text)
+    if now.problem and not was.problem:
+        yield f"spoil the front matter: {now.problem}"
+    if was.foreign and now.end and read_front_matter(page.now.text[now.body_start :]).foreign:
+        yield "put a second front matter above the first"
+    renamed = [value for name, value in now.fields.items() if name not in was.fields]
+    for name, value in was.fields.items():
+        if now.fields.get(name) == value or (name not in now.fields and value in renamed):
+            continue
+        at = was.spans[name]
+        inside = [s for s in page.spans if s.start < at.value_end and at.value_start < s.end]
+        in_links = all(
+            any(k.start <= s.start and s.end <= k.end for k in page.before.links) for s in inside
+        )
+        in_part = isinstance(value, str) and all(
+            value not in page.was.text[s.start : s.end] and s.start >= at.value_start
+            for s in inside
+        )
+        if (by.built_in or (inside and in_part)) and not (inside and in_links):
+            yield f'alter the value of "{name}"'
+
+
+def _to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
+    was, now = page.was, page.now
+    if by.built_in and page.before.role == "drawing":
+        yield "edit a drawing"
+    if page.restructured and not by.built_in:
+        return
+    if page.restructured and by.drafted:
+        lost, added = (Counter(a.blocks) - Counter(b.blocks) for a, b in ((was, now), (now, was)))
+        rows = {kind for kind in was.blocks if kind.startswith("Row")}
+        if lost.keys() - _RUNNING_TEXT or (not merges and added.keys() - _RUNNING_TEXT - rows):
+            yield "change the page's structure"
+    elif was.blocks != now.blocks:
+        yield "change the page's structure"
+    if by.built_in and (
+        gone := _other_words(was, page.before.links) - _other_words(now, page.edited.links)
+    ):
+        yield f'change "{next(iter(gone))}", which is not in plain prose'
+    matter = read_front_matter(now.text)
+    for start, end, old in page.written:
+        for link in () if "[[" in old else WIKILINK.finditer(now.text, max(start, matter.end), end):
+            is_read = any(k.start <= link.end() - 1 < k.end for k in page.edited.links)
+            if not (is_read or now.in_code(link.start()) or now.text[link.start() - 1] == "("):
+                yield f"put {link[0]} where it is no link"
+
+
+def _other_words(prose: Prose, links: list[Link]) -> Counter[str]:
+    """The words of the body that are neither prose nor part of a link between pages."""
+    matter, definitions = read_front_matter(prose.text), DEFINITION.finditer(prose.text)
+    known = [(0, matter.end), *((k.start, k.end) for k in links), *(d.span() for d in definitions)]
+    text = blanked(prose.text, known + [m.span() for m in re.finditer(r"[^\0]+", prose.plain)])
+    return Counter(re.findall(r"\w+", text))
+
+
+class _Links:
+    def __init__(
+        self, db: sqlite3.Connection, dialect: Dialect, pages: list[_Page], by: Author
+    ) -> None:
+        self._db, self._dialect, self._by = db, dialect, by
+        self._planned = {page.file: (page.path, page.after) for page in pages}
+        self._now, self._then = Resolver(db, dialect), Resolver(db, dialect, self._planned)
+
+    def from_within(self, page: _Page) -> Iterator[str]:
+        if self._by.imports or (not self._by.built_in and (page.is_new or page.restructured)):
+            return
+        before, after = (
+            [
+                (k, *r.resolve(page.file, page.path, k.style, k.target, k.fragment, k.soft)[:2])
+                for k in links
+            ]
+            for r, links in ((self._now, page.before.links), (self._then, page.edited.links))
+        )
+        faults = [
+            Counter((s, k.target, k.fragment) for k, s, _ in links if s != "ok")
+            for links in (before, after)
+        ]
+        working = [
+            [(k, file) for k, status, file in links if file and status == "ok"]
+            for links in (before, after)
+        ]
+        if self._by.built_in or len(working[1]) < len(working[0]):
+            for _, target, fragment in faults[1] - faults[0]:
+                yield f'leave a broken link to "{target}{"#" * bool(fragment)}{fragment}"'
+        left = Counter(file for _, file in working[1])
+        for link, file in working[0]:
+            if self._is_retired(file) if self._by.built_in else page.rewrites(link):
+                continue
+            if not left[file]:
+                yield f'make the link to "{link.target}" reach another page, or none'
+            left[file] -= not page.restructured
+
+    def from_elsewhere(self, page: _Page) -> Iterator[str]:
+        if page.restructured and not (self._by.built_in or page.is_new):
+            return
+        old, new = (
+            names_of(page.path, "page", self._dialect, p.names) for p in (page.before, page.after)
+        )
+        select = """SELECT source, path, style, target, fragment, soft
+            FROM links JOIN files ON files.id = source WHERE status IS NOT NULL AND"""
+        rows = [
+            row
+            for name in (new if page.is_new else old ^ new)
+            for row in self._db.execute(f"{select} key = ?", (name.key,))
+        ]
+        if page.before.anchors != page.after.anchors:
+            rows += self._db.execute(f"{select} reaches = ? AND fragment != ''", (page.file,))
+        for row in (row for row in rows if row[0] not in self._planned):
+            (was, reached, _), (status, reaches, _) = (
+                r.resolve(*row) for r in (self._now, self._then)
+            )
+            if reached and reaches != reached:
+                yield f'take over the link to "{row[3]}" in {row[1]}'
+            elif status not in ("ok", was) and (was == "ok" or self._by.built_in):
+                yield f'break the link to "{row[3]}#{row[4]}" in {row[1]}'
+
+    def _is_retired(self, file: int) -> bool:
+        if file in self._planned:
+            return self._planned[file][1].role == "retired"
+        query = "SELECT 1 FROM files WHERE id = ? AND role = 'retired'"
+        return bool(self._db.execute(query, (file,)).fetchone())

@@ -1,0 +1,57 @@
+"""A stranger's HTML as Markdown, in which its text stays text."""
+
+import re
+from typing import Any
+from urllib.parse import quote, urljoin
+
+from bs4 import BeautifulSoup
+from markdownify import MarkdownConverter
+
+from quietwork_workspace.notes.markdown.prose import as_text
+
+
+def address(url: str, base: str = "") -> str:
+    """Fit to stand in a link. Empty unless it is one on the web, or for mail."""
+    try:
+        whole = quote(urljoin(base, url.strip()), safe="/:?#@!&'*+,;=%~", errors="replace")
+    except ValueError:
+        return ""
+    return whole if whole.lower().startswith(("http://", "https://", "mailto:")) else ""
+
+
+def words_in(html: str) -> str:
+    return BeautifulSoup(f"<p>{html}", "html.parser").get_text()
+
+
+def as_markdown(html: str, base: str = "") -> str:
+    try:
+        converter = _Converter(base, strip=["video", "iframe"], heading_style="ATX")
+        return re.sub(r"\n{3,}", "\n\n", converter.convert(html))
+    except RecursionError:
+        return as_text(re.sub(r"<[^<>]*>", " ", html))
+
+
+class _Converter(MarkdownConverter):
+    def __init__(self, base: str, **options: Any) -> None:
+        super().__init__(**options)
+        self._base = base
+
+    def escape(self, text: str, parent_tags: set[str]) -> str:
+        return as_text(text)
+
+    def convert_a(self, el: Any, text: str, parent_tags: set[str]) -> str:
+        url = address(el["href"], self._base) if el.get("href") else ""
+        if not (url and text.strip()) or "_noformat" in parent_tags:
+            return text
+        would_be_image = (el.find_previous(string=True) or "").endswith("!")
+        before, after = " " * (text[0].isspace() or would_be_image), " " * text[-1].isspace()
+        link = f"<{url}>" if el.get_text() == url else f"[{' '.join(text.split())}]({url})"
+        return before + link + after
+
+    def convert_img(self, el: Any, text: str, parent_tags: set[str]) -> str:
+        """A remote image would tell its server each time that the page is opened."""
+        return as_text(" ".join((el.get("alt") or "").split()))
+
+    def convert_pre(self, el: Any, text: str, parent_tags: set[str]) -> str:
+        fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+        return "\n\n{0}\n{1}\n{0}\n\n".format(fence, text.strip("\n")) if text.strip() else ""
