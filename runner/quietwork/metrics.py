@@ -24,6 +24,7 @@ class Metrics(Collector):
             raise InvalidInput(f'metrics: expected a port, or "host:port", got {address!r}')
         self._wiring, self._address = wiring, (int(port), host.strip("[]") or "127.0.0.1")
         self._registry = registry = CollectorRegistry(auto_describe=False)
+        registry.register(self)  # First, as it gives each task its series.
         self._counts = {
             name: Counter(f"quietwork_runs_{name}", f"Runs {name}.", ["task"], registry=registry)
             for name in ("submitted", "completed", "failed")
@@ -37,7 +38,6 @@ class Metrics(Collector):
             )
         )
         self._started: set[str] = set()
-        registry.register(self)
         wiring.observer = self._observe
 
     async def start(self) -> None:
@@ -64,6 +64,9 @@ class Metrics(Collector):
             depth.add_metric([task.name], task.queue_depth)
             if task.kind == "event":
                 dropped.add_metric([task.name], task.dropped)
+            else:  # A series that begins at 1 shows no increase.
+                for metric in (*self._counts.values(), self._duration, self._wait, self._attempts):
+                    metric.labels(task.name)
         yield from (depth, dropped)
         with suppress(QuietworkError):  # While the store is down, these are left out.
             delayed = call_on_loop(self._loop, lambda: self._wiring.store.count_delayed())

@@ -37,6 +37,8 @@ class Line:
         self.request = request
         self.trouble: tuple[str, str] | None = None
         """An outcome other than `completed` for a traversal that still goes to its end, and why."""
+        self.retry_after = 0.0
+        """Seconds that the model's server has asked for."""
         self.result: dict[str, Any] = {}
         self._stub, self._tools = rpc.WorkspaceStub(runtime), rpc.ToolsStub(runtime)
         self._metadata = (("authorization", f"Bearer {request.token}"),)

@@ -10,9 +10,12 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import aiosqlite
+from langchain_core.runnables import RunnableConfig
+from langgraph.checkpoint.base import ChannelVersions, Checkpoint, CheckpointMetadata
 from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 
 FORMAT = 1
+PRUNE_EVERY = 20
 
 _SETUP = f"""
 PRAGMA auto_vacuum = FULL;
@@ -40,6 +43,30 @@ class Unreported:
     failures: int = 0
     after: str = ""
     """The thread's last checkpoint before it. While that is the last, it has not begun."""
+
+
+class _Saver(AsyncSqliteSaver):
+    """Drops the checkpoints behind it as it goes, as a traversal resumes only from its last."""
+
+    async def aput(
+        self,
+        config: RunnableConfig,
+        checkpoint: Checkpoint,
+        metadata: CheckpointMetadata,
+        new_versions: ChannelVersions,
+    ) -> RunnableConfig:
+        # A delta channel is rebuilt from its history.
+        is_due = metadata.get("step", 0) % PRUNE_EVERY == PRUNE_EVERY - 1
+        if is_due and "counters_since_delta_snapshot" not in metadata:
+            # With the graph's own go those of the subgraphs that its earlier steps called.
+            older = """thread_id = :thread_id AND checkpoint_id < :checkpoint_id AND (
+                checkpoint_ns = :checkpoint_ns
+                OR :checkpoint_ns = '' AND instr(checkpoint_ns, ':'))"""
+            async with self.lock:
+                for table in ("writes", "checkpoints"):
+                    at = {"checkpoint_id": None, **config["configurable"]}
+                    await self.conn.execute(f"DELETE FROM {table} WHERE {older}", at)
+        return await super().aput(config, checkpoint, metadata, new_versions)
 
 
 class Threads:
@@ -95,7 +122,7 @@ async def open_threads(path: Path) -> AsyncIterator[Threads]:
             if version > FORMAT:
                 sys.exit(f"{path} has format {version}. Upgrade Quietwork to open it.")
             await connection.executescript(_SETUP)
-            await (saver := AsyncSqliteSaver(connection)).setup()
+            await (saver := _Saver(connection)).setup()
         except sqlite3.DatabaseError as error:
             sys.exit(
                 f"{path} cannot be used: {error}. It was left as it is. If it is damaged, move it"

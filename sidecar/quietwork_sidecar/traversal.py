@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 
 import grpc
 from langchain_core.runnables import RunnableConfig
-from langgraph.errors import GraphDrained
+from langgraph.errors import GraphDrained, GraphRecursionError
 from langgraph.graph import START, StateGraph
 from langgraph.graph.state import CompiledStateGraph
 from langgraph.runtime import RunControl
@@ -18,13 +18,12 @@ from langgraph.types import Command, Interrupt, interrupt
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext
 from quietwork_sidecar.line import Line, RuntimeGone
-from quietwork_sidecar.models.chat import NoReply
+from quietwork_sidecar.models.replies import NoReply
 from quietwork_sidecar.threads import Threads, Unreported
 
 log = logging.getLogger(__name__)
 
 MOST_RESUMES_AFTER_FAILURE = 3
-MOST_STEPS = 1_000_000
 
 Graph = CompiledStateGraph[Any, Any, Any, Any]
 
@@ -52,7 +51,7 @@ class Traversal:
         self._control = RunControl()
         self._config: RunnableConfig = {
             "configurable": {"thread_id": request.thread_id},
-            "recursion_limit": MOST_STEPS,
+            "recursion_limit": request.most_steps,
         }
         self._names = {"task": request.category, "thread_id": request.thread_id}
         self._note: Unreported | None = None
@@ -90,15 +89,19 @@ class Traversal:
             await self._walk()
         except (GraphDrained, RuntimeGone):
             return
+        except NoReply as error:
+            self._failed(str(error), "over_budget" if error.kind == "over_budget" else "failed")
+            self.outcome.transient = error.kind == "transient"
+        except GraphRecursionError:
+            self._failed(f"the graph had not ended after {self._request.most_steps:,} steps")
         except (Exception, SystemExit) as error:
             log.exception("the graph failed", extra=self._names)
-            spent = isinstance(error, NoReply) and error.over_budget
-            self.outcome.outcome = "over_budget" if spent else "failed"
-            text = ("" if isinstance(error, NoReply) else f"{type(error).__name__}: ") + str(error)[
-                :2000
-            ]
-            self.outcome.transient = isinstance(error, NoReply) and error.transient
-            self.outcome.error = text.encode(errors="replace").decode()
+            self._failed(f"{type(error).__name__}: {error}")
+        self.outcome.retry_after = self._line.retry_after
+
+    def _failed(self, text: str, outcome: str = "failed") -> None:
+        self.outcome.outcome = outcome
+        self.outcome.error = text[:2000].encode(errors="replace").decode()
 
     async def _walk(self) -> None:
         request, threads = self._request, self._threads
@@ -115,10 +118,39 @@ class Traversal:
         ):
             note = None
         graph = _compile(request.graph, threads)
-        if await self._stream(graph, await self._begin(graph, note), self._config):
+        if await self._go_through(graph, await self._begin(graph, note)):
             self.outcome.whole = True
             self.outcome.result_json = json.dumps(self._line.result, default=str)
             self.outcome.outcome, self.outcome.error = self._line.trouble or ("completed", "")
+
+    async def _go_through(self, graph: Graph, graph_input: Any) -> bool:
+        """Return whether it has ended. Each of the graph's breakpoints is a question."""
+        while True:
+            if graph_input is None and (question := await self._breakpoint(graph)):
+                answer = self._request.answers.get(question[0])
+                if answer is None:
+                    self.outcome.outcome = "waiting"
+                    self.outcome.interrupt, self.outcome.question = question
+                if answer in (None, "deny"):
+                    return answer == "deny"
+            if not await self._stream(graph, graph_input, self._config):
+                return False
+            if not await self._breakpoint(graph):
+                return True
+            graph_input = None
+
+    async def _breakpoint(self, graph: Graph) -> tuple[str, str] | None:
+        """The id and the text of the question, if the graph stands at one."""
+        before, after = graph.interrupt_before_nodes, graph.interrupt_after_nodes
+        if not (before or after) or (state := await graph.aget_state(self._config)).interrupts:
+            return None
+        if not any(after or before == "*" or node in before for node in state.next):
+            return None
+        place = state.config["configurable"]["checkpoint_id"]
+        return (
+            f"at {place}",
+            f"{self._request.category} asks to go on with: {', '.join(state.next)}",
+        )
 
     async def _pass_the_gate(self) -> bool:
         """Interrupt with the runtime's question, or resume with its answer."""
@@ -213,7 +245,11 @@ def _compile(reference: str, threads: Threads) -> Graph:
     if callable(found) and not isinstance(found, StateGraph | CompiledStateGraph):
         found = found()
     if isinstance(found, CompiledStateGraph):
-        found = found.builder
+        return found.builder.compile(
+            checkpointer=threads.saver,
+            interrupt_before=found.interrupt_before_nodes,  # type: ignore[arg-type]
+            interrupt_after=found.interrupt_after_nodes,  # type: ignore[arg-type]
+        )
     if not isinstance(found, StateGraph):
         raise TypeError(f"{reference} is not a LangGraph StateGraph")
     return found.compile(checkpointer=threads.saver)

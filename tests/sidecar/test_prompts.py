@@ -10,6 +10,7 @@ from mcp import Client, StdioServerParameters
 
 from quietwork import Cron, Every, InvalidInput, LimitReached, Once
 from quietwork.runner import wiring_of
+from quietwork.version import VERSION
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
 from quietwork_sidecar.models.conversation import bounded, said
@@ -50,6 +51,10 @@ async def test_the_mcp_client_creates_runs_recalls_and_deletes_a_task(world, mod
 
         tools = {tool.name: tool for tool in workspace_tools(world)}
         assert {tool.name for tool in (await client.list_tools()).tools} == tools.keys()
+        hints = {tool.name: tool.annotations for tool in (await client.list_tools()).tools}
+        assert hints["read_page"].read_only_hint
+        assert {n for n in hints if hints[n].destructive_hint} == {"delete_task", "cancel_task"}
+        assert client.server_info.version == VERSION
         task = await call("create_task", prompt="Who runs the harbour?", cron="0 9 * * MON")
         assert task in await call("list_tasks")
         run = await call("run_task_now", task_id=task["task_id"])
@@ -100,7 +105,7 @@ async def test_a_continuation_remembers_after_a_restart_and_an_isolated_task_doe
 async def test_a_continuation_that_outgrows_its_model_forgets_its_oldest_runs(root, model):
     def script(request):
         return (
-            400 if len(said_in(request)) > 5000 else f"Answer {len(model.requests)}." + "." * 1000
+            413 if len(said_in(request)) > 5000 else f"Answer {len(model.requests)}." + "." * 1000
         )
 
     model.script, answer = script, ""

@@ -115,6 +115,7 @@ class TriggerRequest(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     SOURCES_FIELD_NUMBER: _builtins.int
     JOB_FIELD_NUMBER: _builtins.int
+    MOST_STEPS_FIELD_NUMBER: _builtins.int
     thread_id: _builtins.str
     category: _builtins.str
     scope_summary: _builtins.str
@@ -130,6 +131,7 @@ class TriggerRequest(_message.Message):
     """a question to interrupt with, before anything else"""
     sources: _builtins.int
     """how many it may fetch"""
+    most_steps: _builtins.int
     @_builtins.property
     def answers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """by the id of their interrupt"""
@@ -158,10 +160,11 @@ class TriggerRequest(_message.Message):
         model: Global___Model | None = ...,
         sources: _builtins.int = ...,
         job: Global___Job | None = ...,
+        most_steps: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "model", b"model", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "model", b"model", "most_steps", b"most_steps", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -216,12 +219,15 @@ class Model(_message.Message):
     API_KEY_ENV_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
     MAX_TOKENS_FIELD_NUMBER: _builtins.int
+    CONTEXT_TOKENS_FIELD_NUMBER: _builtins.int
     provider: _builtins.str
     model: _builtins.str
     base_url: _builtins.str
     api_key_env: _builtins.str
     timeout: _builtins.float
     max_tokens: _builtins.int
+    context_tokens: _builtins.int
+    """0 where the server keeps to its own"""
     def __init__(
         self,
         *,
@@ -231,10 +237,11 @@ class Model(_message.Message):
         api_key_env: _builtins.str = ...,
         timeout: _builtins.float = ...,
         max_tokens: _builtins.int = ...,
+        context_tokens: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["api_key_env", b"api_key_env", "base_url", b"base_url", "max_tokens", b"max_tokens", "model", b"model", "provider", b"provider", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["api_key_env", b"api_key_env", "base_url", b"base_url", "context_tokens", b"context_tokens", "max_tokens", b"max_tokens", "model", b"model", "provider", b"provider", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -282,6 +289,7 @@ class Outcome(_message.Message):
     RESTART_REASON_FIELD_NUMBER: _builtins.int
     RESULT_JSON_FIELD_NUMBER: _builtins.int
     TRANSIENT_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
     outcome: _builtins.str
     """completed, failed, waiting or over_budget; or interrupted, where the traversal is unfinished
     through no fault of its own
@@ -300,6 +308,8 @@ class Outcome(_message.Message):
     result_json: _builtins.str
     transient: _builtins.bool
     """the failure is worth a retry"""
+    retry_after: _builtins.float
+    """seconds that the model's server has asked for"""
     def __init__(
         self,
         *,
@@ -314,10 +324,11 @@ class Outcome(_message.Message):
         restart_reason: _builtins.str = ...,
         result_json: _builtins.str = ...,
         transient: _builtins.bool = ...,
+        retry_after: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "interrupt", b"interrupt", "mark", b"mark", "outcome", b"outcome", "question", b"question", "restart_reason", b"restart_reason", "result_json", b"result_json", "start", b"start", "steps", b"steps", "transient", b"transient", "whole", b"whole"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "interrupt", b"interrupt", "mark", b"mark", "outcome", b"outcome", "question", b"question", "restart_reason", b"restart_reason", "result_json", b"result_json", "retry_after", b"retry_after", "start", b"start", "steps", b"steps", "transient", b"transient", "whole", b"whole"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -949,17 +960,23 @@ class Draft(_message.Message):
 
     KEY_FIELD_NUMBER: _builtins.int
     BRIEF_FIELD_NUMBER: _builtins.int
+    PASSED_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     brief: _builtins.str
+    @_builtins.property
+    def passed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """those that keep their turn for a later traversal"""
+
     def __init__(
         self,
         *,
         key: _builtins.str = ...,
         brief: _builtins.str = ...,
+        passed: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "key", b"key"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "key", b"key", "passed", b"passed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -999,19 +1016,26 @@ class CallReport(_message.Message):
     TOKENS_FIELD_NUMBER: _builtins.int
     TOOL_CALLS_FIELD_NUMBER: _builtins.int
     KEY_REFUSED_FIELD_NUMBER: _builtins.int
+    FAILED_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
     tokens: _builtins.int
     tool_calls: _builtins.int
     key_refused: _builtins.bool
+    failed: _builtins.bool
+    failure: _builtins.str
+    """where it will not pass by itself"""
     def __init__(
         self,
         *,
         tokens: _builtins.int = ...,
         tool_calls: _builtins.int = ...,
         key_refused: _builtins.bool = ...,
+        failed: _builtins.bool = ...,
+        failure: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key_refused", b"key_refused", "tokens", b"tokens", "tool_calls", b"tool_calls"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["failed", b"failed", "failure", b"failure", "key_refused", b"key_refused", "tokens", b"tokens", "tool_calls", b"tool_calls"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -36,9 +36,9 @@ class Liveness:
     def elapsed_ms(self) -> int:
         return round((self._clock.awake() - self._started) * 1e6) // 1000
 
-    def touch(self) -> None:
-        """Note a sign of life. Any thread may."""
-        self._active = self._clock.awake()
+    def touch(self, ahead: float = 0) -> None:
+        """Note a sign of life, now or so many seconds from now. Any thread may."""
+        self._active = self._clock.awake() + ahead
 
     def interrupt(self) -> None:
         self._interrupted = True

@@ -3,6 +3,7 @@
 import asyncio
 import builtins
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Literal, TypedDict, Unpack
 
 from quietwork.bodies.calls import parked
@@ -207,11 +208,12 @@ class Runs:
         return "\n".join(lines)
 
 
-async def until_at_rest(runs: Runs, run_id: str) -> Run:
-    """The run once it has finished, or is waiting for an answer."""
+async def until_at_rest(runs: Runs, run_id: str, patience: timedelta = timedelta.max) -> Run:
+    """The run once it has finished, is waiting for an answer, or is put off past the patience."""
     with parked():
         async for run in runs.watch(run_id):
-            if run.finished or run.state == "waiting":
+            put_off = run.due_at and run.due_at - runs._queue.clock.now() > patience
+            if run.finished or run.state == "waiting" or put_off:
                 return run
     raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
 

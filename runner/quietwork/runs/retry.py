@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from quietwork.checks import check_count
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import InvalidInput, TransientError, message_of
+from quietwork.errors import ExecutionFailed, InvalidInput, TransientError, message_of
 
 FIRST_DELAY = timedelta(seconds=1)
 LONGEST_DELAY = timedelta(minutes=5)
@@ -26,6 +26,14 @@ _TRANSIENT = re.compile(
 Matcher: TypeAlias = (
     type[BaseException] | tuple[type[BaseException], ...] | Callable[[BaseException], bool]
 )
+
+
+class RetryAfter(ExecutionFailed, TransientError):
+    """The other side has said how long to wait. With no wait, the task's own delays hold."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.delay = timedelta(seconds=seconds)
 
 
 def is_transient(error: BaseException) -> bool:
@@ -80,6 +88,8 @@ def delay_after(retry: Retry, attempt: int, error: BaseException) -> timedelta |
     """The wait before the next attempt, or None if this failure is final."""
     if attempt >= retry.attempts or not _matches(retry.on, error):
         return None
+    if isinstance(error, RetryAfter) and error.delay:
+        return error.delay
     if retry.delays:
         return retry.delays[min(attempt, len(retry.delays)) - 1]
     delay: timedelta = min(FIRST_DELAY * 2 ** min(attempt - 1, 20), LONGEST_DELAY)

@@ -25,6 +25,10 @@ from quietwork_workspace.agent.traversals import Traversals, Waiter
 from quietwork_workspace.agent.trigger import Trigger
 
 IDLE_LIMIT = timedelta(minutes=10)
+# A traversal may take this many, and three more for each file.
+FEWEST_STEPS = 10_000
+
+_FILES = "SELECT count(*) FROM files"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +139,8 @@ class Conductor:
         request.scope_summary, request.sources = guard.scope_summary, len(guard.sources)
         if guard.model is not None:
             request.model.CopyFrom(guard.model.message)
+        files = await self._database.read(lambda db: db.execute(_FILES).fetchone()[0])
+        request.most_steps = FEWEST_STEPS + 3 * files
         while True:
             outcome = await self._trigger.send(request, guard, assignment.timeout)
             if outcome.outcome != "waiting":

@@ -18,7 +18,7 @@ from quietwork.errors import ExecutionFailed, InvalidInput, TransientError
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.model import LIVE
-from quietwork.runs.retry import Retry
+from quietwork.runs.retry import Retry, RetryAfter
 from quietwork.stores.database import Database
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
@@ -193,14 +193,12 @@ class Jobs:
             job=job,
         )
         outcome = await self._conductor.conduct(assignment, Waiter(run))
+        if outcome.outcome == "failed" and outcome.transient:
+            raise RetryAfter(outcome.error, outcome.retry_after)
         if outcome.outcome == "failed":
-            raise (_Transient if outcome.transient else ExecutionFailed)(outcome.error)
+            raise ExecutionFailed(outcome.error)
         told = {"outcome": outcome.outcome} | ({"error": outcome.error} if outcome.error else {})
         return told | dict(json.loads(outcome.result_json or "{}"))
-
-
-class _Transient(ExecutionFailed, TransientError):
-    pass
 
 
 def _check_research(

@@ -25,6 +25,8 @@ _USUAL = {
     "anthropic": ("https://api.anthropic.com", "ANTHROPIC_API_KEY"),
     "ollama": ("http://127.0.0.1:11434", ""),
 }
+# Its own default is 4,096 on most laptops, which the tools' descriptions half fill.
+OLLAMA_CONTEXT = 16_384
 DAYS_KEPT = timedelta(days=90)
 
 
@@ -48,6 +50,8 @@ class Model(NamedTuple):
             api_key_env=profile.api_key_env or ("" if profile.base_url else variable),
             timeout=profile.timeout.total_seconds(),
             max_tokens=profile.max_tokens,
+            context_tokens=profile.context_tokens
+            or OLLAMA_CONTEXT * (profile.provider == "ollama"),
         )
 
     @property
@@ -68,16 +72,21 @@ class Models:
     def __init__(self, wiring: Wiring, database: Database) -> None:
         self._wiring, self._database = wiring, database
         self._refused: dict[str, str] = {}
+        self._failing: dict[str, str] = {}
+        """Each is a profile's fingerprint, and its server's last words."""
         self._day = ""
         self._used: dict[str, Use] = {}
 
     async def configure(self, user: UserConfig) -> None:
-        def read(db: sqlite3.Connection) -> tuple[dict[str, str], dict[str, Use]]:
-            refused = {name: facts.get(db, f"refused {name}") for name in user.models}
-            return refused, _use_in(db, day)
+        def read(db: sqlite3.Connection) -> tuple[dict[str, str], dict[str, str], dict[str, Use]]:
+            refused, failing = (
+                {name: facts.get(db, f"{what} {name}", "") for name in user.models}
+                for what in ("refused", "failing")
+            )
+            return refused, failing, _use_in(db, day)
 
         self.user, day = user, self._today()
-        self._refused, self._used = await self._database.read(read)
+        self._refused, self._failing, self._used = await self._database.read(read)
         self._day = day
         self._warn()
 
@@ -134,6 +143,9 @@ class Models:
             db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
             if report.key_refused:
                 facts.put(db, f"refused {model.name}", model.fingerprint)
+            if report.failure or not report.failed:
+                words = report.failure and f"{model.fingerprint} {report.failure}"
+                facts.put(db, f"failing {model.name}", words)
 
         await self._database.write(end)
         await self.configure(self.user)
@@ -142,6 +154,20 @@ class Models:
         return f"day {self._wiring.clock.now().astimezone():%Y-%m-%d}"
 
     def _warn(self) -> None:
+        failing = [
+            f'The model "{name}" failed at its last call: {words.rstrip(".")}.'
+            for name, profile in self.user.models.items()
+            for mark, _, words in [self._failing[name].partition(" ")]
+            if mark == Model(name, profile).fingerprint
+        ]
+        if failing:
+            next_step = (
+                f"See to its account or its server, or change its profile in {user_config_file()}."
+                " It is tried again at the next slot, or by `quietwork trigger`."
+            )
+            self._wiring.board.warn("model_failing", " ".join(failing), next_step)
+        else:
+            self._wiring.board.clear("model_failing")
         paused = [name for name, p in self.user.models.items() if self.is_paused(Model(name, p))]
         if not paused:
             self._wiring.board.clear("model_key")

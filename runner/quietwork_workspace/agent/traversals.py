@@ -4,6 +4,7 @@ import secrets
 import sqlite3
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import partial
 
 from quietwork.clock import Clock
@@ -58,10 +59,15 @@ class Traversals:
         """Any callback is a sign of life."""
         if (permit := self.permits.get(token)) is None:
             raise NotRunning("this traversal's token has been withdrawn")
-        permit.active = self._clock.awake()
-        if (run := self.run_of(permit)) and (attempt := self._wiring.executor.attempt_of(run.id)):
-            attempt.touch()
+        self.touch(permit)
         return permit
+
+    def touch(self, permit: Permit, ahead: timedelta = timedelta()) -> None:
+        """With `ahead`, it counts as alive for that much longer."""
+        seconds = max(0.0, ahead.total_seconds())
+        permit.active = self._clock.awake() + seconds
+        if (run := self.run_of(permit)) and (attempt := self._wiring.executor.attempt_of(run.id)):
+            attempt.touch(seconds)
 
     def run_of(self, permit: Permit) -> RunContext | None:
         waiter = self.waiting.get(permit.thread_id)

@@ -6,6 +6,7 @@ import sqlite3
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.api import until_at_rest
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.model import LIVE, Run
-from quietwork.runs.retry import Retry
+from quietwork.runs.retry import Retry, RetryAfter
 from quietwork.stores.database import Database
 from quietwork_workspace.agent import grants, record, sources
 from quietwork_workspace.agent.categories import BUILT_IN, Category
@@ -28,6 +29,8 @@ from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.review import candidates, findings, revalidation
 
 LANE = "categories"
+# A pass does not wait for a run that is put off for longer.
+PATIENCE = timedelta(seconds=30)
 
 
 class WorldAgent:
@@ -135,7 +138,7 @@ class WorldAgent:
             ]
             runs.append(held[0] if held else await self._runner.runs.submit(name))
             self._wiring.queue.ask_for(runs[-1].id)
-        return [await until_at_rest(self._runner.runs, run.id) for run in runs]
+        return [await until_at_rest(self._runner.runs, run.id, PATIENCE) for run in runs]
 
     async def assignment(self, name: str) -> Assignment:
         category, settings = self.categories[name], self.config.category(name)
@@ -216,6 +219,8 @@ class WorldAgent:
         if outcome.outcome == "completed" and outcome.mark != mark:
             run.log("Pages changed after that traversal began, so another follows")
             outcome = await self._conductor.conduct(assignment, waiter)
+        if outcome.retry_after:
+            raise RetryAfter(outcome.error, outcome.retry_after)
         found = await self._database.read(partial(findings.counts, category=name))
         return {
             "outcome": outcome.outcome,

@@ -13,6 +13,8 @@ from quietwork_proto.places import user_config_file
 from quietwork_workspace.config.loading import Section, parse, read_text
 from quietwork_workspace.config.workspace import PositiveSpan
 
+DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
+
 Count = Annotated[int, Field(ge=1, le=10**12)]
 
 
@@ -39,6 +41,7 @@ class ModelProfile(Section):
     api_key_env: Annotated[str, AfterValidator(_variable)] | None = None
     timeout: PositiveSpan = timedelta(minutes=2)
     max_tokens: Annotated[int, Field(ge=1, le=1_000_000)] = 4096
+    context_tokens: Annotated[int, Field(ge=1024, le=100_000_000)] | None = None
 
 
 class Budget(Section):
@@ -50,7 +53,7 @@ class Budget(Section):
 
 class EmbeddingModel(Section):
     enabled: bool = True
-    model: Annotated[str, Field(min_length=1)] = "Xenova/all-MiniLM-L6-v2"
+    model: Annotated[str, Field(min_length=1)] = DEFAULT_MODEL
 
 
 class UserConfig(Section):

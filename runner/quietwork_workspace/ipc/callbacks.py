@@ -4,6 +4,7 @@ import asyncio
 import math
 import sqlite3
 from collections.abc import Callable
+from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,7 +17,7 @@ from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.agent import record, sources
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
-from quietwork_workspace.agent.conductor import Conductor
+from quietwork_workspace.agent.conductor import IDLE_LIMIT, Conductor
 from quietwork_workspace.agent.traversals import Permit
 from quietwork_workspace.ipc.callback_messages import finding_from, proposal_from, read_pages
 from quietwork_workspace.ipc.messages import given
@@ -27,6 +28,8 @@ from quietwork_workspace.notes.review.boundary import NotAllowed, Submitter
 from quietwork_workspace.notes.review.effects import Harmful
 
 T = TypeVar("T")
+
+SPARE = timedelta(minutes=1)
 
 
 class WorkspaceService(rpc.WorkspaceServicer):
@@ -149,8 +152,10 @@ class WorkspaceService(rpc.WorkspaceServicer):
         category = (await self._permit(context, "use_model")).guard.category
 
         def advance(db: sqlite3.Connection) -> tuple[str, str] | None:
-            candidates.note_drafted(db, category, request.key)
-            return candidates.next_to_draft(db, category, record.recall(db, category).traversal)
+            if request.key not in request.passed:
+                candidates.note_drafted(db, category, request.key)
+            traversal = record.recall(db, category).traversal
+            return candidates.next_to_draft(db, category, traversal, list(request.passed))
 
         found = await self._database.write(advance)
         return pb.Draft(key=found[0], brief=found[1]) if found else pb.Draft()
@@ -161,6 +166,8 @@ class WorkspaceService(rpc.WorkspaceServicer):
         reply = await self._models.begin_call(
             permit.guard.model, permit.guard.category, permit.thread_id
         )
+        if not reply.refusal:  # The call has a limit of its own, which may be the longer.
+            self._traversals.touch(permit, permit.guard.model.profile.timeout + SPARE - IDLE_LIMIT)
         if (run := self._traversals.run_of(permit)) and not reply.refusal:
             reply.corrections.extend(run.corrections())
         return reply

@@ -3,13 +3,18 @@
 import base64
 import json
 import os
+import re
 import sys
 from pathlib import Path
+from typing import Any
 
 from quietwork_proto import child
 
 WEIGHTS = ("onnx/model_quantized.onnx", "onnx/model.onnx", "model_quantized.onnx", "model.onnx")
 MOST_TOKENS = 256
+LARGEST_GRAPH = 10_000_000
+MEAN_POOLED = ("Xenova/all-MiniLM-L6-v2",)
+POOLINGS = {"": "mean", "mean": "mean", "mean_tokens": "mean", "cls": "cls", "cls_token": "cls"}
 
 
 class Model:
@@ -22,8 +27,16 @@ class Model:
         self._tokenizer = tokenizer.compile()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
+        weights = _locate(name, folder, WEIGHTS)
+        self._takes_first = _pooling_of(name, folder) == "cls"
+        # A large model's graph is small, and names a second file that has its weights.
+        if Path(weights).stat().st_size < LARGEST_GRAPH and (
+            apart := re.search(rb"[\w.-]+\.onnx[_.]data", Path(weights).read_bytes())
+        ):
+            beside = ("onnx/" * (Path(weights).parent.name == "onnx")) + apart[0].decode()
+            _locate(name, folder, (beside,))
         self._session = onnxruntime.InferenceSession(
-            _locate(name, folder, WEIGHTS), options, providers=["CPUExecutionProvider"]
+            weights, options, providers=["CPUExecutionProvider"]
         )
 
     def embed(self, text: str) -> bytes:
@@ -37,8 +50,35 @@ class Model:
             "token_type_ids": encoding.type_ids,
         }
         inputs = {i.name: numpy.array([values[i.name]], "i8") for i in self._session.get_inputs()}
-        mean = self._session.run(None, inputs)[0][0].mean(axis=0)
-        return bytes((mean / numpy.linalg.norm(mean)).astype("<f2").tobytes())
+        pooled = [o.name for o in self._session.get_outputs() if o.name == "sentence_embedding"]
+        vector = self._session.run(pooled or None, inputs)[0][0]
+        if vector.ndim > 1:
+            vector = vector[0] if self._takes_first else vector.mean(axis=0)
+        return bytes((vector / numpy.linalg.norm(vector)).astype("<f2").tobytes())
+
+
+def _pooling_of(name: str, folder: bool) -> str:
+    """As sentence-transformers records it. An export to ONNX may only name its original."""
+    if name in MEAN_POOLED:
+        return "mean"
+    config = _json_of(name, folder, "1_Pooling/config.json")
+    original = "" if config else _json_of(name, folder, "config.json").get("_name_or_path", "")
+    if not folder and re.fullmatch(r"[\w.-]+/[\w.-]+", original):
+        config = _json_of(original, folder, "1_Pooling/config.json")
+    modes = [key for key, on in config.items() if key.startswith("pooling_mode_") and on is True]
+    mode = config.get("pooling_mode") or "+".join(
+        key.removeprefix("pooling_mode_") for key in modes
+    )
+    if (known := POOLINGS.get(str(mode))) is None:
+        raise ValueError(f"it pools by {mode}, and only the mean and the first token are supported")
+    return known
+
+
+def _json_of(name: str, folder: bool, file: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(Path(_locate(name, folder, (file,))).read_bytes()))
+    except FileNotFoundError:
+        return {}
 
 
 def _locate(name: str, folder: bool, choices: tuple[str, ...]) -> str:
@@ -48,15 +88,17 @@ def _locate(name: str, folder: bool, choices: tuple[str, ...]) -> str:
                 return str(path)
         raise FileNotFoundError(f"{name} has no {choices[-1]}")
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
-    from huggingface_hub.errors import RemoteEntryNotFoundError
+    from huggingface_hub.errors import RemoteEntryNotFoundError, RepositoryNotFoundError
 
-    for choice in choices:  # Once it is here, the hub is never asked again.
-        if isinstance(cached := try_to_load_from_cache(name, choice), str):
-            return cached
-    for choice in choices:
+    # Once a file is here, or is known not to be there, the hub is never asked again.
+    cached = {choice: try_to_load_from_cache(name, choice) for choice in choices}
+    for found in cached.values():
+        if isinstance(found, str):
+            return found
+    for choice in (choice for choice, found in cached.items() if found is None):
         try:
             return hf_hub_download(name, choice, token=False)
-        except RemoteEntryNotFoundError:
+        except (RemoteEntryNotFoundError, RepositoryNotFoundError):
             continue
     raise FileNotFoundError(f"{name} has no {choices[-1]}")
 

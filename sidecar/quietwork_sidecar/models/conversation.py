@@ -4,15 +4,17 @@ import json
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-from langchain_core.messages import BaseMessage, SystemMessage, convert_to_messages
+from langchain_core.messages import AIMessage, BaseMessage, SystemMessage, convert_to_messages
 from langchain_core.tools import BaseTool
 from langgraph.errors import GraphBubbleUp
 
 from quietwork_sidecar.line import Line, RuntimeGone
-from quietwork_sidecar.models.chat import Chat, NoReply
+from quietwork_sidecar.models.chat import Chat
+from quietwork_sidecar.models.replies import NoReply, words_of
 
 Entry: TypeAlias = dict[str, Any]
 MOST_ENTRIES = 200
+MOST_CALLS = 20
 LONGEST_RESULT = 12_000
 LONGEST_MEMORY = 100_000
 
@@ -72,18 +74,17 @@ async def take_turn(
                 entry := said(f"Correction: {text}", f"{line.request.mark} {place}")
             ) not in entries:
                 entries.append(entry)
-        return [SystemMessage(system), *convert_to_messages(bounded(entries))]
+        return [SystemMessage(system), *(_message(entry, chat) for entry in bounded(entries))]
 
     while True:
         try:
-            reply = await chat.call(lambda model: model.bind_tools(tools), prompt)
+            reply = await chat.with_tools(tools, prompt)
             break
         except NoReply as error:
-            earlier = _size(entries) - _size(remembered(entries, 0))
-            if not error.rejected or not earlier:
+            if error.kind != "overflow" or (shorter := _shortened(entries)) is None:
                 raise
-            await line.log(f"Forgetting the oldest runs, as {error}")
-            entries = remembered(entries, earlier // 2)
+            await line.log(f"Forgetting the oldest {shorter[1]}, as {error}")
+            entries = shorter[0]
     calls = [
         # Arguments that are not JSON are sent on as none, so the tool's refusal tells the model.
         {
@@ -91,13 +92,38 @@ async def take_turn(
             "args": call["args"] if isinstance(call["args"], dict) else {},
         }
         | {"id": call["id"] or f"call-{len(entries)}-{place}", "type": "tool_call"}
-        for place, call in enumerate([*reply.tool_calls, *reply.invalid_tool_calls][:20])
+        for place, call in enumerate([*reply.tool_calls, *reply.invalid_tool_calls][:MOST_CALLS])
     ]
-    if reply.text:
-        await line.log(str(reply.text))
-    return bounded(
-        [*entries, {"role": "assistant", "content": str(reply.text), "tool_calls": calls}]
-    )
+    if words := words_of(reply):
+        await line.log(words)
+    entry: Entry = {"role": "assistant", "content": words, "tool_calls": calls}
+    # Its thinking, and the signatures on that, must go back as they came.
+    if len(calls) < MOST_CALLS and (
+        reply.content != words or any(reply.additional_kwargs.values())
+    ):
+        entry["own"] = {"by": chat.name, "content": reply.content, "more": reply.additional_kwargs}
+    return bounded([*entries, entry])
+
+
+def _message(entry: Entry, chat: Chat) -> BaseMessage:
+    entry = dict(entry)
+    own = entry.pop("own", None)
+    if own and own["by"] == chat.name:
+        return AIMessage(
+            own["content"], additional_kwargs=own["more"], tool_calls=entry["tool_calls"]
+        )
+    return convert_to_messages([entry])[0]
+
+
+def _shortened(entries: list[Entry]) -> tuple[list[Entry], str] | None:
+    """Half of the earlier runs go. With none left, a long result does, but not the last."""
+    if earlier := _size(entries) - _size(remembered(entries, 0)):
+        return remembered(entries, earlier // 2), "runs"
+    for place, entry in enumerate(entries[:-1]):
+        if entry["role"] == "tool" and len(entry["content"]) > 500:
+            gone = entry | {"content": "(Dropped, to make room.)"}
+            return [*entries[:place], gone, *entries[place + 1 :]], "result"
+    return None
 
 
 async def use_tool(line: Line, call: Entry, tools: Sequence[BaseTool]) -> str:
@@ -108,7 +134,7 @@ async def use_tool(line: Line, call: Entry, tools: Sequence[BaseTool]) -> str:
         return (
             f"Error: that tool is not offered now. These are: {', '.join(t.name for t in tools)}."
         )
-    # Ollama's client parses any text that looks like JSON.
+    # A small model may give JSON itself where text is wanted.
     texts = {name for name, about in tool.args.items() if about.get("type") == "string"}
     arguments = {
         name: json.dumps(value, ensure_ascii=False)

@@ -10,7 +10,6 @@ from langgraph.runtime import Runtime
 
 from quietwork_sidecar.context import AgentContext, chat_of, line_of
 from quietwork_sidecar.line import Line
-from quietwork_sidecar.models.chat import NoReply
 from quietwork_sidecar.models.conversation import (
     Entry,
     remembered,
@@ -20,6 +19,7 @@ from quietwork_sidecar.models.conversation import (
     unanswered,
     use_tool,
 )
+from quietwork_sidecar.models.replies import NoReply
 from quietwork_sidecar.tools.background import load_tool
 from quietwork_sidecar.tools.toolbox import SCHEDULING, Toolbox
 
@@ -53,13 +53,14 @@ async def think(state: State, runtime: Runtime[AgentContext]) -> State:
     if line.request.job.tools:
         system += f"\n\n{json.loads(await toolbox.use('own_runs'))}"
     try:
-        return State(
-            entries=await take_turn(line, chat_of(runtime), system, state["entries"], tools)
-        )
+        entries = await take_turn(line, chat_of(runtime), system, state["entries"], tools)
     except NoReply as error:
-        if not error.over_budget:
+        if error.kind != "over_budget":
             raise
         return State(spent=str(error))
+    if not (entries[-1]["content"].strip() or entries[-1]["tool_calls"]):
+        raise NoReply("the model's reply is empty", "spoiled")
+    return State(entries=entries)
 
 
 async def act(state: State, runtime: Runtime[AgentContext]) -> State:

@@ -91,3 +91,38 @@ async def test_many_triggers_leave_the_checkpoints_as_small_as_ten_did(hosting):
             if number == 9:
                 after_ten = size()
         assert size() <= 2 * after_ten
+
+
+async def lines_of(runtime, run):
+    return [entry.text for entry in await runtime.runner.runs.log(run.id)]
+
+
+async def test_an_edit_that_would_do_harm_is_logged_and_the_graph_goes_on(root, hosting):
+    write(root, {"a.md": "a | b\n--|--\nKeep | 3\n", "Keep.md": ""})
+    async with hosting("splits_a_table", capabilities=["edit_page"]) as runtime:
+        assert {"[[Keep|it]] False", "[[Keep]] True"} <= set(
+            await lines_of(runtime, await trigger(runtime, "mine"))
+        )
+        (refusal,) = await logged(runtime, kind="refused")
+        assert "a.md: it would change the page's structure" in refusal.message
+
+
+async def test_a_breakpoint_is_a_question(hosting):
+    async with hosting("stops_first") as runtime:
+        for word in ("deny", "once"):
+            run = await trigger(runtime, "mine")
+            assert (run.state, "Acted" in await lines_of(runtime, run)) == ("waiting", False)
+            run = await answer(runtime, word)
+            assert run.result["outcome"] == "completed"
+            assert ("Acted" in await lines_of(runtime, run)) == (word == "once")
+            await runtime.set_grant("mine", "revoked")  # It forgets the answer.
+            await runtime.set_grant("mine", "granted")
+
+
+async def test_a_graph_that_never_ends_has_bounded_steps_and_checkpoints(hosting, monkeypatch):
+    monkeypatch.setattr("quietwork_workspace.agent.conductor.FEWEST_STEPS", 150)
+    async with hosting("spins") as runtime:
+        run = await trigger(runtime, "mine")
+        assert run.result["error"] == "the graph had not ended after 150 steps"
+        with closing(sqlite3.connect(runtime.state / "checkpoints.db")) as db:
+            assert db.execute("SELECT count(*) FROM checkpoints").fetchone()[0] <= 22

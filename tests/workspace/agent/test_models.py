@@ -192,3 +192,16 @@ async def test_a_traversal_that_shows_no_life_for_ten_minutes_is_stopped(root, m
         assert (run.state, run.cause) == ("timed_out", "idle")
         assert not runtime.conductor.traversals.in_flight()
         assert await logged(runtime, kind="completed") == []
+
+
+async def test_a_profiles_long_timeout_outlasts_the_idle_limit(root, home, model, clock):
+    six_missing_pages(root)
+    write(home, {"config.toml": model.profile('timeout = "25m"')})
+    model.script, model.hold_at = lambda _: {"body": "Drafted."}, 1
+    async with open_workspace(root, brief=True, clock=clock) as runtime:
+        await run_once(runtime, PROPOSALS)
+        answering = asyncio.create_task(answer(runtime))
+        await asyncio.to_thread(model.held.wait)
+        await clock.advance("20m")
+        model.released.set()
+        assert (await answering).result["outcome"] == "completed"

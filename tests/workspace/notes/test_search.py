@@ -8,6 +8,7 @@ import pytest
 from huggingface_hub import hf_hub_download
 
 from quietwork_workspace.notes.search.worker import Embedder
+from quietwork_workspace.process.children import ChildFailed
 from support.folders import chain, copy_world, write
 from support.processes import assert_gone
 from support.runtimes import NO_AGENT, health_when, open_workspace, warnings_of
@@ -120,3 +121,19 @@ def test_any_text_is_a_query_in_any_script(root, quietwork):
         "^" * 9999,
     ):
         assert quietwork.json("search", query) == []
+
+
+async def test_a_models_own_pooling_is_used_or_it_is_refused(tmp_path, clock):
+    for file in ("tokenizer.json", "onnx/model_quantized.onnx"):
+        shutil.copy(hf_hub_download(MODEL, file), tmp_path)
+
+    async def embed(mode):
+        write(tmp_path, {"1_Pooling/config.json": f'{{"pooling_mode_{mode}": true}}'})
+        try:
+            return await (embedder := Embedder(tmp_path, clock)).embed(str(tmp_path), ["A keep."])
+        finally:
+            embedder.dismiss()
+
+    assert await embed("mean_tokens") != await embed("cls_token")
+    with pytest.raises(ChildFailed, match="it pools by lasttoken"):
+        await embed("lasttoken")

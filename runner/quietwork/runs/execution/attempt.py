@@ -109,8 +109,8 @@ class Attempt:
         self._liveness.touch()
         return self.recorder.adding()
 
-    def touch(self) -> None:
-        self._liveness.touch()
+    def touch(self, ahead: float = 0) -> None:
+        self._liveness.touch(ahead)
 
     def correct(self, text: str) -> None:
         self._liveness.touch()

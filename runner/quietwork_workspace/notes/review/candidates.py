@@ -133,18 +133,25 @@ def trim_held(db: sqlite3.Connection, category: str, traversal: int) -> None:
         facts.put(db, f"left_over {category}", traversal)
 
 
-def next_to_draft(db: sqlite3.Connection, category: str, traversal: int) -> tuple[str, str] | None:
+def next_to_draft(
+    db: sqlite3.Connection, category: str, traversal: int, but: list[str]
+) -> tuple[str, str] | None:
     """The key and brief of the best candidate that is shown, or about to be, and has no draft."""
     row: tuple[str, str] | None = db.execute(
         """SELECT key, brief FROM candidates
         WHERE category = :category AND brief != '' AND NOT drafted
-        AND (traversal = :traversal OR lasting)
+        AND (traversal = :traversal OR lasting) AND key NOT IN (SELECT value FROM json_each(:but))
         AND (state = 'pending' OR id IN (
             SELECT id FROM candidates WHERE state = 'held' AND category = :category
             AND (traversal = :traversal OR lasting) AND (substance != '' OR NOT drafted)
             ORDER BY score DESC, id LIMIT :room))
         ORDER BY score DESC, id LIMIT 1""",
-        {"category": category, "traversal": traversal, "room": room(db, category)},
+        {
+            "category": category,
+            "traversal": traversal,
+            "room": room(db, category),
+            "but": json.dumps(but),
+        },
     ).fetchone()
     return row
 

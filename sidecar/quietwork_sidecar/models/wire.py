@@ -1,0 +1,113 @@
+"""What passes between a provider's client and its server, whichever the provider.
+
+The clients take keys and headers from the environment, follow redirects, and hide parts of a
+reply. Two hooks on their HTTP client put that right in one place.
+"""
+
+import json
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import Any
+from urllib.parse import urlsplit
+
+from quietwork_proto.addresses import is_local
+from quietwork_proto.v1 import agent_pb2 as pb
+
+# Seconds that a client may wait by itself. A longer wait is the run's, and holds no process.
+SHORT_WAIT = 5
+LONGEST_WAIT = 86_400
+
+_OWN_HOSTS = {"openai": "api.openai.com", "anthropic": "api.anthropic.com"}
+_PROTOCOL = re.compile(
+    r"host|connection|user-agent|accept.*|content-.*|anthropic-(version|beta)|x-stainless-.*"
+)
+
+
+class Diverted(Exception):
+    pass
+
+
+class Wire:
+    def __init__(self, settings: pb.Model, key: str) -> None:
+        self._settings, self._key, self._base = settings, key, urlsplit(settings.base_url)
+        self.is_providers_own = self._base.hostname == _OWN_HOSTS.get(settings.provider)
+        self.forget()
+
+    def forget(self) -> None:
+        self.status, self.retry_after, self.diverted_to = 0, 0.0, ""
+        self.parts: list[dict[str, Any]] = []
+        """The last reply's JSON: one object, or one for each line of a stream."""
+        self._text = ""
+
+    @property
+    def client_options(self) -> dict[str, Any]:
+        hooks = {"request": [self._sending], "response": [self._received]}
+        return {"event_hooks": hooks, "trust_env": not is_local(self._settings.base_url)}
+
+    @property
+    def tokens(self) -> int:
+        """By the server's count, even where the client would not read the reply."""
+        last = self.parts[-1] if self.parts else {}
+        usage = last["usage"] if isinstance(last.get("usage"), dict) else last
+        names = ("prompt_tokens", "completion_tokens", "input_tokens", "output_tokens")
+        counts = (usage.get(name) for name in (*names, "prompt_eval_count", "eval_count"))
+        return sum(count for count in counts if isinstance(count, int))
+
+    @property
+    def complaint(self) -> str:
+        """An error in the server's own words."""
+        error = self._error() or (self.parts[0] if self.parts else self._text)
+        if isinstance(error, dict) and (message := error.get("message")):
+            return f"{message} ({error['code']})" if error.get("code") else str(message)
+        return " ".join(str(error).split())
+
+    def _error(self) -> Any:
+        for part in self.parts:
+            choices = part.get("choices") if isinstance(part.get("choices"), list) else []
+            for holder in (part, *(choices or ())):
+                if isinstance(holder, dict) and holder.get("error"):
+                    return holder["error"]
+        return None
+
+    async def _sending(self, request: Any) -> None:
+        self.forget()
+        url, base = urlsplit(str(request.url)), self._base
+        ports = {None if port in (80, 443) else port for port in (url.port, base.port)}
+        host = (base.hostname or "").encode("idna").decode()
+        if url.hostname != host or len(ports) > 1 or url.scheme not in (base.scheme, "https"):
+            self.diverted_to = f"{url.scheme}://{url.netloc}"
+            raise Diverted
+        if self.is_providers_own:
+            return
+        for name in [name for name in request.headers if not _PROTOCOL.fullmatch(name)]:
+            del request.headers[name]
+        if self._settings.provider == "anthropic":
+            request.headers["x-api-key"] = self._key or "none"
+        elif self._key or self._settings.provider == "openai":
+            request.headers["authorization"] = f"Bearer {self._key or 'none'}"
+
+    async def _received(self, response: Any) -> None:
+        self._text = (await response.aread()).decode(errors="replace")
+        for texts in ([self._text], self._text.split("\n")):
+            with suppress(ValueError):
+                parts = [json.loads(text) for text in texts if text.strip()]
+                self.parts = [part for part in parts if isinstance(part, dict)]
+                break
+        if response.status_code == 200 and (error := self._error()):
+            code = error.get("code") if isinstance(error, dict) else None
+            response.status_code = code if code in range(400, 600) else 502
+        self.status = response.status_code
+        self.retry_after = min(_seconds_in(response.headers.get("retry-after", "")), LONGEST_WAIT)
+        if self.retry_after > SHORT_WAIT or "insufficient_quota" in self._text:
+            response.headers["x-should-retry"] = "false"
+
+
+def _seconds_in(retry_after: str) -> float:
+    if re.fullmatch(r"\d+(\.\d+)?", retry_after.strip()):
+        return float(retry_after)
+    try:
+        return max(0.0, (parsedate_to_datetime(retry_after) - datetime.now(UTC)).total_seconds())
+    except (ValueError, TypeError):
+        return 0.0
