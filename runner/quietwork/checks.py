@@ -1,6 +1,7 @@
 """Checks on what callers pass in. Each refusal names the field."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from quietwork.errors import InvalidInput, storable
@@ -29,13 +30,28 @@ def check_count(value: object, field: str, *, least: int = 1, most: int | None =
     raise InvalidInput(f"{field}: expected a whole number {allowed}, got {value!r}")
 
 
+def _converted(value: Any, *, is_result: bool) -> Any:
+    """Dates, paths, dataclasses, models and the like, as pydantic writes and reads them."""
+    from pydantic_core import to_jsonable_python
+
+    if isinstance(value, Iterator):  # To read it would be to execute it, here on the loop.
+        raise TypeError(f"it is a {type(value).__name__}. Make a list of it")
+    plain = to_jsonable_python(value, by_alias=not is_result, round_trip=not is_result)
+    if not is_result and '"**********"' in _encode(plain):
+        raise TypeError("a secret would be stored as stars. Put its text in `settings`")
+    return plain
+
+
 def to_json(value: Any, field: str) -> str:
     if value is None:
         return "null"
     if type(value) is dict and not value:
         return "{}"
     try:
-        text = _encode(value)
+        try:
+            text = _encode(value)
+        except TypeError:
+            text = _encode(_converted(value, is_result=field == "result"))
         size = len(text) if text.isascii() else len(text.encode())
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidInput(f"{field}: not JSON: {error}") from None

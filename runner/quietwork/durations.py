@@ -1,5 +1,6 @@
 """Durations and instants, as callers write them and as stores keep them."""
 
+import logging
 import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -37,6 +38,8 @@ def parse_duration(value: Duration, field: str = "duration") -> timedelta:
         seconds: float | None = value.total_seconds()
     elif isinstance(value, str):
         seconds = _seconds_in(value.strip().lower())
+        if "M" in value:
+            _warn_of_months(value)
     else:
         seconds = value if type(value) in (int, float) else None
     if seconds is None or seconds != seconds:
@@ -65,11 +68,32 @@ def _seconds_in(text: str) -> float | None:
         return _WORDS[text]
     if re.fullmatch(_NUMBER, text):
         return float(text)
+    text = re.sub(r"(?<=\d),(?=\d\d?\s*[a-z])", ".", text)  # As in 1,5h.
+    if iso := re.fullmatch(r"p([\d.]+w)?([\d.]+d)?(?:t([\d.hms]+))?", text):
+        text = "".join(filter(None, iso.groups()))
+    text = re.sub(r"^(?:an?|one) ", "1 ", text)
     total, position = 0.0, 0
     while (part := _PART.match(text, position)) and part[2] in _UNITS:
         total += float(part[1]) * _UNITS[part[2]]
         position = part.end()
     return total if text and position == len(text) else None
+
+
+def other_reading(text: str) -> str:
+    """Where the writer may have meant something else, words that say so."""
+    if months := re.fullmatch(rf"\s*({_NUMBER})\s*M\s*", text):
+        count = months[1]
+        return (
+            f'"{text}" is read as minutes, not months. Write "{count}m" for minutes, and for'
+            f' months "{30 * float(count):g}d", or as a cadence "monthly".'
+        )
+    return ""
+
+
+@lru_cache(maxsize=100)
+def _warn_of_months(text: str) -> None:
+    if words := other_reading(text):
+        logging.getLogger("quietwork").warning("%s", words)
 
 
 def format_duration(duration: timedelta) -> str:

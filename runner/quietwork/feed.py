@@ -62,6 +62,11 @@ class Feed(Generic[T]):
             if (subscription := reference()) is not None:
                 subscription.put(item)
 
+    def reopen(self) -> None:
+        if self._closed:
+            self._closed = False
+            self.subscriptions.clear()
+
     def close(self) -> None:
         self._closed = True
         for reference in tuple(self.subscriptions):

@@ -12,6 +12,9 @@ from quietwork.feed import Feed, Subscription, post
 Kind: TypeAlias = Literal["event", "scheduled", "on_demand", "category"]
 Status: TypeAlias = Literal["idle", "running", "queued", "error"]
 
+ADVICE = "surprising_cadence"
+"""The one warning that leaves a runner healthy: all works, if perhaps not as was meant."""
+
 
 @dataclass(frozen=True, slots=True)
 class Progress:
@@ -64,7 +67,7 @@ class Health:
 
     @property
     def healthy(self) -> bool:
-        return not self.warnings and not any(
+        return all(warning.code == ADVICE for warning in self.warnings) and not any(
             task.status == "error" or task.last_outcome == "failed" for task in self.tasks
         )
 
@@ -113,6 +116,11 @@ class Board:
         self._published = None
         self.changed()
 
+    def reopen(self) -> None:
+        self._feed.reopen()
+        self._due = False
+        self.warnings.clear()
+
     def close(self) -> None:
         self._publish()
         self._feed.close()
@@ -130,6 +138,9 @@ class Vitals:
     def __init__(self, name: str, kind: Kind, board: Board) -> None:
         self.name, self.kind = name, kind
         self._board = board
+        self.reset()
+
+    def reset(self) -> None:
         self.running = 0
         self.error: str | None = None
         self.error_count = 0

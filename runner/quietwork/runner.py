@@ -1,5 +1,6 @@
 """`TaskRunner`, the library's front door."""
 
+import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from quietwork.bodies.calls import needs_thread
 from quietwork.bodies.portal import Portal, on_a_thread
-from quietwork.bodies.signature import Signature
+from quietwork.bodies.signature import Signature, check_callback
 from quietwork.checks import MOST_LISTED, check_count, check_name
 from quietwork.clock import Clock, SystemClock
 from quietwork.durations import Duration, parse_duration, parse_limit
-from quietwork.errors import InvalidInput
+from quietwork.errors import InvalidInput, NotRunning
 from quietwork.events.consumer import Consumer, EventOptions, EventTask
 from quietwork.health import Health, Kind, Vitals
 from quietwork.runs.api import Runs, Task
@@ -55,15 +56,16 @@ class TaskRunner:
         clock: Clock | None = None,
     ) -> None:
         clock, retention = clock or SystemClock(), retention or Retention()
-        self._shared = is_shared(store)
+        shared = is_shared(store)
         self._wiring = Wiring(
             store_at(store, clock, retention),
             clock=clock,
-            concurrency=check_count(concurrency, "concurrency", least=0 if self._shared else 1),
+            concurrency=check_count(concurrency, "concurrency", least=0 if shared else 1),
             group_limit=check_count(group_limit, "group_limit"),
             settings=dict(settings or {}),
             retention=retention,
             on_battery=on_battery or machine_is_on_battery,
+            shared=shared,
         )
         self.runs = Runs(self._wiring.queue)
         self.schedules = Schedules(self._wiring.queue, self._wiring.scheduler)
@@ -82,7 +84,7 @@ class TaskRunner:
         on_overflow: Callable[[], object] | None = None,
     ) -> Callable[[Callable[[list[T]], object]], EventTask[T]]:
         """Register a function that takes batches of events."""
-        check_name(name, "name")
+        _check_task_name(name, "on_events")
         quiet = None if debounce is None else parse_duration(debounce, "debounce")
         options = EventOptions(
             capacity=check_count(capacity, "capacity"),
@@ -93,6 +95,7 @@ class TaskRunner:
         )
 
         def register(body: Callable[[list[T]], object]) -> EventTask[T]:
+            check_callback(body, f'the body of "{name}"', "the batch")
             wiring = self._wiring
             consumer = Consumer(
                 name, body, options, clock=wiring.clock, calls=wiring.calls, board=wiring.board
@@ -116,9 +119,11 @@ class TaskRunner:
         wait_on_battery: Duration | None = None,
     ) -> Callable[[Callable[..., Any]], Task]:
         """Register a function that is executed as stored runs."""
-        check_name(name, "name")
+        _check_task_name(name, "task")
         if not isinstance(retry, Retry | None):
-            raise InvalidInput(f"retry: expected Retry(…), got {retry!r}")
+            raise InvalidInput(
+                f"retry: expected Retry(…), such as Retry(attempts=3), got {retry!r}"
+            )
         if lane is not None and concurrency is None:
             concurrency = 1
         cadence = None if schedule is None else check_cadence(schedule, "schedule")
@@ -202,6 +207,10 @@ class TaskRunner:
             yield portal
 
     async def __aenter__(self) -> Self:
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            raise NotRunning("`async with` needs asyncio. Elsewhere, use `in_thread()`.") from None
         if self._metrics is not None and not self._serving_metrics:
             await self._metrics.start()
             self._serving_metrics = True
@@ -226,8 +235,16 @@ class TaskRunner:
             await self._metrics.stop()
 
     def _hook(self, hook: HookT, states: list[State]) -> HookT:
+        check_callback(hook, "a hook", "the run")
         self._wiring.hooks.append(Hook(hook, states, self._wiring.calls))
         return hook
+
+
+def _check_task_name(name: object, method: str) -> None:
+    if callable(name):
+        example = getattr(name, "__name__", "name")
+        raise InvalidInput(f'name: a task needs one. Write @runner.{method}("{example}").')
+    check_name(name, "name")
 
 
 def offer_metrics(runner: TaskRunner, address: int | str | None) -> None:
@@ -239,7 +256,7 @@ def offer_metrics(runner: TaskRunner, address: int | str | None) -> None:
 
 
 def has_shared_store(runner: TaskRunner) -> bool:
-    return runner._shared
+    return runner._wiring.shared
 
 
 def wiring_of(runner: TaskRunner) -> Wiring:

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+from quietwork.checks import MOST_LISTED
 from quietwork.errors import counted
 from quietwork.health import TaskHealth
 from quietwork.runs.model import Run, RunFilter
 from quietwork.schedules.model import Schedule
+from quietwork.stalls import holdup
 from quietwork.wiring import Wiring
 
 _SKIPPED = {
@@ -52,17 +54,36 @@ async def explain(wiring: Wiring, task: str, limit: int) -> Explanation:
     runs = await wiring.store.find(RunFilter(task=task, include_archived=True, limit=limit))
     if task not in wiring.registry.tasks and (schedules or runs):
         summary, next_slot = "No task of this name is registered now, so nothing runs.", None
+        summary += " Register it, or cancel its runs and delete its schedules."
     else:
         wiring.registry.get(task)
         health = wiring.health().task(task)
         summary, next_slot = _summary(health, schedules, wiring), health.next_run
+        summary = " ".join(filter(None, [summary, await _held_by(wiring, health)]))
     return Explanation(
         task=task, summary=summary, slots=tuple(map(_account, runs)), next_slot=next_slot
     )
 
 
+async def _held_by(wiring: Wiring, health: TaskHealth) -> str:
+    task, due = wiring.registry.get(health.name), health.queue_depth
+    if due and health.kind != "event":
+        wanted = RunFilter(task=health.name, states=["queued"], limit=MOST_LISTED)
+        now = wiring.clock.now()
+        due -= sum((run.due_at or now) > now for run in await wiring.store.find(wanted))
+    if due <= 0 or wiring.paused:
+        return ""
+    if not wiring.scheduler.firing and health.kind != "event":
+        return f"{counted(due, 'run')} will start when the app, or `quietwork serve`, next runs."
+    if words := holdup(task, wiring.executor.places, due):
+        return words
+    if wiring.shared and health.kind != "event":
+        return f"{counted(due, 'run')} not started yet. Other workers may hold its places."
+    return ""
+
+
 def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> str:
-    sentences = ["All background work is paused."] if wiring.paused else []
+    sentences = ["All background work is paused. `resume` lets it go on."] if wiring.paused else []
     if health.kind == "event":
         sentences.append(
             f"It runs when events arrive: {health.queue_depth} queued, {health.dropped} dropped."
@@ -78,6 +99,7 @@ def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> s
         elif schedule.next_slot < wiring.clock.now() and not wiring.scheduler.firing:
             state = ", overdue until the app is opened"
         sentences.append(f"{schedule.cadence.describe()}{state}.")
+        sentences += filter(None, [wiring.scheduler.surprises.get(schedule.id)])
     if len(schedules) > 5:
         sentences.append(f"It has {len(schedules) - 5} more schedules.")
     if health.error:

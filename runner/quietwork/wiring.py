@@ -13,7 +13,7 @@ from quietwork.bodies.calls import Calls
 from quietwork.clock import Clock
 from quietwork.errors import NotRunning, describe_failure
 from quietwork.events.consumer import Consumer
-from quietwork.health import Board, Health
+from quietwork.health import Board, Health, HealthWarning
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.hooks import Hook
 from quietwork.runs.execution.power import Power
@@ -25,6 +25,7 @@ from quietwork.runs.tasks import Definition, Registry
 from quietwork.schedules.cadences import Cadence
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.scheduler import Scheduler
+from quietwork.stalls import of_cadences, of_strays, of_the_loop, of_the_tasks
 from quietwork.stores.base import Store
 
 log = logging.getLogger(__name__)
@@ -45,11 +46,13 @@ class Wiring:
         settings: Mapping[str, Any],
         retention: Retention,
         on_battery: Callable[[], bool],
+        shared: bool,
     ) -> None:
+        self.shared = shared
         self._store, self.clock, self._retention = store, clock, retention
         self.registry = Registry()
         self.board = Board(self.health)
-        self.calls = Calls(clock)
+        self.calls = Calls(clock, self._interrupted)
         self.hooks: list[Hook] = []
         self.observer: Callable[[Run, bool], None] | None = None
         self.paused = False
@@ -68,10 +71,11 @@ class Wiring:
             power=self._power,
             persist=self._persist,
             paused=self._is_paused,
+            on_health=self.board.changed,
         )
         self.queue = Queue(store, self.executor, self.registry, clock, group_limit)
         self._registered = Alarm(clock)
-        self._started = False
+        self._started = self._was_cut_off = False
         self._stopping = asyncio.Event()
         self._life: asyncio.Task[list[str]] | None = None
 
@@ -103,21 +107,33 @@ class Wiring:
     def remove(self, name: str) -> None:
         task = self.registry.get(name)
         del self.registry.tasks[name]
+        self.registry.removed.add(name)
         if isinstance(task, Consumer):
             task.close()
         self.board.changed()
 
     def health(self) -> Health:
         next_runs = {} if self.paused else self.scheduler.next_runs()
+        depths = self._store.queue_depths()
         tasks = tuple(
             task.health()
             if isinstance(task, Consumer)
-            else task.vitals.read(
-                depth=self._store.queue_depth(task.name), next_run=next_runs.get(task.name)
-            )
+            else task.vitals.read(depth=depths.get(task.name, 0), next_run=next_runs.get(task.name))
             for task in list(self.registry.tasks.values())
         )
-        return Health(tasks=tasks, warnings=tuple(self.board.warnings.values()), paused=self.paused)
+        warnings = list(self.board.warnings.values())
+        if self._life is not None and not self._stopping.is_set():
+            warnings += of_the_loop(self.calls.pulse)
+            warnings += of_the_tasks(self.registry, self.executor.places, depths)
+            warnings += of_cadences(list(self.scheduler.surprises.values()))
+            # Another worker may have the task, and a command does not load the host's.
+            if self.scheduler.firing and not self.shared:
+                wanted = {*next_runs, *(task for task, depth in depths.items() if depth)}
+                warnings += of_strays(self.registry, wanted)
+        elif self._was_cut_off:
+            next_step = "Restart the app. Something has ended or cancelled the runner's loop."
+            warnings.append(HealthWarning("runner_stopped", "No task runs any more.", next_step))
+        return Health(tasks=tasks, warnings=tuple(warnings), paused=self.paused)
 
     def run_changed_elsewhere(self, run: Run) -> None:
         self.executor.run_changed(run)
@@ -167,8 +183,10 @@ class Wiring:
             consumer.wake()
 
     async def start(self) -> None:
-        if self._started or self._stopping.is_set():
-            raise NotRunning("a runner starts only once: make a new one")
+        if self._started and not (self._life and self._life.done()):
+            raise NotRunning("the runner is open already: leave its block before entering it again")
+        if self._stopping.is_set():
+            self._reopen()
         self._started = True
         try:
             await self._store.open(self)
@@ -179,6 +197,7 @@ class Wiring:
                 await self._store.close()
             raise
         self.queue.shut_because = ""
+        self.calls.open()
         # A task of its own holds the task group, so any task may shut the runner down, and the
         # host's exceptions pass through `async with` unwrapped.
         self._life = asyncio.create_task(self._live(), name="quietwork")
@@ -190,6 +209,24 @@ class Wiring:
         with anyio.CancelScope(shield=True):
             await asyncio.shield(self._life)
         return self._life.result()
+
+    def _reopen(self) -> None:
+        self._stopping, self._life, self._was_cut_off = asyncio.Event(), None, False
+        for task in self.registry.tasks.values():
+            task.vitals.reset()
+        parts: list[Any] = [self.board, self.queue.feed, self.executor, self.scheduler]
+        for part in parts + self.hooks + self.registry.consumers():
+            part.reopen()
+
+    def _interrupted(self) -> None:
+        """Ctrl-C has landed in a body. Hand the runs back, and then pass it on to the app."""
+
+        def pass_on(_: object) -> None:
+            raise KeyboardInterrupt
+
+        if self._life is not None and not self._stopping.is_set():
+            self._stop()
+            self._life.add_done_callback(pass_on)
 
     def _stop(self) -> None:
         self._stopping.set()
@@ -219,6 +256,9 @@ class Wiring:
                 with anyio.move_on_after(BODIES_DONE):
                     await self.executor.drained()
                 executing.cancel_scope.cancel()
+        except asyncio.CancelledError:
+            self._was_cut_off = not self._stopping.is_set()
+            raise
         except Exception as error:
             log.exception("the runner stopped")
             self.board.warn(
@@ -258,5 +298,6 @@ class Wiring:
         with anyio.CancelScope(deadline=began + STORE_DONE):
             await self._store.close()
         self.queue.close()
+        self.calls.pulse.loop = None
         self.board.close()
         return abandoned

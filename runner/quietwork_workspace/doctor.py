@@ -9,6 +9,7 @@ import anyio
 
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import ExecutionFailed
+from quietwork.health import ADVICE
 from quietwork.stores.database import Database
 from quietwork.wiring import Wiring
 
@@ -29,7 +30,7 @@ class Check(NamedTuple):
 async def check_runner(wiring: Wiring, database: Database | None = None) -> list[Check]:
     health = wiring.health()
     checks = [await _check_state(wiring, database), _check_schedules(wiring)]
-    checks += [Check(w.code, False, w.message, w.next_step) for w in health.warnings]
+    checks += [Check(w.code, w.code == ADVICE, w.message, w.next_step) for w in health.warnings]
     for task in health.tasks:
         if task.status == "error" or task.last_outcome == "failed":
             message = task.error or "Its last traversal failed."
@@ -54,19 +55,12 @@ def _check_schedules(wiring: Wiring) -> Check:
     now, schedules = wiring.clock.now(), list(wiring.scheduler.schedules.values())
     armed = [s for s in schedules if not s.paused and s.next_slot is not None]
     overdue = [s.id for s in armed if s.next_slot and now - s.next_slot > OVERDUE]
-    # A command does not load the host's code, so only a running app can tell.
-    stray = [s.id for s in armed if not s.declared and not wiring.registry.runnable(s.task)]
     overdue = [
         name for name in overdue if wiring.registry.runnable(wiring.scheduler.schedules[name].task)
     ]
     if wiring.paused:
         return Check(
             "schedules", False, "All background work is paused.", "Run `quietwork resume`."
-        )
-    if stray and wiring.scheduler.firing:
-        message = f"No task is registered for: {_some(stray)}."
-        return Check(
-            "schedules", False, message, "Register it, or run `quietwork schedules delete`."
         )
     if overdue and wiring.scheduler.firing:
         return Check("schedules", False, f"Overdue: {_some(overdue)}.", "Restart the app.")

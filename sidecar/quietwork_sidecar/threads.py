@@ -21,6 +21,7 @@ _SETUP = f"""
 PRAGMA auto_vacuum = FULL;
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
+PRAGMA fullfsync = ON;
 PRAGMA journal_size_limit = 1048576;
 CREATE TABLE IF NOT EXISTS traversals (
     thread_id TEXT PRIMARY KEY,

@@ -63,7 +63,9 @@ def test_without_onnxruntime_search_matches_words_and_says_why(environment, sour
 
 def test_the_library_passes_its_tests_alone_on_its_floors(environment, sources):
     project = REPOSITORY / "runner/pyproject.toml"
-    environment.install("blockbuster", "hypothesis", "pytest", "pytest-timeout", "pytest-xdist")
+    environment.install(
+        "blockbuster", "hypothesis", "pytest", "pytest-timeout", "pytest-xdist", "trio"
+    )
     floors = ("--resolution", "lowest-direct", "--upgrade", "-r", project, "--extra", "redis")
     environment.pip("install", *floors)
     environment.pip("install", "--no-deps", sources["quietwork-runner", "wheel"])

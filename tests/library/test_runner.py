@@ -33,8 +33,6 @@ async def test_a_runner_serves_only_between_its_start_and_its_shutdown():
     for call in calls:
         with pytest.raises(NotRunning, match="has shut down"):
             await call()
-    with pytest.raises(NotRunning, match="starts only once"):
-        await runner.__aenter__()
 
 
 async def test_the_hosts_exception_passes_through_unwrapped():

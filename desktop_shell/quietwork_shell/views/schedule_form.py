@@ -101,7 +101,8 @@ class ScheduleForm(QDialog):
                 self.preview.setText(text)
 
         def previewed(reply: pb.CadencePreview) -> None:
-            show("\n".join([reply.description, *map(words.moment, reply.next_slots_ms)]))
+            slots = map(words.moment, reply.next_slots_ms)
+            show("\n".join([reply.description, *slots, reply.warning]).strip())
 
         if not typed:
             self.preview.setText("The next slots appear here.")

@@ -1316,7 +1316,10 @@ class CadencePreview(_message.Message):
 
     DESCRIPTION_FIELD_NUMBER: _builtins.int
     NEXT_SLOTS_MS_FIELD_NUMBER: _builtins.int
+    WARNING_FIELD_NUMBER: _builtins.int
     description: _builtins.str
+    warning: _builtins.str
+    """where it may not be read as it was meant"""
     @_builtins.property
     def next_slots_ms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
@@ -1324,10 +1327,11 @@ class CadencePreview(_message.Message):
         *,
         description: _builtins.str = ...,
         next_slots_ms: _abc.Iterable[_builtins.int] | None = ...,
+        warning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "next_slots_ms", b"next_slots_ms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "next_slots_ms", b"next_slots_ms", "warning", b"warning"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1352,6 +1356,7 @@ class Schedule(_message.Message):
     DECLARED_FIELD_NUMBER: _builtins.int
     REGISTERED_FIELD_NUMBER: _builtins.int
     CREATED_MS_FIELD_NUMBER: _builtins.int
+    WARNING_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     task: _builtins.str
     title: _builtins.str
@@ -1368,6 +1373,8 @@ class Schedule(_message.Message):
     registered: _builtins.bool
     """false while no task has its name"""
     created_ms: _builtins.int
+    warning: _builtins.str
+    """as in CadencePreview"""
     @_builtins.property
     def cadence(self) -> Global___Cadence: ...
     @_builtins.property
@@ -1392,10 +1399,11 @@ class Schedule(_message.Message):
         declared: _builtins.bool = ...,
         registered: _builtins.bool = ...,
         created_ms: _builtins.int = ...,
+        warning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms", "_max_runs", b"_max_runs", "cadence", b"cadence", "last_slot_ms", b"last_slot_ms", "max_runs", b"max_runs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms", "_max_runs", b"_max_runs", "arguments_json", b"arguments_json", "cadence", b"cadence", "catch_up", b"catch_up", "created_ms", b"created_ms", "declared", b"declared", "description", b"description", "id", b"id", "last_slot_ms", b"last_slot_ms", "max_runs", b"max_runs", "next_slots_ms", b"next_slots_ms", "paused", b"paused", "registered", b"registered", "run_count", b"run_count", "task", b"task", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms", "_max_runs", b"_max_runs", "arguments_json", b"arguments_json", "cadence", b"cadence", "catch_up", b"catch_up", "created_ms", b"created_ms", "declared", b"declared", "description", b"description", "id", b"id", "last_slot_ms", b"last_slot_ms", "max_runs", b"max_runs", "next_slots_ms", b"next_slots_ms", "paused", b"paused", "registered", b"registered", "run_count", b"run_count", "task", b"task", "title", b"title", "warning", b"warning"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__last_slot_ms: _TypeAlias = _typing.Literal["last_slot_ms"]  # noqa: Y015
     _WhichOneofArgType__last_slot_ms: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms"]  # noqa: Y015

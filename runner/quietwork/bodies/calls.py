@@ -7,15 +7,19 @@ thread of its own, and a supervisor inside the task group watches it.
 
 import asyncio
 import contextvars
+import dis
 import functools
 import inspect
+import signal
 import threading
 import types
 from collections.abc import Awaitable, Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
+from quietwork.bodies.pulse import Pulse
 from quietwork.clock import Clock, SystemClock
+from quietwork.errors import sole_error
 from quietwork.feed import post
 
 T = TypeVar("T")
@@ -37,7 +41,7 @@ class Call:
         self.task, self.run_id = task, run_id
         self.result: Any = None
         self.error: BaseException | None = None
-        self.finished = False
+        self.finished = self.interrupted = False
         self.waits = 0
         """How many of its coroutines are waiting on the runner."""
         self._on_end: list[Callable[[], None]] = []
@@ -96,6 +100,7 @@ class Call:
             self.result = await self._drive(function())
         except BaseException as error:  # Even sys.exit() in a body must not stop the loop.
             self.error = error
+            self.interrupted = _is_ctrl_c(sole_error(error))
         if self._task is not None:  # A turn of the loop sooner than its callback would.
             self._task.remove_done_callback(self._end)
         self._end()
@@ -149,18 +154,30 @@ class Call:
 class Calls:
     """Every call of one runner that has not ended, so that shutdown can name what it abandons."""
 
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, clock: Clock, on_interrupt: Callable[[], None]) -> None:
+        self._clock, self._on_interrupt = clock, on_interrupt
         self._live: set[Call] = set()
+        self.pulse = Pulse(lambda: bool(self._live))
+
+    def open(self) -> None:
+        """What an earlier launch abandoned is forgotten."""
+        self._live.clear()
+        self.pulse.loop, self.pulse.expected = asyncio.get_running_loop(), None
 
     def start(
         self, function: Callable[[], Any], *, threaded: bool, task: str, run_id: str | None = None
     ) -> Call:
         call = Call(function, threaded=threaded, task=task, run_id=run_id)
         self._live.add(call)
-        call.when_ended(functools.partial(self._live.discard, call))
+        call.when_ended(functools.partial(self._ended, call))
         self._clock.track(call, may_hang=True)
+        self.pulse.ask()
         return call
+
+    def _ended(self, call: Call) -> None:
+        self._live.discard(call)
+        if call.interrupted:
+            self._on_interrupt()
 
     async def wait(self, seconds: float) -> list[str]:
         """Give them this much real time to end, and name the tasks of those that do not."""
@@ -171,6 +188,18 @@ class Calls:
         for call in self._live:
             call.abandon()
         return sorted({call.task for call in self._live})
+
+
+def _is_ctrl_c(error: BaseException) -> bool:
+    """Python raises it in whatever is executing. One that a body raises itself is its failure."""
+    if not isinstance(error, KeyboardInterrupt) or (last := error.__traceback__) is None:
+        return False
+    while last.tb_next is not None:
+        last = last.tb_next
+    code = last.tb_frame.f_code
+    handler = signal.getsignal(signal.SIGINT)
+    is_handler = code is getattr(getattr(handler, "func", handler), "__code__", None)
+    return is_handler or dis.opname[code.co_code[last.tb_lasti]] != "RAISE_VARARGS"
 
 
 def needs_thread(function: Callable[..., Any]) -> bool:

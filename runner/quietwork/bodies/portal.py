@@ -62,8 +62,16 @@ def on_a_thread(manager: AbstractAsyncContextManager[T]) -> Iterator[tuple[T, Po
 def run_loop(loop: asyncio.AbstractEventLoop, main: Awaitable[T]) -> T:
     """Like `asyncio.run`, but it does not wait for a body that ignores cancellation."""
     asyncio.set_event_loop(loop)
+    task = asyncio.ensure_future(main, loop=loop)
     try:
-        return loop.run_until_complete(main)
+        while True:
+            try:
+                return loop.run_until_complete(task)
+            except (SystemExit, KeyboardInterrupt) as error:
+                # asyncio lets these out of any task. The body that awaits it gets them too.
+                on_main = threading.current_thread() is threading.main_thread()
+                if task.done() or (on_main and isinstance(error, KeyboardInterrupt)):
+                    raise
     finally:
         if leftovers := asyncio.all_tasks(loop):
             for task in leftovers:

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, NotRequired
 
 from quietwork.checks import to_json
@@ -16,8 +16,11 @@ if TYPE_CHECKING:
 class Signature:
     """A body's parameters after the first, which takes the `RunContext`."""
 
+    _built: "TypeAdapter[dict[str, Any]] | None" = None
+
     def __init__(self, task: str, body: Callable[..., Any]) -> None:
         self._task, self._body = task, body
+        _check_runs_when_called(body, f'the body of "{task}"')
         parameters = list(inspect.signature(body).parameters.values())
         self.takes_context = bool(parameters)
         if parameters and not _fits_context(parameters[0]):
@@ -26,6 +29,13 @@ class Signature:
         self._parameters = [
             p for p in parameters[1:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         ]
+        self._positional = [p for p in self._parameters if p.kind is p.POSITIONAL_ONLY]
+        # A name that is defined further down its module is looked up again at the first submit.
+        with suppress(NameError):
+            self._built = self._adapter(final=False) if self._parameters else None
+
+    def take_positional(self, arguments: dict[str, Any]) -> list[Any]:
+        return [arguments.pop(p.name, p.default) for p in self._positional]
 
     def dump(self, arguments: object) -> str:
         """The arguments as JSON, if the body could be called with them."""
@@ -46,29 +56,41 @@ class Signature:
         from pydantic import ValidationError
 
         try:
-            return self._adapter.validate_json(text)
+            self._built = self._built or self._adapter(final=True)
+            return self._built.validate_json(text)
         except ValidationError as error:
             raise InvalidInput(self._explain(error)) from None
 
-    @cached_property
-    def _adapter(self) -> "TypeAdapter[dict[str, Any]]":
+    def _adapter(self, *, final: bool) -> "TypeAdapter[dict[str, Any]]":
         from pydantic import ConfigDict, PydanticUserError, TypeAdapter, with_config
+        from pydantic.fields import FieldInfo
         from typing_extensions import TypedDict
 
-        try:
-            fields: dict[str, Any] = {}
-            for parameter in self._parameters:
+        fields: dict[str, Any] = {}
+        for parameter in self._parameters:
+            default = parameter.default
+            try:
                 kind = annotation_of(self._body, parameter)
-                required = parameter.default is parameter.empty
+                if not getattr(TypeAdapter(kind), "pydantic_complete", True):
+                    raise NameError(f"{kind} is not fully defined")
+            except (NameError, PydanticUserError) as error:
+                if not final and isinstance(error, NameError):
+                    raise
+                if default is not parameter.empty:
+                    continue  # Such as a connection, which `partial` has bound.
+                raise InvalidInput(
+                    f'the parameters of "{self._task}" are not JSON: `{parameter.name}`:'
+                    f" {str(error).split('. ')[0].splitlines()[0]}. Take an id instead, or bind it:"
+                    f" functools.partial(body, {parameter.name}=…)."
+                ) from None
+            if isinstance(default, FieldInfo):
+                fields[parameter.name] = Annotated[kind, default]
+            else:
+                required = default is parameter.empty
                 fields[parameter.name] = kind if required else NotRequired[Annotated[kind, ""]]
-            shape = TypedDict("Arguments", fields)  # type: ignore[misc]
-            config = ConfigDict(extra="allow" if self._open else "forbid")
-            return TypeAdapter(with_config(config)(shape))  # type: ignore[arg-type]
-        except (NameError, PydanticUserError) as error:
-            problem = str(error).split(". ")[0]
-            raise InvalidInput(
-                f'the parameters of "{self._task}" are not JSON: {problem}'
-            ) from None
+        shape = TypedDict("Arguments", fields)  # type: ignore[misc]
+        config = ConfigDict(extra="allow" if self._open else "forbid")
+        return TypeAdapter(with_config(config)(shape))  # type: ignore[arg-type]
 
     def _explain(self, error: "ValidationError") -> str:
         problems = []
@@ -80,6 +102,28 @@ class Signature:
                 message = no_such("parameter", str(problem["loc"][0]), names)
             problems.append(f"{where}: {message}")
         return "; ".join(problems[:10])
+
+
+def check_callback(function: Callable[..., Any], what: str, argument: str) -> None:
+    """It will be called with one argument."""
+    _check_runs_when_called(function, what)
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(None)
+    except TypeError:
+        raise InvalidInput(f"{what} must take one argument: {argument}") from None
+    except ValueError:
+        return  # A built-in may have no signature.
+
+
+def _check_runs_when_called(body: object, what: str) -> None:
+    if not callable(body):
+        raise InvalidInput(f"{what} must be a function, not a {type(body).__name__}")
+    for function in (body, type(body).__call__):
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise InvalidInput(
+                f"{what} is a generator, which a call does not execute. In place of `yield`, return"
+                " a list, or report with `run.progress`."
+            )
 
 
 def annotation_of(body: Callable[..., Any], parameter: inspect.Parameter) -> Any:

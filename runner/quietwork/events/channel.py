@@ -57,6 +57,10 @@ class Channel(Generic[T]):
             self._empty()
         return left
 
+    def reopen(self) -> None:
+        with self._lock:
+            self._limit, self.dropped = self._capacity, 0
+
     def _empty(self) -> None:
         self._events, self._overflowed = [], False
 

@@ -56,7 +56,8 @@ class Consumer(Generic[T]):
         self.name, self.body, self._options = name, body, options
         self._clock, self._calls, self._board = clock, calls, board
         self._alarm = Alarm(clock)
-        self._closed = False
+        self._closed = self.is_stuck = False
+        """The second: a batch has timed out, and has not stopped."""
         self.vitals = Vitals(name, "event", board)
         self.channel: Channel[T] = Channel(name, options.capacity, self.wake)
         if options.debounce:
@@ -82,6 +83,10 @@ class Consumer(Generic[T]):
             log.info("%d queued events were not delivered", left, extra={"task": self.name})
         self.wake()
 
+    def reopen(self) -> None:
+        self._closed = self.is_stuck = False
+        self.channel.reopen()
+
     async def serve(self, paused: Callable[[], bool]) -> None:
         while not self._closed:
             left = None if paused() else self.channel.due_in()
@@ -99,7 +104,10 @@ class Consumer(Generic[T]):
             finally:
                 self.vitals.stopped()
             # Batches never overlap, so one that will not stop holds back the next.
+            self.is_stuck = not call.finished
             await call.ended()
+            self.is_stuck = False
+            self._board.changed()
 
     def _start(self, function: Callable[..., object], *arguments: Any) -> Call:
         return self._calls.start(

@@ -130,7 +130,7 @@ class Runs:
                 return run
             changes.skip_past(run)  # It may have ended and been retried before the read.
             with parked():
-                async with asyncio.timeout(seconds):
+                async with self._queue.waiting_for(run), asyncio.timeout(seconds):
                     async for run in changes:
                         if run.finished:
                             return run
@@ -145,7 +145,11 @@ class Runs:
             run = await self.get(run_id)
             changes.skip_past(run)  # Those were announced before the read was answered.
             yield run
-            while not run.finished and (change := await anext(changes, None)):
+            while not run.finished:
+                async with self._queue.waiting_for(run):
+                    change = await anext(changes, None)
+                if change is None:
+                    return
                 if change != run:
                     yield (run := change)
 

@@ -5,6 +5,7 @@ import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from pathlib import PurePath
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 from quietwork.durations import to_ms
@@ -147,7 +148,8 @@ def make_title(task: str, arguments: dict[str, Any]) -> str:
     """The task and its first argument that reads as a name, such as `export: Keep.md`."""
     if not arguments:
         return task
-    values = [value for value in arguments.values() if isinstance(value, str) and value.strip()]
+    texts = (str(value) for value in arguments.values() if isinstance(value, str | PurePath))
+    values = [text for text in texts if text.strip()]
     values = values or [str(value) for value in arguments.values() if type(value) in (int, float)]
     if not values:
         return task

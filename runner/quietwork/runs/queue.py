@@ -1,7 +1,7 @@
 """The way to the stored runs while the runner is open, and the callers who are waiting on them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractAsyncContextManager, contextmanager
 from typing import Generic, TypeVar
 
 from quietwork.clock import Clock
@@ -39,6 +39,9 @@ class Queue(Generic[S]):
         run = await self.store.add(new, group_limit=self.group_limit)
         self.ask_for(run.id)
         return run
+
+    def waiting_for(self, run: Run) -> AbstractAsyncContextManager[None]:
+        return self._executor.waiting_for(run)
 
     def ask_for(self, run_id: str) -> None:
         if self._executor.only is not None:

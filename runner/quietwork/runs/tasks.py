@@ -35,6 +35,8 @@ class Registry:
 
     def __init__(self) -> None:
         self.tasks: dict[str, Definition | Consumer[Any]] = {}
+        self.removed: set[str] = set()
+        """On purpose, so that what waits for one's return is no fault."""
 
     def add(self, task: Definition | Consumer[Any]) -> None:
         if self.tasks.setdefault(task.name, task) is not task:

@@ -1,8 +1,13 @@
 """When slots fall: `Every`, `Cron` and `Once`. Nothing here reads the clock."""
 
+import copy
+import logging
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cached_property
 from typing import TypeAlias
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -14,11 +19,15 @@ from quietwork.durations import (
     MILLISECOND,
     Duration,
     format_duration,
+    other_reading,
     parse_duration,
     parse_instant,
     parse_positive,
 )
 from quietwork.errors import InvalidInput, counted, no_such
+from quietwork.schedules.wording import cron_in, overlong_step, plain_fields
+
+log = logging.getLogger(__name__)
 
 _ALIASES = {
     "@yearly": "0 0 1 1 *",
@@ -54,7 +63,10 @@ class Every:
     ) -> None:
         delay = parse_duration(initial_delay or 0, "initial_delay")
         check_count(jitter_percent, "jitter_percent", least=0, most=100)
-        object.__setattr__(self, "interval", _whole_ms(parse_positive(interval, "interval")))
+        object.__setattr__(self, "interval", _whole_ms(_interval_in(interval, "interval")))
+        object.__setattr__(
+            self, "_surprise", _doubt_about(interval) if type(interval) is str else ""
+        )
         object.__setattr__(self, "initial_delay", _whole_ms(delay))
         object.__setattr__(self, "jitter_percent", jitter_percent)
 
@@ -72,12 +84,21 @@ class Cron:
     def __post_init__(self) -> None:
         if not isinstance(self.expression, str):
             raise InvalidInput(f"cron: expected text, got {self.expression!r}")
+        text = self.expression.strip()
+        if zoned := re.match(r"(?:CRON_)?TZ=(\S+)\s+(.*)", text):
+            raise InvalidInput(
+                f'cron: give the zone apart: Cron("{zoned[2]}", zone="{zoned[1]}"), or --zone.'
+            )
+        if (meant := _spelling_of(text)) and text.lower() not in _ALIASES:
+            raise InvalidInput(f"cron: {text!r} is no cron expression. Write {meant}.")
         if self._fields.startswith("@"):
             raise InvalidInput(f"cron: {no_such('alias', self._fields, _ALIASES)}")
         if (count := len(self._fields.split())) != 5:
             raise InvalidInput(
                 f"cron: {self.expression!r} has {counted(count, 'field')}. It needs five:"
-                " minute, hour, day of month, month and day of week."
+                ' minute, hour, day of month, month and day of week, as in "0 9 * * MON".'
+                + " There is none for seconds: use Every."
+                * (count > 5)
             )
         _find_zone(self.zone)
         try:
@@ -87,11 +108,21 @@ class Cron:
             raise InvalidInput(f"cron: {self.expression!r}: {str(error).lower()}") from None
         except StopIteration:
             raise InvalidInput(f"cron: {self.expression!r} never fires") from None
+        if self._surprise:
+            log.warning("%s", self._surprise)
 
-    @property
+    @cached_property
     def _fields(self) -> str:
         text = " ".join(self.expression.split())
-        return _ALIASES.get(text.lower(), text)
+        return plain_fields(_ALIASES.get(text.lower(), text))
+
+    @cached_property
+    def _surprise(self) -> str:
+        acts_as, meant = overlong_step(self._fields)
+        return meant and (
+            f'"{self.expression}" acts as "{acts_as}", as a step starts afresh at its field\'s end.'
+            f' For that interval, write Every("{meant}").'
+        )
 
     def next_after(self, instant: datetime) -> datetime:
         """The first slot after this instant, in UTC."""
@@ -100,7 +131,7 @@ class Cron:
         raise InvalidInput(f"cron: {self.expression!r} never fires after {instant}")
 
     def describe(self) -> str:
-        words = CronSim(self._fields, EPOCH).explain()
+        words = CronSim(overlong_step(self._fields)[0], EPOCH).explain()
         return f"{words} ({self.zone})" if self.zone else words
 
 
@@ -130,18 +161,81 @@ def cron_slots(cron: Cron, after: datetime) -> Iterator[datetime]:
 
 def check_cadence(value: object, field: str) -> Cadence:
     if not isinstance(value, Every | Cron | Once):
-        raise InvalidInput(f"{field}: expected Every(…), Cron(…) or Once(…), got {value!r}")
+        meant = _spelling_of(str(value)) or ("*" in str(value) and f'Cron("{value}")')
+        advice = f" Write {meant}." if meant else ""
+        raise InvalidInput(
+            f"{field}: expected Every(…), Cron(…) or Once(…), got {value!r}.{advice}"
+        )
     return value
 
 
 def parse_cadence(value: str | float) -> Every | Cron:
-    """A duration or a cron expression, as a person types either."""
-    if isinstance(value, str) and (set(value) & set("*@") or len(value.split()) >= 5):
-        try:
-            parse_duration(value)
-        except InvalidInput:
-            return Cron(value)
-    return Every(parse_positive(value, "cadence"))
+    """A duration, a cron expression or plain words, as a person types any."""
+    if not isinstance(value, str):
+        return Every(f"{parse_positive(value, 'cadence').total_seconds():.10g}")
+    if _is_duration(value):
+        _interval_in(value, "cadence")
+        return Every(value)
+    text, zone = value, None
+    if zoned := re.fullmatch(r"(?:CRON_)?TZ=(?P<z>\S+)\s+(?P<t>.*)", value.strip()) or (
+        re.fullmatch(r"(?P<t>.*) \((?P<z>\S+)\)", value.strip())
+    ):
+        text, zone = zoned["t"], zoned["z"]
+    if expression := cron_in(text):
+        return Cron(expression, zone)
+    if set(text) & set("*@") or re.match(r"\s*\d\S*(\s+\S+){4}", text):
+        return Cron(text, zone)
+    raise InvalidInput(
+        f'cadence: {value!r} is not understood. Try a duration such as "90m" or "2 days", words'
+        ' such as "weekdays at 9:30", or a cron expression such as "0 9 * * MON".'
+    )
+
+
+def surprise_in(cadence: Cadence | None) -> str:
+    """How it may be read otherwise than its writer meant."""
+    return getattr(cadence, "_surprise", "")
+
+
+def with_lead_in(every: Every, initial_delay: timedelta, jitter_percent: int) -> Every:
+    changed = copy.copy(every)
+    vars(changed).update(initial_delay=initial_delay, jitter_percent=jitter_percent)
+    return changed
+
+
+def _bare(text: str) -> str:
+    """Such as `1 day` for `Every day`."""
+    bare = re.sub(r"(?i)^\s*(@?every|each)\s+", "", text)
+    return f"1 {bare}" if bare != text and bare[:1].isalpha() else bare
+
+
+def _is_duration(text: str) -> bool:
+    with suppress(InvalidInput):
+        return parse_duration(_bare(text)) >= timedelta()
+    return False
+
+
+def _interval_in(value: Duration, field: str) -> timedelta:
+    if not isinstance(value, str) or _is_duration(value):
+        return parse_positive(_bare(value) if isinstance(value, str) else value, field)
+    if expression := cron_in(value) or ("*" in value and value):
+        raise InvalidInput(
+            f'{field}: {value!r} is no interval. Write Cron("{expression}"), or --cron.'
+        )
+    return parse_positive(value, field)
+
+
+def _spelling_of(text: str) -> str:
+    if _is_duration(text):
+        return f'Every("{_bare(text)}")'
+    return f'Cron("{expression}")' if (expression := cron_in(text)) else ""
+
+
+def _doubt_about(interval: str) -> str:
+    if re.fullmatch(r"[\d.]+", text := _bare(interval).strip()):
+        words = f'"{text}" is read as seconds, not minutes or hours. Write "{text}s" or "{text}m".'
+        log.warning("%s", words)
+        return words
+    return other_reading(text)
 
 
 def forget_local_zone() -> None:

@@ -1,12 +1,11 @@
 """Turns due slots into runs. It sleeps on a heap in memory, and never polls the store."""
 
+import asyncio
 import heapq
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from functools import partial
 from typing import NamedTuple
-
-import anyio
 
 from quietwork.bodies.alarm import Alarm
 from quietwork.clock import Clock, JumpDetector
@@ -14,7 +13,7 @@ from quietwork.runs.model import NewRun, altered
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.tasks import Definition, Registry
 from quietwork.schedules import slots
-from quietwork.schedules.cadences import Cadence, forget_local_zone
+from quietwork.schedules.cadences import Cadence, forget_local_zone, surprise_in
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
 
@@ -51,19 +50,33 @@ class Scheduler:
         self._heap: list[tuple[datetime, str]] = []
         # Tasks registered since their schedules were last stored.
         self._undeclared: dict[str, _Declaration] = {}
-        self._declaring = anyio.Lock()
+        self._declarations: dict[str, _Declaration] = {}
+        self.surprises: dict[str, str] = {}
+        """By schedule, how its cadence may not be read as it was meant."""
+        self.reopen()
+
+    def reopen(self) -> None:
+        """The store will announce what it holds, which in memory is nothing."""
+        self.schedules, self._heap, self.surprises = {}, [], {}
+        tasks = self._registry.tasks
+        self._undeclared = {n: d for n, d in self._declarations.items() if tasks.get(n) is d.task}
+        self._declaring = asyncio.Lock()
         self._held_by_pause = False
 
     def declare(self, task: Definition, cadence: Cadence | None, catch_up: bool = True) -> None:
         """Have the stored schedule follow this registration. Any thread may."""
-        self._undeclared[task.name] = _Declaration(task, cadence, catch_up)
+        declaration = self._declarations[task.name] = _Declaration(task, cadence, catch_up)
+        self._undeclared[task.name] = declaration
         self.alarm.ring_from_any_thread()
 
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
         if schedule is None:
             self.schedules.pop(schedule_id, None)
+            self.surprises.pop(schedule_id, None)
             return
         self.schedules[schedule_id] = schedule
+        if not schedule.declared:
+            self._note_surprise(schedule_id, schedule.cadence)
         if len(self._heap) > 2 * len(self.schedules) + 100:
             self._rebuild()
         elif (slot := self._armed_for(schedule_id)) is not None:
@@ -87,6 +100,7 @@ class Scheduler:
                 list(tasks), lambda name, stored, _: (_declared(tasks[name], stored, now), ())
             )
             for name, declared in tasks.items():
+                self._note_surprise(name, declared.cadence)
                 if (vitals := declared.task.vitals).last_run is None:
                     stored = await self._store.last_started(name)
                     vitals.last_run = vitals.last_run or stored
@@ -110,6 +124,12 @@ class Scheduler:
             else:
                 self._held_by_pause = False
                 await self.alarm.wait(until=self._heap[0][0] if self._heap else None)
+
+    def _note_surprise(self, schedule_id: str, cadence: Cadence | None) -> None:
+        if surprise := surprise_in(cadence):
+            self.surprises[schedule_id] = surprise
+        else:
+            self.surprises.pop(schedule_id, None)
 
     def _armed_for(self, schedule_id: str) -> datetime | None:
         schedule = self.schedules.get(schedule_id)

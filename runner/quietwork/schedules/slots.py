@@ -21,16 +21,18 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
     """Set the next slot of a new schedule, or of one whose cadence or `max_runs` has changed."""
     cadence, last = schedule.cadence, schedule.last_slot
     slot: datetime | None
+    # The slots that a new cadence would have had were never missed.
+    earliest = now if schedule.next_slot is None else min(now, schedule.next_slot)
     if _exhausted(schedule):
         slot = None
     elif isinstance(cadence, Once):
         slot = None if cadence.at == last else cadence.at
     elif isinstance(cadence, Cron):
-        slot = next(cron_slots(cadence, last or now), None)
+        slot = next(cron_slots(cadence, max(last, earliest) if last else now), None)
     elif last is None:
         slot = now + _lead_in(cadence, schedule.task)
     else:
-        slot = last + cadence.interval
+        slot = max(last + cadence.interval, earliest)
     return realigned(altered(schedule, next_slot=slot), now)
 
 

@@ -61,8 +61,8 @@ class Store(ScheduleStore):
         """Hand back what this runner still has claimed, at no cost to the runs."""
 
     @abstractmethod
-    def queue_depth(self, task: str) -> int:
-        """From memory, on any thread."""
+    def queue_depths(self) -> dict[str, int]:
+        """By task. From memory, on any thread."""
 
     @abstractmethod
     async def set_paused(self, paused: bool) -> None: ...

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal
 
-from quietwork.schedules.cadences import Cron, Every
+from quietwork.schedules.cadences import Cron, Every, with_lead_in
 
 FIRST_SLOT = timedelta(seconds=5)
 JITTER_PERCENT = 1
@@ -31,7 +31,7 @@ class Category:
         cadence = configured or self.cadence
         if isinstance(cadence, Cron):
             return cadence
-        return Every(cadence.interval, initial_delay=FIRST_SLOT, jitter_percent=JITTER_PERCENT)
+        return with_lead_in(cadence, FIRST_SLOT, JITTER_PERCENT)
 
 
 def _built_in(

@@ -193,6 +193,8 @@ class WorldAgent:
         self.active.add(category.name)
 
     async def _deactivate(self, name: str) -> None:
+        self._wiring.registry.removed.add(name)
+        self._wiring.scheduler.surprises.pop(name, None)
         if name in self.active:
             self.active.remove(name)
             self._runner.remove(name)

@@ -37,7 +37,7 @@ class Stopper:
             if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
                 signal.signal(number, lambda *_: self.request())
         if with_parent:
-            threading.Thread(target=self._follow_parent, daemon=True).start()
+            threading.Thread(target=self._follow_parent, args=(_own_stdin(),), daemon=True).start()
 
     def request(self) -> None:
         if not self._stopping:
@@ -72,9 +72,9 @@ class Stopper:
         with logging_to(log_stream()), redirect_stdout(sys.stderr):
             run_loop(loop, main())
 
-    def _follow_parent(self) -> None:
+    def _follow_parent(self, pipe: int) -> None:
         with suppress(OSError):
-            while os.read(0, 4096):
+            while os.read(pipe, 4096):
                 pass
         self.request()
 
@@ -82,6 +82,17 @@ class Stopper:
         timer = threading.Timer(LONGEST_SHUTDOWN, os._exit, (0,))
         timer.daemon = True
         timer.start()
+
+
+def _own_stdin() -> int:
+    """On Windows, a library that looks at stdin as it loads would wait behind our read of it."""
+    try:
+        pipe = os.dup(0)
+    except OSError:
+        return -1
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    return pipe
 
 
 def load(reference: str, option: str) -> Any:

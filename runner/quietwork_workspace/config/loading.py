@@ -4,9 +4,9 @@ import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from quietwork.errors import InvalidInput, no_such
 from quietwork_workspace.decoding import NotText, decode
@@ -17,6 +17,7 @@ DEEPEST = 50
 M = TypeVar("M", bound=BaseModel)
 Location = Sequence[str | int]
 
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _KEY = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _DOTTED = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
 _LINE = re.compile(rf"\s*(?:(\[\[?)\s*({_DOTTED})\s*\]|({_DOTTED})\s*=)")
@@ -29,6 +30,29 @@ class ConfigError(InvalidInput):
 class Section(BaseModel):
     # Validators are built on first use, so a launch pays only for the files that exist.
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_people_write(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        kinds = {name: field.annotation for name, field in cls.model_fields.items()}
+        return {name: _meant(value, kinds.get(name)) for name, value in data.items()}
+
+
+def _meant(value: Any, kind: Any) -> Any:
+    """Text that can mean only one thing, as that thing."""
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower()
+    if kind is bool:
+        return _SWITCHES.get(word, value)
+    if get_origin(kind) is Literal:
+        return word
+    if get_origin(kind) is list:
+        return [value]
+    is_count = kind is int or any(get_args(option)[:1] == (int,) for option in get_args(kind))
+    return int(word) if is_count and re.fullmatch("[0-9]{1,18}", word) else value
 
 
 def read_text(path: Path, label: str) -> str:

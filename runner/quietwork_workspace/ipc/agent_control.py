@@ -81,7 +81,7 @@ class WorkspaceControl(NotesControl):
             grant=agent.grant_of(name),
             active=name in agent.active,
             note=agent.why_off(name) or note,
-            cadence=cadence.expression
+            cadence=(f"TZ={cadence.zone} " if cadence.zone else "") + cadence.expression
             if isinstance(cadence, Cron)
             else format_duration(cadence.interval),
             description=cadence.describe(),

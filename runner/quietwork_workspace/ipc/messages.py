@@ -11,7 +11,7 @@ from quietwork.errors import InvalidInput, storable
 from quietwork.health import Health, Progress, TaskHealth
 from quietwork.runs.model import Run
 from quietwork.schedules import slots
-from quietwork.schedules.cadences import Cadence, Cron, Every, Once
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once, surprise_in
 from quietwork.schedules.model import Schedule
 from quietwork.stores.base import Worker
 from quietwork.why import Explanation
@@ -132,6 +132,7 @@ def schedule_message(schedule: Schedule) -> pb.Schedule:
         title=schedule.title,
         cadence=cadence_message(schedule.cadence),
         description=schedule.cadence.describe(),
+        warning=surprise_in(schedule.cadence),
         next_slots_ms=[to_ms(slot) for slot in slots.upcoming(schedule, 3)],
         last_slot_ms=to_ms(schedule.last_slot),
         arguments_json=json_text(schedule.arguments),

@@ -12,6 +12,7 @@ from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.api import until_at_rest
 from quietwork.runs.model import DEFAULT_PRIORITY, NewRun, new_id
 from quietwork.schedules.api import ScheduleChanges
+from quietwork.schedules.cadences import surprise_in
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace import doctor
 from quietwork_workspace.ipc.messages import (
@@ -29,7 +30,8 @@ from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
 if TYPE_CHECKING:  # The generated base calls every method abstract, and a worker has only some.
     _Servicer = object
 else:
-    from quietwork_proto.v1.control_pb2_grpc import ControlServicer as _Servicer
+    from quietwork.schedules.cadences import surprise_in
+from quietwork_proto.v1.control_pb2_grpc import ControlServicer as _Servicer
 
 
 class RunnerControl(_Servicer):
@@ -230,4 +232,8 @@ class RunnerControl(_Servicer):
 
     async def PreviewCadence(self, request: pb.Cadence, context: Any) -> pb.CadencePreview:
         slots = await self._schedules.preview(cadence := cadence_from(request))
-        return pb.CadencePreview(description=cadence.describe(), next_slots_ms=map(to_ms, slots))
+        return pb.CadencePreview(
+            description=cadence.describe(),
+            next_slots_ms=map(to_ms, slots),
+            warning=surprise_in(cadence),
+        )

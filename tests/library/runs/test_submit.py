@@ -162,7 +162,7 @@ async def test_a_group_holds_five_live_runs(runner):
         ({}, {}, "arguments.page: field required"),
         ({"page": 1}, {}, "arguments.page: input should be a valid string"),
         ({"page": "a", "copis": 1}, {}, 'arguments.copis: .*Did you mean "copies"'),
-        ({"page": {1}}, {}, "arguments.page: not JSON"),
+        ({"page": object()}, {}, "arguments.page: not JSON"),
         ({"page": "a", "copies": float("nan")}, {}, "arguments.copies: not JSON"),
         ({"page": "\udc80"}, {}, "arguments.page: not JSON"),
         ({"page": "é" * 500_000}, {}, "arguments.page: .*past the limit of 1 MB"),
@@ -203,7 +203,7 @@ async def test_only_a_registered_task_with_runs_takes_a_submit(runner):
 
 
 @pytest.mark.parametrize(
-    ("make", "problem"), [(set, "not JSON"), (lambda: "x" * 10**6, "past the limit of 1 MB")]
+    ("make", "problem"), [(object, "not JSON"), (lambda: "x" * 10**6, "past the limit of 1 MB")]
 )
 async def test_a_result_that_cannot_be_stored_fails_the_run(runner, make, problem):
     run = await runner.runs.wait((await runner.task("task")(lambda run: make()).submit()).id)

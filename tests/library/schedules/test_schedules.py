@@ -135,7 +135,7 @@ async def test_a_preview_gives_the_next_three_slots(schedules):
     [
         ("cadence", "1h"),
         ("arguments", {"pag": "a"}),
-        ("arguments", {"page": b""}),
+        ("arguments", {"page": object()}),
         ("id", "taken"),
         ("id", "export"),
         ("max_runs", 0),

@@ -3,9 +3,9 @@ from datetime import timedelta
 import pytest
 
 from quietwork import Cron, Every
-from quietwork_workspace.config.loading import ConfigError
+from quietwork_workspace.config.loading import ConfigError, parse
 from quietwork_workspace.config.user import load_user_config
-from quietwork_workspace.config.workspace import TEMPLATE, load_workspace_config
+from quietwork_workspace.config.workspace import TEMPLATE, WorkspaceConfig, load_workspace_config
 from support.folders import write
 from support.runtimes import CATEGORIES
 
@@ -58,7 +58,7 @@ def test_both_files_read_the_same_however_they_were_saved(root, home, save):
         ("dialect = auto", "line 1: not valid TOML: invalid value. Put text in quotes"),
         ("dialect = “auto”", "Use straight quotes"),
         ("[embedding]\nenabled = True", "line 2: not valid TOML: invalid value. Write true or"),
-        ('event_log_retention_days = "9"', "event_log_retention_days: expected a whole number"),
+        ('event_log_retention_days = "nine"', "event_log_retention_days: expected a whole number"),
         ('[categories.content_proposals]\ncadence = "often"', "line 2: cadence: 'often' is not"),
         ('[categories.content_proposals]\ncadence = "* * * * * *"', "has 6 fields"),
         ("a = " + "[" * 60 + "]" * 60, "limit of 50 levels"),
@@ -76,6 +76,21 @@ def test_a_mistake_is_named_with_its_file_line_and_fix(root, text, message):
 
 def test_all_mistakes_come_at_once(root):
     with pytest.raises(ConfigError) as raised:
-        load(root, 'dialect = "roam"\nignore = "Archive"\n[embeding]\n')
+        load(root, 'dialect = "roam"\nignore = 3\n[embeding]\n')
     places = [line.split(":")[0] for line in str(raised.value).splitlines()]
     assert places == [f"quietwork.toml, line {n}" for n in (1, 2, 3)]
+
+
+def test_a_value_that_can_mean_only_one_thing_is_read(root, quietwork):
+    settings = """dialect = "OBSIDIAN"
+        event_log_retention_days = "90"
+        ignore = "Archive/**"
+        categories.content_proposals = { enabled = "True", cadence = "1M" }
+        categories.structural_maintenance.cadence = 15"""
+    config = parse(settings, "quietwork.toml", WorkspaceConfig)
+    assert (config.dialect, config.event_log_retention_days) == ("obsidian", 90)
+    assert config.ignore == ["Archive/**"]
+    write(root, {"quietwork.toml": settings})
+    said = quietwork("once").stdout
+    assert "read as minutes, not months" in said
+    assert "read as seconds, not minutes" in said

@@ -1,6 +1,9 @@
 import asyncio
 import errno
+import itertools
+import os
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -250,3 +253,20 @@ async def test_a_changed_source_queues_its_pages_with_the_most_built_upon_first(
     assert [entry.kind for entry in await logged(notes, page="source.md")] == ["modified"] * 2
     await notes.save({"source.md": "one\n"})
     assert await notes.database.write(flags) == []
+
+
+@pytest.mark.parametrize("busy_for", [2, 100])
+async def test_a_page_that_windows_holds_open_is_tried_again(notes, monkeypatch, busy_for):
+    def replace(*paths):
+        if next(tries) >= busy_for:
+            return really(*paths)
+        (error := PermissionError(13, "Access is denied")).winerror = 32
+        raise error
+
+    await notes.save({"a.md": "One two."})
+    candidate = await notes.propose(await notes.replacing("a.md", "two", "three"))
+    really, tries = os.replace, itertools.count()
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(QuietworkError, match="another program") if busy_for > 2 else nullcontext():
+        await notes.review.accept(candidate)
+    assert (notes.root / "a.md").read_text() == ("One two." if busy_for > 2 else "One three.")

@@ -152,11 +152,12 @@ class Attempt:
         arguments = self.task.signature.load(self.claim.arguments)
         if not self.task.signature.takes_context:
             return self.task.body
-        return partial(self.task.body, context(self), **arguments)
+        placed = self.task.signature.take_positional(arguments)
+        return partial(self.task.body, context(self), *placed, **arguments)
 
     def _judge(self, call: Call) -> Ending:
         # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
-        if self.warned or (self.stopped_by and call.error is not None):
+        if self.warned or call.interrupted or (self.stopped_by and call.error is not None):
             return given_back()
         if isinstance(yielded := call.error and sole_error(call.error), Yielded):
             if yielded.waits:

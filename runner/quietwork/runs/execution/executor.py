@@ -2,19 +2,19 @@
 
 import asyncio
 import logging
-from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager, nullcontext
 from datetime import timedelta
 from functools import partial
 from typing import Any
 
 from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Calls
+from quietwork.bodies.calls import Calls, current_call
 from quietwork.clock import Clock, JumpDetector
-from quietwork.runs.admission import Room, needs_solitude
 from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.context import RunContext
+from quietwork.runs.execution.places import Places
 from quietwork.runs.execution.power import ON_BATTERY, Power
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.model import Run, State
@@ -38,19 +38,20 @@ class Executor:
         power: Power,
         persist: Persistence,
         paused: Callable[[], bool],
+        on_health: Callable[[], None],
     ) -> None:
+        self._on_health = on_health
         self._store, self._registry, self._clock, self._calls = store, registry, clock, calls
         self._concurrency, self._settings = concurrency, settings
         self._power, self._persist, self._paused = power, persist, paused
         self.alarm = Alarm(clock)
         self.only: set[str] | None = None
         """If set, the ids of the only runs that may start."""
-        self._active: set[Attempt] = set()
-        # Never more than `concurrency`.
-        self._taking_room = 0
+        self.reopen()
+
+    def reopen(self) -> None:
+        self.places = Places(self._concurrency, self._places_changed)
         self._by_id: dict[str, Attempt] = {}
-        # Bodies per lane, with those that were given up on and have not stopped.
-        self._occupied: Counter[str] = Counter()
         # What happened to runs while a claim was on its way here.
         self._meanwhile: dict[str, State] = {}
         self._corrected_meanwhile: dict[str, list[str]] = {}
@@ -59,6 +60,16 @@ class Executor:
 
     def attempt_of(self, run_id: str) -> Attempt | None:
         return self._by_id.get(run_id)
+
+    def waiting_for(self, run: Run) -> AbstractAsyncContextManager[None]:
+        """A body that waits for a run holds no place, or that run might never get one."""
+        call = current_call.get()
+        attempt = self._by_id.get(call.run_id or "") if call else None
+        if attempt is None or attempt.call is not call:
+            return nullcontext()
+        other = self._registry.tasks.get(run.task)
+        shares_lane = isinstance(other, Definition) and other.lane == attempt.task.lane
+        return self.places.lending(attempt, lane=shares_lane)
 
     def run_changed(self, run: Run) -> None:
         if self._claiming:
@@ -87,7 +98,9 @@ class Executor:
                 if jumps.jumped():
                     await self._persist(self._store.shorten_delays)
                 due = None
-                if room := self._room():
+                self.places.readmit()
+                tasks = self._registry.definitions()
+                if not self._paused() and (room := self.places.room(tasks, self.only)):
                     self._claiming = True
                     claims, due = await self._persist(partial(self._store.claim, room))
                     self._start_all(claims, group)
@@ -97,35 +110,13 @@ class Executor:
     def stop(self) -> None:
         """Start nothing more, and stop what is running."""
         self._stopping = True
-        for attempt in self._active:
+        for attempt in (*self.places.held, *self.places.lent):
             attempt.stop("shutdown")
         self.alarm.ring()
 
     async def drained(self) -> None:
         """After `stop`, wait until each run is handed back."""
         await self._drained.wait()
-
-    def _room(self) -> Room | None:
-        free = self._concurrency - self._taking_room
-        if free <= 0 or self._paused():
-            return None
-        crashes = max((attempt.claim.run.crashes for attempt in self._active), default=0)
-        if needs_solitude(crashes):
-            return None
-        tasks = self._registry.definitions()
-        return Room(
-            free=free,
-            lanes={task.name: task.lane for task in tasks},
-            free_in_lane={
-                task.lane: task.concurrency - self._occupied[task.lane]
-                for task in tasks
-                if task.concurrency is not None
-            },
-            limits={task.lane: task.concurrency for task in tasks if task.concurrency is not None},
-            empty=not self._active,
-            recovering=crashes > 0,
-            only=None if self.only is None else frozenset(self.only),
-        )
 
     def _start_all(self, claims: list[Claim], group: asyncio.TaskGroup) -> None:
         attempts, unwanted = [], []
@@ -143,7 +134,8 @@ class Executor:
                     recorder=Recorder(self._store, claim, group),
                     shared_settings=self._settings,
                 )
-                self._occupy(attempt)
+                self.places.occupy(attempt)
+                self._by_id[claim.run.id] = attempt
                 if task.battery_wait:
                     group.create_task(self._begin_on_mains(attempt, task.battery_wait))
                 else:
@@ -211,26 +203,12 @@ class Executor:
     async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
         await self._persist(partial(self._store.end, endings))
 
-    def _occupy(self, attempt: Attempt) -> None:
-        self._active.add(attempt)
-        self._by_id[attempt.claim.run.id] = attempt
-        self._occupied[attempt.task.lane] += 1
-        if attempt.task.takes_room:
-            self._taking_room += 1
-        else:
-            self.alarm.ring()
-
     def _vacate(self, attempt: Attempt) -> None:
-        self._active.remove(attempt)
-        self._taking_room -= attempt.task.takes_room
+        self.places.vacate(attempt)
         if self._by_id.get(attempt.claim.run.id) is attempt:
             del self._by_id[attempt.claim.run.id]
-        if attempt.call is None or attempt.call.finished:
-            self._leave_lane(attempt.task.lane)
-        else:
-            attempt.call.when_ended(partial(self._leave_lane, attempt.task.lane))
-            self.alarm.ring()
 
-    def _leave_lane(self, lane: str) -> None:
-        self._occupied[lane] -= 1
+    def _places_changed(self) -> None:
         self.alarm.ring()
+        if self.places.hung:
+            self._on_health()

@@ -19,10 +19,13 @@ class Hook:
     def __init__(
         self, function: Callable[[Run], object], states: Collection[State], calls: Calls
     ) -> None:
-        self._function, self._states, self._calls = function, states, calls
+        self._function, self._wanted, self._calls = function, states, calls
         self._name = f"hook {getattr(function, '__name__', type(function).__name__)}"
         self._backlog: deque[Run] = deque(maxlen=LONGEST_BACKLOG)
-        self._busy = False
+        self.reopen()
+
+    def reopen(self) -> None:
+        self._states, self._busy = self._wanted, False
 
     def offer(self, run: Run) -> None:
         if run.state in self._states:

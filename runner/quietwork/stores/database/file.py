@@ -2,8 +2,9 @@
 
 import os
 import sqlite3
+import sys
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,6 +52,7 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
         for pragma in (
             "journal_mode = WAL",
             "synchronous = FULL",
+            "fullfsync = ON",  # On macOS, a plain sync stops at the disk's own cache.
             "foreign_keys = ON",
             "temp_store = MEMORY",
             f"cache_size = -{schema.cache_kb}",
@@ -63,6 +65,15 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
         connection.close()
         raise
     return connection
+
+
+def sync_to_disk(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # Not every file system has it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    os.fsync(descriptor)
 
 
 def shrink(db: sqlite3.Connection) -> None:

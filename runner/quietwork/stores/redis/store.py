@@ -50,6 +50,8 @@ class RedisStore(Store):
 
     async def open(self, listener: Listener) -> None:
         self._listener, origin = listener, uuid4().hex[:12]
+        for remembered in (self._depths, self._schedules, self._holding, self._held):
+            remembered.clear()
         client = self._client = await off_loop(lambda: Pipelined(self._address.pool()), self._clock)
         self._tickets = Tickets(self._address, client)
         self._records = Records(
@@ -95,15 +97,15 @@ class RedisStore(Store):
             self._records.close()
             await client.hang_up()
 
-    def queue_depth(self, task: str) -> int:
-        return self._depths.get(task, 0)
+    def queue_depths(self) -> dict[str, int]:
+        return dict(self._depths)
 
     async def transact(self, rule: Callable[[Transaction[T]], T], *, adds: int = 0) -> T:
         return await self._transact(rule, self._held)
 
     async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
         presence = self._presence
-        if not (presence.may_have_stalled or any(map(self.queue_depth, room.lanes))):
+        if not (presence.may_have_stalled or any(map(self._depths.get, room.lanes))):
             return [], None
         presence.may_have_stalled = False
         with self._records.talking():
@@ -226,7 +228,8 @@ class RedisStore(Store):
             in_lane[room.lanes[task]] += count
         stalled = [Ticket(*head[:2]).queue for head in heads if head[2]]
         free = {
-            lane: min(n, room.limits[lane] - in_lane[lane]) for lane, n in room.free_in_lane.items()
+            lane: min(n, room.limits[lane] - in_lane[lane]) if lane in room.limits else n
+            for lane, n in room.free_in_lane.items()
         }
         tickets = [Ticket(*head[:2]) for head in heads]
         chosen = admit((ticket.queued for ticket in tickets), replace(room, free_in_lane=free))

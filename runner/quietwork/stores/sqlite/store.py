@@ -49,6 +49,7 @@ class SqliteStore(Store):
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
+        self._at_hand.clear()
         await self._database.open()
 
         def load(db: sqlite3.Connection) -> tuple[list[Any], list[Any], bool]:
@@ -77,8 +78,8 @@ class SqliteStore(Store):
         finally:
             await self._database.close()
 
-    def queue_depth(self, task: str) -> int:
-        return self._depths[task]
+    def queue_depths(self) -> dict[str, int]:
+        return dict(self._depths)
 
     async def transact(self, rule: Callable[[Transaction], T], *, adds: int = 0) -> T:
         job = partial(self._apply, rule, self._clock.now(), self._queued + self._adding)

@@ -60,7 +60,7 @@ def revoke(category: str) -> None:
 @category_name
 @click.argument("cadence")
 def cadence(category: str, cadence: str) -> None:
-    """Set a duration or a cron expression in quietwork.toml."""
+    """Set a duration, a cron expression or words such as "daily at 9" in quietwork.toml."""
     from quietwork_workspace.cli.client import connect, pb
     from quietwork_workspace.cli.printing import agent_views, output
 

@@ -101,12 +101,14 @@ def show_schedule(schedule: pb.Schedule) -> None:
             ("Catch-up", "once" if schedule.catch_up else "none"),
             ("Arguments", _value(schedule.arguments_json)),
             ("Note", _note(schedule)),
+            ("Warning", schedule.warning),
         ]
     )
 
 
 def show_preview(preview: pb.CadencePreview) -> None:
-    details([("When", preview.description), ("Next", _slots(preview.next_slots_ms))])
+    slots = _slots(preview.next_slots_ms)
+    details([("When", preview.description), ("Next", slots), ("Warning", preview.warning)])
 
 
 def _state(run: pb.Run) -> object:

@@ -97,8 +97,8 @@ class Indexing:
             self._wiring.board.warn(
                 "watcher",
                 f"Saves are noticed late, because the watcher stopped: {trouble}",
-                "It is being restarted. On Linux, a large folder may need a higher"
-                " fs.inotify.max_user_watches.",
+                "Until it can be restarted, the folder is scanned every 15 s. On Linux,"
+                " a large folder may need a higher fs.inotify.max_user_watches.",
             )
 
 

@@ -3,8 +3,10 @@
 import asyncio
 import logging
 import os
+import sys
 import threading
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +22,7 @@ from quietwork_workspace.notes.markdown.paths import (
     evicted_name,
     folder_of,
     is_hidden,
+    is_skipped,
     joined,
     name_of,
 )
@@ -32,21 +35,25 @@ STEP_MS = 250
 ROOT_CHECK_MS = 10_000
 # The system drops events in silence when they come too fast. This many means that it may have.
 FLOOD = 1000
-LONGEST_PAUSE = 30.0
+LONGEST_PAUSE = 15.0
+# Linux watches each folder apart. Left to find them itself, the library follows symlinks, and then
+# reports a folder's saves under the link's name.
+ONE_BY_ONE = sys.platform == "linux"
+
+_SETTINGS = ".obsidian"
 
 
 class _Stop:
     """watchfiles asks this at each step, so the first question shows that it is watching."""
 
-    def __init__(self, on_watching: Callable[[], None]) -> None:
-        self._on_watching: Callable[[], None] | None = on_watching
-        self.requested = threading.Event()
+    def __init__(self, on_watching: Callable[[], bool], requested: threading.Event) -> None:
+        """`on_watching` says whether to go on."""
+        self._on_watching: Callable[[], bool] | None = on_watching
+        self._requested = requested
 
     def is_set(self) -> bool:
-        if self._on_watching is not None:
-            self._on_watching()
-            self._on_watching = None
-        return self.requested.is_set()
+        first, self._on_watching = self._on_watching, None
+        return (first is not None and not first()) or self._requested.is_set()
 
 
 async def watch(
@@ -54,7 +61,7 @@ async def watch(
     on_hints: Callable[[Collection[str]], None],
     on_trouble: Callable[[str | None], None],
 ) -> None:
-    """Watch until cancelled, starting again whenever the watcher dies."""
+    """Watch until cancelled. While that fails, each try brings a rescan, which is polling."""
     loop, pause = asyncio.get_running_loop(), 0.25
 
     def watching() -> None:
@@ -62,13 +69,13 @@ async def watch(
         on_hints([EVERYTHING])  # Whatever happened while nobody watched.
 
     while True:
-        stop, began = _Stop(partial(post, loop, watching)), anyio.current_time()
-        work = partial(_watch, root, stop, lambda hints: post(loop, partial(on_hints, hints)))
-        call = Call(work, threaded=True, task="watcher")
+        stop, began = threading.Event(), anyio.current_time()
+        tell = partial(post, loop, watching), partial(post, loop, on_hints)
+        call = Call(partial(_watch, root, stop, *tell), threaded=True, task="watcher")
         try:
             await call.ended()
         finally:
-            stop.requested.set()
+            stop.set()
             with anyio.move_on_after(1, shield=True):
                 await call.ended()
         reason = storable(message_of(call.error)) if call.error else "the folder was moved"
@@ -80,25 +87,67 @@ async def watch(
         pause = min(2 * pause, LONGEST_PAUSE)
 
 
-def _watch(root: Path, stop: _Stop, deliver: Callable[[Collection[str]], None]) -> None:
+def _watch(
+    root: Path,
+    stop: threading.Event,
+    on_watching: Callable[[], None],
+    deliver: Callable[[Collection[str]], None],
+) -> None:
+    """It returns when the root is no longer the folder that it was."""
     identity = root.stat()
-    for changes in watchfiles.watch(
-        root,
-        watch_filter=None,
-        step=STEP_MS,
-        stop_event=stop,
-        rust_timeout=ROOT_CHECK_MS,
-        yield_on_timeout=True,
-        ignore_permission_denied=True,
-        poll_delay_ms=2000,
-    ):
-        root_gone = (watchfiles.Change.deleted, str(root)) in changes
-        if root_gone or not os.path.samestat(identity, root.stat()):
-            return
-        if len(changes) >= FLOOD:
-            deliver([EVERYTHING])
-        elif hints := {hint for _, path in changes if (hint := _hint(root, path)) is not None}:
-            deliver(hints)
+
+    def began(folders: set[str]) -> bool:
+        on_watching()
+        return _folders_in(root) == folders
+
+    while not stop.is_set():
+        folders = _folders_in(root)
+        try:
+            for changes in watchfiles.watch(
+                *folders,
+                recursive=not ONE_BY_ONE,
+                watch_filter=None,
+                step=STEP_MS,
+                stop_event=_Stop(partial(began, folders), stop),
+                rust_timeout=ROOT_CHECK_MS,
+                yield_on_timeout=True,
+                ignore_permission_denied=False,  # It would hide every error of the set-up.
+                poll_delay_ms=2000,
+            ):
+                root_gone = (watchfiles.Change.deleted, str(root)) in changes
+                if root_gone or not os.path.samestat(identity, root.stat()):
+                    return
+                if len(changes) >= FLOOD:
+                    deliver([EVERYTHING])
+                elif hints := {h for _, path in changes if (h := _hint(root, path)) is not None}:
+                    deliver(hints)
+                if ONE_BY_ONE and (len(changes) >= FLOOD or _has_new_folder(changes, folders)):
+                    break
+        except OSError:
+            if _folders_in(root) == folders:  # Otherwise one went just as it was to be watched.
+                raise
+
+
+def _folders_in(root: Path) -> set[str]:
+    found, pending = {str(root)}, [str(root)] * ONE_BY_ONE
+    while pending:
+        with suppress(OSError), os.scandir(pending.pop()) as items:
+            inner = [i.path for i in items if i.is_dir(follow_symlinks=False) and _is_ours(i.path)]
+            found.update(inner)
+            pending += [path for path in inner if not path.endswith(_SETTINGS)]
+    return found
+
+
+def _has_new_folder(changes: Collection[tuple[watchfiles.Change, str]], known: set[str]) -> bool:
+    paths = (Path(p) for change, p in changes if change.name == "added" or p not in known)
+    return any(os.path.isdir(p) and not p.is_symlink() and _is_ours(str(p)) for p in paths)  # noqa: PTH112
+
+
+def _is_ours(folder: str) -> bool:
+    """One that cannot be listed is a finding, and is looked at again when its mode changes."""
+    name = folder.rpartition("/")[2]
+    is_wanted = storable(name) == name and (not is_skipped(name) or name == _SETTINGS)
+    return is_wanted and os.access(folder, os.R_OK | os.X_OK)
 
 
 def _hint(root: Path, absolute: str) -> str | None:

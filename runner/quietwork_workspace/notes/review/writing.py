@@ -3,15 +3,21 @@
 import os
 import shutil
 import sys
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from quietwork.stores.database.file import sync_to_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
 from quietwork_workspace.notes.index.scanning import folders_above
 from quietwork_workspace.notes.markdown.paths import folder_of
 from quietwork_workspace.notes.review.edits import Misfit
+
+# Windows replaces no file that is open, and a scanner or a sync client often has it for a moment.
+PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+_IN_USE = (5, 32, 33)
 
 
 class Write(NamedTuple):
@@ -92,23 +98,33 @@ def _stage(root: Path, write: Write) -> None:
                     os.chown(draft, (status := target.stat()).st_uid, status.st_gid)
             shutil.copystat(target, draft)
             os.utime(draft)
-        os.fsync(file.fileno())
+        sync_to_disk(file.fileno())
 
 
 def _swap(root: Path, write: Write) -> None:
     # No system can compare and replace in one step, so the last look comes as late as it can.
-    if current(root, write.path) != write.before:
-        raise Misfit(f"{write.path} was saved at that very moment")
-    if write.after is None:
-        (root / write.path).unlink()
-    else:
-        _draft_of(root, write).replace(root / write.path)
+    for pause in (*PAUSES, None):
+        try:
+            if current(root, write.path) != write.before:
+                raise Misfit(f"{write.path} was saved at that very moment")
+            if write.after is None:
+                (root / write.path).unlink()
+            else:
+                _draft_of(root, write).replace(root / write.path)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE:
+                raise
+            if pause is None:
+                words = "another program has it open, or it is read-only. Close it there"
+                raise PermissionError(error.errno, words) from None
+            time.sleep(pause)
 
 
 def _sync_folder(folder: Path) -> None:
     with suppress(OSError):  # Windows cannot open a folder, and an undo may have removed it.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync_to_disk(descriptor)
         finally:
             os.close(descriptor)

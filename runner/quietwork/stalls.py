@@ -1,0 +1,99 @@
+"""Work that is due and is not happening: what holds it, and what to do."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from quietwork.bodies.pulse import Pulse
+from quietwork.errors import counted
+from quietwork.events.consumer import Consumer
+from quietwork.health import ADVICE, HealthWarning
+from quietwork.runs import rules
+from quietwork.runs.admission import needs_solitude
+from quietwork.runs.execution.places import Places
+from quietwork.runs.tasks import Definition, Registry
+
+_UNSTICK = (
+    "Have its body look at `run.cancelled`, or give what it calls a timeout. A restart ends it."
+)
+
+
+def of_the_loop(pulse: Pulse) -> Iterator[HealthWarning]:
+    if trouble := pulse.trouble():
+        next_step = (
+            "Keep its loop running, or use `in_thread()`."
+            " Work that blocks belongs in a plain `def` body."
+        )
+        yield HealthWarning("loop", f"No task runs: the runner's event loop {trouble}.", next_step)
+
+
+def of_the_tasks(
+    registry: Registry, places: Places, depths: Mapping[str, int]
+) -> Iterator[HealthWarning]:
+    stuck = [task.name for task in registry.consumers() if task.is_stuck]
+    for task in registry.definitions() if places.hung else ():
+        is_full = places.hung[task.lane] and (places.free_for(task) or 0) <= 0
+        if is_full and (task.vitals.error or depths.get(task.name)):
+            stuck.append(task.name)
+    if stuck:
+        message = f"Nothing more starts of {_some(stuck)}: what was told to stop is still going."
+        yield HealthWarning("stuck", message, _UNSTICK)
+    if sum(depths.values()) >= rules.MOST_QUEUED:
+        task_name = max(depths, key=depths.__getitem__)
+        yield HealthWarning(
+            "queue_full",
+            f"The limit of {rules.MOST_QUEUED:,} queued runs is reached, so submits are refused and"
+            f' slots skipped. "{task_name}" has {depths[task_name]:,}.',
+            "Cancel some, or raise `concurrency`.",
+        )
+
+
+def of_strays(registry: Registry, wanted: Collection[str]) -> Iterator[HealthWarning]:
+    """`wanted` are the tasks that have queued runs, or slots to come."""
+    if strays := [n for n in wanted if not (registry.runnable(n) or n in registry.removed)]:
+        yield HealthWarning(
+            "unregistered",
+            f"Runs or schedules wait for a task that is not registered: {_some(strays)}.",
+            "Register it under that name. If it was renamed or is gone, cancel its runs and delete"
+            " its schedules.",
+        )
+
+
+def of_cadences(surprises: Collection[str]) -> Iterator[HealthWarning]:
+    if surprises:
+        message = " ".join(sorted(set(surprises))[:5])
+        yield HealthWarning(ADVICE, message, "Write it in one of those ways.")
+
+
+def holdup(task: Definition | Consumer[object], places: Places, due: int) -> str:
+    """For a task that has so many runs or events due."""
+    if isinstance(task, Consumer):
+        if not (task.vitals.running or task.is_stuck):
+            return ""
+        return (
+            f"{counted(due, 'event')} wait for the batch that began at"
+            f" {task.vitals.last_run:%H:%M:%S} UTC. If that hangs, restart the app, and give the"
+            " task a `timeout`."
+        )
+    holders = list(places.held)
+    if (free := places.free_for(task)) is not None and free <= 0:
+        holders = [a for a in (*holders, *places.lent) if a.task.lane == task.lane]
+        cause = "its own `concurrency` is used up"
+    elif places.free <= 0:
+        cause = f"the runner's `concurrency` of {places.concurrency} is used up"
+    elif any(attempt.claim.run.crashes for attempt in holders):
+        holders = [attempt for attempt in holders if attempt.claim.run.crashes]
+        alone = any(needs_solitude(attempt.claim.run.crashes) for attempt in holders)
+        cause = f"runs that were cut off by a crash go {'alone' if alone else 'one at a time'}"
+    else:
+        return ""
+    if not holders and places.concurrency:
+        return (
+            f"{counted(due, 'run')} cannot start: what was told to stop is still going. {_UNSTICK}"
+        )
+    going = [f"{a.claim.run.title} ({a.claim.run.id})" for a in holders]
+    by = f", by {_some(going)}. Cancel one, or raise it" if going else ". Start a worker"
+    return f"{counted(due, 'run')} cannot start: {cause}{by}."
+
+
+def _some(names: Collection[str]) -> str:
+    first = ", ".join(f'"{name}"' for name in sorted(names)[:5])
+    return first + (f" and {len(names) - 5} more" if len(names) > 5 else "")

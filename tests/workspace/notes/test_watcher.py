@@ -1,0 +1,42 @@
+import errno
+
+from quietwork_workspace.notes.index import watcher
+from support.folders import write
+from support.runtimes import NO_AGENT, health_when, indexed_when, open_workspace, warnings_of
+
+
+async def saved_and_seen(runtime, paths, word):
+    async def seen():
+        query = "SELECT count(*) FROM texts WHERE text = ?"
+        found = await runtime.database.read(lambda db: db.execute(query, (word,)).fetchone())
+        return found == (len(paths),)
+
+    write(runtime.root, dict.fromkeys(paths, word))
+    assert await indexed_when(runtime, seen)
+
+
+async def test_every_save_is_seen_beside_symlinks_and_in_new_folders(root):
+    paths = [f"f{n}/inner/a.md" for n in range(12)]
+    write(root, dict.fromkeys(paths, "old") | {"quietwork.toml": NO_AGENT})
+    for n in range(12):
+        (root / f"link{n}").symlink_to(root / f"f{n}")
+    (root / "f0/loop").symlink_to(root)
+    (root / "nowhere").symlink_to(root / "gone")
+    async with open_workspace(root) as runtime:
+        await health_when(runtime, lambda _: runtime.indexing.watching)
+        await runtime.indexing.refresh()
+        await saved_and_seen(runtime, paths, "one")
+        (root / "f1").rename(root / "moved")
+        for word in ("two", "three", "four"):
+            await saved_and_seen(runtime, ["moved/inner/a.md", "new/deep/er/a.md"], word)
+
+
+async def test_past_the_systems_limit_health_warns_and_the_folder_is_polled(root, monkeypatch):
+    def refuse(*folders, **options):
+        raise OSError(errno.ENOSPC, "OS file watch limit reached")
+
+    monkeypatch.setattr(watcher.watchfiles, "watch", refuse)
+    async with open_workspace(write(root, {"quietwork.toml": NO_AGENT})) as runtime:
+        health = await health_when(runtime, lambda health: health.warnings)
+        assert "watch limit" in warnings_of(health)["watcher"]
+        await saved_and_seen(runtime, ["a.md"], "one")
