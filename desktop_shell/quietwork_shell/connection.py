@@ -27,6 +27,7 @@ class Connection(QObject):
     runs_changed = Signal(list)
     failed = Signal(str)
     """A call that nobody else handles was refused."""
+    repaired = Signal(str)
     _posted = Signal(object)
 
     def __init__(self, root: Path, parent: QObject) -> None:
@@ -37,6 +38,7 @@ class Connection(QObject):
         self._control: Any = None
         self._health_stream: Any = None
         self._closing, self._retry_now = threading.Event(), threading.Event()
+        self._repair_wanted = threading.Event()
         self._lock = threading.Lock()
         self._news: tuple[list[pb.Health], dict[str, pb.Run]] = [], {}
         self._frame = QTimer(self, singleShot=True, interval=FRAME_MS)
@@ -53,6 +55,13 @@ class Connection(QObject):
 
     def retry(self) -> None:
         self._retry_now.set()
+
+    def repair(self) -> None:
+        self._repair_wanted.set()
+        self._retry_now.set()
+        with self._lock:
+            if self._health_stream is not None:
+                self._health_stream.cancel()
 
     def close(self) -> None:
         """A runtime that was launched here is told to stop. One that was attached to is left."""
@@ -107,6 +116,10 @@ class Connection(QObject):
     def _keep_connected(self) -> None:
         pause = FIRST_BACKOFF
         while not self._closing.is_set():
+            if self._repair_wanted.is_set():
+                self._post(partial(self.repaired.emit, self.launcher.repair()))
+                self._repair_wanted.clear()
+                pause = FIRST_BACKOFF
             began = time.monotonic()
             try:
                 channel, endpoint = self.launcher.reach()
@@ -119,7 +132,8 @@ class Connection(QObject):
             except (LaunchFailed, OSError) as error:
                 reason = f"This folder cannot be opened: {str(error).rstrip('.')}."
             pause = FIRST_BACKOFF if time.monotonic() - began > LONGEST_BACKOFF else pause
-            self._post(partial(self.lost.emit, reason))
+            if not self._repair_wanted.is_set():
+                self._post(partial(self.lost.emit, reason))
             self._retry_now.wait(0 if self._closing.is_set() else pause)
             self._retry_now.clear()
             pause = min(2 * pause, LONGEST_BACKOFF)
@@ -135,7 +149,7 @@ class Connection(QObject):
             (runs := control.WatchRuns(pb.RunRequest())).initial_metadata()
             threading.Thread(target=follow_runs, daemon=True).start()
             with self._lock:
-                if self._closing.is_set():
+                if self._closing.is_set() or self._repair_wanted.is_set():
                     return
                 self._control = control
                 self._health_stream = control.WatchHealth(pb.GetHealthRequest())

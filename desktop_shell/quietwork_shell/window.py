@@ -19,6 +19,13 @@ from quietwork_shell.views.schedules import Schedules
 from quietwork_shell.views.search import Search
 from quietwork_shell.widgets import button, called, column, label, panel, row
 
+# Every message about damage names it.
+REPAIR = "`quietwork repair`"
+DAMAGED = (
+    "What Quietwork has stored about this folder is damaged. Your notes are not affected."
+    " A repair keeps the damaged file, and says what was lost."
+)
+
 
 class Window(QMainWindow):
     closed = Signal()
@@ -65,7 +72,10 @@ class Window(QMainWindow):
         side.setFixedWidth(190)
 
         self.message, self._dismiss = label(), button("", self._dismiss_or_retry)
-        self.banner = panel(row(self.message, self._dismiss, grow=self.message), "notice")
+        self.repair, self._report = button("Repair", self._start_repair), ""
+        self.banner = panel(
+            row(self.message, self.repair, self._dismiss, grow=self.message), "notice"
+        )
         self.banner.hide()
         (main := column(self.banner, self._stack, grow=self._stack)).setContentsMargins(
             14, 18, 24, 18
@@ -76,6 +86,7 @@ class Window(QMainWindow):
         link.opened.connect(self._opened)
         link.lost.connect(self._lost)
         link.failed.connect(self._failed)
+        link.repaired.connect(self._repaired)
         link.health_changed.connect(self._health_changed)
         link.open()
 
@@ -90,9 +101,20 @@ class Window(QMainWindow):
     def _opened(self) -> None:
         self._revision = -1
         self.banner.hide()
+        if self._report:
+            self._say(self._report, "Dismiss")
+            self._report = ""
+
+    def _start_repair(self) -> None:
+        self._say("Repairing…", "")
+        self.link.repair()
+
+    def _repaired(self, report: str) -> None:
+        self._report = report
+        self._say(report, "")
 
     def _lost(self, reason: str) -> None:
-        self._say(f"{reason} Trying again…", "Try now")
+        self._say(f"{self._report} {reason} Trying again…".strip(), "Try now")
         self.status.setText("Not running")
         self._progress.hide()
 
@@ -101,14 +123,20 @@ class Window(QMainWindow):
             self._say(message, "Dismiss")
 
     def _say(self, message: str, action: str) -> None:
-        self.message.setText(message)
+        is_damage = REPAIR in message
+        self.message.setText(DAMAGED if is_damage and not self._report else message)
+        self.repair.setVisible(is_damage)
         self._dismiss.setText(action)
+        self._dismiss.setVisible(bool(action))
         self.banner.show()
 
     def _dismiss_or_retry(self) -> None:
         (self.banner.hide if self.link.is_open else self.link.retry)()
 
     def _health_changed(self, health: pb.Health) -> None:
+        troubles = [*(w.message for w in health.warnings), *(task.error for task in health.tasks)]
+        if self.banner.isHidden() and any(REPAIR in trouble for trouble in troubles):
+            self._say(REPAIR, "")
         running = [task for task in health.tasks if task.status == "running"]
         self._progress.setVisible(bool(running))
         if running:

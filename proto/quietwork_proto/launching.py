@@ -1,5 +1,6 @@
 """Reaching a workspace's runtime, or launching one that ends with this process. Internal."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -15,6 +16,7 @@ from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_proto.v1.control_pb2_grpc import ControlStub
 
 SHUTDOWN_LIMIT = 5.0
+QUIETWORK = (sys.executable, "-P", "-m", "quietwork")
 
 
 class LaunchFailed(Exception):
@@ -59,6 +61,18 @@ class Launcher:
                 process.wait()
         self.process = None
 
+    def repair(self) -> str:
+        """Stop a runtime that was launched here, run `quietwork repair`, and give its words."""
+        self.reap()
+        done = subprocess.run(
+            [*QUIETWORK, "repair", "--", str(self._root)],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+        )
+        said = (done.stdout + done.stderr).decode(errors="replace")
+        return said.replace("quietwork: ", "Not repaired: ").strip()
+
     def _hang_up(self) -> None:
         if self.process is not None and self.process.stdin is not None:
             with suppress(OSError):
@@ -78,7 +92,7 @@ class Launcher:
         return None
 
     def _launch(self) -> tuple[grpc.Channel, Endpoint]:
-        command = [sys.executable, "-P", "-m", "quietwork", "serve", "--exit-with-parent"]
+        command = [*QUIETWORK, "serve", "--exit-with-parent"]
         with self._lock:
             if self._dismissed:
                 raise LaunchFailed("it is closing")

@@ -26,6 +26,7 @@ from quietwork.runs.tasks import Definition
 from quietwork.schedules.api import Schedules
 from quietwork.schedules.cadences import Cadence, check_cadence
 from quietwork.stores import is_shared, store_at
+from quietwork.stores.database.repairing import Repair
 from quietwork.why import Explanation, explain
 from quietwork.wiring import Wiring
 
@@ -199,6 +200,10 @@ class TaskRunner:
             return await self._wiring.shutdown()
         finally:
             await self._stop_metrics()
+
+    def repair(self) -> Repair | None:
+        """While the runner is closed, mend its file if that is damaged. It blocks."""
+        return self._wiring.repair()
 
     @contextmanager
     def in_thread(self) -> Iterator[Portal]:

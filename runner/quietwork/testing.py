@@ -114,8 +114,11 @@ class ManualClock:
         return min(dues, default=None)
 
     def _fire(self, timers: list[tuple[int, int, _Timer]], until: float) -> None:
+        due = []  # First, as one may arm another.
         while timers and timers[0][0] <= until:
-            heapq.heappop(timers)[2].fire()
+            due.append(heapq.heappop(timers)[2])
+        for timer in due:
+            timer.fire()
 
     async def _jump(self, microseconds: int) -> None:
         await self._rest()

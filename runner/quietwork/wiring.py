@@ -27,6 +27,7 @@ from quietwork.schedules.model import Schedule
 from quietwork.schedules.scheduler import Scheduler
 from quietwork.stalls import of_cadences, of_strays, of_the_loop, of_the_tasks
 from quietwork.stores.base import Store
+from quietwork.stores.database.repairing import Repair
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,9 @@ class Wiring:
     @property
     def store(self) -> Store:
         return self.queue.store
+
+    def repair(self) -> Repair | None:
+        return self._store.repair()
 
     def only_on_request(self) -> None:
         """Before the start: fire no schedule, and start only the runs that this launch asks for."""

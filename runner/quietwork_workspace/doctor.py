@@ -31,6 +31,7 @@ async def check_runner(wiring: Wiring, database: Database | None = None) -> list
     health = wiring.health()
     checks = [await _check_state(wiring, database), _check_schedules(wiring)]
     checks += [Check(w.code, w.code == ADVICE, w.message, w.next_step) for w in health.warnings]
+    checks = [check for check in checks if check.name != "damage" or checks[0].ok]
     for task in health.tasks:
         if task.status == "error" or task.last_outcome == "failed":
             message = task.error or "Its last traversal failed."
@@ -41,8 +42,7 @@ async def check_runner(wiring: Wiring, database: Database | None = None) -> list
 async def _check_state(wiring: Wiring, database: Database | None) -> Check:
     problems = await wiring.store.verify() + (await database.verify() if database else [])
     if problems:
-        next_step = "Close the app, then restore that file from a backup or move it aside."
-        return Check("state", False, " ".join(problems), next_step)
+        return Check("state", False, " ".join(problems))
     if database is None or database.path is None:
         return Check("state", True, "The store is intact.")
     folder = database.path.parent

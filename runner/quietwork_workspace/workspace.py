@@ -267,7 +267,7 @@ async def wire_workspace(
         runner = TaskRunner(state / "runs.db", metrics=metrics, clock=clock)
         wiring = wiring_of(runner)
         database = Database(state / "workspace.db", SCHEMA, wiring.clock)
-        await database.open()
+        await database.open(wiring.board)
         stack.push_async_callback(_shielded, database.close)
         workspace = Workspace(root, await database.write(_identify), runner)
         runtime = Runtime(workspace, state, database, brief=brief)

@@ -16,6 +16,7 @@ from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 
 FORMAT = 1
 PRUNE_EVERY = 20
+IF_DAMAGED = "If it is damaged, close the app and run `quietwork repair`."
 
 _SETUP = f"""
 PRAGMA auto_vacuum = FULL;
@@ -125,8 +126,5 @@ async def open_threads(path: Path) -> AsyncIterator[Threads]:
             await connection.executescript(_SETUP)
             await (saver := _Saver(connection)).setup()
         except sqlite3.DatabaseError as error:
-            sys.exit(
-                f"{path} cannot be used: {error}. It was left as it is. If it is damaged, move it"
-                " aside: only unfinished agent work, and what tasks remember, is lost."
-            )
+            sys.exit(f"{path} cannot be used: {error}. {IF_DAMAGED}")
         yield Threads(saver)

@@ -19,7 +19,7 @@ from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext
 from quietwork_sidecar.line import Line, RuntimeGone
 from quietwork_sidecar.models.replies import NoReply
-from quietwork_sidecar.threads import Threads, Unreported
+from quietwork_sidecar.threads import IF_DAMAGED, Threads, Unreported
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,9 @@ class Traversal:
             self._failed(f"the graph had not ended after {self._request.most_steps:,} steps")
         except (Exception, SystemExit) as error:
             log.exception("the graph failed", extra=self._names)
-            self._failed(f"{type(error).__name__}: {error}")
+            is_corrupt = getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT")
+            advice = f". It may be checkpoints.db. {IF_DAMAGED}" * is_corrupt
+            self._failed(f"{type(error).__name__}: {error}{advice}")
         self.outcome.retry_after = self._line.retry_after
 
     def _failed(self, text: str, outcome: str = "failed") -> None:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from quietwork_proto import control_pb2 as pb
+from quietwork_proto.places import state_dir
 from support.folders import REPOSITORY, write
 from support.manual import PAGES, blocks
 from support.processes import Command, serving
@@ -39,6 +40,7 @@ def test_no_page_has_shell_examples_but_those_tested_here():
         "docs/hosting.md": 1,
         "docs/notes.md": 2,
         "docs/redis.md": 2,
+        "docs/repair.md": 1,
         "docs/tasks.md": 2,
     }
 
@@ -72,6 +74,14 @@ def test_the_question_on_the_agents_page(root, quietwork, feeds, model):
     assert quietwork(*listing[1:]).stdout.startswith(expected)
     quietwork(*answering[1:])
     assert quietwork.json("questions", "list") == []
+
+
+def test_the_repair(root, quietwork):
+    quietwork("categories", "grant", "content_proposals")
+    write(state_dir(root), {"workspace.db": "garbage" * 99})
+    (((_, *words),),) = examples("docs/repair.md")
+    pattern = re.sub(r"…|\d[\d :\\-]+\d", ".*", re.escape(shown("docs/repair.md")))
+    assert re.fullmatch(pattern, quietwork(*words).stdout)
 
 
 def test_the_launch_on_the_hosting_page(root):

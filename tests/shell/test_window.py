@@ -9,6 +9,7 @@ import pytest
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
+from quietwork_proto.places import state_dir
 from support.folders import REPOSITORY, chain, write
 from support.needs import lacking
 from support.processes import QUIETWORK, assert_gone, serving
@@ -201,3 +202,15 @@ def test_with_no_display_it_says_so_in_one_line(root, platform, words):
     )
     (line,) = done.stderr.splitlines()
     assert (done.returncode, words in line) == (1, True)
+
+
+@pytest.mark.parametrize("name", ["workspace.db", "checkpoints.db"])
+def test_damage_is_met_with_an_offer_to_repair(shell, world, until, name):
+    write(state_dir(world), {name: b"garbage" * 999})
+    window = shell.open(world)
+    until(window.repair.isVisible)
+    assert "Your notes are not affected" in window.message.text()
+    window.repair.click()
+    until(lambda: len(window.inbox.candidates.table.rows.items) == 8)
+    assert f"{name} was damaged" in window.message.text()
+    assert not window.repair.isVisible()

@@ -34,7 +34,7 @@ class Persistence:
                     self._board.warn(
                         "storage",
                         f"Runs and schedules are on hold: {error}",
-                        "Work goes on by itself once the store can be written.",
+                        "Unless it is damaged, work goes on by itself once it can be written.",
                     )
                 await sleep(self._clock, pause)
                 pause = min(pause * 2, LONGEST_PAUSE)

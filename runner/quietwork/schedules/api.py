@@ -86,7 +86,7 @@ class Schedules:
         return [self._flagged(stored[name]) for name in ids[:limit]]
 
     async def update(self, schedule_id: str, **changes: Unpack[ScheduleChanges]) -> Schedule:
-        """Change all of the given fields, or none. A new cadence counts from the last slot."""
+        """Change all of the given fields, or none."""
         fields = self._checked((await self._editable(schedule_id)).task, changes)
 
         def edit(stored: Schedule, now: datetime) -> Changed:

@@ -10,6 +10,7 @@ from quietwork.health import Board
 from quietwork.runs.model import Run
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
+from quietwork.stores.database.repairing import Repair
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -77,3 +78,7 @@ class Store(ScheduleStore):
     @abstractmethod
     async def verify(self) -> list[str]:
         """Whatever is wrong with the stored data."""
+
+    def repair(self) -> Repair | None:
+        """While it is closed. Only a file can need it."""
+        return None

@@ -14,7 +14,9 @@ import anyio
 from quietwork.bodies.alarm import Alarm
 from quietwork.bodies.calls import Call, off_loop
 from quietwork.clock import EPSILON, Clock
-from quietwork.errors import ExecutionFailed, TransientError
+from quietwork.errors import ExecutionFailed, StorageError, TransientError
+from quietwork.stores.database.file import Damaged
+from quietwork.stores.database.repairing import is_damaged
 from quietwork_proto.dialling import channel_to
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.process.children import Child, ChildFailed, backoff_after
@@ -24,6 +26,8 @@ log = logging.getLogger("quietwork.agent")
 IDLE_EXIT = 60.0
 # It may have to wait out a predecessor's last step.
 START_LIMIT = 90.0
+# After this many failures in a row, a run is not retried for another.
+MOST_TRIES = 3
 
 if TYPE_CHECKING:
     AgentStub = rpc.AgentAsyncStub
@@ -85,13 +89,16 @@ class Sidecar:
             wanted = self._wanted
             try:
                 await self._live(wanted)
+            except StorageError as error:  # No retry can help.
+                wanted.set_exception(ExecutionFailed(str(error)))
             except (ChildFailed, OSError, TimeoutError) as error:
                 reason = str(error) or f"it did not answer within {START_LIMIT:.0f} s"
                 log.error("the sidecar failed: %s", reason)
                 self._failures += 1
                 self._not_before = anyio.current_time() + backoff_after(self._failures)
                 if not wanted.done():
-                    wanted.set_exception(SidecarLost(f"the sidecar did not start: {reason}"))
+                    kind = SidecarLost if self._failures < MOST_TRIES else ExecutionFailed
+                    wanted.set_exception(kind(f"the sidecar did not start: {reason}"))
 
     async def _live(self, wanted: "asyncio.Future[AgentStub]") -> None:
         token, exited = secrets.token_urlsafe(32), None
@@ -121,7 +128,9 @@ class Sidecar:
             await self._dismiss(exited)
 
     def _spawn(self, token: str) -> Child:
-        launch = {"token": token, "checkpoints": str(self._state / "checkpoints.db")}
+        if is_damaged(checkpoints := self._state / "checkpoints.db"):
+            raise Damaged(checkpoints)
+        launch = {"token": token, "checkpoints": str(checkpoints)}
         return Child("quietwork_sidecar", launch | self._launch(), self._state / "sidecar.log")
 
     async def _until_idle(self, exited: Call) -> None:

@@ -1,6 +1,6 @@
 """The format of `workspace.db`. Instants are Unix milliseconds."""
 
-from quietwork.stores.database import Schema
+from quietwork.stores.database import Kept, Schema
 
 _FORMAT_1 = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
@@ -211,4 +211,39 @@ CREATE TABLE journal (
 CREATE TABLE own_writes (path TEXT PRIMARY KEY, hash TEXT NOT NULL) WITHOUT ROWID;
 """
 
-SCHEMA = Schema("workspace", application_id=0x5157_5753, migrations=[_FORMAT_1], cache_kb=500)
+# Files keep their ids, by which candidates follow them. The next sync reads each again.
+_DECISIONS = {
+    "files": """id IN (SELECT file FROM candidate_pages
+        UNION SELECT page FROM revalidations UNION SELECT source FROM revalidations)""",
+    **dict.fromkeys(("candidates", "candidate_pages", "revalidations", "feeds"), "1"),
+}
+_KEPT = [
+    Kept("decisions and their undo", _DECISIONS),
+    Kept("grants, answers and questions", dict.fromkeys(("grants", "answers", "questions"), "1")),
+    Kept("dismissed findings", {"findings": "dismissed"}),
+    Kept("the count of models' use", {"facts": "name = 'id'", "model_use": "1"}),
+    Kept("", {"categories": "1"}),
+    Kept(
+        "the agent's log", {"events": "event_source = 'autonomous_task'"}, rest="the log of saves"
+    ),
+    # Never copied: to finish an accept of days ago would change a note unasked.
+    Kept("", {"journal": "0"}, rest="any accept that a crash had cut off"),
+]
+_AFTER_REPAIR = """
+UPDATE files SET stamp = '', outdated = 1;
+DELETE FROM sqlite_sequence WHERE name = 'files';
+INSERT INTO sqlite_sequence SELECT 'files', coalesce(max(id), 0)
+    FROM (SELECT id FROM files UNION SELECT file FROM candidate_pages);
+UPDATE categories SET last_outcome = NULL, done_mark = NULL;
+DELETE FROM journal WHERE candidate NOT IN (
+    SELECT candidate FROM candidate_pages WHERE undo IS NOT NULL);
+"""
+
+SCHEMA = Schema(
+    "workspace",
+    application_id=0x5157_5753,
+    migrations=[_FORMAT_1],
+    cache_kb=500,
+    kept=_KEPT,
+    after_repair=_AFTER_REPAIR,
+)

@@ -1,8 +1,8 @@
 """A workspace's state folder: owning it, and moving it when the workspace has moved."""
 
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -81,8 +81,16 @@ def _move(state: Path, target: Path) -> Path:
 def _require_unused(root: str | os.PathLike[str]) -> None:
     """No lock is kept, as Windows cannot rename a folder that holds an open one."""
     for name in ("owner.lock", "checkpoints.db.lock"):
-        lock = Ownership(state_dir(root) / name, what=f"the workspace {os.fspath(root)}")
-        lock.take()
+        with holding(state_dir(root) / name, root):
+            pass
+
+
+@contextmanager
+def holding(lock_file: Path, root: str | os.PathLike[str]) -> Iterator[None]:
+    (lock := Ownership(lock_file, what=f"the workspace {os.fspath(root)}")).take()
+    try:
+        yield
+    finally:
         lock.give_up()
 
 

@@ -3,25 +3,43 @@
 import os
 import sqlite3
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from quietwork.errors import StorageError
 
 OLDEST_SQLITE = (3, 35)  # For RETURNING.
 
-_DAMAGED = "is damaged. It was left as it is: restore a backup, or move it aside to start afresh"
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 _PROBLEMS = {
     "SQLITE_FULL": "cannot grow, because the disk is full. Free some space",
-    "SQLITE_CORRUPT": _DAMAGED,
-    "SQLITE_NOTADB": _DAMAGED,
     "SQLITE_READONLY": "is read-only. Check its permissions, and those of its folder",
     "SQLITE_CANTOPEN": "cannot be opened. Check its permissions, and those of its folder",
     "SQLITE_IOERR": "cannot be read or written. Check that the disk is there and has space",
     "SQLITE_BUSY": "is locked by another program. Close that program",
 }
+
+
+class Damaged(StorageError):
+    def __init__(self, path: Path | None) -> None:
+        super().__init__(
+            f"{path} is damaged. It was left as it is. Close the app and run `quietwork repair`,"
+            " or for a runner of your own call `runner.repair()`."
+        )
+
+
+class Kept(NamedTuple):
+    """Tables that nothing can rebuild, and that must agree with each other."""
+
+    words: str
+    tables: Mapping[str, str]
+    """For each, the condition on the rows that are copied. Parents come first."""
+    rest: str = ""
+    """What the other rows are, if a repair is to keep them where it can."""
 
 
 @dataclass(frozen=True)
@@ -32,21 +50,65 @@ class Schema:
     """One SQL script for each format version, in order. A released one never changes."""
     cache_kb: int = 2000
     """Once filled, it stays so in an idle process."""
+    kept: Sequence[Kept] = ()
+    after_repair: str = ""
+    """An SQL script."""
+
+
+def beside(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
+def reading(path: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True))
+
+
+def finish_repair(path: Path) -> Path | None:
+    """Put a repaired file in the damaged one's place, and say where that went.
+
+    Each step can be repeated, so after a kill the next open or repair does the rest.
+    """
+    if not (repaired := beside(path, ".repaired")).exists():
+        return None
+    aside = move_aside(path, repaired.stat().st_mtime)
+    repaired.rename(path)
+    return aside
+
+
+def move_aside(path: Path, timestamp: float) -> Path:
+    """With its log, which holds its latest commits."""
+    moment = datetime.fromtimestamp(timestamp, UTC)
+    aside = beside(path, f".damaged-{moment:%Y%m%d-%H%M%S-%f}")
+    for ending in ("-shm", ".suspect"):
+        beside(path, ending).unlink(missing_ok=True)
+    for ending in ("-wal", ""):
+        with suppress(FileNotFoundError):
+            beside(path, ending).rename(beside(aside, ending))
+    return aside
+
+
+def was_emptied(path: Path) -> bool:
+    """SQLite would take it for a new file."""
+    return path.exists() and path.stat().st_size < 2 and beside(path, ".copy").exists()
 
 
 def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
     """Open the file and bring it to the current format. A newer or foreign one is not touched."""
     if sqlite3.sqlite_version_info < OLDEST_SQLITE:
         raise StorageError(f"SQLite 3.35 or later is needed, not {sqlite3.sqlite_version}")
+    if path is not None:
+        finish_repair(path)
+        if was_emptied(path):
+            raise Damaged(path)
     if path is not None and not path.exists():
         os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-    if path is not None and path.with_name(f"{path.name}-wal").exists():
+    if path is not None and beside(path, "-wal").exists():
         # Closing a writable connection would fold the log into a file that is to be refused.
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as reader:
-            _check_format(reader, path, schema)
+        with reading(path) as reader:
+            check_format(reader, path, schema)
     connection = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
     try:
-        version = _check_format(connection, path, schema)
+        version = check_format(connection, path, schema)
         if version == 0:
             connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
         for pragma in (
@@ -87,6 +149,8 @@ def explain(error: BaseException, path: Path | None) -> BaseException:
     """A failure of the file as a `StorageError`. Any other error is returned as it is."""
     if isinstance(error, sqlite3.Error):
         family = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+        if family in _DAMAGE:
+            return Damaged(path)
         if problem := _PROBLEMS.get(family):
             return StorageError(f"{path or 'the database'} {problem}.")
         if type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError):
@@ -94,7 +158,7 @@ def explain(error: BaseException, path: Path | None) -> BaseException:
     return error
 
 
-def _check_format(connection: sqlite3.Connection, path: Path | None, schema: Schema) -> int:
+def check_format(connection: sqlite3.Connection, path: Path | None, schema: Schema) -> int:
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     owner = connection.execute("PRAGMA application_id").fetchone()[0]
     tables = "SELECT 1 FROM sqlite_master"

@@ -20,7 +20,9 @@ from typing import Any, Literal, TypeVar
 from quietwork.clock import Clock
 from quietwork.errors import NotRunning, StorageError
 from quietwork.feed import post
-from quietwork.stores.database.file import Schema, connect, explain
+from quietwork.health import Board
+from quietwork.stores.database.file import Damaged, Schema, connect, explain
+from quietwork.stores.database.keeper import Keeper
 from quietwork.stores.database.lock import Ownership
 
 T = TypeVar("T")
@@ -29,7 +31,7 @@ Item = TypeVar("Item")
 
 @dataclass(slots=True)
 class _Job:
-    kind: Literal["open", "read", "write", "close"]
+    kind: Literal["open", "read", "write", "copy", "close"]
     work: Callable[[sqlite3.Connection], Any]
     futures: list[asyncio.Future[Any]]
     then: Callable[[Any], None] | None
@@ -60,7 +62,9 @@ class Database:
         self._gathering: list[_Job] = []
         self._loop: asyncio.AbstractEventLoop | None = None
 
-    async def open(self) -> None:
+    async def open(self, board: Board | None = None) -> None:
+        """The board hears of damage, and of a copy that fails."""
+        self._keeper = Keeper(self.path, self._schema, self._clock, board, self._copy_soon)
         loop = self._loop = asyncio.get_running_loop()
         name = f"quietwork-{self._schema.name}-writer"
         threading.Thread(target=self._serve, args=(loop,), name=name, daemon=True).start()
@@ -75,6 +79,7 @@ class Database:
         if self._loop is not None:
             closed = self._enqueue("close", lambda _: None)
             self._loop = None
+            self._keeper.stop()
             await closed
 
     def read(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
@@ -121,15 +126,22 @@ class Database:
                 resize(self._schema.cache_kb).cancel()
 
     async def verify(self) -> list[str]:
+        def check(db: sqlite3.Connection) -> None:
+            if db.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+                raise Damaged(self.path)
+
         try:
-            rows = await self.read(lambda db: db.execute("PRAGMA quick_check(5)").fetchall())
+            await self.read(check)
         except StorageError as error:
             return [str(error)]
-        return [f"{self.path}: {text}" for (text,) in rows if text != "ok"]
+        return []
+
+    def _copy_soon(self) -> None:
+        self._enqueue("copy", lambda _: None, self._keeper.copied).cancel()
 
     def _enqueue(
         self,
-        kind: Literal["open", "read", "write", "close"],
+        kind: Literal["open", "read", "write", "copy", "close"],
         work: Callable[[sqlite3.Connection], T],
         then: Callable[[T], None] | None = None,
     ) -> asyncio.Future[T]:
@@ -154,7 +166,7 @@ class Database:
         self._handed_over.put(jobs)
 
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
-        connection = None
+        connection, keeper = None, self._keeper
         last = False
         while not last:
             jobs = self._handed_over.get()
@@ -164,6 +176,7 @@ class Database:
                 if jobs[0].kind == "open":
                     if self._ownership:
                         self._ownership.take()
+                    keeper.opening()
                     connection = connect(self.path, self._schema)
                 if connection is None:
                     raise NotRunning(f"the {self._schema.name} database is closed")
@@ -173,8 +186,14 @@ class Database:
                     error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
                 for job in jobs:
                     job.error = error
-            if last := jobs[-1].kind == "close":
-                jobs[-1].error = None  # It shares no fate with the jobs before it.
+            last = jobs[-1].kind == "close"
+            for job in jobs:
+                if job.error is not None:
+                    job.error = keeper.noted(explain(job.error, self.path))
+                if job.kind in ("copy", "close"):
+                    job.error = None  # It shares no fate with the jobs before it.
+                    job.result = connection and keeper.copy(connection, in_haste=last)
+            if last:
                 if connection is not None:
                     connection.close()
                 if self._ownership:
@@ -190,13 +209,17 @@ class Database:
                     job.then(job.result)
             except Exception as error:
                 job.error = error
+            if job.error is not None:
+                self._keeper.heard(job.error)
+            elif job.kind == "write":
+                self._keeper.written()
             for future in job.futures:
                 if future.done():
                     continue
                 if job.error is None:
                     future.set_result(job.result)
                 else:
-                    future.set_exception(explain(job.error, self.path))
+                    future.set_exception(job.error)
 
 
 def _transact(connection: sqlite3.Connection, jobs: list[_Job], undone: Callable[[], None]) -> None:

@@ -1,6 +1,6 @@
 """The format of `runs.db`. Instants are Unix milliseconds, and structured values are JSON."""
 
-from quietwork.stores.database import Schema
+from quietwork.stores.database import Kept, Schema
 
 LIVE = "state IN ('queued', 'running', 'waiting')"
 
@@ -114,4 +114,16 @@ CREATE TABLE schedules (
 CREATE TABLE switches (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
 """
 
-SCHEMA = Schema("runs", application_id=0x5157_5255, migrations=[_FORMAT_1])
+_OF_LIVE = f"run IN (SELECT number FROM runs WHERE {LIVE})"
+_PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections"), _OF_LIVE)
+
+SCHEMA = Schema(
+    "runs",
+    application_id=0x5157_5255,
+    migrations=[_FORMAT_1],
+    kept=[
+        Kept("live runs", {"runs": LIVE, **_PARTS}, rest="the records of finished runs"),
+        Kept("schedules", {"schedules": "1"}),
+        Kept("the pause", {"switches": "1"}),
+    ],
+)

@@ -22,6 +22,7 @@ from quietwork.schedules.rows import SCHEDULE, schedule_from
 from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
 from quietwork.stores.database.lock import Ownership
+from quietwork.stores.database.repairing import Repair, repair
 from quietwork.stores.sqlite import claiming, listing, sweeping
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
@@ -37,7 +38,9 @@ class SqliteStore(Store):
     def __init__(self, path: Path | None, clock: Clock, retention: Retention) -> None:
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
-        ownership = Ownership(Path(f"{path}.lock"), what=str(path)) if path else None
+        ownership = self._ownership = (
+            Ownership(Path(f"{path}.lock"), what=str(path)) if path else None
+        )
         self._at_hand: dict[int, Row] = {}
         self._database = Database(
             path, SCHEMA, clock, ownership=ownership, on_rollback=self._at_hand.clear
@@ -50,7 +53,7 @@ class SqliteStore(Store):
     async def open(self, listener: Listener) -> None:
         self._listener = listener
         self._at_hand.clear()
-        await self._database.open()
+        await self._database.open(listener.board)
 
         def load(db: sqlite3.Connection) -> tuple[list[Any], list[Any], bool]:
             depths = db.execute(
@@ -156,6 +159,15 @@ class SqliteStore(Store):
 
     async def verify(self) -> list[str]:
         return await self._database.verify()
+
+    def repair(self) -> Repair | None:
+        if self._ownership is None or (path := self._database.path) is None:
+            return None
+        self._ownership.take()
+        try:
+            return repair(path, SCHEMA)
+        finally:
+            self._ownership.give_up()
 
     def _apply(
         self, rule: Callable[[Transaction], T], now: datetime, queued: int, db: sqlite3.Connection

@@ -59,7 +59,7 @@ def doctor() -> None:
         with connect() as control:
             checks = list(control.Doctor(pb.DoctorRequest()).checks)
     except (ConfigError, StorageError, AlreadyOpen) as error:
-        name, next_step = advice[type(error)]
+        name, next_step = next(said for kind, said in advice.items() if isinstance(error, kind))
         checks = [pb.Check(name=name, ok=False, message=str(error), next_step=next_step)]
     output.emit(checks, views.show_checks)
     sys.exit(0 if all(check.ok for check in checks) else FAILED)

@@ -1,9 +1,9 @@
-"""`init` and `adopt`, which need no runtime."""
+"""`init`, `adopt` and `repair`, which need no runtime."""
 
 import click
 
-from quietwork.errors import QuietworkError
-from quietwork_workspace.cli.base import command, path_argument, workspace_path
+from quietwork.errors import AlreadyOpen, QuietworkError
+from quietwork_workspace.cli.base import command, path_argument, wants_json, workspace_path
 
 
 @command("init")
@@ -41,4 +41,33 @@ def adopt(old_path: str) -> None:
     output.emit(answer, lambda _: output.say(words))
 
 
-COMMANDS = (init, adopt)
+@command("repair")
+@path_argument
+def repair() -> None:
+    """Mend damaged state from the notes and the last copy, and say what was lost."""
+    import asyncio
+
+    from quietwork.durations import to_ms
+    from quietwork_workspace.cli.printing import output
+    from quietwork_workspace.process.state import existing_folder
+    from quietwork_workspace.repair import rebuild_index, repair_state
+
+    root = existing_folder(workspace_path())
+    try:
+        done = asyncio.run(repair_state(root))
+    except AlreadyOpen as error:
+        raise AlreadyOpen(f"{error}. Close the app that has it, and run this again.") from None
+    answer = [
+        {"file": str(r.file), "moved_to": str(r.moved_to), "lost": r.lost}
+        | {"copied_ms": to_ms(r.copied_at)}
+        for r in done
+    ]
+    words = "\n".join(map(str, done)) or "No database is damaged, and none was changed."
+    output.emit(answer, lambda _: output.say(words))
+    if any(each.file.name == "workspace.db" for each in done):
+        asyncio.run(rebuild_index(root))
+        if not wants_json():
+            output.say("The index is rebuilt from the notes. Findings return at the next pass.")
+
+
+COMMANDS = (init, adopt, repair)

@@ -1,0 +1,39 @@
+"""Mending a workspace's databases."""
+
+import time
+from pathlib import Path
+
+from quietwork.bodies.calls import off_loop
+from quietwork.errors import StorageError
+from quietwork.stores.database.file import move_aside
+from quietwork.stores.database.repairing import Repair, is_damaged, repair
+from quietwork.stores.sqlite.schema import SCHEMA as RUNS
+from quietwork_workspace.notes.schema import SCHEMA as WORKSPACE
+from quietwork_workspace.notes.search import words
+from quietwork_workspace.process.state import holding, owning
+from quietwork_workspace.workspace import wire_workspace
+
+
+async def repair_state(root: Path) -> list[Repair]:
+    async with owning(root, brief=True) as state:
+        return await off_loop(lambda: _repair_each(state, root))
+
+
+async def rebuild_index(root: Path) -> None:
+    """Findings and vectors follow at the next pass."""
+    async with wire_workspace(root, brief=True) as runtime:
+        await runtime.index.sync()
+        await words.catch_up(runtime.database)
+
+
+def _repair_each(state: Path, root: Path) -> list[Repair]:
+    with holding(state / "checkpoints.db.lock", root), holding(state / "runs.db.lock", root):
+        done = [repair(state / "workspace.db", WORKSPACE), repair(state / "runs.db", RUNS)]
+        if is_damaged(path := state / "checkpoints.db"):
+            try:
+                aside = move_aside(path, time.time())
+            except OSError as error:
+                raise StorageError(f"{path} cannot be moved: {error.strerror}.") from None
+            lost = ("the progress of unfinished agent work", "what continuing tasks remembered")
+            done.append(Repair(path, aside, None, lost))
+    return [each for each in done if each is not None]

@@ -1,0 +1,64 @@
+"""`quietwork repair`, for each file and each kind of damage."""
+
+import shutil
+
+import pytest
+
+from quietwork_proto.places import state_dir
+from support.damage import DAMAGE
+from support.folders import snapshot, write
+from support.processes import Command, serving
+from support.runtimes import MAINTENANCE, PROPOSALS
+
+PAGES = {"a.md": "[[Gullhavne]]", "b.md": "[[Tidewacth]]", "c.md": "[[Nowhere]] [[a]] [[b]]"}
+PAGES |= {"Gullhaven.md": "A harbour.", "Tidewatch.md": ""}
+TABLES = {"runs.db": "runs", "workspace.db": "candidates", "checkpoints.db": "checkpoints"}
+
+
+def test_any_damage_is_named_and_repaired_and_decisions_survive(root, tmp_path):
+    quietwork = Command(write(root, PAGES))
+    quietwork("categories", "revoke", PROPOSALS)
+    quietwork("once", "--only", MAINTENANCE)
+    quietwork("candidates", "accept", 1)
+    quietwork("candidates", "reject", 2)
+    (finding,) = [f for f in quietwork.json("findings") if f["target"] == "Nowhere"]
+    quietwork("dismiss", finding["id"])
+    quietwork("schedules", "create", "history_collapse", "--cron", "@yearly", "--id", "mine")
+    assert "No database is damaged" in quietwork("repair").stdout
+    sound, notes = shutil.copytree(state_dir(root), tmp_path / "sound"), snapshot(root)
+
+    for name, damage in [(name, damage) for name in TABLES for damage in DAMAGE]:
+        if (name, damage) == ("checkpoints.db", "emptied"):
+            continue  # It starts afresh, which is all that a repair would do.
+        shutil.rmtree(state_dir(root))
+        DAMAGE[damage](shutil.copytree(sound, state_dir(root)) / name, TABLES[name])
+        assert "`quietwork repair`" in quietwork("doctor", status=1).stdout
+        (report,) = quietwork.json("repair")
+        assert (report["file"].endswith(name), bool(report["lost"])) == (True, True)
+        assert snapshot(root) == notes
+
+        assert quietwork.json("schedules", "get", "mine")
+        grants = {c["name"]: c["grant"] for c in quietwork.json("categories", "list")}
+        assert grants[PROPOSALS] == "revoked"
+        assert quietwork.json("search", "harbour")[0]["page"] == "Gullhaven.md"
+        if damage == "garbage":
+            quietwork("trigger", MAINTENANCE)
+            assert quietwork.json("candidates", "list") == []
+            assert "Nowhere" not in quietwork("findings").stdout
+            quietwork("candidates", "undo", 1)
+            assert (root / "a.md").read_text() == PAGES["a.md"]
+            quietwork("candidates", "accept", 1)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_once_gives_the_cause_at_once_and_a_file_with_no_copy_starts_afresh(root, quietwork, name):
+    write(root, PAGES)
+    write(state_dir(root), {name: b"garbage" * 999})
+    assert "`quietwork repair`" in quietwork("once", status=1).output
+    assert ("there is no copy" in quietwork("repair").stdout) == (name != "checkpoints.db")
+    assert "Healthy" in quietwork("once", "--only", MAINTENANCE).stdout
+
+
+def test_a_workspace_that_is_open_is_not_repaired(root, quietwork):
+    with serving("serve", root):
+        assert "Close the app" in quietwork.error("repair", status=3)
