@@ -81,6 +81,8 @@ class Window(QMainWindow):
             14, 18, 24, 18
         )
         self.setCentralWidget(panel(row(side, main)))
+        self.sidebar.ensurePolished()
+        self.sidebar.doItemsLayout()  # Its rows were measured before the theme's padding applied.
         self.go_to(0)
 
         link.opened.connect(self._opened)
@@ -127,7 +129,7 @@ class Window(QMainWindow):
         self.message.setText(DAMAGED if is_damage and not self._report else message)
         self.repair.setVisible(is_damage)
         self._dismiss.setText(action)
-        self._dismiss.setVisible(bool(action))
+        self._dismiss.setVisible(bool(action) and not is_damage)
         self.banner.show()
 
     def _dismiss_or_retry(self) -> None:

@@ -302,6 +302,6 @@ class Wiring:
         with anyio.CancelScope(deadline=began + STORE_DONE):
             await self._store.close()
         self.queue.close()
-        self.calls.pulse.loop = None
+        self.calls.pulse.stop()
         self.board.close()
         return abandoned

@@ -17,6 +17,12 @@ class Pulse:
         self.loop: asyncio.AbstractEventLoop | None = None
         """Set while the runner is open."""
         self.expected: float | None = None
+        self._beat: asyncio.TimerHandle | None = None
+
+    def stop(self) -> None:
+        self.loop = None
+        if self._beat is not None:
+            self._beat.cancel()
 
     def ask(self) -> None:
         """Have the loop answer now, and at each beat for as long as it is busy."""
@@ -39,4 +45,4 @@ class Pulse:
         self.expected = None
         if first or self._is_busy():  # Once more at first, or each quick body would cost a post.
             self.expected = SystemClock.awake() + BEAT
-            loop.call_later(BEAT, self._answer, loop)
+            self._beat = loop.call_later(BEAT, self._answer, loop)

@@ -186,7 +186,7 @@ def parse_cadence(value: str | float) -> Every | Cron:
     if set(text) & set("*@") or re.match(r"\s*\d\S*(\s+\S+){4}", text):
         return Cron(text, zone)
     raise InvalidInput(
-        f'cadence: {value!r} is not understood. Try a duration such as "90m" or "2 days", words'
+        f'cadence: {value!r} is not a duration or a known cadence. Try "90m", "2 days", words'
         ' such as "weekdays at 9:30", or a cron expression such as "0 9 * * MON".'
     )
 

@@ -215,14 +215,13 @@ CREATE TABLE own_writes (path TEXT PRIMARY KEY, hash TEXT NOT NULL) WITHOUT ROWI
 _DECISIONS = {
     "files": """id IN (SELECT file FROM candidate_pages
         UNION SELECT page FROM revalidations UNION SELECT source FROM revalidations)""",
-    **dict.fromkeys(("candidates", "candidate_pages", "revalidations", "feeds"), "1"),
+    **dict.fromkeys(("candidates", "candidate_pages", "revalidations", "feeds", "categories"), "1"),
 }
 _KEPT = [
-    Kept("decisions and their undo", _DECISIONS),
-    Kept("grants, answers and questions", dict.fromkeys(("grants", "answers", "questions"), "1")),
+    Kept("decisions and undo", _DECISIONS),
+    Kept("grants and questions", dict.fromkeys(("grants", "answers", "questions"), "1")),
     Kept("dismissed findings", {"findings": "dismissed"}),
-    Kept("the count of models' use", {"facts": "name = 'id'", "model_use": "1"}),
-    Kept("", {"categories": "1"}),
+    Kept("models' use", {"facts": "name = 'id'", "model_use": "1"}),
     Kept(
         "the agent's log", {"events": "event_source = 'autonomous_task'"}, rest="the log of saves"
     ),

@@ -46,7 +46,7 @@ async def test_schedules_and_live_runs_survive_any_damage(path, clock, damage):
             await runner.runs.get("done")
     report, ids = await repaired(path, clock)
     assert (ids, report.copied_at) == (["later"], START)
-    assert "Lost: the records of finished runs; changes to live runs since" in str(report)
+    assert "Lost: the records of finished runs; changes since" in str(report)
     if damage != "zeroed":  # The open may have written to it before it met the damage.
         assert await asyncio.to_thread(report.moved_to.read_bytes) == damaged
 

@@ -74,7 +74,7 @@ def _rebuild(
     db: sqlite3.Connection, path: Path, schema: Schema
 ) -> tuple[list[str], datetime | None]:
     """Each part comes from the damaged file if that still gives all of it, as it is the newer."""
-    lost, made = [], None
+    lost, copied, uncopied = list[str](), list[str](), list[str]()
     with (
         _opened(path, schema) as (own, own_format),
         _opened(beside(path, ".copy"), schema) as (
@@ -96,11 +96,14 @@ def _rebuild(
             lost += [kept.rest] * bool(kept.rest)
             if _take(db, own, kept, "SELECT * FROM {table} WHERE {rows}") or not kept.words:
                 continue
-            if _take(db, copy, kept, "SELECT * FROM copy_{table}") and (made := copied_at(path)):
-                lost.append(f"changes to {kept.words} since {made.astimezone():%Y-%m-%d %H:%M}")
-            else:
-                lost.append(f"{kept.words}, of which there is no copy")
+            is_copied = _take(db, copy, kept, "SELECT * FROM copy_{table}")
+            (copied if is_copied else uncopied).append(kept.words)
         db.executescript(schema.after_repair)
+    made = copied_at(path) if copied else None
+    if made:
+        lost.append(f"changes since {made.astimezone():%Y-%m-%d %H:%M} to {', '.join(copied)}")
+    if uncopied:
+        lost.append(f"as there is no copy, all of {', '.join(uncopied)}")
     return lost, made
 
 
