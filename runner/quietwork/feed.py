@@ -22,6 +22,11 @@ class Subscription(Generic[T]):
         self._items.append(item)
         self._arrived.set()
 
+    @property
+    def latest(self) -> T | None:
+        """Of those not yet read."""
+        return self._items[-1] if self._items else None
+
     def skip_past(self, item: T) -> None:
         while item in self._items:
             self._items.popleft()

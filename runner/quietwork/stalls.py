@@ -36,6 +36,9 @@ def of_the_tasks(
     if stuck:
         message = f"Nothing more starts of {_some(stuck)}: what was told to stop is still going."
         yield HealthWarning("stuck", message, _UNSTICK)
+    if circle := [f"{run.title} ({run.id})" for run in places.in_a_circle()]:
+        message = f"Runs wait for each other, or for themselves: {_some(circle)}."
+        yield HealthWarning("deadlock", message, "Cancel one of them.")
     if sum(depths.values()) >= rules.MOST_QUEUED:
         task_name = max(depths, key=depths.__getitem__)
         yield HealthWarning(
@@ -75,7 +78,7 @@ def holdup(task: Definition | Consumer[object], places: Places, due: int) -> str
         )
     holders = list(places.held)
     if (free := places.free_for(task)) is not None and free <= 0:
-        holders = [a for a in (*holders, *places.lent) if a.task.lane == task.lane]
+        holders = [a for a in holders if a.task.lane == task.lane]
         cause = "its own `concurrency` is used up"
     elif places.free <= 0:
         cause = f"the runner's `concurrency` of {places.concurrency} is used up"

@@ -216,6 +216,7 @@ class Wiring:
 
     def _reopen(self) -> None:
         self._stopping, self._life, self._was_cut_off = asyncio.Event(), None, False
+        self.registry.removed.clear()
         for task in self.registry.tasks.values():
             task.vitals.reset()
         parts: list[Any] = [self.board, self.queue.feed, self.executor, self.scheduler]

@@ -14,9 +14,10 @@ from quietwork_workspace.process.state import holding, owning
 from quietwork_workspace.workspace import wire_workspace
 
 
-async def repair_state(root: Path) -> list[Repair]:
+async def repair_state(root: Path, done: list[Repair]) -> None:
+    """`done` has the files that were repaired, even if a later one cannot be."""
     async with owning(root, brief=True) as state:
-        return await off_loop(lambda: _repair_each(state, root))
+        await off_loop(lambda: _repair_each(state, root, done))
 
 
 async def rebuild_index(root: Path) -> None:
@@ -26,9 +27,10 @@ async def rebuild_index(root: Path) -> None:
         await words.catch_up(runtime.database)
 
 
-def _repair_each(state: Path, root: Path) -> list[Repair]:
+def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
     with holding(state / "checkpoints.db.lock", root), holding(state / "runs.db.lock", root):
-        done = [repair(state / "workspace.db", WORKSPACE), repair(state / "runs.db", RUNS)]
+        for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS)):
+            done += filter(None, [repair(state / name, schema)])
         if is_damaged(path := state / "checkpoints.db"):
             try:
                 aside = move_aside(path, time.time())
@@ -36,4 +38,3 @@ def _repair_each(state: Path, root: Path) -> list[Repair]:
                 raise StorageError(f"{path} cannot be moved: {error.strerror}.") from None
             lost = ("the progress of unfinished agent work", "what continuing tasks remembered")
             done.append(Repair(path, aside, None, lost))
-    return [each for each in done if each is not None]

@@ -71,7 +71,7 @@ async def test_a_run_that_ends_while_it_waits_leaves_the_places_right(runner, cl
 
     runner.task("nap")(nap)
     await asyncio.gather(*(parent.submit() for _ in range(5)))
-    await clock.advance("2s")
+    await clock.advance("3s")
     await asyncio.gather(*(runner.runs.submit("nap") for _ in range(4)))
     await clock.advance("1s")
     assert len(await runner.runs.list(state="running")) == 3
@@ -234,3 +234,36 @@ def test_a_runner_made_under_trio_works_in_a_thread():
             return portal.call(runner.runs.wait, portal.call(task.submit).id).state
 
     assert trio.run(main) == "completed"
+
+
+async def test_a_lent_place_goes_to_the_awaited_run_through_any_chain(runner):
+    going = []
+
+    def waits_for(name):
+        async def body(run):
+            going.append(run.task)
+            await runner.runs.wait((await runner.runs.submit(name)).id)
+
+        return body
+
+    first = runner.task("first", lane="db")(waits_for("second"))
+    runner.task("second")(waits_for("third"))
+    runner.task("third", lane="db")(lambda run: going.append(run.task))
+    runs = await asyncio.gather(*(first.submit() for _ in range(4)))
+    await asyncio.gather(*(runner.runs.wait(run.id, "30s") for run in runs))
+    assert going == ["first", "second", "third"] * 4
+
+
+async def test_a_wait_keeps_its_timeout_and_a_circle_is_told_of(runner, clock):
+    @runner.task("impatient")
+    async def impatient(run):
+        naps = [await runner.runs.submit("nap") for _ in range(4)]
+        with pytest.raises(TimeoutError):
+            await runner.runs.wait(naps[-1].id, "50ms")
+
+    runner.task("nap")(nap)
+    assert (await runner.runs.wait((await impatient.submit()).id, "30s")).state == "completed"
+    await runner.runs.cancel_all()
+    await runner.task("vain")(lambda run: run.call(runner.runs.wait, run.id)).submit()
+    await clock.advance("1s")
+    assert "vain" in warning(runner, "deadlock")

@@ -204,6 +204,11 @@ async def test_a_passing_failure_is_retried(workspace, provider, replies):
         assert (await prompt(runtime)).result["answer"] == "Ok"
 
 
+async def test_json_that_is_left_open_is_no_draft(workspace):
+    async with workspace("openai", completion(HALF)) as runtime:
+        assert await drafts(runtime) == 0
+
+
 async def test_flagged_input_costs_one_call(workspace):
     async with workspace(
         "openai", error(403, "Your input was flagged"), completion(DRAFT)

@@ -4,6 +4,9 @@ import gzip
 import json
 import zlib
 
+import pytest
+
+from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
 from support.folders import REPOSITORY, write
 from support.runtimes import IMPORTS, found, offered, open_workspace
 
@@ -58,7 +61,7 @@ async def test_the_story_is_imported_and_stays_text(root, feeds):
         f"<title>B</title>{caption}{story}",
         f"<title>C</title>{story}<itunes:summary>Short.</itunes:summary>",
         f"<title>D</title>{story}<content:encoded></content:encoded>",
-        "<title>E</title><media:description>The story.</media:description>",
+        "<title>E</title><media:description type='plain'>The story.</media:description>",
         f"<title>[[F]] #1</title><description><![CDATA[{html}]]></description>",
     ]
     pages, _ = await imported(root, feeds, {"/feed": rss(*items)})
@@ -75,6 +78,7 @@ async def test_each_item_is_imported_once(root, feeds):
     files = {
         "/a": rss("<title>A</title><guid>1</guid>", shared, *untitled),
         "/b": rss("<title>B</title><guid>1</guid>", shared),
+        "/d": rss(*(f"<title>D</title><guid>1</guid><description>{n}</description>" for n in "xy")),
         "/c?n=1": rss("<title>C</title><description>one</description>"),
         "/c?n=2": rss("<title>C</title><description>two</description>"),
     }
@@ -86,6 +90,7 @@ async def test_each_item_is_imported_once(root, feeds):
         "Both",
         "C",
         "C",
+        *["D"] * 2,
         *["Untitled"] * 2,
     ]
 
@@ -131,3 +136,17 @@ async def test_an_import_gets_a_name_that_no_page_has(root, feeds):
     pages, _ = await imported(root, feeds, {"/feed": rss(*items)})
     assert len(pages) == 2
     assert not pages.keys() & {"Orla", "Wanted"}
+
+
+@pytest.mark.parametrize(
+    ("html", "markdown"),
+    [
+        ("<code>$= dv.pages()</code>", r"\$= dv.pages()"),
+        ("key:<span>: v</span>", r"key:\: v"),
+        ("<p>2024. A year</p>", r"2024\. A year"),
+        ("10<sup>6</sup>", "10<sup>6</sup>"),
+        ("<video src='https://e.org/a.mp4'></video>", "<https://e.org/a.mp4>"),
+    ],
+)
+def test_html_keeps_its_meaning(html, markdown):
+    assert as_markdown(html).strip() == markdown

@@ -98,7 +98,7 @@ class Signature:
             where = ".".join(map(str, ("arguments", *problem["loc"])))
             message = problem["msg"][0].lower() + problem["msg"][1:]
             if problem["type"] == "extra_forbidden" and len(problem["loc"]) == 1:
-                names = (parameter.name for parameter in self._parameters)
+                names = (p.name for p in self._parameters if p.name != problem["loc"][0])
                 message = no_such("parameter", str(problem["loc"][0]), names)
             problems.append(f"{where}: {message}")
         return "; ".join(problems[:10])

@@ -129,8 +129,8 @@ class Runs:
             if (run := await self.get(run_id)).finished:
                 return run
             changes.skip_past(run)  # It may have ended and been retried before the read.
-            with parked():
-                async with self._queue.waiting_for(run), asyncio.timeout(seconds):
+            with parked(), self._queue.waiting_for(changes.latest or run):
+                async with asyncio.timeout(seconds):
                     async for run in changes:
                         if run.finished:
                             return run
@@ -146,7 +146,7 @@ class Runs:
             changes.skip_past(run)  # Those were announced before the read was answered.
             yield run
             while not run.finished:
-                async with self._queue.waiting_for(run):
+                with self._queue.waiting_for(changes.latest or run):
                     change = await anext(changes, None)
                 if change is None:
                     return

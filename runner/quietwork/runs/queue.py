@@ -1,7 +1,7 @@
 """The way to the stored runs while the runner is open, and the callers who are waiting on them."""
 
 from collections.abc import Iterator
-from contextlib import AbstractAsyncContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Generic, TypeVar
 
 from quietwork.clock import Clock
@@ -40,7 +40,7 @@ class Queue(Generic[S]):
         self.ask_for(run.id)
         return run
 
-    def waiting_for(self, run: Run) -> AbstractAsyncContextManager[None]:
+    def waiting_for(self, run: Run) -> AbstractContextManager[None]:
         return self._executor.waiting_for(run)
 
     def ask_for(self, run_id: str) -> None:

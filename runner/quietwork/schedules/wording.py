@@ -43,11 +43,12 @@ def plain_fields(expression: str) -> str:
 def overlong_step(fields: str) -> tuple[str, str]:
     """A step past its field's end never comes. Give the fields as they act, and that step."""
     parts, meant = fields.split(), ""
-    for place, unit in enumerate("mhd"):
+    for place, (size, unit) in enumerate([(1, "m"), (1, "h"), (1, "d"), (30, "d"), (1, "d")]):
         first, last = _BOUNDS[place]
-        if (step := re.fullmatch(r"\*/(\d+)", parts[place])) and int(step[1]) > last - first:
-            exact = int(step[1]) == last - first + 1 and unit != "d"
-            parts[place], meant = str(first), meant if exact else f"{step[1]}{unit}"
+        step = re.fullmatch(rf"(?:\*|{first}|{first}-{last})/(\d+)", parts[place])
+        if step and int(step[1]) > last - first:
+            exact = int(step[1]) == last - first + 1 and place != 2
+            parts[place], meant = str(first), meant if exact else f"{size * int(step[1])}{unit}"
     return " ".join(parts), meant
 
 
@@ -55,6 +56,10 @@ def cron_in(words: str) -> str | None:
     """The expression for words such as "weekdays at 9:30", if they are understood in full."""
     text = " ".join(words.lower().rstrip(".").replace(",", " , ").split())
     text = re.sub(r"\bnoon\b", "12:00", re.sub(r"\bmidnight\b", "0:00", text))
+    text = re.sub(
+        r"(?<!at )(?<![:.])\b(?=\d\d?([:.]\d\d)? ?[ap]m\b)", "at " * ("at " not in text), text
+    )
+    text = re.sub(r"^monthly on (the \w+)", r"\1 day of month", text.removeprefix("weekly on "))
     if span := _SPANS.get(re.sub("^(every|each) ", "", text)):
         return span
     if text == "at the start of every hour":

@@ -244,5 +244,7 @@ SCHEMA = Schema(
     migrations=[_FORMAT_1],
     cache_kb=500,
     kept=_KEPT,
+    json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},
+    zlib_columns={"candidate_pages": "base before after"},
     after_repair=_AFTER_REPAIR,
 )

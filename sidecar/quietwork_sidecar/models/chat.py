@@ -62,7 +62,7 @@ class Chat:
                 not self._takes_schemas
             )
             system = "\n\n".join([instructions, *notes, _ONLY_DATA])
-            return [SystemMessage(system), HumanMessage(data[:LONGEST_DATA])]
+            return [SystemMessage(system), HumanMessage(self._fitted(data[:LONGEST_DATA], system))]
 
         def bind(model: "BaseChatModel") -> Any:
             if not self._takes_schemas:
@@ -76,7 +76,9 @@ class Chat:
             message = await self._call(bind, prompt)
             calls = [call["args"] for call in message.tool_calls]
             return schema.model_validate(
-                calls[0] if calls else parse_json_markdown(replies.words_of(message))
+                calls[0]
+                if calls
+                else parse_json_markdown(replies.words_of(message), parser=_whole_json)
             )
         except NoReply as error:
             await self._line.log(f"No draft: {error}")
@@ -91,9 +93,12 @@ class Chat:
             sent = (c for part in self._wire.parts for c in part["message"].get("tool_calls") or ())
             for call, own in zip(message.tool_calls, sent, strict=False):
                 tool = next((tool for tool in tools if tool.name == call["name"]), None)
-                for name, value in own["function"]["arguments"].items() if tool else ():
-                    if tool and tool.args.get(name, {}).get("type") == "string":
+                for name, value in own["function"]["arguments"].items():
+                    about = tool.args.get(name, {}) if tool else {}
+                    if "string" in (kind.get("type") for kind in about.get("anyOf", [about])):
                         call["args"][name] = value
+            if thinking := "".join(p["message"].get("thinking") or "" for p in self._wire.parts):
+                message.additional_kwargs["reasoning_content"] = thinking
         return message
 
     async def _call(
@@ -161,11 +166,19 @@ class Chat:
             return True
         return False
 
+    def _room(self) -> int:
+        """For a prompt, in bytes."""
+        whole = self._settings.context_tokens
+        return (whole - min(self._settings.max_tokens, whole // 4)) * BYTES_PER_TOKEN
+
+    def _fitted(self, data: str, system: str) -> str:
+        room = max(0, self._room() - len(system.encode())) if self._room() else None
+        return data.encode(errors="replace")[:room].decode(errors="ignore")
+
     def _check_size(self, messages: Sequence[BaseMessage], overhead: int) -> None:
         """Ollama would drop the oldest messages instead, the user's first."""
         whole = self._settings.context_tokens
-        room = whole - min(self._settings.max_tokens, whole // 4)
-        if whole and (_size(messages) + overhead) / BYTES_PER_TOKEN > room:
+        if whole and _size(messages) + overhead > self._room():
             text = f"the prompt does not fit its profile's `context_tokens` of {whole:,}"
             raise self._noted(text, NoReply(text, "overflow"))
 
@@ -175,6 +188,11 @@ class Chat:
             self._line.trouble, self._line.retry_after = ("failed", text), problem.retry_after
         self.last_failure = NoReply(text, problem.kind, problem.retry_after)
         return self.last_failure
+
+
+def _whole_json(text: str) -> Any:
+    """LangChain's own parser would close what is left open."""
+    return json.loads(text, strict=False)
 
 
 def _size(messages: Sequence[BaseMessage]) -> int:

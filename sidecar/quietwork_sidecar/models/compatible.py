@@ -7,7 +7,7 @@ from langchain_core.outputs import ChatResult
 from langchain_openai import ChatOpenAI
 
 # A model's thinking, which DeepSeek, OpenRouter and Gemini want back and LangChain drops.
-_THINKING = ("reasoning_content", "reasoning_details", "extra_content")
+_THINKING = ("reasoning", "reasoning_content", "reasoning_details", "extra_content")
 
 
 class CompatibleChat(ChatOpenAI):
@@ -20,8 +20,8 @@ class CompatibleChat(ChatOpenAI):
         whole = response if isinstance(response, dict) else response.model_dump(warnings=False)
         for generation, choice in zip(result.generations, whole["choices"], strict=True):
             message = choice["message"]
-            calls = [_thinking_in(call) for call in message.get("tool_calls") or ()]
-            if (own := _thinking_in(message)) or any(calls):
+            calls = {str(c.get("id")): _thinking_in(c) for c in message.get("tool_calls") or ()}
+            if (own := _thinking_in(message)) or any(calls.values()):
                 generation.message.additional_kwargs["thinking"] = {"message": own, "calls": calls}
         return result
 
@@ -34,8 +34,8 @@ class CompatibleChat(ChatOpenAI):
         for message, sent in zip(messages, payload["messages"], strict=True):
             if thinking := message.additional_kwargs.get("thinking"):
                 sent |= thinking["message"]
-                for call, own in zip(sent.get("tool_calls", ()), thinking["calls"], strict=False):
-                    call |= own
+                for call in sent.get("tool_calls", ()):
+                    call |= thinking["calls"].get(call["id"]) or thinking["calls"].get("None", {})
         return payload
 
 

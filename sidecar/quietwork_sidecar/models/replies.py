@@ -18,14 +18,24 @@ Kind: TypeAlias = Literal[
     "spoiled",  # By what was asked, so asking again is no use.
 ]
 
-_THOUGHTS = re.compile(r"\A\s*<think(?:ing)?>.*?(?:</think(?:ing)?>|\Z)\s*|\A.*?</think>\s*", re.S)
+# Some templates write the opening tag themselves.
+_THOUGHTS = re.compile(
+    r"\A\s*<think(?:ing)?>.*?(?:</think(?:ing)?>|\Z)\s*|\A.*?</think>\n\s*", re.S
+)
 _OVERFLOW = re.compile(
-    r"context[ _](length|size|window)|too many tokens|(prompt|input) is too long|maximum prompt",
+    r"(maximum|exceeds?\b.{0,40}) context|context_length_exceeded|too many tokens"
+    r"|(prompt|input) is too long|maximum prompt|input token count",
     re.IGNORECASE,
 )
 _ENDINGS = {
     "was cut off at the limit of tokens. Raise `max_tokens` in its profile": (
-        *("length", "max_tokens", "max_output_tokens", "model_context_window_exceeded"),
+        *(
+            "length",
+            "model_length",
+            "max_tokens",
+            "max_output_tokens",
+            "model_context_window_exceeded",
+        ),
     ),
     "was withheld by the provider's filter": ("content_filter", "refusal"),
 }
@@ -55,7 +65,10 @@ def shortcoming(wire: Wire) -> NoReply | None:
             return NoReply(f"its reply {words}", "spoiled")
     if refusal := (choice.get("message") or {}).get("refusal"):
         return NoReply(f"it declined: {refusal}", "spoiled")
-    if "error" in reasons or last.get("done") is False:
+    if (
+        any(r in ("error", "abort", "insufficient_system_resource") for r in reasons)
+        or last.get("done") is False
+    ):
         return NoReply("its reply broke off", "transient")
     return None
 
@@ -75,7 +88,9 @@ def failure(error: Exception, wire: Wire) -> NoReply:
             words, "transient" if is_unreachable else "rejected" if status else "unusable"
         )
     kind: Kind = "rejected"
-    if status == 401:  # A server may quote part of the key in its refusal.
+    if (
+        status == 401 or "API key not valid" in words
+    ):  # A server may quote part of the key in its refusal.
         kind, words = "key", "its key was refused"
     elif status in (402, 404) or re.search("insufficient_quota|credit balance", words):
         kind = "unusable"

@@ -93,6 +93,9 @@ class Wire:
         for texts in ([self._text], self._text.split("\n")):
             with suppress(ValueError):
                 parts = [json.loads(text) for text in texts if text.strip()]
+                parts = (
+                    parts[0] if parts and isinstance(parts[0], list) else parts
+                )  # Gemini's errors.
                 self.parts = [part for part in parts if isinstance(part, dict)]
                 break
         if response.status_code == 200 and (error := self._error()):

@@ -26,6 +26,8 @@ def slots(cadence):
         *[("monthly", "0 0 1 * *"), ("every year", "0 0 1 1 *"), ("daily at 9", "0 9 * * *")],
         *[("every day at 5:30pm", "30 17 * * *"), ("weekdays at noon", "0 12 * * 1-5")],
         *[("Mondays and Fridays at 12am", "0 0 * * 1,5"), ("every sunday", "0 0 * * 0")],
+        *[("9am daily", "0 9 * * *"), ("weekly on monday", "0 0 * * 1")],
+        ("monthly on the 2nd at 9", "0 9 2 * *"),
         *[("0 9 * * SAT-SUN", "0 9 * * 6-7"), ("0 22-2 * * FRI-MON", "0 0-2,22,23 * * 0,1,5,6")],
         *[("0 9 ? NOV-FEB Monday", "0 9 * 1,2,11,12 1"), ("0 9 * * MON-SUN", "0 9 * * *")],
     ],

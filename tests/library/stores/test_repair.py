@@ -61,6 +61,25 @@ async def test_what_can_still_be_read_is_not_lost(path, clock):
     assert (ids, report.lost) == (["done", "later"], ())
 
 
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda data: data[:-1],
+        lambda data: data.replace(b'{"by": "me"}', bytes(12)),
+        lambda data: data.replace(b'"every_ms"', b"\xff" * 10),
+        lambda data: data.replace(b"CREATE TABLE runs", b"CREATE T\xffBLE runs"),
+        lambda data: data[:44] + b"\xff" * 4 + data[48:],
+        lambda data: data[:60] + b"\xff" * 4 + data[64:],
+    ],
+)
+async def test_damage_that_sqlite_does_not_see_is_repaired_too(path, clock, spoil):
+    await asyncio.to_thread(lambda: path.write_bytes(spoil(path.read_bytes())))
+    with pytest.raises(StorageError, match="is damaged"):
+        async with TaskRunner(path, clock=clock) as runner:
+            await runner.runs.get("later")
+    assert "later" in (await repaired(path, clock))[1]
+
+
 async def test_the_copy_is_made_daily_and_a_full_disk_keeps_the_last(path, clock):
     copy = path.with_name("runs.db.copy")
     first = await asyncio.to_thread(copy.read_bytes)

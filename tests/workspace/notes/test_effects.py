@@ -41,6 +41,8 @@ HARMS = [
     ("Town]],", "Moat]],", "another page"),
     ("Gate", "Door", 'break the link to "Road#Gate" in Town.md'),
     ("cost", "[[Moat]]", "where it is no link"),
+    ("who", "[who](Moat.md)", "where it is no link"),
+    ("Keep | 3\n", "[[Keep|it]] | 3\nMoat | 4\n", "splits a table"),
 ]
 ONLY_A_HOST_MAY = [
     ("TODO: ", "- [ ] "),

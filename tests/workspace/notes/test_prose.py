@@ -3,8 +3,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_workspace.notes.markdown.escaping import as_text
 from quietwork_workspace.notes.markdown.parsing import parse_page
-from quietwork_workspace.notes.markdown.prose import Prose, as_text
+from quietwork_workspace.notes.markdown.prose import Prose
 
 # Each has one place for a link or a name.
 PROSE = [
@@ -25,6 +26,12 @@ PROSE = [
     "It costs $$ here.\n\nIt is @.\n\nIt costs $$ there.",
     "A [^1] note.\n\n[^1]: It is @.",
     "It is (price:: 3) for @ now.",
+    "- !!! note\n\n      It is @.",
+    '<details markdown="1">\n<summary>x</summary>\nIt is @.\n</details>',
+    "- $$ cheap\n- It is @.\n- $$ dear",
+    "{% if a %}\nIt is @.\n{% endif %}",
+    "#+begin_quote\nIt is @.\n#+end_quote",
+    "<!-- a -->\n\nIt is @.\n\n<!-- b -->",
 ]
 FOREIGN = [
     "$$\na\n\n- @\n$$",
@@ -37,6 +44,13 @@ FOREIGN = [
     "{{< mermaid >}}\nx @\n{{< /mermaid >}}",
     "{% assign x = @ %}",
     "#+BEGIN_SRC\n@\n#+END_SRC",
+    "- a\n  #+begin_src py\n  n = @\n  #+end_src",
+    "{{< math >}}\nn @\n{{< /math >}}",
+    "{% codeblock %}\nn @\n{% endcodeblock %}",
+    "::: mermaid\nA to @\n:::",
+    "<details>\n<pre>\na\n\nb @\n</pre>",
+    "<div>\n<!--\n\nb @\n\n-->",
+    "{/* a\n\nb @ */}",
     "!!! note\n\n    ```\n    @\n    ```",
     "!!! note\n\n        @",
     '+++\ntitle = "To @"\n+++\n',
@@ -59,6 +73,14 @@ DOUBTFUL = [
     "See @.pdf now.",
     "See www.example.org/@ now.",
     "import X from '@'",
+    'export const meta = [\n  "to @",\n];',
+    '<Card\n  icon={<Icon />}\n  title="the road to @ is long"\n/>',
+    "![x](maps of @ area.png)",
+    "See the file @ notes.pdf now.",
+    "Title: The road to @\nDate: today\n\nText.",
+    "Text.\n\n---\nplace: near @\nx: y\n---",
+    "[we think\nof @]{.smallcaps}",
+    "Name   Days\n------ ----\n@      3",
     "---\nexcalidraw-plugin: parsed\n---\nIt is @.",
 ]
 
@@ -81,6 +103,14 @@ def test_prose_is_found_in_each_dialects_blocks_and_nowhere_else(newline):
     assert those(FOREIGN, is_prose, can_break) == those(DOUBTFUL, is_prose) == []
 
 
+@pytest.mark.parametrize("above", ["Text\n", "# Title\n", "> [!note]\n"])
+def test_a_table_is_found_wherever_any_tool_would(above):
+    prose = Prose(text := f"{above}Place | Days\n--- | ---\n[[Fort]] | 3\n\nAfter.", "plain")
+    assert (prose.in_table(text.index("[[")), prose.in_table(text.index("After"))) == (True, False)
+    assert Prose(text.replace("Fort", "A|Fort"), "plain").blocks != prose.blocks
+    assert Prose(text.replace("Fort", "A\\|Fort"), "plain").blocks == prose.blocks
+
+
 def test_logseq_has_no_indented_code():
     assert "Amber" in Prose("## Title\n\t- It is Amber.\n", "logseq").running
 
@@ -91,7 +121,7 @@ MARKS = [*"[]()#|!^`\\<>$%-:*&{}_=~+", "\n", " ", "a", "1.", "é", "amp;", "[[",
 @settings(max_examples=500)
 @given(st.lists(st.sampled_from(MARKS), max_size=30).map("".join))
 def test_a_strangers_words_stay_text(words):
-    text = "\n".join(as_text(f"{line.strip()}") for line in f"x\n{words}".split("\n"))
+    text = "\n".join(as_text(line) for line in f"x\n{words}".split("\n"))
     assert [k for k in parse_page("a.md", text, Layout("obsidian")).links if not k.soft] == []
     assert set(Prose(text, "obsidian").blocks) == {"Paragraph"}
     assert not any(mark in text for mark in ("[[", "%%", "<%", "{{", "{%", "::", "$$"))

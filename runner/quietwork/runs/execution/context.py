@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import cached_property
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
+from quietwork.bodies.calls import current_call
 from quietwork.bodies.portal import call_on_loop
 from quietwork.checks import LARGEST_JSON, check_count, check_name
 from quietwork.durations import Duration, parse_duration
@@ -103,7 +104,12 @@ class RunContext:
 
     def call(self, function: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
         """From a plain `def` body, await something on the runner's loop and return its result."""
-        result: T = call_on_loop(self._attempt.loop, lambda: function(*args, **kwargs))
+
+        def invoke() -> Awaitable[T]:
+            current_call.set(self._attempt.call)  # A thread of the body's own does not have it.
+            return function(*args, **kwargs)
+
+        result: T = call_on_loop(self._attempt.loop, invoke)
         return result
 
 

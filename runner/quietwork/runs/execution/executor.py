@@ -3,14 +3,15 @@
 import asyncio
 import logging
 from collections.abc import Callable, Mapping
-from contextlib import AbstractAsyncContextManager, nullcontext
-from datetime import timedelta
+from contextlib import AbstractContextManager, nullcontext
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
 from quietwork.bodies.alarm import Alarm
 from quietwork.bodies.calls import Calls, current_call
 from quietwork.clock import Clock, JumpDetector
+from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.context import RunContext
@@ -61,17 +62,18 @@ class Executor:
     def attempt_of(self, run_id: str) -> Attempt | None:
         return self._by_id.get(run_id)
 
-    def waiting_for(self, run: Run) -> AbstractAsyncContextManager[None]:
-        """A body that waits for a run holds no place, or that run might never get one."""
+    def waiting_for(self, run: Run) -> AbstractContextManager[None]:
+        """If the caller is a body, it lends that run its place."""
         call = current_call.get()
         attempt = self._by_id.get(call.run_id or "") if call else None
         if attempt is None or attempt.call is not call:
             return nullcontext()
-        other = self._registry.tasks.get(run.task)
-        shares_lane = isinstance(other, Definition) and other.lane == attempt.task.lane
-        return self.places.lending(attempt, lane=shares_lane)
+        self._on_health()
+        return self.places.lending(attempt, run)
 
     def run_changed(self, run: Run) -> None:
+        if run.id in self.places.awaited:
+            self.places.awaited[run.id] = run
         if self._claiming:
             self._meanwhile[run.id] = run.state
             if run.state != "running":  # Its next claim brings them along.
@@ -97,26 +99,34 @@ class Executor:
             while not self._stopping:
                 if jumps.jumped():
                     await self._persist(self._store.shorten_delays)
-                due = None
-                self.places.readmit()
-                tasks = self._registry.definitions()
-                if not self._paused() and (room := self.places.room(tasks, self.only)):
-                    self._claiming = True
-                    claims, due = await self._persist(partial(self._store.claim, room))
-                    self._start_all(claims, group)
-                await self.alarm.wait(until=due)
+                places, tasks, dues = self.places, self._registry.definitions(), []
+                if places.awaited:
+                    now = self._clock.now()
+                    dues = [r.due_at for r in places.awaited.values() if (r.due_at or now) > now]
+                    await self._claim(places.lent_room(tasks, now), group)
+                dues.append(await self._claim(places.room(tasks, self.only), group))
+                await self.alarm.wait(until=min(filter(None, dues), default=None))
         self._drained.set()
 
     def stop(self) -> None:
         """Start nothing more, and stop what is running."""
         self._stopping = True
-        for attempt in (*self.places.held, *self.places.lent):
+        for attempt in self.places.held:
             attempt.stop("shutdown")
         self.alarm.ring()
 
     async def drained(self) -> None:
         """After `stop`, wait until each run is handed back."""
         await self._drained.wait()
+
+    async def _claim(self, room: Room | None, group: asyncio.TaskGroup) -> datetime | None:
+        """Return when the next delayed run is due."""
+        if room is None or self._paused() or self._stopping:
+            return None
+        self._claiming = True
+        claims, due = await self._persist(partial(self._store.claim, room))
+        self._start_all(claims, group)
+        return due
 
     def _start_all(self, claims: list[Claim], group: asyncio.TaskGroup) -> None:
         attempts, unwanted = [], []

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from quietwork.stores.database.file import Schema, beside, sync_to_disk
+from quietwork.stores.database.file import Schema, beside, check_values, sync_to_disk
 
 EVERY = timedelta(days=1)
 AFTER_A_FAILURE = timedelta(hours=1)
@@ -43,6 +43,7 @@ def make_copy(path: Path, schema: Schema, now: datetime, seconds: float | None) 
                     PRAGMA main.user_version = {len(schema.migrations)};
                     {"".join(tables)}
                     COMMIT;""")
+                check_values(db, schema, (t for kept in schema.kept for t in kept.tables), "copy_")
             sync_to_disk(file.fileno())
         os.utime(draft, (now.timestamp(), now.timestamp()))
         draft.replace(beside(path, ".copy"))

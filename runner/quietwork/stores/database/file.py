@@ -1,11 +1,13 @@
 """Opening a database file: whose it is, which format it has, and what went wrong with it."""
 
+import json
 import os
 import sqlite3
 import sys
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +17,8 @@ from quietwork.errors import StorageError
 OLDEST_SQLITE = (3, 35)  # For RETURNING.
 
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+_WORDS_OF_DAMAGE = ("Could not decode to UTF-8", "unsupported file format")
+UNREADABLE = (json.JSONDecodeError, UnicodeDecodeError, zlib.error)
 _PROBLEMS = {
     "SQLITE_FULL": "cannot grow, because the disk is full. Free some space",
     "SQLITE_READONLY": "is read-only. Check its permissions, and those of its folder",
@@ -51,6 +55,9 @@ class Schema:
     cache_kb: int = 2000
     """Once filled, it stays so in an idle process."""
     kept: Sequence[Kept] = ()
+    json_columns: Mapping[str, str] = field(default_factory=dict)
+    zlib_columns: Mapping[str, str] = field(default_factory=dict)
+    """Of each kept table. SQLite keeps no checksums, so these stand in for them."""
     after_repair: str = ""
     """An SQL script."""
 
@@ -87,9 +94,28 @@ def move_aside(path: Path, timestamp: float) -> Path:
     return aside
 
 
-def was_emptied(path: Path) -> bool:
-    """SQLite would take it for a new file."""
-    return path.exists() and path.stat().st_size < 2 and beside(path, ".copy").exists()
+def is_cut_short(path: Path) -> bool:
+    """SQLite would take an empty file for a new one, and fill a page that is cut short."""
+    size = path.stat().st_size if path.exists() else 512
+    return bool(size % 512) or (not size and beside(path, ".copy").exists())
+
+
+def check_values(
+    db: sqlite3.Connection, schema: Schema, tables: Iterable[str], prefix: str = ""
+) -> None:
+    """Raise an error that `explain` takes for damage if one of them cannot be read."""
+    for table in tables:
+        for column in schema.json_columns.get(table, "").split():
+            odd = (
+                f"SELECT {column} FROM {prefix}{table} WHERE NOT json_valid(coalesce({column}, 0))"
+            )
+            for (text,) in db.execute(odd):
+                json.loads(text)
+        for column in schema.zlib_columns.get(table, "").split():
+            for (data,) in db.execute(
+                f"SELECT {column} FROM {prefix}{table} WHERE {column} NOT NULL"
+            ):
+                zlib.decompress(data)
 
 
 def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
@@ -98,9 +124,13 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
         raise StorageError(f"SQLite 3.35 or later is needed, not {sqlite3.sqlite_version}")
     if path is not None:
         finish_repair(path)
-        if was_emptied(path):
+        if is_cut_short(path):
             raise Damaged(path)
     if path is not None and not path.exists():
+        with suppress(
+            FileNotFoundError
+        ):  # It starts afresh, and its first copy would replace that.
+            beside(path, ".copy").replace(beside(path, ".copy.old"))
         os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
     if path is not None and beside(path, "-wal").exists():
         # Closing a writable connection would fold the log into a file that is to be refused.
@@ -147,9 +177,11 @@ def shrink(db: sqlite3.Connection) -> None:
 
 def explain(error: BaseException, path: Path | None) -> BaseException:
     """A failure of the file as a `StorageError`. Any other error is returned as it is."""
+    if isinstance(error, UNREADABLE):
+        return Damaged(path)
     if isinstance(error, sqlite3.Error):
         family = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
-        if family in _DAMAGE:
+        if family in _DAMAGE or str(error).startswith(_WORDS_OF_DAMAGE):
             return Damaged(path)
         if problem := _PROBLEMS.get(family):
             return StorageError(f"{path or 'the database'} {problem}.")
@@ -166,6 +198,8 @@ def check_format(connection: sqlite3.Connection, path: Path | None, schema: Sche
         raise StorageError(
             f"{path} is not a Quietwork {schema.name} database. Choose another path."
         )
+    if version < 0:
+        raise Damaged(path)
     if version > len(schema.migrations):
         raise StorageError(
             f"{path} has format {version}, and this Quietwork reads up to {len(schema.migrations)}."

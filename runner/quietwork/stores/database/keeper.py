@@ -10,7 +10,7 @@ from pathlib import Path
 from quietwork.clock import Clock, Timer
 from quietwork.health import Board
 from quietwork.stores.database import copies
-from quietwork.stores.database.file import Damaged, Schema, beside, explain
+from quietwork.stores.database.file import UNREADABLE, Damaged, Schema, beside, explain
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class Keeper:
         now, seconds = self._clock.now(), copies.AT_CLOSE if in_haste else None
         try:
             copies.make_copy(self._path, self._schema, now, seconds)
-        except (sqlite3.Error, OSError) as error:
+        except (sqlite3.Error, OSError, *UNREADABLE) as error:
             failure = self.noted(explain(error, self._path))
             log.warning("%s was not copied: %s", self._path, failure)
             self._due = now + copies.AFTER_A_FAILURE

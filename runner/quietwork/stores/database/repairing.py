@@ -11,16 +11,18 @@ from pathlib import Path
 from quietwork.errors import StorageError
 from quietwork.stores.database.copies import copied_at
 from quietwork.stores.database.file import (
+    UNREADABLE,
     Damaged,
     Kept,
     Schema,
     beside,
     check_format,
+    check_values,
     explain,
     finish_repair,
+    is_cut_short,
     reading,
     sync_to_disk,
-    was_emptied,
 )
 
 
@@ -44,13 +46,14 @@ def is_damaged(path: Path, schema: Schema | None = None) -> bool:
         return False
     try:
         with _explaining(path), reading(path) as db:
-            if schema is not None:
-                check_format(db, path, schema)
+            version = 0 if schema is None else check_format(db, path, schema)
             is_sound = db.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",)
+            if schema is not None and version == len(schema.migrations):
+                check_values(db, schema, (table for kept in schema.kept for table in kept.tables))
     except Damaged:
         return True
     # SQLite's check misses some damage that its queries meet.
-    return not is_sound or was_emptied(path) or beside(path, ".suspect").exists()
+    return not is_sound or is_cut_short(path) or beside(path, ".suspect").exists()
 
 
 def repair(path: Path, schema: Schema) -> Repair | None:
@@ -91,12 +94,12 @@ def _rebuild(
             PRAGMA user_version = {version};
             BEGIN; {"".join(schema.migrations[:version])} COMMIT;""")
         for kept in schema.kept:
-            if kept.rest and _take(db, own, kept, "SELECT * FROM {table} NOT INDEXED"):
+            if kept.rest and _take(db, schema, own, kept, "SELECT * FROM {table} NOT INDEXED"):
                 continue
             lost += [kept.rest] * bool(kept.rest)
-            if _take(db, own, kept, "SELECT * FROM {table} WHERE {rows}") or not kept.words:
+            if _take(db, schema, own, kept, "SELECT * FROM {table} WHERE {rows}") or not kept.words:
                 continue
-            is_copied = _take(db, copy, kept, "SELECT * FROM copy_{table}")
+            is_copied = _take(db, schema, copy, kept, "SELECT * FROM copy_{table}")
             (copied if is_copied else uncopied).append(kept.words)
         db.executescript(schema.after_repair)
     made = copied_at(path) if copied else None
@@ -108,7 +111,11 @@ def _rebuild(
 
 
 def _take(
-    db: sqlite3.Connection, source: sqlite3.Connection | None, kept: Kept, query: str
+    db: sqlite3.Connection,
+    schema: Schema,
+    source: sqlite3.Connection | None,
+    kept: Kept,
+    query: str,
 ) -> bool:
     """All of it, or none."""
     if source is None:
@@ -119,7 +126,8 @@ def _take(
             rows = source.execute(query.format(table=table, rows=condition))
             marks = ", ".join("?" * len(rows.description))
             db.executemany(f"INSERT INTO {table} VALUES ({marks})", rows)
-    except (sqlite3.DatabaseError, UnicodeError) as error:
+        check_values(db, schema, kept.tables)
+    except (sqlite3.DatabaseError, *UNREADABLE) as error:
         if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE")):
             raise
         db.execute("ROLLBACK")
@@ -133,7 +141,7 @@ def _opened(path: Path, schema: Schema) -> Iterator[tuple[sqlite3.Connection | N
     """With its format, as far as it can be read."""
     with ExitStack() as stack:
         db, version = None, 0
-        with suppress(sqlite3.DatabaseError):
+        with suppress(sqlite3.DatabaseError, *UNREADABLE):
             db = stack.enter_context(reading(path))
             db.execute("PRAGMA writable_schema = ON")  # It then reads a file that is cut short.
             (version,) = db.execute("PRAGMA user_version").fetchone()
@@ -144,7 +152,7 @@ def _opened(path: Path, schema: Schema) -> Iterator[tuple[sqlite3.Connection | N
 def _explaining(path: Path) -> Iterator[None]:
     try:
         yield
-    except sqlite3.Error as error:
+    except (sqlite3.Error, *UNREADABLE) as error:
         raise explain(error, path) from None
     except OSError as error:
         raise StorageError(f"{path} cannot be repaired: {error.strerror}.") from None

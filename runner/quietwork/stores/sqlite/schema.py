@@ -126,4 +126,8 @@ SCHEMA = Schema(
         Kept("schedules", {"schedules": "1"}),
         Kept("the pause", {"switches": "1"}),
     ],
+    json_columns={
+        "runs": "progress labels sections failures arguments settings result",
+        "schedules": "cadence arguments",
+    },
 )

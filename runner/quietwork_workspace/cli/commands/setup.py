@@ -2,7 +2,7 @@
 
 import click
 
-from quietwork.errors import AlreadyOpen, QuietworkError
+from quietwork.errors import AlreadyOpen, QuietworkError, StorageError
 from quietwork_workspace.cli.base import command, path_argument, wants_json, workspace_path
 
 
@@ -48,15 +48,18 @@ def repair() -> None:
     import asyncio
 
     from quietwork.durations import to_ms
+    from quietwork.stores.database.repairing import Repair
     from quietwork_workspace.cli.printing import output
     from quietwork_workspace.process.state import existing_folder
     from quietwork_workspace.repair import rebuild_index, repair_state
 
-    root = existing_folder(workspace_path())
+    root, done = existing_folder(workspace_path()), list[Repair]()
     try:
-        done = asyncio.run(repair_state(root))
+        asyncio.run(repair_state(root, done))
     except AlreadyOpen as error:
         raise AlreadyOpen(f"{error}. Close the app that has it, and run this again.") from None
+    except StorageError as error:
+        raise StorageError(" ".join(map(str, [*done, error]))) from None
     answer = [
         {"file": str(r.file), "moved_to": str(r.moved_to), "lost": r.lost}
         | {"copied_ms": to_ms(r.copied_at)}

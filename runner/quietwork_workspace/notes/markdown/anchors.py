@@ -18,7 +18,7 @@ _NOISE = re.compile(r"[\W_]+")
 _ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
 _BLOCK = re.compile(r"\^([\w-]+)[ \t]*(?:\r?$|\|)", re.MULTILINE)
 _EXPLICIT = re.compile(
-    r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?#([\w:.-]+)[^{}\n]{0,100}\}"""
+    r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?(?:#|\bid=["']?)([\w:.-]+)[^{}\n]{0,100}\}"""
 )
 _GENERATED = re.compile(r"\n(::: +\w+[.-]\w|--8<--|\{%-? *include)")
 _BUILT_IN = re.compile(r"top|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\[\^.*")

@@ -24,6 +24,7 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _LONE_RETURN = re.compile(r"\r(?!\n)")
 _NOT_LETTERS = re.compile(r"[\s_-]")
 _KNOWN = {_NOT_LETTERS.sub("", name): name for name in (*RELATIONS, "aliases", "alias", "title")}
+_UNFENCED = re.compile(r"(?i:title|authors?|template|slug): .*\n(?:(?:[\w-]+: |    ).*\n)*")
 # What other tools take for front matter. Its fields are neither read nor edited.
 _FOREIGN = {
     "TOML": re.compile(r"\s*\+\+\+[ \t\r]*\n(?:.*\n)*?\+\+\+[ \t\r]*(?:\n|\Z)"),
@@ -87,6 +88,11 @@ class _Invalid(Exception):
 def with_newlines(text: str) -> str:
     """Old Mac line ends as new ones. Offsets stay as they are."""
     return _LONE_RETURN.sub("\n", text) if "\r" in text else text
+
+
+def leading_fields(text: str) -> str:
+    """MultiMarkdown and MkDocs take these lines for metadata, if nothing stands above them."""
+    return found[0] if (found := _UNFENCED.match(text)) else ""
 
 
 def known_as(key: str) -> str:

@@ -5,30 +5,37 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.front_matter import read_front_matter, with_newlines
+from quietwork_workspace.notes.markdown.front_matter import (
+    leading_fields,
+    read_front_matter,
+    with_newlines,
+)
+from quietwork_workspace.notes.markdown.spans import Stretch, blanked, holds
 from quietwork_workspace.notes.markdown.syntax import (
     LONGEST_PIECE,
-    Stretch,
     Tree,
-    blanked,
-    holds,
     name_of,
     trees_of,
 )
+from quietwork_workspace.notes.markdown.tables import loose_tables, rows_of
 
 _HIDING = {"Link", "Image", "CodeBlock", "HtmlBlock"}
 _INLINE = {"Link", "Image", "Emphasis", "Strong"}
+_OF_TABLES = {"TableHead", "TableRow", "TableCell"}
 _HTML_TAG = re.compile(r"<(/?)(?!br\b|wbr\b|img\b|hr\b|input\b)\w[^<>]*(?<!/)>")
-_PIPE = re.compile(r"(?<!\\)\|")
 
 _MARKERS = r"(?:[ \t>]|[-*+] |\d+[.)] )*+"
 # Sentences do not begin with these marks, which CommonMark leaves over. Directives do.
 _DIRECTIVE = re.compile(
     rf"^{_MARKERS}(?:[?+:@\\%/;&^]|!(?!\[)|=(?!=[^\s=])|-(?!\d)|\[!|\*\[|#\+"
-    r"|import .* from |export (?:const|default) |SCHEDULED:|DEADLINE:).*",
+    r"|import .* from |SCHEDULED:|DEADLINE:).*|^[ \t]*[a-z][a-z_-]*: .*"
+    r"|^(?:export (?:const|default) |--8<--\s*$|::: +\w+\.\w)(?:.+\n?)*",
     re.MULTILINE,
 )
-_ENCLOSED = re.compile(r"%%[\s\S]*?(?:%%|\Z)|\[[^\[\]\n]*\]|\{[^{}\n]*\}")
+_ENCLOSED = re.compile(
+    r"%%[\s\S]*?(?:%%|\Z)|\[(?:[^\[\]\n]|\n(?!\s*\n)){0,500}\](?:\([^()\n]*\))?"
+    r'|\{(?:[^{}\n]|\n(?!\s*\n)){0,500}\}|(?<=\w)="[^"\n]*"'
+)
 _IN_PARENTHESES = re.compile(r"\([^()\n]*\)")
 # A field of Dataview or Logseq, or the row of a table that the parser did not take for one.
 _FIELD_OR_ROW = re.compile(r"^.*(?:::|\|).*", re.MULTILINE)
@@ -40,14 +47,12 @@ _MARKED_WORD = re.compile(
     rf"[^{_GAP}]*"
 )
 _PATH_WITH_SPACES = re.compile(r"[/\\]\w[^\s\0]{0,80}(?: [^\s\0/]{1,80}){1,5}?\.[a-z]\w{1,3}\b")
+_FILE_WITH_SPACES = re.compile(
+    r"(?:\b(?!(?i:the|an?|in|of|to|at|for|from|and|or|on|is|see|file) )[\w-]{1,40} ){1,3}"
+    r"[\w-]{1,40}\.(?:md|pdf|png|jpe?g|gif|svg|webp|docx?|xlsx?|pptx?|csv|txt|zip|mp[34])\b"
+)
 _OUTLINE = re.compile(
     rf"^([^\w\n]*$)|^({_MARKERS}(?:#+ |```|~~~|\$\$|<|\[[^\]\n]+\]:)?)", re.MULTILINE
-)
-_MARKS = re.compile(
-    r"[\\`*\[\]<|$]|(?<![^\W_])_|_(?![^\W_])|&(?=#?\w+;)|(?<!\S)[#^]"
-    r"|(?<=[%{<])%|(?<=\{)\{|(?<=:):|(?<==)=|(?<=~)~|(?<=\()\((?=\w{8}-)"
-    r"|^(?:[>+=~]|-(?!\w))|(?:(?<=^\d)|(?<=^\d\d))[.)](?= )",
-    re.MULTILINE,
 )
 
 
@@ -59,12 +64,19 @@ class Prose:
         matter = read_front_matter(self.text)
         self._start, self._is_drawing = matter.body_start, matter.is_drawing
         self.blocks: list[str] = []
-        """The kind of each block, in order. A table's row comes with the number of its pipes."""
+        """The kind of each block, and of each row of a table."""
         self._words: list[Stretch] = []
         self._unsure: list[Stretch] = []
         self._kinds: dict[str, list[Stretch]] = {"Heading": [], "Table": [], "code": []}
         for tree in trees_of(self.text[self._start :], dialect):
             self._read(tree, self._start + tree.shift)
+        tables, code = self._kinds["Table"], self._kinds["code"]
+        loose = [t for t in loose_tables(self.text, self._start) if not holds(code, t[0])]
+        loose = [table for table in loose if not holds(tables, table[1] - 1)]
+        self._unsure += [*loose, (0, len(leading_fields(self.text)))]
+        self._kinds["Table"] = sorted(tables + loose)
+        for start, end in self._kinds["Table"]:
+            self.blocks += rows_of(self.text[start:end])
 
     @cached_property
     def plain(self) -> str:
@@ -75,7 +87,7 @@ class Prose:
         text = blanked(self.text, [*self._between_words(), *self._unsure])
         fields = (found for found in _IN_PARENTHESES.finditer(text) if "::" in found[0])
         text = blanked(text, [m.span() for m in (*_ENCLOSED.finditer(text), *fields)])
-        marked = (_FIELD_OR_ROW, _MARKED_WORD, _PATH_WITH_SPACES)
+        marked = (_FIELD_OR_ROW, _MARKED_WORD, _PATH_WITH_SPACES, _FILE_WITH_SPACES)
         return blanked(text, [*directives, *(m.span() for r in marked for m in r.finditer(text))])
 
     @cached_property
@@ -114,7 +126,7 @@ class Prose:
                 name = name_of(value)
                 hidden += (name in _HIDING) * (1 if kind == "Start" else -1)
                 in_html *= name in _INLINE
-                if kind == "Start" and name not in _INLINE and name != "TableCell":
+                if kind == "Start" and name not in _INLINE and name not in _OF_TABLES:
                     self._add_block(name, place(*tree.stretch(where)))
             elif kind == "Rule":
                 self.blocks.append(kind)
@@ -122,8 +134,6 @@ class Prose:
     def _add_block(self, name: str, stretch: Stretch) -> None:
         if name in self._kinds:
             self._kinds[name].append(stretch)
-        elif name in ("TableHead", "TableRow"):
-            name = f"Row of {len(_PIPE.findall(self.text, *stretch))}"
         self.blocks.append(name)
 
     def _between_words(self) -> Iterator[Stretch]:
@@ -132,8 +142,3 @@ class Prose:
             yield position, start
             position = max(position, end)
         yield position, len(self.text)
-
-
-def as_text(words: str) -> str:
-    """Someone else's words, written so that no dialect reads markup in them."""
-    return _MARKS.sub(r"\\\g<0>", words)

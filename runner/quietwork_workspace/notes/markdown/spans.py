@@ -3,9 +3,11 @@
 import difflib
 import re
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+Stretch: TypeAlias = tuple[int, int]
 
 # Comparing takes quadratic time at worst. Past this many pieces, a changed region matches nowhere.
 MOST_COMPARED = 5000
@@ -17,6 +19,25 @@ class Span(NamedTuple):
     start: int
     end: int
     text: str
+
+
+def blanked(
+    text: str, stretches: Iterable[Stretch], filler: str = "\0", *, keep_lines: bool = True
+) -> str:
+    """The stretches may overlap. Offsets hold."""
+    parts, position = [], 0
+    for start, end in sorted(stretches):
+        if end > (start := max(start, position)):
+            lines = text[start:end].split("\n") if keep_lines else [text[start:end]]
+            parts += [text[position:start], "\n".join(filler * len(line) for line in lines)]
+            position = end
+    return "".join(parts) + text[position:]
+
+
+def holds(stretches: list[Stretch], position: int) -> bool:
+    """They are in order, and apart."""
+    place = bisect_right(stretches, position, key=lambda stretch: stretch[0])
+    return place > 0 and position < stretches[place - 1][1]
 
 
 def overlap(spans: Sequence[Span]) -> bool:

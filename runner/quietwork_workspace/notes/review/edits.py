@@ -6,7 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from quietwork_workspace.notes.markdown import logseq
-from quietwork_workspace.notes.markdown.front_matter import read_front_matter, with_newlines
+from quietwork_workspace.notes.markdown.front_matter import (
+    leading_fields,
+    read_front_matter,
+    with_newlines,
+)
 from quietwork_workspace.notes.markdown.spans import Span, applied, line_end_of, moved, overlap
 
 _PLAIN = re.compile(r"[^\W\d_][\w ./-]*(?<! )")
@@ -52,6 +56,8 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
         raise Misfit("its front matter is not valid")
     if matter.foreign:
         raise Misfit(f"its front matter is {matter.foreign}")
+    if leading_fields(with_newlines(text)):
+        raise Misfit("it begins with fields that have no fence")
     if properties and not matter.body_start:
         if fields.keys() & logseq.properties_of(text).keys():
             raise Misfit("it has that property already")

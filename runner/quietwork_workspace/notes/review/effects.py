@@ -10,6 +10,7 @@ import sqlite3
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 from quietwork_workspace.notes import facts
@@ -20,12 +21,14 @@ from quietwork_workspace.notes.markdown.front_matter import read_front_matter
 from quietwork_workspace.notes.markdown.links import DEFINITION, WIKILINK, Link
 from quietwork_workspace.notes.markdown.parsing import parse_page
 from quietwork_workspace.notes.markdown.prose import Prose
-from quietwork_workspace.notes.markdown.spans import applied, in_order, moved
-from quietwork_workspace.notes.markdown.syntax import blanked
+from quietwork_workspace.notes.markdown.spans import applied, blanked, in_order, moved
+from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
 from quietwork_workspace.notes.review.edits import Change, Misfit
 
 # What a draft may add to a page, beside a table's rows.
 _RUNNING_TEXT = {"Paragraph", "Item"}
+_LINK = re.compile(r"\[\[[^\[\]]+\]\]|\[[^\[\]]+\]\([^()]+\)")
+_BARE_PIPE = re.compile(r"(?<!\\)\|")
 
 
 class Harmful(Misfit):
@@ -123,25 +126,42 @@ def _to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
     was, now = page.was, page.now
     if by.built_in and page.before.role == "drawing":
         yield "edit a drawing"
+    yield from _to_new_links(page)
     if page.restructured and not by.built_in:
         return
     if page.restructured and by.drafted:
         lost, added = (Counter(a.blocks) - Counter(b.blocks) for a, b in ((was, now), (now, was)))
-        rows = {kind for kind in was.blocks if kind.startswith("Row")}
-        if lost.keys() - _RUNNING_TEXT or (not merges and added.keys() - _RUNNING_TEXT - rows):
+        if lost.keys() - _RUNNING_TEXT or (not merges and added.keys() - _RUNNING_TEXT - {"Row"}):
             yield "change the page's structure"
-    elif was.blocks != now.blocks:
+    elif any(
+        old != new and not (old.startswith("Row of") and new == "Row")  # That mends it.
+        for old, new in zip_longest(was.blocks, now.blocks, fillvalue="")
+    ):
         yield "change the page's structure"
     if by.built_in and (
         gone := _other_words(was, page.before.links) - _other_words(now, page.edited.links)
     ):
         yield f'change "{next(iter(gone))}", which is not in plain prose'
-    matter = read_front_matter(now.text)
-    for start, end, old in page.written:
-        for link in () if "[[" in old else WIKILINK.finditer(now.text, max(start, matter.end), end):
-            is_read = any(k.start <= link.end() - 1 < k.end for k in page.edited.links)
-            if not (is_read or now.in_code(link.start()) or now.text[link.start() - 1] == "("):
-                yield f"put {link[0]} where it is no link"
+
+
+def _to_new_links(page: _Page) -> Iterator[str]:
+    was, body = page.was, read_front_matter(page.was.text).end
+    for (start, end, new), (at, _, old) in zip(page.spans, page.written, strict=True):
+        for link in WIKILINK.finditer(new):
+            if (
+                _BARE_PIPE.search(link[0])
+                and page.now.in_table(at + link.start())
+                and link[0] not in old
+            ):
+                yield f"change the page's structure: {link[0]} splits a table's cell"
+        is_linked = old.strip() and _LINK.fullmatch(new) and not _LINK.search(old)
+        if (
+            is_linked
+            and start >= body
+            and len(was.text) <= LONGEST_PIECE
+            and not was.plain[start:end].strip("\0\n")
+        ):
+            yield f"put {new} outside prose, where it is no link"
 
 
 def _other_words(prose: Prose, links: list[Link]) -> Counter[str]:

@@ -20,8 +20,8 @@ from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, IndexedPage
+from quietwork_workspace.notes.markdown.escaping import as_text
 from quietwork_workspace.notes.markdown.front_matter import known_as
-from quietwork_workspace.notes.markdown.prose import as_text
 
 FEWEST_WANTING = 2
 MOST_QUOTED = 8

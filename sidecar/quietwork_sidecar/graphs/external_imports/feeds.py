@@ -13,12 +13,12 @@ import feedparser
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import address, as_markdown, words_in
 from quietwork_sidecar.graphs.external_imports.items import Item
-from quietwork_workspace.notes.markdown.prose import as_text
+from quietwork_workspace.notes.markdown.escaping import as_text
 
 LONGEST_BODY = 1_000_000
 
 # feedparser mixes these up with the story. Under another name, it keeps them apart.
-_BLURBS = re.compile(rb"(</?(?:media|itunes):)(?:description|summary)\b")
+_BLURBS = re.compile(rb"(</?(?:media|itunes):)(?:description|summary)(?:\s[^<>]*?)?(?=/?>)")
 
 
 class Malformed(Exception):
@@ -34,7 +34,14 @@ def from_feed(content: pb.SourceContent) -> list[Item]:
     # An id may be relative, and must not change with a redirect.
     named = feed if content.base == content.name else _parsed(content, content.name)
     items = [_item(*pair, content) for pair in zip(feed.entries, named.entries, strict=True)]
-    return sorted(items, key=lambda item: item.published, reverse=True)
+    items.sort(key=lambda item: item.published, reverse=True)
+    oldest = {item.key: item for item in items}  # A careless feed gives several the same id.
+    return [
+        item
+        if item == oldest[item.key]
+        else item._replace(key=f"item {_hash(repr(item))}", twin="")
+        for item in items
+    ]
 
 
 def _parsed(content: pb.SourceContent, base: str) -> Any:
@@ -73,11 +80,13 @@ def _story(entry: Any, home: str, feed: str) -> str:
     story = ""
     for part in (*contents, entry.get("summary_detail") or {}, *blurbs):
         text, base = str(part.get("value", ""))[:LONGEST_BODY], part.get("base") or feed
-        is_html = "html" in part.get("type", "")
+        is_html = "html" in part["type"] if "type" in part else re.search(r"</\w+>|<br", text)
         story = as_markdown(text, home if base == feed else base) if is_html else as_text(text)
         if story.strip():
             break
-    files = (address(enclosure.get("href", ""), home) for enclosure in entry.get("enclosures", []))
+    given = [enclosure.get("href") for enclosure in entry.get("enclosures", [])]
+    given += [] if story.strip() else [media.get("url") for media in entry.get("media_content", [])]
+    files = dict.fromkeys(address(url, home) for url in given if url)
     return "\n\n".join([story.strip(), *(f"<{url}>" for url in files if url and url != home)])
 
 

@@ -7,7 +7,8 @@ from urllib.parse import quote, urljoin
 from bs4 import BeautifulSoup
 from markdownify import MarkdownConverter
 
-from quietwork_workspace.notes.markdown.prose import as_text
+from quietwork_workspace.notes.markdown.body import read_body
+from quietwork_workspace.notes.markdown.escaping import as_text
 
 
 def address(url: str, base: str = "") -> str:
@@ -24,11 +25,19 @@ def words_in(html: str) -> str:
 
 
 def as_markdown(html: str, base: str = "") -> str:
+    converter = _Converter(base, heading_style="ATX", sub_symbol="<sub>", sup_symbol="<sup>")
     try:
-        converter = _Converter(base, strip=["video", "iframe"], heading_style="ATX")
-        return re.sub(r"\n{3,}", "\n\n", converter.convert(html))
+        soup = BeautifulSoup(html, "html.parser")
+        for tag in soup.find_all(("span", "font", "u", "ins", "small", "mark", "abbr", "wbr")):
+            tag.unwrap()  # Or two halves of a mark, each harmless, would join.
+        soup.smooth()
+        markdown = re.sub(r"\n{3,}", "\n\n", converter.convert_soup(soup))
+        # Odd nesting can let code out of its fence.
+        if "[[" not in markdown or not read_body(markdown, "obsidian").links:
+            return markdown
     except RecursionError:
-        return as_text(re.sub(r"<[^<>]*>", " ", html))
+        pass
+    return as_text(re.sub(r"<[^<>]*>", " ", html))
 
 
 class _Converter(MarkdownConverter):
@@ -41,12 +50,27 @@ class _Converter(MarkdownConverter):
 
     def convert_a(self, el: Any, text: str, parent_tags: set[str]) -> str:
         url = address(el["href"], self._base) if el.get("href") else ""
-        if not (url and text.strip()) or "_noformat" in parent_tags:
+        if not url or "_noformat" in parent_tags:
             return text
-        would_be_image = (el.find_previous(string=True) or "").endswith("!")
+        text = text if text.strip() or not el.find("img") else as_text(url)
+        if not text.strip():
+            return text
+        would_be_image = isinstance(el.previous_element, str) and el.previous_element.endswith("!")
         before, after = " " * (text[0].isspace() or would_be_image), " " * text[-1].isspace()
         link = f"<{url}>" if el.get_text() == url else f"[{' '.join(text.split())}]({url})"
         return before + link + after
+
+    def convert_code(self, el: Any, text: str, parent_tags: set[str]) -> str:
+        """Dataview would evaluate some, and a table would split others."""
+        if "pre" not in parent_tags and re.search(r"^\s*\$?=|<%|\|", text):
+            return as_text(text)
+        return str(MarkdownConverter.convert_code(self, el, text, parent_tags))  # type: ignore[attr-defined]
+
+    def convert_video(self, el: Any, text: str, parent_tags: set[str]) -> str:
+        source = el.get("src") or (el.find("source") or {}).get("src")
+        return f" <{url}> " if source and (url := address(source, self._base)) else text
+
+    convert_audio = convert_iframe = convert_video
 
     def convert_img(self, el: Any, text: str, parent_tags: set[str]) -> str:
         """A remote image would tell its server each time that the page is opened."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
-from quietwork_workspace.notes.markdown.prose import as_text
+from quietwork_workspace.notes.markdown.escaping import as_text
 
 FOLDER = "Imports"
 

@@ -1,0 +1,86 @@
+"""Stretches of a page that are in another language: formulas, code and templates."""
+
+import re
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+from quietwork_workspace.notes.markdown.spans import Stretch, holds
+
+# What opens one, and what closes it.
+_PAIRS = {"$$": "$$", "\\(": "\\)", "\\[": "\\]", "<%": "%>", "{{": "}}", "{%": "%}"}
+_PAIRS |= {"{/*": "*/}", "{# ": "#}", "{#\n": "#}", "{::comment}": "{:/", ":LOGBOOK:": ":END:"}
+# The parser knows these, but for when they stand in other HTML and have a blank line.
+_HTML = {"<!--": "-->", '<div class="mermaid"': "</div>"}
+_HTML |= {f"<{name}": f"</{name}>" for name in ("pre", "script", "style", "svg", "textarea")}
+# Those that are closed by name. Each is its beginning, and then its end.
+_NAMED = [
+    (r"\\begin(\{[\w*]+\})", r"\\end(\{[\w*]+\})"),
+    (r"#\+(?i:begin)_(\w+)", r"#\+(?i:end)_(\w+)"),
+    (r"\{%-? *(?!end)([\w-]+)[^{}\n]{0,200}\}", r"\{%-? *end_?([\w-]+) *-?%\}"),
+    (r"\{\{< *([\w-]+)[^{}\n]{0,200}\}\}", r"\{\{< */([\w-]+) *>\}\}"),
+    (r"(::):+ *\{?(?:mermaid|code(?:-block|-cell)?|math|raw|plantuml)(?![\w-])", r"(::):+(?=\s*$)"),
+]
+# Named blocks that hold Markdown. Of any other, that is in doubt.
+_OF_PROSE = re.compile(
+    "admonition|alert|block|blockquote|callout|capture|card|case|caution|center|columns?|details"
+    "|expand|for|hint|if|ifversion|important|info|note|notice|pinned|quote|raw|steps?|tabs?|tip"
+    "|unless|verse|warning|with"
+)
+_MARKS = {*_PAIRS, *_PAIRS.values(), *_HTML, *_HTML.values()}
+_DELIMITER = re.compile(
+    "|".join([r"\\[\\$]", *(shape for pair in _NAMED for shape in pair)])
+    + "".join(f"|{re.escape(mark)}" for mark in sorted(_MARKS, key=lambda m: (-len(m), m))),
+    re.MULTILINE,
+)
+_SIGNS = ("$$", "\\", "<%", "{{", "{%", "{/*", "{#", "{::", "#+", ":::", ":LOGBOOK:", *_HTML)
+_BLANK_LINE = re.compile(r"\n[ \t>\r]*(?=\n)")
+_LINE_END = re.compile(r"[ \t\r]*(?:\n|\Z)")
+
+
+def foreign_in(text: str, find_code: Callable[[], list[Stretch]]) -> Iterator[Stretch]:
+    """An opener in code opens nothing, nor does one that is never closed."""
+    if not any(sign in text for sign in _SIGNS):
+        return
+    openers, ends = list[tuple[re.Match[str], str]](), defaultdict[str, list[int]](list)
+    for found in _DELIMITER.finditer(text):
+        if found.lastindex is None:
+            ends[found[0]].append(found.end())
+            closer = _PAIRS.get(found[0]) or _HTML.get(found[0], "")
+        elif found.lastindex % 2:
+            closer = found[found.lastindex].lower()
+        else:
+            ends[found[found.lastindex].lower()].append(found.end())
+            closer = ""
+        if closer or found[0][0] == "{":
+            openers.append((found, closer))
+    code, position = find_code() if openers else [], 0
+    breaks = [found.start() for found in _BLANK_LINE.finditer(text)] if openers else []
+    for found, closer in openers:
+        start, place = found.start(), bisect_right(ends[closer], found.end())
+        if start < position or holds(code, start):
+            continue
+        if place == len(ends[closer]) or _OF_PROSE.fullmatch(closer):
+            if found.lastindex and found[0][0] == "{":  # Only the tag itself.
+                yield found.span()
+            continue
+        end = ends[closer][place]
+        crosses = bisect_right(breaks, start) != bisect_right(breaks, end - 1)
+        if not _is_a_pair(text, found, end, crosses):
+            continue
+        position = end
+        is_parsed = text.find("\n", start, end) < 0 if found[0] == "$$" else not crosses
+        if not (is_parsed and found[0] in ("$$", *_HTML)):
+            yield start, end
+
+
+def _is_a_pair(text: str, opener: re.Match[str], end: int, crosses: bool) -> bool:
+    """Only one that stands as a block, or that means nothing else, goes past its paragraph."""
+    start, mark = opener.start(), opener[0]
+    is_block = bool(_LINE_END.match(text, opener.end()))
+    if mark in ("\\[", "\\(") and "](" in text[start : min(end, start + 1000)]:
+        return False  # Escaped brackets around a link.
+    if mark == "$$" and not is_block and text.find("\n", start, end) >= 0:
+        begins_line = not text[max(0, start - 40) : start].rpartition("\n")[2].strip(" \t>-")
+        return bool(_LINE_END.match(text, end)) and (begins_line or not crosses)
+    return is_block or not crosses or mark not in ("\\[", "\\(", "{{", "{%")
