@@ -145,3 +145,12 @@ async def test_accepting_everything_in_a_real_vault_breaks_nothing(root, vault):
         accepted, rounds = await hold_to_the_promise(runtime)
     # A run shows 20 of a category at a time.
     assert rounds <= 3 + len(accepted) // 20
+
+
+async def test_one_that_waited_behind_better_ones_is_checked_before_it_is_shown(root):
+    pages = {f"p{n}.md": f"[[Harbuor {n}]]" for n in range(25)}
+    pages |= {f"Harbour {n}.md": "" for n in range(26)} | {"z.md": "[[Harbuor 25#Gone]]"}
+    async with open_workspace(write(root, pages), brief=True) as runtime:
+        accepted, _ = await accept_until_rest(runtime)
+        assert len(accepted) == 25
+        assert "z.md" in (await logged(runtime, kind="refused"))[0].message

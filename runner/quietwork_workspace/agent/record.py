@@ -4,8 +4,13 @@ import sqlite3
 from datetime import datetime
 from typing import NamedTuple
 
+from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
+from quietwork_workspace.notes.review import candidates
+from quietwork_workspace.notes.review.boundary import recheck
+from quietwork_workspace.notes.review.edits import Misfit
+from quietwork_workspace.notes.review.effects import Harmful
 
 
 class Remembered(NamedTuple):
@@ -35,3 +40,20 @@ def remember(db: sqlite3.Connection, category: str, **columns: str | int | None)
 def log(db: sqlite3.Connection, now: datetime, category: str, kind: str, message: str) -> None:
     event = Event(at=now, kind=kind, event_source=AUTONOMOUS, source_ref=category, message=message)
     event_log.append(db, event)
+
+
+def show_best(db: sqlite3.Connection, now: datetime, category: str, most: int) -> int:
+    """Promote held candidates. One that would do harm by now is dropped."""
+
+    def passes(candidate_id: int) -> bool:
+        try:
+            recheck(db, candidate_id, BUILT_IN_NAMES)
+        except Harmful as error:
+            db.execute("DELETE FROM candidates WHERE id = ?", (candidate_id,))
+            log(db, now, category, "refused", f"Not proposed: {error}")
+            return False
+        except Misfit:
+            return False  # Its page has changed, and the next traversal looks at it again.
+        return True
+
+    return candidates.promote(db, category, most, passes)

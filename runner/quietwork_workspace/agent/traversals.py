@@ -127,7 +127,7 @@ class Traversals:
             traversal = record.recall(db, category).traversal
             findings.withdraw_unrepeated(db, category, traversal)
             candidates.withdraw_unrepeated(db, category, traversal)
-            shown = candidates.promote(db, category, most)
+            shown = record.show_best(db, self._clock.now(), category, most)
         if outcome.whole or outcome.outcome == "over_budget":
             models.forget_run(db, permit.thread_id)
         found = sum(findings.counts(db, category).values())

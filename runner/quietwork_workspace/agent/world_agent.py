@@ -6,7 +6,7 @@ import sqlite3
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -210,7 +210,7 @@ class WorldAgent:
         mark, work = await self._database.read(partial(self._look, category, assignment))
         assignment = replace(assignment, mark=mark)
         if run.reason != "manual" and not work:
-            shown = await self._database.write(partial(_rest, name, mark))
+            shown = await self._database.write(partial(_rest, name, mark, self._wiring.clock.now()))
             self._conductor.traversals.ended(name, "completed" if shown else "no_work")
             if not shown:
                 run.skip("no_work")
@@ -257,7 +257,7 @@ class WorldAgent:
         return mark, work
 
 
-def _rest(name: str, mark: str, db: sqlite3.Connection) -> int:
-    shown = candidates.promote(db, name)
+def _rest(name: str, mark: str, now: datetime, db: sqlite3.Connection) -> int:
+    shown = record.show_best(db, now, name, candidates.MOST_NEW)
     record.remember(db, name, last_outcome="completed" if shown else "no_work", done_mark=mark)
     return shown

@@ -1,6 +1,8 @@
 """Pointing a link at another file, with its label, its fragment and its style left alone."""
 
 import re
+from collections.abc import Callable
+from functools import cache, partial
 from urllib.parse import unquote
 
 from quietwork_proto.names import without_md
@@ -22,7 +24,7 @@ def relink(
     keep_words: bool = False,
 ) -> list[Edit]:
     """With `keep_words`, a link without a label gets its old target as one, and reads as before."""
-    prose = catalogue.prose_of(page)
+    prose = cache(partial(catalogue.prose_of, page))  # Most links do not need it.
     spans = {
         span
         for link in links
@@ -33,7 +35,7 @@ def relink(
 
 def _respelled(
     page: IndexedPage,
-    prose: Prose,
+    prose: Callable[[], Prose],
     link: pb.Link,
     path: str,
     catalogue: Catalogue,
@@ -51,14 +53,14 @@ def _respelled(
             return None
         new = written[:at] + name + written[at + len(link.target) :]
         if keep_words and "|" not in written and not written.startswith("!"):
-            pipe = "\\|" if prose.in_table(link.start) else "|"
+            pipe = "\\|" if prose().in_table(link.start) else "|"
             new = catalogue.wikilink(path, link.target, link.fragment, pipe) or new
         return link.start, link.end, new
     if link.style == "markdown":
         found = list(_INLINE.finditer(page.text, link.start, link.end))
     else:
         defined = DEFINITION.finditer(page.text) if link.style == "reference" else ()
-        found = [match for match in defined if not prose.in_code(match.end() - 1)]
+        found = [match for match in defined if not prose().in_code(match.end() - 1)]
     for match in reversed(found):
         group = 1 if match[1] is not None else 2
         if unquote(match[group]).strip() == link.target:

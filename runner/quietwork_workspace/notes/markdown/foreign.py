@@ -29,8 +29,10 @@ _OF_PROSE = re.compile(
 )
 _MARKS = {*_PAIRS, *_PAIRS.values(), *_HTML, *_HTML.values()}
 _DELIMITER = re.compile(
-    "|".join([r"\\[\\$]", *(shape for pair in _NAMED for shape in pair)])
-    + "".join(f"|{re.escape(mark)}" for mark in sorted(_MARKS, key=lambda m: (-len(m), m))),
+    r"(?=[-\\$<%{}#*:])(?:"  # Many times faster than to try each at every letter.
+    + "|".join([r"\\[\\$]", *(shape for pair in _NAMED for shape in pair)])
+    + "".join(f"|{re.escape(mark)}" for mark in sorted(_MARKS, key=lambda m: (-len(m), m)))
+    + ")",
     re.MULTILINE,
 )
 _SIGNS = ("$$", "\\", "<%", "{{", "{%", "{/*", "{#", "{::", "#+", ":::", ":LOGBOOK:", *_HTML)
@@ -54,11 +56,19 @@ def foreign_in(text: str, find_code: Callable[[], list[Stretch]]) -> Iterator[St
             closer = ""
         if closer or found[0][0] == "{":
             openers.append((found, closer))
-    code, position = find_code() if openers else [], 0
+    openers = [(found, closer) for found, closer in openers if ends[closer] or found[0][0] == "{"]
+    code: list[Stretch] | None = None
+    position = 0
     breaks = [found.start() for found in _BLANK_LINE.finditer(text)] if openers else []
     for found, closer in openers:
         start, place = found.start(), bisect_right(ends[closer], found.end())
-        if start < position or holds(code, start):
+        if start < position:
+            continue
+        if found[0] in _HTML and (
+            place == len(ends[closer]) or text.find("\n", start, ends[closer][place]) < 0
+        ):
+            continue
+        if holds(code := find_code() if code is None else code, start):
             continue
         if place == len(ends[closer]) or _OF_PROSE.fullmatch(closer):
             if found.lastindex and found[0][0] == "{":  # Only the tag itself.

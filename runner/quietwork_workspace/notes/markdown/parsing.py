@@ -29,6 +29,7 @@ from quietwork_workspace.notes.markdown.links import (
 )
 from quietwork_workspace.notes.markdown.paths import stem_of
 
+_RELATION_FIELD = re.compile(r"(?i)(?:from|supersedes|by)\**::")
 _INLINE_FIELD = re.compile(r"([\w -]{1,30})\**::[^:\n]*\Z")
 _WHOLE_MARKDOWN_LINK = re.compile(r"!?\[[^\]]*\]\(<?([^()<>]+)>?\)")
 
@@ -71,13 +72,15 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
         page.anchors = anchors_of(body.headings, source, dialect) if body.whole else None
         title = next(iter(_texts(value_of(page.fields, "title"), split=False)), body.title)
     page.title = " ".join(title.split())[:200] or stem_of(path)
-    has_inline_fields = "::" in source
+    has_inline_fields = "::" in source and bool(_RELATION_FIELD.search(source))
     for link in body.links:
         link.start, link.end = link.start + matter.body_start, link.end + matter.body_start
-        if has_inline_fields and (
-            key := _INLINE_FIELD.search(text, max(0, link.start - 200), link.start)
+        if (
+            has_inline_fields
+            and (colons := text.rfind("::", max(0, link.start - 200), link.start)) > 0
         ):
-            link.field = name if (name := known_as(key[1].strip("- "))) in RELATIONS else ""
+            key = _INLINE_FIELD.search(text, max(0, colons - 30), link.start)
+            link.field = name if key and (name := known_as(key[1].strip("- "))) in RELATIONS else ""
     page.links = sorted(_field_links(matter, text, dialect) + body.links, key=lambda x: x.start)
     page.role = "retired" if value_of(page.fields, "superseded_by") else layout.role_of(path)
     if matter.is_drawing or path.lower().endswith(".excalidraw.md"):

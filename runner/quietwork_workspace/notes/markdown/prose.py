@@ -47,9 +47,10 @@ _MARKED_WORD = re.compile(
     rf"[^{_GAP}]*"
 )
 _PATH_WITH_SPACES = re.compile(r"[/\\]\w[^\s\0]{0,80}(?: [^\s\0/]{1,80}){1,5}?\.[a-z]\w{1,3}\b")
+_EXTENSION = r"\.(?:md|pdf|png|jpe?g|gif|svg|webp|docx?|xlsx?|pptx?|csv|txt|zip|mp[34])\b"
 _FILE_WITH_SPACES = re.compile(
     r"(?:\b(?!(?i:the|an?|in|of|to|at|for|from|and|or|on|is|see|file) )[\w-]{1,40} ){1,3}"
-    r"[\w-]{1,40}\.(?:md|pdf|png|jpe?g|gif|svg|webp|docx?|xlsx?|pptx?|csv|txt|zip|mp[34])\b"
+    rf"[\w-]{{1,40}}{_EXTENSION}"
 )
 _OUTLINE = re.compile(
     rf"^([^\w\n]*$)|^({_MARKERS}(?:#+ |```|~~~|\$\$|<|\[[^\]\n]+\]:)?)", re.MULTILINE
@@ -67,10 +68,10 @@ class Prose:
         """The kind of each block, and of each row of a table."""
         self._words: list[Stretch] = []
         self._unsure: list[Stretch] = []
-        self._kinds: dict[str, list[Stretch]] = {"Heading": [], "Table": [], "code": []}
+        self._kinds: dict[str, list[Stretch]] = {"Heading": [], "Table": [], "CodeBlock": []}
         for tree in trees_of(self.text[self._start :], dialect):
             self._read(tree, self._start + tree.shift)
-        tables, code = self._kinds["Table"], self._kinds["code"]
+        tables, code = self._kinds["Table"], self._kinds["CodeBlock"]
         loose = [t for t in loose_tables(self.text, self._start) if not holds(code, t[0])]
         loose = [table for table in loose if not holds(tables, table[1] - 1)]
         self._unsure += [*loose, (0, len(leading_fields(self.text)))]
@@ -87,7 +88,8 @@ class Prose:
         text = blanked(self.text, [*self._between_words(), *self._unsure])
         fields = (found for found in _IN_PARENTHESES.finditer(text) if "::" in found[0])
         text = blanked(text, [m.span() for m in (*_ENCLOSED.finditer(text), *fields)])
-        marked = (_FIELD_OR_ROW, _MARKED_WORD, _PATH_WITH_SPACES, _FILE_WITH_SPACES)
+        marked = [_FIELD_OR_ROW, _MARKED_WORD, _PATH_WITH_SPACES]
+        marked += [_FILE_WITH_SPACES] if re.search(_EXTENSION, text) else []
         return blanked(text, [*directives, *(m.span() for r in marked for m in r.finditer(text))])
 
     @cached_property
@@ -107,34 +109,33 @@ class Prose:
         return holds(self._kinds["Table"], position) or before.lstrip("> \t").startswith("|")
 
     def in_code(self, position: int) -> bool:
-        return holds(self._kinds["code"], position)
+        return holds(self._kinds["CodeBlock"], position)
 
     def _read(self, tree: Tree, shift: int) -> None:
-        def place(start: int, end: int) -> Stretch:
+        def place(where: dict[str, int]) -> Stretch:
+            start, end = tree.stretch(where)
             return start + shift, end + shift
 
-        self._unsure += [place(*stretch) for stretch in tree.foreign]
-        self._kinds["code"] += [place(*stretch) for stretch in tree.code()]
+        self._unsure += [(start + shift, end + shift) for start, end in tree.foreign]
         hidden = in_html = 0
         for event, where in tree.events:
-            kind, value = next(iter(event.items())) if type(event) is dict else (event, None)
-            if kind == "Text" and not hidden and not in_html:
-                self._words.append(place(*tree.stretch(where)))
-            elif kind == "InlineHtml" and (tag := _HTML_TAG.fullmatch(value or "")):
-                in_html = max(0, in_html + (-1 if tag[1] else 1))
-            elif kind in ("Start", "End"):
-                name = name_of(value)
-                hidden += (name in _HIDING) * (1 if kind == "Start" else -1)
+            if type(event) is str:
+                self.blocks += [event] * (event == "Rule")
+            elif "Text" in event:
+                if not (hidden or in_html):
+                    self._words.append(place(where))
+            elif tag := event.get("Start") or event.get("End"):
+                name, starts = name_of(tag), "Start" in event
+                hidden += (name in _HIDING) * (1 if starts else -1)
                 in_html *= name in _INLINE
-                if kind == "Start" and name not in _INLINE and name not in _OF_TABLES:
-                    self._add_block(name, place(*tree.stretch(where)))
-            elif kind == "Rule":
-                self.blocks.append(kind)
-
-    def _add_block(self, name: str, stretch: Stretch) -> None:
-        if name in self._kinds:
-            self._kinds[name].append(stretch)
-        self.blocks.append(name)
+                if starts and name not in _INLINE and name not in _OF_TABLES:
+                    self.blocks.append(name)
+                    if name in self._kinds:
+                        self._kinds[name].append(place(where))
+            elif "Code" in event:
+                self._kinds["CodeBlock"].append(place(where))
+            elif html := _HTML_TAG.fullmatch(event.get("InlineHtml") or ""):
+                in_html = max(0, in_html + (-1 if html[1] else 1))
 
     def _between_words(self) -> Iterator[Stretch]:
         position = 0

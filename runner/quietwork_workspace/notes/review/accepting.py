@@ -22,10 +22,10 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
 from quietwork_workspace.notes.index.reading import digest
 from quietwork_workspace.notes.index.syncing import EVERYTHING, Index
-from quietwork_workspace.notes.review import candidates, effects, planning, revalidation, writing
-from quietwork_workspace.notes.review.boundary import check_place
+from quietwork_workspace.notes.review import candidates, planning, revalidation, writing
+from quietwork_workspace.notes.review.boundary import check_place, recheck
 from quietwork_workspace.notes.review.candidates import Candidate
-from quietwork_workspace.notes.review.edits import Change, Misfit
+from quietwork_workspace.notes.review.edits import Misfit
 from quietwork_workspace.notes.review.planning import Planned
 from quietwork_workspace.notes.review.writing import Write
 
@@ -89,7 +89,7 @@ class Review:
             check_place(change.path, self._index.ignored, new=False)
         plan = partial(planning.plan_accept, self._root, properties=dialect == "logseq")
         try:
-            await self._database.read(partial(self._check, candidate, changes))
+            await self._database.read(lambda db: recheck(db, candidate.id, self._built_in))
             await self._write(candidate, "accept", lambda: list(map(plan, changes)))
         except Misfit as error:
             await self._database.write(lambda db: candidates.mark_stale(db, candidate.id))
@@ -122,12 +122,6 @@ class Review:
     async def _catch_up(self) -> None:
         """Index the author's own saves first. Any page may bear on where a link leads."""
         await self._index.sync_holding_lock([EVERYTHING])
-
-    def _check(self, candidate: Candidate, changes: list[Change], db: sqlite3.Connection) -> None:
-        query = "SELECT drafted FROM candidates WHERE id = ?"
-        (drafted,) = db.execute(query, (candidate.id,)).fetchone() or (False,)
-        built_in, imports = candidate.category in self._built_in, candidate.origin == "imported"
-        effects.check(db, changes, effects.Author(built_in, drafted, imports))
 
     async def _write(
         self, candidate: Candidate, verb: Verb, plan: Callable[[], list[Planned]]

@@ -109,9 +109,6 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     key, brief = proposal.key or substance, proposal.brief
     if not proposal.key and (verdict := _settled(db, by, proposal, key)):
         return verdict
-    effects.check(
-        db, changes, effects.Author(by.built_in, proposal.drafted, by.origin == "imported")
-    )
     old = db.execute(
         f"""SELECT id, state, substance, drafted AND brief = ? FROM candidates
         WHERE category = ? AND key = ? AND {candidates.OPEN}""",
@@ -127,6 +124,11 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
             db.execute("UPDATE candidates SET diff = ? WHERE id = ?", (diff, old[0]))
             candidates.set_changes(db, old[0], changes)
         return "known"
+    # Most of a large workspace's are never shown. One that is, `recheck` reads first.
+    may_be_shown = not by.built_in or old or proposal.lasting or proposal.drafted
+    if may_be_shown or not candidates.is_outranked(db, by.category, by.traversal, proposal.score):
+        author = effects.Author(by.built_in, proposal.drafted, by.origin == "imported")
+        effects.check(db, changes, author)
     # Other edits get another id, so that an accept is always of what the author was shown.
     if old:
         db.execute("DELETE FROM candidates WHERE id = ?", (old[0],))
@@ -143,6 +145,14 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     )
     candidates.set_changes(db, cursor.lastrowid or 0, changes)
     return "new"
+
+
+def recheck(db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]) -> None:
+    """Against the pages as they are now. It raises `Misfit`."""
+    query = "SELECT category, drafted, origin FROM candidates WHERE id = ?"
+    for category, drafted, origin in db.execute(query, (candidate_id,)).fetchall():
+        author = effects.Author(category in built_in, drafted, origin == "imported")
+        effects.check(db, candidates.changes_of(db, candidate_id), author)
 
 
 def check_place(path: str, ignored: Ignored, *, new: bool) -> None:

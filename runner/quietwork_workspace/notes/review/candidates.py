@@ -3,8 +3,10 @@
 import json
 import sqlite3
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import islice
 
 from quietwork.durations import from_ms
 from quietwork.errors import NotFound
@@ -110,14 +112,29 @@ def room(db: sqlite3.Connection, category: str) -> int:
     return max(0, min(MOST_NEW, MOST_PENDING - count(db, "pending", category)))
 
 
-def promote(db: sqlite3.Connection, category: str, most: int = MOST_NEW) -> int:
+def promote(
+    db: sqlite3.Connection,
+    category: str,
+    most: int = MOST_NEW,
+    passes: Callable[[int], bool] = lambda _: True,
+) -> int:
     """Show the best of those that are held, as far as there is room."""
-    return db.execute(
-        """UPDATE candidates SET state = 'pending' WHERE id IN (
-            SELECT id FROM candidates WHERE state = 'held' AND category = ? AND substance != ''
-            ORDER BY score DESC, id LIMIT ?)""",
-        (category, min(most, room(db, category))),
+    rows = db.execute(
+        """SELECT id FROM candidates WHERE state = 'held' AND category = ? AND substance != ''
+        ORDER BY score DESC, id""",
+        (category,),
+    ).fetchall()
+    best = islice((row for row in rows if passes(row[0])), max(0, min(most, room(db, category))))
+    return db.executemany(
+        "UPDATE candidates SET state = 'pending' WHERE id = ?", list(best)
     ).rowcount
+
+
+def is_outranked(db: sqlite3.Connection, category: str, traversal: int, score: float) -> bool:
+    """Whether one more with this score would wait for a later run."""
+    query = """SELECT count(*) FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
+        AND traversal = ? AND NOT drafted AND substance != '' AND score >= ?"""
+    return bool(db.execute(query, (category, traversal, score)).fetchone()[0] >= MOST_NEW)
 
 
 def trim_held(db: sqlite3.Connection, category: str, traversal: int) -> None:

@@ -9,7 +9,7 @@ import re
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -19,12 +19,13 @@ from quietwork_workspace.notes.index.resolving import Resolver
 from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
 from quietwork_workspace.notes.markdown.front_matter import read_front_matter
 from quietwork_workspace.notes.markdown.links import DEFINITION, WIKILINK, Link
-from quietwork_workspace.notes.markdown.parsing import parse_page
+from quietwork_workspace.notes.markdown.parsing import Parsed, parse_page
 from quietwork_workspace.notes.markdown.prose import Prose
 from quietwork_workspace.notes.markdown.spans import applied, blanked, in_order, moved
 from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
 from quietwork_workspace.notes.review.edits import Change, Misfit
 
+LONGEST_KEPT = 200_000
 # What a draft may add to a page, beside a table's rows.
 _RUNNING_TEXT = {"Paragraph", "Item"}
 _LINK = re.compile(r"\[\[[^\[\]]+\]\]|\[[^\[\]]+\]\([^()]+\)")
@@ -44,19 +45,34 @@ class Author(NamedTuple):
     imports: bool
 
 
+@lru_cache(maxsize=16)  # A page with many faults is in many candidates.
+def _read(path: str, text: str, dialect: Dialect) -> tuple[Parsed, Prose]:
+    return parse_page(path, text, Layout(dialect)), Prose(text, dialect)
+
+
 class _Page:
     """A page before and after a change."""
 
     def __init__(self, change: Change, file: int, text: str, dialect: Dialect) -> None:
         self.path, self.file, self.is_new = change.path, file, change.base is None
         whole, _ = applied(text, change.spans_for(text, properties=dialect == "logseq"))
-        self.before, self.after = (parse_page(self.path, t, Layout(dialect)) for t in (text, whole))
+        self.before, self.was = (_read if len(text) < LONGEST_KEPT else _read.__wrapped__)(
+            self.path, text, dialect
+        )
         # A field that is set is asked for, so only the spans can do anything on the side.
         self.spans = in_order(moved(change.spans, change.base or "", text) or [])
         edited, self.written = applied(text, self.spans)
-        self.was, self.now = Prose(text, dialect), Prose(edited, dialect)
-        is_whole = edited == whole
-        self.edited = self.after if is_whole else parse_page(self.path, edited, Layout(dialect))
+        self.edited, self.now = _read.__wrapped__(self.path, edited, dialect)
+        self.after = (
+            self.edited if edited == whole else parse_page(self.path, whole, Layout(dialect))
+        )
+
+    def is_within_prose_or_links(self) -> bool:
+        return all(
+            any(k.start <= start and end <= k.end for k in self.before.links)
+            or (start < end and "\0" not in self.was.plain[start:end] and _LINK.fullmatch(new))
+            for start, end, new in self.spans
+        )
 
     @cached_property
     def restructured(self) -> bool:
@@ -138,10 +154,9 @@ def _to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
         for old, new in zip_longest(was.blocks, now.blocks, fillvalue="")
     ):
         yield "change the page's structure"
-    if by.built_in and (
-        gone := _other_words(was, page.before.links) - _other_words(now, page.edited.links)
-    ):
-        yield f'change "{next(iter(gone))}", which is not in plain prose'
+    if by.built_in and not page.is_within_prose_or_links():
+        for gone in _other_words(was, page.before.links) - _other_words(now, page.edited.links):
+            yield f'change "{gone}", which is not in plain prose'
 
 
 def _to_new_links(page: _Page) -> Iterator[str]:
