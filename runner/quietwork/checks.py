@@ -36,7 +36,10 @@ def _converted(value: Any, *, is_result: bool) -> Any:
 
     if isinstance(value, Iterator):  # To read it would be to execute it, here on the loop.
         raise TypeError(f"it is a {type(value).__name__}. Make a list of it")
-    plain = to_jsonable_python(value, by_alias=not is_result, round_trip=not is_result)
+    if hasattr(value, "get_secret_value"):  # Older pydantic writes one only inside a model.
+        plain = str(value)
+    else:
+        plain = to_jsonable_python(value, by_alias=not is_result, round_trip=not is_result)
     if not is_result and '"**********"' in _encode(plain):
         raise TypeError("a secret would be stored as stars. Put its text in `settings`")
     return plain
