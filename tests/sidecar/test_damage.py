@@ -139,8 +139,8 @@ async def test_accepting_everything_breaks_nothing_and_can_be_undone(root, seed)
     "vault", ["dendron-site", "foam-docs", "kepano", "logseq-docs", "mkdocs-docs"]
 )
 async def test_accepting_everything_in_a_real_vault_breaks_nothing(root, vault):
-    if vault == "dendron-site" and not os.environ.get("QUIETWORK_CHAOS"):
-        pytest.skip("it takes a minute, so `make chaos` runs it")
+    if vault in ("dendron-site", "logseq-docs") and not os.environ.get("QUIETWORK_CHAOS"):
+        pytest.skip("it is slow, so `make chaos` runs it")
     async with open_workspace(copy_vault(vault, root), brief=True) as runtime:
         accepted, rounds = await hold_to_the_promise(runtime)
     # A run shows 20 of a category at a time.
