@@ -1,5 +1,6 @@
 PYTHON ?= python3
 NODE_HOST := docs/examples/node-host
+NPM_INSTALL := npm install --silent --no-audit --no-fund --no-package-lock
 PEERS := .venv-bench
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -31,14 +32,15 @@ test: $(VENV)/.dev $(NODE_HOST)/node_modules
 distributions: $(VENV)/.dev
 	$(BIN)/pytest --timeout 900 tests/distributions
 
-lint: $(VENV)/.dev check-stubs
+lint: $(VENV)/.dev $(NODE_HOST)/node_modules check-stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+	if command -v npm > /dev/null; then npm run --silent --prefix proto/node lint; fi
 
 # The peers have an environment of their own, with Quietwork in it too.
-bench: $(PEERS)/.installed
+bench: $(PEERS)/.installed $(NODE_HOST)/node_modules
 	@$(PEERS)/bin/python -m compileall -q runner proto sidecar # As an install would.
 	$(PEERS)/bin/python tests/benchmarks/compare.py $(PEERS)/node_modules/.bin/foam $(BENCH)
 
@@ -79,10 +81,12 @@ $(PEERS)/.installed: pyproject.toml tests/benchmarks/requirements.txt
 	npm install --silent --no-package-lock --prefix $(PEERS) foam-cli@0.46
 	@touch $@
 
-# Without Node, its one test is skipped.
-$(NODE_HOST)/node_modules: $(NODE_HOST)/package.json
+# The example and the tests get the package from its tarball. Without Node, they are skipped.
+$(NODE_HOST)/node_modules: $(wildcard proto/node/*.json proto/node/src/*) $(PROTOS)
 	@if command -v npm > /dev/null; then \
-		cd $(NODE_HOST) && npm install --silent --no-audit --no-fund --no-package-lock && touch node_modules; \
+		$(NPM_INSTALL) --prefix proto/node && mkdir -p build && rm -rf $@ proto/node/dist && \
+		tarball=$$(npm pack --silent --pack-destination build ./proto/node) && \
+		$(NPM_INSTALL) --no-save --prefix $(NODE_HOST) "./build/$$tarball" && touch $@; \
 	fi
 
 $(VENV)/.desktop: $(VENV)/.installed

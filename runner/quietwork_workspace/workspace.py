@@ -256,6 +256,7 @@ async def wire_workspace(
     brief: bool = False,
     app: Callable[[Workspace], Any] | None = None,
     metrics: str | None = None,
+    concurrency: int = 3,
     clock: Clock | None = None,
 ) -> AsyncIterator[Runtime]:
     """With `brief`, nothing is watched and nothing runs but what is asked for."""
@@ -264,7 +265,9 @@ async def wire_workspace(
     async with AsyncExitStack() as stack:
         state = await stack.enter_async_context(owning(root, brief=brief))
         stack.enter_context(logging_to(log_file(state)))
-        runner = TaskRunner(state / "runs.db", metrics=metrics, clock=clock)
+        runner = TaskRunner(
+            state / "runs.db", concurrency=concurrency, metrics=metrics, clock=clock
+        )
         wiring = wiring_of(runner)
         database = Database(state / "workspace.db", SCHEMA, wiring.clock)
         await database.open(wiring.board)

@@ -111,6 +111,9 @@ def rows(options, scratch, stack):
             must,
         )
     yield "Durable runs, 10 at once", "/s", side("runs", 10), "DBOS", side("runs_by_dbos", 10), 20
+    for at_once in (100, 10):
+        ours, theirs = side("runs_through_node", at_once), side("runs", at_once)
+        yield f"Runs from Node, {at_once} at once", "/s", ours, "Python bodies", theirs, 0.5
     yield "Submit to start, idle", "ms", side("delay"), "huey", side("delay_of_huey"), 10
     for journal, peer, must in ("DELETE", "APScheduler", 20), ("WAL", "APScheduler in WAL", None):
         theirs = side("fires_by_apscheduler", journal)

@@ -7,13 +7,16 @@ import asyncio
 import logging
 import os
 import resource
+import shutil
 import statistics
+import subprocess
 import sys
 import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from pathlib import Path
 from time import perf_counter
 
 from quietwork import Every, TaskRunner
@@ -115,6 +118,15 @@ async def runs(at_once, store="runs.db", count=6000):
         (task, all_on_record), began = counting(runner, count), perf_counter()
         await asyncio.gather(all_on_record(), *(submit() for _ in range(at_once)))
         return count / (perf_counter() - began)
+
+
+def runs_through_node(at_once, count=6000):
+    here = Path(__file__).resolve().parent
+    Path("node_modules").symlink_to(here.parents[1] / "docs/examples/node-host/node_modules")
+    script = shutil.copy(here / "node_runs.js", "runs.mjs")
+    command = ["node", script, Path(sys.executable).with_name("quietwork"), at_once, str(count)]
+    variables = os.environ | {"QUIETWORK_HOME": str(Path("home").resolve())}
+    return float(subprocess.run(command, stdout=subprocess.PIPE, env=variables, check=True).stdout)
 
 
 def huey_consumer(workers):

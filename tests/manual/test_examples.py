@@ -1,28 +1,10 @@
-import shutil
 import subprocess
-import sys
-from pathlib import Path
 
-from support.folders import EXAMPLES, write
-from support.needs import lacking
-from support.runtimes import NO_AGENT
+from support.folders import EXAMPLES
+from support.node import PROGRAM, installed_beside
 
 
-def test_the_node_host_launches_streams_submits_and_shuts_down(root):
-    if not (shutil.which("node") and (EXAMPLES / "node-host/node_modules").is_dir()):
-        lacking("Node")
-    program = Path(sys.executable).with_name("quietwork")
-    command = [
-        "node",
-        EXAMPLES / "node-host/host.js",
-        write(root, {"quietwork.toml": NO_AGENT}),
-        program,
-    ]
-    assert subprocess.run(
-        command, capture_output=True, text=True, check=True
-    ).stdout.splitlines() == [
-        "healthy: true",
-        "events accepted: 1",
-        'history_collapse: completed {"removed":0}',
-        "runtime exited: 0",
-    ]
+def test_the_node_example_runs_a_task_of_its_own(root, tmp_path):
+    command = ["node", installed_beside(EXAMPLES / "node-host/host.js", tmp_path), root, PROGRAM]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert printed == "export: Keep.md completed on attempt 2: 120 words\nhealthy: true\n"

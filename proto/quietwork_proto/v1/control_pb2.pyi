@@ -600,6 +600,414 @@ class SendEventsResponse(_message.Message):
 Global___SendEventsResponse: _TypeAlias = SendEventsResponse  # noqa: Y015
 
 @_typing.final
+class FromHost(_message.Message):
+    """Bodies in the host"""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OFFERS_FIELD_NUMBER: _builtins.int
+    HEARD_FIELD_NUMBER: _builtins.int
+    REPORTS_FIELD_NUMBER: _builtins.int
+    heard: _builtins.int
+    """The last call that the host has been told of. Send it before starting that call's body: a run
+    that times out before this has not been tried, and is queued again.
+    """
+    @_builtins.property
+    def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
+    @_builtins.property
+    def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]: ...
+    def __init__(
+        self,
+        *,
+        offers: _abc.Iterable[Global___Offer] | None = ...,
+        heard: _builtins.int = ...,
+        reports: _abc.Iterable[Global___Report] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "offers", b"offers", "reports", b"reports"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FromHost: _TypeAlias = FromHost  # noqa: Y015
+
+@_typing.final
+class Offer(_message.Message):
+    """Durations are text, such as "90s". What is not set is as in Python."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
+    EVENTS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    timeout: _builtins.str
+    @_builtins.property
+    def task(self) -> Global___TaskOptions: ...
+    @_builtins.property
+    def events(self) -> Global___EventOptions: ...
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        timeout: _builtins.str | None = ...,
+        task: Global___TaskOptions | None = ...,
+        events: Global___EventOptions | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "events", b"events", "kind", b"kind", "task", b"task", "timeout", b"timeout"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "events", b"events", "kind", b"kind", "name", b"name", "task", b"task", "timeout", b"timeout"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
+    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["task", "events"]  # noqa: Y015
+    _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+Global___Offer: _TypeAlias = Offer  # noqa: Y015
+
+@_typing.final
+class TaskOptions(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCHEDULE_FIELD_NUMBER: _builtins.int
+    CATCH_UP_FIELD_NUMBER: _builtins.int
+    RETRY_FIELD_NUMBER: _builtins.int
+    IDLE_TIMEOUT_FIELD_NUMBER: _builtins.int
+    CONCURRENCY_FIELD_NUMBER: _builtins.int
+    LANE_FIELD_NUMBER: _builtins.int
+    WAIT_ON_BATTERY_FIELD_NUMBER: _builtins.int
+    catch_up: _builtins.bool
+    idle_timeout: _builtins.str
+    concurrency: _builtins.int
+    lane: _builtins.str
+    wait_on_battery: _builtins.str
+    @_builtins.property
+    def schedule(self) -> Global___Cadence: ...
+    @_builtins.property
+    def retry(self) -> Global___RetryOptions: ...
+    def __init__(
+        self,
+        *,
+        schedule: Global___Cadence | None = ...,
+        catch_up: _builtins.bool | None = ...,
+        retry: Global___RetryOptions | None = ...,
+        idle_timeout: _builtins.str | None = ...,
+        concurrency: _builtins.int | None = ...,
+        lane: _builtins.str | None = ...,
+        wait_on_battery: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__catch_up: _TypeAlias = _typing.Literal["catch_up"]  # noqa: Y015
+    _WhichOneofArgType__catch_up: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up"]  # noqa: Y015
+    _WhichOneofReturnType__concurrency: _TypeAlias = _typing.Literal["concurrency"]  # noqa: Y015
+    _WhichOneofArgType__concurrency: _TypeAlias = _typing.Literal["_concurrency", b"_concurrency"]  # noqa: Y015
+    _WhichOneofReturnType__idle_timeout: _TypeAlias = _typing.Literal["idle_timeout"]  # noqa: Y015
+    _WhichOneofArgType__idle_timeout: _TypeAlias = _typing.Literal["_idle_timeout", b"_idle_timeout"]  # noqa: Y015
+    _WhichOneofReturnType__lane: _TypeAlias = _typing.Literal["lane"]  # noqa: Y015
+    _WhichOneofArgType__lane: _TypeAlias = _typing.Literal["_lane", b"_lane"]  # noqa: Y015
+    _WhichOneofReturnType__wait_on_battery: _TypeAlias = _typing.Literal["wait_on_battery"]  # noqa: Y015
+    _WhichOneofArgType__wait_on_battery: _TypeAlias = _typing.Literal["_wait_on_battery", b"_wait_on_battery"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__catch_up) -> _WhichOneofReturnType__catch_up | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__concurrency) -> _WhichOneofReturnType__concurrency | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__idle_timeout) -> _WhichOneofReturnType__idle_timeout | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lane) -> _WhichOneofReturnType__lane | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__wait_on_battery) -> _WhichOneofReturnType__wait_on_battery | None: ...
+
+Global___TaskOptions: _TypeAlias = TaskOptions  # noqa: Y015
+
+@_typing.final
+class RetryOptions(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ATTEMPTS_FIELD_NUMBER: _builtins.int
+    DELAYS_FIELD_NUMBER: _builtins.int
+    attempts: _builtins.int
+    @_builtins.property
+    def delays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        attempts: _builtins.int | None = ...,
+        delays: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_attempts", b"_attempts", "attempts", b"attempts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_attempts", b"_attempts", "attempts", b"attempts", "delays", b"delays"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__attempts: _TypeAlias = _typing.Literal["attempts"]  # noqa: Y015
+    _WhichOneofArgType__attempts: _TypeAlias = _typing.Literal["_attempts", b"_attempts"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__attempts) -> _WhichOneofReturnType__attempts | None: ...
+
+Global___RetryOptions: _TypeAlias = RetryOptions  # noqa: Y015
+
+@_typing.final
+class EventOptions(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CAPACITY_FIELD_NUMBER: _builtins.int
+    DEBOUNCE_FIELD_NUMBER: _builtins.int
+    MAX_WAIT_FIELD_NUMBER: _builtins.int
+    capacity: _builtins.int
+    debounce: _builtins.str
+    max_wait: _builtins.str
+    def __init__(
+        self,
+        *,
+        capacity: _builtins.int | None = ...,
+        debounce: _builtins.str | None = ...,
+        max_wait: _builtins.str | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__capacity: _TypeAlias = _typing.Literal["capacity"]  # noqa: Y015
+    _WhichOneofArgType__capacity: _TypeAlias = _typing.Literal["_capacity", b"_capacity"]  # noqa: Y015
+    _WhichOneofReturnType__debounce: _TypeAlias = _typing.Literal["debounce"]  # noqa: Y015
+    _WhichOneofArgType__debounce: _TypeAlias = _typing.Literal["_debounce", b"_debounce"]  # noqa: Y015
+    _WhichOneofReturnType__max_wait: _TypeAlias = _typing.Literal["max_wait"]  # noqa: Y015
+    _WhichOneofArgType__max_wait: _TypeAlias = _typing.Literal["_max_wait", b"_max_wait"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__capacity) -> _WhichOneofReturnType__capacity | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__debounce) -> _WhichOneofReturnType__debounce | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_wait) -> _WhichOneofReturnType__max_wait | None: ...
+
+Global___EventOptions: _TypeAlias = EventOptions  # noqa: Y015
+
+@_typing.final
+class Report(_message.Message):
+    """Every call gets one of the last three, even after a stop. Until then it counts as hung."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CALL_FIELD_NUMBER: _builtins.int
+    LOG_FIELD_NUMBER: _builtins.int
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    SECTION_FIELD_NUMBER: _builtins.int
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    FAILURE_FIELD_NUMBER: _builtins.int
+    SKIP_FIELD_NUMBER: _builtins.int
+    call: _builtins.int
+    log: _builtins.str
+    result_json: _builtins.str
+    skip: _builtins.str
+    """the cause"""
+    @_builtins.property
+    def progress(self) -> Global___Progress: ...
+    @_builtins.property
+    def section(self) -> Global___Section: ...
+    @_builtins.property
+    def failure(self) -> Global___BodyFailure: ...
+    def __init__(
+        self,
+        *,
+        call: _builtins.int = ...,
+        log: _builtins.str = ...,
+        progress: Global___Progress | None = ...,
+        section: Global___Section | None = ...,
+        result_json: _builtins.str = ...,
+        failure: Global___BodyFailure | None = ...,
+        skip: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["call", b"call", "failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip"]  # noqa: Y015
+    _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
+
+Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Section(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    text: _builtins.str
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        text: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "text", b"text"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Section: _TypeAlias = Section  # noqa: Y015
+
+@_typing.final
+class BodyFailure(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    RETRY_FIELD_NUMBER: _builtins.int
+    message: _builtins.str
+    retry: _builtins.bool
+    """unset leaves it to the task's `retry`, or to the message's wording"""
+    def __init__(
+        self,
+        *,
+        message: _builtins.str = ...,
+        retry: _builtins.bool | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "retry", b"retry"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "message", b"message", "retry", b"retry"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__retry: _TypeAlias = _typing.Literal["retry"]  # noqa: Y015
+    _WhichOneofArgType__retry: _TypeAlias = _typing.Literal["_retry", b"_retry"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__retry) -> _WhichOneofReturnType__retry | None: ...
+
+Global___BodyFailure: _TypeAlias = BodyFailure  # noqa: Y015
+
+@_typing.final
+class ToHost(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ANSWERS_FIELD_NUMBER: _builtins.int
+    CALLS_FIELD_NUMBER: _builtins.int
+    STOPS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___OfferAnswer]:
+        """one for each offer, in order"""
+
+    @_builtins.property
+    def calls(self) -> _containers.RepeatedCompositeFieldContainer[Global___BodyCall]: ...
+    @_builtins.property
+    def stops(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """calls that were cancelled or have timed out"""
+
+    def __init__(
+        self,
+        *,
+        answers: _abc.Iterable[Global___OfferAnswer] | None = ...,
+        calls: _abc.Iterable[Global___BodyCall] | None = ...,
+        stops: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "calls", b"calls", "stops", b"stops"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ToHost: _TypeAlias = ToHost  # noqa: Y015
+
+@_typing.final
+class OfferAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    refusal: _builtins.str
+    """empty, or fit to show"""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        refusal: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "refusal", b"refusal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OfferAnswer: _TypeAlias = OfferAnswer  # noqa: Y015
+
+@_typing.final
+class BodyCall(_message.Message):
+    """One attempt at a run, or one batch of events."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CALL_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    ATTEMPT_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    ARGUMENTS_JSON_FIELD_NUMBER: _builtins.int
+    SETTINGS_JSON_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    SCHEDULE_FIELD_NUMBER: _builtins.int
+    SLOT_MS_FIELD_NUMBER: _builtins.int
+    MISSED_FIELD_NUMBER: _builtins.int
+    EVENTS_JSON_FIELD_NUMBER: _builtins.int
+    OVERFLOWED_FIELD_NUMBER: _builtins.int
+    call: _builtins.int
+    """counts up from 1 in each stream"""
+    task: _builtins.str
+    run_id: _builtins.str
+    attempt: _builtins.int
+    reason: _builtins.str
+    arguments_json: _builtins.str
+    settings_json: _builtins.str
+    group: _builtins.str
+    schedule: _builtins.str
+    slot_ms: _builtins.int
+    missed: _builtins.int
+    events_json: _builtins.str
+    """an array"""
+    overflowed: _builtins.bool
+    """events were refused before this batch"""
+    def __init__(
+        self,
+        *,
+        call: _builtins.int = ...,
+        task: _builtins.str = ...,
+        run_id: _builtins.str = ...,
+        attempt: _builtins.int = ...,
+        reason: _builtins.str = ...,
+        arguments_json: _builtins.str = ...,
+        settings_json: _builtins.str = ...,
+        group: _builtins.str | None = ...,
+        schedule: _builtins.str | None = ...,
+        slot_ms: _builtins.int | None = ...,
+        missed: _builtins.int = ...,
+        events_json: _builtins.str = ...,
+        overflowed: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "group", b"group", "schedule", b"schedule", "slot_ms", b"slot_ms"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "arguments_json", b"arguments_json", "attempt", b"attempt", "call", b"call", "events_json", b"events_json", "group", b"group", "missed", b"missed", "overflowed", b"overflowed", "reason", b"reason", "run_id", b"run_id", "schedule", b"schedule", "settings_json", b"settings_json", "slot_ms", b"slot_ms", "task", b"task"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__group: _TypeAlias = _typing.Literal["group"]  # noqa: Y015
+    _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
+    _WhichOneofReturnType__schedule: _TypeAlias = _typing.Literal["schedule"]  # noqa: Y015
+    _WhichOneofArgType__schedule: _TypeAlias = _typing.Literal["_schedule", b"_schedule"]  # noqa: Y015
+    _WhichOneofReturnType__slot_ms: _TypeAlias = _typing.Literal["slot_ms"]  # noqa: Y015
+    _WhichOneofArgType__slot_ms: _TypeAlias = _typing.Literal["_slot_ms", b"_slot_ms"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__schedule) -> _WhichOneofReturnType__schedule | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot_ms) -> _WhichOneofReturnType__slot_ms | None: ...
+
+Global___BodyCall: _TypeAlias = BodyCall  # noqa: Y015
+
+@_typing.final
 class Run(_message.Message):
     """Runs"""
 
@@ -923,23 +1331,98 @@ class SubmitRunRequest(_message.Message):
 Global___SubmitRunRequest: _TypeAlias = SubmitRunRequest  # noqa: Y015
 
 @_typing.final
+class SubmitRunsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUNS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___SubmitRunRequest]: ...
+    def __init__(
+        self,
+        *,
+        runs: _abc.Iterable[Global___SubmitRunRequest] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["runs", b"runs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubmitRunsRequest: _TypeAlias = SubmitRunsRequest  # noqa: Y015
+
+@_typing.final
+class SubmitRunsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SUBMISSIONS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def submissions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Submission]:
+        """one for each run, in order"""
+
+    def __init__(
+        self,
+        *,
+        submissions: _abc.Iterable[Global___Submission] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["submissions", b"submissions"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SubmitRunsResponse: _TypeAlias = SubmitRunsResponse  # noqa: Y015
+
+@_typing.final
+class Submission(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUN_FIELD_NUMBER: _builtins.int
+    CODE_FIELD_NUMBER: _builtins.int
+    DETAILS_FIELD_NUMBER: _builtins.int
+    code: _builtins.int
+    """the status that SubmitRun would have had"""
+    details: _builtins.str
+    @_builtins.property
+    def run(self) -> Global___Run:
+        """unset if it was refused"""
+
+    def __init__(
+        self,
+        *,
+        run: Global___Run | None = ...,
+        code: _builtins.int = ...,
+        details: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["run", b"run"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "details", b"details", "run", b"run"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Submission: _TypeAlias = Submission  # noqa: Y015
+
+@_typing.final
 class RunRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ID_FIELD_NUMBER: _builtins.int
     UNTIL_WAITING_FIELD_NUMBER: _builtins.int
+    WAITER_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     until_waiting: _builtins.bool
     """for WaitRun: answer also if the run waits on a question"""
+    waiter: _builtins.str
+    """for WaitRun: the run whose body is waiting, and so lends its place"""
     def __init__(
         self,
         *,
         id: _builtins.str = ...,
         until_waiting: _builtins.bool = ...,
+        waiter: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "until_waiting", b"until_waiting"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "until_waiting", b"until_waiting", "waiter", b"waiter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

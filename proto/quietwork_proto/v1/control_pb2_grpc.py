@@ -74,6 +74,11 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SendEventsRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SendEventsResponse.FromString,
                 _registered_method=True)
+        self.Host = channel.stream_stream(
+                '/quietwork.v1.Control/Host',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.FromHost.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ToHost.FromString,
+                _registered_method=True)
         self.Trigger = channel.unary_unary(
                 '/quietwork.v1.Control/Trigger',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.TriggerRequest.SerializeToString,
@@ -83,6 +88,11 @@ class ControlStub:
                 '/quietwork.v1.Control/SubmitRun',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SubmitRunRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+                _registered_method=True)
+        self.SubmitRuns = channel.unary_unary(
+                '/quietwork.v1.Control/SubmitRuns',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SubmitRunsRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SubmitRunsResponse.FromString,
                 _registered_method=True)
         self.GetRun = channel.unary_unary(
                 '/quietwork.v1.Control/GetRun',
@@ -314,6 +324,14 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Host(self, request_iterator, context):
+        """The host offers tasks, and executes their bodies. When the stream ends, its runs are queued
+        again, and its tasks wait for its return.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Trigger(self, request, context):
         """Queues a run of the task now, whether or not it has work.
         """
@@ -323,6 +341,13 @@ class ControlServicer:
 
     def SubmitRun(self, request, context):
         """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubmitRuns(self, request, context):
+        """Many for the cost of one call. Each is stored or refused by itself.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -592,6 +617,11 @@ def add_ControlServicer_to_server(servicer, server):
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SendEventsRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.SendEventsResponse.SerializeToString,
             ),
+            'Host': grpc.stream_stream_rpc_method_handler(
+                    servicer.Host,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.FromHost.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ToHost.SerializeToString,
+            ),
             'Trigger': grpc.unary_unary_rpc_method_handler(
                     servicer.Trigger,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.TriggerRequest.FromString,
@@ -601,6 +631,11 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.SubmitRun,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SubmitRunRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Run.SerializeToString,
+            ),
+            'SubmitRuns': grpc.unary_unary_rpc_method_handler(
+                    servicer.SubmitRuns,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SubmitRunsRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.SubmitRunsResponse.SerializeToString,
             ),
             'GetRun': grpc.unary_unary_rpc_method_handler(
                     servicer.GetRun,
@@ -1005,6 +1040,33 @@ class Control:
             _registered_method=True)
 
     @staticmethod
+    def Host(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/quietwork.v1.Control/Host',
+            quietwork__proto_dot_v1_dot_control__pb2.FromHost.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ToHost.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def Trigger(request,
             target,
             options=(),
@@ -1048,6 +1110,33 @@ class Control:
             '/quietwork.v1.Control/SubmitRun',
             quietwork__proto_dot_v1_dot_control__pb2.SubmitRunRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubmitRuns(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SubmitRuns',
+            quietwork__proto_dot_v1_dot_control__pb2.SubmitRunsRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.SubmitRunsResponse.FromString,
             options,
             channel_credentials,
             insecure,

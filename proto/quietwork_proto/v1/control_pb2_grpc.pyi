@@ -47,9 +47,15 @@ class ControlStub:
     SetPaused: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetPausedRequest, _control_pb2.Health]
     Shutdown: _grpc.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]
     SendEvents: _grpc.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]
+    Host: _grpc.StreamStreamMultiCallable[_control_pb2.FromHost, _control_pb2.ToHost]
+    """The host offers tasks, and executes their bodies. When the stream ends, its runs are queued
+    again, and its tasks wait for its return.
+    """
     Trigger: _grpc.UnaryUnaryMultiCallable[_control_pb2.TriggerRequest, _control_pb2.Run]
     """Queues a run of the task now, whether or not it has work."""
     SubmitRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.SubmitRunRequest, _control_pb2.Run]
+    SubmitRuns: _grpc.UnaryUnaryMultiCallable[_control_pb2.SubmitRunsRequest, _control_pb2.SubmitRunsResponse]
+    """Many for the cost of one call. Each is stored or refused by itself."""
     GetRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]
     WaitRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]
     """Answers once the run has finished."""
@@ -114,9 +120,15 @@ class ControlAsyncStub(ControlStub):
     SetPaused: _aio.UnaryUnaryMultiCallable[_control_pb2.SetPausedRequest, _control_pb2.Health]  # type: ignore[assignment]
     Shutdown: _aio.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]  # type: ignore[assignment]
     SendEvents: _aio.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]  # type: ignore[assignment]
+    Host: _aio.StreamStreamMultiCallable[_control_pb2.FromHost, _control_pb2.ToHost]  # type: ignore[assignment]
+    """The host offers tasks, and executes their bodies. When the stream ends, its runs are queued
+    again, and its tasks wait for its return.
+    """
     Trigger: _aio.UnaryUnaryMultiCallable[_control_pb2.TriggerRequest, _control_pb2.Run]  # type: ignore[assignment]
     """Queues a run of the task now, whether or not it has work."""
     SubmitRun: _aio.UnaryUnaryMultiCallable[_control_pb2.SubmitRunRequest, _control_pb2.Run]  # type: ignore[assignment]
+    SubmitRuns: _aio.UnaryUnaryMultiCallable[_control_pb2.SubmitRunsRequest, _control_pb2.SubmitRunsResponse]  # type: ignore[assignment]
+    """Many for the cost of one call. Each is stored or refused by itself."""
     GetRun: _aio.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]  # type: ignore[assignment]
     WaitRun: _aio.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]  # type: ignore[assignment]
     """Answers once the run has finished."""
@@ -228,6 +240,16 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_control_pb2.SendEventsResponse, _abc.Awaitable[_control_pb2.SendEventsResponse]]: ...
 
     @_abc_1.abstractmethod
+    def Host(
+        self,
+        request_iterator: _MaybeAsyncIterator[_control_pb2.FromHost],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_control_pb2.ToHost], _abc.AsyncIterator[_control_pb2.ToHost]]:
+        """The host offers tasks, and executes their bodies. When the stream ends, its runs are queued
+        again, and its tasks wait for its return.
+        """
+
+    @_abc_1.abstractmethod
     def Trigger(
         self,
         request: _control_pb2.TriggerRequest,
@@ -241,6 +263,14 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.SubmitRunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Run, _abc.Awaitable[_control_pb2.Run]]: ...
+
+    @_abc_1.abstractmethod
+    def SubmitRuns(
+        self,
+        request: _control_pb2.SubmitRunsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.SubmitRunsResponse, _abc.Awaitable[_control_pb2.SubmitRunsResponse]]:
+        """Many for the cost of one call. Each is stored or refused by itself."""
 
     @_abc_1.abstractmethod
     def GetRun(

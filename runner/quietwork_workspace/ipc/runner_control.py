@@ -2,9 +2,11 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from contextlib import aclosing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from quietwork.bodies.calls import current_call
 from quietwork.durations import to_ms
 from quietwork.errors import ChannelFull, InvalidInput
 from quietwork.health import Health
@@ -15,6 +17,7 @@ from quietwork.schedules.api import ScheduleChanges
 from quietwork.schedules.cadences import surprise_in
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace import doctor
+from quietwork_workspace.ipc.hosted import Host
 from quietwork_workspace.ipc.messages import (
     cadence_from,
     explanation_message,
@@ -26,12 +29,12 @@ from quietwork_workspace.ipc.messages import (
     worker_message,
 )
 from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
+from quietwork_workspace.ipc.statuses import status_of
 
 if TYPE_CHECKING:  # The generated base calls every method abstract, and a worker has only some.
     _Servicer = object
 else:
-    from quietwork.schedules.cadences import surprise_in
-from quietwork_proto.v1.control_pb2_grpc import ControlServicer as _Servicer
+    from quietwork_proto.v1.control_pb2_grpc import ControlServicer as _Servicer
 
 
 class RunnerControl(_Servicer):
@@ -87,6 +90,13 @@ class RunnerControl(_Servicer):
                 dropped += 1
         return pb.SendEventsResponse(accepted=len(request.events_json) - dropped, dropped=dropped)
 
+    async def Host(
+        self, requests: AsyncIterator[pb.FromHost], context: Any
+    ) -> AsyncIterator[pb.ToHost]:
+        async with aclosing(Host(self._runner).converse(requests)) as orders:
+            async for some in orders:
+                yield some
+
     async def Trigger(self, request: pb.TriggerRequest, context: Any) -> pb.Run:
         task = self._wiring.registry.definition(request.task)
         await self._wiring.scheduler.store_declarations()
@@ -113,11 +123,25 @@ class RunnerControl(_Servicer):
         )
         return run_message(run)
 
+    async def SubmitRuns(
+        self, request: pb.SubmitRunsRequest, context: Any
+    ) -> pb.SubmitRunsResponse:
+        async def submit(one: pb.SubmitRunRequest) -> pb.Submission:
+            try:
+                return pb.Submission(run=await self.SubmitRun(one, context))
+            except Exception as error:
+                code, details = status_of(error)
+                return pb.Submission(code=code.value[0], details=details)
+
+        return pb.SubmitRunsResponse(submissions=await asyncio.gather(*map(submit, request.runs)))
+
     async def GetRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
         return run_message(await self._runs.get(request.id))
 
     async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
         self._wiring.queue.ask_for(request.id)
+        if waiter := self._wiring.executor.attempt_of(request.waiter):
+            current_call.set(waiter.call)
         wait = partial(until_at_rest, self._runs) if request.until_waiting else self._runs.wait
         return run_message(await wait(request.id))
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 import grpc
@@ -36,12 +36,15 @@ class Statuses(grpc.aio.ServerInterceptor):
                 return await handler.unary_unary(request, context)
 
         async def stream(request: Any, context: Any) -> AsyncIterator[Any]:
-            async with _translating(context):
-                async for response in handler.unary_stream(request, context):
+            responses = (handler.unary_stream or handler.stream_stream)(request, context)
+            async with _translating(context), aclosing(responses):
+                async for response in responses:
                     yield response
 
         if handler.unary_stream is not None:
             return handler._replace(unary_stream=stream)
+        if handler.stream_stream is not None:
+            return handler._replace(stream_stream=stream)
         return handler._replace(unary_unary=unary)
 
 
@@ -52,11 +55,14 @@ async def _translating(context: Any) -> AsyncIterator[None]:
     except grpc.aio.BaseError:
         raise
     except NotImplementedError:
-        await context.abort(StatusCode.UNIMPLEMENTED, "this runtime is a worker, with no workspace")
+        await context.abort(StatusCode.UNIMPLEMENTED, "this runtime has no workspace of notes")
     except Exception as error:
-        code = next((code for kind, code in _CODES if isinstance(error, kind)), StatusCode.INTERNAL)
-        if code is StatusCode.INTERNAL:
-            log.exception("a call failed")
-        message = f"{type(error).__name__}: {error}" if code is StatusCode.INTERNAL else str(error)
-        cut = errors.storable(message).encode()[:LONGEST_MESSAGE]
-        await context.abort(code, cut.decode(errors="ignore"))
+        await context.abort(*status_of(error))
+
+
+def status_of(error: Exception) -> tuple[StatusCode, str]:
+    code = next((code for kind, code in _CODES if isinstance(error, kind)), StatusCode.INTERNAL)
+    if code is StatusCode.INTERNAL:
+        log.error("a call failed", exc_info=error)
+    message = f"{type(error).__name__}: {error}" if code is StatusCode.INTERNAL else str(error)
+    return code, errors.storable(message).encode()[:LONGEST_MESSAGE].decode(errors="ignore")

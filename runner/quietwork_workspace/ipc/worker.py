@@ -5,11 +5,13 @@ import shutil
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
+from typing import Any
 
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import AlreadyOpen
 from quietwork.runner import TaskRunner, has_shared_store, wiring_of
 from quietwork_proto.places import make_private, state_dir
+from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.config.user import load_user_config
 from quietwork_workspace.ipc.runner_control import RunnerControl
 from quietwork_workspace.ipc.server import Server
@@ -41,3 +43,15 @@ async def serve_worker(
         with logging_to(log_file(state)):
             async with runner, server.published(wiring_of(runner).board):
                 yield runner, server
+
+
+@asynccontextmanager
+async def serve_without_notes(
+    path: str | os.PathLike[str], **options: Any
+) -> AsyncIterator[tuple[TaskRunner, Server]]:
+    """A runner on the workspace's own `runs.db`, for a host to give tasks to."""
+    runner = await off_loop(lambda: TaskRunner(state_dir(path) / "runs.db", **options))
+    # A command that opened the folder as notes has left their schedules there.
+    wiring_of(runner).registry.removed |= {*BUILT_IN_NAMES, "history_collapse"}
+    async with serve_worker(runner, path) as served:
+        yield served

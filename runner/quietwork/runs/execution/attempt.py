@@ -52,6 +52,8 @@ class Attempt:
         """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
         self.warned = False
         """The body has been told to stop, so what it returns may be half its work."""
+        self.has_begun = True
+        """False while its body is on the way to another process. It cannot time out there."""
         self.call: Call | None = None
         self._liveness = Liveness(clock, lifetime=task.lifetime, idle=task.idle_limit)
         self._readers: list[Alarm] = []
@@ -82,7 +84,7 @@ class Attempt:
         call.cancel()
         for reader in self._readers:
             reader.ring()
-        if expiry is not None:
+        if expiry is not None and self.has_begun:
             self._verdict = Ending("timed_out", expiry.cause, error=self._report(expiry.error))
             return
         if self.stopped_by == "shutdown":

@@ -4,11 +4,11 @@ import os
 import subprocess
 import sys
 from importlib.util import find_spec
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
-from quietwork.errors import InvalidInput
+from quietwork.errors import AlreadyOpen, InvalidInput
 from quietwork_workspace.cli.base import FAILED, command, path_argument, wants_json, workspace_path
 
 FINDINGS_SHOWN = 20
@@ -50,16 +50,35 @@ def once(only: tuple[str, ...], no_embeddings: bool) -> None:
 @path_argument
 @exit_with_parent
 @click.option("--app", metavar="MODULE:FUNCTION", help="Call this with the workspace first.")
+@click.option("--no-notes", is_flag=True, help="Only a runner: no index, watcher or agent.")
+@click.option("--attach", is_flag=True, help="If it is served already, print that line and exit.")
+@click.option("--concurrency", type=click.IntRange(1), default=3, metavar="N", help="Runs at once.")
 @metrics_option
-def serve(exit_with_parent: bool, app: str | None, metrics: str | None) -> None:
+def serve(
+    exit_with_parent: bool, app: str | None, no_notes: bool, attach: bool, **options: Any
+) -> None:
     """Run until stopped. Prints one line of JSON once it answers."""
     from quietwork_workspace.cli.serving import Stopper, guarded, load
 
+    if no_notes and app is not None:
+        raise InvalidInput("--app needs notes. For Python tasks alone, use `quietwork worker`.")
     stopper = Stopper(with_parent=exit_with_parent)
-    from quietwork_workspace.ipc.workspace import serve_workspace
+    try:
+        if no_notes:
+            from quietwork_workspace.ipc.worker import serve_without_notes
 
-    function = None if app is None else guarded(load(app, "--app"), app)
-    stopper.serve(serve_workspace(workspace_path(), app=function, metrics=metrics))
+            stopper.serve(serve_without_notes(workspace_path(), **options))
+        else:
+            from quietwork_workspace.ipc.workspace import serve_workspace
+
+            function = None if app is None else guarded(load(app, "--app"), app)
+            stopper.serve(serve_workspace(workspace_path(), app=function, **options))
+    except AlreadyOpen:
+        from quietwork_proto import find_endpoint
+
+        if not attach or (endpoint := find_endpoint(workspace_path())) is None:
+            raise
+        click.echo(endpoint.to_json())
 
 
 @command("worker")

@@ -1,0 +1,6 @@
+export * from "./errors.js";
+export { launch } from "./runtime.js";
+export type { EventTask, Runtime, Task } from "./runtime.js";
+export type { Runs } from "./runs.js";
+export type { Schedules } from "./schedules.js";
+export type * from "./types.js";

@@ -1,0 +1,145 @@
+import { Connection } from "./connection.js";
+import { ChannelFull, InvalidInput } from "./errors.js";
+import { cadenceMessage, json, span } from "./messages.js";
+import { Runs } from "./runs.js";
+import { Schedules } from "./schedules.js";
+import type * as types from "./types.js";
+
+type Body<Args, Result> = (run: types.RunContext, args: Args) => Result | Promise<Result>;
+type Consumer<Event> = (events: Event[], batch: { signal: AbortSignal }) => unknown;
+
+export interface Task<Args, Result> {
+  readonly name: string;
+  submit(args?: Args, options?: types.SubmitOptions): Promise<types.Run<Result>>;
+}
+
+export interface EventTask<Event> {
+  readonly name: string;
+  /** It rejects with `ChannelFull` if there is no room. */
+  trySend(event: Event): Promise<void>;
+}
+
+const TASK_OPTIONS = "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery";
+const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow";
+
+/** Start the workspace's runtime, or attach to the one that is serving it. */
+export async function launch(options: types.LaunchOptions): Promise<Runtime> {
+  check(options, "workspace command notes concurrency onLog");
+  if (typeof options.workspace !== "string") throw new InvalidInput("workspace: expected a path");
+  const connection = new Connection(options);
+  await connection.open();
+  return new Runtime(connection);
+}
+
+export class Runtime {
+  readonly runs: Runs;
+  readonly schedules: Schedules;
+  readonly #connection: Connection;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+    this.runs = new Runs(connection);
+    this.schedules = new Schedules(connection);
+  }
+
+  /** Of the runtime's latest launch. */
+  get pid(): number {
+    return this.#connection.pid;
+  }
+
+  /** Offer a function that is executed as stored runs. Its arguments and result are JSON. */
+  async task<Args extends object = Record<string, unknown>, Result = unknown>(
+    name: string,
+    ...rest: [body: Body<Args, Result>] | [options: types.TaskOptions, body: Body<Args, Result>]
+  ): Promise<Task<Args, Result>> {
+    const [options, body] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
+    check(options, TASK_OPTIONS, body);
+    const { schedule, retry } = options;
+    check(retry ?? {}, "attempts delays on");
+    const task = {
+      ...options,
+      schedule: schedule && cadenceMessage(schedule),
+      retry: retry && { attempts: retry.attempts, delays: retry.delays?.map(span) },
+      idleTimeout: span(options.idleTimeout),
+      waitOnBattery: span(options.waitOnBattery),
+    };
+    await this.#connection.offer({
+      message: { name, timeout: span(options.timeout), task },
+      body: (run, call) => body(run, JSON.parse(call.argumentsJson) as Args),
+      retryOn: retry?.on,
+    });
+    return {
+      name,
+      submit: (args, how) => this.runs.submit(name, args, how) as Promise<types.Run<Result>>,
+    };
+  }
+
+  /** Offer a function that takes batches of events. */
+  async onEvents<Event = unknown>(
+    name: string,
+    ...rest: [body: Consumer<Event>] | [options: types.EventOptions, body: Consumer<Event>]
+  ): Promise<EventTask<Event>> {
+    const [options, body] = rest.length === 1 ? [{} as types.EventOptions, rest[0]] : rest;
+    check(options, EVENT_OPTIONS, body);
+    const { capacity, debounce, maxWait, timeout, onOverflow } = options;
+    const events = { capacity, debounce: span(debounce), maxWait: span(maxWait) };
+    await this.#connection.offer({
+      message: { name, timeout: span(timeout), events },
+      body: async ({ signal }, call) => {
+        if (call.overflowed) await onOverflow?.();
+        await body(JSON.parse(call.eventsJson) as Event[], { signal });
+      },
+    });
+    // Calls may overtake each other, so each waits for the one before it.
+    let last: Promise<unknown> = Promise.resolve();
+    const trySend = async (event: Event): Promise<void> => {
+      const request = { task: name, eventsJson: [json(event, "event")] };
+      const sent = last.then(() => this.call<{ dropped: number }>("SendEvents", request));
+      last = sent.catch(() => {});
+      if ((await sent).dropped) throw new ChannelFull(`"${name}" has no room for more events`);
+    };
+    return { name, trySend };
+  }
+
+  health(): Promise<types.Health> {
+    return this.#connection.ask("GetHealth");
+  }
+
+  /** Health now, and after each change, until the close. */
+  watchHealth(): AsyncGenerator<types.Health> {
+    return this.#connection.follow("WatchHealth", {}, () => false);
+  }
+
+  why(task: string, { limit = 10 } = {}): Promise<types.Explanation> {
+    return this.#connection.ask("Why", { task, limit });
+  }
+
+  async pause(): Promise<void> {
+    await this.call("SetPaused", { paused: true });
+  }
+
+  async resume(): Promise<void> {
+    await this.call("SetPaused", { paused: false });
+  }
+
+  /** Any other call of Control that has one answer, such as `ListCandidates`. */
+  call<Reply = unknown>(method: string, request: object = {}): Promise<Reply> {
+    return this.#connection.call(method, request);
+  }
+
+  /** Bodies are aborted, and their runs queued again. A runtime that was launched here stops. */
+  close(): Promise<void> {
+    return this.#connection.close();
+  }
+}
+
+/** protobuf would drop a misspelled option without a word. */
+function check(options: object, known: string, ...bodies: unknown[]): void {
+  const names = known.split(" ");
+  for (const name of Object.keys(options).filter((key) => !names.includes(key))) {
+    throw new InvalidInput(`no option "${name}". Choose from: ${names.join(", ")}.`);
+  }
+  if (bodies.some((body) => typeof body !== "function")) {
+    throw new InvalidInput("body: expected a function");
+  }
+}

@@ -1,0 +1,225 @@
+"""One host's stream. Each task that it offers is a task here, whose body calls the host's."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from quietwork.clock import Timer
+from quietwork.durations import to_ms
+from quietwork.errors import ExecutionFailed, QuietworkError
+from quietwork.runner import TaskRunner, wiring_of
+from quietwork.runs.execution.attempt import Attempt
+from quietwork.runs.execution.context import RunContext
+from quietwork.runs.retry import Retry, is_transient
+from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_workspace.ipc.messages import cadence_from, given, json_from, json_text
+from quietwork_workspace.ipc.paging import MOST_BYTES
+
+# Seconds awake for which a host may leave a call unacknowledged before health says so.
+PATIENCE = 30.0
+
+
+class _Failed(ExecutionFailed):
+    def __init__(self, failure: pb.BodyFailure) -> None:
+        super().__init__(failure.message)
+        self.retry: bool | None = given(failure, "retry")
+
+
+@dataclass(slots=True)
+class _Call:
+    ended: asyncio.Future[pb.Report]
+    run: RunContext | None
+    attempt: Attempt | None
+
+
+class Host:
+    def __init__(self, runner: TaskRunner) -> None:
+        self._runner, self._wiring = runner, wiring_of(runner)
+        self._tasks: list[str] = []
+        self._calls: dict[int, _Call] = {}
+        self._last_call = self._heard = 0
+        self._silence: Timer | None = None
+        self._warning = f"host_{id(self):x}"
+        self._answers: list[pb.OfferAnswer] = []
+        self._starts: list[pb.BodyCall] = []
+        self._stops: list[int] = []
+        self._stirred = asyncio.Event()
+
+    async def converse(self, news: AsyncIterator[pb.FromHost]) -> AsyncGenerator[pb.ToHost]:
+        listening = asyncio.create_task(self._listen(news))
+        listening.add_done_callback(lambda _: self._stirred.set())
+        try:
+            while not listening.done():
+                while self._answers or self._starts or self._stops:
+                    yield self._take_orders()
+                if not listening.done():
+                    await self._stirred.wait()
+                    self._stirred.clear()
+            listening.result()
+        finally:
+            listening.cancel()
+            self._part()
+
+    def _take_orders(self) -> pb.ToHost:
+        count, room = 0, MOST_BYTES
+        while count < len(self._starts) and room > 0:
+            room, count = room - self._starts[count].ByteSize(), count + 1
+        orders = pb.ToHost(answers=self._answers, calls=self._starts[:count])
+        self._answers, self._starts = [], self._starts[count:]
+        if not self._starts:  # No stop may overtake its call.
+            orders.stops[:], self._stops = self._stops, []
+        return orders
+
+    async def _listen(self, news: AsyncIterator[pb.FromHost]) -> None:
+        async for message in news:
+            for offer in message.offers:
+                answer = pb.OfferAnswer(name=offer.name)
+                try:
+                    (self._add_events if offer.HasField("events") else self._add_task)(offer)
+                    self._tasks.append(offer.name)
+                except QuietworkError as error:
+                    answer.refusal = str(error)
+                self._answers.append(answer)
+                self._stirred.set()
+            self._acknowledge(min(message.heard, self._last_call))
+            for report in message.reports:
+                self._note(report)
+
+    def _add_task(self, offer: pb.Offer) -> None:
+        async def body(run: RunContext, /, **arguments: Any) -> Any:
+            call = pb.BodyCall(
+                task=run.task,
+                run_id=run.id,
+                attempt=run.attempt,
+                reason=run.reason,
+                arguments_json=json_text(arguments),
+                settings_json=json_text(run.settings),
+                group=run.group,
+                schedule=run.schedule,
+                slot_ms=to_ms(run.slot),
+                missed=run.missed,
+            )
+            report = await self._call(call, run)
+            if report.HasField("skip"):
+                run.skip(report.skip or "no_work")
+            return json_from(report.result_json or "null", "result")
+
+        def is_worth_a_retry(error: BaseException) -> bool:
+            said = error.retry if isinstance(error, _Failed) else False
+            return (task.HasField("retry") or is_transient(error)) if said is None else said
+
+        task = offer.task
+        options = _those_set(offer, "timeout") | _those_set(
+            task, "catch_up", "idle_timeout", "concurrency", "lane", "wait_on_battery"
+        )
+        self._runner.task(
+            offer.name,
+            schedule=cadence_from(task.schedule) if task.HasField("schedule") else None,
+            retry=Retry(
+                given(task.retry, "attempts"), on=is_worth_a_retry, delays=list(task.retry.delays)
+            ),
+            **options,
+        )(body)
+
+    def _add_events(self, offer: pb.Offer) -> None:
+        overflows: list[bool] = []
+
+        async def overflowed() -> None:
+            overflows.append(True)
+
+        async def body(events: list[Any]) -> None:
+            call = pb.BodyCall(task=offer.name, events_json=json_text(events))
+            call.overflowed = bool(overflows and overflows.pop())
+            await self._call(call, None)
+
+        options = _those_set(offer.events, "capacity", "debounce", "max_wait")
+        options |= _those_set(offer, "timeout")
+        self._runner.on_events(offer.name, on_overflow=overflowed, **options)(body)
+
+    async def _call(self, message: pb.BodyCall, run: RunContext | None) -> pb.Report:
+        attempt = self._wiring.executor.attempt_of(run.id) if run else None
+        if not self._tasks:  # The stream ended between the claim and now.
+            raise _gone(attempt)
+        if attempt is not None:
+            attempt.has_begun = False
+        message.call = self._last_call = self._last_call + 1
+        ended: asyncio.Future[pb.Report] = asyncio.get_running_loop().create_future()
+        self._calls[message.call] = _Call(ended, run, attempt)
+        self._starts.append(message)
+        self._stirred.set()
+        if self._silence is None:
+            self._silence = self._wiring.clock.call_later(PATIENCE, self._warn)
+        try:
+            report = await asyncio.shield(ended)
+        except asyncio.CancelledError:
+            self._stops.append(message.call)
+            self._stirred.set()
+            await asyncio.wait([ended])  # Like a thread, it is going until it says otherwise.
+            raise
+        if report.WhichOneof("what") is None:
+            raise _gone(attempt)
+        if report.HasField("failure"):
+            raise _Failed(report.failure)
+        return report
+
+    def _acknowledge(self, heard: int) -> None:
+        for number in range(self._heard + 1, heard + 1):
+            if (call := self._calls.get(number)) and call.attempt is not None:
+                call.attempt.has_begun = True
+        if heard > self._heard:
+            self._heard = heard
+            self._stop_warning()
+            if heard < self._last_call:
+                self._silence = self._wiring.clock.call_later(PATIENCE, self._warn)
+
+    def _note(self, report: pb.Report) -> None:
+        if (call := self._calls.get(report.call)) is None:
+            return
+        self._acknowledge(report.call)
+        what, run = report.WhichOneof("what"), call.run
+        if what in ("result_json", "failure", "skip"):
+            self._calls.pop(report.call).ended.set_result(report)
+        elif run is not None and not (call.attempt and call.attempt.stopped_by):
+            try:
+                if what == "log":
+                    run.log(report.log)
+                elif what == "section":
+                    run.section(report.section.name, report.section.text)
+                elif what == "progress":
+                    progress = report.progress
+                    run.progress(progress.done, given(progress, "total"), progress.message)
+            except QuietworkError as error:
+                run.log(f"A report was refused: {error}")
+
+    def _warn(self) -> None:
+        message = f"The host of {', '.join(self._tasks[:5])} has not answered for {PATIENCE:g} s."
+        self._wiring.board.warn(self._warning, message, "Restart the app. No run is lost.")
+
+    def _stop_warning(self) -> None:
+        if self._silence is not None:
+            self._silence.cancel()
+        self._silence = None
+        self._wiring.board.clear(self._warning)
+
+    def _part(self) -> None:
+        tasks, self._tasks = self._tasks, []
+        for name in tasks:
+            with suppress(QuietworkError):
+                self._runner.remove(name)
+        for call in self._calls.values():
+            call.ended.set_result(pb.Report())
+        self._calls.clear()
+        self._stop_warning()
+
+
+def _gone(attempt: Attempt | None) -> ExecutionFailed:
+    """An attempt that was stopped is given back, whatever it raises."""
+    if attempt is not None:
+        attempt.stop("lost")
+    return ExecutionFailed("its host has gone")
+
+
+def _those_set(message: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(message, name) for name in names if message.HasField(name)}

@@ -1,0 +1,50 @@
+"""Bodies in a host, over the stream itself."""
+
+import asyncio
+
+from quietwork.runner import wiring_of
+from quietwork.testing import ManualClock
+from quietwork_proto import control_pb2 as pb
+from quietwork_proto import control_pb2_grpc, dial_async
+from quietwork_workspace.ipc.worker import serve_without_notes
+from support.folders import write
+from support.processes import serving
+
+
+async def test_a_host_that_stalls_loses_no_run_and_its_late_answers_change_nothing(root):
+    clock = ManualClock(patience=0.02)
+    async with (
+        serve_without_notes(root, clock=clock) as (runner, server),
+        dial_async(server.endpoint) as channel,
+    ):
+        stream = control_pb2_grpc.ControlStub(channel).Host()
+        await stream.write(pb.FromHost(offers=[pb.Offer(name="export", timeout="10s", task={})]))
+        assert (await stream.read()).answers[0].refusal == ""
+        run = await runner.runs.submit("export")
+        await clock.advance("5m")
+        run = await runner.runs.get(run.id)
+        assert (run.state, run.attempts) == ("queued", 0)
+        assert "has not answered" in str(runner.health().warnings)
+
+        late = [pb.Report(call=call, result_json='"late"') for call in (1, 2, 3, 1)]
+        await stream.write(pb.FromHost(reports=late))
+        while 4 not in [call.call for call in (await stream.read()).calls]:
+            pass
+        await stream.write(pb.FromHost(reports=[pb.Report(call=4, result_json='"fresh"')]))
+        assert (await runner.runs.wait(run.id)).result == "fresh"
+        assert runner.health().healthy
+
+        run = await runner.runs.submit("export")
+        await stream.read()
+        changes = runner.runs.watch()
+        stream.cancel()
+        async with asyncio.timeout(30):
+            assert (await anext(changes)).state == "queued"
+        assert wiring_of(runner).registry.tasks == {}
+
+
+def test_without_notes_nothing_is_read_or_started(root, quietwork):
+    quietwork("categories", "list")
+    with serving("serve", "--no-notes", write(root, {"quietwork.toml": "not TOML"})) as served:
+        health = quietwork.json("health")
+        assert (health["tasks"], health["healthy"], served.children()) == ([], True, [])
