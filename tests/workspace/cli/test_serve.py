@@ -120,7 +120,7 @@ def test_every_verb_of_runs_works_on_a_worker(worker, quietwork):
     changes.initial_metadata()
     worker.control.SendEvents(pb.SendEventsRequest(task="saves", events_json=['"Moat.md"']))
     assert next(changes).title == "export: Moat.md"
-    with pytest.raises(grpc.RpcError, match="a worker, with no workspace"):
+    with pytest.raises(grpc.RpcError, match="no workspace of notes"):
         worker.control.ListFindings(pb.ListFindingsRequest())
     worker.control.Shutdown(pb.ShutdownRequest())
     assert worker.process.wait() == 0
