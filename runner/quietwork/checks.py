@@ -30,16 +30,22 @@ def check_count(value: object, field: str, *, least: int = 1, most: int | None =
     raise InvalidInput(f"{field}: expected a whole number {allowed}, got {value!r}")
 
 
+def _as_stars(value: Any) -> str:
+    """Older pydantic knows a secret only as a model's field."""
+    if hasattr(value, "get_secret_value"):
+        return str(value)
+    raise TypeError(f"a {type(value).__name__} cannot be stored")
+
+
 def _converted(value: Any, *, is_result: bool) -> Any:
     """Dates, paths, dataclasses, models and the like, as pydantic writes and reads them."""
     from pydantic_core import to_jsonable_python
 
     if isinstance(value, Iterator):  # To read it would be to execute it, here on the loop.
         raise TypeError(f"it is a {type(value).__name__}. Make a list of it")
-    if hasattr(value, "get_secret_value"):  # Older pydantic writes one only inside a model.
-        plain = str(value)
-    else:
-        plain = to_jsonable_python(value, by_alias=not is_result, round_trip=not is_result)
+    plain = to_jsonable_python(
+        value, by_alias=not is_result, round_trip=not is_result, fallback=_as_stars
+    )
     if not is_result and '"**********"' in _encode(plain):
         raise TypeError("a secret would be stored as stars. Put its text in `settings`")
     return plain
