@@ -98,7 +98,8 @@ async def test_every_snippet_runs(code, root, monkeypatch):
     monkeypatch.chdir(root.parent)
     monkeypatch.setenv("REDIS_URL", "redis://127.0.0.1/0")  # It is never opened.
     runner = quietwork.TaskRunner()
-    scope = {**vars(quietwork), "os": os, "runner": runner}
+    scope = {name: getattr(quietwork, name) for name in quietwork.__all__}
+    scope |= {"os": os, "runner": runner}
     for name in ("tidy", "export", "backup"):
         if f'task("{name}"' not in code:
             schedule = None if name == "export" else quietwork.Every("1h")
