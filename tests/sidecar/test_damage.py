@@ -123,7 +123,8 @@ SNIPPETS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(40 if os.environ.get("QUIETWORK_CHAOS") else 2))
+# 23 has an aliased link in a short row of a table, where a bare pipe would make a cell.
+@pytest.mark.parametrize("seed", range(40) if os.environ.get("QUIETWORK_CHAOS") else (0, 1, 23))
 async def test_accepting_everything_breaks_nothing_and_can_be_undone(root, seed):
     pick = random.Random(seed)
     pages = {f"p{n}.md": "".join(pick.choices(SNIPPETS, k=14)) for n in range(60)}

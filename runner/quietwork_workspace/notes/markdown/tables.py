@@ -29,4 +29,7 @@ def rows_of(table: str) -> list[str]:
     if (rule := _RULE.search(table)) and rule[1]:  # Pandoc finds its columns by their places.
         return [f"Row {len(line)} wide" for line in lines]
     cells = [len(_PIPE.findall(line.lstrip(" \t>").strip("|"))) + 1 for line in lines]
-    return ["Row" if count == cells[0] else f"Row of {count}" for count in cells]
+    return [
+        "Row" if n == cells[0] else f"{'Long' if n > cells[0] else 'Short'} row of {n}"
+        for n in cells
+    ]

@@ -145,12 +145,14 @@ def _to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
     yield from _to_new_links(page)
     if page.restructured and not by.built_in:
         return
+    # A short row that a repair fills up has been split, by the pipe of a link.
+    mendable = ("Long row",) if by.built_in else ("Long row", "Short row")
     if page.restructured and by.drafted:
         lost, added = (Counter(a.blocks) - Counter(b.blocks) for a, b in ((was, now), (now, was)))
         if lost.keys() - _RUNNING_TEXT or (not merges and added.keys() - _RUNNING_TEXT - {"Row"}):
             yield "change the page's structure"
     elif any(
-        old != new and not (old.startswith("Row of") and new == "Row")  # That mends it.
+        old != new and not (old.startswith(mendable) and new == "Row")
         for old, new in zip_longest(was.blocks, now.blocks, fillvalue="")
     ):
         yield "change the page's structure"
