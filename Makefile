@@ -12,7 +12,7 @@ STUBS ?= proto
 override WORKSPACE := $(value WORKSPACE)
 export WORKSPACE
 
-.PHONY: bench chaos distributions fuzz run desktop screenshot test lint stubs check-stubs constraints
+.PHONY: bench bundle chaos distributions fuzz run desktop screenshot test lint stubs check-stubs constraints windows
 
 run: $(VENV)/.installed
 	@if [ -n "$$WORKSPACE" ]; then $(BIN)/quietwork once -- "$$WORKSPACE"; else $(BIN)/quietwork demo; fi
@@ -27,6 +27,14 @@ screenshot: $(VENV)/.dev
 test: $(VENV)/.dev $(NODE_HOST)/node_modules
 	@$(BIN)/python -m compileall -q runner proto sidecar desktop_shell # Tests start many processes.
 	$(BIN)/pytest -n 3 --dist worksteal
+
+DIST ?= dist
+bundle: $(VENV)/.dev
+	$(BIN)/pyinstaller --noconfirm --log-level WARN --distpath "$(DIST)" runner/quietwork_workspace/freezing/bundle.spec
+
+# The tests on Windows' Python, under Wine. TESTS takes paths and pytest's options.
+windows: $(VENV)/.dev
+	VENV=$(VENV) .ci/windows -n 2 --dist worksteal $(TESTS)
 
 # Builds both distributions, and tries each in environments of its own.
 distributions: $(VENV)/.dev
