@@ -37,11 +37,13 @@ def test_no_page_has_shell_examples_but_those_tested_here():
     assert {name: len(examples(name)) for name in names if examples(name)} == {
         "README.md": 2,
         "docs/agent.md": 1,
+        "docs/electron.md": 2,  # Not run: they need Electron.
         "docs/hosting.md": 1,
         "docs/notes.md": 2,
         "docs/redis.md": 2,
         "docs/repair.md": 1,
         "docs/tasks.md": 2,
+        "docs/tutorial.md": 3,  # `make distributions` installs and freezes as they say.
     }
 
 

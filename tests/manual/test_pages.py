@@ -73,7 +73,8 @@ def test_every_test_that_is_cited_exists():
 
 def test_every_link_leads_somewhere():
     for path, text in PAGES.items():
-        for target, fragment in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+        prose = re.sub(r"(?s)```.*?```", "", text)
+        for target, fragment in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", prose):
             reached = path.parent / target if target else path
             assert reached.exists(), target
             headings = re.findall(r"(?m)^#+ (.*)", reached.read_text()) if fragment else [""]
@@ -92,7 +93,20 @@ async def execute(code, scope):
     await (pending or asyncio.sleep(0))
 
 
-@pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code[:40])
+@pytest.mark.parametrize(
+    ("name", "folder"), [("tutorial.md", "jotter"), ("electron.md", "jotter-electron")]
+)
+def test_a_tutorial_shows_its_example_whole(name, folder):
+    files = [p for p in (EXAMPLES / folder).iterdir() if p.is_file() and p.name != "ruff.toml"]
+    shown = blocks("(?:python|js|html)", page(name))
+    assert sorted(shown) == sorted(path.read_text() for path in files)
+
+
+# The tutorial's files need each other, and run in test_tutorial.py.
+SNIPPETS = [code for code in blocks("python") if code not in page("tutorial.md")]
+
+
+@pytest.mark.parametrize("code", SNIPPETS, ids=lambda code: code[:40])
 async def test_every_snippet_runs(code, root, monkeypatch):
     """With the imports, the runner and the tasks that the text around it has given."""
     monkeypatch.chdir(root.parent)

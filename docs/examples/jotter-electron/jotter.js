@@ -1,0 +1,67 @@
+// jotter.js
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { launch } from "quietwork";
+
+// Synchronous, so that the last save cannot overlap the one before it.
+function write(path, text) {
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(`${path}.tmp`, text);
+  renameSync(`${path}.tmp`, path);
+}
+
+/** `tell(kind, value)` hears each change to "health", and to the export's "run". */
+export async function openJotter(folder, program, tell) {
+  const file = join(folder, "jotter.txt");
+  let text = existsSync(file) ? readFileSync(file, "utf8") : "Welcome";
+  mkdirSync(folder, { recursive: true });
+  const runtime = await launch({ workspace: folder, command: [program], notes: false });
+
+  const save = await runtime.onEvents("save", { debounce: "500ms" }, () => write(file, text));
+
+  await runtime.task("backup", { schedule: { every: "1h" } }, () => {
+    write(join(folder, "backups", `day-${new Date().getDay()}.txt`), text);
+  });
+
+  const exporting = await runtime.task("export", { concurrency: 1 }, async (run) => {
+    const pages = text.split(/\n{2,}/);
+    for (const [done, page] of pages.entries()) {
+      run.signal.throwIfAborted();
+      run.progress(done, pages.length);
+      write(join(folder, "export", `page-${done + 1}.txt`), page);
+      await sleep(500, null, { signal: run.signal }); // Only so that you have time to press Cancel.
+    }
+    return join(folder, "export");
+  });
+
+  async function forward(kind, changes) {
+    try {
+      for await (const change of changes) tell(kind, change);
+    } catch (error) {
+      tell("error", error.message);
+    }
+  }
+
+  return {
+    async load() {
+      const [last] = await runtime.runs.list({ task: "export", limit: 1 });
+      if (last) forward("run", runtime.runs.watch(last.id));
+      forward("health", runtime.watchHealth());
+      return text;
+    },
+    async edit(edited) {
+      text = String(edited);
+      await save.trySend("edited");
+    },
+    async export() {
+      const { id } = await exporting.submit({}, { dedupeKey: "all", group: "export" });
+      forward("run", runtime.runs.watch(id));
+    },
+    cancel: () => runtime.runs.cancelGroup("export"),
+    async close() {
+      await runtime.close();
+      write(file, text); // Events that were still waiting have been dropped.
+    },
+  };
+}

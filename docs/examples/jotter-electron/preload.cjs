@@ -1,0 +1,12 @@
+// preload.cjs
+const { contextBridge, ipcRenderer } = require("electron");
+
+contextBridge.exposeInMainWorld("jotter", {
+  load: () => ipcRenderer.invoke("load"),
+  edit: (text) => ipcRenderer.invoke("edit", text),
+  export: () => ipcRenderer.invoke("export"),
+  cancel: () => ipcRenderer.invoke("cancel"),
+  onChange(listener) {
+    ipcRenderer.on("change", (_event, kind, value) => listener(kind, value));
+  },
+});

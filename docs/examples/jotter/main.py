@@ -1,0 +1,27 @@
+# main.py
+import sys
+from pathlib import Path
+
+from PySide6.QtCore import QStandardPaths, Qt
+from PySide6.QtWidgets import QApplication, QMessageBox
+from quietwork import AlreadyOpen, StorageError, TaskRunner
+
+from notebook import Notebook
+from tasks import add_tasks
+from window import Window
+
+app = QApplication(sys.argv)
+app.setApplicationName("Jotter")
+folder = Path(QStandardPaths.writableLocation(QStandardPaths.StandardLocation.AppLocalDataLocation))
+notebook = Notebook(folder)
+runner = TaskRunner(folder / "runs.db")
+save = add_tasks(runner, notebook)
+try:
+    with runner.in_thread() as portal:
+        window = Window(notebook, runner, portal, save)
+        window.show()
+        app.exec()
+    notebook.save()  # Events that were still waiting at shutdown have been dropped.
+except (AlreadyOpen, StorageError, OSError) as error:
+    QMessageBox(text=str(error), textFormat=Qt.TextFormat.PlainText).exec()
+    sys.exit(1)

@@ -1,0 +1,171 @@
+"""The tutorial's app, offscreen, on a clock that moves only when it is told to."""
+
+import json
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager
+from importlib import import_module
+
+import pytest
+
+from quietwork import TaskRunner
+from quietwork.testing import ManualClock
+from support.folders import EXAMPLES, write
+from support.needs import lacking
+
+try:
+    from PySide6.QtCore import Qt
+except ImportError as error:
+    lacking(f"a system library for Qt ({error})")
+
+APP = EXAMPLES / "jotter"
+PAGES = {f"pages/page-00{n}.txt": f"<b>Tide</b> & {n}, café" for n in (1, 2, 3)}
+
+# main.py as it is, with a folder of the test's and a user who types and quits at once.
+TYPE_AND_QUIT = """
+import runpy, sys
+from PySide6.QtCore import QCoreApplication, QStandardPaths, QTimer
+import window
+
+def act(shown):
+    shown.editor.setPlainText("Last words")
+    shown.close()
+
+class Window(window.Window):
+    def showEvent(self, event):
+        QTimer.singleShot(0, lambda: act(self))
+
+window.Window = Window
+QStandardPaths.writableLocation = lambda _: f"{sys.argv[1]}/{QCoreApplication.applicationName()}"
+runpy.run_path("main.py", run_name="__main__")
+"""
+
+
+@pytest.fixture
+def launch(root, qtbot, monkeypatch):
+    monkeypatch.syspath_prepend(APP)
+    notebook, tasks, window = map(import_module, ["notebook", "tasks", "window"])
+    clock = ManualClock("2026-01-05T08:00:00Z", patience="1h")
+
+    @contextmanager
+    def launch():
+        pages, runner = notebook.Notebook(root), TaskRunner(root / "runs.db", clock=clock)
+        save = tasks.add_tasks(runner, pages)
+        with runner.in_thread() as portal:
+            qtbot.addWidget(shown := window.Window(pages, runner, portal, save))
+            shown.show()
+            yield shown, lambda duration: portal.call(clock.advance, duration)
+
+    yield launch
+    for path in APP.glob("*.py"):
+        sys.modules.pop(path.stem, None)
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+
+
+def files(folder):
+    return {path.name: path.read_text("utf-8") for path in folder.glob("*")}
+
+
+def runs(window, task):
+    return window.portal.call(window.runner.runs.list, task=task)
+
+
+def test_typing_is_saved_once_it_pauses(launch, root, qtbot, until):
+    with launch() as (window, advance):
+        window.new.click()
+        qtbot.keyClicks(window.editor, "ab")
+        qtbot.keyClick(window.editor, Qt.Key.Key_Backspace)
+        advance("499ms")
+        until(lambda: window.status.text().startswith("Saving…"))
+        assert files(root / "pages") == {}
+        advance("1ms")
+        until(lambda: window.status.text().startswith("Saved."))
+        assert files(root / "pages") == {"page-001.txt": "Welcome", "page-002.txt": "a"}
+
+
+def test_a_failed_save_is_shown_and_made_good_by_the_next(launch, root, until):
+    with launch() as (window, advance):
+        (obstacle := root / "pages").touch()
+        window.editor.setPlainText("Kept")
+        advance("500ms")
+        until(lambda: window.status.text().startswith("save: ExecutionFailed"))
+        obstacle.unlink()
+        window.new.click()
+        advance("500ms")
+        until(lambda: window.status.text().startswith("Saved."))
+        assert files(root / "pages") == {"page-001.txt": "Kept", "page-002.txt": ""}
+
+
+def test_the_backup_is_hourly_whenever_the_app_is_reopened(launch, root):
+    with launch() as (window, advance):
+        advance("40m")
+    with launch() as (window, advance):
+        window.editor.setPlainText("Later")
+        advance("19m")
+        assert [run.state for run in runs(window, "backup")] == ["completed"]
+        advance("1m")
+        assert [run.state for run in runs(window, "backup")] == ["completed"] * 2
+    assert {"page-001": "Later"} in map(json.loads, files(root / "backups").values())
+
+
+def test_an_export_moves_the_bar_on_qts_thread(launch, root, until):
+    write(root, PAGES)
+    with launch() as (window, advance):
+        threads = set()
+        window.bar.valueChanged.connect(
+            lambda _: threads.add(threading.current_thread()), Qt.ConnectionType.DirectConnection
+        )
+        window.export.click()
+        window.export.click()
+        for done in range(3):
+            until(lambda done=done: (window.bar.value(), window.bar.maximum()) == (done, 3))
+            assert (window.export.isEnabled(), window.cancel.isEnabled()) == (False, True)
+            advance("1s")
+        until(lambda: window.outcome.text() == f"Exported to {root / 'export'}")
+        assert len(runs(window, "export")) == 1
+    assert threads == {threading.main_thread()}
+    assert "&lt;b&gt;Tide&lt;/b&gt; &amp; 3, café" in files(root / "export")["page-003.html"]
+
+
+def test_cancel_stops_the_export(launch, root, until):
+    write(root, PAGES)
+    with launch() as (window, advance):
+        window.export.click()
+        advance(0)
+        until(window.cancel.isEnabled)
+        window.cancel.click()
+        until(lambda: window.outcome.text() == "Export cancelled.")
+        advance("10s")
+        assert (window.export.isEnabled(), window.cancel.isEnabled()) == (True, False)
+    assert list(files(root / "export")) == ["page-001.html"]
+
+
+def test_a_failed_export_says_why(launch, root, until):
+    (root / "export").touch()
+    with launch() as (window, _):
+        window.export.click()
+        until(lambda: window.outcome.text().startswith("Export failed"))
+        assert "FileExistsError" in window.outcome.text()
+        assert window.export.isEnabled()
+
+
+def test_an_export_that_a_quit_cut_off_is_shown_at_the_next_launch(launch, root, until):
+    write(root, PAGES)
+    with launch() as (window, advance):
+        window.export.click()
+        advance(0)
+    with launch() as (window, advance):
+        until(window.cancel.isEnabled)
+        advance("3s")
+        until(lambda: window.outcome.text().startswith("Exported"))
+    assert len(files(root / "export")) == 3
+
+
+def test_what_is_typed_just_before_quitting_is_saved(root):
+    subprocess.run([sys.executable, "-c", TYPE_AND_QUIT, root], cwd=APP, check=True)
+    assert files(root / "Jotter/pages") == {"page-001.txt": "Last words"}
