@@ -17,6 +17,7 @@ from quietwork_sidecar.research import leash
 LARGEST_FILE = 200_000
 OUTPUT_KEPT = 1_000_000
 
+_LEASH = ("-P", "-m", leash.__name__) if getattr(sys, "frozen", False) else ("-I", leash.__file__)
 _PASSED_ON = ("PATH", "LANG", "LC_ALL", "TZ", "TMPDIR")
 # A repository's own hooks and helpers are code too, and were not approved.
 _GIT_SETTINGS = (
@@ -116,7 +117,7 @@ class Bench:
         """The end of its output, and what went wrong, if anything."""
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
             process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-I", leash.__file__, *self._study["command"]),
+                *(sys.executable, *_LEASH, *self._study["command"]),
                 cwd=self._folder,
                 env={**_environment(), "HOME": home},
                 stdin=asyncio.subprocess.PIPE,

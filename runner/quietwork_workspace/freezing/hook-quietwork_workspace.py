@@ -1,0 +1,17 @@
+"""The runtime never imports its children, so an analysis of imports would leave them out."""
+
+from importlib.util import find_spec
+
+from PyInstaller.utils.hooks import collect_data_files, collect_submodules, copy_metadata
+
+hiddenimports = [
+    "quietwork.__main__",
+    "quietwork_workspace.cli",
+    *collect_submodules("quietwork_sidecar"),
+]
+if find_spec("PySide6"):
+    hiddenimports.append("quietwork_shell.__main__")
+datas = [
+    *collect_data_files("quietwork_workspace", includes=["example/**/*"]),
+    *copy_metadata("quietwork"),
+]
