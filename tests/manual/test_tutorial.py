@@ -45,12 +45,12 @@ runpy.run_path("main.py", run_name="__main__")
 @pytest.fixture
 def launch(root, qtbot, monkeypatch):
     monkeypatch.syspath_prepend(APP)
-    notebook, tasks, window = map(import_module, ["notebook", "tasks", "window"])
+    storage, tasks, window = map(import_module, ["storage", "tasks", "window"])
     clock = ManualClock("2026-01-05T08:00:00Z", patience="1h")
 
     @contextmanager
     def launch():
-        pages, runner = notebook.Notebook(root), TaskRunner(root / "runs.db", clock=clock)
+        pages, runner = storage.Notebook(root), TaskRunner(root / "runs.db", clock=clock)
         save = tasks.add_tasks(runner, pages)
         with runner.in_thread() as portal:
             qtbot.addWidget(shown := window.Window(pages, runner, portal, save))

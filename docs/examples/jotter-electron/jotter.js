@@ -42,12 +42,13 @@ export async function openJotter(folder, program, tell) {
       tell("error", error.message);
     }
   }
+  forward("health", runtime.watchHealth());
 
   return {
     async load() {
       const [last] = await runtime.runs.list({ task: "export", limit: 1 });
       if (last) forward("run", runtime.runs.watch(last.id));
-      forward("health", runtime.watchHealth());
+      tell("health", await runtime.health());
       return text;
     },
     async edit(edited) {

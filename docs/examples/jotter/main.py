@@ -6,7 +6,7 @@ from PySide6.QtCore import QStandardPaths, Qt
 from PySide6.QtWidgets import QApplication, QMessageBox
 from quietwork import AlreadyOpen, StorageError, TaskRunner
 
-from notebook import Notebook
+from storage import Notebook
 from tasks import add_tasks
 from window import Window
 

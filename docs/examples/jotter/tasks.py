@@ -5,7 +5,7 @@ from datetime import datetime
 
 from quietwork import Every, RunContext, TaskRunner
 
-from notebook import Notebook, write
+from storage import Notebook, write
 
 
 def add_tasks(runner: TaskRunner, notebook: Notebook):

@@ -4,7 +4,7 @@ from PySide6.QtCore import QSignalBlocker, Qt, Slot
 from quietwork import Health, QuietworkError, Run, TaskRunner
 
 from bridge import Bridge
-from notebook import Notebook
+from storage import Notebook
 
 
 class Window(QtWidgets.QWidget):

@@ -1,4 +1,4 @@
-# notebook.py
+# storage.py
 from itertools import count
 from pathlib import Path
 
