@@ -2,9 +2,12 @@
 
 import json
 import os
+import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
+
+from quietwork_proto import windows
 
 PROTOCOL = 1
 FILE_NAME = "endpoint.json"
@@ -56,5 +59,7 @@ def write_private(path: Path, text: str) -> None:
     draft = path.with_name(f"{path.name}.new")
     draft.unlink(missing_ok=True)
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        if sys.platform == "win32":
+            windows.keep_to_this_user(draft)
         file.write(text)
-    draft.replace(path)
+    windows.patiently(lambda: draft.replace(path))  # A client may be reading the last one.

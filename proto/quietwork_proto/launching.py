@@ -14,6 +14,7 @@ from quietwork_proto.dialling import dial
 from quietwork_proto.endpoint import PROTOCOL, Endpoint, find_endpoint
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_proto.v1.control_pb2_grpc import ControlStub
+from quietwork_proto.windows import NO_WINDOW
 
 SHUTDOWN_LIMIT = 5.0
 QUIETWORK = (sys.executable, "-P", "-m", "quietwork")
@@ -69,6 +70,7 @@ class Launcher:
             stdin=subprocess.DEVNULL,
             capture_output=True,
             env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+            creationflags=NO_WINDOW,
         )
         said = (done.stdout + done.stderr).decode(errors="replace")
         return said.replace("quietwork: ", "Not repaired: ").strip()
@@ -98,7 +100,11 @@ class Launcher:
                 raise LaunchFailed("it is closing")
             pipe = subprocess.PIPE
             process = self.process = subprocess.Popen(
-                [*command, "--", str(self._root)], stdin=pipe, stdout=pipe, stderr=pipe
+                [*command, "--", str(self._root)],
+                stdin=pipe,
+                stdout=pipe,
+                stderr=pipe,
+                creationflags=NO_WINDOW,
             )
         assert process.stdout is not None
         last_lines = deque[bytes](maxlen=25)

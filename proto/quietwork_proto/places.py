@@ -11,6 +11,8 @@ from pathlib import Path
 
 import platformdirs
 
+from quietwork_proto import windows
+
 APP = "quietwork"
 # macOS allows the fewest bytes, and other characters break the parsing of gRPC addresses.
 _USABLE_SOCKET = re.compile(r"[\w./-]{1,100}", re.ASCII)
@@ -36,7 +38,9 @@ def state_dir(root: str | os.PathLike[str]) -> Path:
 def make_private(folder: Path) -> None:
     """Create the folder, and see that it is this user's alone."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        windows.keep_to_this_user(folder)
+    else:
         status = folder.lstat()
         if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid():
             raise PermissionError(13, "it belongs to another user, or is a link", str(folder))
@@ -46,6 +50,8 @@ def make_private(folder: Path) -> None:
 
 def socket_address(state: Path, role: str) -> str:
     """The address for one server of a workspace, in a private folder that now exists."""
+    if sys.platform == "win32":
+        raise OSError("Unix sockets are not used on Windows")
     name = f"{_short_hash(str(state))}-{role}.sock"
     private = f"{APP}-{os.getuid()}"
     # Not the session's runtime folder, which is emptied at logout under a runtime still going.

@@ -14,6 +14,7 @@ from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.workspace import Source
 from quietwork_workspace.decoding import NotText, decode
+from quietwork_workspace.notes.index.disk import is_link, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
 from quietwork_workspace.notes.markdown.paths import is_skipped
 
@@ -137,14 +138,14 @@ def too_slow() -> str:
 
 def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceContent:
     """The next few files by name, of those that were never imported."""
-    if not Path(folder).is_dir():
+    if not (top := on_disk(Path(folder))).is_dir():
         raise SourceFailed("it is not a folder")
     names = []
-    for parent, folders, files in os.walk(folder):
-        folders[:] = [name for name in folders if not is_skipped(name)]
+    for parent, folders, files in os.walk(top):
+        folders[:] = [name for name in folders if _is_entered(Path(parent, name))]
         paths = (Path(parent, name) for name in files if not is_skipped(name))
         names += [
-            path.relative_to(folder).as_posix()
+            path.relative_to(top).as_posix()
             for path in paths
             if path.suffix.lower() in IMPORTED and not path.is_symlink()
         ]
@@ -154,12 +155,19 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
         if storable(name) > after and key not in known:
             file = content.files.add(name=storable(name), key=key)
             try:
-                file.text = decode(read_bytes(Path(folder, name))).text
+                file.text = decode(read_bytes(top / name)).text
             except (OSError, Unreadable, NotText) as error:
                 file.error = getattr(error, "strerror", None) or str(error)
             if len(content.files) == MOST_FILES or content.ByteSize() > LARGEST_FEED:
                 break
     return content
+
+
+def _is_entered(folder: Path) -> bool:
+    try:
+        return not is_skipped(folder.name) and not is_link(folder.lstat())
+    except OSError:
+        return False
 
 
 def _redirected(url: str, location: str) -> str:

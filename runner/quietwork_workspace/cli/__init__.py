@@ -37,8 +37,11 @@ def main() -> None:
     # gRPC's core writes to stderr by itself, and a forked child has no use for its threads.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    # Windows would give a pipe or a file its ANSI code page, which lacks most letters.
+    encoding = "utf-8" if sys.platform == "win32" and not os.getenv("PYTHONIOENCODING") else None
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+            reconfigure(encoding=encoding, errors="backslashreplace")
     gc.set_threshold(50_000)  # Imports and parsing make many objects, and next to no cycles.
-    cli(prog_name="quietwork")
+    # On Windows, click would expand `*`, `~` and `$NAME` even in quotes, and so in JSON and cron.
+    cli(prog_name="quietwork", windows_expand_args=False)

@@ -32,7 +32,7 @@ class Stopper:
     def __init__(self, *, with_parent: bool) -> None:
         self._stopping = False
         self._stop: Callable[[], object] | None = None
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)
             if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
                 signal.signal(number, lambda *_: self.request())

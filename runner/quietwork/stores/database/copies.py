@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from quietwork.stores.database.file import Schema, beside, check_values, sync_to_disk
+from quietwork.stores.database.file import Schema, beside, check_values, sync_to_disk, uri_of
 
 EVERY = timedelta(days=1)
 AFTER_A_FAILURE = timedelta(hours=1)
@@ -27,10 +27,10 @@ def make_copy(path: Path, schema: Schema, now: datetime, seconds: float | None) 
     draft.unlink(missing_ok=True)
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            with closing(sqlite3.connect(draft.absolute().as_uri(), uri=True)) as db:
+            with closing(sqlite3.connect(uri_of(draft), uri=True)) as db:
                 if seconds is not None:
                     db.set_progress_handler(lambda: time.monotonic() - began > seconds, 10_000)
-                db.execute("ATTACH ? AS live", (f"{path.absolute().as_uri()}?mode=ro",))
+                db.execute("ATTACH ? AS live", (f"{uri_of(path)}?mode=ro",))
                 tables = (
                     f"CREATE TABLE main.copy_{table} AS SELECT * FROM {table} WHERE {rows};"
                     for kept in schema.kept

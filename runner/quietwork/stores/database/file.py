@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
 from quietwork.errors import StorageError
 
@@ -66,8 +67,13 @@ def beside(path: Path, ending: str) -> Path:
     return path.with_name(path.name + ending)
 
 
+def uri_of(path: Path) -> str:
+    """SQLite refuses what `as_uri` makes of a Windows path that starts with two backslashes."""
+    return f"file:{quote(os.fsencode(path.absolute()), safe='')}"
+
+
 def reading(path: Path) -> closing[sqlite3.Connection]:
-    return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True))
+    return closing(sqlite3.connect(f"{uri_of(path)}?mode=ro", uri=True))
 
 
 def finish_repair(path: Path) -> Path | None:

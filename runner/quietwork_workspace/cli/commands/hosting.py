@@ -1,8 +1,10 @@
 """`once`, `serve`, `open`, `worker` and `mcp`."""
 
 import os
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any, NoReturn
 
@@ -127,7 +129,17 @@ def _become(module: str, arguments: list[str], *, extra: str, needs: str) -> NoR
     # Without -P, a file in the current folder could pose as a module.
     command = [sys.executable, "-P", "-m", module, *arguments]
     if sys.platform == "win32":
-        sys.exit(subprocess.call(command))
+        from quietwork_proto import windows
+
+        # Windows has no exec. So the child shares our streams, our console if any, and our end.
+        flags = 0 if windows.has_console() else windows.NO_WINDOW
+        child = subprocess.Popen(
+            command, stdin=sys.stdin, stdout=sys.stdout, stderr=sys.stderr, creationflags=flags
+        )
+        with suppress(OSError):  # It has gone already.
+            windows.end_with_this_process(child.pid)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # The child hears it too.
+        sys.exit(child.wait())
     os.execv(sys.executable, command)
 
 

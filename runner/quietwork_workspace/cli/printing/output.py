@@ -85,7 +85,9 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         grid.add_row(*(row[place] for place in used))
     with (screen := console()).capture() as captured:
         screen.print(grid)
-    click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()), color=True)
+    lines = (line.rstrip() for line in captured.get().splitlines())
+    # Windows' older console would show the codes for colours as text.
+    click.echo("\n".join(lines), color=not screen.legacy_windows)
 
 
 def details(pairs: Iterable[tuple[str, object]]) -> None:

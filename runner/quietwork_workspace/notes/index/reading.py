@@ -4,11 +4,14 @@ import hashlib
 import logging
 import os
 import stat
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from quietwork.clock import SystemClock
+from quietwork_proto import windows
 from quietwork_workspace.decoding import NotText, decode
+from quietwork_workspace.notes.index.disk import on_disk
 from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry
 from quietwork_workspace.notes.markdown.dialects import Layout
 from quietwork_workspace.notes.markdown.parsing import Parsed, Problem, parse_canvas, parse_page
@@ -19,7 +22,6 @@ log = logging.getLogger("quietwork.notes")
 LARGEST_PAGE = 10_000_000
 # Some disks keep times to 2 s. A file this fresh could change again under the same stamp.
 COARSEST_TIME = 2.0
-_FLAGS = sum(getattr(os, name, 0) for name in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
 
 
 class Unreadable(Exception):
@@ -45,13 +47,19 @@ def digest(data: bytes) -> str:
 
 def read_bytes(path: Path | str) -> bytes:
     """A regular file's bytes, never through a symlink and never past the limit."""
-    with open(os.open(path, os.O_RDONLY | _FLAGS), "rb", buffering=0) as file:
+    with open(os.fspath(path), "rb", buffering=0, opener=_open) as file:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
             raise Unreadable("It is not a regular file.")
         if status.st_size > LARGEST_PAGE:
             raise Unreadable(f"At {status.st_size / 1e6:.1f} MB, it is past the limit of 10 MB.")
         return file.read()
+
+
+def _open(path: str, flags: int) -> int:
+    if sys.platform == "win32":
+        return windows.patiently(lambda: windows.open_shared(path), windows.HELD)
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
 
 
 def read_entry(root: Path, path: str, entry: Entry, known_hash: str, layout: Layout) -> Reading:
@@ -76,9 +84,12 @@ def _read_page(root: Path, reading: Reading, known_hash: str, layout: Layout) ->
     if abs(age) < COARSEST_TIME:
         reading.stamp = "unsure"
     try:
-        data = read_bytes(f"{root}/{reading.path}")
+        data = read_bytes(on_disk(root, reading.path))
     except OSError as error:
         reading.stamp = "unsure"
+        if known_hash and isinstance(error, windows.InUse):  # What was read holds for now.
+            reading.hash, reading.unchanged = known_hash, True
+            return
         raise Unreadable(f"It cannot be read: {error.strerror}.") from None
     reading.hash = digest(data)
     if reading.hash == known_hash:

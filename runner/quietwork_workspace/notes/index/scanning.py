@@ -12,16 +12,15 @@ from pathspec import GitIgnoreSpec
 
 from quietwork.errors import QuietworkError, storable
 from quietwork_proto.names import fold
+from quietwork_workspace.notes.index.disk import is_link, on_disk
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.paths import (
     Kind,
     evicted_name,
     folder_of,
-    is_hidden,
     is_skipped,
     joined,
     kind_of,
-    name_of,
 )
 
 READ_KINDS = ("page", "canvas")
@@ -81,7 +80,7 @@ class Scanner:
         """Everything at or under these paths, and the folders that lead to it."""
         listing = Listing()
         try:
-            os.scandir(self._root).close()
+            os.scandir(on_disk(self._root)).close()
         except OSError as error:
             raise RootUnreadable(f"{self._root} cannot be read: {error.strerror}") from None
         pending = [""] if "" in scopes else self._enter(scopes, listing)
@@ -90,24 +89,19 @@ class Scanner:
         return listing
 
     def _enter(self, scopes: Collection[str], listing: Listing) -> list[str]:
-        # Each is looked for in its folder's listing, which spells its name exactly even where the
-        # disk ignores case.
-        by_folder: dict[str, set[str]] = {}
-        for scope in scopes:
-            by_folder.setdefault(folder_of(scope), set()).add(name_of(scope))
-        folders = []
-        for folder, names in by_folder.items():
-            where = self._root / folder
-            if not is_hidden(folder) and where.is_dir() and where.resolve() == where:
-                listing.entries.update(
-                    (f, Entry("folder")) for f in folders_above(f"{folder}/") if f
-                )
-                folders += self._list(folder, listing, names)
-        return folders
+        # Each is reached through listings alone. They lead through no link, and they spell a name
+        # as the disk does, however the scope spells it.
+        wanted = set(map(fold, scopes))
+        only = wanted.union(*map(folders_above, wanted))
+        reached, on_the_way = list[str](), [""] if scopes else []
+        while on_the_way:
+            for folder in self._list(on_the_way.pop(), listing, only):
+                (reached if fold(folder) in wanted else on_the_way).append(folder)
+        return reached
 
     def _list(self, folder: str, listing: Listing, only: set[str] | None = None) -> list[str]:
         try:
-            with os.scandir(self._root / folder) as found:
+            with os.scandir(on_disk(self._root, folder)) as found:
                 items = list(found)
         except (FileNotFoundError, NotADirectoryError):
             if not folder:
@@ -124,7 +118,7 @@ class Scanner:
             evicted = evicted_name(item.name) if item.name[0] == "." else None
             name = evicted or item.name
             path = joined(folder, name)
-            if is_skipped(name) or (only is not None and name not in only):
+            if is_skipped(name) or (only is not None and fold(path) not in only):
                 continue
             if self._dialect == "logseq" and _LOGSEQ_BACKUPS.match(path):
                 continue
@@ -160,4 +154,4 @@ class Scanner:
 
 
 def _is_junction(item: os.DirEntry[str]) -> bool:
-    return os.name == "nt" and Path(item.path).resolve() != Path(item.path)
+    return os.name == "nt" and is_link(item.stat(follow_symlinks=False))

@@ -13,6 +13,7 @@ from quietwork.clock import Clock
 from quietwork.errors import counted
 from quietwork.health import Progress
 from quietwork.stores.database import Database
+from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.detection import affects_layout, detect
@@ -200,7 +201,7 @@ def _compare(
             elif old.outdated or old[:2] != entry[:2]:
                 changed.append((path, entry, old))
 
-    for scope in scopes:
+    for scope in _with_other_spellings(scopes, db):
         compare(db.execute(under, {"path": scope}) if scope else db.execute(select))
     if scopes != [EVERYTHING]:
         for path in list(unknown):  # It may be a folder on the way to a scope.
@@ -208,6 +209,17 @@ def _compare(
     changed += [(path, entry, None) for path, entry in unknown.items()]
     changed.sort(key=lambda item: item[0])
     return changed, missing
+
+
+def _with_other_spellings(scopes: Sequence[str], db: sqlite3.Connection) -> list[str]:
+    """Where the disk ignores case, a file can be deleted under a spelling that it never had."""
+    query = "SELECT path FROM names JOIN files ON id = file WHERE key IN (?, ?) AND name IN (?, ?)"
+    spellings = set(scopes)
+    for scope in map(fold, filter(None, scopes)):
+        names = scope, without_md(scope)
+        rows = db.execute(query, (*map(name_of, names), *names))
+        spellings.update(path for (path,) in rows if fold(path) == scope)
+    return outermost(spellings)
 
 
 def _batches(

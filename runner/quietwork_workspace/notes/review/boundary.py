@@ -31,7 +31,9 @@ LONGEST_DIFF = 200_000
 
 # What some system would refuse in a name, or read as something else.
 _UNPORTABLE = re.compile(
-    r'[<>:"\\|?*\x00-\x1f\x7f]|[ .](/|$)|(^|/)( |(con|prn|aux|nul|com\d|lpt\d)(\.|/))', re.I
+    r'[<>:"\\|?*\x00-\x1f\x7f]|[ .](/|$)|(^|/) '
+    r"|(^|/)(con|conin\$|conout\$|prn|aux|nul|(com|lpt)[\d¹²³]) *[./]",
+    re.I,
 )
 
 Verdict = Literal["new", "known", "decided", "outdated"]

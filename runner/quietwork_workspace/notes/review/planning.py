@@ -11,7 +11,7 @@ from typing import NamedTuple
 from quietwork_workspace.decoding import Decoded, NotText, decode
 from quietwork_workspace.notes.markdown.spans import Span, applied, moved
 from quietwork_workspace.notes.review.edits import Change, Misfit
-from quietwork_workspace.notes.review.writing import Write, current, missing_folders
+from quietwork_workspace.notes.review.writing import Write, as_spelled, current, missing_folders
 
 
 class Planned(NamedTuple):
@@ -25,8 +25,8 @@ def plan_accept(root: Path, change: Change, *, properties: bool) -> Planned:
         if change.base is None:
             if data is not None:
                 raise Misfit("it exists already")
-            folders = missing_folders(root, change.path)
-            return Planned(Write(change.path, None, change.spans[0].text.encode(), folders), [])
+            folders = missing_folders(root, path := as_spelled(root, change.path))
+            return Planned(Write(path, None, change.spans[0].text.encode(), folders), [])
         if data is None:
             raise Misfit("it is gone")
         page = decode(data)
@@ -58,8 +58,9 @@ def keep_for_undo(db: sqlite3.Connection, candidate_id: int, plans: list[Planned
     for (rowid,), (write, reverse) in zip(rows, plans, strict=True):
         packed = [None if data is None else zlib.compress(data) for data in write[1:3]]
         db.execute(
-            "UPDATE candidate_pages SET undo = ?, before = ?, after = ? WHERE rowid = ?",
-            (json.dumps([reverse, write.folders]), *packed, rowid),
+            """UPDATE candidate_pages SET path = iif(base IS NULL, ?, path),
+                undo = ?, before = ?, after = ? WHERE rowid = ?""",
+            (write.path, json.dumps([reverse, write.folders]), *packed, rowid),
         )
 
 

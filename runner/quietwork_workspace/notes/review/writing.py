@@ -1,23 +1,23 @@
 """The only code that writes into a workspace. Each file is replaced in one step, or not at all."""
 
+import errno
 import os
 import shutil
 import sys
-import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from quietwork.stores.database.file import sync_to_disk
+from quietwork_proto.names import fold
+from quietwork_proto.windows import patiently
+from quietwork_workspace.notes.index.disk import is_link, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
 from quietwork_workspace.notes.index.scanning import folders_above
-from quietwork_workspace.notes.markdown.paths import folder_of
+from quietwork_workspace.notes.markdown.paths import joined
 from quietwork_workspace.notes.review.edits import Misfit
-
-# Windows replaces no file that is open, and a scanner or a sync client often has it for a moment.
-PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
-_IN_USE = (5, 32, 33)
 
 
 class Write(NamedTuple):
@@ -34,11 +34,10 @@ class Write(NamedTuple):
 
 def current(root: Path, path: str) -> bytes | None:
     """The file's bytes, or None if there is none. No symlink is followed on the way."""
-    folder = root / folder_of(path)
-    if folder.resolve() != folder or (root / path).is_symlink():
+    if _is_behind_a_link(root, path):
         raise Misfit("it is behind a symbolic link")
     try:
-        return read_bytes(root / path)
+        return read_bytes(on_disk(root, path))
     except FileNotFoundError:
         return None
     except (Unreadable, NotADirectoryError, IsADirectoryError):
@@ -46,7 +45,22 @@ def current(root: Path, path: str) -> bytes | None:
 
 
 def missing_folders(root: Path, path: str) -> list[str]:
-    return [folder for folder in folders_above(path) if folder and not (root / folder).exists()]
+    return [f for f in folders_above(path) if f and not on_disk(root, f).exists()]
+
+
+def as_spelled(root: Path, path: str) -> str:
+    """A new page's path, with the disk's own spelling of each folder that it knows by another."""
+    *folders, page = path.split("/")
+    above = ""
+    for name in folders:
+        if (parent := on_disk(root, above)).joinpath(name).is_dir():
+            listed = [item.name for item in parent.iterdir()]
+            alike = [name] if name in listed else [n for n in listed if fold(n) == fold(name)]
+            if not alike:  # Such as GIT~1, which Windows takes for .git.
+                raise Misfit(f"{name} is a short name for another folder")
+            name = alike[0]
+        above = joined(above, name)
+    return joined(above, page)
 
 
 def write_all(root: Path, writes: Sequence[Write]) -> None:
@@ -55,10 +69,10 @@ def write_all(root: Path, writes: Sequence[Write]) -> None:
         for write in writes:
             _stage(root, write)
         for write in writes:
-            _swap(root, write)
+            patiently(partial(_swap, root, write))
     finally:
         discard_drafts(root, writes)
-    for folder in {(root / write.path).parent for write in writes}:
+    for folder in {on_disk(root, write.path).parent for write in writes}:
         _sync_folder(folder)
 
 
@@ -68,7 +82,7 @@ def discard_drafts(root: Path, writes: Sequence[Write]) -> None:
             _draft_of(root, write).unlink()
         for folder in write.folders:
             with suppress(OSError):  # It holds something.
-                (root / folder).rmdir()
+                on_disk(root, folder).rmdir()
 
 
 def holds(root: Path, path: str, content: bytes | None) -> bool:
@@ -78,24 +92,33 @@ def holds(root: Path, path: str, content: bytes | None) -> bool:
         return False
 
 
+def _is_behind_a_link(root: Path, path: str) -> bool:
+    for step in (*reversed(folders_above(path)[:-1]), path):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if is_link(on_disk(root, step).lstat()):
+                return True
+    return any(folder.is_symlink() for folder in (root, *root.parents))
+
+
 def _draft_of(root: Path, write: Write) -> Path:
-    return (root / write.path).with_name(f".quietwork-{digest(write.path.encode())[:12]}.tmp")
+    return on_disk(root, write.path).with_name(f".quietwork-{digest(write.path.encode())[:12]}.tmp")
 
 
 def _stage(root: Path, write: Write) -> None:
     if write.after is None:
         return
-    target, draft = root / write.path, _draft_of(root, write)
+    target, draft = on_disk(root, write.path), _draft_of(root, write)
+    if sys.platform == "win32" and write.before is not None and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, "it is read-only")  # Windows would not replace it.
     target.parent.mkdir(parents=True, exist_ok=True)
     draft.unlink(missing_ok=True)
     mode = 0o666 if write.before is None else 0o600
     with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
         file.write(write.after)
         file.flush()
-        if write.before is not None:
-            if sys.platform != "win32":
-                with suppress(PermissionError):
-                    os.chown(draft, (status := target.stat()).st_uid, status.st_gid)
+        if sys.platform != "win32" and write.before is not None:
+            with suppress(PermissionError):
+                os.chown(draft, (status := target.stat()).st_uid, status.st_gid)
             shutil.copystat(target, draft)
             os.utime(draft)
         sync_to_disk(file.fileno())
@@ -103,22 +126,12 @@ def _stage(root: Path, write: Write) -> None:
 
 def _swap(root: Path, write: Write) -> None:
     # No system can compare and replace in one step, so the last look comes as late as it can.
-    for pause in (*PAUSES, None):
-        try:
-            if current(root, write.path) != write.before:
-                raise Misfit(f"{write.path} was saved at that very moment")
-            if write.after is None:
-                (root / write.path).unlink()
-            else:
-                _draft_of(root, write).replace(root / write.path)
-            return
-        except PermissionError as error:
-            if getattr(error, "winerror", None) not in _IN_USE:
-                raise
-            if pause is None:
-                words = "another program has it open, or it is read-only. Close it there"
-                raise PermissionError(error.errno, words) from None
-            time.sleep(pause)
+    if current(root, write.path) != write.before:
+        raise Misfit(f"{write.path} was saved at that very moment")
+    if write.after is None:
+        on_disk(root, write.path).unlink()
+    else:
+        _draft_of(root, write).replace(on_disk(root, write.path))
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,0 +1,21 @@
+"""From a path inside the workspace to the file that the system knows."""
+
+import os
+import stat
+import sys
+from pathlib import Path
+
+_LITERAL = "\\\\?\\"
+_JUNCTION = 0xA000_0003
+
+
+def on_disk(root: Path, path: str = "") -> Path:
+    """In Windows' literal form, which may pass 260 characters, and where `aux.md` is no device."""
+    if sys.platform == "win32" and not (text := str(root)).startswith(_LITERAL):
+        root = Path(_LITERAL + (f"UNC{text[1:]}" if text.startswith("\\\\") else text))
+    return root / path
+
+
+def is_link(status: os.stat_result) -> bool:
+    """A symlink, or a junction, which Python takes for a plain folder."""
+    return stat.S_ISLNK(status.st_mode) or getattr(status, "st_reparse_tag", 0) == _JUNCTION
