@@ -43,11 +43,14 @@ def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
     from quietwork_proto.places import state_dir
 
     try:
-        text = (state_dir(root) / FILE_NAME).read_bytes()
+        text = (path := state_dir(root) / FILE_NAME).read_bytes()
         endpoint, fields = Endpoint.from_json(text), json.loads(text)
         # A runtime that was killed leaves its file behind.
         process = psutil.Process(endpoint.pid)
         if process.status() == psutil.STATUS_ZOMBIE:
+            return None, False
+        # Windows soon gives its id to another process. Some disks keep times to 2 s.
+        if sys.platform == "win32" and process.create_time() > path.stat().st_mtime + 2:
             return None, False
     except (OSError, ValueError, LookupError, TypeError, psutil.Error):
         return None, False

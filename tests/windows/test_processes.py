@@ -2,6 +2,7 @@
 
 import ast
 import json
+import os
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -9,11 +10,12 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from quietwork_proto import control_pb2_grpc, dial, find_endpoint
+from quietwork_proto import Endpoint, control_pb2_grpc, dial, find_endpoint
+from quietwork_proto.places import state_dir
 from support.folders import REPOSITORY, write
 from support.needs import windows_only
 from support.processes import QUIETWORK, Served, assert_gone
-from support.runtimes import MAINTENANCE, NO_AGENT
+from support.runtimes import MAINTENANCE, NO_AGENT, warnings_of
 
 # As in an app with a window, which has no console for its children to share.
 WITHOUT_A_CONSOLE = """
@@ -43,8 +45,9 @@ import ctypes, json, os, sys
 if "-m" in sys.orig_argv:
     kernel = ctypes.windll.kernel32
     shown = bool(kernel.GetConsoleWindow()) or not kernel.GetConsoleCP()
-    with open(os.path.join(os.path.dirname(__file__), f"{os.urandom(8).hex()}.json"), "w") as file:
+    with open(name := os.path.join(os.path.dirname(__file__), os.urandom(8).hex()), "w") as file:
         json.dump([" ".join(sys.orig_argv[sys.orig_argv.index("-m") + 1 :][:2]), shown], file)
+    os.rename(name, f"{name}.json")
 """
 
 
@@ -72,6 +75,15 @@ def test_killing_a_host_leaves_no_child(root, code):
         assert served.children()
         served.process.kill()  # Its stdin stays open.
         assert_gone(family)
+
+
+@windows_only("process ids that soon come round again")
+def test_a_newer_process_with_a_killed_runtimes_id_is_not_taken_for_it(root):
+    endpoint = Endpoint("127.0.0.1:1", "token", os.getpid())
+    write(state_dir(root), {"endpoint.json": endpoint.to_json()})
+    assert find_endpoint(root) == endpoint
+    earlier = psutil.Process().create_time() - 60
+    os.utime(state_dir(root) / "endpoint.json", (earlier, earlier))
     assert find_endpoint(root) is None
 
 
@@ -87,7 +99,7 @@ def test_no_child_of_an_app_opens_a_console_window(root, home, tmp_path, console
     (no_model := tmp_path / "model").mkdir()  # The worker starts, and only then finds it empty.
     write(home, {"config.toml": f"embedding.model = '{no_model}'"})
     with hosted(APP, root) as served:
-        served.health_when(lambda health, _: health.warnings)
+        served.health_when(lambda health, _: "embedding_model" in warnings_of(health))
         served.process.communicate(b"repair\n")
     assert consoles() == {
         ("quietwork serve", False),

@@ -3,7 +3,7 @@
 import json
 import re
 import unicodedata
-from pathlib import PurePosixPath
+from pathlib import PurePath, PurePosixPath
 from typing import NamedTuple
 
 from quietwork_proto.v1 import agent_pb2 as pb
@@ -64,4 +64,4 @@ def from_file(file: pb.SourceFile, folder: str) -> Item:
         text = as_markdown(text)
     matter = re.match(r"---\n((?:#[^\n]*\n)*\w.*?\n)---\n", text, re.DOTALL)
     body, own = (text[matter.end() :], matter[1]) if matter else (text, "")
-    return Item(file.key, path.stem, f"{PurePosixPath(folder).name}/{path}", body, "", own)
+    return Item(file.key, path.stem, f"{PurePath(folder).name}/{path}", body, "", own)
