@@ -3,6 +3,7 @@ import os
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -50,5 +51,8 @@ def clock():
 @pytest.fixture(scope="session")
 def redis(tmp_path_factory):
     """Tests share it, and each takes a namespace of its own."""
+    if port := os.environ.get("QUIETWORK_TESTS_REDIS_PORT"):
+        yield SimpleNamespace(port=int(port), url=f"redis://127.0.0.1:{port}/0")
+        return
     with redis_server(tmp_path_factory.mktemp("redis")) as server:
         yield server

@@ -10,6 +10,7 @@ import pytest
 from library.harness import history, nap, nothing, until_status
 from quietwork import Every, NotRunning, TaskRunner
 from quietwork.testing import ManualClock
+from support.needs import WINE
 
 
 def warning(runner, code):
@@ -222,6 +223,7 @@ def test_a_runner_starts_again_on_another_loop(new_store):
     assert len(heard) == 3
 
 
+@pytest.mark.skipif(WINE, reason="Wine lacks the socket call that trio starts with")
 def test_a_runner_made_under_trio_works_in_a_thread():
     import trio
 

@@ -1,6 +1,7 @@
 """The manual's shell examples, run as they are written."""
 
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -11,6 +12,7 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_proto.places import state_dir
 from support.folders import REPOSITORY, write
 from support.manual import PAGES, blocks
+from support.needs import windows_lacks
 from support.processes import Command, serving
 from support.redis_servers import redis_server
 from support.research import follow_the_phases, make_lab
@@ -33,7 +35,7 @@ def shown(name):
 
 
 def test_no_page_has_shell_examples_but_those_tested_here():
-    names = [str(path.relative_to(REPOSITORY)) for path in PAGES]
+    names = [path.relative_to(REPOSITORY).as_posix() for path in PAGES]
     assert {name: len(examples(name)) for name in names if examples(name)} == {
         "README.md": 2,
         "docs/agent.md": 1,
@@ -83,7 +85,7 @@ def test_the_repair(root, quietwork):
     write(state_dir(root), {"workspace.db": "garbage" * 99})
     (((_, *words),),) = examples("docs/repair.md")
     pattern = re.sub(r"…|\d[\d :\\-]+\d", ".*", re.escape(shown("docs/repair.md")))
-    assert re.fullmatch(pattern, quietwork(*words).stdout)
+    assert re.fullmatch(pattern, quietwork(*words).stdout.replace(os.sep, "/"))
 
 
 def test_the_launch_on_the_hosting_page(root):
@@ -96,6 +98,7 @@ def test_the_launch_on_the_hosting_page(root):
     assert runtime.returncode == 0
 
 
+@windows_lacks("process groups, so research is refused there")
 def test_the_prompt_and_the_research_task(root, quietwork, model, tmp_path, monkeypatch):
     (prompt, reading), (research,) = examples("docs/tasks.md")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")

@@ -65,7 +65,7 @@ def test_every_public_name_exists_and_is_documented(name):
 
 
 def test_every_test_that_is_cited_exists():
-    source = "".join(path.read_text() for path in REPOSITORY.glob("tests/**/test_*.py"))
+    source = "".join(path.read_text("utf-8") for path in REPOSITORY.glob("tests/**/test_*.py"))
     assert [
         name for name in re.findall(r"`(test_\w+)`", MANUAL) if f"def {name}(" not in source
     ] == []
@@ -77,7 +77,7 @@ def test_every_link_leads_somewhere():
         for target, fragment in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", prose):
             reached = path.parent / target if target else path
             assert reached.exists(), target
-            headings = re.findall(r"(?m)^#+ (.*)", reached.read_text()) if fragment else [""]
+            headings = re.findall(r"(?m)^#+ (.*)", reached.read_text("utf-8")) if fragment else [""]
             assert fragment in [
                 re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
             ]
@@ -99,7 +99,7 @@ async def execute(code, scope):
 def test_a_tutorial_shows_its_example_whole(name, folder):
     files = [p for p in (EXAMPLES / folder).iterdir() if p.is_file() and p.name != "ruff.toml"]
     shown = blocks("(?:python|js|html)", page(name))
-    assert sorted(shown) == sorted(path.read_text() for path in files)
+    assert sorted(shown) == sorted(path.read_text("utf-8") for path in files)
 
 
 # The tutorial's files need each other, and run in test_tutorial.py.
@@ -119,7 +119,7 @@ async def test_every_snippet_runs(code, root, monkeypatch):
             schedule = None if name == "export" else quietwork.Every("1h")
             scope[name] = runner.task(name, schedule=schedule)(lambda run, page="": None)
     if code.startswith("workspace."):
-        assert code in (EXAMPLES / "todo_app.py").read_text()  # Which has a test of its own.
+        assert code in (EXAMPLES / "todo_app.py").read_text("utf-8")  # Which has a test of its own.
     elif "in_thread" in code or "asyncio.run(" in code:
         await asyncio.to_thread(exec, code, scope)
     else:

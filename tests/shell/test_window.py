@@ -1,7 +1,6 @@
 """The shell against real runtimes."""
 
 import os
-import signal
 import subprocess
 
 import psutil
@@ -123,7 +122,7 @@ def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, unti
     gone.close()
     write(root, {"quietwork.toml": NO_AGENT})
     until(lambda: window.link.is_open and not window.banner.isVisible())
-    os.kill(first := window.link.pid, signal.SIGKILL)
+    os.kill(first := window.link.pid, 9)
     until(lambda: window.banner.isVisible() and "The runtime has stopped" in window.message.text())
     until(lambda: window.link.pid != first and window.status.text() == "All quiet")
 

@@ -1,12 +1,14 @@
 """A host's slow tool, imported by the sidecar."""
 
 import os
+import socket
 
 from quietwork_sidecar import background_tool
 
 
 @background_tool
-def render(pipe: str) -> dict:
+def render(port: int) -> dict:
     """Render the map."""
-    with open(pipe) as told:  # It blocks until the test writes.
-        return {"said": told.read(), "pid": os.getpid()}
+    with socket.create_connection(("127.0.0.1", port)) as told:
+        said = told.makefile().read()  # It blocks until the test writes.
+        return {"said": said, "pid": os.getpid()}

@@ -55,7 +55,7 @@ def test_every_category_has_candidates_in_the_demo_and_none_comes_again(tmp_path
         "Lantern Guild.md": "> The Lantern Guild keeps a light on each.",
         "Imports/Harbour notice.md": 'source: "inbox/Harbour notice.txt"',
     }.items():
-        assert words in (world / page).read_text()
+        assert words in (world / page).read_text("utf-8")
     assert (
         quietwork.json("log", "--kind", "accepted", "--source-ref", IMPORTS)[0]["origin"]
         == "imported"
@@ -95,7 +95,7 @@ async def test_links_are_repaired_in_their_own_style_and_the_best_twenty_come_fi
         write(root, {"s0.md": "Put right by hand."})
         await runtime.index.sync()
         await accept_all(runtime)
-        assert (root / "a.md").read_text() == (
+        assert (root / "a.md").read_text("utf-8") == (
             "[[New Keep#Roof|it]] ![[chart.png]] [a](<north/New Keep.md>)"
             " [b](north/New%20Keep.md#roof) [c]\n\n[c]: north/New%20Keep.md\n"
         )
@@ -133,7 +133,7 @@ async def test_a_source_that_changes_no_repeated_fact_gives_a_finding_to_dismiss
         await accept_all(runtime)
         assert (
             (root / "Guide.md")
-            .read_text()
+            .read_text("utf-8")
             .endswith("4 gates, 3 inns and `3 May 1142`. Built 3 June 1142.\n")
         )
         assert (await run_once(runtime, REVALIDATION)).state == "skipped"
@@ -175,7 +175,7 @@ async def test_mentions_are_linked_only_in_prose_and_templates_make_no_duplicate
         await accept_all(runtime)
         assert (
             (root / "prose.md")
-            .read_text()
+            .read_text("utf-8")
             .endswith("met [[Orla Venn]] at dusk, and Orla Venn left.\n")
         )
 
@@ -211,7 +211,7 @@ async def test_each_feed_item_is_proposed_once_ever_and_a_bad_source_fails_alone
         assert third.pages[0].startswith("Imports/Same ")
         await runtime.review.accept(second.id)
         await runtime.review.reject(first.id)
-        text = (root / "Imports/Same.md").read_text()
+        text = (root / "Imports/Same.md").read_text("utf-8")
         assert text == '---\nsource: "https://example.org/1"\n---\n# Same\n\nNews **1**\n'
 
         write(

@@ -12,7 +12,7 @@ from quietwork_workspace.notes.markdown.prose import Prose
 from support.folders import REPOSITORY, copy_vault, snapshot, write
 from support.runtimes import found, logged, offered, open_workspace
 
-CASES = json.loads((REPOSITORY / "tests/workspace/notes/cases/damage.json").read_text())
+CASES = json.loads((REPOSITORY / "tests/workspace/notes/cases/damage.json").read_text("utf-8"))
 NOTHING_PROPOSED = """drift_changes_version retire_above_toml cjk_numeral_slip mention_in_math
     mention_in_other_front_matter mention_in_dataview_field mention_in_excalidraw
     mention_in_mkdocs_syntax excalidraw_false_anchor false_links_in_math_and_templater
@@ -87,7 +87,7 @@ async def test_the_labelled_cases_hold(root, case):
         assert bool(await faults(runtime)) == (case == "cjk_numeral_slip")
         assert await logged(runtime, kind="refused") == []  # The graphs knew better themselves.
     for page, words in AFTER_ACCEPTING.get(case, {}).items():
-        assert words in (root / page).read_text()
+        assert words in (root / page).read_text("utf-8")
 
 
 async def test_a_page_that_a_repair_would_harm_costs_the_others_nothing(root):
@@ -103,7 +103,7 @@ async def test_a_new_page_has_the_headings_that_are_linked_to_and_quotes_as_text
     async with open_workspace(write(root, pages), brief=True) as runtime:
         await accept_until_rest(runtime)
         assert not await faults(runtime)
-    assert r"%\%this \<b>" in (root / "Alder.md").read_text()
+    assert r"%\%this \<b>" in (root / "Alder.md").read_text("utf-8")
 
 
 async def test_a_value_that_enters_or_leaves_a_list_keeps_its_spelling(root):
@@ -113,7 +113,7 @@ async def test_a_value_that_enters_or_leaves_a_list_keeps_its_spelling(root):
     async with open_workspace(root, brief=True) as runtime:
         await accept_until_rest(runtime)
         assert await found(runtime, kind="type_drift") == []
-    assert (root / "odd.md").read_text() == page("[1.10]", "2026-02-03")
+    assert (root / "odd.md").read_text("utf-8") == page("[1.10]", "2026-02-03")
 
 
 SNIPPETS = [

@@ -10,7 +10,7 @@ from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
 from support.folders import REPOSITORY, write
 from support.runtimes import IMPORTS, found, offered, open_workspace
 
-CASES = json.loads((REPOSITORY / "tests/workspace/notes/cases/damage.json").read_text())
+CASES = json.loads((REPOSITORY / "tests/workspace/notes/cases/damage.json").read_text("utf-8"))
 NAMESPACES = (
     'xmlns:media="http://search.yahoo.com/mrss/" xmlns:content="http://purl.org/rss/1.0/modules/'
     'content/" xmlns:itunes="http://www.itunes.com/dtds/podcast-1.0.dtd"'
@@ -35,7 +35,7 @@ async def imported(root, feeds, files, then=None):
                 await runtime.review.accept(candidate.id)
             feeds.files |= more
         problems = [finding.message for finding in await found(runtime)]
-    return {page.stem: page.read_text() for page in root.glob("Imports/*")}, problems
+    return {page.stem: page.read_text("utf-8") for page in root.glob("Imports/*")}, problems
 
 
 async def test_the_labelled_cases_hold(root, feeds):

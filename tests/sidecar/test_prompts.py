@@ -1,6 +1,7 @@
 import asyncio
 import json
 import os
+import socket
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -192,11 +193,11 @@ async def test_a_scheduled_agent_schedules_only_where_granted_and_within_the_cap
 
 
 async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
-    root, model, tmp_path, monkeypatch
+    root, model, request, monkeypatch
 ):
     monkeypatch.syspath_prepend(Path(__file__).parent)
-    os.mkfifo(pipe := tmp_path / "pipe")
-    in_turn(model, ("render", {"pipe": str(pipe)}), "Started.", "Seen.")
+    request.addfinalizer((teller := socket.create_server(("127.0.0.1", 0))).close)
+    in_turn(model, ("render", {"port": teller.getsockname()[1]}), "Started.", "Seen.")
     model.hold_at = 2
     async with open_workspace(
         root, brief=True, app=lambda w: w.add_tool("host_tools:render")
@@ -210,7 +211,8 @@ async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
         assert started["title"].startswith("render: ")
         assert "Background runs going (1 of" in said_in(model.requests[-1])
 
-        await asyncio.to_thread(pipe.write_text, "go")
+        with (await asyncio.to_thread(teller.accept))[0] as connection:
+            connection.sendall(b"go")
         run = await runtime.runner.runs.wait(started["run_id"])  # The agent is still running.
         assert run.result == {"said": "go", "pid": runtime.conductor.sidecar.pid}
         model.released.set()

@@ -13,10 +13,12 @@ from quietwork.runner import wiring_of
 from quietwork_sidecar.research.bench import Bench
 from support.chaos import scaled
 from support.folders import snapshot
+from support.needs import windows_lacks
 from support.processes import assert_gone
 from support.research import follow_the_phases, git, make_lab
 from support.runtimes import Gate, answer, open_workspace, trigger
 
+pytestmark = windows_lacks("process groups, so research is refused there")
 HANG = """import os, subprocess, time
 child = subprocess.Popen(["sleep", "600"])
 open({!r}, "w").write(f"{{os.getpid()}} {{child.pid}}")

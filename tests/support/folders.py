@@ -37,7 +37,8 @@ def copy_vault(name, root):
     """Returns the folder of notes, which some tools keep below their own config."""
     if not (VAULTS / name).is_dir():
         pytest.skip(f"the public vault {name} is not beside this clone")
-    return shutil.copytree(VAULTS / name, root, dirs_exist_ok=True)
+    # Their own files may be read-only, and Windows replaces no such page.
+    return shutil.copytree(VAULTS / name, root, copy_function=shutil.copyfile, dirs_exist_ok=True)
 
 
 def chain(count):

@@ -3,7 +3,8 @@ import re
 from support.folders import REPOSITORY
 
 PAGES = {
-    path: path.read_text() for path in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md")]
+    path: path.read_text("utf-8")
+    for path in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md")]
 }
 MANUAL = "\n".join(PAGES.values())
 

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 
 from quietwork_proto import Endpoint, control_pb2, control_pb2_grpc, dial
 from quietwork_workspace.cli import cli
+from support.needs import WINDOWS, WINE
 
 QUIETWORK = [sys.executable, "-m", "quietwork"]
 
@@ -74,7 +75,14 @@ def assert_gone(processes, seconds=30):
     raise AssertionError(f"still running: {[p.cmdline() for p in processes]}")
 
 
+def assert_low_priority(process):
+    if not WINDOWS:
+        assert process.nice() > psutil.Process().nice()
+    elif not WINE:  # Which drops the class that a process is started with.
+        assert process.nice() == psutil.BELOW_NORMAL_PRIORITY_CLASS
+
+
 def _alive(process):
     with suppress(psutil.NoSuchProcess):
-        return process.status() != psutil.STATUS_ZOMBIE
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False

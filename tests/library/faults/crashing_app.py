@@ -3,7 +3,6 @@
 import asyncio
 import itertools
 import os
-import signal
 import sys
 
 from quietwork import Every, TaskRunner
@@ -19,7 +18,7 @@ async def work(run):
 @runner.task("poison")
 async def poison(run):
     await run.sleep(0.01)
-    os.kill(os.getpid(), signal.SIGKILL)
+    os.kill(os.getpid(), 9)  # SIGKILL, or on Windows TerminateProcess.
 
 
 async def flood():

@@ -1,17 +1,13 @@
 """`kill -9`, on real processes."""
 
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 from library.harness import nothing
 from quietwork import TaskRunner
 from quietwork.runner import wiring_of
-
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+from support.needs import WINDOWS
 
 
 def command(mode, store):
@@ -44,7 +40,7 @@ def test_a_run_that_kills_the_process_fails_and_the_others_go_on(tmp_path):
         subprocess.run(command("poisoned", store), capture_output=True, text=True, timeout=30)
         for _ in range(4)
     ]
-    assert [launch.returncode for launch in launches] == [-signal.SIGKILL] * 3 + [0]
+    assert [launch.returncode for launch in launches] == [9 if WINDOWS else -9] * 3 + [0]
     assert launches[-1].stdout == "ExecutionFailed: the process ended 3 times while this ran\n"
     runner = TaskRunner(store)
     with runner.in_thread() as portal:

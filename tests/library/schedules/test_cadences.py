@@ -13,7 +13,7 @@ from quietwork.schedules.cadences import parse_cadence
 
 
 def cases(name):
-    return json.loads((Path(__file__).parent / "cases" / name).read_text())["cases"]
+    return json.loads((Path(__file__).parent / "cases" / name).read_text("utf-8"))["cases"]
 
 
 @pytest.mark.parametrize("case", cases("jitter.json"), ids=lambda case: case["fnv1a_64"])

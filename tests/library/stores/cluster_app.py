@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import signal
 from pathlib import Path
 
 from quietwork import TaskRunner
@@ -14,7 +13,7 @@ runner = TaskRunner(os.environ["TEST_STORE"], concurrency=10)
 async def work(run, seconds: float = 0.01, fatal: bool = False):
     if fatal and not (mark := Path(os.environ["TEST_COMPLETED"]).with_name(run.id)).exists():
         mark.touch()
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), 9)  # SIGKILL, or on Windows TerminateProcess.
     await run.sleep(seconds)
     return os.getpid()
 

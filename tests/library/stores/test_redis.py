@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
 from quietwork.runner import wiring_of
 from support.chaos import scaled
 from support.folders import REPOSITORY
+from support.needs import lacking, windows_lacks
 from support.redis_servers import free_port, redis_server
 
 QUICK = "heartbeat=100ms&dead_after=1s"
@@ -172,6 +174,7 @@ async def test_a_run_that_reports_without_pause_can_be_corrected_from_elsewhere(
         assert (await here.runs.wait(run.id)).result == 20
 
 
+@windows_lacks("SIGSTOP")
 async def test_a_dead_workers_run_is_taken_over_and_its_late_result_is_not_recorded(url, worker):
     frozen = worker(url := f"{url}&{QUICK}")
     async with client_of(url) as client:
@@ -199,6 +202,7 @@ async def test_a_run_that_is_due_before_its_ticket_has_arrived_is_not_stranded(u
             assert (await client.runs.wait(run.id, "20s")).state == "completed"
 
 
+@windows_lacks("SIGSTOP")
 async def test_a_dead_workers_run_gives_up_its_lane_to_a_more_urgent_one(url, worker):
     doomed, client = worker(url := f"{url}&{QUICK}"), client_of(url)
     for name in ("first", "second"):
@@ -271,6 +275,8 @@ async def test_with_redis_down_submit_says_so_and_work_goes_on_when_it_is_back(t
 
 @pytest.fixture
 def certificate(tmp_path):
+    if not shutil.which("openssl"):
+        lacking("openssl")
     request = "openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem"
     named = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(f"{request} {named}".split(), cwd=tmp_path, check=True, capture_output=True)
@@ -335,7 +341,7 @@ async def test_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path, work
 
 
 async def test_the_documented_way_moves_schedules_over_from_sqlite(url, tmp_path):
-    manual = (REPOSITORY / "docs/redis.md").read_text()
+    manual = (REPOSITORY / "docs/redis.md").read_text("utf-8")
     exec(manual.split("```python")[-1].split("```")[0], scope := {})
     old, new = TaskRunner(tmp_path / "runs.db"), TaskRunner(url)
     for runner in (old, new):

@@ -1,7 +1,6 @@
 """The copy of a runner's file, and its repair."""
 
 import asyncio
-import resource
 import subprocess
 import sys
 
@@ -10,6 +9,7 @@ import pytest
 from library.harness import HOUR, START, history, nothing
 from quietwork import AlreadyOpen, Every, StorageError, TaskRunner
 from support.damage import DAMAGE, zero_table
+from support.needs import windows_lacks
 
 
 @pytest.fixture
@@ -80,7 +80,10 @@ async def test_damage_that_sqlite_does_not_see_is_repaired_too(path, clock, spoi
     assert "later" in (await repaired(path, clock))[1]
 
 
+@windows_lacks("limit on the size of files, which stands in for a full disk")
 async def test_the_copy_is_made_daily_and_a_full_disk_keeps_the_last(path, clock):
+    import resource
+
     copy = path.with_name("runs.db.copy")
     first = await asyncio.to_thread(copy.read_bytes)
     async with TaskRunner(path, clock=clock) as runner:

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from support.folders import chain, write
-from support.processes import assert_gone
+from support.processes import assert_gone, assert_low_priority
 from support.runtimes import (
     MAINTENANCE,
     NO_AGENT,
@@ -135,7 +135,7 @@ async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(roo
     async with open_workspace(root, brief=True, clock=clock) as runtime:
         assert (await run_once(runtime)).state == "completed"
         sidecar = psutil.Process(runtime.conductor.sidecar.pid)
-        assert sidecar.nice() > psutil.Process().nice()
+        assert_low_priority(sidecar)
         await clock.advance("61s")
         await asyncio.to_thread(assert_gone, [sidecar])
 

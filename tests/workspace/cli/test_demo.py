@@ -20,5 +20,5 @@ def test_a_second_demo_keeps_what_was_done_and_a_new_one_starts_afresh(tmp_path)
 def test_the_demo_is_never_written_among_the_users_files(root, quietwork):
     before = snapshot(write(root, {"README.md": "Mine.", "quietwork.toml": ""}))
     assert "is not empty" in quietwork.error("demo")
-    assert "Not a directory" in quietwork.error("demo", root / "README.md", status=1)
+    assert "cannot be written" in quietwork.error("demo", root / "README.md", status=1)
     assert snapshot(root) == before

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from support.folders import copy_vault, snapshot, write
+from support.needs import WINDOWS
 from support.processes import QUIETWORK
 from support.runtimes import MAINTENANCE
 
@@ -60,7 +61,8 @@ def test_an_unreadable_page_is_a_finding_and_terminal_controls_stay_text(root, q
         },
     )
     write(root, {"big.md": "x" * 10_000_001})
-    os.mkfifo(root / "pipe.md")
+    if not WINDOWS:
+        os.mkfifo(root / "pipe.md")
     printed = quietwork("once", *ONLY).stdout
     assert "\x1b" not in printed
     assert "\\x1b[2Jz.md" in printed

@@ -11,6 +11,7 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.places import state_dir
+from support.needs import WINDOWS
 from support.processes import QUIETWORK, assert_gone, serving
 from support.runtimes import MAINTENANCE
 
@@ -55,7 +56,10 @@ def test_serve_hosts_an_app_and_commands_reach_it(root, quietwork):
 
         quietwork("runs", "submit", "block")
         served.health_when(lambda _, tasks: tasks["block"].status == "running")
-        served.process.send_signal(signal.SIGTERM)
+        if WINDOWS:  # SIGTERM is a kill there.
+            served.process.stdin.close()
+        else:
+            served.process.send_signal(signal.SIGTERM)
         assert served.process.wait() == 0
         assert served.process.stdout.read() == b""
 

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import signal
 
 from quietwork import Every
 from quietwork.stores.database import writer
@@ -15,7 +14,7 @@ def setup(workspace):
 
     def perhaps_die(here):
         if here == place and next(passes) == int(number):
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), 9)  # SIGKILL, or on Windows TerminateProcess.
 
     def around(module, name, before, after, counts=lambda *_: True):
         real = getattr(module, name)

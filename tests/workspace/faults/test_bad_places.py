@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -19,6 +18,7 @@ from quietwork_proto import control_pb2_grpc, dial_async
 from quietwork_proto.places import state_dir
 from quietwork_workspace.ipc import server
 from support.folders import chain, snapshot, write
+from support.needs import WINDOWS, WINE, windows_lacks
 from support.processes import QUIETWORK, serving
 from support.runtimes import MAINTENANCE, NO_AGENT, open_workspace, trigger
 
@@ -33,22 +33,23 @@ def test_on_a_full_disk_calls_say_so_no_note_changes_and_work_goes_on_afterwards
     write(world, {"quietwork.toml": NO_AGENT})
     before = snapshot(world)
     with serving("serve", world) as served:
-        process, unlimited = psutil.Process(served.endpoint.pid), resource.RLIM_INFINITY
-        process.rlimit(resource.RLIMIT_FSIZE, (0, unlimited))
+        process, unlimited = psutil.Process(served.endpoint.pid), psutil.RLIM_INFINITY
+        process.rlimit(psutil.RLIMIT_FSIZE, (0, unlimited))
         for command in ("runs", "submit", "history_collapse"), ("candidates", "accept", 1):
             assert "has space" in quietwork.error(*command, status=1)
         assert snapshot(world) == before
-        process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
+        process.rlimit(psutil.RLIMIT_FSIZE, (unlimited, unlimited))
         assert quietwork.json("candidates", "accept", 1)["state"] == "accepted"
         assert quietwork.json("trigger", "history_collapse")["state"] == "completed"
 
 
+@pytest.mark.skipif(WINE, reason="Wine lets root write to a read-only file")
 def test_state_that_is_read_only_gets_one_line(root, quietwork):
     quietwork("runs", "list")
     for path in state_dir(root).iterdir():
         path.chmod(0o400)
     command = [*QUIETWORK, "once", root]
-    if os.geteuid() == 0:  # Root would write it anyway.
+    if not WINDOWS and os.geteuid() == 0:  # Root would write it anyway.
         if not shutil.which("setpriv"):
             pytest.skip("root ignores permissions, and setpriv is not here to stop it")
         command = ["setpriv", "--bounding-set=-dac_override", *command]
@@ -66,6 +67,7 @@ def test_a_damaged_database_is_named_and_left_as_it_is(root, quietwork, name):
     assert path.read_bytes() == damaged
 
 
+@windows_lacks("Unix socket to delete")
 async def test_a_deleted_socket_is_made_again(root, monkeypatch):
     monkeypatch.setattr(server, "LOOK_EVERY", 0.05)
     write(root, {**chain(2), "quietwork.toml": NO_AGENT.partition("\n")[2]})

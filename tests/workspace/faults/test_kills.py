@@ -1,6 +1,7 @@
 """Kills of each process, at commits and at random, while runs, saves and accepts go on."""
 
 import json
+import os
 import random
 import shutil
 import sqlite3
@@ -17,6 +18,7 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_proto.places import state_dir
 from support.chaos import scaled
 from support.folders import chain, write
+from support.needs import WINDOWS
 from support.processes import assert_gone, serving
 from support.runtimes import MAINTENANCE, NO_AGENT
 
@@ -90,13 +92,18 @@ class Storm:
 
     def strays(self):
         def is_ours(process):
-            with suppress(psutil.Error):
-                return any(str(state_dir(self.root)) in file.path for file in process.open_files())
+            with suppress(psutil.Error, OSError):
+                if WINDOWS:  # Wine cannot list the files that a process has open.
+                    is_child = "-P" in process.cmdline()
+                    return is_child and process.environ().get(home) == os.environ[home]
+                state = str(state_dir(self.root))
+                return "python" in process.name() and any(
+                    state in file.path for file in process.open_files()
+                )
             return False
 
-        return [
-            p for p in psutil.process_iter(["name"]) if "python" in p.info["name"] and is_ours(p)
-        ]
+        home = "QUIETWORK_HOME"
+        return list(filter(is_ours, psutil.process_iter()))
 
     def check_databases(self):
         """On copies, so that the product is left to recover its own files."""

@@ -10,6 +10,7 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
 from support.chaos import scaled
 from support.folders import chain, write
+from support.needs import WINDOWS
 from support.runtimes import NO_AGENT, open_workspace
 
 
@@ -19,7 +20,8 @@ async def holdings():
             await asyncio.to_thread(thread.join, 5)
     gc.collect()
     ours = [thread for thread in threading.enumerate() if not thread.name.startswith("asyncio")]
-    return len(ours), psutil.Process().num_fds(), sys.getallocatedblocks()
+    descriptors = psutil.Process().num_handles() if WINDOWS else psutil.Process().num_fds()
+    return len(ours), descriptors, sys.getallocatedblocks()
 
 
 async def test_opening_and_closing_leaks_no_thread_descriptor_or_memory(root):

@@ -8,10 +8,13 @@ import subprocess
 
 from support.chaos import scaled
 from support.folders import write
+from support.needs import WINDOWS, windows_lacks
 from support.processes import QUIETWORK
 
 # 1.5 GB of data, threads' stacks included, and two minutes of CPU, for each process.
 CAPPED = ["sh", "-c", 'ulimit -d 1500000; ulimit -t 120; exec "$@"', "-", *QUIETWORK]
+if WINDOWS:  # It has no ulimit, so only the findings are checked.
+    CAPPED = QUIETWORK
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 DENSE = [
     "[[a]] ",
@@ -71,6 +74,7 @@ def test_a_config_past_a_limit_is_refused(root):
         assert (done.returncode, f"limit of {limit}" in done.stderr) == (2, True)
 
 
+@windows_lacks("ulimit")
 def test_openings_that_are_never_closed_take_no_quadratic_time(root):
     """At this size, that would be many minutes, and the cap would end it."""
     units = ["[[", "](", "<a id=", "{{ ", "#+BEGIN_SRC ", "\n", "x"]

@@ -12,6 +12,7 @@ from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
 from quietwork_proto.dialling import OPTIONS, channel_to
 from quietwork_proto.v1 import agent_pb2, agent_pb2_grpc
 from support.folders import write
+from support.needs import WINDOWS, windows_lacks
 from support.runtimes import open_workspace
 
 
@@ -65,6 +66,7 @@ async def test_the_owners_token_does_not_open_the_sidecars_callbacks(channel):
     assert (await status_of(call))[0] == "UNAUTHENTICATED"
 
 
+@windows_lacks("modes, and the runtime has no Unix socket there")
 async def test_the_socket_and_the_token_are_private(runtime):
     endpoint = runtime.server.endpoint
     socket = Path(endpoint.address.removeprefix("unix:"))
@@ -81,9 +83,16 @@ async def test_the_standard_health_and_reflection_services_answer(channel):
     assert "quietwork.v1.Control" in [s.name for s in reply.list_services_response.service]
 
 
+USUAL = "127.0.0.1:" if WINDOWS else "unix:"
+
+
 @pytest.mark.parametrize(
     ("folder", "config", "prefix"),
-    [("x" * 120, "", "unix:"), ("a,b #?%", "", "unix:"), ("h", 'transport = "tcp"', "127.0.0.1:")],
+    [
+        ("x" * (60 if WINDOWS else 120), "", USUAL),
+        ("a,b #%" if WINDOWS else "a,b #?%", "", USUAL),
+        ("h", 'transport = "tcp"', "127.0.0.1:"),
+    ],
     ids=["long", "odd", "tcp"],
 )
 async def test_it_answers_wherever_its_home_is(root, home, monkeypatch, folder, config, prefix):

@@ -73,7 +73,7 @@ async def test_a_host_may_change_what_it_writes_out_and_a_draft_may_not(notes, o
     with pytest.raises(Harmful):
         await notes.submit(edit, built_in=True, drafted=True)
     await notes.review.accept(await notes.propose(edit))
-    assert (notes.root / "Road.md").read_text() == PAGE.replace(old, new, 1)
+    assert (notes.root / "Road.md").read_text("utf-8") == PAGE.replace(old, new, 1)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ async def test_accept_checks_again(notes, saved, why):
     await notes.save(saved)
     with pytest.raises(QuietworkError, match=f"is stale.*{why}"):
         await notes.review.accept(candidate)
-    assert (notes.root / "a.md").read_text() == saved["a.md"]
+    assert (notes.root / "a.md").read_text("utf-8") == saved["a.md"]
 
 
 async def test_accept_sees_a_page_that_came_unnoticed(notes):

@@ -15,6 +15,7 @@ from quietwork_workspace.notes.index import resolving
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.search import words
 from support.folders import chain, write
+from support.needs import symlink, windows_lacks
 from support.notes import open_notes
 from support.runtimes import (
     NO_AGENT,
@@ -122,10 +123,12 @@ async def test_a_rename_is_one_event_and_is_remembered(notes):
     assert await notes.rows("SELECT old_path FROM renames") == [("Keep.md",)]
 
 
-async def test_hidden_ignored_linked_and_evicted_files_are_not_read(notes, tmp_path):
-    write(tmp_path, {"outside/secret.md": "[[x]]"})
-    (notes.root / "door").symlink_to(tmp_path / "outside")
-    (notes.root / "link.md").symlink_to(tmp_path / "outside/secret.md")
+@pytest.mark.parametrize("linked", [False, True])
+async def test_hidden_ignored_linked_and_evicted_files_are_not_read(notes, tmp_path, linked):
+    if linked:
+        write(tmp_path, {"outside/secret.md": "[[x]]"})
+        symlink(notes.root / "door", tmp_path / "outside")
+        symlink(notes.root / "link.md", tmp_path / "outside/secret.md")
     notes.index.configure("auto", ["Archive/**"])
     files = {".trash/a.md": "[[x]]", "Archive/Old.md": "[[x]]", ".Far.md.icloud": "stub"}
     await notes.save({**files, "a.md": "[[Old]] [[Far]]"})
@@ -163,6 +166,7 @@ async def test_the_watcher_follows_an_atomic_save_a_moved_folder_and_a_flood(run
         await until_pages(runtime, {"south/Keep.md", *chain(count)})
 
 
+@windows_lacks("names that are not Unicode, which is what kills the watcher here")
 async def test_a_watcher_that_dies_is_started_again(runtime, root):
     (bad := root / os.fsdecode(b"\xff.md")).write_text("")
     await health_when(runtime, lambda h: "watcher" in warnings_of(h))

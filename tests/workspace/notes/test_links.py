@@ -10,7 +10,7 @@ from quietwork_workspace.notes.markdown.dialects import Layout
 from quietwork_workspace.notes.markdown.parsing import parse_canvas, parse_page
 from support.folders import copy_vault
 
-CASES = json.loads((Path(__file__).parent / "cases/notes.json").read_text())["cases"]
+CASES = json.loads((Path(__file__).parent / "cases/notes.json").read_text("utf-8"))["cases"]
 DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")
 BLOCK = "((60ab6d72-9ad0-429f-8673-d13e81a93f23))"
 

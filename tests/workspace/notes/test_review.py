@@ -16,6 +16,7 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.review import revalidation, writing
 from quietwork_workspace.notes.review.boundary import Edit, NotAllowed
 from support.folders import snapshot, write
+from support.needs import WINDOWS, symlink
 from support.notes import open_notes
 from support.runtimes import REVALIDATION, logged
 
@@ -43,7 +44,7 @@ async def test_an_accept_changes_only_the_edited_bytes(notes, encoding, newline)
     text = "---\n# a comment\nseat: 'It''s new' # why\nlist: [\"[[B]]\"]\nsize: 3\n---\n"
     text += "The café is in [[Keep]].\nMore.\n"
     assert snapshot(notes.root) == {
-        "a.md": (text.replace("\n", newline).encode(encoding), 0o100640)
+        "a.md": (text.replace("\n", newline).encode(encoding), 0o100666 if WINDOWS else 0o100640)
     }
     (entry,) = await logged(notes, page="a.md")
     assert (entry.kind, entry.event_source, entry.origin) == (
@@ -172,7 +173,7 @@ async def test_no_accept_writes_through_a_symlink(notes, tmp_path):
     await notes.index.sync()
     number = await notes.propose(Edit("create_page", "door/a.md", text="x"))
     (outside := tmp_path / "outside").mkdir()
-    (notes.root / "door").symlink_to(outside)
+    symlink(notes.root / "door", outside)
     with pytest.raises(QuietworkError, match="symbolic link"):
         await notes.review.accept(number)
     assert snapshot(outside) == {}

@@ -10,7 +10,7 @@ from huggingface_hub import hf_hub_download
 from quietwork_workspace.notes.search.worker import Embedder
 from quietwork_workspace.process.children import ChildFailed
 from support.folders import chain, copy_world, write
-from support.processes import assert_gone
+from support.processes import assert_gone, assert_low_priority
 from support.runtimes import NO_AGENT, health_when, open_workspace, warnings_of
 
 MODEL = "Xenova/all-MiniLM-L6-v2"
@@ -49,7 +49,7 @@ async def test_search_finds_by_meaning_and_only_changed_chunks_are_embedded_agai
         assert [text[:14] for text in embedded] == ["Part 0: Part o"]
 
         worker = psutil.Process(runtime.embedding.embedder.pid)
-        assert worker.nice() > psutil.Process().nice()
+        assert_low_priority(worker)
         await clock.advance("61s")
         await asyncio.to_thread(assert_gone, [worker])
 
@@ -107,7 +107,7 @@ def test_any_text_is_a_query_in_any_script(root, quietwork):
         (hit,) = quietwork.json("search", query)
         assert hit["page"] == f"{page}.md"
         assert hit["score"] > 0
-        assert hit["snippet"] == (root / hit["page"]).read_text()
+        assert hit["snippet"] == (root / hit["page"]).read_text("utf-8")
     for query in (
         '"',
         "*",

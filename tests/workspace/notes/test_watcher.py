@@ -2,6 +2,7 @@ import errno
 
 from quietwork_workspace.notes.index import watcher
 from support.folders import write
+from support.needs import symlink
 from support.runtimes import NO_AGENT, health_when, indexed_when, open_workspace, warnings_of
 
 
@@ -19,9 +20,9 @@ async def test_every_save_is_seen_beside_symlinks_and_in_new_folders(root):
     paths = [f"f{n}/inner/a.md" for n in range(12)]
     write(root, dict.fromkeys(paths, "old") | {"quietwork.toml": NO_AGENT})
     for n in range(12):
-        (root / f"link{n}").symlink_to(root / f"f{n}")
-    (root / "f0/loop").symlink_to(root)
-    (root / "nowhere").symlink_to(root / "gone")
+        symlink(root / f"link{n}", root / f"f{n}")
+    symlink(root / "f0/loop", root)
+    symlink(root / "nowhere", root / "gone")
     async with open_workspace(root) as runtime:
         await health_when(runtime, lambda _: runtime.indexing.watching)
         await runtime.indexing.refresh()

@@ -19,7 +19,7 @@ def schema(*migrations):
 
 @pytest.fixture
 def path(tmp_path):
-    return tmp_path / "a #?% b.db"
+    return tmp_path / ("a #% b.db" if sys.platform == "win32" else "a #?% b.db")
 
 
 def test_a_file_is_private_and_fully_synced(path):
