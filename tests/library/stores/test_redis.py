@@ -202,7 +202,6 @@ async def test_a_run_that_is_due_before_its_ticket_has_arrived_is_not_stranded(u
             assert (await client.runs.wait(run.id, "20s")).state == "completed"
 
 
-@windows_lacks("SIGSTOP")
 async def test_a_dead_workers_run_gives_up_its_lane_to_a_more_urgent_one(url, worker):
     doomed, client = worker(url := f"{url}&{QUICK}"), client_of(url)
     for name in ("first", "second"):
