@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from quietwork.connecting.client import connect
     from quietwork.errors import (
         AlreadyOpen,
         ChannelClosed,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         NotFound,
         NotRunning,
         QuietworkError,
+        RunFailed,
         StorageError,
         TaskTimeout,
         TransientError,
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from quietwork.health import Health, TaskHealth
     from quietwork.runner import TaskRunner
     from quietwork.runs.execution.context import RunContext
+    from quietwork.runs.handles import Handle
     from quietwork.runs.model import Run
     from quietwork.runs.retention import Retention
     from quietwork.runs.retry import Retry
@@ -38,6 +41,7 @@ __all__ = [
     "Cron",
     "Every",
     "ExecutionFailed",
+    "Handle",
     "Health",
     "InvalidInput",
     "LimitReached",
@@ -49,12 +53,14 @@ __all__ = [
     "Retry",
     "Run",
     "RunContext",
+    "RunFailed",
     "Schedule",
     "StorageError",
     "TaskHealth",
     "TaskRunner",
     "TaskTimeout",
     "TransientError",
+    "connect",
     "jitter_offset",
 ]
 
@@ -69,6 +75,7 @@ _HOMES = (
     "runs.execution.context",
     "runs.retention",
     "runner",
+    "connecting.client",
 )
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

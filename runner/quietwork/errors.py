@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 LONGEST_ERROR = 2000
 
@@ -44,6 +45,18 @@ class ChannelClosed(QuietworkError):
 
 class ExecutionFailed(QuietworkError):
     """A body raised, or a trigger did not land."""
+
+
+class RunFailed(ExecutionFailed):
+    """A run whose result was asked for has ended without one. `run` is its record."""
+
+    def __init__(self, message: str, run: Any = None) -> None:
+        super().__init__(message)
+        self.run = run
+
+
+class Unfit(InvalidInput):
+    """A stored value does not fit its annotation. No retry would mend that."""
 
 
 class TaskTimeout(QuietworkError):

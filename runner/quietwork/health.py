@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
@@ -45,6 +45,8 @@ class TaskHealth:
     next_run: datetime | None
     last_outcome: str | None
     progress: Progress | None
+    waits_for: str | None = None
+    """In words, the conditions or the rate limit that hold its queued runs back."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -52,6 +54,8 @@ class Health:
     tasks: tuple[TaskHealth, ...]
     warnings: tuple[HealthWarning, ...]
     paused: bool
+    conditions: dict[str, bool] = field(default_factory=dict, hash=False)
+    """Those that were set, and those that a task needs."""
 
     @property
     def task_count(self) -> int:

@@ -88,7 +88,7 @@ class Metrics(Collector):
         elif (
             run.id not in self._started
             and run.started_at
-            and (run.attempts, run.failures) == (1, ())
+            and (run.attempts, run.failures, run.steps) == (1, (), 0)
         ):
             self._started.add(run.id)
             self._wait.labels(run.task).observe((run.started_at - run.created_at).total_seconds())

@@ -2,24 +2,30 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from quietwork.bodies.calls import needs_thread
 from quietwork.bodies.portal import Portal, on_a_thread
 from quietwork.bodies.signature import Signature, check_callback
 from quietwork.checks import MOST_LISTED, check_count, check_name
 from quietwork.clock import Clock, SystemClock
+from quietwork.connecting.door import Door
 from quietwork.durations import Duration, parse_duration, parse_limit
 from quietwork.errors import InvalidInput, NotRunning
 from quietwork.events.consumer import Consumer, EventOptions, EventTask
 from quietwork.health import Health, Kind, Vitals
-from quietwork.runs.api import Runs, Task
+from quietwork.processes import naming
+from quietwork.runs.api import Runs
+from quietwork.runs.execution.conditions import check_needs
 from quietwork.runs.execution.hooks import Hook
 from quietwork.runs.execution.power import machine_is_on_battery
+from quietwork.runs.handles import Task
 from quietwork.runs.model import LIVE, STATES, Run, State
+from quietwork.runs.rates import parse_rate
 from quietwork.runs.retention import Retention
 from quietwork.runs.retry import DEFAULT_RETRY, Retry
 from quietwork.runs.tasks import Definition
@@ -32,6 +38,7 @@ from quietwork.wiring import Wiring
 
 if TYPE_CHECKING:
     from quietwork.metrics import Metrics
+    from quietwork.runs.execution.decorating import MakesTask
 
 T = TypeVar("T")
 HookT = TypeVar("HookT", bound=Callable[[Run], object])
@@ -59,7 +66,7 @@ class TaskRunner:
         clock, retention = clock or SystemClock(), retention or Retention()
         shared = is_shared(store)
         self._wiring = Wiring(
-            store_at(store, clock, retention),
+            kept := store_at(store, clock, retention),
             clock=clock,
             concurrency=check_count(concurrency, "concurrency", least=0 if shared else 1),
             group_limit=check_count(group_limit, "group_limit"),
@@ -70,6 +77,8 @@ class TaskRunner:
         )
         self.runs = Runs(self._wiring.queue)
         self.schedules = Schedules(self._wiring.queue, self._wiring.scheduler)
+        self.conditions = self._wiring.executor.conditions
+        self._door = Door(kept.tenancy, self.runs, self.schedules)
         self._metrics: Metrics | None = None
         self._serving_metrics = False
         offer_metrics(self, metrics)
@@ -83,9 +92,12 @@ class TaskRunner:
         max_wait: Duration | None = None,
         timeout: Duration | None = None,
         on_overflow: Callable[[], object] | None = None,
+        on_shutdown: Literal["drop", "flush"] = "drop",
     ) -> Callable[[Callable[[list[T]], object]], EventTask[T]]:
         """Register a function that takes batches of events."""
         _check_task_name(name, "on_events")
+        if on_shutdown not in ("drop", "flush"):
+            raise InvalidInput(f'on_shutdown: expected "drop" or "flush", got {on_shutdown!r}')
         quiet = None if debounce is None else parse_duration(debounce, "debounce")
         options = EventOptions(
             capacity=check_count(capacity, "capacity"),
@@ -93,6 +105,7 @@ class TaskRunner:
             max_wait=quiet and 5 * quiet if max_wait is None else parse_limit(max_wait, "max_wait"),
             timeout=parse_limit(timeout, "timeout"),
             on_overflow=on_overflow,
+            flushes=on_shutdown == "flush",
         )
 
         def register(body: Callable[[list[T]], object]) -> EventTask[T]:
@@ -118,7 +131,10 @@ class TaskRunner:
         concurrency: int | None = None,
         lane: str | None = None,
         wait_on_battery: Duration | None = None,
-    ) -> Callable[[Callable[..., Any]], Task]:
+        needs: Iterable[str] = (),
+        rate_limit: str | None = None,
+        process: bool = False,
+    ) -> "MakesTask":
         """Register a function that is executed as stored runs."""
         _check_task_name(name, "task")
         if not isinstance(retry, Retry | None):
@@ -135,10 +151,14 @@ class TaskRunner:
             "battery_wait": parse_limit(wait_on_battery, "wait_on_battery"),
             "concurrency": None if concurrency is None else check_count(concurrency, "concurrency"),
             "lane": name if lane is None else check_name(lane, "lane"),
+            "needs": check_needs(needs),
+            "rate": None if rate_limit is None else parse_rate(rate_limit),
         }
 
-        def register(body: Callable[..., Any]) -> Task:
-            signature = Signature(name, body)
+        def register(body: Callable[..., Any]) -> Task[Any, Any]:
+            signature, elsewhere = Signature(name, body), None
+            if process:
+                elsewhere = partial(self._wiring.pool.execute, naming.address_of(body, name))
             if schedule is not None:
                 signature.dump({})
             kind: Kind = "on_demand" if schedule is None else "scheduled"
@@ -146,7 +166,8 @@ class TaskRunner:
                 Definition(
                     name=name,
                     body=body,
-                    threaded=needs_thread(body),
+                    threaded=not process and needs_thread(body),
+                    elsewhere=elsewhere,
                     signature=signature,
                     vitals=Vitals(name, kind, self._wiring.board),
                     **options,
@@ -154,7 +175,7 @@ class TaskRunner:
                 cadence,
                 bool(catch_up),
             )
-            return Task(name, body, self.runs)
+            return Task(name, body, signature, self.runs.submit, self._wiring.queue.outcome)
 
         return register
 
@@ -196,6 +217,7 @@ class TaskRunner:
 
     async def shutdown_and_wait(self) -> list[str]:
         """Cancel everything, return within 5 s, and name the tasks that had to be abandoned."""
+        self._door.close()
         try:
             return await self._wiring.shutdown()
         finally:
@@ -216,6 +238,7 @@ class TaskRunner:
             asyncio.get_running_loop()
         except RuntimeError:
             raise NotRunning("`async with` needs asyncio. Elsewhere, use `in_thread()`.") from None
+        naming.refuse_while_importing()
         if self._metrics is not None and not self._serving_metrics:
             await self._metrics.start()
             self._serving_metrics = True
@@ -223,6 +246,11 @@ class TaskRunner:
             await self._wiring.start()
         except BaseException:
             await self._stop_metrics()
+            raise
+        try:
+            await self._door.open()
+        except BaseException:
+            await self.shutdown_and_wait()
             raise
         return self
 

@@ -1,6 +1,7 @@
 """Work that is due and is not happening: what holds it, and what to do."""
 
 from collections.abc import Collection, Iterator, Mapping
+from datetime import datetime
 
 from quietwork.bodies.pulse import Pulse
 from quietwork.errors import counted
@@ -8,6 +9,8 @@ from quietwork.events.consumer import Consumer
 from quietwork.health import ADVICE, HealthWarning
 from quietwork.runs import rules
 from quietwork.runs.admission import needs_solitude
+from quietwork.runs.execution.conditions import unmet
+from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.places import Places
 from quietwork.runs.tasks import Definition, Registry
 
@@ -39,12 +42,11 @@ def of_the_tasks(
     if circle := [f"{run.title} ({run.id})" for run in places.in_a_circle()]:
         message = f"Runs wait for each other, or for themselves: {_some(circle)}."
         yield HealthWarning("deadlock", message, "Cancel one of them.")
-    if sum(depths.values()) >= rules.MOST_QUEUED:
-        task_name = max(depths, key=depths.__getitem__)
+    if full := [name for name, depth in depths.items() if depth >= rules.MOST_QUEUED]:
         yield HealthWarning(
             "queue_full",
-            f"The limit of {rules.MOST_QUEUED:,} queued runs is reached, so submits are refused and"
-            f' slots skipped. "{task_name}" has {depths[task_name]:,}.',
+            f"The limit of {rules.MOST_QUEUED:,} queued runs is reached for {_some(full)}, so its"
+            " submits are refused and its slots skipped.",
             "Cancel some, or raise `concurrency`.",
         )
 
@@ -66,6 +68,15 @@ def of_cadences(surprises: Collection[str]) -> Iterator[HealthWarning]:
         yield HealthWarning(ADVICE, message, "Write it in one of those ways.")
 
 
+def held_for(task: Definition, executor: Executor, now: datetime) -> str:
+    """What the task's runs wait for, however much room there is."""
+    if missing := unmet(executor.conditions, task.needs):
+        return f"the condition{'s' * (len(missing) > 1)} {_some(missing)}"
+    if task.rate and (until := executor.spent.get(task.name, now)) > now:
+        return f"its rate limit of {task.rate}, until {instant_in_words(until, now)}"
+    return ""
+
+
 def holdup(task: Definition | Consumer[object], places: Places, due: int) -> str:
     """For a task that has so many runs or events due."""
     if isinstance(task, Consumer):
@@ -82,9 +93,9 @@ def holdup(task: Definition | Consumer[object], places: Places, due: int) -> str
         cause = "its own `concurrency` is used up"
     elif places.free <= 0:
         cause = f"the runner's `concurrency` of {places.concurrency} is used up"
-    elif any(attempt.claim.run.crashes for attempt in holders):
-        holders = [attempt for attempt in holders if attempt.claim.run.crashes]
-        alone = any(needs_solitude(attempt.claim.run.crashes) for attempt in holders)
+    elif any(attempt.claim.strikes for attempt in holders):
+        holders = [attempt for attempt in holders if attempt.claim.strikes]
+        alone = any(needs_solitude(attempt.claim.strikes) for attempt in holders)
         cause = f"runs that were cut off by a crash go {'alone' if alone else 'one at a time'}"
     else:
         return ""
@@ -95,6 +106,11 @@ def holdup(task: Definition | Consumer[object], places: Places, due: int) -> str
     going = [f"{a.claim.run.title} ({a.claim.run.id})" for a in holders]
     by = f", by {_some(going)}. Cancel one, or raise it" if going else ". Start a worker"
     return f"{counted(due, 'run')} cannot start: {cause}{by}."
+
+
+def instant_in_words(instant: datetime, now: datetime) -> str:
+    day = "" if instant.date() == now.date() else f"{instant:%Y-%m-%d} "
+    return f"{day}{instant:%H:%M:%S} UTC"
 
 
 def _some(names: Collection[str]) -> str:

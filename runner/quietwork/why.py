@@ -1,14 +1,15 @@
 """Why a task did or did not run, in words."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 
 from quietwork.checks import MOST_LISTED
 from quietwork.errors import counted
 from quietwork.health import TaskHealth
-from quietwork.runs.model import Run, RunFilter
+from quietwork.runs.model import FOLLOWS, Run, RunFilter
+from quietwork.runs.tasks import Definition
 from quietwork.schedules.model import Schedule
-from quietwork.stalls import holdup
+from quietwork.stalls import held_for, holdup, instant_in_words
 from quietwork.wiring import Wiring
 
 _SKIPPED = {
@@ -24,7 +25,11 @@ _HELD = {
     "on_battery": "waiting for mains power",
     "retry": "waiting to be retried",
     "crashed": "to be run again after a crash",
+    "deferred": "deferred",
+    FOLLOWS: "waiting for the run before it with its dedupe key",
 }
+
+_PUT_OFF = {"on_battery": "mains power", "retry": "its next attempt", "deferred": "its `defer`"}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -59,10 +64,35 @@ async def explain(wiring: Wiring, task: str, limit: int) -> Explanation:
         wiring.registry.get(task)
         health = wiring.health().task(task)
         summary, next_slot = _summary(health, schedules, wiring), health.next_run
-        summary = " ".join(filter(None, [summary, await _held_by(wiring, health)]))
-    return Explanation(
-        task=task, summary=summary, slots=tuple(map(_account, runs)), next_slot=next_slot
-    )
+        parts = [summary, await _held_by(wiring, health), _waiting_bodies(wiring, task)]
+        summary = " ".join(filter(None, parts))
+    slots = tuple(_account(run, wiring) for run in runs)
+    return Explanation(task=task, summary=summary, slots=slots, next_slot=next_slot)
+
+
+def waits_for(run: Run, wiring: Wiring | None) -> str:
+    """In words, what a live run waits for other than a place. Without a runner, what is stored."""
+    if run.state == "waiting":
+        return "an answer to a question"
+    if run.awaiting:
+        return f"the run {run.awaiting}"
+    if run.state != "queued":
+        return ""
+    if run.cause == FOLLOWS:
+        return "the run before it with its dedupe key"
+    now = wiring.clock.now() if wiring else datetime.now(UTC)
+    if run.due_at and run.due_at > now:
+        what = _PUT_OFF.get(run.cause or "", "the end of its delay")
+        return f"{what}, until {instant_in_words(run.due_at, now)}"
+    if wiring and isinstance(task := wiring.registry.tasks.get(run.task), Definition):
+        return held_for(task, wiring.executor, now)
+    return ""
+
+
+def _waiting_bodies(wiring: Wiring, task: str) -> str:
+    places = wiring.executor.places
+    count = sum(attempt.task.name == task for attempt in places.attempts - places.held)
+    return f"{counted(count, 'run')} waiting for other runs, and holding no place." * bool(count)
 
 
 async def _held_by(wiring: Wiring, health: TaskHealth) -> str:
@@ -70,9 +100,12 @@ async def _held_by(wiring: Wiring, health: TaskHealth) -> str:
     if due and health.kind != "event":
         wanted = RunFilter(task=health.name, states=["queued"], limit=MOST_LISTED)
         now = wiring.clock.now()
-        due -= sum((run.due_at or now) > now for run in await wiring.store.find(wanted))
+        queued = await wiring.store.find(wanted)
+        due -= sum((run.due_at or now) > now or run.cause == FOLLOWS for run in queued)
     if due <= 0 or wiring.paused:
         return ""
+    if health.waits_for:
+        return f"{counted(due, 'run')} waiting for {health.waits_for}."
     if not wiring.scheduler.firing and health.kind != "event":
         return f"{counted(due, 'run')} will start when the app, or `quietwork serve`, next runs."
     if words := holdup(task, wiring.executor.places, due):
@@ -107,7 +140,7 @@ def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> s
     return " ".join(sentences)
 
 
-def _account(run: Run) -> SlotAccount:
+def _account(run: Run, wiring: Wiring) -> SlotAccount:
     slots = counted(run.missed, "slot")
     outcome: str = run.state
     if run.state == "skipped":
@@ -122,6 +155,12 @@ def _account(run: Run) -> SlotAccount:
             text = "waiting for an answer: see `quietwork questions list`"
         elif run.state == "queued" and run.cause in _HELD:
             outcome, text = run.cause, _HELD[run.cause]
+            if run.cause == "deferred" and run.due_at:
+                text += f" until {instant_in_words(run.due_at, wiring.clock.now())}"
+        elif run.cause == "parent":
+            text += " with the run that spawned it"
+        elif not run.due_at and (awaited := waits_for(run, wiring)):
+            text = f"waiting for {awaited}"
         if run.reason == "catch_up":
             why = "paused" if run.cause == "paused" else "asleep or closed"
             text += f", catching up for {slots} missed while {why}"

@@ -2,9 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
-from typing import Any
-from weakref import WeakValueDictionary
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from datetime import datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import anyio
 
@@ -13,7 +16,9 @@ from quietwork.bodies.calls import Calls
 from quietwork.clock import Clock
 from quietwork.errors import NotRunning, describe_failure
 from quietwork.events.consumer import Consumer
-from quietwork.health import Board, Health, HealthWarning
+from quietwork.events.serving import Serving
+from quietwork.health import Board, Health, HealthWarning, TaskHealth
+from quietwork.runs.execution.conditions import those_set
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.hooks import Hook
 from quietwork.runs.execution.power import Power
@@ -21,13 +26,16 @@ from quietwork.runs.model import Run
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.queue import Queue
 from quietwork.runs.retention import Retention, keep_tidy
-from quietwork.runs.tasks import Definition, Registry
+from quietwork.runs.tasks import Absent, Definition, Registry
 from quietwork.schedules.cadences import Cadence
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.scheduler import Scheduler
-from quietwork.stalls import of_cadences, of_strays, of_the_loop, of_the_tasks
+from quietwork.stalls import held_for, of_cadences, of_strays, of_the_loop, of_the_tasks
 from quietwork.stores.base import Store
 from quietwork.stores.database.repairing import Repair
+
+if TYPE_CHECKING:
+    from quietwork.processes.pool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +56,11 @@ class Wiring:
         retention: Retention,
         on_battery: Callable[[], bool],
         shared: bool,
+        visiting: bool = False,
     ) -> None:
-        self.shared = shared
+        self.shared, self.visiting = shared, visiting
         self._store, self.clock, self._retention = store, clock, retention
-        self.registry = Registry()
+        self.registry = Absent() if visiting else Registry()
         self.board = Board(self.health)
         self.calls = Calls(clock, self._interrupted)
         self.hooks: list[Hook] = []
@@ -83,6 +92,12 @@ class Wiring:
     @property
     def store(self) -> Store:
         return self.queue.store
+
+    @cached_property
+    def pool(self) -> "Pool":
+        from quietwork.processes.pool import Pool
+
+        return Pool(self.clock)
 
     def repair(self) -> Repair | None:
         return self._store.repair()
@@ -122,7 +137,7 @@ class Wiring:
         tasks = tuple(
             task.health()
             if isinstance(task, Consumer)
-            else task.vitals.read(depth=depths.get(task.name, 0), next_run=next_runs.get(task.name))
+            else self._health_of(task, depths.get(task.name, 0), next_runs.get(task.name))
             for task in list(self.registry.tasks.values())
         )
         warnings = list(self.board.warnings.values())
@@ -137,7 +152,11 @@ class Wiring:
         elif self._was_cut_off:
             next_step = "Restart the app. Something has ended or cancelled the runner's loop."
             warnings.append(HealthWarning("runner_stopped", "No task runs any more.", next_step))
-        return Health(tasks=tasks, warnings=tuple(warnings), paused=self.paused)
+        needed = {name: False for task in self.registry.definitions() for name in task.needs}
+        conditions = needed | those_set(self.executor.conditions)
+        return Health(
+            tasks=tasks, warnings=tuple(warnings), paused=self.paused, conditions=conditions
+        )
 
     def run_changed_elsewhere(self, run: Run) -> None:
         self.executor.run_changed(run)
@@ -206,6 +225,19 @@ class Wiring:
         # host's exceptions pass through `async with` unwrapped.
         self._life = asyncio.create_task(self._live(), name="quietwork")
 
+    @asynccontextmanager
+    async def visit(self) -> AsyncIterator[None]:
+        """Have the store open, and execute nothing."""
+        try:
+            await self._store.open(self)
+            self.queue.shut_because = ""
+            yield
+        finally:
+            self.queue.shut_because = "the connection is closed"
+            with anyio.CancelScope(shield=True):
+                await self._store.close()
+            self.queue.close()
+
     async def shutdown(self) -> list[str]:
         self._stop()
         if self._life is None:
@@ -213,6 +245,11 @@ class Wiring:
         with anyio.CancelScope(shield=True):
             await asyncio.shield(self._life)
         return self._life.result()
+
+    def _health_of(self, task: Definition, depth: int, next_run: datetime | None) -> TaskHealth:
+        health = task.vitals.read(depth=depth, next_run=next_run)
+        held = depth and held_for(task, self.executor, self.clock.now())
+        return replace(health, waits_for=held) if held else health
 
     def _reopen(self) -> None:
         self._stopping, self._life, self._was_cut_off = asyncio.Event(), None, False
@@ -238,7 +275,7 @@ class Wiring:
         # Runs first: a body that meets a closed channel must already count as interrupted.
         self.executor.stop()
         for consumer in self.registry.consumers():
-            consumer.close()
+            consumer.wind_up()
 
     def _is_paused(self) -> bool:
         return self.paused
@@ -251,15 +288,18 @@ class Wiring:
                 async with anyio.create_task_group() as services:
                     services.start_soon(self.scheduler.serve)
                     services.start_soon(self._power.serve)
-                    services.start_soon(self._serve_consumers)
+                    consumers = Serving(services, executing, self._is_paused)
+                    services.start_soon(self._serve_consumers, consumers)
                     services.start_soon(
                         keep_tidy, self._store, self._retention, self.clock, self._persist
                     )
                     await self._stopping.wait()
                     began = anyio.current_time()
+                    consumers.follow(self.registry.consumers())
                     services.cancel_scope.cancel()
                 with anyio.move_on_after(BODIES_DONE):
                     await self.executor.drained()
+                    await consumers.flushed()
                 executing.cancel_scope.cancel()
         except asyncio.CancelledError:
             self._was_cut_off = not self._stopping.is_set()
@@ -275,25 +315,15 @@ class Wiring:
             abandoned = await self._wind_up(anyio.current_time() if began is None else began)
         return abandoned
 
-    async def _serve_consumers(self) -> None:
-        served: set[Consumer[Any]] = set()
-        # A task that is removed and added again waits for its last batch to end.
-        turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-
-        async def serve(consumer: Consumer[Any]) -> None:
-            async with turns.setdefault(consumer.name, asyncio.Lock()):
-                await consumer.serve(self._is_paused)
-
-        async with anyio.create_task_group() as group:
-            while True:
-                current = set(self.registry.consumers())
-                for consumer in current - served:
-                    group.start_soon(serve, consumer)
-                served = current
-                await self._registered.wait()
+    async def _serve_consumers(self, consumers: Serving) -> None:
+        while True:
+            consumers.follow(self.registry.consumers())
+            await self._registered.wait()
 
     async def _wind_up(self, began: float) -> list[str]:
         self._stop()
+        for consumer in self.registry.consumers():
+            consumer.close()
         abandoned = await self.calls.wait(max(0.0, began + BODIES_DONE - anyio.current_time()))
         for name in abandoned:
             log.warning("abandoned at shutdown, as it did not stop", extra={"task": name})
@@ -301,7 +331,10 @@ class Wiring:
         for hook in self.hooks:
             hook.close()
         with anyio.CancelScope(deadline=began + STORE_DONE):
+            dismissed = self.pool.dismiss_all() if "pool" in vars(self) else []
             await self._store.close()
+            for worker in dismissed:
+                await worker.gone.wait()
         self.queue.close()
         self.calls.pulse.stop()
         self.board.close()

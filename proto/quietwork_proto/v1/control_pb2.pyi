@@ -64,6 +64,26 @@ Global___GetHealthRequest: _TypeAlias = GetHealthRequest  # noqa: Y015
 class Health(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class ConditionsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.bool
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     TASK_COUNT_FIELD_NUMBER: _builtins.int
     ACTIVE_COUNT_FIELD_NUMBER: _builtins.int
     ERROR_COUNT_FIELD_NUMBER: _builtins.int
@@ -73,6 +93,7 @@ class Health(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     BUDGET_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    CONDITIONS_FIELD_NUMBER: _builtins.int
     task_count: _builtins.int
     active_count: _builtins.int
     error_count: _builtins.int
@@ -88,6 +109,10 @@ class Health(_message.Message):
     def budget(self) -> Global___Budget:
         """of a workspace"""
 
+    @_builtins.property
+    def conditions(self) -> _containers.ScalarMap[_builtins.str, _builtins.bool]:
+        """those that were set, and those that a task needs"""
+
     def __init__(
         self,
         *,
@@ -100,10 +125,11 @@ class Health(_message.Message):
         warnings: _abc.Iterable[Global___Warning] | None = ...,
         budget: Global___Budget | None = ...,
         revision: _builtins.int = ...,
+        conditions: _abc.Mapping[_builtins.str, _builtins.bool] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["budget", b"budget"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_count", b"active_count", "budget", b"budget", "error_count", b"error_count", "healthy", b"healthy", "paused", b"paused", "revision", b"revision", "task_count", b"task_count", "tasks", b"tasks", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_count", b"active_count", "budget", b"budget", "conditions", b"conditions", "error_count", b"error_count", "healthy", b"healthy", "paused", b"paused", "revision", b"revision", "task_count", b"task_count", "tasks", b"tasks", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -160,6 +186,7 @@ class TaskHealth(_message.Message):
     NEXT_RUN_MS_FIELD_NUMBER: _builtins.int
     LAST_OUTCOME_FIELD_NUMBER: _builtins.int
     PROGRESS_FIELD_NUMBER: _builtins.int
+    WAITS_FOR_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     kind: _builtins.str
     """event, scheduled, on_demand or category"""
@@ -173,6 +200,8 @@ class TaskHealth(_message.Message):
     next_run_ms: _builtins.int
     last_outcome: _builtins.str
     """completed, failed, waiting, no_work or over_budget"""
+    waits_for: _builtins.str
+    """in words, what holds its queued runs back"""
     @_builtins.property
     def progress(self) -> Global___Progress: ...
     def __init__(
@@ -189,10 +218,11 @@ class TaskHealth(_message.Message):
         next_run_ms: _builtins.int | None = ...,
         last_outcome: _builtins.str | None = ...,
         progress: Global___Progress | None = ...,
+        waits_for: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "error", b"error", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "next_run_ms", b"next_run_ms", "progress", b"progress"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "_waits_for", b"_waits_for", "error", b"error", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "next_run_ms", b"next_run_ms", "progress", b"progress", "waits_for", b"waits_for"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "dropped", b"dropped", "error", b"error", "error_count", b"error_count", "kind", b"kind", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "name", b"name", "next_run_ms", b"next_run_ms", "progress", b"progress", "queue_depth", b"queue_depth", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "_waits_for", b"_waits_for", "dropped", b"dropped", "error", b"error", "error_count", b"error_count", "kind", b"kind", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "name", b"name", "next_run_ms", b"next_run_ms", "progress", b"progress", "queue_depth", b"queue_depth", "status", b"status", "waits_for", b"waits_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__error: _TypeAlias = _typing.Literal["error"]  # noqa: Y015
     _WhichOneofArgType__error: _TypeAlias = _typing.Literal["_error", b"_error"]  # noqa: Y015
@@ -202,6 +232,8 @@ class TaskHealth(_message.Message):
     _WhichOneofArgType__last_run_ms: _TypeAlias = _typing.Literal["_last_run_ms", b"_last_run_ms"]  # noqa: Y015
     _WhichOneofReturnType__next_run_ms: _TypeAlias = _typing.Literal["next_run_ms"]  # noqa: Y015
     _WhichOneofArgType__next_run_ms: _TypeAlias = _typing.Literal["_next_run_ms", b"_next_run_ms"]  # noqa: Y015
+    _WhichOneofReturnType__waits_for: _TypeAlias = _typing.Literal["waits_for"]  # noqa: Y015
+    _WhichOneofArgType__waits_for: _TypeAlias = _typing.Literal["_waits_for", b"_waits_for"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__error) -> _WhichOneofReturnType__error | None: ...
     @_typing.overload
@@ -210,6 +242,8 @@ class TaskHealth(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__last_run_ms) -> _WhichOneofReturnType__last_run_ms | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__next_run_ms) -> _WhichOneofReturnType__next_run_ms | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__waits_for) -> _WhichOneofReturnType__waits_for | None: ...
 
 Global___TaskHealth: _TypeAlias = TaskHealth  # noqa: Y015
 
@@ -522,6 +556,28 @@ class SetPausedRequest(_message.Message):
 Global___SetPausedRequest: _TypeAlias = SetPausedRequest  # noqa: Y015
 
 @_typing.final
+class SetConditionRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    HOLDS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    holds: _builtins.bool
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        holds: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holds", b"holds", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetConditionRequest: _TypeAlias = SetConditionRequest  # noqa: Y015
+
+@_typing.final
 class ShutdownRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -608,10 +664,13 @@ class FromHost(_message.Message):
     OFFERS_FIELD_NUMBER: _builtins.int
     HEARD_FIELD_NUMBER: _builtins.int
     REPORTS_FIELD_NUMBER: _builtins.int
+    LEAVING_FIELD_NUMBER: _builtins.int
     heard: _builtins.int
     """The last call that the host has been told of. Send it before starting that call's body: a run
     that times out before this has not been tried, and is queued again.
     """
+    leaving: _builtins.bool
+    """Withdraws its tasks. Event tasks that flush get their last batch, and then the stream ends."""
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property
@@ -622,10 +681,11 @@ class FromHost(_message.Message):
         offers: _abc.Iterable[Global___Offer] | None = ...,
         heard: _builtins.int = ...,
         reports: _abc.Iterable[Global___Report] | None = ...,
+        leaving: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "offers", b"offers", "reports", b"reports"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "leaving", b"leaving", "offers", b"offers", "reports", b"reports"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -681,15 +741,20 @@ class TaskOptions(_message.Message):
     CONCURRENCY_FIELD_NUMBER: _builtins.int
     LANE_FIELD_NUMBER: _builtins.int
     WAIT_ON_BATTERY_FIELD_NUMBER: _builtins.int
+    NEEDS_FIELD_NUMBER: _builtins.int
+    RATE_LIMIT_FIELD_NUMBER: _builtins.int
     catch_up: _builtins.bool
     idle_timeout: _builtins.str
     concurrency: _builtins.int
     lane: _builtins.str
     wait_on_battery: _builtins.str
+    rate_limit: _builtins.str
     @_builtins.property
     def schedule(self) -> Global___Cadence: ...
     @_builtins.property
     def retry(self) -> Global___RetryOptions: ...
+    @_builtins.property
+    def needs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -700,10 +765,12 @@ class TaskOptions(_message.Message):
         concurrency: _builtins.int | None = ...,
         lane: _builtins.str | None = ...,
         wait_on_battery: _builtins.str | None = ...,
+        needs: _abc.Iterable[_builtins.str] | None = ...,
+        rate_limit: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_rate_limit", b"_rate_limit", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "rate_limit", b"rate_limit", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_rate_limit", b"_rate_limit", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "needs", b"needs", "rate_limit", b"rate_limit", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__catch_up: _TypeAlias = _typing.Literal["catch_up"]  # noqa: Y015
     _WhichOneofArgType__catch_up: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up"]  # noqa: Y015
@@ -713,6 +780,8 @@ class TaskOptions(_message.Message):
     _WhichOneofArgType__idle_timeout: _TypeAlias = _typing.Literal["_idle_timeout", b"_idle_timeout"]  # noqa: Y015
     _WhichOneofReturnType__lane: _TypeAlias = _typing.Literal["lane"]  # noqa: Y015
     _WhichOneofArgType__lane: _TypeAlias = _typing.Literal["_lane", b"_lane"]  # noqa: Y015
+    _WhichOneofReturnType__rate_limit: _TypeAlias = _typing.Literal["rate_limit"]  # noqa: Y015
+    _WhichOneofArgType__rate_limit: _TypeAlias = _typing.Literal["_rate_limit", b"_rate_limit"]  # noqa: Y015
     _WhichOneofReturnType__wait_on_battery: _TypeAlias = _typing.Literal["wait_on_battery"]  # noqa: Y015
     _WhichOneofArgType__wait_on_battery: _TypeAlias = _typing.Literal["_wait_on_battery", b"_wait_on_battery"]  # noqa: Y015
     @_typing.overload
@@ -723,6 +792,8 @@ class TaskOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__idle_timeout) -> _WhichOneofReturnType__idle_timeout | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lane) -> _WhichOneofReturnType__lane | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rate_limit) -> _WhichOneofReturnType__rate_limit | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__wait_on_battery) -> _WhichOneofReturnType__wait_on_battery | None: ...
 
@@ -760,19 +831,23 @@ class EventOptions(_message.Message):
     CAPACITY_FIELD_NUMBER: _builtins.int
     DEBOUNCE_FIELD_NUMBER: _builtins.int
     MAX_WAIT_FIELD_NUMBER: _builtins.int
+    ON_SHUTDOWN_FIELD_NUMBER: _builtins.int
     capacity: _builtins.int
     debounce: _builtins.str
     max_wait: _builtins.str
+    on_shutdown: _builtins.str
+    """drop or flush"""
     def __init__(
         self,
         *,
         capacity: _builtins.int | None = ...,
         debounce: _builtins.str | None = ...,
         max_wait: _builtins.str | None = ...,
+        on_shutdown: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "_on_shutdown", b"_on_shutdown", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait", "on_shutdown", b"on_shutdown"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "_on_shutdown", b"_on_shutdown", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait", "on_shutdown", b"on_shutdown"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__capacity: _TypeAlias = _typing.Literal["capacity"]  # noqa: Y015
     _WhichOneofArgType__capacity: _TypeAlias = _typing.Literal["_capacity", b"_capacity"]  # noqa: Y015
@@ -780,18 +855,22 @@ class EventOptions(_message.Message):
     _WhichOneofArgType__debounce: _TypeAlias = _typing.Literal["_debounce", b"_debounce"]  # noqa: Y015
     _WhichOneofReturnType__max_wait: _TypeAlias = _typing.Literal["max_wait"]  # noqa: Y015
     _WhichOneofArgType__max_wait: _TypeAlias = _typing.Literal["_max_wait", b"_max_wait"]  # noqa: Y015
+    _WhichOneofReturnType__on_shutdown: _TypeAlias = _typing.Literal["on_shutdown"]  # noqa: Y015
+    _WhichOneofArgType__on_shutdown: _TypeAlias = _typing.Literal["_on_shutdown", b"_on_shutdown"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__capacity) -> _WhichOneofReturnType__capacity | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__debounce) -> _WhichOneofReturnType__debounce | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_wait) -> _WhichOneofReturnType__max_wait | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__on_shutdown) -> _WhichOneofReturnType__on_shutdown | None: ...
 
 Global___EventOptions: _TypeAlias = EventOptions  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):
-    """Every call gets one of the last three, even after a stop. Until then it counts as hung."""
+    """Every call gets a result, a failure or a skip, even after a stop. Until then it counts as hung."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -802,6 +881,7 @@ class Report(_message.Message):
     RESULT_JSON_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
     SKIP_FIELD_NUMBER: _builtins.int
+    ASK_FIELD_NUMBER: _builtins.int
     call: _builtins.int
     log: _builtins.str
     result_json: _builtins.str
@@ -813,6 +893,8 @@ class Report(_message.Message):
     def section(self) -> Global___Section: ...
     @_builtins.property
     def failure(self) -> Global___BodyFailure: ...
+    @_builtins.property
+    def ask(self) -> Global___Ask: ...
     def __init__(
         self,
         *,
@@ -823,16 +905,140 @@ class Report(_message.Message):
         result_json: _builtins.str = ...,
         failure: Global___BodyFailure | None = ...,
         skip: _builtins.str = ...,
+        ask: Global___Ask | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["call", b"call", "failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "call", b"call", "failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip"]  # noqa: Y015
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip", "ask"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Ask(_message.Message):
+    """Something that a run's body waits for. Each gets one Reply. Send them in the body's order."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    INSIDE_FIELD_NUMBER: _builtins.int
+    RECALL_FIELD_NUMBER: _builtins.int
+    KEEP_FIELD_NUMBER: _builtins.int
+    SPAWN_FIELD_NUMBER: _builtins.int
+    DEFER_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """the host's own, and unique in the stream"""
+    inside: _builtins.str
+    """the key of the step that the body is in, if any"""
+    recall: _builtins.str
+    """a step's name. If the reply has no result, execute it, and `keep` that."""
+    defer: _builtins.str
+    """a duration"""
+    outcome: _builtins.str
+    """a run's id; answered once that has finished"""
+    @_builtins.property
+    def keep(self) -> Global___KeepStep: ...
+    @_builtins.property
+    def spawn(self) -> Global___SubmitRunRequest: ...
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        inside: _builtins.str = ...,
+        recall: _builtins.str = ...,
+        keep: Global___KeepStep | None = ...,
+        spawn: Global___SubmitRunRequest | None = ...,
+        defer: _builtins.str = ...,
+        outcome: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["defer", b"defer", "keep", b"keep", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "what", b"what"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["defer", b"defer", "inside", b"inside", "keep", b"keep", "number", b"number", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "what", b"what"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["recall", "keep", "spawn", "defer", "outcome"]  # noqa: Y015
+    _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
+
+Global___Ask: _TypeAlias = Ask  # noqa: Y015
+
+@_typing.final
+class KeepStep(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    name: _builtins.str
+    result_json: _builtins.str
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        name: _builtins.str = ...,
+        result_json: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "name", b"name", "result_json", b"result_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeepStep: _TypeAlias = KeepStep  # noqa: Y015
+
+@_typing.final
+class Reply(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    RUN_ID_FIELD_NUMBER: _builtins.int
+    RUN_FIELD_NUMBER: _builtins.int
+    CODE_FIELD_NUMBER: _builtins.int
+    DETAILS_FIELD_NUMBER: _builtins.int
+    ENDED_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    key: _builtins.str
+    """for `recall`"""
+    result_json: _builtins.str
+    """for `recall`, if the step is stored"""
+    run_id: _builtins.str
+    """for `spawn`"""
+    code: _builtins.int
+    """a gRPC status, if it was refused"""
+    details: _builtins.str
+    ended: _builtins.bool
+    """The attempt is over: it was deferred or stopped. Unwind the body, and report any end."""
+    @_builtins.property
+    def run(self) -> Global___Run:
+        """for `outcome`"""
+
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        key: _builtins.str = ...,
+        result_json: _builtins.str | None = ...,
+        run_id: _builtins.str = ...,
+        run: Global___Run | None = ...,
+        code: _builtins.int = ...,
+        details: _builtins.str = ...,
+        ended: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_result_json", b"_result_json", "result_json", b"result_json", "run", b"run"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_result_json", b"_result_json", "code", b"code", "details", b"details", "ended", b"ended", "key", b"key", "number", b"number", "result_json", b"result_json", "run", b"run", "run_id", b"run_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__result_json: _TypeAlias = _typing.Literal["result_json"]  # noqa: Y015
+    _WhichOneofArgType__result_json: _TypeAlias = _typing.Literal["_result_json", b"_result_json"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__result_json) -> _WhichOneofReturnType__result_json | None: ...
+
+Global___Reply: _TypeAlias = Reply  # noqa: Y015
 
 @_typing.final
 class Section(_message.Message):
@@ -888,6 +1094,7 @@ class ToHost(_message.Message):
     ANSWERS_FIELD_NUMBER: _builtins.int
     CALLS_FIELD_NUMBER: _builtins.int
     STOPS_FIELD_NUMBER: _builtins.int
+    REPLIES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___OfferAnswer]:
         """one for each offer, in order"""
@@ -898,16 +1105,19 @@ class ToHost(_message.Message):
     def stops(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """calls that were cancelled or have timed out"""
 
+    @_builtins.property
+    def replies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reply]: ...
     def __init__(
         self,
         *,
         answers: _abc.Iterable[Global___OfferAnswer] | None = ...,
         calls: _abc.Iterable[Global___BodyCall] | None = ...,
         stops: _abc.Iterable[_builtins.int] | None = ...,
+        replies: _abc.Iterable[Global___Reply] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "calls", b"calls", "stops", b"stops"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "calls", b"calls", "replies", b"replies", "stops", b"stops"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1065,6 +1275,10 @@ class Run(_message.Message):
     TOKENS_FIELD_NUMBER: _builtins.int
     ARCHIVED_FIELD_NUMBER: _builtins.int
     DUPLICATE_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    CHILDREN_FIELD_NUMBER: _builtins.int
+    AWAITING_FIELD_NUMBER: _builtins.int
+    WAITS_FOR_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     task: _builtins.str
     title: _builtins.str
@@ -1097,6 +1311,13 @@ class Run(_message.Message):
     archived: _builtins.bool
     duplicate: _builtins.bool
     """it was there before this submit"""
+    steps: _builtins.int
+    """each child and each `defer` is one"""
+    children: _builtins.int
+    awaiting: _builtins.str
+    """the id of a run that its body is waiting for"""
+    waits_for: _builtins.str
+    """in words, what it waits for other than a place"""
     @_builtins.property
     def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]: ...
     @_builtins.property
@@ -1140,11 +1361,17 @@ class Run(_message.Message):
         tokens: _builtins.int = ...,
         archived: _builtins.bool = ...,
         duplicate: _builtins.bool = ...,
+        steps: _builtins.int = ...,
+        children: _builtins.int = ...,
+        awaiting: _builtins.str | None = ...,
+        waits_for: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "cause", b"cause", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "ended_ms", b"ended_ms", "error", b"error", "group", b"group", "parent", b"parent", "progress", b"progress", "schedule", b"schedule", "slot_ms", b"slot_ms", "started_ms", b"started_ms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "awaiting", b"awaiting", "cause", b"cause", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "ended_ms", b"ended_ms", "error", b"error", "group", b"group", "parent", b"parent", "progress", b"progress", "schedule", b"schedule", "slot_ms", b"slot_ms", "started_ms", b"started_ms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "archived", b"archived", "arguments_json", b"arguments_json", "attempts", b"attempts", "cause", b"cause", "crashes", b"crashes", "created_ms", b"created_ms", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "duplicate", b"duplicate", "ended_ms", b"ended_ms", "error", b"error", "failures", b"failures", "group", b"group", "id", b"id", "labels", b"labels", "messages", b"messages", "missed", b"missed", "parent", b"parent", "priority", b"priority", "progress", b"progress", "reason", b"reason", "result_json", b"result_json", "runtime_ms", b"runtime_ms", "schedule", b"schedule", "sections", b"sections", "slot_ms", b"slot_ms", "started_ms", b"started_ms", "state", b"state", "task", b"task", "title", b"title", "tokens", b"tokens", "tool_calls", b"tool_calls"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "archived", b"archived", "arguments_json", b"arguments_json", "attempts", b"attempts", "awaiting", b"awaiting", "cause", b"cause", "children", b"children", "crashes", b"crashes", "created_ms", b"created_ms", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "duplicate", b"duplicate", "ended_ms", b"ended_ms", "error", b"error", "failures", b"failures", "group", b"group", "id", b"id", "labels", b"labels", "messages", b"messages", "missed", b"missed", "parent", b"parent", "priority", b"priority", "progress", b"progress", "reason", b"reason", "result_json", b"result_json", "runtime_ms", b"runtime_ms", "schedule", b"schedule", "sections", b"sections", "slot_ms", b"slot_ms", "started_ms", b"started_ms", "state", b"state", "steps", b"steps", "task", b"task", "title", b"title", "tokens", b"tokens", "tool_calls", b"tool_calls", "waits_for", b"waits_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__awaiting: _TypeAlias = _typing.Literal["awaiting"]  # noqa: Y015
+    _WhichOneofArgType__awaiting: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting"]  # noqa: Y015
     _WhichOneofReturnType__cause: _TypeAlias = _typing.Literal["cause"]  # noqa: Y015
     _WhichOneofArgType__cause: _TypeAlias = _typing.Literal["_cause", b"_cause"]  # noqa: Y015
     _WhichOneofReturnType__dedupe_key: _TypeAlias = _typing.Literal["dedupe_key"]  # noqa: Y015
@@ -1165,6 +1392,8 @@ class Run(_message.Message):
     _WhichOneofArgType__slot_ms: _TypeAlias = _typing.Literal["_slot_ms", b"_slot_ms"]  # noqa: Y015
     _WhichOneofReturnType__started_ms: _TypeAlias = _typing.Literal["started_ms"]  # noqa: Y015
     _WhichOneofArgType__started_ms: _TypeAlias = _typing.Literal["_started_ms", b"_started_ms"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__awaiting) -> _WhichOneofReturnType__awaiting | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cause) -> _WhichOneofReturnType__cause | None: ...
     @_typing.overload
@@ -1187,6 +1416,93 @@ class Run(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__started_ms) -> _WhichOneofReturnType__started_ms | None: ...
 
 Global___Run: _TypeAlias = Run  # noqa: Y015
+
+@_typing.final
+class Step(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OFFSET_FIELD_NUMBER: _builtins.int
+    AT_MS_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    RESULT_JSON_FIELD_NUMBER: _builtins.int
+    offset: _builtins.int
+    at_ms: _builtins.int
+    kind: _builtins.str
+    """step, child or defer"""
+    name: _builtins.str
+    """of a child, its task"""
+    result_json: _builtins.str
+    """of a child, its id"""
+    def __init__(
+        self,
+        *,
+        offset: _builtins.int = ...,
+        at_ms: _builtins.int = ...,
+        kind: _builtins.str = ...,
+        name: _builtins.str = ...,
+        result_json: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_ms", b"at_ms", "kind", b"kind", "name", b"name", "offset", b"offset", "result_json", b"result_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Step: _TypeAlias = Step  # noqa: Y015
+
+@_typing.final
+class ListRunStepsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    ID_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    page_size: _builtins.int
+    page_token: _builtins.str
+    id: _builtins.str
+    offset: _builtins.int
+    def __init__(
+        self,
+        *,
+        page_size: _builtins.int = ...,
+        page_token: _builtins.str = ...,
+        id: _builtins.str = ...,
+        offset: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "offset", b"offset", "page_size", b"page_size", "page_token", b"page_token"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRunStepsRequest: _TypeAlias = ListRunStepsRequest  # noqa: Y015
+
+@_typing.final
+class ListRunStepsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STEPS_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    next_page_token: _builtins.str
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Step]:
+        """in the order that they were stored"""
+
+    def __init__(
+        self,
+        *,
+        steps: _abc.Iterable[Global___Step] | None = ...,
+        next_page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["next_page_token", b"next_page_token", "steps", b"steps"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListRunStepsResponse: _TypeAlias = ListRunStepsResponse  # noqa: Y015
 
 @_typing.final
 class Failure(_message.Message):
@@ -1267,6 +1583,7 @@ class SubmitRunRequest(_message.Message):
     PARENT_FIELD_NUMBER: _builtins.int
     LABELS_FIELD_NUMBER: _builtins.int
     SETTINGS_JSON_FIELD_NUMBER: _builtins.int
+    ON_DUPLICATE_FIELD_NUMBER: _builtins.int
     task: _builtins.str
     arguments_json: _builtins.str
     id: _builtins.str
@@ -1278,6 +1595,8 @@ class SubmitRunRequest(_message.Message):
     group: _builtins.str
     parent: _builtins.str
     settings_json: _builtins.str
+    on_duplicate: _builtins.str
+    """keep or replace"""
     @_builtins.property
     def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
     def __init__(
@@ -1294,10 +1613,11 @@ class SubmitRunRequest(_message.Message):
         parent: _builtins.str | None = ...,
         labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         settings_json: _builtins.str = ...,
+        on_duplicate: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_dedupe_key", b"_dedupe_key", "_delay", b"_delay", "_group", b"_group", "_id", b"_id", "_parent", b"_parent", "_priority", b"_priority", "_title", b"_title", "dedupe_key", b"dedupe_key", "delay", b"delay", "group", b"group", "id", b"id", "parent", b"parent", "priority", b"priority", "title", b"title"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_dedupe_key", b"_dedupe_key", "_delay", b"_delay", "_group", b"_group", "_id", b"_id", "_on_duplicate", b"_on_duplicate", "_parent", b"_parent", "_priority", b"_priority", "_title", b"_title", "dedupe_key", b"dedupe_key", "delay", b"delay", "group", b"group", "id", b"id", "on_duplicate", b"on_duplicate", "parent", b"parent", "priority", b"priority", "title", b"title"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dedupe_key", b"_dedupe_key", "_delay", b"_delay", "_group", b"_group", "_id", b"_id", "_parent", b"_parent", "_priority", b"_priority", "_title", b"_title", "arguments_json", b"arguments_json", "dedupe_key", b"dedupe_key", "delay", b"delay", "group", b"group", "id", b"id", "labels", b"labels", "parent", b"parent", "priority", b"priority", "settings_json", b"settings_json", "task", b"task", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_dedupe_key", b"_dedupe_key", "_delay", b"_delay", "_group", b"_group", "_id", b"_id", "_on_duplicate", b"_on_duplicate", "_parent", b"_parent", "_priority", b"_priority", "_title", b"_title", "arguments_json", b"arguments_json", "dedupe_key", b"dedupe_key", "delay", b"delay", "group", b"group", "id", b"id", "labels", b"labels", "on_duplicate", b"on_duplicate", "parent", b"parent", "priority", b"priority", "settings_json", b"settings_json", "task", b"task", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__dedupe_key: _TypeAlias = _typing.Literal["dedupe_key"]  # noqa: Y015
     _WhichOneofArgType__dedupe_key: _TypeAlias = _typing.Literal["_dedupe_key", b"_dedupe_key"]  # noqa: Y015
@@ -1307,6 +1627,8 @@ class SubmitRunRequest(_message.Message):
     _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
     _WhichOneofReturnType__id: _TypeAlias = _typing.Literal["id"]  # noqa: Y015
     _WhichOneofArgType__id: _TypeAlias = _typing.Literal["_id", b"_id"]  # noqa: Y015
+    _WhichOneofReturnType__on_duplicate: _TypeAlias = _typing.Literal["on_duplicate"]  # noqa: Y015
+    _WhichOneofArgType__on_duplicate: _TypeAlias = _typing.Literal["_on_duplicate", b"_on_duplicate"]  # noqa: Y015
     _WhichOneofReturnType__parent: _TypeAlias = _typing.Literal["parent"]  # noqa: Y015
     _WhichOneofArgType__parent: _TypeAlias = _typing.Literal["_parent", b"_parent"]  # noqa: Y015
     _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
@@ -1321,6 +1643,8 @@ class SubmitRunRequest(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__id) -> _WhichOneofReturnType__id | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__on_duplicate) -> _WhichOneofReturnType__on_duplicate | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__parent) -> _WhichOneofReturnType__parent | None: ...
     @_typing.overload
@@ -1412,7 +1736,7 @@ class RunRequest(_message.Message):
     until_waiting: _builtins.bool
     """for WaitRun: answer also if the run waits on a question"""
     waiter: _builtins.str
-    """for WaitRun: the run whose body is waiting, and so lends its place"""
+    """for WaitRun: the run whose body is waiting, and so gives up its place"""
     def __init__(
         self,
         *,
@@ -1750,6 +2074,8 @@ class Cadence(_message.Message):
     INITIAL_DELAY_FIELD_NUMBER: _builtins.int
     JITTER_PERCENT_FIELD_NUMBER: _builtins.int
     ZONE_FIELD_NUMBER: _builtins.int
+    START_MS_FIELD_NUMBER: _builtins.int
+    END_MS_FIELD_NUMBER: _builtins.int
     every: _builtins.str
     """a duration"""
     cron: _builtins.str
@@ -1760,6 +2086,9 @@ class Cadence(_message.Message):
     """with `every`"""
     zone: _builtins.str
     """with `cron`"""
+    start_ms: _builtins.int
+    """with `every` or `cron`, as is `end_ms`"""
+    end_ms: _builtins.int
     def __init__(
         self,
         *,
@@ -1769,23 +2098,33 @@ class Cadence(_message.Message):
         initial_delay: _builtins.str | None = ...,
         jitter_percent: _builtins.int | None = ...,
         zone: _builtins.str | None = ...,
+        start_ms: _builtins.int | None = ...,
+        end_ms: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_initial_delay", b"_initial_delay", "_jitter_percent", b"_jitter_percent", "_zone", b"_zone", "cron", b"cron", "every", b"every", "initial_delay", b"initial_delay", "jitter_percent", b"jitter_percent", "kind", b"kind", "once_ms", b"once_ms", "zone", b"zone"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_end_ms", b"_end_ms", "_initial_delay", b"_initial_delay", "_jitter_percent", b"_jitter_percent", "_start_ms", b"_start_ms", "_zone", b"_zone", "cron", b"cron", "end_ms", b"end_ms", "every", b"every", "initial_delay", b"initial_delay", "jitter_percent", b"jitter_percent", "kind", b"kind", "once_ms", b"once_ms", "start_ms", b"start_ms", "zone", b"zone"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial_delay", b"_initial_delay", "_jitter_percent", b"_jitter_percent", "_zone", b"_zone", "cron", b"cron", "every", b"every", "initial_delay", b"initial_delay", "jitter_percent", b"jitter_percent", "kind", b"kind", "once_ms", b"once_ms", "zone", b"zone"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_end_ms", b"_end_ms", "_initial_delay", b"_initial_delay", "_jitter_percent", b"_jitter_percent", "_start_ms", b"_start_ms", "_zone", b"_zone", "cron", b"cron", "end_ms", b"end_ms", "every", b"every", "initial_delay", b"initial_delay", "jitter_percent", b"jitter_percent", "kind", b"kind", "once_ms", b"once_ms", "start_ms", b"start_ms", "zone", b"zone"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__end_ms: _TypeAlias = _typing.Literal["end_ms"]  # noqa: Y015
+    _WhichOneofArgType__end_ms: _TypeAlias = _typing.Literal["_end_ms", b"_end_ms"]  # noqa: Y015
     _WhichOneofReturnType__initial_delay: _TypeAlias = _typing.Literal["initial_delay"]  # noqa: Y015
     _WhichOneofArgType__initial_delay: _TypeAlias = _typing.Literal["_initial_delay", b"_initial_delay"]  # noqa: Y015
     _WhichOneofReturnType__jitter_percent: _TypeAlias = _typing.Literal["jitter_percent"]  # noqa: Y015
     _WhichOneofArgType__jitter_percent: _TypeAlias = _typing.Literal["_jitter_percent", b"_jitter_percent"]  # noqa: Y015
+    _WhichOneofReturnType__start_ms: _TypeAlias = _typing.Literal["start_ms"]  # noqa: Y015
+    _WhichOneofArgType__start_ms: _TypeAlias = _typing.Literal["_start_ms", b"_start_ms"]  # noqa: Y015
     _WhichOneofReturnType__zone: _TypeAlias = _typing.Literal["zone"]  # noqa: Y015
     _WhichOneofArgType__zone: _TypeAlias = _typing.Literal["_zone", b"_zone"]  # noqa: Y015
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["every", "cron", "once_ms"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__end_ms) -> _WhichOneofReturnType__end_ms | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__initial_delay) -> _WhichOneofReturnType__initial_delay | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__jitter_percent) -> _WhichOneofReturnType__jitter_percent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__start_ms) -> _WhichOneofReturnType__start_ms | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__zone) -> _WhichOneofReturnType__zone | None: ...
     @_typing.overload

@@ -64,6 +64,11 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetPausedRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Health.FromString,
                 _registered_method=True)
+        self.SetCondition = channel.unary_unary(
+                '/quietwork.v1.Control/SetCondition',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetConditionRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Health.FromString,
+                _registered_method=True)
         self.Shutdown = channel.unary_unary(
                 '/quietwork.v1.Control/Shutdown',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ShutdownRequest.SerializeToString,
@@ -138,6 +143,11 @@ class ControlStub:
                 '/quietwork.v1.Control/ReadRunLog',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ReadRunLogRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ReadRunLogResponse.FromString,
+                _registered_method=True)
+        self.ListRunSteps = channel.unary_unary(
+                '/quietwork.v1.Control/ListRunSteps',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListRunStepsRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListRunStepsResponse.FromString,
                 _registered_method=True)
         self.ReadRunSection = channel.unary_unary(
                 '/quietwork.v1.Control/ReadRunSection',
@@ -312,6 +322,13 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetCondition(self, request, context):
+        """Conditions are not stored: set them again after each launch.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Shutdown(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -404,6 +421,12 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ReadRunLog(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListRunSteps(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -607,6 +630,11 @@ def add_ControlServicer_to_server(servicer, server):
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetPausedRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Health.SerializeToString,
             ),
+            'SetCondition': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetCondition,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetConditionRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Health.SerializeToString,
+            ),
             'Shutdown': grpc.unary_unary_rpc_method_handler(
                     servicer.Shutdown,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ShutdownRequest.FromString,
@@ -681,6 +709,11 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.ReadRunLog,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ReadRunLogRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ReadRunLogResponse.SerializeToString,
+            ),
+            'ListRunSteps': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListRunSteps,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListRunStepsRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListRunStepsResponse.SerializeToString,
             ),
             'ReadRunSection': grpc.unary_unary_rpc_method_handler(
                     servicer.ReadRunSection,
@@ -974,6 +1007,33 @@ class Control:
             target,
             '/quietwork.v1.Control/SetPaused',
             quietwork__proto_dot_v1_dot_control__pb2.SetPausedRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Health.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetCondition(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SetCondition',
+            quietwork__proto_dot_v1_dot_control__pb2.SetConditionRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.Health.FromString,
             options,
             channel_credentials,
@@ -1380,6 +1440,33 @@ class Control:
             '/quietwork.v1.Control/ReadRunLog',
             quietwork__proto_dot_v1_dot_control__pb2.ReadRunLogRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.ReadRunLogResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListRunSteps(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListRunSteps',
+            quietwork__proto_dot_v1_dot_control__pb2.ListRunStepsRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListRunStepsResponse.FromString,
             options,
             channel_credentials,
             insecure,

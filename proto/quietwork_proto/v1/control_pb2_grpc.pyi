@@ -45,6 +45,8 @@ class ControlStub:
     ListWorkers: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListWorkersRequest, _control_pb2.ListWorkersResponse]
     """Every runner that shares this one's Redis. On SQLite there are none."""
     SetPaused: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetPausedRequest, _control_pb2.Health]
+    SetCondition: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetConditionRequest, _control_pb2.Health]
+    """Conditions are not stored: set them again after each launch."""
     Shutdown: _grpc.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]
     SendEvents: _grpc.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]
     Host: _grpc.StreamStreamMultiCallable[_control_pb2.FromHost, _control_pb2.ToHost]
@@ -69,6 +71,7 @@ class ControlStub:
     RetryRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]
     CorrectRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.CorrectRunRequest, _control_pb2.CorrectRunResponse]
     ReadRunLog: _grpc.UnaryUnaryMultiCallable[_control_pb2.ReadRunLogRequest, _control_pb2.ReadRunLogResponse]
+    ListRunSteps: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListRunStepsRequest, _control_pb2.ListRunStepsResponse]
     ReadRunSection: _grpc.UnaryUnaryMultiCallable[_control_pb2.ReadRunSectionRequest, _control_pb2.Text]
     DescribeRunning: _grpc.UnaryUnaryMultiCallable[_control_pb2.DescribeRunningRequest, _control_pb2.Text]
     CreateSchedule: _grpc.UnaryUnaryMultiCallable[_control_pb2.CreateScheduleRequest, _control_pb2.Schedule]
@@ -118,6 +121,8 @@ class ControlAsyncStub(ControlStub):
     ListWorkers: _aio.UnaryUnaryMultiCallable[_control_pb2.ListWorkersRequest, _control_pb2.ListWorkersResponse]  # type: ignore[assignment]
     """Every runner that shares this one's Redis. On SQLite there are none."""
     SetPaused: _aio.UnaryUnaryMultiCallable[_control_pb2.SetPausedRequest, _control_pb2.Health]  # type: ignore[assignment]
+    SetCondition: _aio.UnaryUnaryMultiCallable[_control_pb2.SetConditionRequest, _control_pb2.Health]  # type: ignore[assignment]
+    """Conditions are not stored: set them again after each launch."""
     Shutdown: _aio.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]  # type: ignore[assignment]
     SendEvents: _aio.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]  # type: ignore[assignment]
     Host: _aio.StreamStreamMultiCallable[_control_pb2.FromHost, _control_pb2.ToHost]  # type: ignore[assignment]
@@ -142,6 +147,7 @@ class ControlAsyncStub(ControlStub):
     RetryRun: _aio.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]  # type: ignore[assignment]
     CorrectRun: _aio.UnaryUnaryMultiCallable[_control_pb2.CorrectRunRequest, _control_pb2.CorrectRunResponse]  # type: ignore[assignment]
     ReadRunLog: _aio.UnaryUnaryMultiCallable[_control_pb2.ReadRunLogRequest, _control_pb2.ReadRunLogResponse]  # type: ignore[assignment]
+    ListRunSteps: _aio.UnaryUnaryMultiCallable[_control_pb2.ListRunStepsRequest, _control_pb2.ListRunStepsResponse]  # type: ignore[assignment]
     ReadRunSection: _aio.UnaryUnaryMultiCallable[_control_pb2.ReadRunSectionRequest, _control_pb2.Text]  # type: ignore[assignment]
     DescribeRunning: _aio.UnaryUnaryMultiCallable[_control_pb2.DescribeRunningRequest, _control_pb2.Text]  # type: ignore[assignment]
     CreateSchedule: _aio.UnaryUnaryMultiCallable[_control_pb2.CreateScheduleRequest, _control_pb2.Schedule]  # type: ignore[assignment]
@@ -224,6 +230,14 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.SetPausedRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Health, _abc.Awaitable[_control_pb2.Health]]: ...
+
+    @_abc_1.abstractmethod
+    def SetCondition(
+        self,
+        request: _control_pb2.SetConditionRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Health, _abc.Awaitable[_control_pb2.Health]]:
+        """Conditions are not stored: set them again after each launch."""
 
     @_abc_1.abstractmethod
     def Shutdown(
@@ -338,6 +352,13 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.ReadRunLogRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.ReadRunLogResponse, _abc.Awaitable[_control_pb2.ReadRunLogResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def ListRunSteps(
+        self,
+        request: _control_pb2.ListRunStepsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListRunStepsResponse, _abc.Awaitable[_control_pb2.ListRunStepsResponse]]: ...
 
     @_abc_1.abstractmethod
     def ReadRunSection(

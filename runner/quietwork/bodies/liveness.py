@@ -1,6 +1,8 @@
 """A body's lifetime and idle limit, both in awake time."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal
@@ -31,14 +33,32 @@ class Liveness:
         self._alarm: Alarm | None = None
         self._started = self._active = clock.awake()
         self._interrupted = False
+        self._pauses, self._paused_at = 0, 0.0
 
     @property
     def elapsed_ms(self) -> int:
-        return round((self._clock.awake() - self._started) * 1e6) // 1000
+        now = self._paused_at if self._pauses else self._clock.awake()
+        return round((now - self._started) * 1e6) // 1000
 
     def touch(self, ahead: float = 0) -> None:
         """Note a sign of life, now or so many seconds from now. Any thread may."""
         self._active = self._clock.awake() + ahead
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """This time is not the body's own, and counts toward nothing."""
+        if not self._pauses:
+            self._paused_at = self._clock.awake()
+        self._pauses += 1
+        try:
+            yield
+        finally:
+            self._pauses -= 1
+            if not self._pauses:
+                self._active = self._clock.awake()
+                self._started += self._active - self._paused_at
+                if self._alarm is not None:
+                    self._alarm.ring()
 
     def interrupt(self) -> None:
         self._interrupted = True
@@ -51,7 +71,7 @@ class Liveness:
         self._alarm = Alarm(self._clock)
         call.when_ended(self._alarm.ring)
         while not (call.finished or self._interrupted):
-            left, expiry = self._nearest()
+            left, expiry = (None, None) if self._pauses else self._nearest()
             if left is not None and left <= EPSILON:
                 return expiry
             await self._alarm.wait(seconds=left)

@@ -4,6 +4,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, NotRequired
 
 from quietwork.checks import to_json
@@ -34,19 +35,26 @@ class Signature:
         with suppress(NameError):
             self._built = self._adapter(final=False) if self._parameters else None
 
-    def take_positional(self, arguments: dict[str, Any]) -> list[Any]:
-        return [arguments.pop(p.name, p.default) for p in self._positional]
+    def named(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of a call, by name."""
+        names = [p.name for p in self._parameters if p.kind is not p.KEYWORD_ONLY]
+        if len(args) > len(names):
+            raise InvalidInput(f'arguments: "{self._task}" takes {len(names)}, not {len(args)}')
+        placed = dict(zip(names, args, strict=False))
+        if twice := placed.keys() & kwargs.keys():
+            raise InvalidInput(f"arguments.{twice.pop()}: it is given twice")
+        return placed | kwargs
+
+    def bind(self, body: Callable[..., Any], context: object, text: str) -> Callable[[], Any]:
+        arguments = self.load(text)
+        if not self.takes_context:
+            return body
+        placed = [arguments.pop(p.name, p.default) for p in self._positional]
+        return partial(body, context, *placed, **arguments)
 
     def dump(self, arguments: object) -> str:
         """The arguments as JSON, if the body could be called with them."""
-        if not isinstance(arguments, dict):
-            raise InvalidInput(f"arguments: expected a JSON object, got {type(arguments).__name__}")
-        try:
-            text = to_json(arguments, "arguments")
-        except InvalidInput:
-            for name, value in arguments.items():
-                to_json(value, f"arguments.{name}")
-            raise
+        text = dump_arguments(arguments)
         self.load(text)
         return text
 
@@ -104,6 +112,17 @@ class Signature:
         return "; ".join(problems[:10])
 
 
+def dump_arguments(arguments: object) -> str:
+    if not isinstance(arguments, dict):
+        raise InvalidInput(f"arguments: expected a JSON object, got {type(arguments).__name__}")
+    try:
+        return to_json(arguments, "arguments")
+    except InvalidInput:
+        for name, value in arguments.items():
+            to_json(value, f"arguments.{name}")
+        raise
+
+
 def check_callback(function: Callable[..., Any], what: str, argument: str) -> None:
     """It will be called with one argument."""
     _check_runs_when_called(function, what)
@@ -128,13 +147,15 @@ def _check_runs_when_called(body: object, what: str) -> None:
 
 def annotation_of(body: Callable[..., Any], parameter: inspect.Parameter) -> Any:
     """Resolved one at a time, as `RunContext` may have been imported for type checkers only."""
-    if parameter.annotation is parameter.empty:
-        return Any
-    if not isinstance(parameter.annotation, str):
-        return parameter.annotation
+    return Any if parameter.annotation is parameter.empty else resolved(body, parameter.annotation)
+
+
+def resolved(body: Callable[..., Any], annotation: Any) -> Any:
+    if not isinstance(annotation, str):
+        return annotation
     function = inspect.unwrap(getattr(body, "func", body))
     scope = getattr(function, "__globals__", None) or vars(sys.modules[function.__module__])
-    return eval(parameter.annotation, scope)
+    return eval(annotation, scope)
 
 
 def _fits_context(parameter: inspect.Parameter) -> bool:

@@ -50,6 +50,11 @@ class Channel(Generic[T]):
             self._empty()
         return taken
 
+    def seal(self) -> None:
+        """Refuse events from now on, and keep those that are queued."""
+        with self._lock:
+            self._limit = 0
+
     def close(self) -> int:
         """Refuse events from now on, and say how many were still queued."""
         with self._lock:

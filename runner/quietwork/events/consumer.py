@@ -1,5 +1,6 @@
 """Event tasks: a channel, and the supervised consumer that hands its batches to a body."""
 
+import asyncio
 import functools
 import logging
 from collections.abc import Callable
@@ -40,6 +41,7 @@ class EventOptions:
     max_wait: timedelta | None
     timeout: timedelta | None
     on_overflow: Callable[[], object] | None
+    flushes: bool = False
 
 
 class Consumer(Generic[T]):
@@ -56,8 +58,10 @@ class Consumer(Generic[T]):
         self.name, self.body, self._options = name, body, options
         self._clock, self._calls, self._board = clock, calls, board
         self._alarm = Alarm(clock)
-        self._closed = self.is_stuck = False
-        """The second: a batch has timed out, and has not stopped."""
+        self._closed = self._flushing = False
+        self.flushes, self.done = options.flushes, asyncio.Event()
+        self.is_stuck = False
+        """A batch has timed out, and has not stopped."""
         self.vitals = Vitals(name, "event", board)
         self.channel: Channel[T] = Channel(name, options.capacity, self.wake)
         if options.debounce:
@@ -77,6 +81,15 @@ class Consumer(Generic[T]):
         self._board.changed()
         self._alarm.ring_from_any_thread()
 
+    def wind_up(self) -> None:
+        """At shutdown."""
+        if self.flushes:
+            self._flushing = True
+            self.channel.seal()
+            self.wake()
+        else:
+            self.close()
+
     def close(self) -> None:
         self._closed = True
         if left := self.channel.close():
@@ -84,12 +97,21 @@ class Consumer(Generic[T]):
         self.wake()
 
     def reopen(self) -> None:
-        self._closed = self.is_stuck = False
+        self._closed = self._flushing = self.is_stuck = False
+        self.done = asyncio.Event()
         self.channel.reopen()
 
     async def serve(self, paused: Callable[[], bool]) -> None:
+        try:
+            await self._serve(paused)
+        finally:
+            self.done.set()
+
+    async def _serve(self, paused: Callable[[], bool]) -> None:
         while not self._closed:
-            left = None if paused() else self.channel.due_in()
+            if self._flushing and not self.channel:
+                return
+            left = 0 if self._flushing else None if paused() else self.channel.due_in()
             if left is None or left > EPSILON:
                 await self._alarm.wait(seconds=left)
                 continue

@@ -1,9 +1,10 @@
 """Which queued runs may start."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from quietwork.runs.rates import Rate
 from quietwork.runs.rules import FATAL_CRASHES
 
 
@@ -18,6 +19,7 @@ class Room:
     """Only lanes with a limit are here."""
     limits: Mapping[str, int] = field(default_factory=dict)
     """Each of those lanes' whole limit, for a store that holds it across runners."""
+    rates: Mapping[str, Rate] = field(default_factory=dict)
     empty: bool
     """Nothing is running."""
     recovering: bool
@@ -40,21 +42,38 @@ def needs_solitude(crashes: int) -> bool:
     return crashes >= FATAL_CRASHES - 1
 
 
-def admit(ready: Iterable[Queued], room: Room) -> list[int]:
-    """The numbers of the runs to start."""
+def admit(
+    ready: Iterable[Queued], room: Room, now: int, starts: Mapping[str, Sequence[int]]
+) -> tuple[list[int], dict[str, int]]:
+    """The numbers of the runs to start, and until when that leaves each rate limit used up.
+
+    `starts` has, for each task with a rate, the times of the starts in `Rate.window`.
+    """
     chosen: list[int] = []
     free_in_lane, recovering = dict(room.free_in_lane), room.recovering
+    allowed = {task: rate.allows(starts[task], room.free, now) for task, rate in room.rates.items()}
     for run in sorted(ready):
         if len(chosen) >= room.free:
             break
         lane = room.lanes.get(run.task)
         if lane is None or free_in_lane.get(lane, 1) <= 0 or (run.crashes and recovering):
             continue
-        if needs_solitude(run.crashes):
-            # Nothing may overtake it either, or a busy runner would never fall empty.
-            return [run.number] if room.empty and not chosen else chosen
+        if allowed.get(run.task, 1) <= 0:
+            continue
+        # Nothing may overtake it either, or a busy runner would never fall empty.
+        if (alone := needs_solitude(run.crashes)) and (chosen or not room.empty):
+            break
         recovering = recovering or run.crashes > 0
         if lane in free_in_lane:
             free_in_lane[lane] -= 1
+        if run.task in allowed:
+            allowed[run.task] -= 1
         chosen.append(run.number)
-    return chosen
+        if alone:
+            break
+    spent = {
+        task: until
+        for task, rate in room.rates.items()
+        if allowed[task] <= 0 and (until := rate.reopens(starts[task], room.free, now))
+    }
+    return chosen, spent

@@ -1,14 +1,14 @@
 """`runner.runs`: submitting runs, finding them, and steering them."""
 
-import asyncio
 import builtins
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+import json
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Literal
 
 from quietwork.bodies.calls import parked
-from quietwork.checks import MOST_LISTED, check_count, check_name, to_json
-from quietwork.durations import Duration, format_duration, parse_duration
+from quietwork.checks import MOST_LISTED, check_count, check_name
+from quietwork.durations import Duration, format_duration, from_ms, parse_duration
 from quietwork.errors import InvalidInput, NotFound, NotRunning, no_such, storable
 from quietwork.runs import rules
 from quietwork.runs.model import (
@@ -17,30 +17,15 @@ from quietwork.runs.model import (
     LONGEST_LOG_ENTRY,
     STATES,
     LogEntry,
-    NewRun,
     Run,
     RunFilter,
     State,
-    make_title,
-    new_id,
+    Step,
 )
 from quietwork.runs.queue import Queue
 from quietwork.runs.rows import run_of
 from quietwork.runs.store import RunStore
-
-MOST_LABELS = 32
-
-
-class SubmitOptions(TypedDict, total=False):
-    id: str | None
-    title: str | None
-    priority: int
-    delay: Duration | None
-    dedupe_key: str | None
-    group: str | None
-    parent: str | None
-    labels: Mapping[str, str] | None
-    settings: Mapping[str, Any] | None
+from quietwork.runs.submission import OnDuplicate, check_labels, new_run, optional_name
 
 
 class Runs:
@@ -57,6 +42,7 @@ class Runs:
         priority: int = DEFAULT_PRIORITY,
         delay: Duration | None = None,
         dedupe_key: str | None = None,
+        on_duplicate: OnDuplicate = "keep",
         group: str | None = None,
         parent: str | None = None,
         labels: Mapping[str, str] | None = None,
@@ -65,30 +51,27 @@ class Runs:
         """Store a run of the named task. It is durable on return."""
         queue = self._queue
         arguments = {} if arguments is None else arguments
-        text = queue.registry.definition(task).signature.dump(arguments)
-        if settings is not None and not isinstance(settings, Mapping):
-            raise InvalidInput(f"settings: expected a JSON object, got {type(settings).__name__}")
-        new = NewRun(
-            id=new_id(queue.clock.now()) if id is None else check_name(id, "id"),
-            task=task,
-            title=make_title(task, arguments) if title is None else check_name(title, "title"),
-            arguments=text,
-            settings=to_json(dict(settings), "settings") if settings else None,
-            priority=check_count(priority, "priority", least=0, most=9),
-            delay=None if delay is None else parse_duration(delay, "delay") or None,
-            dedupe_key=_optional(dedupe_key, "dedupe_key"),
-            group=_optional(group, "group"),
-            parent=_optional(parent, "parent"),
-            labels=None if labels is None else _labels(labels),
+        new = new_run(
+            task,
+            arguments,
+            queue.registry.dump(task, arguments),
+            queue.clock.now(),
+            id=id,
+            title=title,
+            priority=priority,
+            delay=delay,
+            dedupe_key=dedupe_key,
+            on_duplicate=on_duplicate,
+            group=group,
+            parent=parent,
+            labels=labels,
+            settings=settings,
         )
         return await queue.add(new)
 
     async def get(self, run_id: str) -> Run:
         """The run, archived or not."""
-        run = await self._queue.store.get(check_name(run_id, "id"))
-        if run is None:
-            raise NotFound(f'no run "{run_id}".')
-        return run
+        return await self._queue.get(check_name(run_id, "id"))
 
     async def list(
         self,
@@ -111,11 +94,11 @@ class Runs:
                 raise InvalidInput(f"state: {no_such('state', str(name), STATES)}")
         wanted = RunFilter(
             states=[*dict.fromkeys(states)],
-            task=_optional(task, "task"),
-            group=_optional(group, "group"),
-            parent=_optional(parent, "parent"),
-            schedule=_optional(schedule, "schedule"),
-            labels=_labels(labels or {}),
+            task=optional_name(task, "task"),
+            group=optional_name(group, "group"),
+            parent=optional_name(parent, "parent"),
+            schedule=optional_name(schedule, "schedule"),
+            labels=check_labels(labels or {}),
             include_archived=include_archived,
             before=None if before is None else check_count(before, "before"),
             limit=check_count(limit, "limit", most=MOST_LISTED),
@@ -124,17 +107,7 @@ class Runs:
 
     async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
         """The run once it has finished. After `timeout` of real time, raises `TimeoutError`."""
-        seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
-        with self._queue.following(check_name(run_id, "id")) as changes:
-            if (run := await self.get(run_id)).finished:
-                return run
-            changes.skip_past(run)  # It may have ended and been retried before the read.
-            with parked(), self._queue.waiting_for(changes.latest or run):
-                async with asyncio.timeout(seconds):
-                    async for run in changes:
-                        if run.finished:
-                            return run
-        raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+        return await self._queue.wait(check_name(run_id, "id"), timeout)
 
     def watch(self, run_id: str | None = None) -> AsyncIterator[Run]:
         """Every change to any run from now on; or one run as it is, and until it has finished."""
@@ -146,8 +119,9 @@ class Runs:
             changes.skip_past(run)  # Those were announced before the read was answered.
             yield run
             while not run.finished:
-                with self._queue.waiting_for(changes.latest or run):
-                    change = await anext(changes, None)
+                with self._queue.waiting_for(changes.latest or run) as turn:
+                    if (change := await anext(changes, None)) and change.finished:
+                        await turn()
                 if change is None:
                     return
                 if change != run:
@@ -186,6 +160,17 @@ class Runs:
         await self.get(run_id)
         return await self._queue.store.read_log(run_id, offset, limit)
 
+    async def steps(self, run_id: str, *, offset: int = 0, limit: int = 100) -> builtins.list[Step]:
+        """One page of the run's steps, in the order that they were stored."""
+        check_count(offset, "offset", least=0)
+        check_count(limit, "limit", most=MOST_LISTED)
+        await self.get(run_id)
+        stored = await self._queue.store.read_steps(run_id, offset, limit)
+        return [
+            Step(place, from_ms(step.at), step.kind, step.name, json.loads(step.result))
+            for place, step in enumerate(stored, offset)
+        ]
+
     async def section(self, run_id: str, name: str) -> str:
         text = await self._queue.store.read_section(
             check_name(run_id, "id"), check_name(name, "name")
@@ -220,29 +205,3 @@ async def until_at_rest(runs: Runs, run_id: str, patience: timedelta = timedelta
             if run.finished or run.state == "waiting" or put_off:
                 return run
     raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
-
-
-class Task:
-    """What `runner.task` makes of a function."""
-
-    def __init__(self, name: str, body: Callable[..., Any], runs: Runs) -> None:
-        self.name, self.body, self._runs = name, body, runs
-
-    async def submit(
-        self, arguments: dict[str, Any] | None = None, **options: Unpack[SubmitOptions]
-    ) -> Run:
-        """Store a run. It is durable on return."""
-        return await self._runs.submit(self.name, arguments, **options)
-
-    def __repr__(self) -> str:
-        return f"<Task {self.name}>"
-
-
-def _optional(value: str | None, field: str) -> str | None:
-    return None if value is None else check_name(value, field)
-
-
-def _labels(labels: object) -> dict[str, str]:
-    if not isinstance(labels, Mapping) or len(labels) > MOST_LABELS:
-        raise InvalidInput(f"labels: expected a mapping of at most {MOST_LABELS} names to text")
-    return {check_name(k, "labels"): check_name(v, f"labels.{k}") for k, v in labels.items()}

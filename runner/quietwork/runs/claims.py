@@ -3,9 +3,10 @@
 from collections import deque
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from quietwork.health import Progress
-from quietwork.runs.model import Run, State
+from quietwork.runs.model import Run, State, StepKind
 
 MOST_LOG_ENTRIES = 10_000
 
@@ -19,6 +20,28 @@ class Claim:
     arguments: str
     settings: str | None
     corrections: list[str]
+    strikes: int
+    """The run's crashes since it last got further."""
+
+
+class Claimed(NamedTuple):
+    claims: list[Claim]
+    due: datetime | None
+    """When the next delayed run is."""
+    spent: dict[str, datetime]
+    """The tasks that have used up their rate limit, and when each may start again."""
+
+
+class StoredStep(NamedTuple):
+    key: str
+    """Tells it from the run's other steps, and is the same in each attempt."""
+    kind: StepKind
+    name: str
+    result: str
+    """JSON."""
+    at: int = 0
+    digest: str | None = None
+    """Of a child's arguments."""
 
 
 @dataclass(slots=True)
@@ -31,6 +54,10 @@ class Record:
     messages: int = 0
     tool_calls: int = 0
     tokens: int = 0
+    awaiting: str | None = None
+    """A run's id, or empty once the wait is over."""
+    caught_up: bool = False
+    """The body has come as far as a child that is still going."""
 
 
 @dataclass(slots=True)
@@ -47,6 +74,8 @@ class Ending:
     runtime_ms: int = 0
     record: Record | None = None
     """What the body reported last, which is still unwritten."""
+    step: StoredStep | None = None
+    """The `defer` that ended the attempt."""
 
 
 def given_back() -> Ending:

@@ -16,10 +16,13 @@ State: TypeAlias = Literal[
     "queued", "running", "waiting", "completed", "failed", "timed_out", "cancelled", "skipped"
 ]
 Reason: TypeAlias = Literal["submitted", "scheduled", "catch_up", "manual"]
+StepKind: TypeAlias = Literal["step", "child", "defer"]
 
 STATES: tuple[State, ...] = get_args(State)
 LIVE: tuple[State, ...] = ("queued", "running", "waiting")
 DEFAULT_PRIORITY = 5
+FOLLOWS = "follows"
+"""The cause of a queued run that must not start before the run with its dedupe key has ended."""
 LONGEST_TITLE = 100
 LONGEST_LOG_ENTRY = 10_000
 
@@ -43,6 +46,19 @@ class LogEntry:
     offset: int
     at: datetime
     text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """Something that a run has done, and will not do again."""
+
+    offset: int
+    at: datetime
+    kind: StepKind
+    name: str
+    """Of a child, its task."""
+    result: Any
+    """Of a child, its id."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +103,11 @@ class Run:
     archived: bool
     duplicate: bool = False
     """Set on what `submit` returns, when the run was there already."""
+    steps: int = 0
+    """How many are stored. Each child and each `defer` is one."""
+    children: int = 0
+    awaiting: str | None = None
+    """The id of a run that its body is waiting for."""
 
     @property
     def finished(self) -> bool:
@@ -113,6 +134,8 @@ class NewRun:
     schedule: str | None = None
     slot: datetime | None = None
     missed: int = 0
+    replaces: bool = False
+    spawned: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,13 +1,18 @@
 """The way to the stored runs while the runner is open, and the callers who are waiting on them."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Generic, TypeVar
 
+from quietwork.bodies.calls import parked
 from quietwork.clock import Clock
-from quietwork.errors import NotRunning
+from quietwork.durations import Duration, parse_duration
+from quietwork.errors import NotFound, NotRunning
 from quietwork.feed import Feed, Subscription
+from quietwork.runs.claims import Claim, StoredStep
 from quietwork.runs.execution.executor import Executor
+from quietwork.runs.execution.places import Turn
 from quietwork.runs.model import NewRun, Run
 from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Registry
@@ -24,6 +29,7 @@ class Queue(Generic[S]):
         self.shut_because = "the runner has not started: call this inside `async with runner:`"
         self.feed = Feed[Run](backlog=10_000)
         self.followers: dict[str, list[Subscription[Run]]] = {}
+        executor.queue = self
 
     @property
     def store(self) -> S:
@@ -40,8 +46,44 @@ class Queue(Generic[S]):
         self.ask_for(run.id)
         return run
 
-    def waiting_for(self, run: Run) -> AbstractContextManager[None]:
-        return self._executor.waiting_for(run)
+    async def spawn(self, claim: Claim, new: NewRun, step: StoredStep) -> bool:
+        self._executor.alarm.ring()
+        self.ask_for(new.id)
+        return await self.store.spawn(claim, new, step, self.group_limit)
+
+    def got_further(self, claim: Claim) -> None:
+        """Other runs that a crash cut off need not wait for it any more."""
+        claim.strikes = 0
+        self._executor.alarm.ring()
+
+    async def get(self, run_id: str) -> Run:
+        if (run := await self.store.get(run_id)) is None:
+            raise NotFound(f'no run "{run_id}".')
+        return run
+
+    async def wait(self, run_id: str, timeout: Duration | None, *, for_result: bool = False) -> Run:
+        seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
+        with self.following(run_id) as changes:
+            with parked():
+                run = await self.get(run_id)
+            if run.finished:
+                return run
+            changes.skip_past(run)  # It may have ended and been retried before the read.
+            with parked(), self.waiting_for(changes.latest or run, for_result=for_result) as turn:
+                async with asyncio.timeout(seconds):
+                    async for run in changes:
+                        if run.finished:
+                            break
+                if run.finished:
+                    await turn()
+                    return run
+        raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+
+    async def outcome(self, run_id: str, timeout: Duration | None) -> Run:
+        return await self.wait(run_id, timeout, for_result=True)
+
+    def waiting_for(self, run: Run, *, for_result: bool = False) -> AbstractContextManager[Turn]:
+        return self._executor.waiting_for(run, for_result=for_result)
 
     def ask_for(self, run_id: str) -> None:
         if self._executor.only is not None:

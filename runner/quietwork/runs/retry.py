@@ -9,7 +9,15 @@ from typing import TypeAlias
 
 from quietwork.checks import check_count
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import ExecutionFailed, InvalidInput, TransientError, message_of
+from quietwork.errors import (
+    ExecutionFailed,
+    InvalidInput,
+    RunFailed,
+    TransientError,
+    Unfit,
+    message_of,
+    sole_error,
+)
 
 FIRST_DELAY = timedelta(seconds=1)
 LONGEST_DELAY = timedelta(minutes=5)
@@ -39,6 +47,8 @@ class RetryAfter(ExecutionFailed, TransientError):
 def is_transient(error: BaseException) -> bool:
     if isinstance(error, BaseExceptionGroup):
         return all(map(is_transient, error.exceptions))
+    if isinstance(error, RunFailed):  # That run has had its own retries.
+        return False
     if isinstance(error, TransientError | ConnectionError | TimeoutError):
         return True
     # HTTP clients have connection errors of their own, which derive from no built-in one.
@@ -86,6 +96,8 @@ DEFAULT_RETRY = Retry(on=is_transient)
 
 def delay_after(retry: Retry, attempt: int, error: BaseException) -> timedelta | None:
     """The wait before the next attempt, or None if this failure is final."""
+    if isinstance(sole_error(error), Unfit):
+        return None
     if attempt >= retry.attempts or not _matches(retry.on, error):
         return None
     if isinstance(error, RetryAfter) and error.delay:

@@ -15,7 +15,7 @@ Row: TypeAlias = dict[str, Any]
 _COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_length archived"
 _OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule
     slot missed created due delay started ended progress labels sections error failures arguments
-    settings result"""
+    settings result steps children spawned forgiven follower awaiting"""
 # Interned, the names are found by identity, which is much quicker.
 BLANK: Row = {sys.intern(name): None for name in _OTHERS.split()}
 BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
@@ -23,6 +23,7 @@ BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
 # Copying this is quicker than making a dictionary of its size. It holds nothing mutable.
 _FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__)
 _FRESH |= {"failures": (), "sections": (), "archived": False, "runtime": timedelta()}
+_FRESH |= {"steps": 0, "children": 0}
 
 
 def run_of(row: Row, duplicate: bool = False) -> Run:
@@ -47,6 +48,11 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
         run["ended_at"], run["archived"] = from_ms(row["ended"]), bool(row["archived"])
     if row["runtime"]:
         run["runtime"] = MILLISECOND * row["runtime"]
+    if row["steps"]:
+        run["steps"], run["children"] = row["steps"], row["children"] or 0
+        run["crashes"] += row["forgiven"] or 0
+    if row["awaiting"] and row["state"] == "running":
+        run["awaiting"] = row["awaiting"]
     if row["progress"]:
         run["progress"] = Progress(*json.loads(row["progress"]))
     if row["sections"]:

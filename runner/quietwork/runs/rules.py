@@ -6,13 +6,14 @@ it atomically, and may call it more than once, on any thread.
 
 import json
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Literal, Protocol, TypeAlias
 
 from quietwork.durations import MILLISECOND, to_ms
 from quietwork.errors import InvalidInput, LimitReached, NotFound
-from quietwork.runs.claims import Ending, Record
-from quietwork.runs.model import LIVE, NewRun, State
+from quietwork.runs.claims import Ending, Record, StoredStep
+from quietwork.runs.model import FOLLOWS, LIVE, NewRun, State
+from quietwork.runs.rates import Rate
 from quietwork.runs.rows import BLANK, Row
 
 MOST_QUEUED = 100_000
@@ -21,6 +22,9 @@ MOST_CORRECTIONS = 1000
 FATAL_CRASHES = 3
 
 Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
+Tie: TypeAlias = Literal["offspring", "follower"]
+
+_RETRIABLE: tuple[State, ...] = ("failed", "timed_out", "cancelled")
 
 
 class Transaction(Protocol):
@@ -45,21 +49,37 @@ class Transaction(Protocol):
     ) -> list[Row]:
         """Change the live runs that match, without reading them first."""
 
+    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+        """Likewise, the runs that these have spawned, at any depth, or that follow them."""
+
     def append(self, row: Row, record: Record) -> None:
         """Keep the texts of its log and its sections."""
 
     def add_correction(self, row: Row, text: str) -> None: ...
 
+    def add_step(self, row: Row, step: StoredStep) -> None: ...
+
+    def note_start(self, task: str, rate: Rate) -> None: ...
+
 
 def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
     """The run, and whether it was there already, by its id or its dedupe key."""
-    if twin := tx.get(new.id) or (new.dedupe_key and tx.live_with_key(new.task, new.dedupe_key)):
-        if twin["task"] != new.task:
-            raise InvalidInput(f'id: "{new.id}" belongs to a run of "{twin["task"]}"')
+    if same := tx.get(new.id):
+        if same["task"] != new.task:
+            raise InvalidInput(f'id: "{new.id}" belongs to a run of "{same["task"]}"')
+        return same, True
+    twin = tx.live_with_key(new.task, new.dedupe_key) if new.dedupe_key else None
+    if twin and not new.replaces:
         return twin, True
+    if twin and (unbegun := _replaceable(tx, twin)):
+        changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
+        return tx.update(unbegun, changes), True
     if new.parent is not None and tx.get(new.parent) is None:
         raise InvalidInput(f'parent: no run "{new.parent}".')
-    _check_room(tx, new.group, group_limit)
+    _check_room(tx, new.task, new.group, group_limit)
+    if twin:
+        tx.update(twin, {"follower": new.id}, quietly=True)
+        new = replace(new, cause=FOLLOWS)
     return create(tx, new), False
 
 
@@ -72,6 +92,8 @@ def create(tx: Transaction, new: NewRun) -> Row:
     row["settings"], row["missed"], row["created"] = new.settings, new.missed, tx.now
     if new.schedule is not None:
         row["schedule"], row["slot"] = new.schedule, to_ms(new.slot)
+    if new.spawned:
+        row["spawned"] = 1
     if new.labels:
         row["labels"] = json.dumps(new.labels, ensure_ascii=False)
     if new.state != "queued":
@@ -81,12 +103,14 @@ def create(tx: Transaction, new: NewRun) -> Row:
     return tx.insert(row)
 
 
-def start(tx: Transaction, row: Row) -> Row:
+def start(tx: Transaction, row: Row, rate: Rate | None) -> Row:
+    if rate is not None:
+        tx.note_start(row["task"], rate)
     changes = {"state": "running", "started": tx.now}
     changes["attempts"], changes["claims"] = row["attempts"] + 1, row["claims"] + 1
     if row["due"] is not None:
         changes["due"] = None
-    if row["cause"] in ("retry", "crashed"):
+    if row["cause"] in ("retry", "crashed", "deferred"):
         changes["cause"] = None
     return tx.update(row, changes)
 
@@ -94,6 +118,24 @@ def start(tx: Transaction, row: Row) -> Row:
 def record(tx: Transaction, run_id: str, serial: int, added: Record) -> None:
     if (row := tx.get(run_id)) and row["claims"] == serial:
         tx.update(row, _recorded(tx, row, added), quietly=row["state"] != "running")
+
+
+def add_step(tx: Transaction, run_id: str, serial: int, step: StoredStep) -> bool:
+    """Also of a run that was cancelled meanwhile: a retry need not do it again."""
+    if (row := tx.get(run_id)) is None or row["claims"] != serial:
+        return False
+    tx.update(row, _stepped(tx, row, step), quietly=row["state"] != "running")
+    return True
+
+
+def spawn(tx: Transaction, serial: int, new: NewRun, step: StoredStep, group_limit: int) -> bool:
+    """The child and the step that names it, together, and only while its parent is running."""
+    row = tx.get(new.parent or "")
+    if row is None or row["claims"] != serial or row["state"] != "running":
+        return False
+    if not add(tx, new, group_limit)[1]:
+        tx.update(row, _stepped(tx, row, step) | {"children": (row["children"] or 0) + 1})
+    return True
 
 
 def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
@@ -119,7 +161,9 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
         changes["cause"] = ending.cause
     if ending.delay is not None:
         changes |= _put_off(tx, ending.delay // MILLISECOND)
-    tx.update(row, changes)
+    if ending.step is not None:
+        changes |= _stepped(tx, row, ending.step)
+    _conclude(tx, row, changes)
 
 
 def crash(tx: Transaction, row: Row) -> None:
@@ -131,28 +175,34 @@ def crash(tx: Transaction, row: Row) -> None:
     if changes["crashes"] >= FATAL_CRASHES:
         error = f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"
         changes |= {"state": "failed", "error": error, "ended": tx.now}
-    tx.update(row, changes)
+    _conclude(tx, row, changes)
 
 
 def cancel(tx: Transaction, match: Row) -> list[Row]:
-    changes = {"state": "cancelled", "cause": None, "due": None, "ended": tx.now}
-    return tx.update_all(LIVE, match, changes)
+    rows = tx.update_all(LIVE, match, _cancelled(tx, None))
+    tx.update_tied(rows, "offspring", LIVE, _cancelled(tx, "parent"))
+    _let_follow(tx, rows)
+    return rows
 
 
 def revive(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
     """With fresh attempts. As for `add`, a live run with its dedupe key stands in for it."""
     if (row := tx.get(run_id)) is None:
         raise NotFound(f'no run "{run_id}".')
-    if row["state"] not in ("failed", "timed_out", "cancelled"):
+    if row["state"] not in _RETRIABLE:
         raise InvalidInput(
             f'the run "{run_id}" is {row["state"]}.'
             " Only one that failed, timed out or was cancelled can be retried."
         )
     if row["dedupe_key"] and (twin := tx.live_with_key(row["task"], row["dedupe_key"])):
         return twin, True
-    _check_room(tx, row["run_group"], group_limit)
+    _check_room(tx, row["task"], row["run_group"], group_limit)
     changes: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
-    return tx.update(row, changes | {"cause": None, "error": None, "ended": None}), False
+    changes |= dict.fromkeys(("cause", "error", "ended", "forgiven", "follower", "awaiting"))
+    revived = tx.update(row, changes)
+    if row["children"]:  # Or it would meet the same failure again.
+        tx.update_tied([row], "offspring", _RETRIABLE, changes)
+    return revived, False
 
 
 def wake(tx: Transaction, run_id: str) -> None:
@@ -172,9 +222,52 @@ def correct(tx: Transaction, run_id: str, text: str) -> Row | None:
     return row
 
 
-def _check_room(tx: Transaction, group: str | None, limit: int) -> None:
-    if tx.has(MOST_QUEUED, "queued"):
-        raise LimitReached(f"the limit of {MOST_QUEUED:,} queued runs is reached")
+def _replaceable(tx: Transaction, twin: Row) -> Row | None:
+    """A run with steps has begun, and new arguments would not fit their results."""
+    if twin["state"] == "queued" and not twin["steps"]:
+        return _follower_of(tx, twin) or twin
+    return _follower_of(tx, twin)
+
+
+def _follower_of(tx: Transaction, row: Row) -> Row | None:
+    follower = tx.get(row["follower"]) if row["follower"] else None
+    return follower if follower and follower["state"] == "queued" else None
+
+
+def _conclude(tx: Transaction, row: Row, changes: Row) -> None:
+    """The attempt is over."""
+    if row["awaiting"] or "awaiting" in changes:
+        changes["awaiting"] = None
+    tx.update(row, changes)
+    if row["children"] and changes["state"] in _RETRIABLE:
+        tx.update_tied([row], "offspring", LIVE, _cancelled(tx, "parent"))
+    if row["follower"] and changes["state"] not in LIVE:
+        _let_follow(tx, [row])
+
+
+def _let_follow(tx: Transaction, rows: list[Row]) -> None:
+    tx.update_tied(rows, "follower", ["queued"], {"state": "queued", "cause": None})
+
+
+def _cancelled(tx: Transaction, cause: str | None) -> Row:
+    return {"state": "cancelled", "cause": cause, "due": None, "ended": tx.now}
+
+
+def _stepped(tx: Transaction, row: Row, step: StoredStep) -> Row:
+    tx.add_step(row, step)
+    return {"steps": (row["steps"] or 0) + 1} | _forgiven(row)
+
+
+def _forgiven(row: Row) -> Row:
+    """A run that gets further is not what brings the app down."""
+    if not row["crashes"] or row["state"] != "running":
+        return {}
+    return {"crashes": 0, "forgiven": (row["forgiven"] or 0) + row["crashes"]}
+
+
+def _check_room(tx: Transaction, task: str, group: str | None, limit: int) -> None:
+    if tx.has(MOST_QUEUED, "queued", task):
+        raise LimitReached(f'the limit of {MOST_QUEUED:,} queued runs is reached for "{task}"')
     if group is not None and tx.has(limit, "live_in_group", group):
         raise LimitReached(
             f'group: the limit of {limit} live runs is reached in "{group}".'
@@ -201,4 +294,8 @@ def _recorded(tx: Transaction, row: Row, added: Record) -> Row:
         changes["sections"] = json.dumps([*dict.fromkeys(names)])
     if added.progress is not None:
         changes["progress"] = json.dumps(astuple(added.progress))
+    if added.awaiting is not None:
+        changes["awaiting"] = added.awaiting or None
+    if added.caught_up:
+        changes |= _forgiven(row)
     return changes

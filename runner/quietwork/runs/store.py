@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Ending, Record
+from quietwork.runs.claims import Claim, Claimed, Ending, Record, StoredStep
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.rows import Row, run_of
 
@@ -25,8 +25,8 @@ class RunStore(ABC):
         """Apply a rule, which may add so many runs to the queue, and announce what it changed."""
 
     @abstractmethod
-    async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
-        """`rules.start` the first runs that fit, and say when the next delayed one is due."""
+    async def claim(self, room: Room) -> Claimed:
+        """`rules.start` the first runs that fit."""
 
     @abstractmethod
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
@@ -42,6 +42,14 @@ class RunStore(ABC):
 
     async def record(self, claim: Claim, record: Record) -> None:
         await self.transact(lambda tx: rules.record(tx, claim.run.id, claim.serial, record))
+
+    async def add_step(self, claim: Claim, step: StoredStep) -> bool:
+        return await self.transact(lambda tx: rules.add_step(tx, claim.run.id, claim.serial, step))
+
+    async def spawn(self, claim: Claim, new: NewRun, step: StoredStep, group_limit: int) -> bool:
+        return await self.transact(
+            lambda tx: rules.spawn(tx, claim.serial, new, step, group_limit), adds=1
+        )
 
     async def cancel(self, **match: str) -> list[Row]:
         """The live runs with this `id`, `run_group` or `task`. With no argument, all of them."""
@@ -61,12 +69,18 @@ class RunStore(ABC):
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]: ...
 
     @abstractmethod
+    async def read_steps(self, run_id: str, offset: int, limit: int) -> list[StoredStep]: ...
+
+    @abstractmethod
     async def read_section(self, run_id: str, name: str) -> str | None: ...
 
     @abstractmethod
     async def shorten_delays(self) -> None:
-        """After the clock was set back, let no run wait longer than it was meant to."""
+        """After the clock was set back, let no run wait longer than it or its rate meant."""
 
     @abstractmethod
     async def sweep(self) -> datetime | None:
-        """Archive and delete some old runs, and say when more will be old enough."""
+        """Archive and delete some old runs, and say when more will be old enough.
+
+        A child is not deleted before the run that spawned it, which may yet ask for its result.
+        """

@@ -1,14 +1,16 @@
 """Tasks that are executed as runs, and the registry of every task by name."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
-from quietwork.bodies.signature import Signature
+from quietwork.bodies.signature import Signature, dump_arguments
+from quietwork.checks import check_name
 from quietwork.errors import InvalidInput, NotFound, no_such
 from quietwork.events.consumer import Consumer
 from quietwork.health import Vitals
+from quietwork.runs.rates import Rate
 from quietwork.runs.retry import Retry
 
 
@@ -26,6 +28,10 @@ class Definition:
     concurrency: int | None
     lane: str
     """Tasks of one lane share `concurrency`."""
+    needs: tuple[str, ...] = ()
+    rate: Rate | None = None
+    elsewhere: Callable[[Any], Awaitable[Any]] | None = None
+    """If set, it is given the attempt, and has the body executed in another process."""
     takes_room: bool = True
     """False for a body that only waits on another process: others may start while it runs."""
 
@@ -54,6 +60,10 @@ class Registry:
             raise InvalidInput(f'task: "{name}" consumes events, and has no runs')
         return task
 
+    def dump(self, task: str, arguments: object) -> str:
+        """The arguments as JSON, if the task could be called with them."""
+        return self.definition(task).signature.dump(arguments)
+
     def consumer(self, name: str) -> Consumer[Any]:
         task = self.get(name)
         if isinstance(task, Definition):
@@ -68,3 +78,14 @@ class Registry:
 
     def consumers(self) -> list[Consumer[Any]]:
         return [task for task in list(self.tasks.values()) if not isinstance(task, Definition)]
+
+
+class Absent(Registry):
+    """For a process that does not know the tasks, and takes its caller's word for them."""
+
+    def dump(self, task: str, arguments: object) -> str:
+        check_name(task, "task")
+        return dump_arguments(arguments)
+
+    def runnable(self, name: str) -> bool:
+        return True

@@ -115,7 +115,8 @@ class Schedules:
     async def run_now(self, schedule_id: str) -> Run:
         """Submit one extra run. It moves no slot, and does not count toward `max_runs`."""
         schedule = await self.get(schedule_id)
-        self._queue.registry.definition(schedule.task)
+        if not schedule.registered:
+            self._queue.registry.definition(schedule.task)  # For its refusal.
         new = slots.run_for(schedule, "manual", self._queue.clock.now())
         return await self._queue.add(new)
 
@@ -165,8 +166,7 @@ class Schedules:
             if name == "cadence":
                 check_cadence(value, name)
             elif name == "arguments":
-                signature = self._queue.registry.definition(task).signature
-                fields[name] = json.loads(signature.dump(value))
+                fields[name] = json.loads(self._queue.registry.dump(task, value))
             elif name == "title":
                 check_name(value, name)
             elif name == "max_runs":

@@ -52,15 +52,27 @@ def jitter_offset(name: str, interval: Duration, percent: int) -> timedelta:
 
 @dataclass(frozen=True, init=False)
 class Every:
-    """A first slot after `initial_delay` and jitter, then one every `interval` exactly."""
+    """A first slot after `initial_delay` and jitter, then one every `interval` exactly.
+
+    It counts from `start`, if that is given. No slot falls after `end`.
+    """
 
     interval: timedelta
     initial_delay: timedelta
     jitter_percent: int
+    start: datetime | None
+    end: datetime | None
 
     def __init__(
-        self, interval: Duration, *, initial_delay: Duration | None = None, jitter_percent: int = 0
+        self,
+        interval: Duration,
+        *,
+        initial_delay: Duration | None = None,
+        jitter_percent: int = 0,
+        start: datetime | str | None = None,
+        end: datetime | str | None = None,
     ) -> None:
+        _set_bounds(self, start, end)
         delay = parse_duration(initial_delay or 0, "initial_delay")
         check_count(jitter_percent, "jitter_percent", least=0, most=100)
         object.__setattr__(self, "interval", _whole_ms(_interval_in(interval, "interval")))
@@ -71,17 +83,31 @@ class Every:
         object.__setattr__(self, "jitter_percent", jitter_percent)
 
     def describe(self) -> str:
-        return f"Every {format_duration(self.interval)}"
+        return f"Every {format_duration(self.interval)}{_bounds_in_words(self)}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Cron:
     """Five fields or an `@` alias, in an IANA zone. With none, it follows the user's."""
 
     expression: str
     zone: str | None = None
+    start: datetime | None = None
+    end: datetime | None = None
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        expression: str,
+        zone: str | None = None,
+        *,
+        start: datetime | str | None = None,
+        end: datetime | str | None = None,
+    ) -> None:
+        vars(self).update(expression=expression, zone=zone)
+        self._check()
+        _set_bounds(self, in_zone(start, zone), in_zone(end, zone))
+
+    def _check(self) -> None:
         if not isinstance(self.expression, str):
             raise InvalidInput(f"cron: expected text, got {self.expression!r}")
         text = self.expression.strip()
@@ -132,7 +158,7 @@ class Cron:
 
     def describe(self) -> str:
         words = CronSim(overlong_step(self._fields)[0], EPOCH).explain()
-        return f"{words} ({self.zone})" if self.zone else words
+        return (f"{words} ({self.zone})" if self.zone else words) + _bounds_in_words(self)
 
 
 @dataclass(frozen=True, init=False)
@@ -152,7 +178,11 @@ Cadence: TypeAlias = Every | Cron | Once
 
 
 def cron_slots(cron: Cron, after: datetime) -> Iterator[datetime]:
+    if cron.start is not None:
+        after = max(after, cron.start - MILLISECOND)
     for local in CronSim(cron._fields, after.astimezone(_find_zone(cron.zone))):
+        if cron.end is not None and local.astimezone(UTC) > cron.end:
+            return
         # Started inside a repeated hour, cronsim can answer with the past.
         if (slot := local.astimezone(UTC)) > after:
             yield slot
@@ -200,6 +230,30 @@ def with_lead_in(every: Every, initial_delay: timedelta, jitter_percent: int) ->
     changed = copy.copy(every)
     vars(changed).update(initial_delay=initial_delay, jitter_percent=jitter_percent)
     return changed
+
+
+def _set_bounds(
+    cadence: Every | Cron, start: datetime | str | None, end: datetime | str | None
+) -> None:
+    first = None if start is None else parse_instant(start, "start")
+    last = None if end is None else parse_instant(end, "end")
+    if first and last and last < first:
+        raise InvalidInput(f"end: {last:%Y-%m-%d %H:%M:%S} UTC is before the start")
+    vars(cadence).update(start=first, end=last)
+
+
+def in_zone(bound: datetime | str | None, zone: str | None) -> datetime | str | None:
+    """Text without an offset is in the same zone as the expression."""
+    with suppress(ValueError):
+        if zone and isinstance(bound, str):
+            instant = datetime.fromisoformat(bound.strip())
+            return instant.replace(tzinfo=instant.tzinfo or _find_zone(zone))
+    return bound
+
+
+def _bounds_in_words(cadence: Every | Cron) -> str:
+    bounds = (("from", cadence.start), ("until", cadence.end))
+    return "".join(f", {word} {at:%Y-%m-%d %H:%M:%S} UTC" for word, at in bounds if at)
 
 
 def _bare(text: str) -> str:

@@ -20,7 +20,7 @@ def schedule_from(row: tuple[Any, ...]) -> Schedule:
             "id": row[0],
             "task": row[1],
             "title": row[2],
-            "cadence": _cadence_from(row[3]),
+            "cadence": cadence_in(row[3]),
             "catch_up": bool(row[4]),
             "max_runs": row[5],
             "declared": bool(row[6]),
@@ -40,7 +40,7 @@ def schedule_row(schedule: Schedule) -> tuple[Any, ...]:
         schedule.id,
         schedule.task,
         schedule.title,
-        _cadence_text(schedule.cadence),
+        cadence_text(schedule.cadence),
         int(schedule.catch_up),
         schedule.max_runs,
         int(schedule.declared),
@@ -54,29 +54,35 @@ def schedule_row(schedule: Schedule) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=1024)
-def _cadence_text(cadence: Cadence) -> str:
-    if isinstance(cadence, Cron):
-        return json.dumps({"cron": cadence.expression, "zone": cadence.zone})
+def cadence_text(cadence: Cadence) -> str:
     if isinstance(cadence, Once):
         return json.dumps({"once_ms": to_ms(cadence.at)})
+    given = {"start_ms": to_ms(cadence.start), "end_ms": to_ms(cadence.end)}
+    bounds = {name: ms for name, ms in given.items() if ms is not None}
+    if isinstance(cadence, Cron):
+        return json.dumps({"cron": cadence.expression, "zone": cadence.zone, **bounds})
     return json.dumps(
         {
             "every_ms": cadence.interval // MILLISECOND,
             "initial_delay_ms": cadence.initial_delay // MILLISECOND,
             "jitter_percent": cadence.jitter_percent,
+            **bounds,
         }
     )
 
 
 @lru_cache(maxsize=1024)
-def _cadence_from(text: str) -> Cadence:
+def cadence_in(text: str) -> Cadence:
     fields = json.loads(text)
-    if "cron" in fields:
-        return Cron(fields["cron"], fields["zone"])
     if "once_ms" in fields:
         return Once(from_ms(fields["once_ms"]))
+    start, end = from_ms(fields.get("start_ms")), from_ms(fields.get("end_ms"))
+    if "cron" in fields:
+        return Cron(fields["cron"], fields["zone"], start=start, end=end)
     return Every(
         MILLISECOND * fields["every_ms"],
         initial_delay=MILLISECOND * fields["initial_delay_ms"],
         jitter_percent=fields["jitter_percent"],
+        start=start,
+        end=end,
     )

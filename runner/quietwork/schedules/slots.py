@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from itertools import count, islice
+from functools import partial
+from itertools import count, islice, takewhile
 
 from quietwork.checks import to_json
 from quietwork.clock import LONGEST_NAP
@@ -29,10 +30,12 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
         slot = None if cadence.at == last else cadence.at
     elif isinstance(cadence, Cron):
         slot = next(cron_slots(cadence, max(last, earliest) if last else now), None)
+    elif cadence.start is not None:
+        slot = _on_its_grid(cadence, schedule, earliest if last else now)
     elif last is None:
-        slot = now + _lead_in(cadence, schedule.task)
+        slot = _bounded(cadence, now + _lead_in(cadence, schedule.task))
     else:
-        slot = max(last + cadence.interval, earliest)
+        slot = _bounded(cadence, max(last + cadence.interval, earliest))
     return realigned(altered(schedule, next_slot=slot), now)
 
 
@@ -43,6 +46,8 @@ def realigned(schedule: Schedule, now: datetime) -> Schedule:
         return schedule
     if isinstance(cadence, Cron):
         return altered(schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None))
+    if cadence.start is not None:
+        return altered(schedule, next_slot=_on_its_grid(cadence, schedule, now))
     latest = now + (_lead_in(cadence, schedule.task) if last is None else cadence.interval)
     if slot <= latest:
         return schedule
@@ -125,9 +130,9 @@ def _passed(
 ) -> tuple[int, datetime, datetime | None]:
     """How many slots lie from `first` to `now`, the latest of them, and the one after it."""
     if isinstance(cadence, Every):
-        more = (now - first) // cadence.interval
+        more = (min(now, cadence.end or now) - first) // cadence.interval
         latest = first + more * cadence.interval
-        return more + 1, latest, latest + cadence.interval
+        return more + 1, latest, _bounded(cadence, latest + cadence.interval)
     passed, latest = 0, first
     for slot in _slots_from(cadence, first):
         if slot > now:
@@ -141,9 +146,23 @@ def _passed(
 def _slots_from(cadence: Cadence, first: datetime) -> Iterator[datetime]:
     yield first
     if isinstance(cadence, Every):
-        yield from (first + step * cadence.interval for step in count(1))
+        later = (first + step * cadence.interval for step in count(1))
+        yield from takewhile(partial(_bounded, cadence), later)
     elif isinstance(cadence, Cron):
         yield from cron_slots(cadence, first)
+
+
+def _on_its_grid(every: Every, schedule: Schedule, earliest: datetime) -> datetime | None:
+    """The first slot from then on that it has not had."""
+    assert every.start is not None
+    if schedule.last_slot is not None:
+        earliest = max(earliest, schedule.last_slot + MILLISECOND)
+    first = every.start + _lead_in(every, schedule.task)
+    return _bounded(every, first + max(0, -((first - earliest) // every.interval)) * every.interval)
+
+
+def _bounded(every: Every, slot: datetime) -> datetime | None:
+    return None if every.end is not None and slot > every.end else slot
 
 
 def _lead_in(every: Every, task: str) -> timedelta:

@@ -16,7 +16,13 @@ def is_shared(location: object) -> bool:
     return isinstance(location, str) and location.startswith(("redis://", "rediss://"))
 
 
-def store_at(location: str | os.PathLike[str] | None, clock: Clock, retention: Retention) -> Store:
+def store_at(
+    location: str | os.PathLike[str] | None,
+    clock: Clock,
+    retention: Retention,
+    *,
+    visiting: bool = False,
+) -> Store:
     if location is None or location == ":memory:":
         return SqliteStore(None, clock, retention)
     if is_shared(location):
@@ -31,4 +37,4 @@ def store_at(location: str | os.PathLike[str] | None, clock: Clock, retention: R
         raise InvalidInput(f"{expected}, got {location!r}")
     if isinstance(location, str) and (scheme := re.match(r"(\w[\w+]+)://", location)):
         raise InvalidInput(f'{expected}, got a "{scheme[1]}" URL')
-    return SqliteStore(Path(location).expanduser().resolve(), clock, retention)
+    return SqliteStore(Path(location).expanduser().resolve(), clock, retention, visiting=visiting)

@@ -11,6 +11,7 @@ from quietwork.runs.model import Run
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
 from quietwork.stores.database.repairing import Repair
+from quietwork.stores.database.tenancy import Tenancy
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -29,6 +30,8 @@ class Listener(Protocol):
     """Hears of each change after its commit, on the runner's loop, in order."""
 
     board: Board
+    visiting: bool
+    """It executes nothing, and is no worker."""
 
     def run_changed(self, run: Run, *, new: bool = False) -> None:
         """By this runner."""
@@ -53,6 +56,9 @@ class Listener(Protocol):
 
 
 class Store(ScheduleStore):
+    tenancy: Tenancy | None = None
+    """Of a store that one process has at a time."""
+
     @abstractmethod
     async def open(self, listener: Listener) -> None:
         """Recover from a crash, and announce every schedule and the pause."""

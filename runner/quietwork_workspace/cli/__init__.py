@@ -7,7 +7,7 @@ import sys
 import click
 
 from quietwork.version import VERSION
-from quietwork_workspace.cli.base import Group, workspace_option
+from quietwork_workspace.cli.base import Group, check_store_option, store_option, workspace_option
 from quietwork_workspace.cli.commands import (
     agent,
     candidates,
@@ -23,9 +23,11 @@ from quietwork_workspace.cli.commands import (
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})
 @workspace_option(hidden=False)
+@store_option(hidden=False)
 @click.version_option(VERSION, message="%(version)s")
 def cli() -> None:
     """Keep a folder of Markdown notes indexed, and run background work on it."""
+    check_store_option(click.get_current_context())
 
 
 for module in (demo, hosting, health, notes, candidates, agent, runs, schedules, setup):

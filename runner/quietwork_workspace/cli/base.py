@@ -12,6 +12,7 @@ from quietwork.errors import AlreadyOpen, InvalidInput, NotFound, QuietworkError
 F = TypeVar("F", bound=Callable[..., Any])
 
 FAILED, BAD_USAGE, OPEN_ELSEWHERE = 1, 2, 3
+_OF_A_STORE = ("runs", "schedules")
 ID = click.IntRange(1, 2**62)
 
 # Terminal controls, and the marks that reverse the direction of text.
@@ -51,7 +52,7 @@ def _explain(error: Exception) -> tuple[str, int] | None:
 
 def _remember(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:
     if value:
-        ctx.meta["json" if parameter.name == "json" else "workspace"] = value
+        ctx.meta[parameter.name if parameter.name in ("json", "store") else "workspace"] = value
 
 
 def workspace_option(*, hidden: bool) -> Callable[[F], F]:
@@ -66,6 +67,17 @@ def workspace_option(*, hidden: bool) -> Callable[[F], F]:
     )
 
 
+def store_option(*, hidden: bool) -> Callable[[F], F]:
+    return click.option(
+        "--store",
+        metavar="FILE",
+        help="For `runs` and `schedules`: an app's own store, in place of a workspace.",
+        hidden=hidden,
+        expose_value=False,
+        callback=_remember,
+    )
+
+
 def path_argument(function: F) -> F:
     return click.argument("path", required=False, expose_value=False, callback=_remember)(function)
 
@@ -73,12 +85,18 @@ def path_argument(function: F) -> F:
 def command(
     name: str, group: click.Group | None = None, **settings: Any
 ) -> Callable[[F], click.Command]:
-    """A command that takes `--json`, and `-w` after its name as well as before."""
+    """A command that takes `--json`, and `-w` and `--store` after its name as well as before."""
     as_json = click.option(
         "--json", is_flag=True, help="Print JSON.", expose_value=False, callback=_remember
     )
     make = (click.command if group is None else group.command)(name, context_settings=settings)
-    return lambda function: make(as_json(workspace_option(hidden=True)(function)))
+
+    def decorate(function: Callable[..., Any]) -> click.Command:
+        if group is not None and group.name in _OF_A_STORE:
+            function = store_option(hidden=True)(function)
+        return make(as_json(workspace_option(hidden=True)(function)))
+
+    return decorate
 
 
 def limit_option(default: int | None = None) -> Callable[[F], F]:
@@ -101,6 +119,15 @@ def limit_option(default: int | None = None) -> Callable[[F], F]:
 
 def workspace_path() -> str:
     return str(click.get_current_context().meta.get("workspace", "."))
+
+
+def store_path() -> str | None:
+    return click.get_current_context().meta.get("store")
+
+
+def check_store_option(ctx: click.Context) -> None:
+    if "store" in ctx.meta and ctx.invoked_subcommand not in _OF_A_STORE:
+        raise InvalidInput("--store goes only with `runs` and `schedules`.")
 
 
 def wants_json() -> bool:

@@ -15,7 +15,7 @@ from quietwork_proto.dialling import dial
 from quietwork_proto.endpoint import PROTOCOL, Endpoint, read_endpoint
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_proto.v1.control_pb2_grpc import ControlStub
-from quietwork_workspace.cli.base import workspace_path
+from quietwork_workspace.cli.base import store_path, workspace_path
 from quietwork_workspace.process.state import existing_folder
 
 __all__ = ["ControlStub", "all_pages", "connect", "opened_briefly", "pb"]
@@ -27,7 +27,12 @@ PATIENCE = 12.0
 @contextmanager
 def connect(*, running_only: bool = False) -> Iterator[ControlStub]:
     with ExitStack() as stack:
-        yield _reach(stack, running_only)
+        if (store := store_path()) is None:
+            yield _reach(stack, running_only)
+        else:
+            from quietwork_workspace.cli.store import control_of
+
+            yield stack.enter_context(control_of(store))
 
 
 def opened_briefly() -> bool:

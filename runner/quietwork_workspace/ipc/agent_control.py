@@ -9,7 +9,7 @@ from quietwork.schedules.cadences import Cron
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.agent import grants, sources
 from quietwork_workspace.agent.questions import LAPSE, Question
-from quietwork_workspace.ipc.messages import health_message, json_from, run_message
+from quietwork_workspace.ipc.messages import health_message, json_from
 from quietwork_workspace.ipc.notes_control import NotesControl
 from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
 from quietwork_workspace.notes.review import candidates
@@ -66,7 +66,7 @@ class WorkspaceControl(NotesControl):
 
     async def AnswerQuestion(self, request: pb.AnswerQuestionRequest, context: Any) -> pb.Run:
         run_id = await self._workspace.conductor.questions.answer(request.id, request.answer)
-        return run_message(await self._runs.get(run_id))
+        return self._message(await self._runs.get(run_id))
 
     async def _category(self, name: str) -> pb.Category:
         agent = self._workspace.agent

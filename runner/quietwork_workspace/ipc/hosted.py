@@ -13,7 +13,9 @@ from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.retry import Retry, is_transient
+from quietwork.wiring import BODIES_DONE
 from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_workspace.ipc.hosted_steps import HostedSteps
 from quietwork_workspace.ipc.messages import cadence_from, given, json_from, json_text
 from quietwork_workspace.ipc.paging import MOST_BYTES
 
@@ -32,6 +34,7 @@ class _Call:
     ended: asyncio.Future[pb.Report]
     run: RunContext | None
     attempt: Attempt | None
+    steps: HostedSteps | None
 
 
 class Host:
@@ -45,6 +48,8 @@ class Host:
         self._answers: list[pb.OfferAnswer] = []
         self._starts: list[pb.BodyCall] = []
         self._stops: list[int] = []
+        self._replies: list[pb.Reply] = []
+        self._leaving: asyncio.Task[None] | None = None
         self._stirred = asyncio.Event()
 
     async def converse(self, news: AsyncIterator[pb.FromHost]) -> AsyncGenerator[pb.ToHost]:
@@ -52,22 +57,29 @@ class Host:
         listening.add_done_callback(lambda _: self._stirred.set())
         try:
             while not listening.done():
-                while self._answers or self._starts or self._stops:
+                while self._answers or self._starts or self._stops or self._replies:
                     yield self._take_orders()
+                if self._leaving is not None and self._leaving.done():
+                    return
                 if not listening.done():
                     await self._stirred.wait()
                     self._stirred.clear()
             listening.result()
         finally:
             listening.cancel()
+            if self._leaving is not None:
+                self._leaving.cancel()
             self._part()
 
     def _take_orders(self) -> pb.ToHost:
-        count, room = 0, MOST_BYTES
-        while count < len(self._starts) and room > 0:
-            room, count = room - self._starts[count].ByteSize(), count + 1
-        orders = pb.ToHost(answers=self._answers, calls=self._starts[:count])
-        self._answers, self._starts = [], self._starts[count:]
+        orders, room = pb.ToHost(answers=self._answers), MOST_BYTES
+        self._answers = []
+        lists: Any = ((self._replies, orders.replies), (self._starts, orders.calls))
+        for waiting, taken in lists:
+            while len(taken) < len(waiting) and room > 0:
+                taken.append(message := waiting[len(taken)])
+                room -= message.ByteSize()
+            del waiting[: len(taken)]
         if not self._starts:  # No stop may overtake its call.
             orders.stops[:], self._stops = self._stops, []
         return orders
@@ -86,6 +98,24 @@ class Host:
             self._acknowledge(min(message.heard, self._last_call))
             for report in message.reports:
                 self._note(report)
+            if message.leaving and self._leaving is None:
+                self._leaving = asyncio.create_task(self._flush())
+                self._leaving.add_done_callback(lambda _: self._stirred.set())
+
+    async def _flush(self) -> None:
+        flushing = [c for c in self._wiring.registry.consumers() if c.flushes]
+        flushing = [consumer for consumer in flushing if consumer.name in self._tasks]
+        self._withdraw(but=[consumer.name for consumer in flushing])
+        for consumer in flushing:
+            consumer.wind_up()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(BODIES_DONE):
+                for consumer in flushing:
+                    await consumer.done.wait()
+
+    def _reply(self, reply: pb.Reply) -> None:
+        self._replies.append(reply)
+        self._stirred.set()
 
     def _add_task(self, offer: pb.Offer) -> None:
         async def body(run: RunContext, /, **arguments: Any) -> Any:
@@ -112,7 +142,7 @@ class Host:
 
         task = offer.task
         options = _those_set(offer, "timeout") | _those_set(
-            task, "catch_up", "idle_timeout", "concurrency", "lane", "wait_on_battery"
+            task, "catch_up", "idle_timeout", "concurrency", "lane", "wait_on_battery", "rate_limit"
         )
         self._runner.task(
             offer.name,
@@ -120,6 +150,7 @@ class Host:
             retry=Retry(
                 given(task.retry, "attempts"), on=is_worth_a_retry, delays=list(task.retry.delays)
             ),
+            needs=list(task.needs),
             **options,
         )(body)
 
@@ -134,19 +165,20 @@ class Host:
             call.overflowed = bool(overflows and overflows.pop())
             await self._call(call, None)
 
-        options = _those_set(offer.events, "capacity", "debounce", "max_wait")
+        options = _those_set(offer.events, "capacity", "debounce", "max_wait", "on_shutdown")
         options |= _those_set(offer, "timeout")
         self._runner.on_events(offer.name, on_overflow=overflowed, **options)(body)
 
     async def _call(self, message: pb.BodyCall, run: RunContext | None) -> pb.Report:
         attempt = self._wiring.executor.attempt_of(run.id) if run else None
-        if not self._tasks:  # The stream ended between the claim and now.
+        if message.task not in self._tasks:  # The stream ended between the claim and now.
             raise _gone(attempt)
         if attempt is not None:
             attempt.has_begun = False
         message.call = self._last_call = self._last_call + 1
         ended: asyncio.Future[pb.Report] = asyncio.get_running_loop().create_future()
-        self._calls[message.call] = _Call(ended, run, attempt)
+        steps = None if attempt is None else HostedSteps(attempt, self._reply)
+        self._calls[message.call] = _Call(ended, run, attempt, steps)
         self._starts.append(message)
         self._stirred.set()
         if self._silence is None:
@@ -156,8 +188,14 @@ class Host:
         except asyncio.CancelledError:
             self._stops.append(message.call)
             self._stirred.set()
+            if steps is not None:
+                steps.stop()
             await asyncio.wait([ended])  # Like a thread, it is going until it says otherwise.
             raise
+        if steps is not None:
+            steps.stop()
+            if steps.yielded:
+                raise steps.yielded
         if report.WhichOneof("what") is None:
             raise _gone(attempt)
         if report.HasField("failure"):
@@ -175,12 +213,17 @@ class Host:
                 self._silence = self._wiring.clock.call_later(PATIENCE, self._warn)
 
     def _note(self, report: pb.Report) -> None:
-        if (call := self._calls.get(report.call)) is None:
+        call = self._calls.get(report.call)
+        if report.HasField("ask") and (call is None or call.steps is None):
+            self._reply(pb.Reply(number=report.ask.number, ended=True))
+        if call is None:
             return
         self._acknowledge(report.call)
         what, run = report.WhichOneof("what"), call.run
         if what in ("result_json", "failure", "skip"):
             self._calls.pop(report.call).ended.set_result(report)
+        elif what == "ask" and call.steps is not None:
+            call.steps.answer(report.ask)
         elif run is not None and not (call.attempt and call.attempt.stopped_by):
             try:
                 if what == "log":
@@ -203,11 +246,14 @@ class Host:
         self._silence = None
         self._wiring.board.clear(self._warning)
 
-    def _part(self) -> None:
-        tasks, self._tasks = self._tasks, []
-        for name in tasks:
+    def _withdraw(self, but: list[str]) -> None:
+        tasks, self._tasks = self._tasks, but
+        for name in set(tasks) - set(but):
             with suppress(QuietworkError):
                 self._runner.remove(name)
+
+    def _part(self) -> None:
+        self._withdraw(but=[])
         for call in self._calls.values():
             call.ended.set_result(pb.Report())
         self._calls.clear()

@@ -2,19 +2,21 @@
 
 import json
 from datetime import datetime
-from typing import Any
+from typing import Any, cast
 
 from google.protobuf.message import Message
 
 from quietwork.durations import MILLISECOND, format_duration, from_ms, to_ms
 from quietwork.errors import InvalidInput, storable
 from quietwork.health import Health, Progress, TaskHealth
-from quietwork.runs.model import Run
+from quietwork.runs.model import Run, Step
+from quietwork.runs.submission import SubmitOptions
 from quietwork.schedules import slots
 from quietwork.schedules.cadences import Cadence, Cron, Every, Once, surprise_in
 from quietwork.schedules.model import Schedule
 from quietwork.stores.base import Worker
-from quietwork.why import Explanation
+from quietwork.why import Explanation, waits_for
+from quietwork.wiring import Wiring
 from quietwork_proto.v1 import control_pb2 as pb
 
 
@@ -48,6 +50,7 @@ def health_message(health: Health) -> pb.Health:
         error_count=health.error_count,
         healthy=health.healthy,
         paused=health.paused,
+        conditions=health.conditions,
         tasks=map(_task_message, health.tasks),
         warnings=[
             pb.Warning(code=w.code, message=storable(w.message), next_step=storable(w.next_step))
@@ -69,6 +72,7 @@ def _task_message(task: TaskHealth) -> pb.TaskHealth:
         next_run_ms=to_ms(task.next_run),
         last_outcome=task.last_outcome,
         progress=_progress_message(task.progress),
+        waits_for=task.waits_for,
     )
 
 
@@ -104,11 +108,29 @@ _SAME_IN_RUN = (
     *("id", "task", "title", "state", "reason", "cause", "attempts", "crashes", "priority"),
     *("error", "group", "parent", "dedupe_key", "labels", "schedule", "missed", "sections"),
     *("messages", "tool_calls", "tokens", "archived", "duplicate"),
+    *("steps", "children", "awaiting"),
 )
 
 
-def run_message(run: Run) -> pb.Run:
+def submit_options(request: pb.SubmitRunRequest) -> SubmitOptions:
+    """Those that are set."""
+    names = ("id", "title", "priority", "delay", "dedupe_key", "on_duplicate", "group", "parent")
+    options: Any = {n: value for n in names if (value := given(request, n)) is not None}
+    if request.labels:
+        options["labels"] = dict(request.labels)
+    if request.settings_json:
+        options["settings"] = json_from(request.settings_json, "settings")
+    return cast("SubmitOptions", options)
+
+
+def step_message(step: Step) -> pb.Step:
+    same = {name: getattr(step, name) for name in ("offset", "kind", "name")}
+    return pb.Step(**same, at_ms=to_ms(step.at), result_json=json_text(step.result))
+
+
+def run_message(run: Run, wiring: Wiring | None) -> pb.Run:
     return pb.Run(
+        waits_for=waits_for(run, wiring),
         **{name: getattr(run, name) for name in _SAME_IN_RUN},
         arguments_json=json_text(run.arguments),
         result_json=json_text(run.result),
@@ -147,11 +169,14 @@ def schedule_message(schedule: Schedule) -> pb.Schedule:
 
 
 def cadence_message(cadence: Cadence) -> pb.Cadence:
-    if isinstance(cadence, Cron):
-        return pb.Cadence(cron=cadence.expression, zone=cadence.zone)
     if isinstance(cadence, Once):
         return pb.Cadence(once_ms=to_ms(cadence.at))
+    start, end = to_ms(cadence.start), to_ms(cadence.end)
+    if isinstance(cadence, Cron):
+        return pb.Cadence(cron=cadence.expression, zone=cadence.zone, start_ms=start, end_ms=end)
     return pb.Cadence(
+        start_ms=start,
+        end_ms=end,
         every=format_duration(cadence.interval),
         initial_delay=format_duration(cadence.initial_delay),
         jitter_percent=cadence.jitter_percent,
@@ -165,10 +190,17 @@ def cadence_from(message: pb.Cadence) -> Cadence:
     for field, owner in (("zone", "cron"), ("initial_delay", "every"), ("jitter_percent", "every")):
         if kind != owner and getattr(message, field):
             raise InvalidInput(f"{field}: it goes only with `{owner}`")
+    start, end = (instant_from(given(message, field), field) for field in ("start_ms", "end_ms"))
     if kind == "cron":
-        return Cron(message.cron, message.zone or None)
+        return Cron(message.cron, message.zone or None, start=start, end=end)
     if kind == "once_ms":
+        if start or end:
+            raise InvalidInput("start, end: they go only with `every` or `cron`")
         return Once(instant_from(message.once_ms, "once_ms") or "")
     return Every(
-        message.every, initial_delay=message.initial_delay, jitter_percent=message.jitter_percent
+        message.every,
+        initial_delay=message.initial_delay,
+        jitter_percent=message.jitter_percent,
+        start=start,
+        end=end,
     )

@@ -1,11 +1,13 @@
 """One attempt at a run: call the body, watch it, and decide how it ended."""
 
 import asyncio
+import copy
+import json
 import logging
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from quietwork.bodies.alarm import Alarm
@@ -13,9 +15,13 @@ from quietwork.bodies.calls import Call, Calls, parked
 from quietwork.bodies.liveness import Liveness
 from quietwork.checks import to_json
 from quietwork.clock import EPSILON, Clock
-from quietwork.errors import InvalidInput, describe_failure, sole_error
+from quietwork.errors import InvalidInput, describe_failure
+from quietwork.health import Progress
 from quietwork.runs.claims import Claim, Ending, Record, given_back
+from quietwork.runs.execution.context import RunContext
+from quietwork.runs.execution.journal import Journal, Runs, Yielded
 from quietwork.runs.execution.recorder import Recorder
+from quietwork.runs.persistence import Persistence
 from quietwork.runs.retry import delay_after
 from quietwork.runs.tasks import Definition
 
@@ -23,15 +29,6 @@ log = logging.getLogger(__name__)
 
 # How long a body gets, in real seconds, to wind up at shutdown before its run is handed back.
 WIND_UP = 2.0
-
-
-class Yielded(BaseException):
-    """Ends an attempt without a result or a failure. `except Exception` lets it through."""
-
-    def __init__(self, cause: str, *, waits: bool = False) -> None:
-        """With `waits`, the run is `waiting` until `rules.wake`, and not `skipped`."""
-        super().__init__(cause)
-        self.cause, self.waits = cause, waits
 
 
 class Attempt:
@@ -43,10 +40,13 @@ class Attempt:
         clock: Clock,
         recorder: Recorder,
         shared_settings: Mapping[str, Any],
+        runs: Runs,
+        persist: Persistence,
     ) -> None:
         self.claim, self.task, self.clock = claim, task, clock
         self.recorder, self.shared_settings = recorder, shared_settings
-        self.loop = recorder.loop
+        self.loop, self.run = recorder.loop, claim.run
+        self._runs, self._persist = runs, persist
         self.inbox = deque(claim.corrections)
         self.stopped_by: str | None = None
         """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
@@ -60,11 +60,15 @@ class Attempt:
         # Set where the body's own result does not decide.
         self._verdict: Ending | None = None
 
-    def begin(self, calls: Calls, context: Callable[["Attempt"], object]) -> None:
+    @cached_property
+    def steps(self) -> Journal:
+        return Journal(self.claim, self._runs, self._persist, self._at_a_step)
+
+    def begin(self, calls: Calls) -> None:
         if self.stopped_by:
             return
         try:
-            body = self._bound_body(context)
+            body = self._bound_body()
         except Exception as error:  # The signature may have changed since the run was stored.
             self._verdict = self._failure(error)
             return
@@ -111,6 +115,27 @@ class Attempt:
         self._liveness.touch()
         return self.recorder.adding()
 
+    def advanced(self, progress: Progress) -> None:
+        if self.stopped_by is None:
+            self.task.vitals.advanced(progress)
+
+    def note_wait(self, run_id: str) -> None:
+        """For that run, or with no id, for none any more."""
+        with self.recorder.adding() as record:
+            record.awaiting = run_id
+            if self.claim.strikes and run_id in self.steps.children:
+                record.caught_up, self.claim.strikes = True, 0
+
+    def off_the_clock(self) -> AbstractContextManager[None]:
+        return self._liveness.paused()
+
+    def settings(self) -> dict[str, Any]:
+        own = json.loads(self.claim.settings or "{}")
+        return _merged(copy.deepcopy(dict(self.shared_settings)), own)
+
+    def take_corrections(self) -> list[str]:
+        return [self.inbox.popleft() for _ in range(len(self.inbox))]
+
     def touch(self, ahead: float = 0) -> None:
         self._liveness.touch(ahead)
 
@@ -150,28 +175,31 @@ class Attempt:
             self._readers.remove(alarm)
         return True
 
-    def _bound_body(self, context: Callable[["Attempt"], object]) -> Callable[[], Any]:
-        arguments = self.task.signature.load(self.claim.arguments)
-        if not self.task.signature.takes_context:
-            return self.task.body
-        placed = self.task.signature.take_positional(arguments)
-        return partial(self.task.body, context(self), *placed, **arguments)
+    def _at_a_step(self) -> bool:
+        self._liveness.touch()
+        return self.stopped_by is not None
+
+    def _bound_body(self) -> Callable[[], Any]:
+        task = self.task
+        if task.elsewhere is not None:
+            task.signature.load(self.claim.arguments)
+            return partial(task.elsewhere, self)
+        context = RunContext(self) if task.signature.takes_context else None
+        return task.signature.bind(task.body, context, self.claim.arguments)
 
     def _judge(self, call: Call) -> Ending:
         # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
         if self.warned or call.interrupted or (self.stopped_by and call.error is not None):
             return given_back()
-        if isinstance(yielded := call.error and sole_error(call.error), Yielded):
-            if yielded.waits:
-                return Ending("waiting", yielded.cause, counts=False)
-            return Ending("skipped", yielded.cause)
+        if yielded := yield_in(call.error):
+            return yielded.ending
         if call.error is not None:
             error = self._report(call.error, trace=True)
             delay = delay_after(self.task.retry, self.claim.run.attempts, call.error)
             if delay is None:
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
-        return Ending("completed", result=to_json(_plain(call.result), "result"))
+        return Ending("completed", result=result_text(call.result))
 
     def _failure(self, error: Exception) -> Ending:
         unforeseen = not isinstance(error, InvalidInput)
@@ -192,10 +220,26 @@ async def _wind_up(call: Call) -> None:
         return
 
 
-def _plain(result: Any) -> Any:
+def yield_in(error: BaseException | None) -> Yielded | None:
+    """Tasks of one group may each have ended the attempt. The first decides."""
+    if isinstance(error, BaseExceptionGroup):
+        inner = [yield_in(each) for each in error.exceptions]
+        return inner[0] if all(inner) else None
+    return error if isinstance(error, Yielded) else None
+
+
+def result_text(result: Any) -> str:
     """A body that takes pydantic models may well return one."""
     dump = getattr(result, "model_dump", None)
     try:
-        return dump(mode="json") if callable(dump) else result
+        plain = dump(mode="json") if callable(dump) else result
     except Exception as error:
         raise InvalidInput(f"result: not JSON: {error}") from None
+    return to_json(plain, "result")
+
+
+def _merged(base: dict[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    for key, value in over.items():
+        both = isinstance(value, dict) and isinstance(base.get(key), dict)
+        base[key] = _merged(base[key], value) if both else value
+    return base

@@ -1,32 +1,62 @@
 """What a body is handed: its run, and the means to report on it."""
 
-import copy
-import json
-from collections.abc import Awaitable, Callable, Mapping
-from functools import cached_property
-from typing import Any, NoReturn, ParamSpec, TypeVar
+import asyncio
+import contextvars
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from typing import Any, NoReturn, ParamSpec, Protocol, TypeVar, overload
 
-from quietwork.bodies.calls import current_call
+from quietwork.bodies.calls import Call, current_call, needs_thread
 from quietwork.bodies.portal import call_on_loop
-from quietwork.checks import LARGEST_JSON, check_count, check_name
+from quietwork.bodies.results import reader_for
+from quietwork.bodies.signature import dump_arguments
+from quietwork.checks import LARGEST_JSON, check_count, check_name, to_json
+from quietwork.clock import Clock
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import InvalidInput, LimitReached, storable
+from quietwork.errors import InvalidInput, LimitReached, Unfit, storable
 from quietwork.health import Progress
-from quietwork.runs.execution.attempt import Attempt, Yielded
-from quietwork.runs.model import LONGEST_LOG_ENTRY
+from quietwork.runs.claims import Record
+from quietwork.runs.execution.journal import Steps, Yielded
+from quietwork.runs.handles import Handle, Task
+from quietwork.runs.model import LONGEST_LOG_ENTRY, Run
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 MOST_SECTIONS = 100
 
+# The context whose step is being executed, and that step's key.
+_inside = contextvars.ContextVar[tuple[object, str]]("inside", default=(None, ""))
+
+
+class Backing(Protocol):
+    """The attempt, or in another process its stand-in."""
+
+    run: Run
+    clock: Clock
+    loop: asyncio.AbstractEventLoop
+    call: Call | None
+    stopped_by: str | None
+    warned: bool
+
+    @property
+    def steps(self) -> Steps: ...
+    def settings(self) -> dict[str, Any]: ...
+    def warn(self) -> bool: ...
+    def reporting(self) -> AbstractContextManager[Record]: ...
+    def advanced(self, progress: Progress) -> None: ...
+    def take_corrections(self) -> list[str]: ...
+    async def next_correction(self, seconds: float | None) -> str | None: ...
+    async def sleep(self, seconds: float) -> None: ...
+
 
 class RunContext:
     """The plain methods never block, and work from a plain `def` body as well."""
 
-    def __init__(self, attempt: Attempt) -> None:
+    def __init__(self, attempt: Backing) -> None:
         self._attempt = attempt
-        run = attempt.claim.run
+        run = attempt.run
         self.id = run.id
         self.task = run.task
         self.attempt = run.attempts
@@ -40,8 +70,7 @@ class RunContext:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The runner's settings, with this run's merged over them."""
-        own = json.loads(self._attempt.claim.settings or "{}")
-        return _merged(copy.deepcopy(dict(self._attempt.shared_settings)), own)
+        return self._attempt.settings()
 
     @property
     def cancelled(self) -> bool:
@@ -61,8 +90,7 @@ class RunContext:
         )
         with self._attempt.reporting() as record:
             record.progress = progress
-        if self._attempt.stopped_by is None:
-            self._attempt.task.vitals.advanced(progress)
+        self._attempt.advanced(progress)
 
     def section(self, name: str, text: str) -> None:
         """Set a named part of the record, such as a summary, in place of its earlier text."""
@@ -90,8 +118,7 @@ class RunContext:
 
     def corrections(self) -> list[str]:
         """The corrections that this attempt has not seen yet, oldest first."""
-        inbox = self._attempt.inbox
-        return [inbox.popleft() for _ in range(len(inbox))]
+        return self._attempt.take_corrections()
 
     async def wait_for_correction(self, timeout: Duration | None = None) -> str | None:
         """The next correction, or None after `timeout` of awake time."""
@@ -101,6 +128,40 @@ class RunContext:
     async def sleep(self, duration: Duration) -> None:
         """Sleep in awake time, on the runner's clock."""
         await self._attempt.sleep(parse_duration(duration).total_seconds())
+
+    @overload
+    def step(
+        self, name: str, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Coroutine[Any, Any, T]: ...
+    @overload
+    def step(
+        self, name: str, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Coroutine[Any, Any, T]: ...
+    def step(
+        self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Coroutine[Any, Any, Any]:
+        """Call the function and store its result. A later attempt gets that back instead."""
+        self._check_loop("step")
+        if not callable(function):
+            raise InvalidInput(
+                f'step "{name}": expected a function and its arguments, got a'
+                f" {type(function).__name__}. Pass it without calling it."
+            )
+        return self._step(name, function, partial(function, *args, **kwargs))
+
+    def spawn(
+        self, task: Task[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Coroutine[Any, Any, Handle[T]]:
+        """Submit a child, once in all attempts. It is cancelled with this run."""
+        self._check_loop("spawn")
+        if not isinstance(task, Task):
+            raise InvalidInput(f"task: expected what `runner.task` returned, got {task!r}")
+        return self._spawn(task, dump_arguments(task._signature.named(args, kwargs)))
+
+    def defer(self, duration: Duration) -> Coroutine[Any, Any, None]:
+        """End this attempt at no cost. After so much wall time the next begins, and passes here."""
+        self._check_loop("defer")
+        return self._attempt.steps.defer(self._enclosing(), duration)
 
     def call(self, function: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
         """From a plain `def` body, await something on the runner's loop and return its result."""
@@ -112,9 +173,57 @@ class RunContext:
         result: T = call_on_loop(self._attempt.loop, invoke)
         return result
 
+    def _check_loop(self, method: str) -> None:
+        """A plain body would drop the coroutine, and with it the work."""
+        if asyncio._get_running_loop() is not self._attempt.loop:
+            raise InvalidInput(f"In a plain `def`, write run.call(run.{method}, …).")
 
-def _merged(base: dict[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    for key, value in over.items():
-        both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        base[key] = _merged(base[key], value) if both else value
-    return base
+    def _enclosing(self) -> str:
+        context, key = _inside.get()
+        return key if context is self else ""
+
+    async def _spawn(self, task: Task[P, T], arguments: str) -> Handle[T]:
+        steps = self._attempt.steps
+        child = await steps.spawn(self._enclosing(), task.name, arguments, task._options)
+        return Handle(child, task.body, steps.outcome)
+
+    async def _step(self, name: str, function: Callable[..., Any], work: Callable[[], Any]) -> Any:
+        attempt, what = self._attempt, f'the result of step "{name}"'
+        key, text = await attempt.steps.recall(self._enclosing(), name)
+        read = reader_for(function, what)
+        if text is not None:
+            return read(text)
+        token, stop = _inside.set((self, key)), None
+        try:
+            if needs_thread(function):
+                result, stop = await self._on_a_thread(work)
+            else:
+                result = await work()
+        finally:
+            _inside.reset(token)
+        if attempt.warned:  # It may have done half its work.
+            raise stop or Yielded("stopped")
+        try:
+            text = to_json(result, what)
+        except InvalidInput as error:
+            raise Unfit(str(error)) from None
+        result = read(text)  # So that every attempt goes on with the same value.
+        await attempt.steps.keep(key, name, text)
+        if stop is not None:
+            raise stop
+        return result
+
+    async def _on_a_thread(self, work: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+        """If the runner stops the body, the thread is seen out, so that its work is not lost."""
+        call, stop = Call(work, threaded=True, task=self.task, run_id=self.id), None
+        try:
+            await call.ended()
+        except asyncio.CancelledError as error:
+            call.cancel()
+            if self._attempt.stopped_by is None:
+                raise
+            stop = error
+            await call.ended()
+        if call.error is not None:
+            raise stop or call.error
+        return call.result, stop

@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
@@ -14,11 +14,12 @@ from quietwork.clock import Clock, JumpDetector
 from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
-from quietwork.runs.execution.context import RunContext
-from quietwork.runs.execution.places import Places
+from quietwork.runs.execution.conditions import Conditions, unmet
+from quietwork.runs.execution.journal import Runs
+from quietwork.runs.execution.places import Places, Turn
 from quietwork.runs.execution.power import ON_BATTERY, Power
 from quietwork.runs.execution.recorder import Recorder
-from quietwork.runs.model import Run, State
+from quietwork.runs.model import LIVE, Run, State
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Definition, Registry
@@ -27,6 +28,9 @@ log = logging.getLogger(__name__)
 
 
 class Executor:
+    queue: Runs
+    """What bodies spawn and wait through. It sets this itself."""
+
     def __init__(
         self,
         store: RunStore,
@@ -46,12 +50,15 @@ class Executor:
         self._concurrency, self._settings = concurrency, settings
         self._power, self._persist, self._paused = power, persist, paused
         self.alarm = Alarm(clock)
+        self.conditions = Conditions(self._conditions_changed)
         self.only: set[str] | None = None
         """If set, the ids of the only runs that may start."""
         self.reopen()
 
     def reopen(self) -> None:
         self.places = Places(self._concurrency, self._places_changed)
+        self.spent: dict[str, datetime] = {}
+        """When each task that has used up its rate limit may start again."""
         self._by_id: dict[str, Attempt] = {}
         # What happened to runs while a claim was on its way here.
         self._meanwhile: dict[str, State] = {}
@@ -62,18 +69,17 @@ class Executor:
     def attempt_of(self, run_id: str) -> Attempt | None:
         return self._by_id.get(run_id)
 
-    def waiting_for(self, run: Run) -> AbstractContextManager[None]:
-        """If the caller is a body, it lends that run its place."""
+    def waiting_for(self, run: Run, *, for_result: bool) -> AbstractContextManager[Turn]:
+        """If the caller is a body, it gives up its place."""
         call = current_call.get()
         attempt = self._by_id.get(call.run_id or "") if call else None
         if attempt is None or attempt.call is not call:
-            return nullcontext()
-        self._on_health()
-        return self.places.lending(attempt, run)
+            return nullcontext(_at_once)
+        return self._waiting(attempt, run, for_result)
 
     def run_changed(self, run: Run) -> None:
         if run.id in self.places.awaited:
-            self.places.awaited[run.id] = run
+            self.places.run_changed(run)
         if self._claiming:
             self._meanwhile[run.id] = run.state
             if run.state != "running":  # Its next claim brings them along.
@@ -99,19 +105,20 @@ class Executor:
             while not self._stopping:
                 if jumps.jumped():
                     await self._persist(self._store.shorten_delays)
-                places, tasks, dues = self.places, self._registry.definitions(), []
-                if places.awaited:
-                    now = self._clock.now()
-                    dues = [r.due_at for r in places.awaited.values() if (r.due_at or now) > now]
-                    await self._claim(places.lent_room(tasks, now), group)
-                dues.append(await self._claim(places.room(tasks, self.only), group))
-                await self.alarm.wait(until=min(filter(None, dues), default=None))
+                places, due = self.places, None
+                places.seat_the_returning()
+                tasks = [task for task in self._registry.definitions() if self._may_start(task)]
+                if room := places.room_for_awaited(tasks):
+                    due = await self._claim(room, group)
+                    places.seat_the_returning()
+                due = await self._claim(places.room(tasks, self.only), group) or due
+                await self.alarm.wait(until=due)
         self._drained.set()
 
     def stop(self) -> None:
         """Start nothing more, and stop what is running."""
         self._stopping = True
-        for attempt in self.places.held:
+        for attempt in self.places.attempts:
             attempt.stop("shutdown")
         self.alarm.ring()
 
@@ -119,14 +126,38 @@ class Executor:
         """After `stop`, wait until each run is handed back."""
         await self._drained.wait()
 
+    @contextmanager
+    def _waiting(self, attempt: Attempt, run: Run, for_result: bool) -> Iterator[Turn]:
+        self._on_health()
+        if self.only is not None:
+            self.only.add(run.id)
+        clock = attempt.off_the_clock() if for_result else nullcontext()
+        with clock, self.places.waiting(attempt, run) as turn:
+            yield turn
+
+    def _may_start(self, task: Definition) -> bool:
+        return not (task.needs and unmet(self.conditions, task.needs))
+
+    def _conditions_changed(self) -> None:
+        self.alarm.ring_from_any_thread()
+        self._on_health()
+
     async def _claim(self, room: Room | None, group: asyncio.TaskGroup) -> datetime | None:
-        """Return when the next delayed run is due."""
+        """Return when the next run may become due."""
         if room is None or self._paused() or self._stopping:
             return None
         self._claiming = True
-        claims, due = await self._persist(partial(self._store.claim, room))
+        claims, due, spent = await self._persist(partial(self._store.claim, room))
         self._start_all(claims, group)
-        return due
+        if not room.rates:
+            return due
+        if claims or spent:
+            now, before = self._clock.now(), self.spent
+            others = {t: at for t, at in before.items() if at > now and t not in room.rates}
+            self.spent = others | spent
+            if self.spent != before:
+                self._on_health()
+        return min(filter(None, [due, *spent.values()]), default=None)
 
     def _start_all(self, claims: list[Claim], group: asyncio.TaskGroup) -> None:
         attempts, unwanted = [], []
@@ -134,7 +165,11 @@ class Executor:
             task = self._registry.tasks.get(claim.run.task)
             if self._meanwhile.get(claim.run.id, "running") != "running":
                 self.alarm.ring()
-            elif self._stopping or self._paused() or not isinstance(task, Definition):
+            elif (
+                self._stopping
+                or self._paused()
+                or not (isinstance(task, Definition) and self._may_start(task))
+            ):
                 unwanted.append((claim, given_back()))
             else:
                 attempt = Attempt(
@@ -143,6 +178,8 @@ class Executor:
                     clock=self._clock,
                     recorder=Recorder(self._store, claim, group),
                     shared_settings=self._settings,
+                    runs=self.queue,
+                    persist=self._persist,
                 )
                 self.places.occupy(attempt)
                 self._by_id[claim.run.id] = attempt
@@ -165,7 +202,7 @@ class Executor:
         now = self._clock.now()
         for attempt in attempts:
             attempt.task.vitals.started(now)
-            attempt.begin(self._calls, RunContext)
+            attempt.begin(self._calls)
 
     async def _begin_on_mains(self, attempt: Attempt, ceiling: timedelta) -> None:
         if delay := await self._power.delay_for(attempt.claim.run, ceiling):
@@ -208,6 +245,8 @@ class Executor:
             log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
         # The next claim queues up behind the ending's write, so one commit can serve both.
         self._vacate(attempt)
+        if self.places.awaited and ending.state not in LIVE:  # Its place is theirs.
+            self.places.tell_waiters(attempt.run.id, finished=True)
         return attempt.claim, ending
 
     async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
@@ -222,3 +261,7 @@ class Executor:
         self.alarm.ring()
         if self.places.hung:
             self._on_health()
+
+
+async def _at_once() -> None:
+    """A caller that is no body needs no place."""

@@ -1,32 +1,47 @@
-"""Which attempts hold one of the runner's places, or one of a lane's.
+"""Which attempts hold one of the runner's places, and one of their lane's.
 
-A body that waits for a run lends its place to that run, and to no other. So runs that wait for
-their children cannot hold them up for ever, nor do more and more of them start in the meantime.
+A body that waits for runs holds neither. Those runs are the first to be started, and once they
+have ended it gets a place back before any queued run does. So parents do not pile up.
 """
 
+import asyncio
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
+from typing import TypeAlias
 
 from quietwork.runs.admission import Room, needs_solitude
 from quietwork.runs.execution.attempt import Attempt
-from quietwork.runs.model import Run
+from quietwork.runs.model import FOLLOWS, Run
 from quietwork.runs.tasks import Definition
+
+Turn: TypeAlias = Callable[[], Awaitable[object]]
+"""Once a wait has been answered, this waits for a place."""
+
+
+@dataclass(slots=True)
+class _Waits:
+    ids: Counter[str] = field(default_factory=Counter)
+    unfinished: dict[str, None] = field(default_factory=dict)
+    may_go_on: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Places:
     def __init__(self, concurrency: int, changed: Callable[[], None]) -> None:
         self.concurrency, self._changed = concurrency, changed
+        self.attempts: set[Attempt] = set()
         self.held: set[Attempt] = set()
         self.hung: Counter[str] = Counter()
         """By lane, the bodies that were given up on and have not stopped."""
-        self.awaited: dict[str, Run] = {}
-        """As they last were."""
-        # The ids that each waiting attempt waits for, by its own run's id.
-        self._waits: dict[str, tuple[Attempt, list[str]]] = {}
-        self._waiters: Counter[str] = Counter()
+        self.awaited: dict[str, set[Attempt]] = {}
+        """With those who wait for each."""
+        self._waits: dict[Attempt, _Waits] = {}
+        # In the order of service: waiters that need a place again, and by task, awaited runs.
+        self._returning: dict[Attempt, None] = {}
+        self._wanted: dict[str, dict[str, None]] = {}
         self._taken = 0
         self._in_lane: Counter[str] = Counter()
 
@@ -41,104 +56,155 @@ class Places:
         return (task.concurrency or self.concurrency) - self._in_lane[task.lane]
 
     def room(self, tasks: Sequence[Definition], only: set[str] | None) -> Room | None:
-        return self._room(tasks, self.free, self.held, only)
+        if self.free <= 0 or needs_solitude(strikes := self._most_strikes()):
+            return None
+        return Room(
+            free=self.free,
+            lanes={task.name: task.lane for task in tasks},
+            free_in_lane={t.lane: n for t in tasks if (n := self.free_for(t)) is not None},
+            limits={
+                task.lane: task.concurrency + self._waiting_in(task.lane)
+                for task in tasks
+                if task.concurrency is not None
+            },
+            rates={task.name: task.rate for task in tasks if task.rate is not None},
+            empty=not self.held,
+            recovering=strikes > 0,
+            only=None if only is None else frozenset(only),
+        )
 
-    def lent_room(self, tasks: Sequence[Definition], now: datetime) -> Room | None:
-        """For the awaited runs that are due."""
-        by_name = {task.name: task for task in tasks}
-        due = {
-            run.id: by_name[run.task]
-            for run in self.awaited.values()
-            if run.state == "queued" and run.task in by_name and (run.due_at or now) <= now
-        }
-        waiting = {attempt for attempt, _ in self._waits.values()} & self.held
-        # A lane is lent only to a run that its holder is waiting for, if through others.
-        lent, borrowers = Counter[str](), set[str]()
-        for attempt in (a for a in waiting if due and self.free_for(a.task) is not None):
-            lane = attempt.task.lane
-            mates = {
-                i for i in self._behind(attempt.claim.run.id) if self._lane_of(i, by_name) == lane
-            }
-            lent[lane] += bool(mates)
-            borrowers |= mates
-        only = {i for i, task in due.items() if i in borrowers or not lent[task.lane]}
-        free = self.free + sum(attempt.task.takes_room for attempt in waiting)
-        room = self._room([due[i] for i in only], free, self.held - waiting, only) if only else None
-        if room is not None:
-            room.free_in_lane = {lane: n + lent[lane] for lane, n in room.free_in_lane.items()}
-            room.limits = {lane: n + lent[lane] for lane, n in room.limits.items()}
-        return room
+    def room_for_awaited(self, tasks: Sequence[Definition]) -> Room | None:
+        if not self._wanted or self.free <= 0:
+            return None
+        tasks = [task for task in tasks if task.name in self._wanted]
+        only = {i for task in tasks for i in islice(self._wanted[task.name], self.free)}
+        return self.room(tasks, only) if only else None
 
     def in_a_circle(self) -> list[Run]:
         """The runs that wait for themselves. Any thread may ask."""
-        return [a.claim.run for i, (a, _) in list(self._waits.items()) if i in self._behind(i)]
+        waits = {
+            attempt.claim.run.id: (attempt.claim.run, list(its.unfinished))
+            for attempt, its in list(self._waits.items())
+            if attempt.claim.run.id in self.awaited
+        }
+
+        def behind(run_id: str) -> set[str]:
+            found, pending = set[str](), [run_id]
+            while pending:
+                pending += (new := (waits.keys() & waits[pending.pop()][1]) - found)
+                found |= new
+            return found
+
+        return [run for run_id, (run, _) in waits.items() if run_id in behind(run_id)]
 
     def occupy(self, attempt: Attempt) -> None:
-        self.held.add(attempt)
-        self._in_lane[attempt.task.lane] += 1
-        self._taken += attempt.task.takes_room
+        self.attempts.add(attempt)
+        self._seat(attempt)
         if not attempt.task.takes_room:
             self._changed()
 
     def vacate(self, attempt: Attempt) -> None:
-        self.held.remove(attempt)
-        self._taken -= attempt.task.takes_room
-        if attempt.call is None or attempt.call.finished:
-            self._in_lane[attempt.task.lane] -= 1
-        else:
+        self.attempts.remove(attempt)
+        self._returning.pop(attempt, None)
+        self._unseat(attempt)
+        if attempt in self._waits:
+            self._waits[attempt].may_go_on.set()
+        if attempt.call is not None and not attempt.call.finished:
             self.hung[attempt.task.lane] += 1
+            self._in_lane[attempt.task.lane] += 1
             attempt.call.when_ended(partial(self._came_round, attempt.task.lane))
         self._changed()
 
+    def seat_the_returning(self) -> None:
+        """While no claim is on its way."""
+        for attempt in list(self._returning):
+            if self.free <= 0 or needs_solitude(self._most_strikes()):
+                return
+            if (in_lane := self.free_for(attempt.task)) is None or in_lane > 0:
+                del self._returning[attempt]
+                self._seat(attempt)
+                self._waits[attempt].may_go_on.set()
+
     @contextmanager
-    def lending(self, attempt: Attempt, to: Run) -> Iterator[None]:
-        own = attempt.claim.run.id
-        if own not in self._waits or self._waits[own][0] is not attempt:
-            self._waits[own] = attempt, []
-        (ids := self._waits[own][1]).append(to.id)
-        self.awaited.setdefault(to.id, to)
-        self._waiters[to.id] += 1
-        self._changed()
+    def waiting(self, attempt: Attempt, run: Run) -> Iterator[Turn]:
+        """A body that stops waiting early, without its turn, goes on at once."""
+        waits = self._waits.setdefault(attempt, _Waits())
+        waits.ids[run.id] += 1
+        self.awaited.setdefault(run.id, set()).add(attempt)
+        self.run_changed(run)
         try:
-            yield
+            yield partial(self._turn, attempt)
         finally:
-            ids.remove(to.id)
-            if not ids and self._waits.get(own, (None,))[0] is attempt:
-                del self._waits[own]
-            self._waiters[to.id] -= 1
-            if not self._waiters[to.id]:
-                del self._waiters[to.id], self.awaited[to.id]
+            waits.ids[run.id] -= 1
+            if not waits.ids[run.id]:
+                del waits.ids[run.id]
+                self.awaited[run.id].remove(attempt)
+                if not self.awaited[run.id]:
+                    del self.awaited[run.id]
+                    self._want(run, False)
+                self._reconsider(attempt, run.id, finished=True)
+            if not waits.ids:
+                del self._waits[attempt]
+                self._returning.pop(attempt, None)
+                self._seat(attempt)
 
-    def _room(
-        self, tasks: Sequence[Definition], free: int, going: set[Attempt], only: set[str] | None
-    ) -> Room | None:
-        if free <= 0:
-            return None
-        crashes = max((attempt.claim.run.crashes for attempt in going), default=0)
-        if needs_solitude(crashes):
-            return None
-        return Room(
-            free=free,
-            lanes={task.name: task.lane for task in tasks},
-            free_in_lane={t.lane: n for t in tasks if (n := self.free_for(t)) is not None},
-            limits={task.lane: task.concurrency for task in tasks if task.concurrency is not None},
-            empty=not going,
-            recovering=crashes > 0,
-            only=None if only is None else frozenset(only),
-        )
+    def run_changed(self, run: Run) -> None:
+        """Of one that is awaited."""
+        self._want(run, run.state == "queued" and not run.due_at and run.cause != FOLLOWS)
+        self.tell_waiters(run.id, finished=run.finished)
 
-    def _behind(self, run_id: str) -> set[str]:
-        """The runs that it waits for, and those that they do."""
-        found, pending = set[str](), [run_id]
-        while pending:
-            _, ids = self._waits.get(pending.pop(), (None, ()))
-            pending += (new := set(ids) - found)
-            found |= new
-        return found
+    def tell_waiters(self, run_id: str, *, finished: bool) -> None:
+        for attempt in self.awaited.get(run_id, ()):
+            self._reconsider(attempt, run_id, finished=finished)
 
-    def _lane_of(self, run_id: str, tasks: dict[str, Definition]) -> str | None:
-        task = tasks.get(self.awaited[run_id].task)
-        return None if task is None else task.lane
+    async def _turn(self, attempt: Attempt) -> None:
+        while attempt in self._returning:
+            await self._waits[attempt].may_go_on.wait()
+
+    def _reconsider(self, attempt: Attempt, run_id: str, *, finished: bool) -> None:
+        waits = self._waits[attempt]
+        if finished != (run_id in waits.unfinished):
+            return
+        if finished:
+            del waits.unfinished[run_id]
+        else:
+            waits.unfinished[run_id] = None
+        attempt.note_wait(next(reversed(waits.unfinished), ""))
+        if waits.unfinished:
+            self._returning.pop(attempt, None)
+            self._unseat(attempt)
+            waits.may_go_on.set()
+        elif attempt in self.attempts:
+            self._returning[attempt] = None
+            waits.may_go_on.clear()
+        self._changed()
+
+    def _want(self, run: Run, wanted: bool) -> None:
+        if wanted:
+            self._wanted.setdefault(run.task, {})[run.id] = None
+        elif run.id in self._wanted.get(run.task, ()):
+            del self._wanted[run.task][run.id]
+            if not self._wanted[run.task]:
+                del self._wanted[run.task]
+
+    def _seat(self, attempt: Attempt) -> None:
+        if attempt in self.attempts and attempt not in self.held:
+            self.held.add(attempt)
+            self._in_lane[attempt.task.lane] += 1
+            self._taken += attempt.task.takes_room
+
+    def _unseat(self, attempt: Attempt) -> None:
+        if attempt in self.held:
+            self.held.remove(attempt)
+            self._in_lane[attempt.task.lane] -= 1
+            self._taken -= attempt.task.takes_room
+
+    def _most_strikes(self) -> int:
+        return max((attempt.claim.strikes for attempt in self.held), default=0)
+
+    def _waiting_in(self, lane: str) -> int:
+        """To a store, they are running."""
+        return sum(a.task.lane == lane and a not in self.held for a in self._waits)
 
     def _came_round(self, lane: str) -> None:
         self.hung[lane] -= 1

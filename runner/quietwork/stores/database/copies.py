@@ -7,7 +7,14 @@ from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from quietwork.stores.database.file import Schema, beside, check_values, sync_to_disk, uri_of
+from quietwork.stores.database.file import (
+    Schema,
+    beside,
+    check_values,
+    reading,
+    sync_to_disk,
+    uri_of,
+)
 
 EVERY = timedelta(days=1)
 AFTER_A_FAILURE = timedelta(hours=1)
@@ -19,6 +26,13 @@ def copied_at(path: Path) -> datetime | None:
     with suppress(OSError):
         return datetime.fromtimestamp(beside(path, ".copy").stat().st_mtime, UTC)
     return None
+
+
+def is_outdated(path: Path, schema: Schema) -> bool:
+    """A repair can draw on the damaged file only if the copy has the same format."""
+    with suppress(sqlite3.Error), reading(beside(path, ".copy")) as db:
+        return bool(db.execute("PRAGMA user_version").fetchone()[0] < len(schema.migrations))
+    return False
 
 
 def make_copy(path: Path, schema: Schema, now: datetime, seconds: float | None) -> None:

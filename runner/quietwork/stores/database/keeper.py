@@ -38,6 +38,8 @@ class Keeper:
     def opening(self) -> None:
         if self._path is not None:
             now, last = self._clock.now(), copies.copied_at(self._path)
+            if last is not None and copies.is_outdated(self._path, self._schema):
+                last = None
             self._due = now if last is None else min(last, now) + copies.EVERY
             was_cut_off = beside(self._path, "-wal").exists()
             self._changes = -1 if last is None or was_cut_off else 0

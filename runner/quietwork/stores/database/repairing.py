@@ -117,16 +117,18 @@ def _take(
     kept: Kept,
     query: str,
 ) -> bool:
-    """All of it, or none."""
+    """All of it that this format has, or none."""
     if source is None:
         return False
+    present = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
+    tables = {table: rows for table, rows in kept.tables.items() if table in present}
     db.execute("BEGIN")
     try:
-        for table, condition in kept.tables.items():
+        for table, condition in tables.items():
             rows = source.execute(query.format(table=table, rows=condition))
             marks = ", ".join("?" * len(rows.description))
             db.executemany(f"INSERT INTO {table} VALUES ({marks})", rows)
-        check_values(db, schema, kept.tables)
+        check_values(db, schema, tables)
     except (sqlite3.DatabaseError, *UNREADABLE) as error:
         if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE")):
             raise

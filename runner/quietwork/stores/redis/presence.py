@@ -144,6 +144,8 @@ class Presence:
         self._listener.look_again()
 
     async def _beat(self) -> None:
+        if self._listener.visiting:
+            return
         worker = {"host": socket.gethostname(), "pid": os.getpid(), "version": VERSION}
         worker |= {"tasks": self._listener.task_names(), "running": len(self._holding)}
         await self._records("beat", worker=worker | {"dead_after": 1000 * self._address.dead_after})

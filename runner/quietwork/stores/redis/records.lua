@@ -1,10 +1,11 @@
 -- Reads and writes the records, with their indexes and tickets. What to write is decided in Python.
 -- One call applies a batch of operations, in order.
--- ARGV: the prefix of our keys, the caller's id, limits as JSON, and the batch as JSON.
+-- ARGV: the prefix of our keys, the caller's id, constants as JSON, and the batch as JSON.
 --
--- Format 1. Instants are Unix milliseconds.
+-- Format 2. Instants are Unix milliseconds. Format 1 has no steps or starts, and fewer columns.
 --   run:ID                   JSON, with the columns of the SQLite store's `runs`
---   log:ID, sections:ID, corrections:ID
+--   log:ID, sections:ID, corrections:ID, steps:ID
+--   starts:TASK              the latest times, newest first, of a task with a rate limit
 --   index:STATE:ARCHIVED:DIMENSION   run ids by number
 --   due, ended:ARCHIVED      run ids by time
 --   ordinals:SCHEDULE        run ids by their place among the schedule's
@@ -20,6 +21,7 @@ local texts, news, touched = {}, {}, {}
 
 local function push(list, value) list[#list + 1] = value end
 local function is_live(run) return run.ended == nil end
+local function holds_key(run) return run.dedupe_key and is_live(run) and run.cause ~= C.follows end
 
 -- A run goes back as its own text, so that it is encoded once. This gives its place in the reply.
 local function attach(text)
@@ -56,7 +58,7 @@ local function unlist(run)
   for _, key in ipairs(indexes(run)) do call("ZREM", key, run.id) end
   if run.due then call("ZREM", K .. "due", run.id) end
   if run.ended then call("ZREM", K .. "ended:" .. run.archived, run.id) end
-  if run.dedupe_key and is_live(run) then call("HDEL", K .. "keys", dedupe_field(run)) end
+  if holds_key(run) then call("HDEL", K .. "keys", dedupe_field(run)) end
 end
 
 local function save(run)
@@ -69,7 +71,7 @@ local function list(run)
   for _, key in ipairs(indexes(run)) do call("ZADD", key, run.number, run.id) end
   if run.due then call("ZADD", K .. "due", run.due, run.id) end
   if run.ended then call("ZADD", K .. "ended:" .. run.archived, run.ended, run.id) end
-  if run.dedupe_key and is_live(run) then call("HSET", K .. "keys", dedupe_field(run), run.id) end
+  if holds_key(run) then call("HSET", K .. "keys", dedupe_field(run), run.id) end
   touched[run.task] = true
   return save(run)
 end
@@ -90,6 +92,7 @@ local function void_ticket(run)
 end
 
 local function give_ticket(run)
+  if run.cause == C.follows then return end
   run.generation = (run.generation or 0) + 1
   run.ticket = table.concat({ run.priority, run.number, run.crashes, run.generation }, "-")
   call("HSET", K .. "outbox", run.ticket, run.id)
@@ -114,7 +117,8 @@ end
 local function delete(run)
   unlist(run)
   if run.schedule then call("ZREM", K .. "ordinals:" .. run.schedule, run.id) end
-  call("DEL", K .. "run:" .. run.id, K .. "log:" .. run.id, K .. "sections:" .. run.id, K .. "corrections:" .. run.id)
+  call("DEL", K .. "run:" .. run.id, K .. "log:" .. run.id, K .. "sections:" .. run.id, K .. "corrections:" .. run.id,
+    K .. "steps:" .. run.id)
 end
 
 local function trim(schedule, keep)
@@ -148,6 +152,7 @@ function ask.runs(least, ...)
 end
 
 function ask.corrections_of_run(least, id) return call("LLEN", K .. "corrections:" .. id) >= least end
+function ask.started(task, place, since) return tonumber(call("LINDEX", K .. "starts:" .. task, place) or since) > since end
 function ask.schedules(least) return call("HLEN", K .. "schedules") >= least end
 function ask.schedule(id) return call("HGET", K .. "schedules", id) end
 
@@ -184,15 +189,59 @@ end
 
 function write.update_all(w)
   local places, field, name = {}, next(w.match)
+  w.runs = {}
   for _, state in ipairs(w.states) do
     local ids = w.match.id and { w.match.id } or w.delayed and call("ZRANGE", K .. "due", 0, -1)
       or call("ZRANGE", index_of(state, 0, field and field .. ":" .. name or "all"), 0, C.many - 1)
     for _, id in ipairs(ids) do
       local run = load(id)
-      if run and run.state == state and fits(run, w.match) then push(places, announce(run, update(run, w.changes))) end
+      if run and run.state == state and fits(run, w.match) then
+        push(places, announce(run, update(run, w.changes)))
+        push(w.runs, run)
+      end
     end
   end
   return places
+end
+
+local tied = {}
+
+function tied.follower(run, found)
+  if run.follower then push(found, load(run.follower) or nil) end
+end
+
+function tied.offspring(run, found)
+  local parents = { run.children and run.id }
+  while #parents > 0 do
+    local dimension = "parent:" .. table.remove(parents)
+    for _, state in ipairs(C.states) do
+      for archived = 0, 1 do
+        for _, id in ipairs(call("ZRANGE", index_of(state, archived, dimension), 0, -1)) do
+          local child = load(id)
+          if child.spawned then push(found, child) end
+          if child.spawned and child.children then push(parents, id) end
+        end
+      end
+    end
+  end
+end
+
+-- It starts from the run `id`, or from those that an earlier write has changed.
+function write.update_tied(w, _, writes)
+  for _, origin_run in ipairs(w.id and { (load(w.id)) } or writes[w.after].runs) do
+    local found = {}
+    tied[w.tie](origin_run, found)
+    for _, run in ipairs(found) do
+      if w.states[run.state] then announce(run, update(run, w.changes)) end
+    end
+  end
+end
+
+function write.step(w) call("RPUSH", K .. "steps:" .. w.id, w.text) end
+
+function write.start(w)
+  call("LPUSH", K .. "starts:" .. w.task, w.at)
+  call("LTRIM", K .. "starts:" .. w.task, 0, w.keep - 1)
 end
 
 function write.append(w)
@@ -232,12 +281,12 @@ function ops.transact(a)
     for i, text in pairs(found) do answers[i] = attach(text) end
     return answers
   end
-  for i, w in ipairs(a.writes) do written[i] = write[w.kind](w, loaded) or false end
+  for i, w in ipairs(a.writes) do written[i] = write[w.kind](w, loaded, a.writes) or false end
   return written
 end
 
 function ops.open()
-  call("SETNX", K .. "format", 1)
+  if tonumber(call("GET", K .. "format") or 0) < 2 then call("SET", K .. "format", 2) end
   local last = call("XREVRANGE", K .. "changes", "+", "-", "COUNT", 1)[1]
   return { tonumber(call("GET", K .. "format")), last and last[1] or "0-0" }
 end
@@ -272,7 +321,7 @@ function ops.reissue()
   end
 end
 
--- The head of each queue, how many runs of each task are running, and when the next is due.
+-- The head of each queue, how many runs of each task are running, when the next is due, and starts.
 function ops.peek(a)
   local ripe = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
   for _, id in ipairs(ripe) do update(load(id), { due = cjson.null }) end
@@ -283,7 +332,9 @@ function ops.peek(a)
     running[queue[1]] = call("ZCARD", index_of("running", 0, "task:" .. queue[1]))
   end
   local due = call("ZRANGE", K .. "due", 0, 0, "WITHSCORES")[2]
-  return { heads, running, #ripe > 0 and now or tonumber(due) or false }
+  local starts = {}
+  for task, window in pairs(a.windows) do starts[task] = call("LRANGE", K .. "starts:" .. task, window[1], window[2]) end
+  return { heads, running, #ripe > 0 and now or tonumber(due) or false, starts }
 end
 
 function ops.shorten_delays()
@@ -292,6 +343,13 @@ function ops.shorten_delays()
     if run.due > now + run.delay then
       run.due = now + run.delay
       list(run)
+    end
+  end
+  for _, task in ipairs(call("SMEMBERS", K .. "tasks")) do
+    local key, place = K .. "starts:" .. task, 0
+    while tonumber(call("LINDEX", key, place) or 0) > now do
+      call("LSET", key, place, string.format("%d", now))
+      place = place + 1
     end
   end
 end
@@ -333,6 +391,8 @@ function ops.read_log(a)
   return { dropped + first, call("LRANGE", key, first, first + a.limit - 1) }
 end
 
+function ops.read_steps(a) return call("LRANGE", K .. "steps:" .. a.id, a.offset, a.offset + a.limit - 1) end
+
 function ops.read_section(a) return call("HGET", K .. "sections:" .. a.id, a.name) end
 
 function ops.set_paused(a)
@@ -349,7 +409,12 @@ function ops.sweep(a)
     local oldest = call("ZRANGE", key, 0, 0, "WITHSCORES")[2]
     if oldest then soonest = math.min(soonest or math.huge, oldest + age) end
   end
-  for archived = 0, a.delete_after and 1 or -1 do each_older(archived, a.delete_after, delete) end
+  -- A child that its parent may still need is looked at again in a day.
+  local function delete_unless_needed(run)
+    if not (run.spawned and call("EXISTS", K .. "run:" .. run.parent) == 1) then return delete(run) end
+    call("ZADD", K .. "ended:" .. run.archived, now - a.delete_after + 86400000, run.id)
+  end
+  for archived = 0, a.delete_after and 1 or -1 do each_older(archived, a.delete_after, delete_unless_needed) end
   if a.archive_after then
     each_older(0, a.archive_after, function(run)
       unlist(run)

@@ -15,6 +15,7 @@ from quietwork.clock import Clock
 from quietwork.durations import to_ms
 from quietwork.errors import NotRunning
 from quietwork.runs.claims import MOST_LOG_ENTRIES
+from quietwork.runs.model import FOLLOWS, STATES
 from quietwork.runs.rows import Row
 from quietwork.runs.store import MANY
 from quietwork.stores.redis.client import Address, Pipelined
@@ -60,7 +61,8 @@ class Records:
         self._address, self._tickets, self._clock = address, tickets, clock
         self.prefix, self._announce = f"{address.namespace}.records:", announce
         limits = {"per_schedule": keep, "log_entries": MOST_LOG_ENTRIES, "many": MANY}
-        self._arguments = (self.prefix, origin, json.dumps(limits))
+        words = {"states": STATES, "follows": FOLLOWS}
+        self._arguments = (self.prefix, origin, json.dumps(limits | words))
         self._script = client.register_script(_SCRIPT)
         self._waiting: list[_Waiting] = []
         self._sending: asyncio.Task[None] | None = None

@@ -18,7 +18,7 @@ from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.errors import StorageError
 from quietwork.runs import rules
 from quietwork.runs.admission import Room, admit
-from quietwork.runs.claims import Claim, Ending, given_back
+from quietwork.runs.claims import Claim, Claimed, Ending, StoredStep, given_back
 from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import Row, run_of
@@ -31,7 +31,7 @@ from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedu
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 
 
 class RedisStore(Store):
@@ -103,13 +103,13 @@ class RedisStore(Store):
     async def transact(self, rule: Callable[[Transaction[T]], T], *, adds: int = 0) -> T:
         return await self._transact(rule, self._held)
 
-    async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
+    async def claim(self, room: Room) -> Claimed:
         presence = self._presence
         if not (presence.may_have_stalled or any(map(self._depths.get, room.lanes))):
-            return [], None
+            return Claimed([], None, {})
         presence.may_have_stalled = False
         with self._records.talking():
-            stalled, wanted, due = await self._choose(room)
+            stalled, wanted, due, spent = await self._choose(room)
             if stalled:
                 # They hold their places until they are taken. With no room, none is started.
                 wanted, room = stalled, replace(room, limits=dict.fromkeys(room.lanes.values(), 0))
@@ -118,7 +118,7 @@ class RedisStore(Store):
         if not all(claims) or len(claims) < len(wanted):
             presence.may_have_stalled = True
             self._listener.look_again()
-        return [claim for claim in claims if claim], from_ms(due or None)
+        return Claimed([claim for claim in claims if claim], from_ms(due or None), spent)
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         # All are in line before this yields, so that the next claim finds their places free.
@@ -154,6 +154,10 @@ class RedisStore(Store):
         return [
             LogEntry(place, from_ms(at), text) for place, (at, text) in enumerate(entries, first)
         ]
+
+    async def read_steps(self, run_id: str, offset: int, limit: int) -> list[StoredStep]:
+        reply = await self._records("read_steps", id=run_id, offset=min(offset, 2**40), limit=limit)
+        return [StoredStep(*json.loads(text)) for text in reply.value]
 
     async def read_section(self, run_id: str, name: str) -> str | None:
         text = (await self._records("read_section", id=run_id, name=name)).value
@@ -217,12 +221,14 @@ class RedisStore(Store):
             holding.end_again = partial(self.end, [(claim, ending)])
         return self._transact(end_once, self._held, holding.held if holding else None)
 
-    async def _choose(self, room: Room) -> tuple[list[str], list[str], int]:
-        """The queue of each stalled ticket, that of each to start, and when a run is due."""
+    async def _choose(self, room: Room) -> tuple[list[str], list[str], int, dict[str, datetime]]:
+        """The queue of each stalled ticket, that of each to start, and the rest of `Claimed`."""
         names = {queue_name(t, recovered=r): t for t in room.lanes for r in (False, True)}
         self._tickets.open(names)
         queues = [(task, *self._tickets.keys_of(name)) for name, task in names.items()]
-        heads, running, due = (await self._records("peek", queues=queues, free=room.free)).value
+        windows = {t: (r.window(room.free).start, r.starts - 1) for t, r in room.rates.items()}
+        peeked = await self._records("peek", queues=queues, free=room.free, windows=windows)
+        heads, running, due, starts = peeked.value
         in_lane = Counter[str]()
         for task, count in running.items():
             in_lane[room.lanes[task]] += count
@@ -232,13 +238,20 @@ class RedisStore(Store):
             for lane, n in room.free_in_lane.items()
         }
         tickets = [Ticket(*head[:2]) for head in heads]
-        chosen = admit((ticket.queued for ticket in tickets), replace(room, free_in_lane=free))
+        chosen, spent = admit(
+            (ticket.queued for ticket in tickets),
+            replace(room, free_in_lane=free),
+            to_ms(self._clock.now()),
+            {task: list(map(int, times)) for task, times in starts.items()},
+        )
         queue_of = {ticket.queued.number: ticket.queue for ticket in tickets}
-        return stalled, [queue_of[number] for number in chosen], due
+        until = {task: from_ms(at) for task, at in spent.items()}
+        return stalled, [queue_of[number] for number in chosen], due, until
 
     async def _claim(self, held: Held, room: Room) -> Claim | None:
         ticket = held.ticket
         limit = room.limits.get(lane := room.lanes[ticket.task])
+        rate = room.rates.get(ticket.task)
 
         def start(tx: Transaction[Row | None]) -> Row | None:
             if (row := tx.get(ticket.run)) is None or row["ticket"] != ticket.id:
@@ -246,12 +259,14 @@ class RedisStore(Store):
             mates = (f"task:{task}" for task, its in room.lanes.items() if its == lane)
             if row["state"] == "running":  # BullMQ handed the ticket out again: its holder is dead.
                 rules.crash(tx, row)
-            elif (row["due"] or 0) > tx.now or (
-                limit is not None and tx.has_runs(limit, ["running"], list(mates))
+            elif (
+                (row["due"] or 0) > tx.now
+                or (limit is not None and tx.has_runs(limit, ["running"], list(mates)))
+                or (rate is not None and tx.is_spent(ticket.task, rate))
             ):
                 tx.update(row, {"due": row["due"]}, quietly=True)  # For a fresh ticket.
             else:
-                return rules.start(tx, row)
+                return rules.start(tx, row, rate)
             return None
 
         untried = BLANK_RECORD | {"id": ticket.run, "state": "queued", "ticket": ticket.id}
@@ -264,7 +279,8 @@ class RedisStore(Store):
             await self._tickets.finish(held)
             return None
         texts, self._held[ticket.run] = row["corrections"], row
-        claim = Claim(run_of(row), row["claims"], row["arguments"], row["settings"], texts)
+        given = row["arguments"], row["settings"], texts
+        claim = Claim(run_of(row), row["claims"], *given, row["crashes"])
         self._holding[ticket.run, claim.serial] = Holding(claim, held, len(texts))
         return claim
 

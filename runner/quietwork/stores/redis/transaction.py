@@ -5,16 +5,18 @@ and the rule is called again. The usual guesses are right, so a change takes one
 """
 
 import json
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from pydantic_core import from_json
 
 from quietwork.durations import to_ms
-from quietwork.runs.claims import Record
+from quietwork.runs.claims import Record, StoredStep
 from quietwork.runs.model import LIVE, State
+from quietwork.runs.rates import Rate
 from quietwork.runs.rows import BLANK, Row
-from quietwork.runs.rules import Counted
+from quietwork.runs.rules import Counted, Tie
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import schedule_from, schedule_row
 
@@ -34,6 +36,8 @@ _STAMP = (
     "due",
     "ticket",
     "finished_claim",
+    "follower",
+    "children",
 )
 
 
@@ -62,7 +66,7 @@ class Transaction(Generic[T]):
 
     def decide(self, ahead: dict[str, Row]) -> dict[str, Any]:
         """The operation to send. `ahead` has the runs as the batch so far will leave them."""
-        self._ahead, self._queued = ahead, 0
+        self._ahead, self._queued = ahead, Counter[str]()
         self._asked: dict[Question, Any] = {}
         self._writes: list[tuple[dict[str, Any], Any]] = []
         self._written: dict[str, Row] = {}
@@ -106,7 +110,7 @@ class Transaction(Generic[T]):
 
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         if what == "queued":
-            return self.has_runs(count - self._queued, ["queued"], ["all"])
+            return self.has_runs(count - self._queued[name], ["queued"], [f"task:{name}"])
         if what == "live_in_group":
             return self.has_runs(count, LIVE, [f"run_group:{name}"])
         return bool(self._ask((what, count, name), False))
@@ -115,11 +119,14 @@ class Transaction(Generic[T]):
         indexes = [f"{state}:0:{dimension}" for state in states for dimension in dimensions]
         return bool(self._ask(("runs", count, *indexes), count <= 0))
 
+    def is_spent(self, task: str, rate: Rate) -> bool:
+        return bool(self._ask(("started", task, rate.starts - 1, self.now - rate.span), False))
+
     def insert(self, row: Row) -> Row:
         fields = {name: value for name, value in row.items() if value is not None}
         if "slot" in fields:
             fields["slot"] = str(fields["slot"])  # Lua's JSON keeps only 14 digits.
-        self._queued += row["state"] == "queued"
+        self._queued[row["task"]] += row["state"] == "queued"
         self._written[row["id"]] = row = BLANK_RECORD | row
         self._write("insert", row, run=fields)
         return row
@@ -134,7 +141,7 @@ class Transaction(Generic[T]):
 
     def amend(self, **changes: Any) -> None:
         """Add to the update that was just made."""
-        write, changed = self._writes[-1]
+        write, changed = next(w for w in reversed(self._writes) if w[0]["kind"] == "update")
         write["changes"] |= changes
         changed |= changes
 
@@ -146,6 +153,20 @@ class Transaction(Generic[T]):
             "update_all", rows, states=states, match=match, changes=changes, delayed=delayed
         )
         return rows
+
+    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+        fields = {"tie": tie, "states": dict.fromkeys(states, True), "changes": changes}
+        for place, (_, returned) in enumerate([*self._writes], 1):
+            if returned is rows:  # It is empty until Redis has answered.
+                self._write("update_tied", None, after=place, **fields)
+        for row in rows:
+            self._write("update_tied", None, id=row["id"], **fields)
+
+    def add_step(self, row: Row, step: StoredStep) -> None:
+        self._write("step", None, id=row["id"], text=json.dumps(step._replace(at=self.now)))
+
+    def note_start(self, task: str, rate: Rate) -> None:
+        self._write("start", None, task=task, at=str(self.now), keep=rate.starts)
 
     def append(self, row: Row, record: Record) -> None:
         log = [json.dumps([to_ms(at), text]) for at, text in record.log]

@@ -2,45 +2,54 @@
 
 import json
 
+from quietwork.durations import from_ms
 from quietwork.runs import rules
 from quietwork.runs.admission import Queued, Room, admit
-from quietwork.runs.claims import Claim
+from quietwork.runs.claims import Claim, Claimed
 from quietwork.runs.rows import Row
+from quietwork.stores.sqlite.schema import NOT_FOLLOWING
 from quietwork.stores.sqlite.transaction import Transaction
 
+_SELECT = "SELECT priority, number, task, crashes FROM runs"
+_READY = "state = 'queued' AND due IS NULL"
+_HEAD = "ORDER BY priority, number LIMIT :most"
+_HEADS = f"""
+    SELECT * FROM ({_SELECT} INDEXED BY ready
+        WHERE task = :task AND {_READY} AND crashes = 0 AND {NOT_FOLLOWING} {_HEAD})
+    UNION ALL SELECT * FROM ({_SELECT} INDEXED BY recovered
+        WHERE task = :task AND {_READY} AND crashes > 0 {_HEAD})"""
 
-def claim(tx: Transaction, room: Room) -> tuple[list[Claim], int | None]:
+
+def claim(tx: Transaction, room: Room) -> Claimed:
     soonest = "SELECT min(due) FROM runs INDEXED BY delayed WHERE due IS NOT NULL"
     due: int | None = tx.db.execute(soonest).fetchone()[0]
     if due is not None and due <= tx.now:
         tx.db.execute("UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ?", (tx.now,))
         due = tx.db.execute(soonest).fetchone()[0]
+    starts = {task: tx.starts_in(task, rate.window(room.free)) for task, rate in room.rates.items()}
+    chosen, spent = admit(_ready(tx, room), room, tx.now, starts)
     claims = []
-    for queued in tx.recall(admit(_ready(tx, room), room)):
-        row = rules.start(tx, queued)
+    for queued in tx.recall(chosen):
+        row = rules.start(tx, queued, room.rates.get(queued["task"]))
         texts = _corrections(tx, row) if row["corrected"] else []
-        claims.append(Claim(tx.latest, row["claims"], row["arguments"], row["settings"], texts))
-    return claims, due
+        given = row["arguments"], row["settings"], texts
+        claims.append(Claim(tx.latest, row["claims"], *given, row["crashes"]))
+    return Claimed(claims, from_ms(due), {task: from_ms(at) for task, at in spent.items()})
 
 
 def _ready(tx: Transaction, room: Room) -> list[Queued]:
     """Enough of the queue's head to fill the room, at a cost that its length does not change."""
-    select = "SELECT priority, number, task, crashes FROM runs"
-    ready = "state = 'queued' AND due IS NULL"
     if room.only is not None:
         rows = tx.db.execute(
-            f"{select} WHERE id IN (SELECT value FROM json_each(?)) AND +{ready}",
+            f"""{_SELECT} WHERE id IN (SELECT value FROM json_each(?))
+            AND +{_READY} AND {NOT_FOLLOWING}""",
             (json.dumps(list(room.only)),),
         ).fetchall()
         return [Queued(*row) for row in rows]
-    rows = tx.db.execute(f"{select} INDEXED BY recovered WHERE {ready} AND crashes > 0").fetchall()
+    rows = []
     for task, lane in room.lanes.items():
-        if (wanted := min(room.free, room.free_in_lane.get(lane, room.free))) > 0:
-            rows += tx.db.execute(
-                f"""{select} INDEXED BY ready WHERE task = ? AND {ready} AND crashes = 0
-                ORDER BY priority, number LIMIT ?""",
-                (task, wanted),
-            ).fetchall()
+        if (most := min(room.free, room.free_in_lane.get(lane, room.free))) > 0:
+            rows += tx.db.execute(_HEADS, {"task": task, "most": most}).fetchall()
     return [Queued(*row) for row in rows]
 
 

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 from quietwork.durations import from_ms
+from quietwork.runs.claims import StoredStep
 from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.rows import BLANK, Row, run_of
 
@@ -81,6 +82,15 @@ def read_log(db: sqlite3.Connection, run_id: str, offset: int, limit: int) -> li
         (run_id, offset, limit),
     )
     return [LogEntry(position, from_ms(at), text) for position, at, text in rows]
+
+
+def read_steps(db: sqlite3.Connection, run_id: str, offset: int, limit: int) -> list[StoredStep]:
+    rows = db.execute(
+        f"""SELECT {", ".join(StoredStep._fields)} FROM steps
+        WHERE run = {_NUMBER} AND position >= ? ORDER BY position LIMIT ?""",
+        (run_id, offset, limit),
+    )
+    return list(map(StoredStep._make, rows))
 
 
 def read_section(db: sqlite3.Connection, run_id: str, name: str) -> str | None:

@@ -3,6 +3,7 @@
 from quietwork.stores.database import Kept, Schema
 
 LIVE = "state IN ('queued', 'running', 'waiting')"
+NOT_FOLLOWING = "cause IS NOT 'follows'"
 
 _FORMAT_1 = """
 CREATE TABLE runs (
@@ -114,20 +115,63 @@ CREATE TABLE schedules (
 CREATE TABLE switches (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
 """
 
-_OF_LIVE = f"run IN (SELECT number FROM runs WHERE {LIVE})"
-_PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections"), _OF_LIVE)
+_FORMAT_2 = """
+ALTER TABLE runs ADD COLUMN steps INTEGER;
+ALTER TABLE runs ADD COLUMN children INTEGER;
+ALTER TABLE runs ADD COLUMN spawned INTEGER;  -- by its `parent`
+ALTER TABLE runs ADD COLUMN forgiven INTEGER;  -- earlier `crashes`, after which it got further
+ALTER TABLE runs ADD COLUMN follower TEXT;  -- the run that is to have its dedupe key next
+ALTER TABLE runs ADD COLUMN awaiting TEXT;
+
+DROP INDEX one_live_run_per_key;
+CREATE UNIQUE INDEX one_live_run_per_key ON runs (task, dedupe_key)
+    WHERE dedupe_key IS NOT NULL AND state IN ('queued', 'running', 'waiting')
+    AND cause IS NOT 'follows';
+DROP INDEX ready;
+CREATE INDEX ready ON runs (task, priority)
+    WHERE state = 'queued' AND due IS NULL AND crashes = 0 AND cause IS NOT 'follows';
+DROP INDEX recovered;
+CREATE INDEX recovered ON runs (task, priority)
+    WHERE state = 'queued' AND due IS NULL AND crashes > 0;
+
+CREATE TABLE steps (
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    position INTEGER NOT NULL,
+    key TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    result TEXT NOT NULL,
+    at INTEGER NOT NULL,
+    digest TEXT,
+    PRIMARY KEY (run, position)
+) WITHOUT ROWID;
+
+CREATE TABLE starts (  -- the latest of each task with a rate limit
+    task TEXT NOT NULL,
+    serial INTEGER NOT NULL,
+    at INTEGER NOT NULL,
+    PRIMARY KEY (task, serial)
+) WITHOUT ROWID;
+"""
+
+# A live run needs its children, finished or not. This names no column that format 1 lacks.
+_NEEDED = f"({LIVE} OR parent IN (SELECT id FROM runs WHERE {LIVE}))"
+_OF_NEEDED = f"run IN (SELECT number FROM runs WHERE {_NEEDED})"
+_PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections", "steps"), _OF_NEEDED)
 
 SCHEMA = Schema(
     "runs",
     application_id=0x5157_5255,
-    migrations=[_FORMAT_1],
+    migrations=[_FORMAT_1, _FORMAT_2],
     kept=[
-        Kept("live runs", {"runs": LIVE, **_PARTS}, rest="the records of finished runs"),
+        Kept("live runs", {"runs": _NEEDED, **_PARTS}, rest="the records of finished runs"),
         Kept("schedules", {"schedules": "1"}),
         Kept("the pause", {"switches": "1"}),
+        Kept("", {"starts": "1"}),
     ],
     json_columns={
         "runs": "progress labels sections failures arguments settings result",
         "schedules": "cadence arguments",
+        "steps": "result",
     },
 )

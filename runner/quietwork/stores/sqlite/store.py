@@ -4,6 +4,7 @@ import sqlite3
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -14,15 +15,15 @@ from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Ending, given_back
+from quietwork.runs.claims import Claim, Claimed, Ending, StoredStep, given_back
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import Row, run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
 from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
-from quietwork.stores.database.lock import Ownership
 from quietwork.stores.database.repairing import Repair, repair
+from quietwork.stores.database.tenancy import Tenancy
 from quietwork.stores.sqlite import claiming, listing, sweeping
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
@@ -35,15 +36,16 @@ _Addition: TypeAlias = tuple[NewRun, int, datetime, int]
 class SqliteStore(Store):
     _listener: Listener
 
-    def __init__(self, path: Path | None, clock: Clock, retention: Retention) -> None:
+    def __init__(
+        self, path: Path | None, clock: Clock, retention: Retention, *, visiting: bool = False
+    ) -> None:
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
-        ownership = self._ownership = (
-            Ownership(Path(f"{path}.lock"), what=str(path)) if path else None
-        )
+        self.tenancy = Tenancy(path, visiting=visiting) if path else None
         self._at_hand: dict[int, Row] = {}
+        schema = replace(SCHEMA, kept=()) if visiting else SCHEMA  # A visit is too short to copy.
         self._database = Database(
-            path, SCHEMA, clock, ownership=ownership, on_rollback=self._at_hand.clear
+            path, schema, clock, ownership=self.tenancy, on_rollback=self._at_hand.clear
         )
         self._recovered = False
         # Queued runs as of the last commit, and additions that have not been committed yet.
@@ -105,11 +107,16 @@ class SqliteStore(Store):
             raise outcome
         return outcome
 
-    async def claim(self, room: Room) -> tuple[list[Claim], datetime | None]:
+    async def add_step(self, claim: Claim, step: StoredStep) -> bool:
+        written, place = self._database.write_together(
+            self._add_steps, (claim, step, self._clock.now()), self._announce
+        )
+        return (await written)[1][place]
+
+    async def claim(self, room: Room) -> Claimed:
         if not self._queued and not self._adding:
-            return [], None
-        claims, due = await self.transact(lambda tx: claiming.claim(tx, room))
-        return claims, from_ms(due)
+            return Claimed([], None, {})
+        return await self.transact(lambda tx: claiming.claim(tx, room))
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         def end_all(tx: Transaction) -> None:
@@ -120,9 +127,15 @@ class SqliteStore(Store):
         await self.transact(end_all)
 
     async def shorten_delays(self) -> None:
-        statement = """UPDATE runs INDEXED BY delayed SET due = :now + delay
-            WHERE due > :now AND due > :now + delay"""
-        await self.transact(lambda tx: tx.db.execute(statement, {"now": tx.now}).rowcount)
+        def shorten(tx: Transaction) -> None:
+            for statement in (
+                """UPDATE runs INDEXED BY delayed SET due = :now + delay
+                WHERE due > :now AND due > :now + delay""",
+                "UPDATE starts SET at = :now WHERE at > :now",
+            ):
+                tx.db.execute(statement, {"now": tx.now})
+
+        await self.transact(shorten)
 
     async def get(self, run_id: str) -> Run | None:
         return await self._database.read(lambda db: listing.get(db, run_id))
@@ -132,6 +145,9 @@ class SqliteStore(Store):
 
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
         return await self._database.read(lambda db: listing.read_log(db, run_id, offset, limit))
+
+    async def read_steps(self, run_id: str, offset: int, limit: int) -> list[StoredStep]:
+        return await self._database.read(lambda db: listing.read_steps(db, run_id, offset, limit))
 
     async def read_section(self, run_id: str, name: str) -> str | None:
         return await self._database.read(lambda db: listing.read_section(db, run_id, name))
@@ -161,13 +177,13 @@ class SqliteStore(Store):
         return await self._database.verify()
 
     def repair(self) -> Repair | None:
-        if self._ownership is None or (path := self._database.path) is None:
+        if self.tenancy is None or (path := self._database.path) is None:
             return None
-        self._ownership.take()
+        self.tenancy.take()
         try:
             return repair(path, SCHEMA)
         finally:
-            self._ownership.give_up()
+            self.tenancy.give_up()
 
     def _apply(
         self, rule: Callable[[Transaction], T], now: datetime, queued: int, db: sqlite3.Connection
@@ -189,6 +205,15 @@ class SqliteStore(Store):
     ) -> tuple[Transaction, list[Run | QuietworkError]]:
         # The latest time, so that no delay ends early.
         return self._apply(partial(_add_each, items), items[-1][2], items[0][3], db)
+
+    def _add_steps(
+        self, items: list[tuple[Claim, StoredStep, datetime]], db: sqlite3.Connection
+    ) -> tuple[Transaction, list[bool]]:
+        def add_each(tx: Transaction) -> list[bool]:
+            tx.recall([claim.run.number for claim, _, _ in items])
+            return [rules.add_step(tx, c.run.id, c.serial, step) for c, step, _ in items]
+
+        return self._apply(add_each, items[-1][2], 0, db)
 
     def _announce(self, done: tuple[Transaction, object]) -> None:
         tx = done[0]

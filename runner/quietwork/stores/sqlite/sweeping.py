@@ -10,17 +10,19 @@ from quietwork.stores.sqlite.transaction import Transaction
 MOST_PER_SWEEP = 500
 
 _CHOSEN = "(SELECT value FROM json_each(?))"
+_UNCLAIMED = "(spawned IS NULL OR NOT EXISTS (SELECT 1 FROM runs AS p WHERE p.id = runs.parent))"
 
 
 def sweep(tx: Transaction, retention: Retention) -> int | None:
     """Return when the next run comes of age. That may be now, if some are left."""
-    due = []
+    due: list[int | None] = []
     if retention.delete_after is not None:
         age = retention.delete_after // MILLISECOND
         for archived in (0, 1):
-            numbers, next_due = _oldest(tx, archived, age)
+            numbers, next_due = _oldest(tx, archived, age, _UNCLAIMED)
             if tx.db.execute(f"DELETE FROM runs WHERE number IN {_CHOSEN}", (numbers,)).rowcount:
                 shrink(tx.db)
+                due.append(tx.now)  # Their children may go now.
             due.append(next_due)
     if retention.archive_after is not None:
         numbers, next_due = _oldest(tx, 0, retention.archive_after // MILLISECOND)
@@ -29,11 +31,11 @@ def sweep(tx: Transaction, retention: Retention) -> int | None:
     return min((instant for instant in due if instant is not None), default=None)
 
 
-def _oldest(tx: Transaction, archived: int, age: int) -> tuple[str, int | None]:
+def _oldest(tx: Transaction, archived: int, age: int, only: str = "1") -> tuple[str, int | None]:
     """The numbers of runs that are of age, as JSON, and when the one after them will be."""
     rows = tx.db.execute(
-        """SELECT number, ended + ? FROM runs INDEXED BY by_age
-        WHERE archived = ? AND ended IS NOT NULL ORDER BY ended LIMIT ?""",
+        f"""SELECT number, ended + ? FROM runs INDEXED BY by_age
+        WHERE archived = ? AND ended IS NOT NULL AND {only} ORDER BY ended LIMIT ?""",
         (age, archived, MOST_PER_SWEEP + 1),
     ).fetchall()
     old = [number for number, due in rows[:MOST_PER_SWEEP] if due <= tx.now]

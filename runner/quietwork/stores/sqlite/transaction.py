@@ -9,20 +9,22 @@ from typing import Any
 
 from quietwork.durations import to_ms
 from quietwork.errors import StorageError
-from quietwork.runs.claims import MOST_LOG_ENTRIES, Record
+from quietwork.runs.claims import MOST_LOG_ENTRIES, Record, StoredStep
 from quietwork.runs.model import Run, State
+from quietwork.runs.rates import Rate
 from quietwork.runs.rows import BLANK, Row, run_of
-from quietwork.runs.rules import Counted
+from quietwork.runs.rules import Counted, Tie
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.database import in_bulk
 from quietwork.stores.sqlite.listing import ROW, rows_in
-from quietwork.stores.sqlite.schema import LIVE
+from quietwork.stores.sqlite.schema import LIVE, NOT_FOLLOWING
 
 MOST_AT_HAND = LONGEST_AT_HAND = 1000
 
-# The rest start at 0, which is their default.
-_GIVEN = [*(column for column in BLANK if BLANK[column] is None), "ordinal"]
+# The rest start at their defaults.
+_LATER = "started progress sections error failures result steps children forgiven follower awaiting"
+_GIVEN = [*(c for c in BLANK if BLANK[c] is None and c not in _LATER.split()), "ordinal"]
 _INSERT, _given = (
     f"INSERT OR IGNORE INTO runs ({', '.join(_GIVEN)}) VALUES ...",
     itemgetter(*_GIVEN),
@@ -35,6 +37,16 @@ _COUNTS = {
 }
 _EACH = "(SELECT value AS given FROM json_each(?))"
 _LAST_ORDINAL = "SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule ="
+_QUEUED = "SELECT count(*) FROM runs INDEXED BY by_task WHERE task = ? AND state = 'queued'"
+_TIED = {
+    "follower": f"id IN {_EACH}",
+    "offspring": f"""spawned AND parent IN (
+        WITH RECURSIVE family (member) AS (
+            SELECT given FROM {_EACH}
+            UNION SELECT id FROM family CROSS JOIN runs INDEXED BY by_parent ON parent = member
+            WHERE spawned AND children
+        ) SELECT member FROM family)""",
+}
 
 
 class Transaction:
@@ -52,9 +64,12 @@ class Transaction:
         self._number = 0
         self._ordinals: dict[str, int] = {}
         self._crowded: set[str] = set()
+        # Of a task's queued runs, counted only once the whole queue is past the limit.
+        self._depths: dict[str, int] = {}
         # Not yet written: rows for one statement, and what may only follow them.
         self._statement, self._values = "", dict[int, Sequence[Any]]()
         self._labels: list[Sequence[Any]] = []
+        self._steps: list[Sequence[Any]] = []
         self._put: list[Sequence[Any]] = []
 
     @property
@@ -87,11 +102,11 @@ class Transaction:
 
     def live_with_key(self, task: str, key: str) -> Row | None:
         where = f"runs INDEXED BY one_live_run_per_key WHERE task = ? AND dedupe_key = ? AND {LIVE}"
-        return next(iter(self.select(where, (task, key))), None)
+        return next(iter(self.select(f"{where} AND {NOT_FOLLOWING}", (task, key))), None)
 
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         if what == "queued":
-            return self.queued >= count
+            return self.queued >= count and self._depth_of(name) >= count
         self._flush()
         return bool(self.db.execute(_COUNTS[what], {"of": name}).fetchone()[0] >= count)
 
@@ -108,6 +123,8 @@ class Transaction:
         self._rows[row["id"]] = row
         self.runs.append((run := run_of(row), None))
         self.queued += run.state == "queued"
+        if run.task in self._depths:
+            self._depths[run.task] += run.state == "queued"
         if run.labels:
             self._labels += [(run.number, *label, run.state) for label in run.labels.items()]
         return row
@@ -122,17 +139,18 @@ class Transaction:
     def update_all(
         self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
     ) -> list[Row]:
-        self._flush()
-        statement = f"""UPDATE runs {"INDEXED BY delayed" * delayed}
-            SET {", ".join(f"{column} = ?" for column in changes)}
-            WHERE {"".join(f"{column} = ? AND " for column in match)} state = ?
-            {"AND due IS NOT NULL" * delayed} RETURNING {ROW}"""
-        changed = []
-        for state in states:
-            values = (*changes.values(), *match.values(), state)
-            changed += (rows := self._remember(rows_in(self.db.execute(statement, values))))
-            self.runs += [(run_of(row), state) for row in rows]
-        return changed
+        where = " AND ".join([*(f"{column} = ?" for column in match), "1"])
+        where += " AND due IS NOT NULL" * delayed
+        source = "runs INDEXED BY delayed" if delayed else "runs"
+        return self._update_where(source, where, [*match.values()], states, changes)
+
+    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+        if tie == "follower":
+            source, ids = "runs", [row["follower"] for row in rows if row["follower"]]
+        else:
+            source, ids = "runs INDEXED BY by_parent", [r["id"] for r in rows if r["children"]]
+        if ids:
+            self._update_where(source, _TIED[tie], [json.dumps(ids)], states, changes)
 
     def append(self, row: Row, record: Record) -> None:
         number, length = row["number"], row["log_length"]
@@ -152,6 +170,22 @@ class Transaction:
         self.db.execute("INSERT INTO corrections VALUES (?, ?, ?)", values)
         self.update(row, {"corrected": row["corrected"] + 1}, quietly=True)
         self.corrections.append((row["id"], text))
+
+    def add_step(self, row: Row, step: StoredStep) -> None:
+        self._steps.append((row["number"], row["steps"] or 0, *step[:4], self.now, step.digest))
+
+    def note_start(self, task: str, rate: Rate) -> None:
+        serial = self._last_start(task) + 1
+        self.db.execute("INSERT INTO starts VALUES (?, ?, ?)", (task, serial, self.now))
+        self.db.execute(
+            "DELETE FROM starts WHERE task = ? AND serial <= ?", (task, serial - rate.starts)
+        )
+
+    def starts_in(self, task: str, window: range) -> list[int]:
+        last = self._last_start(task)
+        query = "SELECT at FROM starts WHERE task = ? AND serial > ? AND serial <= ?"
+        rows = self.db.execute(query, (task, last - window.stop, last - window.start))
+        return [at for (at,) in rows]
 
     def read_schedules(self, ids: Sequence[str]) -> list[tuple[Schedule | None, bool]]:
         self._flush()
@@ -193,6 +227,9 @@ class Transaction:
                 self.db, "INSERT INTO labels (run, name, value, state) VALUES ...", self._labels
             )
             self._labels.clear()
+        if self._steps:
+            in_bulk(self.db, "INSERT INTO steps VALUES ...", self._steps)
+            self._steps.clear()
         if self._put:
             in_bulk(self.db, f"INSERT OR REPLACE INTO schedules ({SCHEDULE}) VALUES ...", self._put)
             self._put.clear()
@@ -202,6 +239,28 @@ class Transaction:
                 AND ended IS NOT NULL AND ordinal <= ({_LAST_ORDINAL} :id) - :keep""",
                 {"id": self._crowded.pop(), "keep": self._keep},
             )
+
+    def _update_where(
+        self, source: str, where: str, values: Sequence[Any], states: Sequence[State], changes: Row
+    ) -> list[Row]:
+        self._flush()
+        statement = f"""UPDATE {source} SET {", ".join(f"{column} = ?" for column in changes)}
+            WHERE {where} AND state = ? RETURNING {ROW}"""
+        changed = []
+        for state in states:
+            found = self.db.execute(statement, (*changes.values(), *values, state))
+            changed += (rows := self._remember(rows_in(found)))
+            self.runs += [(run_of(row), state) for row in rows]
+        return changed
+
+    def _depth_of(self, task: str) -> int:
+        if task not in self._depths:
+            self._flush()
+            self._depths[task] = self._one(_QUEUED, task)
+        return self._depths[task]
+
+    def _last_start(self, task: str) -> int:
+        return self._one("SELECT coalesce(max(serial), 0) FROM starts WHERE task = ?", task)
 
     def _gather(self, statement: str, values: Sequence[Any]) -> None:
         # The values start with the run's number. One statement changes a row only once.

@@ -1,4 +1,4 @@
-"""`health`, `why`, `doctor`, `workers`, `pause` and `resume`."""
+"""`health`, `why`, `doctor`, `workers`, `conditions`, `pause` and `resume`."""
 
 import json
 import sys
@@ -77,6 +77,28 @@ def workers(limit: Callable[[], int | None]) -> None:
     output.emit(found, views.show_workers)
 
 
+@command("conditions")
+@click.argument("name", required=False)
+@click.argument("holds", type=click.BOOL, required=False, metavar="[true|false]")
+def conditions(name: str | None, holds: bool | None) -> None:
+    """List the running runtime's conditions, or set one."""
+    from quietwork_workspace.cli.client import connect, pb
+    from quietwork_workspace.cli.printing import output
+
+    with connect(running_only=True) as control:
+        if name is None or holds is None:
+            known = dict(control.GetHealth(pb.GetHealthRequest()).conditions)
+        else:
+            known = dict(
+                control.SetCondition(pb.SetConditionRequest(name=name, holds=holds)).conditions
+            )
+    shown = known if name is None else {name: known.get(name, False)}
+    rows = [(each, json.dumps(value)) for each, value in sorted(shown.items())]
+    output.emit(
+        shown, lambda _: output.table(["", ""], rows) if rows else output.say("No conditions.")
+    )
+
+
 def _set_paused(paused: bool) -> None:
     from quietwork_workspace.cli.client import connect, pb
     from quietwork_workspace.cli.printing import output
@@ -100,4 +122,4 @@ def resume() -> None:
     _set_paused(False)
 
 
-COMMANDS = (health, why, doctor, workers, pause, resume)
+COMMANDS = (health, why, doctor, workers, conditions, pause, resume)

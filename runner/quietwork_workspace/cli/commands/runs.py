@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from quietwork.errors import InvalidInput, counted
-from quietwork_workspace.cli.base import FAILED, command, limit_option, wants_json
+from quietwork_workspace.cli.base import FAILED, command, limit_option, store_path, wants_json
 
 if TYPE_CHECKING:
     from quietwork_workspace.cli.client import ControlStub, pb
@@ -32,8 +32,11 @@ def report_run(control: "ControlStub", run: "pb.Run", *, wait: bool) -> None:
     from quietwork_workspace.cli.printing.progress import showing_progress
 
     waits = wait or (opened_briefly() and not run.due_ms)
-    health = control.GetHealth(pb.GetHealthRequest())
-    if waits and opened_briefly() and run.task not in [task.name for task in health.tasks]:
+    health = pb.Health() if store_path() else control.GetHealth(pb.GetHealthRequest())
+    if waits and store_path():
+        duplicate, run = run.duplicate, control.WaitRun(pb.RunRequest(id=run.id))
+        run.duplicate = duplicate
+    elif waits and opened_briefly() and run.task not in [task.name for task in health.tasks]:
         click.echo("Its task is the app's own, so the run waits until the app is open.", err=True)
     elif waits and run.state == "queued" and health.paused:
         click.echo(
@@ -73,6 +76,11 @@ def trigger(task: str, no_wait: bool) -> None:
 @click.option("--priority", type=click.IntRange(0, 9), help="0 is first. Default: 5.")
 @click.option("--delay", metavar="DURATION", help="Start no sooner than this.")
 @click.option("--dedupe-key", help="Return the live run with this key, if there is one.")
+@click.option(
+    "--on-duplicate",
+    type=click.Choice(["keep", "replace"]),
+    help="With --dedupe-key: which arguments count. Default: keep the first.",
+)
 @click.option("--group", help="The group that it counts toward.")
 @click.option("--parent", metavar="ID", help="The run that it belongs to.")
 @label_option
@@ -142,6 +150,19 @@ def log(run_id: str, offset: int, limit: Callable[[], int | None]) -> None:
     request = pb.ReadRunLogRequest(id=run_id, offset=offset)
     with connect() as control:
         output.emit(all_pages(control.ReadRunLog, request, "entries", limit()), run_views.show_log)
+
+
+@command("steps", runs)
+@run_id
+@limit_option(50)
+def steps(run_id: str, limit: Callable[[], int | None]) -> None:
+    """List a run's steps and children, oldest first."""
+    from quietwork_workspace.cli.client import all_pages, connect, pb
+    from quietwork_workspace.cli.printing import output, run_views
+
+    with connect() as control:
+        found = all_pages(control.ListRunSteps, pb.ListRunStepsRequest(id=run_id), "steps", limit())
+    output.emit(found, run_views.show_steps)
 
 
 @command("wait", runs)

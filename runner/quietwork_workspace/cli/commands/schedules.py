@@ -37,6 +37,8 @@ def cadence_options(function: F) -> F:
         click.option("--zone", help="With --cron: an IANA zone. Default: yours."),
         click.option("--initial-delay", metavar="DURATION", help="With --every: the first wait."),
         click.option("--jitter-percent", type=click.IntRange(0, 100), help="With --every."),
+        click.option("--start", metavar="TIME", help="The first slot is no sooner."),
+        click.option("--end", metavar="TIME", help="No slot after this."),
     )
 
 
@@ -58,9 +60,10 @@ def schedule_options(function: F) -> F:
 def take_cadence(options: dict[str, Any], *, required: bool) -> "pb.Cadence | None":
     """Remove the cadence's options from the rest, and return it."""
     from quietwork.durations import parse_instant, to_ms
+    from quietwork.schedules.cadences import in_zone
     from quietwork_workspace.cli.client import pb
 
-    names = ("every", "cron", "at", "zone", "initial_delay", "jitter_percent")
+    names = ("every", "cron", "at", "zone", "initial_delay", "jitter_percent", "start", "end")
     given = {name: value for name in names if (value := options.pop(name)) is not None}
     if not given and not required:
         return None
@@ -68,6 +71,9 @@ def take_cadence(options: dict[str, Any], *, required: bool) -> "pb.Cadence | No
         raise InvalidInput("give one of --every, --cron and --at")
     if "at" in given:
         given["once_ms"] = to_ms(parse_instant(given.pop("at"), "--at"))
+    for name in given.keys() & {"start", "end"}:
+        bound = in_zone(given.pop(name), given.get("zone"))
+        given[f"{name}_ms"] = to_ms(parse_instant(bound or "", f"--{name}"))
     return pb.Cadence(**given)
 
 

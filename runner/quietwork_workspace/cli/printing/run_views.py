@@ -40,12 +40,15 @@ def show_run(run: pb.Run) -> None:
             ("Run", run.id + " (it was there already)" * run.duplicate),
             ("Title", run.title),
             ("State", _state(run)),
+            ("Waits for", run.waits_for),
             ("Reason", run.reason + (f", for {run.missed} missed" if run.missed else "")),
             ("Attempts", run.attempts),
             ("Created", moment(run.created_ms)),
             ("Due", run.due_ms and moment(run.due_ms)),
             ("Runtime", run.runtime_ms and span(run.runtime_ms)),
             ("Progress", progress.total and f"{progress.done:,} of {progress.total:,}"),
+            ("Steps", run.steps and f"{run.steps:,}"),
+            ("Children", run.children and f"{run.children:,}"),
             ("Group", run.group),
             ("Parent", run.parent),
             ("Labels", ", ".join(f"{name}={value}" for name, value in sorted(run.labels.items()))),
@@ -62,6 +65,16 @@ def show_run(run: pb.Run) -> None:
 def show_change(run: pb.Run) -> None:
     progress = f" {run.progress.done}/{run.progress.total}" if run.progress.total else ""
     say(f"{run.id}  {run.title}  ", _state(run), progress)
+
+
+def show_steps(steps: Sequence[pb.Step]) -> None:
+    if not steps:
+        say("No steps.")
+        return
+    table(
+        ["When", "Kind", "Name", "Result"],
+        [(moment(s.at_ms), s.kind, s.name, _value(s.result_json)) for s in steps],
+    )
 
 
 def show_log(entries: Sequence[pb.LogEntry]) -> None:

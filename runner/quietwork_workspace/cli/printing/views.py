@@ -34,6 +34,8 @@ def show_health(health: pb.Health) -> None:
             say(text(f"{task.name}: ", "red"), task.error)
         elif task.status == "running" and task.progress.total:
             say(f"{task.name}: {task.progress.done:,} of {task.progress.total:,} done.")
+        elif task.waits_for:
+            say(f"{task.name}: waiting for {task.waits_for}.")
         elif task.last_outcome == "failed":
             say(text(f"{task.name}: ", "red"), f"run `quietwork log --source-ref {task.name}`.")
     for warning in health.warnings:

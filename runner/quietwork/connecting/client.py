@@ -1,0 +1,185 @@
+"""`connect`. Each call goes to the app if that is open, and otherwise to the file itself."""
+
+import asyncio
+import inspect
+import json
+import os
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from contextlib import aclosing, asynccontextmanager, closing, suppress
+from functools import partial
+from typing import Any, cast
+
+from quietwork.bodies.calls import off_loop
+from quietwork.bodies.signature import dump_arguments
+from quietwork.checks import check_name, to_json
+from quietwork.clock import Clock, SystemClock
+from quietwork.connecting import wire
+from quietwork.connecting.visiting import Client, Visits, visit
+from quietwork.durations import Duration, parse_duration
+from quietwork.errors import AlreadyOpen, InvalidInput, NotRunning
+from quietwork.runs.api import Runs
+from quietwork.runs.model import Run, altered, new_id
+from quietwork.runs.retention import Retention
+from quietwork.schedules.api import Schedules
+from quietwork.stores import is_shared, store_at
+from quietwork.stores.database.tenancy import Tenancy
+
+# Real seconds: for an app that is opening, closing or busy, and between looks at a closed one.
+PATIENCE = 15.0
+GLANCE = 0.1
+LONGEST_NAP = 5.0
+MOST_AT_ONCE = 50
+
+# The app may have done one of these before it died. To repeat any other does no harm.
+_ONCE_ONLY = ("runs.correct", "runs.retry", "schedules.create", "schedules.run_now")
+
+_Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+
+@asynccontextmanager
+async def connect(
+    store: str | os.PathLike[str], *, clock: Clock | None = None
+) -> AsyncIterator[Client]:
+    """A store's `runs` and `schedules`, whether or not its app is open. It executes no body."""
+    clock = clock or SystemClock()
+    if is_shared(store):
+        async with visit(store, clock) as client:
+            yield client
+        return
+    if (tenancy := store_at(store, clock, Retention(), visiting=True).tenancy) is None:
+        raise InvalidInput("store: one in memory cannot be reached from outside its runner")
+    caller = _Caller(tenancy, clock)
+    try:
+        yield Client(
+            cast("Runs", _RemoteRuns(caller, "runs", Runs)),
+            cast("Schedules", _Remote(caller, "schedules", Schedules)),
+        )
+    finally:
+        await caller.close()
+
+
+class _Caller:
+    def __init__(self, tenancy: Tenancy, clock: Clock) -> None:
+        self._tenancy, self.clock = tenancy, clock
+        self.visits, self._closed = Visits(tenancy.file, clock), False
+        self._lines = asyncio.Semaphore(MOST_AT_ONCE)
+
+    async def close(self) -> None:
+        self._closed = True
+        await self.visits.drain()
+
+    async def call(self, method: str, arguments: dict[str, Any]) -> Any:
+        async with self._lines:
+            deadline = time.monotonic() + PATIENCE
+            while True:
+                if line := await self.dial(method, arguments):
+                    with closing(line[1]), suppress(OSError, EOFError, NotRunning):
+                        return wire.value_in(await wire.receive(line[0]))
+                    if method in _ONCE_ONLY:
+                        raise NotRunning("the app closed before it answered. See whether it acted.")
+                with suppress(AlreadyOpen):
+                    return await self.visits.call(method, arguments)
+                if time.monotonic() > deadline:
+                    file = self._tenancy.file
+                    raise AlreadyOpen(f"{file} is open in an app that does not answer. Restart it.")
+                await asyncio.sleep(0.01)
+
+    async def dial(self, method: str, arguments: dict[str, Any]) -> _Streams | None:
+        """None if no app has taken the call."""
+        if self._closed:
+            raise NotRunning("the connection is closed")
+        packed, writer = wire.pack(arguments), None
+        plate = await off_loop(self._tenancy.plate)
+        try:
+            with suppress(KeyError, OSError, EOFError):
+                async with asyncio.timeout(PATIENCE):
+                    if isinstance(address := plate["address"], str):
+                        reader, writer = await asyncio.open_unix_connection(address)
+                    else:
+                        reader, writer = await asyncio.open_connection("127.0.0.1", address)
+                    writer.write(plate["key"].encode())
+                    if await reader.readexactly(wire.SECRET_LENGTH) == plate["answer"].encode():
+                        wire.send(writer, method=method, arguments=packed)
+                        line, writer = (reader, writer), None
+                        return line
+        finally:
+            if writer is not None:
+                writer.close()
+        return None
+
+    async def look(self) -> object:
+        """It differs once the app has opened, or anybody has written."""
+
+        def look() -> object:
+            with suppress(OSError):
+                return self._tenancy.plate(), self._tenancy.file.stat().st_mtime_ns
+            return None
+
+        return await off_loop(look)
+
+    async def until_stirred(self, seen: object) -> None:
+        for _ in range(round(LONGEST_NAP / GLANCE)):
+            await asyncio.sleep(GLANCE)
+            if self._closed or await self.look() != seen:
+                return
+
+
+class _Remote:
+    """Has the public methods of its model."""
+
+    def __init__(self, caller: _Caller, part: str, model: type) -> None:
+        self._caller, self._part, self._model = caller, part, model
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_") or not hasattr(self._model, name):
+            raise AttributeError(f"{self._part} has no `{name}`")
+        return partial(self._call, name)
+
+    async def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        given = inspect.signature(getattr(self._model, name)).bind(None, *args, **kwargs).arguments
+        del given["self"]
+        given |= given.pop("changes", {})
+        if given.get("arguments") is not None:
+            given["arguments"] = json.loads(dump_arguments(given["arguments"]))
+        if isinstance(given.get("settings"), Mapping):
+            given["settings"] = json.loads(to_json(dict(given["settings"]), "settings"))
+        return await self._caller.call(f"{self._part}.{name}", given)
+
+
+class _RemoteRuns(_Remote):
+    async def submit(self, *args: Any, id: str | None = None, **kwargs: Any) -> Run:
+        """With an id, it can be sent again if the app dies before it answers."""
+        own = new_id(self._caller.clock.now()) if id is None else None
+        run: Run = await self._call("submit", *args, id=own or id, **kwargs)
+        return altered(run, duplicate=False) if run.id == own else run
+
+    async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
+        seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
+        run: Run = await self._call("get", check_name(run_id, "id"))
+        if not run.finished:
+            async with asyncio.timeout(seconds), aclosing(self.watch(run_id)) as changes:
+                async for change in changes:
+                    run = change
+        return run
+
+    async def watch(self, run_id: str | None = None) -> AsyncGenerator[Run]:
+        """It goes on through the app's closing and opening."""
+        last = None
+        while True:
+            seen = await self._caller.look()
+            async with aclosing(self._changes(run_id)) as changes:
+                async for run in changes:
+                    if run != last:
+                        yield (last := run)
+                    if run_id is not None and run.finished:
+                        return
+            await self._caller.until_stirred(seen)
+
+    async def _changes(self, run_id: str | None) -> AsyncGenerator[Run]:
+        if line := await self._caller.dial("runs.watch", {"run_id": run_id}):
+            with closing(line[1]), suppress(OSError, EOFError, NotRunning):
+                while True:
+                    yield wire.value_in(await wire.receive(line[0]))
+        elif run_id is not None:
+            yield await self._call("get", run_id)

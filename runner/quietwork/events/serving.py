@@ -1,0 +1,36 @@
+"""Keeping each registered consumer going."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from typing import Any
+from weakref import WeakValueDictionary
+
+from anyio.abc import TaskGroup
+
+from quietwork.events.consumer import Consumer
+
+
+class Serving:
+    def __init__(self, stopping: TaskGroup, lasting: TaskGroup, paused: Callable[[], bool]) -> None:
+        """`stopping` is cancelled as shutdown begins. Those that flush are served in `lasting`."""
+        self._stopping, self._lasting, self._paused = stopping, lasting, paused
+        self._served: set[Consumer[Any]] = set()
+        # A task that is removed and added again waits for its last batch to end.
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    def follow(self, registered: Iterable[Consumer[Any]]) -> None:
+        current = set(registered)
+        for consumer in current - self._served:
+            (self._lasting if consumer.flushes else self._stopping).start_soon(
+                self._serve, consumer
+            )
+        self._served = current
+
+    async def flushed(self) -> None:
+        for consumer in self._served:
+            if consumer.flushes:
+                await consumer.done.wait()
+
+    async def _serve(self, consumer: Consumer[Any]) -> None:
+        async with self._turns.setdefault(consumer.name, asyncio.Lock()):
+            await consumer.serve(self._paused)

@@ -1,0 +1,133 @@
+"""A worker's process, with all that it starts: they end together, and with the host."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+
+import psutil
+
+WORKER = "quietwork.processes.worker"
+_BOOT = f"import sys; sys.path[:] = sys.argv[1:]; from {WORKER} import main; main()"
+
+
+def _command() -> list[str]:
+    if getattr(sys, "frozen", False):  # The hook for PyInstaller answers to this.
+        return [sys.executable, "-P", "-m", WORKER]
+    return [sys.executable, "-P", "-c", _BOOT, *map(str, sys.path)]
+
+
+def kill_descendants(pid: int) -> None:
+    """Also those that have left the process group."""
+    with suppress(psutil.Error):
+        for process in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                process.kill()
+
+
+def ending_in_words(status: int) -> str:
+    if status < 0:
+        with suppress(ValueError):
+            return f"was killed by {signal.Signals(-status).name}"
+        return f"was killed by signal {-status}"
+    if status >= 0xC000_0000:
+        return f"crashed with {_CRASHES.get(status, 'exception')} 0x{status:X}"
+    return f"exited with status {status}"
+
+
+_CRASHES = {0xC000_0005: "access violation", 0xC000_00FD: "stack overflow", 0xC000_0409: "abort"}
+
+if sys.platform == "win32":
+    import ctypes
+    import struct
+
+    _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
+    _kernel.CreateJobObjectW.restype = _kernel.OpenProcess.restype = ctypes.c_void_p
+
+    class Family:
+        """A job, which Windows ends when its one handle closes. Every method blocks."""
+
+        def __init__(self) -> None:
+            self._lock = threading.Lock()
+            self._job: ctypes.c_void_p | None = ctypes.c_void_p(
+                _kernel.CreateJobObjectW(None, None)
+            )
+            # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, with the flag KILL_ON_JOB_CLOSE.
+            limits = struct.pack("2qI2NINII6Q4N", 0, 0, 0x2000, *[0] * 16)
+            if not _kernel.SetInformationJobObject(self._job, 9, limits, len(limits)):
+                raise ctypes.WinError(ctypes.get_last_error())
+            self.process = subprocess.Popen(
+                _command(),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                creationflags=subprocess.BELOW_NORMAL_PRIORITY_CLASS | subprocess.CREATE_NO_WINDOW,
+            )
+
+        def adopt(self, pid: int) -> None:
+            """The worker's own pid. In a virtual environment, `process` is only its launcher."""
+            set_quota_and_terminate = 0x0101
+            handle = ctypes.c_void_p(_kernel.OpenProcess(set_quota_and_terminate, False, pid))
+            with self._lock:
+                _kernel.AssignProcessToJobObject(self._job, handle)
+            _kernel.CloseHandle(handle)
+
+        def kill(self) -> None:
+            with self._lock:
+                if self._job is not None:
+                    _kernel.TerminateJobObject(self._job, 1)
+                    _kernel.CloseHandle(self._job)
+                    self._job = None
+                self.process.kill()
+
+        def wait(self) -> int:
+            status = self.process.wait()
+            self.kill()
+            return status
+
+else:
+    # A worker ends its family itself when the host has gone, unless its body never lets go of the
+    # interpreter. So a shell in its group watches a pipe from the host too.
+    _GUARD = ("/bin/sh", "-c", "read _; command -p sleep 1; kill -9 0")
+
+    class Family:
+        """A process group, which also keeps the terminal's Ctrl-C away. Every method blocks."""
+
+        def __init__(self) -> None:
+            self._lock, self._ended = threading.Lock(), False
+            pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
+            self.process = subprocess.Popen(_command(), stdin=pipe, stdout=pipe, process_group=0)
+            try:
+                self._guard = subprocess.Popen(
+                    _GUARD,
+                    stdin=pipe,
+                    stdout=nowhere,
+                    stderr=nowhere,
+                    env={},
+                    process_group=self.process.pid,
+                )
+            except OSError:
+                with self.process:
+                    self.process.kill()
+                raise
+            with suppress(OSError):
+                priority = min(19, os.getpriority(os.PRIO_PROCESS, 0) + 10)
+                os.setpriority(os.PRIO_PGRP, self.process.pid, priority)
+
+        def adopt(self, pid: int) -> None:
+            """It is in its group already."""
+
+        def kill(self) -> None:
+            with self._lock:
+                if not self._ended:  # Until the guard is reaped, the number is nobody else's.
+                    self._ended = True
+                    kill_descendants(self.process.pid)
+                    with suppress(OSError):
+                        os.killpg(self.process.pid, signal.SIGKILL)
+
+        def wait(self) -> int:
+            status = self.process.wait()
+            self.kill()
+            with self._guard:
+                return status

@@ -1,0 +1,227 @@
+"""A worker. Plain bodies get its main thread, a second has a loop, and a third hears the runner."""
+
+import asyncio
+import inspect
+import itertools
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+from collections.abc import Awaitable, Iterator
+from concurrent.futures import Future, InvalidStateError
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, NoReturn
+
+from quietwork.bodies.calls import Call
+from quietwork.bodies.portal import run_loop
+from quietwork.bodies.signature import Signature
+from quietwork.clock import Clock, SystemClock
+from quietwork.durations import Duration
+from quietwork.health import Progress
+from quietwork.processes.family import kill_descendants
+from quietwork.processes.naming import Address, body_at
+from quietwork.processes.wire import Order, Raised, messages_from
+from quietwork.runs.claims import Record
+from quietwork.runs.execution.attempt import result_text
+from quietwork.runs.execution.context import RunContext
+from quietwork.runs.execution.journal import Yielded
+from quietwork.runs.model import Run
+from quietwork.runs.submission import SubmitOptions
+
+
+class Line:
+    """To the runner. It takes standard input and output for itself, so a body may print."""
+
+    def __init__(self) -> None:
+        self.incoming, self._outgoing = open(os.dup(0), "rb"), open(os.dup(1), "wb")  # noqa: SIM115
+        nowhere = os.open(os.devnull, os.O_RDWR)
+        os.dup2(nowhere, 0)
+        try:
+            os.dup2(2, 1)
+        except OSError:  # An app with a window may have no standard error.
+            os.dup2(nowhere, 1)
+        self._lock, self._numbers = threading.Lock(), itertools.count()
+        self.asked: dict[int, Future[Any]] = {}
+
+    def send(self, *message: Any) -> None:
+        data = pickle.dumps(message)
+        with self._lock, suppress(OSError):
+            self._outgoing.write(data)
+            self._outgoing.flush()
+
+    def ask(self, method: str, *arguments: Any) -> Future[Any]:
+        number, answer = next(self._numbers), Future[Any]()
+
+        def forget(_: object) -> None:
+            del self.asked[number]
+            if answer.cancelled():
+                self.send("forget", number)
+
+        self.asked[number] = answer
+        answer.add_done_callback(forget)
+        self.send("ask", number, method, arguments)
+        return answer
+
+
+class Remote:
+    """Stands in for the attempt, and for its steps."""
+
+    def __init__(self, line: Line, run: Run, loop: asyncio.AbstractEventLoop) -> None:
+        self._line, self.run, self.loop = line, run, loop
+        self.clock: Clock = SystemClock()
+        self.call: Call | None = None
+        self.stopped_by: str | None = None
+        self.warned = self.is_over = False
+        self._stopped = asyncio.Event()
+        self._task: asyncio.Task[Any] | None = None
+
+    @property
+    def steps(self) -> "Remote":
+        return self
+
+    def stop(self) -> None:
+        self.stopped_by = "runner"
+        self.loop.call_soon_threadsafe(self._stop)
+
+    def finish(self, awaitable: Awaitable[Any]) -> Any:
+        """An async body. This blocks."""
+        ended: Future[Any] = Future()
+
+        async def finish() -> None:
+            self._task = asyncio.current_task()
+            try:
+                ended.set_result(await awaitable)
+            except BaseException as error:
+                ended.set_exception(error)
+
+        asyncio.run_coroutine_threadsafe(finish(), self.loop)
+        return ended.result()
+
+    def warn(self) -> bool:
+        self.warned = self.stopped_by is not None
+        return self.warned
+
+    @contextmanager
+    def reporting(self) -> Iterator[Record]:
+        yield (record := Record())
+        if not self.is_over:
+            self._line.send("record", record)
+
+    def advanced(self, progress: Progress) -> None:
+        """The runner sees it in the record."""
+
+    def settings(self) -> dict[str, Any]:
+        return dict(self._ask("settings").result())
+
+    def take_corrections(self) -> list[str]:
+        return list(self._ask("take_corrections").result())
+
+    async def next_correction(self, seconds: float | None) -> str | None:
+        text: str | None = await self._await("next_correction", seconds)
+        return text
+
+    async def sleep(self, seconds: float) -> None:
+        await self._until_stopped("sleep", seconds)
+
+    async def recall(self, inside: str, name: str) -> tuple[str, str | None]:
+        key, result = await self._await("recall", inside, name)
+        return key, result
+
+    async def keep(self, key: str, name: str, result: str) -> None:
+        await asyncio.shield(self._await("keep", key, name, result))
+
+    async def spawn(self, inside: str, task: str, arguments: str, options: SubmitOptions) -> str:
+        return str(await self._await("spawn", inside, task, arguments, options))
+
+    async def defer(self, inside: str, duration: Duration) -> None:
+        await self._await("defer", inside, duration)
+
+    async def outcome(self, run_id: str, timeout: Duration | None) -> Run:
+        run: Run = await self._until_stopped("outcome", run_id, timeout)
+        return run
+
+    def _ask(self, method: str, *arguments: Any) -> Future[Any]:
+        if self.is_over:  # Something that the body left behind must not speak for the next one.
+            raise Yielded("stopped")
+        return self._line.ask(method, *arguments)
+
+    def _await(self, method: str, *arguments: Any) -> asyncio.Future[Any]:
+        return asyncio.wrap_future(self._ask(method, *arguments))
+
+    async def _until_stopped(self, method: str, *arguments: Any) -> Any:
+        """Cancellation cannot reach a plain body, so its wait has to end it."""
+        answer, stopped = self._await(method, *arguments), asyncio.create_task(self._stopped.wait())
+        try:
+            await asyncio.wait([answer, stopped], return_when=asyncio.FIRST_COMPLETED)
+            if not answer.done():
+                raise Yielded("stopped")
+            return answer.result()
+        finally:
+            answer.cancel()
+            stopped.cancel()
+
+    def _stop(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+        self._stopped.set()
+
+
+def main() -> NoReturn:
+    line, loop = Line(), asyncio.new_event_loop()
+    orders: queue.SimpleQueue[tuple[Order, Remote]] = queue.SimpleQueue()
+    threading.Thread(target=run_loop, args=(loop, loop.create_future()), daemon=True).start()
+    threading.Thread(target=_listen, args=(line, loop, orders), daemon=True).start()
+    line.send("hello", os.getpid())
+    while True:
+        order, remote = orders.get()
+        result, raised = "null", None
+        try:
+            result = result_text(_execute(line, order, remote))
+        except BaseException as error:
+            raised = Raised.of(error)
+        remote.is_over = True
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(AttributeError, OSError, ValueError):
+                stream.flush()
+        line.send("ended", result, raised)
+
+
+def _execute(line: Line, order: Order, remote: Remote) -> Any:
+    sys.path[:], sys.argv[:] = order.path, order.argv
+    body, signature = _found(order.address, order.run.task)
+    work = signature.bind(body, RunContext(remote), order.arguments)
+    line.send("begun")
+    result = work()
+    return remote.finish(result) if inspect.iscoroutine(result) else result
+
+
+@cache
+def _found(address: Address, task: str) -> tuple[Any, Signature]:
+    body = body_at(address)
+    return body, Signature(task, body)
+
+
+def _listen(
+    line: Line, loop: asyncio.AbstractEventLoop, orders: queue.SimpleQueue[tuple[Order, Remote]]
+) -> NoReturn:
+    try:
+        for message in messages_from(line.incoming):
+            match message:
+                case ("call", order):
+                    orders.put((order, remote := Remote(line, order.run, loop)))
+                case ("stop",):
+                    remote.stop()
+                case ("answer", number, value, raised):
+                    with suppress(KeyError, InvalidStateError):  # It is no longer wanted.
+                        if raised is None:
+                            line.asked[number].set_result(value)
+                        else:
+                            line.asked[number].set_exception(raised.error())
+    finally:  # The host has gone.
+        kill_descendants(os.getpid())
+        if sys.platform != "win32":
+            os.killpg(0, signal.SIGKILL)
+        os._exit(1)

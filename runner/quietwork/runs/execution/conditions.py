@@ -1,0 +1,40 @@
+"""`runner.conditions`: what the host says of the world, for the tasks that need it."""
+
+from collections.abc import Callable, Iterable
+
+from quietwork.checks import check_name
+from quietwork.errors import InvalidInput
+
+
+class Conditions:
+    """Plain calls, from any thread, open or not. Conditions are not stored."""
+
+    def __init__(self, changed: Callable[[], None]) -> None:
+        self._changed = changed
+        self._values: dict[str, bool] = {}
+
+    def set(self, name: str, holds: bool) -> None:
+        check_name(name, "name")
+        if not isinstance(holds, bool):
+            raise InvalidInput(f'the condition "{name}": expected True or False, got {holds!r}')
+        if self._values.get(name) != holds:
+            self._values[name] = holds
+            self._changed()
+
+    def get(self, name: str) -> bool:
+        """One that was never set is false."""
+        return self._values.get(name, False)
+
+
+def unmet(conditions: Conditions, needs: Iterable[str]) -> list[str]:
+    return [name for name in needs if not conditions.get(name)]
+
+
+def those_set(conditions: Conditions) -> dict[str, bool]:
+    return dict(conditions._values)
+
+
+def check_needs(needs: object) -> tuple[str, ...]:
+    if isinstance(needs, str) or not isinstance(needs, Iterable):
+        raise InvalidInput(f'needs: expected a list of names, such as ["online"], got {needs!r}')
+    return tuple(dict.fromkeys(check_name(name, "needs") for name in needs))

@@ -1,0 +1,75 @@
+"""Typed calls: a task, with the parameters of its body, and a run, with its result."""
+
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack
+
+from quietwork.bodies.results import reader_for
+from quietwork.bodies.signature import Signature
+from quietwork.durations import Duration
+from quietwork.errors import RunFailed
+from quietwork.runs.model import Run
+from quietwork.runs.submission import SubmitOptions, check_option_names
+
+P = ParamSpec("P")
+R = TypeVar("R", covariant=True)
+
+Outcome = Callable[[str, Duration | None], Awaitable[Run]]
+
+
+class Submit(Protocol):
+    async def __call__(
+        self, task: str, arguments: dict[str, Any] | None = None, **options: Unpack[SubmitOptions]
+    ) -> Run: ...
+
+
+class Handle(Generic[R]):
+    """A run that was enqueued or spawned. Its `id` serves for anything in `runner.runs`."""
+
+    def __init__(self, id: str, body: Callable[..., Any], outcome: Outcome) -> None:
+        self.id, self._body, self._outcome = id, body, outcome
+
+    async def result(self, timeout: Duration | None = None) -> R:
+        """Wait for it. Raises `RunFailed` unless it completes, or `TimeoutError` in real time."""
+        run = await self._outcome(self.id, timeout)
+        if run.state != "completed":
+            state = "was cancelled" if run.state == "cancelled" else run.state.replace("_", " ")
+            reason = run.cause if run.state == "skipped" else run.state != "cancelled" and run.error
+            raise RunFailed(f'"{run.title}" {state}' + (f": {reason}" if reason else ""), run)
+        result: R = reader_for(self._body, f'the result of "{run.title}"')(json.dumps(run.result))
+        return result
+
+    def __repr__(self) -> str:
+        return f"<Handle {self.id}>"
+
+
+@dataclass(eq=False, repr=False)
+class Task(Generic[P, R]):
+    """What `runner.task` makes of a function."""
+
+    name: str
+    body: Callable[..., Any]
+    _signature: Signature
+    _submit: Submit
+    _outcome: Outcome
+    _options: SubmitOptions = field(default_factory=SubmitOptions)
+
+    def using(self, **options: Unpack[SubmitOptions]) -> Self:
+        """The same task, whose runs get these options."""
+        check_option_names(options)
+        return replace(self, _options=self._options | options)
+
+    async def enqueue(self, /, *args: P.args, **kwargs: P.kwargs) -> Handle[R]:
+        """Store a run, with the arguments of a call. It is durable on return."""
+        run = await self._submit(self.name, self._signature.named(args, kwargs), **self._options)
+        return Handle(run.id, self.body, self._outcome)
+
+    async def submit(
+        self, arguments: dict[str, Any] | None = None, **options: Unpack[SubmitOptions]
+    ) -> Run:
+        """Store a run, with its arguments as a dictionary. It is durable on return."""
+        return await self._submit(self.name, arguments, **self._options | options)
+
+    def __repr__(self) -> str:
+        return f"<Task {self.name}>"
