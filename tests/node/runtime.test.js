@@ -1,25 +1,9 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { mkdtempSync } from "node:fs";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { ChannelFull, InvalidInput, launch, NotFound, NotRunning, TimeoutError } from "quietwork";
-
-const command = [process.env.QUIETWORK];
-const folder = () => mkdtempSync(join(tmpdir(), "work space "));
-const limit = { timeout: 60_000 };
-
-async function opened(t, options = {}) {
-  const runtime = await launch({ workspace: folder(), command, notes: false, ...options });
-  t.after(() => runtime.close());
-  return runtime;
-}
-
-function latch() {
-  let open;
-  return Object.assign(new Promise((resolve) => (open = resolve)), { open: (value) => open(value) });
-}
+import { command, folder, latch, limit, opened } from "./support.mjs";
 
 test("bodies get what Python's do", limit, async (t) => {
   const runtime = await opened(t);

@@ -1,16 +1,22 @@
-"""The Node package against the real runtime. The cases are in runtime.test.js."""
+"""The Node package against the real runtime. The cases are in the .test.js files."""
 
 import os
+import shutil
 import subprocess
 from pathlib import Path
+
+import pytest
 
 from support.folders import REPOSITORY
 from support.manual import PAGES, blocks
 from support.node import PROGRAM, installed_beside
 
 
-def test_the_packages_cases_pass(tmp_path):
-    script = installed_beside(Path(__file__).with_name("runtime.test.js"), tmp_path)
+@pytest.mark.parametrize("cases", ["runtime.test.js", "steps.test.js"])
+def test_the_packages_cases_pass(tmp_path, cases):
+    script = installed_beside(Path(__file__).with_name(cases), tmp_path)
+    for name in ("support", "importer"):
+        shutil.copy(Path(__file__).with_name(f"{name}.js"), tmp_path / f"{name}.mjs")
     variables = os.environ | {"QUIETWORK": str(PROGRAM), "TMPDIR": str(tmp_path)}
     done = subprocess.run(["node", script], capture_output=True, text=True, env=variables)
     assert done.returncode == 0, done.stdout + done.stderr

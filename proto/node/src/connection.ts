@@ -20,7 +20,9 @@ export class Connection {
   pid = 0;
   readonly #options: LaunchOptions;
   readonly #offers: Offer[] = [];
+  readonly #conditions = new Map<string, boolean>();
   readonly #closing = new AbortController();
+  #closed?: Promise<void>;
   #current: Promise<Launch>;
   #supervised = Promise.resolve();
 
@@ -37,6 +39,11 @@ export class Connection {
   async offer(offer: Offer): Promise<void> {
     await this.#again(({ host }) => host.offer(offer));
     this.#offers.push(offer);
+  }
+
+  async setCondition(name: string, holds: boolean): Promise<void> {
+    await this.ask("SetCondition", { name, holds });
+    this.#conditions.set(name, holds);
   }
 
   /** It is made once, as it may have had its effect although no answer came. */
@@ -81,18 +88,26 @@ export class Connection {
     }
   }
 
-  async close(): Promise<void> {
+  /** `sent` settles once the events that are on their way have arrived. */
+  close(sent: Promise<unknown>): Promise<void> {
+    return (this.#closed ??= this.#close(sent));
+  }
+
+  async #close(sent: Promise<unknown>): Promise<void> {
     this.#closing.abort();
     const launch = await this.#current.catch(() => undefined);
-    await launch?.host.close();
+    await launch?.host.close(sent);
     await this.#supervised;
   }
 
+  /** Calls are made until the last flush has ended, since its body may need them. */
   async #ready(): Promise<Launch> {
     const launch = await this.#current.catch((error: unknown) => {
       if (!this.#closing.signal.aborted) throw error;
     });
-    if (!launch || this.#closing.signal.aborted) throw new NotRunning("the runtime has been closed");
+    if (!launch || (this.#closing.signal.aborted && !launch.host.open)) {
+      throw new NotRunning("the runtime has been closed");
+    }
     return launch;
   }
 
@@ -112,6 +127,7 @@ export class Connection {
     const link = await Link.open(this.#options);
     const host = new Host(link);
     try {
+      for (const [name, holds] of this.#conditions) await link.call("SetCondition", { name, holds });
       await Promise.all(this.#offers.map((offer) => host.offer(offer)));
     } catch (error) {
       await host.close();

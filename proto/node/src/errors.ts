@@ -1,3 +1,5 @@
+import type { Run } from "./types.js";
+
 /** The base class. Its message is the runtime's, and is fit to show. */
 export class QuietworkError extends Error {
   override name = this.constructor.name;
@@ -18,6 +20,16 @@ export class ChannelFull extends QuietworkError {}
 
 /** A wait gave up. The run goes on. */
 export class TimeoutError extends QuietworkError {}
+
+/** A handle's run ended without a result. */
+export class RunFailed extends QuietworkError {
+  constructor(
+    message: string,
+    readonly run: Run,
+  ) {
+    super(message);
+  }
+}
 
 /** Throw this from a body to have the run retried. */
 export class TransientError extends Error {

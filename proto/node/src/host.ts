@@ -1,53 +1,38 @@
 /** The Host stream: offering tasks, and executing their bodies. */
 
-import { AsyncLocalStorage } from "node:async_hooks";
+import { type Call, contextFor, Skipped } from "./context.js";
 import { InvalidInput, NotRunning, TransientError } from "./errors.js";
 import type { Link } from "./link.js";
-import { json } from "./messages.js";
-import type { Run, RunContext } from "./types.js";
+import { MOST_CHARACTERS } from "./messages.js";
+import { type Reply, Steps, storable, Unfit } from "./steps.js";
+import type { RunContext } from "./types.js";
 
-/** Past the runtime's limit on a result, and within gRPC's on a message. */
-const MOST_CHARACTERS = 1_000_001;
-
-export interface Call {
-  call: number;
-  task: string;
-  runId: string;
-  attempt: number;
-  reason: Run["reason"];
-  argumentsJson: string;
-  settingsJson: string;
-  group?: string;
-  schedule?: string;
-  slotMs?: number;
-  missed: number;
-  eventsJson: string;
-  overflowed: boolean;
-}
+/** The runtime gives up on a flush sooner. This is for one that does not answer. */
+const FLUSH_LIMIT_MS = 5000;
 
 export interface Offer {
   message: { name: string } & Record<string, unknown>;
   body: (run: RunContext, call: Call) => unknown;
   retryOn?: (error: unknown) => boolean;
+  flushes?: boolean;
 }
 
 interface Orders {
   answers: { refusal: string }[];
   calls: Call[];
   stops: number[];
+  replies: Reply[];
 }
-
-class Skipped extends Error {}
-
-/** The id of the run whose body is executing. */
-export const currentRun = new AsyncLocalStorage<string>();
 
 export class Host {
   readonly ended: Promise<void>;
   readonly #stream;
   readonly #offers = new Map<string, Offer>();
   readonly #unanswered: { offer: Offer; settle: (error?: Error) => void }[] = [];
-  readonly #going = new Map<number, AbortController>();
+  readonly #going = new Map<number, { task: string; controller: AbortController }>();
+  readonly #asked = new Map<number, (reply: Reply) => void>();
+  #lastAsk = 0;
+  #leaving = false;
   #reports: object[] = [];
   #size = 0;
   #open = true;
@@ -62,16 +47,33 @@ export class Host {
     this.#stream.write({}); // It opens with its first message.
   }
 
+  get open(): boolean {
+    return this.#open;
+  }
+
   offer(offer: Offer): Promise<void> {
     return new Promise((resolve, reject) => {
-      if (!this.#open) return reject(new NotRunning("the runtime has stopped"));
+      if (!this.#open || this.#leaving) return reject(new NotRunning("the runtime has stopped"));
       this.#unanswered.push({ offer, settle: (error) => (error ? reject(error) : resolve()) });
       this.#stream.write({ offers: [offer.message] });
     });
   }
 
-  /** What has finished is still reported, and the rest is queued again. */
-  async close(): Promise<void> {
+  /**
+   * What has finished is still reported, and the rest is queued again. Event tasks that flush get
+   * their last batch, once the events that are on their way have been `sent`.
+   */
+  async close(sent?: Promise<unknown>): Promise<void> {
+    this.#leaving = true;
+    this.#abort();
+    if ([...this.#offers.values()].some((offer) => offer.flushes)) {
+      const limit = setTimeout(() => this.#stream.cancel(), FLUSH_LIMIT_MS);
+      await Promise.race([sent, this.ended]);
+      this.#flush();
+      if (this.#open) this.#stream.write({ leaving: true });
+      await this.ended;
+      clearTimeout(limit);
+    }
     this.#flush();
     this.#abandon();
     this.#stream.end();
@@ -82,64 +84,70 @@ export class Host {
 
   #abandon(): void {
     this.#open = false;
-    const gone = new NotRunning("the runtime has stopped");
-    for (const { settle } of this.#unanswered.splice(0)) settle(gone);
-    for (const controller of this.#going.values()) controller.abort(gone);
+    for (const { settle } of this.#unanswered.splice(0)) {
+      settle(new NotRunning("the runtime has stopped"));
+    }
+    this.#abort();
+    for (const answer of this.#asked.values()) answer({ ended: true } as Reply);
+    this.#asked.clear();
   }
 
-  #obey({ answers, calls, stops }: Orders): void {
+  #abort(): void {
+    const gone = new NotRunning("the runtime has stopped");
+    for (const { task, controller } of this.#going.values()) {
+      if (!this.#serves(task)) controller.abort(gone);
+    }
+  }
+
+  #serves(task: string): boolean {
+    return this.#open && (!this.#leaving || this.#offers.get(task)?.flushes === true);
+  }
+
+  #obey({ answers, calls, stops, replies }: Orders): void {
     if (!this.#open) return;
     for (const { refusal } of answers) {
       const asked = this.#unanswered.shift();
       if (asked && !refusal) this.#offers.set(asked.offer.message.name, asked.offer);
       asked?.settle(refusal ? new InvalidInput(refusal) : undefined);
     }
-    for (const { call } of calls) this.#going.set(call, new AbortController());
-    for (const call of stops) this.#going.get(call)?.abort();
+    const wanted = calls.filter(({ task }) => this.#serves(task));
+    for (const { call, task } of wanted) {
+      this.#going.set(call, { task, controller: new AbortController() });
+    }
+    for (const call of stops) this.#going.get(call)?.controller.abort();
+    for (const reply of replies) {
+      this.#asked.get(reply.number)?.(reply);
+      this.#asked.delete(reply.number);
+    }
     // A body may block this thread, so the runtime must first know that it has begun.
-    const heard = calls.at(-1)?.call;
-    if (heard) this.#stream.write({ heard }, () => calls.forEach((c) => void this.#execute(c)));
+    const heard = wanted.at(-1)?.call;
+    if (heard) this.#stream.write({ heard }, () => wanted.forEach((c) => void this.#execute(c)));
   }
 
   async #execute(call: Call): Promise<void> {
     const offer = this.#offers.get(call.task);
-    const { signal } = this.#going.get(call.call) as AbortController;
+    const { controller } = this.#going.get(call.call) as { controller: AbortController };
+    // How a body ends once `close` has aborted it must not count for or against its run.
+    const report = (what: object, size?: number): void => {
+      if (this.#serves(call.task)) this.#report({ call: call.call, ...what }, size);
+    };
+    const steps = new Steps(call.runId, controller, (what, size) => {
+      return new Promise((resolve) => {
+        if (!this.#serves(call.task)) return resolve({ ended: true } as Reply);
+        this.#asked.set(++this.#lastAsk, resolve);
+        report({ ask: { ...what, number: this.#lastAsk } }, size);
+      });
+    });
     try {
-      signal.throwIfAborted();
-      const run = this.#contextFor(call, signal);
-      const result = await currentRun.run(call.runId, () => offer?.body(run, call));
-      const resultJson = json(result, "result");
-      if (resultJson.length >= MOST_CHARACTERS) {
-        throw new InvalidInput("result: it is past the limit of 1 MB");
-      }
-      this.#report({ call: call.call, resultJson }, resultJson.length);
+      controller.signal.throwIfAborted();
+      const run = contextFor(call, controller.signal, steps, report);
+      const resultJson = storable(await steps.around(() => offer?.body(run, call)), "result");
+      report({ resultJson }, resultJson.length);
     } catch (error) {
-      const ending =
-        error instanceof Skipped ? { skip: error.message } : { failure: failureOf(error, offer) };
-      this.#report({ call: call.call, ...ending });
+      report(error instanceof Skipped ? { skip: error.message } : { failure: failureOf(error, offer) });
     } finally {
       this.#going.delete(call.call);
     }
-  }
-
-  #contextFor(given: Call, signal: AbortSignal): RunContext {
-    const { call, runId: id, task, attempt, reason, group, schedule, slotMs, missed } = given;
-    const report = (what: object, size?: number): void => this.#report({ call, ...what }, size);
-    return {
-      ...{ id, task, attempt, reason, group, schedule, missed, signal },
-      slot: slotMs === undefined ? undefined : new Date(slotMs),
-      settings: JSON.parse(given.settingsJson || "{}") as Record<string, unknown>,
-      log: (text) => report({ log: String(text).slice(0, 10_000) }, String(text).length),
-      progress: (done, total, message = "") => {
-        report({ progress: { done, total, message: message.slice(0, 200) } });
-      },
-      section: (name, text) => {
-        report({ section: { name, text: text.slice(0, MOST_CHARACTERS) } }, text.length);
-      },
-      skip: (cause = "no_work") => {
-        throw new Skipped(cause);
-      },
-    };
   }
 
   /** Those of one turn of the event loop share a message. */
@@ -159,9 +167,7 @@ export class Host {
 function failureOf(error: unknown, offer?: Offer): { message: string; retry?: boolean } {
   try {
     const message = String(error).slice(0, 2000);
-    if (error instanceof InvalidInput && error.message.startsWith("result:")) {
-      return { message, retry: false };
-    }
+    if (error instanceof Unfit) return { message, retry: false };
     const retry = offer?.retryOn?.(error) ?? (error instanceof TransientError || undefined);
     return { message, retry };
   } catch {

@@ -1,6 +1,7 @@
 export * from "./errors.js";
 export { launch } from "./runtime.js";
-export type { EventTask, Runtime, Task } from "./runtime.js";
+export type { EventTask, Runtime } from "./runtime.js";
+export type { Conditions } from "./conditions.js";
 export type { Runs } from "./runs.js";
 export type { Schedules } from "./schedules.js";
 export type * from "./types.js";

@@ -1,9 +1,9 @@
 import type { Connection } from "./connection.js";
 import { InvalidInput } from "./errors.js";
-import { currentRun } from "./host.js";
-import { json, span } from "./messages.js";
+import { submitMessage } from "./messages.js";
+import { currentSteps } from "./steps.js";
 import { Submitter } from "./submitter.js";
-import type { LogEntry, Run, RunFilter, SubmitOptions } from "./types.js";
+import type { LogEntry, Run, RunFilter, Step, SubmitOptions } from "./types.js";
 
 const LIVE = ["queued", "running", "waiting"];
 
@@ -18,13 +18,7 @@ export class Runs {
 
   /** The run is on disk when this resolves. */
   async submit(task: string, args: object = {}, options: SubmitOptions = {}): Promise<Run> {
-    return this.#submitter.submit({
-      ...options,
-      task,
-      argumentsJson: json(args, "arguments"),
-      settingsJson: json(options.settings ?? {}, "settings"),
-      delay: span(options.delay),
-    });
+    return this.#submitter.submit(submitMessage(task, args, options));
   }
 
   get(id: string): Promise<Run> {
@@ -39,7 +33,7 @@ export class Runs {
   /** The run once it has finished, through any restart of the runtime. `timeout` is in seconds. */
   async wait<Result = unknown>(id: string, { timeout = Infinity } = {}): Promise<Run<Result>> {
     if (!(timeout >= 0)) throw new InvalidInput("timeout: expected a number of seconds");
-    const request = { id, waiter: currentRun.getStore() };
+    const request = { id, waiter: currentSteps()?.runId };
     return this.#connection.ask("WaitRun", request, Date.now() + 1000 * timeout);
   }
 
@@ -68,6 +62,11 @@ export class Runs {
 
   log(id: string, { offset = 0, limit = 100 } = {}): Promise<LogEntry[]> {
     return this.#connection.list("ReadRunLog", "entries", { id, offset }, limit);
+  }
+
+  /** In the order that they were stored. */
+  steps(id: string, { offset = 0, limit = 100 } = {}): Promise<Step[]> {
+    return this.#connection.list("ListRunSteps", "steps", { id, offset }, limit);
   }
 
   async section(id: string, name: string): Promise<string> {

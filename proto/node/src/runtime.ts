@@ -1,17 +1,14 @@
+import { Conditions } from "./conditions.js";
 import { Connection } from "./connection.js";
 import { ChannelFull, InvalidInput } from "./errors.js";
-import { cadenceMessage, json, span } from "./messages.js";
+import { cadenceMessage, checkNames, json, span } from "./messages.js";
 import { Runs } from "./runs.js";
 import { Schedules } from "./schedules.js";
+import { taskFor } from "./tasks.js";
 import type * as types from "./types.js";
 
 type Body<Args, Result> = (run: types.RunContext, args: Args) => Result | Promise<Result>;
 type Consumer<Event> = (events: Event[], batch: { signal: AbortSignal }) => unknown;
-
-export interface Task<Args, Result> {
-  readonly name: string;
-  submit(args?: Args, options?: types.SubmitOptions): Promise<types.Run<Result>>;
-}
 
 export interface EventTask<Event> {
   readonly name: string;
@@ -19,8 +16,9 @@ export interface EventTask<Event> {
   trySend(event: Event): Promise<void>;
 }
 
-const TASK_OPTIONS = "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery";
-const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow";
+const TASK_OPTIONS =
+  "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery needs rateLimit";
+const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown";
 
 /** Start the workspace's runtime, or attach to the one that is serving it. */
 export async function launch(options: types.LaunchOptions): Promise<Runtime> {
@@ -34,12 +32,16 @@ export async function launch(options: types.LaunchOptions): Promise<Runtime> {
 export class Runtime {
   readonly runs: Runs;
   readonly schedules: Schedules;
+  readonly conditions: Conditions;
   readonly #connection: Connection;
+  /** Of each event task, the last event on its way. */
+  readonly #sending = new Map<string, Promise<unknown>>();
 
   constructor(connection: Connection) {
     this.#connection = connection;
     this.runs = new Runs(connection);
     this.schedules = new Schedules(connection);
+    this.conditions = new Conditions(connection);
   }
 
   /** Of the runtime's latest launch. */
@@ -51,11 +53,14 @@ export class Runtime {
   async task<Args extends object = Record<string, unknown>, Result = unknown>(
     name: string,
     ...rest: [body: Body<Args, Result>] | [options: types.TaskOptions, body: Body<Args, Result>]
-  ): Promise<Task<Args, Result>> {
+  ): Promise<types.Task<Args, Result>> {
     const [options, body] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
     check(options, TASK_OPTIONS, body);
     const { schedule, retry } = options;
     check(retry ?? {}, "attempts delays on");
+    if (!Array.isArray(options.needs ?? [])) {
+      throw new InvalidInput('needs: expected a list of names, such as ["online"]');
+    }
     const task = {
       ...options,
       schedule: schedule && cadenceMessage(schedule),
@@ -68,10 +73,7 @@ export class Runtime {
       body: (run, call) => body(run, JSON.parse(call.argumentsJson) as Args),
       retryOn: retry?.on,
     });
-    return {
-      name,
-      submit: (args, how) => this.runs.submit(name, args, how) as Promise<types.Run<Result>>,
-    };
+    return taskFor(name, this.runs) as unknown as types.Task<Args, Result>;
   }
 
   /** Offer a function that takes batches of events. */
@@ -81,21 +83,22 @@ export class Runtime {
   ): Promise<EventTask<Event>> {
     const [options, body] = rest.length === 1 ? [{} as types.EventOptions, rest[0]] : rest;
     check(options, EVENT_OPTIONS, body);
-    const { capacity, debounce, maxWait, timeout, onOverflow } = options;
-    const events = { capacity, debounce: span(debounce), maxWait: span(maxWait) };
+    const { capacity, debounce, maxWait, timeout, onOverflow, onShutdown } = options;
+    const events = { capacity, debounce: span(debounce), maxWait: span(maxWait), onShutdown };
     await this.#connection.offer({
       message: { name, timeout: span(timeout), events },
       body: async ({ signal }, call) => {
         if (call.overflowed) await onOverflow?.();
         await body(JSON.parse(call.eventsJson) as Event[], { signal });
       },
+      flushes: onShutdown === "flush",
     });
-    // Calls may overtake each other, so each waits for the one before it.
-    let last: Promise<unknown> = Promise.resolve();
     const trySend = async (event: Event): Promise<void> => {
       const request = { task: name, eventsJson: [json(event, "event")] };
+      // Calls may overtake each other, so each waits for the one before it.
+      const last = this.#sending.get(name) ?? Promise.resolve();
       const sent = last.then(() => this.call<{ dropped: number }>("SendEvents", request));
-      last = sent.catch(() => {});
+      this.#sending.set(name, sent.catch(() => {}));
       if ((await sent).dropped) throw new ChannelFull(`"${name}" has no room for more events`);
     };
     return { name, trySend };
@@ -127,18 +130,17 @@ export class Runtime {
     return this.#connection.call(method, request);
   }
 
-  /** Bodies are aborted, and their runs queued again. A runtime that was launched here stops. */
+  /**
+   * Bodies are aborted, and their runs queued again. Event tasks that flush get their last batch.
+   * A runtime that was launched here stops.
+   */
   close(): Promise<void> {
-    return this.#connection.close();
+    return this.#connection.close(Promise.all(this.#sending.values()));
   }
 }
 
-/** protobuf would drop a misspelled option without a word. */
 function check(options: object, known: string, ...bodies: unknown[]): void {
-  const names = known.split(" ");
-  for (const name of Object.keys(options).filter((key) => !names.includes(key))) {
-    throw new InvalidInput(`no option "${name}". Choose from: ${names.join(", ")}.`);
-  }
+  checkNames(options, known);
   if (bodies.some((body) => typeof body !== "function")) {
     throw new InvalidInput("body: expected a function");
   }

@@ -2,9 +2,20 @@
 export type Duration = string | number;
 
 export type Cadence =
-  | { every: Duration; initialDelay?: Duration; jitterPercent?: number }
-  | { cron: string; zone?: string }
+  | { every: Duration; initialDelay?: Duration; jitterPercent?: number; start?: Date; end?: Date }
+  | { cron: string; zone?: string; start?: Date; end?: Date }
   | { once: Date };
+
+/** A result as it comes back from JSON: a Date is text, and nothing is null. */
+export type Stored<T> = T extends void ? null : Parsed<T>;
+type Parsed<T> = T extends { toJSON(): infer Json }
+  ? Json
+  : T extends object
+    ? { [Key in keyof T]: Parsed<T[Key]> }
+    : T;
+
+/** Arguments may be left out if none is required. */
+type Given<Args> = Partial<Args> extends Args ? [args?: Args] : [args: Args];
 
 export interface LaunchOptions {
   /** A folder that exists. Its state is kept outside it. */
@@ -28,6 +39,10 @@ export interface TaskOptions {
   concurrency?: number;
   lane?: string;
   waitOnBattery?: Duration;
+  /** A run starts only while all of these conditions hold. */
+  needs?: readonly string[];
+  /** Such as "10/1m": at most so many starts in any such span. */
+  rateLimit?: string;
 }
 
 export interface EventOptions {
@@ -37,6 +52,8 @@ export interface EventOptions {
   timeout?: Duration;
   /** Called before the first batch after events were refused. Rescan there. */
   onOverflow?: () => unknown;
+  /** With "flush", what is queued is delivered before `close` resolves. Default: "drop". */
+  onShutdown?: "drop" | "flush";
 }
 
 export interface SubmitOptions {
@@ -45,10 +62,28 @@ export interface SubmitOptions {
   priority?: number;
   delay?: Duration;
   dedupeKey?: string;
+  /** With "replace", a queued run takes these arguments, and a running one is followed by one more. */
+  onDuplicate?: "keep" | "replace";
   group?: string;
   parent?: string;
   labels?: Record<string, string>;
   settings?: Record<string, unknown>;
+}
+
+export interface Task<Args, Result> {
+  readonly name: string;
+  /** The same task, whose runs get these options. */
+  using(options: SubmitOptions): Task<Args, Result>;
+  /** The run is on disk when this resolves. */
+  enqueue(...args: Given<Args>): Promise<Handle<Stored<Result>>>;
+  submit(args?: Args, options?: SubmitOptions): Promise<Run<Result>>;
+}
+
+/** A run that was enqueued or spawned. Its `id` serves for anything in `runtime.runs`. */
+export interface Handle<Result> {
+  readonly id: string;
+  /** It rejects with `RunFailed` unless the run completes. `timeout` is in seconds. */
+  result(options?: { timeout?: number }): Promise<Result>;
 }
 
 /** What a body is handed. */
@@ -62,13 +97,26 @@ export interface RunContext {
   readonly slot?: Date;
   readonly missed: number;
   readonly settings: Record<string, unknown>;
-  /** Aborted by a cancel, a timeout, or the loss of the runtime. */
+  /** Aborted by a cancel, a timeout, a `defer`, or the loss of the runtime. */
   readonly signal: AbortSignal;
   log(text: string): void;
   progress(done: number, total?: number, message?: string): void;
   section(name: string, text: string): void;
   /** Ends the run as skipped, by throwing. */
   skip(cause?: string): never;
+  /** Calls the function and stores its result. A later attempt gets that back instead. */
+  step<Args extends unknown[], Result>(
+    name: string,
+    work: (...args: Args) => Result,
+    ...args: Args
+  ): Promise<Stored<Awaited<Result>>>;
+  /** Submits a child, once in all attempts. It is cancelled with this run. */
+  spawn<Args extends object, Result>(
+    task: Task<Args, Result>,
+    ...args: Given<NoInfer<Args>>
+  ): Promise<Handle<Stored<Result>>>;
+  /** Ends this attempt, by rejecting. After so much wall time the next begins, and passes here. */
+  defer(duration: Duration): Promise<void>;
 }
 
 export interface Progress {
@@ -117,6 +165,23 @@ export interface Run<Result = unknown> {
   sections: string[];
   archived: boolean;
   duplicate: boolean;
+  /** Each child and each `defer` is one. */
+  steps: number;
+  children: number;
+  /** The id of a run that its body is waiting for. */
+  awaiting?: string;
+  /** In words, what it waits for other than a place. It may be empty. */
+  waitsFor: string;
+}
+
+export interface Step {
+  offset: number;
+  at: Date;
+  kind: "step" | "child" | "defer";
+  /** Of a child, its task. */
+  name: string;
+  /** Of a child, its id. */
+  result: unknown;
 }
 
 export interface RunFilter {
@@ -173,6 +238,8 @@ export interface TaskHealth {
   lastRun?: Date;
   nextRun?: Date;
   lastOutcome?: string;
+  /** In words, what holds its queued runs back. */
+  waitsFor?: string;
   progress?: Progress;
 }
 
@@ -183,6 +250,8 @@ export interface Health {
   activeCount: number;
   errorCount: number;
   tasks: TaskHealth[];
+  /** Those that were set, and those that a task needs. */
+  conditions: Record<string, boolean>;
   warnings: { code: string; message: string; nextStep: string }[];
   /** With notes: it changes when pages, findings, candidates or questions may have. */
   revision: number;

@@ -103,15 +103,18 @@ class Host:
                 self._leaving.add_done_callback(lambda _: self._stirred.set())
 
     async def _flush(self) -> None:
-        flushing = [c for c in self._wiring.registry.consumers() if c.flushes]
-        flushing = [consumer for consumer in flushing if consumer.name in self._tasks]
-        self._withdraw(but=[consumer.name for consumer in flushing])
-        for consumer in flushing:
+        """Its tasks stay until the stream ends, since a last batch may submit runs of them."""
+        for call in self._calls.values():
+            if call.attempt is not None:
+                call.attempt.has_begun = False  # The host has aborted it, so it cannot time out.
+        consumers = [c for c in self._wiring.registry.consumers() if c.name in self._tasks]
+        for consumer in consumers:
             consumer.wind_up()
         with suppress(TimeoutError):
             async with asyncio.timeout(BODIES_DONE):
-                for consumer in flushing:
-                    await consumer.done.wait()
+                for consumer in consumers:
+                    if consumer.flushes:
+                        await consumer.done.wait()
 
     def _reply(self, reply: pb.Reply) -> None:
         self._replies.append(reply)
@@ -194,6 +197,7 @@ class Host:
             raise
         if steps is not None:
             steps.stop()
+            await steps.settled()
             if steps.yielded:
                 raise steps.yielded
         if report.WhichOneof("what") is None:
@@ -205,7 +209,7 @@ class Host:
     def _acknowledge(self, heard: int) -> None:
         for number in range(self._heard + 1, heard + 1):
             if (call := self._calls.get(number)) and call.attempt is not None:
-                call.attempt.has_begun = True
+                call.attempt.has_begun = self._leaving is None
         if heard > self._heard:
             self._heard = heard
             self._stop_warning()
@@ -246,14 +250,11 @@ class Host:
         self._silence = None
         self._wiring.board.clear(self._warning)
 
-    def _withdraw(self, but: list[str]) -> None:
-        tasks, self._tasks = self._tasks, but
-        for name in set(tasks) - set(but):
+    def _part(self) -> None:
+        tasks, self._tasks = self._tasks, []
+        for name in tasks:
             with suppress(QuietworkError):
                 self._runner.remove(name)
-
-    def _part(self) -> None:
-        self._withdraw(but=[])
         for call in self._calls.values():
             call.ended.set_result(pb.Report())
         self._calls.clear()

@@ -33,6 +33,11 @@ class HostedSteps:
             if not ask.HasField("keep"):
                 task.cancel()
 
+    async def settled(self) -> None:
+        """The next attempt must find every step that this one sent to be kept."""
+        if self._answering:
+            await asyncio.wait(list(self._answering))
+
     def _answered(self, task: asyncio.Task[pb.Reply]) -> None:
         reply = pb.Reply(ended=True) if task.cancelled() else task.result()
         reply.number = self._answering.pop(task).number

@@ -6,6 +6,7 @@ from quietwork.runner import wiring_of
 from quietwork.testing import ManualClock
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
+from quietwork_workspace.ipc import hosted
 from quietwork_workspace.ipc.worker import serve_without_notes
 from support.folders import write
 from support.processes import serving
@@ -41,6 +42,35 @@ async def test_a_host_that_stalls_loses_no_run_and_its_late_answers_change_nothi
         async with asyncio.timeout(30):
             assert (await anext(changes)).state == "queued"
         assert wiring_of(runner).registry.tasks == {}
+
+
+async def test_a_host_that_is_leaving_gets_its_last_batch_and_loses_no_run(root, monkeypatch):
+    monkeypatch.setattr(hosted, "BODIES_DONE", 3600)
+    clock = ManualClock(patience=0.02)
+    async with (
+        serve_without_notes(root, clock=clock) as (runner, server),
+        dial_async(server.endpoint) as channel,
+    ):
+        stream = (control := control_pb2_grpc.ControlStub(channel)).Host()
+        save = pb.Offer(name="save", events={"debounce": "1h", "on_shutdown": "flush"})
+        await stream.write(pb.FromHost(offers=[save, {"name": "x", "timeout": "10s", "task": {}}]))
+        await stream.read()
+        await control.SendEvents(pb.SendEventsRequest(task="save", events_json=['"a"']))
+        run = await runner.runs.submit("x")
+        await stream.read()
+        keep = pb.Ask(number=1, keep={"key": "/s1:a#1", "name": "a", "result_json": "1"})
+        await stream.write(pb.FromHost(heard=1, reports=[{"call": 1, "ask": keep}], leaving=True))
+        while not (calls := (await stream.read()).calls):
+            pass
+        assert calls[0].events_json == '["a"]'
+
+        await clock.advance("10s")  # The host has aborted the body, which is not its fault.
+        later = await runner.runs.submit("x", delay="1h")  # As a last batch may.
+        await stream.write(pb.FromHost(reports=[pb.Report(call=2, result_json="null")]))
+        while await stream.read():
+            pass
+        run = await anext(r async for r in runner.runs.watch(run.id) if r.state != "running")
+        assert (run.state, run.attempts, run.steps, later.state) == ("queued", 0, 1, "queued")
 
 
 def test_without_notes_nothing_is_read_or_started(root, quietwork):

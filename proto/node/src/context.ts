@@ -1,0 +1,51 @@
+/** What a body is handed: its run, and the means to report on it. */
+
+import { MOST_CHARACTERS } from "./messages.js";
+import type { Steps } from "./steps.js";
+import { spawn } from "./tasks.js";
+import type { Run, RunContext } from "./types.js";
+
+export interface Call {
+  call: number;
+  task: string;
+  runId: string;
+  attempt: number;
+  reason: Run["reason"];
+  argumentsJson: string;
+  settingsJson: string;
+  group?: string;
+  schedule?: string;
+  slotMs?: number;
+  missed: number;
+  eventsJson: string;
+  overflowed: boolean;
+}
+
+export class Skipped extends Error {}
+
+export function contextFor(
+  call: Call,
+  signal: AbortSignal,
+  steps: Steps,
+  report: (what: object, size?: number) => void,
+): RunContext {
+  const { runId: id, task, attempt, reason, group, schedule, slotMs, missed } = call;
+  return {
+    ...{ id, task, attempt, reason, group, schedule, missed, signal },
+    slot: slotMs === undefined ? undefined : new Date(slotMs),
+    settings: JSON.parse(call.settingsJson || "{}") as Record<string, unknown>,
+    log: (text) => report({ log: String(text).slice(0, 10_000) }, String(text).length),
+    progress: (done, total, message = "") => {
+      report({ progress: { done, total, message: message.slice(0, 200) } });
+    },
+    section: (name, text) => {
+      report({ section: { name, text: text.slice(0, MOST_CHARACTERS) } }, text.length);
+    },
+    skip: (cause = "no_work") => {
+      throw new Skipped(cause);
+    },
+    step: (name, work, ...args) => steps.step(name, work, args) as Promise<never>,
+    spawn: (child, ...[args]) => spawn(steps, child, args) as Promise<never>,
+    defer: (duration) => steps.defer(duration),
+  };
+}

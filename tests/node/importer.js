@@ -1,0 +1,26 @@
+// An import with steps and children. As a program, it is a host that kills itself in the third step.
+import { appendFileSync } from "node:fs";
+import { join } from "node:path";
+import { launch } from "quietwork";
+
+export async function offerImport(runtime, workspace, interrupt) {
+  const thumbnail = await runtime.task("thumbnail", { needs: ["awake"] }, (run, { n }) => 10 * n);
+  return runtime.task("import", async (run) => {
+    const children = [];
+    for (const n of [1, 2, 3, 4]) {
+      await run.step("copy", async () => {
+        await interrupt(n, run);
+        appendFileSync(join(workspace, "copied"), `${n}`);
+      });
+      children.push(await run.spawn(thumbnail, { n }));
+    }
+    return Promise.all(children.map((child) => child.result()));
+  });
+}
+
+if (process.argv[2] === "--die") {
+  const workspace = process.argv[3];
+  const runtime = await launch({ workspace, command: [process.env.QUIETWORK], notes: false });
+  const task = await offerImport(runtime, workspace, (n) => n === 3 && process.kill(process.pid, "SIGKILL"));
+  await task.using({ id: "import" }).enqueue();
+}
