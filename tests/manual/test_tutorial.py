@@ -51,9 +51,9 @@ def launch(root, qtbot, monkeypatch):
     @contextmanager
     def launch():
         pages, runner = storage.Notebook(root), TaskRunner(root / "runs.db", clock=clock)
-        save = tasks.add_tasks(runner, pages)
+        added = tasks.add_tasks(runner, pages)
         with runner.in_thread() as portal:
-            qtbot.addWidget(shown := window.Window(pages, runner, portal, save))
+            qtbot.addWidget(shown := window.Window(pages, runner, portal, *added))
             shown.show()
             yield shown, lambda duration: portal.call(clock.advance, duration)
 
@@ -136,7 +136,7 @@ def test_cancel_stops_the_export(launch, root, until):
     write(root, PAGES)
     with launch() as (window, advance):
         window.export.click()
-        advance(0)
+        advance("1s")
         until(window.cancel.isEnabled)
         window.cancel.click()
         until(lambda: window.outcome.text() == "Export cancelled.")
@@ -147,23 +147,25 @@ def test_cancel_stops_the_export(launch, root, until):
 
 def test_a_failed_export_says_why(launch, root, until):
     (root / "export").touch()
-    with launch() as (window, _):
+    with launch() as (window, advance):
         window.export.click()
+        advance("1s")
         until(lambda: window.outcome.text().startswith("Export failed"))
         assert "FileExistsError" in window.outcome.text()
         assert window.export.isEnabled()
 
 
-def test_an_export_that_a_quit_cut_off_is_shown_at_the_next_launch(launch, root, until):
+def test_an_export_that_a_quit_cut_off_goes_on_where_it_stopped(launch, root, until):
     write(root, PAGES)
     with launch() as (window, advance):
         window.export.click()
-        advance(0)
+        advance("1s")
+    (root / "export/page-001.html").unlink()
     with launch() as (window, advance):
-        until(window.cancel.isEnabled)
-        advance("3s")
+        until(lambda: window.cancel.isEnabled() and window.bar.value() == 1)
+        advance("2s")
         until(lambda: window.outcome.text().startswith("Exported"))
-    assert len(files(root / "export")) == 3
+    assert sorted(files(root / "export")) == ["page-002.html", "page-003.html"]
 
 
 def test_what_is_typed_just_before_quitting_is_saved(root):

@@ -1,7 +1,7 @@
 // The Electron tutorial's background work, against the real runtime.
 import assert from "node:assert/strict";
 import { EventEmitter, once } from "node:events";
-import { mkdtempSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
@@ -45,13 +45,21 @@ test("it saves, backs up, exports, cancels, and goes on after a quit", async (t)
   await until("run", (run) => run.state === "cancelled");
 
   await jotter.export();
-  const second = await until("run", (run) => run.id !== first.id && run.progress);
-  await jotter.edit("One\n\nTwo, café");
+  const second = await until("run", (run) => run.id !== first.id && run.steps >= 2);
+  await jotter.edit("Two, café");
   await jotter.close();
+  rmSync(join(folder, "export", "page-1.txt"));
 
   ({ jotter, until } = await open());
-  assert.equal(await jotter.load(), "One\n\nTwo, café");
-  const ended = await until("run", (run) => run.state === "completed");
-  assert.deepEqual([ended.id, ended.result], [second.id, join(folder, "export")]);
-  assert.equal(read("export", "page-2.txt"), "Two, café");
+  assert.equal(await jotter.load(), "Two, café");
+  const { steps } = await until("run", (run) => run.id === second.id);
+  await until("run", (run) => run.steps > steps);
+  assert.equal(read("export", `page-${steps}.txt`), "Page");
+  assert.equal(existsSync(join(folder, "export", "page-1.txt")), false);
+  await jotter.cancel();
+  await until("run", (run) => run.state === "cancelled");
+
+  await jotter.export();
+  assert.equal((await until("run", (run) => run.state === "completed")).result, join(folder, "export"));
+  assert.equal(read("export", "page-1.txt"), "Two, café");
 });

@@ -4,7 +4,7 @@ import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { launch } from "quietwork";
 
-// Synchronous, so that the last save cannot overlap the one before it.
+// The file is whole or as it was, even if the app is killed.
 function write(path, text) {
   mkdirSync(dirname(path), { recursive: true });
   writeFileSync(`${path}.tmp`, text);
@@ -18,19 +18,21 @@ export async function openJotter(folder, program, tell) {
   mkdirSync(folder, { recursive: true });
   const runtime = await launch({ workspace: folder, command: [program], notes: false });
 
-  const save = await runtime.onEvents("save", { debounce: "500ms" }, () => write(file, text));
+  const saving = { debounce: "500ms", onShutdown: "flush" };
+  const save = await runtime.onEvents("save", saving, () => write(file, text));
 
   await runtime.task("backup", { schedule: { every: "1h" } }, () => {
     write(join(folder, "backups", `day-${new Date().getDay()}.txt`), text);
   });
 
   const exporting = await runtime.task("export", { concurrency: 1 }, async (run) => {
-    const pages = text.split(/\n{2,}/);
+    const pages = await run.step("split", () => text.split(/\n{2,}/));
     for (const [done, page] of pages.entries()) {
-      run.signal.throwIfAborted();
       run.progress(done, pages.length);
-      write(join(folder, "export", `page-${done + 1}.txt`), page);
-      await sleep(500, null, { signal: run.signal }); // Only so that you have time to press Cancel.
+      await run.step("page", async () => {
+        await sleep(500, null, { signal: run.signal }); // Only so that you have time to press Cancel.
+        write(join(folder, "export", `page-${done + 1}.txt`), page);
+      });
     }
     return join(folder, "export");
   });
@@ -56,13 +58,10 @@ export async function openJotter(folder, program, tell) {
       await save.trySend("edited");
     },
     async export() {
-      const { id } = await exporting.submit({}, { dedupeKey: "all", group: "export" });
+      const { id } = await exporting.using({ dedupeKey: "all", group: "export" }).enqueue();
       forward("run", runtime.runs.watch(id));
     },
     cancel: () => runtime.runs.cancelGroup("export"),
-    async close() {
-      await runtime.close();
-      write(file, text); // Events that were still waiting have been dropped.
-    },
+    close: () => runtime.close(),
   };
 }

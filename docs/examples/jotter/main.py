@@ -15,13 +15,12 @@ app.setApplicationName("Jotter")
 folder = Path(QStandardPaths.writableLocation(QStandardPaths.StandardLocation.AppLocalDataLocation))
 notebook = Notebook(folder)
 runner = TaskRunner(folder / "runs.db")
-save = add_tasks(runner, notebook)
+save, exporting = add_tasks(runner, notebook)
 try:
     with runner.in_thread() as portal:
-        window = Window(notebook, runner, portal, save)
+        window = Window(notebook, runner, portal, save, exporting)
         window.show()
         app.exec()
-    notebook.save()  # Events that were still waiting at shutdown have been dropped.
 except (AlreadyOpen, StorageError, OSError) as error:
     QMessageBox(text=str(error), textFormat=Qt.TextFormat.PlainText).exec()
     sys.exit(1)

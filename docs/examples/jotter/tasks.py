@@ -1,4 +1,5 @@
 # tasks.py
+import asyncio
 import html
 import json
 from datetime import datetime
@@ -9,7 +10,9 @@ from storage import Notebook, write
 
 
 def add_tasks(runner: TaskRunner, notebook: Notebook):
-    @runner.on_events("save", debounce="500ms")
+    target = notebook.folder / "export"
+
+    @runner.on_events("save", debounce="500ms", on_shutdown="flush")
     def save(edited: list[str]) -> None:
         notebook.save()
 
@@ -18,16 +21,16 @@ def add_tasks(runner: TaskRunner, notebook: Notebook):
         weekday = datetime.now().astimezone().strftime("%A")
         write(notebook.folder / "backups" / f"{weekday}.json", json.dumps(notebook.pages.copy()))
 
+    async def export_page(run: RunContext, name: str) -> None:
+        await run.sleep("1s")  # Only so that you have time to press Cancel.
+        text = f'<meta charset="utf-8"><pre>{html.escape(notebook.pages[name])}</pre>'
+        await asyncio.to_thread(write, target / f"{name}.html", text)
+
     @runner.task("export", concurrency=1)
-    def export(run: RunContext, pages: list[str]) -> str:
-        target = notebook.folder / "export"
+    async def export(run: RunContext, pages: list[str]) -> str:
         for done, name in enumerate(pages):
-            if run.cancelled:
-                break
             run.progress(done, len(pages))
-            text = html.escape(notebook.pages[name])
-            write(target / f"{name}.html", f'<meta charset="utf-8"><pre>{text}</pre>')
-            run.call(run.sleep, "1s")  # Only so that you have time to press Cancel.
+            await run.step(name, export_page, run, name)
         return str(target)
 
-    return save
+    return save, export

@@ -8,9 +8,10 @@ from storage import Notebook
 
 
 class Window(QtWidgets.QWidget):
-    def __init__(self, notebook: Notebook, runner: TaskRunner, portal, save):
+    def __init__(self, notebook: Notebook, runner: TaskRunner, portal, save, exporting):
         super().__init__(windowTitle="Jotter")
-        self.notebook, self.runner, self.portal, self.save = notebook, runner, portal, save
+        self.notebook, self.runner, self.portal = notebook, runner, portal
+        self.save, self.exporting = save, exporting
         self.page = self.export_id = ""
 
         self.names = QtWidgets.QListWidget(maximumWidth=140)
@@ -61,15 +62,14 @@ class Window(QtWidgets.QWidget):
         self.names.setCurrentRow(self.names.count() - 1)
 
     def start_export(self) -> None:
-        arguments = {"pages": list(self.notebook.pages)}
-        self.ask(self.runner.runs.submit, "export", arguments, dedupe_key="all")
+        self.ask(self.exporting.using(dedupe_key="all").enqueue, list(self.notebook.pages))
 
     def cancel_export(self) -> None:
         self.ask(self.runner.runs.cancel, self.export_id)
 
-    def ask(self, function, *arguments, **options) -> None:
+    def ask(self, function, *arguments) -> None:
         try:
-            self.portal.call(function, *arguments, **options)
+            self.portal.call(function, *arguments)
         except QuietworkError as error:  # A full disk, say.
             self.outcome.setText(str(error))
 
