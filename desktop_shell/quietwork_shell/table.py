@@ -101,6 +101,9 @@ class Rows(QAbstractTableModel):
 class Table(QTableView):
     chosen = Signal()
     """The selection has changed, or what it holds has."""
+    picked = Signal()
+    """The user has changed the selection."""
+    loaded = Signal()
 
     def __init__(
         self, link: Connection, columns: Sequence[Column], empty: str, key: str = "id"
@@ -109,6 +112,9 @@ class Table(QTableView):
         self._link, self._key, self.empty = link, key, empty
         self._source: Source | None = None
         self._serial, self._replacing = 0, False
+        self.is_loading = False
+        self.pinned: str | None = None
+        """If set, the key of the only item that `show_items` may select."""
         self.rows = Rows(columns)
         self.rows.setParent(self)
         self.setModel(self.rows)
@@ -152,20 +158,28 @@ class Table(QTableView):
         self._serial += 1
         self._fetch([], "", max(PAGE_SIZE, len(self.rows.items) * same))
 
+    def unload(self) -> None:
+        self._source, self.rows.next_token, self.is_loading = None, "", False
+        self._serial += 1
+        self.show_items([])
+
     def show_items(self, items: Sequence[Any]) -> None:
         """The same items stay selected. If they have gone, the one in their place is."""
         keys = {getattr(item, self._key) for item in self.selection}
+        keys = keys if self.pinned is None else {self.pinned}
         place = min((index.row() for index in self.selectionModel().selectedRows()), default=0)
         self._replacing = True
         self.rows.replace(items)
         rows = [row for row, item in enumerate(items) if getattr(item, self._key) in keys]
-        rows = rows or [min(place, len(items) - 1)] * bool(items)
+        rows = rows or [min(place, len(items) - 1)] * (bool(items) and self.pinned is None)
         selection, flags = QItemSelection(), QItemSelectionModel.SelectionFlag
         for row in rows:
             selection.select(self.rows.index(row, 0), self.rows.index(row, 0))
         self.selectionModel().select(selection, flags.ClearAndSelect | flags.Rows)
         if rows and self.currentIndex().row() not in rows:
+            self.setAutoScroll(self.pinned is None)  # New rows would drag the view after a pin.
             self.selectionModel().setCurrentIndex(self.rows.index(rows[0], 0), flags.NoUpdate)
+            self.setAutoScroll(True)
         self._replacing = False
         self.viewport().update()
         self.chosen.emit()
@@ -182,6 +196,7 @@ class Table(QTableView):
 
     def _selection_changed(self) -> None:
         if not self._replacing:
+            self.picked.emit()
             self.chosen.emit()
 
     def _load_more(self) -> None:
@@ -193,6 +208,7 @@ class Table(QTableView):
         if (source := self._source) is None or not self._link.is_open:
             return
         serial, request = self._serial, type(source.request)()
+        self.is_loading = True
         request.CopyFrom(source.request)
         request.page_token, request.page_size = token, min(wanted, LARGEST_PAGE)
 
@@ -213,5 +229,12 @@ class Table(QTableView):
             # Qt asks only as the end is reached, which may have been during this refresh.
             if gathered is not None and self.rows.next_token and 0 < bar.maximum() == bar.value():
                 self._load_more()
+            else:
+                ended()
 
-        self._link.call(source.method, request, arrived, lambda _: None)
+        def ended(_: str = "") -> None:
+            if serial == self._serial:
+                self.is_loading = False
+                self.loaded.emit()
+
+        self._link.call(source.method, request, arrived, ended)

@@ -10,6 +10,7 @@ from PySide6.QtWidgets import QListWidget, QMainWindow, QProgressBar, QStackedWi
 from quietwork_proto import control_pb2 as pb
 from quietwork_shell import words
 from quietwork_shell.connection import Connection
+from quietwork_shell.network import Online
 from quietwork_shell.views.agent import Agent
 from quietwork_shell.views.health import Health
 from quietwork_shell.views.inbox import Inbox
@@ -37,6 +38,7 @@ class Window(QMainWindow):
         self.setWindowTitle(f"{root.name} – Quietwork")
         self.resize(1120, 700)
         link = self.link = Connection(root, self)
+        Online(link)
         self.inbox, self.health, self.agent = Inbox(link), Health(link), Agent(link)
         self.runs, self.schedules = Runs(link), Schedules(link)
         self.search, self.log = Search(link), Log(link)

@@ -10,6 +10,11 @@ def named(code: str) -> str:
     return code.replace("_", " ").capitalize()
 
 
+def titled(title: str, task: str) -> str:
+    """A run's title, which is its task's name unless it was given one."""
+    return named(title) if title == task else title
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from pathlib import Path
 
 import psutil
 import pytest
@@ -15,11 +16,13 @@ from support.processes import QUIETWORK, assert_gone, serving
 from support.runtimes import IMPORTS, MAINTENANCE, NO_AGENT, PROPOSALS
 
 try:
-    from PySide6.QtCore import Qt
+    from PySide6.QtCore import QObject, Qt, Signal
+    from PySide6.QtNetwork import QNetworkInformation
     from PySide6.QtWidgets import QLabel
 except ImportError as error:
     lacking(f"a system library for Qt ({error})")
 
+from quietwork_shell import network
 from quietwork_shell.application import Application
 from quietwork_shell.welcome import recent_folders
 
@@ -35,6 +38,20 @@ def shell(qapp):
 @pytest.fixture
 def until(qtbot):
     return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
+
+
+class Network(QObject):
+    """In place of the machine's, which a test cannot unplug."""
+
+    reachabilityChanged = Signal(object)
+    now = QNetworkInformation.Reachability.Unknown
+
+    def reachability(self):
+        return self.now
+
+    def become(self, name):
+        self.now = QNetworkInformation.Reachability[name]
+        self.reachabilityChanged.emit(self.now)
 
 
 def show(window, view):
@@ -114,7 +131,8 @@ def test_a_decision_can_be_undone_as_soon_as_it_is_told(shell, world, qtbot, unt
     until(lambda: inbox._last.text() == "Undid 1 candidate.")
 
 
-def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, until):
+def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, until, monkeypatch):
+    monkeypatch.setattr(network, "information", lambda: None)
     write(root, {"quietwork.toml": "dialect = 3"})
     window, gone = shell.open(root), shell.open(root / "gone")
     until(lambda: "quietwork.toml, line 1: dialect" in window.message.text())
@@ -125,6 +143,7 @@ def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, unti
     os.kill(first := window.link.pid, 9)
     until(lambda: window.banner.isVisible() and "The runtime has stopped" in window.message.text())
     until(lambda: window.link.pid != first and window.status.text() == "All quiet")
+    until(lambda: window.link.health.conditions.get("online"))  # The new runtime is told too.
 
 
 def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qtbot, until):
@@ -147,6 +166,7 @@ def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qt
             table.scrollToBottom()
             until(lambda table=table: len(table.rows.items) >= 250)
         assert window.link.pid == served.endpoint.pid
+        until(lambda: "online" in window.link.health.conditions)
 
         run = served.control.SubmitRun(pb.SubmitRunRequest(task="listen"))
         until(lambda: window.runs.table.rows.items[0].id == run.id)
@@ -178,6 +198,54 @@ def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qt
 
         shell.shut_down()
         assert served.control.GetHealth(pb.GetHealthRequest()).task_count
+
+
+def test_a_run_shows_its_steps_children_and_waits(shell, root, qtbot, until, monkeypatch):
+    monkeypatch.setattr(network, "information", lambda: wire)
+    monkeypatch.setattr("quietwork_shell.views.run_list.MOST_ADDED_LIVE", 50)
+    (wire := Network()).become("Disconnected")
+    write(root, {"quietwork.toml": NO_AGENT})
+    with serving("serve", root, "--app", "album_app:setup", cwd=Path(__file__).parent) as served:
+        request = pb.SubmitRunRequest(task="album", arguments_json='{"photos":120}')
+        run = served.control.SubmitRun(request)
+        window = shell.open(root)
+        runs = show(window, window.runs)
+        record, steps, children = runs.record, runs.record.steps, runs.record.child_runs
+        until(lambda: run.id in [each.id for each in runs.table.rows.items])
+        runs.table.selectRow([each.id for each in runs.table.rows.items].index(run.id))
+        until(lambda: record.status.text() == 'Queued · Waiting for the condition "online"')
+
+        wire.become("Unknown")
+        waiting = "Running · 120 of 120 · <b>photos · Waiting for another run"
+        until(lambda: record.status.text() == waiting)  # Its children have flooded the list.
+        assert (record.bar.value(), len(steps.rows.items)) == (1000, 240)
+        record._tabs.setCurrentWidget(steps)
+        until(lambda: steps.rows.items[-1].kind == "child")
+        steps.scrollToTop()
+        until(lambda: steps.rows.items[0].result_json == '"<i>0.jpg"')
+        assert not steps.rows.items[150].kind  # It has not been in sight.
+        steps.selectRow(1)
+        steps.activated.emit(steps.currentIndex())
+        until(lambda: record.heading.text() == "upload: <i>0.jpg")
+        assert record.status.text() == 'Queued · Waiting for the condition "signed_in"'
+
+        record.up.click()
+        until(lambda: record.status.text() == waiting)
+        record._tabs.setCurrentWidget(children)
+        until(lambda: children.rows.items)
+        children.selectRow(0)
+        qtbot.keyClick(children, Qt.Key.Key_Return)
+        until(lambda: record.heading.text() == "upload: <i>119.jpg")
+        record.up.click()
+        until(lambda: record.status.text() == waiting)
+        record._tabs.setCurrentWidget(children)
+        until(lambda: children.rows.items)
+        record.cancel.click()
+        until(lambda: {child.state for child in children.rows.items} == {"cancelled"})
+
+        for name in ("Online", "Local"):
+            wire.become(name)
+        until(lambda: window.link.health.conditions.get("online") is False)
 
 
 def test_sigterm_ends_the_shell_and_its_runtime(root, until):

@@ -1,21 +1,38 @@
-"""One run: its live log, its sections and its attempts, and the means to steer it."""
+"""One run: its progress, log, steps, children and attempts, live, and the means to steer it."""
 
 from functools import partial
 
-from PySide6.QtWidgets import QLineEdit, QTabWidget, QWidget
+from PySide6.QtCore import Signal
+from PySide6.QtWidgets import QLineEdit, QProgressBar, QTabWidget, QWidget
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_shell import words
 from quietwork_shell.connection import Connection
-from quietwork_shell.widgets import Reader, button, column, label, row
+from quietwork_shell.views.run_list import RunList
+from quietwork_shell.views.run_steps import RunSteps
+from quietwork_shell.widgets import Reader, button, called, column, label, row
+
+STEPS, CHILDREN, FIRST_SECTION = 2, 3, 4
 
 
 class RunRecord(QWidget):
+    moved = Signal(str)
+    """It shows another run now, with this id."""
+
     def __init__(self, link: Connection) -> None:
         super().__init__()
         self._link, self._run = link, pb.Run()
         self._offset, self._reading, self._behind = 0, False, False
-        self._heading = label(role="heading")
+        # Counts what was shown, so that an answer that news has overtaken is dropped.
+        self._shown, self._held_for = 0, ""
+        self.heading, self.status = label(role="heading"), label(role="muted")
+        self.bar = called("Progress", QProgressBar(textVisible=False, maximum=1000))
+        self.steps = called("Steps", RunSteps(link))
+        self.child_runs = called("Children", RunList(link, "Its children are no longer kept."))
+        self.steps.child_opened.connect(self.open)
+        self.child_runs.activated.connect(
+            lambda at: self.open(self.child_runs.rows.items[at.row()].id)
+        )
         self.log, self._attempts = Reader("This run has logged nothing."), Reader()
         self.log.setMaximumBlockCount(10_000)
         self._tabs = QTabWidget(documentMode=True)
@@ -23,25 +40,89 @@ class RunRecord(QWidget):
         self._tabs.tabBar().setExpanding(False)
         self._tabs.addTab(self.log, "Log")
         self._tabs.addTab(self._attempts, "Attempts")
+        self._tabs.addTab(self.steps, "")
+        self._tabs.addTab(self.child_runs, "")
         self.correction = QLineEdit(placeholderText="Send a correction to this run")
         self.correction.returnPressed.connect(self._correct)
         self.cancel = button("Cancel run", partial(self._steer, "CancelRun"))
         self.retry = button("Retry", partial(self._steer, "RetryRun"))
-        top = row(self._heading, self.cancel, self.retry, grow=self._heading)
-        self.setLayout(column(top, self._tabs, self.correction, grow=self._tabs))
+        self.up = button("Open parent", lambda: self.open(self._run.parent))
+        self.awaited = button("Open awaited run", lambda: self.open(self._run.awaiting))
+        (words_of_it := column(self.heading, self.status)).setSpacing(2)
+        (top := row(words_of_it, self.awaited, self.up, self.cancel, self.retry)).setStretch(0, 1)
+        self.setLayout(column(top, self.bar, self._tabs, self.correction, grow=self._tabs))
         self.hide()
+        link.runs_changed.connect(self._runs_changed)
+        link.health_changed.connect(self._health_changed)
 
-    def show_run(self, run: pb.Run | None) -> None:
-        self.setVisible(run is not None)
-        if run is None or run == self._run:
+    def open(self, run_id: str) -> None:
+        self._link.call("GetRun", pb.RunRequest(id=run_id), self.show_run)
+
+    def refresh(self) -> None:
+        """After a time in which changes were not heard."""
+        self._read_run()
+        self._list_children()
+
+    def show_run(self, run: pb.Run) -> None:
+        """A run that comes from a list or a call may have changed since, so it is read again."""
+        self.show()
+        self._show(run)
+        self._read_run()
+
+    def _read_run(self) -> None:
+        def arrived(run: pb.Run) -> None:
+            if shown == self._shown:
+                self._show(run)
+
+        if self._run.id:
+            shown = self._shown = self._shown + 1
+            self._link.call("GetRun", pb.RunRequest(id=self._run.id), arrived, lambda _: None)
+
+    def _list_children(self) -> None:
+        if self._run.children:
+            self.child_runs.follow(pb.ListRunsRequest(parent=self._run.id, include_archived=True))
+
+    def _runs_changed(self, runs: list[pb.Run]) -> None:
+        for run in runs:
+            if run.id == self._run.id and self.isVisible():
+                self._show(run)
+                if run.state == "queued":  # What holds it back may have changed since.
+                    self._read_run()
+
+    def _health_changed(self, health: pb.Health) -> None:
+        """A condition or a rate limit changes what a run waits for, but not the run."""
+        held_for = "".join(task.waits_for for task in health.tasks if task.name == self._run.task)
+        if held_for != self._held_for and self.isVisible():
+            self._read_run()
+        self._held_for = held_for
+
+    def _show(self, run: pb.Run) -> None:
+        self._shown += 1
+        if run == self._run:
             return
-        if run.id != self._run.id:
+        before, self._run, live = self._run, run, not run.HasField("ended_ms")
+        if run.id != before.id:
             self._offset = 0
             self.log.clear()
-        if (run.id, run.sections) != (self._run.id, self._run.sections):
+            self.child_runs.forget()
+            self.moved.emit(run.id)
+        if run.id != before.id or not before.children:
+            self._list_children()
+        if (run.id, run.sections) != (before.id, before.sections):
             self._make_section_tabs(run)
-        self._run, live = run, not run.HasField("ended_ms")
-        self._heading.setText(words.named(run.title) if run.title == run.task else run.title)
+        self.steps.show_run(run)
+        for place, name, count in (STEPS, "Steps", run.steps), (CHILDREN, "Children", run.children):
+            self._tabs.setTabText(place, f"{name}  {count:,}")
+            if not count and self._tabs.currentIndex() == place:
+                self._tabs.setCurrentIndex(0)
+            self._tabs.setTabVisible(place, bool(count))
+        self.heading.setText(words.titled(run.title, run.task))
+        self.status.setText(_status_of(run))
+        done, total = run.progress.done, run.progress.total
+        self.bar.setVisible(live and bool(total))
+        self.bar.setValue(1000 * done // max(1, total, done))
+        self.up.setVisible(bool(run.parent))
+        self.awaited.setVisible(live and bool(run.awaiting))
         self.cancel.setEnabled(live)
         self.correction.setVisible(live)
         self.retry.setEnabled(run.state in ("failed", "timed_out", "cancelled"))
@@ -50,14 +131,14 @@ class RunRecord(QWidget):
         lines += [f"Cause: {words.named(run.cause)}"] * bool(run.cause)
         lines += [f"Result: {run.result_json}"] * (run.result_json != "null")
         self._attempts.setPlainText("\n".join(lines))
-        for place, name in enumerate(run.sections, 2):
+        for place, name in enumerate(run.sections, FIRST_SECTION):
             request = pb.ReadRunSectionRequest(id=run.id, name=name)
             self._link.call("ReadRunSection", request, partial(self._show_section, run.id, place))
         self._read_log()
 
     def _make_section_tabs(self, run: pb.Run) -> None:
-        while (page := self._tabs.widget(2)) is not None:
-            self._tabs.removeTab(2)
+        while (page := self._tabs.widget(FIRST_SECTION)) is not None:
+            self._tabs.removeTab(FIRST_SECTION)
             page.deleteLater()
         for name in run.sections:
             self._tabs.addTab(Reader(), words.named(name).replace("&", "&&"))
@@ -95,3 +176,13 @@ class RunRecord(QWidget):
 
         request = pb.CorrectRunRequest(id=self._run.id, text=self.correction.text())
         self._link.call("CorrectRun", request, answered)
+
+
+def _status_of(run: pb.Run) -> str:
+    parts, progress = [words.named(run.state)], run.progress
+    if run.HasField("progress") and run.state != "completed":
+        of = f"of {progress.total:,}" if progress.total else "done"
+        parts += [f"{progress.done:,} {of}", " ".join(progress.message.split())]
+    if run.waits_for:
+        parts.append(f"Waiting for {'another run' if run.awaiting else run.waits_for}")
+    return " · ".join(filter(None, parts))

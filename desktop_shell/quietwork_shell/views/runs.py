@@ -3,25 +3,11 @@
 from PySide6.QtWidgets import QCheckBox
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
 from quietwork_shell.connection import Connection
-from quietwork_shell.table import Column, Source, Table
+from quietwork_shell.views.run_list import RunList
 from quietwork_shell.views.run_record import RunRecord
 from quietwork_shell.views.view import View
 from quietwork_shell.widgets import split
-
-# A list that is left open for days keeps no more than this, and loads the rest if it is scrolled.
-MOST_ADDED_LIVE = 1000
-
-_COLUMNS = (
-    Column("Title", lambda r: words.named(r.title) if r.title == r.task else r.title),
-    Column("State", lambda r: words.named(r.state), 10, lambda r: r.state),
-    Column("Runtime", lambda r: words.length(r.runtime_ms) if r.runtime_ms else "", 8),
-    Column("Tool calls", lambda r: words.number(r.tool_calls), 9),
-    Column("Messages", lambda r: words.number(r.messages), 9),
-    Column("Tokens", lambda r: words.number(r.tokens), 8),
-    Column("Created", lambda r: words.moment(r.created_ms, "%d %b %H:%M:%S"), 14),
-)
 
 
 class Runs(View):
@@ -30,34 +16,27 @@ class Runs(View):
     def __init__(self, link: Connection) -> None:
         super().__init__(link)
         self.subtitle.setText("Everything that has run, or is waiting to.")
-        self.table = Table(link, _COLUMNS, "Nothing has run yet.")
-        self.record, self._added = RunRecord(link), 0
+        self.table, self.record = RunList(link, "Nothing has run yet."), RunRecord(link)
         self.archived = QCheckBox("Show archived")
         self.archived.toggled.connect(self.refresh)
-        self.table.chosen.connect(lambda: self.record.show_run(self.table.current))
-        link.runs_changed.connect(self._runs_changed)
-        both = split(self.table, self.record, (1, 1), down=True)
+        # The record keeps to its run, even once that run's children have pushed it off the list.
+        self.table.picked.connect(self._show_picked)
+        self.table.chosen.connect(self._show_first)
+        self.record.moved.connect(self.table.pin)
+        both = split(self.table, self.record, (2, 3), down=True)
         self.arrange([self.archived], both, grow=both, focus=self.table)
 
     def refresh(self) -> None:
-        self._added = 0
-        request = pb.ListRunsRequest(include_archived=self.archived.isChecked())
-        self.table.load(Source("ListRuns", request, "runs"))
+        self.table.follow(pb.ListRunsRequest(include_archived=self.archived.isChecked()))
+        self.record.refresh()
 
     def health_changed(self, health: pb.Health) -> None:
         """Runs have a stream of their own."""
 
-    def _runs_changed(self, runs: list[pb.Run]) -> None:
-        if not self.isVisible():
-            return
-        changed, items = {run.id: run for run in runs}, self.table.rows.items
-        kept = [changed.pop(run.id, run) for run in items]
-        new = [
-            run for run in changed.values() if not items or run.created_ms >= items[0].created_ms
-        ]
-        self._added += len(new)
-        if self._added > MOST_ADDED_LIVE:
-            self.table.show_items([])
-            self.refresh()
-        else:
-            self.table.show_items(new[::-1] + kept)
+    def _show_picked(self) -> None:
+        if (run := self.table.current) is not None:
+            self.record.show_run(run)
+
+    def _show_first(self) -> None:
+        if self.record.isHidden() and self.table.rows.items:
+            self.record.show_run(self.table.rows.items[0])
