@@ -28,8 +28,8 @@ SIDES = Path(__file__).with_name("sides.py")
 IDLE_SECONDS = 30
 
 
-def side(*arguments):
-    command = [sys.executable, SIDES, *map(str, arguments)]
+def side(*arguments, script=SIDES):
+    command = [sys.executable, script, *map(str, arguments)]
     return lambda: float(
         subprocess.run(command, capture_output=True, check=True).stdout.split()[-1]
     )
@@ -111,6 +111,14 @@ def rows(options, scratch, stack):
             must,
         )
     yield "Durable runs, 10 at once", "/s", side("runs", 10), "DBOS", side("runs_by_dbos", 10), 20
+    durable = partial(side, script=SIDES.with_name("durable_sides.py"))
+    for shape, words, must in ((1, 1000), "1,000 in one run", 3), ((100, 10), "100 runs of 10", 20):
+        for kind in ("async", "plain"):
+            ours, theirs = durable("steps", *shape, kind), durable("steps_by_dbos", *shape)
+            yield f"Steps, {words}, {kind}", "/s", ours, "DBOS", theirs, must
+    ours, theirs = durable("crunching", "processes"), durable("crunching", "threads")
+    yield "Four CPU-bound runs in processes", "s", ours, "threads", theirs, 1 / 0.6
+    yield "Slowest start through `connect`", "ms", durable("delay_through_connect"), *[None] * 3
     for at_once in (100, 10):
         ours, theirs = side("runs_through_node", at_once), side("runs", at_once)
         yield f"Runs from Node, {at_once} at once", "/s", ours, "Python bodies", theirs, 0.5

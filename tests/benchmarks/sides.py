@@ -315,12 +315,16 @@ async def peak_memory_of(name, *arguments):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 
 
-if __name__ == "__main__":
+def report(sides):
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        figure = globals()[sys.argv[1]](*sys.argv[2:])
+        figure = sides[sys.argv[1]](*sys.argv[2:])
         if asyncio.iscoroutine(figure):
             figure = asyncio.new_event_loop().run_until_complete(figure)
         print(figure, flush=True)
     os._exit(0)  # Some peers leave threads behind.
+
+
+if __name__ == "__main__":
+    report(globals())

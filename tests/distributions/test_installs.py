@@ -20,7 +20,7 @@ SYSTEMS = [
 
 def run_the_example(environment, readme):
     (example,) = blocks("python", readme)
-    assert environment.run("python", "-c", example) == "Exported Keep.md\n"
+    assert environment.run("python", "-c", example) == "Exported Keep.pdf\n"
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])

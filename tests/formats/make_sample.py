@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from quietwork import Cron, TaskRunner
@@ -32,7 +33,22 @@ async def export(run, page: str):
     return {"words": 2}
 
 
+async def archive(run, child):
+    pages = await run.step("list", list, ["Keep.md"])
+    handle = await run.spawn(child, page=pages[0])
+    await run.defer("1h")
+    return await handle.result()
+
+
 async def fill(runner):
+    child = runner.task("part", rate_limit="1/1d")(export)
+    parent = runner.task("archive")(partial(archive, child=child))
+    await parent.using(id="deferred", dedupe_key="k").enqueue()
+    async for run in runner.runs.watch("deferred"):
+        if run.cause == "deferred":
+            break
+    await runner.runs.wait((await runner.runs.steps("deferred"))[1].result)
+    await parent.using(id="follower", dedupe_key="k", on_duplicate="replace").enqueue()
     await runner.runs.submit("export", {"page": "Keep.md"}, id="done", labels={"by": "me"})
     await runner.runs.wait("done")
     await runner.runs.submit("export", {"page": "a.md"}, id="later", delay="1h")

@@ -1,6 +1,11 @@
 """What each released format stored must open whole."""
 
+import asyncio
 import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -13,6 +18,26 @@ from support.runtimes import found, logged, offered, open_workspace, trigger
 
 SAMPLES = sorted(Path(__file__).parent.glob("format-*"))
 every_sample = pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
+
+HERE = Path(__file__).parent
+# Dies at the nth statement that it executes.
+UPGRADE = """
+import os, sqlite3, sys
+from quietwork import TaskRunner
+left, connect = int(sys.argv[2]), sqlite3.connect
+def count(statement):
+    global left
+    left -= statement.strip().startswith(("ALTER", "DROP", "CREATE", "COMMIT"))
+    if not left:
+        os._exit(9)
+def watched(*arguments, **options):
+    (db := connect(*arguments, **options)).execute("PRAGMA cache_spill = 1")
+    db.set_trace_callback(count)
+    return db
+sqlite3.connect = watched
+with TaskRunner(sys.argv[1]).in_thread():
+    pass
+"""
 
 
 async def check_runs(runner, clock):
@@ -51,3 +76,63 @@ async def test_a_workspace_opens_with_its_findings_candidates_undo_and_grants(sa
         await runtime.review.undo(1)
         assert (root / "b.md").read_text() == "See [[Keep Tower]].\n"
         assert (await trigger(runtime)).result["outcome"] == "completed"
+
+
+async def check_unfinished(store):
+    async with TaskRunner(store, clock=ManualClock()) as runner:
+
+        @runner.task("export")
+        async def export(run, page: str):
+            return await run.step("page", str, page)
+
+        running, queued = [await runner.runs.wait(name) for name in ("running", "queued")]
+        assert (running.result, running.crashes, queued.result) == ("running", 1, "queued")
+        waiting = await export.submit({"page": "again"}, dedupe_key="waiting")
+        assert (waiting.id, waiting.state, waiting.cause) == ("waiting", "waiting", "question")
+        assert [entry.text for entry in await runner.runs.log("waiting")] == ["Exporting waiting"]
+        assert (await runner.runs.cancel("waiting")).state == "cancelled"
+
+
+async def test_format_1_opens_with_runs_queued_running_and_waiting(tmp_path):
+    folder = shutil.copytree(HERE / "unfinished-1", tmp_path / "sample")
+    await check_unfinished(folder / "runs.db")
+    with redis_server(folder) as server:
+        await check_unfinished(f"{server.url}?heartbeat=100ms&dead_after=5s")
+
+
+@pytest.mark.parametrize("statement", [2, 8, 15, 16])
+def test_a_kill_during_the_upgrade_loses_nothing(tmp_path, statement):
+    store = shutil.copy(HERE / "unfinished-1/runs.db", tmp_path)
+    assert subprocess.run([sys.executable, "-c", UPGRADE, store, str(statement)]).returncode == 9
+    asyncio.run(check_unfinished(store))
+
+
+def test_a_damaged_file_of_format_1_is_repaired_and_upgraded(tmp_path):
+    store = shutil.copy(HERE / "unfinished-1/runs.db", tmp_path)
+    Path(f"{store}.suspect").touch()
+    assert TaskRunner(store).repair().lost == ()
+    asyncio.run(check_unfinished(store))
+    with closing(sqlite3.connect(f"{store}.copy")) as copy:
+        assert copy.execute("PRAGMA user_version").fetchone() == (2,)
+
+
+async def test_steps_children_followers_and_starts_open_from_format_2(tmp_path):
+    folder = shutil.copytree(HERE / "format-2", tmp_path / "sample")
+    with redis_server(folder) as server:
+        for store in (folder / "runs.db", server.url):
+            runner = TaskRunner(store, clock=(clock := ManualClock()))
+            part = runner.task("part", rate_limit="1/1d")(lambda run, page: page)
+
+            @runner.task("archive")
+            async def archive(run, part=part):
+                pages = await run.step("list", list, ["new"])
+                handle = await run.spawn(part, page=pages[0])
+                await run.defer("1h")
+                return pages, await handle.result()
+
+            async with runner:
+                await clock.advance("3h")
+                assert (await runner.runs.get("deferred")).result == [["Keep.md"], {"words": 2}]
+                assert (await runner.runs.get("follower")).awaiting
+                await clock.advance("1d")
+                assert (await runner.runs.get("follower")).result == [["new"], "new"]

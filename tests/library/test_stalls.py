@@ -48,7 +48,7 @@ async def test_runs_that_wait_for_their_children_all_finish(runner, how):
     assert most <= 3
 
 
-async def test_a_waiting_run_gives_its_lane_only_to_a_run_that_it_waits_for(runner, clock):
+async def test_a_waiting_run_holds_no_place_in_its_lane(runner, clock):
     @runner.task("count", concurrency=1)
     async def count(run, n: int):
         return n and n + (await runner.runs.wait((await count.submit({"n": n - 1})).id)).result
@@ -61,8 +61,8 @@ async def test_a_waiting_run_gives_its_lane_only_to_a_run_that_it_waits_for(runn
     assert (await runner.runs.wait((await count.submit({"n": 4})).id, "30s")).result == 10
     await asyncio.gather(alone.submit(), alone.submit())
     await clock.advance("1s")
-    assert [run.state for run in await history(runner, task="alone")] == ["running", "queued"]
-    assert "its own `concurrency` is used up" in (await runner.why("alone")).summary
+    assert [run.state for run in await history(runner, task="alone")] == ["running"] * 2
+    assert "2 runs waiting for other runs" in (await runner.why("alone")).summary
 
 
 async def test_a_run_that_ends_while_it_waits_leaves_the_places_right(runner, clock):
@@ -238,8 +238,8 @@ def test_a_runner_made_under_trio_works_in_a_thread():
     assert trio.run(main) == "completed"
 
 
-async def test_a_lent_place_goes_to_the_awaited_run_through_any_chain(runner):
-    going = []
+async def test_awaited_runs_go_first_through_any_chain_so_parents_do_not_pile_up(open_runner):
+    runner, going = open_runner(concurrency=1), []
 
     def waits_for(name):
         async def body(run):
@@ -251,8 +251,9 @@ async def test_a_lent_place_goes_to_the_awaited_run_through_any_chain(runner):
     first = runner.task("first", lane="db")(waits_for("second"))
     runner.task("second")(waits_for("third"))
     runner.task("third", lane="db")(lambda run: going.append(run.task))
-    runs = await asyncio.gather(*(first.submit() for _ in range(4)))
-    await asyncio.gather(*(runner.runs.wait(run.id, "30s") for run in runs))
+    async with runner:
+        runs = await asyncio.gather(*(first.submit() for _ in range(4)))
+        await asyncio.gather(*(runner.runs.wait(run.id, "30s") for run in runs))
     assert going == ["first", "second", "third"] * 4
 
 

@@ -25,4 +25,4 @@ def test_recovered_runs_go_one_at_a_time_and_alone_on_their_last_chance(crashes,
         empty=running is None,
         recovering=running == "recovered",
     )
-    assert admit(ready, room) == started
+    assert admit(ready, room, 0, {}) == (started, {})

@@ -1,4 +1,4 @@
-"""Any order of submit, cancel, fail, sleep and restart."""
+"""Any order of submit, replace, spawn, defer, cancel, fail, sleep, going offline and restart."""
 
 import asyncio
 from collections import Counter
@@ -21,6 +21,7 @@ from support.chaos import scaled
 
 LIMITS = {"all": 3, "narrow": 1, "group": 2}
 INTERVAL = 5 * MINUTE
+RATE = 2
 
 
 class Laptop(RuleBasedStateMachine):
@@ -35,6 +36,7 @@ class Laptop(RuleBasedStateMachine):
         self.promised = {}
         self.finished = {}
         self.going, self.most = Counter(), Counter()
+        self.online, self.steps, self.starts, self.latest = True, Counter(), [], None
         self.open()
 
     def open(self):
@@ -43,7 +45,27 @@ class Laptop(RuleBasedStateMachine):
         self.runner.task("wide", retry=retry)(self.body)
         self.runner.task("narrow", retry=retry, concurrency=LIMITS["narrow"])(self.body)
         self.runner.task("timer", schedule=Every(INTERVAL))(self.body)
+        held = {"needs": ["online"], "rate_limit": f"{RATE}/1m"}
+        self.child = self.runner.task("child", retry=retry, **held)(self.upload)
+        self.runner.task("parent", retry=retry)(self.parent)
+        self.runner.task("latest")(self.body)
+        self.runner.conditions.set("online", self.online)
         self.do(self.runner.__aenter__())
+
+    async def upload(self, run, seconds: int):
+        self.starts.append((self.clock.now(), self.online))
+        await self.body(run, seconds)
+
+    async def count(self, *step):
+        self.steps[step] += 1
+
+    async def parent(self, run, seconds: int, failures: int):
+        await run.step("count", self.count, run.id, "first")
+        children = [await run.spawn(self.child, seconds) for _ in range(2)]
+        await run.defer(seconds)
+        await asyncio.gather(*(child.result() for child in children))
+        await run.step("count", self.count, run.id, "last")
+        await self.body(run, seconds, failures)
 
     async def body(self, run, seconds: int = 100, failures: int = 0):
         self.going.update(["all", run.task])
@@ -57,7 +79,7 @@ class Laptop(RuleBasedStateMachine):
 
     @rule(
         target=runs,
-        task=st.sampled_from(["wide", "narrow"]),
+        task=st.sampled_from(["wide", "narrow", "parent"]),
         seconds=st.sampled_from([0, 30, 200]),
         failures=st.integers(0, 3),
         group=st.sampled_from([None, "g"]),
@@ -75,6 +97,18 @@ class Laptop(RuleBasedStateMachine):
         assert run.duplicate == (run.id in self.promised)
         self.promised.setdefault(run.id, "failed" if failures == 3 else "completed")
         return run.id
+
+    @rule(seconds=st.sampled_from([0, 31, 32, 200]))
+    def replace(self, seconds):
+        options = {"dedupe_key": "k", "on_duplicate": "replace"}
+        run = self.do(self.runner.runs.submit("latest", {"seconds": seconds}, **options))
+        self.promised[run.id], self.latest = "completed", {"seconds": seconds}
+
+    @rule(online=st.booleans())
+    def roam(self, online):
+        self.do(self.clock.advance(0))
+        self.online = online
+        self.runner.conditions.set("online", online)
 
     @rule(run_id=runs)
     def cancel(self, run_id):
@@ -98,7 +132,7 @@ class Laptop(RuleBasedStateMachine):
     @invariant()
     def nothing_is_lost_repeated_or_over_a_limit(self):
         runs = self.do(history(self.runner))
-        assert {run.id for run in runs if run.task != "timer"} == set(self.promised)
+        assert {run.id for run in runs if run.task not in ("timer", "child")} == set(self.promised)
         for run in runs:
             assert run.crashes == 0
             assert run.attempts <= 3
@@ -109,7 +143,18 @@ class Laptop(RuleBasedStateMachine):
         live = [run for run in runs if not run.finished]
         assert sum(run.group == "g" for run in live) <= LIMITS["group"]
         assert sum(run.task == "timer" for run in live) <= 1
-        assert sum(run.state == "running" for run in live) <= LIMITS["all"]
+        working = [run for run in live if run.state == "running" and run.task != "parent"]
+        assert len(working) <= LIMITS["all"]
+        assert self.most["latest"] <= 1
+        assert sum(run.task == "latest" for run in live) <= 2
+        assert [None, *(run.arguments for run in runs if run.task == "latest")][-1] == self.latest
+        assert set(self.steps.values()) <= {1}
+        children = Counter(run.parent for run in runs if run.parent)
+        assert all(children[run.id] == run.children <= 2 for run in runs)
+        assert {run.parent for run in live} <= {None, *(run.id for run in live)}
+        assert all(online for _, online in self.starts)
+        spans = zip(self.starts, self.starts[RATE:], strict=False)
+        assert all(later - earlier >= MINUTE for (earlier, _), (later, _) in spans)
         assert self.most["all"] <= LIMITS["all"]
         assert self.most["narrow"] <= LIMITS["narrow"]
 
@@ -124,11 +169,15 @@ class Laptop(RuleBasedStateMachine):
         await self.clock.advance(0)
         slots_so_far = (self.clock.now() - START) // INTERVAL + 1
         await self.runner.schedules.pause("timer")
+        self.online = True
+        self.runner.conditions.set("online", True)
         await self.clock.advance("1d")
         runs = await history(self.runner)
-        assert {run.id: run.state for run in runs if run.task != "timer"} == self.promised
+        assert {
+            run.id: run.state for run in runs if run.task not in ("timer", "child")
+        } == self.promised
         assert sum(run.missed or 1 for run in runs if run.slot) == slots_so_far
-        assert [task.queue_depth for task in self.runner.health().tasks] == [0, 0, 0]
+        assert {task.queue_depth for task in self.runner.health().tasks} == {0}
 
 
 def test_no_run_is_lost_no_slot_makes_two_and_no_limit_is_passed(new_store):

@@ -350,3 +350,16 @@ async def test_the_documented_way_moves_schedules_over_from_sqlite(url, tmp_path
         await scope["move_schedules"](old, new)
         moved = await new.schedules.get(made.id)
     assert replace(moved, created_at=made.created_at) == made
+
+
+async def test_a_rate_limit_holds_across_workers(url, clock):
+    runners = [TaskRunner(url, clock=clock) for _ in range(3)]
+    task, *_ = [runner.task("call", rate_limit="4/1m")(lambda run: None) for runner in runners]
+    async with runners[0], runners[1], runners[2]:
+        await asyncio.gather(*(task.submit() for _ in range(10)))
+        for count in (4, 8, 10):
+            while len(await runners[0].runs.list(state="completed")) < count:
+                await clock.advance(0)
+            await clock.advance("59s")
+            assert len(await runners[0].runs.list(state="queued")) == 10 - count
+            await clock.advance("1s")

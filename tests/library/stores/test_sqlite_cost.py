@@ -140,11 +140,12 @@ async def seeded(path, count, insert):
     return path
 
 
-async def test_the_queue_holds_100_000_runs(tmp_path, clock):
+async def test_a_task_holds_100_000_queued_runs_and_holds_up_no_other(tmp_path, clock):
     insert = """INSERT INTO runs (id, task, title, state, reason, priority, missed, created,
-        arguments) SELECT i, 'absent', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
+        arguments) SELECT i, 'task', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
     async with TaskRunner(await seeded(tmp_path / "db", 100_000, insert), clock=clock) as runner:
-        task = runner.task("task", schedule=Every("1h"))(nothing)
+        task = runner.task("task", schedule=Every("1h"), needs=["online"])(nothing)
+        assert await (await runner.task("other")(nothing).enqueue()).result() is None
         with pytest.raises(LimitReached, match="the limit of 100,000 queued runs"):
             await task.submit()
         await clock.advance(0)

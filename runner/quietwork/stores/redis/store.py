@@ -270,6 +270,7 @@ class RedisStore(Store):
             return None
 
         untried = BLANK_RECORD | {"id": ticket.run, "state": "queued", "ticket": ticket.id}
+        untried["task"] = ticket.task
         self._presence.claiming.add(ticket.run)
         try:
             row = await self._transact(start, {ticket.run: untried})

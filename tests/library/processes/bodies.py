@@ -1,0 +1,71 @@
+"""Bodies that a worker imports."""
+
+import asyncio
+import ctypes
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+from quietwork import TaskRunner
+
+SLEEPER = [sys.executable, "-c", "import time; time.sleep(600)"]
+
+
+class Jammed(OSError):
+    def __init__(self, tray, page):
+        super().__init__(f"tray {tray}, page {page}")
+
+
+def who(run) -> list[int]:
+    print("A body may print, and read:", repr(sys.stdin.read()))
+    return [os.getpid(), psutil.Process().nice()]
+
+
+# In a worker, only its name and its signature matter.
+double = TaskRunner().task("double")(lambda run, n: 2 * n)
+
+
+async def everything(run, folder: Path) -> list[object]:
+    run.log(f"attempt {run.attempt}")
+    run.progress(1, 2)
+    run.section("summary", "half")
+    run.count(tokens=3)
+    first = await run.step("pid", os.getpid)
+    doubled = await (await run.spawn(double, 21)).result()
+    await run.defer("1m")
+    await run.sleep("1s")
+    said = [*run.corrections(), await run.wait_for_correction(0)]
+    return [folder.name, run.settings, first == os.getpid(), doubled, said, run.cancelled]
+
+
+def plain(run, how: str):
+    if how == "skip":
+        run.skip("nothing new")
+    if how == "jam" and run.attempt == 1:
+        raise Jammed(1, 2)
+    if how == "crash":
+        ctypes.CFUNCTYPE(None)(1)() if sys.platform != "win32" else os._exit(-0x3FFF_FFFB)
+    if how == "exit":
+        os._exit(7)
+    return object() if how == "odd" else run.call(run.step, "step", lambda: how)
+
+
+def stubborn(run, holds_the_interpreter: bool = False):
+    family = [os.getpid(), subprocess.Popen(SLEEPER).pid]
+    if not holds_the_interpreter:
+        family.append(subprocess.Popen(SLEEPER, start_new_session=True).pid)
+    run.progress(0, message=" ".join(map(str, family)))
+    while True:
+        sum(range(10**12)) if holds_the_interpreter else time.sleep(600)
+
+
+async def polite(run):
+    try:
+        run.progress(0, message=str(os.getpid()))
+        await asyncio.Event().wait()
+    finally:
+        run.log(f"cancelled: {run.cancelled}")

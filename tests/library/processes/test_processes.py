@@ -1,0 +1,191 @@
+import asyncio
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from library.harness import nap
+from library.processes import bodies
+from quietwork import InvalidInput, Retry, TaskRunner
+from quietwork.processes import pool
+from quietwork.testing import ManualClock
+from support.families import assert_gone
+
+APP = """
+import asyncio, sys
+from quietwork import TaskRunner
+from library.processes import bodies
+
+runner = TaskRunner()
+runner.task("stubborn", process=True)(bodies.stubborn)
+
+@runner.task("own", process=True)
+def own(run, n: int) -> int:
+    return n + 1
+
+async def main():
+    async with runner:
+        print(await (await own.enqueue(1)).result(), flush=True)
+        for holds in map(int, sys.argv[1:]):
+            run = await runner.runs.submit("stubborn", {"holds_the_interpreter": holds})
+            async for run in runner.runs.watch(run.id):
+                if run.progress:
+                    print(run.progress.message, flush=True)
+
+if __name__ == "__main__":
+    asyncio.run(main())
+"""
+
+
+@pytest.fixture
+def new_store(tmp_path):
+    return lambda: tmp_path / "runs.db"
+
+
+@pytest.fixture
+def clock():
+    return ManualClock(patience="1m")
+
+
+@pytest.fixture
+def app(tmp_path, monkeypatch):
+    (tmp_path / "app.py").write_text(APP)
+    paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(filter(None, paths)))
+    return tmp_path / "app.py"
+
+
+def processes(pids):
+    return [psutil.Process(int(pid)) for pid in pids]
+
+
+async def family_of(runner, run_id):
+    async for run in runner.runs.watch(run_id):
+        if run.progress:
+            return processes(run.progress.message.split())
+    raise AssertionError(run)
+
+
+async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock):
+    who = runner.task("who", process=True)(bodies.who)
+    pid, nice = await (await who.enqueue()).result()
+    assert pid != os.getpid()
+    if sys.platform == "win32":
+        assert nice == psutil.BELOW_NORMAL_PRIORITY_CLASS
+    else:
+        assert nice == min(19, os.nice(0) + 10)
+    await clock.advance(pool.IDLE - 1)
+    assert (await (await who.enqueue()).result())[0] == pid
+
+    psutil.Process(pid).kill()
+    (worker,) = processes((await (await who.enqueue()).result())[:1])
+    await clock.advance(pool.IDLE)
+    await asyncio.to_thread(assert_gone, [worker])
+
+
+async def test_the_whole_context_works_there(open_runner, clock):
+    runner = open_runner(concurrency=1, settings={"a": 1})
+    runner.task("double")(bodies.double.body)
+    task = runner.task("everything", process=True)(bodies.everything)
+    async with runner:
+        handle = await task.using(settings={"b": 2}).enqueue(Path("DCIM"))
+        await runner.runs.correct(handle.id, "faster")
+        await clock.advance("2m")
+        assert await handle.result() == [
+            *("DCIM", {"a": 1, "b": 2}, False, 42, ["faster", None], False)
+        ]
+        run = await runner.runs.get(handle.id)
+        assert (run.progress.done, run.tokens, run.children, run.sections) == (
+            1,
+            6,
+            1,
+            ("summary",),
+        )
+        assert [entry.text for entry in await runner.runs.log(run.id)] == ["attempt 1"] * 2
+
+
+async def test_a_crash_fails_that_attempt_alone_and_errors_keep_their_class(runner):
+    task = runner.task("plain", process=True, retry=Retry(on=bodies.Jammed, delays=[0]))(
+        bodies.plain
+    )
+    beside = await runner.task("nap")(nap).submit()
+    runs = {
+        how: await runner.runs.wait((await task.enqueue(how)).id)
+        for how in ("crash", "exit", "jam", "skip", "odd")
+    }
+    crash = "access violation 0xC0000005" if sys.platform == "win32" else "killed by SIGSEGV"
+    assert (runs["crash"].state, runs["crash"].crashes) == ("failed", 0)
+    assert crash in runs["crash"].error
+    assert "its process exited with status 7" in runs["exit"].error
+    assert runs["jam"].result == "jam"
+    assert runs["jam"].failures[0].error == "ExecutionFailed: Jammed: tray 1, page 2"
+    assert (runs["skip"].state, runs["skip"].cause) == ("skipped", "nothing new")
+    assert "result: not JSON" in runs["odd"].error
+    assert (await runner.runs.get(beside.id)).state == "running"
+
+
+@pytest.mark.parametrize("how", ["cancel", "timeout", "shutdown"])
+async def test_a_body_is_really_stopped_with_all_that_it_started(open_runner, how):
+    runner = open_runner(clock=(clock := ManualClock(patience=0.05)))
+    task = runner.task("stubborn", process=True, timeout="1m")(bodies.stubborn)
+    async with runner:
+        handle = await task.enqueue(holds_the_interpreter=how == "timeout")
+        family = await family_of(runner, handle.id)
+        if how == "cancel":
+            await runner.runs.cancel(handle.id)
+        elif how == "timeout":
+            await clock.advance("1m")
+            assert (await runner.runs.wait(handle.id)).state == "timed_out"
+        else:
+            await runner.shutdown_and_wait()
+        await asyncio.to_thread(assert_gone, family)
+    if how == "shutdown":
+        async with open_runner() as runner:
+            run = await runner.runs.get(handle.id)
+            assert (run.state, run.attempts, run.crashes) == ("queued", 0, 0)
+
+
+async def test_a_body_is_first_told_to_stop(open_runner, monkeypatch):
+    for name in ("processes.pool.GRACE", "runs.execution.attempt.WIND_UP", "wiring.BODIES_DONE"):
+        monkeypatch.setattr(f"quietwork.{name}", 30)
+    async with open_runner() as runner:
+        handle = await runner.task("polite", process=True)(bodies.polite).enqueue()
+        await family_of(runner, handle.id)
+    async with open_runner() as runner:
+        assert [entry.text for entry in await runner.runs.log(handle.id)] == ["cancelled: True"]
+
+
+@pytest.mark.parametrize(("holds", "start"), [("0", ["app.py"]), ("1", ["-m", "app"])])
+def test_no_worker_outlives_a_killed_host(app, holds, start):
+    command = [sys.executable, *start, holds]
+    with subprocess.Popen(command, cwd=app.parent, stdout=subprocess.PIPE, text=True) as host:
+        try:
+            assert host.stdout.readline() == "2\n"
+            family = processes(host.stdout.readline().split())
+            family += psutil.Process(host.pid).children(recursive=True)
+        finally:
+            host.kill()
+    assert_gone(family)
+
+
+def test_a_script_that_starts_itself_when_imported_is_told_so(app):
+    app.write_text(APP.replace('if __name__ == "__main__":', "if True:"))
+    done = subprocess.run([sys.executable, app], capture_output=True, text=True)
+    assert 'Put that under `if __name__ == "__main__":`' in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        lambda run: None,
+        functools.partial(bodies.plain, how="skip"),
+        functools.wraps(bodies.who)(lambda run: None),
+    ],
+)
+def test_a_body_with_no_name_of_its_own_is_refused(body):
+    with pytest.raises(InvalidInput, match='a worker must import the body of "task" by its name'):
+        TaskRunner().task("task", process=True)(body)

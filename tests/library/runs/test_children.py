@@ -1,0 +1,144 @@
+import asyncio
+
+import pytest
+
+from library.harness import echo, history, nap, nothing, states
+from quietwork import NotFound, Retention, Retry
+
+
+async def test_each_child_is_submitted_once_whatever_the_attempt(open_runner):
+    runner = open_runner(concurrency=1)
+    child = runner.task("child")(echo)
+
+    @runner.task("parent", retry=Retry(delays=[0]))
+    async def parent(run):
+        names = "abc" if run.attempt == 1 else "cab"
+        handles = {name: await run.spawn(child, name) for name in names}
+        handles["stamp"] = await run.spawn(child.using(priority=0), run.attempt)
+        results = {name: await handle.result() for name, handle in handles.items()}
+        assert run.attempt > 1
+        return results
+
+    async with runner:
+        handle = await parent.using(priority=2).enqueue()
+        assert await handle.result() == {"a": "a", "b": "b", "c": "c", "stamp": 1}
+        children = await history(runner, parent=handle.id)
+        assert [run.priority for run in children] == [2, 2, 2, 0]
+        assert [step.result for step in await runner.runs.steps(handle.id)] == [
+            run.id for run in children
+        ]
+        assert (await runner.runs.get(handle.id)).children == 4
+
+
+@pytest.mark.parametrize("end", ["cancel", "group", "fail", "time out"])
+async def test_children_end_with_their_parent_and_come_back_with_it(runner, clock, end):
+    leaf = runner.task("leaf", timeout=None)(nap)
+    passes = []
+
+    @runner.task("middle")
+    async def middle(run):
+        await run.spawn(leaf, 600)
+
+    @runner.task("top", timeout="2m")
+    async def top(run):
+        passes.append(run.id)
+        await (await run.spawn(middle)).result()
+        late = await run.spawn(leaf.using(delay="5m"), 1)
+        if len(passes) == 1:
+            await run.sleep(200 if end == "time out" else 100)
+            raise ValueError
+        await late.result()
+
+    handle = await top.using(group="g").enqueue()
+    adopted = await leaf.submit({"seconds": 9000}, parent=handle.id)
+    await clock.advance("1s")
+    if end == "cancel":
+        await runner.runs.cancel(handle.id)
+    elif end == "group":
+        assert await runner.runs.cancel_group("g") == 1
+    await clock.advance("3m")
+    spawned = [run for run in await history(runner, task="leaf") if run.id != adopted.id]
+    assert [(run.state, run.cause) for run in spawned] == [("cancelled", "parent")] * 2
+    assert "cancelled with the run that spawned it" in (await runner.why("leaf")).slots[0].text
+    assert await states(runner, adopted) == ["running"]
+
+    await runner.runs.retry(handle.id)
+    await clock.advance("11m")
+    assert await states(runner, handle, *spawned) == ["completed"] * 3
+    assert len(await history(runner)) == 5
+
+
+async def test_a_waiting_parent_holds_no_place_and_no_clock_runs_for_it(open_runner, clock):
+    runner = open_runner(concurrency=1)
+    upload = runner.task("upload", needs=["online"])(echo)
+
+    @runner.task("parent", timeout="1m", idle_timeout="30s")
+    async def parent(run):
+        await (await run.spawn(upload)).result()
+        await run.sleep("20s")
+
+    async with runner:
+        handle = await parent.enqueue()
+        await clock.advance("1d")
+        (child,) = await history(runner, task="upload")
+        assert (await runner.runs.get(handle.id)).awaiting == child.id
+        assert (await runner.why("parent")).slots[0].text.startswith("waiting for the run")
+        await (await runner.task("other")(nothing).enqueue()).result()
+        runner.conditions.set("online", True)
+        await clock.advance("1s")
+        assert (await runner.runs.get(handle.id)).awaiting is None
+        await clock.advance("1m")
+        run = await runner.runs.get(handle.id)
+        assert (run.state, run.runtime.total_seconds()) == ("completed", 20)
+
+
+async def test_those_who_waited_take_turns_to_go_on(runner, clock):
+    going, most = set(), []
+    gate = await runner.task("gate")(nap).enqueue()
+
+    @runner.task("waiter", concurrency=2)
+    async def waiter(run):
+        await gate.result()
+        going.add(run.id)
+        most.append(len(going))
+        await run.sleep(1)
+        going.remove(run.id)
+
+    await asyncio.gather(*(waiter.enqueue() for _ in range(6)))
+    await clock.advance("2m")
+    assert (len(most), max(most)) == (6, 2)
+
+
+async def test_a_child_is_kept_for_as_long_as_its_parent(open_runner, clock):
+    runner = open_runner(retention=Retention(archive_after="1d", delete_after="2d"))
+    child = runner.task("child")(echo)
+
+    @runner.task("parent")
+    async def parent(run):
+        handle = await run.spawn(child, 7)
+        await run.defer("5d")
+        return await handle.result()
+
+    async with runner:
+        handle = await parent.enqueue()
+        await clock.advance("6d")
+        assert await handle.result() == 7
+        (step, _) = await runner.runs.steps(handle.id)
+        await clock.advance("4d")
+        with pytest.raises(NotFound):
+            await runner.runs.get(step.result)
+
+
+async def test_a_childs_failure_is_its_parents_and_earns_no_retry(runner):
+    @runner.task("child", retry=Retry(1))
+    async def child(run):
+        raise TimeoutError("a timeout")
+
+    @runner.task("parent")
+    async def parent(run, key: str | None = None):
+        await (await run.spawn(child.using(dedupe_key=key) if key else child)).result()
+
+    run = await runner.runs.wait((await parent.submit()).id)
+    assert (run.state, run.attempts) == ("failed", 1)
+    assert '"child" failed' in run.error
+    assert "dedupe_key: a child" in (await runner.runs.wait((await parent.enqueue("k")).id)).error

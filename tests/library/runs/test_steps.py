@@ -1,0 +1,232 @@
+import asyncio
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel, Field
+
+from library.harness import HOUR, START, echo, fail, nap
+from quietwork import InvalidInput, Retry, RunFailed
+from quietwork.runs.execution import journal
+
+AT_ONCE = Retry(delays=[0, 0])
+
+
+@dataclass
+class Photo:
+    file: Path
+    taken: datetime
+
+
+class Album(BaseModel):
+    page_count: int = Field(alias="pageCount")
+
+
+def photos(name: str) -> list[Photo]:
+    return [Photo(Path(name), START)]
+
+
+async def album() -> Album:
+    return Album(pageCount=2)
+
+
+def counted(calls, value):
+    calls.append(value)
+    return value
+
+
+async def test_a_call_has_the_types_of_its_body(runner):
+    @runner.task("list")
+    async def list_(run, folder: Path, /, count: int = 1, *, name: str = "a") -> list[Photo]:
+        return photos(str(folder / name)) * count
+
+    @runner.task("album")
+    async def make(run) -> Album:
+        return await album()
+
+    handle = await list_.using(priority=1).using(title="Mine").enqueue(Path("DCIM"), 2, name="b")
+    assert await handle.result() == photos("DCIM/b") * 2
+    run = await runner.runs.get(handle.id)
+    assert (run.priority, run.title, (await list_.submit({"folder": "x"})).priority) == (
+        1,
+        "Mine",
+        5,
+    )
+    assert await (await make.enqueue()).result() == await album()
+    for call, words in [
+        (lambda: list_.enqueue("a", 1, 2), "takes 2, not 3"),
+        (lambda: list_.enqueue("a", 1, count=2), "count: it is given twice"),
+        (lambda: list_.enqueue("a", "many"), "arguments.count"),
+        (lambda: list_.using(prority=1), 'Did you mean "priority"'),
+    ]:
+        with pytest.raises(InvalidInput, match=words):
+            await call()
+
+
+async def test_a_result_raises_unless_the_run_completed(runner):
+    with pytest.raises(RunFailed, match=r'"fail: ink" failed: .*ValueError: ink') as caught:
+        await (await runner.task("fail")(fail).enqueue("ink")).result()
+    assert caught.value.run.state == "failed"
+    handle = await runner.task("nap")(nap).enqueue()
+    with pytest.raises(TimeoutError):
+        await handle.result(0)
+    await runner.runs.cancel(handle.id)
+    with pytest.raises(RunFailed, match="was cancelled"):
+        await handle.result()
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+async def test_a_later_attempt_gets_each_result_back_with_its_type(runner, threaded):
+    calls, seen = [], []
+
+    async def body(run):
+        found = [await run.step("list", photos, name="a.jpg"), await run.step("album", album)]
+        found += [await run.step("same", partial(counted, calls), n) for n in range(3)]
+        seen.append([*found, await run.step("lambda", lambda: echo(run, (1, 2)))])
+        assert run.attempt > 1
+
+    plain = lambda run: run.call(body, run)  # noqa: E731
+    handle = await runner.task("task", retry=AT_ONCE)(plain if threaded else body).enqueue()
+    await handle.result()
+    assert seen == [[photos("a.jpg"), await album(), 0, 1, 2, [1, 2]]] * 2
+    assert (calls, (await runner.runs.get(handle.id)).steps) == ([0, 1, 2], 6)
+    page = await runner.runs.steps(handle.id, offset=1, limit=2)
+    assert [(s.offset, s.kind, s.name, s.result, s.at) for s in page] == [
+        (1, "step", "album", {"pageCount": 2}, START),
+        (2, "step", "same", 0, START),
+    ]
+
+
+async def test_a_step_that_raised_is_done_again_and_keeps_its_place_in_the_order(runner):
+    calls = []
+
+    @runner.task("task")
+    async def task(run) -> list[int]:
+        def one(n):
+            assert counted(calls, n) != 1 or calls.count(1) > 1
+            return n
+
+        results = await asyncio.gather(
+            *(run.step("one", one, n) for n in range(3)), return_exceptions=True
+        )
+        return [result + 0 for result in results]
+
+    handle = await task.enqueue()
+    assert (await runner.runs.wait(handle.id)).state == "failed"
+    await runner.runs.retry(handle.id)
+    assert (await handle.result(), sorted(calls)) == ([0, 1, 2], [0, 1, 1, 2])
+
+
+async def test_steps_inside_a_step_do_not_shift_those_after_it(runner):
+    @runner.task("task", retry=AT_ONCE)
+    async def task(run):
+        outer = await run.step("outer", lambda: run.call(run.step, "n", str, "inner"))
+        found = [outer, await run.step("n", str, "after")]
+        assert run.attempt > 1
+        return found
+
+    assert await (await task.enqueue()).result() == ["inner", "after"]
+
+
+async def test_a_result_that_no_longer_fits_fails_the_run_at_once(runner):
+    def before() -> str:
+        return "many"
+
+    def after() -> int:
+        return 1
+
+    @runner.task("task", retry=Retry(5, delays=[0]))
+    async def task(run):
+        await run.step("count", before if run.attempt == 1 else after)
+        raise ValueError
+
+    run = await runner.runs.wait((await task.submit()).id)
+    assert (run.state, run.attempts) == ("failed", 2)
+    assert 'the result of step "count" does not fit its annotation' in run.error
+
+
+def a_lock() -> asyncio.Lock:
+    raise AssertionError("it is refused before it is called")
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        (lambda run: run.call(run.step, "big", lambda: "x" * 10**6), '"big": 1,000,002 bytes'),
+        (lambda run: run.call(run.step, "odd", lambda: object()), 'step "odd": not JSON'),
+        (lambda run: run.call(run.step, "lock", a_lock), '"lock" cannot be stored'),
+        (lambda run: run.call(run.step, "early", 3), "Pass it without calling it"),
+        (lambda run: run.step("plain", int), "write run.call(run.step"),
+        (lambda run: [run.call(run.step, "n", int) for _ in range(4)], "at most 3 steps"),
+    ],
+)
+async def test_a_step_that_cannot_be_stored_says_why(runner, monkeypatch, body, words):
+    monkeypatch.setattr(journal, "MOST_STEPS", 3)
+    run = await runner.runs.wait((await runner.task("task")(body).submit()).id)
+    assert run.state == "failed"
+    assert words in run.error
+
+
+async def test_a_quit_keeps_the_step_that_a_thread_finishes_and_not_one_cut_short(open_runner):
+    calls, loop, arrived = [], asyncio.get_running_loop(), asyncio.Semaphore(0)
+    runner = open_runner()
+
+    @runner.task("task")
+    async def task(run, asks: bool):
+        def work():
+            loop.call_soon_threadsafe(arrived.release)
+            while calls.count(asks) < 2 and not (
+                run.cancelled if asks else run._attempt.stopped_by
+            ):
+                run.call(asyncio.sleep, 0.001)
+
+        await run.step("work", lambda: [counted(calls, asks), work()])
+
+    async with runner:
+        handles = [await task.enqueue(asks) for asks in (False, True)]
+        await arrived.acquire(), await arrived.acquire()
+    async with runner:
+        await asyncio.gather(*(handle.result() for handle in handles))
+    assert sorted(calls) == [False, True, True]
+
+
+async def test_a_deferred_run_holds_nothing_and_outlives_a_quit(open_runner, clock):
+    runner, calls = open_runner(concurrency=1), []
+
+    @runner.task("task", timeout="1m")
+    async def task(run):
+        for n in range(2):
+            await run.step("work", counted, calls, n)
+            await run.defer("1h")
+        return run.attempt
+
+    async with runner:
+        handle = await task.enqueue()
+        await clock.advance("1m")
+        run = await runner.runs.get(handle.id)
+        assert (run.state, run.cause, run.due_at) == ("queued", "deferred", START + HOUR)
+        assert "deferred until 09:00:00 UTC" in (await runner.why("task")).slots[0].text
+        assert await (await runner.task("echo")(echo).enqueue(1)).result() == 1
+    await clock.suspend("58m")
+    async with runner:
+        await clock.advance(0)
+        assert calls == [0]
+        await clock.advance("61m")
+        assert (await handle.result(), calls) == (1, [0, 1])
+        steps = await runner.runs.steps(handle.id)
+        assert [step.kind for step in steps] == ["step", "defer"] * 2
+        assert (await runner.runs.get(handle.id)).cause is None
+
+
+async def test_tasks_of_one_group_may_each_defer(runner, clock):
+    @runner.task("task")
+    async def task(run):
+        async with asyncio.TaskGroup() as group:
+            group.create_task(run.defer("1m"))
+            group.create_task(run.defer("1m"))
+
+    handle = await task.enqueue()
+    await clock.advance("2m")
+    assert (await runner.runs.get(handle.id)).state == "completed"
