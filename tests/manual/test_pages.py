@@ -113,7 +113,7 @@ async def test_every_snippet_runs(code, root, monkeypatch):
     monkeypatch.setenv("REDIS_URL", "redis://127.0.0.1/0")  # It is never opened.
     runner = quietwork.TaskRunner()
     scope = {name: getattr(quietwork, name) for name in quietwork.__all__}
-    scope |= {"os": os, "runner": runner}
+    scope |= {"os": os, "runner": runner, "__name__": __name__}
     for name in ("tidy", "export", "backup"):
         if f'task("{name}"' not in code:
             schedule = None if name == "export" else quietwork.Every("1h")
