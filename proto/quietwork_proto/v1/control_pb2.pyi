@@ -670,7 +670,7 @@ class FromHost(_message.Message):
     that times out before this has not been tried, and is queued again.
     """
     leaving: _builtins.bool
-    """Withdraws its tasks. Event tasks that flush get their last batch, and then the stream ends."""
+    """Event tasks that flush get their last batch, and then the runtime ends the stream."""
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property

@@ -25,6 +25,8 @@ from quietwork.feed import post
 T = TypeVar("T")
 
 current_call: contextvars.ContextVar["Call | None"] = contextvars.ContextVar("call", default=None)
+# Set where a coroutine works for a thread, which cancellation does not reach.
+for_a_thread = contextvars.ContextVar("for_a_thread", default=False)
 
 
 class Call:

@@ -76,7 +76,9 @@ class Ending:
     """What the body reported last, which is still unwritten."""
     step: StoredStep | None = None
     """The `defer` that ended the attempt."""
+    unbegun: bool = False
+    """Its body was never called, so a rate limit gets the start back."""
 
 
-def given_back() -> Ending:
-    return Ending("queued", counts=False)
+def given_back(*, unbegun: bool = False) -> Ending:
+    return Ending("queued", counts=False, unbegun=unbegun)

@@ -61,6 +61,8 @@ class Transaction(Protocol):
 
     def note_start(self, task: str, rate: Rate) -> None: ...
 
+    def forget_start(self, task: str, at: int) -> None: ...
+
 
 def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
     """The run, and whether it was there already, by its id or its dedupe key."""
@@ -142,6 +144,8 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
     if (row := tx.get(run_id)) is None or row["claims"] != serial:
         return
     changes = {} if ending.record is None else _recorded(tx, row, ending.record)
+    if ending.unbegun:
+        tx.forget_start(row["task"], row["started"])
     changes["runtime"] = row["runtime"] + ending.runtime_ms
     if row["state"] != "running":  # Cancelled meanwhile. What it did still belongs in its record.
         tx.update(row, changes, quietly=True)

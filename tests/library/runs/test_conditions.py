@@ -67,6 +67,13 @@ async def test_a_rate_limit_holds_across_a_restart_and_holds_up_no_other(open_ru
         assert runner.health().task("call").waits_for is None
 
 
+async def test_a_run_that_is_put_off_unbegun_uses_none_of_the_rate(open_runner, clock):
+    async with open_runner(on_battery=lambda: True) as runner:
+        run = await runner.task("call", rate_limit="1/1h", wait_on_battery="1m")(nothing).submit()
+        await clock.advance("1m")
+        assert await states(runner, run) == ["completed"]
+
+
 async def test_a_clock_that_is_set_back_does_not_stretch_a_rate_limit(runner, clock):
     task = runner.task("call", rate_limit="1/1m")(nothing)
     runs = [await task.submit(), await task.submit()]

@@ -192,6 +192,16 @@ async def test_a_quit_keeps_the_step_that_a_thread_finishes_and_not_one_cut_shor
     assert sorted(calls) == [False, True, True]
 
 
+async def test_a_quit_ends_the_sleep_of_a_steps_thread(runner, clock):
+    @runner.task("task")
+    async def task(run):
+        await run.step("nap", lambda: run.call(run.sleep, "1m"))
+
+    await task.enqueue()
+    await clock.advance("1s")
+    assert await runner.shutdown_and_wait() == []
+
+
 async def test_a_deferred_run_holds_nothing_and_outlives_a_quit(open_runner, clock):
     runner, calls = open_runner(concurrency=1), []
 

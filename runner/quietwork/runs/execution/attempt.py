@@ -11,7 +11,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Call, Calls, parked
+from quietwork.bodies.calls import Call, Calls, for_a_thread, parked
 from quietwork.bodies.liveness import Liveness
 from quietwork.checks import to_json
 from quietwork.clock import EPSILON, Clock
@@ -101,7 +101,9 @@ class Attempt:
     def ending(self) -> Ending:
         """Once the body has ended, or `watch` has returned."""
         try:
-            ending = self._verdict or (self._judge(self.call) if self.call else given_back())
+            ending = self._verdict or (
+                self._judge(self.call) if self.call else given_back(unbegun=True)
+            )
         except Exception as error:  # Dumping the result executes the host's code.
             ending = self._failure(error)
         ending.runtime_ms, ending.record = self._liveness.elapsed_ms, self.recorder.close()
@@ -152,7 +154,8 @@ class Attempt:
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(0)
         # Cancellation cannot reach a thread, so its sleep has to end it.
-        if await self._wait(lambda: self.task.threaded and self.warn(), seconds):
+        threaded = self.task.threaded or for_a_thread.get()
+        if await self._wait(lambda: threaded and self.warn(), seconds):
             raise Yielded("stopped")
 
     def warn(self) -> bool:

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any, NoReturn, ParamSpec, Protocol, TypeVar, overload
 
-from quietwork.bodies.calls import Call, current_call, needs_thread
+from quietwork.bodies.calls import Call, current_call, for_a_thread, needs_thread
 from quietwork.bodies.portal import call_on_loop
 from quietwork.bodies.results import reader_for
 from quietwork.bodies.signature import dump_arguments
@@ -168,6 +168,7 @@ class RunContext:
 
         def invoke() -> Awaitable[T]:
             current_call.set(self._attempt.call)  # A thread of the body's own does not have it.
+            for_a_thread.set(True)
             return function(*args, **kwargs)
 
         result: T = call_on_loop(self._attempt.loop, invoke)

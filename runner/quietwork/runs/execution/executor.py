@@ -170,7 +170,7 @@ class Executor:
                 or self._paused()
                 or not (isinstance(task, Definition) and self._may_start(task))
             ):
-                unwanted.append((claim, given_back()))
+                unwanted.append((claim, given_back(unbegun=True)))
             else:
                 attempt = Attempt(
                     claim,
@@ -207,7 +207,7 @@ class Executor:
     async def _begin_on_mains(self, attempt: Attempt, ceiling: timedelta) -> None:
         if delay := await self._power.delay_for(attempt.claim.run, ceiling):
             self._vacate(attempt)
-            ending = Ending("queued", ON_BATTERY, delay=delay, counts=False)
+            ending = Ending("queued", ON_BATTERY, delay=delay, counts=False, unbegun=True)
             await self._store_endings([(attempt.claim, ending)])
         else:
             self._begin([attempt])

@@ -244,6 +244,8 @@ function write.start(w)
   call("LTRIM", K .. "starts:" .. w.task, 0, w.keep - 1)
 end
 
+function write.unstart(w) call("LREM", K .. "starts:" .. w.task, 1, w.at) end
+
 function write.append(w)
   for _, entry in ipairs(w.log) do call("RPUSH", K .. "log:" .. w.id, entry) end
   if #w.log > 0 then call("LTRIM", K .. "log:" .. w.id, -C.log_entries, -1) end

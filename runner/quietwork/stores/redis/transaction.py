@@ -168,6 +168,9 @@ class Transaction(Generic[T]):
     def note_start(self, task: str, rate: Rate) -> None:
         self._write("start", None, task=task, at=str(self.now), keep=rate.starts)
 
+    def forget_start(self, task: str, at: int) -> None:
+        self._write("unstart", None, task=task, at=str(at))
+
     def append(self, row: Row, record: Record) -> None:
         log = [json.dumps([to_ms(at), text]) for at, text in record.log]
         self._write("append", None, id=row["id"], log=log, sections=record.sections)

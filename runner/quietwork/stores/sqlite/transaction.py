@@ -181,6 +181,13 @@ class Transaction:
             "DELETE FROM starts WHERE task = ? AND serial <= ?", (task, serial - rate.starts)
         )
 
+    def forget_start(self, task: str, at: int) -> None:
+        self.db.execute(
+            """DELETE FROM starts WHERE task = :task
+            AND serial = (SELECT max(serial) FROM starts WHERE task = :task AND at = :at)""",
+            {"task": task, "at": at},
+        )
+
     def starts_in(self, task: str, window: range) -> list[int]:
         last = self._last_start(task)
         query = "SELECT at FROM starts WHERE task = ? AND serial > ? AND serial <= ?"
