@@ -11,8 +11,9 @@ from mcp import Client, StdioServerParameters
 from distributions.conftest import run
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial, find_endpoint
+from support.families import assert_gone
 from support.folders import REPOSITORY
-from support.processes import assert_gone, serving
+from support.processes import serving
 
 
 @pytest.fixture(scope="module")

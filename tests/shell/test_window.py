@@ -10,9 +10,10 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.places import state_dir
+from support.families import assert_gone
 from support.folders import REPOSITORY, chain, write
 from support.needs import lacking
-from support.processes import QUIETWORK, assert_gone, serving
+from support.processes import QUIETWORK, serving
 from support.runtimes import IMPORTS, MAINTENANCE, NO_AGENT, PROPOSALS
 
 try:

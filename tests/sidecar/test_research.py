@@ -12,9 +12,9 @@ from quietwork import Cron, Retry
 from quietwork.runner import wiring_of
 from quietwork_sidecar.research.bench import Bench
 from support.chaos import scaled
+from support.families import assert_gone
 from support.folders import snapshot
 from support.needs import windows_lacks
-from support.processes import assert_gone
 from support.research import follow_the_phases, git, make_lab
 from support.runtimes import Gate, answer, open_workspace, trigger
 

@@ -4,6 +4,8 @@ from contextlib import suppress
 
 import psutil
 
+from support.needs import WINDOWS, WINE
+
 
 def assert_gone(processes, seconds=30):
     """An orphan that has exited stays a zombie where nothing reaps it, as in a container."""
@@ -14,7 +16,14 @@ def assert_gone(processes, seconds=30):
     raise AssertionError(f"still running: {[p.cmdline() for p in processes]}")
 
 
+def assert_low_priority(process):
+    if not WINDOWS:
+        assert process.nice() > psutil.Process().nice()
+    elif not WINE:  # Which drops the class that a process is started with.
+        assert process.nice() == psutil.BELOW_NORMAL_PRIORITY_CLASS
+
+
 def _alive(process):
     with suppress(psutil.NoSuchProcess):
-        return process.status() != psutil.STATUS_ZOMBIE
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False

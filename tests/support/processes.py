@@ -3,14 +3,13 @@
 import json
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import psutil
 from click.testing import CliRunner
 
 from quietwork_proto import Endpoint, control_pb2, control_pb2_grpc, dial
 from quietwork_workspace.cli import cli
-from support.needs import WINDOWS, WINE
 
 QUIETWORK = [sys.executable, "-m", "quietwork"]
 
@@ -64,25 +63,3 @@ def serving(*arguments, cwd=None, program=QUIETWORK):
         endpoint = Endpoint.from_json(process.stdout.readline())
         control = control_pb2_grpc.ControlStub(stack.enter_context(dial(endpoint)))
         yield Served(process, endpoint, control)
-
-
-def assert_gone(processes, seconds=30):
-    """An orphan that has exited stays a zombie where nothing reaps it, as in a container."""
-    for _ in range(seconds * 10):
-        processes = [p for p in psutil.wait_procs(processes, timeout=0.1)[1] if _alive(p)]
-        if not processes:
-            return
-    raise AssertionError(f"still running: {[p.cmdline() for p in processes]}")
-
-
-def assert_low_priority(process):
-    if not WINDOWS:
-        assert process.nice() > psutil.Process().nice()
-    elif not WINE:  # Which drops the class that a process is started with.
-        assert process.nice() == psutil.BELOW_NORMAL_PRIORITY_CLASS
-
-
-def _alive(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False

@@ -12,9 +12,10 @@ import pytest
 
 from quietwork_proto import Endpoint, control_pb2_grpc, dial, find_endpoint
 from quietwork_proto.places import state_dir
+from support.families import assert_gone
 from support.folders import REPOSITORY, write
 from support.needs import windows_only
-from support.processes import QUIETWORK, Served, assert_gone
+from support.processes import QUIETWORK, Served
 from support.runtimes import MAINTENANCE, NO_AGENT, warnings_of
 
 # As in an app with a window, which has no console for its children to share.

@@ -13,7 +13,7 @@ from library.processes import bodies
 from quietwork import InvalidInput, Retry, TaskRunner
 from quietwork.processes import pool
 from quietwork.testing import ManualClock
-from support.families import assert_gone
+from support.families import assert_gone, assert_low_priority
 
 APP = """
 import asyncio, sys
@@ -72,12 +72,9 @@ async def family_of(runner, run_id):
 
 async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock):
     who = runner.task("who", process=True)(bodies.who)
-    pid, nice = await (await who.enqueue()).result()
+    pid, _ = await (await who.enqueue()).result()
     assert pid != os.getpid()
-    if sys.platform == "win32":
-        assert nice == psutil.BELOW_NORMAL_PRIORITY_CLASS
-    else:
-        assert nice == min(19, os.nice(0) + 10)
+    assert_low_priority(psutil.Process(pid))
     await clock.advance(pool.IDLE - 1)
     assert (await (await who.enqueue()).result())[0] == pid
 

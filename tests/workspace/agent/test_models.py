@@ -5,8 +5,8 @@ import asyncio
 import psutil
 
 from quietwork.runs.api import until_at_rest
+from support.families import assert_gone
 from support.folders import write
-from support.processes import assert_gone
 from support.runtimes import (
     CANONICAL,
     IMPORTS,

@@ -11,8 +11,9 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.places import state_dir
+from support.families import assert_gone
 from support.needs import WINDOWS
-from support.processes import QUIETWORK, assert_gone, serving
+from support.processes import QUIETWORK, serving
 from support.runtimes import MAINTENANCE
 
 HERE = Path(__file__).parent

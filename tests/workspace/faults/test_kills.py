@@ -17,9 +17,10 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto.places import state_dir
 from support.chaos import scaled
+from support.families import assert_gone
 from support.folders import chain, write
 from support.needs import WINDOWS
-from support.processes import assert_gone, serving
+from support.processes import serving
 from support.runtimes import MAINTENANCE, NO_AGENT
 
 NOTES = [f"n{number}.md" for number in range(4)]
