@@ -51,6 +51,7 @@ class Call:
         context = contextvars.copy_context()
         context.run(current_call.set, self)
         self._task: asyncio.Task[None] | None = None
+        self._thread: int | None = None
         self._cancelled = self._abandoned = False
         if threaded:
             self._start_thread(function, context)
@@ -60,6 +61,10 @@ class Call:
     @property
     def parked(self) -> bool:
         return self.waits > 0
+
+    def executes_in(self, strand: object) -> bool:
+        """Whether this task, or the thread with this number, is the function's own."""
+        return strand in (self._task, self._thread)
 
     def cancel(self) -> None:
         """Ask it to stop. A thread cannot be interrupted, and runs on."""
@@ -126,6 +131,7 @@ class Call:
                 thrown = error
 
     def _block(self, function: Callable[[], Any], context: contextvars.Context) -> None:
+        self._thread = threading.get_ident()
         try:
             self.result = context.run(function)
         except BaseException as error:

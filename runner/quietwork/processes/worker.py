@@ -104,6 +104,9 @@ class Remote:
         self.warned = self.stopped_by is not None
         return self.warned
 
+    def executes_in(self, strand: object) -> bool:
+        return strand in (self._task, threading.main_thread().ident)
+
     @contextmanager
     def reporting(self) -> Iterator[Record]:
         yield (record := Record())
@@ -133,8 +136,10 @@ class Remote:
     async def keep(self, key: str, name: str, result: str) -> None:
         await asyncio.shield(self._await("keep", key, name, result))
 
-    async def spawn(self, inside: str, task: str, arguments: str, options: SubmitOptions) -> str:
-        return str(await self._await("spawn", inside, task, arguments, options))
+    async def spawn(
+        self, inside: str, task: str, arguments: str, options: SubmitOptions, in_order: bool = True
+    ) -> str:
+        return str(await self._await("spawn", inside, task, arguments, options, in_order))
 
     async def defer(self, inside: str, duration: Duration) -> None:
         await self._await("defer", inside, duration)

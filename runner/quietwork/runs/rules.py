@@ -75,6 +75,8 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
         return twin, True
     if twin and (unbegun := _replaceable(tx, twin)):
         changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
+        if unbegun["claims"]:  # An earlier attempt may still finish a step, with the old arguments.
+            changes["claims"] = unbegun["claims"] + 1
         return tx.update(unbegun, changes), True
     if new.parent is not None and tx.get(new.parent) is None:
         raise InvalidInput(f'parent: no run "{new.parent}".')

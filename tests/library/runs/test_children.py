@@ -142,3 +142,23 @@ async def test_a_childs_failure_is_its_parents_and_earns_no_retry(runner):
     assert (run.state, run.attempts) == ("failed", 1)
     assert '"child" failed' in run.error
     assert "dedupe_key: a child" in (await runner.runs.wait((await parent.enqueue("k")).id)).error
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+async def test_tasks_that_spawn_at_once_do_not_get_each_others_children(runner, threaded):
+    child = runner.task("child")(echo)
+
+    async def body(run):
+        async def one(name):
+            return await (await run.spawn(child, name)).result()
+
+        names = "b" if run.attempt == 1 else "ab"
+        results = await asyncio.gather(*map(one, names))
+        results.append(await one(run.attempt))
+        assert run.attempt > 1
+        return results
+
+    plain = lambda run: run.call(body, run)  # noqa: E731
+    parent = runner.task("parent", retry=Retry(delays=[0]))(plain if threaded else body)
+    assert await (await parent.enqueue()).result() == ["a", "b", 1]
+    assert len(await history(runner, task="child")) == 3

@@ -240,3 +240,47 @@ async def test_tasks_of_one_group_may_each_defer(runner, clock):
     handle = await task.enqueue()
     await clock.advance("2m")
     assert (await runner.runs.get(handle.id)).state == "completed"
+
+
+async def test_a_task_that_the_body_left_behind_begins_no_step(runner):
+    calls, left, go_on = [], [], asyncio.Event()
+
+    @runner.task("task")
+    async def task(run):
+        async def straggle():
+            await go_on.wait()
+            await run.step("late", counted, calls, 1)
+
+        left.append(asyncio.create_task(straggle()))
+        raise ValueError
+
+    await runner.runs.wait((await task.enqueue()).id)
+    go_on.set()
+    await asyncio.gather(*left, return_exceptions=True)
+    assert calls == []
+
+
+async def test_a_late_step_is_not_kept_for_arguments_that_were_replaced(runner, clock):
+    left, begun, go_on = [], asyncio.Event(), asyncio.Event()
+
+    @runner.task("task", retry=Retry(delays=["1m"]))
+    async def task(run, text: str):
+        async def slow():
+            begun.set()
+            await go_on.wait()
+            return text
+
+        if run.attempt > 1:
+            return await run.step("slow", slow)
+        left.append(asyncio.create_task(run.step("slow", slow)))
+        await begun.wait()
+        raise ValueError
+
+    latest = task.using(dedupe_key="key", on_duplicate="replace")
+    handle = await latest.enqueue("old")
+    await anext(run async for run in runner.runs.watch(handle.id) if run.cause == "retry")
+    await latest.enqueue("new")
+    go_on.set()
+    await asyncio.gather(*left, return_exceptions=True)
+    await clock.advance("2m")
+    assert await handle.result() == "new"

@@ -128,6 +128,9 @@ class Attempt:
             if self.claim.strikes and run_id in self.steps.children:
                 record.caught_up, self.claim.strikes = True, 0
 
+    def executes_in(self, strand: object) -> bool:
+        return self.call is not None and self.call.executes_in(strand)
+
     def off_the_clock(self) -> AbstractContextManager[None]:
         return self._liveness.paused()
 
@@ -179,8 +182,9 @@ class Attempt:
         return True
 
     def _at_a_step(self) -> bool:
+        """Whether to stop here. A body that has ended may have left tasks, as `gather` does."""
         self._liveness.touch()
-        return self.stopped_by is not None
+        return self.stopped_by is not None or (self.call is not None and self.call.finished)
 
     def _bound_body(self) -> Callable[[], Any]:
         task = self.task

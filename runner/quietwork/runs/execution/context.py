@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
@@ -44,6 +45,7 @@ class Backing(Protocol):
     def steps(self) -> Steps: ...
     def settings(self) -> dict[str, Any]: ...
     def warn(self) -> bool: ...
+    def executes_in(self, strand: object) -> bool: ...
     def reporting(self) -> AbstractContextManager[Record]: ...
     def advanced(self, progress: Progress) -> None: ...
     def take_corrections(self) -> list[str]: ...
@@ -66,6 +68,8 @@ class RunContext:
         self.missed = run.missed
         self.group = run.group
         self._sections = set(run.sections)
+        self._errand: object = None
+        """The task in which the body's own thread last had something awaited."""
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -156,7 +160,11 @@ class RunContext:
         self._check_loop("spawn")
         if not isinstance(task, Task):
             raise InvalidInput(f"task: expected what `runner.task` returned, got {task!r}")
-        return self._spawn(task, dump_arguments(task._signature.named(args, kwargs)))
+        caller = asyncio.current_task()
+        in_order = caller is not None and (
+            caller is self._errand or self._attempt.executes_in(caller)
+        )
+        return self._spawn(task, dump_arguments(task._signature.named(args, kwargs)), in_order)
 
     def defer(self, duration: Duration) -> Coroutine[Any, Any, None]:
         """End this attempt at no cost. After so much wall time the next begins, and passes here."""
@@ -165,8 +173,11 @@ class RunContext:
 
     def call(self, function: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
         """From a plain `def` body, await something on the runner's loop and return its result."""
+        thread = threading.get_ident()
 
         def invoke() -> Awaitable[T]:
+            if self._attempt.executes_in(thread):
+                self._errand = asyncio.current_task()
             current_call.set(self._attempt.call)  # A thread of the body's own does not have it.
             for_a_thread.set(True)
             return function(*args, **kwargs)
@@ -183,9 +194,9 @@ class RunContext:
         context, key = _inside.get()
         return key if context is self else ""
 
-    async def _spawn(self, task: Task[P, T], arguments: str) -> Handle[T]:
+    async def _spawn(self, task: Task[P, T], arguments: str, in_order: bool) -> Handle[T]:
         steps = self._attempt.steps
-        child = await steps.spawn(self._enclosing(), task.name, arguments, task._options)
+        child = await steps.spawn(self._enclosing(), task.name, arguments, task._options, in_order)
         return Handle(child, task.body, steps.outcome)
 
     async def _step(self, name: str, function: Callable[..., Any], work: Callable[[], Any]) -> Any:

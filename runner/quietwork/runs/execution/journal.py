@@ -61,8 +61,10 @@ class Steps(Protocol):
 
     async def keep(self, key: str, name: str, result: str) -> None: ...
 
-    async def spawn(self, inside: str, task: str, arguments: str, options: SubmitOptions) -> str:
-        """The child's id."""
+    async def spawn(
+        self, inside: str, task: str, arguments: str, options: SubmitOptions, in_order: bool = True
+    ) -> str:
+        """The child's id. Only one that is spawned in order may differ in its arguments."""
 
     async def defer(self, inside: str, duration: Duration) -> None: ...
 
@@ -77,9 +79,9 @@ class _Siblings:
     by_digest: dict[str | None, list[str]]
     in_order: list[str]
 
-    def take(self, digest: str) -> str | None:
-        """Tasks that spawn at once may do so in any order, and an argument may be the time."""
-        for candidates in (self.by_digest.get(digest, []), self.in_order):
+    def take(self, digest: str, *, or_next: bool) -> str | None:
+        """An argument may be the time. But where tasks spawn at once, the next is another's."""
+        for candidates in (self.by_digest.get(digest, []), self.in_order if or_next else []):
             while candidates:
                 if (child := candidates.pop()) in self.ids:
                     del self.ids[child]
@@ -110,14 +112,18 @@ class Journal:
         step = StoredStep(key, "step", name, result)
         await self._write(name, partial(self._runs.store.add_step, self._claim, step))
 
-    async def spawn(self, inside: str, task: str, arguments: str, options: SubmitOptions) -> str:
+    async def spawn(
+        self, inside: str, task: str, arguments: str, options: SubmitOptions, in_order: bool = True
+    ) -> str:
         check_option_names(options)
         for name in options.keys() & {"id", "parent", "dedupe_key", "on_duplicate"}:
             raise InvalidInput(f"{name}: a child belongs to the run that spawns it, and takes none")
-        key = _key(inside, "child", task)
+        key = _key(inside, "child", task) + ("" if in_order else "*")
         digest = hashlib.blake2b(arguments.encode(), digest_size=8).hexdigest()
         await self._prepare()
-        if not (child := key in self._siblings and self._siblings[key].take(digest)):
+        if not (
+            child := key in self._siblings and self._siblings[key].take(digest, or_next=in_order)
+        ):
             run, given = self._claim.run, json.loads(arguments)
             text, now = self._runs.registry.dump(task, given), self._runs.clock.now()
             inherited: Any = {"priority": run.priority, "parent": run.id}
