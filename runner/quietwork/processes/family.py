@@ -5,7 +5,9 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from contextlib import suppress
+from typing import IO
 
 import psutil
 
@@ -90,6 +92,17 @@ else:
     # A worker ends its family itself when the host has gone, unless its body never lets go of the
     # interpreter. So a shell in its group watches a pipe from the host too.
     _GUARD = ("/bin/sh", "-c", "read _; command -p sleep 1; kill -9 0")
+    _lifelines: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
+
+    def _let_go() -> None:
+        """A fork of the host, as `multiprocessing` makes, would keep those pipes open."""
+        for pipe in _lifelines:
+            if not pipe.closed:
+                nowhere = os.open(os.devnull, os.O_WRONLY)
+                os.dup2(nowhere, pipe.fileno(), inheritable=False)
+                os.close(nowhere)
+
+    os.register_at_fork(after_in_child=_let_go)
 
     class Family:
         """A process group, which also keeps the terminal's Ctrl-C away. Every method blocks."""
@@ -111,6 +124,7 @@ else:
                 with self.process:
                     self.process.kill()
                 raise
+            _lifelines.update(filter(None, (self.process.stdin, self._guard.stdin)))
             with suppress(OSError):
                 priority = min(19, os.getpriority(os.PRIO_PROCESS, 0) + 10)
                 os.setpriority(os.PRIO_PGRP, self.process.pid, priority)

@@ -20,6 +20,7 @@ from quietwork.bodies.portal import run_loop
 from quietwork.bodies.signature import Signature
 from quietwork.clock import Clock, SystemClock
 from quietwork.durations import Duration
+from quietwork.errors import NotRunning
 from quietwork.health import Progress
 from quietwork.processes.family import kill_descendants
 from quietwork.processes.naming import Address, body_at
@@ -30,6 +31,8 @@ from quietwork.runs.execution.context import RunContext
 from quietwork.runs.execution.journal import Yielded
 from quietwork.runs.model import Run
 from quietwork.runs.submission import SubmitOptions
+
+_FORKED = "a process that the body has forked cannot ask this of its run. Pass it the answer."
 
 
 class Line:
@@ -45,6 +48,12 @@ class Line:
             os.dup2(nowhere, 1)
         self._lock, self._numbers = threading.Lock(), itertools.count()
         self.asked: dict[int, Future[Any]] = {}
+        self._pid = os.getpid()
+
+    @property
+    def in_a_fork(self) -> bool:
+        """A process that the body has forked has the pipes too, but nothing that listens."""
+        return os.getpid() != self._pid
 
     def send(self, *message: Any) -> None:
         data = pickle.dumps(message)
@@ -53,6 +62,8 @@ class Line:
             self._outgoing.flush()
 
     def ask(self, method: str, *arguments: Any) -> Future[Any]:
+        if self.in_a_fork:
+            raise NotRunning(_FORKED)
         number, answer = next(self._numbers), Future[Any]()
 
         def forget(_: object) -> None:
@@ -182,16 +193,23 @@ def main() -> NoReturn:
     line.send("hello", os.getpid())
     while True:
         order, remote = orders.get()
-        result, raised = "null", None
+        result, raised, status = "null", None, 0
         try:
             result = result_text(_execute(line, order, remote))
         except BaseException as error:
-            raised = Raised.of(error)
+            raised, status = Raised.of(error), _exit_status(error)
         remote.is_over = True
         for stream in (sys.stdout, sys.stderr):
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()
+        if line.in_a_fork:  # Or the next run would be given this ending.
+            os._exit(status)
         line.send("ended", result, raised)
+
+
+def _exit_status(error: BaseException) -> int:
+    code = (error.code or 0) if isinstance(error, SystemExit) else 1
+    return code & 0xFF if isinstance(code, int) else 1
 
 
 def _execute(line: Line, order: Order, remote: Remote) -> Any:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from quietwork import TaskRunner
+from quietwork import NotRunning, TaskRunner
 
 SLEEPER = [sys.executable, "-c", "import time; time.sleep(600)"]
 
@@ -69,3 +69,12 @@ async def polite(run):
         await asyncio.Event().wait()
     finally:
         run.log(f"cancelled: {run.cancelled}")
+
+
+def forks(run) -> int:
+    if pid := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    try:
+        run.corrections()
+    except NotRunning:
+        sys.exit(3)

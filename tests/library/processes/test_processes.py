@@ -16,7 +16,7 @@ from quietwork.testing import ManualClock
 from support.families import assert_gone, assert_low_priority
 
 APP = """
-import asyncio, sys
+import asyncio, os, sys
 from quietwork import TaskRunner
 from library.processes import bodies
 
@@ -34,6 +34,8 @@ async def main():
             run = await runner.runs.submit("stubborn", {"holds_the_interpreter": holds})
             async for run in runner.runs.watch(run.id):
                 if run.progress:
+                    if hasattr(os, "fork") and not os.fork():  # It outlives the host.
+                        os._exit(len(os.read(0, 1)))
                     print(run.progress.message, flush=True)
 
 if __name__ == "__main__":
@@ -125,6 +127,12 @@ async def test_a_crash_fails_that_attempt_alone_and_errors_keep_their_class(runn
     assert (await runner.runs.get(beside.id)).state == "running"
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+async def test_a_fork_of_the_body_does_not_speak_for_it(runner):
+    task = runner.task("forks", process=True)(bodies.forks)
+    assert [await (await task.enqueue()).result() for _ in range(2)] == [3, 3]
+
+
 @pytest.mark.parametrize("how", ["cancel", "timeout", "shutdown"])
 async def test_a_body_is_really_stopped_with_all_that_it_started(open_runner, how):
     runner = open_runner(clock=(clock := ManualClock(patience=0.05)))
@@ -159,14 +167,17 @@ async def test_a_body_is_first_told_to_stop(open_runner, monkeypatch):
 @pytest.mark.parametrize(("holds", "start"), [("0", ["app.py"]), ("1", ["-m", "app"])])
 def test_no_worker_outlives_a_killed_host(app, holds, start):
     command = [sys.executable, *start, holds]
-    with subprocess.Popen(command, cwd=app.parent, stdout=subprocess.PIPE, text=True) as host:
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=app.parent, stdin=pipe, stdout=pipe, text=True) as host:
         try:
             assert host.stdout.readline() == "2\n"
             family = processes(host.stdout.readline().split())
-            family += psutil.Process(host.pid).children(recursive=True)
+            started = psutil.Process(host.pid).children(recursive=True)
+            own = psutil.Process(host.pid).cmdline()
+            family += [process for process in started if process.cmdline() != own]
         finally:
             host.kill()
-    assert_gone(family)
+        assert_gone(family)
 
 
 def test_a_script_that_starts_itself_when_imported_is_told_so(app):
