@@ -26,8 +26,15 @@ def reader_for(function: Callable[..., Any], what: str) -> Callable[[str], Any]:
             adapter = _adapter(kind)
         except TypeError:  # It has no hash.
             adapter = _adapter.__wrapped__(kind)
-    except (NameError, PydanticUserError) as error:
-        reason = str(error).split(". ")[0].splitlines()[0]
+    except NameError as error:
+        raise Unfit(
+            f"{what} has an annotation that cannot be read: {error}."
+            " Define or import that at the top of the module, and not only for type checkers."
+        ) from None
+    except PydanticUserError as error:
+        reason = str(error).split(". ")[0].splitlines()[0].rstrip(".")
+        if error.code == "typed-dict-version":
+            raise Unfit(f"{what} has an annotation that cannot be read. {reason}.") from None
         raise Unfit(f"{what} cannot be stored as JSON: {reason}. Return an id or a path.") from None
 
     def read(text: str) -> Any:
@@ -55,6 +62,9 @@ def _returned_by(function: Callable[..., Any]) -> Any:
     kind = resolved(function, annotation)
     if typing.get_origin(kind) in _AWAITED:
         return typing.get_args(kind)[-1]
+    if kind is typing.Self and inspect.ismethod(function):
+        owner = function.__self__
+        return owner if isinstance(owner, type) else type(owner)
     return Any if kind in (typing.NoReturn, typing.Never, typing.Self) else kind
 
 

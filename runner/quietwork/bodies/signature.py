@@ -5,7 +5,8 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, NotRequired
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Annotated, Any, NotRequired, get_type_hints
 
 from quietwork.checks import to_json
 from quietwork.errors import InvalidInput, no_such
@@ -151,11 +152,18 @@ def annotation_of(body: Callable[..., Any], parameter: inspect.Parameter) -> Any
 
 
 def resolved(body: Callable[..., Any], annotation: Any) -> Any:
-    if not isinstance(annotation, str):
+    """With its quoted names looked up, at any depth. A local class is found if the body uses it."""
+    if isinstance(annotation, type) or annotation in (None, Any):
         return annotation
     function = inspect.unwrap(getattr(body, "func", body))
     scope = getattr(function, "__globals__", None) or vars(sys.modules[function.__module__])
-    return eval(annotation, scope)
+    enclosed = {}
+    if cells := getattr(function, "__closure__", None):
+        for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
+            with suppress(ValueError):  # It is not bound yet.
+                enclosed[name] = cell.cell_contents
+    holder = SimpleNamespace(__annotations__={"it": annotation})
+    return get_type_hints(holder, scope, enclosed, include_extras=True)["it"]
 
 
 def _fits_context(parameter: inspect.Parameter) -> bool:

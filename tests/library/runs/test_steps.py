@@ -3,6 +3,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
+from typing import Self
 
 import pytest
 from pydantic import BaseModel, Field
@@ -147,6 +148,30 @@ async def test_a_result_that_no_longer_fits_fails_the_run_at_once(runner):
     assert 'the result of step "count" does not fit its annotation' in run.error
 
 
+async def test_an_annotation_may_be_quoted_local_or_self(runner):
+    @dataclass
+    class Local:
+        file: Path
+
+        def copy(self) -> Self:
+            return self
+
+    def quoted() -> list["Photo"]:
+        return photos("a")
+
+    @runner.task("task")
+    async def task(run) -> "Local":
+        assert await run.step("quoted", quoted) == photos("a")
+        assert await run.step("self", Local(Path("b")).copy) == Local(Path("b"))
+        return Local(Path("c"))
+
+    assert await (await task.enqueue()).result() == Local(Path("c"))
+
+
+def unknown() -> "Missing":  # noqa: F821
+    raise AssertionError("it is refused before it is called")
+
+
 def a_lock() -> asyncio.Lock:
     raise AssertionError("it is refused before it is called")
 
@@ -157,6 +182,7 @@ def a_lock() -> asyncio.Lock:
         (lambda run: run.call(run.step, "big", lambda: "x" * 10**6), '"big": 1,000,002 bytes'),
         (lambda run: run.call(run.step, "odd", lambda: object()), 'step "odd": not JSON'),
         (lambda run: run.call(run.step, "lock", a_lock), '"lock" cannot be stored'),
+        (lambda run: run.call(run.step, "who", unknown), "'Missing' is not defined. Define or"),
         (lambda run: run.call(run.step, "early", 3), "Pass it without calling it"),
         (lambda run: run.step("plain", int), "write run.call(run.step"),
         (lambda run: [run.call(run.step, "n", int) for _ in range(4)], "at most 3 steps"),
