@@ -162,3 +162,20 @@ async def test_tasks_that_spawn_at_once_do_not_get_each_others_children(runner, 
     parent = runner.task("parent", retry=Retry(delays=[0]))(plain if threaded else body)
     assert await (await parent.enqueue()).result() == ["a", "b", 1]
     assert len(await history(runner, task="child")) == 3
+
+
+async def test_a_lane_counts_its_waiting_runs_as_they_come_and_go(runner, clock):
+    gate = await runner.task("gate")(nap).enqueue()
+
+    @runner.task("waiter", concurrency=1)
+    async def waiter(run):
+        await gate.result()
+        await run.sleep("1s")
+
+    handles = [await waiter.enqueue() for _ in range(3)]
+    await clock.advance("1s")
+    assert await states(runner, *handles) == ["running"] * 3
+    await runner.runs.cancel(handles[0].id)
+    handles.append(await waiter.enqueue())
+    await clock.advance("2m")
+    assert await states(runner, *handles) == ["cancelled", *["completed"] * 3]

@@ -44,6 +44,7 @@ class Places:
         self._wanted: dict[str, dict[str, None]] = {}
         self._taken = 0
         self._in_lane: Counter[str] = Counter()
+        self._attempts_in: Counter[str] = Counter()
 
     @property
     def free(self) -> int:
@@ -99,12 +100,14 @@ class Places:
 
     def occupy(self, attempt: Attempt) -> None:
         self.attempts.add(attempt)
+        self._attempts_in[attempt.task.lane] += 1
         self._seat(attempt)
         if not attempt.task.takes_room:
             self._changed()
 
     def vacate(self, attempt: Attempt) -> None:
         self.attempts.remove(attempt)
+        self._attempts_in[attempt.task.lane] -= 1
         self._returning.pop(attempt, None)
         self._unseat(attempt)
         if attempt in self._waits:
@@ -204,7 +207,8 @@ class Places:
 
     def _waiting_in(self, lane: str) -> int:
         """To a store, they are running."""
-        return sum(a.task.lane == lane and a not in self.held for a in self._waits)
+        seated = self._in_lane[lane] - self.hung[lane]
+        return self._attempts_in[lane] - seated
 
     def _came_round(self, lane: str) -> None:
         self.hung[lane] -= 1
