@@ -18,6 +18,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 from quietwork.bodies.pulse import Pulse
+from quietwork.bodies.threads import SPARES
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import sole_error
 from quietwork.feed import post
@@ -39,6 +40,7 @@ class Call:
         threaded: bool,
         task: str,
         run_id: str | None = None,
+        shares_thread: bool = False,
     ) -> None:
         self.task, self.run_id = task, run_id
         self.result: Any = None
@@ -54,7 +56,7 @@ class Call:
         self._thread: int | None = None
         self._cancelled = self._abandoned = False
         if threaded:
-            self._start_thread(function, context)
+            self._start_thread(functools.partial(self._block, function, context), shares_thread)
         else:
             self._start(function, context)
 
@@ -88,12 +90,12 @@ class Call:
         self.when_ended(done.set)
         await done.wait()
 
-    def _start_thread(self, function: Callable[[], Any], context: contextvars.Context) -> None:
-        name = f"quietwork-{self.task}"
+    def _start_thread(self, work: Callable[[], None], shared: bool) -> None:
         try:
-            threading.Thread(
-                target=self._block, args=(function, context), name=name, daemon=True
-            ).start()
+            if shared:
+                SPARES.start(work)
+            else:
+                threading.Thread(target=work, name=f"quietwork-{self.task}", daemon=True).start()
         except RuntimeError as error:  # The process has run out of threads.
             self.error = error
             self._loop.call_soon(self._end)

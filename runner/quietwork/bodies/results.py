@@ -32,9 +32,9 @@ def reader_for(function: Callable[..., Any], what: str) -> Callable[[str], Any]:
             " Define or import that at the top of the module, and not only for type checkers."
         ) from None
     except PydanticUserError as error:
+        if error.code == "typed-dict-version":  # pydantic cannot read `typing`'s before 3.12.
+            return json.loads
         reason = str(error).split(". ")[0].splitlines()[0].rstrip(".")
-        if error.code == "typed-dict-version":
-            raise Unfit(f"{what} has an annotation that cannot be read. {reason}.") from None
         raise Unfit(f"{what} cannot be stored as JSON: {reason}. Return an id or a path.") from None
 
     def read(text: str) -> Any:

@@ -156,7 +156,9 @@ class _RemoteRuns(_Remote):
 
     async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
-        run: Run = await self._call("get", check_name(run_id, "id"))
+        # As in the app, a run that has finished is given however short the timeout.
+        async with asyncio.timeout(None if seconds is None else seconds + LONGEST_NAP):
+            run: Run = await self._call("get", check_name(run_id, "id"))
         if not run.finished:
             async with asyncio.timeout(seconds), aclosing(self.watch(run_id)) as changes:
                 async for change in changes:

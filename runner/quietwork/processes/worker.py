@@ -13,6 +13,7 @@ from collections.abc import Awaitable, Iterator
 from concurrent.futures import Future, InvalidStateError
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, NoReturn
 
 from quietwork.bodies.calls import Call
@@ -214,11 +215,18 @@ def _exit_status(error: BaseException) -> int:
 
 def _execute(line: Line, order: Order, remote: Remote) -> Any:
     sys.path[:], sys.argv[:] = order.path, order.argv
+    with suppress(OSError):  # An earlier body may have left it.
+        os.chdir(_folder())
     body, signature = _found(order.address, order.run.task)
     work = signature.bind(body, RunContext(remote), order.arguments)
     line.send("begun")
     result = work()
     return remote.finish(result) if inspect.iscoroutine(result) else result
+
+
+@cache
+def _folder() -> str:
+    return str(Path.cwd())
 
 
 @cache

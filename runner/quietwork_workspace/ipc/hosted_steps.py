@@ -69,7 +69,9 @@ class HostedSteps:
             case "spawn":
                 text = dump_arguments(json_from(ask.spawn.arguments_json, "arguments", {}))
                 options = submit_options(ask.spawn)
-                return pb.Reply(run_id=await steps.spawn(ask.inside, ask.spawn.task, text, options))
+                # Nothing tells which of a host's strands is asking, so their order cannot be used.
+                child = await steps.spawn(ask.inside, ask.spawn.task, text, options, in_order=False)
+                return pb.Reply(run_id=child)
             case "defer":
                 await steps.defer(ask.inside, ask.defer)
             case "outcome":

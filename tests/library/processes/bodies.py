@@ -8,8 +8,6 @@ import sys
 import time
 from pathlib import Path
 
-import psutil
-
 from quietwork import NotRunning, TaskRunner
 
 SLEEPER = [sys.executable, "-c", "import time; time.sleep(600)"]
@@ -20,9 +18,11 @@ class Jammed(OSError):
         super().__init__(f"tray {tray}, page {page}")
 
 
-def who(run) -> list[int]:
+def who(run) -> list[int | str]:
+    folder = str(Path.cwd())
+    os.chdir("..")
     print("A body may print, and read:", repr(sys.stdin.read()))
-    return [os.getpid(), psutil.Process().nice()]
+    return [os.getpid(), folder]
 
 
 # In a worker, only its name and its signature matter.

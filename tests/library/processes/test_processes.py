@@ -74,11 +74,11 @@ async def family_of(runner, run_id):
 
 async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock):
     who = runner.task("who", process=True)(bodies.who)
-    pid, _ = await (await who.enqueue()).result()
+    pid, folder = await (await who.enqueue()).result()
     assert pid != os.getpid()
     assert_low_priority(psutil.Process(pid))
     await clock.advance(pool.IDLE - 1)
-    assert (await (await who.enqueue()).result())[0] == pid
+    assert (await (await who.enqueue()).result()) == [pid, folder]
 
     psutil.Process(pid).kill()
     (worker,) = processes((await (await who.enqueue()).result())[:1])

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Self, TypedDict
 
 import pytest
 from pydantic import BaseModel, Field
@@ -98,6 +98,16 @@ async def test_a_later_attempt_gets_each_result_back_with_its_type(runner, threa
         (1, "step", "album", {"pageCount": 2}, START),
         (2, "step", "same", 0, START),
     ]
+
+
+async def test_a_typed_dict_of_the_standard_library_is_a_result(runner):
+    class Size(TypedDict):
+        width: int
+
+    def measure(run) -> Size:
+        return {"width": 1}
+
+    assert await (await runner.task("task")(measure).enqueue()).result() == {"width": 1}
 
 
 async def test_a_step_that_raised_is_done_again_and_keeps_its_place_in_the_order(runner):

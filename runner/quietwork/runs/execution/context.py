@@ -227,7 +227,8 @@ class RunContext:
 
     async def _on_a_thread(self, work: Callable[[], Any]) -> tuple[Any, BaseException | None]:
         """If the runner stops the body, the thread is seen out, so that its work is not lost."""
-        call, stop = Call(work, threaded=True, task=self.task, run_id=self.id), None
+        call = Call(work, threaded=True, task=self.task, run_id=self.id, shares_thread=True)
+        stop = None
         try:
             await call.ended()
         except asyncio.CancelledError as error:
