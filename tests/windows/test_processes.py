@@ -124,11 +124,12 @@ def test_the_witness_sees_a_child_that_is_started_carelessly(consoles):
 
 
 def test_every_place_that_starts_a_process_decides_on_its_console():
-    """Research, which is refused on Windows, need not."""
+    """Research, which is refused on Windows, need not. Nor has Windows any process group."""
     starters = ("subprocess.", "asyncio.create_subprocess_", "anyio.open_proc", "anyio.run_proc")
     packages = ("runner", "sidecar", "desktop_shell", "proto/quietwork_proto")
+    deciding = ("creationflags", "process_group", None)
     decides = {
-        f"{path.name}:{call.lineno}": any(k.arg in ("creationflags", None) for k in call.keywords)
+        f"{path.name}:{call.lineno}": any(k.arg in deciding for k in call.keywords)
         for package in packages
         for path in (REPOSITORY / package).rglob("*.py")
         if path.parent.name != "research"
