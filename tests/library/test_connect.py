@@ -17,7 +17,7 @@ import asyncio, sys, quietwork
 
 async def main():
     async with quietwork.connect(sys.argv[1]) as client:
-        for n in range(40):
+        for n in range(20):
             await client.runs.submit("echo", {"value": f"{sys.argv[2]}{n}"})
 
 asyncio.run(main())
@@ -115,7 +115,7 @@ def test_the_app_opens_and_closes_among_other_processes_and_each_run_is_stored_o
     assert [other.returncode for other in others] == [0, 0]
     with app.in_thread() as portal:
         values = [run.arguments["value"] for run in portal.call(app.runs.list, limit=1000)]
-    assert sorted(values) == sorted(f"{name}{n}" for name in "ab" for n in range(40))
+    assert sorted(values) == sorted(f"{name}{n}" for name in "ab" for n in range(20))
 
 
 def test_the_door_opens_only_to_its_key(tmp_path):

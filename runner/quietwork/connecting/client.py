@@ -71,7 +71,7 @@ class _Caller:
 
     async def call(self, method: str, arguments: dict[str, Any]) -> Any:
         async with self._lines:
-            deadline = time.monotonic() + PATIENCE
+            deadline, plate = time.monotonic() + PATIENCE, None
             while True:
                 if line := await self.dial(method, arguments):
                     with closing(line[1]), suppress(OSError, EOFError, NotRunning):
@@ -80,7 +80,9 @@ class _Caller:
                         raise NotRunning("the app closed before it answered. See whether it acted.")
                 with suppress(AlreadyOpen):
                     return await self.visits.call(method, arguments)
-                if time.monotonic() > deadline:
+                if plate != (plate := await off_loop(self._tenancy.plate)):  # It is another's turn.
+                    deadline = time.monotonic() + PATIENCE
+                elif time.monotonic() > deadline:
                     file = self._tenancy.file
                     raise AlreadyOpen(f"{file} is open in an app that does not answer. Restart it.")
                 await asyncio.sleep(0.01)
@@ -93,7 +95,7 @@ class _Caller:
         plate = await off_loop(self._tenancy.plate)
         try:
             with suppress(KeyError, OSError, EOFError):
-                async with asyncio.timeout(PATIENCE):
+                async with asyncio.timeout(PATIENCE / 5):  # Nothing is lost by trying again.
                     if isinstance(address := plate["address"], str):
                         reader, writer = await asyncio.open_unix_connection(address)
                     else:

@@ -6,7 +6,7 @@ import secrets
 import socket
 import sys
 from collections.abc import AsyncIterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 
 from quietwork.bodies.calls import off_loop
@@ -21,30 +21,40 @@ log = logging.getLogger(__name__)
 # Real seconds in which a caller must say what it wants.
 PATIENCE = 10.0
 
+_UNREACHABLE = "`connect` cannot reach this runner while it is open: %r"
+
 
 class Door:
     def __init__(self, tenancy: Tenancy | None, runs: Runs, schedules: Schedules) -> None:
         self._tenancy, self._parts = tenancy, {"runs": runs, "schedules": schedules}
-        self._server: asyncio.Server | None = None
+        self._server: asyncio.Task[None] | None = None
         self._callers: set[asyncio.Task[None]] = set()
-        self._waited_for: set[asyncio.Task[Any] | None] = set()
+        # Of callers who are owed no answer: they have not been greeted, or only watch.
+        self._idle: set[asyncio.StreamWriter] = set()
 
     async def open(self) -> None:
         if (tenancy := self._tenancy) is None:
             return
         try:
             listener = await off_loop(lambda: self._listen(tenancy))
-            self._server = await asyncio.start_server(self._admit, sock=listener)
-        except (OSError, NotImplementedError) as error:  # Not every loop or sandbox has sockets.
-            log.warning("`connect` cannot reach this runner while it is open: %r", error)
+        except OSError as error:  # Not every sandbox has sockets.
+            log.warning(_UNREACHABLE, error)
+            return
+        self._server = asyncio.create_task(self._accept(listener))
+        self._server.add_done_callback(lambda _: listener.close())
 
     def close(self) -> None:
         """Calls that are being served are still answered, for as long as the store is open."""
         if self._server is not None:
-            self._server.close()
+            # To cancel an accept can drop a caller, so a knock of our own ends it.
+            with suppress(OSError):
+                knock = socket.socket(self._family)
+                self._server.add_done_callback(lambda _: knock.close())
+                knock.setblocking(False)
+                knock.connect_ex(self._address)
             self._server = None
-        for caller in self._callers - self._waited_for:
-            caller.cancel()
+        for writer in self._idle:
+            writer.close()
 
     def _listen(self, tenancy: Tenancy) -> socket.socket:
         self._key, self._answer = (secrets.token_hex(wire.SECRET_LENGTH // 2) for _ in range(2))
@@ -56,26 +66,51 @@ class Door:
         try:
             listener.bind(address)
             listener.listen()
+            listener.setblocking(False)
         except OSError:
             listener.close()
             raise
-        address = address if isinstance(address, str) else listener.getsockname()[1]
+        self._family, self._address = listener.family, listener.getsockname()
+        address = address if isinstance(address, str) else self._address[1]
         tenancy.show(address=address, key=self._key, answer=self._answer)
         return listener
 
-    def _admit(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._callers.add(caller := asyncio.create_task(self._serve(reader, writer)))
-        caller.add_done_callback(self._callers.discard)
-        caller.add_done_callback(self._waited_for.discard)
-        caller.add_done_callback(lambda _: writer.close())
+    async def _accept(self, listener: socket.socket) -> None:
+        """asyncio's own server leaves a caller hanging who comes just as it closes."""
+        while self._server is asyncio.current_task():
+            try:
+                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except NotImplementedError as error:  # Nor has every loop.
+                log.warning(_UNREACHABLE, error)
+                return
+            except OSError:  # The caller has gone, or descriptors have run out.
+                await asyncio.sleep(0.1)
+                continue
+            if self._server is None:
+                connection.close()
+            else:
+                self._callers.add(caller := asyncio.create_task(self._admit(connection)))
+                caller.add_done_callback(self._callers.discard)
+
+    async def _admit(self, connection: socket.socket) -> None:
+        with suppress(OSError):
+            reader, writer = await asyncio.open_connection(sock=connection)
+            with closing(writer):
+                try:
+                    await self._serve(reader, writer)
+                finally:
+                    self._idle.discard(writer)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if self._server is None:
+            return
+        self._idle.add(writer)
         with suppress(OSError, EOFError, ValueError):
             async with asyncio.timeout(PATIENCE):
                 key = await reader.readexactly(wire.SECRET_LENGTH)
                 if self._server is None or not secrets.compare_digest(key, self._key.encode()):
                     return
-                self._waited_for.add(asyncio.current_task())
+                self._idle.discard(writer)
                 writer.write(self._answer.encode())
                 call = await wire.receive(reader)
             try:
@@ -95,7 +130,9 @@ class Door:
     ) -> None:
         caller = asyncio.current_task()
         assert caller is not None
-        self._waited_for.discard(caller)
+        if self._server is None:
+            return
+        self._idle.add(writer)
         hung_up = asyncio.create_task(reader.read(1))
         hung_up.add_done_callback(lambda _: hung_up.cancelled() or hung_up.exception())
         hung_up.add_done_callback(lambda _: hung_up.cancelled() or caller.cancel())
