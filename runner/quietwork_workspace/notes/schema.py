@@ -211,6 +211,27 @@ CREATE TABLE journal (
 CREATE TABLE own_writes (path TEXT PRIMARY KEY, hash TEXT NOT NULL) WITHOUT ROWID;
 """
 
+_FORMAT_2 = """
+ALTER TABLE changes ADD COLUMN own INTEGER NOT NULL DEFAULT 0;  -- it is an accept or an undo
+
+-- Saves that may have changed a fact which other pages repeat.
+CREATE TABLE sittings (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    source INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
+    before TEXT NOT NULL,  -- the source before the first of those saves
+    seen TEXT,  -- its hash when the agent last read it. A save after that begins another sitting.
+    began INTEGER NOT NULL
+);
+CREATE INDEX sittings_by_source ON sittings (source);
+-- The pages that have one of a sitting's old values.
+CREATE TABLE echoes (
+    sitting INTEGER NOT NULL REFERENCES sittings ON DELETE CASCADE,
+    page INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
+    PRIMARY KEY (page, sitting)
+) WITHOUT ROWID;
+CREATE INDEX echoes_by_sitting ON echoes (sitting);
+"""
+
 # Files keep their ids, by which candidates follow them. The next sync reads each again.
 _DECISIONS = {
     "files": """id IN (SELECT file FROM candidate_pages
@@ -241,7 +262,7 @@ DELETE FROM journal WHERE candidate NOT IN (
 SCHEMA = Schema(
     "workspace",
     application_id=0x5157_5753,
-    migrations=[_FORMAT_1],
+    migrations=[_FORMAT_1, _FORMAT_2],
     cache_kb=500,
     kept=_KEPT,
     json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},

@@ -49,7 +49,7 @@ class Storing:
         self._logging = bool(facts.get(db, "indexed"))
         # Gathered over all the files, and written together.
         self._files: list[tuple[object, ...]] = []
-        self._changes: list[tuple[int, str | None]] = []
+        self._changes: list[tuple[int, str | None, int]] = []
         self._names: list[tuple[object, ...]] = []
         self._links: list[tuple[object, ...]] = []
         self._texts: list[tuple[int, str]] = []
@@ -161,9 +161,10 @@ class Storing:
             self._db.execute("DELETE FROM texts WHERE file = ?", (file_id,))
         elif after != before:
             self._texts.append((file_id, after))
+            is_own = self._is_own_write(new.path, new.hash)
             if self._logging:
-                self._changes.append((file_id, before))
-            if self._is_own_write(new.path, new.hash):
+                self._changes.append((file_id, before, int(is_own)))
+            if is_own:
                 return
             if old is None:
                 self._log("created", new.path, "Created", after=after)
