@@ -254,6 +254,16 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
                 _registered_method=True)
+        self.ListLessons = channel.unary_unary(
+                '/quietwork.v1.Control/ListLessons',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListLessonsRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListLessonsResponse.FromString,
+                _registered_method=True)
+        self.ForgetLesson = channel.unary_unary(
+                '/quietwork.v1.Control/ForgetLesson',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ForgetLessonRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Lesson.FromString,
+                _registered_method=True)
         self.ListCategories = channel.unary_unary(
                 '/quietwork.v1.Control/ListCategories',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListCategoriesRequest.SerializeToString,
@@ -565,6 +575,20 @@ class ControlServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListLessons(self, request, context):
+        """What the agent has stopped offering, because it was rejected a few times.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ForgetLesson(self, request, context):
+        """That kind is offered again. Each rejected candidate stays rejected. Answers with the lesson.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListCategories(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -819,6 +843,16 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.UndoCandidate,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
+            ),
+            'ListLessons': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListLessons,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListLessonsRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListLessonsResponse.SerializeToString,
+            ),
+            'ForgetLesson': grpc.unary_unary_rpc_method_handler(
+                    servicer.ForgetLesson,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ForgetLessonRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Lesson.SerializeToString,
             ),
             'ListCategories': grpc.unary_unary_rpc_method_handler(
                     servicer.ListCategories,
@@ -2034,6 +2068,60 @@ class Control:
             '/quietwork.v1.Control/UndoCandidate',
             quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListLessons(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListLessons',
+            quietwork__proto_dot_v1_dot_control__pb2.ListLessonsRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListLessonsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ForgetLesson(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ForgetLesson',
+            quietwork__proto_dot_v1_dot_control__pb2.ForgetLessonRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Lesson.FromString,
             options,
             channel_credentials,
             insecure,

@@ -102,6 +102,10 @@ class ControlStub:
     RejectCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
     UndoCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
     """Takes an accept or a rejection back. The candidate is then pending."""
+    ListLessons: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListLessonsRequest, _control_pb2.ListLessonsResponse]
+    """What the agent has stopped offering, because it was rejected a few times."""
+    ForgetLesson: _grpc.UnaryUnaryMultiCallable[_control_pb2.ForgetLessonRequest, _control_pb2.Lesson]
+    """That kind is offered again. Each rejected candidate stays rejected. Answers with the lesson."""
     ListCategories: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListCategoriesRequest, _control_pb2.ListCategoriesResponse]
     SetGrant: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetGrantRequest, _control_pb2.Category]
     SetCadence: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetCadenceRequest, _control_pb2.Category]
@@ -178,6 +182,10 @@ class ControlAsyncStub(ControlStub):
     RejectCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
     UndoCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
     """Takes an accept or a rejection back. The candidate is then pending."""
+    ListLessons: _aio.UnaryUnaryMultiCallable[_control_pb2.ListLessonsRequest, _control_pb2.ListLessonsResponse]  # type: ignore[assignment]
+    """What the agent has stopped offering, because it was rejected a few times."""
+    ForgetLesson: _aio.UnaryUnaryMultiCallable[_control_pb2.ForgetLessonRequest, _control_pb2.Lesson]  # type: ignore[assignment]
+    """That kind is offered again. Each rejected candidate stays rejected. Answers with the lesson."""
     ListCategories: _aio.UnaryUnaryMultiCallable[_control_pb2.ListCategoriesRequest, _control_pb2.ListCategoriesResponse]  # type: ignore[assignment]
     SetGrant: _aio.UnaryUnaryMultiCallable[_control_pb2.SetGrantRequest, _control_pb2.Category]  # type: ignore[assignment]
     SetCadence: _aio.UnaryUnaryMultiCallable[_control_pb2.SetCadenceRequest, _control_pb2.Category]  # type: ignore[assignment]
@@ -515,6 +523,22 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]:
         """Takes an accept or a rejection back. The candidate is then pending."""
+
+    @_abc_1.abstractmethod
+    def ListLessons(
+        self,
+        request: _control_pb2.ListLessonsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListLessonsResponse, _abc.Awaitable[_control_pb2.ListLessonsResponse]]:
+        """What the agent has stopped offering, because it was rejected a few times."""
+
+    @_abc_1.abstractmethod
+    def ForgetLesson(
+        self,
+        request: _control_pb2.ForgetLessonRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Lesson, _abc.Awaitable[_control_pb2.Lesson]]:
+        """That kind is offered again. Each rejected candidate stays rejected. Answers with the lesson."""
 
     @_abc_1.abstractmethod
     def ListCategories(
