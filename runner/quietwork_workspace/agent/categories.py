@@ -35,11 +35,16 @@ class Category:
 
 
 def _built_in(
-    name: str, cadence: str, reads: Literal["pages", "queue", "sources"], *capabilities: str
+    name: str,
+    cadence: str,
+    reads: Literal["pages", "queue", "sources"],
+    *capabilities: str,
+    version: str = "1",
 ) -> Category:
     return Category(
         name=name,
         graph=f"quietwork_sidecar.graphs.{name}:graph",
+        version=version,
         cadence=Every(cadence),
         capabilities=ALWAYS_ALLOWED | set(capabilities),
         reads=reads,
@@ -48,9 +53,9 @@ def _built_in(
 
 BUILT_IN = (
     _built_in("structural_maintenance", "24h", "pages", "edit_page"),
-    _built_in("revalidation_processing", "1h", "queue", "edit_page"),
-    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page"),
-    _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page"),
+    _built_in("revalidation_processing", "1h", "queue", "edit_page", version="2"),
+    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page", version="2"),
+    _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page", version="2"),
     _built_in("external_imports", "24h", "sources", "fetch", "create_page"),
 )
 BUILT_IN_NAMES = frozenset(category.name for category in BUILT_IN)

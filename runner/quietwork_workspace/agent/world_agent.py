@@ -26,7 +26,7 @@ from quietwork_workspace.agent.guard import Guard
 from quietwork_workspace.agent.traversals import Waiter
 from quietwork_workspace.config.workspace import WorkspaceConfig
 from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.review import candidates, findings, revalidation
+from quietwork_workspace.notes.review import candidates, findings, lessons, revalidation, sittings
 
 LANE = "categories"
 # A pass does not wait for a run that is put off for longer.
@@ -239,10 +239,13 @@ class WorldAgent:
     ) -> tuple[str, bool]:
         """A mark for all that could change what the category does, and whether it has work."""
         name, guard = category.name, assignment.guard
-        read = revalidation.queue(db) if category.reads == "queue" else facts.get(db, "revision")
+        read = facts.get(db, "revision")
+        if category.reads == "queue":
+            read = [*revalidation.queue(db), *sittings.ripe(db)]
         verdicts = grants.answers(db, name)
         needs = [need.key for need in assignment.needs if verdicts.get(need.key) != "deny"]
-        parts = (read, category.version, sorted(guard.capabilities), needs)
+        parts: tuple[object, ...] = (read, category.version, sorted(guard.capabilities), needs)
+        parts += tuple(lesson.habit for lesson in lessons.learned(db, name))
         mark = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         remembered, held = record.recall(db, name), candidates.count(db, "held", name)
         # Candidates that are held can be shown without the sidecar, unless a model is to see them.

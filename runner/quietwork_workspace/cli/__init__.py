@@ -14,6 +14,7 @@ from quietwork_workspace.cli.commands import (
     demo,
     health,
     hosting,
+    lessons,
     notes,
     runs,
     schedules,
@@ -30,7 +31,7 @@ def cli() -> None:
     check_store_option(click.get_current_context())
 
 
-for module in (demo, hosting, health, notes, candidates, agent, runs, schedules, setup):
+for module in (demo, hosting, health, notes, candidates, lessons, agent, runs, schedules, setup):
     for command in module.COMMANDS:
         cli.add_command(command)
 

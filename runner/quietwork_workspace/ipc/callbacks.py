@@ -19,13 +19,27 @@ from quietwork_workspace.agent import record, sources
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Conductor
 from quietwork_workspace.agent.traversals import Permit
-from quietwork_workspace.ipc.callback_messages import finding_from, proposal_from, read_pages
+from quietwork_workspace.ipc.callback_messages import (
+    finding_from,
+    look_up,
+    proposal_from,
+    read_pages,
+    take_sitting,
+)
 from quietwork_workspace.ipc.messages import given
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.syncing import Index
-from quietwork_workspace.notes.review import boundary, candidates, findings, revalidation
+from quietwork_workspace.notes.review import (
+    boundary,
+    candidates,
+    findings,
+    lessons,
+    revalidation,
+    sittings,
+)
 from quietwork_workspace.notes.review.boundary import NotAllowed, Submitter
 from quietwork_workspace.notes.review.effects import Harmful
+from quietwork_workspace.notes.search import words
 
 T = TypeVar("T")
 
@@ -69,7 +83,24 @@ class WorkspaceService(rpc.WorkspaceServicer):
 
     async def ListQueue(self, request: pb.Nothing, context: Any) -> pb.Queue:
         await self._permit(context, "read_pages")
-        return pb.Queue(ids=[entry[0] for entry in await self._read_whole(revalidation.queue)])
+        entries, saves = [await self._read_whole(f) for f in (revalidation.queue, sittings.ripe)]
+        return pb.Queue(ids=[entry[0] for entry in entries], sittings=[save[0] for save in saves])
+
+    async def TakeSitting(self, request: pb.FlagRequest, context: Any) -> pb.Sitting:
+        await self._queue_permit(context)
+        async with self._index.lock:
+            return await self._database.write(partial(take_sitting, request.id, self._clock.now()))
+
+    async def LookUp(self, request: pb.LookUpRequest, context: Any) -> pb.LookUpReply:
+        await self._queue_permit(context)
+        async with self._index.lock:
+            await words.catch_up(self._database)
+            return await self._database.write(partial(look_up, request))
+
+    async def CloseSittings(self, request: pb.Queue, context: Any) -> pb.Nothing:
+        await self._queue_permit(context)
+        await self._database.write(lambda db: sittings.close(db, request.sittings))
+        return pb.Nothing()
 
     async def TakeFlag(self, request: pb.FlagRequest, context: Any) -> pb.Flag:
         await self._queue_permit(context)
@@ -123,6 +154,9 @@ class WorkspaceService(rpc.WorkspaceServicer):
         if not math.isfinite(request.score) or not request.summary.strip():
             raise InvalidInput("a candidate needs a summary, and a score that is a number")
         proposal = proposal_from(request)
+        read = partial(lessons.settled_pages, category=guard.category, key=proposal.key)
+        if settled := await self._database.read(read) & {edit.page for edit in proposal.edits}:
+            return pb.Verdict(verdict="decided", pages=settled)
 
         def submit(db: sqlite3.Connection) -> str:
             by = Submitter(

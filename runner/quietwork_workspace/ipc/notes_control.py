@@ -16,7 +16,7 @@ from quietwork_workspace.ipc.runner_control import RunnerControl
 from quietwork_workspace.ipc.server import Server
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import Event, EventFilter
-from quietwork_workspace.notes.review import candidates, findings
+from quietwork_workspace.notes.review import candidates, findings, lessons
 from quietwork_workspace.notes.review.candidates import Candidate
 from quietwork_workspace.notes.review.findings import Finding
 from quietwork_workspace.workspace import Runtime
@@ -76,6 +76,17 @@ class NotesControl(RunnerControl):
         finally:
             self._workspace.changed()
 
+    async def ListLessons(
+        self, request: pb.ListLessonsRequest, context: Any
+    ) -> pb.ListLessonsResponse:
+        found = await self._database.read(lessons.learned)
+        return pb.ListLessonsResponse(lessons=map(_lesson_message, found))
+
+    async def ForgetLesson(self, request: pb.ForgetLessonRequest, context: Any) -> pb.Lesson:
+        lesson = await self._database.write(partial(lessons.forget, lesson_id=request.id))
+        self._workspace.changed()
+        return _lesson_message(lesson)
+
     async def DismissFinding(
         self, request: pb.DismissFindingRequest, context: Any
     ) -> pb.DismissFindingResponse:
@@ -134,6 +145,10 @@ def _finding_message(finding: Finding) -> pb.Finding:
     )
 
 
+def _lesson_message(lesson: lessons.Lesson) -> pb.Lesson:
+    return pb.Lesson(id=lesson.id, category=lesson.category, text=lesson.text)
+
+
 def _event_message(event: Event) -> pb.Event:
     same = ("id", "kind", "page", "event_source", "source_ref", "origin", "message", "count")
     return pb.Event(
@@ -145,7 +160,7 @@ def _event_message(event: Event) -> pb.Event:
 
 
 def _candidate_message(candidate: Candidate) -> pb.Candidate:
-    same = ("id", "category", "state", "pages", "summary", "diff", "reason", "origin")
+    same = ("id", "category", "state", "pages", "summary", "diff", "reason", "origin", "kind")
     return pb.Candidate(
         **{name: getattr(candidate, name) for name in same},
         created_ms=to_ms(candidate.created_at),

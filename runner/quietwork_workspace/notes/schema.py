@@ -220,6 +220,7 @@ CREATE TABLE sittings (
     source INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
     before TEXT NOT NULL,  -- the source before the first of those saves
     seen TEXT,  -- its hash when the agent last read it. A save after that begins another sitting.
+    ripe INTEGER NOT NULL,  -- a value has come for the one that went, which may take several saves
     began INTEGER NOT NULL
 );
 CREATE INDEX sittings_by_source ON sittings (source);
@@ -230,6 +231,14 @@ CREATE TABLE echoes (
     PRIMARY KEY (page, sitting)
 ) WITHOUT ROWID;
 CREATE INDEX echoes_by_sitting ON echoes (sitting);
+
+-- Its decision no longer counts towards a lesson.
+ALTER TABLE candidates ADD COLUMN forgotten INTEGER NOT NULL DEFAULT 0;
+
+-- Spellings are folded now, so every page's words are added again.
+INSERT INTO words (words) VALUES ('delete-all');
+INSERT OR IGNORE INTO unworded SELECT file FROM texts;
+CREATE VIRTUAL TABLE vocabulary USING fts5vocab(words, row);
 """
 
 # Files keep their ids, by which candidates follow them. The next sync reads each again.

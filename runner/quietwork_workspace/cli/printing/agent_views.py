@@ -43,6 +43,12 @@ def show_candidate(candidate: pb.Candidate) -> None:
         say(line, style=next((s for mark, s in _DIFF_STYLES.items() if line.startswith(mark)), ""))
 
 
+def show_lessons(lessons: Sequence[pb.Lesson]) -> None:
+    for lesson in lessons:
+        say(text(f"Lesson {lesson.id}", "bold"), f" ({lesson.category}) {lesson.text}")
+    say("`quietwork lessons forget ID` undoes one." if lessons else "No lessons.")
+
+
 def show_categories(categories: Sequence[pb.Category]) -> None:
     table(
         ["Category", "Grant", "Cadence", "Model", "Tokens today", "Pending", "Note"],

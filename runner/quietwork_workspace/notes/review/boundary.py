@@ -23,7 +23,7 @@ from quietwork_workspace.notes.markdown.spans import (
     unified,
     with_line_ends,
 )
-from quietwork_workspace.notes.review import candidates, effects, revalidation
+from quietwork_workspace.notes.review import candidates, effects, lessons, revalidation
 from quietwork_workspace.notes.review.edits import Change, Misfit, fields_of
 
 MOST_PAGES = 500
@@ -129,7 +129,7 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     # Most of a large workspace's are never shown. One that is, `recheck` reads first.
     may_be_shown = not by.built_in or old or proposal.lasting or proposal.drafted
     if may_be_shown or not candidates.is_outranked(db, by.category, by.traversal, proposal.score):
-        author = effects.Author(by.built_in, proposal.drafted, by.origin == "imported")
+        author = _author(by.category, by.built_in, proposal.drafted, by.origin)
         effects.check(db, changes, author)
     # Other edits get another id, so that an accept is always of what the author was shown.
     if old:
@@ -153,7 +153,7 @@ def recheck(db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]
     """Against the pages as they are now. It raises `Misfit`."""
     query = "SELECT category, drafted, origin FROM candidates WHERE id = ?"
     for category, drafted, origin in db.execute(query, (candidate_id,)).fetchall():
-        author = effects.Author(category in built_in, drafted, origin == "imported")
+        author = _author(category, category in built_in, drafted, origin)
         effects.check(db, candidates.changes_of(db, candidate_id), author)
 
 
@@ -170,6 +170,12 @@ def check_place(path: str, ignored: Ignored, *, new: bool) -> None:
         raise NotAllowed(f"{path[:80]!r}… is too long for a file's name")
 
 
+def _author(category: str, built_in: bool, drafted: bool, origin: str) -> effects.Author:
+    return effects.Author(
+        built_in, drafted, origin == "imported", category == revalidation.CATEGORY
+    )
+
+
 def _settled(db: sqlite3.Connection, by: Submitter, proposal: Proposal, key: str) -> Verdict | None:
     rows = db.execute(
         "SELECT state FROM candidates WHERE category = ? AND key = ?", (by.category, key)
@@ -182,6 +188,8 @@ def _settled(db: sqlite3.Connection, by: Submitter, proposal: Proposal, key: str
     if proposal.twin and not states and db.execute(twins, asked).fetchone():
         return "known"
     if "rejected" in states or ("accepted" in states and not proposal.repeatable):
+        return "decided"
+    if lessons.rules_out(db, by.category, key, proposal.score):
         return "decided"
     return "known" if proposal.lasting and not proposal.drafted and states else None
 

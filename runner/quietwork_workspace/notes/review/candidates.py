@@ -14,6 +14,7 @@ from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.markdown.dialects import Layout
 from quietwork_workspace.notes.markdown.spans import Span
 from quietwork_workspace.notes.review.edits import Change, Misfit
+from quietwork_workspace.notes.review.kinds import kind_of
 
 STATES = ("pending", "accepted", "rejected", "stale")
 MOST_NEW = 20
@@ -37,11 +38,12 @@ class Candidate:
     pages: list[str]
     created_at: datetime
     decided_at: datetime | None
+    kind: str
 
 
 def get(db: sqlite3.Connection, candidate_id: int) -> Candidate:
     row = db.execute(
-        """SELECT id, category, state, origin, summary, reason, diff, created, decided
+        """SELECT id, category, state, origin, summary, reason, diff, created, decided, key, score
         FROM candidates WHERE id = ? AND state != 'held'""",
         (candidate_id,),
     ).fetchone()
@@ -49,10 +51,10 @@ def get(db: sqlite3.Connection, candidate_id: int) -> Candidate:
         raise NotFound(f"no candidate {candidate_id}. It may have been withdrawn or replaced.")
     paths = f"SELECT {_PATH} FROM {_PAGES} WHERE candidate = ? ORDER BY candidate_pages.rowid"
     pages = [path for (path,) in db.execute(paths, (candidate_id,))]
-    number, category, state, origin, summary, reason, diff, created, decided = row
+    number, category, state, origin, summary, reason, diff, created, decided, key, score = row
     return Candidate(
         *(number, category, state, origin, summary, reason, diff),
-        *(pages, from_ms(created), from_ms(decided)),
+        *(pages, from_ms(created), from_ms(decided), kind_of(category, key, score).title),
     )
 
 

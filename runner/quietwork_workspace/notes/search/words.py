@@ -5,12 +5,14 @@ import sqlite3
 import unicodedata
 
 from quietwork.stores.database import Database, in_bulk
-from quietwork_proto.names import fold
 from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_workspace.notes.search.spelling import bare, folded, written_out
 
 MOST_TERMS = 40
 MOST_PER_COMMIT = 2_000_000
 SNIPPET_LENGTH = 160
+# In letters: of a word's beginning, and of either part of a compound.
+SHORTEST_PART = 3
 
 # Scripts that put no spaces between words. Each character is a token, and a word is a phrase.
 _UNSPACED = (
@@ -26,9 +28,10 @@ _COMMON = frozenset(
 
 
 def spaced(text: str) -> str:
+    """Text as the table has it, and as a phrase must be to match."""
     if text.isascii():
         return text
-    return re.sub(_CHARACTER, r" \g<0> ", unicodedata.normalize("NFKC", text))
+    return re.sub(_CHARACTER, r" \g<0> ", folded(text))
 
 
 def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
@@ -63,38 +66,76 @@ def remove(db: sqlite3.Connection, file_id: int, path: str, title: str, text: st
 
 
 def _columns(path: str, title: str, text: str) -> tuple[str, str]:
-    return spaced(title if title == stem_of(path) else f"{title} {stem_of(path)}"), spaced(text)
+    names = title if title == stem_of(path) else f"{title} {stem_of(path)}"
+    # Other spellings go last, where they break no phrase.
+    first, second = (spaced(" ".join([part, *written_out(part)])) for part in (names, text))
+    return first, second
 
 
 def terms_of(query: str) -> list[str]:
     terms = []
     for run, word in re.findall(_PIECE, unicodedata.normalize("NFKC", query.replace("\0", " "))):
         terms += [run[i : i + 2] for i in range(max(1, len(run) - 1))] if run else [word]
-    terms = [bare for term in terms if (bare := re.sub(r"^[\W_]+|[!-/:-@\[-`{-~]+$", "", term))]
+    terms = [cut for term in terms if (cut := re.sub(r"^[\W_]+|[!-/:-@\[-`{-~]+$", "", term))]
     telling = [term for term in terms if term.lower() not in _COMMON] or terms
     return list(dict.fromkeys(telling))[:MOST_TERMS]
 
 
 def matching(db: sqlite3.Connection, terms: list[str], limit: int) -> list[int]:
-    """The ids of the pages with any of the terms, best first."""
+    """The ids of the pages with any of the terms, best first, and whole words before parts."""
     if not terms:
         return []
-    phrases = " OR ".join('"' + spaced(term).replace('"', '""') + '"' for term in terms)
+    spellings = [*terms, *written_out(" ".join(terms))]
+    whole = [_phrase(term) for term in spellings]
+    parts = [f"{_phrase(term)}*" for term in spellings if _may_be_a_part(term)]
+    return _ranked(db, whole, parts, limit) or _ranked(db, _near(db, terms), [], limit)
+
+
+def _phrase(term: str) -> str:
+    return '"' + spaced(term).replace('"', '""') + '"'
+
+
+def _may_be_a_part(term: str) -> bool:
+    return len(term) >= SHORTEST_PART and term[-SHORTEST_PART:].isalpha()
+
+
+def _ranked(db: sqlite3.Connection, whole: list[str], parts: list[str], limit: int) -> list[int]:
+    if not whole:
+        return []
     rows = db.execute(
-        "SELECT rowid FROM words WHERE words MATCH ? ORDER BY bm25(words, 5, 1), rowid LIMIT ?",
-        (phrases, limit),
+        """SELECT rowid FROM words WHERE words MATCH ?
+        ORDER BY rowid NOT IN (SELECT rowid FROM words WHERE words MATCH ?),
+            bm25(words, 5, 1), rowid LIMIT ?""",
+        (" OR ".join(whole + parts), " OR ".join(whole), limit),
     )
     return [file_id for (file_id,) in rows]
 
 
+def _near(db: sqlite3.Connection, terms: list[str]) -> list[str]:
+    """Compounds that end in a term, and stems that it runs a little past, as "documentat" does.
+
+    This reads the whole vocabulary, so it is for a query of one word that has found nothing.
+    """
+    if len(terms) > 1 or not _may_be_a_part(terms[0]):
+        return []
+    rows = db.execute(
+        """SELECT term FROM vocabulary
+        WHERE (length(term) >= length(:word) + :part AND substr(term, -length(:word)) = :word)
+        OR (length(term) >= max(5, length(:word) - :part) AND instr(:word, term) = 1)
+        ORDER BY doc DESC, term LIMIT :most""",
+        {"word": bare(terms[0]), "part": SHORTEST_PART, "most": MOST_TERMS},
+    )
+    return [_phrase(term) for (term,) in rows]
+
+
 def snippet(body: str, terms: list[str], otherwise: str) -> str:
     """The line with the most of the terms, cut around the first."""
-    stems = [_plain(term)[: max(4, len(term) - 3)] for term in terms]
+    stems = [bare(term)[: max(4, len(term) - 3)] for term in terms]
     lines = [line for line in body[:500_000].splitlines() if line.strip()]
-    line = max(lines, key=lambda line: _count(stems, _plain(line)), default="")
-    plain = _plain(line := " ".join(line.split()))
+    line = max(lines, key=lambda line: _count(stems, line), default="")
+    plain = bare(line := " ".join(line.split()))
     places = [plain.find(stem) for stem in stems if stem in plain]
-    if not places:
+    if not _count(stems, line):
         line = " ".join((otherwise or body[:1000]).split())
     start = line.rfind(" ", 0, max(0, min(places, default=0) - 40)) + 1
     start = max(start, min(places, default=0) - 80)
@@ -103,11 +144,5 @@ def snippet(body: str, terms: list[str], otherwise: str) -> str:
 
 
 def _count(stems: list[str], line: str) -> int:
+    line = bare(" ".join([line, *written_out(line)]))
     return sum(stem in line for stem in stems)
-
-
-def _plain(text: str) -> str:
-    if text.isascii():
-        return text.lower()
-    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", fold(text)))
-    return unicodedata.normalize("NFC", bare)

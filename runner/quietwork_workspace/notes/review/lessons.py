@@ -1,0 +1,93 @@
+"""What the author's decisions teach. A lesson is read from them, so an undo takes it back too."""
+
+import sqlite3
+from collections import defaultdict
+from typing import NamedTuple
+
+from quietwork.errors import NotFound
+from quietwork_workspace.notes.review.kinds import kind_of
+
+FEWEST_REJECTIONS = 3
+REJECTIONS_PER_ACCEPT = 3
+# How many of a kind's latest decisions count: as many as one run shows.
+REMEMBERED = 20
+
+_RECALLED = 1000
+
+
+class Lesson(NamedTuple):
+    id: int
+    """That of the first rejected candidate behind it."""
+    category: str
+    habit: str
+    rejected: int
+    decided: int
+
+    @property
+    def text(self) -> str:
+        return (
+            f"No longer offered: {self.habit}."
+            f" You rejected {self.rejected} of the last {self.decided}."
+        )
+
+
+def learned(db: sqlite3.Connection, category: str | None = None) -> list[Lesson]:
+    if category is None:
+        names = db.execute("SELECT DISTINCT category FROM candidates WHERE state = 'rejected'")
+        return sorted(lesson for (name,) in names.fetchall() for lesson in learned(db, name))
+    count = "SELECT count(*) FROM candidates WHERE state = 'rejected' AND category = ?"
+    if db.execute(count, (category,)).fetchone()[0] < FEWEST_REJECTIONS:
+        return []
+    lessons = []
+    for habit, decisions in _decisions(db, category, _RECALLED).items():
+        latest = [rejected for _, rejected in decisions[:REMEMBERED]]
+        refusals, accepts = latest.count(True), latest.count(False)
+        if refusals >= FEWEST_REJECTIONS and refusals > REJECTIONS_PER_ACCEPT * accepts:
+            first = min(number for number, rejected in decisions if rejected)
+            lessons.append(Lesson(first, category, habit, refusals, len(latest)))
+    return sorted(lessons)
+
+
+def _decisions(
+    db: sqlite3.Connection, category: str, most: int
+) -> dict[str, list[tuple[int, bool]]]:
+    """For each habit, the ids of its decided candidates, latest first, and which were rejected."""
+    decisions = defaultdict(list)
+    for number, key, score, state in db.execute(
+        """SELECT id, key, score, state FROM candidates
+        WHERE state IN ('accepted', 'rejected') AND category = ? AND NOT forgotten
+        ORDER BY decided DESC, id DESC LIMIT ?""",
+        (category, most),
+    ):
+        if habit := kind_of(category, key, score).habit:
+            decisions[habit].append((number, state == "rejected"))
+    return decisions
+
+
+def rules_out(db: sqlite3.Connection, category: str, key: str, score: float) -> bool:
+    habit = kind_of(category, key, score).habit
+    return bool(habit) and any(lesson.habit == habit for lesson in learned(db, category))
+
+
+def forget(db: sqlite3.Connection, lesson_id: int) -> Lesson:
+    """Its kind starts afresh. The rejected candidates stay rejected."""
+    lesson = next((lesson for lesson in learned(db) if lesson.id == lesson_id), None)
+    if lesson is None:
+        raise NotFound(f"no lesson {lesson_id}. It may have been forgotten already.")
+    decisions = _decisions(db, lesson.category, -1)[lesson.habit]
+    db.executemany("UPDATE candidates SET forgotten = 1 WHERE id = ?", [d[:1] for d in decisions])
+    return lesson
+
+
+def settled_pages(db: sqlite3.Connection, category: str, key: str) -> set[str]:
+    """For a name's links, the pages on which the author has decided already, by today's paths."""
+    if kind_of(category, key, 0).title != "Missing links":
+        return set()
+    rows = db.execute(
+        """SELECT files.path FROM candidates CROSS JOIN candidate_pages ON candidate = candidates.id
+        JOIN files ON files.id = file
+        WHERE state IN ('accepted', 'rejected') AND category = ?
+        AND key IN (?, 'mention ' || candidate_pages.path || ' ' || ?)""",
+        (category, key, key.partition("|")[2]),
+    )
+    return {path for (path,) in rows}
