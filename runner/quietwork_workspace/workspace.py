@@ -41,7 +41,7 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.syncing import Index, Synced
 from quietwork_workspace.notes.index.task import Indexing
-from quietwork_workspace.notes.review import candidates, findings, revalidation, writing
+from quietwork_workspace.notes.review import candidates, findings, revalidation, sittings, writing
 from quietwork_workspace.notes.review.accepting import Review
 from quietwork_workspace.notes.review.edits import Misfit
 from quietwork_workspace.notes.schema import SCHEMA
@@ -60,7 +60,11 @@ FOLLOWERS = Followers(
     no_longer_a_page=vectors.forget,
     path_vacated=findings.forget_page,
     files_touched=findings.drop_settled,
-    changes_resolved=[revalidation.follow_changes, candidates.follow_changes],
+    changes_resolved=[
+        sittings.follow_changes,
+        revalidation.follow_changes,
+        candidates.follow_changes,
+    ],
 )
 
 

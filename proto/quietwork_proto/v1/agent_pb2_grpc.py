@@ -195,6 +195,21 @@ class WorkspaceStub:
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                 _registered_method=True)
+        self.TakeSitting = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/TakeSitting',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Sitting.FromString,
+                _registered_method=True)
+        self.LookUp = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/LookUp',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpReply.FromString,
+                _registered_method=True)
+        self.CloseSittings = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/CloseSittings',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Queue.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
         self.ReadSource = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/ReadSource',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadSourceRequest.SerializeToString,
@@ -285,6 +300,24 @@ class WorkspaceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def TakeSitting(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def LookUp(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CloseSittings(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ReadSource(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
@@ -369,6 +402,21 @@ def add_WorkspaceServicer_to_server(servicer, server):
             'SettleFlag': grpc.unary_unary_rpc_method_handler(
                     servicer.SettleFlag,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
+            'TakeSitting': grpc.unary_unary_rpc_method_handler(
+                    servicer.TakeSitting,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Sitting.SerializeToString,
+            ),
+            'LookUp': grpc.unary_unary_rpc_method_handler(
+                    servicer.LookUp,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpReply.SerializeToString,
+            ),
+            'CloseSittings': grpc.unary_unary_rpc_method_handler(
+                    servicer.CloseSittings,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Queue.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             ),
             'ReadSource': grpc.unary_unary_rpc_method_handler(
@@ -623,6 +671,87 @@ class Workspace:
             target,
             '/quietwork.agent.v1.Workspace/SettleFlag',
             quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def TakeSitting(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/TakeSitting',
+            quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Sitting.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def LookUp(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/LookUp',
+            quietwork__proto_dot_v1_dot_agent__pb2.LookUpRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.LookUpReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CloseSittings(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/CloseSittings',
+            quietwork__proto_dot_v1_dot_agent__pb2.Queue.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
             options,
             channel_credentials,

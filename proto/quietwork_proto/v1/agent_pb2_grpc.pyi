@@ -85,6 +85,9 @@ class WorkspaceStub:
     ListQueue: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]
     TakeFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]
     SettleFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]
+    TakeSitting: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Sitting]
+    LookUp: _grpc.UnaryUnaryMultiCallable[_agent_pb2.LookUpRequest, _agent_pb2.LookUpReply]
+    CloseSittings: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Queue, _agent_pb2.Nothing]
     ReadSource: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadSourceRequest, _agent_pb2.SourceContent]
     SourceDone: _grpc.UnaryUnaryMultiCallable[_agent_pb2.SourceContent, _agent_pb2.Nothing]
     Report: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReportRequest, _agent_pb2.Nothing]
@@ -108,6 +111,9 @@ class WorkspaceAsyncStub(WorkspaceStub):
     ListQueue: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]  # type: ignore[assignment]
     TakeFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]  # type: ignore[assignment]
     SettleFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]  # type: ignore[assignment]
+    TakeSitting: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Sitting]  # type: ignore[assignment]
+    LookUp: _aio.UnaryUnaryMultiCallable[_agent_pb2.LookUpRequest, _agent_pb2.LookUpReply]  # type: ignore[assignment]
+    CloseSittings: _aio.UnaryUnaryMultiCallable[_agent_pb2.Queue, _agent_pb2.Nothing]  # type: ignore[assignment]
     ReadSource: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadSourceRequest, _agent_pb2.SourceContent]  # type: ignore[assignment]
     SourceDone: _aio.UnaryUnaryMultiCallable[_agent_pb2.SourceContent, _agent_pb2.Nothing]  # type: ignore[assignment]
     Report: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReportRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
@@ -174,6 +180,27 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     def SettleFlag(
         self,
         request: _agent_pb2.Flag,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
+
+    @_abc_1.abstractmethod
+    def TakeSitting(
+        self,
+        request: _agent_pb2.FlagRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Sitting, _abc.Awaitable[_agent_pb2.Sitting]]: ...
+
+    @_abc_1.abstractmethod
+    def LookUp(
+        self,
+        request: _agent_pb2.LookUpRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.LookUpReply, _abc.Awaitable[_agent_pb2.LookUpReply]]: ...
+
+    @_abc_1.abstractmethod
+    def CloseSittings(
+        self,
+        request: _agent_pb2.Queue,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 

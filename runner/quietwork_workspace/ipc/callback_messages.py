@@ -1,7 +1,7 @@
 """The notes' values as the Workspace service's messages, and back."""
 
 import sqlite3
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, get_args
 
 from quietwork.checks import MOST_LISTED
@@ -9,8 +9,10 @@ from quietwork.errors import InvalidInput, no_such
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.ipc.messages import json_from
 from quietwork_workspace.ipc.paging import MOST_BYTES
+from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
+from quietwork_workspace.notes.review import sittings
 from quietwork_workspace.notes.review.boundary import Edit, Proposal
 from quietwork_workspace.notes.review.findings import Finding
 
@@ -66,6 +68,40 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
         if (room := room - message.ByteSize()) < 0:
             break
     return reply
+
+
+def take_sitting(sitting: int, now: datetime, db: sqlite3.Connection) -> pb.Sitting:
+    if (taken := sittings.take(db, sitting)) is None or not (page := pages.at(db, taken.source)):
+        return pb.Sitting()
+    days, dialect = (now - taken.began) / timedelta(days=1), facts.get(db, "dialect", "plain")
+    reply = pb.Sitting(before=taken.before, days=days, dialect=dialect)
+    _fill_whole(reply.source, db, page)
+    return reply
+
+
+def look_up(request: pb.LookUpRequest, db: sqlite3.Connection) -> pb.LookUpReply:
+    total = db.execute("SELECT count(*) FROM words_docsize").fetchone()[0]
+    reply = pb.LookUpReply(
+        counts=[sittings.count_pages(db, w) for w in request.counted], total=total
+    )
+    limit, room = min(request.limit, MOST_LISTED), MOST_BYTES
+    ids = sittings.look_up(db, request.phrases, request.near, limit) if request.phrases else []
+    found = (
+        sittings.queue_echoes(db, request.sitting, ids)
+        if request.sitting
+        else dict.fromkeys(ids, 0.0)
+    )
+    for file_id, closeness in found.items():
+        if room > 0 and (page := pages.by_id(db, file_id)):
+            _fill_whole(message := reply.pages.add(), db, page)
+            reply.closeness.append(closeness)
+            room -= message.ByteSize()
+    return reply
+
+
+def _fill_whole(message: pb.Page, db: sqlite3.Connection, page: IndexedPage) -> None:
+    links = pages.LinkReader(db, with_leads=False).links_of(page.id, "all")[:MOST_LINKS]
+    _fill(message, db, page, links, pb.ReadPagesRequest(text=True, fields=True))
 
 
 def _fill(

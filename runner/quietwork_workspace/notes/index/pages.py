@@ -92,6 +92,11 @@ def at(db: sqlite3.Connection, path: str) -> IndexedPage | None:
     return None if row is None else IndexedPage(*row)
 
 
+def by_id(db: sqlite3.Connection, file_id: int) -> IndexedPage | None:
+    row = db.execute(f"{_PAGE} WHERE id = ?", (file_id,)).fetchone()
+    return None if row is None else IndexedPage(*row)
+
+
 def text_of(db: sqlite3.Connection, file_id: int) -> str | None:
     row = db.execute("SELECT text FROM texts WHERE file = ?", (file_id,)).fetchone()
     return None if row is None else str(row[0])

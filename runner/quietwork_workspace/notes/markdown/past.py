@@ -11,8 +11,9 @@ _DATED = re.compile(
     rf"|\b{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?(?:19|20)\d\d"
 )
 _RECORD = re.compile(
-    r"(?:.*[ _.-])?(?:(?:change|revision|release|version|dev|work|session|campaign|daily|edit|update)"
-    r"[ _-]?(?:logs?|notes?|history|recaps?)|archived?|archives|minutes|journals?|diary|meetings?)"
+    r"(?:.*[ _.-])?(?:(?:change|revision|release|version|dev|work|session|campaign|daily|edit"
+    r"|update)[ _-]?(?:logs?|notes?|history|recaps?)"
+    r"|archived?|archives|minutes|journals?|diary|meetings?)"
     r"|logs?|changes|releases|news|blog|posts|sessions|recaps|what'?s[ _-]new"
     r"|(?:session|meeting|episode)[ _-]?#?\d.*|v?\d+\.\d+(?:\.\d+)?"
 )

@@ -1,11 +1,14 @@
 """Which parts of a page are plain prose, and what its structure is. In doubt, it is no prose."""
 
 import re
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.front_matter import (
+    RELATIONS,
+    known_as,
     leading_fields,
     read_front_matter,
     with_newlines,
@@ -52,6 +55,14 @@ _FILE_WITH_SPACES = re.compile(
     r"(?:\b(?!(?i:the|an?|in|of|to|at|for|from|and|or|on|is|see|file) )[\w-]{1,40} ){1,3}"
     rf"[\w-]{{1,40}}{_EXTENSION}"
 )
+BOOKKEEPING = re.compile(
+    r"(?:.*[ _-])?(?:u?u?id|created|updated|modified|edited|reviewed|published|position|order"
+    r"|slug|permalink|url|tags|alias(?:es)?|layout|class(?:es)?|template|icon|image|banner|type)"
+    r"(?:[ _-](?:at|on|by|date|time))?|date|lastmod|card-.*|collapsed",
+    re.IGNORECASE,
+)
+"""The names of fields that a tool keeps, or that steer one."""
+_FIELD = re.compile(r"^[^\w\n]*+([^:\n]{1,60})::", re.MULTILINE)
 _OUTLINE = re.compile(
     rf"^([^\w\n]*$)|^({_MARKERS}(?:#+ |```|~~~|\$\$|<|\[[^\]\n]+\]:)?)", re.MULTILINE
 )
@@ -82,15 +93,25 @@ class Prose:
     @cached_property
     def plain(self) -> str:
         """The text with everything but prose blanked out by NUL. A long page has none."""
-        if self._is_drawing or len(self.text) > LONGEST_PIECE:
-            return blanked(self.text, [(0, len(self.text))])
-        directives = (found.span() for found in _DIRECTIVE.finditer(self.text, self._start))
-        text = blanked(self.text, [*self._between_words(), *self._unsure])
-        fields = (found for found in _IN_PARENTHESES.finditer(text) if "::" in found[0])
-        text = blanked(text, [m.span() for m in (*_ENCLOSED.finditer(text), *fields)])
-        marked = [_FIELD_OR_ROW, _MARKED_WORD, _PATH_WITH_SPACES]
-        marked += [_FILE_WITH_SPACES] if re.search(_EXTENSION, text) else []
-        return blanked(text, [*directives, *(m.span() for r in marked for m in r.finditer(text))])
+        return self._without([], lambda row: True)
+
+    @cached_property
+    def stated(self) -> str:
+        """The same, with tables' cells and fields' values: wherever a fact may stand."""
+        matter = read_front_matter(self.text)
+        values = [
+            (span.value_start, span.value_end)
+            for name, span in matter.spans.items()
+            if not (matter.problem or BOOKKEEPING.fullmatch(name) or known_as(name) in RELATIONS)
+            and isinstance(matter.fields.get(name), str | int | float)
+        ]
+
+        def is_hidden(row: re.Match[str]) -> bool:
+            if field := _FIELD.match(self.text, row.start()):
+                return bool(BOOKKEEPING.fullmatch(field[1].strip("* ")))
+            return not holds(self._kinds["Table"], row.end() - 1)
+
+        return self._without(values, is_hidden)
 
     @cached_property
     def running(self) -> str:
@@ -108,8 +129,27 @@ class Prose:
         before = self.text[self.text.rfind("\n", 0, position) + 1 : position]
         return holds(self._kinds["Table"], position) or before.lstrip("> \t").startswith("|")
 
+    def heading_above(self, position: int) -> str:
+        headings = self._kinds["Heading"]
+        place = bisect_right(headings, position, key=lambda heading: heading[0])
+        return self.text[slice(*headings[place - 1])].strip("#=- \r\n") if place else ""
+
     def in_code(self, position: int) -> bool:
         return holds(self._kinds["CodeBlock"], position)
+
+    def _without(self, more: list[Stretch], is_hidden: Callable[[re.Match[str]], bool]) -> str:
+        """`more` counts as words too. `is_hidden` is asked of each line with a field or a pipe."""
+        if self._is_drawing or len(self.text) > LONGEST_PIECE:
+            return blanked(self.text, [(0, len(self.text))])
+        directives = (found.span() for found in _DIRECTIVE.finditer(self.text, self._start))
+        text = blanked(self.text, [*self._between([*more, *self._words]), *self._unsure])
+        fields = (found for found in _IN_PARENTHESES.finditer(text) if "::" in found[0])
+        text = blanked(text, [m.span() for m in (*_ENCLOSED.finditer(text), *fields)])
+        rows = (row.span() for row in _FIELD_OR_ROW.finditer(text) if is_hidden(row))
+        marked = [_MARKED_WORD, _PATH_WITH_SPACES]
+        marked += [_FILE_WITH_SPACES] if re.search(_EXTENSION, text) else []
+        words = (found.span() for pattern in marked for found in pattern.finditer(text))
+        return blanked(text, [*directives, *rows, *words])
 
     def _read(self, tree: Tree, shift: int) -> None:
         def place(where: dict[str, int]) -> Stretch:
@@ -137,9 +177,9 @@ class Prose:
             elif html := _HTML_TAG.fullmatch(event.get("InlineHtml") or ""):
                 in_html = max(0, in_html + (-1 if html[1] else 1))
 
-    def _between_words(self) -> Iterator[Stretch]:
+    def _between(self, words: list[Stretch]) -> Iterator[Stretch]:
         position = 0
-        for start, end in self._words:
+        for start, end in words:
             yield position, start
             position = max(position, end)
         yield position, len(self.text)

@@ -2,7 +2,8 @@
 
 A host's graph or an assistant may change what it writes out, and may restructure a page. What it
 may not do is to break something on the side. The built-in categories are held to more: they change
-only prose and links, whether a rule or a model wrote the edit.
+only prose and links, whether a rule or a model wrote the edit. A fact is also followed into a
+table's cell or a field's value.
 """
 
 import re
@@ -43,6 +44,8 @@ class Author(NamedTuple):
     built_in: bool
     drafted: bool
     imports: bool
+    follows_facts: bool = False
+    """It is asked to change values, wherever they are stated."""
 
 
 @lru_cache(maxsize=16)  # A page with many faults is in many candidates.
@@ -72,6 +75,14 @@ class _Page:
             any(k.start <= start and end <= k.end for k in self.before.links)
             or (start < end and "\0" not in self.was.plain[start:end] and _LINK.fullmatch(new))
             for start, end, new in self.spans
+        )
+
+    def only_restates(self) -> bool:
+        """Whether each span puts stated words in the place of others."""
+        return all(
+            start < end
+            and not re.search("[\0\n]", self.was.stated[start:end] + self.now.stated[at:until])
+            for (start, end, _), (at, until, _) in zip(self.spans, self.written, strict=True)
         )
 
     @cached_property
@@ -125,6 +136,11 @@ def _to_fields(page: _Page, by: Author) -> Iterator[str]:
     for name, value in was.fields.items():
         if now.fields.get(name) == value or (name not in now.fields and value in renamed):
             continue
+        is_alike = name in now.fields and isinstance(value, str) == isinstance(
+            now.fields[name], str
+        )
+        if by.follows_facts and is_alike and page.only_restates():
+            continue
         at = was.spans[name]
         inside = [s for s in page.spans if s.start < at.value_end and at.value_start < s.end]
         in_links = all(
@@ -156,6 +172,8 @@ def _to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
         for old, new in zip_longest(was.blocks, now.blocks, fillvalue="")
     ):
         yield "change the page's structure"
+    if by.follows_facts and page.only_restates():
+        return
     if by.built_in and not page.is_within_prose_or_links():
         for gone in _other_words(was, page.before.links) - _other_words(now, page.edited.links):
             yield f'change "{gone}", which is not in plain prose'

@@ -1,4 +1,7 @@
-"""The re-validation queue: pages whose `derived_from` source has changed since they agreed."""
+"""The re-validation queue: pages whose `derived_from` source has changed since they agreed.
+
+The echoes of `sittings` are on it too.
+"""
 
 import sqlite3
 from dataclasses import dataclass
@@ -11,6 +14,8 @@ from quietwork_workspace.notes.review.candidates import OPEN
 CATEGORY = "revalidation_processing"
 
 _DERIVES = "links.field = 'derived_from' AND links.source != links.reaches"
+_QUEUED = """SELECT page, source FROM revalidations
+    UNION ALL SELECT page, source FROM echoes JOIN sittings ON sittings.id = sitting"""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +62,7 @@ def queue(db: sqlite3.Connection) -> list[tuple[int, str, str]]:
 
 
 def is_queued(db: sqlite3.Connection, file_id: int) -> bool:
-    return bool(db.execute("SELECT 1 FROM revalidations WHERE page = ?", (file_id,)).fetchone())
+    return bool(db.execute(f"SELECT 1 FROM ({_QUEUED}) WHERE page = ?", (file_id,)).fetchone())
 
 
 def take(db: sqlite3.Connection, entry: int) -> Flag | None:
@@ -111,16 +116,20 @@ def follow_own_write(db: sqlite3.Connection, page: str, before: str, after: str)
 
 def _close(db: sqlite3.Connection, condition: str) -> None:
     db.execute(f"DELETE FROM revalidations WHERE {condition}")
+    drop_unqueued(db)
+
+
+def drop_unqueued(db: sqlite3.Connection) -> None:
     db.execute(
-        """DELETE FROM findings WHERE category = ? AND NOT EXISTS (
-            SELECT 1 FROM revalidations JOIN files AS derived ON derived.id = revalidations.page
-            JOIN files AS origin ON origin.id = source
-            WHERE derived.path = findings.page AND origin.path = target)""",
+        f"""DELETE FROM findings WHERE category = ? AND (page, target) NOT IN (
+            SELECT derived.path, origin.path FROM ({_QUEUED})
+            JOIN files AS derived ON derived.id = page
+            JOIN files AS origin ON origin.id = source)""",
         (CATEGORY,),
     )
     db.execute(
-        f"""DELETE FROM candidates WHERE {OPEN} AND category = ?
-        AND NOT lasting AND NOT EXISTS (SELECT 1 FROM candidate_pages
-            JOIN revalidations ON page = file WHERE candidate = candidates.id)""",
+        f"""DELETE FROM candidates WHERE {OPEN} AND category = ? AND NOT lasting
+        AND NOT EXISTS (SELECT 1 FROM candidate_pages
+            WHERE candidate = candidates.id AND file IN (SELECT page FROM ({_QUEUED})))""",
         (CATEGORY,),
     )

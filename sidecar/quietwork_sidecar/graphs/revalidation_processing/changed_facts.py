@@ -4,6 +4,7 @@ import difflib
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 from quietwork_sidecar.graphs.sentences import line_around
@@ -16,10 +17,14 @@ _MONTH = re.compile(
     r"|Sep(?:t|tember)?|Oct(?:ober)?|(?:Nov|Dec)(?:ember)?)"
 )
 _RECURRING = re.compile(rf"{_MONTH.pattern}|(?:Mon|Tues|Wednes|Thurs|Fri|Satur|Sun)day")
+UNSPACED = "\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
+LETTER = rf"[^\W{UNSPACED}]"
+"""A character of a word, in a script that puts spaces around its numbers."""
 _TOKEN = re.compile(
     rf"{_MONTH.pattern} \d\d?(?:st|nd|rd|th)?, \d{{4}}\b"
-    r"|v?\d+(?:[.,:/-]\d+)*[a-z]{0,3}\b|\w+(?:-\w+)*|\n|[^\w\s]"
+    rf"|v?\d+(?:[.,:/-]\d+)*[A-Za-z]{{0,3}}(?!{LETTER})|{LETTER}+(?:-{LETTER}+)*|\n|\S"
 )
+_BREAK = re.compile(r"[.!?。]\s|\n(?=[^\w\n]|\d+\.|[\w -]+:)|\n\n")
 _FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
 _BOOKKEEPING = re.compile(
     r"^(updated|modified|date modified|last[_ -]?modified)::? .*$", re.I | re.M
@@ -42,6 +47,13 @@ class Fact(NamedTuple):
     """It could be about something else, unless a word beside it is the same as in the source."""
     topic: frozenset[str]
     """For a weekday or a month, words of which its sentence must have one."""
+    at: tuple[int, int] = (0, 0)
+    """Where it began in the source before, and where it does now."""
+
+    @property
+    def is_name(self) -> bool:
+        recurs = _RECURRING.fullmatch(self.old)
+        return self.old[0].isupper() and not (re.search(r"\d", self.old) or recurs)
 
 
 def differs(before: str, after: str) -> bool:
@@ -67,19 +79,24 @@ def is_stated(phrase: str, text: str) -> bool:
 def changed_facts(before: str, after: str) -> list[Fact]:
     found: dict[str, list[Fact]] = defaultdict(list)
     body = _FRONT_MATTER.sub("", after)
-    old_lines, new_lines = before.splitlines(True), after.splitlines(True)
-    for tag, i, j, k, m in difflib.SequenceMatcher(None, old_lines, new_lines).get_opcodes():
-        if tag == "replace":
-            for fact in _facts_in("".join(old_lines[i:j]), "".join(new_lines[k:m])):
-                still_there = is_stated(fact.old, body)
-                found[fact.old].append(
-                    fact._replace(needs_neighbour=fact.needs_neighbour or still_there)
-                )
+    for fact in swaps(before, after):
+        still_there = is_stated(fact.old, body)
+        found[fact.old].append(fact._replace(needs_neighbour=fact.needs_neighbour or still_there))
     return [
         facts[0]._replace(neighbours=frozenset().union(*(fact.neighbours for fact in facts)))
         for facts in found.values()
         if len({fact.new for fact in facts}) == 1
     ]
+
+
+def swaps(before: str, after: str) -> Iterator[Fact]:
+    """Each place where one value has taken another's."""
+    lines = [text.splitlines(True) for text in (before, after)]
+    old_at, new_at = (list(accumulate(map(len, some), initial=0)) for some in lines)
+    for tag, i, j, k, m in difflib.SequenceMatcher(None, lines[0], lines[1]).get_opcodes():
+        if tag == "replace":
+            for fact in _facts_in(before[old_at[i] : old_at[j]], after[new_at[k] : new_at[m]]):
+                yield fact._replace(at=(old_at[i] + fact.at[0], new_at[k] + fact.at[1]))
 
 
 def repeats(fact: Fact, prose: str) -> Iterator[tuple[int, int]]:
@@ -101,12 +118,7 @@ def _is_part_of_another(fact: Fact, prose: str, start: int, end: int) -> bool:
     if _RECURRING.fullmatch(fact.old) and re.match(r" \d", prose[end : end + 2]):
         return True
     first = re.search(r"\b([A-Z][a-z]+) \Z", prose[max(0, start - 30) : start])
-    is_name = (
-        fact.old[0].isupper()
-        and not re.search(r"\d", fact.old)
-        and not _RECURRING.fullmatch(fact.old)
-    )
-    return is_name and first is not None and first[1] not in _OPENERS
+    return fact.is_name and first is not None and first[1] not in _OPENERS
 
 
 def _topic(text: str, position: int) -> frozenset[str]:
@@ -116,7 +128,8 @@ def _topic(text: str, position: int) -> frozenset[str]:
 
 def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
     words = r"\s+".join(map(re.escape, phrase.split()))
-    pattern = rf"(?<![\w-])(?<!\d[.,:/]){words}(?![\w-]|[.,:/]\d)"
+    joined = r"-\d" if phrase[-1:].isdigit() else "-"  # As in "a 30-day trial".
+    pattern = rf"(?<!{LETTER})(?<!-)(?<!\d[.,:/]){words}(?!{LETTER}|{joined}|[.,:/]\d)"
     return (found.span() for found in re.finditer(pattern, text))
 
 
@@ -126,10 +139,22 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
         return
     matcher = difflib.SequenceMatcher(None, [t[0] for t in old], [t[0] for t in new], False)
     for tag, i, j, k, m in matcher.get_opcodes():
-        if tag != "replace" or not all(_is_fact(t[0]) for t in old[i:j] + new[k:m]):
+        if tag != "replace":
             continue
+        numbers = [
+            [n for n in range(*r) if _is_number(t[n][0])] for t, r in ((old, (i, j)), (new, (k, m)))
+        ]
+        if not all(_is_fact(t[0]) for t in old[i:j] + new[k:m]):
+            if max(j - i, m - k) > 3 or list(map(len, numbers)) != [1, 1]:
+                continue
+            (i,), (k,) = numbers  # A word beside the number has changed too.
+            j, m = i + 1, k + 1
         # A sentence that was reworded has not put one value in place of another.
-        if matcher.ratio() < 0.4 and len(old) > 3:
+        frames = [
+            _frame(before, old[i].start(), old[j - 1].end()),
+            _frame(after, new[k].start(), new[m - 1].end()),
+        ]
+        if 2 * len(frames[0] & frames[1]) < min(map(len, frames)) + bool(frames[0] ^ frames[1]):
             continue
         numeric = _is_number(old[i][0])
         while i and k and old[i - 1][0] == new[k - 1][0] and _belongs(before, old[i - 1], old[i]):
@@ -162,7 +187,15 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
             topic = (
                 _topic(before, old[i].start()) if _RECURRING.fullmatch(was) else frozenset[str]()
             )
-            yield Fact(was, now, frozenset(beside), common, topic)
+            yield Fact(was, now, frozenset(beside), common, topic, (old[i].start(), new[k].start()))
+
+
+def _frame(text: str, start: int, end: int) -> set[str]:
+    """The words that stand close around a value, in its row or its sentence."""
+    left = _BREAK.split(text[max(0, start - 200) : start])[-1]
+    right = _BREAK.split(text[end : end + 200])[0]
+    words = [[t.lower() for t in _TOKEN.findall(side) if t[0].isalpha()] for side in (left, right)]
+    return {*words[0][-6:], *words[1][:6]}
 
 
 def _is_number(token: str) -> bool:

@@ -19,6 +19,11 @@ from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
     only_in_facts,
     repeats,
 )
+from quietwork_sidecar.graphs.revalidation_processing.following import (
+    ask_about_doubts,
+    follow,
+    read_saves,
+)
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
@@ -31,6 +36,10 @@ class State(Drafting, total=False):
     last: int
     """The highest id of the entries that have been checked."""
     finished: bool
+    followed: str
+    """The key of the last changed fact that has been followed. Empty at the end."""
+    open: list[int]
+    """The sittings that have left something for the author."""
 
 
 async def check_entries(state: State, runtime: Runtime[AgentContext]) -> State:
@@ -47,7 +56,7 @@ async def check_entries(state: State, runtime: Runtime[AgentContext]) -> State:
 
 
 async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score: int) -> None:
-    prose = Prose(page.text, (await line.once(read_survey)).dialect).plain
+    prose = Prose(page.text, (await line.once(read_survey)).dialect).stated
     edits, told, taken = [], [], list[tuple[int, int]]()
     changed = changed_facts(flag.before, flag.after) + changed_facts(flag.interim, flag.after)
     current = {fact.new for fact in changed}
@@ -81,6 +90,22 @@ async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score
         await line.report([finding])
 
 
+async def follow_facts(state: State, runtime: Runtime[AgentContext]) -> State:
+    line, still_open = line_of(runtime), set(state.get("open", []))
+    saves = await line.once(read_saves)
+    keys = sorted(key for key in saves.changes if key > state.get("followed", ""))
+    for key in keys[:ENTRIES_PER_STEP]:
+        if await follow(line, key):
+            still_open.update(saves.changes[key].sittings)
+    if len(keys) > ENTRIES_PER_STEP:
+        return State(followed=keys[ENTRIES_PER_STEP - 1], open=sorted(still_open))
+    # A change is known by its first sitting, which must last as long as any other of them does.
+    still_open |= {c.sittings[0] for c in saves.changes.values() if still_open & set(c.sittings)}
+    if closed := saves.days.keys() - still_open:
+        await line.call("CloseSittings", pb.Queue(sittings=closed))
+    return State(followed="")
+
+
 class Replacement(BaseModel):
     old: str
     new: str
@@ -94,6 +119,9 @@ class Revision(BaseModel):
 
 
 async def revise(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str, Any]) -> None:
+    if "fact" in facts:
+        await ask_about_doubts(line, chat, facts["fact"], details)
+        return
     flag = await line.call("TakeFlag", pb.FlagRequest(id=facts["entry"]))
     if not flag.page or not (page := await line.page(flag.page)):
         return
@@ -122,12 +150,18 @@ def _diff(flag: pb.Flag) -> str:
     return "\n".join(list(lines)[2:])
 
 
-def _next(state: State) -> Literal["check_entries", "draft"]:
-    return "draft" if state.get("finished") else "check_entries"
+def _next(state: State) -> Literal["check_entries", "follow_facts"]:
+    return "follow_facts" if state.get("finished") else "check_entries"
+
+
+def _after_facts(state: State) -> Literal["follow_facts", "draft"]:
+    return "follow_facts" if state.get("followed") else "draft"
 
 
 graph = StateGraph(State, context_schema=AgentContext)
 graph.add_node(check_entries)
+graph.add_node(follow_facts)
 add_drafting(graph, revise)
 graph.add_edge(START, "check_entries")
 graph.add_conditional_edges("check_entries", _next)
+graph.add_conditional_edges("follow_facts", _after_facts)

@@ -1,0 +1,149 @@
+"""Saves that may have changed a fact, and the pages that echo its old value.
+
+This only notes that a value went and another came. The agent works out the rest, and looks pages up
+by their words, so the cost follows the change and not the workspace.
+"""
+
+import json
+import math
+import re
+import sqlite3
+import struct
+from collections import Counter
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from quietwork.durations import from_ms, to_ms
+from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_workspace.notes.markdown.past import records_the_past
+from quietwork_workspace.notes.markdown.prose import BOOKKEEPING
+from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
+from quietwork_workspace.notes.review import revalidation
+from quietwork_workspace.notes.search import words
+
+MOST_OF_A_PAGE = 5
+MOST_COUNTED = 300
+MOST_CHUNKS = 40
+# A sitting in which no new value has come is forgotten after this.
+PATIENCE = timedelta(days=1)
+
+_VALUE = re.compile(
+    r"\d+|\b[^\W\d_a-z]\w*|\b(?:t(?:wo|hree|en|we\w+|hirty)|f(?:our|ive|orty|ifty)|s(?:ix|even)"
+    r"|e(?:ight|leven)|nine|hundred)\b"
+)
+_NAME_OF_FIELD = re.compile(r"\W*([\w -]{1,40}):")
+
+
+class Sitting(NamedTuple):
+    source: str
+    before: str
+    began: datetime
+
+
+def follow_changes(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
+    db.execute("DELETE FROM sittings WHERE NOT ripe AND began < ?", (to_ms(now - PATIENCE),))
+    saves = db.execute(
+        """SELECT file, path, title, role, changes.before, text, sittings.id, sittings.before
+        FROM changes CROSS JOIN files ON files.id = file CROSS JOIN texts USING (file)
+        LEFT JOIN sittings ON source = file AND seen IS NULL
+        WHERE changes.before IS NOT NULL AND NOT own AND length(text) <= ?
+        AND role NOT IN ('template', 'retired', 'drawing')""",
+        (LONGEST_PIECE,),
+    ).fetchall()
+    for file, path, title, role, before, text, sitting, first in saves:
+        went, came = _traded(before if sitting is None else first, text)
+        if sitting is not None:
+            db.execute("UPDATE sittings SET ripe = ? WHERE id = ?", (went and came, sitting))
+        elif went and not records_the_past(path, title, role):
+            db.execute(
+                "INSERT INTO sittings (source, before, ripe, began) VALUES (?, ?, ?, ?)",
+                (file, before, came, to_ms(now)),
+            )
+            db.execute(
+                """DELETE FROM sittings WHERE id IN (
+                    SELECT id FROM sittings WHERE source = ? ORDER BY id DESC LIMIT -1 OFFSET ?)""",
+                (file, MOST_OF_A_PAGE),
+            )
+
+
+def ripe(db: sqlite3.Connection) -> list[tuple[int, str, str | None]]:
+    """Each one's id, and the hashes of its source and of its echoes."""
+    return db.execute(
+        """SELECT sittings.id, hash, (SELECT group_concat(echo.hash) FROM echoes
+            JOIN files AS echo ON echo.id = page WHERE sitting = sittings.id)
+        FROM sittings JOIN files ON files.id = source WHERE ripe ORDER BY sittings.id"""
+    ).fetchall()
+
+
+def take(db: sqlite3.Connection, sitting: int) -> Sitting | None:
+    """Read it for the agent. Later saves begin another."""
+    row = db.execute(
+        """UPDATE sittings SET seen = (SELECT hash FROM files WHERE files.id = source) WHERE id = ?
+        RETURNING (SELECT path FROM files WHERE files.id = source), before, began""",
+        (sitting,),
+    ).fetchall()
+    return Sitting(row[0][0], row[0][1], from_ms(row[0][2])) if row else None
+
+
+def close(db: sqlite3.Connection, sittings: Sequence[int]) -> None:
+    given = "SELECT value FROM json_each(?)"
+    db.execute(f"DELETE FROM sittings WHERE id IN ({given})", (json.dumps(list(sittings)),))
+    revalidation.drop_unqueued(db)
+
+
+def look_up(
+    db: sqlite3.Connection, phrases: Sequence[str], near: Sequence[str], limit: int
+) -> list[int]:
+    """The pages with any of the phrases. Those with the words of `near` come first."""
+    wanted, helpful = _any_of(phrases), _any_of([*phrases, *near])
+    query = "SELECT rowid FROM words WHERE words MATCH ? ORDER BY rank LIMIT ?"
+    return [page for (page,) in db.execute(query, (f"({wanted}) AND ({helpful})", limit))]
+
+
+def count_pages(db: sqlite3.Connection, phrase: str) -> int:
+    query = "SELECT count(*) FROM (SELECT 1 FROM words WHERE words MATCH ? LIMIT ?)"
+    return int(db.execute(query, (_any_of([phrase]), MOST_COUNTED)).fetchone()[0])
+
+
+def queue_echoes(db: sqlite3.Connection, sitting: int, pages: Sequence[int]) -> dict[int, float]:
+    """Return how close each is to the source in meaning. A derived page has its own entry."""
+    row = db.execute("SELECT source FROM sittings WHERE id = ?", (sitting,)).fetchone()
+    if row is None:
+        return {}
+    derived = "SELECT source FROM links WHERE reaches = ? AND field = 'derived_from'"
+    others = {row[0], *(page for (page,) in db.execute(derived, row))}
+    meaning, pages = _meaning_of(db, row[0]), [page for page in pages if page not in others]
+    db.executemany("INSERT OR IGNORE INTO echoes VALUES (?, ?)", [(sitting, p) for p in pages])
+    return {page: _cosine(meaning, _meaning_of(db, page)) if meaning else 0 for page in pages}
+
+
+def _traded(before: str, after: str) -> tuple[bool, bool]:
+    """Whether a number or a capitalised word went, and whether one came."""
+    old, new = (Counter(text.splitlines()) for text in (before, after))
+    was, now = (
+        Counter(
+            value
+            for line in lines.elements()
+            if not ((field := _NAME_OF_FIELD.match(line)) and BOOKKEEPING.fullmatch(field[1]))
+            for value in _VALUE.findall(line)
+        )
+        for lines in (old - new, new - old)
+    )
+    return bool(was - now), bool(now - was)
+
+
+def _any_of(phrases: Sequence[str]) -> str:
+    quoted = (words.spaced(phrase).replace('"', '""').replace("\0", " ") for phrase in phrases)
+    return " OR ".join(f'"{phrase}"' for phrase in quoted)
+
+
+def _meaning_of(db: sqlite3.Connection, page: int) -> list[float]:
+    """The sum of its chunks' vectors. numpy would stay in memory."""
+    rows = db.execute("SELECT vector FROM vectors WHERE file = ? LIMIT ?", (page, MOST_CHUNKS))
+    chunks = [struct.unpack(f"<{len(vector) // 2}e", vector) for (vector,) in rows]
+    return list(map(sum, zip(*chunks, strict=False)))
+
+
+def _cosine(a: list[float], b: list[float]) -> float:
+    return sum(x * y for x, y in zip(a, b, strict=False)) / (math.hypot(*a) * math.hypot(*b) or 1)

@@ -1,0 +1,258 @@
+"""Facts that follow their source without being declared: from saves to candidates and findings."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import BaseModel
+
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.graphs.catalogue import quoted
+from quietwork_sidecar.graphs.drafting import brief
+from quietwork_sidecar.graphs.revalidation_processing.changed_facts import Fact, repeats, swaps
+from quietwork_sidecar.graphs.revalidation_processing.evidence import (
+    Background,
+    Change,
+    Place,
+    Verdict,
+    judge,
+)
+from quietwork_sidecar.graphs.revalidation_processing.statements import (
+    NUMBER,
+    places_of,
+    spelled_like,
+    spellings_of,
+    statement_at,
+)
+from quietwork_sidecar.line import Line
+from quietwork_sidecar.models.chat import Chat
+from quietwork_sidecar.values import Edit, Finding, IndexedPage
+from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.markdown.past import records_the_past
+from quietwork_workspace.notes.markdown.prose import Prose
+
+# A save that changes more values than this has rewritten its page.
+MOST_IN_A_SITTING = 40
+MOST_ECHOES = 100
+MOST_RIVALS = 25
+MOST_PLACES = 30
+MOST_DOUBTS = 10
+# Days for which a doubt stays a finding.
+DOUBT_LASTS = 30
+
+
+@dataclass
+class Saves:
+    changes: dict[str, Change] = field(default_factory=dict)
+    """By their keys."""
+    days: dict[int, float] = field(default_factory=dict)
+    """The age of each sitting."""
+    dialect: Dialect = "plain"
+    prose: dict[str, Prose] = field(default_factory=dict)
+
+    def prose_of(self, page: IndexedPage) -> Prose:
+        if page.hash not in self.prose:
+            if len(self.prose) > 2 * MOST_ECHOES:
+                self.prose.clear()
+            self.prose[page.hash] = Prose(page.text, self.dialect)
+        return self.prose[page.hash]
+
+    def place(self, page: IndexedPage, start: int, end: int) -> Place:
+        return Place(page, start, end, statement_at(self.prose_of(page), page.title, start, end))
+
+
+async def read_saves(line: Line) -> Saves:
+    saves, by_value = Saves(), dict[tuple[str, str], Change]()
+    for number in (await line.call("ListQueue")).sittings:
+        sitting = await line.call("TakeSitting", pb.FlagRequest(id=number))
+        saves.days[number] = sitting.days
+        if not sitting.HasField("source"):
+            continue
+        saves.dialect, source = sitting.dialect, IndexedPage(sitting.source)
+        facts = list(_stated_swaps(sitting.before, source, saves))
+        for fact in facts if len({fact[:2] for fact in facts}) <= MOST_IN_A_SITTING else ():
+            change = by_value.setdefault(fact[:2], Change(fact.old, fact.new, fact.is_name))
+            if number not in change.sittings:
+                change.sittings.append(number)
+                change.kept += _places_in(source, change, saves)
+            place = saves.place(source, fact.at[1], fact.at[1] + len(fact.new))
+            if len(change.places) < MOST_PLACES and not place.statement.is_past:
+                change.places.append(place)
+    for change in by_value.values():
+        if change.places:
+            saves.changes[f"fact {change.sittings[0]} {change.old} > {change.new}"] = change
+    return saves
+
+
+async def follow(line: Line, key: str) -> bool:
+    """Propose and report, and return whether anything is left for the author."""
+    saves = await line.once(read_saves)
+    change, source = saves.changes[key], saves.changes[key].places[0]
+    judged = await weigh(line, change, saves)
+    same, doubts = judged["same"], _doubts(judged)
+    facts = brief(fact=key, score=len(same)) if doubts else ""
+    verdict = ""
+    if same or (doubts and line.request.HasField("model")):
+        verdict, refused = await _offer(line, change, same, key=key, brief=facts)
+        doubts += refused
+    if verdict == "decided" and not doubts:
+        return False
+    if is_young := saves.days[change.sittings[0]] < DOUBT_LASTS:
+        message = (
+            f'It says "{change.old}", which "{source.page.path}" has changed to "{change.new}".'
+        )
+        await line.report(
+            Finding(
+                kind="stale",
+                page=place.page.path,
+                line=place.page.text.count("\n", 0, place.start) + 1,
+                target=source.page.path,
+                message=message,
+                detail=f"{_diff(change)}\n {place.statement.text}",
+            )
+            for place in doubts
+        )
+    return bool(same and verdict in ("new", "known", "outdated")) or bool(doubts and is_young)
+
+
+async def weigh(line: Line, change: Change, saves: Saves) -> dict[Verdict, list[Place]]:
+    judged: dict[Verdict, list[Place]] = {"same": [], "unsure": [], "other": []}
+    first = change.places[0].statement
+    phrases, near = spellings_of(change.old, first.unit), list(first.words.values())[:20]
+    request = pb.LookUpRequest(phrases=phrases, near=near, limit=MOST_ECHOES)
+    request.sitting = change.sittings[0]
+    found, sources = await line.call("LookUp", request), {p.page.path for p in change.places}
+    pages = [IndexedPage(page) for page in found.pages]
+    echoes = [
+        (place, closeness)
+        for page, closeness in zip(pages, found.closeness, strict=True)
+        if page.path not in sources and _is_current(page)
+        for place in _places_in(page, change, saves)
+    ]
+    if echoes:
+        world = await _background(line, change, pages, [place for place, _ in echoes], saves)
+        for place, closeness in echoes:
+            judged[judge(change, place, closeness, world)].append(place)
+    return judged
+
+
+class Agreement(BaseModel):
+    """The numbers of the sentences that are about the very same thing."""
+
+    same: list[int]
+
+
+async def ask_about_doubts(line: Line, chat: Chat, key: str, details: dict[str, Any]) -> None:
+    saves = await line.once(read_saves)
+    if (change := saves.changes.get(key)) is None:
+        return
+    doubts = _doubts(judged := await weigh(line, change, saves))
+    instructions = (
+        f'A page has changed "{change.old}" to "{change.new}". Each numbered sentence, from another'
+        " page, has the old value. List those that state that very fact, about the same thing, and"
+        " so are now wrong. Leave out any that are about something else, or about the past."
+    )
+    lines = [f"{n}. ({p.page.title}) {p.statement.text}" for n, p in enumerate(doubts, 1)]
+    data = "\n".join([f"In {change.places[0].page.title}:", _diff(change), "", *lines])
+    answer = await chat.structured(Agreement, instructions, data)
+    if agreed := [place for n, place in enumerate(doubts, 1) if answer and n in answer.same]:
+        await _offer(line, change, judged["same"] + agreed, **details)
+
+
+async def _offer(
+    line: Line, change: Change, places: list[Place], **details: Any
+) -> tuple[str, list[Place]]:
+    """The verdict, and the places that the boundary would not have changed."""
+    sources, refused = list(dict.fromkeys(p.page.path for p in change.places)), list[Place]()
+    reason = f"{quoted(sources)} changed it:\n{_diff(change)}"
+    reason += "\nThe model chose some of these places." * details.get("drafted", False)
+    while True:
+        stems = list(dict.fromkeys(place.page.stem for place in places))
+        where = stems[0] if len(stems) == 1 else f"{len(stems)} pages"
+        edits = [
+            Edit.replace_span(page, a, b, spelled_like(change.new, change.old, page.text[a:b]))
+            for page, a, b, _ in places
+        ]
+        summary = f'{where}: change "{change.old}" to "{change.new}"'
+        offered = await line.offer(
+            summary, edits, reason=reason, **{"score": len(stems), **details}
+        )
+        harmed = [place for place in places if place.page.path in offered.pages]
+        refused, places = refused + harmed, [place for place in places if place not in harmed]
+        if not (harmed and places):
+            return offered.verdict, refused
+
+
+def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fact]:
+    """Not those in code or in addresses. A unit that stays is no part of the value."""
+    for fact in swaps(before, source.text):
+        start = fact.at[1]
+        if "\0" in saves.prose_of(source).stated[start : start + len(fact.new)]:
+            continue
+        measures = [re.fullmatch(r"([\d.,]+)( ?[A-Za-z]{1,3})", value) for value in fact[:2]]
+        if (old := measures[0]) and (new := measures[1]) and old[2] == new[2]:
+            fact = fact._replace(old=old[1], new=new[1])
+        yield fact
+
+
+def _places_in(page: IndexedPage, change: Change, saves: Saves) -> list[Place]:
+    if not any(places_of(change.old, page.text)):
+        return []
+    stated = saves.prose_of(page).stated
+    spans = places_of(change.old, stated)
+    if change.is_name:
+        whole = repeats(Fact(change.old, change.new, frozenset(), False, frozenset()), stated)
+        spans = (span for span in whole if not re.match(r" [A-Z][a-z]", stated[span[1] :][:3]))
+    return [saves.place(page, *span) for span, _ in zip(spans, range(MOST_PLACES), strict=False)]
+
+
+async def _background(
+    line: Line, change: Change, pages: list[IndexedPage], echoes: list[Place], saves: Saves
+) -> Background:
+    first, rivals = change.places[0].statement, list[Place]()
+    request = pb.LookUpRequest(near=list(first.words.values())[:20], limit=MOST_RIVALS)
+    if NUMBER.fullmatch(change.old):
+        request.phrases.extend([first.unit] if first.unit.isalpha() else request.near)
+    spelled = {change.old: change.old, change.new: change.new}
+    for place in (*change.places, *change.kept, *echoes):
+        spelled |= place.statement.words | place.statement.around
+    request.counted.extend(spelled.values())
+    found = await line.call("LookUp", request)
+    for page in filter(_is_current, map(IndexedPage, found.pages)):
+        if page.path not in {place.page.path for place in change.places}:
+            rivals += _rivals_in(page, change, saves)
+    lower = change.old.lower()
+    return Background(
+        counts=dict(zip(spelled, found.counts, strict=True)),
+        total=found.total,
+        rivals=rivals,
+        is_everyday=change.is_name
+        and sum(any(places_of(lower, saves.prose_of(p).stated)) for p in pages) > len(pages) / 5,
+        has_a_page=any(change.old in (page.title, page.stem) for page in pages),
+    )
+
+
+def _rivals_in(page: IndexedPage, change: Change, saves: Saves) -> Iterator[Place]:
+    unit, ours = change.places[0].statement.unit, (change.old, change.new)
+    numbers = NUMBER.finditer(saves.prose_of(page).stated)
+    for number, _ in zip(numbers, range(5 * MOST_PLACES), strict=False):
+        beside = page.text[max(0, number.start() - 1) : number.end() + 30].lower()
+        if number[0] not in ours and unit[:4] in beside:
+            place = saves.place(page, *number.span())
+            if place.statement.unit[:4] == unit[:4]:
+                yield place
+
+
+def _is_current(page: IndexedPage) -> bool:
+    return page.is_content and not records_the_past(page.path, page.title, page.role)
+
+
+def _doubts(judged: dict[Verdict, list[Place]]) -> list[Place]:
+    """One for a page."""
+    return list({p.page.path: p for p in reversed(judged["unsure"])}.values())[::-1][:MOST_DOUBTS]
+
+
+def _diff(change: Change) -> str:
+    said = list(dict.fromkeys(place.statement.text for place in change.places))[:3]
+    return "\n".join(f"-{now.replace(change.new, change.old, 1)}\n+{now}" for now in said)

@@ -1,0 +1,133 @@
+"""What a page says around one value: its unit, its words, and what it stands under."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from quietwork_sidecar.graphs.revalidation_processing.changed_facts import LETTER, UNSPACED
+from quietwork_workspace.notes.markdown.past import names_a_record
+from quietwork_workspace.notes.markdown.prose import Prose
+
+NUMBER = re.compile(rf"(?<!{LETTER})(?<![-.,:/])\d+(?:[.,]\d+)*(?![-.,:/]?\d)")
+
+_WORD = re.compile(rf"(?=([{UNSPACED}]{{2}}))|((?<!{LETTER})[^\W\d_{UNSPACED}]{LETTER}+)")
+_ADDRESS = re.compile(r"\]\([^()\n]*\)|https?://\S+|<[^<>\n]*>")
+_SENTENCE_END = re.compile(r"(?<=[.!?])[*_)\"]*\s+(?![a-z\d])|[。！？]")
+_BLOCK_START = re.compile(r"\n[ \t\r>]*(?=\n|[-*+] |\d+[.)] |[|#]|[\w -]{1,30}::? |\*\*|---)")
+_LABEL = re.compile(r"[^\w\n]*[^:：\n]{1,40}[:：][:*_ \t\"'$€£]*\Z")
+_AFTER = re.compile(rf"[*_\]) +-]*(%|[{UNSPACED}]|[^\W\d_]+)((?:[ /]+[^\W\d_]+){{0,2}})")
+_LOOKS_BACK = re.compile(
+    r"(?i)\b(?:formerly|previously|originally|used to|no longer|renamed|legacy|deprecated)\b"
+    r"|^\W*\d{4}-\d\d-\d\d"
+)
+_COMMON = frozenset(
+    """a about after all also an and any are as at be been before but by can could do does each for
+    from get had has have he her his how if in into is it its just may more most no not now of on
+    once only or other our out over per she should so some such than that the their them then there
+    these they this those through to up us use was we were what when where which while who will with
+    within without would you your""".split()  # noqa: SIM905
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    text: str
+    words: dict[str, str]
+    """Of its sentence, or its row and column, by their stems."""
+    around: dict[str, str]
+    """Of the heading above it, and of its page's title."""
+    unit: str
+    following: set[str]
+    """The stems of the next few words, in which another statement's unit may be."""
+    is_labelled: bool
+    """It is a field's value, a cell, or follows a label. Such a value is about its own page."""
+    is_past: bool
+    block: tuple[int, int]
+    heading: str
+
+
+def statement_at(prose: Prose, title: str, start: int, end: int) -> Statement:
+    text = prose.text
+    low = max(0, start - 600)
+    low = max([low, *(found.end() for found in _BLOCK_START.finditer(text, low, start))])
+    high = found.start() if (found := _BLOCK_START.search(text, end, end + 600)) else end + 600
+    left, right = _ADDRESS.sub("]", text[low:start]), _ADDRESS.sub("]", text[end:high])
+    column = ""
+    if in_table := prose.in_table(start):
+        column = _column_of(text, start)
+    else:
+        left, right = _SENTENCE_END.split(left)[-1], _SENTENCE_END.split(right)[0]
+    said = " ".join(f"{left}{text[start:end]}{right}".split())
+    unit, following = _unit_of(left, right)
+    words, heading = words_in(f"{column} {left} {right}"), prose.heading_above(start)
+    return Statement(
+        text=said,
+        words=words,
+        around=words_in(f"{_ADDRESS.sub(']', heading)} {title}"),
+        unit=unit,
+        following=following,
+        is_labelled=in_table or bool(_LABEL.match(left)) or len(words) < 2,
+        is_past=names_a_record(heading) or bool(_LOOKS_BACK.search(said)),
+        block=(low, high),
+        heading=heading,
+    )
+
+
+def words_in(text: str) -> dict[str, str]:
+    found = (pair or word.lower() for pair, word in _WORD.findall(text.replace("_", " ")))
+    return {stem_of(word): word for word in found if word not in _COMMON}
+
+
+def stem_of(word: str) -> str:
+    word = word.lower()
+    return (re.sub(r"(?:ing|ed|es|e|s)$", "", word) if len(word) > 4 else word.rstrip("s") or word)[
+        :7
+    ]
+
+
+def spellings_of(value: str, unit: str) -> list[str]:
+    """As a search for words would need them."""
+    forms = {value, value.replace(",", ""), re.sub(r"(?<=\d) (?=[^\W\d])", "", value)}
+    forms |= {f"{int(value):,}"} if value.isascii() and value.isdigit() else set()
+    return sorted(forms | {f"{form}{unit}" for form in forms if unit.isalpha() and len(unit) <= 3})
+
+
+def places_of(value: str, text: str) -> Iterator[tuple[int, int]]:
+    """With or without commas for thousands, and a space before a unit."""
+    if NUMBER.fullmatch(value):
+        bare = value.replace(",", "")
+        found = (m for m in NUMBER.finditer(text) if m[0].replace(",", "") == bare)
+        return (m.span() for m in found if not re.match(rf"(?:{LETTER}){{5}}", text[m.end() :][:5]))
+    pattern = re.sub(r"(?<=\d)\\ ", r"\\ ?", re.escape(value)).replace(r"\ ", r"\s")
+    edge = rf"(?<!{LETTER})(?<![-/])(?<!\d[.,:]){pattern}(?!{LETTER}|[-.,:/]\d|-{LETTER})"
+    return (found.span() for found in re.finditer(edge, text))
+
+
+def spelled_like(new: str, old: str, found: str) -> str:
+    """The new value, as this page spells the old."""
+    if "," in found and "," not in old and new.isdigit():
+        return f"{int(new):,}"
+    if "," in old and "," not in found:
+        return new.replace(",", "")
+    return new.replace(" ", "") if " " in old and found == old.replace(" ", "") else new
+
+
+def _unit_of(left: str, right: str) -> tuple[str, set[str]]:
+    after = _AFTER.match(right)
+    following = (
+        {stem_of(word) for word in re.split("[ /]+", "".join(after.groups()))} if after else set()
+    )
+    if currency := re.search(r"[$€£¥]\Z", left):
+        return currency[0], following
+    unit = after[1].lower() if after else ""
+    return ("%" if unit == "percent" else "" if unit in _COMMON else unit), following
+
+
+def _column_of(text: str, position: int) -> str:
+    line = text.rfind("\n", 0, position) + 1
+    top = max(
+        [0, *(m.end() for m in re.finditer(r"(?m)^[^|\n]*\n", text[max(0, line - 20_000) : line]))]
+    )
+    head = text[max(0, line - 20_000) + top :].partition("\n")[0]
+    cells, place = head.strip().strip("|").split("|"), text[line:position].lstrip("| \t").count("|")
+    return _ADDRESS.sub("]", cells[place]) if place < len(cells) else ""
