@@ -1,5 +1,6 @@
 """The graph, step by step."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,12 +10,12 @@ from pydantic import BaseModel
 
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
-    better_first,
-    confirmed,
-    declares,
-    holds_a_place,
+    Inbound,
+    best_first,
+    likeness,
     shortlist,
 )
+from quietwork_sidecar.graphs.canonical_modifications.subjects import declares, judge
 from quietwork_sidecar.graphs.catalogue import read_catalogue
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.overlap import (
@@ -78,33 +79,46 @@ async def leave_retired_pages(state: Drafting, runtime: Runtime[AgentContext]) -
 
 async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
     line = line_of(runtime)
-    corpus, retiring, keeping = await line.once(read_corpus), set[str](), set[str]()
+    corpus, catalogue = await line.once(read_corpus), await line.once(read_catalogue)
+    retiring, keeping = set[str](), set[str]()
     for paths in shortlist(corpus)[:MOST_PAIRS]:
-        a, b = [await line.page(path) for path in paths]
-        if a is None or b is None or not (alike := confirmed(a, b, corpus)):
+        pages = [page for path in paths if (page := await line.page(path))]
+        if len(pages) < 2 or not (alike := likeness(pages[0], pages[1], corpus)):
             continue
-        keeper, old = better_first(a, b, corpus)
-        if (await line.once(read_catalogue)).dialect == "dendron" and holds_a_place(
-            old, keeper, corpus
-        ):
-            continue
-        if old.path in retiring | keeping or keeper.path in retiring:
-            continue
-        retiring.add(old.path)
-        keeping.add(keeper.path)
-        message = f'It has {alike:.0%} of its wording in common with "{keeper.path}".'
-        await line.report(
-            [Finding(kind="duplicate", page=old.path, target=keeper.path, message=message)]
-        )
-        facts = brief(
-            old=old.path, keeper=keeper.path, hashes=[old.hash, keeper.hash], score=100 * alike
-        )
-        key = f"duplicate {sorted(paths)}"
-        await _retire(
-            line, old, keeper, message, [], key=key, score=100 * alike, brief=facts * (alike < 1)
-        )
-    await line.log(f"Compared {len(corpus.pages):,} pages")
+        inbound = await line.once(_read_inbound)
+        keeper, *others = best_first(pages, inbound)
+        for old in others:
+            if old.path in retiring | keeping or keeper.path in retiring:
+                continue
+            if (subject := judge(keeper, old, alike, catalogue, inbound)) == "different":
+                continue
+            message = f'It has {alike:.0%} of its wording in common with "{keeper.path}".'
+            await line.report(
+                [Finding(kind="duplicate", page=old.path, target=keeper.path, message=message)]
+            )
+            if subject == "same":
+                retiring.add(old.path)
+                keeping.add(keeper.path)
+                await _retire_duplicate(line, old, keeper, message, alike)
+    await line.log(f"Compared {len(corpus.sample_sizes):,} pages")
     return Drafting()
+
+
+async def _read_inbound(line: Line) -> Inbound:
+    inbound = defaultdict(set)
+    async for page in line.every_page(links="all"):
+        for path in page.links_to:
+            if path != page.path:
+                inbound[path].add(page.path)
+    return dict(inbound)
+
+
+async def _retire_duplicate(
+    line: Line, old: IndexedPage, keeper: IndexedPage, reason: str, alike: float
+) -> None:
+    score, key = 100 * alike, f"duplicate {sorted((old.path, keeper.path))}"
+    facts = brief(old=old.path, keeper=keeper.path, hashes=[old.hash, keeper.hash], score=score)
+    await _retire(line, old, keeper, reason, [], key=key, score=score, brief=facts * (alike < 1))
 
 
 async def _retire(
@@ -126,8 +140,8 @@ async def _retire(
 
 
 async def _repointed(line: Line, old: str, new: str, but: Iterable[str] = ()) -> list[Edit]:
-    catalogue, corpus, edits = await line.once(read_catalogue), await line.once(read_corpus), []
-    for path in sorted(corpus.inbound[old] - {new, *but})[:MOST_REPOINTED]:
+    catalogue, inbound, edits = await line.once(read_catalogue), await line.once(_read_inbound), []
+    for path in sorted(inbound.get(old, set()) - {new, *but})[:MOST_REPOINTED]:
         if page := await line.page(path):
             # A heading may not be in the other page, and a declaration is about this very page.
             links = [

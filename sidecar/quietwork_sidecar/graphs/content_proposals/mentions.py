@@ -1,127 +1,142 @@
-"""Names of pages that stand in prose without a link."""
+"""Where the names of pages stand in a text as names, in scripts with and without spaces."""
 
+import operator
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from quietwork_proto.names import fold
-from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
-from quietwork_sidecar.line import Line
-from quietwork_sidecar.values import IndexedPage
-from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
-
 LONGEST_NAME = 6
-# A name that this share of a sizeable workspace uses is its subject, and linking it is noise.
-EVERYWHERE = 0.25
 
-_WORD = re.compile(r"\w+")
+_HAN, _KATAKANA, _HANGUL = "\u3005\u3400-\u9fff", "\u30a1-\u30fa\u30fc", "\uac00-\ud7af"
+_CJK = f"{_HAN}\u3041-\u309f{_KATAKANA}{_HANGUL}"
+_LETTER = rf"[^\W{_CJK}]"
+_UNSPACED = re.compile(f"[{_CJK}]")
+_KANA = re.compile("[\u3041-\u30fa]")
+_RUN_OF_HAN = re.compile(f"[{_HAN}]{{2}}")
+_ONE_WORD = re.compile(f"{_LETTER}{{2}}|[{_KATAKANA}]{{2}}")
+_KOREAN = re.compile(f"[{_HANGUL}]{{2}}")
+# Korean has spaces, but joins these to a name.
+_PARTICLES = re.compile(
+    "(?:에서|에게|한테|으로|부터|까지|처럼|보다|이나|이랑|이다|입니다|[은는이가을를의에로와과도만랑])"
+    f"{{1,2}}(?![{_HANGUL}])"
+)
 _LOWER_WORD = re.compile(r"\b[^\W\dA-Z]{2,}\b")
-_CAPITALISED = re.compile(r"(?<![\w/\\.@#'’-])[^\W\d_a-z]\w*")
-_NAME_BEFORE = re.compile(r"(?<=[\w,;:] )(?!(?:The|A|An|I) )[A-Z][\w-]* $")
-_NAME_AFTER = re.compile(r"[\w/\\_@(=]|[.:-]\w| (?!I\b)[A-Z0-9]")
+_NAME_BEFORE = re.compile(r"(?:[\w,;:] (?!(?:The|A|An|I) )[A-Z][\w-]* |[/\\.@#'’!\"“-])\Z")
+_NAME_AFTER = re.compile(rf"[/\\@(=]|[.:-]{_LETTER}| (?!I\b)[A-Z0-9]")
 _OBJECT = re.compile(r" (?:the|an?|your|my|our|this|these|it|them|all|each)\b")
-_IN_SENTENCE = re.compile(r"[\w,;][ \r\n\0]+$")
+_IN_SENTENCE = re.compile(rf"(?:[\w,;][ \r\n\0]+|[{_CJK}，、])\Z")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]{2,}")
+_ASCII_WORDS = bytes(c if c < 128 and chr(c).isalnum() else 32 for c in range(256))
 
 
 class Mention(NamedTuple):
     start: int
-    end: int
-    path: str
-    score: int
+    name: str
+    in_mid_sentence: bool
+    """There, a capital is the name's own."""
 
 
-class Names:
-    def __init__(self, names: dict[str, str]) -> None:
-        self._by_first_word: dict[str, list[tuple[str, str]]] = defaultdict(list)
-        for name in sorted(names, key=len, reverse=True):
-            self._by_first_word[_WORD.findall(name)[0]].append((name, names[name]))
+class Finder:
+    """Which of many names a text has. Each is looked for only where a clue to it is."""
 
-    def unlinked_in(self, page: IndexedPage, catalogue: Catalogue) -> Iterator[Mention]:
-        """The first mention of each page that this one has no link to."""
-        if not self._by_first_word.keys() & set(_CAPITALISED.findall(page.body)):
-            return
-        prose, done, position = catalogue.prose_of(page).running, {page.path, *page.links_to}, 0
-        for word in _CAPITALISED.finditer(prose):
-            start = word.start()
-            for name, path in self._by_first_word.get(word[0], ()) if start >= position else ():
-                if not prose.startswith(name, start):
-                    continue
-                end, before = start + len(name), prose[max(0, start - 60) : start]
-                if _NAME_AFTER.match(prose, end) or _NAME_BEFORE.search(before):
-                    continue  # It is part of a longer name.
-                if before.endswith("!") or (
-                    " " not in name and _opens_an_order(before, prose, end)
-                ):
-                    continue  # It would be an embed, or it is a verb, as in "Mark the date".
-                line = before.rpartition("\n")[2] + prose[start : start + 400].partition("\n")[0]
-                position = end
-                # A line of a few words is a label, and a name in quotes is spoken of, not meant.
-                is_sentence = len(_LOWER_WORD.findall(line)) >= 2 and prose[
-                    start - 1 : start
-                ] not in ('"', "“")
-                is_below = page.stem.startswith(
-                    f"{path.rpartition('/')[2][:-3]}."
-                )  # As in Dendron.
-                line_start = page.text.rfind("\n", 0, start) + 1
-                is_quoted = page.text.startswith(">", line_start)
-                if path not in done and is_sentence and not is_below and not is_quoted:
-                    done.add(path)
-                    yield Mention(start, end, path, 30 + 5 * min(3, len(name.split())))
+    def __init__(self, names: Iterable[str]) -> None:
+        self._by_word: dict[bytes, list[tuple[str, set[bytes]]]] = defaultdict(list)
+        self._by_pair: dict[str, list[str]] = defaultdict(list)
+        for name in names:
+            words = _ascii_words(name)
+            longest = max(sorted(words), key=len, default=b"")
+            if len(longest) < 3 and (run := _NOT_ASCII.search(name)):
+                self._by_pair[run[0][:2]].append(name)
+            else:
+                self._by_word[longest].append((name, words))
+
+    def names_in(self, text: str) -> list[str]:
+        words = _ascii_words(text)
+        likely = [
+            name
+            for word in self._by_word.keys() & words
+            for name, needed in self._by_word[word]
+            if needed <= words
+        ]
+        if self._by_pair and not text.isascii():
+            rest = " ".join(_NOT_ASCII.findall(text))
+            pairs = self._by_pair.keys() & set(map(operator.add, rest, rest[1:]))
+            likely += [name for pair in pairs for name in self._by_pair[pair]]
+        return [name for name in likely if name in text]
+
+
+def _ascii_words(text: str) -> set[bytes]:
+    return set(text.encode().translate(_ASCII_WORDS).split())
+
+
+def is_proper(name: str) -> bool:
+    """Capitalised, or in a script that has no capitals."""
+    words = name.split()
+    if not 0 < len(words) <= LONGEST_NAME or re.search(r"[\[\]|#^*`<>]", name):
+        return False
+    if is_unspaced(name):
+        return len(name) >= 2
+    return len(name) >= 4 and name[0].isupper() and words[-1][0].isupper()
+
+
+def is_unspaced(name: str) -> bool:
+    return not name.isascii() and bool(_UNSPACED.search(name))
+
+
+def first_mentions(text: str, names: Collection[str]) -> Iterator[Mention]:
+    """Of each name, one in a sentence. `text` has NUL for whatever is not prose."""
+    for name in names:
+        longer = [other for other in names if name in other and name != other]
+        for start in places_of(name, text):
+            if not any(text.startswith(n, start - n.index(name)) for n in longer) and _is_meant(
+                name, text, start
+            ):
+                yield Mention(start, name, is_in_mid_sentence(text, start))
                 break
 
 
-async def read_names(line: Line) -> Names:
-    """Only what reads as a proper name: capitalised, one page's, and not an everyday word here."""
-    catalogue, owners = await line.once(read_catalogue), defaultdict[str, set[str]](set)
-    spelled: dict[str, set[str]] = defaultdict(set)
-    for page in catalogue.pages.values():
-        for name in {page.stem, page.title, *page.aliases} if page.kind == "page" else ():
-            owners[fold(name)].add(page.path)
-            if page.is_content and page.role not in ("daily", "entry") and _is_proper(name):
-                spelled[fold(name)].add(name)
-    names = {name: key for key, forms in spelled.items() if len(owners[key]) == 1 for name in forms}
-    firsts: dict[str, list[str]] = defaultdict(list)
-    for name in names:
-        firsts[_WORD.findall(name)[0].lower()].append(name)
-    lower, proper, using = Counter[str](), Counter[str](), Counter[str]()
-    async for page in line.every_page(text=True):
-        body = re.sub(
-            r"\]\([^()\n]*\)|https?://\S+|\[\[[^\[\]\n]*\]\]|`[^`\n]*`",
-            "\0",
-            page.body[:LONGEST_PIECE],
-        )
-        used = set()
-        for word in _WORD.finditer(body):
-            for name in firsts.get(word[0].lower(), ()):
-                at, end = word.start(), word.start() + len(name)
-                if body[end : end + 1].isalnum():
-                    continue
-                if body.startswith(name, at):
-                    proper[name] += bool(_IN_SENTENCE.search(body, max(0, at - 5), at))
-                    used.add(name)
-                elif body.startswith(name.lower(), at):
-                    lower[name] += (
-                        body[at - 1 : at] not in tuple("./#-") and body[end : end + 1] != "-"
-                    )
-        using.update(used)
-    most = max(20, EVERYWHERE * len(catalogue.pages))
-    return Names(
-        {
-            name: next(iter(owners[key]))
-            for name, key in names.items()
-            if using[name] <= most
-            and (lower[name] <= 2 * proper[name] if " " in name else proper[name] > 4 * lower[name])
-        }
-    )
+def places_of(name: str, text: str) -> Iterator[int]:
+    """Where it is not part of a longer word."""
+    start = text.find(name)
+    while start >= 0:
+        end = start + len(name)
+        edges = text[max(0, start - 1) : start + 1], text[end - 1 : end + 1]
+        if not any(map(_ONE_WORD.match, edges)) and (
+            name.isascii() or not _is_in_a_compound(text, start, end, edges)
+        ):
+            yield start
+        start = text.find(name, end)
 
 
-def _opens_an_order(before: str, prose: str, end: int) -> bool:
-    return not _IN_SENTENCE.search(before) and bool(_OBJECT.match(prose, end))
+def _is_in_a_compound(text: str, start: int, end: int, edges: tuple[str, str]) -> bool:
+    if _KOREAN.match(edges[0]) or (_KOREAN.match(edges[1]) and not _PARTICLES.match(text, end)):
+        return True
+    # In Japanese a word ends where its run of kanji does. Chinese gives no such sign.
+    is_japanese = _KANA.search(text, max(0, start - 20), end + 20)
+    return bool(is_japanese and any(map(_RUN_OF_HAN.match, edges)))
 
 
-def _is_proper(name: str) -> bool:
-    words = name.split()
-    if not 0 < len(words) <= LONGEST_NAME or len(name) < 4 or re.search(r"[\[\]|#^*`<>]", name):
-        return False
-    return name[0].isupper() and words[-1][0].isupper()
+def is_in_mid_sentence(text: str, start: int) -> bool:
+    return bool(_IN_SENTENCE.search(text, max(0, start - 5), start))
+
+
+def is_sentence(words: str) -> bool:
+    """A line of a few words is a label."""
+    return len(_LOWER_WORD.findall(words)) >= 2 or len(_UNSPACED.findall(words)) >= 4
+
+
+def line_beside(text: str, start: int, end: int) -> str:
+    before = text[max(0, start - 60) : start].rpartition("\n")[2]
+    return before + " " + text[end : end + 100].partition("\n")[0]
+
+
+def _is_meant(name: str, text: str, start: int) -> bool:
+    end = start + len(name)
+    if not is_unspaced(name[-1]) and _NAME_AFTER.match(text, end):
+        return False  # It is part of a longer name.
+    if _NAME_BEFORE.search(text, max(0, start - 30), start):
+        return False  # So it is here, or it is spoken of in quotes, or it would be an embed.
+    if " " not in name and _OBJECT.match(text, end) and not is_in_mid_sentence(text, start):
+        return False  # It is a verb, as in "Mark the date".
+    return is_sentence(line_beside(text, start, end))

@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from typing import Any, Literal
+from itertools import islice
+from typing import Any
 
 from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
@@ -12,9 +13,10 @@ from rapidfuzz.distance import JaroWinkler
 from quietwork_proto.names import fold
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
-from quietwork_sidecar.graphs.content_proposals.mentions import read_names
+from quietwork_sidecar.graphs.content_proposals.habits import is_current
+from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, offer_links
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.overlap import SAMPLE, read_corpus, resemblance, shingles_of, words_of
+from quietwork_sidecar.graphs.overlap import Corpus, read_corpus, resemblance, shingles_of, words_of
 from quietwork_sidecar.graphs.repairs import make_guesser
 from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
@@ -25,7 +27,8 @@ from quietwork_workspace.notes.markdown.front_matter import known_as
 
 FEWEST_WANTING = 2
 MOST_QUOTED = 8
-MOST_OF_A_KIND = 300
+MOST_WANTED = 300
+MOST_PAIRS = 200
 # In words: about two sentences.
 FEWEST_REPEATED = 25
 # Of the derived page's own text. Less is a notice that both happen to carry.
@@ -36,15 +39,10 @@ _PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|\n\s*\n|\n(?=\s*[-*#>])")
 _NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
 
 
-class State(Drafting, total=False):
-    cursor: str
-    finished: bool
-
-
-async def propose_pages(state: State, runtime: Runtime[AgentContext]) -> State:
+async def propose_pages(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
     line = line_of(runtime)
     if (await line.once(read_catalogue)).dialect == "dendron":
-        return State(cursor="")  # A missing note is most often in another vault.
+        return Drafting()  # A missing note is most often in another vault.
     wanted: dict[str, dict[str, str]] = defaultdict(dict)
     async for page in line.every_page(links="broken", only="broken"):
         for link in page.links if page.is_content else ():
@@ -55,49 +53,38 @@ async def propose_pages(state: State, runtime: Runtime[AgentContext]) -> State:
                 and not (await line.once(make_guesser)).guess(link).sure
             ):
                 wanted[fold(link.target)].setdefault(page.path, link.target)
-    for pages in sorted(wanted.values(), key=len, reverse=True)[:MOST_OF_A_KIND]:
-        if len(pages) >= FEWEST_WANTING:
+    offered = 0
+    for pages in sorted(wanted.values(), key=len, reverse=True)[:MOST_WANTED]:
+        if len(pages) >= FEWEST_WANTING and offered < MOST_OFFERED:
             name, score = next(iter(pages.values())), 60 + min(len(pages), 30)
             facts = {"name": name, "pages": list(pages)[:50], "score": score}
-            await _propose_page(
+            offered += await _propose_page(
                 line, facts, "", key=f"page {fold(name)}", score=score, brief=brief(**facts)
             )
-    return State(cursor="")
+    return Drafting()
 
 
-async def link_mentions(state: State, runtime: Runtime[AgentContext]) -> State:
-    line = line_of(runtime)
-    if not (pages := await line.batch(state["cursor"], links="all", text=True)):
-        return State(finished=True)
-    names, catalogue = await line.once(read_names), await line.once(read_catalogue)
-    for page in pages:
-        for start, end, path, score in (
-            names.unlinked_in(page, catalogue) if page.is_content else ()
-        ):
-            if link := catalogue.link(page.path, path, words := page.text[start:end]):
-                await line.offer(
-                    f'{page.stem}: link "{words}"',
-                    [Edit.replace_span(page, start, end, link)],
-                    reason=f'It mentions "{path}": {line_around(page.text, start)}',
-                    key=f"mention {page.path} {path}",
-                    score=score,
-                )
-    await line.log(f"Read up to {pages[-1].path}")
-    return State(cursor=pages[-1].path)
+async def link_mentions(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
+    await offer_links(line_of(runtime))
+    return Drafting()
 
 
-async def declare_sources(state: State, runtime: Runtime[AgentContext]) -> State:
+async def declare_sources(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
     line = line_of(runtime)
     corpus, catalogue = await line.once(read_corpus), await line.once(read_catalogue)
     proposed = set()
-    for paths, _ in corpus.shared.most_common(MOST_OF_A_KIND):
+    likely = (
+        paths
+        for paths, count in corpus.shared.most_common()
+        if count >= 0.5 * LEAST_REPEATED_SHARE * min(map(corpus.sample_sizes.__getitem__, paths))
+        and all(path in catalogue.pages and is_current(catalogue.pages[path]) for path in paths)
+    )
+    for paths in islice(likely, MOST_PAIRS):
         a, b = [await line.page(path) for path in paths]
-        if a is None or b is None or (found := _derivation(a, b)) is None:
+        if a is None or b is None or (found := _derivation(a, b, corpus)) is None:
             continue
         derived, source, share = found
-        # Most of what they share must be theirs alone.
-        own = SAMPLE * corpus.shared[paths] >= 0.5 * share * len(shingles_of(derived.body))
-        if own and derived.path not in proposed and (link := catalogue.wikilink(source.path)):
+        if derived.path not in proposed and (link := catalogue.wikilink(source.path)):
             proposed.add(derived.path)
             await line.offer(
                 f"{derived.stem}: declare that it is derived from {source.stem}",
@@ -107,14 +94,18 @@ async def declare_sources(state: State, runtime: Runtime[AgentContext]) -> State
                 key=f"derived {sorted(paths)}",
                 score=20 + 20 * share,
             )
-    return State()
+    return Drafting()
 
 
-def _derivation(a: IndexedPage, b: IndexedPage) -> tuple[IndexedPage, IndexedPage, float] | None:
+def _derivation(
+    a: IndexedPage, b: IndexedPage, corpus: Corpus
+) -> tuple[IndexedPage, IndexedPage, float] | None:
     """The derived page, its source, and how much of the first repeats the second."""
     shingles = {page.path: shingles_of(page.body) for page in (a, b)}
     shared = set.intersection(*shingles.values())
     if len(shared) < FEWEST_REPEATED or resemblance(*shingles.values()) >= DUPLICATE_FROM:
+        return None
+    if corpus.is_boilerplate(shared):
         return None
     # One that links to the other is quoting it. Failing that, the one that is more of a repeat is.
     derived, source = sorted(
@@ -140,16 +131,24 @@ def _derivation(a: IndexedPage, b: IndexedPage) -> tuple[IndexedPage, IndexedPag
         for link in page.links
     )
     share = len(shared) / len(shingles[derived.path])
-    if declared or not quoting or share < LEAST_REPEATED_SHARE or source.role == "daily":
+    if declared or not quoting or share < LEAST_REPEATED_SHARE:
         return None
     return derived, source, share
 
 
+async def _pages_read(line: Line) -> dict[str, IndexedPage | None]:
+    """A page that wants one name most often wants many, and is read once."""
+    return {}
+
+
 async def _quotes(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, str, bool]]:
     """Each page that wants the name, what it says, and whether it says so in its body."""
-    quotes = []
-    for page in filter(None, [await line.page(path) for path in facts["pages"]]):
-        links = [link for link in page.links if fold(link.target) == fold(facts["name"])]
+    quotes, read, name = [], await line.once(_pages_read), fold(facts["name"])
+    for path in facts["pages"]:
+        if path not in read:
+            read[path] = await line.page(path)
+    for page in filter(None, map(read.get, facts["pages"])):
+        links = [link for link in page.links if fold(link.target) == name]
         for link in sorted(links, key=lambda link: bool(link.field))[:1]:
             said = (
                 f"{link.field}: [[{link.target}]]"
@@ -160,12 +159,13 @@ async def _quotes(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, 
     return sorted(quotes, key=lambda quote: not quote[2])
 
 
-async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details: Any) -> None:
+async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details: Any) -> bool:
+    """Whether it is now before the author, or waiting to be."""
     catalogue, name = await line.once(read_catalogue), facts["name"]
     quotes = await _quotes(line, facts)
     # A name that is only ever a field's value is a label, such as a status, and needs no page.
     if not any(in_body for _, _, in_body in quotes):
-        return
+        return False
     parts = [f"# {name}", *([body.strip()] if body else []), "## Mentions"]
     for page, said, _ in quotes[:MOST_QUOTED]:
         # Other links in a quotation would be copied as links, broken or relative as they are.
@@ -177,13 +177,14 @@ async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details:
     headings = dict.fromkeys(part for link in wanted for part in link.fragment.split("#") if part)
     parts += [f"## {as_text(heading)}" for heading in headings if heading[0] != "^"]
     wanting = [page.stem for page, _, _ in quotes]
-    await line.offer(
+    offered = await line.offer(
         f'Create "{name}", which {len(wanting)} pages link to',
         [Edit.create_page(f"{name}.md", "\n\n".join(parts) + "\n")],
         reason=f"{quoted(wanting)} link to it, and it does not exist."
         + " The model drafted it." * bool(body),
         **details,
     )
+    return offered.verdict in ("new", "known")
 
 
 class PageDraft(BaseModel):
@@ -208,15 +209,11 @@ async def draft_page(
         await line.log(f'No draft: the model\'s page on "{facts["name"]}" is empty')
 
 
-def _next(state: State) -> Literal["link_mentions", "declare_sources"]:
-    return "declare_sources" if state.get("finished") else "link_mentions"
-
-
-graph = StateGraph(State, context_schema=AgentContext)
+graph = StateGraph(Drafting, context_schema=AgentContext)
 for node in (propose_pages, link_mentions, declare_sources):
     graph.add_node(node)
 add_drafting(graph, draft_page)
 graph.add_edge(START, "propose_pages")
 graph.add_edge("propose_pages", "link_mentions")
-graph.add_conditional_edges("link_mentions", _next)
+graph.add_edge("link_mentions", "declare_sources")
 graph.add_edge("declare_sources", "draft")

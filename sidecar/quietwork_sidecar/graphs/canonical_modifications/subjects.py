@@ -1,0 +1,154 @@
+"""Whether two pages that read alike are on one subject. Most such pairs are siblings."""
+
+import re
+from collections.abc import Mapping
+from typing import Literal
+
+from rapidfuzz.distance import Levenshtein
+
+from quietwork_proto.names import fold
+from quietwork_sidecar.graphs.catalogue import Catalogue
+from quietwork_sidecar.graphs.overlap import LONGEST_COMPARED
+from quietwork_sidecar.values import IndexedPage
+from quietwork_workspace.notes.markdown.past import records_the_past
+from quietwork_workspace.notes.markdown.paths import folder_of
+
+MOST_WORDS = 5000
+# Under two unrelated names, only a text that is as good as the same is one subject.
+AS_GOOD_AS_THE_SAME = 0.9
+# Two folders with this many names in common are laid out alike, as for two products or versions.
+FEWEST_COUNTERPARTS = 3
+
+_MARK = r"copy|kopie|copie|copia|duplicate|drafts?|wip|old|backups?|bak|tmp|temp|副本|コピー|사본"
+# Only at the end of a name: "Old Town" and "Draft horse" are subjects.
+_MARKED = re.compile(
+    rf"^copy of |^(?:draft|wip) ?[-:] ?|^[(\[](?:{_MARK})[)\]]"
+    rf"|(?:[ _.(\[-]+|の)(?:{_MARK})[)\]]?(?:[ _-]?\(?\d\)?)?$"
+)
+_UNSORTED = re.compile(rf"(?:^|/)[\d\W_]*(?:{_MARK}|untitled|scratch|inbox)(?: \d+)?(?:/|\.md$)")
+_INCIDENTAL = re.compile(r"^\d{12,14} | \(?\d\)?$|[ _(-]+(?:final|new)\)?$")
+_FRONT_PAGES = ("index", "_index", "readme", "home")
+_WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W_\u3040-\u30ff\u3400-\u9fff]+")
+_LABELLED = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
+_BOOKKEEPING = frozenset(
+    "id uid title desc created updated modified tags aliases alias nav_order draft".split()  # noqa: SIM905
+)
+
+Judgement = Literal["same", "unsure", "different"]
+
+
+def judge(
+    keeper: IndexedPage,
+    old: IndexedPage,
+    alike: float,
+    catalogue: Catalogue,
+    inbound: Mapping[str, set[str]],
+) -> Judgement:
+    pair, same_name = (keeper, old), bool(_names(keeper) & _names(old))
+    if any(
+        declares(a, field, b.path)
+        for a, b in (pair, pair[::-1])
+        for field in ("derived_from", "supersedes")
+    ):
+        return "different"
+    if _bare(keeper.stem) == _bare(old.stem) and is_provisional(old):
+        return "same"  # The author has said so.
+    if _holds_a_place(old, keeper, catalogue) or _fill_one_form(keeper, old):
+        return "different"
+    linked = [inbound.get(page.path, set()) - {keeper.path, old.path} for page in pair]
+    if all(linked) or _refers_to(keeper, old) or _refers_to(old, keeper):
+        return "unsure" if same_name or is_provisional(old) else "different"
+    if same_name or is_provisional(old):
+        return "same"
+    return "same" if alike >= AS_GOOD_AS_THE_SAME and _are_akin(keeper, old) else "unsure"
+
+
+def is_provisional(page: IndexedPage) -> bool:
+    return bool(_MARKED.search(fold(page.stem)) or _UNSORTED.search(fold(page.path)))
+
+
+def declares(page: IndexedPage, field: str, path: str) -> bool:
+    return any(link.field == field and link.reaches == path for link in page.links)
+
+
+def all_words(page: IndexedPage) -> list[str]:
+    """With code and short lines, and without the title."""
+    return _WORD.findall(re.sub(r"(?m)^# .*", "", page.body[:LONGEST_COMPARED]))[:MOST_WORDS]
+
+
+def _bare(name: str) -> str:
+    """Without what a copy or a draft adds to a name."""
+    return " ".join(_WORD.findall(_INCIDENTAL.sub("", _MARKED.sub("", fold(name)))))
+
+
+def _names(page: IndexedPage) -> set[str]:
+    heading = re.match(r"\s*# (.*)", page.body)
+    return set(map(_bare, (page.stem, page.title, heading[1] if heading else ""))) - {""}
+
+
+def _are_akin(keeper: IndexedPage, old: IndexedPage) -> bool:
+    """Bees and Beekeeping are. So is any name for a text that speaks of just one of the two."""
+    ours, theirs = (_bare(page.stem).split() for page in (keeper, old))
+    if len(ours) == len(theirs) and all(a[:3] == b[:3] for a, b in zip(ours, theirs, strict=True)):
+        return True
+    said = set(map(fold, all_words(old)))
+    return (said >= set(ours)) != (said >= set(theirs))
+
+
+def _refers_to(page: IndexedPage, other: IndexedPage) -> bool:
+    """A copy also has the links that its original has to itself."""
+    own = {(k.target, k.fragment) for k in other.links if k.reaches == other.path}
+    return any(k.reaches == other.path and (k.target, k.fragment) not in own for k in page.links)
+
+
+def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) -> bool:
+    """It is a record, a front page or a parent, or is its twin's counterpart on another branch."""
+    if records_the_past(old.path, old.title, old.role) or fold(old.stem) in _FRONT_PAGES:
+        return True
+    if catalogue.dialect == "dendron":
+        return old.stem.rpartition(".")[2] == keeper.stem.rpartition(".")[2] or any(
+            path.startswith(old.path[:-2]) for path in catalogue.pages if path != old.path
+        )
+    if fold(old.stem) != fold(keeper.stem):
+        return False
+    ours, theirs = (
+        {other.stem for path, other in catalogue.pages.items() if folder_of(path) == folder}
+        for folder in (folder_of(keeper.path), folder_of(old.path))
+    )
+    return len(ours & theirs) >= FEWEST_COUNTERPARTS
+
+
+def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
+    """They have other numbers in their paths, other values in their fields, or other names."""
+    digits = [re.sub(r"\D", "", _bare(page.stem)) for page in (a, b)]
+    if a.stem == b.stem or _bare(a.stem) == _bare(b.stem) != "":
+        digits = [re.sub(r"\D", "", re.sub(r"\d{12,14}", "", page.path)) for page in (a, b)]
+    if all(digits) and digits[0] != digits[1]:
+        return True
+    if any(a.fields[k] != b.fields[k] for k in (a.fields.keys() & b.fields.keys()) - _BOOKKEEPING):
+        return True
+    ours, theirs = (dict(_LABELLED.findall(page.body.replace("\r", ""))) for page in (a, b))
+    both = ours.keys() & theirs.keys()
+    return 2 * sum(ours[k] != theirs[k] for k in both) > len(both) or _swap_names(a, b)
+
+
+def _swap_names(a: IndexedPage, b: IndexedPage) -> bool:
+    """Each has its own name, or most of what differs is one name or number in another's place."""
+    ours, theirs = all_words(a), all_words(b)
+    names = [set(_bare(page.stem).split()) | set(_bare(page.title).split()) for page in (a, b)]
+    said = [set(map(fold, words)) for words in (ours, theirs)]
+    if (names[0] - names[1]) & (said[0] - said[1]) and (names[1] - names[0]) & (said[1] - said[0]):
+        return True
+    swapped = other = 0
+    for change in Levenshtein.editops(ours, theirs):
+        pair = (ours[change.src_pos], theirs[change.dest_pos]) if change.tag == "replace" else ()
+        if pair and not any(word.islower() for word in pair) and len(set(map(fold, pair))) == 2:
+            swapped += 1
+        else:
+            other += 1
+    # Such as Contract A and Contract B, when each says something of its own.
+    in_a_series = names[0] & names[1] and len(names[0] - names[1]) == len(names[1] - names[0]) == 1
+    is_settled = not (is_provisional(a) or is_provisional(b))
+    if in_a_series and is_settled and said[0] - said[1] and said[1] - said[0]:
+        return True
+    return swapped > max(other, 0 if is_settled else 1)

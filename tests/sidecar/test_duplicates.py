@@ -1,0 +1,46 @@
+"""A second page on one subject is retired. A sibling that reads alike is not."""
+
+import random
+
+from support.folders import write
+from support.runtimes import CANONICAL, found, offered, open_workspace, run_once
+
+
+def prose(seed):
+    """Eight sentences that no other seed's share."""
+    pick = random.Random(seed)
+    words = ["".join(pick.choices("bdgklmnprst", k=3)) + "a" for _ in range(96)]
+    return "".join(f"The {' '.join(words[at : at + 12])}.\n" for at in range(0, 96, 12))
+
+
+def pair(first, second, ours="", theirs=""):
+    return {f"{first}.md": f"{ours}\n{prose(first)}", f"{second}.md": f"{theirs}\n{prose(first)}"}
+
+
+MORE = "And this is a thing that only one of them has to say about it all."
+SECOND_PAGES = {
+    **pair("Harbour", "Harbour copy", *["See [[Harbour#Tolls]].\n# Tolls"] * 2),
+    **pair("Budget", "Budget (draft)", "---\nstatus: final\n---\nIt is 900.", "It is 500."),
+    **pair("The Siege", "Drafts/Wall notes", MORE),
+    **pair("Lore/Comet", "Comet", MORE),
+    **pair("Smithy", "Import 7", "# Smithy", "# Smithy"),
+}
+SIBLINGS = {
+    **pair("Norvane", "Sudria", "It is ruled from Karth.", "It is ruled from Velm."),
+    **pair("Fighter", "Second Wind", "It has [[Second Wind]]."),
+    **pair("Lamp", "Torch"),
+    **pair("Talks/index", "Essays/index"),
+    **pair("Small boat", "Dinghy", "It carries 12 people.", "It carries 4 people."),
+    **pair("Rules", "Archive/Rules", MORE),
+    **pair("v1/Install", "v2/Install"),
+    "Shop.md": "[[Lamp]] [[Torch]] [[Budget]] [[Budget (draft)]]",
+}
+IN_DOUBT = pair("On gardens", "Slides", MORE)
+
+
+async def test_only_a_second_page_on_the_same_subject_is_retired(root):
+    async with open_workspace(write(root, SECOND_PAGES | SIBLINGS | IN_DOUBT), brief=True) as app:
+        await run_once(app, CANONICAL)
+        retired = {candidate.pages[0] for candidate in await offered(app)}
+        assert retired == set(list(SECOND_PAGES)[1::2])
+        assert {finding.page for finding in await found(app)} == retired | {"Slides.md"}

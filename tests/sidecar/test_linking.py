@@ -1,0 +1,90 @@
+"""Names are linked as the author links them."""
+
+import pytest
+
+from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_sidecar.graphs.content_proposals.mentions import Finder, first_mentions
+from quietwork_workspace.ipc.agent_control import WorkspaceControl
+from support.folders import write
+from support.runtimes import PROPOSALS, offered, open_workspace, run_once
+
+SAID = "We went with {} to the sea.\n".format
+
+
+async def linked(runtime):
+    await run_once(runtime, PROPOSALS)
+    return {c.summary.split('"')[1]: c.pages for c in await offered(runtime)}
+
+
+async def test_one_candidate_links_a_name_that_the_author_links_and_leaves_records_alone(root):
+    pages = {
+        "Orla Venn.md": "A warden.",
+        "Automaton.md": "---\naliases: [Android]\n---\nA made person.",
+        "Salt Guild.md": "A guild.",
+        "linked.md": SAID("[[Orla Venn]]") + SAID("[[Automaton]]"),
+        **{f"p{n}.md": SAID("Orla Venn") + SAID("Android") for n in range(2)},
+        **{f"q{n}.md": SAID("Salt Guild") for n in range(6)},
+        **dict.fromkeys(("Revision log.md", "Archive/a.md", "2026-01-05.md"), SAID("Orla Venn")),
+        "section.md": f"## Changelog\n\n### Spring\n\n{SAID('Orla Venn')}",
+        "item.md": f"- 2026-01-05: {SAID('Orla Venn')}",
+        **dict.fromkeys(("人工智能.md", "東京タワー.md", "서울.md", "Python.md"), "…"),
+        "index.md": "[[人工智能]] [[東京タワー]] [[서울]] [[Python]]\n",
+        "zh.md": "我最近正在学习人工智能，也用Python写了很多精确的代码。\n",
+        "ja.md": "昨日は東京タワーへ行って、食べました。\n",
+        "ko.md": "어제 서울에서 친구를 만났습니다.\n",
+    }
+    async with open_workspace(write(root, pages), brief=True) as runtime:
+        assert await linked(runtime) == {
+            "Orla Venn": ["p0.md", "p1.md"],
+            "人工智能": ["zh.md"],
+            "Python": ["zh.md"],
+            "東京タワー": ["ja.md"],
+            "서울": ["ko.md"],
+        }
+        for candidate in await offered(runtime):
+            await runtime.review.accept(candidate.id)
+        assert "学习[[人工智能]]，也用[[Python]]写了" in (root / "zh.md").read_text("utf-8")
+
+        # A link that the author takes out again stays out.
+        write(root, dict.fromkeys(("p0.md", "new.md"), SAID("Orla Venn")))
+        assert await linked(runtime) == {"Orla Venn": ["new.md"]}
+
+
+@pytest.mark.parametrize(
+    ("name", "meant", "not_meant"),
+    [
+        ("京都", "昨日は京都へ行きました。", "昨日は東京都へ行きました。"),
+        ("タワー", "あのタワーへ行きました。", "あのタワーマンションへ行きました。"),
+        ("서울", "어제 서울에서는 비가 왔습니다.", "어제 서울대학교에 갔습니다."),
+        ("人工", "这个湖是人工挖出来的。", "我正在学习人工智能的课程。"),
+        ("Java", "我们都用Java写代码。", "我们都用JavaScript写代码。"),
+        ("Москва", "Это наша Москва, наш город.", "Это наша Москварека, наш путь."),
+    ],
+)
+def test_a_name_is_not_found_inside_a_longer_word(name, meant, not_meant):
+    for text in (meant, not_meant):
+        names = Finder([name, "人工智能"]).names_in(text)
+        assert (name in [found.name for found in first_mentions(text, names)]) == (text == meant)
+
+
+async def test_rejections_hold_and_teach_until_the_lesson_is_forgotten(root):
+    names = ["Ann Lee", "Bob Ray", "Cy Young", "Dee Moss"]
+    write(root, {f"{name}.md": "" for name in names} | {"a.md": "".join(map(SAID, names))})
+    async with open_workspace(root, brief=True) as runtime:
+        control = WorkspaceControl(runtime, runtime.server)
+        assert list(await linked(runtime)) == names
+        *three, last = await offered(runtime)
+        for candidate in three:
+            await runtime.review.reject(candidate.id)
+        assert await linked(runtime) == {}
+
+        (lesson,) = (await control.ListLessons(pb.ListLessonsRequest(), None)).lessons
+        await control.ForgetLesson(pb.ForgetLessonRequest(id=lesson.id), None)
+        assert await linked(runtime) == {"Dee Moss": ["a.md"]}
+
+        # As the earlier release stored a rejection: of one page's mention.
+        as_before = """UPDATE candidates SET state = 'rejected', key = 'mention a.md Dee Moss.md'
+            WHERE summary = ?"""
+        await runtime.database.write(lambda db: db.execute(as_before, (last.summary,)).rowcount)
+        write(root, {"b.md": "".join(map(SAID, names))})
+        assert await linked(runtime) == {"Dee Moss": ["b.md"]}
