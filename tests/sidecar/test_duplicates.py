@@ -24,7 +24,9 @@ SECOND_PAGES = {
     **pair("The Siege", "Drafts/Wall notes", MORE),
     **pair("Lore/Comet", "Comet", MORE),
     **pair("Smithy", "Import 7", "# Smithy", "# Smithy"),
+    **pair("Ode", "Ode draft", MORE),
 }
+THIRD = {"Ode draft 2.md": f"{prose('Ode')}It ends otherwise."}
 SIBLINGS = {
     **pair("Norvane", "Sudria", "It is ruled from Karth.", "It is ruled from Velm."),
     **pair("Fighter", "Second Wind", "It has [[Second Wind]]."),
@@ -33,14 +35,16 @@ SIBLINGS = {
     **pair("Small boat", "Dinghy", "It carries 12 people.", "It carries 4 people."),
     **pair("Rules", "Archive/Rules", MORE),
     **pair("v1/Install", "v2/Install"),
+    **pair("Chapter 1", "Drafts/Chapter 2"),
     "Shop.md": "[[Lamp]] [[Torch]] [[Budget]] [[Budget (draft)]]",
 }
-IN_DOUBT = pair("On gardens", "Slides", MORE)
+IN_DOUBT = pair("Gardens", "Gardens slides", f"# On gardens\n{MORE}", "# On gardens")
 
 
 async def test_only_a_second_page_on_the_same_subject_is_retired(root):
-    async with open_workspace(write(root, SECOND_PAGES | SIBLINGS | IN_DOUBT), brief=True) as app:
+    write(root, SECOND_PAGES | THIRD | SIBLINGS | IN_DOUBT)
+    async with open_workspace(root, brief=True) as app:
         await run_once(app, CANONICAL)
         retired = {candidate.pages[0] for candidate in await offered(app)}
-        assert retired == set(list(SECOND_PAGES)[1::2])
-        assert {finding.page for finding in await found(app)} == retired | {"Slides.md"}
+        assert retired == {*list(SECOND_PAGES)[1::2], *THIRD}
+        assert {finding.page for finding in await found(app)} == retired | {"Gardens slides.md"}

@@ -81,7 +81,7 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
     line = line_of(runtime)
     corpus, catalogue = await line.once(read_corpus), await line.once(read_catalogue)
     retiring, keeping = set[str](), set[str]()
-    for paths in shortlist(corpus)[:MOST_PAIRS]:
+    for paths in shortlist(corpus, catalogue)[:MOST_PAIRS]:
         pages = [page for path in paths if (page := await line.page(path))]
         if len(pages) < 2 or not (alike := likeness(pages[0], pages[1], corpus)):
             continue

@@ -51,16 +51,27 @@ def judge(
         for field in ("derived_from", "supersedes")
     ):
         return "different"
-    if _bare(keeper.stem) == _bare(old.stem) and is_provisional(old):
+    if _are_numbered_apart(keeper, old):
+        return "different"
+    if is_marked_copy(old, keeper):
         return "same"  # The author has said so.
     if _holds_a_place(old, keeper, catalogue) or _fill_one_form(keeper, old):
         return "different"
     linked = [inbound.get(page.path, set()) - {keeper.path, old.path} for page in pair]
     if all(linked) or _refers_to(keeper, old) or _refers_to(old, keeper):
         return "unsure" if same_name or is_provisional(old) else "different"
-    if same_name or is_provisional(old):
+    # A talk and its slides have one title, and the names of their files tell them apart.
+    ours, theirs = (set(bare_name(page.stem).split()) for page in pair)
+    are_variants = bool(ours & theirs and ours != theirs)
+    if is_provisional(old) or (same_name and not are_variants):
         return "same"
-    return "same" if alike >= AS_GOOD_AS_THE_SAME and _are_akin(keeper, old) else "unsure"
+    is_akin = same_name or _are_akin(keeper, old)
+    return "same" if is_akin and alike >= AS_GOOD_AS_THE_SAME else "unsure"
+
+
+def is_marked_copy(page: IndexedPage, original: IndexedPage) -> bool:
+    same_name = bare_name(page.stem) == bare_name(original.stem)
+    return same_name and is_provisional(page) and not is_provisional(original)
 
 
 def is_provisional(page: IndexedPage) -> bool:
@@ -76,19 +87,19 @@ def all_words(page: IndexedPage) -> list[str]:
     return _WORD.findall(re.sub(r"(?m)^# .*", "", page.body[:LONGEST_COMPARED]))[:MOST_WORDS]
 
 
-def _bare(name: str) -> str:
+def bare_name(name: str) -> str:
     """Without what a copy or a draft adds to a name."""
     return " ".join(_WORD.findall(_INCIDENTAL.sub("", _MARKED.sub("", fold(name)))))
 
 
 def _names(page: IndexedPage) -> set[str]:
     heading = re.match(r"\s*# (.*)", page.body)
-    return set(map(_bare, (page.stem, page.title, heading[1] if heading else ""))) - {""}
+    return set(map(bare_name, (page.stem, page.title, heading[1] if heading else ""))) - {""}
 
 
 def _are_akin(keeper: IndexedPage, old: IndexedPage) -> bool:
     """Bees and Beekeeping are. So is any name for a text that speaks of just one of the two."""
-    ours, theirs = (_bare(page.stem).split() for page in (keeper, old))
+    ours, theirs = (bare_name(page.stem).split() for page in (keeper, old))
     if len(ours) == len(theirs) and all(a[:3] == b[:3] for a, b in zip(ours, theirs, strict=True)):
         return True
     said = set(map(fold, all_words(old)))
@@ -118,13 +129,16 @@ def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) 
     return len(ours & theirs) >= FEWEST_COUNTERPARTS
 
 
+def _are_numbered_apart(a: IndexedPage, b: IndexedPage) -> bool:
+    """As chapters and versions are. A copy may add a digit to its original's name."""
+    by_folder = a.stem == b.stem and not (is_provisional(a) or is_provisional(b))
+    names = (page.path if by_folder else _MARKED.sub("", fold(page.stem)) for page in (a, b))
+    fewer, more = sorted((re.findall(r"(?<!\d)\d{1,11}(?!\d)", name) for name in names), key=len)
+    return bool(fewer) and fewer != more and not (fewer == more[:-1] and len(more[-1]) == 1)
+
+
 def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
-    """They have other numbers in their paths, other values in their fields, or other names."""
-    digits = [re.sub(r"\D", "", _bare(page.stem)) for page in (a, b)]
-    if a.stem == b.stem or _bare(a.stem) == _bare(b.stem) != "":
-        digits = [re.sub(r"\D", "", re.sub(r"\d{12,14}", "", page.path)) for page in (a, b)]
-    if all(digits) and digits[0] != digits[1]:
-        return True
+    """They have other values in their fields or labelled lines, or other names in their text."""
     if any(a.fields[k] != b.fields[k] for k in (a.fields.keys() & b.fields.keys()) - _BOOKKEEPING):
         return True
     ours, theirs = (dict(_LABELLED.findall(page.body.replace("\r", ""))) for page in (a, b))
@@ -135,7 +149,9 @@ def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
 def _swap_names(a: IndexedPage, b: IndexedPage) -> bool:
     """Each has its own name, or most of what differs is one name or number in another's place."""
     ours, theirs = all_words(a), all_words(b)
-    names = [set(_bare(page.stem).split()) | set(_bare(page.title).split()) for page in (a, b)]
+    names = [
+        set(bare_name(page.stem).split()) | set(bare_name(page.title).split()) for page in (a, b)
+    ]
     said = [set(map(fold, words)) for words in (ours, theirs)]
     if (names[0] - names[1]) & (said[0] - said[1]) and (names[1] - names[0]) & (said[1] - said[0]):
         return True

@@ -110,7 +110,7 @@ async def read_habits(line: Line) -> list[Habit]:
     habits = {name: habit for name, habit in _names(catalogue).items() if habit.path in current}
     if not habits:
         return []
-    by_path, by_lower = defaultdict(list), defaultdict(list)
+    by_path, by_lower = defaultdict[str, list[Habit]](list), defaultdict[str, list[Habit]](list)
     for name, habit in habits.items():
         by_path[habit.path].append(habit)
         by_lower[name.lower()] += [habit] * (name != name.lower())
