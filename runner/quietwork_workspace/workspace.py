@@ -17,7 +17,7 @@ import anyio
 
 from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
-from quietwork.errors import InvalidInput, StorageError
+from quietwork.errors import InvalidInput
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.execution.context import RunContext
 from quietwork.schedules.cadences import Every
@@ -27,23 +27,21 @@ from quietwork_workspace.agent import record
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.agent.conductor import Conductor
 from quietwork_workspace.agent.jobs import Jobs
+from quietwork_workspace.agent.settings import Settings
 from quietwork_workspace.agent.tools.page_tools import PageTools
 from quietwork_workspace.agent.tools.task_tools import Tools
 from quietwork_workspace.agent.world_agent import WorldAgent
-from quietwork_workspace.config.editing import with_cadence
 from quietwork_workspace.config.loading import ConfigError
 from quietwork_workspace.config.user import UserConfig, load_user_config
-from quietwork_workspace.config.workspace import FILE_NAME, WorkspaceConfig, load_workspace_config
-from quietwork_workspace.decoding import NotText
+from quietwork_workspace.config.workspace import WorkspaceConfig, load_workspace_config
 from quietwork_workspace.host import Workspace, categories_of, tools_of
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.syncing import Index, Synced
 from quietwork_workspace.notes.index.task import Indexing
-from quietwork_workspace.notes.review import candidates, findings, revalidation, sittings, writing
+from quietwork_workspace.notes.review import candidates, findings, revalidation, sittings
 from quietwork_workspace.notes.review.accepting import Review
-from quietwork_workspace.notes.review.edits import Misfit
 from quietwork_workspace.notes.schema import SCHEMA
 from quietwork_workspace.notes.search import vectors, words
 from quietwork_workspace.notes.search.ranking import Hit
@@ -109,6 +107,9 @@ class Runtime:
             workspace_id=self.id,
             refresh_index=self.indexing.refresh,
         )
+        self.settings = Settings(
+            self.root, self.agent, self.conductor.models, clock, self._reload_config
+        )
 
         self.jobs = Jobs(
             self.runner,
@@ -173,20 +174,6 @@ class Runtime:
         if not self.brief:
             await self.agent.start_first_passes()
         self.changed()
-
-    async def set_cadence(self, category: str, cadence: str) -> None:
-        def edit() -> None:
-            before = writing.current(self.root, FILE_NAME)
-            after = with_cadence(before or b"", category, cadence)
-            writing.write_all(self.root, [writing.Write(FILE_NAME, before, after)])
-
-        self.agent.category(category)
-        try:
-            await off_loop(edit, self._wiring.clock)
-        except (OSError, Misfit, NotText) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise StorageError(f"{FILE_NAME} cannot be written: {reason}.") from None
-        await self._reload_config()
 
     async def diagnose(self, socket: doctor.Check) -> list[doctor.Check]:
         return [

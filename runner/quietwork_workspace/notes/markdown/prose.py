@@ -13,7 +13,7 @@ from quietwork_workspace.notes.markdown.front_matter import (
     read_front_matter,
     with_newlines,
 )
-from quietwork_workspace.notes.markdown.spans import Stretch, blanked, holds
+from quietwork_workspace.notes.markdown.spans import Span, Stretch, applied, blanked, holds
 from quietwork_workspace.notes.markdown.syntax import (
     LONGEST_PIECE,
     Tree,
@@ -56,9 +56,9 @@ _FILE_WITH_SPACES = re.compile(
     rf"[\w-]{{1,40}}{_EXTENSION}"
 )
 BOOKKEEPING = re.compile(
-    r"(?:.*[ _-])?(?:u?u?id|created|updated|modified|edited|reviewed|published|position|order"
-    r"|slug|permalink|url|tags|alias(?:es)?|layout|class(?:es)?|template|icon|image|banner|type)"
-    r"(?:[ _-](?:at|on|by|date|time))?|date|lastmod|card-.*|collapsed",
+    r"(?:.*[ _-])?(?:(?:created|updated|modified|edited|reviewed|published)(?:[ _-].*)?|u?u?id"
+    r"|order|position|slug|permalink|url|tags|alias(?:es)?|layout|class(?:es)?|template|icon|type)"
+    r"|image|date|lastmod|card-.*|collapsed|banner",
     re.IGNORECASE,
 )
 """The names of fields that a tool keeps, or that steer one."""
@@ -74,10 +74,12 @@ class Prose:
     def __init__(self, text: str, dialect: Dialect) -> None:
         self.text = with_newlines(text)
         matter = read_front_matter(self.text)
-        self._start, self._is_drawing = matter.body_start, matter.is_drawing
+        self._start = matter.body_start
+        self._is_unread = matter.is_drawing or len(text) > LONGEST_PIECE
         self.blocks: list[str] = []
         """The kind of each block, and of each row of a table."""
         self._words: list[Stretch] = []
+        self._labels: list[Stretch] = []
         self._unsure: list[Stretch] = []
         self._kinds: dict[str, list[Stretch]] = {"Heading": [], "Table": [], "CodeBlock": []}
         for tree in trees_of(self.text[self._start :], dialect):
@@ -97,7 +99,7 @@ class Prose:
 
     @cached_property
     def stated(self) -> str:
-        """The same, with tables' cells and fields' values: wherever a fact may stand."""
+        """The same, with cells, fields' values and links' labels: wherever a fact may stand."""
         matter = read_front_matter(self.text)
         values = [
             (span.value_start, span.value_end)
@@ -111,7 +113,9 @@ class Prose:
                 return bool(BOOKKEEPING.fullmatch(field[1].strip("* ")))
             return not holds(self._kinds["Table"], row.end() - 1)
 
-        return self._without(values, is_hidden)
+        labels = [Span(a, b, _unmarked(self.text[a:b])) for a, b in self._labels]
+        text = self._without(values, is_hidden)
+        return text if self._is_unread else applied(text, labels)[0]
 
     @cached_property
     def running(self) -> str:
@@ -139,7 +143,7 @@ class Prose:
 
     def _without(self, more: list[Stretch], is_hidden: Callable[[re.Match[str]], bool]) -> str:
         """`more` counts as words too. `is_hidden` is asked of each line with a field or a pipe."""
-        if self._is_drawing or len(self.text) > LONGEST_PIECE:
+        if self._is_unread:
             return blanked(self.text, [(0, len(self.text))])
         directives = (found.span() for found in _DIRECTIVE.finditer(self.text, self._start))
         text = blanked(self.text, [*self._between([*more, *self._words]), *self._unsure])
@@ -164,6 +168,8 @@ class Prose:
             elif "Text" in event:
                 if not (hidden or in_html):
                     self._words.append(place(where))
+                elif hidden == 1 and not in_html and self._is_label(*place(where)):
+                    self._labels.append(place(where))
             elif tag := event.get("Start") or event.get("End"):
                 name, starts = name_of(tag), "Start" in event
                 hidden += (name in _HIDING) * (1 if starts else -1)
@@ -177,9 +183,18 @@ class Prose:
             elif html := _HTML_TAG.fullmatch(event.get("InlineHtml") or ""):
                 in_html = max(0, in_html + (-1 if html[1] else 1))
 
+    def _is_label(self, start: int, end: int) -> bool:
+        """The whole of a Markdown link's, which unlike a wikilink's does not say where it leads."""
+        opens = self.text[start - 1] == "[" and self.text[max(0, start - 2)] != "!"
+        return opens and self.text.startswith("](", end) and not self.in_code(start)
+
     def _between(self, words: list[Stretch]) -> Iterator[Stretch]:
         position = 0
         for start, end in words:
             yield position, start
             position = max(position, end)
         yield position, len(self.text)
+
+
+def _unmarked(label: str) -> str:
+    return blanked(label, [found.span() for found in _MARKED_WORD.finditer(label)])

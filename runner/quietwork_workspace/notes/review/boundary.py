@@ -3,7 +3,7 @@
 import json
 import re
 import sqlite3
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
@@ -151,10 +151,24 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
 
 def recheck(db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]) -> None:
     """Against the pages as they are now. It raises `Misfit`."""
+    if changes := candidates.changes_of(db, candidate_id):
+        effects.check(db, changes, author_of(db, candidate_id, built_in))
+
+
+def author_of(
+    db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]
+) -> effects.Author:
     query = "SELECT category, drafted, origin FROM candidates WHERE id = ?"
-    for category, drafted, origin in db.execute(query, (candidate_id,)).fetchall():
-        author = _author(category, category in built_in, drafted, origin)
-        effects.check(db, candidates.changes_of(db, candidate_id), author)
+    if (row := db.execute(query, (candidate_id,)).fetchone()) is None:
+        raise Misfit("it has been withdrawn")
+    return _author(row[0], row[0] in built_in, *row[1:])
+
+
+def joined(diffs: Iterable[str]) -> str:
+    diff = "".join(diffs)
+    return (
+        diff if len(diff) <= LONGEST_DIFF else f"{diff[:LONGEST_DIFF]}\n… (the diff is cut here)\n"
+    )
 
 
 def check_place(path: str, ignored: Ignored, *, new: bool) -> None:
@@ -267,8 +281,4 @@ def _effect(db: sqlite3.Connection, by: Submitter, changes: list[Change]) -> tup
             diffs.append(unified(change.path, change.base, after))
             pairs = [(base[start:end], text) for start, end, text in in_order(change.spans)]
             substance.append((change.file or change.path, pairs, change.fields))
-    diff = "".join(diffs)
-    diff = (
-        diff if len(diff) <= LONGEST_DIFF else f"{diff[:LONGEST_DIFF]}\n… (the diff is cut here)\n"
-    )
-    return diff, digest(json.dumps(substance).encode()) if substance else ""
+    return joined(diffs), digest(json.dumps(substance).encode()) if substance else ""

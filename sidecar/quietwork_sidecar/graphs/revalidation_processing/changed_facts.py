@@ -31,6 +31,7 @@ _BOOKKEEPING = re.compile(
 )
 _OPENERS = frozenset(
     """The A An In On At By For From To And But If When It This That Ask See As With Then Today Our
+    Since After Before Once While Use Using Your You We All Each Any How What Why Is Are Via Or
     Mr Mrs Ms Dr Sir Lord Lady King Queen Captain Professor""".split()  # noqa: SIM905
 )
 _COUNTS = frozenset(
@@ -209,6 +210,8 @@ def _is_fact(token: str) -> bool:
 def _belongs(text: str, left: re.Match[str], right: re.Match[str]) -> bool:
     """Whether two words are parts of one name or one date."""
     if not re.fullmatch(r" |\r?\n", text[left.end() : right.start()]) or left[0] in _OPENERS:
+        return False
+    if " " in left[0] + right[0]:  # A whole date.
         return False
     if left[0][0].isupper() and right[0][0].isupper():
         return "\n" not in text[left.end() : right.start()] or left.start() > 40

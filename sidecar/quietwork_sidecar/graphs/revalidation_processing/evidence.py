@@ -15,6 +15,10 @@ Verdict: TypeAlias = Literal["same", "unsure", "other"]
 CLOSE = 0.7
 # A name that more pages than this have is not renamed on one page's word.
 WIDESPREAD = 12
+# Units that anything may be measured in. A thing that is counted says more.
+_MEASURE = re.compile(
+    r".{0,3}|(?:second|minute|hour|day|week|month|year|time|point|mile|meter|metre|byte)s?|feet"
+)
 
 
 class Place(NamedTuple):
@@ -51,6 +55,7 @@ class Background:
     """The name is also written in small letters."""
     has_a_page: bool = False
     """The name is that of a page which has not changed it."""
+    is_in_a_title: bool = False
 
     def weight(self, stems: set[str]) -> float:
         """About 1 for a word that hardly any page has, and little for one that most have."""
@@ -71,6 +76,8 @@ def judge(change: Change, place: Place, closeness: float, world: Background) -> 
         return "other"
     source = max(change.places, key=lambda p: _compare(p, place, world).shared)
     like = _compare(source, place, world)
+    if re.fullmatch(r"[\d.,]+ ?[A-Za-z]+", change.old):  # Its unit has changed with it.
+        like = like._replace(unit="same")
     # The source may have the old value still, about something that this is more like.
     if any(_compare(kept, place, world).shared >= max(like.shared, 0.3) for kept in change.kept):
         return "other"
@@ -80,12 +87,13 @@ def judge(change: Change, place: Place, closeness: float, world: Background) -> 
         page.path in place.page.links_to or place.page.path in page.links_to for page in pages
     )
     # Pages of one pattern each fill it in for themselves.
-    is_own = (
-        source.statement.is_labelled and place.statement.is_labelled and like.share > 0.5
-    ) or any(
-        rival.page.path != place.page.path
-        and _compare(rival, place, world).share >= max(0.7, like.share)
-        for rival in world.rivals
+    is_field = source.statement.is_labelled and place.statement.is_labelled and like.share > 0.5
+    label = (
+        source.statement.words.keys() & place.statement.words.keys()
+    ) - place.statement.following
+    is_row = like.unit == "same" and len(label) > 1
+    is_own = (is_field and like.shared < (1 if is_row else 1.5)) or any(
+        _compare(rival, place, world).share >= max(0.7, like.share) for rival in world.rivals
     )
     if change.is_name:
         return _of_a_name(change, like, is_about, is_near, is_own, world)
@@ -97,17 +105,23 @@ def _of_a_number(
 ) -> Verdict:
     digits = re.sub(r"\D", "", change.old).strip("0")
     is_year = bool(re.fullmatch(r"(?:19|20)\d\d", change.old))
+    is_day = bool(re.fullmatch(r"\d+([-./])\d+\1\d+", change.old)) and len(digits) >= 5
     is_rare = len(digits) >= 2 and len(change.old) >= 4 and not is_year
-    points = min(like.shared, 2) + like.share + is_rare
+    points = min(like.shared, 2) + like.share + is_rare + 0.75 * (len(digits) >= 5)
     points += {"same": 1, "none": 0, "other": -1}[like.unit]
     points += 1 if is_about else 0.5 * is_near
     if like.unit == "same" and len(world.rivals) <= 1:  # Nothing else here is counted in that unit.
         points += 0.5
+    if like.unit == "same" and not _MEASURE.fullmatch(change.places[0].statement.unit):
+        points += 0.5
     if is_own and not is_about:
         return "unsure" if is_rare and points >= 3 else "other"
-    if points >= 2.5 and (like.shared >= 0.3 or is_about):
+    # A day has many events, and a bare digit or a price stands for many things.
+    is_telling = like.unit == "same" and change.places[0].statement.unit.isalpha()
+    enough = 0.3 if is_telling else 0.6 if is_rare and not is_day else 1.2
+    if points >= 2.5 and like.unit != "other" and like.shared + 0.6 * is_about >= enough:
         return "same"
-    return "unsure" if points >= 1.75 else "other"
+    return "unsure" if points >= (2.5 if is_day else 1.75) else "other"
 
 
 def _of_a_name(
@@ -116,31 +130,25 @@ def _of_a_name(
     """A thing may have been renamed, or another thing may have taken its place in one role."""
     old, new, sources = change.old, change.new, {p.page.path for p in change.places}
     in_that_role = like.shared >= 1.2 and like.share >= 0.5 and (is_about or not is_own)
-    if change.kept or world.is_everyday or world.has_a_page:
-        return (
-            "same"
-            if in_that_role and is_about
-            else "unsure"
-            if in_that_role and like.share >= 0.8
-            else "other"
-        )
-    is_novel = world.counts[new] <= len(sources) + 1
-    is_akin = (
-        bool(set(old.split()) & set(new.split())) or SequenceMatcher(None, old, new).ratio() > 0.7
-    )
-    is_titled = any(new in p.page.title for p in change.places)
     sentences = len({p.statement.text for p in change.places})
-    points = (
-        is_novel + is_akin + is_titled + (sentences >= 2) + (is_about or is_near) + 2 * in_that_role
+    if len(change.kept) >= sentences or world.is_everyday or world.has_a_page:
+        if in_that_role and is_about:
+            return "same"
+        return "unsure" if in_that_role and like.share >= 0.8 else "other"
+    is_novel = world.counts[new] <= len(sources) + 1
+    alike = SequenceMatcher(None, old, new).ratio()
+    is_akin = alike > 0.7 or not set(old.split()).isdisjoint(new.split())
+    is_titled = any(new in p.page.title for p in change.places)
+    of_a_rename = is_novel + is_akin + is_titled + (sentences >= 2) + (is_about or is_near)
+    of_a_rename += is_novel and is_akin and " " in old
+    is_bold = (
+        change.kept
+        or (world.is_in_a_title and not is_akin)
+        or (world.counts[old] > WIDESPREAD and not is_titled and sentences < 3)
     )
-    points -= world.counts[old] > WIDESPREAD and not is_titled
-    return (
-        "same"
-        if points >= 3 and (is_novel or in_that_role)
-        else "unsure"
-        if points >= 2
-        else "other"
-    )
+    if (in_that_role and (of_a_rename or like.share >= 0.9)) or (of_a_rename >= 3 and not is_bold):
+        return "same"
+    return "unsure" if in_that_role or of_a_rename >= 2 else "other"
 
 
 def _compare(a: Place, b: Place, world: Background) -> _Likeness:

@@ -24,6 +24,7 @@ from quietwork_sidecar.graphs.revalidation_processing.statements import (
     spelled_like,
     spellings_of,
     statement_at,
+    stem_of,
 )
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
@@ -37,7 +38,7 @@ MOST_IN_A_SITTING = 40
 MOST_ECHOES = 100
 MOST_RIVALS = 25
 MOST_PLACES = 30
-MOST_DOUBTS = 10
+MOST_DOUBTS = 15
 # Days for which a doubt stays a finding.
 DOUBT_LASTS = 30
 
@@ -187,9 +188,16 @@ async def _offer(
 def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fact]:
     """Not those in code or in addresses. A unit that stays is no part of the value."""
     for fact in swaps(before, source.text):
-        start = fact.at[1]
-        if "\0" in saves.prose_of(source).stated[start : start + len(fact.new)]:
-            continue
+        prose, start = saves.prose_of(source), fact.at[1]
+        if "\0" in prose.stated[start : start + len(fact.new)]:
+            # What is too doubtful to be edited may still be plain enough to be read.
+            beside = (
+                source.text[max(0, start - 1) : start] + source.text[start + len(fact.new) :][:1]
+            )
+            if start < source.body_start or prose.in_code(start) or beside.strip(" \r\n.,*$€£%"):
+                continue
+        if fact.is_name and stem_of(fact.old) == stem_of(fact.new) and fact.needs_neighbour:
+            continue  # The first word of a sentence, in another form.
         measures = [re.fullmatch(r"([\d.,]+)( ?[A-Za-z]{1,3})", value) for value in fact[:2]]
         if (old := measures[0]) and (new := measures[1]) and old[2] == new[2]:
             fact = fact._replace(old=old[1], new=new[1])
@@ -230,11 +238,14 @@ async def _background(
         is_everyday=change.is_name
         and sum(any(places_of(lower, saves.prose_of(p).stated)) for p in pages) > len(pages) / 5,
         has_a_page=any(change.old in (page.title, page.stem) for page in pages),
+        is_in_a_title=any(change.old in page.title for page in pages),
     )
 
 
 def _rivals_in(page: IndexedPage, change: Change, saves: Saves) -> Iterator[Place]:
     unit, ours = change.places[0].statement.unit, (change.old, change.new)
+    if unit and any(place.statement.unit == unit for place in _places_in(page, change, saves)):
+        return  # Its other numbers stand beside the fact, and not in its place.
     numbers = NUMBER.finditer(saves.prose_of(page).stated)
     for number, _ in zip(numbers, range(5 * MOST_PLACES), strict=False):
         beside = page.text[max(0, number.start() - 1) : number.end() + 30].lower()

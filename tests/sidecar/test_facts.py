@@ -1,0 +1,138 @@
+"""A fact follows its source, with nothing declared."""
+
+import json
+
+import pytest
+
+from support.folders import snapshot, write
+from support.runtimes import REVALIDATION, answer, found, offered, open_workspace, run_once
+
+PLANS = """# Plans
+
+A shared vault holds up to 10 users.
+
+| Limit | Value |
+| --- | --- |
+| Largest attachment | 200 MB |
+| Trial | 30 days |
+"""
+TOWN = "---\npopulation: 4200\nupdated: 2026-01-01\n---\nIts harbourmaster is Edda Marsh.\n"
+PAGES = {
+    "Plans.md": PLANS,
+    "Sharing.md": "Invite up to 10 users to a shared vault. It takes 10 minutes.\n",
+    "Teams.md": "See [[Plans]]: there is room for 10 users.\n\n`--limit 10 users`\n",
+    "Uploads.md": "The largest attachment is 200MB. The app itself takes 200 MB of memory.\n",
+    "Compare.md": "| What | Ours |\n| --- | --- |\n| Largest attachment | 200 MB |\n",
+    "Changelog.md": "A shared vault now holds up to 10 users.\n",
+    "2025-03-01.md": "A shared vault holds up to 10 users.\n",
+    "Gullhaven.md": TOWN,
+    "Saltings.md": "---\npopulation: 4200\n---\nA town of its own.\n",
+    "Census.md": "---\ngullhaven_population: 4200\n---\n[[Gullhaven]] has a population of 4,200.\n",
+    "Ferry.md": "Ask [Edda Marsh](https://example.org/) for a boat, not Mary Edda Marsh.\n",
+    "城.md": "这座城有4300人。\n",
+    "指南.md": "[[城]]里有4300人，很热闹。\n",
+}
+
+
+async def after(runtime, pages):
+    write(runtime.root, pages)
+    await run_once(runtime, REVALIDATION)
+    return await offered(runtime)
+
+
+async def test_one_change_makes_one_candidate_across_the_pages_that_mean_it(root):
+    before = snapshot(write(root, PAGES))
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.index.sync()
+        saved = {
+            "Plans.md": PLANS.replace("10 users", "20 users").replace("200 MB", "1 GB"),
+            "Gullhaven.md": TOWN.replace("4200", "4350")
+            .replace("Marsh", "Moss")
+            .replace("-01\n", "-09\n"),
+            "城.md": "这座城有4400人。\n",
+        }
+        candidates = await after(runtime, saved)
+        assert {c.summary: sorted(c.pages) for c in candidates} == {
+            '2 pages: change "10" to "20"': ["Sharing.md", "Teams.md"],
+            '2 pages: change "200 MB" to "1 GB"': ["Compare.md", "Uploads.md"],
+            'Census: change "4200" to "4350"': ["Census.md"],
+            'Ferry: change "Edda Marsh" to "Edda Moss"': ["Ferry.md"],
+            '指南: change "4300" to "4400"': ["指南.md"],
+        }
+        (users,) = [c for c in candidates if "Teams.md" in c.pages]
+        assert (
+            "-A shared vault holds up to 10 users.\n+A shared vault holds up to 20" in users.reason
+        )
+
+        for candidate in candidates:
+            await runtime.review.accept(candidate.id)
+        assert await after(runtime, {}) == []
+        changed = {path: (root / path).read_text("utf-8") for c in candidates for path in c.pages}
+        assert changed == {
+            "Sharing.md": "Invite up to 20 users to a shared vault. It takes 10 minutes.\n",
+            "Teams.md": "See [[Plans]]: there is room for 20 users.\n\n`--limit 10 users`\n",
+            "Uploads.md": "The largest attachment is 1GB. The app itself takes 200 MB of memory.\n",
+            "Compare.md": PAGES["Compare.md"].replace("200 MB", "1 GB"),
+            "Census.md": PAGES["Census.md"].replace("4200", "4350").replace("4,200", "4,350"),
+            "Ferry.md": PAGES["Ferry.md"].replace("[Edda Marsh", "[Edda Moss"),
+            "指南.md": "[[城]]里有4400人，很热闹。\n",
+        }
+
+        for candidate in candidates:
+            await runtime.review.undo(candidate.id)
+        assert [c.id for c in await after(runtime, {})] == [c.id for c in candidates]
+    assert snapshot(root).keys() == before.keys()
+    assert {p for p, data in snapshot(root).items() if data != before[p]} == set(saved)
+
+
+async def test_it_follows_the_source_through_autosaves_second_thoughts_and_a_rejection(root):
+    def plans(users):
+        return {"Plans.md": PLANS.replace("10", users)}
+
+    write(root, {name: PAGES[name] for name in ("Plans.md", "Sharing.md")})
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.index.sync()
+        write(root, plans(""))
+        assert (await run_once(runtime, REVALIDATION)).state == "skipped"
+        for users, summaries in (("20", ['"10" to "20"']), ("25", ['"10" to "25"']), ("10", [])):
+            offers = await after(runtime, plans(users))
+            assert [c.summary.partition("change ")[2] for c in offers] == summaries
+        (candidate,) = await after(runtime, plans("50"))
+        await runtime.review.reject(candidate.id)
+        assert await after(runtime, {"Sharing.md": PAGES["Sharing.md"] + "More.\n"}) == []
+        write(root, {"Plans.md": PLANS.replace("10", "50") + "\nIt is a good plan.\n"})
+        assert (await run_once(runtime, REVALIDATION)).state == "skipped"
+
+
+@pytest.mark.parametrize("agrees", [None, True])
+async def test_a_doubt_is_a_finding_unless_a_model_settles_it(root, request, agrees):
+    write(root, {"Plans.md": PLANS, "Tour.md": "It is made for 10 users.\n"})
+    if agrees:
+        request.getfixturevalue("model").script = lambda _: json.dumps({"same": [1]})
+        write(root, {"quietwork.toml": f'categories.{REVALIDATION}.model = "local"\n'})
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.index.sync()
+        offers = await after(runtime, {"Plans.md": PLANS.replace("10", "20")})
+        if agrees:
+            await answer(runtime)
+            assert [c.summary for c in await offered(runtime)] == ['Tour: change "10" to "20"']
+            return
+        (finding,) = await found(runtime)
+        assert (offers, finding.kind, finding.page, finding.line) == ([], "stale", "Tour.md", 1)
+        assert finding.message == 'It says "10", which "Plans.md" has changed to "20".'
+        await after(runtime, {"Tour.md": "It is made for 20 users.\n"})
+        assert await found(runtime) == []
+
+
+async def test_a_new_holder_of_a_role_renames_nobody(root):
+    pages = {
+        "Gullhaven.md": "Its harbourmaster is Edda Marsh.\n",
+        "Edda Marsh.md": "Edda Marsh was born in a boat.\n",
+        "Orla Venn.md": "Orla Venn rings the bell.\n",
+        "Inn.md": "Edda Marsh drinks here.\n",
+    }
+    write(root, pages)
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.index.sync()
+        assert await after(runtime, {"Gullhaven.md": "Its harbourmaster is Orla Venn.\n"}) == []
+        assert await found(runtime) == []
