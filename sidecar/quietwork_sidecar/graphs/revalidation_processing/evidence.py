@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from typing import Literal, NamedTuple, TypeAlias
 
-from quietwork_sidecar.graphs.revalidation_processing.statements import Statement, stem_of
+from quietwork_sidecar.graphs.revalidation_processing.statements import Statement, stem_of, words_in
 from quietwork_sidecar.values import IndexedPage
 
 Verdict: TypeAlias = Literal["same", "unsure", "other"]
@@ -172,9 +172,12 @@ def _compare(a: Place, b: Place, world: Background) -> _Likeness:
 
 
 def _speaks_of(place: Place, page: IndexedPage) -> bool:
-    """Whether its paragraph or its heading links to that page or names it."""
+    """Whether its label, its paragraph or its heading links to that page or names it."""
     low, high = place.statement.block
     if any(link.reaches == page.path and low <= link.start < high for link in place.page.links):
+        return True
+    own = words_in(page.title).keys() - words_in(place.page.title).keys()
+    if place.statement.is_labelled and own and own < place.statement.words.keys():
         return True
     said = f"{place.statement.heading} {place.page.text[low:high]}"
     names = {page.title, page.stem, *page.aliases} - {place.page.title, place.page.stem}
