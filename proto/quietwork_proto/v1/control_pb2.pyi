@@ -2928,6 +2928,88 @@ class CandidateRequest(_message.Message):
 Global___CandidateRequest: _TypeAlias = CandidateRequest  # noqa: Y015
 
 @_typing.final
+class ReadCandidatePageRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    PAGE_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    page: _builtins.str
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        page: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "page", b"page"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReadCandidatePageRequest: _TypeAlias = ReadCandidatePageRequest  # noqa: Y015
+
+@_typing.final
+class CandidatePage(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PAGE_FIELD_NUMBER: _builtins.int
+    TEXT_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    LINE_FIELD_NUMBER: _builtins.int
+    page: _builtins.str
+    text: _builtins.str
+    """the whole page, with "\\n" for every line end"""
+    version: _builtins.str
+    """of the page as it was read; send it back as it came"""
+    line: _builtins.int
+    """the first that the candidate changes"""
+    def __init__(
+        self,
+        *,
+        page: _builtins.str = ...,
+        text: _builtins.str = ...,
+        version: _builtins.str = ...,
+        line: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["line", b"line", "page", b"page", "text", b"text", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CandidatePage: _TypeAlias = CandidatePage  # noqa: Y015
+
+@_typing.final
+class AcceptAmendedRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    LEAVE_OUT_FIELD_NUMBER: _builtins.int
+    EDITED_FIELD_NUMBER: _builtins.int
+    id: _builtins.int
+    @_builtins.property
+    def leave_out(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """pages"""
+
+    @_builtins.property
+    def edited(self) -> _containers.RepeatedCompositeFieldContainer[Global___CandidatePage]: ...
+    def __init__(
+        self,
+        *,
+        id: _builtins.int = ...,
+        leave_out: _abc.Iterable[_builtins.str] | None = ...,
+        edited: _abc.Iterable[Global___CandidatePage] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["edited", b"edited", "id", b"id", "leave_out", b"leave_out"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AcceptAmendedRequest: _TypeAlias = AcceptAmendedRequest  # noqa: Y015
+
+@_typing.final
 class ListCandidatesRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -3218,6 +3300,201 @@ class SetCadenceRequest(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SetCadenceRequest: _TypeAlias = SetCadenceRequest  # noqa: Y015
+
+@_typing.final
+class SetModelRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CATEGORY_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    category: _builtins.str
+    model: _builtins.str
+    """a profile's name; empty for none"""
+    def __init__(
+        self,
+        *,
+        category: _builtins.str = ...,
+        model: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["category", b"category", "model", b"model"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetModelRequest: _TypeAlias = SetModelRequest  # noqa: Y015
+
+@_typing.final
+class AddSourceRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CATEGORY_FIELD_NUMBER: _builtins.int
+    FEED_FIELD_NUMBER: _builtins.int
+    FOLDER_FIELD_NUMBER: _builtins.int
+    category: _builtins.str
+    feed: _builtins.str
+    folder: _builtins.str
+    def __init__(
+        self,
+        *,
+        category: _builtins.str = ...,
+        feed: _builtins.str = ...,
+        folder: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["feed", b"feed", "folder", b"folder", "source", b"source"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["category", b"category", "feed", b"feed", "folder", b"folder", "source", b"source"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_source: _TypeAlias = _typing.Literal["feed", "folder"]  # noqa: Y015
+    _WhichOneofArgType_source: _TypeAlias = _typing.Literal["source", b"source"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_source) -> _WhichOneofReturnType_source | None: ...
+
+Global___AddSourceRequest: _TypeAlias = AddSourceRequest  # noqa: Y015
+
+@_typing.final
+class RemoveSourceRequest(_message.Message):
+    """Two feeds may be listed alike, and the list may have changed, so both must match."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CATEGORY_FIELD_NUMBER: _builtins.int
+    INDEX_FIELD_NUMBER: _builtins.int
+    SOURCE_FIELD_NUMBER: _builtins.int
+    category: _builtins.str
+    index: _builtins.int
+    """in Category.sources"""
+    source: _builtins.str
+    """as it is listed there"""
+    def __init__(
+        self,
+        *,
+        category: _builtins.str = ...,
+        index: _builtins.int = ...,
+        source: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["category", b"category", "index", b"index", "source", b"source"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RemoveSourceRequest: _TypeAlias = RemoveSourceRequest  # noqa: Y015
+
+@_typing.final
+class ModelProfile(_message.Message):
+    """A profile's other settings stay as they are. No key ever travels here."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    PROVIDER_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    BASE_URL_FIELD_NUMBER: _builtins.int
+    API_KEY_ENV_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    provider: _builtins.str
+    """ollama, openai or anthropic"""
+    model: _builtins.str
+    base_url: _builtins.str
+    """empty for the provider's own"""
+    api_key_env: _builtins.str
+    """the name of the variable that holds the key"""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        provider: _builtins.str = ...,
+        model: _builtins.str = ...,
+        base_url: _builtins.str = ...,
+        api_key_env: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["api_key_env", b"api_key_env", "base_url", b"base_url", "model", b"model", "name", b"name", "provider", b"provider"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelProfile: _TypeAlias = ModelProfile  # noqa: Y015
+
+@_typing.final
+class ListModelsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListModelsRequest: _TypeAlias = ListModelsRequest  # noqa: Y015
+
+@_typing.final
+class ListModelsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODELS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def models(self) -> _containers.RepeatedCompositeFieldContainer[Global___ModelProfile]: ...
+    def __init__(
+        self,
+        *,
+        models: _abc.Iterable[Global___ModelProfile] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["models", b"models"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListModelsResponse: _TypeAlias = ListModelsResponse  # noqa: Y015
+
+@_typing.final
+class SetBudgetRequest(_message.Message):
+    """Fields that are not set stay as they are."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CALLS_PER_DAY_FIELD_NUMBER: _builtins.int
+    TOKENS_PER_DAY_FIELD_NUMBER: _builtins.int
+    CALLS_PER_RUN_FIELD_NUMBER: _builtins.int
+    TOKENS_PER_RUN_FIELD_NUMBER: _builtins.int
+    calls_per_day: _builtins.int
+    tokens_per_day: _builtins.int
+    calls_per_run: _builtins.int
+    tokens_per_run: _builtins.int
+    def __init__(
+        self,
+        *,
+        calls_per_day: _builtins.int | None = ...,
+        tokens_per_day: _builtins.int | None = ...,
+        calls_per_run: _builtins.int | None = ...,
+        tokens_per_run: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_calls_per_day", b"_calls_per_day", "_calls_per_run", b"_calls_per_run", "_tokens_per_day", b"_tokens_per_day", "_tokens_per_run", b"_tokens_per_run", "calls_per_day", b"calls_per_day", "calls_per_run", b"calls_per_run", "tokens_per_day", b"tokens_per_day", "tokens_per_run", b"tokens_per_run"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_calls_per_day", b"_calls_per_day", "_calls_per_run", b"_calls_per_run", "_tokens_per_day", b"_tokens_per_day", "_tokens_per_run", b"_tokens_per_run", "calls_per_day", b"calls_per_day", "calls_per_run", b"calls_per_run", "tokens_per_day", b"tokens_per_day", "tokens_per_run", b"tokens_per_run"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__calls_per_day: _TypeAlias = _typing.Literal["calls_per_day"]  # noqa: Y015
+    _WhichOneofArgType__calls_per_day: _TypeAlias = _typing.Literal["_calls_per_day", b"_calls_per_day"]  # noqa: Y015
+    _WhichOneofReturnType__calls_per_run: _TypeAlias = _typing.Literal["calls_per_run"]  # noqa: Y015
+    _WhichOneofArgType__calls_per_run: _TypeAlias = _typing.Literal["_calls_per_run", b"_calls_per_run"]  # noqa: Y015
+    _WhichOneofReturnType__tokens_per_day: _TypeAlias = _typing.Literal["tokens_per_day"]  # noqa: Y015
+    _WhichOneofArgType__tokens_per_day: _TypeAlias = _typing.Literal["_tokens_per_day", b"_tokens_per_day"]  # noqa: Y015
+    _WhichOneofReturnType__tokens_per_run: _TypeAlias = _typing.Literal["tokens_per_run"]  # noqa: Y015
+    _WhichOneofArgType__tokens_per_run: _TypeAlias = _typing.Literal["_tokens_per_run", b"_tokens_per_run"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__calls_per_day) -> _WhichOneofReturnType__calls_per_day | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__calls_per_run) -> _WhichOneofReturnType__calls_per_run | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tokens_per_day) -> _WhichOneofReturnType__tokens_per_day | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tokens_per_run) -> _WhichOneofReturnType__tokens_per_run | None: ...
+
+Global___SetBudgetRequest: _TypeAlias = SetBudgetRequest  # noqa: Y015
 
 @_typing.final
 class Question(_message.Message):

@@ -244,6 +244,16 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
                 _registered_method=True)
+        self.ReadCandidatePage = channel.unary_unary(
+                '/quietwork.v1.Control/ReadCandidatePage',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ReadCandidatePageRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidatePage.FromString,
+                _registered_method=True)
+        self.AcceptAmended = channel.unary_unary(
+                '/quietwork.v1.Control/AcceptAmended',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.AcceptAmendedRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+                _registered_method=True)
         self.RejectCandidate = channel.unary_unary(
                 '/quietwork.v1.Control/RejectCandidate',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.SerializeToString,
@@ -278,6 +288,36 @@ class ControlStub:
                 '/quietwork.v1.Control/SetCadence',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetCadenceRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+                _registered_method=True)
+        self.SetModel = channel.unary_unary(
+                '/quietwork.v1.Control/SetModel',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetModelRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+                _registered_method=True)
+        self.AddSource = channel.unary_unary(
+                '/quietwork.v1.Control/AddSource',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.AddSourceRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+                _registered_method=True)
+        self.RemoveSource = channel.unary_unary(
+                '/quietwork.v1.Control/RemoveSource',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.RemoveSourceRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+                _registered_method=True)
+        self.ListModels = channel.unary_unary(
+                '/quietwork.v1.Control/ListModels',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListModelsRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListModelsResponse.FromString,
+                _registered_method=True)
+        self.SaveModel = channel.unary_unary(
+                '/quietwork.v1.Control/SaveModel',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ModelProfile.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ModelProfile.FromString,
+                _registered_method=True)
+        self.SetBudget = channel.unary_unary(
+                '/quietwork.v1.Control/SetBudget',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SetBudgetRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Budget.FromString,
                 _registered_method=True)
         self.ListQuestions = channel.unary_unary(
                 '/quietwork.v1.Control/ListQuestions',
@@ -555,8 +595,23 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def AcceptCandidate(self, request, context):
-        """The only calls that write notes are this one and the undo. If the candidate no longer fits its
-        pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """The only calls that write notes are the two accepts and the undo. If the candidate no longer
+        fits its pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadCandidatePage(self, request, context):
+        """One of its pages as an accept would leave it, for the user to edit.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AcceptAmended(self, request, context):
+        """Accepts it without some of its pages, or with the user's text. If that would harm a page, or one
+        has changed, the status is FAILED_PRECONDITION and the candidate stays as it was.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -604,6 +659,44 @@ class ControlServicer:
     def SetCadence(self, request, context):
         """Edits quietwork.toml, and keeps its comments.
         """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetModel(self, request, context):
+        """So do these three. None allows anything: the category's next run asks first.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def AddSource(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RemoveSource(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListModels(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SaveModel(self, request, context):
+        """These two edit the user's config.toml, which all workspaces share, and keep its comments.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetBudget(self, request, context):
+        """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -834,6 +927,16 @@ def add_ControlServicer_to_server(servicer, server):
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
             ),
+            'ReadCandidatePage': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadCandidatePage,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ReadCandidatePageRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.CandidatePage.SerializeToString,
+            ),
+            'AcceptAmended': grpc.unary_unary_rpc_method_handler(
+                    servicer.AcceptAmended,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.AcceptAmendedRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Candidate.SerializeToString,
+            ),
             'RejectCandidate': grpc.unary_unary_rpc_method_handler(
                     servicer.RejectCandidate,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.CandidateRequest.FromString,
@@ -868,6 +971,36 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.SetCadence,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetCadenceRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Category.SerializeToString,
+            ),
+            'SetModel': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetModel,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetModelRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Category.SerializeToString,
+            ),
+            'AddSource': grpc.unary_unary_rpc_method_handler(
+                    servicer.AddSource,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.AddSourceRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Category.SerializeToString,
+            ),
+            'RemoveSource': grpc.unary_unary_rpc_method_handler(
+                    servicer.RemoveSource,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.RemoveSourceRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Category.SerializeToString,
+            ),
+            'ListModels': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListModels,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ListModelsRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ListModelsResponse.SerializeToString,
+            ),
+            'SaveModel': grpc.unary_unary_rpc_method_handler(
+                    servicer.SaveModel,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ModelProfile.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ModelProfile.SerializeToString,
+            ),
+            'SetBudget': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetBudget,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SetBudgetRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Budget.SerializeToString,
             ),
             'ListQuestions': grpc.unary_unary_rpc_method_handler(
                     servicer.ListQuestions,
@@ -2025,6 +2158,60 @@ class Control:
             _registered_method=True)
 
     @staticmethod
+    def ReadCandidatePage(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ReadCandidatePage',
+            quietwork__proto_dot_v1_dot_control__pb2.ReadCandidatePageRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.CandidatePage.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AcceptAmended(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/AcceptAmended',
+            quietwork__proto_dot_v1_dot_control__pb2.AcceptAmendedRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Candidate.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def RejectCandidate(request,
             target,
             options=(),
@@ -2203,6 +2390,168 @@ class Control:
             '/quietwork.v1.Control/SetCadence',
             quietwork__proto_dot_v1_dot_control__pb2.SetCadenceRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetModel(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SetModel',
+            quietwork__proto_dot_v1_dot_control__pb2.SetModelRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AddSource(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/AddSource',
+            quietwork__proto_dot_v1_dot_control__pb2.AddSourceRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RemoveSource(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/RemoveSource',
+            quietwork__proto_dot_v1_dot_control__pb2.RemoveSourceRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Category.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListModels(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ListModels',
+            quietwork__proto_dot_v1_dot_control__pb2.ListModelsRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ListModelsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SaveModel(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SaveModel',
+            quietwork__proto_dot_v1_dot_control__pb2.ModelProfile.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.ModelProfile.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetBudget(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SetBudget',
+            quietwork__proto_dot_v1_dot_control__pb2.SetBudgetRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Budget.FromString,
             options,
             channel_credentials,
             insecure,

@@ -96,8 +96,14 @@ class ControlStub:
     ListCandidates: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListCandidatesRequest, _control_pb2.ListCandidatesResponse]
     GetCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
     AcceptCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
-    """The only calls that write notes are this one and the undo. If the candidate no longer fits its
-    pages, it becomes stale, and the status is FAILED_PRECONDITION.
+    """The only calls that write notes are the two accepts and the undo. If the candidate no longer
+    fits its pages, it becomes stale, and the status is FAILED_PRECONDITION.
+    """
+    ReadCandidatePage: _grpc.UnaryUnaryMultiCallable[_control_pb2.ReadCandidatePageRequest, _control_pb2.CandidatePage]
+    """One of its pages as an accept would leave it, for the user to edit."""
+    AcceptAmended: _grpc.UnaryUnaryMultiCallable[_control_pb2.AcceptAmendedRequest, _control_pb2.Candidate]
+    """Accepts it without some of its pages, or with the user's text. If that would harm a page, or one
+    has changed, the status is FAILED_PRECONDITION and the candidate stays as it was.
     """
     RejectCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
     UndoCandidate: _grpc.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]
@@ -110,6 +116,14 @@ class ControlStub:
     SetGrant: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetGrantRequest, _control_pb2.Category]
     SetCadence: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetCadenceRequest, _control_pb2.Category]
     """Edits quietwork.toml, and keeps its comments."""
+    SetModel: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetModelRequest, _control_pb2.Category]
+    """So do these three. None allows anything: the category's next run asks first."""
+    AddSource: _grpc.UnaryUnaryMultiCallable[_control_pb2.AddSourceRequest, _control_pb2.Category]
+    RemoveSource: _grpc.UnaryUnaryMultiCallable[_control_pb2.RemoveSourceRequest, _control_pb2.Category]
+    ListModels: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListModelsRequest, _control_pb2.ListModelsResponse]
+    SaveModel: _grpc.UnaryUnaryMultiCallable[_control_pb2.ModelProfile, _control_pb2.ModelProfile]
+    """These two edit the user's config.toml, which all workspaces share, and keep its comments."""
+    SetBudget: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetBudgetRequest, _control_pb2.Budget]
     ListQuestions: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListQuestionsRequest, _control_pb2.ListQuestionsResponse]
     AnswerQuestion: _grpc.UnaryUnaryMultiCallable[_control_pb2.AnswerQuestionRequest, _control_pb2.Run]
     """Answers with the run that was waiting."""
@@ -176,8 +190,14 @@ class ControlAsyncStub(ControlStub):
     ListCandidates: _aio.UnaryUnaryMultiCallable[_control_pb2.ListCandidatesRequest, _control_pb2.ListCandidatesResponse]  # type: ignore[assignment]
     GetCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
     AcceptCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
-    """The only calls that write notes are this one and the undo. If the candidate no longer fits its
-    pages, it becomes stale, and the status is FAILED_PRECONDITION.
+    """The only calls that write notes are the two accepts and the undo. If the candidate no longer
+    fits its pages, it becomes stale, and the status is FAILED_PRECONDITION.
+    """
+    ReadCandidatePage: _aio.UnaryUnaryMultiCallable[_control_pb2.ReadCandidatePageRequest, _control_pb2.CandidatePage]  # type: ignore[assignment]
+    """One of its pages as an accept would leave it, for the user to edit."""
+    AcceptAmended: _aio.UnaryUnaryMultiCallable[_control_pb2.AcceptAmendedRequest, _control_pb2.Candidate]  # type: ignore[assignment]
+    """Accepts it without some of its pages, or with the user's text. If that would harm a page, or one
+    has changed, the status is FAILED_PRECONDITION and the candidate stays as it was.
     """
     RejectCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
     UndoCandidate: _aio.UnaryUnaryMultiCallable[_control_pb2.CandidateRequest, _control_pb2.Candidate]  # type: ignore[assignment]
@@ -190,6 +210,14 @@ class ControlAsyncStub(ControlStub):
     SetGrant: _aio.UnaryUnaryMultiCallable[_control_pb2.SetGrantRequest, _control_pb2.Category]  # type: ignore[assignment]
     SetCadence: _aio.UnaryUnaryMultiCallable[_control_pb2.SetCadenceRequest, _control_pb2.Category]  # type: ignore[assignment]
     """Edits quietwork.toml, and keeps its comments."""
+    SetModel: _aio.UnaryUnaryMultiCallable[_control_pb2.SetModelRequest, _control_pb2.Category]  # type: ignore[assignment]
+    """So do these three. None allows anything: the category's next run asks first."""
+    AddSource: _aio.UnaryUnaryMultiCallable[_control_pb2.AddSourceRequest, _control_pb2.Category]  # type: ignore[assignment]
+    RemoveSource: _aio.UnaryUnaryMultiCallable[_control_pb2.RemoveSourceRequest, _control_pb2.Category]  # type: ignore[assignment]
+    ListModels: _aio.UnaryUnaryMultiCallable[_control_pb2.ListModelsRequest, _control_pb2.ListModelsResponse]  # type: ignore[assignment]
+    SaveModel: _aio.UnaryUnaryMultiCallable[_control_pb2.ModelProfile, _control_pb2.ModelProfile]  # type: ignore[assignment]
+    """These two edit the user's config.toml, which all workspaces share, and keep its comments."""
+    SetBudget: _aio.UnaryUnaryMultiCallable[_control_pb2.SetBudgetRequest, _control_pb2.Budget]  # type: ignore[assignment]
     ListQuestions: _aio.UnaryUnaryMultiCallable[_control_pb2.ListQuestionsRequest, _control_pb2.ListQuestionsResponse]  # type: ignore[assignment]
     AnswerQuestion: _aio.UnaryUnaryMultiCallable[_control_pb2.AnswerQuestionRequest, _control_pb2.Run]  # type: ignore[assignment]
     """Answers with the run that was waiting."""
@@ -505,8 +533,26 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.CandidateRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]:
-        """The only calls that write notes are this one and the undo. If the candidate no longer fits its
-        pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """The only calls that write notes are the two accepts and the undo. If the candidate no longer
+        fits its pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """
+
+    @_abc_1.abstractmethod
+    def ReadCandidatePage(
+        self,
+        request: _control_pb2.ReadCandidatePageRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.CandidatePage, _abc.Awaitable[_control_pb2.CandidatePage]]:
+        """One of its pages as an accept would leave it, for the user to edit."""
+
+    @_abc_1.abstractmethod
+    def AcceptAmended(
+        self,
+        request: _control_pb2.AcceptAmendedRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Candidate, _abc.Awaitable[_control_pb2.Candidate]]:
+        """Accepts it without some of its pages, or with the user's text. If that would harm a page, or one
+        has changed, the status is FAILED_PRECONDITION and the candidate stays as it was.
         """
 
     @_abc_1.abstractmethod
@@ -561,6 +607,50 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Category, _abc.Awaitable[_control_pb2.Category]]:
         """Edits quietwork.toml, and keeps its comments."""
+
+    @_abc_1.abstractmethod
+    def SetModel(
+        self,
+        request: _control_pb2.SetModelRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Category, _abc.Awaitable[_control_pb2.Category]]:
+        """So do these three. None allows anything: the category's next run asks first."""
+
+    @_abc_1.abstractmethod
+    def AddSource(
+        self,
+        request: _control_pb2.AddSourceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Category, _abc.Awaitable[_control_pb2.Category]]: ...
+
+    @_abc_1.abstractmethod
+    def RemoveSource(
+        self,
+        request: _control_pb2.RemoveSourceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Category, _abc.Awaitable[_control_pb2.Category]]: ...
+
+    @_abc_1.abstractmethod
+    def ListModels(
+        self,
+        request: _control_pb2.ListModelsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ListModelsResponse, _abc.Awaitable[_control_pb2.ListModelsResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def SaveModel(
+        self,
+        request: _control_pb2.ModelProfile,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.ModelProfile, _abc.Awaitable[_control_pb2.ModelProfile]]:
+        """These two edit the user's config.toml, which all workspaces share, and keep its comments."""
+
+    @_abc_1.abstractmethod
+    def SetBudget(
+        self,
+        request: _control_pb2.SetBudgetRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Budget, _abc.Awaitable[_control_pb2.Budget]]: ...
 
     @_abc_1.abstractmethod
     def ListQuestions(

@@ -1,35 +1,148 @@
-"""Changing one setting in `quietwork.toml`, and nothing else about the file."""
+"""Changing a setting in either config file, and nothing else about the file.
+
+Each function takes the file's bytes and gives them back. Comments, encoding and line ends stay.
+"""
+
+import re
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
 
 from quietwork.errors import InvalidInput
-from quietwork_workspace.config.loading import ConfigError, parse
-from quietwork_workspace.config.workspace import FILE_NAME, WorkspaceConfig, read_cadence
+from quietwork_proto.places import user_config_file
+from quietwork_workspace.config.loading import ConfigError, Section, checked, parse
+from quietwork_workspace.config.user import Budget, ModelProfile, UserConfig
+from quietwork_workspace.config.workspace import (
+    FILE_NAME,
+    CategoryConfig,
+    Source,
+    WorkspaceConfig,
+    read_cadence,
+)
 from quietwork_workspace.decoding import decode
+
+Table = dict[str, Any]
+
+_SECRET = re.compile(r"(key|token|secret|passw(or)?d|auth|sig|signature)$", re.IGNORECASE)
 
 
 def with_cadence(data: bytes, category: str, cadence: str) -> bytes:
-    """The file's bytes with this cadence. Comments, encoding and line ends stay."""
-    import tomlkit
-
     try:
         read_cadence(cadence)
     except ValueError as error:
         raise InvalidInput(str(error)) from None
-    file = decode(data)
-    newline = "\r\n" if "\r\n" in file.text else "\n"
+    return _edited(data, WorkspaceConfig, ("categories", category), _setting({"cadence": cadence}))
+
+
+def with_model(data: bytes, category: str, model: str) -> bytes:
+    return _edited(data, WorkspaceConfig, ("categories", category), _setting({"model": model}))
+
+
+def with_source(data: bytes, category: str, source: Mapping[str, str]) -> bytes:
+    import tomlkit
+    from tomlkit.items import AoT
+
+    def add(table: Table) -> None:
+        if "sources" not in table:
+            table["sources"] = tomlkit.array()
+        entry = tomlkit.table() if isinstance(table["sources"], AoT) else tomlkit.inline_table()
+        entry.update(source)
+        if source not in table["sources"]:
+            table["sources"].append(entry)
+
+    query = urlsplit(checked(source, Source).feed or "").query
+    if any(_SECRET.search(name) for name, _ in parse_qsl(query)):
+        raise InvalidInput("feed: a key does not belong in a file that is synced with notes.")
+    known = _parsed(data, WorkspaceConfig).get("categories", {}).get(category, {})
+    checked({"sources": [*known.get("sources", ()), dict(source)]}, CategoryConfig)
+    return _edited(data, WorkspaceConfig, ("categories", category), add)
+
+
+def without_source(data: bytes, category: str, source: Source) -> bytes:
+    def remove(table: Table) -> None:
+        written = [dict(entry) for entry in table.get("sources", ())]
+        if (entry := source.model_dump(exclude_none=True)) in written:
+            del table["sources"][written.index(entry)]
+            if len(written) == 1:
+                del table["sources"]
+
+    return _edited(data, WorkspaceConfig, ("categories", category), remove)
+
+
+def with_profile(data: bytes, name: str, settings: Mapping[str, str]) -> bytes:
+    """An empty setting is taken out. Those that are not given stay."""
+    checked({key: value for key, value in settings.items() if value}, ModelProfile)
+    before = _parsed(data, UserConfig)
+    others = list(before.get("models", ()))
+    if name not in others and not re.fullmatch(r"\w[\w.-]{0,39}", name):
+        raise InvalidInput('name: expected one short word, such as "local".')
+    # The only profile is the default, and tasks that rely on that must go on working.
+    if len(others) == 1 and name not in others and "default_model" not in before:
+        data = _edited(data, UserConfig, (), _setting({"default_model": others[0]}))
+    return _edited(data, UserConfig, ("models", name), _setting(settings))
+
+
+def with_budget(data: bytes, limits: Mapping[str, int]) -> bytes:
+    checked(limits, Budget)
+    return _edited(data, UserConfig, ("budget",), _setting(limits))
+
+
+def _setting(values: Mapping[str, object]) -> Callable[[Table], None]:
+    def change(table: Table) -> None:
+        for key, value in values.items():
+            if value == "":
+                table.pop(key, None)
+            elif table.get(key) != value:
+                table[key] = value
+
+    return change
+
+
+def _label(model: type[Section]) -> str:
+    return FILE_NAME if model is WorkspaceConfig else str(user_config_file())
+
+
+def _parsed(data: bytes, model: type[Section]) -> Table:
+    parse(text := decode(data).text.replace("\r\n", "\n"), _label(model), model)
+    return tomllib.loads(text)
+
+
+def _edited(
+    data: bytes, model: type[Section], path: Sequence[str], change: Callable[[Table], None]
+) -> bytes:
+    import tomlkit
+    from tomlkit.exceptions import TOMLKitError
+
+    wanted, file = _parsed(data, model), decode(data)
+    change(reduce(lambda table, key: table.setdefault(key, {}), path, wanted))
+    if _pruned(wanted) == _pruned(_parsed(data, model)):
+        return data
     text = file.text.replace("\r\n", "\n")
-    parse(text, FILE_NAME, WorkspaceConfig)
-    document = tomlkit.parse(text)
-    if category in document.get("categories", {}):
-        document["categories"][category]["cadence"] = cadence
-        text = tomlkit.dumps(document)
-    else:
-        table = tomlkit.dumps({"categories": {category: {"cadence": cadence}}})
-        text = f"{text.rstrip()}\n\n{table}".lstrip("\n")
+    # TOML has more shapes than are worth knowing, so the result is read back instead.
     try:
-        if parse(text, FILE_NAME, WorkspaceConfig).category(category).cadence == read_cadence(
-            cadence
-        ):
-            return file.encode(text.replace("\n", newline))
-    except (ConfigError, UnicodeError, LookupError):
+        document = tomlkit.parse(text)
+        table: Any = document
+        for key in path:
+            table = None if table is None else table.get(key)
+        if table is None:
+            change(table := tomlkit.table())
+            added = tomlkit.dumps(reduce(lambda inner, key: {key: inner}, reversed(path), table))
+            text = f"{text.rstrip()}\n\n{added}".lstrip("\n")
+        else:
+            change(table)
+            text = tomlkit.dumps(document)
+        after = file.encode(text.replace("\n", "\r\n" if "\r\n" in file.text else "\n"))
+        if _pruned(_parsed(after, model)) == _pruned(wanted):
+            return after
+    except (ValueError, LookupError, ConfigError, TOMLKitError):
         pass
-    raise ConfigError(f"{FILE_NAME}: it cannot be edited in place. Set the cadence there yourself.")
+    raise ConfigError(f"{_label(model)}: it cannot be edited in place. Change it there yourself.")
+
+
+def _pruned(value: Any) -> Any:
+    """Without empty tables, which say nothing."""
+    if not isinstance(value, dict):
+        return value
+    return {key: kept for key, inner in value.items() if (kept := _pruned(inner)) != {}}

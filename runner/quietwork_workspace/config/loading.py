@@ -92,6 +92,15 @@ def parse(text: str, label: str, model: type[M], context: Mapping[str, Any] | No
         raise ConfigError(text) from None
 
 
+def checked(values: Mapping[str, Any], model: type[M]) -> M:
+    """For settings that are in no file yet."""
+    try:
+        return model.model_validate(dict(values))
+    except ValidationError as error:
+        problems = error.errors(include_url=False)
+        raise InvalidInput(" ".join(_explain(problem, model) for problem in problems)) from None
+
+
 def _too_deep(data: object) -> bool:
     level = [data]
     for _ in range(DEEPEST + 1):

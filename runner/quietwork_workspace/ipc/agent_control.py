@@ -14,6 +14,8 @@ from quietwork_workspace.ipc.notes_control import NotesControl
 from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
 from quietwork_workspace.notes.review import candidates
 
+_OF_A_PROFILE = ("provider", "model", "base_url", "api_key_env")
+
 
 class WorkspaceControl(NotesControl):
     def _health_message(self, health: Health) -> pb.Health:
@@ -52,8 +54,45 @@ class WorkspaceControl(NotesControl):
         return await self._category(request.category)
 
     async def SetCadence(self, request: pb.SetCadenceRequest, context: Any) -> pb.Category:
-        await self._workspace.set_cadence(request.category, request.cadence)
+        await self._workspace.settings.set_cadence(request.category, request.cadence)
         return await self._category(request.category)
+
+    async def SetModel(self, request: pb.SetModelRequest, context: Any) -> pb.Category:
+        await self._workspace.settings.set_model(request.category, request.model)
+        return await self._category(request.category)
+
+    async def AddSource(self, request: pb.AddSourceRequest, context: Any) -> pb.Category:
+        kind = request.WhichOneof("source")
+        source = {str(kind): getattr(request, kind).strip()} if kind else {}
+        await self._workspace.settings.add_source(request.category, source)
+        return await self._category(request.category)
+
+    async def RemoveSource(self, request: pb.RemoveSourceRequest, context: Any) -> pb.Category:
+        settings = self._workspace.settings
+        await settings.remove_source(request.category, request.index, request.source)
+        return await self._category(request.category)
+
+    async def ListModels(
+        self, request: pb.ListModelsRequest, context: Any
+    ) -> pb.ListModelsResponse:
+        await self._workspace.settings.reload()  # Nothing watches the user's config.
+        profiles = self._workspace.conductor.models.user.models
+        return pb.ListModelsResponse(
+            models=[
+                pb.ModelProfile(name=name, **profile.model_dump(include=set(_OF_A_PROFILE)))
+                for name, profile in profiles.items()
+            ]
+        )
+
+    async def SaveModel(self, request: pb.ModelProfile, context: Any) -> pb.ModelProfile:
+        settings = {name: getattr(request, name).strip() for name in _OF_A_PROFILE}
+        await self._workspace.settings.save_profile(request.name, settings)
+        return pb.ModelProfile(name=request.name, **settings)
+
+    async def SetBudget(self, request: pb.SetBudgetRequest, context: Any) -> pb.Budget:
+        limits = {field.name: value for field, value in request.ListFields()}
+        await self._workspace.settings.set_budget(limits)
+        return self._health_message(self._runner.health()).budget
 
     async def ListQuestions(
         self, request: pb.ListQuestionsRequest, context: Any

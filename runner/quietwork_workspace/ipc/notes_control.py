@@ -17,6 +17,7 @@ from quietwork_workspace.ipc.server import Server
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import Event, EventFilter
 from quietwork_workspace.notes.review import candidates, findings, lessons
+from quietwork_workspace.notes.review.amending import Amendment, PageText
 from quietwork_workspace.notes.review.candidates import Candidate
 from quietwork_workspace.notes.review.findings import Finding
 from quietwork_workspace.workspace import Runtime
@@ -63,6 +64,17 @@ class NotesControl(RunnerControl):
 
     async def AcceptCandidate(self, request: pb.CandidateRequest, context: Any) -> pb.Candidate:
         return await self._decided(self._workspace.review.accept(request.id))
+
+    async def ReadCandidatePage(
+        self, request: pb.ReadCandidatePageRequest, context: Any
+    ) -> pb.CandidatePage:
+        page = await self._workspace.review.read_page(request.id, request.page)
+        return pb.CandidatePage(**page._asdict())
+
+    async def AcceptAmended(self, request: pb.AcceptAmendedRequest, context: Any) -> pb.Candidate:
+        edited = [PageText(page.page, page.text, page.version) for page in request.edited]
+        amendment = Amendment(list(request.leave_out), edited)
+        return await self._decided(self._workspace.review.accept_amended(request.id, amendment))
 
     async def RejectCandidate(self, request: pb.CandidateRequest, context: Any) -> pb.Candidate:
         return await self._decided(self._workspace.review.reject(request.id))

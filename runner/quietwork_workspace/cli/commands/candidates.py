@@ -67,9 +67,20 @@ def _decide(method: str, word: str, ids: tuple[int, ...]) -> None:
 
 @command("accept", candidates)
 @candidate_ids
-def accept(ids: tuple[int, ...]) -> None:
+@click.option("--leave-out", metavar="PAGE", multiple=True, help="Do not change this page.")
+@click.option("--edit", is_flag=True, help="Edit its pages' new text in $EDITOR first.")
+def accept(ids: tuple[int, ...], leave_out: tuple[str, ...], edit: bool) -> None:
     """Write a candidate's edits to its pages."""
-    _decide("AcceptCandidate", "Accepted", ids)
+    if not (leave_out or edit):
+        _decide("AcceptCandidate", "Accepted", ids)
+    elif len(ids) > 1:
+        raise click.UsageError("--leave-out and --edit take one candidate at a time.")
+    else:
+        from quietwork_workspace.cli.amending import accept_amended
+        from quietwork_workspace.cli.printing import output
+
+        done = accept_amended(ids[0], leave_out, edit=edit)
+        output.emit(done, lambda _: output.say(f"Accepted {done.id}: {done.summary}"))
 
 
 @command("reject", candidates)

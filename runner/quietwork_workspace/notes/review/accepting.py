@@ -7,7 +7,8 @@ open that finds a journal finishes the work, or takes it back if a page has been
 import asyncio
 import json
 import sqlite3
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Literal
 
@@ -22,10 +23,11 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
 from quietwork_workspace.notes.index.reading import digest
 from quietwork_workspace.notes.index.syncing import EVERYTHING, Index
-from quietwork_workspace.notes.review import candidates, planning, revalidation, writing
-from quietwork_workspace.notes.review.boundary import check_place, recheck
+from quietwork_workspace.notes.review import amending, candidates, planning, revalidation, writing
+from quietwork_workspace.notes.review.amending import Amendment, PageText
+from quietwork_workspace.notes.review.boundary import check_place, joined, recheck
 from quietwork_workspace.notes.review.candidates import Candidate
-from quietwork_workspace.notes.review.edits import Misfit
+from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.planning import Planned
 from quietwork_workspace.notes.review.writing import Write
 
@@ -42,6 +44,22 @@ class Review:
 
     async def accept(self, candidate_id: int) -> Candidate:
         return await self._decide(candidate_id, self._accept)
+
+    async def accept_amended(self, candidate_id: int, amendment: Amendment) -> Candidate:
+        """An undo brings the candidate back as it was proposed."""
+        return await self._decide(candidate_id, partial(self._accept_amended, amendment))
+
+    async def read_page(self, candidate_id: int, page: str) -> PageText:
+        """As an accept would leave it."""
+        async with self._index.lock:
+            await self._catch_up()
+            _check_undecided(await self._database.read(lambda db: candidates.get(db, candidate_id)))
+            try:
+                return await self._database.read(
+                    lambda db: amending.proposed(db, candidate_id, page)
+                )
+            except Misfit as error:
+                raise QuietworkError(f"candidate {candidate_id} is stale. {error}.") from None
 
     async def reject(self, candidate_id: int) -> Candidate:
         return await self._decide(candidate_id, self._reject)
@@ -80,22 +98,42 @@ class Review:
     async def _accept(self, candidate: Candidate) -> None:
         if candidate.state == "accepted":
             return
-        if candidate.state == "rejected":
-            raise QuietworkError(f"candidate {candidate.id} was rejected. Undo that first.")
+        _check_undecided(candidate)
         await self._catch_up()
         changes = await self._database.read(lambda db: candidates.changes_of(db, candidate.id))
-        dialect = await self._database.read(lambda db: facts.get(db, "dialect"))
-        for change in changes:
-            check_place(change.path, self._index.ignored, new=False)
-        plan = partial(planning.plan_accept, self._root, properties=dialect == "logseq")
+        self._check_places(changes)
         try:
             await self._database.read(lambda db: recheck(db, candidate.id, self._built_in))
-            await self._write(candidate, "accept", lambda: list(map(plan, changes)))
+            await self._apply(candidate, changes)
         except Misfit as error:
             await self._database.write(lambda db: candidates.mark_stale(db, candidate.id))
             raise QuietworkError(
                 f"candidate {candidate.id} is stale, and nothing was changed. {error}."
             ) from None
+
+    async def _accept_amended(self, amendment: Amendment, candidate: Candidate) -> None:
+        _check_undecided(candidate)
+        await self._catch_up()
+        try:
+            changes = await self._database.read(
+                lambda db: amending.amended(db, candidate.id, amendment, self._built_in)
+            )
+            self._check_places(changes)
+            await self._apply(candidate, changes)
+        except Misfit as error:
+            raise QuietworkError(
+                f"candidate {candidate.id} cannot be accepted like that, and nothing was changed."
+                f" {error}."
+            ) from None
+
+    def _check_places(self, changes: list[Change]) -> None:
+        for change in changes:
+            check_place(change.path, self._index.ignored, new=False)
+
+    async def _apply(self, candidate: Candidate, changes: list[Change]) -> None:
+        dialect = await self._database.read(lambda db: facts.get(db, "dialect"))
+        plan = partial(planning.plan_accept, self._root, properties=dialect == "logseq")
+        await self._write(candidate, "accept", lambda: list(map(plan, changes)), changes)
 
     async def _reject(self, candidate: Candidate) -> None:
         if candidate.state == "accepted":
@@ -124,13 +162,17 @@ class Review:
         await self._index.sync_holding_lock([EVERYTHING])
 
     async def _write(
-        self, candidate: Candidate, verb: Verb, plan: Callable[[], list[Planned]]
+        self,
+        candidate: Candidate,
+        verb: Verb,
+        plan: Callable[[], list[Planned]],
+        changes: Sequence[Change] = (),
     ) -> None:
         def note_down(db: sqlite3.Connection) -> None:
             rows = [(candidate.id, verb, *w[:3], json.dumps(w.folders)) for w in writes]
             db.executemany("INSERT INTO journal VALUES (?, ?, ?, ?, ?, ?)", rows)
             if verb == "accept":
-                planning.keep_for_undo(db, candidate.id, plans)
+                planning.keep_for_undo(db, candidate.id, changes, plans)
 
         try:
             plans = await off_loop(plan, self._clock)
@@ -183,6 +225,7 @@ class Review:
         for path, before, after, _ in writes:
             revalidation.follow_own_write(db, path, digest(before or b""), digest(after or b""))
         candidate = candidates.get(db, candidate_id)
+        _follow_diff(db, candidate_id, verb, writes)
         self._set_state(candidate, "accepted" if verb == "accept" else "pending", db, writes)
         db.executemany(
             "INSERT OR REPLACE INTO own_writes VALUES (?, ?)",
@@ -224,10 +267,27 @@ class Review:
             event_log.append(db, event)
 
 
+def _check_undecided(candidate: Candidate) -> None:
+    if candidate.state in ("accepted", "rejected"):
+        raise QuietworkError(f"candidate {candidate.id} was {candidate.state}. Undo that first.")
+
+
+def _follow_diff(
+    db: sqlite3.Connection, candidate_id: int, verb: Verb, writes: list[Write]
+) -> None:
+    """An accepted candidate shows what was written, and a pending one what would be."""
+    diffs = planning.diffs_written(writes)
+    if verb == "undo":
+        changes = candidates.changes_of(db, candidate_id)
+        diffs = planning.diffs_proposed(changes, properties=facts.get(db, "dialect") == "logseq")
+    with suppress(Misfit):  # The dialect has changed. A diff must not hold up the journal.
+        db.execute("UPDATE candidates SET diff = ? WHERE id = ?", (joined(diffs), candidate_id))
+
+
 def _follow_new_pages(candidate_id: int, verb: Verb, db: sqlite3.Connection) -> None:
     db.execute(
         """UPDATE candidate_pages
         SET file = iif(?, (SELECT id FROM files WHERE files.path = candidate_pages.path), NULL)
-        WHERE candidate = ? AND base IS NULL""",
+        WHERE candidate = ? AND base IS NULL AND undo IS NOT NULL""",
         (verb == "accept", candidate_id),
     )

@@ -49,8 +49,10 @@ def get(db: sqlite3.Connection, candidate_id: int) -> Candidate:
     ).fetchone()
     if row is None:
         raise NotFound(f"no candidate {candidate_id}. It may have been withdrawn or replaced.")
-    paths = f"SELECT {_PATH} FROM {_PAGES} WHERE candidate = ? ORDER BY candidate_pages.rowid"
-    pages = [path for (path,) in db.execute(paths, (candidate_id,))]
+    # A page that was left out of an accept has nothing to undo.
+    paths = f"""SELECT {_PATH} FROM {_PAGES} WHERE candidate = ?
+        AND (? != 'accepted' OR undo IS NOT NULL) ORDER BY candidate_pages.rowid"""
+    pages = [path for (path,) in db.execute(paths, (candidate_id, row[2]))]
     number, category, state, origin, summary, reason, diff, created, decided, key, score = row
     return Candidate(
         *(number, category, state, origin, summary, reason, diff),

@@ -3,13 +3,13 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from quietwork_workspace.decoding import Decoded, NotText, decode
-from quietwork_workspace.notes.markdown.spans import Span, applied, moved
+from quietwork_workspace.notes.markdown.spans import Span, applied, moved, unified
 from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.writing import Write, as_spelled, current, missing_folders
 
@@ -51,11 +51,18 @@ def plan_undo(root: Path, done: Planned) -> Planned:
         return Planned(Write(path, data, _encoded(page, data, applied(page.text, spans)[0])), [])
 
 
-def keep_for_undo(db: sqlite3.Connection, candidate_id: int, plans: list[Planned]) -> None:
-    rows = db.execute(
-        "SELECT rowid FROM candidate_pages WHERE candidate = ? ORDER BY rowid", (candidate_id,)
-    ).fetchall()
-    for (rowid,), (write, reverse) in zip(rows, plans, strict=True):
+def keep_for_undo(
+    db: sqlite3.Connection, candidate_id: int, changes: Sequence[Change], plans: list[Planned]
+) -> None:
+    """The candidate's other pages are left out, and have nothing to undo."""
+    db.execute(
+        "UPDATE candidate_pages SET undo = NULL, before = NULL, after = NULL WHERE candidate = ?",
+        (candidate_id,),
+    )
+    query = "SELECT iif(base IS NULL, path, file), rowid FROM candidate_pages WHERE candidate = ?"
+    rowids = dict(db.execute(query, (candidate_id,)).fetchall())
+    for change, (write, reverse) in zip(changes, plans, strict=True):
+        rowid = rowids[change.path if change.base is None else change.file]
         packed = [None if data is None else zlib.compress(data) for data in write[1:3]]
         db.execute(
             """UPDATE candidate_pages SET path = iif(base IS NULL, ?, path),
@@ -67,7 +74,8 @@ def keep_for_undo(db: sqlite3.Connection, candidate_id: int, plans: list[Planned
 def kept_for_undo(db: sqlite3.Connection, candidate_id: int) -> list[Planned]:
     rows = db.execute(
         """SELECT coalesce(files.path, candidate_pages.path), undo, before, after
-        FROM candidate_pages LEFT JOIN files ON files.id = file WHERE candidate = ?""",
+        FROM candidate_pages LEFT JOIN files ON files.id = file
+        WHERE candidate = ? AND undo IS NOT NULL""",
         (candidate_id,),
     )
     plans = []
@@ -76,6 +84,19 @@ def kept_for_undo(db: sqlite3.Connection, candidate_id: int) -> list[Planned]:
         before, after = (None if data is None else zlib.decompress(data) for data in packed)
         plans.append(Planned(Write(path, before, after, folders), [Span(*s) for s in reverse]))
     return plans
+
+
+def diffs_written(writes: Sequence[Write]) -> Iterator[str]:
+    for path, before, after, _ in writes:
+        was = None if before is None else decode(before).text
+        yield unified(path, was, decode(after or b"").text)
+
+
+def diffs_proposed(changes: Sequence[Change], *, properties: bool) -> Iterator[str]:
+    for change in changes:
+        base = change.base or ""
+        after, _ = applied(base, change.spans_for(base, properties=properties))
+        yield unified(change.path, change.base, after)
 
 
 def _encoded(page: Decoded, data: bytes, text: str) -> bytes:

@@ -1,0 +1,123 @@
+"""A candidate as the author would have it: without some of its pages, or in their own words."""
+
+import difflib
+import re
+import sqlite3
+from collections.abc import Collection, Iterable, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from quietwork.errors import InvalidInput
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
+from quietwork_workspace.notes.markdown.spans import (
+    MOST_COMPARED,
+    Span,
+    applied,
+    common_ends,
+    with_line_ends,
+)
+from quietwork_workspace.notes.review import boundary, candidates, effects
+from quietwork_workspace.notes.review.edits import Change, Misfit
+
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+
+
+class PageText(NamedTuple):
+    page: str
+    text: str
+    version: str
+    line: int = 0
+
+
+class Amendment(NamedTuple):
+    leave_out: Sequence[str] = ()
+    edited: Sequence[PageText] = ()
+
+
+def proposed(db: sqlite3.Connection, candidate_id: int, page: str) -> PageText:
+    changes = {change.path: change for change in candidates.changes_of(db, candidate_id)}
+    _check_named(candidate_id, [page], changes)
+    now, then = _texts(db, changes[page])
+    same, _ = common_ends(_lines(now), _lines(then))
+    return PageText(page, with_line_ends(then, "\n"), _version(now), same + 1)
+
+
+def amended(
+    db: sqlite3.Connection, candidate_id: int, amendment: Amendment, built_in: Collection[str]
+) -> list[Change]:
+    """The changes to make, once they have passed the check of effects. It raises `Misfit`."""
+    changes = candidates.changes_of(db, candidate_id)
+    edited = {page.page: page for page in amendment.edited}
+    _check_named(candidate_id, [*amendment.leave_out, *edited], {c.path for c in changes})
+    for page in edited.keys() & amendment.leave_out:
+        raise InvalidInput(f"{page} is both edited and left out.")
+    kept = [change for change in changes if change.path not in amendment.leave_out]
+    author = boundary.author_of(db, candidate_id, built_in)
+    effects.check(db, kept, author)
+    if edited:
+        # The author may write more than a category may, but may as little break things on the side.
+        whole = [_in_whole_lines(db, change, edited.get(change.path)) for change in kept]
+        effects.check(db, whole, author._replace(built_in=False, drafted=False))
+        kept = [new if old.path in edited else old for old, new in zip(kept, whole, strict=True)]
+    if not (kept := [change for change in kept if change.spans or change.fields]):
+        raise InvalidInput(f"that leaves nothing of candidate {candidate_id}. Reject it instead.")
+    return kept
+
+
+def _check_named(candidate_id: int, named: Iterable[str], pages: Collection[str]) -> None:
+    for page in named:
+        if page not in pages:
+            some = ", ".join(sorted(pages)[:10]) + ", …" * (len(pages) > 10)
+            raise InvalidInput(f'candidate {candidate_id} has no page "{page}". It has {some}.')
+
+
+def _texts(db: sqlite3.Connection, change: Change) -> tuple[str, str]:
+    """The page now, and as the change would leave it."""
+    if change.base is None:
+        return "", change.spans[0].text
+    row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
+    try:
+        if row is None:
+            raise Misfit("it is gone")
+        spans = change.spans_for(row[0], properties=facts.get(db, "dialect") == "logseq")
+    except Misfit as error:
+        raise Misfit(f"{change.path}: {error}") from None
+    return row[0], applied(row[0], spans)[0]
+
+
+def _in_whole_lines(db: sqlite3.Connection, change: Change, edit: PageText | None) -> Change:
+    now, then = _texts(db, change)
+    if edit is not None:
+        if edit.version != _version(now):
+            raise Misfit(f"{change.path}: it has been saved since you began to edit it")
+        if "\0" in edit.text or not edit.text.strip() or len(edit.text.encode()) > LARGEST_PAGE:
+            raise InvalidInput(f"{change.path}: expected text, not empty and of at most 10 MB.")
+        then = edit.text
+    if change.base is None:
+        return Change(change.path, spans=[Span(0, 0, with_line_ends(then, "\n"))])
+    return Change(change.path, change.file, now, _changed_lines(now, then))
+
+
+def _changed_lines(now: str, then: str) -> list[Span]:
+    """A line that differs only in its end keeps the end that it has."""
+    starts = list(accumulate(map(len, _LINE.findall(now)), initial=0))
+    old, new = _lines(now), _lines(then)
+    head, tail = common_ends(old, new)
+    old, new = old[head : len(old) - tail], new[head : len(new) - tail]
+    blocks = [(0, len(old), 0, len(new))]
+    if max(len(old), len(new)) <= MOST_COMPARED:
+        steps = difflib.SequenceMatcher(None, old, new).get_opcodes()
+        blocks = [step[1:] for step in steps if step[0] != "equal"]
+    return [
+        Span(starts[head + i], starts[head + j], with_line_ends("".join(new[k:m]), now))
+        for i, j, k, m in blocks
+    ]
+
+
+def _lines(text: str) -> list[str]:
+    return _LINE.findall(with_line_ends(text, "\n"))
+
+
+def _version(text: str) -> str:
+    return digest(text.encode())
