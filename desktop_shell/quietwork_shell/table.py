@@ -21,6 +21,8 @@ from quietwork_shell.theme import colour_of, colours
 
 PAGE_SIZE, LARGEST_PAGE = 100, 1000
 LONGEST_CELL = 300
+# With more rows than this, no column is looked through to see whether it is empty.
+MOST_SCANNED = 2000
 Index = QModelIndex | QPersistentModelIndex
 _ROOT = QModelIndex()
 
@@ -104,6 +106,7 @@ class Table(QTableView):
     picked = Signal()
     """The user has changed the selection."""
     loaded = Signal()
+    first_load = PAGE_SIZE
 
     def __init__(
         self, link: Connection, columns: Sequence[Column], empty: str, key: str = "id"
@@ -141,6 +144,8 @@ class Table(QTableView):
                 )
             else:
                 header.setSectionResizeMode(place, QHeaderView.ResizeMode.Stretch)
+        for change in (self.rows.dataChanged, self.rows.rowsInserted, self.rows.rowsRemoved):
+            change.connect(self._hide_empty_columns)
 
     @property
     def selection(self) -> list[Any]:
@@ -156,7 +161,7 @@ class Table(QTableView):
         same = self._source is not None and self._source[:2] == source[:2]
         self._source, self.rows.next_token = source, ""
         self._serial += 1
-        self._fetch([], "", max(PAGE_SIZE, len(self.rows.items) * same))
+        self._fetch([], "", max(self.first_load, len(self.rows.items) * same))
 
     def unload(self) -> None:
         self._source, self.rows.next_token, self.is_loading = None, "", False
@@ -184,6 +189,9 @@ class Table(QTableView):
         self.viewport().update()
         self.chosen.emit()
 
+    def words_when_empty(self) -> str:
+        return self.empty
+
     def paintEvent(self, event: QPaintEvent) -> None:
         super().paintEvent(event)
         if not self.rows.items:
@@ -191,8 +199,17 @@ class Table(QTableView):
                 painter.setPen(QColor(colours().muted))
                 area = self.viewport().rect().adjusted(30, 0, -30, 0)
                 painter.drawText(
-                    area, Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextWordWrap, self.empty
+                    area,
+                    Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextWordWrap,
+                    self.words_when_empty(),
                 )
+
+    def _hide_empty_columns(self) -> None:
+        """The one that takes what is left stays, so that rows are as wide as the table."""
+        items = self.rows.items
+        for place, column in enumerate(self.rows.columns):
+            is_empty = 0 < len(items) <= MOST_SCANNED and not any(map(column.text, items))
+            self.setColumnHidden(place, is_empty and column.width > 0)
 
     def _selection_changed(self) -> None:
         if not self._replacing:

@@ -59,6 +59,8 @@ QAbstractItemView, QPlainTextEdit {{
     background: {card}; border: 1px solid {line}; border-radius: 8px; outline: none;
 }}
 QPlainTextEdit {{ padding: 6px; }}
+QPlainTextEdit[role=bare] {{ background: transparent; border: none; border-radius: 0; padding: 0; }}
+QListWidget::item {{ padding: 2px 6px; }}
 QAbstractItemView:focus, QPlainTextEdit:focus {{ border-color: {accent}; }}
 QTableView::item {{ padding: 0 6px; border: none; }}
 QAbstractItemView::item:selected {{ background: {chosen}; color: {text}; }}
@@ -72,8 +74,12 @@ QPushButton, QLineEdit {{
 }}
 QLineEdit {{ padding: 6px 8px; }}
 QComboBox {{ padding: 5px 8px; min-width: 76px; }}
-QCheckBox::indicator {{ width: 12px; height: 12px; border: 1px solid {muted}; border-radius: 3px; }}
-QCheckBox::indicator:checked {{ background: {accent}; border-color: {accent}; }}
+QCheckBox::indicator, QListWidget::indicator {{
+    width: 12px; height: 12px; border: 1px solid {muted}; border-radius: 3px;
+}}
+QCheckBox::indicator:checked, QListWidget::indicator:checked {{
+    background: {accent}; border-color: {accent};
+}}
 QPushButton:hover {{ background: {chosen}; }}
 QPushButton:focus, QLineEdit:focus {{ border-color: {accent}; outline: none; }}
 QPushButton[role=primary] {{ background: {accent}; color: {on_accent}; border-color: {accent}; }}

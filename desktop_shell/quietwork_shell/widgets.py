@@ -8,8 +8,10 @@ from typing import TypeVar
 from PySide6.QtCore import QEvent, Qt
 from PySide6.QtGui import (
     QColor,
+    QFont,
     QFontDatabase,
     QKeySequence,
+    QResizeEvent,
     QShortcut,
     QTextBlock,
     QTextCursor,
@@ -35,6 +37,7 @@ W = TypeVar("W", bound=QWidget)
 Part = QWidget | QLayout | None
 """None is stretch."""
 MOST_COLOURED_LINES = 3000
+MOST_SHORT_LINES = 8
 
 
 def label(text: str = "", role: str = "", *, wrap: bool = True) -> QLabel:
@@ -107,6 +110,12 @@ def _filled(layout: QBoxLayout, parts: tuple[Part, ...], grow: QWidget | None) -
     return layout
 
 
+def fixed_font(like: QWidget) -> QFont:
+    font = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont)
+    font.setPointSizeF(like.font().pointSizeF())
+    return font
+
+
 class Reader(QPlainTextEdit):
     """Text to read and copy. With `show_diff`, its lines are coloured."""
 
@@ -114,9 +123,7 @@ class Reader(QPlainTextEdit):
         super().__init__(readOnly=True, tabChangesFocus=True, placeholderText=placeholder)
         self._is_diff = False
         if fixed:
-            font = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont)
-            font.setPointSizeF(self.font().pointSizeF())
-            self.setFont(font)
+            self.setFont(fixed_font(self))
 
     def show_diff(self, diff: str) -> None:
         self._is_diff = True
@@ -141,6 +148,28 @@ class Reader(QPlainTextEdit):
                 selections += _changed_words(block.previous(), block)
             block = block.next()
         self.setExtraSelections(selections)
+
+
+class ShortReader(Reader):
+    """As high as its text, up to a few lines. Past those, it scrolls."""
+
+    def __init__(self) -> None:
+        super().__init__(fixed=False)
+        self.setProperty("role", "bare")
+        self.document().setDocumentMargin(0)
+        self.textChanged.connect(self._fit)
+
+    def resizeEvent(self, event: QResizeEvent) -> None:
+        super().resizeEvent(event)
+        self._fit()
+
+    def _fit(self) -> None:
+        # Measured as if the scroll bar were there. If it counted, it would come and go for ever.
+        width = self.width() - self.verticalScrollBar().sizeHint().width() - 4
+        metrics, text = self.fontMetrics(), self.toPlainText()[:2000]
+        needed = metrics.boundingRect(0, 0, width, 0, Qt.TextFlag.TextWordWrap, text).height()
+        lines = min(round(needed / metrics.lineSpacing()), MOST_SHORT_LINES)
+        self.setFixedHeight(lines * (metrics.lineSpacing() + 1) + 6)
 
 
 def _changed_words(old: QTextBlock, new: QTextBlock) -> list[QTextEdit.ExtraSelection]:

@@ -73,7 +73,7 @@ def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
     assert {label.textFormat() for label in window.findChildren(QLabel)} == {
         Qt.TextFormat.PlainText
     }
-    assert "[[Tidewatch Keep|The Watch]]" in inbox.diff.toPlainText()
+    assert "[[Tidewatch Keep|The Watch]]" in inbox.detail.diff.toPlainText()
     window.activateWindow()
     until(inbox.table.hasFocus)
     qtbot.keyClick(inbox.table, "a")
@@ -130,6 +130,71 @@ def test_a_decision_can_be_undone_as_soon_as_it_is_told(shell, world, qtbot, unt
     until(lambda: inbox._last.text() == "Rejected 1 candidate.")
     qtbot.keyClick(inbox.table, "u")
     until(lambda: inbox._last.text() == "Undid 1 candidate.")
+
+
+def test_an_author_filters_narrows_edits_unlearns_and_sets_up(shell, root, home, qtbot, until):
+    slips = {"Harbour": "Harbuor", "Lantern": "Lantren", "Granary": "Granray", "Orchard": "Orchrad"}
+    write(root, {f"{name}.md": "A place." for name in slips})
+    text = "To\xa0" + ", ".join(f"[[{slip}]]" for slip in slips.values())
+    config = "# Mine\n" + "".join(NO_AGENT.splitlines(True)[1:-1])
+    write(root, {"a.md": text, "b.md": "By [[Harbuor]].", "quietwork.toml": config})
+    window = shell.open(root)
+    inbox, lessons = window.inbox.candidates, window.inbox.lessons
+    table = inbox.table
+    until(lambda: len(table.rows.items) == 4)
+    assert [table.heading_of(row) for row in range(4)] == ["Broken links  4", "", "", ""]
+    window.activateWindow()
+    until(table.hasFocus)
+    qtbot.keyClick(table, "/")
+    qtbot.keyClicks(inbox.filter, "harbuor")  # None of its letters is taken for a decision.
+    assert [candidate.pages for candidate in table.rows.items] == [["a.md", "b.md"]]
+    inbox.detail.pages.item(1).setCheckState(Qt.CheckState.Unchecked)
+    assert "b.md" not in inbox.detail.diff.toPlainText()
+    qtbot.keyClick(inbox.filter, Qt.Key.Key_Return)
+    qtbot.keyClick(table, "e")
+    until(lambda: not inbox.editor.text.isReadOnly())
+    qtbot.keyClicks(inbox.editor.text, "<b>Go</b> ")
+    inbox.editor.save.click()
+    until(lambda: inbox._last.text() == "Accepted 1 candidate.")
+    assert (root / "a.md").read_text("utf-8") == f"<b>Go</b> {text}".replace("buor", "bour")
+    assert (root / "b.md").read_text() == "By [[Harbuor]]."
+    inbox.undo()
+    until(lambda: inbox._last.text() == "Undid 1 candidate.")
+    assert (root / "a.md").read_text("utf-8") == text
+
+    inbox.filter.clear()
+    until(lambda: len(table.rows.items) == 4)
+    table.select_group()
+    inbox.decide("Reject")
+    until(lambda: any("rejected 4 of" in lesson.text for lesson in lessons.table.rows.items))
+    lessons.forget.click()
+    until(lambda: not lessons.table.rows.items)
+
+    until(lambda: show(window, window.agent).cards)
+    card = window.agent.cards[IMPORTS]
+    card.model.activated.emit(1)
+    (form := card.model_form).model.setText("llama3.2")
+    form.variable.setText("sk-secret")
+    form.save.click()
+    until(lambda: "the name of a variable" in form.problem.text())
+    form.variable.clear()
+    form.save.click()
+    until(lambda: card.model.currentText() == "local")
+    window.agent.budget.click()
+    window.agent.budget_form.limits["tokens_per_day"].setText("5000")
+    window.agent.budget_form.save.click()
+    until(lambda: window.link.health.budget.tokens_per_day == 5000)
+    card.add_source.click()
+    card.source_form.source.setText("../in")
+    card.source_form.save.click()
+    until(lambda: "read the folder" in show(window, window.inbox).asking.text())
+    assert (root / "quietwork.toml").read_text().startswith(config)
+    assert "secret" not in (home / "config.toml").read_text()
+
+    runs = show(window, window.runs).table
+    until(lambda: runs.rows.items)
+    hidden = {c.title for n, c in enumerate(runs.rows.columns) if runs.isColumnHidden(n)}
+    assert ("Tokens" in hidden, "State" in hidden) == (True, False)
 
 
 def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, until, monkeypatch):

@@ -1,30 +1,21 @@
-"""The candidates, with each one's reason and diff."""
+"""Deciding on candidates."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 
-from PySide6.QtWidgets import QComboBox, QWidget
+from PySide6.QtWidgets import QComboBox, QLineEdit, QWidget
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_shell import words
 from quietwork_shell.connection import Connection
-from quietwork_shell.table import Column, Source, Table
-from quietwork_shell.widgets import (
-    Reader,
-    button,
-    called,
-    column,
-    label,
-    panel,
-    row,
-    shortcut,
-    split,
-)
+from quietwork_shell.table import Source
+from quietwork_shell.views.candidate_detail import CandidateDetail, is_undecided
+from quietwork_shell.views.candidate_editor import CandidateEditor
+from quietwork_shell.views.candidate_list import CandidateList
+from quietwork_shell.widgets import button, called, column, label, panel, row, shortcut, split
 
 _STATES = ("pending", "accepted", "rejected", "stale")
 _DONE = {"Accept": "Accepted", "Reject": "Rejected", "Undo": "Undid"}
-LONGEST_REASON = 500
 
 
 class Candidates(QWidget):
@@ -33,35 +24,33 @@ class Candidates(QWidget):
         self._link, self._on_count = link, on_count
         self._decided: list[list[int]] = []
         self._deciding = False
-        self.table = Table(link, [Column("", lambda c: c.summary)], "")
-        self.table.horizontalHeader().hide()
-        self.table.setSelectionMode(Table.SelectionMode.ExtendedSelection)
-        self.table.setAccessibleName("Candidates")
+        self.table, self.detail = CandidateList(link), CandidateDetail()
+        self.detail.narrowed.connect(self._show)
         self.table.chosen.connect(self._show)
         self.state = called("Which candidates", QComboBox())
         self.state.addItems([words.named(state) for state in _STATES])
         self.state.currentIndexChanged.connect(self.refresh)
-        self.heading, self._origin, self.reason = (
-            label(role="heading"),
-            label(role="muted"),
-            label(),
-        )
-        self.diff, self._last = Reader(), label(role="muted")
-        self._buttons = [
-            button("Undo  U", self.undo),
-            button("Reject  R", partial(self.decide, "Reject")),
-            button("Accept  A", partial(self.decide, "Accept"), "primary"),
-        ]
-        self._detail = panel(
-            column(self.heading, self._origin, self.reason, self.diff, grow=self.diff)
-        )
-        both = split(self.table, self._detail, (2, 3))
+        self.filter = called("Filter", QLineEdit(placeholderText="Filter  /"))
+        self.filter.textChanged.connect(self.table.narrow)
+        self.filter.returnPressed.connect(self.table.setFocus)
+        self._last = label(role="muted")
+        self._buttons = {
+            "U": button("Undo  U", self.undo),
+            "E": button("Edit  E", self.edit),
+            "R": button("Reject  R", partial(self.decide, "Reject")),
+            "A": button("Accept  A", partial(self.decide, "Accept"), "primary"),
+        }
+        listing = column(row(self.filter, self.state, grow=self.filter), self.table)
+        both = split(panel(listing), self.detail, (2, 3))
         self.setLayout(
-            column(both, row(self.state, self._last, *self._buttons, grow=self._last), grow=both)
+            column(both, row(self._last, *self._buttons.values(), grow=self._last), grow=both)
         )
-        for keys, action in zip(("U", "R", "A"), self._buttons, strict=True):
+        for keys, action in self._buttons.items():
             shortcut(self, keys, action.click)
-        shortcut(self, "Ctrl+Z", self._buttons[0].click)
+        shortcut(self, "Ctrl+Z", self._buttons["U"].click)
+        shortcut(self, "G", self.table.select_group)
+        shortcut(self, "/", self.filter.setFocus)
+        shortcut(self, "Esc", self._drop_filter)
         self.say_when_empty(busy=True)
         self._show()
 
@@ -80,56 +69,66 @@ class Candidates(QWidget):
         self.table.viewport().update()
 
     def decide(self, verb: str) -> None:
-        self._each(verb, [candidate.id for candidate in self.table.selection])
+        self._each(verb, [self._call_for(verb, each) for each in self.table.selection])
+
+    def edit(self) -> None:
+        if chosen := self.table.current:
+            left_out = self.detail.left_out(chosen)
+            self.editor = CandidateEditor(
+                self.window(), self._link, chosen, left_out, lambda c: self._tell("Accept", [c.id])
+            )
+            self.editor.open()
 
     def undo(self) -> None:
         """Of the selected candidates, if they are decided. Otherwise, of the last decision."""
-        chosen = [c.id for c in self.table.selection if c.state in ("accepted", "rejected")]
+        chosen = [c.id for c in self.table.selection if not is_undecided(c)]
         if not self._deciding and (chosen or self._decided):
-            self._each("Undo", (chosen or self._decided.pop())[::-1])
+            ids = (chosen or self._decided.pop())[::-1]
+            self._each("Undo", [("UndoCandidate", pb.CandidateRequest(id=n)) for n in ids])
 
-    def _each(self, verb: str, ids: list[int]) -> None:
+    def _call_for(self, verb: str, candidate: pb.Candidate) -> tuple[str, object]:
+        if verb == "Accept" and (pages := self.detail.left_out(candidate)):
+            return "AcceptAmended", pb.AcceptAmendedRequest(id=candidate.id, leave_out=pages)
+        return f"{verb}Candidate", pb.CandidateRequest(id=candidate.id)
+
+    def _each(self, verb: str, calls: list[tuple[str, object]]) -> None:
         done: list[int] = []
 
         def step(reply: pb.Candidate | None = None) -> None:
             done.extend([reply.id] if reply else [])
-            if ids:
-                self._link.call(
-                    f"{verb}Candidate", pb.CandidateRequest(id=ids.pop(0)), step, refused
-                )
-                return
-            self._deciding = False
-            if done and verb != "Undo":
-                self._decided.append(done)
-            self._last.setText(
-                f"{_DONE[verb]} {words.counted(len(done), 'candidate')}." * bool(done)
-            )
-            self._show()  # Undo must not wait for the new list.
-            self.refresh()
+            if calls:
+                self._link.call(*calls.pop(0), step, refused)
+            else:
+                self._deciding = False
+                self._tell(verb, done)
 
         def refused(message: str) -> None:
             self._link.failed.emit(message)
             step()
 
         # A key that is held down must not decide on what has not been on show.
-        if ids and not self._deciding:
+        if calls and not self._deciding:
             self._deciding = True
             step()
 
+    def _tell(self, verb: str, done: list[int]) -> None:
+        if done and verb != "Undo":
+            self._decided.append(done)
+        self._last.setText(f"{_DONE[verb]} {words.counted(len(done), 'candidate')}." * bool(done))
+        self._show()  # Undo must not wait for the new list.
+        self.refresh()
+
+    def _drop_filter(self) -> None:
+        self.filter.clear()
+        self.table.setFocus()
+
     def _show(self) -> None:
         chosen = self.table.selection
-        undecided = any(candidate.state in ("pending", "stale") for candidate in chosen)
-        self._buttons[0].setEnabled(bool(self._decided) or (bool(chosen) and not undecided))
-        for each in self._buttons[1:]:
-            each.setEnabled(undecided)
-        self._detail.setVisible(bool(chosen))
-        if not chosen:
-            return
-        first, several = chosen[0], len(chosen) > 1
-        pages = list(dict.fromkeys(page for candidate in chosen for page in candidate.pages))
-        where = pages[0] if len(pages) == 1 else words.counted(len(pages), "page")
-        reason = first.reason.partition("\n@@")[0][:LONGEST_REASON]
-        self.heading.setText(words.counted(len(chosen), "candidate") if several else first.summary)
-        self._origin.setText(where if several else f"{words.named(first.category)} · {where}")
-        self.reason.setText("" if several else re.sub(":$", ".", reason))
-        self.diff.show_diff("".join(candidate.diff for candidate in chosen))
+        undecided = any(map(is_undecided, chosen))
+        can_accept = undecided and any(map(self.detail.kept, chosen))
+        self._buttons["U"].setEnabled(bool(self._decided) or (bool(chosen) and not undecided))
+        self._buttons["E"].setEnabled(can_accept and len(chosen) == 1)
+        self._buttons["R"].setEnabled(undecided)
+        self._buttons["A"].setEnabled(can_accept)
+        self.detail.setVisible(bool(self.table.rows.items or self.filter.text()))
+        self.detail.show_candidates(chosen)

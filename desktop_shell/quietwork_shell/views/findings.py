@@ -10,6 +10,7 @@ from quietwork_shell import words
 from quietwork_shell.connection import Connection
 from quietwork_shell.table import Column, Source, Table
 from quietwork_shell.widgets import Reader, button, column, panel, row, shortcut, split
+from quietwork_shell.wrapping import WrappingTable
 
 
 class Findings(QWidget):
@@ -27,7 +28,7 @@ class Findings(QWidget):
             Column("Page", lambda f: f"{f.page}:{f.line}" if f.line else f.page, 30),
             Column("Finding", lambda f: f.message),
         ]
-        self.table = Table(link, columns, "The agent has noticed nothing amiss.")
+        self.table = WrappingTable(link, columns, "The agent has noticed nothing amiss.")
         self._detail = Reader()
         self._buttons = [
             button("Dismiss  Del", self.dismiss),

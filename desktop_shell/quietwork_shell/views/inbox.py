@@ -1,4 +1,4 @@
-"""What waits for the author: questions, candidates and findings."""
+"""What waits for the author: questions, candidates, findings and lessons."""
 
 from functools import partial
 
@@ -9,6 +9,7 @@ from quietwork_shell import words
 from quietwork_shell.connection import Connection
 from quietwork_shell.views.candidates import Candidates
 from quietwork_shell.views.findings import Findings
+from quietwork_shell.views.lessons import Lessons
 from quietwork_shell.views.view import View
 from quietwork_shell.widgets import button, column, label, panel, row
 
@@ -36,8 +37,10 @@ class Inbox(View):
         self.tabs.tabBar().setExpanding(False)
         self.candidates = Candidates(link, partial(self._count, 0, "Candidates"))
         self.findings = Findings(link, partial(self._count, 1, "Findings"), self.open_page)
+        self.lessons = Lessons(link, partial(self._count, 2, "Learned"))
         self.tabs.addTab(self.candidates, "Candidates")
         self.tabs.addTab(self.findings, "Findings")
+        self.tabs.addTab(self.lessons, "Learned")
         self.candidates.setFocusProxy(self.candidates.table)
         self.findings.setFocusProxy(self.findings.table)
         self.tabs.currentChanged.connect(lambda: self.setFocusProxy(self.tabs.currentWidget()))
@@ -46,6 +49,7 @@ class Inbox(View):
     def refresh(self) -> None:
         self.candidates.refresh()
         self.findings.refresh()
+        self.lessons.refresh()
         self.link.call("ListQuestions", pb.ListQuestionsRequest(), self._show_questions)
 
     def health_changed(self, health: pb.Health) -> None:
