@@ -1,5 +1,7 @@
 """Names are linked as the author links them."""
 
+import asyncio
+
 import pytest
 
 from quietwork_proto.v1 import control_pb2 as pb
@@ -67,7 +69,7 @@ def test_a_name_is_not_found_inside_a_longer_word(name, meant, not_meant):
         assert (name in [found.name for found in first_mentions(text, names)]) == (text == meant)
 
 
-async def test_rejections_hold_and_teach_until_the_lesson_is_forgotten(root):
+async def test_rejections_hold_and_teach_until_the_lesson_is_forgotten(root, quietwork):
     names = ["Ann Lee", "Bob Ray", "Cy Young", "Dee Moss"]
     write(root, {f"{name}.md": "" for name in names} | {"a.md": "".join(map(SAID, names))})
     async with open_workspace(root, brief=True) as runtime:
@@ -88,3 +90,11 @@ async def test_rejections_hold_and_teach_until_the_lesson_is_forgotten(root):
         await runtime.database.write(lambda db: db.execute(as_before, (last.summary,)).rowcount)
         write(root, {"b.md": "".join(map(SAID, names))})
         assert await linked(runtime) == {"Dee Moss": ["b.md"]}
+
+        # The same lesson again, for the command line.
+        remember = "UPDATE candidates SET forgotten = 0"
+        await runtime.database.write(lambda db: db.execute(remember).rowcount)
+    printed = (await asyncio.to_thread(quietwork, "lessons", "list")).stdout
+    assert f"Lesson {lesson.id} (content_proposals) No longer offered" in printed
+    forgotten = await asyncio.to_thread(quietwork.json, "lessons", "forget", lesson.id)
+    assert forgotten["text"] == lesson.text

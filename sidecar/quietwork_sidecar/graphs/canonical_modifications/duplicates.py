@@ -32,7 +32,7 @@ Inbound = Mapping[str, set[str]]
 
 def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
     """Groups of pages that may be alike, by their text or by their names."""
-    sizes, by_name = corpus.sample_sizes, defaultdict(list)
+    sizes, by_name = corpus.sample_sizes, defaultdict[str, list[IndexedPage]](list)
     for page in catalogue.pages.values():
         by_name[bare_name(page.stem)] += [page] * page.is_content
     return [
