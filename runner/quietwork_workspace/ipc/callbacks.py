@@ -83,7 +83,8 @@ class WorkspaceService(rpc.WorkspaceServicer):
 
     async def ListQueue(self, request: pb.Nothing, context: Any) -> pb.Queue:
         await self._permit(context, "read_pages")
-        entries, saves = [await self._read_whole(f) for f in (revalidation.queue, sittings.ripe)]
+        entries = await self._read_whole(revalidation.queue)
+        saves = await self._read_whole(sittings.ripe)
         return pb.Queue(ids=[entry[0] for entry in entries], sittings=[save[0] for save in saves])
 
     async def TakeSitting(self, request: pb.FlagRequest, context: Any) -> pb.Sitting:

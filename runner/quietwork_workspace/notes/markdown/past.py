@@ -12,7 +12,7 @@ _DATED = re.compile(
 )
 _RECORD = re.compile(
     r"(?:.*[ _.-])?(?:(?:change|revision|release|version|dev|work|session|campaign|daily|edit"
-    r"|update)[ _-]?(?:logs?|notes?|history|recaps?)"
+    r"|update|research|reading|decision|progress)[ _-]?(?:logs?|notes?|history|recaps?)"
     r"|archived?|archives|minutes|journals?|diary|meetings?)"
     r"|logs?|changes|releases|news|blog|posts|sessions|recaps|what'?s[ _-]new"
     r"|(?:session|meeting|episode)[ _-]?#?\d.*|v?\d+\.\d+(?:\.\d+)?"

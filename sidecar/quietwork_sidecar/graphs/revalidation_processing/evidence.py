@@ -96,7 +96,11 @@ def judge(change: Change, place: Place, closeness: float, world: Background) -> 
         _compare(rival, place, world).share >= max(0.7, like.share) for rival in world.rivals
     )
     if change.is_name:
-        return _of_a_name(change, like, is_about, is_near, is_own, world)
+        verdict = _of_a_name(change, like, is_about, is_near, is_own, world)
+        # The source may have been copied from that page, and be about its sibling.
+        gone = set(change.old.split()) - set(change.new.split())
+        is_its_subject = not gone.isdisjoint(place.page.title.split())
+        return "unsure" if verdict == "same" and is_its_subject else verdict
     return _of_a_number(change, like, is_about, is_near, is_own, world)
 
 
@@ -119,6 +123,10 @@ def _of_a_number(
     # A day has many events, and a bare digit or a price stands for many things.
     is_telling = like.unit == "same" and change.places[0].statement.unit.isalpha()
     enough = 0.3 if is_telling else 0.6 if is_rare and not is_day else 1.2
+    # Rules and recipes are full of small numbers, in sentences that are much alike.
+    is_small = len(re.sub(r"\D", "", change.old)) == 1
+    if is_small and len(world.rivals) > 2 and not is_about and like.share < 0.9:
+        return "unsure" if like.share >= 0.6 and like.unit == "same" else "other"
     if points >= 2.5 and like.unit != "other" and like.shared + 0.6 * is_about >= enough:
         return "same"
     return "unsure" if points >= (2.5 if is_day else 1.75) else "other"

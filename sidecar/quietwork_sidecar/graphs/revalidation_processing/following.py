@@ -24,7 +24,6 @@ from quietwork_sidecar.graphs.revalidation_processing.statements import (
     spelled_like,
     spellings_of,
     statement_at,
-    stem_of,
 )
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
@@ -196,8 +195,9 @@ def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fa
             )
             if start < source.body_start or prose.in_code(start) or beside.strip(" \r\n.,*$€£%"):
                 continue
-        if fact.is_name and stem_of(fact.old) == stem_of(fact.new) and fact.needs_neighbour:
-            continue  # The first word of a sentence, in another form.
+        opens = fact.is_name and fact.needs_neighbour and fact.old.istitle()
+        if opens and not statement_at(prose, "", start, start + len(fact.new)).is_labelled:
+            continue  # Any word that opens a sentence has a capital.
         measures = [re.fullmatch(r"([\d.,]+)( ?[A-Za-z]{1,3})", value) for value in fact[:2]]
         if (old := measures[0]) and (new := measures[1]) and old[2] == new[2]:
             fact = fact._replace(old=old[1], new=new[1])
