@@ -58,7 +58,7 @@ class AgentContext:
 
     async def ask_model(self, schema: type[M], instructions: str, data: str) -> M | None:
         """None if there is no model or no budget, or if the reply does not fit the schema."""
-        return await self._chat.structured(schema, instructions, data)
+        return await self._chat.unchecked(schema, instructions, data)
 
     async def log(self, text: str, *, done: int | None = None, total: int | None = None) -> None:
         """Add a line, and perhaps progress, to the record of the run that is waiting."""

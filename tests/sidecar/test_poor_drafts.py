@@ -30,7 +30,12 @@ def revision(*pairs):
         (CANONICAL, {"body": "Merged."}, "loses much", "[[The Long Flood]]"),
         (PROPOSALS, {"body": " "}, "is empty", "+# Lantern Guild"),
         (IMPORTS, {"summary": ""}, "is empty", "+# News"),
+        (IMPORTS, {"summary": "More is needed. " * 9}, "longer than the item", "+# News"),
         (MAINTENANCE, {"page": "Nowhere.md", "reason": ""}, "chose none", "[[Tidewatch Keep|"),
+        (REVALIDATION, revision(("4200", "4530")), 'adds "4530", which none', "4350 souls"),
+        (CANONICAL, {"body": "It rose on 2 May 1066."}, 'adds "2 May 1066"', "[[The Long Flood]]"),
+        (PROPOSALS, {"body": "It is led by Zebedee."}, 'adds "Zebedee"', "+# Lantern Guild"),
+        (IMPORTS, {"summary": "It has seven parts."}, 'adds "seven"', "+# News"),
     ],
 )
 async def test_the_plain_candidate_stays_and_the_log_says_why(

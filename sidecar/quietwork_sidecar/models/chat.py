@@ -4,7 +4,7 @@ import asyncio
 import json
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, SystemMessage
@@ -16,6 +16,7 @@ from pydantic import BaseModel
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models import replies
+from quietwork_sidecar.models.grounding import invented
 from quietwork_sidecar.models.providers import connect
 from quietwork_sidecar.models.replies import NoReply
 from quietwork_sidecar.models.wire import Wire
@@ -27,6 +28,7 @@ M = TypeVar("M", bound=BaseModel)
 Prompt = Callable[[], Sequence[BaseMessage]]
 
 LONGEST_DATA = 24_000
+MOST_NAMED = 8
 # Low enough for any script, as too long a prompt is cut in silence.
 BYTES_PER_TOKEN = 3
 _ONLY_DATA = (
@@ -52,6 +54,18 @@ class Chat:
         return self._line.request.HasField("model") and self._line.trouble is None
 
     async def structured(self, schema: type[M], instructions: str, data: str) -> M | None:
+        """A draft, which adds no fact to the data and the author's corrections."""
+        if (draft := await self.unchecked(schema, instructions, data)) is None:
+            return None
+        sources = "\n".join([data, *self.corrections])
+        new = await asyncio.to_thread(invented, "\n".join(_texts(draft.model_dump())), sources)
+        if not new:
+            return draft
+        named = ", ".join(f'"{fact[:80]}"' for fact in new[:MOST_NAMED])
+        await self._line.log(f"No draft: the model adds {named}, which none of its sources has")
+        return None
+
+    async def unchecked(self, schema: type[M], instructions: str, data: str) -> M | None:
         if not self.usable:
             return None
         shape = schema.model_json_schema()
@@ -188,6 +202,14 @@ class Chat:
             self._line.trouble, self._line.retry_after = ("failed", text), problem.retry_after
         self.last_failure = NoReply(text, problem.kind, problem.retry_after)
         return self.last_failure
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _texts(part)
 
 
 def _whole_json(text: str) -> Any:

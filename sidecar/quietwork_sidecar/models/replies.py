@@ -84,6 +84,8 @@ def failure(error: Exception, wire: Wire) -> NoReply:
         kinds = " ".join(base.__name__ for base in type(error).__mro__)
         is_unreachable = re.search("Connect|Timeout|Transport", kinds)
         words = str(error) or type(error).__name__
+        if isinstance(error, TimeoutError) and not str(error):
+            words = "it did not answer in time. Raise `timeout` in its profile"
         return NoReply(
             words, "transient" if is_unreachable else "rejected" if status else "unusable"
         )

@@ -17,6 +17,7 @@ from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding
 
 MOST_FILES_IN_A_RUN = 1000
+SHORT_ENOUGH = 100
 
 
 class State(Drafting, total=False):
@@ -94,7 +95,10 @@ async def summarise(line: Line, chat: Chat, facts: dict[str, Any], details: dict
     item = Item(*facts["item"])
     instructions = "Summarise the item in one or two plain sentences, in its own language."
     draft = await chat.structured(Summary, instructions, f"{item.title}\n\n{item.body[:8000]}")
-    if draft is not None and draft.summary.strip():
+    # A small model pads a short item with sentences of its own.
+    if draft is not None and len(draft.summary) > max(len(item.body), SHORT_ENOUGH):
+        await line.log(f'No draft: the model\'s summary of "{item.label}" is longer than the item')
+    elif draft is not None and draft.summary.strip():
         await _propose(line, item, draft.summary[:1000], **details)
     elif draft is not None:
         await line.log(f'No draft: the model\'s summary of "{item.label}" is empty')
