@@ -156,7 +156,8 @@ class ShortReader(Reader):
     def __init__(self) -> None:
         super().__init__(fixed=False)
         self.setProperty("role", "bare")
-        self.document().setDocumentMargin(0)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.document().setDocumentMargin(1)
         self.textChanged.connect(self._fit)
 
     def resizeEvent(self, event: QResizeEvent) -> None:

@@ -52,8 +52,9 @@ def main(target, scratch):
     until(lambda: len(table.rows.items) == 10 and window.status.text() == "All quiet")
     table.selectRow(next(n for n, c in enumerate(table.rows.items) if "Edda" in c.summary))
     if target.suffix == ".png":
-        window.resize(1060, 560)
+        window.resize(1060, 600)
         wait(400)
+        until(lambda: window.status.text() == "All quiet")
         window.grab().save(str(target))
     else:
         window.search.query.setText("who steers wagons?")

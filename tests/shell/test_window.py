@@ -137,6 +137,7 @@ def test_an_author_filters_narrows_edits_unlearns_and_sets_up(shell, root, home,
     write(root, {f"{name}.md": "A place." for name in slips})
     text = "To\xa0" + ", ".join(f"[[{slip}]]" for slip in slips.values())
     config = "# Mine\n" + "".join(NO_AGENT.splitlines(True)[1:-1])
+    config += f'categories.{MAINTENANCE}.cadence = "0 0 29 2 *"\n'  # No slot in mid-test.
     write(root, {"a.md": text, "b.md": "By [[Harbuor]].", "quietwork.toml": config})
     window = shell.open(root)
     inbox, lessons = window.inbox.candidates, window.inbox.lessons

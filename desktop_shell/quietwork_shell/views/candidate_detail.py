@@ -50,7 +50,7 @@ class CandidateDetail(QWidget):
         for part in (self.heading, self._origin):
             part.setVisible(bool(chosen))
         self.reason.setVisible(bool(one and one.reason))
-        self.reason.show_diff(one.reason if one else "")
+        self.reason.show_diff(_without_context(one.reason) if one else "")
         choices = one.pages if one and len(one.pages) > 1 and is_undecided(one) else []
         self.pages.clear()
         for page in choices:
@@ -85,6 +85,13 @@ class CandidateDetail(QWidget):
         gone = tuple(f"--- a/{page}\n" for page in self.left_out(candidate))
         gone += tuple(f"--- /dev/null\n+++ b/{page}\n" for page in self.left_out(candidate))
         return "".join(part for part in _FILE.split(candidate.diff) if not part.startswith(gone))
+
+
+def _without_context(reason: str) -> str:
+    """Of a diff in it, only the lines that have changed."""
+    said, mark, diff = reason.partition("\n@@")
+    changed = [line for line in diff.split("\n")[1:] if line[:1] not in ("", " ", "@")]
+    return "\n".join([said, *changed]) if mark else reason
 
 
 def is_undecided(candidate: pb.Candidate) -> bool:
