@@ -38,6 +38,16 @@ async def ask(runtime, prompt="Look around.", **arguments):
     return await runtime.runner.runs.wait(run.id)
 
 
+async def test_a_server_that_drops_the_tools_is_told_of_in_the_log(root, model):
+    write(root, {"quietwork.toml": NO_AGENT})
+    model.script, warned = lambda _: "It has 0 souls.", []
+    async with open_workspace(root) as runtime:
+        for model.counted in (106, 800):
+            log = await runtime.runner.runs.log((await ask(runtime)).id)
+            warned.append(any("did not show the model its tools" in entry.text for entry in log))
+    assert warned == [True, False]
+
+
 async def test_the_mcp_client_creates_runs_recalls_and_deletes_a_task(world, model, quietwork):
     write(world, {"quietwork.toml": NO_AGENT})
     in_turn(model, ("search_pages", {"query": "harbourmaster"}), "It is Edda Marsh.")

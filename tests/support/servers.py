@@ -71,6 +71,8 @@ class ScriptedModel:
 
     def __init__(self):
         self.script, self.requests, self.keys = None, [], []
+        self.counted = 0
+        """What it reports as the prompt's tokens."""
         self.hold_at, self.held, self.released = None, threading.Event(), threading.Event()
 
     def profile(self, extra=""):
@@ -100,7 +102,11 @@ class ScriptedModel:
             "created": 0,
             "model": "scripted",
             "choices": [{"index": 0, "message": message, "finish_reason": "stop"}],
-            "usage": {"prompt_tokens": 90, "completion_tokens": 10, "total_tokens": 100},
+            "usage": {
+                "prompt_tokens": self.counted,
+                "completion_tokens": 100,
+                "total_tokens": 100 + self.counted,
+            },
         }
         return 200, {"content-type": "application/json"}, json.dumps(answer).encode()
 

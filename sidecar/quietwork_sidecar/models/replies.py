@@ -18,6 +18,7 @@ Kind: TypeAlias = Literal[
     "spoiled",  # By what was asked, so asking again is no use.
 ]
 
+MOST_BYTES_PER_TOKEN = 12
 # Some templates write the opening tag themselves.
 _THOUGHTS = re.compile(
     r"\A\s*<think(?:ing)?>.*?(?:</think(?:ing)?>|\Z)\s*|\A.*?</think>\n\s*", re.S
@@ -71,6 +72,16 @@ def shortcoming(wire: Wire) -> NoReply | None:
     ):
         return NoReply("its reply broke off", "transient")
     return None
+
+
+def left_out_tools(wire: Wire, size: int) -> bool:
+    """Whether a prompt of this many bytes, with its tools, was counted as far too few tokens.
+
+    llama.cpp drops the tools in silence if the model's chat template has no place for them.
+    """
+    usage = wire.parts[-1].get("usage") if wire.parts else None
+    counted = usage.get("prompt_tokens") if isinstance(usage, dict) else None
+    return isinstance(counted, int) and 0 < counted * MOST_BYTES_PER_TOKEN < size
 
 
 def failure(error: Exception, wire: Wire) -> NoReply:
