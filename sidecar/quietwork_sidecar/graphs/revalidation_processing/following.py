@@ -156,7 +156,9 @@ async def ask_about_doubts(line: Line, chat: Chat, key: str, details: dict[str, 
     lines = [f"{n}. ({p.page.title}) {p.statement.text}" for n, p in enumerate(doubts, 1)]
     data = "\n".join([f"In {change.places[0].page.title}:", _diff(change), "", *lines])
     answer = await chat.structured(Agreement, instructions, data)
-    if agreed := [place for n, place in enumerate(doubts, 1) if answer and n in answer.same]:
+    if answer and not set(answer.same) <= set(range(1, len(doubts) + 1)):
+        await line.log("No draft: the model named sentences that it was not shown")
+    elif agreed := [place for n, place in enumerate(doubts, 1) if answer and n in answer.same]:
         await _offer(line, change, judged["same"] + agreed, **details)
 
 
@@ -170,10 +172,7 @@ async def _offer(
     while True:
         stems = list(dict.fromkeys(place.page.stem for place in places))
         where = stems[0] if len(stems) == 1 else f"{len(stems)} pages"
-        edits = [
-            Edit.replace_span(page, a, b, spelled_like(change.new, change.old, page.text[a:b]))
-            for page, a, b, _ in places
-        ]
+        edits = [_edit_for(place, change) for place in places]
         summary = f'{where}: change "{change.old}" to "{change.new}"'
         offered = await line.offer(
             summary, edits, reason=reason, **{"score": len(stems), **details}
@@ -182,6 +181,14 @@ async def _offer(
         refused, places = refused + harmed, [place for place in places if place not in harmed]
         if not (harmed and places):
             return offered.verdict, refused
+
+
+def _edit_for(place: Place, change: Change) -> Edit:
+    page, start, end, _ = place
+    new = spelled_like(change.new, change.old, page.text[start:end])
+    first, _, rest = new.partition(" ")
+    is_doubled = rest and page.text[max(0, start - 100) : start].split()[-1:] == [first]
+    return Edit.replace_span(page, start, end, rest if is_doubled else new)
 
 
 def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fact]:
