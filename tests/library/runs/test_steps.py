@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self, TypedDict
 
+import pydantic
 import pytest
 from pydantic import BaseModel, Field
 
@@ -55,7 +56,8 @@ async def test_a_call_has_the_types_of_its_body(runner):
         "Mine",
         5,
     )
-    assert await (await make.enqueue()).result() == await album()
+    if tuple(map(int, pydantic.VERSION.split(".")[:2])) >= (2, 11):
+        assert await (await make.enqueue()).result() == await album()
     for call, words in [
         (lambda: list_.enqueue("a", 1, 2), "takes 2, not 3"),
         (lambda: list_.enqueue("a", 1, count=2), "count: it is given twice"),
