@@ -25,7 +25,7 @@ from quietwork.runs.model import (
 from quietwork.runs.queue import Queue
 from quietwork.runs.rows import run_of
 from quietwork.runs.store import RunStore
-from quietwork.runs.submission import OnDuplicate, check_labels, new_run, optional_name
+from quietwork.runs.submission import OnDuplicate, check_labels, new_run
 
 
 class Runs:
@@ -94,10 +94,10 @@ class Runs:
                 raise InvalidInput(f"state: {no_such('state', str(name), STATES)}")
         wanted = RunFilter(
             states=[*dict.fromkeys(states)],
-            task=optional_name(task, "task"),
-            group=optional_name(group, "group"),
-            parent=optional_name(parent, "parent"),
-            schedule=optional_name(schedule, "schedule"),
+            task=_optional(task, "task"),
+            group=_optional(group, "group"),
+            parent=_optional(parent, "parent"),
+            schedule=_optional(schedule, "schedule"),
             labels=check_labels(labels or {}),
             include_archived=include_archived,
             before=None if before is None else check_count(before, "before"),
@@ -205,3 +205,7 @@ async def until_at_rest(runs: Runs, run_id: str, patience: timedelta = timedelta
             if run.finished or run.state == "waiting" or put_off:
                 return run
     raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+
+
+def _optional(value: str | None, field: str) -> str | None:
+    return None if value is None else check_name(value, field)

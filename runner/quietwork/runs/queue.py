@@ -43,7 +43,8 @@ class Queue(Generic[S]):
     async def add(self, new: NewRun) -> Run:
         self._executor.alarm.ring()  # Its claim then follows in the same commit.
         run = await self.store.add(new, group_limit=self.group_limit)
-        self.ask_for(run.id)
+        if self._executor.only is not None:
+            self.ask_for(run.id)
         return run
 
     async def spawn(self, claim: Claim, new: NewRun, step: StoredStep) -> bool:
@@ -102,9 +103,11 @@ class Queue(Generic[S]):
                 del self.followers[run_id]
 
     def run_changed(self, run: Run) -> None:
-        for subscription in self.followers.get(run.id, ()):
-            subscription.put(run)
-        self.feed.publish(run)
+        if run.id in self.followers:
+            for subscription in self.followers[run.id]:
+                subscription.put(run)
+        if self.feed.subscriptions:
+            self.feed.publish(run)
 
     def close(self) -> None:
         for subscriptions in self.followers.values():

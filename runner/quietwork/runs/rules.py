@@ -14,7 +14,7 @@ from quietwork.errors import InvalidInput, LimitReached, NotFound
 from quietwork.runs.claims import Ending, Record, StoredStep
 from quietwork.runs.model import FOLLOWS, LIVE, NewRun, State
 from quietwork.runs.rates import Rate
-from quietwork.runs.rows import BLANK, Row
+from quietwork.runs.rows import Row
 
 MOST_QUEUED = 100_000
 MOST_FAILURES = 50
@@ -31,6 +31,8 @@ class Transaction(Protocol):
     """What a write returns is whole only after the commit: a new row has no number before it."""
 
     now: int
+    blank: Row
+    """With the store's own columns too, as a row that has to grow costs twice as much."""
 
     def get(self, run_id: str) -> Row | None: ...
 
@@ -88,7 +90,7 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
 
 
 def create(tx: Transaction, new: NewRun) -> Row:
-    row = BLANK.copy()
+    row = tx.blank.copy()
     row["id"], row["task"], row["title"] = new.id, new.task, new.title
     row["state"], row["reason"], row["cause"] = new.state, new.reason, new.cause
     row["priority"], row["run_group"], row["parent"] = new.priority, new.group, new.parent

@@ -59,10 +59,10 @@ def new_run(
         settings=to_json(dict(settings), "settings") if settings else None,
         priority=check_count(priority, "priority", least=0, most=9),
         delay=None if delay is None else parse_duration(delay, "delay") or None,
-        dedupe_key=optional_name(dedupe_key, "dedupe_key"),
+        dedupe_key=None if dedupe_key is None else check_name(dedupe_key, "dedupe_key"),
         replaces=on_duplicate == "replace",
-        group=optional_name(group, "group"),
-        parent=optional_name(parent, "parent"),
+        group=None if group is None else check_name(group, "group"),
+        parent=None if parent is None else check_name(parent, "parent"),
         labels=None if labels is None else check_labels(labels),
     )
 
@@ -70,10 +70,6 @@ def new_run(
 def check_option_names(options: Mapping[str, object]) -> None:
     for name in options.keys() - SubmitOptions.__annotations__.keys():
         raise InvalidInput(no_such("option", name, SubmitOptions.__annotations__))
-
-
-def optional_name(value: str | None, field: str) -> str | None:
-    return None if value is None else check_name(value, field)
 
 
 def check_labels(labels: object) -> dict[str, str]:

@@ -45,7 +45,7 @@ class Power:
         if run.cause == ON_BATTERY and run.state == "queued" and run.due_at is not None:
             self._held.add(run.id)
             self._alarm.ring()
-        else:
+        elif self._held:
             self._held.discard(run.id)
 
     async def serve(self) -> None:

@@ -53,6 +53,8 @@ def schedule_of(text: str | bool) -> Schedule | None:
 
 
 class Transaction(Generic[T]):
+    blank = BLANK_RECORD
+
     def __init__(
         self,
         rule: "Callable[[Transaction[T]], T]",
@@ -127,7 +129,7 @@ class Transaction(Generic[T]):
         if "slot" in fields:
             fields["slot"] = str(fields["slot"])  # Lua's JSON keeps only 14 digits.
         self._queued[row["task"]] += row["state"] == "queued"
-        self._written[row["id"]] = row = BLANK_RECORD | row
+        self._written[row["id"]] = row
         self._write("insert", row, run=fields)
         return row
 

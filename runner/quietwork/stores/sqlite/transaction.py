@@ -50,6 +50,8 @@ _TIED = {
 
 
 class Transaction:
+    blank = BLANK | {"ordinal": None, "corrected": 0}
+
     def __init__(
         self, db: sqlite3.Connection, now: int, *, queued: int, keep: int, at_hand: dict[int, Row]
     ) -> None:
@@ -112,7 +114,7 @@ class Transaction:
 
     def insert(self, row: Row) -> Row:
         self._number = 1 + (self._number or self._one("SELECT coalesce(max(number), 0) FROM runs"))
-        row["number"], row["ordinal"], row["corrected"] = self._number, None, 0
+        row["number"] = self._number
         if (schedule := row["schedule"]) is not None:
             if schedule not in self._ordinals:
                 self._ordinals[schedule] = self._one(f"{_LAST_ORDINAL} ?", schedule)
