@@ -5,6 +5,7 @@ import json
 import pytest
 
 from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.graphs.revalidation_processing.changed_facts import swaps
 from quietwork_sidecar.graphs.revalidation_processing.evidence import Change, Place
 from quietwork_sidecar.graphs.revalidation_processing.following import _edit_for
 from quietwork_sidecar.values import IndexedPage
@@ -146,3 +147,9 @@ def test_a_word_that_a_page_has_already_is_not_doubled():
     page = IndexedPage(pb.Page(path="a.md", text="Ask the Harbour Chief Clerk."))
     edit = _edit_for(Place(page, 16, 27, None), Change("Chief Clerk", "Harbour Clerk", True))
     assert edit._message.text == "Clerk"
+
+
+def test_a_long_repetitive_change_takes_no_cubic_time():
+    """That would be many minutes."""
+    before = "It has 10 users. " * 1000
+    assert [fact[:2] for fact in swaps(before, before.replace("10", "20"))] == [("10", "20")] * 1000

@@ -80,6 +80,8 @@ def test_openings_that_are_never_closed_take_no_quadratic_time(root):
     units = ["[[", "](", "<a id=", "{{ ", "#+BEGIN_SRC ", "\n", "x"]
     size = scaled(120_000, 400_000)
     pages = {f"p{n}.md": "Orla Venn is here.\n" + u * (size // len(u)) for n, u in enumerate(units)}
-    write(root, {**pages, "Orla Venn.md": "", "logseq/config.edn": "{}"})
+    linking = {f"k{n}.md": "[[Orla Venn]] is linked here.\n" for n in range(len(units))}
+    write(root, {**pages, **linking, "Orla Venn.md": "", "logseq/config.edn": "{}"})
     assert capped(root, "once").returncode == 0
-    assert len(json.loads(capped(root, "candidates", "list", "--json").stdout)) == len(units)
+    (candidate,) = json.loads(capped(root, "candidates", "list", "--json").stdout)
+    assert sorted(candidate["pages"]) == sorted(pages)

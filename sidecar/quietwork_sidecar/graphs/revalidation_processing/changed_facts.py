@@ -7,10 +7,15 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import NamedTuple
 
+from rapidfuzz.distance import Levenshtein
+
 from quietwork_sidecar.graphs.sentences import line_around
 
 MOST_TOKENS = 5000
 LONGEST_FACT = 6
+# difflib pairs things up as a reader would, in cubic time at worst. Past these, rapidfuzz does.
+MOST_TOKENS_MATCHED = 600
+MOST_LINES_MATCHED = 2000
 
 _MONTH = re.compile(
     r"(?:Jan(?:uary)?|Feb(?:ruary)?|Mar(?:ch)?|Apr(?:il)?|May|June?|July?|Aug(?:ust)?"
@@ -94,7 +99,7 @@ def swaps(before: str, after: str) -> Iterator[Fact]:
     """Each place where one value has taken another's."""
     lines = [text.splitlines(True) for text in (before, after)]
     old_at, new_at = (list(accumulate(map(len, some), initial=0)) for some in lines)
-    for tag, i, j, k, m in difflib.SequenceMatcher(None, lines[0], lines[1]).get_opcodes():
+    for tag, i, j, k, m in _opcodes(lines[0], lines[1], MOST_LINES_MATCHED):
         if tag == "replace":
             for fact in _facts_in(before[old_at[i] : old_at[j]], after[new_at[k] : new_at[m]]):
                 yield fact._replace(at=(old_at[i] + fact.at[0], new_at[k] + fact.at[1]))
@@ -134,12 +139,17 @@ def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
     return (found.span() for found in re.finditer(pattern, text))
 
 
+def _opcodes(old: list[str], new: list[str], most: int) -> list[tuple[str, int, int, int, int]]:
+    if (length := max(len(old), len(new))) > most:
+        return list(Levenshtein.opcodes(old, new).as_list())
+    return list(difflib.SequenceMatcher(None, old, new, length > MOST_TOKENS_MATCHED).get_opcodes())
+
+
 def _facts_in(before: str, after: str) -> Iterator[Fact]:
     old, new = ([t for t in _TOKEN.finditer(text) if t[0] != "\n"] for text in (before, after))
     if max(len(old), len(new)) > MOST_TOKENS:
         return
-    matcher = difflib.SequenceMatcher(None, [t[0] for t in old], [t[0] for t in new], False)
-    for tag, i, j, k, m in matcher.get_opcodes():
+    for tag, i, j, k, m in _opcodes([t[0] for t in old], [t[0] for t in new], MOST_TOKENS_MATCHED):
         if tag != "replace":
             continue
         numbers = [
