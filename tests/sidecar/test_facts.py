@@ -58,11 +58,11 @@ async def test_one_change_makes_one_candidate_across_the_pages_that_mean_it(root
         }
         candidates = await after(runtime, saved)
         assert {c.summary: sorted(c.pages) for c in candidates} == {
-            '2 pages: change "10" to "20"': ["Sharing.md", "Teams.md"],
+            '2 pages: change "10 users" to "20 users"': ["Sharing.md", "Teams.md"],
             '2 pages: change "200 MB" to "1 GB"': ["Compare.md", "Uploads.md"],
             'Census: change "4200" to "4350"': ["Census.md"],
             'Ferry: change "Edda Marsh" to "Edda Moss"': ["Ferry.md"],
-            '指南: change "4300" to "4400"': ["指南.md"],
+            '指南: change "4300人" to "4400人"': ["指南.md"],
         }
         (users,) = [c for c in candidates if "Teams.md" in c.pages]
         assert (
@@ -99,7 +99,11 @@ async def test_it_follows_the_source_through_autosaves_second_thoughts_and_a_rej
         await runtime.index.sync()
         write(root, plans(""))
         assert (await run_once(runtime, REVALIDATION)).state == "skipped"
-        for users, summaries in (("20", ['"10" to "20"']), ("25", ['"10" to "25"']), ("10", [])):
+        for users, summaries in (
+            ("20", ['"10 users" to "20 users"']),
+            ("25", ['"10 users" to "25 users"']),
+            ("10", []),
+        ):
             offers = await after(runtime, plans(users))
             assert [c.summary.partition("change ")[2] for c in offers] == summaries
         (candidate,) = await after(runtime, plans("50"))
@@ -120,11 +124,13 @@ async def test_a_doubt_is_a_finding_unless_a_model_settles_it(root, request, agr
         offers = await after(runtime, {"Plans.md": PLANS.replace("10", "20")})
         if agrees:
             await answer(runtime)
-            assert [c.summary for c in await offered(runtime)] == ['Tour: change "10" to "20"']
+            assert [c.summary for c in await offered(runtime)] == [
+                'Tour: change "10 users" to "20 users"'
+            ]
             return
         (finding,) = await found(runtime)
         assert (offers, finding.kind, finding.page, finding.line) == ([], "stale", "Tour.md", 1)
-        assert finding.message == 'It says "10", which "Plans.md" has changed to "20".'
+        assert finding.message == 'It says "10 users", which "Plans.md" has changed to "20 users".'
         await after(runtime, {"Tour.md": "It is made for 20 users.\n"})
         assert await found(runtime) == []
 

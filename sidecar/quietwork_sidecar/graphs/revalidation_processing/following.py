@@ -99,9 +99,8 @@ async def follow(line: Line, key: str) -> bool:
     if verdict == "decided" and not doubts:
         return False
     if is_young := saves.days[change.sittings[0]] < DOUBT_LASTS:
-        message = (
-            f'It says "{change.old}", which "{source.page.path}" has changed to "{change.new}".'
-        )
+        old, new = _with_unit(change)
+        message = f'It says "{old}", which "{source.page.path}" has changed to "{new}".'
         await line.report(
             Finding(
                 kind="stale",
@@ -173,7 +172,7 @@ async def _offer(
         stems = list(dict.fromkeys(place.page.stem for place in places))
         where = stems[0] if len(stems) == 1 else f"{len(stems)} pages"
         edits = [_edit_for(place, change) for place in places]
-        summary = f'{where}: change "{change.old}" to "{change.new}"'
+        summary = '{}: change "{}" to "{}"'.format(where, *_with_unit(change))
         offered = await line.offer(
             summary, edits, reason=reason, **{"score": len(stems), **details}
         )
@@ -269,6 +268,17 @@ def _is_current(page: IndexedPage) -> bool:
 def _doubts(judged: dict[Verdict, list[Place]]) -> list[Place]:
     """One for a page."""
     return list({p.page.path: p for p in reversed(judged["unsure"])}.values())[::-1][:MOST_DOUBTS]
+
+
+def _with_unit(change: Change) -> tuple[str, str]:
+    """The old value and the new, as the author is told of them."""
+    page, start, end, statement = change.places[0]
+    before = after = ""
+    if statement.unit and NUMBER.fullmatch(change.new):
+        found = re.match(f"(?i) ?{re.escape(statement.unit)}", page.text[end : end + 40])
+        after = found[0] if found else ""
+        before = statement.unit if page.text.endswith(statement.unit, 0, start) else ""
+    return f"{before}{change.old}{after}", f"{before}{change.new}{after}"
 
 
 def _diff(change: Change) -> str:
