@@ -1,6 +1,7 @@
 """The life of a process that serves: the host's code, the ready line, and every way to stop."""
 
 import asyncio
+import gc
 import inspect
 import logging
 import os
@@ -24,6 +25,8 @@ log = logging.getLogger("quietwork.cli")
 
 # Seconds. Past this, something has blocked the loop, and the next open recovers as from a crash.
 LONGEST_SHUTDOWN = 4.8
+# Objects. Each gRPC call leaves a cycle, and at a command's threshold megabytes of them pile up.
+COLLECT_AFTER = 5000
 
 
 class Stopper:
@@ -58,6 +61,7 @@ class Stopper:
                 self._stop = lambda: loop.call_soon_threadsafe(server.stop_requested.set)
                 with suppress(OSError):
                     print(server.endpoint.to_json(), file=stdout, flush=True)
+                gc.set_threshold(COLLECT_AFTER)
                 log.info("serving at %s", server.endpoint.address)
                 if not self._stopping:
                     await server.stop_requested.wait()

@@ -12,6 +12,7 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.places import state_dir
 from support.families import assert_gone
+from support.folders import write
 from support.needs import WINDOWS
 from support.processes import QUIETWORK, serving
 from support.runtimes import MAINTENANCE
@@ -20,6 +21,17 @@ HERE = Path(__file__).parent
 PARENT = """
 import subprocess, sys
 subprocess.Popen(sys.argv[1:], stdin=subprocess.PIPE).wait()
+"""
+LITTERER = """
+import gc
+
+def setup(workspace):
+    @workspace.runner.task("litter")
+    async def litter(run):
+        gc.collect()
+        for _ in range(20_000):
+            (cycle := []).append(cycle)
+        return gc.collect()
 """
 
 
@@ -41,6 +53,11 @@ def test_killing_the_runtime_leaves_no_sidecar_and_no_lock(world, quietwork):
         assert_gone(children)
     assert children
     assert quietwork.json("findings")
+
+
+def test_garbage_does_not_pile_up_in_a_runtime(root, tmp_path, quietwork):
+    with serving("serve", root, "--app", "app:setup", cwd=write(tmp_path, {"app.py": LITTERER})):
+        assert quietwork.json("runs", "submit", "litter", "--wait")["result"] < 10_000
 
 
 def test_serve_hosts_an_app_and_commands_reach_it(root, quietwork):
