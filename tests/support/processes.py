@@ -50,13 +50,14 @@ class Served:
 
 
 @contextmanager
-def serving(*arguments, cwd=None, program=QUIETWORK):
+def serving(*arguments, cwd=None, program=QUIETWORK, stderr=None):
     with ExitStack() as stack:
         process = stack.enter_context(
             subprocess.Popen(
                 [*program, *map(str, arguments), "--exit-with-parent"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
+                stderr=stderr,
                 cwd=cwd,
             )
         )
