@@ -12,7 +12,7 @@ STUBS ?= proto
 override WORKSPACE := $(value WORKSPACE)
 export WORKSPACE
 
-.PHONY: bench bundle chaos distributions fuzz run desktop screenshot test lint stubs check-stubs constraints windows
+.PHONY: bench bundle chaos distributions fuzz run desktop screenshot soak test lint stubs check-stubs constraints windows
 
 run: $(VENV)/.installed
 	@if [ -n "$$WORKSPACE" ]; then $(BIN)/quietwork once -- "$$WORKSPACE"; else $(BIN)/quietwork demo; fi
@@ -52,10 +52,17 @@ bench: $(PEERS)/.installed $(NODE_HOST)/node_modules
 	@$(PEERS)/bin/python -m compileall -q runner proto sidecar # As an install would.
 	$(PEERS)/bin/python tests/benchmarks/compare.py $(PEERS)/node_modules/.bin/foam $(BENCH)
 
-chaos: $(VENV)/.dev
-	QUIETWORK_CHAOS=full $(BIN)/pytest -n 2 --dist worksteal --timeout 3000 tests/*/faults \
+SHARE ?= 1
+chaos: $(VENV)/.dev $(NODE_HOST)/node_modules
+	@$(BIN)/python -m compileall -q runner proto sidecar
+	QUIETWORK_CHAOS=$(SHARE) $(BIN)/pytest -n 3 --dist worksteal --timeout 3000 --durations 5 \
+		tests/*/faults tests/node/test_kills.py \
 		tests/library/runs/test_state_machine.py tests/library/stores/test_redis.py \
 		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_damage.py
+
+MINUTES ?= 60
+soak: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python -m soak --minutes $(MINUTES) $${WORKSPACE:+-- "$$WORKSPACE"}
 
 fuzz: $(VENV)/.dev
 	$(PIP) atheris

@@ -11,8 +11,9 @@ from hypothesis import HealthCheck, settings
 from quietwork.testing import ManualClock
 from support.redis_servers import redis_server
 
-# The library's tests also run where only the library is installed.
-pytest_plugins = ["support.fixtures"] if find_spec("quietwork_workspace") else []
+pytest_plugins = ["support.kills"]
+if find_spec("quietwork_workspace"):  # The library's tests also run where it is installed alone.
+    pytest_plugins += ["support.fixtures", "support.sidecars"]
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 # Loaded only where Qt's system libraries are, as without them it would stop every test.
@@ -29,6 +30,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """What the imports have made stays, and no later collection need look through it."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")

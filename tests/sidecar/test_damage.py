@@ -1,7 +1,6 @@
 """Pages that an accept could damage, through the real graphs."""
 
 import json
-import os
 import random
 from collections import Counter
 
@@ -9,6 +8,7 @@ import pytest
 
 from quietwork.errors import QuietworkError
 from quietwork_workspace.notes.markdown.prose import Prose
+from support.chaos import SHARE, repeats, scaled
 from support.folders import REPOSITORY, copy_vault, snapshot, write
 from support.runtimes import found, logged, offered, open_workspace
 
@@ -124,7 +124,7 @@ SNIPPETS = [
 
 
 # 23 has an aliased link in a short row of a table, where a bare pipe would make a cell.
-@pytest.mark.parametrize("seed", range(40) if os.environ.get("QUIETWORK_CHAOS") else (0, 1, 23))
+@pytest.mark.parametrize("seed", scaled((0, 1, 23), range(repeats(3, 40))))
 async def test_accepting_everything_breaks_nothing_and_can_be_undone(root, seed):
     pick = random.Random(seed)
     pages = {f"p{n}.md": "".join(pick.choices(SNIPPETS, k=14)) for n in range(60)}
@@ -140,7 +140,7 @@ async def test_accepting_everything_breaks_nothing_and_can_be_undone(root, seed)
     "vault", ["dendron-site", "foam-docs", "kepano", "logseq-docs", "mkdocs-docs"]
 )
 async def test_accepting_everything_in_a_real_vault_breaks_nothing(root, vault):
-    if vault in ("dendron-site", "logseq-docs") and not os.environ.get("QUIETWORK_CHAOS"):
+    if vault in ("dendron-site", "logseq-docs") and not SHARE:
         pytest.skip("it is slow, so `make chaos` runs it")
     async with open_workspace(copy_vault(vault, root), brief=True) as runtime:
         accepted, rounds = await hold_to_the_promise(runtime)

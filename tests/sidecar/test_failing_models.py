@@ -147,6 +147,7 @@ async def test_half_a_reply_is_refused_and_counted_in_full(workspace, server, pr
         ("ollama", llama("Ok")),
     ],
 )
+@pytest.mark.afresh
 async def test_text_and_keys_go_only_where_the_profile_says(
     workspace, server, monkeypatch, provider, done
 ):
@@ -294,6 +295,7 @@ async def test_a_models_thinking_goes_back_to_it_and_stays_out_of_the_answer(wor
     assert server.bodies[-1]["messages"][1]["content"] == [thought, use]
 
 
+@pytest.mark.afresh
 async def test_at_openais_own_address_the_responses_api_is_used(workspace, server, monkeypatch):
     """The server stands in as the proxy, so that nothing leaves this machine."""
     monkeypatch.setenv("http_proxy", server.url)

@@ -6,8 +6,17 @@ import pytest
 
 from support.folders import copy_world
 from support.notes import open_notes
+from support.nursery import nursery_with
 from support.processes import Command
 from support.servers import Feeds, ScriptedModel, http_server
+
+RUNTIME_IMPORTS = """
+import os
+os.environ.update(GRPC_VERBOSITY="NONE", GRPC_ENABLE_FORK_SUPPORT="0")
+import anyio._backends._asyncio, pydantic.fields, watchfiles, yaml
+import quietwork_workspace.cli, quietwork_workspace.ipc.worker, quietwork_workspace.ipc.workspace
+pydantic.TypeAdapter(int)
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +43,13 @@ def world(root):
 @pytest.fixture
 def quietwork(root):
     return Command(root)
+
+
+@pytest.fixture(scope="session")
+def forked_quietwork():
+    """The command, for a test that launches many runtimes. Each names its own pid."""
+    with nursery_with(RUNTIME_IMPORTS) as nursery:
+        yield [*nursery.python, "-m", "quietwork"]
 
 
 @pytest.fixture

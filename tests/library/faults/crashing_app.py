@@ -22,8 +22,23 @@ async def poison(run):
 
 
 async def flood():
-    """Submit for ever, and print the id of each run that is acknowledged."""
+    """Once a slot has come and a run is under way, submit for ever.
+
+    Print the id of each run that is acknowledged.
+    """
+    holding = asyncio.Event()
+
+    @runner.task("hold")
+    async def hold(run):
+        holding.set()
+        await run.sleep("1h")
+
     runner.task("tick", schedule=Every("5ms"))(lambda run: None)
+    async for run in runner.runs.watch():
+        if run.task == "tick":
+            break
+    await hold.submit(id="held")
+    await holding.wait()
 
     async def submit(sender):
         for number in itertools.count():

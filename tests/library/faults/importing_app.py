@@ -1,27 +1,31 @@
-"""An app that gets killed in the middle of its imports. Arguments: a store, and a ledger."""
+"""An app that gets killed in the middle of its imports. It writes the lines of a `Ledger`.
+
+Arguments: the name of a function below, and a store.
+"""
 
 import asyncio
 import os
 import sys
 
-from quietwork import TaskRunner
+from quietwork import Every, Retention, Retry, TaskRunner, connect
+from quietwork.runner import wiring_of
 
 PHOTOS = 3
+TICK = "50ms"
 
 
-def note(*words):
-    """One write, so that a kill leaves whole lines."""
-    with open(sys.argv[2], "ab", buffering=0) as ledger:
-        ledger.write(" ".join(map(str, words)).encode() + b"\n")
+def note(word, *words):
+    """One write, so that a kill leaves whole lines. A worker shares only the app's stderr."""
+    os.write(2, " ".join([word, str(os.getpid()), *words]).encode() + b"\n")
 
 
 async def step(run, name, value):
-    def work() -> int:
+    def work() -> tuple[int, str]:
         note("began", run.id, name)
-        return value
+        return value, os.urandom(4).hex()
 
-    result = await run.step(name, work)
-    note("stored", run.id, name)
+    result, token = await run.step(name, work)
+    note("stored", run.id, name, token)
     return result
 
 
@@ -30,9 +34,14 @@ async def thumbnail(run, photo: int) -> int:
 
 
 def make_runner(store):
-    runner = TaskRunner(store, concurrency=4)
+    runner = TaskRunner(store, concurrency=4, retention=Retention(per_schedule=10**6))
     here = runner.task("thumbnail", rate_limit="1000/1s")(thumbnail)
-    apart = runner.task("thumbnail apart", process=True)(thumbnail)
+    again = Retry(attempts=100, delays=["1ms"])
+    apart = runner.task("thumbnail apart", process=True, concurrency=1, retry=again)(thumbnail)
+
+    @runner.task("ping")
+    async def ping(run) -> None:
+        note("began", run.id, "ping")
 
     @runner.task("import")
     async def import_(run, processes: bool) -> int:
@@ -44,11 +53,46 @@ def make_runner(store):
     return runner
 
 
-async def main():
-    async with make_runner(sys.argv[1]) as runner:
-        async for run in runner.runs.watch():
-            os.write(1, f"{run.state}\n".encode())
+async def submit_and_wait(runs):
+    note("acknowledged", run_id := (await runs.submit("ping")).id)
+    if (await runs.wait(run_id)).state == "completed":
+        note("completed", run_id)
+
+
+async def work(store):
+    """Until its input closes."""
+
+    async def ping():
+        while not closed.done():
+            await submit_and_wait(runner.runs)
+            await asyncio.sleep(0.005)
+
+    runner = make_runner(store)
+    runner.task("tick", schedule=Every(TICK))(lambda run: None)
+    async with runner:
+        closed = asyncio.ensure_future(asyncio.to_thread(os.read, 0, 1))
+        await asyncio.gather(ping(), ping())
+
+
+async def visit(store):
+    async with connect(store) as client:
+        while True:
+            note("acknowledged", (await client.runs.submit("ping")).id)
+
+
+async def finish(store):
+    """Three kills in a row, with no step between them, fail a run. It is retried."""
+    runner = make_runner(store)
+    runner.task("tick")(lambda run: None)
+    async with runner:
+        while runs := await runner.runs.list(state=("queued", "running", "waiting")):
+            await asyncio.gather(*(runner.runs.wait(run.id) for run in runs))
+        for task in ("import", "ping"):
+            while runs := await runner.runs.list(task=task, state="failed", limit=1):
+                assert "the process ended 3 times" in runs[0].error, runs[0]
+                await runner.runs.wait((await runner.runs.retry(runs[0].id)).id)
+        assert await wiring_of(runner).store.verify() == []
 
 
 if __name__ == "__main__":
-    asyncio.run(main())
+    asyncio.run(globals()[sys.argv[1]](sys.argv[2]))

@@ -25,12 +25,13 @@ def test_every_acknowledged_run_completes_after_a_kill(tmp_path):
             acknowledged += [line.strip() for line in app.stdout if line.endswith("\n")]
     runner = TaskRunner(store)
     runner.task("work")(nothing)
+    runner.task("hold")(nothing)
     with runner.in_thread() as portal:
+        assert portal.call(runner.runs.wait, "held").crashes == 2
         runs = [portal.call(runner.runs.wait, run_id) for run_id in acknowledged]
         slots = [run.slot for run in portal.call(runner.runs.list, task="tick", limit=1000)]
         assert portal.call(wiring_of(runner).store.verify) == []
     assert {(run.state, run.attempts) for run in runs} == {("completed", 1)}
-    assert any(run.crashes for run in runs)
     assert len(slots) == len(set(slots)) > 0
 
 

@@ -1,105 +1,159 @@
 """Kills at random moments, while another process submits and cancels."""
 
 import asyncio
+import os
 import random
 import subprocess
-import sys
-import threading
-from collections import Counter, deque
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
+from itertools import pairwise
 from pathlib import Path
 from uuid import uuid4
 
 import pytest
 
-from library.faults.importing_app import PHOTOS, make_runner
+from library.faults.importing_app import TICK
 from quietwork import connect
 from quietwork.bodies.portal import on_a_thread
-from quietwork.runner import wiring_of
-from support.chaos import scaled
+from quietwork.durations import parse_duration
+from support.chaos import repeats, scaled
+from support.ledger import Ledger, everything
+from support.nursery import nursery_with
 
 APP = Path(__file__).with_name("importing_app.py")
+IMPORTS = """
+import anyio._backends._asyncio, concurrent.futures.thread, contextlib, pkgutil, pydantic.fields
+import quietwork.connecting.client, quietwork.processes.pool, quietwork.runner
+pydantic.TypeAdapter(int)
+with contextlib.suppress(ImportError):
+    import quietwork.stores.redis.store
+"""
+LIVE = ("queued", "running", "waiting")
+AT_ONCE = 3
+# For each kind of case: its seeds, and each one's blows.
+CASES = {
+    "sqlite": (10, {"app": 450, "opening": 50, "client": 150}),
+    "processes": (3, {"app": 100, "worker": 100}),
+    "redis": (4, {"app": 250}),
+}
 
 
-def kill_at_random(store, ledger, chance, meanwhile):
-    with subprocess.Popen([sys.executable, APP, store, ledger], stdout=subprocess.PIPE) as app:
-        # What a dead worker held on Redis may keep the app from changing anything for a while.
-        (at_the_latest := threading.Timer(10, app.kill)).start()
-        app.stdout.readline()
-        (other := threading.Thread(target=meanwhile)).start()
-        deque((app.stdout.readline() for _ in range(chance.randrange(20))), maxlen=0)
-        threading.Event().wait(chance.uniform(0, 0.004))
-        app.kill()
-        at_the_latest.cancel()
-        other.join()
+class Storm:
+    """Each blow kills once, and returns what it killed."""
+
+    def __init__(self, nursery, store, runs, portal, *, kind, seed):
+        self.nursery, self.store, self.runs, self.portal = nursery, store, runs, portal
+        self.kind, self.chance, self.ledger = kind, random.Random(seed), Ledger()
+        self.imports, self.live, self.cancelled = [], [], set()
+
+    @contextmanager
+    def killing(self, mode):
+        with self.nursery.start([APP, mode, self.store], stderr=subprocess.STDOUT) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
+                self.ledger.hear_the_rest(process)
+
+    def app(self):
+        meddles, victim = self.chance.random() < 0.2, self.chance.choice(self.live)
+        with ThreadPoolExecutor(1) as other, self.killing("work") as app:
+            if self.kind == "processes":
+                self.until_a_worker_is_busy(app)
+            else:
+                self.ledger.until_a_random_moment(app, self.chance, 50)
+            meddling = other.submit(self.portal.call, self.meddle, victim) if meddles else None
+            time.sleep(self.chance.uniform(0, 0.01) * meddles)
+        meddling and meddling.result()
+        return {
+            "sqlite": "app on SQLite",
+            "processes": "app with a body in a worker",
+            "redis": "app on Redis",
+        }[self.kind]
+
+    def opening(self):
+        with self.killing("work"):
+            time.sleep(self.chance.uniform(0, 0.04))
+        return "app on SQLite, around its recovery"
+
+    def client(self):
+        is_open = self.chance.random() < 0.3
+        with self.app_left_alive() if is_open else nullcontext(), self.killing("visit") as client:
+            self.ledger.until_a_random_moment(client, self.chance, 2)
+            time.sleep(self.chance.uniform(0, 0.01))
+        return f"client of `connect`, with the app {'open' if is_open else 'closed'}"
+
+    def worker(self):
+        with self.app_left_alive() as app, suppress(ProcessLookupError):
+            os.kill(self.until_a_worker_is_busy(app), 9)  # SIGKILL, or TerminateProcess.
+        return "worker of `process=True`"
+
+    @contextmanager
+    def app_left_alive(self):
+        with self.nursery.start([APP, "work", self.store], stderr=subprocess.STDOUT) as app:
+            try:
+                self.ledger.until_a_random_moment(app, self.chance, 1)
+                yield app
+            finally:
+                app.stdin.close()
+                self.ledger.hear_the_rest(app)
+        assert app.returncode == 0
+
+    def until_a_worker_is_busy(self, app):
+        own = self.ledger.until_a_random_moment(app, self.chance, 1)
+        return self.ledger.until_a_random_moment(app, self.chance, 8, of=lambda pid: pid != own)
+
+    async def submit(self):
+        run = await self.runs.submit("import", {"processes": self.kind == "processes"})
+        self.imports.append(run.id)
+        return run.id
+
+    async def meddle(self, victim):
+        if (await asyncio.gather(self.runs.cancel(victim), self.submit()))[0].state == "cancelled":
+            self.cancelled.add(victim)
+
+    async def check_and_refill(self):
+        live = await everything(self.runs, state=LIVE)
+        assert {run.parent for run in live} <= {None, *(run.id for run in live)}, "an orphan"
+        self.live = [run.id for run in live if run.task == "import"]
+        if len(self.live) < AT_ONCE:
+            self.live += await asyncio.gather(*(self.submit() for _ in range(AT_ONCE)))
+
+    def finish(self):
+        with self.nursery.start([APP, "finish", self.store], stderr=subprocess.STDOUT) as app:
+            self.ledger.hear_the_rest(app)
+        assert app.returncode == 0
+        return self.portal.call(everything, self.runs)
 
 
-async def everything(runs):
-    found = []
-    while page := await runs.list(limit=1000, before=found[-1].number if found else None):
-        found += page
-    return found
+@pytest.fixture(scope="module")
+def nursery():
+    with nursery_with(IMPORTS) as nursery:
+        yield nursery
 
 
-@pytest.mark.parametrize("seed", range(scaled(1, 5)))
-@pytest.mark.parametrize("kind", ["sqlite", "redis"])
+@pytest.mark.parametrize(
+    ("kind", "seed"), [(kind, n) for kind in CASES for n in range(scaled(1, CASES[kind][0]))]
+)
 def test_no_finished_step_runs_twice_and_no_child_is_doubled_or_orphaned(
-    request, tmp_path, monkeypatch, kind, seed
+    request, tmp_path, nursery, kills, kind, seed
 ):
-    store, ledger, chance = str(tmp_path / "runs.db"), tmp_path / "ledger", random.Random(seed)
+    store = str(tmp_path / "runs.db")
     if kind == "redis":
         url = request.getfixturevalue("redis").url
         store = f"{url}?namespace={uuid4().hex}&heartbeat=100ms&dead_after=1s"
-    ledger.touch()
-    imports, cancelled, outcomes = [], set(), Counter()
-
+    blows = [blow for blow, full in CASES[kind][1].items() for _ in range(repeats(2, full))]
     with on_a_thread(connect(store)) as (client, portal):
+        storm = Storm(nursery, store, client.runs, portal, kind=kind, seed=seed)
+        storm.chance.shuffle(blows)
+        for blow in blows:
+            portal.call(storm.check_and_refill)
+            kills[getattr(storm, blow)()] += 1
+        runs = storm.finish()
 
-        def submit():
-            arguments = {"processes": chance.random() < 0.03}
-            imports.append(portal.call(client.runs.submit, "import", arguments).id)
-
-        def meddle():
-            submit()
-            if (
-                portal.call(client.runs.cancel, run_id := chance.choice(imports)).state
-                == "cancelled"
-            ):
-                cancelled.add(run_id)
-
-        for _ in range(scaled(3, 100 if kind == "sqlite" else 20)):
-            submit(), submit()
-            kill_at_random(store, ledger, chance, meddle)
-            runs = portal.call(everything, client.runs)
-            live = {run.id for run in runs if not run.finished}
-            assert {run.parent for run in runs if run.id in live} <= {None, *live}
-
-    async def finish(runner):
-        for run_id in set(imports) - cancelled:
-            # Three kills in a row, with no step between them, fail a run.
-            while (run := await runner.runs.wait(run_id)).state != "completed":
-                assert "the process ended 3 times" in run.error
-                outcomes["retried"] += 1
-                await runner.runs.retry(run_id)
-            assert (run.result, run.children, run.steps) == (
-                PHOTOS * (PHOTOS - 1),
-                PHOTOS,
-                PHOTOS + 3,
-            )
-        assert await wiring_of(runner).store.verify() == []
-        return await everything(runner.runs)
-
-    monkeypatch.setattr(sys, "argv", [str(APP), store, str(ledger)])
-    with (runner := make_runner(store)).in_thread() as portal:
-        runs = portal.call(asyncio.wait_for, finish(runner), 600)
-
-    assert sorted(run.id for run in runs if run.task == "import") == sorted(imports)
-    assert all(run.finished for run in runs)
-    children = Counter((run.parent, run.arguments["photo"]) for run in runs if run.parent)
-    assert set(children.values()) <= {1}
-    stored = set()
-    for word, *step in map(str.split, ledger.read_text().splitlines()):
-        if word == "stored":
-            stored.add(tuple(step))
-        else:
-            assert tuple(step) not in stored
-    print(outcomes, len(stored), "steps,", sum(run.crashes for run in runs), "attempts cut off")
+    storm.ledger.check(runs, storm.cancelled)
+    assert sorted(run.id for run in runs if run.task == "import") == sorted(storm.imports)
+    ticks = sorted((run for run in runs if run.task == "tick"), key=lambda run: run.slot)
+    for before, run in pairwise(ticks):
+        assert run.slot - before.slot == max(1, run.missed) * parse_duration(TICK, "tick")

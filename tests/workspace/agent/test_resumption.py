@@ -130,6 +130,7 @@ async def test_the_users_cancel_stops_the_traversal_and_the_next_trigger_resumes
         assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
 
 
+@pytest.mark.afresh
 async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(root, clock):
     write(root, chain(3))
     async with open_workspace(root, brief=True, clock=clock) as runtime:
@@ -148,6 +149,7 @@ async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(roo
         assert runtime.conductor.sidecar.starts == 2
 
 
+@pytest.mark.afresh
 async def test_no_token_is_stored(root, gate):
     async with open_workspace(root, brief=True) as runtime:
         await runtime.runner.schedules.run_now(MAINTENANCE)

@@ -6,8 +6,8 @@ import random
 import shutil
 import sqlite3
 import threading
-from collections import Counter
-from contextlib import closing, suppress
+import time
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 
 import grpc
@@ -16,7 +16,7 @@ import pytest
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto.places import state_dir
-from support.chaos import scaled
+from support.chaos import repeats, scaled
 from support.families import assert_gone
 from support.folders import chain, write
 from support.needs import WINDOWS
@@ -27,52 +27,61 @@ NOTES = [f"n{number}.md" for number in range(4)]
 BEFORE, AFTER = (
     f"See [[{name}]].\n" + "Filler.\n" * 5000 for name in ("Tidewatch Kepe", "Tidewatch Keep")
 )
-PLACES = (
-    "before_commit",
-    "after_commit",
-    "before_rename",
-    "after_rename",
-    "runtime",
-    "sidecar",
-    "embedder",
-)
+# What is killed and where, how often for each seed, and at which pass at the latest.
+PLACES = {
+    "before_commit": ("runtime, before a commit", 50, (4, 12, 80)),
+    "after_commit": ("runtime, after a commit", 50, (4, 12, 80)),
+    "before_rename": ("runtime, before it replaces a note", 40, (8,)),
+    "after_rename": ("runtime, after it replaces a note", 40, (8,)),
+    "runtime": ("runtime, at a random moment", 50, (1,)),
+    "sidecar": ("sidecar, in a traversal", 10, (6,)),
+    "embedder": ("embedding worker, with a request", 10, (6,)),
+}
+
+
+def keep_traversing(control):
+    live = pb.ListRunsRequest(task=MAINTENANCE, states=["queued", "running"])
+    if not control.ListRuns(live).runs:
+        control.Trigger(pb.TriggerRequest(task=MAINTENANCE))
 
 
 class Storm:
-    def __init__(self, root, scratch, monkeypatch, seed):
-        self.root, self.scratch, self.monkeypatch = root, scratch, monkeypatch
-        self.chance, self.acknowledged, self.kills = random.Random(seed), [], Counter()
+    def __init__(self, program, root, home, scratch, monkeypatch, seed):
+        self.program, self.root, self.home, self.monkeypatch = program, root, home, monkeypatch
+        self.scratch, self.killed = scratch / "copy", scratch / "killed"
+        self.chance, self.acknowledged = random.Random(seed), []
+        monkeypatch.setenv("TEST_KILLED", str(self.killed))
 
-    def launch(self, kill="nowhere 0"):
+    def launch(self, kill="nowhere 0", *, embeds=True):
         self.monkeypatch.setenv("TEST_KILL", kill)
-        return serving("serve", self.root, "--app", "chaos_app:setup", cwd=Path(__file__).parent)
+        write(self.home, {"config.toml": "" if embeds else "embedding.enabled = false"})
+        command = ["serve", self.root, "--app", "chaos_app:setup"]
+        return serving(*command, cwd=Path(__file__).parent, program=self.program)
 
     def blow(self, place):
         # A low number falls in the recovery from the kill before.
-        most = self.chance.choice([4, 12, 80]) if "commit" in place else 8
-        family = []
+        number = self.chance.randint(1, self.chance.choice(PLACES[place][2]))
+        family, embeds = [], place in ("runtime", "embedder") or self.chance.random() < 0.1
+        self.killed.unlink(missing_ok=True)
+        of_a_child = place in ("sidecar", "embedder")
         with (
-            suppress(json.JSONDecodeError, grpc.RpcError),
-            self.launch(f"{place} {self.chance.randint(1, most)}") as served,
+            nullcontext() if of_a_child else suppress(json.JSONDecodeError, grpc.RpcError),
+            self.launch(f"{place} {number}", embeds=embeds) as served,
         ):
             assert len(self.texts()) == 1, "an accept is half done after the recovery"
             if place == "runtime":
-                threading.Timer(self.chance.uniform(0, 0.5), served.process.kill).start()
-            if place == "sidecar":
-                served.control.Trigger(pb.TriggerRequest(task=MAINTENANCE))
-            turns = self.chance.randint(1, 25)
-            while turns:
+                self.work(served.control)
+                kill = psutil.Process(served.endpoint.pid).kill
+                threading.Timer(self.chance.uniform(0, 0.2), kill).start()
+            while not self.killed.exists():
+                if place == "sidecar":
+                    keep_traversing(served.control)
                 self.work(served.control)
                 with suppress(psutil.Error):
                     family = served.children()
-                    module = {
-                        "sidecar": "quietwork_sidecar",
-                        "embedder": "quietwork_sidecar.embedding.worker",
-                    }.get(place)
-                    for child in [child for child in family if child.cmdline()[-1:] == [module]]:
-                        if not (turns := turns - 1):
-                            child.kill()
-        self.kills[place] += 1
+                time.sleep(0.1 * of_a_child)  # A child has low priority, and would be starved.
+            for _ in range(self.chance.randint(1, 5)):
+                self.work(served.control)
         assert_gone(family + self.strays())
         assert self.texts() <= {BEFORE, AFTER}, "a note is half written"
         self.check_databases()
@@ -123,25 +132,25 @@ class Storm:
                     assert db.execute(doubled).fetchall() == []
 
 
-@pytest.mark.parametrize("seed", scaled([1], [1, 2]))
+@pytest.mark.parametrize("seed", range(scaled(1, 4)))
 def test_no_kill_loses_a_run_doubles_a_slot_or_tears_a_note(
-    root, home, tmp_path, monkeypatch, seed
+    forked_quietwork, root, home, tmp_path, monkeypatch, kills, seed
 ):
-    write(home, {"config.toml": ""})
     write(root, {**chain(30), **dict.fromkeys(NOTES, BEFORE), "Tidewatch Keep.md": "A tower."})
     write(root, {"quietwork.toml": 'embedding.debounce = "10ms"\n' + NO_AGENT.partition("\n")[2]})
-    storm = Storm(root, tmp_path / "copy", monkeypatch, seed)
+    storm = Storm(forked_quietwork, root, home, tmp_path, monkeypatch, seed)
     with storm.launch() as served:
         served.control.RunOnce(pb.RunOnceRequest())
         assert served.control.GetCandidate(pb.CandidateRequest(id=1)).pages == NOTES
     # It is flipped under the agent's feet, which would otherwise withdraw or replace it.
     with closing(sqlite3.connect(state_dir(root) / "workspace.db")) as db, db:
         db.execute("UPDATE candidates SET lasting = 1, key = 'flipped ' || id")
-    for place in PLACES * scaled(1, 36):
+    places = [place for place, (_, full, _) in PLACES.items() for _ in range(repeats(1, full))]
+    for place in storm.chance.sample(places, len(places)):
         storm.blow(place)
+        kills[PLACES[place][0]] += 1
     with storm.launch() as served:
         runs = [served.control.WaitRun(pb.RunRequest(id=run_id)) for run_id in storm.acknowledged]
         assert served.control.RunOnce(pb.RunOnceRequest(), timeout=100).warnings == []
     assert all(run.state == "completed" or run.crashes == 3 for run in runs)
-    assert storm.kills.total() == scaled(7, 252)
     assert not list(root.glob(".quietwork-*"))

@@ -4,10 +4,11 @@ from itertools import pairwise
 
 import pytest
 
-from library.harness import HOUR, history, nothing
+from library.harness import HOUR, nothing
 from quietwork import Cron, Every, Retention, TaskRunner
 from quietwork.testing import ManualClock
-from support.chaos import scaled
+from support.chaos import repeats
+from support.ledger import everything
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Lord_Howe"])
@@ -15,7 +16,7 @@ async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_
     chance, clock, set_back = random.Random(zone), ManualClock("2026-03-01T00:00:00Z"), 0
     cron, start = Cron("30 1,2 * * *", zone), clock.now()
     cadences = {"catches_up": (cron, True), "lets_go": (cron, False), "every": (Every("12h"), True)}
-    keeping = Retention(archive_after="never", delete_after="never")
+    keeping = Retention(archive_after="never", delete_after="never", per_schedule=10**6)
     while True:
         runner = TaskRunner(tmp_path / "runs.db", clock=clock, retention=keeping)
         for name, (cadence, catch_up) in cadences.items():
@@ -28,9 +29,9 @@ async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_
                     set_back += shift < timedelta()
                 else:
                     await clock.suspend(chance.choice([1, 9, 60]) * HOUR)
-            if clock.now() - start > timedelta(days=scaled(45, 366)):
+            if clock.now() - start > timedelta(days=repeats(45, 3653)):
                 await clock.advance("3d")
-                runs = {name: await history(runner, task=name) for name in cadences}
+                runs = {name: (await everything(runner.runs, task=name))[::-1] for name in cadences}
                 break
         await clock.suspend(chance.uniform(0, 40) * HOUR)
 

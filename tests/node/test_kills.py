@@ -1,0 +1,49 @@
+"""Kills of a Node host and of its runtime, while JavaScript bodies take steps and spawn."""
+
+import os
+import random
+import subprocess
+from pathlib import Path
+
+import psutil
+import pytest
+
+from quietwork import connect
+from quietwork.bodies.portal import on_a_thread
+from quietwork_proto.places import state_dir
+from support.chaos import repeats, scaled
+from support.families import assert_gone
+from support.ledger import Ledger, everything
+from support.node import installed_beside
+
+
+@pytest.mark.parametrize("seed", range(scaled(1, 3)))
+def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
+    root, tmp_path, forked_quietwork, kills, seed
+):
+    script = installed_beside(Path(__file__).with_name("victim.js"), tmp_path)
+    chance, ledger = random.Random(seed), Ledger()
+
+    def launch(mode):
+        command = ["node", script, mode, root, *forked_quietwork]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+
+    for _ in range(repeats(1, 100)):
+        with launch("work") as host:
+            try:
+                pid = ledger.until_a_random_moment(host, chance, 40)
+                for _ in range(2):
+                    os.kill(pid, 9)
+                    kills["runtime under a Node host"] += 1
+                    pid = ledger.until_a_random_moment(host, chance, 40, of=pid.__ne__)
+                runtime = psutil.Process(pid)
+            finally:
+                host.kill()
+                ledger.hear_the_rest(host)
+        kills["Node host"] += 1
+        assert_gone([runtime])
+    with launch("finish") as host:
+        ledger.hear_the_rest(host)
+    assert host.returncode == 0
+    with on_a_thread(connect(state_dir(root) / "runs.db")) as (client, portal):
+        ledger.check(portal.call(everything, client.runs))

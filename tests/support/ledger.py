@@ -1,0 +1,68 @@
+"""What processes said on their way to being killed, held against what the store says in the end.
+
+A line is a word, a pid to kill, a run's id, and of a step its name and the token that it made.
+"""
+
+import time
+from collections import Counter
+
+PHOTOS = 3
+WORDS = ("acknowledged", "began", "stored", "completed")
+
+
+class Ledger:
+    def __init__(self):
+        self.acknowledged, self.completed, self._tokens = set(), set(), {}
+
+    def hear(self, line):
+        """Returns its pid."""
+        word, pid, run_id, *step = [*line.decode().split(), "", "", ""]
+        assert word in WORDS, line
+        key = (run_id, step[0])
+        if word == "began":
+            assert key not in self._tokens, f"a stored step was done again: {key}"
+            assert run_id not in self.completed, f"a completed run went on: {key}"
+        elif word == "stored":
+            assert self._tokens.setdefault(key, step[1]) == step[1], f"a result changed: {key}"
+        else:
+            getattr(self, word).add(run_id)
+        return int(pid)
+
+    def hear_the_rest(self, process):
+        """Until all that share its output have gone."""
+        lines = process.stdout.readlines()
+        assert all(line.decode().startswith(WORDS) for line in lines), b"".join(lines).decode()
+        for line in lines:
+            self.hear(line)
+
+    def until_a_random_moment(self, process, chance, most, of=lambda pid: True):
+        """Just after one of its next lines, whose pid is returned."""
+        left = chance.randint(1, most)
+        while left:
+            line = process.stdout.readline()
+            assert line, "it ended by itself"
+            left -= of(pid := self.hear(line))
+        time.sleep(chance.uniform(0, 0.003))
+        return pid
+
+    def check(self, runs, cancelled=frozenset()):
+        """Once they have all ended."""
+        assert self.acknowledged <= {run.id for run in runs}, "an acknowledged run was lost"
+        assert all(run.finished for run in runs)
+        for run in runs:
+            if run.id in cancelled:
+                assert run.state == "cancelled", run
+            elif run.parent not in cancelled and run.schedule is None:
+                assert run.state == "completed", run
+            if run.task == "import" and run.state == "completed":
+                whole = (PHOTOS * (PHOTOS - 1), PHOTOS, PHOTOS + 3)
+                assert (run.result, run.children, run.steps) == whole, run
+        children = Counter((run.parent, run.arguments["photo"]) for run in runs if run.parent)
+        assert set(children.values()) <= {1}, "a child was doubled"
+
+
+async def everything(runs, **filters):
+    found, before = [], None
+    while len(page := await runs.list(limit=1000, before=before, **filters)) == 1000:
+        found, before = found + page, page[-1].number
+    return found + page

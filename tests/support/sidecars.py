@@ -1,0 +1,52 @@
+"""A runtime in the tests' own process gets its sidecars from a `Nursery`.
+
+Each is still a process of its own, which runs the sidecar's `__main__`. It is spared seconds of
+imports. A test of the launch itself, or of what a library reads as it loads, is marked `afresh`.
+"""
+
+import functools
+import os
+import subprocess
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+
+from quietwork_workspace.process import children
+from support.needs import WINDOWS
+from support.nursery import nursery_with
+
+IMPORTS = """
+import contextlib, importlib, os, pkgutil
+os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"
+import langsmith, quietwork_sidecar.graphs as graphs, quietwork_sidecar.server
+for module in pkgutil.walk_packages(graphs.__path__, "quietwork_sidecar.graphs."):
+    importlib.import_module(module.name)
+with contextlib.suppress(ImportError):
+    import langchain.agents, langchain_anthropic, langchain_ollama, langchain_openai
+    import anthropic.resources.messages, openai.resources.chat, openai.resources.responses
+"""
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "afresh: its sidecars start as in the product, not as forks")
+
+
+@pytest.fixture(scope="session")
+def sidecar_nursery():
+    """It starts when it is first asked for."""
+    variables = dict(os.environ)
+    with ExitStack() as stack:
+        yield functools.cache(lambda: stack.enter_context(nursery_with(IMPORTS, variables)))
+
+
+@pytest.fixture(autouse=True)
+def forked_sidecars(request, monkeypatch, sidecar_nursery):
+    def start(command, **options):
+        if command[-2:] != ["-m", "quietwork_sidecar"]:
+            return subprocess.Popen(command, **options)
+        return sidecar_nursery().start(command[-2:], stderr=options["stderr"], bufsize=0)
+
+    if not WINDOWS and not request.node.get_closest_marker("afresh"):
+        forking = SimpleNamespace(**vars(subprocess) | {"Popen": start})
+        monkeypatch.setattr(children, "subprocess", forking)
