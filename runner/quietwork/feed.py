@@ -3,11 +3,14 @@
 import asyncio
 import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import suppress
 from typing import Generic, Self, TypeVar
 
 T = TypeVar("T")
+
+PER_TURN = 250
+"""Of many like things, how many the loop deals with before it lets other work go on."""
 
 
 class Subscription(Generic[T]):
@@ -77,6 +80,13 @@ class Feed(Generic[T]):
         for reference in tuple(self.subscriptions):
             if (subscription := reference()) is not None:
                 subscription.close()
+
+
+async def in_turns(items: Iterable[T]) -> AsyncIterator[T]:
+    for count, item in enumerate(items, 1):
+        yield item
+        if not count % PER_TURN:
+            await asyncio.sleep(0)
 
 
 def post(loop: asyncio.AbstractEventLoop, callback: Callable[..., object], *values: object) -> None:

@@ -100,17 +100,18 @@ def rows(options, scratch, stack):
         side("from_a_thread_by_janus"),
         5,
     )
-    for at_once, must in (100, 4), (10, 2), (1, None):
-        ours = side("runs", at_once, "runs.db", 6000 if at_once > 1 else 2000)
-        yield (
-            f"Durable runs, {at_once} at once",
-            "/s",
-            ours,
-            "huey",
-            side("runs_by_huey", at_once),
-            must,
-        )
-    yield "Durable runs, 10 at once", "/s", side("runs", 10), "DBOS", side("runs_by_dbos", 10), 20
+    for callers, count, must in (100, 20_000, 5), (10, 6000, None), (1, 2000, 0.9):
+        work = f"Submit and wait, {callers} at once"
+        ours, theirs = side("waited_for", callers, count), side("runs_by_huey", callers)
+        yield work, "/s", ours, "huey", theirs, must
+    yield "Draining a backlog, 3 at once", "/s", side("backlog"), "huey", side("backlog_by_huey"), 2
+    ours, theirs = side("backlog", 100), side("backlog_by_huey")
+    yield "Draining a backlog, 100 at once", "/s", ours, "huey", theirs, None
+    ours, theirs = side("waited_for", 10, 6000), side("runs_by_dbos", 10)
+    yield "Submit and wait, 10 at once", "/s", ours, "DBOS", theirs, 20
+    for what in ("runs", "schedules"):
+        ours = side(f"with_many_{what}", script=SIDES.with_name("stalls.py"))
+        yield f"Longest stall of the loop, at the limit of {what}", "ms", ours, *[None] * 3
     durable = partial(side, script=SIDES.with_name("durable_sides.py"))
     for shape, words, must in ((1, 1000), "1,000 in one run", 3), ((100, 10), "100 runs of 10", 20):
         for kind in ("async", "plain"):
@@ -262,9 +263,8 @@ def main():
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         for row in rows(options, Path(scratch), stack):
             if options.only in row[0]:
-                ratios += measure(
-                    row, 1 if row[0] in ("Idle", "Growth: 65,000 pages") else options.rounds
-                )
+                is_long = row[0].startswith(("Idle", "Growth: 65,000 pages", "Longest stall"))
+                ratios += measure(row, 1 if is_long else options.rounds)
     if options.chart:
         draw(ratios, options.chart)
 

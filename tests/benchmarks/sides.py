@@ -120,6 +120,37 @@ async def runs(at_once, store="runs.db", count=6000):
         return count / (perf_counter() - began)
 
 
+async def answer(run, number: int) -> int:
+    return number + 1
+
+
+async def waited_for(at_once, count=20_000):
+    """That many callers each submit a run, wait for its result, and submit the next."""
+    at_once, count = int(at_once), int(count)
+
+    async def call():
+        for number in range(count // at_once):
+            assert await (await task.enqueue(number)).result() == number + 1
+
+    async with TaskRunner("runs.db", concurrency=at_once) as runner:
+        task, began = runner.task("answer")(answer), perf_counter()
+        await asyncio.gather(*(call() for _ in range(at_once)))
+        return count / (perf_counter() - began)
+
+
+async def backlog(at_once=None, count=6000):
+    """What an earlier launch left queued, from the open until the last run is on record."""
+    async with TaskRunner("runs.db") as runner:
+        task = runner.task("nothing", needs=["never"])(nothing)
+        await asyncio.gather(*(task.submit() for _ in range(count)))
+    runner = TaskRunner("runs.db", **({"concurrency": int(at_once)} if at_once else {}))
+    _, all_on_record = counting(runner, count)
+    began = perf_counter()
+    async with runner:
+        await all_on_record()
+        return count / (perf_counter() - began)
+
+
 def runs_through_node(at_once, count=6000):
     here = Path(__file__).resolve().parent
     Path("node_modules").symlink_to(here.parents[1] / "docs/examples/node-host/node_modules")
@@ -157,6 +188,25 @@ def runs_by_huey(at_once, count=1500):
 
     most = int(at_once)
     return max(measure(w, c) for w in {1, min(4, most)} for c in {1, most})
+
+
+def backlog_by_huey(count=2000):
+    def measure(workers):
+        huey, consumer = huey_consumer(workers)
+        ran, done = [], threading.Event()
+        task = huey.task(name="nothing")(
+            lambda: ran.append(1) or (len(ran) == count and done.set()) or None
+        )
+        for _ in range(count):
+            task()
+        began = perf_counter()
+        consumer.start()
+        done.wait()
+        seconds = perf_counter() - began
+        consumer.stop(graceful=True)
+        return count / seconds
+
+    return max(measure(1), measure(4))
 
 
 def runs_by_dbos(at_once, count=400):

@@ -51,6 +51,15 @@ def reader_for(function: Callable[..., Any], what: str) -> Callable[[str], Any]:
     return read
 
 
+def reread(function: Callable[..., Any], plain: Any, what: str) -> Any:
+    """Likewise, from what the JSON was decoded to. Text or a number is seldom in need of it."""
+    if not isinstance(plain, list | dict) and inspect.isfunction(function):
+        kind = None if plain is None else type(plain)
+        if function.__annotations__.get("return", kind) is kind:
+            return plain
+    return reader_for(function, what)(json.dumps(plain))
+
+
 def _returned_by(function: Callable[..., Any]) -> Any:
     while isinstance(function, functools.partial):
         function = function.func

@@ -32,17 +32,19 @@ class Signature:
             p for p in parameters[1:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         ]
         self._positional = [p for p in self._parameters if p.kind is p.POSITIONAL_ONLY]
+        self._by_place = [p.name for p in self._parameters if p.kind is not p.KEYWORD_ONLY]
         # A name that is defined further down its module is looked up again at the first submit.
         with suppress(NameError):
             self._built = self._adapter(final=False) if self._parameters else None
 
     def named(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         """The arguments of a call, by name."""
-        names = [p.name for p in self._parameters if p.kind is not p.KEYWORD_ONLY]
-        if len(args) > len(names):
+        if not args:
+            return kwargs
+        if len(args) > len(names := self._by_place):
             raise InvalidInput(f'arguments: "{self._task}" takes {len(names)}, not {len(args)}')
         placed = dict(zip(names, args, strict=False))
-        if twice := placed.keys() & kwargs.keys():
+        if kwargs and (twice := placed.keys() & kwargs.keys()):
             raise InvalidInput(f"arguments.{twice.pop()}: it is given twice")
         return placed | kwargs
 

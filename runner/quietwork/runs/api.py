@@ -23,7 +23,6 @@ from quietwork.runs.model import (
     Step,
 )
 from quietwork.runs.queue import Queue
-from quietwork.runs.rows import run_of
 from quietwork.runs.store import RunStore
 from quietwork.runs.submission import OnDuplicate, check_labels, new_run
 
@@ -129,14 +128,14 @@ class Runs:
 
     async def cancel(self, run_id: str) -> Run:
         """Cancel the run, unless it has finished. Either way, return it as it now is."""
-        cancelled = await self._queue.store.cancel(id=check_name(run_id, "id"))
-        return run_of(cancelled[0]) if cancelled else await self.get(run_id)
+        _, cancelled = await self._queue.store.cancel(id=check_name(run_id, "id"))
+        return cancelled or await self.get(run_id)
 
     async def cancel_group(self, group: str) -> int:
-        return len(await self._queue.store.cancel(run_group=check_name(group, "group")))
+        return (await self._queue.store.cancel(run_group=check_name(group, "group")))[0]
 
     async def cancel_all(self) -> int:
-        return len(await self._queue.store.cancel())
+        return (await self._queue.store.cancel())[0]
 
     async def retry(self, run_id: str) -> Run:
         """Queue a run that failed, timed out or was cancelled, with fresh attempts."""

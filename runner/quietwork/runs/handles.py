@@ -1,11 +1,10 @@
 """Typed calls: a task, with the parameters of its body, and a run, with its result."""
 
-import json
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack
 
-from quietwork.bodies.results import reader_for
+from quietwork.bodies.results import reread
 from quietwork.bodies.signature import Signature
 from quietwork.durations import Duration
 from quietwork.errors import RunFailed
@@ -37,7 +36,7 @@ class Handle(Generic[R]):
             state = "was cancelled" if run.state == "cancelled" else run.state.replace("_", " ")
             reason = run.cause if run.state == "skipped" else run.state != "cancelled" and run.error
             raise RunFailed(f'"{run.title}" {state}' + (f": {reason}" if reason else ""), run)
-        result: R = reader_for(self._body, f'the result of "{run.title}"')(json.dumps(run.result))
+        result: R = reread(self._body, run.result, f'the result of "{run.title}"')
         return result
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Generic, TypeVar
 
-from quietwork.bodies.calls import parked
+from quietwork.bodies.calls import current_call, parked
 from quietwork.clock import Clock
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import NotFound, NotRunning
@@ -16,6 +16,9 @@ from quietwork.runs.execution.places import Turn
 from quietwork.runs.model import NewRun, Run
 from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Registry
+
+_End = asyncio.Future[Run | None]
+"""None if the runner shuts down first."""
 
 S = TypeVar("S", bound=RunStore, covariant=True)
 
@@ -29,6 +32,7 @@ class Queue(Generic[S]):
         self.shut_because = "the runner has not started: call this inside `async with runner:`"
         self.feed = Feed[Run](backlog=10_000)
         self.followers: dict[str, list[Subscription[Run]]] = {}
+        self._waiters: dict[str, list[_End]] = {}
         executor.queue = self
 
     @property
@@ -64,6 +68,31 @@ class Queue(Generic[S]):
 
     async def wait(self, run_id: str, timeout: Duration | None, *, for_result: bool = False) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
+        # A body has a place to give up, and needs the run as it stands for that.
+        if current_call.get() is None and self.store.is_known_live(run_id):
+            run = await self._end_of(run_id, seconds)
+        else:
+            run = await self._follow_to_its_end(run_id, seconds, for_result)
+        if run is None:
+            raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+        return run
+
+    async def _end_of(self, run_id: str, seconds: float | None) -> Run | None:
+        waiters = self._waiters.setdefault(run_id, [])
+        waiters.append(ended := _End())
+        try:
+            if seconds is None:
+                return await ended
+            async with asyncio.timeout(seconds):
+                return await ended
+        finally:
+            waiters.remove(ended)
+            if not waiters:
+                del self._waiters[run_id]
+
+    async def _follow_to_its_end(
+        self, run_id: str, seconds: float | None, for_result: bool
+    ) -> Run | None:
         with self.following(run_id) as changes:
             with parked():
                 run = await self.get(run_id)
@@ -78,7 +107,7 @@ class Queue(Generic[S]):
                 if run.finished:
                     await turn()
                     return run
-        raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
+        return None
 
     async def outcome(self, run_id: str, timeout: Duration | None) -> Run:
         return await self.wait(run_id, timeout, for_result=True)
@@ -103,6 +132,8 @@ class Queue(Generic[S]):
                 del self.followers[run_id]
 
     def run_changed(self, run: Run) -> None:
+        if run.id in self._waiters and run.finished:
+            self._answer(run.id, run)
         if run.id in self.followers:
             for subscription in self.followers[run.id]:
                 subscription.put(run)
@@ -113,4 +144,11 @@ class Queue(Generic[S]):
         for subscriptions in self.followers.values():
             for subscription in subscriptions:
                 subscription.close()
+        for run_id in self._waiters:
+            self._answer(run_id, None)
         self.feed.close()
+
+    def _answer(self, run_id: str, run: Run | None) -> None:
+        for waiter in self._waiters[run_id]:
+            if not waiter.done():
+                waiter.set_result(run)

@@ -25,6 +25,9 @@ _FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__)
 _FRESH |= {"failures": (), "sections": (), "archived": False, "runtime": timedelta()}
 _FRESH |= {"steps": 0, "children": 0}
 
+# A third of the cost of `json.loads`, which also looks for white space at each end.
+_decode = json.JSONDecoder().raw_decode
+
 
 def run_of(row: Row, duplicate: bool = False) -> Run:
     run = _FRESH.copy()
@@ -37,7 +40,7 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
     run["messages"], run["tool_calls"] = row["messages"], row["tool_calls"]
     run["tokens"], run["created_at"] = row["tokens"], from_ms(row["created"])
     run["labels"] = {} if row["labels"] is None else json.loads(row["labels"])
-    run["arguments"] = {} if row["arguments"] == "{}" else json.loads(row["arguments"])
+    run["arguments"] = {} if row["arguments"] == "{}" else _decode(row["arguments"])[0]
     if row["slot"] is not None:
         run["slot"] = from_ms(row["slot"])
     if row["due"] is not None:
@@ -60,7 +63,7 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
     if row["failures"]:
         run["failures"] = _failures(row["failures"])
     if row["result"] not in (None, "null"):
-        run["result"] = json.loads(row["result"])
+        run["result"] = _decode(row["result"])[0]
     return assembled(Run, run)
 
 

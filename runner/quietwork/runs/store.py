@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import TypeVar
 
+from quietwork.feed import in_turns
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Claimed, Ending, Record, StoredStep
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
-from quietwork.runs.rows import Row, run_of
+from quietwork.runs.rows import run_of
 
 T = TypeVar("T")
 
@@ -20,9 +21,19 @@ MANY = 500
 class RunStore(ABC):
     """A failure of the store itself raises `StorageError`."""
 
+    stops_at_many = False
+
+    def may_have_queued(self) -> bool:
+        """Whether a claim could find anything."""
+        return True
+
+    def is_known_live(self, run_id: str) -> bool:
+        """True only if the run is there, and its end has yet to be announced."""
+        return False
+
     @abstractmethod
-    async def transact(self, rule: Callable[[rules.Transaction], T], *, adds: int = 0) -> T:
-        """Apply a rule, which may add so many runs to the queue, and announce what it changed."""
+    async def transact(self, rule: Callable[[rules.Transaction], T]) -> T:
+        """Apply a rule, and announce what it changed."""
 
     @abstractmethod
     async def claim(self, room: Room) -> Claimed:
@@ -33,12 +44,10 @@ class RunStore(ABC):
         """`rules.end` each, in order, which is how hooks hear of them."""
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
-        return run_of(*await self.transact(lambda tx: rules.add(tx, new, group_limit), adds=1))
+        return run_of(*await self.transact(lambda tx: rules.add(tx, new, group_limit)))
 
     async def revive(self, run_id: str, *, group_limit: int) -> Run:
-        return run_of(
-            *await self.transact(lambda tx: rules.revive(tx, run_id, group_limit), adds=1)
-        )
+        return run_of(*await self.transact(lambda tx: rules.revive(tx, run_id, group_limit)))
 
     async def record(self, claim: Claim, record: Record) -> None:
         await self.transact(lambda tx: rules.record(tx, claim.run.id, claim.serial, record))
@@ -47,16 +56,18 @@ class RunStore(ABC):
         return await self.transact(lambda tx: rules.add_step(tx, claim.run.id, claim.serial, step))
 
     async def spawn(self, claim: Claim, new: NewRun, step: StoredStep, group_limit: int) -> bool:
-        return await self.transact(
-            lambda tx: rules.spawn(tx, claim.serial, new, step, group_limit), adds=1
-        )
+        return await self.transact(lambda tx: rules.spawn(tx, claim.serial, new, step, group_limit))
 
-    async def cancel(self, **match: str) -> list[Row]:
-        """The live runs with this `id`, `run_group` or `task`. With no argument, all of them."""
-        cancelled = some = await self.transact(lambda tx: rules.cancel(tx, match))
-        while len(some) >= MANY:
-            cancelled += (some := await self.transact(lambda tx: rules.cancel(tx, match)))
-        return cancelled
+    async def cancel(self, **match: str) -> tuple[int, Run | None]:
+        """The live runs with this `id`, `run_group` or `task`, or all: how many, and the first."""
+        count, first, has_more = 0, None, True
+        while has_more:
+            rows = await self.transact(lambda tx: rules.cancel(tx, match))
+            count, has_more = count + len(rows), self.stops_at_many and len(rows) >= MANY
+            first = first or (run_of(rows[0]) if rows else None)
+            async for _ in in_turns(range(len(rows))):  # Freed at once, they would hold the loop.
+                rows.pop()
+        return count, first
 
     @abstractmethod
     async def get(self, run_id: str) -> Run | None: ...

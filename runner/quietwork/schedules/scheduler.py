@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from quietwork.bodies.alarm import Alarm
 from quietwork.clock import Clock, JumpDetector
+from quietwork.feed import in_turns
 from quietwork.runs.model import NewRun, altered
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.tasks import Definition, Registry
@@ -181,7 +182,8 @@ class Scheduler:
     async def _realign(self) -> None:
         forget_local_zone()
         now = self._clock.now()
-        ids = [s.id for s in self.schedules.values() if slots.realigned(s, now) != s]
+        known = in_turns(list(self.schedules.values()))
+        ids = [s.id async for s in known if slots.realigned(s, now) != s]
         if ids:
             await self._store.change_schedules(
                 ids, lambda _, stored, __: (stored and slots.realigned(stored, now), ())

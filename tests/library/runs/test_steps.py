@@ -1,4 +1,5 @@
 import asyncio
+from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -11,6 +12,7 @@ from pydantic import BaseModel, Field
 
 from library.harness import HOUR, START, echo, fail, nap
 from quietwork import InvalidInput, Retry, RunFailed
+from quietwork.feed import PER_TURN
 from quietwork.runs.execution import journal
 
 AT_ONCE = Retry(delays=[0, 0])
@@ -322,3 +324,26 @@ async def test_a_late_step_is_not_kept_for_arguments_that_were_replaced(runner, 
     await asyncio.gather(*left, return_exceptions=True)
     await clock.advance("2m")
     assert await handle.result() == "new"
+
+
+async def test_the_loop_goes_on_while_stored_steps_are_replayed(runner, clock):
+    turns, seen = [], Counter()
+
+    async def turn():
+        while True:
+            turns.append(await asyncio.sleep(0))
+
+    @runner.task("task", retry=Retry(delays=[0]))
+    async def task(run):
+        if run.attempt == 1:
+            await asyncio.gather(*(run.step("nap", asyncio.sleep, 0) for _ in range(2 * PER_TURN)))
+            raise TimeoutError
+        turning = asyncio.create_task(turn())
+        for _ in range(2 * PER_TURN):
+            await run.step("nap", asyncio.sleep, 0)
+            seen[len(turns)] += 1
+        turning.cancel()
+
+    await (await task.enqueue()).result()
+    assert seen.total() == 2 * PER_TURN
+    assert max(seen.values()) <= PER_TURN

@@ -3,18 +3,21 @@
 import asyncio
 import sqlite3
 from contextlib import closing
+from itertools import groupby, pairwise
 
 import pytest
 
 from library.harness import START, nothing
 from quietwork import Every, LimitReached, TaskRunner
 from quietwork.durations import to_ms
+from quietwork.feed import PER_TURN
 from quietwork.runner import wiring_of
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
 from quietwork.runs.model import RunFilter
 from quietwork.stores.database.file import connect
 from quietwork.stores.sqlite import claiming, listing
+from quietwork.stores.sqlite.memory import Memory
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 
@@ -50,6 +53,9 @@ NARROWED = [
 ]
 
 
+MEMORIES = {}
+
+
 def filled(path, count):
     db = connect(path, SCHEMA)
     db.execute(_FILL, {"count": count})
@@ -57,6 +63,7 @@ def filled(path, count):
         """INSERT INTO labels (run, name, value, state, archived)
         SELECT number, 'key', task, state, archived FROM runs"""
     )
+    MEMORIES.setdefault(db, Memory()).load(db)
     return db
 
 
@@ -73,7 +80,7 @@ def steps(db, work):
 
 
 def transaction(db):
-    return Transaction(db, to_ms(START), queued=0, keep=2000, at_hand={})
+    return Transaction(db, to_ms(START), keep=2000, memory=MEMORIES[db])
 
 
 def claim(db, tasks, only=None):
@@ -165,3 +172,50 @@ async def test_a_store_holds_10_000_schedules(tmp_path, clock):
         await runner.schedules.create("task", Every("1h"))
         with pytest.raises(LimitReached, match="the limit of 10,000 schedules"):
             await runner.schedules.create("task", Every("1h"))
+
+
+async def test_a_run_that_is_submitted_and_waited_for_is_written_twice_and_never_read(clock):
+    async with TaskRunner(clock=clock) as runner:
+        task, changes = runner.task("task")(nothing), runner.runs.watch()
+        await clock.advance(0)
+        statements = []
+        database = wiring_of(runner).store._database
+        await database.read(lambda db: db.set_trace_callback(statements.append))
+        await (await task.using(labels={"by": "me"}).enqueue()).result()
+        # A trigger is traced as the statement that sets it off.
+        verbs = [statement.split()[0] for statement, _ in groupby(statements)]
+        is_its_id_free, with_its_label = ["SELECT"], ["INSERT", "INSERT"]
+        assert verbs == [
+            *("BEGIN", *is_its_id_free, *with_its_label, "COMMIT"),
+            *("BEGIN", "UPDATE", "COMMIT"),
+        ]
+        states = [(await anext(changes)).state for _ in range(3)]
+        assert states == ["queued", "running", "completed"]
+        assert len(await runner.runs.list(labels={"by": "me"}, state="completed")) == 1
+
+
+async def test_the_loop_goes_on_while_many_changes_are_announced_in_order(tmp_path, clock):
+    insert = """INSERT INTO runs (id, task, title, state, reason, priority, missed, created,
+        arguments) SELECT i, 'absent', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
+    async with TaskRunner(await seeded(tmp_path / "db", 2000, insert), clock=clock) as runner:
+        heard = []
+        wiring_of(runner).observer = lambda run, _: heard.append((run.id, run.state))
+        calls = asyncio.gather(runner.runs.cancel_all(), runner.runs.retry("2000"))
+        counts = [0]
+        while not calls.done():
+            await asyncio.sleep(0)
+            counts.append(len(heard))
+        assert max(later - earlier for earlier, later in pairwise(counts)) <= PER_TURN + 1
+        assert calls.result()[0] == 2000
+        assert heard[1999:2001] == [("2000", "cancelled"), ("2000", "queued")]
+
+
+async def test_a_damaged_run_in_the_queue_does_not_refuse_a_submission(tmp_path, clock):
+    insert = """INSERT INTO runs (id, task, title, state, reason, priority, missed, created,
+        arguments) SELECT i, 'task', '', 'queued', 'submitted', 5, 0, 0, '{'"""
+    async with TaskRunner(await seeded(tmp_path / "db", 1, insert), clock=clock) as runner:
+        await clock.advance(0)
+        run = await runner.task("task")(nothing).submit()
+        await clock.advance(0)
+        assert (await runner.runs.get(run.id)).state == "queued"
+        assert "damage" in [warning.code for warning in runner.health().warnings]

@@ -107,11 +107,12 @@ class Executor:
                     await self._persist(self._store.shorten_delays)
                 places, due = self.places, None
                 places.seat_the_returning()
-                tasks = [task for task in self._registry.definitions() if self._may_start(task)]
-                if room := places.room_for_awaited(tasks):
-                    due = await self._claim(room, group)
-                    places.seat_the_returning()
-                due = await self._claim(places.room(tasks, self.only), group) or due
+                if self._store.may_have_queued():
+                    tasks = [task for task in self._registry.definitions() if self._may_start(task)]
+                    if room := places.room_for_awaited(tasks):
+                        due = await self._claim(room, group)
+                        places.seat_the_returning()
+                    due = await self._claim(places.room(tasks, self.only), group) or due
                 await self.alarm.wait(until=due)
         self._drained.set()
 

@@ -4,11 +4,12 @@ A step is known by its key: that of the step which it is inside, its name, and h
 came before it there.
 """
 
+import asyncio
 import hashlib
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NoReturn, Protocol
 
@@ -19,6 +20,7 @@ from quietwork.checks import MOST_LISTED, check_name
 from quietwork.clock import Clock
 from quietwork.durations import Duration, format_duration, parse_duration
 from quietwork.errors import InvalidInput, LimitReached
+from quietwork.feed import PER_TURN
 from quietwork.runs.claims import Claim, Ending, StoredStep
 from quietwork.runs.model import NewRun, Run, StepKind
 from quietwork.runs.persistence import Persistence
@@ -75,16 +77,21 @@ class Steps(Protocol):
 class _Siblings:
     """The stored children of one task that this attempt has not asked for yet, oldest last."""
 
-    ids: dict[str, None]
-    by_digest: dict[str | None, list[str]]
-    in_order: list[str]
+    ids: set[str] = field(default_factory=set)
+    by_digest: dict[str | None, list[str]] = field(default_factory=dict)
+    in_order: list[str] = field(default_factory=list)
+
+    def add(self, child: str, digest: str | None) -> None:
+        self.ids.add(child)
+        self.by_digest.setdefault(digest, []).append(child)
+        self.in_order.append(child)
 
     def take(self, digest: str, *, or_next: bool) -> str | None:
         """An argument may be the time. But where tasks spawn at once, the next is another's."""
         for candidates in (self.by_digest.get(digest, []), self.in_order if or_next else []):
             while candidates:
                 if (child := candidates.pop()) in self.ids:
-                    del self.ids[child]
+                    self.ids.remove(child)
                     return child
         return None
 
@@ -99,6 +106,7 @@ class Journal:
         self._seen: Counter[tuple[str, str, str]] = Counter()
         self._results: dict[str, str] = {}
         self._siblings: dict[str, _Siblings] = {}
+        self._asked = 0
         self.children: set[str] = set()
 
     async def recall(self, inside: str, name: str) -> tuple[str, str | None]:
@@ -175,25 +183,25 @@ class Journal:
                 if self._unread:
                     await self._read()
                     self._unread = False
+        self._asked += 1
+        if not self._asked % PER_TURN:  # Steps that are stored wait for nothing.
+            await asyncio.sleep(0)
         if self._stopping():
             _stop()
 
     async def _read(self) -> None:
-        steps: list[StoredStep] = []
-        while len(steps) < self._claim.run.steps:
-            read = partial(self._runs.store.read_steps, self._claim.run.id, len(steps), MOST_LISTED)
+        store, run = self._runs.store, self._claim.run
+        siblings = defaultdict[str, _Siblings](_Siblings)
+        for offset in reversed(range(0, run.steps, MOST_LISTED)):
+            limit = min(MOST_LISTED, run.steps - offset)
             with parked():
-                if not (page := await self._persist(read)):
-                    break
-            steps += page
-        for step in reversed(steps):
-            if step.kind == "child":
-                siblings = self._siblings.setdefault(step.key, _Siblings({}, {}, []))
-                siblings.ids[child := json.loads(step.result)] = None
-                siblings.by_digest.setdefault(step.digest, []).append(child)
-                siblings.in_order.append(child)
-            else:
-                self._results[step.key] = step.result
+                page = await self._persist(partial(store.read_steps, run.id, offset, limit))
+            for step in reversed(page):
+                if step.kind == "child":
+                    siblings[step.key].add(json.loads(step.result), step.digest)
+                else:
+                    self._results[step.key] = step.result
+        self._siblings = siblings
 
 
 def _key(inside: str, kind: StepKind, name: str) -> str:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import chain, compress
 
+FEW = 8
 MOST_ROWS = 64
 
 
 def in_bulk(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> int:
     """Put the rows where the statement says `VALUES ...`, and return how many it changed."""
+    if 0 < len(rows) < FEW:
+        return db.executemany(_expanded(statement, (True,) * len(rows[0]), 1), rows).rowcount
     changed = start = 0
     while left := len(rows) - start:
         # Only powers of two, so that few statements are compiled and kept.

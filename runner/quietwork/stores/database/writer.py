@@ -10,12 +10,13 @@ import asyncio
 import queue
 import sqlite3
 import threading
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 from quietwork.clock import Clock
 from quietwork.errors import NotRunning, StorageError
@@ -27,6 +28,8 @@ from quietwork.stores.database.lock import Ownership
 
 T = TypeVar("T")
 Item = TypeVar("Item")
+Then: TypeAlias = Callable[[T], bool | None]
+"""While it returns True, it is called again in the loop's next turn, and later jobs wait."""
 
 
 @dataclass(slots=True)
@@ -34,7 +37,7 @@ class _Job:
     kind: Literal["open", "read", "write", "copy", "close"]
     work: Callable[[sqlite3.Connection], Any]
     futures: list[asyncio.Future[Any]]
-    then: Callable[[Any], None] | None
+    then: Then[Any] | None
     shared: tuple[object, list[Any]] | None = None
     """For `write_together`: its work, and an item for each future."""
     result: Any = None
@@ -60,10 +63,12 @@ class Database:
         self._ownership, self._on_rollback = ownership, on_rollback
         self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
         self._gathering: list[_Job] = []
+        self._done: deque[_Job] = deque()
         self._loop: asyncio.AbstractEventLoop | None = None
 
     async def open(self, board: Board | None = None) -> None:
         """The board hears of damage, and of a copy that fails."""
+        self._done.clear()
         self._keeper = Keeper(self.path, self._schema, self._clock, board, self._copy_soon)
         loop = self._loop = asyncio.get_running_loop()
         name = f"quietwork-{self._schema.name}-writer"
@@ -86,7 +91,7 @@ class Database:
         return self._enqueue("read", work)
 
     def write(
-        self, work: Callable[[sqlite3.Connection], T], then: Callable[[T], None] | None = None
+        self, work: Callable[[sqlite3.Connection], T], then: Then[T] | None = None
     ) -> asyncio.Future[T]:
         """`then` is called on the loop after the commit, even if the caller has stopped waiting."""
         return self._enqueue("write", work, then)
@@ -95,7 +100,7 @@ class Database:
         self,
         work: Callable[[list[Item], sqlite3.Connection], T],
         item: Item,
-        then: Callable[[T], None],
+        then: Then[T],
     ) -> tuple[asyncio.Future[T], int]:
         """Calls that follow each other in one turn of the loop are one write, of all their items.
 
@@ -143,7 +148,7 @@ class Database:
         self,
         kind: Literal["open", "read", "write", "copy", "close"],
         work: Callable[[sqlite3.Connection], T],
-        then: Callable[[T], None] | None = None,
+        then: Then[T] | None = None,
     ) -> asyncio.Future[T]:
         loop = self._own_loop()
         job = _Job(kind, work, [loop.create_future()], then)
@@ -202,13 +207,21 @@ class Database:
             del jobs
 
     def _deliver(self, jobs: list[_Job]) -> None:
-        for job in jobs:
-            job.finished = True
+        is_under_way = bool(self._done)
+        self._done += jobs
+        if not is_under_way:
+            self._answer()
+
+    def _answer(self) -> None:
+        while self._done:
+            job = self._done[0]
             try:
-                if job.error is None and job.then is not None:
-                    job.then(job.result)
+                if job.error is None and job.then is not None and job.then(job.result) is True:
+                    asyncio.get_running_loop().call_soon(self._answer)
+                    return
             except Exception as error:
                 job.error = error
+            self._done.popleft().finished = True
             if job.error is not None:
                 self._keeper.heard(job.error)
             elif job.kind == "write":

@@ -35,6 +35,7 @@ FORMAT = 2
 
 
 class RedisStore(Store):
+    stops_at_many = True
     _listener: Listener
     _records: Records
     _presence: Presence
@@ -100,7 +101,7 @@ class RedisStore(Store):
     def queue_depths(self) -> dict[str, int]:
         return dict(self._depths)
 
-    async def transact(self, rule: Callable[[Transaction[T]], T], *, adds: int = 0) -> T:
+    async def transact(self, rule: Callable[[Transaction[T]], T]) -> T:
         return await self._transact(rule, self._held)
 
     async def claim(self, room: Room) -> Claimed:

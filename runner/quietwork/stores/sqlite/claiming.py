@@ -1,6 +1,7 @@
 """Taking the head of the queue."""
 
 import json
+from collections import Counter
 
 from quietwork.durations import from_ms
 from quietwork.runs import rules
@@ -10,6 +11,7 @@ from quietwork.runs.rows import Row
 from quietwork.stores.sqlite.schema import NOT_FOLLOWING
 from quietwork.stores.sqlite.transaction import Transaction
 
+_SOONEST = "SELECT min(due) FROM runs INDEXED BY delayed WHERE due IS NOT NULL"
 _SELECT = "SELECT priority, number, task, crashes FROM runs"
 _READY = "state = 'queued' AND due IS NULL"
 _HEAD = "ORDER BY priority, number LIMIT :most"
@@ -21,13 +23,17 @@ _HEADS = f"""
 
 
 def claim(tx: Transaction, room: Room) -> Claimed:
-    soonest = "SELECT min(due) FROM runs INDEXED BY delayed WHERE due IS NOT NULL"
-    due: int | None = tx.db.execute(soonest).fetchone()[0]
-    if due is not None and due <= tx.now:
-        tx.db.execute("UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ?", (tx.now,))
-        due = tx.db.execute(soonest).fetchone()[0]
+    new = tx.unwritten.write_all_but_the_ready()
+    due, ready = None, []
+    if tx.total_depth() > len(new):
+        due, ready = _next_due(tx), _stored_ready(tx, room, Counter(row["task"] for row in new))
+    ready += [
+        Queued(row["priority"], row["number"], row["task"], 0)
+        for row in new
+        if room.only is None or row["id"] in room.only
+    ]
     starts = {task: tx.starts_in(task, rate.window(room.free)) for task, rate in room.rates.items()}
-    chosen, spent = admit(_ready(tx, room), room, tx.now, starts)
+    chosen, spent = admit(ready, room, tx.now, starts)
     claims = []
     for queued in tx.recall(chosen):
         row = rules.start(tx, queued, room.rates.get(queued["task"]))
@@ -37,7 +43,16 @@ def claim(tx: Transaction, room: Room) -> Claimed:
     return Claimed(claims, from_ms(due), {task: from_ms(at) for task, at in spent.items()})
 
 
-def _ready(tx: Transaction, room: Room) -> list[Queued]:
+def _next_due(tx: Transaction) -> int | None:
+    """Once those whose time has come are ready."""
+    due: int | None = tx.db.execute(_SOONEST).fetchone()[0]
+    if due is not None and due <= tx.now:
+        tx.db.execute("UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ?", (tx.now,))
+        due = tx.db.execute(_SOONEST).fetchone()[0]
+    return due
+
+
+def _stored_ready(tx: Transaction, room: Room, unwritten: Counter[str]) -> list[Queued]:
     """Enough of the queue's head to fill the room, at a cost that its length does not change."""
     if room.only is not None:
         rows = tx.db.execute(
@@ -48,7 +63,8 @@ def _ready(tx: Transaction, room: Room) -> list[Queued]:
         return [Queued(*row) for row in rows]
     rows = []
     for task, lane in room.lanes.items():
-        if (most := min(room.free, room.free_in_lane.get(lane, room.free))) > 0:
+        most = min(room.free, room.free_in_lane.get(lane, room.free))
+        if most > 0 and tx.depth(task) > unwritten[task]:
             rows += tx.db.execute(_HEADS, {"task": task, "most": most}).fetchall()
     return [Queued(*row) for row in rows]
 

@@ -13,24 +13,27 @@ from typing import Any, TypeAlias, TypeVar
 from quietwork.clock import Clock
 from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
+from quietwork.feed import PER_TURN, in_turns
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Claimed, Ending, StoredStep, given_back
-from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
+from quietwork.runs.model import LIVE, LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
-from quietwork.runs.rows import Row, run_of
+from quietwork.runs.rows import run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
 from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
 from quietwork.stores.database.repairing import Repair, repair
 from quietwork.stores.database.tenancy import Tenancy
 from quietwork.stores.sqlite import claiming, listing, sweeping
+from quietwork.stores.sqlite.memory import Memory
 from quietwork.stores.sqlite.schema import SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
-_Addition: TypeAlias = tuple[NewRun, int, datetime, int]
-"""With the group limit, the time and the length of the queue."""
+Rule: TypeAlias = Callable[[Transaction], T]
+
+MOST_KNOWN = 10_000
 
 
 class SqliteStore(Store):
@@ -42,34 +45,34 @@ class SqliteStore(Store):
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
         self.tenancy = Tenancy(path, visiting=visiting) if path else None
-        self._at_hand: dict[int, Row] = {}
+        self._memory = Memory()
         schema = replace(SCHEMA, kept=()) if visiting else SCHEMA  # A visit is too short to copy.
         self._database = Database(
-            path, schema, clock, ownership=self.tenancy, on_rollback=self._at_hand.clear
+            path, schema, clock, ownership=self.tenancy, on_rollback=self._memory.forget
         )
         self._recovered = False
         # Queued runs as of the last commit, and additions that have not been committed yet.
         self._depths: Counter[str] = Counter()
         self._queued = self._adding = 0
+        self._live: set[str] = set()
+        self._transacting = 0
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
-        self._at_hand.clear()
+        self._memory.forget()
+        self._live.clear()
         await self._database.open(listener.board)
 
-        def load(db: sqlite3.Connection) -> tuple[list[Any], list[Any], bool]:
-            depths = db.execute(
-                "SELECT task, count(*) FROM runs WHERE state = 'queued' GROUP BY task"
-            ).fetchall()
+        def load(db: sqlite3.Connection) -> tuple[Counter[str], list[Any], bool]:
+            self._memory.load(db)
             paused = db.execute("SELECT 1 FROM switches WHERE name = 'paused' AND value").fetchone()
             stored = db.execute(f"SELECT {SCHEDULE} FROM schedules")
-            return depths, list(map(schedule_from, stored)), paused is not None
+            return self._memory.depths.copy(), list(map(schedule_from, stored)), paused is not None
 
-        depths, stored, paused = await self._database.read(load)
-        self._depths = Counter(dict(depths))
+        self._depths, stored, paused = await self._database.read(load)
         self._queued = self._depths.total()
         listener.pause_changed(paused)
-        for schedule in stored:
+        async for schedule in in_turns(stored):
             listener.schedule_changed(schedule.id, schedule)
         await self.transact(_recover)
         self._recovered = True
@@ -86,37 +89,43 @@ class SqliteStore(Store):
     def queue_depths(self) -> dict[str, int]:
         return dict(self._depths)
 
-    async def transact(self, rule: Callable[[Transaction], T], *, adds: int = 0) -> T:
-        job = partial(self._apply, rule, self._clock.now(), self._queued + self._adding)
-        self._adding += adds
+    def may_have_queued(self) -> bool:
+        return bool(self._queued or self._adding)
+
+    def is_known_live(self, run_id: str) -> bool:
+        return run_id in self._live and not self._transacting  # That may be its retry.
+
+    async def transact(self, rule: Rule[T]) -> T:
+        job = partial(self._apply, rule, self._clock.now())
+        self._transacting += 1
         try:
             return (await self._database.write(job, self._announce))[1]
         finally:
-            self._adding -= adds
+            self._transacting -= 1
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
-        """Those of one turn of the loop share a transaction, and so a statement."""
-        item = new, group_limit, self._clock.now(), self._queued + self._adding
-        written, place = self._database.write_together(self._add_all, item, self._announce)
-        self._adding += 1
-        try:
-            outcome = (await written)[1][place]
-        finally:
-            self._adding -= 1
-        if isinstance(outcome, QuietworkError):
-            raise outcome
-        return outcome
+        def add(tx: Transaction) -> Run:
+            row, duplicate = rules.add(tx, new, group_limit)
+            return run_of(row, duplicate) if duplicate else tx.latest
+
+        return await self._together(add, adds=True)
+
+    async def spawn(self, claim: Claim, new: NewRun, step: StoredStep, group_limit: int) -> bool:
+        def spawn(tx: Transaction) -> bool:
+            tx.recall([claim.run.number])
+            return rules.spawn(tx, claim.serial, new, step, group_limit)
+
+        return await self._together(spawn, adds=True)
 
     async def add_step(self, claim: Claim, step: StoredStep) -> bool:
-        written, place = self._database.write_together(
-            self._add_steps, (claim, step, self._clock.now()), self._announce
-        )
-        return (await written)[1][place]
+        def add_step(tx: Transaction) -> bool:
+            tx.recall([claim.run.number])
+            return rules.add_step(tx, claim.run.id, claim.serial, step)
+
+        return await self._together(add_step)
 
     async def claim(self, room: Room) -> Claimed:
-        if not self._queued and not self._adding:
-            return Claimed([], None, {})
-        return await self.transact(lambda tx: claiming.claim(tx, room))
+        return await self._together(lambda tx: claiming.claim(tx, room))
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         def end_all(tx: Transaction) -> None:
@@ -124,7 +133,7 @@ class SqliteStore(Store):
             for claim, ending in endings:
                 rules.end(tx, claim.run.id, claim.serial, ending)
 
-        await self.transact(end_all)
+        await self._together(end_all)
 
     async def shorten_delays(self) -> None:
         def shorten(tx: Transaction) -> None:
@@ -185,56 +194,60 @@ class SqliteStore(Store):
         finally:
             self.tenancy.give_up()
 
-    def _apply(
-        self, rule: Callable[[Transaction], T], now: datetime, queued: int, db: sqlite3.Connection
-    ) -> tuple[Transaction, T]:
-        result = rule(
-            tx := Transaction(
-                db,
-                to_ms(now),
-                queued=queued,
-                keep=self._retention.per_schedule,
-                at_hand=self._at_hand,
-            )
-        )
+    async def _together(self, rule: Rule[T], *, adds: bool = False) -> T:
+        """The rules of one turn of the loop share a transaction, and so their statements."""
+        item = rule, self._clock.now()
+        written, place = self._database.write_together(self._apply_all, item, self._announce)
+        self._adding += adds
+        try:
+            outcome: T | QuietworkError = (await written)[1][place]
+        except StorageError:  # It may have been another rule that met damage.
+            return await self.transact(rule)
+        finally:
+            self._adding -= adds
+        if isinstance(outcome, QuietworkError):
+            raise outcome
+        return outcome
+
+    def _apply(self, rule: Rule[T], now: datetime, db: sqlite3.Connection) -> tuple[Transaction, T]:
+        tx = Transaction(db, to_ms(now), keep=self._retention.per_schedule, memory=self._memory)
+        result = rule(tx)
         tx.finish()
         return tx, result
 
-    def _add_all(
-        self, items: list[_Addition], db: sqlite3.Connection
-    ) -> tuple[Transaction, list[Run | QuietworkError]]:
+    def _apply_all(
+        self, items: list[tuple[Rule[Any], datetime]], db: sqlite3.Connection
+    ) -> tuple[Transaction, list[Any]]:
         # The latest time, so that no delay ends early.
-        return self._apply(partial(_add_each, items), items[-1][2], items[0][3], db)
+        return self._apply(partial(_each, items), items[-1][1], db)
 
-    def _add_steps(
-        self, items: list[tuple[Claim, StoredStep, datetime]], db: sqlite3.Connection
-    ) -> tuple[Transaction, list[bool]]:
-        def add_each(tx: Transaction) -> list[bool]:
-            tx.recall([claim.run.number for claim, _, _ in items])
-            return [rules.add_step(tx, c.run.id, c.serial, step) for c, step, _ in items]
-
-        return self._apply(add_each, items[-1][2], 0, db)
-
-    def _announce(self, done: tuple[Transaction, object]) -> None:
-        tx = done[0]
+    def _announce(self, done: tuple[Transaction, object]) -> bool:
+        """Return whether there is more to announce."""
+        tx, listener = done[0], self._listener
         for run_id, text in tx.corrections:
-            self._listener.run_corrected(run_id, text)
+            listener.run_corrected(run_id, text)
         for schedule_id, schedule in tx.schedules:
-            self._listener.schedule_changed(schedule_id, schedule)
-        for run, before in tx.runs:
-            if change := (run.state == "queued") - (before == "queued"):
-                self._depths[run.task] += change
-                self._queued += change
-            self._listener.run_changed(run, new=before is None)
+            listener.schedule_changed(schedule_id, schedule)
+        for task, more in tx.deepened.items():
+            self._depths[task] += more
+            self._queued += more
+        tx.corrections, tx.schedules, tx.deepened = [], [], {}
+        for _ in range(min(len(tx.runs), PER_TURN)):
+            told, before = tx.runs.popleft()
+            run = told if isinstance(told, Run) else run_of(told)
+            if run.state not in LIVE:
+                self._live.discard(run.id)
+            elif len(self._live) < MOST_KNOWN:
+                self._live.add(run.id)
+            listener.run_changed(run, new=before is None)
+        return bool(tx.runs)
 
 
-def _add_each(items: list[_Addition], tx: Transaction) -> list[Run | QuietworkError]:
-    tx.look_up([item[0].id for item in items])
-    outcomes: list[Run | QuietworkError] = []
-    for new, group_limit, _, _ in items:
+def _each(items: list[tuple[Rule[Any], datetime]], tx: Transaction) -> list[Any]:
+    outcomes = []
+    for rule, _ in items:
         try:
-            row, duplicate = rules.add(tx, new, group_limit)
-            outcomes.append(run_of(row, duplicate) if duplicate else tx.latest)
+            outcomes.append(rule(tx))
         except (InvalidInput, LimitReached) as refusal:
             outcomes.append(refusal)
     return outcomes
