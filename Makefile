@@ -24,6 +24,9 @@ desktop: $(VENV)/.desktop
 screenshot: $(VENV)/.dev
 	QT_QPA_PLATFORM=offscreen $(BIN)/python tests/shell/screenshots.py docs/shell.png
 
+# pytest rewrites its plug-ins and the tests, in each of its processes unless it may keep the result.
+test chaos: export PYTHONDONTWRITEBYTECODE :=
+
 test: $(VENV)/.dev $(NODE_HOST)/node_modules
 	@$(BIN)/python -m compileall -q runner proto sidecar desktop_shell # Tests start many processes.
 	$(BIN)/pytest -n 3 --dist worksteal

@@ -115,6 +115,7 @@ async def test_bodies_that_hang_time_out_and_make_way(open_runner, release):
         stuck = [await runner.task(body.__name__, timeout="1m")(body).submit() for body in bodies]
         good = await runner.task("good")(nothing).submit()
         await clock.advance("1m")
+        await runner.runs.wait(good.id)  # The clock has too little patience to be sure of it.
         assert await states(runner, *stuck, good) == ["timed_out"] * 3 + ["completed"]
         let_go.set()
         release.set()

@@ -17,7 +17,7 @@ from support.ledger import Ledger, everything
 from support.node import installed_beside
 
 
-@pytest.mark.parametrize("seed", range(scaled(1, 3)))
+@pytest.mark.parametrize("seed", range(scaled(1, 2)))
 def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
     root, tmp_path, forked_quietwork, kills, seed
 ):

@@ -66,9 +66,8 @@ async def test_it_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(
         name: file for name, file in snapshot(repository).items() if not name.startswith(".git")
     }
     async with open_workspace(root, brief=True) as runtime:
-        await runtime.runner.schedules.create(
-            "research", Cron("@yearly"), study(repository, timeout="3s"), id="lab"
-        )
+        schedules = runtime.runner.schedules
+        await schedules.create("research", Cron("@yearly"), study(repository), id="lab")
         assert (await trigger(runtime, "lab")).state == "waiting"
         assert "measure.py" in (await runtime.conductor.questions.open())[0].text
         assert (model.requests, git(repository, "branch", "--list", "quietwork/*")) == ([], "")
@@ -89,6 +88,8 @@ async def test_it_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(
         ]
         for text in ("LOSS = 4", "LOSS = 3.0", "LOSS = 1 / 0", HANG.format(str(pids))):
             edits[:] = [("model.py", text)]
+            if "sleep" in text:  # The others must not race a timeout.
+                await schedules.update("lab", arguments=study(repository, timeout="3s"))
             results.append((run := await trigger(runtime, "lab")).result)
         verdicts = ["kept", "discarded", "discarded", "crashed", "crashed"]
         assert [(result["verdict"], result["best"]) for result in results] == [

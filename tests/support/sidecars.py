@@ -19,12 +19,15 @@ from support.nursery import nursery_with
 IMPORTS = """
 import contextlib, importlib, os, pkgutil
 os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"
-import langsmith, quietwork_sidecar.graphs as graphs, quietwork_sidecar.server
+import anyio._backends._asyncio, filelock, langchain_core.tracers.context, langsmith
+import quietwork_sidecar.graphs as graphs, quietwork_sidecar.server
 for module in pkgutil.walk_packages(graphs.__path__, "quietwork_sidecar.graphs."):
     importlib.import_module(module.name)
 with contextlib.suppress(ImportError):
     import langchain.agents, langchain_anthropic, langchain_ollama, langchain_openai
     import anthropic.resources.messages, openai.resources.chat, openai.resources.responses
+    import httpcore2, openai.resources.embeddings
+    import quietwork_sidecar.models.compatible, quietwork_sidecar.tools.prompt_graph
 """
 
 

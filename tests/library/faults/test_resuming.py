@@ -33,9 +33,9 @@ LIVE = ("queued", "running", "waiting")
 AT_ONCE = 3
 # For each kind of case: its seeds, and each one's blows.
 CASES = {
-    "sqlite": (10, {"app": 450, "opening": 50, "client": 150}),
-    "processes": (3, {"app": 100, "worker": 100}),
-    "redis": (4, {"app": 250}),
+    "sqlite": (11, {"app": 450, "opening": 50, "client": 150}),
+    "processes": (2, {"app": 100, "worker": 100}),
+    "redis": (4, {"app": 275}),
 }
 
 

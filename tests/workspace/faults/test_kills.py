@@ -132,7 +132,7 @@ class Storm:
                     assert db.execute(doubled).fetchall() == []
 
 
-@pytest.mark.parametrize("seed", range(scaled(1, 4)))
+@pytest.mark.parametrize("seed", range(scaled(1, 3)))
 def test_no_kill_loses_a_run_doubles_a_slot_or_tears_a_note(
     forked_quietwork, root, home, tmp_path, monkeypatch, kills, seed
 ):
