@@ -254,7 +254,7 @@ def draw(ratios, path):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("foam")
-    parser.add_argument("--only", default="", help="rows whose work has these words")
+    parser.add_argument("--only", default="", help="rows whose work or peer has these words")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--pages", help="a folder of real notes")
     parser.add_argument("--chart")
@@ -262,7 +262,7 @@ def main():
     print("| Work | Quietwork | Against | Ratio | Target |\n| --- | --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         for row in rows(options, Path(scratch), stack):
-            if options.only in row[0]:
+            if options.only in f"{row[0]} {row[3]}":
                 is_long = row[0].startswith(("Idle", "Growth: 65,000 pages", "Longest stall"))
                 ratios += measure(row, 1 if is_long else options.rounds)
     if options.chart:

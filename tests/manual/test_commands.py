@@ -38,18 +38,23 @@ def test_no_page_has_shell_examples_but_those_tested_here():
     names = [path.relative_to(REPOSITORY).as_posix() for path in PAGES]
     assert {name: len(examples(name)) for name in names if examples(name)} == {
         "README.md": 2,
-        "docs/agent.md": 1,
+        "docs/agent.md": 2,
+        "docs/cli.md": 1,
         "docs/electron.md": 2,  # Not run: they need Electron.
+        "docs/guarantees.md": 1,  # This and the other two of `make`'s are for a checkout.
         "docs/hosting.md": 1,
-        "docs/notes.md": 2,
+        "docs/notes.md": 3,
+        "docs/performance.md": 1,
+        "docs/platforms.md": 1,
         "docs/redis.md": 2,
         "docs/repair.md": 1,
+        "docs/shipping.md": 1,  # `make distributions` builds it and runs its demo.
         "docs/tasks.md": 2,
         "docs/tutorial.md": 3,  # `make distributions` installs and freezes as they say.
     }
 
 
-def test_the_readme_and_the_page_on_notes(tmp_path):
+def test_the_readme_and_the_pages_that_go_on_with_its_demo(tmp_path):
     quietwork = Command(world := tmp_path / "quietwork-demo")
     printed = quietwork("demo").stdout
     sample = blocks("text", PAGES[REPOSITORY / "README.md"])[0]
@@ -57,9 +62,11 @@ def test_the_readme_and_the_page_on_notes(tmp_path):
         assert " ".join(line.split()) in " ".join(printed.split())
 
     commands = [*examples("README.md")[1], *(c for b in examples("docs/notes.md") for c in b)]
+    commands += [*examples("docs/agent.md")[0], *examples("docs/cli.md")[0]]
     said = {" ".join(c[1:3]): quietwork(*c[1:]).stdout for c in commands if c[0] == "quietwork"}
     assert "Gullhaven" in said["search who runs the harbour"]
     assert "ran, on request" in said["why structural_maintenance"]
+    assert [run["state"] for run in json.loads(said["runs list"])] == ["completed"]
     assert "[[Tidewatch Keep|the keep]]" in (world / "Places/Gullhaven.md").read_text()
     accepted = quietwork.json("candidates", "list", "--state", "accepted")
     assert sorted(candidate["id"] for candidate in accepted) == [2, 4]
@@ -71,7 +78,7 @@ def test_the_question_on_the_agents_page(root, quietwork, feeds, model):
     settings = f'[categories.external_imports]\nmodel = "local"\nsources = [{source}]\n'
     write(root, {"quietwork.toml": settings})
     quietwork("once", "--only", "external_imports")
-    ((listing, answering),) = examples("docs/agent.md")
+    listing, answering = examples("docs/agent.md")[1]
     expected = shown("docs/agent.md").replace("llama3.2", "scripted")
     expected = expected.replace("https://example.org", feeds.url)
     expected = expected.replace("http://127.0.0.1:11434", f"{model.url}/v1")

@@ -83,6 +83,15 @@ def test_every_link_leads_somewhere():
             ]
 
 
+def test_every_page_has_an_example_before_its_tables():
+    late = [
+        path.name
+        for path, text in PAGES.items()
+        if path.parent.name == "docs" and re.search(r"(?m)^(```|\|)", text)[0] == "|"
+    ]
+    assert late == []
+
+
 def test_every_config_is_valid():
     for text in blocks("toml"):
         parse(text, "the manual", UserConfig if "[models." in text else WorkspaceConfig)
