@@ -122,6 +122,8 @@ def test_in_thread_serves_a_host_without_a_loop():
             portal.call(portal.call, runner.health)
         with pytest.raises(NotRunning, match="another event loop"):
             asyncio.run(task.submit())
+        with pytest.raises(NotRunning, match="another event loop"):
+            asyncio.run(runner.runs.wait(portal.call(task.submit, {"value": 7}, delay="1h").id))
         events.try_send(1)
         assert delivered.wait(20)
     with pytest.raises(NotRunning):

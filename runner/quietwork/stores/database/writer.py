@@ -111,7 +111,7 @@ class Database:
             future = self.write(partial(work, items := [item]), then)
             self._gathering[-1].shared = work, items
             return future, 0
-        job.futures.append(future := self._own_loop().create_future())
+        job.futures.append(future := self.own_loop().create_future())
         job.shared[1].append(item)
         return future, len(job.futures) - 1
 
@@ -150,7 +150,7 @@ class Database:
         work: Callable[[sqlite3.Connection], T],
         then: Then[T] | None = None,
     ) -> asyncio.Future[T]:
-        loop = self._own_loop()
+        loop = self.own_loop()
         job = _Job(kind, work, [loop.create_future()], then)
         self._clock.track(job, may_hang=False)
         if not self._gathering:
@@ -159,7 +159,8 @@ class Database:
         self._gathering.append(job)
         return job.futures[0]
 
-    def _own_loop(self) -> asyncio.AbstractEventLoop:
+    def own_loop(self) -> asyncio.AbstractEventLoop:
+        """Raises unless the caller is on it."""
         if self._loop is None:
             raise NotRunning(f"the {self._schema.name} database is closed")
         if asyncio.get_running_loop() is not self._loop:

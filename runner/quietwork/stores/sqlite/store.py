@@ -93,6 +93,7 @@ class SqliteStore(Store):
         return bool(self._queued or self._adding)
 
     def is_known_live(self, run_id: str) -> bool:
+        self._database.own_loop()
         return run_id in self._live and not self._transacting  # That may be its retry.
 
     async def transact(self, rule: Rule[T]) -> T:
