@@ -98,8 +98,17 @@ class Line:
             after = pages[-1].path
 
     async def page(self, path: str) -> IndexedPage | None:
-        found = await self.batch("", path=path, links="all", text=True, fields=True)
-        return found[0] if found and found[0].kind == "page" else None
+        return (await self.pages([path])).get(path)
+
+    async def pages(self, paths: Iterable[str]) -> dict[str, IndexedPage]:
+        """Those of them that are pages, with their text, fields and links."""
+        wanted, found = sorted(paths), list[IndexedPage]()
+        while wanted and (
+            some := await self.batch("", paths=wanted, links="all", text=True, fields=True)
+        ):
+            found += some
+            wanted = [path for path in wanted if path > some[-1].path]
+        return {page.path: page for page in found if page.kind == "page"}
 
     async def report(self, findings: Iterable[Finding]) -> None:
         messages = (pb.Finding(**vars(finding)) for finding in findings)

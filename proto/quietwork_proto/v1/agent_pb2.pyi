@@ -116,6 +116,7 @@ class TriggerRequest(_message.Message):
     SOURCES_FIELD_NUMBER: _builtins.int
     JOB_FIELD_NUMBER: _builtins.int
     MOST_STEPS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
     thread_id: _builtins.str
     category: _builtins.str
     scope_summary: _builtins.str
@@ -132,6 +133,8 @@ class TriggerRequest(_message.Message):
     sources: _builtins.int
     """how many it may fetch"""
     most_steps: _builtins.int
+    revision: _builtins.int
+    """of the index. While it is the same, so is all that can be read."""
     @_builtins.property
     def answers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """by the id of their interrupt"""
@@ -161,10 +164,11 @@ class TriggerRequest(_message.Message):
         sources: _builtins.int = ...,
         job: Global___Job | None = ...,
         most_steps: _builtins.int = ...,
+        revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "model", b"model", "most_steps", b"most_steps", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "model", b"model", "most_steps", b"most_steps", "revision", b"revision", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -432,7 +436,7 @@ class ReadPagesRequest(_message.Message):
     LINKS_FIELD_NUMBER: _builtins.int
     TEXT_FIELD_NUMBER: _builtins.int
     FIELDS_FIELD_NUMBER: _builtins.int
-    PATH_FIELD_NUMBER: _builtins.int
+    PATHS_FIELD_NUMBER: _builtins.int
     ONLY_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
@@ -441,12 +445,14 @@ class ReadPagesRequest(_message.Message):
     """none, broken or all"""
     text: _builtins.bool
     fields: _builtins.bool
-    path: _builtins.str
-    """only this one"""
     only: _builtins.str
     """broken: those with a broken link. faulty: those too, and those with a broken anchor or a
     problem, and orphans.
     """
+    @_builtins.property
+    def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """only these"""
+
     def __init__(
         self,
         *,
@@ -455,16 +461,14 @@ class ReadPagesRequest(_message.Message):
         links: _builtins.str = ...,
         text: _builtins.bool = ...,
         fields: _builtins.bool = ...,
-        path: _builtins.str | None = ...,
+        paths: _abc.Iterable[_builtins.str] | None = ...,
         only: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "path", b"path"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_path", b"_path", "after", b"after", "fields", b"fields", "limit", b"limit", "links", b"links", "only", b"only", "path", b"path", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "limit", b"limit", "links", b"links", "only", b"only", "paths", b"paths", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__path: _TypeAlias = _typing.Literal["path"]  # noqa: Y015
-    _WhichOneofArgType__path: _TypeAlias = _typing.Literal["_path", b"_path"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__path) -> _WhichOneofReturnType__path | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReadPagesRequest: _TypeAlias = ReadPagesRequest  # noqa: Y015
 

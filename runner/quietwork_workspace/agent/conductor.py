@@ -23,6 +23,7 @@ from quietwork_workspace.agent.questions import Question, Questions
 from quietwork_workspace.agent.sidecar import Sidecar
 from quietwork_workspace.agent.traversals import Traversals, Waiter
 from quietwork_workspace.agent.trigger import Trigger
+from quietwork_workspace.notes import facts
 
 IDLE_LIMIT = timedelta(minutes=10)
 # A traversal may take this many, and three more for each file.
@@ -141,6 +142,7 @@ class Conductor:
             request.model.CopyFrom(guard.model.message)
         files = await self._database.read(lambda db: db.execute(_FILES).fetchone()[0])
         request.most_steps = FEWEST_STEPS + 3 * files
+        request.revision = await self._database.read(lambda db: facts.get(db, "revision", 0))
         while True:
             outcome = await self._trigger.send(request, guard, assignment.timeout)
             if outcome.outcome != "waiting":

@@ -8,7 +8,7 @@ from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
 from quietwork_workspace.notes.review import candidates
-from quietwork_workspace.notes.review.boundary import recheck
+from quietwork_workspace.notes.review.boundary import is_checked, recheck
 from quietwork_workspace.notes.review.edits import Misfit
 from quietwork_workspace.notes.review.effects import Harmful
 
@@ -47,7 +47,8 @@ def show_best(db: sqlite3.Connection, now: datetime, category: str, most: int) -
 
     def passes(candidate_id: int) -> bool:
         try:
-            recheck(db, candidate_id, BUILT_IN_NAMES)
+            if not is_checked(db, candidate_id):
+                recheck(db, candidate_id, BUILT_IN_NAMES)
         except Harmful as error:
             db.execute("DELETE FROM candidates WHERE id = ?", (candidate_id,))
             log(db, now, category, "refused", f"Not proposed: {error}")

@@ -55,13 +55,13 @@ def _edit_from(edit: Any) -> Edit:
 def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     if request.links not in get_args(LinkChoice):
         raise InvalidInput(f"links: {no_such('choice', request.links, get_args(LinkChoice))}")
-    if request.HasField("path"):
-        found = [page] if (page := pages.at(db, request.path)) else []
+    if request.paths:
+        found = pages.among(db, request.paths[:MOST_LISTED])
     else:
         limit = max(1, min(request.limit, MOST_LISTED))
         found = pages.after(db, request.after, limit, request.only or "all")
     reply, room = pb.ReadPagesReply(), MOST_BYTES
-    reader = pages.LinkReader(db, with_leads=request.only == "broken" or request.HasField("path"))
+    reader = pages.LinkReader(db, with_leads=request.only == "broken" or bool(request.paths))
     for page in found:
         links = reader.links_of(page.id, request.links)[:MOST_LINKS]
         _fill(message := reply.pages.add(), db, page, links, request)

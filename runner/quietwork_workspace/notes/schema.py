@@ -234,6 +234,8 @@ CREATE INDEX echoes_by_sitting ON echoes (sitting);
 
 -- Its decision no longer counts towards a lesson.
 ALTER TABLE candidates ADD COLUMN forgotten INTEGER NOT NULL DEFAULT 0;
+-- The index's revision at which it was found to do no harm.
+ALTER TABLE candidates ADD COLUMN checked INTEGER;
 
 -- Spellings are folded now, so every page's words are added again.
 INSERT INTO words (words) VALUES ('delete-all');
@@ -263,6 +265,7 @@ UPDATE files SET stamp = '', outdated = 1;
 DELETE FROM sqlite_sequence WHERE name = 'files';
 INSERT INTO sqlite_sequence SELECT 'files', coalesce(max(id), 0)
     FROM (SELECT id FROM files UNION SELECT file FROM candidate_pages);
+UPDATE candidates SET checked = NULL;
 UPDATE categories SET last_outcome = NULL, done_mark = NULL;
 DELETE FROM journal WHERE candidate NOT IN (
     SELECT candidate FROM candidate_pages WHERE undo IS NOT NULL);

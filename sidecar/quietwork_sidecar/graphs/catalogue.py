@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import quote
 
 from quietwork_proto.names import fold, without_md
+from quietwork_sidecar.graphs.sharing import while_unchanged
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage
 from quietwork_workspace.notes.markdown.dialects import Dialect
@@ -70,10 +71,12 @@ def address(source: str, path: str) -> str:
     return re.sub(r"[ ()<>#?%:\"]", lambda found: quote(found[0], safe=""), relative)
 
 
+@while_unchanged
 async def read_survey(line: Line) -> Any:
     return await line.call("Survey")
 
 
+@while_unchanged
 async def read_catalogue(line: Line) -> Catalogue:
     survey = await line.once(read_survey)
     pages = {p.path: p async for p in line.every_page(fields=True) if p.kind == "page"}

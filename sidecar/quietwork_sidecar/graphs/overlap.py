@@ -5,9 +5,8 @@ import zlib
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.sharing import while_unchanged
 from quietwork_sidecar.line import Line
-from quietwork_sidecar.values import IndexedPage
 
 SHINGLE = 4
 # One shingle in this many is kept for every page. The choice is by hash, so two pages agree on it.
@@ -36,8 +35,6 @@ _SPACES = bytes.maketrans(_PUNCTUATION, b" " * len(_PUNCTUATION))
 
 @dataclass
 class Corpus:
-    read: list[tuple[str, str, str]] = field(default_factory=list)
-    """The path, hash and role of each page that it was made from."""
     sample_sizes: dict[str, int] = field(default_factory=dict)
     shared: Counter[tuple[str, str]] = field(default_factory=Counter)
     """For pairs of pages, how many sampled shingles those two alone have."""
@@ -79,29 +76,14 @@ def _shingles(cleaned: bytes) -> set[int]:
     return set(map(hash, zip(*(words[first:] for first in range(SHINGLE)), strict=False)))
 
 
-_latest = [Corpus()]
-"""Two categories need it, most often one after the other. It goes when the sidecar does."""
-
-
+@while_unchanged
 async def read_corpus(line: Line) -> Corpus:
-    pages = (await line.once(read_catalogue)).pages.values()
-    if _latest[0].read != list(map(_version_of, pages)):
-        _latest[0] = await _compare_all(line)
-    return _latest[0]
-
-
-def _version_of(page: IndexedPage) -> tuple[str, str, str]:
-    return page.path, page.hash, page.role
-
-
-async def _compare_all(line: Line) -> Corpus:
     corpus, by_words = Corpus(), defaultdict[int, list[str]](list)
     firsts: dict[int, str] = {}
     seconds: dict[int, str] = {}
     async for page in line.every_page(text=True):
         if page.kind != "page":
             continue
-        corpus.read.append(_version_of(page))
         cleaned = _cleaned(page.body)
         sample = {shingle for shingle in _shingles(cleaned) if not shingle % SAMPLE}
         if page.role == "template":

@@ -12,6 +12,7 @@ from rapidfuzz.distance import OSA
 from quietwork_proto.names import fold, without_md
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeeze
+from quietwork_sidecar.graphs.sharing import while_unchanged
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
@@ -107,5 +108,18 @@ def _are_siblings(typed: str, name: str) -> bool:
     return len(a) == len(b) <= 5 and sorted(a) != sorted(b)
 
 
+@while_unchanged
 async def make_guesser(line: Line) -> Guesser:
     return Guesser(await line.once(read_catalogue))
+
+
+@while_unchanged
+async def read_broken_links(line: Line) -> list[tuple[str, pb.Link]]:
+    """Each with the path of its page."""
+    return [
+        (page.path, link)
+        async for page in line.every_page(links="broken", only="broken")
+        if page.is_content
+        for link in page.links
+        if link.status == "broken_link"
+    ]

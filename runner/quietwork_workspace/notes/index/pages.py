@@ -1,6 +1,8 @@
 """Reading pages and their links back from the index."""
 
+import json
 import sqlite3
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -85,6 +87,11 @@ def after(
     query = f"{_PAGE} WHERE path > ? AND {_CHOICES[only]} ORDER BY path LIMIT ?"
     rows = db.execute(query, (path, limit))
     return [IndexedPage(*row) for row in rows]
+
+
+def among(db: sqlite3.Connection, paths: Iterable[str]) -> list[IndexedPage]:
+    query = f"{_PAGE} WHERE path IN (SELECT value FROM json_each(?)) AND {_LISTED} ORDER BY path"
+    return [IndexedPage(*row) for row in db.execute(query, (json.dumps(list(paths)),))]
 
 
 def at(db: sqlite3.Connection, path: str) -> IndexedPage | None:

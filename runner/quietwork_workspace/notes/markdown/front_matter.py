@@ -7,6 +7,7 @@ before either can cost anything, and constructs nothing but plain data.
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import yaml
@@ -95,6 +96,7 @@ def leading_fields(text: str) -> str:
     return found[0] if (found := _UNFENCED.match(text)) else ""
 
 
+@lru_cache(maxsize=256)
 def known_as(key: str) -> str:
     """A key that Quietwork reads, however it is spelled, in its usual spelling."""
     return _KNOWN.get(_NOT_LETTERS.sub("", key.lower()), key)

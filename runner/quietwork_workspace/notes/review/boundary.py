@@ -119,7 +119,8 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     keeps_draft = bool(old and old[3] and not proposal.drafted)
     if old and old[1] != "stale" and (keeps_draft or old[2] == substance):
         db.execute(
-            "UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ? WHERE id = ?",
+            """UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ?, checked = NULL
+            WHERE id = ?""",
             (by.traversal, proposal.score, brief, keeps_draft or proposal.drafted, old[0]),
         )
         if old[2] == substance:
@@ -128,21 +129,23 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         return "known"
     # Most of a large workspace's are never shown. One that is, `recheck` reads first.
     may_be_shown = not by.built_in or old or proposal.lasting or proposal.drafted
+    checked = None
     if may_be_shown or not candidates.is_outranked(db, by.category, by.traversal, proposal.score):
         author = _author(by.category, by.built_in, proposal.drafted, by.origin)
         effects.check(db, changes, author)
+        checked = facts.get(db, "revision")
     # Other edits get another id, so that an accept is always of what the author was shown.
     if old:
         db.execute("DELETE FROM candidates WHERE id = ?", (old[0],))
     cursor = db.execute(
         """INSERT INTO candidates (category, key, state, origin, summary, reason, score, lasting,
-            brief, drafted, substance, diff, traversal, created)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            brief, drafted, substance, diff, traversal, created, checked)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
         (
             *(by.category, key, "pending" if old and old[1] == "pending" and substance else "held"),
             *(by.origin, _one_line(proposal.summary), proposal.reason[:5000]),
             *(proposal.score, proposal.lasting, brief, proposal.drafted, substance),
-            *(diff, by.traversal, to_ms(now)),
+            *(diff, by.traversal, to_ms(now), checked),
         ),
     )
     candidates.set_changes(db, cursor.lastrowid or 0, changes)
@@ -153,6 +156,12 @@ def recheck(db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]
     """Against the pages as they are now. It raises `Misfit`."""
     if changes := candidates.changes_of(db, candidate_id):
         effects.check(db, changes, author_of(db, candidate_id, built_in))
+
+
+def is_checked(db: sqlite3.Connection, candidate_id: int) -> bool:
+    """Whether it passed when it was submitted, and neither it nor any page has changed since."""
+    query = "SELECT 1 FROM candidates WHERE id = ? AND checked = ?"
+    return bool(db.execute(query, (candidate_id, facts.get(db, "revision"))).fetchone())
 
 
 def author_of(

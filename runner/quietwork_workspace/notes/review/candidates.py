@@ -178,7 +178,8 @@ def next_to_draft(
 
 
 def note_drafted(db: sqlite3.Connection, category: str, key: str) -> None:
-    db.execute("UPDATE candidates SET drafted = 1 WHERE category = ? AND key = ?", (category, key))
+    statement = "UPDATE candidates SET drafted = 1, checked = NULL WHERE category = ? AND key = ?"
+    db.execute(statement, (category, key))
 
 
 def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:

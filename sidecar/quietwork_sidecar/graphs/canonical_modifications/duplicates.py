@@ -40,7 +40,7 @@ def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
         *(
             [original.path, page.path]
             for pages in by_name.values()
-            if 1 < len(pages) <= MOST_NAMESAKES
+            if 1 < len(pages) <= MOST_NAMESAKES and any(map(is_provisional, pages))
             for original, page in permutations(pages, 2)
             if is_marked_copy(page, original)
         ),

@@ -45,8 +45,9 @@ async def _places(line: Line, habit: Habit, paths: list[str]) -> dict[str, Place
     longer = (
         [p.stem for p in catalogue.pages.values() if name in p.stem] if is_unspaced(name) else []
     )
+    pages = await line.pages(paths)
     for path in paths:
-        page = await line.page(path)
+        page = pages.get(path)
         if page and may_link(page, habit.path) and (link := catalogue.link(path, habit.path, name)):
             for start, found, _ in first_mentions(open_prose(page, catalogue), {name, *longer}):
                 if found == name:

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
@@ -11,13 +11,14 @@ from pydantic import BaseModel
 from rapidfuzz.distance import JaroWinkler
 
 from quietwork_proto.names import fold
+from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
 from quietwork_sidecar.graphs.content_proposals.habits import is_current
 from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, offer_links
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.overlap import Corpus, read_corpus, resemblance, shingles_of, words_of
-from quietwork_sidecar.graphs.repairs import make_guesser
+from quietwork_sidecar.graphs.repairs import make_guesser, read_broken_links
 from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
@@ -44,15 +45,10 @@ async def propose_pages(state: Drafting, runtime: Runtime[AgentContext]) -> Draf
     if (await line.once(read_catalogue)).dialect == "dendron":
         return Drafting()  # A missing note is most often in another vault.
     wanted: dict[str, dict[str, str]] = defaultdict(dict)
-    async for page in line.every_page(links="broken", only="broken"):
-        for link in page.links if page.is_content else ():
-            is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
-            if (
-                link.status == "broken_link"
-                and is_name
-                and not (await line.once(make_guesser)).guess(link).sure
-            ):
-                wanted[fold(link.target)].setdefault(page.path, link.target)
+    for path, link in await line.once(read_broken_links):
+        is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
+        if is_name and not (await line.once(make_guesser)).guess(link).sure:
+            wanted[fold(link.target)].setdefault(path, link.target)
     offered = 0
     for pages in sorted(wanted.values(), key=len, reverse=True)[:MOST_WANTED]:
         if len(pages) >= FEWEST_WANTING and offered < MOST_OFFERED:
@@ -136,47 +132,53 @@ def _derivation(
     return derived, source, share
 
 
-async def _pages_read(line: Line) -> dict[str, IndexedPage | None]:
+class _Wanting(NamedTuple):
+    page: IndexedPage
+    links: dict[str, list[pb.Link]]
+    """By their folded targets."""
+
+
+async def _pages_read(line: Line) -> dict[str, _Wanting]:
     """A page that wants one name most often wants many, and is read once."""
     return {}
 
 
-async def _quotes(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, str, bool]]:
-    """Each page that wants the name, what it says, and whether it says so in its body."""
-    quotes, read, name = [], await line.once(_pages_read), fold(facts["name"])
-    for path in facts["pages"]:
-        if path not in read:
-            read[path] = await line.page(path)
-    for page in filter(None, map(read.get, facts["pages"])):
-        links = [link for link in page.links if fold(link.target) == name]
-        for link in sorted(links, key=lambda link: bool(link.field))[:1]:
-            said = (
-                f"{link.field}: [[{link.target}]]"
-                if link.field
-                else line_around(page.text, link.start)
-            )
-            quotes.append((page, said, not link.field))
-    return sorted(quotes, key=lambda quote: not quote[2])
+async def _links_to(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, list[pb.Link]]]:
+    """Each page that wants the name, and its links to it. Those with one in the body are first."""
+    read, name = await line.once(_pages_read), fold(facts["name"])
+    for path, page in (await line.pages(set(facts["pages"]) - read.keys())).items():
+        read[path] = _Wanting(page, {})
+        for link in page.links:
+            read[path].links.setdefault(fold(link.target), []).append(link)
+    wanting = filter(None, map(read.get, facts["pages"]))
+    found = [(page, links[name]) for page, links in wanting if name in links]
+    return sorted(found, key=lambda item: all(link.field for link in item[1]))
+
+
+def _said(page: IndexedPage, links: list[pb.Link]) -> str:
+    link = min(links, key=lambda link: bool(link.field))
+    return f"{link.field}: [[{link.target}]]" if link.field else line_around(page.text, link.start)
 
 
 async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details: Any) -> bool:
     """Whether it is now before the author, or waiting to be."""
     catalogue, name = await line.once(read_catalogue), facts["name"]
-    quotes = await _quotes(line, facts)
+    found = await _links_to(line, facts)
     # A name that is only ever a field's value is a label, such as a status, and needs no page.
-    if not any(in_body for _, _, in_body in quotes):
+    if all(link.field for _, links in found for link in links):
         return False
     parts = [f"# {name}", *([body.strip()] if body else []), "## Mentions"]
-    for page, said, _ in quotes[:MOST_QUOTED]:
+    for page, links in found[:MOST_QUOTED]:
+        said = _said(page, links)
         # Other links in a quotation would be copied as links, broken or relative as they are.
         said = re.sub(r"!?\[\[(?:[^\]|]*\|)?([^\]]*)\]\]|!?\[([^\]]*)\]\([^)]*\)", r"\1\2", said)
         said = as_text(said.replace("**", "").replace("`", ""))
         parts.append(f"From {catalogue.wikilink(page.path) or as_text(page.stem)}:\n\n> {said}")
     # The headings that those links name.
-    wanted = (k for page, _, _ in quotes for k in page.links if fold(k.target) == fold(name))
+    wanted = (link for _, links in found for link in links)
     headings = dict.fromkeys(part for link in wanted for part in link.fragment.split("#") if part)
     parts += [f"## {as_text(heading)}" for heading in headings if heading[0] != "^"]
-    wanting = [page.stem for page, _, _ in quotes]
+    wanting = [page.stem for page, _ in found]
     offered = await line.offer(
         f'Create "{name}", which {len(wanting)} pages link to',
         [Edit.create_page(f"{name}.md", "\n\n".join(parts) + "\n")],
@@ -196,7 +198,7 @@ class PageDraft(BaseModel):
 async def draft_page(
     line: Line, chat: Chat, facts: dict[str, Any], details: dict[str, Any]
 ) -> None:
-    said = [f"{page.title}: {text}" for page, text, _ in await _quotes(line, facts)]
+    said = [f"{page.title}: {_said(page, links)}" for page, links in await _links_to(line, facts)]
     instructions = (
         "Draft a short page on the subject, from what other pages say of it and nothing else."
     )

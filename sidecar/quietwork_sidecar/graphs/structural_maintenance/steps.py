@@ -15,7 +15,7 @@ from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, read_survey
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.relinking import relink
-from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser
+from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser, read_broken_links
 from quietwork_sidecar.graphs.structural_maintenance.type_drift import Drift, drifts
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
@@ -63,12 +63,9 @@ async def repair_links(state: State, runtime: Runtime[AgentContext]) -> State:
     """One candidate for each broken target, across all the pages that name it."""
     line = line_of(runtime)
     wanted: dict[tuple[str, Guess], dict[str, str]] = defaultdict(dict)
-    async for page in line.every_page(links="broken", only="broken"):
-        for link in page.links:
-            if link.status == "broken_link" and page.is_content:
-                guess = (await line.once(make_guesser)).guess(link)
-                if guess.paths:
-                    wanted[_name(link.target), guess].setdefault(page.path, link.target)
+    for path, link in await line.once(read_broken_links):
+        if (guess := (await line.once(make_guesser)).guess(link)).paths:
+            wanted[_name(link.target), guess].setdefault(path, link.target)
     for (name, guess), pages in sorted(wanted.items(), key=lambda item: -item[0][1].score)[
         :MOST_REPAIRS
     ]:
@@ -143,8 +140,9 @@ async def _repair(
 ) -> None:
     catalogue, guesser = await line.once(read_catalogue), await line.once(make_guesser)
     edits: dict[str, list[Edit]] = {}
+    pages = await line.pages(paths)
     for path in paths:
-        if page := await line.page(path):
+        if page := pages.get(path):
             broken = [
                 k
                 for k in page.links
