@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from itertools import islice
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import grpc
@@ -33,8 +34,8 @@ class Refused(Exception):
 
 
 class Line:
-    def __init__(self, request: pb.TriggerRequest, runtime: grpc.aio.Channel) -> None:
-        self.request = request
+    def __init__(self, request: pb.TriggerRequest, runtime: grpc.aio.Channel, state: Path) -> None:
+        self.request, self.state = request, state
         self.trouble: tuple[str, str] | None = None
         """An outcome other than `completed` for a traversal that still goes to its end, and why."""
         self.retry_after = 0.0
@@ -100,11 +101,11 @@ class Line:
     async def page(self, path: str) -> IndexedPage | None:
         return (await self.pages([path])).get(path)
 
-    async def pages(self, paths: Iterable[str]) -> dict[str, IndexedPage]:
+    async def pages(self, paths: Iterable[str], links: Links = "all") -> dict[str, IndexedPage]:
         """Those of them that are pages, with their text, fields and links."""
         wanted, found = sorted(paths), list[IndexedPage]()
         while wanted and (
-            some := await self.batch("", paths=wanted, links="all", text=True, fields=True)
+            some := await self.batch("", paths=wanted, links=links, text=True, fields=True)
         ):
             found += some
             wanted = [path for path in wanted if path > some[-1].path]

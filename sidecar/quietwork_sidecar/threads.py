@@ -72,8 +72,8 @@ class _Saver(AsyncSqliteSaver):
 
 
 class Threads:
-    def __init__(self, saver: AsyncSqliteSaver) -> None:
-        self.saver = saver
+    def __init__(self, saver: AsyncSqliteSaver, folder: Path) -> None:
+        self.saver, self.folder = saver, folder
 
     async def unreported(self, thread_id: str) -> Unreported | None:
         query = "SELECT * FROM traversals WHERE thread_id = ?"
@@ -127,4 +127,4 @@ async def open_threads(path: Path) -> AsyncIterator[Threads]:
             await (saver := _Saver(connection)).setup()
         except sqlite3.DatabaseError as error:
             sys.exit(f"{path} cannot be used: {error}. {IF_DAMAGED}")
-        yield Threads(saver)
+        yield Threads(saver, path.parent)

@@ -46,7 +46,7 @@ class Traversal:
         self, request: pb.TriggerRequest, threads: Threads, runtime: grpc.aio.Channel
     ) -> None:
         self._request, self._threads = request, threads
-        self._line = Line(request, runtime)
+        self._line = Line(request, runtime, threads.folder)
         self._context = AgentContext(self._line)
         self._control = RunControl()
         self._config: RunnableConfig = {

@@ -34,28 +34,15 @@ class Page:
         return list(dict.fromkeys(link.reaches for link in self._message.links if link.reaches))
 
 
-class IndexedPage(Page):
-    """With what else the built-in graphs read."""
+class Listed:
+    """What is known of a page without reading it."""
 
-    def __init__(self, message: pb.Page) -> None:
-        super().__init__(message)
-        self.kind, self.role, self.hash = message.kind, message.role, message.hash
-        self.links, self.body_start = message.links, message.body_start
-        self.orphan = message.orphan
-        self.problem = message.problem if message.HasField("problem") else None
-
-    @cached_property
-    def aliases(self) -> list[str]:
-        return list(json.loads(self._message.aliases_json or "[]"))
-
-    def without_text(self) -> "IndexedPage":
-        """A copy that is small enough to keep for every page."""
-        kept = ("path", "title", "kind", "role", "hash", "fields_json", "aliases_json")
-        return IndexedPage(pb.Page(**{name: getattr(self._message, name) for name in kept}))
-
-    @property
-    def stem(self) -> str:
-        return self.path.rpartition("/")[2][:-3]
+    kind = "page"
+    path: str
+    title: str
+    role: str
+    hash: str
+    stem: str
 
     @property
     def is_content(self) -> bool:
@@ -65,6 +52,36 @@ class IndexedPage(Page):
             and self.role not in ("template", "retired", "drawing")
             and bool(self.hash)
         )
+
+
+@dataclass
+class Entry(Listed):
+    """A page in the catalogue."""
+
+    path: str
+    title: str
+    role: str
+    hash: str
+    aliases: list[str]
+    fields: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.stem = self.path.rpartition("/")[2][:-3]
+
+
+class IndexedPage(Page, Listed):
+    """With what else the built-in graphs read."""
+
+    def __init__(self, message: pb.Page) -> None:
+        super().__init__(message)
+        self.kind, self.role, self.hash = message.kind, message.role, message.hash
+        self.links, self.body_start = message.links, message.body_start
+        self.orphan, self.stem = message.orphan, self.path.rpartition("/")[2][:-3]
+        self.problem = message.problem if message.HasField("problem") else None
+
+    @cached_property
+    def aliases(self) -> list[str]:
+        return list(json.loads(self._message.aliases_json or "[]"))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -147,7 +147,9 @@ def rows(options, scratch, stack):
     yield "Cold link check, generated pages", cold, check(generated), "foam-cli", foam(generated), 2
     if options.pages:
         real = partial(Path, options.pages)
-        yield "Cold link check, real pages", cold, check(real), "foam-cli", foam(real), 2
+        yield "Cold link check, real pages", cold, check(real), "foam-cli", foam(real), 4
+        every, one = (partial(ws.first_pass, real(), only) for only in ((), ws.PAGE_CATEGORIES[:1]))
+        yield "All categories, real pages", "s", every, "`structural_maintenance`", one, 1 / 3
     yield "Launch to ready", "s", launch, "its imports", imports, 1 / 2
     yield (
         "Idle",
@@ -155,7 +157,7 @@ def rows(options, scratch, stack):
         idle,
         "a bare server",
         bare,
-        (1 / 1.3, 1 / 1.5),
+        (1 / 1.2, 1 / 1.5),
     )
     yield "Save to searchable", "ms", searchable, None, None, None
     yield (
@@ -174,6 +176,12 @@ def rows(options, scratch, stack):
         check(generated),
         1 / 12,
     )
+
+    def after_a_save(pages):
+        return lambda: ws.pass_after_a_save(notes(pages), scratch / f"home-{pages}")
+
+    large, small = after_a_save(65_000), after_a_save(6500)
+    yield "Growth: a pass after one save, 65,000 pages", "s", large, "6,500", small, 1 / 2
     for what, small, large in (
         ("runs", (100, "runs.db", 6000), (100, "runs.db", 60_000)),
         ("fires", (1000,), (10_000,)),

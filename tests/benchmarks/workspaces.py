@@ -19,6 +19,7 @@ from quietwork_proto import control_pb2 as pb
 
 QUIETWORK = [sys.executable, "-m", "quietwork"]
 CHECK = ["once", "--only", "structural_maintenance", "--no-embeddings", "--json"]
+PAGE_CATEGORIES = ("structural_maintenance", "content_proposals", "canonical_modifications")
 # The libraries that the runtime has loaded once it is ready.
 IMPORTS = """import anyio, click, cronsim, filelock, grpc, pathspec, platformdirs, pyromark
 import grpc_health.v1.health, grpc_reflection.v1alpha.reflection, sqlite3, watchfiles, yaml
@@ -57,12 +58,16 @@ def generate(root, pages):
     return root
 
 
+def in_home(home, config="embedding.enabled = false"):
+    Path(home).mkdir(exist_ok=True)
+    Path(home, "config.toml").write_text(config)
+    return mock.patch.dict(os.environ, QUIETWORK_HOME=str(home))
+
+
 @contextmanager
 def fresh_home(config="embedding.enabled = false"):
-    with tempfile.TemporaryDirectory() as home:
-        Path(home, "config.toml").write_text(config)
-        with mock.patch.dict(os.environ, QUIETWORK_HOME=home):
-            yield
+    with tempfile.TemporaryDirectory() as home, in_home(home, config):
+        yield
 
 
 def timed(command, **options):
@@ -124,6 +129,40 @@ def slowest_health_answer(root):
             slowest = max(slowest, time.perf_counter() - began)
             work.join(0.05)
         return slowest
+
+
+def first_pass(root, only=()):
+    """Seconds for a `once` whose index is built, and whose categories have never run."""
+    with fresh_home():
+        timed([*QUIETWORK, "-w", root, "once", "--only", "revalidation_processing", "--json"])
+        chosen = [f"--only={name}" for name in only]
+        return timed([*QUIETWORK, "-w", root, "once", *chosen, "--json"])[0]
+
+
+def pass_after_a_save(root, home):
+    """Seconds for a running runtime to bring every category up to date, from a cold sidecar."""
+    page, word = min(root.glob("*/*.md")), f"zq{random.randrange(10**9)}"
+    other = random.choice(list(page.parent.glob("*.md"))).stem
+    with in_home(home):
+        timed([*QUIETWORK, "-w", root, "once", "--json"])
+        with served(root) as (process, control, _):
+            _wait_until_idle(process, control)
+            page.write_text(f"{page.read_text()}\nA new sentence has {word} and [[{other}]].\n")
+            while not control.Search(pb.SearchRequest(text=word)).hits:
+                time.sleep(0.05)
+            began = time.perf_counter()
+            health = control.RunOnce(pb.RunOnceRequest(no_embeddings=True))
+            outcomes = {task.name: task.last_outcome for task in health.tasks}
+            assert all(outcomes[name] == "completed" for name in PAGE_CATEGORIES), outcomes
+            return time.perf_counter() - began
+
+
+def _wait_until_idle(process, control):
+    """Past the first scan, the full-text index and any slot that comes soon after a launch."""
+    time.sleep(7)
+    while any(task.status == "running" for task in control.GetHealth(pb.GetHealthRequest()).tasks):
+        time.sleep(0.5)
+    assert not psutil.Process(process.pid).children()
 
 
 def save_to_searchable(root, control):

@@ -82,6 +82,7 @@ class WorkspaceStub:
     Finish: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]
     Survey: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]
     ReadPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]
+    ListPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ListPagesRequest, _agent_pb2.PageList]
     ListQueue: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]
     TakeFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]
     SettleFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]
@@ -108,6 +109,7 @@ class WorkspaceAsyncStub(WorkspaceStub):
     Finish: _aio.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]  # type: ignore[assignment]
     Survey: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]  # type: ignore[assignment]
     ReadPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]  # type: ignore[assignment]
+    ListPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ListPagesRequest, _agent_pb2.PageList]  # type: ignore[assignment]
     ListQueue: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]  # type: ignore[assignment]
     TakeFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]  # type: ignore[assignment]
     SettleFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]  # type: ignore[assignment]
@@ -161,6 +163,13 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
         request: _agent_pb2.ReadPagesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.ReadPagesReply, _abc.Awaitable[_agent_pb2.ReadPagesReply]]: ...
+
+    @_abc_1.abstractmethod
+    def ListPages(
+        self,
+        request: _agent_pb2.ListPagesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.PageList, _abc.Awaitable[_agent_pb2.PageList]]: ...
 
     @_abc_1.abstractmethod
     def ListQueue(

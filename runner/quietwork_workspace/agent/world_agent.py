@@ -51,6 +51,7 @@ class WorldAgent:
         self._workspace_id, self._refresh_index = uuid.UUID(workspace_id), refresh_index
         self._configuring = asyncio.Lock()
         self._grants: dict[str, str] = {}
+        self._refreshed: set[str] = set()
         self.categories = {category.name: category for category in BUILT_IN}
         self.active: set[str] = set()
         """Those that are tasks now."""
@@ -129,15 +130,18 @@ class WorldAgent:
             if reason := self.why_off(self.category(name).name):
                 raise InvalidInput(f'the category "{name}" is off: {reason}')
         await self._conductor.questions.settle()
-        runs = []
-        for name in [n for n in self.categories if n in self.active and (not only or n in only)]:
-            held = [
-                run
-                for run in await self._live_runs(name)
-                if run.state != "running" and not run.due_at
-            ]
-            runs.append(held[0] if held else await self._runner.runs.submit(name))
-            self._wiring.queue.ask_for(runs[-1].id)
+        names = [n for n in self.categories if n in self.active and (not only or n in only)]
+        held = {
+            run.task: run
+            for name in names
+            for run in reversed(await self._live_runs(name))
+            if run.state != "running" and not run.due_at
+        }
+        # Together, so that one look at the disk serves them all.
+        new = await asyncio.gather(*(self._runner.runs.submit(n) for n in names if n not in held))
+        runs = sorted([*held.values(), *new], key=lambda run: names.index(run.task))
+        for run in runs:
+            self._wiring.queue.ask_for(run.id)
         return [await until_at_rest(self._runner.runs, run.id, PATIENCE) for run in runs]
 
     async def assignment(self, name: str) -> Assignment:
@@ -202,10 +206,9 @@ class WorldAgent:
 
     async def _body(self, category: Category, run: RunContext) -> dict[str, Any]:
         name, waiter = category.name, Waiter(run)
-        done_mark = (await self._database.read(lambda db: record.recall(db, name))).done_mark
-        if run.reason == "manual" or (done_mark is None and category.reads == "pages"):
-            self._conductor.sidecar.wake()  # There is work for certain, so it may load meanwhile.
-        await self._refresh_index()
+        if run.reason == "manual" or await self._expects_work(category):
+            self._conductor.sidecar.wake()  # So that it loads meanwhile.
+        await self._refresh_for(run)
         assignment = await self.assignment(name)
         mark, work = await self._database.read(partial(self._look, category, assignment))
         assignment = replace(assignment, mark=mark)
@@ -233,6 +236,21 @@ class WorldAgent:
             "findings": sum(found.values()),
             "candidates": waiter.shown,
         }
+
+    async def _expects_work(self, category: Category) -> bool:
+        """By the index as it stands."""
+        if category.reads != "pages":
+            return False
+        assignment = await self.assignment(category.name)
+        return (await self._database.read(partial(self._look, category, assignment)))[1]
+
+    async def _refresh_for(self, run: RunContext) -> None:
+        """A run sees what was on disk when it was due. So one scan serves all that are waiting."""
+        if run.id not in self._refreshed:
+            queued = await self._runner.runs.list(state="queued")
+            await self._refresh_index()
+            self._refreshed = {r.id for r in queued if r.task in self.active and not r.due_at}
+        self._refreshed.discard(run.id)
 
     def _look(
         self, category: Category, assignment: Assignment, db: sqlite3.Connection

@@ -70,6 +70,20 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     return reply
 
 
+def list_pages(after: str, db: sqlite3.Connection) -> pb.PageList:
+    if not (rows := pages.listed_after(db, after, MOST_BYTES // 3)):
+        return pb.PageList()
+    paths, titles, roles, hashes, aliases, fields = zip(*rows, strict=True)
+    return pb.PageList(
+        paths=paths,
+        titles=titles,
+        roles=roles,
+        hashes=hashes,
+        aliases_json=f"[{','.join(aliases)}]",
+        fields_json=f"[{','.join(fields)}]",
+    )
+
+
 def take_sitting(sitting: int, now: datetime, db: sqlite3.Connection) -> pb.Sitting:
     if (taken := sittings.take(db, sitting)) is None or not (page := pages.at(db, taken.source)):
         return pb.Sitting()

@@ -21,6 +21,7 @@ from quietwork_workspace.agent.conductor import IDLE_LIMIT, Conductor
 from quietwork_workspace.agent.traversals import Permit
 from quietwork_workspace.ipc.callback_messages import (
     finding_from,
+    list_pages,
     look_up,
     proposal_from,
     read_pages,
@@ -80,6 +81,10 @@ class WorkspaceService(rpc.WorkspaceServicer):
     async def ReadPages(self, request: pb.ReadPagesRequest, context: Any) -> pb.ReadPagesReply:
         await self._permit(context, "read_pages")
         return await self._read_whole(partial(read_pages, request))
+
+    async def ListPages(self, request: pb.ListPagesRequest, context: Any) -> pb.PageList:
+        await self._permit(context, "read_pages")
+        return await self._read_whole(partial(list_pages, request.after))
 
     async def ListQueue(self, request: pb.Nothing, context: Any) -> pb.Queue:
         await self._permit(context, "read_pages")

@@ -1,25 +1,31 @@
 """Every page by its names, and how this workspace writes a link to one."""
 
+import json
 import posixpath
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from urllib.parse import quote
 
 from quietwork_proto.names import fold, without_md
+from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.sharing import while_unchanged
 from quietwork_sidecar.line import Line
-from quietwork_sidecar.values import IndexedPage
+from quietwork_sidecar.values import Entry, IndexedPage
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.prose import Prose
 
 _NOISE = re.compile(r"[^\w+#]|_")
+_ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
 
 
 def squeeze(text: str) -> str:
     """Without case, accents, spaces and punctuation."""
+    if text.isascii():
+        return text.encode().translate(None, _ASCII_NOISE).lower().decode()
     return _NOISE.sub("", unicodedata.normalize("NFKD", text.casefold()))
 
 
@@ -27,9 +33,11 @@ def squeeze(text: str) -> str:
 class Catalogue:
     dialect: Dialect
     wikilinks: bool
-    pages: dict[str, IndexedPage]
-    """With their fields, and without text or links."""
-    by_stem: dict[str, list[IndexedPage]]
+    pages: dict[str, Entry]
+
+    @cached_property
+    def _stems(self) -> Counter[str]:
+        return Counter(fold(page.stem) for page in self.pages.values())
 
     def prose_of(self, page: IndexedPage) -> Prose:
         return Prose(page.text, self.dialect)
@@ -39,7 +47,7 @@ class Catalogue:
         name = without_md(path.rpartition("/")[2])
         if self.dialect == "logseq" and path in self.pages:
             name = self.pages[path].title
-        elif len(self.by_stem.get(fold(name), ())) > 1:
+        elif self._stems[fold(name)] > 1:
             name = without_md(path)
         return None if re.search(r"[\[\]|#^]", name) else name
 
@@ -79,11 +87,13 @@ async def read_survey(line: Line) -> Any:
 @while_unchanged
 async def read_catalogue(line: Line) -> Catalogue:
     survey = await line.once(read_survey)
-    pages = {p.path: p async for p in line.every_page(fields=True) if p.kind == "page"}
-    by_stem = defaultdict(list)
-    for page in pages.values():
-        by_stem[fold(page.stem)].append(page)
-    return Catalogue(survey.dialect, survey.wikilinks, pages, dict(by_stem))
+    pages, after = dict[str, Entry](), ""
+    while (some := await line.call("ListPages", pb.ListPagesRequest(after=after))).paths:
+        aliases, fields = json.loads(some.aliases_json), json.loads(some.fields_json)
+        entries = map(Entry, some.paths, some.titles, some.roles, some.hashes, aliases, fields)
+        pages |= {entry.path: entry for entry in entries}
+        after = some.paths[-1]
+    return Catalogue(survey.dialect, survey.wikilinks, pages)
 
 
 def quoted(names: list[str], most: int = 3) -> str:

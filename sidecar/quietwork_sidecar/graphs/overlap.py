@@ -1,12 +1,8 @@
-"""Which pages share text: shortlisted by a sample of their shingles, then compared in full."""
+"""A text as shingles, which are runs of a few words. A change here needs a new `samples.RULES`."""
 
+import hashlib
 import re
 import zlib
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field
-
-from quietwork_sidecar.graphs.sharing import while_unchanged
-from quietwork_sidecar.line import Line
 
 SHINGLE = 4
 # One shingle in this many is kept for every page. The choice is by hash, so two pages agree on it.
@@ -31,21 +27,6 @@ _TITLE = re.compile(rb"\n# [^\n]*")
 _IDEOGRAPH = re.compile("[\u3000-\u30ff\u3400-\u9fff\uff00-\uffef]")
 _PUNCTUATION = bytes(c for c in range(128) if not (chr(c).isalnum() or chr(c) in "_\n"))
 _SPACES = bytes.maketrans(_PUNCTUATION, b" " * len(_PUNCTUATION))
-
-
-@dataclass
-class Corpus:
-    sample_sizes: dict[str, int] = field(default_factory=dict)
-    shared: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """For pairs of pages, how many sampled shingles those two alone have."""
-    boilerplate: set[int] = field(default_factory=set)
-    """What a template or three pages have is no sign that any two are related."""
-    copies: list[list[str]] = field(default_factory=list)
-    """Groups of pages with the very same words."""
-
-    def is_boilerplate(self, shingles: set[int]) -> bool:
-        sampled = {shingle for shingle in shingles if not shingle % SAMPLE}
-        return 2 * len(sampled & self.boilerplate) > len(sampled)
 
 
 def _cleaned(text: str) -> bytes:
@@ -76,34 +57,15 @@ def _shingles(cleaned: bytes) -> set[int]:
     return set(map(hash, zip(*(words[first:] for first in range(SHINGLE)), strict=False)))
 
 
-@while_unchanged
-async def read_corpus(line: Line) -> Corpus:
-    corpus, by_words = Corpus(), defaultdict[int, list[str]](list)
-    firsts: dict[int, str] = {}
-    seconds: dict[int, str] = {}
-    async for page in line.every_page(text=True):
-        if page.kind != "page":
-            continue
-        cleaned = _cleaned(page.body)
-        sample = {shingle for shingle in _shingles(cleaned) if not shingle % SAMPLE}
-        if page.role == "template":
-            corpus.boilerplate |= sample
-        elif page.is_content and sample:
-            corpus.sample_sizes[page.path] = len(sample)
-            letters = _TITLE.sub(b"", cleaned).translate(None, _PUNCTUATION + b"\n")
-            (group := by_words[hash(letters)]).append(page.path)
-            if len(group) == 1:
-                again = firsts.keys() & sample
-                corpus.boilerplate |= seconds.keys() & again
-                seconds.update(dict.fromkeys(again, page.path))
-                firsts.update(dict.fromkeys(sample - again, page.path))
-    corpus.copies = [group for group in by_words.values() if len(group) > 1]
-    corpus.shared.update(
-        (firsts[shingle], path)
-        for shingle, path in seconds.items()
-        if shingle not in corpus.boilerplate
-    )
-    return corpus
+def sampled(shingles: set[int]) -> list[int]:
+    return [shingle for shingle in shingles if not shingle % SAMPLE]
+
+
+def sample_of(body: str) -> tuple[bytes, list[int]]:
+    """A digest of its words without the title, and its sampled shingles."""
+    cleaned = _cleaned(body)
+    letters = _TITLE.sub(b"", cleaned).translate(None, _PUNCTUATION + b"\n")
+    return hashlib.blake2b(letters, digest_size=16).digest(), sampled(_shingles(cleaned))
 
 
 def resemblance(a: set[int], b: set[int]) -> float:

@@ -89,6 +89,18 @@ def after(
     return [IndexedPage(*row) for row in rows]
 
 
+def listed_after(db: sqlite3.Connection, path: str, room: int) -> list[tuple[str, ...]]:
+    """Each page's path, title, role, hash, aliases and fields, for about this many characters."""
+    query = """SELECT path, title, role, hash, aliases, fields FROM files
+        WHERE path > ? AND kind = 'page' ORDER BY path"""
+    rows = []
+    for row in db.execute(query, (path,)):
+        rows.append(row)
+        if (room := room - len("".join(row))) < 0:
+            break
+    return rows
+
+
 def among(db: sqlite3.Connection, paths: Iterable[str]) -> list[IndexedPage]:
     query = f"{_PAGE} WHERE path IN (SELECT value FROM json_each(?)) AND {_LISTED} ORDER BY path"
     return [IndexedPage(*row) for row in db.execute(query, (json.dumps(list(paths)),))]

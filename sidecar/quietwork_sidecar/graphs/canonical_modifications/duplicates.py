@@ -14,8 +14,9 @@ from quietwork_sidecar.graphs.canonical_modifications.subjects import (
     is_provisional,
 )
 from quietwork_sidecar.graphs.catalogue import Catalogue
-from quietwork_sidecar.graphs.overlap import Corpus, resemblance, shingles_of
-from quietwork_sidecar.values import IndexedPage
+from quietwork_sidecar.graphs.corpus import Corpus
+from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
+from quietwork_sidecar.values import IndexedPage, Listed
 
 LEAST_RESEMBLANCE = 0.6
 # Of the words of a page and of one that is named as its copy or draft, in order.
@@ -32,9 +33,10 @@ Inbound = Mapping[str, set[str]]
 
 def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
     """Groups of pages that may be alike, by their text or by their names."""
-    sizes, by_name = corpus.sample_sizes, defaultdict[str, list[IndexedPage]](list)
-    for page in catalogue.pages.values():
-        by_name[bare_name(page.stem)] += [page] * page.is_content
+    sizes, by_name = corpus.sample_sizes, defaultdict[str, list[Listed]](list)
+    if any(map(is_provisional, catalogue.pages.values())):
+        for page in catalogue.pages.values():
+            by_name[bare_name(page.stem)] += [page] * page.is_content
     return [
         *(group for group in corpus.copies if len(group) <= MOST_COPIES),
         *(

@@ -17,12 +17,9 @@ from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
 )
 from quietwork_sidecar.graphs.canonical_modifications.subjects import declares, judge
 from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.corpus import read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.overlap import (
-    read_corpus,
-    resemblance,
-    shingles_of,
-)
+from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import LONGEST_DATA, Chat

@@ -9,7 +9,7 @@ from rapidfuzz.distance import Levenshtein
 from quietwork_proto.names import fold
 from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.graphs.overlap import LONGEST_COMPARED
-from quietwork_sidecar.values import IndexedPage
+from quietwork_sidecar.values import IndexedPage, Listed
 from quietwork_workspace.notes.markdown.past import records_the_past
 from quietwork_workspace.notes.markdown.paths import folder_of
 
@@ -25,7 +25,8 @@ _MARKED = re.compile(
     rf"^copy of |^(?:draft|wip) ?[-:] ?|^[(\[](?:{_MARK})[)\]]"
     rf"|(?:[ _.(\[-]+|の)(?:{_MARK})[)\]]?(?:[ _-]?\(?\d\)?)?$"
 )
-_UNSORTED = re.compile(rf"(?:^|/)[\d\W_]*(?:{_MARK}|untitled|scratch|inbox)(?: \d+)?(?:/|\.md$)")
+_SIGN = re.compile(f"{_MARK}|untitled|scratch|inbox")
+_UNSORTED = re.compile(rf"(?:^|/)[\d\W_]*(?:{_SIGN.pattern})(?: \d+)?(?:/|\.md$)")
 _INCIDENTAL = re.compile(r"^\d{12,14} | \(?\d\)?$|[ _(-]+(?:final|new)\)?$")
 _FRONT_PAGES = ("index", "_index", "readme", "home")
 _WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W_\u3040-\u30ff\u3400-\u9fff]+")
@@ -69,13 +70,14 @@ def judge(
     return "same" if is_akin and alike >= AS_GOOD_AS_THE_SAME else "unsure"
 
 
-def is_marked_copy(page: IndexedPage, original: IndexedPage) -> bool:
+def is_marked_copy(page: Listed, original: Listed) -> bool:
     same_name = bare_name(page.stem) == bare_name(original.stem)
     return same_name and is_provisional(page) and not is_provisional(original)
 
 
-def is_provisional(page: IndexedPage) -> bool:
-    return bool(_MARKED.search(fold(page.stem)) or _UNSORTED.search(fold(page.path)))
+def is_provisional(page: Listed) -> bool:
+    path = fold(page.path)
+    return bool(_SIGN.search(path) and (_MARKED.search(fold(page.stem)) or _UNSORTED.search(path)))
 
 
 def declares(page: IndexedPage, field: str, path: str) -> bool:

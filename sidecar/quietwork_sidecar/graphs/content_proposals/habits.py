@@ -17,7 +17,7 @@ from quietwork_sidecar.graphs.content_proposals.mentions import (
     places_of,
 )
 from quietwork_sidecar.line import Line
-from quietwork_sidecar.values import IndexedPage
+from quietwork_sidecar.values import IndexedPage, Listed
 from quietwork_workspace.notes.markdown.past import names_a_record, records_the_past
 from quietwork_workspace.notes.markdown.spans import blanked
 from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
@@ -77,7 +77,7 @@ class Habit:
         return self.as_a_name + self.linked <= 4 * self.as_a_word
 
 
-def is_current(page: IndexedPage) -> bool:
+def is_current(page: Listed) -> bool:
     return page.is_content and not records_the_past(page.path, page.title, page.role)
 
 
@@ -106,10 +106,10 @@ def may_link(page: IndexedPage, path: str) -> bool:
 async def read_habits(line: Line) -> list[Habit]:
     """The names that the author would link, the likeliest first."""
     catalogue = await line.once(read_catalogue)
-    current = {path for path, page in catalogue.pages.items() if is_current(page)}
-    habits = {name: habit for name, habit in _names(catalogue).items() if habit.path in current}
+    habits = {n: h for n, h in _names(catalogue).items() if is_current(catalogue.pages[h.path])}
     if not habits:
         return []
+    current = {path for path, page in catalogue.pages.items() if is_current(page)}
     by_path, by_lower = defaultdict[str, list[Habit]](list), defaultdict[str, list[Habit]](list)
     for name, habit in habits.items():
         by_path[habit.path].append(habit)
@@ -124,12 +124,16 @@ async def read_habits(line: Line) -> list[Habit]:
 
 def _names(catalogue: Catalogue) -> dict[str, Habit]:
     """Those that read as proper names, and are one page's."""
-    owners, habits = defaultdict(set), {}
-    for page in catalogue.pages.values():
+    pages, owners = catalogue.pages.values(), defaultdict(set)
+    habits = {
+        name: Habit(name, page.path, name not in (page.title, page.stem))
+        for page in pages
+        for name in (*page.aliases, page.title, page.stem)
+        if page.role != "entry" and is_proper(name)
+    }
+    for page in pages if habits else ():
         for name in (*page.aliases, page.title, page.stem):
             owners[fold(name)].add(page.path)
-            if page.role != "entry" and is_proper(name):
-                habits[name] = Habit(name, page.path, name not in (page.title, page.stem))
     return {name: habit for name, habit in habits.items() if len(owners[fold(name)]) == 1}
 
 

@@ -72,6 +72,8 @@ def _ascii_words(text: str) -> set[bytes]:
 
 def is_proper(name: str) -> bool:
     """Capitalised, or in a script that has no capitals."""
+    if name.isascii() and not name[:1].isupper():
+        return False
     words = name.split()
     if not 0 < len(words) <= LONGEST_NAME or re.search(r"[\[\]|#^*`<>]", name):
         return False

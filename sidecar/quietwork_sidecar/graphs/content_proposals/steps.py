@@ -16,8 +16,9 @@ from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
 from quietwork_sidecar.graphs.content_proposals.habits import is_current
 from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, offer_links
+from quietwork_sidecar.graphs.corpus import Corpus, read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.overlap import Corpus, read_corpus, resemblance, shingles_of, words_of
+from quietwork_sidecar.graphs.overlap import resemblance, shingles_of, words_of
 from quietwork_sidecar.graphs.repairs import make_guesser, read_broken_links
 from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line

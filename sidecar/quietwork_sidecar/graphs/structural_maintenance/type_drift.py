@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from rapidfuzz.distance import OSA
 
 from quietwork_sidecar.graphs.catalogue import squeeze
-from quietwork_sidecar.values import IndexedPage
+from quietwork_sidecar.values import Entry
 
 SMALLEST_TYPE = 3
 USUAL = 0.75
@@ -26,8 +26,8 @@ class Drift(NamedTuple):
     new_value: Any = None
 
 
-def drifts(pages: Iterable[IndexedPage]) -> Iterator[Drift]:
-    by_type: dict[str, list[IndexedPage]] = defaultdict(list)
+def drifts(pages: Iterable[Entry]) -> Iterator[Drift]:
+    by_type: dict[str, list[Entry]] = defaultdict(list)
     for page in pages:
         value = page.fields.get("type")
         for name in value if isinstance(value, list) else [value]:
@@ -46,7 +46,7 @@ def drifts(pages: Iterable[IndexedPage]) -> Iterator[Drift]:
             yield from _within(name.strip("[]"), group)
 
 
-def _within(kind: str, group: list[IndexedPage]) -> Iterator[Drift]:
+def _within(kind: str, group: list[Entry]) -> Iterator[Drift]:
     counts = Counter(name for page in group for name in page.fields)
     spellings = {
         name: usual
@@ -72,7 +72,7 @@ def _within(kind: str, group: list[IndexedPage]) -> Iterator[Drift]:
         )
 
 
-def _odd_kinds(kind: str, name: str, group: list[IndexedPage]) -> Iterator[Drift]:
+def _odd_kinds(kind: str, name: str, group: list[Entry]) -> Iterator[Drift]:
     kinds = Counter(_kind_of(page.fields[name]) for page in group)
     for usual, count in kinds.most_common(1):
         if count >= max(2, USUAL * len(group)):
