@@ -83,7 +83,7 @@ class Runtime:
         """Where the sidecar finds the host's modules."""
         self.revision = 0
         clock = self._wiring.clock
-        self.index = Index(self.root, database, clock, FOLLOWERS)
+        self.index = Index(self.root, database, clock, FOLLOWERS, state / "reader.log")
         self.index.on_synced = self._synced
         self.indexing = Indexing(
             self.runner, self.index, reload_config=self._reload_config, afterwards=self._indexed

@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from quietwork_proto.names import fold, without_md
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.sharing import while_unchanged
+from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Entry, IndexedPage
 from quietwork_workspace.notes.markdown.dialects import Dialect

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.graphs.overlap import sampled
 from quietwork_sidecar.graphs.samples import read_samples
-from quietwork_sidecar.graphs.sharing import while_unchanged
 from quietwork_sidecar.line import Line
 
 Shingles = NDArray[np.int64]

@@ -12,7 +12,7 @@ from rapidfuzz.distance import OSA
 from quietwork_proto.names import fold, without_md
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeeze
-from quietwork_sidecar.graphs.sharing import while_unchanged
+from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6

@@ -16,6 +16,7 @@ def _become_a_child() -> None:
         "quietwork_sidecar.embedding.worker",
         "quietwork_sidecar.research.leash",
         "quietwork_sidecar.tools.mcp_server",
+        "quietwork_workspace.notes.index.reader",
     )
     match sys.argv:
         case [program, "-P", "-m", module, *arguments] if module in ("quietwork", *helpers):

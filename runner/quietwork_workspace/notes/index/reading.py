@@ -24,6 +24,10 @@ LARGEST_PAGE = 10_000_000
 COARSEST_TIME = 2.0
 
 
+Batch = list[tuple[str, Entry, str]]
+"""For each file its path, its entry, and the hash under which it need not be parsed again."""
+
+
 class Unreadable(Exception):
     pass
 
@@ -77,6 +81,10 @@ def read_entry(root: Path, path: str, entry: Entry, known_hash: str, layout: Lay
     elif not entry.stamp.startswith("0:"):
         reading.hash = entry.stamp.rpartition(":")[0]
     return reading
+
+
+def read_batch(root: Path, layout: Layout, batch: Batch) -> list[Reading]:
+    return [read_entry(root, path, entry, known_hash, layout) for path, entry, known_hash in batch]
 
 
 def _read_page(root: Path, reading: Reading, known_hash: str, layout: Layout) -> None:

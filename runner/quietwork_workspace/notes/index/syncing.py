@@ -19,7 +19,7 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.detection import affects_layout, detect
 from quietwork_workspace.notes.index.event_log import Event
 from quietwork_workspace.notes.index.followers import Followers
-from quietwork_workspace.notes.index.reading import Reading, read_entry
+from quietwork_workspace.notes.index.reading import Batch, Reading
 from quietwork_workspace.notes.index.resolving import resolve_some
 from quietwork_workspace.notes.index.scanning import (
     READ_KINDS,
@@ -29,6 +29,7 @@ from quietwork_workspace.notes.index.scanning import (
     Scanner,
     outermost,
 )
+from quietwork_workspace.notes.index.sharing import Batches
 from quietwork_workspace.notes.index.storing import Storing
 from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
 from quietwork_workspace.notes.markdown.paths import name_of
@@ -57,7 +58,16 @@ class Synced:
 
 
 class Index:
-    def __init__(self, root: Path, database: Database, clock: Clock, tell: Followers) -> None:
+    def __init__(
+        self,
+        root: Path,
+        database: Database,
+        clock: Clock,
+        tell: Followers,
+        reader_log: Path | None = None,
+    ) -> None:
+        """Without `reader_log`, no second process is used."""
+        self._reader_log = reader_log
         self.root, self._database, self._clock, self._tell = root, database, clock, tell
         self.layout: Layout | None = None
         self.ignored = Ignored(())
@@ -119,22 +129,29 @@ class Index:
             if known.hash:
                 vanished.setdefault(known.hash, []).append(path)
         storing: asyncio.Future[None] | None = None
+        reader = await off_loop(
+            lambda: Batches(self.root, layout, list(_batches(changed))), self._clock
+        )
+        known = {path for path, _, old in changed if old}
         try:
-            for batch in _batches(changed):  # Each is read while the one before it is stored.
+            if self._reader_log is not None:
+                reader.share(self._reader_log)
+            while done < len(changed):  # A batch is read while the one before it is stored.
                 report(Progress(done, len(changed), "Reading files"))
-                readings = await off_loop(partial(self._read, batch, layout), self._clock)
+                readings = await off_loop(reader.take, self._clock)
                 pairs = [
-                    (new, new.path if known else _renamed_from(new, vanished, missing))
-                    for new, (_, _, known) in zip(readings, batch, strict=True)
+                    (new, new.path if new.path in known else _renamed_from(new, vanished, missing))
+                    for new in readings
                 ]
                 if storing is not None:
                     await storing
                 storing = self._store(layout, partial(Storing.put_all, readings=pairs))
                 synced.parsed += [new.path for new in readings if new.text is not None]
-                done += len(batch)
+                done += len(readings)
             if storing is not None:
                 await storing
         finally:
+            reader.close()
             if storing is not None:
                 storing.cancel()
         gone = list(missing)
@@ -145,14 +162,6 @@ class Index:
             report(Progress(done, len(changed), "Resolving links"))
         synced.removed = len(gone)
         return synced
-
-    def _read(self, batch: list[tuple[str, Entry, _Known | None]], layout: Layout) -> list[Reading]:
-        readings = []
-        for path, entry, known in batch:
-            current = known is not None and not known.outdated and known.kind == entry.kind
-            known_hash = known.hash if known and current else ""
-            readings.append(read_entry(self.root, path, entry, known_hash, layout))
-        return readings
 
     def _store(self, layout: Layout, write: Callable[[Storing], None]) -> asyncio.Future[None]:
         now = self._clock.now()
@@ -222,13 +231,12 @@ def _with_other_spellings(scopes: Sequence[str], db: sqlite3.Connection) -> list
     return outermost(spellings)
 
 
-def _batches(
-    changed: list[tuple[str, Entry, _Known | None]],
-) -> Iterator[list[tuple[str, Entry, _Known | None]]]:
+def _batches(changed: list[tuple[str, Entry, _Known | None]]) -> Iterator[Batch]:
     batch, size = [], 0
-    for item in changed:
-        batch.append(item)
-        size += int(item[1].stamp.partition(":")[0] or 0) if item[1].kind in READ_KINDS else 0
+    for path, entry, known in changed:
+        is_current = known is not None and not known.outdated and known.kind == entry.kind
+        batch.append((path, entry, known.hash if known and is_current else ""))
+        size += int(entry.stamp.partition(":")[0] or 0) if entry.kind in READ_KINDS else 0
         if len(batch) == MOST_FILES_PER_COMMIT or size >= MOST_BYTES_PER_COMMIT:
             yield batch
             batch, size = [], 0

@@ -119,8 +119,8 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     keeps_draft = bool(old and old[3] and not proposal.drafted)
     if old and old[1] != "stale" and (keeps_draft or old[2] == substance):
         db.execute(
-            """UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ?, checked = NULL
-            WHERE id = ?""",
+            """UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ?,
+                checked = NULL WHERE id = ?""",
             (by.traversal, proposal.score, brief, keeps_draft or proposal.drafted, old[0]),
         )
         if old[2] == substance:

@@ -1,0 +1,29 @@
+"""The process that reads some of a large sync's batches, on another core. It writes nothing."""
+
+import base64
+import json
+import pickle
+from typing import Any
+
+from quietwork_proto import child
+from quietwork_workspace.notes.index.reading import read_batch
+
+
+def packed(value: object) -> str:
+    return base64.b64encode(pickle.dumps(value)).decode()
+
+
+def unpacked(text: str) -> Any:
+    """Only for what came through the pipe between a runtime and its own reader."""
+    return pickle.loads(base64.b64decode(text))
+
+
+def main() -> None:
+    _, inbox, outbox = child.begin()
+    child.announce(outbox)
+    for line in child.lines_until_dismissed(inbox):
+        child.announce(outbox, readings=packed(read_batch(*unpacked(json.loads(line)["work"]))))
+
+
+if __name__ == "__main__":
+    main()
