@@ -169,6 +169,12 @@ def rows(options, scratch, stack):
         None,
     )
     yield (
+        "Longest stall of the loop, 65,000 pages",
+        "ms",
+        lambda: 1000 * ws.longest_stall(notes(65_000)),
+        *[None] * 3,
+    )
+    yield (
         "Growth: 65,000 pages",
         cold,
         check(partial(notes, 65_000)),

@@ -109,9 +109,9 @@ def launched(command):
 
 
 @contextmanager
-def served(root):
+def served(root, *options):
     with (
-        launched([*QUIETWORK, "serve", root]) as (process, line, seconds),
+        launched([*QUIETWORK, "serve", root, *options]) as (process, line, seconds),
         dial(Endpoint.from_json(line)) as channel,
     ):
         yield process, control_pb2_grpc.ControlStub(channel), seconds
@@ -129,6 +129,32 @@ def slowest_health_answer(root):
             slowest = max(slowest, time.perf_counter() - began)
             work.join(0.05)
         return slowest
+
+
+def longest_stall(root):
+    """Of the runtime's loop, in seconds, through a cold pass and the calls that read the most."""
+    with fresh_home(), tempfile.TemporaryDirectory() as scratch:
+        file, path = Path(scratch, "stalls"), [str(Path(__file__).parent), os.getenv("PYTHONPATH")]
+        settings = {"TICKER_FILE": str(file), "PYTHONPATH": os.pathsep.join(filter(None, path))}
+        with (
+            mock.patch.dict(os.environ, settings),
+            served(root, "--app", "ticker:setup") as (_, control, _),
+        ):
+            ready = time.time()
+            use_heavily(control)
+        stalls = [tuple(map(float, line.split())) for line in file.read_text().splitlines()]
+        return max(late for at, late in stalls if at > ready)
+
+
+def use_heavily(control):
+    control.RunOnce(pb.RunOnceRequest(no_embeddings=True))
+    control.ListFindings(pb.ListFindingsRequest(page_size=1000))
+    control.ListEvents(pb.ListEventsRequest(page_size=1000))
+    control.Search(pb.SearchRequest(text="part ba be", limit=1000))
+    best = control.ListCandidates(pb.ListCandidatesRequest(page_size=1000)).candidates[0]
+    control.AcceptCandidate(pb.CandidateRequest(id=best.id))
+    control.UndoCandidate(pb.CandidateRequest(id=best.id))
+    control.RunOnce(pb.RunOnceRequest(no_embeddings=True))
 
 
 def first_pass(root, only=()):
