@@ -45,6 +45,8 @@ def main() -> None:
     os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"
     import langsmith
 
+    # Most starts are for a category, and come while the runtime is still indexing.
+    import quietwork_sidecar.graphs.structural_maintenance  # noqa: F401
     from quietwork_sidecar.server import serve
 
     langsmith.configure(enabled=False)

@@ -101,12 +101,11 @@ class Line:
     async def page(self, path: str) -> IndexedPage | None:
         return (await self.pages([path])).get(path)
 
-    async def pages(self, paths: Iterable[str], links: Links = "all") -> dict[str, IndexedPage]:
+    async def pages(self, paths: Iterable[str], **options: Any) -> dict[str, IndexedPage]:
         """Those of them that are pages, with their text, fields and links."""
         wanted, found = sorted(paths), list[IndexedPage]()
-        while wanted and (
-            some := await self.batch("", paths=wanted, links=links, text=True, fields=True)
-        ):
+        options = {"links": "all", "text": True, "fields": True, **options}
+        while wanted and (some := await self.batch("", paths=wanted, **options)):
             found += some
             wanted = [path for path in wanted if path > some[-1].path]
         return {page.path: page for page in found if page.kind == "page"}

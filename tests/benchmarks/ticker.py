@@ -13,7 +13,7 @@ def setup(workspace):
 
 
 async def _tick(path):
-    with open(path, "w", buffering=1) as file:  # noqa: ASYNC230, PTH123
+    with open(path, "w", buffering=1) as file:  # noqa: ASYNC230
         while True:
             began, spent = time.perf_counter(), time.process_time()
             await asyncio.sleep(STEP)

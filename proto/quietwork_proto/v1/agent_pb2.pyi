@@ -402,14 +402,11 @@ class SurveyReply(_message.Message):
     PAGES_FIELD_NUMBER: _builtins.int
     FAULTY_FIELD_NUMBER: _builtins.int
     ORPHANS_FIELD_NUMBER: _builtins.int
-    WIKILINKS_FIELD_NUMBER: _builtins.int
     dialect: _builtins.str
     pages: _builtins.int
     faulty: _builtins.int
     """as in ReadPagesRequest"""
     orphans: _builtins.int
-    wikilinks: _builtins.bool
-    """the author prefers them"""
     def __init__(
         self,
         *,
@@ -417,15 +414,34 @@ class SurveyReply(_message.Message):
         pages: _builtins.int = ...,
         faulty: _builtins.int = ...,
         orphans: _builtins.int = ...,
-        wikilinks: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "faulty", b"faulty", "orphans", b"orphans", "pages", b"pages", "wikilinks", b"wikilinks"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "faulty", b"faulty", "orphans", b"orphans", "pages", b"pages"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SurveyReply: _TypeAlias = SurveyReply  # noqa: Y015
+
+@_typing.final
+class LinkStyle(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    WIKILINKS_FIELD_NUMBER: _builtins.int
+    wikilinks: _builtins.bool
+    """the author prefers them"""
+    def __init__(
+        self,
+        *,
+        wikilinks: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["wikilinks", b"wikilinks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LinkStyle: _TypeAlias = LinkStyle  # noqa: Y015
 
 @_typing.final
 class ReadPagesRequest(_message.Message):
@@ -438,6 +454,7 @@ class ReadPagesRequest(_message.Message):
     FIELDS_FIELD_NUMBER: _builtins.int
     PATHS_FIELD_NUMBER: _builtins.int
     ONLY_FIELD_NUMBER: _builtins.int
+    LEADS_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
     limit: _builtins.int
@@ -449,6 +466,8 @@ class ReadPagesRequest(_message.Message):
     """broken: those with a broken link. faulty: those too, and those with a broken anchor or a
     problem, and orphans.
     """
+    leads: _builtins.bool
+    """renamed_to and namesake, for each broken link"""
     @_builtins.property
     def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """only these"""
@@ -463,10 +482,11 @@ class ReadPagesRequest(_message.Message):
         fields: _builtins.bool = ...,
         paths: _abc.Iterable[_builtins.str] | None = ...,
         only: _builtins.str = ...,
+        leads: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "limit", b"limit", "links", b"links", "only", b"only", "paths", b"paths", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "leads", b"leads", "limit", b"limit", "links", b"links", "only", b"only", "paths", b"paths", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -175,6 +175,11 @@ class WorkspaceStub:
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.SurveyReply.FromString,
                 _registered_method=True)
+        self.ReadLinkStyle = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ReadLinkStyle',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.LinkStyle.FromString,
+                _registered_method=True)
         self.ReadPages = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/ReadPages',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ReadPagesRequest.SerializeToString,
@@ -276,6 +281,12 @@ class WorkspaceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Survey(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadLinkStyle(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -394,6 +405,11 @@ def add_WorkspaceServicer_to_server(servicer, server):
                     servicer.Survey,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.SurveyReply.SerializeToString,
+            ),
+            'ReadLinkStyle': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadLinkStyle,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.LinkStyle.SerializeToString,
             ),
             'ReadPages': grpc.unary_unary_rpc_method_handler(
                     servicer.ReadPages,
@@ -580,6 +596,33 @@ class Workspace:
             '/quietwork.agent.v1.Workspace/Survey',
             quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.SurveyReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReadLinkStyle(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ReadLinkStyle',
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.LinkStyle.FromString,
             options,
             channel_credentials,
             insecure,

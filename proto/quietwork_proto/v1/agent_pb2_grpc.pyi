@@ -81,6 +81,7 @@ class WorkspaceStub:
     Step: _grpc.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.Nothing]
     Finish: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]
     Survey: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]
+    ReadLinkStyle: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.LinkStyle]
     ReadPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]
     ListPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ListPagesRequest, _agent_pb2.PageList]
     ListQueue: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]
@@ -108,6 +109,7 @@ class WorkspaceAsyncStub(WorkspaceStub):
     Step: _aio.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
     Finish: _aio.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]  # type: ignore[assignment]
     Survey: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]  # type: ignore[assignment]
+    ReadLinkStyle: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.LinkStyle]  # type: ignore[assignment]
     ReadPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]  # type: ignore[assignment]
     ListPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ListPagesRequest, _agent_pb2.PageList]  # type: ignore[assignment]
     ListQueue: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]  # type: ignore[assignment]
@@ -156,6 +158,13 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
         request: _agent_pb2.Nothing,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.SurveyReply, _abc.Awaitable[_agent_pb2.SurveyReply]]: ...
+
+    @_abc_1.abstractmethod
+    def ReadLinkStyle(
+        self,
+        request: _agent_pb2.Nothing,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.LinkStyle, _abc.Awaitable[_agent_pb2.LinkStyle]]: ...
 
     @_abc_1.abstractmethod
     def ReadPages(

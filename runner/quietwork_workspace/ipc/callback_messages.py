@@ -1,7 +1,9 @@
 """The notes' values as the Workspace service's messages, and back."""
 
 import sqlite3
+from collections.abc import Callable
 from datetime import datetime, timedelta
+from functools import cache, partial
 from typing import Any, get_args
 
 from quietwork.checks import MOST_LISTED
@@ -61,10 +63,9 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
         limit = max(1, min(request.limit, MOST_LISTED))
         found = pages.after(db, request.after, limit, request.only or "all")
     reply, room = pb.ReadPagesReply(), MOST_BYTES
-    reader = pages.LinkReader(db, with_leads=request.only == "broken" or bool(request.paths))
+    leads = cache(partial(pages.leads_of, db)) if request.leads else None
     for page in found:
-        links = reader.links_of(page.id, request.links)[:MOST_LINKS]
-        _fill(message := reply.pages.add(), db, page, links, request)
+        _fill(message := reply.pages.add(), db, page, request, leads)
         if (room := room - message.ByteSize()) < 0:
             break
     return reply
@@ -114,16 +115,15 @@ def look_up(request: pb.LookUpRequest, db: sqlite3.Connection) -> pb.LookUpReply
 
 
 def _fill_whole(message: pb.Page, db: sqlite3.Connection, page: IndexedPage) -> None:
-    links = pages.LinkReader(db, with_leads=False).links_of(page.id, "all")[:MOST_LINKS]
-    _fill(message, db, page, links, pb.ReadPagesRequest(text=True, fields=True))
+    _fill(message, db, page, pb.ReadPagesRequest(links="all", text=True, fields=True))
 
 
 def _fill(
     message: pb.Page,
     db: sqlite3.Connection,
     page: IndexedPage,
-    links: list[pages.IndexedLink],
     request: Any,
+    leads: Callable[[str, str], tuple[str, str]] | None = None,
 ) -> None:
     message.path, message.kind, message.hash = page.path, page.kind, page.hash
     message.title, message.role, message.orphan = page.title, page.role, bool(page.orphan)
@@ -136,5 +136,9 @@ def _fill(
         message.text = pages.text_of(db, page.id) or ""
     if request.fields:
         message.fields_json, message.aliases_json = page.fields_json, page.aliases_json
-    for link in links:
-        message.links.add(**link._asdict())
+    links, add = pages.links_of(db, page.id, request.links)[:MOST_LINKS], message.links.add
+    for style, target, fragment, line, start, end, field, status, reaches, key in links:
+        link = add(style=style, target=target, line=line, start=start, end=end, status=status)
+        link.fragment, link.field, link.reaches = fragment, field, reaches
+        if leads is not None and status == "broken_link":
+            link.renamed_to, link.namesake = leads(target, key)

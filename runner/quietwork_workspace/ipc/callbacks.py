@@ -78,6 +78,10 @@ class WorkspaceService(rpc.WorkspaceServicer):
         found = await self._read_whole(pages.survey)
         return pb.SurveyReply(**{name: getattr(found, name) for name in found.__slots__})
 
+    async def ReadLinkStyle(self, request: pb.Nothing, context: Any) -> pb.LinkStyle:
+        await self._permit(context, "read_pages")
+        return pb.LinkStyle(wikilinks=await self._read_whole(pages.prefers_wikilinks))
+
     async def ReadPages(self, request: pb.ReadPagesRequest, context: Any) -> pb.ReadPagesReply:
         await self._permit(context, "read_pages")
         return await self._read_whole(partial(read_pages, request))

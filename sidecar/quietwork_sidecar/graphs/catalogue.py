@@ -32,7 +32,6 @@ def squeeze(text: str) -> str:
 @dataclass
 class Catalogue:
     dialect: Dialect
-    wikilinks: bool
     pages: dict[str, Entry]
 
     @cached_property
@@ -67,9 +66,9 @@ class Catalogue:
             else f"[[{target}{pipe}{label}]]"
         )
 
-    def link(self, source: str, path: str, label: str) -> str | None:
+    def link(self, source: str, path: str, label: str, style: pb.LinkStyle) -> str | None:
         """A new link, in the style that the author mostly writes."""
-        if self.wikilinks:
+        if style.wikilinks:
             return self.wikilink(path, label)
         return f"[{label}]({address(source, path)})"
 
@@ -84,6 +83,10 @@ async def read_survey(line: Line) -> Any:
     return await line.call("Survey")
 
 
+async def read_link_style(line: Line) -> Any:
+    return await line.call("ReadLinkStyle")
+
+
 @while_unchanged
 async def read_catalogue(line: Line) -> Catalogue:
     survey = await line.once(read_survey)
@@ -93,7 +96,7 @@ async def read_catalogue(line: Line) -> Catalogue:
         entries = map(Entry, some.paths, some.titles, some.roles, some.hashes, aliases, fields)
         pages |= {entry.path: entry for entry in entries}
         after = some.paths[-1]
-    return Catalogue(survey.dialect, survey.wikilinks, pages)
+    return Catalogue(survey.dialect, pages)
 
 
 def quoted(names: list[str], most: int = 3) -> str:

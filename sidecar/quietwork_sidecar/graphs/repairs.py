@@ -118,7 +118,7 @@ async def read_broken_links(line: Line) -> list[tuple[str, pb.Link]]:
     """Each with the path of its page."""
     return [
         (page.path, link)
-        async for page in line.every_page(links="broken", only="broken")
+        async for page in line.every_page(links="broken", only="broken", leads=True)
         if page.is_content
         for link in page.links
         if link.status == "broken_link"

@@ -42,7 +42,8 @@ async def read_samples(line: Line, pages: Mapping[str, Entry]) -> dict[str, Samp
     wanted = [p for p, page in pages.items() if p not in samples or samples[p][0] != page.hash]
     fresh: dict[str, Sample] = {}
     for start in range(0, len(wanted), PAGES_AT_ONCE):
-        for path, page in (await line.pages(wanted[start : start + PAGES_AT_ONCE], "none")).items():
+        some = await line.pages(wanted[start : start + PAGES_AT_ONCE], links="none", fields=False)
+        for path, page in some.items():
             words, shingles = sample_of(page.body)
             fresh[path] = page.hash, words, array("q", shingles).tobytes()
     if fresh or gone:

@@ -4,7 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
@@ -15,20 +15,8 @@ _LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != fi
 _ORPHAN = f"(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable' AND NOT {_LINKED})"
 
 
-class IndexedLink(NamedTuple):
-    style: str
-    target: str
-    fragment: str
-    line: int
-    start: int
-    end: int
-    field: str
-    status: str
-    reaches: str
-    renamed_to: str = ""
-    """For a broken link: where the file that it reached has gone."""
-    namesake: str = ""
-    """For a broken link: the one file of that name, which is in another folder."""
+IndexedLink: TypeAlias = tuple[str, str, str, int, int, int, str, str, str, str]
+"""Style, target, fragment, line, start, end, field, status, the path reached, and key."""
 
 
 class IndexedPage(NamedTuple):
@@ -55,8 +43,6 @@ class Survey:
     pages: int
     faulty: int
     orphans: int
-    wikilinks: bool
-    """Whether the author writes more of those than of Markdown links."""
 
 
 _PAGE = f"""SELECT id, path, kind, hash, title, role, body_start, problem_kind, problem,
@@ -73,12 +59,17 @@ def survey(db: sqlite3.Connection) -> Survey:
     counts = db.execute(
         f"SELECT total(kind = 'page'), total({_FAULTY}), total({_ORPHAN}) FROM files"
     ).fetchone()
+    pages, faulty, orphans = map(int, counts)
+    return Survey(facts.get(db, "dialect", "plain"), pages, faulty, orphans)
+
+
+def prefers_wikilinks(db: sqlite3.Connection) -> bool:
+    """Whether the author writes as many of those as of Markdown links. It reads every link."""
     (balance,) = db.execute(
         """SELECT total(style = 'wiki') - total(style IN ('markdown', 'reference'))
         FROM links WHERE reaches != source OR status = 'broken_link'"""
     ).fetchone()
-    pages, faulty, orphans = map(int, counts)
-    return Survey(facts.get(db, "dialect", "plain"), pages, faulty, orphans, balance >= 0)
+    return bool(balance >= 0)
 
 
 def after(
@@ -121,40 +112,29 @@ def text_of(db: sqlite3.Connection, file_id: int) -> str | None:
     return None if row is None else str(row[0])
 
 
-class LinkReader:
-    """For one transaction."""
+def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
+    if choice == "none":
+        return []
+    return db.execute(
+        f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
+            coalesce(path, ''), key
+        FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
+        WHERE source = ? {"AND status != 'ok'" * (choice == "broken")} ORDER BY links.id""",
+        (file_id,),
+    ).fetchall()
 
-    def __init__(self, db: sqlite3.Connection, *, with_leads: bool) -> None:
-        self._db, self._with_leads = db, with_leads
-        self._leads: dict[tuple[str, str], tuple[str, str]] = {}
 
-    def links_of(self, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
-        if choice == "none":
-            return []
-        rows = self._db.execute(
-            f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
-                coalesce(path, ''), key
-            FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
-            WHERE source = ? {"AND status != 'ok'" * (choice == "broken")} ORDER BY links.id""",
-            (file_id,),
-        ).fetchall()
-        return [IndexedLink(*row[:-1] + self._leads_of(row[1], row[7], row[-1])) for row in rows]
-
-    def _leads_of(self, target: str, status: str, key: str) -> tuple[str, str]:
-        if status != "broken_link" or not self._with_leads:
-            return "", ""
-        if (target, key) not in self._leads:
-            renames = "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ?"
-            named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0"
-            ending = "/" + "/".join(p for p in without_md(fold(target)).split("/") if p.strip("."))
-            gone_to = {
-                new
-                for old, new in self._db.execute(f"{renames} LIMIT 100", (key,))
-                if f"/{without_md(fold(old))}".endswith(ending)
-            }
-            namesakes = {path for (path,) in self._db.execute(f"{named} LIMIT 2", (key,))}
-            self._leads[target, key] = _sole(gone_to), _sole(namesakes)
-        return self._leads[target, key]
+def leads_of(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
+    """For a broken link: where the file that it reached has gone, and the one file of its name."""
+    renames = "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ? LIMIT 100"
+    named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2"
+    ending = "/" + "/".join(p for p in without_md(fold(target)).split("/") if p.strip("."))
+    gone_to = {
+        new
+        for old, new in db.execute(renames, (key,))
+        if f"/{without_md(fold(old))}".endswith(ending)
+    }
+    return _sole(gone_to), _sole({path for (path,) in db.execute(named, (key,))})
 
 
 def _sole(paths: set[str]) -> str:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.catalogue import read_catalogue, read_link_style
 from quietwork_sidecar.graphs.content_proposals.habits import (
     Habit,
     may_link,
@@ -45,10 +45,10 @@ async def _places(line: Line, habit: Habit, paths: list[str]) -> dict[str, Place
     longer = (
         [p.stem for p in catalogue.pages.values() if name in p.stem] if is_unspaced(name) else []
     )
-    pages = await line.pages(paths)
+    pages, style = await line.pages(paths), await line.once(read_link_style)
     for path in paths:
-        page = pages.get(path)
-        if page and may_link(page, habit.path) and (link := catalogue.link(path, habit.path, name)):
+        page, link = pages.get(path), catalogue.link(path, habit.path, name, style)
+        if page and link and may_link(page, habit.path):
             for start, found, _ in first_mentions(open_prose(page, catalogue), {name, *longer}):
                 if found == name:
                     edit = Edit.replace_span(page, start, start + len(name), link)

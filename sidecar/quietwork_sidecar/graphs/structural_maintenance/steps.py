@@ -140,7 +140,7 @@ async def _repair(
 ) -> None:
     catalogue, guesser = await line.once(read_catalogue), await line.once(make_guesser)
     edits: dict[str, list[Edit]] = {}
-    pages = await line.pages(paths)
+    pages = await line.pages(paths, leads=True)
     for path in paths:
         if page := pages.get(path):
             broken = [
