@@ -28,6 +28,7 @@ from quietwork_workspace.notes.markdown.links import (
     read_wikilink,
 )
 from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_workspace.notes.markdown.spans import in_pieces
 
 _RELATION_FIELD = re.compile(r"(?i)(?:from|supersedes|by)\**::")
 _INLINE_FIELD = re.compile(r"([\w -]{1,30})\**::[^:\n]*\Z")
@@ -72,7 +73,7 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
         page.anchors = anchors_of(body.headings, source, dialect) if body.whole else None
         title = next(iter(_texts(value_of(page.fields, "title"), split=False)), body.title)
     page.title = " ".join(title.split())[:200] or stem_of(path)
-    has_inline_fields = "::" in source and bool(_RELATION_FIELD.search(source))
+    has_inline_fields = "::" in source and any(map(_RELATION_FIELD.search, in_pieces(source)))
     for link in body.links:
         link.start, link.end = link.start + matter.body_start, link.end + matter.body_start
         if (

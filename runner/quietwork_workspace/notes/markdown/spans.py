@@ -34,6 +34,15 @@ def blanked(
     return "".join(parts) + text[position:]
 
 
+def in_pieces(text: str, length: int = 200_000) -> Iterator[str]:
+    """Of whole lines. One call of `re` on a huge page would keep every other thread waiting."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + length) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
 def holds(stretches: list[Stretch], position: int) -> bool:
     """They are in order, and apart."""
     place = bisect_right(stretches, position, key=lambda stretch: stretch[0])

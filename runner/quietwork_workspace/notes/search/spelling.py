@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from quietwork_workspace.notes.markdown.spans import in_pieces
+
 # Letters that are no letter with an accent, or whose accent FTS5 does not remove.
 _LETTERS = {
     **dict(zip("ßẞæœþ", ("ss", "ss", "ae", "oe", "th"), strict=True)),
@@ -36,9 +38,13 @@ def bare(text: str) -> str:
 
 def written_out(text: str) -> list[str]:
     """The words with an umlaut, as they are typed without one: Müller as "mueller"."""
-    if text.isascii() or not re.search(
-        "[äöüåø]", text := unicodedata.normalize("NFC", text).lower()
-    ):
+    if text.isascii():
         return []
-    words = dict.fromkeys(re.findall(r"\w+", text))
+    pieces = (unicodedata.normalize("NFC", piece).lower() for piece in in_pieces(text))
+    words = dict.fromkeys(
+        word
+        for piece in pieces
+        if re.search("[äöüåø]", piece)
+        for word in re.findall(r"\w+", piece)
+    )
     return [other for word in words if (other := word.translate(_WRITTEN_OUT)) != word]

@@ -6,6 +6,7 @@ import unicodedata
 
 from quietwork.stores.database import Database, in_bulk
 from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_workspace.notes.markdown.spans import in_pieces
 from quietwork_workspace.notes.search.spelling import bare, folded, written_out
 
 MOST_TERMS = 40
@@ -31,7 +32,7 @@ def spaced(text: str) -> str:
     """Text as the table has it, and as a phrase must be to match."""
     if text.isascii():
         return text
-    return re.sub(_CHARACTER, r" \g<0> ", folded(text))
+    return "".join(re.sub(_CHARACTER, r" \g<0> ", folded(piece)) for piece in in_pieces(text))
 
 
 def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
