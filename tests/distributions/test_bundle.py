@@ -11,6 +11,8 @@ from mcp import Client, StdioServerParameters
 from distributions.conftest import run
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial, find_endpoint
+from quietwork_proto.child import CHILD_PROTOCOL
+from quietwork_workspace.notes.index import reader
 from support.families import assert_gone
 from support.folders import REPOSITORY
 from support.processes import serving
@@ -46,6 +48,13 @@ def test_it_serves_and_searches_by_meaning_and_is_its_own_children(program, worl
         assert {child.exe() for child in children} == {str(program)}
         served.process.kill()
         assert_gone(children)
+
+
+def test_it_is_its_own_reader(program):
+    launch = json.dumps({"protocol": CHILD_PROTOCOL}) + "\n"
+    command = [program, "-P", "-m", reader.__name__]
+    answer = subprocess.run(command, input=launch, capture_output=True, text=True, check=True)
+    assert answer.stdout.strip() == launch.strip()
 
 
 async def test_it_serves_mcp(program, world, home):

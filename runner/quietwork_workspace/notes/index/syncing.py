@@ -132,7 +132,7 @@ class Index:
         reader = await off_loop(
             lambda: Batches(self.root, layout, list(_batches(changed))), self._clock
         )
-        known = {path for path, _, old in changed if old}
+        held = {path for path, _, known in changed if known}
         try:
             if self._reader_log is not None:
                 reader.share(self._reader_log)
@@ -140,7 +140,7 @@ class Index:
                 report(Progress(done, len(changed), "Reading files"))
                 readings = await off_loop(reader.take, self._clock)
                 pairs = [
-                    (new, new.path if new.path in known else _renamed_from(new, vanished, missing))
+                    (new, new.path if new.path in held else _renamed_from(new, vanished, missing))
                     for new in readings
                 ]
                 if storing is not None:

@@ -1,0 +1,86 @@
+"""A large sync shares its reading with a second process, and does not depend on it."""
+
+import subprocess
+import sys
+import threading
+
+import psutil
+import pytest
+
+from quietwork.clock import SystemClock
+from quietwork_workspace.notes.index import sharing, syncing
+from quietwork_workspace.notes.index.syncing import Index
+from quietwork_workspace.workspace import FOLLOWERS
+from support.families import assert_gone
+from support.folders import write
+from support.notes import open_notes
+
+PAGES = {
+    f"p{n:02}.md": f"---\ntags: [é]\n---\n# Título {n}\n[[p{n + 1:02}#Título {n + 1}]] [[x{n}]]\n"
+    for n in range(40)
+}
+# It opens a workspace, and never gets through its own first batch.
+STUCK = """import os, sys, time
+from quietwork_workspace.cli import main
+from quietwork_workspace.notes.index import sharing, syncing
+sharing.FEWEST_SHARED, syncing.MOST_FILES_PER_COMMIT, os.cpu_count = 1, 3, lambda: 2
+sharing.read_batch = lambda *_: time.sleep(600)
+receive = sharing.Child.receive
+sharing.Child.receive = lambda child: (receive(child), print(flush=True))[0]
+main()"""
+
+
+@pytest.fixture
+def readers(monkeypatch):
+    """Each that is started. The first batch here waits until one has answered, or is gone."""
+    started, heard = [], threading.Event()
+    read_batch, unpacked = sharing.read_batch, sharing.reader.unpacked
+
+    class Child(sharing.Child):
+        dies, answers = False, 0
+
+        def send(self, message):
+            if "work" not in message:
+                started.append(psutil.Process(self.process.pid))
+            elif self.dies:
+                self.process.kill()
+                heard.set()
+            super().send(message)
+
+    def answered(text):
+        Child.answers += 1
+        heard.set()
+        return unpacked(text)
+
+    monkeypatch.setattr(sharing, "Child", Child)
+    monkeypatch.setattr(sharing, "read_batch", lambda *work: heard.wait(60) and read_batch(*work))
+    monkeypatch.setattr(sharing.reader, "unpacked", answered)
+    monkeypatch.setattr(sharing, "FEWEST_SHARED", 10)
+    monkeypatch.setattr(sharing.os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(syncing, "MOST_FILES_PER_COMMIT", 3)
+    return started
+
+
+@pytest.mark.parametrize("dies", [False, True])
+async def test_the_index_is_that_of_one_process(root, tmp_path, readers, dies):
+    write(root, PAGES)
+    sharing.Child.dies, clock = dies, SystemClock()
+    async with open_notes(root, clock) as shared, open_notes(root, clock) as alone:
+        await Index(root, shared.database, clock, FOLLOWERS, tmp_path / "reader.log").sync()
+        await alone.index.sync()
+        assert await shared.pages() == await alone.pages()
+        assert await shared.links() == await alone.links()
+    assert len(readers) == 1
+    assert bool(sharing.Child.answers) != dies
+    assert_gone(readers)
+
+
+def test_the_reader_goes_with_a_runtime_that_is_killed(root):
+    write(root, PAGES)
+    command = [sys.executable, "-c", STUCK, "once", root, "--only", "revalidation_processing"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as runtime:
+        runtime.stdout.readline()
+        children = psutil.Process(runtime.pid).children(recursive=True)
+        runtime.kill()
+    assert children
+    assert_gone(children)
