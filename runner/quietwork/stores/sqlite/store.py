@@ -32,6 +32,8 @@ from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
+_Shared: TypeAlias = tuple[Rule[Any], str, datetime]
+"""With the id of the run that it adds, if any, and the time."""
 
 MOST_KNOWN = 10_000
 
@@ -109,14 +111,14 @@ class SqliteStore(Store):
             row, duplicate = rules.add(tx, new, group_limit)
             return run_of(row, duplicate) if duplicate else tx.latest
 
-        return await self._together(add, adds=True)
+        return await self._together(add, new.id)
 
     async def spawn(self, claim: Claim, new: NewRun, step: StoredStep, group_limit: int) -> bool:
         def spawn(tx: Transaction) -> bool:
             tx.recall([claim.run.number])
             return rules.spawn(tx, claim.serial, new, step, group_limit)
 
-        return await self._together(spawn, adds=True)
+        return await self._together(spawn, new.id)
 
     async def add_step(self, claim: Claim, step: StoredStep) -> bool:
         def add_step(tx: Transaction) -> bool:
@@ -195,17 +197,17 @@ class SqliteStore(Store):
         finally:
             self.tenancy.give_up()
 
-    async def _together(self, rule: Rule[T], *, adds: bool = False) -> T:
+    async def _together(self, rule: Rule[T], new_id: str = "") -> T:
         """The rules of one turn of the loop share a transaction, and so their statements."""
-        item = rule, self._clock.now()
+        item = rule, new_id, self._clock.now()
         written, place = self._database.write_together(self._apply_all, item, self._announce)
-        self._adding += adds
+        self._adding += bool(new_id)
         try:
             outcome: T | QuietworkError = (await written)[1][place]
         except StorageError:  # It may have been another rule that met damage.
             return await self.transact(rule)
         finally:
-            self._adding -= adds
+            self._adding -= bool(new_id)
         if isinstance(outcome, QuietworkError):
             raise outcome
         return outcome
@@ -217,10 +219,10 @@ class SqliteStore(Store):
         return tx, result
 
     def _apply_all(
-        self, items: list[tuple[Rule[Any], datetime]], db: sqlite3.Connection
+        self, items: list[_Shared], db: sqlite3.Connection
     ) -> tuple[Transaction, list[Any]]:
         # The latest time, so that no delay ends early.
-        return self._apply(partial(_each, items), items[-1][1], db)
+        return self._apply(partial(_each, items), items[-1][2], db)
 
     def _announce(self, done: tuple[Transaction, object]) -> bool:
         """Return whether there is more to announce."""
@@ -244,9 +246,11 @@ class SqliteStore(Store):
         return bool(tx.runs)
 
 
-def _each(items: list[tuple[Rule[Any], datetime]], tx: Transaction) -> list[Any]:
+def _each(items: list[_Shared], tx: Transaction) -> list[Any]:
+    if ids := [new_id for _, new_id, _ in items if new_id]:
+        tx.rule_out(ids)
     outcomes = []
-    for rule, _ in items:
+    for rule, _, _ in items:
         try:
             outcomes.append(rule(tx))
         except (InvalidInput, LimitReached) as refusal:

@@ -55,6 +55,7 @@ class Transaction:
         self.schedules: list[tuple[str, Schedule | None]] = []
         self.corrections: list[tuple[str, str]] = []
         self._rows: dict[str, Row] = {}
+        self._absent: set[str] = set()
         self._ordinals: dict[str, int] = {}
 
     def depth(self, task: str) -> int:
@@ -76,8 +77,13 @@ class Transaction:
             rows |= {row["number"]: row for row in self._read(where, (json.dumps(missing),))}
         return self._remember(rows.values())
 
+    def rule_out(self, ids: Sequence[str]) -> None:
+        """Find in one statement which of these no run has. `get` then looks for none of those."""
+        query = f"SELECT id FROM {_EACH} CROSS JOIN runs ON id = given"
+        self._absent = {*ids} - {taken for (taken,) in self.db.execute(query, (json.dumps(ids),))}
+
     def get(self, run_id: str) -> Row | None:
-        if run_id not in self._rows:
+        if run_id not in self._rows and run_id not in self._absent:
             self._read("runs WHERE id = ?", (run_id,))
         return self._rows.get(run_id)
 
