@@ -85,9 +85,10 @@ class Tree:
         """It costs the distance from the last one asked for."""
         if len(self._data) == len(self.text):
             return byte
-        low, high = sorted((self._byte, byte))
-        distance = len(self._data[low:high].decode())
-        self._character += distance if byte > self._byte else -distance
+        if byte >= self._byte:
+            self._character += len(self._data[self._byte : byte].decode())
+        else:
+            self._character -= len(self._data[byte : self._byte].decode())
         self._byte = byte
         return self._character
 

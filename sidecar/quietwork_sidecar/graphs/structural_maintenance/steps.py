@@ -24,6 +24,9 @@ from quietwork_workspace.notes.markdown.paths import stem_of
 
 # From this many pages, orphans that are the rule are one finding: the author does not link.
 MANY_PAGES = 50
+# Each step costs several syncs to disk.
+FEWEST_IN_A_STEP = 200
+STEPS = 6
 MOST_PAGES_IN_A_REPAIR = 200
 # The runtime holds no more than this many anyway.
 MOST_REPAIRS = 320
@@ -50,8 +53,8 @@ async def survey(state: State, runtime: Runtime[AgentContext]) -> State:
 
 
 async def check_batch(state: State, runtime: Runtime[AgentContext]) -> State:
-    line = line_of(runtime)
-    if not (pages := await line.batch(state["cursor"], links="broken", only="faulty")):
+    line, limit = line_of(runtime), max(FEWEST_IN_A_STEP, state["total"] // STEPS)
+    if not (pages := await line.batch(state["cursor"], links="broken", only="faulty", limit=limit)):
         return State(finished=True)
     await line.report(f for page in pages for f in _faults(page, state["lists_orphans"]))
     done = state["done"] + len(pages)
