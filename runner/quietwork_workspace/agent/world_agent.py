@@ -137,6 +137,7 @@ class WorldAgent:
             for run in reversed(await self._live_runs(name))
             if run.state != "running" and not run.due_at
         }
+        self._refreshed.clear()  # One that was waiting must see the disk as it is now.
         # Together, so that one look at the disk serves them all.
         new = await asyncio.gather(*(self._runner.runs.submit(n) for n in names if n not in held))
         runs = sorted([*held.values(), *new], key=lambda run: names.index(run.task))
@@ -246,11 +247,16 @@ class WorldAgent:
 
     async def _refresh_for(self, run: RunContext) -> None:
         """A run sees what was on disk when it was due. So one scan serves all that are waiting."""
-        if run.id not in self._refreshed:
-            queued = await self._runner.runs.list(state="queued")
+        if run.reason != "manual" and run.id in self._refreshed:
+            self._refreshed.remove(run.id)
+            return
+        queued = await self._runner.runs.list(state="queued")
+        self._refreshed = {r.id for r in queued if r.task in self.active and not r.due_at}
+        try:
             await self._refresh_index()
-            self._refreshed = {r.id for r in queued if r.task in self.active and not r.due_at}
-        self._refreshed.discard(run.id)
+        except BaseException:
+            self._refreshed.clear()
+            raise
 
     def _look(
         self, category: Category, assignment: Assignment, db: sqlite3.Connection
