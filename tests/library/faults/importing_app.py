@@ -60,12 +60,13 @@ async def submit_and_wait(runs):
 
 
 async def work(store):
-    """Until its input closes."""
+    """Until its input closes. It slows down, so as not to starve a worker that is starting."""
 
     async def ping():
+        pause = 0.003
         while not closed.done():
             await submit_and_wait(runner.runs)
-            await asyncio.sleep(0.005)
+            await asyncio.wait([closed], timeout=(pause := min(1.5 * pause, 0.5)))
 
     runner = make_runner(store)
     runner.task("tick", schedule=Every(TICK))(lambda run: None)

@@ -79,12 +79,19 @@ class Storm:
                 self.work(served.control)
                 with suppress(psutil.Error):
                     family = served.children()
-                time.sleep(0.1 * of_a_child)  # A child has low priority, and would be starved.
+                if of_a_child:
+                    self.let_the_child_work()
             for _ in range(self.chance.randint(1, 5)):
                 self.work(served.control)
         assert_gone(family + self.strays())
         assert self.texts() <= {BEFORE, AFTER}, "a note is half written"
         self.check_databases()
+
+    def let_the_child_work(self):
+        """It has low priority, and steady work would starve it."""
+        for _ in range(25):
+            if not self.killed.exists():
+                time.sleep(0.02)
 
     def work(self, control):
         self.acknowledged.append(control.SubmitRun(pb.SubmitRunRequest(task="work")).id)
