@@ -1,7 +1,9 @@
 """`kill -9`, on real processes."""
 
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 from library.harness import nothing
@@ -49,3 +51,21 @@ def test_a_run_that_kills_the_process_fails_and_the_others_go_on(tmp_path):
         others = portal.call(runner.runs.list, task="work")
     assert (poison.state, poison.cause, poison.crashes) == ("failed", "crashed", 3)
     assert [(run.state, run.attempts) for run in others] == [("completed", 1)] * 5
+
+
+def test_a_parents_last_crash_cancels_a_child_that_was_cut_off_with_it(tmp_path):
+    runner = TaskRunner(store := tmp_path / "runs.db")
+    child = runner.task("child", needs=["never"])(nothing)
+
+    @runner.task("parent")
+    async def parent(run):
+        await run.spawn(child)
+
+    with runner.in_thread() as portal:
+        portal.call(runner.runs.wait, portal.call(parent.submit).id)
+    with closing(sqlite3.connect(store)) as db, db:  # As a kill would leave them.
+        db.execute("UPDATE runs SET state = 'running', ended = NULL")
+        db.execute("UPDATE runs SET crashes = 2 WHERE task = 'parent'")
+    with (runner := TaskRunner(store)).in_thread() as portal:
+        ends = {run.task: (run.state, run.cause) for run in portal.call(runner.runs.list)}
+    assert ends == {"parent": ("failed", "crashed"), "child": ("cancelled", "parent")}

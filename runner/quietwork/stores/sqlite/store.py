@@ -260,8 +260,10 @@ def _each(items: list[_Shared], tx: Transaction) -> list[Any]:
 
 def _recover(tx: Transaction) -> None:
     """A run found `running` at open was cut off by a crash."""
-    for row in tx.select("runs WHERE state = 'running'"):
-        rules.crash(tx, row)
+    for found in tx.select("runs WHERE state = 'running'"):
+        # Its parent's last crash may have cancelled it just now.
+        if (row := tx.get(found["id"])) and row["state"] == "running":
+            rules.crash(tx, row)
 
 
 def _hand_back(tx: Transaction) -> None:
