@@ -17,7 +17,7 @@ from typing import Any, BinaryIO
 from quietwork_proto.logs import JsonLines
 
 # Raise this with any change to agent.proto. An upgrade under a running app can mix two versions.
-CHILD_PROTOCOL = 3
+CHILD_PROTOCOL = 4
 
 
 def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:

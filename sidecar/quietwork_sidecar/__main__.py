@@ -1,6 +1,7 @@
 """Started by the runtime. It takes the checkpoint lock, serves Agent, and goes when told to."""
 
 import asyncio
+import gc
 import logging
 import os
 import sys
@@ -49,6 +50,7 @@ def main() -> None:
     import quietwork_sidecar.graphs.structural_maintenance  # noqa: F401
     from quietwork_sidecar.server import serve
 
+    gc.freeze()  # What is imported stays, so no collection need go over it.
     langsmith.configure(enabled=False)
     checkpoints = Path(launch["checkpoints"])
     lock = FileLock(f"{checkpoints}.lock", mode=0o600)

@@ -1,12 +1,14 @@
 """What a graph reads, reports and proposes."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 from quietwork_proto.v1 import agent_pb2 as pb
+
+_NO_FIELDS: Mapping[str, Any] = {}
 
 
 class Page:
@@ -54,19 +56,21 @@ class Listed:
         )
 
 
-@dataclass
 class Entry(Listed):
-    """A page in the catalogue."""
+    """A page in the catalogue. It may lack its fields if it has none of `catalogue.FIELDS`."""
 
-    path: str
-    title: str
-    role: str
-    hash: str
-    aliases: list[str]
-    fields: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        self.stem = self.path.rpartition("/")[2][:-3]
+    def __init__(
+        self,
+        path: str,
+        title: str,
+        role: str,
+        content_hash: str,
+        aliases: Sequence[str] | None,
+        fields: Mapping[str, Any] | None,
+    ) -> None:
+        self.path, self.title, self.role, self.hash = path, title, role, content_hash
+        self.stem = path.rpartition("/")[2][:-3]
+        self.aliases, self.fields = aliases or (), fields or _NO_FIELDS
 
 
 class IndexedPage(Page, Listed):

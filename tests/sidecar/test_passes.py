@@ -1,11 +1,25 @@
 """What a pass over the categories does once, and what a later one does not do again."""
 
+import random
+import shutil
+
 import pytest
 
+from quietwork_workspace.ipc import callback_messages
 from quietwork_workspace.notes.index.scanning import Scanner
 from quietwork_workspace.notes.review import effects
 from support.folders import write
-from support.runtimes import CANONICAL, MAINTENANCE, Gate, found, offered, open_workspace, run_once
+from support.runtimes import (
+    CANONICAL,
+    MAINTENANCE,
+    PROPOSALS,
+    REVALIDATION,
+    Gate,
+    found,
+    offered,
+    open_workspace,
+    run_once,
+)
 
 
 def prose(seed):
@@ -13,6 +27,7 @@ def prose(seed):
 
 
 PAGES = {f"{name}.md": prose(name) for name in ("ash", "birch", "cedar")}
+TREES = ["Alder", "Blackthorn", "Chestnut", "Hawthorn", "Juniper", "Rowan", "Sycamore", "Willow"]
 
 
 def counted(monkeypatch, owner, name):
@@ -55,6 +70,23 @@ async def test_duplicates_follow_each_save_whatever_became_of_the_samples(root, 
         assert await duplicates(app) == {frozenset(("birch.md", "cedar.md"))}
 
 
+async def test_samples_that_cannot_be_kept_are_done_without(root):
+    write(root, {**PAGES, "birch.md": prose("ash")})
+    async with open_workspace(root, brief=True) as app:
+        (app.state / "samples.db").mkdir()
+        await run_once(app, CANONICAL)
+        assert await duplicates(app) == {frozenset(("ash.md", "birch.md"))}
+
+
+async def test_lists_that_come_in_parts_lose_nothing(root, monkeypatch):
+    monkeypatch.setattr(callback_messages, "MOST_BYTES", 1)
+    typos = {f"in/{name}.md": f"See [[{name}n]].\n" for name in ("Juniper", "Sycamore")}
+    write(root, {**PAGES, **typos, "oak.md": '---\nSuper_sedes: "[[ash]]"\n---\n'})
+    async with open_workspace(root, brief=True) as app:
+        await app.run_once([MAINTENANCE, CANONICAL], embeddings=False)
+        assert sorted(c.pages for c in await offered(app)) == [[p] for p in ("ash.md", *typos)]
+
+
 @pytest.mark.parametrize(("saves", "checks"), [(False, 1), (True, 2)])
 async def test_a_candidate_is_checked_again_only_after_a_change(root, monkeypatch, saves, checks):
     write(root, {"Tidewatch.md": "A keep.\n", "a.md": "See [[Tidewacth]].\n"})
@@ -69,3 +101,58 @@ async def test_a_candidate_is_checked_again_only_after_a_change(root, monkeypatc
         await app.runner.runs.wait(run.id)
         assert len(await offered(app)) == 1
     assert len(calls) == checks
+
+
+def made_up_page(chance, names):
+    """From few parts, so that pages often share some, or all."""
+    fields = chance.choice(["", "", "", "type: tree\nage: 3\n", "type: tree\nage: '3'\n"])
+    fields += f'supersedes: "[[{chance.choice(names)}]]"\n' * (chance.random() < 0.1)
+    fields += "aliases: [Green Man]\n" * (chance.random() < 0.1)
+    parts = [prose(f"tree{chance.randrange(24)}x") for _ in range(chance.choice([1, 1, 2]))]
+    targets = chance.sample([*names, "Green Man", "Hawthron", "Nowhere"], chance.randrange(3))
+    parts += [f"See [[{target}]].\n" for target in targets]
+    return f"---\n{fields}---\n" * bool(fields) + "\n".join(parts)
+
+
+def change_something(chance, root):
+    names = [n + mark for n in TREES for mark in ("", "", " copy", " 2")]
+    path = f"{chance.choice(['', '', '', 'Drafts/', 'Templates/'])}{chance.choice(names)}.md"
+    pages = sorted(root.rglob("*.md"))
+    act = chance.choice(["write", "copy", "add", "rename", "delete"]) if pages[20:] else "write"
+    if act == "write":
+        write(root, {path: made_up_page(chance, TREES)})
+    elif (text := (page := chance.choice(pages)).read_text()) and act == "add":
+        page.write_text(f"{text}\n{prose(f'more{chance.randrange(9)}x')[:160]}\n")
+    if act in ("rename", "delete"):
+        page.unlink()
+    if act in ("copy", "rename"):
+        write(root, {path: text})
+
+
+async def results(app):
+    await app.run_once([MAINTENANCE, PROPOSALS, CANONICAL], embeddings=False)
+    queries = (
+        "SELECT category, kind, page, line, target, message FROM findings",
+        "SELECT category, key, diff FROM candidates WHERE state IN ('held', 'pending')",
+    )
+    return await app.database.read(lambda db: [sorted(db.execute(query)) for query in queries])
+
+
+@pytest.mark.parametrize("seed", range(2))
+async def test_after_any_changes_a_pass_finds_what_a_first_one_does(root, tmp_path, seed):
+    chance, kinds = random.Random(seed), set()
+    write(root, {"quietwork.toml": f"categories.{REVALIDATION}.enabled = false"})
+    async with open_workspace(root, brief=True) as app:
+        for changes in (40, 1, 8, 20):
+            for _ in range(changes):
+                change_something(chance, root)
+            # Where a page has gone is the one thing that a fresh state cannot know.
+            await app.index.sync()
+            await app.database.write(lambda db: db.execute("DELETE FROM renames").close())
+            later = await results(app)
+            if changes < 40:
+                copy = shutil.copytree(root, tmp_path / f"copy {changes}")
+                async with open_workspace(copy, brief=True) as fresh:
+                    assert later == await results(fresh)
+            kinds |= {finding[1] for finding in later[0]}
+    assert kinds >= {"broken_link", "duplicate"}

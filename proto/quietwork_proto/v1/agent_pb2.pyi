@@ -463,9 +463,7 @@ class ReadPagesRequest(_message.Message):
     text: _builtins.bool
     fields: _builtins.bool
     only: _builtins.str
-    """broken: those with a broken link. faulty: those too, and those with a broken anchor or a
-    problem, and orphans.
-    """
+    """faulty: those with a broken link, a broken anchor or a problem, and orphans."""
     leads: _builtins.bool
     """renamed_to and namesake, for each broken link"""
     @_builtins.property
@@ -519,16 +517,22 @@ class ListPagesRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     AFTER_FIELD_NUMBER: _builtins.int
-    after: _builtins.str
-    """a path"""
+    FIELDS_FIELD_NUMBER: _builtins.int
+    after: _builtins.int
+    """the last reply's `last`"""
+    @_builtins.property
+    def fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """A page's front matter is left out if it cannot have one of these, in any spelling."""
+
     def __init__(
         self,
         *,
-        after: _builtins.str = ...,
+        after: _builtins.int = ...,
+        fields: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -536,45 +540,84 @@ Global___ListPagesRequest: _TypeAlias = ListPagesRequest  # noqa: Y015
 
 @_typing.final
 class PageList(_message.Message):
-    """The next pages by path, and none at the end. Columns cost a fraction of a message for each page."""
+    """The next pages, in no order. Columns cost a fraction of a message for each page."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    PATHS_FIELD_NUMBER: _builtins.int
-    TITLES_FIELD_NUMBER: _builtins.int
-    ROLES_FIELD_NUMBER: _builtins.int
-    HASHES_FIELD_NUMBER: _builtins.int
-    ALIASES_JSON_FIELD_NUMBER: _builtins.int
-    FIELDS_JSON_FIELD_NUMBER: _builtins.int
-    aliases_json: _builtins.str
-    """an array, with an item for each page"""
-    fields_json: _builtins.str
-    """the same"""
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    LAST_FIELD_NUMBER: _builtins.int
+    last: _builtins.int
+    """0 at the end"""
     @_builtins.property
-    def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
-    @_builtins.property
-    def titles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
-    @_builtins.property
-    def roles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
-    @_builtins.property
-    def hashes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """JSON arrays, of paths, titles, roles, hashes, aliases or null, and fields or null"""
+
     def __init__(
         self,
         *,
-        paths: _abc.Iterable[_builtins.str] | None = ...,
-        titles: _abc.Iterable[_builtins.str] | None = ...,
-        roles: _abc.Iterable[_builtins.str] | None = ...,
-        hashes: _abc.Iterable[_builtins.str] | None = ...,
-        aliases_json: _builtins.str = ...,
-        fields_json: _builtins.str = ...,
+        columns: _abc.Iterable[_builtins.str] | None = ...,
+        last: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases_json", b"aliases_json", "fields_json", b"fields_json", "hashes", b"hashes", "paths", b"paths", "roles", b"roles", "titles", b"titles"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "last", b"last"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PageList: _TypeAlias = PageList  # noqa: Y015
+
+@_typing.final
+class ListBrokenLinksRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AFTER_FIELD_NUMBER: _builtins.int
+    after: _builtins.int
+    """the last reply's `last`"""
+    def __init__(
+        self,
+        *,
+        after: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListBrokenLinksRequest: _TypeAlias = ListBrokenLinksRequest  # noqa: Y015
+
+@_typing.final
+class BrokenLinks(_message.Message):
+    """Those of the next files, each file's in order, and none at the end."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LINKS_FIELD_NUMBER: _builtins.int
+    PATHS_FIELD_NUMBER: _builtins.int
+    LAST_FIELD_NUMBER: _builtins.int
+    last: _builtins.int
+    @_builtins.property
+    def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___Link]:
+        """with only style, target, renamed_to and namesake"""
+
+    @_builtins.property
+    def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """where each stands"""
+
+    def __init__(
+        self,
+        *,
+        links: _abc.Iterable[Global___Link] | None = ...,
+        paths: _abc.Iterable[_builtins.str] | None = ...,
+        last: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["last", b"last", "links", b"links", "paths", b"paths"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BrokenLinks: _TypeAlias = BrokenLinks  # noqa: Y015
 
 @_typing.final
 class Page(_message.Message):

@@ -190,6 +190,11 @@ class WorkspaceStub:
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ListPagesRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.PageList.FromString,
                 _registered_method=True)
+        self.ListBrokenLinks = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ListBrokenLinks',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ListBrokenLinksRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.BrokenLinks.FromString,
+                _registered_method=True)
         self.ListQueue = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/ListQueue',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
@@ -299,6 +304,12 @@ class WorkspaceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ListPages(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListBrokenLinks(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -420,6 +431,11 @@ def add_WorkspaceServicer_to_server(servicer, server):
                     servicer.ListPages,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ListPagesRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.PageList.SerializeToString,
+            ),
+            'ListBrokenLinks': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListBrokenLinks,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ListBrokenLinksRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.BrokenLinks.SerializeToString,
             ),
             'ListQueue': grpc.unary_unary_rpc_method_handler(
                     servicer.ListQueue,
@@ -677,6 +693,33 @@ class Workspace:
             '/quietwork.agent.v1.Workspace/ListPages',
             quietwork__proto_dot_v1_dot_agent__pb2.ListPagesRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.PageList.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListBrokenLinks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ListBrokenLinks',
+            quietwork__proto_dot_v1_dot_agent__pb2.ListBrokenLinksRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.BrokenLinks.FromString,
             options,
             channel_credentials,
             insecure,

@@ -84,6 +84,7 @@ class WorkspaceStub:
     ReadLinkStyle: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.LinkStyle]
     ReadPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]
     ListPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ListPagesRequest, _agent_pb2.PageList]
+    ListBrokenLinks: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ListBrokenLinksRequest, _agent_pb2.BrokenLinks]
     ListQueue: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]
     TakeFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]
     SettleFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]
@@ -112,6 +113,7 @@ class WorkspaceAsyncStub(WorkspaceStub):
     ReadLinkStyle: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.LinkStyle]  # type: ignore[assignment]
     ReadPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]  # type: ignore[assignment]
     ListPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ListPagesRequest, _agent_pb2.PageList]  # type: ignore[assignment]
+    ListBrokenLinks: _aio.UnaryUnaryMultiCallable[_agent_pb2.ListBrokenLinksRequest, _agent_pb2.BrokenLinks]  # type: ignore[assignment]
     ListQueue: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]  # type: ignore[assignment]
     TakeFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]  # type: ignore[assignment]
     SettleFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]  # type: ignore[assignment]
@@ -179,6 +181,13 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
         request: _agent_pb2.ListPagesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.PageList, _abc.Awaitable[_agent_pb2.PageList]]: ...
+
+    @_abc_1.abstractmethod
+    def ListBrokenLinks(
+        self,
+        request: _agent_pb2.ListBrokenLinksRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.BrokenLinks, _abc.Awaitable[_agent_pb2.BrokenLinks]]: ...
 
     @_abc_1.abstractmethod
     def ListQueue(

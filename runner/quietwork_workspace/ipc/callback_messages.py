@@ -4,6 +4,8 @@ import sqlite3
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from functools import cache, partial
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any, get_args
 
 from quietwork.checks import MOST_LISTED
@@ -71,18 +73,23 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     return reply
 
 
-def list_pages(after: str, db: sqlite3.Connection) -> pb.PageList:
-    if not (rows := pages.listed_after(db, after, MOST_BYTES // 3)):
-        return pb.PageList()
-    paths, titles, roles, hashes, aliases, fields = zip(*rows, strict=True)
-    return pb.PageList(
-        paths=paths,
-        titles=titles,
-        roles=roles,
-        hashes=hashes,
-        aliases_json=f"[{','.join(aliases)}]",
-        fields_json=f"[{','.join(fields)}]",
-    )
+def list_pages(request: pb.ListPagesRequest, db: sqlite3.Connection) -> pb.PageList:
+    last, columns = pages.listed_after(db, request.after, request.fields, MOST_BYTES // 3)
+    return pb.PageList(columns=columns, last=last)
+
+
+def list_broken_links(after: int, db: sqlite3.Connection) -> pb.BrokenLinks:
+    reply, room, leads = pb.BrokenLinks(), MOST_BYTES, cache(partial(pages.leads_of, db))
+    for file_id, rows in groupby(pages.broken_links_after(db, after), itemgetter(0)):
+        reply.last = file_id
+        for _, path, style, target, key in islice(rows, MOST_LINKS):
+            link = reply.links.add(style=style, target=target)
+            link.renamed_to, link.namesake = leads(target, key)
+            reply.paths.append(path)
+            room -= link.ByteSize() + len(path.encode())
+        if room < 0:
+            break
+    return reply
 
 
 def take_sitting(sitting: int, now: datetime, db: sqlite3.Connection) -> pb.Sitting:

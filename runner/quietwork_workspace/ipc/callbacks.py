@@ -21,6 +21,7 @@ from quietwork_workspace.agent.conductor import IDLE_LIMIT, Conductor
 from quietwork_workspace.agent.traversals import Permit
 from quietwork_workspace.ipc.callback_messages import (
     finding_from,
+    list_broken_links,
     list_pages,
     look_up,
     proposal_from,
@@ -88,7 +89,13 @@ class WorkspaceService(rpc.WorkspaceServicer):
 
     async def ListPages(self, request: pb.ListPagesRequest, context: Any) -> pb.PageList:
         await self._permit(context, "read_pages")
-        return await self._read_whole(partial(list_pages, request.after))
+        return await self._read_whole(partial(list_pages, request))
+
+    async def ListBrokenLinks(
+        self, request: pb.ListBrokenLinksRequest, context: Any
+    ) -> pb.BrokenLinks:
+        await self._permit(context, "read_pages")
+        return await self._read_whole(partial(list_broken_links, request.after))
 
     async def ListQueue(self, request: pb.Nothing, context: Any) -> pb.Queue:
         await self._permit(context, "read_pages")

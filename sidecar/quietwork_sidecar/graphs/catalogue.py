@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 from urllib.parse import quote
 
@@ -17,6 +18,9 @@ from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Entry, IndexedPage
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.prose import Prose
+
+# The catalogue has the front matter of the pages with one of these.
+FIELDS = ("type", "supersedes")
 
 _NOISE = re.compile(r"[^\w+#]|_")
 _ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
@@ -90,13 +94,12 @@ async def read_link_style(line: Line) -> Any:
 @while_unchanged
 async def read_catalogue(line: Line) -> Catalogue:
     survey = await line.once(read_survey)
-    pages, after = dict[str, Entry](), ""
-    while (some := await line.call("ListPages", pb.ListPagesRequest(after=after))).paths:
-        aliases, fields = json.loads(some.aliases_json), json.loads(some.fields_json)
-        entries = map(Entry, some.paths, some.titles, some.roles, some.hashes, aliases, fields)
-        pages |= {entry.path: entry for entry in entries}
-        after = some.paths[-1]
-    return Catalogue(survey.dialect, pages)
+    pages, request = list[Entry](), pb.ListPagesRequest(fields=FIELDS)
+    while (some := await line.call("ListPages", request)).last:
+        pages += map(Entry, *map(json.loads, some.columns))
+        request.after = some.last
+    pages.sort(key=attrgetter("path"))
+    return Catalogue(survey.dialect, {page.path: page for page in pages})
 
 
 def quoted(names: list[str], most: int = 3) -> str:

@@ -1,29 +1,33 @@
 """Which pages share text, by a sample of their shingles. Those are then compared in full."""
 
+import json
+import sqlite3
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs import postings
 from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.graphs.overlap import sampled
-from quietwork_sidecar.graphs.samples import read_samples
+from quietwork_sidecar.graphs.postings import Numbers
+from quietwork_sidecar.graphs.samples import from_samples, ids_where
 from quietwork_sidecar.line import Line
-
-Shingles = NDArray[np.int64]
 
 
 @dataclass
 class Corpus:
-    sample_sizes: dict[str, int]
+    pages: int
     shared: Counter[tuple[str, str]]
     """For pairs of pages, how many sampled shingles those two alone have."""
+    sample_sizes: dict[str, int]
+    """Of the pages in those pairs."""
     boilerplate: set[int]
     """What a template or three pages have is no sign that any two are related."""
     copies: list[list[str]]
     """Groups of pages with the very same words."""
+    namesakes: list[list[str]]
+    """Groups of pages with one bare name, of which at least one is provisional."""
 
     def is_boilerplate(self, shingles: set[int]) -> bool:
         sample = sampled(shingles)
@@ -32,45 +36,46 @@ class Corpus:
 
 @while_unchanged
 async def read_corpus(line: Line) -> Corpus:
-    pages = (await line.once(read_catalogue)).pages
-    samples = await read_samples(line, pages)
-    sizes, templates, by_words = {}, [], defaultdict[bytes, list[str]](list)
-    for path, page in pages.items():
-        _, words, shingles = samples.get(path, ("", b"", b""))
-        if page.role == "template":
-            templates.append(shingles)
-        elif page.is_content and shingles:
-            sizes[path] = len(shingles) // 8
-            by_words[words].append(path)
-    paths = [group[0] for group in by_words.values()]
-    every = _joined([samples[path][2] for path in paths])
-    twice, thrice = _repeats(every)
-    boilerplate = np.union1d(thrice, _joined(templates))
-    places = _places_of(np.setdiff1d(twice, boilerplate), every)
-    owners = np.searchsorted(np.cumsum([sizes[path] for path in paths]), places, side="right")
-    pairs = sorted(zip(owners[1::2].tolist(), owners[::2].tolist(), strict=True))
+    return await from_samples(line, _corpus)
+
+
+def _corpus(db: sqlite3.Connection) -> Corpus:
+    copies = _groups(db, "words", "GROUP BY words HAVING count(*) > 1")
+    namesakes = _groups(db, "bare_name", "WHERE is_provisional")
+    compared, repeats = ids_where(db, "words NOT NULL"), postings.repeats(db)
+    later_copies = [page for group in copies for page in list(group)[1:]]
+    counted = postings.of_pages(repeats, compared[~np.isin(compared, later_copies)])
+    twice, thrice = _repeated(counted["shingle"], 2), _repeated(counted["shingle"], 3)
+    in_templates = postings.of_pages(repeats, ids_where(db, "is_template"))["shingle"]
+    boilerplate = np.union1d(thrice, in_templates)
+    owners = counted["page"][np.isin(counted["shingle"], np.setdiff1d(twice, boilerplate))].tolist()
+    query = "SELECT id, path, size FROM samples WHERE id IN (SELECT value FROM json_each(?))"
+    rows = db.execute(query, (json.dumps(list(set(owners))),)).fetchall()
+    paths = list(map({page: path for page, path, _ in rows}.__getitem__, owners))
+    twos = zip(paths[::2], paths[1::2], strict=True)
+    pairs = sorted((max(two), min(two)) for two in twos)
     return Corpus(
-        sample_sizes=sizes,
-        shared=Counter((paths[first], paths[second]) for second, first in pairs),
+        pages=len(compared),
+        shared=Counter((first, second) for second, first in pairs),
+        sample_sizes={path: size for _, path, size in rows},
         boilerplate=set(boilerplate.tolist()),
-        copies=[group for group in by_words.values() if len(group) > 1],
+        copies=[list(group.values()) for group in copies],
+        namesakes=[list(group.values()) for group in namesakes],
     )
 
 
-def _joined(samples: list[bytes]) -> Shingles:
-    return np.frombuffer(b"".join(samples), np.int64)
+def _groups(db: sqlite3.Connection, column: str, which: str) -> list[dict[int, str]]:
+    """The paths, by id and in order, of the pages that have each chosen value of the column."""
+    query = f"""SELECT {column}, id, path FROM samples
+        WHERE {column} IN (SELECT {column} FROM samples {which}) ORDER BY +path"""
+    groups = defaultdict[object, dict[int, str]](dict)
+    for value, page, path in db.execute(query):
+        groups[value][page] = path
+    return list(groups.values())
 
 
-def _repeats(every: Shingles) -> tuple[Shingles, Shingles]:
-    """Those that are there at least twice, and at least three times."""
-    ordered = np.sort(every)
-    return ordered[1:][ordered[1:] == ordered[:-1]], ordered[2:][ordered[2:] == ordered[:-2]]
-
-
-def _places_of(wanted: Shingles, every: Shingles) -> NDArray[np.intp]:
-    """Shingle by shingle, and for each in order."""
-    sieve = np.zeros(1 << 20, bool)  # It rules out most at a tenth of the cost of a search.
-    sieve[wanted >> 44] = True
-    likely = np.flatnonzero(sieve[every >> 44])
-    places = likely[np.isin(every[likely], wanted)]
-    return places[np.argsort(every[places], kind="stable")]
+def _repeated(ordered: Numbers, times: int) -> Numbers:
+    """Those that are there at least so many times."""
+    later = ordered[times - 1 :]
+    found: Numbers = later[later == ordered[: len(later)]]
+    return found

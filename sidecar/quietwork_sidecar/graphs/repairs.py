@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 from unicodedata import east_asian_width
@@ -17,6 +18,7 @@ from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
 _SAYS_NOTHING = ("index", "readme", "image", "untitled")
+_NOT_DIGITS = bytes(byte for byte in range(128) if not chr(byte).isdigit())
 
 
 class Guess(NamedTuple):
@@ -28,17 +30,23 @@ class Guess(NamedTuple):
 
 
 class Guesser:
-    def __init__(self, catalogue: Catalogue) -> None:
+    """For these links only, so that its tables hold only what they could mean."""
+
+    def __init__(self, catalogue: Catalogue, links: Iterable[pb.Link]) -> None:
         self._catalogue = catalogue
+        names = {_last_name(link.target) for link in links}
+        folded, numerals = set(map(fold, names)), {_numerals(squeeze(name)) for name in names}
         self._aliases: dict[str, list[str]] = defaultdict(list)
         self._titles: dict[str, list[str]] = defaultdict(list)
         self._stems: dict[str, list[str]] = defaultdict(list)
         for page in catalogue.pages.values():
             if page.role != "template":
-                for alias in set(map(fold, page.aliases)):
+                for alias in set(map(fold, page.aliases)) if page.aliases else ():
                     self._aliases[alias].append(page.path)
-                self._titles[fold(page.title)].append(page.path)
-                self._stems[squeeze(page.stem)].append(page.path)
+                if (title := fold(page.title)) in folded:
+                    self._titles[title].append(page.path)
+                if _numerals(stem := squeeze(page.stem)) in numerals:
+                    self._stems[stem].append(page.path)
         # A slip is rarely in a digit, where it would make another date, chapter or version.
         self._by_digits: dict[str, list[str]] = defaultdict(list)
         for stem in self._stems:
@@ -50,7 +58,7 @@ class Guesser:
             return Guess()
         if link.renamed_to:
             return Guess((link.renamed_to,), "was renamed to", 100, sure=True)
-        name = without_md(link.target.rstrip("/").rpartition("/")[2])
+        name = _last_name(link.target)
         if fold(name).partition(".")[0] in _SAYS_NOTHING or "??" in name:
             return Guess()
         if link.namesake:
@@ -82,7 +90,13 @@ class Guesser:
         return Guess(tuple(path for stem in close for path in self._stems[stem]), "may mean", 30)
 
 
+def _last_name(target: str) -> str:
+    return without_md(target.rstrip("/").rpartition("/")[2])
+
+
 def _numerals(name: str) -> str:
+    if name.isascii():
+        return name.encode().translate(None, _NOT_DIGITS).decode()
     return "".join(filter(str.isnumeric, name))
 
 
@@ -110,16 +124,17 @@ def _are_siblings(typed: str, name: str) -> bool:
 
 @while_unchanged
 async def make_guesser(line: Line) -> Guesser:
-    return Guesser(await line.once(read_catalogue))
+    links = [link for _, link in await line.once(read_broken_links)]
+    return Guesser(await line.once(read_catalogue), links)
 
 
 @while_unchanged
 async def read_broken_links(line: Line) -> list[tuple[str, pb.Link]]:
-    """Each with the path of its page."""
-    return [
-        (page.path, link)
-        async for page in line.every_page(links="broken", only="broken", leads=True)
-        if page.is_content
-        for link in page.links
-        if link.status == "broken_link"
-    ]
+    """Each with the path of its page, and in their order."""
+    found, request = list[tuple[str, pb.Link]](), pb.ListBrokenLinksRequest()
+    while (some := await line.call("ListBrokenLinks", request)).links:
+        found += zip(some.paths, some.links, strict=True)
+        request.after = some.last
+    pages = (await line.once(read_catalogue)).pages
+    found.sort(key=lambda item: item[0])
+    return [(path, link) for path, link in found if path in pages and pages[path].is_content]

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -10,6 +10,8 @@ from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
 
 LinkChoice = Literal["none", "broken", "all"]
+
+FILES_IN_A_LIST = 4000
 
 _LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)"
 _ORPHAN = f"(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable' AND NOT {_LINKED})"
@@ -49,17 +51,15 @@ _PAGE = f"""SELECT id, path, kind, hash, title, role, body_start, problem_kind, 
     problem_line, aliases, fields, {_ORPHAN} FROM files"""
 _LISTED = "(kind IN ('page', 'canvas') OR problem IS NOT NULL)"
 _HAS_FAULTY_LINK = """EXISTS (SELECT 1 FROM links INDEXED BY faulty_links
-    WHERE source = files.id AND status != 'ok' {})"""
-_BROKEN = _HAS_FAULTY_LINK.format("AND +status = 'broken_link'")
-_FAULTY = f"(problem IS NOT NULL OR {_ORPHAN} OR {_HAS_FAULTY_LINK.format('')})"
-_CHOICES = {"all": _LISTED, "broken": _BROKEN, "faulty": _FAULTY}
+    WHERE source = files.id AND status != 'ok')"""
+_FAULTY = f"(problem IS NOT NULL OR {_ORPHAN} OR {_HAS_FAULTY_LINK})"
+_CHOICES = {"all": _LISTED, "faulty": _FAULTY}
 
 
 def survey(db: sqlite3.Connection) -> Survey:
-    counts = db.execute(
-        f"SELECT total(kind = 'page'), total({_FAULTY}), total({_ORPHAN}) FROM files"
-    ).fetchone()
-    pages, faulty, orphans = map(int, counts)
+    (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
+    query = f"SELECT count(*), total({_ORPHAN}) FROM files WHERE {_FAULTY}"
+    faulty, orphans = map(int, db.execute(query).fetchone())
     return Survey(facts.get(db, "dialect", "plain"), pages, faulty, orphans)
 
 
@@ -73,23 +73,37 @@ def prefers_wikilinks(db: sqlite3.Connection) -> bool:
 
 
 def after(
-    db: sqlite3.Connection, path: str, limit: int, only: Literal["all", "broken", "faulty"] = "all"
+    db: sqlite3.Connection, path: str, limit: int, only: Literal["all", "faulty"] = "all"
 ) -> list[IndexedPage]:
     query = f"{_PAGE} WHERE path > ? AND {_CHOICES[only]} ORDER BY path LIMIT ?"
     rows = db.execute(query, (path, limit))
     return [IndexedPage(*row) for row in rows]
 
 
-def listed_after(db: sqlite3.Connection, path: str, room: int) -> list[tuple[str, ...]]:
-    """Each page's path, title, role, hash, aliases and fields, for about this many characters."""
-    query = """SELECT path, title, role, hash, aliases, fields FROM files
-        WHERE path > ? AND kind = 'page' ORDER BY path"""
-    rows = []
-    for row in db.execute(query, (path,)):
-        rows.append(row)
-        if (room := room - len("".join(row))) < 0:
-            break
-    return rows
+def listed_after(
+    db: sqlite3.Connection, file_id: int, fields: Sequence[str], room: int
+) -> tuple[int, list[str]]:
+    """The last file that was looked at, or 0, and the pages up to it in about this many characters.
+
+    They are JSON arrays of paths, titles, roles, hashes, aliases and fields. A page's fields are
+    null unless they may include one of those given.
+    """
+    # In any spelling of a field, its letters are in order.
+    patterns = [f"%{'%'.join(field)}%" for field in fields]
+    is_wanted = " OR ".join(["fields LIKE ?"] * len(fields)) or "false"
+    query = f"""SELECT json_group_array(path), json_group_array(title), json_group_array(role),
+            json_group_array(hash),
+            printf('[%s]', group_concat(iif(aliases = '[]', 'null', aliases))),
+            printf('[%s]', group_concat(iif({is_wanted}, fields, 'null')))
+        FROM files WHERE id > ? AND id <= ? AND kind = 'page'"""
+    end = "SELECT coalesce(max(id), 0) FROM (SELECT id FROM files WHERE id > ? ORDER BY id LIMIT ?)"
+    files = FILES_IN_A_LIST
+    while True:
+        (last,) = db.execute(end, (file_id, files)).fetchone()
+        columns = list(db.execute(query, (*patterns, file_id, last)).fetchone())
+        if files == 1 or (size := sum(map(len, columns))) <= room:
+            return last, columns
+        files = max(1, files * room // (2 * size))
 
 
 def among(db: sqlite3.Connection, paths: Iterable[str]) -> list[IndexedPage]:
@@ -115,13 +129,27 @@ def text_of(db: sqlite3.Connection, file_id: int) -> str | None:
 def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
     if choice == "none":
         return []
+    index, only = (
+        ("faulty_links", "status != 'ok'") if choice == "broken" else ("links_by_source", "true")
+    )
     return db.execute(
         f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
             coalesce(path, ''), key
-        FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
-        WHERE source = ? {"AND status != 'ok'" * (choice == "broken")} ORDER BY links.id""",
+        FROM links INDEXED BY {index} LEFT JOIN files ON files.id = reaches
+        WHERE source = ? AND {only} ORDER BY links.id""",
         (file_id,),
     ).fetchall()
+
+
+def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
+    """Each one's file, path, style, target and key, by file."""
+    return db.execute(
+        """SELECT source, path, style, target, key
+        FROM links INDEXED BY faulty_links CROSS JOIN files ON files.id = source
+        WHERE source > ? AND status != 'ok' AND +status = 'broken_link'
+        ORDER BY source, links.id""",
+        (file_id,),
+    )
 
 
 def leads_of(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:

@@ -1,22 +1,17 @@
 """Whether two pages have most of their wording in common, and which of them to keep."""
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping
 from itertools import permutations
 
 from rapidfuzz.distance import Indel
 
-from quietwork_sidecar.graphs.canonical_modifications.subjects import (
-    all_words,
-    bare_name,
-    is_marked_copy,
-    is_provisional,
-)
+from quietwork_sidecar.graphs.canonical_modifications.subjects import all_words
 from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.graphs.corpus import Corpus
+from quietwork_sidecar.graphs.marks import is_marked_copy, is_provisional
 from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
-from quietwork_sidecar.values import IndexedPage, Listed
+from quietwork_sidecar.values import IndexedPage
 
 LEAST_RESEMBLANCE = 0.6
 # Of the words of a page and of one that is named as its copy or draft, in order.
@@ -33,16 +28,17 @@ Inbound = Mapping[str, set[str]]
 
 def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
     """Groups of pages that may be alike, by their text or by their names."""
-    sizes, by_name = corpus.sample_sizes, defaultdict[str, list[Listed]](list)
-    if any(map(is_provisional, catalogue.pages.values())):
-        for page in catalogue.pages.values():
-            by_name[bare_name(page.stem)] += [page] * page.is_content
+    sizes, listed = corpus.sample_sizes, catalogue.pages
+    namesakes = (
+        [listed[path] for path in paths if path in listed and listed[path].is_content]
+        for paths in corpus.namesakes
+    )
     return [
         *(group for group in corpus.copies if len(group) <= MOST_COPIES),
         *(
             [original.path, page.path]
-            for pages in by_name.values()
-            if 1 < len(pages) <= MOST_NAMESAKES and any(map(is_provisional, pages))
+            for pages in namesakes
+            if 1 < len(pages) <= MOST_NAMESAKES
             for original, page in permutations(pages, 2)
             if is_marked_copy(page, original)
         ),

@@ -36,7 +36,7 @@ async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -
     declaring = [
         p.path
         for p in catalogue.pages.values()
-        if p.is_content and value_of(p.fields, "supersedes")
+        if p.fields and p.is_content and value_of(p.fields, "supersedes")
     ]
     for path in declaring:
         if (keeper := await line.page(path)) is None:
@@ -97,7 +97,7 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
                 retiring.add(old.path)
                 keeping.add(keeper.path)
                 await _retire_duplicate(line, old, keeper, message, alike)
-    await line.log(f"Compared {len(corpus.sample_sizes):,} pages")
+    await line.log(f"Compared {corpus.pages:,} pages")
     return Drafting()
 
 

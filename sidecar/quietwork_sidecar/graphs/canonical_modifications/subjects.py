@@ -8,8 +8,9 @@ from rapidfuzz.distance import Levenshtein
 
 from quietwork_proto.names import fold
 from quietwork_sidecar.graphs.catalogue import Catalogue
+from quietwork_sidecar.graphs.marks import MARKED, WORD, bare_name, is_marked_copy, is_provisional
 from quietwork_sidecar.graphs.overlap import LONGEST_COMPARED
-from quietwork_sidecar.values import IndexedPage, Listed
+from quietwork_sidecar.values import IndexedPage
 from quietwork_workspace.notes.markdown.past import records_the_past
 from quietwork_workspace.notes.markdown.paths import folder_of
 
@@ -19,17 +20,7 @@ AS_GOOD_AS_THE_SAME = 0.9
 # Two folders with this many names in common are laid out alike, as for two products or versions.
 FEWEST_COUNTERPARTS = 3
 
-_MARK = r"copy|kopie|copie|copia|duplicate|drafts?|wip|old|backups?|bak|tmp|temp|副本|コピー|사본"
-# Only at the end of a name: "Old Town" and "Draft horse" are subjects.
-_MARKED = re.compile(
-    rf"^copy of |^(?:draft|wip) ?[-:] ?|^[(\[](?:{_MARK})[)\]]"
-    rf"|(?:[ _.(\[-]+|の)(?:{_MARK})[)\]]?(?:[ _-]?\(?\d\)?)?$"
-)
-_SIGN = re.compile(f"{_MARK}|untitled|scratch|inbox")
-_UNSORTED = re.compile(rf"(?:^|/)[\d\W_]*(?:{_SIGN.pattern})(?: \d+)?(?:/|\.md$)")
-_INCIDENTAL = re.compile(r"^\d{12,14} | \(?\d\)?$|[ _(-]+(?:final|new)\)?$")
 _FRONT_PAGES = ("index", "_index", "readme", "home")
-_WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W_\u3040-\u30ff\u3400-\u9fff]+")
 _LABELLED = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
 _BOOKKEEPING = frozenset(
     "id uid title desc created updated modified tags aliases alias nav_order draft".split()  # noqa: SIM905
@@ -70,28 +61,13 @@ def judge(
     return "same" if is_akin and alike >= AS_GOOD_AS_THE_SAME else "unsure"
 
 
-def is_marked_copy(page: Listed, original: Listed) -> bool:
-    same_name = bare_name(page.stem) == bare_name(original.stem)
-    return same_name and is_provisional(page) and not is_provisional(original)
-
-
-def is_provisional(page: Listed) -> bool:
-    path = fold(page.path)
-    return bool(_SIGN.search(path) and (_MARKED.search(fold(page.stem)) or _UNSORTED.search(path)))
-
-
 def declares(page: IndexedPage, field: str, path: str) -> bool:
     return any(link.field == field and link.reaches == path for link in page.links)
 
 
 def all_words(page: IndexedPage) -> list[str]:
     """With code and short lines, and without the title."""
-    return _WORD.findall(re.sub(r"(?m)^# .*", "", page.body[:LONGEST_COMPARED]))[:MOST_WORDS]
-
-
-def bare_name(name: str) -> str:
-    """Without what a copy or a draft adds to a name."""
-    return " ".join(_WORD.findall(_INCIDENTAL.sub("", _MARKED.sub("", fold(name)))))
+    return WORD.findall(re.sub(r"(?m)^# .*", "", page.body[:LONGEST_COMPARED]))[:MOST_WORDS]
 
 
 def _names(page: IndexedPage) -> set[str]:
@@ -134,7 +110,7 @@ def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) 
 def _are_numbered_apart(a: IndexedPage, b: IndexedPage) -> bool:
     """As chapters and versions are. A copy may add a digit to its original's name."""
     by_folder = a.stem == b.stem and not (is_provisional(a) or is_provisional(b))
-    names = (page.path if by_folder else _MARKED.sub("", fold(page.stem)) for page in (a, b))
+    names = (page.path if by_folder else MARKED.sub("", fold(page.stem)) for page in (a, b))
     fewer, more = sorted((re.findall(r"(?<!\d)\d{1,11}(?!\d)", name) for name in names), key=len)
     return bool(fewer) and fewer != more and not (fewer == more[:-1] and len(more[-1]) == 1)
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -28,6 +29,8 @@ from quietwork_workspace.notes.markdown.escaping import as_text
 from quietwork_workspace.notes.markdown.front_matter import known_as
 
 FEWEST_WANTING = 2
+MOST_WANTING = 50
+NAMES_AT_ONCE = 20
 MOST_QUOTED = 8
 MOST_WANTED = 300
 MOST_PAIRS = 200
@@ -50,14 +53,19 @@ async def propose_pages(state: Drafting, runtime: Runtime[AgentContext]) -> Draf
         is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
         if is_name and not (await line.once(make_guesser)).guess(link).sure:
             wanted[fold(link.target)].setdefault(path, link.target)
-    offered = 0
-    for pages in sorted(wanted.values(), key=len, reverse=True)[:MOST_WANTED]:
-        if len(pages) >= FEWEST_WANTING and offered < MOST_OFFERED:
-            name, score = next(iter(pages.values())), 60 + min(len(pages), 30)
-            facts = {"name": name, "pages": list(pages)[:50], "score": score}
-            offered += await _propose_page(
-                line, facts, "", key=f"page {fold(name)}", score=score, brief=brief(**facts)
-            )
+    ranked = sorted(wanted.values(), key=len, reverse=True)[:MOST_WANTED]
+    ranked, offered = [pages for pages in ranked if len(pages) >= FEWEST_WANTING], 0
+    for place, pages in enumerate(ranked):
+        if offered >= MOST_OFFERED:
+            break
+        if not place % NAMES_AT_ONCE:
+            coming = ranked[place : place + NAMES_AT_ONCE]
+            await _read(line, (path for paths in coming for path in islice(paths, MOST_WANTING)))
+        name, score = next(iter(pages.values())), 60 + min(len(pages), 30)
+        facts = {"name": name, "pages": list(pages)[:MOST_WANTING], "score": score}
+        offered += await _propose_page(
+            line, facts, "", key=f"page {fold(name)}", score=score, brief=brief(**facts)
+        )
     return Drafting()
 
 
@@ -144,13 +152,19 @@ async def _pages_read(line: Line) -> dict[str, _Wanting]:
     return {}
 
 
-async def _links_to(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, list[pb.Link]]]:
-    """Each page that wants the name, and its links to it. Those with one in the body are first."""
-    read, name = await line.once(_pages_read), fold(facts["name"])
-    for path, page in (await line.pages(set(facts["pages"]) - read.keys())).items():
+async def _read(line: Line, paths: Iterable[str]) -> dict[str, _Wanting]:
+    """These pages, and those read before."""
+    read = await line.once(_pages_read)
+    for path, page in (await line.pages(set(paths) - read.keys())).items():
         read[path] = _Wanting(page, {})
         for link in page.links:
             read[path].links.setdefault(fold(link.target), []).append(link)
+    return read
+
+
+async def _links_to(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage, list[pb.Link]]]:
+    """Each page that wants the name, and its links to it. Those with one in the body are first."""
+    read, name = await _read(line, facts["pages"]), fold(facts["name"])
     wanting = filter(None, map(read.get, facts["pages"]))
     found = [(page, links[name]) for page, links in wanting if name in links]
     return sorted(found, key=lambda item: all(link.field for link in item[1]))

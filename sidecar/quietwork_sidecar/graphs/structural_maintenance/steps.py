@@ -87,7 +87,8 @@ async def repair_links(state: State, runtime: Runtime[AgentContext]) -> State:
 
 async def check_types(state: State, runtime: Runtime[AgentContext]) -> State:
     line = line_of(runtime)
-    found = list(drifts((await line.once(read_catalogue)).pages.values()))
+    pages = (await line.once(read_catalogue)).pages.values()
+    found = list(drifts(page for page in pages if page.fields))
     await line.report(
         Finding(kind="type_drift", page=d.page, target=d.field, message=d.message) for d in found
     )
