@@ -2,9 +2,12 @@
 
 import random
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 
+from quietwork_sidecar.graphs.corpus import _corpus
 from quietwork_workspace.ipc import callback_messages
 from quietwork_workspace.notes.index.scanning import Scanner
 from quietwork_workspace.notes.review import effects
@@ -135,7 +138,9 @@ async def results(app):
         "SELECT category, kind, page, line, target, message FROM findings",
         "SELECT category, key, diff FROM candidates WHERE state IN ('held', 'pending')",
     )
-    return await app.database.read(lambda db: [sorted(db.execute(query)) for query in queries])
+    rows = await app.database.read(lambda db: [sorted(db.execute(query)) for query in queries])
+    with closing(sqlite3.connect(app.state / "samples.db")) as samples:
+        return *rows, _corpus(samples)
 
 
 @pytest.mark.parametrize("seed", range(2))
