@@ -47,7 +47,8 @@ def _corpus(db: sqlite3.Connection) -> Corpus:
     counted = postings.of_pages(repeats, compared[~np.isin(compared, later_copies)])
     twice, thrice = _repeated(counted["shingle"], 2), _repeated(counted["shingle"], 3)
     in_templates = postings.of_pages(repeats, ids_where(db, "is_template"))["shingle"]
-    boilerplate = np.union1d(thrice, in_templates)
+    in_pages = postings.of_pages(repeats, compared)["shingle"]
+    boilerplate = np.union1d(thrice, np.intersect1d(in_templates, in_pages))
     owners = counted["page"][np.isin(counted["shingle"], np.setdiff1d(twice, boilerplate))].tolist()
     query = "SELECT id, path, size FROM samples WHERE id IN (SELECT value FROM json_each(?))"
     rows = db.execute(query, (json.dumps(list(set(owners))),)).fetchall()
