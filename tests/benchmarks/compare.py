@@ -252,16 +252,15 @@ def draw(ratios, path):
     for place, (name, ratio) in enumerate(ratios):
         y, (left, right) = 16 + 24 * place, sorted((x(1), x(ratio)))
         colour = "#2a6b67" if ratio >= 1 else "#b8352c"
-        parts.append(f'<text x="410" y="{y + 12}" text-anchor="end">{escape(name)}</text>')
+        parts.append(f'<text x="385" y="{y + 12}" text-anchor="end">{escape(name)}</text>')
         parts.append(
             f'<rect x="{left:.0f}" y="{y}" width="{max(1, right - left):.0f}" height="16"'
             f' fill="{colour}"/>'
         )
         parts.append(f'<text x="{right + 5:.0f}" y="{y + 12}">{ratio:.3g}</text>')
     head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 740 {height}" width="740"'
-    head += (
-        ' font-family="sans-serif" font-size="12"><rect width="100%" height="100%" fill="#fff"/>'
-    )
+    head += ' font-family="sans-serif" font-size="12">'
+    head += f'<rect width="740" height="{height}" fill="#fff"/>'
     Path(path).write_text("\n".join([head, *parts, "</svg>\n"]))
 
 
