@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import os
 import shutil
 import tempfile
@@ -185,3 +186,16 @@ async def test_a_root_that_vanishes_keeps_its_index_and_shows_in_health(runtime,
     await runtime.indexing.refresh()
     assert "root" not in warnings_of(runtime.runner.health())
     assert await logged(runtime, kind="deleted") == []
+
+
+async def test_no_full_collection_goes_over_what_a_sync_holds(root, request):
+    write(root, {f"p{n}.md": "[[a]] [[b]]\n" * 20 for n in range(200)})
+    usual, counts = gc.get_threshold(), []
+    request.addfinalizer(lambda: gc.set_threshold(*usual))
+    async with open_notes(root, SystemClock()) as notes:
+        gc.collect()
+        gc.set_threshold(10, 1)
+        await notes.index.sync(report=lambda _: counts.append(gc.get_stats()[2]["collections"]))
+    assert len(counts) > 1
+    assert counts[0] == counts[-1]
+    assert gc.get_threshold() == (10, 1, usual[2])

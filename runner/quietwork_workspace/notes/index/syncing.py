@@ -33,6 +33,7 @@ from quietwork_workspace.notes.index.sharing import Batches
 from quietwork_workspace.notes.index.storing import Storing
 from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
 from quietwork_workspace.notes.markdown.paths import name_of
+from quietwork_workspace.process.collecting import no_full_collection
 
 EVERYTHING = ""
 # Raise this when the same text would be indexed differently, to have every page parsed again.
@@ -94,6 +95,10 @@ class Index:
     async def sync_holding_lock(
         self, hints: Collection[str], report: Callable[[Progress], None] = lambda _: None
     ) -> Synced:
+        with no_full_collection():  # It holds several objects for each file.
+            return await self._sync(hints, report)
+
+    async def _sync(self, hints: Collection[str], report: Callable[[Progress], None]) -> Synced:
         layout, scopes = self.layout, outermost(hints)
         if layout is None or EVERYTHING in hints or any(map(affects_layout, hints)):
             layout = await off_loop(partial(detect, self.root, self._dialect), self._clock)
