@@ -1,5 +1,7 @@
 """Each category, with no model."""
 
+import pytest
+
 from quietwork_workspace.agent import sources
 from quietwork_workspace.notes.review import findings
 from support.folders import chain, snapshot, write
@@ -72,9 +74,9 @@ def test_every_category_has_candidates_in_the_demo_and_none_comes_again(tmp_path
 async def test_links_are_repaired_in_their_own_style_and_the_best_twenty_come_first(root):
     links = "[[Old Keep#Roof|it]] ![[map.png]] [a](<Old Keep.md>) [b](Old%20Keep.md#roof) [c]\n"
     links += "\n[c]: Old%20Keep.md\n"
-    unsure = "[[Chapter 12]] [[Moats]] [[Cart]] [[Tidewall]]"
+    unsure = "[[Chapter 12]] [[Moats]] [[Cart]] [[Tidewall]] [last](events/2019)"
     others = dict.fromkeys(
-        ["Chapter 13.md", "Moat.md", "Card.md", "Tidewell.md", "Tidewalk.md"], ""
+        ["Chapter 13.md", "Moat.md", "Card.md", "Tidewell.md", "Tidewalk.md", "x/2019.md"], ""
     )
     write(root, {"a.md": links, "b.md": unsure, "Old Keep.md": "# Roof", "map.png": "x", **others})
     write(
@@ -178,6 +180,22 @@ async def test_mentions_are_linked_only_in_prose_and_templates_make_no_duplicate
             .read_text("utf-8")
             .endswith("met [[Orla Venn]] at dusk, and Orla Venn left.\n")
         )
+
+
+@pytest.mark.parametrize("sections", [("When", "Tolls"), ("Leaving", "Packing")])
+async def test_pages_with_the_same_sections_are_not_derived_from_each_other(root, sections):
+    def page(first, second, own, length):
+        said = " ".join(f"{own}{n}" for n in range(length))
+        return f"## {first}\n\n{STORY}\n## {second}\n\n{said}.\n"
+
+    pages = {"Ferry.md": page("When", "Tolls", "toll", 60)}
+    pages["Guide/README.md"] = page(*sections, "coat", 20)
+    async with open_workspace(write(root, pages), brief=True) as runtime:
+        await run_once(runtime, PROPOSALS)
+        expected = ["Guide/README: declare that it is derived from Ferry"] * (
+            "When" not in sections
+        )
+        assert [candidate.summary for candidate in await offered(runtime)] == expected
 
 
 async def test_each_feed_item_is_proposed_once_ever_and_a_bad_source_fails_alone(

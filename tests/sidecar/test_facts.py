@@ -135,6 +135,14 @@ async def test_a_doubt_is_a_finding_unless_a_model_settles_it(root, request, agr
         assert await found(runtime) == []
 
 
+async def test_pages_with_one_name_are_counted_apart(root):
+    pages = {f"{folder}/README.md": PAGES["Sharing.md"] for folder in "ab"} | {"Plans.md": PLANS}
+    async with open_workspace(write(root, pages), brief=True) as runtime:
+        await runtime.index.sync()
+        (candidate,) = await after(runtime, {"Plans.md": PLANS.replace("10 users", "20 users")})
+        assert candidate.summary == '2 pages: change "10 users" to "20 users"'
+
+
 async def test_a_new_holder_of_a_role_renames_nobody(root):
     pages = {
         "Gullhaven.md": "Its harbourmaster is Edda Marsh.\n",

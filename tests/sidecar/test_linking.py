@@ -21,12 +21,14 @@ async def linked(runtime):
 async def test_one_candidate_links_a_name_that_the_author_links_and_leaves_records_alone(root):
     pages = {
         "Orla Venn.md": "A warden.",
+        "Budget 2026.md": SAID("Orla Venn"),
         "Automaton.md": "---\naliases: [Android]\n---\nA made person.",
         "Salt Guild.md": "A guild.",
         "linked.md": SAID("[[Orla Venn]]") + SAID("[[Automaton]]"),
         **{f"p{n}.md": SAID("Orla Venn") + SAID("Android") for n in range(2)},
         **{f"q{n}.md": SAID("Salt Guild") for n in range(6)},
         **dict.fromkeys(("Revision log.md", "Archive/a.md", "2026-01-05.md"), SAID("Orla Venn")),
+        **dict.fromkeys(("annual_report_2020.md", "Events/2019/a.md"), SAID("Orla Venn")),
         "section.md": f"## Changelog\n\n### Spring\n\n{SAID('Orla Venn')}",
         "item.md": f"- 2026-01-05: {SAID('Orla Venn')}",
         **dict.fromkeys(("人工智能.md", "東京タワー.md", "서울.md", "Python.md"), "…"),
@@ -37,7 +39,7 @@ async def test_one_candidate_links_a_name_that_the_author_links_and_leaves_recor
     }
     async with open_workspace(write(root, pages), brief=True) as runtime:
         assert await linked(runtime) == {
-            "Orla Venn": ["p0.md", "p1.md"],
+            "Orla Venn": ["Budget 2026.md", "p0.md", "p1.md"],
             "人工智能": ["zh.md"],
             "Python": ["zh.md"],
             "東京タワー": ["ja.md"],

@@ -5,6 +5,7 @@ import posixpath
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -17,10 +18,12 @@ from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Entry, IndexedPage
 from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_workspace.notes.markdown.paths import stem_of
 from quietwork_workspace.notes.markdown.prose import Prose
 
 # The catalogue has the front matter of the pages with one of these.
 FIELDS = ("type", "supersedes")
+FRONT_PAGES = ("index", "_index", "readme", "home")
 
 _NOISE = re.compile(r"[^\w+#]|_")
 _ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
@@ -100,6 +103,15 @@ async def read_catalogue(line: Line) -> Catalogue:
         request.after = some.last
     pages.sort(key=attrgetter("path"))
     return Catalogue(survey.dialect, {page.path: page for page in pages})
+
+
+def which(paths: Collection[str]) -> str:
+    """For a summary. A front page is known by its folder."""
+    if len(paths) != 1:
+        return f"{len(paths)} pages"
+    (path,) = paths
+    stem = stem_of(path)
+    return "/".join([*path.split("/")[-2:-1], stem]) if fold(stem) in FRONT_PAGES else stem
 
 
 def quoted(names: list[str], most: int = 3) -> str:

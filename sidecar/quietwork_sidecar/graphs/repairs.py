@@ -17,7 +17,8 @@ from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
-_SAYS_NOTHING = ("index", "readme", "image", "untitled")
+# Any folder may have one of these, so that another has is no sign of a move.
+_SAYS_NOTHING = re.compile(r"(?:index|readme|image|untitled)(?:\..*)?|\d{1,4}")
 _NOT_DIGITS = bytes(byte for byte in range(128) if not chr(byte).isdigit())
 
 
@@ -59,7 +60,7 @@ class Guesser:
         if link.renamed_to:
             return Guess((link.renamed_to,), "was renamed to", 100, sure=True)
         name = _last_name(link.target)
-        if fold(name).partition(".")[0] in _SAYS_NOTHING or "??" in name:
+        if _SAYS_NOTHING.fullmatch(fold(name)) or "??" in name:
             return Guess()
         if link.namesake:
             return Guess((link.namesake,), "is now at", 80, sure=True)

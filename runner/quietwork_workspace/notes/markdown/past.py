@@ -5,11 +5,16 @@ import re
 from quietwork_workspace.notes.markdown.paths import stem_of
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR = r"(?:19|20)\d\d"
 _DATED = re.compile(
-    r"(?<!\d)(?:19|20)\d\d(?:[-_./ ][01]\d(?!\d)|-?w[0-5]\d|[-_ ]q[1-4]|年\d)"
-    r"|(?<!\d)\d\d?[-_.]\d\d?[-_.](?:19|20)\d\d"
-    rf"|\b{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?(?:19|20)\d\d"
+    rf"(?<!\d){_YEAR}(?:[-_./ ][01]\d(?!\d)|-?w[0-5]\d|[-_ ]q[1-4]|年\d)"
+    rf"|(?<!\d)\d\d?[-_.]\d\d?[-_.]{_YEAR}"
+    rf"|\b{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?{_YEAR}"
 )
+# A year alone may be a budget's or a film's. It dates what is filed under it, and an account of it.
+_UNDER_A_YEAR = re.compile(rf"(?:^|/){_YEAR}/")
+_ACCOUNT = r"(?:report|review|retro|retrospective|recap|results|summary|survey|note)s?"
+_OF_A_YEAR = re.compile(rf"(?=.*\b{_YEAR}\b).*\b{_ACCOUNT}\b")
 _RECORD = re.compile(
     r"(?:.*[ _.-])?(?:(?:change|revision|release|version|dev|work|session|campaign|daily|edit"
     r"|update|research|reading|decision|progress)[ _-]?(?:logs?|notes?|history|recaps?)"
@@ -22,10 +27,12 @@ _RECORD = re.compile(
 def records_the_past(path: str, title: str, role: str) -> bool:
     """A log, a changelog, an archive or a dated note."""
     names = [*path.split("/")[:-1], stem_of(path), title]
-    return role == "daily" or bool(_DATED.search(path.lower())) or any(map(names_a_record, names))
+    is_dated = role == "daily" or _DATED.search(path.lower()) or _UNDER_A_YEAR.search(path)
+    return bool(is_dated) or any(map(names_a_record, names))
 
 
 def names_a_record(name: str) -> bool:
     """Of a folder, a page or a heading."""
     name = re.sub(r"^[\W_]+|^\d+[ ._-]+(?=[^\W\d])|[\W_]+$", "", name[:200].lower())
-    return bool(_RECORD.fullmatch(name) or _DATED.search(name))
+    is_dated = _DATED.search(name) or _OF_A_YEAR.match(name.replace("_", " "))
+    return bool(is_dated or _RECORD.fullmatch(name))

@@ -7,7 +7,7 @@ from typing import Literal
 from rapidfuzz.distance import Levenshtein
 
 from quietwork_proto.names import fold
-from quietwork_sidecar.graphs.catalogue import Catalogue
+from quietwork_sidecar.graphs.catalogue import FRONT_PAGES, Catalogue
 from quietwork_sidecar.graphs.marks import MARKED, WORD, bare_name, is_marked_copy, is_provisional
 from quietwork_sidecar.graphs.overlap import LONGEST_COMPARED
 from quietwork_sidecar.values import IndexedPage
@@ -20,7 +20,6 @@ AS_GOOD_AS_THE_SAME = 0.9
 # Two folders with this many names in common are laid out alike, as for two products or versions.
 FEWEST_COUNTERPARTS = 3
 
-_FRONT_PAGES = ("index", "_index", "readme", "home")
 _LABELLED = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
 _BOOKKEEPING = frozenset(
     "id uid title desc created updated modified tags aliases alias nav_order draft".split()  # noqa: SIM905
@@ -92,7 +91,7 @@ def _refers_to(page: IndexedPage, other: IndexedPage) -> bool:
 
 def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) -> bool:
     """It is a record, a front page or a parent, or is its twin's counterpart on another branch."""
-    if records_the_past(old.path, old.title, old.role) or fold(old.stem) in _FRONT_PAGES:
+    if records_the_past(old.path, old.title, old.role) or fold(old.stem) in FRONT_PAGES:
         return True
     if catalogue.dialect == "dendron":
         return old.stem.rpartition(".")[2] == keeper.stem.rpartition(".")[2] or any(

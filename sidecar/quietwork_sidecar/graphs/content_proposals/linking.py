@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from quietwork_sidecar.graphs.catalogue import read_catalogue, read_link_style
+from quietwork_sidecar.graphs.catalogue import read_catalogue, read_link_style, which
 from quietwork_sidecar.graphs.content_proposals.habits import (
     Habit,
     may_link,
@@ -63,9 +63,8 @@ async def _offer(line: Line, habit: Habit, places: dict[str, Place]) -> bool:
         reason += f" You link it on {linked} of {linked + len(habit.unlinked)} pages."
     while places:
         some = list(places.values())[:MOST_QUOTED]
-        where = some[0].stem if len(places) == 1 else f"{len(places)} pages"
         offered = await line.offer(
-            f'{where}: link "{habit.name}"',
+            f'{which(places)}: link "{habit.name}"',
             [place.edit for place in places.values()],
             reason="\n".join([reason, *(f"{place.stem}: {place.said}" for place in some)]),
             key=f"name {habit.name}|{habit.path}",

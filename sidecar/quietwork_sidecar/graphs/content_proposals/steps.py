@@ -14,7 +14,7 @@ from rapidfuzz.distance import JaroWinkler
 from quietwork_proto.names import fold
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue
+from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, which
 from quietwork_sidecar.graphs.content_proposals.habits import is_current
 from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, offer_links
 from quietwork_sidecar.graphs.corpus import Corpus, read_corpus
@@ -41,6 +41,7 @@ LEAST_REPEATED_SHARE = 0.2
 DUPLICATE_FROM = 0.6
 
 _PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|\n\s*\n|\n(?=\s*[-*#>])")
+_HEADING = re.compile(r"^#{1,6} (.+)", re.MULTILINE)
 _NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
 
 
@@ -92,7 +93,7 @@ async def declare_sources(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
         if derived.path not in proposed and (link := catalogue.wikilink(source.path)):
             proposed.add(derived.path)
             await line.offer(
-                f"{derived.stem}: declare that it is derived from {source.stem}",
+                f"{which([derived.path])}: declare that it is derived from {which([source.path])}",
                 [Edit.set_field(derived, "derived_from", link)],
                 reason=f'{share:.0%} of it repeats "{source.path}". With this field, it is checked'
                 " again whenever that page changes.",
@@ -124,10 +125,8 @@ def _derivation(
     )
     if source.path in derived.links_to:
         quoting = repeated >= FEWEST_REPEATED
-    else:  # Pages with like names are made from one pattern, and neither from the other.
-        quoting = (
-            repeated >= 1.5 * FEWEST_REPEATED and JaroWinkler.similarity(a.stem, b.stem) < 0.85
-        )
+    else:
+        quoting = repeated >= 1.5 * FEWEST_REPEATED and not _follow_one_pattern(a, b)
     declared = any(known_as(name) == "derived_from" for name in derived.fields) or any(
         link.field in ("derived_from", "supersedes")
         and link.reaches in shingles
@@ -139,6 +138,13 @@ def _derivation(
     if declared or not quoting or share < LEAST_REPEATED_SHARE:
         return None
     return derived, source, share
+
+
+def _follow_one_pattern(a: IndexedPage, b: IndexedPage) -> bool:
+    """They have like names, or the same sections. Then neither is made from the other."""
+    ours, theirs = ({fold(text.strip()) for text in _HEADING.findall(p.body)} for p in (a, b))
+    alike = len(ours & theirs) >= max(2, min(len(ours), len(theirs)) / 2)
+    return alike or JaroWinkler.similarity(a.stem, b.stem) >= 0.85
 
 
 class _Wanting(NamedTuple):

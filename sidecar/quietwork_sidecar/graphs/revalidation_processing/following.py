@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import quoted
+from quietwork_sidecar.graphs.catalogue import quoted, which
 from quietwork_sidecar.graphs.drafting import brief
 from quietwork_sidecar.graphs.revalidation_processing.changed_facts import Fact, repeats, swaps
 from quietwork_sidecar.graphs.revalidation_processing.evidence import (
@@ -169,12 +169,11 @@ async def _offer(
     reason = f"{quoted(sources)} changed it:\n{_diff(change)}"
     reason += "\nThe model chose some of these places." * details.get("drafted", False)
     while True:
-        stems = list(dict.fromkeys(place.page.stem for place in places))
-        where = stems[0] if len(stems) == 1 else f"{len(stems)} pages"
+        paths = {place.page.path for place in places}
         edits = [_edit_for(place, change) for place in places]
-        summary = '{}: change "{}" to "{}"'.format(where, *_with_unit(change))
+        summary = '{}: change "{}" to "{}"'.format(which(paths), *_with_unit(change))
         offered = await line.offer(
-            summary, edits, reason=reason, **{"score": len(stems), **details}
+            summary, edits, reason=reason, **{"score": len(paths), **details}
         )
         harmed = [place for place in places if place.page.path in offered.pages]
         refused, places = refused + harmed, [place for place in places if place not in harmed]

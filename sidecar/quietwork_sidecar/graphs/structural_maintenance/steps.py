@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from quietwork_proto.names import fold
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, read_survey
+from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, read_survey, which
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.graphs.repairs import MOST_CHOICES, Guess, make_guesser, read_broken_links
@@ -157,8 +157,7 @@ async def _repair(
                 edits[path] = some
     while edits:
         repaired = [stem_of(path) for path in edits]
-        where = repaired[0] if len(repaired) == 1 else f"{len(repaired)} pages"
-        summary = f'{where}: point "{target}" at {meant}'
+        summary = f'{which(edits)}: point "{target}" at {meant}'
         reason = f'"{target}" {guess.why} "{meant}". It is linked from {quoted(repaired)}.{note}'
         offered = await line.offer(summary, [*chain(*edits.values())], reason=reason, **details)
         if not [edits.pop(path) for path in offered.pages]:
