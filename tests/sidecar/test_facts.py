@@ -163,6 +163,21 @@ def test_a_word_that_a_page_has_already_is_not_doubled():
     assert edit._message.text == "Clerk"
 
 
+@pytest.mark.parametrize(
+    ("old", "respelled", "changed"),
+    [
+        ("30", "thirty", "forty"),
+        ("4200", "4,200", "4,300"),
+        ("3 May 1142", "1142-05-03", "1142-05-04"),
+        ("Jan 5, 2024", "January 5, 2024", "January 6, 2024"),
+    ],
+)
+def test_a_value_that_is_only_spelled_another_way_has_not_changed(old, respelled, changed):
+    said = "The toll of the old bridge was set at {} by the council.".format
+    assert list(swaps(said(old), said(respelled))) == []
+    assert [fact[:2] for fact in swaps(said(old), said(changed))] == [(old, changed)]
+
+
 def test_a_long_repetitive_change_takes_no_cubic_time():
     """That would be many minutes."""
     before = "It has 10 users. " * 1000

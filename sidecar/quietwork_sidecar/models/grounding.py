@@ -73,6 +73,18 @@ def invented(draft: str, sources: str) -> list[str]:
     return list(dict.fromkeys([*new, *(s for s in rest if not any(s in date for date in new))]))
 
 
+def is_respelled(old: str, new: str) -> bool:
+    """Whether the two differ only in how a number or a date is written."""
+
+    def read(text: str) -> str:
+        for values_in in (_dates_in, _numbers_in):
+            for said, value in list(values_in(text)):
+                text = text.replace(said, str(value), 1)
+        return text.lower()
+
+    return read(old) == read(new)
+
+
 def _dates_in(text: str) -> Iterator[tuple[str, _Date]]:
     for pattern in _DATES:
         for found in pattern.finditer(text):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from rapidfuzz.distance import Levenshtein
 
 from quietwork_sidecar.graphs.sentences import line_around
+from quietwork_sidecar.models.grounding import is_respelled
 
 MOST_TOKENS = 5000
 LONGEST_FACT = 6
@@ -183,7 +184,7 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
         if (
             alike
             and max(j - i, m - k) <= LONGEST_FACT
-            and was.lower() != now.lower()
+            and not is_respelled(was, now)
             and was not in _OPENERS
         ):
             beside = {
