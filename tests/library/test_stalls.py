@@ -171,6 +171,7 @@ CTRL_C = """
 import asyncio, signal, sys
 from quietwork import TaskRunner
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
 runner = TaskRunner(sys.argv[1])
 
 @runner.task("busy")
