@@ -9,6 +9,7 @@ import pytest
 
 from library.harness import history, nap, nothing, until_status
 from quietwork import Every, NotRunning, TaskRunner
+from quietwork.bodies.portal import Portal
 from quietwork.testing import ManualClock
 from support.needs import WINE
 
@@ -140,6 +141,20 @@ def test_sys_exit_in_a_gathered_coroutine_fails_only_its_run():
             "failed",
             "completed",
         ]
+
+
+def test_a_portal_waits_for_a_loop_that_pauses_and_refuses_one_that_has_closed():
+    """A `sys.exit` stops the loop for a moment."""
+    portal, answers = Portal(loop := asyncio.new_event_loop()), []
+    posted, post = threading.Event(), loop.call_soon_threadsafe
+    loop.call_soon_threadsafe = lambda *args, **kwargs: (post(*args, **kwargs), posted.set())[0]
+    (caller := threading.Thread(target=lambda: answers.append(portal.call(int, "7")))).start()
+    assert posted.wait(30)
+    loop.run_until_complete(loop.run_in_executor(None, caller.join))
+    loop.close()
+    assert answers == [7]
+    with pytest.raises(NotRunning):
+        portal.call(int, "7")
 
 
 def test_a_loop_that_has_stopped_or_is_blocked_is_told_of(monkeypatch, release):

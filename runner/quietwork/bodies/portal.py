@@ -25,8 +25,6 @@ class Portal:
     def call(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T: ...
     def call(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Call it on the loop, await what it returns, and block until there is a result."""
-        if not self._loop.is_running():
-            raise NotRunning("the runner has shut down")
         return call_on_loop(self._loop, lambda: function(*args, **kwargs))
 
 
