@@ -17,7 +17,7 @@ from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
-# Any folder may have one of these, so that another has is no sign of a move.
+# Any folder may have a file of such a name, so finding one elsewhere is no sign of a move.
 _SAYS_NOTHING = re.compile(r"(?:index|readme|image|untitled)(?:\..*)?|\d{1,4}")
 _NOT_DIGITS = bytes(byte for byte in range(128) if not chr(byte).isdigit())
 

@@ -25,6 +25,8 @@ from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, IndexedPage
+from quietwork_workspace.notes.markdown.body import read_body
+from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.escaping import as_text
 from quietwork_workspace.notes.markdown.front_matter import known_as
 
@@ -41,7 +43,6 @@ LEAST_REPEATED_SHARE = 0.2
 DUPLICATE_FROM = 0.6
 
 _PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|\n\s*\n|\n(?=\s*[-*#>])")
-_HEADING = re.compile(r"^#{1,6} (.+)", re.MULTILINE)
 _NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
 
 
@@ -87,7 +88,11 @@ async def declare_sources(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
     )
     for paths in islice(likely, MOST_PAIRS):
         a, b = [await line.page(path) for path in paths]
-        if a is None or b is None or (found := _derivation(a, b, corpus)) is None:
+        if (
+            a is None
+            or b is None
+            or (found := _derivation(a, b, corpus, catalogue.dialect)) is None
+        ):
             continue
         derived, source, share = found
         if derived.path not in proposed and (link := catalogue.wikilink(source.path)):
@@ -104,7 +109,7 @@ async def declare_sources(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
 
 
 def _derivation(
-    a: IndexedPage, b: IndexedPage, corpus: Corpus
+    a: IndexedPage, b: IndexedPage, corpus: Corpus, dialect: Dialect
 ) -> tuple[IndexedPage, IndexedPage, float] | None:
     """The derived page, its source, and how much of the first repeats the second."""
     shingles = {page.path: shingles_of(page.body) for page in (a, b)}
@@ -126,7 +131,7 @@ def _derivation(
     if source.path in derived.links_to:
         quoting = repeated >= FEWEST_REPEATED
     else:
-        quoting = repeated >= 1.5 * FEWEST_REPEATED and not _follow_one_pattern(a, b)
+        quoting = repeated >= 1.5 * FEWEST_REPEATED and not _follow_one_pattern(a, b, dialect)
     declared = any(known_as(name) == "derived_from" for name in derived.fields) or any(
         link.field in ("derived_from", "supersedes")
         and link.reaches in shingles
@@ -140,9 +145,11 @@ def _derivation(
     return derived, source, share
 
 
-def _follow_one_pattern(a: IndexedPage, b: IndexedPage) -> bool:
+def _follow_one_pattern(a: IndexedPage, b: IndexedPage, dialect: Dialect) -> bool:
     """They have like names, or the same sections. Then neither is made from the other."""
-    ours, theirs = ({fold(text.strip()) for text in _HEADING.findall(p.body)} for p in (a, b))
+    ours, theirs = (
+        {fold(bare) for _, bare, _ in read_body(p.body, dialect).headings} for p in (a, b)
+    )
     alike = len(ours & theirs) >= max(2, min(len(ours), len(theirs)) / 2)
     return alike or JaroWinkler.similarity(a.stem, b.stem) >= 0.85
 
