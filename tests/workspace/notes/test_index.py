@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from quietwork.clock import SystemClock
-from quietwork_workspace.notes.index import resolving
+from quietwork_workspace.notes.index import resolving, scanning
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.search import words
 from support.folders import chain, write
@@ -113,6 +113,27 @@ async def test_only_what_a_change_can_affect_is_parsed_or_resolved_again(root, c
         assert (synced.parsed, synced.resolved) == (["gone 7.md"], 1)
         (root / "p0100.md").unlink()
         assert (await notes.index.sync()).resolved == 1
+
+
+@pytest.mark.parametrize("at_a_time", [1, 300])
+async def test_a_folder_that_cannot_be_listed_keeps_its_pages(notes, monkeypatch, at_a_time):
+    monkeypatch.setattr(scanning, "ENTRIES_AT_A_TIME", at_a_time)
+    await notes.save({"shut/Inn.md": "", "open/Keep.md": "", "open/Gone.md": "Soon.", "a.md": ""})
+    (notes.root / "open/Gone.md").unlink()
+    scandir, problems = os.scandir, "SELECT path FROM files WHERE problem NOT NULL"
+
+    def refusing(path):
+        if Path(path).name == "shut":  # Root may list any folder, whatever its mode.
+            raise PermissionError(13, "Permission denied")
+        return scandir(path)
+
+    with mock.patch.object(os, "scandir", refusing):
+        for removed in (1, 0):
+            assert (await notes.index.sync()).removed == removed
+            assert await notes.rows(problems) == [("shut",)]
+    assert (await notes.index.sync()).parsed == []
+    assert await notes.rows(problems) == []
+    assert set(await notes.pages()) == {"shut/Inn.md", "open/Keep.md", "a.md"}
 
 
 async def test_a_rename_is_one_event_and_is_remembered(notes):

@@ -3,7 +3,7 @@
 import os
 import re
 import stat
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -24,6 +24,8 @@ from quietwork_workspace.notes.markdown.paths import (
 )
 
 READ_KINDS = ("page", "canvas")
+# The memory of one listing of every file would never be given back.
+ENTRIES_AT_A_TIME = 300
 # Reading a file with one of these flags would make the system download it.
 _DATALESS = 0x4000_0000  # macOS
 _RECALLED = 0x0040_0000 | 0x0004_0000 | 0x1000  # Windows
@@ -76,8 +78,11 @@ class Scanner:
     def __init__(self, root: Path, ignored: Ignored, dialect: Dialect) -> None:
         self._root, self._ignored, self._dialect = root, ignored, dialect
 
-    def scan(self, scopes: Collection[str]) -> Listing:
-        """Everything at or under these paths, and the folders that lead to it."""
+    def scan(self, scopes: Collection[str]) -> Iterator[Listing]:
+        """Everything at or under these paths, and the folders that lead to it, in parts.
+
+        A folder that turns out to be closed comes again, and the later entry holds.
+        """
         listing = Listing()
         try:
             os.scandir(on_disk(self._root)).close()
@@ -86,7 +91,10 @@ class Scanner:
         pending = [""] if "" in scopes else self._enter(scopes, listing)
         while pending:
             pending += self._list(pending.pop(), listing)
-        return listing
+            if len(listing.entries) >= ENTRIES_AT_A_TIME:
+                yield listing
+                listing = Listing()
+        yield listing
 
     def _enter(self, scopes: Collection[str], listing: Listing) -> list[str]:
         # Each is reached through listings alone. They lead through no link, and they spell a name

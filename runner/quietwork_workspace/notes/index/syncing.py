@@ -2,20 +2,20 @@
 
 import asyncio
 import sqlite3
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
 from quietwork.errors import counted
 from quietwork.health import Progress
 from quietwork.stores.database import Database
-from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.index.comparing import Changed, Comparison, Known
 from quietwork_workspace.notes.index.detection import affects_layout, detect
 from quietwork_workspace.notes.index.event_log import Event
 from quietwork_workspace.notes.index.followers import Followers
@@ -23,9 +23,7 @@ from quietwork_workspace.notes.index.reading import Batch, Reading
 from quietwork_workspace.notes.index.resolving import resolve_some
 from quietwork_workspace.notes.index.scanning import (
     READ_KINDS,
-    Entry,
     Ignored,
-    Listing,
     Scanner,
     outermost,
 )
@@ -40,13 +38,6 @@ EVERYTHING = ""
 PARSER_VERSION = 2
 MOST_FILES_PER_COMMIT = 500
 MOST_BYTES_PER_COMMIT = 2_000_000
-
-
-class _Known(NamedTuple):
-    kind: str
-    stamp: str
-    hash: str
-    outdated: bool
 
 
 @dataclass(slots=True)
@@ -103,13 +94,18 @@ class Index:
         if layout is None or EVERYTHING in hints or any(map(affects_layout, hints)):
             layout = await off_loop(partial(detect, self.root, self._dialect), self._clock)
             scopes = [EVERYTHING]
-        scanner = Scanner(self.root, self.ignored, layout.dialect)
-        listing = await off_loop(partial(scanner.scan, scopes), self._clock)
+        patterns, comparison = self._patterns, Comparison(scopes)
+        listings = Scanner(self.root, self.ignored, layout.dialect).scan(scopes)
+        more = partial(off_loop, lambda: next(listings, None), self._clock)
+        listing = await more()  # If the root has gone, the rules stay as they are.
         if layout != self.layout:
             await self._database.write(partial(_adopt, layout))
         # Until this sync has ended well, the next one must look at everything.
-        self.layout, patterns = None, self._patterns
-        changed, missing = await self._database.read(partial(_compare, scopes, listing))
+        self.layout = None
+        while listing is not None:
+            await self._database.read(partial(comparison.add, listing))
+            listing = await more()
+        changed, missing = await self._database.read(comparison.conclude)
         async with self._database.with_large_cache(len(changed) > MOST_FILES_PER_COMMIT):
             synced = await self._apply(layout, changed, missing, report)
             resolve = partial(resolve_some, dialect=layout.dialect, tell=self._tell)
@@ -124,8 +120,8 @@ class Index:
     async def _apply(
         self,
         layout: Layout,
-        changed: list[tuple[str, Entry, _Known | None]],
-        missing: dict[str, _Known],
+        changed: list[Changed],
+        missing: dict[str, Known],
         report: Callable[[Progress], None],
     ) -> Synced:
         synced, done = Synced(), 0
@@ -194,49 +190,7 @@ def _adopt(layout: Layout, db: sqlite3.Connection) -> None:
         facts.put(db, "dialect", layout.dialect)
 
 
-def _compare(
-    scopes: Sequence[str], listing: Listing, db: sqlite3.Connection
-) -> tuple[list[tuple[str, Entry, _Known | None]], dict[str, _Known]]:
-    """What is new or has another stamp, and what is indexed and no longer there."""
-    select = "SELECT path, kind, stamp, hash, outdated FROM files"
-    under = f"{select} WHERE path = :path OR (path > :path || '/' AND path < :path || '0')"
-    closed = tuple(f"{folder}/" for folder in listing.closed)
-    changed: list[tuple[str, Entry, _Known | None]] = []
-    missing, unknown = {}, dict(listing.entries)
-
-    def compare(rows: Iterable[tuple[Any, ...]]) -> None:
-        for row in rows:  # One at a time: the memory of a whole table would never be given back.
-            path, old = row[0], _Known(*row[1:])
-            if (entry := unknown.pop(path, None)) is None:
-                if not path.startswith(closed):
-                    missing[path] = old
-            elif old.kind in READ_KINDS and entry.kind == "placeholder":
-                pass  # It has only gone to the cloud, so what was read of it still holds.
-            elif old.outdated or old[:2] != entry[:2]:
-                changed.append((path, entry, old))
-
-    for scope in _with_other_spellings(scopes, db):
-        compare(db.execute(under, {"path": scope}) if scope else db.execute(select))
-    if scopes != [EVERYTHING]:
-        for path in list(unknown):  # It may be a folder on the way to a scope.
-            compare(db.execute(f"{select} WHERE path = ?", (path,)))
-    changed += [(path, entry, None) for path, entry in unknown.items()]
-    changed.sort(key=lambda item: item[0])
-    return changed, missing
-
-
-def _with_other_spellings(scopes: Sequence[str], db: sqlite3.Connection) -> list[str]:
-    """Where the disk ignores case, a file can be deleted under a spelling that it never had."""
-    query = "SELECT path FROM names JOIN files ON id = file WHERE key IN (?, ?) AND name IN (?, ?)"
-    spellings = set(scopes)
-    for scope in map(fold, filter(None, scopes)):
-        names = scope, without_md(scope)
-        rows = db.execute(query, (*map(name_of, names), *names))
-        spellings.update(path for (path,) in rows if fold(path) == scope)
-    return outermost(spellings)
-
-
-def _batches(changed: list[tuple[str, Entry, _Known | None]]) -> Iterator[Batch]:
+def _batches(changed: list[Changed]) -> Iterator[Batch]:
     batch, size = [], 0
     for path, entry, known in changed:
         is_current = known is not None and not known.outdated and known.kind == entry.kind
@@ -250,7 +204,7 @@ def _batches(changed: list[tuple[str, Entry, _Known | None]]) -> Iterator[Batch]
 
 
 def _renamed_from(
-    new: Reading, vanished: dict[str, list[str]], missing: dict[str, _Known]
+    new: Reading, vanished: dict[str, list[str]], missing: dict[str, Known]
 ) -> str | None:
     """The path with the same content that went as this one came. It is then no longer missing."""
     paths = vanished.get(new.hash, [])
