@@ -9,7 +9,7 @@ import pytest
 
 from library.harness import history, nap, nothing, until_status
 from quietwork import Every, NotRunning, TaskRunner
-from quietwork.bodies.portal import Portal
+from quietwork.bodies.portal import Portal, run_loop
 from quietwork.testing import ManualClock
 from support.needs import WINE
 
@@ -155,6 +155,27 @@ def test_a_portal_waits_for_a_loop_that_pauses_and_refuses_one_that_has_closed()
     assert answers == [7]
     with pytest.raises(NotRunning):
         portal.call(int, "7")
+
+
+def test_a_loop_that_pauses_for_a_sys_exit_is_healthy():
+    runner, loop, warnings = TaskRunner(), asyncio.new_event_loop(), []
+    run = loop.run_until_complete
+
+    def looked_at_while_paused(future):
+        try:
+            return run(future)
+        except SystemExit:
+            warnings.append(runner.health().warnings)
+            raise
+
+    async def main():
+        async with runner:
+            loop.call_soon(sys.exit)
+            await asyncio.sleep(0)
+
+    loop.run_until_complete = looked_at_while_paused
+    run_loop(loop, main())
+    assert warnings == [()]
 
 
 def test_a_loop_that_has_stopped_or_is_blocked_is_told_of(monkeypatch, release):

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, contextmanager
 from typing import Any, ParamSpec, TypeVar, overload
 
+from quietwork.bodies.pulse import kept_going
 from quietwork.errors import NotRunning
 
 P = ParamSpec("P")
@@ -61,6 +62,7 @@ def run_loop(loop: asyncio.AbstractEventLoop, main: Awaitable[T]) -> T:
     """Like `asyncio.run`, but it does not wait for a body that ignores cancellation."""
     asyncio.set_event_loop(loop)
     task = asyncio.ensure_future(main, loop=loop)
+    kept_going.add(loop)
     try:
         while True:
             try:
@@ -71,6 +73,7 @@ def run_loop(loop: asyncio.AbstractEventLoop, main: Awaitable[T]) -> T:
                 if task.done() or (on_main and isinstance(error, KeyboardInterrupt)):
                     raise
     finally:
+        kept_going.remove(loop)
         if leftovers := asyncio.all_tasks(loop):
             for task in leftovers:
                 task.cancel()

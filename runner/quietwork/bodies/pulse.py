@@ -10,6 +10,9 @@ from quietwork.feed import post
 BEAT = 10.0
 LONGEST_SILENCE = 30.0
 
+kept_going: set[asyncio.AbstractEventLoop] = set()
+"""Loops that are started again at once when a `sys.exit` stops them."""
+
 
 class Pulse:
     def __init__(self, is_busy: Callable[[], bool]) -> None:
@@ -33,7 +36,7 @@ class Pulse:
     def trouble(self) -> str:
         if (loop := self.loop) is None:
             return ""
-        if not loop.is_running():
+        if not (loop.is_running() or loop in kept_going):
             return "has stopped"
         self.ask()
         silence = SystemClock.awake() - (self.expected or SystemClock.awake())
