@@ -44,13 +44,15 @@ def main() -> None:
     logging.getLogger("quietwork_sidecar").setLevel(logging.INFO)
     # LangGraph reads this as it loads: a checkpoint is then data, and can name no code to run.
     os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"
+    gc.disable()  # What is imported stays, so no collection need go over it.
     import langsmith
 
     # Most starts are for a category, and come while the runtime is still indexing.
     import quietwork_sidecar.graphs.structural_maintenance  # noqa: F401
     from quietwork_sidecar.server import serve
 
-    gc.freeze()  # What is imported stays, so no collection need go over it.
+    gc.freeze()
+    gc.enable()
     langsmith.configure(enabled=False)
     checkpoints = Path(launch["checkpoints"])
     lock = FileLock(f"{checkpoints}.lock", mode=0o600)

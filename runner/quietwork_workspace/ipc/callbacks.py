@@ -159,7 +159,8 @@ class WorkspaceService(rpc.WorkspaceServicer):
 
     async def Report(self, request: pb.ReportRequest, context: Any) -> pb.Nothing:
         category = (await self._permit(context, "report")).guard.category
-        reported = [finding_from(found, category, self._clock.now()) for found in request.findings]
+        now = self._clock.now()
+        reported = [finding_from(found, category, now) for found in request.findings]
         await self._database.write(
             lambda db: findings.report(db, reported, record.recall(db, category).traversal)
         )

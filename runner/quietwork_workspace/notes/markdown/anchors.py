@@ -26,7 +26,8 @@ _BUILT_IN = re.compile(r"top|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\
 
 def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect) -> set[str]:
     """Each heading is given in the ways it can be spelled: as shown, and as typed."""
-    anchors, seen = set(), dict[str, int]()
+    anchors: set[str] = set()
+    seen: dict[str, int] = {}
     for spellings in headings:
         keys = set(map(_key, set(spellings)))
         if not all(map(str.isascii, keys)):

@@ -50,10 +50,11 @@ def read_body(text: str, dialect: Dialect) -> Body:
 
 
 def _read_piece(tree: Tree, dialect: Dialect, body: Body) -> list[Link]:
-    text, heading = tree.text, None
+    text = tree.text
+    heading: list[str] | None = None
     links = [link for at in tree.foreign for link in doubtful_links(text, *at, dialect)]
     for event, where in tree.events:
-        if type(event) is str:
+        if type(event) is str or (heading is None and ("Text" in event or "End" in event)):
             continue
         if (tag := event.get("Start")) is not None:
             if type(tag) is str:
@@ -64,7 +65,7 @@ def _read_piece(tree: Tree, dialect: Dialect, body: Body) -> list[Link]:
                     link.start, link.end = start, end
                     links.append(link)
             elif "Heading" in tag:
-                heading = list[str]()
+                heading = []
         elif heading is not None:
             if type(end_tag := event.get("End")) is dict and "Heading" in end_tag:
                 typed = text[slice(*tree.stretch(where))]
@@ -74,7 +75,7 @@ def _read_piece(tree: Tree, dialect: Dialect, body: Body) -> list[Link]:
                 heading.append(
                     event.get("Text") or event.get("Code") or event.get("InlineMath") or ""
                 )
-        elif "Text" not in event and (html := event.get("InlineHtml") or event.get("Html")):
+        elif html := event.get("InlineHtml") or event.get("Html"):
             for url in _HTML_LINK.findall(html):
                 if link := read_destination(url, "html", dialect):
                     link.start = link.end = tree.stretch(where)[0]

@@ -19,8 +19,7 @@ RELATIONS = ("derived_from", "supersedes", "superseded_by")
 _OPENING = re.compile(r"---[ \t]*\r?\n")
 _CLOSING = re.compile(r"^(?:---|\.\.\.)[ \t]*(?:\r?\n|\Z)", re.MULTILINE)
 _LOOKS_LIKE_FIELDS = re.compile(r"\A(\s*#.*\n)*\s*[^\s:#][^:\n]*:(\s|$)")
-_INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,17})")
-_FLOAT = re.compile(r"[-+]?[0-9]{1,17}\.[0-9]{1,17}")
+_NUMBER = re.compile(r"[-+]?(?:(0|[1-9][0-9]{0,17})|[0-9]{1,17}\.[0-9]{1,17})")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _LONE_RETURN = re.compile(r"\r(?!\n)")
 _NOT_LETTERS = re.compile(r"[\s_-]")
@@ -119,7 +118,7 @@ def read_front_matter(text: str) -> FrontMatter:
     try:
         if end - start > LARGEST:
             raise _Invalid("it is past the limit of 1 MB", 0)
-        value = _Builder(matter, yaml.parse(text[start:end], Loader=_Loader)).document()
+        value = _Builder(matter, iter(_Loader(text[start:end]).get_event, None)).document()
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or getattr(error, "reason", "it is not YAML")
@@ -155,6 +154,8 @@ class _Builder:
         return value
 
     def _node(self, event: Any, depth: int) -> Any:
+        if type(event) is yaml.ScalarEvent and not event.anchor:  # Nearly all are.
+            return self._scalar(event, depth)
         start: int = event.start_mark.index
         size_before, deepest_before, self._deepest = self._size, self._deepest, depth
         if isinstance(event, yaml.AliasEvent):
@@ -163,8 +164,7 @@ class _Builder:
             value, size, height = self._anchored[event.anchor]
             self._grow(event, size, depth + height)
         elif isinstance(event, yaml.ScalarEvent):
-            self._grow(event, len(event.value) + 1, depth)
-            value = self._scalar(event)
+            value = self._scalar(event, depth)
         else:
             self._grow(event, 1, depth + 1)
             is_list = isinstance(event, yaml.SequenceStartEvent)
@@ -191,15 +191,14 @@ class _Builder:
         if self._size > LARGEST:
             raise _Invalid("its aliases expand past the limit of 1 MB", event.start_mark.index)
 
-    def _scalar(self, event: Any) -> Any:
+    def _scalar(self, event: Any, depth: int) -> Any:
         text, offset = event.value, self._matter.start
+        self._grow(event, len(text) + 1, depth)
         if not event.style and event.tag is None:
             if text.lower() in _WORDS:
                 return _WORDS[text.lower()]
-            if _INTEGER.fullmatch(text):
-                return int(text)
-            if _FLOAT.fullmatch(text):
-                return float(text)
+            if number := _NUMBER.fullmatch(text):
+                return int(text) if number[1] else float(text)
         if "[[" in text or "](" in text:
             span = offset + event.start_mark.index, offset + event.end_mark.index
             self._matter.scalars.append(Scalar(self._key, text, *span))

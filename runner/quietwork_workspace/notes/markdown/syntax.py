@@ -74,8 +74,7 @@ class Tree:
         return [
             self.stretch(where)
             for event, where in self.events
-            if type(event) is dict
-            and ("Code" in event or name_of(event.get("Start")) == "CodeBlock")
+            if type(event) is dict and ("Code" in event or "CodeBlock" in event.get("Start", ""))
         ]
 
     def _show(self, shown: str) -> None:
