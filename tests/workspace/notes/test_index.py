@@ -136,6 +136,14 @@ async def test_a_folder_that_cannot_be_listed_keeps_its_pages(notes, monkeypatch
     assert set(await notes.pages()) == {"shut/Inn.md", "open/Keep.md", "a.md"}
 
 
+@windows_lacks("names with quotes or control characters")
+async def test_a_name_that_json_would_escape_is_known_again(notes):
+    names = ['a "b".md', "a\\u0041.md", "a\tb\x01.md", "a\nb.md", "é 🌲\u2028.md", "$.a[0].md"]
+    assert sorted((await notes.save(dict.fromkeys(names, "Here."))).parsed) == sorted(names)
+    synced = await notes.index.sync()
+    assert (synced.parsed, synced.removed, set(await notes.pages())) == ([], 0, set(names))
+
+
 async def test_a_rename_is_one_event_and_is_remembered(notes):
     await notes.save({"Keep.md": "A tower."})
     (notes.root / "Keep.md").rename(notes.root / "Fort.md")

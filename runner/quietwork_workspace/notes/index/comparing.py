@@ -10,6 +10,10 @@ from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry, Listing,
 from quietwork_workspace.notes.markdown.paths import name_of
 
 _KNOWN = "kind, stamp, hash, outdated"
+_LOOK_UP = f"""SELECT json_group_array(files.id) FILTER (WHERE files.id NOT NULL),
+        json_group_array(json_array(given.key, {_KNOWN}))
+            FILTER (WHERE outdated OR kind || stamp IS NOT given.value)
+    FROM json_each(?) AS given LEFT JOIN files ON files.path = given.key"""
 
 
 class Known(NamedTuple):
@@ -30,37 +34,32 @@ class Comparison:
         self._closed: set[str] = set()
 
     def add(self, listing: Listing, db: sqlite3.Connection) -> None:
-        self._closed.update(f"{folder}/" for folder in listing.closed)
-        query = f"""SELECT files.id, {_KNOWN} FROM json_each(?) AS given
-            LEFT JOIN files ON files.path = given.value ORDER BY given.key"""
-        rows = db.execute(query, (json.dumps(list(listing.entries), ensure_ascii=False),))
-        for (path, entry), (file_id, *stored) in zip(listing.entries.items(), rows, strict=True):
-            known = None if file_id is None else Known(*stored)
-            if known is not None:
-                self._seen.add(file_id)
-            if known is None or _has_changed(known, entry):
+        for folder in listing.closed:
+            self._closed.add(f"{folder}/")
+            self._changed.pop(folder, None)
+        marks = {path: entry.kind + entry.stamp for path, entry in listing.entries.items()}
+        ids, others = db.execute(_LOOK_UP, (json.dumps(marks, ensure_ascii=False),)).fetchone()
+        self._seen.update(json.loads(ids))
+        for path, *stored in json.loads(others):
+            entry, known = listing.entries[path], Known(*stored) if stored[0] else None
+            # One that has only gone to the cloud keeps what was read of it.
+            if not (known and known.kind in READ_KINDS and entry.kind == "placeholder"):
                 self._changed[path] = path, entry, known
-            else:
-                self._changed.pop(path, None)
 
     def conclude(self, db: sqlite3.Connection) -> tuple[list[Changed], dict[str, Known]]:
         """What is new or has another stamp, and what is indexed and no longer there."""
-        select = f"SELECT id, path, {_KNOWN} FROM files"
+        select = "SELECT id FROM files"
         under = f"{select} WHERE path = :path OR (path > :path || '/' AND path < :path || '0')"
-        closed = tuple(self._closed)
-        missing = {
-            row[1]: Known(*row[2:])
+        unseen = [
+            file_id
             for scope in _with_other_spellings(self._scopes, db)
-            for row in (db.execute(under, {"path": scope}) if scope else db.execute(select))
-            if row[0] not in self._seen and not row[1].startswith(closed)
-        }
+            for (file_id,) in (db.execute(under, {"path": scope}) if scope else db.execute(select))
+            if file_id not in self._seen
+        ]
+        query = f"SELECT path, {_KNOWN} FROM files WHERE id IN (SELECT value FROM json_each(?))"
+        rows, closed = db.execute(query, (json.dumps(unseen),)), tuple(self._closed)
+        missing = {path: Known(*stored) for path, *stored in rows if not path.startswith(closed)}
         return [self._changed[path] for path in sorted(self._changed)], missing
-
-
-def _has_changed(known: Known, entry: Entry) -> bool:
-    if known.kind in READ_KINDS and entry.kind == "placeholder":
-        return False  # It has only gone to the cloud, so what was read of it still holds.
-    return bool(known.outdated) or known[:2] != entry[:2]
 
 
 def _with_other_spellings(scopes: Sequence[str], db: sqlite3.Connection) -> list[str]:
