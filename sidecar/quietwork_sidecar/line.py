@@ -98,8 +98,8 @@ class Line:
                 yield page
             after = pages[-1].path
 
-    async def page(self, path: str) -> IndexedPage | None:
-        return (await self.pages([path])).get(path)
+    async def page(self, path: str, **options: Any) -> IndexedPage | None:
+        return (await self.pages([path], **options)).get(path)
 
     async def pages(self, paths: Iterable[str], **options: Any) -> dict[str, IndexedPage]:
         """Those of them that are pages, with their text, fields and links."""

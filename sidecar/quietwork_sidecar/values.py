@@ -82,6 +82,8 @@ class IndexedPage(Page, Listed):
         self.links, self.body_start = message.links, message.body_start
         self.orphan, self.stem = message.orphan, self.path.rpartition("/")[2][:-3]
         self.problem = message.problem if message.HasField("problem") else None
+        self.linked_from: Sequence[str] = message.linked_from
+        """Empty unless the page was read with it."""
 
     @cached_property
     def aliases(self) -> list[str]:

@@ -3,7 +3,7 @@
 import random
 
 from support.folders import write
-from support.runtimes import CANONICAL, found, offered, open_workspace, run_once
+from support.runtimes import CANONICAL, answer, found, offered, open_workspace, run_once
 
 
 def prose(seed):
@@ -48,3 +48,24 @@ async def test_only_a_second_page_on_the_same_subject_is_retired(root):
         retired = {candidate.pages[0] for candidate in await offered(app)}
         assert retired == {*list(SECOND_PAGES)[1::2], *THIRD}
         assert {finding.page for finding in await found(app)} == retired | {"Gardens slides.md"}
+
+
+async def test_links_follow_a_page_that_is_superseded(root):
+    write(root, {"New.md": '---\nsupersedes: "[[Old]]"\n---\n', "Old.md": "", "Map.md": "[[Old]]"})
+    async with open_workspace(root, brief=True) as app:
+        await run_once(app, CANONICAL)
+        (candidate,) = await offered(app)
+        assert candidate.pages == ["Old.md", "Map.md"]
+        assert "+[[New" in candidate.diff
+
+
+async def test_links_follow_a_page_that_a_model_merges(root, model):
+    model.script = lambda _: {"body": f"{prose('Ode')}{MORE}"}
+    write(root, pair("Ode", "Ode copy", theirs=MORE) | {"Map.md": "[[Ode copy]]"})
+    write(root, {"quietwork.toml": f'categories.{CANONICAL}.model = "local"'})
+    async with open_workspace(root, brief=True) as app:
+        await run_once(app, CANONICAL)
+        await answer(app)
+        (candidate,) = await offered(app)
+        assert candidate.summary == "Merge Ode copy into Ode"
+        assert candidate.pages == ["Ode copy.md", "Ode.md", "Map.md"]

@@ -57,6 +57,15 @@ async def test_after_a_save_the_disk_and_the_list_are_read_once_and_one_text(roo
     assert [list(request.paths) for request in texts.requests] == [["birch.md"]]
 
 
+async def test_a_retirement_reads_the_links_of_no_page_that_it_leaves_alone(root, monkeypatch):
+    write(root, PAGES | {"ash copy.md": prose("ash"), "map.md": "By [[ash copy]], or [[birch]]."})
+    reads = Gate(monkeypatch, "ReadPages", hold=0, only=lambda request: request.links == "all")
+    async with open_workspace(root, brief=True) as app:
+        await run_once(app, CANONICAL)
+        assert [c.pages for c in await offered(app)] == [["ash copy.md", "map.md"]]
+    assert {tuple(r.paths) for r in reads.requests} == {("ash copy.md", "ash.md"), ("map.md",)}
+
+
 @pytest.mark.parametrize("damage", [None, b"", b"no database" * 1000])
 async def test_duplicates_follow_each_save_whatever_became_of_the_samples(root, damage):
     write(root, PAGES)

@@ -455,6 +455,7 @@ class ReadPagesRequest(_message.Message):
     PATHS_FIELD_NUMBER: _builtins.int
     ONLY_FIELD_NUMBER: _builtins.int
     LEADS_FIELD_NUMBER: _builtins.int
+    LINKED_FROM_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
     limit: _builtins.int
@@ -466,6 +467,7 @@ class ReadPagesRequest(_message.Message):
     """faulty: those with a broken link, a broken anchor or a problem, and orphans."""
     leads: _builtins.bool
     """renamed_to and namesake, for each broken link"""
+    linked_from: _builtins.bool
     @_builtins.property
     def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """only these"""
@@ -481,10 +483,11 @@ class ReadPagesRequest(_message.Message):
         paths: _abc.Iterable[_builtins.str] | None = ...,
         only: _builtins.str = ...,
         leads: _builtins.bool = ...,
+        linked_from: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "leads", b"leads", "limit", b"limit", "links", b"links", "only", b"only", "paths", b"paths", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "leads", b"leads", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "only", b"only", "paths", b"paths", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -637,6 +640,7 @@ class Page(_message.Message):
     BODY_START_FIELD_NUMBER: _builtins.int
     FIELDS_JSON_FIELD_NUMBER: _builtins.int
     ALIASES_JSON_FIELD_NUMBER: _builtins.int
+    LINKED_FROM_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     kind: _builtins.str
     hash: _builtins.str
@@ -652,6 +656,10 @@ class Page(_message.Message):
     def problem(self) -> Global___Finding: ...
     @_builtins.property
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___Link]: ...
+    @_builtins.property
+    def linked_from(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the other files that link to it, by path"""
+
     def __init__(
         self,
         *,
@@ -667,10 +675,11 @@ class Page(_message.Message):
         body_start: _builtins.int = ...,
         fields_json: _builtins.str = ...,
         aliases_json: _builtins.str = ...,
+        linked_from: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["problem", b"problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases_json", b"aliases_json", "body_start", b"body_start", "fields_json", b"fields_json", "hash", b"hash", "kind", b"kind", "links", b"links", "orphan", b"orphan", "path", b"path", "problem", b"problem", "role", b"role", "text", b"text", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases_json", b"aliases_json", "body_start", b"body_start", "fields_json", b"fields_json", "hash", b"hash", "kind", b"kind", "linked_from", b"linked_from", "links", b"links", "orphan", b"orphan", "path", b"path", "problem", b"problem", "role", b"role", "text", b"text", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

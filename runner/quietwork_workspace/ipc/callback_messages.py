@@ -143,6 +143,8 @@ def _fill(
         message.text = pages.text_of(db, page.id) or ""
     if request.fields:
         message.fields_json, message.aliases_json = page.fields_json, page.aliases_json
+    if request.linked_from:
+        message.linked_from.extend(pages.linking_to(db, page.id, MOST_LINKS))
     links, add = pages.links_of(db, page.id, request.links)[:MOST_LINKS], message.links.add
     for style, target, fragment, line, start, end, field, status, reaches, key in links:
         link = add(style=style, target=target, line=line, start=start, end=end, status=status)

@@ -141,6 +141,13 @@ def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[I
     ).fetchall()
 
 
+def linking_to(db: sqlite3.Connection, file_id: int, limit: int) -> list[str]:
+    """The paths of the other files that link to this one, in order."""
+    query = """SELECT path FROM files WHERE id IN (
+        SELECT source FROM links WHERE reaches = ? AND source != reaches) ORDER BY +path LIMIT ?"""
+    return [path for (path,) in db.execute(query, (file_id, limit))]
+
+
 def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
     """Each one's file, path, style, target and key, by file."""
     return db.execute(

@@ -1,7 +1,6 @@
 """Whether two pages have most of their wording in common, and which of them to keep."""
 
 import re
-from collections.abc import Mapping
 from itertools import permutations
 
 from rapidfuzz.distance import Indel
@@ -22,8 +21,6 @@ MOST_COPIES = 4
 MOST_NAMESAKES = 10
 # A page with this many times the other's words is kept, unless it is marked as provisional.
 FULLER = 1.15
-
-Inbound = Mapping[str, set[str]]
 
 
 def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
@@ -65,7 +62,7 @@ def likeness(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
     return alike if alike >= LEAST_RESEMBLANCE else 0
 
 
-def best_first(pages: list[IndexedPage], inbound: Inbound) -> list[IndexedPage]:
+def best_first(pages: list[IndexedPage]) -> list[IndexedPage]:
     sizes = {page.path: len(all_words(page)) for page in pages}
 
     def claim(page: IndexedPage) -> tuple[bool, bool, bool, int, int, int]:
@@ -73,7 +70,7 @@ def best_first(pages: list[IndexedPage], inbound: Inbound) -> list[IndexedPage]:
         is_numbered = bool(re.search(r" \(?\d\)?$", page.stem))
         return (
             *(not is_provisional(page), is_full, not is_numbered),
-            *(len(inbound.get(page.path, ())), sizes[page.path], -len(page.path)),
+            *(len(page.linked_from), sizes[page.path], -len(page.path)),
         )
 
     return sorted(pages, key=claim, reverse=True)

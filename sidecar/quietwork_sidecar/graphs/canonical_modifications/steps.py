@@ -1,6 +1,5 @@
 """The graph, step by step."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +9,6 @@ from pydantic import BaseModel
 
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
-    Inbound,
     best_first,
     likeness,
     shortlist,
@@ -44,7 +42,7 @@ async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -
         for target in {link.reaches for link in keeper.links if link.field == "supersedes"} - {
             path
         }:
-            old = await line.page(target)
+            old = await line.page(target, linked_from=True)
             if old and old.is_content and not declares(old, "supersedes", path):
                 reason = f'"{keeper.path}" says that it supersedes "{old.path}".'
                 await _retire(
@@ -64,7 +62,9 @@ async def leave_retired_pages(state: Drafting, runtime: Runtime[AgentContext]) -
     for old, latest in successors.items():
         for _ in successors:
             latest = successors.get(latest, latest)
-        if latest not in successors and (edits := await _repointed(line, old, latest, successors)):
+        if latest in successors or (page := await line.page(old, linked_from=True)) is None:
+            continue
+        if edits := await _repointed(line, page, latest, successors):
             await line.offer(
                 f"Point the links to {catalogue.pages[old].stem} at {latest}",
                 edits,
@@ -79,15 +79,15 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
     corpus, catalogue = await line.once(read_corpus), await line.once(read_catalogue)
     retiring, keeping = set[str](), set[str]()
     for paths in shortlist(corpus, catalogue)[:MOST_PAIRS]:
-        pages = [page for path in paths if (page := await line.page(path))]
+        read = await line.pages(paths, linked_from=True)
+        pages = [read[path] for path in paths if path in read]
         if len(pages) < 2 or not (alike := likeness(pages[0], pages[1], corpus)):
             continue
-        inbound = await line.once(_read_inbound)
-        keeper, *others = best_first(pages, inbound)
+        keeper, *others = best_first(pages)
         for old in others:
             if old.path in retiring | keeping or keeper.path in retiring:
                 continue
-            if (subject := judge(keeper, old, alike, catalogue, inbound)) == "different":
+            if (subject := judge(keeper, old, alike, catalogue)) == "different":
                 continue
             message = f'It has {alike:.0%} of its wording in common with "{keeper.path}".'
             await line.report(
@@ -99,15 +99,6 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
                 await _retire_duplicate(line, old, keeper, message, alike)
     await line.log(f"Compared {corpus.pages:,} pages")
     return Drafting()
-
-
-async def _read_inbound(line: Line) -> Inbound:
-    inbound = defaultdict(set)
-    async for page in line.every_page(links="all"):
-        for path in page.links_to:
-            if path != page.path:
-                inbound[path].add(page.path)
-    return dict(inbound)
 
 
 async def _retire_duplicate(
@@ -129,24 +120,24 @@ async def _retire(
     if (successor := (await line.once(read_catalogue)).wikilink(keeper.path)) is None:
         return
     edits = [Edit.set_field(old, "superseded_by", successor), *merge]
-    edits += await _repointed(line, old.path, keeper.path)
+    edits += await _repointed(line, old, keeper.path)
     summary = ("Merge {} into {}" if merge else "Retire {} in favour of {}").format(
         old.stem, keeper.stem
     )
     await line.offer(summary, edits, reason=f"{reason} Nothing is deleted.", **details)
 
 
-async def _repointed(line: Line, old: str, new: str, but: Iterable[str] = ()) -> list[Edit]:
-    catalogue, inbound, edits = await line.once(read_catalogue), await line.once(_read_inbound), []
-    for path in sorted(inbound.get(old, set()) - {new, *but})[:MOST_REPOINTED]:
-        if page := await line.page(path):
-            # A heading may not be in the other page, and a declaration is about this very page.
-            links = [
-                k
-                for k in page.links
-                if k.reaches == old and not k.fragment and k.field != "supersedes"
-            ]
-            edits += relink(page, links, new, catalogue)
+async def _repointed(line: Line, old: IndexedPage, new: str, but: Iterable[str] = ()) -> list[Edit]:
+    catalogue, edits = await line.once(read_catalogue), []
+    paths = sorted(set(old.linked_from) - {new, *but})[:MOST_REPOINTED]
+    for page in (await line.pages(paths)).values():
+        # A heading may not be in the other page, and a declaration is about this very page.
+        links = [
+            k
+            for k in page.links
+            if k.reaches == old.path and not k.fragment and k.field != "supersedes"
+        ]
+        edits += relink(page, links, new, catalogue)
     return edits
 
 
@@ -157,7 +148,7 @@ class Merge(BaseModel):
 
 
 async def merge(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str, Any]) -> None:
-    old, keeper = await line.page(facts["old"]), await line.page(facts["keeper"])
+    old, keeper = await line.page(facts["old"], linked_from=True), await line.page(facts["keeper"])
     if old is None or keeper is None or len(old.body) + len(keeper.body) > LONGEST_DATA // 2:
         return
     instructions = (

@@ -1,7 +1,6 @@
 """Whether two pages that read alike are on one subject. Most such pairs are siblings."""
 
 import re
-from collections.abc import Mapping
 from typing import Literal
 
 from rapidfuzz.distance import Levenshtein
@@ -28,13 +27,7 @@ _BOOKKEEPING = frozenset(
 Judgement = Literal["same", "unsure", "different"]
 
 
-def judge(
-    keeper: IndexedPage,
-    old: IndexedPage,
-    alike: float,
-    catalogue: Catalogue,
-    inbound: Mapping[str, set[str]],
-) -> Judgement:
+def judge(keeper: IndexedPage, old: IndexedPage, alike: float, catalogue: Catalogue) -> Judgement:
     pair, same_name = (keeper, old), bool(_names(keeper) & _names(old))
     if any(
         declares(a, field, b.path)
@@ -48,7 +41,7 @@ def judge(
         return "same"  # The author has said so.
     if _holds_a_place(old, keeper, catalogue) or _fill_one_form(keeper, old):
         return "different"
-    linked = [inbound.get(page.path, set()) - {keeper.path, old.path} for page in pair]
+    linked = [set(page.linked_from) - {keeper.path, old.path} for page in pair]
     if all(linked) or _refers_to(keeper, old) or _refers_to(old, keeper):
         return "unsure" if same_name or is_provisional(old) else "different"
     # A talk and its slides have one title, and the names of their files tell them apart.

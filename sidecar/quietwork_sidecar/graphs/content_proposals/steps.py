@@ -87,7 +87,7 @@ async def declare_sources(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
         and all(path in catalogue.pages and is_current(catalogue.pages[path]) for path in paths)
     )
     for paths in islice(likely, MOST_PAIRS):
-        a, b = [await line.page(path) for path in paths]
+        a, b = map((await line.pages(paths)).get, paths)
         if (
             a is None
             or b is None
