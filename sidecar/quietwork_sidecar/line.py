@@ -1,7 +1,8 @@
 """One traversal's line to the runtime. The token lives here, and so is never checkpointed."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -91,12 +92,12 @@ class Line:
         request = pb.ReadPagesRequest(after=after, links=links, **{"limit": 200, **options})
         return [IndexedPage(page) for page in (await self.call("ReadPages", request)).pages]
 
-    async def every_page(self, **options: Any) -> AsyncIterator[IndexedPage]:
-        after = ""
-        while pages := await self.batch(after, limit=1000, **options):
-            for page in pages:
-                yield page
-            after = pages[-1].path
+    async def every_page(self, use: Callable[[list[IndexedPage]], None]) -> None:
+        """`use` gets each batch in turn, on a thread, while the runtime reads the next."""
+        read = partial(self.batch, limit=1000, text=True, links="all")
+        pages = await read("")
+        while pages:
+            pages, _ = await asyncio.gather(read(pages[-1].path), asyncio.to_thread(use, pages))
 
     async def page(self, path: str, **options: Any) -> IndexedPage | None:
         return (await self.pages([path], **options)).get(path)

@@ -115,10 +115,14 @@ async def read_habits(line: Line) -> list[Habit]:
         by_path[habit.path].append(habit)
         by_lower[name.lower()] += [habit] * (name != name.lower())
     finder = Finder({*habits, *by_lower})
-    async for page in line.every_page(text=True, links="all"):
-        if page.path in current and len(page.text) <= LONGEST_PIECE:
-            _count_links(page, by_path)
-            _count_mentions(page, finder, habits, by_lower)
+
+    def count(pages: list[IndexedPage]) -> None:
+        for page in pages:
+            if page.path in current and len(page.text) <= LONGEST_PIECE:
+                _count_links(page, by_path)
+                _count_mentions(page, finder, habits, by_lower)
+
+    await line.every_page(count)
     return _rated([habit for habit in habits.values() if not habit.is_everyday], len(current))
 
 
