@@ -1,6 +1,6 @@
 """Measures each row beside its peer, prints a Markdown table, and draws the chart.
 
-compare.py FOAM [--only WORD] [--rounds N] [--pages FOLDER] [--chart FILE]
+compare.py FOAM [--only WORD] [--rounds N] [--pages FOLDER [--more-pages FOLDER]] [--chart FILE]
 
 Within a round the two sides run one after the other, and a row's ratio is the median of its
 rounds' ratios, since a shared machine's speed drifts.
@@ -8,6 +8,7 @@ rounds' ratios, since a shared machine's speed drifts.
 
 import argparse
 import math
+import shutil
 import statistics
 import subprocess
 import sys
@@ -183,11 +184,18 @@ def rows(options, scratch, stack):
         1 / 12,
     )
 
-    def after_a_save(pages):
-        return lambda: ws.pass_after_a_save(notes(pages), scratch / f"home-{pages}")
+    @cache
+    def copy_of(folder):
+        return Path(shutil.copytree(folder, Path(tempfile.mkdtemp(dir=scratch), "real")))
 
-    large, small = after_a_save(65_000), after_a_save(6500)
+    def after_a_save(make, which):
+        return lambda: ws.pass_after_a_save(make(which), Path(f"{make(which)}-home"))
+
+    large, small = after_a_save(notes, 65_000), after_a_save(notes, 6500)
     yield "Growth: a pass after one save, 65,000 pages", "s", large, "6,500", small, 1 / 2
+    if options.pages and options.more_pages:
+        large, small = (after_a_save(copy_of, f) for f in (options.more_pages, options.pages))
+        yield "Growth: a pass after one save, real pages", "s", large, "a tenth", small, 1 / 2
     for what, small, large in (
         ("runs", (100, "runs.db", 6000), (100, "runs.db", 60_000)),
         ("fires", (1000,), (10_000,)),
@@ -270,6 +278,7 @@ def main():
     parser.add_argument("--only", default="", help="rows whose work or peer has these words")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--pages", help="a folder of real notes")
+    parser.add_argument("--more-pages", help="one with about ten times as many")
     parser.add_argument("--chart")
     options, ratios = parser.parse_args(), []
     print("| Work | Quietwork | Against | Ratio | Target |\n| --- | --- | --- | --- | --- |")
