@@ -59,7 +59,8 @@ SHARE ?= 1
 chaos: $(VENV)/.dev $(NODE_HOST)/node_modules
 	@$(BIN)/python -m compileall -q runner proto sidecar
 	QUIETWORK_CHAOS=$(SHARE) $(BIN)/pytest -n 3 --dist worksteal --timeout 3000 --durations 5 \
-		tests/*/faults tests/node/test_kills.py \
+		tests/*/faults tests/node/test_kills.py tests/node/test_node_replay_properties.py \
+		tests/library/replay/test_replay_properties.py \
 		tests/library/runs/test_state_machine.py tests/library/stores/test_redis.py \
 		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_damage.py
 

@@ -8,6 +8,7 @@ from quietwork.errors import InvalidInput, storable
 
 LONGEST_NAME = 200
 LARGEST_JSON = 1_000_000
+LARGEST_STEP_RESULT = 16_000_000
 MOST_LISTED = 1000
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
@@ -37,33 +38,38 @@ def _as_stars(value: Any) -> str:
     raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 
-def _converted(value: Any, *, is_result: bool) -> Any:
+def _converted(value: Any, *, by_alias: bool) -> Any:
     """Dates, paths, dataclasses, models and the like, as pydantic writes and reads them."""
     from pydantic_core import to_jsonable_python
 
     if isinstance(value, Iterator):  # To read it would be to execute it, here on the loop.
         raise TypeError(f"it is a {type(value).__name__}. Make a list of it")
-    plain = to_jsonable_python(
-        value, by_alias=not is_result, round_trip=not is_result, fallback=_as_stars
-    )
-    if not is_result and '"**********"' in _encode(plain):
+    if not by_alias and callable(dump := getattr(value, "model_dump", None)):
+        return dump(mode="json")
+    plain = to_jsonable_python(value, by_alias=by_alias, round_trip=by_alias, fallback=_as_stars)
+    if by_alias and '"**********"' in _encode(plain):
         raise TypeError("a secret would be stored as stars. Put its text in `settings`")
     return plain
 
 
-def to_json(value: Any, field: str) -> str:
+def to_json(value: Any, field: str, *, limit: int = LARGEST_JSON, by_alias: bool = True) -> str:
+    """Without `by_alias`, a model is written as a run's result shows it."""
     if value is None:
         return "null"
+    if type(value) is int and value.bit_length() < 64:
+        return str(value)
     if type(value) is dict and not value:
         return "{}"
     try:
         try:
             text = _encode(value)
         except TypeError:
-            text = _encode(_converted(value, is_result=field == "result"))
+            text = _encode(_converted(value, by_alias=by_alias))
         size = len(text) if text.isascii() else len(text.encode())
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidInput(f"{field}: not JSON: {error}") from None
-    if size > LARGEST_JSON:
-        raise InvalidInput(f"{field}: {size:,} bytes of JSON is past the limit of 1 MB")
+    if size > limit:
+        raise InvalidInput(
+            f"{field}: {size:,} bytes of JSON is past the limit of {limit // 1_000_000} MB"
+        )
     return text

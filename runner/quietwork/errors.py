@@ -56,7 +56,7 @@ class RunFailed(ExecutionFailed):
 
 
 class Unfit(InvalidInput):
-    """A stored value does not fit its annotation. No retry would mend that."""
+    """A value cannot be stored or restored, or a call could not be replayed. No retry helps."""
 
 
 class TaskTimeout(QuietworkError):
@@ -86,7 +86,8 @@ def describe_failure(error: BaseException) -> str:
     elif isinstance(error, ExecutionFailed):
         text = f"ExecutionFailed: {error}"
     else:
-        text = f"ExecutionFailed: {type(error).__name__}: {message_of(error)}".removesuffix(": ")
+        name = (InvalidInput if isinstance(error, Unfit) else type(error)).__name__
+        text = f"ExecutionFailed: {name}: {message_of(error)}".removesuffix(": ")
     return storable(text[:LONGEST_ERROR])
 
 

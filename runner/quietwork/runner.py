@@ -175,7 +175,8 @@ class TaskRunner:
                 cadence,
                 bool(catch_up),
             )
-            return Task(name, body, signature, self.runs.submit, self._wiring.queue.outcome)
+            queue = self._wiring.queue
+            return Task(name, body, signature, self.runs.submit, queue.outcome, queue.registry)
 
         return register
 

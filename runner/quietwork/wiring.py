@@ -83,7 +83,7 @@ class Wiring:
             paused=self._is_paused,
             on_health=self.board.changed,
         )
-        self.queue = Queue(store, self.executor, self.registry, clock, group_limit)
+        self.queue = Queue(store, self.executor, self.registry, clock, group_limit, self._persist)
         self._registered = Alarm(clock)
         self._started = self._was_cut_off = False
         self._stopping = asyncio.Event()

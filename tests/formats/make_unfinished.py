@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 from quietwork import TaskRunner
-from quietwork.runs.execution.attempt import Yielded
+from quietwork.runs.replay.messages import Yielded
 from quietwork.testing import ManualClock
 from support.redis_servers import redis_server
 

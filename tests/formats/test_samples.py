@@ -113,7 +113,7 @@ def test_a_damaged_file_of_format_1_is_repaired_and_upgraded(tmp_path):
     assert TaskRunner(store).repair().lost == ()
     asyncio.run(check_unfinished(store))
     with closing(sqlite3.connect(f"{store}.copy")) as copy:
-        assert copy.execute("PRAGMA user_version").fetchone() == (2,)
+        assert copy.execute("PRAGMA user_version").fetchone() == (3,)
 
 
 async def test_steps_children_followers_and_starts_open_from_format_2(tmp_path):

@@ -8,10 +8,11 @@ export async function offerImport(runtime, workspace, interrupt) {
   return runtime.task("import", async (run) => {
     const children = [];
     for (const n of [1, 2, 3, 4]) {
-      await run.step("copy", async () => {
-        await interrupt(n, run);
-        appendFileSync(join(workspace, "copied"), `${n}`);
-      });
+      const copy = async (file) => {
+        await interrupt(file, run);
+        appendFileSync(join(workspace, "copied"), `${file}`);
+      };
+      await run.step("copy", copy, n);
       children.push(await run.spawn(thumbnail, { n }));
     }
     return Promise.all(children.map((child) => child.result()));

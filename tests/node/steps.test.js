@@ -39,7 +39,7 @@ test("work outlives the app", limit, async (t) => {
   });
 
   await t.test("a result that cannot be stored fails the run at once, and names the step", async () => {
-    const results = { bigint: 1n, long: "x".repeat(5e6), wide: "é".repeat(9e5) };
+    const results = { bigint: 1n, long: "x".repeat(17e6), wide: "é".repeat(9e6) };
     const task = await runtime.task("unfit", { retry }, (run, { how }) => run.step(how, () => results[how]));
     for (const how of Object.keys(results)) {
       const error = await resultOf(task, { how }).catch((thrown) => thrown);

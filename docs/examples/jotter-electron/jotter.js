@@ -25,14 +25,16 @@ export async function openJotter(folder, program, tell) {
     write(join(folder, "backups", `day-${new Date().getDay()}.txt`), text);
   });
 
+  async function exportPage(run, number, page) {
+    await sleep(500, null, { signal: run.signal }); // Only so that you have time to press Cancel.
+    write(join(folder, "export", `page-${number}.txt`), page);
+  }
+
   const exporting = await runtime.task("export", { concurrency: 1 }, async (run) => {
     const pages = await run.step("split", () => text.split(/\n{2,}/));
     for (const [done, page] of pages.entries()) {
       run.progress(done, pages.length);
-      await run.step("page", async () => {
-        await sleep(500, null, { signal: run.signal }); // Only so that you have time to press Cancel.
-        write(join(folder, "export", `page-${done + 1}.txt`), page);
-      });
+      await run.step("page", exportPage, run, done + 1, page);
     }
     return join(folder, "export");
   });

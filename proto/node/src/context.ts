@@ -1,5 +1,6 @@
 /** What a body is handed: its run, and the means to report on it. */
 
+import { Skipped } from "./failures.js";
 import { MOST_CHARACTERS } from "./messages.js";
 import type { Steps } from "./steps.js";
 import { spawn } from "./tasks.js";
@@ -20,8 +21,6 @@ export interface Call {
   eventsJson: string;
   overflowed: boolean;
 }
-
-export class Skipped extends Error {}
 
 export function contextFor(
   call: Call,

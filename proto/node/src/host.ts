@@ -1,11 +1,12 @@
 /** The Host stream: offering tasks, and executing their bodies. */
 
-import { type Call, contextFor, Skipped } from "./context.js";
+import { type Call, contextFor } from "./context.js";
 import { InvalidInput, NotRunning, TransientError } from "./errors.js";
+import { Skipped, Unfit } from "./failures.js";
 import type { Link } from "./link.js";
 import { MOST_CHARACTERS } from "./messages.js";
-import { type Reply, Steps, storable, Unfit } from "./steps.js";
-import type { RunContext } from "./types.js";
+import { type Reply, Steps, storable } from "./steps.js";
+import type { ErrorClass, RunContext } from "./types.js";
 
 /** The runtime gives up on a flush sooner. This is for one that does not answer. */
 const FLUSH_LIMIT_MS = 5000;
@@ -14,6 +15,7 @@ export interface Offer {
   message: { name: string } & Record<string, unknown>;
   body: (run: RunContext, call: Call) => unknown;
   retryOn?: (error: unknown) => boolean;
+  errors?: readonly ErrorClass[];
   flushes?: boolean;
 }
 
@@ -29,9 +31,7 @@ export class Host {
   readonly #stream;
   readonly #offers = new Map<string, Offer>();
   readonly #unanswered: { offer: Offer; settle: (error?: Error) => void }[] = [];
-  readonly #going = new Map<number, { task: string; controller: AbortController }>();
-  readonly #asked = new Map<number, (reply: Reply) => void>();
-  #lastAsk = 0;
+  readonly #going = new Map<number, { task: string; controller: AbortController; steps?: Steps }>();
   #leaving = false;
   #reports: object[] = [];
   #size = 0;
@@ -88,8 +88,6 @@ export class Host {
       settle(new NotRunning("the runtime has stopped"));
     }
     this.#abort();
-    for (const answer of this.#asked.values()) answer({ ended: true } as Reply);
-    this.#asked.clear();
   }
 
   #abort(): void {
@@ -115,10 +113,7 @@ export class Host {
       this.#going.set(call, { task, controller: new AbortController() });
     }
     for (const call of stops) this.#going.get(call)?.controller.abort();
-    for (const reply of replies) {
-      this.#asked.get(reply.number)?.(reply);
-      this.#asked.delete(reply.number);
-    }
+    for (const reply of replies) this.#going.get(reply.call)?.steps?.receive(reply);
     // A body may block this thread, so the runtime must first know that it has begun.
     const heard = wanted.at(-1)?.call;
     if (heard) this.#stream.write({ heard }, () => wanted.forEach((c) => void this.#execute(c)));
@@ -126,25 +121,21 @@ export class Host {
 
   async #execute(call: Call): Promise<void> {
     const offer = this.#offers.get(call.task);
-    const { controller } = this.#going.get(call.call) as { controller: AbortController };
+    const going = this.#going.get(call.call) as { controller: AbortController; steps?: Steps };
+    const { controller } = going;
     // How a body ends once `close` has aborted it must not count for or against its run.
     const report = (what: object, size?: number): void => {
       if (this.#serves(call.task)) this.#report({ call: call.call, ...what }, size);
     };
-    const steps = new Steps(call.runId, controller, (what, size) => {
-      return new Promise((resolve) => {
-        if (!this.#serves(call.task)) return resolve({ ended: true } as Reply);
-        this.#asked.set(++this.#lastAsk, resolve);
-        report({ ask: { ...what, number: this.#lastAsk } }, size);
-      });
-    });
+    const steps = (going.steps = new Steps(call.runId, controller, report, offer?.errors ?? []));
     try {
       controller.signal.throwIfAborted();
       const run = contextFor(call, controller.signal, steps, report);
       const resultJson = storable(await steps.around(() => offer?.body(run, call)), "result");
       report({ resultJson }, resultJson.length);
     } catch (error) {
-      report(error instanceof Skipped ? { skip: error.message } : { failure: failureOf(error, offer) });
+      if (error instanceof Skipped) report({ skip: error.message });
+      else report({ failure: { ...failureOf(error, offer), causes: steps.causesOf(error) } });
     } finally {
       this.#going.delete(call.call);
     }

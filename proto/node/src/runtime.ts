@@ -17,7 +17,7 @@ export interface EventTask<Event> {
 }
 
 const TASK_OPTIONS =
-  "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery needs rateLimit";
+  "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery needs rateLimit errors";
 const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown";
 
 /** Start the workspace's runtime, or attach to the one that is serving it. */
@@ -56,10 +56,13 @@ export class Runtime {
   ): Promise<types.Task<Args, Result>> {
     const [options, body] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
     check(options, TASK_OPTIONS, body);
-    const { schedule, retry } = options;
+    const { schedule, retry, errors = [] } = options;
     check(retry ?? {}, "attempts delays on");
     if (!Array.isArray(options.needs ?? [])) {
       throw new InvalidInput('needs: expected a list of names, such as ["online"]');
+    }
+    if (!Array.isArray(errors) || errors.some((kind) => typeof kind !== "function")) {
+      throw new InvalidInput("errors: expected a list of classes");
     }
     const task = {
       ...options,
@@ -72,6 +75,7 @@ export class Runtime {
       message: { name, timeout: span(options.timeout), task },
       body: (run, call) => body(run, JSON.parse(call.argumentsJson) as Args),
       retryOn: retry?.on,
+      errors,
     });
     return taskFor(name, this.runs) as unknown as types.Task<Args, Result>;
   }

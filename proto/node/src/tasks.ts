@@ -34,8 +34,8 @@ function handleFor(id: string, runs: Runs): Handle<unknown> {
   return {
     id,
     result: ({ timeout } = {}) => {
-      const steps = timeout === undefined ? currentSteps() : undefined;
-      return steps ? steps.outcome(id, resultOf) : runs.wait(id, { timeout }).then(resultOf);
+      const steps = currentSteps();
+      return steps?.outcome(id, timeout, resultOf) ?? runs.wait(id, { timeout }).then(resultOf);
     },
   };
 }

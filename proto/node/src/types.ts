@@ -30,6 +30,8 @@ export interface LaunchOptions {
   onLog?: (line: string) => void;
 }
 
+export type ErrorClass = abstract new (...args: never[]) => object;
+
 export interface TaskOptions {
   schedule?: Cadence;
   catchUp?: boolean;
@@ -43,6 +45,8 @@ export interface TaskOptions {
   needs?: readonly string[];
   /** Such as "10/1m": at most so many starts in any such span. */
   rateLimit?: string;
+  /** Your own classes of error that its steps throw, so that a resumed run can throw them again. */
+  errors?: readonly ErrorClass[];
 }
 
 export interface EventOptions {
@@ -104,7 +108,10 @@ export interface RunContext {
   section(name: string, text: string): void;
   /** Ends the run as skipped, by throwing. */
   skip(cause?: string): never;
-  /** Calls the function and stores its result. A later attempt gets that back instead. */
+  /**
+   * Calls the function and stores its result. A later attempt gets that back instead. The call is
+   * known by its name and `args`, so in a loop pass the item: `run.step("upload", upload, file)`.
+   */
   step<Args extends unknown[], Result>(
     name: string,
     work: (...args: Args) => Result,
@@ -115,7 +122,7 @@ export interface RunContext {
     task: Task<Args, Result>,
     ...args: Given<NoInfer<Args>>
   ): Promise<Handle<Stored<Result>>>;
-  /** Ends this attempt, by rejecting. After so much wall time the next begins, and passes here. */
+  /** Waits so much wall time, through any quit. Meanwhile the attempt ends, by rejecting. */
   defer(duration: Duration): Promise<void>;
 }
 

@@ -882,11 +882,17 @@ class Report(_message.Message):
     FAILURE_FIELD_NUMBER: _builtins.int
     SKIP_FIELD_NUMBER: _builtins.int
     ASK_FIELD_NUMBER: _builtins.int
+    IDLE_FIELD_NUMBER: _builtins.int
+    FAIL_RUN_FIELD_NUMBER: _builtins.int
     call: _builtins.int
     log: _builtins.str
     result_json: _builtins.str
     skip: _builtins.str
     """the cause"""
+    idle: _builtins.bool
+    """answers a Reply with `probe`"""
+    fail_run: _builtins.str
+    """why a replay cannot go on; the run fails with no retry"""
     @_builtins.property
     def progress(self) -> Global___Progress: ...
     @_builtins.property
@@ -906,12 +912,14 @@ class Report(_message.Message):
         failure: Global___BodyFailure | None = ...,
         skip: _builtins.str = ...,
         ask: Global___Ask | None = ...,
+        idle: _builtins.bool = ...,
+        fail_run: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "fail_run", b"fail_run", "failure", b"failure", "idle", b"idle", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "call", b"call", "failure", b"failure", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "call", b"call", "fail_run", b"fail_run", "failure", b"failure", "idle", b"idle", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip", "ask"]  # noqa: Y015
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip", "ask", "idle", "fail_run"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
 
@@ -930,16 +938,32 @@ class Ask(_message.Message):
     SPAWN_FIELD_NUMBER: _builtins.int
     DEFER_FIELD_NUMBER: _builtins.int
     OUTCOME_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    VARIANT_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
+    CONCURRENT_FIELD_NUMBER: _builtins.int
     number: _builtins.int
-    """the host's own, and unique in the stream"""
+    """the host's own, from 1, and unique in the call"""
     inside: _builtins.str
     """the key of the step that the body is in, if any"""
     recall: _builtins.str
-    """a step's name. If the reply has no result, execute it, and `keep` that."""
+    """A step's name. If the reply has neither a result nor a failure, execute it, and `keep` that."""
     defer: _builtins.str
     """a duration"""
     outcome: _builtins.str
     """a run's id; answered once that has finished"""
+    digest: _builtins.str
+    """For `recall`: of the arguments, at most 64 letters and digits. Equal arguments must
+    give an equal digest in every process.
+    """
+    variant: _builtins.str
+    """For `recall`: any text that differs if the function does, or an argument that the digest leaves
+    out. A call with an earlier one's name and digest, and another variant, is refused.
+    """
+    timeout: _builtins.str
+    """for `outcome`"""
+    concurrent: _builtins.bool
+    """The body may have several asks outstanding. The runtime then sends probes."""
     @_builtins.property
     def keep(self) -> Global___KeepStep: ...
     @_builtins.property
@@ -954,13 +978,22 @@ class Ask(_message.Message):
         spawn: Global___SubmitRunRequest | None = ...,
         defer: _builtins.str = ...,
         outcome: _builtins.str = ...,
+        digest: _builtins.str = ...,
+        variant: _builtins.str = ...,
+        timeout: _builtins.str | None = ...,
+        concurrent: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["defer", b"defer", "keep", b"keep", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "defer", b"defer", "keep", b"keep", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "timeout", b"timeout", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["defer", b"defer", "inside", b"inside", "keep", b"keep", "number", b"number", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "concurrent", b"concurrent", "defer", b"defer", "digest", b"digest", "inside", b"inside", "keep", b"keep", "number", b"number", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "timeout", b"timeout", "variant", b"variant", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
+    _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
     _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["recall", "keep", "spawn", "defer", "outcome"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
 
 Global___Ask: _TypeAlias = Ask  # noqa: Y015
@@ -969,29 +1002,44 @@ Global___Ask: _TypeAlias = Ask  # noqa: Y015
 class KeepStep(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    KEY_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
     RESULT_JSON_FIELD_NUMBER: _builtins.int
-    key: _builtins.str
+    FAILURE_JSON_FIELD_NUMBER: _builtins.int
+    CAUSES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
+    """not read: the key has it"""
+    key: _builtins.str
     result_json: _builtins.str
+    failure_json: _builtins.str
+    """In place of a result: what the step threw, in any form that the host can restore."""
+    @_builtins.property
+    def causes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """the asks whose failures led to that"""
+
     def __init__(
         self,
         *,
-        key: _builtins.str = ...,
         name: _builtins.str = ...,
+        key: _builtins.str = ...,
         result_json: _builtins.str = ...,
+        failure_json: _builtins.str | None = ...,
+        causes: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "failure_json", b"failure_json"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "name", b"name", "result_json", b"result_json"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "causes", b"causes", "failure_json", b"failure_json", "key", b"key", "name", b"name", "result_json", b"result_json"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__failure_json: _TypeAlias = _typing.Literal["failure_json"]  # noqa: Y015
+    _WhichOneofArgType__failure_json: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__failure_json) -> _WhichOneofReturnType__failure_json | None: ...
 
 Global___KeepStep: _TypeAlias = KeepStep  # noqa: Y015
 
 @_typing.final
 class Reply(_message.Message):
+    """Give the body its replies in the order that they come, and let it react to each before the next."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     NUMBER_FIELD_NUMBER: _builtins.int
@@ -1002,9 +1050,13 @@ class Reply(_message.Message):
     CODE_FIELD_NUMBER: _builtins.int
     DETAILS_FIELD_NUMBER: _builtins.int
     ENDED_FIELD_NUMBER: _builtins.int
+    FAILURE_JSON_FIELD_NUMBER: _builtins.int
+    PROBE_FIELD_NUMBER: _builtins.int
+    CALL_FIELD_NUMBER: _builtins.int
+    FINAL_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     key: _builtins.str
-    """for `recall`"""
+    """for `recall`, if the step is to be executed"""
     result_json: _builtins.str
     """for `recall`, if the step is stored"""
     run_id: _builtins.str
@@ -1014,6 +1066,13 @@ class Reply(_message.Message):
     details: _builtins.str
     ended: _builtins.bool
     """The attempt is over: it was deferred or stopped. Unwind the body, and report any end."""
+    failure_json: _builtins.str
+    """for `recall`, if the step's failure is stored"""
+    probe: _builtins.bool
+    """It answers no ask. Once the body has reacted to all earlier replies, report `idle`."""
+    call: _builtins.int
+    final: _builtins.bool
+    """with `code`: no retry would mend it"""
     @_builtins.property
     def run(self) -> Global___Run:
         """for `outcome`"""
@@ -1029,13 +1088,22 @@ class Reply(_message.Message):
         code: _builtins.int = ...,
         details: _builtins.str = ...,
         ended: _builtins.bool = ...,
+        failure_json: _builtins.str | None = ...,
+        probe: _builtins.bool = ...,
+        call: _builtins.int = ...,
+        final: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_result_json", b"_result_json", "result_json", b"result_json", "run", b"run"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "_result_json", b"_result_json", "failure_json", b"failure_json", "result_json", b"result_json", "run", b"run"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_result_json", b"_result_json", "code", b"code", "details", b"details", "ended", b"ended", "key", b"key", "number", b"number", "result_json", b"result_json", "run", b"run", "run_id", b"run_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "_result_json", b"_result_json", "call", b"call", "code", b"code", "details", b"details", "ended", b"ended", "failure_json", b"failure_json", "final", b"final", "key", b"key", "number", b"number", "probe", b"probe", "result_json", b"result_json", "run", b"run", "run_id", b"run_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__failure_json: _TypeAlias = _typing.Literal["failure_json"]  # noqa: Y015
+    _WhichOneofArgType__failure_json: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json"]  # noqa: Y015
     _WhichOneofReturnType__result_json: _TypeAlias = _typing.Literal["result_json"]  # noqa: Y015
     _WhichOneofArgType__result_json: _TypeAlias = _typing.Literal["_result_json", b"_result_json"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__failure_json) -> _WhichOneofReturnType__failure_json | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__result_json) -> _WhichOneofReturnType__result_json | None: ...
 
 Global___Reply: _TypeAlias = Reply  # noqa: Y015
@@ -1068,18 +1136,24 @@ class BodyFailure(_message.Message):
 
     MESSAGE_FIELD_NUMBER: _builtins.int
     RETRY_FIELD_NUMBER: _builtins.int
+    CAUSES_FIELD_NUMBER: _builtins.int
     message: _builtins.str
     retry: _builtins.bool
     """unset leaves it to the task's `retry`, or to the message's wording"""
+    @_builtins.property
+    def causes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The asks whose failures are the error, its causes or its members. A retry does those again."""
+
     def __init__(
         self,
         *,
         message: _builtins.str = ...,
         retry: _builtins.bool | None = ...,
+        causes: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "retry", b"retry"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "message", b"message", "retry", b"retry"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "causes", b"causes", "message", b"message", "retry", b"retry"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__retry: _TypeAlias = _typing.Literal["retry"]  # noqa: Y015
     _WhichOneofArgType__retry: _TypeAlias = _typing.Literal["_retry", b"_retry"]  # noqa: Y015

@@ -213,6 +213,8 @@ def _is_ctrl_c(error: BaseException) -> bool:
 
 
 def needs_thread(function: Callable[..., Any]) -> bool:
+    if type(function) is types.FunctionType and not function.__dict__:  # Much quicker.
+        return not function.__code__.co_flags & inspect.CO_COROUTINE
     return not (
         inspect.iscoroutinefunction(function)
         or inspect.iscoroutinefunction(type(function).__call__)

@@ -1,66 +1,60 @@
-"""Giving a stored result the type that its function is annotated to return."""
+"""Finding the codec for what a function is annotated to return."""
 
 import functools
 import inspect
-import json
+import types
 import typing
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import suppress
 from typing import Any
 
 from quietwork.bodies.signature import resolved
 from quietwork.errors import Unfit
+from quietwork.values.codec import Codec, codec_for
 
 _AWAITED = (Awaitable, Coroutine)
 
 
-def reader_for(function: Callable[..., Any], what: str) -> Callable[[str], Any]:
-    """From JSON to the result. `what` names it in an `Unfit` error."""
-    from pydantic import PydanticUserError, ValidationError
-
+def result_codec(function: Callable[..., Any], what: str) -> Codec:
+    """`what` names the result in an `Unfit` error."""
     try:
         kind = _returned_by(function)
-        if kind is Any:
-            return json.loads
         try:
-            adapter = _adapter(kind)
-        except TypeError:  # It has no hash.
-            adapter = _adapter.__wrapped__(kind)
+            hash(kind)
+        except TypeError:
+            return Codec(kind)
+        return codec_for(kind)
     except NameError as error:
         raise Unfit(
             f"{what} has an annotation that cannot be read: {error}."
             " Define or import that at the top of the module, and not only for type checkers."
         ) from None
-    except PydanticUserError as error:
+    except Exception as error:
+        from pydantic import PydanticUserError
+
+        if not isinstance(error, PydanticUserError):
+            raise
         if error.code == "typed-dict-version":  # pydantic cannot read `typing`'s before 3.12.
-            return json.loads
+            return codec_for(Any)
         reason = str(error).split(". ")[0].splitlines()[0].rstrip(".")
         raise Unfit(f"{what} cannot be stored as JSON: {reason}. Return an id or a path.") from None
 
-    def read(text: str) -> Any:
-        try:
-            return adapter.validate_json(text)
-        except ValidationError as error:
-            # A run's result has a model's field names, and not their aliases.
-            with suppress(TypeError, ValidationError):
-                return adapter.validate_json(text, by_name=True)
-            problem = error.errors(include_input=False, include_url=False)[0]
-        where = "".join(f"{part}: " for part in problem["loc"])
-        raise Unfit(f"{what} does not fit its annotation: {where}{problem['msg']}")
 
-    return read
-
-
-def reread(function: Callable[..., Any], plain: Any, what: str) -> Any:
-    """Likewise, from what the JSON was decoded to. Text or a number is seldom in need of it."""
-    if not isinstance(plain, list | dict) and inspect.isfunction(function):
-        kind = None if plain is None else type(plain)
-        if function.__annotations__.get("return", kind) is kind:
-            return plain
-    return reader_for(function, what)(json.dumps(plain))
+def result_text(function: Callable[..., Any], result: Any) -> str:
+    """What a task function returned, as it is stored."""
+    if result is None:
+        return "null"
+    try:
+        codec = result_codec(function, "result")
+    except Unfit:  # Only a handle needs the annotation, and it says what is wrong with it.
+        codec = codec_for(Any)
+    return codec.dump(result, "result", by_alias=False)[0]
 
 
 def _returned_by(function: Callable[..., Any]) -> Any:
+    if type(function) is types.FunctionType:
+        annotation = function.__annotations__.get("return", Any)
+        if annotation is None or isinstance(annotation, type):
+            return annotation
     while isinstance(function, functools.partial):
         function = function.func
     if isinstance(function, type):
@@ -75,13 +69,3 @@ def _returned_by(function: Callable[..., Any]) -> Any:
         owner = function.__self__
         return owner if isinstance(owner, type) else type(owner)
     return Any if kind in (typing.NoReturn, typing.Never, typing.Self) else kind
-
-
-@functools.lru_cache(maxsize=256)
-def _adapter(kind: Any) -> Any:
-    from pydantic import TypeAdapter
-
-    adapter: TypeAdapter[Any] = TypeAdapter(kind)
-    if not getattr(adapter, "pydantic_complete", True):
-        raise NameError(f"{kind} is not fully defined")
-    return adapter

@@ -1,6 +1,7 @@
 """Checking JSON arguments against a body's signature, with pydantic."""
 
 import inspect
+import json
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,8 +9,9 @@ from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, NotRequired, get_type_hints
 
-from quietwork.checks import to_json
 from quietwork.errors import InvalidInput, no_such
+from quietwork.values.arguments import arguments_text, originals_in
+from quietwork.values.codec import Codec, patched, validated
 
 if TYPE_CHECKING:
     from pydantic import TypeAdapter, ValidationError
@@ -22,6 +24,7 @@ class Signature:
 
     def __init__(self, task: str, body: Callable[..., Any]) -> None:
         self._task, self._body = task, body
+        self._codecs: dict[str, Codec] = {}
         _check_runs_when_called(body, f'the body of "{task}"')
         parameters = list(inspect.signature(body).parameters.values())
         self.takes_context = bool(parameters)
@@ -55,22 +58,36 @@ class Signature:
         placed = [arguments.pop(p.name, p.default) for p in self._positional]
         return partial(body, context, *placed, **arguments)
 
-    def dump(self, arguments: object) -> str:
-        """The arguments as JSON, if the body could be called with them."""
-        text = dump_arguments(arguments)
-        self.load(text)
-        return text
+    def dump(self, arguments: Any) -> str:
+        """The arguments as they are stored, if the body could be called with them."""
+        restored = self.load(text := arguments_text(arguments))
+        if "\n" in text or not restored:
+            return text
+        patches = {
+            name: its
+            for name, codec in self._codecs.items()
+            if name in arguments and name in restored
+            if (its := codec.patches(arguments[name], restored[name], f"arguments.{name}"))
+        }
+        return f"{text}\n{json.dumps(patches)}" if patches else text
 
     def load(self, text: str) -> dict[str, Any]:
         if text == "{}" and not self._parameters:
             return {}
         from pydantic import ValidationError
 
+        plain, _, patches = text.partition("\n")
+        if patches and (originals := originals_in(text)) is not None:
+            return self.load(self.dump(originals))
         try:
             self._built = self._built or self._adapter(final=True)
-            return self._built.validate_json(text)
+            arguments: dict[str, Any] = validated(self._built, plain)
         except ValidationError as error:
             raise InvalidInput(self._explain(error)) from None
+        for name, its in json.loads(patches).items() if patches else ():
+            if name in arguments:
+                arguments[name] = patched(arguments[name], its, f"arguments.{name}")
+        return arguments
 
     def _adapter(self, *, final: bool) -> "TypeAdapter[dict[str, Any]]":
         from pydantic import ConfigDict, PydanticUserError, TypeAdapter, with_config
@@ -82,8 +99,7 @@ class Signature:
             default = parameter.default
             try:
                 kind = annotation_of(self._body, parameter)
-                if not getattr(TypeAdapter(kind), "pydantic_complete", True):
-                    raise NameError(f"{kind} is not fully defined")
+                self._codecs[parameter.name] = Codec(kind)
             except (NameError, PydanticUserError) as error:
                 if not final and isinstance(error, NameError):
                     raise
@@ -113,17 +129,6 @@ class Signature:
                 message = no_such("parameter", str(problem["loc"][0]), names)
             problems.append(f"{where}: {message}")
         return "; ".join(problems[:10])
-
-
-def dump_arguments(arguments: object) -> str:
-    if not isinstance(arguments, dict):
-        raise InvalidInput(f"arguments: expected a JSON object, got {type(arguments).__name__}")
-    try:
-        return to_json(arguments, "arguments")
-    except InvalidInput:
-        for name, value in arguments.items():
-            to_json(value, f"arguments.{name}")
-        raise
 
 
 def check_callback(function: Callable[..., Any], what: str, argument: str) -> None:

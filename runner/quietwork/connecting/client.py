@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any, cast
 
 from quietwork.bodies.calls import off_loop
-from quietwork.bodies.signature import dump_arguments
 from quietwork.checks import check_name, to_json
 from quietwork.clock import Clock, SystemClock
 from quietwork.connecting import wire
@@ -24,6 +23,7 @@ from quietwork.runs.retention import Retention
 from quietwork.schedules.api import Schedules
 from quietwork.stores import is_shared, store_at
 from quietwork.stores.database.tenancy import Tenancy
+from quietwork.values.arguments import read_arguments, text_with_originals
 
 # Real seconds: for an app that is opening, closing or busy, and between looks at a closed one.
 PATIENCE = 15.0
@@ -143,7 +143,7 @@ class _Remote:
         del given["self"]
         given |= given.pop("changes", {})
         if given.get("arguments") is not None:
-            given["arguments"] = json.loads(dump_arguments(given["arguments"]))
+            given["arguments"] = read_arguments(text_with_originals(given["arguments"]))
         if isinstance(given.get("settings"), Mapping):
             given["settings"] = json.loads(to_json(dict(given["settings"]), "settings"))
         return await self._caller.call(f"{self._part}.{name}", given)

@@ -19,6 +19,7 @@ from quietwork.runs.model import Failure, LogEntry, Run, Step
 from quietwork.schedules.cadences import Cron, Every, Once
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import cadence_in, cadence_text
+from quietwork.values.arguments import StoredArguments, arguments_text, read_arguments
 
 SECRET_LENGTH = 32
 
@@ -38,6 +39,8 @@ def pack(value: Any) -> Any:
     """As JSON, in which every object has one key that names what it holds."""
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, StoredArguments):
+        return {"arguments": arguments_text(value)}
     if isinstance(value, Mapping):
         return {"map": [[pack(key), pack(item)] for key, item in value.items()]}
     if isinstance(value, datetime):
@@ -63,6 +66,8 @@ def unpack(value: Any) -> Any:
     match name:
         case "map":
             return {unpack(key): unpack(item) for key, item in inner}
+        case "arguments":
+            return read_arguments(inner)
         case "tuple":
             return tuple(unpack(inner))
         case "instant":

@@ -6,7 +6,6 @@ need, and do not end what a body has started.
 
 import asyncio
 import inspect
-import json
 import sys
 from contextlib import suppress
 from functools import partial
@@ -19,13 +18,12 @@ from quietwork.processes.naming import Address
 from quietwork.processes.wire import Order, Raised
 from quietwork.runs.claims import Record
 from quietwork.runs.execution.attempt import Attempt
+from quietwork.runs.replay.messages import Reply
 
 IDLE = 30.0
 # Real seconds: for a worker to import a body, and for a body that was told to stop.
 STARTING = 120.0
 GRACE = 0.5
-
-_OF_STEPS = ("recall", "keep", "spawn", "defer", "outcome")
 
 
 class _Gone(ExecutionFailed):
@@ -38,7 +36,7 @@ class Pool:
         self._idle: dict[Link, Timer] = {}
         self._busy: set[Link] = set()
 
-    async def execute(self, address: Address, attempt: Attempt) -> Any:
+    async def execute(self, address: Address, attempt: Attempt) -> str:
         paths = [*map(str, sys.path)]
         order = Order(address, paths, sys.argv, attempt.run, attempt.claim.arguments)
         while True:
@@ -57,7 +55,7 @@ class Pool:
             self._idle[link] = self._clock.call_later(IDLE, partial(self._dismiss, link))
             if raised is not None:
                 raise raised.error()
-            return json.loads(result)
+            return result
 
     def dismiss_all(self) -> list[Link]:
         links = [*self._idle, *self._busy]
@@ -89,6 +87,7 @@ class _Talk:
     async def hold(self, order: Order) -> tuple[str, Raised | None]:
         link = self._link
         link.on_record = self._note
+        self._attempt.journal.send = self._reply
         link.send("call", order)
         try:
             with self._attempt.off_the_clock():
@@ -102,6 +101,7 @@ class _Talk:
             raise
         finally:
             link.on_record = None
+            self._attempt.journal.send = lambda _: None  # The worker may have another run next.
             for task in self._answering.values():
                 task.cancel()
 
@@ -121,6 +121,8 @@ class _Talk:
                 case ("ask", number, method, arguments):
                     answering = self._answer(number, method, arguments)
                     self._answering[number] = asyncio.create_task(answering)
+                case ("journal", method, arguments):
+                    getattr(self._attempt.journal, method)(*arguments)
                 case ("forget", number):
                     if task := self._answering.pop(number, None):
                         task.cancel()
@@ -131,8 +133,7 @@ class _Talk:
 
     async def _answer(self, number: int, method: str, arguments: tuple[Any, ...]) -> None:
         try:
-            owner = self._attempt.steps if method in _OF_STEPS else self._attempt
-            if inspect.isawaitable(value := getattr(owner, method)(*arguments)):
+            if inspect.isawaitable(value := getattr(self._attempt, method)(*arguments)):
                 value = await value
             try:
                 self._link.send("answer", number, value, None)
@@ -144,6 +145,11 @@ class _Talk:
             self._link.send("answer", number, None, Raised.of(error))
         finally:
             self._answering.pop(number, None)
+
+    def _reply(self, reply: Reply) -> None:
+        if reply.kind == "refusal":
+            reply = reply._replace(value=Raised.of(reply.value))
+        self._link.send("reply", reply, self._attempt.stopped_by is not None)
 
     def _note(self, added: Record) -> None:
         attempt = self._attempt

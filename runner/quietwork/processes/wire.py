@@ -1,21 +1,25 @@
 """What passes between a runner and its worker, as pickles over the worker's own pipes.
 
-To the worker: ("call", Order), ("answer", number, value, Raised) and ("stop",).
-From it: ("hello", pid), ("begun",), ("record", Record), ("ask", number, method, arguments),
-("forget", number) and ("ended", result, Raised).
+To the worker: ("call", Order), ("answer", number, value, Raised), ("reply", Reply, is stopped) and
+("stop",). From it: ("hello", pid), ("begun",), ("record", Record), ("journal", method, arguments),
+("ask", number, method, arguments), ("forget", number) and ("ended", result, Raised).
 """
 
 import pickle
-import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import reduce
 from typing import IO, Any, NamedTuple
 
-from quietwork.errors import message_of
 from quietwork.processes.naming import Address
 from quietwork.runs.model import Run
+from quietwork.values.classes import class_named, name_of
+from quietwork.values.exceptions import (
+    LONGEST_MESSAGE,
+    NotRestorable,
+    exception_data,
+    exception_from,
+)
 
 
 class Order(NamedTuple):
@@ -30,8 +34,9 @@ class Raised(NamedTuple):
     """An error, in a form that arrives even if its pickle does not."""
 
     pickled: bytes
-    classes: list[tuple[str, str]]
-    message: str
+    data: dict[str, Any]
+    classes: list[str]
+    """Its own, and then its bases."""
     trace: str
 
     @classmethod
@@ -39,30 +44,23 @@ class Raised(NamedTuple):
         pickled = b""
         with suppress(Exception):
             pickled = pickle.dumps(error)
-        classes = [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__]
-        return cls(pickled, classes, message_of(error), "".join(traceback.format_exception(error)))
+        classes = [name_of(kind) for kind in type(error).__mro__]
+        trace = "".join(traceback.format_exception(error))[-LONGEST_MESSAGE:]
+        return cls(pickled, exception_data(error), classes, trace)
 
     def error(self) -> BaseException:
-        error = self._unpickled() or self._lookalike()
-        error.__cause__ = Exception(f"In the other process:\n{self.trace}")
+        error = self._rebuilt()
+        with suppress(Exception):  # A pickle has the attributes that JSON cannot hold.
+            vars(error).update(vars(pickle.loads(self.pickled)))
+        error.add_note(f"In the other process:\n{self.trace}")
         return error
 
-    def _unpickled(self) -> BaseException | None:
-        with suppress(Exception):
-            error: BaseException = pickle.loads(self.pickled)
-            return error if message_of(error) == self.message else None
-        return None
-
-    def _lookalike(self) -> BaseException:
+    def _rebuilt(self) -> BaseException:
         """Of the nearest class that is known here, so that `Retry(on=…)` still matches."""
-        name, message = self.classes[0][1].rpartition(".")[2], self.message
-        for module, qualified in self.classes:
-            with suppress(Exception):
-                base: Any = reduce(getattr, qualified.split("."), sys.modules[module])
-                kind: Any = type(name, (base,), {"__str__": lambda _: message})
-                if isinstance(error := kind.__new__(kind), BaseException):
-                    return error
-        return Exception(message)
+        for name in filter(class_named, self.classes):
+            with suppress(NotRestorable):
+                return exception_from(self.data | {"class": name})
+        return Exception(self.data["message"])
 
 
 def messages_from(pipe: IO[bytes]) -> Iterator[tuple[Any, ...]]:

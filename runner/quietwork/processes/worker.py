@@ -9,29 +9,28 @@ import queue
 import signal
 import sys
 import threading
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future, InvalidStateError
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 from quietwork.bodies.calls import Call
 from quietwork.bodies.portal import run_loop
+from quietwork.bodies.results import result_text
 from quietwork.bodies.signature import Signature
 from quietwork.clock import Clock, SystemClock
-from quietwork.durations import Duration
 from quietwork.errors import NotRunning
 from quietwork.health import Progress
 from quietwork.processes.family import kill_descendants
 from quietwork.processes.naming import Address, body_at
 from quietwork.processes.wire import Order, Raised, messages_from
 from quietwork.runs.claims import Record
-from quietwork.runs.execution.attempt import result_text
 from quietwork.runs.execution.context import RunContext
-from quietwork.runs.execution.journal import Yielded
 from quietwork.runs.model import Run
-from quietwork.runs.submission import SubmitOptions
+from quietwork.runs.replay.client import StepClient
+from quietwork.runs.replay.messages import JournalPort, Reply, Yielded
 
 _FORKED = "a process that the body has forked cannot ask this of its run. Pass it the answer."
 
@@ -78,8 +77,26 @@ class Line:
         return answer
 
 
+class _RemoteJournal:
+    """Sends each call of a method to the runner."""
+
+    def __init__(self, line: Line, remote: "Remote") -> None:
+        self._line, self._remote = line, remote
+
+    def __getattr__(self, method: str) -> Callable[..., None]:
+        def send(*arguments: Any) -> None:
+            if self._line.in_a_fork:
+                raise NotRunning(_FORKED)
+            if not self._remote.is_over:  # What the body left behind must not speak for the next.
+                self._line.send("journal", method, arguments)
+            elif method == "request":
+                self._remote.steps.receive(Reply(arguments[0].number, "ended"))
+
+        return send
+
+
 class Remote:
-    """Stands in for the attempt, and for its steps."""
+    """Stands in for the attempt."""
 
     def __init__(self, line: Line, run: Run, loop: asyncio.AbstractEventLoop) -> None:
         self._line, self.run, self.loop = line, run, loop
@@ -89,10 +106,20 @@ class Remote:
         self.warned = self.is_over = False
         self._stopped = asyncio.Event()
         self._task: asyncio.Task[Any] | None = None
+        self._is_interrupted = False
+        self.steps = StepClient(self, cast("JournalPort", _RemoteJournal(line, self)))
 
-    @property
-    def steps(self) -> "Remote":
-        return self
+    def receive(self, reply: Reply, is_stopped: bool) -> None:
+        if reply.kind == "refusal":
+            reply = reply._replace(value=reply.value.error())
+        if is_stopped:
+            self.stopped_by = "runner"
+        self.loop.call_soon_threadsafe(self.steps.receive, reply)
+
+    def interrupt(self) -> None:
+        if self._task is not None and not self._is_interrupted:
+            self._task.cancel()
+        self._is_interrupted = True
 
     def stop(self) -> None:
         self.stopped_by = "runner"
@@ -131,34 +158,15 @@ class Remote:
     def settings(self) -> dict[str, Any]:
         return dict(self._ask("settings").result())
 
-    def take_corrections(self) -> list[str]:
-        return list(self._ask("take_corrections").result())
+    def take_corrections(self, inside: str) -> list[str]:
+        return list(self._ask("take_corrections", inside).result())
 
-    async def next_correction(self, seconds: float | None) -> str | None:
-        text: str | None = await self._await("next_correction", seconds)
+    async def next_correction(self, inside: str, seconds: float | None) -> str | None:
+        text: str | None = await self._await("next_correction", inside, seconds)
         return text
 
     async def sleep(self, seconds: float) -> None:
         await self._until_stopped("sleep", seconds)
-
-    async def recall(self, inside: str, name: str) -> tuple[str, str | None]:
-        key, result = await self._await("recall", inside, name)
-        return key, result
-
-    async def keep(self, key: str, name: str, result: str) -> None:
-        await asyncio.shield(self._await("keep", key, name, result))
-
-    async def spawn(
-        self, inside: str, task: str, arguments: str, options: SubmitOptions, in_order: bool = True
-    ) -> str:
-        return str(await self._await("spawn", inside, task, arguments, options, in_order))
-
-    async def defer(self, inside: str, duration: Duration) -> None:
-        await self._await("defer", inside, duration)
-
-    async def outcome(self, run_id: str, timeout: Duration | None) -> Run:
-        run: Run = await self._until_stopped("outcome", run_id, timeout)
-        return run
 
     def _ask(self, method: str, *arguments: Any) -> Future[Any]:
         if self.is_over:  # Something that the body left behind must not speak for the next one.
@@ -181,8 +189,7 @@ class Remote:
             stopped.cancel()
 
     def _stop(self) -> None:
-        if self._task is not None:
-            self._task.cancel()
+        self.interrupt()
         self._stopped.set()
 
 
@@ -196,8 +203,10 @@ def main() -> NoReturn:
         order, remote = orders.get()
         result, raised, status = "null", None, 0
         try:
-            result = result_text(_execute(line, order, remote))
+            result = _execute(line, order, remote)
         except BaseException as error:
+            if not line.in_a_fork:
+                remote.steps.blame(error)
             raised, status = Raised.of(error), _exit_status(error)
         remote.is_over = True
         for stream in (sys.stdout, sys.stderr):
@@ -213,7 +222,7 @@ def _exit_status(error: BaseException) -> int:
     return code & 0xFF if isinstance(code, int) else 1
 
 
-def _execute(line: Line, order: Order, remote: Remote) -> Any:
+def _execute(line: Line, order: Order, remote: Remote) -> str:
     sys.path[:], sys.argv[:] = order.path, order.argv
     with suppress(OSError):  # An earlier body may have left it.
         os.chdir(_folder())
@@ -221,7 +230,7 @@ def _execute(line: Line, order: Order, remote: Remote) -> Any:
     work = signature.bind(body, RunContext(remote), order.arguments)
     line.send("begun")
     result = work()
-    return remote.finish(result) if inspect.iscoroutine(result) else result
+    return result_text(body, remote.finish(result) if inspect.iscoroutine(result) else result)
 
 
 @cache
@@ -243,6 +252,8 @@ def _listen(
             match message:
                 case ("call", order):
                     orders.put((order, remote := Remote(line, order.run, loop)))
+                case ("reply", reply, is_stopped):
+                    remote.receive(reply, is_stopped)
                 case ("stop",):
                     remote.stop()
                 case ("answer", number, value, raised):

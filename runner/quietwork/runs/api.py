@@ -1,10 +1,9 @@
 """`runner.runs`: submitting runs, finding them, and steering them."""
 
 import builtins
-import json
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from quietwork.bodies.calls import parked
 from quietwork.checks import MOST_LISTED, check_count, check_name
@@ -21,10 +20,12 @@ from quietwork.runs.model import (
     RunFilter,
     State,
     Step,
+    StepKind,
 )
 from quietwork.runs.queue import Queue
 from quietwork.runs.store import RunStore
 from quietwork.runs.submission import OnDuplicate, check_labels, new_run
+from quietwork.values.codec import plain_value
 
 
 class Runs:
@@ -166,7 +167,13 @@ class Runs:
         await self.get(run_id)
         stored = await self._queue.store.read_steps(run_id, offset, limit)
         return [
-            Step(place, from_ms(step.at), step.kind, step.name, json.loads(step.result))
+            Step(
+                place,
+                from_ms(step.at),
+                cast("StepKind", step.kind),
+                step.name,
+                plain_value(step.result),
+            )
             for place, step in enumerate(stored, offset)
         ]
 

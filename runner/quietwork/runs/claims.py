@@ -1,14 +1,19 @@
 """What passes between an attempt and the store: its claim, its record and its ending."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from quietwork.health import Progress
-from quietwork.runs.model import Run, State, StepKind
+from quietwork.runs.model import NewRun, Run, State, StepKind
 
 MOST_LOG_ENTRIES = 10_000
+
+EventKind: TypeAlias = Literal[
+    "failed", "refused", "cancelled", "elapsed", "finished", "recovered", "forgotten"
+]
 
 
 @dataclass(slots=True)
@@ -22,6 +27,8 @@ class Claim:
     corrections: list[str]
     strikes: int
     """The run's crashes since it last got further."""
+    events: int
+    """How many replay events are stored."""
 
 
 class Claimed(NamedTuple):
@@ -33,15 +40,34 @@ class Claimed(NamedTuple):
 
 
 class StoredStep(NamedTuple):
+    """A step, or a replay event: something else that a replay needs, which is not listed."""
+
     key: str
-    """Tells it from the run's other steps, and is the same in each attempt."""
-    kind: StepKind
+    """Tells the call from the run's other calls, and is the same in each attempt."""
+    kind: StepKind | EventKind
     name: str
     result: str
     """JSON."""
     at: int = 0
     digest: str | None = None
-    """Of a child's arguments."""
+    """Of a child's arguments, in format 2."""
+    sequence: int | None = None
+    """Its place among the run's steps and events together. Format 2 has none."""
+    detail: str | None = None
+    """JSON. `replay/history.py` lists its fields."""
+
+    @property
+    def is_event(self) -> bool:
+        return self.kind not in ("step", "child", "defer")
+
+
+class StepWrite(NamedTuple):
+    claim: Claim
+    step: StoredStep
+    child: NewRun | None = None
+    """The one that the step names."""
+    handled: Sequence[str] = ()
+    """The failed children that the run has recovered from."""
 
 
 @dataclass(slots=True)
@@ -74,8 +100,9 @@ class Ending:
     runtime_ms: int = 0
     record: Record | None = None
     """What the body reported last, which is still unwritten."""
-    step: StoredStep | None = None
-    """The `defer` that ended the attempt."""
+    events: Sequence[StoredStep] = ()
+    unhandled: Sequence[str] = ()
+    """The failed children that the body had seemed to recover from, and did not."""
     unbegun: bool = False
     """Its body was never called, so a rate limit gets the start back."""
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack
+from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack, cast
 
-from quietwork.bodies.results import reread
+from quietwork.bodies.results import result_codec
 from quietwork.bodies.signature import Signature
-from quietwork.durations import Duration
+from quietwork.durations import Duration, parse_duration
 from quietwork.errors import RunFailed
 from quietwork.runs.model import Run
+from quietwork.runs.rows import stored_result
 from quietwork.runs.submission import SubmitOptions, check_option_names
+from quietwork.runs.tasks import Registry
 
 P = ParamSpec("P")
 R = TypeVar("R", covariant=True)
@@ -31,16 +33,34 @@ class Handle(Generic[R]):
 
     async def result(self, timeout: Duration | None = None) -> R:
         """Wait for it. Raises `RunFailed` unless it completes, or `TimeoutError` in real time."""
-        run = await self._outcome(self.id, timeout)
+        return self._result_of(await self._outcome(self.id, timeout))
+
+    def _result_of(self, run: Run) -> R:
         if run.state != "completed":
             state = "was cancelled" if run.state == "cancelled" else run.state.replace("_", " ")
             reason = run.cause if run.state == "skipped" else run.state != "cancelled" and run.error
             raise RunFailed(f'"{run.title}" {state}' + (f": {reason}" if reason else ""), run)
-        result: R = reread(self._body, run.result, f'the result of "{run.title}"')
+        if run.result is None:
+            return cast("R", None)
+        what = f'the result of "{run.title}"'
+        result: R = result_codec(self._body, what).load(stored_result(run), what)
         return result
 
     def __repr__(self) -> str:
         return f"<Handle {self.id}>"
+
+
+class ChildHandle(Handle[R]):
+    """What its parent learns from it is replayed."""
+
+    def __init__(
+        self, id: str, body: Callable[..., Any], wait: Callable[..., Awaitable[Any]]
+    ) -> None:
+        self.id, self._body, self._wait = id, body, wait
+
+    async def result(self, timeout: Duration | None = None) -> R:
+        limit = None if timeout is None else parse_duration(timeout, "timeout")
+        return cast("R", await self._wait(self.id, limit, self._result_of))
 
 
 @dataclass(eq=False, repr=False)
@@ -52,6 +72,7 @@ class Task(Generic[P, R]):
     _signature: Signature
     _submit: Submit
     _outcome: Outcome
+    _registry: Registry
     _options: SubmitOptions = field(default_factory=SubmitOptions)
 
     def using(self, **options: Unpack[SubmitOptions]) -> Self:

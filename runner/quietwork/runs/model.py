@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import PurePath
-from typing import Any, Literal, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from quietwork.durations import to_ms
 from quietwork.health import Progress
+from quietwork.values.arguments import read_arguments
 
 V = TypeVar("V")
 State: TypeAlias = Literal[
@@ -112,6 +113,14 @@ class Run:
     @property
     def finished(self) -> bool:
         return self.state not in LIVE
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            """Long arguments are decoded on first use, as each step makes a new snapshot."""
+            if name != "arguments" or "_arguments_text" not in vars(self):
+                raise AttributeError(f"'Run' object has no attribute {name!r}")
+            return vars(self).setdefault(name, read_arguments(self._arguments_text))
 
 
 @dataclass(slots=True, kw_only=True)

@@ -1,6 +1,7 @@
 """The way to the stored runs while the runner is open, and the callers who are waiting on them."""
 
 import asyncio
+import contextvars
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Generic, TypeVar
@@ -9,11 +10,13 @@ from quietwork.bodies.calls import current_call, parked
 from quietwork.clock import Clock
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import NotFound, NotRunning
-from quietwork.feed import Feed, Subscription
-from quietwork.runs.claims import Claim, StoredStep
+from quietwork.feed import Feed, Subscription, in_turns
+from quietwork.runs.claims import Claim, StepWrite
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.places import Turn
 from quietwork.runs.model import NewRun, Run
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.replay.writer import Written
 from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Registry
 
@@ -25,7 +28,13 @@ S = TypeVar("S", bound=RunStore, covariant=True)
 
 class Queue(Generic[S]):
     def __init__(
-        self, store: S, executor: Executor, registry: Registry, clock: Clock, group_limit: int
+        self,
+        store: S,
+        executor: Executor,
+        registry: Registry,
+        clock: Clock,
+        group_limit: int,
+        persist: Persistence,
     ) -> None:
         self._store, self._executor = store, executor
         self.registry, self.clock, self.group_limit = registry, clock, group_limit
@@ -33,6 +42,9 @@ class Queue(Generic[S]):
         self.feed = Feed[Run](backlog=10_000)
         self.followers: dict[str, list[Subscription[Run]]] = {}
         self._waiters: dict[str, list[_End]] = {}
+        self._persist = persist
+        self._steps: list[tuple[StepWrite, Written]] = []
+        self._adding_steps: set[asyncio.Task[None]] = set()
         executor.queue = self
 
     @property
@@ -51,10 +63,27 @@ class Queue(Generic[S]):
             self.ask_for(run.id)
         return run
 
-    async def spawn(self, claim: Claim, new: NewRun, step: StoredStep) -> bool:
-        self._executor.alarm.ring()
-        self.ask_for(new.id)
-        return await self.store.spawn(claim, new, step, self.group_limit)
+    def add_step(self, write: StepWrite, then: Written) -> None:
+        """Those of one turn of the loop go to the store together, in order."""
+        if write.child is not None:
+            self.ask_for(write.child.id)
+        if not self._steps:
+            adding = asyncio.create_task(self._add_steps(), context=contextvars.Context())
+            self._adding_steps.add(adding)
+            adding.add_done_callback(self._adding_steps.discard)
+        self._steps.append((write, then))
+
+    async def _add_steps(self) -> None:
+        steps, self._steps = self._steps, []
+        writes = [write for write, _ in steps]
+        if any(write.child for write in writes):
+            self._executor.alarm.ring()  # Its claim then follows in the same commit.
+        try:
+            outcomes = await self.store.add_steps(writes, self.group_limit, self._persist)
+        except Exception as error:
+            outcomes = [error] * len(steps)
+        async for (write, then), outcome in in_turns(zip(steps, outcomes, strict=True)):
+            then(write, outcome)
 
     def got_further(self, claim: Claim) -> None:
         """Other runs that a crash cut off need not wait for it any more."""
@@ -141,6 +170,9 @@ class Queue(Generic[S]):
             self.feed.publish(run)
 
     def close(self) -> None:
+        self._steps = []
+        for adding in self._adding_steps:
+            adding.cancel()
         for subscriptions in self.followers.values():
             for subscription in subscriptions:
                 subscription.close()

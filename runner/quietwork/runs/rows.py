@@ -8,14 +8,19 @@ from typing import Any, TypeAlias
 from quietwork.durations import MILLISECOND, from_ms
 from quietwork.health import Progress
 from quietwork.runs.model import Failure, Run, assembled
+from quietwork.values.arguments import read_arguments
+from quietwork.values.codec import plain_value
 
 Row: TypeAlias = dict[str, Any]
 """By the columns below, which the SQLite store's schema explains. A store may add its own."""
 
+LONG_ARGUMENTS = 2000
+"""Past so many characters, a store keeps them apart from the row, which every step rewrites."""
+
 _COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_length archived"
 _OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule
     slot missed created due delay started ended progress labels sections error failures arguments
-    settings result steps children spawned forgiven follower awaiting"""
+    settings result steps children spawned forgiven follower awaiting events handled"""
 # Interned, the names are found by identity, which is much quicker.
 BLANK: Row = {sys.intern(name): None for name in _OTHERS.split()}
 BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
@@ -24,9 +29,6 @@ BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
 _FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__)
 _FRESH |= {"failures": (), "sections": (), "archived": False, "runtime": timedelta()}
 _FRESH |= {"steps": 0, "children": 0}
-
-# A third of the cost of `json.loads`, which also looks for white space at each end.
-_decode = json.JSONDecoder().raw_decode
 
 
 def run_of(row: Row, duplicate: bool = False) -> Run:
@@ -40,7 +42,11 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
     run["messages"], run["tool_calls"] = row["messages"], row["tool_calls"]
     run["tokens"], run["created_at"] = row["tokens"], from_ms(row["created"])
     run["labels"] = {} if row["labels"] is None else json.loads(row["labels"])
-    run["arguments"] = {} if row["arguments"] == "{}" else _decode(row["arguments"])[0]
+    if len(row["arguments"]) > LONG_ARGUMENTS:
+        run["_arguments_text"] = row["arguments"]
+        del run["arguments"]
+    else:
+        run["arguments"] = read_arguments(row["arguments"])
     if row["slot"] is not None:
         run["slot"] = from_ms(row["slot"])
     if row["due"] is not None:
@@ -63,8 +69,13 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
     if row["failures"]:
         run["failures"] = _failures(row["failures"])
     if row["result"] not in (None, "null"):
-        run["result"] = _decode(row["result"])[0]
+        run["result"], run["_result_text"] = plain_value(row["result"]), row["result"]
     return assembled(Run, run)
+
+
+def stored_result(run: Run) -> str:
+    """With the patches that `run.result` lacks."""
+    return str(vars(run).get("_result_text") or json.dumps(run.result))
 
 
 def _failures(text: str) -> tuple[Failure, ...]:

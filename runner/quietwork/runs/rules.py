@@ -11,7 +11,7 @@ from typing import Literal, Protocol, TypeAlias
 
 from quietwork.durations import MILLISECOND, to_ms
 from quietwork.errors import InvalidInput, LimitReached, NotFound
-from quietwork.runs.claims import Ending, Record, StoredStep
+from quietwork.runs.claims import Ending, Record, StepWrite, StoredStep
 from quietwork.runs.model import FOLLOWS, LIVE, NewRun, State
 from quietwork.runs.rates import Rate
 from quietwork.runs.rows import Row
@@ -22,9 +22,14 @@ MOST_CORRECTIONS = 1000
 FATAL_CRASHES = 3
 
 Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
-Tie: TypeAlias = Literal["offspring", "follower"]
+Tie: TypeAlias = Literal["offspring", "unhandled", "failed", "follower"]
+"""`offspring` are the runs that a run has spawned, at any depth. `unhandled` leaves out a child
+whose failure its parent recovered from, with its own offspring. `failed` also leaves out those that
+did not fail, time out or end with their parent."""
 
 _RETRIABLE: tuple[State, ...] = ("failed", "timed_out", "cancelled")
+_REVIVED: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
+_REVIVED |= dict.fromkeys(("cause", "error", "ended", "forgiven", "follower", "awaiting"))
 
 
 class Transaction(Protocol):
@@ -46,20 +51,24 @@ class Transaction(Protocol):
     def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
         """Quietly, watchers are not told."""
 
+    def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
+        """As `update`, for changes that matter only to those who are watching a running run."""
+
     def update_all(
         self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
     ) -> list[Row]:
         """Change the live runs that match, without reading them first."""
 
     def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
-        """Likewise, the runs that these have spawned, at any depth, or that follow them."""
+        """Likewise, the runs that are tied to these."""
 
     def append(self, row: Row, record: Record) -> None:
         """Keep the texts of its log and its sections."""
 
     def add_correction(self, row: Row, text: str) -> None: ...
 
-    def add_step(self, row: Row, step: StoredStep) -> None: ...
+    def add_step(self, row: Row, step: StoredStep, position: int) -> None:
+        """An event at position 0 replaces all the run's earlier events."""
 
     def note_start(self, task: str, rate: Rate) -> None: ...
 
@@ -78,7 +87,7 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
     if twin and (unbegun := _replaceable(tx, twin)):
         changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
         if unbegun["claims"]:  # An earlier attempt may still finish a step, with the old arguments.
-            changes["claims"] = unbegun["claims"] + 1
+            changes |= {"claims": unbegun["claims"] + 1, "events": None}
         return tx.update(unbegun, changes), True
     if new.parent is not None and tx.get(new.parent) is None:
         raise InvalidInput(f'parent: no run "{new.parent}".')
@@ -126,21 +135,22 @@ def record(tx: Transaction, run_id: str, serial: int, added: Record) -> None:
         tx.update(row, _recorded(tx, row, added), quietly=row["state"] != "running")
 
 
-def add_step(tx: Transaction, run_id: str, serial: int, step: StoredStep) -> bool:
-    """Also of a run that was cancelled meanwhile: a retry need not do it again."""
-    if (row := tx.get(run_id)) is None or row["claims"] != serial:
-        return False
-    tx.update(row, _stepped(tx, row, step), quietly=row["state"] != "running")
-    return True
+def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
+    """Return whether the claim still holds.
 
-
-def spawn(tx: Transaction, serial: int, new: NewRun, step: StoredStep, group_limit: int) -> bool:
-    """The child and the step that names it, together, and only while its parent is running."""
-    row = tx.get(new.parent or "")
-    if row is None or row["claims"] != serial or row["state"] != "running":
+    A step is kept even if the run was cancelled meanwhile, as a retry need not do it again. A child
+    is stored with the step that names it, and only while its parent is running.
+    """
+    claim, step, child, handled = write
+    if (row := tx.get(claim.run.id)) is None or row["claims"] != claim.serial:
         return False
-    if not add(tx, new, group_limit)[1]:
-        tx.update(row, _stepped(tx, row, step) | {"children": (row["children"] or 0) + 1})
+    if child is None:
+        _mark_handled(tx, handled, 1)
+        tx.count_step(row, _stepped(tx, row, step), quietly=step.is_event)
+    elif row["state"] != "running":
+        return False
+    elif not add(tx, child, group_limit)[1]:
+        tx.count_step(row, _stepped(tx, row, step) | {"children": (row["children"] or 0) + 1})
     return True
 
 
@@ -148,6 +158,9 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
     if (row := tx.get(run_id)) is None or row["claims"] != serial:
         return
     changes = {} if ending.record is None else _recorded(tx, row, ending.record)
+    for event in ending.events:
+        changes |= _stepped(tx, row | changes, event)
+    _mark_handled(tx, ending.unhandled, None)
     if ending.unbegun:
         tx.forget_start(row["task"], row["started"])
     changes["runtime"] = row["runtime"] + ending.runtime_ms
@@ -169,9 +182,10 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
         changes["cause"] = ending.cause
     if ending.delay is not None:
         changes |= _put_off(tx, ending.delay // MILLISECOND)
-    if ending.step is not None:
-        changes |= _stepped(tx, row, ending.step)
     _conclude(tx, row, changes)
+    if row["children"] and ending.cause == "retry":  # Or it would meet the same failure again.
+        delay = _put_off(tx, changes["delay"]) if changes["delay"] else {}
+        tx.update_tied([row], "failed", _RETRIABLE, _REVIVED | delay)
 
 
 def crash(tx: Transaction, row: Row) -> None:
@@ -205,11 +219,9 @@ def revive(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
     if row["dedupe_key"] and (twin := tx.live_with_key(row["task"], row["dedupe_key"])):
         return twin, True
     _check_room(tx, row["task"], row["run_group"], group_limit)
-    changes: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
-    changes |= dict.fromkeys(("cause", "error", "ended", "forgiven", "follower", "awaiting"))
-    revived = tx.update(row, changes)
+    revived = tx.update(row, dict(_REVIVED))
     if row["children"]:  # Or it would meet the same failure again.
-        tx.update_tied([row], "offspring", _RETRIABLE, changes)
+        tx.update_tied([row], "unhandled", _RETRIABLE, _REVIVED)
     return revived, False
 
 
@@ -262,8 +274,17 @@ def _cancelled(tx: Transaction, cause: str | None) -> Row:
 
 
 def _stepped(tx: Transaction, row: Row, step: StoredStep) -> Row:
-    tx.add_step(row, step)
-    return {"steps": (row["steps"] or 0) + 1} | _forgiven(row)
+    counter = "events" if step.is_event else "steps"
+    tx.add_step(row, step, position := row[counter] or 0)
+    if row["crashes"] and counter == "steps":
+        return {counter: position + 1} | _forgiven(row)
+    return {counter: position + 1}
+
+
+def _mark_handled(tx: Transaction, children: Sequence[str], handled: int | None) -> None:
+    for child in children:
+        if row := tx.get(child):
+            tx.update(row, {"handled": handled}, quietly=True)
 
 
 def _forgiven(row: Row) -> Row:

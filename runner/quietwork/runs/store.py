@@ -1,15 +1,17 @@
 """What runs ask of a store. Each write is atomic, and durable when it returns."""
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import datetime
 from typing import TypeVar
 
 from quietwork.feed import in_turns
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Claimed, Ending, Record, StoredStep
+from quietwork.runs.claims import Claim, Claimed, Ending, Record, StepWrite, StoredStep
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
+from quietwork.runs.persistence import Persistence
 from quietwork.runs.rows import run_of
 
 T = TypeVar("T")
@@ -52,11 +54,15 @@ class RunStore(ABC):
     async def record(self, claim: Claim, record: Record) -> None:
         await self.transact(lambda tx: rules.record(tx, claim.run.id, claim.serial, record))
 
-    async def add_step(self, claim: Claim, step: StoredStep) -> bool:
-        return await self.transact(lambda tx: rules.add_step(tx, claim.run.id, claim.serial, step))
+    async def add_steps(
+        self, writes: Sequence[StepWrite], group_limit: int, persist: Persistence
+    ) -> Sequence[bool | BaseException]:
+        """`rules.add_step` each, in order. One that is refused does not stop the others."""
 
-    async def spawn(self, claim: Claim, new: NewRun, step: StoredStep, group_limit: int) -> bool:
-        return await self.transact(lambda tx: rules.spawn(tx, claim.serial, new, step, group_limit))
+        def add(write: StepWrite) -> Awaitable[bool]:
+            return persist(lambda: self.transact(lambda tx: rules.add_step(tx, write, group_limit)))
+
+        return await asyncio.gather(*map(add, writes), return_exceptions=True)
 
     async def cancel(self, **match: str) -> tuple[int, Run | None]:
         """The live runs with this `id`, `run_group` or `task`, or all: how many, and the first."""
@@ -80,7 +86,9 @@ class RunStore(ABC):
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]: ...
 
     @abstractmethod
-    async def read_steps(self, run_id: str, offset: int, limit: int) -> list[StoredStep]: ...
+    async def read_steps(
+        self, run_id: str, offset: int, limit: int, *, events: bool = False
+    ) -> list[StoredStep]: ...
 
     @abstractmethod
     async def read_section(self, run_id: str, name: str) -> str | None: ...

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
-from quietwork.bodies.signature import Signature, dump_arguments
+from quietwork.bodies.signature import Signature
 from quietwork.checks import check_name
 from quietwork.errors import InvalidInput, NotFound, no_such
 from quietwork.events.consumer import Consumer
 from quietwork.health import Vitals
 from quietwork.runs.rates import Rate
 from quietwork.runs.retry import Retry
+from quietwork.values.arguments import text_with_originals
 
 
 @dataclass(kw_only=True, eq=False)
@@ -31,7 +32,12 @@ class Definition:
     needs: tuple[str, ...] = ()
     rate: Rate | None = None
     elsewhere: Callable[[Any], Awaitable[Any]] | None = None
-    """If set, it is given the attempt, and has the body executed in another process."""
+    """If set, it is given the attempt, and has the body executed in another process.
+
+    It returns the result as it is to be stored.
+    """
+    journal: Callable[..., Any] | None = None
+    """In place of `Journal`, for `check_replay`."""
     takes_room: bool = True
     """False for a body that only waits on another process: others may start while it runs."""
 
@@ -85,7 +91,7 @@ class Absent(Registry):
 
     def dump(self, task: str, arguments: object) -> str:
         check_name(task, "task")
-        return dump_arguments(arguments)
+        return text_with_originals(arguments)
 
     def runnable(self, name: str) -> bool:
         return True

@@ -1,7 +1,6 @@
 """`runner.schedules`: schedules made and changed while the runner runs."""
 
 import builtins
-import json
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any, TypedDict, Unpack
@@ -15,6 +14,7 @@ from quietwork.schedules.cadences import Cadence, check_cadence
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.scheduler import Scheduler
 from quietwork.schedules.store import ScheduleStore
+from quietwork.values.arguments import read_arguments
 
 Changed = tuple[Schedule | None, Sequence[NewRun]]
 
@@ -166,7 +166,7 @@ class Schedules:
             if name == "cadence":
                 check_cadence(value, name)
             elif name == "arguments":
-                fields[name] = json.loads(self._queue.registry.dump(task, value))
+                fields[name] = read_arguments(self._queue.registry.dump(task, value))
             elif name == "title":
                 check_name(value, name)
             elif name == "max_runs":

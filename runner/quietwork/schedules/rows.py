@@ -8,6 +8,7 @@ from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.runs.model import assembled
 from quietwork.schedules.cadences import Cadence, Cron, Every, Once
 from quietwork.schedules.model import Schedule
+from quietwork.values.arguments import arguments_text, read_arguments
 
 SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, created, last_slot,
     next_slot, run_count, arguments"""
@@ -29,7 +30,7 @@ def schedule_from(row: tuple[Any, ...]) -> Schedule:
             "last_slot": from_ms(row[9]),
             "next_slot": from_ms(row[10]),
             "run_count": row[11],
-            "arguments": {} if row[12] == "{}" else json.loads(row[12]),
+            "arguments": read_arguments(row[12]),
             "registered": True,
         },
     )
@@ -49,7 +50,7 @@ def schedule_row(schedule: Schedule) -> tuple[Any, ...]:
         to_ms(schedule.last_slot),
         to_ms(schedule.next_slot),
         schedule.run_count,
-        json.dumps(schedule.arguments) if schedule.arguments else "{}",
+        arguments_text(schedule.arguments),
     )
 
 

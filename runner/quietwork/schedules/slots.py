@@ -5,12 +5,12 @@ from datetime import datetime, timedelta
 from functools import partial
 from itertools import count, islice, takewhile
 
-from quietwork.checks import to_json
 from quietwork.clock import LONGEST_NAP
 from quietwork.durations import MILLISECOND
 from quietwork.runs.model import NewRun, Reason, altered, new_id
 from quietwork.schedules.cadences import Cadence, Cron, Every, Once, cron_slots, jitter_offset
 from quietwork.schedules.model import Schedule
+from quietwork.values.arguments import arguments_text
 
 # A slot noticed later than this was missed.
 GRACE = timedelta(seconds=LONGEST_NAP + 5)
@@ -117,7 +117,7 @@ def run_for(
         id=new_id(now),
         task=schedule.task,
         title=schedule.title,
-        arguments=to_json(schedule.arguments, "arguments"),
+        arguments=arguments_text(schedule.arguments),
         reason=reason,
         schedule=schedule.id,
         slot=slot,

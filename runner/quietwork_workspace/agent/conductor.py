@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from quietwork.bodies.alarm import Alarm
 from quietwork.clock import EPSILON
 from quietwork.runs.execution.context import RunContext
-from quietwork.runs.execution.journal import Yielded
+from quietwork.runs.replay.messages import Yielded
 from quietwork.stores.database import Database
 from quietwork.wiring import Wiring
 from quietwork_proto.v1 import agent_pb2 as pb

@@ -180,7 +180,7 @@ class Host:
             attempt.has_begun = False
         message.call = self._last_call = self._last_call + 1
         ended: asyncio.Future[pb.Report] = asyncio.get_running_loop().create_future()
-        steps = None if attempt is None else HostedSteps(attempt, self._reply)
+        steps = None if attempt is None else HostedSteps(attempt, message.call, self._reply)
         self._calls[message.call] = _Call(ended, run, attempt, steps)
         self._starts.append(message)
         self._stirred.set()
@@ -191,18 +191,13 @@ class Host:
         except asyncio.CancelledError:
             self._stops.append(message.call)
             self._stirred.set()
-            if steps is not None:
-                steps.stop()
             await asyncio.wait([ended])  # Like a thread, it is going until it says otherwise.
             raise
-        if steps is not None:
-            steps.stop()
-            await steps.settled()
-            if steps.yielded:
-                raise steps.yielded
         if report.WhichOneof("what") is None:
             raise _gone(attempt)
         if report.HasField("failure"):
+            if steps is not None:
+                steps.blame(report.failure.causes)
             raise _Failed(report.failure)
         return report
 
@@ -219,15 +214,15 @@ class Host:
     def _note(self, report: pb.Report) -> None:
         call = self._calls.get(report.call)
         if report.HasField("ask") and (call is None or call.steps is None):
-            self._reply(pb.Reply(number=report.ask.number, ended=True))
+            self._reply(pb.Reply(call=report.call, number=report.ask.number, ended=True))
         if call is None:
             return
         self._acknowledge(report.call)
         what, run = report.WhichOneof("what"), call.run
         if what in ("result_json", "failure", "skip"):
             self._calls.pop(report.call).ended.set_result(report)
-        elif what == "ask" and call.steps is not None:
-            call.steps.answer(report.ask)
+        elif what in ("ask", "idle", "fail_run") and call.steps is not None:
+            call.steps.hear(report)
         elif run is not None and not (call.attempt and call.attempt.stopped_by):
             try:
                 if what == "log":

@@ -1,81 +1,116 @@
-"""Answering what a body in the host asks of its run's steps."""
+"""Translating between a run's journal and a body in the host."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from quietwork.bodies.calls import current_call
-from quietwork.bodies.signature import dump_arguments
-from quietwork.checks import check_name, to_json
-from quietwork.errors import InvalidInput
+from quietwork.checks import LARGEST_JSON, LARGEST_STEP_RESULT, to_json
+from quietwork.durations import parse_duration
+from quietwork.errors import InvalidInput, QuietworkError, Unfit
 from quietwork.runs.execution.attempt import Attempt
-from quietwork.runs.execution.journal import Yielded
+from quietwork.runs.replay.messages import Reply, Request
+from quietwork.values.arguments import arguments_text
+from quietwork.values.digests import digest_of
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.ipc.messages import json_from, run_message, submit_options
 from quietwork_workspace.ipc.statuses import status_of
+
+LONGEST_DIGEST = 64
 
 
 class HostedSteps:
     """Of one attempt."""
 
-    def __init__(self, attempt: Attempt, send: Callable[[pb.Reply], None]) -> None:
-        self._attempt, self._send = attempt, send
-        self._answering: dict[asyncio.Task[pb.Reply], pb.Ask] = {}
-        self.yielded: Yielded | None = None
-        """Once set, it is how the attempt ends. In most languages a body can catch anything."""
+    def __init__(self, attempt: Attempt, call: int, send: Callable[[pb.Reply], None]) -> None:
+        self._attempt, self._call, self._send = attempt, call, send
+        self._is_concurrent = False
+        # The journal knows a step by its `recall`, and the host expects the reply to its `keep`.
+        self._executing: dict[str, pb.Ask] = {}
+        self._keeping: dict[int, int] = {}
+        self._asks: dict[int, str] = {}
 
-    def answer(self, ask: pb.Ask) -> None:
-        self._answering[task := asyncio.create_task(self._reply(ask))] = ask
-        task.add_done_callback(self._answered)
+    def hear(self, report: pb.Report) -> None:
+        journal = self._attempt.journal
+        journal.send = self._reply
+        match report.WhichOneof("what"):
+            case "idle":
+                journal.idle()
+            case "fail_run":
+                journal.fail_run(report.fail_run)
+            case _:
+                try:
+                    self._ask(report.ask)
+                except QuietworkError as refusal:
+                    self._reply(Reply(report.ask.number, "refusal", refusal))
 
-    def stop(self) -> None:
-        """A step that has been done is still kept."""
-        for task, ask in self._answering.items():
-            if not ask.HasField("keep"):
-                task.cancel()
+    def blame(self, numbers: Iterable[int]) -> None:
+        if numbers := [*numbers]:
+            self._attempt.journal.blame(numbers)
 
-    async def settled(self) -> None:
-        """The next attempt must find every step that this one sent to be kept."""
-        if self._answering:
-            await asyncio.wait(list(self._answering))
-
-    def _answered(self, task: asyncio.Task[pb.Reply]) -> None:
-        reply = pb.Reply(ended=True) if task.cancelled() else task.result()
-        reply.number = self._answering.pop(task).number
-        self._send(reply)
-
-    async def _reply(self, ask: pb.Ask) -> pb.Reply:
-        current_call.set(self._attempt.call)
-        try:
-            if ask.HasField("keep") or not (self.yielded or self._attempt.stopped_by):
-                return await self._act(ask)
-        except Yielded as yielded:
-            self.yielded = self.yielded or yielded
-            asyncio.get_running_loop().call_soon(self.stop)
-        except Exception as error:
-            code, details = status_of(error)
-            return pb.Reply(code=code.value[0], details=details)
-        return pb.Reply(ended=True)
-
-    async def _act(self, ask: pb.Ask) -> pb.Reply:
-        steps = self._attempt.steps
-        match ask.WhichOneof("what"):
-            case "recall":
-                key, result = await steps.recall(ask.inside, ask.recall)
-                return pb.Reply(key=key, result_json=result)
+    def _ask(self, ask: pb.Ask) -> None:
+        self._is_concurrent |= ask.concurrent
+        if len(ask.digest) > LONGEST_DIGEST or not (ask.digest + "0").isalnum():
+            raise InvalidInput(f"digest: expected at most {LONGEST_DIGEST} letters and digits")
+        request = Request(ask.number, "step", ask.inside, ask.recall, ask.digest, ask.variant)
+        request.sequential = not ask.concurrent
+        match what := ask.WhichOneof("what"):
             case "keep":
-                what = f'the result of step "{check_name(ask.keep.name, "name")}"'
-                text = to_json(json_from(ask.keep.result_json or "null", what), what)
-                await steps.keep(ask.keep.key, ask.keep.name, text)
+                self._keep(ask.number, ask.keep)
+                return
+            case "recall":
+                pass
             case "spawn":
-                text = dump_arguments(json_from(ask.spawn.arguments_json, "arguments", {}))
+                arguments = json_from(ask.spawn.arguments_json, "arguments", {})
                 options = submit_options(ask.spawn)
-                # Nothing tells which of a host's strands is asking, so their order cannot be used.
-                child = await steps.spawn(ask.inside, ask.spawn.task, text, options, in_order=False)
-                return pb.Reply(run_id=child)
+                request.kind, request.name = "child", ask.spawn.task
+                request.payload = arguments_text(arguments), options
+                request.digest = digest_of((), arguments)[0]
+                request.variant = digest_of((options.get("settings") or None,), {})[0]
             case "defer":
-                await steps.defer(ask.inside, ask.defer)
+                request.kind, request.payload = "defer", parse_duration(ask.defer)
             case "outcome":
-                return pb.Reply(run=run_message(await steps.outcome(ask.outcome, None), None))
+                request.kind, request.name = "outcome", ask.outcome
+                if ask.HasField("timeout"):
+                    request.payload = parse_duration(ask.timeout, "timeout")
             case _:
                 raise InvalidInput("ask: it asks for nothing that this runtime knows")
-        return pb.Reply()
+        self._asks[ask.number] = ask.recall if what == "recall" else ""
+        self._attempt.journal.request(request)
+
+    def _keep(self, number: int, keep: pb.KeepStep) -> None:
+        if (recall := self._executing.get(keep.key)) is None:
+            raise InvalidInput("keep: no step with that key is being executed")
+        journal, what = self._attempt.journal, f'the result of step "{recall.recall}"'
+        has_failed = keep.HasField("failure_json")
+        try:
+            value = json_from(keep.failure_json or keep.result_json or "null", what)
+            text = to_json(value, what, limit=LARGEST_JSON if has_failed else LARGEST_STEP_RESULT)
+        except InvalidInput as error:  # The host may keep that as the step's failure.
+            raise Unfit(str(error)) from None
+        del self._executing[keep.key]
+        self._keeping[recall.number] = number
+        if has_failed:
+            journal.fail(recall.number, text, [*keep.causes])
+        else:
+            journal.finish(recall.number, text)
+
+    def _reply(self, reply: Reply) -> None:
+        if reply.kind == "probe" and not self._is_concurrent:  # It waits for its one ask.
+            asyncio.get_running_loop().call_soon(self._attempt.journal.idle)
+            return
+        keep, step = self._keeping.pop(reply.number, None), self._asks.pop(reply.number, "")
+        message = pb.Reply(call=self._call, number=reply.number if keep is None else keep)
+        if reply.kind in ("probe", "ended"):
+            setattr(message, reply.kind, True)
+        elif reply.kind == "refusal":
+            code, message.details = status_of(reply.value)
+            message.code, message.final = code.value[0], isinstance(reply.value, Unfit)
+        elif reply.kind == "execute":
+            message.key = reply.value
+            self._executing[reply.value] = pb.Ask(number=reply.number, recall=step)
+        elif step:
+            setattr(message, f"{reply.kind}_json", reply.value)
+        elif keep is None and isinstance(reply.value, str):
+            message.run_id = reply.value
+        elif keep is None and reply.value is not None:
+            message.run.CopyFrom(run_message(reply.value, None))
+        self._send(message)

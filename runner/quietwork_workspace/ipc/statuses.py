@@ -19,6 +19,7 @@ _CODES = (
     (errors.LimitReached, StatusCode.RESOURCE_EXHAUSTED),
     (Refused, StatusCode.PERMISSION_DENIED),
     (errors.NotRunning | errors.ChannelClosed, StatusCode.UNAVAILABLE),
+    (TimeoutError, StatusCode.DEADLINE_EXCEEDED),
     (errors.QuietworkError, StatusCode.FAILED_PRECONDITION),
 )
 # gRPC drops a status whose encoded message passes 8 kB.

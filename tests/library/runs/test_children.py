@@ -21,13 +21,13 @@ async def test_each_child_is_submitted_once_whatever_the_attempt(open_runner):
 
     async with runner:
         handle = await parent.using(priority=2).enqueue()
-        assert await handle.result() == {"a": "a", "b": "b", "c": "c", "stamp": 1}
+        assert await handle.result() == {"a": "a", "b": "b", "c": "c", "stamp": 2}
         children = await history(runner, parent=handle.id)
-        assert [run.priority for run in children] == [2, 2, 2, 0]
+        assert [run.priority for run in children] == [2, 2, 2, 0, 0]
         assert [step.result for step in await runner.runs.steps(handle.id)] == [
             run.id for run in children
         ]
-        assert (await runner.runs.get(handle.id)).children == 4
+        assert (await runner.runs.get(handle.id)).children == 5
 
 
 @pytest.mark.parametrize("end", ["cancel", "group", "fail", "time out"])
@@ -160,8 +160,8 @@ async def test_tasks_that_spawn_at_once_do_not_get_each_others_children(runner, 
 
     plain = lambda run: run.call(body, run)  # noqa: E731
     parent = runner.task("parent", retry=Retry(delays=[0]))(plain if threaded else body)
-    assert await (await parent.enqueue()).result() == ["a", "b", 1]
-    assert len(await history(runner, task="child")) == 3
+    assert await (await parent.enqueue()).result() == ["a", "b", 2]
+    assert len(await history(runner, task="child")) == 4
 
 
 async def test_a_lane_counts_its_waiting_runs_as_they_come_and_go(runner, clock):

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field
 from library.harness import HOUR, START, echo, fail, nap
 from quietwork import InvalidInput, Retry, RunFailed
 from quietwork.feed import PER_TURN
-from quietwork.runs.execution import journal
+from quietwork.runs.replay import writer
 
 AT_ONCE = Retry(delays=[0, 0])
 
@@ -193,7 +193,10 @@ def a_lock() -> asyncio.Lock:
 @pytest.mark.parametrize(
     ("body", "words"),
     [
-        (lambda run: run.call(run.step, "big", lambda: "x" * 10**6), '"big": 1,000,002 bytes'),
+        (
+            lambda run: run.call(run.step, "big", lambda: "x" * 16_000_000),
+            '"big": 16,000,002 bytes',
+        ),
         (lambda run: run.call(run.step, "odd", lambda: object()), 'step "odd": not JSON'),
         (lambda run: run.call(run.step, "lock", a_lock), '"lock" cannot be stored'),
         (lambda run: run.call(run.step, "who", unknown), "'Missing' is not defined. Define or"),
@@ -203,7 +206,7 @@ def a_lock() -> asyncio.Lock:
     ],
 )
 async def test_a_step_that_cannot_be_stored_says_why(runner, monkeypatch, body, words):
-    monkeypatch.setattr(journal, "MOST_STEPS", 3)
+    monkeypatch.setattr(writer, "MOST_STEPS", 3)
     run = await runner.runs.wait((await runner.task("task")(body).submit()).id)
     assert run.state == "failed"
     assert words in run.error
@@ -248,7 +251,7 @@ async def test_a_deferred_run_holds_nothing_and_outlives_a_quit(open_runner, clo
     @runner.task("task", timeout="1m")
     async def task(run):
         for n in range(2):
-            await run.step("work", counted, calls, n)
+            await run.step("work", partial(counted, calls), n)
             await run.defer("1h")
         return run.attempt
 
@@ -289,7 +292,7 @@ async def test_a_task_that_the_body_left_behind_begins_no_step(runner):
     async def task(run):
         async def straggle():
             await go_on.wait()
-            await run.step("late", counted, calls, 1)
+            await run.step("late", partial(counted, calls), 1)
 
         left.append(asyncio.create_task(straggle()))
         raise ValueError

@@ -58,7 +58,9 @@ async def test_a_host_that_is_leaving_gets_its_last_batch_and_loses_no_run(root,
         await control.SendEvents(pb.SendEventsRequest(task="save", events_json=['"a"']))
         run = await runner.runs.submit("x")
         await stream.read()
-        keep = pb.Ask(number=1, keep={"key": "/s1:a#1", "name": "a", "result_json": "1"})
+        await stream.write(pb.FromHost(reports=[{"call": 1, "ask": {"number": 1, "recall": "a"}}]))
+        (reply,) = (await stream.read()).replies
+        keep = pb.Ask(number=2, keep={"key": reply.key, "result_json": "1"})
         await stream.write(pb.FromHost(heard=1, reports=[{"call": 1, "ask": keep}], leaving=True))
         while not (calls := (await stream.read()).calls):
             pass

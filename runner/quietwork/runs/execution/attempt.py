@@ -11,17 +11,21 @@ from functools import cached_property, partial
 from typing import Any
 
 from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Call, Calls, for_a_thread, parked
+from quietwork.bodies.calls import Call, Calls, current_call, for_a_thread, parked
 from quietwork.bodies.liveness import Liveness
-from quietwork.checks import to_json
+from quietwork.bodies.results import result_text
 from quietwork.clock import EPSILON, Clock
 from quietwork.errors import InvalidInput, describe_failure
 from quietwork.health import Progress
-from quietwork.runs.claims import Claim, Ending, Record, given_back
+from quietwork.runs.claims import Claim, Ending, Record, StoredStep, given_back
 from quietwork.runs.execution.context import RunContext
-from quietwork.runs.execution.journal import Journal, Runs, Yielded
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.persistence import Persistence
+from quietwork.runs.replay.client import StepClient
+from quietwork.runs.replay.history import History
+from quietwork.runs.replay.journal import Journal
+from quietwork.runs.replay.messages import Yielded
+from quietwork.runs.replay.writer import Runs
 from quietwork.runs.retry import delay_after
 from quietwork.runs.tasks import Definition
 
@@ -47,7 +51,9 @@ class Attempt:
         self.recorder, self.shared_settings = recorder, shared_settings
         self.loop, self.run = recorder.loop, claim.run
         self._runs, self._persist = runs, persist
-        self.inbox = deque(claim.corrections)
+        # Each correction comes with its position among the run's.
+        self._inbox, self._corrected = deque(enumerate(claim.corrections)), len(claim.corrections)
+        self._journal: Journal | None = None
         self.stopped_by: str | None = None
         """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
         self.warned = False
@@ -60,9 +66,39 @@ class Attempt:
         # Set where the body's own result does not decide.
         self._verdict: Ending | None = None
 
+    @property
+    def journal(self) -> Journal:
+        if self._journal is None:
+            self._journal = self._new_journal(History())
+        return self._journal
+
     @cached_property
-    def steps(self) -> Journal:
-        return Journal(self.claim, self._runs, self._persist, self._at_a_step)
+    def steps(self) -> StepClient:
+        """For a body in this process."""
+        client = StepClient(self, self.journal)
+        self.journal.send = client.receive
+        return client
+
+    @property
+    def has_returned(self) -> bool:
+        return self.call is not None and self.call.finished
+
+    @property
+    def is_resumed(self) -> bool:
+        """If so, `load_history` must come before `begin`."""
+        return bool(self.run.steps or self.claim.events)
+
+    async def load_history(self) -> None:
+        async def read(offset: int, limit: int, events: bool) -> list[StoredStep]:
+            store = self._runs.store
+            return await self._persist(
+                partial(store.read_steps, self.run.id, offset, limit, events=events)
+            )
+
+        with self.off_the_clock():
+            history = await History.load(self.claim, read)
+        self._inbox = deque(entry for entry in self._inbox if entry[0] not in history.consumed)
+        self._journal = self._new_journal(history)
 
     def begin(self, calls: Calls) -> None:
         if self.stopped_by:
@@ -84,7 +120,7 @@ class Attempt:
         if call.finished:
             return
         if expiry is not None:
-            self.stopped_by = expiry.cause
+            self.stop(expiry.cause)
         call.cancel()
         for reader in self._readers:
             reader.ring()
@@ -106,12 +142,30 @@ class Attempt:
             )
         except Exception as error:  # Dumping the result executes the host's code.
             ending = self._failure(error)
+        if self._journal is not None:
+            is_final = ending.state == "timed_out" or self.stopped_by == "cancel"
+            own, ending = ending, self._journal.conclude(ending, is_final=is_final)
+            if ending is not own and ending.error is not None:
+                log.error("%s", ending.error, extra={"task": self.task.name, "run": self.run.id})
         ending.runtime_ms, ending.record = self._liveness.elapsed_ms, self.recorder.close()
         return ending
 
     def stop(self, why: str) -> None:
         self.stopped_by = self.stopped_by or why
         self._liveness.interrupt()
+        if self._journal is not None:
+            self._journal.stop()
+
+    def interrupt(self) -> None:
+        if self.call is not None:
+            self.call.cancel()
+
+    def log(self, text: str) -> None:
+        with self.recorder.adding() as record:
+            record.log.append((self.clock.now(), text))
+
+    def in_its_name(self) -> None:
+        current_call.set(self.call)
 
     def reporting(self) -> AbstractContextManager[Record]:
         self._liveness.touch()
@@ -125,7 +179,7 @@ class Attempt:
         """For that run, or with no id, for none any more."""
         with self.recorder.adding() as record:
             record.awaiting = run_id
-            if self.claim.strikes and run_id in self.steps.children:
+            if self.claim.strikes and run_id in self.journal.children:
                 record.caught_up, self.claim.strikes = True, 0
 
     def executes_in(self, strand: object) -> bool:
@@ -138,21 +192,25 @@ class Attempt:
         own = json.loads(self.claim.settings or "{}")
         return _merged(copy.deepcopy(dict(self.shared_settings)), own)
 
-    def take_corrections(self) -> list[str]:
-        return [self.inbox.popleft() for _ in range(len(self.inbox))]
+    def take_corrections(self, inside: str, most: int | None = None) -> list[str]:
+        taken = [self._inbox.popleft() for _ in range(len(self._inbox))[:most]]
+        if inside:
+            self.journal.consumed(inside, [position for position, _ in taken])
+        return [text for _, text in taken]
 
     def touch(self, ahead: float = 0) -> None:
         self._liveness.touch(ahead)
 
     def correct(self, text: str) -> None:
         self._liveness.touch()
-        self.inbox.append(text)
+        self._inbox.append((self._corrected, text))
+        self._corrected += 1
         for reader in self._readers:
             reader.ring()
 
-    async def next_correction(self, seconds: float | None) -> str | None:
-        await self._wait(lambda: bool(self.inbox) or self.warn(), seconds)
-        return self.inbox.popleft() if self.inbox else None
+    async def next_correction(self, inside: str, seconds: float | None) -> str | None:
+        await self._wait(lambda: bool(self._inbox) or self.warn(), seconds)
+        return next(iter(self.take_corrections(inside, 1)), None)
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(0)
@@ -181,10 +239,13 @@ class Attempt:
             self._readers.remove(alarm)
         return True
 
-    def _at_a_step(self) -> bool:
+    def at_a_step(self) -> bool:
         """Whether to stop here. A body that has ended may have left tasks, as `gather` does."""
         self._liveness.touch()
-        return self.stopped_by is not None or (self.call is not None and self.call.finished)
+        return self.stopped_by is not None or self.has_returned
+
+    def _new_journal(self, history: History) -> Journal:
+        return (self.task.journal or Journal)(self, history, self._runs, self._persist)
 
     def _bound_body(self) -> Callable[[], Any]:
         task = self.task
@@ -198,15 +259,21 @@ class Attempt:
         # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
         if self.warned or call.interrupted or (self.stopped_by and call.error is not None):
             return given_back()
+        if self._journal is not None and self._journal.has_verdict:
+            return given_back()
         if yielded := yield_in(call.error):
             return yielded.ending
         if call.error is not None:
+            if "steps" in vars(self):
+                self.steps.blame(call.error)
             error = self._report(call.error, trace=True)
             delay = delay_after(self.task.retry, self.claim.run.attempts, call.error)
             if delay is None:
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
-        return Ending("completed", result=result_text(call.result))
+        if self.task.elsewhere is not None:
+            return Ending("completed", result=call.result)
+        return Ending("completed", result=result_text(self.task.body, call.result))
 
     def _failure(self, error: Exception) -> Ending:
         unforeseen = not isinstance(error, InvalidInput)
@@ -233,16 +300,6 @@ def yield_in(error: BaseException | None) -> Yielded | None:
         inner = [yield_in(each) for each in error.exceptions]
         return inner[0] if all(inner) else None
     return error if isinstance(error, Yielded) else None
-
-
-def result_text(result: Any) -> str:
-    """A body that takes pydantic models may well return one."""
-    dump = getattr(result, "model_dump", None)
-    try:
-        plain = dump(mode="json") if callable(dump) else result
-    except Exception as error:
-        raise InvalidInput(f"result: not JSON: {error}") from None
-    return to_json(plain, "result")
 
 
 def _merged(base: dict[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -15,12 +15,12 @@ from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.conditions import Conditions, unmet
-from quietwork.runs.execution.journal import Runs
 from quietwork.runs.execution.places import Places, Turn
 from quietwork.runs.execution.power import ON_BATTERY, Power
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.model import LIVE, Run, State
 from quietwork.runs.persistence import Persistence
+from quietwork.runs.replay.writer import Runs
 from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Definition, Registry
 
@@ -184,8 +184,8 @@ class Executor:
                 )
                 self.places.occupy(attempt)
                 self._by_id[claim.run.id] = attempt
-                if task.battery_wait:
-                    group.create_task(self._begin_on_mains(attempt, task.battery_wait))
+                if task.battery_wait or attempt.is_resumed:
+                    group.create_task(self._begin_later(attempt))
                 else:
                     attempts.append(attempt)
         corrected, self._corrected_meanwhile = self._corrected_meanwhile, {}
@@ -205,12 +205,15 @@ class Executor:
             attempt.task.vitals.started(now)
             attempt.begin(self._calls)
 
-    async def _begin_on_mains(self, attempt: Attempt, ceiling: timedelta) -> None:
-        if delay := await self._power.delay_for(attempt.claim.run, ceiling):
+    async def _begin_later(self, attempt: Attempt) -> None:
+        ceiling = attempt.task.battery_wait
+        if ceiling and (delay := await self._power.delay_for(attempt.claim.run, ceiling)):
             self._vacate(attempt)
             ending = Ending("queued", ON_BATTERY, delay=delay, counts=False, unbegun=True)
             await self._store_endings([(attempt.claim, ending)])
         else:
+            if attempt.is_resumed:
+                await attempt.load_history()
             self._begin([attempt])
             await self._watch(attempt)
 

@@ -116,7 +116,8 @@ def check_values(
                 f"SELECT {column} FROM {prefix}{table} WHERE NOT json_valid(coalesce({column}, 0))"
             )
             for (text,) in db.execute(odd):
-                json.loads(text)
+                for line in str(text).split("\n"):  # A value may have a second line, of patches.
+                    json.loads(line)
         for column in schema.zlib_columns.get(table, "").split():
             for (data,) in db.execute(
                 f"SELECT {column} FROM {prefix}{table} WHERE {column} NOT NULL"

@@ -2,9 +2,10 @@
 -- One call applies a batch of operations, in order.
 -- ARGV: the prefix of our keys, the caller's id, constants as JSON, and the batch as JSON.
 --
--- Format 2. Instants are Unix milliseconds. Format 1 has no steps or starts, and fewer columns.
+-- Format 3. Instants are Unix milliseconds. Earlier formats have fewer keys and columns.
 --   run:ID                   JSON, with the columns of the SQLite store's `runs`
---   log:ID, sections:ID, corrections:ID, steps:ID
+--   log:ID, sections:ID, corrections:ID, steps:ID, events:ID
+--   arguments:ID             long ones, of a run whose own `arguments` are "null"
 --   starts:TASK              the latest times, newest first, of a task with a rate limit
 --   index:STATE:ARCHIVED:DIMENSION   run ids by number
 --   due, ended:ARCHIVED      run ids by time
@@ -16,7 +17,7 @@
 
 local K, origin, C = ARGV[1], ARGV[2], cjson.decode(ARGV[3])
 local call, now = redis.call, 0
-local out = { results = {}, events = {}, issue = {}, withdraw = {}, depths = {} }
+local out = { results = {}, events = {}, issue = {}, withdraw = {}, depths = {}, arguments = {} }
 local texts, news, touched = {}, {}, {}
 
 local function push(list, value) list[#list + 1] = value end
@@ -24,7 +25,12 @@ local function is_live(run) return run.ended == nil end
 local function holds_key(run) return run.dedupe_key and is_live(run) and run.cause ~= C.follows end
 
 -- A run goes back as its own text, so that it is encoded once. This gives its place in the reply.
-local function attach(text)
+-- Long arguments go with it, unless the caller has them.
+local function attach(text, lean)
+  if not lean and string.find(text, '"arguments":"null"', 1, true) then
+    local id = cjson.decode(text).id
+    out.arguments[id] = call("GET", K .. "arguments:" .. id) or "{}"
+  end
   push(texts, text)
   return #texts - 1
 end
@@ -62,6 +68,8 @@ local function unlist(run)
 end
 
 local function save(run)
+  if run.long_arguments then call("SET", K .. "arguments:" .. run.id, run.long_arguments) end
+  run.long_arguments = nil
   local text = cjson.encode(run)
   call("SET", K .. "run:" .. run.id, text)
   return text
@@ -76,8 +84,8 @@ local function list(run)
   return save(run)
 end
 
-local function announce(run, text, kind)
-  local place = attach(text)
+local function announce(run, text, kind, lean)
+  local place = attach(text, lean)
   push(out.events, { kind or "run", place })
   push(news, { "run", run.id })
   return place
@@ -118,7 +126,7 @@ local function delete(run)
   unlist(run)
   if run.schedule then call("ZREM", K .. "ordinals:" .. run.schedule, run.id) end
   call("DEL", K .. "run:" .. run.id, K .. "log:" .. run.id, K .. "sections:" .. run.id, K .. "corrections:" .. run.id,
-    K .. "steps:" .. run.id)
+    K .. "steps:" .. run.id, K .. "events:" .. run.id, K .. "arguments:" .. run.id)
 end
 
 local function trim(schedule, keep)
@@ -183,7 +191,7 @@ end
 function write.update(w, loaded)
   local run = loaded[w.id] or load(w.id)
   local text = update(run, w.changes)
-  local place = w.quietly and attach(text) or announce(run, text)
+  local place = w.quietly and attach(text, w.lean) or announce(run, text, "run", w.lean)
   return { place, w.changes.state == "running" and call("LRANGE", K .. "corrections:" .. w.id, 0, -1) or {} }
 end
 
@@ -210,7 +218,7 @@ function tied.follower(run, found)
   if run.follower then push(found, load(run.follower) or nil) end
 end
 
-function tied.offspring(run, found)
+local function descendants(run, found, only)
   local parents = { run.children and run.id }
   while #parents > 0 do
     local dimension = "parent:" .. table.remove(parents)
@@ -218,12 +226,23 @@ function tied.offspring(run, found)
       for archived = 0, 1 do
         for _, id in ipairs(call("ZRANGE", index_of(state, archived, dimension), 0, -1)) do
           local child = load(id)
-          if child.spawned then push(found, child) end
-          if child.spawned and child.children then push(parents, id) end
+          if child.spawned and only(child) then
+            push(found, child)
+            if child.children then push(parents, id) end
+          end
         end
       end
     end
   end
+end
+
+function tied.offspring(run, found) descendants(run, found, function() return true end) end
+function tied.unhandled(run, found) descendants(run, found, function(child) return not child.handled end) end
+
+function tied.failed(run, found)
+  descendants(run, found, function(child)
+    return not child.handled and (child.state == "failed" or child.state == "timed_out" or child.cause == "parent")
+  end)
 end
 
 -- It starts from the run `id`, or from those that an earlier write has changed.
@@ -237,7 +256,11 @@ function write.update_tied(w, _, writes)
   end
 end
 
-function write.step(w) call("RPUSH", K .. "steps:" .. w.id, w.text) end
+function write.step(w)
+  local key = K .. w.list .. ":" .. w.id
+  if w.list == "events" and w.position == 0 then call("DEL", key) end
+  call("RPUSH", key, w.text)
+end
 
 function write.start(w)
   call("LPUSH", K .. "starts:" .. w.task, w.at)
@@ -288,7 +311,7 @@ function ops.transact(a)
 end
 
 function ops.open()
-  if tonumber(call("GET", K .. "format") or 0) < 2 then call("SET", K .. "format", 2) end
+  if tonumber(call("GET", K .. "format") or 0) < 3 then call("SET", K .. "format", 3) end
   local last = call("XREVRANGE", K .. "changes", "+", "-", "COUNT", 1)[1]
   return { tonumber(call("GET", K .. "format")), last and last[1] or "0-0" }
 end
@@ -393,7 +416,7 @@ function ops.read_log(a)
   return { dropped + first, call("LRANGE", key, first, first + a.limit - 1) }
 end
 
-function ops.read_steps(a) return call("LRANGE", K .. "steps:" .. a.id, a.offset, a.offset + a.limit - 1) end
+function ops.read_steps(a) return call("LRANGE", K .. a.list .. ":" .. a.id, a.offset, a.offset + a.limit - 1) end
 
 function ops.read_section(a) return call("HGET", K .. "sections:" .. a.id, a.name) end
 

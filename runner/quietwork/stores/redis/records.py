@@ -136,6 +136,10 @@ class Records:
         operations = [op if isinstance(op, dict) else op.decide(ahead) for op, _, _ in batch]
         texts = await self._script(args=[*self._arguments, to_json(operations)])
         out, rows = from_json(texts[0]), list(map(row_of, texts[1:]))
+        for row in rows:
+            if row["arguments"] == "null":
+                known = out["arguments"].get(row["id"]) if out["arguments"] else None
+                row["arguments"] = known or ahead[row["id"]]["arguments"]
         results = list(zip(batch, out["results"], strict=True))
         with suppress(*FAILURES):  # The outbox and BullMQ's locks make up for it later.
             await self._follow_up(out, [w.spent for w, r in results if w.spent and "value" in r])

@@ -31,7 +31,7 @@ from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedu
 
 T = TypeVar("T")
 
-FORMAT = 2
+FORMAT = 3
 
 
 class RedisStore(Store):
@@ -156,8 +156,11 @@ class RedisStore(Store):
             LogEntry(place, from_ms(at), text) for place, (at, text) in enumerate(entries, first)
         ]
 
-    async def read_steps(self, run_id: str, offset: int, limit: int) -> list[StoredStep]:
-        reply = await self._records("read_steps", id=run_id, offset=min(offset, 2**40), limit=limit)
+    async def read_steps(
+        self, run_id: str, offset: int, limit: int, *, events: bool = False
+    ) -> list[StoredStep]:
+        page = {"list": "events" if events else "steps", "offset": min(offset, 2**40)}
+        reply = await self._records("read_steps", id=run_id, limit=limit, **page)
         return [StoredStep(*json.loads(text)) for text in reply.value]
 
     async def read_section(self, run_id: str, name: str) -> str | None:
@@ -282,7 +285,7 @@ class RedisStore(Store):
             return None
         texts, self._held[ticket.run] = row["corrections"], row
         given = row["arguments"], row["settings"], texts
-        claim = Claim(run_of(row), row["claims"], *given, row["crashes"])
+        claim = Claim(run_of(row), row["claims"], *given, row["crashes"], row["events"] or 0)
         self._holding[ticket.run, claim.serial] = Holding(claim, held, len(texts))
         return claim
 

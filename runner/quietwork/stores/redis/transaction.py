@@ -15,7 +15,7 @@ from quietwork.durations import to_ms
 from quietwork.runs.claims import Record, StoredStep
 from quietwork.runs.model import LIVE, State
 from quietwork.runs.rates import Rate
-from quietwork.runs.rows import BLANK, Row
+from quietwork.runs.rows import BLANK, LONG_ARGUMENTS, Row
 from quietwork.runs.rules import Counted, Tie
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import schedule_from, schedule_row
@@ -46,6 +46,13 @@ def row_of(text: str) -> Row:
     if row["slot"] is not None:
         row["slot"] = int(row["slot"])
     return row
+
+
+def _stored(fields: Row) -> Row:
+    """The script moves `long_arguments` to a key of their own."""
+    if len(fields.get("arguments", "")) <= LONG_ARGUMENTS:
+        return dict(fields)
+    return fields | {"arguments": "null", "long_arguments": fields["arguments"]}
 
 
 def schedule_of(text: str | bool) -> Schedule | None:
@@ -130,16 +137,24 @@ class Transaction(Generic[T]):
             fields["slot"] = str(fields["slot"])  # Lua's JSON keeps only 14 digits.
         self._queued[row["task"]] += row["state"] == "queued"
         self._written[row["id"]] = row
-        self._write("insert", row, run=fields)
+        self._write("insert", row, run=_stored(fields))
         return row
 
     def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
         if (run_id := row["id"]) not in self._written:
             expected = self._asked.setdefault(("run", run_id), {})
             expected |= {field: row[field] for field in (*_STAMP, *changes)}
+            expected.pop("arguments", None)  # Long ones are not in the record.
         self._written[run_id] = changed = row | changes
-        self._write("update", changed, id=run_id, changes=changes, quietly=quietly)
+        # While a run is running its arguments cannot change, so the answer need not have them.
+        lean = row["state"] == "running" and "state" not in changes and bool(row["arguments"])
+        self._write(
+            "update", changed, id=run_id, changes=_stored(changes), quietly=quietly, lean=lean
+        )
         return changed
+
+    def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
+        self.update(row, changes, quietly=quietly or row["state"] != "running")
 
     def amend(self, **changes: Any) -> None:
         """Add to the update that was just made."""
@@ -164,8 +179,9 @@ class Transaction(Generic[T]):
         for row in rows:
             self._write("update_tied", None, id=row["id"], **fields)
 
-    def add_step(self, row: Row, step: StoredStep) -> None:
-        self._write("step", None, id=row["id"], text=json.dumps(step._replace(at=self.now)))
+    def add_step(self, row: Row, step: StoredStep, position: int) -> None:
+        name, text = "events" if step.is_event else "steps", json.dumps(step._replace(at=self.now))
+        self._write("step", None, id=row["id"], list=name, position=position, text=text)
 
     def note_start(self, task: str, rate: Rate) -> None:
         self._write("start", None, task=task, at=str(self.now), keep=rate.starts)

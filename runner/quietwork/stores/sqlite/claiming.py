@@ -39,7 +39,7 @@ def claim(tx: Transaction, room: Room) -> Claimed:
         row = rules.start(tx, queued, room.rates.get(queued["task"]))
         texts = _corrections(tx, row) if row["corrected"] else []
         given = row["arguments"], row["settings"], texts
-        claims.append(Claim(tx.latest, row["claims"], *given, row["crashes"]))
+        claims.append(Claim(tx.latest, row["claims"], *given, row["crashes"], row["events"] or 0))
     return Claimed(claims, from_ms(due), {task: from_ms(at) for task, at in spent.items()})
 
 

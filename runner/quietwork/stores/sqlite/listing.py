@@ -13,7 +13,9 @@ from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.rows import BLANK, Row, run_of
 
 _COLUMNS = (*BLANK, "corrected")
-ROW = ", ".join(_COLUMNS)
+_ARGUMENTS = """CASE arguments WHEN 'null'
+    THEN coalesce((SELECT text FROM long_arguments WHERE run = number), '{}') ELSE arguments END"""
+ROW = ", ".join(_ARGUMENTS if column == "arguments" else column for column in _COLUMNS)
 
 _NUMBER = "(SELECT number FROM runs WHERE id = ?)"
 _HAS_LABEL = "EXISTS (SELECT 1 FROM labels WHERE run = number AND name = ? AND value = ?)"
@@ -84,9 +86,11 @@ def read_log(db: sqlite3.Connection, run_id: str, offset: int, limit: int) -> li
     return [LogEntry(position, from_ms(at), text) for position, at, text in rows]
 
 
-def read_steps(db: sqlite3.Connection, run_id: str, offset: int, limit: int) -> list[StoredStep]:
+def read_steps(
+    db: sqlite3.Connection, run_id: str, offset: int, limit: int, events: bool
+) -> list[StoredStep]:
     rows = db.execute(
-        f"""SELECT {", ".join(StoredStep._fields)} FROM steps
+        f"""SELECT {", ".join(StoredStep._fields)} FROM {"replay_events" if events else "steps"}
         WHERE run = {_NUMBER} AND position >= ? ORDER BY position LIMIT ?""",
         (run_id, offset, limit),
     )

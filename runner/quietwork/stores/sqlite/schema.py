@@ -154,15 +154,42 @@ CREATE TABLE starts (  -- the latest of each task with a rate limit
 ) WITHOUT ROWID;
 """
 
+_FORMAT_3 = """
+ALTER TABLE runs ADD COLUMN events INTEGER;
+ALTER TABLE runs ADD COLUMN handled INTEGER;  -- it failed, and its `parent` recovered from that
+ALTER TABLE steps ADD COLUMN sequence INTEGER;
+ALTER TABLE steps ADD COLUMN detail TEXT;
+
+CREATE TABLE replay_events (  -- has the columns of `steps`
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    position INTEGER NOT NULL,
+    key TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    result TEXT NOT NULL,
+    at INTEGER NOT NULL,
+    digest TEXT,
+    sequence INTEGER,
+    detail TEXT,
+    PRIMARY KEY (run, position)
+) WITHOUT ROWID;
+
+CREATE TABLE long_arguments (  -- of the runs whose `arguments` are 'null'
+    run INTEGER PRIMARY KEY REFERENCES runs ON DELETE CASCADE,
+    text TEXT NOT NULL
+);
+"""
+
 # A live run needs its children, finished or not. This names no column that format 1 lacks.
 _NEEDED = f"({LIVE} OR parent IN (SELECT id FROM runs WHERE {LIVE}))"
 _OF_NEEDED = f"run IN (SELECT number FROM runs WHERE {_NEEDED})"
 _PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections", "steps"), _OF_NEEDED)
+_PARTS |= dict.fromkeys(("replay_events", "long_arguments"), _OF_NEEDED)
 
 SCHEMA = Schema(
     "runs",
     application_id=0x5157_5255,
-    migrations=[_FORMAT_1, _FORMAT_2],
+    migrations=[_FORMAT_1, _FORMAT_2, _FORMAT_3],
     kept=[
         Kept("live runs", {"runs": _NEEDED, **_PARTS}, rest="the records of finished runs"),
         Kept("schedules", {"schedules": "1"}),
@@ -173,5 +200,7 @@ SCHEMA = Schema(
         "runs": "progress labels sections failures arguments settings result",
         "schedules": "cadence arguments",
         "steps": "result",
+        "replay_events": "result",
+        "long_arguments": "text",
     },
 )

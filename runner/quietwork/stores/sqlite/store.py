@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -16,8 +16,9 @@ from quietwork.errors import InvalidInput, LimitReached, QuietworkError, Storage
 from quietwork.feed import PER_TURN, in_turns
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Claimed, Ending, StoredStep, given_back
+from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, given_back
 from quietwork.runs.model import LIVE, LogEntry, NewRun, Run, RunFilter
+from quietwork.runs.persistence import Persistence
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
@@ -32,8 +33,8 @@ from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
-_Shared: TypeAlias = tuple[Rule[Any], str, datetime]
-"""With the id of the run that it adds, if any, and the time."""
+_Shared: TypeAlias = tuple[Rule[Any], Sequence[str], datetime]
+"""With the ids of the runs that it adds, and the time."""
 
 MOST_KNOWN = 10_000
 
@@ -113,19 +114,17 @@ class SqliteStore(Store):
 
         return await self._together(add, new.id)
 
-    async def spawn(self, claim: Claim, new: NewRun, step: StoredStep, group_limit: int) -> bool:
-        def spawn(tx: Transaction) -> bool:
-            tx.recall([claim.run.number])
-            return rules.spawn(tx, claim.serial, new, step, group_limit)
+    async def add_steps(
+        self, writes: Sequence[StepWrite], group_limit: int, persist: Persistence
+    ) -> Sequence[bool | BaseException]:
+        children = [write.child.id for write in writes if write.child]
 
-        return await self._together(spawn, new.id)
+        def add_all(tx: Transaction) -> list[Any]:
+            tx.recall([write.claim.run.number for write in writes])
+            rule = partial(rules.add_step, tx, group_limit=group_limit)
+            return _unless_refused(partial(rule, write) for write in writes)
 
-    async def add_step(self, claim: Claim, step: StoredStep) -> bool:
-        def add_step(tx: Transaction) -> bool:
-            tx.recall([claim.run.number])
-            return rules.add_step(tx, claim.run.id, claim.serial, step)
-
-        return await self._together(add_step)
+        return await persist(lambda: self._together(add_all, *children))
 
     async def claim(self, room: Room) -> Claimed:
         return await self._together(lambda tx: claiming.claim(tx, room))
@@ -158,8 +157,12 @@ class SqliteStore(Store):
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
         return await self._database.read(lambda db: listing.read_log(db, run_id, offset, limit))
 
-    async def read_steps(self, run_id: str, offset: int, limit: int) -> list[StoredStep]:
-        return await self._database.read(lambda db: listing.read_steps(db, run_id, offset, limit))
+    async def read_steps(
+        self, run_id: str, offset: int, limit: int, *, events: bool = False
+    ) -> list[StoredStep]:
+        return await self._database.read(
+            lambda db: listing.read_steps(db, run_id, offset, limit, events)
+        )
 
     async def read_section(self, run_id: str, name: str) -> str | None:
         return await self._database.read(lambda db: listing.read_section(db, run_id, name))
@@ -197,17 +200,17 @@ class SqliteStore(Store):
         finally:
             self.tenancy.give_up()
 
-    async def _together(self, rule: Rule[T], new_id: str = "") -> T:
+    async def _together(self, rule: Rule[T], *new_ids: str) -> T:
         """The rules of one turn of the loop share a transaction, and so their statements."""
-        item = rule, new_id, self._clock.now()
+        item: _Shared = rule, new_ids, self._clock.now()
         written, place = self._database.write_together(self._apply_all, item, self._announce)
-        self._adding += bool(new_id)
+        self._adding += len(new_ids)
         try:
             outcome: T | QuietworkError = (await written)[1][place]
         except StorageError:  # It may have been another rule that met damage.
             return await self.transact(rule)
         finally:
-            self._adding -= bool(new_id)
+            self._adding -= len(new_ids)
         if isinstance(outcome, QuietworkError):
             raise outcome
         return outcome
@@ -234,7 +237,14 @@ class SqliteStore(Store):
         for task, more in tx.deepened.items():
             self._depths[task] += more
             self._queued += more
-        tx.corrections, tx.schedules, tx.deepened = [], [], {}
+        if tx.stepped:
+            followed, follows_all = listener.followed(), listener.follows_all()
+            tx.runs += [
+                (row, "running")
+                for row in tx.stepped.values()
+                if follows_all or row["id"] in followed
+            ]
+        tx.corrections, tx.schedules, tx.deepened, tx.stepped = [], [], {}, {}
         for _ in range(min(len(tx.runs), PER_TURN)):
             told, before = tx.runs.popleft()
             run = told if isinstance(told, Run) else run_of(told)
@@ -247,12 +257,17 @@ class SqliteStore(Store):
 
 
 def _each(items: list[_Shared], tx: Transaction) -> list[Any]:
-    if ids := [new_id for _, new_id, _ in items if new_id]:
+    if ids := [new_id for _, new_ids, _ in items for new_id in new_ids]:
         tx.rule_out(ids)
+    return _unless_refused(partial(rule, tx) for rule, _, _ in items)
+
+
+def _unless_refused(steps: Iterable[Callable[[], Any]]) -> list[Any]:
+    """What each returns, or its refusal."""
     outcomes = []
-    for rule, _, _ in items:
+    for step in steps:
         try:
-            outcomes.append(rule(tx))
+            outcomes.append(step())
         except (InvalidInput, LimitReached) as refusal:
             outcomes.append(refusal)
     return outcomes

@@ -26,14 +26,20 @@ _COUNTS = {
     "schedules": "SELECT count(*) FROM schedules",
 }
 _EACH = "(SELECT value AS given FROM json_each(?))"
+_DESCENDANTS = f"""{{only}} AND parent IN (
+    WITH RECURSIVE family (member) AS (
+        SELECT given FROM {_EACH}
+        UNION SELECT id FROM family CROSS JOIN runs INDEXED BY by_parent ON parent = member
+        WHERE {{only}} AND children
+    ) SELECT member FROM family)"""
+_UNHANDLED = "spawned AND handled IS NULL"
 _TIED = {
     "follower": f"id IN {_EACH}",
-    "offspring": f"""spawned AND parent IN (
-        WITH RECURSIVE family (member) AS (
-            SELECT given FROM {_EACH}
-            UNION SELECT id FROM family CROSS JOIN runs INDEXED BY by_parent ON parent = member
-            WHERE spawned AND children
-        ) SELECT member FROM family)""",
+    "offspring": _DESCENDANTS.format(only="spawned"),
+    "unhandled": _DESCENDANTS.format(only=_UNHANDLED),
+    "failed": _DESCENDANTS.format(
+        only=f"{_UNHANDLED} AND (state = 'failed' OR state = 'timed_out' OR cause = 'parent')"
+    ),
 }
 
 
@@ -52,6 +58,8 @@ class Transaction:
         # To announce once it has committed. Each run comes with the state that it had before.
         # Those that one statement changed stay rows until then, as they may be 100,000.
         self.runs: deque[tuple[Run | Row, State | None]] = deque()
+        self.stepped: dict[str, Row] = {}
+        """Running runs whose latest change is a step. Only those who watch them are told."""
         self.schedules: list[tuple[str, Schedule | None]] = []
         self.corrections: list[tuple[str, str]] = []
         self._rows: dict[str, Row] = {}
@@ -116,6 +124,11 @@ class Transaction:
             self._changed(self.latest, changed, row["state"])
         return changed
 
+    def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
+        changed = self.update(row, changes, quietly=True)
+        if not quietly and row["state"] == "running":
+            self.stepped[row["id"]] = changed
+
     def update_all(
         self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
     ) -> list[Row]:
@@ -151,9 +164,9 @@ class Transaction:
         self.update(row, {"corrected": row["corrected"] + 1}, quietly=True)
         self.corrections.append((row["id"], text))
 
-    def add_step(self, row: Row, step: StoredStep) -> None:
-        values = row["number"], row["steps"] or 0, *step[:4], self.now, step.digest
-        self.unwritten.steps.append(values)
+    def add_step(self, row: Row, step: StoredStep, position: int) -> None:
+        values = row["number"], position, *step[:4], self.now, *step[5:]
+        (self.unwritten.events if step.is_event else self.unwritten.steps).append(values)
 
     def note_start(self, task: str, rate: Rate) -> None:
         serial = self._last_start(task) + 1
@@ -202,6 +215,8 @@ class Transaction:
 
     def _changed(self, told: Run | Row, row: Row, before: State | None) -> None:
         self.runs.append((told, before))
+        if self.stepped:
+            self.stepped.pop(row["id"], None)
         if more := (row["state"] == "queued") - (before == "queued"):
             self.deepened[row["task"]] = self.deepened.get(row["task"], 0) + more
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from quietwork.errors import StorageError
 from quietwork.runs.model import FOLLOWS
-from quietwork.runs.rows import BLANK, Row
+from quietwork.runs.rows import BLANK, LONG_ARGUMENTS, Row
 from quietwork.schedules.rows import SCHEDULE
 from quietwork.stores.database.bulk import FEW, in_bulk
 
@@ -17,9 +17,11 @@ LAST_ORDINAL = "SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule ="
 
 # Of a run that is new, or has just started too. The rest start at their defaults.
 _LATER = "progress sections error failures result steps children forgiven follower awaiting"
+_LATER += " events handled"
 _GIVEN = [c for c in BLANK if BLANK[c] is None and c not in _LATER.split()]
 _GIVEN += ["ordinal", "attempts", "claims"]
 _INSERT = f"INSERT OR IGNORE INTO runs ({', '.join(_GIVEN)}) VALUES ..."
+_LONG = "INSERT INTO long_arguments VALUES (?, ?)"
 _given, _IS_GIVEN = itemgetter(*_GIVEN), frozenset(_GIVEN)
 
 
@@ -29,6 +31,7 @@ class Unwritten:
         self.runs: dict[int, Row] = {}
         """New ones, by number."""
         self.steps: list[Sequence[Any]] = []
+        self.events: list[Sequence[Any]] = []
         self.schedules: list[Sequence[Any]] = []
         self._columns: tuple[str, ...] = ()
         self._updates: dict[int, Sequence[Any]] = {}
@@ -41,6 +44,11 @@ class Unwritten:
                 self.runs[number] = changed
                 return
             self.write()
+        if "arguments" in changes:
+            self._db.execute("DELETE FROM long_arguments WHERE run = ?", (number,))
+            if len(changes["arguments"]) > LONG_ARGUMENTS:
+                self._db.execute(_LONG, (number, changes["arguments"]))
+                changes = changes | {"arguments": "null"}
         # One statement changes a row only once.
         if self._updates and (columns != self._columns or number in self._updates):
             self._write_updates()
@@ -65,6 +73,9 @@ class Unwritten:
         if self.steps:
             in_bulk(self._db, "INSERT INTO steps VALUES ...", self.steps)
             self.steps.clear()
+        if self.events:
+            in_bulk(self._db, "INSERT OR REPLACE INTO replay_events VALUES ...", self.events)
+            self.events.clear()
         if self.schedules:
             statement = f"INSERT OR REPLACE INTO schedules ({SCHEDULE}) VALUES ..."
             in_bulk(self._db, statement, self.schedules)
@@ -80,8 +91,14 @@ class Unwritten:
 
     def _write_runs(self) -> None:
         rows, self.runs = list(self.runs.values()), {}
+        if long := [(r["number"], r["arguments"]) for r in rows if _has_long_arguments(r)]:
+            rows = [
+                row | {"arguments": "null"} if _has_long_arguments(row) else row for row in rows
+            ]
         if in_bulk(self._db, _INSERT, list(map(_given, rows))) < len(rows):
             raise StorageError("a run's id is taken")  # Trying again draws another.
+        if long:
+            self._db.executemany(_LONG, long)
         if labels := [
             (row["number"], *label, row["state"])
             for row in rows
@@ -95,6 +112,10 @@ class Unwritten:
                 AND ended IS NOT NULL AND ordinal <= ({LAST_ORDINAL} :id) - :keep""",
                 {"id": schedule, "keep": self._keep},
             )
+
+
+def _has_long_arguments(row: Row) -> bool:
+    return len(row["arguments"]) > LONG_ARGUMENTS
 
 
 @lru_cache

@@ -1,0 +1,296 @@
+"""A Python task function's side of its journal. It describes each call, and executes new steps."""
+
+import asyncio
+import contextvars
+import itertools
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from typing import Any, NoReturn, Protocol, TypeVar
+
+from quietwork.bodies.calls import Call, current_call, for_a_thread, needs_thread
+from quietwork.bodies.results import result_codec
+from quietwork.checks import LARGEST_STEP_RESULT
+from quietwork.clock import Clock
+from quietwork.errors import InvalidInput, Unfit
+from quietwork.feed import PER_TURN
+from quietwork.runs.model import Run
+from quietwork.runs.replay.delivery import Deliveries
+from quietwork.runs.replay.messages import CallKind, JournalPort, Reply, Request, Yielded
+from quietwork.runs.submission import SubmitOptions
+from quietwork.values.digests import Variants, digest_of
+from quietwork.values.exceptions import NotRestorable, exception_data, exception_from
+
+T = TypeVar("T")
+
+# The client whose step is being executed, and that step's key.
+_inside = contextvars.ContextVar[tuple[object, str]]("inside", default=(None, ""))
+
+
+class Host(Protocol):
+    """The attempt, or in a worker its stand-in."""
+
+    run: Run
+    clock: Clock
+    call: Call | None
+    stopped_by: str | None
+    warned: bool
+
+    def executes_in(self, strand: object) -> bool: ...
+
+    def interrupt(self) -> None:
+        """Cancel the function, if it is async."""
+
+
+@dataclass(slots=True, eq=False)
+class _Pending:
+    number: int
+    inside: str
+    sequential: bool
+    for_a_thread: bool
+    reply: Reply | None = None
+    future: asyncio.Future[None] | None = None
+
+
+class StepClient:
+    def __init__(self, host: Host, journal: JournalPort) -> None:
+        self._host, self._journal = host, journal
+        self._numbers = itertools.count(1)
+        self._pending: dict[int, _Pending] = {}
+        self._deliveries = Deliveries(host.clock, self._scope_of)
+        self._variants = Variants()
+        self._last: _Pending | None = None
+        self._is_over = False
+        self.errand: object = None
+        """The task in which the function's own thread last had something awaited."""
+
+    def enclosing(self) -> str:
+        client, key = _inside.get()
+        return key if client is self else ""
+
+    async def step(
+        self, name: str, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        what = f'the result of step "{name}"'
+        codec = result_codec(function, what)
+        try:
+            digest, opaque = digest_of(args, kwargs)
+        except InvalidInput as error:
+            raise Unfit(f'step "{name}": {error}') from None
+        pending = self._request("step", name, digest, self._variants.of(function, opaque))
+        try:
+            reply, pending.reply = pending.reply, None
+            if reply is None or reply.kind != "execute":
+                pending.reply = reply
+                reply = await self._reply_to(pending)
+            if reply.kind != "execute":
+                return self._replayed(name, reply, partial(codec.load, what=what))
+            token, stop = _inside.set((self, reply.value)), None
+            try:
+                try:
+                    if needs_thread(function):
+                        result, stop = await self._on_a_thread(partial(function, *args, **kwargs))
+                    else:
+                        result = await function(*args, **kwargs)
+                finally:
+                    _inside.reset(token)
+                if self._host.warned:  # It may have done half its work.
+                    raise stop or Yielded("stopped")
+                if opaque is not None and digest_of(args, kwargs)[0] != digest:
+                    raise Unfit(_modified(name))
+                # So that every attempt goes on with the same value.
+                text, result = codec.dump(result, what, limit=LARGEST_STEP_RESULT)
+            except Exception as error:
+                causes = [*self._calls_behind(error)]
+                self._journal.fail(pending.number, json.dumps(exception_data(error)), causes)
+                await self._reply_to(pending)
+                raise
+            self._journal.finish(pending.number, text)
+            await self._reply_to(pending)
+            if stop is not None:
+                raise stop
+            return result
+        except BaseException as error:
+            self._left_by(pending, error)
+            raise
+        finally:
+            del self._pending[pending.number]
+
+    async def spawn(
+        self, task: str, arguments: dict[str, Any], text: str, options: SubmitOptions
+    ) -> str:
+        """The child's id."""
+        digest, _ = digest_of((), arguments)
+        variant = digest_of((options.get("settings") or None,), {})[0]
+        return await self._call(str, "child", task, digest, variant, (text, options))
+
+    async def defer(self, duration: timedelta) -> None:
+        await self._call(lambda _: None, "defer", "", payload=duration)
+
+    async def outcome(self, run_id: str, timeout: timedelta | None, then: Callable[[Run], T]) -> T:
+        """What `then` raises is the child's failure."""
+        return await self._call(then, "outcome", run_id, payload=timeout)
+
+    def blame(self, error: BaseException) -> None:
+        """The function has raised this."""
+        self._journal.blame([*self._calls_behind(error)])
+
+    def receive(self, reply: Reply) -> None:
+        if reply.kind == "probe":
+            self._deliveries.add(self._journal.idle)
+        elif reply.kind == "ended":
+            self._end(reply)
+        elif (pending := self._pending.get(reply.number)) is None:
+            return
+        elif reply.kind == "execute" or self._is_alone(pending):
+            self._hand_over(pending, reply)
+        else:
+            self._deliveries.add(partial(self._hand_over, pending, reply))
+
+    async def _call(
+        self,
+        then: Callable[[Any], T],
+        kind: CallKind,
+        name: str,
+        digest: str = "",
+        variant: str = "",
+        payload: Any = None,
+    ) -> T:
+        pending = self._request(kind, name, digest, variant, payload)
+        try:
+            return then((await self._reply_to(pending)).value)
+        except BaseException as error:
+            self._left_by(pending, error)
+            raise
+        finally:
+            del self._pending[pending.number]
+
+    def _request(
+        self, kind: CallKind, name: str, digest: str, variant: str, payload: Any = None
+    ) -> _Pending:
+        caller, inside, number = asyncio.current_task(), self.enclosing(), next(self._numbers)
+        sequential = caller is self.errand or self._host.executes_in(caller)
+        pending = self._pending[number] = _Pending(number, inside, sequential, for_a_thread.get())
+        if inside:
+            self._deliveries.stir(inside)
+        self._journal.request(
+            Request(number, kind, inside, name, digest, variant, sequential, payload)
+        )
+        return pending
+
+    async def _reply_to(self, pending: _Pending) -> Reply:
+        if pending.reply is None:
+            pending.future = asyncio.get_running_loop().create_future()
+            await pending.future
+        elif pending.reply.kind == "ended" or not pending.number % PER_TURN:
+            await asyncio.sleep(0)  # Replayed calls wait for nothing, and must not hold the loop.
+        reply, pending.reply, pending.future = pending.reply, None, None
+        assert reply is not None
+        if reply.kind == "ended":
+            raise Yielded("stopped") if pending.for_a_thread else asyncio.CancelledError
+        if reply.kind == "refusal":
+            raise reply.value
+        return reply
+
+    def _replayed(self, name: str, reply: Reply, load: Callable[[str], Any]) -> Any:
+        try:
+            if reply.kind == "result":
+                return load(reply.value)
+            error = exception_from(json.loads(reply.value))
+        except Unfit as unfit:
+            self._fail_run(str(unfit))
+        except NotRestorable as reason:
+            self._fail_run(f'step "{name}" raised an error that cannot be raised again: {reason}')
+        raise error
+
+    def _fail_run(self, message: str) -> NoReturn:
+        self._journal.fail_run(message)
+        raise Yielded("stopped")
+
+    def _is_alone(self, pending: _Pending) -> bool:
+        """Whether the function has plainly reacted to all earlier results, and can take this."""
+        return (
+            pending.sequential
+            and not self._deliveries
+            and (self._last is None or self._last.sequential)
+        )
+
+    def _hand_over(self, pending: _Pending, reply: Reply) -> None:
+        if pending.future is not None and pending.future.done():  # It has been cancelled.
+            return
+        if reply.kind != "execute":
+            self._last = pending
+        if not pending.sequential or pending.inside:
+            self._deliveries.stir(reply.value if reply.kind == "execute" else pending.inside)
+        pending.reply = reply
+        if pending.future is not None:
+            pending.future.set_result(None)
+
+    def _end(self, reply: Reply) -> None:
+        """The function may be waiting for something else, such as a queue, so it is cancelled."""
+        was_over, self._is_over = self._is_over, True
+        if not (was_over or self._host.executes_in(asyncio.current_task())):
+            self._host.interrupt()
+        if pending := self._pending.get(reply.number):
+            self._hand_over(pending, reply)
+
+    def _left_by(self, pending: _Pending, error: BaseException) -> None:
+        task = asyncio.current_task()
+        is_cancelled = isinstance(error, asyncio.CancelledError) and task and task.cancelling()
+        if is_cancelled and not (self._is_over or self._host.stopped_by):
+            self._journal.cancel(pending.number, self._last.number if self._last else None)
+        elif not isinstance(error, Exception):
+            self._journal.abandon(pending.number)
+
+    async def _on_a_thread(self, work: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+        """If the runner stops the body, the thread is seen out, so that its work is not lost."""
+        run = self._host.run
+        call = Call(work, threaded=True, task=run.task, run_id=run.id, shares_thread=True)
+        stop = None
+        try:
+            await call.ended()
+        except asyncio.CancelledError as error:
+            call.cancel()
+            if self._host.stopped_by is None:
+                raise
+            stop = error
+            await call.ended()
+        if call.error is not None:
+            raise stop or call.error
+        return call.result, stop
+
+    def _scope_of(self, context: contextvars.Context) -> str | None:
+        client, key = context.get(_inside, (None, ""))
+        if client is self:
+            return key
+        return "" if context.get(current_call) is self._host.call else None
+
+    def _calls_behind(self, error: BaseException) -> Iterator[int]:
+        """The calls that raised this exception, its causes or the members of its group.
+
+        Each has left its frame in a traceback, so nothing need be kept or added to the exception.
+        """
+        seen, unseen = set[int](), [error]
+        while unseen:
+            if id(error := unseen.pop()) in seen:
+                continue
+            seen.add(id(error))
+            unseen += [error.__cause__] if error.__cause__ else []
+            unseen += error.exceptions if isinstance(error, BaseExceptionGroup) else []
+            trace = error.__traceback__
+            while trace is not None:
+                frame, trace = trace.tb_frame, trace.tb_next
+                if frame.f_code in _CALLS and frame.f_locals.get("self") is self:
+                    yield from [it.number for it in [frame.f_locals.get("pending")] if it]
+
+
+_CALLS = (StepClient.step.__code__, StepClient._call.__code__)
+
+
+def _modified(name: str) -> str:
+    return (
+        f'step "{name}": it has modified one of its arguments, which a resumed run would not do.'
+        " Return the new value instead."
+    )

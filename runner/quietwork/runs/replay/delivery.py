@@ -1,0 +1,63 @@
+"""Handing results to a task function one at a time, so that a race keeps its winner."""
+
+import asyncio
+import contextvars
+from collections import deque
+from collections.abc import Callable
+
+from quietwork.clock import Clock
+from quietwork.runs.replay.timers import Work
+
+# Turns of the loop. A function that never comes to rest is taken to have reacted after the first.
+# The second is what it gets on a loop, such as uvloop, that does not show what it has to do next.
+MOST_TURNS = 100
+TURNS_UNSEEN = 20
+
+
+class Deliveries:
+    def __init__(self, clock: Clock, scope_of: Callable[[contextvars.Context], str | None]) -> None:
+        """`scope_of` gives the key of the step that code is in, or None if it is not the run's."""
+        self._clock, self._scope_of = clock, scope_of
+        self._queue: deque[Callable[[], None]] = deque()
+        self._stirred = {""}
+        self._turns = 0
+        self._work = Work(finished=True)
+
+    def __bool__(self) -> bool:
+        return bool(self._queue)
+
+    def add(self, deliver: Callable[[], None]) -> None:
+        """It is called once the function has reacted to those before it."""
+        self._queue.append(deliver)
+        if self._work.finished:
+            self._work = Work()
+            self._clock.track(self._work, may_hang=False)
+            self._look_soon()
+
+    def stir(self, scope: str) -> None:
+        """Code in this step has something to react to. Other steps' activity holds nothing up."""
+        self._stirred.add(scope)
+
+    def _look_soon(self) -> None:
+        loop = asyncio.get_running_loop()
+        handle = loop.call_soon(self._look, context=contextvars.Context())
+        # asyncio has no public way to ask whether other callbacks are ready to run.
+        ready = getattr(loop, "_ready", None)
+        self._ready = ready if ready and handle in reversed(ready) else None
+
+    def _look(self) -> None:
+        self._turns += 1
+        if self._is_at_rest():
+            self._turns, self._stirred = 0, {""}
+            self._queue.popleft()()
+        if self._queue:
+            self._look_soon()
+        else:
+            self._work.finished = True
+
+    def _is_at_rest(self) -> bool:
+        if self._ready is None:
+            return self._turns > TURNS_UNSEEN
+        return self._turns > MOST_TURNS or not any(
+            self._scope_of(handle._context) in self._stirred for handle in list(self._ready)
+        )

@@ -1,0 +1,523 @@
+"""The one place that decides, for each call of a task function, whether it runs or is replayed.
+
+A call is matched to a stored one by its key. Results, replayed or new, go to the function in the
+order of their sequence. Some decisions have to wait until the function is *idle*, which means that
+it has reacted to all that it was sent. The journal learns that by sending a probe.
+"""
+
+import asyncio
+import heapq
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from datetime import timedelta
+from functools import cached_property, partial
+from typing import Protocol
+
+from quietwork.clock import Clock, SystemClock
+from quietwork.durations import MILLISECOND, format_duration, to_ms
+from quietwork.errors import QuietworkError, Unfit, describe_failure
+from quietwork.runs.claims import Claim, Ending, EventKind, StoredStep, given_back
+from quietwork.runs.model import StepKind
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.replay.calls import JournalCall, Matcher
+from quietwork.runs.replay.history import History, StoredCall
+from quietwork.runs.replay.keys import prefix_of
+from quietwork.runs.replay.messages import Reply, Request
+from quietwork.runs.replay.outcomes import Outcomes
+from quietwork.runs.replay.timers import Delay
+from quietwork.runs.replay.waits import Waits
+from quietwork.runs.replay.writer import Runs, Writer
+from quietwork.values.exceptions import exception_data, exception_from
+
+# An idle function may be busy outside its steps, where the journal cannot see. So it is given real
+# seconds to make another call: before a wait ends the attempt, and before it is taken not to repeat
+# a stored call. The second is longer for a call that came late in the attempt that stored it.
+BEFORE_SUSPENDING = 0.1
+BEFORE_GIVING_UP = 1.0
+LONGEST_BEFORE_FAILING = 60.0
+
+
+class Owner(Protocol):
+    """The attempt."""
+
+    claim: Claim
+    clock: Clock
+
+    @property
+    def has_returned(self) -> bool: ...
+
+    def at_a_step(self) -> bool:
+        """Note a sign of life, and say whether the function must stop here."""
+
+    def log(self, text: str) -> None: ...
+
+    def in_its_name(self) -> None:
+        """Have the current asyncio task count as the function's."""
+
+
+class Journal:
+    def __init__(self, owner: Owner, history: History, runs: Runs, persist: Persistence) -> None:
+        self.send: Callable[[Reply], None] = lambda _: None
+        """The client sets it. It must not call back into the journal."""
+        self._owner, self._history, self._failures = owner, history, history.failures
+        self._matcher, self._is_resumed = Matcher(history), history.next_sequence > 0
+        self._writer = Writer(
+            owner.claim, history, runs, on_written=self._written, on_lost=self._lost
+        )
+        self._runs, self._persist = runs, persist
+        self._began = SystemClock.awake()
+        self._calls: dict[int, JournalCall] = {}
+        # Each outstanding call is in one of these, in `_waits`, or is a child being waited for.
+        self._unjudged: dict[JournalCall, None] = {}
+        self._behind_barrier: list[JournalCall] = []
+        self._executing: dict[str, JournalCall] = {}
+        self._answered: list[tuple[int, int, JournalCall]] = []
+        self._resumed_waits: list[JournalCall] = []
+        self._to_be_cancelled: set[JournalCall] = set()
+        self._open_waits = self._blocked = 0
+        """Waits that have not elapsed, and executing steps that have one inside them."""
+        self._is_idle = self._probing = self._stirred = self._stopped = False
+        self._is_sequential = True
+        self._last_sequential: int | None = None
+        self._blamed: list[int] = []
+        self._verdict: Ending | None = None
+        self._wake_at: int | None = None
+        self.children: set[str] = set()
+
+    @cached_property
+    def _outcomes(self) -> Outcomes:
+        return Outcomes(self._runs, self._persist, self._owner.in_its_name)
+
+    @cached_property
+    def _waits(self) -> Waits:
+        return Waits(self._owner.clock, self._advance)
+
+    @cached_property
+    def _delay(self) -> Delay:
+        return Delay(self._owner.clock, self._advance)
+
+    # What the client says.
+
+    def request(self, request: Request) -> None:
+        if self._stopped or self._owner.at_a_step():
+            if self._stopped:
+                self._verdict = self._verdict or given_back()
+            self._send_end(request)
+            return
+        call = self._calls[request.number] = JournalCall(request)
+        self._is_idle, self._stirred = False, True
+        if not request.sequential:
+            self._is_sequential = False
+            call.detail = {"elapsed": self._elapsed()}
+        elif (last := self._last_sequential) is not None:
+            # The function has gone on, so it can neither cancel that step nor have failed by it.
+            del self._calls[last]
+            self._last_sequential = None
+        try:
+            self._matcher.match(call)
+        except QuietworkError as refusal:  # Every attempt meets it again, so it is not stored.
+            self._deliver(call, Reply(request.number, "refusal", refusal))
+            return
+        if self._failures.pending and request.kind != "outcome":
+            self._recover(request.inside)
+        if (stored := call.stored) is None and self._is_resumed and self._is_doubtful(call):
+            self._unjudged[call] = None
+        elif stored is not None and stored.cancellation is not None:
+            self._expect_cancellation(call, stored.cancellation)
+        else:
+            self._begin(call)
+        if self._answered or self._unjudged or self._open_waits:
+            self._advance()
+
+    def finish(self, number: int, result: str) -> None:
+        """A step has returned. Its result is stored even after a stop, as its work is whole."""
+        if call := self._leave(number):
+            if call.is_cut_off:
+                self._end_call(call)
+                return
+            if call.key in self._failures.pending:
+                self._recover(call.key)
+            self._store(call, "step", result, Reply(number, "result", result))
+        if self._open_waits:
+            self._advance()
+
+    def fail(self, number: int, failure: str, causes: list[int]) -> None:
+        """A step has raised. `causes` are the calls whose failures led to that."""
+        if call := self._leave(number):
+            if self._stopped:  # The stop may be why.
+                self._end_call(call)
+                return
+            inner = self._failures.pending.pop(call.key, [])
+            call.note(causes=[*inner, *self._sequences_of(causes)])
+            self._store(call, "failed", failure, Reply(number, "failure", failure))
+        self._advance()
+
+    def abandon(self, number: int) -> None:
+        """A step has ended in a way that is not to be replayed."""
+        if call := self._leave(number):
+            call.is_over = True
+        self._advance()
+
+    def cancel(self, number: int, after: int | None) -> None:
+        """The function has cancelled a call. `after` is the last that it had been answered."""
+        call = self._calls.get(number)
+        if self._stopped or call is None or not call.key:
+            if call is not None and not self._stopped:
+                self._drop(call)
+            return
+        self._is_idle, self._stirred = False, True
+        stored = call.stored.cancellation if call.stored else None
+        self._drop(call)
+        if stored is not None:
+            call.sequence = stored.sequence
+        else:
+            call.note(elapsed=self._elapsed(), after=[*self._sequences_of([after]), None][0])
+            self._writer.note_cancellation(call)
+        self._failures.met(call.sequence)
+        self._advance()
+
+    def idle(self) -> None:
+        """The answer to a probe."""
+        self._probing, self._is_idle = False, not self._stirred
+        self._advance()
+
+    def blame(self, numbers: list[int]) -> None:
+        """The function has raised, and these calls' failures are in the exception."""
+        self._blamed = self._sequences_of(numbers)
+
+    def fail_run(self, message: str) -> None:
+        """With no retry, and whatever the function catches."""
+        self._end(Ending("failed", error=describe_failure(Unfit(message))))
+
+    # What the attempt says.
+
+    @property
+    def has_verdict(self) -> bool:
+        """Whether it has ended the attempt, so that what the function does next is discarded."""
+        return self._verdict is not None
+
+    def consumed(self, inside: str, corrections: list[int]) -> None:
+        """From any thread. Whichever enclosing step is stored has consumed them."""
+        while corrections and (call := self._executing.get(inside)):
+            call.note(corrections=[*(call.detail or {}).get("corrections", ()), *corrections])
+            inside = call.request.inside
+
+    def stop(self) -> None:
+        """Nothing more begins. Each call that the function is waiting on ends."""
+        if not self._stopped:
+            self._end(None)
+
+    def conclude(self, ending: Ending, *, is_final: bool) -> Ending:
+        """`ending` is what the function's own end would make it. `is_final` overrules a wait."""
+        verdict = None if is_final else self._verdict
+        self.stop()
+        if self._wake_at is not None and verdict is not None:
+            left = max(0, self._wake_at - to_ms(self._owner.clock.now()))
+            events = self._writer.take_cancellations()
+            return replace(verdict, delay=MILLISECOND * left, events=events)
+        if verdict is None and (ending.error is not None or is_final):
+            sequences, ending.unhandled = self._failures.forget(self._blamed)
+            if sequences:
+                ending.events = [self._writer.entry(None, "forgotten", json.dumps(sequences))]
+        return verdict or ending
+
+    # Beginning a call.
+
+    def _is_doubtful(self, call: JournalCall) -> bool:
+        """Whether a call that matches nothing may be a stored one with changed arguments."""
+        return self._history.unclaimed_at(call.site) is not None
+
+    def _begin(self, call: JournalCall) -> None:
+        request, stored = call.request, call.stored
+        try:
+            if stored is not None and stored.ending is not None:
+                self._replay(call, stored, stored.ending)
+            elif request.kind == "outcome":
+                self._outcomes.wait(call, partial(self._child_ended, call), self._advance)
+            elif request.kind == "defer" and stored is not None:
+                self._resumed_waits.append(call)
+                self._count_wait(call, 1)
+            else:
+                self._writer.check_room(call)
+                self._begin_anew(call)
+        except QuietworkError as refusal:
+            self._deliver(call, Reply(request.number, "refusal", refusal))
+
+    def _begin_anew(self, call: JournalCall) -> None:
+        request = call.request
+        if request.kind == "step":
+            if self._writer.barriers:
+                self._behind_barrier.append(call)
+                return
+            self._executing[call.key] = call
+            self._is_idle, self._stirred = False, True
+            self.send(Reply(request.number, "execute", call.key))
+        elif request.kind == "child":
+            self._writer.spawn(new := self._writer.new_child(call), call)
+            self._await_write(call, Reply(request.number, "result", new.id))
+        else:
+            call.key = f"{prefix_of(request.inside, 'defer', '')}#@{self._history.next_sequence}"
+            call.note(deadline=to_ms(self._owner.clock.now() + request.payload))
+            name = format_duration(request.payload)
+            self._writer.write(self._writer.entry(call, "defer", "null", name), call)
+            self._waits.add(call, (call.detail or {})["deadline"])
+            self._count_wait(call, 1)
+
+    def _replay(self, call: JournalCall, stored: StoredCall, ending: StoredStep) -> None:
+        number, call.sequence = call.request.number, stored.ending_order
+        stored.ending = stored.first = ending._replace(result="")  # It may be large.
+        heapq.heappush(self._answered, (call.sequence, number, call))
+        if ending.kind == "finished":
+            self._outcomes.replay(call, ending.result, self._advance)
+        elif ending.kind == "refused":
+            call.reply = Reply(number, "refusal", exception_from(json.loads(ending.result)))
+        elif ending.kind == "child":
+            call.reply = Reply(number, "result", json.loads(ending.result))
+        else:
+            kind = "failure" if ending.kind == "failed" else "result"
+            call.reply = Reply(number, kind, ending.result)  # type: ignore[arg-type]
+
+    def _expect_cancellation(self, call: JournalCall, cancellation: StoredStep) -> None:
+        """It stays pending. If the function does not cancel it this time, it goes ahead."""
+
+        def go_ahead() -> None:
+            assert call.stored is not None
+            self._to_be_cancelled.remove(call)
+            call.stored.cancellation = call.pending = None
+            forgotten = json.dumps([cancellation.sequence])
+            self._writer.write(self._writer.entry(None, "forgotten", forgotten), None)
+            self._begin(call)
+            self._advance()
+
+        seconds = BEFORE_GIVING_UP + 2 * json.loads(cancellation.detail or "{}")["elapsed"]
+        call.pending = asyncio.get_running_loop().call_later(seconds, go_ahead)
+        self._to_be_cancelled.add(call)
+
+    def _recover(self, inside: str) -> None:
+        sequences, children = self._failures.recover(inside)
+        if sequences:
+            entry = self._writer.entry(None, "recovered", json.dumps(sequences))
+            self._writer.write(entry, None, children)
+
+    # Storing and delivering.
+
+    def _store(
+        self, call: JournalCall, kind: StepKind | EventKind, text: str, reply: Reply
+    ) -> None:
+        self._writer.write(self._writer.entry(call, kind, text), call)
+        self._await_write(call, reply)
+
+    def _await_write(self, call: JournalCall, reply: Reply) -> None:
+        assert call.sequence is not None
+        call.unwritten = reply
+        heapq.heappush(self._answered, (call.sequence, reply.number, call))
+
+    def _written(
+        self, entry: StoredStep, call: JournalCall | None, refusal: BaseException | None
+    ) -> None:
+        if call and call.sequence == entry.sequence and (reply := call.unwritten) is not None:
+            call.unwritten = None
+            if refusal is not None and call.request.kind == "child" and reply.kind == "result":
+                self._refuse(call, refusal)
+            else:
+                call.reply = reply if refusal is None else Reply(reply.number, "refusal", refusal)
+                if self._stopped and not call.is_over:
+                    self._deliver(call, call.reply)
+        elif refusal is not None and entry.kind != "child":
+            self.fail_run(f"the run's steps cannot be stored: {refusal}")
+        self._advance()
+
+    def _refuse(self, call: JournalCall, refusal: BaseException) -> None:
+        """It might not happen again, so it is stored."""
+        reply = Reply(call.request.number, "refusal", refusal)
+        self._store(call, "refused", json.dumps(exception_data(refusal)), reply)
+
+    def _child_ended(self, call: JournalCall, reply: Reply, text: str) -> None:
+        if call.request.name not in self.children:  # Another attempt would have another run.
+            self._deliver(call, reply)
+        elif reply.kind == "refusal":
+            self._refuse(call, reply.value)
+        else:
+            if reply.value.state != "completed":
+                call.note(children=[call.request.name])
+            self._store(call, "finished", text, reply)
+
+    def _deliver(self, call: JournalCall, reply: Reply) -> None:
+        if call.request.kind == "child" and reply.kind == "result":
+            self.children.add(reply.value)
+        elif call.request.sequential and reply.kind == "result" and call.request.kind == "step":
+            self._last_sequential = reply.number
+        call.is_over, call.reply, call.request.payload = True, None, None
+        self._failures.met(call.sequence)
+        self._is_idle, self._stirred = False, True
+        self.send(reply)
+
+    def _advance(self) -> None:
+        """Do all that can be done now."""
+        if self._stopped or self._owner.has_returned:
+            return
+        if self._behind_barrier and not self._writer.barriers:
+            waiting, self._behind_barrier = self._behind_barrier, []
+            for call in waiting:
+                if not call.is_over:
+                    self._begin_anew(call)
+        answered = self._answered
+        while answered:
+            sequence, _, call = answered[0]
+            if not call.is_over and call.sequence == sequence:
+                if call.reply is None:
+                    break
+                if self._history.is_unclaimed_before(sequence) and not self._idle_or_probe():
+                    break
+                self._deliver(call, call.reply)
+            heapq.heappop(answered)
+        if self._unjudged or self._open_waits:
+            self._decide()
+
+    # Decisions that wait for the replay to come to rest.
+
+    def _decide(self) -> None:
+        is_replaying = bool(self._answered) and self._answered[0][2].stored is not None
+        if self._unjudged or self._resumed_waits:
+            if (is_replaying and not self._answered[0][2].unwritten) or not self._idle_or_probe():
+                return
+            self._resume_waits()
+            self._judge()
+        if self._stopped:
+            return
+        is_busy = bool(
+            len(self._executing) > self._blocked
+            or self._outcomes.waiting
+            or self._to_be_cancelled
+            or self._unjudged
+        )
+        if not self._outcomes.looking:  # A child that has already finished goes first.
+            for call in self._waits.take_due(only_resumed=not is_busy):
+                self._count_wait(call, -1)
+                call.detail = None
+                self._store(call, "elapsed", "null", Reply(call.request.number, "result"))
+        if is_busy:
+            self._waits.set_timer()
+        elif not (self._answered or self._writer.writing or self._behind_barrier):
+            self._suspend()
+
+    def _resume_waits(self) -> None:
+        resumed, self._resumed_waits = self._resumed_waits, []
+        now = to_ms(self._owner.clock.now())
+        for call in resumed:
+            assert call.stored is not None
+            # A clock that is now earlier than the wait's beginning was set back.
+            was_set_back = now < call.stored.first.at
+            self._waits.add(call, now if was_set_back else call.stored.detail["deadline"])
+
+    def _judge(self) -> None:
+        for call in list(self._unjudged):
+            if (stored := self._history.unclaimed_at(call.site)) is not None:
+                if self._history.has_wait_ahead():
+                    self._fail_unless_claimed(stored, _changed_before_a_wait(call))
+                    return
+                self._history.mark_changed(call.site)
+                self._owner.log(f"The arguments of {call.words} have changed, so it runs.")
+            del self._unjudged[call]
+            self._begin(call)
+
+    def _fail_unless_claimed(self, stored: StoredCall, message: str) -> None:
+        seconds = min(
+            BEFORE_GIVING_UP + 2 * stored.detail.get("elapsed", 0), LONGEST_BEFORE_FAILING
+        )
+        if not self._to_be_cancelled and self._delay.has_passed(stored, seconds):
+            self.fail_run(message)
+
+    def _suspend(self) -> None:
+        if (deadline := self._waits.soonest()) is None or not self._idle_or_probe():
+            return
+        progress = next(reversed(self._calls)), self._history.next_sequence
+        if self._is_sequential or self._delay.has_passed(progress, BEFORE_SUSPENDING):
+            self._wake_at = deadline
+            self._end(Ending("queued", "deferred", delay=timedelta(), counts=False))
+
+    def _idle_or_probe(self) -> bool:
+        if not (self._is_idle or self._probing):
+            self._probing, self._stirred = True, False
+            self.send(Reply(0, "probe"))
+        return self._is_idle
+
+    # Ending calls, and the attempt.
+
+    def _leave(self, number: int) -> JournalCall | None:
+        """The step, unless it was no longer executing."""
+        call = self._calls.get(number)
+        if call is None or self._executing.get(call.key) is not call:
+            return None
+        if call.waits_inside:  # It has left them behind.
+            for inner in list(self._calls.values()):
+                if inner.is_waiting and inner.key.startswith(f"{call.key}/"):
+                    self._drop(inner)
+        return self._executing.pop(call.key)
+
+    def _drop(self, call: JournalCall) -> None:
+        self._leave(call.request.number)
+        if call.is_waiting:
+            self._count_wait(call, -1)
+        call.is_over = True
+        self._unjudged.pop(call, None)
+        self._to_be_cancelled.discard(call)
+        self._outcomes.drop(call)
+        if call.pending is not None:
+            call.pending.cancel()
+
+    def _count_wait(self, wait: JournalCall, change: int) -> None:
+        wait.is_waiting = change > 0
+        self._open_waits += change
+        for step in self._enclosing(wait.request):
+            self._blocked += bool(step.waits_inside + change) - bool(step.waits_inside)
+            step.waits_inside += change
+
+    def _lost(self) -> None:
+        """The run has been cancelled, or another attempt has it."""
+        self._end(given_back())
+        for call in list(self._calls.values()):
+            if call.unwritten is not None and not call.is_over:
+                self._end_call(call)
+
+    def _end(self, verdict: Ending | None) -> None:
+        was_stopped, self._stopped = self._stopped, True
+        if was_stopped:
+            return
+        self._verdict = verdict
+        for timer in vars(self).keys() & {"_waits", "_delay"}:
+            getattr(self, timer).cancel()
+        for call in [call for call in self._calls.values() if not call.is_over]:
+            if not (call.unwritten or self._executing.get(call.key) is call):
+                self._end_call(call)
+
+    def _end_call(self, call: JournalCall) -> None:
+        self._drop(call)
+        self._verdict = self._verdict or given_back()
+        self._send_end(call.request)
+
+    def _send_end(self, request: Request) -> None:
+        for step in self._enclosing(request):
+            step.is_cut_off = True
+        self.send(Reply(request.number, "ended"))
+
+    def _enclosing(self, request: Request) -> Iterator[JournalCall]:
+        while step := self._executing.get(request.inside):
+            yield step
+            request = step.request
+
+    def _elapsed(self) -> float:
+        return round(SystemClock.awake() - self._began, 2)
+
+    def _sequences_of(self, numbers: list[int] | list[int | None]) -> list[int]:
+        calls = (self._calls.get(number or 0) for number in numbers)
+        return [call.sequence for call in calls if call and call.sequence is not None]
+
+
+def _changed_before_a_wait(call: JournalCall) -> str:
+    return (
+        f"the arguments of {call.words} have changed since an earlier attempt, which went on to"
+        " wait. To go on would repeat it after every wait. Take the values that vary, such as the"
+        " time or a folder's listing, from a step."
+    )

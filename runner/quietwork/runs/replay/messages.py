@@ -1,0 +1,60 @@
+"""What passes between a task function and its journal. All of it can be pickled."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+
+from quietwork.runs.claims import Ending
+
+CallKind: TypeAlias = Literal["step", "child", "defer", "outcome"]
+
+
+class Yielded(BaseException):
+    """Ends an attempt without a result or a failure. `except Exception` lets it through."""
+
+    def __init__(self, cause: str, *, waits: bool = False) -> None:
+        """With `waits`, the run is `waiting` until `rules.wake`, and not `skipped`."""
+        super().__init__(cause)
+        self.ending = Ending("waiting", cause, counts=False) if waits else Ending("skipped", cause)
+
+
+@dataclass(slots=True)
+class Request:
+    """A call that the function has made."""
+
+    number: int
+    """The caller's own, and unique in the attempt."""
+    kind: CallKind
+    inside: str
+    """The key of the step that the caller is in, or empty."""
+    name: str
+    """Of a child, its task. Of an outcome, the run's id."""
+    digest: str = ""
+    variant: str = ""
+    """See `values/digests.py` for both."""
+    sequential: bool = False
+    """The caller is the function itself, and not a task or a thread that it has started."""
+    payload: Any = None
+    """Of a child, its arguments' text and its options. Of a wait, how long. Else a timeout."""
+
+
+class Reply(NamedTuple):
+    number: int
+    kind: Literal["execute", "result", "failure", "refusal", "ended", "probe"]
+    """The client hands a result, a failure or a refusal to the function in the order received, and
+    lets it react to each before the next. It answers a probe with `idle` once that is done."""
+    value: Any = None
+    """To execute, the step's key. A step's result or failure is its stored text. A child's result
+    is its id, and an outcome's is the `Run`. A refusal is the exception to raise."""
+
+
+class JournalPort(Protocol):
+    """The journal as a client sees it. No method blocks, or raises."""
+
+    def request(self, request: Request) -> None: ...
+    def finish(self, number: int, result: str) -> None: ...
+    def fail(self, number: int, failure: str, causes: list[int]) -> None: ...
+    def abandon(self, number: int) -> None: ...
+    def cancel(self, number: int, after: int | None) -> None: ...
+    def idle(self) -> None: ...
+    def blame(self, numbers: list[int]) -> None: ...
+    def fail_run(self, message: str) -> None: ...

@@ -1,0 +1,1 @@
+"""Python values as JSON that reads back equal, as digests, and exceptions as data."""

@@ -1,0 +1,124 @@
+"""Finding where a value that was read back from JSON differs from the original."""
+
+from collections import deque
+from collections.abc import Iterator
+from datetime import datetime, time
+from typing import Any, TypeAlias
+
+from quietwork.values.classes import fields_of
+
+Path: TypeAlias = tuple[Any, ...]
+"""Indexes, keys and field names, from the outside in."""
+
+SCALARS = frozenset({str, int, float, bool, type(None)})
+
+
+class Lost(Exception):
+    """JSON does not hold the part of the value at this path."""
+
+    def __init__(self, path: Path, reason: str) -> None:
+        super().__init__(reason)
+        self.path = path
+
+
+def is_plain(value: Any) -> bool:
+    """Whether `json.loads` could have made it."""
+    if (kind := type(value)) is list:
+        return all(type(item) in SCALARS or is_plain(item) for item in value)
+    if kind is dict:
+        return all(type(key) is str and is_plain(item) for key, item in value.items())
+    return kind in SCALARS
+
+
+def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[Path, Any, Any]]:
+    """Each part that came back with another class or time zone: its path, it, and what came back.
+
+    With `converted`, the annotation asks for other classes than the original has, such as a list
+    for a tuple, and that is no difference. Plain JSON may always be converted.
+    """
+    found: list[tuple[Path, Any, Any]] = []
+
+    def compare(mine: Any, theirs: Any, path: Path, in_record: bool) -> None:
+        kind, same_class = type(mine), type(mine) is type(theirs)
+        if kind in SCALARS:
+            if in_record and mine != theirs and (same_class or mine is None or theirs is None):
+                raise Lost(path, "its value is left out of the JSON, or changed there")
+            return
+        if isinstance(theirs, Iterator):  # The annotation is `Iterable`.
+            return
+        if not (same_class or converted or kind in (list, dict)):
+            found.append((path, mine, theirs))
+            return
+        my_parts, their_parts = _parts(mine), _parts(theirs)
+        if my_parts is None or their_parts is None:
+            if same_class and not _is_same(mine, theirs):
+                found.append((path, mine, theirs))
+            elif isinstance(theirs, set | frozenset) and any(map(_zone_of, mine)):
+                found.append((path, type(theirs)(mine), theirs))
+            return
+        is_record = not isinstance(mine, list | tuple | deque | dict)
+        if is_record and not same_class and fields_of(theirs) is not None:
+            raise Lost(path, f"a {kind.__name__} would come back as a {type(theirs).__name__}")
+        if isinstance(mine, dict) and same_class and not (converted or _has_keys(mine, theirs)):
+            found.append((path, mine, theirs))
+            return
+        if my_parts.keys() != their_parts.keys() and len(my_parts) == len(their_parts):
+            my_parts = dict(zip(their_parts, my_parts.values(), strict=True))
+        elif in_record and same_class and len(my_parts) != len(their_parts):
+            raise Lost(path, "some of its items are left out of the JSON")
+        for key, part in their_parts.items():
+            if key in my_parts:
+                compare(my_parts[key], part, (*path, key), in_record or is_record)
+
+    compare(original, restored, (), False)
+    return found
+
+
+def replaced(value: Any, path: Path, part: Any) -> Any:
+    """The value with the part at this path. All but a tuple is changed in place."""
+    if not path:
+        return part
+    key, rest = path[0], path[1:]
+    if isinstance(value, tuple):
+        items = [*value[:key], replaced(value[key], rest, part), *value[key + 1 :]]
+        return getattr(value, "_make", tuple)(items)
+    if isinstance(value, list | deque | dict):
+        value[key] = replaced(value[key], rest, part)
+        return value
+    new = replaced(getattr(value, key), rest, part)
+    for holder in ("__pydantic_extra__", "__pydantic_private__"):
+        if key in (getattr(value, holder, None) or ()):
+            getattr(value, holder)[key] = new
+            return value
+    object.__setattr__(value, key, new)  # It may be frozen.
+    return value
+
+
+def _parts(value: Any) -> dict[Any, Any] | None:
+    if isinstance(value, list | tuple | deque):
+        return dict(enumerate(value))
+    return value if isinstance(value, dict) else fields_of(value, compared=True)
+
+
+def _has_keys(mine: dict[Any, Any], theirs: dict[Any, Any]) -> bool:
+    """Text may be converted, as any plain JSON may."""
+    known = {key: key for key in theirs}
+    return all(type(key) is str or (key in known and _is_same(key, known[key])) for key in mine)
+
+
+def _is_same(mine: Any, theirs: Any) -> bool:
+    if type(mine) is not type(theirs):
+        return False
+    if isinstance(mine, set | frozenset):
+        return _has_keys(dict.fromkeys(mine), dict.fromkeys(theirs))
+    if isinstance(mine, tuple):
+        return len(mine) == len(theirs) and all(map(_is_same, mine, theirs))
+    if _zone_of(mine) != _zone_of(theirs) or mine != theirs:
+        return False
+    return all(map(_is_same, *((fields_of(it) or {}).values() for it in (mine, theirs))))
+
+
+def _zone_of(value: Any) -> object:
+    """None unless its offset from UTC depends on the date."""
+    zone = value.tzinfo if isinstance(value, datetime | time) else None
+    return zone if zone is not None and zone.utcoffset(None) is None else None

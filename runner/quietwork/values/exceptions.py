@@ -1,0 +1,154 @@
+"""An exception as JSON, from which the same class is raised again. No pickle is involved."""
+
+import json
+import types
+from contextlib import suppress
+from typing import Any
+
+from quietwork.errors import message_of
+from quietwork.values.classes import class_named, name_of
+from quietwork.values.codec import tagged, untagged
+
+LONGEST_MESSAGE = 100_000
+LARGEST_ATTRIBUTE = 100_000
+MOST_CAUSES = 10
+MOST_IN_A_GROUP = 1000
+
+_VALIDATION_ERROR = "pydantic_core._pydantic_core:ValidationError"
+_NOT_ATTRIBUTES = ("__suppress_context__", "__weakref__")
+
+
+class NotRestorable(Exception):
+    """Its message names the class."""
+
+
+class Unstored(types.SimpleNamespace):
+    """Stands for an attribute that is not serializable, such as an HTTP response.
+
+    It has the original's public numbers, such as `status_code`. Its text might be a secret.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"`{name}` was not stored with the step's exception, as it belongs to an attribute that"
+            " is not serializable. Catch the exception inside the step, and return what you need."
+        )
+
+
+def exception_data(error: BaseException, depth: int = 0) -> dict[str, Any]:
+    data: dict[str, Any] = {"class": name_of(type(error))}
+    data["message"] = message_of(error)[:LONGEST_MESSAGE]
+    if error.__cause__ is not None and depth < MOST_CAUSES:
+        data["cause"] = exception_data(error.__cause__, depth + 1)
+    if data["class"] == _VALIDATION_ERROR:
+        return data | _validation_data(error)
+    attributes = _attributes_of(error)
+    if isinstance(error, BaseExceptionGroup):
+        members = error.exceptions[:MOST_IN_A_GROUP]
+        data["group"] = [error.message, [exception_data(each, depth + 1) for each in members]]
+        del attributes["message"], attributes["exceptions"]
+    else:
+        data["args"] = [_value_data(value) for value in error.args]
+    return data | {"attributes": {name: _value_data(value) for name, value in attributes.items()}}
+
+
+def exception_from(data: dict[str, Any]) -> BaseException:
+    kind = class_named(data["class"])
+    if kind is None or not issubclass(kind, BaseException):
+        raise NotRestorable(f"there is no class {data['class']} at the top of its module")
+    try:
+        error = _validation_error(data) if "problems" in data else _instance(kind, data)
+        if message_of(error)[:LONGEST_MESSAGE] != data["message"] and "problems" not in data:
+            error = _instance(with_message(kind, data["message"]), data)
+    except NotRestorable:
+        raise
+    except Exception as problem:
+        raise NotRestorable(f"{data['class']} cannot be rebuilt: {problem}") from None
+    if "cause" in data:
+        with suppress(NotRestorable):
+            error.__cause__ = exception_from(data["cause"])
+    return error
+
+
+def with_message(kind: type[BaseException], message: str) -> Any:
+    """A subclass of the same name, for a message that is made from what was not stored."""
+    names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+    return type(kind.__name__, (kind,), {"__str__": lambda _: message, **names})
+
+
+def _instance(kind: Any, data: dict[str, Any]) -> BaseException:
+    """The class's own constructor may take anything, so only the built-in one is called."""
+    base: Any = next(each for each in kind.__mro__ if each.__module__ == "builtins")
+    if "group" in data:
+        message, members = data["group"]
+        error: BaseException = base.__new__(kind, message, [*map(exception_from, members)])
+    else:
+        error = base.__new__(kind)
+        error.args = tuple(map(_value_from, data["args"]))
+    for name, value in data["attributes"].items():
+        with suppress(AttributeError, TypeError):
+            object.__setattr__(error, name, _value_from(value))
+    return error
+
+
+def _attributes_of(error: BaseException) -> dict[str, Any]:
+    """Also those in slots, and built-in ones such as `errno`. Those are None when unset."""
+    attributes = {}
+    for kind in type(error).__mro__:
+        for name, member in vars(kind).items():
+            if isinstance(member, types.MemberDescriptorType) and name not in _NOT_ATTRIBUTES:
+                with suppress(AttributeError):
+                    value = member.__get__(error)
+                    if value is not None or kind.__module__ != "builtins":
+                        attributes[name] = value
+    return attributes | vars(error)
+
+
+def _value_data(value: Any) -> Any:
+    if isinstance(value, str | bytes):
+        value = value[:LARGEST_ATTRIBUTE] if len(value) > LARGEST_ATTRIBUTE else value
+    with suppress(Exception):
+        if isinstance(value, BaseException):  # As in `URLError.reason`.
+            return {"exception": exception_data(value, MOST_CAUSES)}
+        data = tagged(value)
+        if isinstance(value, str | bytes) or len(json.dumps(data)) <= LARGEST_ATTRIBUTE:
+            return data
+    own = getattr(value, "__dict__", {}).items()
+    return {"numbers": {k: v for k, v in own if type(v) in (int, bool) and str(k)[0] != "_"}}
+
+
+def _value_from(data: Any) -> Any:
+    try:
+        if not isinstance(data, dict):
+            return untagged(data)
+        return (
+            Unstored(**data["numbers"]) if "numbers" in data else exception_from(data["exception"])
+        )
+    except (ValueError, NotRestorable):
+        return Unstored()
+
+
+def _validation_data(error: Any) -> dict[str, Any]:
+    """pydantic's error can be neither subclassed nor constructed in the usual way."""
+    problems = error.errors(include_url=False)[:MOST_IN_A_GROUP]
+    rows = [[p["type"], p["msg"], p["loc"], _value_data(p["input"])] for p in problems]
+    contexts = [{k: _value_data(v) for k, v in p.get("ctx", {}).items()} for p in problems]
+    return {"title": error.title, "problems": rows, "contexts": contexts}
+
+
+def _validation_error(data: dict[str, Any]) -> BaseException:
+    from pydantic_core import PydanticCustomError, PydanticKnownError, ValidationError
+
+    problems: list[Any] = []
+    for (kind, message, place, value), stored in zip(
+        data["problems"], data["contexts"], strict=True
+    ):
+        context = {name: _value_from(item) for name, item in stored.items()}
+        try:
+            PydanticKnownError(kind, context or None)
+        except (KeyError, TypeError):
+            kind = PydanticCustomError(kind, message, context or None)
+        problems.append(
+            {"type": kind, "loc": tuple(place), "input": _value_from(value), "ctx": context}
+        )
+    return ValidationError.from_exception_data(data["title"], problems)
