@@ -1,16 +1,24 @@
-"""A clock for tests, which moves only when it is told to."""
+"""For an app's own tests: a clock that moves only when it is told to, and a check of replay."""
 
 import asyncio
 import heapq
 import itertools
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from quietwork.clock import Timer, Work
 from quietwork.durations import MILLISECOND, Duration, from_ms, parse_duration, parse_instant, to_ms
 
-__all__ = ["ManualClock"]
+if TYPE_CHECKING:
+    from quietwork.runs.handles import Task
+
+__all__ = ["ManualClock", "check_replay"]
+
+R = TypeVar("R")
 
 _MICROSECOND = timedelta(microseconds=1)
 # More turns of the loop than any chain of wake-ups takes between two things that are tracked.
@@ -147,3 +155,44 @@ class ManualClock:
 
     def _forget_finished(self) -> None:
         self._work = [entry for entry in self._work if not entry[0].finished]
+
+
+async def check_replay(task: "Task[..., R]", /, **arguments: Any) -> R:
+    """Run the task with an interruption after every step, and return its result.
+
+    Raises `AssertionError` if a call changes from one attempt to the next, and `RunFailed` if the
+    run fails for another reason. The run and its children are executed in this process, on a store
+    in memory. Waits take no time, and nothing is held back or timed out.
+    """
+    from quietwork.bodies.calls import needs_thread
+    from quietwork.health import Vitals
+    from quietwork.runner import TaskRunner, wiring_of
+    from quietwork.runs.replay.checking import CheckingJournal
+    from quietwork.runs.retention import Retention
+
+    clock, problems = ManualClock(patience="1d"), list[str]()
+    forever = Retention(archive_after="never", delete_after="never")
+    wiring = wiring_of(runner := TaskRunner(clock=clock, retention=forever))
+    unlimited: dict[str, Any] = dict.fromkeys(("lifetime", "idle_limit", "battery_wait", "rate"))
+    for known in task._registry.definitions():
+        wiring.add(
+            replace(
+                known,
+                threaded=needs_thread(known.body),
+                elsewhere=None,
+                needs=(),
+                vitals=Vitals(known.name, "on_demand", wiring.board),
+                journal=partial(CheckingJournal, problems=problems),
+                **unlimited,
+            )
+        )
+    async with runner:
+        here = replace(task, _submit=runner.runs.submit, _outcome=wiring.queue.outcome)
+        handle = await here.enqueue(**arguments)
+        while not (problems or (await runner.runs.get(handle.id)).finished):
+            soonest = clock._soonest()
+            await clock.advance(_MICROSECOND * max(0, (soonest or 0) - clock._awake))
+            await asyncio.sleep(0 if soonest else 0.01)
+        if problems:
+            raise AssertionError(problems[0])
+        return await handle.result()

@@ -118,6 +118,10 @@ def rows(options, scratch, stack):
         for kind in ("async", "plain"):
             ours, theirs = durable("steps", *shape, kind), durable("steps_by_dbos", *shape)
             yield f"Steps, {words}, {kind}", "/s", ours, "DBOS", theirs, must
+    for figure, unit in ("time", "µs a step"), ("memory", "kB a step"):
+        for words, shape in ("50,000 steps", (50_000, 0)), ("115 kB of arguments", (5000, 115_000)):
+            ours, theirs = durable("gathered", *shape, figure), durable("gathered", 5000, 0, figure)
+            yield f"Growth: gathered, {words}", unit, ours, "5,000 with none", theirs, None
     ours, theirs = durable("crunching", "processes"), durable("crunching", "threads")
     yield "Four CPU-bound runs in processes", "s", ours, "threads", theirs, 1 / 0.6
     yield "Slowest start through `connect`", "ms", durable("delay_through_connect"), *[None] * 3

@@ -2,6 +2,7 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from resource import RUSAGE_SELF, getrusage
 from time import perf_counter
 
 from sides import report
@@ -34,6 +35,25 @@ async def steps(runs, each, kind):
         began = perf_counter()
         await asyncio.gather(*(one(each) for _ in range(runs)))
         return runs * each / (perf_counter() - began)
+
+
+async def gathered(count, argument_size, figure):
+    """Microseconds, or kilobytes of the peak, for each of so many steps at once."""
+    async with TaskRunner("runs.db") as runner:
+
+        @runner.task("work")
+        async def work(run, count: int, files: list[str]):
+            await asyncio.gather(*(run.step("same", same_async, n) for n in range(count)))
+
+        files = [f"{n:020}" for n in range(int(argument_size) // 23)]
+        await (await work.enqueue(1, files)).result()
+        began, before = perf_counter(), getrusage(RUSAGE_SELF).ru_maxrss
+        await (await work.enqueue(int(count), files)).result()
+        spent = {
+            "time": 1e6 * (perf_counter() - began),
+            "memory": getrusage(RUSAGE_SELF).ru_maxrss - before,
+        }
+        return spent[figure] / int(count)
 
 
 def steps_by_dbos(runs, each):

@@ -7,9 +7,11 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-from contextlib import closing
+from contextlib import closing, suppress
+from datetime import datetime
 from functools import partial
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from quietwork import Cron, TaskRunner
 from quietwork.testing import ManualClock
@@ -36,8 +38,14 @@ async def export(run, page: str):
 async def archive(run, child):
     pages = await run.step("list", list, ["Keep.md"])
     handle = await run.spawn(child, page=pages[0])
+    with suppress(ValueError):
+        await run.step("check", int, "no number")
     await run.defer("1h")
     return await handle.result()
+
+
+async def remind(run, when: datetime, text: str):
+    return when.tzinfo.key, len(text)
 
 
 async def fill(runner):
@@ -52,6 +60,8 @@ async def fill(runner):
     await runner.runs.submit("export", {"page": "Keep.md"}, id="done", labels={"by": "me"})
     await runner.runs.wait("done")
     await runner.runs.submit("export", {"page": "a.md"}, id="later", delay="1h")
+    zoned = datetime(2026, 3, 28, tzinfo=ZoneInfo("Europe/Berlin"))
+    await runner.task("remind")(remind).using(id="zoned", delay="1h").enqueue(zoned, "x" * 3000)
     await runner.schedules.create(
         "export", Cron("0 9 * * MON", "Europe/Berlin"), {"page": "b.md"}, id="weekly"
     )

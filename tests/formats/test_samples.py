@@ -6,10 +6,13 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from formats import make_sample
+from formats.make_halfway import importer
 from quietwork import Cron, TaskRunner
 from quietwork.testing import ManualClock
 from quietwork_proto.places import state_dir
@@ -136,3 +139,38 @@ async def test_steps_children_followers_and_starts_open_from_format_2(tmp_path):
                 assert (await runner.runs.get("follower")).awaiting
                 await clock.advance("1d")
                 assert (await runner.runs.get("follower")).result == [["new"], "new"]
+
+
+@pytest.mark.parametrize("sample", ["halfway-2", "halfway-3"])
+async def test_a_run_that_was_left_halfway_finishes_and_repeats_no_step(tmp_path, sample):
+    folder = shutil.copytree(HERE / sample, tmp_path / "sample")
+    with redis_server(folder) as server:
+        for store in (folder / "runs.db", server.url):
+            runner = TaskRunner(store, clock=(clock := ManualClock("2026-01-01T02:00Z")))
+            importer(runner, calls := [])
+            async with runner:
+                await clock.advance("1m")
+                assert (await runner.runs.get("halfway")).result == [
+                    "old thumbnail a",
+                    [
+                        [f"old {what} {f}" for what in ("read", "upload", "thumbnail")]
+                        for f in "abc"
+                    ],
+                    ["old tag a", "old tag b", "new tag c"],
+                ]
+            assert calls == ["tag c"]
+
+
+async def test_failures_zones_and_long_arguments_open_from_format_3(tmp_path):
+    folder = shutil.copytree(HERE / "format-3", tmp_path / "sample")
+    with redis_server(folder) as server:
+        for store in (folder / "runs.db", server.url):
+            runner = TaskRunner(store, clock=(clock := ManualClock()))
+            part = runner.task("part")(lambda run, page: "new")
+            runner.task("archive")(partial(make_sample.archive, child=part))
+            runner.task("remind")(make_sample.remind)
+            async with runner:
+                await clock.advance("1h")
+                assert (await runner.runs.get("deferred")).result == {"words": 2}
+                assert await runner.runs.log("deferred") == []
+                assert (await runner.runs.get("zoned")).result == ["Europe/Berlin", 3000]

@@ -62,7 +62,7 @@ function interpreter(run, child, ledger) {
     child: async (place, name, delay, chance = failing) =>
       seen(place, (await run.spawn(child, { ledger, place, chance, delay })).result()),
     failing_child: (place, name, delay) => kinds.child(place, name, delay, 1),
-    defer: (place, name, delay) => run.defer(`${Math.round(1000 * delay * (0.5 + Math.random()))}ms`).then(() => null),
+    defer: (place, name, delay) => run.defer(`${(delay * (0.5 + Math.random())).toFixed(6)}s`).then(() => null),
     sleep: () => sleep(20 * Math.random(), null),
     sequence: (place, ...nodes) => inTurn(nodes.map((node, at) => () => act(node, `${place}.${at}`))),
     gather: (place, ...nodes) => all(nodes.map((node, at) => act(node, `${place}.${at}`))),

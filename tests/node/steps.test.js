@@ -4,6 +4,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { InvalidInput, RunFailed, TimeoutError } from "quietwork";
 import { offerImport } from "./importer.mjs";
@@ -47,6 +48,55 @@ test("work outlives the app", limit, async (t) => {
       assert.match(error.message, new RegExp(`failed: .*the result of step "${how}"`));
       assert.deepEqual([error.run.attempts, error.run.steps], [1, 0]);
     }
+  });
+
+  await t.test("a call that a replay could get wrong is refused at once", async () => {
+    const mistakes = {
+      closures: (run) => Promise.all(["a", "b"].map((file) => run.step("upload", () => file))),
+      clients: (run) => Promise.all([new WeakMap(), new WeakMap()].map((it) => run.step("upload", String, it))),
+      modifies: (run) => run.step("upload", (list) => list.push(1), []),
+    };
+    const task = await runtime.task("mistaken", { retry }, (run, { how }) => mistakes[how](run));
+    for (const how of Object.keys(mistakes)) {
+      const { run } = await resultOf(task, { how }).catch((error) => error);
+      assert.match(run.error, /InvalidInput: step "upload": .*(Pass the item|has modified)/);
+      assert.equal(run.attempts, 1);
+    }
+  });
+
+  await t.test("a caught error is thrown again with its class, which must be built in or listed", async () => {
+    class Refused extends Error {
+      status = 404;
+      response = new Response("", { status: 404 });
+    }
+    const throwers = {
+      own: () => Promise.reject(new Refused("no", { cause: new RangeError("far") })),
+      system: () => readFileSync("missing"),
+      abort: () => sleep(1, null, { signal: AbortSignal.abort() }),
+      timeout: () => Promise.reject(new DOMException("slow", "TimeoutError")),
+      text: () => Promise.reject("text"),
+    };
+    const seen = [];
+    const body = async (run) => {
+      const errors = await Promise.all(Object.entries(throwers).map(([name, work]) => run.step(name, work).catch((e) => e)));
+      const facts = (e) => [e instanceof Refused, e instanceof DOMException, String(e), e.code, e.status, e.response?.status, String(e.cause)];
+      seen.push(errors.map(facts));
+      await run.defer(0.001);
+    };
+    await resultOf(await runtime.task("listed", { errors: [Refused] }, body));
+    assert.deepEqual(seen, [seen[0], seen[0]]);
+    await assert.rejects(resultOf(await runtime.task("unlisted", body)), /step "own" threw a Refused.*`errors`/);
+  });
+
+  await t.test("a step of 15 MB is stored, and arguments are known by their values", async () => {
+    let calls = 0;
+    const large = () => ++calls && "x".repeat(15e6);
+    const task = await runtime.task("large", { retry }, async (run) => {
+      const [set, fields] = run.attempt === 1 ? [new Set("ab"), { a: 1, b: 2 }] : [new Set("ba"), { b: 2, a: 1 }];
+      const text = await run.step("large", large, set, fields, Buffer.from("x"), new Date(0), run);
+      return run.attempt === 1 ? null.x : text.length;
+    });
+    assert.deepEqual([await resultOf(task), calls], [15e6, 1]);
   });
 
   await t.test("a step that ends after a cancel is not kept, and children are cancelled", async () => {

@@ -14,7 +14,8 @@ from quietwork_proto.places import state_dir
 from support.chaos import repeats, scaled
 from support.families import assert_gone
 from support.ledger import Ledger, everything
-from support.node import installed_beside
+from support.node import PROGRAM, installed_beside
+from support.photos import check_importer
 
 
 @pytest.mark.parametrize("seed", range(scaled(1, 2)))
@@ -47,3 +48,8 @@ def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
     assert host.returncode == 0
     with on_a_thread(connect(state_dir(root) / "runs.db")) as (client, portal):
         ledger.check(portal.call(everything, client.runs))
+
+
+def test_in_javascript_each_photo_has_its_own_result_through_kills(root, tmp_path):
+    script = installed_beside(Path(__file__).with_name("photo_importer.js"), tmp_path)
+    check_importer(["node", script, root, PROGRAM], root)

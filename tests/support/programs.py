@@ -57,7 +57,7 @@ def program(seed, *, unstable=False, cancels=True):
             return [kind, part()]
         return [kind, *(part() for _ in range(chance.randint(2, 3)))]
 
-    return ["sequence", node(3), node(2)]
+    return ["sequence", node(3), node(2), ["step", "read", 0]]
 
 
 def check_ledger(path):

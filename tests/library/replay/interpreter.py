@@ -52,9 +52,10 @@ CHILD = child_of(TaskRunner())
 class Interpreter:
     def __init__(self, run, ledger, failing):
         self.run, self.ledger, self.failing = run, ledger, failing
+        self.cancelled = []
 
-    def __call__(self, node, place):
-        return getattr(self, f"do_{node[0]}")(place, *node[1:])
+    async def __call__(self, node, place):
+        return await getattr(self, f"do_{node[0]}")(place, *node[1:])
 
     async def seen(self, place, call, expected=None):
         try:
@@ -71,13 +72,13 @@ class Interpreter:
             raise error
         return got
 
-    def do_step(self, place, name, delay, failing=0):
+    async def do_step(self, place, name, delay, failing=0):
         arguments = self.ledger, place, failing or self.failing
         function = (slow_work, delay) if delay else (work,)
-        return self.seen(place, self.run.step(name, *function, *arguments))
+        return await self.seen(place, self.run.step(name, *function, *arguments))
 
-    def do_failing_step(self, place, name, delay):
-        return self.do_step(place, name, delay, 1)
+    async def do_failing_step(self, place, name, delay):
+        return await self.do_step(place, name, delay, 1)
 
     async def do_repeat(self, place, name, delay):
         for count in range(2):
@@ -89,8 +90,8 @@ class Interpreter:
         handle = await self.run.spawn(CHILD, self.ledger, place, failing or self.failing, delay)
         return await self.seen(place, handle.result())
 
-    def do_failing_child(self, place, name, delay):
-        return self.do_child(place, name, delay, 1)
+    async def do_failing_child(self, place, name, delay):
+        return await self.do_child(place, name, delay, 1)
 
     async def do_timeout(self, place, name, delay):
         await asyncio.wait_for(self.run.step(name, hang, self.ledger, place), delay + 0.001)
@@ -100,11 +101,11 @@ class Interpreter:
             group.create_task(self.run.step(name, hang, self.ledger, f"{place}.hang"))
             group.create_task(self.do_failing_step(place, name, delay))
 
-    def do_defer(self, place, name, delay):
-        return self.run.defer(delay * random.uniform(0.5, 2))
+    async def do_defer(self, place, name, delay):
+        return await self.run.defer(delay * random.uniform(0.5, 2))
 
-    def do_sleep(self, place, name, delay):
-        return asyncio.sleep(random.uniform(0, 0.02))
+    async def do_sleep(self, place, name, delay):
+        return await asyncio.sleep(random.uniform(0, 0.02))
 
     async def do_sequence(self, place, *nodes):
         return [await self(node, f"{place}.{at}") for at, node in enumerate(nodes)]
@@ -116,8 +117,8 @@ class Interpreter:
                 raise error
         return results
 
-    def do_gather(self, place, *nodes):
-        return self.all([self(node, f"{place}.{at}") for at, node in enumerate(nodes)])
+    async def do_gather(self, place, *nodes):
+        return await self.all([self(node, f"{place}.{at}") for at, node in enumerate(nodes)])
 
     async def do_as_completed(self, place, *nodes):
         async def member(at, node):
@@ -130,6 +131,9 @@ class Interpreter:
                 at, results[at] = await finished
                 if not self.failing:
                     note(self.ledger, "order", place, rank, at)
+        except Exception:
+            self.cancelled.append(f"{place}.")
+            raise
         finally:
             for task in tasks:
                 task.cancel()
@@ -160,6 +164,10 @@ class Interpreter:
         except Exception:
             note(self.ledger, "left", place)
             raise
+        except asyncio.CancelledError:
+            if place.startswith(tuple(self.cancelled)):
+                note(self.ledger, "left", place)
+            raise
         finally:
             await self.seen(
                 f"{place}.cleanup",
@@ -167,11 +175,11 @@ class Interpreter:
             )
         return result
 
-    def do_nest(self, place, body):
+    async def do_nest(self, place, body):
         async def outer(place):
             return await self(body, f"{place}.inner")
 
-        return self.run.step("outer", outer, place)
+        return await self.run.step("outer", outer, place)
 
 
 async def interpret(run, program: list, ledger: str, failing: float):

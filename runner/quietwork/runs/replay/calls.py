@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from quietwork.checks import check_name
-from quietwork.durations import format_duration
 from quietwork.errors import Unfit
 from quietwork.runs.replay.format2 import Format2Calls
 from quietwork.runs.replay.history import History, StoredCall
 from quietwork.runs.replay.keys import Site, prefix_of
-from quietwork.runs.replay.messages import Reply, Request
+from quietwork.runs.replay.messages import CallKind, Reply, Request
 
 
 @dataclass(slots=True, eq=False)
@@ -27,8 +26,6 @@ class JournalCall:
     """It is `unwritten` until that entry is on disk, and then waits here for its turn."""
     pending: asyncio.Task[None] | asyncio.TimerHandle | None = None
     """What is to be cancelled with it."""
-    is_waiting: bool = False
-    """It is a wait that has not elapsed."""
     waits_inside: int = 0
     is_cut_off: bool = False
     """The attempt ended a call inside this step, so what the step returns is not whole."""
@@ -47,20 +44,51 @@ class JournalCall:
         self.detail = (self.detail or {}) | fields
 
 
+class Calls:
+    """By their numbers."""
+
+    __slots__ = ("_closed", "open")
+
+    def __init__(self) -> None:
+        self.open: dict[int, JournalCall] = {}
+        # A cancellation may cross with the answer. Plain tuples cost the garbage collector nothing.
+        self._closed: dict[int, tuple[str, CallKind, str, str, int | None]] = {}
+
+    @property
+    def count(self) -> int:
+        return len(self.open) + len(self._closed)
+
+    def close(self, call: JournalCall) -> None:
+        request, call.is_over, call.reply = call.request, True, None
+        self.open.pop(request.number, None)
+        facts = call.key, request.kind, request.inside, request.name, call.sequence
+        self._closed[request.number] = facts
+
+    def get(self, number: int) -> JournalCall | None:
+        if number not in self._closed:
+            return self.open.get(number)
+        key, kind, inside, name, sequence = self._closed[number]
+        return JournalCall(Request(number, kind, inside, name), key, sequence=sequence)
+
+    def sequence_of(self, number: int | None) -> int | None:
+        call = None if number is None else self.get(number)
+        return call.sequence if call else None
+
+
 class Matcher:
     def __init__(self, history: History) -> None:
         self._history = history
         # For identical calls: how many there have been, and the first one's variant.
         self._seen: dict[str, tuple[int, str]] = {}
         self._names: set[str] = set()
-        self._format_2 = Format2Calls(history.format_2) if history.format_2 else None
+        self._format_2 = Format2Calls(history) if history.format_2 else None
 
     def match(self, call: JournalCall) -> None:
         """Give it its key, and claim the stored call that it repeats. A new wait has no key yet."""
         request = call.request
         if request.kind == "defer":
             old = self._format_2 and self._format_2.claim(request, "?", is_stored=False)
-            duration = format_duration(request.payload)
+            duration = request.payload.total_seconds()
             call.stored = old or self._history.claim_wait(request.inside, duration)
             call.key = call.stored.key if call.stored else ""
             return

@@ -15,7 +15,6 @@ from quietwork.bodies.results import result_codec
 from quietwork.checks import LARGEST_STEP_RESULT
 from quietwork.clock import Clock
 from quietwork.errors import InvalidInput, Unfit
-from quietwork.feed import PER_TURN
 from quietwork.runs.model import Run
 from quietwork.runs.replay.delivery import Deliveries
 from quietwork.runs.replay.messages import CallKind, JournalPort, Reply, Request, Yielded
@@ -24,6 +23,8 @@ from quietwork.values.digests import Variants, digest_of
 from quietwork.values.exceptions import NotRestorable, exception_data, exception_from
 
 T = TypeVar("T")
+
+REPLAYED_PER_TURN = 100
 
 # The client whose step is being executed, and that step's key.
 _inside = contextvars.ContextVar[tuple[object, str]]("inside", default=(None, ""))
@@ -184,7 +185,7 @@ class StepClient:
         if pending.reply is None:
             pending.future = asyncio.get_running_loop().create_future()
             await pending.future
-        elif pending.reply.kind == "ended" or not pending.number % PER_TURN:
+        elif pending.reply.kind == "ended" or not pending.number % REPLAYED_PER_TURN:
             await asyncio.sleep(0)  # Replayed calls wait for nothing, and must not hold the loop.
         reply, pending.reply, pending.future = pending.reply, None, None
         assert reply is not None

@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 from quietwork.clock import Clock
 from quietwork.runs.replay.timers import Work
@@ -21,6 +22,7 @@ class Deliveries:
         self._queue: deque[Callable[[], None]] = deque()
         self._stirred = {""}
         self._turns = 0
+        self._ready: Any = None
         self._work = Work(finished=True)
 
     def __bool__(self) -> bool:
@@ -41,9 +43,11 @@ class Deliveries:
     def _look_soon(self) -> None:
         loop = asyncio.get_running_loop()
         handle = loop.call_soon(self._look, context=contextvars.Context())
-        # asyncio has no public way to ask whether other callbacks are ready to run.
-        ready = getattr(loop, "_ready", None)
-        self._ready = ready if ready and handle in reversed(ready) else None
+        if self._ready is None:
+            # asyncio has no public way to ask which callbacks are ready. Threads add to them, so
+            # they are copied before they are read.
+            ready = getattr(loop, "_ready", ())
+            self._ready = ready if handle in list(ready) else None
 
     def _look(self) -> None:
         self._turns += 1

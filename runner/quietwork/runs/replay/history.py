@@ -10,16 +10,15 @@ results. The events are:
     recovered         the function went on after these failures; `result` has their sequences
     forgotten         a retry has dropped these failures
 
-`detail` may have a wait's `deadline`, the `corrections` that a step consumed, a failure's `causes`
-and failed `children`, the sequence that a cancellation came `after`, and `elapsed`: how many real
-seconds into its attempt the call was made or cancelled.
+`detail` may have a wait's `deadline` and `duration`, the `corrections` that a step consumed, a
+failure's `causes` and failed `children`, the sequence that a cancellation came `after`, and
+`elapsed`: how many real seconds into its attempt the call was made or cancelled.
 """
 
 import json
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from quietwork.checks import MOST_LISTED
 from quietwork.feed import in_turns
@@ -27,25 +26,35 @@ from quietwork.runs.claims import Claim, StoredStep
 from quietwork.runs.replay.failures import Failures
 from quietwork.runs.replay.keys import Site, parts_of
 
-_NO_DETAIL: dict[str, Any] = {}
 
+class StoredCall(NamedTuple):
+    """All that is stored of one call."""
 
-@dataclass(slots=True, eq=False)
-class StoredCall:
     key: str
-    site: Site
-    first: StoredStep
-    """The earliest that is stored of it."""
+    at: int
+    """When it was first stored, in Unix milliseconds."""
     order: int
-    """The sequence of that."""
-    detail: dict[str, Any]
-    ending: StoredStep | None = None
-    """What the function is to get. A wait that has not elapsed has none."""
-    ending_order: int = 0
-    cancellation: StoredStep | None = None
-    expected: bool = True
+    """The sequence of that entry."""
+    detail_text: str | None
+    is_format_2: bool
+    digest: str | None
+    expected: bool
     """False if it followed a failure that has been forgotten, so the function may not make it."""
-    claimed: bool = False
+    ending: str | None = None
+    """The kind of the entry that the function is to get. A wait that has not elapsed has none."""
+    result: str = ""
+    ending_order: int = 0
+    cancellation: tuple[int, float] | None = None
+    """Its sequence, and its `elapsed`."""
+
+    @property
+    def detail(self) -> dict[str, Any]:
+        return dict(json.loads(self.detail_text or "{}"))
+
+    @property
+    def site(self) -> Site:
+        *_, (_, site) = parts_of(self.key)
+        return site
 
 
 class History:
@@ -54,123 +63,135 @@ class History:
         self.failures = Failures()
         self.consumed: set[int] = set()
         """The positions of the corrections that stored steps have consumed."""
-        self.format_2: list[StoredCall] = []
-        self._calls: dict[str, StoredCall] = {}
-        # Each queue is oldest first, and drops claimed calls as they reach its front.
-        self._by_ending: deque[StoredCall] = deque()
-        self._by_site: dict[Site, deque[StoredCall]] = defaultdict(deque)
-        self._waits: dict[tuple[str, str | None], deque[StoredCall]] = defaultdict(deque)
-        self._expected_waits: deque[StoredCall] = deque()
+        self.format_2: dict[str, StoredCall] = {}
+        """By the name under which each is claimed."""
+        # Those that are unclaimed, as plain tuples, which cost the garbage collector nothing.
+        self._calls: dict[str, tuple[Any, ...]] = {}
+        # Each queue has keys, oldest first, and drops claimed ones as they reach its front.
+        self._by_ending: deque[str] = deque()
+        self._by_site: dict[Site, deque[str]] = defaultdict(deque)
+        self._waits: dict[tuple[str, float | None], deque[str]] = defaultdict(deque)
+        self._expected_waits: deque[str] = deque()
 
     @classmethod
     async def load(
         cls, claim: Claim, read: Callable[[int, int, bool], Awaitable[list[StoredStep]]]
     ) -> "History":
         """`read` takes an offset, a limit and whether to read events."""
-        entries: list[tuple[int, StoredStep]] = []
+        entries: dict[int, tuple[Any, ...]] = {}
+        forgetting: list[tuple[int, list[int]]] = []
         for events, count in ((False, claim.run.steps), (True, claim.events)):
             for offset in range(0, count, MOST_LISTED):
                 page = await read(offset, min(MOST_LISTED, count - offset), events)
-                entries += [
-                    (position if entry.sequence is None else entry.sequence, entry)
-                    for position, entry in enumerate(page, offset)
-                ]
-        entries.sort(key=lambda entry: entry[0])
-        await (history := cls())._build(entries)
+                for position, entry in enumerate(page, offset):
+                    order = position if entry.sequence is None else entry.sequence
+                    entries[order] = tuple(entry)
+                    if entry.kind == "forgotten":
+                        forgetting.append((order, json.loads(entry.result)))
+        await (history := cls())._build(entries, forgetting)
         return history
 
     def claim(self, key: str) -> StoredCall | None:
-        if (call := self._calls.pop(key, None)) is not None:
-            call.claimed = True
-        return call
+        fields = self._calls.pop(key, None)
+        return None if fields is None else StoredCall._make(fields)
 
-    def claim_wait(self, inside: str, duration: str) -> StoredCall | None:
-        """The next one. Of those that were waiting at the same time, one of this duration."""
-        first, alike = (_front(self._waits.get((inside, name))) for name in (None, duration))
+    def claim_wait(self, inside: str, duration: float) -> StoredCall | None:
+        """The next one. Of those that were waiting at the same time, one of exactly this duration.
+
+        Tasks that pause outside their steps may reach their waits in another order each time.
+        """
+        first, alike = (self._front(self._waits.get((inside, it))) for it in (None, duration))
         if alike and (first is None or first.ending is None or alike.order < first.ending_order):
             first = alike
         return first and self.claim(first.key)
 
     def is_unclaimed_before(self, order: int) -> bool:
         """Whether a call that finished earlier than this has yet to be made again."""
-        first = _front(self._by_ending)
+        first = self._front(self._by_ending) if self._by_ending else None
         return first is not None and first.ending_order < order
 
     def unclaimed_at(self, site: Site) -> StoredCall | None:
-        return _front(self._by_site.get(site)) if self._by_site else None
+        return self._front(self._by_site.get(site))
 
     def mark_changed(self, site: Site) -> None:
         """The call that `unclaimed_at` gave can still be claimed, and marks no other as changed."""
         self._by_site[site].popleft()
 
     def has_wait_ahead(self) -> bool:
-        return _front(self._expected_waits) is not None
+        return self._front(self._expected_waits) is not None
 
     def unclaimed(self) -> list[StoredCall]:
-        return [call for call in self._calls.values() if call.expected]
+        return [call for call in map(StoredCall._make, self._calls.values()) if call.expected]
 
-    async def _build(self, entries: list[tuple[int, StoredStep]]) -> None:
-        forgotten: set[int] = set()
+    async def _build(
+        self, entries: dict[int, tuple[Any, ...]], forgetting: list[tuple[int, list[int]]]
+    ) -> None:
+        forgotten = {sequence for _, dropped in forgetting for sequence in dropped}
         # A call between a forgotten failure and the retry may belong to the failure's branch.
-        doubtful: set[int] = set()
-        for order, entry in entries:
-            if entry.kind == "forgotten":
-                forgotten.update(dropped := json.loads(entry.result))
-                doubtful.update(range(min(dropped), order))
-        calls: dict[str, StoredCall] = {}
-        async for order, entry in in_turns(entries):
-            self.next_sequence = order + 1
+        doubtful = {each for order, dropped in forgetting for each in range(min(dropped), order)}
+        async for order in in_turns(sorted(entries)):
+            entry, self.next_sequence = StoredStep._make(entries.pop(order)), order + 1
             if entry.kind == "recovered":
                 self.failures.restore_recovered(json.loads(entry.result))
             elif entry.kind != "forgotten" and order not in forgotten:
-                self._add(calls, order, entry, expected=order not in doubtful)
-        # The function does not enter a step that has ended, so what is inside one is not replayed.
-        over = {key for key, call in calls.items() if call.ending or call.cancellation}
-        async for call in in_turns(calls.values()):
-            enclosing = [*parts_of(call.site.inside)]
-            if not any(key in over for key, _ in enclosing):
-                self._index(call, enclosing)
-        self._by_ending = deque(sorted(self._by_ending, key=lambda call: call.ending_order))
+                self._add(order, entry, expected=order not in doubtful)
+        left_out: list[str] = []
+        async for name in in_turns(list(self._calls)):
+            if not self._index(name, StoredCall._make(self._calls[name])):
+                left_out.append(name)
+        for name in left_out:
+            del self._calls[name]
 
-    def _add(
-        self, calls: dict[str, StoredCall], order: int, entry: StoredStep, *, expected: bool
-    ) -> None:
-        *_, (_, site) = parts_of(entry.key)
-        detail = json.loads(entry.detail) if entry.detail else _NO_DETAIL
-        self.consumed.update(detail.get("corrections", ()))
+    def _add(self, order: int, entry: StoredStep, *, expected: bool) -> None:
+        is_old = entry.sequence is None
         # In format 2, the children of one task share a key.
-        name = entry.key if entry.sequence is not None or entry.kind != "child" else str(order)
-        if (call := calls.get(name)) is None:
-            call = calls[name] = StoredCall(entry.key, site, entry, order, detail)
-            call.expected = expected
+        name = str(order) if is_old and entry.kind == "child" else entry.key
+        known = self._calls.get(name)
+        call = (
+            StoredCall._make(known)
+            if known
+            else StoredCall(
+                entry.key, entry.at, order, entry.detail, is_old, entry.digest, expected
+            )
+        )
+        detail = json.loads(entry.detail) if entry.detail else {}
+        self.consumed.update(detail.get("corrections", ()))
+        if entry.is_event:
+            self.failures.restore(entry, call.site.inside, detail)
         if entry.kind == "cancelled":
-            call.cancellation = entry
-        elif entry.kind != "defer" or entry.sequence is None:  # Format 2 stored a wait as elapsed.
-            call.ending, call.ending_order = entry, order
-        self.failures.restore(entry, site.inside, detail)
+            call = call._replace(cancellation=(order, detail["elapsed"]))
+        elif entry.kind != "defer" or is_old:  # Format 2 stored a wait once it had elapsed.
+            call = call._replace(ending=entry.kind, result=entry.result, ending_order=order)
+            self._by_ending.append(name)
+        self._calls[name] = tuple(call)
 
-    def _index(self, call: StoredCall, enclosing: list[tuple[str, Site]]) -> None:
-        if call.ending and not call.cancellation:
-            self._by_ending.append(call)
-        if call.first.sequence is None:
-            self.format_2.append(call)
-            return
-        for key, site in enclosing:  # An unfinished step is known only by what is stored inside it.
+    def _index(self, name: str, call: StoredCall) -> bool:
+        """Return False if it is inside a step that has ended, which the function does not enter."""
+        *enclosing, (_, site) = parts_of(call.key)
+        outer = [StoredCall._make(self._calls[key]) for key, _ in enclosing if key in self._calls]
+        if any(step.ending or step.cancellation for step in outer):
+            return False
+        if call.is_format_2:
+            self.format_2[name] = call
+            return True
+        for key, its_site in enclosing:  # An unfinished step is known only by what is inside it.
             if key not in self._calls:
-                self._calls[key] = StoredCall(key, site, call.first, call.order, call.detail)
-                self._calls[key].expected = call.expected
-                self._by_site[site] += [self._calls[key]] * call.expected
-        self._calls[call.key] = call
-        if call.site.kind == "defer":
-            self._waits[call.site.inside, call.first.name].append(call)
+                self._calls[key] = tuple(call._replace(key=key, ending=None, cancellation=None))
+                self._by_site[its_site] += [key] * call.expected
+        if site.kind == "defer":
+            self._waits[site.inside, call.detail["duration"]].append(name)
             if call.expected:
-                self._waits[call.site.inside, None].append(call)
-                self._expected_waits.append(call)
-        elif call.expected and call.site.kind != "outcome":
-            self._by_site[call.site].append(call)
+                self._waits[site.inside, None].append(name)
+                self._expected_waits.append(name)
+        elif call.expected and site.kind != "outcome":
+            self._by_site[site].append(name)
+        return True
 
-
-def _front(calls: deque[StoredCall] | None) -> StoredCall | None:
-    while calls and calls[0].claimed:
-        calls.popleft()
-    return calls[0] if calls else None
+    def _front(self, keys: deque[str] | None) -> StoredCall | None:
+        while keys:
+            if fields := self._calls.get(keys[0]):
+                call = StoredCall._make(fields)
+                if not (call.cancellation and keys is self._by_ending):
+                    return call
+            keys.popleft()
+        return None

@@ -1,14 +1,13 @@
 """The one place that decides, for each call of a task function, whether it runs or is replayed.
 
 A call is matched to a stored one by its key. Results, replayed or new, go to the function in the
-order of their sequence. Some decisions have to wait until the function is *idle*, which means that
-it has reacted to all that it was sent. The journal learns that by sending a probe.
+order of their sequence. Some decisions have to wait until the function is idle.
 """
 
 import asyncio
 import heapq
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property, partial
@@ -20,8 +19,10 @@ from quietwork.errors import QuietworkError, Unfit, describe_failure
 from quietwork.runs.claims import Claim, Ending, EventKind, StoredStep, given_back
 from quietwork.runs.model import StepKind
 from quietwork.runs.persistence import Persistence
-from quietwork.runs.replay.calls import JournalCall, Matcher
+from quietwork.runs.replay.calls import Calls, JournalCall, Matcher
+from quietwork.runs.replay.executing import Executing
 from quietwork.runs.replay.history import History, StoredCall
+from quietwork.runs.replay.idleness import Idleness
 from quietwork.runs.replay.keys import prefix_of
 from quietwork.runs.replay.messages import Reply, Request
 from quietwork.runs.replay.outcomes import Outcomes
@@ -67,19 +68,16 @@ class Journal:
         )
         self._runs, self._persist = runs, persist
         self._began = SystemClock.awake()
-        self._calls: dict[int, JournalCall] = {}
+        self._calls = Calls()
         # Each outstanding call is in one of these, in `_waits`, or is a child being waited for.
         self._unjudged: dict[JournalCall, None] = {}
         self._behind_barrier: list[JournalCall] = []
-        self._executing: dict[str, JournalCall] = {}
+        self._executing = Executing()
         self._answered: list[tuple[int, int, JournalCall]] = []
         self._resumed_waits: list[JournalCall] = []
         self._to_be_cancelled: set[JournalCall] = set()
-        self._open_waits = self._blocked = 0
-        """Waits that have not elapsed, and executing steps that have one inside them."""
-        self._is_idle = self._probing = self._stirred = self._stopped = False
+        self._idleness, self._stopped = Idleness(self._probe), False
         self._is_sequential = True
-        self._last_sequential: int | None = None
         self._blamed: list[int] = []
         self._verdict: Ending | None = None
         self._wake_at: int | None = None
@@ -105,15 +103,11 @@ class Journal:
                 self._verdict = self._verdict or given_back()
             self._send_end(request)
             return
-        call = self._calls[request.number] = JournalCall(request)
-        self._is_idle, self._stirred = False, True
+        call = self._calls.open[request.number] = JournalCall(request)
+        self._idleness.disturb()
         if not request.sequential:
             self._is_sequential = False
             call.detail = {"elapsed": self._elapsed()}
-        elif (last := self._last_sequential) is not None:
-            # The function has gone on, so it can neither cancel that step nor have failed by it.
-            del self._calls[last]
-            self._last_sequential = None
         try:
             self._matcher.match(call)
         except QuietworkError as refusal:  # Every attempt meets it again, so it is not stored.
@@ -124,10 +118,10 @@ class Journal:
         if (stored := call.stored) is None and self._is_resumed and self._is_doubtful(call):
             self._unjudged[call] = None
         elif stored is not None and stored.cancellation is not None:
-            self._expect_cancellation(call, stored.cancellation)
+            self._expect_cancellation(call, stored, *stored.cancellation)
         else:
             self._begin(call)
-        if self._answered or self._unjudged or self._open_waits:
+        if self._answered or self._unjudged or self._executing.waits:
             self._advance()
 
     def finish(self, number: int, result: str) -> None:
@@ -139,7 +133,7 @@ class Journal:
             if call.key in self._failures.pending:
                 self._recover(call.key)
             self._store(call, "step", result, Reply(number, "result", result))
-        if self._open_waits:
+        if self._executing.waits:
             self._advance()
 
     def fail(self, number: int, failure: str, causes: list[int]) -> None:
@@ -156,30 +150,26 @@ class Journal:
     def abandon(self, number: int) -> None:
         """A step has ended in a way that is not to be replayed."""
         if call := self._leave(number):
-            call.is_over = True
+            self._calls.close(call)
         self._advance()
 
     def cancel(self, number: int, after: int | None) -> None:
         """The function has cancelled a call. `after` is the last that it had been answered."""
-        call = self._calls.get(number)
-        if self._stopped or call is None or not call.key:
-            if call is not None and not self._stopped:
-                self._drop(call)
+        if self._stopped or (call := self._calls.get(number)) is None or not call.key:
             return
-        self._is_idle, self._stirred = False, True
-        stored = call.stored.cancellation if call.stored else None
-        self._drop(call)
-        if stored is not None:
-            call.sequence = stored.sequence
+        self._idleness.disturb()
+        if call.stored and call.stored.cancellation:
+            call.sequence = call.stored.cancellation[0]
         else:
-            call.note(elapsed=self._elapsed(), after=[*self._sequences_of([after]), None][0])
+            call.note(elapsed=self._elapsed(), after=self._calls.sequence_of(after))
             self._writer.note_cancellation(call)
+        self._drop(call)
         self._failures.met(call.sequence)
         self._advance()
 
     def idle(self) -> None:
         """The answer to a probe."""
-        self._probing, self._is_idle = False, not self._stirred
+        self._idleness.probe_answered()
         self._advance()
 
     def blame(self, numbers: list[int]) -> None:
@@ -199,9 +189,8 @@ class Journal:
 
     def consumed(self, inside: str, corrections: list[int]) -> None:
         """From any thread. Whichever enclosing step is stored has consumed them."""
-        while corrections and (call := self._executing.get(inside)):
+        for call in self._executing.from_step(inside) if corrections else ():
             call.note(corrections=[*(call.detail or {}).get("corrections", ()), *corrections])
-            inside = call.request.inside
 
     def stop(self) -> None:
         """Nothing more begins. Each call that the function is waiting on ends."""
@@ -232,12 +221,12 @@ class Journal:
         request, stored = call.request, call.stored
         try:
             if stored is not None and stored.ending is not None:
-                self._replay(call, stored, stored.ending)
+                self._replay(call, stored)
             elif request.kind == "outcome":
                 self._outcomes.wait(call, partial(self._child_ended, call), self._advance)
             elif request.kind == "defer" and stored is not None:
                 self._resumed_waits.append(call)
-                self._count_wait(call, 1)
+                self._executing.set_waiting(call, True)
             else:
                 self._writer.check_room(call)
                 self._begin_anew(call)
@@ -250,47 +239,50 @@ class Journal:
             if self._writer.barriers:
                 self._behind_barrier.append(call)
                 return
-            self._executing[call.key] = call
-            self._is_idle, self._stirred = False, True
+            self._executing.steps[call.key] = call
+            self._idleness.disturb()
             self.send(Reply(request.number, "execute", call.key))
         elif request.kind == "child":
             self._writer.spawn(new := self._writer.new_child(call), call)
             self._await_write(call, Reply(request.number, "result", new.id))
         else:
             call.key = f"{prefix_of(request.inside, 'defer', '')}#@{self._history.next_sequence}"
-            call.note(deadline=to_ms(self._owner.clock.now() + request.payload))
+            deadline = to_ms(self._owner.clock.now() + request.payload)
+            call.note(deadline=deadline, duration=request.payload.total_seconds())
             name = format_duration(request.payload)
             self._writer.write(self._writer.entry(call, "defer", "null", name), call)
-            self._waits.add(call, (call.detail or {})["deadline"])
-            self._count_wait(call, 1)
+            self._waits.add(call, deadline)
+            self._executing.set_waiting(call, True)
 
-    def _replay(self, call: JournalCall, stored: StoredCall, ending: StoredStep) -> None:
+    def _replay(self, call: JournalCall, stored: StoredCall) -> None:
         number, call.sequence = call.request.number, stored.ending_order
-        stored.ending = stored.first = ending._replace(result="")  # It may be large.
+        text = stored.result
         heapq.heappush(self._answered, (call.sequence, number, call))
-        if ending.kind == "finished":
-            self._outcomes.replay(call, ending.result, self._advance)
-        elif ending.kind == "refused":
-            call.reply = Reply(number, "refusal", exception_from(json.loads(ending.result)))
-        elif ending.kind == "child":
-            call.reply = Reply(number, "result", json.loads(ending.result))
+        if stored.ending == "finished":
+            self._outcomes.replay(call, text, self._advance)
+        elif stored.ending == "refused":
+            call.reply = Reply(number, "refusal", exception_from(json.loads(text)))
+        elif stored.ending == "failed":
+            call.reply = Reply(number, "failure", text)
         else:
-            kind = "failure" if ending.kind == "failed" else "result"
-            call.reply = Reply(number, kind, ending.result)  # type: ignore[arg-type]
+            call.reply = Reply(
+                number, "result", json.loads(text) if stored.ending == "child" else text
+            )
 
-    def _expect_cancellation(self, call: JournalCall, cancellation: StoredStep) -> None:
+    def _expect_cancellation(
+        self, call: JournalCall, stored: StoredCall, sequence: int, elapsed: float
+    ) -> None:
         """It stays pending. If the function does not cancel it this time, it goes ahead."""
 
         def go_ahead() -> None:
-            assert call.stored is not None
             self._to_be_cancelled.remove(call)
-            call.stored.cancellation = call.pending = None
-            forgotten = json.dumps([cancellation.sequence])
+            call.stored, call.pending = stored._replace(cancellation=None), None
+            forgotten = json.dumps([sequence])
             self._writer.write(self._writer.entry(None, "forgotten", forgotten), None)
             self._begin(call)
             self._advance()
 
-        seconds = BEFORE_GIVING_UP + 2 * json.loads(cancellation.detail or "{}")["elapsed"]
+        seconds = BEFORE_GIVING_UP + 2 * elapsed
         call.pending = asyncio.get_running_loop().call_later(seconds, go_ahead)
         self._to_be_cancelled.add(call)
 
@@ -346,11 +338,9 @@ class Journal:
     def _deliver(self, call: JournalCall, reply: Reply) -> None:
         if call.request.kind == "child" and reply.kind == "result":
             self.children.add(reply.value)
-        elif call.request.sequential and reply.kind == "result" and call.request.kind == "step":
-            self._last_sequential = reply.number
-        call.is_over, call.reply, call.request.payload = True, None, None
+        self._calls.close(call)
         self._failures.met(call.sequence)
-        self._is_idle, self._stirred = False, True
+        self._idleness.disturb()
         self.send(reply)
 
     def _advance(self) -> None:
@@ -368,11 +358,11 @@ class Journal:
             if not call.is_over and call.sequence == sequence:
                 if call.reply is None:
                     break
-                if self._history.is_unclaimed_before(sequence) and not self._idle_or_probe():
+                if self._history.is_unclaimed_before(sequence) and not self._idleness.check():
                     break
                 self._deliver(call, call.reply)
             heapq.heappop(answered)
-        if self._unjudged or self._open_waits:
+        if self._unjudged or self._executing.waits:
             self._decide()
 
     # Decisions that wait for the replay to come to rest.
@@ -380,21 +370,21 @@ class Journal:
     def _decide(self) -> None:
         is_replaying = bool(self._answered) and self._answered[0][2].stored is not None
         if self._unjudged or self._resumed_waits:
-            if (is_replaying and not self._answered[0][2].unwritten) or not self._idle_or_probe():
+            if (is_replaying and not self._answered[0][2].unwritten) or not self._idleness.check():
                 return
             self._resume_waits()
             self._judge()
         if self._stopped:
             return
         is_busy = bool(
-            len(self._executing) > self._blocked
+            self._executing.has_work
             or self._outcomes.waiting
             or self._to_be_cancelled
             or self._unjudged
         )
         if not self._outcomes.looking:  # A child that has already finished goes first.
             for call in self._waits.take_due(only_resumed=not is_busy):
-                self._count_wait(call, -1)
+                self._executing.set_waiting(call, False)
                 call.detail = None
                 self._store(call, "elapsed", "null", Reply(call.request.number, "result"))
         if is_busy:
@@ -408,7 +398,7 @@ class Journal:
         for call in resumed:
             assert call.stored is not None
             # A clock that is now earlier than the wait's beginning was set back.
-            was_set_back = now < call.stored.first.at
+            was_set_back = now < call.stored.at
             self._waits.add(call, now if was_set_back else call.stored.detail["deadline"])
 
     def _judge(self) -> None:
@@ -426,59 +416,46 @@ class Journal:
         seconds = min(
             BEFORE_GIVING_UP + 2 * stored.detail.get("elapsed", 0), LONGEST_BEFORE_FAILING
         )
-        if not self._to_be_cancelled and self._delay.has_passed(stored, seconds):
+        if not self._to_be_cancelled and self._delay.has_passed(stored.key, seconds):
             self.fail_run(message)
 
     def _suspend(self) -> None:
-        if (deadline := self._waits.soonest()) is None or not self._idle_or_probe():
+        if (deadline := self._waits.soonest()) is None or not self._idleness.check():
             return
-        progress = next(reversed(self._calls)), self._history.next_sequence
+        progress = self._calls.count, self._history.next_sequence
         if self._is_sequential or self._delay.has_passed(progress, BEFORE_SUSPENDING):
             self._wake_at = deadline
             self._end(Ending("queued", "deferred", delay=timedelta(), counts=False))
 
-    def _idle_or_probe(self) -> bool:
-        if not (self._is_idle or self._probing):
-            self._probing, self._stirred = True, False
-            self.send(Reply(0, "probe"))
-        return self._is_idle
+    def _probe(self) -> None:
+        self.send(Reply(0, "probe"))
 
     # Ending calls, and the attempt.
 
     def _leave(self, number: int) -> JournalCall | None:
         """The step, unless it was no longer executing."""
-        call = self._calls.get(number)
-        if call is None or self._executing.get(call.key) is not call:
+        call = self._calls.open.get(number)
+        if call is None or not self._executing.has(call):
             return None
-        if call.waits_inside:  # It has left them behind.
-            for inner in list(self._calls.values()):
-                if inner.is_waiting and inner.key.startswith(f"{call.key}/"):
-                    self._drop(inner)
-        return self._executing.pop(call.key)
+        for left_behind in self._executing.waits_inside(call):
+            self._drop(left_behind)
+        return self._executing.steps.pop(call.key)
 
     def _drop(self, call: JournalCall) -> None:
         self._leave(call.request.number)
-        if call.is_waiting:
-            self._count_wait(call, -1)
-        call.is_over = True
+        self._executing.set_waiting(call, False)
+        self._calls.close(call)
         self._unjudged.pop(call, None)
         self._to_be_cancelled.discard(call)
         self._outcomes.drop(call)
         if call.pending is not None:
             call.pending.cancel()
 
-    def _count_wait(self, wait: JournalCall, change: int) -> None:
-        wait.is_waiting = change > 0
-        self._open_waits += change
-        for step in self._enclosing(wait.request):
-            self._blocked += bool(step.waits_inside + change) - bool(step.waits_inside)
-            step.waits_inside += change
-
     def _lost(self) -> None:
         """The run has been cancelled, or another attempt has it."""
         self._end(given_back())
-        for call in list(self._calls.values()):
-            if call.unwritten is not None and not call.is_over:
+        for call in list(self._calls.open.values()):
+            if call.unwritten is not None:
                 self._end_call(call)
 
     def _end(self, verdict: Ending | None) -> None:
@@ -488,8 +465,8 @@ class Journal:
         self._verdict = verdict
         for timer in vars(self).keys() & {"_waits", "_delay"}:
             getattr(self, timer).cancel()
-        for call in [call for call in self._calls.values() if not call.is_over]:
-            if not (call.unwritten or self._executing.get(call.key) is call):
+        for call in list(self._calls.open.values()):
+            if not (call.unwritten or self._executing.has(call)):
                 self._end_call(call)
 
     def _end_call(self, call: JournalCall) -> None:
@@ -498,21 +475,15 @@ class Journal:
         self._send_end(call.request)
 
     def _send_end(self, request: Request) -> None:
-        for step in self._enclosing(request):
+        for step in self._executing.enclosing(request):
             step.is_cut_off = True
         self.send(Reply(request.number, "ended"))
-
-    def _enclosing(self, request: Request) -> Iterator[JournalCall]:
-        while step := self._executing.get(request.inside):
-            yield step
-            request = step.request
 
     def _elapsed(self) -> float:
         return round(SystemClock.awake() - self._began, 2)
 
-    def _sequences_of(self, numbers: list[int] | list[int | None]) -> list[int]:
-        calls = (self._calls.get(number or 0) for number in numbers)
-        return [call.sequence for call in calls if call and call.sequence is not None]
+    def _sequences_of(self, numbers: list[int]) -> list[int]:
+        return [it for it in map(self._calls.sequence_of, numbers) if it is not None]
 
 
 def _changed_before_a_wait(call: JournalCall) -> str:
