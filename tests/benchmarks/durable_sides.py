@@ -1,6 +1,7 @@
 """Steps and processes. As with sides.py: durable_sides.py NAME [ARGUMENT…] prints a figure."""
 
 import asyncio
+import gc
 from concurrent.futures import ThreadPoolExecutor
 from resource import RUSAGE_SELF, getrusage
 from time import perf_counter
@@ -32,6 +33,7 @@ async def steps(runs, each, kind):
             await (await work.enqueue(each)).result()
 
         await one(1)
+        gc.collect()  # Or the first full collection, of all that was imported, may be timed.
         began = perf_counter()
         await asyncio.gather(*(one(each) for _ in range(runs)))
         return runs * each / (perf_counter() - began)

@@ -86,9 +86,10 @@ class Call:
             self._on_end.append(callback)
 
     async def ended(self) -> None:
-        done = asyncio.Event()
-        self.when_ended(done.set)
-        await done.wait()
+        if not self.finished:
+            done = self._loop.create_future()
+            self._on_end.append(lambda: None if done.done() else done.set_result(None))
+            await done
 
     def _start_thread(self, work: Callable[[], None], shared: bool) -> None:
         try:

@@ -15,7 +15,7 @@ Row: TypeAlias = dict[str, Any]
 """By the columns below, which the SQLite store's schema explains. A store may add its own."""
 
 LONG_ARGUMENTS = 2000
-"""Past so many characters, a store keeps them apart from the row, which every step rewrites."""
+"""Past so many characters, a store keeps them apart from the row, which is often rewritten."""
 
 _COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_length archived"
 _OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule

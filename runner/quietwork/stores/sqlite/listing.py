@@ -13,9 +13,13 @@ from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.rows import BLANK, Row, run_of
 
 _COLUMNS = (*BLANK, "corrected")
-_ARGUMENTS = """CASE arguments WHEN 'null'
-    THEN coalesce((SELECT text FROM long_arguments WHERE run = number), '{}') ELSE arguments END"""
-ROW = ", ".join(_ARGUMENTS if column == "arguments" else column for column in _COLUMNS)
+_DERIVED = {
+    "arguments": """CASE arguments WHEN 'null' THEN
+        coalesce((SELECT text FROM long_arguments WHERE run = number), '{}') ELSE arguments END""",
+    # The column only says whether there are any, so that a step need not rewrite its run's row.
+    "steps": "CASE WHEN steps THEN (SELECT max(position) + 1 FROM steps WHERE run = number) END",
+}
+ROW = ", ".join(_DERIVED.get(column, column) for column in _COLUMNS)
 
 _NUMBER = "(SELECT number FROM runs WHERE id = ?)"
 _HAS_LABEL = "EXISTS (SELECT 1 FROM labels WHERE run = number AND name = ? AND value = ?)"

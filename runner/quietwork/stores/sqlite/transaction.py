@@ -125,7 +125,10 @@ class Transaction:
         return changed
 
     def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
-        changed = self.update(row, changes, quietly=True)
+        if row["steps"] and len(changes) == 1 and "steps" in changes:  # `ROW` counts them.
+            self._rows[row["id"]] = changed = row | changes
+        else:
+            changed = self.update(row, changes, quietly=True)
         if not quietly and row["state"] == "running":
             self.stepped[row["id"]] = changed
 
