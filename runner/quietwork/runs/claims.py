@@ -1,7 +1,7 @@
 """What passes between an attempt and the store: its claim, its record and its ending."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple, TypeAlias
@@ -68,6 +68,10 @@ class StepWrite(NamedTuple):
     """The one that the step names."""
     handled: Sequence[str] = ()
     """The failed children that the run has recovered from."""
+
+
+Written: TypeAlias = Callable[[StepWrite, bool | BaseException], None]
+"""It is told whether the claim still held, or why the write did not happen."""
 
 
 @dataclass(slots=True)

@@ -1,7 +1,6 @@
 """The way to the stored runs while the runner is open, and the callers who are waiting on them."""
 
 import asyncio
-import contextvars
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Generic, TypeVar
@@ -10,13 +9,12 @@ from quietwork.bodies.calls import current_call, parked
 from quietwork.clock import Clock
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import NotFound, NotRunning
-from quietwork.feed import Feed, Subscription, in_turns
-from quietwork.runs.claims import Claim, StepWrite
+from quietwork.feed import Feed, Subscription
+from quietwork.runs.claims import Claim, StepWrite, Written
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.places import Turn
 from quietwork.runs.model import NewRun, Run
 from quietwork.runs.persistence import Persistence
-from quietwork.runs.replay.writer import Written
 from quietwork.runs.store import RunStore
 from quietwork.runs.tasks import Registry
 
@@ -43,8 +41,7 @@ class Queue(Generic[S]):
         self.followers: dict[str, list[Subscription[Run]]] = {}
         self._waiters: dict[str, list[_End]] = {}
         self._persist = persist
-        self._steps: list[tuple[StepWrite, Written]] = []
-        self._adding_steps: set[asyncio.Task[None]] = set()
+        self._rewrites: set[asyncio.Task[None]] = set()
         executor.queue = self
 
     @property
@@ -64,26 +61,33 @@ class Queue(Generic[S]):
         return run
 
     def add_step(self, write: StepWrite, then: Written) -> None:
-        """Those of one turn of the loop go to the store together, in order."""
         if write.child is not None:
-            self.ask_for(write.child.id)
-        if not self._steps:
-            adding = asyncio.create_task(self._add_steps(), context=contextvars.Context())
-            self._adding_steps.add(adding)
-            adding.add_done_callback(self._adding_steps.discard)
-        self._steps.append((write, then))
-
-    async def _add_steps(self) -> None:
-        steps, self._steps = self._steps, []
-        writes = [write for write, _ in steps]
-        if any(write.child for write in writes):
             self._executor.alarm.ring()  # Its claim then follows in the same commit.
+            self.ask_for(write.child.id)
         try:
-            outcomes = await self.store.add_steps(writes, self.group_limit, self._persist)
-        except Exception as error:
-            outcomes = [error] * len(steps)
-        async for (write, then), outcome in in_turns(zip(steps, outcomes, strict=True)):
+            self.store.add_step(write, self.group_limit, then)
+        except NotRunning as error:
+            asyncio.get_running_loop().call_soon(then, write, error)
+
+    def add_step_again(self, write: StepWrite, then: Written) -> None:
+        """After the store has failed it. It is tried until the store takes it."""
+
+        async def once() -> bool:
+            outcomes = asyncio.Queue[bool | BaseException]()
+            self.add_step(write, lambda _, outcome: outcomes.put_nowait(outcome))
+            if isinstance(outcome := await outcomes.get(), BaseException):
+                raise outcome
+            return outcome
+
+        async def again() -> None:
+            try:
+                outcome: bool | BaseException = await self._persist(once)
+            except Exception as refusal:
+                outcome = refusal
             then(write, outcome)
+
+        self._rewrites.add(rewrite := asyncio.create_task(again()))
+        rewrite.add_done_callback(self._rewrites.discard)
 
     def got_further(self, claim: Claim) -> None:
         """Other runs that a crash cut off need not wait for it any more."""
@@ -170,9 +174,8 @@ class Queue(Generic[S]):
             self.feed.publish(run)
 
     def close(self) -> None:
-        self._steps = []
-        for adding in self._adding_steps:
-            adding.cancel()
+        for rewrite in self._rewrites:
+            rewrite.cancel()
         for subscriptions in self.followers.values():
             for subscription in subscriptions:
                 subscription.close()

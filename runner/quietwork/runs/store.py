@@ -1,17 +1,15 @@
 """What runs ask of a store. Each write is atomic, and durable when it returns."""
 
-import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import TypeVar
 
 from quietwork.feed import in_turns
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Claimed, Ending, Record, StepWrite, StoredStep
+from quietwork.runs.claims import Claim, Claimed, Ending, Record, StepWrite, StoredStep, Written
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
-from quietwork.runs.persistence import Persistence
 from quietwork.runs.rows import run_of
 
 T = TypeVar("T")
@@ -54,15 +52,9 @@ class RunStore(ABC):
     async def record(self, claim: Claim, record: Record) -> None:
         await self.transact(lambda tx: rules.record(tx, claim.run.id, claim.serial, record))
 
-    async def add_steps(
-        self, writes: Sequence[StepWrite], group_limit: int, persist: Persistence
-    ) -> Sequence[bool | BaseException]:
-        """`rules.add_step` each, in order. One that is refused does not stop the others."""
-
-        def add(write: StepWrite) -> Awaitable[bool]:
-            return persist(lambda: self.transact(lambda tx: rules.add_step(tx, write, group_limit)))
-
-        return await asyncio.gather(*map(add, writes), return_exceptions=True)
+    @abstractmethod
+    def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
+        """`rules.add_step`, after the writes before it. It takes a callback, as a task is dear."""
 
     async def cancel(self, **match: str) -> tuple[int, Run | None]:
         """The live runs with this `id`, `run_group` or `task`, or all: how many, and the first."""

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 from quietwork.clock import Clock
 from quietwork.durations import Duration
-from quietwork.errors import InvalidInput, LimitReached, NotRunning
-from quietwork.runs.claims import Claim, EventKind, StepWrite, StoredStep
+from quietwork.errors import InvalidInput, LimitReached, NotRunning, StorageError
+from quietwork.runs.claims import Claim, EventKind, StepWrite, StoredStep, Written
 from quietwork.runs.model import NewRun, Run, StepKind
 from quietwork.runs.replay.calls import JournalCall
 from quietwork.runs.replay.history import History
@@ -20,9 +20,6 @@ MOST_STEPS = 100_000
 # A child that fails and is caught takes two, and its cancellation a third.
 EVENTS_PER_STEP = 5
 
-Written: TypeAlias = Callable[[StepWrite, bool | BaseException], None]
-"""It is told whether the claim still held, or why the write was refused."""
-
 
 class Runs(Protocol):
     registry: Registry
@@ -34,6 +31,8 @@ class Runs(Protocol):
     async def get(self, run_id: str) -> Run: ...
 
     def add_step(self, write: StepWrite, then: Written) -> None: ...
+
+    def add_step_again(self, write: StepWrite, then: Written) -> None: ...
 
     async def outcome(self, run_id: str, timeout: Duration | None) -> Run: ...
 
@@ -121,6 +120,9 @@ class Writer:
         self._runs.add_step(write, self._written)
 
     def _written(self, write: StepWrite, outcome: bool | BaseException) -> None:
+        if isinstance(outcome, StorageError):
+            self._runs.add_step_again(write, self._written)
+            return
         entry = write.step
         if (call := self.writing.pop(entry.sequence)) is None:
             self.barriers -= 1

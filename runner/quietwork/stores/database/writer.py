@@ -63,6 +63,8 @@ class Database:
         self._ownership, self._on_rollback = ownership, on_rollback
         self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
         self._gathering: list[_Job] = []
+        self.hand_overs = 0
+        """While this stays the same, the thread has not been given the latest jobs."""
         self._done: deque[_Job] = deque()
         self._loop: asyncio.AbstractEventLoop | None = None
 
@@ -169,6 +171,7 @@ class Database:
 
     def _hand_over(self) -> None:
         jobs, self._gathering = self._gathering, []
+        self.hand_overs += 1
         self._handed_over.put(jobs)
 
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:

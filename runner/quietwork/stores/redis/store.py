@@ -18,7 +18,7 @@ from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.errors import StorageError
 from quietwork.runs import rules
 from quietwork.runs.admission import Room, admit
-from quietwork.runs.claims import Claim, Claimed, Ending, StoredStep, given_back
+from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, given_back
 from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import Row, run_of
@@ -103,6 +103,10 @@ class RedisStore(Store):
 
     async def transact(self, rule: Callable[[Transaction[T]], T]) -> T:
         return await self._transact(rule, self._held)
+
+    def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
+        written = self._transact(lambda tx: rules.add_step(tx, write, group_limit), self._held)
+        written.add_done_callback(lambda done: then(write, done.exception() or done.result()))
 
     async def claim(self, room: Room) -> Claimed:
         presence = self._presence

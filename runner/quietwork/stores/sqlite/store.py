@@ -1,5 +1,6 @@
 """`Store` on SQLite: hands each operation to the writer thread, and announces what it changed."""
 
+import asyncio
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -16,9 +17,8 @@ from quietwork.errors import InvalidInput, LimitReached, QuietworkError, Storage
 from quietwork.feed import PER_TURN, in_turns
 from quietwork.runs import rules
 from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, given_back
+from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, given_back
 from quietwork.runs.model import LIVE, LogEntry, NewRun, Run, RunFilter
-from quietwork.runs.persistence import Persistence
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
@@ -33,8 +33,8 @@ from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
-_Shared: TypeAlias = tuple[Rule[Any], Sequence[str], datetime]
-"""With the ids of the runs that it adds, and the time."""
+_Shared: TypeAlias = tuple[Rule[Any], str, datetime]
+"""With the id of the run that it adds, if any, and the time."""
 
 MOST_KNOWN = 10_000
 
@@ -59,6 +59,7 @@ class SqliteStore(Store):
         self._queued = self._adding = 0
         self._live: set[str] = set()
         self._transacting = 0
+        self._steps: tuple[int, list[tuple[StepWrite, Written]]] = (-1, [])
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
@@ -114,17 +115,11 @@ class SqliteStore(Store):
 
         return await self._together(add, new.id)
 
-    async def add_steps(
-        self, writes: Sequence[StepWrite], group_limit: int, persist: Persistence
-    ) -> Sequence[bool | BaseException]:
-        children = [write.child.id for write in writes if write.child]
-
-        def add_all(tx: Transaction) -> list[Any]:
-            tx.recall([write.claim.run.number for write in writes])
-            rule = partial(rules.add_step, tx, group_limit=group_limit)
-            return _unless_refused(partial(rule, write) for write in writes)
-
-        return await persist(lambda: self._together(add_all, *children))
+    def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
+        if self._steps[0] != self._database.hand_overs:
+            self._steps = self._database.hand_overs, self._add_steps(group_limit)
+        self._steps[1].append((write, then))
+        self._adding += write.child is not None
 
     async def claim(self, room: Room) -> Claimed:
         return await self._together(lambda tx: claiming.claim(tx, room))
@@ -200,17 +195,47 @@ class SqliteStore(Store):
         finally:
             self.tenancy.give_up()
 
-    async def _together(self, rule: Rule[T], *new_ids: str) -> T:
+    def _add_steps(self, group_limit: int) -> list[tuple[StepWrite, Written]]:
+        """Queue one job, for the steps that are added to this list in this turn of the loop."""
+        steps: list[tuple[StepWrite, Written]] = []
+
+        def add_all(tx: Transaction) -> list[Any]:
+            tx.recall([write.claim.run.number for write, _ in steps])
+            if children := [write.child.id for write, _ in steps if write.child]:
+                tx.rule_out(children)
+            return _unless_refused(partial(rules.add_step, tx, it, group_limit) for it, _ in steps)
+
+        def tell(outcomes: list[Any]) -> None:
+            for (write, then), outcome in zip(steps, outcomes, strict=False):
+                self._adding -= write.child is not None
+                then(write, outcome)
+            del steps[: len(outcomes)]
+
+        def committed(done: tuple[Transaction, list[Any]]) -> bool:
+            if not self._announce(done):
+                tell(done[1][:PER_TURN])
+                del done[1][:PER_TURN]
+            return bool(steps)
+
+        def ended(job: asyncio.Future[Any]) -> None:
+            if error := job.exception():
+                tell([error] * len(steps))
+
+        job = partial(self._apply, add_all, self._clock.now())
+        self._database.write(job, committed).add_done_callback(ended)
+        return steps
+
+    async def _together(self, rule: Rule[T], new_id: str = "") -> T:
         """The rules of one turn of the loop share a transaction, and so their statements."""
-        item: _Shared = rule, new_ids, self._clock.now()
+        item: _Shared = rule, new_id, self._clock.now()
         written, place = self._database.write_together(self._apply_all, item, self._announce)
-        self._adding += len(new_ids)
+        self._adding += bool(new_id)
         try:
             outcome: T | QuietworkError = (await written)[1][place]
         except StorageError:  # It may have been another rule that met damage.
             return await self.transact(rule)
         finally:
-            self._adding -= len(new_ids)
+            self._adding -= bool(new_id)
         if isinstance(outcome, QuietworkError):
             raise outcome
         return outcome
@@ -257,7 +282,7 @@ class SqliteStore(Store):
 
 
 def _each(items: list[_Shared], tx: Transaction) -> list[Any]:
-    if ids := [new_id for _, new_ids, _ in items for new_id in new_ids]:
+    if ids := [new_id for _, new_id, _ in items if new_id]:
         tx.rule_out(ids)
     return _unless_refused(partial(rule, tx) for rule, _, _ in items)
 
