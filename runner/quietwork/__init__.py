@@ -25,14 +25,15 @@ if TYPE_CHECKING:
         TransientError,
     )
     from quietwork.health import Health, TaskHealth
+    from quietwork.retry import Retry
     from quietwork.runner import TaskRunner
     from quietwork.runs.execution.context import RunContext
     from quietwork.runs.handles import Handle
     from quietwork.runs.model import Run
     from quietwork.runs.retention import Retention
-    from quietwork.runs.retry import Retry
     from quietwork.schedules.cadences import Cron, Every, Once, jitter_offset
     from quietwork.schedules.model import Schedule
+    from quietwork.transience import RetryAfter
 
 __all__ = [
     "AlreadyOpen",
@@ -51,6 +52,7 @@ __all__ = [
     "QuietworkError",
     "Retention",
     "Retry",
+    "RetryAfter",
     "Run",
     "RunContext",
     "RunFailed",
@@ -68,7 +70,8 @@ __all__ = [
 _HOMES = (
     "errors",
     "schedules.cadences",
-    "runs.retry",
+    "transience",
+    "retry",
     "health",
     "runs.model",
     "schedules.model",

@@ -1,7 +1,9 @@
 """Checks on what callers pass in. Each refusal names the field."""
 
+import dataclasses
 import json
 from collections.abc import Iterator
+from pathlib import PurePath
 from typing import Any
 
 from quietwork.errors import InvalidInput, storable
@@ -9,6 +11,7 @@ from quietwork.errors import InvalidInput, storable
 LONGEST_NAME = 200
 LARGEST_JSON = 1_000_000
 LARGEST_STEP_RESULT = 16_000_000
+DEEPEST_JSON = 150
 MOST_LISTED = 1000
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
@@ -44,12 +47,34 @@ def _converted(value: Any, *, by_alias: bool) -> Any:
 
     if isinstance(value, Iterator):  # To read it would be to execute it, here on the loop.
         raise TypeError(f"it is a {type(value).__name__}. Make a list of it")
-    if not by_alias and callable(dump := getattr(value, "model_dump", None)):
-        return dump(mode="json")
-    plain = to_jsonable_python(value, by_alias=by_alias, round_trip=by_alias, fallback=_as_stars)
+    try:
+        if not by_alias and callable(dump := getattr(value, "model_dump", None)):
+            return dump(mode="json")
+        plain = to_jsonable_python(
+            value, by_alias=by_alias, round_trip=by_alias, fallback=_as_stars
+        )
+    except ValueError as error:
+        if "surrogates not allowed" not in str(error):
+            raise
+        return _converted_by_parts(value, by_alias=by_alias)
     if by_alias and '"**********"' in _encode(plain):
         raise TypeError("a secret would be stored as stars. Put its text in `settings`")
     return plain
+
+
+def _converted_by_parts(value: Any, *, by_alias: bool) -> Any:
+    """Some text in it has surrogates, which pydantic does not write."""
+    if isinstance(value, str | PurePath):
+        return str(value)
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "model_dump"):
+        value = value.model_dump(by_alias=by_alias, round_trip=by_alias)
+    if isinstance(value, dict):
+        keys = (str(key) if isinstance(key, PurePath) else key for key in value)
+        items = (_converted(item, by_alias=by_alias) for item in value.values())
+        return dict(zip(keys, items, strict=True))
+    return [_converted(item, by_alias=by_alias) for item in value]
 
 
 def to_json(value: Any, field: str, *, limit: int = LARGEST_JSON, by_alias: bool = True) -> str:
@@ -65,6 +90,9 @@ def to_json(value: Any, field: str, *, limit: int = LARGEST_JSON, by_alias: bool
             text = _encode(value)
         except TypeError:
             text = _encode(_converted(value, by_alias=by_alias))
+        text = storable(
+            text
+        )  # A file name that is not UTF-8 has surrogates, which JSON can escape.
         size = len(text) if text.isascii() else len(text.encode())
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidInput(f"{field}: not JSON: {error}") from None
@@ -72,4 +100,17 @@ def to_json(value: Any, field: str, *, limit: int = LARGEST_JSON, by_alias: bool
         raise InvalidInput(
             f"{field}: {size:,} bytes of JSON is past the limit of {limit // 1_000_000} MB"
         )
+    if text.count("[") + text.count("{") > DEEPEST_JSON and _is_too_deep(text):
+        raise InvalidInput(f"{field}: it is nested more than {DEEPEST_JSON} deep")
     return text
+
+
+def _is_too_deep(text: str) -> bool:
+    level = [json.loads(text)]
+    for _ in range(DEEPEST_JSON):
+        parts = (
+            it.values() if type(it) is dict else it for it in level if type(it) in (dict, list)
+        )
+        if not (level := [item for items in parts for item in items if type(item) in (dict, list)]):
+            return False
+    return True

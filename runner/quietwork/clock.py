@@ -7,6 +7,7 @@ timeouts and quiet periods.
 import asyncio
 import sys
 import time
+from collections import deque
 from collections.abc import Callable
 from datetime import datetime
 from typing import Protocol
@@ -17,6 +18,7 @@ from quietwork.durations import from_ms
 LONGEST_NAP = 10.0
 # Wall time that gains or loses this many seconds on awake time has jumped.
 SMALLEST_JUMP = 1.0
+RETURNED_WITHIN = 120.0
 # Deadlines are sums of floats, so "now" has to be a little wide.
 EPSILON = 1e-6
 
@@ -86,12 +88,18 @@ class JumpDetector:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._lead = self._measure()
+        self._earlier: deque[float] = deque(maxlen=20)
+        self.has_returned = False
+        """The latest jump has undone an earlier one forward, so the time between was wrong."""
 
     def jumped(self) -> bool:
         """Whether the wall clock has jumped since the last time this said so."""
         lead = self._measure()
         if abs(lead - self._lead) < SMALLEST_JUMP:
             return False
+        is_known = any(abs(lead - earlier) < RETURNED_WITHIN for earlier in self._earlier)
+        self.has_returned = is_known and lead < self._lead
+        self._earlier.append(self._lead)
         self._lead = lead
         return True
 

@@ -1,6 +1,5 @@
 """Durations and instants, as callers write them and as stores keep them."""
 
-import logging
 import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -38,8 +37,11 @@ def parse_duration(value: Duration, field: str = "duration") -> timedelta:
         seconds: float | None = value.total_seconds()
     elif isinstance(value, str):
         seconds = _seconds_in(value.strip().lower())
-        if "M" in value:
-            _warn_of_months(value)
+        if months := re.fullmatch(rf"\s*({_NUMBER})\s*M\s*", value):
+            raise InvalidInput(
+                f'{field}: {value!r} could mean minutes or months. Write "{months[1]}m" for'
+                f' minutes, and for months "{30 * float(months[1]):g}d", or as a cadence "monthly".'
+            )
     else:
         seconds = value if type(value) in (int, float) else None
     if seconds is None or seconds != seconds:
@@ -77,23 +79,6 @@ def _seconds_in(text: str) -> float | None:
         total += float(part[1]) * _UNITS[part[2]]
         position = part.end()
     return total if text and position == len(text) else None
-
-
-def other_reading(text: str) -> str:
-    """Where the writer may have meant something else, words that say so."""
-    if months := re.fullmatch(rf"\s*({_NUMBER})\s*M\s*", text):
-        count = months[1]
-        return (
-            f'"{text}" is read as minutes, not months. Write "{count}m" for minutes, and for'
-            f' months "{30 * float(count):g}d", or as a cadence "monthly".'
-        )
-    return ""
-
-
-@lru_cache(maxsize=100)
-def _warn_of_months(text: str) -> None:
-    if words := other_reading(text):
-        logging.getLogger("quietwork").warning("%s", words)
 
 
 def format_duration(duration: timedelta) -> str:

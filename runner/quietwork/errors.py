@@ -87,8 +87,19 @@ def describe_failure(error: BaseException) -> str:
         text = f"ExecutionFailed: {error}"
     else:
         name = (InvalidInput if isinstance(error, Unfit) else type(error)).__name__
-        text = f"ExecutionFailed: {name}: {message_of(error)}".removesuffix(": ")
+        text = f"ExecutionFailed: {name}: {message_of(error)[:LONGEST_ERROR]}".removesuffix(": ")
     return storable(text[:LONGEST_ERROR])
+
+
+def for_log(error: BaseException) -> BaseException:
+    """The error, or if it or a cause has a huge message, one with its traceback and less of it."""
+    chain: list[BaseException] = [error]
+    while len(chain) < 20 and (cause := chain[-1].__cause__ or chain[-1].__context__):
+        chain.append(cause)
+    chain += getattr(error, "exceptions", ()) if isinstance(error, BaseExceptionGroup) else ()
+    if all(len(message_of(each)) <= 10 * LONGEST_ERROR for each in chain):
+        return error
+    return ExecutionFailed(describe_failure(error)).with_traceback(error.__traceback__)
 
 
 def message_of(error: BaseException) -> str:

@@ -12,9 +12,6 @@ from quietwork.feed import Feed, Subscription, post
 Kind: TypeAlias = Literal["event", "scheduled", "on_demand", "category"]
 Status: TypeAlias = Literal["idle", "running", "queued", "error"]
 
-ADVICE = "surprising_cadence"
-"""The one warning that leaves a runner healthy: all works, if perhaps not as was meant."""
-
 
 @dataclass(frozen=True, slots=True)
 class Progress:
@@ -71,7 +68,7 @@ class Health:
 
     @property
     def healthy(self) -> bool:
-        return all(warning.code == ADVICE for warning in self.warnings) and not any(
+        return not self.warnings and not any(
             task.status == "error" or task.last_outcome == "failed" for task in self.tasks
         )
 

@@ -19,15 +19,14 @@ from quietwork.errors import InvalidInput, NotRunning
 from quietwork.events.consumer import Consumer, EventOptions, EventTask
 from quietwork.health import Health, Kind, Vitals
 from quietwork.processes import naming
+from quietwork.retry import Retry, check_retry
 from quietwork.runs.api import Runs
 from quietwork.runs.execution.conditions import check_needs
-from quietwork.runs.execution.hooks import Hook
 from quietwork.runs.execution.power import machine_is_on_battery
 from quietwork.runs.handles import Task
 from quietwork.runs.model import LIVE, STATES, Run, State
 from quietwork.runs.rates import parse_rate
 from quietwork.runs.retention import Retention
-from quietwork.runs.retry import DEFAULT_RETRY, Retry
 from quietwork.runs.tasks import Definition
 from quietwork.schedules.api import Schedules
 from quietwork.schedules.cadences import Cadence, check_cadence
@@ -44,6 +43,13 @@ T = TypeVar("T")
 HookT = TypeVar("HookT", bound=Callable[[Run], object])
 
 
+class _DefaultTimeout(str):
+    """Unlike a timeout that is given, it starts afresh at each new step."""
+
+
+DEFAULT_TIMEOUT = _DefaultTimeout("1h")
+
+
 class TaskRunner:
     """Supervised background work: event tasks, schedules and durable runs.
 
@@ -55,7 +61,7 @@ class TaskRunner:
         self,
         store: str | os.PathLike[str] | None = None,
         *,
-        concurrency: int = 3,
+        concurrency: int | None = None,
         group_limit: int = 5,
         settings: Mapping[str, Any] | None = None,
         retention: Retention | None = None,
@@ -68,7 +74,9 @@ class TaskRunner:
         self._wiring = Wiring(
             kept := store_at(store, clock, retention),
             clock=clock,
-            concurrency=check_count(concurrency, "concurrency", least=0 if shared else 1),
+            concurrency=None
+            if concurrency is None
+            else check_count(concurrency, "concurrency", least=0 if shared else 1),
             group_limit=check_count(group_limit, "group_limit"),
             settings=dict(settings or {}),
             retention=retention,
@@ -92,7 +100,8 @@ class TaskRunner:
         max_wait: Duration | None = None,
         timeout: Duration | None = None,
         on_overflow: Callable[[], object] | None = None,
-        on_shutdown: Literal["drop", "flush"] = "drop",
+        on_shutdown: Literal["drop", "flush"] = "flush",
+        retry: Retry | None = None,
     ) -> Callable[[Callable[[list[T]], object]], EventTask[T]]:
         """Register a function that takes batches of events."""
         _check_task_name(name, "on_events")
@@ -106,6 +115,7 @@ class TaskRunner:
             timeout=parse_limit(timeout, "timeout"),
             on_overflow=on_overflow,
             flushes=on_shutdown == "flush",
+            retry=check_retry(retry),
         )
 
         def register(body: Callable[[list[T]], object]) -> EventTask[T]:
@@ -126,7 +136,7 @@ class TaskRunner:
         schedule: Cadence | None = None,
         catch_up: bool = True,
         retry: Retry | None = None,
-        timeout: Duration | None = "1h",
+        timeout: Duration | None = DEFAULT_TIMEOUT,
         idle_timeout: Duration | None = None,
         concurrency: int | None = None,
         lane: str | None = None,
@@ -137,16 +147,13 @@ class TaskRunner:
     ) -> "MakesTask":
         """Register a function that is executed as stored runs."""
         _check_task_name(name, "task")
-        if not isinstance(retry, Retry | None):
-            raise InvalidInput(
-                f"retry: expected Retry(…), such as Retry(attempts=3), got {retry!r}"
-            )
         if lane is not None and concurrency is None:
             concurrency = 1
         cadence = None if schedule is None else check_cadence(schedule, "schedule")
         options: dict[str, Any] = {
-            "retry": retry or DEFAULT_RETRY,
+            "retry": check_retry(retry),
             "lifetime": parse_limit(timeout, "timeout"),
+            "renews_lifetime": timeout is DEFAULT_TIMEOUT,
             "idle_limit": parse_limit(idle_timeout, "idle_timeout"),
             "battery_wait": parse_limit(wait_on_battery, "wait_on_battery"),
             "concurrency": None if concurrency is None else check_count(concurrency, "concurrency"),
@@ -270,7 +277,7 @@ class TaskRunner:
 
     def _hook(self, hook: HookT, states: list[State]) -> HookT:
         check_callback(hook, "a hook", "the run")
-        self._wiring.hooks.append(Hook(hook, states, self._wiring.calls))
+        self._wiring.app_hooks.add(hook, states)
         return hook
 
 

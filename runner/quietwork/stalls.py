@@ -6,7 +6,7 @@ from datetime import datetime
 from quietwork.bodies.pulse import Pulse
 from quietwork.errors import counted
 from quietwork.events.consumer import Consumer
-from quietwork.health import ADVICE, HealthWarning
+from quietwork.health import HealthWarning
 from quietwork.runs import rules
 from quietwork.runs.admission import needs_solitude
 from quietwork.runs.execution.conditions import unmet
@@ -36,6 +36,7 @@ def of_the_tasks(
         is_full = places.hung[task.lane] and (places.free_for(task) or 0) <= 0
         if is_full and (task.vitals.error or depths.get(task.name)):
             stuck.append(task.name)
+    yield from filter(None, (task.losses.warning() for task in registry.consumers()))
     if stuck:
         message = f"Nothing more starts of {_some(stuck)}: what was told to stop is still going."
         yield HealthWarning("stuck", message, _UNSTICK)
@@ -62,10 +63,28 @@ def of_strays(registry: Registry, wanted: Collection[str]) -> Iterator[HealthWar
         )
 
 
-def of_cadences(surprises: Collection[str]) -> Iterator[HealthWarning]:
-    if surprises:
-        message = " ".join(sorted(set(surprises))[:5])
-        yield HealthWarning(ADVICE, message, "Write it in one of those ways.")
+def of_the_clock(held: Collection[str]) -> Iterator[HealthWarning]:
+    if held:
+        message = f"The clock was set back, so {_some(held)} will not repeat the slots since then."
+        yield HealthWarning("clock", message, "If one is needed sooner, run it now.")
+
+
+def of_conditions(
+    registry: Registry, executor: Executor, depths: Mapping[str, int], now: datetime
+) -> Iterator[HealthWarning]:
+    for name, since in list(executor.overdue.since.items()):
+        task = registry.tasks.get(name)
+        if (
+            isinstance(task, Definition)
+            and depths.get(name)
+            and unmet(executor.conditions, task.needs)
+        ):
+            yield HealthWarning(
+                "held_back",
+                f'"{name}" has waited since {instant_in_words(since, now)} for'
+                f" {held_for(task, executor, now)}.",
+                "See to that condition, or cancel its runs.",
+            )
 
 
 def held_for(task: Definition, executor: Executor, now: datetime) -> str:
@@ -91,7 +110,7 @@ def holdup(task: Definition | Consumer[object], places: Places, due: int) -> str
     if (free := places.free_for(task)) is not None and free <= 0:
         holders = [a for a in holders if a.task.lane == task.lane]
         cause = "its own `concurrency` is used up"
-    elif places.free <= 0:
+    elif places.free <= 0 and not places.is_exempt(task):
         cause = f"the runner's `concurrency` of {places.concurrency} is used up"
     elif any(attempt.claim.strikes for attempt in holders):
         holders = [attempt for attempt in holders if attempt.claim.strikes]

@@ -132,7 +132,6 @@ def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> s
         elif schedule.next_slot < wiring.clock.now() and not wiring.scheduler.firing:
             state = ", overdue until the app is opened"
         sentences.append(f"{schedule.cadence.describe()}{state}.")
-        sentences += filter(None, [wiring.scheduler.surprises.get(schedule.id)])
     if len(schedules) > 5:
         sentences.append(f"It has {len(schedules) - 5} more schedules.")
     if health.error:

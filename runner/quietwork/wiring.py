@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -14,23 +14,30 @@ import anyio
 from quietwork.bodies.alarm import Alarm
 from quietwork.bodies.calls import Calls
 from quietwork.clock import Clock
-from quietwork.errors import NotRunning, describe_failure
+from quietwork.errors import NotRunning, StorageError, describe_failure
 from quietwork.events.consumer import Consumer
 from quietwork.events.serving import Serving
 from quietwork.health import Board, Health, HealthWarning, TaskHealth
 from quietwork.runs.execution.conditions import those_set
 from quietwork.runs.execution.executor import Executor
-from quietwork.runs.execution.hooks import Hook
+from quietwork.runs.execution.hooks import Hook, Hooks
 from quietwork.runs.execution.power import Power
 from quietwork.runs.model import Run
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.queue import Queue
-from quietwork.runs.retention import Retention, keep_tidy
+from quietwork.runs.retention import Retention, TrustedTime, keep_tidy
 from quietwork.runs.tasks import Absent, Definition, Registry
 from quietwork.schedules.cadences import Cadence
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.scheduler import Scheduler
-from quietwork.stalls import held_for, of_cadences, of_strays, of_the_loop, of_the_tasks
+from quietwork.stalls import (
+    held_for,
+    of_conditions,
+    of_strays,
+    of_the_clock,
+    of_the_loop,
+    of_the_tasks,
+)
 from quietwork.stores.base import Store
 from quietwork.stores.database.repairing import Repair
 
@@ -50,7 +57,7 @@ class Wiring:
         store: Store,
         *,
         clock: Clock,
-        concurrency: int,
+        concurrency: int | None,
         group_limit: int,
         settings: Mapping[str, Any],
         retention: Retention,
@@ -63,7 +70,10 @@ class Wiring:
         self.registry = Absent() if visiting else Registry()
         self.board = Board(self.health)
         self.calls = Calls(clock, self._interrupted)
+        self.app_hooks = Hooks(self.calls, clock)
         self.hooks: list[Hook] = []
+        """The runtime's own, which are not called again after a crash."""
+        self._trusted_time = TrustedTime(clock, retention)
         self.observer: Callable[[Run, bool], None] | None = None
         self.paused = False
         self._persist = Persistence(clock, self.board)
@@ -99,6 +109,10 @@ class Wiring:
 
         return Pool(self.clock)
 
+    async def trusted_now(self) -> datetime:
+        """The time to delete old records by."""
+        return await self._trusted_time.now(self.store)
+
     def repair(self) -> Repair | None:
         return self._store.repair()
 
@@ -119,6 +133,7 @@ class Wiring:
         if isinstance(task, Definition):
             self.scheduler.declare(task, cadence, catch_up)
             self.executor.alarm.ring_from_any_thread()
+            self.executor.overdue.alarm.ring_from_any_thread()
         else:
             self._registered.ring_from_any_thread()
         self.board.changed()
@@ -128,7 +143,7 @@ class Wiring:
         del self.registry.tasks[name]
         self.registry.removed.add(name)
         if isinstance(task, Consumer):
-            task.close()
+            task.wind_up()
         self.board.changed()
 
     def health(self) -> Health:
@@ -144,7 +159,8 @@ class Wiring:
         if self._life is not None and not self._stopping.is_set():
             warnings += of_the_loop(self.calls.pulse)
             warnings += of_the_tasks(self.registry, self.executor.places, depths)
-            warnings += of_cadences(list(self.scheduler.surprises.values()))
+            warnings += of_conditions(self.registry, self.executor, depths, self.clock.now())
+            warnings += of_the_clock(self.scheduler.set_back())
             # Another worker may have the task, and a command does not load the host's.
             if self.scheduler.firing and not self.shared:
                 wanted = {*next_runs, *(task for task, depth in depths.items() if depth)}
@@ -170,6 +186,9 @@ class Wiring:
     def follows_all(self) -> bool:
         return bool(self.queue.feed.subscriptions)
 
+    def hooked_states(self) -> frozenset[str]:
+        return self.app_hooks.states
+
     def task_names(self) -> list[str]:
         return [task.name for task in self.registry.definitions()]
 
@@ -187,6 +206,7 @@ class Wiring:
             self.observer(run, new)
         for hook in self.hooks:
             hook.offer(run)
+        self.app_hooks.offer(run)
         if run.cause == "crashed" and run.finished and (task := self.registry.tasks.get(run.task)):
             task.vitals.failed(run.error or "")
 
@@ -214,6 +234,8 @@ class Wiring:
         try:
             await self._store.open(self)
             await self.scheduler.store_declarations()
+            for consumer in self.registry.consumers():
+                await consumer.set_reminder(self._store)
         except BaseException:
             self._started = False
             with anyio.CancelScope(shield=True):
@@ -257,6 +279,7 @@ class Wiring:
         for task in self.registry.tasks.values():
             task.vitals.reset()
         parts: list[Any] = [self.board, self.queue.feed, self.executor, self.scheduler]
+        parts += [self.app_hooks, self._trusted_time]
         for part in parts + self.hooks + self.registry.consumers():
             part.reopen()
 
@@ -288,10 +311,21 @@ class Wiring:
                 async with anyio.create_task_group() as services:
                     services.start_soon(self.scheduler.serve)
                     services.start_soon(self._power.serve)
-                    consumers = Serving(services, executing, self._is_paused)
+                    consumers = Serving(services, executing, self._is_paused, self._store)
                     services.start_soon(self._serve_consumers, consumers)
                     services.start_soon(
-                        keep_tidy, self._store, self._retention, self.clock, self._persist
+                        keep_tidy,
+                        self._store,
+                        self._retention,
+                        self.clock,
+                        self._trusted_time,
+                        self._persist,
+                    )
+                    services.start_soon(
+                        self.app_hooks.serve, self._store, self._store, self._persist
+                    )
+                    services.start_soon(
+                        self.executor.overdue.serve, self._store, self._persist, self.board
                     )
                     await self._stopping.wait()
                     began = anyio.current_time()
@@ -300,6 +334,7 @@ class Wiring:
                 with anyio.move_on_after(BODIES_DONE):
                     await self.executor.drained()
                     await consumers.flushed()
+                consumers.close()
                 executing.cancel_scope.cancel()
         except asyncio.CancelledError:
             self._was_cut_off = not self._stopping.is_set()
@@ -330,9 +365,16 @@ class Wiring:
         self.queue.shut_because = "the runner has shut down"
         for hook in self.hooks:
             hook.close()
+        self.app_hooks.close()
         with anyio.CancelScope(deadline=began + STORE_DONE):
             dismissed = self.pool.dismiss_all() if "pool" in vars(self) else []
-            await self._store.close()
+            try:
+                with suppress(StorageError), anyio.move_on_after(0.5):
+                    await self.app_hooks.clear(self._store)
+                    for consumer in self.registry.consumers():
+                        await consumer.clear_reminder(self._store)
+            finally:
+                await self._store.close()
             for worker in dismissed:
                 await worker.gone.wait()
         self.queue.close()

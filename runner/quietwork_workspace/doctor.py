@@ -9,7 +9,6 @@ import anyio
 
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import ExecutionFailed
-from quietwork.health import ADVICE
 from quietwork.stores.database import Database
 from quietwork.wiring import Wiring
 
@@ -30,7 +29,7 @@ class Check(NamedTuple):
 async def check_runner(wiring: Wiring, database: Database | None = None) -> list[Check]:
     health = wiring.health()
     checks = [await _check_state(wiring, database), _check_schedules(wiring)]
-    checks += [Check(w.code, w.code == ADVICE, w.message, w.next_step) for w in health.warnings]
+    checks += [Check(w.code, False, w.message, w.next_step) for w in health.warnings]
     checks = [check for check in checks if check.name != "damage" or checks[0].ok]
     for task in health.tasks:
         if task.status == "error" or task.last_outcome == "failed":

@@ -233,7 +233,8 @@ class Runtime:
             self.changed()
 
     async def _collapse_history(self, run: RunContext) -> dict[str, int]:
-        cutoff = self._wiring.clock.now() - timedelta(days=self.config.event_log_retention_days)
+        kept_for = timedelta(days=self.config.event_log_retention_days)
+        cutoff = await self._wiring.trusted_now() - kept_for
         removed = 0
         while some := await self.database.write(partial(event_log.collapse, older_than=cutoff)):
             run.progress(removed := removed + some)
@@ -247,7 +248,7 @@ async def wire_workspace(
     brief: bool = False,
     app: Callable[[Workspace], Any] | None = None,
     metrics: str | None = None,
-    concurrency: int = 3,
+    concurrency: int | None = None,
     clock: Clock | None = None,
 ) -> AsyncIterator[Runtime]:
     """With `brief`, nothing is watched and nothing runs but what is asked for."""

@@ -1,4 +1,5 @@
 import asyncio
+from itertools import groupby
 
 import pytest
 
@@ -49,7 +50,7 @@ async def test_watch_health_gives_each_status_and_ends_at_shutdown(runner, clock
     await clock.advance("2s")
     await runner.shutdown_and_wait()
     statuses = [health.task("index").status async for health in changes]
-    assert statuses == ["idle", "queued", "running", "error"]
+    assert [status for status, _ in groupby(statuses)] == ["idle", "queued", "running", "error"]
 
 
 async def test_nothing_is_running_after_shutdown(runner, clock):

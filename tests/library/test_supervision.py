@@ -57,7 +57,8 @@ async def test_an_event_task_carries_on_and_its_next_success_clears_the_status(r
         await clock.advance(0)
         health = runner.health()
         seen.append((health.task("task").status, health.error_count, health.healthy))
-    assert seen == [("error", 1, False), ("error", 2, False), ("idle", 2, True)]
+    assert seen == [("error", 1, False), ("error", 2, False), ("idle", 2, False)]
+    assert [warning.code for warning in health.warnings] == ["events_lost"]
 
 
 async def test_a_validator_that_breaks_at_the_start_fails_only_its_run(runner, clock):

@@ -1,12 +1,14 @@
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
+import { execSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { rm } from "node:fs/promises";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
-import { InvalidInput, RunFailed, TimeoutError } from "quietwork";
+import { InvalidInput, RetryAfter, RunFailed, TimeoutError } from "quietwork";
 import { offerImport } from "./importer.mjs";
 import { folder, latch, limit, opened, when } from "./support.mjs";
 
@@ -74,18 +76,66 @@ test("work outlives the app", limit, async (t) => {
       system: () => readFileSync("missing"),
       abort: () => sleep(1, null, { signal: AbortSignal.abort() }),
       timeout: () => Promise.reject(new DOMException("slow", "TimeoutError")),
+      folder: () => rm(workspace),
+      command: () => execSync("echo locked >&2; exit 3", { stdio: "pipe" }),
       text: () => Promise.reject("text"),
     };
     const seen = [];
     const body = async (run) => {
       const errors = await Promise.all(Object.entries(throwers).map(([name, work]) => run.step(name, work).catch((e) => e)));
-      const facts = (e) => [e instanceof Refused, e instanceof DOMException, String(e), e.code, e.status, e.response?.status, String(e.cause)];
+      const facts = (e) => [e instanceof Refused, e instanceof DOMException, e.name, e.message ?? e, e.code, e.status, e.response?.status, String(e.cause), String(e.stderr)];
       seen.push(errors.map(facts));
       await run.defer(0.001);
     };
     await resultOf(await runtime.task("listed", { errors: [Refused] }, body));
     assert.deepEqual(seen, [seen[0], seen[0]]);
     await assert.rejects(resultOf(await runtime.task("unlisted", body)), /step "own" threw a Refused.*`errors`/);
+  });
+
+  await t.test("a wait ends a body that awaits its jobs in turn, or awaits something else", async () => {
+    const task = await runtime.task("jobs", async (run) => {
+      const upload = ({ file }) => file;
+      const jobs = ["a", "b"].map(async (file) => {
+        const result = await run.step("upload", upload, { file, onProgress() {} });
+        return run.defer(0.001).then(() => result);
+      });
+      await new Promise((resolve) => jobs[0].then(resolve, () => {}));
+      return [await jobs[0], await jobs[1]];
+    });
+    const testRunners = process.listeners("unhandledRejection"); // Without them, Node would exit.
+    for (const listener of testRunners.slice(0, 1)) process.off("unhandledRejection", listener);
+    assert.deepEqual(await resultOf(task), ["a", "b"]);
+    process.on("unhandledRejection", testRunners[0]);
+  });
+
+  await t.test("a failure is transient by its code or status, and may say how long to wait", async () => {
+    const server = createServer().listen(0, "127.0.0.1");
+    await once(server, "listening");
+    const closed = `http://127.0.0.1:${server.address().port}`;
+    await once(server.close(), "close");
+    const response = new Response("", { status: 429, headers: { "Retry-After": "600" } });
+    const failures = {
+      words: [() => Promise.reject(new Error("row 503: password reset")), undefined],
+      fetch: [() => fetch(closed), 1],
+      header: [() => Promise.reject(Object.assign(new Error("no"), { response })), 600],
+      asked: [() => Promise.reject(new RetryAfter("later", 60)), 60],
+    };
+    const task = await runtime.task("transient", (run, { how }) => failures[how][0]());
+    for (const [how, [, seconds]] of Object.entries(failures)) {
+      const run = await when(runtime, (await task.enqueue({ how })).id, ({ error }) => error);
+      assert.equal(run.dueAt && Math.round((run.dueAt - run.failures[0].at) / 1000), seconds);
+      await runs.cancel(run.id);
+    }
+  });
+
+  await t.test("one bad event loses only itself, and brings a rescan", async () => {
+    const [rescanned, delivered] = [latch(), []];
+    const options = { debounce: "1h", capacity: 3, onOverflow: rescanned.open };
+    const index = await runtime.onEvents("index", options, (pages) => delivered.push(...pages.map((page) => page.name)));
+    await Promise.all([{ name: "a" }, null, { name: "b" }].map(index.trySend));
+    await rescanned;
+    assert.deepEqual(delivered, ["a", "b"]);
+    assert.match((await runtime.health()).warnings.map(({ message }) => message).join(), /"index" has lost 1 event/);
   });
 
   await t.test("a step of 15 MB is stored, and arguments are known by their values", async () => {
@@ -205,7 +255,7 @@ test("work outlives the app", limit, async (t) => {
       run.signal.throwIfAborted();
     });
     const run = await runs.wait("import");
-    assert.deepEqual([run.result, run.children, run.crashes], [[10, 20, 30, 40], 4, 1]);
+    assert.deepEqual([run.result, run.children, run.crashes], [[10, 20, 30, 40], 4, 2]);
     assert.equal(readFileSync(join(workspace, "copied"), "utf8"), "1234");
     assert.equal((await runs.list({ task: "thumbnail" })).length, 4);
   });
@@ -217,9 +267,9 @@ test("work outlives the app", limit, async (t) => {
         await (began.open() ?? once(run.signal, "abort"));
         throw run.signal.reason;
       });
-      const flush = { debounce: "1h", onShutdown: "flush" };
+      const flush = { debounce: "1h" };
       const save = await host.onEvents(`save ${name}`, flush, (events) => batches.push(events));
-      const drop = await host.onEvents(`drop ${name}`, { debounce: "1h" }, (events) => batches.push(events));
+      const drop = await host.onEvents(`drop ${name}`, { debounce: "1h", onShutdown: "drop" }, (events) => batches.push(events));
       const { id } = await slow.enqueue();
       await Promise.all([began, drop.trySend("dropped"), save.trySend("a")]);
       await Promise.all([save.trySend("b"), host.close()]);

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from filelock import FileLock
 
 from quietwork import connect
 from quietwork.bodies.portal import on_a_thread
@@ -53,3 +54,18 @@ def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
 def test_in_javascript_each_photo_has_its_own_result_through_kills(root, tmp_path):
     script = installed_beside(Path(__file__).with_name("photo_importer.js"), tmp_path)
     check_importer(["node", script, root, PROGRAM], root)
+
+
+@pytest.mark.timeout(60)
+def test_a_function_that_kills_its_host_has_crashed_and_a_quit_or_a_logout_has_not(
+    root, tmp_path, forked_quietwork
+):
+    script = installed_beside(Path(__file__).with_name("dying.js"), tmp_path)
+    said = []
+    for how in ("SIGTERM", "quit", "exit", "exit", "exit", "exit"):
+        done = subprocess.run(["node", script, how, root, *forked_quietwork], capture_output=True)
+        said.append(done.stdout.decode().splitlines())
+        with FileLock(state_dir(root) / "runs.db.lock"):  # The runtime goes a moment later.
+            pass
+    assert said[:2] == [["saved"], []]
+    assert sorted(said[-1]) == ["failed 3", "rescan", "saved"]

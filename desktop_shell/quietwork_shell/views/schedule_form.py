@@ -102,7 +102,7 @@ class ScheduleForm(QDialog):
 
         def previewed(reply: pb.CadencePreview) -> None:
             slots = map(words.moment, reply.next_slots_ms)
-            show("\n".join([reply.description, *slots, reply.warning]).strip())
+            show("\n".join([reply.description, *slots]))
 
         if not typed:
             self.preview.setText("The next slots appear here.")

@@ -18,6 +18,8 @@ interface Launch {
 
 export class Connection {
   pid = 0;
+  /** What to do before a signal ends the process. */
+  onTermination: () => Promise<void> = () => Promise.resolve();
   readonly #options: LaunchOptions;
   readonly #offers: Offer[] = [];
   readonly #conditions = new Map<string, boolean>();
@@ -125,7 +127,7 @@ export class Connection {
 
   async #launch(): Promise<Launch> {
     const link = await Link.open(this.#options);
-    const host = new Host(link);
+    const host = new Host(link, () => this.onTermination());
     try {
       for (const [name, holds] of this.#conditions) await link.call("SetCondition", { name, holds });
       await Promise.all(this.#offers.map((offer) => host.offer(offer)));

@@ -29,7 +29,7 @@ export function contextFor(
   report: (what: object, size?: number) => void,
 ): RunContext {
   const { runId: id, task, attempt, reason, group, schedule, slotMs, missed } = call;
-  return {
+  const context: RunContext = {
     ...{ id, task, attempt, reason, group, schedule, missed, signal },
     slot: slotMs === undefined ? undefined : new Date(slotMs),
     settings: JSON.parse(call.settingsJson || "{}") as Record<string, unknown>,
@@ -47,4 +47,6 @@ export function contextFor(
     spawn: (child, ...[args]) => spawn(steps, child, args) as Promise<never>,
     defer: (duration) => steps.defer(duration),
   };
+  // It is no plain object, so as a step's argument it counts only by its type.
+  return Object.setPrototypeOf(context, {}) as RunContext;
 }

@@ -44,9 +44,7 @@ function canonical(value: unknown, opaque: object[]): string {
   if (value instanceof ArrayBuffer) return `bytes(${hashed(new Uint8Array(value))})`;
   if (ArrayBuffer.isView(value)) return `bytes(${hashed(value as NodeJS.ArrayBufferView)})`;
   const prototype = Object.getPrototypeOf(value) as object | null;
-  // An object with methods, such as `run` or a client, may have any state behind them.
-  const isData = (): boolean => !Object.values(value).some((item) => typeof item === "function");
-  if ((prototype === null || prototype === Object.prototype) && isData()) {
+  if (prototype === null || prototype === Object.prototype) {
     return `{${each(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))).join()}}`;
   }
   // Names of classes are left out, as a bundler changes them.

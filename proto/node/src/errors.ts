@@ -35,3 +35,15 @@ export class RunFailed extends QuietworkError {
 export class TransientError extends Error {
   override name = "TransientError";
 }
+
+/** Throw this to be retried after so many seconds. */
+export class RetryAfter extends TransientError {
+  override name = "RetryAfter";
+
+  constructor(
+    message: string,
+    readonly seconds: number,
+  ) {
+    super(message);
+  }
+}

@@ -1,5 +1,7 @@
 /** What a step threw, as JSON from which the same class is thrown again. */
 
+import { AssertionError } from "node:assert";
+import { deserialize, serialize } from "node:v8";
 import * as errors from "./errors.js";
 import type { ErrorClass } from "./types.js";
 
@@ -19,7 +21,7 @@ export class NotListed extends Error {}
 
 const BUILT_IN: Record<string, ErrorClass> = {
   ...{ Error, TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError },
-  ...{ AggregateError, DOMException, Unfit, Skipped, ...errors },
+  ...{ AggregateError, AssertionError, DOMException, Unfit, Skipped, ...errors },
 };
 
 interface StoredError {
@@ -35,12 +37,12 @@ type Stored =
   | { error: StoredError }
   | { list: Stored[] }
   | { fields: Record<string, Stored> }
-  | { date: number }
+  | { serialized: string }
   | { value?: unknown };
 
-export function failureText(thrown: unknown): string {
+export function failureText(thrown: unknown, listed: readonly ErrorClass[]): string {
   for (let depth = DEEPEST; ; depth = Math.floor(depth / 2)) {
-    const text = JSON.stringify(stored(thrown, depth, new Set()));
+    const text = JSON.stringify(stored(thrown, depth, new Set(), listed));
     if (text.length <= LARGEST_FAILURE || depth === 0) return text;
   }
 }
@@ -49,7 +51,7 @@ export function failureText(thrown: unknown): string {
 export function failureFrom(text: string, listed: readonly ErrorClass[]): unknown {
   const restored = (data: Stored, isOutermost = false): unknown => {
     if ("list" in data) return data.list.map((item) => restored(item, isOutermost));
-    if ("date" in data) return new Date(data.date);
+    if ("serialized" in data) return deserialize(Buffer.from(data.serialized, "base64")) as unknown;
     if ("fields" in data) return mapped(data.fields, (item: Stored) => restored(item));
     if (!("error" in data)) return data.value;
     const { builtIn, name, message, stack, fields } = data.error;
@@ -67,19 +69,31 @@ export function failureFrom(text: string, listed: readonly ErrorClass[]): unknow
   return restored(JSON.parse(text) as Stored, true);
 }
 
-function stored(value: unknown, depth: number, seen: Set<unknown>): Stored {
+function stored(value: unknown, depth: number, seen: Set<unknown>, listed: readonly ErrorClass[]): Stored {
   if (typeof value === "string") return { value: value.slice(0, LONGEST_TEXT) };
-  if (value === null || typeof value === "number" || typeof value === "boolean") return { value };
+  if (value === null || Number.isFinite(value) || typeof value === "boolean") return { value };
+  const isBuiltIn = [Date, Set, Map, RegExp, Uint8Array].some((kind) => value instanceof kind);
+  if (isBuiltIn || typeof value === "number" || typeof value === "bigint") {
+    try {
+      const bytes = serialize(Buffer.isBuffer(value) ? value.subarray(0, LONGEST_TEXT / 2) : value);
+      if (bytes.length <= LONGEST_TEXT) return { serialized: bytes.toString("base64") };
+    } catch {
+      return {}; // It holds a function.
+    }
+  }
   if (typeof value !== "object" || depth < 0 || seen.has(value)) return {};
-  const inner = (item: unknown): Stored => stored(item, depth - 1, new Set(seen).add(value));
+  const inner = (item: unknown): Stored => stored(item, depth - 1, new Set(seen).add(value), listed);
   const fieldsOf = (source: object) => (depth > 0 ? mapped(source, inner) : {});
-  if (value instanceof Date) return { date: value.getTime() };
   if (Array.isArray(value)) return { list: depth > 0 ? value.map(inner) : [] };
-  if (value instanceof Error) {
-    const { cause, errors: members } = value as AggregateError;
-    const fields = fieldsOf({ ...value, ...(cause !== undefined && { cause }), ...(members && { errors: members }) });
-    const [message, stack] = [String(value.message).slice(0, LONGEST_TEXT), value.stack?.slice(0, 4000)];
-    return { error: { ...classOf(value), name: value.name, message, stack, fields } };
+  const isListed = listed.some((kind) => value.constructor === kind);
+  if (value instanceof Error || isListed) {
+    const error = value as AggregateError;
+    const { cause, errors: members } = error;
+    const getters = isListed ? gettersOf(value) : {};
+    const fields = fieldsOf({ ...getters, ...value, ...(cause !== undefined && { cause }), ...(members && { errors: members }) });
+    const [message, stack] = [String(error.message ?? "").slice(0, LONGEST_TEXT), error.stack?.slice(0, 4000)];
+    const kind = isListed ? { listed: value.constructor.name } : classOf(error);
+    return { error: { ...kind, name: error.name, message, stack, fields } };
   }
   if ([null, Object.prototype].includes(Object.getPrototypeOf(value) as object | null)) {
     return { fields: fieldsOf(value) };
@@ -103,7 +117,14 @@ function classOf(error: Error): { builtIn: string } | { listed: string } {
   if (builtIn) return { builtIn };
   // Node does not export the classes of its own errors.
   const isNodes = /^(ERR_|ABORT_ERR|UND_ERR)/.test(String((error as { code?: unknown }).code));
-  return isNodes && /node:/.test(error.stack?.split("\n    at ")[1] ?? "") ? { builtIn: "Error" } : { listed: kind.name };
+  const isFromNode = kind.name === "SystemError" || /node:/.test(error.stack?.split("\n    at ")[1] ?? "");
+  return isNodes && isFromNode ? { builtIn: "Error" } : { listed: kind.name };
+}
+
+/** They may read private fields, which cannot be restored. */
+function gettersOf(value: object): object {
+  const described = Object.entries(Object.getOwnPropertyDescriptors(Object.getPrototypeOf(value)));
+  return Object.fromEntries(described.filter(([, it]) => "get" in it).map(([key]) => [key, Reflect.get(value, key)]));
 }
 
 function keysOf(value: object): string[] {

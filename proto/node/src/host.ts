@@ -1,8 +1,10 @@
 /** The Host stream: offering tasks, and executing their bodies. */
 
 import { type Call, contextFor } from "./context.js";
-import { InvalidInput, NotRunning, TransientError } from "./errors.js";
+import { InvalidInput, NotRunning } from "./errors.js";
 import { Skipped, Unfit } from "./failures.js";
+import { watchForQuit } from "./quitting.js";
+import { isTransient, retryAfterOf } from "./transience.js";
 import type { Link } from "./link.js";
 import { MOST_CHARACTERS } from "./messages.js";
 import { type Reply, Steps, storable } from "./steps.js";
@@ -37,14 +39,16 @@ export class Host {
   #size = 0;
   #open = true;
 
-  constructor(link: Link) {
+  constructor(link: Link, onTermination: () => Promise<void>) {
     this.#stream = link.converse("Host");
     this.#stream.on("data", (orders: Orders) => this.#obey(orders));
     this.#stream.on("error", () => {}); // The status follows.
     this.ended = new Promise((resolve) => {
       this.#stream.on("status", () => resolve(this.#abandon()));
     });
-    this.#stream.write({}); // It opens with its first message.
+    const { quitFile, stop } = watchForQuit(link.stateFolder, onTermination);
+    void this.ended.then(stop);
+    this.#stream.write({ pid: process.pid, quitFile });
   }
 
   get open(): boolean {
@@ -66,20 +70,13 @@ export class Host {
   async close(sent?: Promise<unknown>): Promise<void> {
     this.#leaving = true;
     this.#abort();
-    if ([...this.#offers.values()].some((offer) => offer.flushes)) {
-      const limit = setTimeout(() => this.#stream.cancel(), FLUSH_LIMIT_MS);
-      await Promise.race([sent, this.ended]);
-      this.#flush();
-      if (this.#open) this.#stream.write({ leaving: true });
-      await this.ended;
-      clearTimeout(limit);
-    }
+    const limit = setTimeout(() => this.#stream.cancel(), FLUSH_LIMIT_MS);
+    await Promise.race([sent, this.ended]);
     this.#flush();
-    this.#abandon();
-    this.#stream.end();
-    const timer = setTimeout(() => this.#stream.cancel(), 1000);
+    if (this.#open) this.#stream.write({ leaving: true });
     await this.ended;
-    clearTimeout(timer);
+    clearTimeout(limit);
+    this.#stream.end();
   }
 
   #abandon(): void {
@@ -155,12 +152,12 @@ export class Host {
   }
 }
 
-function failureOf(error: unknown, offer?: Offer): { message: string; retry?: boolean } {
+function failureOf(error: unknown, offer?: Offer): object {
   try {
     const message = String(error).slice(0, 2000);
     if (error instanceof Unfit) return { message, retry: false };
-    const retry = offer?.retryOn?.(error) ?? (error instanceof TransientError || undefined);
-    return { message, retry };
+    const retry = offer?.retryOn?.(error);
+    return { message, retry, transient: isTransient(error), retryAfter: retryAfterOf(error) };
   } catch {
     return { message: error instanceof Error ? error.message : "it threw", retry: false };
   }

@@ -2,6 +2,7 @@
 
 import { spawn, type ChildProcess } from "node:child_process";
 import { readFile } from "node:fs/promises";
+import { dirname } from "node:path";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 import * as grpc from "@grpc/grpc-js";
@@ -43,6 +44,7 @@ function method(name: string): [string, (value: object) => Buffer, (data: Buffer
 export class Link {
   private constructor(
     readonly pid: number,
+    readonly stateFolder: string,
     private readonly client: grpc.Client,
     private readonly token: grpc.Metadata,
     private readonly child: ChildProcess,
@@ -84,7 +86,7 @@ export class Link {
         "grpc.use_local_subchannel_pool": 1,
         "grpc.max_receive_message_length": -1,
       });
-      return new Link(at.pid, client, token, child, exited);
+      return new Link(at.pid, dirname(at.token_file), client, token, child, exited);
     } catch (error) {
       child.stdin.end();
       throw new errors.NotRunning(`the runtime cannot be reached: ${(error as Error).message}`);

@@ -18,7 +18,7 @@ export interface EventTask<Event> {
 
 const TASK_OPTIONS =
   "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery needs rateLimit errors";
-const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown";
+const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown retry";
 
 /** Start the workspace's runtime, or attach to the one that is serving it. */
 export async function launch(options: types.LaunchOptions): Promise<Runtime> {
@@ -26,7 +26,9 @@ export async function launch(options: types.LaunchOptions): Promise<Runtime> {
   if (typeof options.workspace !== "string") throw new InvalidInput("workspace: expected a path");
   const connection = new Connection(options);
   await connection.open();
-  return new Runtime(connection);
+  const runtime = new Runtime(connection);
+  connection.onTermination = () => runtime.close();
+  return runtime;
 }
 
 export class Runtime {
@@ -57,7 +59,6 @@ export class Runtime {
     const [options, body] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
     check(options, TASK_OPTIONS, body);
     const { schedule, retry, errors = [] } = options;
-    check(retry ?? {}, "attempts delays on");
     if (!Array.isArray(options.needs ?? [])) {
       throw new InvalidInput('needs: expected a list of names, such as ["online"]');
     }
@@ -67,7 +68,7 @@ export class Runtime {
     const task = {
       ...options,
       schedule: schedule && cadenceMessage(schedule),
-      retry: retry && { attempts: retry.attempts, delays: retry.delays?.map(span) },
+      retry: retryMessage(retry),
       idleTimeout: span(options.idleTimeout),
       waitOnBattery: span(options.waitOnBattery),
     };
@@ -87,15 +88,16 @@ export class Runtime {
   ): Promise<EventTask<Event>> {
     const [options, body] = rest.length === 1 ? [{} as types.EventOptions, rest[0]] : rest;
     check(options, EVENT_OPTIONS, body);
-    const { capacity, debounce, maxWait, timeout, onOverflow, onShutdown } = options;
+    const { capacity, debounce, maxWait, timeout, onOverflow, onShutdown, retry } = options;
     const events = { capacity, debounce: span(debounce), maxWait: span(maxWait), onShutdown };
     await this.#connection.offer({
-      message: { name, timeout: span(timeout), events },
+      message: { name, timeout: span(timeout), events: { ...events, retry: retryMessage(retry) } },
       body: async ({ signal }, call) => {
         if (call.overflowed) await onOverflow?.();
-        await body(JSON.parse(call.eventsJson) as Event[], { signal });
+        else await body(JSON.parse(call.eventsJson) as Event[], { signal });
       },
-      flushes: onShutdown === "flush",
+      flushes: onShutdown !== "drop",
+      retryOn: retry?.on,
     });
     const trySend = async (event: Event): Promise<void> => {
       const request = { task: name, eventsJson: [json(event, "event")] };
@@ -141,6 +143,11 @@ export class Runtime {
   close(): Promise<void> {
     return this.#connection.close(Promise.all(this.#sending.values()));
   }
+}
+
+function retryMessage(retry?: types.RetryOptions): object | undefined {
+  check(retry ?? {}, "attempts delays on");
+  return retry && { attempts: retry.attempts, delays: retry.delays?.map(span) };
 }
 
 function check(options: object, known: string, ...bodies: unknown[]): void {

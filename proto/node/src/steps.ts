@@ -6,9 +6,12 @@ import { InvalidInput } from "./errors.js";
 import { failureFrom, failureText, NotListed, Unfit } from "./failures.js";
 import { errorFrom } from "./link.js";
 import { json, MOST_CHARACTERS, plain, span } from "./messages.js";
+import { expectRejectionsWith } from "./rejections.js";
 import type { Duration, ErrorClass, Run } from "./types.js";
 
 const LARGEST_STEP_RESULT = 16_000_000;
+/** A body may be waiting for something that only its ended calls would have brought about. */
+const UNWINDING_MS = 1000;
 
 export interface Reply {
   call: number;
@@ -36,6 +39,10 @@ export function currentSteps(): Steps | undefined {
   return steps?.runId && !steps.left ? steps : undefined;
 }
 
+export function isInATask(): boolean {
+  return scope.getStore() !== undefined;
+}
+
 export function storable(result: unknown, what: string, limit = MOST_CHARACTERS - 1): string {
   try {
     const text = json(result, what);
@@ -55,6 +62,8 @@ export class Steps {
   /** Replies that wait until the body has reacted to the one before. */
   readonly #undelivered = new Set<Reply>();
   #isReacting = false;
+  #giveUp?: (result: unknown) => void;
+  #unwinding?: NodeJS.Timeout;
   /** The calls that threw each object, and the latest that threw each primitive. */
   readonly #thrownBy = new WeakMap<object, number>();
   readonly #primitiveThrownBy = new Map<unknown, number>();
@@ -76,8 +85,10 @@ export class Steps {
   /** Executes the body. Steps that it leaves unfinished are aborted. */
   async around(body: () => unknown): Promise<unknown> {
     try {
-      return await scope.run({ steps: this, key: "" }, body);
+      const givenUp = new Promise((resolve) => (this.#giveUp = resolve));
+      return await Promise.race([scope.run({ steps: this, key: "" }, body), givenUp]);
     } finally {
+      clearTimeout(this.#unwinding);
       this.left = true;
       if (this.#unsettled) this.#controller.abort();
     }
@@ -106,7 +117,7 @@ export class Steps {
         await this.#ask(++this.#lastNumber, { keep: { key, resultJson } }, resultJson.length);
         return JSON.parse(resultJson) as unknown; // So that every attempt goes on with the same value.
       } catch (error) {
-        const keep = { key, failureJson: failureText(error), causes: this.causesOf(error) };
+        const keep = { key, failureJson: failureText(error, this.#errors), causes: this.causesOf(error) };
         await this.#ask(++this.#lastNumber, { keep }, keep.failureJson.length);
         throw error;
       }
@@ -147,7 +158,7 @@ export class Steps {
   }
 
   receive(reply: Reply): void {
-    if (reply.ended) this.#controller.abort();
+    if (reply.ended) this.#end();
     else if (reply.key) this.#deliver(reply);
     else this.#undelivered.add(reply);
     if (!this.#isReacting) this.#deliverNext();
@@ -164,6 +175,11 @@ export class Steps {
     setImmediate(() => this.#deliverNext());
   }
 
+  #end(): void {
+    this.#controller.abort();
+    if (!this.left) this.#unwinding ??= setTimeout(() => this.#giveUp?.(null), UNWINDING_MS).unref();
+  }
+
   #deliver(reply: Reply): void {
     this.#asked.get(reply.number)?.(reply);
     this.#asked.delete(reply.number);
@@ -176,7 +192,7 @@ export class Steps {
       if (!(error instanceof NotListed)) throw error;
       const why = `step "${name}" threw a ${error.message}, which cannot be thrown again`;
       this.#report({ failRun: `${why}. List that class in the task's \`errors\` option.` });
-      this.#controller.abort();
+      this.#end();
       return this.#controller.signal.reason;
     }
   }
@@ -197,7 +213,10 @@ export class Steps {
         this.#unsettled--;
         if (isObject(error)) this.#thrownBy.set(error, number);
         else this.#primitiveThrownBy.set(error, number);
-        if (this.#controller.signal.aborted) promise.catch(() => {});
+        if (this.#controller.signal.aborted) {
+          promise.catch(() => {});
+          expectRejectionsWith(this.#controller.signal.reason as object);
+        }
         throw error;
       },
     );

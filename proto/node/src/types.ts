@@ -24,10 +24,16 @@ export interface LaunchOptions {
   command?: readonly string[];
   /** With false, there is no index, watcher, agent or download. */
   notes?: boolean;
-  /** Runs at once. Default: 3. */
+  /** Runs at once. Without it: 3, beside those of tasks that ask for more. */
   concurrency?: number;
   /** Hears each line that the runtime logs, as JSON text. */
   onLog?: (line: string) => void;
+}
+
+export interface RetryOptions {
+  attempts?: number;
+  delays?: readonly Duration[];
+  on?: (error: unknown) => boolean;
 }
 
 export type ErrorClass = abstract new (...args: never[]) => object;
@@ -35,7 +41,7 @@ export type ErrorClass = abstract new (...args: never[]) => object;
 export interface TaskOptions {
   schedule?: Cadence;
   catchUp?: boolean;
-  retry?: { attempts?: number; delays?: readonly Duration[]; on?: (error: unknown) => boolean };
+  retry?: RetryOptions;
   timeout?: Duration;
   idleTimeout?: Duration;
   concurrency?: number;
@@ -54,10 +60,12 @@ export interface EventOptions {
   debounce?: Duration;
   maxWait?: Duration;
   timeout?: Duration;
-  /** Called before the first batch after events were refused. Rescan there. */
+  /** Called after events were refused, or lost to a failure or a crash. Rescan there. */
   onOverflow?: () => unknown;
-  /** With "flush", what is queued is delivered before `close` resolves. Default: "drop". */
+  /** With "flush", what is queued is delivered before `close` resolves. That is the default. */
   onShutdown?: "drop" | "flush";
+  /** For a batch that fails. Default: transient failures. Then it is delivered event by event. */
+  retry?: RetryOptions;
 }
 
 export interface SubmitOptions {
@@ -221,7 +229,6 @@ export interface Schedule {
   title: string;
   cadence: Cadence;
   description: string;
-  warning: string;
   nextSlots: Date[];
   lastSlot?: Date;
   arguments: Record<string, unknown>;

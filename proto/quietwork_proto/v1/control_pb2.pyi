@@ -665,12 +665,19 @@ class FromHost(_message.Message):
     HEARD_FIELD_NUMBER: _builtins.int
     REPORTS_FIELD_NUMBER: _builtins.int
     LEAVING_FIELD_NUMBER: _builtins.int
+    PID_FIELD_NUMBER: _builtins.int
+    QUIT_FILE_FIELD_NUMBER: _builtins.int
     heard: _builtins.int
     """The last call that the host has been told of. Send it before starting that call's body: a run
     that times out before this has not been tried, and is queued again.
     """
     leaving: _builtins.bool
     """Event tasks that flush get their last batch, and then the runtime ends the stream."""
+    pid: _builtins.int
+    """With these, a host that dies counts as a crash of the runs that it was executing, unless it has
+    sent `leaving` or has made this file. Its name ends in ".quit", and the runtime removes it.
+    """
+    quit_file: _builtins.str
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property
@@ -682,10 +689,12 @@ class FromHost(_message.Message):
         heard: _builtins.int = ...,
         reports: _abc.Iterable[Global___Report] | None = ...,
         leaving: _builtins.bool = ...,
+        pid: _builtins.int = ...,
+        quit_file: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "leaving", b"leaving", "offers", b"offers", "reports", b"reports"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "leaving", b"leaving", "offers", b"offers", "pid", b"pid", "quit_file", b"quit_file", "reports", b"reports"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -832,11 +841,14 @@ class EventOptions(_message.Message):
     DEBOUNCE_FIELD_NUMBER: _builtins.int
     MAX_WAIT_FIELD_NUMBER: _builtins.int
     ON_SHUTDOWN_FIELD_NUMBER: _builtins.int
+    RETRY_FIELD_NUMBER: _builtins.int
     capacity: _builtins.int
     debounce: _builtins.str
     max_wait: _builtins.str
     on_shutdown: _builtins.str
-    """drop or flush"""
+    """flush or drop"""
+    @_builtins.property
+    def retry(self) -> Global___RetryOptions: ...
     def __init__(
         self,
         *,
@@ -844,10 +856,11 @@ class EventOptions(_message.Message):
         debounce: _builtins.str | None = ...,
         max_wait: _builtins.str | None = ...,
         on_shutdown: _builtins.str | None = ...,
+        retry: Global___RetryOptions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "_on_shutdown", b"_on_shutdown", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait", "on_shutdown", b"on_shutdown"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "_on_shutdown", b"_on_shutdown", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait", "on_shutdown", b"on_shutdown", "retry", b"retry"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "_on_shutdown", b"_on_shutdown", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait", "on_shutdown", b"on_shutdown"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_capacity", b"_capacity", "_debounce", b"_debounce", "_max_wait", b"_max_wait", "_on_shutdown", b"_on_shutdown", "capacity", b"capacity", "debounce", b"debounce", "max_wait", b"max_wait", "on_shutdown", b"on_shutdown", "retry", b"retry"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__capacity: _TypeAlias = _typing.Literal["capacity"]  # noqa: Y015
     _WhichOneofArgType__capacity: _TypeAlias = _typing.Literal["_capacity", b"_capacity"]  # noqa: Y015
@@ -1137,9 +1150,14 @@ class BodyFailure(_message.Message):
     MESSAGE_FIELD_NUMBER: _builtins.int
     RETRY_FIELD_NUMBER: _builtins.int
     CAUSES_FIELD_NUMBER: _builtins.int
+    TRANSIENT_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
     message: _builtins.str
     retry: _builtins.bool
-    """unset leaves it to the task's `retry`, or to the message's wording"""
+    """unset leaves it to the task's `retry`, or to `transient`"""
+    transient: _builtins.bool
+    retry_after: _builtins.str
+    """as in the HTTP header: seconds, or a date"""
     @_builtins.property
     def causes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The asks whose failures are the error, its causes or its members. A retry does those again."""
@@ -1150,10 +1168,12 @@ class BodyFailure(_message.Message):
         message: _builtins.str = ...,
         retry: _builtins.bool | None = ...,
         causes: _abc.Iterable[_builtins.int] | None = ...,
+        transient: _builtins.bool = ...,
+        retry_after: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "retry", b"retry"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "causes", b"causes", "message", b"message", "retry", b"retry"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retry", b"_retry", "causes", b"causes", "message", b"message", "retry", b"retry", "retry_after", b"retry_after", "transient", b"transient"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__retry: _TypeAlias = _typing.Literal["retry"]  # noqa: Y015
     _WhichOneofArgType__retry: _TypeAlias = _typing.Literal["_retry", b"_retry"]  # noqa: Y015
@@ -1254,7 +1274,7 @@ class BodyCall(_message.Message):
     events_json: _builtins.str
     """an array"""
     overflowed: _builtins.bool
-    """events were refused before this batch"""
+    """With no events. Some were refused or lost, so rescan."""
     def __init__(
         self,
         *,
@@ -2212,10 +2232,7 @@ class CadencePreview(_message.Message):
 
     DESCRIPTION_FIELD_NUMBER: _builtins.int
     NEXT_SLOTS_MS_FIELD_NUMBER: _builtins.int
-    WARNING_FIELD_NUMBER: _builtins.int
     description: _builtins.str
-    warning: _builtins.str
-    """where it may not be read as it was meant"""
     @_builtins.property
     def next_slots_ms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
@@ -2223,11 +2240,10 @@ class CadencePreview(_message.Message):
         *,
         description: _builtins.str = ...,
         next_slots_ms: _abc.Iterable[_builtins.int] | None = ...,
-        warning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "next_slots_ms", b"next_slots_ms", "warning", b"warning"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["description", b"description", "next_slots_ms", b"next_slots_ms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -2252,7 +2268,6 @@ class Schedule(_message.Message):
     DECLARED_FIELD_NUMBER: _builtins.int
     REGISTERED_FIELD_NUMBER: _builtins.int
     CREATED_MS_FIELD_NUMBER: _builtins.int
-    WARNING_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     task: _builtins.str
     title: _builtins.str
@@ -2269,8 +2284,6 @@ class Schedule(_message.Message):
     registered: _builtins.bool
     """false while no task has its name"""
     created_ms: _builtins.int
-    warning: _builtins.str
-    """as in CadencePreview"""
     @_builtins.property
     def cadence(self) -> Global___Cadence: ...
     @_builtins.property
@@ -2295,11 +2308,10 @@ class Schedule(_message.Message):
         declared: _builtins.bool = ...,
         registered: _builtins.bool = ...,
         created_ms: _builtins.int = ...,
-        warning: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms", "_max_runs", b"_max_runs", "cadence", b"cadence", "last_slot_ms", b"last_slot_ms", "max_runs", b"max_runs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms", "_max_runs", b"_max_runs", "arguments_json", b"arguments_json", "cadence", b"cadence", "catch_up", b"catch_up", "created_ms", b"created_ms", "declared", b"declared", "description", b"description", "id", b"id", "last_slot_ms", b"last_slot_ms", "max_runs", b"max_runs", "next_slots_ms", b"next_slots_ms", "paused", b"paused", "registered", b"registered", "run_count", b"run_count", "task", b"task", "title", b"title", "warning", b"warning"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms", "_max_runs", b"_max_runs", "arguments_json", b"arguments_json", "cadence", b"cadence", "catch_up", b"catch_up", "created_ms", b"created_ms", "declared", b"declared", "description", b"description", "id", b"id", "last_slot_ms", b"last_slot_ms", "max_runs", b"max_runs", "next_slots_ms", b"next_slots_ms", "paused", b"paused", "registered", b"registered", "run_count", b"run_count", "task", b"task", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__last_slot_ms: _TypeAlias = _typing.Literal["last_slot_ms"]  # noqa: Y015
     _WhichOneofArgType__last_slot_ms: _TypeAlias = _typing.Literal["_last_slot_ms", b"_last_slot_ms"]  # noqa: Y015

@@ -18,7 +18,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 from quietwork.bodies.pulse import Pulse
-from quietwork.bodies.threads import SPARES
+from quietwork.bodies.threads import STEP_THREADS
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import sole_error
 from quietwork.feed import post
@@ -55,6 +55,7 @@ class Call:
         self._task: asyncio.Task[None] | None = None
         self._thread: int | None = None
         self._cancelled = self._abandoned = False
+        self._shared_work: Callable[[], None] | None = None
         if threaded:
             self._start_thread(functools.partial(self._block, function, context), shares_thread)
         else:
@@ -66,12 +67,15 @@ class Call:
 
     def executes_in(self, strand: object) -> bool:
         """Whether this task, or the thread with this number, is the function's own."""
-        return strand in (self._task, self._thread)
+        return strand is not None and strand in (self._task, self._thread)
 
     def cancel(self) -> None:
         """Ask it to stop. A thread cannot be interrupted, and runs on."""
         if self._task is not None and not self._cancelled:
             self._task.cancel()
+        elif self._shared_work is not None and STEP_THREADS.give_up_on(self._shared_work):
+            self.error = asyncio.CancelledError()
+            self._end()
         self._cancelled = True
 
     def abandon(self) -> None:
@@ -94,7 +98,8 @@ class Call:
     def _start_thread(self, work: Callable[[], None], shared: bool) -> None:
         try:
             if shared:
-                SPARES.start(work)
+                STEP_THREADS.start(work)
+                self._shared_work = work
             else:
                 threading.Thread(target=work, name=f"quietwork-{self.task}", daemon=True).start()
         except RuntimeError as error:  # The process has run out of threads.
@@ -156,7 +161,7 @@ class Call:
         if task is not None and task.cancelled():
             self.error = asyncio.CancelledError()
         # The task holds the context, which holds this. Left to the collector, that cycle is dear.
-        self.finished, self._task = True, None
+        self.finished, self._task, self._shared_work = True, None, None
         callbacks, self._on_end = self._on_end, []
         for callback in callbacks:
             callback()

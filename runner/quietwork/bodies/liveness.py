@@ -33,6 +33,8 @@ class Liveness:
         self._alarm: Alarm | None = None
         self._started = self._active = clock.awake()
         self._interrupted = False
+        self._renewed = 0.0
+        """How many of its seconds no longer count toward the lifetime."""
         self._pauses, self._paused_at = 0, 0.0
 
     @property
@@ -60,6 +62,10 @@ class Liveness:
                 if self._alarm is not None:
                     self._alarm.ring()
 
+    def renew(self) -> None:
+        """Start the lifetime afresh."""
+        self._renewed = self.elapsed_ms / 1000
+
     def interrupt(self) -> None:
         self._interrupted = True
         if self._alarm is not None:
@@ -81,7 +87,7 @@ class Liveness:
         now = self._clock.awake()
         left = expiry = None
         if self._lifetime is not None:
-            left = self._started + self._lifetime.total_seconds() - now
+            left = self._started + self._renewed + self._lifetime.total_seconds() - now
             expiry = Expiry("lifetime", self._lifetime)
         if self._idle is not None:
             idle_left = self._active + self._idle.total_seconds() - now

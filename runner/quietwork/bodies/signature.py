@@ -28,7 +28,7 @@ class Signature:
         _check_runs_when_called(body, f'the body of "{task}"')
         parameters = list(inspect.signature(body).parameters.values())
         self.takes_context = bool(parameters)
-        if parameters and not _fits_context(parameters[0]):
+        if parameters and not _fits_context(body, parameters[0]):
             raise InvalidInput(f'the first parameter of "{task}" must be `run: RunContext`')
         self._open = any(p.kind is p.VAR_KEYWORD for p in parameters)
         self._parameters = [
@@ -173,8 +173,11 @@ def resolved(body: Callable[..., Any], annotation: Any) -> Any:
     return get_type_hints(holder, scope, enclosed, include_extras=True)["it"]
 
 
-def _fits_context(parameter: inspect.Parameter) -> bool:
+def _fits_context(body: Callable[..., Any], parameter: inspect.Parameter) -> bool:
     if parameter.kind in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD):
         return False
-    kind = parameter.annotation
-    return kind in (parameter.empty, Any, object, "Any", "object") or "RunContext" in str(kind)
+    try:
+        kind = annotation_of(body, parameter)
+    except NameError:  # It is imported, under any name, for type checkers only.
+        return True
+    return kind in (Any, object) or "RunContext" in str(getattr(kind, "__mro__", kind))

@@ -1,48 +1,99 @@
-"""Daemon threads that stay for a moment, as starting one costs more than a short step does."""
+"""The threads of plain steps. They stay for a moment, as starting one is dearer than a step."""
 
 import os
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
+MOST_AT_ONCE = 64
 # Real seconds.
 LINGER = 1.0
 
+Work = Callable[[], None]
 
-class Spares:
-    """There is no limit, so work never waits behind a thread that hangs."""
+
+class StepThreads:
+    """A thread that is blocked, or was given up on, does not count toward the limit."""
 
     def __init__(self) -> None:
         self._reset()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._reset)
 
-    def start(self, work: Callable[[], None]) -> None:
-        """The work must not raise."""
+    def start(self, work: Work) -> None:
+        """The work must not raise. If no thread can be started for it, this does."""
         with self._lock:
-            idle = self._idle.pop() if self._idle else None  # The latest, so that spare ones go.
-        inbox = idle or queue.SimpleQueue()
-        inbox.put(work)
-        if idle is None:
-            name = "quietwork-step"
-            threading.Thread(target=self._serve, args=(inbox,), name=name, daemon=True).start()
+            if len(self._counted) >= MOST_AT_ONCE:
+                self._waiting[work] = None
+            else:
+                self._begin(work)
+
+    def give_up_on(self, work: Work) -> bool:
+        """Return True if it had not begun, and now never will."""
+        with self._lock:
+            if work in self._waiting:
+                del self._waiting[work]
+                return True
+            self._blocked.discard(work)
+            self._release(work)
+        return False
+
+    @contextmanager
+    def blocked(self) -> Iterator[None]:
+        """The calling thread waits for the runner, perhaps for a step that needs a thread."""
+        with self._lock:
+            if (work := getattr(self._local, "work", None)) in self._counted:
+                self._blocked.add(work)
+                self._release(work)
+        try:
+            yield
+        finally:
+            with self._lock:
+                if work in self._blocked:
+                    self._blocked.remove(work)
+                    self._counted.add(work)
 
     def _reset(self) -> None:
-        self._lock = threading.Lock()
-        self._idle: list[queue.SimpleQueue[Callable[[], None]]] = []
+        self._lock, self._local = threading.Lock(), threading.local()
+        self._idle: list[queue.SimpleQueue[Work]] = []
+        self._counted: set[Work | None] = set()
+        self._blocked: set[Work | None] = set()
+        self._waiting: dict[Work, None] = {}
 
-    def _serve(self, inbox: queue.SimpleQueue[Callable[[], None]]) -> None:
+    def _begin(self, work: Work) -> None:
+        if self._idle:
+            inbox = self._idle.pop()  # The latest, so that spare ones go.
+        else:
+            inbox, name = queue.SimpleQueue(), "quietwork-step"
+            threading.Thread(target=self._serve, args=(inbox,), name=name, daemon=True).start()
+        inbox.put(work)
+        self._counted.add(work)
+
+    def _release(self, work: Work | None) -> None:
+        self._counted.discard(work)
+        while self._waiting and len(self._counted) < MOST_AT_ONCE:
+            try:
+                self._begin(following := next(iter(self._waiting)))
+            except RuntimeError:  # The process is out of threads. It waits for one to come free.
+                return
+            del self._waiting[following]
+
+    def _serve(self, inbox: queue.SimpleQueue[Work]) -> None:
         while True:
             try:
-                inbox.get(timeout=LINGER)()
+                self._local.work = inbox.get(timeout=LINGER)
             except queue.Empty:
                 with self._lock:
                     if inbox in self._idle:  # Otherwise work is on its way.
                         self._idle.remove(inbox)
                         return
-            else:
-                with self._lock:
-                    self._idle.append(inbox)
+                continue
+            self._local.work()
+            with self._lock:
+                self._idle.append(inbox)
+                self._release(self._local.work)
+            self._local.work = None
 
 
-SPARES = Spares()
+STEP_THREADS = StepThreads()

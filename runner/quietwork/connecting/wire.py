@@ -50,7 +50,9 @@ def pack(value: Any) -> Any:
     if isinstance(value, Every | Cron | Once):
         return {"cadence": cadence_text(value)}
     if (name := type(value).__name__) in _RECORDS:
-        return {name: {f.name: pack(getattr(value, f.name)) for f in dataclasses.fields(value)}}
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        # A result is JSON already, and may be nested too deeply to be taken apart here.
+        return {name: {k: {"json": v} if k == "result" else pack(v) for k, v in fields.items()}}
     if isinstance(value, Iterable):
         items = [pack(item) for item in value]
         return {"tuple": items} if isinstance(value, tuple) else items
@@ -68,6 +70,8 @@ def unpack(value: Any) -> Any:
             return {unpack(key): unpack(item) for key, item in inner}
         case "arguments":
             return read_arguments(inner)
+        case "json":
+            return inner
         case "tuple":
             return tuple(unpack(inner))
         case "instant":

@@ -4,17 +4,21 @@ import asyncio
 import functools
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Generic, TypeVar
 
 from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Call, Calls, needs_thread
+from quietwork.bodies.calls import Calls, needs_thread
 from quietwork.bodies.liveness import Liveness
 from quietwork.clock import EPSILON, Clock
-from quietwork.errors import describe_failure
+from quietwork.errors import NotRunning, StorageError, describe_failure, for_log
 from quietwork.events.channel import Channel, DebouncedChannel
+from quietwork.events.losses import Losses
 from quietwork.health import Board, TaskHealth, Vitals
+from quietwork.reminders import Reminders, of_events
+from quietwork.retry import Retry, delay_after
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -41,7 +45,8 @@ class EventOptions:
     max_wait: timedelta | None
     timeout: timedelta | None
     on_overflow: Callable[[], object] | None
-    flushes: bool = False
+    flushes: bool
+    retry: Retry
 
 
 class Consumer(Generic[T]):
@@ -62,6 +67,11 @@ class Consumer(Generic[T]):
         self.flushes, self.done = options.flushes, asyncio.Event()
         self.is_stuck = False
         """A batch has timed out, and has not stopped."""
+        self.loses_nothing = False
+        """Its events are only hints, and its own function makes up for a batch that fails."""
+        self.losses = Losses(name, clock, can_rescan=options.on_overflow is not None)
+        self._in_hand = 0
+        self._has_reminder = False
         self.vitals = Vitals(name, "event", board)
         self.channel: Channel[T] = Channel(name, options.capacity, self.wake)
         if options.debounce:
@@ -75,14 +85,16 @@ class Consumer(Generic[T]):
             )
 
     def health(self) -> TaskHealth:
-        return self.vitals.read(depth=len(self.channel), dropped=self.channel.dropped)
+        return self.vitals.read(
+            depth=len(self.channel), dropped=self.channel.dropped + self.losses.count
+        )
 
     def wake(self) -> None:
         self._board.changed()
         self._alarm.ring_from_any_thread()
 
     def wind_up(self) -> None:
-        """At shutdown."""
+        """At shutdown, or when the task is removed."""
         if self.flushes:
             self._flushing = True
             self.channel.seal()
@@ -92,18 +104,39 @@ class Consumer(Generic[T]):
 
     def close(self) -> None:
         self._closed = True
-        if left := self.channel.close():
-            log.info("%d queued events were not delivered", left, extra={"task": self.name})
+        left, self._in_hand = self.channel.close() + self._in_hand, 0
+        if left and self.flushes:
+            self._lose(left, "they were not delivered before it stopped")
         self.wake()
 
     def reopen(self) -> None:
-        self._closed = self._flushing = self.is_stuck = False
+        self._closed = self._flushing = self.is_stuck = self._has_reminder = False
+        self.losses.reopen()
         self.done = asyncio.Event()
         self.channel.reopen()
 
-    async def serve(self, paused: Callable[[], bool]) -> None:
+    async def set_reminder(self, reminders: Reminders) -> None:
+        """Events are not stored. Until a clean stop, the store says that some may be lost."""
+        if self._options.on_overflow is None or self.loses_nothing or self._has_reminder:
+            return
+        self._has_reminder, name = True, of_events(self.name)
+        self.losses.needs_rescan |= name in reminders.left_over
+        reminders.left_over.add(name)  # Also for a task of this name that is registered later.
+        with suppress(StorageError):
+            await reminders.add_reminder(name)
+
+    async def clear_reminder(self, reminders: Reminders) -> None:
+        if self._has_reminder and not self.losses.needs_rescan:
+            self._has_reminder = False
+            reminders.left_over.discard(name := of_events(self.name))
+            with suppress(StorageError, NotRunning):
+                await reminders.clear_reminders([name])
+
+    async def serve(self, paused: Callable[[], bool], reminders: Reminders) -> None:
         try:
+            await self.set_reminder(reminders)
             await self._serve(paused)
+            await self.clear_reminder(reminders)
         finally:
             self.done.set()
 
@@ -111,39 +144,82 @@ class Consumer(Generic[T]):
         while not self._closed:
             if self._flushing and not self.channel:
                 return
-            left = 0 if self._flushing else None if paused() else self.channel.due_in()
+            batch_in = 0 if self._flushing else None if paused() else self.channel.due_in()
+            rescan_in = None if self._flushing or paused() else self.losses.rescan_due_in()
+            left = min((it for it in (batch_in, rescan_in) if it is not None), default=None)
             if left is None or left > EPSILON:
                 await self._alarm.wait(seconds=left)
                 continue
-            self.vitals.started(self._clock.now())
-            try:
-                batch, overflowed = self.channel.take()
-                hook = self._options.on_overflow if overflowed else None
-                hook_passed = hook is None or await self._supervise(self._start(hook))
-                call = self._start(self.body, batch)
-                if await self._supervise(call) and hook_passed:
-                    self.vitals.succeeded()
-            finally:
-                self.vitals.stopped()
-            # Batches never overlap, so one that will not stop holds back the next.
-            self.is_stuck = not call.finished
-            await call.ended()
-            self.is_stuck = False
+            batch, overflowed = self.channel.take() if batch_in == left else ([], False)
+            self._in_hand, has_passed = len(batch), True
+            if self._options.on_overflow is not None and (overflowed or rescan_in == left):
+                self.losses.needs_rescan = True
+                has_passed = await self._call(self._options.on_overflow) is None
+                self.losses.rescanned(succeeded=has_passed)
+            if (not batch or await self._deliver(batch)) and has_passed:
+                self.vitals.succeeded()
             self._board.changed()
 
-    def _start(self, function: Callable[..., object], *arguments: Any) -> Call:
-        return self._calls.start(
+    async def _deliver(self, batch: list[T]) -> bool:
+        """Return whether all of it was delivered. One bad event loses only itself."""
+        retry = Retry(1) if self.loses_nothing else self._options.retry
+        error, attempts = await self._call_with_retries(batch, retry)
+        lost = self.losses.count
+        if error is not None and self.loses_nothing:
+            self._in_hand = 0
+            return False
+        if error is not None:
+            # After an outage has used up the batch's retries, each event gets one attempt.
+            retry = Retry(1) if attempts >= retry.attempts else retry
+            for event in batch:
+                if len(batch) > 1 and not self._closed:
+                    error, _ = await self._call_with_retries([event], retry)
+                if self._closed:
+                    break
+                self._in_hand -= 1
+                if error is not None:
+                    self._lose(1, describe_failure(error))
+        self._in_hand = 0
+        return self.losses.count == lost and not self._closed
+
+    async def _call_with_retries(
+        self, batch: list[T], retry: Retry
+    ) -> tuple[BaseException | None, int]:
+        attempts = 1
+        while (error := await self._call(self.body, list(batch))) is not None:
+            delay = delay_after(retry, attempts, error, self._clock.now())
+            if delay is None:
+                break
+            deadline = self._clock.awake() + delay.total_seconds()
+            while not (self._flushing or self._closed) and deadline - self._clock.awake() > EPSILON:
+                await self._alarm.wait(seconds=deadline - self._clock.awake())
+            if self._closed:
+                break
+            attempts += 1
+        return error, attempts
+
+    async def _call(self, function: Callable[..., object], *arguments: Any) -> BaseException | None:
+        """Watch a call to its end, and return how it failed."""
+        self.vitals.started(self._clock.now())
+        call = self._calls.start(
             functools.partial(function, *arguments), threaded=needs_thread(function), task=self.name
         )
-
-    async def _supervise(self, call: Call) -> bool:
-        """Watch the call, record a failure, and return whether there was none."""
         try:
             expiry = await Liveness(self._clock, lifetime=self._options.timeout).watch(call)
+            error = call.error if expiry is None else expiry.error
+            if error is not None:
+                self.vitals.failed(describe_failure(error))
+                trace = call.error and for_log(call.error)
+                log.error("%s", self.vitals.error, exc_info=trace, extra={"task": self.name})
         finally:
             call.cancel()
-        error = call.error if expiry is None else expiry.error
-        if error is not None:
-            self.vitals.failed(describe_failure(error))
-            log.error("%s", self.vitals.error, exc_info=call.error, extra={"task": self.name})
-        return error is None
+            self.vitals.stopped()
+        # Batches never overlap, so one that will not stop holds back the next.
+        self.is_stuck = not call.finished
+        await call.ended()
+        self.is_stuck = False
+        return call.error and error  # A thread that timed out may have done its work all the same.
+
+    def _lose(self, count: int, reason: str) -> None:
+        self.losses.add(count, reason)
+        log.warning("%d events were lost: %s", count, reason, extra={"task": self.name})

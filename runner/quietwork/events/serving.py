@@ -8,29 +8,44 @@ from weakref import WeakValueDictionary
 from anyio.abc import TaskGroup
 
 from quietwork.events.consumer import Consumer
+from quietwork.reminders import Reminders
 
 
 class Serving:
-    def __init__(self, stopping: TaskGroup, lasting: TaskGroup, paused: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        stopping: TaskGroup,
+        lasting: TaskGroup,
+        paused: Callable[[], bool],
+        reminders: Reminders,
+    ) -> None:
         """`stopping` is cancelled as shutdown begins. Those that flush are served in `lasting`."""
         self._stopping, self._lasting, self._paused = stopping, lasting, paused
+        self._reminders = reminders
         self._served: set[Consumer[Any]] = set()
+        self._unfinished: set[Consumer[Any]] = set()
         # A task that is removed and added again waits for its last batch to end.
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def follow(self, registered: Iterable[Consumer[Any]]) -> None:
         current = set(registered)
         for consumer in current - self._served:
+            self._unfinished.add(consumer)
             (self._lasting if consumer.flushes else self._stopping).start_soon(
                 self._serve, consumer
             )
         self._served = current
 
+    def close(self) -> None:
+        for consumer in self._unfinished:
+            consumer.close()
+
     async def flushed(self) -> None:
-        for consumer in self._served:
+        for consumer in list(self._unfinished):
             if consumer.flushes:
                 await consumer.done.wait()
 
     async def _serve(self, consumer: Consumer[Any]) -> None:
         async with self._turns.setdefault(consumer.name, asyncio.Lock()):
-            await consumer.serve(self._paused)
+            await consumer.serve(self._paused, self._reminders)
+        self._unfinished.remove(consumer)

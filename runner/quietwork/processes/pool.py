@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from quietwork.bodies.calls import parked
 from quietwork.clock import Clock, Timer
 from quietwork.errors import ExecutionFailed, InvalidInput
 from quietwork.processes.link import Link
@@ -19,6 +20,7 @@ from quietwork.processes.wire import Order, Raised
 from quietwork.runs.claims import Record
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.replay.messages import Reply
+from quietwork.runs.replay.timers import Work
 
 IDLE = 30.0
 # Real seconds: for a worker to import a body, and for a body that was told to stop.
@@ -85,13 +87,16 @@ class _Talk:
         self.has_begun = False
 
     async def hold(self, order: Order) -> tuple[str, Raised | None]:
-        link = self._link
+        link, starting = self._link, Work()
         link.on_record = self._note
         self._attempt.journal.send = self._reply
         link.send("call", order)
         try:
-            with self._attempt.off_the_clock():
+            # A manual clock waits for the worker, and its patience begins with the body.
+            self._attempt.clock.track(starting, may_hang=False)
+            with self._attempt.off_the_clock(), parked():
                 message = await self._begin()
+            starting.finished = True
             return (message if message[0] == "ended" else await self._next())[1:]
         except asyncio.CancelledError:
             link.send("stop")
@@ -100,7 +105,7 @@ class _Talk:
                     await self._next()
             raise
         finally:
-            link.on_record = None
+            link.on_record, starting.finished = None, True
             self._attempt.journal.send = lambda _: None  # The worker may have another run next.
             for task in self._answering.values():
                 task.cancel()

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
+from quietwork.errors import for_log
 from quietwork.processes.naming import Address
 from quietwork.runs.model import Run
 from quietwork.values.classes import class_named, name_of
@@ -43,16 +44,16 @@ class Raised(NamedTuple):
     def of(cls, error: BaseException) -> "Raised":
         pickled = b""
         with suppress(Exception):
-            pickled = pickle.dumps(error)
+            pickled = pickle.dumps(error) if for_log(error) is error else b""
         classes = [name_of(kind) for kind in type(error).__mro__]
-        trace = "".join(traceback.format_exception(error))[-LONGEST_MESSAGE:]
+        trace = "".join(traceback.format_exception(for_log(error)))[-LONGEST_MESSAGE:]
         return cls(pickled, exception_data(error), classes, trace)
 
     def error(self) -> BaseException:
         error = self._rebuilt()
         with suppress(Exception):  # A pickle has the attributes that JSON cannot hold.
             vars(error).update(vars(pickle.loads(self.pickled)))
-        error.add_note(f"In the other process:\n{self.trace}")
+        vars(error)["__notes__"] = [f"In the other process:\n{self.trace}"]  # It may be frozen.
         return error
 
     def _rebuilt(self) -> BaseException:

@@ -144,7 +144,7 @@ class Remote:
         return self.warned
 
     def executes_in(self, strand: object) -> bool:
-        return strand in (self._task, threading.main_thread().ident)
+        return strand is not None and strand in (self._task, threading.main_thread().ident)
 
     @contextmanager
     def reporting(self) -> Iterator[Record]:

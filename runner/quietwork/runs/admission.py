@@ -13,6 +13,10 @@ class Room:
     """What the executor could take on now."""
 
     free: int
+    exempt: Collection[str] = ()
+    """The lanes that only their own limit holds. `free` includes their room."""
+    shared: int | None = None
+    """How much of `free` the other lanes share, if it is not all of it."""
     lanes: Mapping[str, str]
     """The lane of each task that may start. Tasks of one lane share a limit."""
     free_in_lane: Mapping[str, int]
@@ -26,6 +30,9 @@ class Room:
     """A run that has crashed before is running."""
     only: Collection[str] | None = None
     """If given, the ids of the only runs that may start."""
+    yields_before: int | None = None
+    """If given, those are awaited runs of `awaited_tasks`. Any more urgent than this go first."""
+    awaited_tasks: Collection[str] = ()
 
 
 class Queued(NamedTuple):
@@ -52,13 +59,17 @@ def admit(
     chosen: list[int] = []
     free_in_lane, recovering = dict(room.free_in_lane), room.recovering
     allowed = {task: rate.allows(starts[task], room.free, now) for task, rate in room.rates.items()}
+    shared = room.free if room.shared is None else room.shared
     for run in sorted(ready):
         if len(chosen) >= room.free:
             break
         lane = room.lanes.get(run.task)
         if lane is None or free_in_lane.get(lane, 1) <= 0 or (run.crashes and recovering):
             continue
-        if allowed.get(run.task, 1) <= 0:
+        if allowed.get(run.task, 1) <= 0 or (shared <= 0 and lane not in room.exempt):
+            continue
+        is_awaited = room.yields_before is None or run.task in room.awaited_tasks
+        if not (is_awaited or run.priority < (room.yields_before or 0)):
             continue
         # Nothing may overtake it either, or a busy runner would never fall empty.
         if (alone := needs_solitude(run.crashes)) and (chosen or not room.empty):
@@ -68,6 +79,7 @@ def admit(
             free_in_lane[lane] -= 1
         if run.task in allowed:
             allowed[run.task] -= 1
+        shared -= lane not in room.exempt
         chosen.append(run.number)
         if alone:
             break

@@ -1,10 +1,10 @@
 """What passes between an attempt and the store: its claim, its record and its ending."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from quietwork.health import Progress
 from quietwork.runs.model import NewRun, Run, State, StepKind
@@ -29,6 +29,13 @@ class Claim:
     """The run's crashes since it last got further."""
     events: int
     """How many replay events are stored."""
+    excused: int
+    """The attempts before the latest that got further. Its retry policy does not count them."""
+
+
+def counts_of(row: Mapping[str, Any]) -> tuple[int, int, int]:
+    """The last fields of a claim."""
+    return row["crashes"], row["events"] or 0, row["excused"] or 0
 
 
 class Claimed(NamedTuple):
@@ -68,6 +75,8 @@ class StepWrite(NamedTuple):
     """The one that the step names."""
     handled: Sequence[str] = ()
     """The failed children that the run has recovered from."""
+    is_progress: bool = False
+    """It is new work, and not an earlier call with changed arguments."""
 
 
 Written: TypeAlias = Callable[[StepWrite, bool | BaseException], None]
@@ -107,6 +116,8 @@ class Ending:
     events: Sequence[StoredStep] = ()
     unhandled: Sequence[str] = ()
     """The failed children that the body had seemed to recover from, and did not."""
+    crashed: bool = False
+    """The process that was executing it has died."""
     unbegun: bool = False
     """Its body was never called, so a rate limit gets the start back."""
 

@@ -9,6 +9,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from quietwork.durations import to_ms
+from quietwork.errors import storable
 from quietwork.health import Progress
 from quietwork.values.arguments import read_arguments
 
@@ -186,4 +187,5 @@ def make_title(task: str, arguments: dict[str, Any]) -> str:
     if not values:
         return task
     title = f"{task}: {' '.join(values[0][: 2 * LONGEST_TITLE].split())}"
+    title = storable(title)
     return title if len(title) <= LONGEST_TITLE else title[: LONGEST_TITLE - 1] + "…"

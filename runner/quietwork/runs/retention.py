@@ -1,17 +1,19 @@
 """How long finished runs are kept."""
 
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
+from functools import partial
 
 from quietwork.bodies.alarm import Alarm
 from quietwork.checks import check_count
-from quietwork.clock import Clock
+from quietwork.clock import Clock, JumpDetector
 from quietwork.durations import Duration, parse_limit
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.store import RunStore
 
 # Runs grow old one by one. Waiting a little lets one commit take many.
 SWEEP_SLACK = timedelta(hours=1)
+TRUSTED_AFTER = timedelta(days=1)
 
 
 @dataclass(frozen=True, init=False)
@@ -34,17 +36,51 @@ class Retention:
         object.__setattr__(self, "per_schedule", check_count(per_schedule, "per_schedule"))
 
 
+class TrustedTime:
+    """The time to delete by. A clock that has jumped forward may be wrong, and may come back.
+
+    A jump, or a gap between launches, counts once the clock has then gone on for a day: a day awake
+    with no other jump, or a day since a run that ended after it. One that is short beside the
+    ages of retention, as a night asleep is, counts at once.
+    """
+
+    def __init__(self, clock: Clock, retention: Retention) -> None:
+        ages = filter(None, (retention.archive_after, retention.delete_after))
+        self._clock, self._harmless = clock, min([TRUSTED_AFTER, *(age / 10 for age in ages)])
+        self.reopen()
+
+    def reopen(self) -> None:
+        self._jumps, self._steady_since = JumpDetector(self._clock), self._clock.awake()
+        self._known: tuple[datetime, float] | None = None
+
+    async def now(self, store: RunStore) -> datetime:
+        ended = await store.latest_end(self._clock.now() - TRUSTED_AFTER)
+        now, awake = self._clock.now(), self._clock.awake()
+        if self._jumps.jumped():
+            self._steady_since = awake
+        if self._known is None:
+            trusted = ended or now
+        else:
+            trusted = self._known[0] + timedelta(seconds=awake - self._known[1])
+            trusted = min(max(trusted, ended or trusted), now)
+        is_steady = awake - self._steady_since >= TRUSTED_AFTER.total_seconds()
+        if is_steady or now - trusted <= self._harmless:
+            trusted = now
+        self._known = trusted, awake
+        return trusted
+
+
 async def keep_tidy(
-    store: RunStore, retention: Retention, clock: Clock, persist: Persistence
+    store: RunStore, retention: Retention, clock: Clock, time: TrustedTime, persist: Persistence
 ) -> None:
     """Sweep when the oldest run comes of age, and at no other time."""
     ages = [age for age in (retention.archive_after, retention.delete_after) if age is not None]
     alarm = Alarm(clock)
     while ages:
-        due = await persist(store.sweep)
-        now = clock.now()
-        if due is None or due > now:
+        trusted = await persist(partial(time.now, store))
+        lag, due = clock.now() - trusted, await persist(partial(store.sweep, trusted))
+        if due is None or due > trusted:
             # A run that ends from now on cannot come of age any sooner than this.
-            soonest = now + min(ages)
-            earliest = now + min(SWEEP_SLACK, min(ages) / 10)
-            await alarm.wait(until=max(min(due or soonest, soonest), earliest))
+            soonest = trusted + min(*ages, TRUSTED_AFTER if lag > SWEEP_SLACK else min(ages))
+            earliest = trusted + min(SWEEP_SLACK, min(ages) / 10)
+            await alarm.wait(until=max(min(due or soonest, soonest), earliest) + lag)

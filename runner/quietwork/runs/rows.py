@@ -20,7 +20,8 @@ LONG_ARGUMENTS = 2000
 _COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_length archived"
 _OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule
     slot missed created due delay started ended progress labels sections error failures arguments
-    settings result steps children spawned forgiven follower awaiting events handled"""
+    settings result steps children spawned forgiven follower awaiting events handled
+    excused"""
 # Interned, the names are found by identity, which is much quicker.
 BLANK: Row = {sys.intern(name): None for name in _OTHERS.split()}
 BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}

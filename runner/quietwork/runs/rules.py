@@ -29,7 +29,9 @@ did not fail, time out or end with their parent."""
 
 _RETRIABLE: tuple[State, ...] = ("failed", "timed_out", "cancelled")
 _REVIVED: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
-_REVIVED |= dict.fromkeys(("cause", "error", "ended", "forgiven", "follower", "awaiting"))
+_REVIVED |= dict.fromkeys(
+    ("cause", "error", "ended", "forgiven", "follower", "awaiting", "excused")
+)
 
 
 class Transaction(Protocol):
@@ -88,6 +90,9 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
         changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
         if unbegun["claims"]:  # An earlier attempt may still finish a step, with the old arguments.
             changes |= {"claims": unbegun["claims"] + 1, "events": None}
+            # Its attempts and its delay were for the old arguments.
+            changes |= _REVIVED | {"follower": unbegun["follower"], "due": None}
+            changes |= _put_off(tx, new.delay // MILLISECOND) if new.delay else {}
         return tx.update(unbegun, changes), True
     if new.parent is not None and tx.get(new.parent) is None:
         raise InvalidInput(f'parent: no run "{new.parent}".')
@@ -141,16 +146,18 @@ def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
     A step is kept even if the run was cancelled meanwhile, as a retry need not do it again. A child
     is stored with the step that names it, and only while its parent is running.
     """
-    claim, step, child, handled = write
+    claim, step, child, handled, is_progress = write
     if (row := tx.get(claim.run.id)) is None or row["claims"] != claim.serial:
         return False
+    further = _got_further(row, step) if is_progress else {}
     if child is None:
         _mark_handled(tx, handled, 1)
-        tx.count_step(row, _stepped(tx, row, step), quietly=step.is_event)
+        tx.count_step(row, _stepped(tx, row, step) | further, quietly=step.is_event)
     elif row["state"] != "running":
         return False
     elif not add(tx, child, group_limit)[1]:
-        tx.count_step(row, _stepped(tx, row, step) | {"children": (row["children"] or 0) + 1})
+        further["children"] = (row["children"] or 0) + 1
+        tx.count_step(row, _stepped(tx, row, step) | further)
     return True
 
 
@@ -166,6 +173,9 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
     changes["runtime"] = row["runtime"] + ending.runtime_ms
     if row["state"] != "running":  # Cancelled meanwhile. What it did still belongs in its record.
         tx.update(row, changes, quietly=True)
+        return
+    if ending.crashed:
+        crash(tx, tx.update(row, changes, quietly=True))
         return
     changes["state"], changes["result"] = ending.state, ending.result
     if ending.state not in LIVE:
@@ -276,9 +286,18 @@ def _cancelled(tx: Transaction, cause: str | None) -> Row:
 def _stepped(tx: Transaction, row: Row, step: StoredStep) -> Row:
     counter = "events" if step.is_event else "steps"
     tx.add_step(row, step, position := row[counter] or 0)
-    if row["crashes"] and counter == "steps":
-        return {counter: position + 1} | _forgiven(row)
     return {counter: position + 1}
+
+
+def _got_further(row: Row, step: StoredStep) -> Row:
+    changes = _forgiven(row)
+    if (
+        step.kind == "step"
+        and row["state"] == "running"
+        and row["attempts"] > 1 + (row["excused"] or 0)
+    ):
+        changes["excused"] = row["attempts"] - 1
+    return changes
 
 
 def _mark_handled(tx: Transaction, children: Sequence[str], handled: int | None) -> None:

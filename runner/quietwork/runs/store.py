@@ -90,7 +90,11 @@ class RunStore(ABC):
         """After the clock was set back, let no run wait longer than it or its rate meant."""
 
     @abstractmethod
-    async def sweep(self) -> datetime | None:
+    async def latest_end(self, before: datetime) -> datetime | None:
+        """Of the runs that ended by then."""
+
+    @abstractmethod
+    async def sweep(self, now: datetime) -> datetime | None:
         """Archive and delete some old runs, and say when more will be old enough.
 
         A child is not deleted before the run that spawned it, which may yet ask for its result.

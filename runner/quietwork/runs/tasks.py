@@ -10,8 +10,8 @@ from quietwork.checks import check_name
 from quietwork.errors import InvalidInput, NotFound, no_such
 from quietwork.events.consumer import Consumer
 from quietwork.health import Vitals
+from quietwork.retry import Retry
 from quietwork.runs.rates import Rate
-from quietwork.runs.retry import Retry
 from quietwork.values.arguments import text_with_originals
 
 
@@ -29,6 +29,8 @@ class Definition:
     concurrency: int | None
     lane: str
     """Tasks of one lane share `concurrency`."""
+    renews_lifetime: bool = False
+    """Each new step starts the lifetime afresh."""
     needs: tuple[str, ...] = ()
     rate: Rate | None = None
     elsewhere: Callable[[Any], Awaitable[Any]] | None = None

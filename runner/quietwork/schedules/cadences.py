@@ -1,7 +1,6 @@
 """When slots fall: `Every`, `Cron` and `Once`. Nothing here reads the clock."""
 
 import copy
-import logging
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,15 +18,12 @@ from quietwork.durations import (
     MILLISECOND,
     Duration,
     format_duration,
-    other_reading,
     parse_duration,
     parse_instant,
     parse_positive,
 )
 from quietwork.errors import InvalidInput, counted, no_such
 from quietwork.schedules.wording import cron_in, overlong_step, plain_fields
-
-log = logging.getLogger(__name__)
 
 _ALIASES = {
     "@yearly": "0 0 1 1 *",
@@ -76,9 +72,6 @@ class Every:
         delay = parse_duration(initial_delay or 0, "initial_delay")
         check_count(jitter_percent, "jitter_percent", least=0, most=100)
         object.__setattr__(self, "interval", _whole_ms(_interval_in(interval, "interval")))
-        object.__setattr__(
-            self, "_surprise", _doubt_about(interval) if type(interval) is str else ""
-        )
         object.__setattr__(self, "initial_delay", _whole_ms(delay))
         object.__setattr__(self, "jitter_percent", jitter_percent)
 
@@ -98,11 +91,12 @@ class Cron:
     def __init__(
         self,
         expression: str,
-        zone: str | None = None,
+        zone: str | tzinfo | None = None,
         *,
         start: datetime | str | None = None,
         end: datetime | str | None = None,
     ) -> None:
+        zone = _name_of(zone) if isinstance(zone, tzinfo) else zone
         vars(self).update(expression=expression, zone=zone)
         self._check()
         _set_bounds(self, in_zone(start, zone), in_zone(end, zone))
@@ -134,21 +128,18 @@ class Cron:
             raise InvalidInput(f"cron: {self.expression!r}: {str(error).lower()}") from None
         except StopIteration:
             raise InvalidInput(f"cron: {self.expression!r} never fires") from None
-        if self._surprise:
-            log.warning("%s", self._surprise)
+        acts_as, meant = overlong_step(self._fields)
+        if meant:
+            raise InvalidInput(
+                f"cron: {self.expression!r} is ambiguous, as a step starts afresh at its field's"
+                f' end. Write "{acts_as}" for what cron would do, or for that interval'
+                f' Every("{meant}"), or as a cadence "{meant}".'
+            )
 
     @cached_property
     def _fields(self) -> str:
         text = " ".join(self.expression.split())
         return plain_fields(_ALIASES.get(text.lower(), text))
-
-    @cached_property
-    def _surprise(self) -> str:
-        acts_as, meant = overlong_step(self._fields)
-        return meant and (
-            f'"{self.expression}" acts as "{acts_as}", as a step starts afresh at its field\'s end.'
-            f' For that interval, write Every("{meant}").'
-        )
 
     def next_after(self, instant: datetime) -> datetime:
         """The first slot after this instant, in UTC."""
@@ -202,7 +193,7 @@ def check_cadence(value: object, field: str) -> Cadence:
 def parse_cadence(value: str | float) -> Every | Cron:
     """A duration, a cron expression or plain words, as a person types any."""
     if not isinstance(value, str):
-        return Every(f"{parse_positive(value, 'cadence').total_seconds():.10g}")
+        value = f"{parse_positive(value, 'cadence').total_seconds():.10g}"
     if _is_duration(value):
         _interval_in(value, "cadence")
         return Every(value)
@@ -221,9 +212,14 @@ def parse_cadence(value: str | float) -> Every | Cron:
     )
 
 
-def surprise_in(cadence: Cadence | None) -> str:
-    """How it may be read otherwise than its writer meant."""
-    return getattr(cadence, "_surprise", "")
+def stored_cron(
+    expression: str, zone: str | None, start: datetime | None, end: datetime | None
+) -> Cron:
+    """It keeps its meaning, even if it is one that `Cron` would refuse."""
+    vars(cron := object.__new__(Cron)).update(
+        expression=expression, zone=zone, start=start, end=end
+    )
+    return cron
 
 
 def with_lead_in(every: Every, initial_delay: timedelta, jitter_percent: int) -> Every:
@@ -264,11 +260,16 @@ def _bare(text: str) -> str:
 
 def _is_duration(text: str) -> bool:
     with suppress(InvalidInput):
-        return parse_duration(_bare(text)) >= timedelta()
+        return parse_duration(_bare(text).lower()) >= timedelta()
     return False
 
 
 def _interval_in(value: Duration, field: str) -> timedelta:
+    if isinstance(value, str) and re.fullmatch(r"\d+(\.\d+)?", number := _bare(value).strip()):
+        raise InvalidInput(
+            f'{field}: {value!r} has no unit. Write "{number}s" for seconds,'
+            f' or "{number}m" for minutes.'
+        )
     if not isinstance(value, str) or _is_duration(value):
         return parse_positive(_bare(value) if isinstance(value, str) else value, field)
     if expression := cron_in(value) or ("*" in value and value):
@@ -284,12 +285,12 @@ def _spelling_of(text: str) -> str:
     return f'Cron("{expression}")' if (expression := cron_in(text)) else ""
 
 
-def _doubt_about(interval: str) -> str:
-    if re.fullmatch(r"[\d.]+", text := _bare(interval).strip()):
-        words = f'"{text}" is read as seconds, not minutes or hours. Write "{text}s" or "{text}m".'
-        log.warning("%s", words)
-        return words
-    return other_reading(text)
+def _name_of(zone: tzinfo) -> str:
+    if not isinstance(name := "UTC" if zone is UTC else getattr(zone, "key", None), str):
+        raise InvalidInput(
+            f'zone: expected a name such as "Europe/Berlin", or a ZoneInfo, got {zone!r}'
+        )
+    return name
 
 
 def forget_local_zone() -> None:

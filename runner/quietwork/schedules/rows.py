@@ -6,7 +6,7 @@ from typing import Any
 
 from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.runs.model import assembled
-from quietwork.schedules.cadences import Cadence, Cron, Every, Once
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once, stored_cron
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text, read_arguments
 
@@ -79,7 +79,7 @@ def cadence_in(text: str) -> Cadence:
         return Once(from_ms(fields["once_ms"]))
     start, end = from_ms(fields.get("start_ms")), from_ms(fields.get("end_ms"))
     if "cron" in fields:
-        return Cron(fields["cron"], fields["zone"], start=start, end=end)
+        return stored_cron(fields["cron"], fields["zone"], start, end)
     return Every(
         MILLISECOND * fields["every_ms"],
         initial_delay=MILLISECOND * fields["initial_delay_ms"],

@@ -14,7 +14,7 @@ from quietwork.runs.model import NewRun, altered
 from quietwork.runs.persistence import Persistence
 from quietwork.runs.tasks import Definition, Registry
 from quietwork.schedules import slots
-from quietwork.schedules.cadences import Cadence, forget_local_zone, surprise_in
+from quietwork.schedules.cadences import Cadence, Cron, forget_local_zone
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
 
@@ -22,6 +22,7 @@ MOST_PER_COMMIT = 500
 # After a wake or an open, overdue runs start this far apart, and all within the window.
 SPREAD_STEP = timedelta(seconds=2)
 SPREAD_WINDOW = timedelta(minutes=1)
+NOTICEABLE_SETBACK = timedelta(hours=1)
 
 
 class _Declaration(NamedTuple):
@@ -52,17 +53,16 @@ class Scheduler:
         # Tasks registered since their schedules were last stored.
         self._undeclared: dict[str, _Declaration] = {}
         self._declarations: dict[str, _Declaration] = {}
-        self.surprises: dict[str, str] = {}
-        """By schedule, how its cadence may not be read as it was meant."""
         self.reopen()
 
     def reopen(self) -> None:
         """The store will announce what it holds, which in memory is nothing."""
-        self.schedules, self._heap, self.surprises = {}, [], {}
+        self.schedules, self._heap = {}, []
         tasks = self._registry.tasks
         self._undeclared = {n: d for n, d in self._declarations.items() if tasks.get(n) is d.task}
         self._declaring = asyncio.Lock()
         self._held_by_pause = False
+        self._latest_slot: datetime | None = None
 
     def declare(self, task: Definition, cadence: Cadence | None, catch_up: bool = True) -> None:
         """Have the stored schedule follow this registration. Any thread may."""
@@ -73,11 +73,10 @@ class Scheduler:
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
         if schedule is None:
             self.schedules.pop(schedule_id, None)
-            self.surprises.pop(schedule_id, None)
             return
         self.schedules[schedule_id] = schedule
-        if not schedule.declared:
-            self._note_surprise(schedule_id, schedule.cadence)
+        if last := schedule.last_slot:
+            self._latest_slot = max(last, self._latest_slot or last)
         if len(self._heap) > 2 * len(self.schedules) + 100:
             self._rebuild()
         elif (slot := self._armed_for(schedule_id)) is not None:
@@ -92,6 +91,18 @@ class Scheduler:
                 soonest[schedule.task] = min(slot, soonest.get(schedule.task, slot))
         return soonest
 
+    def set_back(self) -> set[str]:
+        """The tasks whose slots are held, as the clock was set back past their last one."""
+        later = self._clock.now() + NOTICEABLE_SETBACK
+        if self._latest_slot is None or self._latest_slot <= later:
+            return set()
+        schedules = [it for it in list(self.schedules.values()) if it.next_slot and not it.paused]
+        return {
+            it.task
+            for it in schedules
+            if it.last_slot and it.last_slot > later and isinstance(it.cadence, Cron)
+        }
+
     async def store_declarations(self) -> None:
         if not self._undeclared:
             return
@@ -101,7 +112,6 @@ class Scheduler:
                 list(tasks), lambda name, stored, _: (_declared(tasks[name], stored, now), ())
             )
             for name, declared in tasks.items():
-                self._note_surprise(name, declared.cadence)
                 if (vitals := declared.task.vitals).last_run is None:
                     stored = await self._store.last_started(name)
                     vitals.last_run = vitals.last_run or stored
@@ -116,7 +126,7 @@ class Scheduler:
         while True:
             await self._persist(self.store_declarations)
             if jumps.jumped():
-                await self._persist(self._realign)
+                await self._persist(partial(self._realign, was_wrong=jumps.has_returned))
             if self._paused() or not self.firing:
                 self._held_by_pause = self._paused()
                 await self.alarm.wait()
@@ -125,12 +135,6 @@ class Scheduler:
             else:
                 self._held_by_pause = False
                 await self.alarm.wait(until=self._heap[0][0] if self._heap else None)
-
-    def _note_surprise(self, schedule_id: str, cadence: Cadence | None) -> None:
-        if surprise := surprise_in(cadence):
-            self.surprises[schedule_id] = surprise
-        else:
-            self.surprises.pop(schedule_id, None)
 
     def _armed_for(self, schedule_id: str) -> datetime | None:
         schedule = self.schedules.get(schedule_id)
@@ -179,14 +183,14 @@ class Scheduler:
             if self._armed_for(name) == slot:
                 heapq.heappush(self._heap, (slot, name))
 
-    async def _realign(self) -> None:
+    async def _realign(self, *, was_wrong: bool = False) -> None:
         forget_local_zone()
-        now = self._clock.now()
+        realigned = partial(slots.realigned, now=self._clock.now(), was_wrong=was_wrong)
         known = in_turns(list(self.schedules.values()))
-        ids = [s.id async for s in known if slots.realigned(s, now) != s]
+        ids = [s.id async for s in known if realigned(s) != s]
         if ids:
             await self._store.change_schedules(
-                ids, lambda _, stored, __: (stored and slots.realigned(stored, now), ())
+                ids, lambda _, stored, __: (stored and realigned(stored), ())
             )
 
 

@@ -16,6 +16,8 @@ from quietwork.values.arguments import arguments_text
 GRACE = timedelta(seconds=LONGEST_NAP + 5)
 # Counting cron slots takes one step each. Past this, `missed` is a lower bound.
 MOST_COUNTED = 100_000
+# More than any two time zones differ. A clock that goes back further than this was wrong.
+LARGEST_SETBACK = timedelta(days=2)
 
 
 def armed(schedule: Schedule, now: datetime) -> Schedule:
@@ -39,9 +41,13 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
     return realigned(altered(schedule, next_slot=slot), now)
 
 
-def realigned(schedule: Schedule, now: datetime) -> Schedule:
+def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> Schedule:
     """Correct the next slot for a clock that was set back, or a user who changed zone."""
     cadence, slot, last = schedule.cadence, schedule.next_slot, schedule.last_slot
+    latest_true = now if was_wrong else now + LARGEST_SETBACK
+    if last is not None and last > latest_true and not isinstance(cadence, Once):
+        # Its last slot came by a clock that was wrong, and says nothing about the true ones.
+        return armed(altered(schedule, last_slot=now, next_slot=None), now)
     if slot is None or slot <= now or isinstance(cadence, Once):
         return schedule
     if isinstance(cadence, Cron):

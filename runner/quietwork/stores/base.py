@@ -43,6 +43,9 @@ class Listener(Protocol):
 
     def follows_all(self) -> bool: ...
 
+    def hooked_states(self) -> Collection[str]:
+        """A run that ends in one of these gets a reminder, in the same commit."""
+
     def task_names(self) -> list[str]: ...
 
     def claim_lost(self, run_id: str) -> None: ...
@@ -58,6 +61,15 @@ class Listener(Protocol):
 class Store(ScheduleStore):
     tenancy: Tenancy | None = None
     """Of a store that one process has at a time."""
+
+    left_over: set[str]
+    """The reminders that an earlier launch on this machine did not clear. `open` reads them."""
+
+    @abstractmethod
+    async def add_reminder(self, name: str) -> None: ...
+
+    @abstractmethod
+    async def clear_reminders(self, names: Collection[str]) -> None: ...
 
     @abstractmethod
     async def open(self, listener: Listener) -> None:

@@ -88,7 +88,7 @@ class Codec:
 
     def patches(self, value: Any, restored: Any, what: str) -> list[Any]:
         """What makes `restored`, which was read from the value's JSON, equal to the value."""
-        if self._adapter is None or is_plain(value):
+        if self._adapter is None or (is_plain(value) and is_plain(restored)):
             return []
         try:
             found = differences(value, restored, converted=False)
@@ -101,9 +101,11 @@ class Codec:
     def _is_instance(self, value: Any) -> bool:
         """Whether the annotation allows the value as it is, with no conversion."""
         with suppress(Exception):  # Validators are the app's code.
-            return self._adapter is not None and (
-                type(self._adapter.validate_python(value, strict=True)) is type(value)
-            )
+            assert self._adapter is not None
+            validated = self._adapter.validate_python(value, strict=True)
+            found = differences(value, validated, converted=False)
+            # It makes a `dict` of a `defaultdict`, and that is no conversion.
+            return all(isinstance(mine, type(theirs)) for _, mine, theirs in found)
         return False
 
 
@@ -114,9 +116,12 @@ def codec_for(kind: Any) -> Codec:
 
 def validated(adapter: Any, text: str) -> Any:
     """pydantic's JSON reader refuses the surrogates of a file name that is not UTF-8."""
-    if "\\ud" in text:
-        return adapter.validate_python(json.loads(text))
-    return adapter.validate_json(text)
+    try:
+        return adapter.validate_json(text)
+    except ValueError:
+        if "\\ud" not in text:
+            raise
+    return adapter.validate_python(json.loads(text))
 
 
 def patched(value: Any, patches: Iterable[Any], what: str) -> Any:

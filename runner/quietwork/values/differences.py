@@ -11,6 +11,8 @@ Path: TypeAlias = tuple[Any, ...]
 """Indexes, keys and field names, from the outside in."""
 
 SCALARS = frozenset({str, int, float, bool, type(None)})
+# What a model's `exclude_unset` goes by.
+_FIELDS_SET = "__pydantic_fields_set__"
 
 
 class Lost(Exception):
@@ -34,7 +36,7 @@ def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[
     """Each part that came back with another class or time zone: its path, it, and what came back.
 
     With `converted`, the annotation asks for other classes than the original has, such as a list
-    for a tuple, and that is no difference. Plain JSON may always be converted.
+    for a tuple, and that is no difference.
     """
     found: list[tuple[Path, Any, Any]] = []
 
@@ -43,15 +45,20 @@ def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[
         if kind in SCALARS:
             if in_record and mine != theirs and (same_class or mine is None or theirs is None):
                 raise Lost(path, "its value is left out of the JSON, or changed there")
+            if not (same_class or converted or (kind is int and type(theirs) is float)):
+                found.append((path, mine, theirs))
             return
         if isinstance(theirs, Iterator):  # The annotation is `Iterable`.
             return
-        if not (same_class or converted or kind in (list, dict)):
+        if not (same_class or converted):
             found.append((path, mine, theirs))
             return
         my_parts, their_parts = _parts(mine), _parts(theirs)
         if my_parts is None or their_parts is None:
-            if same_class and not _is_same(mine, theirs):
+            is_loose = (
+                converted and isinstance(mine, set | frozenset) and not any(map(_zone_of, mine))
+            )
+            if same_class and not (is_loose or _is_same(mine, theirs)):
                 found.append((path, mine, theirs))
             elif isinstance(theirs, set | frozenset) and any(map(_zone_of, mine)):
                 found.append((path, type(theirs)(mine), theirs))
@@ -66,9 +73,13 @@ def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[
             my_parts = dict(zip(their_parts, my_parts.values(), strict=True))
         elif in_record and same_class and len(my_parts) != len(their_parts):
             raise Lost(path, "some of its items are left out of the JSON")
+        compared = fields_of(mine, compared=True) if is_record else None
         for key, part in their_parts.items():
             if key in my_parts:
-                compare(my_parts[key], part, (*path, key), in_record or is_record)
+                must_be_equal = in_record if compared is None else key in compared
+                compare(my_parts[key], part, (*path, key), must_be_equal)
+        if same_class and getattr(mine, _FIELDS_SET, None) != getattr(theirs, _FIELDS_SET, None):
+            found.append(((*path, _FIELDS_SET), getattr(mine, _FIELDS_SET), None))
 
     compare(original, restored, (), False)
     return found
@@ -97,13 +108,12 @@ def replaced(value: Any, path: Path, part: Any) -> Any:
 def _parts(value: Any) -> dict[Any, Any] | None:
     if isinstance(value, list | tuple | deque):
         return dict(enumerate(value))
-    return value if isinstance(value, dict) else fields_of(value, compared=True)
+    return value if isinstance(value, dict) else fields_of(value)
 
 
 def _has_keys(mine: dict[Any, Any], theirs: dict[Any, Any]) -> bool:
-    """Text may be converted, as any plain JSON may."""
     known = {key: key for key in theirs}
-    return all(type(key) is str or (key in known and _is_same(key, known[key])) for key in mine)
+    return all(key in known and _is_same(key, known[key]) for key in mine)
 
 
 def _is_same(mine: Any, theirs: Any) -> bool:

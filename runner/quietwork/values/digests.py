@@ -5,6 +5,7 @@ the digest cannot: the function, the values that it has captured, and arguments 
 A variant means something only within one attempt, where it exposes calls that share a digest.
 """
 
+import array
 import dis
 import enum
 import functools
@@ -13,7 +14,7 @@ import itertools
 import types
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, ItemsView, Iterator, KeysView, Mapping, ValuesView
 from contextlib import suppress
 from datetime import datetime, time
 from pathlib import PurePath
@@ -23,8 +24,11 @@ from quietwork.errors import InvalidInput
 from quietwork.values.classes import fields_of
 from quietwork.values.differences import SCALARS
 
-# Captured values whose digests are remembered. Each is kept alive, so that its id is not reused.
+# Captured values whose digests are remembered. A list or a dictionary has no weak references, and
+# is kept alive so that its id is not reused.
 _MOST_REMEMBERED = 32
+# Characters. A captured value up to this size is looked at again after each step that captures it.
+_SMALL = 2000
 _ROUTINES = (types.FunctionType, types.MethodType, types.BuiltinFunctionType, functools.partial)
 
 
@@ -49,10 +53,12 @@ def _canonical(value: Any, opaque: list[Any]) -> str:
         # Not `repr`, whose escapes follow Python's version of Unicode.
         return f"{len(value)}'{value}" if kind is str else repr(value)
     name = kind.__name__
-    if isinstance(value, list | tuple | deque):
-        brackets = "()" if isinstance(value, tuple) else "[]"
-        return brackets[0] + ",".join([_canonical(item, opaque) for item in value]) + brackets[1]
-    if isinstance(value, set | frozenset):
+    if isinstance(value, list | tuple | deque | ValuesView | array.array):
+        items = ",".join([_canonical(item, opaque) for item in value])
+        return (
+            f"{name * (kind is not tuple)}({items})" if isinstance(value, tuple) else f"[{items}]"
+        )
+    if isinstance(value, set | frozenset | KeysView | ItemsView):
         return f"set({','.join(sorted(_canonical(item, opaque) for item in value))})"
     if isinstance(value, dict | types.MappingProxyType):
         return _canonical_items(value, opaque)
@@ -90,18 +96,33 @@ class Variants:
         self._count = itertools.count()
         # The latest function, if its variant cannot change. Loops call one over and over.
         self._bare: tuple[object, str] = (None, "")
-        self._remembered: dict[int, tuple[object, str]] = {}
+        self._remembered: dict[int, tuple[object, str, bool]] = {}
+        """With its variant, and whether it is small."""
+        self._weakly_remembered: dict[int, tuple[Callable[[], object], str, bool]] = {}
+        self._as_left: dict[int, str] = {}
+        self.small: list[Any] = []
+        """The small values that the latest function has captured."""
 
     def of(self, function: object, opaque: list[Any] | None) -> str:
+        self.small = []
         if function is self._bare[0]:
             variant = self._bare[1]
         else:
             variant = self._of_value(function, ())
-            if type(function) is types.FunctionType and not function.__closure__:
+            if type(function) is types.FunctionType and not (function.__closure__ or self.small):
                 self._bare = function, variant
         if opaque:
             variant += "".join([self._of_opaque(value, ()) for value in opaque])
+        self._as_left.clear()
         return variant if len(variant) < 50 else _hashed(variant)
+
+    def note(self, captured: list[Any]) -> Callable[[], None]:
+        """A step has returned. Until the result is called, only the task function changes these.
+
+        Other changes to a captured object, such as those of the steps themselves, do not count.
+        """
+        self._as_left = {id(value): self._content_of(value, ())[0] for value in captured}
+        return self._as_left.clear
 
     def _of_value(self, value: Any, within: tuple[object, ...]) -> str:
         if isinstance(value, _ROUTINES):
@@ -110,18 +131,32 @@ class Variants:
             return f"{hash(value)}'"
         if type(value) in SCALARS:
             return f"{value!r};"
-        # An object is the same value for as long as it is the same object: steps may append to it.
-        if (known := self._remembered.pop(id(value), None)) is None:
-            opaque: list[Any] = []
-            try:
-                text = _hashed(_canonical(value, opaque))
-            except (RecursionError, RuntimeError):  # It contains itself, or a thread changes it.
-                text, opaque = "", [value]
-            known = value, text + "".join([self._of_opaque(part, within) for part in opaque])
+        weak = self._weakly_remembered.get(key := id(value))
+        known = weak if weak and weak[0]() is value else self._remembered.pop(key, None)
+        if known is None:
+            variant, is_small = self._content_of(value, within)
+        else:
+            _, variant, is_small = known
+            if key in self._as_left and self._as_left[key] != self._content_of(value, ())[0]:
+                variant = self._content_of(value, within)[0]
+        try:
+            self._weakly_remembered[key] = weakref.ref(value), variant, is_small
+        except TypeError:
             if len(self._remembered) >= _MOST_REMEMBERED:
                 del self._remembered[next(iter(self._remembered))]
-        self._remembered[id(value)] = known
-        return known[1]
+            self._remembered[key] = value, variant, is_small
+        self.small += [value] * is_small
+        return variant
+
+    def _content_of(self, value: Any, within: tuple[object, ...]) -> tuple[str, bool]:
+        """Also whether it is small, and has any content that could change."""
+        opaque: list[Any] = []
+        try:
+            text = _canonical(value, opaque)
+        except (RecursionError, RuntimeError):  # It contains itself, or a thread changes it.
+            text, opaque = "", [value]
+        is_small = len(text) < _SMALL and not (opaque and opaque[0] is value)
+        return _hashed(text) + "".join([self._of_opaque(it, within) for it in opaque]), is_small
 
     def _of_routine(self, routine: Any, within: tuple[object, ...]) -> str:
         if isinstance(routine, types.FunctionType):

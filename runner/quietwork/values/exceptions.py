@@ -28,6 +28,9 @@ class Unstored(types.SimpleNamespace):
     It has the original's public numbers, such as `status_code`. Its text might be a secret.
     """
 
+    def __bool__(self) -> bool:
+        return "_is_false" not in vars(self)
+
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(
             f"`{name}` was not stored with the step's exception, as it belongs to an attribute that"
@@ -36,6 +39,7 @@ class Unstored(types.SimpleNamespace):
 
 
 def exception_data(error: BaseException, depth: int = 0) -> dict[str, Any]:
+    """`depth` counts the exceptions that it is inside."""
     data: dict[str, Any] = {"class": name_of(type(error))}
     data["message"] = message_of(error)[:LONGEST_MESSAGE]
     if error.__cause__ is not None and depth < MOST_CAUSES:
@@ -48,8 +52,8 @@ def exception_data(error: BaseException, depth: int = 0) -> dict[str, Any]:
         data["group"] = [error.message, [exception_data(each, depth + 1) for each in members]]
         del attributes["message"], attributes["exceptions"]
     else:
-        data["args"] = [_value_data(value) for value in error.args]
-    return data | {"attributes": {name: _value_data(value) for name, value in attributes.items()}}
+        data["args"] = [_value_data(value, depth) for value in error.args]
+    return data | {"attributes": {name: _value_data(it, depth) for name, it in attributes.items()}}
 
 
 def exception_from(data: dict[str, Any]) -> BaseException:
@@ -66,7 +70,7 @@ def exception_from(data: dict[str, Any]) -> BaseException:
         raise NotRestorable(f"{data['class']} cannot be rebuilt: {problem}") from None
     if "cause" in data:
         with suppress(NotRestorable):
-            error.__cause__ = exception_from(data["cause"])
+            object.__setattr__(error, "__cause__", exception_from(data["cause"]))
     return error
 
 
@@ -78,13 +82,17 @@ def with_message(kind: type[BaseException], message: str) -> Any:
 
 def _instance(kind: Any, data: dict[str, Any]) -> BaseException:
     """The class's own constructor may take anything, so only the built-in one is called."""
-    base: Any = next(each for each in kind.__mro__ if each.__module__ == "builtins")
+    base = kind
+    while base.__module__ != "builtins":
+        base = base.__base__
     if "group" in data:
         message, members = data["group"]
         error: BaseException = base.__new__(kind, message, [*map(exception_from, members)])
     else:
         error = base.__new__(kind)
-        error.args = tuple(map(_value_from, data["args"]))
+        object.__setattr__(
+            error, "args", tuple(map(_value_from, data["args"]))
+        )  # It may be frozen.
     for name, value in data["attributes"].items():
         with suppress(AttributeError, TypeError):
             object.__setattr__(error, name, _value_from(value))
@@ -104,17 +112,22 @@ def _attributes_of(error: BaseException) -> dict[str, Any]:
     return attributes | vars(error)
 
 
-def _value_data(value: Any) -> Any:
+def _value_data(value: Any, depth: int = 0) -> Any:
     if isinstance(value, str | bytes):
         value = value[:LARGEST_ATTRIBUTE] if len(value) > LARGEST_ATTRIBUTE else value
     with suppress(Exception):
-        if isinstance(value, BaseException):  # As in `URLError.reason`.
-            return {"exception": exception_data(value, MOST_CAUSES)}
+        if isinstance(value, BaseException):  # As in `URLError.reason`. They may form a cycle.
+            is_too_deep = depth >= MOST_CAUSES + 2
+            inner = None if is_too_deep else exception_data(value, max(depth + 1, MOST_CAUSES))
+            return {"exception": inner} if inner else {"numbers": {}}
         data = tagged(value)
         if isinstance(value, str | bytes) or len(json.dumps(data)) <= LARGEST_ATTRIBUTE:
             return data
     own = getattr(value, "__dict__", {}).items()
-    return {"numbers": {k: v for k, v in own if type(v) in (int, bool) and str(k)[0] != "_"}}
+    numbers = {k: v for k, v in own if type(v) in (int, bool) and str(k)[0] != "_"}
+    with suppress(Exception):  # A `requests.Response` is false if it is an error.
+        numbers |= {} if value else {"_is_false": True}
+    return {"numbers": numbers}
 
 
 def _value_from(data: Any) -> Any:

@@ -15,11 +15,12 @@ from pydantic import Field
 from quietwork.bodies.calls import off_loop
 from quietwork.durations import parse_positive
 from quietwork.errors import ExecutionFailed, InvalidInput, TransientError
+from quietwork.retry import Retry
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.model import LIVE
-from quietwork.runs.retry import Retry, RetryAfter
 from quietwork.stores.database import Database
+from quietwork.transience import RetryAfter
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
 from quietwork_workspace.agent.grants import Need

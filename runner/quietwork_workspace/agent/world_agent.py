@@ -13,12 +13,13 @@ from typing import Any
 
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import InvalidInput, NotFound, TransientError, no_such
+from quietwork.retry import Retry
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.api import until_at_rest
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.model import LIVE, Run
-from quietwork.runs.retry import Retry, RetryAfter
 from quietwork.stores.database import Database
+from quietwork.transience import RetryAfter
 from quietwork_workspace.agent import grants, record, sources
 from quietwork_workspace.agent.categories import BUILT_IN, Category
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
@@ -199,7 +200,6 @@ class WorldAgent:
 
     async def _deactivate(self, name: str) -> None:
         self._wiring.registry.removed.add(name)
-        self._wiring.scheduler.surprises.pop(name, None)
         if name in self.active:
             self.active.remove(name)
             self._runner.remove(name)

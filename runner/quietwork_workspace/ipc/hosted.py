@@ -4,17 +4,20 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from quietwork.bodies.calls import off_loop
 from quietwork.clock import Timer
 from quietwork.durations import to_ms
 from quietwork.errors import ExecutionFailed, QuietworkError
+from quietwork.retry import Retry
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.context import RunContext
-from quietwork.runs.retry import Retry, is_transient
 from quietwork.wiring import BODIES_DONE
 from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_workspace.ipc.host_exit import has_crashed
 from quietwork_workspace.ipc.hosted_steps import HostedSteps
 from quietwork_workspace.ipc.messages import cadence_from, given, json_from, json_text
 from quietwork_workspace.ipc.paging import MOST_BYTES
@@ -27,6 +30,19 @@ class _Failed(ExecutionFailed):
     def __init__(self, failure: pb.BodyFailure) -> None:
         super().__init__(failure.message)
         self.retry: bool | None = given(failure, "retry")
+        self.is_transient, self.headers = failure.transient, {"retry-after": failure.retry_after}
+
+
+def _retry_from(options: pb.TaskOptions | pb.EventOptions) -> Retry:
+    def is_worth_a_retry(error: BaseException) -> bool:
+        if not isinstance(error, _Failed):
+            return False
+        return (
+            options.HasField("retry") or error.is_transient if error.retry is None else error.retry
+        )
+
+    attempts, delays = given(options.retry, "attempts"), list(options.retry.delays)
+    return Retry(attempts, on=is_worth_a_retry, delays=delays)
 
 
 @dataclass(slots=True)
@@ -51,6 +67,8 @@ class Host:
         self._replies: list[pb.Reply] = []
         self._leaving: asyncio.Task[None] | None = None
         self._stirred = asyncio.Event()
+        self._process: tuple[int, str] | None = None
+        self._has_crashed: asyncio.Task[bool] | None = None
 
     async def converse(self, news: AsyncIterator[pb.FromHost]) -> AsyncGenerator[pb.ToHost]:
         listening = asyncio.create_task(self._listen(news))
@@ -86,6 +104,8 @@ class Host:
 
     async def _listen(self, news: AsyncIterator[pb.FromHost]) -> None:
         async for message in news:
+            if message.pid:
+                self._process = message.pid, message.quit_file
             for offer in message.offers:
                 answer = pb.OfferAnswer(name=offer.name)
                 try:
@@ -139,10 +159,6 @@ class Host:
                 run.skip(report.skip or "no_work")
             return json_from(report.result_json or "null", "result")
 
-        def is_worth_a_retry(error: BaseException) -> bool:
-            said = error.retry if isinstance(error, _Failed) else False
-            return (task.HasField("retry") or is_transient(error)) if said is None else said
-
         task = offer.task
         options = _those_set(offer, "timeout") | _those_set(
             task, "catch_up", "idle_timeout", "concurrency", "lane", "wait_on_battery", "rate_limit"
@@ -150,27 +166,23 @@ class Host:
         self._runner.task(
             offer.name,
             schedule=cadence_from(task.schedule) if task.HasField("schedule") else None,
-            retry=Retry(
-                given(task.retry, "attempts"), on=is_worth_a_retry, delays=list(task.retry.delays)
-            ),
+            retry=_retry_from(task),
             needs=list(task.needs),
             **options,
         )(body)
 
     def _add_events(self, offer: pb.Offer) -> None:
-        overflows: list[bool] = []
-
         async def overflowed() -> None:
-            overflows.append(True)
+            await self._call(pb.BodyCall(task=offer.name, events_json="[]", overflowed=True), None)
 
         async def body(events: list[Any]) -> None:
-            call = pb.BodyCall(task=offer.name, events_json=json_text(events))
-            call.overflowed = bool(overflows and overflows.pop())
-            await self._call(call, None)
+            await self._call(pb.BodyCall(task=offer.name, events_json=json_text(events)), None)
 
         options = _those_set(offer.events, "capacity", "debounce", "max_wait", "on_shutdown")
         options |= _those_set(offer, "timeout")
-        self._runner.on_events(offer.name, on_overflow=overflowed, **options)(body)
+        self._runner.on_events(
+            offer.name, on_overflow=overflowed, retry=_retry_from(offer.events), **options
+        )(body)
 
     async def _call(self, message: pb.BodyCall, run: RunContext | None) -> pb.Report:
         attempt = self._wiring.executor.attempt_of(run.id) if run else None
@@ -192,14 +204,23 @@ class Host:
             self._stops.append(message.call)
             self._stirred.set()
             await asyncio.wait([ended])  # Like a thread, it is going until it says otherwise.
+            await self._note_crash(ended.result(), attempt)
             raise
         if report.WhichOneof("what") is None:
+            await self._note_crash(report, attempt)
             raise _gone(attempt)
         if report.HasField("failure"):
             if steps is not None:
                 steps.blame(report.failure.causes)
             raise _Failed(report.failure)
         return report
+
+    async def _note_crash(self, report: pb.Report, attempt: Attempt | None) -> None:
+        if attempt and self._has_crashed and not report.WhichOneof("what"):
+            try:
+                await asyncio.shield(self._has_crashed)
+            finally:  # A runtime that the host launched begins to shut down at this moment.
+                attempt.has_crashed = await asyncio.shield(self._has_crashed)
 
     def _acknowledge(self, heard: int) -> None:
         for number in range(self._heard + 1, heard + 1):
@@ -247,6 +268,11 @@ class Host:
 
     def _part(self) -> None:
         tasks, self._tasks = self._tasks, []
+        if self._process is not None and self._leaving is None:
+            self._has_crashed = asyncio.create_task(off_loop(partial(has_crashed, *self._process)))
+        for consumer in self._wiring.registry.consumers():
+            if consumer.name in tasks:
+                consumer.close()
         for name in tasks:
             with suppress(QuietworkError):
                 self._runner.remove(name)

@@ -12,7 +12,7 @@ from quietwork.health import Health, Progress, TaskHealth
 from quietwork.runs.model import Run, Step
 from quietwork.runs.submission import SubmitOptions
 from quietwork.schedules import slots
-from quietwork.schedules.cadences import Cadence, Cron, Every, Once, surprise_in
+from quietwork.schedules.cadences import Cadence, Cron, Every, Once
 from quietwork.schedules.model import Schedule
 from quietwork.stores.base import Worker
 from quietwork.why import Explanation, waits_for
@@ -33,7 +33,7 @@ def json_from(text: str, field: str, default: Any = None) -> Any:
 
 
 def json_text(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+    return storable(json.dumps(value, ensure_ascii=False, separators=(",", ":")))
 
 
 def instant_from(ms: int | None, field: str) -> datetime | None:
@@ -154,7 +154,6 @@ def schedule_message(schedule: Schedule) -> pb.Schedule:
         title=schedule.title,
         cadence=cadence_message(schedule.cadence),
         description=schedule.cadence.describe(),
-        warning=surprise_in(schedule.cadence),
         next_slots_ms=[to_ms(slot) for slot in slots.upcoming(schedule, 3)],
         last_slot_ms=to_ms(schedule.last_slot),
         arguments_json=json_text(schedule.arguments),

@@ -9,7 +9,6 @@ from quietwork.errors import InvalidInput
 from quietwork.runs.api import Runs
 from quietwork.runs.model import Run
 from quietwork.schedules.api import ScheduleChanges, Schedules
-from quietwork.schedules.cadences import surprise_in
 from quietwork.wiring import Wiring
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.ipc.messages import (
@@ -182,5 +181,4 @@ class StoreControl(_Servicer):
         return pb.CadencePreview(
             description=cadence.describe(),
             next_slots_ms=map(to_ms, slots),
-            warning=surprise_in(cadence),
         )

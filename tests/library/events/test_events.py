@@ -170,10 +170,10 @@ async def test_a_timed_out_batch_that_will_not_stop_holds_back_the_next(open_run
 
 
 @pytest.mark.parametrize("debounce", [None, "1s"])
-async def test_shutdown_closes_the_channel_and_drops_its_queue(
+async def test_shutdown_closes_the_channel_and_may_drop_its_queue(
     runner, collector, batches, debounce
 ):
-    index = collector(debounce=debounce)
+    index = collector(debounce=debounce, on_shutdown="drop")
     index.try_send("a")
     await runner.shutdown_and_wait()
     with pytest.raises(ChannelClosed):

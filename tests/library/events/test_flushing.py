@@ -9,9 +9,9 @@ from quietwork import ChannelClosed, TaskRunner
 async def test_what_is_queued_is_delivered_before_the_runner_stops(open_runner, paused):
     runner, dropped = open_runner(), []
     record = runner.task("record")(lambda run, pages: None)
-    drop = runner.on_events("drop", debounce="1h")(dropped.append)
+    drop = runner.on_events("drop", debounce="1h", on_shutdown="drop")(dropped.append)
 
-    @runner.on_events("save", debounce="1h", on_shutdown="flush")
+    @runner.on_events("save", debounce="1h")
     async def save(pages):
         await record.submit({"pages": pages})
 

@@ -1,5 +1,7 @@
 """`kill -9`, on real processes."""
 
+import os
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -9,7 +11,7 @@ from pathlib import Path
 from library.harness import nothing
 from quietwork import TaskRunner
 from quietwork.runner import wiring_of
-from support.needs import WINDOWS
+from support.needs import WINDOWS, windows_lacks
 
 
 def command(mode, store):
@@ -69,3 +71,45 @@ def test_a_parents_last_crash_cancels_a_child_that_was_cut_off_with_it(tmp_path)
     with (runner := TaskRunner(store)).in_thread() as portal:
         ends = {run.task: (run.state, run.cause) for run in portal.call(runner.runs.list)}
     assert ends == {"parent": ("failed", "crashed"), "child": ("cancelled", "parent")}
+
+
+@windows_lacks("SIGTERM that a process can see")
+def test_a_logout_or_a_reboot_is_no_crash_and_brings_a_rescan(tmp_path):
+    store, said = tmp_path / "runs.db", []
+    command = [sys.executable, Path(__file__).with_name("ending_app.py"), store]
+    for ending in (signal.SIGTERM, signal.SIGHUP, signal.SIGKILL):
+        pipe = subprocess.PIPE
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as app:
+            said.append(
+                "".join(sorted(app.stdout.readline().strip() for _ in range(1 + bool(said))))
+            )
+            app.send_signal(ending)
+            assert app.wait() == -ending
+    os.utime(f"{store}.exit", (0, 0))  # As if the machine had started since.
+    with (runner := TaskRunner(store)).in_thread() as portal:
+        run = portal.call(runner.runs.get, "long")
+    assert (run.state, run.attempts, run.crashes) == ("queued", 0, 0)
+    assert said == ["began", "beganrescan", "beganrescan"]
+
+
+async def test_others_run_once_a_run_that_two_kills_cut_off_has_stored_a_step(tmp_path, clock):
+    runner = TaskRunner(store := tmp_path / "runs.db", clock=clock)
+    other = runner.task("other")(nothing)
+
+    @runner.task("long", needs=["open"])
+    async def long(run):
+        while True:
+            await run.step("work", run.sleep, "1m")
+
+    async with runner:
+        await long.submit(id="long")
+    with closing(sqlite3.connect(store)) as db, db:  # As two kills would leave it.
+        db.execute("UPDATE runs SET crashes = 2")
+    runner.conditions.set("open", True)
+    async with runner:
+        await clock.advance("1s")
+        run, seen = await other.submit(), []
+        for _ in range(2):
+            await clock.advance("40s")
+            seen.append((await runner.runs.get(run.id)).state)
+    assert seen == ["queued", "completed"]

@@ -16,6 +16,7 @@ SLEEPER = [sys.executable, "-c", "import time; time.sleep(600)"]
 class Jammed(OSError):
     def __init__(self, tray, page):
         super().__init__(f"tray {tray}, page {page}")
+        self.tray = tray
 
 
 def who(run) -> list[int | str]:

@@ -197,3 +197,11 @@ def test_a_script_that_starts_itself_when_imported_is_told_so(app):
 def test_a_body_with_no_name_of_its_own_is_refused(body):
     with pytest.raises(InvalidInput, match='a worker must import the body of "task" by its name'):
         TaskRunner().task("task", process=True)(body)
+
+
+async def test_a_manual_clock_waits_for_a_worker_and_errors_keep_their_attributes(open_runner):
+    async with open_runner(clock=(clock := ManualClock(patience=0.1))) as runner:
+        retry = Retry(on=lambda error: error.tray == 1, delays=["1m"])
+        handle = await runner.task("plain", process=True, retry=retry)(bodies.plain).enqueue("jam")
+        await clock.advance("1m")
+        assert (await runner.runs.get(handle.id)).result == "jam"

@@ -5,6 +5,7 @@ import errno
 import json
 import subprocess
 import urllib.error
+from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
 
@@ -22,6 +23,15 @@ class Refused(Exception):
     def __init__(self, status, *, response=None):
         super().__init__(f"status {status}")
         self.status, self.response, self.when = status, response, START
+
+
+@dataclass(frozen=True)
+class Frozen(Exception):
+    status: int
+
+
+class Both(ValueError, OSError):
+    pass
 
 
 def fails_once(calls, name, error=None):
@@ -43,6 +53,8 @@ def invalid():
     [
         (Refused(404), "status when response args"),
         (FileNotFoundError(errno.ENOENT, "No such file", "a.jpg"), "errno filename strerror"),
+        (Frozen(404), "status"),
+        (Both("no"), "args"),
         (KeyError(("a", 1)), "args"),
         (UnicodeDecodeError("utf-8", b"\xff", 0, 1, "invalid"), "object start reason"),
         (json.JSONDecodeError("Expecting value", "{", 1), "pos lineno"),
@@ -55,7 +67,7 @@ def invalid():
     ids=lambda value: type(value).__name__,
 )
 def test_an_exception_comes_back_with_its_class_message_and_attributes(error, attributes):
-    error.__cause__ = OSError(errno.EIO, "cause")
+    object.__setattr__(error, "__cause__", OSError(errno.EIO, "cause"))
     again = exception_from(json.loads(json.dumps(exception_data(error))))
     assert (type(again), str(again), again.__cause__.errno) == (type(error), str(error), errno.EIO)
     for name in attributes.split():
@@ -274,3 +286,29 @@ async def test_a_step_that_is_raced_against_a_wait_is_not_cut_off(runner, clock,
     handle = await task.enqueue()
     await clock.advance("31m")
     assert (await handle.result(), len(calls)) == (winner, winner == "step")
+
+
+async def test_a_wait_in_another_task_ends_a_function_that_waits_for_that_task(runner, clock):
+    @runner.task("task")
+    async def task(run):
+        done = asyncio.Event()
+
+        async def work():
+            await run.defer("1h")
+            done.set()
+
+        working = asyncio.create_task(work())
+        await done.wait()
+        return working.done()
+
+    handle = await task.enqueue()
+    await clock.advance("30m")
+    assert (await runner.runs.get(handle.id)).cause == "deferred"
+    await clock.advance("30m")
+    assert await handle.result() is True
+
+
+def test_exceptions_that_hold_each_other_are_stored_to_a_depth():
+    first, second = ValueError(), Refused(1)
+    first.other, second.other = second, first
+    assert exception_from(exception_data(first)).other.status == 1

@@ -3,6 +3,7 @@
 import asyncio
 import subprocess
 import sys
+from collections import namedtuple
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -95,6 +96,7 @@ def test_equal_values_have_equal_digests_in_every_process():
     assert digest_of(same, {})[0] == printed.strip() == "daa9faa3c0e5096f92b7a43321627cb3"
     assert digest_of(("a", 1), {})[0] == "dac56d83ddfd473fb03baa849a43e568"
     values = [1, True, "1", [1], (1,), {1}, b"1", Path("1"), Photo("1"), date.min, date.max, None]
+    values += [{"a": 1}.keys(), {"b": 1}.keys(), *(namedtuple(name, "n")(1) for name in "AB")]
     assert len({digest_of((value,), {})[0] for value in values}) == len(values)
 
 
@@ -118,6 +120,17 @@ async def test_an_ambiguous_call_is_refused_on_the_first_attempt(runner, call):
 
     run = await ended(runner, task)
     assert run.result == "refused", run.error
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+async def test_a_captured_object_that_the_function_changes_is_another_value(runner, threaded):
+    async def body(run):
+        request = {}
+        for request["file"] in "ab":
+            await run.step("upload", partial(str, request))
+
+    run = await ended(runner, (lambda run: run.call(body, run)) if threaded else body)
+    assert "Pass the item, or a counter" in run.error
 
 
 async def test_a_call_may_be_repeated_and_may_capture_a_token(runner):

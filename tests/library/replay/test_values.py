@@ -43,6 +43,11 @@ class Hidden(BaseModel):
     token: str = Field("", exclude=True)
 
 
+class Patch(BaseModel):
+    title: str | None = None
+    text: str | None = None
+
+
 class Odd(tzinfo):
     def utcoffset(self, moment):
         return moment and timedelta(hours=1)
@@ -58,6 +63,10 @@ class Odd(tzinfo):
         (Meeting, Signed(startsAt=(BERLIN,), by="me")),
         (dict[datetime, set[datetime]], {BERLIN: {PARIS}}),
         (str | Path, Path("a")),
+        (list[Path | str], ["https://example.org//a", Path("b")]),
+        (Saved | dict, {"file": "a", "more": 1}),
+        (list[Path], [Path("café"), Path("caf\udce9")]),
+        (Saved, Saved(Path("caf\udce9"))),
         (dict[str, Any], {"at": BERLIN, "pair": (1, 2), "keys": {1: 2}}),
     ],
 )
@@ -66,10 +75,19 @@ def test_a_value_comes_back_with_its_class_and_its_time_zone(kind, value):
     assert repr(Codec(kind).load(text, "it")) == repr(first) == repr(value)
 
 
+def test_a_model_remembers_which_fields_were_set():
+    assert Codec(Hidden).dump(Hidden(), "it")[1].model_fields_set == set()
+    assert Codec(Patch).dump(Patch(title="x"), "it")[1].model_dump(exclude_unset=True) == {
+        "title": "x"
+    }
+
+
 def test_what_the_annotation_asks_to_convert_is_converted():
     assert repr(Codec(list[datetime]).dump((BERLIN,), "it")[1]) == repr([BERLIN])
     assert Codec(list[str]).dump([Path("a")], "it")[1] == ["a"]
     assert Codec(dict[str, int]).dump(defaultdict(int, a=1), "it")[1] == {"a": 1}
+    assert Codec(list[Saved]).dump([{"file": "a"}], "it")[1] == [Saved(Path("a"))]
+    assert Codec(dict[int, set[Path]]).dump({"1": {"a"}}, "it")[1] == {1: {Path("a")}}
     assert Codec().dump([BERLIN], "it")[1] == ["2026-03-28T12:00:00+01:00"]
 
 

@@ -1,26 +1,42 @@
+import errno
+import socket
 from itertools import pairwise
+from types import SimpleNamespace
+from urllib.error import HTTPError, URLError
 
 import pytest
 
-from library.harness import MINUTE, START, fail, history, nap
-from quietwork import InvalidInput, Retry, TransientError
-from quietwork.runs.retry import is_transient
+from library.harness import MINUTE, START, history, nap
+from quietwork import InvalidInput, Retry, RetryAfter, TransientError
+from quietwork.retry import DEFAULT_RETRY, delay_after
+from quietwork.transience import is_transient
 
 
 class ConnectError(Exception):
     """As HTTP clients have one: it derives from no built-in connection error."""
 
 
+def caused_by(cause):
+    (error := RuntimeError("wrapped")).__cause__ = cause
+    return error
+
+
+def http_error(status, **headers):
+    return HTTPError("http://example.org", status, "no", headers, None)
+
+
+class StatusError(Exception):
+    def __init__(self, status, **headers):
+        self.response = SimpleNamespace(status_code=status, headers=headers)
+
+
 @pytest.mark.parametrize(
     "error",
     [
-        TransientError(),
-        ConnectionResetError(),
-        TimeoutError(),
-        ConnectError(),
-        ExceptionGroup("", [TransientError(), OSError("timeout")]),
-        *map(ValueError, ["Rate limit hit", "rate-limited", "HTTP 429", "(502)", "got 503."]),
-        *map(ValueError, ["status=504", "read timed out", "ECONNRESET", "model is overloaded"]),
+        *(TransientError(), ConnectionResetError(), TimeoutError(), ConnectError()),
+        *(URLError(ConnectionRefusedError()), URLError(socket.gaierror(-2, "unknown"))),
+        *(OSError(errno.ENETUNREACH, "no"), http_error(503), StatusError(429)),
+        ExceptionGroup("", [TransientError(), caused_by(caused_by(TimeoutError()))]),
     ],
     ids=repr,
 )
@@ -29,15 +45,42 @@ def test_these_failures_are_transient(error):
 
 
 @pytest.mark.parametrize(
-    "message",
-    ["HTTP 500", "line 4290", "15030", "1.503", "no 504.md", "preset", "accurate limit", ""],
+    "error",
+    [
+        *map(ValueError, ["row 503 is bad", "password reset", "timed out", "rate limit"]),
+        *(
+            http_error(404),
+            StatusError(500),
+            URLError("unknown url type"),
+            FileNotFoundError(2, ""),
+        ),
+        ExceptionGroup("", [TransientError(), ValueError()]),
+    ],
+    ids=repr,
 )
-def test_only_whole_words_make_a_failure_transient(message):
-    assert not is_transient(ValueError(message))
+def test_these_failures_are_not(error):
+    assert not is_transient(error)
+
+
+@pytest.mark.parametrize(
+    ("error", "seconds"),
+    [
+        (RetryAfter("slow down", "2m"), 120),
+        (caused_by(http_error(429, **{"Retry-After": "30"})), 30),
+        (StatusError(503, **{"retry-after": "Mon, 05 Jan 2026 09:00:00 GMT"}), 3600),
+        (StatusError(503, **{"Retry-After": "soon"}), pytest.approx(1, rel=0.11)),
+    ],
+)
+def test_the_other_side_may_say_how_long_to_wait(error, seconds):
+    assert delay_after(DEFAULT_RETRY, 1, error, START).total_seconds() == seconds
+
+
+async def fail_as_told(run, message: str):
+    raise (TransientError if message == "busy" else ValueError)(message)
 
 
 async def finish(runner, clock, message="no", **options):
-    run = await runner.task("task", **options)(fail).submit({"message": message})
+    run = await runner.task("task", **options)(fail_as_told).submit({"message": message})
     await clock.advance("1d")
     return await runner.runs.get(run.id)
 
@@ -49,12 +92,12 @@ def waits(run):
 @pytest.mark.parametrize(
     ("retry", "message", "attempts"),
     [
-        (None, "HTTP 503", 3),
+        (None, "busy", 3),
         (None, "no", 1),
         (Retry(), "no", 3),
-        (Retry(1), "HTTP 503", 1),
+        (Retry(1), "busy", 1),
         (Retry(4, on=ValueError), "no", 4),
-        (Retry(on=[KeyError, OSError]), "HTTP 503", 1),
+        (Retry(on=[KeyError, OSError]), "busy", 1),
         (Retry(on=lambda error: str(error) == "again"), "again", 3),
         (Retry(on=lambda error: 1 / 0), "no", 1),
     ],
@@ -63,7 +106,7 @@ async def test_a_run_gets_the_attempts_that_its_policy_allows(
     runner, clock, retry, message, attempts
 ):
     run = await finish(runner, clock, message, retry=retry)
-    error = f"ExecutionFailed: ValueError: {message}"
+    error = f"ExecutionFailed: {'TransientError' if message == 'busy' else 'ValueError'}: {message}"
     assert (run.state, run.attempts, run.error) == ("failed", attempts, error)
     assert [(f.attempt, f.error) for f in run.failures] == [(n + 1, error) for n in range(attempts)]
 
@@ -79,7 +122,7 @@ async def test_given_delays_are_kept_exactly_and_the_last_repeats(runner, clock)
 
 
 async def test_a_dead_letter_is_retried_with_fresh_attempts(runner, clock):
-    dead = await finish(runner, clock, "overloaded")
+    dead = await finish(runner, clock, "busy")
     assert await history(runner, state="failed") == [dead]
     runner.remove("task")
     runner.task("task")(lambda run, message: run.attempt)

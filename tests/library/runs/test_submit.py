@@ -1,4 +1,5 @@
 import asyncio
+import json
 from datetime import date
 
 import pytest
@@ -164,7 +165,7 @@ async def test_a_group_holds_five_live_runs(runner):
         ({"page": "a", "copis": 1}, {}, 'arguments.copis: .*Did you mean "copies"'),
         ({"page": object()}, {}, "arguments.page: not JSON"),
         ({"page": "a", "copies": float("nan")}, {}, "arguments.copies: not JSON"),
-        ({"page": "\udc80"}, {}, "arguments.page: not JSON"),
+        ({"page": json.loads("[" * 600 + "]" * 600)}, {}, "arguments.page: it is nested more than"),
         ({"page": "é" * 500_000}, {}, "arguments.page: .*past the limit of 1 MB"),
         (["a"], {}, "arguments: expected a JSON object"),
         *(

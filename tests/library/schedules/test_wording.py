@@ -1,12 +1,14 @@
 """Cadences as people write them are read, or refused with the right spelling."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 
 from library.harness import START, history, nothing
 from quietwork import Cron, Every, InvalidInput, Retention
 from quietwork.schedules.cadences import parse_cadence
+from quietwork.schedules.rows import cadence_in
 
 
 def slots(cadence):
@@ -68,23 +70,28 @@ def test_the_rest_are_refused_with_the_spelling(make, words, advice):
     assert advice in str(refusal.value)
 
 
-async def test_a_surprising_reading_is_kept_and_warned_of(runner, clock):
-    runner.task("tidy", schedule=Every("15"))(nothing)
-    schedule = await runner.schedules.create("tidy", cron := Cron("*/90 * * * *"))
-    assert (slots(cron), cron.describe()) == (slots(Cron("@hourly")), Cron("@hourly").describe())
-    await clock.advance(0)
-    (warning,) = (health := runner.health()).warnings
-    assert health.healthy
-    for words in ('Every("90m")', 'Write "15s" or "15m"'):
-        assert words in warning.message
-        assert words in (await runner.why("tidy")).summary
-    await runner.schedules.delete(schedule.id)
-    assert "90" not in runner.health().warnings[0].message
+@pytest.mark.parametrize(
+    ("make", "words", "spellings"),
+    [
+        (Every, "15", '"15s" .* "15m"'),
+        (parse_cadence, "every 15", '"15s" .* "15m"'),
+        (Every, "1M", '"1m" .* "monthly"'),
+        (lambda text: Retention(delete_after=text), "6M", '"6m" .* "180d"'),
+        (Cron, "*/90 * * * *", '"0 [*] [*] [*] [*]" .*"90m"'),
+    ],
+)
+def test_an_ambiguous_cadence_is_refused_with_both_spellings(make, words, spellings):
+    with pytest.raises(InvalidInput, match=spellings):
+        make(words)
 
 
-def test_a_duration_that_may_mean_months_is_warned_of(caplog):
-    assert Retention(delete_after="6M").delete_after == timedelta(minutes=6)
-    assert 'for months "180d"' in caplog.text
+def test_a_stored_ambiguous_cadence_keeps_its_meaning():
+    assert slots(cadence_in('{"cron": "*/90 * * * *", "zone": null}')) == slots(Cron("@hourly"))
+
+
+def test_a_zone_may_be_a_zoneinfo():
+    assert Cron("@daily", zone=ZoneInfo("Europe/Berlin")) == Cron("@daily", "Europe/Berlin")
+    assert Cron("@daily", zone=UTC) == Cron("@daily", "UTC")
 
 
 @pytest.mark.parametrize("by_cron", [False, True])

@@ -80,7 +80,7 @@ def steps(db, work):
 
 
 def transaction(db):
-    return Transaction(db, to_ms(START), keep=2000, memory=MEMORIES[db])
+    return Transaction(db, to_ms(START), keep=2000, memory=MEMORIES[db], hooked=())
 
 
 def claim(db, tasks, only=None):

@@ -81,16 +81,25 @@ def test_all_mistakes_come_at_once(root):
     assert places == [f"quietwork.toml, line {n}" for n in (1, 2, 3)]
 
 
-def test_a_value_that_can_mean_only_one_thing_is_read(root, quietwork):
+def test_a_value_that_can_mean_only_one_thing_is_read():
     settings = """dialect = "OBSIDIAN"
         event_log_retention_days = "90"
         ignore = "Archive/**"
-        categories.content_proposals = { enabled = "True", cadence = "1M" }
-        categories.structural_maintenance.cadence = 15"""
+        categories.content_proposals = { enabled = "True" }"""
     config = parse(settings, "quietwork.toml", WorkspaceConfig)
     assert (config.dialect, config.event_log_retention_days) == ("obsidian", 90)
     assert config.ignore == ["Archive/**"]
-    write(root, {"quietwork.toml": settings})
-    said = quietwork("once").stdout
-    assert "read as minutes, not months" in said
-    assert "read as seconds, not minutes" in said
+
+
+def test_an_ambiguous_cadence_is_refused_with_its_line(root):
+    cadences = {
+        "content_proposals": '"1M"',
+        "external_imports": 15,
+        "structural_maintenance": '"*/90 * * * *"',
+    }
+    with pytest.raises(ConfigError) as raised:
+        load(root, "\n".join(f"categories.{name}.cadence = {it}" for name, it in cadences.items()))
+    for number, (line, words) in enumerate(
+        zip(str(raised.value).splitlines(), ['"monthly"', '"15m"', '"90m"'], strict=True), 1
+    ):
+        assert line.startswith(f"quietwork.toml, line {number}: ") and words in line

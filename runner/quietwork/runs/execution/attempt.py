@@ -15,8 +15,9 @@ from quietwork.bodies.calls import Call, Calls, current_call, for_a_thread, park
 from quietwork.bodies.liveness import Liveness
 from quietwork.bodies.results import result_text
 from quietwork.clock import EPSILON, Clock
-from quietwork.errors import InvalidInput, describe_failure
+from quietwork.errors import InvalidInput, describe_failure, for_log
 from quietwork.health import Progress
+from quietwork.retry import delay_after
 from quietwork.runs.claims import Claim, Ending, Record, StoredStep, given_back
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.execution.recorder import Recorder
@@ -26,7 +27,6 @@ from quietwork.runs.replay.history import History
 from quietwork.runs.replay.journal import Journal
 from quietwork.runs.replay.messages import Yielded
 from quietwork.runs.replay.writer import Runs
-from quietwork.runs.retry import delay_after
 from quietwork.runs.tasks import Definition
 
 log = logging.getLogger(__name__)
@@ -60,6 +60,8 @@ class Attempt:
         """The body has been told to stop, so what it returns may be half its work."""
         self.has_begun = True
         """False while its body is on the way to another process. It cannot time out there."""
+        self.has_crashed = False
+        """Its body was in another program, which has died."""
         self.call: Call | None = None
         self._liveness = Liveness(clock, lifetime=task.lifetime, idle=task.idle_limit)
         self._readers: list[Alarm] = []
@@ -147,6 +149,7 @@ class Attempt:
             own, ending = ending, self._journal.conclude(ending, is_final=is_final)
             if ending is not own and ending.error is not None:
                 log.error("%s", ending.error, extra={"task": self.task.name, "run": self.run.id})
+        ending.crashed = self.has_crashed
         ending.runtime_ms, ending.record = self._liveness.elapsed_ms, self.recorder.close()
         return ending
 
@@ -159,6 +162,11 @@ class Attempt:
     def interrupt(self) -> None:
         if self.call is not None:
             self.call.cancel()
+
+    def got_further(self) -> None:
+        self.claim.excused = self.run.attempts - 1
+        if self.task.renews_lifetime:
+            self._liveness.renew()
 
     def log(self, text: str) -> None:
         with self.recorder.adding() as record:
@@ -267,7 +275,8 @@ class Attempt:
             if "steps" in vars(self):
                 self.steps.blame(call.error)
             error = self._report(call.error, trace=True)
-            delay = delay_after(self.task.retry, self.claim.run.attempts, call.error)
+            tries = self.run.attempts - self.claim.excused
+            delay = delay_after(self.task.retry, tries, call.error, self.clock.now())
             if delay is None:
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
@@ -282,7 +291,7 @@ class Attempt:
     def _report(self, error: BaseException, *, trace: bool = False) -> str:
         text = describe_failure(error)
         names = {"task": self.task.name, "run": self.claim.run.id}
-        log.error("%s", text, exc_info=error if trace else None, extra=names)
+        log.error("%s", text, exc_info=for_log(error) if trace else None, extra=names)
         return text
 
 

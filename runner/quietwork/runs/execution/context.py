@@ -9,6 +9,7 @@ from typing import Any, NoReturn, ParamSpec, Protocol, TypeVar, overload
 
 from quietwork.bodies.calls import current_call, for_a_thread
 from quietwork.bodies.portal import call_on_loop
+from quietwork.bodies.threads import STEP_THREADS
 from quietwork.checks import LARGEST_JSON, check_count, check_name
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import InvalidInput, LimitReached, storable
@@ -167,7 +168,8 @@ class RunContext:
             for_a_thread.set(True)
             return function(*args, **kwargs)
 
-        result: T = call_on_loop(self._attempt.loop, invoke)
+        with STEP_THREADS.blocked():
+            result: T = call_on_loop(self._attempt.loop, invoke)
         return result
 
     def _check_loop(self, method: str) -> None:

@@ -15,6 +15,7 @@ from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.execution.conditions import Conditions, unmet
+from quietwork.runs.execution.overdue import Overdue
 from quietwork.runs.execution.places import Places, Turn
 from quietwork.runs.execution.power import ON_BATTERY, Power
 from quietwork.runs.execution.recorder import Recorder
@@ -36,7 +37,7 @@ class Executor:
         store: RunStore,
         registry: Registry,
         *,
-        concurrency: int,
+        concurrency: int | None,
         settings: Mapping[str, Any],
         clock: Clock,
         calls: Calls,
@@ -51,6 +52,7 @@ class Executor:
         self._power, self._persist, self._paused = power, persist, paused
         self.alarm = Alarm(clock)
         self.conditions = Conditions(self._conditions_changed)
+        self.overdue = Overdue(registry, self.conditions, clock)
         self.only: set[str] | None = None
         """If set, the ids of the only runs that may start."""
         self.reopen()
@@ -109,7 +111,7 @@ class Executor:
                 places.seat_the_returning()
                 if self._store.may_have_queued():
                     tasks = [task for task in self._registry.definitions() if self._may_start(task)]
-                    if room := places.room_for_awaited(tasks):
+                    if room := places.room_for_awaited(tasks, yielding=self.only is None):
                         due = await self._claim(room, group)
                         places.seat_the_returning()
                     due = await self._claim(places.room(tasks, self.only), group) or due
@@ -141,6 +143,7 @@ class Executor:
 
     def _conditions_changed(self) -> None:
         self.alarm.ring_from_any_thread()
+        self.overdue.alarm.ring_from_any_thread()
         self._on_health()
 
     async def _claim(self, room: Room | None, group: asyncio.TaskGroup) -> datetime | None:

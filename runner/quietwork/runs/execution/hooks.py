@@ -1,12 +1,19 @@
 """Calls the host's hooks when runs end. A hook can neither fail nor delay a run."""
 
+import asyncio
 import logging
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Collection
 from functools import partial
 
+from quietwork.bodies.alarm import Alarm
 from quietwork.bodies.calls import Call, Calls, needs_thread
+from quietwork.clock import Clock
+from quietwork.errors import for_log
+from quietwork.reminders import Reminders, of_hooks
 from quietwork.runs.model import Run, State
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.store import RunStore
 
 log = logging.getLogger(__name__)
 
@@ -17,8 +24,13 @@ class Hook:
     """Hears of runs in the order they ended, one at a time."""
 
     def __init__(
-        self, function: Callable[[Run], object], states: Collection[State], calls: Calls
+        self,
+        function: Callable[[Run], object],
+        states: Collection[State],
+        calls: Calls,
+        on_heard: Callable[[Run], None] | None = None,
     ) -> None:
+        self._on_heard = on_heard
         self._function, self._wanted, self._calls = function, states, calls
         self._name = f"hook {getattr(function, '__name__', type(function).__name__)}"
         self._backlog: deque[Run] = deque(maxlen=LONGEST_BACKLOG)
@@ -26,6 +38,9 @@ class Hook:
 
     def reopen(self) -> None:
         self._states, self._busy = self._wanted, False
+
+    def wants(self, run: Run) -> bool:
+        return run.state in self._states
 
     def offer(self, run: Run) -> None:
         if run.state in self._states:
@@ -52,5 +67,72 @@ class Hook:
     def _ended(self, call: Call, run: Run) -> None:
         if call.error is not None and self._states:
             names = {"task": run.task, "run": run.id}
-            log.error("%s raised", self._name, exc_info=call.error, extra=names)
+            log.error("%s raised", self._name, exc_info=for_log(call.error), extra=names)
+        if self._on_heard and not isinstance(call.error, asyncio.CancelledError):
+            self._on_heard(run)
         self._next()
+
+
+class Hooks:
+    """The app's hooks. The store reminds it of each run until all of them have heard of it."""
+
+    def __init__(self, calls: Calls, clock: Clock) -> None:
+        self._calls, self._alarm = calls, Alarm(clock)
+        self._hooks: list[Hook] = []
+        self.states: frozenset[State] = frozenset()
+        self.reopen()
+
+    def add(self, function: Callable[[Run], object], states: Collection[State]) -> None:
+        self._hooks.append(Hook(function, states, self._calls, self._heard))
+        self.states |= set(states)
+        self._alarm.ring_from_any_thread()
+
+    def reopen(self) -> None:
+        self._owed: Counter[str] = Counter()
+        self._done: set[str] = set()
+        for hook in self._hooks:
+            hook.reopen()
+
+    def offer(self, run: Run) -> None:
+        if run.state in self.states:
+            self._done.discard(of_hooks(run.id))
+            hooks = [hook for hook in self._hooks if hook.wants(run)]
+            self._owed[run.id] += len(hooks)
+            for hook in hooks:
+                hook.offer(run)
+
+    def close(self) -> None:
+        for hook in self._hooks:
+            hook.close()
+
+    async def serve(self, runs: RunStore, reminders: Reminders, persist: Persistence) -> None:
+        prefix, known_states = of_hooks(""), frozenset[State]()
+        while True:
+            if known_states != (known_states := self.states):  # A hook may be added at any time.
+                names = [name for name in reminders.left_over if name.startswith(prefix)]
+                found = {n: await persist(partial(runs.get, n.removeprefix(prefix))) for n in names}
+                self._offer_again(found, reminders.left_over)
+            await persist(partial(self.clear, reminders))
+            await self._alarm.wait()
+
+    async def clear(self, reminders: Reminders) -> None:
+        if done := set(self._done):
+            await reminders.clear_reminders(done)
+            self._done -= done
+
+    def _offer_again(self, found: dict[str, Run | None], left_over: set[str]) -> None:
+        ended = {name: run for name, run in found.items() if run and run.finished}
+        for name, run in sorted(ended.items(), key=lambda it: (it[1].ended_at, it[1].number)):
+            if run.state in self.states:
+                left_over.remove(name)
+                self.offer(run)
+        gone = found.keys() - ended.keys()
+        left_over -= gone
+        self._done |= gone
+
+    def _heard(self, run: Run) -> None:
+        self._owed[run.id] -= 1
+        if self._owed[run.id] <= 0:
+            del self._owed[run.id]
+            self._done.add(of_hooks(run.id))
+            self._alarm.ring()

@@ -1,7 +1,7 @@
 """Which attempts hold one of the runner's places, and one of their lane's.
 
-A body that waits for runs holds neither. Those runs are the first to be started, and once they
-have ended it gets a place back before any queued run does. So parents do not pile up.
+A body that waits for runs holds neither. Those runs start before any that is not more urgent, and
+once they have ended it gets a place back before any queued run does. So parents do not pile up.
 """
 
 import asyncio
@@ -18,6 +18,8 @@ from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.model import FOLLOWS, Run
 from quietwork.runs.tasks import Definition
 
+DEFAULT_CONCURRENCY = 3
+
 Turn: TypeAlias = Callable[[], Awaitable[object]]
 """Once a wait has been answered, this waits for a place."""
 
@@ -30,8 +32,9 @@ class _Waits:
 
 
 class Places:
-    def __init__(self, concurrency: int, changed: Callable[[], None]) -> None:
-        self.concurrency, self._changed = concurrency, changed
+    def __init__(self, concurrency: int | None, changed: Callable[[], None]) -> None:
+        self._is_default, self._changed = concurrency is None, changed
+        self.concurrency = DEFAULT_CONCURRENCY if concurrency is None else concurrency
         self.attempts: set[Attempt] = set()
         self.held: set[Attempt] = set()
         self.hung: Counter[str] = Counter()
@@ -41,7 +44,7 @@ class Places:
         self._waits: dict[Attempt, _Waits] = {}
         # In the order of service: waiters that need a place again, and by task, awaited runs.
         self._returning: dict[Attempt, None] = {}
-        self._wanted: dict[str, dict[str, None]] = {}
+        self._wanted: dict[str, dict[str, int]] = {}
         self._taken = 0
         self._in_lane: Counter[str] = Counter()
         self._attempts_in: Counter[str] = Counter()
@@ -50,6 +53,10 @@ class Places:
     def free(self) -> int:
         return self.concurrency - self._taken
 
+    def is_exempt(self, task: Definition) -> bool:
+        """A task that asks for more than the runner's default gets it, beside the others."""
+        return self._is_default and (task.concurrency or 0) > self.concurrency
+
     def free_for(self, task: Definition) -> int | None:
         """In its lane. One with no limit gets the runner's, so that hung threads cannot pile up."""
         if task.concurrency is None and not self.hung[task.lane]:
@@ -57,10 +64,14 @@ class Places:
         return (task.concurrency or self.concurrency) - self._in_lane[task.lane]
 
     def room(self, tasks: Sequence[Definition], only: set[str] | None) -> Room | None:
-        if self.free <= 0 or needs_solitude(strikes := self._most_strikes()):
+        exempt = {t.lane: max(0, self.free_for(t) or 0) for t in tasks if self.is_exempt(t)}
+        free = max(0, self.free) + sum(exempt.values())
+        if free <= 0 or needs_solitude(strikes := self._most_strikes()):
             return None
         return Room(
-            free=self.free,
+            free=free,
+            exempt=exempt,
+            shared=self.free,
             lanes={task.name: task.lane for task in tasks},
             free_in_lane={t.lane: n for t in tasks if (n := self.free_for(t)) is not None},
             limits={
@@ -74,12 +85,23 @@ class Places:
             only=None if only is None else frozenset(only),
         )
 
-    def room_for_awaited(self, tasks: Sequence[Definition]) -> Room | None:
-        if not self._wanted or self.free <= 0:
-            return None
-        tasks = [task for task in tasks if task.name in self._wanted]
-        only = {i for task in tasks for i in islice(self._wanted[task.name], self.free)}
-        return self.room(tasks, only) if only else None
+    def room_for_awaited(self, tasks: Sequence[Definition], *, yielding: bool) -> Room | None:
+        """With `yielding`, also for runs that are more urgent than those and their waiters."""
+        awaited = [task for task in tasks if task.name in self._wanted] if self._wanted else []
+        only = {
+            run_id: priority
+            for task in awaited
+            for run_id, priority in islice(
+                self._wanted[task.name].items(),
+                max(0, (self.free_for(task) or 0) if self.is_exempt(task) else self.free),
+            )
+        }
+        room = self.room(tasks if yielding else awaited, set(only)) if only else None
+        if room is not None and yielding:
+            waiters = (it.run.priority for run_id in only for it in self.awaited.get(run_id, ()))
+            room.yields_before = min([*only.values(), *waiters])
+            room.awaited_tasks = {task.name for task in awaited}
+        return room
 
     def in_a_circle(self) -> list[Run]:
         """The runs that wait for themselves. Any thread may ask."""
@@ -121,8 +143,10 @@ class Places:
     def seat_the_returning(self) -> None:
         """While no claim is on its way."""
         for attempt in list(self._returning):
-            if self.free <= 0 or needs_solitude(self._most_strikes()):
+            if needs_solitude(self._most_strikes()):
                 return
+            if self.free <= 0 and not self.is_exempt(attempt.task):
+                continue
             if (in_lane := self.free_for(attempt.task)) is None or in_lane > 0:
                 del self._returning[attempt]
                 self._seat(attempt)
@@ -184,7 +208,7 @@ class Places:
 
     def _want(self, run: Run, wanted: bool) -> None:
         if wanted:
-            self._wanted.setdefault(run.task, {})[run.id] = None
+            self._wanted.setdefault(run.task, {})[run.id] = run.priority
         elif run.id in self._wanted.get(run.task, ()):
             del self._wanted[run.task][run.id]
             if not self._wanted[run.task]:
@@ -194,13 +218,16 @@ class Places:
         if attempt in self.attempts and attempt not in self.held:
             self.held.add(attempt)
             self._in_lane[attempt.task.lane] += 1
-            self._taken += attempt.task.takes_room
+            self._taken += self._takes_room(attempt.task)
 
     def _unseat(self, attempt: Attempt) -> None:
         if attempt in self.held:
             self.held.remove(attempt)
             self._in_lane[attempt.task.lane] -= 1
-            self._taken -= attempt.task.takes_room
+            self._taken -= self._takes_room(attempt.task)
+
+    def _takes_room(self, task: Definition) -> bool:
+        return task.takes_room and not self.is_exempt(task)
 
     def _most_strikes(self) -> int:
         return max((attempt.claim.strikes for attempt in self.held), default=0)

@@ -27,6 +27,8 @@ class JournalCall:
     pending: asyncio.Task[None] | asyncio.TimerHandle | None = None
     """What is to be cancelled with it."""
     waits_inside: int = 0
+    is_changed: bool = False
+    """It, or a step that it is inside, takes the place of a stored call. That is no progress."""
     is_cut_off: bool = False
     """The attempt ended a call inside this step, so what the step returns is not whole."""
     is_over: bool = False

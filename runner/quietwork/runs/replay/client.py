@@ -81,6 +81,7 @@ class StepClient:
         except InvalidInput as error:
             raise Unfit(f'step "{name}": {error}') from None
         pending = self._request("step", name, digest, self._variants.of(function, opaque))
+        captured = self._variants.small
         try:
             reply, pending.reply = pending.reply, None
             if reply is None or reply.kind != "execute":
@@ -118,6 +119,10 @@ class StepClient:
             raise
         finally:
             del self._pending[pending.number]
+            if captured:
+                forget = self._variants.note(captured)
+                if not pending.for_a_thread:
+                    asyncio.get_running_loop().call_soon(forget)
 
     async def spawn(
         self, task: str, arguments: dict[str, Any], text: str, options: SubmitOptions

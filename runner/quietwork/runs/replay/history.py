@@ -70,6 +70,7 @@ class History:
         # Each queue has keys, oldest first, and drops claimed ones as they reach its front.
         self._by_ending: deque[str] = deque()
         self._by_site: dict[Site, deque[str]] = defaultdict(deque)
+        self._unexpected: dict[Site, deque[str]] = defaultdict(deque)
         self._waits: dict[tuple[str, float | None], deque[str]] = defaultdict(deque)
         self._expected_waits: deque[str] = deque()
 
@@ -116,6 +117,11 @@ class History:
     def mark_changed(self, site: Site) -> None:
         """The call that `unclaimed_at` gave can still be claimed, and marks no other as changed."""
         self._by_site[site].popleft()
+
+    def replaces_unexpected(self, site: Site) -> bool:
+        """As a step that reports an error does, in each attempt. Each stored call says so once."""
+        keys = self._unexpected.get(site)
+        return bool(keys and self._front(keys) and keys.popleft())
 
     def has_wait_ahead(self) -> bool:
         return self._front(self._expected_waits) is not None
@@ -177,14 +183,14 @@ class History:
         for key, its_site in enclosing:  # An unfinished step is known only by what is inside it.
             if key not in self._calls:
                 self._calls[key] = tuple(call._replace(key=key, ending=None, cancellation=None))
-                self._by_site[its_site] += [key] * call.expected
+                (self._by_site if call.expected else self._unexpected)[its_site].append(key)
         if site.kind == "defer":
             self._waits[site.inside, call.detail["duration"]].append(name)
             if call.expected:
                 self._waits[site.inside, None].append(name)
                 self._expected_waits.append(name)
-        elif call.expected and site.kind != "outcome":
-            self._by_site[site].append(name)
+        elif site.kind != "outcome":
+            (self._by_site if call.expected else self._unexpected)[site].append(name)
         return True
 
     def _front(self, keys: deque[str] | None) -> StoredCall | None:

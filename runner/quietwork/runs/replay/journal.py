@@ -51,6 +51,8 @@ class Owner(Protocol):
     def at_a_step(self) -> bool:
         """Note a sign of life, and say whether the function must stop here."""
 
+    def got_further(self) -> None: ...
+
     def log(self, text: str) -> None: ...
 
     def in_its_name(self) -> None:
@@ -64,7 +66,12 @@ class Journal:
         self._owner, self._history, self._failures = owner, history, history.failures
         self._matcher, self._is_resumed = Matcher(history), history.next_sequence > 0
         self._writer = Writer(
-            owner.claim, history, runs, on_written=self._written, on_lost=self._lost
+            owner.claim,
+            history,
+            runs,
+            on_written=self._written,
+            on_lost=self._lost,
+            on_progress=owner.got_further,
         )
         self._runs, self._persist = runs, persist
         self._began = SystemClock.awake()
@@ -111,6 +118,7 @@ class Journal:
         try:
             self._matcher.match(call)
         except QuietworkError as refusal:  # Every attempt meets it again, so it is not stored.
+            self._owner.log(f"Refused: {refusal}")  # The function may catch it unseen.
             self._deliver(call, Reply(request.number, "refusal", refusal))
             return
         if self._failures.pending and request.kind != "outcome":
@@ -235,6 +243,10 @@ class Journal:
 
     def _begin_anew(self, call: JournalCall) -> None:
         request = call.request
+        if self._is_resumed and not call.is_changed:
+            call.is_changed = self._history.replaces_unexpected(call.site) or any(
+                step.is_changed for step in self._executing.enclosing(request)
+            )
         if request.kind == "step":
             if self._writer.barriers:
                 self._behind_barrier.append(call)
@@ -408,6 +420,7 @@ class Journal:
                     self._fail_unless_claimed(stored, _changed_before_a_wait(call))
                     return
                 self._history.mark_changed(call.site)
+                call.is_changed = True
                 self._owner.log(f"The arguments of {call.words} have changed, so it runs.")
             del self._unjudged[call]
             self._begin(call)
@@ -490,5 +503,5 @@ def _changed_before_a_wait(call: JournalCall) -> str:
     return (
         f"the arguments of {call.words} have changed since an earlier attempt, which went on to"
         " wait. To go on would repeat it after every wait. Take the values that vary, such as the"
-        " time or a folder's listing, from a step."
+        " time or a folder's listing, from a step, and loop over `sorted` of a set."
     )

@@ -48,9 +48,11 @@ class Writer:
         *,
         on_written: Callable[[StoredStep, JournalCall | None, BaseException | None], None],
         on_lost: Callable[[], None],
+        on_progress: Callable[[], None],
     ) -> None:
         self._claim, self._history, self._runs = claim, history, runs
         self._on_written, self._on_lost = on_written, on_lost
+        self._on_progress = on_progress
         self._steps, self._events = claim.run.steps, claim.events
         self.writing: dict[int | None, JournalCall | None] = {}
         """By sequence."""
@@ -82,7 +84,8 @@ class Writer:
         self, entry: StoredStep, call: JournalCall | None, handled: Sequence[str] = ()
     ) -> None:
         """Without a call that waits for it, the write is a barrier."""
-        self._start(StepWrite(self._claim, entry, None, handled), call)
+        is_progress = call is not None and not (call.is_changed or entry.is_event)
+        self._start(StepWrite(self._claim, entry, None, handled, is_progress), call)
 
     def new_child(self, call: JournalCall) -> NewRun:
         """Raises if it cannot be submitted."""
@@ -98,7 +101,7 @@ class Writer:
 
     def spawn(self, new: NewRun, call: JournalCall) -> None:
         entry = self.entry(call, "child", json.dumps(new.id))
-        self._start(StepWrite(self._claim, entry, new), call)
+        self._start(StepWrite(self._claim, entry, new, (), not call.is_changed), call)
 
     def note_cancellation(self, call: JournalCall) -> None:
         self._cancellations.append(self.entry(call, "cancelled", "null"))
@@ -127,8 +130,11 @@ class Writer:
         if (call := self.writing.pop(entry.sequence)) is None:
             self.barriers -= 1
         if outcome is True:
-            if self._claim.strikes and not entry.is_event:
-                self._runs.got_further(self._claim)
+            if write.is_progress:
+                if self._claim.strikes:
+                    self._runs.got_further(self._claim)
+                if entry.kind == "step":
+                    self._on_progress()
             self._on_written(entry, call, None)
         elif outcome is False or isinstance(outcome, NotRunning):
             self._on_lost()

@@ -11,6 +11,7 @@ from quietwork.clock import Clock, Timer
 from quietwork.health import Board
 from quietwork.stores.database import copies
 from quietwork.stores.database.file import UNREADABLE, Damaged, Schema, beside, explain
+from quietwork.stores.database.surroundings import Replaced
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,10 @@ class Keeper:
     def heard(self, error: BaseException) -> None:
         if isinstance(error, Damaged) and self._board is not None:
             self._board.warn("damage", str(error), "No note is affected.")
+        elif isinstance(error, Replaced) and self._board is not None:
+            self._board.warn(
+                "replaced", str(error), "Keep it out of folders that are synced or swept."
+            )
 
     def stop(self) -> None:
         self._stopped = True

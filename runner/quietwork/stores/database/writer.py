@@ -25,6 +25,7 @@ from quietwork.health import Board
 from quietwork.stores.database.file import Damaged, Schema, connect, explain
 from quietwork.stores.database.keeper import Keeper
 from quietwork.stores.database.lock import Ownership
+from quietwork.stores.database.surroundings import Surroundings
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -175,7 +176,7 @@ class Database:
         self._handed_over.put(jobs)
 
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
-        connection, keeper = None, self._keeper
+        connection, surroundings, keeper = None, None, self._keeper
         last = False
         while not last:
             jobs = self._handed_over.get()
@@ -187,9 +188,10 @@ class Database:
                         self._ownership.take()
                     keeper.opening()
                     connection = connect(self.path, self._schema)
+                    surroundings = Surroundings(self.path, connection) if self.path else None
                 if connection is None:
                     raise NotRunning(f"the {self._schema.name} database is closed")
-                _transact(connection, jobs, self._on_rollback)
+                _transact(connection, jobs, self._on_rollback, surroundings)
             except Exception as error:
                 if isinstance(error, OSError):
                     error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
@@ -201,7 +203,10 @@ class Database:
                     job.error = keeper.noted(explain(job.error, self.path))
                 if job.kind in ("copy", "close"):
                     job.error = None  # It shares no fate with the jobs before it.
-                    job.result = connection and keeper.copy(connection, in_haste=last)
+                    is_gone = surroundings and surroundings.is_replaced
+                    job.result = (
+                        None if is_gone else connection and keeper.copy(connection, in_haste=last)
+                    )
             if last:
                 if connection is not None:
                     connection.close()
@@ -239,19 +244,32 @@ class Database:
                     future.set_exception(job.error)
 
 
-def _transact(connection: sqlite3.Connection, jobs: list[_Job], undone: Callable[[], None]) -> None:
+def _transact(
+    connection: sqlite3.Connection,
+    jobs: list[_Job],
+    undone: Callable[[], None],
+    surroundings: Surroundings | None,
+) -> None:
     writing = any(job.kind == "write" for job in jobs)
+    if writing and surroundings and surroundings.is_replaced:
+        surroundings.check_file()
     try:
         while not _attempt(connection, jobs, writing):
             connection.execute("ROLLBACK")
             undone()
         if writing:
             connection.execute("COMMIT")
-    except BaseException:
+            if surroundings:
+                surroundings.committed()
+    except BaseException as error:
         undone()
         if connection.in_transaction:
             connection.execute("ROLLBACK")
-        raise
+        is_full = getattr(error, "sqlite_errorname", "") == "SQLITE_FULL"
+        if not (is_full and surroundings and surroundings.make_room()):
+            raise
+        _transact(connection, jobs, undone, None)
+        surroundings.committed()
 
 
 def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:

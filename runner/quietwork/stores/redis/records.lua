@@ -1,6 +1,7 @@
 -- Reads and writes the records, with their indexes and tickets. What to write is decided in Python.
 -- One call applies a batch of operations, in order.
--- ARGV: the prefix of our keys, the caller's id, constants as JSON, and the batch as JSON.
+-- ARGV: the prefix of our keys, the caller's id, constants as JSON, the batch as JSON, and the
+-- states that the caller has hooks for.
 --
 -- Format 3. Instants are Unix milliseconds. Earlier formats have fewer keys and columns.
 --   run:ID                   JSON, with the columns of the SQLite store's `runs`
@@ -12,6 +13,7 @@
 --   ordinals:SCHEDULE        run ids by their place among the schedule's
 --   keys                     the live run of each task and dedupe key
 --   outbox                   tickets that BullMQ may not have yet
+--   reminders:MACHINE        the runners there that have reminders, each in reminders:MACHINE:RUNNER
 --   schedules, workers, tasks, paused, number, format
 --   changes                  a stream, from which other runners hear of all this
 
@@ -84,7 +86,16 @@ local function list(run)
   return save(run)
 end
 
+local reminders, hooked = K .. "reminders:" .. C.machine, {}
+for i = 5, #ARGV do hooked[ARGV[i]] = true end
+
+local function remind(name)
+  call("SADD", reminders, C.owner)
+  call("SADD", reminders .. ":" .. C.owner, name)
+end
+
 local function announce(run, text, kind, lean)
+  if hooked[run.state] then remind(C.hooks .. run.id) end
   local place = attach(text, lean)
   push(out.events, { kind or "run", place })
   push(news, { "run", run.id })
@@ -449,6 +460,32 @@ function ops.sweep(a)
     end)
   end
   return soonest
+end
+
+function ops.latest_end()
+  local latest = false
+  for archived = 0, 1 do
+    local at = call("ZREVRANGEBYSCORE", K .. "ended:" .. archived, now, "-inf", "WITHSCORES", "LIMIT", 0, 1)[2]
+    if at then latest = math.max(latest or 0, tonumber(at)) end
+  end
+  return latest
+end
+
+function ops.remind(a) remind(a.name) end
+function ops.reminder_owners() return call("SMEMBERS", reminders) end
+
+function ops.clear_reminders(a)
+  for _, name in ipairs(a.names) do call("SREM", reminders .. ":" .. C.owner, name) end
+  if call("EXISTS", reminders .. ":" .. C.owner) == 0 then call("SREM", reminders, C.owner) end
+end
+
+function ops.adopt_reminders(a)
+  for _, owner in ipairs(a.owners) do
+    for _, name in ipairs(call("SMEMBERS", reminders .. ":" .. owner)) do remind(name) end
+    call("DEL", reminders .. ":" .. owner)
+    call("SREM", reminders, owner)
+  end
+  return call("SMEMBERS", reminders .. ":" .. C.owner)
 end
 
 function ops.count_delayed() return call("ZCOUNT", K .. "due", "(" .. string.format("%d", now), "+inf") end

@@ -2,7 +2,9 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Iterator
+import os
+import socket
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.resources import files
@@ -14,6 +16,7 @@ from redis import RedisError
 from quietwork.clock import Clock
 from quietwork.durations import to_ms
 from quietwork.errors import NotRunning
+from quietwork.reminders import of_hooks
 from quietwork.runs.claims import MOST_LOG_ENTRIES
 from quietwork.runs.model import FOLLOWS, STATES
 from quietwork.runs.rows import Row
@@ -57,11 +60,14 @@ class Records:
         origin: str,
         keep: int,
         announce: Callable[[dict[str, Any], list[Row]], None],
+        hooked: Callable[[], Collection[str]],
     ) -> None:
         self._address, self._tickets, self._clock = address, tickets, clock
         self.prefix, self._announce = f"{address.namespace}.records:", announce
         limits = {"per_schedule": keep, "log_entries": MOST_LOG_ENTRIES, "many": MANY}
-        words = {"states": STATES, "follows": FOLLOWS}
+        self.owner, self._hooked = f"{os.getpid()}-{origin}", hooked
+        words = {"states": STATES, "follows": FOLLOWS, "hooks": of_hooks("")}
+        words |= {"machine": socket.gethostname(), "owner": self.owner}
         self._arguments = (self.prefix, origin, json.dumps(limits | words))
         self._script = client.register_script(_SCRIPT)
         self._waiting: list[_Waiting] = []
@@ -134,7 +140,7 @@ class Records:
         """Return how many were applied. A wrong guess stops the rest, so that order is kept."""
         ahead: dict[str, Row] = {}
         operations = [op if isinstance(op, dict) else op.decide(ahead) for op, _, _ in batch]
-        texts = await self._script(args=[*self._arguments, to_json(operations)])
+        texts = await self._script(args=[*self._arguments, to_json(operations), *self._hooked()])
         out, rows = from_json(texts[0]), list(map(row_of, texts[1:]))
         for row in rows:
             if row["arguments"] == "null":

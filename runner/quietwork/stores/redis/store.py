@@ -2,8 +2,9 @@
 
 import asyncio
 import json
+import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -18,7 +19,16 @@ from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.errors import StorageError
 from quietwork.runs import rules
 from quietwork.runs.admission import Room, admit
-from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, given_back
+from quietwork.runs.claims import (
+    Claim,
+    Claimed,
+    Ending,
+    StepWrite,
+    StoredStep,
+    Written,
+    counts_of,
+    given_back,
+)
 from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import Row, run_of
@@ -32,6 +42,16 @@ from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedu
 T = TypeVar("T")
 
 FORMAT = 3
+
+_OPEN_HERE: set[str] = set()
+
+
+def _is_gone(owner: str) -> bool:
+    """Of reminders: a runner on this machine, as its pid and its id."""
+    import psutil
+
+    pid = int(owner.partition("-")[0])
+    return owner not in _OPEN_HERE if pid == os.getpid() else not psutil.pid_exists(pid)
 
 
 class RedisStore(Store):
@@ -63,6 +83,7 @@ class RedisStore(Store):
             origin=origin,
             keep=self._retention.per_schedule,
             announce=self._announce,
+            hooked=listener.hooked_states,
         )
         self._presence = Presence(
             self._address,
@@ -81,6 +102,12 @@ class RedisStore(Store):
                 f"Redis at {self._address.shown} has format {found}, and this Quietwork reads up to"
                 f" {FORMAT}. It was left as it is: upgrade Quietwork to open it."
             )
+        self.left_over = set()
+        if not listener.visiting:
+            _OPEN_HERE.add(self._records.owner)
+            owners = (await self._records("reminder_owners")).value
+            if gone := await off_loop(lambda: [*filter(_is_gone, owners)], self._clock):
+                self.left_over = {*(await self._records("adopt_reminders", owners=gone)).value}
         await self._presence.start(position)
 
     async def close(self) -> None:
@@ -95,6 +122,7 @@ class RedisStore(Store):
                     await self._records("leave")
                     await self._records.drain()
         finally:
+            _OPEN_HERE.discard(self._records.owner)
             self._records.close()
             await client.hang_up()
 
@@ -180,10 +208,19 @@ class RedisStore(Store):
     async def set_paused(self, paused: bool) -> None:
         await self._records("set_paused", paused=paused)
 
-    async def sweep(self) -> datetime | None:
+    async def add_reminder(self, name: str) -> None:
+        await self._records("remind", name=name)
+
+    async def clear_reminders(self, names: Collection[str]) -> None:
+        await self._records("clear_reminders", names=list(names))
+
+    async def latest_end(self, before: datetime) -> datetime | None:
+        return from_ms((await self._records("latest_end", now=to_ms(before))).value or None)
+
+    async def sweep(self, now: datetime) -> datetime | None:
         ages = {name: getattr(self._retention, name) for name in ("archive_after", "delete_after")}
         in_ms = {name: age // MILLISECOND for name, age in ages.items() if age is not None}
-        return from_ms((await self._records("sweep", **in_ms)).value or None)
+        return from_ms((await self._records("sweep", now=to_ms(now), **in_ms)).value or None)
 
     async def count_delayed(self) -> int:
         return int((await self._records("count_delayed")).value)
@@ -289,7 +326,7 @@ class RedisStore(Store):
             return None
         texts, self._held[ticket.run] = row["corrections"], row
         given = row["arguments"], row["settings"], texts
-        claim = Claim(run_of(row), row["claims"], *given, row["crashes"], row["events"] or 0)
+        claim = Claim(run_of(row), row["claims"], *given, *counts_of(row))
         self._holding[ticket.run, claim.serial] = Holding(claim, held, len(texts))
         return claim
 

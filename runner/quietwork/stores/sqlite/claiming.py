@@ -2,11 +2,12 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 from quietwork.durations import from_ms
 from quietwork.runs import rules
 from quietwork.runs.admission import Queued, Room, admit
-from quietwork.runs.claims import Claim, Claimed
+from quietwork.runs.claims import Claim, Claimed, counts_of
 from quietwork.runs.rows import Row
 from quietwork.stores.sqlite.schema import NOT_FOLLOWING
 from quietwork.stores.sqlite.transaction import Transaction
@@ -30,7 +31,9 @@ def claim(tx: Transaction, room: Room) -> Claimed:
     ready += [
         Queued(row["priority"], row["number"], row["task"], 0)
         for row in new
-        if room.only is None or row["id"] in room.only
+        if room.only is None
+        or row["id"] in room.only
+        or row["priority"] < (room.yields_before or 0)
     ]
     starts = {task: tx.starts_in(task, rate.window(room.free)) for task, rate in room.rates.items()}
     chosen, spent = admit(ready, room, tx.now, starts)
@@ -39,7 +42,7 @@ def claim(tx: Transaction, room: Room) -> Claimed:
         row = rules.start(tx, queued, room.rates.get(queued["task"]))
         texts = _corrections(tx, row) if row["corrected"] else []
         given = row["arguments"], row["settings"], texts
-        claims.append(Claim(tx.latest, row["claims"], *given, row["crashes"], row["events"] or 0))
+        claims.append(Claim(tx.latest, row["claims"], *given, *counts_of(row)))
     return Claimed(claims, from_ms(due), {task: from_ms(at) for task, at in spent.items()})
 
 
@@ -60,7 +63,12 @@ def _stored_ready(tx: Transaction, room: Room, unwritten: Counter[str]) -> list[
             AND +{_READY} AND {NOT_FOLLOWING}""",
             (json.dumps(list(room.only)),),
         ).fetchall()
-        return [Queued(*row) for row in rows]
+        if room.yields_before is None:
+            return [Queued(*row) for row in rows]
+        urgent = _stored_ready(tx, replace(room, only=None), unwritten)
+        return [
+            *{*map(Queued._make, rows), *(it for it in urgent if it.priority < room.yields_before)}
+        ]
     rows = []
     for task, lane in room.lanes.items():
         most = min(room.free, room.free_in_lane.get(lane, room.free))

@@ -4,6 +4,8 @@ from quietwork.stores.database import Kept, Schema
 
 LIVE = "state IN ('queued', 'running', 'waiting')"
 NOT_FOLLOWING = "cause IS NOT 'follows'"
+REMINDER = "reminder:"
+"""A row of `switches` whose name starts so is one."""
 
 _FORMAT_1 = """
 CREATE TABLE runs (
@@ -157,6 +159,7 @@ CREATE TABLE starts (  -- the latest of each task with a rate limit
 _FORMAT_3 = """
 ALTER TABLE runs ADD COLUMN events INTEGER;
 ALTER TABLE runs ADD COLUMN handled INTEGER;  -- it failed, and its `parent` recovered from that
+ALTER TABLE runs ADD COLUMN excused INTEGER;  -- earlier `attempts`, after which it got further
 ALTER TABLE steps ADD COLUMN sequence INTEGER;
 ALTER TABLE steps ADD COLUMN detail TEXT;
 

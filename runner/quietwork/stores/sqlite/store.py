@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -24,11 +24,12 @@ from quietwork.runs.rows import run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
 from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
+from quietwork.stores.database.exit_marker import ExitMarker
 from quietwork.stores.database.repairing import Repair, repair
 from quietwork.stores.database.tenancy import Tenancy
 from quietwork.stores.sqlite import claiming, listing, sweeping
 from quietwork.stores.sqlite.memory import Memory
-from quietwork.stores.sqlite.schema import SCHEMA
+from quietwork.stores.sqlite.schema import REMINDER, SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 
 T = TypeVar("T")
@@ -48,12 +49,14 @@ class SqliteStore(Store):
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
         self.tenancy = Tenancy(path, visiting=visiting) if path else None
-        self._memory = Memory()
+        self._memory, self._visiting = Memory(), visiting
+        self._exit_marker = ExitMarker(path) if path else None
         schema = replace(SCHEMA, kept=()) if visiting else SCHEMA  # A visit is too short to copy.
         self._database = Database(
             path, schema, clock, ownership=self.tenancy, on_rollback=self._memory.forget
         )
         self._recovered = False
+        self.left_over = set()
         # Queued runs as of the last commit, and additions that have not been committed yet.
         self._depths: Counter[str] = Counter()
         self._queued = self._adding = 0
@@ -70,6 +73,8 @@ class SqliteStore(Store):
         def load(db: sqlite3.Connection) -> tuple[Counter[str], list[Any], bool]:
             self._memory.load(db)
             paused = db.execute("SELECT 1 FROM switches WHERE name = 'paused' AND value").fetchone()
+            names = db.execute("SELECT name FROM switches WHERE name GLOB ?", (f"{REMINDER}*",))
+            self.left_over = {name.removeprefix(REMINDER) for (name,) in names}
             stored = db.execute(f"SELECT {SCHEDULE} FROM schedules")
             return self._memory.depths.copy(), list(map(schedule_from, stored)), paused is not None
 
@@ -78,8 +83,10 @@ class SqliteStore(Store):
         listener.pause_changed(paused)
         async for schedule in in_turns(stored):
             listener.schedule_changed(schedule.id, schedule)
-        await self.transact(_recover)
+        await self.transact(self._recover)
         self._recovered = True
+        if (marker := self._exit_marker) and not self._visiting:
+            await self._database.read(lambda _: marker.arm())
 
     async def close(self) -> None:
         try:
@@ -87,6 +94,9 @@ class SqliteStore(Store):
                 self._recovered = False
                 with suppress(StorageError):  # The next open recovers them, as after a crash.
                     await self.transact(_hand_back)
+                if marker := self._exit_marker:
+                    with suppress(StorageError):
+                        await self._database.read(lambda _: marker.disarm())
         finally:
             await self._database.close()
 
@@ -172,8 +182,19 @@ class SqliteStore(Store):
             lambda _: self._listener.pause_changed(paused),
         )
 
-    async def sweep(self) -> datetime | None:
-        return from_ms(await self.transact(lambda tx: sweeping.sweep(tx, self._retention)))
+    async def add_reminder(self, name: str) -> None:
+        await self._together(lambda tx: tx.add_reminder(name))
+
+    async def clear_reminders(self, names: Collection[str]) -> None:
+        statement, rows = "DELETE FROM switches WHERE name = ?", [(REMINDER + it,) for it in names]
+        await self._together(lambda tx: tx.db.executemany(statement, rows).rowcount)
+
+    async def latest_end(self, before: datetime) -> datetime | None:
+        return from_ms(await self._database.read(lambda db: sweeping.latest_end(db, to_ms(before))))
+
+    async def sweep(self, now: datetime) -> datetime | None:
+        rule = partial(sweeping.sweep, retention=self._retention, now=to_ms(now))
+        return from_ms(await self.transact(rule))
 
     async def count_delayed(self) -> int:
         query = "SELECT count(*) FROM runs INDEXED BY delayed WHERE due > ?"
@@ -194,6 +215,16 @@ class SqliteStore(Store):
             return repair(path, SCHEMA)
         finally:
             self.tenancy.give_up()
+
+    def _recover(self, tx: Transaction) -> None:
+        """A run that is `running` at the open was cut off by a crash, or by the system."""
+        running = tx.select("runs WHERE state = 'running'")
+        if running and self._exit_marker and self._exit_marker.was_told_to_end():
+            _hand_back(tx)
+        for found in running:
+            # Its parent's last crash may have cancelled it just now.
+            if (row := tx.get(found["id"])) and row["state"] == "running":
+                rules.crash(tx, row)
 
     def _add_steps(self, group_limit: int) -> list[tuple[StepWrite, Written]]:
         """Queue one job, for the steps that are added to this list in this turn of the loop."""
@@ -241,7 +272,13 @@ class SqliteStore(Store):
         return outcome
 
     def _apply(self, rule: Rule[T], now: datetime, db: sqlite3.Connection) -> tuple[Transaction, T]:
-        tx = Transaction(db, to_ms(now), keep=self._retention.per_schedule, memory=self._memory)
+        tx = Transaction(
+            db,
+            to_ms(now),
+            keep=self._retention.per_schedule,
+            memory=self._memory,
+            hooked=self._listener.hooked_states(),
+        )
         result = rule(tx)
         tx.finish()
         return tx, result
@@ -296,14 +333,6 @@ def _unless_refused(steps: Iterable[Callable[[], Any]]) -> list[Any]:
         except (InvalidInput, LimitReached) as refusal:
             outcomes.append(refusal)
     return outcomes
-
-
-def _recover(tx: Transaction) -> None:
-    """A run found `running` at open was cut off by a crash."""
-    for found in tx.select("runs WHERE state = 'running'"):
-        # Its parent's last crash may have cancelled it just now.
-        if (row := tx.get(found["id"])) and row["state"] == "running":
-            rules.crash(tx, row)
 
 
 def _hand_back(tx: Transaction) -> None:

@@ -1,6 +1,7 @@
 """Archiving and deleting old runs, a bounded number at a time."""
 
 import json
+import sqlite3
 
 from quietwork.durations import MILLISECOND
 from quietwork.runs.retention import Retention
@@ -13,30 +14,38 @@ _CHOSEN = "(SELECT value FROM json_each(?))"
 _UNCLAIMED = "(spawned IS NULL OR NOT EXISTS (SELECT 1 FROM runs AS p WHERE p.id = runs.parent))"
 
 
-def sweep(tx: Transaction, retention: Retention) -> int | None:
+def latest_end(db: sqlite3.Connection, before: int) -> int | None:
+    query = "SELECT max(ended) FROM runs INDEXED BY by_age WHERE archived = ? AND ended <= ?"
+    ends = (db.execute(query, (archived, before)).fetchone()[0] for archived in (0, 1))
+    return max((end for end in ends if end is not None), default=None)
+
+
+def sweep(tx: Transaction, retention: Retention, now: int) -> int | None:
     """Return when the next run comes of age. That may be now, if some are left."""
     due: list[int | None] = []
     if retention.delete_after is not None:
         age = retention.delete_after // MILLISECOND
         for archived in (0, 1):
-            numbers, next_due = _oldest(tx, archived, age, _UNCLAIMED)
+            numbers, next_due = _oldest(tx, now, archived, age, _UNCLAIMED)
             if tx.db.execute(f"DELETE FROM runs WHERE number IN {_CHOSEN}", (numbers,)).rowcount:
                 shrink(tx.db)
-                due.append(tx.now)  # Their children may go now.
+                due.append(now)  # Their children may go now.
             due.append(next_due)
     if retention.archive_after is not None:
-        numbers, next_due = _oldest(tx, 0, retention.archive_after // MILLISECOND)
+        numbers, next_due = _oldest(tx, now, 0, retention.archive_after // MILLISECOND)
         tx.db.execute(f"UPDATE runs SET archived = 1 WHERE number IN {_CHOSEN}", (numbers,))
         due.append(next_due)
     return min((instant for instant in due if instant is not None), default=None)
 
 
-def _oldest(tx: Transaction, archived: int, age: int, only: str = "1") -> tuple[str, int | None]:
+def _oldest(
+    tx: Transaction, now: int, archived: int, age: int, only: str = "1"
+) -> tuple[str, int | None]:
     """The numbers of runs that are of age, as JSON, and when the one after them will be."""
     rows = tx.db.execute(
         f"""SELECT number, ended + ? FROM runs INDEXED BY by_age
         WHERE archived = ? AND ended IS NOT NULL AND {only} ORDER BY ended LIMIT ?""",
         (age, archived, MOST_PER_SWEEP + 1),
     ).fetchall()
-    old = [number for number, due in rows[:MOST_PER_SWEEP] if due <= tx.now]
+    old = [number for number, due in rows[:MOST_PER_SWEEP] if due <= now]
     return json.dumps(old), rows[len(old)][1] if len(rows) > len(old) else None

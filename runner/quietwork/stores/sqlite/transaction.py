@@ -3,10 +3,11 @@
 import json
 import sqlite3
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from quietwork.durations import to_ms
+from quietwork.reminders import of_hooks
 from quietwork.runs.claims import MOST_LOG_ENTRIES, Record, StoredStep
 from quietwork.runs.model import Run, State
 from quietwork.runs.rates import Rate
@@ -16,7 +17,7 @@ from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite.listing import ROW, rows_in
 from quietwork.stores.sqlite.memory import Memory
-from quietwork.stores.sqlite.schema import LIVE, NOT_FOLLOWING
+from quietwork.stores.sqlite.schema import LIVE, NOT_FOLLOWING, REMINDER
 from quietwork.stores.sqlite.unwritten import LAST_ORDINAL, Unwritten
 
 _COUNTS = {
@@ -49,10 +50,18 @@ class Transaction:
     latest: Run
     """As the last `insert` or `update` left it."""
 
-    def __init__(self, db: sqlite3.Connection, now: int, *, keep: int, memory: Memory) -> None:
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        now: int,
+        *,
+        keep: int,
+        memory: Memory,
+        hooked: Collection[str],
+    ) -> None:
         memory.load(db)
         self.db, self.now, self._memory = db, now, memory
-        self.unwritten = Unwritten(db, keep)
+        self.unwritten, self._hooked = Unwritten(db, keep), hooked
         self.deepened: dict[str, int] = {}
         """By task, how many more runs are queued than before."""
         # To announce once it has committed. Each run comes with the state that it had before.
@@ -209,6 +218,9 @@ class Transaction:
         else:
             self.unwritten.schedules.append(schedule_row(schedule))
 
+    def add_reminder(self, name: str) -> None:
+        self.db.execute("INSERT OR IGNORE INTO switches VALUES (?, 1)", (REMINDER + name,))
+
     def finish(self) -> None:
         self.unwritten.write()
         self._memory.written(self._rows.values())
@@ -218,6 +230,8 @@ class Transaction:
 
     def _changed(self, told: Run | Row, row: Row, before: State | None) -> None:
         self.runs.append((told, before))
+        if row["state"] in self._hooked and row["state"] != before:
+            self.add_reminder(of_hooks(row["id"]))
         if self.stepped:
             self.stepped.pop(row["id"], None)
         if more := (row["state"] == "queued") - (before == "queued"):

@@ -17,7 +17,7 @@ LAST_ORDINAL = "SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule ="
 
 # Of a run that is new, or has just started too. The rest start at their defaults.
 _LATER = "progress sections error failures result steps children forgiven follower awaiting"
-_LATER += " events handled"
+_LATER += " events handled excused"
 _GIVEN = [c for c in BLANK if BLANK[c] is None and c not in _LATER.split()]
 _GIVEN += ["ordinal", "attempts", "claims"]
 _INSERT = f"INSERT OR IGNORE INTO runs ({', '.join(_GIVEN)}) VALUES ..."

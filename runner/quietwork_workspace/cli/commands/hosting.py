@@ -54,7 +54,9 @@ def once(only: tuple[str, ...], no_embeddings: bool) -> None:
 @click.option("--app", metavar="MODULE:FUNCTION", help="Call this with the workspace first.")
 @click.option("--no-notes", is_flag=True, help="Only a runner: no index, watcher or agent.")
 @click.option("--attach", is_flag=True, help="If it is served already, print that line and exit.")
-@click.option("--concurrency", type=click.IntRange(1), default=3, metavar="N", help="Runs at once.")
+@click.option(
+    "--concurrency", type=click.IntRange(1), metavar="N", help="Runs at once. Default: 3."
+)
 @metrics_option
 def serve(
     exit_with_parent: bool, app: str | None, no_notes: bool, attach: bool, **options: Any

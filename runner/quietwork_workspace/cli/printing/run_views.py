@@ -114,14 +114,13 @@ def show_schedule(schedule: pb.Schedule) -> None:
             ("Catch-up", "once" if schedule.catch_up else "none"),
             ("Arguments", _value(schedule.arguments_json)),
             ("Note", _note(schedule)),
-            ("Warning", schedule.warning),
         ]
     )
 
 
 def show_preview(preview: pb.CadencePreview) -> None:
     slots = _slots(preview.next_slots_ms)
-    details([("When", preview.description), ("Next", slots), ("Warning", preview.warning)])
+    details([("When", preview.description), ("Next", slots)])
 
 
 def _state(run: pb.Run) -> object:

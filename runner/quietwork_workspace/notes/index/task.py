@@ -30,7 +30,10 @@ class Indexing:
         afterwards: Callable[[], Awaitable[None]],
     ) -> None:
         self._wiring, self._index, self._reload_config = wiring_of(runner), index, reload_config
-        self._task = runner.on_events(NAME, on_overflow=self._overflowed)(self._consume)
+        # Each launch begins with a scan, and there is another every hour.
+        events = runner.on_events(NAME, on_overflow=self._overflowed, on_shutdown="drop")
+        self._task = events(self._consume)
+        self._wiring.registry.consumer(NAME).loses_nothing = True
         self._vitals = self._wiring.registry.get(NAME).vitals
         self._asked: list[asyncio.Future[str | None]] = []
         self._afterwards = afterwards

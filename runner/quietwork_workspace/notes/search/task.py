@@ -33,8 +33,11 @@ NO_ENGINE = "onnxruntime is not installed (it has no build for some systems and 
 class Embedding:
     def __init__(self, runner: TaskRunner, database: Database, state: Path, *, brief: bool) -> None:
         self._wiring, self._database, self._brief = wiring_of(runner), database, brief
-        self._task = runner.on_events(NAME, capacity=256, debounce="2s")(self._consume)
+        self._task = runner.on_events(NAME, capacity=256, debounce="2s", on_shutdown="drop")(
+            self._consume
+        )
         self._consumer = self._wiring.registry.consumer(NAME)
+        self._consumer.loses_nothing = True  # The backlog is stored.
         self.embedder = Embedder(state, self._wiring.clock)
         self._model: str | None = None
         self._working = asyncio.Lock()

@@ -1,67 +1,28 @@
 """Whether a failed attempt gets another, and when."""
 
 import random
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import TypeAlias
 
 from quietwork.checks import check_count
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import (
-    ExecutionFailed,
-    InvalidInput,
-    RunFailed,
-    TransientError,
-    Unfit,
-    message_of,
-    sole_error,
-)
+from quietwork.errors import InvalidInput, Unfit, sole_error
+from quietwork.transience import asked_delay, is_transient
 
 FIRST_DELAY = timedelta(seconds=1)
 LONGEST_DELAY = timedelta(minutes=5)
 JITTER = 0.1
-
-_TRANSIENT = re.compile(
-    r"\b(rate[ _-]?limit(s|ed)?|too many requests|timeouts?|timed[ -]out|e?(conn)?reset"
-    r"|etimedout|overload(ed)?)\b"
-    # A status code stands alone: not in 1.503, 4,429 or a file called 504.md.
-    r"|(?<![\w.,/-])(429|50[234])(?![\w/-]|[.,]\w)",
-    re.IGNORECASE,
-)
 
 Matcher: TypeAlias = (
     type[BaseException] | tuple[type[BaseException], ...] | Callable[[BaseException], bool]
 )
 
 
-class RetryAfter(ExecutionFailed, TransientError):
-    """The other side has said how long to wait. With no wait, the task's own delays hold."""
-
-    def __init__(self, message: str, seconds: float) -> None:
-        super().__init__(message)
-        self.delay = timedelta(seconds=seconds)
-
-
-def is_transient(error: BaseException) -> bool:
-    if isinstance(error, BaseExceptionGroup):
-        return all(map(is_transient, error.exceptions))
-    if isinstance(error, RunFailed):  # That run has had its own retries.
-        return False
-    if isinstance(error, TransientError | ConnectionError | TimeoutError):
-        return True
-    # HTTP clients have connection errors of their own, which derive from no built-in one.
-    if any(
-        kind.__name__.endswith(("ConnectError", "ConnectionError")) for kind in type(error).__mro__
-    ):
-        return True
-    return bool(_TRANSIENT.search(message_of(error)))
-
-
 @dataclass(frozen=True, init=False)
 class Retry:
-    """How many attempts a run gets, which failures earn one, and the delays between them.
+    """How many attempts there are, which failures earn one, and the delays between them.
 
     `on` is an exception class, several of them, or a predicate. Without `delays`, the wait is
     1 s, doubling to 5 min, ±10%. With them, it is each in turn, and the last one repeats.
@@ -94,14 +55,22 @@ class Retry:
 DEFAULT_RETRY = Retry(on=is_transient)
 
 
-def delay_after(retry: Retry, attempt: int, error: BaseException) -> timedelta | None:
+def check_retry(retry: object) -> Retry:
+    if not isinstance(retry, Retry | None):
+        raise InvalidInput(f"retry: expected Retry(…), such as Retry(attempts=3), got {retry!r}")
+    return retry or DEFAULT_RETRY
+
+
+def delay_after(
+    retry: Retry, attempt: int, error: BaseException, now: datetime
+) -> timedelta | None:
     """The wait before the next attempt, or None if this failure is final."""
     if isinstance(sole_error(error), Unfit):
         return None
     if attempt >= retry.attempts or not _matches(retry.on, error):
         return None
-    if isinstance(error, RetryAfter) and error.delay:
-        return error.delay
+    if asked := asked_delay(error, now):
+        return asked
     if retry.delays:
         return retry.delays[min(attempt, len(retry.delays)) - 1]
     delay: timedelta = min(FIRST_DELAY * 2 ** min(attempt - 1, 20), LONGEST_DELAY)

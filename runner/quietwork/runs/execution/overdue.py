@@ -1,0 +1,40 @@
+"""Noticing runs that a condition has held back for long."""
+
+from datetime import datetime, timedelta
+from functools import partial
+
+from quietwork.bodies.alarm import Alarm
+from quietwork.clock import Clock
+from quietwork.health import Board
+from quietwork.runs.execution.conditions import Conditions, unmet
+from quietwork.runs.model import RunFilter
+from quietwork.runs.persistence import Persistence
+from quietwork.runs.store import RunStore
+from quietwork.runs.tasks import Registry
+
+TOO_LONG = timedelta(days=1)
+LOOK_EVERY = timedelta(hours=1)
+
+
+class Overdue:
+    def __init__(self, registry: Registry, conditions: Conditions, clock: Clock) -> None:
+        self._registry, self._conditions, self._clock = registry, conditions, clock
+        self.alarm = Alarm(clock)
+        self.since: dict[str, datetime] = {}
+        """By task, when such a run became due. Its conditions may have come to hold since."""
+
+    async def serve(self, store: RunStore, persist: Persistence, board: Board) -> None:
+        while True:
+            now, since = self._clock.now(), {}
+            held = [t for t in self._registry.definitions() if unmet(self._conditions, t.needs)]
+            for task in held:
+                wanted = RunFilter(task=task.name, states=["queued"])
+                runs = await persist(partial(store.find, wanted))
+                due = min((run.due_at or run.created_at for run in runs), default=now)
+                due = max(due, task.vitals.last_run or due)  # Its conditions held then.
+                if now - due > TOO_LONG:
+                    since[task.name] = due
+            if since != self.since:
+                self.since = since
+                board.changed()
+            await self.alarm.wait(until=now + LOOK_EVERY if held else None)

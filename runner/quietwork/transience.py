@@ -1,0 +1,107 @@
+"""Whether a failure may pass by itself, and how long the other side has asked us to wait.
+
+Only an exception's type, `errno` and status code count, and those of its causes. Its message does
+not: it may hold the user's own text.
+"""
+
+import errno
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime, timedelta
+
+from quietwork.durations import Duration, parse_duration
+from quietwork.errors import ExecutionFailed, RunFailed, TaskTimeout, TransientError
+
+LONGEST_RETRY_AFTER = timedelta(days=1)
+MOST_CAUSES = 20
+
+_STATUSES = {408, 429, 502, 503, 504, 529}
+_ERRNOS = {errno.ENETDOWN, errno.ENETUNREACH, errno.ENETRESET, errno.EHOSTDOWN, errno.EHOSTUNREACH}
+_ERRNOS |= {errno.ECONNREFUSED, errno.ECONNRESET, errno.ECONNABORTED, errno.ETIMEDOUT}
+_GRPC_CODES = {"UNAVAILABLE", "DEADLINE_EXCEEDED", "RESOURCE_EXHAUSTED"}
+# Clients have errors of their own, which derive from no built-in one and may not be installed.
+_CLASS_NAMES = (
+    *("ConnectError", "ConnectionError", "NetworkError", "RemoteProtocolError", "IncompleteRead"),
+    *("ChunkedEncodingError", "SSLEOFError", "RateLimitError"),
+    *("Timeout", "TimeoutError", "TimeoutException", "TimeoutExpired"),
+)
+
+
+class RetryAfter(ExecutionFailed, TransientError):
+    """Raise this to be retried after so long. With zero, the task's own delays hold."""
+
+    def __init__(self, message: str, seconds: Duration) -> None:
+        super().__init__(message)
+        self.delay = parse_duration(seconds, "seconds")
+
+
+def is_transient(error: BaseException) -> bool:
+    for each in _with_causes(error):
+        if isinstance(each, BaseExceptionGroup):
+            return all(map(is_transient, each.exceptions))
+        if isinstance(each, RunFailed | TaskTimeout):  # That run has had its own retries.
+            return False
+        if isinstance(each, TransientError | ConnectionError | TimeoutError | socket.gaierror):
+            return True
+        if (status := _status_of(each)) is not None:
+            return status in _STATUSES
+        if isinstance(each, OSError) and each.errno in _ERRNOS:
+            return True
+        if any(kind.__name__.endswith(_CLASS_NAMES) for kind in type(each).__mro__):
+            return True
+        if _attribute(each, "sqlite_errorname") in ("SQLITE_BUSY", "SQLITE_LOCKED"):
+            return True
+        if any(kind.__name__ == "RpcError" for kind in type(each).__mro__):
+            with suppress(Exception):
+                return each.code().name in _GRPC_CODES  # type: ignore[attr-defined]
+    return False
+
+
+def asked_delay(error: BaseException, now: datetime) -> timedelta | None:
+    """From a `RetryAfter`, or from the `Retry-After` header of the error's response."""
+    for each in _with_causes(error):
+        if isinstance(each, BaseExceptionGroup):
+            return max(filter(None, (asked_delay(it, now) for it in each.exceptions)), default=None)
+        if isinstance(each, RetryAfter):
+            return each.delay or None
+        for holder in (each, _attribute(each, "response")):
+            with suppress(Exception):  # It has no such header, or one that cannot be read.
+                headers = holder.headers  # type: ignore[attr-defined]
+                return retry_after(headers.get("Retry-After") or headers["retry-after"], now)
+    return None
+
+
+def retry_after(header: str, now: datetime) -> timedelta | None:
+    """The header has seconds or a date. Raises `ValueError` if it has neither."""
+    from email.utils import parsedate_to_datetime
+
+    try:
+        seconds = float(header)
+    except ValueError:
+        seconds = parsedate_to_datetime(header).timestamp() - now.timestamp()
+    return timedelta(seconds=max(0, min(seconds, LONGEST_RETRY_AFTER.total_seconds()))) or None
+
+
+def _with_causes(error: BaseException) -> Iterator[BaseException]:
+    """urllib puts the cause in `reason`."""
+    for _ in range(MOST_CAUSES):
+        yield error
+        if not isinstance(cause := error.__cause__ or _attribute(error, "reason"), BaseException):
+            return
+        error = cause
+
+
+def _status_of(error: BaseException) -> int | None:
+    for holder in (error, _attribute(error, "response")):
+        for name in ("status_code", "status", "code"):
+            status = _attribute(holder, name)
+            if isinstance(error, Exception) and isinstance(status, int) and 400 <= status < 600:
+                return status
+    return None
+
+
+def _attribute(value: object, name: str) -> object:
+    with suppress(Exception):  # It may be a property that raises.
+        return getattr(value, name)
+    return None
