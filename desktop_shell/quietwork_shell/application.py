@@ -10,6 +10,7 @@ from PySide6.QtCore import QSocketNotifier
 from PySide6.QtWidgets import QApplication, QFileDialog, QMenu, QSystemTrayIcon
 
 from quietwork_proto.launching import SHUTDOWN_LIMIT
+from quietwork_proto.places import real_path
 from quietwork_shell import theme, words
 from quietwork_shell.connection import Connection
 from quietwork_shell.welcome import Welcome, recent_folders, remember
@@ -44,7 +45,7 @@ class Application:
             self.open(Path(folder))
 
     def open(self, folder: Path) -> Window:
-        if (root := folder.resolve()) not in self.windows:
+        if (root := real_path(folder)) not in self.windows:
             window = self.windows[root] = Window(root)
             window.closed.connect(partial(self._closed, root))
             window.link.opened.connect(partial(remember, root))

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
@@ -11,6 +12,8 @@ from quietwork_proto import windows
 
 PROTOCOL = 1
 FILE_NAME = "endpoint.json"
+# Seconds within which a runtime notices that its socket was deleted, and makes it again.
+SOCKET_CHECK = 2.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,21 @@ def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
             return None, False
     except (OSError, ValueError, LookupError, TypeError, psutil.Error):
         return None, False
-    return endpoint, bool(fields.get("brief"))
+    if not (brief := bool(fields.get("brief"))):
+        wait_for_socket(endpoint.address)
+    return endpoint, brief
+
+
+def lacks_socket(address: str) -> bool:
+    kind, _, path = address.partition(":")
+    return kind == "unix" and not os.path.lexists(path)
+
+
+def wait_for_socket(address: str) -> None:
+    """If it has been deleted, give its runtime the time to make it again."""
+    deadline = time.monotonic() + 2 * SOCKET_CHECK
+    while lacks_socket(address) and time.monotonic() < deadline:
+        time.sleep(0.02)
 
 
 def write_private(path: Path, text: str) -> None:

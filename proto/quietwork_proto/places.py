@@ -11,16 +11,25 @@ from pathlib import Path
 
 import platformdirs
 
-from quietwork_proto import windows
+from quietwork_proto import macos, windows
 
 APP = "quietwork"
 # macOS allows the fewest bytes, and other characters break the parsing of gRPC addresses.
-_USABLE_SOCKET = re.compile(r"[\w./-]{1,100}", re.ASCII)
+# The space is for its "Application Support".
+_USABLE_SOCKET = re.compile(r"[\w ./-]{1,100}", re.ASCII)
 
 
 def _home() -> Path | None:
     home = os.environ.get("QUIETWORK_HOME")
     return Path(home).expanduser().resolve() if home else None
+
+
+def real_path(path: str | os.PathLike[str]) -> Path:
+    """Through no link, and as the disk spells it, which is how the system reports changes."""
+    resolved = Path(path).expanduser().resolve()
+    if sys.platform == "darwin":  # There, `resolve` keeps the case and Unicode form that it got.
+        return macos.as_spelled(resolved)
+    return resolved
 
 
 def user_config_file() -> Path:
@@ -29,7 +38,7 @@ def user_config_file() -> Path:
 
 def state_dir(root: str | os.PathLike[str]) -> Path:
     base = _home() or platformdirs.user_state_path(APP, appauthor=False)
-    path = str(Path(root).expanduser().resolve())
+    path = str(real_path(root))
     if sys.platform in ("darwin", "win32"):  # One folder has many spellings there.
         path = unicodedata.normalize("NFC", path).lower()
     return base / "workspaces" / _short_hash(path)

@@ -19,7 +19,14 @@ from grpc_reflection.v1alpha import reflection
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import StorageError
 from quietwork.health import Board
-from quietwork_proto.endpoint import FILE_NAME, Endpoint, write_private
+from quietwork_proto.endpoint import (
+    FILE_NAME,
+    SOCKET_CHECK,
+    Endpoint,
+    lacks_socket,
+    wait_for_socket,
+    write_private,
+)
 from quietwork_proto.listening import ANY_LOOPBACK_PORT, TokenCheck, listen, same_token
 from quietwork_proto.places import socket_address
 from quietwork_proto.v1 import agent_pb2_grpc, control_pb2_grpc
@@ -32,7 +39,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("quietwork.ipc")
 
-LOOK_EVERY = 10.0
+LOOK_EVERY = SOCKET_CHECK
 CONTROL = "quietwork.v1.Control"
 _CALLBACKS = "/quietwork.agent.v1.Workspace/"
 _TOOLS = "/quietwork.agent.v1.Tools/"
@@ -72,18 +79,23 @@ class Server:
                 await self._publish()
                 yield
             finally:
-                for path in (self._state / FILE_NAME, Path(self.endpoint.token_file)):
+                for path in self._published_files():
                     with suppress(OSError):
                         path.unlink()
 
+    def _published_files(self) -> tuple[Path, Path]:
+        return self._state / FILE_NAME, Path(self.endpoint.token_file)
+
     async def _stay_reachable(self) -> None:
-        """Cleaners of temporary folders delete sockets. Callers who are connected stay so."""
+        """Cleaners delete sockets and small files. Callers who are connected stay so."""
         while True:
             await asyncio.sleep(LOOK_EVERY)
-            kind, _, path = self.endpoint.address.partition(":")
-            if kind == "unix" and not Path(path).exists():  # noqa: ASYNC240
+            if lacks_socket(self.endpoint.address):
                 log.warning("the socket was deleted, so it is made again")
                 await self._listen()
+            if not all(map(Path.exists, self._published_files())) and self._state.exists():
+                log.warning("the token or the endpoint file was deleted, so it is written again")
+                await self._publish()
 
     async def _listen(self) -> None:
         control, callbacks, tools = self._services
@@ -126,6 +138,8 @@ class Server:
             raise StorageError(f"{self._state} cannot be written: {error.strerror}.") from None
 
     def addresses_for_sidecar(self) -> dict[str, Any]:
+        """It blocks."""
+        wait_for_socket(self.endpoint.address)
         return {"runtime": self.endpoint.address, "address": self._address_for("agent")}
 
     def check(self) -> Check:

@@ -11,12 +11,12 @@ import anyio
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import AlreadyOpen, InvalidInput, NotFound, StorageError
 from quietwork.stores.database.lock import Ownership
-from quietwork_proto.places import make_private, state_dir
+from quietwork_proto.places import make_private, real_path, state_dir
 
 
 def existing_folder(path: str | os.PathLike[str]) -> Path:
     try:
-        root = Path(path).expanduser().resolve()
+        root = real_path(path)
         if root.is_dir():
             return root
         problem = "is a file, not a folder" if root.exists() else "does not exist"

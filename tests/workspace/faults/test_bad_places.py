@@ -14,7 +14,7 @@ import pytest
 from library.harness import echo
 from quietwork.runner import wiring_of
 from quietwork_proto import control_pb2 as pb
-from quietwork_proto import control_pb2_grpc, dial_async
+from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
 from quietwork_proto.places import state_dir
 from quietwork_workspace.ipc import server
 from support.folders import chain, snapshot, write
@@ -68,14 +68,19 @@ def test_a_damaged_database_is_named_and_left_as_it_is(root, quietwork, name):
 
 
 @windows_lacks("Unix socket to delete")
-async def test_a_deleted_socket_is_made_again(root, monkeypatch):
-    monkeypatch.setattr(server, "LOOK_EVERY", 0.05)
+async def test_a_deleted_socket_is_made_again_and_a_client_waits_for_it(root, monkeypatch):
+    monkeypatch.setattr(server, "LOOK_EVERY", 0.2)
     write(root, {**chain(2), "quietwork.toml": NO_AGENT.partition("\n")[2]})
     async with open_workspace(root) as runtime:
         shutil.rmtree(Path(runtime.server.endpoint.address.removeprefix("unix:")).parent)
-        async with dial_async(runtime.server.endpoint) as channel:
+        Path(runtime.server.endpoint.token_file).unlink()
+        endpoint = await asyncio.to_thread(find_endpoint, root)
+        assert Path(endpoint.address.removeprefix("unix:")).exists()
+        while not Path(endpoint.token_file).exists():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        async with dial_async(endpoint) as channel:
             control = control_pb2_grpc.ControlStub(channel)
-            assert (await control.GetHealth(pb.GetHealthRequest(), wait_for_ready=True)).task_count
+            assert (await control.GetHealth(pb.GetHealthRequest())).task_count
         assert (await trigger(runtime)).result["findings"] == 2
 
 

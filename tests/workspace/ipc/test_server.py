@@ -1,5 +1,6 @@
 import json
 import stat
+import tempfile
 from pathlib import Path
 
 import grpc
@@ -103,6 +104,21 @@ async def test_it_answers_wherever_its_home_is(root, home, monkeypatch, folder, 
         async with dial_async(runtime.server.endpoint) as channel:
             diagnosis = await control_pb2_grpc.ControlStub(channel).Doctor(pb.DoctorRequest())
     assert {check.name for check in diagnosis.checks if check.ok} >= {"socket", "sidecar"}
+
+
+@windows_lacks("Unix socket")
+async def test_under_a_home_like_that_of_macos_the_socket_is_in_no_temporary_folder(
+    root, monkeypatch
+):
+    with tempfile.TemporaryDirectory(dir="/tmp") as short:
+        home = Path(short, "Library/Application Support/quietwork").resolve()
+        monkeypatch.setenv("QUIETWORK_HOME", str(home))
+        write(home, {"config.toml": "embedding.enabled = false"})
+        async with open_workspace(root, brief=True) as runtime:
+            assert runtime.server.endpoint.address.startswith(f"unix:{home}/run/")
+            async with dial_async(runtime.server.endpoint) as channel:
+                control = control_pb2_grpc.ControlStub(channel)
+                assert (await control.GetHealth(pb.GetHealthRequest())).task_count
 
 
 async def test_a_host_submits_a_run_and_streams_its_changes(control):

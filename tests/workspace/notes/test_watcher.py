@@ -41,3 +41,16 @@ async def test_past_the_systems_limit_health_warns_and_the_folder_is_polled(root
         health = await health_when(runtime, lambda health: health.warnings)
         assert "watch limit" in warnings_of(health)["watcher"]
         await saved_and_seen(runtime, ["a.md"], "one")
+
+
+async def test_a_save_is_seen_where_the_system_spells_the_root_otherwise(root, monkeypatch):
+    def in_capitals(*folders, **options):
+        for changes in watch(*folders, **options):
+            yield {(change, path.upper()) for change, path in changes}
+
+    watch = watcher.watchfiles.watch
+    monkeypatch.setattr(watcher.watchfiles, "watch", in_capitals)
+    async with open_workspace(write(root, {"quietwork.toml": NO_AGENT})) as runtime:
+        await health_when(runtime, lambda _: runtime.indexing.watching)
+        await runtime.indexing.refresh()
+        await saved_and_seen(runtime, ["a.md"], "one")

@@ -151,8 +151,8 @@ def _is_ours(folder: str) -> bool:
 
 
 def _hint(root: Path, absolute: str) -> str | None:
-    if not Path(absolute).is_relative_to(root):
-        return None
+    if not Path(absolute).is_relative_to(root):  # The system knows the root by another name.
+        return EVERYTHING
     path = Path(absolute).relative_to(root).as_posix()
     if path == ".":
         return EVERYTHING
