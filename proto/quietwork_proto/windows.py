@@ -9,7 +9,8 @@ T = TypeVar("T")
 
 # Windows' codes for a file that another program has open. A rename onto one says only "denied".
 HELD = (32, 33)
-HELD_OR_DENIED = (5, *HELD)
+# `ReplaceFileW` has two codes of its own for that, after which both files are as they were.
+HELD_OR_DENIED = (5, *HELD, 1175, 1176)
 # A scanner or a sync client often has a file for a moment.
 PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
 
@@ -27,7 +28,7 @@ def patiently(act: Callable[[], T], codes: Collection[int] = HELD_OR_DENIED) -> 
     while True:
         try:
             return act()
-        except PermissionError as error:
+        except OSError as error:
             if getattr(error, "winerror", None) not in codes:
                 raise
             if (pause := next(pauses, None)) is None:
@@ -60,6 +61,12 @@ if sys.platform == "win32":
         read, share_all, existing, folders_too = wintypes.DWORD(0x8000_0000), 7, 3, 0x0200_0000
         handle = _kernel.CreateFileW(path, read, share_all, None, existing, folders_too, None)
         return msvcrt.open_osfhandle(_checked(handle), os.O_RDONLY | os.O_NOINHERIT)
+
+    def replace_file(target: Path, draft: Path, backup: Path) -> None:
+        """Keep its creation date, access list and streams. For a moment, only `backup` holds it."""
+        ignore_merge_errors = 2  # Not every disk has access lists or streams.
+        names = map(str, (target, draft, backup))
+        _checked(_kernel.ReplaceFileW(*names, ignore_merge_errors, None, None))
 
     def has_console() -> bool:
         return bool(_kernel.GetConsoleProcessList(byref(wintypes.DWORD()), 1))

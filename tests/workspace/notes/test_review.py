@@ -256,6 +256,7 @@ async def test_a_changed_source_queues_its_pages_with_the_most_built_upon_first(
     assert await notes.database.write(flags) == []
 
 
+@pytest.mark.skipif(WINDOWS, reason="tests/windows holds real files open")
 @pytest.mark.parametrize("busy_for", [2, 100])
 async def test_a_page_that_windows_holds_open_is_tried_again(notes, monkeypatch, busy_for):
     def replace(*paths):

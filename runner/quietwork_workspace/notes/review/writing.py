@@ -1,8 +1,6 @@
-"""The only code that writes into a workspace. Each file is replaced in one step, or not at all."""
+"""The only code that writes into a workspace. Each file is replaced whole, or not at all."""
 
-import errno
 import os
-import shutil
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,13 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from quietwork.stores.database.file import sync_to_disk
+from quietwork_proto import windows
 from quietwork_proto.names import fold
-from quietwork_proto.windows import patiently
 from quietwork_workspace.notes.index.disk import is_link, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
 from quietwork_workspace.notes.index.scanning import folders_above
 from quietwork_workspace.notes.markdown.paths import joined
 from quietwork_workspace.notes.review.edits import Misfit
+from quietwork_workspace.notes.review.metadata import copy_metadata, require_unlocked
 
 
 class Write(NamedTuple):
@@ -69,7 +68,7 @@ def write_all(root: Path, writes: Sequence[Write]) -> None:
         for write in writes:
             _stage(root, write)
         for write in writes:
-            patiently(partial(_swap, root, write))
+            windows.patiently(partial(_swap, root, write))
     finally:
         discard_drafts(root, writes)
     for folder in {on_disk(root, write.path).parent for write in writes}:
@@ -77,9 +76,14 @@ def write_all(root: Path, writes: Sequence[Write]) -> None:
 
 
 def discard_drafts(root: Path, writes: Sequence[Write]) -> None:
+    """A file that Windows had moved aside, and not yet replaced, is put back."""
     for write in writes:
-        with suppress(OSError):
-            _draft_of(root, write).unlink()
+        target, backup = on_disk(root, write.path), _backup_of(root, write)
+        if write.before is not None and os.path.lexists(backup) and not os.path.lexists(target):
+            windows.patiently(partial(backup.rename, target))
+        for spare in (_draft_of(root, write), backup):
+            with suppress(OSError):
+                spare.unlink()
         for folder in write.folders:
             with suppress(OSError):  # It holds something.
                 on_disk(root, folder).rmdir()
@@ -104,23 +108,25 @@ def _draft_of(root: Path, write: Write) -> Path:
     return on_disk(root, write.path).with_name(f".quietwork-{digest(write.path.encode())[:12]}.tmp")
 
 
+def _backup_of(root: Path, write: Write) -> Path:
+    return _draft_of(root, write).with_suffix(".old")
+
+
 def _stage(root: Path, write: Write) -> None:
+    target, draft = on_disk(root, write.path), _draft_of(root, write)
+    _backup_of(root, write).unlink(missing_ok=True)  # An earlier write's must never be put back.
+    if write.before is not None:
+        require_unlocked(target)
     if write.after is None:
         return
-    target, draft = on_disk(root, write.path), _draft_of(root, write)
-    if sys.platform == "win32" and write.before is not None and not os.access(target, os.W_OK):
-        raise PermissionError(errno.EACCES, "it is read-only")  # Windows would not replace it.
     target.parent.mkdir(parents=True, exist_ok=True)
     draft.unlink(missing_ok=True)
     mode = 0o666 if write.before is None else 0o600
     with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
         file.write(write.after)
         file.flush()
-        if sys.platform != "win32" and write.before is not None:
-            with suppress(PermissionError):
-                os.chown(draft, (status := target.stat()).st_uid, status.st_gid)
-            shutil.copystat(target, draft)
-            os.utime(draft)
+        if write.before is not None:
+            copy_metadata(target, draft)
         sync_to_disk(file.fileno())
 
 
@@ -128,10 +134,13 @@ def _swap(root: Path, write: Write) -> None:
     # No system can compare and replace in one step, so the last look comes as late as it can.
     if current(root, write.path) != write.before:
         raise Misfit(f"{write.path} was saved at that very moment")
+    target, draft = on_disk(root, write.path), _draft_of(root, write)
     if write.after is None:
-        on_disk(root, write.path).unlink()
+        target.unlink()
+    elif sys.platform == "win32" and write.before is not None:
+        windows.replace_file(target, draft, _backup_of(root, write))
     else:
-        _draft_of(root, write).replace(on_disk(root, write.path))
+        draft.replace(target)
 
 
 def _sync_folder(folder: Path) -> None:
