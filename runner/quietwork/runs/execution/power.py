@@ -1,9 +1,11 @@
 """Putting runs off while the machine is on battery."""
 
 import logging
+import sys
 from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 
 from quietwork.bodies.alarm import Alarm, sleep
 from quietwork.bodies.calls import off_loop
@@ -17,13 +19,32 @@ log = logging.getLogger(__name__)
 
 ON_BATTERY = "on_battery"
 LOOK_EVERY = 30.0
+LINUX_SUPPLIES = Path("/sys/class/power_supply")
 
 
 def machine_is_on_battery() -> bool:
+    if sys.platform == "linux":  # There, psutil takes a mouse's battery for the machine's.
+        return _linux_is_on_battery()
     import psutil
 
     battery = psutil.sensors_battery() if hasattr(psutil, "sensors_battery") else None
     return battery is not None and battery.power_plugged is False
+
+
+def _linux_is_on_battery() -> bool:
+    supplies = [path for path in LINUX_SUPPLIES.glob("*") if _read(path / "scope") != "Device"]
+    batteries = [path for path in supplies if _read(path / "type") == "Battery"]
+    chargers = [path for path in supplies if path not in batteries]
+    # A battery may also discharge on mains power, down to the level that it is kept at.
+    is_plugged_in = any(_read(charger / "online") not in ("", "0") for charger in chargers)
+    return not is_plugged_in and any(_read(one / "status") == "Discharging" for one in batteries)
+
+
+def _read(attribute: Path) -> str:
+    try:
+        return attribute.read_text().strip()
+    except OSError:  # Each driver has only some of them.
+        return ""
 
 
 class Power:
