@@ -6,8 +6,9 @@ from PySide6.QtNetwork import QNetworkInformation
 from quietwork_proto import control_pb2 as pb
 from quietwork_shell.connection import Connection
 
-# Work that waits for a network which Qt cannot see would wait for ever.
-_ONLINE = (QNetworkInformation.Reachability.Online, QNetworkInformation.Reachability.Unknown)
+# Behind a proxy or a VPN the system's own probe fails, and Qt says `Site` or `Local` for good.
+# So work is tried unless there is no network at all.
+_OFFLINE = QNetworkInformation.Reachability.Disconnected
 
 
 def information() -> QNetworkInformation | None:
@@ -30,7 +31,7 @@ class Online(QObject):
         self._behind = self._telling
         if not self._telling:
             self._telling = True
-            holds = self._network is None or self._network.reachability() in _ONLINE
+            holds = self._network is None or self._network.reachability() != _OFFLINE
             request = pb.SetConditionRequest(name="online", holds=holds)
             self._link.call("SetCondition", request, self._told, self._told)
 

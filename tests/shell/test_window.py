@@ -310,9 +310,12 @@ def test_a_run_shows_its_steps_children_and_waits(shell, root, qtbot, until, mon
         record.cancel.click()
         until(lambda: {child.state for child in children.rows.items} == {"cancelled"})
 
-        for name in ("Online", "Local"):
-            wire.become(name)
-        until(lambda: window.link.health.conditions.get("online") is False)
+        for doubtful in ("Site", "Local"):
+            for name in ("Online", "Disconnected"):
+                wire.become(name)
+            until(lambda: window.link.health.conditions.get("online") is False)
+            wire.become(doubtful)
+            until(lambda: window.link.health.conditions.get("online"))
 
 
 def test_sigterm_ends_the_shell_and_its_runtime(root, until):
