@@ -21,6 +21,16 @@ def _command() -> list[str]:
     return [sys.executable, "-P", "-c", _BOOT, *map(str, sys.path)]
 
 
+def _standard_error() -> int | None:
+    """The host's, if it has one. Otherwise Windows would give the worker a broken pipe."""
+    try:
+        os.fstat(2)
+    except OSError:
+        return subprocess.DEVNULL
+    # In a host that began with none, the number may have gone to some other file.
+    return subprocess.DEVNULL if sys.__stderr__ is None else None
+
+
 def kill_descendants(pid: int) -> None:
     """Also those that have left the process group."""
     with suppress(psutil.Error):
@@ -64,6 +74,7 @@ if sys.platform == "win32":
                 _command(),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
+                stderr=_standard_error(),
                 creationflags=subprocess.BELOW_NORMAL_PRIORITY_CLASS | subprocess.CREATE_NO_WINDOW,
             )
 
@@ -110,7 +121,9 @@ else:
         def __init__(self) -> None:
             self._lock, self._ended = threading.Lock(), False
             pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
-            self.process = subprocess.Popen(_command(), stdin=pipe, stdout=pipe, process_group=0)
+            self.process = subprocess.Popen(
+                _command(), stdin=pipe, stdout=pipe, stderr=_standard_error(), process_group=0
+            )
             try:
                 self._guard = subprocess.Popen(
                     _GUARD,

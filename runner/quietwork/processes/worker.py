@@ -25,6 +25,7 @@ from quietwork.errors import NotRunning
 from quietwork.health import Progress
 from quietwork.processes.family import kill_descendants
 from quietwork.processes.naming import Address, body_at
+from quietwork.processes.streams import take_pipes
 from quietwork.processes.wire import Order, Raised, messages_from
 from quietwork.runs.claims import Record
 from quietwork.runs.execution.context import RunContext
@@ -39,13 +40,7 @@ class Line:
     """To the runner. It takes standard input and output for itself, so a body may print."""
 
     def __init__(self) -> None:
-        self.incoming, self._outgoing = open(os.dup(0), "rb"), open(os.dup(1), "wb")  # noqa: SIM115
-        nowhere = os.open(os.devnull, os.O_RDWR)
-        os.dup2(nowhere, 0)
-        try:
-            os.dup2(2, 1)
-        except OSError:  # An app with a window may have no standard error.
-            os.dup2(nowhere, 1)
+        self.incoming, self._outgoing = take_pipes()
         self._lock, self._numbers = threading.Lock(), itertools.count()
         self.asked: dict[int, Future[Any]] = {}
         self._pid = os.getpid()
