@@ -9,6 +9,7 @@ import sqlite3
 from datetime import timedelta
 from typing import NamedTuple
 
+from quietwork.durations import format_duration, from_ms, to_ms
 from quietwork.errors import InvalidInput, no_such
 from quietwork.stores.database import Database
 from quietwork.wiring import Wiring
@@ -28,6 +29,8 @@ _USUAL = {
 # Its own default is 4,096 on most laptops, which the tools' descriptions half fill.
 OLLAMA_CONTEXT = 16_384
 DAYS_KEPT = timedelta(days=90)
+# A server may refuse a good key: in an outage, from another network, or while the key is new.
+KEY_PAUSE = timedelta(minutes=15)
 
 
 class Use(NamedTuple):
@@ -72,6 +75,7 @@ class Models:
     def __init__(self, wiring: Wiring, database: Database) -> None:
         self._wiring, self._database = wiring, database
         self._refused: dict[str, str] = {}
+        """Each is a profile's fingerprint, and when its key was refused."""
         self._failing: dict[str, str] = {}
         """Each is a profile's fingerprint, and its server's last words."""
         self._day = ""
@@ -105,7 +109,9 @@ class Models:
         )
 
     def is_paused(self, model: Model) -> bool:
-        return self._refused.get(model.name) == model.fingerprint
+        mark, _, at = self._refused.get(model.name, "").partition(" ")
+        since = self._wiring.clock.now() - from_ms(int(at or 0))
+        return mark == model.fingerprint and timedelta() <= since < KEY_PAUSE
 
     def today(self, category: str | None = None) -> Use:
         used = self._used if self._day == self._today() else {}
@@ -114,7 +120,8 @@ class Models:
     async def begin_call(self, model: Model, category: str, thread_id: str) -> pb.CallPermit:
         """Count a call before it is made, so that one cut off by a crash counts too."""
         if self.is_paused(model):
-            return pb.CallPermit(refusal=f'the key of the model "{model.name}" was refused')
+            when = f"less than {format_duration(KEY_PAUSE)} ago"
+            return pb.CallPermit(refusal=f'the key of the model "{model.name}" was refused {when}')
         budget, day = self.user.budget, self._today()
 
         def begin(db: sqlite3.Connection) -> str:
@@ -139,11 +146,13 @@ class Models:
     ) -> None:
         def end(db: sqlite3.Connection) -> None:
             _add(db, (self._today(), thread_id), category, Use(tokens=max(0, report.tokens)))
-            oldest = f"day {self._wiring.clock.now() - DAYS_KEPT:%Y-%m-%d}"
+            now = self._wiring.clock.now()
+            oldest = f"day {now - DAYS_KEPT:%Y-%m-%d}"
             db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
             if report.key_refused:
-                facts.put(db, f"refused {model.name}", model.fingerprint)
+                facts.put(db, f"refused {model.name}", f"{model.fingerprint} {to_ms(now)}")
             if report.failure or not report.failed:
+                facts.put(db, f"refused {model.name}", "")
                 words = report.failure and f"{model.fingerprint} {report.failure}"
                 facts.put(db, f"failing {model.name}", words)
 
@@ -168,14 +177,19 @@ class Models:
             self._wiring.board.warn("model_failing", " ".join(failing), next_step)
         else:
             self._wiring.board.clear("model_failing")
-        paused = [name for name, p in self.user.models.items() if self.is_paused(Model(name, p))]
-        if not paused:
+        refused = [
+            name
+            for name, profile in self.user.models.items()
+            if self._refused[name].partition(" ")[0] == Model(name, profile).fingerprint
+        ]
+        if not refused:
             self._wiring.board.clear("model_key")
             return
         self._wiring.board.warn(
             "model_key",
-            f"The key for {', '.join(paused)} is missing or was refused, so it is not used.",
-            f"Change the profile in {user_config_file()}, or set the key and restart the app.",
+            f"The key for {', '.join(refused)} is missing or was refused.",
+            f"Change the profile in {user_config_file()}, or set the key and restart the app."
+            f" A run tries it again once {format_duration(KEY_PAUSE)} have passed.",
         )
 
 

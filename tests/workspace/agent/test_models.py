@@ -158,6 +158,21 @@ async def test_a_refused_key_pauses_the_model_until_the_settings_change(
     assert not any(b"very-secret" in path.read_bytes() for path in runtime.state.iterdir())
 
 
+async def test_a_key_that_was_refused_once_is_tried_again_later(root, model, clock):
+    six_missing_pages(root)
+    model.script = lambda _: 401 if len(model.requests) == 1 else {"body": "Drafted."}
+    async with open_workspace(root, brief=True, clock=clock) as runtime:
+        await run_once(runtime, PROPOSALS)
+        assert (await answer(runtime)).result["outcome"] == "failed"
+        await trigger(runtime, PROPOSALS)
+        assert len(model.requests) == 1
+        await clock.suspend("15m")
+        assert "model_key" in warnings_of(runtime.runner.health())
+        await run_once(runtime, PROPOSALS)
+        assert await drafted(runtime) == list(WANTED)
+        assert runtime.runner.health().healthy
+
+
 async def test_revoking_mid_run_stops_its_writes_and_removes_its_task(root, model):
     six_missing_pages(root)
     model.script, model.hold_at = lambda _: {"body": "Drafted."}, 1
