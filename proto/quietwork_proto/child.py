@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from quietwork_proto.logs import JsonLines
+from quietwork_proto.network import correct_proxy_variables
 
 # Raise this with any change to agent.proto. An upgrade under a running app can mix two versions.
 CHILD_PROTOCOL = 4
@@ -25,6 +26,7 @@ def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
     if hasattr(os, "nice"):
         os.nice(10)
     gc.set_threshold(50_000)  # Imports make many objects, and next to no cycles.
+    correct_proxy_variables()
     inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

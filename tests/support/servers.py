@@ -1,13 +1,16 @@
 """A feed server and a scripted chat model, on loopback."""
 
 import json
+import select
+import socket
 import threading
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from socketserver import BaseRequestHandler, ThreadingTCPServer
 
 
 @contextmanager
-def http_server(answer):
+def http_server(answer, tls=None):
     """`answer` takes the handler and the body, and gives a status, headers and bytes."""
 
     class Handler(BaseHTTPRequestHandler):
@@ -28,9 +31,38 @@ def http_server(answer):
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
-            yield f"http://127.0.0.1:{server.server_port}"
+            yield f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def socks_proxy(url):
+    """Gives its port, and the hosts that it is asked for. It joins every caller to `url`."""
+    hosts = []
+
+    class Handler(BaseRequestHandler):
+        def handle(self):
+            caller = self.request
+            caller.recv(512)
+            caller.sendall(b"\5\0")
+            hosts.append(caller.recv(512)[5:-2].decode())
+            caller.sendall(b"\5\0\0\1" + bytes(6))
+            port = int(url.rpartition(":")[2])
+            with socket.create_connection(("127.0.0.1", port)) as served, suppress(OSError):
+                other = {caller: served, served: caller}
+                while data := (ready := select.select(other, [], [])[0][0]).recv(65536):
+                    other[ready].sendall(data)
+
+    with ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield server.server_address[1], hosts
         finally:
             server.shutdown()
 

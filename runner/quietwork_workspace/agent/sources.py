@@ -5,18 +5,20 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Collection, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
 from quietwork.errors import storable
-from quietwork_proto.addresses import is_local, without_secrets
+from quietwork_proto.addresses import without_secrets
+from quietwork_proto.network import proxy_for, system_trust
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.workspace import Source
 from quietwork_workspace.decoding import NotText, decode
-from quietwork_workspace.notes.index.disk import is_link, on_disk
+from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
-from quietwork_workspace.notes.markdown.paths import is_skipped
+from quietwork_workspace.notes.markdown.paths import evicted_name, is_skipped
 
 LARGEST_FEED = 10_000_000
 # Seconds for the whole of one fetch.
@@ -78,35 +80,35 @@ def done(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> N
 
 def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
     import httpx
+    from socksio import SOCKSError
 
     deadline, identity = time.monotonic() + TIME_LIMIT, digest(url.encode())
     headers = {"If-None-Match": etag, "If-Modified-Since": modified}
     headers |= {"User-Agent": "Quietwork", "Accept-Encoding": "gzip"}
+    headers = {name: value for name, value in headers.items() if value}
+    fetch = partial(httpx.stream, "GET", headers=headers, timeout=TIME_LIMIT, trust_env=False)
     try:
-        with httpx.Client(timeout=TIME_LIMIT, trust_env=not is_local(url)) as client:
-            for _ in range(MOST_REDIRECTS):
-                with client.stream(
-                    "GET", url, headers={k: v for k, v in headers.items() if v}
-                ) as reply:
-                    if reply.status_code == 304:
-                        return pb.SourceContent(etag=etag, modified=modified)
-                    if reply.has_redirect_location:
-                        url = _redirected(url, reply.headers["location"])
-                        continue
-                    if reply.status_code not in (200, 203):
-                        raise SourceFailed(f"it answered with status {reply.status_code}")
-                    coding = reply.headers.get("content-encoding", "")
-                    return pb.SourceContent(
-                        feed=_body(reply.iter_raw(), coding.strip().lower(), deadline),
-                        etag=reply.headers.get("etag", ""),
-                        modified=reply.headers.get("last-modified", ""),
-                        content_type=reply.headers.get("content-type", ""),
-                        base=without_secrets(url),
-                        identity=identity,
-                    )
+        for _ in range(MOST_REDIRECTS):
+            with fetch(url, proxy=proxy_for(url), verify=system_trust()) as reply:
+                if reply.status_code == 304:
+                    return pb.SourceContent(etag=etag, modified=modified)
+                if reply.has_redirect_location:
+                    url = _redirected(url, reply.headers["location"])
+                    continue
+                if reply.status_code not in (200, 203):
+                    raise SourceFailed(f"it answered with status {reply.status_code}")
+                coding = reply.headers.get("content-encoding", "")
+                return pb.SourceContent(
+                    feed=_body(reply.iter_raw(), coding.strip().lower(), deadline),
+                    etag=reply.headers.get("etag", ""),
+                    modified=reply.headers.get("last-modified", ""),
+                    content_type=reply.headers.get("content-type", ""),
+                    base=without_secrets(url),
+                    identity=identity,
+                )
     except httpx.TimeoutException:
         raise SourceFailed(too_slow()) from None
-    except (httpx.HTTPError, httpx.InvalidURL, zlib.error, ValueError) as error:
+    except (httpx.HTTPError, httpx.InvalidURL, SOCKSError, zlib.error, ValueError) as error:
         raise SourceFailed(f"it cannot be fetched: {error or type(error).__name__}") from None
     raise SourceFailed("it redirects too often")
 
@@ -143,7 +145,8 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
     names = []
     for parent, folders, files in os.walk(top):
         folders[:] = [name for name in folders if _is_entered(Path(parent, name))]
-        paths = (Path(parent, name) for name in files if not is_skipped(name))
+        known_as = {evicted_name(name) or name for name in files}
+        paths = (Path(parent, name) for name in known_as if not is_skipped(name))
         names += [
             path.relative_to(top).as_posix()
             for path in paths
@@ -155,12 +158,19 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
         if storable(name) > after and key not in known:
             file = content.files.add(name=storable(name), key=key)
             try:
-                file.text = decode(read_bytes(top / name)).text
+                file.text = _text_of(top / name)
             except (OSError, Unreadable, NotText) as error:
                 file.error = getattr(error, "strerror", None) or str(error)
             if len(content.files) == MOST_FILES or content.ByteSize() > LARGEST_FEED:
                 break
     return content
+
+
+def _text_of(file: Path) -> str:
+    # Of a file that is listed and is not there, only iCloud's stub is.
+    if not file.exists() or is_placeholder(file.lstat()):
+        raise Unreadable("It is only in the cloud. It is imported once you download it.")
+    return decode(read_bytes(file)).text
 
 
 def _is_entered(folder: Path) -> bool:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 _LITERAL = "\\\\?\\"
 _JUNCTION = 0xA000_0003
+_DATALESS = 0x4000_0000  # macOS
+_RECALLED = 0x0040_0000 | 0x0004_0000 | 0x1000  # Windows
 
 
 def on_disk(root: Path, path: str = "") -> Path:
@@ -19,3 +21,9 @@ def on_disk(root: Path, path: str = "") -> Path:
 def is_link(status: os.stat_result) -> bool:
     """A symlink, or a junction, which Python takes for a plain folder."""
     return stat.S_ISLNK(status.st_mode) or getattr(status, "st_reparse_tag", 0) == _JUNCTION
+
+
+def is_placeholder(status: os.stat_result) -> bool:
+    """Whether its bytes are in the cloud, so that to read it would download it."""
+    flags, attributes = getattr(status, "st_flags", 0), getattr(status, "st_file_attributes", 0)
+    return bool(flags & _DATALESS or attributes & _RECALLED)

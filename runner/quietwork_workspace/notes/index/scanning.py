@@ -12,7 +12,7 @@ from pathspec import GitIgnoreSpec
 
 from quietwork.errors import QuietworkError, storable
 from quietwork_proto.names import fold
-from quietwork_workspace.notes.index.disk import is_link, on_disk
+from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
 from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.markdown.paths import (
     Kind,
@@ -26,9 +26,6 @@ from quietwork_workspace.notes.markdown.paths import (
 READ_KINDS = ("page", "canvas")
 # The memory of one listing of every file would never be given back.
 ENTRIES_AT_A_TIME = 300
-# Reading a file with one of these flags would make the system download it.
-_DATALESS = 0x4000_0000  # macOS
-_RECALLED = 0x0040_0000 | 0x0004_0000 | 0x1000  # Windows
 _LOGSEQ_BACKUPS = re.compile(r"logseq/(bak|version-files)(/|$)")
 
 
@@ -131,7 +128,7 @@ class Scanner:
             if self._dialect == "logseq" and _LOGSEQ_BACKUPS.match(path):
                 continue
             if evicted:
-                listing.entries.setdefault(storable(path), Entry("placeholder"))
+                listing.entries.setdefault(storable(path), self._in_the_cloud(name, path))
             elif storable(name) != name:
                 problem = "Its name is not valid UTF-8. Rename it."
                 listing.entries[storable(path)] = Entry("attachment", "", problem)
@@ -154,11 +151,16 @@ class Scanner:
             return Entry(kind_of(item.name), "", f"It cannot be read: {error.strerror}.")
         if not stat.S_ISREG(status.st_mode):  # A symlink is a name, and is never followed.
             return Entry("attachment")
-        flags = getattr(status, "st_flags", 0) & _DATALESS
-        if flags or getattr(status, "st_file_attributes", 0) & _RECALLED:
-            return Entry("placeholder")
+        if is_placeholder(status):
+            return self._in_the_cloud(item.name, path)
         stamp = f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
         return Entry(kind_of(item.name), stamp)
+
+    def _in_the_cloud(self, name: str, path: str) -> Entry:
+        """Only a file that would be read is a placeholder: its links are what the index lacks."""
+        if path in self._ignored:
+            return Entry("ignored")
+        return Entry("placeholder" if (kind := kind_of(name)) in READ_KINDS else kind)
 
 
 def _is_junction(item: os.DirEntry[str]) -> bool:
