@@ -239,6 +239,41 @@ async def test_health_tells_of_a_model_that_refuses_and_it_drafts_after_recovery
         assert runtime.runner.health().healthy
 
 
+async def test_lack_of_credit_is_reported_as_that_and_never_retried(workspace, server):
+    def anthropics(status, message, **more):
+        return reply({"error": {"type": "rate_limit_error", "message": message, **more}}, status)
+
+    refusals = {
+        "openai": [
+            error(429, "Pay.", "credit_balance_exhausted"),
+            error(429, "Pay.", "project_spend_limit_exceeded"),
+            error(429, "Pay.", "organization_usage_limit_exceeded"),
+            reply({"error": {"message": "Pay.", "type": "insufficient_quota"}}, 429),
+        ],
+        "anthropic": [
+            anthropics(429, "Pay.", details={"error_code": "enforced_spend_limit_reached"}),
+            anthropics(400, "You have reached your specified workspace API usage limits."),
+        ],
+    }
+    for provider, replies in refusals.items():
+        async with workspace(provider) as runtime:
+            for refusal in replies:
+                server.replies, server.bodies = [refusal], []
+                run = await prompt(runtime)
+                assert (run.state, run.attempts, len(server.bodies)) == ("failed", 1, 1)
+                assert "out of credit" in run.error
+                assert "out of credit" in warnings_of(runtime.runner.health())["model_failing"]
+
+
+async def test_no_draft_is_made_from_a_part_of_its_sources(workspace, server, root):
+    write(root, {f"{n}.md": f"{'東京 ' * 60}[[Alder]] {'東京 ' * 60}" for n in range(8)})
+    async with workspace("ollama", llama(DRAFT), more="context_tokens = 1024") as runtime:
+        assert await drafts(runtime) == 1
+        (run,) = await runtime.runner.runs.list(task=PROPOSALS)
+        assert any("does not fit" in entry.text for entry in await runtime.runner.runs.log(run.id))
+    assert "東京" not in str(server.bodies)
+
+
 async def test_only_a_true_overflow_trims_a_conversation(workspace, server):
     async with workspace("openai", completion("Ok")) as runtime:
         arguments = {"prompt": "Look.", "mode": "continuation"}

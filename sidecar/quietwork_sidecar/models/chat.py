@@ -59,6 +59,9 @@ class Chat:
 
     async def structured(self, schema: type[M], instructions: str, data: str) -> M | None:
         """A draft, which adds no fact to the data and the author's corrections."""
+        if len(data) > LONGEST_DATA:  # A draft from a part of it would pass for one from the whole.
+            await self._line.log(f"No draft: its sources are past {LONGEST_DATA:,} characters")
+            return None
         if (draft := await self.unchecked(schema, instructions, data)) is None:
             return None
         sources = "\n".join([data, *self.corrections])
@@ -80,7 +83,7 @@ class Chat:
                 not self._takes_schemas
             )
             system = "\n\n".join([instructions, *notes, _ONLY_DATA])
-            return [SystemMessage(system), HumanMessage(self._fitted(data[:LONGEST_DATA], system))]
+            return [SystemMessage(system), HumanMessage(data.encode(errors="replace").decode())]
 
         def bind(model: "BaseChatModel") -> Any:
             if not self._takes_schemas:
@@ -192,10 +195,6 @@ class Chat:
         """For a prompt, in bytes."""
         whole = self._settings.context_tokens
         return (whole - min(self._settings.max_tokens, whole // 4)) * BYTES_PER_TOKEN
-
-    def _fitted(self, data: str, system: str) -> str:
-        room = max(0, self._room() - len(system.encode())) if self._room() else None
-        return data.encode(errors="replace")[:room].decode(errors="ignore")
 
     def _check_size(self, messages: Sequence[BaseMessage], overhead: int) -> None:
         """Ollama would drop the oldest messages instead, the user's first."""

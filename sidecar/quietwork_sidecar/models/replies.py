@@ -10,7 +10,7 @@ from quietwork_sidecar.models.wire import Wire
 
 Kind: TypeAlias = Literal[
     "over_budget",
-    "key",  # The profile is paused.
+    "key",  # The profile is paused for a while.
     "transient",
     "unusable",  # No call will work until something is put right.
     "rejected",  # Perhaps the next will.
@@ -101,11 +101,11 @@ def failure(error: Exception, wire: Wire) -> NoReply:
             words, "transient" if is_unreachable else "rejected" if status else "unusable"
         )
     kind: Kind = "rejected"
-    if (
-        status == 401 or "API key not valid" in words
-    ):  # A server may quote part of the key in its refusal.
-        kind, words = "key", "its key was refused"
-    elif status in (402, 404) or re.search("insufficient_quota|credit balance", words):
+    if status == 401 or "API key not valid" in words:
+        kind, words = "key", "its key was refused"  # The server may have quoted part of it.
+    elif wire.lacks_credit:
+        kind, words = "unusable", f"its account is out of credit, or at its spend limit: {words}"
+    elif status == 404:
         kind = "unusable"
     elif status in (408, 409, 429):
         kind = "transient"

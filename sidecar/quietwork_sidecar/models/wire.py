@@ -13,6 +13,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from quietwork_proto.addresses import is_local
+from quietwork_proto.network import system_trust
 from quietwork_proto.v1 import agent_pb2 as pb
 
 # Seconds that a client may wait by itself. A longer wait is the run's, and holds no process.
@@ -23,6 +24,12 @@ _OWN_HOSTS = {"openai": "api.openai.com", "anthropic": "api.anthropic.com"}
 _PROTOCOL = re.compile(
     r"host|connection|user-agent|accept.*|content-.*|anthropic-(version|beta)|x-stainless-.*"
 )
+# In an error's code or type. Most come with status 429, as a passing rate limit does.
+_NO_CREDIT_CODE = re.compile(
+    r"insufficient_(quota|balance|credit)|credit_balance|billing_|(spend|usage)_limit"
+)
+# Anthropic gives no code for these two.
+_NO_CREDIT_WORDS = re.compile(r"credit balance|specified (workspace )?API usage limits")
 
 
 class Diverted(Exception):
@@ -44,7 +51,8 @@ class Wire:
     @property
     def client_options(self) -> dict[str, Any]:
         hooks = {"request": [self._sending], "response": [self._received]}
-        return {"event_hooks": hooks, "trust_env": not is_local(self._settings.base_url)}
+        is_remote = not is_local(self._settings.base_url)
+        return {"event_hooks": hooks, "trust_env": is_remote, "verify": system_trust()}
 
     @property
     def tokens(self) -> int:
@@ -62,6 +70,15 @@ class Wire:
         if isinstance(error, dict) and (message := error.get("message")):
             return f"{message} ({error['code']})" if error.get("code") else str(message)
         return " ".join(str(error).split())
+
+    @property
+    def lacks_credit(self) -> bool:
+        """Whether the account has no credit left, or has reached a limit on its spending."""
+        error = found if isinstance(found := self._error(), dict) else {}
+        details = error["details"] if isinstance(error.get("details"), dict) else {}
+        codes = f"{error.get('code')} {error.get('type')} {details.get('error_code')}"
+        is_told = _NO_CREDIT_CODE.search(codes) or _NO_CREDIT_WORDS.search(self.complaint)
+        return self.status == 402 or (self.status >= 400 and bool(is_told))
 
     def _error(self) -> Any:
         for part in self.parts:
@@ -103,7 +120,7 @@ class Wire:
             response.status_code = code if code in range(400, 600) else 502
         self.status = response.status_code
         self.retry_after = min(_seconds_in(response.headers.get("retry-after", "")), LONGEST_WAIT)
-        if self.retry_after > SHORT_WAIT or "insufficient_quota" in self._text:
+        if self.retry_after > SHORT_WAIT or self.lacks_credit:
             response.headers["x-should-retry"] = "false"
 
 
