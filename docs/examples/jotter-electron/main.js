@@ -12,11 +12,16 @@ async function start() {
   for (const name of ["load", "edit", "export", "cancel"]) {
     ipcMain.handle(name, (_event, value) => jotter[name](value));
   }
-  app.once("will-quit", (event) => {
+  let closing;
+  function closeAndExit(event) {
     event.preventDefault();
-    jotter.close().then(() => app.exit(), fail);
-  });
+    closing ??= jotter.close().then(() => app.exit(), fail);
+  }
+  app.on("will-quit", closeAndExit);
   const window = new BrowserWindow({ webPreferences: { preload: join(here, "preload.cjs") } });
+  // Windows sends these at a logout or a shutdown, and no "will-quit".
+  window.on("query-session-end", closeAndExit);
+  window.on("session-end", closeAndExit);
   await window.loadFile("index.html");
 }
 

@@ -1,0 +1,24 @@
+// In place of Electron. Once the window has loaded, it types, and at once sends the events in argv.
+import { EventEmitter } from "node:events";
+
+const handlers = new Map();
+export const ipcMain = { handle: (name, handler) => handlers.set(name, handler) };
+export const dialog = { showErrorBox: console.error };
+export const app = Object.assign(new EventEmitter(), {
+  getAppPath: () => process.cwd(),
+  getPath: () => process.cwd(),
+  requestSingleInstanceLock: () => true,
+  whenReady: async () => {},
+  exit: (status = 0) => process.exit(status),
+});
+
+export class BrowserWindow extends EventEmitter {
+  static getAllWindows = () => [];
+
+  async loadFile() {
+    await handlers.get("edit")(null, "Last words");
+    for (const name of process.argv.slice(2)) {
+      if (!this.emit(name, { preventDefault() {} })) throw new Error(`nothing hears ${name}`);
+    }
+  }
+}
