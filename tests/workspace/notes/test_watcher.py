@@ -1,4 +1,5 @@
 import errno
+import os
 
 from quietwork_workspace.notes.index import watcher
 from support.folders import write
@@ -54,3 +55,16 @@ async def test_a_save_is_seen_where_the_system_spells_the_root_otherwise(root, m
         await health_when(runtime, lambda _: runtime.indexing.watching)
         await runtime.indexing.refresh()
         await saved_and_seen(runtime, ["a.md"], "one")
+
+
+async def test_a_page_that_the_watcher_names_is_read_whatever_its_stamp(notes):
+    page = notes.root / "a.md"
+    await notes.save({"a.md": "[[One]]"})
+    for name in ("Two", "Six"):
+        page.write_text(f"[[{name}]]")
+        os.utime(page, (0, 0))
+        status = page.stat()
+        stamp = f"{status.st_size}:0:{status.st_ctime_ns}"  # As if the edit had kept it.
+        await notes.database.write(lambda db, s=stamp: db.execute("UPDATE files SET stamp=?", [s]))
+        await notes.index.sync(["a.md"])
+        assert await notes.broken() == {("a.md", name)}

@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+import uuid
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -102,6 +103,11 @@ class Scanner:
         while on_the_way:
             for folder in self._list(on_the_way.pop(), listing, only):
                 (reached if fold(folder) in wanted else on_the_way).append(folder)
+        # Windows gives no time of change, so an edit can keep a page's stamp. One that is named is
+        # read anyway: it gets a stamp that it has never had.
+        for path, entry in listing.entries.items():
+            if entry.kind in READ_KINDS and entry.stamp:
+                listing.entries[path] = entry._replace(stamp=f"{entry.stamp}:{uuid.uuid4().hex}")
         return reached
 
     def _list(self, folder: str, listing: Listing, only: set[str] | None = None) -> list[str]:
