@@ -1,4 +1,5 @@
 import errno
+import os
 
 from quietwork_workspace.notes.index import watcher
 from support.folders import write
@@ -41,3 +42,29 @@ async def test_past_the_systems_limit_health_warns_and_the_folder_is_polled(root
         health = await health_when(runtime, lambda health: health.warnings)
         assert "watch limit" in warnings_of(health)["watcher"]
         await saved_and_seen(runtime, ["a.md"], "one")
+
+
+async def test_a_save_is_seen_where_the_system_spells_the_root_otherwise(root, monkeypatch):
+    def in_capitals(*folders, **options):
+        for changes in watch(*folders, **options):
+            yield {(change, path.upper()) for change, path in changes}
+
+    watch = watcher.watchfiles.watch
+    monkeypatch.setattr(watcher.watchfiles, "watch", in_capitals)
+    async with open_workspace(write(root, {"quietwork.toml": NO_AGENT})) as runtime:
+        await health_when(runtime, lambda _: runtime.indexing.watching)
+        await runtime.indexing.refresh()
+        await saved_and_seen(runtime, ["a.md"], "one")
+
+
+async def test_a_page_that_the_watcher_names_is_read_whatever_its_stamp(notes):
+    page = notes.root / "a.md"
+    await notes.save({"a.md": "[[One]]"})
+    for name in ("Two", "Six"):
+        page.write_text(f"[[{name}]]")
+        os.utime(page, (0, 0))
+        status = page.stat()
+        stamp = f"{status.st_size}:0:{status.st_ctime_ns}"  # As if the edit had kept it.
+        await notes.database.write(lambda db, s=stamp: db.execute("UPDATE files SET stamp=?", [s]))
+        await notes.index.sync(["a.md"])
+        assert await notes.broken() == {("a.md", name)}
