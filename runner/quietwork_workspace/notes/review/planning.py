@@ -43,9 +43,8 @@ def plan_undo(root: Path, done: Planned) -> Planned:
         if data is None:
             raise Misfit("it is gone")
         page = decode(data)
-        spans = (
-            None if before is None else moved(done.reverse, decode(after or b"").text, page.text)
-        )
+        written = None if before is None else decode(before).decode(after or b"")
+        spans = None if written is None else moved(done.reverse, written, page.text)
         if spans is None:
             raise Misfit("what the accept wrote has been edited since")
         return Planned(Write(path, data, _encoded(page, data, applied(page.text, spans)[0])), [])
@@ -103,7 +102,7 @@ def _encoded(page: Decoded, data: bytes, text: str) -> bytes:
     try:
         if page.encode(page.text) == data:
             return page.encode(text)
-    except (UnicodeEncodeError, LookupError):
+    except UnicodeEncodeError:
         pass
     raise Misfit(f"the edit cannot be saved in its encoding, {page.encoding}. Save it as UTF-8")
 
