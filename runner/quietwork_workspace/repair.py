@@ -5,9 +5,11 @@ from pathlib import Path
 
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import StorageError
+from quietwork.stores.database.copies import copied_at
 from quietwork.stores.database.file import move_aside
 from quietwork.stores.database.repairing import Repair, is_damaged, repair
 from quietwork.stores.sqlite.schema import SCHEMA as RUNS
+from quietwork_workspace.agent import grant_record
 from quietwork_workspace.notes.schema import SCHEMA as WORKSPACE
 from quietwork_workspace.notes.search import words
 from quietwork_workspace.process.state import holding, owning
@@ -29,6 +31,7 @@ async def rebuild_index(root: Path) -> None:
 
 def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
     with holding(state / "checkpoints.db.lock", root), holding(state / "runs.db.lock", root):
+        _doubt_unrecorded_grants(state)
         for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS)):
             done += filter(None, [repair(state / name, schema)])
         if is_damaged(path := state / "checkpoints.db"):
@@ -38,3 +41,15 @@ def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
                 raise StorageError(f"{path} cannot be moved: {error.strerror}.") from None
             lost = ("the progress of unfinished agent work", "what continuing tasks remembered")
             done.append(Repair(path, aside, None, lost))
+
+
+def _doubt_unrecorded_grants(state: Path) -> None:
+    """An earlier release kept no record, so any grant in its copy may have been revoked since."""
+    path = state / "workspace.db"
+    if (state / grant_record.NAME).exists() or not copied_at(path):
+        return
+    if not path.exists() or is_damaged(path, WORKSPACE):
+        try:
+            grant_record.mark_unknown(state)
+        except OSError as error:
+            raise StorageError(f"{path} cannot be repaired: {error.strerror}.") from None

@@ -1,11 +1,19 @@
 """What the author has allowed. It is kept in the state folder, where no workspace file reaches."""
 
 import hashlib
+import os
 import sqlite3
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import Literal, NamedTuple
 
+from quietwork.errors import StorageError
+from quietwork_workspace.agent import grant_record
+from quietwork_workspace.agent.grant_record import Record
+
 GRANTS = ("granted", "ask", "revoked")
+"""From the one that allows most."""
 
 
 class Need(NamedTuple):
@@ -32,6 +40,7 @@ def put(db: sqlite3.Connection, category: str, grant: str) -> None:
         "DELETE FROM answers WHERE category = ? AND (answer = 'deny' OR ? != 'granted')",
         (category, grant),
     )
+    _record(db)
 
 
 def answers(db: sqlite3.Connection, category: str) -> dict[str, str]:
@@ -44,3 +53,44 @@ def remember(db: sqlite3.Connection, category: str, needs: Iterable[str], answer
         db.execute("INSERT OR REPLACE INTO answers VALUES (?, ?, ?)", (category, need, answer))
         if answer == "always" and need.startswith("work "):
             db.execute("INSERT OR REPLACE INTO grants VALUES (?, 'granted')", (category,))
+    _record(db)
+
+
+def reconcile(categories: Iterable[str], db: sqlite3.Connection) -> dict[str, str]:
+    """Withdraw again whatever a repair or a fresh database has brought back. Return the grants."""
+    now = _current(db)
+    try:
+        recorded = grant_record.read(_state_of(db))
+        last = recorded or now
+    except ValueError:
+        recorded, last = None, Record(dict.fromkeys(categories, "ask"), set())
+    for category, grant in last.grants.items():
+        if grant in GRANTS[GRANTS.index(now.grants.get(category, "granted")) + 1 :]:
+            db.execute("INSERT OR REPLACE INTO grants VALUES (?, ?)", (category, grant))
+            db.execute("DELETE FROM questions WHERE category = ?", (category,))
+    for category, need in now.approvals - last.approvals:
+        db.execute("DELETE FROM answers WHERE category = ? AND need = ?", (category, need))
+        db.execute("DELETE FROM questions WHERE category = ?", (category,))
+    if _current(db) != recorded:
+        with suppress(StorageError):  # A full disk must not keep the workspace from opening.
+            _record(db)
+    return stored(db)
+
+
+def _current(db: sqlite3.Connection) -> Record:
+    approvals = db.execute("SELECT category, need FROM answers WHERE answer = 'always'")
+    return Record(stored(db), set(approvals))
+
+
+def _record(db: sqlite3.Connection) -> None:
+    state = _state_of(db)
+    try:
+        grant_record.write(state, _current(db))
+    except OSError as error:
+        path = state / grant_record.NAME
+        raise StorageError(f"{path} cannot be written: {error.strerror}.") from None
+
+
+def _state_of(db: sqlite3.Connection) -> Path:
+    query = "SELECT CAST(file AS BLOB) FROM pragma_database_list WHERE name = 'main'"
+    return Path(os.fsdecode(db.execute(query).fetchone()[0])).parent

@@ -81,7 +81,7 @@ class WorldAgent:
         """Add, remove and reschedule tasks to match."""
         async with self._configuring:
             self.config = config
-            self._grants = await self._database.read(grants.stored)
+            self._grants = await self._database.write(partial(grants.reconcile, self.categories))
             remembered = await self._database.read(record.recall_all)
             for name, category in self.categories.items():
                 if self.why_off(name):

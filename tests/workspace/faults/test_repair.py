@@ -1,14 +1,17 @@
 """`quietwork repair`, for each file and each kind of damage."""
 
 import shutil
+from functools import partial
 
 import pytest
 
 from quietwork_proto.places import state_dir
+from quietwork_workspace.agent import grants
+from quietwork_workspace.repair import repair_state
 from support.damage import DAMAGE
 from support.folders import snapshot, write
 from support.processes import Command, serving
-from support.runtimes import MAINTENANCE, PROPOSALS
+from support.runtimes import IMPORTS, MAINTENANCE, PROPOSALS, open_workspace
 
 PAGES = {"a.md": "[[Gullhavne]]", "b.md": "[[Tidewacth]]", "c.md": "[[Nowhere]] [[a]] [[b]]"}
 PAGES |= {"Gullhaven.md": "A harbour.", "Tidewatch.md": ""}
@@ -38,8 +41,8 @@ def test_any_damage_is_named_and_repaired_and_decisions_survive(root, tmp_path):
         assert snapshot(root) == notes
 
         assert quietwork.json("schedules", "get", "mine")
-        grants = {c["name"]: c["grant"] for c in quietwork.json("categories", "list")}
-        assert grants[PROPOSALS] == "revoked"
+        given = {c["name"]: c["grant"] for c in quietwork.json("categories", "list")}
+        assert given[PROPOSALS] == "revoked"
         assert quietwork.json("search", "harbour")[0]["page"] == "Gullhaven.md"
         if damage == "garbage":
             quietwork("trigger", MAINTENANCE)
@@ -62,3 +65,27 @@ def test_once_gives_the_cause_at_once_and_a_file_with_no_copy_starts_afresh(root
 def test_a_workspace_that_is_open_is_not_repaired(root, quietwork):
     with serving("serve", root):
         assert "Close the app" in quietwork.error("repair", status=3)
+
+
+@pytest.mark.parametrize("fate", ["damaged", "damaged with no record", "deleted", "uncopied"])
+async def test_nothing_brings_back_a_grant_or_an_approval_that_was_withdrawn(root, tmp_path, fate):
+    state = state_dir(root)
+    async with open_workspace(root, brief=True) as app:
+        for name in (PROPOSALS, IMPORTS):
+            await app.agent.set_grant(name, "granted")
+    shutil.copy(state / "workspace.db.copy", tmp_path)
+    async with open_workspace(root, brief=True) as app:
+        await app.agent.set_grant(PROPOSALS, "revoked")
+        await app.agent.set_grant(IMPORTS, "ask")
+    shutil.copy(tmp_path / "workspace.db.copy", state)  # As if the app had been killed.
+    DAMAGE["garbage"](state / "workspace.db", "")
+    gone = {"deleted": "workspace.db", "uncopied": "workspace.db.copy"}
+    gone["damaged with no record"] = "grants.json"
+    if fate in gone:
+        (state / gone[fate]).unlink()
+    if fate != "deleted":
+        await repair_state(root, [])
+    async with open_workspace(root, brief=True) as app:
+        after = [app.agent.grant_of(name) for name in (PROPOSALS, IMPORTS, MAINTENANCE)]
+        assert after == (["ask"] * 3 if "no record" in fate else ["revoked", "ask", "granted"])
+        assert await app.database.read(partial(grants.answers, category=IMPORTS)) == {}

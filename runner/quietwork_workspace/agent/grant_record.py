@@ -1,0 +1,45 @@
+"""`grants.json`: the grants and approvals as they last were, beside the database that has them.
+
+A repair may take the database back to an older copy. This file is written before each change is
+committed, so whatever it lacks has been withdrawn. It can only ever take a permission away.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from quietwork.stores.database.file import sync_to_disk
+
+NAME = "grants.json"
+
+
+class Record(NamedTuple):
+    grants: dict[str, str]
+    approvals: set[tuple[str, str]]
+    """Each category and need that was answered with `always`."""
+
+
+def read(state: Path) -> Record | None:
+    """None if there is none. Raises `ValueError` for one that is damaged."""
+    try:
+        kept = json.loads((state / NAME).read_bytes())
+        return Record(dict(kept["grants"]), {(name, need) for name, need in kept["approvals"]})
+    except FileNotFoundError:
+        return None
+    except (OSError, LookupError, TypeError) as error:
+        raise ValueError(error) from error
+
+
+def write(state: Path, record: Record) -> None:
+    draft = state / f"{NAME}.new"
+    with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(json.dumps({**record._asdict(), "approvals": sorted(record.approvals)}).encode())
+        file.flush()
+        sync_to_disk(file.fileno())
+    draft.replace(state / NAME)
+
+
+def mark_unknown(state: Path) -> None:
+    """Where there is none, leave an empty one. It reads as damaged, so everything is asked for."""
+    (state / NAME).touch(0o600)
