@@ -8,7 +8,7 @@ from datetime import datetime
 
 from quietwork.durations import from_ms, to_ms
 from quietwork.errors import NotFound
-from quietwork_workspace.notes.review import revalidation
+from quietwork_workspace.notes.review import dismissals, revalidation
 
 KINDS = (
     *("broken_link", "broken_anchor", "orphan", "type_drift", "invalid_front_matter"),
@@ -54,14 +54,7 @@ def report(db: sqlite3.Connection, findings: Iterable[Finding], traversal: int) 
 
 
 def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:
-    # A dismissal follows its finding to another line.
-    db.execute(
-        """UPDATE findings SET dismissed = 1 WHERE category = :category AND traversal = :traversal
-        AND (page, kind, target, message, detail) IN (
-            SELECT page, kind, target, message, detail FROM findings
-            WHERE category = :category AND traversal < :traversal AND dismissed)""",
-        {"category": category, "traversal": traversal},
-    )
+    dismissals.carry_over(db, category, traversal)
     db.execute("DELETE FROM findings WHERE category = ? AND traversal < ?", (category, traversal))
 
 
@@ -117,7 +110,8 @@ def dismiss(db: sqlite3.Connection, finding_id: int) -> None:
 
 
 def forget_page(db: sqlite3.Connection, path: str) -> None:
-    db.execute("DELETE FROM findings WHERE page = ?", (path,))
+    """A dismissal stays until the next traversal, which may find its page under another name."""
+    db.execute("DELETE FROM findings WHERE page = ? AND NOT dismissed", (path,))
 
 
 def drop_settled(db: sqlite3.Connection, file_ids: Collection[int]) -> None:

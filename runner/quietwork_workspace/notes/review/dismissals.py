@@ -1,0 +1,50 @@
+"""A dismissal follows its finding to another line, to a page's new name, and past a new count."""
+
+import re
+import sqlite3
+from functools import cache
+
+from quietwork_workspace.notes import facts
+
+# A number in quotes is the author's, as in a heading. Any other is a count or a measure.
+_QUOTED_OR_WORD = re.compile(r'"[^"]*"|\d[\d,.]*|[^\W\d]+')
+_SINGULAR = {"are": "is", "have": "has", "were": "was", "do": "does"}
+_COLUMNS = "id, kind, page, target, message, detail"
+
+
+def carry_over(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    """From the findings that this whole traversal has not repeated, to those in their place."""
+
+    @cache
+    def today(path: str) -> str:
+        query = """SELECT path FROM renames JOIN files ON id = file WHERE old_path = :path
+            AND NOT EXISTS (SELECT 1 FROM files WHERE path = :path)"""
+        return str((db.execute(query, {"path": path}).fetchone() or [path])[0])
+
+    def gist(kind: str, page: str, target: str, message: str, detail: str) -> tuple[str, ...]:
+        if kind == "duplicate" and target:  # Either of the two may come to be the one to keep.
+            return kind, *sorted((today(page), today(target)))
+        words = (
+            today(word[1:-1]) if word[0] == '"' else _without_number(word)
+            for word in _QUOTED_OR_WORD.findall(message)
+        )
+        return kind, today(page), today(target), detail, *words
+
+    select = f"SELECT {_COLUMNS} FROM findings WHERE category = ? AND"
+    gone = db.execute(f"{select} traversal < ? AND dismissed", (category, traversal)).fetchall()
+    if gone:
+        exact, gists = {row[1:] for row in gone}, {gist(*row[1:]) for row in gone}
+        # One that stood beside the dismissed one before is another finding, however alike.
+        known, kinds = facts.get(db, f"last_finding {category}", 0), {row[1] for row in gone}
+        heirs = [
+            row[:1]
+            for row in db.execute(f"{select} traversal = ?", (category, traversal))
+            if row[1:] in exact or (row[0] > known and row[1] in kinds and gist(*row[1:]) in gists)
+        ]
+        db.executemany("UPDATE findings SET dismissed = 1 WHERE id = ?", heirs)
+    (last,) = db.execute("SELECT coalesce(max(id), 0) FROM findings").fetchone()
+    facts.put(db, f"last_finding {category}", last)
+
+
+def _without_number(word: str) -> str:
+    return "0" if word[0].isdigit() else _SINGULAR.get(word, word).removesuffix("s")
