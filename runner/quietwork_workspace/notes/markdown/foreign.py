@@ -37,6 +37,11 @@ _DELIMITER = re.compile(
 )
 _SIGNS = ("$$", "\\", "<%", "{{", "{%", "{/*", "{#", "{::", "#+", ":::", ":LOGBOOK:", *_HTML)
 _BLANK_LINE = re.compile(r"\n[ \t>\r]*(?=\n)")
+_END_OF_QUOTE = re.compile(r"\n[ \t\r]*\n")
+_END_OF_ITEM = re.compile(r"\n[ \t\r]*\n\S")
+_ITEM = re.compile(r"[ \t]*(?:[-*+]|\d+[.)]) ")
+# A heading, or a last mark that opens a block or ends a sentence and so closes nothing.
+_NO_FORMULA = re.compile(r"\n#{1,6} |\n[ \t\r>]*\n[ \t>]*\$\$\Z|[^\W\d]{2} \$\$\Z")
 _LINE_END = re.compile(r"[ \t\r]*(?:\n|\Z)")
 
 
@@ -90,7 +95,18 @@ def _is_a_pair(text: str, opener: re.Match[str], end: int, crosses: bool) -> boo
     is_block = bool(_LINE_END.match(text, opener.end()))
     if mark in ("\\[", "\\(") and "](" in text[start : min(end, start + 1000)]:
         return False  # Escaped brackets around a link.
+    lead = text[max(0, start - 200) : start].rpartition("\n")[2]
+    if mark in ("$$", "\\[", "\\(") and crosses and _has_ended(lead, text[start:end]):
+        return False
     if mark == "$$" and not is_block and text.find("\n", start, end) >= 0:
-        begins_line = not text[max(0, start - 40) : start].rpartition("\n")[2].strip(" \t>-")
-        return bool(_LINE_END.match(text, end)) and (begins_line or not crosses)
+        return bool(_LINE_END.match(text, end)) and not (crosses and lead.strip(" \t>-"))
     return is_block or not crosses or mark not in ("\\[", "\\(", "{{", "{%")
+
+
+def _has_ended(lead: str, formula: str) -> bool:
+    """Whether its mark was a stray one. `lead` is what stands before that on its line."""
+    if lead.lstrip().startswith(">") and _END_OF_QUOTE.search(formula):
+        return True
+    if _ITEM.match(lead) and _END_OF_ITEM.search(formula):
+        return True
+    return bool(lead.strip(" \t>-") and _NO_FORMULA.search(formula))

@@ -3,6 +3,7 @@
 import re
 
 from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_workspace.notes.markdown.spans import Stretch
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(?:19|20)\d\d"
@@ -22,6 +23,8 @@ _RECORD = re.compile(
     r"|logs?|changes|releases|news|blog|posts|sessions|recaps|what'?s[ _-]new"
     r"|(?:session|meeting|episode)[ _-]?#?\d.*|v?\d+\.\d+(?:\.\d+)?"
 )
+_HEADING = re.compile(r"^(#{1,6}) (.*)", re.MULTILINE)
+_DATED_ITEM = re.compile(r"^[-*+] [*_\[]*\d{4}-\d\d-\d\d.*(?:\n[ \t].*)*", re.MULTILINE)
 
 
 def records_the_past(path: str, title: str, role: str) -> bool:
@@ -36,3 +39,13 @@ def names_a_record(name: str) -> bool:
     name = re.sub(r"^[\W_]+|^\d+[ ._-]+(?=[^\W\d])|[\W_]+$", "", name[:200].lower())
     is_dated = _DATED.search(name) or _OF_A_YEAR.match(name.replace("_", " "))
     return bool(is_dated or _RECORD.fullmatch(name))
+
+
+def records_in(text: str, body_start: int) -> list[Stretch]:
+    """The dated items of any page, and its sections such as "Changelog". They may overlap."""
+    records, level, since = [item.span() for item in _DATED_ITEM.finditer(text)], 0, 0
+    for found in _HEADING.finditer(text, body_start):
+        if not level or len(found[1]) <= level:
+            records += [(since, found.start())] * bool(level)
+            level, since = len(found[1]) * names_a_record(found[2]), found.start()
+    return records + [(since, len(text))] * bool(level)

@@ -13,6 +13,7 @@ from quietwork_workspace.notes.markdown.front_matter import (
     read_front_matter,
     with_newlines,
 )
+from quietwork_workspace.notes.markdown.generated import generated_in
 from quietwork_workspace.notes.markdown.spans import Span, Stretch, applied, blanked, holds
 from quietwork_workspace.notes.markdown.syntax import (
     LONGEST_PIECE,
@@ -35,11 +36,9 @@ _DIRECTIVE = re.compile(
     r"|^(?:export (?:const|default) |--8<--\s*$|::: +\w+\.\w)(?:.+\n?)*",
     re.MULTILINE,
 )
-_ENCLOSED = re.compile(
-    r"%%[\s\S]*?(?:%%|\Z)|\[(?:[^\[\]\n]|\n(?!\s*\n)){0,500}\](?:\([^()\n]*\))?"
-    r'|\{(?:[^{}\n]|\n(?!\s*\n)){0,500}\}|(?<=\w)="[^"\n]*"'
-)
-_IN_PARENTHESES = re.compile(r"\([^()\n]*\)")
+_ENCLOSED = re.compile(r'%%[\s\S]*?(?:%%|\Z)|(?<=\w)="[^"\n]*"')
+_BRACKET = re.compile(r"[\[\]{}()]|\n[ \t\r]*(?=\n)")
+_OPENERS = {"]": "[", "}": "{", ")": "("}
 # A field of Dataview or Logseq, or the row of a table that the parser did not take for one.
 _FIELD_OR_ROW = re.compile(r"^.*(?:::|\|).*", re.MULTILINE)
 # A word with one of these marks is an address, a file, a tag or an identifier. `$9/day` is not.
@@ -50,6 +49,13 @@ _MARKED_WORD = re.compile(
     rf"[^{_GAP}]*"
 )
 _PATH_WITH_SPACES = re.compile(r"[/\\]\w[^\s\0]{0,80}(?: [^\s\0/]{1,80}){1,5}?\.[a-z]\w{1,3}\b")
+# A path may have spaces and no extension. It goes on to its last slash, and then as a name does.
+_PATH_WORD = r"[^\s`*<>|\"\[\]]{0,200}(?<![.,;:!?)])"
+_FOLDER_WITH_SPACES = re.compile(
+    rf"(?:(?:(?<!\w)[A-Za-z]:|[\w%~.\\])\\(?=\w)|(?<![^\s(\"'])(?:[A-Za-z]:|~|\.\.?)?/(?=\w)"
+    rf"|(?<=\w)/(?=[A-Z])){_PATH_WORD}(?:(?: {_PATH_WORD}){{1,4}}?\\(?=\w){_PATH_WORD})*"
+    rf"(?:(?: (?:of|the|de|von|&|-))* [^\W_a-z]{_PATH_WORD})*"
+)
 _EXTENSION = r"\.(?:md|pdf|png|jpe?g|gif|svg|webp|docx?|xlsx?|pptx?|csv|txt|zip|mp[34])\b"
 _FILE_WITH_SPACES = re.compile(
     r"(?:\b(?!(?i:the|an?|in|of|to|at|for|from|and|or|on|is|see|file) )[\w-]{1,40} ){1,3}"
@@ -74,7 +80,7 @@ class Prose:
     def __init__(self, text: str, dialect: Dialect) -> None:
         self.text = with_newlines(text)
         matter = read_front_matter(self.text)
-        self._start = matter.body_start
+        self._matter, self._start = matter, matter.body_start
         self._is_unread = matter.is_drawing or len(text) > LONGEST_PIECE
         self.blocks: list[str] = []
         """The kind of each block, and of each row of a table."""
@@ -100,7 +106,7 @@ class Prose:
     @cached_property
     def stated(self) -> str:
         """The same, with cells, fields' values and links' labels: wherever a fact may stand."""
-        matter = read_front_matter(self.text)
+        matter = self._matter
         values = [
             (span.value_start, span.value_end)
             for name, span in matter.spans.items()
@@ -115,7 +121,12 @@ class Prose:
 
         labels = [Span(a, b, _unmarked(self.text[a:b])) for a, b in self._labels]
         text = self._without(values, is_hidden)
-        return text if self._is_unread else applied(text, labels)[0]
+        return text if self._is_unread else blanked(applied(text, labels)[0], self.generated)
+
+    @cached_property
+    def generated(self) -> list[Stretch]:
+        """What a program writes, in order."""
+        return generated_in(self.text, self._matter, self.in_code)
 
     @cached_property
     def running(self) -> str:
@@ -147,13 +158,15 @@ class Prose:
             return blanked(self.text, [(0, len(self.text))])
         directives = (found.span() for found in _DIRECTIVE.finditer(self.text, self._start))
         text = blanked(self.text, [*self._between([*more, *self._words]), *self._unsure])
-        fields = (found for found in _IN_PARENTHESES.finditer(text) if "::" in found[0])
-        text = blanked(text, [m.span() for m in (*_ENCLOSED.finditer(text), *fields)])
+        enclosed = (found.span() for found in _ENCLOSED.finditer(text))
+        text = blanked(text, [*enclosed, *_in_brackets(text), *self.generated])
         rows = (row.span() for row in _FIELD_OR_ROW.finditer(text) if is_hidden(row))
         marked = [_MARKED_WORD, _PATH_WITH_SPACES]
         marked += [_FILE_WITH_SPACES] if re.search(_EXTENSION, text) else []
         words = (found.span() for pattern in marked for found in pattern.finditer(text))
-        return blanked(text, [*directives, *rows, *words])
+        # An escape hides a backslash from the parser, so these are looked for as they are written.
+        folders = (found.span() for found in _FOLDER_WITH_SPACES.finditer(self.text, self._start))
+        return blanked(text, [*directives, *rows, *words, *folders])
 
     def _read(self, tree: Tree, shift: int) -> None:
         def place(where: dict[str, int]) -> Stretch:
@@ -194,6 +207,21 @@ class Prose:
             yield position, start
             position = max(position, end)
         yield position, len(self.text)
+
+
+def _in_brackets(text: str) -> Iterator[Stretch]:
+    """At any depth, within a paragraph. Parentheses count as a field's, or as a link's address."""
+    opened: dict[str, list[int]] = {}
+    for mark in _BRACKET.finditer(text):
+        if mark[0][0] == "\n":
+            opened.clear()
+        elif mark[0] not in _OPENERS:
+            opened.setdefault(mark[0], []).append(mark.start())
+        elif starts := opened.get(_OPENERS[mark[0]]):
+            start = starts.pop()
+            is_field = text.find("::", start, min(mark.end(), start + 200)) >= 0
+            if mark[0] != ")" or is_field or text.endswith("]", 0, start):
+                yield start, mark.end()
 
 
 def _unmarked(label: str) -> str:
