@@ -23,7 +23,7 @@ _PARTICLES = re.compile(
 )
 _LOWER_WORD = re.compile(r"\b[^\W\dA-Z]{2,}\b")
 _NAME_BEFORE = re.compile(r"(?:[\w,;:] (?!(?:The|A|An|I) )[A-Z][\w-]* |[/\\.@#'’!\"“-])\Z")
-_NAME_AFTER = re.compile(rf"[/\\@(=]|[.:-]{_LETTER}| (?!I\b)[A-Z0-9]")
+_NAME_AFTER = re.compile(rf"[/\\@(=]|[.:&-]{_LETTER}|['’](?!s\b){_LETTER}| (?!I\b)[A-Z0-9]")
 _OBJECT = re.compile(r" (?:the|an?|your|my|our|this|these|it|them|all|each)\b")
 _IN_SENTENCE = re.compile(rf"(?:[\w,;][ \r\n\0]+|[{_CJK}，、])\Z")
 _NOT_ASCII = re.compile(r"[^\0-\x7f]{2,}")

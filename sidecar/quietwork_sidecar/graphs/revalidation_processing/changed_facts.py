@@ -24,11 +24,18 @@ _MONTH = re.compile(
 )
 _RECURRING = re.compile(rf"{_MONTH.pattern}|(?:Mon|Tues|Wednes|Thurs|Fri|Satur|Sun)day")
 UNSPACED = "\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
-LETTER = rf"[^\W{UNSPACED}]"
+LETTER = rf"(?:[^\W{UNSPACED}]|[\u0300-\u036f])"
 """A character of a word, in a script that puts spaces around its numbers."""
+# What joins the parts of one word, as in Tal'Doran and AT&T. A possessive is no part of a name.
+_JOINT = r"(?:[-&·]|['’](?!(?:s|t|d|m|ll|re|ve)\b))"
+_ELISION = r"\b(?:[cdjlmnst]|qu|dell|all|nell)(?=['’])"
+_PARTICLES = frozenset(
+    "& of the van von der den de del della di da du la le el al bin ibn ap y".split()  # noqa: SIM905
+)
 _TOKEN = re.compile(
     rf"{_MONTH.pattern} \d\d?(?:st|nd|rd|th)?, \d{{4}}\b"
-    rf"|v?\d+(?:[.,:/-]\d+)*[A-Za-z]{{0,3}}(?!{LETTER})|{LETTER}+(?:-{LETTER}+)*|\n|\S"
+    rf"|v?\d+(?:[.,:/-]\d+)*[A-Za-z]{{0,3}}(?!{LETTER})"
+    rf"|{_ELISION}|{LETTER}+(?:{_JOINT}{LETTER}+)*|\n|\S"
 )
 _BREAK = re.compile(r"[.!?。]\s|\n(?=[^\w\n]|\d+\.|[\w -]+:)|\n\n")
 _FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
@@ -134,10 +141,18 @@ def _topic(text: str, position: int) -> frozenset[str]:
 
 
 def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
-    words = r"\s+".join(map(re.escape, phrase.split()))
-    joined = r"-\d" if phrase[-1:].isdigit() else "-"  # As in "a 30-day trial".
+    words = re.sub("['’]", "['’]", r"\s+".join(map(re.escape, phrase.split())))
+    # A number may be joined to a word, as in "a 30-day trial".
+    joined = r"-\d" if phrase[-1:].isdigit() else f"-|{_JOINT}{LETTER}"
     pattern = rf"(?<!{LETTER})(?<!-)(?<!\d[.,:/]){words}(?!{LETTER}|{joined}|[.,:/]\d)"
-    return (found.span() for found in re.finditer(pattern, text))
+    spans = (found.span() for found in re.finditer(pattern, text))
+    return (span for span in spans if not _follows_a_joint(text, span[0]))
+
+
+def _follows_a_joint(text: str, start: int) -> bool:
+    before = text[max(0, start - 8) : start]
+    is_joined = re.search(rf"{LETTER}[&·'’]\Z", before)
+    return bool(is_joined and not re.search(rf"{_ELISION}.\Z", before))
 
 
 def _opcodes(old: list[str], new: list[str], most: int) -> list[tuple[str, int, int, int, int]]:
@@ -150,13 +165,11 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
     old, new = ([t for t in _TOKEN.finditer(text) if t[0] != "\n"] for text in (before, after))
     if max(len(old), len(new)) > MOST_TOKENS:
         return
-    for tag, i, j, k, m in _opcodes([t[0] for t in old], [t[0] for t in new], MOST_TOKENS_MATCHED):
-        if tag != "replace":
-            continue
+    for i, j, k, m in _replacements([t[0] for t in old], [t[0] for t in new]):
         numbers = [
             [n for n in range(*r) if _is_number(t[n][0])] for t, r in ((old, (i, j)), (new, (k, m)))
         ]
-        if not all(_is_fact(t[0]) for t in old[i:j] + new[k:m]):
+        if not all(_is_one_value([t[0] for t in some]) for some in (old[i:j], new[k:m])):
             if max(j - i, m - k) > 3 or list(map(len, numbers)) != [1, 1]:
                 continue
             (i,), (k,) = numbers  # A word beside the number has changed too.
@@ -193,13 +206,42 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
                 if t[0].isalpha() or t[0] in "%$€£"
             }
             opens = i == 0 or old[i - 1][0] in ".!?#-*>:"
-            common = j - i == 1 and (
-                len(was) < 3 or was.lower() in _COUNTS or (opens and not numeric)
-            )
+            is_plain = opens and not numeric and not _has_capital_within(was)
+            common = j - i == 1 and (len(was) < 3 or was.lower() in _COUNTS or is_plain)
             topic = (
                 _topic(before, old[i].start()) if _RECURRING.fullmatch(was) else frozenset[str]()
             )
             yield Fact(was, now, frozenset(beside), common, topic, (old[i].start(), new[k].start()))
+
+
+def _replacements(old: list[str], new: list[str]) -> list[tuple[int, int, int, int]]:
+    """Those at both ends of one name are one, as in Orla van Marsh and Edda van Holt."""
+    found: list[tuple[int, int, int, int]] = []
+    for tag, i, j, k, m in _opcodes(old, new, MOST_TOKENS_MATCHED):
+        if tag != "replace":
+            continue
+        if found and old[found[-1][1] : i] == new[found[-1][3] : k]:
+            first, _, new_first, _ = found[-1]
+            names = old[first:j], new[new_first:m]
+            if all(_is_one_name(name) and len(name) <= LONGEST_FACT for name in names):
+                found[-1] = first, j, new_first, m
+                continue
+        found.append((i, j, k, m))
+    return found
+
+
+def _is_one_name(tokens: list[str]) -> bool:
+    within = (token[0].isupper() or token in _PARTICLES for token in tokens)
+    return tokens[0][0].isupper() and tokens[-1][0].isupper() and all(within)
+
+
+def _is_one_value(tokens: list[str]) -> bool:
+    return all(map(_is_fact, tokens)) or _is_one_name(tokens)
+
+
+def _has_capital_within(word: str) -> bool:
+    """Then it is a name even where it opens a sentence."""
+    return not word.isupper() and any(map(str.isupper, word[1:]))
 
 
 def _frame(text: str, start: int, end: int) -> set[str]:

@@ -10,7 +10,12 @@ from pydantic import BaseModel
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import quoted, which
 from quietwork_sidecar.graphs.drafting import brief
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import Fact, repeats, swaps
+from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
+    Fact,
+    is_stated,
+    repeats,
+    swaps,
+)
 from quietwork_sidecar.graphs.revalidation_processing.evidence import (
     Background,
     Change,
@@ -210,7 +215,7 @@ def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fa
 
 
 def _places_in(page: IndexedPage, change: Change, saves: Saves) -> list[Place]:
-    if not any(places_of(change.old, page.text)):
+    if not (any(places_of(change.old, page.text)) or is_stated(change.old, page.text)):
         return []
     stated = saves.prose_of(page).stated
     spans = places_of(change.old, stated)
