@@ -67,10 +67,13 @@ class Entry(Listed):
         content_hash: str,
         aliases: Sequence[str] | None,
         fields: Mapping[str, Any] | None,
+        saved: int,
     ) -> None:
         self.path, self.title, self.role, self.hash = path, title, role, content_hash
         self.stem = path.rpartition("/")[2][:-3]
         self.aliases, self.fields = aliases or (), fields or _NO_FIELDS
+        self.saved = saved
+        """In Unix seconds."""
 
 
 class IndexedPage(Page, Listed):

@@ -1,5 +1,6 @@
 """A second page on one subject is retired. A sibling that reads alike is not."""
 
+import os
 import random
 
 from support.folders import write
@@ -39,6 +40,50 @@ SIBLINGS = {
     "Shop.md": "[[Lamp]] [[Torch]] [[Budget]] [[Budget (draft)]]",
 }
 IN_DOUBT = pair("Gardens", "Gardens slides", f"# On gardens\n{MORE}", "# On gardens")
+
+
+def copies(*names):
+    """Each has a sentence of its own."""
+    return {
+        f"{name}.md": f"{prose(names[0])}It ends {'so ' * n}at last, as they all do."
+        for n, name in enumerate(names)
+    }
+
+
+FIXED = "Run it as the owner of the folder, and never as anyone else."
+WHICH_TO_KEEP = {
+    **pair("ops/restore", "wiki/restore", FIXED, f"{MORE}\n{MORE.replace('thing', 'word')}"),
+    **pair("new/Tides", "misc/Tides", "", MORE),
+    **pair(
+        "b/Wells",
+        "a/Wells",
+        *(f"---\nupdated: 202{n}-01-01\n---\n{MORE * (6 - n)}" for n in (6, 5)),
+    ),
+    **copies("Ferry", "river/Ferry", "river/boats/Ferry"),
+    **copies("Loom", *(f"{folder}/Loom" for folder in "cdefg")),
+    **copies("Oak", "Elm", "Fir", "Yew", "Ash"),
+    "Links.md": "[[ops/restore]] [[Ferry]] [[Loom]]",
+}
+
+
+async def test_the_linked_or_newer_of_a_few_copies_is_kept_and_the_loss_is_shown(root):
+    write(root, WHICH_TO_KEEP)
+    for older in ("ops/restore.md", "misc/Tides.md", "b/Wells.md"):
+        os.utime(root / older, (1e9, 1e9))
+    async with open_workspace(root, brief=True) as app:
+        await run_once(app, CANONICAL)
+        retired = {candidate.pages[0]: candidate for candidate in await offered(app)}
+        assert (
+            {finding.page for finding in await found(app)}
+            == retired.keys()
+            == {
+                *("wiki/restore.md", "misc/Tides.md", "a/Wells.md"),
+                *("river/Ferry.md", "river/boats/Ferry.md", *(f"{f}/Loom.md" for f in "cdefg")),
+            }
+        )
+    candidate = retired["wiki/restore.md"]
+    assert candidate.summary == "Retire wiki/restore.md in favour of ops/restore.md"
+    assert f'"ops/restore.md" will not get:\n- {MORE}\n' in candidate.reason
 
 
 async def test_only_a_second_page_on_the_same_subject_is_retired(root):

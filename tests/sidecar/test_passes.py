@@ -163,6 +163,7 @@ async def test_after_any_changes_a_pass_finds_what_a_first_one_does(root, tmp_pa
             # Where a page has gone is the one thing that a fresh state cannot know.
             await app.index.sync()
             await app.database.write(lambda db: db.execute("DELETE FROM renames").close())
+            await app.database.write(lambda db: db.execute("DELETE FROM deletions").close())
             later = await results(app)
             if changes < 40:
                 copy = shutil.copytree(root, tmp_path / f"copy {changes}")

@@ -243,11 +243,17 @@ INSERT OR IGNORE INTO unworded SELECT file FROM texts;
 CREATE VIRTUAL TABLE vocabulary USING fts5vocab(words, row);
 """
 
+_FORMAT_3 = """
+-- The names of pages that the author has deleted, and that links still ask for.
+CREATE TABLE deletions (key TEXT PRIMARY KEY) WITHOUT ROWID;
+"""
+
 # Files keep their ids, by which candidates follow them. The next sync reads each again.
 _DECISIONS = {
     "files": """id IN (SELECT file FROM candidate_pages
         UNION SELECT page FROM revalidations UNION SELECT source FROM revalidations)""",
     **dict.fromkeys(("candidates", "candidate_pages", "revalidations", "feeds", "categories"), "1"),
+    "deletions": "1",
 }
 _KEPT = [
     Kept("decisions and undo", _DECISIONS),
@@ -274,7 +280,7 @@ DELETE FROM journal WHERE candidate NOT IN (
 SCHEMA = Schema(
     "workspace",
     application_id=0x5157_5753,
-    migrations=[_FORMAT_1, _FORMAT_2],
+    migrations=[_FORMAT_1, _FORMAT_2, _FORMAT_3],
     cache_kb=500,
     kept=_KEPT,
     json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},

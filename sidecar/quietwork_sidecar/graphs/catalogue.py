@@ -114,6 +114,11 @@ def which(paths: Collection[str]) -> str:
     return "/".join([*path.split("/")[-2:-1], stem]) if fold(stem) in FRONT_PAGES else stem
 
 
+def told_apart(a: str, b: str) -> tuple[str, str]:
+    """For a summary that names two pages. Namesakes are known by their paths."""
+    return (a, b) if fold(stem_of(a)) == fold(stem_of(b)) else (which([a]), which([b]))
+
+
 def quoted(names: list[str], most: int = 3) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(f'"{name}"' for name in names[:most]) + rest

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quietwork_sidecar.graphs import postings
+from quietwork_sidecar.graphs import near_copies, postings
 from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.graphs.overlap import sampled
 from quietwork_sidecar.graphs.postings import Numbers
@@ -26,6 +26,8 @@ class Corpus:
     """What a template or three pages have is no sign that any two are related."""
     copies: list[list[str]]
     """Groups of pages with the very same words."""
+    near_copies: list[set[str]]
+    """Groups of a few pages that are mostly one text, which then is no boilerplate to them."""
     namesakes: list[list[str]]
     """Groups of pages with one bare name, of which at least one is provisional."""
 
@@ -54,6 +56,8 @@ def _corpus(db: sqlite3.Connection) -> Corpus:
     rows = db.execute(query, (json.dumps(list(set(owners))),)).fetchall()
     paths = list(map({page: path for page, path, _ in rows}.__getitem__, owners))
     twos = zip(paths[::2], paths[1::2], strict=True)
+    alike = near_copies.find_groups(db, counted[~np.isin(counted["shingle"], in_templates)])
+    copies_of = {next(iter(group.values())): group.values() for group in copies}
     pairs = sorted((max(two), min(two)) for two in twos)
     return Corpus(
         pages=len(compared),
@@ -61,6 +65,9 @@ def _corpus(db: sqlite3.Connection) -> Corpus:
         sample_sizes={path: size for _, path, size in rows},
         boilerplate=set(boilerplate.tolist()),
         copies=[list(group.values()) for group in copies],
+        near_copies=[
+            {copy for path in group for copy in copies_of.get(path, [path])} for group in alike
+        ],
         namesakes=[list(group.values()) for group in namesakes],
     )
 

@@ -5,14 +5,22 @@ from collections.abc import Callable
 from functools import cache, partial
 from urllib.parse import unquote
 
-from quietwork_proto.names import without_md
+from quietwork_proto.names import fold, without_md
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, address
 from quietwork_sidecar.values import Edit, IndexedPage
+from quietwork_workspace.notes.markdown.generated import may_have_a_notice
 from quietwork_workspace.notes.markdown.links import DEFINITION
+from quietwork_workspace.notes.markdown.past import records_in, records_the_past
+from quietwork_workspace.notes.markdown.paths import stem_of
 from quietwork_workspace.notes.markdown.prose import Prose
+from quietwork_workspace.notes.markdown.spans import holds
 
 _INLINE = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
+_CHANGE = re.compile(
+    r"(?i)\b(?:renam\w+|retitled|merged|formerly|previously|(?:replac|supersed)e[sd]"
+    r"|moved(?! (?:on|in)\b)|(?:now|once|was) (?:called|named)|used to be)\b|→|->"
+)
 
 
 def relink(
@@ -22,15 +30,42 @@ def relink(
     catalogue: Catalogue,
     *,
     keep_words: bool = False,
+    was_its_name: bool = False,
 ) -> list[Edit]:
-    """With `keep_words`, a link without a label gets its old target as one, and reads as before."""
-    prose = cache(partial(catalogue.prose_of, page))  # Most links do not need it.
-    spans = {
-        span
-        for link in links
-        if link.end and (span := _respelled(page, prose, link, path, catalogue, keep_words))
-    }
+    """With `keep_words`, a link without a label gets its old target as one, and reads as before.
+
+    So does one in a record of the past, if the target was the page's true name at the time.
+    """
+    prose, spans = cache(partial(catalogue.prose_of, page)), set()  # Most pages need no parsing.
+    generated = prose().generated if may_have_a_notice(page.text) else []
+    records = records_in(page.text, page.body_start) if was_its_name else []
+    if was_its_name and records_the_past(page.path, page.title, page.role):
+        records = [(page.body_start, len(page.text))]
+    for link in links:
+        if not link.end or holds(generated, link.start):
+            continue
+        if was_its_name and _tells_of_the_change(page, link, path):
+            continue
+        is_past = any(start <= link.start < end for start, end in records)
+        keeps = keep_words or (is_past and not _has_its_name(link, path))
+        if span := _respelled(page, prose, link, path, catalogue, keeps):
+            spans.add(span)
     return [Edit.replace_span(page, *span) for span in sorted(spans)]
+
+
+def _has_its_name(link: pb.Link, path: str) -> bool:
+    return fold(stem_of(link.target)) == fold(stem_of(path))
+
+
+def _tells_of_the_change(page: IndexedPage, link: pb.Link, path: str) -> bool:
+    """As "Renamed [[a]] to [[b]]" does, which would then name one page twice."""
+    before = page.text[max(0, link.start - 200) : link.start].rpartition("\n")[2]
+    beside = before + " " + page.text[link.end : link.end + 200].partition("\n")[0]
+    if not _CHANGE.search(beside):
+        return False
+    name = path if _has_its_name(link, path) else stem_of(path)
+    is_named = re.search(rf"(?<!\w){re.escape(fold(name))}(?!\w)", fold(beside))
+    return bool(is_named) or any(k.line == link.line and k.reaches == path for k in page.links)
 
 
 def _respelled(

@@ -19,6 +19,7 @@ from quietwork_sidecar.line import Line
 MOST_CHOICES = 6
 # Any folder may have a file of such a name, so finding one elsewhere is no sign of a move.
 _SAYS_NOTHING = re.compile(r"(?:index|readme|image|untitled)(?:\..*)?|\d{1,4}")
+_MEDIA = re.compile(r"(?i)\.(?:png|jpe?g|gif|svg|webp|avif|heic|bmp|mp[34]|m4a|wav|ogg|mov|webm)$")
 _NOT_DIGITS = bytes(byte for byte in range(128) if not chr(byte).isdigit())
 
 
@@ -28,6 +29,9 @@ class Guess(NamedTuple):
     score: int = 0
     sure: bool = False
     keep_words: bool = False
+    was_its_name: bool = False
+    only_embeds: bool = False
+    """A link to a picture's name more likely wants a page on what it shows."""
 
 
 class Guesser:
@@ -58,13 +62,18 @@ class Guesser:
         if link.style not in ("wiki", "markdown", "reference"):
             return Guess()
         if link.renamed_to:
-            return Guess((link.renamed_to,), "was renamed to", 100, sure=True)
+            return Guess((link.renamed_to,), "was renamed to", 100, sure=True, was_its_name=True)
         name = _last_name(link.target)
         if _SAYS_NOTHING.fullmatch(fold(name)) or "??" in name:
             return Guess()
-        if link.namesake:
+        if link.namesake and fold(_last_name(link.namesake)) == fold(name):
             return Guess((link.namesake,), "is now at", 80, sure=True)
-        return self._by_name(name, link.style == "wiki" and name == link.target)
+        guess = self._by_name(name, link.style == "wiki" and name == link.target)
+        if not link.namesake or guess.score >= 70:
+            return guess
+        is_media = bool(_MEDIA.search(link.namesake))
+        why = "lacks the extension of"
+        return Guess((link.namesake,), why, 65, sure=True, keep_words=True, only_embeds=is_media)
 
     def _guess_by_name(self, name: str, may_be_words: bool) -> Guess:
         if may_be_words and (paths := self._aliases.get(fold(name))):

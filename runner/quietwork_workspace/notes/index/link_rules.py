@@ -5,6 +5,7 @@ a file that comes or goes can affect only the links with one of its keys.
 """
 
 import posixpath
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from quietwork_workspace.notes.markdown.links import Style, without_vault
 from quietwork_workspace.notes.markdown.paths import Kind, folder_of, is_hidden, joined, name_of
 
 FILE, FOLDER_INDEX, FOLDER_README, FOLDER = range(4)
+
+_FILE_OR_FOLDER = re.compile(r"\.(?!html$)[a-z]\w{0,5}$|/$", re.IGNORECASE)
 
 
 class Name(NamedTuple):
@@ -70,7 +73,7 @@ def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wan
     elif (
         name.startswith(("./", "../"))
         or name in (".", "..")
-        or (follows_paths and dialect == "mkdocs")
+        or (follows_paths and _is_a_path(target, style, dialect))
     ):
         exact = (nearby,)
     elif follows_paths:
@@ -80,6 +83,15 @@ def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wan
     if exact[0].partition("/")[0] == ".." or (follows_paths and is_hidden(name)):
         return None
     return Wanted(name_of(exact[0]), exact, suffix, FOLDER if follows_paths else FOLDER_README)
+
+
+def _is_a_path(target: str, style: Style, dialect: Dialect) -> bool:
+    """Whether it is followed from its page's folder and no other way, as GitHub and editors do.
+
+    An address with no extension may be a wiki's or a built site's, which have other ways.
+    """
+    names_a_file = bool(_FILE_OR_FOLDER.search(target)) and style != "html"
+    return dialect == "mkdocs" or (dialect in ("plain", "foam") and names_a_file)
 
 
 class Namesakes:

@@ -85,8 +85,9 @@ def listed_after(
 ) -> tuple[int, list[str]]:
     """The last file that was looked at, or 0, and the pages up to it in about this many characters.
 
-    They are JSON arrays of paths, titles, roles, hashes, aliases and fields. A page's fields are
-    null unless they may include one of those given.
+    They are JSON arrays of paths, titles, roles, hashes, aliases, fields, and the Unix seconds at
+    which each was saved. A page's fields are null unless they may include one of those given. One
+    that was read as it was being saved has no stamp, and counts as saved now.
     """
     # In any spelling of a field, its letters are in order.
     patterns = [f"%{'%'.join(field)}%" for field in fields]
@@ -94,7 +95,10 @@ def listed_after(
     query = f"""SELECT json_group_array(path), json_group_array(title), json_group_array(role),
             json_group_array(hash),
             printf('[%s]', group_concat(iif(aliases = '[]', 'null', aliases))),
-            printf('[%s]', group_concat(iif({is_wanted}, fields, 'null')))
+            printf('[%s]', group_concat(iif({is_wanted}, fields, 'null'))),
+            json_group_array(iif(instr(stamp, ':'),
+                CAST(substr(stamp, instr(stamp, ':') + 1) AS INTEGER) / 1000000000,
+                CAST(strftime('%s', 'now') AS INTEGER)))
         FROM files WHERE id > ? AND id <= ? AND kind = 'page'"""
     end = "SELECT coalesce(max(id), 0) FROM (SELECT id FROM files WHERE id > ? ORDER BY id LIMIT ?)"
     files = FILES_IN_A_LIST
@@ -160,7 +164,10 @@ def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
 
 
 def leads_of(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
-    """For a broken link: where the file that it reached has gone, and the one file of its name."""
+    """For a broken link: where the file that it reached has gone, and the one file of its name.
+
+    Failing such a file, it is the one that has that name and an extension.
+    """
     renames = "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ? LIMIT 100"
     named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2"
     ending = "/" + "/".join(p for p in without_md(fold(target)).split("/") if p.strip("."))
@@ -169,7 +176,18 @@ def leads_of(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
         for old, new in db.execute(renames, (key,))
         if f"/{without_md(fold(old))}".endswith(ending)
     }
-    return _sole(gone_to), _sole({path for (path,) in db.execute(named, (key,))})
+    namesakes = {path for (path,) in db.execute(named, (key,))}
+    return _sole(gone_to), _sole(namesakes or _with_an_extension(db, key))
+
+
+def _with_an_extension(db: sqlite3.Connection, key: str) -> set[str]:
+    """A base or a canvas, which stands for a page, is likelier meant than a picture of it."""
+    query = """SELECT path, substr(key, length(:key) + 2) FROM names JOIN files ON id = file
+        WHERE key > :key || '.' AND key < :key || '/' AND rank = 0
+        AND (kind IN ('attachment', 'canvas') OR role = 'drawing') LIMIT 100"""
+    found = [row for row in db.execute(query, {"key": key}) if "." not in row[1]]
+    views = {path for path, extension in found if extension in ("base", "canvas")}
+    return views or {path for path, _ in found}
 
 
 def _sole(paths: set[str]) -> str:

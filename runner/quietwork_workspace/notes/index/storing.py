@@ -10,7 +10,7 @@ from itertools import count
 from quietwork.stores.database import in_bulk
 from quietwork_proto.names import fold
 from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.index import deletions, event_log
 from quietwork_workspace.notes.index.event_log import Event
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.link_rules import Name, names_of
@@ -76,11 +76,12 @@ class Storing:
             self._moved_keys |= {name.key for name in self._names_of(old)}
             if old.text is not None:
                 self._tell.text_removed(self._db, old.id, old.path, old.title, old.text)
+            if old.kind == "page" and not self._is_own_write(old.path, ""):
+                deletions.remember(self._db, old.id)
+                self._log("deleted", old.path, "Deleted", before=old.text)
             self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
             self._tell.path_vacated(self._db, old.path)
             self._revised = True
-            if old.kind == "page" and not self._is_own_write(old.path, ""):
-                self._log("deleted", old.path, "Deleted", before=old.text)
         self._write_gathered()
 
     def _write_gathered(self) -> None:

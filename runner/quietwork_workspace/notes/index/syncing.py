@@ -14,7 +14,7 @@ from quietwork.errors import counted
 from quietwork.health import Progress
 from quietwork.stores.database import Database
 from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.index import event_log
+from quietwork_workspace.notes.index import deletions, event_log
 from quietwork_workspace.notes.index.comparing import Changed, Comparison, Known
 from quietwork_workspace.notes.index.detection import affects_layout, detect
 from quietwork_workspace.notes.index.event_log import Event
@@ -35,7 +35,7 @@ from quietwork_workspace.process.collecting import no_full_collection
 
 EVERYTHING = ""
 # Raise this when the same text would be indexed differently, to have every page parsed again.
-PARSER_VERSION = 2
+PARSER_VERSION = 3
 MOST_FILES_PER_COMMIT = 500
 MOST_BYTES_PER_COMMIT = 2_000_000
 
@@ -173,6 +173,7 @@ class Index:
             for follow in self._tell.changes_resolved:
                 follow(db, layout, self._clock.now())
             db.execute("DELETE FROM changes")
+            deletions.forget_unwanted(db)
         if not facts.get(db, "indexed"):
             facts.put(db, "indexed", 1)
             (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()

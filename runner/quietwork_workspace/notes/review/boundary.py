@@ -12,6 +12,7 @@ from quietwork.durations import to_ms
 from quietwork.errors import InvalidInput, QuietworkError
 from quietwork_proto.names import fold, without_md
 from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index import deletions
 from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
 from quietwork_workspace.notes.index.scanning import Ignored
 from quietwork_workspace.notes.markdown.front_matter import value_of
@@ -96,6 +97,9 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     for edit in proposal.edits:
         by.require("create_page" if edit.kind == "create_page" else "edit_page")
         check_place(edit.page, by.ignored, new=edit.kind == "create_page")
+        is_wanted_page = edit.kind == "create_page" and by.built_in and by.origin == "agent"
+        if is_wanted_page and deletions.has(db, edit.page):
+            return "decided"
     if proposal.key and (verdict := _settled(db, by, proposal, proposal.key)):
         return verdict
     try:

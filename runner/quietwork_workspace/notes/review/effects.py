@@ -12,10 +12,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.link_rules import names_of
+from quietwork_workspace.notes.index.pages import leads_of
 from quietwork_workspace.notes.index.resolving import Resolver
 from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
 from quietwork_workspace.notes.markdown.front_matter import read_front_matter
@@ -31,6 +32,9 @@ LONGEST_KEPT = 200_000
 _RUNNING_TEXT = {"Paragraph", "Item"}
 _LINK = re.compile(r"\[\[[^\[\]]+\]\]|\[[^\[\]]+\]\([^()]+\)")
 _BARE_PIPE = re.compile(r"(?<!\\)\|")
+
+_Resolved: TypeAlias = tuple[Link, str, int | None]
+"""With its status, and the file that it reaches."""
 
 
 class Harmful(Misfit):
@@ -75,6 +79,13 @@ class _Page:
             any(k.start <= start and end <= k.end for k in self.before.links)
             or (start < end and "\0" not in self.was.plain[start:end] and _LINK.fullmatch(new))
             for start, end, new in self.spans
+        )
+
+    def touches_generated_text(self) -> bool:
+        return any(
+            (low, high) == (0, len(self.was.text))
+            or any(low < end and start < high for start, end, _ in self.spans)
+            for low, high in self.was.generated
         )
 
     def only_restates(self) -> bool:
@@ -158,6 +169,8 @@ def _to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
     was, now = page.was, page.now
     if by.built_in and page.before.role == "drawing":
         yield "edit a drawing"
+    if by.built_in and page.touches_generated_text():
+        yield "edit what a program generates"
     yield from _to_new_links(page)
     if page.restructured and not by.built_in:
         return
@@ -234,7 +247,7 @@ class _Links:
             for links in (before, after)
         ]
         if self._by.built_in or len(working[1]) < len(working[0]):
-            for _, target, fragment in faults[1] - faults[0]:
+            for _, target, fragment in faults[1] - faults[0] - self._uncovered(page, before, after):
                 yield f'leave a broken link to "{target}{"#" * bool(fragment)}{fragment}"'
         left = Counter(file for _, file in working[1])
         for link, file in working[0]:
@@ -267,6 +280,23 @@ class _Links:
                 yield f'take over the link to "{row[3]}" in {row[1]}'
             elif status not in ("ok", was) and (was == "ok" or self._by.built_in):
                 yield f'break the link to "{row[3]}#{row[4]}" in {row[1]}'
+
+    def _uncovered(
+        self, page: _Page, before: list[_Resolved], after: list[_Resolved]
+    ) -> Counter[tuple[str, str, str]]:
+        """Dead anchors of links that now reach the file that they are known to have meant."""
+        meant = set[tuple[str, str]]()
+        for link, status, _ in before:
+            if status == "broken_link" and link.fragment:
+                key = self._now.resolve(page.file, page.path, link.style, link.target, "", False)[2]
+                meant |= {(p, link.fragment) for p in leads_of(self._db, link.target, key or "")}
+        query = "SELECT path FROM files WHERE id = ?"
+        return Counter(
+            (status, link.target, link.fragment)
+            for link, status, file in after
+            if status == "broken_anchor"
+            and any((path, link.fragment) in meant for (path,) in self._db.execute(query, (file,)))
+        )
 
     def _is_retired(self, file: int) -> bool:
         if file in self._planned:

@@ -5,22 +5,24 @@ from itertools import permutations
 
 from rapidfuzz.distance import Indel
 
-from quietwork_sidecar.graphs.canonical_modifications.subjects import all_words
+from quietwork_sidecar.graphs.canonical_modifications.subjects import DATE_OF_CHANGE, all_words
 from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.graphs.corpus import Corpus
-from quietwork_sidecar.graphs.marks import is_marked_copy, is_provisional
+from quietwork_sidecar.graphs.marks import bare_name, is_marked_copy, is_provisional
+from quietwork_sidecar.graphs.near_copies import LEAST_SHARED, MOST_NAMESAKES, are_few
 from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
 from quietwork_sidecar.values import IndexedPage
+from quietwork_workspace.notes.markdown.past import records_the_past
+from quietwork_workspace.notes.markdown.paths import stem_of
 
 LEAST_RESEMBLANCE = 0.6
 # Of the words of a page and of one that is named as its copy or draft, in order.
 LEAST_MARKED = 0.75
 FEWEST_SHINGLES = 15
-# More pages than this that are all the same are a template that nobody has filled in.
-MOST_COPIES = 4
-MOST_NAMESAKES = 10
 # A page with this many times the other's words is kept, unless it is marked as provisional.
 FULLER = 1.15
+# In seconds. Pages that were saved closer together came in one checkout or one sync.
+NEWER = 60
 
 
 def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
@@ -31,7 +33,11 @@ def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
         for paths in corpus.namesakes
     )
     return [
-        *(group for group in corpus.copies if len(group) <= MOST_COPIES),
+        *(
+            group
+            for group in (*map(sorted, corpus.near_copies), *corpus.copies)
+            if are_few([bare_name(stem_of(path)) for path in group])
+        ),
         *(
             [original.path, page.path]
             for pages in namesakes
@@ -42,7 +48,7 @@ def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
         *(
             list(pair)
             for pair, count in corpus.shared.most_common()
-            if count >= 0.35 * max(map(sizes.__getitem__, pair))
+            if count >= LEAST_SHARED * max(map(sizes.__getitem__, pair))
         ),
     ]
 
@@ -56,21 +62,43 @@ def likeness(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
         is_enough = alike >= LEAST_MARKED and min(map(len, words)) >= FEWEST_SHINGLES
         return alike if is_enough else 0
     ours, theirs = shingles_of(a.body), shingles_of(b.body)
-    if len(ours & theirs) < FEWEST_SHINGLES or corpus.is_boilerplate(ours & theirs):
+    if len(ours & theirs) < FEWEST_SHINGLES:
+        return 0
+    are_copies = any({a.path, b.path} <= group for group in corpus.near_copies)
+    if not are_copies and corpus.is_boilerplate(ours & theirs):
         return 0
     alike = min(resemblance(ours, theirs), alike)
     return alike if alike >= LEAST_RESEMBLANCE else 0
 
 
-def best_first(pages: list[IndexedPage]) -> list[IndexedPage]:
-    sizes = {page.path: len(all_words(page)) for page in pages}
+def best_first(pages: list[IndexedPage], catalogue: Catalogue) -> list[IndexedPage]:
+    """The one that the author uses comes before the one that says most."""
+    words = {page.path: all_words(page) for page in pages}
+    most, newest = max(map(len, words.values())), _newest(pages, catalogue)
 
-    def claim(page: IndexedPage) -> tuple[bool, bool, bool, int, int, int]:
-        is_full = FULLER * sizes[page.path] >= max(sizes.values())
+    def claim(page: IndexedPage) -> tuple[int, ...]:
+        size, links = len(words[page.path]), set(page.linked_from) - words.keys()
+        is_past = records_the_past(page.path, page.title, page.role)
         is_numbered = bool(re.search(r" \(?\d\)?$", page.stem))
+        # A copy is newer than its original, which counts for nothing until it has been changed.
+        is_new = any(words[page.path] == words[path] for path in newest)
         return (
-            *(not is_provisional(page), is_full, not is_numbered),
-            *(len(page.linked_from), sizes[page.path], -len(page.path)),
+            *(not is_provisional(page), not is_past, bool(links), is_new, FULLER * size >= most),
+            *(not is_numbered, len(links), size, -len(page.path)),
         )
 
     return sorted(pages, key=claim, reverse=True)
+
+
+def _newest(pages: list[IndexedPage], catalogue: Catalogue) -> list[str]:
+    """By their own fields if all have one, since a checkout gives every file a new time."""
+    dates = {
+        page.path: str(value)
+        for page in pages
+        for name, value in page.fields.items()
+        if DATE_OF_CHANGE.fullmatch(name) and re.match(r"\d{4}-\d\d-\d\d|\d{10}", str(value))
+    }
+    if len(dates) == len(pages):
+        return [path for path, date in dates.items() if date == max(dates.values())]
+    saved = {page.path: catalogue.pages[page.path].saved for page in pages}
+    return [path for path, at in saved.items() if at + NEWER > max(saved.values())]

@@ -13,8 +13,9 @@ from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
     likeness,
     shortlist,
 )
+from quietwork_sidecar.graphs.canonical_modifications.losses import losses
 from quietwork_sidecar.graphs.canonical_modifications.subjects import declares, judge
-from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.catalogue import read_catalogue, told_apart
 from quietwork_sidecar.graphs.corpus import read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
@@ -80,30 +81,33 @@ async def find_duplicates(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
     retiring, keeping = set[str](), set[str]()
     for paths in shortlist(corpus, catalogue)[:MOST_PAIRS]:
         read = await line.pages(paths, linked_from=True)
-        pages = [read[path] for path in paths if path in read]
-        if len(pages) < 2 or not (alike := likeness(pages[0], pages[1], corpus)):
-            continue
-        keeper, *others = best_first(pages)
-        for old in others:
-            if old.path in retiring | keeping or keeper.path in retiring:
-                continue
-            if (subject := judge(keeper, old, alike, catalogue)) == "different":
-                continue
-            message = f'It has {alike:.0%} of its wording in common with "{keeper.path}".'
-            await line.report(
-                [Finding(kind="duplicate", page=old.path, target=keeper.path, message=message)]
-            )
-            if subject == "same":
-                retiring.add(old.path)
-                keeping.add(keeper.path)
-                await _retire_duplicate(line, old, keeper, message, alike)
+        pages = [p for p in read.values() if p.path in catalogue.pages and p.path not in retiring]
+        pages = best_first(pages, catalogue) if len(pages) > 1 else []
+        while pages:  # The best takes its duplicates, and the rest are compared among themselves.
+            keeper, *others = pages
+            pages = []
+            for old in (page for page in others if page.path not in keeping):
+                alike = likeness(keeper, old, corpus)
+                subject = judge(keeper, old, alike, catalogue) if alike else "different"
+                if subject == "different":
+                    pages.append(old)
+                    continue
+                message = f'It has {alike:.0%} of its wording in common with "{keeper.path}".'
+                await line.report(
+                    [Finding(kind="duplicate", page=old.path, target=keeper.path, message=message)]
+                )
+                if subject == "same":
+                    retiring.add(old.path)
+                    keeping.add(keeper.path)
+                    await _retire_duplicate(line, old, keeper, alike)
     await line.log(f"Compared {corpus.pages:,} pages")
     return Drafting()
 
 
 async def _retire_duplicate(
-    line: Line, old: IndexedPage, keeper: IndexedPage, reason: str, alike: float
+    line: Line, old: IndexedPage, keeper: IndexedPage, alike: float
 ) -> None:
+    reason = f'"{old.path}" has {alike:.0%} of its wording in common with "{keeper.path}".'
     score, key = 100 * alike, f"duplicate {sorted((old.path, keeper.path))}"
     facts = brief(old=old.path, keeper=keeper.path, hashes=[old.hash, keeper.hash], score=score)
     await _retire(line, old, keeper, reason, [], key=key, score=score, brief=facts * (alike < 1))
@@ -122,9 +126,10 @@ async def _retire(
     edits = [Edit.set_field(old, "superseded_by", successor), *merge]
     edits += await _repointed(line, old, keeper.path)
     summary = ("Merge {} into {}" if merge else "Retire {} in favour of {}").format(
-        old.stem, keeper.stem
+        *told_apart(old.path, keeper.path)
     )
-    await line.offer(summary, edits, reason=f"{reason} Nothing is deleted.", **details)
+    reason += " Nothing is deleted." + ("" if merge else f"\n{losses(old, keeper)}")
+    await line.offer(summary, edits, reason=reason, **details)
 
 
 async def _repointed(line: Line, old: IndexedPage, new: str, but: Iterable[str] = ()) -> list[Edit]:
@@ -137,7 +142,7 @@ async def _repointed(line: Line, old: IndexedPage, new: str, but: Iterable[str] 
             for k in page.links
             if k.reaches == old.path and not k.fragment and k.field != "supersedes"
         ]
-        edits += relink(page, links, new, catalogue)
+        edits += relink(page, links, new, catalogue, was_its_name=True)
     return edits
 
 
@@ -164,7 +169,9 @@ async def merge(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str
         edit = Edit.replace_span(
             keeper, keeper.body_start, len(keeper.text), draft.body.rstrip() + "\n"
         )
-        reason = f'It says nearly the same as "{keeper.path}". The model drafted the merge.'
+        reason = (
+            f'"{old.path}" says nearly the same as "{keeper.path}". The model drafted the merge.'
+        )
         await _retire(line, old, keeper, reason, [edit], **details)
     elif draft is not None:
         await line.log(f'No draft: the model\'s merge loses much of "{keeper.path}"')

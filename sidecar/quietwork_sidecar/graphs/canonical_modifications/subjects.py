@@ -19,6 +19,9 @@ AS_GOOD_AS_THE_SAME = 0.9
 # Two folders with this many names in common are laid out alike, as for two products or versions.
 FEWEST_COUNTERPARTS = 3
 
+DATE_OF_CHANGE = re.compile(
+    r"(?i)(?:(?:last|date)[ _-]?)?(?:updated|modified|lastmod)(?:[ _-]?at)?"
+)
 _LABELLED = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
 _BOOKKEEPING = frozenset(
     "id uid title desc created updated modified tags aliases alias nav_order draft".split()  # noqa: SIM905
@@ -109,7 +112,8 @@ def _are_numbered_apart(a: IndexedPage, b: IndexedPage) -> bool:
 
 def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
     """They have other values in their fields or labelled lines, or other names in their text."""
-    if any(a.fields[k] != b.fields[k] for k in (a.fields.keys() & b.fields.keys()) - _BOOKKEEPING):
+    names = (a.fields.keys() & b.fields.keys()) - _BOOKKEEPING
+    if any(a.fields[k] != b.fields[k] and not DATE_OF_CHANGE.fullmatch(k) for k in names):
         return True
     ours, theirs = (dict(_LABELLED.findall(page.body.replace("\r", ""))) for page in (a, b))
     both = ours.keys() & theirs.keys()

@@ -18,7 +18,7 @@ from quietwork_sidecar.graphs.content_proposals.mentions import (
 )
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage, Listed
-from quietwork_workspace.notes.markdown.past import names_a_record, records_the_past
+from quietwork_workspace.notes.markdown.past import records_in, records_the_past
 from quietwork_workspace.notes.markdown.spans import blanked
 from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
 
@@ -37,8 +37,7 @@ _NOT_PROSE = [
         r"\n[#|>][^\n]*",
     )
 ]
-_HEADING_OR_QUOTE = re.compile(r"^(?:(#{1,6}) |>)(.*)", re.MULTILINE)
-_DATED_ITEM = re.compile(r"^[-*+] [*_\[]*\d{4}-\d\d-\d\d.*(?:\n[ \t].*)*", re.MULTILINE)
+_QUOTE = re.compile(r"^>.*", re.MULTILINE)
 
 
 @dataclass
@@ -83,15 +82,9 @@ def is_current(page: Listed) -> bool:
 
 def open_prose(page: IndexedPage, catalogue: Catalogue) -> str:
     """Its running prose, without quotations and without the sections and items of a log."""
-    closed, level, since = [item.span() for item in _DATED_ITEM.finditer(page.text)], 0, 0
-    for found in _HEADING_OR_QUOTE.finditer(page.text, page.body_start):
-        if not found[1]:
-            closed.append(found.span())
-        elif not level or len(found[1]) <= level:
-            closed += [(since, found.start())] * bool(level)
-            level, since = len(found[1]) * names_a_record(found[2]), found.start()
-    closed += [(since, len(page.text))] * bool(level)
-    return blanked(catalogue.prose_of(page).running, closed)
+    quotes = [found.span() for found in _QUOTE.finditer(page.text, page.body_start)]
+    records = records_in(page.text, page.body_start)
+    return blanked(catalogue.prose_of(page).running, quotes + records)
 
 
 def may_link(page: IndexedPage, path: str) -> bool:

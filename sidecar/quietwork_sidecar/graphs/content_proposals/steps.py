@@ -14,9 +14,10 @@ from rapidfuzz.distance import JaroWinkler
 from quietwork_proto.names import fold
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, which
+from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, told_apart
 from quietwork_sidecar.graphs.content_proposals.habits import is_current
 from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, offer_links
+from quietwork_sidecar.graphs.content_proposals.new_pages import quotation, title_for
 from quietwork_sidecar.graphs.corpus import Corpus, read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.overlap import resemblance, shingles_of, words_of
@@ -34,6 +35,7 @@ FEWEST_WANTING = 2
 MOST_WANTING = 50
 NAMES_AT_ONCE = 20
 MOST_QUOTED = 8
+LONGEST_SENTENCE = 1500
 MOST_WANTED = 300
 MOST_PAIRS = 200
 # In words: about two sentences.
@@ -51,10 +53,13 @@ async def propose_pages(state: Drafting, runtime: Runtime[AgentContext]) -> Draf
     if (await line.once(read_catalogue)).dialect == "dendron":
         return Drafting()  # A missing note is most often in another vault.
     wanted: dict[str, dict[str, str]] = defaultdict(dict)
+    pictured = set[str]()
     for path, link in await line.once(read_broken_links):
         is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
-        if is_name and not (await line.once(make_guesser)).guess(link).sure:
+        guess = (await line.once(make_guesser)).guess(link) if is_name else None
+        if guess is not None and (guess.only_embeds or not guess.sure):
             wanted[fold(link.target)].setdefault(path, link.target)
+            pictured.update([link.target] * guess.only_embeds)
     ranked = sorted(wanted.values(), key=len, reverse=True)[:MOST_WANTED]
     ranked, offered = [pages for pages in ranked if len(pages) >= FEWEST_WANTING], 0
     for place, pages in enumerate(ranked):
@@ -65,6 +70,7 @@ async def propose_pages(state: Drafting, runtime: Runtime[AgentContext]) -> Draf
             await _read(line, (path for paths in coming for path in islice(paths, MOST_WANTING)))
         name, score = next(iter(pages.values())), 60 + min(len(pages), 30)
         facts = {"name": name, "pages": list(pages)[:MOST_WANTING], "score": score}
+        facts |= {"has_a_picture": True} if name in pictured else {}
         offered += await _propose_page(
             line, facts, "", key=f"page {fold(name)}", score=score, brief=brief(**facts)
         )
@@ -98,7 +104,9 @@ async def declare_sources(state: Drafting, runtime: Runtime[AgentContext]) -> Dr
         if derived.path not in proposed and (link := catalogue.wikilink(source.path)):
             proposed.add(derived.path)
             await line.offer(
-                f"{which([derived.path])}: declare that it is derived from {which([source.path])}",
+                "{}: declare that it is derived from {}".format(
+                    *told_apart(derived.path, source.path)
+                ),
                 [Edit.set_field(derived, "derived_from", link)],
                 reason=f'{share:.0%} of it repeats "{source.path}". With this field, it is checked'
                 " again whenever that page changes.",
@@ -185,7 +193,9 @@ async def _links_to(line: Line, facts: dict[str, Any]) -> list[tuple[IndexedPage
 
 def _said(page: IndexedPage, links: list[pb.Link]) -> str:
     link = min(links, key=lambda link: bool(link.field))
-    return f"{link.field}: [[{link.target}]]" if link.field else line_around(page.text, link.start)
+    if link.field:
+        return f"{link.field}: [[{link.target}]]"
+    return line_around(page.text, link.start, LONGEST_SENTENCE)
 
 
 async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details: Any) -> bool:
@@ -195,12 +205,15 @@ async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details:
     # A name that is only ever a field's value is a label, such as a status, and needs no page.
     if all(link.field for _, links in found for link in links):
         return False
-    parts = [f"# {name}", *([body.strip()] if body else []), "## Mentions"]
+    if facts.get("has_a_picture"):  # Then an embed means that, and wants no page.
+        found = [(p, links) for p, links in found if any(p.text[k.start] != "!" for k in links)]
+        if len(found) < FEWEST_WANTING:
+            return False
+    written = [page.text[link.start : link.end] for page, links in found for link in links]
+    title = title_for(name, written)
+    parts = [f"# {as_text(title)}", *([body.strip()] if body else []), "## Mentions"]
     for page, links in found[:MOST_QUOTED]:
-        said = _said(page, links)
-        # Other links in a quotation would be copied as links, broken or relative as they are.
-        said = re.sub(r"!?\[\[(?:[^\]|]*\|)?([^\]]*)\]\]|!?\[([^\]]*)\]\([^)]*\)", r"\1\2", said)
-        said = as_text(said.replace("**", "").replace("`", ""))
+        said = quotation(_said(page, links))
         parts.append(f"From {catalogue.wikilink(page.path) or as_text(page.stem)}:\n\n> {said}")
     # The headings that those links name.
     wanted = (link for _, links in found for link in links)
@@ -208,7 +221,7 @@ async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details:
     parts += [f"## {as_text(heading)}" for heading in headings if heading[0] != "^"]
     wanting = [page.stem for page, _ in found]
     offered = await line.offer(
-        f'Create "{name}", which {len(wanting)} pages link to',
+        f'Create "{title}", which {len(wanting)} pages link to',
         [Edit.create_page(f"{name}.md", "\n\n".join(parts) + "\n")],
         reason=f"{quoted(wanting)} link to it, and it does not exist."
         + " The model drafted it." * bool(body),

@@ -153,7 +153,9 @@ async def _repair(
                 if k.status == "broken_link" and _name(k.target) == _name(target)
             ]
             links = [link for link in broken if guesser.guess(link) == guess]
-            if some := relink(page, links, meant, catalogue, keep_words=guess.keep_words):
+            links = [k for k in links if page.text[k.start] == "!" or not guess.only_embeds]
+            how = {"keep_words": guess.keep_words, "was_its_name": guess.was_its_name}
+            if some := relink(page, links, meant, catalogue, **how):
                 edits[path] = some
     while edits:
         repaired = [stem_of(path) for path in edits]

@@ -1,0 +1,36 @@
+"""What a page says that the one which takes its place does not."""
+
+import re
+
+from quietwork_sidecar.graphs.marks import WORD
+from quietwork_sidecar.values import IndexedPage
+
+MOST_QUOTED = 10
+LONGEST_QUOTED = 300
+
+_PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|(?<=[。！？])|[\r\n]+")
+_OF_THE_FILE = frozenset(("id", "uid", "title", "created", "updated", "modified", "supersedes"))
+
+
+def losses(old: IndexedPage, keeper: IndexedPage) -> str:
+    """For a candidate's reason. Spacing, punctuation and case are no loss."""
+    kept = _words(keeper.body)
+    lost = [
+        f"{name}: {value}"
+        for name, value in old.fields.items()
+        if name not in _OF_THE_FILE and value not in (None, "", [], keeper.fields.get(name))
+    ]
+    passages = dict.fromkeys(map(str.strip, _PASSAGE_BREAK.split(old.body)))
+    lost += [passage for passage in passages if _words(passage) not in kept]
+    if not lost:
+        return f'"{keeper.path}" has all that "{old.path}" says.'
+    lines = [
+        f"- {line[:LONGEST_QUOTED]}{'…' * (len(line) > LONGEST_QUOTED)}"
+        for line in lost[:MOST_QUOTED]
+    ]
+    lines += [f"and {len(lost) - MOST_QUOTED} more"] * (len(lost) > MOST_QUOTED)
+    return "\n".join([f'Only "{old.path}" has this, which "{keeper.path}" will not get:', *lines])
+
+
+def _words(text: str) -> str:
+    return " ".join(["", *WORD.findall(text.lower()), ""])
