@@ -18,8 +18,7 @@ export async function openJotter(folder, program, tell) {
   mkdirSync(folder, { recursive: true });
   const runtime = await launch({ workspace: folder, command: [program], notes: false });
 
-  const saving = { debounce: "500ms", onShutdown: "flush" };
-  const save = await runtime.onEvents("save", saving, () => write(file, text));
+  const save = await runtime.onEvents("save", { debounce: "500ms" }, () => write(file, text));
 
   await runtime.task("backup", { schedule: { every: "1h" } }, () => {
     write(join(folder, "backups", `day-${new Date().getDay()}.txt`), text);

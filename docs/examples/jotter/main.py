@@ -20,6 +20,8 @@ try:
     with runner.in_thread() as portal:
         window = Window(notebook, runner, portal, save, exporting)
         window.show()
+        # At a logout, Windows may end the process before `exec` returns.
+        app.aboutToQuit.connect(lambda: portal.call(runner.shutdown_and_wait))
         app.exec()
 except (AlreadyOpen, StorageError, OSError) as error:
     QMessageBox(text=str(error), textFormat=Qt.TextFormat.PlainText).exec()

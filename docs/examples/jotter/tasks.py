@@ -12,7 +12,7 @@ from storage import Notebook, write
 def add_tasks(runner: TaskRunner, notebook: Notebook):
     target = notebook.folder / "export"
 
-    @runner.on_events("save", debounce="500ms", on_shutdown="flush")
+    @runner.on_events("save", debounce="500ms")
     def save(edited: list[str]) -> None:
         notebook.save()
 

@@ -553,7 +553,7 @@ class PageList(_message.Message):
     """0 at the end"""
     @_builtins.property
     def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """JSON arrays, of paths, titles, roles, hashes, aliases or null, and fields or null"""
+        """JSON arrays, of paths, titles, roles, hashes, aliases or null, fields or null, and times of saving"""
 
     def __init__(
         self,

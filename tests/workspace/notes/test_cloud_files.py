@@ -43,3 +43,11 @@ async def test_only_a_file_that_would_be_read_is_a_placeholder(notes):
     await notes.save(stubs | {"a.md": "[[Far]] [[Old]] ![[map.png]]"})
     assert await notes.rows("SELECT path FROM files WHERE kind = 'placeholder'") == [("Far.md",)]
     assert await notes.broken() == set()
+
+
+async def test_no_page_is_an_orphan_while_one_that_may_link_to_it_is_unread(notes):
+    await notes.save({"a.md": "Alone?", ".Far.md.icloud": "?"})
+    assert not (await notes.pages())["a.md"].orphan
+    (notes.root / ".Far.md.icloud").unlink()
+    await notes.save({"Far.md": "No link."})
+    assert (await notes.pages())["a.md"].orphan

@@ -14,7 +14,10 @@ LinkChoice = Literal["none", "broken", "all"]
 FILES_IN_A_LIST = 4000
 
 _LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)"
-_ORPHAN = f"(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable' AND NOT {_LINKED})"
+# A page that is only in the cloud, and was never read, may link to any other.
+_ALL_READ = "NOT EXISTS (SELECT 1 FROM files AS unread WHERE unread.kind = 'placeholder')"
+_ORPHAN = f"""(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable'
+    AND NOT {_LINKED} AND {_ALL_READ})"""
 
 
 IndexedLink: TypeAlias = tuple[str, str, str, int, int, int, str, str, str, str]

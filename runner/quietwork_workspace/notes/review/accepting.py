@@ -196,6 +196,7 @@ class Review:
         writing.write_all(self._root, [write for write in writes if write.before != write.after])
 
     def _finish_or_take_back(self, writes: list[Write]) -> bool:
+        writing.discard_drafts(self._root, writes)
         left = [w for w in writes if not writing.holds(self._root, w.path, w.after)]
         try:
             if all(writing.holds(self._root, w.path, w.before) for w in left):
