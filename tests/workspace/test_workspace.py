@@ -70,8 +70,10 @@ async def test_history_older_than_the_retention_collapses_to_one_summary(runtime
     write(root, {"Keep.md": "four\n"})
     await runtime.indexing.refresh()
 
-    await clock.suspend("2d")
-    await clock.advance("1m")
+    for absence in ("2d", "25h"):  # The clock is trusted once it has gone on for a day.
+        assert len(await logged(runtime, page="Keep.md")) == 4
+        await clock.suspend(absence)
+        await clock.advance("1m")
     entries = await logged(runtime, page="Keep.md")
     assert [(entry.kind, entry.count) for entry in entries] == [("summary", 3), ("modified", 1)]
     collapse = await runtime.runner.schedules.get("history_collapse")

@@ -18,7 +18,8 @@ export async function openJotter(folder, program, tell) {
   mkdirSync(folder, { recursive: true });
   const runtime = await launch({ workspace: folder, command: [program], notes: false });
 
-  const save = await runtime.onEvents("save", { debounce: "500ms" }, () => write(file, text));
+  const saving = { debounce: "500ms", retry: { attempts: 100, delays: ["500ms", "5s"] } };
+  const save = await runtime.onEvents("save", saving, () => write(file, text));
 
   await runtime.task("backup", { schedule: { every: "1h" } }, () => {
     write(join(folder, "backups", `day-${new Date().getDay()}.txt`), text);

@@ -4,7 +4,7 @@ import html
 import json
 from datetime import datetime
 
-from quietwork import Every, RunContext, TaskRunner
+from quietwork import Every, Retry, RunContext, TaskRunner
 
 from storage import Notebook, write
 
@@ -12,7 +12,7 @@ from storage import Notebook, write
 def add_tasks(runner: TaskRunner, notebook: Notebook):
     target = notebook.folder / "export"
 
-    @runner.on_events("save", debounce="500ms")
+    @runner.on_events("save", debounce="500ms", retry=Retry(100, delays=["500ms", "5s"]))
     def save(edited: list[str]) -> None:
         notebook.save()
 

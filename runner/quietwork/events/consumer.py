@@ -23,6 +23,9 @@ from quietwork.retry import Retry, delay_after
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+# A flush has no time for delays, so its attempts follow each other at once.
+MOST_ATTEMPTS_IN_A_FLUSH = 3
+
 
 class EventTask(Generic[T]):
     """What `runner.on_events` makes of a function."""
@@ -188,7 +191,7 @@ class Consumer(Generic[T]):
         attempts = 1
         while (error := await self._call(self.body, list(batch))) is not None:
             delay = delay_after(retry, attempts, error, self._clock.now())
-            if delay is None:
+            if delay is None or (self._flushing and attempts >= MOST_ATTEMPTS_IN_A_FLUSH):
                 break
             deadline = self._clock.awake() + delay.total_seconds()
             while not (self._flushing or self._closed) and deadline - self._clock.awake() > EPSILON:
