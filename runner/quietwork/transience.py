@@ -4,8 +4,10 @@ Only an exception's type, `errno` and status code count, and those of its causes
 not: it may hold the user's own text.
 """
 
+import asyncio
 import errno
 import socket
+import traceback
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -46,7 +48,7 @@ def is_transient(error: BaseException) -> bool:
             return True
         if (status := _status_of(each)) is not None:
             return status in _STATUSES
-        if isinstance(each, OSError) and each.errno in _ERRNOS:
+        if isinstance(each, OSError) and (each.errno in _ERRNOS or _is_failed_connect(each)):
             return True
         if any(kind.__name__.endswith(_CLASS_NAMES) for kind in type(each).__mro__):
             return True
@@ -77,7 +79,7 @@ def retry_after(header: str, now: datetime) -> timedelta | None:
     from email.utils import parsedate_to_datetime
 
     try:
-        seconds = float(header)
+        seconds = parse_duration(header).total_seconds()
     except ValueError:
         seconds = parsedate_to_datetime(header).timestamp() - now.timestamp()
     return timedelta(seconds=max(0, min(seconds, LONGEST_RETRY_AFTER.total_seconds()))) or None
@@ -90,6 +92,12 @@ def _with_causes(error: BaseException) -> Iterator[BaseException]:
         if not isinstance(cause := error.__cause__ or _attribute(error, "reason"), BaseException):
             return
         error = cause
+
+
+def _is_failed_connect(error: OSError) -> bool:
+    """asyncio gives no `errno` when each of a host's addresses has failed."""
+    frames = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return error.errno is None and frames[-1:] == [asyncio.BaseEventLoop.create_connection.__code__]
 
 
 def _status_of(error: BaseException) -> int | None:

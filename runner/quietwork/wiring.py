@@ -95,6 +95,7 @@ class Wiring:
         )
         self.queue = Queue(store, self.executor, self.registry, clock, group_limit, self._persist)
         self._registered = Alarm(clock)
+        self._removed: list[Consumer[Any]] = []
         self._started = self._was_cut_off = False
         self._stopping = asyncio.Event()
         self._life: asyncio.Task[list[str]] | None = None
@@ -143,7 +144,9 @@ class Wiring:
         del self.registry.tasks[name]
         self.registry.removed.add(name)
         if isinstance(task, Consumer):
-            task.wind_up()
+            task.seal()
+            self._removed.append(task)  # It may not have been served yet.
+            self._registered.ring_from_any_thread()
         self.board.changed()
 
     def health(self) -> Health:
@@ -329,11 +332,10 @@ class Wiring:
                     )
                     await self._stopping.wait()
                     began = anyio.current_time()
-                    consumers.follow(self.registry.consumers())
+                    self._follow(consumers)
                     services.cancel_scope.cancel()
                 with anyio.move_on_after(BODIES_DONE):
-                    await self.executor.drained()
-                    await consumers.flushed()
+                    await asyncio.gather(self.executor.drained(), consumers.flushed())
                 consumers.close()
                 executing.cancel_scope.cancel()
         except asyncio.CancelledError:
@@ -352,8 +354,12 @@ class Wiring:
 
     async def _serve_consumers(self, consumers: Serving) -> None:
         while True:
-            consumers.follow(self.registry.consumers())
+            self._follow(consumers)
             await self._registered.wait()
+
+    def _follow(self, consumers: Serving) -> None:
+        removed, self._removed = self._removed, []
+        consumers.follow([*removed, *self.registry.consumers()])
 
     async def _wind_up(self, began: float) -> list[str]:
         self._stop()

@@ -128,6 +128,12 @@ test("work outlives the app", limit, async (t) => {
     }
   });
 
+  await t.test("half an emoji is logged as a replacement character", async () => {
+    const task = await runtime.task("cut", (run) => run.log("Hi 😀".slice(0, 4)));
+    const { id } = await runs.wait((await task.submit()).id);
+    assert.equal((await runs.log(id))[0].text, "Hi \uFFFD");
+  });
+
   await t.test("one bad event loses only itself, and brings a rescan", async () => {
     const [rescanned, delivered] = [latch(), []];
     const options = { debounce: "1h", capacity: 3, onOverflow: rescanned.open };

@@ -36,13 +36,13 @@ export class TransientError extends Error {
   override name = "TransientError";
 }
 
-/** Throw this to be retried after so many seconds. */
+/** Throw this to be retried after so many seconds, or after a duration such as "2m". */
 export class RetryAfter extends TransientError {
   override name = "RetryAfter";
 
   constructor(
     message: string,
-    readonly seconds: number,
+    readonly seconds: number | string,
   ) {
     super(message);
   }

@@ -35,10 +35,20 @@ export function errorFrom({ code, details }: Status): errors.QuietworkError {
   return new (CLASSES[code] ?? errors.QuietworkError)(details);
 }
 
+/** Half of an emoji, as `slice` may leave, is not UTF-8. The runtime would refuse the whole stream. */
+function wellFormed(value: unknown): unknown {
+  if (typeof value === "string") return value.toWellFormed();
+  if (Array.isArray(value)) return value.map(wellFormed);
+  if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) return value;
+  const fields: Record<string, unknown> = {};
+  for (const [key, item] of Object.entries(value)) fields[key.toWellFormed()] = wellFormed(item);
+  return fields;
+}
+
 function method(name: string): [string, (value: object) => Buffer, (data: Buffer) => object] {
   const found = CONTROL[name];
   if (found === undefined) throw new errors.NotFound(`Control has no call "${name}"`);
-  return [found.path, found.requestSerialize, found.responseDeserialize];
+  return [found.path, (value) => found.requestSerialize(wellFormed(value) as object), found.responseDeserialize];
 }
 
 export class Link {

@@ -38,6 +38,7 @@ export function isTransient(error: unknown): boolean {
 export function retryAfterOf(error: unknown): string {
   for (const each of withCauses(error)) {
     if (each instanceof RetryAfter) return String(each.seconds);
+    if (each instanceof AggregateError) return each.errors.map(retryAfterOf).find(Boolean) ?? "";
     const headers = each.headers ?? each.response?.headers;
     const asked = typeof headers?.get === "function" ? headers.get("retry-after") : headers?.["retry-after"];
     if (typeof asked === "string" || typeof asked === "number") return String(asked).slice(0, 100);

@@ -73,7 +73,9 @@ class Call:
         """Ask it to stop. A thread cannot be interrupted, and runs on."""
         if self._task is not None and not self._cancelled:
             self._task.cancel()
-        elif self._shared_work is not None and STEP_THREADS.give_up_on(self._shared_work):
+        elif self._shared_work is not None and STEP_THREADS.give_up_on(
+            self._shared_work, self.run_id
+        ):
             self.error = asyncio.CancelledError()
             self._end()
         self._cancelled = True
@@ -98,7 +100,7 @@ class Call:
     def _start_thread(self, work: Callable[[], None], shared: bool) -> None:
         try:
             if shared:
-                STEP_THREADS.start(work)
+                STEP_THREADS.start(work, self.run_id)
                 self._shared_work = work
             else:
                 threading.Thread(target=work, name=f"quietwork-{self.task}", daemon=True).start()

@@ -21,19 +21,24 @@ class StepThreads:
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._reset)
 
-    def start(self, work: Work) -> None:
-        """The work must not raise. If no thread can be started for it, this does."""
+    def start(self, work: Work, owner: object) -> None:
+        """The work must not raise. If no thread can be started for it, this does.
+
+        Owners take turns, so that one run with many steps does not hold up the others.
+        """
         with self._lock:
             if len(self._counted) >= MOST_AT_ONCE:
-                self._waiting[work] = None
+                self._waiting.setdefault(owner, {})[work] = None
             else:
                 self._begin(work)
 
-    def give_up_on(self, work: Work) -> bool:
+    def give_up_on(self, work: Work, owner: object) -> bool:
         """Return True if it had not begun, and now never will."""
         with self._lock:
-            if work in self._waiting:
-                del self._waiting[work]
+            if work in (its := self._waiting.get(owner, {})):
+                del its[work]
+                if not its:
+                    del self._waiting[owner]
                 return True
             self._blocked.discard(work)
             self._release(work)
@@ -59,7 +64,7 @@ class StepThreads:
         self._idle: list[queue.SimpleQueue[Work]] = []
         self._counted: set[Work | None] = set()
         self._blocked: set[Work | None] = set()
-        self._waiting: dict[Work, None] = {}
+        self._waiting: dict[object, dict[Work, None]] = {}
 
     def _begin(self, work: Work) -> None:
         if self._idle:
@@ -73,11 +78,14 @@ class StepThreads:
     def _release(self, work: Work | None) -> None:
         self._counted.discard(work)
         while self._waiting and len(self._counted) < MOST_AT_ONCE:
+            owner, its = next(iter(self._waiting.items()))
             try:
-                self._begin(following := next(iter(self._waiting)))
+                self._begin(following := next(iter(its)))
             except RuntimeError:  # The process is out of threads. It waits for one to come free.
                 return
-            del self._waiting[following]
+            del its[following], self._waiting[owner]
+            if its:
+                self._waiting[owner] = its
 
     def _serve(self, inbox: queue.SimpleQueue[Work]) -> None:
         while True:

@@ -19,12 +19,14 @@ from quietwork.events.losses import Losses
 from quietwork.health import Board, TaskHealth, Vitals
 from quietwork.reminders import Reminders, of_events
 from quietwork.retry import Retry, delay_after
+from quietwork.transience import asked_delay
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-# A flush has no time for delays, so its attempts follow each other at once.
+# A flush has little time, so it makes few attempts, this many real seconds apart.
 MOST_ATTEMPTS_IN_A_FLUSH = 3
+DELAY_IN_A_FLUSH = 0.4
 
 
 class EventTask(Generic[T]):
@@ -74,6 +76,10 @@ class Consumer(Generic[T]):
         """Its events are only hints, and its own function makes up for a batch that fails."""
         self.losses = Losses(name, clock, can_rescan=options.on_overflow is not None)
         self._in_hand = 0
+        self._is_sealed = False
+        self._rescan: Liveness | None = None
+        self.at_rest = asyncio.Event()
+        """It is flushing, and has had nothing more to deliver."""
         self._has_reminder = False
         self.vitals = Vitals(name, "event", board)
         self.channel: Channel[T] = Channel(name, options.capacity, self.wake)
@@ -96,14 +102,25 @@ class Consumer(Generic[T]):
         self._board.changed()
         self._alarm.ring_from_any_thread()
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._in_hand or self.channel)
+
     def wind_up(self) -> None:
-        """At shutdown, or when the task is removed."""
-        if self.flushes:
-            self._flushing = True
-            self.channel.seal()
-            self.wake()
-        else:
+        """Deliver what is queued at once, or drop it. Until `seal`, more may be sent."""
+        if not self.flushes:
             self.close()
+            return
+        self._flushing = True
+        if self._rescan is not None:  # It is owed at the next start.
+            self._rescan.interrupt()
+        self.wake()
+
+    def seal(self) -> None:
+        """Take no more events, and stop once those that are queued have been delivered."""
+        self.wind_up()
+        self._is_sealed = True
+        self.channel.seal()
 
     def close(self) -> None:
         self._closed = True
@@ -115,7 +132,7 @@ class Consumer(Generic[T]):
     def reopen(self) -> None:
         self._closed = self._flushing = self.is_stuck = self._has_reminder = False
         self.losses.reopen()
-        self.done = asyncio.Event()
+        self.done, self.at_rest, self._is_sealed = asyncio.Event(), asyncio.Event(), False
         self.channel.reopen()
 
     async def set_reminder(self, reminders: Reminders) -> None:
@@ -142,11 +159,16 @@ class Consumer(Generic[T]):
             await self.clear_reminder(reminders)
         finally:
             self.done.set()
+            self.at_rest.set()
 
     async def _serve(self, paused: Callable[[], bool]) -> None:
         while not self._closed:
             if self._flushing and not self.channel:
-                return
+                if self._is_sealed:
+                    return
+                self.at_rest.set()
+                await self._alarm.wait()
+                continue
             batch_in = 0 if self._flushing else None if paused() else self.channel.due_in()
             rescan_in = None if self._flushing or paused() else self.losses.rescan_due_in()
             left = min((it for it in (batch_in, rescan_in) if it is not None), default=None)
@@ -172,6 +194,7 @@ class Consumer(Generic[T]):
             self._in_hand = 0
             return False
         if error is not None:
+            await self._wait(asked_delay(error, self._clock.now()) if len(batch) > 1 else None)
             # After an outage has used up the batch's retries, each event gets one attempt.
             retry = Retry(1) if attempts >= retry.attempts else retry
             for event in batch:
@@ -193,13 +216,20 @@ class Consumer(Generic[T]):
             delay = delay_after(retry, attempts, error, self._clock.now())
             if delay is None or (self._flushing and attempts >= MOST_ATTEMPTS_IN_A_FLUSH):
                 break
-            deadline = self._clock.awake() + delay.total_seconds()
-            while not (self._flushing or self._closed) and deadline - self._clock.awake() > EPSILON:
-                await self._alarm.wait(seconds=deadline - self._clock.awake())
+            await self._wait(delay)
             if self._closed:
                 break
             attempts += 1
         return error, attempts
+
+    async def _wait(self, delay: timedelta | None) -> None:
+        if delay is None:
+            return
+        deadline = self._clock.awake() + delay.total_seconds()
+        while not (self._flushing or self._closed) and deadline - self._clock.awake() > EPSILON:
+            await self._alarm.wait(seconds=deadline - self._clock.awake())
+        if self._flushing:
+            await asyncio.sleep(min(DELAY_IN_A_FLUSH, max(0, deadline - self._clock.awake())))
 
     async def _call(self, function: Callable[..., object], *arguments: Any) -> BaseException | None:
         """Watch a call to its end, and return how it failed."""
@@ -207,8 +237,12 @@ class Consumer(Generic[T]):
         call = self._calls.start(
             functools.partial(function, *arguments), threaded=needs_thread(function), task=self.name
         )
+        liveness = Liveness(self._clock, lifetime=self._options.timeout)
+        self._rescan = None if arguments or self._flushing else liveness
         try:
-            expiry = await Liveness(self._clock, lifetime=self._options.timeout).watch(call)
+            expiry = await liveness.watch(call)
+            if not (call.finished or expiry):
+                return asyncio.CancelledError()
             error = call.error if expiry is None else expiry.error
             if error is not None:
                 self.vitals.failed(describe_failure(error))
@@ -216,6 +250,7 @@ class Consumer(Generic[T]):
                 log.error("%s", self.vitals.error, exc_info=trace, extra={"task": self.name})
         finally:
             call.cancel()
+            self._rescan = None
             self.vitals.stopped()
         # Batches never overlap, so one that will not stop holds back the next.
         self.is_stuck = not call.finished

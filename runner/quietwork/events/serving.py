@@ -5,10 +5,29 @@ from collections.abc import Callable, Iterable
 from typing import Any
 from weakref import WeakValueDictionary
 
+import anyio
 from anyio.abc import TaskGroup
 
 from quietwork.events.consumer import Consumer
 from quietwork.reminders import Reminders
+
+# Real seconds into a flush for which channels stay open, as one task may send events to another.
+OPEN_FOR = 1.0
+
+
+async def flush(consumers: list[Consumer[Any]]) -> None:
+    """Wind them up, and wait until all have stopped."""
+    for consumer in consumers:
+        consumer.wind_up()
+    flushing = [consumer for consumer in consumers if consumer.flushes]
+    with anyio.move_on_after(OPEN_FOR):
+        while busy := [it for it in flushing if it.is_busy and not it.done.is_set()]:
+            busy[0].at_rest.clear()
+            await busy[0].at_rest.wait()
+    for consumer in flushing:
+        consumer.seal()
+    for consumer in flushing:
+        await consumer.done.wait()
 
 
 class Serving:
@@ -41,11 +60,9 @@ class Serving:
             consumer.close()
 
     async def flushed(self) -> None:
-        for consumer in list(self._unfinished):
-            if consumer.flushes:
-                await consumer.done.wait()
+        await flush(list(self._unfinished))
 
     async def _serve(self, consumer: Consumer[Any]) -> None:
         async with self._turns.setdefault(consumer.name, asyncio.Lock()):
             await consumer.serve(self._paused, self._reminders)
-        self._unfinished.remove(consumer)
+        self._unfinished.discard(consumer)

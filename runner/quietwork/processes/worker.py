@@ -12,7 +12,7 @@ import threading
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future, InvalidStateError
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
@@ -188,7 +188,17 @@ class Remote:
         self._stopped.set()
 
 
+def _outlast_a_logout() -> None:
+    """The app gets the same signal, and hands the run back. This process ends when the app does."""
+    if sys.platform != "win32":
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            # Not `SIG_IGN`, which the programs that a body starts would inherit.
+            before = signal.signal(number, lambda *_: None)
+            os.register_at_fork(after_in_child=partial(signal.signal, number, before))
+
+
 def main() -> NoReturn:
+    _outlast_a_logout()
     line, loop = Line(), asyncio.new_event_loop()
     orders: queue.SimpleQueue[tuple[Order, Remote]] = queue.SimpleQueue()
     threading.Thread(target=run_loop, args=(loop, loop.create_future()), daemon=True).start()

@@ -86,6 +86,8 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
     twin = tx.live_with_key(new.task, new.dedupe_key) if new.dedupe_key else None
     if twin and not new.replaces:
         return twin, True
+    # Its steps were for the old arguments, and there is no point in waiting for it to try again.
+    is_stale = twin and twin["steps"] and (twin["state"], twin["cause"]) == ("queued", "retry")
     if twin and (unbegun := _replaceable(tx, twin)):
         changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
         if unbegun["claims"]:  # An earlier attempt may still finish a step, with the old arguments.
@@ -93,11 +95,16 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
             # Its attempts and its delay were for the old arguments.
             changes |= _REVIVED | {"follower": unbegun["follower"], "due": None}
             changes |= _put_off(tx, new.delay // MILLISECOND) if new.delay else {}
-        return tx.update(unbegun, changes), True
+        replaced = tx.update(unbegun, changes)
+        if is_stale:
+            cancel(tx, {"id": twin["id"]}, "replaced")
+        return replaced, True
     if new.parent is not None and tx.get(new.parent) is None:
         raise InvalidInput(f'parent: no run "{new.parent}".')
     _check_room(tx, new.task, new.group, group_limit)
-    if twin:
+    if twin and is_stale:
+        cancel(tx, {"id": twin["id"]}, "replaced")
+    elif twin:
         tx.update(twin, {"follower": new.id}, quietly=True)
         new = replace(new, cause=FOLLOWS)
     return create(tx, new), False
@@ -210,8 +217,8 @@ def crash(tx: Transaction, row: Row) -> None:
     _conclude(tx, row, changes)
 
 
-def cancel(tx: Transaction, match: Row) -> list[Row]:
-    rows = tx.update_all(LIVE, match, _cancelled(tx, None))
+def cancel(tx: Transaction, match: Row, cause: str | None = None) -> list[Row]:
+    rows = tx.update_all(LIVE, match, _cancelled(tx, cause))
     tx.update_tied(rows, "offspring", LIVE, _cancelled(tx, "parent"))
     _let_follow(tx, rows)
     return rows

@@ -134,7 +134,9 @@ class Scheduler:
                 await self._fire(due)
             else:
                 self._held_by_pause = False
-                await self.alarm.wait(until=self._heap[0][0] if self._heap else None)
+                # One that has ended may have done so by a wrong clock, whose return must be seen.
+                later = self._clock.now() + timedelta(days=1) if self.schedules else None
+                await self.alarm.wait(until=self._heap[0][0] if self._heap else later)
 
     def _armed_for(self, schedule_id: str) -> datetime | None:
         schedule = self.schedules.get(schedule_id)

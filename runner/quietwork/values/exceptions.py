@@ -25,7 +25,8 @@ class NotRestorable(Exception):
 class Unstored(types.SimpleNamespace):
     """Stands for an attribute that is not serializable, such as an HTTP response.
 
-    It has the original's public numbers, such as `status_code`. Its text might be a secret.
+    It has the original's public numbers, such as `status_code`, and its `Retry-After`. Other text
+    might be a secret.
     """
 
     def __bool__(self) -> bool:
@@ -127,6 +128,11 @@ def _value_data(value: Any, depth: int = 0) -> Any:
     numbers = {k: v for k, v in own if type(v) in (int, bool) and str(k)[0] != "_"}
     with suppress(Exception):  # A `requests.Response` is false if it is an error.
         numbers |= {} if value else {"_is_false": True}
+    with suppress(
+        Exception
+    ):  # A retry needs this one header. urllib's error has the headers alone.
+        if asked := getattr(value, "headers", value).get("Retry-After"):
+            return {"numbers": numbers, "retry_after": str(asked)[:100]}
     return {"numbers": numbers}
 
 
@@ -134,6 +140,9 @@ def _value_from(data: Any) -> Any:
     try:
         if not isinstance(data, dict):
             return untagged(data)
+        if "retry_after" in data:
+            headers = dict.fromkeys(("Retry-After", "retry-after"), data["retry_after"])
+            return Unstored(**data["numbers"], headers=headers, get=headers.get)
         return (
             Unstored(**data["numbers"]) if "numbers" in data else exception_from(data["exception"])
         )

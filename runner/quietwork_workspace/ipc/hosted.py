@@ -11,6 +11,7 @@ from quietwork.bodies.calls import off_loop
 from quietwork.clock import Timer
 from quietwork.durations import to_ms
 from quietwork.errors import ExecutionFailed, QuietworkError
+from quietwork.events.serving import flush
 from quietwork.retry import Retry
 from quietwork.runner import TaskRunner, wiring_of
 from quietwork.runs.execution.attempt import Attempt
@@ -128,13 +129,9 @@ class Host:
             if call.attempt is not None:
                 call.attempt.has_begun = False  # The host has aborted it, so it cannot time out.
         consumers = [c for c in self._wiring.registry.consumers() if c.name in self._tasks]
-        for consumer in consumers:
-            consumer.wind_up()
         with suppress(TimeoutError):
             async with asyncio.timeout(BODIES_DONE):
-                for consumer in consumers:
-                    if consumer.flushes:
-                        await consumer.done.wait()
+                await flush(consumers)
 
     def _reply(self, reply: pb.Reply) -> None:
         self._replies.append(reply)

@@ -2,7 +2,10 @@
 
 import asyncio
 
-from quietwork import Retry, TransientError
+import pytest
+
+from library.harness import until_status
+from quietwork import ChannelFull, Retry, RetryAfter, TransientError
 
 
 async def test_one_bad_event_loses_only_itself_and_health_says_so(runner, clock):
@@ -83,7 +86,45 @@ async def test_a_flush_that_is_cut_off_brings_a_rescan_at_the_next_start(
 async def test_a_task_that_is_removed_gets_what_is_queued(runner, clock):
     batches = []
     runner.on_events("index", debounce="1h")(batches.append).try_send("a")
-    await clock.advance(0)
     runner.remove("index")
     await clock.advance(0)
     assert batches == [["a"]]
+
+
+async def test_a_flush_forwards_events_waits_out_a_short_outage_and_cuts_a_rescan_short(
+    runner, clock
+):
+    delivered, errors = [], [TransientError()]
+
+    async def rescan():
+        await asyncio.Event().wait()
+
+    @runner.on_events("last")
+    async def last(pages):
+        if errors:
+            raise errors.pop()
+        delivered.extend(pages)
+
+    @runner.on_events("first", capacity=1, on_overflow=rescan)
+    async def first(pages):
+        last.try_send(*pages)
+
+    first.try_send("a")
+    with pytest.raises(ChannelFull):
+        first.try_send("refused")
+    await until_status(runner, "first", "running")
+    assert (await runner.shutdown_and_wait(), delivered) == ([], ["a"])
+
+
+async def test_a_batch_is_not_split_before_the_delay_that_was_asked_for(runner, clock):
+    times = []
+
+    @runner.on_events("index", retry=Retry(1))
+    async def index(pages):
+        times.append(clock.awake())
+        if len(pages) > 1:
+            raise RetryAfter("slow down", 60)
+
+    index.try_send(1), index.try_send(2)
+    await clock.advance("2m")
+    assert times == [0, 60, 60]

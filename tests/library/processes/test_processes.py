@@ -14,6 +14,7 @@ from quietwork import InvalidInput, Retry, TaskRunner
 from quietwork.processes import pool
 from quietwork.testing import ManualClock
 from support.families import assert_gone, assert_low_priority
+from support.needs import windows_lacks
 
 APP = """
 import asyncio, os, sys
@@ -205,3 +206,18 @@ async def test_a_manual_clock_waits_for_a_worker_and_errors_keep_their_attribute
         handle = await runner.task("plain", process=True, retry=retry)(bodies.plain).enqueue("jam")
         await clock.advance("1m")
         assert (await runner.runs.get(handle.id)).result == "jam"
+
+
+@windows_lacks("SIGTERM that a process can see")
+async def test_a_logout_that_reaches_the_worker_first_costs_its_run_nothing(
+    open_runner, monkeypatch
+):
+    for name in ("processes.pool.GRACE", "runs.execution.attempt.WIND_UP", "wiring.BODIES_DONE"):
+        monkeypatch.setattr(f"quietwork.{name}", 30)
+    async with open_runner() as runner:
+        handle = await runner.task("polite", process=True)(bodies.polite).enqueue()
+        (worker,) = await family_of(runner, handle.id)
+        worker.terminate()
+    async with open_runner() as runner:
+        run = await runner.runs.get(handle.id)
+        assert (run.state, run.attempts, len(await runner.runs.log(run.id))) == ("queued", 0, 1)

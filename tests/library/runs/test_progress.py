@@ -83,6 +83,30 @@ async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(run
     assert (await (await task.enqueue()).result(), max(most)) == ([*range(10)], 4)
 
 
+async def test_runs_take_turns_at_the_pool(runner, monkeypatch, release):
+    monkeypatch.setattr(threads, "MOST_AT_ONCE", 1)
+    order, asked = [], asyncio.Semaphore(0)
+
+    def work(name, n):
+        release.wait()
+        order.append(name)
+
+    @runner.task("task")
+    async def task(run, name: str, count: int):
+        steps = asyncio.gather(*(run.step("work", work, name, n) for n in range(count)))
+        await asyncio.sleep(0)
+        asked.release()
+        await steps
+
+    handles = []
+    for name, count in ("bulk", 5), ("small", 1):
+        handles.append(await task.enqueue(name, count))
+        await asked.acquire()
+    release.set()
+    await asyncio.gather(*(handle.result() for handle in handles))
+    assert order.index("small") == 2
+
+
 @pytest.mark.parametrize(("given", "running"), [({}, (8, 3)), ({"concurrency": 5}, (5, 0))])
 async def test_a_task_gets_the_concurrency_that_it_asks_for(open_runner, clock, given, running):
     async with open_runner(**given) as runner:
@@ -109,9 +133,12 @@ async def test_an_urgent_run_goes_before_the_children_of_a_parent_that_is_not(ru
     assert (await runner.runs.get(urgent.id)).state == "completed"
 
 
-async def test_new_arguments_start_afresh(runner, clock):
+@pytest.mark.parametrize("has_steps", [False, True])
+async def test_new_arguments_start_afresh(runner, clock, has_steps):
     @runner.task("task", retry=Retry(2, delays=["1h"]))
     async def task(run, text: str):
+        if has_steps:
+            await run.step("first", int)
         assert text == "new"
         return run.attempt
 

@@ -1,5 +1,6 @@
 import errno
 import socket
+from email.message import Message
 from itertools import pairwise
 from types import SimpleNamespace
 from urllib.error import HTTPError, URLError
@@ -10,6 +11,7 @@ from library.harness import MINUTE, START, history, nap
 from quietwork import InvalidInput, Retry, RetryAfter, TransientError
 from quietwork.retry import DEFAULT_RETRY, delay_after
 from quietwork.transience import is_transient
+from quietwork.values.exceptions import exception_data, exception_from
 
 
 class ConnectError(Exception):
@@ -73,6 +75,14 @@ def test_these_failures_are_not(error):
 )
 def test_the_other_side_may_say_how_long_to_wait(error, seconds):
     assert delay_after(DEFAULT_RETRY, 1, error, START).total_seconds() == seconds
+
+
+def test_the_header_survives_the_trip_from_a_worker():
+    (headers := Message())["Retry-After"] = "30"
+    error = exception_from(
+        exception_data(HTTPError("http://example.org", 429, "no", headers, None))
+    )
+    assert delay_after(DEFAULT_RETRY, 1, error, START).total_seconds() == 30
 
 
 async def fail_as_told(run, message: str):

@@ -32,6 +32,13 @@ async def test_the_next_true_slot_fires_and_history_is_kept(open_runner, clock, 
         assert runner.health().healthy
 
 
+async def test_a_schedule_that_a_wrong_clock_ended_goes_on(runner, clock):
+    runner.task("only", schedule=Cron("0 * * * *", "UTC", end=START + DAY))(nothing)
+    for shift in (365 * DAY, -365 * DAY):
+        await clock.set_wall(clock.now() + shift)
+    assert (await runner.schedules.get("only")).next_slot == START + HOUR
+
+
 async def test_a_long_absence_counts_for_retention_a_day_later(open_runner, clock):
     runner = open_runner()
     task, kept = runner.task("task")(nothing), []

@@ -12,7 +12,7 @@ from support.needs import windows_lacks
 pytestmark = windows_lacks("way to remove a file that is open, and no tmpfs")
 
 
-@pytest.mark.parametrize("how", ["file", "folder", "replaced"])
+@pytest.mark.parametrize("how", ["file", "folder", "replaced", "overwritten"])
 async def test_no_run_is_acknowledged_once_the_file_is_gone(tmp_path, how):
     runner = TaskRunner(store := tmp_path / "state/runs.db")
     task = runner.task("task", needs=["never"])(nothing)
@@ -21,13 +21,18 @@ async def test_no_run_is_acknowledged_once_the_file_is_gone(tmp_path, how):
     backup = shutil.copy(store, tmp_path / "backup")
     async with runner:
         await task.submit(id="removed with the file")
-        {"file": store.unlink, "folder": lambda: shutil.rmtree(store.parent)}.get(
-            how, lambda: backup.replace(store)
-        )()
+        {
+            "file": store.unlink,
+            "folder": lambda: shutil.rmtree(store.parent),
+            "replaced": lambda: backup.replace(store),
+            "overwritten": lambda: shutil.copy(backup, store),
+        }[how]()
         for _ in range(2):
             with pytest.raises(StorageError, match="was deleted or replaced while it was open"):
                 await task.submit()
         assert "replaced" in [warning.code for warning in runner.health().warnings]
+    if how == "overwritten":  # What is left is a mixture of the two.
+        return
     async with runner:
         assert [run.id for run in await history(runner)] == ["kept"] * (how == "replaced")
 

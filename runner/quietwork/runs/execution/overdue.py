@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from quietwork.bodies.alarm import Alarm
+from quietwork.checks import MOST_LISTED
 from quietwork.clock import Clock
 from quietwork.health import Board
 from quietwork.runs.execution.conditions import Conditions, unmet
@@ -24,13 +25,17 @@ class Overdue:
         """By task, when such a run became due. Its conditions may have come to hold since."""
 
     async def serve(self, store: RunStore, persist: Persistence, board: Board) -> None:
+        oldest: dict[str, datetime] = {}
         while True:
-            now, since = self._clock.now(), {}
+            now, since, earlier, oldest = self._clock.now(), {}, oldest, {}
             held = [t for t in self._registry.definitions() if unmet(self._conditions, t.needs)]
             for task in held:
-                wanted = RunFilter(task=task.name, states=["queued"])
+                wanted = RunFilter(task=task.name, states=["queued"], limit=MOST_LISTED)
                 runs = await persist(partial(store.find, wanted))
                 due = min((run.due_at or run.created_at for run in runs), default=now)
+                if len(runs) == MOST_LISTED:  # Those are only the newest.
+                    due = min(due, earlier.get(task.name, due))
+                oldest[task.name] = due
                 due = max(due, task.vitals.last_run or due)  # Its conditions held then.
                 if now - due > TOO_LONG:
                     since[task.name] = due

@@ -15,8 +15,8 @@ from pathlib import Path
 
 from quietwork.stores.database.file import beside
 
-# Of the open stores. A signal has one file, so only the latest hears of it.
-_descriptors: list[int] = []
+# Of the open stores. A signal is written to one file, so these are hard links of each other.
+_descriptors: dict[int, Path] = {}
 
 
 class ExitMarker:
@@ -37,15 +37,18 @@ class ExitMarker:
     def arm(self) -> None:
         with suppress(OSError):  # On a full disk, any end counts as a crash.
             self._path.unlink(missing_ok=True)
-            self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT, 0o600)
-            _descriptors.append(self._descriptor)
+            for other in [*_descriptors.values()][-1:] if sys.platform != "win32" else ():
+                with suppress(OSError):  # It is on another disk, and will not hear of a signal.
+                    os.link(other, self._path)
+            self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+            _descriptors[self._descriptor] = self._path
             _write_signals_to(self._descriptor)
 
     def disarm(self) -> None:
         if (descriptor := self._descriptor) is not None:
             self._descriptor = None
-            _descriptors.remove(descriptor)
-            _write_signals_to(_descriptors[-1] if _descriptors else _nowhere())
+            del _descriptors[descriptor]
+            _write_signals_to([*_descriptors][-1] if _descriptors else _nowhere())
             os.close(descriptor)
             with suppress(OSError):
                 self._path.unlink()

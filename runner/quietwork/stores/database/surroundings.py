@@ -1,7 +1,8 @@
-"""What SQLite does not notice of an open file: that it was deleted, or that the disk is filling."""
+"""What SQLite does not notice of an open file: its replacement, and a disk that is filling."""
 
 import shutil
 import sqlite3
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,12 +30,23 @@ class Surroundings:
         self._path, self._log, self._connection = path, beside(path, "-wal"), connection
         connection.execute("SELECT 1 FROM sqlite_master").fetchone()  # Now the log is there.
         self._identities = _identity(path), _identity(self._log)
+        self._stamp = _stamp(path)
         self._commits, self._log_pages = 0, LONGEST_LOG
         self.is_replaced = False
         self._fit_the_log()
 
-    def check_file(self) -> None:
-        """Around a commit. What is written to a file that has no name is lost with the process."""
+    def before_writing(self) -> None:
+        """Only our own commits change the file. A copy that is written over it keeps its inode."""
+        if self.is_replaced or _stamp(self._path) != self._stamp:
+            self._check_identity()
+            self.is_replaced = True
+            raise Replaced(self._path)
+
+    def note_own_changes(self) -> None:
+        self._stamp = _stamp(self._path)
+
+    def _check_identity(self) -> None:
+        """What is written to a file that has no name is lost with the process."""
         if not self.is_replaced:
             file, log = _identity(self._path), _identity(self._log)
             if (file, log) == self._identities:
@@ -47,7 +59,7 @@ class Surroundings:
         raise Replaced(self._path)
 
     def committed(self) -> None:
-        self.check_file()
+        self._check_identity()
         self._commits += 1
         if not self._commits % COMMITS_BETWEEN_LOOKS:
             self._fit_the_log()
@@ -69,6 +81,14 @@ class Surroundings:
                 self._log_pages = pages
                 self._connection.execute(f"PRAGMA wal_autocheckpoint = {pages}").fetchall()
                 self._connection.execute(f"PRAGMA journal_size_limit = {pages * PAGE}").fetchall()
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """Windows may set the time of an open file at any later moment."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_size, 0 if sys.platform == "win32" else status.st_mtime_ns
+    return None
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -251,8 +251,8 @@ def _transact(
     surroundings: Surroundings | None,
 ) -> None:
     writing = any(job.kind == "write" for job in jobs)
-    if writing and surroundings and surroundings.is_replaced:
-        surroundings.check_file()
+    if writing and surroundings:
+        surroundings.before_writing()
     try:
         while not _attempt(connection, jobs, writing):
             connection.execute("ROLLBACK")
@@ -270,6 +270,9 @@ def _transact(
             raise
         _transact(connection, jobs, undone, None)
         surroundings.committed()
+    finally:
+        if writing and surroundings:
+            surroundings.note_own_changes()
 
 
 def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:
