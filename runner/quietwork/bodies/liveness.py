@@ -64,7 +64,7 @@ class Liveness:
 
     def renew(self) -> None:
         """Start the lifetime afresh."""
-        self._renewed = self.elapsed_ms / 1000
+        self._renewed = (self._paused_at if self._pauses else self._clock.awake()) - self._started
 
     def interrupt(self) -> None:
         self._interrupted = True

@@ -65,7 +65,7 @@ class StoredStep(NamedTuple):
 
     @property
     def is_event(self) -> bool:
-        return self.kind not in ("step", "child", "defer")
+        return self.kind not in {"step", "child", "defer"}
 
 
 class StepWrite(NamedTuple):

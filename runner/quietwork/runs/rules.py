@@ -156,9 +156,12 @@ def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
     claim, step, child, handled, is_progress = write
     if (row := tx.get(claim.run.id)) is None or row["claims"] != claim.serial:
         return False
-    further = _got_further(row, step) if is_progress else {}
+    # Most steps have neither crashes nor attempts to make up for.
+    is_news = is_progress and (row["crashes"] or row["attempts"] > 1)
+    further = _got_further(row, step) if is_news else {}
     if child is None:
-        _mark_handled(tx, handled, 1)
+        if handled:
+            _mark_handled(tx, handled, 1)
         tx.count_step(row, _stepped(tx, row, step) | further, quietly=step.is_event)
     elif row["state"] != "running":
         return False

@@ -19,6 +19,7 @@ from quietwork.runs.model import Run
 from quietwork.runs.replay.delivery import Deliveries
 from quietwork.runs.replay.messages import CallKind, JournalPort, Reply, Request, Yielded
 from quietwork.runs.submission import SubmitOptions
+from quietwork.values.codec import Codec, codec_for
 from quietwork.values.digests import Variants, digest_of
 from quietwork.values.exceptions import NotRestorable, exception_data, exception_from
 
@@ -62,6 +63,7 @@ class StepClient:
         self._pending: dict[int, _Pending] = {}
         self._deliveries = Deliveries(host.clock, self._scope_of)
         self._variants = Variants()
+        self._prepared: tuple[object, Codec, bool] = (None, codec_for(Any), False)
         self._last: _Pending | None = None
         self._is_over = False
         self.errand: object = None
@@ -75,7 +77,9 @@ class StepClient:
         self, name: str, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Any:
         what = f'the result of step "{name}"'
-        codec = result_codec(function, what)
+        if function is not self._prepared[0]:  # Loops call one function over and over.
+            self._prepared = function, result_codec(function, what), needs_thread(function)
+        _, codec, threaded = self._prepared
         try:
             digest, opaque = digest_of(args, kwargs)
         except InvalidInput as error:
@@ -92,7 +96,7 @@ class StepClient:
             token, stop = _inside.set((self, reply.value)), None
             try:
                 try:
-                    if needs_thread(function):
+                    if threaded:
                         result, stop = await self._on_a_thread(partial(function, *args, **kwargs))
                     else:
                         result = await function(*args, **kwargs)

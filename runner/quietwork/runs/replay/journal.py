@@ -351,7 +351,8 @@ class Journal:
         if call.request.kind == "child" and reply.kind == "result":
             self.children.add(reply.value)
         self._calls.close(call)
-        self._failures.met(call.sequence)
+        if reply.kind != "result" or call.request.kind == "outcome":
+            self._failures.met(call.sequence)
         self._idleness.disturb()
         self.send(reply)
 
@@ -370,7 +371,8 @@ class Journal:
             if not call.is_over and call.sequence == sequence:
                 if call.reply is None:
                     break
-                if self._history.is_unclaimed_before(sequence) and not self._idleness.check():
+                is_early = self._is_resumed and self._history.is_unclaimed_before(sequence)
+                if is_early and not self._idleness.check():
                     break
                 self._deliver(call, call.reply)
             heapq.heappop(answered)

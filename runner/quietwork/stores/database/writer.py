@@ -252,7 +252,7 @@ def _transact(
 ) -> None:
     writing = any(job.kind == "write" for job in jobs)
     if writing and surroundings:
-        surroundings.before_writing()
+        surroundings.refuse_if_replaced()
     try:
         while not _attempt(connection, jobs, writing):
             connection.execute("ROLLBACK")
@@ -270,9 +270,6 @@ def _transact(
             raise
         _transact(connection, jobs, undone, None)
         surroundings.committed()
-    finally:
-        if writing and surroundings:
-            surroundings.note_own_changes()
 
 
 def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:
