@@ -77,9 +77,15 @@ def test_a_parents_last_crash_cancels_a_child_that_was_cut_off_with_it(tmp_path)
 def test_a_logout_or_a_reboot_is_no_crash_and_brings_a_rescan(tmp_path):
     store, said = tmp_path / "runs.db", []
     command = [sys.executable, Path(__file__).with_name("ending_app.py"), store]
+
+    def heed_hangups():  # Under nohup, the app would inherit an ignored SIGHUP.
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
     for ending in (signal.SIGTERM, signal.SIGHUP, signal.SIGKILL):
         pipe = subprocess.PIPE
-        with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as app:
+        with subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, text=True, preexec_fn=heed_hangups
+        ) as app:
             said.append(
                 "".join(sorted(app.stdout.readline().strip() for _ in range(1 + bool(said))))
             )
