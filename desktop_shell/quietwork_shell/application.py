@@ -9,8 +9,8 @@ from pathlib import Path
 from PySide6.QtCore import QSocketNotifier
 from PySide6.QtWidgets import QApplication, QFileDialog, QMenu, QSystemTrayIcon
 
-from quietwork_proto.launching import SHUTDOWN_LIMIT
-from quietwork_proto.places import real_path
+from quietwork_process.launcher import SHUTDOWN_LIMIT
+from quietwork_proto.paths import real_path
 from quietwork_shell import theme, words
 from quietwork_shell.connection import Connection
 from quietwork_shell.welcome import Welcome, recent_folders, remember

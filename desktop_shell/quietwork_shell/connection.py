@@ -11,9 +11,9 @@ from typing import Any
 import grpc
 from PySide6.QtCore import QObject, Qt, QTimer, Signal
 
+from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc
-from quietwork_proto.launching import Launcher, LaunchFailed
 
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 30.0
 # Streams reach the window no more often than this, however busy the runtime is.

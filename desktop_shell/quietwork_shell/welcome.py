@@ -8,7 +8,7 @@ from pathlib import Path
 from PySide6.QtWidgets import QListWidget, QWidget
 
 from quietwork_proto.endpoint import write_private
-from quietwork_proto.places import user_config_file
+from quietwork_proto.paths import user_config_file
 from quietwork_shell.widgets import button, called, column, label, row
 
 MOST_RECENT = 10

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from quietwork_proto.endpoint import PROTOCOL, Endpoint, find_endpoint
 
 if TYPE_CHECKING:
-    from quietwork_proto.dialling import dial, dial_async
+    from quietwork_proto.channels import dial, dial_async
     from quietwork_proto.v1 import control_pb2, control_pb2_grpc
 
 __all__ = [
@@ -23,7 +23,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # gRPC takes a tenth of a second to load, which finding an endpoint does not need.
     if name in ("dial", "dial_async"):
-        return getattr(import_module(f"{__name__}.dialling"), name)
+        return getattr(import_module(f"{__name__}.channels"), name)
     if name in __all__:
         return import_module(f"{__name__}.v1.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -43,7 +43,7 @@ def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
     """Any runtime that has the folder open, and whether it is there for one command only."""
     import psutil
 
-    from quietwork_proto.places import state_dir
+    from quietwork_proto.paths import state_dir
 
     try:
         text = (path := state_dir(root) / FILE_NAME).read_bytes()

@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
-from quietwork_proto import child
+from quietwork_process import child
 
 # Seconds to finish a step once the runtime has gone, and to wait for a predecessor doing so.
 WIND_UP = 28

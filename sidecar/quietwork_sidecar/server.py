@@ -7,8 +7,8 @@ from typing import Any
 
 import grpc
 
-from quietwork_proto.dialling import OPTIONS
-from quietwork_proto.listening import TokenCheck, listen, same_token
+from quietwork_proto.authentication import TokenCheck, listen, same_token
+from quietwork_proto.channels import OPTIONS
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_sidecar.threads import Threads, open_threads

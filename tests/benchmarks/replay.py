@@ -20,7 +20,7 @@ from pathlib import Path
 from history import MOST_PAGES, read_history, shared_changes, was_made
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from quietwork_workspace.notes.markdown.spans import applied
+from quietwork_markdown.spans import applied
 from quietwork_workspace.notes.review import candidates
 from support.runtimes import REVALIDATION, found, offered, open_workspace, run_once
 

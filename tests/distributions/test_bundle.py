@@ -9,9 +9,9 @@ import pytest
 from mcp import Client, StdioServerParameters
 
 from distributions.conftest import run
+from quietwork_process.child import CHILD_PROTOCOL
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial, find_endpoint
-from quietwork_proto.child import CHILD_PROTOCOL
 from quietwork_workspace.notes.index import reader
 from support.families import assert_gone
 from support.folders import REPOSITORY

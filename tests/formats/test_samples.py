@@ -15,7 +15,7 @@ from formats import make_sample
 from formats.make_halfway import importer
 from quietwork import Cron, TaskRunner
 from quietwork.testing import ManualClock
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.redis_servers import redis_server
 from support.runtimes import found, logged, offered, open_workspace, trigger
 

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.folders import REPOSITORY, write
 from support.manual import PAGES, blocks
 from support.needs import windows_lacks

@@ -11,7 +11,7 @@ from filelock import FileLock
 
 from quietwork import connect
 from quietwork.bodies.portal import on_a_thread
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.chaos import repeats, scaled
 from support.families import assert_gone
 from support.ledger import Ledger, everything

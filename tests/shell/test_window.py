@@ -9,7 +9,7 @@ import pytest
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.families import assert_gone
 from support.folders import REPOSITORY, chain, write
 from support.needs import lacking

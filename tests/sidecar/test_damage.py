@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from quietwork.errors import QuietworkError
-from quietwork_workspace.notes.markdown.prose import Prose
+from quietwork_markdown.prose import Prose
 from support.chaos import SHARE, repeats, scaled
 from support.folders import REPOSITORY, copy_vault, snapshot, write
 from support.runtimes import found, logged, offered, open_workspace

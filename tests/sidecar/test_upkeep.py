@@ -2,12 +2,12 @@
 
 import pytest
 
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.parsing import parse_page
+from quietwork_markdown.prose import Prose
 from quietwork_sidecar.graphs.content_proposals.new_pages import quotation, title_for
 from quietwork_sidecar.graphs.revalidation_processing.changed_facts import is_stated, swaps
 from quietwork_sidecar.graphs.sentences import line_around
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.parsing import parse_page
-from quietwork_workspace.notes.markdown.prose import Prose
 from support.folders import write
 from support.runtimes import logged, offered, open_workspace
 

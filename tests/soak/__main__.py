@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks.workspaces import generate
 from quietwork_proto import control_pb2 as pb
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from soak import samples
 from soak.load import Load
 from support.processes import serving

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from quietwork_proto.launching import Launcher, LaunchFailed
+from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_workspace.process.children import Child, ChildFailed
 from support.folders import write
 from support.needs import windows_only
@@ -62,7 +62,7 @@ def test_a_host_is_told_why_a_launch_failed_in_the_same_letters(root):
 
 
 def test_a_childs_last_words_keep_their_letters(tmp_path, monkeypatch):
-    code = "import sys\nfrom quietwork_proto.child import begin\nsys.exit(begin()[0]['say'])"
+    code = "import sys\nfrom quietwork_process.child import begin\nsys.exit(begin()[0]['say'])"
     monkeypatch.setenv("PYTHONPATH", str(write(tmp_path, {"dying.py": code})))
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     child = Child("dying", {"say": NAME}, tmp_path / "log")

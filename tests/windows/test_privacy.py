@@ -4,7 +4,7 @@ import stat
 import sys
 from pathlib import Path
 
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.runtimes import open_workspace
 
 if sys.platform == "win32":

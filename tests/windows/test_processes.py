@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from quietwork_proto import Endpoint, control_pb2_grpc, dial, find_endpoint
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.families import assert_gone
 from support.folders import REPOSITORY, write
 from support.needs import windows_only
@@ -26,7 +26,7 @@ if sys.platform == "win32":
 """
 APP = """
 from pathlib import Path
-from quietwork_proto.launching import Launcher
+from quietwork_process.launcher import Launcher
 launcher = Launcher(Path(sys.argv[1]))
 launcher.reach()
 print(flush=True)

@@ -13,7 +13,7 @@ from quietwork.durations import format_duration, from_ms, to_ms
 from quietwork.errors import InvalidInput, no_such
 from quietwork.stores.database import Database
 from quietwork.wiring import Wiring
-from quietwork_proto.places import user_config_file
+from quietwork_proto.paths import user_config_file
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.user import ModelProfile, UserConfig

@@ -7,7 +7,7 @@ from pathlib import Path
 from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
 from quietwork.errors import InvalidInput, NotFound, StorageError
-from quietwork_proto.places import user_config_file
+from quietwork_proto.paths import user_config_file
 from quietwork_workspace.agent import sources
 from quietwork_workspace.agent.models import Models
 from quietwork_workspace.agent.world_agent import WorldAgent

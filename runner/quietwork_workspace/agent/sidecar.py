@@ -17,7 +17,7 @@ from quietwork.clock import EPSILON, Clock
 from quietwork.errors import ExecutionFailed, StorageError, TransientError
 from quietwork.stores.database.file import Damaged
 from quietwork.stores.database.repairing import is_damaged
-from quietwork_proto.dialling import channel_to
+from quietwork_proto.channels import channel_to
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.process.children import Child, ChildFailed, backoff_after
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
 from quietwork.errors import storable
-from quietwork_proto.addresses import without_secrets
-from quietwork_proto.network import proxy_for, system_trust
+from quietwork_markdown.paths import evicted_name, is_skipped
+from quietwork_process.proxies import proxy_for, system_trust
+from quietwork_process.urls import without_secrets
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.workspace import Source
 from quietwork_workspace.decoding import NotText, decode
 from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
-from quietwork_workspace.notes.markdown.paths import evicted_name, is_skipped
 
 LARGEST_FEED = 10_000_000
 # Seconds for the whole of one fetch.

@@ -11,7 +11,7 @@ import click
 import grpc
 
 from quietwork.errors import AlreadyOpen, NotRunning, QuietworkError
-from quietwork_proto.dialling import dial
+from quietwork_proto.channels import dial
 from quietwork_proto.endpoint import PROTOCOL, Endpoint, read_endpoint
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_proto.v1.control_pb2_grpc import ControlStub

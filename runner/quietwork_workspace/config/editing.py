@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from quietwork.errors import InvalidInput
-from quietwork_proto.places import user_config_file
+from quietwork_proto.paths import user_config_file
 from quietwork_workspace.config.loading import ConfigError, Section, checked, parse
 from quietwork_workspace.config.user import Budget, ModelProfile, UserConfig
 from quietwork_workspace.config.workspace import (

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from quietwork.errors import no_such
-from quietwork_proto.places import user_config_file
+from quietwork_proto.paths import user_config_file
 from quietwork_workspace.config.loading import Section, parse, read_text
 from quietwork_workspace.config.workspace import PositiveSpan
 

@@ -12,7 +12,7 @@ from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
 from quietwork.errors import InvalidInput
 from quietwork.stores.database import Database
-from quietwork_proto.listening import token_in
+from quietwork_proto.authentication import token_in
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.agent import record, sources

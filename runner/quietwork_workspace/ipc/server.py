@@ -19,6 +19,7 @@ from grpc_reflection.v1alpha import reflection
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import StorageError
 from quietwork.health import Board
+from quietwork_proto.authentication import ANY_LOOPBACK_PORT, TokenCheck, listen, same_token
 from quietwork_proto.endpoint import (
     FILE_NAME,
     SOCKET_CHECK,
@@ -27,8 +28,7 @@ from quietwork_proto.endpoint import (
     wait_for_socket,
     write_private,
 )
-from quietwork_proto.listening import ANY_LOOPBACK_PORT, TokenCheck, listen, same_token
-from quietwork_proto.places import socket_address
+from quietwork_proto.paths import socket_address
 from quietwork_proto.v1 import agent_pb2_grpc, control_pb2_grpc
 from quietwork_workspace.doctor import Check
 from quietwork_workspace.ipc.statuses import Statuses

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from quietwork_proto.listening import token_in
+from quietwork_proto.authentication import token_in
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller

@@ -10,7 +10,7 @@ from typing import Any
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import AlreadyOpen
 from quietwork.runner import TaskRunner, has_shared_store, wiring_of
-from quietwork_proto.places import make_private, state_dir
+from quietwork_proto.paths import make_private, state_dir
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.config.user import load_user_config
 from quietwork_workspace.ipc.runner_control import RunnerControl

@@ -1,4 +1,4 @@
-"""Child processes: the runtime's side of a launch. `quietwork_proto.child` is the other."""
+"""Child processes: the runtime's side of a launch. `quietwork_process.child` is the other."""
 
 import io
 import json
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from quietwork.bodies.calls import Call
-from quietwork_proto.child import CHILD_PROTOCOL, mismatch
+from quietwork_process.child import CHILD_PROTOCOL, mismatch
 
 LARGEST_LOG = 1_000_000
 FIRST_BACKOFF = 0.5

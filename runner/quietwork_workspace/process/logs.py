@@ -8,7 +8,7 @@ from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
 from quietwork.bodies.calls import current_call
-from quietwork_proto.logs import JsonLines
+from quietwork_process.json_logs import JsonLines
 
 
 def _name_the_caller(record: logging.LogRecord) -> bool:

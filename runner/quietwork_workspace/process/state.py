@@ -11,7 +11,7 @@ import anyio
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import AlreadyOpen, InvalidInput, NotFound, StorageError
 from quietwork.stores.database.lock import Ownership
-from quietwork_proto.places import make_private, real_path, state_dir
+from quietwork_proto.paths import make_private, real_path, state_dir
 
 
 def existing_folder(path: str | os.PathLike[str]) -> Path:

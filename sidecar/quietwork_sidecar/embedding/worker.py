@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from quietwork_proto import child
+from quietwork_process import child
 
 WEIGHTS = ("onnx/model_quantized.onnx", "onnx/model.onnx", "model_quantized.onnx", "model.onnx")
 MOST_TOKENS = 256
@@ -111,7 +111,7 @@ def main() -> None:
         "HF_HUB_DISABLE_PROGRESS_BARS",
     ):
         os.environ[switch] = "1"
-    requests = child.lines_until_dismissed(inbox)
+    requests = child.read_until_parent_exits(inbox)
     try:
         model = Model(launch["model"], folder=launch["folder"])
     except Exception as error:

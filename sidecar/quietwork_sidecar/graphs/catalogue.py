@@ -12,14 +12,14 @@ from operator import attrgetter
 from typing import Any
 from urllib.parse import quote
 
-from quietwork_proto.names import fold, without_md
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.names import fold, without_md
+from quietwork_markdown.paths import stem_of
+from quietwork_markdown.prose import Prose
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Entry, IndexedPage
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.paths import stem_of
-from quietwork_workspace.notes.markdown.prose import Prose
 
 # The catalogue has the front matter of the pages with one of these.
 FIELDS = ("type", "supersedes")

@@ -2,7 +2,7 @@
 
 import re
 
-from quietwork_proto.names import fold
+from quietwork_markdown.names import fold
 from quietwork_sidecar.values import Listed
 
 _MARK = r"copy|kopie|copie|copia|duplicate|drafts?|wip|old|backups?|bak|tmp|temp|副本|コピー|사본"

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from functools import cache, partial
 from urllib.parse import unquote
 
-from quietwork_proto.names import fold, without_md
+from quietwork_markdown.generated import may_have_a_notice
+from quietwork_markdown.links import DEFINITION
+from quietwork_markdown.names import fold, without_md
+from quietwork_markdown.past import records_in, records_the_past
+from quietwork_markdown.paths import stem_of
+from quietwork_markdown.prose import Prose
+from quietwork_markdown.spans import holds
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, address
 from quietwork_sidecar.values import Edit, IndexedPage
-from quietwork_workspace.notes.markdown.generated import may_have_a_notice
-from quietwork_workspace.notes.markdown.links import DEFINITION
-from quietwork_workspace.notes.markdown.past import records_in, records_the_past
-from quietwork_workspace.notes.markdown.paths import stem_of
-from quietwork_workspace.notes.markdown.prose import Prose
-from quietwork_workspace.notes.markdown.spans import holds
 
 _INLINE = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
 _CHANGE = re.compile(

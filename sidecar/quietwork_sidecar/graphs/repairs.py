@@ -10,7 +10,7 @@ from unicodedata import east_asian_width
 from rapidfuzz import process
 from rapidfuzz.distance import OSA
 
-from quietwork_proto.names import fold, without_md
+from quietwork_markdown.names import fold, without_md
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeeze
 from quietwork_sidecar.graphs.keeping import while_unchanged

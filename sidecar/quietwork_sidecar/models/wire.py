@@ -12,8 +12,8 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 from urllib.parse import urlsplit
 
-from quietwork_proto.addresses import is_local
-from quietwork_proto.network import system_trust
+from quietwork_process.proxies import system_trust
+from quietwork_process.urls import is_local
 from quietwork_proto.v1 import agent_pb2 as pb
 
 # Seconds that a client may wait by itself. A longer wait is the run's, and holds no process.

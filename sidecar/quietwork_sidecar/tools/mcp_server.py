@@ -9,8 +9,8 @@ from mcp.server.mcpserver import MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
+from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_proto.endpoint import Endpoint, find_endpoint
-from quietwork_proto.launching import Launcher, LaunchFailed
 from quietwork_sidecar.tools.outside import sender
 from quietwork_sidecar.tools.toolbox import Toolbox
 

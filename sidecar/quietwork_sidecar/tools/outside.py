@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 import grpc
 from langchain_core.tools import BaseTool
 
-from quietwork_proto.dialling import dial_async
+from quietwork_proto.channels import dial_async
 from quietwork_proto.endpoint import Endpoint, find_endpoint
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from quietwork.runs.api import until_at_rest
-from quietwork_proto.network import proxy_for
+from quietwork_process.proxies import proxy_for
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source
 from support.folders import write

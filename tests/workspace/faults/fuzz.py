@@ -9,11 +9,11 @@ with atheris.instrument_imports(include=["quietwork"]):
     from quietwork.durations import MILLISECOND, format_duration, parse_duration
     from quietwork.errors import InvalidInput
     from quietwork.schedules.cadences import parse_cadence
+    from quietwork_markdown.dialects import Layout
+    from quietwork_markdown.parsing import parse_page
+    from quietwork_markdown.spans import Span, applied, moved
     from quietwork_workspace.decoding import NotText, decode
     from quietwork_workspace.notes.index.link_rules import wanted_from
-    from quietwork_workspace.notes.markdown.dialects import Layout
-    from quietwork_workspace.notes.markdown.parsing import parse_page
-    from quietwork_workspace.notes.markdown.spans import Span, applied, moved
     from quietwork_workspace.notes.review.edits import Misfit, field_spans, fields_of
 
 DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")

@@ -15,7 +15,7 @@ from library.harness import echo
 from quietwork.runner import wiring_of
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from quietwork_workspace.ipc import server
 from support.folders import chain, snapshot, write
 from support.needs import WINDOWS, WINE, windows_lacks

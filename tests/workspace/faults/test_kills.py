@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from support.chaos import repeats, scaled
 from support.families import assert_gone
 from support.folders import chain, write

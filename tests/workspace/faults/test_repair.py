@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from quietwork_proto.places import state_dir
+from quietwork_proto.paths import state_dir
 from quietwork_workspace.agent import grants
 from quietwork_workspace.repair import repair_state
 from support.damage import DAMAGE

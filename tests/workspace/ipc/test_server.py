@@ -10,7 +10,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
-from quietwork_proto.dialling import OPTIONS, channel_to
+from quietwork_proto.channels import OPTIONS, channel_to
 from quietwork_proto.v1 import agent_pb2, agent_pb2_grpc
 from support.folders import write
 from support.needs import WINDOWS, windows_lacks

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from quietwork.clock import SystemClock
+from quietwork_markdown.dialects import Dialect
 from quietwork_workspace.notes.index import resolving, scanning
-from quietwork_workspace.notes.markdown.dialects import Dialect
 from quietwork_workspace.notes.search import words
 from support.folders import chain, write
 from support.needs import symlink, windows_lacks

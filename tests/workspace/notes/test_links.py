@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.parsing import parse_canvas, parse_page
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.parsing import parse_canvas, parse_page
 from support.folders import copy_vault
 
 CASES = json.loads((Path(__file__).parent / "cases/notes.json").read_text("utf-8"))["cases"]

@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.escaping import as_text
-from quietwork_workspace.notes.markdown.parsing import parse_page
-from quietwork_workspace.notes.markdown.prose import Prose
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.escaping import as_text
+from quietwork_markdown.parsing import parse_page
+from quietwork_markdown.prose import Prose
 
 # Each has one place for a link or a name.
 PROSE = [

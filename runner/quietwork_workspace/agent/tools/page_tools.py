@@ -9,11 +9,11 @@ from quietwork.clock import Clock
 from quietwork.durations import parse_positive
 from quietwork.errors import InvalidInput, LimitReached, NotFound
 from quietwork.stores.database import Database
+from quietwork_markdown.spans import with_line_ends
 from quietwork_workspace.agent.tools.callers import Caller, local
 from quietwork_workspace.agent.traversals import Traversals
 from quietwork_workspace.notes.index import event_log, pages
 from quietwork_workspace.notes.index.syncing import Index
-from quietwork_workspace.notes.markdown.spans import with_line_ends
 from quietwork_workspace.notes.review import boundary, candidates
 from quietwork_workspace.notes.review.boundary import Edit, Proposal, Submitter
 from quietwork_workspace.notes.review.effects import Harmful

@@ -5,9 +5,9 @@ import sqlite3
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from quietwork_proto.names import fold, without_md
+from quietwork_markdown.names import fold, without_md
+from quietwork_markdown.paths import name_of
 from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry, Listing, outermost
-from quietwork_workspace.notes.markdown.paths import name_of
 
 _KNOWN = "kind, stamp, hash, outdated"
 _LOOK_UP = f"""SELECT json_group_array(files.id) FILTER (WHERE files.id NOT NULL),

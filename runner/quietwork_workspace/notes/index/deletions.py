@@ -2,8 +2,8 @@
 
 import sqlite3
 
-from quietwork_proto.names import fold
-from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_markdown.names import fold
+from quietwork_markdown.paths import stem_of
 
 
 def remember(db: sqlite3.Connection, file_id: int) -> None:

@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import Literal
 
-from quietwork_proto.names import fold
+from quietwork_markdown.dialects import Dialect, Layout
+from quietwork_markdown.names import fold
 from quietwork_workspace.decoding import decode
-from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
 
 _MARKERS = re.compile(
     r"\.obsidian(/(templates|daily-notes)\.json)?|\.foam|dendron\.yml|mkdocs\.ya?ml"

@@ -7,7 +7,7 @@ from datetime import datetime
 
 from quietwork.durations import from_ms, to_ms
 from quietwork.stores.database import shrink
-from quietwork_workspace.notes.markdown.spans import common_ends
+from quietwork_markdown.spans import common_ends
 
 AUTONOMOUS = "autonomous_task"
 LONGEST_TEXT = 100_000

@@ -5,7 +5,7 @@ from datetime import datetime
 from sqlite3 import Connection
 from typing import NamedTuple
 
-from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_markdown.dialects import Layout
 
 
 class Followers(NamedTuple):

@@ -9,10 +9,10 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from quietwork_proto.names import fold, without_md
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.links import Style, without_vault
-from quietwork_workspace.notes.markdown.paths import Kind, folder_of, is_hidden, joined, name_of
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.links import Style, without_vault
+from quietwork_markdown.names import fold, without_md
+from quietwork_markdown.paths import Kind, folder_of, is_hidden, joined, name_of
 
 FILE, FOLDER_INDEX, FOLDER_README, FOLDER = range(4)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-from quietwork_proto.names import fold, without_md
+from quietwork_markdown.names import fold, without_md
 from quietwork_workspace.notes import facts
 
 LinkChoice = Literal["none", "broken", "all"]

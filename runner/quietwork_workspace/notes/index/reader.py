@@ -5,7 +5,7 @@ import json
 import pickle
 from typing import Any
 
-from quietwork_proto import child
+from quietwork_process import child
 from quietwork_workspace.notes.index.reading import read_batch
 
 
@@ -21,7 +21,7 @@ def unpacked(text: str) -> Any:
 def main() -> None:
     _, inbox, outbox = child.begin()
     child.announce(outbox)
-    for line in child.lines_until_dismissed(inbox):
+    for line in child.read_until_parent_exits(inbox):
         child.announce(outbox, readings=packed(read_batch(*unpacked(json.loads(line)["work"]))))
 
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from quietwork.clock import SystemClock
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.parsing import Parsed, Problem, parse_canvas, parse_page
+from quietwork_markdown.paths import Kind, original_of
 from quietwork_proto import windows
 from quietwork_workspace.decoding import NotText, decode
 from quietwork_workspace.notes.index.disk import on_disk
 from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.parsing import Parsed, Problem, parse_canvas, parse_page
-from quietwork_workspace.notes.markdown.paths import Kind, original_of
 
 log = logging.getLogger("quietwork.notes")
 

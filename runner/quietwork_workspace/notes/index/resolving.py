@@ -6,6 +6,11 @@ from collections.abc import Mapping
 from operator import itemgetter
 
 from quietwork.stores.database import in_bulk
+from quietwork_markdown.anchors import has_anchor
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.links import Style
+from quietwork_markdown.parsing import Parsed
+from quietwork_markdown.paths import folder_of
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.link_rules import (
     FILE,
@@ -14,11 +19,6 @@ from quietwork_workspace.notes.index.link_rules import (
     names_of,
     wanted_from,
 )
-from quietwork_workspace.notes.markdown.anchors import has_anchor
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.links import Style
-from quietwork_workspace.notes.markdown.parsing import Parsed
-from quietwork_workspace.notes.markdown.paths import folder_of
 
 MOST_PER_COMMIT = 20_000
 

@@ -12,10 +12,9 @@ from typing import NamedTuple
 from pathspec import GitIgnoreSpec
 
 from quietwork.errors import QuietworkError, storable
-from quietwork_proto.names import fold
-from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.paths import (
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.names import fold
+from quietwork_markdown.paths import (
     Kind,
     evicted_name,
     folder_of,
@@ -23,6 +22,7 @@ from quietwork_workspace.notes.markdown.paths import (
     joined,
     kind_of,
 )
+from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
 
 READ_KINDS = ("page", "canvas")
 # The memory of one listing of every file would never be given back.

@@ -9,10 +9,10 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
+from quietwork_markdown.dialects import Layout
 from quietwork_workspace.notes.index import reader
 from quietwork_workspace.notes.index.reading import Batch, Reading, read_batch
 from quietwork_workspace.notes.index.scanning import READ_KINDS
-from quietwork_workspace.notes.markdown.dialects import Layout
 from quietwork_workspace.process.children import Child, ChildFailed
 
 log = logging.getLogger("quietwork.notes")

@@ -8,15 +8,15 @@ from datetime import datetime
 from itertools import count
 
 from quietwork.stores.database import in_bulk
-from quietwork_proto.names import fold
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.names import fold
+from quietwork_markdown.paths import stem_of
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import deletions, event_log
 from quietwork_workspace.notes.index.event_log import Event
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.link_rules import Name, names_of
 from quietwork_workspace.notes.index.reading import Reading
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.paths import stem_of
 
 _COLUMNS = """path, kind, stamp, hash, title, role, body_start, problem_kind, problem, problem_line,
     aliases, fields, anchors"""

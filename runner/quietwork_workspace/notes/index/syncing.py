@@ -13,6 +13,8 @@ from quietwork.clock import Clock
 from quietwork.errors import counted
 from quietwork.health import Progress
 from quietwork.stores.database import Database
+from quietwork_markdown.dialects import Dialect, Layout
+from quietwork_markdown.paths import name_of
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import deletions, event_log
 from quietwork_workspace.notes.index.comparing import Changed, Comparison, Known
@@ -29,8 +31,6 @@ from quietwork_workspace.notes.index.scanning import (
 )
 from quietwork_workspace.notes.index.sharing import Batches
 from quietwork_workspace.notes.index.storing import Storing
-from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
-from quietwork_workspace.notes.markdown.paths import name_of
 from quietwork_workspace.process.collecting import no_full_collection
 
 EVERYTHING = ""

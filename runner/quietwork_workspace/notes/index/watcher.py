@@ -16,9 +16,7 @@ import watchfiles
 from quietwork.bodies.calls import Call
 from quietwork.errors import message_of, storable
 from quietwork.feed import post
-from quietwork_workspace.notes.index.detection import affects_layout
-from quietwork_workspace.notes.index.syncing import EVERYTHING
-from quietwork_workspace.notes.markdown.paths import (
+from quietwork_markdown.paths import (
     evicted_name,
     folder_of,
     is_hidden,
@@ -26,6 +24,8 @@ from quietwork_workspace.notes.markdown.paths import (
     joined,
     name_of,
 )
+from quietwork_workspace.notes.index.detection import affects_layout
+from quietwork_workspace.notes.index.syncing import EVERYTHING
 
 log = logging.getLogger("quietwork.notes")
 

@@ -8,15 +8,15 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from quietwork.errors import InvalidInput
-from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
-from quietwork_workspace.notes.markdown.spans import (
+from quietwork_markdown.spans import (
     MOST_COMPARED,
     Span,
     applied,
     common_ends,
     with_line_ends,
 )
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
 from quietwork_workspace.notes.review import boundary, candidates, effects
 from quietwork_workspace.notes.review.edits import Change, Misfit
 

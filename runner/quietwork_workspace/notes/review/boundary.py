@@ -10,20 +10,20 @@ from typing import Any, Literal, NamedTuple
 
 from quietwork.durations import to_ms
 from quietwork.errors import InvalidInput, QuietworkError
-from quietwork_proto.names import fold, without_md
-from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.index import deletions
-from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
-from quietwork_workspace.notes.index.scanning import Ignored
-from quietwork_workspace.notes.markdown.front_matter import value_of
-from quietwork_workspace.notes.markdown.paths import folder_of, is_hidden, kind_of, name_of
-from quietwork_workspace.notes.markdown.spans import (
+from quietwork_markdown.front_matter import value_of
+from quietwork_markdown.names import fold, without_md
+from quietwork_markdown.paths import folder_of, is_hidden, kind_of, name_of
+from quietwork_markdown.spans import (
     Span,
     applied,
     in_order,
     unified,
     with_line_ends,
 )
+from quietwork_workspace.notes import facts
+from quietwork_workspace.notes.index import deletions
+from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
+from quietwork_workspace.notes.index.scanning import Ignored
 from quietwork_workspace.notes.review import candidates, effects, lessons, revalidation
 from quietwork_workspace.notes.review.edits import Change, Misfit, fields_of
 

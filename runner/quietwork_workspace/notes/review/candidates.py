@@ -10,9 +10,9 @@ from itertools import islice
 
 from quietwork.durations import from_ms
 from quietwork.errors import NotFound
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.spans import Span
 from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.spans import Span
 from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.kinds import kind_of
 

@@ -5,13 +5,13 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from quietwork_workspace.notes.markdown import logseq
-from quietwork_workspace.notes.markdown.front_matter import (
+from quietwork_markdown import logseq
+from quietwork_markdown.front_matter import (
     leading_fields,
     read_front_matter,
     with_newlines,
 )
-from quietwork_workspace.notes.markdown.spans import Span, applied, line_end_of, moved, overlap
+from quietwork_markdown.spans import Span, applied, line_end_of, moved, overlap
 
 _PLAIN = re.compile(r"[^\W\d_][\w ./-]*(?<! )")
 _YAML_WORDS = {"null", "true", "false", "yes", "no", "on", "off", "y", "n"}

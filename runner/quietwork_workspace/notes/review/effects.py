@@ -14,17 +14,17 @@ from functools import cached_property, lru_cache
 from itertools import zip_longest
 from typing import NamedTuple, TypeAlias
 
+from quietwork_markdown.dialects import Dialect, Layout
+from quietwork_markdown.front_matter import read_front_matter
+from quietwork_markdown.links import DEFINITION, WIKILINK, Link
+from quietwork_markdown.parsing import Parsed, parse_page
+from quietwork_markdown.prose import Prose
+from quietwork_markdown.spans import applied, blanked, in_order, moved
+from quietwork_markdown.syntax import LONGEST_PIECE
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.link_rules import names_of
 from quietwork_workspace.notes.index.pages import leads_of
 from quietwork_workspace.notes.index.resolving import Resolver
-from quietwork_workspace.notes.markdown.dialects import Dialect, Layout
-from quietwork_workspace.notes.markdown.front_matter import read_front_matter
-from quietwork_workspace.notes.markdown.links import DEFINITION, WIKILINK, Link
-from quietwork_workspace.notes.markdown.parsing import Parsed, parse_page
-from quietwork_workspace.notes.markdown.prose import Prose
-from quietwork_workspace.notes.markdown.spans import applied, blanked, in_order, moved
-from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
 from quietwork_workspace.notes.review.edits import Change, Misfit
 
 LONGEST_KEPT = 200_000

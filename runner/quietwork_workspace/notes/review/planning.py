@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from quietwork_markdown.spans import Span, applied, moved, unified
 from quietwork_workspace.decoding import Decoded, NotText, decode
-from quietwork_workspace.notes.markdown.spans import Span, applied, moved, unified
 from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.writing import Write, as_spelled, current, missing_folders
 

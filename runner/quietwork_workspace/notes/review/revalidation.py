@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from quietwork.durations import to_ms
-from quietwork_workspace.notes.markdown.dialects import Layout
+from quietwork_markdown.dialects import Layout
 from quietwork_workspace.notes.review.candidates import OPEN
 
 CATEGORY = "revalidation_processing"

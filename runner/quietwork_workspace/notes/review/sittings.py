@@ -15,10 +15,10 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from quietwork.durations import from_ms, to_ms
-from quietwork_workspace.notes.markdown.dialects import Layout
-from quietwork_workspace.notes.markdown.past import records_the_past
-from quietwork_workspace.notes.markdown.prose import BOOKKEEPING
-from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.past import records_the_past
+from quietwork_markdown.prose import BOOKKEEPING
+from quietwork_markdown.syntax import LONGEST_PIECE
 from quietwork_workspace.notes.review import revalidation
 from quietwork_workspace.notes.search import words
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from quietwork.stores.database.file import sync_to_disk
+from quietwork_markdown.names import fold
+from quietwork_markdown.paths import joined
 from quietwork_proto import windows
-from quietwork_proto.names import fold
 from quietwork_workspace.notes.index.disk import is_link, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
 from quietwork_workspace.notes.index.scanning import folders_above
-from quietwork_workspace.notes.markdown.paths import joined
 from quietwork_workspace.notes.review.edits import Misfit
 from quietwork_workspace.notes.review.metadata import copy_metadata, require_unlocked
 

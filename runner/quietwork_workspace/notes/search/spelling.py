@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from quietwork_workspace.notes.markdown.spans import in_pieces
+from quietwork_markdown.spans import in_pieces
 
 # Letters that are no letter with an accent, or whose accent FTS5 does not remove.
 _LETTERS = {

@@ -5,8 +5,8 @@ import sqlite3
 import unicodedata
 
 from quietwork.stores.database import Database, in_bulk
-from quietwork_workspace.notes.markdown.paths import stem_of
-from quietwork_workspace.notes.markdown.spans import in_pieces
+from quietwork_markdown.paths import stem_of
+from quietwork_markdown.spans import in_pieces
 from quietwork_workspace.notes.search.spelling import bare, folded, written_out
 
 MOST_TERMS = 40

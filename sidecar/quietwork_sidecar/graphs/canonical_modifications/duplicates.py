@@ -5,6 +5,8 @@ from itertools import permutations
 
 from rapidfuzz.distance import Indel
 
+from quietwork_markdown.past import records_the_past
+from quietwork_markdown.paths import stem_of
 from quietwork_sidecar.graphs.canonical_modifications.subjects import DATE_OF_CHANGE, all_words
 from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.graphs.corpus import Corpus
@@ -12,8 +14,6 @@ from quietwork_sidecar.graphs.marks import bare_name, is_marked_copy, is_provisi
 from quietwork_sidecar.graphs.near_copies import LEAST_SHARED, MOST_NAMESAKES, are_few
 from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
 from quietwork_sidecar.values import IndexedPage
-from quietwork_workspace.notes.markdown.past import records_the_past
-from quietwork_workspace.notes.markdown.paths import stem_of
 
 LEAST_RESEMBLANCE = 0.6
 # Of the words of a page and of one that is named as its copy or draft, in order.

@@ -7,6 +7,7 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
+from quietwork_markdown.front_matter import value_of
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
     best_first,
@@ -23,7 +24,6 @@ from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import LONGEST_DATA, Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
-from quietwork_workspace.notes.markdown.front_matter import value_of
 
 MOST_PAIRS = 400
 MOST_REPOINTED = 400

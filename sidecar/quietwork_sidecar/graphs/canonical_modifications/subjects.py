@@ -5,13 +5,13 @@ from typing import Literal
 
 from rapidfuzz.distance import Levenshtein
 
-from quietwork_proto.names import fold
+from quietwork_markdown.names import fold
+from quietwork_markdown.past import records_the_past
+from quietwork_markdown.paths import folder_of
 from quietwork_sidecar.graphs.catalogue import FRONT_PAGES, Catalogue
 from quietwork_sidecar.graphs.marks import MARKED, WORD, bare_name, is_marked_copy, is_provisional
 from quietwork_sidecar.graphs.overlap import LONGEST_COMPARED
 from quietwork_sidecar.values import IndexedPage
-from quietwork_workspace.notes.markdown.past import records_the_past
-from quietwork_workspace.notes.markdown.paths import folder_of
 
 MOST_WORDS = 5000
 # Under two unrelated names, only a text that is as good as the same is one subject.

@@ -4,7 +4,10 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from quietwork_proto.names import fold
+from quietwork_markdown.names import fold
+from quietwork_markdown.past import records_in, records_the_past
+from quietwork_markdown.spans import blanked
+from quietwork_markdown.syntax import LONGEST_PIECE
 from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
 from quietwork_sidecar.graphs.content_proposals.mentions import (
     Finder,
@@ -18,9 +21,6 @@ from quietwork_sidecar.graphs.content_proposals.mentions import (
 )
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage, Listed
-from quietwork_workspace.notes.markdown.past import records_in, records_the_past
-from quietwork_workspace.notes.markdown.spans import blanked
-from quietwork_workspace.notes.markdown.syntax import LONGEST_PIECE
 
 LEAST_RATE = 0.2
 # A name that this share of a sizeable workspace uses is its subject, and linking it is noise.

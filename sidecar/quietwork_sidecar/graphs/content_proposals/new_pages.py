@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from quietwork_proto.names import fold
+from quietwork_markdown.names import fold
 from quietwork_sidecar.graphs.catalogue import squeeze
 from quietwork_sidecar.graphs.marks import WORD
 

@@ -11,7 +11,11 @@ from langgraph.runtime import Runtime
 from pydantic import BaseModel
 from rapidfuzz.distance import JaroWinkler
 
-from quietwork_proto.names import fold
+from quietwork_markdown.body import read_body
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.escaping import as_text
+from quietwork_markdown.front_matter import known_as
+from quietwork_markdown.names import fold
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, told_apart
@@ -26,10 +30,6 @@ from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, IndexedPage
-from quietwork_workspace.notes.markdown.body import read_body
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.escaping import as_text
-from quietwork_workspace.notes.markdown.front_matter import known_as
 
 FEWEST_WANTING = 2
 MOST_WANTING = 50

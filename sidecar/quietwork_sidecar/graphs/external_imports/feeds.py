@@ -10,10 +10,10 @@ from typing import Any
 
 import feedparser
 
+from quietwork_markdown.escaping import as_text
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import address, as_markdown, words_in
 from quietwork_sidecar.graphs.external_imports.items import Item
-from quietwork_workspace.notes.markdown.escaping import as_text
 
 LONGEST_BODY = 1_000_000
 

@@ -7,8 +7,8 @@ from urllib.parse import quote, urljoin
 from bs4 import BeautifulSoup
 from markdownify import MarkdownConverter
 
-from quietwork_workspace.notes.markdown.body import read_body
-from quietwork_workspace.notes.markdown.escaping import as_text
+from quietwork_markdown.body import read_body
+from quietwork_markdown.escaping import as_text
 
 
 def address(url: str, base: str = "") -> str:

@@ -6,9 +6,9 @@ import unicodedata
 from pathlib import PurePath, PurePosixPath
 from typing import NamedTuple
 
+from quietwork_markdown.escaping import as_text
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
-from quietwork_workspace.notes.markdown.escaping import as_text
 
 FOLDER = "Imports"
 

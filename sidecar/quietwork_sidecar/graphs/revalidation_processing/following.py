@@ -7,6 +7,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.past import records_the_past
+from quietwork_markdown.prose import Prose
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import quoted, which
 from quietwork_sidecar.graphs.drafting import brief
@@ -33,9 +36,6 @@ from quietwork_sidecar.graphs.revalidation_processing.statements import (
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.past import records_the_past
-from quietwork_workspace.notes.markdown.prose import Prose
 
 # A save that changes more values than this has rewritten its page.
 MOST_IN_A_SITTING = 40

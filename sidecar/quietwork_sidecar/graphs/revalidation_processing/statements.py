@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from quietwork_markdown.past import names_a_record
+from quietwork_markdown.prose import Prose
 from quietwork_sidecar.graphs.revalidation_processing.changed_facts import LETTER, UNSPACED
-from quietwork_workspace.notes.markdown.past import names_a_record
-from quietwork_workspace.notes.markdown.prose import Prose
 
 NUMBER = re.compile(rf"(?<!{LETTER})(?<![-.,:/])\d+(?:[.,]\d+)*(?![-.,:/]?\d)")
 

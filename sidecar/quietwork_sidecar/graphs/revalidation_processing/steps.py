@@ -8,6 +8,7 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
+from quietwork_markdown.prose import Prose
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import read_survey
@@ -27,7 +28,6 @@ from quietwork_sidecar.graphs.revalidation_processing.following import (
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
-from quietwork_workspace.notes.markdown.prose import Prose
 
 ENTRIES_PER_STEP = 20
 

@@ -10,7 +10,8 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
-from quietwork_proto.names import fold
+from quietwork_markdown.names import fold
+from quietwork_markdown.paths import stem_of
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, read_survey, which
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
@@ -20,7 +21,6 @@ from quietwork_sidecar.graphs.structural_maintenance.type_drift import Drift, dr
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, Finding, IndexedPage
-from quietwork_workspace.notes.markdown.paths import stem_of
 
 # From this many pages, orphans that are the rule are one finding: the author does not link.
 MANY_PAGES = 50

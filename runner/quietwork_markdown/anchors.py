@@ -8,8 +8,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from quietwork_proto.names import fold
-from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.names import fold
 
 ANY = "*"
 """Stands among the anchors of a page whose headings are generated when it is built."""

@@ -5,7 +5,7 @@ import re
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
-from quietwork_proto.addresses import is_local
+from quietwork_process.urls import is_local
 
 if TYPE_CHECKING:
     import ssl

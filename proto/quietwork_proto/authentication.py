@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-from quietwork_proto.dialling import LARGEST_MESSAGE
+from quietwork_proto.channels import LARGEST_MESSAGE
 
 ANY_LOOPBACK_PORT = "127.0.0.1:0"
 

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-from quietwork.errors import storable
-from quietwork_workspace.notes.markdown import logseq
-from quietwork_workspace.notes.markdown.anchors import anchors_of
-from quietwork_workspace.notes.markdown.body import read_body
-from quietwork_workspace.notes.markdown.dialects import Dialect, Layout, Role
-from quietwork_workspace.notes.markdown.front_matter import (
+from quietwork_markdown import logseq
+from quietwork_markdown.anchors import anchors_of
+from quietwork_markdown.body import read_body
+from quietwork_markdown.dialects import Dialect, Layout, Role
+from quietwork_markdown.front_matter import (
     RELATIONS,
     FrontMatter,
     known_as,
@@ -19,7 +18,7 @@ from quietwork_workspace.notes.markdown.front_matter import (
     value_of,
     with_newlines,
 )
-from quietwork_workspace.notes.markdown.links import (
+from quietwork_markdown.links import (
     PLACEHOLDER,
     WIKILINK,
     Link,
@@ -27,8 +26,8 @@ from quietwork_workspace.notes.markdown.links import (
     read_destination,
     read_wikilink,
 )
-from quietwork_workspace.notes.markdown.paths import stem_of
-from quietwork_workspace.notes.markdown.spans import in_pieces
+from quietwork_markdown.paths import stem_of
+from quietwork_markdown.spans import in_pieces
 
 _RELATION_FIELD = re.compile(r"(?i)(?:from|supersedes|by)\**::")
 _INLINE_FIELD = re.compile(r"([\w -]{1,30})\**::[^:\n]*\Z")
@@ -103,10 +102,10 @@ def parse_canvas(path: str, text: str, layout: Layout) -> Parsed:
         nodes = json.loads(text or "{}").get("nodes") or []
         for node in nodes:
             if isinstance(file := node.get("file"), str) and file:
-                fragment = storable(str(node.get("subpath") or "")).removeprefix("#")
-                canvas.links.append(Link("canvas", storable(file), fragment))
+                fragment = _escape_surrogates(str(node.get("subpath") or "")).removeprefix("#")
+                canvas.links.append(Link("canvas", _escape_surrogates(file), fragment))
             if isinstance(card := node.get("text"), str):
-                for link in read_body(storable(card), layout.dialect).links:
+                for link in read_body(_escape_surrogates(card), layout.dialect).links:
                     link.start = link.end = 0
                     canvas.links.append(link)
     except (ValueError, AttributeError, TypeError, RecursionError):
@@ -157,3 +156,8 @@ def _texts(value: object, *, split: bool = True) -> list[str]:
         value = re.split("[,，、]", value) if split else [value]
     items = value if isinstance(value, list) else []
     return [text for item in items if type(item) in (str, int) and (text := str(item).strip())]
+
+
+def _escape_surrogates(text: str) -> str:
+    """JSON can spell a lone surrogate, which UTF-8 cannot hold."""
+    return text.encode("utf-8", "backslashreplace").decode()

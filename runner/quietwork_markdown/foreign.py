@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from quietwork_workspace.notes.markdown.spans import Stretch, holds
+from quietwork_markdown.spans import Stretch, holds
 
 # What opens one, and what closes it.
 _PAIRS = {"$$": "$$", "\\(": "\\)", "\\[": "\\]", "<%": "%>", "{{": "}}", "{%": "%}"}

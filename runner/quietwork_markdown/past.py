@@ -2,8 +2,8 @@
 
 import re
 
-from quietwork_workspace.notes.markdown.paths import stem_of
-from quietwork_workspace.notes.markdown.spans import Stretch
+from quietwork_markdown.paths import stem_of
+from quietwork_markdown.spans import Stretch
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(?:19|20)\d\d"

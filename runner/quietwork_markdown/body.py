@@ -4,15 +4,15 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.links import (
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.links import (
     Link,
     Style,
     doubtful_links,
     read_destination,
     read_wikilink,
 )
-from quietwork_workspace.notes.markdown.syntax import FILLER, LONGEST_PIECE, Tree, trees_of
+from quietwork_markdown.syntax import FILLER, LONGEST_PIECE, Tree, trees_of
 
 MOST_LINKS = 50_000
 

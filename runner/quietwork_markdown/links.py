@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 from urllib.parse import unquote
 
-from quietwork_workspace.notes.markdown.dialects import Dialect
+from quietwork_markdown.dialects import Dialect
 
 Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "block"]
 

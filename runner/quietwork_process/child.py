@@ -14,8 +14,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from quietwork_proto.logs import JsonLines
-from quietwork_proto.network import correct_proxy_variables
+from quietwork_process.json_logs import JsonLines
+from quietwork_process.proxies import correct_proxy_variables
 
 # Raise this with any change to agent.proto. An upgrade under a running app can mix two versions.
 CHILD_PROTOCOL = 4
@@ -44,7 +44,7 @@ def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
     return launch, inbox, outbox
 
 
-def lines_until_dismissed(inbox: BinaryIO) -> Iterator[bytes]:
+def read_until_parent_exits(inbox: BinaryIO) -> Iterator[bytes]:
     """The parent's lines. When its pipe closes, this process ends, whatever it is doing."""
     lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 

@@ -5,23 +5,23 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.front_matter import (
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.front_matter import (
     RELATIONS,
     known_as,
     leading_fields,
     read_front_matter,
     with_newlines,
 )
-from quietwork_workspace.notes.markdown.generated import generated_in
-from quietwork_workspace.notes.markdown.spans import Span, Stretch, applied, blanked, holds
-from quietwork_workspace.notes.markdown.syntax import (
+from quietwork_markdown.generated import generated_in
+from quietwork_markdown.spans import Span, Stretch, applied, blanked, holds
+from quietwork_markdown.syntax import (
     LONGEST_PIECE,
     Tree,
     name_of,
     trees_of,
 )
-from quietwork_workspace.notes.markdown.tables import loose_tables, rows_of
+from quietwork_markdown.tables import loose_tables, rows_of
 
 _HIDING = {"Link", "Image", "CodeBlock", "HtmlBlock"}
 _INLINE = {"Link", "Image", "Emphasis", "Strong"}

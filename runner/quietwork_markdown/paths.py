@@ -3,7 +3,7 @@
 import re
 from typing import Literal, TypeAlias
 
-from quietwork_proto.names import without_md
+from quietwork_markdown.names import without_md
 
 Kind: TypeAlias = Literal[
     "page", "canvas", "attachment", "folder", "ignored", "conflict", "placeholder"

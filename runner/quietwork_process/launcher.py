@@ -10,7 +10,7 @@ from pathlib import Path
 
 import grpc
 
-from quietwork_proto.dialling import dial
+from quietwork_proto.channels import dial
 from quietwork_proto.endpoint import PROTOCOL, Endpoint, find_endpoint
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_proto.v1.control_pb2_grpc import ControlStub

@@ -11,9 +11,9 @@ from typing import Any
 import pyromark
 from pyromark import Options
 
-from quietwork_workspace.notes.markdown.dialects import Dialect
-from quietwork_workspace.notes.markdown.foreign import foreign_in
-from quietwork_workspace.notes.markdown.spans import Stretch, blanked
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.foreign import foreign_in
+from quietwork_markdown.spans import Stretch, blanked
 
 FILLER = "\x01"
 # The parser's events can take 500 times the memory of their text, so a long page goes in pieces.

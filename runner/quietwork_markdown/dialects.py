@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from quietwork_proto.names import fold
-from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_markdown.names import fold
+from quietwork_markdown.paths import stem_of
 
 Dialect: TypeAlias = Literal["obsidian", "dendron", "logseq", "mkdocs", "foam", "plain"]
 Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired", "drawing"]

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable
 
-from quietwork_workspace.notes.markdown.front_matter import FrontMatter
-from quietwork_workspace.notes.markdown.spans import Stretch
+from quietwork_markdown.front_matter import FrontMatter
+from quietwork_markdown.spans import Stretch
 
 # A notice that readers see counts only this near to the top.
 HEAD = 600

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from quietwork_workspace.notes.markdown.spans import Stretch
+from quietwork_markdown.spans import Stretch
 
 _RULE = re.compile(
     r"^[ \t>]*+(?:(?=[^\n|]*\|)(?=[^\n-]*-)[-:| \t]++"

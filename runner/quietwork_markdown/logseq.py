@@ -3,8 +3,8 @@
 import re
 from urllib.parse import unquote
 
-from quietwork_workspace.notes.markdown.links import Link
-from quietwork_workspace.notes.markdown.paths import stem_of
+from quietwork_markdown.links import Link
+from quietwork_markdown.paths import stem_of
 
 _UUID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 _BLOCK_ID = re.compile(rf"^[ \t-]*:?(?:custom_)?id::? +({_UUID})", re.MULTILINE | re.IGNORECASE)

@@ -1,0 +1,1 @@
+"""What every Quietwork process shares: being launched, logging, and reaching the network."""

@@ -1,0 +1,1 @@
+"""Serves a `TaskRunner` over the Control service. It knows nothing of notes."""
