@@ -67,7 +67,7 @@ class Connection(QObject):
         """A runtime that was launched here is told to stop. One that was attached to is left."""
         self._closing.set()
         self._retry_now.set()
-        self.launcher.dismiss()
+        self.launcher.close()
         with self._lock:
             self._control = None
             if self._health_stream is not None:
@@ -122,7 +122,7 @@ class Connection(QObject):
                 pause = FIRST_BACKOFF
             began = time.monotonic()
             try:
-                channel, endpoint = self.launcher.reach()
+                channel, endpoint = self.launcher.connect()
                 self.pid = endpoint.pid
                 with channel:
                     self._follow(control_pb2_grpc.ControlStub(channel))
@@ -137,7 +137,7 @@ class Connection(QObject):
             self._retry_now.wait(0 if self._closing.is_set() else pause)
             self._retry_now.clear()
             pause = min(2 * pause, LONGEST_BACKOFF)
-        self.launcher.reap()
+        self.launcher.stop_and_wait()
 
     def _follow(self, control: Any) -> None:
         def follow_runs() -> None:

@@ -7,29 +7,29 @@ from typing import Any
 
 import grpc
 
-from quietwork_proto.channels import LARGEST_MESSAGE
+from quietwork_proto.channels import MAX_MESSAGE_BYTES
 
 ANY_LOOPBACK_PORT = "127.0.0.1:0"
 
 
-def token_in(metadata: Any) -> str:
+def bearer_token(metadata: Any) -> str:
     for key, value in metadata or ():
         if key == "authorization" and isinstance(value, str) and value[:7].lower() == "bearer ":
             return value[7:].strip()
     return ""
 
 
-def same_token(given: str, expected: str) -> bool:
+def tokens_match(given: str, expected: str) -> bool:
     return hmac.compare_digest(given.encode(errors="replace"), expected.encode())
 
 
-class TokenCheck(grpc.aio.ServerInterceptor):
-    def __init__(self, admits: Callable[[str, str], bool]) -> None:
-        """`admits` takes a method's full name and a token."""
-        self._admits = admits
+class TokenInterceptor(grpc.aio.ServerInterceptor):
+    def __init__(self, is_allowed: Callable[[str, str], bool]) -> None:
+        """`is_allowed` takes a method's full name and a token."""
+        self._admits = is_allowed
 
     async def intercept_service(self, continuation: Any, details: Any) -> Any:
-        if self._admits(details.method, token_in(details.invocation_metadata)):
+        if self._admits(details.method, bearer_token(details.invocation_metadata)):
             return await continuation(details)
         return grpc.stream_stream_rpc_method_handler(_refuse)
 
@@ -41,9 +41,11 @@ async def _refuse(requests: Any, context: Any) -> None:
     )
 
 
-def listen(address: str, *interceptors: grpc.aio.ServerInterceptor) -> tuple[grpc.aio.Server, str]:
+def bind_server(
+    address: str, *interceptors: grpc.aio.ServerInterceptor
+) -> tuple[grpc.aio.Server, str]:
     """Return a bound server and its address. Hold the lock first: this takes over a live socket."""
-    options = [("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", LARGEST_MESSAGE)]
+    options = [("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES)]
     server = grpc.aio.server(interceptors=interceptors, options=options)
     port = server.add_insecure_port(address)
     if address == ANY_LOOPBACK_PORT:

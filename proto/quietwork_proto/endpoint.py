@@ -13,7 +13,7 @@ from quietwork_proto import windows
 PROTOCOL = 1
 FILE_NAME = "endpoint.json"
 # Seconds within which a runtime notices that its socket was deleted, and makes it again.
-SOCKET_CHECK = 2.0
+SOCKET_CHECK_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,15 @@ def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
     return endpoint, brief
 
 
-def lacks_socket(address: str) -> bool:
+def socket_is_missing(address: str) -> bool:
     kind, _, path = address.partition(":")
     return kind == "unix" and not os.path.lexists(path)
 
 
 def wait_for_socket(address: str) -> None:
     """If it has been deleted, give its runtime the time to make it again."""
-    deadline = time.monotonic() + 2 * SOCKET_CHECK
-    while lacks_socket(address) and time.monotonic() < deadline:
+    deadline = time.monotonic() + 2 * SOCKET_CHECK_SECONDS
+    while socket_is_missing(address) and time.monotonic() < deadline:
         time.sleep(0.02)
 
 
@@ -80,6 +80,6 @@ def write_private(path: Path, text: str) -> None:
     draft.unlink(missing_ok=True)
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
         if sys.platform == "win32":
-            windows.keep_to_this_user(draft)
+            windows.restrict_to_current_user(draft)
         file.write(text)
-    windows.patiently(lambda: draft.replace(path))  # A client may be reading the last one.
+    windows.retry_while_in_use(lambda: draft.replace(path))  # A client may be reading the last one.

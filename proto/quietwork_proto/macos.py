@@ -14,7 +14,7 @@ if sys.platform == "darwin":
     _LONGEST_PATH = 1024
     _system = ctypes.CDLL(None, use_errno=True)
 
-    def as_spelled(path: Path) -> Path:
+    def canonical_spelling(path: Path) -> Path:
         """In the disk's own case and Unicode form. One that cannot be opened stays as it is."""
         try:
             descriptor = os.open(path, os.O_EVTONLY | os.O_DIRECTORY)

@@ -28,7 +28,7 @@ def real_path(path: str | os.PathLike[str]) -> Path:
     """Through no link, and as the disk spells it, which is how the system reports changes."""
     resolved = Path(path).expanduser().resolve()
     if sys.platform == "darwin":  # There, `resolve` keeps the case and Unicode form that it got.
-        return macos.as_spelled(resolved)
+        return macos.canonical_spelling(resolved)
     return resolved
 
 
@@ -48,7 +48,7 @@ def make_private(folder: Path) -> None:
     """Create the folder, and see that it is this user's alone."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if sys.platform == "win32":
-        windows.keep_to_this_user(folder)
+        windows.restrict_to_current_user(folder)
     else:
         status = folder.lstat()
         if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid():

@@ -8,11 +8,11 @@ from typing import TypeVar
 T = TypeVar("T")
 
 # Windows' codes for a file that another program has open. A rename onto one says only "denied".
-HELD = (32, 33)
+IN_USE_CODES = (32, 33)
 # `ReplaceFileW` has two codes of its own for that, after which both files are as they were.
-HELD_OR_DENIED = (5, *HELD, 1175, 1176)
+IN_USE_OR_DENIED_CODES = (5, *IN_USE_CODES, 1175, 1176)
 # A scanner or a sync client often has a file for a moment.
-PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8)
 
 # A console program that is started without this flag, by a program with no console, opens a window.
 NO_WINDOW = 0x0800_0000 if sys.platform == "win32" else 0
@@ -22,9 +22,9 @@ class InUse(PermissionError):
     """Another program has the file open, and has not let go of it in time."""
 
 
-def patiently(act: Callable[[], T], codes: Collection[int] = HELD_OR_DENIED) -> T:
+def retry_while_in_use(act: Callable[[], T], codes: Collection[int] = IN_USE_OR_DENIED_CODES) -> T:
     """Try again for a while, as long as the file is in use. Other systems never say that it is."""
-    pauses = iter(PAUSES)
+    pauses = iter(RETRY_DELAYS)
     while True:
         try:
             return act()
@@ -71,7 +71,7 @@ if sys.platform == "win32":
     def has_console() -> bool:
         return bool(_kernel.GetConsoleProcessList(byref(wintypes.DWORD()), 1))
 
-    def end_with_this_process(pid: int) -> None:
+    def kill_when_this_process_exits(pid: int) -> None:
         """Have Windows end that process when this one ends. What it starts is left alone."""
         kill_on_close, children_break_away, extended_limits = 0x2000, 0x1000, 9
         # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, with nothing set but its flags.
@@ -85,7 +85,7 @@ if sys.platform == "win32":
         finally:
             _kernel.CloseHandle(process)
 
-    def keep_to_this_user(path: Path) -> None:
+    def restrict_to_current_user(path: Path) -> None:
         """Let only this user and the system at it, and at what is put in it. Modes do nothing."""
         user, inherited = _this_user(), "OICI" if path.is_dir() else ""
         rules = f"O:{user}D:P(A;{inherited};FA;;;{user})(A;{inherited};FA;;;SY)"

@@ -14,15 +14,15 @@ import threading
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from quietwork_process.json_logs import JsonLines
+from quietwork_process.json_logs import JsonFormatter
 from quietwork_process.proxies import correct_proxy_variables
 
 # Raise this with any change to agent.proto. An upgrade under a running app can mix two versions.
 CHILD_PROTOCOL = 4
 
 
-def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
-    """Return the launch line, and the pipes from and to the parent, out of other code's reach."""
+def initialize() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
+    """Return the launch line, and the pipes from and to the parent, out of other code's connect."""
     if hasattr(os, "nice"):
         os.nice(10)
     gc.set_threshold(50_000)  # Imports make many objects, and next to no cycles.
@@ -34,13 +34,13 @@ def begin() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(encoding="utf-8", errors="backslashreplace")
     handler = logging.StreamHandler()
-    handler.setFormatter(JsonLines())
+    handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     if not (line := inbox.readline()):
         sys.exit(0)
     launch: dict[str, Any] = json.loads(line)
     if launch["protocol"] != CHILD_PROTOCOL:
-        sys.exit(mismatch(launch["protocol"], CHILD_PROTOCOL))
+        sys.exit(protocol_mismatch_message(launch["protocol"], CHILD_PROTOCOL))
     return launch, inbox, outbox
 
 
@@ -57,12 +57,12 @@ def read_until_parent_exits(inbox: BinaryIO) -> Iterator[bytes]:
     return iter(lines.get, b"")
 
 
-def announce(outbox: BinaryIO, **fields: Any) -> None:
+def send_to_parent(outbox: BinaryIO, **fields: Any) -> None:
     outbox.write(json.dumps({"protocol": CHILD_PROTOCOL, **fields}).encode() + b"\n")
     outbox.flush()
 
 
-def mismatch(runtime: object, child: object) -> str:
+def protocol_mismatch_message(runtime: object, child: object) -> str:
     return (
         f"the runtime speaks protocol {runtime} and its child {child}."
         " Quietwork was upgraded while it ran: restart the app."

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 NAMES = ("task", "run", "thread_id")
 
 
-class JsonLines(logging.Formatter):
+class JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),

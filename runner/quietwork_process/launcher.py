@@ -25,17 +25,17 @@ class LaunchFailed(Exception):
 
 
 class Launcher:
-    """Every method but `dismiss` blocks."""
+    """Every method but `close` blocks."""
 
     def __init__(self, root: Path) -> None:
         self._root = root
         self._lock = threading.Lock()
-        self._dismissed = False
+        self._closed = False
         self.process: subprocess.Popen[bytes] | None = None
         """Set only for a runtime that was launched here."""
 
-    def reach(self) -> tuple[grpc.Channel, Endpoint]:
-        self.reap()
+    def connect(self) -> tuple[grpc.Channel, Endpoint]:
+        self.stop_and_wait()
         try:
             return self._attach() or self._launch()
         except LaunchFailed:
@@ -43,17 +43,17 @@ class Launcher:
                 return attached
             raise
 
-    def dismiss(self) -> None:
+    def close(self) -> None:
         """Tell a runtime that was launched here to stop, and launch no other."""
         with self._lock:
-            self._dismissed = True
-            self._hang_up()
+            self._closed = True
+            self._close_stdin()
 
-    def reap(self) -> None:
+    def stop_and_wait(self) -> None:
         """See that a runtime that was launched here has gone."""
         with self._lock:
             process = self.process
-            self._hang_up()
+            self._close_stdin()
         if process is not None:
             try:
                 process.wait(SHUTDOWN_LIMIT)
@@ -64,7 +64,7 @@ class Launcher:
 
     def repair(self) -> str:
         """Stop a runtime that was launched here, run `quietwork repair`, and give its words."""
-        self.reap()
+        self.stop_and_wait()
         done = subprocess.run(
             [*QUIETWORK, "repair", "--", str(self._root)],
             stdin=subprocess.DEVNULL,
@@ -75,7 +75,7 @@ class Launcher:
         said = (done.stdout + done.stderr).decode(errors="replace")
         return said.replace("quietwork: ", "Not repaired: ").strip()
 
-    def _hang_up(self) -> None:
+    def _close_stdin(self) -> None:
         if self.process is not None and self.process.stdin is not None:
             with suppress(OSError):
                 self.process.stdin.close()
@@ -96,7 +96,7 @@ class Launcher:
     def _launch(self) -> tuple[grpc.Channel, Endpoint]:
         command = [*QUIETWORK, "serve", "--exit-with-parent"]
         with self._lock:
-            if self._dismissed:
+            if self._closed:
                 raise LaunchFailed("it is closing")
             pipe = subprocess.PIPE
             process = self.process = subprocess.Popen(
@@ -119,7 +119,7 @@ class Launcher:
             line = process.stdout.readline()
         with suppress(ValueError, OSError):
             return dial(endpoint := Endpoint.from_json(line)), endpoint
-        self.reap()
+        self.stop_and_wait()
         draining.join(1)
         said = b"".join(last_lines).decode(errors="replace").strip()
         reason = (

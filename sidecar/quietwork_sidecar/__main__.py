@@ -38,7 +38,7 @@ class Leash:
 
 
 def main() -> None:
-    launch, inbox, outbox = child.begin()
+    launch, inbox, outbox = child.initialize()
     leash = Leash(inbox)
     sys.path += [folder for folder in launch["path"] if folder not in sys.path]
     logging.getLogger("quietwork_sidecar").setLevel(logging.INFO)
@@ -63,7 +63,7 @@ def main() -> None:
 
     def ready(address: str, drain: Callable[[], object]) -> None:
         leash.drain = drain
-        child.announce(outbox, address=address)
+        child.send_to_parent(outbox, address=address)
 
     asyncio.new_event_loop().run_until_complete(serve(launch, ready))
 

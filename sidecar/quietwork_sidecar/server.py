@@ -7,7 +7,7 @@ from typing import Any
 
 import grpc
 
-from quietwork_proto.authentication import TokenCheck, listen, same_token
+from quietwork_proto.authentication import TokenInterceptor, bind_server, tokens_match
 from quietwork_proto.channels import OPTIONS
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
@@ -67,8 +67,8 @@ async def serve(launch: dict[str, Any], ready: Callable[[str, Callable[[], objec
         open_threads(Path(launch["checkpoints"])) as threads,
         grpc.aio.insecure_channel(launch["runtime"], OPTIONS) as runtime,
     ):
-        check = TokenCheck(lambda _, token: same_token(token, launch["token"]))
-        server, address = listen(launch["address"], check)
+        check = TokenInterceptor(lambda _, token: tokens_match(token, launch["token"]))
+        server, address = bind_server(launch["address"], check)
         async with asyncio.TaskGroup() as group:
             rpc.add_AgentServicer_to_server(agent := Agent(threads, runtime, group), server)
             await server.start()

@@ -58,11 +58,11 @@ def test_a_console_shows_every_letter_whatever_its_code_page(root):
 
 def test_a_host_is_told_why_a_launch_failed_in_the_same_letters(root):
     with pytest.raises(LaunchFailed, match=f"{NAME} does not exist"):
-        Launcher(root / NAME).reach()
+        Launcher(root / NAME).connect()
 
 
 def test_a_childs_last_words_keep_their_letters(tmp_path, monkeypatch):
-    code = "import sys\nfrom quietwork_process.child import begin\nsys.exit(begin()[0]['say'])"
+    code = "import sys\nfrom quietwork_process import child\nsys.exit(child.initialize()[0]['say'])"
     monkeypatch.setenv("PYTHONPATH", str(write(tmp_path, {"dying.py": code})))
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     child = Child("dying", {"say": NAME}, tmp_path / "log")

@@ -28,11 +28,11 @@ APP = """
 from pathlib import Path
 from quietwork_process.launcher import Launcher
 launcher = Launcher(Path(sys.argv[1]))
-launcher.reach()
+launcher.connect()
 print(flush=True)
 if sys.stdin.readline():
     launcher.repair()
-launcher.reap()
+launcher.stop_and_wait()
 """
 MCP = """
 from quietwork_workspace.cli import main

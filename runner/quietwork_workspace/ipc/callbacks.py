@@ -12,7 +12,7 @@ from quietwork.bodies.calls import off_loop
 from quietwork.clock import Clock
 from quietwork.errors import InvalidInput
 from quietwork.stores.database import Database
-from quietwork_proto.authentication import token_in
+from quietwork_proto.authentication import bearer_token
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.agent import record, sources
@@ -235,7 +235,7 @@ class WorkspaceService(rpc.WorkspaceServicer):
         return pb.Nothing()
 
     async def _permit(self, context: Any, capability: str | None = None) -> Permit:
-        permit = self._traversals.permit_for(token_in(context.invocation_metadata()))
+        permit = self._traversals.permit_for(bearer_token(context.invocation_metadata()))
         if capability is not None:
             await self._traversals.require(permit, capability)
         return permit

@@ -19,12 +19,17 @@ from grpc_reflection.v1alpha import reflection
 from quietwork.bodies.calls import off_loop
 from quietwork.errors import StorageError
 from quietwork.health import Board
-from quietwork_proto.authentication import ANY_LOOPBACK_PORT, TokenCheck, listen, same_token
+from quietwork_proto.authentication import (
+    ANY_LOOPBACK_PORT,
+    TokenInterceptor,
+    bind_server,
+    tokens_match,
+)
 from quietwork_proto.endpoint import (
     FILE_NAME,
-    SOCKET_CHECK,
+    SOCKET_CHECK_SECONDS,
     Endpoint,
-    lacks_socket,
+    socket_is_missing,
     wait_for_socket,
     write_private,
 )
@@ -39,7 +44,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("quietwork.ipc")
 
-LOOK_EVERY = SOCKET_CHECK
+LOOK_EVERY = SOCKET_CHECK_SECONDS
 CONTROL = "quietwork.v1.Control"
 _CALLBACKS = "/quietwork.agent.v1.Workspace/"
 _TOOLS = "/quietwork.agent.v1.Tools/"
@@ -55,7 +60,7 @@ class Server:
         self.stop_requested = asyncio.Event()
 
     def is_owner(self, token: str) -> bool:
-        return same_token(token, self._token)
+        return tokens_match(token, self._token)
 
     @asynccontextmanager
     async def listening(
@@ -90,7 +95,7 @@ class Server:
         """Cleaners delete sockets and small files. Callers who are connected stay so."""
         while True:
             await asyncio.sleep(LOOK_EVERY)
-            if lacks_socket(self.endpoint.address):
+            if socket_is_missing(self.endpoint.address):
                 log.warning("the socket was deleted, so it is made again")
                 await self._listen()
             if not all(map(Path.exists, self._published_files())) and self._state.exists():
@@ -108,7 +113,7 @@ class Server:
 
         try:
             wanted = await off_loop(lambda: self._address_for("control"))
-            server, address = listen(wanted, TokenCheck(admits), Statuses())
+            server, address = bind_server(wanted, TokenInterceptor(admits), Statuses())
         except (OSError, RuntimeError) as error:
             raise StorageError(
                 f'no socket can be made: {error}. Set transport = "tcp" in the user\'s config.'

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from quietwork_proto.authentication import token_in
+from quietwork_proto.authentication import bearer_token
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
@@ -20,7 +20,7 @@ class ToolService(rpc.ToolsServicer):
 
     async def Use(self, request: pb.ToolCall, context: Any) -> pb.ToolResult:
         caller = Caller(OUTSIDE, request.key)
-        if not self._is_owner(token := token_in(context.invocation_metadata())):
+        if not self._is_owner(token := bearer_token(context.invocation_metadata())):
             permit = self._traversals.permit_for(token)
             waiter = self._traversals.waiting.get(permit.thread_id)
             caller = Caller(permit.guard, request.key, permit.thread_id, waiter)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from quietwork.bodies.calls import Call
-from quietwork_process.child import CHILD_PROTOCOL, mismatch
+from quietwork_process.child import CHILD_PROTOCOL, protocol_mismatch_message
 
 LARGEST_LOG = 1_000_000
 FIRST_BACKOFF = 0.5
@@ -77,7 +77,7 @@ class Child:
         except ValueError:
             raise ChildFailed("it answered with something other than JSON") from None
         if message["protocol"] != CHILD_PROTOCOL:
-            raise ChildFailed(mismatch(CHILD_PROTOCOL, message["protocol"]))
+            raise ChildFailed(protocol_mismatch_message(CHILD_PROTOCOL, message["protocol"]))
         return message
 
     def dismiss(self) -> None:

@@ -8,7 +8,7 @@ from logging.handlers import RotatingFileHandler
 from pathlib import Path
 
 from quietwork.bodies.calls import current_call
-from quietwork_process.json_logs import JsonLines
+from quietwork_process.json_logs import JsonFormatter
 
 
 def _name_the_caller(record: logging.LogRecord) -> bool:
@@ -19,7 +19,7 @@ def _name_the_caller(record: logging.LogRecord) -> bool:
 
 @contextmanager
 def logging_to(handler: logging.Handler) -> Iterator[None]:
-    handler.setFormatter(JsonLines())
+    handler.setFormatter(JsonFormatter())
     handler.addFilter(_name_the_caller)
     logging.getLogger().addHandler(handler)
     try:

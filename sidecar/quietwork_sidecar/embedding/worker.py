@@ -104,7 +104,7 @@ def _locate(name: str, folder: bool, choices: tuple[str, ...]) -> str:
 
 
 def main() -> None:
-    launch, inbox, outbox = child.begin()
+    launch, inbox, outbox = child.initialize()
     for switch in (
         "ORT_DISABLE_TELEMETRY",
         "HF_HUB_DISABLE_TELEMETRY",
@@ -119,7 +119,7 @@ def main() -> None:
         sys.exit(reason[0])
     for line in requests:
         vectors = [model.embed(text) for text in json.loads(line)["texts"]]
-        child.announce(outbox, vectors=[base64.b64encode(v).decode() for v in vectors])
+        child.send_to_parent(outbox, vectors=[base64.b64encode(v).decode() for v in vectors])
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def main(root: Path) -> None:
             if endpoint := find_endpoint(root):
                 return endpoint
             try:
-                channel, endpoint = launcher.reach()
+                channel, endpoint = launcher.connect()
             except LaunchFailed as error:
                 raise ToolError(str(error)) from None
             channel.close()
@@ -55,7 +55,7 @@ def main(root: Path) -> None:
     except KeyboardInterrupt:
         pass
     finally:
-        launcher.reap()
+        launcher.stop_and_wait()
 
 
 if __name__ == "__main__":

@@ -139,7 +139,7 @@ def _become(module: str, arguments: list[str], *, extra: str, needs: str) -> NoR
             command, stdin=sys.stdin, stdout=sys.stdout, stderr=sys.stderr, creationflags=flags
         )
         with suppress(OSError):  # It has gone already.
-            windows.end_with_this_process(child.pid)
+            windows.kill_when_this_process_exits(child.pid)
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # The child hears it too.
         sys.exit(child.wait())
     os.execv(sys.executable, command)

@@ -19,10 +19,12 @@ def unpacked(text: str) -> Any:
 
 
 def main() -> None:
-    _, inbox, outbox = child.begin()
-    child.announce(outbox)
+    _, inbox, outbox = child.initialize()
+    child.send_to_parent(outbox)
     for line in child.read_until_parent_exits(inbox):
-        child.announce(outbox, readings=packed(read_batch(*unpacked(json.loads(line)["work"]))))
+        child.send_to_parent(
+            outbox, readings=packed(read_batch(*unpacked(json.loads(line)["work"])))
+        )
 
 
 if __name__ == "__main__":

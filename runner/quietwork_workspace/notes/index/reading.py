@@ -62,7 +62,7 @@ def read_bytes(path: Path | str) -> bytes:
 
 def _open(path: str, flags: int) -> int:
     if sys.platform == "win32":
-        return windows.patiently(lambda: windows.open_shared(path), windows.HELD)
+        return windows.retry_while_in_use(lambda: windows.open_shared(path), windows.IN_USE_CODES)
     return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
 
 

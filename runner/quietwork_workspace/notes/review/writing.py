@@ -68,7 +68,7 @@ def write_all(root: Path, writes: Sequence[Write]) -> None:
         for write in writes:
             _stage(root, write)
         for write in writes:
-            windows.patiently(partial(_swap, root, write))
+            windows.retry_while_in_use(partial(_swap, root, write))
     finally:
         discard_drafts(root, writes)
     for folder in {on_disk(root, write.path).parent for write in writes}:
@@ -80,7 +80,7 @@ def discard_drafts(root: Path, writes: Sequence[Write]) -> None:
     for write in writes:
         target, backup = on_disk(root, write.path), _backup_of(root, write)
         if write.before is not None and os.path.lexists(backup) and not os.path.lexists(target):
-            windows.patiently(partial(backup.rename, target))
+            windows.retry_while_in_use(partial(backup.rename, target))
         for spare in (_draft_of(root, write), backup):
             with suppress(OSError):
                 spare.unlink()
