@@ -11,11 +11,11 @@ from collections.abc import Collection, Iterable
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.names import fold
 
-ANY = "*"
+ANY_ANCHOR = "*"
 """Stands among the anchors of a page whose headings are generated when it is built."""
 
-_NOISE = re.compile(r"[\W_]+")
-_ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
+_NOT_ALPHANUMERIC = re.compile(r"[\W_]+")
+_ASCII_NOT_ALPHANUMERIC = bytes(byte for byte in range(128) if _NOT_ALPHANUMERIC.match(chr(byte)))
 _BLOCK = re.compile(r"\^([\w-]+)[ \t]*(?:\r?$|\|)", re.MULTILINE)
 _EXPLICIT = re.compile(
     r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?(?:#|\bid=["']?)([\w:.-]+)[^{}\n]{0,100}\}"""
@@ -29,9 +29,9 @@ def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect)
     anchors: set[str] = set()
     seen: dict[str, int] = {}
     for spellings in headings:
-        keys = set(map(_key, set(spellings)))
+        keys = set(map(_slug_key, set(spellings)))
         if not all(map(str.isascii, keys)):
-            keys |= set(map(_ascii, keys))
+            keys |= set(map(_without_accents, keys))
         for key in keys:
             earlier = seen.get(key, 0)
             anchors.add(f"{key}{earlier}" if earlier else key)
@@ -39,33 +39,33 @@ def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect)
     if "^" in text:
         anchors.update(f"^{fold(name)}" for name in _BLOCK.findall(text))
     if "id=" in text or "name=" in text or (dialect != "obsidian" and "{" in text):
-        anchors.update(_key(html or attribute) for html, attribute in _EXPLICIT.findall(text))
+        anchors.update(_slug_key(html or attribute) for html, attribute in _EXPLICIT.findall(text))
     if dialect in ("mkdocs", "plain") and _GENERATED.search(f"\n{text}"):
-        anchors.add(ANY)
+        anchors.add(ANY_ANCHOR)
     return anchors - {""}
 
 
 def has_anchor(anchors: Collection[str], fragment: str, dialect: Dialect) -> bool:
-    if ANY in anchors or _BUILT_IN.fullmatch(fragment) or _names(anchors, fragment):
+    if ANY_ANCHOR in anchors or _BUILT_IN.fullmatch(fragment) or _matches(anchors, fragment):
         return True
     if dialect != "dendron":
-        return all(_names(anchors, part) for part in fragment.split("#"))
+        return all(_matches(anchors, part) for part in fragment.split("#"))
     # A range, such as `a,1:#*`. `>key` is a front-matter value.
     parts = (re.sub(r",\d+$", "", part) for part in fragment.split(":#"))
-    return all(p in ("^begin", "^end") or p.startswith(">") or _names(anchors, p) for p in parts)
+    return all(p in ("^begin", "^end") or p.startswith(">") or _matches(anchors, p) for p in parts)
 
 
-def _names(anchors: Collection[str], part: str) -> bool:
+def _matches(anchors: Collection[str], part: str) -> bool:
     if part.startswith("^"):
         return fold(part) in anchors
-    return not (key := _key(part)) or key in anchors
+    return not (key := _slug_key(part)) or key in anchors
 
 
-def _key(text: str) -> str:
+def _slug_key(text: str) -> str:
     if text.isascii():
-        return text.encode().translate(None, _ASCII_NOISE).lower().decode()
-    return _NOISE.sub("", fold(text))
+        return text.encode().translate(None, _ASCII_NOT_ALPHANUMERIC).lower().decode()
+    return _NOT_ALPHANUMERIC.sub("", fold(text))
 
 
-def _ascii(key: str) -> str:
+def _without_accents(key: str) -> str:
     return unicodedata.normalize("NFKD", key).encode("ascii", "ignore").decode()

@@ -8,13 +8,13 @@ from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import (
     Link,
     Style,
-    doubtful_links,
     read_destination,
     read_wikilink,
+    soft_wikilinks,
 )
-from quietwork_markdown.syntax import FILLER, LONGEST_PIECE, Tree, trees_of
+from quietwork_markdown.syntax import FILLER, MAX_PARSE_LENGTH, ParsedChunk, parse_chunks
 
-MOST_LINKS = 50_000
+MAX_LINKS = 50_000
 
 _HTML_LINK = re.compile(r"""<(?:a|img)\s[^<>]{0,500}?\b(?:href|src)\s*=\s*["']([^"'<>]+)["']""")
 # `[[1]](guide.md)` is a Markdown link whose label is in brackets.
@@ -29,38 +29,38 @@ class Body:
     headings: list[tuple[str, ...]] = field(default_factory=list)
     title: str = ""
     """The first heading of the first level."""
-    whole: bool = True
+    is_complete: bool = True
     """False where the reading stopped at `MOST_LINKS`."""
 
 
 def read_body(text: str, dialect: Dialect) -> Body:
     """Offsets count from the start of `text`. Lines are left for the caller to fill in."""
     body = Body()
-    for tree in trees_of(text, dialect):
-        if max(len(body.links), len(body.headings)) >= MOST_LINKS:
-            body.whole = False
+    for chunk in parse_chunks(text, dialect):
+        if max(len(body.links), len(body.headings)) >= MAX_LINKS:
+            body.is_complete = False
             break
-        links = _read_piece(tree, dialect, body)
-        for link in links if tree.shift else ():
-            link.start, link.end = link.start + tree.shift, link.end + tree.shift
+        links = _read_chunk(chunk, dialect, body)
+        for link in links if chunk.shift else ():
+            link.start, link.end = link.start + chunk.shift, link.end + chunk.shift
         body.links += links
-    if len(text) > LONGEST_PIECE:
-        del body.links[MOST_LINKS:]
+    if len(text) > MAX_PARSE_LENGTH:
+        del body.links[MAX_LINKS:]
     return body
 
 
-def _read_piece(tree: Tree, dialect: Dialect, body: Body) -> list[Link]:
-    text = tree.text
+def _read_chunk(chunk: ParsedChunk, dialect: Dialect, body: Body) -> list[Link]:
+    text = chunk.text
     heading: list[str] | None = None
-    links = [link for at in tree.foreign for link in doubtful_links(text, *at, dialect)]
-    for event, where in tree.events:
+    links = [link for at in chunk.embedded_code for link in soft_wikilinks(text, *at, dialect)]
+    for event, where in chunk.events:
         if type(event) is str or (heading is None and ("Text" in event or "End" in event)):
             continue
         if (tag := event.get("Start")) is not None:
             if type(tag) is str:
                 continue
             if details := tag.get("Link") or tag.get("Image"):
-                start, end = tree.stretch(where)
+                start, end = chunk.range_of(where)
                 if link := _read_link(details, text, start, end, dialect):
                     link.start, link.end = start, end
                     links.append(link)
@@ -68,7 +68,7 @@ def _read_piece(tree: Tree, dialect: Dialect, body: Body) -> list[Link]:
                 heading = []
         elif heading is not None:
             if type(end_tag := event.get("End")) is dict and "Heading" in end_tag:
-                typed = text[slice(*tree.stretch(where))]
+                typed = text[slice(*chunk.range_of(where))]
                 _add_heading(body, "".join(heading), typed, end_tag["Heading"])
                 heading = None
             else:
@@ -78,7 +78,7 @@ def _read_piece(tree: Tree, dialect: Dialect, body: Body) -> list[Link]:
         elif html := event.get("InlineHtml") or event.get("Html"):
             for url in _HTML_LINK.findall(html):
                 if link := read_destination(url, "html", dialect):
-                    link.start = link.end = tree.stretch(where)[0]
+                    link.start = link.end = chunk.range_of(where)[0]
                     links.append(link)
     return links
 

@@ -29,11 +29,11 @@ class Layout:
         dendron = self.dialect == "dendron"
         if (
             _TEMPLATES.search(path)
-            or _inside(path, self.template_folder)
+            or _is_inside(path, self.template_folder)
             or (dendron and stem.startswith("templates."))
         ):
             return "template"
-        if _DATED.fullmatch(stem) or _inside(path, self.daily_folder):
+        if _DATED.fullmatch(stem) or _is_inside(path, self.daily_folder):
             return "daily"
         if path in ("readme.md", "index.md") or (dendron and stem == "root"):
             return "entry"
@@ -42,5 +42,5 @@ class Layout:
         return "child" if dendron and "." in stem else ""
 
 
-def _inside(path: str, folder: str) -> bool:
+def _is_inside(path: str, folder: str) -> bool:
     return bool(folder) and path.startswith(f"{folder}/")

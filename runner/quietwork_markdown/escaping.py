@@ -2,14 +2,14 @@
 
 import re
 
-_ANYWHERE = re.compile(
+_INLINE_MARKUP = re.compile(
     r"[\\`*\[\]<|$]|(?<![^\W_])_|_(?![^\W_])|&(?=#?\w+;)|(?<!\S)[#^]"
     r"|(?<=[%{<])%|(?<=\{)[{#]|(?<=:):|(?<==)=|(?<=~)~|(?<=\()\((?=\w{8}-)"
 )
-_AT_A_LINES_START = re.compile(
+_BLOCK_MARKUP = re.compile(
     r"^[ \t]*(?:(?=[>+=~]|-(?!\w)|!!!|\?\?\?|: )|\d{1,9}(?=[.)](?!\S)))", re.MULTILINE
 )
 
 
-def as_text(words: str) -> str:
-    return _AT_A_LINES_START.sub(r"\g<0>\\", _ANYWHERE.sub(r"\\\g<0>", words))
+def escape_markdown(words: str) -> str:
+    return _BLOCK_MARKUP.sub(r"\g<0>\\", _INLINE_MARKUP.sub(r"\\\g<0>", words))

@@ -12,21 +12,22 @@ from typing import Any
 
 import yaml
 
-LARGEST = 1_000_000
-DEEPEST = 50
+MAX_SIZE = 1_000_000
+MAX_DEPTH = 50
 RELATIONS = ("derived_from", "supersedes", "superseded_by")
 
 _OPENING = re.compile(r"---[ \t]*\r?\n")
 _CLOSING = re.compile(r"^(?:---|\.\.\.)[ \t]*(?:\r?\n|\Z)", re.MULTILINE)
 _LOOKS_LIKE_FIELDS = re.compile(r"\A(\s*#.*\n)*\s*[^\s:#][^:\n]*:(\s|$)")
 _NUMBER = re.compile(r"[-+]?(?:(0|[1-9][0-9]{0,17})|[0-9]{1,17}\.[0-9]{1,17})")
-_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
-_LONE_RETURN = re.compile(r"\r(?!\n)")
-_NOT_LETTERS = re.compile(r"[\s_-]")
-_KNOWN = {_NOT_LETTERS.sub("", name): name for name in (*RELATIONS, "aliases", "alias", "title")}
+_YAML_CONSTANTS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_SEPARATORS = re.compile(r"[\s_-]")
+_CANONICAL_KEYS = {
+    _SEPARATORS.sub("", name): name for name in (*RELATIONS, "aliases", "alias", "title")
+}
 _UNFENCED = re.compile(r"(?i:title|authors?|template|slug): .*\n(?:(?:[\w-]+: |    ).*\n)*")
 # What other tools take for front matter. Its fields are neither read nor edited.
-_FOREIGN = {
+_UNSUPPORTED_FORMATS = {
     "TOML": re.compile(r"\s*\+\+\+[ \t\r]*\n(?:.*\n)*?\+\+\+[ \t\r]*(?:\n|\Z)"),
     "JSON": re.compile(
         r'\s*(?:\{\s*"[^"\n]*":(?:.*\n)*?\}|\{".*\}|;;;\s(?:.*\n)*?;;;)[ \t\r]*(?:\n|\Z)'
@@ -50,7 +51,7 @@ class Scalar:
 
 
 @dataclass(slots=True)
-class Span:
+class FieldPosition:
     """Where a top-level key and its value stand."""
 
     key_start: int
@@ -67,11 +68,11 @@ class FrontMatter:
     body_start: int = 0
     """Zero where the page has no front matter."""
     fields: dict[str, Any] = field(default_factory=dict)
-    spans: dict[str, Span] = field(default_factory=dict)
+    spans: dict[str, FieldPosition] = field(default_factory=dict)
     scalars: list[Scalar] = field(default_factory=list)
     problem: str | None = None
     problem_at: int = 0
-    foreign: str = ""
+    unsupported_format: str = ""
     """What it is, if it is not YAML at the top of the page."""
 
     @property
@@ -85,45 +86,42 @@ class _Invalid(Exception):
         self.problem, self.index = problem, index
 
 
-def with_newlines(text: str) -> str:
-    """Old Mac line ends as new ones. Offsets stay as they are."""
-    return _LONE_RETURN.sub("\n", text) if "\r" in text else text
-
-
-def leading_fields(text: str) -> str:
+def unfenced_metadata(text: str) -> str:
     """MultiMarkdown and MkDocs take these lines for metadata, if nothing stands above them."""
     return found[0] if (found := _UNFENCED.match(text)) else ""
 
 
 @lru_cache(maxsize=256)
-def known_as(key: str) -> str:
+def canonical_key(key: str) -> str:
     """A key that Quietwork reads, however it is spelled, in its usual spelling."""
-    return _KNOWN.get(_NOT_LETTERS.sub("", key.lower()), key)
+    return _CANONICAL_KEYS.get(_SEPARATORS.sub("", key.lower()), key)
 
 
-def value_of(fields: Mapping[str, Any], name: str) -> Any:
-    return fields.get(name) or next((v for k, v in fields.items() if known_as(k) == name), None)
+def field_value(fields: Mapping[str, Any], name: str) -> Any:
+    return fields.get(name) or next(
+        (v for k, v in fields.items() if canonical_key(k) == name), None
+    )
 
 
 def read_front_matter(text: str) -> FrontMatter:
     opening = _OPENING.match(text)
     closing = opening and _CLOSING.search(text, opening.end())
     if not opening or not closing:
-        for kind, shape in _FOREIGN.items() if text[:1] in "+{;- \t\r\n" else ():
-            if found := shape.match(text, 0, LARGEST):
-                return FrontMatter(body_start=found.end(), foreign=kind)
+        for kind, shape in _UNSUPPORTED_FORMATS.items() if text[:1] in "+{;- \t\r\n" else ():
+            if found := shape.match(text, 0, MAX_SIZE):
+                return FrontMatter(body_start=found.end(), unsupported_format=kind)
         return FrontMatter()
     start, end = opening.end(), closing.start()
     matter = FrontMatter(start, end, closing.end())
     try:
-        if end - start > LARGEST:
+        if end - start > MAX_SIZE:
             raise _Invalid("it is past the limit of 1 MB", 0)
         value = _Builder(matter, iter(_Loader(text[start:end]).get_event, None)).document()
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or getattr(error, "reason", "it is not YAML")
         if "nesting depth" in problem:  # The scanner reads ahead, and has a limit of its own.
-            problem = f"it is past the limit of {DEEPEST} levels"
+            problem = f"it is past the limit of {MAX_DEPTH} levels"
         invalid = _Invalid(problem, min(mark.index, end - start - 1) if mark else 0)
     except _Invalid as error:
         invalid = error
@@ -186,17 +184,17 @@ class _Builder:
     def _grow(self, event: Any, size: int, depth: int) -> None:
         self._size, self._deepest = self._size + size, max(self._deepest, depth)
         self._end = event.end_mark.index
-        if depth > DEEPEST:
-            raise _Invalid(f"it is past the limit of {DEEPEST} levels", event.start_mark.index)
-        if self._size > LARGEST:
+        if depth > MAX_DEPTH:
+            raise _Invalid(f"it is past the limit of {MAX_DEPTH} levels", event.start_mark.index)
+        if self._size > MAX_SIZE:
             raise _Invalid("its aliases expand past the limit of 1 MB", event.start_mark.index)
 
     def _scalar(self, event: Any, depth: int) -> Any:
         text, offset = event.value, self._matter.start
         self._grow(event, len(text) + 1, depth)
         if not event.style and event.tag is None:
-            if text.lower() in _WORDS:
-                return _WORDS[text.lower()]
+            if text.lower() in _YAML_CONSTANTS:
+                return _YAML_CONSTANTS[text.lower()]
             if number := _NUMBER.fullmatch(text):
                 return int(text) if number[1] else float(text)
         if "[[" in text or "](" in text:
@@ -219,12 +217,12 @@ class _Builder:
         for event in self._children(opening):
             start, node = offset + event.start_mark.index, self._node(event, depth)
             key = event.value if isinstance(event, yaml.ScalarEvent) else str(node)
-            span = Span(start, offset + self._end)
+            span = FieldPosition(start, offset + self._end)
             if depth == 1:
                 if key in mapping:
                     self._matter.problem = f'the field "{key}" is there twice'
                     self._matter.problem_at = span.key_start
-                self._key, self._matter.spans[key] = known_as(key), span
+                self._key, self._matter.spans[key] = canonical_key(key), span
             first = next(self._events)
             mapping[key] = self._node(first, depth)
             span.value_start, span.value_end = offset + first.start_mark.index, offset + self._end

@@ -4,29 +4,38 @@ import re
 from collections.abc import Callable
 
 from quietwork_markdown.front_matter import FrontMatter
-from quietwork_markdown.spans import Stretch
+from quietwork_markdown.ranges import Range
 
 # A notice that readers see counts only this near to the top.
-HEAD = 600
+HEAD_LENGTH = 600
 
-_SIGNS = ("generated", "autogen", "auto-gen", "auto_gen", "edit", "modify", "overwrit", "waypoint")
+_NOTICE_HINTS = (
+    "generated",
+    "autogen",
+    "auto-gen",
+    "auto_gen",
+    "edit",
+    "modify",
+    "overwrit",
+    "waypoint",
+)
 _COMMENT = re.compile(
     r"<!--(?:(?!<!--)[\s\S]){0,1000}?-->|%%[^%]{0,1000}%%|\{/\*[^*]{0,1000}\*/\}|\{#[^#]{0,1000}#\}"
     r"|^\[(?://\w*|comment)\]: .*",
     re.MULTILINE,
 )
-_HANDS_OFF = r"(?:do not|don['’]t|never) (?:\w+ ){0,2}?(?:edit|modify)\b"
+_DO_NOT_EDIT = r"(?:do not|don['’]t|never) (?:\w+ ){0,2}?(?:edit|modify)\b"
 _NOTICE = re.compile(
-    rf"{_HANDS_OFF}|auto[-_]?gen|auto generated|@generated|(?:automatically|machine)[- ]generated"
+    rf"{_DO_NOT_EDIT}|auto[-_]?gen|auto generated|@generated|(?:automatically|machine)[- ]generated"
     r"|(?:^\W*|\b(?:is|was|been|code|file|begin|start|end)[ _:-]+)generated(?![a-z])"
     r"|will be overwritten|\b(?:begin|end) waypoint",
     re.IGNORECASE,
 )
-_SHOWN_NOTICE = re.compile(
+_VISIBLE_NOTICE = re.compile(
     r"^\W*(?:\w+\W+)?this (?:\w+ )?(?:file|page|note|doc\w*|readme|index) (?:is|was|has been) "
     r"(?:auto-?|automatically |machine-)?generated\b"
-    rf"|^\W*(?:auto-?|automatically |code )?generated\b.{{0,200}}{_HANDS_OFF}"
-    rf"|^\W*{_HANDS_OFF}(?:.{{0,200}}generated\b|\W*$| this (?:file|page))",
+    rf"|^\W*(?:auto-?|automatically |code )?generated\b.{{0,200}}{_DO_NOT_EDIT}"
+    rf"|^\W*{_DO_NOT_EDIT}(?:.{{0,200}}generated\b|\W*$| this (?:file|page))",
     re.IGNORECASE | re.MULTILINE,
 )
 _FIELD = re.compile(r"(?:auto[-_ ]?)?generated|do[-_ ]?not[-_ ]?edit", re.IGNORECASE)
@@ -34,26 +43,26 @@ _END = re.compile(r"(?i)(?<![a-z])(?:end|stop)(?![a-z])|^<!--\s*/")
 _BELOW = re.compile(r"(?i)\b(?:below|following|after this|begin|start)")
 
 
-def may_have_a_notice(text: str) -> bool:
+def may_be_generated(text: str) -> bool:
     """Far cheaper than to parse the page."""
     text = text.lower()
-    return any(sign in text for sign in _SIGNS)
+    return any(sign in text for sign in _NOTICE_HINTS)
 
 
-def generated_in(text: str, matter: FrontMatter, in_code: Callable[[int], bool]) -> list[Stretch]:
+def generated_ranges(text: str, matter: FrontMatter, in_code: Callable[[int], bool]) -> list[Range]:
     """A notice covers the page, unless it opens a section or speaks of what is below it."""
-    if not may_have_a_notice(text):
+    if not may_be_generated(text):
         return []
     whole, start = [(0, len(text))], matter.body_start
     remarks = re.findall(r"(?m)^#.*", text[:start])
-    shown = _SHOWN_NOTICE.finditer(text[start : start + HEAD])
+    shown = _VISIBLE_NOTICE.finditer(text[start : start + HEAD_LENGTH])
     if (
         any(value is True and _FIELD.fullmatch(name) for name, value in matter.fields.items())
         or any(map(_NOTICE.search, remarks))
-        or any(_is_shown(text, start + found.start(), in_code) for found in shown)
+        or any(_is_visible(text, start + found.start(), in_code) for found in shown)
     ):
         return whole
-    sections, opener = list[Stretch](), None
+    sections, opener = list[Range](), None
     for comment in _COMMENT.finditer(text, start):
         if in_code(comment.start()):
             continue
@@ -67,6 +76,6 @@ def generated_in(text: str, matter: FrontMatter, in_code: Callable[[int], bool])
     return [*sections, (opener.start(), len(text))] if _BELOW.search(opener[0]) else whole
 
 
-def _is_shown(text: str, position: int, in_code: Callable[[int], bool]) -> bool:
-    line = text[position : position + HEAD].lstrip()
+def _is_visible(text: str, position: int, in_code: Callable[[int], bool]) -> bool:
+    line = text[position : position + HEAD_LENGTH].lstrip()
     return not (_COMMENT.match(line) or in_code(position))

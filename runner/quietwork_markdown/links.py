@@ -15,7 +15,7 @@ PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
 
 _EXTERNAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//|www\.|[^@/\s]+@[^@/\s]+\.[a-z]+(?<!\.md)$")
 _ATTACHMENT = re.compile(r"\.(png|jpe?g|gif|svg|webp|pdf|mp[34]|webm)$", re.IGNORECASE)
-_JUST_A_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
+_PLAIN_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
 _VAULT = re.compile(r"dendron://[^/]*/")
 
 
@@ -39,7 +39,7 @@ def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
     """From what stands between the brackets."""
     if dialect == "logseq":
         return Link("wiki", inside.strip(), soft=True) if inside.strip() else None
-    if _JUST_A_NAME.fullmatch(inside):
+    if _PLAIN_NAME.fullmatch(inside):
         return Link("wiki", inside)
     parts = inside.replace("\\|", "|").split("|")
     target, _, fragment = parts[-1 if dialect == "dendron" else 0].partition("#")
@@ -53,7 +53,7 @@ def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
     return Link("wiki", target, fragment, soft)
 
 
-def doubtful_links(text: str, start: int, end: int, dialect: Dialect) -> list[Link]:
+def soft_wikilinks(text: str, start: int, end: int, dialect: Dialect) -> list[Link]:
     """In another language, `[[x]]` may be a link or not. It is never called broken, or edited."""
     found = [(m.start(), read_wikilink(m[1], dialect)) for m in WIKILINK.finditer(text, start, end)]
     return [

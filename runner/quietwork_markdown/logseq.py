@@ -26,7 +26,7 @@ def properties_of(text: str) -> dict[str, str]:
     return properties
 
 
-def names_in(value: object) -> list[str]:
+def page_names_in(value: object) -> list[str]:
     """The pages that a property such as `alias:: [[A]], B` lists."""
     items = value if isinstance(value, list) else str(value or "").split(",")
     return [name for item in items if (name := str(item).strip(" \t[]#\"'"))]
@@ -48,4 +48,6 @@ def extra_links(text: str, *, soft_blocks: bool) -> list[Link]:
     ]
     for tag in _TAG.finditer(prose):
         links.append(Link("wiki", tag[1], soft=True, start=tag.start(), end=tag.start()))
-    return links + [Link("wiki", n, soft=True) for n in names_in(properties_of(text).get("tags"))]
+    return links + [
+        Link("wiki", n, soft=True) for n in page_names_in(properties_of(text).get("tags"))
+    ]

@@ -13,21 +13,21 @@ from quietwork_markdown.dialects import Dialect, Layout, Role
 from quietwork_markdown.front_matter import (
     RELATIONS,
     FrontMatter,
-    known_as,
+    canonical_key,
+    field_value,
     read_front_matter,
-    value_of,
-    with_newlines,
 )
+from quietwork_markdown.line_endings import replace_lone_returns
 from quietwork_markdown.links import (
     PLACEHOLDER,
     WIKILINK,
     Link,
-    doubtful_links,
     read_destination,
     read_wikilink,
+    soft_wikilinks,
 )
 from quietwork_markdown.paths import stem_of
-from quietwork_markdown.spans import in_pieces
+from quietwork_markdown.ranges import split_into_chunks
 
 _RELATION_FIELD = re.compile(r"(?i)(?:from|supersedes|by)\**::")
 _INLINE_FIELD = re.compile(r"([\w -]{1,30})\**::[^:\n]*\Z")
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
 
 
 @dataclass(slots=True)
-class Parsed:
+class ParsedPage:
     title: str = ""
     fields: dict[str, Any] = field(default_factory=dict)
     aliases: list[str] = field(default_factory=list)
@@ -55,24 +55,28 @@ class Parsed:
     role: Role = ""
 
 
-def parse_page(path: str, text: str, layout: Layout) -> Parsed:
-    text, dialect = with_newlines(text), layout.dialect
+def parse_page(path: str, text: str, layout: Layout) -> ParsedPage:
+    text, dialect = replace_lone_returns(text), layout.dialect
     matter = read_front_matter(text)
     source = text[matter.body_start :]
     body = read_body(source, dialect)
-    page = Parsed(fields=matter.fields, body_start=matter.body_start)
+    page = ParsedPage(fields=matter.fields, body_start=matter.body_start)
     if dialect == "logseq":
         page.fields = {**matter.fields, **logseq.properties_of(source)}
         body.links += logseq.extra_links(source, soft_blocks=layout.has_org_pages)
-        page.aliases = logseq.names_in(page.fields.get("alias"))
+        page.aliases = logseq.page_names_in(page.fields.get("alias"))
         title = str(page.fields.get("title") or logseq.name_from_file(path))
         page.names = [title, logseq.name_from_file(path), *page.aliases, *logseq.block_names(text)]
     else:
-        page.aliases = _texts(value_of(page.fields, "aliases") or value_of(page.fields, "alias"))
-        page.anchors = anchors_of(body.headings, source, dialect) if body.whole else None
-        title = next(iter(_texts(value_of(page.fields, "title"), split=False)), body.title)
+        page.aliases = _as_strings(
+            field_value(page.fields, "aliases") or field_value(page.fields, "alias")
+        )
+        page.anchors = anchors_of(body.headings, source, dialect) if body.is_complete else None
+        title = next(iter(_as_strings(field_value(page.fields, "title"), split=False)), body.title)
     page.title = " ".join(title.split())[:200] or stem_of(path)
-    has_inline_fields = "::" in source and any(map(_RELATION_FIELD.search, in_pieces(source)))
+    has_inline_fields = "::" in source and any(
+        map(_RELATION_FIELD.search, split_into_chunks(source))
+    )
     for link in body.links:
         link.start, link.end = link.start + matter.body_start, link.end + matter.body_start
         if (
@@ -80,9 +84,11 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
             and (colons := text.rfind("::", max(0, link.start - 200), link.start)) > 0
         ):
             key = _INLINE_FIELD.search(text, max(0, colons - 30), link.start)
-            link.field = name if key and (name := known_as(key[1].strip("- "))) in RELATIONS else ""
+            link.field = (
+                name if key and (name := canonical_key(key[1].strip("- "))) in RELATIONS else ""
+            )
     page.links = sorted(_field_links(matter, text, dialect) + body.links, key=lambda x: x.start)
-    page.role = "retired" if value_of(page.fields, "superseded_by") else layout.role_of(path)
+    page.role = "retired" if field_value(page.fields, "superseded_by") else layout.role_of(path)
     if matter.is_drawing or path.lower().endswith(".excalidraw.md"):
         page.role, page.anchors = "drawing", None  # Its fragments name shapes.
         for link in page.links:
@@ -96,8 +102,8 @@ def parse_page(path: str, text: str, layout: Layout) -> Parsed:
     return page
 
 
-def parse_canvas(path: str, text: str, layout: Layout) -> Parsed:
-    canvas = Parsed(title=stem_of(path))
+def parse_canvas(path: str, text: str, layout: Layout) -> ParsedPage:
+    canvas = ParsedPage(title=stem_of(path))
     try:
         nodes = json.loads(text or "{}").get("nodes") or []
         for node in nodes:
@@ -114,8 +120,8 @@ def parse_canvas(path: str, text: str, layout: Layout) -> Parsed:
 
 
 def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]:
-    if matter.foreign:
-        return doubtful_links(text, 0, matter.body_start, dialect)
+    if matter.unsupported_format:
+        return soft_wikilinks(text, 0, matter.body_start, dialect)
     links = list(_bare_relations(matter, dialect))
     for scalar in matter.scalars:
         found = [(m[0], read_wikilink(m[1], dialect)) for m in WIKILINK.finditer(scalar.value)]
@@ -135,11 +141,11 @@ def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]
 def _bare_relations(matter: FrontMatter, dialect: Dialect) -> Iterator[Link]:
     """`derived_from: Town` means `[[Town]]`."""
     for key, value in matter.fields.items():
-        for name in _texts(value, split=False) if known_as(key) in RELATIONS else ():
+        for name in _as_strings(value, split=False) if canonical_key(key) in RELATIONS else ():
             if not re.search(r"\[\[|\]\(|://", name) and (link := read_wikilink(name, dialect)):
                 at = matter.spans[key].value_start
-                soft = link.soft or known_as(key) != "derived_from"
-                yield replace(link, field=known_as(key), soft=soft, start=at, end=at)
+                soft = link.soft or canonical_key(key) != "derived_from"
+                yield replace(link, field=canonical_key(key), soft=soft, start=at, end=at)
 
 
 def _number_lines(links: list[Link], text: str) -> None:
@@ -151,7 +157,7 @@ def _number_lines(links: list[Link], text: str) -> None:
             link.start = link.end = 0
 
 
-def _texts(value: object, *, split: bool = True) -> list[str]:
+def _as_strings(value: object, *, split: bool = True) -> list[str]:
     if isinstance(value, str):
         value = re.split("[,，、]", value) if split else [value]
     items = value if isinstance(value, list) else []

@@ -51,15 +51,15 @@ def kind_of(name: str) -> Kind:
     return "page" if extension == "md" else "canvas"
 
 
-def original_of(conflict: str) -> str:
+def conflict_original(conflict: str) -> str:
     """The path of the page that a sync-conflict copy was made from."""
-    return joined(folder_of(conflict), _CONFLICT.sub("", name_of(conflict)))
+    return join_path(folder_of(conflict), _CONFLICT.sub("", name_of(conflict)))
 
 
-def evicted_name(name: str) -> str | None:
+def icloud_stub_target(name: str) -> str | None:
     """The file that an iCloud stub stands for."""
     return stub[1] if (stub := _ICLOUD_STUB.fullmatch(name)) else None
 
 
-def joined(folder: str, name: str) -> str:
+def join_path(folder: str, name: str) -> str:
     return f"{folder}/{name}" if folder else name

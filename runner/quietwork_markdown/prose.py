@@ -8,24 +8,26 @@ from functools import cached_property
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.front_matter import (
     RELATIONS,
-    known_as,
-    leading_fields,
+    canonical_key,
     read_front_matter,
-    with_newlines,
+    unfenced_metadata,
 )
-from quietwork_markdown.generated import generated_in
-from quietwork_markdown.spans import Span, Stretch, applied, blanked, holds
+from quietwork_markdown.generated import generated_ranges
+from quietwork_markdown.line_endings import replace_lone_returns
+from quietwork_markdown.ranges import Range, in_ranges, mask_ranges
+from quietwork_markdown.spans import Span, apply_spans
 from quietwork_markdown.syntax import (
-    LONGEST_PIECE,
-    Tree,
-    name_of,
-    trees_of,
+    MAX_PARSE_LENGTH,
+    ParsedChunk,
+    parse_chunks,
+    tag_name,
 )
-from quietwork_markdown.tables import loose_tables, rows_of
+from quietwork_markdown.tables import find_tables_leniently, row_shapes
+from quietwork_markdown.tool_fields import TOOL_FIELD
 
-_HIDING = {"Link", "Image", "CodeBlock", "HtmlBlock"}
-_INLINE = {"Link", "Image", "Emphasis", "Strong"}
-_OF_TABLES = {"TableHead", "TableRow", "TableCell"}
+_NON_PROSE_TAGS = {"Link", "Image", "CodeBlock", "HtmlBlock"}
+_INLINE_TAGS = {"Link", "Image", "Emphasis", "Strong"}
+_TABLE_PART_TAGS = {"TableHead", "TableRow", "TableCell"}
 _HTML_TAG = re.compile(r"<(/?)(?!br\b|wbr\b|img\b|hr\b|input\b)\w[^<>]*(?<!/)>")
 
 _MARKERS = r"(?:[ \t>]|[-*+] |\d+[.)] )*+"
@@ -42,11 +44,11 @@ _OPENERS = {"]": "[", "}": "{", ")": "("}
 # A field of Dataview or Logseq, or the row of a table that the parser did not take for one.
 _FIELD_OR_ROW = re.compile(r"^.*(?:::|\|).*", re.MULTILINE)
 # A word with one of these marks is an address, a file, a tag or an identifier. `$9/day` is not.
-_GAP = r"\s\0，。、；：！？（）「」"
-_MARKED_WORD = re.compile(
-    rf"(?<![^{_GAP}])(?![$€£]?\d[\d.,]*\w{{0,3}}/[a-z]{{1,6}}[.,;)]?(?!\S))[^{_GAP}]*?"
+_WORD_BREAK = r"\s\0，。、；：！？（）「」"
+_TECHNICAL_WORD = re.compile(
+    rf"(?<![^{_WORD_BREAK}])(?![$€£]?\d[\d.,]*\w{{0,3}}/[a-z]{{1,6}}[.,;)]?(?!\S))[^{_WORD_BREAK}]*?"
     r"(?:[\\@^<>{}#_]|(?<!=)=(?!=)|(?<!\d)/|/(?!\d)|&\w|\.[^\W\d_]{2}|(?<!\d):\w|\$(?!\d))"
-    rf"[^{_GAP}]*"
+    rf"[^{_WORD_BREAK}]*"
 )
 _PATH_WITH_SPACES = re.compile(r"[/\\]\w[^\s\0]{0,80}(?: [^\s\0/]{1,80}){1,5}?\.[a-z]\w{1,3}\b")
 # A path may have spaces and no extension. It goes on to its last slash, and then as a name does.
@@ -61,13 +63,6 @@ _FILE_WITH_SPACES = re.compile(
     r"(?:\b(?!(?i:the|an?|in|of|to|at|for|from|and|or|on|is|see|file) )[\w-]{1,40} ){1,3}"
     rf"[\w-]{{1,40}}{_EXTENSION}"
 )
-BOOKKEEPING = re.compile(
-    r"(?:.*[ _-])?(?:(?:created|updated|modified|edited|reviewed|published)(?:[ _-].*)?|u?u?id"
-    r"|order|position|slug|permalink|url|tags|alias(?:es)?|layout|class(?:es)?|template|icon|type)"
-    r"|image|date|lastmod|card-.*|collapsed|banner",
-    re.IGNORECASE,
-)
-"""The names of fields that a tool keeps, or that steer one."""
 _FIELD = re.compile(r"^[^\w\n]*+([^:\n]{1,60})::", re.MULTILINE)
 _OUTLINE = re.compile(
     rf"^([^\w\n]*$)|^({_MARKERS}(?:#+ |```|~~~|\$\$|<|\[[^\]\n]+\]:)?)", re.MULTILINE
@@ -78,60 +73,68 @@ class Prose:
     """Places count characters of the page's whole text."""
 
     def __init__(self, text: str, dialect: Dialect) -> None:
-        self.text = with_newlines(text)
+        self.text = replace_lone_returns(text)
         matter = read_front_matter(self.text)
         self._matter, self._start = matter, matter.body_start
-        self._is_unread = matter.is_drawing or len(text) > LONGEST_PIECE
+        self._is_opaque = matter.is_drawing or len(text) > MAX_PARSE_LENGTH
         self.blocks: list[str] = []
         """The kind of each block, and of each row of a table."""
-        self._words: list[Stretch] = []
-        self._labels: list[Stretch] = []
-        self._unsure: list[Stretch] = []
-        self._kinds: dict[str, list[Stretch]] = {"Heading": [], "Table": [], "CodeBlock": []}
-        for tree in trees_of(self.text[self._start :], dialect):
-            self._read(tree, self._start + tree.shift)
-        tables, code = self._kinds["Table"], self._kinds["CodeBlock"]
-        loose = [t for t in loose_tables(self.text, self._start) if not holds(code, t[0])]
-        loose = [table for table in loose if not holds(tables, table[1] - 1)]
-        self._unsure += [*loose, (0, len(leading_fields(self.text)))]
-        self._kinds["Table"] = sorted(tables + loose)
-        for start, end in self._kinds["Table"]:
-            self.blocks += rows_of(self.text[start:end])
+        self._words: list[Range] = []
+        self._labels: list[Range] = []
+        self._excluded: list[Range] = []
+        self._ranges_by_tag: dict[str, list[Range]] = {"Heading": [], "Table": [], "CodeBlock": []}
+        for chunk in parse_chunks(self.text[self._start :], dialect):
+            self._read(chunk, self._start + chunk.shift)
+        tables, code = self._ranges_by_tag["Table"], self._ranges_by_tag["CodeBlock"]
+        loose = [
+            t for t in find_tables_leniently(self.text, self._start) if not in_ranges(code, t[0])
+        ]
+        loose = [table for table in loose if not in_ranges(tables, table[1] - 1)]
+        self._excluded += [*loose, (0, len(unfenced_metadata(self.text)))]
+        self._ranges_by_tag["Table"] = sorted(tables + loose)
+        for start, end in self._ranges_by_tag["Table"]:
+            self.blocks += row_shapes(self.text[start:end])
 
     @cached_property
     def plain(self) -> str:
         """The text with everything but prose blanked out by NUL. A long page has none."""
-        return self._without([], lambda row: True)
+        return self._mask_non_prose([], lambda row: True)
 
     @cached_property
-    def stated(self) -> str:
+    def with_values(self) -> str:
         """The same, with cells, fields' values and links' labels: wherever a fact may stand."""
         matter = self._matter
         values = [
             (span.value_start, span.value_end)
             for name, span in matter.spans.items()
-            if not (matter.problem or BOOKKEEPING.fullmatch(name) or known_as(name) in RELATIONS)
+            if not (
+                matter.problem or TOOL_FIELD.fullmatch(name) or canonical_key(name) in RELATIONS
+            )
             and isinstance(matter.fields.get(name), str | int | float)
         ]
 
         def is_hidden(row: re.Match[str]) -> bool:
             if field := _FIELD.match(self.text, row.start()):
-                return bool(BOOKKEEPING.fullmatch(field[1].strip("* ")))
-            return not holds(self._kinds["Table"], row.end() - 1)
+                return bool(TOOL_FIELD.fullmatch(field[1].strip("* ")))
+            return not in_ranges(self._ranges_by_tag["Table"], row.end() - 1)
 
-        labels = [Span(a, b, _unmarked(self.text[a:b])) for a, b in self._labels]
-        text = self._without(values, is_hidden)
-        return text if self._is_unread else blanked(applied(text, labels)[0], self.generated)
+        labels = [Span(a, b, _mask_technical_words(self.text[a:b])) for a, b in self._labels]
+        text = self._mask_non_prose(values, is_hidden)
+        return (
+            text if self._is_opaque else mask_ranges(apply_spans(text, labels)[0], self.generated)
+        )
 
     @cached_property
-    def generated(self) -> list[Stretch]:
+    def generated(self) -> list[Range]:
         """What a program writes, in order."""
-        return generated_in(self.text, self._matter, self.in_code)
+        return generated_ranges(self.text, self._matter, self.in_code)
 
     @cached_property
-    def running(self) -> str:
+    def paragraphs(self) -> str:
         """The same, without headings and tables."""
-        return blanked(self.plain, self._kinds["Heading"] + self._kinds["Table"])
+        return mask_ranges(
+            self.plain, self._ranges_by_tag["Heading"] + self._ranges_by_tag["Table"]
+        )
 
     @property
     def outline(self) -> list[str]:
@@ -142,40 +145,42 @@ class Prose:
     def in_table(self, position: int) -> bool:
         """Some tools find a table where the parser does not, so a leading pipe counts too."""
         before = self.text[self.text.rfind("\n", 0, position) + 1 : position]
-        return holds(self._kinds["Table"], position) or before.lstrip("> \t").startswith("|")
+        return in_ranges(self._ranges_by_tag["Table"], position) or before.lstrip(
+            "> \t"
+        ).startswith("|")
 
     def heading_above(self, position: int) -> str:
-        headings = self._kinds["Heading"]
+        headings = self._ranges_by_tag["Heading"]
         place = bisect_right(headings, position, key=lambda heading: heading[0])
         return self.text[slice(*headings[place - 1])].strip("#=- \r\n") if place else ""
 
     def in_code(self, position: int) -> bool:
-        return holds(self._kinds["CodeBlock"], position)
+        return in_ranges(self._ranges_by_tag["CodeBlock"], position)
 
-    def _without(self, more: list[Stretch], is_hidden: Callable[[re.Match[str]], bool]) -> str:
+    def _mask_non_prose(self, more: list[Range], is_hidden: Callable[[re.Match[str]], bool]) -> str:
         """`more` counts as words too. `is_hidden` is asked of each line with a field or a pipe."""
-        if self._is_unread:
-            return blanked(self.text, [(0, len(self.text))])
+        if self._is_opaque:
+            return mask_ranges(self.text, [(0, len(self.text))])
         directives = (found.span() for found in _DIRECTIVE.finditer(self.text, self._start))
-        text = blanked(self.text, [*self._between([*more, *self._words]), *self._unsure])
+        text = mask_ranges(self.text, [*self._gaps_between([*more, *self._words]), *self._excluded])
         enclosed = (found.span() for found in _ENCLOSED.finditer(text))
-        text = blanked(text, [*enclosed, *_in_brackets(text), *self.generated])
+        text = mask_ranges(text, [*enclosed, *_bracketed_ranges(text), *self.generated])
         rows = (row.span() for row in _FIELD_OR_ROW.finditer(text) if is_hidden(row))
-        marked = [_MARKED_WORD, _PATH_WITH_SPACES]
+        marked = [_TECHNICAL_WORD, _PATH_WITH_SPACES]
         marked += [_FILE_WITH_SPACES] if re.search(_EXTENSION, text) else []
         words = (found.span() for pattern in marked for found in pattern.finditer(text))
         # An escape hides a backslash from the parser, so these are looked for as they are written.
         folders = (found.span() for found in _FOLDER_WITH_SPACES.finditer(self.text, self._start))
-        return blanked(text, [*directives, *rows, *words, *folders])
+        return mask_ranges(text, [*directives, *rows, *words, *folders])
 
-    def _read(self, tree: Tree, shift: int) -> None:
-        def place(where: dict[str, int]) -> Stretch:
-            start, end = tree.stretch(where)
+    def _read(self, chunk: ParsedChunk, shift: int) -> None:
+        def place(where: dict[str, int]) -> Range:
+            start, end = chunk.range_of(where)
             return start + shift, end + shift
 
-        self._unsure += [(start + shift, end + shift) for start, end in tree.foreign]
+        self._excluded += [(start + shift, end + shift) for start, end in chunk.embedded_code]
         hidden = in_html = 0
-        for event, where in tree.events:
+        for event, where in chunk.events:
             if type(event) is str:
                 self.blocks += [event] * (event == "Rule")
             elif "Text" in event:
@@ -184,15 +189,15 @@ class Prose:
                 elif hidden == 1 and not in_html and self._is_label(*place(where)):
                     self._labels.append(place(where))
             elif tag := event.get("Start") or event.get("End"):
-                name, starts = name_of(tag), "Start" in event
-                hidden += (name in _HIDING) * (1 if starts else -1)
-                in_html *= name in _INLINE
-                if starts and name not in _INLINE and name not in _OF_TABLES:
+                name, starts = tag_name(tag), "Start" in event
+                hidden += (name in _NON_PROSE_TAGS) * (1 if starts else -1)
+                in_html *= name in _INLINE_TAGS
+                if starts and name not in _INLINE_TAGS and name not in _TABLE_PART_TAGS:
                     self.blocks.append(name)
-                    if name in self._kinds:
-                        self._kinds[name].append(place(where))
+                    if name in self._ranges_by_tag:
+                        self._ranges_by_tag[name].append(place(where))
             elif "Code" in event:
-                self._kinds["CodeBlock"].append(place(where))
+                self._ranges_by_tag["CodeBlock"].append(place(where))
             elif html := _HTML_TAG.fullmatch(event.get("InlineHtml") or ""):
                 in_html = max(0, in_html + (-1 if html[1] else 1))
 
@@ -201,7 +206,7 @@ class Prose:
         opens = self.text[start - 1] == "[" and self.text[max(0, start - 2)] != "!"
         return opens and self.text.startswith("](", end) and not self.in_code(start)
 
-    def _between(self, words: list[Stretch]) -> Iterator[Stretch]:
+    def _gaps_between(self, words: list[Range]) -> Iterator[Range]:
         position = 0
         for start, end in words:
             yield position, start
@@ -209,7 +214,7 @@ class Prose:
         yield position, len(self.text)
 
 
-def _in_brackets(text: str) -> Iterator[Stretch]:
+def _bracketed_ranges(text: str) -> Iterator[Range]:
     """At any depth, within a paragraph. Parentheses count as a field's, or as a link's address."""
     opened: dict[str, list[int]] = {}
     for mark in _BRACKET.finditer(text):
@@ -224,5 +229,5 @@ def _in_brackets(text: str) -> Iterator[Stretch]:
                 yield start, mark.end()
 
 
-def _unmarked(label: str) -> str:
-    return blanked(label, [found.span() for found in _MARKED_WORD.finditer(label)])
+def _mask_technical_words(label: str) -> str:
+    return mask_ranges(label, [found.span() for found in _TECHNICAL_WORD.finditer(label)])

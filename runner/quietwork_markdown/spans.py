@@ -3,14 +3,12 @@
 import difflib
 import re
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple, TypeAlias
-
-Stretch: TypeAlias = tuple[int, int]
+from typing import NamedTuple
 
 # Comparing takes quadratic time at worst. Past this many pieces, a changed region matches nowhere.
-MOST_COMPARED = 5000
+MAX_COMPARED = 5000
 
 _TOKEN = re.compile(r"\w+|\r\n|\W")
 
@@ -21,65 +19,31 @@ class Span(NamedTuple):
     text: str
 
 
-def blanked(
-    text: str, stretches: Iterable[Stretch], filler: str = "\0", *, keep_lines: bool = True
-) -> str:
-    """The stretches may overlap. Offsets hold."""
-    parts, position = [], 0
-    for start, end in sorted(stretches):
-        if end > (start := max(start, position)):
-            lines = text[start:end].split("\n") if keep_lines else [text[start:end]]
-            parts += [text[position:start], "\n".join(filler * len(line) for line in lines)]
-            position = end
-    return "".join(parts) + text[position:]
+def spans_overlap(spans: Sequence[Span]) -> bool:
+    return any(a.end > b.start for a, b in pairwise(sort_spans(spans)))
 
 
-def in_pieces(text: str, length: int = 200_000) -> Iterator[str]:
-    """Of whole lines. One call of `re` on a huge page would keep every other thread waiting."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + length) + 1 or len(text)
-        yield text[start:end]
-        start = end
-
-
-def holds(stretches: list[Stretch], position: int) -> bool:
-    """They are in order, and apart."""
-    place = bisect_right(stretches, position, key=lambda stretch: stretch[0])
-    return place > 0 and position < stretches[place - 1][1]
-
-
-def overlap(spans: Sequence[Span]) -> bool:
-    return any(a.end > b.start for a, b in pairwise(in_order(spans)))
-
-
-def in_order(spans: Sequence[Span]) -> list[Span]:
+def sort_spans(spans: Sequence[Span]) -> list[Span]:
     return sorted(spans, key=lambda span: span[:2])
 
 
-def applied(text: str, spans: Sequence[Span]) -> tuple[str, list[Span]]:
+def apply_spans(text: str, spans: Sequence[Span]) -> tuple[str, list[Span]]:
     """The new text, and the spans that turn it back."""
     parts, reverse, position, shift = [], [], 0, 0
-    for start, end, new in in_order(spans):
+    for start, end, new in sort_spans(spans):
         parts += [text[position:start], new]
         reverse.append(Span(start + shift, start + shift + len(new), text[start:end]))
         position, shift = end, shift + len(new) - (end - start)
     return "".join([*parts, text[position:]]), reverse
 
 
-def line_end_of(text: str) -> str:
-    return found[0] if (found := re.search(r"\r\n?|\n", text)) else "\n"
-
-
-def with_line_ends(new: str, like: str) -> str:
-    return re.sub(r"\r\n?|\n", line_end_of(like), new)
-
-
-def moved(spans: Sequence[Span], base: str, current: str) -> list[Span] | None:
+def rebase_spans(spans: Sequence[Span], base: str, current: str) -> list[Span] | None:
     """The spans in `current`, if each is untouched there, with the character on either side."""
     if base == current:
         return list(spans)
-    kept = _joined(_unchanged(base.splitlines(True), current.splitlines(True), 0, 0, lines=True))
+    kept = _merge_adjacent(
+        _matching_blocks(base.splitlines(True), current.splitlines(True), 0, 0, lines=True)
+    )
     result = []
     for start, end, text in spans:
         # A span that is whole lines needs no more than those lines.
@@ -99,13 +63,13 @@ def moved(spans: Sequence[Span], base: str, current: str) -> list[Span] | None:
     return result
 
 
-def unified(path: str, before: str | None, after: str) -> str:
+def unified_diff(path: str, before: str | None, after: str) -> str:
     old, new = (before or "").splitlines(), after.splitlines()
     names = ("/dev/null" if before is None else f"a/{path}", f"b/{path}")
     return "".join(f"{line}\n" for line in difflib.unified_diff(old, new, *names, n=2, lineterm=""))
 
 
-def common_ends(old: list[str], new: list[str]) -> tuple[int, int]:
+def common_prefix_and_suffix(old: list[str], new: list[str]) -> tuple[int, int]:
     """How many pieces the two share at their start, and how many more at their end."""
     shortest = min(len(old), len(new))
     head = next((i for i in range(shortest) if old[i] != new[i]), shortest)
@@ -113,26 +77,26 @@ def common_ends(old: list[str], new: list[str]) -> tuple[int, int]:
     return head, tail
 
 
-def _unchanged(
+def _matching_blocks(
     old: list[str], new: list[str], old_at: int, new_at: int, *, lines: bool
 ) -> Iterator[tuple[int, int, int]]:
     """Where each stretch that both have starts in either, and its length."""
     olds = list(accumulate(map(len, old), initial=old_at))
     news = list(accumulate(map(len, new), initial=new_at))
-    head, tail = common_ends(old, new)
+    head, tail = common_prefix_and_suffix(old, new)
     yield old_at, new_at, olds[head] - old_at
     a, b = old[head : len(old) - tail], new[head : len(new) - tail]
-    if max(len(a), len(b)) <= MOST_COMPARED:
+    if max(len(a), len(b)) <= MAX_COMPARED:
         for tag, i, j, k, m in difflib.SequenceMatcher(None, a, b, len(a) > 1000).get_opcodes():
             if tag == "equal":
                 yield olds[head + i], news[head + k], olds[head + j] - olds[head + i]
             elif tag == "replace" and lines:
                 was, now = _TOKEN.findall("".join(a[i:j])), _TOKEN.findall("".join(b[k:m]))
-                yield from _unchanged(was, now, olds[head + i], news[head + k], lines=False)
+                yield from _matching_blocks(was, now, olds[head + i], news[head + k], lines=False)
     yield olds[-1 - tail], news[-1 - tail], olds[-1] - olds[-1 - tail]
 
 
-def _joined(blocks: Iterator[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
+def _merge_adjacent(blocks: Iterator[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
     joined: list[tuple[int, int, int]] = []
     for old, new, length in blocks:
         if joined and (joined[-1][0] + joined[-1][2], joined[-1][1] + joined[-1][2]) == (old, new):

@@ -12,12 +12,12 @@ import pyromark
 from pyromark import Options
 
 from quietwork_markdown.dialects import Dialect
-from quietwork_markdown.foreign import foreign_in
-from quietwork_markdown.spans import Stretch, blanked
+from quietwork_markdown.embedded_code import find_embedded_code
+from quietwork_markdown.ranges import Range, mask_ranges
 
 FILLER = "\x01"
 # The parser's events can take 500 times the memory of their text, so a long page goes in pieces.
-LONGEST_PIECE = 500_000
+MAX_PARSE_LENGTH = 500_000
 
 _OPTIONS = (
     Options.ENABLE_WIKILINKS
@@ -42,43 +42,45 @@ _FENCED_PROSE = re.compile(
     r"|seealso|sidebar|tab-item|tip|topic|warning)\}"
 )
 
-_CALLOUT_SIGNS = ("``ad-", "~~ad-", "``{")
+_CALLOUT_HINTS = ("``ad-", "~~ad-", "``{")
 
 
-class Tree:
+class ParsedChunk:
     """The events of one piece of a body. Places count characters of `text`, and `shift` more."""
 
     def __init__(self, text: str, dialect: Dialect, shift: int = 0) -> None:
         self.text, self.shift = text, shift
-        self._show(_with_containers_as_items(text, dialect))
-        if any(sign in text for sign in _CALLOUT_SIGNS):
-            self._show(blanked(self._shown, list(self._fences_around_prose()), " "))
-        self.foreign = list(foreign_in(self._shown, self.code))
-        if self.foreign:
-            self._show(blanked(self._shown, self.foreign, FILLER, keep_lines=False))
+        self._set_source(_with_containers_as_items(text, dialect))
+        if any(sign in text for sign in _CALLOUT_HINTS):
+            self._set_source(mask_ranges(self._source, list(self._fences_around_prose()), " "))
+        self.embedded_code = list(find_embedded_code(self._source, self.code))
+        if self.embedded_code:
+            self._set_source(
+                mask_ranges(self._source, self.embedded_code, FILLER, keep_lines=False)
+            )
 
     @property
     def events(self) -> Any:
         try:
-            return pyromark.events_with_range(self._shown, options=_OPTIONS)
+            return pyromark.events_with_range(self._source, options=_OPTIONS)
         except BaseException as error:
             # A panic in the Rust parser derives from BaseException, and cannot be imported.
             if type(error).__name__ != "PanicException":
                 raise
-            return pyromark.events_with_range(self._shown, options=Options.ENABLE_TABLES)
+            return pyromark.events_with_range(self._source, options=Options.ENABLE_TABLES)
 
-    def stretch(self, where: dict[str, int]) -> Stretch:
+    def range_of(self, where: dict[str, int]) -> Range:
         return self._character_at(where["start"]), self._character_at(where["end"])
 
-    def code(self) -> list[Stretch]:
+    def code(self) -> list[Range]:
         return [
-            self.stretch(where)
+            self.range_of(where)
             for event, where in self.events
             if type(event) is dict and ("Code" in event or "CodeBlock" in event.get("Start", ""))
         ]
 
-    def _show(self, shown: str) -> None:
-        self._shown, self._data, self._byte, self._character = shown, shown.encode(), 0, 0
+    def _set_source(self, source: str) -> None:
+        self._source, self._data, self._byte, self._character = source, source.encode(), 0, 0
 
     def _character_at(self, byte: int) -> int:
         """It costs the distance from the last one asked for."""
@@ -91,32 +93,32 @@ class Tree:
         self._byte = byte
         return self._character
 
-    def _fences_around_prose(self) -> Iterator[Stretch]:
+    def _fences_around_prose(self) -> Iterator[Range]:
         for event, where in self.events:
             match event:
                 case {"Start": {"CodeBlock": {"Fenced": info}}} if _FENCED_PROSE.match(info):
-                    start, end = self.stretch(where)
+                    start, end = self.range_of(where)
                     block = self.text[start:end].rstrip()
                     if "\n" in block:
                         yield start, start + block.index("\n")
                         yield start + len(block.rstrip("`~")), start + len(block)
 
 
-def name_of(tag: Any) -> str:
+def tag_name(tag: Any) -> str:
     """Of a `Start` or an `End`."""
     return str(next(iter(tag)) if type(tag) is dict else tag)
 
 
-def trees_of(body: str, dialect: Dialect) -> Iterator[Tree]:
+def parse_chunks(body: str, dialect: Dialect) -> Iterator[ParsedChunk]:
     start = 0
     while start < len(body):
-        end = start + LONGEST_PIECE
+        end = start + MAX_PARSE_LENGTH
         if end < len(body):
             blank_line, line = (body.rfind(gap, start + 1, end) + 1 for gap in ("\n\n", "\n"))
             end = blank_line or line or end
         # A code block that the cut falls in is opened again.
         reopened = "```\n" * (len(_FENCE.findall(body, 0, start)) % 2)
-        yield Tree(reopened + body[start:end], dialect, start - len(reopened))
+        yield ParsedChunk(reopened + body[start:end], dialect, start - len(reopened))
         start = end
 
 
@@ -124,7 +126,7 @@ def _with_containers_as_items(text: str, dialect: Dialect) -> str:
     if dialect == "logseq":  # It has no indented code, and its children need no parent bullet.
         return re.sub(r"(?m)^\t+", lambda tabs: " " * len(tabs[0]), text)
     if " markdown" in text:
-        text = blanked(text, [tag.span() for tag in _OPEN_HTML.finditer(text)], " ")
+        text = mask_ranges(text, [tag.span() for tag in _OPEN_HTML.finditer(text)], " ")
     if any(sign in text for sign in ("!!!", "???", "===", ":   ")):
         marks = [found.span(2) for found in _CONTAINER.finditer(text)]
         parts, position = [], 0

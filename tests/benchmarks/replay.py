@@ -20,7 +20,7 @@ from pathlib import Path
 from history import MOST_PAGES, read_history, shared_changes, was_made
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from quietwork_markdown.spans import applied
+from quietwork_markdown.spans import apply_spans
 from quietwork_workspace.notes.review import candidates
 from support.runtimes import REVALIDATION, found, offered, open_workspace, run_once
 
@@ -122,7 +122,7 @@ class Replay:
 
 
 def lines_of(change):
-    old, new = change.base.splitlines(), applied(change.base, change.spans)[0].splitlines()
+    old, new = change.base.splitlines(), apply_spans(change.base, change.spans)[0].splitlines()
     blocks = difflib.SequenceMatcher(None, old, new, False).get_opcodes()
     return [
         p

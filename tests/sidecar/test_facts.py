@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from quietwork_markdown.values.changes import swaps
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import swaps
 from quietwork_sidecar.graphs.revalidation_processing.evidence import Change, Place
 from quietwork_sidecar.graphs.revalidation_processing.following import _edit_for
 from quietwork_sidecar.values import IndexedPage

@@ -2,7 +2,7 @@
 
 import pytest
 
-from quietwork_sidecar.models.grounding import invented
+from quietwork_markdown.values.grounding import invented
 
 SOURCES = """Gullhaven has 4,200 souls and twelve piers. Its harbourmaster is Edda Marsh.
 Orla Venn founded the [[Lantern Guild]] on 1142-05-03, with 25 lamps. It met on 9 June 1150.

@@ -2,11 +2,11 @@
 
 import pytest
 
+from quietwork_markdown.language.sentences import line_around
+from quietwork_markdown.values.changes import changed_facts, repeats
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.feeds import from_feed
 from quietwork_sidecar.graphs.external_imports.items import Item, from_file
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import changed_facts, repeats
-from quietwork_sidecar.graphs.sentences import line_around
 from support.folders import write
 from support.runtimes import (
     CANONICAL,

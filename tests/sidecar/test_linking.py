@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
+from quietwork_markdown.language.mentions import Finder, first_mentions
 from quietwork_proto.v1 import control_pb2 as pb
-from quietwork_sidecar.graphs.content_proposals.mentions import Finder, first_mentions
 from quietwork_workspace.ipc.agent_control import WorkspaceControl
 from support.folders import write
 from support.runtimes import PROPOSALS, offered, open_workspace, run_once

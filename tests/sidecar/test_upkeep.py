@@ -3,11 +3,11 @@
 import pytest
 
 from quietwork_markdown.dialects import Layout
+from quietwork_markdown.language.sentences import line_around
 from quietwork_markdown.parsing import parse_page
 from quietwork_markdown.prose import Prose
+from quietwork_markdown.values.changes import is_stated, swaps
 from quietwork_sidecar.graphs.content_proposals.new_pages import quotation, title_for
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import is_stated, swaps
-from quietwork_sidecar.graphs.sentences import line_around
 from support.folders import write
 from support.runtimes import logged, offered, open_workspace
 
@@ -102,7 +102,7 @@ async def test_accepting_everything_follows_what_the_author_did(root):
 )
 def test_brackets_paths_and_generated_text_are_not_prose(text, is_prose):
     prose = Prose(text.replace("@", "Amber Keep"), "obsidian")
-    assert ("Amber Keep" in prose.plain, "Amber Keep" in prose.stated) == (is_prose, is_prose)
+    assert ("Amber Keep" in prose.plain, "Amber Keep" in prose.with_values) == (is_prose, is_prose)
 
 
 @pytest.mark.parametrize("stray", ["> [!note]\n> It costs $$", "> $$", "- Cost: $$", "It costs $$"])

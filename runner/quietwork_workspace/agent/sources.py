@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
 from quietwork.errors import storable
-from quietwork_markdown.paths import evicted_name, is_skipped
+from quietwork_markdown.paths import icloud_stub_target, is_skipped
 from quietwork_process.proxies import proxy_for, system_trust
 from quietwork_process.urls import without_secrets
 from quietwork_proto.v1 import agent_pb2 as pb
@@ -145,7 +145,7 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
     names = []
     for parent, folders, files in os.walk(top):
         folders[:] = [name for name in folders if _is_entered(Path(parent, name))]
-        known_as = {evicted_name(name) or name for name in files}
+        known_as = {icloud_stub_target(name) or name for name in files}
         paths = (Path(parent, name) for name in known_as if not is_skipped(name))
         names += [
             path.relative_to(top).as_posix()

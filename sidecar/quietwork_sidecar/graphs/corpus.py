@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from quietwork_markdown.language.shingles import sampled
 from quietwork_sidecar.graphs import near_copies, postings
 from quietwork_sidecar.graphs.keeping import while_unchanged
-from quietwork_sidecar.graphs.overlap import sampled
 from quietwork_sidecar.graphs.postings import Numbers
 from quietwork_sidecar.graphs.samples import from_samples, ids_where
 from quietwork_sidecar.line import Line

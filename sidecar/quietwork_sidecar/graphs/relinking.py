@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import cache, partial
 from urllib.parse import unquote
 
-from quietwork_markdown.generated import may_have_a_notice
+from quietwork_markdown.generated import may_be_generated
+from quietwork_markdown.historical import historical_ranges, is_historical_page
 from quietwork_markdown.links import DEFINITION
 from quietwork_markdown.names import fold, without_md
-from quietwork_markdown.past import records_in, records_the_past
 from quietwork_markdown.paths import stem_of
 from quietwork_markdown.prose import Prose
-from quietwork_markdown.spans import holds
+from quietwork_markdown.ranges import in_ranges
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import Catalogue, address
 from quietwork_sidecar.values import Edit, IndexedPage
@@ -37,12 +37,12 @@ def relink(
     So does one in a record of the past, if the target was the page's true name at the time.
     """
     prose, spans = cache(partial(catalogue.prose_of, page)), set()  # Most pages need no parsing.
-    generated = prose().generated if may_have_a_notice(page.text) else []
-    records = records_in(page.text, page.body_start) if was_its_name else []
-    if was_its_name and records_the_past(page.path, page.title, page.role):
+    generated = prose().generated if may_be_generated(page.text) else []
+    records = historical_ranges(page.text, page.body_start) if was_its_name else []
+    if was_its_name and is_historical_page(page.path, page.title, page.role):
         records = [(page.body_start, len(page.text))]
     for link in links:
-        if not link.end or holds(generated, link.start):
+        if not link.end or in_ranges(generated, link.start):
             continue
         if was_its_name and _tells_of_the_change(page, link, path):
             continue

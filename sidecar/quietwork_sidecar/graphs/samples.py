@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from quietwork_markdown.copy_names import bare_name, is_provisional
+from quietwork_markdown.language.shingles import sample_of
 from quietwork_sidecar.graphs import postings
 from quietwork_sidecar.graphs.catalogue import read_catalogue
-from quietwork_sidecar.graphs.marks import bare_name, is_provisional
-from quietwork_sidecar.graphs.overlap import sample_of
 from quietwork_sidecar.graphs.postings import Numbers
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage, Listed
@@ -108,7 +108,7 @@ def _sample(page: IndexedPage) -> _Sample:
     return _Sample(
         version=_version(page),
         is_template=page.role == "template",
-        is_provisional=is_provisional(page),
+        is_provisional=is_provisional(page.path),
         bare_name=bare_name(page.stem),
         words=words if page.is_content and shingles else None,
         shingles=np.array(shingles, np.int64),

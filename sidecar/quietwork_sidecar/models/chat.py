@@ -13,10 +13,10 @@ from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_core.utils.json import parse_json_markdown
 from pydantic import BaseModel
 
+from quietwork_markdown.values.grounding import invented
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models import replies
-from quietwork_sidecar.models.grounding import invented
 from quietwork_sidecar.models.providers import connect
 from quietwork_sidecar.models.replies import NoReply
 from quietwork_sidecar.models.wire import Wire

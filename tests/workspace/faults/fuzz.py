@@ -11,7 +11,7 @@ with atheris.instrument_imports(include=["quietwork"]):
     from quietwork.schedules.cadences import parse_cadence
     from quietwork_markdown.dialects import Layout
     from quietwork_markdown.parsing import parse_page
-    from quietwork_markdown.spans import Span, applied, moved
+    from quietwork_markdown.spans import Span, apply_spans, rebase_spans
     from quietwork_workspace.decoding import NotText, decode
     from quietwork_workspace.notes.index.link_rules import wanted_from
     from quietwork_workspace.notes.review.edits import Misfit, field_spans, fields_of
@@ -39,15 +39,15 @@ def front_matter(text, number):
     page, value = f"---\n{text}\n---\nBody.\n", [text[:9], 3, True, ["[[A]]"]][number % 4]
     parse_page("a.md", page, Layout("plain")).title.encode()
     with suppress(Misfit):
-        edited, reverse = applied(page, field_spans(page, {"a": value}))
+        edited, reverse = apply_spans(page, field_spans(page, {"a": value}))
         assert fields_of(edited)["a"] == value
-        assert applied(edited, reverse)[0] == page
+        assert apply_spans(edited, reverse)[0] == page
 
 
 def relocation(text, number):
     base, _, current = text.partition("|")
     span = Span(min(number % 8, len(base)), min(number % 8 + number // 8 % 4, len(base)), "")
-    for start, end, _ in moved([span], base, current) or ():
+    for start, end, _ in rebase_spans([span], base, current) or ():
         assert current[start:end] == base[span.start : span.end]
 
 

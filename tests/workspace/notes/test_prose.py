@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quietwork_markdown.dialects import Layout
-from quietwork_markdown.escaping import as_text
+from quietwork_markdown.escaping import escape_markdown
 from quietwork_markdown.parsing import parse_page
 from quietwork_markdown.prose import Prose
 
@@ -86,7 +86,7 @@ DOUBTFUL = [
 
 
 def is_prose(page):
-    return "Amber" in Prose(page.replace("@", "Amber"), "plain").running
+    return "Amber" in Prose(page.replace("@", "Amber"), "plain").paragraphs
 
 
 def can_break(page):
@@ -112,7 +112,7 @@ def test_a_table_is_found_wherever_any_tool_would(above):
 
 
 def test_logseq_has_no_indented_code():
-    assert "Amber" in Prose("## Title\n\t- It is Amber.\n", "logseq").running
+    assert "Amber" in Prose("## Title\n\t- It is Amber.\n", "logseq").paragraphs
 
 
 MARKS = [*"[]()#|!^`\\<>$%-:*&{}_=~+", "\n", " ", "a", "1.", "é", "amp;", "[[", "]]", "(x.md)"]
@@ -121,7 +121,7 @@ MARKS = [*"[]()#|!^`\\<>$%-:*&{}_=~+", "\n", " ", "a", "1.", "é", "amp;", "[[",
 @settings(max_examples=500)
 @given(st.lists(st.sampled_from(MARKS), max_size=30).map("".join))
 def test_a_strangers_words_stay_text(words):
-    text = "\n".join(as_text(line) for line in f"x\n{words}".split("\n"))
+    text = "\n".join(escape_markdown(line) for line in f"x\n{words}".split("\n"))
     assert [k for k in parse_page("a.md", text, Layout("obsidian")).links if not k.soft] == []
     assert set(Prose(text, "obsidian").blocks) == {"Paragraph"}
     assert not any(mark in text for mark in ("[[", "%%", "<%", "{{", "{%", "::", "$$"))

@@ -9,7 +9,7 @@ from quietwork.clock import Clock
 from quietwork.durations import parse_positive
 from quietwork.errors import InvalidInput, LimitReached, NotFound
 from quietwork.stores.database import Database
-from quietwork_markdown.spans import with_line_ends
+from quietwork_markdown.line_endings import match_line_endings
 from quietwork_workspace.agent.tools.callers import Caller, local
 from quietwork_workspace.agent.traversals import Traversals
 from quietwork_workspace.notes.index import event_log, pages
@@ -73,7 +73,7 @@ class PageTools:
             edit = Edit("create_page", page, text=new)
             if old:
                 content_hash, text = _page_at(page, db)
-                if (count := text.count(found := with_line_ends(old, text))) != 1:
+                if (count := text.count(found := match_line_endings(old, text))) != 1:
                     raise InvalidInput(
                         f"old: it must occur once in the page, and occurs {count} times"
                     )

@@ -7,7 +7,7 @@ from datetime import datetime
 
 from quietwork.durations import from_ms, to_ms
 from quietwork.stores.database import shrink
-from quietwork_markdown.spans import common_ends
+from quietwork_markdown.spans import common_prefix_and_suffix
 
 AUTONOMOUS = "autonomous_task"
 LONGEST_TEXT = 100_000
@@ -102,7 +102,7 @@ def collapse(db: sqlite3.Connection, older_than: datetime) -> int:
 def changed_lines(before: str, after: str) -> tuple[str, str]:
     """The lines that a change took out, and those that it put in."""
     old, new = before.splitlines(keepends=True), after.splitlines(keepends=True)
-    head, tail = common_ends(old, new)
+    head, tail = common_prefix_and_suffix(old, new)
     old, new = old[head : len(old) - tail], new[head : len(new) - tail]
     if max(len(old), len(new)) > MOST_LINES_COMPARED:
         return "".join(old), "".join(new)

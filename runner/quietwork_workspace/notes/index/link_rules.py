@@ -12,7 +12,7 @@ from typing import NamedTuple
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import Style, without_vault
 from quietwork_markdown.names import fold, without_md
-from quietwork_markdown.paths import Kind, folder_of, is_hidden, joined, name_of
+from quietwork_markdown.paths import Kind, folder_of, is_hidden, join_path, name_of
 
 FILE, FOLDER_INDEX, FOLDER_README, FOLDER = range(4)
 
@@ -61,11 +61,11 @@ def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wan
         name = name.removesuffix(".html")
     follows_paths = style != "wiki" and dialect != "obsidian"
     if style == "wiki" and name and name[0] != "." and "/" not in name:  # The commonest by far.
-        nearby = joined(fold(folder), name)
+        nearby = join_path(fold(folder), name)
         return Wanted(name, (name,) if dialect == "foam" else (name, nearby), name)
     if is_hidden(name) and "/" in name:
         return None
-    nearby = _normal(joined(fold(folder), name))
+    nearby = _normal(join_path(fold(folder), name))
     from_root = _normal(name)
     suffix = None
     if name.startswith("/") or style == "canvas":

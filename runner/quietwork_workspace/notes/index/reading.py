@@ -10,8 +10,8 @@ from pathlib import Path
 
 from quietwork.clock import SystemClock
 from quietwork_markdown.dialects import Layout
-from quietwork_markdown.parsing import Parsed, Problem, parse_canvas, parse_page
-from quietwork_markdown.paths import Kind, original_of
+from quietwork_markdown.parsing import ParsedPage, Problem, parse_canvas, parse_page
+from quietwork_markdown.paths import Kind, conflict_original
 from quietwork_proto import windows
 from quietwork_workspace.decoding import NotText, decode
 from quietwork_workspace.notes.index.disk import on_disk
@@ -40,7 +40,7 @@ class Reading:
     hash: str = ""
     """Of a page's bytes. For an attachment, whatever else a rename leaves as it was."""
     text: str | None = None
-    parsed: Parsed = field(default_factory=Parsed)
+    parsed: ParsedPage = field(default_factory=ParsedPage)
     unchanged: bool = False
     """Only its stamp is new, so it was not parsed."""
 
@@ -71,7 +71,9 @@ def read_entry(root: Path, path: str, entry: Entry, known_hash: str, layout: Lay
     if entry.problem:
         reading.parsed.problem = Problem("unreadable", entry.problem)
     elif entry.kind == "conflict":
-        message = f'It is a sync-conflict copy of "{original_of(path)}". Merge it, then delete it.'
+        message = (
+            f'It is a sync-conflict copy of "{conflict_original(path)}". Merge it, then delete it.'
+        )
         reading.parsed.problem = Problem("sync_conflict", message)
     elif entry.kind in READ_KINDS:
         try:

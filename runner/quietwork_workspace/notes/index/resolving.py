@@ -9,7 +9,7 @@ from quietwork.stores.database import in_bulk
 from quietwork_markdown.anchors import has_anchor
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import Style
-from quietwork_markdown.parsing import Parsed
+from quietwork_markdown.parsing import ParsedPage
 from quietwork_markdown.paths import folder_of
 from quietwork_workspace.notes.index.followers import Followers
 from quietwork_workspace.notes.index.link_rules import (
@@ -32,7 +32,7 @@ class Resolver:
         self,
         db: sqlite3.Connection,
         dialect: Dialect,
-        planned: Mapping[int, tuple[str, Parsed]] = {},
+        planned: Mapping[int, tuple[str, ParsedPage]] = {},
     ) -> None:
         self._db, self._dialect, self._planned = db, dialect, planned
         self._namesakes: dict[str, Namesakes] = {}

@@ -16,10 +16,10 @@ from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import (
     Kind,
-    evicted_name,
     folder_of,
+    icloud_stub_target,
     is_skipped,
-    joined,
+    join_path,
     kind_of,
 )
 from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
@@ -126,9 +126,9 @@ class Scanner:
             return []
         folders = []
         for item in items:
-            evicted = evicted_name(item.name) if item.name[0] == "." else None
+            evicted = icloud_stub_target(item.name) if item.name[0] == "." else None
             name = evicted or item.name
-            path = joined(folder, name)
+            path = join_path(folder, name)
             if is_skipped(name) or (only is not None and fold(path) not in only):
                 continue
             if self._dialect == "logseq" and _LOGSEQ_BACKUPS.match(path):

@@ -17,11 +17,11 @@ from quietwork.bodies.calls import Call
 from quietwork.errors import message_of, storable
 from quietwork.feed import post
 from quietwork_markdown.paths import (
-    evicted_name,
     folder_of,
+    icloud_stub_target,
     is_hidden,
     is_skipped,
-    joined,
+    join_path,
     name_of,
 )
 from quietwork_workspace.notes.index.detection import affects_layout
@@ -156,5 +156,5 @@ def _hint(root: Path, absolute: str) -> str | None:
     path = Path(absolute).relative_to(root).as_posix()
     if path == ".":
         return EVERYTHING
-    path = joined(folder_of(path), evicted_name(name_of(path)) or name_of(path))
+    path = join_path(folder_of(path), icloud_stub_target(name_of(path)) or name_of(path))
     return path if affects_layout(path) or not is_hidden(path) else None

@@ -8,13 +8,8 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from quietwork.errors import InvalidInput
-from quietwork_markdown.spans import (
-    MOST_COMPARED,
-    Span,
-    applied,
-    common_ends,
-    with_line_ends,
-)
+from quietwork_markdown.line_endings import match_line_endings
+from quietwork_markdown.spans import MAX_COMPARED, Span, apply_spans, common_prefix_and_suffix
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
 from quietwork_workspace.notes.review import boundary, candidates, effects
@@ -39,8 +34,8 @@ def proposed(db: sqlite3.Connection, candidate_id: int, page: str) -> PageText:
     changes = {change.path: change for change in candidates.changes_of(db, candidate_id)}
     _check_named(candidate_id, [page], changes)
     now, then = _texts(db, changes[page])
-    same, _ = common_ends(_lines(now), _lines(then))
-    return PageText(page, with_line_ends(then, "\n"), _version(now), same + 1)
+    same, _ = common_prefix_and_suffix(_lines(now), _lines(then))
+    return PageText(page, match_line_endings(then, "\n"), _version(now), same + 1)
 
 
 def amended(
@@ -83,7 +78,7 @@ def _texts(db: sqlite3.Connection, change: Change) -> tuple[str, str]:
         spans = change.spans_for(row[0], properties=facts.get(db, "dialect") == "logseq")
     except Misfit as error:
         raise Misfit(f"{change.path}: {error}") from None
-    return row[0], applied(row[0], spans)[0]
+    return row[0], apply_spans(row[0], spans)[0]
 
 
 def _in_whole_lines(db: sqlite3.Connection, change: Change, edit: PageText | None) -> Change:
@@ -95,7 +90,7 @@ def _in_whole_lines(db: sqlite3.Connection, change: Change, edit: PageText | Non
             raise InvalidInput(f"{change.path}: expected text, not empty and of at most 10 MB.")
         then = edit.text
     if change.base is None:
-        return Change(change.path, spans=[Span(0, 0, with_line_ends(then, "\n"))])
+        return Change(change.path, spans=[Span(0, 0, match_line_endings(then, "\n"))])
     return Change(change.path, change.file, now, _changed_lines(now, then))
 
 
@@ -103,20 +98,20 @@ def _changed_lines(now: str, then: str) -> list[Span]:
     """A line that differs only in its end keeps the end that it has."""
     starts = list(accumulate(map(len, _LINE.findall(now)), initial=0))
     old, new = _lines(now), _lines(then)
-    head, tail = common_ends(old, new)
+    head, tail = common_prefix_and_suffix(old, new)
     old, new = old[head : len(old) - tail], new[head : len(new) - tail]
     blocks = [(0, len(old), 0, len(new))]
-    if max(len(old), len(new)) <= MOST_COMPARED:
+    if max(len(old), len(new)) <= MAX_COMPARED:
         steps = difflib.SequenceMatcher(None, old, new).get_opcodes()
         blocks = [step[1:] for step in steps if step[0] != "equal"]
     return [
-        Span(starts[head + i], starts[head + j], with_line_ends("".join(new[k:m]), now))
+        Span(starts[head + i], starts[head + j], match_line_endings("".join(new[k:m]), now))
         for i, j, k, m in blocks
     ]
 
 
 def _lines(text: str) -> list[str]:
-    return _LINE.findall(with_line_ends(text, "\n"))
+    return _LINE.findall(match_line_endings(text, "\n"))
 
 
 def _version(text: str) -> str:

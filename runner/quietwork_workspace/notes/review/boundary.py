@@ -10,16 +10,11 @@ from typing import Any, Literal, NamedTuple
 
 from quietwork.durations import to_ms
 from quietwork.errors import InvalidInput, QuietworkError
-from quietwork_markdown.front_matter import value_of
+from quietwork_markdown.front_matter import field_value
+from quietwork_markdown.line_endings import match_line_endings
 from quietwork_markdown.names import fold, without_md
 from quietwork_markdown.paths import folder_of, is_hidden, kind_of, name_of
-from quietwork_markdown.spans import (
-    Span,
-    applied,
-    in_order,
-    unified,
-    with_line_ends,
-)
+from quietwork_markdown.spans import Span, apply_spans, sort_spans, unified_diff
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import deletions
 from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
@@ -269,7 +264,7 @@ def _changes(db: sqlite3.Connection, by: Submitter, proposal: Proposal) -> list[
         if edit.kind == "set_field":
             change.fields[edit.name] = edit.value
         elif 0 <= edit.start <= edit.end <= len(row[1]):
-            change.spans.append(Span(edit.start, edit.end, with_line_ends(edit.text, row[1])))
+            change.spans.append(Span(edit.start, edit.end, match_line_endings(edit.text, row[1])))
         else:
             raise Misfit(f"{edit.start} to {edit.end} is not a span of {edit.page!r}")
     if len(changes) > MOST_PAGES:
@@ -283,15 +278,15 @@ def _effect(db: sqlite3.Connection, by: Submitter, changes: list[Change]) -> tup
     for change in changes:
         base = change.base or ""
         spans = change.spans_for(base, properties=facts.get(db, "dialect") == "logseq")
-        after, _ = applied(base, spans)
+        after, _ = apply_spans(base, spans)
         if len(after.encode()) > LARGEST_PAGE:
             raise Misfit(f"{change.path!r} would be past the limit of 10 MB")
         # By its effect, whichever kind of edit it is.
-        old, new = (value_of(fields_of(text), "superseded_by") for text in (base, after))
+        old, new = (field_value(fields_of(text), "superseded_by") for text in (base, after))
         if old != new:
             by.require("retire_page")
         if after != change.base:
-            diffs.append(unified(change.path, change.base, after))
-            pairs = [(base[start:end], text) for start, end, text in in_order(change.spans)]
+            diffs.append(unified_diff(change.path, change.base, after))
+            pairs = [(base[start:end], text) for start, end, text in sort_spans(change.spans)]
             substance.append((change.file or change.path, pairs, change.fields))
     return joined(diffs), digest(json.dumps(substance).encode()) if substance else ""

@@ -6,12 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from quietwork_markdown import logseq
-from quietwork_markdown.front_matter import (
-    leading_fields,
-    read_front_matter,
-    with_newlines,
-)
-from quietwork_markdown.spans import Span, applied, line_end_of, moved, overlap
+from quietwork_markdown.front_matter import read_front_matter, unfenced_metadata
+from quietwork_markdown.line_endings import detect_line_ending, replace_lone_returns
+from quietwork_markdown.spans import Span, apply_spans, rebase_spans, spans_overlap
 
 _PLAIN = re.compile(r"[^\W\d_][\w ./-]*(?<! )")
 _YAML_WORDS = {"null", "true", "false", "yes", "no", "on", "off", "y", "n"}
@@ -32,7 +29,7 @@ class Change:
 
     def spans_for(self, current: str, *, properties: bool) -> list[Span]:
         """With `properties`, a page without front matter gets Logseq's `name:: value` lines."""
-        spans = moved(self.spans, self.base or "", current)
+        spans = rebase_spans(self.spans, self.base or "", current)
         if spans is None:
             raise Misfit("the text that it replaces has changed")
         if self.fields:
@@ -40,23 +37,23 @@ class Change:
             if any(was.get(name) != now.get(name) for name in self.fields):
                 raise Misfit("the field that it sets has changed")
             spans += field_spans(current, self.fields, properties=properties)
-        if overlap(spans):
+        if spans_overlap(spans):
             raise Misfit("two of its edits overlap")
         return spans
 
 
 def fields_of(text: str) -> dict[str, Any]:
-    return read_front_matter(with_newlines(text)).fields or logseq.properties_of(text)
+    return read_front_matter(replace_lone_returns(text)).fields or logseq.properties_of(text)
 
 
 def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) -> list[Span]:
     """Set these front-matter fields, and leave every other byte alone."""
-    matter, newline = read_front_matter(with_newlines(text)), line_end_of(text)
+    matter, newline = read_front_matter(replace_lone_returns(text)), detect_line_ending(text)
     if matter.problem:
         raise Misfit("its front matter is not valid")
-    if matter.foreign:
-        raise Misfit(f"its front matter is {matter.foreign}")
-    if leading_fields(with_newlines(text)):
+    if matter.unsupported_format:
+        raise Misfit(f"its front matter is {matter.unsupported_format}")
+    if unfenced_metadata(replace_lone_returns(text)):
         raise Misfit("it begins with fields that have no fence")
     if properties and not matter.body_start:
         if fields.keys() & logseq.properties_of(text).keys():
@@ -82,7 +79,7 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
     elif added:
         spans.append(Span(0, 0, f"---{newline}{added}---{newline}"))
     # YAML has more shapes than are worth knowing, so the result is read back instead.
-    result = read_front_matter(with_newlines(applied(text, spans)[0]))
+    result = read_front_matter(replace_lone_returns(apply_spans(text, spans)[0]))
     if result.problem or result.fields != {**matter.fields, **fields}:
         raise Misfit("its front matter has a shape that cannot be edited in place")
     return spans

@@ -17,10 +17,12 @@ from typing import NamedTuple, TypeAlias
 from quietwork_markdown.dialects import Dialect, Layout
 from quietwork_markdown.front_matter import read_front_matter
 from quietwork_markdown.links import DEFINITION, WIKILINK, Link
-from quietwork_markdown.parsing import Parsed, parse_page
+from quietwork_markdown.parsing import ParsedPage, parse_page
 from quietwork_markdown.prose import Prose
-from quietwork_markdown.spans import applied, blanked, in_order, moved
-from quietwork_markdown.syntax import LONGEST_PIECE
+from quietwork_markdown.ranges import mask_ranges
+from quietwork_markdown.spans import apply_spans, rebase_spans, sort_spans
+from quietwork_markdown.syntax import MAX_PARSE_LENGTH
+from quietwork_markdown.tables import UNESCAPED_PIPE
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.link_rules import names_of
 from quietwork_workspace.notes.index.pages import leads_of
@@ -31,7 +33,6 @@ LONGEST_KEPT = 200_000
 # What a draft may add to a page, beside a table's rows.
 _RUNNING_TEXT = {"Paragraph", "Item"}
 _LINK = re.compile(r"\[\[[^\[\]]+\]\]|\[[^\[\]]+\]\([^()]+\)")
-_BARE_PIPE = re.compile(r"(?<!\\)\|")
 
 _Resolved: TypeAlias = tuple[Link, str, int | None]
 """With its status, and the file that it reaches."""
@@ -53,7 +54,7 @@ class Author(NamedTuple):
 
 
 @lru_cache(maxsize=16)  # A page with many faults is in many candidates.
-def _read(path: str, text: str, dialect: Dialect) -> tuple[Parsed, Prose]:
+def _read(path: str, text: str, dialect: Dialect) -> tuple[ParsedPage, Prose]:
     return parse_page(path, text, Layout(dialect)), Prose(text, dialect)
 
 
@@ -62,13 +63,13 @@ class _Page:
 
     def __init__(self, change: Change, file: int, text: str, dialect: Dialect) -> None:
         self.path, self.file, self.is_new = change.path, file, change.base is None
-        whole, _ = applied(text, change.spans_for(text, properties=dialect == "logseq"))
+        whole, _ = apply_spans(text, change.spans_for(text, properties=dialect == "logseq"))
         self.before, self.was = (_read if len(text) < LONGEST_KEPT else _read.__wrapped__)(
             self.path, text, dialect
         )
         # A field that is set is asked for, so only the spans can do anything on the side.
-        self.spans = in_order(moved(change.spans, change.base or "", text) or [])
-        edited, self.written = applied(text, self.spans)
+        self.spans = sort_spans(rebase_spans(change.spans, change.base or "", text) or [])
+        edited, self.written = apply_spans(text, self.spans)
         self.edited, self.now = _read.__wrapped__(self.path, edited, dialect)
         self.after = (
             self.edited if edited == whole else parse_page(self.path, whole, Layout(dialect))
@@ -92,7 +93,9 @@ class _Page:
         """Whether each span puts stated words in the place of others."""
         return all(
             start < end
-            and not re.search("[\0\n]", self.was.stated[start:end] + self.now.stated[at:until])
+            and not re.search(
+                "[\0\n]", self.was.with_values[start:end] + self.now.with_values[at:until]
+            )
             for (start, end, _), (at, until, _) in zip(self.spans, self.written, strict=True)
         )
 
@@ -141,7 +144,11 @@ def _to_fields(page: _Page, by: Author) -> Iterator[str]:
     was, now = read_front_matter(page.was.text), read_front_matter(page.now.text)
     if now.problem and not was.problem:
         yield f"spoil the front matter: {now.problem}"
-    if was.foreign and now.end and read_front_matter(page.now.text[now.body_start :]).foreign:
+    if (
+        was.unsupported_format
+        and now.end
+        and read_front_matter(page.now.text[now.body_start :]).unsupported_format
+    ):
         yield "put a second front matter above the first"
     renamed = [value for name, value in now.fields.items() if name not in was.fields]
     for name, value in was.fields.items():
@@ -197,7 +204,7 @@ def _to_new_links(page: _Page) -> Iterator[str]:
     for (start, end, new), (at, _, old) in zip(page.spans, page.written, strict=True):
         for link in WIKILINK.finditer(new):
             if (
-                _BARE_PIPE.search(link[0])
+                UNESCAPED_PIPE.search(link[0])
                 and page.now.in_table(at + link.start())
                 and link[0] not in old
             ):
@@ -206,7 +213,7 @@ def _to_new_links(page: _Page) -> Iterator[str]:
         if (
             is_linked
             and start >= body
-            and len(was.text) <= LONGEST_PIECE
+            and len(was.text) <= MAX_PARSE_LENGTH
             and not was.plain[start:end].strip("\0\n")
         ):
             yield f"put {new} outside prose, where it is no link"
@@ -216,7 +223,7 @@ def _other_words(prose: Prose, links: list[Link]) -> Counter[str]:
     """The words of the body that are neither prose nor part of a link between pages."""
     matter, definitions = read_front_matter(prose.text), DEFINITION.finditer(prose.text)
     known = [(0, matter.end), *((k.start, k.end) for k in links), *(d.span() for d in definitions)]
-    text = blanked(prose.text, known + [m.span() for m in re.finditer(r"[^\0]+", prose.plain)])
+    text = mask_ranges(prose.text, known + [m.span() for m in re.finditer(r"[^\0]+", prose.plain)])
     return Counter(re.findall(r"\w+", text))
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from quietwork_markdown.spans import Span, applied, moved, unified
+from quietwork_markdown.spans import Span, apply_spans, rebase_spans, unified_diff
 from quietwork_workspace.decoding import Decoded, NotText, decode
 from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.writing import Write, as_spelled, current, missing_folders
@@ -30,7 +30,7 @@ def plan_accept(root: Path, change: Change, *, properties: bool) -> Planned:
         if data is None:
             raise Misfit("it is gone")
         page = decode(data)
-        text, reverse = applied(page.text, change.spans_for(page.text, properties=properties))
+        text, reverse = apply_spans(page.text, change.spans_for(page.text, properties=properties))
         return Planned(Write(change.path, data, _encoded(page, data, text)), reverse)
 
 
@@ -44,10 +44,12 @@ def plan_undo(root: Path, done: Planned) -> Planned:
             raise Misfit("it is gone")
         page = decode(data)
         written = None if before is None else decode(before).decode(after or b"")
-        spans = None if written is None else moved(done.reverse, written, page.text)
+        spans = None if written is None else rebase_spans(done.reverse, written, page.text)
         if spans is None:
             raise Misfit("what the accept wrote has been edited since")
-        return Planned(Write(path, data, _encoded(page, data, applied(page.text, spans)[0])), [])
+        return Planned(
+            Write(path, data, _encoded(page, data, apply_spans(page.text, spans)[0])), []
+        )
 
 
 def keep_for_undo(
@@ -88,14 +90,14 @@ def kept_for_undo(db: sqlite3.Connection, candidate_id: int) -> list[Planned]:
 def diffs_written(writes: Sequence[Write]) -> Iterator[str]:
     for path, before, after, _ in writes:
         was = None if before is None else decode(before).text
-        yield unified(path, was, decode(after or b"").text)
+        yield unified_diff(path, was, decode(after or b"").text)
 
 
 def diffs_proposed(changes: Sequence[Change], *, properties: bool) -> Iterator[str]:
     for change in changes:
         base = change.base or ""
-        after, _ = applied(base, change.spans_for(base, properties=properties))
-        yield unified(change.path, change.base, after)
+        after, _ = apply_spans(base, change.spans_for(base, properties=properties))
+        yield unified_diff(change.path, change.base, after)
 
 
 def _encoded(page: Decoded, data: bytes, text: str) -> bytes:

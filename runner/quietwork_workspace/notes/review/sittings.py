@@ -6,19 +6,17 @@ by their words, so the cost follows the change and not the workspace.
 
 import json
 import math
-import re
 import sqlite3
 import struct
-from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from quietwork.durations import from_ms, to_ms
 from quietwork_markdown.dialects import Layout
-from quietwork_markdown.past import records_the_past
-from quietwork_markdown.prose import BOOKKEEPING
-from quietwork_markdown.syntax import LONGEST_PIECE
+from quietwork_markdown.historical import is_historical_page
+from quietwork_markdown.syntax import MAX_PARSE_LENGTH
+from quietwork_markdown.values.change_filter import values_removed_and_added
 from quietwork_workspace.notes.review import revalidation
 from quietwork_workspace.notes.search import words
 
@@ -27,12 +25,6 @@ MOST_COUNTED = 300
 MOST_CHUNKS = 40
 # A sitting in which no new value has come is forgotten after this.
 PATIENCE = timedelta(days=1)
-
-_VALUE = re.compile(
-    r"\d+|\b[^\W\d_a-z]\w*|\b(?:t(?:wo|hree|en|we\w+|hirty)|f(?:our|ive|orty|ifty)|s(?:ix|even)"
-    r"|e(?:ight|leven)|nine|hundred)\b"
-)
-_NAME_OF_FIELD = re.compile(r"\W*([\w -]{1,40}):")
 
 
 class Sitting(NamedTuple):
@@ -49,13 +41,13 @@ def follow_changes(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
         LEFT JOIN sittings ON source = file AND seen IS NULL
         WHERE changes.before IS NOT NULL AND NOT own AND length(text) <= ?
         AND role NOT IN ('template', 'retired', 'drawing')""",
-        (LONGEST_PIECE,),
+        (MAX_PARSE_LENGTH,),
     ).fetchall()
     for file, path, title, role, before, text, sitting, first in saves:
-        went, came = _traded(before if sitting is None else first, text)
+        went, came = values_removed_and_added(before if sitting is None else first, text)
         if sitting is not None:
             db.execute("UPDATE sittings SET ripe = ? WHERE id = ?", (went and came, sitting))
-        elif went and not records_the_past(path, title, role):
+        elif went and not is_historical_page(path, title, role):
             db.execute(
                 "INSERT INTO sittings (source, before, ripe, began) VALUES (?, ?, ?, ?)",
                 (file, before, came, to_ms(now)),
@@ -116,21 +108,6 @@ def queue_echoes(db: sqlite3.Connection, sitting: int, pages: Sequence[int]) -> 
     meaning, pages = _meaning_of(db, row[0]), [page for page in pages if page not in others]
     db.executemany("INSERT OR IGNORE INTO echoes VALUES (?, ?)", [(sitting, p) for p in pages])
     return {page: _cosine(meaning, _meaning_of(db, page)) if meaning else 0 for page in pages}
-
-
-def _traded(before: str, after: str) -> tuple[bool, bool]:
-    """Whether a number or a capitalised word went, and whether one came."""
-    old, new = (Counter(text.splitlines()) for text in (before, after))
-    was, now = (
-        Counter(
-            value
-            for line in lines.elements()
-            if not ((field := _NAME_OF_FIELD.match(line)) and BOOKKEEPING.fullmatch(field[1]))
-            for value in _VALUE.findall(line)
-        )
-        for lines in (old - new, new - old)
-    )
-    return bool(was - now), bool(now - was)
 
 
 def _any_of(phrases: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from quietwork.stores.database.file import sync_to_disk
 from quietwork_markdown.names import fold
-from quietwork_markdown.paths import joined
+from quietwork_markdown.paths import join_path
 from quietwork_proto import windows
 from quietwork_workspace.notes.index.disk import is_link, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
@@ -58,8 +58,8 @@ def as_spelled(root: Path, path: str) -> str:
             if not alike:  # Such as GIT~1, which Windows takes for .git.
                 raise Misfit(f"{name} is a short name for another folder")
             name = alike[0]
-        above = joined(above, name)
-    return joined(above, page)
+        above = join_path(above, name)
+    return join_path(above, page)
 
 
 def write_all(root: Path, writes: Sequence[Write]) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from quietwork_markdown.spans import in_pieces
+from quietwork_markdown.ranges import split_into_chunks
 
 # Letters that are no letter with an accent, or whose accent FTS5 does not remove.
 _LETTERS = {
@@ -40,7 +40,7 @@ def written_out(text: str) -> list[str]:
     """The words with an umlaut, as they are typed without one: Müller as "mueller"."""
     if text.isascii():
         return []
-    pieces = (unicodedata.normalize("NFC", piece).lower() for piece in in_pieces(text))
+    pieces = (unicodedata.normalize("NFC", piece).lower() for piece in split_into_chunks(text))
     words = dict.fromkeys(
         word
         for piece in pieces

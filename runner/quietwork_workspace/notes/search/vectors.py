@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from quietwork.stores.database import in_bulk
+from quietwork_markdown.stripping import strip_inline_markup
 from quietwork_workspace.config.user import DEFAULT_MODEL
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.reading import digest
@@ -16,7 +17,6 @@ MOST_CHUNKS = 2000
 MOST_AT_ONCE = 16
 
 _PARAGRAPH_BREAK = re.compile(r"\n[ \t]*\n|\n(?=#{1,6} )")
-_ADDRESS = re.compile(r"\]\([^()\s]*\)|^\[[^\]]+\]: .*|https?://\S+|[\[\]*`>|]", re.MULTILINE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +33,7 @@ class Turn:
 
 def chunks_of(title: str, body: str) -> list[str]:
     """A heading starts a chunk, so an edit moves no boundary outside its own section."""
-    text = _ADDRESS.sub("", re.sub(r"\r\n?", "\n", body[: MOST_CHUNKS * CHUNK_LENGTH]))
+    text = strip_inline_markup(re.sub(r"\r\n?", "\n", body[: MOST_CHUNKS * CHUNK_LENGTH]))
     chunks, text = [""], text.lstrip().removeprefix(f"# {title}\n")
     for paragraph in _PARAGRAPH_BREAK.split(text):
         words = " ".join(paragraph.split())

@@ -5,8 +5,10 @@ import sqlite3
 import unicodedata
 
 from quietwork.stores.database import Database, in_bulk
+from quietwork_markdown.language.scripts import UNSPACED
+from quietwork_markdown.language.vocabulary import QUERY_STOP_WORDS
 from quietwork_markdown.paths import stem_of
-from quietwork_markdown.spans import in_pieces
+from quietwork_markdown.ranges import split_into_chunks
 from quietwork_workspace.notes.search.spelling import bare, folded, written_out
 
 MOST_TERMS = 40
@@ -15,24 +17,18 @@ SNIPPET_LENGTH = 160
 # In letters: of a word's beginning, and of either part of a compound.
 SHORTEST_PART = 3
 
-# Scripts that put no spaces between words. Each character is a token, and a word is a phrase.
-_UNSPACED = (
-    "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\uf900-\ufaff"
-)
 # These take 5 ms to compile, which a launch need not wait for.
-_CHARACTER = f"[{_UNSPACED}]"
-_PIECE = f"([{_UNSPACED}]+)|([^\\s{_UNSPACED}]+)"
-_COMMON = frozenset(
-    """a an and are as at be by can do does for from how i in is it me my of on or so that the
-    to was what when where which who why with you your""".split()  # noqa: SIM905
-)
+_CHARACTER = f"[{UNSPACED}]"
+_PIECE = f"([{UNSPACED}]+)|([^\\s{UNSPACED}]+)"
 
 
 def spaced(text: str) -> str:
     """Text as the table has it, and as a phrase must be to match."""
     if text.isascii():
         return text
-    return "".join(re.sub(_CHARACTER, r" \g<0> ", folded(piece)) for piece in in_pieces(text))
+    return "".join(
+        re.sub(_CHARACTER, r" \g<0> ", folded(piece)) for piece in split_into_chunks(text)
+    )
 
 
 def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
@@ -78,7 +74,7 @@ def terms_of(query: str) -> list[str]:
     for run, word in re.findall(_PIECE, unicodedata.normalize("NFKC", query.replace("\0", " "))):
         terms += [run[i : i + 2] for i in range(max(1, len(run) - 1))] if run else [word]
     terms = [cut for term in terms if (cut := re.sub(r"^[\W_]+|[!-/:-@\[-`{-~]+$", "", term))]
-    telling = [term for term in terms if term.lower() not in _COMMON] or terms
+    telling = [term for term in terms if term.lower() not in QUERY_STOP_WORDS] or terms
     return list(dict.fromkeys(telling))[:MOST_TERMS]
 
 

@@ -5,14 +5,15 @@ from itertools import permutations
 
 from rapidfuzz.distance import Indel
 
-from quietwork_markdown.past import records_the_past
+from quietwork_markdown.copy_names import bare_name, is_marked_copy, is_provisional
+from quietwork_markdown.historical import is_historical_page
+from quietwork_markdown.language.shingles import resemblance, shingles_of
 from quietwork_markdown.paths import stem_of
-from quietwork_sidecar.graphs.canonical_modifications.subjects import DATE_OF_CHANGE, all_words
+from quietwork_markdown.tool_fields import MODIFIED_DATE_FIELD
+from quietwork_sidecar.graphs.canonical_modifications.subjects import all_words
 from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.graphs.corpus import Corpus
-from quietwork_sidecar.graphs.marks import bare_name, is_marked_copy, is_provisional
 from quietwork_sidecar.graphs.near_copies import LEAST_SHARED, MOST_NAMESAKES, are_few
-from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
 from quietwork_sidecar.values import IndexedPage
 
 LEAST_RESEMBLANCE = 0.6
@@ -43,7 +44,7 @@ def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
             for pages in namesakes
             if 1 < len(pages) <= MOST_NAMESAKES
             for original, page in permutations(pages, 2)
-            if is_marked_copy(page, original)
+            if is_marked_copy(page.path, original.path)
         ),
         *(
             list(pair)
@@ -57,7 +58,7 @@ def likeness(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
     """Zero unless it is enough for duplicates."""
     words = [[word.lower() for word in all_words(page)] for page in (a, b)]
     alike = Indel.normalized_similarity(*words)
-    if is_marked_copy(a, b) or is_marked_copy(b, a):
+    if is_marked_copy(a.path, b.path) or is_marked_copy(b.path, a.path):
         # Code counts too, and so does text that its other drafts have.
         is_enough = alike >= LEAST_MARKED and min(map(len, words)) >= FEWEST_SHINGLES
         return alike if is_enough else 0
@@ -78,12 +79,18 @@ def best_first(pages: list[IndexedPage], catalogue: Catalogue) -> list[IndexedPa
 
     def claim(page: IndexedPage) -> tuple[int, ...]:
         size, links = len(words[page.path]), set(page.linked_from) - words.keys()
-        is_past = records_the_past(page.path, page.title, page.role)
+        is_past = is_historical_page(page.path, page.title, page.role)
         is_numbered = bool(re.search(r" \(?\d\)?$", page.stem))
         # A copy is newer than its original, which counts for nothing until it has been changed.
         is_new = any(words[page.path] == words[path] for path in newest)
         return (
-            *(not is_provisional(page), not is_past, bool(links), is_new, FULLER * size >= most),
+            *(
+                not is_provisional(page.path),
+                not is_past,
+                bool(links),
+                is_new,
+                FULLER * size >= most,
+            ),
             *(not is_numbered, len(links), size, -len(page.path)),
         )
 
@@ -96,7 +103,7 @@ def _newest(pages: list[IndexedPage], catalogue: Catalogue) -> list[str]:
         page.path: str(value)
         for page in pages
         for name, value in page.fields.items()
-        if DATE_OF_CHANGE.fullmatch(name) and re.match(r"\d{4}-\d\d-\d\d|\d{10}", str(value))
+        if MODIFIED_DATE_FIELD.fullmatch(name) and re.match(r"\d{4}-\d\d-\d\d|\d{10}", str(value))
     }
     if len(dates) == len(pages):
         return [path for path, date in dates.items() if date == max(dates.values())]

@@ -2,14 +2,14 @@
 
 import re
 
-from quietwork_sidecar.graphs.marks import WORD
+from quietwork_markdown.copy_names import WORD
+from quietwork_markdown.tool_fields import FILE_FIELDS
 from quietwork_sidecar.values import IndexedPage
 
 MOST_QUOTED = 10
 LONGEST_QUOTED = 300
 
 _PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|(?<=[。！？])|[\r\n]+")
-_OF_THE_FILE = frozenset(("id", "uid", "title", "created", "updated", "modified", "supersedes"))
 
 
 def losses(old: IndexedPage, keeper: IndexedPage) -> str:
@@ -18,7 +18,7 @@ def losses(old: IndexedPage, keeper: IndexedPage) -> str:
     lost = [
         f"{name}: {value}"
         for name, value in old.fields.items()
-        if name not in _OF_THE_FILE and value not in (None, "", [], keeper.fields.get(name))
+        if name not in FILE_FIELDS and value not in (None, "", [], keeper.fields.get(name))
     ]
     passages = dict.fromkeys(map(str.strip, _PASSAGE_BREAK.split(old.body)))
     lost += [passage for passage in passages if _words(passage) not in kept]

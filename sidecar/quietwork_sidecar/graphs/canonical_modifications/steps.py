@@ -7,7 +7,8 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
-from quietwork_markdown.front_matter import value_of
+from quietwork_markdown.front_matter import field_value
+from quietwork_markdown.language.shingles import resemblance, shingles_of
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
     best_first,
@@ -19,7 +20,6 @@ from quietwork_sidecar.graphs.canonical_modifications.subjects import declares, 
 from quietwork_sidecar.graphs.catalogue import read_catalogue, told_apart
 from quietwork_sidecar.graphs.corpus import read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.overlap import resemblance, shingles_of
 from quietwork_sidecar.graphs.relinking import relink
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import LONGEST_DATA, Chat
@@ -35,7 +35,7 @@ async def follow_declarations(state: Drafting, runtime: Runtime[AgentContext]) -
     declaring = [
         p.path
         for p in catalogue.pages.values()
-        if p.fields and p.is_content and value_of(p.fields, "supersedes")
+        if p.fields and p.is_content and field_value(p.fields, "supersedes")
     ]
     for path in declaring:
         if (keeper := await line.page(path)) is None:

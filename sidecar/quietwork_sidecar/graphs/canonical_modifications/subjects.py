@@ -5,12 +5,13 @@ from typing import Literal
 
 from rapidfuzz.distance import Levenshtein
 
+from quietwork_markdown.copy_names import MARKED, WORD, bare_name, is_marked_copy, is_provisional
+from quietwork_markdown.historical import is_historical_page
+from quietwork_markdown.language.shingles import LONGEST_COMPARED
 from quietwork_markdown.names import fold
-from quietwork_markdown.past import records_the_past
 from quietwork_markdown.paths import folder_of
+from quietwork_markdown.tool_fields import INCIDENTAL_FIELDS, MODIFIED_DATE_FIELD
 from quietwork_sidecar.graphs.catalogue import FRONT_PAGES, Catalogue
-from quietwork_sidecar.graphs.marks import MARKED, WORD, bare_name, is_marked_copy, is_provisional
-from quietwork_sidecar.graphs.overlap import LONGEST_COMPARED
 from quietwork_sidecar.values import IndexedPage
 
 MOST_WORDS = 5000
@@ -19,13 +20,7 @@ AS_GOOD_AS_THE_SAME = 0.9
 # Two folders with this many names in common are laid out alike, as for two products or versions.
 FEWEST_COUNTERPARTS = 3
 
-DATE_OF_CHANGE = re.compile(
-    r"(?i)(?:(?:last|date)[ _-]?)?(?:updated|modified|lastmod)(?:[ _-]?at)?"
-)
 _LABELLED = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
-_BOOKKEEPING = frozenset(
-    "id uid title desc created updated modified tags aliases alias nav_order draft".split()  # noqa: SIM905
-)
 
 Judgement = Literal["same", "unsure", "different"]
 
@@ -40,17 +35,17 @@ def judge(keeper: IndexedPage, old: IndexedPage, alike: float, catalogue: Catalo
         return "different"
     if _are_numbered_apart(keeper, old):
         return "different"
-    if is_marked_copy(old, keeper):
+    if is_marked_copy(old.path, keeper.path):
         return "same"  # The author has said so.
     if _holds_a_place(old, keeper, catalogue) or _fill_one_form(keeper, old):
         return "different"
     linked = [set(page.linked_from) - {keeper.path, old.path} for page in pair]
     if all(linked) or _refers_to(keeper, old) or _refers_to(old, keeper):
-        return "unsure" if same_name or is_provisional(old) else "different"
+        return "unsure" if same_name or is_provisional(old.path) else "different"
     # A talk and its slides have one title, and the names of their files tell them apart.
     ours, theirs = (set(bare_name(page.stem).split()) for page in pair)
     are_variants = bool(ours & theirs and ours != theirs)
-    if is_provisional(old) or (same_name and not are_variants):
+    if is_provisional(old.path) or (same_name and not are_variants):
         return "same"
     is_akin = same_name or _are_akin(keeper, old)
     return "same" if is_akin and alike >= AS_GOOD_AS_THE_SAME else "unsure"
@@ -87,7 +82,7 @@ def _refers_to(page: IndexedPage, other: IndexedPage) -> bool:
 
 def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) -> bool:
     """It is a record, a front page or a parent, or is its twin's counterpart on another branch."""
-    if records_the_past(old.path, old.title, old.role) or fold(old.stem) in FRONT_PAGES:
+    if is_historical_page(old.path, old.title, old.role) or fold(old.stem) in FRONT_PAGES:
         return True
     if catalogue.dialect == "dendron":
         return old.stem.rpartition(".")[2] == keeper.stem.rpartition(".")[2] or any(
@@ -104,7 +99,7 @@ def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) 
 
 def _are_numbered_apart(a: IndexedPage, b: IndexedPage) -> bool:
     """As chapters and versions are. A copy may add a digit to its original's name."""
-    by_folder = a.stem == b.stem and not (is_provisional(a) or is_provisional(b))
+    by_folder = a.stem == b.stem and not (is_provisional(a.path) or is_provisional(b.path))
     names = (page.path if by_folder else MARKED.sub("", fold(page.stem)) for page in (a, b))
     fewer, more = sorted((re.findall(r"(?<!\d)\d{1,11}(?!\d)", name) for name in names), key=len)
     return bool(fewer) and fewer != more and not (fewer == more[:-1] and len(more[-1]) == 1)
@@ -112,8 +107,8 @@ def _are_numbered_apart(a: IndexedPage, b: IndexedPage) -> bool:
 
 def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
     """They have other values in their fields or labelled lines, or other names in their text."""
-    names = (a.fields.keys() & b.fields.keys()) - _BOOKKEEPING
-    if any(a.fields[k] != b.fields[k] and not DATE_OF_CHANGE.fullmatch(k) for k in names):
+    names = (a.fields.keys() & b.fields.keys()) - INCIDENTAL_FIELDS
+    if any(a.fields[k] != b.fields[k] and not MODIFIED_DATE_FIELD.fullmatch(k) for k in names):
         return True
     ours, theirs = (dict(_LABELLED.findall(page.body.replace("\r", ""))) for page in (a, b))
     both = ours.keys() & theirs.keys()
@@ -138,7 +133,7 @@ def _swap_names(a: IndexedPage, b: IndexedPage) -> bool:
             other += 1
     # Such as Contract A and Contract B, when each says something of its own.
     in_a_series = names[0] & names[1] and len(names[0] - names[1]) == len(names[1] - names[0]) == 1
-    is_settled = not (is_provisional(a) or is_provisional(b))
+    is_settled = not (is_provisional(a.path) or is_provisional(b.path))
     if in_a_series and is_settled and said[0] - said[1] and said[1] - said[0]:
         return True
     return swapped > max(other, 0 if is_settled else 1)

@@ -4,12 +4,8 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from quietwork_markdown.names import fold
-from quietwork_markdown.past import records_in, records_the_past
-from quietwork_markdown.spans import blanked
-from quietwork_markdown.syntax import LONGEST_PIECE
-from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
-from quietwork_sidecar.graphs.content_proposals.mentions import (
+from quietwork_markdown.historical import historical_ranges, is_historical_page
+from quietwork_markdown.language.mentions import (
     Finder,
     first_mentions,
     is_in_mid_sentence,
@@ -19,6 +15,11 @@ from quietwork_sidecar.graphs.content_proposals.mentions import (
     line_beside,
     places_of,
 )
+from quietwork_markdown.names import fold
+from quietwork_markdown.ranges import mask_ranges
+from quietwork_markdown.stripping import strip_non_prose
+from quietwork_markdown.syntax import MAX_PARSE_LENGTH
+from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import IndexedPage, Listed
 
@@ -26,17 +27,6 @@ LEAST_RATE = 0.2
 # A name that this share of a sizeable workspace uses is its subject, and linking it is noise.
 EVERYWHERE = 0.25
 
-# Near enough for counting, and far cheaper than the parser, which has the last word on an edit.
-_NOT_PROSE = [
-    re.compile(pattern)
-    for pattern in (
-        r"```[\s\S]*?```",
-        r"`[^`\n]*`",
-        r"\[\[[^\[\]\n]*\]\]|\[[^\[\]\n]*\](?:\([^()\n]*\))?",
-        r"https?://\S+",
-        r"\n[#|>][^\n]*",
-    )
-]
 _QUOTE = re.compile(r"^>.*", re.MULTILINE)
 
 
@@ -77,14 +67,14 @@ class Habit:
 
 
 def is_current(page: Listed) -> bool:
-    return page.is_content and not records_the_past(page.path, page.title, page.role)
+    return page.is_content and not is_historical_page(page.path, page.title, page.role)
 
 
 def open_prose(page: IndexedPage, catalogue: Catalogue) -> str:
     """Its running prose, without quotations and without the sections and items of a log."""
     quotes = [found.span() for found in _QUOTE.finditer(page.text, page.body_start)]
-    records = records_in(page.text, page.body_start)
-    return blanked(catalogue.prose_of(page).running, quotes + records)
+    records = historical_ranges(page.text, page.body_start)
+    return mask_ranges(catalogue.prose_of(page).paragraphs, quotes + records)
 
 
 def may_link(page: IndexedPage, path: str) -> bool:
@@ -111,7 +101,7 @@ async def read_habits(line: Line) -> list[Habit]:
 
     def count(pages: list[IndexedPage]) -> None:
         for page in pages:
-            if page.path in current and len(page.text) <= LONGEST_PIECE:
+            if page.path in current and len(page.text) <= MAX_PARSE_LENGTH:
                 _count_links(page, by_path)
                 _count_mentions(page, finder, habits, by_lower)
 
@@ -158,9 +148,7 @@ def _count_links(page: IndexedPage, by_path: dict[str, list[Habit]]) -> None:
 def _count_mentions(
     page: IndexedPage, finder: Finder, habits: dict[str, Habit], by_lower: dict[str, list[Habit]]
 ) -> None:
-    text = f"\n{page.body}"
-    for pattern in _NOT_PROSE:
-        text = pattern.sub("\0", text)
+    text = strip_non_prose(page.body)
     found = finder.names_in(text)
     for word in found:
         for habit in by_lower.get(word, ()):

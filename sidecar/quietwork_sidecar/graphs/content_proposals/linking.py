@@ -3,6 +3,8 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+from quietwork_markdown.language.mentions import first_mentions, is_unspaced
+from quietwork_markdown.language.sentences import line_around
 from quietwork_sidecar.graphs.catalogue import read_catalogue, read_link_style, which
 from quietwork_sidecar.graphs.content_proposals.habits import (
     Habit,
@@ -10,8 +12,6 @@ from quietwork_sidecar.graphs.content_proposals.habits import (
     open_prose,
     read_habits,
 )
-from quietwork_sidecar.graphs.content_proposals.mentions import first_mentions, is_unspaced
-from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.values import Edit
 

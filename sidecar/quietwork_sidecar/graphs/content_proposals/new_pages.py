@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+from quietwork_markdown.copy_names import WORD
 from quietwork_markdown.names import fold
 from quietwork_sidecar.graphs.catalogue import squeeze
-from quietwork_sidecar.graphs.marks import WORD
 
 _CODE = re.compile(r"((?<!`)`[^`]+`(?!`))")
 # These would be copied as they are: broken, relative, or naming what only their own page has.

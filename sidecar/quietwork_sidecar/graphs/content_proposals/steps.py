@@ -13,8 +13,10 @@ from rapidfuzz.distance import JaroWinkler
 
 from quietwork_markdown.body import read_body
 from quietwork_markdown.dialects import Dialect
-from quietwork_markdown.escaping import as_text
-from quietwork_markdown.front_matter import known_as
+from quietwork_markdown.escaping import escape_markdown
+from quietwork_markdown.front_matter import canonical_key
+from quietwork_markdown.language.sentences import line_around
+from quietwork_markdown.language.shingles import resemblance, shingles_of, words_of
 from quietwork_markdown.names import fold
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
@@ -24,9 +26,7 @@ from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, off
 from quietwork_sidecar.graphs.content_proposals.new_pages import quotation, title_for
 from quietwork_sidecar.graphs.corpus import Corpus, read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.overlap import resemblance, shingles_of, words_of
 from quietwork_sidecar.graphs.repairs import make_guesser, read_broken_links
-from quietwork_sidecar.graphs.sentences import line_around
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.values import Edit, IndexedPage
@@ -140,7 +140,7 @@ def _derivation(
         quoting = repeated >= FEWEST_REPEATED
     else:
         quoting = repeated >= 1.5 * FEWEST_REPEATED and not _follow_one_pattern(a, b, dialect)
-    declared = any(known_as(name) == "derived_from" for name in derived.fields) or any(
+    declared = any(canonical_key(name) == "derived_from" for name in derived.fields) or any(
         link.field in ("derived_from", "supersedes")
         and link.reaches in shingles
         and link.reaches != page.path
@@ -211,14 +211,16 @@ async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details:
             return False
     written = [page.text[link.start : link.end] for page, links in found for link in links]
     title = title_for(name, written)
-    parts = [f"# {as_text(title)}", *([body.strip()] if body else []), "## Mentions"]
+    parts = [f"# {escape_markdown(title)}", *([body.strip()] if body else []), "## Mentions"]
     for page, links in found[:MOST_QUOTED]:
         said = quotation(_said(page, links))
-        parts.append(f"From {catalogue.wikilink(page.path) or as_text(page.stem)}:\n\n> {said}")
+        parts.append(
+            f"From {catalogue.wikilink(page.path) or escape_markdown(page.stem)}:\n\n> {said}"
+        )
     # The headings that those links name.
     wanted = (link for _, links in found for link in links)
     headings = dict.fromkeys(part for link in wanted for part in link.fragment.split("#") if part)
-    parts += [f"## {as_text(heading)}" for heading in headings if heading[0] != "^"]
+    parts += [f"## {escape_markdown(heading)}" for heading in headings if heading[0] != "^"]
     wanting = [page.stem for page, _ in found]
     offered = await line.offer(
         f'Create "{title}", which {len(wanting)} pages link to',

@@ -10,7 +10,7 @@ from typing import Any
 
 import feedparser
 
-from quietwork_markdown.escaping import as_text
+from quietwork_markdown.escaping import escape_markdown
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import address, as_markdown, words_in
 from quietwork_sidecar.graphs.external_imports.items import Item
@@ -81,7 +81,9 @@ def _story(entry: Any, home: str, feed: str) -> str:
     for part in (*contents, entry.get("summary_detail") or {}, *blurbs):
         text, base = str(part.get("value", ""))[:LONGEST_BODY], part.get("base") or feed
         is_html = "html" in part["type"] if "type" in part else re.search(r"</\w+>|<br", text)
-        story = as_markdown(text, home if base == feed else base) if is_html else as_text(text)
+        story = (
+            as_markdown(text, home if base == feed else base) if is_html else escape_markdown(text)
+        )
         if story.strip():
             break
     given = [enclosure.get("href") for enclosure in entry.get("enclosures", [])]

@@ -8,7 +8,7 @@ from bs4 import BeautifulSoup
 from markdownify import MarkdownConverter
 
 from quietwork_markdown.body import read_body
-from quietwork_markdown.escaping import as_text
+from quietwork_markdown.escaping import escape_markdown
 
 
 def address(url: str, base: str = "") -> str:
@@ -37,7 +37,7 @@ def as_markdown(html: str, base: str = "") -> str:
             return markdown
     except RecursionError:
         pass
-    return as_text(re.sub(r"<[^<>]*>", " ", html))
+    return escape_markdown(re.sub(r"<[^<>]*>", " ", html))
 
 
 class _Converter(MarkdownConverter):
@@ -46,13 +46,13 @@ class _Converter(MarkdownConverter):
         self._base = base
 
     def escape(self, text: str, parent_tags: set[str]) -> str:
-        return as_text(text)
+        return escape_markdown(text)
 
     def convert_a(self, el: Any, text: str, parent_tags: set[str]) -> str:
         url = address(el["href"], self._base) if el.get("href") else ""
         if not url or "_noformat" in parent_tags:
             return text
-        text = text if text.strip() or not el.find("img") else as_text(url)
+        text = text if text.strip() or not el.find("img") else escape_markdown(url)
         if not text.strip():
             return text
         would_be_image = isinstance(el.previous_element, str) and el.previous_element.endswith("!")
@@ -63,7 +63,7 @@ class _Converter(MarkdownConverter):
     def convert_code(self, el: Any, text: str, parent_tags: set[str]) -> str:
         """Dataview would evaluate some, and a table would split others."""
         if "pre" not in parent_tags and re.search(r"^\s*\$?=|<%|\|", text):
-            return as_text(text)
+            return escape_markdown(text)
         return str(MarkdownConverter.convert_code(self, el, text, parent_tags))  # type: ignore[attr-defined]
 
     def convert_video(self, el: Any, text: str, parent_tags: set[str]) -> str:
@@ -74,7 +74,7 @@ class _Converter(MarkdownConverter):
 
     def convert_img(self, el: Any, text: str, parent_tags: set[str]) -> str:
         """A remote image would tell its server each time that the page is opened."""
-        return as_text(" ".join((el.get("alt") or "").split()))
+        return escape_markdown(" ".join((el.get("alt") or "").split()))
 
     def convert_pre(self, el: Any, text: str, parent_tags: set[str]) -> str:
         fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])

@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import PurePath, PurePosixPath
 from typing import NamedTuple
 
-from quietwork_markdown.escaping import as_text
+from quietwork_markdown.escaping import escape_markdown
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
 
@@ -50,9 +50,9 @@ class Item(NamedTuple):
         heading = (
             ""
             if self.body.lstrip().startswith("# ")
-            else f"# {as_text(self.title) or 'Untitled'}\n\n"
+            else f"# {escape_markdown(self.title) or 'Untitled'}\n\n"
         )
-        lead = f"> **Summary:** {as_text(' '.join(summary.split()))}\n\n" if summary else ""
+        lead = f"> **Summary:** {escape_markdown(' '.join(summary.split()))}\n\n" if summary else ""
         return (
             f"---\n{self.own_front_matter}{''.join(lines)}---\n{heading}{lead}{self.body.strip()}\n"
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from typing import Literal, NamedTuple, TypeAlias
 
-from quietwork_sidecar.graphs.revalidation_processing.statements import Statement, stem_of, words_in
+from quietwork_markdown.values.statements import Statement, stem_of, words_in
 from quietwork_sidecar.values import IndexedPage
 
 Verdict: TypeAlias = Literal["same", "unsure", "other"]

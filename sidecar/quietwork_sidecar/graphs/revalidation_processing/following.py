@@ -8,30 +8,30 @@ from typing import Any
 from pydantic import BaseModel
 
 from quietwork_markdown.dialects import Dialect
-from quietwork_markdown.past import records_the_past
+from quietwork_markdown.historical import is_historical_page
 from quietwork_markdown.prose import Prose
-from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import quoted, which
-from quietwork_sidecar.graphs.drafting import brief
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
+from quietwork_markdown.values.changes import (
     Fact,
     is_stated,
     repeats,
     swaps,
 )
+from quietwork_markdown.values.statements import (
+    NUMBER,
+    places_of,
+    spelled_like,
+    spellings_of,
+    statement_at,
+)
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.graphs.catalogue import quoted, which
+from quietwork_sidecar.graphs.drafting import brief
 from quietwork_sidecar.graphs.revalidation_processing.evidence import (
     Background,
     Change,
     Place,
     Verdict,
     judge,
-)
-from quietwork_sidecar.graphs.revalidation_processing.statements import (
-    NUMBER,
-    places_of,
-    spelled_like,
-    spellings_of,
-    statement_at,
 )
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.chat import Chat
@@ -198,7 +198,7 @@ def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fa
     """Not those in code or in addresses. A unit that stays is no part of the value."""
     for fact in swaps(before, source.text):
         prose, start = saves.prose_of(source), fact.at[1]
-        if "\0" in prose.stated[start : start + len(fact.new)]:
+        if "\0" in prose.with_values[start : start + len(fact.new)]:
             # What is too doubtful to be edited may still be plain enough to be read.
             beside = (
                 source.text[max(0, start - 1) : start] + source.text[start + len(fact.new) :][:1]
@@ -217,7 +217,7 @@ def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fa
 def _places_in(page: IndexedPage, change: Change, saves: Saves) -> list[Place]:
     if not (any(places_of(change.old, page.text)) or is_stated(change.old, page.text)):
         return []
-    stated = saves.prose_of(page).stated
+    stated = saves.prose_of(page).with_values
     spans = places_of(change.old, stated)
     if change.is_name:
         whole = repeats(Fact(change.old, change.new, frozenset(), False, frozenset()), stated)
@@ -246,7 +246,8 @@ async def _background(
         total=found.total,
         rivals=rivals,
         is_everyday=change.is_name
-        and sum(any(places_of(lower, saves.prose_of(p).stated)) for p in pages) > len(pages) / 5,
+        and sum(any(places_of(lower, saves.prose_of(p).with_values)) for p in pages)
+        > len(pages) / 5,
         has_a_page=any(change.old in (page.title, page.stem) for page in pages),
         is_in_a_title=any(change.old in page.title for page in pages),
     )
@@ -256,7 +257,7 @@ def _rivals_in(page: IndexedPage, change: Change, saves: Saves) -> Iterator[Plac
     unit, ours = change.places[0].statement.unit, (change.old, change.new)
     if unit and any(place.statement.unit == unit for place in _places_in(page, change, saves)):
         return  # Its other numbers stand beside the fact, and not in its place.
-    numbers = NUMBER.finditer(saves.prose_of(page).stated)
+    numbers = NUMBER.finditer(saves.prose_of(page).with_values)
     for number, _ in zip(numbers, range(5 * MOST_PLACES), strict=False):
         beside = page.text[max(0, number.start() - 1) : number.end() + 30].lower()
         if number[0] not in ours and unit[:4] in beside:
@@ -266,7 +267,7 @@ def _rivals_in(page: IndexedPage, change: Change, saves: Saves) -> Iterator[Plac
 
 
 def _is_current(page: IndexedPage) -> bool:
-    return page.is_content and not records_the_past(page.path, page.title, page.role)
+    return page.is_content and not is_historical_page(page.path, page.title, page.role)
 
 
 def _doubts(judged: dict[Verdict, list[Place]]) -> list[Place]:

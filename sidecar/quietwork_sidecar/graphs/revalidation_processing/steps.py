@@ -9,17 +9,17 @@ from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
 from quietwork_markdown.prose import Prose
-from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.context import AgentContext, line_of
-from quietwork_sidecar.graphs.catalogue import read_survey
-from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import (
+from quietwork_markdown.values.changes import (
     changed_facts,
     differs,
     is_stated,
     only_in_facts,
     repeats,
 )
+from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_sidecar.context import AgentContext, line_of
+from quietwork_sidecar.graphs.catalogue import read_survey
+from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.revalidation_processing.following import (
     ask_about_doubts,
     follow,
@@ -56,7 +56,7 @@ async def check_entries(state: State, runtime: Runtime[AgentContext]) -> State:
 
 
 async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score: int) -> None:
-    prose = Prose(page.text, (await line.once(read_survey)).dialect).stated
+    prose = Prose(page.text, (await line.once(read_survey)).dialect).with_values
     edits, told, taken = [], [], list[tuple[int, int]]()
     changed = changed_facts(flag.before, flag.after) + changed_facts(flag.interim, flag.after)
     current = {fact.new for fact in changed}

@@ -4,28 +4,22 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from quietwork_markdown.past import names_a_record
+from quietwork_markdown.historical import is_historical_name
+from quietwork_markdown.language.scripts import CJK, LETTER
+from quietwork_markdown.language.vocabulary import STOP_WORDS
 from quietwork_markdown.prose import Prose
-from quietwork_sidecar.graphs.revalidation_processing.changed_facts import LETTER, UNSPACED
+from quietwork_markdown.stripping import strip_urls_and_tags
 
 NUMBER = re.compile(rf"(?<!{LETTER})(?<![-.,:/])\d+(?:[.,]\d+)*(?![-.,:/]?\d)")
 
-_WORD = re.compile(rf"(?=([{UNSPACED}]{{2}}))|((?<!{LETTER})[^\W\d_{UNSPACED}]{LETTER}+)")
-_ADDRESS = re.compile(r"\]\([^()\n]*\)|https?://\S+|<[^<>\n]*>")
+_WORD = re.compile(rf"(?=([{CJK}]{{2}}))|((?<!{LETTER})[^\W\d_{CJK}]{LETTER}+)")
 _SENTENCE_END = re.compile(r"(?<=[.!?])[*_)\"]*\s+(?![a-z\d])|[。！？]")
 _BLOCK_START = re.compile(r"\n[ \t\r>]*(?=\n|[-*+] |\d+[.)] |[|#]|[\w -]{1,30}::? |\*\*|---)")
 _LABEL = re.compile(r"[^\w\n]*[^:：\n]{1,40}[:：][:*_ \t\"'$€£]*\Z")
-_AFTER = re.compile(rf"[*_\]) +-]*(%|[{UNSPACED}]|[^\W\d_]+)((?:[ /]+[^\W\d_]+){{0,2}})")
+_AFTER = re.compile(rf"[*_\]) +-]*(%|[{CJK}]|[^\W\d_]+)((?:[ /]+[^\W\d_]+){{0,2}})")
 _LOOKS_BACK = re.compile(
     r"(?i)\b(?:formerly|previously|originally|used to|no longer|renamed|legacy|deprecated)\b"
     r"|^\W*\d{4}-\d\d-\d\d"
-)
-_COMMON = frozenset(
-    """a about after all also an and any are as at be been before but by can could do does each for
-    from get had has have he her his how if in into is it its just may more most no not now of on
-    once only or other our out over per she should so some such than that the their them then there
-    these they this those through to up us use was we were what when where which while who will with
-    within without would you your""".split()  # noqa: SIM905
 )
 
 
@@ -51,7 +45,7 @@ def statement_at(prose: Prose, title: str, start: int, end: int) -> Statement:
     low = max(0, start - 600)
     low = max([low, *(found.end() for found in _BLOCK_START.finditer(text, low, start))])
     high = found.start() if (found := _BLOCK_START.search(text, end, end + 600)) else end + 600
-    left, right = _ADDRESS.sub("]", text[low:start]), _ADDRESS.sub("]", text[end:high])
+    left, right = strip_urls_and_tags(text[low:start]), strip_urls_and_tags(text[end:high])
     column = ""
     if in_table := prose.in_table(start):
         column = _column_of(text, start)
@@ -63,11 +57,11 @@ def statement_at(prose: Prose, title: str, start: int, end: int) -> Statement:
     return Statement(
         text=said,
         words=words,
-        around=words_in(f"{_ADDRESS.sub(']', heading)} {title}"),
+        around=words_in(f"{strip_urls_and_tags(heading)} {title}"),
         unit=unit,
         following=following,
         is_labelled=in_table or bool(_LABEL.match(left)) or len(words) < 2,
-        is_past=names_a_record(heading) or bool(_LOOKS_BACK.search(said)),
+        is_past=is_historical_name(heading) or bool(_LOOKS_BACK.search(said)),
         block=(low, high),
         heading=heading,
     )
@@ -75,7 +69,7 @@ def statement_at(prose: Prose, title: str, start: int, end: int) -> Statement:
 
 def words_in(text: str) -> dict[str, str]:
     found = (pair or word.lower() for pair, word in _WORD.findall(text.replace("_", " ")))
-    return {stem_of(word): word for word in found if word not in _COMMON}
+    return {stem_of(word): word for word in found if word not in STOP_WORDS}
 
 
 def stem_of(word: str) -> str:
@@ -120,7 +114,7 @@ def _unit_of(left: str, right: str) -> tuple[str, set[str]]:
     if currency := re.search(r"[$€£¥]\Z", left):
         return currency[0], following
     unit = after[1].lower() if after else ""
-    return ("%" if unit == "percent" else "" if unit in _COMMON else unit), following
+    return ("%" if unit == "percent" else "" if unit in STOP_WORDS else unit), following
 
 
 def _column_of(text: str, position: int) -> str:
@@ -130,4 +124,4 @@ def _column_of(text: str, position: int) -> str:
     )
     head = text[max(0, line - 20_000) + top :].partition("\n")[0]
     cells, place = head.strip().strip("|").split("|"), text[line:position].lstrip("| \t").count("|")
-    return _ADDRESS.sub("]", cells[place]) if place < len(cells) else ""
+    return strip_urls_and_tags(cells[place]) if place < len(cells) else ""

@@ -4,6 +4,8 @@ import hashlib
 import re
 import zlib
 
+from quietwork_markdown.stripping import URL
+
 SHINGLE = 4
 # One shingle in this many is kept for every page. The choice is by hash, so two pages agree on it.
 SAMPLE = 4
@@ -16,7 +18,7 @@ _NOT_WORDS = [
     for pattern in (
         rb"```.*?```",
         rb"\]\([^()\n]*\)",
-        rb"https?://\S+",
+        URL.encode(),
         rb"\n\[[^\]\n]+\]: [^\n]*",
         rb"<[^<>\n]+>",
         rb"\xe2[\x80\x81].",  # Dashes and curly quotes.

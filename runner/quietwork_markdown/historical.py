@@ -2,21 +2,22 @@
 
 import re
 
+from quietwork_markdown.language.vocabulary import MONTHS
 from quietwork_markdown.paths import stem_of
-from quietwork_markdown.spans import Stretch
+from quietwork_markdown.ranges import Range
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_YEAR = r"(?:19|20)\d\d"
+_MONTH = rf"(?:{'|'.join(name for name in MONTHS if len(name) == 3)})[a-z]*\.?"
+YEAR = r"(?:19|20)\d\d"
 _DATED = re.compile(
-    rf"(?<!\d){_YEAR}(?:[-_./ ][01]\d(?!\d)|-?w[0-5]\d|[-_ ]q[1-4]|年\d)"
-    rf"|(?<!\d)\d\d?[-_.]\d\d?[-_.]{_YEAR}"
-    rf"|\b{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?{_YEAR}"
+    rf"(?<!\d){YEAR}(?:[-_./ ][01]\d(?!\d)|-?w[0-5]\d|[-_ ]q[1-4]|年\d)"
+    rf"|(?<!\d)\d\d?[-_.]\d\d?[-_.]{YEAR}"
+    rf"|\b{_MONTH} (?:\d\d?(?:st|nd|rd|th)?,? )?{YEAR}"
 )
 # A year alone may be a budget's or a film's. It dates what is filed under it, and an account of it.
-_UNDER_A_YEAR = re.compile(rf"(?:^|/){_YEAR}/")
-_ACCOUNT = r"(?:report|review|retro|retrospective|recap|results|summary|survey|note)s?"
-_OF_A_YEAR = re.compile(rf"(?=.*\b{_YEAR}\b).*\b{_ACCOUNT}\b")
-_RECORD = re.compile(
+_YEAR_FOLDER = re.compile(rf"(?:^|/){YEAR}/")
+_REPORT_WORD = r"(?:report|review|retro|retrospective|recap|results|summary|survey|note)s?"
+_YEARLY_REPORT = re.compile(rf"(?=.*\b{YEAR}\b).*\b{_REPORT_WORD}\b")
+_LOG_NAME = re.compile(
     r"(?:.*[ _.-])?(?:(?:change|revision|release|version|dev|work|session|campaign|daily|edit"
     r"|update|research|reading|decision|progress)[ _-]?(?:logs?|notes?|history|recaps?)"
     r"|archived?|archives|minutes|journals?|diary|meetings?)"
@@ -27,25 +28,25 @@ _HEADING = re.compile(r"^(#{1,6}) (.*)", re.MULTILINE)
 _DATED_ITEM = re.compile(r"^[-*+] [*_\[]*\d{4}-\d\d-\d\d.*(?:\n[ \t].*)*", re.MULTILINE)
 
 
-def records_the_past(path: str, title: str, role: str) -> bool:
+def is_historical_page(path: str, title: str, role: str) -> bool:
     """A log, a changelog, an archive or a dated note."""
     names = [*path.split("/")[:-1], stem_of(path), title]
-    is_dated = role == "daily" or _DATED.search(path.lower()) or _UNDER_A_YEAR.search(path)
-    return bool(is_dated) or any(map(names_a_record, names))
+    is_dated = role == "daily" or _DATED.search(path.lower()) or _YEAR_FOLDER.search(path)
+    return bool(is_dated) or any(map(is_historical_name, names))
 
 
-def names_a_record(name: str) -> bool:
+def is_historical_name(name: str) -> bool:
     """Of a folder, a page or a heading."""
     name = re.sub(r"^[\W_]+|^\d+[ ._-]+(?=[^\W\d])|[\W_]+$", "", name[:200].lower())
-    is_dated = _DATED.search(name) or _OF_A_YEAR.match(name.replace("_", " "))
-    return bool(is_dated or _RECORD.fullmatch(name))
+    is_dated = _DATED.search(name) or _YEARLY_REPORT.match(name.replace("_", " "))
+    return bool(is_dated or _LOG_NAME.fullmatch(name))
 
 
-def records_in(text: str, body_start: int) -> list[Stretch]:
+def historical_ranges(text: str, body_start: int) -> list[Range]:
     """The dated items of any page, and its sections such as "Changelog". They may overlap."""
     records, level, since = [item.span() for item in _DATED_ITEM.finditer(text)], 0, 0
     for found in _HEADING.finditer(text, body_start):
         if not level or len(found[1]) <= level:
             records += [(since, found.start())] * bool(level)
-            level, since = len(found[1]) * names_a_record(found[2]), found.start()
+            level, since = len(found[1]) * is_historical_name(found[2]), found.start()
     return records + [(since, len(text))] * bool(level)

@@ -8,9 +8,12 @@ def _words(text: str) -> list[str]:
 _MONTHS = _words(
     "january february march april may june july august september october november december"
 )
+# Each month's number, by its full name and by its abbreviations.
 MONTHS = {name: place for place, month in enumerate(_MONTHS, 1) for name in (month, month[:3])} | {
     "sept": 9
 }
+# Matches a capitalised month, in full or abbreviated.
+MONTH_PATTERN = "|".join(map(str.capitalize, MONTHS))
 WEEKDAYS = frozenset(_words("monday tuesday wednesday thursday friday saturday sunday"))
 
 _CARDINALS = """one two three four five six seven eight nine ten eleven twelve thirteen fourteen
@@ -27,7 +30,41 @@ NUMBER_WORDS = {
     "billion": 10**9,
 }
 
-ORDINARY = frozenset(
+# The number words whose change in a page counts as a changed value. "One" is seldom a count.
+COUNT_WORDS = frozenset(
+    word
+    for word in _words(f"{_CARDINALS} {_TENS}")
+    if 2 <= NUMBER_WORDS[word] <= 12 or NUMBER_WORDS[word] in (20, 30, 40, 50, 100)
+)
+
+_CORE_STOP_WORDS = """a an and are as at be by can do does for from how in is it of on or so that
+    the to was what when where which who with you your"""
+# Left out of a search query. The list is short, because any other word may be what is sought.
+QUERY_STOP_WORDS = frozenset(_words(f"{_CORE_STOP_WORDS} i me my why"))
+# Ignored when two sentences are compared by their words.
+STOP_WORDS = frozenset(
+    _words(
+        f"""{_CORE_STOP_WORDS} about after all also any been before but could each get had has have
+        he her his if into its just may more most no not now once only other our out over per she
+        should some such than their them then there these they this those through up us use we were
+        while will within without would"""
+    )
+)
+
+# Lower-case words inside a name, as in "Orla van Marsh".
+NAME_PARTICLES = frozenset(
+    _words("& of the van von der den de del della di da du la le el al bin ibn ap y")
+)
+# Capitalised words that often come just before a name without being part of it.
+WORDS_BEFORE_NAMES = frozenset(
+    _words(
+        """The A An In On At By For From To And But If When It This That Ask See As With Then Today
+        Our Since After Before Once While Use Using Your You We All Each Any How What Why Is Are Via
+        Or Mr Mrs Ms Dr Sir Lord Lady King Queen Captain Professor"""
+    )
+)
+# Words that are not names, even when they have a capital at the start of a sentence or in a title.
+ORDINARY_WORDS = frozenset(
     _words(
         """a about above according across add after again against all along already also although
         always among an and another any anyone anything apart are around as ask at avoid background

@@ -9,10 +9,16 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from quietwork_sidecar.models.vocabulary import MONTHS, NUMBER_WORDS, ORDINARY, WEEKDAYS
+from quietwork_markdown.language.scripts import CJK
+from quietwork_markdown.language.vocabulary import (
+    MONTH_PATTERN,
+    MONTHS,
+    NUMBER_WORDS,
+    ORDINARY_WORDS,
+    WEEKDAYS,
+)
 
-_UNSPACED = "\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
-_WORD = re.compile(rf"[^\W\d_{_UNSPACED}]+")
+_WORD = re.compile(rf"[^\W\d_{CJK}]+")
 _NUMBER = re.compile(r"\d{1,3}(?:,\d{3})+(?:\.\d+)?(?!\d)|\d+(?:[.,:]\d+)*")
 _COUNT = "|".join(sorted(NUMBER_WORDS, key=len, reverse=True))
 _SPELLED = re.compile(rf"\b(?:{_COUNT})(?:(?:[ -]|(?<=hundred) and )(?:{_COUNT}))*\b", re.I)
@@ -22,7 +28,7 @@ _VERBATIM = re.compile(
     r"https?://[^\s<>()\[\]\"']*[\w/]|[\u30a1-\u30fa][\u30a1-\u30fa\u30fc]{2,}"
     r"|[〇零一二两三四五六七八九十百千万億亿]{2,}|[二两三四五六七八九十百千万](?=[年月日人名个個])"
 )
-_MONTH = rf"(?P<month>{'|'.join(map(str.capitalize, MONTHS))})\b\.?"
+_MONTH = rf"(?P<month>{MONTH_PATTERN})\b\.?"
 _DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?\b", r"(?P<year>\d{3,4})\b"
 _DATES = [
     re.compile(pattern)
@@ -123,7 +129,7 @@ def _new_names(draft: str, sources: str) -> Iterator[str]:
         stems = _stem(first[0]), _stem(last[0])
         if (
             draft[first.end() : last.start()] == " "
-            and all(w[0].istitle() and w[0].lower() not in ORDINARY for w in (first, last))
+            and all(w[0].istitle() and w[0].lower() not in ORDINARY_WORDS for w in (first, last))
             and all(stem in known and stem not in everyday for stem in stems)
             and stems not in pairs
         ):
@@ -138,7 +144,7 @@ def _is_ordinary(word: re.Match[str], everyday: set[str]) -> bool:
     if word[0] != "I" and not (is_title or _OPENS.search(before)):
         return False
     return (
-        not ORDINARY.isdisjoint((word[0].lower(), word[0].lower().removesuffix("s")))
+        not ORDINARY_WORDS.isdisjoint((word[0].lower(), word[0].lower().removesuffix("s")))
         or _stem(word[0]) in everyday
         or bool(_INFLECTED.match(word.string, word.start()))
     )

@@ -9,8 +9,17 @@ from typing import NamedTuple
 
 from rapidfuzz.distance import Levenshtein
 
-from quietwork_sidecar.graphs.sentences import line_around
-from quietwork_sidecar.models.grounding import is_respelled
+from quietwork_markdown.language.scripts import LETTER
+from quietwork_markdown.language.sentences import line_around
+from quietwork_markdown.language.vocabulary import (
+    COUNT_WORDS,
+    MONTH_PATTERN,
+    NAME_PARTICLES,
+    WEEKDAYS,
+    WORDS_BEFORE_NAMES,
+)
+from quietwork_markdown.tool_fields import TIMESTAMP_LINE
+from quietwork_markdown.values.grounding import is_respelled
 
 MOST_TOKENS = 5000
 LONGEST_FACT = 6
@@ -18,20 +27,11 @@ LONGEST_FACT = 6
 MOST_TOKENS_MATCHED = 600
 MOST_LINES_MATCHED = 2000
 
-_MONTH = re.compile(
-    r"(?:Jan(?:uary)?|Feb(?:ruary)?|Mar(?:ch)?|Apr(?:il)?|May|June?|July?|Aug(?:ust)?"
-    r"|Sep(?:t|tember)?|Oct(?:ober)?|(?:Nov|Dec)(?:ember)?)"
-)
-_RECURRING = re.compile(rf"{_MONTH.pattern}|(?:Mon|Tues|Wednes|Thurs|Fri|Satur|Sun)day")
-UNSPACED = "\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af"
-LETTER = rf"(?:[^\W{UNSPACED}]|[\u0300-\u036f])"
-"""A character of a word, in a script that puts spaces around its numbers."""
+_MONTH = re.compile(f"(?:{MONTH_PATTERN})")
+_MONTH_OR_WEEKDAY = re.compile("|".join([MONTH_PATTERN, *sorted(map(str.capitalize, WEEKDAYS))]))
 # What joins the parts of one word, as in Tal'Doran and AT&T. A possessive is no part of a name.
 _JOINT = r"(?:[-&·]|['’](?!(?:s|t|d|m|ll|re|ve)\b))"
 _ELISION = r"\b(?:[cdjlmnst]|qu|dell|all|nell)(?=['’])"
-_PARTICLES = frozenset(
-    "& of the van von der den de del della di da du la le el al bin ibn ap y".split()  # noqa: SIM905
-)
 _TOKEN = re.compile(
     rf"{_MONTH.pattern} \d\d?(?:st|nd|rd|th)?, \d{{4}}\b"
     rf"|v?\d+(?:[.,:/-]\d+)*[A-Za-z]{{0,3}}(?!{LETTER})"
@@ -39,18 +39,6 @@ _TOKEN = re.compile(
 )
 _BREAK = re.compile(r"[.!?。]\s|\n(?=[^\w\n]|\d+\.|[\w -]+:)|\n\n")
 _FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
-_BOOKKEEPING = re.compile(
-    r"^(updated|modified|date modified|last[_ -]?modified)::? .*$", re.I | re.M
-)
-_OPENERS = frozenset(
-    """The A An In On At By For From To And But If When It This That Ask See As With Then Today Our
-    Since After Before Once While Use Using Your You We All Each Any How What Why Is Are Via Or
-    Mr Mrs Ms Dr Sir Lord Lady King Queen Captain Professor""".split()  # noqa: SIM905
-)
-_COUNTS = frozenset(
-    """two three four five six seven eight nine ten eleven twelve twenty thirty forty fifty
-    hundred""".split()  # noqa: SIM905
-)
 
 
 class Fact(NamedTuple):
@@ -66,13 +54,13 @@ class Fact(NamedTuple):
 
     @property
     def is_name(self) -> bool:
-        recurs = _RECURRING.fullmatch(self.old)
+        recurs = _MONTH_OR_WEEKDAY.fullmatch(self.old)
         return self.old[0].isupper() and not (re.search(r"\d", self.old) or recurs)
 
 
 def differs(before: str, after: str) -> bool:
     """In more than spacing, or the time stamp that an editor keeps."""
-    return _BOOKKEEPING.sub("", before).split() != _BOOKKEEPING.sub("", after).split()
+    return TIMESTAMP_LINE.sub("", before).split() != TIMESTAMP_LINE.sub("", after).split()
 
 
 def only_in_facts(before: str, after: str) -> bool:
@@ -81,7 +69,7 @@ def only_in_facts(before: str, after: str) -> bool:
         re.sub(
             r"\0(?: \0)+", "\0", " ".join("\0" if _is_fact(t) else t for t in tokens if t != "\n")
         )
-        for tokens in (_TOKEN.findall(_BOOKKEEPING.sub("", text)) for text in (before, after))
+        for tokens in (_TOKEN.findall(TIMESTAMP_LINE.sub("", text)) for text in (before, after))
     )
     return len(set(frames)) == 1
 
@@ -129,15 +117,15 @@ def repeats(fact: Fact, prose: str) -> Iterator[tuple[int, int]]:
 
 def _is_part_of_another(fact: Fact, prose: str, start: int, end: int) -> bool:
     """As Ann Lee is of Mary Ann Lee, and May of May 1142."""
-    if _RECURRING.fullmatch(fact.old) and re.match(r" \d", prose[end : end + 2]):
+    if _MONTH_OR_WEEKDAY.fullmatch(fact.old) and re.match(r" \d", prose[end : end + 2]):
         return True
     first = re.search(r"\b([A-Z][a-z]+) \Z", prose[max(0, start - 30) : start])
-    return fact.is_name and first is not None and first[1] not in _OPENERS
+    return fact.is_name and first is not None and first[1] not in WORDS_BEFORE_NAMES
 
 
 def _topic(text: str, position: int) -> frozenset[str]:
     words = re.findall(r"\w{4,}", line_around(text, position))
-    return frozenset(word.lower() for word in words if not _RECURRING.fullmatch(word))
+    return frozenset(word.lower() for word in words if not _MONTH_OR_WEEKDAY.fullmatch(word))
 
 
 def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
@@ -198,7 +186,7 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
             alike
             and max(j - i, m - k) <= LONGEST_FACT
             and not is_respelled(was, now)
-            and was not in _OPENERS
+            and was not in WORDS_BEFORE_NAMES
         ):
             beside = {
                 t[0].lower()
@@ -207,9 +195,11 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
             }
             opens = i == 0 or old[i - 1][0] in ".!?#-*>:"
             is_plain = opens and not numeric and not _has_capital_within(was)
-            common = j - i == 1 and (len(was) < 3 or was.lower() in _COUNTS or is_plain)
+            common = j - i == 1 and (len(was) < 3 or was.lower() in COUNT_WORDS or is_plain)
             topic = (
-                _topic(before, old[i].start()) if _RECURRING.fullmatch(was) else frozenset[str]()
+                _topic(before, old[i].start())
+                if _MONTH_OR_WEEKDAY.fullmatch(was)
+                else frozenset[str]()
             )
             yield Fact(was, now, frozenset(beside), common, topic, (old[i].start(), new[k].start()))
 
@@ -231,7 +221,7 @@ def _replacements(old: list[str], new: list[str]) -> list[tuple[int, int, int, i
 
 
 def _is_one_name(tokens: list[str]) -> bool:
-    within = (token[0].isupper() or token in _PARTICLES for token in tokens)
+    within = (token[0].isupper() or token in NAME_PARTICLES for token in tokens)
     return tokens[0][0].isupper() and tokens[-1][0].isupper() and all(within)
 
 
@@ -253,7 +243,7 @@ def _frame(text: str, start: int, end: int) -> set[str]:
 
 
 def _is_number(token: str) -> bool:
-    return token.removeprefix("v")[:1].isdigit() or token.lower() in _COUNTS
+    return token.removeprefix("v")[:1].isdigit() or token.lower() in COUNT_WORDS
 
 
 def _is_fact(token: str) -> bool:
@@ -262,7 +252,10 @@ def _is_fact(token: str) -> bool:
 
 def _belongs(text: str, left: re.Match[str], right: re.Match[str]) -> bool:
     """Whether two words are parts of one name or one date."""
-    if not re.fullmatch(r" |\r?\n", text[left.end() : right.start()]) or left[0] in _OPENERS:
+    if (
+        not re.fullmatch(r" |\r?\n", text[left.end() : right.start()])
+        or left[0] in WORDS_BEFORE_NAMES
+    ):
         return False
     if " " in left[0] + right[0]:  # A whole date.
         return False

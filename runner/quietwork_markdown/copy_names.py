@@ -3,7 +3,7 @@
 import re
 
 from quietwork_markdown.names import fold
-from quietwork_sidecar.values import Listed
+from quietwork_markdown.paths import stem_of
 
 _MARK = r"copy|kopie|copie|copia|duplicate|drafts?|wip|old|backups?|bak|tmp|temp|副本|コピー|사본"
 # Only at the end of a name: "Old Town" and "Draft horse" are subjects.
@@ -17,14 +17,14 @@ _INCIDENTAL = re.compile(r"^\d{12,14} | \(?\d\)?$|[ _(-]+(?:final|new)\)?$")
 WORD = re.compile(r"[\u3040-\u30ff\u3400-\u9fff]|[^\W_\u3040-\u30ff\u3400-\u9fff]+")
 
 
-def is_marked_copy(page: Listed, original: Listed) -> bool:
-    same_name = bare_name(page.stem) == bare_name(original.stem)
-    return same_name and is_provisional(page) and not is_provisional(original)
+def is_marked_copy(path: str, original: str) -> bool:
+    same_name = bare_name(stem_of(path)) == bare_name(stem_of(original))
+    return same_name and is_provisional(path) and not is_provisional(original)
 
 
-def is_provisional(page: Listed) -> bool:
-    path = fold(page.path)
-    return bool(_SIGN.search(path) and (MARKED.search(fold(page.stem)) or _UNSORTED.search(path)))
+def is_provisional(path: str) -> bool:
+    path = fold(path)
+    return bool(_SIGN.search(path) and (MARKED.search(stem_of(path)) or _UNSORTED.search(path)))
 
 
 def bare_name(name: str) -> str:

@@ -1,0 +1,1 @@
+"""Natural language: writing systems, word lists, sentences, names in prose, and shingles."""
