@@ -1,4 +1,4 @@
-"""Servers that answer only calls with a token. Internal: the runtime and the sidecar share it."""
+"""gRPC servers that require a bearer token. Internal: the runtime and the sidecar share it."""
 
 import hmac
 from collections.abc import Callable
@@ -13,6 +13,7 @@ ANY_LOOPBACK_PORT = "127.0.0.1:0"
 
 
 def bearer_token(metadata: Any) -> str:
+    """The token in a call's `authorization` header, or "" if it has none."""
     for key, value in metadata or ():
         if key == "authorization" and isinstance(value, str) and value[:7].lower() == "bearer ":
             return value[7:].strip()
@@ -24,6 +25,8 @@ def tokens_match(given: str, expected: str) -> bool:
 
 
 class TokenInterceptor(grpc.aio.ServerInterceptor):
+    """Refuses, with UNAUTHENTICATED, each call whose token is not allowed to use its method."""
+
     def __init__(self, is_allowed: Callable[[str, str], bool]) -> None:
         """`is_allowed` takes a method's full name and a token."""
         self._admits = is_allowed
@@ -44,7 +47,10 @@ async def _refuse(requests: Any, context: Any) -> None:
 def bind_server(
     address: str, *interceptors: grpc.aio.ServerInterceptor
 ) -> tuple[grpc.aio.Server, str]:
-    """Return a bound server and its address. Hold the lock first: this takes over a live socket."""
+    """Return a server that is bound but not started, and its actual address.
+
+    Hold the workspace's lock first: binding takes over a Unix socket that another server is using.
+    """
     options = [("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES)]
     server = grpc.aio.server(interceptors=interceptors, options=options)
     port = server.add_insecure_port(address)

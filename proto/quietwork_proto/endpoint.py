@@ -1,4 +1,7 @@
-"""Where a runtime listens, as `quietwork serve` prints it and as its state folder records it."""
+"""Finding a running runtime: its address, token file and process id.
+
+`quietwork serve` prints the endpoint, and also records it in the workspace's state folder.
+"""
 
 import json
 import os
@@ -12,7 +15,7 @@ from quietwork_proto import windows
 
 PROTOCOL = 1
 FILE_NAME = "endpoint.json"
-# Seconds within which a runtime notices that its socket was deleted, and makes it again.
+# A runtime checks this often whether its socket file was deleted, and creates it again if so.
 SOCKET_CHECK_SECONDS = 2.0
 
 
@@ -25,7 +28,7 @@ class Endpoint:
 
     @classmethod
     def from_json(cls, line: str | bytes) -> Self:
-        """From the line that `quietwork serve` prints."""
+        """Parse the line that `quietwork serve` prints."""
         fields = json.loads(line)
         return cls(fields["address"], fields["token_file"], fields["pid"], fields["protocol"])
 
@@ -34,13 +37,16 @@ class Endpoint:
 
 
 def find_endpoint(root: str | os.PathLike[str]) -> Endpoint | None:
-    """The runtime that is serving this folder, if any. Only a call can show that it answers."""
+    """The runtime that is serving this folder, if any. It is not checked for responding."""
     endpoint, brief = read_endpoint(root)
     return None if brief else endpoint
 
 
 def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
-    """Any runtime that has the folder open, and whether it is there for one command only."""
+    """The runtime that has the folder open, if any, and whether it is a brief one.
+
+    A brief runtime is opened by one CLI command and exits with it, so hosts must not attach to it.
+    """
     import psutil
 
     from quietwork_proto.paths import state_dir
@@ -52,7 +58,8 @@ def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
         process = psutil.Process(endpoint.pid)
         if process.status() == psutil.STATUS_ZOMBIE:
             return None, False
-        # Windows soon gives its id to another process. Some disks keep times to 2 s.
+        # Windows reuses process ids quickly, so a process newer than the file is not its runtime.
+        # Some file systems round modification times to 2 s.
         if sys.platform == "win32" and process.create_time() > path.stat().st_mtime + 2:
             return None, False
     except (OSError, ValueError, LookupError, TypeError, psutil.Error):
@@ -68,18 +75,19 @@ def socket_is_missing(address: str) -> bool:
 
 
 def wait_for_socket(address: str) -> None:
-    """If it has been deleted, give its runtime the time to make it again."""
+    """If the socket file has been deleted, give the runtime time to create it again."""
     deadline = time.monotonic() + 2 * SOCKET_CHECK_SECONDS
     while socket_is_missing(address) and time.monotonic() < deadline:
         time.sleep(0.02)
 
 
 def write_private(path: Path, text: str) -> None:
-    """Replace the file in one step, with one that only this user can read."""
+    """Replace the file atomically, with one that only this user can read."""
     draft = path.with_name(f"{path.name}.new")
     draft.unlink(missing_ok=True)
     with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
         if sys.platform == "win32":
             windows.restrict_to_current_user(draft)
         file.write(text)
-    windows.retry_while_in_use(lambda: draft.replace(path))  # A client may be reading the last one.
+    # A client may be reading the previous file.
+    windows.retry_while_in_use(lambda: draft.replace(path))

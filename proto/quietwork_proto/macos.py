@@ -1,4 +1,4 @@
-"""What macOS does in its own way. Internal."""
+"""macOS system calls for files: canonical paths, lock flags and metadata. Internal."""
 
 import sys
 
@@ -15,7 +15,7 @@ if sys.platform == "darwin":
     _system = ctypes.CDLL(None, use_errno=True)
 
     def canonical_spelling(path: Path) -> Path:
-        """In the disk's own case and Unicode form. One that cannot be opened stays as it is."""
+        """A folder's path in the disk's case and Unicode form; unchanged if it can't be opened."""
         try:
             descriptor = os.open(path, os.O_EVTONLY | os.O_DIRECTORY)
         except OSError:
@@ -27,15 +27,15 @@ if sys.platform == "darwin":
         return Path(os.fsdecode(spelling.partition(b"\0")[0]))
 
     def is_locked(path: Path) -> bool:
-        """Whether a flag, such as Finder's lock, or its access list forbids replacing it."""
+        """Whether a flag, such as Finder's lock, or an access list forbids replacing a file."""
         locks = stat.UF_IMMUTABLE | stat.SF_IMMUTABLE | stat.UF_APPEND | stat.SF_APPEND
         delete_ok = 1 << 12
         return bool(path.stat().st_flags & locks) or not os.access(path, delete_ok)
 
     def copy_metadata(source: Path, target: Path) -> None:
-        """The creation date, the access list, and extended attributes, which hold Finder's tags."""
+        """Copy the creation date, access list and extended attributes, such as Finder's tags."""
         status, old, new = source.stat(), os.fsencode(source), os.fsencode(target)
-        # Other flags tell how the old bytes are kept, such as compressed, and must not be copied.
+        # Other flags, such as compression, describe the old contents, and must not be copied.
         if flags := status.st_flags & (stat.UF_HIDDEN | stat.UF_NODUMP):
             os.chflags(target, flags)
         bitmap_count, creation_time = 5, 0x200
@@ -46,6 +46,6 @@ if sys.platform == "darwin":
         _check(_system.copyfile(old, new, None, access_list | extended_attributes))
 
     def _check(result: int) -> None:
-        """A disk that does not keep a thing has none to lose."""
+        """Raise for a failed call, unless the file system does not support that metadata."""
         if result < 0 and (code := ctypes.get_errno()) not in (errno.ENOTSUP, errno.EINVAL):
             raise OSError(code, os.strerror(code))

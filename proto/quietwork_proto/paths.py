@@ -14,8 +14,8 @@ import platformdirs
 from quietwork_proto import macos, windows
 
 APP = "quietwork"
-# macOS allows the fewest bytes, and other characters break the parsing of gRPC addresses.
-# The space is for its "Application Support".
+# The length is the limit of macOS, which is the lowest. Other characters break the parsing of gRPC
+# addresses. The space is allowed for the "Application Support" folder of macOS.
 _USABLE_SOCKET = re.compile(r"[\w ./-]{1,100}", re.ASCII)
 
 
@@ -25,7 +25,7 @@ def _home() -> Path | None:
 
 
 def real_path(path: str | os.PathLike[str]) -> Path:
-    """Through no link, and as the disk spells it, which is how the system reports changes."""
+    """The path with links resolved, spelled as on the disk and so as in change notifications."""
     resolved = Path(path).expanduser().resolve()
     if sys.platform == "darwin":  # There, `resolve` keeps the case and Unicode form that it got.
         return macos.canonical_spelling(resolved)
@@ -45,7 +45,7 @@ def state_dir(root: str | os.PathLike[str]) -> Path:
 
 
 def make_private(folder: Path) -> None:
-    """Create the folder, and see that it is this user's alone."""
+    """Create the folder if need be, and make it accessible to this user only."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if sys.platform == "win32":
         windows.restrict_to_current_user(folder)
@@ -63,7 +63,7 @@ def socket_address(state: Path, role: str) -> str:
         raise OSError("Unix sockets are not used on Windows")
     name = f"{_short_hash(str(state))}-{role}.sock"
     private = f"{APP}-{os.getuid()}"
-    # Not the session's runtime folder, which is emptied at logout under a runtime still going.
+    # XDG_RUNTIME_DIR is not used: a logout empties it, even while a runtime is still running.
     folders = [state.parent.parent / "run", Path(tempfile.gettempdir(), private)]
     usable = (folder for folder in folders if _USABLE_SOCKET.fullmatch(str(folder / name)))
     folder = next(usable, Path("/tmp", private))

@@ -1,4 +1,4 @@
-"""What Windows does in its own way. Internal."""
+"""Windows support: files that are in use, file permissions, consoles and job objects. Internal."""
 
 import sys
 import time
@@ -7,11 +7,12 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# Windows' codes for a file that another program has open. A rename onto one says only "denied".
+# The error codes for a file that another program has open.
 IN_USE_CODES = (32, 33)
-# `ReplaceFileW` has two codes of its own for that, after which both files are as they were.
+# A rename onto such a file reports only "access denied" (5). `ReplaceFileW` has two more codes for
+# it, and after either of them both files are unchanged.
 IN_USE_OR_DENIED_CODES = (5, *IN_USE_CODES, 1175, 1176)
-# A scanner or a sync client often has a file for a moment.
+# In seconds. A virus scanner or a sync client often keeps a file open for a moment.
 RETRY_DELAYS = (0.05, 0.1, 0.2, 0.4, 0.8)
 
 # A console program that is started without this flag, by a program with no console, opens a window.
@@ -19,21 +20,21 @@ NO_WINDOW = 0x0800_0000 if sys.platform == "win32" else 0
 
 
 class InUse(PermissionError):
-    """Another program has the file open, and has not let go of it in time."""
+    """Another program has the file open, and did not close it before the retries ran out."""
 
 
 def retry_while_in_use(act: Callable[[], T], codes: Collection[int] = IN_USE_OR_DENIED_CODES) -> T:
-    """Try again for a while, as long as the file is in use. Other systems never say that it is."""
-    pauses = iter(RETRY_DELAYS)
+    """Call `act`, and retry briefly while a file is in use. Only Windows reports that error."""
+    delays = iter(RETRY_DELAYS)
     while True:
         try:
             return act()
         except OSError as error:
             if getattr(error, "winerror", None) not in codes:
                 raise
-            if (pause := next(pauses, None)) is None:
+            if (delay := next(delays, None)) is None:
                 raise InUse(error.errno, "another program has it open. Close it there") from None
-        time.sleep(pause)
+        time.sleep(delay)
 
 
 if sys.platform == "win32":
@@ -57,13 +58,16 @@ if sys.platform == "win32":
         return result
 
     def open_shared(path: str) -> int:
-        """A descriptor to read from. Unlike Python's, it lets others move or delete the file."""
+        """Open a file for reading. Unlike `open`, this lets others move or delete the file."""
         read, share_all, existing, folders_too = wintypes.DWORD(0x8000_0000), 7, 3, 0x0200_0000
         handle = _kernel.CreateFileW(path, read, share_all, None, existing, folders_too, None)
         return msvcrt.open_osfhandle(_checked(handle), os.O_RDONLY | os.O_NOINHERIT)
 
     def replace_file(target: Path, draft: Path, backup: Path) -> None:
-        """Keep its creation date, access list and streams. For a moment, only `backup` holds it."""
+        """Replace `target` with `draft`, keeping its creation date, access list and streams.
+
+        This is not atomic: for a moment, the old contents exist only as `backup`.
+        """
         ignore_merge_errors = 2  # Not every disk has access lists or streams.
         names = map(str, (target, draft, backup))
         _checked(_kernel.ReplaceFileW(*names, ignore_merge_errors, None, None))
@@ -72,7 +76,7 @@ if sys.platform == "win32":
         return bool(_kernel.GetConsoleProcessList(byref(wintypes.DWORD()), 1))
 
     def kill_when_this_process_exits(pid: int) -> None:
-        """Have Windows end that process when this one ends. What it starts is left alone."""
+        """Have Windows kill that process, but not its children, when this process exits."""
         kill_on_close, children_break_away, extended_limits = 0x2000, 0x1000, 9
         # JOBOBJECT_EXTENDED_LIMIT_INFORMATION, with nothing set but its flags.
         limits = struct.pack("2qI2NINII6Q4N", 0, 0, kill_on_close | children_break_away, *[0] * 16)
@@ -86,14 +90,15 @@ if sys.platform == "win32":
             _kernel.CloseHandle(process)
 
     def restrict_to_current_user(path: Path) -> None:
-        """Let only this user and the system at it, and at what is put in it. Modes do nothing."""
+        """Give only this user and SYSTEM access to the path and its contents. `chmod` cannot."""
         user, inherited = _this_user(), "OICI" if path.is_dir() else ""
         rules = f"O:{user}D:P(A;{inherited};FA;;;{user})(A;{inherited};FA;;;SY)"
         descriptor = c_void_p()
         parse = _security.ConvertStringSecurityDescriptorToSecurityDescriptorW
         _checked(parse(rules, 1, byref(descriptor), None))
         try:
-            # The list first: it gives the right to become the owner, who could change it back.
+            # Set the access list first, as it grants the right to take ownership. Then take
+            # ownership, as another owner could change the list back.
             access_list, owner = 4, 1
             for part in (access_list, owner):
                 done = _security.SetFileSecurityW(str(path), part, descriptor)

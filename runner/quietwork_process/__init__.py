@@ -1,1 +1,1 @@
-"""What every Quietwork process shares: being launched, logging, and reaching the network."""
+"""Code that all Quietwork processes share: launching, the log format and proxy settings."""

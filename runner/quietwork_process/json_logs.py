@@ -1,10 +1,10 @@
-"""One JSON object for each log line, in every process. Internal."""
+"""The log format of every Quietwork process: one JSON object on each line. Internal."""
 
 import json
 import logging
 from datetime import UTC, datetime
 
-NAMES = ("task", "run", "thread_id")
+CONTEXT_FIELDS = ("task", "run", "thread_id")
 
 
 class JsonFormatter(logging.Formatter):
@@ -14,7 +14,7 @@ class JsonFormatter(logging.Formatter):
             "level": record.levelname.lower(),
             "logger": record.name,
             "message": record.getMessage(),
-            **{name: value for name in NAMES if (value := getattr(record, name, None))},
+            **{name: value for name in CONTEXT_FIELDS if (value := getattr(record, name, None))},
         }
         if record.exc_info and record.exc_info[0]:
             entry["exception"] = self.formatException(record.exc_info)

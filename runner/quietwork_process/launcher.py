@@ -1,4 +1,4 @@
-"""Reaching a workspace's runtime, or launching one that ends with this process. Internal."""
+"""Attaching to a workspace's runtime, or launching one that exits with this process. Internal."""
 
 import os
 import subprocess
@@ -21,11 +21,11 @@ QUIETWORK = (sys.executable, "-P", "-m", "quietwork")
 
 
 class LaunchFailed(Exception):
-    """Its message is fit to show."""
+    """The runtime could not be launched. The message is written for the user."""
 
 
 class Launcher:
-    """Every method but `close` blocks."""
+    """Connects to one workspace's runtime. Every method except `close` blocks."""
 
     def __init__(self, root: Path) -> None:
         self._root = root
@@ -35,6 +35,7 @@ class Launcher:
         """Set only for a runtime that was launched here."""
 
     def connect(self) -> tuple[grpc.Channel, Endpoint]:
+        """Attach to the runtime that is serving the workspace, or else launch one."""
         self.stop_and_wait()
         try:
             return self._attach() or self._launch()
@@ -50,7 +51,7 @@ class Launcher:
             self._close_stdin()
 
     def stop_and_wait(self) -> None:
-        """See that a runtime that was launched here has gone."""
+        """Stop a runtime that was launched here, and wait for it. Kill it if it takes too long."""
         with self._lock:
             process = self.process
             self._close_stdin()
@@ -63,7 +64,7 @@ class Launcher:
         self.process = None
 
     def repair(self) -> str:
-        """Stop a runtime that was launched here, run `quietwork repair`, and give its words."""
+        """Stop a runtime that was launched here, run `quietwork repair`, and return its output."""
         self.stop_and_wait()
         done = subprocess.run(
             [*QUIETWORK, "repair", "--", str(self._root)],
@@ -72,8 +73,8 @@ class Launcher:
             env=os.environ | {"PYTHONIOENCODING": "utf-8"},
             creationflags=NO_WINDOW,
         )
-        said = (done.stdout + done.stderr).decode(errors="replace")
-        return said.replace("quietwork: ", "Not repaired: ").strip()
+        output = (done.stdout + done.stderr).decode(errors="replace")
+        return output.replace("quietwork: ", "Not repaired: ").strip()
 
     def _close_stdin(self) -> None:
         if self.process is not None and self.process.stdin is not None:
@@ -121,10 +122,10 @@ class Launcher:
             return dial(endpoint := Endpoint.from_json(line)), endpoint
         self.stop_and_wait()
         draining.join(1)
-        said = b"".join(last_lines).decode(errors="replace").strip()
+        output = b"".join(last_lines).decode(errors="replace").strip()
         reason = (
-            said.removeprefix("quietwork: ")
-            if said.startswith("quietwork: ")
-            else said.rpartition("\n")[2]
+            output.removeprefix("quietwork: ")
+            if output.startswith("quietwork: ")
+            else output.rpartition("\n")[2]
         )
         raise LaunchFailed(reason or f"the runtime exited with status {process.returncode}")

@@ -1,4 +1,4 @@
-"""The user's proxy and certificate authorities, for every HTTP client of ours. Internal."""
+"""The user's proxy settings and certificate authorities, for all our HTTP clients. Internal."""
 
 import os
 import re
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def system_trust() -> "ssl.SSLContext":
-    """Trusts what the system does, such as a company's own authority, and `SSL_CERT_FILE`."""
+    """A TLS context that trusts the system's certificate store and `SSL_CERT_FILE`."""
     import ssl
 
     import truststore
@@ -23,7 +23,7 @@ def system_trust() -> "ssl.SSLContext":
 
 
 def proxy_for(url: str) -> str | None:
-    """By the environment, or else by the settings of macOS or Windows."""
+    """The proxy for a URL, from the environment or else from the settings of macOS or Windows."""
     from urllib.request import getproxies, proxy_bypass
 
     if is_local(url):
@@ -32,18 +32,18 @@ def proxy_for(url: str) -> str | None:
     proxy = proxies.get(parts.scheme) or proxies.get("all") or proxies.get("socks")
     if not proxy or proxy_bypass(parts.netloc.rpartition("@")[2]):
         return None
-    if proxy == proxies.get("socks"):  # macOS calls its address http://, like any other.
+    if proxy == proxies.get("socks"):  # macOS reports a SOCKS proxy with the scheme http://.
         return f"socks5://{proxy.rpartition('://')[2]}"
-    return _as_httpx_names_it(proxy)
+    return _normalize_scheme(proxy)
 
 
 def correct_proxy_variables() -> None:
-    """For a process of our own, whose libraries make their own clients."""
+    """Normalize the proxy variables, for libraries that create their own httpx clients."""
     for name in list(os.environ):
         if name.lower() in ("http_proxy", "https_proxy", "all_proxy") and os.environ[name]:
-            os.environ[name] = _as_httpx_names_it(os.environ[name])
+            os.environ[name] = _normalize_scheme(os.environ[name])
 
 
-def _as_httpx_names_it(proxy: str) -> str:
-    """GNOME writes socks://, with no version, and httpx then makes no client at all."""
+def _normalize_scheme(proxy: str) -> str:
+    """Give the proxy a scheme that httpx accepts. It refuses socks://, which GNOME writes."""
     return re.sub(r"^socks://", "socks5://", proxy) if "://" in proxy else f"http://{proxy}"

@@ -1,11 +1,11 @@
-"""Web addresses, as both processes treat them."""
+"""Telling whether a URL is local, and removing credentials from a URL."""
 
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
 
 def is_local(url: str) -> bool:
-    """Whether it is on this machine, and so never to be reached through a proxy."""
+    """Whether the URL points to this machine, and so must never go through a proxy."""
     host = (urlsplit(url if "//" in url else f"//{url}").hostname or "").rstrip(".")
     try:
         address = ip_address(host)
@@ -16,6 +16,6 @@ def is_local(url: str) -> bool:
 
 
 def without_secrets(url: str) -> str:
-    """A password or a query may be a key."""
+    """The URL without its user, password, query and fragment, any of which may hold an API key."""
     parts = urlsplit(url)
     return parts._replace(netloc=parts.netloc.rpartition("@")[2], query="", fragment="").geturl()

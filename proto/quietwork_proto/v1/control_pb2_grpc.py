@@ -341,33 +341,36 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def WatchHealth(self, request, context):
-        """Health now, and after each change.
+        """Streams the current health, and then the new health after each change.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Why(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Explains why a task did or did not run at its recent slots.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Doctor(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Checks the installation, and says how to fix each problem that it finds.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ListWorkers(self, request, context):
-        """Every runner that shares this one's Redis. On SQLite there are none.
+        """Lists every worker that uses the same Redis as this one. On SQLite the list is empty.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SetPaused(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """While the runtime is paused, no run or batch starts. Those already running finish.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -386,34 +389,37 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def SendEvents(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Queues events for an event task. Events are kept in memory only.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Host(self, request_iterator, context):
-        """The host offers tasks, and executes their bodies. When the stream ends, its runs are queued
-        again, and its tasks wait for its return.
+        """Registers tasks whose functions execute in the host. See "Task functions in the host" below.
+        When the stream ends, the runs that the host was executing are queued again. They wait until a
+        host offers their task again.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Trigger(self, request, context):
-        """Queues a run of the task now, whether or not it has work.
+        """Queues a run of the task now, with no arguments, even if the task has no new work to do.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubmitRun(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """The run is on disk when this returns.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubmitRuns(self, request, context):
-        """Many for the cost of one call. Each is stored or refused by itself.
+        """Submits many runs in one call, which is much faster. A run that is refused does not affect the rest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -426,7 +432,7 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def WaitRun(self, request, context):
-        """Answers once the run has finished.
+        """Returns the run once it has finished.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -439,15 +445,17 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def WatchRuns(self, request, context):
-        """With an id, that run until it has finished. Without, every change to any run; the response
-        headers arrive once the stream is listening.
+        """With an id, streams that run's current state and each change, until it has finished. Without one,
+        streams every change to any run. To be sure of missing no change, wait for the response headers,
+        which are sent once the stream is subscribed.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def CancelRun(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Cancels the run unless it has finished. It does not wait for the task function to stop.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -459,13 +467,15 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def RetryRun(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Queues again a run that failed, timed out or was cancelled. It keeps its stored steps.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def CorrectRun(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Leaves a message, called a correction, that an unfinished run's task function can read.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -489,7 +499,8 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def DescribeRunning(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Describes a group's unfinished runs in a few lines, for use in an agent's prompt.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -537,22 +548,30 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def DeleteSchedule(self, request, context):
-        """Answers with the schedule as it was.
+        """Returns the schedule as it was before it was deleted.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def PreviewCadence(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Validates a cadence and returns its next slots. Nothing is stored.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RunOnce(self, request, context):
-        """The rest need a workspace. `quietwork worker` answers them with UNIMPLEMENTED.
+        """The remaining calls need a workspace of notes. `quietwork worker` and `serve --no-notes` have
+        none, and return UNIMPLEMENTED. Their terms:
+        page       One Markdown file, named by its path in the workspace.
+        category   One kind of work that the agent does. Each is a scheduled task.
+        finding    Something that the agent noticed, such as a broken link.
+        candidate  A change to pages that the agent proposes, for the user to accept or reject.
+        grant      The user's permission for a category to run.
+        question   A request for permission, for which a run is waiting.
 
-        Indexes, runs each category that has work, and answers when all have ended.
+        Updates the index, runs each category that has work, and returns when all have finished.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -595,23 +614,25 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def AcceptCandidate(self, request, context):
-        """The only calls that write notes are the two accepts and the undo. If the candidate no longer
-        fits its pages, it becomes stale, and the status is FAILED_PRECONDITION.
+        """Writes the candidate's changes. Only this call, AcceptAmended and UndoCandidate ever write notes.
+        If the pages have changed so that the candidate no longer applies, its state becomes stale, and
+        the status is FAILED_PRECONDITION.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ReadCandidatePage(self, request, context):
-        """One of its pages as an accept would leave it, for the user to edit.
+        """Returns one of a candidate's pages as accepting would leave it, for the user to edit.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def AcceptAmended(self, request, context):
-        """Accepts it without some of its pages, or with the user's text. If that would harm a page, or one
-        has changed, the status is FAILED_PRECONDITION and the candidate stays as it was.
+        """Accepts a candidate with some of its pages left out, or with text that the user has edited. If
+        that would damage a page, or a page has changed since it was read, the status is
+        FAILED_PRECONDITION and the candidate stays as it was.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -624,21 +645,21 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def UndoCandidate(self, request, context):
-        """Takes an accept or a rejection back. The candidate is then pending.
+        """Undoes an accept or a rejection. The candidate is then pending again.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ListLessons(self, request, context):
-        """What the agent has stopped offering, because it was rejected a few times.
+        """Lists the kinds of candidate that the agent has stopped proposing after repeated rejections.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ForgetLesson(self, request, context):
-        """That kind is offered again. Each rejected candidate stays rejected. Answers with the lesson.
+        """Lets the agent propose that kind again, and returns the lesson. Rejected candidates stay rejected.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -664,7 +685,8 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def SetModel(self, request, context):
-        """So do these three. None allows anything: the category's next run asks first.
+        """These three also edit quietwork.toml. They grant no permission: the category's next run asks the
+        user before it uses a new model or source.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -708,7 +730,7 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def AnswerQuestion(self, request, context):
-        """Answers with the run that was waiting.
+        """Returns the run that was waiting for the answer.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
