@@ -1,7 +1,7 @@
-"""Headings and blocks as the targets of `#fragments`.
+"""The anchors (headings and block ids) that a link's `#fragment` can point to.
 
-Each tool makes its slugs in its own way, and all agree on the letters and digits. So both sides are
-reduced to those, which accepts every style at once.
+Each tool makes slugs in its own way, but all of them keep the letters and digits. Anchors and
+fragments are both reduced to those, so every style of slug matches.
 """
 
 import re
@@ -12,7 +12,7 @@ from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.names import fold
 
 ANY_ANCHOR = "*"
-"""Stands among the anchors of a page whose headings are generated when it is built."""
+"""An anchor that matches every fragment, for a page whose headings are generated at build time."""
 
 _NOT_ALPHANUMERIC = re.compile(r"[\W_]+")
 _ASCII_NOT_ALPHANUMERIC = bytes(byte for byte in range(128) if _NOT_ALPHANUMERIC.match(chr(byte)))
@@ -25,7 +25,10 @@ _BUILT_IN = re.compile(r"top|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\
 
 
 def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect) -> set[str]:
-    """Each heading is given in the ways it can be spelled: as shown, and as typed."""
+    """Return a page's anchors.
+
+    Each heading is given in all its spellings, rendered and as typed.
+    """
     anchors: set[str] = set()
     seen: dict[str, int] = {}
     for spellings in headings:
@@ -33,9 +36,9 @@ def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect)
         if not all(map(str.isascii, keys)):
             keys |= set(map(_without_accents, keys))
         for key in keys:
-            earlier = seen.get(key, 0)
-            anchors.add(f"{key}{earlier}" if earlier else key)
-            seen[key] = earlier + 1
+            repeats = seen.get(key, 0)
+            anchors.add(f"{key}{repeats}" if repeats else key)
+            seen[key] = repeats + 1
     if "^" in text:
         anchors.update(f"^{fold(name)}" for name in _BLOCK.findall(text))
     if "id=" in text or "name=" in text or (dialect != "obsidian" and "{" in text):
@@ -46,11 +49,12 @@ def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect)
 
 
 def has_anchor(anchors: Collection[str], fragment: str, dialect: Dialect) -> bool:
+    """Whether a link's fragment points to one of the anchors."""
     if ANY_ANCHOR in anchors or _BUILT_IN.fullmatch(fragment) or _matches(anchors, fragment):
         return True
     if dialect != "dendron":
         return all(_matches(anchors, part) for part in fragment.split("#"))
-    # A range, such as `a,1:#*`. `>key` is a front-matter value.
+    # Dendron can link to a range, such as `a,1:#*`, and to a front-matter value, as `>key`.
     parts = (re.sub(r",\d+$", "", part) for part in fragment.split(":#"))
     return all(p in ("^begin", "^end") or p.startswith(">") or _matches(anchors, p) for p in parts)
 

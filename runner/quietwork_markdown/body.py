@@ -1,4 +1,4 @@
-"""The links and headings of a page's body."""
+"""Extracting the links and headings from a page's body."""
 
 import re
 from dataclasses import dataclass, field
@@ -27,14 +27,15 @@ _BLOCK_ID = re.compile(r"\s\^[\w-]+\s*$")
 class Body:
     links: list[Link] = field(default_factory=list)
     headings: list[tuple[str, ...]] = field(default_factory=list)
+    """Each heading in three spellings: rendered, rendered without its id, and as typed."""
     title: str = ""
-    """The first heading of the first level."""
+    """The first level-one heading."""
     is_complete: bool = True
-    """False where the reading stopped at `MOST_LINKS`."""
+    """False if reading stopped at `MAX_LINKS`."""
 
 
 def read_body(text: str, dialect: Dialect) -> Body:
-    """Offsets count from the start of `text`. Lines are left for the caller to fill in."""
+    """Offsets count from the start of `text`. The caller fills in each link's line number."""
     body = Body()
     for chunk in parse_chunks(text, dialect):
         if max(len(body.links), len(body.headings)) >= MAX_LINKS:

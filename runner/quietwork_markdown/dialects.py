@@ -1,4 +1,4 @@
-"""Which tool's rules a workspace follows, and which of its pages play a special part."""
+"""Which tool's Markdown a workspace uses, and which pages are templates, daily notes and so on."""
 
 import re
 from dataclasses import dataclass
@@ -16,14 +16,19 @@ _TEMPLATES = re.compile(r"(^|/)[\W\d_]*templates?/")
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """A workspace's dialect and its special folders."""
+
     dialect: Dialect
     template_folder: str = ""
     daily_folder: str = ""
     has_org_pages: bool = False
-    """Those are not read, so a block that is not found may be in one of them."""
+    """Org files are not parsed, so a block that is not found may be in one of them."""
 
     def role_of(self, path: str) -> Role:
-        """A page with a role needs no link to it, so it is never an orphan."""
+        """The role that a page has by its path.
+
+        A page with a role is never reported as an orphan.
+        """
         path = fold(path)
         stem = stem_of(path)
         dendron = self.dialect == "dendron"

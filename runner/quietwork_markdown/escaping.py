@@ -1,4 +1,4 @@
-"""Someone else's words, written so that no dialect reads markup in them."""
+"""Escaping untrusted text, so that no Markdown dialect reads markup in it."""
 
 import re
 

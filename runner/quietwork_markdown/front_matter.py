@@ -1,7 +1,7 @@
-"""YAML front matter: its values, and where each stands in the text.
+"""Reading YAML front matter: its values, and the position of each in the page.
 
-It is built from the parser's events, which never recurse. That bounds depth and alias expansion
-before either can cost anything, and constructs nothing but plain data.
+Values are built from the YAML parser's events instead of by its loader. That limits nesting and
+alias expansion before either can cost anything, and constructs only plain data.
 """
 
 import re
@@ -14,6 +14,7 @@ import yaml
 
 MAX_SIZE = 1_000_000
 MAX_DEPTH = 50
+# The fields that declare how one page relates to another.
 RELATIONS = ("derived_from", "supersedes", "superseded_by")
 
 _OPENING = re.compile(r"---[ \t]*\r?\n")
@@ -26,7 +27,8 @@ _CANONICAL_KEYS = {
     _SEPARATORS.sub("", name): name for name in (*RELATIONS, "aliases", "alias", "title")
 }
 _UNFENCED = re.compile(r"(?i:title|authors?|template|slug): .*\n(?:(?:[\w-]+: |    ).*\n)*")
-# What other tools take for front matter. Its fields are neither read nor edited.
+# What other tools treat as front matter. It is skipped: its fields are neither read nor edited. The
+# keys complete the message "its front matter is ...".
 _UNSUPPORTED_FORMATS = {
     "TOML": re.compile(r"\s*\+\+\+[ \t\r]*\n(?:.*\n)*?\+\+\+[ \t\r]*(?:\n|\Z)"),
     "JSON": re.compile(
@@ -42,7 +44,7 @@ _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 @dataclass(slots=True)
 class Scalar:
-    """One piece of text under a top-level key."""
+    """A string that may contain a link, with the top-level key that it is under."""
 
     key: str
     value: str
@@ -52,7 +54,7 @@ class Scalar:
 
 @dataclass(slots=True)
 class FieldPosition:
-    """Where a top-level key and its value stand."""
+    """The offsets of a top-level key and of its value."""
 
     key_start: int
     key_end: int
@@ -64,20 +66,20 @@ class FieldPosition:
 class FrontMatter:
     start: int = 0
     end: int = 0
-    """The YAML between the fences."""
+    """`start` and `end` enclose the YAML between the fences."""
     body_start: int = 0
-    """Zero where the page has no front matter."""
+    """Zero if the page has no front matter."""
     fields: dict[str, Any] = field(default_factory=dict)
     spans: dict[str, FieldPosition] = field(default_factory=dict)
     scalars: list[Scalar] = field(default_factory=list)
     problem: str | None = None
     problem_at: int = 0
     unsupported_format: str = ""
-    """What it is, if it is not YAML at the top of the page."""
+    """A description of the format, if it is not YAML at the very top of the page."""
 
     @property
     def is_drawing(self) -> bool:
-        """A plugin keeps a picture in the page, with its words in two places."""
+        """Whether a drawing plugin owns the page. Such a page stores its text twice."""
         return "excalidraw-plugin" in self.fields or "tldraw-file" in self.fields
 
 
@@ -87,20 +89,27 @@ class _Invalid(Exception):
 
 
 def unfenced_metadata(text: str) -> str:
-    """MultiMarkdown and MkDocs take these lines for metadata, if nothing stands above them."""
+    """The leading `Key: value` lines, which MultiMarkdown and MkDocs read as metadata."""
     return found[0] if (found := _UNFENCED.match(text)) else ""
 
 
 @lru_cache(maxsize=256)
 def canonical_key(key: str) -> str:
-    """A key that Quietwork reads, however it is spelled, in its usual spelling."""
+    """The standard spelling of a key that Quietwork reads: "Derived from" gives `derived_from`."""
     return _CANONICAL_KEYS.get(_SEPARATORS.sub("", key.lower()), key)
 
 
 def field_value(fields: Mapping[str, Any], name: str) -> Any:
+    """The value of the field with this canonical name, however the page spells its key."""
     return fields.get(name) or next(
         (v for k, v in fields.items() if canonical_key(k) == name), None
     )
+
+
+def split_front_matter(text: str) -> tuple[str, str]:
+    """Return the YAML, unparsed and without its fences, and the body. Lines must end in LF."""
+    found = re.match(r"---\n((?:#[^\n]*\n)*\w.*?\n)---\n", text, re.DOTALL)
+    return (found[1], text[found.end() :]) if found else ("", text)
 
 
 def read_front_matter(text: str) -> FrontMatter:
@@ -137,6 +146,8 @@ def read_front_matter(text: str) -> FrontMatter:
 
 
 class _Builder:
+    """Builds plain values from YAML events, and records their positions in `matter`."""
+
     def __init__(self, matter: FrontMatter, events: Iterator[Any]) -> None:
         self._matter, self._events = matter, events
         # The value, size and height of each anchored node.
@@ -152,7 +163,7 @@ class _Builder:
         return value
 
     def _node(self, event: Any, depth: int) -> Any:
-        if type(event) is yaml.ScalarEvent and not event.anchor:  # Nearly all are.
+        if type(event) is yaml.ScalarEvent and not event.anchor:  # The fast path.
             return self._scalar(event, depth)
         start: int = event.start_mark.index
         size_before, deepest_before, self._deepest = self._size, self._deepest, depth
@@ -174,7 +185,10 @@ class _Builder:
         return value
 
     def _note_unquoted_link(self, value: Any, start: int) -> None:
-        """To YAML, `[[Page]]` is a list in a list. Under our own keys it can only be a link."""
+        """Record an unquoted `[[Page]]` under a relation as a link.
+
+        YAML reads it as nested lists.
+        """
         match value:
             case [[str() | int() as name]] if self._key in RELATIONS:
                 if len(text := f"[[{name}]]") == self._end - start:
@@ -182,6 +196,7 @@ class _Builder:
                     self._matter.scalars.append(Scalar(self._key, text, at, at + len(text)))
 
     def _grow(self, event: Any, size: int, depth: int) -> None:
+        """Count a node against the limits on size and depth."""
         self._size, self._deepest = self._size + size, max(self._deepest, depth)
         self._end = event.end_mark.index
         if depth > MAX_DEPTH:
@@ -206,7 +221,8 @@ class _Builder:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
         closing: Any = event
-        if opening.flow_style:  # A block's end is marked only at the next token, past comments.
+        # The end event of a block collection lies at the next token, past any comments.
+        if opening.flow_style:
             self._end = closing.end_mark.index
 
     def _list(self, opening: Any, depth: int) -> list[Any]:

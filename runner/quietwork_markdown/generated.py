@@ -1,4 +1,4 @@
-"""The parts of a page that a program writes. An edit there is lost at its next run."""
+"""Finding the parts of a page that a program generates, where an edit would be overwritten."""
 
 import re
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 from quietwork_markdown.front_matter import FrontMatter
 from quietwork_markdown.ranges import Range
 
-# A notice that readers see counts only this near to the top.
+# A notice outside a comment counts only within this many characters of the top.
 HEAD_LENGTH = 600
 
 _NOTICE_HINTS = (
@@ -44,13 +44,13 @@ _BELOW = re.compile(r"(?i)\b(?:below|following|after this|begin|start)")
 
 
 def may_be_generated(text: str) -> bool:
-    """Far cheaper than to parse the page."""
+    """A cheap first test. If it is false, the page has no "generated" or "do not edit" notice."""
     text = text.lower()
     return any(sign in text for sign in _NOTICE_HINTS)
 
 
 def generated_ranges(text: str, matter: FrontMatter, in_code: Callable[[int], bool]) -> list[Range]:
-    """A notice covers the page, unless it opens a section or speaks of what is below it."""
+    """A notice covers the whole page, unless it opens a section or refers to the text below it."""
     if not may_be_generated(text):
         return []
     whole, start = [(0, len(text))], matter.body_start

@@ -1,15 +1,17 @@
-"""A link as a page writes it, and the reading of each way to write one."""
+"""The `Link` type, and reading and writing the targets of wikilinks and Markdown links."""
 
+import posixpath
 import re
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from quietwork_markdown.dialects import Dialect
 
 Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "block"]
 
 WIKILINK = re.compile(r"!?\[\[([^\[\]\r\n]+)\]\]")
+# The destination of a reference definition, `[label]: destination`, without its fragment.
 DEFINITION = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<([^<>#\n]*)|([^\s#]+))", re.MULTILINE)
 PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
 
@@ -19,6 +21,10 @@ _PLAIN_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
 _VAULT = re.compile(r"dendron://[^/]*/")
 
 
+# The destination of an inline link, `[label](destination)`, without its fragment.
+INLINE_DESTINATION = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
+
+
 @dataclass(slots=True)
 class Link:
     style: Style
@@ -26,17 +32,17 @@ class Link:
     """As written, decoded, without `#…` or `|…`. Empty for a link within the page."""
     fragment: str = ""
     soft: bool = False
-    """It counts for the page that it reaches, and is no fault if it reaches none."""
+    """A soft link counts as a link to the page that it reaches, but is never reported as broken."""
     line: int = 0
     start: int = 0
     end: int = 0
-    """The whole link, in characters of the page's text. Both are 0 where that is not known."""
+    """`start` and `end` enclose the whole link. Both are 0 if its position is not known."""
     field: str = ""
-    """The key of the field that holds it, if any."""
+    """The key of the field that contains the link, if any."""
 
 
 def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
-    """From what stands between the brackets."""
+    """Read the text between a wikilink's brackets. None if it is not a link to a page."""
     if dialect == "logseq":
         return Link("wiki", inside.strip(), soft=True) if inside.strip() else None
     if _PLAIN_NAME.fullmatch(inside):
@@ -54,7 +60,10 @@ def read_wikilink(inside: str, dialect: Dialect) -> Link | None:
 
 
 def soft_wikilinks(text: str, start: int, end: int, dialect: Dialect) -> list[Link]:
-    """In another language, `[[x]]` may be a link or not. It is never called broken, or edited."""
+    """The `[[x]]` in a range that is not Markdown.
+
+    They may not be links, so they are soft and have no length, which keeps them from being edited.
+    """
     found = [(m.start(), read_wikilink(m[1], dialect)) for m in WIKILINK.finditer(text, start, end)]
     return [
         Link("wiki", k.target, soft=True, start=at, end=at) for at, k in found if k and k.target
@@ -62,7 +71,7 @@ def soft_wikilinks(text: str, start: int, end: int, dialect: Dialect) -> list[Li
 
 
 def read_destination(url: str, style: Style, dialect: Dialect) -> Link | None:
-    """From the address of a Markdown or HTML link."""
+    """Read the URL of a Markdown or HTML link. None if it leads out of the workspace."""
     url = url.strip()
     if not url or _EXTERNAL.match(url) or url.startswith(("[[", "((")):
         return None
@@ -76,7 +85,7 @@ def read_destination(url: str, style: Style, dialect: Dialect) -> Link | None:
     is_file = bool(_ATTACHMENT.search(target)) or target.lower().endswith(".md")
     if dialect == "logseq":
         soft = soft or not (is_file and target.startswith("../"))
-    elif dialect == "mkdocs":  # Any other address is one on the built site.
+    elif dialect == "mkdocs":  # Any other URL refers to the built site.
         soft = soft or target.startswith("/") or not (is_file or not target)
     elif dialect == "dendron":
         soft = soft or not (is_file or not target)
@@ -86,4 +95,11 @@ def read_destination(url: str, style: Style, dialect: Dialect) -> Link | None:
 
 
 def without_vault(target: str) -> str:
+    """Remove Dendron's `dendron://vault/` prefix."""
     return _VAULT.sub("", target, count=1) if target.startswith("dendron://") else target
+
+
+def relative_url(source: str, path: str) -> str:
+    """The URL by which a Markdown link in the page `source` reaches `path`."""
+    relative = posixpath.relpath(path, posixpath.dirname(source) or ".")
+    return re.sub(r"[ ()<>#?%:\"]", lambda found: quote(found[0], safe=""), relative)

@@ -17,7 +17,7 @@ _CODE = re.compile(
 
 
 def properties_of(text: str) -> dict[str, str]:
-    """Those of the page: the ones that it starts with."""
+    """The page's own properties, which are the `key:: value` lines at its start."""
     properties = {}
     for line in text[:10_000].lstrip().splitlines():
         if not (found := _PROPERTY.match(line.strip())):
@@ -37,10 +37,12 @@ def name_from_file(path: str) -> str:
 
 
 def block_names(text: str) -> list[str]:
+    """The name, `((uuid))`, of each block that has an id."""
     return [f"(({uuid.lower()}))" for uuid in _BLOCK_ID.findall(text)]
 
 
 def extra_links(text: str, *, soft_blocks: bool) -> list[Link]:
+    """The links that only Logseq has: block references and tags."""
     prose = _CODE.sub(lambda code: " " * len(code[0]), text)
     links = [
         Link("block", found[0], soft=soft_blocks, start=found.start(), end=found.end())

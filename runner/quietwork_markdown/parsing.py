@@ -1,4 +1,7 @@
-"""Everything that the index keeps about a page or a canvas, from its text. Nothing here raises."""
+"""Parsing a page or a canvas into what the index stores.
+
+Bad input gives a `Problem`, not an error.
+"""
 
 import json
 import re
@@ -47,9 +50,9 @@ class ParsedPage:
     aliases: list[str] = field(default_factory=list)
     links: list[Link] = field(default_factory=list)
     anchors: set[str] | None = None
-    """None where fragments cannot be checked."""
+    """None if links to the page's fragments cannot be checked."""
     names: list[str] = field(default_factory=list)
-    """What else a link may call it, in a dialect that allows that."""
+    """Other names by which a link can reach the page, in a dialect that allows them."""
     body_start: int = 0
     problem: Problem | None = None
     role: Role = ""
@@ -131,7 +134,7 @@ def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]
         for written, link in found:
             if link is not None:
                 link.field, link.start, link.end = scalar.key, scalar.start, scalar.start
-                # Where YAML escapes part of it, only its line is known.
+                # If YAML escapes part of the link, only its line is known.
                 if (start := text.find(written, position, scalar.end)) >= 0:
                     link.start, link.end = start, (position := start + len(written))
                 links.append(link)
@@ -139,7 +142,7 @@ def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]
 
 
 def _bare_relations(matter: FrontMatter, dialect: Dialect) -> Iterator[Link]:
-    """`derived_from: Town` means `[[Town]]`."""
+    """The links of relations that are written without brackets, such as `derived_from: Town`."""
     for key, value in matter.fields.items():
         for name in _as_strings(value, split=False) if canonical_key(key) in RELATIONS else ():
             if not re.search(r"\[\[|\]\(|://", name) and (link := read_wikilink(name, dialect)):
@@ -165,5 +168,5 @@ def _as_strings(value: object, *, split: bool = True) -> list[str]:
 
 
 def _escape_surrogates(text: str) -> str:
-    """JSON can spell a lone surrogate, which UTF-8 cannot hold."""
+    """Escape lone surrogates, which JSON can express but UTF-8 cannot encode."""
     return text.encode("utf-8", "backslashreplace").decode()

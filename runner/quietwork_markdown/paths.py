@@ -1,4 +1,7 @@
-"""Paths inside a workspace: relative to its root, with `/`, spelled as the disk spells them."""
+"""Paths inside a workspace, and what a file's name says about its kind.
+
+A path is relative to the workspace's root, uses `/`, and is spelled as it is on disk.
+"""
 
 import re
 from typing import Literal, TypeAlias
@@ -19,6 +22,11 @@ _CONFLICT = re.compile(
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 
 
+MEDIA_EXTENSION = re.compile(
+    r"(?i)\.(?:png|jpe?g|gif|svg|webp|avif|heic|bmp|mp[34]|m4a|wav|ogg|mov|webm)$"
+)
+
+
 def folder_of(path: str) -> str:
     return path.rpartition("/")[0]
 
@@ -32,11 +40,12 @@ def stem_of(path: str) -> str:
 
 
 def is_skipped(name: str) -> bool:
-    """Whether a file or folder of this name is no part of the workspace."""
+    """Whether a file or folder with this name is left out of the workspace."""
     return name.startswith(".") or name == "node_modules"
 
 
 def is_hidden(path: str) -> bool:
+    """Whether any part of the path is a skipped name."""
     if not path.startswith(".") and "/." not in path and "node_modules" not in path:
         return False
     return any(is_skipped(part) and part not in (".", "..") for part in path.split("/"))
@@ -57,7 +66,7 @@ def conflict_original(conflict: str) -> str:
 
 
 def icloud_stub_target(name: str) -> str | None:
-    """The file that an iCloud stub stands for."""
+    """The name of the file that an iCloud placeholder stands for, or None for any other name."""
     return stub[1] if (stub := _ICLOUD_STUB.fullmatch(name)) else None
 
 

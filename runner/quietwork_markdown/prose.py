@@ -1,4 +1,7 @@
-"""Which parts of a page are plain prose, and what its structure is. In doubt, it is no prose."""
+"""Which parts of a page are plain prose, and so are safe to edit, and what its block structure is.
+
+Anything that might be markup, code or a path in some tool is treated as not prose.
+"""
 
 import re
 from bisect import bisect_right
@@ -31,7 +34,7 @@ _TABLE_PART_TAGS = {"TableHead", "TableRow", "TableCell"}
 _HTML_TAG = re.compile(r"<(/?)(?!br\b|wbr\b|img\b|hr\b|input\b)\w[^<>]*(?<!/)>")
 
 _MARKERS = r"(?:[ \t>]|[-*+] |\d+[.)] )*+"
-# Sentences do not begin with these marks, which CommonMark leaves over. Directives do.
+# Lines that begin with a mark which CommonMark ignores. They are some tool's directives.
 _DIRECTIVE = re.compile(
     rf"^{_MARKERS}(?:[?+:@\\%/;&^]|!(?!\[)|=(?!=[^\s=])|-(?!\d)|\[!|\*\[|#\+"
     r"|import .* from |SCHEDULED:|DEADLINE:).*|^[ \t]*[a-z][a-z_-]*: .*"
@@ -41,9 +44,9 @@ _DIRECTIVE = re.compile(
 _ENCLOSED = re.compile(r'%%[\s\S]*?(?:%%|\Z)|(?<=\w)="[^"\n]*"')
 _BRACKET = re.compile(r"[\[\]{}()]|\n[ \t\r]*(?=\n)")
 _OPENERS = {"]": "[", "}": "{", ")": "("}
-# A field of Dataview or Logseq, or the row of a table that the parser did not take for one.
+# A Dataview or Logseq field, or a table row that the parser did not recognise.
 _FIELD_OR_ROW = re.compile(r"^.*(?:::|\|).*", re.MULTILINE)
-# A word with one of these marks is an address, a file, a tag or an identifier. `$9/day` is not.
+# A technical word is a URL, a file name, a tag or an identifier. `$9/day` is not one.
 _WORD_BREAK = r"\s\0，。、；：！？（）「」"
 _TECHNICAL_WORD = re.compile(
     rf"(?<![^{_WORD_BREAK}])(?![$€£]?\d[\d.,]*\w{{0,3}}/[a-z]{{1,6}}[.,;)]?(?!\S))[^{_WORD_BREAK}]*?"
@@ -51,7 +54,8 @@ _TECHNICAL_WORD = re.compile(
     rf"[^{_WORD_BREAK}]*"
 )
 _PATH_WITH_SPACES = re.compile(r"[/\\]\w[^\s\0]{0,80}(?: [^\s\0/]{1,80}){1,5}?\.[a-z]\w{1,3}\b")
-# A path may have spaces and no extension. It goes on to its last slash, and then as a name does.
+# A folder's path may have spaces and no extension. It runs to its last slash, and then for as long
+# as the words are capitalised.
 _PATH_WORD = r"[^\s`*<>|\"\[\]]{0,200}(?<![.,;:!?)])"
 _FOLDER_WITH_SPACES = re.compile(
     rf"(?:(?:(?<!\w)[A-Za-z]:|[\w%~.\\])\\(?=\w)|(?<![^\s(\"'])(?:[A-Za-z]:|~|\.\.?)?/(?=\w)"
@@ -69,8 +73,11 @@ _OUTLINE = re.compile(
 )
 
 
+_BLOCKQUOTE_LINE = re.compile(r"^>.*", re.MULTILINE)
+
+
 class Prose:
-    """Places count characters of the page's whole text."""
+    """A page's text, with masked views of it. Every view keeps the offsets of the whole text."""
 
     def __init__(self, text: str, dialect: Dialect) -> None:
         self.text = replace_lone_returns(text)
@@ -78,7 +85,7 @@ class Prose:
         self._matter, self._start = matter, matter.body_start
         self._is_opaque = matter.is_drawing or len(text) > MAX_PARSE_LENGTH
         self.blocks: list[str] = []
-        """The kind of each block, and of each row of a table."""
+        """The kind of each block and of each table row, for comparing structure across an edit."""
         self._words: list[Range] = []
         self._labels: list[Range] = []
         self._excluded: list[Range] = []
@@ -97,12 +104,12 @@ class Prose:
 
     @cached_property
     def plain(self) -> str:
-        """The text with everything but prose blanked out by NUL. A long page has none."""
+        """The text with all but prose masked by NUL. Drawings and huge pages have no prose."""
         return self._mask_non_prose([], lambda row: True)
 
     @cached_property
     def with_values(self) -> str:
-        """The same, with cells, fields' values and links' labels: wherever a fact may stand."""
+        """Like `plain`, but keeps table cells, field values and link labels, for their facts."""
         matter = self._matter
         values = [
             (span.value_start, span.value_end)
@@ -126,24 +133,30 @@ class Prose:
 
     @cached_property
     def generated(self) -> list[Range]:
-        """What a program writes, in order."""
+        """The ranges that a program generates, in order."""
         return generated_ranges(self.text, self._matter, self.in_code)
 
     @cached_property
     def paragraphs(self) -> str:
-        """The same, without headings and tables."""
+        """Like `plain`, but with headings and tables masked too."""
         return mask_ranges(
             self.plain, self._ranges_by_tag["Heading"] + self._ranges_by_tag["Table"]
         )
 
     @property
     def outline(self) -> list[str]:
-        """The marks that begin each line. An edit to words or to a link leaves them alone."""
+        """The block markers at the start of each line.
+
+        Editing words or links does not change them.
+        """
         lines = _OUTLINE.finditer(self.text, self._start)
         return [line[0] if line[1] is not None else f"{line[0]}words" for line in lines]
 
     def in_table(self, position: int) -> bool:
-        """Some tools find a table where the parser does not, so a leading pipe counts too."""
+        """Whether the position is in a table.
+
+        A leading pipe counts too, as it does in some tools.
+        """
         before = self.text[self.text.rfind("\n", 0, position) + 1 : position]
         return in_ranges(self._ranges_by_tag["Table"], position) or before.lstrip(
             "> \t"
@@ -157,19 +170,27 @@ class Prose:
     def in_code(self, position: int) -> bool:
         return in_ranges(self._ranges_by_tag["CodeBlock"], position)
 
-    def _mask_non_prose(self, more: list[Range], is_hidden: Callable[[re.Match[str]], bool]) -> str:
-        """`more` counts as words too. `is_hidden` is asked of each line with a field or a pipe."""
+    def _mask_non_prose(
+        self, extra_text: list[Range], is_hidden: Callable[[re.Match[str]], bool]
+    ) -> str:
+        """Mask all but the parser's text and `extra_text`.
+
+        `is_hidden` decides whether to mask each line that has a field or a pipe.
+        """
         if self._is_opaque:
             return mask_ranges(self.text, [(0, len(self.text))])
         directives = (found.span() for found in _DIRECTIVE.finditer(self.text, self._start))
-        text = mask_ranges(self.text, [*self._gaps_between([*more, *self._words]), *self._excluded])
+        text = mask_ranges(
+            self.text, [*self._gaps_between([*extra_text, *self._words]), *self._excluded]
+        )
         enclosed = (found.span() for found in _ENCLOSED.finditer(text))
         text = mask_ranges(text, [*enclosed, *_bracketed_ranges(text), *self.generated])
         rows = (row.span() for row in _FIELD_OR_ROW.finditer(text) if is_hidden(row))
         marked = [_TECHNICAL_WORD, _PATH_WITH_SPACES]
         marked += [_FILE_WITH_SPACES] if re.search(_EXTENSION, text) else []
         words = (found.span() for pattern in marked for found in pattern.finditer(text))
-        # An escape hides a backslash from the parser, so these are looked for as they are written.
+        # The parser drops a backslash that looks like an escape, so folders are sought in the
+        # original text.
         folders = (found.span() for found in _FOLDER_WITH_SPACES.finditer(self.text, self._start))
         return mask_ranges(text, [*directives, *rows, *words, *folders])
 
@@ -202,7 +223,9 @@ class Prose:
                 in_html = max(0, in_html + (-1 if html[1] else 1))
 
     def _is_label(self, start: int, end: int) -> bool:
-        """The whole of a Markdown link's, which unlike a wikilink's does not say where it leads."""
+        """Whether the range is the whole label of a Markdown link, which can change without
+        changing the link's target.
+        """
         opens = self.text[start - 1] == "[" and self.text[max(0, start - 2)] != "!"
         return opens and self.text.startswith("](", end) and not self.in_code(start)
 
@@ -214,8 +237,16 @@ class Prose:
         yield position, len(self.text)
 
 
+def blockquote_ranges(text: str, body_start: int) -> list[Range]:
+    """The lines of the body that begin with `>`."""
+    return [found.span() for found in _BLOCKQUOTE_LINE.finditer(text, body_start)]
+
+
 def _bracketed_ranges(text: str) -> Iterator[Range]:
-    """At any depth, within a paragraph. Parentheses count as a field's, or as a link's address."""
+    """The ranges in brackets or braces, at any depth, within a paragraph.
+
+    Parentheses count only around an inline field or a link's URL.
+    """
     opened: dict[str, list[int]] = {}
     for mark in _BRACKET.finditer(text):
         if mark[0][0] == "\n":

@@ -10,7 +10,7 @@ Range: TypeAlias = tuple[int, int]
 def mask_ranges(
     text: str, ranges: Iterable[Range], filler: str = "\0", *, keep_lines: bool = True
 ) -> str:
-    """The stretches may overlap. Offsets hold."""
+    """Overwrite the ranges, which may overlap, with `filler`. Offsets do not change."""
     parts, position = [], 0
     for start, end in sorted(ranges):
         if end > (start := max(start, position)):
@@ -21,7 +21,7 @@ def mask_ranges(
 
 
 def split_into_chunks(text: str, length: int = 200_000) -> Iterator[str]:
-    """Of whole lines. One call of `re` on a huge page would keep every other thread waiting."""
+    """Yield chunks of whole lines. One `re` call on a huge page would hold the GIL too long."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + length) + 1 or len(text)
@@ -30,6 +30,6 @@ def split_into_chunks(text: str, length: int = 200_000) -> Iterator[str]:
 
 
 def in_ranges(ranges: list[Range], position: int) -> bool:
-    """They are in order, and apart."""
+    """Whether a range contains the position. The ranges must be sorted and must not overlap."""
     index = bisect_right(ranges, position, key=lambda item: item[0])
     return index > 0 and position < ranges[index - 1][1]

@@ -1,4 +1,4 @@
-"""Replacing stretches of a text, and finding them again in a later version of it."""
+"""Edits to a text as spans: applying them, rebasing them onto a later version, and diffing."""
 
 import difflib
 import re
@@ -7,13 +7,16 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-# Comparing takes quadratic time at worst. Past this many pieces, a changed region matches nowhere.
+# Diffing takes quadratic time at worst, so a changed region with more lines or tokens than this is
+# treated as entirely new.
 MAX_COMPARED = 5000
 
 _TOKEN = re.compile(r"\w+|\r\n|\W")
 
 
 class Span(NamedTuple):
+    """An edit that replaces the characters from `start` to `end` with `text`."""
+
     start: int
     end: int
     text: str
@@ -28,7 +31,7 @@ def sort_spans(spans: Sequence[Span]) -> list[Span]:
 
 
 def apply_spans(text: str, spans: Sequence[Span]) -> tuple[str, list[Span]]:
-    """The new text, and the spans that turn it back."""
+    """Return the edited text, and the spans that would undo the edit."""
     parts, reverse, position, shift = [], [], 0, 0
     for start, end, new in sort_spans(spans):
         parts += [text[position:start], new]
@@ -38,22 +41,26 @@ def apply_spans(text: str, spans: Sequence[Span]) -> tuple[str, list[Span]]:
 
 
 def rebase_spans(spans: Sequence[Span], base: str, current: str) -> list[Span] | None:
-    """The spans in `current`, if each is untouched there, with the character on either side."""
+    """Move spans that were made against `base` to their positions in `current`.
+
+    Return None if the text under any span, or the character on either side of it, has changed.
+    """
     if base == current:
         return list(spans)
-    kept = _merge_adjacent(
+    blocks = _merge_adjacent(
         _matching_blocks(base.splitlines(True), current.splitlines(True), 0, 0, lines=True)
     )
     result = []
     for start, end, text in spans:
-        # A span that is whole lines needs no more than those lines.
+        # A span of whole lines needs only those lines to be unchanged.
         whole = end > start and base[start - 1 : start] in "\r\n" and base[end - 1] in "\r\n"
         low, high = (start, end) if whole else (max(0, start - 1), min(len(base), end + 1))
-        place = bisect_right(kept, low, key=lambda block: block[0]) - 1
-        if place < 0 or high > kept[place][0] + kept[place][2]:
+        index = bisect_right(blocks, low, key=lambda block: block[0]) - 1
+        if index < 0 or high > blocks[index][0] + blocks[index][2]:
             return None
-        shift = kept[place][1] - kept[place][0]
-        # At the text's edge there was no neighbour, so anything but a line end is a new one.
+        shift = blocks[index][1] - blocks[index][0]
+        # A span at the edge of the text had no neighbour, so anything but a line ending there is a
+        # change.
         before, after = current[start + shift - 1 : start + shift], current[end + shift :][:1]
         if (start == 0 or whole) and start + shift and before not in "\r\n":
             return None
@@ -70,7 +77,7 @@ def unified_diff(path: str, before: str | None, after: str) -> str:
 
 
 def common_prefix_and_suffix(old: list[str], new: list[str]) -> tuple[int, int]:
-    """How many pieces the two share at their start, and how many more at their end."""
+    """How many items the lists share at their start, and how many more at their end."""
     shortest = min(len(old), len(new))
     head = next((i for i in range(shortest) if old[i] != new[i]), shortest)
     tail = next((i for i in range(shortest - head) if old[-1 - i] != new[-1 - i]), shortest - head)
@@ -80,7 +87,7 @@ def common_prefix_and_suffix(old: list[str], new: list[str]) -> tuple[int, int]:
 def _matching_blocks(
     old: list[str], new: list[str], old_at: int, new_at: int, *, lines: bool
 ) -> Iterator[tuple[int, int, int]]:
-    """Where each stretch that both have starts in either, and its length."""
+    """Yield (old offset, new offset, length) for unchanged text, by lines and then by tokens."""
     olds = list(accumulate(map(len, old), initial=old_at))
     news = list(accumulate(map(len, new), initial=new_at))
     head, tail = common_prefix_and_suffix(old, new)

@@ -1,7 +1,7 @@
-"""The one parse of a page's body: CommonMark, with what the tools that people write in add to it.
+"""Running the CommonMark parser on a page's body, with the extensions of note-taking tools.
 
-The parser is shown a text of the same length, in which a dialect's containers look like list items
-and whatever is another language (a formula, a template's code) is filler.
+The parser is given a rewritten text of the same length, so that offsets hold. In it, a dialect's
+containers look like list items, and embedded code such as a formula is replaced by filler.
 """
 
 import re
@@ -16,7 +16,7 @@ from quietwork_markdown.embedded_code import find_embedded_code
 from quietwork_markdown.ranges import Range, mask_ranges
 
 FILLER = "\x01"
-# The parser's events can take 500 times the memory of their text, so a long page goes in pieces.
+# The parser's events can take 500 times the memory of the text, so a long page is parsed in chunks.
 MAX_PARSE_LENGTH = 500_000
 
 _OPTIONS = (
@@ -28,7 +28,7 @@ _OPTIONS = (
 )
 _FENCE = re.compile(r"^```", re.MULTILINE)
 
-# MkDocs' admonitions, details and tabs, and definitions. What is indented under one is no code.
+# MkDocs admonitions, details and tabs, and definition lists. Text indented under one is not code.
 _CONTAINER = re.compile(
     r"""^([ \t>]*(?:[-*] )?)((?:!!!|\?\?\?\+?) *(?=[\w"])|===[+!]* +(?=")|:   (?=\S))""",
     re.MULTILINE,
@@ -46,7 +46,7 @@ _CALLOUT_HINTS = ("``ad-", "~~ad-", "``{")
 
 
 class ParsedChunk:
-    """The events of one piece of a body. Places count characters of `text`, and `shift` more."""
+    """The parser's events for one chunk of a body. Add `shift` to get offsets in the whole body."""
 
     def __init__(self, text: str, dialect: Dialect, shift: int = 0) -> None:
         self.text, self.shift = text, shift
@@ -70,9 +70,11 @@ class ParsedChunk:
             return pyromark.events_with_range(self._source, options=Options.ENABLE_TABLES)
 
     def range_of(self, where: dict[str, int]) -> Range:
+        """Convert an event's range from bytes to characters."""
         return self._character_at(where["start"]), self._character_at(where["end"])
 
     def code(self) -> list[Range]:
+        """The ranges of inline code and of code blocks."""
         return [
             self.range_of(where)
             for event, where in self.events
@@ -83,7 +85,7 @@ class ParsedChunk:
         self._source, self._data, self._byte, self._character = source, source.encode(), 0, 0
 
     def _character_at(self, byte: int) -> int:
-        """It costs the distance from the last one asked for."""
+        """Counts from the last offset converted, so converting in order takes linear time."""
         if len(self._data) == len(self.text):
             return byte
         if byte >= self._byte:
@@ -94,6 +96,7 @@ class ParsedChunk:
         return self._character
 
     def _fences_around_prose(self) -> Iterator[Range]:
+        """The fence lines of callouts, such as `ad-note`, which contain Markdown and not code."""
         for event, where in self.events:
             match event:
                 case {"Start": {"CodeBlock": {"Fenced": info}}} if _FENCED_PROSE.match(info):
@@ -105,7 +108,7 @@ class ParsedChunk:
 
 
 def tag_name(tag: Any) -> str:
-    """Of a `Start` or an `End`."""
+    """The name of the tag in a `Start` or an `End` event."""
     return str(next(iter(tag)) if type(tag) is dict else tag)
 
 
@@ -116,14 +119,15 @@ def parse_chunks(body: str, dialect: Dialect) -> Iterator[ParsedChunk]:
         if end < len(body):
             blank_line, line = (body.rfind(gap, start + 1, end) + 1 for gap in ("\n\n", "\n"))
             end = blank_line or line or end
-        # A code block that the cut falls in is opened again.
+        # If the previous chunk ended inside a code block, open the block again.
         reopened = "```\n" * (len(_FENCE.findall(body, 0, start)) % 2)
         yield ParsedChunk(reopened + body[start:end], dialect, start - len(reopened))
         start = end
 
 
 def _with_containers_as_items(text: str, dialect: Dialect) -> str:
-    if dialect == "logseq":  # It has no indented code, and its children need no parent bullet.
+    # Logseq has no indented code, and a nested item needs no parent bullet.
+    if dialect == "logseq":
         return re.sub(r"(?m)^\t+", lambda tabs: " " * len(tabs[0]), text)
     if " markdown" in text:
         text = mask_ranges(text, [tag.span() for tag in _OPEN_HTML.finditer(text)], " ")

@@ -1,4 +1,4 @@
-"""Tables as any tool finds them, which is more than the parser does."""
+"""Finding tables by the loosest rules that any tool uses, since the parser's are stricter."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ UNESCAPED_PIPE = re.compile(r"(?<!\\)\|")
 
 
 def find_tables_leniently(text: str, start: int) -> Iterator[Range]:
-    """From the line above a rule to the next blank one."""
+    """Yield the range from the line above each delimiter row to the next blank line."""
     while rule := _DELIMITER_ROW.search(text, start):
         above = text.rfind("\n", start, max(start, rule.start() - 1)) + 1
         end = _END.search(text, rule.end())
@@ -24,11 +24,9 @@ def find_tables_leniently(text: str, start: int) -> Iterator[Range]:
 
 
 def row_shapes(table: str) -> list[str]:
-    """The kind of each: "Row" if it has as many cells as the first."""
+    """Describe each row. It is "Row" if it has as many cells as the first."""
     lines = [line.rstrip() for line in table.split("\n") if line.strip(" \t\r>")]
-    if (rule := _DELIMITER_ROW.search(table)) and rule[
-        1
-    ]:  # Pandoc finds its columns by their places.
+    if (rule := _DELIMITER_ROW.search(table)) and rule[1]:  # Pandoc's columns go by position.
         return [f"Row {len(line)} wide" for line in lines]
     cells = [len(UNESCAPED_PIPE.findall(line.lstrip(" \t>").strip("|"))) + 1 for line in lines]
     return [

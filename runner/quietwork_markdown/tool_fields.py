@@ -2,6 +2,7 @@
 
 import re
 
+# The name of a field that a tool maintains, or that configures one.
 TOOL_FIELD = re.compile(
     r"(?:.*[ _-])?(?:(?:created|updated|modified|edited|reviewed|published)(?:[ _-].*)?|u?u?id"
     r"|order|position|slug|permalink|url|tags|alias(?:es)?|layout|class(?:es)?|template|icon|type)"

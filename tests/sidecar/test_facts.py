@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from quietwork_markdown.values.changes import swaps
+from quietwork_markdown.values.changes import value_replacements
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.revalidation_processing.evidence import Change, Place
 from quietwork_sidecar.graphs.revalidation_processing.following import _edit_for
@@ -174,11 +174,13 @@ def test_a_word_that_a_page_has_already_is_not_doubled():
 )
 def test_a_value_that_is_only_spelled_another_way_has_not_changed(old, respelled, changed):
     said = "The toll of the old bridge was set at {} by the council.".format
-    assert list(swaps(said(old), said(respelled))) == []
-    assert [fact[:2] for fact in swaps(said(old), said(changed))] == [(old, changed)]
+    assert list(value_replacements(said(old), said(respelled))) == []
+    assert [fact[:2] for fact in value_replacements(said(old), said(changed))] == [(old, changed)]
 
 
 def test_a_long_repetitive_change_takes_no_cubic_time():
     """That would be many minutes."""
     before = "It has 10 users. " * 1000
-    assert [fact[:2] for fact in swaps(before, before.replace("10", "20"))] == [("10", "20")] * 1000
+    assert [fact[:2] for fact in value_replacements(before, before.replace("10", "20"))] == [
+        ("10", "20")
+    ] * 1000

@@ -2,7 +2,7 @@
 
 import pytest
 
-from quietwork_markdown.values.grounding import invented
+from quietwork_markdown.values.grounding import ungrounded_facts
 
 SOURCES = """Gullhaven has 4,200 souls and twelve piers. Its harbourmaster is Edda Marsh.
 Orla Venn founded the [[Lantern Guild]] on 1142-05-03, with 25 lamps. It met on 9 June 1150.
@@ -21,7 +21,7 @@ Café Zoë runs v1.2.3: see https://example.org/zoe. 灯台は三百人が守る
     ],
 )
 def test_the_same_facts_in_other_words_are_not_new(draft):
-    assert invented(draft, SOURCES) == []
+    assert ungrounded_facts(draft, SOURCES) == []
 
 
 @pytest.mark.parametrize(
@@ -41,4 +41,4 @@ def test_the_same_facts_in_other_words_are_not_new(draft):
     ],
 )
 def test_a_name_a_number_or_a_date_from_nowhere_is_new(draft, new):
-    assert invented(draft, SOURCES) == new
+    assert ungrounded_facts(draft, SOURCES) == new

@@ -2,8 +2,8 @@
 
 import pytest
 
-from quietwork_markdown.language.sentences import line_around
-from quietwork_markdown.values.changes import changed_facts, repeats
+from quietwork_markdown.language.sentences import sentence_around
+from quietwork_markdown.values.changes import changed_facts, find_old_value
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.feeds import from_feed
 from quietwork_sidecar.graphs.external_imports.items import Item, from_file
@@ -42,8 +42,8 @@ def test_a_changed_fact_is_followed_only_where_it_is_the_same(
     sentence, old, new, follows, does_not
 ):
     (fact,) = changed_facts(sentence.format(old), sentence.format(new))
-    assert [(follows[a:b], fact.new) for a, b in repeats(fact, follows)] == [(old, new)]
-    assert list(repeats(fact, does_not)) == []
+    assert [(follows[a:b], fact.new) for a, b in find_old_value(fact, follows)] == [(old, new)]
+    assert list(find_old_value(fact, does_not)) == []
 
 
 async def test_an_accept_settles_one_source_and_only_what_it_covers(root):
@@ -149,7 +149,7 @@ async def test_a_verb_a_quotation_and_what_would_be_an_embed_are_not_linked(root
 
 def test_a_quotation_is_not_cut_inside_a_link():
     assert (
-        line_around("Go. From [[A]] to [[St. Ives]] by sea. Stay.", 10)
+        sentence_around("Go. From [[A]] to [[St. Ives]] by sea. Stay.", 10)
         == "From [[A]] to [[St. Ives]] by sea."
     )
 

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from quietwork_markdown.language.mentions import Finder, first_mentions
+from quietwork_markdown.language.mentions import NameFinder, first_mentions
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.ipc.agent_control import WorkspaceControl
 from support.folders import write
@@ -67,7 +67,7 @@ async def test_one_candidate_links_a_name_that_the_author_links_and_leaves_recor
 )
 def test_a_name_is_not_found_inside_a_longer_word(name, meant, not_meant):
     for text in (meant, not_meant):
-        names = Finder([name, "人工智能"]).names_in(text)
+        names = NameFinder([name, "人工智能"]).names_in(text)
         assert (name in [found.name for found in first_mentions(text, names)]) == (text == meant)
 
 

@@ -3,11 +3,12 @@
 import pytest
 
 from quietwork_markdown.dialects import Layout
-from quietwork_markdown.language.sentences import line_around
+from quietwork_markdown.language.sentences import sentence_around
 from quietwork_markdown.parsing import parse_page
 from quietwork_markdown.prose import Prose
-from quietwork_markdown.values.changes import is_stated, swaps
-from quietwork_sidecar.graphs.content_proposals.new_pages import quotation, title_for
+from quietwork_markdown.quoting import as_quotation
+from quietwork_markdown.values.changes import is_stated, value_replacements
+from quietwork_sidecar.graphs.content_proposals.new_pages import title_for
 from support.folders import write
 from support.runtimes import logged, offered, open_workspace
 
@@ -126,7 +127,7 @@ def test_a_stray_mark_opens_no_formula(stray):
 )
 def test_a_name_changes_whole(old, new):
     said = "We sold the mill to {}'s heirs last year.".format
-    assert [fact[:2] for fact in swaps(said(old), said(new))] == [(old, new)]
+    assert [fact[:2] for fact in value_replacements(said(old), said(new))] == [(old, new)]
 
 
 def test_a_part_of_a_name_is_not_that_name():
@@ -145,7 +146,7 @@ def test_a_part_of_a_name_is_not_that_name():
     ],
 )
 def test_a_quotation_is_a_whole_sentence_as_written(text, quoted):
-    assert quotation(line_around(text, text.index("[[X"))) == quoted
+    assert as_quotation(sentence_around(text, text.index("[[X"))) == quoted
 
 
 def test_a_label_is_a_title_only_if_it_is_the_name():

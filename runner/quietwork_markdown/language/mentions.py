@@ -1,4 +1,4 @@
-"""Where the names of pages stand in a text as names, in scripts with and without spaces."""
+"""Finding where prose mentions the names of pages, in scripts with and without spaces."""
 
 import operator
 import re
@@ -6,25 +6,28 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-LONGEST_NAME = 6
+from quietwork_markdown.language.scripts import HAN, HANGUL
 
-_HAN, _KATAKANA, _HANGUL = "\u3005\u3400-\u9fff", "\u30a1-\u30fa\u30fc", "\uac00-\ud7af"
-_CJK = f"{_HAN}\u3041-\u309f{_KATAKANA}{_HANGUL}"
+MAX_NAME_WORDS = 6
+
+# With the repetition mark and the long-vowel mark, and without the punctuation among the kana.
+_HAN, _KATAKANA = f"\u3005{HAN}", "\u30a1-\u30fa\u30fc"
+_CJK = f"{_HAN}\u3041-\u309f{_KATAKANA}{HANGUL}"
 _LETTER = rf"[^\W{_CJK}]"
 _UNSPACED = re.compile(f"[{_CJK}]")
 _KANA = re.compile("[\u3041-\u30fa]")
 _RUN_OF_HAN = re.compile(f"[{_HAN}]{{2}}")
 _ONE_WORD = re.compile(f"{_LETTER}{{2}}|[{_KATAKANA}]{{2}}")
-_KOREAN = re.compile(f"[{_HANGUL}]{{2}}")
-# Korean has spaces, but joins these to a name.
+_KOREAN = re.compile(f"[{HANGUL}]{{2}}")
+# Korean has spaces, but attaches these particles to a name.
 _PARTICLES = re.compile(
     "(?:에서|에게|한테|으로|부터|까지|처럼|보다|이나|이랑|이다|입니다|[은는이가을를의에로와과도만랑])"
-    f"{{1,2}}(?![{_HANGUL}])"
+    f"{{1,2}}(?![{HANGUL}])"
 )
 _LOWER_WORD = re.compile(r"\b[^\W\dA-Z]{2,}\b")
 _NAME_BEFORE = re.compile(r"(?:[\w,;:] (?!(?:The|A|An|I) )[A-Z][\w-]* |[/\\.@#'’!\"“-])\Z")
 _NAME_AFTER = re.compile(rf"[/\\@(=]|[.:&-]{_LETTER}|['’](?!s\b){_LETTER}| (?!I\b)[A-Z0-9]")
-_OBJECT = re.compile(r" (?:the|an?|your|my|our|this|these|it|them|all|each)\b")
+_OBJECT_OF_VERB = re.compile(r" (?:the|an?|your|my|our|this|these|it|them|all|each)\b")
 _IN_SENTENCE = re.compile(rf"(?:[\w,;][ \r\n\0]+|[{_CJK}，、])\Z")
 _NOT_ASCII = re.compile(r"[^\0-\x7f]{2,}")
 _ASCII_WORDS = bytes(c if c < 128 and chr(c).isalnum() else 32 for c in range(256))
@@ -34,11 +37,14 @@ class Mention(NamedTuple):
     start: int
     name: str
     in_mid_sentence: bool
-    """There, a capital is the name's own."""
+    """If so, the name's capital letter is not just the start of a sentence."""
 
 
-class Finder:
-    """Which of many names a text has. Each is looked for only where a clue to it is."""
+class NameFinder:
+    """Finds which of many names occur in a text, without searching for each in turn.
+
+    A name is indexed by its longest ASCII word, or else by a pair of its other characters.
+    """
 
     def __init__(self, names: Iterable[str]) -> None:
         self._by_word: dict[bytes, list[tuple[str, set[bytes]]]] = defaultdict(list)
@@ -70,12 +76,12 @@ def _ascii_words(text: str) -> set[bytes]:
     return set(text.encode().translate(_ASCII_WORDS).split())
 
 
-def is_proper(name: str) -> bool:
-    """Capitalised, or in a script that has no capitals."""
+def is_proper_name(name: str) -> bool:
+    """Whether it reads as a proper name: short, and capitalised if its script has capitals."""
     if name.isascii() and not name[:1].isupper():
         return False
     words = name.split()
-    if not 0 < len(words) <= LONGEST_NAME or re.search(r"[\[\]|#^*`<>]", name):
+    if not 0 < len(words) <= MAX_NAME_WORDS or re.search(r"[\[\]|#^*`<>]", name):
         return False
     if is_unspaced(name):
         return len(name) >= 2
@@ -83,23 +89,27 @@ def is_proper(name: str) -> bool:
 
 
 def is_unspaced(name: str) -> bool:
+    """Whether it has any Chinese, Japanese or Korean character."""
     return not name.isascii() and bool(_UNSPACED.search(name))
 
 
 def first_mentions(text: str, names: Collection[str]) -> Iterator[Mention]:
-    """Of each name, one in a sentence. `text` has NUL for whatever is not prose."""
+    """Yield each name's first mention in a sentence.
+
+    In `text`, all but prose must be masked by NUL.
+    """
     for name in names:
         longer = [other for other in names if name in other and name != other]
-        for start in places_of(name, text):
-            if not any(text.startswith(n, start - n.index(name)) for n in longer) and _is_meant(
-                name, text, start
-            ):
+        for start in find_whole_name(name, text):
+            if not any(
+                text.startswith(n, start - n.index(name)) for n in longer
+            ) and _refers_to_name(name, text, start):
                 yield Mention(start, name, is_in_mid_sentence(text, start))
                 break
 
 
-def places_of(name: str, text: str) -> Iterator[int]:
-    """Where it is not part of a longer word."""
+def find_whole_name(name: str, text: str) -> Iterator[int]:
+    """Yield each offset at which the name occurs and is not part of a longer word."""
     start = text.find(name)
     while start >= 0:
         end = start + len(name)
@@ -124,21 +134,23 @@ def is_in_mid_sentence(text: str, start: int) -> bool:
 
 
 def is_sentence(words: str) -> bool:
-    """A line of a few words is a label."""
+    """Whether the text has enough ordinary words to be a sentence rather than a label."""
     return len(_LOWER_WORD.findall(words)) >= 2 or len(_UNSPACED.findall(words)) >= 4
 
 
-def line_beside(text: str, start: int, end: int) -> str:
+def text_beside(text: str, start: int, end: int) -> str:
+    """Some of the text on either side of a range, from the same line."""
     before = text[max(0, start - 60) : start].rpartition("\n")[2]
     return before + " " + text[end : end + 100].partition("\n")[0]
 
 
-def _is_meant(name: str, text: str, start: int) -> bool:
+def _refers_to_name(name: str, text: str, start: int) -> bool:
     end = start + len(name)
     if not is_unspaced(name[-1]) and _NAME_AFTER.match(text, end):
         return False  # It is part of a longer name.
     if _NAME_BEFORE.search(text, max(0, start - 30), start):
-        return False  # So it is here, or it is spoken of in quotes, or it would be an embed.
-    if " " not in name and _OBJECT.match(text, end) and not is_in_mid_sentence(text, start):
+        # It ends a longer name, is in quotes, or follows a `!` that would make a link an embed.
+        return False
+    if " " not in name and _OBJECT_OF_VERB.match(text, end) and not is_in_mid_sentence(text, start):
         return False  # It is a verb, as in "Mark the date".
-    return is_sentence(line_beside(text, start, end))
+    return is_sentence(text_beside(text, start, end))

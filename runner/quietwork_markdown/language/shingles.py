@@ -1,4 +1,7 @@
-"""A text as shingles, which are runs of a few words. A change here needs a new `samples.RULES`."""
+"""Comparing texts by their shingles, which are hashes of each run of a few words.
+
+The sidecar caches these results, so raise its `sample_store.CACHE_VERSION` after any change here.
+"""
 
 import hashlib
 import re
@@ -6,13 +9,13 @@ import zlib
 
 from quietwork_markdown.stripping import URL
 
-SHINGLE = 4
-# One shingle in this many is kept for every page. The choice is by hash, so two pages agree on it.
-SAMPLE = 4
-LONGEST_COMPARED = 200_000
-SHORTEST_SENTENCE = 5
+SHINGLE_LENGTH = 4
+# One shingle in this many is sampled. The hash decides which, so all pages sample the same ones.
+SAMPLE_RATE = 4
+MAX_COMPARED_LENGTH = 200_000
+MIN_SENTENCE_WORDS = 5
 
-# Every page is read this way, so it is done on bytes, by patterns that each begin with a literal.
+# Every page passes through these, so for speed they work on bytes and each begins with a literal.
 _NOT_WORDS = [
     re.compile(pattern, re.S)
     for pattern in (
@@ -32,7 +35,7 @@ _SPACES = bytes.maketrans(_PUNCTUATION, b" " * len(_PUNCTUATION))
 
 
 def _cleaned(text: str) -> bytes:
-    text = "\n" + text[:LONGEST_COMPARED].lower()
+    text = "\n" + text[:MAX_COMPARED_LENGTH].lower()
     if not text.isascii():
         text = _IDEOGRAPH.sub(lambda found: f" {found[0]} " if found[0].isalnum() else " ", text)
     encoded = text.encode()
@@ -46,29 +49,32 @@ def words_of(text: str) -> list[str]:
 
 
 def shingles_of(body: str) -> set[int]:
-    """Of its sentences only: headings and short labelled lines are often a template's."""
+    """The shingles of a body's sentences.
+
+    Headings and short lines often come from a template, so they are left out.
+    """
     return _shingles(_cleaned(body))
 
 
 def _shingles(cleaned: bytes) -> set[int]:
     words: list[int] = []
     for line in map(bytes.split, _HEADING.sub(b"", cleaned).translate(_SPACES).split(b"\n")):
-        if len(line) >= SHORTEST_SENTENCE:
+        if len(line) >= MIN_SENTENCE_WORDS:
             words += map(zlib.crc32, line)
-    # Unlike that of text, the hash of numbers is the same in every process.
-    return set(map(hash, zip(*(words[first:] for first in range(SHINGLE)), strict=False)))
+    # Python hashes numbers alike in every process, which it does not do for strings.
+    return set(map(hash, zip(*(words[first:] for first in range(SHINGLE_LENGTH)), strict=False)))
 
 
 def sampled(shingles: set[int]) -> list[int]:
-    return [shingle for shingle in shingles if not shingle % SAMPLE]
+    return [shingle for shingle in shingles if not shingle % SAMPLE_RATE]
 
 
-def sample_of(body: str) -> tuple[bytes, list[int]]:
-    """A digest of its words without the title, and its sampled shingles."""
+def fingerprint(body: str) -> tuple[bytes, list[int]]:
+    """Return a digest of the body's words without its title, and its sampled shingles."""
     cleaned = _cleaned(body)
     letters = _TITLE.sub(b"", cleaned).translate(None, _PUNCTUATION + b"\n")
     return hashlib.blake2b(letters, digest_size=16).digest(), sampled(_shingles(cleaned))
 
 
-def resemblance(a: set[int], b: set[int]) -> float:
+def jaccard_similarity(a: set[int], b: set[int]) -> float:
     return len(a & b) / (len(a | b) or 1)

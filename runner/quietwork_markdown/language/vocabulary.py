@@ -1,4 +1,4 @@
-"""Words that are numbers or dates, and words that have a capital without being names."""
+"""Word lists: months, weekdays, number words, stop words, and words that are not names."""
 
 
 def _words(text: str) -> list[str]:
@@ -14,6 +14,8 @@ MONTHS = {name: place for place, month in enumerate(_MONTHS, 1) for name in (mon
 }
 # Matches a capitalised month, in full or abbreviated.
 MONTH_PATTERN = "|".join(map(str.capitalize, MONTHS))
+YEAR = r"(?:19|20)\d\d"
+ISO_DATE = r"\d{4}-\d\d-\d\d"
 WEEKDAYS = frozenset(_words("monday tuesday wednesday thursday friday saturday sunday"))
 
 _CARDINALS = """one two three four five six seven eight nine ten eleven twelve thirteen fourteen

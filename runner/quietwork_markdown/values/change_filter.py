@@ -6,12 +6,13 @@ from collections import Counter
 from quietwork_markdown.language.vocabulary import COUNT_WORDS
 from quietwork_markdown.tool_fields import TOOL_FIELD
 
+# A number, a capitalised word, or a number word.
 _VALUE = re.compile(rf"\d+|\b[^\W\d_a-z]\w*|\b(?:{'|'.join(sorted(COUNT_WORDS))})\b")
 _FIELD_NAME = re.compile(r"\W*([\w -]{1,40}):")
 
 
 def values_removed_and_added(before: str, after: str) -> tuple[bool, bool]:
-    """Whether a number or a capitalised word went, and whether one came."""
+    """Return whether any number or capitalised word was removed, and whether any was added."""
     old, new = (Counter(text.splitlines()) for text in (before, after))
     was, now = (
         Counter(

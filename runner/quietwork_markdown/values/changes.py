@@ -1,4 +1,4 @@
-"""Names, numbers and dates that a source has changed, and where a derived page repeats them."""
+"""Finding the values that changed between two versions of a page, and their old ones elsewhere."""
 
 import difflib
 import re
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rapidfuzz.distance import Levenshtein
 
 from quietwork_markdown.language.scripts import LETTER
-from quietwork_markdown.language.sentences import line_around
+from quietwork_markdown.language.sentences import sentence_around
 from quietwork_markdown.language.vocabulary import (
     COUNT_WORDS,
     MONTH_PATTERN,
@@ -19,38 +19,43 @@ from quietwork_markdown.language.vocabulary import (
     WORDS_BEFORE_NAMES,
 )
 from quietwork_markdown.tool_fields import TIMESTAMP_LINE
-from quietwork_markdown.values.grounding import is_respelled
+from quietwork_markdown.values.literals import is_respelled
 
-MOST_TOKENS = 5000
-LONGEST_FACT = 6
-# difflib pairs things up as a reader would, in cubic time at worst. Past these, rapidfuzz does.
-MOST_TOKENS_MATCHED = 600
-MOST_LINES_MATCHED = 2000
+MAX_TOKENS = 5000
+MAX_FACT_TOKENS = 6
+# difflib aligns text as a reader would, but takes cubic time at worst. Past these sizes, rapidfuzz
+# is used instead.
+MAX_DIFFLIB_TOKENS = 600
+MAX_DIFFLIB_LINES = 2000
 
 _MONTH = re.compile(f"(?:{MONTH_PATTERN})")
 _MONTH_OR_WEEKDAY = re.compile("|".join([MONTH_PATTERN, *sorted(map(str.capitalize, WEEKDAYS))]))
-# What joins the parts of one word, as in Tal'Doran and AT&T. A possessive is no part of a name.
-_JOINT = r"(?:[-&·]|['’](?!(?:s|t|d|m|ll|re|ve)\b))"
+# A character that joins the parts of one word, as in Tal'Doran and AT&T. A possessive's apostrophe
+# does not.
+_JOINER = r"(?:[-&·]|['’](?!(?:s|t|d|m|ll|re|ve)\b))"
 _ELISION = r"\b(?:[cdjlmnst]|qu|dell|all|nell)(?=['’])"
 _TOKEN = re.compile(
     rf"{_MONTH.pattern} \d\d?(?:st|nd|rd|th)?, \d{{4}}\b"
     rf"|v?\d+(?:[.,:/-]\d+)*[A-Za-z]{{0,3}}(?!{LETTER})"
-    rf"|{_ELISION}|{LETTER}+(?:{_JOINT}{LETTER}+)*|\n|\S"
+    rf"|{_ELISION}|{LETTER}+(?:{_JOINER}{LETTER}+)*|\n|\S"
 )
-_BREAK = re.compile(r"[.!?。]\s|\n(?=[^\w\n]|\d+\.|[\w -]+:)|\n\n")
+_SENTENCE_BREAK = re.compile(r"[.!?。]\s|\n(?=[^\w\n]|\d+\.|[\w -]+:)|\n\n")
 _FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
 
 
-class Fact(NamedTuple):
+class ChangedFact(NamedTuple):
+    """A name, number or date that was replaced, with the context to recognise it elsewhere."""
+
     old: str
     new: str
     neighbours: frozenset[str]
+    """The words just before and after the value in the source, in lower case."""
     needs_neighbour: bool
-    """It could be about something else, unless a word beside it is the same as in the source."""
+    """The value is ambiguous, so it matches elsewhere only beside one of `neighbours`."""
     topic: frozenset[str]
-    """For a weekday or a month, words of which its sentence must have one."""
-    at: tuple[int, int] = (0, 0)
-    """Where it began in the source before, and where it does now."""
+    """For a weekday or a month: a sentence elsewhere matches only if it has one of these words."""
+    offsets: tuple[int, int] = (0, 0)
+    """Where the value starts in the old version of the source, and in the new one."""
 
     @property
     def is_name(self) -> bool:
@@ -58,30 +63,34 @@ class Fact(NamedTuple):
         return self.old[0].isupper() and not (re.search(r"\d", self.old) or recurs)
 
 
-def differs(before: str, after: str) -> bool:
-    """In more than spacing, or the time stamp that an editor keeps."""
+def has_real_change(before: str, after: str) -> bool:
+    """Whether the texts differ in more than whitespace and an editor's timestamp."""
     return TIMESTAMP_LINE.sub("", before).split() != TIMESTAMP_LINE.sub("", after).split()
 
 
-def only_in_facts(before: str, after: str) -> bool:
-    """Whether the two are the same but for the values of names, numbers and dates."""
-    frames = (
+def differs_only_in_values(before: str, after: str) -> bool:
+    """Whether the texts are the same apart from their names, numbers and dates."""
+    contexts = (
         re.sub(
-            r"\0(?: \0)+", "\0", " ".join("\0" if _is_fact(t) else t for t in tokens if t != "\n")
+            r"\0(?: \0)+",
+            "\0",
+            " ".join("\0" if _is_value_token(t) else t for t in tokens if t != "\n"),
         )
         for tokens in (_TOKEN.findall(TIMESTAMP_LINE.sub("", text)) for text in (before, after))
     )
-    return len(set(frames)) == 1
+    return len(set(contexts)) == 1
 
 
 def is_stated(phrase: str, text: str) -> bool:
-    return any(_places(phrase, text))
+    """Whether the phrase occurs in the text, other than as part of a longer word or number."""
+    return any(_find_phrase(phrase, text))
 
 
-def changed_facts(before: str, after: str) -> list[Fact]:
-    found: dict[str, list[Fact]] = defaultdict(list)
+def changed_facts(before: str, after: str) -> list[ChangedFact]:
+    """One fact for each old value that was replaced by the same new value wherever it changed."""
+    found: dict[str, list[ChangedFact]] = defaultdict(list)
     body = _FRONT_MATTER.sub("", after)
-    for fact in swaps(before, after):
+    for fact in value_replacements(before, after):
         still_there = is_stated(fact.old, body)
         found[fact.old].append(fact._replace(needs_neighbour=fact.needs_neighbour or still_there))
     return [
@@ -91,23 +100,26 @@ def changed_facts(before: str, after: str) -> list[Fact]:
     ]
 
 
-def swaps(before: str, after: str) -> Iterator[Fact]:
-    """Each place where one value has taken another's."""
+def value_replacements(before: str, after: str) -> Iterator[ChangedFact]:
+    """Yield a fact for each position at which one value replaced another."""
     lines = [text.splitlines(True) for text in (before, after)]
     old_at, new_at = (list(accumulate(map(len, some), initial=0)) for some in lines)
-    for tag, i, j, k, m in _opcodes(lines[0], lines[1], MOST_LINES_MATCHED):
+    for tag, i, j, k, m in _opcodes(lines[0], lines[1], MAX_DIFFLIB_LINES):
         if tag == "replace":
             for fact in _facts_in(before[old_at[i] : old_at[j]], after[new_at[k] : new_at[m]]):
-                yield fact._replace(at=(old_at[i] + fact.at[0], new_at[k] + fact.at[1]))
+                yield fact._replace(
+                    offsets=(old_at[i] + fact.offsets[0], new_at[k] + fact.offsets[1])
+                )
 
 
-def repeats(fact: Fact, prose: str) -> Iterator[tuple[int, int]]:
-    for start, end in _places(fact.old, prose):
+def find_old_value(fact: ChangedFact, prose: str) -> Iterator[tuple[int, int]]:
+    """Yield the ranges in which another page's prose repeats the fact's old value."""
+    for start, end in _find_phrase(fact.old, prose):
         before = _TOKEN.findall(prose[max(0, start - 40) : start])[-1:]
         after = _TOKEN.findall(prose[end : end + 40])[:1]
-        # A name that has grown, such as "Orla" to "Orla Venn", may be whole here already.
-        grown = any(a <= start and end <= b for a, b in _places(fact.new, prose))
-        if grown or _is_part_of_another(fact, prose, start, end):
+        # If a name grew, as from "Orla" to "Orla Venn", this page may have the new name already.
+        grown = any(a <= start and end <= b for a, b in _find_phrase(fact.new, prose))
+        if grown or _is_part_of_longer_value(fact, prose, start, end):
             continue
         if fact.topic and not fact.topic & _topic(prose, start):
             continue
@@ -115,8 +127,8 @@ def repeats(fact: Fact, prose: str) -> Iterator[tuple[int, int]]:
             yield start, end
 
 
-def _is_part_of_another(fact: Fact, prose: str, start: int, end: int) -> bool:
-    """As Ann Lee is of Mary Ann Lee, and May of May 1142."""
+def _is_part_of_longer_value(fact: ChangedFact, prose: str, start: int, end: int) -> bool:
+    """For example, "Ann Lee" in "Mary Ann Lee", or "May" in "May 1142"."""
     if _MONTH_OR_WEEKDAY.fullmatch(fact.old) and re.match(r" \d", prose[end : end + 2]):
         return True
     first = re.search(r"\b([A-Z][a-z]+) \Z", prose[max(0, start - 30) : start])
@@ -124,34 +136,36 @@ def _is_part_of_another(fact: Fact, prose: str, start: int, end: int) -> bool:
 
 
 def _topic(text: str, position: int) -> frozenset[str]:
-    words = re.findall(r"\w{4,}", line_around(text, position))
+    words = re.findall(r"\w{4,}", sentence_around(text, position))
     return frozenset(word.lower() for word in words if not _MONTH_OR_WEEKDAY.fullmatch(word))
 
 
-def _places(phrase: str, text: str) -> Iterator[tuple[int, int]]:
+def _find_phrase(phrase: str, text: str) -> Iterator[tuple[int, int]]:
     words = re.sub("['’]", "['’]", r"\s+".join(map(re.escape, phrase.split())))
     # A number may be joined to a word, as in "a 30-day trial".
-    joined = r"-\d" if phrase[-1:].isdigit() else f"-|{_JOINT}{LETTER}"
+    joined = r"-\d" if phrase[-1:].isdigit() else f"-|{_JOINER}{LETTER}"
     pattern = rf"(?<!{LETTER})(?<!-)(?<!\d[.,:/]){words}(?!{LETTER}|{joined}|[.,:/]\d)"
     spans = (found.span() for found in re.finditer(pattern, text))
-    return (span for span in spans if not _follows_a_joint(text, span[0]))
+    return (span for span in spans if not _follows_joiner(text, span[0]))
 
 
-def _follows_a_joint(text: str, start: int) -> bool:
+def _follows_joiner(text: str, start: int) -> bool:
     before = text[max(0, start - 8) : start]
     is_joined = re.search(rf"{LETTER}[&·'’]\Z", before)
     return bool(is_joined and not re.search(rf"{_ELISION}.\Z", before))
 
 
-def _opcodes(old: list[str], new: list[str], most: int) -> list[tuple[str, int, int, int, int]]:
-    if (length := max(len(old), len(new))) > most:
+def _opcodes(
+    old: list[str], new: list[str], max_for_difflib: int
+) -> list[tuple[str, int, int, int, int]]:
+    if (length := max(len(old), len(new))) > max_for_difflib:
         return list(Levenshtein.opcodes(old, new).as_list())
-    return list(difflib.SequenceMatcher(None, old, new, length > MOST_TOKENS_MATCHED).get_opcodes())
+    return list(difflib.SequenceMatcher(None, old, new, length > MAX_DIFFLIB_TOKENS).get_opcodes())
 
 
-def _facts_in(before: str, after: str) -> Iterator[Fact]:
+def _facts_in(before: str, after: str) -> Iterator[ChangedFact]:
     old, new = ([t for t in _TOKEN.finditer(text) if t[0] != "\n"] for text in (before, after))
-    if max(len(old), len(new)) > MOST_TOKENS:
+    if max(len(old), len(new)) > MAX_TOKENS:
         return
     for i, j, k, m in _replacements([t[0] for t in old], [t[0] for t in new]):
         numbers = [
@@ -162,21 +176,28 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
                 continue
             (i,), (k,) = numbers  # A word beside the number has changed too.
             j, m = i + 1, k + 1
-        # A sentence that was reworded has not put one value in place of another.
-        frames = [
-            _frame(before, old[i].start(), old[j - 1].end()),
-            _frame(after, new[k].start(), new[m - 1].end()),
+        # If the words around it changed too, the sentence was reworded and no value was replaced.
+        contexts = [
+            _context_words(before, old[i].start(), old[j - 1].end()),
+            _context_words(after, new[k].start(), new[m - 1].end()),
         ]
-        if 2 * len(frames[0] & frames[1]) < min(map(len, frames)) + bool(frames[0] ^ frames[1]):
+        if 2 * len(contexts[0] & contexts[1]) < min(map(len, contexts)) + bool(
+            contexts[0] ^ contexts[1]
+        ):
             continue
         numeric = _is_number(old[i][0])
-        while i and k and old[i - 1][0] == new[k - 1][0] and _belongs(before, old[i - 1], old[i]):
+        while (
+            i
+            and k
+            and old[i - 1][0] == new[k - 1][0]
+            and _are_one_value(before, old[i - 1], old[i])
+        ):
             i, k = i - 1, k - 1
         while (
             j < len(old)
             and m < len(new)
             and old[j][0] == new[m][0]
-            and _belongs(before, old[j - 1], old[j])
+            and _are_one_value(before, old[j - 1], old[j])
         ):
             j, m = j + 1, m + 1
         was = " ".join(before[old[i].start() : old[j - 1].end()].split())
@@ -184,7 +205,7 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
         alike = numeric == _is_number(new[k][0]) or j - i > 1
         if (
             alike
-            and max(j - i, m - k) <= LONGEST_FACT
+            and max(j - i, m - k) <= MAX_FACT_TOKENS
             and not is_respelled(was, now)
             and was not in WORDS_BEFORE_NAMES
         ):
@@ -201,19 +222,24 @@ def _facts_in(before: str, after: str) -> Iterator[Fact]:
                 if _MONTH_OR_WEEKDAY.fullmatch(was)
                 else frozenset[str]()
             )
-            yield Fact(was, now, frozenset(beside), common, topic, (old[i].start(), new[k].start()))
+            yield ChangedFact(
+                was, now, frozenset(beside), common, topic, (old[i].start(), new[k].start())
+            )
 
 
 def _replacements(old: list[str], new: list[str]) -> list[tuple[int, int, int, int]]:
-    """Those at both ends of one name are one, as in Orla van Marsh and Edda van Holt."""
+    """The token ranges that were replaced.
+
+    Changes at both ends of one name, as from "Orla van Marsh" to "Edda van Holt", are merged.
+    """
     found: list[tuple[int, int, int, int]] = []
-    for tag, i, j, k, m in _opcodes(old, new, MOST_TOKENS_MATCHED):
+    for tag, i, j, k, m in _opcodes(old, new, MAX_DIFFLIB_TOKENS):
         if tag != "replace":
             continue
         if found and old[found[-1][1] : i] == new[found[-1][3] : k]:
             first, _, new_first, _ = found[-1]
             names = old[first:j], new[new_first:m]
-            if all(_is_one_name(name) and len(name) <= LONGEST_FACT for name in names):
+            if all(_is_one_name(name) and len(name) <= MAX_FACT_TOKENS for name in names):
                 found[-1] = first, j, new_first, m
                 continue
         found.append((i, j, k, m))
@@ -226,18 +252,18 @@ def _is_one_name(tokens: list[str]) -> bool:
 
 
 def _is_one_value(tokens: list[str]) -> bool:
-    return all(map(_is_fact, tokens)) or _is_one_name(tokens)
+    return all(map(_is_value_token, tokens)) or _is_one_name(tokens)
 
 
 def _has_capital_within(word: str) -> bool:
-    """Then it is a name even where it opens a sentence."""
+    """Whether it has a capital after its first letter, so is a name even at a sentence's start."""
     return not word.isupper() and any(map(str.isupper, word[1:]))
 
 
-def _frame(text: str, start: int, end: int) -> set[str]:
-    """The words that stand close around a value, in its row or its sentence."""
-    left = _BREAK.split(text[max(0, start - 200) : start])[-1]
-    right = _BREAK.split(text[end : end + 200])[0]
+def _context_words(text: str, start: int, end: int) -> set[str]:
+    """The words near a value, within its sentence or table row."""
+    left = _SENTENCE_BREAK.split(text[max(0, start - 200) : start])[-1]
+    right = _SENTENCE_BREAK.split(text[end : end + 200])[0]
     words = [[t.lower() for t in _TOKEN.findall(side) if t[0].isalpha()] for side in (left, right)]
     return {*words[0][-6:], *words[1][:6]}
 
@@ -246,11 +272,11 @@ def _is_number(token: str) -> bool:
     return token.removeprefix("v")[:1].isdigit() or token.lower() in COUNT_WORDS
 
 
-def _is_fact(token: str) -> bool:
+def _is_value_token(token: str) -> bool:
     return _is_number(token) or token[0].isupper()
 
 
-def _belongs(text: str, left: re.Match[str], right: re.Match[str]) -> bool:
+def _are_one_value(text: str, left: re.Match[str], right: re.Match[str]) -> bool:
     """Whether two words are parts of one name or one date."""
     if (
         not re.fullmatch(r" |\r?\n", text[left.end() : right.start()])

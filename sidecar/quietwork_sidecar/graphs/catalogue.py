@@ -1,18 +1,16 @@
 """Every page by its names, and how this workspace writes a link to one."""
 
 import json
-import posixpath
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
-from urllib.parse import quote
 
 from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.links import relative_url
 from quietwork_markdown.names import fold, without_md
 from quietwork_markdown.paths import stem_of
 from quietwork_markdown.prose import Prose
@@ -24,16 +22,6 @@ from quietwork_sidecar.values import Entry, IndexedPage
 # The catalogue has the front matter of the pages with one of these.
 FIELDS = ("type", "supersedes")
 FRONT_PAGES = ("index", "_index", "readme", "home")
-
-_NOISE = re.compile(r"[^\w+#]|_")
-_ASCII_NOISE = bytes(byte for byte in range(128) if _NOISE.match(chr(byte)))
-
-
-def squeeze(text: str) -> str:
-    """Without case, accents, spaces and punctuation."""
-    if text.isascii():
-        return text.encode().translate(None, _ASCII_NOISE).lower().decode()
-    return _NOISE.sub("", unicodedata.normalize("NFKD", text.casefold()))
 
 
 @dataclass
@@ -77,12 +65,7 @@ class Catalogue:
         """A new link, in the style that the author mostly writes."""
         if style.wikilinks:
             return self.wikilink(path, label)
-        return f"[{label}]({address(source, path)})"
-
-
-def address(source: str, path: str) -> str:
-    relative = posixpath.relpath(path, posixpath.dirname(source) or ".")
-    return re.sub(r"[ ()<>#?%:\"]", lambda found: quote(found[0], safe=""), relative)
+        return f"[{label}]({relative_url(source, path)})"
 
 
 @while_unchanged

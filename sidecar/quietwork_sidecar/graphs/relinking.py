@@ -6,21 +6,15 @@ from functools import cache, partial
 from urllib.parse import unquote
 
 from quietwork_markdown.generated import may_be_generated
-from quietwork_markdown.historical import historical_ranges, is_historical_page
-from quietwork_markdown.links import DEFINITION
+from quietwork_markdown.historical import RENAME_PHRASE, historical_ranges, is_historical_page
+from quietwork_markdown.links import DEFINITION, INLINE_DESTINATION, relative_url
 from quietwork_markdown.names import fold, without_md
 from quietwork_markdown.paths import stem_of
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.ranges import in_ranges
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import Catalogue, address
+from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.values import Edit, IndexedPage
-
-_INLINE = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
-_CHANGE = re.compile(
-    r"(?i)\b(?:renam\w+|retitled|merged|formerly|previously|(?:replac|supersed)e[sd]"
-    r"|moved(?! (?:on|in)\b)|(?:now|once|was) (?:called|named)|used to be)\b|→|->"
-)
 
 
 def relink(
@@ -61,7 +55,7 @@ def _tells_of_the_change(page: IndexedPage, link: pb.Link, path: str) -> bool:
     """As "Renamed [[a]] to [[b]]" does, which would then name one page twice."""
     before = page.text[max(0, link.start - 200) : link.start].rpartition("\n")[2]
     beside = before + " " + page.text[link.end : link.end + 200].partition("\n")[0]
-    if not _CHANGE.search(beside):
+    if not RENAME_PHRASE.search(beside):
         return False
     name = path if _has_its_name(link, path) else stem_of(path)
     is_named = re.search(rf"(?<!\w){re.escape(fold(name))}(?!\w)", fold(beside))
@@ -92,20 +86,20 @@ def _respelled(
             new = catalogue.wikilink(path, link.target, link.fragment, pipe) or new
         return link.start, link.end, new
     if link.style == "markdown":
-        found = list(_INLINE.finditer(page.text, link.start, link.end))
+        found = list(INLINE_DESTINATION.finditer(page.text, link.start, link.end))
     else:
         defined = DEFINITION.finditer(page.text) if link.style == "reference" else ()
         found = [match for match in defined if not prose().in_code(match.end() - 1)]
     for match in reversed(found):
         group = 1 if match[1] is not None else 2
         if unquote(match[group]).strip() == link.target:
-            new = address(page.path, path)
+            new = relative_url(page.path, path)
             if (
                 catalogue.dialect == "obsidian"
                 and "/" not in link.target
                 and catalogue.name_of(path)
             ):
-                new = address(
+                new = relative_url(
                     "", path if "/" in (catalogue.name_of(path) or "") else path.rpartition("/")[2]
                 )
             if "." not in link.target.rpartition("/")[2]:

@@ -5,22 +5,21 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
-from unicodedata import east_asian_width
 
 from rapidfuzz import process
 from rapidfuzz.distance import OSA
 
-from quietwork_markdown.names import fold, without_md
+from quietwork_markdown.language.typos import are_series_members, digits_of, is_typo
+from quietwork_markdown.names import alphanumeric_key, fold, without_md
+from quietwork_markdown.paths import MEDIA_EXTENSION
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, squeeze
+from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
 from quietwork_sidecar.graphs.keeping import while_unchanged
 from quietwork_sidecar.line import Line
 
 MOST_CHOICES = 6
 # Any folder may have a file of such a name, so finding one elsewhere is no sign of a move.
 _SAYS_NOTHING = re.compile(r"(?:index|readme|image|untitled)(?:\..*)?|\d{1,4}")
-_MEDIA = re.compile(r"(?i)\.(?:png|jpe?g|gif|svg|webp|avif|heic|bmp|mp[34]|m4a|wav|ogg|mov|webm)$")
-_NOT_DIGITS = bytes(byte for byte in range(128) if not chr(byte).isdigit())
 
 
 class Guess(NamedTuple):
@@ -40,7 +39,10 @@ class Guesser:
     def __init__(self, catalogue: Catalogue, links: Iterable[pb.Link]) -> None:
         self._catalogue = catalogue
         names = {_last_name(link.target) for link in links}
-        folded, numerals = set(map(fold, names)), {_numerals(squeeze(name)) for name in names}
+        folded, numerals = (
+            set(map(fold, names)),
+            {digits_of(alphanumeric_key(name)) for name in names},
+        )
         self._aliases: dict[str, list[str]] = defaultdict(list)
         self._titles: dict[str, list[str]] = defaultdict(list)
         self._stems: dict[str, list[str]] = defaultdict(list)
@@ -50,12 +52,12 @@ class Guesser:
                     self._aliases[alias].append(page.path)
                 if (title := fold(page.title)) in folded:
                     self._titles[title].append(page.path)
-                if _numerals(stem := squeeze(page.stem)) in numerals:
+                if digits_of(stem := alphanumeric_key(page.stem)) in numerals:
                     self._stems[stem].append(page.path)
         # A slip is rarely in a digit, where it would make another date, chapter or version.
         self._by_digits: dict[str, list[str]] = defaultdict(list)
         for stem in self._stems:
-            self._by_digits[_numerals(stem)].append(stem)
+            self._by_digits[digits_of(stem)].append(stem)
         self._by_name = cache(self._guess_by_name)
 
     def guess(self, link: pb.Link) -> Guess:
@@ -71,28 +73,28 @@ class Guesser:
         guess = self._by_name(name, link.style == "wiki" and name == link.target)
         if not link.namesake or guess.score >= 70:
             return guess
-        is_media = bool(_MEDIA.search(link.namesake))
+        is_media = bool(MEDIA_EXTENSION.search(link.namesake))
         why = "lacks the extension of"
         return Guess((link.namesake,), why, 65, sure=True, keep_words=True, only_embeds=is_media)
 
     def _guess_by_name(self, name: str, may_be_words: bool) -> Guess:
         if may_be_words and (paths := self._aliases.get(fold(name))):
             return Guess(tuple(paths), "is an alias of", 90, len(paths) == 1, keep_words=True)
-        if len(key := squeeze(name)) >= 3 and (paths := self._stems.get(key)):
+        if len(key := alphanumeric_key(name)) >= 3 and (paths := self._stems.get(key)):
             return Guess(tuple(paths), "is spelled", 75, len(paths) == 1)
         titles = may_be_words and self._catalogue.dialect != "dendron"
         if titles and (paths := self._titles.get(fold(name))):
             return Guess(tuple(paths), "is the title of", 70, len(paths) == 1, keep_words=True)
         if len(key) < 4:
             return Guess()
-        stems = self._by_digits.get(_numerals(key), [])
+        stems = self._by_digits.get(digits_of(key), [])
         near = process.extract(key, stems, scorer=OSA.distance, score_cutoff=2, limit=MOST_CHOICES)
         slips = [
             stem
             for stem, distance, _ in near
             if distance == 1
-            and _is_slip(key, stem)
-            and not _are_siblings(name, self._catalogue.pages[self._stems[stem][0]].stem)
+            and is_typo(key, stem)
+            and not are_series_members(name, self._catalogue.pages[self._stems[stem][0]].stem)
         ]
         if len(slips) == 1 and len(self._stems[slips[0]]) == 1:
             return Guess(tuple(self._stems[slips[0]]), "looks like a slip for", 60, sure=True)
@@ -102,34 +104,6 @@ class Guesser:
 
 def _last_name(target: str) -> str:
     return without_md(target.rstrip("/").rpartition("/")[2])
-
-
-def _numerals(name: str) -> str:
-    if name.isascii():
-        return name.encode().translate(None, _NOT_DIGITS).decode()
-    return "".join(filter(str.isnumeric, name))
-
-
-def _is_slip(typed: str, name: str) -> bool:
-    """One key away is often another word, the more so the shorter the word is."""
-    if name + "s" == typed or typed + "s" == name:
-        return False
-    if any(east_asian_width(character) == "W" for character in set(typed) ^ set(name)):
-        return False  # An ideograph is a word.
-    if sorted(typed) == sorted(name) or len(name) >= 8:
-        return True
-    return typed[0] == name[0] and (len(name) >= 6 or (len(name) >= 5 and len(typed) != len(name)))
-
-
-def _are_siblings(typed: str, name: str) -> bool:
-    """A long name makes no slip of Appendix B, Henry VII or Project Beta."""
-    ours, theirs = (re.findall(r"[^\W_]+", fold(text)) for text in (typed, name))
-    if len(ours) != len(theirs) or len(ours) == 1:
-        return False
-    a, b = next((pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]), ("", ""))
-    if max(len(a), len(b)) <= 2 or re.fullmatch(r"[ivx]+", a + b):
-        return True
-    return len(a) == len(b) <= 5 and sorted(a) != sorted(b)
 
 
 @while_unchanged

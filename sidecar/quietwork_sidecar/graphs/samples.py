@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from quietwork_markdown.copy_names import bare_name, is_provisional
-from quietwork_markdown.language.shingles import sample_of
+from quietwork_markdown.language.shingles import fingerprint
 from quietwork_sidecar.graphs import postings
 from quietwork_sidecar.graphs.catalogue import read_catalogue
 from quietwork_sidecar.graphs.postings import Numbers
@@ -104,7 +104,7 @@ def _version(page: Listed) -> str:
 
 
 def _sample(page: IndexedPage) -> _Sample:
-    words, shingles = sample_of(page.body)
+    words, shingles = fingerprint(page.body)
     return _Sample(
         version=_version(page),
         is_template=page.role == "template",

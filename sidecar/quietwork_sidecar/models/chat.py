@@ -13,7 +13,7 @@ from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_core.utils.json import parse_json_markdown
 from pydantic import BaseModel
 
-from quietwork_markdown.values.grounding import invented
+from quietwork_markdown.values.grounding import ungrounded_facts
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.line import Line
 from quietwork_sidecar.models import replies
@@ -65,7 +65,9 @@ class Chat:
         if (draft := await self.unchecked(schema, instructions, data)) is None:
             return None
         sources = "\n".join([data, *self.corrections])
-        new = await asyncio.to_thread(invented, "\n".join(_texts(draft.model_dump())), sources)
+        new = await asyncio.to_thread(
+            ungrounded_facts, "\n".join(_texts(draft.model_dump())), sources
+        )
         if not new:
             return draft
         named = ", ".join(f'"{fact[:80]}"' for fact in new[:MOST_NAMED])

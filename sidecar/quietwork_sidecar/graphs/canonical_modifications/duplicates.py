@@ -5,12 +5,13 @@ from itertools import permutations
 
 from rapidfuzz.distance import Indel
 
-from quietwork_markdown.copy_names import bare_name, is_marked_copy, is_provisional
+from quietwork_markdown.copy_names import bare_name, is_named_as_copy, is_provisional
 from quietwork_markdown.historical import is_historical_page
-from quietwork_markdown.language.shingles import resemblance, shingles_of
+from quietwork_markdown.language.shingles import jaccard_similarity, shingles_of
+from quietwork_markdown.language.vocabulary import ISO_DATE
+from quietwork_markdown.language.words import body_words
 from quietwork_markdown.paths import stem_of
 from quietwork_markdown.tool_fields import MODIFIED_DATE_FIELD
-from quietwork_sidecar.graphs.canonical_modifications.subjects import all_words
 from quietwork_sidecar.graphs.catalogue import Catalogue
 from quietwork_sidecar.graphs.corpus import Corpus
 from quietwork_sidecar.graphs.near_copies import LEAST_SHARED, MOST_NAMESAKES, are_few
@@ -44,7 +45,7 @@ def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
             for pages in namesakes
             if 1 < len(pages) <= MOST_NAMESAKES
             for original, page in permutations(pages, 2)
-            if is_marked_copy(page.path, original.path)
+            if is_named_as_copy(page.path, original.path)
         ),
         *(
             list(pair)
@@ -56,9 +57,9 @@ def shortlist(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
 
 def likeness(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
     """Zero unless it is enough for duplicates."""
-    words = [[word.lower() for word in all_words(page)] for page in (a, b)]
+    words = [[word.lower() for word in body_words(page.body)] for page in (a, b)]
     alike = Indel.normalized_similarity(*words)
-    if is_marked_copy(a.path, b.path) or is_marked_copy(b.path, a.path):
+    if is_named_as_copy(a.path, b.path) or is_named_as_copy(b.path, a.path):
         # Code counts too, and so does text that its other drafts have.
         is_enough = alike >= LEAST_MARKED and min(map(len, words)) >= FEWEST_SHINGLES
         return alike if is_enough else 0
@@ -68,13 +69,13 @@ def likeness(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
     are_copies = any({a.path, b.path} <= group for group in corpus.near_copies)
     if not are_copies and corpus.is_boilerplate(ours & theirs):
         return 0
-    alike = min(resemblance(ours, theirs), alike)
+    alike = min(jaccard_similarity(ours, theirs), alike)
     return alike if alike >= LEAST_RESEMBLANCE else 0
 
 
 def best_first(pages: list[IndexedPage], catalogue: Catalogue) -> list[IndexedPage]:
     """The one that the author uses comes before the one that says most."""
-    words = {page.path: all_words(page) for page in pages}
+    words = {page.path: body_words(page.body) for page in pages}
     most, newest = max(map(len, words.values())), _newest(pages, catalogue)
 
     def claim(page: IndexedPage) -> tuple[int, ...]:
@@ -103,7 +104,7 @@ def _newest(pages: list[IndexedPage], catalogue: Catalogue) -> list[str]:
         page.path: str(value)
         for page in pages
         for name, value in page.fields.items()
-        if MODIFIED_DATE_FIELD.fullmatch(name) and re.match(r"\d{4}-\d\d-\d\d|\d{10}", str(value))
+        if MODIFIED_DATE_FIELD.fullmatch(name) and re.match(rf"{ISO_DATE}|\d{{10}}", str(value))
     }
     if len(dates) == len(pages):
         return [path for path, date in dates.items() if date == max(dates.values())]

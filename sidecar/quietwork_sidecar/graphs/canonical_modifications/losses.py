@@ -1,15 +1,12 @@
 """What a page says that the one which takes its place does not."""
 
-import re
-
-from quietwork_markdown.copy_names import WORD
+from quietwork_markdown.language.sentences import split_sentences_and_lines
+from quietwork_markdown.language.words import WORD
 from quietwork_markdown.tool_fields import FILE_FIELDS
 from quietwork_sidecar.values import IndexedPage
 
 MOST_QUOTED = 10
 LONGEST_QUOTED = 300
-
-_PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|(?<=[。！？])|[\r\n]+")
 
 
 def losses(old: IndexedPage, keeper: IndexedPage) -> str:
@@ -20,7 +17,7 @@ def losses(old: IndexedPage, keeper: IndexedPage) -> str:
         for name, value in old.fields.items()
         if name not in FILE_FIELDS and value not in (None, "", [], keeper.fields.get(name))
     ]
-    passages = dict.fromkeys(map(str.strip, _PASSAGE_BREAK.split(old.body)))
+    passages = dict.fromkeys(map(str.strip, split_sentences_and_lines(old.body)))
     lost += [passage for passage in passages if _words(passage) not in kept]
     if not lost:
         return f'"{keeper.path}" has all that "{old.path}" says.'

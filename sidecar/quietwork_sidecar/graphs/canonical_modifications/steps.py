@@ -8,7 +8,7 @@ from langgraph.runtime import Runtime
 from pydantic import BaseModel
 
 from quietwork_markdown.front_matter import field_value
-from quietwork_markdown.language.shingles import resemblance, shingles_of
+from quietwork_markdown.language.shingles import jaccard_similarity, shingles_of
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
     best_first,
@@ -164,7 +164,8 @@ async def merge(line: Line, chat: Chat, facts: dict[str, Any], details: dict[str
     draft = await chat.structured(Merge, instructions, data)
     if (
         draft
-        and resemblance(kept := shingles_of(keeper.body), kept & shingles_of(draft.body)) >= 0.6
+        and jaccard_similarity(kept := shingles_of(keeper.body), kept & shingles_of(draft.body))
+        >= 0.6
     ):
         edit = Edit.replace_span(
             keeper, keeper.body_start, len(keeper.text), draft.body.rstrip() + "\n"

@@ -5,22 +5,21 @@ from typing import Literal
 
 from rapidfuzz.distance import Levenshtein
 
-from quietwork_markdown.copy_names import MARKED, WORD, bare_name, is_marked_copy, is_provisional
+from quietwork_markdown.copy_names import COPY_MARKER, bare_name, is_named_as_copy, is_provisional
 from quietwork_markdown.historical import is_historical_page
-from quietwork_markdown.language.shingles import LONGEST_COMPARED
+from quietwork_markdown.language.words import body_words
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import folder_of
 from quietwork_markdown.tool_fields import INCIDENTAL_FIELDS, MODIFIED_DATE_FIELD
+from quietwork_markdown.values.statements import labelled_values
 from quietwork_sidecar.graphs.catalogue import FRONT_PAGES, Catalogue
 from quietwork_sidecar.values import IndexedPage
 
-MOST_WORDS = 5000
 # Under two unrelated names, only a text that is as good as the same is one subject.
 AS_GOOD_AS_THE_SAME = 0.9
 # Two folders with this many names in common are laid out alike, as for two products or versions.
 FEWEST_COUNTERPARTS = 3
 
-_LABELLED = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
 
 Judgement = Literal["same", "unsure", "different"]
 
@@ -35,7 +34,7 @@ def judge(keeper: IndexedPage, old: IndexedPage, alike: float, catalogue: Catalo
         return "different"
     if _are_numbered_apart(keeper, old):
         return "different"
-    if is_marked_copy(old.path, keeper.path):
+    if is_named_as_copy(old.path, keeper.path):
         return "same"  # The author has said so.
     if _holds_a_place(old, keeper, catalogue) or _fill_one_form(keeper, old):
         return "different"
@@ -55,11 +54,6 @@ def declares(page: IndexedPage, field: str, path: str) -> bool:
     return any(link.field == field and link.reaches == path for link in page.links)
 
 
-def all_words(page: IndexedPage) -> list[str]:
-    """With code and short lines, and without the title."""
-    return WORD.findall(re.sub(r"(?m)^# .*", "", page.body[:LONGEST_COMPARED]))[:MOST_WORDS]
-
-
 def _names(page: IndexedPage) -> set[str]:
     heading = re.match(r"\s*# (.*)", page.body)
     return set(map(bare_name, (page.stem, page.title, heading[1] if heading else ""))) - {""}
@@ -70,7 +64,7 @@ def _are_akin(keeper: IndexedPage, old: IndexedPage) -> bool:
     ours, theirs = (bare_name(page.stem).split() for page in (keeper, old))
     if len(ours) == len(theirs) and all(a[:3] == b[:3] for a, b in zip(ours, theirs, strict=True)):
         return True
-    said = set(map(fold, all_words(old)))
+    said = set(map(fold, body_words(old.body)))
     return (said >= set(ours)) != (said >= set(theirs))
 
 
@@ -100,7 +94,7 @@ def _holds_a_place(old: IndexedPage, keeper: IndexedPage, catalogue: Catalogue) 
 def _are_numbered_apart(a: IndexedPage, b: IndexedPage) -> bool:
     """As chapters and versions are. A copy may add a digit to its original's name."""
     by_folder = a.stem == b.stem and not (is_provisional(a.path) or is_provisional(b.path))
-    names = (page.path if by_folder else MARKED.sub("", fold(page.stem)) for page in (a, b))
+    names = (page.path if by_folder else COPY_MARKER.sub("", fold(page.stem)) for page in (a, b))
     fewer, more = sorted((re.findall(r"(?<!\d)\d{1,11}(?!\d)", name) for name in names), key=len)
     return bool(fewer) and fewer != more and not (fewer == more[:-1] and len(more[-1]) == 1)
 
@@ -110,14 +104,14 @@ def _fill_one_form(a: IndexedPage, b: IndexedPage) -> bool:
     names = (a.fields.keys() & b.fields.keys()) - INCIDENTAL_FIELDS
     if any(a.fields[k] != b.fields[k] and not MODIFIED_DATE_FIELD.fullmatch(k) for k in names):
         return True
-    ours, theirs = (dict(_LABELLED.findall(page.body.replace("\r", ""))) for page in (a, b))
+    ours, theirs = (labelled_values(page.body) for page in (a, b))
     both = ours.keys() & theirs.keys()
     return 2 * sum(ours[k] != theirs[k] for k in both) > len(both) or _swap_names(a, b)
 
 
 def _swap_names(a: IndexedPage, b: IndexedPage) -> bool:
     """Each has its own name, or most of what differs is one name or number in another's place."""
-    ours, theirs = all_words(a), all_words(b)
+    ours, theirs = body_words(a.body), body_words(b.body)
     names = [
         set(bare_name(page.stem).split()) | set(bare_name(page.title).split()) for page in (a, b)
     ]

@@ -1,21 +1,21 @@
 """How this author links each name: on how many pages it has a link, and on which it has none."""
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 from quietwork_markdown.historical import historical_ranges, is_historical_page
 from quietwork_markdown.language.mentions import (
-    Finder,
+    NameFinder,
+    find_whole_name,
     first_mentions,
     is_in_mid_sentence,
-    is_proper,
+    is_proper_name,
     is_sentence,
     is_unspaced,
-    line_beside,
-    places_of,
+    text_beside,
 )
 from quietwork_markdown.names import fold
+from quietwork_markdown.prose import blockquote_ranges
 from quietwork_markdown.ranges import mask_ranges
 from quietwork_markdown.stripping import strip_non_prose
 from quietwork_markdown.syntax import MAX_PARSE_LENGTH
@@ -26,8 +26,6 @@ from quietwork_sidecar.values import IndexedPage, Listed
 LEAST_RATE = 0.2
 # A name that this share of a sizeable workspace uses is its subject, and linking it is noise.
 EVERYWHERE = 0.25
-
-_QUOTE = re.compile(r"^>.*", re.MULTILINE)
 
 
 @dataclass
@@ -72,7 +70,7 @@ def is_current(page: Listed) -> bool:
 
 def open_prose(page: IndexedPage, catalogue: Catalogue) -> str:
     """Its running prose, without quotations and without the sections and items of a log."""
-    quotes = [found.span() for found in _QUOTE.finditer(page.text, page.body_start)]
+    quotes = blockquote_ranges(page.text, page.body_start)
     records = historical_ranges(page.text, page.body_start)
     return mask_ranges(catalogue.prose_of(page).paragraphs, quotes + records)
 
@@ -97,7 +95,7 @@ async def read_habits(line: Line) -> list[Habit]:
     for name, habit in habits.items():
         by_path[habit.path].append(habit)
         by_lower[name.lower()] += [habit] * (name != name.lower())
-    finder = Finder({*habits, *by_lower})
+    finder = NameFinder({*habits, *by_lower})
 
     def count(pages: list[IndexedPage]) -> None:
         for page in pages:
@@ -116,7 +114,7 @@ def _names(catalogue: Catalogue) -> dict[str, Habit]:
         name: Habit(name, page.path, name not in (page.title, page.stem))
         for page in pages
         for name in (*page.aliases, page.title, page.stem)
-        if page.role != "entry" and is_proper(name)
+        if page.role != "entry" and is_proper_name(name)
     }
     for page in pages if habits else ():
         for name in (*page.aliases, page.title, page.stem):
@@ -138,7 +136,7 @@ def _count_links(page: IndexedPage, by_path: dict[str, list[Habit]]) -> None:
             )
         for habit in by_path[path]:
             if habit.name in written and not found.get(habit.name, (habit, False))[1]:
-                beside = line_beside(text, link.start, link.end)
+                beside = text_beside(text, link.start, link.end)
                 found[habit.name] = habit, not link.field and is_sentence(beside)
     for habit, in_sentence in found.values():
         habit.linked += in_sentence
@@ -146,7 +144,10 @@ def _count_links(page: IndexedPage, by_path: dict[str, list[Habit]]) -> None:
 
 
 def _count_mentions(
-    page: IndexedPage, finder: Finder, habits: dict[str, Habit], by_lower: dict[str, list[Habit]]
+    page: IndexedPage,
+    finder: NameFinder,
+    habits: dict[str, Habit],
+    by_lower: dict[str, list[Habit]],
 ) -> None:
     text = strip_non_prose(page.body)
     found = finder.names_in(text)
@@ -154,12 +155,12 @@ def _count_mentions(
         for habit in by_lower.get(word, ()):
             habit.as_a_word += any(
                 text[at - 1] not in "./#-" and not text.startswith("-", at + len(word))
-                for at in places_of(word, text)
+                for at in find_whole_name(word, text)
             )
     for _, name, in_mid_sentence in first_mentions(text, [n for n in found if n in habits]):
         habit = habits[name]
         habit.as_a_name += in_mid_sentence or any(
-            is_in_mid_sentence(text, at) for at in places_of(name, text)
+            is_in_mid_sentence(text, at) for at in find_whole_name(name, text)
         )
         if may_link(page, habit.path):
             habit.unlinked.append(page.path)

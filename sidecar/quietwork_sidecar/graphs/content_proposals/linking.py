@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from quietwork_markdown.language.mentions import first_mentions, is_unspaced
-from quietwork_markdown.language.sentences import line_around
+from quietwork_markdown.language.sentences import sentence_around
 from quietwork_sidecar.graphs.catalogue import read_catalogue, read_link_style, which
 from quietwork_sidecar.graphs.content_proposals.habits import (
     Habit,
@@ -52,7 +52,7 @@ async def _places(line: Line, habit: Habit, paths: list[str]) -> dict[str, Place
             for start, found, _ in first_mentions(open_prose(page, catalogue), {name, *longer}):
                 if found == name:
                     edit = Edit.replace_span(page, start, start + len(name), link)
-                    places[path] = Place(page.stem, edit, line_around(page.text, start))
+                    places[path] = Place(page.stem, edit, sentence_around(page.text, start))
     return places
 
 

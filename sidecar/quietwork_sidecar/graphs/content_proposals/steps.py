@@ -15,15 +15,16 @@ from quietwork_markdown.body import read_body
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.escaping import escape_markdown
 from quietwork_markdown.front_matter import canonical_key
-from quietwork_markdown.language.sentences import line_around
-from quietwork_markdown.language.shingles import resemblance, shingles_of, words_of
+from quietwork_markdown.language.sentences import sentence_around, split_sentences_and_blocks
+from quietwork_markdown.language.shingles import jaccard_similarity, shingles_of, words_of
 from quietwork_markdown.names import fold
+from quietwork_markdown.quoting import as_quotation
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
 from quietwork_sidecar.graphs.catalogue import quoted, read_catalogue, told_apart
 from quietwork_sidecar.graphs.content_proposals.habits import is_current
 from quietwork_sidecar.graphs.content_proposals.linking import MOST_OFFERED, offer_links
-from quietwork_sidecar.graphs.content_proposals.new_pages import quotation, title_for
+from quietwork_sidecar.graphs.content_proposals.new_pages import title_for
 from quietwork_sidecar.graphs.corpus import Corpus, read_corpus
 from quietwork_sidecar.graphs.drafting import Drafting, add_drafting, brief
 from quietwork_sidecar.graphs.repairs import make_guesser, read_broken_links
@@ -44,7 +45,6 @@ FEWEST_REPEATED = 25
 LEAST_REPEATED_SHARE = 0.2
 DUPLICATE_FROM = 0.6
 
-_PASSAGE_BREAK = re.compile(r"(?<=[.!?])\s+|\n\s*\n|\n(?=\s*[-*#>])")
 _NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
 
 
@@ -122,7 +122,7 @@ def _derivation(
     """The derived page, its source, and how much of the first repeats the second."""
     shingles = {page.path: shingles_of(page.body) for page in (a, b)}
     shared = set.intersection(*shingles.values())
-    if len(shared) < FEWEST_REPEATED or resemblance(*shingles.values()) >= DUPLICATE_FROM:
+    if len(shared) < FEWEST_REPEATED or jaccard_similarity(*shingles.values()) >= DUPLICATE_FROM:
         return None
     if corpus.is_boilerplate(shared):
         return None
@@ -131,8 +131,8 @@ def _derivation(
         (a, b),
         key=lambda p: (({a.path, b.path} - {p.path}).isdisjoint(p.links_to), len(shingles[p.path])),
     )
-    theirs = {" ".join(words_of(passage)) for passage in _PASSAGE_BREAK.split(source.body)}
-    passages = [words_of(passage) for passage in _PASSAGE_BREAK.split(derived.body)]
+    theirs = {" ".join(words_of(passage)) for passage in split_sentences_and_blocks(source.body)}
+    passages = [words_of(passage) for passage in split_sentences_and_blocks(derived.body)]
     repeated = sum(
         len(words) for words in passages if len(words) >= 10 and " ".join(words) in theirs
     )
@@ -195,7 +195,7 @@ def _said(page: IndexedPage, links: list[pb.Link]) -> str:
     link = min(links, key=lambda link: bool(link.field))
     if link.field:
         return f"{link.field}: [[{link.target}]]"
-    return line_around(page.text, link.start, LONGEST_SENTENCE)
+    return sentence_around(page.text, link.start, LONGEST_SENTENCE)
 
 
 async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details: Any) -> bool:
@@ -213,7 +213,7 @@ async def _propose_page(line: Line, facts: dict[str, Any], body: str, **details:
     title = title_for(name, written)
     parts = [f"# {escape_markdown(title)}", *([body.strip()] if body else []), "## Mentions"]
     for page, links in found[:MOST_QUOTED]:
-        said = quotation(_said(page, links))
+        said = as_quotation(_said(page, links))
         parts.append(
             f"From {catalogue.wikilink(page.path) or escape_markdown(page.stem)}:\n\n> {said}"
         )

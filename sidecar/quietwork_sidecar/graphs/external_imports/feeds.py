@@ -11,6 +11,7 @@ from typing import Any
 import feedparser
 
 from quietwork_markdown.escaping import escape_markdown
+from quietwork_markdown.language.vocabulary import ISO_DATE
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import address, as_markdown, words_in
 from quietwork_sidecar.graphs.external_imports.items import Item
@@ -97,7 +98,7 @@ def _date(entry: Any) -> str:
     field = "published" if "published" in entry else "updated"
     if not (in_utc := entry.get(f"{field}_parsed")):
         return ""
-    if day := re.match(r"\d{4}-\d\d-\d\d", written := entry[field].strip()):
+    if day := re.match(ISO_DATE, written := entry[field].strip()):
         return day[0]
     local = email.utils.parsedate(written)
     return "{:04}-{:02}-{:02}".format(*local[:3]) if local else time.strftime("%Y-%m-%d", in_utc)

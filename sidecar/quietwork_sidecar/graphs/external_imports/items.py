@@ -7,6 +7,8 @@ from pathlib import PurePath, PurePosixPath
 from typing import NamedTuple
 
 from quietwork_markdown.escaping import escape_markdown
+from quietwork_markdown.front_matter import split_front_matter
+from quietwork_markdown.line_endings import match_line_endings
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
 
@@ -59,9 +61,8 @@ class Item(NamedTuple):
 
 
 def from_file(file: pb.SourceFile, folder: str) -> Item:
-    path, text = PurePosixPath(file.name), re.sub(r"\r\n?", "\n", file.text)
+    path, text = PurePosixPath(file.name), match_line_endings(file.text, "\n")
     if path.suffix.lower() in (".html", ".htm"):
         text = as_markdown(text)
-    matter = re.match(r"---\n((?:#[^\n]*\n)*\w.*?\n)---\n", text, re.DOTALL)
-    body, own = (text[matter.end() :], matter[1]) if matter else (text, "")
+    own, body = split_front_matter(text)
     return Item(file.key, path.stem, f"{PurePath(folder).name}/{path}", body, "", own)

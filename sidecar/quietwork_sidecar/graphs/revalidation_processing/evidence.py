@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from typing import Literal, NamedTuple, TypeAlias
 
-from quietwork_markdown.values.statements import Statement, stem_of, words_in
+from quietwork_markdown.language.vocabulary import YEAR
+from quietwork_markdown.language.words import keywords_in, stem_word
+from quietwork_markdown.values.statements import Statement
 from quietwork_sidecar.values import IndexedPage
 
 Verdict: TypeAlias = Literal["same", "unsure", "other"]
@@ -72,7 +74,7 @@ class _Likeness(NamedTuple):
 
 
 def judge(change: Change, place: Place, closeness: float, world: Background) -> Verdict:
-    if place.statement.is_past:
+    if place.statement.is_historical:
         return "other"
     source = max(change.places, key=lambda p: _compare(p, place, world).shared)
     like = _compare(source, place, world)
@@ -90,7 +92,7 @@ def judge(change: Change, place: Place, closeness: float, world: Background) -> 
     is_field = source.statement.is_labelled and place.statement.is_labelled and like.share > 0.5
     label = (
         source.statement.words.keys() & place.statement.words.keys()
-    ) - place.statement.following
+    ) - place.statement.next_stems
     is_row = like.unit == "same" and len(label) > 1
     is_own = (is_field and like.shared < (1 if is_row else 1.5)) or any(
         _compare(rival, place, world).share >= max(0.7, like.share) for rival in world.rivals
@@ -108,7 +110,7 @@ def _of_a_number(
     change: Change, like: _Likeness, is_about: bool, is_near: bool, is_own: bool, world: Background
 ) -> Verdict:
     digits = re.sub(r"\D", "", change.old).strip("0")
-    is_year = bool(re.fullmatch(r"(?:19|20)\d\d", change.old))
+    is_year = bool(re.fullmatch(YEAR, change.old))
     is_day = bool(re.fullmatch(r"\d+([-./])\d+\1\d+", change.old)) and len(digits) >= 5
     is_rare = len(digits) >= 2 and len(change.old) >= 4 and not is_year
     points = min(like.shared, 2) + like.share + is_rare + 0.75 * (len(digits) >= 5)
@@ -161,17 +163,17 @@ def _of_a_name(
 
 def _compare(a: Place, b: Place, world: Background) -> _Likeness:
     ours, theirs = a.statement, b.statement
-    units = {stem_of(s.unit) for s in (ours, theirs) if s.unit}
+    units = {stem_word(s.unit) for s in (ours, theirs) if s.unit}
     unit: Literal["same", "none", "other"] = "none"
     if len(units) == 1 and ours.unit and theirs.unit:
         unit = "same"
     elif len(units) == 2:
-        unit = "same" if units <= ours.following or units <= theirs.following else "other"
+        unit = "same" if units <= ours.next_stems or units <= theirs.next_stems else "other"
     elif units and units <= ours.words.keys() & theirs.words.keys():
         unit = "same"  # As in a row for "Users".
     mine, yours = ours.words.keys() - units, theirs.words.keys() - units
     common = mine & yours
-    across = (mine & theirs.around.keys()) | (yours & ours.around.keys())
+    across = (mine & theirs.heading_words.keys()) | (yours & ours.heading_words.keys())
     shared = world.weight(common) + 0.7 * world.weight(across - common)
     shorter = min(world.weight(mine), world.weight(yours))
     return _Likeness(
@@ -184,7 +186,7 @@ def _speaks_of(place: Place, page: IndexedPage) -> bool:
     low, high = place.statement.block
     if any(link.reaches == page.path and low <= link.start < high for link in place.page.links):
         return True
-    own = words_in(page.title).keys() - words_in(place.page.title).keys()
+    own = keywords_in(page.title).keys() - keywords_in(place.page.title).keys()
     if place.statement.is_labelled and own and own < place.statement.words.keys():
         return True
     said = f"{place.statement.heading} {place.page.text[low:high]}"

@@ -11,16 +11,16 @@ from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.historical import is_historical_page
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.values.changes import (
-    Fact,
+    ChangedFact,
+    find_old_value,
     is_stated,
-    repeats,
-    swaps,
+    value_replacements,
 )
 from quietwork_markdown.values.statements import (
     NUMBER,
-    places_of,
+    find_value,
+    search_spellings,
     spelled_like,
-    spellings_of,
     statement_at,
 )
 from quietwork_proto.v1 import agent_pb2 as pb
@@ -81,8 +81,8 @@ async def read_saves(line: Line) -> Saves:
             if number not in change.sittings:
                 change.sittings.append(number)
                 change.kept += _places_in(source, change, saves)
-            place = saves.place(source, fact.at[1], fact.at[1] + len(fact.new))
-            if len(change.places) < MOST_PLACES and not place.statement.is_past:
+            place = saves.place(source, fact.offsets[1], fact.offsets[1] + len(fact.new))
+            if len(change.places) < MOST_PLACES and not place.statement.is_historical:
                 change.places.append(place)
     for change in by_value.values():
         if change.places:
@@ -123,7 +123,7 @@ async def follow(line: Line, key: str) -> bool:
 async def weigh(line: Line, change: Change, saves: Saves) -> dict[Verdict, list[Place]]:
     judged: dict[Verdict, list[Place]] = {"same": [], "unsure": [], "other": []}
     first = change.places[0].statement
-    phrases, near = spellings_of(change.old, first.unit), list(first.words.values())[:20]
+    phrases, near = search_spellings(change.old, first.unit), list(first.words.values())[:20]
     request = pb.LookUpRequest(phrases=phrases, near=near, limit=MOST_ECHOES)
     request.sitting = change.sittings[0]
     found, sources = await line.call("LookUp", request), {p.page.path for p in change.places}
@@ -194,10 +194,10 @@ def _edit_for(place: Place, change: Change) -> Edit:
     return Edit.replace_span(page, start, end, rest if is_doubled else new)
 
 
-def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fact]:
+def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[ChangedFact]:
     """Not those in code or in addresses. A unit that stays is no part of the value."""
-    for fact in swaps(before, source.text):
-        prose, start = saves.prose_of(source), fact.at[1]
+    for fact in value_replacements(before, source.text):
+        prose, start = saves.prose_of(source), fact.offsets[1]
         if "\0" in prose.with_values[start : start + len(fact.new)]:
             # What is too doubtful to be edited may still be plain enough to be read.
             beside = (
@@ -215,12 +215,14 @@ def _stated_swaps(before: str, source: IndexedPage, saves: Saves) -> Iterator[Fa
 
 
 def _places_in(page: IndexedPage, change: Change, saves: Saves) -> list[Place]:
-    if not (any(places_of(change.old, page.text)) or is_stated(change.old, page.text)):
+    if not (any(find_value(change.old, page.text)) or is_stated(change.old, page.text)):
         return []
     stated = saves.prose_of(page).with_values
-    spans = places_of(change.old, stated)
+    spans = find_value(change.old, stated)
     if change.is_name:
-        whole = repeats(Fact(change.old, change.new, frozenset(), False, frozenset()), stated)
+        whole = find_old_value(
+            ChangedFact(change.old, change.new, frozenset(), False, frozenset()), stated
+        )
         spans = (span for span in whole if not re.match(r" [A-Z][a-z]", stated[span[1] :][:3]))
     return [saves.place(page, *span) for span, _ in zip(spans, range(MOST_PLACES), strict=False)]
 
@@ -234,7 +236,7 @@ async def _background(
         request.phrases.extend([first.unit] if first.unit.isalpha() else request.near)
     spelled = {change.old: change.old, change.new: change.new}
     for place in (*change.places, *change.kept, *echoes):
-        spelled |= place.statement.words | place.statement.around
+        spelled |= place.statement.words | place.statement.heading_words
     request.counted.extend(spelled.values())
     found = await line.call("LookUp", request)
     for page in filter(_is_current, map(IndexedPage, found.pages)):
@@ -246,7 +248,7 @@ async def _background(
         total=found.total,
         rivals=rivals,
         is_everyday=change.is_name
-        and sum(any(places_of(lower, saves.prose_of(p).with_values)) for p in pages)
+        and sum(any(find_value(lower, saves.prose_of(p).with_values)) for p in pages)
         > len(pages) / 5,
         has_a_page=any(change.old in (page.title, page.stem) for page in pages),
         is_in_a_title=any(change.old in page.title for page in pages),

@@ -11,10 +11,10 @@ from pydantic import BaseModel
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.values.changes import (
     changed_facts,
-    differs,
+    differs_only_in_values,
+    find_old_value,
+    has_real_change,
     is_stated,
-    only_in_facts,
-    repeats,
 )
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, line_of
@@ -64,16 +64,18 @@ async def _check(line: Line, entry: int, flag: pb.Flag, page: IndexedPage, score
         if flag.revised and fact.old in current and is_stated(fact.new, prose):
             continue  # One fact has taken another's old value, and the author has followed both.
         spans = [
-            s for s in repeats(fact, prose) if not any(s[0] < b and a < s[1] for a, b in taken)
+            s
+            for s in find_old_value(fact, prose)
+            if not any(s[0] < b and a < s[1] for a, b in taken)
         ]
         taken += spans
         edits += [Edit.replace_span(page, *span, fact.new) for span in spans]
         told += [f'"{fact.old}" to "{fact.new}"'] * bool(spans)
-    if not differs(flag.before, flag.after) or (flag.revised and not edits):
+    if not has_real_change(flag.before, flag.after) or (flag.revised and not edits):
         await line.call("SettleFlag", pb.Flag(page=flag.page, source=flag.source))
         return
     change = hashlib.sha256(f"{flag.before}\0{flag.after}".encode()).hexdigest()[:16]
-    covered = bool(edits) and only_in_facts(flag.before, flag.after)
+    covered = bool(edits) and differs_only_in_values(flag.before, flag.after)
     # The runtime reads the key, to know which entry a decision closes.
     details = {"key": f"{entry} {'all' if covered else 'part'} {change}", "score": score}
     facts = brief(entry=entry, hash=page.hash, score=score)

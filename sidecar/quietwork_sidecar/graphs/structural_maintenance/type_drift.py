@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from rapidfuzz.distance import OSA
 
-from quietwork_sidecar.graphs.catalogue import squeeze
+from quietwork_markdown.language.vocabulary import ISO_DATE
+from quietwork_markdown.names import alphanumeric_key
 from quietwork_sidecar.values import Entry
 
 SMALLEST_TYPE = 3
@@ -15,7 +16,7 @@ USUAL = 0.75
 NEARLY_ALL = 0.8
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,6})?")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_DATE = re.compile(rf"{ISO_DATE}([T ].*)?")
 
 
 class Drift(NamedTuple):
@@ -84,10 +85,12 @@ def _odd_kinds(kind: str, name: str, group: list[Entry]) -> Iterator[Drift]:
 
 def _misspelled(counts: Counter[str], *, least: int) -> dict[str, str]:
     """Each rare name that is another spelling of a common one."""
-    common = [(name, squeeze(name), n) for name, n in counts.most_common(200) if n >= least]
+    common = [
+        (name, alphanumeric_key(name), n) for name, n in counts.most_common(200) if n >= least
+    ]
     found = {}
     for name, count in counts.items():
-        key = squeeze(name)
+        key = alphanumeric_key(name)
         for usual, usual_key, usual_count in common:
             same_digits = re.sub(r"\D", "", key) == re.sub(r"\D", "", usual_key)
             short = min(len(key), len(usual_key)) < 5 and sorted(key) != sorted(usual_key)
