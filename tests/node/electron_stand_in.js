@@ -1,4 +1,4 @@
-// In place of Electron. Once the window has loaded, it types, and at once sends the events in argv.
+// A fake of the `electron` module. When the window loads, it makes one edit and then emits the events in argv.
 import { EventEmitter } from "node:events";
 
 const handlers = new Map();
@@ -18,7 +18,7 @@ export class BrowserWindow extends EventEmitter {
   async loadFile() {
     await handlers.get("edit")(null, "Last words");
     for (const name of process.argv.slice(2)) {
-      if (!this.emit(name, { preventDefault() {} })) throw new Error(`nothing hears ${name}`);
+      if (!this.emit(name, { preventDefault() {} })) throw new Error(`nothing listens for ${name}`);
     }
   }
 }

@@ -28,7 +28,7 @@ async function open() {
 const hasRun = (name) => (health) =>
   health.tasks.some((task) => task.name === name && task.lastRun && task.status === "idle");
 
-test("it saves, backs up, exports, cancels, and goes on after a quit", async (t) => {
+test("it saves, backs up, exports, cancels, and resumes after a quit", async (t) => {
   let { jotter, until } = await open();
   t.after(() => jotter.close());
   assert.equal(await jotter.load(), "Welcome");

@@ -17,7 +17,7 @@ const note = (ledger, ...words) => appendFileSync(ledger, `${words.join(" ")}\n`
 
 async function work(ledger, place, chance, delay, announce = true) {
   if (delay) await sleep(1000 * delay);
-  // An aborted function runs on, and what it does then is not the runtime's doing.
+  // An aborted function keeps running, and the runtime is not responsible for what it does then.
   if (announce && !delay) note(ledger, "began", place);
   if (Math.random() < chance) throw new Broken(place, randomUUID());
   return [place, randomUUID()];
@@ -107,7 +107,7 @@ function interpreter(run, child, ledger) {
   return act;
 }
 
-// It keeps the runtime while hosts come and go.
+// This client keeps the runtime alive while the hosts below attach and quit.
 const owner = await launch({ workspace, command, notes: false, concurrency: 30 });
 let ended;
 for (const changes of [...quits, Infinity]) {

@@ -5,7 +5,7 @@ import { test } from "node:test";
 import { ChannelFull, InvalidInput, launch, NotFound, NotRunning, TimeoutError } from "quietwork";
 import { command, folder, latch, limit, opened } from "./support.mjs";
 
-test("bodies get what Python's do", limit, async (t) => {
+test("JavaScript tasks have the same features as Python tasks", limit, async (t) => {
   const runtime = await opened(t);
   const { runs, schedules } = runtime;
   const finished = async (task, ...given) => runs.wait((await task.submit(...given)).id);
@@ -115,7 +115,7 @@ test("a runtime that dies is started again, and a late answer changes nothing", 
   await assert.rejects(runtime.health(), NotRunning);
 });
 
-test("a second host attaches, and its runs wait for its return", limit, async (t) => {
+test("a second host attaches, and its runs wait until their task is registered again", limit, async (t) => {
   const workspace = folder();
   const first = await opened(t, { workspace, notes: true });
   const second = await opened(t, { workspace });

@@ -15,8 +15,8 @@ import { folder, latch, limit, opened, when } from "./support.mjs";
 const retry = { delays: [0.001] };
 const resultOf = async (task, args) => (await task.enqueue(args)).result();
 
-// One runtime serves all, since a launch is most of a test's time. It has one place for runs.
-test("work outlives the app", limit, async (t) => {
+// All cases share one runtime, since launching takes most of a test's time. It executes one run at a time.
+test("steps, children and events survive retries, kills and quits", limit, async (t) => {
   const workspace = folder();
   const runtime = await opened(t, { workspace, concurrency: 1 });
   const { runs, conditions, schedules } = runtime;
@@ -81,18 +81,18 @@ test("work outlives the app", limit, async (t) => {
       text: () => Promise.reject("text"),
     };
     const seen = [];
-    const body = async (run) => {
+    const catchAll = async (run) => {
       const errors = await Promise.all(Object.entries(throwers).map(([name, work]) => run.step(name, work).catch((e) => e)));
       const facts = (e) => [e instanceof Refused, e instanceof DOMException, e.name, e.message ?? e, e.code, e.status, e.response?.status, String(e.cause), String(e.stderr)];
       seen.push(errors.map(facts));
       await run.defer(0.001);
     };
-    await resultOf(await runtime.task("listed", { errors: [Refused] }, body));
+    await resultOf(await runtime.task("listed", { errors: [Refused] }, catchAll));
     assert.deepEqual(seen, [seen[0], seen[0]]);
-    await assert.rejects(resultOf(await runtime.task("unlisted", body)), /step "own" threw a Refused.*`errors`/);
+    await assert.rejects(resultOf(await runtime.task("unlisted", catchAll)), /step "own" threw a Refused.*`errors`/);
   });
 
-  await t.test("a wait ends a body that awaits its jobs in turn, or awaits something else", async () => {
+  await t.test("defer ends a task function that awaits its jobs in turn, or awaits something else", async () => {
     const task = await runtime.task("jobs", async (run) => {
       const upload = ({ file }) => file;
       const jobs = ["a", "b"].map(async (file) => {
@@ -134,7 +134,7 @@ test("work outlives the app", limit, async (t) => {
     assert.equal((await runs.log(id))[0].text, "Hi \uFFFD");
   });
 
-  await t.test("one bad event loses only itself, and brings a rescan", async () => {
+  await t.test("one bad event loses only itself, and onOverflow is called", async () => {
     const [rescanned, delivered] = [latch(), []];
     const options = { debounce: "1h", capacity: 3, onOverflow: rescanned.open };
     const index = await runtime.onEvents("index", options, (pages) => delivered.push(...pages.map((page) => page.name)));
@@ -144,7 +144,7 @@ test("work outlives the app", limit, async (t) => {
     assert.match((await runtime.health()).warnings.map(({ message }) => message).join(), /"index" has lost 1 event/);
   });
 
-  await t.test("a step of 15 MB is stored, and arguments are known by their values", async () => {
+  await t.test("a step of 15 MB is stored, and steps are matched by the values of their arguments", async () => {
     let calls = 0;
     const large = () => ++calls && "x".repeat(15e6);
     const task = await runtime.task("large", { retry }, async (run) => {
@@ -155,7 +155,7 @@ test("work outlives the app", limit, async (t) => {
     assert.deepEqual([await resultOf(task), calls], [15e6, 1]);
   });
 
-  await t.test("a step that ends after a cancel is not kept, and children are cancelled", async () => {
+  await t.test("a step that ends after a cancel is not stored, and children are cancelled", async () => {
     const began = latch();
     let halves = 0;
     const task = await runtime.task("cancelled", async (run) => {
@@ -176,7 +176,7 @@ test("work outlives the app", limit, async (t) => {
     assert.equal(await handle.result(), "whole");
   });
 
-  await t.test("a body that waits holds no place, and hears of a child's failure", async () => {
+  await t.test("a parent that waits does not count toward concurrency, and receives a child's failure", async () => {
     const half = await runtime.task("half", (run, { n }) => (n % 2 ? null.x : n / 2));
     const task = await runtime.task("parent", async (run) => {
       const even = await run.spawn(half.using({ title: "Even" }), { n: 4 });
@@ -198,20 +198,20 @@ test("work outlives the app", limit, async (t) => {
     assert.throws(() => half.using({ priorty: 1 }), /no option "priorty"/);
   });
 
-  await t.test("defer ends the attempt, even if the body catches it", async () => {
-    let [bodies, steps] = [0, 0];
+  await t.test("defer ends the attempt, even if the task function catches it", async () => {
+    let [attempts, steps] = [0, 0];
     const task = await runtime.task("deferring", async (run, { delay }) => {
-      bodies++;
+      attempts++;
       await run.step("once", () => ++steps);
       return run.defer(delay).then(() => "after", () => "caught");
     });
-    assert.deepEqual([await resultOf(task, { delay: 0.001 }), bodies, steps], ["after", 2, 1]);
+    assert.deepEqual([await resultOf(task, { delay: 0.001 }), attempts, steps], ["after", 2, 1]);
     const { id } = await task.enqueue({ delay: "1h" });
     const run = await when(runtime, id, ({ cause }) => cause === "deferred");
     assert.deepEqual([run.state, run.attempts, /defer/.test(run.waitsFor)], ["queued", 0, true]);
   });
 
-  await t.test("conditions and rate limits hold runs back, and a duplicate replaces", async () => {
+  await t.test("conditions and rate limits delay runs, and a duplicate replaces a queued run", async () => {
     const task = await runtime.task("upload", { needs: ["onlineMs"], rateLimit: "1/1h" }, (run, { n }) => n);
     const latest = task.using({ dedupeKey: "all" }).using({ onDuplicate: "replace" });
     const [first, second] = [await latest.enqueue({ n: 1 }), await latest.enqueue({ n: 2 })];
@@ -266,7 +266,7 @@ test("work outlives the app", limit, async (t) => {
     assert.equal((await runs.list({ task: "thumbnail" })).length, 4);
   });
 
-  await t.test("close flushes, attached or launched, and costs a run no attempt", async () => {
+  await t.test("close flushes events and uses up no attempt, whether it attached or launched", async () => {
     for (const [name, host] of Object.entries({ attached: await opened(t, { workspace }), launched: runtime })) {
       const [began, batches] = [latch(), []];
       const slow = await host.task(`slow ${name}`, async (run) => {

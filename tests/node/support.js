@@ -13,12 +13,13 @@ export async function opened(t, options = {}) {
   return runtime;
 }
 
+/** A promise that the test resolves by calling its `open`. */
 export function latch() {
   let open;
   return Object.assign(new Promise((resolve) => (open = resolve)), { open: (value) => open(value) });
 }
 
-/** The run, once the condition holds of it. */
+/** Resolves with the run as soon as it meets the condition. */
 export async function when(runtime, id, condition) {
   for await (const run of runtime.runs.watch(id)) if (condition(run)) return run;
   throw new Error(`the run ${id} finished first`);

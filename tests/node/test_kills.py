@@ -1,4 +1,4 @@
-"""Kills of a Node host and of its runtime, while JavaScript bodies take steps and spawn."""
+"""Kills of a Node host and of its runtime, while its tasks execute steps and spawn children."""
 
 import os
 import random
@@ -23,7 +23,7 @@ from support.photos import check_importer
 def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
     root, tmp_path, forked_quietwork, kills, seed
 ):
-    script = installed_beside(Path(__file__).with_name("victim.js"), tmp_path)
+    script = installed_beside(Path(__file__).with_name("killed_host.js"), tmp_path)
     chance, ledger = random.Random(seed), Ledger()
 
     def launch(mode):
@@ -57,15 +57,15 @@ def test_in_javascript_each_photo_has_its_own_result_through_kills(root, tmp_pat
 
 
 @pytest.mark.timeout(60)
-def test_a_function_that_kills_its_host_has_crashed_and_a_quit_or_a_logout_has_not(
+def test_an_exit_from_a_task_function_counts_as_a_crash_but_a_quit_or_logout_does_not(
     root, tmp_path, forked_quietwork
 ):
-    script = installed_beside(Path(__file__).with_name("dying.js"), tmp_path)
-    said = []
+    script = installed_beside(Path(__file__).with_name("exiting_host.js"), tmp_path)
+    printed = []
     for how in ("SIGTERM", "quit", "exit", "exit", "exit", "exit"):
         done = subprocess.run(["node", script, how, root, *forked_quietwork], capture_output=True)
-        said.append(done.stdout.decode().splitlines())
-        with FileLock(state_dir(root) / "runs.db.lock"):  # The runtime goes a moment later.
+        printed.append(done.stdout.decode().splitlines())
+        with FileLock(state_dir(root) / "runs.db.lock"):  # The runtime exits a moment later.
             pass
-    assert said[:2] == [["saved"], []]
-    assert sorted(said[-1]) == ["failed 3", "rescan", "saved"]
+    assert printed[:2] == [["saved"], []]
+    assert sorted(printed[-1]) == ["failed 3", "rescan", "saved"]

@@ -48,6 +48,6 @@ def test_an_interrupted_javascript_run_ends_as_an_uninterrupted_one(finished, se
 
 
 @every_seed
-def test_in_javascript_no_call_gets_anothers_result_as_lists_change(finished, seed):
+def test_in_javascript_no_call_gets_another_calls_result_when_lists_change(finished, seed):
     for run in finished(seed, quits=6, unstable=True):
         assert run["state"] == "completed" or "have changed since an earlier" in run["error"]

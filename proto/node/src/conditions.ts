@@ -1,30 +1,32 @@
-import type { Connection } from "./connection.js";
+/** `runtime.conditions`: setting and reading conditions. */
+
 import { InvalidInput } from "./errors.js";
+import type { ReconnectingClient } from "./reconnecting_client.js";
 import type { Health } from "./types.js";
 
-/** What the host says of the world, for the tasks that need it. */
+/** Named flags, such as "online". A task that `needs` one starts no run while it is false. */
 export class Conditions {
-  readonly #connection: Connection;
+  readonly #client: ReconnectingClient;
   #last: Promise<unknown> = Promise.resolve();
 
-  constructor(connection: Connection) {
-    this.#connection = connection;
+  constructor(client: ReconnectingClient) {
+    this.#client = client;
   }
 
-  /** It is set again whenever the runtime restarts. */
+  /** The value is sent again whenever the runtime restarts. */
   async set(name: string, holds: boolean): Promise<void> {
     if (typeof holds !== "boolean") {
       throw new InvalidInput(`the condition "${name}": expected true or false`);
     }
     // Calls may overtake each other, so each waits for the one before it.
-    const sent = this.#last.then(() => this.#connection.setCondition(name, holds));
+    const sent = this.#last.then(() => this.#client.setCondition(name, holds));
     this.#last = sent.catch(() => {});
     await sent;
   }
 
-  /** One that was never set is false. */
+  /** A condition that was never set is false. */
   async get(name: string): Promise<boolean> {
     await this.#last;
-    return (await this.#connection.ask<Health>("GetHealth")).conditions[name] === true;
+    return (await this.#client.query<Health>("GetHealth")).conditions[name] === true;
   }
 }

@@ -1,6 +1,8 @@
+/** The public error classes. */
+
 import type { Run } from "./types.js";
 
-/** The base class. Its message is the runtime's, and is fit to show. */
+/** The base class. Its message comes from the runtime, and can be shown to a user. */
 export class QuietworkError extends Error {
   override name = this.constructor.name;
 }
@@ -8,17 +10,19 @@ export class QuietworkError extends Error {
 /** The call was refused, and nothing was stored. */
 export class InvalidInput extends QuietworkError {}
 
+/** No task, run or schedule has that name or id. */
 export class NotFound extends QuietworkError {}
 
-/** The call may succeed once other work has ended. */
+/** A limit was reached. The call may succeed once other work has finished. */
 export class LimitReached extends QuietworkError {}
 
 /** The runtime could not be started, stopped before it had answered, or has been closed. */
 export class NotRunning extends QuietworkError {}
 
+/** An event task's queue has no room for the event. */
 export class ChannelFull extends QuietworkError {}
 
-/** A wait gave up. The run goes on. */
+/** Waiting for a run timed out. The run itself is not affected. */
 export class TimeoutError extends QuietworkError {}
 
 /** A handle's run ended without a result. */
@@ -31,7 +35,7 @@ export class RunFailed extends QuietworkError {
   }
 }
 
-/** Throw this from a body to have the run retried. */
+/** Throw this from a task function to have the run retried. */
 export class TransientError extends Error {
   override name = "TransientError";
 }

@@ -1,3 +1,5 @@
+/** The package's entry point. What it exports is public. */
+
 export * from "./errors.js";
 export { launch } from "./runtime.js";
 export type { EventTask, Runtime } from "./runtime.js";

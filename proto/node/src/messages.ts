@@ -1,25 +1,25 @@
-/** Control's messages as plain values, and back. */
+/** Converting between the Control service's messages and the package's plain values. */
 
 import { InvalidInput } from "./errors.js";
+import { checkSubmitOptions } from "./option_checks.js";
 import type { Cadence, Duration, SubmitOptions } from "./types.js";
 
-/** Past the runtime's limit on a result, and within gRPC's on a message. */
-export const MOST_CHARACTERS = 1_000_001;
+/** One more than the runtime's limit on a result, and well within gRPC's limit on a message. */
+export const MAX_CHARACTERS = 1_000_001;
 
-const SUBMIT_OPTIONS = "id title priority delay dedupeKey onDuplicate group parent labels settings";
-/** Maps whose keys are the user's. */
-const VERBATIM = ["labels", "conditions"];
+/** Map fields. Their keys are the user's, so they must not be renamed like field names. */
+const MAP_FIELDS = ["labels", "conditions"];
 
-const INSTANTS: Record<string, string> = {
+const TIME_FIELD_NAMES: Record<string, string> = {
   created: "createdAt",
   due: "dueAt",
   started: "startedAt",
   ended: "endedAt",
 };
 
-/** Fields that end in Json are parsed, and instants become dates. */
-export function plain(value: unknown): unknown {
-  if (Array.isArray(value)) return value.map(plain);
+/** Parses the fields that end in Json, and turns the times that end in Ms into dates. */
+export function fromMessage(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(fromMessage);
   if (typeof value !== "object" || value === null) return value;
   const fields: Record<string, unknown> = {};
   for (const [key, item] of Object.entries(value) as [string, unknown][]) {
@@ -28,17 +28,17 @@ export function plain(value: unknown): unknown {
       fields[key.slice(0, -4)] = JSON.parse((item as string) || "null");
     } else if (key.endsWith("Ms") && key !== "runtimeMs") {
       const name = key.slice(0, -2);
-      fields[INSTANTS[name] ?? name] = Array.isArray(item)
+      fields[TIME_FIELD_NAMES[name] ?? name] = Array.isArray(item)
         ? item.map((ms: number) => new Date(ms))
         : new Date(item as number);
     } else {
-      fields[key] = VERBATIM.includes(key) ? item : plain(item);
+      fields[key] = MAP_FIELDS.includes(key) ? item : fromMessage(item);
     }
   }
   return fields;
 }
 
-export function json(value: unknown, field: string): string {
+export function toJson(value: unknown, field: string): string {
   try {
     return JSON.stringify(value) ?? "null";
   } catch (error) {
@@ -46,31 +46,17 @@ export function json(value: unknown, field: string): string {
   }
 }
 
-export function span(duration: Duration | undefined): string | undefined {
+export function durationText(duration: Duration | undefined): string | undefined {
   return typeof duration === "number" ? `${duration}s` : duration;
-}
-
-/** protobuf would drop a misspelled option without a word. */
-export function checkNames(options: object, known: string): void {
-  const names = known.split(" ");
-  for (const name of Object.keys(options).filter((key) => !names.includes(key))) {
-    throw new InvalidInput(`no option "${name}". Choose from: ${names.join(", ")}.`);
-  }
-}
-
-export function checkSubmitOptions(options: SubmitOptions): SubmitOptions {
-  checkNames(options, SUBMIT_OPTIONS);
-  if (typeof (options.labels ?? {}) !== "object") throw new InvalidInput("labels: expected an object");
-  return options;
 }
 
 export function submitMessage(task: string, args: object, options: SubmitOptions): object {
   return {
     ...checkSubmitOptions(options),
     task,
-    argumentsJson: json(args, "arguments"),
-    settingsJson: json(options.settings ?? {}, "settings"),
-    delay: span(options.delay),
+    argumentsJson: toJson(args, "arguments"),
+    settingsJson: toJson(options.settings ?? {}, "settings"),
+    delay: durationText(options.delay),
   };
 }
 
@@ -90,5 +76,5 @@ export function cadenceMessage(cadence: Cadence): object {
     throw new InvalidInput('cadence: expected { every: "1h" }, { cron: "0 9 * * *" } or { once }');
   }
   const { every, initialDelay, jitterPercent } = keys as Extract<Cadence, { every: Duration }>;
-  return { every: span(every), initialDelay: span(initialDelay), jitterPercent, ...bounds };
+  return { every: durationText(every), initialDelay: durationText(initialDelay), jitterPercent, ...bounds };
 }

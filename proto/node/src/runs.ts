@@ -1,75 +1,77 @@
-import type { Connection } from "./connection.js";
+/** `runtime.runs`: submitting, reading, watching, cancelling and retrying runs. */
+
 import { InvalidInput } from "./errors.js";
 import { submitMessage } from "./messages.js";
+import type { ReconnectingClient } from "./reconnecting_client.js";
 import { currentSteps } from "./steps.js";
-import { Submitter } from "./submitter.js";
+import { SubmitBatcher } from "./submit_batcher.js";
 import type { LogEntry, Run, RunFilter, Step, SubmitOptions } from "./types.js";
 
-const LIVE = ["queued", "running", "waiting"];
+const UNFINISHED = ["queued", "running", "waiting"];
 
 export class Runs {
-  readonly #connection: Connection;
-  readonly #submitter: Submitter;
+  readonly #client: ReconnectingClient;
+  readonly #batcher: SubmitBatcher;
 
-  constructor(connection: Connection) {
-    this.#connection = connection;
-    this.#submitter = new Submitter(connection);
+  constructor(client: ReconnectingClient) {
+    this.#client = client;
+    this.#batcher = new SubmitBatcher(client);
   }
 
   /** The run is on disk when this resolves. */
   async submit(task: string, args: object = {}, options: SubmitOptions = {}): Promise<Run> {
-    return this.#submitter.submit(submitMessage(task, args, options));
+    return this.#batcher.submit(submitMessage(task, args, options));
   }
 
   get(id: string): Promise<Run> {
-    return this.#connection.ask("GetRun", { id });
+    return this.#client.query("GetRun", { id });
   }
 
   /** Newest first. */
   list({ state = [], limit = 100, ...filter }: RunFilter = {}): Promise<Run[]> {
-    return this.#connection.list("ListRuns", "runs", { ...filter, states: [state].flat() }, limit);
+    return this.#client.list("ListRuns", "runs", { ...filter, states: [state].flat() }, limit);
   }
 
-  /** The run once it has finished, through any restart of the runtime. `timeout` is in seconds. */
+  /** Resolves once the run has finished, even if the runtime restarts. `timeout` is in seconds. */
   async wait<Result = unknown>(id: string, { timeout = Infinity } = {}): Promise<Run<Result>> {
     if (!(timeout >= 0)) throw new InvalidInput("timeout: expected a number of seconds");
     const request = { id, waiter: currentSteps()?.runId };
-    return this.#connection.ask("WaitRun", request, Date.now() + 1000 * timeout);
+    return this.#client.query("WaitRun", request, Date.now() + 1000 * timeout);
   }
 
-  /** Every change to any run; or one run as it is, and until it has finished. */
+  /** With an id, yields that run now and at each change until it finishes. Without, every change to any run. */
   watch(id?: string): AsyncGenerator<Run> {
-    const isLast = (run: Run): boolean => id !== undefined && !LIVE.includes(run.state);
-    return this.#connection.follow("WatchRuns", { id }, isLast);
+    const isLast = (run: Run): boolean => id !== undefined && !UNFINISHED.includes(run.state);
+    return this.#client.watch("WatchRuns", { id }, isLast);
   }
 
   cancel(id: string): Promise<Run> {
-    return this.#connection.call("CancelRun", { id });
+    return this.#client.call("CancelRun", { id });
   }
 
   async cancelGroup(group: string): Promise<number> {
-    return (await this.#connection.call<{ cancelled: number }>("CancelRuns", { group })).cancelled;
+    return (await this.#client.call<{ cancelled: number }>("CancelRuns", { group })).cancelled;
   }
 
   async cancelAll(): Promise<number> {
     const request = { all: true };
-    return (await this.#connection.call<{ cancelled: number }>("CancelRuns", request)).cancelled;
+    return (await this.#client.call<{ cancelled: number }>("CancelRuns", request)).cancelled;
   }
 
   retry(id: string): Promise<Run> {
-    return this.#connection.call("RetryRun", { id });
+    return this.#client.call("RetryRun", { id });
   }
 
   log(id: string, { offset = 0, limit = 100 } = {}): Promise<LogEntry[]> {
-    return this.#connection.list("ReadRunLog", "entries", { id, offset }, limit);
+    return this.#client.list("ReadRunLog", "entries", { id, offset }, limit);
   }
 
   /** In the order that they were stored. */
   steps(id: string, { offset = 0, limit = 100 } = {}): Promise<Step[]> {
-    return this.#connection.list("ListRunSteps", "steps", { id, offset }, limit);
+    return this.#client.list("ListRunSteps", "steps", { id, offset }, limit);
   }
 
   async section(id: string, name: string): Promise<string> {
-    return (await this.#connection.ask<{ text: string }>("ReadRunSection", { id, name })).text;
+    return (await this.#client.query<{ text: string }>("ReadRunSection", { id, name })).text;
   }
 }

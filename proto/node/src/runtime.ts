@@ -1,18 +1,21 @@
+/** `launch` and the `Runtime` that it returns, on which an app registers its tasks. */
+
 import { Conditions } from "./conditions.js";
-import { Connection } from "./connection.js";
 import { ChannelFull, InvalidInput } from "./errors.js";
-import { cadenceMessage, checkNames, json, span } from "./messages.js";
+import { cadenceMessage, toJson, durationText } from "./messages.js";
+import { checkNames } from "./option_checks.js";
+import { ReconnectingClient } from "./reconnecting_client.js";
 import { Runs } from "./runs.js";
 import { Schedules } from "./schedules.js";
-import { taskFor } from "./tasks.js";
+import { createTask } from "./tasks.js";
 import type * as types from "./types.js";
 
-type Body<Args, Result> = (run: types.RunContext, args: Args) => Result | Promise<Result>;
-type Consumer<Event> = (events: Event[], batch: { signal: AbortSignal }) => unknown;
+type TaskFunction<Args, Result> = (run: types.RunContext, args: Args) => Result | Promise<Result>;
+type EventHandler<Event> = (events: Event[], batch: { signal: AbortSignal }) => unknown;
 
 export interface EventTask<Event> {
   readonly name: string;
-  /** It rejects with `ChannelFull` if there is no room. */
+  /** Queues an event. It rejects with `ChannelFull` if the task's queue is full. */
   trySend(event: Event): Promise<void>;
 }
 
@@ -22,12 +25,12 @@ const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown r
 
 /** Start the workspace's runtime, or attach to the one that is serving it. */
 export async function launch(options: types.LaunchOptions): Promise<Runtime> {
-  check(options, "workspace command notes concurrency onLog");
+  checkArguments(options, "workspace command notes concurrency onLog");
   if (typeof options.workspace !== "string") throw new InvalidInput("workspace: expected a path");
-  const connection = new Connection(options);
-  await connection.open();
-  const runtime = new Runtime(connection);
-  connection.onTermination = () => runtime.close();
+  const client = new ReconnectingClient(options);
+  await client.open();
+  const runtime = new Runtime(client);
+  client.onTermination = () => runtime.close();
   return runtime;
 }
 
@@ -35,29 +38,29 @@ export class Runtime {
   readonly runs: Runs;
   readonly schedules: Schedules;
   readonly conditions: Conditions;
-  readonly #connection: Connection;
-  /** Of each event task, the last event on its way. */
+  readonly #client: ReconnectingClient;
+  /** For each event task, the promise of its latest `SendEvents` call. */
   readonly #sending = new Map<string, Promise<unknown>>();
 
-  constructor(connection: Connection) {
-    this.#connection = connection;
-    this.runs = new Runs(connection);
-    this.schedules = new Schedules(connection);
-    this.conditions = new Conditions(connection);
+  constructor(client: ReconnectingClient) {
+    this.#client = client;
+    this.runs = new Runs(client);
+    this.schedules = new Schedules(client);
+    this.conditions = new Conditions(client);
   }
 
-  /** Of the runtime's latest launch. */
+  /** The runtime's process id. It changes when the runtime is relaunched. */
   get pid(): number {
-    return this.#connection.pid;
+    return this.#client.pid;
   }
 
-  /** Offer a function that is executed as stored runs. Its arguments and result are JSON. */
+  /** Register a task, which is executed as stored runs. Its arguments and result are JSON. */
   async task<Args extends object = Record<string, unknown>, Result = unknown>(
     name: string,
-    ...rest: [body: Body<Args, Result>] | [options: types.TaskOptions, body: Body<Args, Result>]
+    ...rest: [fn: TaskFunction<Args, Result>] | [options: types.TaskOptions, fn: TaskFunction<Args, Result>]
   ): Promise<types.Task<Args, Result>> {
-    const [options, body] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
-    check(options, TASK_OPTIONS, body);
+    const [options, fn] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
+    checkArguments(options, TASK_OPTIONS, fn);
     const { schedule, retry, errors = [] } = options;
     if (!Array.isArray(options.needs ?? [])) {
       throw new InvalidInput('needs: expected a list of names, such as ["online"]');
@@ -69,38 +72,38 @@ export class Runtime {
       ...options,
       schedule: schedule && cadenceMessage(schedule),
       retry: retryMessage(retry),
-      idleTimeout: span(options.idleTimeout),
-      waitOnBattery: span(options.waitOnBattery),
+      idleTimeout: durationText(options.idleTimeout),
+      waitOnBattery: durationText(options.waitOnBattery),
     };
-    await this.#connection.offer({
-      message: { name, timeout: span(options.timeout), task },
-      body: (run, call) => body(run, JSON.parse(call.argumentsJson) as Args),
+    await this.#client.offer({
+      message: { name, timeout: durationText(options.timeout), task },
+      fn: (run, call) => fn(run, JSON.parse(call.argumentsJson) as Args),
       retryOn: retry?.on,
       errors,
     });
-    return taskFor(name, this.runs) as unknown as types.Task<Args, Result>;
+    return createTask(name, this.runs) as unknown as types.Task<Args, Result>;
   }
 
-  /** Offer a function that takes batches of events. */
+  /** Register an event task, whose function receives batches of events. */
   async onEvents<Event = unknown>(
     name: string,
-    ...rest: [body: Consumer<Event>] | [options: types.EventOptions, body: Consumer<Event>]
+    ...rest: [fn: EventHandler<Event>] | [options: types.EventOptions, fn: EventHandler<Event>]
   ): Promise<EventTask<Event>> {
-    const [options, body] = rest.length === 1 ? [{} as types.EventOptions, rest[0]] : rest;
-    check(options, EVENT_OPTIONS, body);
+    const [options, fn] = rest.length === 1 ? [{} as types.EventOptions, rest[0]] : rest;
+    checkArguments(options, EVENT_OPTIONS, fn);
     const { capacity, debounce, maxWait, timeout, onOverflow, onShutdown, retry } = options;
-    const events = { capacity, debounce: span(debounce), maxWait: span(maxWait), onShutdown };
-    await this.#connection.offer({
-      message: { name, timeout: span(timeout), events: { ...events, retry: retryMessage(retry) } },
-      body: async ({ signal }, call) => {
+    const events = { capacity, debounce: durationText(debounce), maxWait: durationText(maxWait), onShutdown };
+    await this.#client.offer({
+      message: { name, timeout: durationText(timeout), events: { ...events, retry: retryMessage(retry) } },
+      fn: async ({ signal }, call) => {
         if (call.overflowed) await onOverflow?.();
-        else await body(JSON.parse(call.eventsJson) as Event[], { signal });
+        else await fn(JSON.parse(call.eventsJson) as Event[], { signal });
       },
       flushes: onShutdown !== "drop",
       retryOn: retry?.on,
     });
     const trySend = async (event: Event): Promise<void> => {
-      const request = { task: name, eventsJson: [json(event, "event")] };
+      const request = { task: name, eventsJson: [toJson(event, "event")] };
       // Calls may overtake each other, so each waits for the one before it.
       const last = this.#sending.get(name) ?? Promise.resolve();
       const sent = last.then(() => this.call<{ dropped: number }>("SendEvents", request));
@@ -111,16 +114,16 @@ export class Runtime {
   }
 
   health(): Promise<types.Health> {
-    return this.#connection.ask("GetHealth");
+    return this.#client.query("GetHealth");
   }
 
-  /** Health now, and after each change, until the close. */
+  /** Yields the current health, and the new health after each change, until `close`. */
   watchHealth(): AsyncGenerator<types.Health> {
-    return this.#connection.follow("WatchHealth", {}, () => false);
+    return this.#client.watch("WatchHealth", {}, () => false);
   }
 
   why(task: string, { limit = 10 } = {}): Promise<types.Explanation> {
-    return this.#connection.ask("Why", { task, limit });
+    return this.#client.query("Why", { task, limit });
   }
 
   async pause(): Promise<void> {
@@ -131,28 +134,28 @@ export class Runtime {
     await this.call("SetPaused", { paused: false });
   }
 
-  /** Any other call of Control that has one answer, such as `ListCandidates`. */
+  /** Make any other non-streaming call of the Control service, such as `ListCandidates`. */
   call<Reply = unknown>(method: string, request: object = {}): Promise<Reply> {
-    return this.#connection.call(method, request);
+    return this.#client.call(method, request);
   }
 
   /**
-   * Bodies are aborted, and their runs queued again. Event tasks that flush get their last batch.
-   * A runtime that was launched here stops.
+   * Aborts the running task functions, whose runs are queued again. Event tasks that flush get their
+   * last batch. The runtime is stopped if it was launched here.
    */
   close(): Promise<void> {
-    return this.#connection.close(Promise.all(this.#sending.values()));
+    return this.#client.close(Promise.all(this.#sending.values()));
   }
 }
 
 function retryMessage(retry?: types.RetryOptions): object | undefined {
-  check(retry ?? {}, "attempts delays on");
-  return retry && { attempts: retry.attempts, delays: retry.delays?.map(span) };
+  checkArguments(retry ?? {}, "attempts delays on");
+  return retry && { attempts: retry.attempts, delays: retry.delays?.map(durationText) };
 }
 
-function check(options: object, known: string, ...bodies: unknown[]): void {
+function checkArguments(options: object, known: string, ...functions: unknown[]): void {
   checkNames(options, known);
-  if (bodies.some((body) => typeof body !== "function")) {
-    throw new InvalidInput("body: expected a function");
+  if (functions.some((fn) => typeof fn !== "function")) {
+    throw new InvalidInput("task function: expected a function");
   }
 }

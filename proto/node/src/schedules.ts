@@ -1,12 +1,14 @@
-import type { Connection } from "./connection.js";
-import { cadenceMessage, json } from "./messages.js";
+/** `runtime.schedules`: creating and managing schedules. */
+
+import { cadenceMessage, toJson } from "./messages.js";
+import type { ReconnectingClient } from "./reconnecting_client.js";
 import type { Cadence, Run, Schedule, ScheduleOptions } from "./types.js";
 
 export class Schedules {
-  readonly #connection: Connection;
+  readonly #client: ReconnectingClient;
 
-  constructor(connection: Connection) {
-    this.#connection = connection;
+  constructor(client: ReconnectingClient) {
+    this.#client = client;
   }
 
   async create(
@@ -15,50 +17,50 @@ export class Schedules {
     args: object = {},
     options: ScheduleOptions & { id?: string } = {},
   ): Promise<Schedule> {
-    const fields = { cadence: cadenceMessage(cadence), argumentsJson: json(args, "arguments") };
-    return this.#connection.call("CreateSchedule", { ...options, task, ...fields });
+    const fields = { cadence: cadenceMessage(cadence), argumentsJson: toJson(args, "arguments") };
+    return this.#client.call("CreateSchedule", { ...options, task, ...fields });
   }
 
   get(id: string): Promise<Schedule> {
-    return this.#connection.ask("GetSchedule", { id });
+    return this.#client.query("GetSchedule", { id });
   }
 
   list({ task, limit = 100 }: { task?: string; limit?: number } = {}): Promise<Schedule[]> {
-    return this.#connection.list("ListSchedules", "schedules", { task }, limit);
+    return this.#client.list("ListSchedules", "schedules", { task }, limit);
   }
 
-  /** What is not given stays. A `maxRuns` of 0 lifts the limit. */
+  /** Fields that are not given stay as they are. A `maxRuns` of 0 removes the limit. */
   async update(
     id: string,
     changes: ScheduleOptions & { cadence?: Cadence; arguments?: object },
   ): Promise<Schedule> {
-    return this.#connection.call("UpdateSchedule", {
+    return this.#client.call("UpdateSchedule", {
       ...changes,
       id,
       cadence: changes.cadence && cadenceMessage(changes.cadence),
-      argumentsJson: changes.arguments && json(changes.arguments, "arguments"),
+      argumentsJson: changes.arguments && toJson(changes.arguments, "arguments"),
     });
   }
 
   pause(id: string): Promise<Schedule> {
-    return this.#connection.call("PauseSchedule", { id });
+    return this.#client.call("PauseSchedule", { id });
   }
 
   resume(id: string): Promise<Schedule> {
-    return this.#connection.call("ResumeSchedule", { id });
+    return this.#client.call("ResumeSchedule", { id });
   }
 
   runNow(id: string): Promise<Run> {
-    return this.#connection.call("RunScheduleNow", { id });
+    return this.#client.call("RunScheduleNow", { id });
   }
 
   async delete(id: string): Promise<void> {
-    await this.#connection.call("DeleteSchedule", { id });
+    await this.#client.call("DeleteSchedule", { id });
   }
 
-  /** The next three slots that it would have. */
+  /** The next three times at which a schedule with this cadence would be due. */
   async preview(cadence: Cadence): Promise<Date[]> {
     const request = cadenceMessage(cadence);
-    return (await this.#connection.ask<Schedule>("PreviewCadence", request)).nextSlots;
+    return (await this.#client.query<Schedule>("PreviewCadence", request)).nextSlots;
   }
 }

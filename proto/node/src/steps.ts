@@ -1,17 +1,23 @@
-/** One attempt's side of its run's journal. It describes each call, and executes new steps. */
+/**
+ * `run.step`, `run.spawn`, `run.defer` and waiting for a child, for one attempt of a run.
+ *
+ * Each call is sent to the runtime as an `Ask`. The runtime matches it with the stored calls, and
+ * replies with the stored outcome, or tells this side to execute the step.
+ */
 
 import { AsyncLocalStorage } from "node:async_hooks";
-import { describe } from "./digests.js";
+import { deserializeError, serializeError } from "./error_serialization.js";
 import { InvalidInput } from "./errors.js";
-import { failureFrom, failureText, NotListed, Unfit } from "./failures.js";
-import { errorFrom } from "./link.js";
-import { json, MOST_CHARACTERS, plain, span } from "./messages.js";
-import { expectRejectionsWith } from "./rejections.js";
+import { errorFromStatus } from "./grpc_errors.js";
+import { NonRetryable, UnlistedErrorClass } from "./internal_errors.js";
+import { toJson, MAX_CHARACTERS, fromMessage, durationText } from "./messages.js";
+import { identifyStep } from "./step_digests.js";
 import type { Duration, ErrorClass, Run } from "./types.js";
+import { expectRejectionsWith } from "./unhandled_rejections.js";
 
-const LARGEST_STEP_RESULT = 16_000_000;
-/** A body may be waiting for something that only its ended calls would have brought about. */
-const UNWINDING_MS = 1000;
+const MAX_STEP_RESULT_LENGTH = 16_000_000;
+/** How long an ended attempt waits for its function, which may await a promise that never settles. */
+const ABANDON_AFTER_MS = 1000;
 
 export interface Reply {
   call: number;
@@ -30,41 +36,42 @@ export interface Reply {
 
 type Report = (what: object, size?: number) => void;
 
-/** The steps of the body that is executing, and the key of the step that it is in. */
+/** The `Steps` of the task function that is executing, and the key of the step that it is in. */
 const scope = new AsyncLocalStorage<{ steps: Steps; key: string }>();
 
-/** A timer that a body has left behind is no part of its run. */
+/** Undefined outside a run, and in a callback that fires after its task function has returned. */
 export function currentSteps(): Steps | undefined {
   const steps = scope.getStore()?.steps;
-  return steps?.runId && !steps.left ? steps : undefined;
+  return steps?.runId && !steps.hasReturned ? steps : undefined;
 }
 
 export function isInATask(): boolean {
   return scope.getStore() !== undefined;
 }
 
-export function storable(result: unknown, what: string, limit = MOST_CHARACTERS - 1): string {
+/** The result as JSON text. Throws `NonRetryable` if it is not JSON or is too large. */
+export function resultToJson(result: unknown, what: string, limit = MAX_CHARACTERS - 1): string {
   try {
-    const text = json(result, what);
+    const text = toJson(result, what);
     if (text.length <= limit) return text;
   } catch (error) {
-    throw new Unfit((error as Error).message);
+    throw new NonRetryable((error as Error).message);
   }
-  throw new Unfit(`${what}: it is past the limit of ${limit / 1e6} MB`);
+  throw new NonRetryable(`${what}: it is past the limit of ${limit / 1e6} MB`);
 }
 
 export class Steps {
-  /** The body has returned or thrown. */
-  left = false;
+  /** Whether the task function has returned or thrown. */
+  hasReturned = false;
   #unsettled = 0;
   #lastNumber = 0;
-  readonly #asked = new Map<number, (reply?: Reply) => void>();
-  /** Replies that wait until the body has reacted to the one before. */
+  readonly #awaitingReply = new Map<number, (reply?: Reply) => void>();
+  /** Replies that are held until the task function has reacted to the previous one. */
   readonly #undelivered = new Set<Reply>();
-  #isReacting = false;
-  #giveUp?: (result: unknown) => void;
-  #unwinding?: NodeJS.Timeout;
-  /** The calls that threw each object, and the latest that threw each primitive. */
+  #isDelivering = false;
+  #abandon?: (result: unknown) => void;
+  #abandonTimer?: NodeJS.Timeout;
+  /** For each thrown value, the number of the latest call that threw it. */
   readonly #thrownBy = new WeakMap<object, number>();
   readonly #primitiveThrownBy = new Map<unknown, number>();
   readonly #controller: AbortController;
@@ -82,42 +89,42 @@ export class Steps {
     this.#errors = errors;
   }
 
-  /** Executes the body. Steps that it leaves unfinished are aborted. */
-  async around(body: () => unknown): Promise<unknown> {
+  /** Executes the task function. Steps that it leaves unfinished are aborted. */
+  async execute(fn: () => unknown): Promise<unknown> {
     try {
-      const givenUp = new Promise((resolve) => (this.#giveUp = resolve));
-      return await Promise.race([scope.run({ steps: this, key: "" }, body), givenUp]);
+      const abandoned = new Promise((resolve) => (this.#abandon = resolve));
+      return await Promise.race([scope.run({ steps: this, key: "" }, fn), abandoned]);
     } finally {
-      clearTimeout(this.#unwinding);
-      this.left = true;
+      clearTimeout(this.#abandonTimer);
+      this.hasReturned = true;
       if (this.#unsettled) this.#controller.abort();
     }
   }
 
   step(name: string, work: (...args: never[]) => unknown, args: unknown[]): Promise<unknown> {
-    return this.#call(async (number) => {
+    return this.#trackCall(async (number) => {
       if (typeof name !== "string") throw new InvalidInput("name: expected text");
       if (typeof work !== "function") {
         throw new InvalidInput(`step "${name}": expected a function. Pass it without calling it.`);
       }
-      const described = describe(args, work);
-      const reply = await this.#ask(number, { recall: name.slice(0, 1000), ...described });
+      const identity = identifyStep(args, work);
+      const reply = await this.#ask(number, { recall: name.slice(0, 1000), ...identity });
       if (reply.resultJson !== undefined) return JSON.parse(reply.resultJson) as unknown;
-      if (reply.failureJson !== undefined) throw this.#restored(name, reply.failureJson);
+      if (reply.failureJson !== undefined) throw this.#restoreError(name, reply.failureJson);
       const { key } = reply;
       try {
         const result = await scope.run({ steps: this, key }, () => work(...(args as never[])));
-        if (args.some(isObject) && describe(args).digest !== described.digest) {
-          throw new Unfit(
+        if (args.some(isObject) && identifyStep(args).digest !== identity.digest) {
+          throw new NonRetryable(
             `step "${name}": it has modified one of its arguments, which a resumed run would not do.` +
               " Return the new value instead.",
           );
         }
-        const resultJson = storable(result, `the result of step "${name}"`, LARGEST_STEP_RESULT);
+        const resultJson = resultToJson(result, `the result of step "${name}"`, MAX_STEP_RESULT_LENGTH);
         await this.#ask(++this.#lastNumber, { keep: { key, resultJson } }, resultJson.length);
-        return JSON.parse(resultJson) as unknown; // So that every attempt goes on with the same value.
+        return JSON.parse(resultJson) as unknown; // The same value that a replay would get.
       } catch (error) {
-        const keep = { key, failureJson: failureText(error, this.#errors), causes: this.causesOf(error) };
+        const keep = { key, failureJson: serializeError(error, this.#errors), causes: this.causesOf(error) };
         await this.#ask(++this.#lastNumber, { keep }, keep.failureJson.length);
         throw error;
       }
@@ -126,27 +133,27 @@ export class Steps {
 
   /** `then` gets the child's id. */
   spawn<T>(request: () => object, then: (id: string) => T): Promise<T> {
-    return this.#call(async (number) => {
+    return this.#trackCall(async (number) => {
       const spawn = request();
       const size = Object.values(spawn).join().length;
-      if (size > 2 * MOST_CHARACTERS) throw new InvalidInput("arguments: past the limit of 1 MB");
+      if (size > 2 * MAX_CHARACTERS) throw new InvalidInput("arguments: past the limit of 1 MB");
       return then((await this.#ask(number, { spawn }, size)).runId);
     });
   }
 
   defer(duration: Duration): Promise<void> {
-    return this.#call(async (number) => void (await this.#ask(number, { defer: span(duration) ?? "" })));
+    return this.#trackCall(async (number) => void (await this.#ask(number, { defer: durationText(duration) ?? "" })));
   }
 
   /** `then` gets the run once it has finished. What it throws is the child's failure. */
   outcome<T>(id: string, seconds: number | undefined, then: (run: Run) => T): Promise<T> {
-    const timeout = seconds === Infinity ? undefined : span(seconds);
-    return this.#call(async (number) => {
-      return then(plain((await this.#ask(number, { outcome: id, timeout })).run) as Run);
+    const timeout = seconds === Infinity ? undefined : durationText(seconds);
+    return this.#trackCall(async (number) => {
+      return then(fromMessage((await this.#ask(number, { outcome: id, timeout })).run) as Run);
     });
   }
 
-  /** The calls that threw this, its causes or its members. */
+  /** The numbers of the calls that threw this error, its causes or its aggregated errors. */
   causesOf(thrown: unknown): number[] {
     const all = new Set([thrown]);
     for (const each of all) {
@@ -158,16 +165,16 @@ export class Steps {
   }
 
   receive(reply: Reply): void {
-    if (reply.ended) this.#end();
+    if (reply.ended) this.#endAttempt();
     else if (reply.key) this.#deliver(reply);
     else this.#undelivered.add(reply);
-    if (!this.#isReacting) this.#deliverNext();
+    if (!this.#isDelivering) this.#deliverNext();
   }
 
-  /** All that one reply sets off is done before the next, so that a race keeps its winner. */
+  /** Delivers one reply per turn of the event loop, so that `Promise.race` has the same winner in a replay. */
   #deliverNext(): void {
     const [reply] = this.#undelivered;
-    this.#isReacting = reply !== undefined;
+    this.#isDelivering = reply !== undefined;
     if (reply === undefined) return;
     this.#undelivered.delete(reply);
     if (reply.probe) setImmediate(() => this.#report({ idle: true }));
@@ -175,33 +182,33 @@ export class Steps {
     setImmediate(() => this.#deliverNext());
   }
 
-  #end(): void {
+  #endAttempt(): void {
     this.#controller.abort();
-    if (!this.left) this.#unwinding ??= setTimeout(() => this.#giveUp?.(null), UNWINDING_MS).unref();
+    if (!this.hasReturned) this.#abandonTimer ??= setTimeout(() => this.#abandon?.(null), ABANDON_AFTER_MS).unref();
   }
 
   #deliver(reply: Reply): void {
-    this.#asked.get(reply.number)?.(reply);
-    this.#asked.delete(reply.number);
+    this.#awaitingReply.get(reply.number)?.(reply);
+    this.#awaitingReply.delete(reply.number);
   }
 
-  #restored(name: string, text: string): unknown {
+  #restoreError(name: string, text: string): unknown {
     try {
-      return failureFrom(text, this.#errors);
+      return deserializeError(text, this.#errors);
     } catch (error) {
-      if (!(error instanceof NotListed)) throw error;
+      if (!(error instanceof UnlistedErrorClass)) throw error;
       const why = `step "${name}" threw a ${error.message}, which cannot be thrown again`;
       this.#report({ failRun: `${why}. List that class in the task's \`errors\` option.` });
-      this.#end();
+      this.#endAttempt();
       return this.#controller.signal.reason;
     }
   }
 
-  /** The end of an attempt rejects all that it began. Node would exit for any not yet awaited. */
-  #call<T>(act: (number: number) => Promise<T>): Promise<T> {
+  /** Numbers a call and records what it throws. A rejection after an abort is marked as handled. */
+  #trackCall<T>(act: (number: number) => Promise<T>): Promise<T> {
     const number = ++this.#lastNumber;
     if (number === 1) {
-      this.#controller.signal.addEventListener("abort", () => this.#asked.forEach((end) => end()));
+      this.#controller.signal.addEventListener("abort", () => this.#awaitingReply.forEach((end) => end()));
     }
     this.#unsettled++;
     const promise: Promise<T> = act(number).then(
@@ -223,16 +230,16 @@ export class Steps {
     return promise;
   }
 
-  /** Nothing is asked after an abort, so a step that may have done half its work is not kept. */
+  /** Sends an `Ask` and awaits its reply. It throws after an abort, so a half-done step is not stored. */
   async #ask(number: number, what: object, size = 0): Promise<Reply> {
     const { signal } = this.#controller;
     signal.throwIfAborted();
-    const here = scope.getStore();
-    const inside = here?.steps === this ? here.key : "";
+    const current = scope.getStore();
+    const inside = current?.steps === this ? current.key : "";
     this.#report({ ask: { ...what, number, inside, concurrent: true } }, size + inside.length);
-    const reply = (await new Promise<Reply | undefined>((resolve) => this.#asked.set(number, resolve))) as Reply;
+    const reply = (await new Promise<Reply | undefined>((resolve) => this.#awaitingReply.set(number, resolve))) as Reply;
     signal.throwIfAborted();
-    if (reply.code) throw reply.final ? new Unfit(reply.details) : errorFrom(reply);
+    if (reply.code) throw reply.final ? new NonRetryable(reply.details) : errorFromStatus(reply);
     return reply;
   }
 }

@@ -1,36 +1,43 @@
-/** Typed calls: a task, with the arguments of its body, and a run, with its result. */
+/** The `Task` objects that `runtime.task` returns, and the `Handle` objects for their runs. */
 
 import { InvalidInput, RunFailed } from "./errors.js";
-import { checkSubmitOptions, submitMessage } from "./messages.js";
-import type { Runs } from "./runs.js";
+import { submitMessage } from "./messages.js";
+import { checkSubmitOptions } from "./option_checks.js";
 import { currentSteps, type Steps } from "./steps.js";
 import type { Handle, Run, SubmitOptions, Task } from "./types.js";
 
 type AnyTask = Task<object, unknown>;
 
-const made = new WeakMap<object, { runs: Runs; options: SubmitOptions }>();
+/** The part of `Runs` that is used here. Importing that class would create an import cycle. */
+interface RunsClient {
+  submit(task: string, args?: object, options?: SubmitOptions): Promise<Run>;
+  wait(id: string, options: { timeout?: number }): Promise<Run>;
+}
 
-export function taskFor(name: string, runs: Runs, options: SubmitOptions = {}): AnyTask {
+/** What `spawn` needs to know about each task object, kept out of its public type. */
+const taskDetails = new WeakMap<object, { runs: RunsClient; options: SubmitOptions }>();
+
+export function createTask(name: string, runs: RunsClient, options: SubmitOptions = {}): AnyTask {
   const task: AnyTask = {
     name,
-    using: (more) => taskFor(name, runs, { ...options, ...checkSubmitOptions(more) }),
-    enqueue: async (args) => handleFor((await runs.submit(name, args, options)).id, runs),
+    using: (more) => createTask(name, runs, { ...options, ...checkSubmitOptions(more) }),
+    enqueue: async (args) => createHandle((await runs.submit(name, args, options)).id, runs),
     submit: (args, more) => runs.submit(name, args, { ...options, ...more }),
   };
-  made.set(task, { runs, options });
+  taskDetails.set(task, { runs, options });
   return task;
 }
 
 export function spawn(steps: Steps, task: AnyTask, args: object = {}): Promise<Handle<unknown>> {
-  const known = made.get(task);
-  if (!known) return Promise.reject(new InvalidInput("task: expected what `runtime.task` gave"));
+  const details = taskDetails.get(task);
+  if (!details) return Promise.reject(new InvalidInput("task: expected what `runtime.task` gave"));
   return steps.spawn(
-    () => submitMessage(task.name, args, known.options),
-    (id) => handleFor(id, known.runs),
+    () => submitMessage(task.name, args, details.options),
+    (id) => createHandle(id, details.runs),
   );
 }
 
-function handleFor(id: string, runs: Runs): Handle<unknown> {
+function createHandle(id: string, runs: RunsClient): Handle<unknown> {
   return {
     id,
     result: ({ timeout } = {}) => {

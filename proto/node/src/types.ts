@@ -1,3 +1,5 @@
+/** The public types: options, and the records that the runtime returns. */
+
 /** Text such as "90s" or "1h30m", or seconds. A limit can also be "never". */
 export type Duration = string | number;
 
@@ -6,7 +8,7 @@ export type Cadence =
   | { cron: string; zone?: string; start?: Date; end?: Date }
   | { once: Date };
 
-/** A result as it comes back from JSON: a Date is text, and nothing is null. */
+/** A result as it comes back from JSON: a Date becomes text, and `undefined` becomes null. */
 export type Stored<T> = T extends void ? null : Parsed<T>;
 type Parsed<T> = T extends { toJSON(): infer Json }
   ? Json
@@ -24,9 +26,9 @@ export interface LaunchOptions {
   command?: readonly string[];
   /** With false, there is no index, watcher, agent or download. */
   notes?: boolean;
-  /** Runs at once. Without it: 3, beside those of tasks that ask for more. */
+  /** How many runs execute at once. By default 3, plus those of tasks with a higher `concurrency`. */
   concurrency?: number;
-  /** Hears each line that the runtime logs, as JSON text. */
+  /** Called with each line that the runtime logs, as JSON text. */
   onLog?: (line: string) => void;
 }
 
@@ -49,9 +51,9 @@ export interface TaskOptions {
   waitOnBattery?: Duration;
   /** A run starts only while all of these conditions hold. */
   needs?: readonly string[];
-  /** Such as "10/1m": at most so many starts in any such span. */
+  /** Such as "10/1m": at most 10 starts in any one minute. */
   rateLimit?: string;
-  /** Your own classes of error that its steps throw, so that a resumed run can throw them again. */
+  /** The error classes of your own that the task's steps throw, so that a resumed run can throw them again. */
   errors?: readonly ErrorClass[];
 }
 
@@ -64,7 +66,7 @@ export interface EventOptions {
   onOverflow?: () => unknown;
   /** With "flush", what is queued is delivered before `close` resolves. That is the default. */
   onShutdown?: "drop" | "flush";
-  /** For a batch that fails. Default: transient failures. Then it is delivered event by event. */
+  /** Retries of a failed batch; by default, of transient failures. After that its events are delivered singly. */
   retry?: RetryOptions;
 }
 
@@ -91,14 +93,14 @@ export interface Task<Args, Result> {
   submit(args?: Args, options?: SubmitOptions): Promise<Run<Result>>;
 }
 
-/** A run that was enqueued or spawned. Its `id` serves for anything in `runtime.runs`. */
+/** A run that was enqueued or spawned. Its `id` works with every method of `runtime.runs`. */
 export interface Handle<Result> {
   readonly id: string;
   /** It rejects with `RunFailed` unless the run completes. `timeout` is in seconds. */
   result(options?: { timeout?: number }): Promise<Result>;
 }
 
-/** What a body is handed. */
+/** A task function's first argument. */
 export interface RunContext {
   readonly id: string;
   readonly task: string;
@@ -117,20 +119,23 @@ export interface RunContext {
   /** Ends the run as skipped, by throwing. */
   skip(cause?: string): never;
   /**
-   * Calls the function and stores its result. A later attempt gets that back instead. The call is
-   * known by its name and `args`, so in a loop pass the item: `run.step("upload", upload, file)`.
+   * Calls the function and stores its result. A later attempt gets that back instead. The step is
+   * identified by its name and `args`, so in a loop pass the item: `run.step("upload", upload, file)`.
    */
   step<Args extends unknown[], Result>(
     name: string,
     work: (...args: Args) => Result,
     ...args: Args
   ): Promise<Stored<Awaited<Result>>>;
-  /** Submits a child, once in all attempts. It is cancelled with this run. */
+  /** Submits a child run. A later attempt gets the same child. It is cancelled with this run. */
   spawn<Args extends object, Result>(
     task: Task<Args, Result>,
     ...args: Given<NoInfer<Args>>
   ): Promise<Handle<Stored<Result>>>;
-  /** Waits so much wall time, through any quit. Meanwhile the attempt ends, by rejecting. */
+  /**
+   * Waits for this much wall time, even if the app quits meanwhile. The promise rejects to end the
+   * attempt. After the delay the task function is called again, and the promise resolves.
+   */
   defer(duration: Duration): Promise<void>;
 }
 
@@ -180,12 +185,12 @@ export interface Run<Result = unknown> {
   sections: string[];
   archived: boolean;
   duplicate: boolean;
-  /** Each child and each `defer` is one. */
+  /** How many steps are stored. Each child and each `defer` also counts as one. */
   steps: number;
   children: number;
-  /** The id of a run that its body is waiting for. */
+  /** The id of a run that its task function is waiting for. */
   awaiting?: string;
-  /** In words, what it waits for other than a place. It may be empty. */
+  /** Text to show: what it waits for. Empty if it waits only for its turn in the queue. */
   waitsFor: string;
 }
 
@@ -193,9 +198,9 @@ export interface Step {
   offset: number;
   at: Date;
   kind: "step" | "child" | "defer";
-  /** Of a child, its task. */
+  /** For a child, the name of the child's task. */
   name: string;
-  /** Of a child, its id. */
+  /** For a child, the child's run id. */
   result: unknown;
 }
 
@@ -252,7 +257,7 @@ export interface TaskHealth {
   lastRun?: Date;
   nextRun?: Date;
   lastOutcome?: string;
-  /** In words, what holds its queued runs back. */
+  /** Text to show: the conditions or the rate limit that delay its queued runs. */
   waitsFor?: string;
   progress?: Progress;
 }
@@ -264,10 +269,10 @@ export interface Health {
   activeCount: number;
   errorCount: number;
   tasks: TaskHealth[];
-  /** Those that were set, and those that a task needs. */
+  /** Every condition that was set, or that a task needs. */
   conditions: Record<string, boolean>;
   warnings: { code: string; message: string; nextStep: string }[];
-  /** With notes: it changes when pages, findings, candidates or questions may have. */
+  /** With notes: it changes when pages, findings, candidates or questions may have changed. */
   revision: number;
 }
 

@@ -1,14 +1,14 @@
-/** Whether a failure may pass by itself. Its class, code and status count, and never its message. */
+/** Deciding whether an error is worth a retry, by its class, code and status, never by its message. */
 
 import { RetryAfter, RunFailed, TransientError } from "./errors.js";
 
-const STATUSES = [408, 429, 502, 503, 504, 529];
-const CODES = [
+const TRANSIENT_STATUSES = [408, 429, 502, 503, 504, 529];
+const TRANSIENT_CODES = [
   ...["ECONNREFUSED", "ECONNRESET", "ECONNABORTED", "EPIPE", "ETIMEDOUT", "ENOTFOUND", "EAI_AGAIN"],
   ...["ENETDOWN", "ENETUNREACH", "ENETRESET", "EHOSTDOWN", "EHOSTUNREACH", "ERR_NETWORK"],
   ...["UND_ERR_SOCKET", "UND_ERR_CONNECT_TIMEOUT", "UND_ERR_HEADERS_TIMEOUT", "UND_ERR_BODY_TIMEOUT"],
 ];
-const MOST_CAUSES = 20;
+const MAX_CAUSES = 20;
 
 interface Thrown {
   name?: unknown;
@@ -27,14 +27,14 @@ export function isTransient(error: unknown): boolean {
     const status = [each, each.response]
       .flatMap((it) => [it?.status, it?.statusCode])
       .find((it): it is number => typeof it === "number" && it >= 400 && it < 600);
-    if (status !== undefined) return STATUSES.includes(status);
-    if (CODES.includes(each.code as string)) return true;
+    if (status !== undefined) return TRANSIENT_STATUSES.includes(status);
+    if (TRANSIENT_CODES.includes(each.code as string)) return true;
     if (each instanceof AggregateError) return each.errors.length > 0 && each.errors.every(isTransient);
   }
   return false;
 }
 
-/** As in the `Retry-After` header, or empty. */
+/** The delay that the error asks for, in the form of a `Retry-After` header, or "" if it has none. */
 export function retryAfterOf(error: unknown): string {
   for (const each of withCauses(error)) {
     if (each instanceof RetryAfter) return String(each.seconds);
@@ -47,7 +47,7 @@ export function retryAfterOf(error: unknown): string {
 }
 
 function* withCauses(error: unknown): Generator<Thrown> {
-  for (let count = 0; count < MOST_CAUSES && typeof error === "object" && error !== null; count++) {
+  for (let count = 0; count < MAX_CAUSES && typeof error === "object" && error !== null; count++) {
     yield error;
     error = (error as Thrown).cause;
   }

@@ -1,22 +1,23 @@
 /**
- * Describing a call. Its digest covers the arguments, and is the same in every process. Its variant
- * covers what the digest cannot: the function, and arguments such as a client.
+ * Identifying a step, so that a replay can find its stored result. The digest is a hash of the
+ * arguments, and is the same in every process. The variant identifies, within this process, what
+ * cannot be hashed: the function, and arguments such as a database client.
  */
 
 import { createHash } from "node:crypto";
-import { Unfit } from "./failures.js";
+import { NonRetryable } from "./internal_errors.js";
 
 const serials = new WeakMap<object, number>();
 let lastSerial = 0;
 
-export function describe(args: unknown, work?: object): { digest: string; variant: string } {
+export function identifyStep(args: unknown, work?: object): { digest: string; variant: string } {
   const opaque = work ? [work] : [];
   try {
     const digest = hashed(canonical(args, opaque));
     return { digest, variant: opaque.map(serialOf).join() };
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
-    throw new Unfit("an argument contains itself, or is nested too deeply");
+    throw new NonRetryable("an argument contains itself, or is nested too deeply");
   }
 }
 
@@ -47,7 +48,7 @@ function canonical(value: unknown, opaque: object[]): string {
   if (prototype === null || prototype === Object.prototype) {
     return `{${each(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))).join()}}`;
   }
-  // Names of classes are left out, as a bundler changes them.
+  // Class names are left out, since a bundler may change them.
   const { toJSON } = value as { toJSON?: () => unknown };
   if (typeof toJSON === "function") return `json(${canonical(toJSON.call(value), opaque)})`;
   opaque.push(value);

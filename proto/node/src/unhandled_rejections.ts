@@ -1,6 +1,8 @@
 /**
- * The end of an attempt rejects its calls, and so the promises that the body has made from them.
- * Node exits for a rejection that nothing awaits yet, and this one is no mistake of the app's.
+ * Keeping Node from exiting on the rejections that the end of an attempt causes.
+ *
+ * When an attempt ends, its pending steps reject, and so do the promises that the task function has
+ * derived from them. The function may not be awaiting those yet, which is not a bug in the app.
  */
 
 const expected = new WeakSet<object>();
@@ -12,7 +14,7 @@ export function expectRejectionsWith(reason: object): void {
   isListening = true;
 }
 
-/** Any other rejection is raised again with this out of the way, and has its usual effect. */
+/** Any other rejection is raised again with this listener removed, so it has its usual effect. */
 function onUnhandled(reason: unknown): void {
   if (expected.has(reason as object) || process.listenerCount("unhandledRejection") > 1) return;
   process.off("unhandledRejection", onUnhandled);

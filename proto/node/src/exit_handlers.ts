@@ -1,4 +1,4 @@
-/** Letting the runtime know that this process is quitting, so that it blames no run for a crash. */
+/** Handlers for exit and signals. They tell the runtime that this process quit and did not crash. */
 
 import { randomUUID } from "node:crypto";
 import { writeFileSync } from "node:fs";
@@ -7,7 +7,7 @@ import { isInATask } from "./steps.js";
 
 const SIGNALS = ["SIGTERM", "SIGHUP", "SIGINT"] as const;
 
-/** For each open host: its quit file, and what closes its runtime. */
+/** Maps each open Host stream's quit file to the function that closes its runtime. */
 const hosts = new Map<string, () => Promise<void>>();
 
 export function watchForQuit(
@@ -17,7 +17,7 @@ export function watchForQuit(
   const quitFile = join(folder, `${randomUUID()}.quit`);
   if (hosts.size === 0) {
     process.on("exit", onExit);
-    // First and once, so that other listeners do not take this for the app's own handler.
+    // It runs first and removes itself, so that no other listener mistakes it for the app's handler.
     for (const signal of SIGNALS) process.prependOnceListener(signal, onSignal);
   }
   hosts.set(quitFile, close);
@@ -34,20 +34,20 @@ function onExit(code: number): void {
   if (code === 0 && !isInATask()) markQuit();
 }
 
-/** If the app has no handler, events are flushed, and then the signal does what it would have. */
+/** If the app has no handler, events are flushed, and then the signal is raised again. */
 function onSignal(signal: NodeJS.Signals): void {
   if (process.listenerCount(signal) > 0) return markQuit();
   const closing = [...hosts.values()].map((close) => close());
   void Promise.allSettled(closing).then(() => process.kill(process.pid, signal));
 }
 
-/** A file, as nothing can be sent once the process is exiting. */
+/** Writes the quit files, since no message can be sent once the process is exiting. */
 function markQuit(): void {
   for (const quitFile of hosts.keys()) {
     try {
       writeFileSync(quitFile, "");
     } catch {
-      continue; // Then it counts as a crash.
+      continue; // Without the file, the runtime counts this exit as a crash.
     }
   }
 }

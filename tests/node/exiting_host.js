@@ -1,4 +1,5 @@
-// A host whose task ends it: dying.js HOW WORKSPACE COMMAND…. It prints what it sees.
+// A host that exits while its task is running. It prints its events, and how the run ended.
+// Usage: exiting_host.js SIGTERM|quit|exit WORKSPACE COMMAND…
 import { launch } from "quietwork";
 
 const [how, workspace, ...command] = process.argv.slice(2);

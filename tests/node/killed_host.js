@@ -45,10 +45,10 @@ async function keepImporting(id) {
   }
 }
 
-const live = await runs.list({ task: "import", state: ["queued", "running", "waiting"] });
-if (mode === "work") await Promise.all([0, 1, 2].map((n) => keepImporting(live[n]?.id)));
+const unfinished = await runs.list({ task: "import", state: ["queued", "running", "waiting"] });
+if (mode === "work") await Promise.all([0, 1, 2].map((n) => keepImporting(unfinished[n]?.id)));
 
-await Promise.all(live.map(({ id }) => runs.wait(id)));
+await Promise.all(unfinished.map(({ id }) => runs.wait(id)));
 for (const { id, error } of await runs.list({ task: "import", state: "failed", limit: 10_000 })) {
   assert.match(error, /the process ended 3 times/);
   await runs.retry(id);

@@ -1,22 +1,23 @@
-/** A runtime that is launched again whenever it goes, and offered its tasks again. */
+/** A client that relaunches the runtime whenever it dies, and restores its tasks and conditions. */
 
 import { setTimeout as sleep } from "node:timers/promises";
 import type { ServiceError } from "@grpc/grpc-js";
+import { ControlClient } from "./control_client.js";
 import { NotRunning } from "./errors.js";
-import { Host, type Offer } from "./host.js";
-import { errorFrom, Link } from "./link.js";
-import { plain } from "./messages.js";
+import { errorFromStatus } from "./grpc_errors.js";
+import { HostStream, type Offer } from "./host_stream.js";
+import { fromMessage } from "./messages.js";
 import type { LaunchOptions } from "./types.js";
 
 const FIRST_BACKOFF_MS = 100;
-const LONGEST_BACKOFF_MS = 30_000;
+const MAX_BACKOFF_MS = 30_000;
 
 interface Launch {
-  link: Link;
-  host: Host;
+  control: ControlClient;
+  host: HostStream;
 }
 
-export class Connection {
+export class ReconnectingClient {
   pid = 0;
   /** What to do before a signal ends the process. */
   onTermination: () => Promise<void> = () => Promise.resolve();
@@ -39,49 +40,49 @@ export class Connection {
   }
 
   async offer(offer: Offer): Promise<void> {
-    await this.#again(({ host }) => host.offer(offer));
+    await this.#withRetry(({ host }) => host.offer(offer));
     this.#offers.push(offer);
   }
 
   async setCondition(name: string, holds: boolean): Promise<void> {
-    await this.ask("SetCondition", { name, holds });
+    await this.query("SetCondition", { name, holds });
     this.#conditions.set(name, holds);
   }
 
-  /** It is made once, as it may have had its effect although no answer came. */
+  /** For a call that changes something. It is never retried, since it may have taken effect. */
   async call<T>(name: string, request: object = {}): Promise<T> {
-    return plain(await (await this.#ready()).link.call(name, request)) as T;
+    return fromMessage(await (await this.#ready()).control.call(name, request)) as T;
   }
 
-  /** It changes nothing, so it is made again after a restart. */
-  async ask<T>(name: string, request: object = {}, deadline?: number): Promise<T> {
-    return plain(await this.#again(({ link }) => link.call(name, request, deadline))) as T;
+  /** For a call that is safe to repeat. It is retried if the runtime restarts. */
+  async query<T>(name: string, request: object = {}, deadline?: number): Promise<T> {
+    return fromMessage(await this.#withRetry(({ control }) => control.call(name, request, deadline))) as T;
   }
 
   async list<T>(name: string, field: string, request: object, limit: number): Promise<T[]> {
     const items: T[] = [];
     for (let pageToken = ""; ; ) {
       const pageSize = Math.min(1000, limit - items.length);
-      const page = await this.ask<Record<string, unknown>>(name, { ...request, pageSize, pageToken });
+      const page = await this.query<Record<string, unknown>>(name, { ...request, pageSize, pageToken });
       items.push(...(page[field] as T[]));
       pageToken = page.nextPageToken as string;
       if (!pageToken || items.length >= limit) return items;
     }
   }
 
-  /** Across restarts, until `isLast` or the close. */
-  async *follow<T>(name: string, request: object, isLast: (item: T) => boolean): AsyncGenerator<T> {
+  /** Yields a stream's items across restarts, until `isLast` is true or the client is closed. */
+  async *watch<T>(name: string, request: object, isLast: (item: T) => boolean): AsyncGenerator<T> {
     while (!this.#closing.signal.aborted) {
-      const { link, host } = await this.#ready();
-      const stream = link.follow(name, request).on("error", () => {});
+      const { control, host } = await this.#ready();
+      const stream = control.serverStream(name, request).on("error", () => {});
       try {
         for await (const message of stream) {
-          const item = plain(message) as T;
+          const item = fromMessage(message) as T;
           yield item;
           if (isLast(item)) return;
         }
       } catch (error) {
-        const failure = errorFrom(error as ServiceError);
+        const failure = errorFromStatus(error as ServiceError);
         if (!(failure instanceof NotRunning)) throw failure;
       } finally {
         stream.cancel();
@@ -90,7 +91,7 @@ export class Connection {
     }
   }
 
-  /** `sent` settles once the events that are on their way have arrived. */
+  /** `sent` settles once the events that are still being sent have reached the runtime. */
   close(sent: Promise<unknown>): Promise<void> {
     return (this.#closed ??= this.#close(sent));
   }
@@ -102,7 +103,7 @@ export class Connection {
     await this.#supervised;
   }
 
-  /** Calls are made until the last flush has ended, since its body may need them. */
+  /** While closing, calls are allowed until the last batch of events ends, as it may make some. */
   async #ready(): Promise<Launch> {
     const launch = await this.#current.catch((error: unknown) => {
       if (!this.#closing.signal.aborted) throw error;
@@ -113,7 +114,7 @@ export class Connection {
     return launch;
   }
 
-  async #again<T>(act: (launch: Launch) => Promise<T>): Promise<T> {
+  async #withRetry<T>(act: (launch: Launch) => Promise<T>): Promise<T> {
     for (;;) {
       const launch = await this.#ready();
       try {
@@ -126,31 +127,31 @@ export class Connection {
   }
 
   async #launch(): Promise<Launch> {
-    const link = await Link.open(this.#options);
-    const host = new Host(link, () => this.onTermination());
+    const control = await ControlClient.open(this.#options);
+    const host = new HostStream(control, () => this.onTermination());
     try {
-      for (const [name, holds] of this.#conditions) await link.call("SetCondition", { name, holds });
+      for (const [name, holds] of this.#conditions) await control.call("SetCondition", { name, holds });
       await Promise.all(this.#offers.map((offer) => host.offer(offer)));
     } catch (error) {
       await host.close();
-      await link.close();
+      await control.close();
       throw error;
     }
-    this.pid = link.pid;
-    return { link, host };
+    this.pid = control.pid;
+    return { control, host };
   }
 
   async #supervise(): Promise<void> {
     const { signal } = this.#closing;
-    for (let pause = FIRST_BACKOFF_MS; ; pause = Math.min(2 * pause, LONGEST_BACKOFF_MS)) {
+    for (let backoff = FIRST_BACKOFF_MS; ; backoff = Math.min(2 * backoff, MAX_BACKOFF_MS)) {
       const began = performance.now();
       const launch = await this.#current.catch(() => undefined);
-      // Whoever else waits for this resumes later, and so finds the next launch in its place.
+      // This loop is the first to await `ended`, so other waiters resume after `#current` is replaced.
       await launch?.host.ended;
-      if (performance.now() - began > LONGEST_BACKOFF_MS) pause = FIRST_BACKOFF_MS;
-      const gone = launch?.link.close();
-      if (signal.aborted) return gone;
-      this.#current = Promise.all([gone, sleep(pause, undefined, { signal })]).then(() => this.#launch());
+      if (performance.now() - began > MAX_BACKOFF_MS) backoff = FIRST_BACKOFF_MS;
+      const stopped = launch?.control.close();
+      if (signal.aborted) return stopped;
+      this.#current = Promise.all([stopped, sleep(backoff, undefined, { signal })]).then(() => this.#launch());
     }
   }
 }

@@ -1,11 +1,12 @@
-/** What a body is handed: its run, and the means to report on it. */
+/** Building the `RunContext` that a task function receives as its first argument. */
 
-import { Skipped } from "./failures.js";
-import { MOST_CHARACTERS } from "./messages.js";
+import { Skipped } from "./internal_errors.js";
+import { MAX_CHARACTERS } from "./messages.js";
 import type { Steps } from "./steps.js";
 import { spawn } from "./tasks.js";
 import type { Run, RunContext } from "./types.js";
 
+/** The `BodyCall` message of control.proto: one attempt of a run, or one batch of events. */
 export interface Call {
   call: number;
   task: string;
@@ -22,7 +23,7 @@ export interface Call {
   overflowed: boolean;
 }
 
-export function contextFor(
+export function createRunContext(
   call: Call,
   signal: AbortSignal,
   steps: Steps,
@@ -38,7 +39,7 @@ export function contextFor(
       report({ progress: { done, total, message: message.slice(0, 200) } });
     },
     section: (name, text) => {
-      report({ section: { name, text: text.slice(0, MOST_CHARACTERS) } }, text.length);
+      report({ section: { name, text: text.slice(0, MAX_CHARACTERS) } }, text.length);
     },
     skip: (cause = "no_work") => {
       throw new Skipped(cause);
@@ -47,6 +48,6 @@ export function contextFor(
     spawn: (child, ...[args]) => spawn(steps, child, args) as Promise<never>,
     defer: (duration) => steps.defer(duration),
   };
-  // It is no plain object, so as a step's argument it counts only by its type.
+  // With its own prototype it is not a plain object, so a step's digest ignores its fields.
   return Object.setPrototypeOf(context, {}) as RunContext;
 }
