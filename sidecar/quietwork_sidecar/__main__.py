@@ -1,4 +1,4 @@
-"""Started by the runtime. It takes the checkpoint lock, serves Agent, and goes when told to."""
+"""The sidecar's entry point: lock the checkpoints, and serve until the runtime closes stdin."""
 
 import asyncio
 import gc
@@ -15,39 +15,40 @@ from filelock import FileLock, Timeout
 
 from quietwork_process import child
 
-# Seconds to finish a step once the runtime has gone, and to wait for a predecessor doing so.
-WIND_UP = 28
-LOCK_WAIT = 40
+# In seconds: how long a step may take to finish after the runtime has exited, and how long a new
+# sidecar waits for the previous one's lock.
+SHUTDOWN_GRACE = 28
+LOCK_TIMEOUT = 40
 
 
-class Leash:
-    """Ends this process when the runtime closes its stdin, whatever a graph is doing."""
+class ParentWatchdog:
+    """Exits this process when the runtime closes its stdin, even if a graph is blocked."""
 
     def __init__(self, inbox: BinaryIO) -> None:
         self.drain: Callable[[], object] | None = None
-        threading.Thread(target=self._hold, args=(inbox,), daemon=True).start()
+        threading.Thread(target=self._wait_for_eof, args=(inbox,), daemon=True).start()
 
-    def _hold(self, inbox: BinaryIO) -> None:
+    def _wait_for_eof(self, inbox: BinaryIO) -> None:
         inbox.read()
         try:
             if self.drain is not None:
                 self.drain()
-                time.sleep(WIND_UP)
+                time.sleep(SHUTDOWN_GRACE)
         finally:
             os._exit(0)
 
 
 def main() -> None:
     launch, inbox, outbox = child.initialize()
-    leash = Leash(inbox)
+    watchdog = ParentWatchdog(inbox)
     sys.path += [folder for folder in launch["path"] if folder not in sys.path]
     logging.getLogger("quietwork_sidecar").setLevel(logging.INFO)
-    # LangGraph reads this as it loads: a checkpoint is then data, and can name no code to run.
+    # LangGraph reads this at import. It stops a checkpoint from naming code to run.
     os.environ["LANGGRAPH_STRICT_MSGPACK"] = "true"
-    gc.disable()  # What is imported stays, so no collection need go over it.
+    gc.disable()  # Imported objects are never freed, so collecting would be wasted.
     import langsmith
 
-    # Most starts are for a category, and come while the runtime is still indexing.
+    # Import a graph early: most launches are for a category, and the runtime is still indexing.
     import quietwork_sidecar.graphs.structural_maintenance  # noqa: F401
     from quietwork_sidecar.server import serve
 
@@ -57,12 +58,12 @@ def main() -> None:
     checkpoints = Path(launch["checkpoints"])
     lock = FileLock(f"{checkpoints}.lock", mode=0o600)
     try:
-        lock.acquire(timeout=LOCK_WAIT)
+        lock.acquire(timeout=LOCK_TIMEOUT)
     except Timeout:
-        sys.exit(f"another sidecar has held {checkpoints} for {LOCK_WAIT} s")
+        sys.exit(f"another sidecar has held {checkpoints} for {LOCK_TIMEOUT} s")
 
     def ready(address: str, drain: Callable[[], object]) -> None:
-        leash.drain = drain
+        watchdog.drain = drain
         child.send_to_parent(outbox, address=address)
 
     asyncio.new_event_loop().run_until_complete(serve(launch, ready))
@@ -79,4 +80,4 @@ if __name__ == "__main__":
         logging.getLogger("quietwork_sidecar").exception("the sidecar failed")
         print(f"{type(error).__name__}: {error}", file=sys.stderr)
     sys.stderr.flush()
-    os._exit(status)  # A graph's blocked thread must not keep the lock.
+    os._exit(status)  # A thread that a graph left blocked must not keep the lock held.

@@ -79,7 +79,15 @@ def test_its_window_launches_a_runtime(program, world):
 
 def test_a_research_command_gets_the_systems_libraries(program):
     code = "import json, os; print(json.dumps(dict(os.environ)))"
-    command = [program, "-P", "-m", "quietwork_sidecar.research.leash", sys.executable, "-c", code]
+    command = [
+        program,
+        "-P",
+        "-m",
+        "quietwork_sidecar.research.watchdog",
+        sys.executable,
+        "-c",
+        code,
+    ]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, **pipes, start_new_session=True) as leash:
         assert "My App" not in json.loads(leash.stdout.readline()).get("LD_LIBRARY_PATH", "")

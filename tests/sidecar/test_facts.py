@@ -6,9 +6,9 @@ import pytest
 
 from quietwork_markdown.values.changes import value_replacements
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.revalidation_processing.evidence import Change, Place
-from quietwork_sidecar.graphs.revalidation_processing.following import _edit_for
-from quietwork_sidecar.values import IndexedPage
+from quietwork_sidecar.graphs.revalidation_processing.fact_matching import Occurrence, ValueChange
+from quietwork_sidecar.graphs.revalidation_processing.fact_propagation import _edit_for
+from quietwork_sidecar.indexed_pages import IndexedPage
 from support.folders import snapshot, write
 from support.runtimes import REVALIDATION, answer, found, offered, open_workspace, run_once
 
@@ -159,7 +159,9 @@ async def test_a_new_holder_of_a_role_renames_nobody(root):
 
 def test_a_word_that_a_page_has_already_is_not_doubled():
     page = IndexedPage(pb.Page(path="a.md", text="Ask the Harbour Chief Clerk."))
-    edit = _edit_for(Place(page, 16, 27, None), Change("Chief Clerk", "Harbour Clerk", True))
+    edit = _edit_for(
+        Occurrence(page, 16, 27, None), ValueChange("Chief Clerk", "Harbour Clerk", True)
+    )
     assert edit._message.text == "Clerk"
 
 

@@ -6,7 +6,7 @@ import zlib
 
 import pytest
 
-from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
+from quietwork_sidecar.graphs.external_imports.html_to_markdown import as_markdown
 from support.folders import REPOSITORY, write
 from support.runtimes import IMPORTS, found, offered, open_workspace
 

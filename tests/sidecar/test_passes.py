@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from quietwork_sidecar.graphs.corpus import _corpus
+from quietwork_sidecar.graphs.similarity.corpus import _build_corpus
 from quietwork_workspace.ipc import callback_messages
 from quietwork_workspace.notes.index.scanning import Scanner
 from quietwork_workspace.notes.review import effects
@@ -149,7 +149,7 @@ async def results(app):
     )
     rows = await app.database.read(lambda db: [sorted(db.execute(query)) for query in queries])
     with closing(sqlite3.connect(app.state / "samples.db")) as samples:
-        return *rows, _corpus(samples)
+        return *rows, _build_corpus(samples)
 
 
 @pytest.mark.parametrize("seed", range(2))

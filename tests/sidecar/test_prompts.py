@@ -14,7 +14,7 @@ from quietwork.runner import wiring_of
 from quietwork.version import VERSION
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
-from quietwork_sidecar.models.conversation import bounded, said
+from quietwork_sidecar.models.conversation import limit_entries, user_message
 from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
 from support.folders import snapshot, write
 from support.processes import QUIETWORK
@@ -132,8 +132,8 @@ async def test_a_continuation_that_outgrows_its_model_forgets_its_oldest_runs(ro
 
 def test_a_conversation_keeps_at_most_200_entries_and_starts_with_the_user():
     step = [{"role": "assistant"}, {"role": "tool"}]
-    for entries in ([said("a"), *step] * 100, [said("a"), *step * 150]):
-        kept = bounded(entries)
+    for entries in ([user_message("a"), *step] * 100, [user_message("a"), *step * 150]):
+        kept = limit_entries(entries)
         assert 190 < len(kept) <= 200
         assert [entry["role"] for entry in kept[:3]] == ["user", "assistant", "tool"]
 

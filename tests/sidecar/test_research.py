@@ -10,7 +10,7 @@ import pytest
 
 from quietwork import Cron, Retry
 from quietwork.runner import wiring_of
-from quietwork_sidecar.research.bench import Bench
+from quietwork_sidecar.research.worktree import Worktree
 from support.chaos import scaled
 from support.families import assert_gone
 from support.folders import snapshot
@@ -162,7 +162,7 @@ async def test_a_left_over_lock_stops_nothing_and_a_grouped_number_is_not_misrea
 ):
     command = [sys.executable, "-c", "print(open('model.py').read())"]
     more = {"worktree": str(tmp_path / "tree"), "branch": "quietwork/lab", "timeout": 60}
-    bench = Bench(study(repository, **more) | {"command": command, "metric": "LOSS"})
+    bench = Worktree(study(repository, **more) | {"command": command, "metric": "LOSS"})
     start = await bench.set_up()
     (repository / ".git/worktrees/tree/index.lock").touch()
     assert (await bench.measure(start))["value"] == 5

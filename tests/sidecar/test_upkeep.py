@@ -8,7 +8,7 @@ from quietwork_markdown.parsing import parse_page
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.quoting import as_quotation
 from quietwork_markdown.values.changes import is_stated, value_replacements
-from quietwork_sidecar.graphs.content_proposals.new_pages import title_for
+from quietwork_sidecar.graphs.content_proposals.missing_pages import title_for
 from support.folders import write
 from support.runtimes import logged, offered, open_workspace
 

@@ -27,7 +27,7 @@ with contextlib.suppress(ImportError):
     import langchain.agents, langchain_anthropic, langchain_ollama, langchain_openai
     import anthropic.resources.messages, openai.resources.chat, openai.resources.responses
     import httpcore2, openai.resources.embeddings
-    import quietwork_sidecar.models.compatible, quietwork_sidecar.tools.prompt_graph
+    import quietwork_sidecar.models.openai_compatible, quietwork_sidecar.tools.prompt_graph
 """
 
 

@@ -1,1 +1,1 @@
-"""Turning text into vectors. It runs as a process of its own, and loads no graph."""
+"""Turning text into vectors, in a separate process that does not import LangGraph."""

@@ -1,4 +1,4 @@
-"""The embedding worker: a process that answers lines of texts with lines of vectors."""
+"""The embedding worker process: it reads texts from stdin and writes their vectors to stdout."""
 
 import base64
 import json
@@ -10,9 +10,14 @@ from typing import Any
 
 from quietwork_process import child
 
-WEIGHTS = ("onnx/model_quantized.onnx", "onnx/model.onnx", "model_quantized.onnx", "model.onnx")
-MOST_TOKENS = 256
-LARGEST_GRAPH = 10_000_000
+WEIGHT_FILES = (
+    "onnx/model_quantized.onnx",
+    "onnx/model.onnx",
+    "model_quantized.onnx",
+    "model.onnx",
+)
+MAX_TOKENS = 256
+MAX_GRAPH_SIZE = 10_000_000
 MEAN_POOLED = ("Xenova/all-MiniLM-L6-v2",)
 POOLINGS = {"": "mean", "mean": "mean", "mean_tokens": "mean", "cls": "cls", "cls_token": "cls"}
 
@@ -23,24 +28,24 @@ class Model:
         from tokenizers import Tokenizer, Truncation
 
         tokenizer = Tokenizer.from_file(_locate(name, folder, ("tokenizer.json",)))
-        tokenizer.padding, tokenizer.truncation = None, Truncation(MOST_TOKENS)
+        tokenizer.padding, tokenizer.truncation = None, Truncation(MAX_TOKENS)
         self._tokenizer = tokenizer.compile()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
-        weights = _locate(name, folder, WEIGHTS)
-        self._takes_first = _pooling_of(name, folder) == "cls"
-        # A large model's graph is small, and names a second file that has its weights.
-        if Path(weights).stat().st_size < LARGEST_GRAPH and (
-            apart := re.search(rb"[\w.-]+\.onnx[_.]data", Path(weights).read_bytes())
+        weights = _locate(name, folder, WEIGHT_FILES)
+        self._uses_cls_token = _pooling_of(name, folder) == "cls"
+        # A large model has a small graph file, which names an external file of weights.
+        if Path(weights).stat().st_size < MAX_GRAPH_SIZE and (
+            external := re.search(rb"[\w.-]+\.onnx[_.]data", Path(weights).read_bytes())
         ):
-            beside = ("onnx/" * (Path(weights).parent.name == "onnx")) + apart[0].decode()
-            _locate(name, folder, (beside,))
+            external_file = ("onnx/" * (Path(weights).parent.name == "onnx")) + external[0].decode()
+            _locate(name, folder, (external_file,))
         self._session = onnxruntime.InferenceSession(
             weights, options, providers=["CPUExecutionProvider"]
         )
 
     def embed(self, text: str) -> bytes:
-        """One at a time is fastest, and gives a text the same vector whatever comes with it."""
+        """Embed one text. Batching is slower here, and would make a vector depend on its batch."""
         import numpy
 
         encoding = self._tokenizer.encode(text)
@@ -53,12 +58,15 @@ class Model:
         pooled = [o.name for o in self._session.get_outputs() if o.name == "sentence_embedding"]
         vector = self._session.run(pooled or None, inputs)[0][0]
         if vector.ndim > 1:
-            vector = vector[0] if self._takes_first else vector.mean(axis=0)
+            vector = vector[0] if self._uses_cls_token else vector.mean(axis=0)
         return bytes((vector / numpy.linalg.norm(vector)).astype("<f2").tobytes())
 
 
 def _pooling_of(name: str, folder: bool) -> str:
-    """As sentence-transformers records it. An export to ONNX may only name its original."""
+    """Read the pooling mode from the sentence-transformers config.
+
+    An ONNX export may lack one, and only name the model that it was made from.
+    """
     if name in MEAN_POOLED:
         return "mean"
     config = _json_of(name, folder, "1_Pooling/config.json")
@@ -82,6 +90,7 @@ def _json_of(name: str, folder: bool, file: str) -> dict[str, Any]:
 
 
 def _locate(name: str, folder: bool, choices: tuple[str, ...]) -> str:
+    """The local path of the first of these files that the model has, downloading it if need be."""
     if folder:
         for choice in choices:
             if (path := Path(name, choice)).is_file():
@@ -90,7 +99,7 @@ def _locate(name: str, folder: bool, choices: tuple[str, ...]) -> str:
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
     from huggingface_hub.errors import RemoteEntryNotFoundError, RepositoryNotFoundError
 
-    # Once a file is here, or is known not to be there, the hub is never asked again.
+    # The hub is never asked about a file that is cached, or is known not to exist.
     cached = {choice: try_to_load_from_cache(name, choice) for choice in choices}
     for found in cached.values():
         if isinstance(found, str):

@@ -1,9 +1,8 @@
-"""Every page by its names, and how this workspace writes a link to one."""
+"""The catalogue: every page's path, title and aliases, and how to write a link to one."""
 
 import json
 import re
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -12,22 +11,21 @@ from typing import Any
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import relative_url
 from quietwork_markdown.names import fold, without_md
-from quietwork_markdown.paths import stem_of
 from quietwork_markdown.prose import Prose
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.keeping import while_unchanged
-from quietwork_sidecar.line import Line
-from quietwork_sidecar.values import Entry, IndexedPage
+from quietwork_sidecar.graphs.cache import cached_until_index_changes
+from quietwork_sidecar.indexed_pages import CatalogueEntry, IndexedPage
+from quietwork_sidecar.runtime_client import RuntimeClient
 
-# The catalogue has the front matter of the pages with one of these.
+# The catalogue includes a page's front matter only if it has one of these fields.
 FIELDS = ("type", "supersedes")
-FRONT_PAGES = ("index", "_index", "readme", "home")
+INDEX_PAGE_NAMES = ("index", "_index", "readme", "home")
 
 
 @dataclass
 class Catalogue:
     dialect: Dialect
-    pages: dict[str, Entry]
+    pages: dict[str, CatalogueEntry]
 
     @cached_property
     def _stems(self) -> Counter[str]:
@@ -36,8 +34,8 @@ class Catalogue:
     def prose_of(self, page: IndexedPage) -> Prose:
         return Prose(page.text, self.dialect)
 
-    def name_of(self, path: str) -> str | None:
-        """What a wikilink calls the file. None if its name cannot stand in one."""
+    def wikilink_name(self, path: str) -> str | None:
+        """The shortest name by which a wikilink reaches the file, or None if no wikilink can."""
         name = without_md(path.rpartition("/")[2])
         if self.dialect == "logseq" and path in self.pages:
             name = self.pages[path].title
@@ -48,7 +46,7 @@ class Catalogue:
     def wikilink(
         self, path: str, label: str = "", fragment: str = "", pipe: str = "|"
     ) -> str | None:
-        if (name := self.name_of(path)) is None:
+        if (name := self.wikilink_name(path)) is None:
             return None
         target = f"{name}#{fragment}" if fragment else name
         if not label or label == name:
@@ -62,46 +60,27 @@ class Catalogue:
         )
 
     def link(self, source: str, path: str, label: str, style: pb.LinkStyle) -> str | None:
-        """A new link, in the style that the author mostly writes."""
+        """A new link from the page `source` to `path`, in the style that the author uses most."""
         if style.wikilinks:
             return self.wikilink(path, label)
         return f"[{label}]({relative_url(source, path)})"
 
 
-@while_unchanged
-async def read_survey(line: Line) -> Any:
-    return await line.call("Survey")
+@cached_until_index_changes
+async def read_survey(client: RuntimeClient) -> Any:
+    return await client.call("Survey")
 
 
-async def read_link_style(line: Line) -> Any:
-    return await line.call("ReadLinkStyle")
+async def read_link_style(client: RuntimeClient) -> Any:
+    return await client.call("ReadLinkStyle")
 
 
-@while_unchanged
-async def read_catalogue(line: Line) -> Catalogue:
-    survey = await line.once(read_survey)
-    pages, request = list[Entry](), pb.ListPagesRequest(fields=FIELDS)
-    while (some := await line.call("ListPages", request)).last:
-        pages += map(Entry, *map(json.loads, some.columns))
-        request.after = some.last
+@cached_until_index_changes
+async def read_catalogue(client: RuntimeClient) -> Catalogue:
+    survey = await client.cached(read_survey)
+    pages, request = list[CatalogueEntry](), pb.ListPagesRequest(fields=FIELDS)
+    while (batch := await client.call("ListPages", request)).last:
+        pages += map(CatalogueEntry, *map(json.loads, batch.columns))
+        request.after = batch.last
     pages.sort(key=attrgetter("path"))
     return Catalogue(survey.dialect, {page.path: page for page in pages})
-
-
-def which(paths: Collection[str]) -> str:
-    """For a summary. A front page is known by its folder."""
-    if len(paths) != 1:
-        return f"{len(paths)} pages"
-    (path,) = paths
-    stem = stem_of(path)
-    return "/".join([*path.split("/")[-2:-1], stem]) if fold(stem) in FRONT_PAGES else stem
-
-
-def told_apart(a: str, b: str) -> tuple[str, str]:
-    """For a summary that names two pages. Namesakes are known by their paths."""
-    return (a, b) if fold(stem_of(a)) == fold(stem_of(b)) else (which([a]), which([b]))
-
-
-def quoted(names: list[str], most: int = 3) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f'"{name}"' for name in names[:most]) + rest

@@ -1,7 +1,7 @@
-"""The last part of every built-in graph: the model's turn, with one call in each step.
+"""The last node of every built-in graph, where the model drafts one candidate in each step.
 
-The runtime hands out the candidates that the author is about to see, best first. So no call is
-spent on one that would wait, and none is made twice.
+The runtime hands out only the candidates that the author is about to see, best first. So no model
+call is spent on a candidate that is held back, and none is made twice.
 """
 
 import json
@@ -12,47 +12,54 @@ from langgraph.graph import StateGraph
 from langgraph.runtime import Runtime
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.context import AgentContext, chat_of, line_of
-from quietwork_sidecar.line import Line
+from quietwork_sidecar.context import AgentContext, chat_of, client_of
 from quietwork_sidecar.models.chat import Chat
+from quietwork_sidecar.runtime_client import RuntimeClient
 
-MOST_PASSED = 3
+MAX_REJECTED_CALLS = 3
 
-Drafter = Callable[[Line, Chat, dict[str, Any], dict[str, Any]], Awaitable[None]]
-"""Takes a candidate's brief, and the details with which to submit a draft in its place."""
+Drafter = Callable[[RuntimeClient, Chat, dict[str, Any], dict[str, Any]], Awaitable[None]]
+"""Takes the facts in a candidate's brief, and the options for submitting a draft to replace it."""
 
 
-class Drafting(TypedDict, total=False):
+class DraftingState(TypedDict, total=False):
     drafted: str
-    """The key of the last candidate that had its turn. Empty at the end."""
+    """The key of the last candidate that was sent to the model. Empty when there are no more."""
     passed: list[str]
-    """Those whose call the server refused. A later traversal gives them another turn."""
+    """The keys of the candidates whose call the server rejected.
+
+    A later traversal tries them again.
+    """
 
 
-def brief(**facts: Any) -> str:
+def make_brief(**facts: Any) -> str:
+    """Encode what a `Drafter` will need to know. The runtime stores it with the candidate."""
     return json.dumps(facts, sort_keys=True)
 
 
 def add_drafting(graph: StateGraph[Any, AgentContext, Any, Any], drafter: Drafter) -> None:
-    async def draft(state: Drafting, runtime: Runtime[AgentContext]) -> Drafting:
-        line, chat = line_of(runtime), chat_of(runtime)
+    async def draft(state: DraftingState, runtime: Runtime[AgentContext]) -> DraftingState:
+        client, chat = client_of(runtime), chat_of(runtime)
         if not chat.usable:
-            return Drafting(drafted="")
-        last, passed = state.get("drafted", ""), state.get("passed", [])
-        turn = await line.call("NextDraft", pb.Draft(key=last, passed=passed))
-        if turn.key:
-            facts = json.loads(turn.brief)
-            details = {"key": turn.key, "brief": turn.brief, "drafted": True}
+            return DraftingState(drafted="")
+        last, rejected = state.get("drafted", ""), state.get("passed", [])
+        candidate = await client.call("NextDraft", pb.Draft(key=last, passed=rejected))
+        if candidate.key:
+            facts = json.loads(candidate.brief)
+            details = {"key": candidate.key, "brief": candidate.brief, "drafted": True}
             chat.last_failure = None
-            await drafter(line, chat, facts, {**details, "score": facts.get("score", 0)})
+            await drafter(client, chat, facts, {**details, "score": facts.get("score", 0)})
             if chat.last_failure and chat.last_failure.kind == "rejected":
-                passed = [*passed, turn.key]
-        if passed and chat.usable and (not turn.key or len(passed) >= MOST_PASSED):
-            line.trouble = "failed", str(chat.last_failure or "the model's server refused a call")
-        return Drafting(drafted=turn.key if chat.usable else "", passed=passed)
+                rejected = [*rejected, candidate.key]
+        if rejected and chat.usable and (not candidate.key or len(rejected) >= MAX_REJECTED_CALLS):
+            client.problem_outcome = (
+                "failed",
+                str(chat.last_failure or "the model's server refused a call"),
+            )
+        return DraftingState(drafted=candidate.key if chat.usable else "", passed=rejected)
 
-    def onward(state: Drafting) -> Literal["draft", "__end__"]:
+    def after_draft(state: DraftingState) -> Literal["draft", "__end__"]:
         return "draft" if state.get("drafted") else "__end__"
 
     graph.add_node(draft)
-    graph.add_conditional_edges("draft", onward)
+    graph.add_conditional_edges("draft", after_draft)

@@ -1,1 +1,1 @@
-"""Talking to a chat model."""
+"""Calling chat models: providers, budgets, failures and conversations."""

@@ -1,4 +1,4 @@
-"""A conversation as plain data in a checkpoint, and one turn of the model on it."""
+"""A conversation stored as plain data in a checkpoint: trimming it, model turns and tool calls."""
 
 import json
 from collections.abc import Sequence
@@ -8,36 +8,38 @@ from langchain_core.messages import AIMessage, BaseMessage, SystemMessage, conve
 from langchain_core.tools import BaseTool
 from langgraph.errors import GraphBubbleUp
 
-from quietwork_sidecar.line import Line, RuntimeGone
 from quietwork_sidecar.models.chat import Chat
-from quietwork_sidecar.models.replies import NoReply, words_of
+from quietwork_sidecar.models.reply_errors import NoReply, text_without_thinking
+from quietwork_sidecar.runtime_client import RuntimeClient, RuntimeGone
 
 Entry: TypeAlias = dict[str, Any]
-MOST_ENTRIES = 200
-MOST_CALLS = 20
-LONGEST_RESULT = 12_000
-LONGEST_MEMORY = 100_000
+MAX_ENTRIES = 200
+MAX_TOOL_CALLS = 20
+MAX_RESULT_LENGTH = 12_000
+MAX_HISTORY_LENGTH = 100_000
 
 
-def said(text: str, key: str | None = None) -> Entry:
+def user_message(text: str, key: str | None = None) -> Entry:
     return {"role": "user", "content": text, "id": key}
 
 
-def bounded(entries: list[Entry]) -> list[Entry]:
-    """The latest entries, from one of the user's: a result without its call is not valid."""
-    if len(entries) <= MOST_ENTRIES:
+def limit_entries(entries: list[Entry]) -> list[Entry]:
+    """Keep the latest entries, starting at a user message: a tool result without its call is
+    invalid.
+    """
+    if len(entries) <= MAX_ENTRIES:
         return entries
-    for first in range(len(entries) - MOST_ENTRIES, len(entries)):
+    for first in range(len(entries) - MAX_ENTRIES, len(entries)):
         if entries[first]["role"] == "user":
             return entries[first:]
-    # One long run has filled it. Its prompt stays.
+    # One long run fills the whole limit. Keep its prompt.
     prompt = next(entry for entry in reversed(entries) if entry["role"] == "user")
-    rest = entries[1 - MOST_ENTRIES :]
+    rest = entries[1 - MAX_ENTRIES :]
     return [prompt, *rest[next(n for n, e in enumerate(rest) if e["role"] == "assistant") :]]
 
 
-def remembered(entries: list[Entry], characters: int = LONGEST_MEMORY) -> list[Entry]:
-    """The latest run, and as many whole ones before it as fit."""
+def recent_runs(entries: list[Entry], characters: int = MAX_HISTORY_LENGTH) -> list[Entry]:
+    """The entries of the latest run, and of as many whole earlier runs as fit in `characters`."""
     starts = [n for n, e in enumerate(entries) if e["role"] == "user" and e["id"] is None] or [0]
     return entries[
         next(n for n in starts if n == starts[-1] or _size(entries[n : starts[-1]]) <= characters) :
@@ -48,7 +50,7 @@ def _size(entries: list[Entry]) -> int:
     return len(json.dumps(entries, ensure_ascii=False))
 
 
-def unanswered(entries: list[Entry]) -> list[Entry]:
+def pending_tool_calls(entries: list[Entry]) -> list[Entry]:
     """The tool calls of the last reply that have no result yet."""
     for results, entry in enumerate(reversed(entries)):
         if entry["role"] != "tool":
@@ -56,25 +58,26 @@ def unanswered(entries: list[Entry]) -> list[Entry]:
     return []
 
 
-def result_of(call: Entry, text: str) -> Entry:
-    cut = text if len(text) <= LONGEST_RESULT else f"{text[:LONGEST_RESULT]}… (cut)"
+def tool_result(call: Entry, text: str) -> Entry:
+    cut = text if len(text) <= MAX_RESULT_LENGTH else f"{text[:MAX_RESULT_LENGTH]}… (cut)"
     return {"role": "tool", "tool_call_id": call["id"], "content": cut}
 
 
 async def take_turn(
-    line: Line, chat: Chat, system: str, entries: list[Entry], tools: Sequence[BaseTool]
+    client: RuntimeClient, chat: Chat, system: str, entries: list[Entry], tools: Sequence[BaseTool]
 ) -> list[Entry]:
-    """The conversation with any new corrections, and the model's reply."""
+    """Call the model, and return the conversation with any new corrections and the reply added."""
     entries = list(entries)
 
     def prompt() -> list[BaseMessage]:
-        # Each attempt is handed all of its run's corrections, so they are known by their place.
-        for place, text in enumerate(chat.corrections):
+        # Every attempt receives all of the run's corrections, so the index is used to add each
+        # once.
+        for index, text in enumerate(chat.corrections):
             if (
-                entry := said(f"Correction: {text}", f"{line.request.mark} {place}")
+                entry := user_message(f"Correction: {text}", f"{client.request.mark} {index}")
             ) not in entries:
                 entries.append(entry)
-        return [SystemMessage(system), *(_message(entry, chat) for entry in bounded(entries))]
+        return [SystemMessage(system), *(_message(entry, chat) for entry in limit_entries(entries))]
 
     while True:
         try:
@@ -83,26 +86,28 @@ async def take_turn(
         except NoReply as error:
             if error.kind != "overflow" or (shorter := _shortened(entries)) is None:
                 raise
-            await line.log(f"Forgetting the oldest {shorter[1]}, as {error}")
+            await client.log(f"Forgetting the oldest {shorter[1]}, as {error}")
             entries = shorter[0]
     calls = [
-        # Arguments that are not JSON are sent on as none, so the tool's refusal tells the model.
+        # Invalid arguments are replaced by none, so that the tool's error tells the model.
         {
             "name": call["name"] or "?",
             "args": call["args"] if isinstance(call["args"], dict) else {},
         }
-        | {"id": call["id"] or f"call-{len(entries)}-{place}", "type": "tool_call"}
-        for place, call in enumerate([*reply.tool_calls, *reply.invalid_tool_calls][:MOST_CALLS])
+        | {"id": call["id"] or f"call-{len(entries)}-{index}", "type": "tool_call"}
+        for index, call in enumerate(
+            [*reply.tool_calls, *reply.invalid_tool_calls][:MAX_TOOL_CALLS]
+        )
     ]
-    if words := words_of(reply):
-        await line.log(words)
+    if words := text_without_thinking(reply):
+        await client.log(words)
     entry: Entry = {"role": "assistant", "content": words, "tool_calls": calls}
-    # Its thinking, and the signatures on that, must go back as they came.
-    if len(calls) < MOST_CALLS and (
+    # The model's reasoning and its signatures must be sent back unchanged.
+    if len(calls) < MAX_TOOL_CALLS and (
         reply.content != words or any(reply.additional_kwargs.values())
     ):
         entry["own"] = {"by": chat.name, "content": reply.content, "more": reply.additional_kwargs}
-    return bounded([*entries, entry])
+    return limit_entries([*entries, entry])
 
 
 def _message(entry: Entry, chat: Chat) -> BaseMessage:
@@ -116,25 +121,27 @@ def _message(entry: Entry, chat: Chat) -> BaseMessage:
 
 
 def _shortened(entries: list[Entry]) -> tuple[list[Entry], str] | None:
-    """Half of the earlier runs go. With none left, a long result does, but not the last."""
-    if earlier := _size(entries) - _size(remembered(entries, 0)):
-        return remembered(entries, earlier // 2), "runs"
-    for place, entry in enumerate(entries[:-1]):
+    """Drop half of the earlier runs or, if there are none, one long tool result other than the
+    last. Return the entries and a word for what was dropped.
+    """
+    if earlier := _size(entries) - _size(recent_runs(entries, 0)):
+        return recent_runs(entries, earlier // 2), "runs"
+    for index, entry in enumerate(entries[:-1]):
         if entry["role"] == "tool" and len(entry["content"]) > 500:
             gone = entry | {"content": "(Dropped, to make room.)"}
-            return [*entries[:place], gone, *entries[place + 1 :]], "result"
+            return [*entries[:index], gone, *entries[index + 1 :]], "result"
     return None
 
 
-async def use_tool(line: Line, call: Entry, tools: Sequence[BaseTool]) -> str:
-    """Whatever goes wrong is the model's to read and put right."""
-    await line.log(f"{call['name']} {json.dumps(call['args'], ensure_ascii=False)[:300]}")
+async def call_tool(client: RuntimeClient, call: Entry, tools: Sequence[BaseTool]) -> str:
+    """Run one tool call. An error is returned as text, so that the model can correct itself."""
+    await client.log(f"{call['name']} {json.dumps(call['args'], ensure_ascii=False)[:300]}")
     tool = next((tool for tool in tools if tool.name == call["name"]), None)
     if tool is None:
         return (
             f"Error: that tool is not offered now. These are: {', '.join(t.name for t in tools)}."
         )
-    # A small model may give JSON itself where text is wanted.
+    # A small model may pass a list or an object where a string is expected.
     texts = {name for name, about in tool.args.items() if about.get("type") == "string"}
     arguments = {
         name: json.dumps(value, ensure_ascii=False)

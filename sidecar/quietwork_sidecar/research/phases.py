@@ -1,13 +1,13 @@
-"""The nine phases of an experiment, as the tools that each one offers."""
+"""The nine phases of an experiment, and the tools that the model may call in each."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any, Literal, TypedDict
 
 from langchain_core.tools import BaseTool, StructuredTool
 
-from quietwork_sidecar.line import Line
 from quietwork_sidecar.models.conversation import Entry
-from quietwork_sidecar.research.bench import LARGEST_FILE, Bench, Measured, Study
+from quietwork_sidecar.research.worktree import MAX_FILE_SIZE, Measurement, Study, Worktree
+from quietwork_sidecar.runtime_client import RuntimeClient
 
 Phase = Literal[
     "bootstrap",
@@ -21,7 +21,7 @@ Phase = Literal[
     "decide",
     "done",
 ]
-MOST_IN_LEDGER = 500
+MAX_LEDGER_ENTRIES = 500
 
 
 class State(TypedDict, total=False):
@@ -29,25 +29,29 @@ class State(TypedDict, total=False):
     phase: Phase
     entries: list[Entry]
     turns: int
-    # From experiment to experiment:
+    # These carry over from one experiment to the next.
     measured_by: list[Any]
     best_commit: str
     best: float | None
     ledger: list[dict[str, Any]]
-    # Of this experiment. Edits stay here until the commit, so that a step can be repeated.
+    # These belong to the current experiment. Edits are held here until the commit, so that a step
+    # can be repeated.
     idea: str
     edits: dict[str, str]
     trial_commit: str
-    trial: Measured
+    trial: Measurement
     verdict: Literal["kept", "discarded", "crashed"]
 
 
-class Phases:
-    """A tool's effect on the state is left in `update`."""
+class PhaseTools:
+    """The tools' names and docstrings are shown to the model.
 
-    def __init__(self, state: State, line: Line) -> None:
-        self._state, self._line, self._study = state, line, state["study"]
-        self._bench = Bench(self._study)
+    Each leaves its effect in `update`.
+    """
+
+    def __init__(self, state: State, client: RuntimeClient) -> None:
+        self._state, self._client, self._study = state, client, state["study"]
+        self._worktree = Worktree(self._study)
         self.update = State()
 
     def tools(self) -> list[BaseTool]:
@@ -70,19 +74,21 @@ class Phases:
 
     async def set_up_worktree(self) -> str:
         """Create the branch and the worktree for the experiments."""
-        self.update = State(phase="baseline", best_commit=await self._bench.set_up())
-        return f"Its files: {', '.join((await self._bench.listing())[:200])}"
+        self.update = State(phase="baseline", best_commit=await self._worktree.set_up())
+        return f"Its files: {', '.join((await self._worktree.list_files())[:200])}"
 
     async def measure_baseline(self) -> str:
         """Run the command on the code as it is."""
-        found = await self._line.while_alive(self._bench.measure(self._state["best_commit"]))
+        found = await self._client.with_heartbeat(
+            self._worktree.measure(self._state["best_commit"])
+        )
         self.update = State(phase="propose", best=found["value"], trial=found)
         return f"The baseline is {found['value']}. The output ended:\n{found['output']}"
 
     async def read_file(self, path: str) -> str:
         """Read a file of the repository, with this experiment's edits."""
         edits = self._state["edits"]
-        return edits[path] if path in edits else self._bench.read(path)
+        return edits[path] if path in edits else self._worktree.read(path)
 
     async def propose_experiment(self, idea: str) -> str:
         """State the one change to try, and why it should help."""
@@ -91,8 +97,8 @@ class Phases:
 
     async def write_file(self, path: str, text: str) -> str:
         """Replace the whole of a file that may be edited."""
-        self._bench.check_editable(path)
-        if len(text) > LARGEST_FILE:
+        self._worktree.check_editable(path)
+        if len(text) > MAX_FILE_SIZE:
             raise ValueError("the text is past the limit of 200 kB")
         self.update = State(edits={**self._state["edits"], path: text})
         return f"{path} is changed."
@@ -112,13 +118,17 @@ class Phases:
 
     async def commit_experiment(self, message: str) -> str:
         """Commit the change to the experiments' branch."""
-        commit = await self._bench.commit(self._state["best_commit"], self._state["edits"], message)
+        commit = await self._worktree.commit(
+            self._state["best_commit"], self._state["edits"], message
+        )
         self.update = State(phase="run", trial_commit=commit)
         return f"Committed as {commit[:8]}."
 
     async def run_experiment(self) -> str:
         """Run the command on the change."""
-        found = await self._line.while_alive(self._bench.measure(self._state["trial_commit"]))
+        found = await self._client.with_heartbeat(
+            self._worktree.measure(self._state["trial_commit"])
+        )
         self.update = State(phase="evaluate", trial=found)
         return f"The output ended:\n{found['output']}"
 
@@ -146,17 +156,17 @@ class Phases:
             "idea": state["idea"],
             "note": " ".join(note.split())[:300],
         }
-        self.update = State(phase="decide", ledger=[*state["ledger"], entry][-MOST_IN_LEDGER:])
+        self.update = State(phase="decide", ledger=[*state["ledger"], entry][-MAX_LEDGER_ENTRIES:])
         return "Recorded."
 
     async def accept_experiment(self) -> str:
         """Keep the change, which is an improvement."""
-        await self._bench.reset(commit := self._state["trial_commit"])
+        await self._worktree.reset(commit := self._state["trial_commit"])
         self.update = State(phase="done", best_commit=commit, best=self._state["trial"]["value"])
         return "Kept."
 
     async def revert_experiment(self) -> str:
         """Take the change back."""
-        await self._bench.reset(self._state["best_commit"])
+        await self._worktree.reset(self._state["best_commit"])
         self.update = State(phase="done")
         return "Reverted."

@@ -1,1 +1,1 @@
-"""The tools that agents use, and the agent of a prompt task."""
+"""The tools that agents can call, and the graph that runs a prompt task."""

@@ -1,4 +1,4 @@
-"""Slow tools as background runs: the agent gets an id at once, and the tool runs in the sidecar."""
+"""Running a slow tool as a background run: the agent gets a run id at once instead of waiting."""
 
 import json
 import pkgutil
@@ -11,22 +11,22 @@ from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 from pydantic_core import to_json
 
-from quietwork_sidecar.context import AgentContext, line_of
+from quietwork_sidecar.context import AgentContext, client_of
 from quietwork_sidecar.tools.toolbox import Toolbox
 
-_MARK = "quietwork_background"
+_BACKGROUND_FLAG = "quietwork_background"
 
 
 def background_tool(tool: BaseTool | Callable[..., Any]) -> BaseTool:
     """Mark a function or a LangChain tool as slow. Register it with `workspace.add_tool`."""
     made = tool if isinstance(tool, BaseTool) else as_tool(tool)
-    return made.model_copy(update={"metadata": {**(made.metadata or {}), _MARK: True}})
+    return made.model_copy(update={"metadata": {**(made.metadata or {}), _BACKGROUND_FLAG: True}})
 
 
 def load_tool(reference: str, toolbox: Toolbox) -> BaseTool:
-    """The host's tool as an agent is offered it."""
+    """Import a host's tool. A background tool is replaced by one that only starts its run."""
     tool = _resolve(reference)
-    if not (tool.metadata or {}).get(_MARK):
+    if not (tool.metadata or {}).get(_BACKGROUND_FLAG):
         return tool
 
     async def start(**arguments: Any) -> str:
@@ -51,12 +51,14 @@ class State(TypedDict, total=False):
 
 
 async def call(state: State, runtime: Runtime[AgentContext]) -> State:
-    value = await line_of(runtime).while_alive(_resolve(state["tool"]).ainvoke(state["arguments"]))
+    value = await client_of(runtime).with_heartbeat(
+        _resolve(state["tool"]).ainvoke(state["arguments"])
+    )
     return State(value=json.loads(to_json(value, fallback=str)))
 
 
 async def hand_over(state: State, runtime: Runtime[AgentContext]) -> State:
-    line_of(runtime).result = {"value": state["value"]}
+    client_of(runtime).result = {"value": state["value"]}
     return State()
 
 

@@ -1,4 +1,7 @@
-"""Started by `quietwork mcp`: the tools over stdio. It launches a runtime if none is there."""
+"""The MCP server of `quietwork mcp`, which offers the tools over stdio.
+
+It launches a runtime if none is running.
+"""
 
 import sys
 import threading
@@ -11,10 +14,10 @@ from mcp.types import ToolAnnotations
 
 from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_proto.endpoint import Endpoint, find_endpoint
-from quietwork_sidecar.tools.outside import sender
+from quietwork_sidecar.tools.external_agents import tool_call_sender
 from quietwork_sidecar.tools.toolbox import Toolbox
 
-_ONLY_READ = (
+_READ_ONLY_TOOLS = (
     *("list_tasks", "get_task_runs", "recall_task"),
     *("search_pages", "read_page", "recent_changes"),
 )
@@ -23,7 +26,7 @@ _ONLY_READ = (
 def main(root: Path) -> None:
     launcher, launching = Launcher(root), threading.Lock()
 
-    def reach() -> Endpoint:
+    def find_or_launch() -> Endpoint:
         with launching:
             if endpoint := find_endpoint(root):
                 return endpoint
@@ -38,17 +41,18 @@ def main(root: Path) -> None:
     server = MCPServer(
         "quietwork", instructions=about, version=version("quietwork"), log_level="WARNING"
     )
-    for function in Toolbox(sender(reach), ToolError).functions():
+    for function in Toolbox(tool_call_sender(find_or_launch), ToolError).functions():
         name = function.__name__
         hints = ToolAnnotations(
-            read_only_hint=name in _ONLY_READ,
+            read_only_hint=name in _READ_ONLY_TOOLS,
             destructive_hint=name in ("delete_task", "cancel_task"),
-            idempotent_hint=name in (*_ONLY_READ, "delete_task", "cancel_task", "propose_change"),
+            idempotent_hint=name
+            in (*_READ_ONLY_TOOLS, "delete_task", "cancel_task", "propose_change"),
             open_world_hint=name in ("create_task", "run_task_now"),  # A run may reach a model.
         )
         server.add_tool(function, annotations=hints, structured_output=False)
     try:
-        reach()
+        find_or_launch()
         server.run("stdio")
     except ToolError as error:
         sys.exit(f"quietwork: {error}")

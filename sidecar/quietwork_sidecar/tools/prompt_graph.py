@@ -1,4 +1,4 @@
-"""The agent of a prompt task. Each call to the model, and each to a tool, is a step of its own."""
+"""The graph of a prompt task. Each model call and each tool call is a checkpointed step."""
 
 import json
 from functools import partial
@@ -8,20 +8,20 @@ from langchain_core.tools import BaseTool
 from langgraph.graph import START, StateGraph
 from langgraph.runtime import Runtime
 
-from quietwork_sidecar.context import AgentContext, chat_of, line_of
-from quietwork_sidecar.line import Line
+from quietwork_sidecar.context import AgentContext, chat_of, client_of
 from quietwork_sidecar.models.conversation import (
     Entry,
-    remembered,
-    result_of,
-    said,
+    call_tool,
+    pending_tool_calls,
+    recent_runs,
     take_turn,
-    unanswered,
-    use_tool,
+    tool_result,
+    user_message,
 )
-from quietwork_sidecar.models.replies import NoReply
+from quietwork_sidecar.models.reply_errors import NoReply
+from quietwork_sidecar.runtime_client import RuntimeClient
 from quietwork_sidecar.tools.background import load_tool
-from quietwork_sidecar.tools.toolbox import SCHEDULING, Toolbox
+from quietwork_sidecar.tools.toolbox import SCHEDULING_TOOLS, Toolbox
 
 _SYSTEM = (
     "You work unattended on an author's Markdown notes. Nobody can answer a question, so do what"
@@ -37,66 +37,66 @@ class State(TypedDict, total=False):
     entries: list[Entry]
     calls: int
     spent: str
-    """Why the budget allows no more, if it does not."""
+    """The reason that the budget is used up, or empty if it is not."""
 
 
 async def begin(state: State) -> State:
     entries = state.get("entries", [])
-    cut_off = [result_of(call, "The run ended first.") for call in unanswered(entries)]
-    opening = said(f"{state['prompt']}\n\n(It is {state['now']}.)")
-    return State(entries=remembered([*entries, *cut_off, opening]), calls=0, spent="")
+    cut_off = [tool_result(call, "The run ended first.") for call in pending_tool_calls(entries)]
+    opening = user_message(f"{state['prompt']}\n\n(It is {state['now']}.)")
+    return State(entries=recent_runs([*entries, *cut_off, opening]), calls=0, spent="")
 
 
 async def think(state: State, runtime: Runtime[AgentContext]) -> State:
-    line, system = line_of(runtime), _SYSTEM
-    toolbox, tools = await line.once(_make_tools)
-    if line.request.job.tools:
+    client, system = client_of(runtime), _SYSTEM
+    toolbox, tools = await client.cached(_make_tools)
+    if client.request.job.tools:
         system += f"\n\n{json.loads(await toolbox.use('own_runs'))}"
     try:
-        entries = await take_turn(line, chat_of(runtime), system, state["entries"], tools)
+        entries = await take_turn(client, chat_of(runtime), system, state["entries"], tools)
     except NoReply as error:
         if error.kind != "over_budget":
             raise
         return State(spent=str(error))
     if not (entries[-1]["content"].strip() or entries[-1]["tool_calls"]):
-        raise NoReply("the model's reply is empty", "spoiled")
+        raise NoReply("the model's reply is empty", "bad_reply")
     return State(entries=entries)
 
 
 async def act(state: State, runtime: Runtime[AgentContext]) -> State:
-    line, call = line_of(runtime), unanswered(state["entries"])[0]
-    toolbox, tools = await line.once(_make_tools)
+    client, call = client_of(runtime), pending_tool_calls(state["entries"])[0]
+    toolbox, tools = await client.cached(_make_tools)
     toolbox.key = f"{state['run']} {state['calls']}"
-    result = result_of(call, await use_tool(line, call, tools))
+    result = tool_result(call, await call_tool(client, call, tools))
     return State(entries=[*state["entries"], result], calls=state["calls"] + 1)
 
 
 async def conclude(state: State, runtime: Runtime[AgentContext]) -> State:
-    line = line_of(runtime)
+    client = client_of(runtime)
     if state["spent"]:
-        line.trouble = "over_budget", state["spent"]
+        client.problem_outcome = "over_budget", state["spent"]
     else:
-        await line.section("answer", answer := state["entries"][-1]["content"])
-        line.result = {"answer": answer}
+        await client.write_section("answer", answer := state["entries"][-1]["content"])
+        client.result = {"answer": answer}
     return State()
 
 
-async def _make_tools(line: Line) -> tuple[Toolbox, list[BaseTool]]:
-    toolbox, job = Toolbox(partial(line.call, "Use")), line.request.job
+async def _make_tools(client: RuntimeClient) -> tuple[Toolbox, list[BaseTool]]:
+    toolbox, job = Toolbox(partial(client.call, "Use")), client.request.job
     tools = [
         t
         for t in toolbox.for_langchain()
-        if "schedule" in job.capabilities or t.name not in SCHEDULING
+        if "schedule" in job.capabilities or t.name not in SCHEDULING_TOOLS
     ]
     return toolbox, [*tools, *(load_tool(reference, toolbox) for reference in job.tools)]
 
 
 def _after_thinking(state: State) -> Literal["act", "conclude"]:
-    return "act" if unanswered(state["entries"]) else "conclude"
+    return "act" if pending_tool_calls(state["entries"]) else "conclude"
 
 
 def _after_acting(state: State) -> Literal["act", "think"]:
-    return "act" if unanswered(state["entries"]) else "think"
+    return "act" if pending_tool_calls(state["entries"]) else "think"
 
 
 graph = StateGraph(State, context_schema=AgentContext)

@@ -1,6 +1,6 @@
-"""The tools, defined once: each signature and docstring is what a model is shown.
+"""The definitions of the agents' tools. Each method's signature and docstring are shown to a model.
 
-The runtime does the work, and holds it to the caller's guard.
+The methods only forward their calls. The runtime executes them, within the caller's guard.
 """
 
 import json
@@ -11,11 +11,11 @@ from langchain_core.tools import BaseTool, StructuredTool, ToolException
 from pydantic import Field
 
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.line import Refused
+from quietwork_sidecar.runtime_client import Refused
 
 Count = Annotated[int, Field(ge=1, le=200)]
 Offset = Annotated[int, Field(ge=0, le=2**40)]
-SCHEDULING = ("create_task", "delete_task", "run_task_now")
+SCHEDULING_TOOLS = ("create_task", "delete_task", "run_task_now")
 
 
 class Toolbox:
@@ -26,7 +26,7 @@ class Toolbox:
     ) -> None:
         self._send, self._refusal = send, refusal
         self.key = ""
-        """Names the call that is being made, where it may be made again."""
+        """An idempotency key for the current call, set when a resumed step might repeat it."""
 
     def functions(self) -> list[Callable[..., Awaitable[str]]]:
         return [
@@ -91,7 +91,7 @@ class Toolbox:
         )
 
     async def correct_task(self, run_id: str, text: str) -> str:
-        """Send a message to a run that is going."""
+        """Send a message to a run that is running."""
         return await self.use("correct_task", run_id=run_id, text=text)
 
     async def cancel_task(self, run_id: str) -> str:

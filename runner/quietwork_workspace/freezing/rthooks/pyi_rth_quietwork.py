@@ -14,7 +14,7 @@ def _become_a_child() -> None:
         "quietwork_shell",
         "quietwork_sidecar",
         "quietwork_sidecar.embedding.worker",
-        "quietwork_sidecar.research.leash",
+        "quietwork_sidecar.research.watchdog",
         "quietwork_sidecar.tools.mcp_server",
         "quietwork_workspace.notes.index.reader",
     )

@@ -1,3 +1,3 @@
-"""Near-duplicates and declared `supersedes`: retire one page, and point its links at the other."""
+"""Retires duplicate and superseded pages, and points their links at the page that is kept."""
 
-from quietwork_sidecar.graphs.canonical_modifications.steps import graph as graph
+from quietwork_sidecar.graphs.canonical_modifications.retirement_graph import graph as graph

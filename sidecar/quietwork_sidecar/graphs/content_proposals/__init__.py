@@ -1,3 +1,3 @@
-"""Pages that several others want, links for unlinked mentions, and `derived_from` for repeats."""
+"""Proposes missing pages, links for unlinked mentions, and `derived_from` for repeated text."""
 
-from quietwork_sidecar.graphs.content_proposals.steps import graph as graph
+from quietwork_sidecar.graphs.content_proposals.proposals_graph import graph as graph

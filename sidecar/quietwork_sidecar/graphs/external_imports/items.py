@@ -1,4 +1,4 @@
-"""Feed entries and files as Markdown pages. Nothing in one can choose where it lands."""
+"""Turning an imported feed entry or file into a page, always inside the `Imports` folder."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from quietwork_markdown.escaping import escape_markdown
 from quietwork_markdown.front_matter import split_front_matter
 from quietwork_markdown.line_endings import match_line_endings
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.external_imports.html_text import as_markdown
+from quietwork_sidecar.graphs.external_imports.html_to_markdown import as_markdown
 
 FOLDER = "Imports"
 
@@ -18,6 +18,8 @@ _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)\b|.*conflict-\d{8}-\d{6}"
 
 
 class Item(NamedTuple):
+    """One thing to import. Briefs store its fields in order, and some keys hash its repr."""
+
     key: str
     title: str
     source: str
@@ -25,13 +27,14 @@ class Item(NamedTuple):
     published: str = ""
     own_front_matter: str = ""
     twin: str = ""
+    """The part of the key that is the same in any other feed that has this item."""
 
     @property
     def label(self) -> str:
         return self.title or " ".join(["Untitled", *self.body[:60].split()])
 
     def paths(self) -> list[str]:
-        """The second is for when the first is taken."""
+        """Two paths for the page. The second is used if the first is taken."""
         words = re.sub(
             r"(?<!\w)\.|\.(?!\w)|[^\w\s.,'’&+!-]",
             lambda found: found[0] if unicodedata.category(found[0])[0] == "M" else " ",

@@ -1,3 +1,3 @@
-"""Walks the re-validation queue, and brings each derived page in step with its source."""
+"""Proposes updates to the pages that repeat a fact which has changed in another page."""
 
-from quietwork_sidecar.graphs.revalidation_processing.steps import graph as graph
+from quietwork_sidecar.graphs.revalidation_processing.revalidation_graph import graph as graph

@@ -1,3 +1,3 @@
-"""Broken links and their repairs, orphans, files with problems, and type drift."""
+"""Reports broken links, orphans, unreadable files and inconsistent fields, and proposes repairs."""
 
-from quietwork_sidecar.graphs.structural_maintenance.steps import graph as graph
+from quietwork_sidecar.graphs.structural_maintenance.maintenance_graph import graph as graph

@@ -1,4 +1,4 @@
-"""Pages of one `type` whose front matter departs from the others'."""
+"""Finding type drift: front matter that differs from that of other pages with the same `type`."""
 
 import re
 from collections import Counter, defaultdict
@@ -9,17 +9,19 @@ from rapidfuzz.distance import OSA
 
 from quietwork_markdown.language.vocabulary import ISO_DATE
 from quietwork_markdown.names import alphanumeric_key
-from quietwork_sidecar.values import Entry
+from quietwork_sidecar.indexed_pages import CatalogueEntry
 
-SMALLEST_TYPE = 3
-USUAL = 0.75
-NEARLY_ALL = 0.8
+MIN_PAGES_OF_A_TYPE = 3
+USUAL_KIND_SHARE = 0.75
+EXPECTED_FIELD_SHARE = 0.8
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d{1,6})?")
 _DATE = re.compile(rf"{ISO_DATE}([T ].*)?")
 
 
 class Drift(NamedTuple):
+    """One inconsistent field, with its corrected name or value if that is obvious."""
+
     page: str
     field: str
     message: str
@@ -27,15 +29,15 @@ class Drift(NamedTuple):
     new_value: Any = None
 
 
-def drifts(pages: Iterable[Entry]) -> Iterator[Drift]:
-    by_type: dict[str, list[Entry]] = defaultdict(list)
+def find_drift(pages: Iterable[CatalogueEntry]) -> Iterator[Drift]:
+    by_type: dict[str, list[CatalogueEntry]] = defaultdict(list)
     for page in pages:
         value = page.fields.get("type")
         for name in value if isinstance(value, list) else [value]:
             if page.is_content and isinstance(name, str) and name.strip():
                 by_type[name].append(page)
     sizes = Counter({name: len(group) for name, group in by_type.items()})
-    for name, usual in _misspelled(sizes, least=SMALLEST_TYPE).items():
+    for name, usual in _misspelled(sizes, least=MIN_PAGES_OF_A_TYPE).items():
         for page in by_type.pop(name):
             message = f'Its type is "{name}", where {sizes[usual]} pages have "{usual}".'
             yield Drift(
@@ -43,11 +45,11 @@ def drifts(pages: Iterable[Entry]) -> Iterator[Drift]:
             )
             by_type[usual].append(page)
     for name, group in by_type.items():
-        if len(group) >= SMALLEST_TYPE:
-            yield from _within(name.strip("[]"), group)
+        if len(group) >= MIN_PAGES_OF_A_TYPE:
+            yield from _drift_within_type(name.strip("[]"), group)
 
 
-def _within(kind: str, group: list[Entry]) -> Iterator[Drift]:
+def _drift_within_type(kind: str, group: list[CatalogueEntry]) -> Iterator[Drift]:
     counts = Counter(name for page in group for name in page.fields)
     spellings = {
         name: usual
@@ -62,21 +64,21 @@ def _within(kind: str, group: list[Entry]) -> Iterator[Drift]:
     for name in sorted(counts.keys() - spellings.keys()):
         variants = {name} | {other for other, usual in spellings.items() if usual == name}
         lacking = [page for page in group if not variants & page.fields.keys()]
-        if len(group) - len(lacking) >= NEARLY_ALL * len(group):
+        if len(group) - len(lacking) >= EXPECTED_FIELD_SHARE * len(group):
             for page in lacking:
                 having = f"{len(group) - len(lacking)} of {len(group)}"
                 yield Drift(
                     page.path, name, f'It has no "{name}", which {having} {kind} pages have.'
                 )
-        yield from _odd_kinds(
+        yield from _unusual_kinds(
             kind, name, [p for p in group if p.fields.get(name) not in (None, "", [])]
         )
 
 
-def _odd_kinds(kind: str, name: str, group: list[Entry]) -> Iterator[Drift]:
+def _unusual_kinds(kind: str, name: str, group: list[CatalogueEntry]) -> Iterator[Drift]:
     kinds = Counter(_kind_of(page.fields[name]) for page in group)
     for usual, count in kinds.most_common(1):
-        if count >= max(2, USUAL * len(group)):
+        if count >= max(2, USUAL_KIND_SHARE * len(group)):
             for page in group:
                 if (odd := _kind_of(value := page.fields[name])) != usual:
                     message = f'"{name}" is {odd} here, and {usual} in {count} {kind} pages.'
@@ -84,7 +86,7 @@ def _odd_kinds(kind: str, name: str, group: list[Entry]) -> Iterator[Drift]:
 
 
 def _misspelled(counts: Counter[str], *, least: int) -> dict[str, str]:
-    """Each rare name that is another spelling of a common one."""
+    """Map each rare name that is a misspelling of a common one to that common name."""
     common = [
         (name, alphanumeric_key(name), n) for name, n in counts.most_common(200) if n >= least
     ]
@@ -109,7 +111,7 @@ def _kind_of(value: Any) -> str:
 
 
 def _converted(value: Any, kind: str) -> Any:
-    """The same value as that kind, where there is no doubt. Otherwise None."""
+    """The value converted to that kind, or None if the conversion would be a guess."""
     if isinstance(value, list) and len(value) == 1 and _kind_of(value[0]) == kind:
         return value[0]
     if kind == "a list" and not isinstance(value, dict) and "," not in str(value):

@@ -1,0 +1,1 @@
+"""Working out where a broken link should point, and editing links to point elsewhere."""

@@ -1,0 +1,92 @@
+"""Estimating from sampled shingles which pages share text, to shortlist pairs to compare."""
+
+import json
+import sqlite3
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from quietwork_markdown.language.shingles import sampled
+from quietwork_sidecar.graphs.cache import cached_until_index_changes
+from quietwork_sidecar.graphs.similarity import near_copies, shingle_index
+from quietwork_sidecar.graphs.similarity.sample_store import ids_where, query_samples
+from quietwork_sidecar.graphs.similarity.shingle_index import IntArray
+from quietwork_sidecar.runtime_client import RuntimeClient
+
+
+@dataclass
+class Corpus:
+    pages: int
+    shared: Counter[tuple[str, str]]
+    """For each pair of pages, the number of sampled shingles that only those two have."""
+    sample_sizes: dict[str, int]
+    """The number of sampled shingles of each page in `shared`."""
+    boilerplate: set[int]
+    """Shingles found in a template or in three or more pages. They do not relate any two pages."""
+    copies: list[list[str]]
+    """Groups of pages with exactly the same words."""
+    near_copies: list[set[str]]
+    """Small groups of pages that are mostly the same.
+
+    Within a group, that text is not boilerplate.
+    """
+    same_named: list[list[str]]
+    """Groups of pages with the same `bare_name`, of which at least one is a copy or a draft."""
+
+    def is_boilerplate(self, shingles: set[int]) -> bool:
+        sample = sampled(shingles)
+        return 2 * len(self.boilerplate.intersection(sample)) > len(sample)
+
+
+@cached_until_index_changes
+async def read_corpus(client: RuntimeClient) -> Corpus:
+    return await query_samples(client, _build_corpus)
+
+
+def _build_corpus(db: sqlite3.Connection) -> Corpus:
+    copies = _groups(db, "words", "GROUP BY words HAVING count(*) > 1")
+    same_named = _groups(db, "bare_name", "WHERE is_provisional")
+    compared, repeats = ids_where(db, "words NOT NULL"), shingle_index.read_repeats(db)
+    later_copies = [page for group in copies for page in list(group)[1:]]
+    counted = shingle_index.only_of_pages(repeats, compared[~np.isin(compared, later_copies)])
+    twice, thrice = _repeated(counted["shingle"], 2), _repeated(counted["shingle"], 3)
+    in_templates = shingle_index.only_of_pages(repeats, ids_where(db, "is_template"))["shingle"]
+    in_pages = shingle_index.only_of_pages(repeats, compared)["shingle"]
+    boilerplate = np.union1d(thrice, np.intersect1d(in_templates, in_pages))
+    owners = counted["page"][np.isin(counted["shingle"], np.setdiff1d(twice, boilerplate))].tolist()
+    query = "SELECT id, path, size FROM samples WHERE id IN (SELECT value FROM json_each(?))"
+    rows = db.execute(query, (json.dumps(list(set(owners))),)).fetchall()
+    paths = list(map({page: path for page, path, _ in rows}.__getitem__, owners))
+    owner_pairs = zip(paths[::2], paths[1::2], strict=True)
+    alike = near_copies.find_groups(db, counted[~np.isin(counted["shingle"], in_templates)])
+    copies_of = {next(iter(group.values())): group.values() for group in copies}
+    pairs = sorted((max(two), min(two)) for two in owner_pairs)
+    return Corpus(
+        pages=len(compared),
+        shared=Counter((first, second) for second, first in pairs),
+        sample_sizes={path: size for _, path, size in rows},
+        boilerplate=set(boilerplate.tolist()),
+        copies=[list(group.values()) for group in copies],
+        near_copies=[
+            {copy for path in group for copy in copies_of.get(path, [path])} for group in alike
+        ],
+        same_named=[list(group.values()) for group in same_named],
+    )
+
+
+def _groups(db: sqlite3.Connection, column: str, clause: str) -> list[dict[int, str]]:
+    """Group pages by the column's value, for the values that `clause` selects, as {id: path}."""
+    query = f"""SELECT {column}, id, path FROM samples
+        WHERE {column} IN (SELECT {column} FROM samples {clause}) ORDER BY +path"""
+    groups = defaultdict[object, dict[int, str]](dict)
+    for value, page, path in db.execute(query):
+        groups[value][page] = path
+    return list(groups.values())
+
+
+def _repeated(ordered: IntArray, times: int) -> IntArray:
+    """The values that occur at least `times` times in a sorted array."""
+    later = ordered[times - 1 :]
+    found: IntArray = later[later == ordered[: len(later)]]
+    return found
