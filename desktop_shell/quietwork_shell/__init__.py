@@ -1,1 +1,1 @@
-"""The desktop shell. It knows the runtime only through `quietwork_proto`."""
+"""The Qt desktop shell. It is a gRPC client of the runtime, and imports none of its code."""

@@ -1,4 +1,4 @@
-"""Started by `quietwork open`. What keeps Qt from starting is told in one line."""
+"""The entry point, which `quietwork open` starts. If Qt cannot start, it prints one line why."""
 
 import os
 import sys
@@ -24,10 +24,11 @@ def main() -> None:
     def on_message(kind: QtMsgType, context: Any, text: str) -> None:
         if kind == QtMsgType.QtFatalMsg:  # Qt would abort, and dump core.
             hint = " On Linux, Qt needs libxcb-cursor0 and a display that answers."
-            fail(f"no window can be opened: {said[0] if said else text.splitlines()[0]}.{hint}")
-        said.append(text)
+            reason = qt_messages[0] if qt_messages else text.splitlines()[0]
+            fail(f"no window can be opened: {reason}.{hint}")
+        qt_messages.append(text)
 
-    said: list[str] = []
+    qt_messages: list[str] = []
     qInstallMessageHandler(on_message)
     qt = QApplication(sys.argv[:1])
     qInstallMessageHandler(None)

@@ -1,4 +1,4 @@
-"""The windows, the tray icon, and every way to quit."""
+"""The application object: it opens the windows, shows the tray icon and handles quitting."""
 
 import signal
 import socket
@@ -11,9 +11,10 @@ from PySide6.QtWidgets import QApplication, QFileDialog, QMenu, QSystemTrayIcon
 
 from quietwork_process.launcher import SHUTDOWN_LIMIT
 from quietwork_proto.paths import real_path
-from quietwork_shell import theme, words
+from quietwork_shell import formatting, theme
 from quietwork_shell.connection import Connection
-from quietwork_shell.welcome import Welcome, recent_folders, remember
+from quietwork_shell.recent_folders import add_recent_folder, recent_folders
+from quietwork_shell.welcome import Welcome
 from quietwork_shell.window import Window
 
 
@@ -25,7 +26,7 @@ class Application:
         self._closing: list[Connection] = []
         qt.setApplicationName("Quietwork")
         qt.setWindowIcon(theme.icon())
-        theme.follow_the_system(qt)
+        theme.follow_system_theme(qt)
         self._tray, self._tray_menu = QSystemTrayIcon(theme.icon()), QMenu()
         self._tray_menu.addAction("Open a folder…", self.pick)
         self._tray_menu.addAction("Quit", qt.quit)
@@ -48,8 +49,8 @@ class Application:
         if (root := real_path(folder)) not in self.windows:
             window = self.windows[root] = Window(root)
             window.closed.connect(partial(self._closed, root))
-            window.link.opened.connect(partial(remember, root))
-            window.waiting_grew.connect(partial(self._notify, root))
+            window.connection.opened.connect(partial(add_recent_folder, root))
+            window.inbox_grew.connect(partial(self._notify, root))
             menu = window.file_menu
             menu.addAction("&Open a folder…", "Ctrl+O", self.pick)
             recent = menu.addMenu("Open &recent")
@@ -72,11 +73,16 @@ class Application:
         for window in list(self.windows.values()):
             window.close()
         deadline = time.monotonic() + SHUTDOWN_LIMIT
-        for link in self._closing:
-            link.join(max(0.0, deadline - time.monotonic()))
+        for connection in self._closing:
+            connection.join(max(0.0, deadline - time.monotonic()))
 
     def quit_on_signals(self) -> None:
-        """Python runs a handler only when it has control, so a signal also writes to a socket."""
+        """Quit on SIGINT and SIGTERM.
+
+        Python cannot run a signal handler while Qt's event loop is idle, so the signal also writes
+        to a socket that wakes the loop.
+        """
+        # Stored on `self` so that the sockets are not closed when this method returns.
         self._sockets = ours, theirs = socket.socketpair()
         theirs.setblocking(False)
         signal.set_wakeup_fd(theirs.fileno())
@@ -87,7 +93,9 @@ class Application:
 
     def _closed(self, root: Path) -> None:
         if (window := self.windows.pop(root, None)) is not None:
-            self._closing = [link for link in self._closing if not link.join(0)] + [window.link]
+            self._closing = [
+                connection for connection in self._closing if not connection.join(0)
+            ] + [window.connection]
             window.deleteLater()
 
     def _show_welcome(self) -> None:
@@ -101,9 +109,9 @@ class Application:
 
     def _notify(self, root: Path, count: int) -> None:
         if self._tray.isVisible() and not self.windows[root].isActiveWindow():
-            # A title is plain text on every desktop, and a body is not.
+            # The folder's name goes in the title, as some desktops treat the message as markup.
             self._tray.showMessage(
-                root.name, f"{words.counted(count, 'item')} in your inbox.", theme.icon()
+                root.name, f"{formatting.plural(count, 'item')} in your inbox.", theme.icon()
             )
 
     def _raise_windows(self) -> None:

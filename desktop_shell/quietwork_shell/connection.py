@@ -1,4 +1,7 @@
-"""One workspace's runtime, for the UI thread: calls that never block, and streams as signals."""
+"""The connection to one workspace's runtime, which reconnects or relaunches it if it dies.
+
+It is for use from the UI thread: calls never block, and gRPC streams arrive as Qt signals.
+"""
 
 import threading
 import time
@@ -15,9 +18,9 @@ from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc
 
-FIRST_BACKOFF, LONGEST_BACKOFF = 0.5, 30.0
-# Streams reach the window no more often than this, however busy the runtime is.
-FRAME_MS = 100
+FIRST_BACKOFF, MAX_BACKOFF = 0.5, 30.0
+# Updates from streams are sent to the UI at most this often, however busy the runtime is.
+UPDATE_INTERVAL_MS = 100
 
 
 class Connection(QObject):
@@ -26,7 +29,7 @@ class Connection(QObject):
     health_changed = Signal(object)
     runs_changed = Signal(list)
     failed = Signal(str)
-    """A call that nobody else handles was refused."""
+    """A call failed, and its caller gave no `on_error`."""
     repaired = Signal(str)
     _posted = Signal(object)
 
@@ -40,10 +43,10 @@ class Connection(QObject):
         self._closing, self._retry_now = threading.Event(), threading.Event()
         self._repair_wanted = threading.Event()
         self._lock = threading.Lock()
-        self._news: tuple[list[pb.Health], dict[str, pb.Run]] = [], {}
-        self._frame = QTimer(self, singleShot=True, interval=FRAME_MS)
-        self._frame.timeout.connect(self._deliver_news)
-        self._posted.connect(self._perform, Qt.ConnectionType.QueuedConnection)
+        self._updates: tuple[list[pb.Health], dict[str, pb.Run]] = [], {}
+        self._update_timer = QTimer(self, singleShot=True, interval=UPDATE_INTERVAL_MS)
+        self._update_timer.timeout.connect(self._emit_updates)
+        self._posted.connect(self._run_posted, Qt.ConnectionType.QueuedConnection)
         self._thread = threading.Thread(target=self._keep_connected, daemon=True)
 
     @property
@@ -64,7 +67,7 @@ class Connection(QObject):
                 self._health_stream.cancel()
 
     def close(self) -> None:
-        """A runtime that was launched here is told to stop. One that was attached to is left."""
+        """Tell the runtime to stop if it was launched here. One that was attached to stays."""
         self._closing.set()
         self._retry_now.set()
         self.launcher.close()
@@ -74,7 +77,7 @@ class Connection(QObject):
                 self._health_stream.cancel()
 
     def join(self, seconds: float) -> bool:
-        """After `close`, wait for the runtime to go, and say whether it has."""
+        """After `close`, wait for the runtime to exit, and return whether it has."""
         self._thread.join(seconds)
         return not self._thread.is_alive()
 
@@ -82,25 +85,25 @@ class Connection(QObject):
         self,
         method: str,
         request: object,
-        then: Callable[[Any], object] = lambda _: None,
-        otherwise: Callable[[str], object] | None = None,
+        on_reply: Callable[[Any], object] = lambda _: None,
+        on_error: Callable[[str], object] | None = None,
     ) -> None:
-        """Either function is called later, on the UI thread."""
-        refused = otherwise or self.failed.emit
+        """Start a call. `on_reply` or `on_error` is called later, on the UI thread."""
+        report_error = on_error or self.failed.emit
 
         def done(future: Any) -> None:
             try:
                 reply = future.result()
             except (grpc.RpcError, grpc.FutureCancelledError) as error:
-                self._post(partial(refused, _words_for(error)))
+                self._post(partial(report_error, _error_message(error)))
             else:
-                self._post(lambda: then(reply))
+                self._post(lambda: on_reply(reply))
 
-        # A call on a channel that has been closed crashes gRPC, so the two never overlap.
+        # A call on a closed channel crashes gRPC. The lock keeps it from closing meanwhile.
         with self._lock:
             future = self._control and getattr(self._control, method).future(request)
         if future is None:
-            self._post(lambda: refused("The runtime is not running."))
+            self._post(lambda: report_error("The runtime is not running."))
         else:
             future.add_done_callback(done)
 
@@ -109,45 +112,45 @@ class Connection(QObject):
             with suppress(RuntimeError):  # The window has been deleted.
                 self._posted.emit(action)
 
-    def _perform(self, action: Callable[[], object]) -> None:
+    def _run_posted(self, action: Callable[[], object]) -> None:
         if not self._closing.is_set():
             action()
 
     def _keep_connected(self) -> None:
-        pause = FIRST_BACKOFF
+        backoff = FIRST_BACKOFF
         while not self._closing.is_set():
             if self._repair_wanted.is_set():
                 self._post(partial(self.repaired.emit, self.launcher.repair()))
                 self._repair_wanted.clear()
-                pause = FIRST_BACKOFF
+                backoff = FIRST_BACKOFF
             began = time.monotonic()
             try:
                 channel, endpoint = self.launcher.connect()
                 self.pid = endpoint.pid
                 with channel:
-                    self._follow(control_pb2_grpc.ControlStub(channel))
+                    self._watch_streams(control_pb2_grpc.ControlStub(channel))
                     with self._lock:
                         self._control = self._health_stream = None
                 reason = "The runtime has stopped."
             except (LaunchFailed, OSError) as error:
                 reason = f"This folder cannot be opened: {str(error).rstrip('.')}."
-            pause = FIRST_BACKOFF if time.monotonic() - began > LONGEST_BACKOFF else pause
+            backoff = FIRST_BACKOFF if time.monotonic() - began > MAX_BACKOFF else backoff
             if not self._repair_wanted.is_set():
                 self._post(partial(self.lost.emit, reason))
-            self._retry_now.wait(0 if self._closing.is_set() else pause)
+            self._retry_now.wait(0 if self._closing.is_set() else backoff)
             self._retry_now.clear()
-            pause = min(2 * pause, LONGEST_BACKOFF)
+            backoff = min(2 * backoff, MAX_BACKOFF)
         self.launcher.stop_and_wait()
 
-    def _follow(self, control: Any) -> None:
-        def follow_runs() -> None:
+    def _watch_streams(self, control: Any) -> None:
+        def watch_runs() -> None:
             with suppress(grpc.RpcError):
                 for run in runs:
-                    self._note(run)
+                    self._queue_update(run)
 
         with suppress(grpc.RpcError):
             (runs := control.WatchRuns(pb.RunRequest())).initial_metadata()
-            threading.Thread(target=follow_runs, daemon=True).start()
+            threading.Thread(target=watch_runs, daemon=True).start()
             with self._lock:
                 if self._closing.is_set() or self._repair_wanted.is_set():
                     return
@@ -155,22 +158,22 @@ class Connection(QObject):
                 self._health_stream = control.WatchHealth(pb.GetHealthRequest())
             self._post(self.opened.emit)
             for health in self._health_stream:
-                self._note(health)
+                self._queue_update(health)
 
-    def _note(self, news: pb.Health | pb.Run) -> None:
+    def _queue_update(self, update: pb.Health | pb.Run) -> None:
         with self._lock:
-            health, runs = self._news
+            health, runs = self._updates
             first = not (health or runs)
-            if isinstance(news, pb.Run):
-                runs[news.id] = news
+            if isinstance(update, pb.Run):
+                runs[update.id] = update
             else:
-                health[:] = [news]
+                health[:] = [update]
         if first:
-            self._post(self._frame.start)
+            self._post(self._update_timer.start)
 
-    def _deliver_news(self) -> None:
+    def _emit_updates(self) -> None:
         with self._lock:
-            (health, runs), self._news = self._news, ([], {})
+            (health, runs), self._updates = self._updates, ([], {})
         if health and self.is_open:
             self.health = health[0]
             self.health_changed.emit(self.health)
@@ -178,7 +181,7 @@ class Connection(QObject):
             self.runs_changed.emit(list(runs.values()))
 
 
-def _words_for(error: Any) -> str:
+def _error_message(error: Any) -> str:
     if not isinstance(error, grpc.RpcError) or error.code().name in ("UNAVAILABLE", "CANCELLED"):
         return "The runtime is not running."
     text = str(error.details())

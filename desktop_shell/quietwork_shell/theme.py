@@ -10,14 +10,14 @@ from PySide6.QtWidgets import QApplication
 @dataclass(frozen=True)
 class Colours:
     page: str
-    side: str
+    sidebar: str
     card: str
-    line: str
+    border: str
     text: str
     muted: str
     accent: str
     on_accent: str
-    chosen: str
+    selected: str
     good: str
     bad: str
     warn: str
@@ -45,32 +45,32 @@ _TONES = {
     ]
     for word in words.split()
 }
-_SHEET = """
-#sidebar {{ background: {side}; border-right: 1px solid {line}; }}
+_STYLE_SHEET = """
+#sidebar {{ background: {sidebar}; border-right: 1px solid {border}; }}
 #sidebar QListWidget {{ background: transparent; border: none; }}
 #sidebar QListWidget::item {{ padding: 7px 10px; margin: 1px 0; border-radius: 6px; }}
 QLabel[role=title] {{ font-size: 20px; font-weight: 600; }}
 QLabel[role=heading] {{ font-size: 14px; font-weight: 600; }}
 QLabel[role=muted] {{ color: {muted}; }}
 QLabel[role=bad] {{ color: {bad}; }}
-QFrame[role=card] {{ background: {card}; border: 1px solid {line}; border-radius: 8px; }}
+QFrame[role=card] {{ background: {card}; border: 1px solid {border}; border-radius: 8px; }}
 QFrame[role=notice] {{ background: {notice}; border-radius: 8px; }}
 QAbstractItemView, QPlainTextEdit {{
-    background: {card}; border: 1px solid {line}; border-radius: 8px; outline: none;
+    background: {card}; border: 1px solid {border}; border-radius: 8px; outline: none;
 }}
 QPlainTextEdit {{ padding: 6px; }}
 QPlainTextEdit[role=bare] {{ background: transparent; border: none; border-radius: 0; padding: 0; }}
 QListWidget::item {{ padding: 2px 6px; }}
 QAbstractItemView:focus, QPlainTextEdit:focus {{ border-color: {accent}; }}
 QTableView::item {{ padding: 0 6px; border: none; }}
-QAbstractItemView::item:selected {{ background: {chosen}; color: {text}; }}
+QAbstractItemView::item:selected {{ background: {selected}; color: {text}; }}
 QHeaderView {{ border: none; border-radius: 0; background: transparent; }}
 QHeaderView::section {{
-    background: transparent; color: {muted}; border: none; border-bottom: 1px solid {line};
+    background: transparent; color: {muted}; border: none; border-bottom: 1px solid {border};
     padding: 7px 9px;
 }}
 QPushButton, QLineEdit {{
-    background: {card}; border: 1px solid {line}; border-radius: 6px; padding: 6px 12px;
+    background: {card}; border: 1px solid {border}; border-radius: 6px; padding: 6px 12px;
 }}
 QLineEdit {{ padding: 6px 8px; }}
 QComboBox {{ padding: 5px 8px; min-width: 76px; }}
@@ -80,12 +80,12 @@ QCheckBox::indicator, QListWidget::indicator {{
 QCheckBox::indicator:checked, QListWidget::indicator:checked {{
     background: {accent}; border-color: {accent};
 }}
-QPushButton:hover {{ background: {chosen}; }}
+QPushButton:hover {{ background: {selected}; }}
 QPushButton:focus, QLineEdit:focus {{ border-color: {accent}; outline: none; }}
 QPushButton[role=primary] {{ background: {accent}; color: {on_accent}; border-color: {accent}; }}
 QPushButton[role=primary]:focus {{ border-color: {text}; }}
-QPushButton:disabled {{ background: transparent; color: {muted}; border-color: {line}; }}
-QProgressBar {{ background: {line}; border: none; border-radius: 2px; max-height: 5px; }}
+QPushButton:disabled {{ background: transparent; color: {muted}; border-color: {border}; }}
+QProgressBar {{ background: {border}; border: none; border-radius: 2px; max-height: 5px; }}
 QProgressBar::chunk {{ background: {accent}; border-radius: 2px; }}
 QTabWidget::pane {{ border: none; }}
 QTabBar::tab {{
@@ -97,10 +97,12 @@ QScrollArea {{ border: none; }}
 QScrollBar {{ background: transparent; margin: 2px; }}
 QScrollBar:vertical {{ width: 12px; }}
 QScrollBar:horizontal {{ height: 12px; }}
-QScrollBar::handle {{ background: {line}; border-radius: 4px; min-height: 24px; min-width: 24px; }}
+QScrollBar::handle {{
+    background: {border}; border-radius: 4px; min-height: 24px; min-width: 24px;
+}}
 QScrollBar::add-line, QScrollBar::sub-line {{ width: 0; height: 0; }}
 QScrollBar::add-page, QScrollBar::sub-page {{ background: transparent; }}
-QMenuBar {{ background: {side}; border-bottom: 1px solid {line}; }}
+QMenuBar {{ background: {sidebar}; border-bottom: 1px solid {border}; }}
 """
 
 _current = [LIGHT]
@@ -111,11 +113,11 @@ def colours() -> Colours:
 
 
 def colour_of(word: str) -> QColor:
-    """For a state, a status or an outcome."""
+    """The text colour for a state, a status or an outcome, such as "failed"."""
     return QColor(getattr(colours(), _TONES.get(word, "text")))
 
 
-def follow_the_system(qt: QApplication) -> None:
+def follow_system_theme(qt: QApplication) -> None:
     def changed() -> None:
         apply(qt, DARK if qt.styleHints().colorScheme() == Qt.ColorScheme.Dark else LIGHT)
 
@@ -124,23 +126,23 @@ def follow_the_system(qt: QApplication) -> None:
     changed()
 
 
-def apply(qt: QApplication, chosen: Colours) -> None:
-    _current[0], role = chosen, QPalette.ColorRole
-    palette = QPalette(QColor(chosen.card), QColor(chosen.page))
+def apply(qt: QApplication, scheme: Colours) -> None:
+    _current[0], role = scheme, QPalette.ColorRole
+    palette = QPalette(QColor(scheme.card), QColor(scheme.page))
     for roles, colour in [
-        ((role.Base, role.ToolTipBase), chosen.card),
+        ((role.Base, role.ToolTipBase), scheme.card),
         (
             (role.Text, role.WindowText, role.ButtonText, role.HighlightedText, role.ToolTipText),
-            chosen.text,
+            scheme.text,
         ),
-        ((role.Highlight,), chosen.chosen),
-        ((role.Accent,), chosen.accent),
-        ((role.PlaceholderText,), chosen.muted),
+        ((role.Highlight,), scheme.selected),
+        ((role.Accent,), scheme.accent),
+        ((role.PlaceholderText,), scheme.muted),
     ]:
         for each in roles:
             palette.setColor(each, QColor(colour))
     qt.setPalette(palette)
-    qt.setStyleSheet(_SHEET.format(**asdict(chosen)))
+    qt.setStyleSheet(_STYLE_SHEET.format(**asdict(scheme)))
 
 
 def icon() -> QIcon:

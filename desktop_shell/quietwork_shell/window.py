@@ -1,4 +1,4 @@
-"""One workspace's window: the sidebar, the views, and word of what the runtime is doing."""
+"""One workspace's main window: the sidebar, the views, the status line and the error banner."""
 
 from functools import partial
 from pathlib import Path
@@ -8,21 +8,21 @@ from PySide6.QtGui import QCloseEvent
 from PySide6.QtWidgets import QListWidget, QMainWindow, QProgressBar, QStackedWidget
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
-from quietwork_shell.network import Online
+from quietwork_shell.online_condition import OnlineCondition
 from quietwork_shell.views.agent import Agent
+from quietwork_shell.views.event_log import EventLog
 from quietwork_shell.views.health import Health
 from quietwork_shell.views.inbox import Inbox
-from quietwork_shell.views.log import Log
 from quietwork_shell.views.runs import Runs
 from quietwork_shell.views.schedules import Schedules
 from quietwork_shell.views.search import Search
-from quietwork_shell.widgets import button, called, column, label, panel, row
+from quietwork_shell.widgets import accessible, button, column, label, panel, row
 
-# Every message about damage names it.
-REPAIR = "`quietwork repair`"
-DAMAGED = (
+# Every error about damaged state mentions this command, which is how the window recognizes one.
+REPAIR_COMMAND = "`quietwork repair`"
+DAMAGE_MESSAGE = (
     "What Quietwork has stored about this folder is damaged. Your notes are not affected."
     " A repair keeps the damaged file, and says what was lost."
 )
@@ -30,18 +30,22 @@ DAMAGED = (
 
 class Window(QMainWindow):
     closed = Signal()
-    waiting_grew = Signal(int)
-    """With how many candidates and questions there now are."""
+    inbox_grew = Signal(int)
+    """The inbox has more items. The argument is the new count of candidates and questions."""
 
     def __init__(self, root: Path) -> None:
         super().__init__()
         self.setWindowTitle(f"{root.name} – Quietwork")
         self.resize(1120, 700)
-        link = self.link = Connection(root, self)
-        Online(link)
-        self.inbox, self.health, self.agent = Inbox(link), Health(link), Agent(link)
-        self.runs, self.schedules = Runs(link), Schedules(link)
-        self.search, self.log = Search(link), Log(link)
+        connection = self.connection = Connection(root, self)
+        OnlineCondition(connection)
+        self.inbox, self.health, self.agent = (
+            Inbox(connection),
+            Health(connection),
+            Agent(connection),
+        )
+        self.runs, self.schedules = Runs(connection), Schedules(connection)
+        self.search, self.log = Search(connection), EventLog(connection)
         self.views = (
             self.inbox,
             self.health,
@@ -51,16 +55,16 @@ class Window(QMainWindow):
             self.search,
             self.log,
         )
-        self._revision, self._waiting = -1, 0
+        self._revision, self._inbox_count = -1, 0
 
-        self.sidebar, self._stack = called("Views", QListWidget()), QStackedWidget()
+        self.sidebar, self._stack = accessible("Views", QListWidget()), QStackedWidget()
         self.sidebar.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.file_menu, menu = self.menuBar().addMenu("&File"), self.menuBar().addMenu("&View")
-        for place, view in enumerate(self.views):
+        for position, view in enumerate(self.views):
             self.sidebar.addItem(view.title)
             self._stack.addWidget(view)
-            keys = "Ctrl+F" if view is self.search else f"Ctrl+{place + 1}"
-            menu.addAction(view.title, keys, partial(self.go_to, place))
+            keys = "Ctrl+F" if view is self.search else f"Ctrl+{position + 1}"
+            menu.addAction(view.title, keys, partial(self.show_view, position))
         self.sidebar.currentRowChanged.connect(self._stack.setCurrentIndex)
         self.status, self._progress = (
             label("Starting…", "muted"),
@@ -74,7 +78,7 @@ class Window(QMainWindow):
         side.setFixedWidth(190)
 
         self.message, self._dismiss = label(), button("", self._dismiss_or_retry)
-        self.repair, self._report = button("Repair", self._start_repair), ""
+        self.repair, self._repair_report = button("Repair", self._start_repair), ""
         self.banner = panel(
             row(self.message, self.repair, self._dismiss, grow=self.message), "notice"
         )
@@ -85,68 +89,68 @@ class Window(QMainWindow):
         self.setCentralWidget(panel(row(side, main)))
         self.sidebar.ensurePolished()
         self.sidebar.doItemsLayout()  # Its rows were measured before the theme's padding applied.
-        self.go_to(0)
+        self.show_view(0)
 
-        link.opened.connect(self._opened)
-        link.lost.connect(self._lost)
-        link.failed.connect(self._failed)
-        link.repaired.connect(self._repaired)
-        link.health_changed.connect(self._health_changed)
-        link.open()
+        connection.opened.connect(self._opened)
+        connection.lost.connect(self._lost)
+        connection.failed.connect(self._failed)
+        connection.repaired.connect(self._repaired)
+        connection.health_changed.connect(self._health_changed)
+        connection.open()
 
-    def go_to(self, place: int) -> None:
-        self.sidebar.setCurrentRow(place)
-        self.views[place].setFocus()
+    def show_view(self, position: int) -> None:
+        self.sidebar.setCurrentRow(position)
+        self.views[position].setFocus()
 
     def closeEvent(self, event: QCloseEvent) -> None:
-        self.link.close()
+        self.connection.close()
         self.closed.emit()
 
     def _opened(self) -> None:
         self._revision = -1
         self.banner.hide()
-        if self._report:
-            self._say(self._report, "Dismiss")
-            self._report = ""
+        if self._repair_report:
+            self._show_banner(self._repair_report, "Dismiss")
+            self._repair_report = ""
 
     def _start_repair(self) -> None:
-        self._say("Repairing…", "")
-        self.link.repair()
+        self._show_banner("Repairing…", "")
+        self.connection.repair()
 
     def _repaired(self, report: str) -> None:
-        self._report = report
-        self._say(report, "")
+        self._repair_report = report
+        self._show_banner(report, "")
 
     def _lost(self, reason: str) -> None:
-        self._say(f"{self._report} {reason} Trying again…".strip(), "Try now")
+        self._show_banner(f"{self._repair_report} {reason} Trying again…".strip(), "Try now")
         self.status.setText("Not running")
         self._progress.hide()
 
     def _failed(self, message: str) -> None:
-        if self.link.is_open:
-            self._say(message, "Dismiss")
+        if self.connection.is_open:
+            self._show_banner(message, "Dismiss")
 
-    def _say(self, message: str, action: str) -> None:
-        is_damage = REPAIR in message
-        self.message.setText(DAMAGED if is_damage and not self._report else message)
+    def _show_banner(self, message: str, action: str) -> None:
+        is_damage = REPAIR_COMMAND in message
+        self.message.setText(DAMAGE_MESSAGE if is_damage and not self._repair_report else message)
         self.repair.setVisible(is_damage)
         self._dismiss.setText(action)
         self._dismiss.setVisible(bool(action) and not is_damage)
         self.banner.show()
 
     def _dismiss_or_retry(self) -> None:
-        (self.banner.hide if self.link.is_open else self.link.retry)()
+        (self.banner.hide if self.connection.is_open else self.connection.retry)()
 
     def _health_changed(self, health: pb.Health) -> None:
-        troubles = [*(w.message for w in health.warnings), *(task.error for task in health.tasks)]
-        if self.banner.isHidden() and any(REPAIR in trouble for trouble in troubles):
-            self._say(REPAIR, "")
+        problems = [*(w.message for w in health.warnings), *(task.error for task in health.tasks)]
+        if self.banner.isHidden() and any(REPAIR_COMMAND in problem for problem in problems):
+            self._show_banner(REPAIR_COMMAND, "")
         running = [task for task in health.tasks if task.status == "running"]
         self._progress.setVisible(bool(running))
         if running:
             progress = running[0].progress
             count = f" {progress.done:,} of {progress.total:,}" * bool(progress.total)
-            self.status.setText(words.named(running[0].name) + (count or "…"))
+            self.status.setText(formatting.humanize(running[0].name) + (count or "…"))
             self._progress.setMaximum(1000 * bool(progress.total))
             self._progress.setValue(1000 * progress.done // max(1, progress.total, progress.done))
         else:
@@ -156,15 +160,15 @@ class Window(QMainWindow):
         self.sidebar.item(1).setText("Health" if health.healthy else "Health  ●")
         if health.revision != self._revision:
             self._revision = health.revision
-            self.link.call(
+            self.connection.call(
                 "ListCandidates", pb.ListCandidatesRequest(page_size=1), self._count_questions
             )
 
     def _count_questions(self, candidates: pb.ListCandidatesResponse) -> None:
         def show(reply: pb.ListQuestionsResponse) -> None:
-            before, self._waiting = self._waiting, candidates.pending + len(reply.questions)
-            self.sidebar.item(0).setText(f"Inbox  {words.number(self._waiting)}")
-            if self._waiting > before:
-                self.waiting_grew.emit(self._waiting)
+            before, self._inbox_count = self._inbox_count, candidates.pending + len(reply.questions)
+            self.sidebar.item(0).setText(f"Inbox  {formatting.count_or_blank(self._inbox_count)}")
+            if self._inbox_count > before:
+                self.inbox_grew.emit(self._inbox_count)
 
-        self.link.call("ListQuestions", pb.ListQuestionsRequest(), show)
+        self.connection.call("ListQuestions", pb.ListQuestionsRequest(), show)

@@ -31,13 +31,13 @@ def until(condition):
 
 
 def take_every_view(qt, window, prefix):
-    for shade in ("LIGHT", "DARK"):
-        theme.apply(qt, getattr(theme, shade))
-        for place in range(len(window.views) + 1):
-            window.inbox.tabs.setCurrentIndex(place // len(window.views))
-            window.go_to(place % len(window.views))
+    for scheme in ("LIGHT", "DARK"):
+        theme.apply(qt, getattr(theme, scheme))
+        for position in range(len(window.views) + 1):
+            window.inbox.tabs.setCurrentIndex(position // len(window.views))
+            window.show_view(position % len(window.views))
             wait(400)
-            window.grab().save(f"{prefix}-{shade.lower()}-{place}.png")
+            window.grab().save(f"{prefix}-{scheme.lower()}-{position}.png")
 
 
 def main(target, scratch):
@@ -47,8 +47,8 @@ def main(target, scratch):
     theme.apply(qt, theme.LIGHT)
     window = application.open(scratch / "world")
     table = window.inbox.candidates.table
-    until(lambda: window.link.is_open)
-    window.link.call("RunOnce", pb.RunOnceRequest())
+    until(lambda: window.connection.is_open)
+    window.connection.call("RunOnce", pb.RunOnceRequest())
     until(lambda: len(table.rows.items) == 10 and window.status.text() == "All quiet")
     table.selectRow(next(n for n, c in enumerate(table.rows.items) if "Edda" in c.summary))
     if target.suffix == ".png":
@@ -68,7 +68,7 @@ def main(target, scratch):
         config = '[categories.external_imports]\nsources = [{ folder = "~/Inbox" }]'
         (scratch / "empty/quietwork.toml").write_text(config)
         empty = application.open(scratch / "empty")
-        until(lambda: empty.inbox.asking.text() and empty.status.text() == "All quiet")
+        until(lambda: empty.inbox.question_text.text() and empty.status.text() == "All quiet")
         take_every_view(qt, empty, target / "empty")
     application.shut_down()
 

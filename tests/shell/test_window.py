@@ -1,4 +1,4 @@
-"""The shell against real runtimes."""
+"""The desktop shell, tested against real runtimes."""
 
 import os
 import subprocess
@@ -23,9 +23,9 @@ try:
 except ImportError as error:
     lacking(f"a system library for Qt ({error})")
 
-from quietwork_shell import network
+from quietwork_shell import online_condition
 from quietwork_shell.application import Application
-from quietwork_shell.welcome import recent_folders
+from quietwork_shell.recent_folders import recent_folders
 
 HOST = REPOSITORY / "tests/workspace/cli"
 
@@ -41,8 +41,8 @@ def until(qtbot):
     return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
 
 
-class Network(QObject):
-    """In place of the machine's, which a test cannot unplug."""
+class FakeNetwork(QObject):
+    """A fake `QNetworkInformation`, since a test cannot unplug the machine's network."""
 
     reachabilityChanged = Signal(object)
     now = QNetworkInformation.Reachability.Unknown
@@ -56,7 +56,7 @@ class Network(QObject):
 
 
 def show(window, view):
-    window.go_to(window.views.index(view))
+    window.show_view(window.views.index(view))
     return view
 
 
@@ -64,12 +64,12 @@ def tasks(window):
     return {task.name: task for task in window.health.table.rows.items}
 
 
-def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
+def test_a_user_can_review_candidates_search_revoke_a_grant_and_close(shell, world, qtbot, until):
     write(world, {"quietwork.toml": f'categories.{IMPORTS}.sources = [{{ folder = "<b>x" }}]\n'})
     window = shell.open(world)
     inbox, page = window.inbox.candidates, world / "Places/Cinder Point.md"
     before = page.read_text()
-    until(lambda: len(inbox.table.rows.items) == 8 and "<b>x" in window.inbox.asking.text())
+    until(lambda: len(inbox.table.rows.items) == 8 and "<b>x" in window.inbox.question_text.text())
     assert {label.textFormat() for label in window.findChildren(QLabel)} == {
         Qt.TextFormat.PlainText
     }
@@ -77,17 +77,23 @@ def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
     window.activateWindow()
     until(inbox.table.hasFocus)
     qtbot.keyClick(inbox.table, "a")
-    # The list may change before the answer comes, and until then keys are ignored.
-    until(lambda: len(inbox.table.rows.items) == 7 and inbox._last.text().startswith("Accepted"))
+    # The list may change before the reply comes, and until then keys are ignored.
+    until(
+        lambda: (
+            len(inbox.table.rows.items) == 7 and inbox._last_decision.text().startswith("Accepted")
+        )
+    )
     assert "[[Tidewatch Keep|The Watch]]" in page.read_text()
     qtbot.keyClick(inbox.table, "u")
-    until(lambda: len(inbox.table.rows.items) == 8 and inbox._last.text().startswith("Undid"))
+    until(
+        lambda: len(inbox.table.rows.items) == 8 and inbox._last_decision.text().startswith("Undid")
+    )
     assert page.read_text() == before
     inbox.table.selectAll()
     qtbot.keyClick(inbox.table, "r")
     until(lambda: not inbox.table.rows.items)
     window.inbox.answers["deny"].click()
-    until(lambda: not window.inbox.asking.isVisible())
+    until(lambda: not window.inbox.question_text.isVisible())
 
     show(window, window.health)
     until(lambda: tasks(window)["indexing"].status == "idle")
@@ -104,38 +110,42 @@ def test_an_author_reviews_saves_revokes_and_closes(shell, world, qtbot, until):
         card.cadence.selectAll()
         qtbot.keyClicks(card.cadence, typed)
         qtbot.keyClick(card.cadence, Qt.Key.Key_Return)
-        until(lambda typed=typed: card.problem.isVisible() == (typed == "often"))
-    assert "'often' is not a duration" in card.problem.text()
+        until(lambda typed=typed: card.error_label.isVisible() == (typed == "often"))
+    assert "'often' is not a duration" in card.error_label.text()
     assert 'cadence = "2h"' in (world / "quietwork.toml").read_text()
     card.grant.activated.emit(2)
     show(window, window.health)
     until(lambda: PROPOSALS not in tasks(window))
 
-    runtime = psutil.Process(window.link.pid)
-    family = [runtime, *runtime.children()]
+    runtime = psutil.Process(window.connection.pid)
+    processes = [runtime, *runtime.children()]
     shell.close(world)
-    assert_gone(family)
+    assert_gone(processes)
     assert shell.welcome.isVisible()
     assert recent_folders() == [world]
 
 
-def test_a_decision_can_be_undone_as_soon_as_it_is_told(shell, world, qtbot, until, monkeypatch):
+def test_a_decision_can_be_undone_before_the_list_has_reloaded(
+    shell, world, qtbot, until, monkeypatch
+):
     window = shell.open(world)
     inbox = window.inbox.candidates
     until(lambda: len(inbox.table.rows.items) == 8)
     window.activateWindow()
     until(inbox.table.hasFocus)
-    monkeypatch.setattr(inbox.table, "load", lambda source: None)  # The new list is slow to come.
+    monkeypatch.setattr(inbox.table, "load", lambda source: None)  # Simulates a slow reload.
     qtbot.keyClick(inbox.table, "r")
-    until(lambda: inbox._last.text() == "Rejected 1 candidate.")
+    until(lambda: inbox._last_decision.text() == "Rejected 1 candidate.")
     qtbot.keyClick(inbox.table, "u")
-    until(lambda: inbox._last.text() == "Undid 1 candidate.")
+    until(lambda: inbox._last_decision.text() == "Undid 1 candidate.")
 
 
-def test_an_author_filters_narrows_edits_unlearns_and_sets_up(shell, root, home, qtbot, until):
-    slips = {"Harbour": "Harbuor", "Lantern": "Lantren", "Granary": "Granray", "Orchard": "Orchrad"}
-    write(root, {f"{name}.md": "A place." for name in slips})
-    text = "To\xa0" + ", ".join(f"[[{slip}]]" for slip in slips.values())
+def test_a_user_can_filter_and_edit_candidates_forget_a_lesson_and_set_up_a_model(
+    shell, root, home, qtbot, until
+):
+    typos = {"Harbour": "Harbuor", "Lantern": "Lantren", "Granary": "Granray", "Orchard": "Orchrad"}
+    write(root, {f"{name}.md": "A place." for name in typos})
+    text = "To\xa0" + ", ".join(f"[[{typo}]]" for typo in typos.values())
     config = "# Mine\n" + "".join(NO_AGENT.splitlines(True)[1:-1])
     config += f'categories.{MAINTENANCE}.cadence = "0 0 29 2 *"\n'  # No slot in mid-test.
     write(root, {"a.md": text, "b.md": "By [[Harbuor]].", "quietwork.toml": config})
@@ -156,11 +166,11 @@ def test_an_author_filters_narrows_edits_unlearns_and_sets_up(shell, root, home,
     until(lambda: not inbox.editor.text.isReadOnly())
     qtbot.keyClicks(inbox.editor.text, "<b>Go</b> ")
     inbox.editor.save.click()
-    until(lambda: inbox._last.text() == "Accepted 1 candidate.")
+    until(lambda: inbox._last_decision.text() == "Accepted 1 candidate.")
     assert (root / "a.md").read_text("utf-8") == f"<b>Go</b> {text}".replace("buor", "bour")
     assert (root / "b.md").read_text() == "By [[Harbuor]]."
     inbox.undo()
-    until(lambda: inbox._last.text() == "Undid 1 candidate.")
+    until(lambda: inbox._last_decision.text() == "Undid 1 candidate.")
     assert (root / "a.md").read_text("utf-8") == text
 
     inbox.filter.clear()
@@ -177,18 +187,18 @@ def test_an_author_filters_narrows_edits_unlearns_and_sets_up(shell, root, home,
     (form := card.model_form).model.setText("llama3.2")
     form.variable.setText("sk-secret")
     form.save.click()
-    until(lambda: "the name of a variable" in form.problem.text())
+    until(lambda: "the name of a variable" in form.error_label.text())
     form.variable.clear()
     form.save.click()
     until(lambda: card.model.currentText() == "local")
     window.agent.budget.click()
     window.agent.budget_form.limits["tokens_per_day"].setText("5000")
     window.agent.budget_form.save.click()
-    until(lambda: window.link.health.budget.tokens_per_day == 5000)
+    until(lambda: window.connection.health.budget.tokens_per_day == 5000)
     card.add_source.click()
     card.source_form.source.setText("../in")
     card.source_form.save.click()
-    until(lambda: "read the folder" in show(window, window.inbox).asking.text())
+    until(lambda: "read the folder" in show(window, window.inbox).question_text.text())
     assert (root / "quietwork.toml").read_text().startswith(config)
     assert "secret" not in (home / "config.toml").read_text()
 
@@ -198,22 +208,26 @@ def test_an_author_filters_narrows_edits_unlearns_and_sets_up(shell, root, home,
     assert ("Tokens" in hidden, "State" in hidden) == (True, False)
 
 
-def test_a_bad_config_and_a_dead_runtime_are_told_and_got_over(shell, root, until, monkeypatch):
-    monkeypatch.setattr(network, "information", lambda: None)
+def test_a_bad_config_and_a_dead_runtime_are_reported_and_recovered_from(
+    shell, root, until, monkeypatch
+):
+    monkeypatch.setattr(online_condition, "network_information", lambda: None)
     write(root, {"quietwork.toml": "dialect = 3"})
     window, gone = shell.open(root), shell.open(root / "gone")
     until(lambda: "quietwork.toml, line 1: dialect" in window.message.text())
     until(lambda: "gone does not exist" in gone.message.text())
     gone.close()
     write(root, {"quietwork.toml": NO_AGENT})
-    until(lambda: window.link.is_open and not window.banner.isVisible())
-    os.kill(first := window.link.pid, 9)
+    until(lambda: window.connection.is_open and not window.banner.isVisible())
+    os.kill(first := window.connection.pid, 9)
     until(lambda: window.banner.isVisible() and "The runtime has stopped" in window.message.text())
-    until(lambda: window.link.pid != first and window.status.text() == "All quiet")
-    until(lambda: window.link.health.conditions.get("online"))  # The new runtime is told too.
+    until(lambda: window.connection.pid != first and window.status.text() == "All quiet")
+    until(lambda: window.connection.health.conditions.get("online"))  # It is sent again.
 
 
-def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qtbot, until):
+def test_an_attached_shell_manages_runs_and_schedules_and_loads_lists_by_page(
+    shell, root, qtbot, until
+):
     write(root, {**chain(250), "quietwork.toml": NO_AGENT.partition("\n")[2]})
     with serving("serve", root, "--app", "host_app:setup", cwd=HOST) as served:
         served.health_when(lambda _, tasks: tasks[MAINTENANCE].last_outcome)
@@ -229,24 +243,24 @@ def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qt
             until(lambda table=table: len(table.rows.items) == 100)
             table.scrollToBottom()
             until(lambda table=table: len(table.rows.items) == 200)
-            table.load(table._source)  # The end is reached while a refresh is on its way.
+            table.load(table._source)  # The end is reached while a refresh is in progress.
             table.scrollToBottom()
             until(lambda table=table: len(table.rows.items) >= 250)
-        assert window.link.pid == served.endpoint.pid
-        until(lambda: "online" in window.link.health.conditions)
+        assert window.connection.pid == served.endpoint.pid
+        until(lambda: "online" in window.connection.health.conditions)
 
         run = served.control.SubmitRun(pb.SubmitRunRequest(task="listen"))
         until(lambda: window.runs.table.rows.items[0].id == run.id)
         window.runs.table.selectRow(0)
-        window.runs.record.correction.setText("louder")
-        window.runs.record.correction.returnPressed.emit()
+        window.runs.detail.correction.setText("louder")
+        window.runs.detail.correction.returnPressed.emit()
         until(lambda: window.runs.table.current.result_json == '"louder"')
         served.control.SubmitRun(
             pb.SubmitRunRequest(task="export", arguments_json='{"page":"<i>"}')
         )
         until(lambda: window.runs.table.rows.items[0].title == "export: <i>")
         window.runs.table.selectRow(0)
-        until(lambda: window.runs.record.log.toPlainText().endswith("exporting <i>"))
+        until(lambda: window.runs.detail.log.toPlainText().endswith("exporting <i>"))
 
         schedules = show(window, window.schedules)
         schedules.open_form(None)
@@ -255,7 +269,7 @@ def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qt
         form.when.setText("0 9 * * MON")
         until(lambda: form.preview.text().startswith("At 09:00 on Monday\nMon "))
         form.save.click()
-        until(lambda: "rguments.page" in form.problem.text())
+        until(lambda: "rguments.page" in form.error_label.text())
         form.arguments.setText('{"page": "Keep.md"}')
         form.save.click()
         until(lambda: "export: Keep.md" in [s.title for s in schedules.table.rows.items])
@@ -268,54 +282,54 @@ def test_it_attaches_steers_runs_and_schedules_and_loads_by_page(shell, root, qt
 
 
 def test_a_run_shows_its_steps_children_and_waits(shell, root, qtbot, until, monkeypatch):
-    monkeypatch.setattr(network, "information", lambda: wire)
-    monkeypatch.setattr("quietwork_shell.views.run_list.MOST_ADDED_LIVE", 50)
-    (wire := Network()).become("Disconnected")
+    monkeypatch.setattr(online_condition, "network_information", lambda: network)
+    monkeypatch.setattr("quietwork_shell.views.run_list.MAX_STREAMED_ROWS", 50)
+    (network := FakeNetwork()).become("Disconnected")
     write(root, {"quietwork.toml": NO_AGENT})
     with serving("serve", root, "--app", "album_app:setup", cwd=Path(__file__).parent) as served:
         request = pb.SubmitRunRequest(task="album", arguments_json='{"photos":120}')
         run = served.control.SubmitRun(request)
         window = shell.open(root)
         runs = show(window, window.runs)
-        record, steps, children = runs.record, runs.record.steps, runs.record.child_runs
+        detail, steps, children = runs.detail, runs.detail.steps, runs.detail.child_runs
         until(lambda: run.id in [each.id for each in runs.table.rows.items])
         runs.table.selectRow([each.id for each in runs.table.rows.items].index(run.id))
-        until(lambda: record.status.text() == 'Queued · Waiting for the condition "online"')
+        until(lambda: detail.status.text() == 'Queued · Waiting for the condition "online"')
 
-        wire.become("Unknown")
+        network.become("Unknown")
         waiting = "Running · 120 of 120 · <b>photos · Waiting for another run"
-        until(lambda: record.status.text() == waiting)  # Its children have flooded the list.
-        assert (record.bar.value(), len(steps.rows.items)) == (1000, 240)
-        record._tabs.setCurrentWidget(steps)
+        until(lambda: detail.status.text() == waiting)  # Its children have flooded the list.
+        assert (detail.bar.value(), len(steps.rows.items)) == (1000, 240)
+        detail._tabs.setCurrentWidget(steps)
         until(lambda: steps.rows.items[-1].kind == "child")
         steps.scrollToTop()
         until(lambda: steps.rows.items[0].result_json == '"<i>0.jpg"')
-        assert not steps.rows.items[150].kind  # It has not been in sight.
+        assert not steps.rows.items[150].kind  # That row has never been visible.
         steps.selectRow(1)
         steps.activated.emit(steps.currentIndex())
-        until(lambda: record.heading.text() == "upload: <i>0.jpg")
-        assert record.status.text() == 'Queued · Waiting for the condition "signed_in"'
+        until(lambda: detail.heading.text() == "upload: <i>0.jpg")
+        assert detail.status.text() == 'Queued · Waiting for the condition "signed_in"'
 
-        record.up.click()
-        until(lambda: record.status.text() == waiting)
-        record._tabs.setCurrentWidget(children)
+        detail.up.click()
+        until(lambda: detail.status.text() == waiting)
+        detail._tabs.setCurrentWidget(children)
         until(lambda: children.rows.items)
         children.selectRow(0)
         qtbot.keyClick(children, Qt.Key.Key_Return)
-        until(lambda: record.heading.text() == "upload: <i>119.jpg")
-        record.up.click()
-        until(lambda: record.status.text() == waiting)
-        record._tabs.setCurrentWidget(children)
+        until(lambda: detail.heading.text() == "upload: <i>119.jpg")
+        detail.up.click()
+        until(lambda: detail.status.text() == waiting)
+        detail._tabs.setCurrentWidget(children)
         until(lambda: children.rows.items)
-        record.cancel.click()
+        detail.cancel.click()
         until(lambda: {child.state for child in children.rows.items} == {"cancelled"})
 
-        for doubtful in ("Site", "Local"):
+        for reachability in ("Site", "Local"):
             for name in ("Online", "Disconnected"):
-                wire.become(name)
-            until(lambda: window.link.health.conditions.get("online") is False)
-            wire.become(doubtful)
-            until(lambda: window.link.health.conditions.get("online"))
+                network.become(name)
+            until(lambda: window.connection.health.conditions.get("online") is False)
+            network.become(reachability)
+            until(lambda: window.connection.health.conditions.get("online"))
 
 
 def test_sigterm_ends_the_shell_and_its_runtime(root, until):
@@ -330,19 +344,19 @@ def test_sigterm_ends_the_shell_and_its_runtime(root, until):
 
 
 @pytest.mark.parametrize(
-    ("platform", "words"), [("", "there is no display"), ("none", "no window can be opened")]
+    ("platform", "message"), [("", "there is no display"), ("none", "no window can be opened")]
 )
-def test_with_no_display_it_says_so_in_one_line(root, platform, words):
+def test_with_no_display_the_shell_exits_with_a_one_line_error(root, platform, message):
     screens = {"DISPLAY": "", "WAYLAND_DISPLAY": "", "QT_QPA_PLATFORM": platform}
     done = subprocess.run(
         [*QUIETWORK, "open", root], capture_output=True, text=True, env=os.environ | screens
     )
     (line,) = done.stderr.splitlines()
-    assert (done.returncode, words in line) == (1, True)
+    assert (done.returncode, message in line) == (1, True)
 
 
 @pytest.mark.parametrize("name", ["workspace.db", "checkpoints.db"])
-def test_damage_is_met_with_an_offer_to_repair(shell, world, until, name):
+def test_the_window_offers_to_repair_a_damaged_database(shell, world, until, name):
     write(state_dir(world), {name: b"garbage" * 999})
     window = shell.open(world)
     until(window.repair.isVisible)

@@ -1,1 +1,1 @@
-"""One module for each entry of the sidebar."""
+"""The views that the sidebar lists, and the tables, forms and panes that they are made of."""

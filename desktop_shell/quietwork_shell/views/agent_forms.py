@@ -1,4 +1,4 @@
-"""A model's profile, the budget and a new source, each as a form."""
+"""The Agent view's dialogs, for a model profile, the budget and a new source."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,10 +7,10 @@ from PySide6.QtGui import QRegularExpressionValidator
 from PySide6.QtWidgets import QComboBox, QFileDialog, QFormLayout, QLineEdit, QWidget
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
 from quietwork_shell.views.form import Form
-from quietwork_shell.widgets import button, called, label, row
+from quietwork_shell.widgets import accessible, button, label, row
 
 _PROVIDERS = {"ollama": "Ollama", "openai": "OpenAI, or a server like it", "anthropic": "Anthropic"}
 _LIMITS = ("tokens_per_day", "calls_per_day", "tokens_per_run", "calls_per_run")
@@ -20,12 +20,12 @@ class ModelForm(Form):
     def __init__(
         self,
         parent: QWidget,
-        link: Connection,
+        connection: Connection,
         profiles: Sequence[pb.ModelProfile],
         name: str,
-        then: Callable[[pb.ModelProfile], None],
+        on_reply: Callable[[pb.ModelProfile], None],
     ) -> None:
-        super().__init__(parent, link, "Model", then=then)
+        super().__init__(parent, connection, "Model", on_reply=on_reply)
         self._profiles = {profile.name: profile for profile in profiles}
         self.name, self.provider = QComboBox(editable=True), QComboBox()
         self.name.addItems(list(self._profiles))
@@ -64,14 +64,16 @@ class ModelForm(Form):
 
 
 class BudgetForm(Form):
-    def __init__(self, parent: QWidget, link: Connection) -> None:
-        super().__init__(parent, link, "Budget")
-        self.limits = {name: QLineEdit(str(getattr(link.health.budget, name))) for name in _LIMITS}
+    def __init__(self, parent: QWidget, connection: Connection) -> None:
+        super().__init__(parent, connection, "Budget")
+        self.limits = {
+            name: QLineEdit(str(getattr(connection.health.budget, name))) for name in _LIMITS
+        }
         self._before = {name: field.text() for name, field in self.limits.items()}
         fields = QFormLayout(verticalSpacing=10)
         for name, field in self.limits.items():
             field.setValidator(QRegularExpressionValidator(QRegularExpression("[0-9]{0,13}"), self))
-            fields.addRow(words.named(name), field)
+            fields.addRow(formatting.humanize(name), field)
         note = "Each of your workspaces has this much. Past it, the agent works without a model."
         self.arrange(fields, label(note, "muted"), None)
 
@@ -82,10 +84,10 @@ class BudgetForm(Form):
 
 
 class SourceForm(Form):
-    def __init__(self, parent: QWidget, link: Connection, category: str) -> None:
-        super().__init__(parent, link, "Add a source", "Add")
+    def __init__(self, parent: QWidget, connection: Connection, category: str) -> None:
+        super().__init__(parent, connection, "Add a source", "Add")
         self._category = category
-        self.source = called("Feed or folder", QLineEdit())
+        self.source = accessible("Feed or folder", QLineEdit())
         self.source.setPlaceholderText("https://example.org/atom.xml, or ~/Inbox")
         self.arrange(
             row(self.source, button("Choose a folder…", self._browse), grow=self.source),

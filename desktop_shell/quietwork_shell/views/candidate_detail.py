@@ -1,4 +1,4 @@
-"""What the selected candidates would do and why, and which of their pages to leave out."""
+"""The pane with the reason and diff of the selected candidates, and a checkbox for each page."""
 
 import re
 from collections import defaultdict
@@ -7,30 +7,34 @@ from PySide6.QtCore import Qt, Signal
 from PySide6.QtWidgets import QListWidget, QListWidgetItem, QWidget
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
-from quietwork_shell.widgets import Reader, ShortReader, called, column, label
+from quietwork_shell import formatting
+from quietwork_shell.text_viewer import CompactTextViewer, TextViewer
+from quietwork_shell.widgets import accessible, column, label
 
-MOST_PAGES_IN_SIGHT = 4
-_FILE = re.compile(r"(?m)^(?=--- (?:a/.*|/dev/null)\n\+\+\+ b/)")
+MAX_VISIBLE_PAGES = 4
+_FILE_HEADER = re.compile(r"(?m)^(?=--- (?:a/.*|/dev/null)\n\+\+\+ b/)")
 
 
 class CandidateDetail(QWidget):
-    narrowed = Signal()
+    pages_changed = Signal()
 
     def __init__(self) -> None:
         super().__init__()
         self._shown: list[pb.Candidate] = []
         self._unticked: dict[int, set[str]] = defaultdict(set)
-        self.heading, self._origin = label(role="heading"), label(role="muted")
-        for wide in (self.heading, self._origin):
-            wide.setMinimumWidth(200)  # Or one long name would widen the window.
-        self.reason, self.diff = called("Reason", ShortReader()), called("Diff", Reader())
-        self.pages = called("Pages to change", QListWidget())
+        self.heading, self._page_summary = label(role="heading"), label(role="muted")
+        for wide in (self.heading, self._page_summary):
+            wide.setMinimumWidth(200)  # Otherwise one long name would widen the window.
+        self.reason, self.diff = (
+            accessible("Reason", CompactTextViewer()),
+            accessible("Diff", TextViewer()),
+        )
+        self.pages = accessible("Pages to change", QListWidget())
         self.pages.setSelectionMode(QListWidget.SelectionMode.NoSelection)
         self.pages.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.pages.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.pages.itemChanged.connect(self._ticked)
-        parts = self.heading, self._origin, self.reason, self.pages, self.diff
+        parts = self.heading, self._page_summary, self.reason, self.pages, self.diff
         self.setLayout(column(*parts, grow=self.diff))
 
     def left_out(self, candidate: pb.Candidate) -> list[str]:
@@ -41,57 +45,63 @@ class CandidateDetail(QWidget):
         left_out = set(self.left_out(candidate))
         return [page for page in candidate.pages if page not in left_out]
 
-    def show_candidates(self, chosen: list[pb.Candidate]) -> None:
-        if chosen == self._shown:  # A refresh must not lose the reader's place.
+    def show_candidates(self, selected: list[pb.Candidate]) -> None:
+        if selected == self._shown:  # A refresh must not reset the scroll position.
             return
-        self._shown = chosen
-        one = chosen[0] if len(chosen) == 1 else None
-        self.heading.setText(one.summary if one else words.counted(len(chosen), "candidate"))
-        for part in (self.heading, self._origin):
-            part.setVisible(bool(chosen))
+        self._shown = selected
+        one = selected[0] if len(selected) == 1 else None
+        self.heading.setText(one.summary if one else formatting.plural(len(selected), "candidate"))
+        for part in (self.heading, self._page_summary):
+            part.setVisible(bool(selected))
         self.reason.setVisible(bool(one and one.reason))
         self.reason.show_diff(_without_context(one.reason) if one else "")
         choices = one.pages if one and len(one.pages) > 1 and is_undecided(one) else []
         self.pages.clear()
         for page in choices:
-            is_out = page in self._unticked.get(chosen[0].id, ())
+            is_out = page in self._unticked.get(selected[0].id, ())
             item = QListWidgetItem(page)
             item.setCheckState(Qt.CheckState.Unchecked if is_out else Qt.CheckState.Checked)
             self.pages.addItem(item)
         self.pages.setVisible(bool(choices))
         if choices:
-            rows = min(len(choices), MOST_PAGES_IN_SIGHT + 0.5)
+            rows = min(len(choices), MAX_VISIBLE_PAGES + 0.5)
             self.pages.setFixedHeight(int(rows * self.pages.sizeHintForRow(0)) + 4)
-        self._show_effect()
+        self._show_diff()
 
     def _ticked(self, item: QListWidgetItem) -> None:
         unticked = self._unticked[self._shown[0].id]
         is_in = item.checkState() == Qt.CheckState.Checked
         (unticked.discard if is_in else unticked.add)(item.text())
-        self._show_effect()
-        self.narrowed.emit()
+        self._show_diff()
+        self.pages_changed.emit()
 
-    def _show_effect(self) -> None:
+    def _show_diff(self) -> None:
         pages = list(dict.fromkeys(page for each in self._shown for page in self.kept(each)))
-        where = [pages[0] if len(pages) == 1 else words.counted(len(pages), "page")]
+        where = [pages[0] if len(pages) == 1 else formatting.plural(len(pages), "page")]
         if left_out := sum(len(self.left_out(each)) for each in self._shown):
             where.append(f"{left_out:,} left out")
         elif self.pages.count():
             where.append("untick one to leave it out")
-        self._origin.setText(" · ".join(where))
+        self._page_summary.setText(" · ".join(where))
         self.diff.show_diff("".join(map(self._diff_of, self._shown)))
 
     def _diff_of(self, candidate: pb.Candidate) -> str:
-        gone = tuple(f"--- a/{page}\n" for page in self.left_out(candidate))
-        gone += tuple(f"--- /dev/null\n+++ b/{page}\n" for page in self.left_out(candidate))
-        return "".join(part for part in _FILE.split(candidate.diff) if not part.startswith(gone))
+        left_out_headers = tuple(f"--- a/{page}\n" for page in self.left_out(candidate))
+        left_out_headers += tuple(
+            f"--- /dev/null\n+++ b/{page}\n" for page in self.left_out(candidate)
+        )
+        return "".join(
+            part
+            for part in _FILE_HEADER.split(candidate.diff)
+            if not part.startswith(left_out_headers)
+        )
 
 
 def _without_context(reason: str) -> str:
-    """Of a diff in it, only the lines that have changed."""
-    said, mark, diff = reason.partition("\n@@")
+    """The reason, with any diff in it reduced to its changed lines."""
+    prose, mark, diff = reason.partition("\n@@")
     changed = [line for line in diff.split("\n")[1:] if line[:1] not in ("", " ", "@")]
-    return "\n".join([said, *changed]) if mark else reason
+    return "\n".join([prose, *changed]) if mark else reason
 
 
 def is_undecided(candidate: pb.Candidate) -> bool:

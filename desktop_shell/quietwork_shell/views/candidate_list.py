@@ -1,51 +1,53 @@
-"""Every candidate of one state, grouped by kind and narrowed by a filter."""
+"""The list of candidates in one state, grouped by kind and filtered by text."""
 
 from collections.abc import Sequence
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
-from quietwork_shell.table import Column
-from quietwork_shell.wrapping import WrappingTable
+from quietwork_shell.paged_table import Column
+from quietwork_shell.wrapping_table import WrappingTable
 
-# What is wrong comes before what might be better. A host's own kinds come last.
+# Errors are listed before suggestions. Kinds that a host has added come last.
 _ORDER = ("Out of date", "Broken links", "Fields", "Duplicates", "Missing links", "New pages")
 
 
 class CandidateList(WrappingTable):
-    first_load = 100_000  # A group or a filter over a part of them would mislead.
+    # Load them all, since grouping or filtering only some of the candidates would mislead.
+    first_load = 100_000
 
-    def __init__(self, link: Connection) -> None:
-        super().__init__(link, [Column("", lambda c: c.summary)], "", title_of)
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection, [Column("", lambda c: c.summary)], "", title_of)
         self._all: list[pb.Candidate] = []
-        self._wanted: list[str] = []
+        self._filter_words: list[str] = []
         self.horizontalHeader().hide()
         self.setSelectionMode(WrappingTable.SelectionMode.ExtendedSelection)
         self.setAccessibleName("Candidates")
 
-    def narrow(self, text: str) -> None:
-        """To those with every word, in their kind, summary, reason or pages."""
-        self._wanted = text.casefold().split()
+    def set_filter(self, text: str) -> None:
+        """Show only the candidates with every word in their kind, summary, reason or pages."""
+        self._filter_words = text.casefold().split()
         self.clearSelection()
         self.show_items(self._all)
 
     def show_items(self, items: Sequence[pb.Candidate]) -> None:
         self._all = list(items)
-        super().show_items(sorted(filter(self._is_wanted, items), key=_place))
+        super().show_items(sorted(filter(self._matches_filter, items), key=_sort_key))
 
-    def words_when_empty(self) -> str:
+    def placeholder_text(self) -> str:
         return "None matches the filter." if self._all else self.empty
 
-    def _is_wanted(self, c: pb.Candidate) -> bool:
+    def _matches_filter(self, c: pb.Candidate) -> bool:
         text = " ".join([title_of(c), c.summary, c.reason, *c.pages]).casefold()
-        return all(word in text for word in self._wanted)
+        return all(word in text for word in self._filter_words)
 
 
 def title_of(candidate: pb.Candidate) -> str:
-    kind = candidate.kind or candidate.category
-    return words.named(kind) if kind == candidate.category else kind
+    """The heading of the candidate's group. For a host's category, the kind is its name."""
+    kind = candidate.kind
+    return formatting.humanize(kind) if kind == candidate.category else kind
 
 
-def _place(candidate: pb.Candidate) -> tuple[int, str, int]:
+def _sort_key(candidate: pb.Candidate) -> tuple[int, str, int]:
     title = title_of(candidate)
     return _ORDER.index(title) if title in _ORDER else len(_ORDER), title, candidate.id

@@ -1,4 +1,4 @@
-"""The findings, grouped by kind."""
+"""The inbox's Findings tab: what the agent has noticed, grouped by kind."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -6,36 +6,40 @@ from types import SimpleNamespace
 from PySide6.QtWidgets import QWidget
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
-from quietwork_shell.table import Column, Source, Table
-from quietwork_shell.widgets import Reader, button, column, panel, row, shortcut, split
-from quietwork_shell.wrapping import WrappingTable
+from quietwork_shell.paged_table import Column, PagedTable, PageSource
+from quietwork_shell.text_viewer import TextViewer
+from quietwork_shell.widgets import button, column, panel, row, shortcut, split
+from quietwork_shell.wrapping_table import WrappingTable
 
 
 class Findings(QWidget):
     def __init__(
-        self, link: Connection, on_count: Callable[[int], None], open_page: Callable[[str], None]
+        self,
+        connection: Connection,
+        on_count: Callable[[int], None],
+        open_page: Callable[[str], None],
     ) -> None:
         super().__init__()
-        self._link, self._on_count, self._open_page = link, on_count, open_page
+        self._connection, self._on_count, self._open_page = connection, on_count, open_page
         kinds = [
-            Column("Kind", lambda k: words.named(k.id)),
+            Column("Kind", lambda k: formatting.humanize(k.id)),
             Column("", lambda k: f"{k.count:,}", 5),
         ]
-        self.kinds = Table(link, kinds, "")
+        self.kinds = PagedTable(connection, kinds, "")
         columns = [
             Column("Page", lambda f: f"{f.page}:{f.line}" if f.line else f.page, 30),
             Column("Finding", lambda f: f.message),
         ]
-        self.table = WrappingTable(link, columns, "The agent has noticed nothing amiss.")
-        self._detail = Reader()
+        self.table = WrappingTable(connection, columns, "The agent has noticed nothing amiss.")
+        self._detail = TextViewer()
         self._buttons = [
             button("Dismiss  Del", self.dismiss),
             button("Open page  ↵", self._open, "primary"),
         ]
-        self.kinds.chosen.connect(self._load_kind)
-        self.table.chosen.connect(self._show)
+        self.kinds.selection_updated.connect(self._load_kind)
+        self.table.selection_updated.connect(self._show)
         self.table.activated.connect(self._open)
         shortcut(self.table, "Del", self.dismiss)
         both = split(self.kinds, panel(column(self.table, self._detail, grow=self.table)), (1, 3))
@@ -43,11 +47,11 @@ class Findings(QWidget):
         self._show()
 
     def refresh(self) -> None:
-        self._link.call("ListFindings", pb.ListFindingsRequest(page_size=1), self._show_kinds)
+        self._connection.call("ListFindings", pb.ListFindingsRequest(page_size=1), self._show_kinds)
 
     def dismiss(self) -> None:
         if finding := self.table.current:
-            self._link.call("DismissFinding", pb.DismissFindingRequest(id=finding.id))
+            self._connection.call("DismissFinding", pb.DismissFindingRequest(id=finding.id))
 
     def _open(self) -> None:
         if finding := self.table.current:
@@ -62,7 +66,7 @@ class Findings(QWidget):
 
     def _load_kind(self) -> None:
         request = pb.ListFindingsRequest(kind=self.kinds.current and self.kinds.current.id)
-        self.table.load(Source("ListFindings", request, "findings"))
+        self.table.load(PageSource("ListFindings", request, "findings"))
 
     def _show(self) -> None:
         finding = self.table.current

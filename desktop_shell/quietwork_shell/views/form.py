@@ -1,4 +1,4 @@
-"""A dialog that makes one call. If that is refused, it says why and keeps what was typed."""
+"""The base class of dialogs that make one call, and stay open to show its error if it fails."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,50 +8,53 @@ from PySide6.QtWidgets import QDialog, QWidget
 from shiboken6 import isValid
 
 from quietwork_shell.connection import Connection
-from quietwork_shell.widgets import Part, button, column, label, row
+from quietwork_shell.widgets import LayoutPart, button, column, label, row
 
 
 class Form(QDialog):
     def __init__(
         self,
         parent: QWidget,
-        link: Connection,
+        connection: Connection,
         title: str,
         verb: str = "Save",
-        then: Callable[[Any], object] = lambda _: None,
+        on_reply: Callable[[Any], object] = lambda _: None,
     ) -> None:
         super().__init__(parent)
-        self._link, self._then = link, then
+        self._connection, self._on_reply = connection, on_reply
         self.setWindowTitle(title)
         self.setMinimumWidth(520)
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self.problem, self.save = label(role="bad"), button(verb, self._send, "primary")
+        self.error_label, self.save = label(role="bad"), button(verb, self._send, "primary")
         self.save.setDefault(True)
 
-    def arrange(self, *parts: Part, grow: QWidget | None = None) -> None:
+    def arrange(self, *parts: LayoutPart, grow: QWidget | None = None) -> None:
         buttons = row(None, button("Cancel", self.reject), self.save)
-        layout = column(*parts, self.problem, buttons, grow=grow)
+        layout = column(*parts, self.error_label, buttons, grow=grow)
         layout.setContentsMargins(20, 20, 20, 20)
         self.setLayout(layout)
 
     def request(self) -> tuple[str, object]:
-        """The method's name, and its message."""
+        """The name of the method that saving calls, and its request."""
         raise NotImplementedError
 
-    def ask(self, method: str, request: object, then: Callable[[Any], object]) -> None:
-        self._link.call(method, request, lambda r: isValid(self) and then(r), self._refused)
+    def ask(self, method: str, request: object, on_reply: Callable[[Any], object]) -> None:
+        """Make a call whose error is shown in the form. A reply after it has closed is dropped."""
+        self._connection.call(
+            method, request, lambda r: isValid(self) and on_reply(r), self._show_error
+        )
 
     def _send(self) -> None:
         def saved(reply: object) -> None:
             if isValid(self):
                 self.accept()
-            then(reply)
+            on_reply(reply)
 
-        then = self._then
+        on_reply = self._on_reply
         self.save.setEnabled(False)
-        self._link.call(*self.request(), saved, self._refused)
+        self._connection.call(*self.request(), saved, self._show_error)
 
-    def _refused(self, message: str) -> None:
+    def _show_error(self, message: str) -> None:
         if isValid(self):
-            self.problem.setText(message)
+            self.error_label.setText(message)
             self.save.setEnabled(True)

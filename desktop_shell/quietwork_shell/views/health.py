@@ -1,43 +1,45 @@
-"""Each task's status, why it did or did not run, and the recent runs."""
+"""The Health view: each task's status, why it did or did not run, and the recent runs."""
 
 from PySide6.QtCore import QTimer
 from PySide6.QtGui import QHideEvent
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
-from quietwork_shell.table import Column, Table
+from quietwork_shell.paged_table import Column, PagedTable
+from quietwork_shell.text_viewer import TextViewer
+from quietwork_shell.views.base import View
 from quietwork_shell.views.timeline import Timeline
-from quietwork_shell.views.view import View
-from quietwork_shell.widgets import Reader, button, column, label, panel, split
+from quietwork_shell.widgets import button, column, label, panel, split
 
 _COLUMNS = (
-    Column("Task", lambda t: words.named(t.name)),
-    Column("Status", lambda t: words.named(t.status), 9, lambda t: t.status),
-    Column("Queued", lambda t: words.number(t.queue_depth), 7),
-    Column("Errors", lambda t: words.number(t.error_count), 6, lambda t: "error"),
-    Column("Last run", lambda t: words.relative(t.last_run_ms), 11),
-    Column("Next run", lambda t: words.relative(t.next_run_ms), 12),
-    Column("Outcome", lambda t: words.named(t.last_outcome), 12, lambda t: t.last_outcome),
+    Column("Task", lambda t: formatting.humanize(t.name)),
+    Column("Status", lambda t: formatting.humanize(t.status), 9, lambda t: t.status),
+    Column("Queued", lambda t: formatting.count_or_blank(t.queue_depth), 7),
+    Column("Errors", lambda t: formatting.count_or_blank(t.error_count), 6, lambda t: "error"),
+    Column("Last run", lambda t: formatting.relative_time(t.last_run_ms), 11),
+    Column("Next run", lambda t: formatting.relative_time(t.next_run_ms), 12),
+    Column("Outcome", lambda t: formatting.humanize(t.last_outcome), 12, lambda t: t.last_outcome),
 )
 
 
 class Health(View):
     title = "Health"
 
-    def __init__(self, link: Connection) -> None:
-        super().__init__(link)
-        self.table = Table(link, _COLUMNS, "Waiting for the runtime.", key="name")
-        self.why, self._timeline, self._warnings = Reader(fixed=False), Timeline(), label()
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection)
+        self.table = PagedTable(connection, _COLUMNS, "Waiting for the runtime.", key="name")
+        self.why, self._timeline, self._warnings = TextViewer(fixed=False), Timeline(), label()
         self._notice = panel(column(self._warnings), "notice")
         self._notice.hide()
         self.run_now = button("Run now", self._run_now)
         self.pause = button("Pause all", self._toggle_pause)
-        self._asked = pb.TaskHealth()
-        self._ticks = QTimer(self, interval=30_000)  # For "5 min ago", and only while on show.
-        self._ticks.timeout.connect(self.refresh_if_shown)
-        self.table.chosen.connect(self._explain)
-        link.runs_changed.connect(self.refresh_if_shown)
+        self._explained_task = pb.TaskHealth()
+        # Keeps times such as "5 min ago" current. It runs only while the view is visible.
+        self._refresh_timer = QTimer(self, interval=30_000)
+        self._refresh_timer.timeout.connect(self.refresh_if_shown)
+        self.table.selection_updated.connect(self._explain)
+        connection.runs_changed.connect(self.refresh_if_shown)
         recent = panel(column(self._timeline), "card")
         below = split(
             panel(column(label("Why", "heading"), self.why)),
@@ -48,22 +50,24 @@ class Health(View):
         self.arrange([self.run_now, self.pause], self._notice, both, grow=both, focus=self.table)
 
     def refresh(self) -> None:
-        self._ticks.start()
-        self._asked = pb.TaskHealth()
-        self.health_changed(self.link.health)
+        self._refresh_timer.start()
+        self._explained_task = pb.TaskHealth()
+        self.health_changed(self.connection.health)
         request = pb.ListRunsRequest(page_size=200)
-        self.link.call("ListRuns", request, lambda reply: self._timeline.show_runs(reply.runs))
+        self.connection.call(
+            "ListRuns", request, lambda reply: self._timeline.show_runs(reply.runs)
+        )
 
     def hideEvent(self, event: QHideEvent) -> None:
-        self._ticks.stop()
+        self._refresh_timer.stop()
 
     def health_changed(self, health: pb.Health) -> None:
         if not self.isVisible():
             return
         state = "Paused" if health.paused else "Healthy" if health.healthy else "Needs attention"
         self.subtitle.setText(
-            f"{state} · {words.counted(health.task_count, 'task')}, {health.active_count} running,"
-            f" {words.counted(health.error_count, 'error')}"
+            f"{state} · {formatting.plural(health.task_count, 'task')},"
+            f" {health.active_count} running, {formatting.plural(health.error_count, 'error')}"
         )
         self.pause.setText("Resume all" if health.paused else "Pause all")
         self._warnings.setText("\n".join(f"{w.message} {w.next_step}" for w in health.warnings))
@@ -71,23 +75,30 @@ class Health(View):
         self.table.show_items(health.tasks)
 
     def _run_now(self) -> None:
-        self.link.call("Trigger", pb.TriggerRequest(task=self.table.current.name))
+        self.connection.call("Trigger", pb.TriggerRequest(task=self.table.current.name))
 
     def _toggle_pause(self) -> None:
-        self.link.call("SetPaused", pb.SetPausedRequest(paused=not self.link.health.paused))
+        self.connection.call(
+            "SetPaused", pb.SetPausedRequest(paused=not self.connection.health.paused)
+        )
 
     def _explain(self) -> None:
         task = self.table.current
         self.run_now.setEnabled(task is not None and task.kind != "event")
-        if task is not None and task != self._asked and self.link.is_open:
-            self._asked = task
-            self.link.call(
+        if task is not None and task != self._explained_task and self.connection.is_open:
+            self._explained_task = task
+            self.connection.call(
                 "Why", pb.WhyRequest(task=task.name), self._show_why, self.why.setPlainText
             )
 
     def _show_why(self, why: pb.Explanation) -> None:
-        upcoming = f" Next: {words.moment(why.next_slot_ms)}." * why.HasField("next_slot_ms")
-        slots = [f"{words.moment(slot.at_ms, '%d %b %H:%M')}   {slot.text}" for slot in why.slots]
+        upcoming = f" Next: {formatting.local_time(why.next_slot_ms)}." * why.HasField(
+            "next_slot_ms"
+        )
+        slots = [
+            f"{formatting.local_time(slot.at_ms, '%d %b %H:%M')}   {slot.text}"
+            for slot in why.slots
+        ]
         self.why.setPlainText(
-            "\n".join([f"{words.named(why.task)}: {why.summary}{upcoming}", "", *slots])
+            "\n".join([f"{formatting.humanize(why.task)}: {why.summary}{upcoming}", "", *slots])
         )

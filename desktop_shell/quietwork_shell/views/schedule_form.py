@@ -1,4 +1,4 @@
-"""Creating or editing a schedule, with its next slots previewed as it is typed."""
+"""The dialog that creates or edits a schedule, and previews its next slots as the user types."""
 
 import json
 from datetime import datetime
@@ -15,7 +15,7 @@ from PySide6.QtWidgets import (
 from shiboken6 import isValid
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
 from quietwork_shell.widgets import button, column, label, row
 
@@ -28,21 +28,23 @@ PROMPT = "prompt"
 
 
 class ScheduleForm(QDialog):
-    def __init__(self, parent: QWidget, link: Connection, schedule: pb.Schedule | None) -> None:
+    def __init__(
+        self, parent: QWidget, connection: Connection, schedule: pb.Schedule | None
+    ) -> None:
         super().__init__(parent)
-        self._link, self._schedule = link, schedule
+        self._connection, self._schedule = connection, schedule
         self.setWindowTitle("Edit schedule" if schedule else "New schedule")
         self.setMinimumWidth(520)
         self.task, self.kind, self.when = QComboBox(), QComboBox(), QLineEdit()
         self.kind.addItems([name for name, _ in _KINDS.values()])
-        names = [task.name for task in link.health.tasks if task.kind != "event"]
+        names = [task.name for task in connection.health.tasks if task.kind != "event"]
         self.task.addItems([schedule.task] if schedule else [*dict.fromkeys([PROMPT, *names])])
         self.arguments = QLineEdit("{}")
         self.prompt = QPlainTextEdit(
             tabChangesFocus=True, placeholderText="Summarise what changed this week."
         )
         self._remembers = QCheckBox("Remember earlier runs")
-        self.preview, self.problem = label(role="muted"), label(role="bad")
+        self.preview, self.error_label = label(role="muted"), label(role="bad")
         self._form = QFormLayout(verticalSpacing=10)
         self._form.addRow("Task", self.task)
         self._form.addRow("Prompt", self.prompt)
@@ -53,7 +55,7 @@ class ScheduleForm(QDialog):
         self.save = button("Save", self._save, "primary")
         self.save.setDefault(True)
         layout = column(
-            self._form, self.problem, None, row(None, button("Cancel", self.reject), self.save)
+            self._form, self.error_label, None, row(None, button("Cancel", self.reject), self.save)
         )
         layout.setContentsMargins(20, 20, 20, 20)
         self.setLayout(layout)
@@ -68,7 +70,9 @@ class ScheduleForm(QDialog):
         cadence, arguments = schedule.cadence, json.loads(schedule.arguments_json)
         self.kind.setCurrentIndex(list(_KINDS).index(cadence.WhichOneof("kind") or "every"))
         self.when.setText(
-            cadence.every or cadence.cron or words.moment(cadence.once_ms, "%Y-%m-%d %H:%M")
+            cadence.every
+            or cadence.cron
+            or formatting.local_time(cadence.once_ms, "%Y-%m-%d %H:%M")
         )
         self.arguments.setText(schedule.arguments_json)
         self.prompt.setPlainText(str(arguments.get("prompt", "")))
@@ -101,13 +105,13 @@ class ScheduleForm(QDialog):
                 self.preview.setText(text)
 
         def previewed(reply: pb.CadencePreview) -> None:
-            slots = map(words.moment, reply.next_slots_ms)
+            slots = map(formatting.local_time, reply.next_slots_ms)
             show("\n".join([reply.description, *slots]))
 
         if not typed:
             self.preview.setText("The next slots appear here.")
         elif (cadence := self._cadence()) is not None:
-            self._link.call("PreviewCadence", cadence, previewed, show)
+            self._connection.call("PreviewCadence", cadence, previewed, show)
 
     def _save(self) -> None:
         if (cadence := self._cadence()) is None:
@@ -122,9 +126,9 @@ class ScheduleForm(QDialog):
             method, request = "UpdateSchedule", pb.UpdateScheduleRequest(id=self._schedule.id)  # type: ignore[assignment]
         request.cadence.CopyFrom(cadence)
         request.arguments_json = arguments
-        self._link.call(
+        self._connection.call(
             method,
             request,
             lambda _: self.accept() if isValid(self) else None,
-            lambda text: self.problem.setText(text) if isValid(self) else None,
+            lambda text: self.error_label.setText(text) if isValid(self) else None,
         )

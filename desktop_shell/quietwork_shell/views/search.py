@@ -1,4 +1,4 @@
-"""Search, as you type."""
+"""The Search view, which searches the notes as the user types."""
 
 from functools import partial
 
@@ -7,11 +7,11 @@ from PySide6.QtWidgets import QLineEdit
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_shell.connection import Connection
-from quietwork_shell.table import Column, Table
-from quietwork_shell.views.view import View
+from quietwork_shell.paged_table import Column, PagedTable
+from quietwork_shell.views.base import View
 from quietwork_shell.widgets import shortcut
 
-_INVITATION = "Find pages by their words, or by what they mean."
+_HINT = "Find pages by their words, or by what they mean."
 _COLUMNS = (
     Column("Page", lambda hit: hit.page.removesuffix(".md"), 28),
     Column("Passage", lambda hit: hit.snippet),
@@ -21,15 +21,15 @@ _COLUMNS = (
 class Search(View):
     title = "Search"
 
-    def __init__(self, link: Connection) -> None:
-        super().__init__(link)
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection)
         self.subtitle.setText("It all happens on this computer.")
         self.query = QLineEdit(placeholderText="Search your notes", clearButtonEnabled=True)
-        self.table = Table(link, _COLUMNS, _INVITATION, key="page")
+        self.table = PagedTable(connection, _COLUMNS, _HINT, key="page")
         self.table.activated.connect(lambda: self.open_page(self.table.current.page))
-        typing = QTimer(self, singleShot=True, interval=200)
-        typing.timeout.connect(self.refresh_if_shown)
-        self.query.textChanged.connect(lambda: typing.start())
+        debounce = QTimer(self, singleShot=True, interval=200)
+        debounce.timeout.connect(self.refresh_if_shown)
+        self.query.textChanged.connect(lambda: debounce.start())
         self.query.returnPressed.connect(self.table.setFocus)
         shortcut(self.query, "Down", self.table.setFocus)
         self.arrange([], self.query, self.table, grow=self.table, focus=self.query)
@@ -37,7 +37,7 @@ class Search(View):
     def refresh(self) -> None:
         text = self.query.text()
         if text.strip():
-            self.link.call(
+            self.connection.call(
                 "Search", pb.SearchRequest(text=text, limit=50), partial(self._show, text)
             )
         else:
@@ -46,5 +46,5 @@ class Search(View):
     def _show(self, text: str, reply: pb.SearchResponse) -> None:
         if text == self.query.text():
             self.subtitle.setText(reply.notice or "It all happens on this computer.")
-            self.table.empty = "Nothing was found." if text.strip() else _INVITATION
+            self.table.empty = "Nothing was found." if text.strip() else _HINT
             self.table.show_items(reply.hits)

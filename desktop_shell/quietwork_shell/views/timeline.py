@@ -1,4 +1,4 @@
-"""Recent runs as marks on a line of time, one lane for each task."""
+"""The Health view's timeline of recent runs, with one row for each task."""
 
 import time
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ from PySide6.QtGui import QColor, QPainter, QPaintEvent
 from PySide6.QtWidgets import QWidget
 
 from quietwork_proto import control_pb2 as pb
-from quietwork_shell import words
+from quietwork_shell import formatting
 from quietwork_shell.theme import colour_of, colours
 
-MOST_LANES = 8
+MAX_TASKS = 8
 
 
 class Timeline(QWidget):
@@ -24,39 +24,41 @@ class Timeline(QWidget):
         self.update()
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        lanes = sorted(list(dict.fromkeys(run.task for run in self._runs))[:MOST_LANES])
+        tasks = sorted(list(dict.fromkeys(run.task for run in self._runs))[:MAX_TASKS])
         with QPainter(self) as painter:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.setPen(QColor(colours().muted))
-            if not lanes:
+            if not tasks:
                 painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "Nothing has run yet.")
                 return
             metrics, now = self.fontMetrics(), 1000 * time.time()
             left = min(
                 self.width() // 2,
-                max(metrics.horizontalAdvance(words.named(n)) for n in lanes) + 16,
+                max(metrics.horizontalAdvance(formatting.humanize(n)) for n in tasks) + 16,
             )
             first = min(now - 10_000, *(run.started_ms or run.created_ms for run in self._runs))
             scale = (self.width() - left - 8) / (now - first)
-            height = min(26.0, (self.height() - metrics.height()) / len(lanes))
-            foot = QRectF(left, height * len(lanes), self.width() - left, metrics.height())
-            painter.drawText(foot, Qt.AlignmentFlag.AlignLeft, f"{words.length(now - first)} ago")
+            height = min(26.0, (self.height() - metrics.height()) / len(tasks))
+            foot = QRectF(left, height * len(tasks), self.width() - left, metrics.height())
+            painter.drawText(
+                foot, Qt.AlignmentFlag.AlignLeft, f"{formatting.duration(now - first)} ago"
+            )
             painter.drawText(foot, Qt.AlignmentFlag.AlignRight, "now")
-            for place, name in enumerate(lanes):
-                top = place * height
+            for position, name in enumerate(tasks):
+                top = position * height
                 painter.drawText(
                     QRectF(0, top, left - 8, height),
                     Qt.AlignmentFlag.AlignVCenter,
-                    words.named(name),
+                    formatting.humanize(name),
                 )
                 painter.fillRect(
-                    QRectF(left, top + height / 2, self.width() - left, 1), QColor(colours().line)
+                    QRectF(left, top + height / 2, self.width() - left, 1), QColor(colours().border)
                 )
             painter.setPen(Qt.PenStyle.NoPen)
-            for run in (run for run in reversed(self._runs) if run.task in lanes):
+            for run in (run for run in reversed(self._runs) if run.task in tasks):
                 start = run.started_ms or run.created_ms
                 length = now - start if run.state == "running" else run.runtime_ms
-                middle = (lanes.index(run.task) + 0.5) * height
+                middle = (tasks.index(run.task) + 0.5) * height
                 painter.setBrush(colour_of(run.state))
                 mark = QRectF(left + (start - first) * scale, middle - 4, max(8, length * scale), 8)
                 painter.drawRoundedRect(mark, 4, 4)

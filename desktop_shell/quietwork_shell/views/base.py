@@ -1,4 +1,4 @@
-"""What the views have in common: a heading, and loading only while they are on show."""
+"""The base class of the views. A view has a heading, and loads data only while it is visible."""
 
 from pathlib import Path
 
@@ -8,23 +8,23 @@ from PySide6.QtWidgets import QWidget
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_shell.connection import Connection
-from quietwork_shell.widgets import Part, column, label, row
+from quietwork_shell.widgets import LayoutPart, column, label, row
 
 
 class View(QWidget):
     title = ""
 
-    def __init__(self, link: Connection) -> None:
+    def __init__(self, connection: Connection) -> None:
         super().__init__()
-        self.link, self.subtitle = link, label(role="muted")
+        self.connection, self.subtitle = connection, label(role="muted")
         self._revision = -1
-        link.opened.connect(self.refresh_if_shown)
-        link.health_changed.connect(self.health_changed)
+        connection.opened.connect(self.refresh_if_shown)
+        connection.health_changed.connect(self.health_changed)
 
     def arrange(
         self,
-        tools: list[Part],
-        *parts: Part,
+        tools: list[LayoutPart],
+        *parts: LayoutPart,
         grow: QWidget | None = None,
         focus: QWidget | None = None,
     ) -> None:
@@ -41,7 +41,7 @@ class View(QWidget):
         raise NotImplementedError
 
     def refresh_if_shown(self) -> None:
-        if self.isVisible() and self.link.is_open:
+        if self.isVisible() and self.connection.is_open:
             self.refresh()
 
     def health_changed(self, health: pb.Health) -> None:
@@ -54,10 +54,12 @@ class View(QWidget):
         self.refresh_if_shown()
 
     def open_page(self, page: str) -> None:
-        """In the author's own editor. Anything but a note could be a program, and is not opened."""
-        path = Path(self.link.root, page).resolve()
-        is_note = path.suffix.lower() in (".md", ".canvas") and path.is_relative_to(self.link.root)
+        """Open a note in the user's editor. Other files are refused, as they could be programs."""
+        path = Path(self.connection.root, page).resolve()
+        is_note = path.suffix.lower() in (".md", ".canvas") and path.is_relative_to(
+            self.connection.root
+        )
         if page and not (
             is_note and path.is_file() and QDesktopServices.openUrl(QUrl.fromLocalFile(path))
         ):
-            self.link.failed.emit(f"{page} cannot be opened from here.")
+            self.connection.failed.emit(f"{page} cannot be opened from here.")

@@ -1,4 +1,4 @@
-"""A table of messages that loads its rows a page at a time, as it is scrolled."""
+"""A table of protobuf messages that loads its rows a page at a time, as it is scrolled."""
 
 import html
 from collections.abc import Callable, Sequence
@@ -19,10 +19,10 @@ from PySide6.QtWidgets import QHeaderView, QTableView
 from quietwork_shell.connection import Connection
 from quietwork_shell.theme import colour_of, colours
 
-PAGE_SIZE, LARGEST_PAGE = 100, 1000
-LONGEST_CELL = 300
-# With more rows than this, no column is looked through to see whether it is empty.
-MOST_SCANNED = 2000
+PAGE_SIZE, MAX_PAGE_SIZE = 100, 1000
+MAX_CELL_LENGTH = 300
+# Empty columns are hidden only up to this many rows, since finding them means reading every row.
+MAX_SCANNED_ROWS = 2000
 Index = QModelIndex | QPersistentModelIndex
 _ROOT = QModelIndex()
 
@@ -31,19 +31,21 @@ class Column(NamedTuple):
     title: str
     text: Callable[[Any], str]
     width: int = 0
-    """In characters. Zero takes what is left."""
-    tone: Callable[[Any], str] | None = None
-    """Gives the state whose colour the text has."""
+    """In characters. A column of width zero takes the remaining space."""
+    colour_key: Callable[[Any], str] | None = None
+    """Returns a state, such as "failed", whose colour in the theme is used for the text."""
 
 
-class Source(NamedTuple):
+class PageSource(NamedTuple):
+    """The list call that fills a table, and the field of its reply that holds the rows."""
+
     method: str
     request: Any
     field: str
     on_first_page: Callable[[Any], object] = lambda _: None
 
 
-class Rows(QAbstractTableModel):
+class RowModel(QAbstractTableModel):
     more_wanted = Signal()
 
     def __init__(self, columns: Sequence[Column]) -> None:
@@ -59,19 +61,21 @@ class Rows(QAbstractTableModel):
         return len(self.columns)
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
-        across = orientation == Qt.Orientation.Horizontal
+        is_horizontal = orientation == Qt.Orientation.Horizontal
         return (
-            self.columns[section].title if across and role == Qt.ItemDataRole.DisplayRole else None
+            self.columns[section].title
+            if is_horizontal and role == Qt.ItemDataRole.DisplayRole
+            else None
         )
 
     def data(self, index: Index, role: int = 0) -> Any:
         column, item = self.columns[index.column()], self.items[index.row()]
         if role == Qt.ItemDataRole.DisplayRole:
-            return " ".join(column.text(item)[:LONGEST_CELL].split())
-        if role == Qt.ItemDataRole.ForegroundRole and column.tone:
-            return colour_of(column.tone(item))
+            return " ".join(column.text(item)[:MAX_CELL_LENGTH].split())
+        if role == Qt.ItemDataRole.ForegroundRole and column.colour_key:
+            return colour_of(column.colour_key(item))
         if role == Qt.ItemDataRole.ToolTipRole and len(text := column.text(item)) > 30:
-            return f"<p>{html.escape(text[:2000])}</p>"  # A tip is always markup.
+            return f"<p>{html.escape(text[:2000])}</p>"  # Qt treats a tooltip as markup.
         return None
 
     def canFetchMore(self, parent: Index = _ROOT) -> bool:
@@ -80,14 +84,14 @@ class Rows(QAbstractTableModel):
     def fetchMore(self, parent: Index = _ROOT) -> None:
         self.more_wanted.emit()
 
-    def insert(self, place: int, items: Sequence[Any]) -> None:
+    def insert(self, position: int, items: Sequence[Any]) -> None:
         if items:
-            self.beginInsertRows(_ROOT, place, place + len(items) - 1)
-            self.items[place:place] = items
+            self.beginInsertRows(_ROOT, position, position + len(items) - 1)
+            self.items[position:position] = items
             self.endInsertRows()
 
     def replace(self, items: Sequence[Any]) -> None:
-        """In place, so that the view keeps its scroll position."""
+        """Replace the rows in place, so that the view keeps its scroll position."""
         if len(items) < len(self.items):
             self.beginRemoveRows(_ROOT, len(items), len(self.items) - 1)
             del self.items[len(items) :]
@@ -100,25 +104,25 @@ class Rows(QAbstractTableModel):
             )
 
 
-class Table(QTableView):
-    chosen = Signal()
-    """The selection has changed, or what it holds has."""
-    picked = Signal()
+class PagedTable(QTableView):
+    selection_updated = Signal()
+    """The selection has changed for any reason, or the selected items have been reloaded."""
+    user_selected = Signal()
     """The user has changed the selection."""
     loaded = Signal()
     first_load = PAGE_SIZE
 
     def __init__(
-        self, link: Connection, columns: Sequence[Column], empty: str, key: str = "id"
+        self, connection: Connection, columns: Sequence[Column], empty: str, key: str = "id"
     ) -> None:
         super().__init__()
-        self._link, self._key, self.empty = link, key, empty
-        self._source: Source | None = None
-        self._serial, self._replacing = 0, False
+        self._connection, self._key, self.empty = connection, key, empty
+        self._source: PageSource | None = None
+        self._generation, self._replacing = 0, False
         self.is_loading = False
         self.pinned: str | None = None
         """If set, the key of the only item that `show_items` may select."""
-        self.rows = Rows(columns)
+        self.rows = RowModel(columns)
         self.rows.setParent(self)
         self.setModel(self.rows)
         self.rows.more_wanted.connect(self._load_more)
@@ -137,13 +141,13 @@ class Table(QTableView):
         header = self.horizontalHeader()
         header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
         header.setHighlightSections(False)
-        for place, column in enumerate(columns):
+        for position, column in enumerate(columns):
             if column.width:
                 header.resizeSection(
-                    place, column.width * self.fontMetrics().horizontalAdvance("n") + 20
+                    position, column.width * self.fontMetrics().horizontalAdvance("n") + 20
                 )
             else:
-                header.setSectionResizeMode(place, QHeaderView.ResizeMode.Stretch)
+                header.setSectionResizeMode(position, QHeaderView.ResizeMode.Stretch)
         for change in (self.rows.dataChanged, self.rows.rowsInserted, self.rows.rowsRemoved):
             change.connect(self._hide_empty_columns)
 
@@ -156,40 +160,41 @@ class Table(QTableView):
     def current(self) -> Any:
         return next(iter(self.selection), None)
 
-    def load(self, source: Source) -> None:
-        """With the same source as before, as many rows are loaded again as were there."""
+    def load(self, source: PageSource) -> None:
+        """Load the first page. If the source is unchanged, reload as many rows as are shown."""
         same = self._source is not None and self._source[:2] == source[:2]
         self._source, self.rows.next_token = source, ""
-        self._serial += 1
+        self._generation += 1
         self._fetch([], "", max(self.first_load, len(self.rows.items) * same))
 
     def unload(self) -> None:
         self._source, self.rows.next_token, self.is_loading = None, "", False
-        self._serial += 1
+        self._generation += 1
         self.show_items([])
 
     def show_items(self, items: Sequence[Any]) -> None:
-        """The same items stay selected. If they have gone, the one in their place is."""
+        """Replace the rows and keep the selection. If its items are gone, select by position."""
         keys = {getattr(item, self._key) for item in self.selection}
         keys = keys if self.pinned is None else {self.pinned}
-        place = min((index.row() for index in self.selectionModel().selectedRows()), default=0)
+        position = min((index.row() for index in self.selectionModel().selectedRows()), default=0)
         self._replacing = True
         self.rows.replace(items)
         rows = [row for row, item in enumerate(items) if getattr(item, self._key) in keys]
-        rows = rows or [min(place, len(items) - 1)] * (bool(items) and self.pinned is None)
+        rows = rows or [min(position, len(items) - 1)] * (bool(items) and self.pinned is None)
         selection, flags = QItemSelection(), QItemSelectionModel.SelectionFlag
         for row in rows:
             selection.select(self.rows.index(row, 0), self.rows.index(row, 0))
         self.selectionModel().select(selection, flags.ClearAndSelect | flags.Rows)
         if rows and self.currentIndex().row() not in rows:
-            self.setAutoScroll(self.pinned is None)  # New rows would drag the view after a pin.
+            # New rows push a pinned row down, and the view must not scroll to follow it.
+            self.setAutoScroll(self.pinned is None)
             self.selectionModel().setCurrentIndex(self.rows.index(rows[0], 0), flags.NoUpdate)
             self.setAutoScroll(True)
         self._replacing = False
         self.viewport().update()
-        self.chosen.emit()
+        self.selection_updated.emit()
 
-    def words_when_empty(self) -> str:
+    def placeholder_text(self) -> str:
         return self.empty
 
     def paintEvent(self, event: QPaintEvent) -> None:
@@ -201,36 +206,39 @@ class Table(QTableView):
                 painter.drawText(
                     area,
                     Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextWordWrap,
-                    self.words_when_empty(),
+                    self.placeholder_text(),
                 )
 
     def _hide_empty_columns(self) -> None:
-        """The one that takes what is left stays, so that rows are as wide as the table."""
+        """The stretching column is never hidden, so that rows stay as wide as the table."""
         items = self.rows.items
-        for place, column in enumerate(self.rows.columns):
-            is_empty = 0 < len(items) <= MOST_SCANNED and not any(map(column.text, items))
-            self.setColumnHidden(place, is_empty and column.width > 0)
+        for position, column in enumerate(self.rows.columns):
+            is_empty = 0 < len(items) <= MAX_SCANNED_ROWS and not any(map(column.text, items))
+            self.setColumnHidden(position, is_empty and column.width > 0)
 
     def _selection_changed(self) -> None:
         if not self._replacing:
-            self.picked.emit()
-            self.chosen.emit()
+            self.user_selected.emit()
+            self.selection_updated.emit()
 
     def _load_more(self) -> None:
         token, self.rows.next_token = self.rows.next_token, ""
         self._fetch(None, token, PAGE_SIZE)
 
     def _fetch(self, gathered: list[Any] | None, token: str, wanted: int) -> None:
-        """With nothing gathered, the page is added to the rows. Otherwise all replace them."""
-        if (source := self._source) is None or not self._link.is_open:
+        """Fetch a page. If `gathered` is None, append it to the rows.
+
+        Otherwise keep gathering pages until `wanted` more items have come, and replace the rows.
+        """
+        if (source := self._source) is None or not self._connection.is_open:
             return
-        serial, request = self._serial, type(source.request)()
+        generation, request = self._generation, type(source.request)()
         self.is_loading = True
         request.CopyFrom(source.request)
-        request.page_token, request.page_size = token, min(wanted, LARGEST_PAGE)
+        request.page_token, request.page_size = token, min(wanted, MAX_PAGE_SIZE)
 
-        def arrived(reply: Any) -> None:
-            if serial != self._serial:
+        def on_arrival(reply: Any) -> None:
+            if generation != self._generation:
                 return
             page = list(getattr(reply, source.field))
             if not token:
@@ -243,15 +251,15 @@ class Table(QTableView):
             else:
                 self.show_items(gathered + page)
             self.rows.next_token, bar = reply.next_page_token, self.verticalScrollBar()
-            # Qt asks only as the end is reached, which may have been during this refresh.
+            # Qt asks for more only on reaching the end, which may have been during this reload.
             if gathered is not None and self.rows.next_token and 0 < bar.maximum() == bar.value():
                 self._load_more()
             else:
-                ended()
+                on_done()
 
-        def ended(_: str = "") -> None:
-            if serial == self._serial:
+        def on_done(_: str = "") -> None:
+            if generation == self._generation:
                 self.is_loading = False
                 self.loaded.emit()
 
-        self._link.call(source.method, request, arrived, ended)
+        self._connection.call(source.method, request, on_arrival, on_done)
