@@ -62,7 +62,7 @@ chaos: $(VENV)/.dev $(NODE_HOST)/node_modules
 		tests/*/faults tests/node/test_kills.py tests/node/test_node_replay_properties.py \
 		tests/library/replay/test_replay_properties.py \
 		tests/library/runs/test_state_machine.py tests/library/stores/test_redis.py \
-		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_damage.py
+		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_accept_safety.py
 
 MINUTES ?= 60
 soak: $(VENV)/.dev

@@ -1,4 +1,4 @@
-"""Each category, with no model."""
+"""Each built-in category from end to end, without a model."""
 
 import pytest
 
@@ -31,7 +31,9 @@ async def accept_all(runtime, category=None):
         await runtime.review.accept(candidate.id)
 
 
-def test_every_category_has_candidates_in_the_demo_and_none_comes_again(tmp_path, quietwork):
+def test_every_category_has_candidates_in_the_demo_and_none_returns_once_accepted(
+    tmp_path, quietwork
+):
     quietwork.root = tmp_path
     printed = quietwork("demo", world := tmp_path / "demo").stdout
     quietwork.root, before = world, snapshot(world)
@@ -106,7 +108,7 @@ async def test_links_are_repaired_in_their_own_style_and_the_best_twenty_come_fi
         assert await offered(runtime) == await offered(runtime, state="stale") == []
 
 
-async def test_no_more_than_a_hundred_are_pending(root):
+async def test_no_more_than_a_hundred_candidates_are_pending(root):
     write(
         root,
         {f"s{n}.md": f"[[Lantren {n}]]" for n in range(110)}
@@ -249,7 +251,7 @@ async def test_each_feed_item_is_proposed_once_ever_and_a_bad_source_fails_alone
         ]
 
 
-async def test_a_fact_that_came_and_changed_between_two_passes_is_still_caught(root):
+async def test_a_fact_added_and_changed_between_two_traversals_is_still_caught(root):
     write(root, {"Town.md": "A town.\n", "Guide.md": '---\nderived_from: "[[Town]]"\n---\n'})
     async with open_workspace(root, brief=True) as runtime:
         for page, text in [("Town", ""), ("Town", "Of 4200 souls."), ("Guide", "All 4200 sleep.")]:

@@ -1,4 +1,4 @@
-"""A second page on one subject is retired. A sibling that reads alike is not."""
+"""A duplicate page is retired. A similar page on another subject is not."""
 
 import os
 import random
@@ -8,7 +8,7 @@ from support.runtimes import CANONICAL, answer, found, offered, open_workspace, 
 
 
 def prose(seed):
-    """Eight sentences that no other seed's share."""
+    """Eight sentences that are unique to the seed."""
     pick = random.Random(seed)
     words = ["".join(pick.choices("bdgklmnprst", k=3)) + "a" for _ in range(96)]
     return "".join(f"The {' '.join(words[at : at + 12])}.\n" for at in range(0, 96, 12))
@@ -19,7 +19,7 @@ def pair(first, second, ours="", theirs=""):
 
 
 MORE = "And this is a thing that only one of them has to say about it all."
-SECOND_PAGES = {
+DUPLICATES = {
     **pair("Harbour", "Harbour copy", *["See [[Harbour#Tolls]].\n# Tolls"] * 2),
     **pair("Budget", "Budget (draft)", "---\nstatus: final\n---\nIt is 900.", "It is 500."),
     **pair("The Siege", "Drafts/Wall notes", MORE),
@@ -27,7 +27,7 @@ SECOND_PAGES = {
     **pair("Smithy", "Import 7", "# Smithy", "# Smithy"),
     **pair("Ode", "Ode draft", MORE),
 }
-THIRD = {"Ode draft 2.md": f"{prose('Ode')}It ends otherwise."}
+SECOND_DRAFT = {"Ode draft 2.md": f"{prose('Ode')}It ends otherwise."}
 SIBLINGS = {
     **pair("Norvane", "Sudria", "It is ruled from Karth.", "It is ruled from Velm."),
     **pair("Fighter", "Second Wind", "It has [[Second Wind]]."),
@@ -39,11 +39,11 @@ SIBLINGS = {
     **pair("Chapter 1", "Drafts/Chapter 2"),
     "Shop.md": "[[Lamp]] [[Torch]] [[Budget]] [[Budget (draft)]]",
 }
-IN_DOUBT = pair("Gardens", "Gardens slides", f"# On gardens\n{MORE}", "# On gardens")
+UNCERTAIN = pair("Gardens", "Gardens slides", f"# On gardens\n{MORE}", "# On gardens")
 
 
 def copies(*names):
-    """Each has a sentence of its own."""
+    """Pages with the same text, apart from one sentence each."""
     return {
         f"{name}.md": f"{prose(names[0])}It ends {'so ' * n}at last, as they all do."
         for n, name in enumerate(names)
@@ -66,7 +66,7 @@ WHICH_TO_KEEP = {
 }
 
 
-async def test_the_linked_or_newer_of_a_few_copies_is_kept_and_the_loss_is_shown(root):
+async def test_the_linked_or_newer_copy_is_kept_and_the_lost_text_is_shown(root):
     write(root, WHICH_TO_KEEP)
     for older in ("ops/restore.md", "misc/Tides.md", "b/Wells.md"):
         os.utime(root / older, (1e9, 1e9))
@@ -86,12 +86,12 @@ async def test_the_linked_or_newer_of_a_few_copies_is_kept_and_the_loss_is_shown
     assert f'"ops/restore.md" will not get:\n- {MORE}\n' in candidate.reason
 
 
-async def test_only_a_second_page_on_the_same_subject_is_retired(root):
-    write(root, SECOND_PAGES | THIRD | SIBLINGS | IN_DOUBT)
+async def test_only_a_duplicate_on_the_same_subject_is_retired(root):
+    write(root, DUPLICATES | SECOND_DRAFT | SIBLINGS | UNCERTAIN)
     async with open_workspace(root, brief=True) as app:
         await run_once(app, CANONICAL)
         retired = {candidate.pages[0] for candidate in await offered(app)}
-        assert retired == {*list(SECOND_PAGES)[1::2], *THIRD}
+        assert retired == {*list(DUPLICATES)[1::2], *SECOND_DRAFT}
         assert {finding.page for finding in await found(app)} == retired | {"Gardens slides.md"}
 
 

@@ -38,7 +38,7 @@ async def imported(root, feeds, files, then=None):
     return {page.stem: page.read_text("utf-8") for page in root.glob("Imports/*")}, problems
 
 
-async def test_the_labelled_cases_hold(root, feeds):
+async def test_each_labelled_case_gives_its_expected_result(root, feeds):
     cases = ("feed_text_becomes_markup", "feed_empty_page", "feed_small_things")
     files = {f"/{n}": t.encode() for case in cases for n, t in CASES[case]["files"].items()}
     pages, _ = await imported(root, feeds, files)
@@ -50,7 +50,7 @@ async def test_the_labelled_cases_hold(root, feeds):
     assert "[next](https://blog.example/2026/post/part2.html)" in pages["Relative"]
 
 
-async def test_the_story_is_imported_and_stays_text(root, feeds):
+async def test_an_entrys_main_content_is_imported_with_its_markup_escaped(root, feeds):
     story = "<description>The story.</description>"
     caption = (
         "<media:content><media:description>A long caption.</media:description></media:content>"
@@ -111,7 +111,7 @@ async def test_a_long_feed_loses_nothing_and_its_newest_come_first(root, feeds):
         assert await runtime.database.read(lambda db: db.execute(count).fetchone()) == (510,)
 
 
-async def test_redirects_and_codings_follow_http(root, feeds):
+async def test_redirects_and_content_encodings_follow_http(root, feeds):
     def packed(name, coding, pack):
         return lambda: (200, {"content-encoding": coding}, pack(rss(f"<title>{name}</title>")))
 

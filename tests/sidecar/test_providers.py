@@ -1,4 +1,4 @@
-"""The other providers' real clients, against servers that speak their protocols."""
+"""The Anthropic and Ollama clients, against local servers that speak their protocols."""
 
 import json
 

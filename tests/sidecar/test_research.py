@@ -1,4 +1,4 @@
-"""The loop, on a real repository."""
+"""Research tasks, on a real git repository."""
 
 import json
 import re
@@ -54,7 +54,7 @@ def study(repository, **more):
     }
 
 
-async def test_it_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(
+async def test_research_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(
     root, repository, model, tmp_path
 ):
     edits, pids = (
@@ -113,7 +113,7 @@ async def test_it_keeps_only_a_strict_improvement_and_leaves_the_checkout_alone(
     assert snapshot(repository).items() >= before.items()
 
 
-async def test_killed_in_each_phase_in_turn_it_resumes_there_and_doubles_nothing(
+async def test_research_killed_in_each_phase_resumes_there_and_repeats_nothing(
     root, repository, model, monkeypatch
 ):
     follow_the_phases(model, lambda: [("model.py", "LOSS = 3\n")])
@@ -162,9 +162,9 @@ async def test_a_left_over_lock_stops_nothing_and_a_grouped_number_is_not_misrea
 ):
     command = [sys.executable, "-c", "print(open('model.py').read())"]
     more = {"worktree": str(tmp_path / "tree"), "branch": "quietwork/lab", "timeout": 60}
-    bench = Worktree(study(repository, **more) | {"command": command, "metric": "LOSS"})
-    start = await bench.set_up()
+    worktree = Worktree(study(repository, **more) | {"command": command, "metric": "LOSS"})
+    start = await worktree.set_up()
     (repository / ".git/worktrees/tree/index.lock").touch()
-    assert (await bench.measure(start))["value"] == 5
-    grouped = await bench.commit(start, {"model.py": "LOSS = 1,250.5"}, "Worse")
-    assert (await bench.measure(grouped))["value"] is None
+    assert (await worktree.measure(start))["value"] == 5
+    grouped = await worktree.commit(start, {"model.py": "LOSS = 1,250.5"}, "Worse")
+    assert (await worktree.measure(grouped))["value"] is None

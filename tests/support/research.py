@@ -1,4 +1,4 @@
-"""A repository to experiment on, and a model that does."""
+"""A git repository to run experiments on, and a scripted model that runs them."""
 
 import json
 import subprocess

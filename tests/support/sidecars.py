@@ -1,7 +1,7 @@
-"""A runtime in the tests' own process gets its sidecars from a `Nursery`.
+"""Starts the tests' sidecars as forks of a process that has already done their imports.
 
-Each is still a process of its own, which runs the sidecar's `__main__`. It is spared seconds of
-imports. A test of the launch itself, or of what a library reads as it loads, is marked `afresh`.
+Each is still a separate process that runs the sidecar's `__main__`, but starts seconds sooner. Mark
+a test `afresh` if it tests the launch itself, or a setting that a library reads at import.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Which of a draft's names, numbers and dates count as new."""
+"""Which of a draft's names, numbers and dates are missing from its sources."""
 
 import pytest
 
@@ -20,7 +20,7 @@ Café Zoë runs v1.2.3: see https://example.org/zoe. 灯台は三百人が守る
         "ランタンは３０個、灯台は三百人。",
     ],
 )
-def test_the_same_facts_in_other_words_are_not_new(draft):
+def test_the_same_facts_in_other_words_are_grounded(draft):
     assert ungrounded_facts(draft, SOURCES) == []
 
 
@@ -40,5 +40,5 @@ def test_the_same_facts_in_other_words_are_not_new(draft):
         ("灯台は五百人が守る。ロンドンに40個。", ["40", "五百", "ロンドン"]),
     ],
 )
-def test_a_name_a_number_or_a_date_from_nowhere_is_new(draft, new):
+def test_a_name_number_or_date_that_no_source_has_is_ungrounded(draft, new):
     assert ungrounded_facts(draft, SOURCES) == new

@@ -1,4 +1,4 @@
-"""Pages that an accept could damage, through the real graphs."""
+"""Accepting the real graphs' candidates damages no page, and can be undone."""
 
 import json
 import random
@@ -32,21 +32,21 @@ AFTER_ACCEPTING = {
 LINKED = "We walked with Orla Venn to the sea.\n"
 
 
-async def one_pass(runtime):
+async def run_categories(runtime):
     await runtime.run_once([], embeddings=False)
     return await offered(runtime)
 
 
-async def faults(runtime):
+async def broken_links(runtime):
     query = """SELECT path, status, target, fragment FROM links JOIN files ON files.id = source
         WHERE status != 'ok'"""
     return Counter(await runtime.database.read(lambda db: db.execute(query).fetchall()))
 
 
-async def accept_until_rest(runtime):
-    """The ids accepted, and the number of rounds."""
+async def accept_until_none_left(runtime):
+    """Return the ids of the accepted candidates, and the number of rounds that it took."""
     accepted, rounds = [], 0
-    while candidates := await one_pass(runtime):
+    while candidates := await run_categories(runtime):
         rounds += 1
         assert rounds <= 30
         for candidate in candidates:
@@ -57,15 +57,15 @@ async def accept_until_rest(runtime):
     return accepted, rounds
 
 
-async def hold_to_the_promise(runtime):
+async def assert_accepting_is_safe(runtime):
     def structures():
         query = "SELECT path, text FROM files JOIN texts ON file = id"
         return runtime.database.read(lambda db: dict(db.execute(query)))
 
     await runtime.indexing.refresh()
-    before, broken, texts = snapshot(runtime.root), await faults(runtime), await structures()
-    accepted, rounds = await accept_until_rest(runtime)
-    assert not await faults(runtime) - broken
+    before, broken, texts = snapshot(runtime.root), await broken_links(runtime), await structures()
+    accepted, rounds = await accept_until_none_left(runtime)
+    assert not await broken_links(runtime) - broken
     dialect = runtime.index.layout.dialect
     for path, text in (await structures()).items():
         if texts.get(path, text) != text and dialect != "logseq":  # Its fields are in its body.
@@ -77,23 +77,23 @@ async def hold_to_the_promise(runtime):
 
 
 @pytest.mark.parametrize("case", [*NOTHING_PROPOSED.split(), *AFTER_ACCEPTING])
-async def test_the_labelled_cases_hold(root, case):
+async def test_each_labelled_case_gives_its_expected_result(root, case):
     async with open_workspace(write(root, CASES[case]["files"]), brief=True) as runtime:
         if "then" in CASES[case]:
             await runtime.indexing.refresh()
             write(root, CASES[case]["then"])
-        accepted, _ = await accept_until_rest(runtime)
+        accepted, _ = await accept_until_none_left(runtime)
         assert bool(accepted) == (case in AFTER_ACCEPTING)
-        assert bool(await faults(runtime)) == (case == "cjk_numeral_slip")
-        assert await logged(runtime, kind="refused") == []  # The graphs knew better themselves.
+        assert bool(await broken_links(runtime)) == (case == "cjk_numeral_slip")
+        assert await logged(runtime, kind="refused") == []  # The graphs proposed nothing damaging.
     for page, words in AFTER_ACCEPTING.get(case, {}).items():
         assert words in (root / page).read_text("utf-8")
 
 
-async def test_a_page_that_a_repair_would_harm_costs_the_others_nothing(root):
+async def test_a_repair_skips_the_page_it_would_damage_and_fixes_the_others(root):
     pages = {"a.md": "[[Gullhavne]]", "b.md": "[[Gullhavne#Gone]]", "Gullhaven.md": "# Town\n"}
     async with open_workspace(write(root, pages), brief=True) as runtime:
-        assert [candidate.pages for candidate in await one_pass(runtime)] == [["a.md"]]
+        assert [candidate.pages for candidate in await run_categories(runtime)] == [["a.md"]]
         (refusal,) = await logged(runtime, kind="refused")
         assert 'b.md: it would leave a broken link to "Gullhaven#Gone"' in refusal.message
 
@@ -101,8 +101,8 @@ async def test_a_page_that_a_repair_would_harm_costs_the_others_nothing(root):
 async def test_a_new_page_has_the_headings_that_are_linked_to_and_quotes_as_text(root):
     pages = {"a.md": "Ask [[Alder#Youth]] about %%this <b>.", "b.md": "We met [[Alder]] there."}
     async with open_workspace(write(root, pages), brief=True) as runtime:
-        await accept_until_rest(runtime)
-        assert not await faults(runtime)
+        await accept_until_none_left(runtime)
+        assert not await broken_links(runtime)
     assert r"%\%this \<b>" in (root / "Alder.md").read_text("utf-8")
 
 
@@ -111,7 +111,7 @@ async def test_a_value_that_enters_or_leaves_a_list_keeps_its_spelling(root):
     pages = {f"r{n}.md": page("[1.1]", "2026-01-05") for n in range(4)}
     write(root, pages | {"odd.md": page("1.10", "\n  - 2026-02-03")})
     async with open_workspace(root, brief=True) as runtime:
-        await accept_until_rest(runtime)
+        await accept_until_none_left(runtime)
         assert await found(runtime, kind="type_drift") == []
     assert (root / "odd.md").read_text("utf-8") == page("[1.10]", "2026-02-03")
 
@@ -131,7 +131,7 @@ async def test_accepting_everything_breaks_nothing_and_can_be_undone(root, seed)
     pages |= {"Amber Keep.md": "---\naliases: [Old Fort]\n---\n# Gate\n", "Orla Venn.md": "Hi."}
     write(root, pages | {"plain.md": LINKED})
     async with open_workspace(root, brief=True) as runtime:
-        accepted, rounds = await hold_to_the_promise(runtime)
+        accepted, rounds = await assert_accepting_is_safe(runtime)
     assert accepted
     assert rounds <= 4
 
@@ -143,15 +143,15 @@ async def test_accepting_everything_in_a_real_vault_breaks_nothing(root, vault):
     if vault in ("dendron-site", "logseq-docs") and not SHARE:
         pytest.skip("it is slow, so `make chaos` runs it")
     async with open_workspace(copy_vault(vault, root), brief=True) as runtime:
-        accepted, rounds = await hold_to_the_promise(runtime)
+        accepted, rounds = await assert_accepting_is_safe(runtime)
     # A run shows 20 of a category at a time.
     assert rounds <= 3 + len(accepted) // 20
 
 
-async def test_one_that_waited_behind_better_ones_is_checked_before_it_is_shown(root):
+async def test_a_held_candidate_is_checked_before_it_is_shown(root):
     pages = {f"p{n}.md": f"[[Harbuor {n}]]" for n in range(25)}
     pages |= {f"Harbour {n}.md": "" for n in range(26)} | {"z.md": "[[Harbuor 25#Gone]]"}
     async with open_workspace(write(root, pages), brief=True) as runtime:
-        accepted, _ = await accept_until_rest(runtime)
+        accepted, _ = await accept_until_none_left(runtime)
         assert len(accepted) == 25
         assert "z.md" in (await logged(runtime, kind="refused"))[0].message

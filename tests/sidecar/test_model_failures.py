@@ -1,4 +1,4 @@
-"""Each provider's real client, against the replies that its server is documented to give."""
+"""Each provider's real client, against the errors and odd replies that its server documents."""
 
 import json
 from contextlib import asynccontextmanager
@@ -63,7 +63,7 @@ def response(*output):
 
 
 class Server:
-    """Gives its replies in turn, and then the last for ever."""
+    """Gives its replies in order, and then repeats the last."""
 
     def __init__(self):
         self.replies, self.bodies, self.requests = [], [], []
@@ -128,7 +128,9 @@ HALF = '{"body": "Drafted. And th'
         ("ollama", [llama(HALF, "length"), None, llama("<think>Hm.</think>")]),
     ],
 )
-async def test_half_a_reply_is_refused_and_counted_in_full(workspace, server, provider, replies):
+async def test_an_incomplete_reply_is_rejected_and_its_tokens_are_counted(
+    workspace, server, provider, replies
+):
     async with workspace(provider, replies[0]) as runtime:
         assert await drafts(runtime) == 0
         assert runtime.conductor.models.today() == (2, 2 * 4196)
@@ -200,17 +202,17 @@ async def test_a_run_waits_as_long_as_the_server_says(workspace, server):
         ),
     ],
 )
-async def test_a_passing_failure_is_retried(workspace, provider, replies):
+async def test_a_transient_failure_is_retried(workspace, provider, replies):
     async with workspace(provider, *replies) as runtime:
         assert (await prompt(runtime)).result["answer"] == "Ok"
 
 
-async def test_json_that_is_left_open_is_no_draft(workspace):
+async def test_truncated_json_is_not_used_as_a_draft(workspace):
     async with workspace("openai", completion(HALF)) as runtime:
         assert await drafts(runtime) == 0
 
 
-async def test_flagged_input_costs_one_call(workspace):
+async def test_flagged_input_fails_only_its_own_call(workspace):
     async with workspace(
         "openai", error(403, "Your input was flagged"), completion(DRAFT)
     ) as runtime:
@@ -228,7 +230,7 @@ async def test_flagged_input_costs_one_call(workspace):
         error(429, "No credit", "insufficient_quota"),
     ],
 )
-async def test_health_tells_of_a_model_that_refuses_and_it_drafts_after_recovery(
+async def test_health_reports_a_failing_model_and_drafting_resumes_when_it_recovers(
     workspace, server, refusal
 ):
     async with workspace("openai", refusal) as runtime:
@@ -265,7 +267,7 @@ async def test_lack_of_credit_is_reported_as_that_and_never_retried(workspace, s
                 assert "out of credit" in warnings_of(runtime.runner.health())["model_failing"]
 
 
-async def test_no_draft_is_made_from_a_part_of_its_sources(workspace, server, root):
+async def test_no_draft_is_made_from_truncated_sources(workspace, server, root):
     write(root, {f"{n}.md": f"{'東京 ' * 60}[[Alder]] {'東京 ' * 60}" for n in range(8)})
     async with workspace("ollama", llama(DRAFT), more="context_tokens = 1024") as runtime:
         assert await drafts(runtime) == 1
@@ -291,7 +293,7 @@ async def test_only_a_true_overflow_trims_a_conversation(workspace, server):
         assert (await turn(error(400, "the request exceeds the available context size")))[1] < 5
 
 
-async def test_ollama_is_sent_a_context_size_which_is_kept_to(workspace, server, root):
+async def test_ollama_is_sent_a_context_size_and_prompts_fit_it(workspace, server, root):
     read = llama(
         "", tool_calls=[{"function": {"name": "read_page", "arguments": {"page": "c.md"}}}]
     )
@@ -358,7 +360,7 @@ async def test_at_openais_own_address_the_responses_api_is_used(workspace, serve
     assert "sealed" in json.dumps(server.bodies[1]["input"])
 
 
-async def test_what_a_server_does_not_know_is_left_out(workspace, server):
+async def test_options_that_a_server_rejects_are_dropped(workspace, server):
     replies = (
         error(422, "Extra inputs are not permitted: max_completion_tokens"),
         error(400, "This response_format type is unavailable now"),

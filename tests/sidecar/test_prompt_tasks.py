@@ -1,3 +1,5 @@
+"""Prompt tasks, the tools that they call, and the MCP server."""
+
 import asyncio
 import json
 import os
@@ -24,7 +26,7 @@ from support.servers import said_in
 YEARLY = Cron("0 0 1 1 *")
 
 
-def in_turn(model, *replies):
+def reply_in_order(model, *replies):
     queue = list(replies)
     model.script = lambda _: queue.pop(0)
 
@@ -38,7 +40,7 @@ async def ask(runtime, prompt="Look around.", **arguments):
     return await runtime.runner.runs.wait(run.id)
 
 
-async def test_a_server_that_drops_the_tools_is_told_of_in_the_log(root, model):
+async def test_the_log_warns_of_a_server_that_drops_the_tools(root, model):
     write(root, {"quietwork.toml": NO_AGENT})
     model.script, warned = lambda _: "It has 0 souls.", []
     async with open_workspace(root) as runtime:
@@ -50,7 +52,7 @@ async def test_a_server_that_drops_the_tools_is_told_of_in_the_log(root, model):
 
 async def test_the_mcp_client_creates_runs_recalls_and_deletes_a_task(world, model, quietwork):
     write(world, {"quietwork.toml": NO_AGENT})
-    in_turn(model, ("search_pages", {"query": "harbourmaster"}), "It is Edda Marsh.")
+    reply_in_order(model, ("search_pages", {"query": "harbourmaster"}), "It is Edda Marsh.")
     arguments = [*QUIETWORK[1:], "mcp", str(world)]
     server = StdioServerParameters(command=QUIETWORK[0], args=arguments, env=dict(os.environ))
     async with Client(server) as client:
@@ -145,7 +147,7 @@ async def test_a_correction_reaches_the_next_call_and_a_busy_server_is_retried(w
         "new": "port",
         "summary": "Shorter",
     }
-    in_turn(model, ("propose_change", change), 503, 503, 503, "Done.")
+    reply_in_order(model, ("propose_change", change), 503, 503, 503, "Done.")
     model.hold_at, before = 1, snapshot(world)
     async with open_workspace(world, brief=True) as runtime:
         asking = asyncio.create_task(ask(runtime))
@@ -169,10 +171,10 @@ async def test_a_correction_reaches_the_next_call_and_a_busy_server_is_retried(w
 async def test_a_scheduled_agent_schedules_only_where_granted_and_within_the_cap(root, model):
     create = "create_task", {"prompt": "Again.", "every": "1h"}
     async with open_workspace(root, brief=True) as runtime:
-        in_turn(model, create, "No.")
+        reply_in_order(model, create, "No.")
         await ask(runtime)
         assert "not offered" in last_result(model)
-        in_turn(model, create, ("delete_task", {"task_id": MAINTENANCE}), "Yes.")
+        reply_in_order(model, create, ("delete_task", {"task_id": MAINTENANCE}), "Yes.")
         await ask(runtime, may_schedule=True)
         (made,) = await runtime.runner.schedules.list(task="prompt")
         assert (made.cadence, made.arguments.get("may_schedule")) == (
@@ -206,8 +208,8 @@ async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
     root, model, request, monkeypatch
 ):
     monkeypatch.syspath_prepend(Path(__file__).parent)
-    request.addfinalizer((teller := socket.create_server(("127.0.0.1", 0))).close)
-    in_turn(model, ("render", {"port": teller.getsockname()[1]}), "Started.", "Seen.")
+    request.addfinalizer((listener := socket.create_server(("127.0.0.1", 0))).close)
+    reply_in_order(model, ("render", {"port": listener.getsockname()[1]}), "Started.", "Seen.")
     model.hold_at = 2
     async with open_workspace(
         root, brief=True, app=lambda w: w.add_tool("host_tools:render")
@@ -221,7 +223,7 @@ async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
         assert started["title"].startswith("render: ")
         assert "Background runs going (1 of" in said_in(model.requests[-1])
 
-        with (await asyncio.to_thread(teller.accept))[0] as connection:
+        with (await asyncio.to_thread(listener.accept))[0] as connection:
             connection.sendall(b"go")
         run = await runtime.runner.runs.wait(started["run_id"])  # The agent is still running.
         assert run.result == {"said": "go", "pid": runtime.conductor.sidecar.pid}

@@ -1,16 +1,13 @@
-"""Names are linked as the author links them."""
+"""Links are proposed for the names that the author usually links."""
 
 import asyncio
 
-import pytest
-
-from quietwork_markdown.language.mentions import NameFinder, first_mentions
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_workspace.ipc.agent_control import WorkspaceControl
 from support.folders import write
 from support.runtimes import PROPOSALS, offered, open_workspace, run_once
 
-SAID = "We went with {} to the sea.\n".format
+SENTENCE = "We went with {} to the sea.\n".format
 
 
 async def linked(runtime):
@@ -18,19 +15,21 @@ async def linked(runtime):
     return {c.summary.split('"')[1]: c.pages for c in await offered(runtime)}
 
 
-async def test_one_candidate_links_a_name_that_the_author_links_and_leaves_records_alone(root):
+async def test_one_candidate_links_a_name_the_author_links_except_in_historical_text(root):
     pages = {
         "Orla Venn.md": "A warden.",
-        "Budget 2026.md": SAID("Orla Venn"),
+        "Budget 2026.md": SENTENCE("Orla Venn"),
         "Automaton.md": "---\naliases: [Android]\n---\nA made person.",
         "Salt Guild.md": "A guild.",
-        "linked.md": SAID("[[Orla Venn]]") + SAID("[[Automaton]]"),
-        **{f"p{n}.md": SAID("Orla Venn") + SAID("Android") for n in range(2)},
-        **{f"q{n}.md": SAID("Salt Guild") for n in range(6)},
-        **dict.fromkeys(("Revision log.md", "Archive/a.md", "2026-01-05.md"), SAID("Orla Venn")),
-        **dict.fromkeys(("annual_report_2020.md", "Events/2019/a.md"), SAID("Orla Venn")),
-        "section.md": f"## Changelog\n\n### Spring\n\n{SAID('Orla Venn')}",
-        "item.md": f"- 2026-01-05: {SAID('Orla Venn')}",
+        "linked.md": SENTENCE("[[Orla Venn]]") + SENTENCE("[[Automaton]]"),
+        **{f"p{n}.md": SENTENCE("Orla Venn") + SENTENCE("Android") for n in range(2)},
+        **{f"q{n}.md": SENTENCE("Salt Guild") for n in range(6)},
+        **dict.fromkeys(
+            ("Revision log.md", "Archive/a.md", "2026-01-05.md"), SENTENCE("Orla Venn")
+        ),
+        **dict.fromkeys(("annual_report_2020.md", "Events/2019/a.md"), SENTENCE("Orla Venn")),
+        "section.md": f"## Changelog\n\n### Spring\n\n{SENTENCE('Orla Venn')}",
+        "item.md": f"- 2026-01-05: {SENTENCE('Orla Venn')}",
         **dict.fromkeys(("人工智能.md", "東京タワー.md", "서울.md", "Python.md"), "…"),
         "index.md": "[[人工智能]] [[東京タワー]] [[서울]] [[Python]]\n",
         "zh.md": "我最近正在学习人工智能，也用Python写了很多精确的代码。\n",
@@ -50,30 +49,13 @@ async def test_one_candidate_links_a_name_that_the_author_links_and_leaves_recor
         assert "学习[[人工智能]]，也用[[Python]]写了" in (root / "zh.md").read_text("utf-8")
 
         # A link that the author takes out again stays out.
-        write(root, dict.fromkeys(("p0.md", "new.md"), SAID("Orla Venn")))
+        write(root, dict.fromkeys(("p0.md", "new.md"), SENTENCE("Orla Venn")))
         assert await linked(runtime) == {"Orla Venn": ["new.md"]}
 
 
-@pytest.mark.parametrize(
-    ("name", "meant", "not_meant"),
-    [
-        ("京都", "昨日は京都へ行きました。", "昨日は東京都へ行きました。"),
-        ("タワー", "あのタワーへ行きました。", "あのタワーマンションへ行きました。"),
-        ("서울", "어제 서울에서는 비가 왔습니다.", "어제 서울대학교에 갔습니다."),
-        ("人工", "这个湖是人工挖出来的。", "我正在学习人工智能的课程。"),
-        ("Java", "我们都用Java写代码。", "我们都用JavaScript写代码。"),
-        ("Москва", "Это наша Москва, наш город.", "Это наша Москварека, наш путь."),
-    ],
-)
-def test_a_name_is_not_found_inside_a_longer_word(name, meant, not_meant):
-    for text in (meant, not_meant):
-        names = NameFinder([name, "人工智能"]).names_in(text)
-        assert (name in [found.name for found in first_mentions(text, names)]) == (text == meant)
-
-
-async def test_rejections_hold_and_teach_until_the_lesson_is_forgotten(root, quietwork):
+async def test_repeated_rejections_stop_proposals_until_the_lesson_is_forgotten(root, quietwork):
     names = ["Ann Lee", "Bob Ray", "Cy Young", "Dee Moss"]
-    write(root, {f"{name}.md": "" for name in names} | {"a.md": "".join(map(SAID, names))})
+    write(root, {f"{name}.md": "" for name in names} | {"a.md": "".join(map(SENTENCE, names))})
     async with open_workspace(root, brief=True) as runtime:
         control = WorkspaceControl(runtime, runtime.server)
         assert list(await linked(runtime)) == names
@@ -86,11 +68,11 @@ async def test_rejections_hold_and_teach_until_the_lesson_is_forgotten(root, qui
         await control.ForgetLesson(pb.ForgetLessonRequest(id=lesson.id), None)
         assert await linked(runtime) == {"Dee Moss": ["a.md"]}
 
-        # As the earlier release stored a rejection: of one page's mention.
+        # A stored rejection may have the older form of key, which names one page's mention.
         as_before = """UPDATE candidates SET state = 'rejected', key = 'mention a.md Dee Moss.md'
             WHERE summary = ?"""
         await runtime.database.write(lambda db: db.execute(as_before, (last.summary,)).rowcount)
-        write(root, {"b.md": "".join(map(SAID, names))})
+        write(root, {"b.md": "".join(map(SENTENCE, names))})
         assert await linked(runtime) == {"Dee Moss": ["b.md"]}
 
         # The same lesson again, for the command line.

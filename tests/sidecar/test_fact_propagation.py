@@ -1,10 +1,9 @@
-"""A fact follows its source, with nothing declared."""
+"""A changed value is proposed in the pages that repeat it, without `derived_from`."""
 
 import json
 
 import pytest
 
-from quietwork_markdown.values.changes import value_replacements
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.revalidation_processing.fact_matching import Occurrence, ValueChange
 from quietwork_sidecar.graphs.revalidation_processing.fact_propagation import _edit_for
@@ -39,13 +38,13 @@ PAGES = {
 }
 
 
-async def after(runtime, pages):
+async def candidates_after(runtime, pages):
     write(runtime.root, pages)
     await run_once(runtime, REVALIDATION)
     return await offered(runtime)
 
 
-async def test_one_change_makes_one_candidate_across_the_pages_that_mean_it(root):
+async def test_one_change_makes_one_candidate_across_the_pages_that_state_the_fact(root):
     before = snapshot(write(root, PAGES))
     async with open_workspace(root, brief=True) as runtime:
         await runtime.index.sync()
@@ -56,7 +55,7 @@ async def test_one_change_makes_one_candidate_across_the_pages_that_mean_it(root
             .replace("-01\n", "-09\n"),
             "城.md": "这座城有4400人。\n",
         }
-        candidates = await after(runtime, saved)
+        candidates = await candidates_after(runtime, saved)
         assert {c.summary: sorted(c.pages) for c in candidates} == {
             '2 pages: change "10 users" to "20 users"': ["Sharing.md", "Teams.md"],
             '2 pages: change "200 MB" to "1 GB"': ["Compare.md", "Uploads.md"],
@@ -71,7 +70,7 @@ async def test_one_change_makes_one_candidate_across_the_pages_that_mean_it(root
 
         for candidate in candidates:
             await runtime.review.accept(candidate.id)
-        assert await after(runtime, {}) == []
+        assert await candidates_after(runtime, {}) == []
         changed = {path: (root / path).read_text("utf-8") for c in candidates for path in c.pages}
         assert changed == {
             "Sharing.md": "Invite up to 20 users to a shared vault. It takes 10 minutes.\n",
@@ -85,12 +84,12 @@ async def test_one_change_makes_one_candidate_across_the_pages_that_mean_it(root
 
         for candidate in candidates:
             await runtime.review.undo(candidate.id)
-        assert [c.id for c in await after(runtime, {})] == [c.id for c in candidates]
+        assert [c.id for c in await candidates_after(runtime, {})] == [c.id for c in candidates]
     assert snapshot(root).keys() == before.keys()
     assert {p for p, data in snapshot(root).items() if data != before[p]} == set(saved)
 
 
-async def test_it_follows_the_source_through_autosaves_second_thoughts_and_a_rejection(root):
+async def test_a_candidate_tracks_its_source_through_autosaves_reverts_and_a_rejection(root):
     def plans(users):
         return {"Plans.md": PLANS.replace("10", users)}
 
@@ -104,24 +103,26 @@ async def test_it_follows_the_source_through_autosaves_second_thoughts_and_a_rej
             ("25", ['"10 users" to "25 users"']),
             ("10", []),
         ):
-            offers = await after(runtime, plans(users))
+            offers = await candidates_after(runtime, plans(users))
             assert [c.summary.partition("change ")[2] for c in offers] == summaries
-        (candidate,) = await after(runtime, plans("50"))
+        (candidate,) = await candidates_after(runtime, plans("50"))
         await runtime.review.reject(candidate.id)
-        assert await after(runtime, {"Sharing.md": PAGES["Sharing.md"] + "More.\n"}) == []
+        assert (
+            await candidates_after(runtime, {"Sharing.md": PAGES["Sharing.md"] + "More.\n"}) == []
+        )
         write(root, {"Plans.md": PLANS.replace("10", "50") + "\nIt is a good plan.\n"})
         assert (await run_once(runtime, REVALIDATION)).state == "skipped"
 
 
 @pytest.mark.parametrize("agrees", [None, True])
-async def test_a_doubt_is_a_finding_unless_a_model_settles_it(root, request, agrees):
+async def test_an_uncertain_match_is_a_finding_unless_a_model_confirms_it(root, request, agrees):
     write(root, {"Plans.md": PLANS, "Tour.md": "It is made for 10 users.\n"})
     if agrees:
         request.getfixturevalue("model").script = lambda _: json.dumps({"same": [1]})
         write(root, {"quietwork.toml": f'categories.{REVALIDATION}.model = "local"\n'})
     async with open_workspace(root, brief=True) as runtime:
         await runtime.index.sync()
-        offers = await after(runtime, {"Plans.md": PLANS.replace("10", "20")})
+        offers = await candidates_after(runtime, {"Plans.md": PLANS.replace("10", "20")})
         if agrees:
             await answer(runtime)
             assert [c.summary for c in await offered(runtime)] == [
@@ -131,15 +132,17 @@ async def test_a_doubt_is_a_finding_unless_a_model_settles_it(root, request, agr
         (finding,) = await found(runtime)
         assert (offers, finding.kind, finding.page, finding.line) == ([], "stale", "Tour.md", 1)
         assert finding.message == 'It says "10 users", which "Plans.md" has changed to "20 users".'
-        await after(runtime, {"Tour.md": "It is made for 20 users.\n"})
+        await candidates_after(runtime, {"Tour.md": "It is made for 20 users.\n"})
         assert await found(runtime) == []
 
 
-async def test_pages_with_one_name_are_counted_apart(root):
+async def test_pages_with_the_same_file_name_are_counted_separately(root):
     pages = {f"{folder}/README.md": PAGES["Sharing.md"] for folder in "ab"} | {"Plans.md": PLANS}
     async with open_workspace(write(root, pages), brief=True) as runtime:
         await runtime.index.sync()
-        (candidate,) = await after(runtime, {"Plans.md": PLANS.replace("10 users", "20 users")})
+        (candidate,) = await candidates_after(
+            runtime, {"Plans.md": PLANS.replace("10 users", "20 users")}
+        )
         assert candidate.summary == '2 pages: change "10 users" to "20 users"'
 
 
@@ -153,7 +156,10 @@ async def test_a_new_holder_of_a_role_renames_nobody(root):
     write(root, pages)
     async with open_workspace(root, brief=True) as runtime:
         await runtime.index.sync()
-        assert await after(runtime, {"Gullhaven.md": "Its harbourmaster is Orla Venn.\n"}) == []
+        assert (
+            await candidates_after(runtime, {"Gullhaven.md": "Its harbourmaster is Orla Venn.\n"})
+            == []
+        )
         assert await found(runtime) == []
 
 
@@ -163,26 +169,3 @@ def test_a_word_that_a_page_has_already_is_not_doubled():
         Occurrence(page, 16, 27, None), ValueChange("Chief Clerk", "Harbour Clerk", True)
     )
     assert edit._message.text == "Clerk"
-
-
-@pytest.mark.parametrize(
-    ("old", "respelled", "changed"),
-    [
-        ("30", "thirty", "forty"),
-        ("4200", "4,200", "4,300"),
-        ("3 May 1142", "1142-05-03", "1142-05-04"),
-        ("Jan 5, 2024", "January 5, 2024", "January 6, 2024"),
-    ],
-)
-def test_a_value_that_is_only_spelled_another_way_has_not_changed(old, respelled, changed):
-    said = "The toll of the old bridge was set at {} by the council.".format
-    assert list(value_replacements(said(old), said(respelled))) == []
-    assert [fact[:2] for fact in value_replacements(said(old), said(changed))] == [(old, changed)]
-
-
-def test_a_long_repetitive_change_takes_no_cubic_time():
-    """That would be many minutes."""
-    before = "It has 10 users. " * 1000
-    assert [fact[:2] for fact in value_replacements(before, before.replace("10", "20"))] == [
-        ("10", "20")
-    ] * 1000

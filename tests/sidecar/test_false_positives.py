@@ -1,9 +1,7 @@
-"""What the categories must leave alone, beside what they must not miss."""
+"""Near misses that the categories must leave alone, beside cases that they must catch."""
 
 import pytest
 
-from quietwork_markdown.language.sentences import sentence_around
-from quietwork_markdown.values.changes import changed_facts, find_old_value
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.external_imports.feeds import from_feed
 from quietwork_sidecar.graphs.external_imports.items import Item, from_file
@@ -26,27 +24,7 @@ TERMS = (
 )
 
 
-@pytest.mark.parametrize(
-    ("sentence", "old", "new", "follows", "does_not"),
-    [
-        ("It is run by {} alone.", "Ann Lee", "Bob Lee", "Ask Dr Ann Lee.", "Mary Ann Lee ran."),
-        ("It opens on {}.", "March 3, 2025", "March 9, 2025", "By March 3, 2025.", "March 3, 2024"),
-        ("It opens on {}.", "March 3, 2025", "May 9, 2026", "By March 3, 2025.", "In May 2025."),
-        ("Standup is on {}.", "Monday", "Tuesday", "Monday has the standup.", "Bins go on Monday."),
-        ("The discount is {}% now.", "15", "20", "Members get 15% off.", "There are 15 members."),
-        ("We ship {} today.", "v2.1", "v2.2", "Get v2.1 here.", "Get v2.10 here."),
-        ("It weighs {} in all.", "2.5kg", "3.5kg", "All 2.5kg of it.", "All 12.5kg of it."),
-    ],
-)
-def test_a_changed_fact_is_followed_only_where_it_is_the_same(
-    sentence, old, new, follows, does_not
-):
-    (fact,) = changed_facts(sentence.format(old), sentence.format(new))
-    assert [(follows[a:b], fact.new) for a, b in find_old_value(fact, follows)] == [(old, new)]
-    assert list(find_old_value(fact, does_not)) == []
-
-
-async def test_an_accept_settles_one_source_and_only_what_it_covers(root):
+async def test_accepting_clears_a_stale_source_only_if_it_covers_the_whole_change(root):
     head = '---\nderived_from:\n  - [[S]]\n  - "[[T]]"\n  - [[U]]\n---\n'
     sources = {"S.md": "It is 300 long. All may come.", "T.md": "It is 500 wide.", "U.md": "Dry."}
     write(root, {**sources, "D.md": f"{head}It is 300 by 500.\n"})
@@ -71,7 +49,7 @@ async def test_an_accept_settles_one_source_and_only_what_it_covers(root):
         ]
 
 
-async def test_a_page_corrected_by_hand_is_left_although_a_value_has_moved(root):
+async def test_a_corrected_page_is_left_alone_when_a_new_value_equals_an_old_one(root):
     head, prices = (
         "---\nderived_from: [[S]]\n---\n",
         "Basic costs {} dollars.\nPro costs {} dollars.\n",
@@ -87,7 +65,7 @@ async def test_a_page_corrected_by_hand_is_left_although_a_value_has_moved(root)
         assert await offered(runtime) == await found(runtime) == []
 
 
-async def test_a_missing_sibling_is_no_slip(root):
+async def test_a_missing_member_of_a_series_is_not_taken_for_a_typo(root):
     there = ["World War I", "Henry VIII", "Louis VI", "Appendix A", "Project Zeta", "Salt Marsh"]
     wanted = ["World War II", "Henry VII", "Louis IV", "Appendix B", "Project Beta", "Salt Mrash"]
     write(
@@ -115,14 +93,16 @@ async def test_a_missing_sibling_is_no_slip(root):
         ),
     ],
 )
-async def test_siblings_are_no_duplicates_and_the_fuller_page_is_kept(root, pages, proposed):
+async def test_pages_from_one_template_are_not_duplicates_and_the_longer_copy_is_kept(
+    root, pages, proposed
+):
     write(root, {f"{name}.md": f"{TERMS}\n{own}\n" for name, own in pages.items()})
     async with open_workspace(root, brief=True) as runtime:
         await run_once(runtime, CANONICAL)
         assert [candidate.summary for candidate in await offered(runtime)] == proposed
 
 
-async def test_links_to_a_retired_page_are_led_to_the_last_of_its_successors(root):
+async def test_links_to_a_retired_page_are_pointed_at_its_latest_successor(root):
     retired = '---\nsuperseded_by: "[[{}]]"\n---\n'
     chain = {"v1": "v2", "v2": "Ned's v3", "x": "y", "y": "x"}
     write(root, {f"{old}.md": retired.format(new) for old, new in chain.items()})
@@ -145,13 +125,6 @@ async def test_a_verb_a_quotation_and_what_would_be_an_embed_are_not_linked(root
     async with open_workspace(root, brief=True) as runtime:
         await run_once(runtime, PROPOSALS)
         assert [candidate.pages for candidate in await offered(runtime)] == [["p0.md"]]
-
-
-def test_a_quotation_is_not_cut_inside_a_link():
-    assert (
-        sentence_around("Go. From [[A]] to [[St. Ives]] by sea. Stay.", 10)
-        == "From [[A]] to [[St. Ives]] by sea."
-    )
 
 
 @pytest.mark.parametrize("title", ["हिन्दी समाचार", "Resolving conflict at work", "other.page"])

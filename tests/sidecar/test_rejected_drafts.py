@@ -1,4 +1,4 @@
-"""Replies that fit their schema and are of no use, as a small model gives."""
+"""A model's reply that fits its schema but is useless or ungrounded is not used."""
 
 import pytest
 
@@ -38,7 +38,7 @@ def revision(*pairs):
         (IMPORTS, {"summary": "It has seven parts."}, 'adds "seven"', "+# News"),
     ],
 )
-async def test_the_plain_candidate_stays_and_the_log_says_why(
+async def test_the_undrafted_candidate_stays_and_the_log_says_why(
     world, model, feeds, category, reply, why, plain
 ):
     model.script, feeds.files["/feed"] = lambda _: reply, atom("News")

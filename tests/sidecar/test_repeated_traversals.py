@@ -1,4 +1,4 @@
-"""What a pass over the categories does once, and what a later one does not do again."""
+"""A later traversal avoids repeating work, and still gives the results of a first one."""
 
 import random
 import shutil
@@ -43,7 +43,7 @@ async def duplicates(app):
     return {frozenset((f.page, f.target)) for f in await found(app, kind="duplicate")}
 
 
-async def test_after_a_save_the_disk_and_the_list_are_read_once_and_one_text(root, monkeypatch):
+async def test_after_a_save_pages_are_listed_once_and_only_the_saved_one_is_read(root, monkeypatch):
     write(root, PAGES)
     async with open_workspace(root, brief=True) as app:
         await app.run_once([], embeddings=False)
@@ -67,7 +67,7 @@ async def test_a_retirement_reads_the_links_of_no_page_that_it_leaves_alone(root
 
 
 @pytest.mark.parametrize("damage", [None, b"", b"no database" * 1000])
-async def test_duplicates_follow_each_save_whatever_became_of_the_samples(root, damage):
+async def test_duplicates_are_updated_after_each_save_even_if_the_cache_is_damaged(root, damage):
     write(root, PAGES)
     async with open_workspace(root, brief=True) as app:
         await run_once(app, CANONICAL)
@@ -82,7 +82,7 @@ async def test_duplicates_follow_each_save_whatever_became_of_the_samples(root, 
         assert await duplicates(app) == {frozenset(("birch.md", "cedar.md"))}
 
 
-async def test_samples_that_cannot_be_kept_are_done_without(root):
+async def test_duplicates_are_found_when_the_cache_cannot_be_written(root):
     write(root, {**PAGES, "birch.md": prose("ash")})
     async with open_workspace(root, brief=True) as app:
         (app.state / "samples.db").mkdir()
@@ -90,7 +90,7 @@ async def test_samples_that_cannot_be_kept_are_done_without(root):
         assert await duplicates(app) == {frozenset(("ash.md", "birch.md"))}
 
 
-async def test_lists_that_come_in_parts_lose_nothing(root, monkeypatch):
+async def test_paginated_lists_lose_nothing(root, monkeypatch):
     monkeypatch.setattr(callback_messages, "MOST_BYTES", 1)
     typos = {f"in/{name}.md": f"See [[{name}n]].\n" for name in ("Juniper", "Sycamore")}
     write(root, {**PAGES, **typos, "oak.md": '---\nSuper_sedes: "[[ash]]"\n---\n'})
@@ -116,7 +116,7 @@ async def test_a_candidate_is_checked_again_only_after_a_change(root, monkeypatc
 
 
 def made_up_page(chance, names):
-    """From few parts, so that pages often share some, or all."""
+    """A page built from a small set of parts, so that pages often share some or all of them."""
     fields = chance.choice(["", "", "", "type: tree\nage: 3\n", "type: tree\nage: '3'\n"])
     fields += f'supersedes: "[[{chance.choice(names)}]]"\n' * (chance.random() < 0.1)
     fields += "aliases: [Green Man]\n" * (chance.random() < 0.1)
@@ -153,7 +153,7 @@ async def results(app):
 
 
 @pytest.mark.parametrize("seed", range(2))
-async def test_after_any_changes_a_pass_finds_what_a_first_one_does(root, tmp_path, seed):
+async def test_after_any_changes_the_results_equal_those_from_a_fresh_state(root, tmp_path, seed):
     chance, kinds = random.Random(seed), set()
     write(root, {"quietwork.toml": f"categories.{REVALIDATION}.enabled = false"})
     async with open_workspace(root, brief=True) as app:
