@@ -30,7 +30,6 @@ _LOG_NAME = re.compile(
 _HEADING = re.compile(r"^(#{1,6}) (.*)", re.MULTILINE)
 _DATED_ITEM = re.compile(rf"^[-*+] [*_\[]*{ISO_DATE}.*(?:\n[ \t].*)*", re.MULTILINE)
 
-
 # Words which show that a line describes a rename or a move.
 RENAME_PHRASE = re.compile(
     r"(?i)\b(?:renam\w+|retitled|merged|formerly|previously|(?:replac|supersed)e[sd]"

@@ -20,7 +20,6 @@ _ATTACHMENT = re.compile(r"\.(png|jpe?g|gif|svg|webp|pdf|mp[34]|webm)$", re.IGNO
 _PLAIN_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
 _VAULT = re.compile(r"dendron://[^/]*/")
 
-
 # The destination of an inline link, `[label](destination)`, without its fragment.
 INLINE_DESTINATION = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
 

@@ -21,7 +21,6 @@ _CONFLICT = re.compile(
 )
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 
-
 MEDIA_EXTENSION = re.compile(
     r"(?i)\.(?:png|jpe?g|gif|svg|webp|avif|heic|bmp|mp[34]|m4a|wav|ogg|mov|webm)$"
 )

@@ -72,7 +72,6 @@ _OUTLINE = re.compile(
     rf"^([^\w\n]*$)|^({_MARKERS}(?:#+ |```|~~~|\$\$|<|\[[^\]\n]+\]:)?)", re.MULTILINE
 )
 
-
 _BLOCKQUOTE_LINE = re.compile(r"^>.*", re.MULTILINE)
 
 

@@ -10,11 +10,9 @@ TOOL_FIELD = re.compile(
     re.IGNORECASE,
 )
 
-
 MODIFIED_DATE_FIELD = re.compile(
     r"(?i)(?:(?:last|date)[ _-]?)?(?:updated|modified|lastmod)(?:[ _-]?at)?"
 )
-
 
 # A whole line of front matter, or a `key:: value` property, that an editor rewrites at each save.
 TIMESTAMP_LINE = re.compile(

@@ -12,7 +12,6 @@ _SENTENCE_END = re.compile(r"""[.!?…][*_"'”’»)]*\s+(?=[*_"'“‘«(]*(\S
 _ABBREVIATION = re.compile(r"\b(?:[A-Z]|Mrs?|Ms|Dr|St|Mt|Prof|Capt|Lt|Gen|vs|cf|e\.g|i\.e)\.\Z")
 _LINK_OR_CODE = re.compile(r"\[\[[^\[\]\n]*\]\]|\[[^\[\]\n]*\]\([^()\n]*\)|`[^`\n]*`")
 
-
 _SENTENCE_OR_LINE_BREAK = re.compile(r"(?<=[.!?])\s+|(?<=[。！？])|[\r\n]+")
 
 _SENTENCE_OR_BLOCK_BREAK = re.compile(r"(?<=[.!?])\s+|\n\s*\n|\n(?=\s*[-*#>])")

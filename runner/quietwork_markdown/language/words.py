@@ -9,10 +9,8 @@ from quietwork_markdown.language.vocabulary import STOP_WORDS
 # One word. Each Chinese or Japanese character counts as a word, since no spaces separate them.
 WORD = re.compile(rf"[{KANA}{HAN}]|[^\W_{KANA}{HAN}]+")
 
-
 # Each overlapping pair of CJK characters, or a word of at least two letters in another script.
 _KEYWORD = re.compile(rf"(?=([{CJK}]{{2}}))|((?<!{LETTER})[^\W\d_{CJK}]{LETTER}+)")
-
 
 MAX_BODY_WORDS = 5000
 

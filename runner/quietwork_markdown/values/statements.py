@@ -18,7 +18,6 @@ _BLOCK_START = re.compile(r"\n[ \t\r>]*(?=\n|[-*+] |\d+[.)] |[|#]|[\w -]{1,30}::
 _LABEL = re.compile(r"[^\w\n]*[^:：\n]{1,40}[:：][:*_ \t\"'$€£]*\Z")
 _WORDS_AFTER_VALUE = re.compile(rf"[*_\]) +-]*(%|[{CJK}]|[^\W\d_]+)((?:[ /]+[^\W\d_]+){{0,2}})")
 
-
 _LABELLED_LINE = re.compile(r"^[-* \t]{0,20}([\w ]{2,25})\**::?\**[ \t]+(\S.{0,60})$", re.MULTILINE)
 
 

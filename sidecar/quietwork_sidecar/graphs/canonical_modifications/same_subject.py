@@ -23,7 +23,6 @@ NEARLY_IDENTICAL = 0.9
 # Two folders with this many file names in common are parallel, as for two products or versions.
 MIN_PARALLEL_NAMES = 3
 
-
 Judgement = Literal["same", "unsure", "different"]
 
 

@@ -5,10 +5,7 @@ from langgraph.runtime import Runtime
 
 from quietwork_sidecar.context import AgentContext, client_of
 from quietwork_sidecar.graphs.content_proposals.derived_pages import declare_sources
-from quietwork_sidecar.graphs.content_proposals.missing_pages import (
-    draft_page,
-    propose_pages,
-)
+from quietwork_sidecar.graphs.content_proposals.missing_pages import draft_page, propose_pages
 from quietwork_sidecar.graphs.content_proposals.unlinked_mentions import propose_links
 from quietwork_sidecar.graphs.drafting import DraftingState, add_drafting
 

@@ -113,8 +113,7 @@ def judge_occurrence(
     )
     if change.is_name:
         verdict = _judge_name(change, similarity, refers_to_source, is_related, is_own_value, stats)
-        # The source may have been copied from this page, and then edited to be about something
-        # else.
+        # The source may have been copied from this page, then edited to have another subject.
         gone = set(change.old.split()) - set(change.new.split())
         is_its_subject = not gone.isdisjoint(occurrence.page.title.split())
         return "unsure" if verdict == "same" and is_its_subject else verdict
@@ -136,9 +135,8 @@ def _judge_number(
     points = min(similarity.shared, 2) + similarity.share + is_rare + 0.75 * (len(digits) >= 5)
     points += {"same": 1, "none": 0, "other": -1}[similarity.unit]
     points += 1 if refers_to_source else 0.5 * is_related
-    if (
-        similarity.unit == "same" and len(stats.other_values) <= 1
-    ):  # Hardly any other value has this unit.
+    # Hardly any other value has this unit.
+    if similarity.unit == "same" and len(stats.other_values) <= 1:
         points += 0.5
     if similarity.unit == "same" and not _GENERIC_UNIT.fullmatch(
         change.occurrences[0].statement.unit
