@@ -4,14 +4,13 @@ import json
 import os
 import re
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto.paths import state_dir
 from support.folders import REPOSITORY, write
-from support.manual import PAGES, blocks
+from support.manual import MANUAL, PAGES, blocks, files, page
 from support.needs import windows_lacks
 from support.processes import Command, serving
 from support.redis_servers import redis_server
@@ -39,13 +38,16 @@ def test_no_page_has_shell_examples_but_those_tested_here():
     assert {name: len(examples(name)) for name in names if examples(name)} == {
         "README.md": 2,
         "docs/agent.md": 2,
+        "docs/candidates.md": 1,
         "docs/cli.md": 1,
         "docs/electron.md": 2,  # Not run: they need Electron.
         "docs/guarantees.md": 1,  # This and the other two of `make`'s are for a checkout.
-        "docs/hosting.md": 1,
-        "docs/notes.md": 3,
+        "docs/hosting.md": 1,  # In test_hosting.py.
+        "docs/notes.md": 2,
         "docs/performance.md": 1,
         "docs/platforms.md": 1,
+        "docs/processes.md": 1,  # In test_snippets.py.
+        "docs/quickstart.md": 4,  # The same, but for the install, which `make distributions` does.
         "docs/redis.md": 2,
         "docs/repair.md": 1,
         "docs/shipping.md": 1,  # `make distributions` builds it and runs its demo.
@@ -62,6 +64,7 @@ def test_the_readme_and_the_pages_that_go_on_with_its_demo(tmp_path):
         assert " ".join(line.split()) in " ".join(printed.split())
 
     commands = [*examples("README.md")[1], *(c for b in examples("docs/notes.md") for c in b)]
+    commands += examples("docs/candidates.md")[0]
     commands += [*examples("docs/agent.md")[0], *examples("docs/cli.md")[0]]
     said = {" ".join(c[1:3]): quietwork(*c[1:]).stdout for c in commands if c[0] == "quietwork"}
     assert "Gullhaven" in said["search who runs the harbour"]
@@ -95,14 +98,11 @@ def test_the_repair(root, quietwork):
     assert re.fullmatch(pattern, quietwork(*words).stdout.replace(os.sep, "/"))
 
 
-def test_the_launch_on_the_hosting_page(root):
-    (((_, *words),),) = examples("docs/hosting.md")
-    command = [sys.executable, "-m", "quietwork", *(root if w == "PATH" else w for w in words)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as runtime:
-        ready = json.loads(runtime.stdout.readline())
-    expected = json.loads(shown("docs/hosting.md"))
-    assert (list(ready), ready["protocol"]) == (list(expected), expected["protocol"])
-    assert runtime.returncode == 0
+def test_every_make_target_exists():
+    makefile = (REPOSITORY / "Makefile").read_text("utf-8")
+    targets = set(re.findall(r"(?m)(?:^|`)make (?:-C \w+ )?([a-z]+)(?=`| +[A-Z#]|$)", MANUAL))
+    assert "run" in targets
+    assert [target for target in targets if f"\n{target}:" not in makefile] == []
 
 
 @windows_lacks("process groups, so research is refused there")
@@ -128,8 +128,7 @@ def test_the_prompt_and_the_research_task(root, quietwork, model, tmp_path, monk
 
 def test_redis_and_its_worker(tmp_path, root, quietwork, monkeypatch):
     (worker, workers), (server,) = examples("docs/redis.md")
-    app = "import os\nfrom quietwork import TaskRunner\n"
-    write(root, {"app.py": app + blocks("python", PAGES[REPOSITORY / "docs/redis.md"])[0]})
+    write(root, files(page("redis.md")))
     with redis_server(tmp_path, *(w.replace("…", "secret") for w in server[1:])) as redis:
         monkeypatch.setenv("REDIS_URL", redis.url.replace("//", "//:secret@"))
         with serving(*worker[1:], cwd=root) as served:

@@ -1,10 +1,6 @@
 """The manual names everything that is public, and nothing that is not there."""
 
-import ast
-import asyncio
-import os
 import re
-from contextlib import nullcontext
 from importlib import import_module
 from typing import get_args
 
@@ -12,14 +8,12 @@ import click
 import pytest
 from pydantic import BaseModel
 
-import quietwork
 from quietwork_workspace.cli import cli
 from quietwork_workspace.config.loading import parse
 from quietwork_workspace.config.user import UserConfig
 from quietwork_workspace.config.workspace import WorkspaceConfig
 from support.folders import EXAMPLES, REPOSITORY
-from support.manual import MANUAL, PAGES, blocks, page
-from support.processes import serving
+from support.manual import MANUAL, PAGES, blocks, files, page
 
 
 def commands(group=cli, prefix=""):
@@ -80,16 +74,21 @@ def test_every_link_leads_somewhere():
             headings = re.findall(r"(?m)^#+ (.*)", reached.read_text("utf-8")) if fragment else [""]
             assert fragment in [
                 re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
-            ]
+            ], (path.name, target)
 
 
 def test_every_page_has_an_example_before_its_tables():
     late = [
         path.name
         for path, text in PAGES.items()
-        if path.parent.name == "docs" and re.search(r"(?m)^(```|\|)", text)[0] == "|"
+        if path.parent.name == "docs" and re.findall(r"(?m)^(```|!\[|\|)", text)[:1] == ["|"]
     ]
-    assert late == []
+    assert late == ["glossary.md"]
+
+
+def test_the_index_lists_every_page():
+    names = [path.name for path in PAGES if path.parent.name == "docs"]
+    assert [name for name in names if f"]({name})" not in page("README.md")] == ["README.md"]
 
 
 def test_every_config_is_valid():
@@ -97,43 +96,15 @@ def test_every_config_is_valid():
         parse(text, "the manual", UserConfig if "[models." in text else WorkspaceConfig)
 
 
-async def execute(code, scope):
-    pending = eval(compile(code, "the manual", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), scope)
-    await (pending or asyncio.sleep(0))
-
-
 @pytest.mark.parametrize(
     ("name", "folder"), [("tutorial.md", "jotter"), ("electron.md", "jotter-electron")]
 )
 def test_a_tutorial_shows_its_example_whole(name, folder):
-    files = [p for p in (EXAMPLES / folder).iterdir() if p.is_file() and p.name != "ruff.toml"]
+    paths = [p for p in (EXAMPLES / folder).iterdir() if p.is_file() and p.name != "ruff.toml"]
     shown = blocks("(?:python|js|html)", page(name))
-    assert sorted(shown) == sorted(path.read_text("utf-8") for path in files)
+    assert sorted(shown) == sorted(path.read_text("utf-8") for path in paths)
 
 
-# The tutorial's files need each other, and run in test_tutorial.py.
-SNIPPETS = [code for code in blocks("python") if code not in page("tutorial.md")]
-
-
-@pytest.mark.parametrize("code", SNIPPETS, ids=lambda code: code[:40])
-async def test_every_snippet_runs(code, root, monkeypatch):
-    """With the imports, the runner and the tasks that the text around it has given."""
-    monkeypatch.chdir(root.parent)
-    monkeypatch.setenv("REDIS_URL", "redis://127.0.0.1/0")  # It is never opened.
-    runner = quietwork.TaskRunner()
-    scope = {name: getattr(quietwork, name) for name in quietwork.__all__}
-    scope |= {"os": os, "runner": runner, "__name__": __name__}
-    for name in ("tidy", "export", "backup"):
-        if f'task("{name}"' not in code:
-            schedule = None if name == "export" else quietwork.Every("1h")
-            scope[name] = runner.task(name, schedule=schedule)(lambda run, page="": None)
-    if code.startswith("workspace."):
-        assert code in (EXAMPLES / "todo_app.py").read_text("utf-8")  # Which has a test of its own.
-    elif "in_thread" in code or "asyncio.run(" in code:
-        await asyncio.to_thread(exec, code, scope)
-    else:
-        with serving("serve", root) if "find_endpoint" in code else nullcontext():
-            async with runner:
-                await execute(code, scope)
-    for name in re.findall(r"def (test_\w+)", code):
-        await scope[name]()
+def test_the_page_on_graphs_shows_its_example_whole():
+    for name, code in files(page("graphs.md")).items():
+        assert code == f"# {name}\n" + (EXAMPLES / name).read_text("utf-8")

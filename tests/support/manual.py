@@ -1,10 +1,15 @@
+"""The manual's pages, and the examples in them."""
+
 import re
 
 from support.folders import REPOSITORY
 
 PAGES = {
     path: path.read_text("utf-8")
-    for path in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md")]
+    for path in [
+        *(REPOSITORY / name for name in ("README.md", "runner/README.md", "CHANGELOG.md")),
+        *sorted(REPOSITORY.glob("docs/*.md")),
+    ]
 }
 MANUAL = "\n".join(PAGES.values())
 
@@ -15,3 +20,21 @@ def page(name):
 
 def blocks(language, text=MANUAL):
     return re.findall(rf"(?s)```{language}\n(.*?)```", text)
+
+
+def files(text):
+    """The Python examples that begin with a file's name, by that name."""
+    named = (re.match(r"# (\w+\.py)\n", code) for code in blocks("python", text))
+    return {found[1]: found.string for found in named if found}
+
+
+def snippets(text):
+    """Each of the other Python examples, with the output that the page shows for it."""
+    pattern = r"(?s)```python\n(.*?)```(?:\n\nIt prints:\n\n```text\n(.*?)```)?"
+    return [pair for pair in re.findall(pattern, text) if pair[0] not in files(text).values()]
+
+
+def transcripts(text):
+    """Each command after a prompt, with the output that the page shows for it."""
+    pattern = r"(?m)^\$ (.*)\n((?:[^$].*\n)*)"
+    return [pair for block in blocks("console", text) for pair in re.findall(pattern, block)]

@@ -4,10 +4,10 @@ const report = (error) => (outcome.textContent = error.message);
 
 const show = {
   run({ state, progress, result, error }) {
-    const live = state === "queued" || state === "running";
-    start.disabled = live;
-    cancel.disabled = !live;
-    bar.value = live && progress ? progress.done / progress.total : 0;
+    const unfinished = state === "queued" || state === "running";
+    start.disabled = unfinished;
+    cancel.disabled = !unfinished;
+    bar.value = unfinished && progress ? progress.done / progress.total : 0;
     const failed = state === "failed" || state === "timed_out";
     const text = failed ? `Export failed: ${error}` : `Export ${state}.`;
     outcome.textContent = state === "completed" ? `Exported to ${result}` : text;
