@@ -1,13 +1,16 @@
 """Supervised background work for desktop apps.
 
-The names in `__all__` are public. Every module but `quietwork.testing` is internal.
+The names in `__all__` are public, as is `quietwork.testing`. `quietwork.extension` is for
+Quietwork's own server and notes runtime. Every other module is internal.
 """
 
 import logging
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from quietwork.lazy_exports import lazy_exports
 
 if TYPE_CHECKING:
+    from quietwork.cadences import Cadence, Cron, Every, Once, jitter_offset
     from quietwork.connecting.client import connect
     from quietwork.errors import (
         AlreadyOpen,
@@ -24,24 +27,27 @@ if TYPE_CHECKING:
         TaskTimeout,
         TransientError,
     )
-    from quietwork.health import Health, TaskHealth
+    from quietwork.health import Health, Progress, TaskHealth
     from quietwork.retry import Retry
     from quietwork.runner import TaskRunner
     from quietwork.runs.execution.context import RunContext
     from quietwork.runs.handles import Handle
-    from quietwork.runs.model import Run
+    from quietwork.runs.model import Run, Step
     from quietwork.runs.retention import Retention
-    from quietwork.schedules.cadences import Cron, Every, Once, jitter_offset
     from quietwork.schedules.model import Schedule
-    from quietwork.transience import RetryAfter
+    from quietwork.stores.database.repair import Repair
+    from quietwork.transient_errors import RetryAfter
+    from quietwork.why import Explanation
 
 __all__ = [
     "AlreadyOpen",
+    "Cadence",
     "ChannelClosed",
     "ChannelFull",
     "Cron",
     "Every",
     "ExecutionFailed",
+    "Explanation",
     "Handle",
     "Health",
     "InvalidInput",
@@ -49,7 +55,9 @@ __all__ = [
     "NotFound",
     "NotRunning",
     "Once",
+    "Progress",
     "QuietworkError",
+    "Repair",
     "Retention",
     "Retry",
     "RetryAfter",
@@ -57,6 +65,7 @@ __all__ = [
     "RunContext",
     "RunFailed",
     "Schedule",
+    "Step",
     "StorageError",
     "TaskHealth",
     "TaskRunner",
@@ -66,31 +75,15 @@ __all__ = [
     "jitter_offset",
 ]
 
-# Lightest first. They load on first use, so that `quietwork --help` waits for none of them.
-_HOMES = (
-    "errors",
-    "schedules.cadences",
-    "transience",
-    "retry",
-    "health",
-    "runs.model",
-    "schedules.model",
-    "runs.execution.context",
-    "runs.retention",
-    "runner",
-    "connecting.client",
-)
+if not TYPE_CHECKING:  # A type checker must reject the names that are not exported.
+    __getattr__ = lazy_exports(
+        globals(),
+        *("errors", "cadences", "transient_errors", "retry", "health", "runs.model"),
+        *("schedules.model", "runs.execution.context", "runs.retention", "runner"),
+        "connecting.client",
+    )
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _HOMES:
-            if value := getattr(import_module(f"{__name__}.{home}"), name, None):
-                globals()[name] = value
-                return value
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -4,6 +4,6 @@ import sys
 from importlib import import_module
 from importlib.util import find_spec
 
-if find_spec("quietwork_workspace") is None:
+if find_spec("quietwork_server") is None:
     sys.exit("quietwork-runner has no command line: uninstall it, and install quietwork instead.")
-import_module("quietwork_workspace.cli").main()
+import_module("quietwork_server.cli").main()

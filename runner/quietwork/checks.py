@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
-from quietwork.errors import InvalidInput, storable
+from quietwork.errors import InvalidInput, escape_surrogates
 
 LONGEST_NAME = 200
-LARGEST_JSON = 1_000_000
-LARGEST_STEP_RESULT = 16_000_000
+MAX_JSON_BYTES = 1_000_000
+MAX_STEP_RESULT_BYTES = 16_000_000
 DEEPEST_JSON = 150
-MOST_LISTED = 1000
+MAX_PAGE_SIZE = 1000
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
 
@@ -22,7 +22,7 @@ def check_name(value: object, field: str) -> str:
         raise InvalidInput(f"{field}: expected some text, got {value!r}")
     if len(value) > LONGEST_NAME:
         raise InvalidInput(f"{field}: at most {LONGEST_NAME} characters, got {len(value)}")
-    if "\0" in value or storable(value) != value:
+    if "\0" in value or escape_surrogates(value) != value:
         raise InvalidInput(f"{field}: {value!r} is not valid text")
     return value
 
@@ -77,7 +77,7 @@ def _converted_by_parts(value: Any, *, by_alias: bool) -> Any:
     return [_converted(item, by_alias=by_alias) for item in value]
 
 
-def to_json(value: Any, field: str, *, limit: int = LARGEST_JSON, by_alias: bool = True) -> str:
+def to_json(value: Any, field: str, *, limit: int = MAX_JSON_BYTES, by_alias: bool = True) -> str:
     """Without `by_alias`, a model is written as a run's result shows it."""
     if value is None:
         return "null"
@@ -90,7 +90,7 @@ def to_json(value: Any, field: str, *, limit: int = LARGEST_JSON, by_alias: bool
             text = _encode(value)
         except TypeError:
             text = _encode(_converted(value, by_alias=by_alias))
-        text = storable(
+        text = escape_surrogates(
             text
         )  # A file name that is not UTF-8 has surrogates, which JSON can escape.
         size = len(text) if text.isascii() else len(text.encode())

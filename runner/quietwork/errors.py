@@ -55,7 +55,7 @@ class RunFailed(ExecutionFailed):
         self.run = run
 
 
-class Unfit(InvalidInput):
+class NotStorable(InvalidInput):
     """A value cannot be stored or restored, or a call could not be replayed. No retry helps."""
 
 
@@ -71,7 +71,7 @@ class TransientError(Exception):
     """Raise this from a body to have the run retried."""
 
 
-def sole_error(error: BaseException) -> BaseException:
+def unwrap_group(error: BaseException) -> BaseException:
     """The error without the groups that task groups have wrapped around it alone."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
@@ -80,15 +80,15 @@ def sole_error(error: BaseException) -> BaseException:
 
 def describe_failure(error: BaseException) -> str:
     """A failure as health and the run's record show it."""
-    error = sole_error(error)
+    error = unwrap_group(error)
     if isinstance(error, TaskTimeout):
         text = f"TaskTimeout: {error}"
     elif isinstance(error, ExecutionFailed):
         text = f"ExecutionFailed: {error}"
     else:
-        name = (InvalidInput if isinstance(error, Unfit) else type(error)).__name__
+        name = (InvalidInput if isinstance(error, NotStorable) else type(error)).__name__
         text = f"ExecutionFailed: {name}: {message_of(error)[:LONGEST_ERROR]}".removesuffix(": ")
-    return storable(text[:LONGEST_ERROR])
+    return escape_surrogates(text[:LONGEST_ERROR])
 
 
 def for_log(error: BaseException) -> BaseException:
@@ -109,12 +109,12 @@ def message_of(error: BaseException) -> str:
         return ""
 
 
-def storable(text: str) -> str:
+def escape_surrogates(text: str) -> str:
     """The text with lone surrogates spelled out, since neither SQLite nor protobuf takes them."""
     return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()
 
 
-def no_such(kind: str, name: str, known: Iterable[str]) -> str:
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that a name is unknown, and offer the nearest one."""
     names = sorted(known)
     if close := difflib.get_close_matches(name, names, n=1):
@@ -124,5 +124,5 @@ def no_such(kind: str, name: str, known: Iterable[str]) -> str:
     return f'no {kind} "{name}".'
 
 
-def counted(number: int, noun: str) -> str:
+def pluralize(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"

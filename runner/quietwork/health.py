@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, TypeAlias
 
-from quietwork.errors import NotFound, no_such
-from quietwork.feed import Feed, Subscription, post
+from quietwork.errors import NotFound, unknown_name
+from quietwork.subscriptions import Feed, Subscription, post
 
 Kind: TypeAlias = Literal["event", "scheduled", "on_demand", "category"]
 Status: TypeAlias = Literal["idle", "running", "queued", "error"]
@@ -76,10 +76,10 @@ class Health:
         for task in self.tasks:
             if task.name == name:
                 return task
-        raise NotFound(no_such("task", name, (task.name for task in self.tasks)))
+        raise NotFound(unknown_name("task", name, (task.name for task in self.tasks)))
 
 
-class Board:
+class HealthMonitor:
     """Holds the warnings, and tells subscribers when health has changed."""
 
     def __init__(self, snapshot: Callable[[], Health]) -> None:
@@ -133,12 +133,12 @@ class Board:
             self._feed.publish(health)
 
 
-class Vitals:
+class TaskStats:
     """The running tally of one task, from which its `TaskHealth` is read."""
 
-    def __init__(self, name: str, kind: Kind, board: Board) -> None:
+    def __init__(self, name: str, kind: Kind, monitor: HealthMonitor) -> None:
         self.name, self.kind = name, kind
-        self._board = board
+        self._monitor = monitor
         self.reset()
 
     def reset(self) -> None:
@@ -152,13 +152,13 @@ class Vitals:
     def started(self, now: datetime) -> None:
         self.running += 1
         self.last_run = now
-        self._board.changed()
+        self._monitor.changed()
 
     def stopped(self) -> None:
         self.running -= 1
         if not self.running:
             self.progress = None
-        self._board.changed()
+        self._monitor.changed()
 
     def succeeded(self) -> None:
         self.error = None
@@ -166,15 +166,15 @@ class Vitals:
     def failed(self, error: str) -> None:
         self.error = error
         self.error_count += 1
-        self._board.changed()
+        self._monitor.changed()
 
     def advanced(self, progress: Progress | None) -> None:
         self.progress = progress
-        self._board.changed()
+        self._monitor.changed()
 
     def concluded(self, outcome: str | None) -> None:
         self.last_outcome = outcome
-        self._board.changed()
+        self._monitor.changed()
 
     def read(self, *, depth: int, dropped: int = 0, next_run: datetime | None = None) -> TaskHealth:
         status: Status = (

@@ -8,21 +8,21 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, start_http_
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from quietwork.bodies.calls import off_loop
-from quietwork.bodies.portal import call_on_loop
+from quietwork.calling.calls import run_in_thread
+from quietwork.calling.portal import call_on_loop
+from quietwork.engine.components import Components
 from quietwork.errors import InvalidInput, QuietworkError
 from quietwork.runs.model import Run
-from quietwork.wiring import Wiring
 
 _SECONDS = (0.005, 0.025, 0.1, 0.5, 1, 5, 30, 120, 600, 3600)
 
 
 class Metrics(Collector):
-    def __init__(self, wiring: Wiring, address: int | str) -> None:
+    def __init__(self, parts: Components, address: int | str) -> None:
         host, _, port = str(address).rpartition(":")
         if not (port.isascii() and port.isdigit() and 0 < int(port) < 65536):
             raise InvalidInput(f'metrics: expected a port, or "host:port", got {address!r}')
-        self._wiring, self._address = wiring, (int(port), host.strip("[]") or "127.0.0.1")
+        self._parts, self._address = parts, (int(port), host.strip("[]") or "127.0.0.1")
         self._registry = registry = CollectorRegistry(auto_describe=False)
         registry.register(self)  # First, as it gives each task its series.
         self._counts = {
@@ -38,18 +38,20 @@ class Metrics(Collector):
             )
         )
         self._started: set[str] = set()
-        wiring.observer = self._observe
+        parts.observer = self._observe
 
     async def start(self) -> None:
         self._loop = asyncio.get_running_loop()
         port, host = self._address
         try:
-            self._server, _ = await off_loop(lambda: start_http_server(port, host, self._registry))
+            self._server, _ = await run_in_thread(
+                lambda: start_http_server(port, host, self._registry)
+            )
         except OSError as error:
             raise InvalidInput(f"metrics: {host}:{port} cannot be used: {error.strerror}") from None
 
     async def stop(self) -> None:
-        await off_loop(self._server.shutdown)
+        await run_in_thread(self._server.shutdown)
         self._server.server_close()
 
     def collect(self) -> Iterator[Metric]:
@@ -60,7 +62,7 @@ class Metrics(Collector):
         dropped = CounterMetricFamily(
             "quietwork_events_dropped", "Events refused.", labels=["task"]
         )
-        for task in self._wiring.health().tasks:
+        for task in self._parts.health().tasks:
             depth.add_metric([task.name], task.queue_depth)
             if task.kind == "event":
                 dropped.add_metric([task.name], task.dropped)
@@ -69,10 +71,10 @@ class Metrics(Collector):
                     metric.labels(task.name)
         yield from (depth, dropped)
         with suppress(QuietworkError):  # While the store is down, these are left out.
-            delayed = call_on_loop(self._loop, lambda: self._wiring.store.count_delayed())
+            delayed = call_on_loop(self._loop, lambda: self._parts.queue.store.count_delayed())
             # A store with one owner keeps no registry.
             alive = [
-                w.alive for w in call_on_loop(self._loop, lambda: self._wiring.store.workers())
+                w.alive for w in call_on_loop(self._loop, lambda: self._parts.queue.store.workers())
             ] or [True]
             yield GaugeMetricFamily("quietwork_runs_delayed", "Runs not yet due.", value=delayed)
             workers = GaugeMetricFamily("quietwork_workers", "Workers.", labels=["state"])

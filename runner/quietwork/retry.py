@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 from quietwork.checks import check_count
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import InvalidInput, Unfit, sole_error
-from quietwork.transience import asked_delay, is_transient
+from quietwork.errors import InvalidInput, NotStorable, unwrap_group
+from quietwork.transient_errors import asked_delay, is_transient
 
 FIRST_DELAY = timedelta(seconds=1)
 LONGEST_DELAY = timedelta(minutes=5)
@@ -65,7 +65,7 @@ def delay_after(
     retry: Retry, attempt: int, error: BaseException, now: datetime
 ) -> timedelta | None:
     """The wait before the next attempt, or None if this failure is final."""
-    if isinstance(sole_error(error), Unfit):
+    if isinstance(unwrap_group(error), NotStorable):
         return None
     if attempt >= retry.attempts or not _matches(retry.on, error):
         return None

@@ -2,52 +2,45 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
-from quietwork.bodies.calls import needs_thread
-from quietwork.bodies.portal import Portal, on_a_thread
-from quietwork.bodies.signature import Signature, check_callback
-from quietwork.checks import MOST_LISTED, check_count, check_name
+from quietwork.calling.calls import needs_thread
+from quietwork.calling.portal import Portal, enter_on_thread
+from quietwork.calling.signature import Signature, check_callback
+from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
 from quietwork.clock import Clock, SystemClock
-from quietwork.connecting.door import Door
+from quietwork.connecting.ipc_server import IpcServer
 from quietwork.durations import Duration, parse_duration, parse_limit
+from quietwork.engine.components import Components
+from quietwork.engine.health_report import report_health
+from quietwork.engine.lifecycle import Lifecycle
 from quietwork.errors import InvalidInput, NotRunning
 from quietwork.events.consumer import Consumer, EventOptions, EventTask
-from quietwork.health import Health, Kind, Vitals
-from quietwork.processes import naming
+from quietwork.health import Health, Kind, TaskStats
+from quietwork.processes import importing
 from quietwork.retry import Retry, check_retry
 from quietwork.runs.api import Runs
-from quietwork.runs.execution.conditions import check_needs
-from quietwork.runs.execution.power import machine_is_on_battery
+from quietwork.runs.execution.battery import machine_is_on_battery
 from quietwork.runs.handles import Task
-from quietwork.runs.model import LIVE, STATES, Run, State
-from quietwork.runs.rates import parse_rate
+from quietwork.runs.model import STATES, UNFINISHED, Run, State
+from quietwork.runs.registry import TaskDefinition
 from quietwork.runs.retention import Retention
-from quietwork.runs.tasks import Definition
+from quietwork.runs.task_options import TaskOptions, check_task_name, with_parameters_of
 from quietwork.schedules.api import Schedules
-from quietwork.schedules.cadences import Cadence, check_cadence
 from quietwork.stores import is_shared, store_at
-from quietwork.stores.database.repairing import Repair
+from quietwork.stores.database.repair import Repair
 from quietwork.why import Explanation, explain
-from quietwork.wiring import Wiring
 
 if TYPE_CHECKING:
     from quietwork.metrics import Metrics
-    from quietwork.runs.execution.decorating import MakesTask
+    from quietwork.runs.execution.decorator_types import MakesTask
 
 T = TypeVar("T")
 HookT = TypeVar("HookT", bound=Callable[[Run], object])
-
-
-class _DefaultTimeout(str):
-    """Unlike a timeout that is given, it starts afresh at each new step."""
-
-
-DEFAULT_TIMEOUT = _DefaultTimeout("1h")
 
 
 class TaskRunner:
@@ -71,8 +64,8 @@ class TaskRunner:
     ) -> None:
         clock, retention = clock or SystemClock(), retention or Retention()
         shared = is_shared(store)
-        self._wiring = Wiring(
-            kept := store_at(store, clock, retention),
+        self._parts = Components(
+            store_at(store, clock, retention),
             clock=clock,
             concurrency=None
             if concurrency is None
@@ -81,15 +74,17 @@ class TaskRunner:
             settings=dict(settings or {}),
             retention=retention,
             on_battery=on_battery or machine_is_on_battery,
+            report_health=report_health,
             shared=shared,
         )
-        self.runs = Runs(self._wiring.queue)
-        self.schedules = Schedules(self._wiring.queue, self._wiring.scheduler)
-        self.conditions = self._wiring.executor.conditions
-        self._door = Door(kept.tenancy, self.runs, self.schedules)
+        self._lifecycle = Lifecycle(self._parts)
+        self.runs = Runs(self._parts.queue)
+        self.schedules = Schedules(self._parts.queue, self._parts.scheduler)
+        self.conditions = self._parts.executor.conditions
+        self._ipc_server = IpcServer(self._parts.store.owner_lock, self.runs, self.schedules)
         self._metrics: Metrics | None = None
         self._serving_metrics = False
-        offer_metrics(self, metrics)
+        self._set_metrics_address(metrics)
 
     def on_events(
         self,
@@ -104,7 +99,7 @@ class TaskRunner:
         retry: Retry | None = None,
     ) -> Callable[[Callable[[list[T]], object]], EventTask[T]]:
         """Register a function that takes batches of events."""
-        _check_task_name(name, "on_events")
+        check_task_name(name, "on_events")
         if on_shutdown not in ("drop", "flush"):
             raise InvalidInput(f'on_shutdown: expected "drop" or "flush", got {on_shutdown!r}')
         quiet = None if debounce is None else parse_duration(debounce, "debounce")
@@ -118,78 +113,48 @@ class TaskRunner:
             retry=check_retry(retry),
         )
 
-        def register(body: Callable[[list[T]], object]) -> EventTask[T]:
-            check_callback(body, f'the body of "{name}"', "the batch")
-            wiring = self._wiring
+        def register(function: Callable[[list[T]], object]) -> EventTask[T]:
+            check_callback(function, f'the body of "{name}"', "the batch")
+            parts = self._parts
             consumer = Consumer(
-                name, body, options, clock=wiring.clock, calls=wiring.calls, board=wiring.board
+                name, function, options, clock=parts.clock, calls=parts.calls, monitor=parts.monitor
             )
-            wiring.add(consumer)
+            parts.add_task(consumer)
             return EventTask(name, consumer.channel)
 
         return register
 
-    def task(
-        self,
-        name: str,
-        *,
-        schedule: Cadence | None = None,
-        catch_up: bool = True,
-        retry: Retry | None = None,
-        timeout: Duration | None = DEFAULT_TIMEOUT,
-        idle_timeout: Duration | None = None,
-        concurrency: int | None = None,
-        lane: str | None = None,
-        wait_on_battery: Duration | None = None,
-        needs: Iterable[str] = (),
-        rate_limit: str | None = None,
-        process: bool = False,
-    ) -> "MakesTask":
-        """Register a function that is executed as stored runs."""
-        _check_task_name(name, "task")
-        if lane is not None and concurrency is None:
-            concurrency = 1
-        cadence = None if schedule is None else check_cadence(schedule, "schedule")
-        options: dict[str, Any] = {
-            "retry": check_retry(retry),
-            "lifetime": parse_limit(timeout, "timeout"),
-            "renews_lifetime": timeout is DEFAULT_TIMEOUT,
-            "idle_limit": parse_limit(idle_timeout, "idle_timeout"),
-            "battery_wait": parse_limit(wait_on_battery, "wait_on_battery"),
-            "concurrency": None if concurrency is None else check_count(concurrency, "concurrency"),
-            "lane": name if lane is None else check_name(lane, "lane"),
-            "needs": check_needs(needs),
-            "rate": None if rate_limit is None else parse_rate(rate_limit),
-        }
+    @with_parameters_of(TaskOptions)
+    def task(self, options: TaskOptions) -> "MakesTask":
+        """Register a task function. Each call of it is stored as a run."""
 
-        def register(body: Callable[..., Any]) -> Task[Any, Any]:
-            signature, elsewhere = Signature(name, body), None
-            if process:
-                elsewhere = partial(self._wiring.pool.execute, naming.address_of(body, name))
-            if schedule is not None:
-                signature.dump({})
-            kind: Kind = "on_demand" if schedule is None else "scheduled"
-            self._wiring.add(
-                Definition(
+        def register(function: Callable[..., Any]) -> Task[Any, Any]:
+            name, parts = options.name, self._parts
+            signature, elsewhere = Signature(name, function), None
+            if options.process:
+                elsewhere = partial(parts.pool.execute, importing.address_of(function, name))
+            if options.schedule is not None:
+                signature.dump({})  # A schedule passes no arguments, so it must need none.
+            kind: Kind = "on_demand" if options.schedule is None else "scheduled"
+            parts.add_task(
+                TaskDefinition(
                     name=name,
-                    body=body,
-                    threaded=not process and needs_thread(body),
+                    function=function,
+                    threaded=not options.process and needs_thread(function),
                     elsewhere=elsewhere,
                     signature=signature,
-                    vitals=Vitals(name, kind, self._wiring.board),
-                    **options,
-                ),
-                cadence,
-                bool(catch_up),
+                    stats=TaskStats(name, kind, parts.monitor),
+                    options=options,
+                )
             )
-            queue = self._wiring.queue
-            return Task(name, body, signature, self.runs.submit, queue.outcome, queue.registry)
+            queue = parts.queue
+            return Task(name, function, signature, self.runs.submit, queue.outcome, queue.registry)
 
         return register
 
     def remove(self, name: str) -> None:
         """Unregister a task. What is running finishes; its queued runs and schedules are kept."""
-        self._wiring.remove(name)
+        self._parts.remove_task(name)
 
     def on_completed(self, hook: HookT) -> HookT:
         """Call `hook(run)` for each run that completes."""
@@ -201,44 +166,44 @@ class TaskRunner:
 
     def on_settled(self, hook: HookT) -> HookT:
         """Call `hook(run)` for each run that finishes, in whatever state."""
-        return self._hook(hook, [state for state in STATES if state not in LIVE])
+        return self._hook(hook, [state for state in STATES if state not in UNFINISHED])
 
     def health(self) -> Health:
         """Every task's status. A plain call, from any thread, that does no I/O."""
-        return self._wiring.health()
+        return self._parts.health()
 
     def watch_health(self) -> AsyncIterator[Health]:
         """Health now, and after each change, until shutdown."""
-        return self._wiring.board.subscribe()
+        return self._parts.monitor.subscribe()
 
     async def why(self, task: str, *, limit: int = 10) -> Explanation:
         """What became of the task's recent slots, and when the next one is."""
-        limit = check_count(limit, "limit", most=MOST_LISTED)
-        return await explain(self._wiring, check_name(task, "task"), limit)
+        limit = check_count(limit, "limit", most=MAX_PAGE_SIZE)
+        return await explain(self._parts, check_name(task, "task"), limit)
 
     async def pause(self) -> None:
         """Start no run and no batch until `resume`, even after a restart."""
-        await self._wiring.store.set_paused(True)
+        await self._parts.queue.store.set_paused(True)
 
     async def resume(self) -> None:
-        await self._wiring.store.set_paused(False)
+        await self._parts.queue.store.set_paused(False)
 
     async def shutdown_and_wait(self) -> list[str]:
         """Cancel everything, return within 5 s, and name the tasks that had to be abandoned."""
-        self._door.close()
+        self._ipc_server.close()
         try:
-            return await self._wiring.shutdown()
+            return await self._lifecycle.shutdown()
         finally:
             await self._stop_metrics()
 
     def repair(self) -> Repair | None:
         """While the runner is closed, mend its file if that is damaged. It blocks."""
-        return self._wiring.repair()
+        return self._parts.store.repair()
 
     @contextmanager
     def in_thread(self) -> Iterator[Portal]:
         """Run on a thread of its own for the length of the block."""
-        with on_a_thread(self) as (_, portal):
+        with enter_on_thread(self) as (_, portal):
             yield portal
 
     async def __aenter__(self) -> Self:
@@ -246,17 +211,17 @@ class TaskRunner:
             asyncio.get_running_loop()
         except RuntimeError:
             raise NotRunning("`async with` needs asyncio. Elsewhere, use `in_thread()`.") from None
-        naming.refuse_while_importing()
+        importing.refuse_while_importing()
         if self._metrics is not None and not self._serving_metrics:
             await self._metrics.start()
             self._serving_metrics = True
         try:
-            await self._wiring.start()
+            await self._lifecycle.start()
         except BaseException:
             await self._stop_metrics()
             raise
         try:
-            await self._door.open()
+            await self._ipc_server.open()
         except BaseException:
             await self.shutdown_and_wait()
             raise
@@ -270,6 +235,12 @@ class TaskRunner:
     ) -> None:
         await self.shutdown_and_wait()
 
+    def _set_metrics_address(self, address: int | str | None) -> None:
+        if address is not None:
+            from quietwork.metrics import Metrics
+
+            self._metrics = Metrics(self._parts, address)
+
     async def _stop_metrics(self) -> None:
         if self._metrics is not None and self._serving_metrics:
             self._serving_metrics = False
@@ -277,29 +248,5 @@ class TaskRunner:
 
     def _hook(self, hook: HookT, states: list[State]) -> HookT:
         check_callback(hook, "a hook", "the run")
-        self._wiring.app_hooks.add(hook, states)
+        self._parts.app_hooks.add(hook, states)
         return hook
-
-
-def _check_task_name(name: object, method: str) -> None:
-    if callable(name):
-        example = getattr(name, "__name__", "name")
-        raise InvalidInput(f'name: a task needs one. Write @runner.{method}("{example}").')
-    check_name(name, "name")
-
-
-def offer_metrics(runner: TaskRunner, address: int | str | None) -> None:
-    """Before the runner starts."""
-    if address is not None:
-        from quietwork.metrics import Metrics
-
-        runner._metrics = Metrics(runner._wiring, address)
-
-
-def has_shared_store(runner: TaskRunner) -> bool:
-    return runner._wiring.shared
-
-
-def wiring_of(runner: TaskRunner) -> Wiring:
-    """The runner's parts, for Quietwork's own runtime. They are not public."""
-    return runner._wiring

@@ -1,6 +1,7 @@
 """For an app's own tests: a clock that moves only when it is told to, and a check of replay."""
 
 import asyncio
+import copy
 import heapq
 import itertools
 import time
@@ -147,7 +148,7 @@ class ManualClock:
     def _busy(self) -> bool:
         now, busy = time.monotonic(), False
         for place, (work, deadline) in enumerate(self._work):
-            if work.parked:  # Its patience starts afresh when it wakes.
+            if work.is_waiting:  # Its patience starts afresh when it wakes.
                 self._work[place] = work, now + self._patience
             else:
                 busy = busy or now < deadline
@@ -164,30 +165,32 @@ async def check_replay(task: "Task[..., R]", /, **arguments: Any) -> R:
     run fails for another reason. The run and its children are executed in this process, on a store
     in memory. Waits take no time, and nothing is held back or timed out.
     """
-    from quietwork.bodies.calls import needs_thread
-    from quietwork.health import Vitals
-    from quietwork.runner import TaskRunner, wiring_of
-    from quietwork.runs.replay.checking import CheckingJournal
+    from quietwork.calling.calls import needs_thread
+    from quietwork.health import TaskStats
+    from quietwork.runner import TaskRunner
+    from quietwork.runs.replay.checking_journal import CheckingJournal
     from quietwork.runs.retention import Retention
 
     clock, problems = ManualClock(patience="1d"), list[str]()
     forever = Retention(archive_after="never", delete_after="never")
-    wiring = wiring_of(runner := TaskRunner(clock=clock, retention=forever))
-    unlimited: dict[str, Any] = dict.fromkeys(("lifetime", "idle_limit", "battery_wait", "rate"))
+    runner = TaskRunner(clock=clock, retention=forever)
+    parts = runner._parts
     for known in task._registry.definitions():
-        wiring.add(
+        options = copy.copy(known.options)
+        options.timeout = options.idle_timeout = options.wait_on_battery = None
+        options.schedule, options.rate_limit, options.needs = None, None, ()
+        parts.add_task(
             replace(
                 known,
-                threaded=needs_thread(known.body),
+                threaded=needs_thread(known.function),
                 elsewhere=None,
-                needs=(),
-                vitals=Vitals(known.name, "on_demand", wiring.board),
+                stats=TaskStats(known.name, "on_demand", parts.monitor),
                 journal=partial(CheckingJournal, problems=problems),
-                **unlimited,
+                options=options,
             )
         )
     async with runner:
-        here = replace(task, _submit=runner.runs.submit, _outcome=wiring.queue.outcome)
+        here = replace(task, _submit=runner.runs.submit, _outcome=parts.queue.outcome)
         handle = await here.enqueue(**arguments)
         while not (problems or (await runner.runs.get(handle.id)).finished):
             soonest = clock._soonest()

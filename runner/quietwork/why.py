@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from quietwork.checks import MOST_LISTED
-from quietwork.errors import counted
+from quietwork.checks import MAX_PAGE_SIZE
+from quietwork.engine.components import Components
+from quietwork.engine.health_warnings import held_for, holdup, instant_in_words
+from quietwork.errors import pluralize
 from quietwork.health import TaskHealth
 from quietwork.runs.model import FOLLOWS, Run, RunFilter
-from quietwork.runs.tasks import Definition
+from quietwork.runs.registry import TaskDefinition
 from quietwork.schedules.model import Schedule
-from quietwork.stalls import held_for, holdup, instant_in_words
-from quietwork.wiring import Wiring
 
 _SKIPPED = {
     "overlap": "skipped: the run before it had not finished",
@@ -52,25 +52,25 @@ class Explanation:
     next_slot: datetime | None
 
 
-async def explain(wiring: Wiring, task: str, limit: int) -> Explanation:
-    wiring.queue.require_open()
-    await wiring.scheduler.store_declarations()
-    schedules = [s for s in wiring.scheduler.schedules.values() if s.task == task]
-    runs = await wiring.store.find(RunFilter(task=task, include_archived=True, limit=limit))
-    if task not in wiring.registry.tasks and (schedules or runs):
+async def explain(parts: Components, task: str, limit: int) -> Explanation:
+    parts.queue.require_open()
+    await parts.scheduler.store_declarations()
+    schedules = [s for s in parts.scheduler.schedules.values() if s.task == task]
+    runs = await parts.queue.store.find(RunFilter(task=task, include_archived=True, limit=limit))
+    if task not in parts.registry.tasks and (schedules or runs):
         summary, next_slot = "No task of this name is registered now, so nothing runs.", None
         summary += " Register it, or cancel its runs and delete its schedules."
     else:
-        wiring.registry.get(task)
-        health = wiring.health().task(task)
-        summary, next_slot = _summary(health, schedules, wiring), health.next_run
-        parts = [summary, await _held_by(wiring, health), _waiting_bodies(wiring, task)]
-        summary = " ".join(filter(None, parts))
-    slots = tuple(_account(run, wiring) for run in runs)
+        parts.registry.get(task)
+        health = parts.health().task(task)
+        summary, next_slot = _summary(health, schedules, parts), health.next_run
+        sentences = [summary, await _held_by(parts, health), _waiting_bodies(parts, task)]
+        summary = " ".join(filter(None, sentences))
+    slots = tuple(_account(run, parts) for run in runs)
     return Explanation(task=task, summary=summary, slots=slots, next_slot=next_slot)
 
 
-def waits_for(run: Run, wiring: Wiring | None) -> str:
+def waits_for(run: Run, parts: Components | None) -> str:
     """In words, what a live run waits for other than a place. Without a runner, what is stored."""
     if run.state == "waiting":
         return "an answer to a question"
@@ -80,43 +80,43 @@ def waits_for(run: Run, wiring: Wiring | None) -> str:
         return ""
     if run.cause == FOLLOWS:
         return "the run before it with its dedupe key"
-    now = wiring.clock.now() if wiring else datetime.now(UTC)
+    now = parts.clock.now() if parts else datetime.now(UTC)
     if run.due_at and run.due_at > now:
         what = _PUT_OFF.get(run.cause or "", "the end of its delay")
         return f"{what}, until {instant_in_words(run.due_at, now)}"
-    if wiring and isinstance(task := wiring.registry.tasks.get(run.task), Definition):
-        return held_for(task, wiring.executor, now)
+    if parts and isinstance(task := parts.registry.tasks.get(run.task), TaskDefinition):
+        return held_for(task, parts.executor, now)
     return ""
 
 
-def _waiting_bodies(wiring: Wiring, task: str) -> str:
-    places = wiring.executor.places
+def _waiting_bodies(parts: Components, task: str) -> str:
+    places = parts.executor.places
     count = sum(attempt.task.name == task for attempt in places.attempts - places.held)
-    return f"{counted(count, 'run')} waiting for other runs, and holding no place." * bool(count)
+    return f"{pluralize(count, 'run')} waiting for other runs, and holding no place." * bool(count)
 
 
-async def _held_by(wiring: Wiring, health: TaskHealth) -> str:
-    task, due = wiring.registry.get(health.name), health.queue_depth
+async def _held_by(parts: Components, health: TaskHealth) -> str:
+    task, due = parts.registry.get(health.name), health.queue_depth
     if due and health.kind != "event":
-        wanted = RunFilter(task=health.name, states=["queued"], limit=MOST_LISTED)
-        now = wiring.clock.now()
-        queued = await wiring.store.find(wanted)
+        wanted = RunFilter(task=health.name, states=["queued"], limit=MAX_PAGE_SIZE)
+        now = parts.clock.now()
+        queued = await parts.queue.store.find(wanted)
         due -= sum((run.due_at or now) > now or run.cause == FOLLOWS for run in queued)
-    if due <= 0 or wiring.paused:
+    if due <= 0 or parts.paused:
         return ""
     if health.waits_for:
-        return f"{counted(due, 'run')} waiting for {health.waits_for}."
-    if not wiring.scheduler.firing and health.kind != "event":
-        return f"{counted(due, 'run')} will start when the app, or `quietwork serve`, next runs."
-    if words := holdup(task, wiring.executor.places, due):
+        return f"{pluralize(due, 'run')} waiting for {health.waits_for}."
+    if not parts.scheduler.firing and health.kind != "event":
+        return f"{pluralize(due, 'run')} will start when the app, or `quietwork serve`, next runs."
+    if words := holdup(task, parts.executor.places, due):
         return words
-    if wiring.shared and health.kind != "event":
-        return f"{counted(due, 'run')} not started yet. Other workers may hold its places."
+    if parts.shared and health.kind != "event":
+        return f"{pluralize(due, 'run')} not started yet. Other workers may hold its places."
     return ""
 
 
-def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> str:
-    sentences = ["All background work is paused. `resume` lets it go on."] if wiring.paused else []
+def _summary(health: TaskHealth, schedules: list[Schedule], parts: Components) -> str:
+    sentences = ["All background work is paused. `resume` lets it go on."] if parts.paused else []
     if health.kind == "event":
         sentences.append(
             f"It runs when events arrive: {health.queue_depth} queued, {health.dropped} dropped."
@@ -129,7 +129,7 @@ def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> s
             state = ", paused"
         elif schedule.next_slot is None:
             state = ", with no slots left"
-        elif schedule.next_slot < wiring.clock.now() and not wiring.scheduler.firing:
+        elif schedule.next_slot < parts.clock.now() and not parts.scheduler.firing:
             state = ", overdue until the app is opened"
         sentences.append(f"{schedule.cadence.describe()}{state}.")
     if len(schedules) > 5:
@@ -139,8 +139,8 @@ def _summary(health: TaskHealth, schedules: list[Schedule], wiring: Wiring) -> s
     return " ".join(sentences)
 
 
-def _account(run: Run, wiring: Wiring) -> SlotAccount:
-    slots = counted(run.missed, "slot")
+def _account(run: Run, parts: Components) -> SlotAccount:
+    slots = pluralize(run.missed, "slot")
     outcome: str = run.state
     if run.state == "skipped":
         outcome = run.cause or "skipped"
@@ -155,10 +155,10 @@ def _account(run: Run, wiring: Wiring) -> SlotAccount:
         elif run.state == "queued" and run.cause in _HELD:
             outcome, text = run.cause, _HELD[run.cause]
             if run.cause == "deferred" and run.due_at:
-                text += f" until {instant_in_words(run.due_at, wiring.clock.now())}"
+                text += f" until {instant_in_words(run.due_at, parts.clock.now())}"
         elif run.cause == "parent":
             text += " with the run that spawned it"
-        elif not run.due_at and (awaited := waits_for(run, wiring)):
+        elif not run.due_at and (awaited := waits_for(run, parts)):
             text = f"waiting for {awaited}"
         if run.reason == "catch_up":
             why = "paused" if run.cause == "paused" else "asleep or closed"

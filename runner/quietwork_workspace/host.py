@@ -4,10 +4,8 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from quietwork.checks import check_name
-from quietwork.errors import InvalidInput, no_such
-from quietwork.runner import TaskRunner, wiring_of
-from quietwork.schedules.cadences import Cron, Every
+from quietwork import Cron, Every, InvalidInput, TaskRunner
+from quietwork.extension import check_name, unknown_name
 from quietwork_workspace.agent.categories import ALWAYS_ALLOWED, BUILT_IN, Category
 from quietwork_workspace.config.workspace import read_cadence
 
@@ -35,7 +33,9 @@ class Workspace:
         capabilities = [capabilities] if isinstance(capabilities, str) else capabilities
         for capability in capabilities:
             if capability not in (*_GRANTABLE, *ALWAYS_ALLOWED):
-                raise InvalidInput(f"capabilities: {no_such('capability', capability, _GRANTABLE)}")
+                raise InvalidInput(
+                    f"capabilities: {unknown_name('capability', capability, _GRANTABLE)}"
+                )
         self._categories[name] = Category(
             name=name,
             graph=_reference(graph, "graph"),
@@ -50,7 +50,7 @@ class Workspace:
         self._tools.append(_reference(tool, "tool"))
 
     def _check_free(self, name: str) -> None:
-        taken = {*self._categories, *wiring_of(self.runner).registry.tasks}
+        taken = {*self._categories, *(task.name for task in self.runner.health().tasks)}
         if check_name(name, "name") in taken | {category.name for category in BUILT_IN}:
             raise InvalidInput(f'name: "{name}" is taken')
 

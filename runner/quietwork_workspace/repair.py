@@ -3,23 +3,26 @@
 import time
 from pathlib import Path
 
-from quietwork.bodies.calls import off_loop
-from quietwork.errors import StorageError
-from quietwork.stores.database.copies import copied_at
-from quietwork.stores.database.file import move_aside
-from quietwork.stores.database.repairing import Repair, is_damaged, repair
-from quietwork.stores.sqlite.schema import SCHEMA as RUNS
+from quietwork import Repair, StorageError
+from quietwork.extension import (
+    RUNS_SCHEMA,
+    backup_time,
+    is_damaged,
+    move_aside,
+    repair,
+    run_in_thread,
+)
+from quietwork_server.state_folder import holding, owning
 from quietwork_workspace.agent import grant_record
 from quietwork_workspace.notes.schema import SCHEMA as WORKSPACE
 from quietwork_workspace.notes.search import words
-from quietwork_workspace.process.state import holding, owning
 from quietwork_workspace.workspace import wire_workspace
 
 
 async def repair_state(root: Path, done: list[Repair]) -> None:
     """`done` has the files that were repaired, even if a later one cannot be."""
     async with owning(root, brief=True) as state:
-        await off_loop(lambda: _repair_each(state, root, done))
+        await run_in_thread(lambda: _repair_each(state, root, done))
 
 
 async def rebuild_index(root: Path) -> None:
@@ -32,7 +35,7 @@ async def rebuild_index(root: Path) -> None:
 def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
     with holding(state / "checkpoints.db.lock", root), holding(state / "runs.db.lock", root):
         _doubt_unrecorded_grants(state)
-        for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS)):
+        for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS_SCHEMA)):
             done += filter(None, [repair(state / name, schema)])
         if is_damaged(path := state / "checkpoints.db"):
             try:
@@ -46,7 +49,7 @@ def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
 def _doubt_unrecorded_grants(state: Path) -> None:
     """An earlier release kept no record, so any grant in its copy may have been revoked since."""
     path = state / "workspace.db"
-    if (state / grant_record.NAME).exists() or not copied_at(path):
+    if (state / grant_record.NAME).exists() or not backup_time(path):
         return
     if not path.exists() or is_damaged(path, WORKSPACE):
         try:

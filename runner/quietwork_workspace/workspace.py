@@ -15,13 +15,13 @@ from typing import Any
 
 import anyio
 
-from quietwork.bodies.calls import off_loop
-from quietwork.clock import Clock
-from quietwork.errors import InvalidInput
-from quietwork.runner import TaskRunner, wiring_of
-from quietwork.runs.execution.context import RunContext
-from quietwork.schedules.cadences import Every
-from quietwork.stores.database import Database
+from quietwork import Every, InvalidInput, RunContext, TaskRunner
+from quietwork.extension import Clock, Database, Extension, run_in_thread
+from quietwork_server.config_loading import ConfigError
+from quietwork_server.doctor import Check, check_runner
+from quietwork_server.logs import log_file, logging_to
+from quietwork_server.state_folder import existing_folder, owning
+from quietwork_server.supervision import in_background
 from quietwork_workspace import doctor
 from quietwork_workspace.agent import record
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
@@ -31,7 +31,6 @@ from quietwork_workspace.agent.settings import Settings
 from quietwork_workspace.agent.tools.page_tools import PageTools
 from quietwork_workspace.agent.tools.task_tools import Tools
 from quietwork_workspace.agent.world_agent import WorldAgent
-from quietwork_workspace.config.loading import ConfigError
 from quietwork_workspace.config.user import UserConfig, load_user_config
 from quietwork_workspace.config.workspace import WorkspaceConfig, load_workspace_config
 from quietwork_workspace.host import Workspace, categories_of, tools_of
@@ -46,9 +45,6 @@ from quietwork_workspace.notes.schema import SCHEMA
 from quietwork_workspace.notes.search import vectors, words
 from quietwork_workspace.notes.search.ranking import Hit
 from quietwork_workspace.notes.search.task import CAN_EMBED, NO_ENGINE, Embedding
-from quietwork_workspace.process.background import in_background
-from quietwork_workspace.process.logs import log_file, logging_to
-from quietwork_workspace.process.state import existing_folder, owning
 
 log = logging.getLogger("quietwork.workspace")
 
@@ -77,12 +73,12 @@ class Runtime:
     ) -> None:
         self.root, self.id, self.runner = workspace.root, workspace.id, workspace.runner
         self.state, self.database = state, database
-        self._wiring, self.brief = wiring_of(self.runner), brief
+        self._extension, self.brief = Extension(self.runner), brief
         self._settings: tuple[WorkspaceConfig, UserConfig] | None = None
         self.host_path: list[str] = []
         """Where the sidecar finds the host's modules."""
         self.revision = 0
-        clock = self._wiring.clock
+        clock = self._extension.clock
         self.index = Index(self.root, database, clock, FOLLOWERS, state / "reader.log")
         self.index.on_synced = self._synced
         self.indexing = Indexing(
@@ -93,7 +89,7 @@ class Runtime:
         collapse = Every("24h", initial_delay="1m", jitter_percent=10)
         self.runner.task("history_collapse", schedule=collapse)(self._collapse_history)
         self.conductor = Conductor(
-            self._wiring,
+            self._extension,
             database,
             state=state,
             launch=lambda: {"path": self.host_path, **self._addresses()},
@@ -120,7 +116,7 @@ class Runtime:
             refresh_index=self.indexing.refresh,
         )
         traversals = self.conductor.traversals
-        pages = PageTools(database, traversals, self.index, self.search, self._wiring.clock)
+        pages = PageTools(database, traversals, self.index, self.search, self._extension.clock)
         self.tools = Tools(self.runner, traversals, self.jobs, pages)
 
     @asynccontextmanager
@@ -132,7 +128,9 @@ class Runtime:
             stack.callback(self.embedding.embedder.dismiss)
 
             async def keep(name: str, service: Callable[[], Coroutine[Any, Any, None]]) -> None:
-                await stack.enter_async_context(in_background(name, service, self._wiring.board))
+                await stack.enter_async_context(
+                    in_background(name, service, self._extension.monitor)
+                )
 
             await keep("sidecar", self.conductor.sidecar.serve)
             await stack.enter_async_context(self.runner)
@@ -145,10 +143,10 @@ class Runtime:
 
     def changed(self) -> None:
         self.revision += 1
-        self._wiring.board.repeat()
+        self._extension.monitor.repeat()
 
     async def run_once(self, only: Sequence[str], *, embeddings: bool) -> None:
-        if self._wiring.paused:
+        if self._extension.is_paused:
             raise InvalidInput("all background work is paused. Run `quietwork resume` first.")
         await self._reload_config()
         if not await self.agent.pass_over(only):
@@ -175,24 +173,24 @@ class Runtime:
             await self.agent.start_first_passes()
         self.changed()
 
-    async def diagnose(self, socket: doctor.Check) -> list[doctor.Check]:
+    async def diagnose(self, socket: Check) -> list[Check]:
         return [
-            *await doctor.check_runner(self._wiring, self.database),
+            *await check_runner(self._extension, self.database),
             socket,
             await doctor.check_watcher(
                 self.root, running=None if self.brief else self.indexing.watching
             ),
             await doctor.check_sidecar(self.conductor.sidecar, self.state),
-            *([] if CAN_EMBED else [doctor.Check("search", True, f"Words only: {NO_ENGINE}.")]),
+            *([] if CAN_EMBED else [Check("search", True, f"Words only: {NO_ENGINE}.")]),
         ]
 
     async def load_config(self) -> bool:
         """Read both files, and say whether either has changed."""
         # A command does not load the host's code, so it knows its categories only from the state.
         known = {*self.agent.categories, *await self.database.read(record.recall_all)}
-        settings = await off_loop(
+        settings = await run_in_thread(
             lambda: (load_workspace_config(self.root, known), load_user_config()),
-            self._wiring.clock,
+            self._extension.clock,
         )
         if settings == self._settings:
             return False
@@ -210,15 +208,15 @@ class Runtime:
 
     async def _reload_config(self) -> None:
         # A folder that has gone has not lost its settings.
-        if not await off_loop(self.root.is_dir, self._wiring.clock):
+        if not await run_in_thread(self.root.is_dir, self._extension.clock):
             return
         try:
             changed = await self.load_config()
         except ConfigError as error:
             next_step = "Fix it and save. The last good settings stay in force until then."
-            self._wiring.board.warn("config", str(error), next_step)
+            self._extension.monitor.warn("config", str(error), next_step)
             return
-        self._wiring.board.clear("config")
+        self._extension.monitor.clear("config")
         if changed and not self.brief:
             log.info("the config was reloaded")
             await self.agent.start_first_passes()
@@ -234,7 +232,7 @@ class Runtime:
 
     async def _collapse_history(self, run: RunContext) -> dict[str, int]:
         kept_for = timedelta(days=self.config.event_log_retention_days)
-        cutoff = await self._wiring.trusted_now() - kept_for
+        cutoff = await self._extension.trusted_now() - kept_for
         removed = 0
         while some := await self.database.write(partial(event_log.collapse, older_than=cutoff)):
             run.progress(removed := removed + some)
@@ -252,17 +250,17 @@ async def wire_workspace(
     clock: Clock | None = None,
 ) -> AsyncIterator[Runtime]:
     """With `brief`, nothing is watched and nothing runs but what is asked for."""
-    root = await off_loop(partial(existing_folder, path))
-    await off_loop(load_user_config)  # A mistake in it is told before any state is made.
+    root = await run_in_thread(partial(existing_folder, path))
+    await run_in_thread(load_user_config)  # A mistake in it is told before any state is made.
     async with AsyncExitStack() as stack:
         state = await stack.enter_async_context(owning(root, brief=brief))
         stack.enter_context(logging_to(log_file(state)))
         runner = TaskRunner(
             state / "runs.db", concurrency=concurrency, metrics=metrics, clock=clock
         )
-        wiring = wiring_of(runner)
-        database = Database(state / "workspace.db", SCHEMA, wiring.clock)
-        await database.open(wiring.board)
+        extension = Extension(runner)
+        database = Database(state / "workspace.db", SCHEMA, extension.clock)
+        await database.open(extension.monitor)
         stack.push_async_callback(_shielded, database.close)
         workspace = Workspace(root, await database.write(_identify), runner)
         runtime = Runtime(workspace, state, database, brief=brief)
@@ -277,7 +275,7 @@ async def wire_workspace(
         await runtime.review.recover()
         await runtime.load_config()
         if brief:
-            wiring.only_on_request()
+            extension.only_on_request()
         yield runtime
 
 

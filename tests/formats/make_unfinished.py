@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 from quietwork import TaskRunner
-from quietwork.runs.replay.messages import Yielded
+from quietwork.runs.replay.messages import EndAttempt
 from quietwork.testing import ManualClock
 from support.redis_servers import redis_server
 
@@ -18,7 +18,7 @@ from support.redis_servers import redis_server
 async def export(run, page: str):
     run.log(f"Exporting {page}")
     if page == "waiting":
-        raise Yielded("question", waits=True)
+        raise EndAttempt("question", waits=True)
     await run.sleep("1h")
 
 

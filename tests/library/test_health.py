@@ -5,7 +5,7 @@ import pytest
 
 from library.harness import HOUR, START, fail, nap, nothing
 from quietwork import Every, NotFound
-from quietwork.bodies.alarm import sleep
+from quietwork.calling.waker import sleep
 
 
 async def test_health_tells_each_tasks_status_and_the_totals(runner, clock):

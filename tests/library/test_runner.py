@@ -13,7 +13,7 @@ import pytest
 import quietwork
 from library.harness import echo, nap, nothing, states
 from quietwork import Every, InvalidInput, NotFound, NotRunning, TaskRunner
-from quietwork.runner import wiring_of
+from quietwork.extension import Extension
 from support.folders import EXAMPLES
 
 
@@ -74,7 +74,7 @@ async def test_on_request_only_what_this_launch_asks_for_runs(tmp_path, clock):
         old = await runner.task("task")(nothing).submit(delay="1s")
     runner = TaskRunner(tmp_path / "runs.db", clock=clock)
     task = runner.task("task", schedule=Every("1m"))(nothing)
-    wiring_of(runner).only_on_request()
+    Extension(runner).only_on_request()
     async with runner:
         new = await task.submit()
         await clock.advance("1h")

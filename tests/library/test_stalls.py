@@ -9,7 +9,7 @@ import pytest
 
 from library.harness import history, nap, nothing, until_status
 from quietwork import Every, NotRunning, TaskRunner
-from quietwork.bodies.portal import Portal, run_loop
+from quietwork.calling.portal import Portal, run_loop
 from quietwork.testing import ManualClock
 from support.needs import WINE
 
@@ -122,7 +122,7 @@ async def test_a_renamed_task_and_a_full_queue_are_told_of(tmp_path, clock, monk
         await clock.advance(0)
         assert runner.health().healthy
 
-        monkeypatch.setattr("quietwork.runs.rules.MOST_QUEUED", 3)
+        monkeypatch.setattr("quietwork.runs.transitions.MOST_QUEUED", 3)
         await asyncio.gather(*(task.submit(delay="1m") for _ in range(3)))
         assert "limit of 3 queued runs" in warning(runner, "queue_full")
 
@@ -192,7 +192,7 @@ def test_a_loop_that_has_stopped_or_is_blocked_is_told_of(monkeypatch, release):
 
     blocked, now = threading.Event(), [1.0]
     monkeypatch.setattr(
-        "quietwork.bodies.pulse.SystemClock", type("", (), {"awake": lambda: now[0]})
+        "quietwork.calling.loop_watchdog.SystemClock", type("", (), {"awake": lambda: now[0]})
     )
     with runner.in_thread() as portal:
         assert runner.health().healthy

@@ -10,7 +10,7 @@ import pytest
 from filelock import FileLock
 
 from quietwork import connect
-from quietwork.bodies.portal import on_a_thread
+from quietwork.calling.portal import enter_on_thread
 from quietwork_proto.paths import state_dir
 from support.chaos import repeats, scaled
 from support.families import assert_gone
@@ -47,7 +47,7 @@ def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
     with launch("finish") as host:
         ledger.hear_the_rest(host)
     assert host.returncode == 0
-    with on_a_thread(connect(state_dir(root) / "runs.db")) as (client, portal):
+    with enter_on_thread(connect(state_dir(root) / "runs.db")) as (client, portal):
         ledger.check(portal.call(everything, client.runs))
 
 

@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 from quietwork import Cron
-from quietwork.runs.api import until_at_rest
+from quietwork.extension import Extension
 from support.folders import write
 from support.runtimes import PROPOSALS, answer, offered, open_workspace, run_once, warnings_of
 from support.servers import http_server
@@ -97,7 +97,7 @@ def workspace(root, home, server):
 
 async def prompt(runtime, patience=timedelta.max):
     run = await runtime.runner.runs.submit("prompt", {"prompt": "Look."})
-    return await until_at_rest(runtime.runner.runs, run.id, patience)
+    return await Extension(runtime.runner).wait_until_blocked(run.id, patience)
 
 
 async def drafts(runtime):
@@ -284,7 +284,7 @@ async def test_only_a_true_overflow_trims_a_conversation(workspace, server):
         async def turn(*replies):
             server.replies = [*replies, completion("Ok")]
             run = await runtime.runner.schedules.run_now(task.id)
-            run = await until_at_rest(runtime.runner.runs, run.id)
+            run = await Extension(runtime.runner).wait_until_blocked(run.id)
             return run.state, str(server.bodies[-1]["messages"]).count("Look.")
 
         assert [await turn(), await turn()] == [("completed", 1), ("completed", 2)]

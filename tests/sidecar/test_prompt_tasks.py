@@ -12,7 +12,6 @@ import pytest
 from mcp import Client, StdioServerParameters
 
 from quietwork import Cron, Every, InvalidInput, LimitReached, Once
-from quietwork.runner import wiring_of
 from quietwork.version import VERSION
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
@@ -197,7 +196,7 @@ async def test_a_scheduled_agent_schedules_only_where_granted_and_within_the_cap
             once = {"every": "", "at": "2100-01-01T09:00", "zone": "Asia/Tokyo"}
             await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments | once)
         changes = runtime.runner.runs.watch()
-        wiring_of(runtime.runner).scheduler.firing = True
+        runtime.runner._parts.scheduler.firing = True
         await runtime.runner.schedules.update(made.id, cadence=Once(datetime.now(UTC)))
         await anext(run async for run in changes if run.schedule == made.id)
         await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments)

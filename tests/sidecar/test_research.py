@@ -9,7 +9,6 @@ import psutil
 import pytest
 
 from quietwork import Cron, Retry
-from quietwork.runner import wiring_of
 from quietwork_sidecar.research.worktree import Worktree
 from support.chaos import scaled
 from support.families import assert_gone
@@ -131,7 +130,7 @@ async def test_research_killed_in_each_phase_resumes_there_and_repeats_nothing(
         await runtime.runner.schedules.create(
             "research", Cron("@yearly"), study(repository), id="lab"
         )
-        task = wiring_of(runtime.runner).registry.definition("research")
+        task = runtime.runner._parts.registry.definition("research")
         task.retry = Retry(attempts=20, delays=[0])
         await trigger(runtime, "lab")
         run = await answer(runtime)

@@ -9,7 +9,7 @@ import psutil
 from click.testing import CliRunner
 
 from quietwork_proto import Endpoint, control_pb2, control_pb2_grpc, dial
-from quietwork_workspace.cli import cli
+from quietwork_server.cli import cli
 
 QUIETWORK = [sys.executable, "-m", "quietwork"]
 

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import asynccontextmanager
 from functools import partial
 
-from quietwork.runs.api import until_at_rest
+from quietwork.extension import Extension
 from quietwork_workspace.agent.categories import BUILT_IN
 from quietwork_workspace.ipc.workspace import serve_workspace
 from quietwork_workspace.notes.index import event_log
@@ -23,20 +23,20 @@ async def open_workspace(path, **options):
 
 async def trigger(runtime, task=MAINTENANCE):
     run = await runtime.runner.schedules.run_now(task)
-    return await until_at_rest(runtime.runner.runs, run.id)
+    return await Extension(runtime.runner).wait_until_blocked(run.id)
 
 
 async def run_once(runtime, task=MAINTENANCE):
     """Like a slot, and unlike a trigger, it is skipped if there is no work."""
     run = await runtime.runner.runs.submit(task)
-    return await until_at_rest(runtime.runner.runs, run.id)
+    return await Extension(runtime.runner).wait_until_blocked(run.id)
 
 
 async def answer(runtime, word="always"):
     """Answer the one open question, and wait for its run."""
     (question,) = await runtime.conductor.questions.open()
     run_id = await runtime.conductor.questions.answer(question.id, word)
-    return await until_at_rest(runtime.runner.runs, run_id)
+    return await Extension(runtime.runner).wait_until_blocked(run_id)
 
 
 async def found(runtime, **filters):

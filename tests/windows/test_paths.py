@@ -9,7 +9,7 @@ import pytest
 
 from library.harness import nothing
 from quietwork import QuietworkError, TaskRunner
-from quietwork.stores.database.repairing import is_damaged
+from quietwork.stores.database.repair import is_damaged
 from quietwork_proto.paths import state_dir
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source

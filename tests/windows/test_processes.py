@@ -35,7 +35,7 @@ if sys.stdin.readline():
 launcher.stop_and_wait()
 """
 MCP = """
-from quietwork_workspace.cli import main
+from quietwork_server.cli import main
 sys.argv.insert(1, "mcp")
 main()
 """

@@ -10,19 +10,20 @@ from contextlib import aclosing, asynccontextmanager, closing, suppress
 from functools import partial
 from typing import Any, cast
 
-from quietwork.bodies.calls import off_loop
+from quietwork.calling.calls import run_in_thread
 from quietwork.checks import check_name, to_json
 from quietwork.clock import Clock, SystemClock
-from quietwork.connecting import wire
-from quietwork.connecting.visiting import Client, Visits, visit
+from quietwork.connecting import messages
+from quietwork.connecting.direct_client import Client, DirectClient, visit
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import AlreadyOpen, InvalidInput, NotRunning
 from quietwork.runs.api import Runs
 from quietwork.runs.model import Run, altered, new_id
 from quietwork.runs.retention import Retention
+from quietwork.runs.submission import check_labels
 from quietwork.schedules.api import Schedules
 from quietwork.stores import is_shared, store_at
-from quietwork.stores.database.tenancy import Tenancy
+from quietwork.stores.database.owner_lock import OwnerLock
 from quietwork.values.arguments import read_arguments, text_with_originals
 
 # Real seconds: for an app that is opening, closing or busy, and between looks at a closed one.
@@ -33,6 +34,8 @@ MOST_AT_ONCE = 50
 
 # The app may have done one of these before it died. To repeat any other does no harm.
 _ONCE_ONLY = ("runs.correct", "runs.retry", "schedules.create", "schedules.run_now")
+
+_OTHER_RELEASE = "{} is open in an app with another release of Quietwork. Close that app first."
 
 _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
@@ -47,9 +50,9 @@ async def connect(
         async with visit(store, clock) as client:
             yield client
         return
-    if (tenancy := store_at(store, clock, Retention(), visiting=True).tenancy) is None:
+    if (owner_lock := store_at(store, clock, Retention(), visiting=True).owner_lock) is None:
         raise InvalidInput("store: one in memory cannot be reached from outside its runner")
-    caller = _Caller(tenancy, clock)
+    caller = _Caller(owner_lock, clock)
     try:
         yield Client(
             cast("Runs", _RemoteRuns(caller, "runs", Runs)),
@@ -60,30 +63,32 @@ async def connect(
 
 
 class _Caller:
-    def __init__(self, tenancy: Tenancy, clock: Clock) -> None:
-        self._tenancy, self.clock = tenancy, clock
-        self.visits, self._closed = Visits(tenancy.file, clock), False
+    def __init__(self, owner_lock: OwnerLock, clock: Clock) -> None:
+        self._owner_lock, self.clock = owner_lock, clock
+        self.visits, self._closed = DirectClient(owner_lock.file, clock), False
         self._lines = asyncio.Semaphore(MOST_AT_ONCE)
 
     async def close(self) -> None:
         self._closed = True
         await self.visits.drain()
 
-    async def call(self, method: str, arguments: dict[str, Any]) -> Any:
+    async def call(self, method: str, arguments: dict[str, Any], returns: Any) -> Any:
         async with self._lines:
             deadline, plate = time.monotonic() + PATIENCE, None
             while True:
                 if line := await self.dial(method, arguments):
                     with closing(line[1]), suppress(OSError, EOFError, NotRunning):
-                        return wire.value_in(await wire.receive(line[0]))
+                        return messages.value_of(await messages.receive(line[0]), returns)
                     if method in _ONCE_ONLY:
                         raise NotRunning("the app closed before it answered. See whether it acted.")
                 with suppress(AlreadyOpen):
                     return await self.visits.call(method, arguments)
-                if plate != (plate := await off_loop(self._tenancy.plate)):  # It is another's turn.
+                if plate != (
+                    plate := await run_in_thread(self._owner_lock.plate)
+                ):  # It is another's turn.
                     deadline = time.monotonic() + PATIENCE
                 elif time.monotonic() > deadline:
-                    file = self._tenancy.file
+                    file = self._owner_lock.file
                     raise AlreadyOpen(f"{file} is open in an app that does not answer. Restart it.")
                 await asyncio.sleep(0.01)
 
@@ -91,8 +96,8 @@ class _Caller:
         """None if no app has taken the call."""
         if self._closed:
             raise NotRunning("the connection is closed")
-        packed, writer = wire.pack(arguments), None
-        plate = await off_loop(self._tenancy.plate)
+        call, writer = messages.call_frame(method, arguments), None
+        plate = await run_in_thread(self._owner_lock.plate)
         try:
             with suppress(KeyError, OSError, EOFError):
                 async with asyncio.timeout(PATIENCE / 5):  # Nothing is lost by trying again.
@@ -101,8 +106,10 @@ class _Caller:
                     else:
                         reader, writer = await asyncio.open_connection("127.0.0.1", address)
                     writer.write(plate["key"].encode())
-                    if await reader.readexactly(wire.SECRET_LENGTH) == plate["answer"].encode():
-                        wire.send(writer, method=method, arguments=packed)
+                    if await reader.readexactly(messages.SECRET_LENGTH) == plate["answer"].encode():
+                        if plate.get("protocol") != messages.PROTOCOL:
+                            raise AlreadyOpen(_OTHER_RELEASE.format(self._owner_lock.file))
+                        writer.write(call)
                         line, writer = (reader, writer), None
                         return line
         finally:
@@ -115,10 +122,10 @@ class _Caller:
 
         def look() -> object:
             with suppress(OSError):
-                return self._tenancy.plate(), self._tenancy.file.stat().st_mtime_ns
+                return self._owner_lock.plate(), self._owner_lock.file.stat().st_mtime_ns
             return None
 
-        return await off_loop(look)
+        return await run_in_thread(look)
 
     async def until_stirred(self, seen: object) -> None:
         for _ in range(round(LONGEST_NAP / GLANCE)):
@@ -139,14 +146,17 @@ class _Remote:
         return partial(self._call, name)
 
     async def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        given = inspect.signature(getattr(self._model, name)).bind(None, *args, **kwargs).arguments
+        signature = inspect.signature(getattr(self._model, name))
+        given = signature.bind(None, *args, **kwargs).arguments
         del given["self"]
         given |= given.pop("changes", {})
         if given.get("arguments") is not None:
             given["arguments"] = read_arguments(text_with_originals(given["arguments"]))
         if isinstance(given.get("settings"), Mapping):
             given["settings"] = json.loads(to_json(dict(given["settings"]), "settings"))
-        return await self._caller.call(f"{self._part}.{name}", given)
+        if given.get("labels"):  # JSON would turn a key that is not text into text.
+            check_labels(given["labels"])
+        return await self._caller.call(f"{self._part}.{name}", given, signature.return_annotation)
 
 
 class _RemoteRuns(_Remote):
@@ -184,6 +194,6 @@ class _RemoteRuns(_Remote):
         if line := await self._caller.dial("runs.watch", {"run_id": run_id}):
             with closing(line[1]), suppress(OSError, EOFError, NotRunning):
                 while True:
-                    yield wire.value_in(await wire.receive(line[0]))
+                    yield messages.value_of(await messages.receive(line[0]), Run)
         elif run_id is not None:
             yield await self._call("get", run_id)

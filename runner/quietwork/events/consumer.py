@@ -9,17 +9,17 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Generic, TypeVar
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Calls, needs_thread
-from quietwork.bodies.liveness import Liveness
+from quietwork.calling.calls import ActiveCalls, needs_thread
+from quietwork.calling.timeouts import Timeouts
+from quietwork.calling.waker import Waker
 from quietwork.clock import EPSILON, Clock
 from quietwork.errors import NotRunning, StorageError, describe_failure, for_log
 from quietwork.events.channel import Channel, DebouncedChannel
-from quietwork.events.losses import Losses
-from quietwork.health import Board, TaskHealth, Vitals
+from quietwork.events.lost_events import Losses
+from quietwork.health import HealthMonitor, TaskHealth, TaskStats
 from quietwork.reminders import Reminders, of_events
 from quietwork.retry import Retry, delay_after
-from quietwork.transience import asked_delay
+from quietwork.transient_errors import asked_delay
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -58,30 +58,30 @@ class Consumer(Generic[T]):
     def __init__(
         self,
         name: str,
-        body: Callable[[list[T]], object],
+        function: Callable[[list[T]], object],
         options: EventOptions,
         *,
         clock: Clock,
-        calls: Calls,
-        board: Board,
+        calls: ActiveCalls,
+        monitor: HealthMonitor,
     ) -> None:
-        self.name, self.body, self._options = name, body, options
-        self._clock, self._calls, self._board = clock, calls, board
-        self._alarm = Alarm(clock)
+        self.name, self.function, self._options = name, function, options
+        self._clock, self._calls, self._monitor = clock, calls, monitor
+        self._waker = Waker(clock)
         self._closed = self._flushing = False
         self.flushes, self.done = options.flushes, asyncio.Event()
         self.is_stuck = False
         """A batch has timed out, and has not stopped."""
-        self.loses_nothing = False
+        self.events_are_hints = False
         """Its events are only hints, and its own function makes up for a batch that fails."""
         self.losses = Losses(name, clock, can_rescan=options.on_overflow is not None)
         self._in_hand = 0
         self._is_sealed = False
-        self._rescan: Liveness | None = None
+        self._rescan: Timeouts | None = None
         self.at_rest = asyncio.Event()
         """It is flushing, and has had nothing more to deliver."""
         self._has_reminder = False
-        self.vitals = Vitals(name, "event", board)
+        self.stats = TaskStats(name, "event", monitor)
         self.channel: Channel[T] = Channel(name, options.capacity, self.wake)
         if options.debounce:
             self.channel = DebouncedChannel(
@@ -94,13 +94,13 @@ class Consumer(Generic[T]):
             )
 
     def health(self) -> TaskHealth:
-        return self.vitals.read(
+        return self.stats.read(
             depth=len(self.channel), dropped=self.channel.dropped + self.losses.count
         )
 
     def wake(self) -> None:
-        self._board.changed()
-        self._alarm.ring_from_any_thread()
+        self._monitor.changed()
+        self._waker.wake_threadsafe()
 
     @property
     def is_busy(self) -> bool:
@@ -137,7 +137,7 @@ class Consumer(Generic[T]):
 
     async def set_reminder(self, reminders: Reminders) -> None:
         """Events are not stored. Until a clean stop, the store says that some may be lost."""
-        if self._options.on_overflow is None or self.loses_nothing or self._has_reminder:
+        if self._options.on_overflow is None or self.events_are_hints or self._has_reminder:
             return
         self._has_reminder, name = True, of_events(self.name)
         self.losses.needs_rescan |= name in reminders.left_over
@@ -167,13 +167,13 @@ class Consumer(Generic[T]):
                 if self._is_sealed:
                     return
                 self.at_rest.set()
-                await self._alarm.wait()
+                await self._waker.wait()
                 continue
             batch_in = 0 if self._flushing else None if paused() else self.channel.due_in()
             rescan_in = None if self._flushing or paused() else self.losses.rescan_due_in()
             left = min((it for it in (batch_in, rescan_in) if it is not None), default=None)
             if left is None or left > EPSILON:
-                await self._alarm.wait(seconds=left)
+                await self._waker.wait(seconds=left)
                 continue
             batch, overflowed = self.channel.take() if batch_in == left else ([], False)
             self._in_hand, has_passed = len(batch), True
@@ -182,15 +182,15 @@ class Consumer(Generic[T]):
                 has_passed = await self._call(self._options.on_overflow) is None
                 self.losses.rescanned(succeeded=has_passed)
             if (not batch or await self._deliver(batch)) and has_passed:
-                self.vitals.succeeded()
-            self._board.changed()
+                self.stats.succeeded()
+            self._monitor.changed()
 
     async def _deliver(self, batch: list[T]) -> bool:
         """Return whether all of it was delivered. One bad event loses only itself."""
-        retry = Retry(1) if self.loses_nothing else self._options.retry
+        retry = Retry(1) if self.events_are_hints else self._options.retry
         error, attempts = await self._call_with_retries(batch, retry)
         lost = self.losses.count
-        if error is not None and self.loses_nothing:
+        if error is not None and self.events_are_hints:
             self._in_hand = 0
             return False
         if error is not None:
@@ -212,7 +212,7 @@ class Consumer(Generic[T]):
         self, batch: list[T], retry: Retry
     ) -> tuple[BaseException | None, int]:
         attempts = 1
-        while (error := await self._call(self.body, list(batch))) is not None:
+        while (error := await self._call(self.function, list(batch))) is not None:
             delay = delay_after(retry, attempts, error, self._clock.now())
             if delay is None or (self._flushing and attempts >= MOST_ATTEMPTS_IN_A_FLUSH):
                 break
@@ -227,31 +227,31 @@ class Consumer(Generic[T]):
             return
         deadline = self._clock.awake() + delay.total_seconds()
         while not (self._flushing or self._closed) and deadline - self._clock.awake() > EPSILON:
-            await self._alarm.wait(seconds=deadline - self._clock.awake())
+            await self._waker.wait(seconds=deadline - self._clock.awake())
         if self._flushing:
             await asyncio.sleep(min(DELAY_IN_A_FLUSH, max(0, deadline - self._clock.awake())))
 
     async def _call(self, function: Callable[..., object], *arguments: Any) -> BaseException | None:
         """Watch a call to its end, and return how it failed."""
-        self.vitals.started(self._clock.now())
+        self.stats.started(self._clock.now())
         call = self._calls.start(
             functools.partial(function, *arguments), threaded=needs_thread(function), task=self.name
         )
-        liveness = Liveness(self._clock, lifetime=self._options.timeout)
-        self._rescan = None if arguments or self._flushing else liveness
+        timeouts = Timeouts(self._clock, lifetime=self._options.timeout)
+        self._rescan = None if arguments or self._flushing else timeouts
         try:
-            expiry = await liveness.watch(call)
+            expiry = await timeouts.watch(call)
             if not (call.finished or expiry):
                 return asyncio.CancelledError()
             error = call.error if expiry is None else expiry.error
             if error is not None:
-                self.vitals.failed(describe_failure(error))
+                self.stats.failed(describe_failure(error))
                 trace = call.error and for_log(call.error)
-                log.error("%s", self.vitals.error, exc_info=trace, extra={"task": self.name})
+                log.error("%s", self.stats.error, exc_info=trace, extra={"task": self.name})
         finally:
             call.cancel()
             self._rescan = None
-            self.vitals.stopped()
+            self.stats.stopped()
         # Batches never overlap, so one that will not stop holds back the next.
         self.is_stuck = not call.finished
         await call.ended()

@@ -1,14 +1,12 @@
-"""The library loads its exports on first use, which hides them from an analysis of imports."""
+"""What PyInstaller's analysis of imports would leave out of an app that uses the library."""
 
 from pathlib import Path
 from typing import Any
 
 from PyInstaller.utils.hooks import collect_data_files
 
-from quietwork import _HOMES
-
 # Only some systems have a time zone database of their own.
-hiddenimports = [*(f"quietwork.{home}" for home in _HOMES), "tzdata"]
+hiddenimports = ["tzdata"]
 datas = collect_data_files("quietwork", includes=["**/*.lua"])
 
 

@@ -11,16 +11,16 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from quietwork.bodies.calls import parked
+from quietwork.calling.calls import waiting_for_runner
 from quietwork.clock import Clock, Timer
 from quietwork.errors import ExecutionFailed, InvalidInput
-from quietwork.processes.link import Link
-from quietwork.processes.naming import Address
-from quietwork.processes.wire import Order, Raised
+from quietwork.processes.importing import Address
+from quietwork.processes.messages import Order, Raised
+from quietwork.processes.worker_connection import Link
 from quietwork.runs.claims import Record
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.replay.messages import Reply
-from quietwork.runs.replay.timers import Work
+from quietwork.runs.replay.real_time_delay import Work
 
 IDLE = 30.0
 # Real seconds: for a worker to import a body, and for a body that was told to stop.
@@ -94,7 +94,7 @@ class _Talk:
         try:
             # A manual clock waits for the worker, and its patience begins with the body.
             self._attempt.clock.track(starting, may_hang=False)
-            with self._attempt.off_the_clock(), parked():
+            with self._attempt.off_the_clock(), waiting_for_runner():
                 message = await self._begin()
             starting.finished = True
             return (message if message[0] == "ended" else await self._next())[1:]

@@ -16,22 +16,22 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
-from quietwork.bodies.calls import Call
-from quietwork.bodies.portal import run_loop
-from quietwork.bodies.results import result_text
-from quietwork.bodies.signature import Signature
+from quietwork.calling.calls import Call
+from quietwork.calling.portal import run_loop
+from quietwork.calling.return_types import result_text
+from quietwork.calling.signature import Signature
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import NotRunning
 from quietwork.health import Progress
-from quietwork.processes.family import kill_descendants
-from quietwork.processes.naming import Address, body_at
-from quietwork.processes.streams import take_pipes
-from quietwork.processes.wire import Order, Raised, messages_from
+from quietwork.processes.importing import Address, body_at
+from quietwork.processes.messages import Order, Raised, messages_from
+from quietwork.processes.process_group import kill_descendants
+from quietwork.processes.stdio import take_pipes
 from quietwork.runs.claims import Record
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.model import Run
 from quietwork.runs.replay.client import StepClient
-from quietwork.runs.replay.messages import JournalPort, Reply, Yielded
+from quietwork.runs.replay.messages import EndAttempt, JournalPort, Reply
 
 _FORKED = "a process that the body has forked cannot ask this of its run. Pass it the answer."
 
@@ -165,7 +165,7 @@ class Remote:
 
     def _ask(self, method: str, *arguments: Any) -> Future[Any]:
         if self.is_over:  # Something that the body left behind must not speak for the next one.
-            raise Yielded("stopped")
+            raise EndAttempt("stopped")
         return self._line.ask(method, *arguments)
 
     def _await(self, method: str, *arguments: Any) -> asyncio.Future[Any]:
@@ -177,7 +177,7 @@ class Remote:
         try:
             await asyncio.wait([answer, stopped], return_when=asyncio.FIRST_COMPLETED)
             if not answer.done():
-                raise Yielded("stopped")
+                raise EndAttempt("stopped")
             return answer.result()
         finally:
             answer.cancel()
@@ -231,11 +231,11 @@ def _execute(line: Line, order: Order, remote: Remote) -> str:
     sys.path[:], sys.argv[:] = order.path, order.argv
     with suppress(OSError):  # An earlier body may have left it.
         os.chdir(_folder())
-    body, signature = _found(order.address, order.run.task)
-    work = signature.bind(body, RunContext(remote), order.arguments)
+    function, signature = _found(order.address, order.run.task)
+    work = signature.bind(function, RunContext(remote), order.arguments)
     line.send("begun")
     result = work()
-    return result_text(body, remote.finish(result) if inspect.iscoroutine(result) else result)
+    return result_text(function, remote.finish(result) if inspect.iscoroutine(result) else result)
 
 
 @cache
@@ -245,8 +245,8 @@ def _folder() -> str:
 
 @cache
 def _found(address: Address, task: str) -> tuple[Any, Signature]:
-    body = body_at(address)
-    return body, Signature(task, body)
+    function = body_at(address)
+    return function, Signature(task, function)
 
 
 def _listen(

@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from quietwork.runs.rates import Rate
-from quietwork.runs.rules import FATAL_CRASHES
+from quietwork.runs.rate_limits import Rate
+from quietwork.runs.transitions import FATAL_CRASHES
 
 
 @dataclass(slots=True, kw_only=True)

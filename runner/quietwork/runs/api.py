@@ -2,19 +2,17 @@
 
 import builtins
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from datetime import timedelta
 from typing import Any, Literal, cast
 
-from quietwork.bodies.calls import parked
-from quietwork.checks import MOST_LISTED, check_count, check_name
+from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
 from quietwork.durations import Duration, format_duration, from_ms, parse_duration
-from quietwork.errors import InvalidInput, NotFound, NotRunning, no_such, storable
-from quietwork.runs import rules
+from quietwork.errors import InvalidInput, NotFound, escape_surrogates, unknown_name
+from quietwork.runs import transitions
 from quietwork.runs.model import (
     DEFAULT_PRIORITY,
-    LIVE,
     LONGEST_LOG_ENTRY,
     STATES,
+    UNFINISHED,
     LogEntry,
     Run,
     RunFilter,
@@ -91,7 +89,7 @@ class Runs:
         states: builtins.list[Any] = [*(state or ())] if several else [state]
         for name in states:
             if name not in STATES:
-                raise InvalidInput(f"state: {no_such('state', str(name), STATES)}")
+                raise InvalidInput(f"state: {unknown_name('state', str(name), STATES)}")
         wanted = RunFilter(
             states=[*dict.fromkeys(states)],
             task=_optional(task, "task"),
@@ -101,7 +99,7 @@ class Runs:
             labels=check_labels(labels or {}),
             include_archived=include_archived,
             before=None if before is None else check_count(before, "before"),
-            limit=check_count(limit, "limit", most=MOST_LISTED),
+            limit=check_count(limit, "limit", most=MAX_PAGE_SIZE),
         )
         return await self._queue.store.find(wanted)
 
@@ -148,22 +146,26 @@ class Runs:
         if not isinstance(text, str) or not text.strip() or len(text) > LONGEST_LOG_ENTRY:
             raise InvalidInput(f"text: expected 1 to {LONGEST_LOG_ENTRY:,} characters")
         check_name(run_id, "id")
-        row = await self._queue.store.transact(lambda tx: rules.correct(tx, run_id, storable(text)))
-        return "not_found" if row is None else "queued" if row["state"] in LIVE else "finished"
+        row = await self._queue.store.transact(
+            lambda tx: transitions.correct(tx, run_id, escape_surrogates(text))
+        )
+        return (
+            "not_found" if row is None else "queued" if row["state"] in UNFINISHED else "finished"
+        )
 
     async def log(
         self, run_id: str, *, offset: int = 0, limit: int = 100
     ) -> builtins.list[LogEntry]:
         """One page of the run's log, oldest first."""
         check_count(offset, "offset", least=0)
-        check_count(limit, "limit", most=MOST_LISTED)
+        check_count(limit, "limit", most=MAX_PAGE_SIZE)
         await self.get(run_id)
         return await self._queue.store.read_log(run_id, offset, limit)
 
     async def steps(self, run_id: str, *, offset: int = 0, limit: int = 100) -> builtins.list[Step]:
         """One page of the run's steps, in the order that they were stored."""
         check_count(offset, "offset", least=0)
-        check_count(limit, "limit", most=MOST_LISTED)
+        check_count(limit, "limit", most=MAX_PAGE_SIZE)
         await self.get(run_id)
         stored = await self._queue.store.read_steps(run_id, offset, limit)
         return [
@@ -182,12 +184,14 @@ class Runs:
             check_name(run_id, "id"), check_name(name, "name")
         )
         if text is None:
-            raise NotFound(no_such("section", name, (await self.get(run_id)).sections))
+            raise NotFound(unknown_name("section", name, (await self.get(run_id)).sections))
         return text
 
     async def describe_running(self, group: str) -> str:
         """The group's live runs in a few lines, for an agent's prompt."""
-        runs = await self.list(state=LIVE, group=check_name(group, "group"), limit=MOST_LISTED)
+        runs = await self.list(
+            state=UNFINISHED, group=check_name(group, "group"), limit=MAX_PAGE_SIZE
+        )
         if not runs:
             return "No background runs are going."
         lines = [f"Background runs going ({len(runs)} of at most {self._queue.group_limit}):"]
@@ -201,16 +205,6 @@ class Runs:
                 line += " done"
             lines.append(line)
         return "\n".join(lines)
-
-
-async def until_at_rest(runs: Runs, run_id: str, patience: timedelta = timedelta.max) -> Run:
-    """The run once it has finished, is waiting for an answer, or is put off past the patience."""
-    with parked():
-        async for run in runs.watch(run_id):
-            put_off = run.due_at and run.due_at - runs._queue.clock.now() > patience
-            if run.finished or run.state == "waiting" or put_off:
-                return run
-    raise NotRunning(f'the runner shut down before the run "{run_id}" finished')
 
 
 def _optional(value: str | None, field: str) -> str | None:

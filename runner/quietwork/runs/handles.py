@@ -4,14 +4,14 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, Unpack, cast
 
-from quietwork.bodies.results import result_codec
-from quietwork.bodies.signature import Signature
+from quietwork.calling.return_types import result_codec
+from quietwork.calling.signature import Signature
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import RunFailed
 from quietwork.runs.model import Run
+from quietwork.runs.registry import Registry
 from quietwork.runs.rows import stored_result
 from quietwork.runs.submission import SubmitOptions, check_option_names
-from quietwork.runs.tasks import Registry
 
 P = ParamSpec("P")
 R = TypeVar("R", covariant=True)
@@ -28,8 +28,8 @@ class Submit(Protocol):
 class Handle(Generic[R]):
     """A run that was enqueued or spawned. Its `id` serves for anything in `runner.runs`."""
 
-    def __init__(self, id: str, body: Callable[..., Any], outcome: Outcome) -> None:
-        self.id, self._body, self._outcome = id, body, outcome
+    def __init__(self, id: str, function: Callable[..., Any], outcome: Outcome) -> None:
+        self.id, self._function, self._outcome = id, function, outcome
 
     async def result(self, timeout: Duration | None = None) -> R:
         """Wait for it. Raises `RunFailed` unless it completes, or `TimeoutError` in real time."""
@@ -43,7 +43,7 @@ class Handle(Generic[R]):
         if run.result is None:
             return cast("R", None)
         what = f'the result of "{run.title}"'
-        result: R = result_codec(self._body, what).load(stored_result(run), what)
+        result: R = result_codec(self._function, what).load(stored_result(run), what)
         return result
 
     def __repr__(self) -> str:
@@ -54,9 +54,9 @@ class ChildHandle(Handle[R]):
     """What its parent learns from it is replayed."""
 
     def __init__(
-        self, id: str, body: Callable[..., Any], wait: Callable[..., Awaitable[Any]]
+        self, id: str, function: Callable[..., Any], wait: Callable[..., Awaitable[Any]]
     ) -> None:
-        self.id, self._body, self._wait = id, body, wait
+        self.id, self._function, self._wait = id, function, wait
 
     async def result(self, timeout: Duration | None = None) -> R:
         limit = None if timeout is None else parse_duration(timeout, "timeout")
@@ -68,7 +68,7 @@ class Task(Generic[P, R]):
     """What `runner.task` makes of a function."""
 
     name: str
-    body: Callable[..., Any]
+    function: Callable[..., Any]
     _signature: Signature
     _submit: Submit
     _outcome: Outcome
@@ -83,7 +83,7 @@ class Task(Generic[P, R]):
     async def enqueue(self, /, *args: P.args, **kwargs: P.kwargs) -> Handle[R]:
         """Store a run, with the arguments of a call. It is durable on return."""
         run = await self._submit(self.name, self._signature.named(args, kwargs), **self._options)
-        return Handle(run.id, self.body, self._outcome)
+        return Handle(run.id, self.function, self._outcome)
 
     async def submit(
         self, arguments: dict[str, Any] | None = None, **options: Unpack[SubmitOptions]

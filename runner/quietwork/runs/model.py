@@ -9,7 +9,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from quietwork.durations import to_ms
-from quietwork.errors import storable
+from quietwork.errors import escape_surrogates
 from quietwork.health import Progress
 from quietwork.values.arguments import read_arguments
 
@@ -21,7 +21,7 @@ Reason: TypeAlias = Literal["submitted", "scheduled", "catch_up", "manual"]
 StepKind: TypeAlias = Literal["step", "child", "defer"]
 
 STATES: tuple[State, ...] = get_args(State)
-LIVE: tuple[State, ...] = ("queued", "running", "waiting")
+UNFINISHED: tuple[State, ...] = ("queued", "running", "waiting")
 DEFAULT_PRIORITY = 5
 FOLLOWS = "follows"
 """The cause of a queued run that must not start before the run with its dedupe key has ended."""
@@ -113,7 +113,7 @@ class Run:
 
     @property
     def finished(self) -> bool:
-        return self.state not in LIVE
+        return self.state not in UNFINISHED
 
     if not TYPE_CHECKING:
 
@@ -187,5 +187,5 @@ def make_title(task: str, arguments: dict[str, Any]) -> str:
     if not values:
         return task
     title = f"{task}: {' '.join(values[0][: 2 * LONGEST_TITLE].split())}"
-    title = storable(title)
+    title = escape_surrogates(title)
     return title if len(title) <= LONGEST_TITLE else title[: LONGEST_TITLE - 1] + "…"

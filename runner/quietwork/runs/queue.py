@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Generic, TypeVar
 
-from quietwork.bodies.calls import current_call, parked
+from quietwork.calling.calls import current_call, waiting_for_runner
 from quietwork.clock import Clock
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import NotFound, NotRunning
-from quietwork.feed import Feed, Subscription
 from quietwork.runs.claims import Claim, StepWrite, Written
+from quietwork.runs.execution.concurrency import Turn
 from quietwork.runs.execution.executor import Executor
-from quietwork.runs.execution.places import Turn
 from quietwork.runs.model import NewRun, Run
-from quietwork.runs.persistence import Persistence
+from quietwork.runs.registry import Registry
+from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
-from quietwork.runs.tasks import Registry
+from quietwork.subscriptions import Feed, Subscription
 
 _End = asyncio.Future[Run | None]
 """None if the runner shuts down first."""
@@ -32,7 +32,7 @@ class Queue(Generic[S]):
         registry: Registry,
         clock: Clock,
         group_limit: int,
-        persist: Persistence,
+        retry_storage: StorageRetry,
     ) -> None:
         self._store, self._executor = store, executor
         self.registry, self.clock, self.group_limit = registry, clock, group_limit
@@ -40,7 +40,7 @@ class Queue(Generic[S]):
         self.feed = Feed[Run](backlog=10_000)
         self.followers: dict[str, list[Subscription[Run]]] = {}
         self._waiters: dict[str, list[_End]] = {}
-        self._persist = persist
+        self._retry_storage = retry_storage
         self._rewrites: set[asyncio.Task[None]] = set()
         executor.queue = self
 
@@ -54,7 +54,7 @@ class Queue(Generic[S]):
             raise NotRunning(self.shut_because)
 
     async def add(self, new: NewRun) -> Run:
-        self._executor.alarm.ring()  # Its claim then follows in the same commit.
+        self._executor.waker.wake()  # Its claim then follows in the same commit.
         run = await self.store.add(new, group_limit=self.group_limit)
         if self._executor.only is not None:
             self.ask_for(run.id)
@@ -62,7 +62,7 @@ class Queue(Generic[S]):
 
     def add_step(self, write: StepWrite, then: Written) -> None:
         if write.child is not None:
-            self._executor.alarm.ring()  # Its claim then follows in the same commit.
+            self._executor.waker.wake()  # Its claim then follows in the same commit.
             self.ask_for(write.child.id)
         try:
             self.store.add_step(write, self.group_limit, then)
@@ -81,7 +81,7 @@ class Queue(Generic[S]):
 
         async def again() -> None:
             try:
-                outcome: bool | BaseException = await self._persist(once)
+                outcome: bool | BaseException = await self._retry_storage(once)
             except Exception as refusal:
                 outcome = refusal
             then(write, outcome)
@@ -92,7 +92,7 @@ class Queue(Generic[S]):
     def got_further(self, claim: Claim) -> None:
         """Other runs that a crash cut off need not wait for it any more."""
         claim.strikes = 0
-        self._executor.alarm.ring()
+        self._executor.waker.wake()
 
     async def get(self, run_id: str) -> Run:
         if (run := await self.store.get(run_id)) is None:
@@ -127,12 +127,15 @@ class Queue(Generic[S]):
         self, run_id: str, seconds: float | None, for_result: bool
     ) -> Run | None:
         with self.following(run_id) as changes:
-            with parked():
+            with waiting_for_runner():
                 run = await self.get(run_id)
             if run.finished:
                 return run
             changes.skip_past(run)  # It may have ended and been retried before the read.
-            with parked(), self.waiting_for(changes.latest or run, for_result=for_result) as turn:
+            with (
+                waiting_for_runner(),
+                self.waiting_for(changes.latest or run, for_result=for_result) as turn,
+            ):
                 async with asyncio.timeout(seconds):
                     async for run in changes:
                         if run.finished:
@@ -151,7 +154,7 @@ class Queue(Generic[S]):
     def ask_for(self, run_id: str) -> None:
         if self._executor.only is not None:
             self._executor.only.add(run_id)
-            self._executor.alarm.ring()
+            self._executor.waker.wake()
 
     @contextmanager
     def following(self, run_id: str) -> Iterator[Subscription[Run]]:

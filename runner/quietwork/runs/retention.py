@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 
-from quietwork.bodies.alarm import Alarm
+from quietwork.calling.waker import Waker
 from quietwork.checks import check_count
 from quietwork.clock import Clock, JumpDetector
 from quietwork.durations import Duration, parse_limit
-from quietwork.runs.persistence import Persistence
+from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
 
 # Runs grow old one by one. Waiting a little lets one commit take many.
@@ -71,16 +71,20 @@ class TrustedTime:
 
 
 async def keep_tidy(
-    store: RunStore, retention: Retention, clock: Clock, time: TrustedTime, persist: Persistence
+    store: RunStore,
+    retention: Retention,
+    clock: Clock,
+    time: TrustedTime,
+    retry_storage: StorageRetry,
 ) -> None:
     """Sweep when the oldest run comes of age, and at no other time."""
     ages = [age for age in (retention.archive_after, retention.delete_after) if age is not None]
-    alarm = Alarm(clock)
+    waker = Waker(clock)
     while ages:
-        trusted = await persist(partial(time.now, store))
-        lag, due = clock.now() - trusted, await persist(partial(store.sweep, trusted))
+        trusted = await retry_storage(partial(time.now, store))
+        lag, due = clock.now() - trusted, await retry_storage(partial(store.sweep, trusted))
         if due is None or due > trusted:
             # A run that ends from now on cannot come of age any sooner than this.
             soonest = trusted + min(*ages, TRUSTED_AFTER if lag > SWEEP_SLACK else min(ages))
             earliest = trusted + min(SWEEP_SLACK, min(ages) / 10)
-            await alarm.wait(until=max(min(due or soonest, soonest), earliest) + lag)
+            await waker.wait(until=max(min(due or soonest, soonest), earliest) + lag)

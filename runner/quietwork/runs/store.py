@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import TypeVar
 
-from quietwork.feed import in_turns
-from quietwork.runs import rules
+from quietwork.runs import transitions
 from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Claimed, Ending, Record, StepWrite, StoredStep, Written
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.rows import run_of
+from quietwork.subscriptions import in_turns
 
 T = TypeVar("T")
 
@@ -32,35 +32,35 @@ class RunStore(ABC):
         return False
 
     @abstractmethod
-    async def transact(self, rule: Callable[[rules.Transaction], T]) -> T:
+    async def transact(self, rule: Callable[[transitions.Transaction], T]) -> T:
         """Apply a rule, and announce what it changed."""
 
     @abstractmethod
     async def claim(self, room: Room) -> Claimed:
-        """`rules.start` the first runs that fit."""
+        """`transitions.start` the first runs that fit."""
 
     @abstractmethod
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
-        """`rules.end` each, in order, which is how hooks hear of them."""
+        """`transitions.end` each, in order, which is how hooks hear of them."""
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
-        return run_of(*await self.transact(lambda tx: rules.add(tx, new, group_limit)))
+        return run_of(*await self.transact(lambda tx: transitions.add(tx, new, group_limit)))
 
     async def revive(self, run_id: str, *, group_limit: int) -> Run:
-        return run_of(*await self.transact(lambda tx: rules.revive(tx, run_id, group_limit)))
+        return run_of(*await self.transact(lambda tx: transitions.revive(tx, run_id, group_limit)))
 
     async def record(self, claim: Claim, record: Record) -> None:
-        await self.transact(lambda tx: rules.record(tx, claim.run.id, claim.serial, record))
+        await self.transact(lambda tx: transitions.record(tx, claim.run.id, claim.serial, record))
 
     @abstractmethod
     def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
-        """`rules.add_step`, after the writes before it. It takes a callback, as a task is dear."""
+        """Apply `transitions.add_step`, in order. A callback costs less than an asyncio task."""
 
     async def cancel(self, **match: str) -> tuple[int, Run | None]:
         """The live runs with this `id`, `run_group` or `task`, or all: how many, and the first."""
         count, first, has_more = 0, None, True
         while has_more:
-            rows = await self.transact(lambda tx: rules.cancel(tx, match))
+            rows = await self.transact(lambda tx: transitions.cancel(tx, match))
             count, has_more = count + len(rows), self.stops_at_many and len(rows) >= MANY
             first = first or (run_of(rows[0]) if rows else None)
             async for _ in in_turns(range(len(rows))):  # Freed at once, they would hold the loop.

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 
 from quietwork.checks import check_count, check_name, to_json
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import InvalidInput, no_such
+from quietwork.errors import InvalidInput, unknown_name
 from quietwork.runs.model import DEFAULT_PRIORITY, NewRun, make_title, new_id
 
 MOST_LABELS = 32
@@ -69,7 +69,7 @@ def new_run(
 
 def check_option_names(options: Mapping[str, object]) -> None:
     for name in options.keys() - SubmitOptions.__annotations__.keys():
-        raise InvalidInput(no_such("option", name, SubmitOptions.__annotations__))
+        raise InvalidInput(unknown_name("option", name, SubmitOptions.__annotations__))
 
 
 def check_labels(labels: object) -> dict[str, str]:

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any, TypedDict, Unpack
 
-from quietwork.checks import MOST_LISTED, check_count, check_name
-from quietwork.errors import InvalidInput, NotFound, no_such
+from quietwork.cadences import Cadence, check_cadence
+from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
+from quietwork.errors import InvalidInput, NotFound, unknown_name
 from quietwork.runs.model import NewRun, Run, altered, make_title, new_id
 from quietwork.runs.queue import Queue
 from quietwork.schedules import slots
-from quietwork.schedules.cadences import Cadence, check_cadence
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.scheduler import Scheduler
 from quietwork.schedules.store import ScheduleStore
@@ -72,14 +72,14 @@ class Schedules:
     async def get(self, schedule_id: str) -> Schedule:
         stored = await self._stored()
         if check_name(schedule_id, "id") not in stored:
-            raise NotFound(no_such("schedule", schedule_id, stored))
+            raise NotFound(unknown_name("schedule", schedule_id, stored))
         return self._flagged(stored[schedule_id])
 
     async def list(
         self, *, task: str | None = None, after: str = "", limit: int = 100
     ) -> builtins.list[Schedule]:
         """One page, in the order of their ids. For the next, pass the last id as `after`."""
-        check_count(limit, "limit", most=MOST_LISTED)
+        check_count(limit, "limit", most=MAX_PAGE_SIZE)
         after = check_name(after, "after") if after else ""
         stored = await self._stored()
         ids = sorted(s.id for s in stored.values() if s.id > after and task in (None, s.task))
@@ -133,7 +133,7 @@ class Schedules:
             what = slots.armed(
                 Schedule(id="", task="", title="", cadence=cadence, created_at=now), now
             )
-        return slots.upcoming(what, check_count(count, "count", most=MOST_LISTED))
+        return slots.upcoming_slots(what, check_count(count, "count", most=MAX_PAGE_SIZE))
 
     async def _stored(self) -> dict[str, Schedule]:
         self._queue.require_open()
@@ -172,7 +172,7 @@ class Schedules:
             elif name == "max_runs":
                 fields[name] = None if value is None else check_count(value, name)
             elif name != "catch_up":
-                raise InvalidInput(no_such("field", name, ScheduleChanges.__annotations__))
+                raise InvalidInput(unknown_name("field", name, ScheduleChanges.__annotations__))
             elif not isinstance(value, bool):
                 raise InvalidInput(f"catch_up: expected True or False, got {value!r}")
         return fields

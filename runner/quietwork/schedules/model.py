@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from quietwork.schedules.cadences import Cadence
+from quietwork.cadences import Cadence
 
 
 @dataclass(frozen=True, kw_only=True)

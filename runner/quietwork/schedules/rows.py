@@ -4,9 +4,9 @@ import json
 from functools import lru_cache
 from typing import Any
 
+from quietwork.cadences import Cadence, Cron, Every, Once, stored_cron
 from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.runs.model import assembled
-from quietwork.schedules.cadences import Cadence, Cron, Every, Once, stored_cron
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text, read_arguments
 

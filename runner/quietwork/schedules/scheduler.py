@@ -7,16 +7,16 @@ from datetime import datetime, timedelta
 from functools import partial
 from typing import NamedTuple
 
-from quietwork.bodies.alarm import Alarm
+from quietwork.cadences import Cadence, Cron, forget_local_zone
+from quietwork.calling.waker import Waker
 from quietwork.clock import Clock, JumpDetector
-from quietwork.feed import in_turns
 from quietwork.runs.model import NewRun, altered
-from quietwork.runs.persistence import Persistence
-from quietwork.runs.tasks import Definition, Registry
+from quietwork.runs.registry import Registry, TaskDefinition
+from quietwork.runs.storage_retry import StorageRetry
 from quietwork.schedules import slots
-from quietwork.schedules.cadences import Cadence, Cron, forget_local_zone
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
+from quietwork.subscriptions import in_turns
 
 MOST_PER_COMMIT = 500
 # After a wake or an open, overdue runs start this far apart, and all within the window.
@@ -26,7 +26,7 @@ NOTICEABLE_SETBACK = timedelta(hours=1)
 
 
 class _Declaration(NamedTuple):
-    task: Definition
+    task: TaskDefinition
     cadence: Cadence | None
     catch_up: bool
 
@@ -38,12 +38,12 @@ class Scheduler:
         registry: Registry,
         *,
         clock: Clock,
-        persist: Persistence,
+        retry_storage: StorageRetry,
         paused: Callable[[], bool],
     ) -> None:
         self._store, self._registry, self._clock = store, registry, clock
-        self._persist, self._paused = persist, paused
-        self.alarm = Alarm(clock)
+        self._retry_storage, self._paused = retry_storage, paused
+        self.waker = Waker(clock)
         self.firing = True
         """False keeps schedules in step with their tasks, and makes no runs."""
         # As the store last announced them.
@@ -64,11 +64,11 @@ class Scheduler:
         self._held_by_pause = False
         self._latest_slot: datetime | None = None
 
-    def declare(self, task: Definition, cadence: Cadence | None, catch_up: bool = True) -> None:
+    def declare(self, task: TaskDefinition, cadence: Cadence | None, catch_up: bool = True) -> None:
         """Have the stored schedule follow this registration. Any thread may."""
         declaration = self._declarations[task.name] = _Declaration(task, cadence, catch_up)
         self._undeclared[task.name] = declaration
-        self.alarm.ring_from_any_thread()
+        self.waker.wake_threadsafe()
 
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
         if schedule is None:
@@ -81,7 +81,7 @@ class Scheduler:
             self._rebuild()
         elif (slot := self._armed_for(schedule_id)) is not None:
             heapq.heappush(self._heap, (slot, schedule_id))
-        self.alarm.ring()
+        self.waker.wake()
 
     def next_runs(self) -> dict[str, datetime]:
         """The soonest slot of each task. Any thread may ask."""
@@ -112,31 +112,31 @@ class Scheduler:
                 list(tasks), lambda name, stored, _: (_declared(tasks[name], stored, now), ())
             )
             for name, declared in tasks.items():
-                if (vitals := declared.task.vitals).last_run is None:
+                if (stats := declared.task.stats).last_run is None:
                     stored = await self._store.last_started(name)
-                    vitals.last_run = vitals.last_run or stored
+                    stats.last_run = stats.last_run or stored
                 if self._undeclared.get(name) is declared:
                     del self._undeclared[name]
             self._rebuild()
-            self.alarm.ring()
+            self.waker.wake()
 
     async def serve(self) -> None:
         jumps = JumpDetector(self._clock)
-        await self._persist(self._realign)
+        await self._retry_storage(self._realign)
         while True:
-            await self._persist(self.store_declarations)
+            await self._retry_storage(self.store_declarations)
             if jumps.jumped():
-                await self._persist(partial(self._realign, was_wrong=jumps.has_returned))
+                await self._retry_storage(partial(self._realign, was_wrong=jumps.has_returned))
             if self._paused() or not self.firing:
                 self._held_by_pause = self._paused()
-                await self.alarm.wait()
+                await self.waker.wait()
             elif due := self._take_due():
                 await self._fire(due)
             else:
                 self._held_by_pause = False
                 # One that has ended may have done so by a wrong clock, whose return must be seen.
                 later = self._clock.now() + timedelta(days=1) if self.schedules else None
-                await self.alarm.wait(until=self._heap[0][0] if self._heap else later)
+                await self.waker.wait(until=self._heap[0][0] if self._heap else later)
 
     def _armed_for(self, schedule_id: str) -> datetime | None:
         schedule = self.schedules.get(schedule_id)
@@ -179,7 +179,7 @@ class Scheduler:
         ids = list(due)
         for start in range(0, len(ids), MOST_PER_COMMIT):
             some = ids[start : start + MOST_PER_COMMIT]
-            await self._persist(partial(self._store.change_schedules, some, change))
+            await self._retry_storage(partial(self._store.change_schedules, some, change))
         # One that the clock moved away from in the meantime was not fired, nor announced.
         for name, slot in due.items():
             if self._armed_for(name) == slot:

@@ -5,10 +5,10 @@ from datetime import datetime, timedelta
 from functools import partial
 from itertools import count, islice, takewhile
 
+from quietwork.cadences import Cadence, Cron, Every, Once, cron_slots, jitter_offset
 from quietwork.clock import LONGEST_NAP
 from quietwork.durations import MILLISECOND
 from quietwork.runs.model import NewRun, Reason, altered, new_id
-from quietwork.schedules.cadences import Cadence, Cron, Every, Once, cron_slots, jitter_offset
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text
 
@@ -103,7 +103,7 @@ def resumed(schedule: Schedule, now: datetime) -> tuple[Schedule, list[NewRun]]:
     return altered(schedule, last_slot=latest, next_slot=following), [run]
 
 
-def upcoming(schedule: Schedule, how_many: int) -> list[datetime]:
+def upcoming_slots(schedule: Schedule, how_many: int) -> list[datetime]:
     if schedule.next_slot is None:
         return []
     if schedule.max_runs is not None:

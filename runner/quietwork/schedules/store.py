@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Protocol, TypeAlias, TypeVar
 
 from quietwork.errors import LimitReached
-from quietwork.runs import rules
+from quietwork.runs import transitions
 from quietwork.runs.model import NewRun
 from quietwork.runs.store import RunStore
 from quietwork.schedules.model import Schedule
@@ -22,7 +22,7 @@ ScheduleChange: TypeAlias = Callable[
 be stored and the runs to add. It is pure, and a store may call it on any thread."""
 
 
-class Transaction(rules.Transaction, Protocol):
+class Transaction(transitions.Transaction, Protocol):
     def read_schedules(self, ids: Sequence[str]) -> list[tuple[Schedule | None, bool]]:
         """Each, and whether one of its runs is live."""
 
@@ -56,6 +56,6 @@ def _change_each(tx: Transaction, ids: Sequence[str], change: ScheduleChange) ->
             raise LimitReached(f"the limit of {MOST_SCHEDULES:,} schedules is reached")
         tx.put_schedule(schedule_id, schedule)
         for new in runs:
-            if new.state == "queued" and tx.has(rules.MOST_QUEUED, "queued", new.task):
+            if new.state == "queued" and tx.has(transitions.MOST_QUEUED, "queued", new.task):
                 new.state, new.cause = "skipped", "queue_full"
-            rules.create(tx, new)
+            transitions.create(tx, new)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
-from quietwork.health import Board
+from quietwork.health import HealthMonitor
 from quietwork.runs.model import Run
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
-from quietwork.stores.database.repairing import Repair
-from quietwork.stores.database.tenancy import Tenancy
+from quietwork.stores.database.owner_lock import OwnerLock
+from quietwork.stores.database.repair import Repair
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -29,7 +29,7 @@ class Worker:
 class Listener(Protocol):
     """Hears of each change after its commit, on the runner's loop, in order."""
 
-    board: Board
+    monitor: HealthMonitor
     visiting: bool
     """It executes nothing, and is no worker."""
 
@@ -59,7 +59,7 @@ class Listener(Protocol):
 
 
 class Store(ScheduleStore):
-    tenancy: Tenancy | None = None
+    owner_lock: OwnerLock | None = None
     """Of a store that one process has at a time."""
 
     left_over: set[str]

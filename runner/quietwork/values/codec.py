@@ -15,8 +15,8 @@ from pathlib import Path as FilePath
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from quietwork.checks import LARGEST_JSON, to_json
-from quietwork.errors import InvalidInput, Unfit
+from quietwork.checks import MAX_JSON_BYTES, to_json
+from quietwork.errors import InvalidInput, NotStorable
 from quietwork.values.classes import class_named, name_of
 from quietwork.values.differences import SCALARS, Lost, Path, differences, is_plain, replaced
 
@@ -44,20 +44,20 @@ class Codec:
                 raise NameError(f"{kind} is not fully defined")
 
     def dump(
-        self, value: Any, what: str, *, limit: int = LARGEST_JSON, by_alias: bool = True
+        self, value: Any, what: str, *, limit: int = MAX_JSON_BYTES, by_alias: bool = True
     ) -> tuple[str, Any]:
         """The text to store, and the value as every reader of that text gets it."""
         try:
             text = to_json(value, what, limit=limit, by_alias=by_alias)
         except InvalidInput as error:
-            raise Unfit(str(error)) from None
+            raise NotStorable(str(error)) from None
         if type(value) in SCALARS and self._kind in (Any, type(value), value):
             return text, value
         if self._adapter is None:
             return text, json.loads(text)
         try:
             restored = self.load(text, what)
-        except Unfit:
+        except NotStorable:
             if not self._is_instance(value):
                 raise
             patches = _patches_for([((), value, None)], what)
@@ -84,7 +84,7 @@ class Codec:
                 return patched(self._adapter.validate_json(text, by_name=True), patches, what)
             problem = error.errors(include_input=False, include_url=False)[0]
         where = "".join(f"{part}: " for part in problem["loc"])
-        raise Unfit(f"{what} does not fit its annotation: {where}{problem['msg']}")
+        raise NotStorable(f"{what} does not fit its annotation: {where}{problem['msg']}")
 
     def patches(self, value: Any, restored: Any, what: str) -> list[Any]:
         """What makes `restored`, which was read from the value's JSON, equal to the value."""
@@ -95,7 +95,7 @@ class Codec:
             if found and not self._is_instance(value):
                 found = differences(value, restored, converted=True)
         except Lost as lost:
-            raise Unfit(f"{_at(what, lost.path)} cannot be stored: {lost}") from None
+            raise NotStorable(f"{_at(what, lost.path)} cannot be stored: {lost}") from None
         return _patches_for(found, what)
 
     def _is_instance(self, value: Any) -> bool:
@@ -130,7 +130,7 @@ def patched(value: Any, patches: Iterable[Any], what: str) -> Any:
         try:
             value = replaced(value, path, untagged(part))
         except (LookupError, AttributeError, TypeError, ValueError) as error:
-            raise Unfit(f"{_at(what, path)} cannot be restored: {error}") from None
+            raise NotStorable(f"{_at(what, path)} cannot be restored: {error}") from None
     return value
 
 
@@ -194,7 +194,7 @@ def _patches_for(found: Iterable[tuple[Path, Any, Any]], what: str) -> list[Any]
             # A `defaultdict` may come back as the `dict` that its annotation names.
             is_subclass = type(original) is not type(restored) and original == restored
             if not is_subclass:
-                raise Unfit(f"{_at(what, path)} cannot be stored: {error}") from None
+                raise NotStorable(f"{_at(what, path)} cannot be stored: {error}") from None
     return patches
 
 

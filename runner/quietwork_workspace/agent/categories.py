@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Literal
 
-from quietwork.schedules.cadences import Cron, Every, with_lead_in
+from quietwork import Cron, Every
 
 FIRST_SLOT = timedelta(seconds=5)
 JITTER_PERCENT = 1
@@ -31,7 +31,13 @@ class Category:
         cadence = configured or self.cadence
         if isinstance(cadence, Cron):
             return cadence
-        return with_lead_in(cadence, FIRST_SLOT, JITTER_PERCENT)
+        return Every(
+            cadence.interval,
+            initial_delay=FIRST_SLOT,
+            jitter_percent=JITTER_PERCENT,
+            start=cadence.start,
+            end=cadence.end,
+        )
 
 
 def _built_in(

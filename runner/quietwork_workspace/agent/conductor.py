@@ -8,12 +8,8 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.clock import EPSILON
-from quietwork.runs.execution.context import RunContext
-from quietwork.runs.replay.messages import Yielded
-from quietwork.stores.database import Database
-from quietwork.wiring import Wiring
+from quietwork import RunContext
+from quietwork.extension import EPSILON, Database, Extension, Waker
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent import grants, questions
 from quietwork_workspace.agent.grants import Need
@@ -48,31 +44,31 @@ class Assignment:
 class Conductor:
     def __init__(
         self,
-        wiring: Wiring,
+        extension: Extension,
         database: Database,
         *,
         state: Path,
         launch: Callable[[], dict[str, Any]],
         on_change: Callable[[], None],
     ) -> None:
-        self._wiring, self._database, self._on_change = wiring, database, on_change
-        self._alarm = Alarm(wiring.clock)
-        self.traversals = Traversals(wiring, database, self._traversal_ended)
-        self.questions = Questions(wiring, database, on_change)
-        self.models = Models(wiring, database)
+        self._extension, self._database, self._on_change = extension, database, on_change
+        self._waker = Waker(extension.clock)
+        self.traversals = Traversals(extension, database, self._traversal_ended)
+        self.questions = Questions(extension, database, on_change)
+        self.models = Models(extension, database)
         self.sidecar = Sidecar(
             state,
-            wiring.clock,
+            extension.clock,
             launch=launch,
             busy=self.traversals.in_flight,
             on_exit=self.traversals.withdraw_all,
         )
-        self._trigger = Trigger(self.sidecar, self.traversals, wiring.clock)
+        self._trigger = Trigger(self.sidecar, self.traversals, extension.clock)
 
     async def conduct(self, assignment: Assignment, waiter: Waiter) -> pb.Outcome:
         """The run's body calls this. It does not return if the run must wait, or is denied."""
         run, thread_id = waiter.run, assignment.thread_id
-        attempt = self._wiring.executor.attempt_of(run.id)
+        attempt = self._extension.attempt_of(run.id)
         self.traversals.waiting[thread_id] = waiter
         try:
             return await self._conduct(assignment, run)
@@ -83,14 +79,14 @@ class Conductor:
         finally:
             if self.traversals.waiting.get(thread_id) is waiter:
                 del self.traversals.waiting[thread_id]
-            self._alarm.ring()
+            self._waker.wake()
 
     async def stop(self, category: str) -> None:
         """Withdraw the category's tokens at once, and end its traversals and its runs."""
         permits = [p for p in self.traversals.permits.values() if p.guard.category == category]
         for permit in permits:
             self.traversals.withdraw(permit)
-        await self._wiring.store.cancel(task=category)
+        await self._extension.cancel_runs_of(category)
         for permit in permits:
             await self._trigger.stop(permit.thread_id)
 
@@ -101,18 +97,18 @@ class Conductor:
             for permit in list(self.traversals.permits.values()):
                 if permit.thread_id in self.traversals.waiting:
                     continue
-                left = permit.active + IDLE_LIMIT.total_seconds() - self._wiring.clock.awake()
+                left = permit.active + IDLE_LIMIT.total_seconds() - self._extension.clock.awake()
                 if left > EPSILON:
                     lefts.append(left)
                     continue
                 failure = pb.Outcome(outcome="failed", error="no sign of life for 10m")
                 await self.traversals.finish(permit, failure)
                 await self._trigger.stop(permit.thread_id)
-            await self._alarm.wait(seconds=min(lefts, default=None))
+            await self._waker.wait(seconds=min(lefts, default=None))
 
     def conclude(self, category: str, outcome: str | None) -> None:
-        if task := self._wiring.registry.tasks.get(category):
-            task.vitals.concluded(outcome)
+        if self._extension.has_task(category):
+            self._extension.stats(category).concluded(outcome)
 
     async def _conduct(self, assignment: Assignment, run: RunContext) -> pb.Outcome:
         name = assignment.guard.category
@@ -160,7 +156,7 @@ class Conductor:
             *(assignment.guard.category, assignment.thread_id, run.id),
             *(outcome.interrupt, outcome.question, [need.key for need in needs]),
         )
-        raise Yielded("question", waits=True)
+        self._extension.suspend("question")
 
     def _traversal_ended(self, category: str, outcome: str | None) -> None:
         self.sidecar.touch()

@@ -9,7 +9,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from quietwork.stores.database.file import sync_to_disk
+from quietwork.extension import sync_to_disk
 
 NAME = "grants.json"
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from quietwork.errors import StorageError
+from quietwork import StorageError
 from quietwork_workspace.agent import grant_record
 from quietwork_workspace.agent.grant_record import Record
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from quietwork.errors import QuietworkError
-
 if TYPE_CHECKING:
     from quietwork_workspace.agent.models import Model
     from quietwork_workspace.config.workspace import Source
@@ -21,10 +19,6 @@ CAPABILITIES = {
     "schedule": "create, run and delete prompt tasks",
     "use_model": "use a model",
 }
-
-
-class Refused(QuietworkError):
-    """The caller's guard does not allow this."""
 
 
 @dataclass(frozen=True)

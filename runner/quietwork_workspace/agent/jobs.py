@@ -12,15 +12,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from quietwork.bodies.calls import off_loop
-from quietwork.durations import parse_positive
-from quietwork.errors import ExecutionFailed, InvalidInput, TransientError
-from quietwork.retry import Retry
-from quietwork.runner import TaskRunner, wiring_of
-from quietwork.runs.execution.context import RunContext
-from quietwork.runs.model import LIVE
-from quietwork.stores.database import Database
-from quietwork.transience import RetryAfter
+from quietwork import (
+    ExecutionFailed,
+    InvalidInput,
+    Retry,
+    RetryAfter,
+    RunContext,
+    TaskRunner,
+    TransientError,
+)
+from quietwork.extension import UNFINISHED, Database, Extension, parse_positive, run_in_thread
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
 from quietwork_workspace.agent.grants import Need
@@ -47,7 +48,7 @@ class Jobs:
         workspace_id: str,
         refresh_index: Callable[[], Awaitable[None]],
     ) -> None:
-        self._runner, self._wiring, self._database = runner, wiring_of(runner), database
+        self._runner, self._extension, self._database = runner, Extension(runner), database
         self._conductor, self._state, self._refresh_index = conductor, state, refresh_index
         self._workspace_id = uuid.UUID(workspace_id)
         self._registered: set[str] = set()
@@ -59,7 +60,7 @@ class Jobs:
         bodies: dict[str, Callable[..., Any]] = {PROMPT: self._prompt, RESEARCH: self._research}
         bodies |= {BACKGROUND: self._background} if self.tools else {}
         for name, body in bodies.items() if self._conductor.models.user.models else ():
-            if name not in self._wiring.registry.tasks:
+            if not self._extension.has_task(name):
                 self._registered.add(name)
                 self._runner.task(
                     name,
@@ -68,11 +69,12 @@ class Jobs:
                     idle_timeout=IDLE_LIMIT,
                     concurrency=None if name == BACKGROUND else 1,
                 )(body)
-                self._wiring.registry.definition(name).takes_room = name == BACKGROUND
+                if name != BACKGROUND:
+                    self._extension.exempt_from_concurrency(name)
 
     def is_ours(self, task: str) -> bool:
         """A host may have a task of its own under one of these names."""
-        free = task in (PROMPT, RESEARCH) and task not in self._wiring.registry.tasks
+        free = task in (PROMPT, RESEARCH) and not self._extension.has_task(task)
         return free or task in self._registered
 
     async def check(self, task: str, arguments: Any) -> None:
@@ -82,9 +84,9 @@ class Jobs:
         self._conductor.models.named(
             arguments.get("model") if isinstance(arguments, dict) else None
         )
-        self._wiring.registry.definition(task).signature.dump(arguments)
+        self._extension.check_arguments(task, arguments)
         if task == RESEARCH:
-            await off_loop(lambda: _check_research(**arguments), self._wiring.clock)
+            await run_in_thread(lambda: _check_research(**arguments), self._extension.clock)
             await self._database.write(_forget_denials)
 
     def thread_id(self, name: str) -> str:
@@ -102,7 +104,7 @@ class Jobs:
         capabilities = PROMPT_CAPABILITIES | ({"schedule"} if may_schedule else set())
         guard = Guard(PROMPT, capabilities, self._conductor.models.named(model))
         thread = run.schedule if mode == "continuation" and run.schedule else run.id
-        now = f"{self._wiring.clock.now().astimezone():%A %Y-%m-%d %H:%M %Z}"
+        now = f"{self._extension.clock.now().astimezone():%A %Y-%m-%d %H:%M %Z}"
         given = {"prompt": prompt, "run": run.id, "now": now}
         return await self._conduct(run, guard, thread, "tools.prompt_graph", given)
 
@@ -119,8 +121,8 @@ class Jobs:
         model: str | None = None,
     ) -> dict[str, Any]:
         await self._refresh_index()
-        await off_loop(
-            lambda: _check_research(repository, files, command, timeout), self._wiring.clock
+        await run_in_thread(
+            lambda: _check_research(repository, files, command, timeout), self._extension.clock
         )
         limit, thread = parse_positive(timeout, "timeout"), run.schedule or run.id
         name = self.thread_id(thread)[-12:]
@@ -167,11 +169,9 @@ class Jobs:
         needs: Sequence[Need] = (),
         timeout: timedelta = 2 * LIFETIME,
     ) -> dict[str, Any]:
-        live = [
-            s.id for s in self._wiring.scheduler.schedules.values() if s.task in self._registered
-        ]
+        live = [s.id for s in self._extension.all_schedules() if s.task in self._registered]
         for task in self._registered:  # One that has failed may yet be retried.
-            for states in (LIVE, ("failed", "timed_out")):
+            for states in (UNFINISHED, ("failed", "timed_out")):
                 live += [
                     r.id for r in await self._runner.runs.list(task=task, state=states, limit=1000)
                 ]

@@ -9,10 +9,8 @@ import sqlite3
 from datetime import timedelta
 from typing import NamedTuple
 
-from quietwork.durations import format_duration, from_ms, to_ms
-from quietwork.errors import InvalidInput, no_such
-from quietwork.stores.database import Database
-from quietwork.wiring import Wiring
+from quietwork import InvalidInput
+from quietwork.extension import Database, Extension, format_duration, from_ms, to_ms, unknown_name
 from quietwork_proto.paths import user_config_file
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Need
@@ -72,8 +70,8 @@ class Model(NamedTuple):
 class Models:
     user: UserConfig
 
-    def __init__(self, wiring: Wiring, database: Database) -> None:
-        self._wiring, self._database = wiring, database
+    def __init__(self, extension: Extension, database: Database) -> None:
+        self._extension, self._database = extension, database
         self._refused: dict[str, str] = {}
         """Each is a profile's fingerprint, and when its key was refused."""
         self._failing: dict[str, str] = {}
@@ -102,7 +100,7 @@ class Models:
             return Model(name, models[name])
         if name is None and models:
             raise InvalidInput(f"model: name one of {', '.join(models)}, or set default_model.")
-        problem = "none is configured." if name is None else no_such("profile", name, models)
+        problem = "none is configured." if name is None else unknown_name("profile", name, models)
         raise InvalidInput(
             f"model: {problem} Add one to {user_config_file()}, such as [models.{name or 'local'}]"
             ' with provider = "ollama" and model = "llama3.2".'
@@ -110,7 +108,7 @@ class Models:
 
     def is_paused(self, model: Model) -> bool:
         mark, _, at = self._refused.get(model.name, "").partition(" ")
-        since = self._wiring.clock.now() - from_ms(int(at or 0))
+        since = self._extension.clock.now() - from_ms(int(at or 0))
         return mark == model.fingerprint and timedelta() <= since < KEY_PAUSE
 
     def today(self, category: str | None = None) -> Use:
@@ -146,7 +144,7 @@ class Models:
     ) -> None:
         def end(db: sqlite3.Connection) -> None:
             _add(db, (self._today(), thread_id), category, Use(tokens=max(0, report.tokens)))
-            now = self._wiring.clock.now()
+            now = self._extension.clock.now()
             oldest = f"day {now - DAYS_KEPT:%Y-%m-%d}"
             db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
             if report.key_refused:
@@ -160,7 +158,7 @@ class Models:
         await self.configure(self.user)
 
     def _today(self) -> str:
-        return f"day {self._wiring.clock.now().astimezone():%Y-%m-%d}"
+        return f"day {self._extension.clock.now().astimezone():%Y-%m-%d}"
 
     def _warn(self) -> None:
         failing = [
@@ -174,18 +172,18 @@ class Models:
                 f"See to its account or its server, or change its profile in {user_config_file()}."
                 " It is tried again at the next slot, or by `quietwork trigger`."
             )
-            self._wiring.board.warn("model_failing", " ".join(failing), next_step)
+            self._extension.monitor.warn("model_failing", " ".join(failing), next_step)
         else:
-            self._wiring.board.clear("model_failing")
+            self._extension.monitor.clear("model_failing")
         refused = [
             name
             for name, profile in self.user.models.items()
             if self._refused[name].partition(" ")[0] == Model(name, profile).fingerprint
         ]
         if not refused:
-            self._wiring.board.clear("model_key")
+            self._extension.monitor.clear("model_key")
             return
-        self._wiring.board.warn(
+        self._extension.monitor.warn(
             "model_key",
             f"The key for {', '.join(refused)} is missing or was refused.",
             f"Change the profile in {user_config_file()}, or set the key and restart the app."

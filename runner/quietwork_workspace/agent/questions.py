@@ -7,18 +7,20 @@ the two, and puts right whatever does not agree.
 import json
 import sqlite3
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.durations import from_ms, to_ms
-from quietwork.errors import InvalidInput, NotFound, no_such
-from quietwork.runs import rules
-from quietwork.runs.execution.hooks import Hook
-from quietwork.runs.model import STATES, Run, RunFilter
-from quietwork.stores.database import Database
-from quietwork.wiring import Wiring
+from quietwork import InvalidInput, NotFound, Run
+from quietwork.extension import (
+    Database,
+    Extension,
+    Waker,
+    from_ms,
+    to_ms,
+    unknown_name,
+)
 from quietwork_workspace.agent import grants, record
 
 ANSWERS = ("once", "always", "deny")
@@ -52,12 +54,13 @@ def read_all(db: sqlite3.Connection) -> list[Question]:
 
 
 class Questions:
-    def __init__(self, wiring: Wiring, database: Database, on_change: Callable[[], None]) -> None:
-        self._wiring, self._database, self._on_change = wiring, database, on_change
-        self._alarm = Alarm(wiring.clock)
+    def __init__(
+        self, extension: Extension, database: Database, on_change: Callable[[], None]
+    ) -> None:
+        self._extension, self._database, self._on_change = extension, database, on_change
+        self._waker = Waker(extension.clock)
         self._runs: set[str] = set()
-        at_rest = [state for state in STATES if state not in ("queued", "running")]
-        wiring.hooks.append(Hook(self._run_changed, at_rest, wiring.calls))
+        extension.on_finished_or_waiting(self._run_changed)
 
     async def open(self) -> list[Question]:
         return [q for q in await self._database.read(read_all) if q.answer is None]
@@ -73,7 +76,7 @@ class Questions:
                 (category, thread_id, run, interrupt, text, json.dumps(needs), to_ms(now)),
             )
 
-        now = self._wiring.clock.now()
+        now = self._extension.clock.now()
         self._runs.add(run)
         await self._database.write(write)
         self._on_change()
@@ -81,10 +84,10 @@ class Questions:
     async def answer(self, question_id: int, answer: str) -> str:
         """Return the id of the run that goes on."""
         if answer not in ANSWERS:
-            raise InvalidInput(f"answer: {no_such('answer', answer, ANSWERS)}")
+            raise InvalidInput(f"answer: {unknown_name('answer', answer, ANSWERS)}")
         await self.settle()
         run_id = await self._database.write(partial(self._answer, question_id, answer, False))
-        self._wiring.queue.ask_for(run_id)
+        self._extension.request(run_id)
         await self.settle()
         self._on_change()
         return run_id
@@ -95,37 +98,41 @@ class Questions:
             outdated = [n for n in question.needs if n not in unless and not n.startswith("other ")]
             if question.category == category and outdated:
                 await self._database.write(partial(_delete, question.id))
-                self._alarm.ring()
+                self._waker.wake()
 
     async def serve(self) -> None:
         while True:
-            await self._alarm.wait(until=await self.settle())
+            await self._waker.wait(until=await self.settle())
 
     async def settle(self) -> datetime | None:
         """Return when the next question lapses."""
-        store, lapses = self._wiring.store, []
-        waiting = {run.id for run in await store.find(RunFilter(states=["waiting"], limit=1000))}
+        runs, lapses = self._extension.runner.runs, []
+        waiting = {run.id for run in await runs.list(state="waiting", limit=1000)}
         questions = await self._database.read(read_all)
         self._runs.update(question.run for question in questions)
         for question in questions:
-            run = await store.get(question.run)
+            run = None
+            with suppress(NotFound):
+                run = await runs.get(question.run)
             if run is None or run.finished:
                 self._runs.discard(question.run)
                 await self._database.write(partial(_delete, question.id))
                 self._on_change()
-            elif question.answer is None and question.asked_at + LAPSE <= self._wiring.clock.now():
+            elif (
+                question.answer is None and question.asked_at + LAPSE <= self._extension.clock.now()
+            ):
                 await self._database.write(partial(self._answer, question.id, "deny", True))
                 self._on_change()
             elif question.answer is None:
                 waiting.discard(run.id)
                 lapses.append(question.asked_at + LAPSE)
         for run_id in waiting:
-            await store.transact(partial(rules.wake, run_id=run_id))
+            await self._extension.wake(run_id)
         return min(lapses, default=None)
 
     async def _run_changed(self, run: Run) -> None:
         if run.id in self._runs:
-            self._alarm.ring()
+            self._waker.wake()
 
     def _answer(self, question_id: int, answer: str, lapsed: bool, db: sqlite3.Connection) -> str:
         rows = db.execute(
@@ -143,7 +150,7 @@ class Questions:
         words = "No answer in 7 days" if lapsed else f'Answered "{answer}"'
         message = f"{words}: {' '.join(text.split())}"
         record.log(
-            db, self._wiring.clock.now(), category, "lapsed" if lapsed else "answered", message
+            db, self._extension.clock.now(), category, "lapsed" if lapsed else "answered", message
         )
         return str(run_id)
 

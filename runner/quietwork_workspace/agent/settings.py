@@ -4,17 +4,16 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 
-from quietwork.bodies.calls import off_loop
-from quietwork.clock import Clock
-from quietwork.errors import InvalidInput, NotFound, StorageError
+from quietwork import InvalidInput, NotFound, StorageError
+from quietwork.extension import Clock, run_in_thread
 from quietwork_proto.paths import user_config_file
+from quietwork_server.decoding import NotText
 from quietwork_workspace.agent import sources
 from quietwork_workspace.agent.models import Models
 from quietwork_workspace.agent.world_agent import WorldAgent
 from quietwork_workspace.config import editing
 from quietwork_workspace.config.user import load_user_config
 from quietwork_workspace.config.workspace import FILE_NAME, load_workspace_config
-from quietwork_workspace.decoding import NotText
 from quietwork_workspace.notes.review import writing
 from quietwork_workspace.notes.review.edits import Misfit
 
@@ -49,7 +48,7 @@ class Settings:
 
     async def remove_source(self, category: str, index: int, name: str) -> None:
         written = self._agent.config.category(self._agent.category(category).name).sources
-        listed = await off_loop(lambda: sources.resolved(written, self._root), self._clock)
+        listed = await run_in_thread(lambda: sources.resolved(written, self._root), self._clock)
         if not 0 <= index < len(listed) or sources.name_of(listed[index]) != name:
             raise NotFound(f"source: {category} has no such source. Its list may have changed.")
         await self._edit(lambda data: editing.without_source(data, category, written[index]))
@@ -74,7 +73,7 @@ class Settings:
         path = user_config_file() if users else self._root / FILE_NAME
         async with self._editing:
             try:
-                await off_loop(edit, self._clock)
+                await run_in_thread(edit, self._clock)
             except (OSError, Misfit, NotText) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise StorageError(f"{path.name} cannot be written: {reason}.") from None

@@ -11,12 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import anyio
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Call, off_loop
-from quietwork.clock import EPSILON, Clock
-from quietwork.errors import ExecutionFailed, StorageError, TransientError
-from quietwork.stores.database.file import Damaged
-from quietwork.stores.database.repairing import is_damaged
+from quietwork import ExecutionFailed, StorageError, TransientError
+from quietwork.extension import EPSILON, Call, Clock, Damaged, Waker, is_damaged, run_in_thread
 from quietwork_proto.channels import channel_to
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_workspace.process.children import Child, ChildFailed, backoff_after
@@ -49,7 +45,7 @@ class Sidecar:
     ) -> None:
         self._state, self._clock = state, clock
         self._launch, self._busy, self._on_exit = launch, busy, on_exit
-        self._alarm = Alarm(clock)
+        self._waker = Waker(clock)
         self._wanted: asyncio.Future[AgentStub] | None = None
         self._child: Child | None = None
         self._used = clock.awake()
@@ -76,7 +72,7 @@ class Sidecar:
     def touch(self) -> None:
         """Start the idle minute afresh."""
         self._used = self._clock.awake()
-        self._alarm.ring()
+        self._waker.wake()
 
     def proved_well(self) -> None:
         self._failures = 0
@@ -84,7 +80,7 @@ class Sidecar:
     async def serve(self) -> None:
         while True:
             while self._wanted is None:
-                await self._alarm.wait()
+                await self._waker.wait()
             await anyio.sleep(max(0.0, self._not_before - anyio.current_time()))
             wanted = self._wanted
             try:
@@ -103,12 +99,12 @@ class Sidecar:
     async def _live(self, wanted: "asyncio.Future[AgentStub]") -> None:
         token, exited = secrets.token_urlsafe(32), None
         try:
-            child = self._child = await off_loop(partial(self._spawn, token))
+            child = self._child = await run_in_thread(partial(self._spawn, token))
             self.starts += 1
-            (exited := child.watch()).when_ended(self._alarm.ring)
+            (exited := child.watch()).when_ended(self._waker.wake)
             try:
                 with anyio.fail_after(START_LIMIT):
-                    address = (await off_loop(child.receive))["address"]
+                    address = (await run_in_thread(child.receive))["address"]
             except (TimeoutError, ChildFailed):
                 child.process.kill()
                 raise
@@ -139,7 +135,7 @@ class Sidecar:
             left = None if self._busy() else self._used + IDLE_EXIT - self._clock.awake()
             if left is not None and left <= EPSILON:
                 return
-            await self._alarm.wait(seconds=left)
+            await self._waker.wait(seconds=left)
         raise ChildFailed(f"it exited with status {exited.result}")
 
     async def _dismiss(self, exited: Call | None) -> None:

@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import urljoin, urlsplit
 
-from quietwork.errors import storable
+from quietwork.extension import escape_surrogates
 from quietwork_markdown.paths import icloud_stub_target, is_skipped
 from quietwork_process.proxies import proxy_for, system_trust
 from quietwork_process.urls import without_secrets
 from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_server.decoding import NotText, decode
 from quietwork_workspace.agent.grants import Need
 from quietwork_workspace.config.workspace import Source
-from quietwork_workspace.decoding import NotText, decode
 from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
 from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
 
@@ -43,9 +43,9 @@ def resolved(sources: Sequence[Source], root: Path) -> tuple[Source, ...]:
 
 def _real(root: Path, folder: str) -> str:
     try:
-        return storable(str((root / Path(folder).expanduser()).resolve()))
+        return escape_surrogates(str((root / Path(folder).expanduser()).resolve()))
     except (OSError, RuntimeError):
-        return storable(str(root / folder))
+        return escape_surrogates(str(root / folder))
 
 
 def need_for(sources: Sequence[Source]) -> Need:
@@ -153,10 +153,10 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
             if path.suffix.lower() in IMPORTED and not path.is_symlink()
         ]
     content = pb.SourceContent()
-    for name in sorted(names, key=storable):
+    for name in sorted(names, key=escape_surrogates):
         key = f"file {digest(os.fsencode(Path(folder, name)))}"
-        if storable(name) > after and key not in known:
-            file = content.files.add(name=storable(name), key=key)
+        if escape_surrogates(name) > after and key not in known:
+            file = content.files.add(name=escape_surrogates(name), key=key)
             try:
                 file.text = _text_of(top / name)
             except (OSError, Unreadable, NotText) as error:

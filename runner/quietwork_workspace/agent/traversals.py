@@ -7,14 +7,12 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
 
-from quietwork.clock import Clock
-from quietwork.errors import NotRunning, counted
-from quietwork.runs.execution.context import RunContext
-from quietwork.stores.database import Database
-from quietwork.wiring import Wiring
+from quietwork import NotRunning, RunContext
+from quietwork.extension import Clock, Database, Extension, pluralize
 from quietwork_proto.v1 import agent_pb2 as pb
+from quietwork_server.errors import Refused
 from quietwork_workspace.agent import models, record
-from quietwork_workspace.agent.guard import CAPABILITIES, Guard, Refused
+from quietwork_workspace.agent.guard import CAPABILITIES, Guard
 from quietwork_workspace.notes.review import candidates, findings
 
 
@@ -38,11 +36,11 @@ class Waiter:
 
 class Traversals:
     def __init__(
-        self, wiring: Wiring, database: Database, on_end: Callable[[str, str | None], None]
+        self, extension: Extension, database: Database, on_end: Callable[[str, str | None], None]
     ) -> None:
         """`on_end` hears the category of each traversal that ends, and any outcome."""
-        self._wiring, self._database, self.ended = wiring, database, on_end
-        self._clock: Clock = wiring.clock
+        self._extension, self._database, self.ended = extension, database, on_end
+        self._clock: Clock = extension.clock
         self.permits: dict[str, Permit] = {}
         self.waiting: dict[str, Waiter] = {}
         """By thread."""
@@ -66,7 +64,7 @@ class Traversals:
         """With `ahead`, it counts as alive for that much longer."""
         seconds = max(0.0, ahead.total_seconds())
         permit.active = self._clock.awake() + seconds
-        if (run := self.run_of(permit)) and (attempt := self._wiring.executor.attempt_of(run.id)):
+        if (run := self.run_of(permit)) and (attempt := self._extension.attempt_of(run.id)):
             attempt.touch(seconds)
 
     def run_of(self, permit: Permit) -> RunContext | None:
@@ -132,8 +130,8 @@ class Traversals:
             models.forget_run(db, permit.thread_id)
         found = sum(findings.counts(db, category).values())
         messages = {
-            "completed": f"Completed, with {counted(found, 'finding')}"
-            f" and {counted(shown, 'new candidate')}",
+            "completed": f"Completed, with {pluralize(found, 'finding')}"
+            f" and {pluralize(shown, 'new candidate')}",
             "waiting": f"Asked: {' '.join(outcome.question.split())}",
             "over_budget": f"Stopped using its model: {outcome.error}",
         }

@@ -6,11 +6,8 @@ from datetime import timedelta
 
 import grpc
 
-from quietwork.bodies.calls import Call
-from quietwork.bodies.liveness import Liveness
-from quietwork.clock import Clock
-from quietwork.durations import format_duration
-from quietwork.errors import ExecutionFailed
+from quietwork import ExecutionFailed
+from quietwork.extension import Call, Clock, Timeouts, format_duration
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.guard import Guard
 from quietwork_workspace.agent.sidecar import Sidecar, SidecarLost
@@ -25,7 +22,7 @@ class Trigger:
         """Past the limit, or if cancelled, this only stops waiting: the traversal goes on."""
         call = Call(lambda: self._exchange(request, guard), threaded=False, task=guard.category)
         try:
-            expiry = await Liveness(self._clock, lifetime=limit).watch(call)
+            expiry = await Timeouts(self._clock, lifetime=limit).watch(call)
         finally:
             call.cancel()
         if expiry is not None:

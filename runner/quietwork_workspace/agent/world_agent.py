@@ -11,15 +11,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from quietwork.bodies.calls import off_loop
-from quietwork.errors import InvalidInput, NotFound, TransientError, no_such
-from quietwork.retry import Retry
-from quietwork.runner import TaskRunner, wiring_of
-from quietwork.runs.api import until_at_rest
-from quietwork.runs.execution.context import RunContext
-from quietwork.runs.model import LIVE, Run
-from quietwork.stores.database import Database
-from quietwork.transience import RetryAfter
+from quietwork import (
+    InvalidInput,
+    NotFound,
+    Retry,
+    RetryAfter,
+    Run,
+    RunContext,
+    TaskRunner,
+    TransientError,
+)
+from quietwork.extension import (
+    UNFINISHED,
+    Database,
+    Extension,
+    run_in_thread,
+    unknown_name,
+)
 from quietwork_workspace.agent import grants, record, sources
 from quietwork_workspace.agent.categories import BUILT_IN, Category
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Assignment, Conductor
@@ -47,7 +55,7 @@ class WorldAgent:
         workspace_id: str,
         refresh_index: Callable[[], Awaitable[None]],
     ) -> None:
-        self._runner, self._wiring, self._database = runner, wiring_of(runner), database
+        self._runner, self._extension, self._database = runner, Extension(runner), database
         self._conductor, self._root = conductor, root
         self._workspace_id, self._refresh_index = uuid.UUID(workspace_id), refresh_index
         self._configuring = asyncio.Lock()
@@ -62,7 +70,7 @@ class WorldAgent:
 
     def category(self, name: str) -> Category:
         if name not in self.categories:
-            raise NotFound(no_such("category", name, self.categories))
+            raise NotFound(unknown_name("category", name, self.categories))
         return self.categories[name]
 
     def grant_of(self, name: str) -> str:
@@ -90,9 +98,8 @@ class WorldAgent:
                 elif name not in self.active:
                     self._activate(category, remembered.get(name, record.Remembered()).last_outcome)
                 else:
-                    task = self._wiring.registry.definition(name)
                     cadence = category.schedule(config.category(name).cadence)
-                    self._wiring.scheduler.declare(task, cadence)
+                    self._extension.set_schedule(name, cadence)
                     needs = [need.key for need in (await self.assignment(name)).needs]
                     await self._conductor.questions.withdraw(name, unless=needs)
             self._warn_of_unknown_models()
@@ -101,14 +108,14 @@ class WorldAgent:
         """Granting approves the sources that the config names now. A model is still asked for."""
         self.category(name)
         if grant not in grants.GRANTS:
-            raise InvalidInput(f"grant: {no_such('grant', grant, grants.GRANTS)}")
+            raise InvalidInput(f"grant: {unknown_name('grant', grant, grants.GRANTS)}")
         need = sources.need_for((await self.assignment(name)).guard.sources)
 
         def write(db: sqlite3.Connection) -> None:
             grants.put(db, name, grant)
             if grant == "granted":
                 grants.remember(db, name, [need.key], "always")
-            record.log(db, self._wiring.clock.now(), name, "grant", f"Its grant is now: {grant}")
+            record.log(db, self._extension.clock.now(), name, "grant", f"Its grant is now: {grant}")
 
         await self._database.write(write)
         if grant == "ask":
@@ -143,8 +150,8 @@ class WorldAgent:
         new = await asyncio.gather(*(self._runner.runs.submit(n) for n in names if n not in held))
         runs = sorted([*held.values(), *new], key=lambda run: names.index(run.task))
         for run in runs:
-            self._wiring.queue.ask_for(run.id)
-        return [await until_at_rest(self._runner.runs, run.id, PATIENCE) for run in runs]
+            self._extension.request(run.id)
+        return [await self._extension.wait_until_blocked(run.id, PATIENCE) for run in runs]
 
     async def assignment(self, name: str) -> Assignment:
         category, settings = self.categories[name], self.config.category(name)
@@ -152,7 +159,7 @@ class WorldAgent:
         guard, needs = Guard(name, category.capabilities), []
         if category.reads == "sources":
             resolve = partial(sources.resolved, settings.sources, self._root)
-            guard = replace(guard, sources=await off_loop(resolve, self._wiring.clock))
+            guard = replace(guard, sources=await run_in_thread(resolve, self._extension.clock))
         if guard.sources or self.grant_of(name) == "ask":
             needs.append(sources.need_for(guard.sources))
         models = self._conductor.models
@@ -171,7 +178,7 @@ class WorldAgent:
         )
 
     async def _live_runs(self, name: str) -> list[Run]:
-        return await self._runner.runs.list(task=name, state=LIVE)
+        return await self._runner.runs.list(task=name, state=UNFINISHED)
 
     def _warn_of_unknown_models(self) -> None:
         for name in self.active:
@@ -180,9 +187,9 @@ class WorldAgent:
                     self._conductor.models.named(model)
             except InvalidInput as error:
                 message = f"{name} runs without its model."
-                self._wiring.board.warn("model", message, str(error).removeprefix("model: "))
+                self._extension.monitor.warn("model", message, str(error).removeprefix("model: "))
                 return
-        self._wiring.board.clear("model")
+        self._extension.monitor.clear("model")
 
     def _activate(self, category: Category, last_outcome: str | None) -> None:
         self._runner.task(
@@ -193,13 +200,14 @@ class WorldAgent:
             idle_timeout=IDLE_LIMIT,
             lane=LANE,
         )(partial(self._body, category))
-        task = self._wiring.registry.definition(category.name)
-        task.vitals.kind, task.takes_room = "category", False
-        task.vitals.concluded(last_outcome)
+        self._extension.exempt_from_concurrency(category.name)
+        stats = self._extension.stats(category.name)
+        stats.kind = "category"
+        stats.concluded(last_outcome)
         self.active.add(category.name)
 
     async def _deactivate(self, name: str) -> None:
-        self._wiring.registry.removed.add(name)
+        self._extension.expect_unregistered([name])
         if name in self.active:
             self.active.remove(name)
             self._runner.remove(name)
@@ -214,7 +222,9 @@ class WorldAgent:
         mark, work = await self._database.read(partial(self._look, category, assignment))
         assignment = replace(assignment, mark=mark)
         if run.reason != "manual" and not work:
-            shown = await self._database.write(partial(_rest, name, mark, self._wiring.clock.now()))
+            shown = await self._database.write(
+                partial(_rest, name, mark, self._extension.clock.now())
+            )
             self._conductor.traversals.ended(name, "completed" if shown else "no_work")
             if not shown:
                 run.skip("no_work")

@@ -7,11 +7,11 @@ from pathlib import Path, PurePosixPath
 
 import click
 
-from quietwork.errors import InvalidInput
+from quietwork import InvalidInput
 from quietwork_proto.v1 import control_pb2 as pb
-from quietwork_workspace.cli.base import inert
-from quietwork_workspace.cli.client import connect
-from quietwork_workspace.decoding import NotText, decode
+from quietwork_server.cli.client import connect
+from quietwork_server.cli.options import inert
+from quietwork_server.decoding import NotText, decode
 
 
 def accept_amended(number: int, leave_out: Sequence[str], *, edit: bool) -> pb.Candidate:

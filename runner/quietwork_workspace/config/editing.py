@@ -10,9 +10,10 @@ from functools import reduce
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from quietwork.errors import InvalidInput
+from quietwork import InvalidInput
 from quietwork_proto.paths import user_config_file
-from quietwork_workspace.config.loading import ConfigError, Section, checked, parse
+from quietwork_server.config_loading import ConfigError, Section, checked, parse
+from quietwork_server.decoding import decode
 from quietwork_workspace.config.user import Budget, ModelProfile, UserConfig
 from quietwork_workspace.config.workspace import (
     FILE_NAME,
@@ -21,7 +22,6 @@ from quietwork_workspace.config.workspace import (
     WorkspaceConfig,
     read_cadence,
 )
-from quietwork_workspace.decoding import decode
 
 Table = dict[str, Any]
 

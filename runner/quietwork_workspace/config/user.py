@@ -1,16 +1,16 @@
 """`config.toml`, the user's own. Only it may name endpoints, keys and code to load."""
 
 import re
-import sys
 from datetime import timedelta
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from quietwork.errors import no_such
+from quietwork.extension import unknown_name
 from quietwork_proto.paths import user_config_file
-from quietwork_workspace.config.loading import Section, parse, read_text
+from quietwork_server.config import ServerConfig
+from quietwork_server.config_loading import Section, parse, read_text
 from quietwork_workspace.config.workspace import PositiveSpan
 
 DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
@@ -56,8 +56,9 @@ class EmbeddingModel(Section):
     model: Annotated[str, Field(min_length=1)] = DEFAULT_MODEL
 
 
-class UserConfig(Section):
-    transport: Literal["unix", "tcp"] = "tcp" if sys.platform == "win32" else "unix"
+class UserConfig(ServerConfig):
+    model_config = ConfigDict(extra="forbid")
+
     default_model: str | None = None
     models: dict[str, ModelProfile] = {}
     budget: Budget = Field(default_factory=Budget)
@@ -66,7 +67,9 @@ class UserConfig(Section):
     @model_validator(mode="after")
     def _default_exists(self) -> Self:
         if self.default_model is not None and self.default_model not in self.models:
-            raise ValueError(f"default_model: {no_such('model', self.default_model, self.models)}")
+            raise ValueError(
+                f"default_model: {unknown_name('model', self.default_model, self.models)}"
+            )
         return self
 
 

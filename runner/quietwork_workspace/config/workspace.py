@@ -10,10 +10,9 @@ from urllib.parse import urlsplit
 from pathspec import GitIgnoreSpec
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
 
-from quietwork.durations import parse_duration, parse_positive
-from quietwork.errors import no_such
-from quietwork.schedules.cadences import Cron, Every, parse_cadence
-from quietwork_workspace.config.loading import Section, parse, read_text
+from quietwork import Cron, Every
+from quietwork.extension import parse_cadence, parse_duration, parse_positive, unknown_name
+from quietwork_server.config_loading import Section, parse, read_text
 
 FILE_NAME = "quietwork.toml"
 SHORTEST_CADENCE = timedelta(seconds=1)
@@ -81,7 +80,7 @@ def _folder(path: str) -> str:
 def _category(name: str, info: ValidationInfo) -> str:
     known = (info.context or {}).get("categories")
     if known is not None and name not in known:
-        raise ValueError(no_such("category", name, known))
+        raise ValueError(unknown_name("category", name, known))
     return name
 
 

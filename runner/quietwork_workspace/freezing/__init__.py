@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-import quietwork.freezing
+import quietwork
 
 
 def hook_dirs() -> list[str]:
-    return [*quietwork.freezing.hook_dirs(), str(Path(__file__).parent)]
+    return [str(Path(quietwork.__file__).with_name("freezing")), str(Path(__file__).parent)]

@@ -3,15 +3,14 @@
 from functools import partial
 from typing import Any
 
-from quietwork.durations import format_duration, to_ms
-from quietwork.health import Health
-from quietwork.schedules.cadences import Cron
+from quietwork import Cron, Health
+from quietwork.extension import format_duration, to_ms
 from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_server.control.messages import health_message, json_from
+from quietwork_server.control.paging import cursor_of, page_of, size_of
 from quietwork_workspace.agent import grants, sources
 from quietwork_workspace.agent.questions import LAPSE, Question
-from quietwork_workspace.ipc.messages import health_message, json_from
 from quietwork_workspace.ipc.notes_control import NotesControl
-from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
 from quietwork_workspace.notes.review import candidates
 
 _OF_A_PROFILE = ("provider", "model", "base_url", "api_key_env")

@@ -8,11 +8,11 @@ from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any, get_args
 
-from quietwork.checks import MOST_LISTED
-from quietwork.errors import InvalidInput, no_such
+from quietwork import InvalidInput
+from quietwork.extension import MAX_PAGE_SIZE, unknown_name
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_workspace.ipc.messages import json_from
-from quietwork_workspace.ipc.paging import MOST_BYTES
+from quietwork_server.control.messages import json_from
+from quietwork_server.control.paging import MOST_BYTES
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
@@ -51,18 +51,18 @@ def proposal_from(message: pb.Proposal) -> Proposal:
 
 def _edit_from(edit: Any) -> Edit:
     if edit.kind not in _EDITS:
-        raise InvalidInput(f"kind: {no_such('edit', edit.kind, _EDITS)}")
+        raise InvalidInput(f"kind: {unknown_name('edit', edit.kind, _EDITS)}")
     value = json_from(edit.value_json or "null", "value")
     return Edit(edit.kind, edit.page, edit.hash, edit.start, edit.end, edit.text, edit.name, value)
 
 
 def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     if request.links not in get_args(LinkChoice):
-        raise InvalidInput(f"links: {no_such('choice', request.links, get_args(LinkChoice))}")
+        raise InvalidInput(f"links: {unknown_name('choice', request.links, get_args(LinkChoice))}")
     if request.paths:
-        found = pages.among(db, request.paths[:MOST_LISTED])
+        found = pages.among(db, request.paths[:MAX_PAGE_SIZE])
     else:
-        limit = max(1, min(request.limit, MOST_LISTED))
+        limit = max(1, min(request.limit, MAX_PAGE_SIZE))
         found = pages.after(db, request.after, limit, request.only or "all")
     reply, room = pb.ReadPagesReply(), MOST_BYTES
     leads = cache(partial(pages.leads_of, db)) if request.leads else None
@@ -106,7 +106,7 @@ def look_up(request: pb.LookUpRequest, db: sqlite3.Connection) -> pb.LookUpReply
     reply = pb.LookUpReply(
         counts=[sittings.count_pages(db, w) for w in request.counted], total=total
     )
-    limit, room = min(request.limit, MOST_LISTED), MOST_BYTES
+    limit, room = min(request.limit, MAX_PAGE_SIZE), MOST_BYTES
     ids = sittings.look_up(db, request.phrases, request.near, limit) if request.phrases else []
     found = (
         sittings.queue_echoes(db, request.sitting, ids)

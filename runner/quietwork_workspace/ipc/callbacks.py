@@ -8,13 +8,12 @@ from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
 
-from quietwork.bodies.calls import off_loop
-from quietwork.clock import Clock
-from quietwork.errors import InvalidInput
-from quietwork.stores.database import Database
+from quietwork import InvalidInput
+from quietwork.extension import Clock, Database, run_in_thread
 from quietwork_proto.authentication import bearer_token
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
+from quietwork_server.control.messages import given
 from quietwork_workspace.agent import record, sources
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
 from quietwork_workspace.agent.conductor import IDLE_LIMIT, Conductor
@@ -28,7 +27,6 @@ from quietwork_workspace.ipc.callback_messages import (
     read_pages,
     take_sitting,
 )
-from quietwork_workspace.ipc.messages import given
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.syncing import Index
 from quietwork_workspace.notes.review import (
@@ -139,7 +137,7 @@ class WorkspaceService(rpc.WorkspaceServicer):
         known = await self._database.read(partial(sources.known_of, source, guard.category))
         try:
             async with asyncio.timeout(sources.TIME_LIMIT + 1):
-                content = await off_loop(partial(sources.read, source, request.after, known))
+                content = await run_in_thread(partial(sources.read, source, request.after, known))
         except (sources.SourceFailed, TimeoutError) as error:
             content = pb.SourceContent(error=str(error) or sources.too_slow())
         content.source, content.name = request.source, sources.name_of(source)

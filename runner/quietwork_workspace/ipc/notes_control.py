@@ -5,15 +5,14 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from quietwork.checks import MOST_LISTED, check_count
-from quietwork.durations import to_ms
-from quietwork.errors import InvalidInput, no_such
+from quietwork import InvalidInput
+from quietwork.extension import MAX_PAGE_SIZE, check_count, to_ms, unknown_name
 from quietwork_proto.v1 import control_pb2 as pb
-from quietwork_workspace import doctor
-from quietwork_workspace.ipc.messages import given, instant_from
-from quietwork_workspace.ipc.paging import cursor_of, page_of, size_of
-from quietwork_workspace.ipc.runner_control import RunnerControl
-from quietwork_workspace.ipc.server import Server
+from quietwork_server.control.messages import given, instant_from
+from quietwork_server.control.paging import cursor_of, page_of, size_of
+from quietwork_server.control.runner_service import RunnerControl
+from quietwork_server.doctor import Check
+from quietwork_server.ipc_server import IpcServer
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import Event, EventFilter
 from quietwork_workspace.notes.review import candidates, findings, lessons
@@ -24,11 +23,11 @@ from quietwork_workspace.workspace import Runtime
 
 
 class NotesControl(RunnerControl):
-    def __init__(self, workspace: Runtime, server: Server) -> None:
+    def __init__(self, workspace: Runtime, server: IpcServer) -> None:
         super().__init__(workspace.runner, server.stop_requested)
         self._workspace, self._database, self._server = workspace, workspace.database, server
 
-    async def _diagnose(self) -> list[doctor.Check]:
+    async def _diagnose(self) -> list[Check]:
         return await self._workspace.diagnose(self._server.check())
 
     async def RunOnce(self, request: pb.RunOnceRequest, context: Any) -> pb.Health:
@@ -36,7 +35,7 @@ class NotesControl(RunnerControl):
         return self._health_message(self._runner.health())
 
     async def Search(self, request: pb.SearchRequest, context: Any) -> pb.SearchResponse:
-        limit = check_count(request.limit or 10, "limit", most=MOST_LISTED)
+        limit = check_count(request.limit or 10, "limit", most=MAX_PAGE_SIZE)
         hits, notice = await self._workspace.search(request.text, limit)
         return pb.SearchResponse(hits=[pb.Hit(**asdict(hit)) for hit in hits], notice=notice)
 
@@ -44,7 +43,7 @@ class NotesControl(RunnerControl):
         self, request: pb.ListCandidatesRequest, context: Any
     ) -> pb.ListCandidatesResponse:
         if (state := request.state or "pending") not in (states := (*candidates.STATES, "all")):
-            raise InvalidInput(f"state: {no_such('state', state, states)}")
+            raise InvalidInput(f"state: {unknown_name('state', state, states)}")
         found = await self._database.read(
             partial(
                 candidates.find,
@@ -112,7 +111,7 @@ class NotesControl(RunnerControl):
         counts = {} if request.page_token else await self._database.read(findings.counts)
         kinds = {*findings.KINDS, *counts}  # A host's own graph may report any kind.
         if request.HasField("kind") and request.kind not in kinds and not request.page_token:
-            raise InvalidInput(f"kind: {no_such('kind', request.kind, kinds)}")
+            raise InvalidInput(f"kind: {unknown_name('kind', request.kind, kinds)}")
         found = await self._database.read(
             partial(
                 findings.find,

@@ -6,10 +6,10 @@ from typing import Any
 from quietwork_proto.authentication import bearer_token
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
+from quietwork_server.control.messages import json_from, json_text
 from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
 from quietwork_workspace.agent.tools.task_tools import Tools
 from quietwork_workspace.agent.traversals import Traversals
-from quietwork_workspace.ipc.messages import json_from, json_text
 
 
 class ToolService(rpc.ToolsServicer):

@@ -1,6 +1,6 @@
 """The format of `workspace.db`. Instants are Unix milliseconds."""
 
-from quietwork.stores.database import Kept, Schema
+from quietwork.extension import BackupTables, Schema, sql_script
 
 _FORMAT_1 = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
@@ -256,15 +256,15 @@ _DECISIONS = {
     "deletions": "1",
 }
 _KEPT = [
-    Kept("decisions and undo", _DECISIONS),
-    Kept("grants and questions", dict.fromkeys(("grants", "answers", "questions"), "1")),
-    Kept("dismissed findings", {"findings": "dismissed"}),
-    Kept("models' use", {"facts": "name = 'id'", "model_use": "1"}),
-    Kept(
+    BackupTables("decisions and undo", _DECISIONS),
+    BackupTables("grants and questions", dict.fromkeys(("grants", "answers", "questions"), "1")),
+    BackupTables("dismissed findings", {"findings": "dismissed"}),
+    BackupTables("models' use", {"facts": "name = 'id'", "model_use": "1"}),
+    BackupTables(
         "the agent's log", {"events": "event_source = 'autonomous_task'"}, rest="the log of saves"
     ),
     # Never copied: to finish an accept of days ago would change a note unasked.
-    Kept("", {"journal": "0"}, rest="any accept that a crash had cut off"),
+    BackupTables("", {"journal": "0"}, rest="any accept that a crash had cut off"),
 ]
 _AFTER_REPAIR = """
 UPDATE files SET stamp = '', outdated = 1;
@@ -280,7 +280,7 @@ DELETE FROM journal WHERE candidate NOT IN (
 SCHEMA = Schema(
     "workspace",
     application_id=0x5157_5753,
-    migrations=[_FORMAT_1, _FORMAT_2, _FORMAT_3],
+    migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
     cache_kb=500,
     kept=_KEPT,
     json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
-from quietwork.bodies.calls import Call
+from quietwork.extension import Call
 from quietwork_process.child import CHILD_PROTOCOL, protocol_mismatch_message
 
 LARGEST_LOG = 1_000_000

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from quietwork import ChannelFull, TaskRunner
-from quietwork.bodies.alarm import sleep
+from quietwork.calling.waker import sleep
 from quietwork.testing import ManualClock
 
 # An event to send, and the seconds to wait after it. None does not even yield to the loop.

@@ -5,7 +5,7 @@ import pytest
 
 from library.harness import until_status
 from quietwork import ChannelClosed, ChannelFull, InvalidInput
-from quietwork.bodies.alarm import sleep
+from quietwork.calling.waker import sleep
 
 
 @pytest.fixture

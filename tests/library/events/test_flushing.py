@@ -50,7 +50,7 @@ async def test_the_batch_under_way_is_finished_first():
 
 
 async def test_a_flush_that_hangs_is_abandoned(release, monkeypatch):
-    monkeypatch.setattr("quietwork.wiring.BODIES_DONE", 0.2)
+    monkeypatch.setattr("quietwork.engine.lifecycle.FUNCTIONS_DEADLINE", 0.2)
     async with TaskRunner() as runner:
         runner.on_events("save", on_shutdown="flush")(lambda _: release.wait()).try_send("a")
         while runner.health().task("save").status != "running":  # noqa: ASYNC110

@@ -68,7 +68,7 @@ async def test_a_rescan_that_sends_the_bad_event_again_does_not_spin(runner, clo
 async def test_a_flush_that_is_cut_off_brings_a_rescan_at_the_next_start(
     open_runner, clock, monkeypatch
 ):
-    monkeypatch.setattr("quietwork.wiring.BODIES_DONE", 0.1)
+    monkeypatch.setattr("quietwork.engine.lifecycle.FUNCTIONS_DEADLINE", 0.1)
     rescans = []
 
     async def index(pages):

@@ -8,7 +8,6 @@ import os
 import sys
 
 from quietwork import Every, Retention, Retry, TaskRunner, connect
-from quietwork.runner import wiring_of
 
 PHOTOS = 3
 TICK = "50ms"
@@ -92,7 +91,7 @@ async def finish(store):
             while runs := await runner.runs.list(task=task, state="failed", limit=1):
                 assert "the process ended 3 times" in runs[0].error, runs[0]
                 await runner.runs.wait((await runner.runs.retry(runs[0].id)).id)
-        assert await wiring_of(runner).store.verify() == []
+        assert await runner._parts.store.verify() == []
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from library.harness import nothing
 from quietwork import TaskRunner
-from quietwork.runner import wiring_of
 from support.needs import WINDOWS, windows_lacks
 
 
@@ -34,7 +33,7 @@ def test_every_acknowledged_run_completes_after_a_kill(tmp_path):
         assert portal.call(runner.runs.wait, "held").crashes == 2
         runs = [portal.call(runner.runs.wait, run_id) for run_id in acknowledged]
         slots = [run.slot for run in portal.call(runner.runs.list, task="tick", limit=1000)]
-        assert portal.call(wiring_of(runner).store.verify) == []
+        assert portal.call(runner._parts.store.verify) == []
     assert {(run.state, run.attempts) for run in runs} == {("completed", 1)}
     assert len(slots) == len(set(slots)) > 0
 

@@ -15,7 +15,7 @@ import pytest
 
 from library.faults.importing_app import TICK
 from quietwork import connect
-from quietwork.bodies.portal import on_a_thread
+from quietwork.calling.portal import enter_on_thread
 from quietwork.durations import parse_duration
 from support.chaos import repeats, scaled
 from support.ledger import Ledger, everything
@@ -29,7 +29,7 @@ pydantic.TypeAdapter(int)
 with contextlib.suppress(ImportError):
     import quietwork.stores.redis.store
 """
-LIVE = ("queued", "running", "waiting")
+UNFINISHED = ("queued", "running", "waiting")
 AT_ONCE = 3
 # For each kind of case: its seeds, and each one's blows.
 CASES = {
@@ -114,7 +114,7 @@ class Storm:
             self.cancelled.add(victim)
 
     async def check_and_refill(self):
-        live = await everything(self.runs, state=LIVE)
+        live = await everything(self.runs, state=UNFINISHED)
         assert {run.parent for run in live} <= {None, *(run.id for run in live)}, "an orphan"
         self.live = [run.id for run in live if run.task == "import"]
         if len(self.live) < AT_ONCE:
@@ -144,7 +144,7 @@ def test_no_finished_step_runs_twice_and_no_child_is_doubled_or_orphaned(
         url = request.getfixturevalue("redis").url
         store = f"{url}?namespace={uuid4().hex}&heartbeat=100ms&dead_after=1s"
     blows = [blow for blow, full in CASES[kind][1].items() for _ in range(repeats(2, full))]
-    with on_a_thread(connect(store)) as (client, portal):
+    with enter_on_thread(connect(store)) as (client, portal):
         storm = Storm(nursery, store, client.runs, portal, kind=kind, seed=seed)
         storm.chance.shuffle(blows)
         for blow in blows:

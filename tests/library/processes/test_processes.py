@@ -156,7 +156,11 @@ async def test_a_body_is_really_stopped_with_all_that_it_started(open_runner, ho
 
 
 async def test_a_body_is_first_told_to_stop(open_runner, monkeypatch):
-    for name in ("processes.pool.GRACE", "runs.execution.attempt.WIND_UP", "wiring.BODIES_DONE"):
+    for name in (
+        "processes.pool.GRACE",
+        "runs.execution.attempt.SHUTDOWN_GRACE",
+        "engine.lifecycle.FUNCTIONS_DEADLINE",
+    ):
         monkeypatch.setattr(f"quietwork.{name}", 30)
     async with open_runner() as runner:
         handle = await runner.task("polite", process=True)(bodies.polite).enqueue()
@@ -212,7 +216,11 @@ async def test_a_manual_clock_waits_for_a_worker_and_errors_keep_their_attribute
 async def test_a_logout_that_reaches_the_worker_first_costs_its_run_nothing(
     open_runner, monkeypatch
 ):
-    for name in ("processes.pool.GRACE", "runs.execution.attempt.WIND_UP", "wiring.BODIES_DONE"):
+    for name in (
+        "processes.pool.GRACE",
+        "runs.execution.attempt.SHUTDOWN_GRACE",
+        "engine.lifecycle.FUNCTIONS_DEADLINE",
+    ):
         monkeypatch.setattr(f"quietwork.{name}", 30)
     async with open_runner() as runner:
         handle = await runner.task("polite", process=True)(bodies.polite).enqueue()

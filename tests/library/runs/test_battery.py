@@ -4,13 +4,13 @@ import sys
 
 import pytest
 
-from quietwork.runs.execution import power
+from quietwork.runs.execution import battery
 
 MOUSE = {"hidpp_battery_0": {"type": "Battery", "scope": "Device", "status": "Discharging"}}
 PEN = {"wacom_ac_0": {"type": "Mains", "scope": "Device", "online": "1"}}
 
 
-def battery(status, name="BAT0"):
+def supply(status, name="BAT0"):
     return {name: {"type": "Battery", "status": status}}
 
 
@@ -24,11 +24,11 @@ def charger(online, name="ADP1", kind="Mains"):
     [
         ({}, False),
         (MOUSE, False),
-        (MOUSE | battery("Full", "macsmc-battery"), False),
-        (MOUSE | PEN | battery("Discharging") | charger("0"), True),
-        (battery("Not charging") | battery("Discharging", "BAT1"), True),
-        (battery("Discharging", "CMB0"), True),
-        (battery("Discharging") | charger("0") | charger("1", "ucsi-source", "USB"), False),
+        (MOUSE | supply("Full", "macsmc-battery"), False),
+        (MOUSE | PEN | supply("Discharging") | charger("0"), True),
+        (supply("Not charging") | supply("Discharging", "BAT1"), True),
+        (supply("Discharging", "CMB0"), True),
+        (supply("Discharging") | charger("0") | charger("1", "ucsi-source", "USB"), False),
     ],
 )
 def test_only_the_systems_own_supplies_count(tmp_path, monkeypatch, supplies, expected):
@@ -36,5 +36,5 @@ def test_only_the_systems_own_supplies_count(tmp_path, monkeypatch, supplies, ex
         (tmp_path / name).mkdir()
         for attribute, value in attributes.items():
             (tmp_path / name / attribute).write_text(f"{value}\n")
-    monkeypatch.setattr(power, "LINUX_SUPPLIES", tmp_path)
-    assert power.machine_is_on_battery() is expected
+    monkeypatch.setattr(battery, "LINUX_SUPPLIES", tmp_path)
+    assert battery.machine_is_on_battery() is expected

@@ -9,7 +9,7 @@ import pytest
 from library.harness import HOUR, history, nap, nothing
 from quietwork import Retry, TransientError
 from quietwork import RunContext as Context
-from quietwork.bodies import threads
+from quietwork.calling import step_threads
 
 
 async def test_transient_errors_at_different_steps_do_not_add_up(runner, clock):
@@ -65,7 +65,7 @@ async def test_a_step_renews_only_the_default_timeout(runner, clock, options, st
 
 
 async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(runner, monkeypatch):
-    monkeypatch.setattr(threads, "MOST_AT_ONCE", 4)
+    monkeypatch.setattr(step_threads, "MOST_AT_ONCE", 4)
     all_four, working, most = threading.Barrier(4), set(), []
 
     def work(n):
@@ -84,7 +84,7 @@ async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(run
 
 
 async def test_runs_take_turns_at_the_pool(runner, monkeypatch, release):
-    monkeypatch.setattr(threads, "MOST_AT_ONCE", 1)
+    monkeypatch.setattr(step_threads, "MOST_AT_ONCE", 1)
     order, asked = [], asyncio.Semaphore(0)
 
     def work(name, n):
@@ -168,7 +168,7 @@ async def test_a_condition_that_has_not_held_for_days_is_a_warning(open_runner, 
 async def test_a_hook_that_a_quit_cut_off_is_called_at_the_next_start(
     open_runner, clock, monkeypatch
 ):
-    monkeypatch.setattr("quietwork.wiring.BODIES_DONE", 0.1)
+    monkeypatch.setattr("quietwork.engine.lifecycle.FUNCTIONS_DEADLINE", 0.1)
     heard = []
     for launch in range(3):
         runner = open_runner()

@@ -10,7 +10,7 @@ import pytest
 from library.harness import MINUTE, START, history, nap
 from quietwork import InvalidInput, Retry, RetryAfter, TransientError
 from quietwork.retry import DEFAULT_RETRY, delay_after
-from quietwork.transience import is_transient
+from quietwork.transient_errors import is_transient
 from quietwork.values.exceptions import exception_data, exception_from
 
 

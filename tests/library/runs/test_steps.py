@@ -12,8 +12,8 @@ from pydantic import BaseModel, Field
 
 from library.harness import HOUR, START, echo, fail, nap
 from quietwork import InvalidInput, Retry, RunFailed
-from quietwork.feed import PER_TURN
 from quietwork.runs.replay import writer
+from quietwork.subscriptions import PER_TURN
 
 AT_ONCE = Retry(delays=[0, 0])
 

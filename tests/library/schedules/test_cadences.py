@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from library.harness import START
 from quietwork import Cron, Every, InvalidInput, Once, jitter_offset
+from quietwork.cadences import parse_cadence
 from quietwork.durations import MILLISECOND, format_duration, parse_duration
-from quietwork.schedules.cadences import parse_cadence
 
 
 def cases(name):

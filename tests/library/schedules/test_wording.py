@@ -7,7 +7,7 @@ import pytest
 
 from library.harness import START, history, nothing
 from quietwork import Cron, Every, InvalidInput, Retention
-from quietwork.schedules.cadences import parse_cadence
+from quietwork.cadences import parse_cadence
 from quietwork.schedules.rows import cadence_in
 
 

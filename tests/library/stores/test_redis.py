@@ -18,7 +18,6 @@ from redis import Redis
 
 from library.harness import echo, nothing
 from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
-from quietwork.runner import wiring_of
 from support.chaos import scaled
 from support.folders import REPOSITORY
 from support.needs import lacking, windows_lacks
@@ -184,7 +183,7 @@ async def test_a_dead_workers_run_is_taken_over_and_its_late_result_is_not_recor
         try:
             heir = await asyncio.to_thread(worker, url)
             run = await client.runs.wait(run.id)
-            listed = await wiring_of(client).store.workers()
+            listed = await client._parts.store.workers()
         finally:
             frozen.send_signal(signal.SIGCONT)
         assert (run.result, run.crashes, run.attempts) == (heir.pid, 1, 1)

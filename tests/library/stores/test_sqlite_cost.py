@@ -10,16 +10,15 @@ import pytest
 from library.harness import START, nothing
 from quietwork import Every, LimitReached, TaskRunner
 from quietwork.durations import to_ms
-from quietwork.feed import PER_TURN
-from quietwork.runner import wiring_of
-from quietwork.runs import rules
+from quietwork.runs import transitions
 from quietwork.runs.admission import Room
 from quietwork.runs.model import RunFilter
 from quietwork.stores.database.file import connect
 from quietwork.stores.sqlite import claiming, listing
-from quietwork.stores.sqlite.memory import Memory
-from quietwork.stores.sqlite.schema import SCHEMA
+from quietwork.stores.sqlite.row_cache import Memory
+from quietwork.stores.sqlite.schema import RUNS_SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
+from quietwork.subscriptions import PER_TURN
 
 # Blocks of ten: in each, some are ready, delayed, finished and archived. Only the oldest few have
 # failed or are `rare`, so that a scan from the newest end would have to read everything.
@@ -57,7 +56,7 @@ MEMORIES = {}
 
 
 def filled(path, count):
-    db = connect(path, SCHEMA)
+    db = connect(path, RUNS_SCHEMA)
     db.execute(_FILL, {"count": count})
     db.execute(
         """INSERT INTO labels (run, name, value, state, archived)
@@ -96,10 +95,10 @@ def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
         "claim": lambda db: claim(db, ["common", "rare"]),
         "claim behind another task's queue": lambda db: claim(db, ["rare"]),
         "claim by id": lambda db: claim(db, ["rare"], only=["5"]),
-        "cancel": lambda db: rules.cancel(transaction(db), {"id": "5"}),
-        "cancel a group": lambda db: rules.cancel(transaction(db), {"run_group": "rare"}),
-        "wake": lambda db: rules.wake(transaction(db), "5"),
-        "revive": lambda db: rules.revive(transaction(db), "1", 5),
+        "cancel": lambda db: transitions.cancel(transaction(db), {"id": "5"}),
+        "cancel a group": lambda db: transitions.cancel(transaction(db), {"run_group": "rare"}),
+        "wake": lambda db: transitions.wake(transaction(db), "5"),
+        "revive": lambda db: transitions.revive(transaction(db), "1", 5),
         "last started": lambda db: listing.last_started(db, "common"),
     }
     for wanted in (RunFilter(**one, **more, limit=20) for one in FILTERS for more in NARROWED):
@@ -131,7 +130,7 @@ async def test_an_idle_runner_makes_no_database_calls(clock):
         await task.submit(delay="3d")
         await clock.advance(0)
         statements = []
-        database = wiring_of(runner).store._database
+        database = runner._parts.store._database
         await database.read(lambda db: db.set_trace_callback(statements.append))
         await clock.advance("2d")
         runner.health()
@@ -179,7 +178,7 @@ async def test_a_run_that_is_submitted_and_waited_for_is_written_twice_and_never
         task, changes = runner.task("task")(nothing), runner.runs.watch()
         await clock.advance(0)
         statements = []
-        database = wiring_of(runner).store._database
+        database = runner._parts.store._database
         await database.read(lambda db: db.set_trace_callback(statements.append))
         await (await task.using(labels={"by": "me"}).enqueue()).result()
         # A trigger is traced as the statement that sets it off.
@@ -199,7 +198,7 @@ async def test_the_loop_goes_on_while_many_changes_are_announced_in_order(tmp_pa
         arguments) SELECT i, 'absent', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
     async with TaskRunner(await seeded(tmp_path / "db", 2000, insert), clock=clock) as runner:
         heard = []
-        wiring_of(runner).observer = lambda run, _: heard.append((run.id, run.state))
+        runner._parts.observer = lambda run, _: heard.append((run.id, run.state))
         calls = asyncio.gather(runner.runs.cancel_all(), runner.runs.retry("2000"))
         counts = [0]
         while not calls.done():

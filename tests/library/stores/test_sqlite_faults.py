@@ -8,7 +8,6 @@ import pytest
 
 from library.harness import echo, history, nothing, states
 from quietwork import AlreadyOpen, Every, InvalidInput, Retention, StorageError, TaskRunner
-from quietwork.runner import wiring_of
 from quietwork.runs.admission import Room
 
 LARGE = "x" * 500_000
@@ -37,7 +36,7 @@ def keep_first(count):
 
 
 async def pragma(runner, text):
-    database = wiring_of(runner).store._database
+    database = runner._parts.store._database
     return await database.read(lambda db: db.execute(f"PRAGMA {text}").fetchone()[0])
 
 
@@ -82,7 +81,7 @@ async def test_a_file_has_one_owner_at_a_time(path):
         for _ in range(2):
             with pytest.raises(AlreadyOpen, match=r"runs\.db is already open elsewhere"):
                 await TaskRunner(path).__aenter__()
-        assert await wiring_of(owner).store.verify() == []
+        assert await owner._parts.store.verify() == []
 
 
 async def test_a_full_disk_refuses_a_submit_and_stores_nothing(tmp_path, clock):
@@ -129,7 +128,7 @@ async def test_a_claim_that_is_done_again_after_a_neighbour_failed_counts_one_at
     room = Room(free=1, lanes={"task": "task"}, free_in_lane={}, empty=True, recovering=False)
     async with TaskRunner(clock=clock) as runner:
         await runner.pause()
-        run, store = await runner.task("task")(nothing).submit(), wiring_of(runner).store
+        run, store = await runner.task("task")(nothing).submit(), runner._parts.store
         await asyncio.gather(store.claim(room), store.transact(spoil), return_exceptions=True)
         run = await runner.runs.get(run.id)
     assert (run.state, run.attempts) == ("running", 1)

@@ -4,7 +4,7 @@ import asyncio
 
 import psutil
 
-from quietwork.runs.api import until_at_rest
+from quietwork.extension import Extension
 from support.families import assert_gone
 from support.folders import write
 from support.runtimes import (
@@ -203,7 +203,7 @@ async def test_a_traversal_that_shows_no_life_for_ten_minutes_is_stopped(root, m
         await asyncio.to_thread(model.held.wait)
         await clock.advance("10m")
         await answering
-        run = await until_at_rest(runtime.runner.runs, run.id)
+        run = await Extension(runtime.runner).wait_until_blocked(run.id)
         assert (run.state, run.cause) == ("timed_out", "idle")
         assert not runtime.conductor.traversals.in_flight()
         assert await logged(runtime, kind="completed") == []

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from quietwork.runs.api import until_at_rest
+from quietwork.extension import Extension
 from quietwork_process.proxies import proxy_for
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source
@@ -81,5 +81,5 @@ async def test_a_model_is_reached_through_both(root, home, tls, tmp_path, monkey
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "cert.pem"))
         async with open_workspace(root, brief=True) as runtime:
             run = await runtime.runner.runs.submit("prompt", {"prompt": "Look."})
-            run = await until_at_rest(runtime.runner.runs, run.id)
+            run = await Extension(runtime.runner).wait_until_blocked(run.id)
     assert (run.error, hosts) == (None, ["model.invalid"])

@@ -1,4 +1,4 @@
-from quietwork.runs.api import until_at_rest
+from quietwork.extension import Extension
 from support.folders import write
 from support.runtimes import (
     IMPORTS,
@@ -63,7 +63,7 @@ async def test_a_question_holds_no_process_and_lapses_after_a_week(root, feeds, 
     async with open_workspace(root, clock=clock) as runtime:
         await health_when(runtime, lambda h: h.task(IMPORTS).last_outcome == "waiting")
         (run,) = await runtime.runner.runs.list(task=IMPORTS)
-        await until_at_rest(runtime.runner.runs, run.id)
+        await Extension(runtime.runner).wait_until_blocked(run.id)
         await clock.advance("61s")
         assert runtime.conductor.sidecar.stub is None
         await clock.suspend("6d")

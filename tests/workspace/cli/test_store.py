@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from quietwork import TaskRunner
-from quietwork_workspace.cli import cli
+from quietwork_server.cli import cli
 from support.processes import serving
 
 

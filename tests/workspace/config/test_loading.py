@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 
 from quietwork import Cron, Every
-from quietwork_workspace.config.loading import ConfigError, parse
+from quietwork_server.config_loading import ConfigError, parse
 from quietwork_workspace.config.user import load_user_config
 from quietwork_workspace.config.workspace import TEMPLATE, WorkspaceConfig, load_workspace_config
 from support.folders import write

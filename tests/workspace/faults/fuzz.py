@@ -6,13 +6,13 @@ from contextlib import suppress
 import atheris
 
 with atheris.instrument_imports(include=["quietwork"]):
+    from quietwork.cadences import parse_cadence
     from quietwork.durations import MILLISECOND, format_duration, parse_duration
     from quietwork.errors import InvalidInput
-    from quietwork.schedules.cadences import parse_cadence
     from quietwork_markdown.dialects import Layout
     from quietwork_markdown.parsing import parse_page
     from quietwork_markdown.spans import Span, apply_spans, rebase_spans
-    from quietwork_workspace.decoding import NotText, decode
+    from quietwork_server.decoding import NotText, decode
     from quietwork_workspace.notes.index.link_rules import wanted_from
     from quietwork_workspace.notes.review.edits import Misfit, field_spans, fields_of
 

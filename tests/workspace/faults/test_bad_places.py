@@ -12,11 +12,9 @@ import psutil
 import pytest
 
 from library.harness import echo
-from quietwork.runner import wiring_of
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
 from quietwork_proto.paths import state_dir
-from quietwork_workspace.ipc import server
 from support.folders import chain, snapshot, write
 from support.needs import WINDOWS, WINE, windows_lacks
 from support.processes import QUIETWORK, serving
@@ -69,7 +67,7 @@ def test_a_damaged_database_is_named_and_left_as_it_is(root, quietwork, name):
 
 @windows_lacks("Unix socket to delete")
 async def test_a_deleted_socket_is_made_again_and_a_client_waits_for_it(root, monkeypatch):
-    monkeypatch.setattr(server, "LOOK_EVERY", 0.2)
+    monkeypatch.setattr("quietwork_server.ipc_server.LOOK_EVERY", 0.2)
     write(root, {**chain(2), "quietwork.toml": NO_AGENT.partition("\n")[2]})
     async with open_workspace(root) as runtime:
         shutil.rmtree(Path(runtime.server.endpoint.address.removeprefix("unix:")).parent)
@@ -98,6 +96,6 @@ async def test_a_client_that_never_reads_its_stream_holds_nothing_up(root):
         await asyncio.gather(*(submit(delay="1h") for _ in range(7000)))
         await runtime.runner.runs.cancel_all()
         assert (await runtime.runner.runs.wait((await submit()).id)).state == "completed"
-        (subscription,) = wiring_of(runtime.runner).queue.feed.subscriptions
+        (subscription,) = runtime.runner._parts.queue.feed.subscriptions
         # Of 14,003 changes. gRPC may still be taking some into its own buffer.
         assert 0 < len(subscription()._items) <= 10_000

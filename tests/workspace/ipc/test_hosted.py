@@ -2,12 +2,10 @@
 
 import asyncio
 
-from quietwork.runner import wiring_of
 from quietwork.testing import ManualClock
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
-from quietwork_workspace.ipc import hosted
-from quietwork_workspace.ipc.worker import serve_without_notes
+from quietwork_server.serving import serve_without_notes
 from support.folders import write
 from support.processes import serving
 
@@ -41,11 +39,11 @@ async def test_a_host_that_stalls_loses_no_run_and_its_late_answers_change_nothi
         stream.cancel()
         async with asyncio.timeout(30):
             assert (await anext(changes)).state == "queued"
-        assert wiring_of(runner).registry.tasks == {}
+        assert runner._parts.registry.tasks == {}
 
 
 async def test_a_host_that_is_leaving_gets_its_last_batch_and_loses_no_run(root, monkeypatch):
-    monkeypatch.setattr(hosted, "BODIES_DONE", 3600)
+    monkeypatch.setattr("quietwork.engine.lifecycle.FUNCTIONS_DEADLINE", 3600)
     clock = ManualClock(patience=0.02)
     async with (
         serve_without_notes(root, clock=clock) as (runner, server),

@@ -3,7 +3,7 @@
 import pytest
 
 from quietwork.errors import QuietworkError
-from quietwork_workspace.decoding import NotText, decode
+from quietwork_server.decoding import NotText, decode
 
 SAVED = [
     ("cp1250", "Spotkanie w środę.\n"),

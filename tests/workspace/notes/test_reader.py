@@ -21,7 +21,7 @@ PAGES = {
 }
 # It opens a workspace, and never gets through its own first batch.
 STUCK = """import os, sys, time
-from quietwork_workspace.cli import main
+from quietwork_server.cli import main
 from quietwork_workspace.notes.index import sharing, syncing
 sharing.FEWEST_SHARED, syncing.MOST_FILES_PER_COMMIT, os.cpu_count = 1, 3, lambda: 2
 sharing.read_batch = lambda *_: time.sleep(600)

@@ -10,10 +10,16 @@ from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Call, Calls, current_call, for_a_thread, parked
-from quietwork.bodies.liveness import Liveness
-from quietwork.bodies.results import result_text
+from quietwork.calling.calls import (
+    ActiveCalls,
+    Call,
+    called_from_thread,
+    current_call,
+    waiting_for_runner,
+)
+from quietwork.calling.return_types import result_text
+from quietwork.calling.timeouts import Timeouts
+from quietwork.calling.waker import Waker
 from quietwork.clock import EPSILON, Clock
 from quietwork.errors import InvalidInput, describe_failure, for_log
 from quietwork.health import Progress
@@ -21,36 +27,36 @@ from quietwork.retry import delay_after
 from quietwork.runs.claims import Claim, Ending, Record, StoredStep, given_back
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.execution.recorder import Recorder
-from quietwork.runs.persistence import Persistence
+from quietwork.runs.registry import TaskDefinition
 from quietwork.runs.replay.client import StepClient
 from quietwork.runs.replay.history import History
 from quietwork.runs.replay.journal import Journal
-from quietwork.runs.replay.messages import Yielded
+from quietwork.runs.replay.messages import EndAttempt, Reply
 from quietwork.runs.replay.writer import Runs
-from quietwork.runs.tasks import Definition
+from quietwork.runs.storage_retry import StorageRetry
 
 log = logging.getLogger(__name__)
 
 # How long a body gets, in real seconds, to wind up at shutdown before its run is handed back.
-WIND_UP = 2.0
+SHUTDOWN_GRACE = 2.0
 
 
 class Attempt:
     def __init__(
         self,
         claim: Claim,
-        task: Definition,
+        task: TaskDefinition,
         *,
         clock: Clock,
         recorder: Recorder,
         shared_settings: Mapping[str, Any],
         runs: Runs,
-        persist: Persistence,
+        retry_storage: StorageRetry,
     ) -> None:
         self.claim, self.task, self.clock = claim, task, clock
         self.recorder, self.shared_settings = recorder, shared_settings
         self.loop, self.run = recorder.loop, claim.run
-        self._runs, self._persist = runs, persist
+        self._runs, self._retry_storage = runs, retry_storage
         # Each correction comes with its position among the run's.
         self._inbox, self._corrected = deque(enumerate(claim.corrections)), len(claim.corrections)
         self._journal: Journal | None = None
@@ -63,8 +69,10 @@ class Attempt:
         self.has_crashed = False
         """Its body was in another program, which has died."""
         self.call: Call | None = None
-        self._liveness = Liveness(clock, lifetime=task.lifetime, idle=task.idle_limit)
-        self._readers: list[Alarm] = []
+        self._timeouts = Timeouts(
+            clock, lifetime=task.options.timeout, idle=task.options.idle_timeout
+        )
+        self._readers: list[Waker] = []
         # Set where the body's own result does not decide.
         self._verdict: Ending | None = None
 
@@ -81,6 +89,10 @@ class Attempt:
         self.journal.send = client.receive
         return client
 
+    def connect_journal(self, send: Callable[[Reply], None]) -> Journal:
+        self.journal.send = send
+        return self.journal
+
     @property
     def has_returned(self) -> bool:
         return self.call is not None and self.call.finished
@@ -93,7 +105,7 @@ class Attempt:
     async def load_history(self) -> None:
         async def read(offset: int, limit: int, events: bool) -> list[StoredStep]:
             store = self._runs.store
-            return await self._persist(
+            return await self._retry_storage(
                 partial(store.read_steps, self.run.id, offset, limit, events=events)
             )
 
@@ -102,30 +114,30 @@ class Attempt:
         self._inbox = deque(entry for entry in self._inbox if entry[0] not in history.consumed)
         self._journal = self._new_journal(history)
 
-    def begin(self, calls: Calls) -> None:
+    def begin(self, calls: ActiveCalls) -> None:
         if self.stopped_by:
             return
         try:
-            body = self._bound_body()
+            function = self._bound_body()
         except Exception as error:  # The signature may have changed since the run was stored.
             self._verdict = self._failure(error)
             return
         self.call = calls.start(
-            body, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
+            function, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
         )
 
     async def watch(self) -> None:
         """Wait until the body has ended, or has been given up on."""
         if (call := self.call) is None:
             return
-        expiry = await self._liveness.watch(call)
+        expiry = await self._timeouts.watch(call)
         if call.finished:
             return
         if expiry is not None:
             self.stop(expiry.cause)
         call.cancel()
         for reader in self._readers:
-            reader.ring()
+            reader.wake()
         if expiry is not None and self.has_begun:
             self._verdict = Ending("timed_out", expiry.cause, error=self._report(expiry.error))
             return
@@ -150,12 +162,12 @@ class Attempt:
             if ending is not own and ending.error is not None:
                 log.error("%s", ending.error, extra={"task": self.task.name, "run": self.run.id})
         ending.crashed = self.has_crashed
-        ending.runtime_ms, ending.record = self._liveness.elapsed_ms, self.recorder.close()
+        ending.runtime_ms, ending.record = self._timeouts.elapsed_ms, self.recorder.close()
         return ending
 
     def stop(self, why: str) -> None:
         self.stopped_by = self.stopped_by or why
-        self._liveness.interrupt()
+        self._timeouts.interrupt()
         if self._journal is not None:
             self._journal.stop()
 
@@ -165,8 +177,8 @@ class Attempt:
 
     def got_further(self) -> None:
         self.claim.excused = self.run.attempts - 1
-        if self.task.renews_lifetime:
-            self._liveness.renew()
+        if self.task.options.steps_restart_timeout:
+            self._timeouts.renew()
 
     def log(self, text: str) -> None:
         with self.recorder.adding() as record:
@@ -176,12 +188,12 @@ class Attempt:
         current_call.set(self.call)
 
     def reporting(self) -> AbstractContextManager[Record]:
-        self._liveness.touch()
+        self._timeouts.touch()
         return self.recorder.adding()
 
     def advanced(self, progress: Progress) -> None:
         if self.stopped_by is None:
-            self.task.vitals.advanced(progress)
+            self.task.stats.advanced(progress)
 
     def note_wait(self, run_id: str) -> None:
         """For that run, or with no id, for none any more."""
@@ -194,7 +206,7 @@ class Attempt:
         return self.call is not None and self.call.executes_in(strand)
 
     def off_the_clock(self) -> AbstractContextManager[None]:
-        return self._liveness.paused()
+        return self._timeouts.paused()
 
     def settings(self) -> dict[str, Any]:
         own = json.loads(self.claim.settings or "{}")
@@ -207,14 +219,14 @@ class Attempt:
         return [text for _, text in taken]
 
     def touch(self, ahead: float = 0) -> None:
-        self._liveness.touch(ahead)
+        self._timeouts.touch(ahead)
 
     def correct(self, text: str) -> None:
-        self._liveness.touch()
+        self._timeouts.touch()
         self._inbox.append((self._corrected, text))
         self._corrected += 1
         for reader in self._readers:
-            reader.ring()
+            reader.wake()
 
     async def next_correction(self, inside: str, seconds: float | None) -> str | None:
         await self._wait(lambda: bool(self._inbox) or self.warn(), seconds)
@@ -223,9 +235,9 @@ class Attempt:
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(0)
         # Cancellation cannot reach a thread, so its sleep has to end it.
-        threaded = self.task.threaded or for_a_thread.get()
+        threaded = self.task.threaded or called_from_thread.get()
         if await self._wait(lambda: threaded and self.warn(), seconds):
-            raise Yielded("stopped")
+            raise EndAttempt("stopped")
 
     def warn(self) -> bool:
         """Whether the body should stop. The caller is about to tell it."""
@@ -235,25 +247,25 @@ class Attempt:
     async def _wait(self, ready: Callable[[], bool], seconds: float | None) -> bool:
         """Wait for this much awake time, and say whether `ready` cut it short."""
         deadline = None if seconds is None else self.clock.awake() + seconds
-        self._readers.append(alarm := Alarm(self.clock))
+        self._readers.append(waker := Waker(self.clock))
         try:
-            with parked():
+            with waiting_for_runner():
                 while not ready():
                     left = None if deadline is None else deadline - self.clock.awake()
                     if left is not None and left <= EPSILON:
                         return False
-                    await alarm.wait(seconds=left)
+                    await waker.wait(seconds=left)
         finally:
-            self._readers.remove(alarm)
+            self._readers.remove(waker)
         return True
 
     def at_a_step(self) -> bool:
         """Whether to stop here. A body that has ended may have left tasks, as `gather` does."""
-        self._liveness.touch()
+        self._timeouts.touch()
         return self.stopped_by is not None or self.has_returned
 
     def _new_journal(self, history: History) -> Journal:
-        return (self.task.journal or Journal)(self, history, self._runs, self._persist)
+        return (self.task.journal or Journal)(self, history, self._runs, self._retry_storage)
 
     def _bound_body(self) -> Callable[[], Any]:
         task = self.task
@@ -261,7 +273,7 @@ class Attempt:
             task.signature.load(self.claim.arguments)
             return partial(task.elsewhere, self)
         context = RunContext(self) if task.signature.takes_context else None
-        return task.signature.bind(task.body, context, self.claim.arguments)
+        return task.signature.bind(task.function, context, self.claim.arguments)
 
     def _judge(self, call: Call) -> Ending:
         # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
@@ -276,13 +288,13 @@ class Attempt:
                 self.steps.blame(call.error)
             error = self._report(call.error, trace=True)
             tries = self.run.attempts - self.claim.excused
-            delay = delay_after(self.task.retry, tries, call.error, self.clock.now())
+            delay = delay_after(self.task.options.retry, tries, call.error, self.clock.now())
             if delay is None:
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
         if self.task.elsewhere is not None:
             return Ending("completed", result=call.result)
-        return Ending("completed", result=result_text(self.task.body, call.result))
+        return Ending("completed", result=result_text(self.task.function, call.result))
 
     def _failure(self, error: Exception) -> Ending:
         unforeseen = not isinstance(error, InvalidInput)
@@ -297,18 +309,18 @@ class Attempt:
 
 async def _wind_up(call: Call) -> None:
     try:
-        async with asyncio.timeout(WIND_UP):
+        async with asyncio.timeout(SHUTDOWN_GRACE):
             await call.ended()
     except TimeoutError:
         return
 
 
-def yield_in(error: BaseException | None) -> Yielded | None:
+def yield_in(error: BaseException | None) -> EndAttempt | None:
     """Tasks of one group may each have ended the attempt. The first decides."""
     if isinstance(error, BaseExceptionGroup):
         inner = [yield_in(each) for each in error.exceptions]
         return inner[0] if all(inner) else None
-    return error if isinstance(error, Yielded) else None
+    return error if isinstance(error, EndAttempt) else None
 
 
 def _merged(base: dict[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -32,9 +32,3 @@ def unmet(conditions: Conditions, needs: Iterable[str]) -> list[str]:
 
 def those_set(conditions: Conditions) -> dict[str, bool]:
     return dict(conditions._values)
-
-
-def check_needs(needs: object) -> tuple[str, ...]:
-    if isinstance(needs, str) or not isinstance(needs, Iterable):
-        raise InvalidInput(f'needs: expected a list of names, such as ["online"], got {needs!r}')
-    return tuple(dict.fromkeys(check_name(name, "needs") for name in needs))

@@ -7,18 +7,18 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NoReturn, ParamSpec, Protocol, TypeVar, overload
 
-from quietwork.bodies.calls import current_call, for_a_thread
-from quietwork.bodies.portal import call_on_loop
-from quietwork.bodies.threads import STEP_THREADS
-from quietwork.checks import LARGEST_JSON, check_count, check_name
+from quietwork.calling.calls import called_from_thread, current_call
+from quietwork.calling.portal import call_on_loop
+from quietwork.calling.step_threads import STEP_THREADS
+from quietwork.checks import MAX_JSON_BYTES, check_count, check_name
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import InvalidInput, LimitReached, storable
+from quietwork.errors import InvalidInput, LimitReached, escape_surrogates
 from quietwork.health import Progress
 from quietwork.runs.claims import Record
 from quietwork.runs.handles import ChildHandle, Handle, Task
 from quietwork.runs.model import LONGEST_LOG_ENTRY
 from quietwork.runs.replay.client import Host, StepClient
-from quietwork.runs.replay.messages import Yielded
+from quietwork.runs.replay.messages import EndAttempt
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -69,7 +69,7 @@ class RunContext:
         return self._attempt.warn()
 
     def log(self, text: str) -> None:
-        entry = self._attempt.clock.now(), storable(str(text)[:LONGEST_LOG_ENTRY])
+        entry = self._attempt.clock.now(), escape_surrogates(str(text)[:LONGEST_LOG_ENTRY])
         with self._attempt.reporting() as record:
             record.log.append(entry)
 
@@ -77,7 +77,7 @@ class RunContext:
         progress = Progress(
             check_count(done, "done", least=0),
             None if total is None else check_count(total, "total", least=0),
-            storable(str(message)[:200]),
+            escape_surrogates(str(message)[:200]),
         )
         with self._attempt.reporting() as record:
             record.progress = progress
@@ -86,7 +86,7 @@ class RunContext:
     def section(self, name: str, text: str) -> None:
         """Set a named part of the record, such as a summary, in place of its earlier text."""
         check_name(name, "name")
-        if len((text := storable(str(text))).encode()) > LARGEST_JSON:
+        if len((text := escape_surrogates(str(text))).encode()) > MAX_JSON_BYTES:
             raise InvalidInput(f'text: the section "{name}" is past the limit of 1 MB')
         if name not in self._sections and len(self._sections) >= MOST_SECTIONS:
             raise LimitReached(f"a run has at most {MOST_SECTIONS} sections")
@@ -105,7 +105,7 @@ class RunContext:
 
     def skip(self, cause: str = "no_work") -> NoReturn:
         """End the run as `skipped`."""
-        raise Yielded(check_name(cause, "cause"))
+        raise EndAttempt(check_name(cause, "cause"))
 
     def corrections(self) -> list[str]:
         """The corrections that neither this attempt nor a stored step has seen, oldest first."""
@@ -165,7 +165,7 @@ class RunContext:
             if self._attempt.executes_in(thread):
                 self._attempt.steps.errand = asyncio.current_task()
             current_call.set(self._attempt.call)  # A thread of the body's own does not have it.
-            for_a_thread.set(True)
+            called_from_thread.set(True)
             return function(*args, **kwargs)
 
         with STEP_THREADS.blocked():
@@ -180,4 +180,4 @@ class RunContext:
     async def _spawn(self, task: Task[P, T], arguments: dict[str, Any], text: str) -> Handle[T]:
         steps = self._attempt.steps
         child = await steps.spawn(task.name, arguments, text, task._options)
-        return ChildHandle(child, task.body, steps.outcome)
+        return ChildHandle(child, task.function, steps.outcome)

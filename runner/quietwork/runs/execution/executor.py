@@ -8,22 +8,22 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Calls, current_call
+from quietwork.calling.calls import ActiveCalls, current_call
+from quietwork.calling.waker import Waker
 from quietwork.clock import Clock, JumpDetector
 from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Ending, given_back
 from quietwork.runs.execution.attempt import Attempt
+from quietwork.runs.execution.battery import ON_BATTERY, Power
+from quietwork.runs.execution.concurrency import ConcurrencyLimiter, Turn
+from quietwork.runs.execution.condition_monitor import Overdue
 from quietwork.runs.execution.conditions import Conditions, unmet
-from quietwork.runs.execution.overdue import Overdue
-from quietwork.runs.execution.places import Places, Turn
-from quietwork.runs.execution.power import ON_BATTERY, Power
 from quietwork.runs.execution.recorder import Recorder
-from quietwork.runs.model import LIVE, Run, State
-from quietwork.runs.persistence import Persistence
+from quietwork.runs.model import UNFINISHED, Run, State
+from quietwork.runs.registry import Registry, TaskDefinition
 from quietwork.runs.replay.writer import Runs
+from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
-from quietwork.runs.tasks import Definition, Registry
 
 log = logging.getLogger(__name__)
 
@@ -40,17 +40,17 @@ class Executor:
         concurrency: int | None,
         settings: Mapping[str, Any],
         clock: Clock,
-        calls: Calls,
+        calls: ActiveCalls,
         power: Power,
-        persist: Persistence,
+        retry_storage: StorageRetry,
         paused: Callable[[], bool],
         on_health: Callable[[], None],
     ) -> None:
         self._on_health = on_health
         self._store, self._registry, self._clock, self._calls = store, registry, clock, calls
         self._concurrency, self._settings = concurrency, settings
-        self._power, self._persist, self._paused = power, persist, paused
-        self.alarm = Alarm(clock)
+        self._power, self._retry_storage, self._paused = power, retry_storage, paused
+        self.waker = Waker(clock)
         self.conditions = Conditions(self._conditions_changed)
         self.overdue = Overdue(registry, self.conditions, clock)
         self.only: set[str] | None = None
@@ -58,7 +58,7 @@ class Executor:
         self.reopen()
 
     def reopen(self) -> None:
-        self.places = Places(self._concurrency, self._places_changed)
+        self.places = ConcurrencyLimiter(self._concurrency, self._places_changed)
         self.spent: dict[str, datetime] = {}
         """When each task that has used up its rate limit may start again."""
         self._by_id: dict[str, Attempt] = {}
@@ -87,9 +87,9 @@ class Executor:
             if run.state != "running":  # Its next claim brings them along.
                 self._corrected_meanwhile.pop(run.id, None)
         if run.state == "queued":
-            self.alarm.ring()
+            self.waker.wake()
         elif run.state == "cancelled":
-            self.alarm.ring()  # Others may have been held back for it.
+            self.waker.wake()  # Others may have been held back for it.
             if attempt := self._by_id.get(run.id):
                 attempt.stop("cancel")
 
@@ -101,12 +101,12 @@ class Executor:
 
     async def serve(self) -> None:
         jumps = JumpDetector(self._clock)
-        await self._persist(self._store.shorten_delays)
+        await self._retry_storage(self._store.shorten_delays)
         # asyncio's own group: its children cost less than anyio's, and a callback may start one.
         async with asyncio.TaskGroup() as group:
             while not self._stopping:
                 if jumps.jumped():
-                    await self._persist(self._store.shorten_delays)
+                    await self._retry_storage(self._store.shorten_delays)
                 places, due = self.places, None
                 places.seat_the_returning()
                 if self._store.may_have_queued():
@@ -115,7 +115,7 @@ class Executor:
                         due = await self._claim(room, group)
                         places.seat_the_returning()
                     due = await self._claim(places.room(tasks, self.only), group) or due
-                await self.alarm.wait(until=due)
+                await self.waker.wait(until=due)
         self._drained.set()
 
     def stop(self) -> None:
@@ -123,7 +123,7 @@ class Executor:
         self._stopping = True
         for attempt in self.places.attempts:
             attempt.stop("shutdown")
-        self.alarm.ring()
+        self.waker.wake()
 
     async def drained(self) -> None:
         """After `stop`, wait until each run is handed back."""
@@ -138,12 +138,12 @@ class Executor:
         with clock, self.places.waiting(attempt, run) as turn:
             yield turn
 
-    def _may_start(self, task: Definition) -> bool:
-        return not (task.needs and unmet(self.conditions, task.needs))
+    def _may_start(self, task: TaskDefinition) -> bool:
+        return not (task.options.needs and unmet(self.conditions, task.options.needs))
 
     def _conditions_changed(self) -> None:
-        self.alarm.ring_from_any_thread()
-        self.overdue.alarm.ring_from_any_thread()
+        self.waker.wake_threadsafe()
+        self.overdue.waker.wake_threadsafe()
         self._on_health()
 
     async def _claim(self, room: Room | None, group: asyncio.TaskGroup) -> datetime | None:
@@ -151,7 +151,7 @@ class Executor:
         if room is None or self._paused() or self._stopping:
             return None
         self._claiming = True
-        claims, due, spent = await self._persist(partial(self._store.claim, room))
+        claims, due, spent = await self._retry_storage(partial(self._store.claim, room))
         self._start_all(claims, group)
         if not room.rates:
             return due
@@ -168,11 +168,11 @@ class Executor:
         for claim in claims:
             task = self._registry.tasks.get(claim.run.task)
             if self._meanwhile.get(claim.run.id, "running") != "running":
-                self.alarm.ring()
+                self.waker.wake()
             elif (
                 self._stopping
                 or self._paused()
-                or not (isinstance(task, Definition) and self._may_start(task))
+                or not (isinstance(task, TaskDefinition) and self._may_start(task))
             ):
                 unwanted.append((claim, given_back(unbegun=True)))
             else:
@@ -183,11 +183,11 @@ class Executor:
                     recorder=Recorder(self._store, claim, group),
                     shared_settings=self._settings,
                     runs=self.queue,
-                    persist=self._persist,
+                    retry_storage=self._retry_storage,
                 )
                 self.places.occupy(attempt)
                 self._by_id[claim.run.id] = attempt
-                if task.battery_wait or attempt.is_resumed:
+                if task.options.wait_on_battery or attempt.is_resumed:
                     group.create_task(self._begin_later(attempt))
                 else:
                     attempts.append(attempt)
@@ -205,11 +205,11 @@ class Executor:
     def _begin(self, attempts: list[Attempt]) -> None:
         now = self._clock.now()
         for attempt in attempts:
-            attempt.task.vitals.started(now)
+            attempt.task.stats.started(now)
             attempt.begin(self._calls)
 
     async def _begin_later(self, attempt: Attempt) -> None:
-        ceiling = attempt.task.battery_wait
+        ceiling = attempt.task.options.wait_on_battery
         if ceiling and (delay := await self._power.delay_for(attempt.claim.run, ceiling)):
             self._vacate(attempt)
             ending = Ending("queued", ON_BATTERY, delay=delay, counts=False, unbegun=True)
@@ -236,28 +236,28 @@ class Executor:
         try:
             await attempt.watch()
         except BaseException:
-            attempt.task.vitals.stopped()
+            attempt.task.stats.stopped()
             raise
         await self._store_endings([self._conclude(attempt)])
 
     def _conclude(self, attempt: Attempt) -> tuple[Claim, Ending]:
         task, ending = attempt.task, attempt.ending()
         if ending.error is not None:
-            task.vitals.failed(ending.error)
+            task.stats.failed(ending.error)
         elif ending.state != "queued":
-            task.vitals.succeeded()
-        task.vitals.stopped()
+            task.stats.succeeded()
+        task.stats.stopped()
         if log.isEnabledFor(logging.INFO):
             state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
             log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
         # The next claim queues up behind the ending's write, so one commit can serve both.
         self._vacate(attempt)
-        if self.places.awaited and ending.state not in LIVE:  # Its place is theirs.
+        if self.places.awaited and ending.state not in UNFINISHED:  # Its place is theirs.
             self.places.tell_waiters(attempt.run.id, finished=True)
         return attempt.claim, ending
 
     async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
-        await self._persist(partial(self._store.end, endings))
+        await self._retry_storage(partial(self._store.end, endings))
 
     def _vacate(self, attempt: Attempt) -> None:
         self.places.vacate(attempt)
@@ -265,7 +265,7 @@ class Executor:
             del self._by_id[attempt.claim.run.id]
 
     def _places_changed(self) -> None:
-        self.alarm.ring()
+        self.waker.wake()
         if self.places.hung:
             self._on_health()
 

@@ -6,13 +6,13 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection
 from functools import partial
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.bodies.calls import Call, Calls, needs_thread
+from quietwork.calling.calls import ActiveCalls, Call, needs_thread
+from quietwork.calling.waker import Waker
 from quietwork.clock import Clock
 from quietwork.errors import for_log
 from quietwork.reminders import Reminders, of_hooks
 from quietwork.runs.model import Run, State
-from quietwork.runs.persistence import Persistence
+from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ class Hook:
         self,
         function: Callable[[Run], object],
         states: Collection[State],
-        calls: Calls,
+        calls: ActiveCalls,
         on_heard: Callable[[Run], None] | None = None,
     ) -> None:
         self._on_heard = on_heard
@@ -76,8 +76,8 @@ class Hook:
 class Hooks:
     """The app's hooks. The store reminds it of each run until all of them have heard of it."""
 
-    def __init__(self, calls: Calls, clock: Clock) -> None:
-        self._calls, self._alarm = calls, Alarm(clock)
+    def __init__(self, calls: ActiveCalls, clock: Clock) -> None:
+        self._calls, self._waker = calls, Waker(clock)
         self._hooks: list[Hook] = []
         self.states: frozenset[State] = frozenset()
         self.reopen()
@@ -85,7 +85,7 @@ class Hooks:
     def add(self, function: Callable[[Run], object], states: Collection[State]) -> None:
         self._hooks.append(Hook(function, states, self._calls, self._heard))
         self.states |= set(states)
-        self._alarm.ring_from_any_thread()
+        self._waker.wake_threadsafe()
 
     def reopen(self) -> None:
         self._owed: Counter[str] = Counter()
@@ -105,15 +105,19 @@ class Hooks:
         for hook in self._hooks:
             hook.close()
 
-    async def serve(self, runs: RunStore, reminders: Reminders, persist: Persistence) -> None:
+    async def serve(
+        self, runs: RunStore, reminders: Reminders, retry_storage: StorageRetry
+    ) -> None:
         prefix, known_states = of_hooks(""), frozenset[State]()
         while True:
             if known_states != (known_states := self.states):  # A hook may be added at any time.
                 names = [name for name in reminders.left_over if name.startswith(prefix)]
-                found = {n: await persist(partial(runs.get, n.removeprefix(prefix))) for n in names}
+                found = {
+                    n: await retry_storage(partial(runs.get, n.removeprefix(prefix))) for n in names
+                }
                 self._offer_again(found, reminders.left_over)
-            await persist(partial(self.clear, reminders))
-            await self._alarm.wait()
+            await retry_storage(partial(self.clear, reminders))
+            await self._waker.wait()
 
     async def clear(self, reminders: Reminders) -> None:
         if done := set(self._done):
@@ -135,4 +139,4 @@ class Hooks:
         if self._owed[run.id] <= 0:
             del self._owed[run.id]
             self._done.add(of_hooks(run.id))
-            self._alarm.ring()
+            self._waker.wake()

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from quietwork.errors import StorageError
-from quietwork.feed import post
 from quietwork.runs.claims import Claim, Record
 from quietwork.runs.store import RunStore
+from quietwork.subscriptions import post
 
 log = logging.getLogger(__name__)
 

@@ -10,14 +10,14 @@ from datetime import timedelta
 from functools import partial
 from typing import Any, NoReturn, Protocol, TypeVar
 
-from quietwork.bodies.calls import Call, current_call, for_a_thread, needs_thread
-from quietwork.bodies.results import result_codec
-from quietwork.checks import LARGEST_STEP_RESULT
+from quietwork.calling.calls import Call, called_from_thread, current_call, needs_thread
+from quietwork.calling.return_types import result_codec
+from quietwork.checks import MAX_STEP_RESULT_BYTES
 from quietwork.clock import Clock
-from quietwork.errors import InvalidInput, Unfit
+from quietwork.errors import InvalidInput, NotStorable
 from quietwork.runs.model import Run
 from quietwork.runs.replay.delivery import Deliveries
-from quietwork.runs.replay.messages import CallKind, JournalPort, Reply, Request, Yielded
+from quietwork.runs.replay.messages import CallKind, EndAttempt, JournalPort, Reply, Request
 from quietwork.runs.submission import SubmitOptions
 from quietwork.values.codec import Codec, codec_for
 from quietwork.values.digests import Variants, digest_of
@@ -51,7 +51,7 @@ class _Pending:
     number: int
     inside: str
     sequential: bool
-    for_a_thread: bool
+    called_from_thread: bool
     reply: Reply | None = None
     future: asyncio.Future[None] | None = None
 
@@ -83,7 +83,7 @@ class StepClient:
         try:
             digest, opaque = digest_of(args, kwargs)
         except InvalidInput as error:
-            raise Unfit(f'step "{name}": {error}') from None
+            raise NotStorable(f'step "{name}": {error}') from None
         pending = self._request("step", name, digest, self._variants.of(function, opaque))
         captured = self._variants.small
         try:
@@ -103,11 +103,11 @@ class StepClient:
                 finally:
                     _inside.reset(token)
                 if self._host.warned:  # It may have done half its work.
-                    raise stop or Yielded("stopped")
+                    raise stop or EndAttempt("stopped")
                 if opaque is not None and digest_of(args, kwargs)[0] != digest:
-                    raise Unfit(_modified(name))
+                    raise NotStorable(_modified(name))
                 # So that every attempt goes on with the same value.
-                text, result = codec.dump(result, what, limit=LARGEST_STEP_RESULT)
+                text, result = codec.dump(result, what, limit=MAX_STEP_RESULT_BYTES)
             except Exception as error:
                 causes = [*self._calls_behind(error)]
                 self._journal.fail(pending.number, json.dumps(exception_data(error)), causes)
@@ -125,7 +125,7 @@ class StepClient:
             del self._pending[pending.number]
             if captured:
                 forget = self._variants.note(captured)
-                if not pending.for_a_thread:
+                if not pending.called_from_thread:
                     asyncio.get_running_loop().call_soon(forget)
 
     async def spawn(
@@ -182,7 +182,9 @@ class StepClient:
     ) -> _Pending:
         caller, inside, number = asyncio.current_task(), self.enclosing(), next(self._numbers)
         sequential = caller is self.errand or self._host.executes_in(caller)
-        pending = self._pending[number] = _Pending(number, inside, sequential, for_a_thread.get())
+        pending = self._pending[number] = _Pending(
+            number, inside, sequential, called_from_thread.get()
+        )
         if inside:
             self._deliveries.stir(inside)
         self._journal.request(
@@ -199,7 +201,7 @@ class StepClient:
         reply, pending.reply, pending.future = pending.reply, None, None
         assert reply is not None
         if reply.kind == "ended":
-            raise Yielded("stopped") if pending.for_a_thread else asyncio.CancelledError
+            raise EndAttempt("stopped") if pending.called_from_thread else asyncio.CancelledError
         if reply.kind == "refusal":
             raise reply.value
         return reply
@@ -209,7 +211,7 @@ class StepClient:
             if reply.kind == "result":
                 return load(reply.value)
             error = exception_from(json.loads(reply.value))
-        except Unfit as unfit:
+        except NotStorable as unfit:
             self._fail_run(str(unfit))
         except NotRestorable as reason:
             self._fail_run(f'step "{name}" raised an error that cannot be raised again: {reason}')
@@ -217,7 +219,7 @@ class StepClient:
 
     def _fail_run(self, message: str) -> NoReturn:
         self._journal.fail_run(message)
-        raise Yielded("stopped")
+        raise EndAttempt("stopped")
 
     def _is_alone(self, pending: _Pending) -> bool:
         """Whether the function has plainly reacted to all earlier results, and can take this."""

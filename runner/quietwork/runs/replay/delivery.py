@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from quietwork.clock import Clock
-from quietwork.runs.replay.timers import Work
+from quietwork.runs.replay.real_time_delay import Work
 
 # Turns of the loop. A function that never comes to rest is taken to have reacted after the first.
 # The second is what it gets on a loop, such as uvloop, that does not show what it has to do next.

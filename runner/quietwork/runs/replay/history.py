@@ -20,11 +20,11 @@ from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
-from quietwork.checks import MOST_LISTED
-from quietwork.feed import in_turns
+from quietwork.checks import MAX_PAGE_SIZE
 from quietwork.runs.claims import Claim, StoredStep
 from quietwork.runs.replay.failures import Failures
 from quietwork.runs.replay.keys import Site, parts_of
+from quietwork.subscriptions import in_turns
 
 
 class StoredCall(NamedTuple):
@@ -82,8 +82,8 @@ class History:
         entries: dict[int, tuple[Any, ...]] = {}
         forgetting: list[tuple[int, list[int]]] = []
         for events, count in ((False, claim.run.steps), (True, claim.events)):
-            for offset in range(0, count, MOST_LISTED):
-                page = await read(offset, min(MOST_LISTED, count - offset), events)
+            for offset in range(0, count, MAX_PAGE_SIZE):
+                page = await read(offset, min(MAX_PAGE_SIZE, count - offset), events)
                 for position, entry in enumerate(page, offset):
                     order = position if entry.sequence is None else entry.sequence
                     entries[order] = tuple(entry)

@@ -15,20 +15,20 @@ from typing import Protocol
 
 from quietwork.clock import Clock, SystemClock
 from quietwork.durations import MILLISECOND, format_duration, to_ms
-from quietwork.errors import QuietworkError, Unfit, describe_failure
+from quietwork.errors import NotStorable, QuietworkError, describe_failure
 from quietwork.runs.claims import Claim, Ending, EventKind, StoredStep, given_back
 from quietwork.runs.model import StepKind
-from quietwork.runs.persistence import Persistence
-from quietwork.runs.replay.calls import Calls, JournalCall, Matcher
-from quietwork.runs.replay.executing import Executing
+from quietwork.runs.replay.call_matching import CallTable, JournalCall, Matcher
+from quietwork.runs.replay.child_results import Outcomes
 from quietwork.runs.replay.history import History, StoredCall
 from quietwork.runs.replay.idleness import Idleness
 from quietwork.runs.replay.keys import prefix_of
 from quietwork.runs.replay.messages import Reply, Request
-from quietwork.runs.replay.outcomes import Outcomes
-from quietwork.runs.replay.timers import Delay
+from quietwork.runs.replay.real_time_delay import Delay
+from quietwork.runs.replay.running_steps import Executing
 from quietwork.runs.replay.waits import Waits
 from quietwork.runs.replay.writer import Runs, Writer
+from quietwork.runs.storage_retry import StorageRetry
 from quietwork.values.exceptions import exception_data, exception_from
 
 # An idle function may be busy outside its steps, where the journal cannot see. So it is given real
@@ -60,7 +60,9 @@ class Owner(Protocol):
 
 
 class Journal:
-    def __init__(self, owner: Owner, history: History, runs: Runs, persist: Persistence) -> None:
+    def __init__(
+        self, owner: Owner, history: History, runs: Runs, retry_storage: StorageRetry
+    ) -> None:
         self.send: Callable[[Reply], None] = lambda _: None
         """The client sets it. It must not call back into the journal."""
         self._owner, self._history, self._failures = owner, history, history.failures
@@ -73,9 +75,9 @@ class Journal:
             on_lost=self._lost,
             on_progress=owner.got_further,
         )
-        self._runs, self._persist = runs, persist
+        self._runs, self._retry_storage = runs, retry_storage
         self._began = SystemClock.awake()
-        self._calls = Calls()
+        self._calls = CallTable()
         # Each outstanding call is in one of these, in `_waits`, or is a child being waited for.
         self._unjudged: dict[JournalCall, None] = {}
         self._behind_barrier: list[JournalCall] = []
@@ -92,7 +94,7 @@ class Journal:
 
     @cached_property
     def _outcomes(self) -> Outcomes:
-        return Outcomes(self._runs, self._persist, self._owner.in_its_name)
+        return Outcomes(self._runs, self._retry_storage, self._owner.in_its_name)
 
     @cached_property
     def _waits(self) -> Waits:
@@ -186,7 +188,7 @@ class Journal:
 
     def fail_run(self, message: str) -> None:
         """With no retry, and whatever the function catches."""
-        self._end(Ending("failed", error=describe_failure(Unfit(message))))
+        self._end(Ending("failed", error=describe_failure(NotStorable(message))))
 
     # What the attempt says.
 

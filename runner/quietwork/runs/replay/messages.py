@@ -8,7 +8,7 @@ from quietwork.runs.claims import Ending
 CallKind: TypeAlias = Literal["step", "child", "defer", "outcome"]
 
 
-class Yielded(BaseException):
+class EndAttempt(BaseException):
     """Ends an attempt without a result or a failure. `except Exception` lets it through."""
 
     def __init__(self, cause: str, *, waits: bool = False) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from quietwork.clock import Clock, Timer
 from quietwork.durations import from_ms, to_ms
-from quietwork.runs.replay.calls import JournalCall
+from quietwork.runs.replay.call_matching import JournalCall
 
 
 class Waits:

@@ -9,11 +9,11 @@ from quietwork.durations import Duration
 from quietwork.errors import InvalidInput, LimitReached, NotRunning, StorageError
 from quietwork.runs.claims import Claim, EventKind, StepWrite, StoredStep, Written
 from quietwork.runs.model import NewRun, Run, StepKind
-from quietwork.runs.replay.calls import JournalCall
+from quietwork.runs.registry import Registry
+from quietwork.runs.replay.call_matching import JournalCall
 from quietwork.runs.replay.history import History
 from quietwork.runs.store import RunStore
 from quietwork.runs.submission import check_option_names, new_run
-from quietwork.runs.tasks import Registry
 from quietwork.values.codec import plain_value
 
 MOST_STEPS = 100_000

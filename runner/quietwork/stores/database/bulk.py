@@ -9,7 +9,7 @@ FEW = 8
 MOST_ROWS = 64
 
 
-def in_bulk(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> int:
+def bulk_execute(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> int:
     """Put the rows where the statement says `VALUES ...`, and return how many it changed."""
     if 0 < len(rows) < FEW:
         return db.executemany(_expanded(statement, (True,) * len(rows[0]), 1), rows).rowcount

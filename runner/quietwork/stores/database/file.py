@@ -5,12 +5,12 @@ import os
 import sqlite3
 import sys
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 from urllib.parse import quote
 
 from quietwork.errors import StorageError
@@ -37,7 +37,24 @@ class Damaged(StorageError):
         )
 
 
-class Kept(NamedTuple):
+Migration: TypeAlias = Callable[[sqlite3.Connection], None]
+"""It is called inside a transaction, which it must not end."""
+
+
+def sql_script(script: str) -> Migration:
+    """Unlike `executescript`, it does not commit the open transaction."""
+
+    def migrate(db: sqlite3.Connection) -> None:
+        statement = ""
+        for part in script.split(";"):
+            if sqlite3.complete_statement(statement := f"{statement}{part};"):
+                db.execute(statement)
+                statement = ""
+
+    return migrate
+
+
+class BackupTables(NamedTuple):
     """Tables that nothing can rebuild, and that must agree with each other."""
 
     words: str
@@ -51,11 +68,11 @@ class Kept(NamedTuple):
 class Schema:
     name: str
     application_id: int
-    migrations: Sequence[str]
-    """One SQL script for each format version, in order. A released one never changes."""
+    migrations: Sequence[Migration]
+    """One for each format version, in order. A released one never changes."""
     cache_kb: int = 2000
     """Once filled, it stays so in an idle process."""
-    kept: Sequence[Kept] = ()
+    kept: Sequence[BackupTables] = ()
     json_columns: Mapping[str, str] = field(default_factory=dict)
     zlib_columns: Mapping[str, str] = field(default_factory=dict)
     """Of each kept table. SQLite keeps no checksums, so these stand in for them."""
@@ -159,7 +176,7 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
         ):
             connection.execute(f"PRAGMA {pragma}")
         if version < len(schema.migrations):
-            _migrate(connection, schema, version)
+            migrate(connection, schema, version, len(schema.migrations))
     except BaseException:
         connection.close()
         raise
@@ -215,11 +232,11 @@ def check_format(connection: sqlite3.Connection, path: Path | None, schema: Sche
     return version
 
 
-def _migrate(connection: sqlite3.Connection, schema: Schema, stored: int) -> None:
+def migrate(connection: sqlite3.Connection, schema: Schema, stored: int, wanted: int) -> None:
     """In one transaction, so that a failure or a kill leaves the file in the format that it had."""
-    connection.executescript(f"""
-        BEGIN IMMEDIATE;
-        {"".join(schema.migrations[stored:])}
-        PRAGMA application_id = {schema.application_id};
-        PRAGMA user_version = {len(schema.migrations)};
-        COMMIT;""")
+    connection.execute("BEGIN IMMEDIATE")
+    for migration in schema.migrations[stored:wanted]:
+        migration(connection)
+    connection.execute(f"PRAGMA application_id = {schema.application_id}")
+    connection.execute(f"PRAGMA user_version = {wanted}")
+    connection.execute("COMMIT")

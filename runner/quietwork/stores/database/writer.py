@@ -20,12 +20,12 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 from quietwork.clock import Clock
 from quietwork.errors import NotRunning, StorageError
-from quietwork.feed import post
-from quietwork.health import Board
+from quietwork.health import HealthMonitor
+from quietwork.stores.database.backup_schedule import BackupSchedule
 from quietwork.stores.database.file import Damaged, Schema, connect, explain
-from quietwork.stores.database.keeper import Keeper
-from quietwork.stores.database.lock import Ownership
-from quietwork.stores.database.surroundings import Surroundings
+from quietwork.stores.database.file_lock import ExclusiveLock
+from quietwork.stores.database.file_monitor import FileMonitor
+from quietwork.subscriptions import post
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -45,7 +45,7 @@ class _Job:
     error: BaseException | None = None
     spoiled: bool = False
     finished: bool = False
-    parked: bool = False
+    is_waiting: bool = False
 
 
 class Database:
@@ -55,7 +55,7 @@ class Database:
         schema: Schema,
         clock: Clock,
         *,
-        ownership: Ownership | None = None,
+        ownership: ExclusiveLock | None = None,
         on_rollback: Callable[[], None] = lambda: None,
     ) -> None:
         self.path, self._schema, self._clock = path, schema, clock
@@ -69,10 +69,12 @@ class Database:
         self._done: deque[_Job] = deque()
         self._loop: asyncio.AbstractEventLoop | None = None
 
-    async def open(self, board: Board | None = None) -> None:
+    async def open(self, monitor: HealthMonitor | None = None) -> None:
         """The board hears of damage, and of a copy that fails."""
         self._done.clear()
-        self._keeper = Keeper(self.path, self._schema, self._clock, board, self._copy_soon)
+        self._keeper = BackupSchedule(
+            self.path, self._schema, self._clock, monitor, self._copy_soon
+        )
         loop = self._loop = asyncio.get_running_loop()
         name = f"quietwork-{self._schema.name}-writer"
         threading.Thread(target=self._serve, args=(loop,), name=name, daemon=True).start()
@@ -188,7 +190,7 @@ class Database:
                         self._ownership.take()
                     keeper.opening()
                     connection = connect(self.path, self._schema)
-                    surroundings = Surroundings(self.path, connection) if self.path else None
+                    surroundings = FileMonitor(self.path, connection) if self.path else None
                 if connection is None:
                     raise NotRunning(f"the {self._schema.name} database is closed")
                 _transact(connection, jobs, self._on_rollback, surroundings)
@@ -211,7 +213,7 @@ class Database:
                 if connection is not None:
                     connection.close()
                 if self._ownership:
-                    self._ownership.give_up()
+                    self._ownership.release()
             post(loop, self._deliver, jobs)
             del jobs
 
@@ -248,7 +250,7 @@ def _transact(
     connection: sqlite3.Connection,
     jobs: list[_Job],
     undone: Callable[[], None],
-    surroundings: Surroundings | None,
+    surroundings: FileMonitor | None,
 ) -> None:
     writing = any(job.kind == "write" for job in jobs)
     if writing and surroundings:

@@ -21,8 +21,8 @@ from quietwork.runs.claims import MOST_LOG_ENTRIES
 from quietwork.runs.model import FOLLOWS, STATES
 from quietwork.runs.rows import Row
 from quietwork.runs.store import MANY
+from quietwork.stores.redis.bullmq_tickets import Held, Ticket, Tickets
 from quietwork.stores.redis.client import Address, Pipelined
-from quietwork.stores.redis.tickets import Held, Ticket, Tickets
 from quietwork.stores.redis.transaction import Transaction, row_of
 
 MOST_IN_A_CALL = 200
@@ -46,7 +46,7 @@ class _Waiting(NamedTuple):
 @dataclass(slots=True)
 class _Work:
     finished: bool = False
-    parked: bool = False
+    is_waiting: bool = False
 
 
 class Records:

@@ -13,11 +13,11 @@ from itertools import product
 from typing import Any, TypeVar
 from uuid import uuid4
 
-from quietwork.bodies.calls import off_loop
+from quietwork.calling.calls import run_in_thread
 from quietwork.clock import Clock
 from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.errors import StorageError
-from quietwork.runs import rules
+from quietwork.runs import transitions
 from quietwork.runs.admission import Room, admit
 from quietwork.runs.claims import (
     Claim,
@@ -33,10 +33,10 @@ from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import Row, run_of
 from quietwork.stores.base import Listener, Store, Worker
+from quietwork.stores.redis.bullmq_tickets import Held, Ticket, Tickets, queue_name
 from quietwork.stores.redis.client import Address, Pipelined
-from quietwork.stores.redis.presence import Holding, Presence
+from quietwork.stores.redis.heartbeat import Heartbeat, Holding
 from quietwork.stores.redis.records import Records
-from quietwork.stores.redis.tickets import Held, Ticket, Tickets, queue_name
 from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedule_of
 
 T = TypeVar("T")
@@ -58,7 +58,7 @@ class RedisStore(Store):
     stops_at_many = True
     _listener: Listener
     _records: Records
-    _presence: Presence
+    _presence: Heartbeat
 
     def __init__(self, url: str, clock: Clock, retention: Retention) -> None:
         self._address, self._clock, self._retention = Address(url), clock, retention
@@ -73,7 +73,9 @@ class RedisStore(Store):
         self._listener, origin = listener, uuid4().hex[:12]
         for remembered in (self._depths, self._schedules, self._holding, self._held):
             remembered.clear()
-        client = self._client = await off_loop(lambda: Pipelined(self._address.pool()), self._clock)
+        client = self._client = await run_in_thread(
+            lambda: Pipelined(self._address.pool()), self._clock
+        )
         self._tickets = Tickets(self._address, client)
         self._records = Records(
             self._address,
@@ -85,7 +87,7 @@ class RedisStore(Store):
             announce=self._announce,
             hooked=listener.hooked_states,
         )
-        self._presence = Presence(
+        self._presence = Heartbeat(
             self._address,
             client,
             self._records,
@@ -106,7 +108,7 @@ class RedisStore(Store):
         if not listener.visiting:
             _OPEN_HERE.add(self._records.owner)
             owners = (await self._records("reminder_owners")).value
-            if gone := await off_loop(lambda: [*filter(_is_gone, owners)], self._clock):
+            if gone := await run_in_thread(lambda: [*filter(_is_gone, owners)], self._clock):
                 self.left_over = {*(await self._records("adopt_reminders", owners=gone)).value}
         await self._presence.start(position)
 
@@ -133,7 +135,9 @@ class RedisStore(Store):
         return await self._transact(rule, self._held)
 
     def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
-        written = self._transact(lambda tx: rules.add_step(tx, write, group_limit), self._held)
+        written = self._transact(
+            lambda tx: transitions.add_step(tx, write, group_limit), self._held
+        )
         written.add_done_callback(lambda done: then(write, done.exception() or done.result()))
 
     async def claim(self, room: Room) -> Claimed:
@@ -259,7 +263,7 @@ class RedisStore(Store):
             """An ending is sent again if its answer was lost."""
             row = tx.get(claim.run.id)
             if row and row["claims"] == claim.serial != row["finished_claim"]:
-                rules.end(tx, claim.run.id, claim.serial, ending)
+                transitions.end(tx, claim.run.id, claim.serial, ending)
                 tx.amend(finished_claim=claim.serial)
 
         if holding := self._holding.get((claim.run.id, claim.serial)):
@@ -303,7 +307,7 @@ class RedisStore(Store):
                 return None
             mates = (f"task:{task}" for task, its in room.lanes.items() if its == lane)
             if row["state"] == "running":  # BullMQ handed the ticket out again: its holder is dead.
-                rules.crash(tx, row)
+                transitions.crash(tx, row)
             elif (
                 (row["due"] or 0) > tx.now
                 or (limit is not None and tx.has_runs(limit, ["running"], list(mates)))
@@ -311,7 +315,7 @@ class RedisStore(Store):
             ):
                 tx.update(row, {"due": row["due"]}, quietly=True)  # For a fresh ticket.
             else:
-                return rules.start(tx, row, rate)
+                return transitions.start(tx, row, rate)
             return None
 
         untried = BLANK_RECORD | {"id": ticket.run, "state": "queued", "ticket": ticket.id}

@@ -13,10 +13,10 @@ from pydantic_core import from_json
 
 from quietwork.durations import to_ms
 from quietwork.runs.claims import Record, StoredStep
-from quietwork.runs.model import LIVE, State
-from quietwork.runs.rates import Rate
+from quietwork.runs.model import UNFINISHED, State
+from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import BLANK, LONG_ARGUMENTS, Row
-from quietwork.runs.rules import Counted, Tie
+from quietwork.runs.transitions import Counted, Tie
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import schedule_from, schedule_row
 
@@ -121,7 +121,7 @@ class Transaction(Generic[T]):
         if what == "queued":
             return self.has_runs(count - self._queued[name], ["queued"], [f"task:{name}"])
         if what == "live_in_group":
-            return self.has_runs(count, LIVE, [f"run_group:{name}"])
+            return self.has_runs(count, UNFINISHED, [f"run_group:{name}"])
         return bool(self._ask((what, count, name), False))
 
     def has_runs(self, count: int, states: Sequence[State], dimensions: Sequence[str]) -> bool:
@@ -200,7 +200,7 @@ class Transaction(Generic[T]):
         return [
             (
                 schedule_of(self._ask(("schedule", name), self._schedules.get(name, False))),
-                self.has_runs(1, LIVE, [f"schedule:{name}"]),
+                self.has_runs(1, UNFINISHED, [f"schedule:{name}"]),
             )
             for name in ids
         ]

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from quietwork.durations import from_ms
-from quietwork.runs import rules
+from quietwork.runs import transitions
 from quietwork.runs.admission import Queued, Room, admit
 from quietwork.runs.claims import Claim, Claimed, counts_of
 from quietwork.runs.rows import Row
@@ -39,7 +39,7 @@ def claim(tx: Transaction, room: Room) -> Claimed:
     chosen, spent = admit(ready, room, tx.now, starts)
     claims = []
     for queued in tx.recall(chosen):
-        row = rules.start(tx, queued, room.rates.get(queued["task"]))
+        row = transitions.start(tx, queued, room.rates.get(queued["task"]))
         texts = _corrections(tx, row) if row["corrected"] else []
         given = row["arguments"], row["settings"], texts
         claims.append(Claim(tx.latest, row["claims"], *given, *counts_of(row)))

@@ -1,8 +1,9 @@
 """The format of `runs.db`. Instants are Unix milliseconds, and structured values are JSON."""
 
-from quietwork.stores.database import Kept, Schema
+from quietwork.stores.database import BackupTables, Schema
+from quietwork.stores.database.file import sql_script
 
-LIVE = "state IN ('queued', 'running', 'waiting')"
+UNFINISHED = "state IN ('queued', 'running', 'waiting')"
 NOT_FOLLOWING = "cause IS NOT 'follows'"
 REMINDER = "reminder:"
 """A row of `switches` whose name starts so is one."""
@@ -184,20 +185,20 @@ CREATE TABLE long_arguments (  -- of the runs whose `arguments` are 'null'
 """
 
 # A live run needs its children, finished or not. This names no column that format 1 lacks.
-_NEEDED = f"({LIVE} OR parent IN (SELECT id FROM runs WHERE {LIVE}))"
+_NEEDED = f"({UNFINISHED} OR parent IN (SELECT id FROM runs WHERE {UNFINISHED}))"
 _OF_NEEDED = f"run IN (SELECT number FROM runs WHERE {_NEEDED})"
 _PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections", "steps"), _OF_NEEDED)
 _PARTS |= dict.fromkeys(("replay_events", "long_arguments"), _OF_NEEDED)
 
-SCHEMA = Schema(
+RUNS_SCHEMA = Schema(
     "runs",
     application_id=0x5157_5255,
-    migrations=[_FORMAT_1, _FORMAT_2, _FORMAT_3],
+    migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
     kept=[
-        Kept("live runs", {"runs": _NEEDED, **_PARTS}, rest="the records of finished runs"),
-        Kept("schedules", {"schedules": "1"}),
-        Kept("the pause", {"switches": "1"}),
-        Kept("", {"starts": "1"}),
+        BackupTables("live runs", {"runs": _NEEDED, **_PARTS}, rest="the records of finished runs"),
+        BackupTables("schedules", {"schedules": "1"}),
+        BackupTables("the pause", {"switches": "1"}),
+        BackupTables("", {"starts": "1"}),
     ],
     json_columns={
         "runs": "progress labels sections failures arguments settings result",

@@ -14,23 +14,23 @@ from typing import Any, TypeAlias, TypeVar
 from quietwork.clock import Clock
 from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
-from quietwork.feed import PER_TURN, in_turns
-from quietwork.runs import rules
+from quietwork.runs import transitions
 from quietwork.runs.admission import Room
 from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, given_back
-from quietwork.runs.model import LIVE, LogEntry, NewRun, Run, RunFilter
+from quietwork.runs.model import UNFINISHED, LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
 from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
 from quietwork.stores.database.exit_marker import ExitMarker
-from quietwork.stores.database.repairing import Repair, repair
-from quietwork.stores.database.tenancy import Tenancy
-from quietwork.stores.sqlite import claiming, listing, sweeping
-from quietwork.stores.sqlite.memory import Memory
-from quietwork.stores.sqlite.schema import REMINDER, SCHEMA
+from quietwork.stores.database.owner_lock import OwnerLock
+from quietwork.stores.database.repair import Repair, repair
+from quietwork.stores.sqlite import claiming, listing, pruning
+from quietwork.stores.sqlite.row_cache import Memory
+from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
+from quietwork.subscriptions import PER_TURN, in_turns
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
@@ -48,12 +48,14 @@ class SqliteStore(Store):
     ) -> None:
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
-        self.tenancy = Tenancy(path, visiting=visiting) if path else None
+        self.owner_lock = OwnerLock(path, visiting=visiting) if path else None
         self._memory, self._visiting = Memory(), visiting
         self._exit_marker = ExitMarker(path) if path else None
-        schema = replace(SCHEMA, kept=()) if visiting else SCHEMA  # A visit is too short to copy.
+        schema = (
+            replace(RUNS_SCHEMA, kept=()) if visiting else RUNS_SCHEMA
+        )  # A visit is too short to copy.
         self._database = Database(
-            path, schema, clock, ownership=self.tenancy, on_rollback=self._memory.forget
+            path, schema, clock, ownership=self.owner_lock, on_rollback=self._memory.forget
         )
         self._recovered = False
         self.left_over = set()
@@ -68,7 +70,7 @@ class SqliteStore(Store):
         self._listener = listener
         self._memory.forget()
         self._live.clear()
-        await self._database.open(listener.board)
+        await self._database.open(listener.monitor)
 
         def load(db: sqlite3.Connection) -> tuple[Counter[str], list[Any], bool]:
             self._memory.load(db)
@@ -120,7 +122,7 @@ class SqliteStore(Store):
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
         def add(tx: Transaction) -> Run:
-            row, duplicate = rules.add(tx, new, group_limit)
+            row, duplicate = transitions.add(tx, new, group_limit)
             return run_of(row, duplicate) if duplicate else tx.latest
 
         return await self._together(add, new.id)
@@ -138,7 +140,7 @@ class SqliteStore(Store):
         def end_all(tx: Transaction) -> None:
             tx.recall([claim.run.number for claim, _ in endings])
             for claim, ending in endings:
-                rules.end(tx, claim.run.id, claim.serial, ending)
+                transitions.end(tx, claim.run.id, claim.serial, ending)
 
         await self._together(end_all)
 
@@ -190,10 +192,10 @@ class SqliteStore(Store):
         await self._together(lambda tx: tx.db.executemany(statement, rows).rowcount)
 
     async def latest_end(self, before: datetime) -> datetime | None:
-        return from_ms(await self._database.read(lambda db: sweeping.latest_end(db, to_ms(before))))
+        return from_ms(await self._database.read(lambda db: pruning.latest_end(db, to_ms(before))))
 
     async def sweep(self, now: datetime) -> datetime | None:
-        rule = partial(sweeping.sweep, retention=self._retention, now=to_ms(now))
+        rule = partial(pruning.sweep, retention=self._retention, now=to_ms(now))
         return from_ms(await self.transact(rule))
 
     async def count_delayed(self) -> int:
@@ -208,13 +210,13 @@ class SqliteStore(Store):
         return await self._database.verify()
 
     def repair(self) -> Repair | None:
-        if self.tenancy is None or (path := self._database.path) is None:
+        if self.owner_lock is None or (path := self._database.path) is None:
             return None
-        self.tenancy.take()
+        self.owner_lock.take()
         try:
-            return repair(path, SCHEMA)
+            return repair(path, RUNS_SCHEMA)
         finally:
-            self.tenancy.give_up()
+            self.owner_lock.release()
 
     def _recover(self, tx: Transaction) -> None:
         """A run that is `running` at the open was cut off by a crash, or by the system."""
@@ -224,7 +226,7 @@ class SqliteStore(Store):
         for found in running:
             # Its parent's last crash may have cancelled it just now.
             if (row := tx.get(found["id"])) and row["state"] == "running":
-                rules.crash(tx, row)
+                transitions.crash(tx, row)
 
     def _add_steps(self, group_limit: int) -> list[tuple[StepWrite, Written]]:
         """Queue one job, for the steps that are added to this list in this turn of the loop."""
@@ -234,7 +236,9 @@ class SqliteStore(Store):
             tx.recall([write.claim.run.number for write, _ in steps])
             if children := [write.child.id for write, _ in steps if write.child]:
                 tx.rule_out(children)
-            return _unless_refused(partial(rules.add_step, tx, it, group_limit) for it, _ in steps)
+            return _unless_refused(
+                partial(transitions.add_step, tx, it, group_limit) for it, _ in steps
+            )
 
         def tell(outcomes: list[Any]) -> None:
             for (write, then), outcome in zip(steps, outcomes, strict=False):
@@ -310,7 +314,7 @@ class SqliteStore(Store):
         for _ in range(min(len(tx.runs), PER_TURN)):
             told, before = tx.runs.popleft()
             run = told if isinstance(told, Run) else run_of(told)
-            if run.state not in LIVE:
+            if run.state not in UNFINISHED:
                 self._live.discard(run.id)
             elif len(self._live) < MOST_KNOWN:
                 self._live.add(run.id)
@@ -337,4 +341,4 @@ def _unless_refused(steps: Iterable[Callable[[], Any]]) -> list[Any]:
 
 def _hand_back(tx: Transaction) -> None:
     for row in tx.select("runs WHERE state = 'running'"):
-        rules.end(tx, row["id"], row["claims"], given_back())
+        transitions.end(tx, row["id"], row["claims"], given_back())

@@ -10,19 +10,19 @@ from quietwork.durations import to_ms
 from quietwork.reminders import of_hooks
 from quietwork.runs.claims import MOST_LOG_ENTRIES, Record, StoredStep
 from quietwork.runs.model import Run, State
-from quietwork.runs.rates import Rate
+from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import BLANK, Row, run_of
-from quietwork.runs.rules import Counted, Tie
+from quietwork.runs.transitions import Counted, Tie
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite.listing import ROW, rows_in
-from quietwork.stores.sqlite.memory import Memory
-from quietwork.stores.sqlite.schema import LIVE, NOT_FOLLOWING, REMINDER
-from quietwork.stores.sqlite.unwritten import LAST_ORDINAL, Unwritten
+from quietwork.stores.sqlite.row_cache import Memory
+from quietwork.stores.sqlite.schema import NOT_FOLLOWING, REMINDER, UNFINISHED
+from quietwork.stores.sqlite.write_buffer import LAST_ORDINAL, WriteBuffer
 
 _COUNTS = {
     "live_in_group": f"""SELECT count(*) FROM runs INDEXED BY by_group
-        WHERE run_group = :of AND {LIVE}""",
+        WHERE run_group = :of AND {UNFINISHED}""",
     "corrections_of_run": "SELECT corrected FROM runs WHERE id = :of",
     "schedules": "SELECT count(*) FROM schedules",
 }
@@ -61,7 +61,7 @@ class Transaction:
     ) -> None:
         memory.load(db)
         self.db, self.now, self._memory = db, now, memory
-        self.unwritten, self._hooked = Unwritten(db, keep), hooked
+        self.unwritten, self._hooked = WriteBuffer(db, keep), hooked
         self.deepened: dict[str, int] = {}
         """By task, how many more runs are queued than before."""
         # To announce once it has committed. Each run comes with the state that it had before.
@@ -105,8 +105,9 @@ class Transaction:
         return self._rows.get(run_id)
 
     def live_with_key(self, task: str, key: str) -> Row | None:
-        where = f"runs INDEXED BY one_live_run_per_key WHERE task = ? AND dedupe_key = ? AND {LIVE}"
-        return next(iter(self.select(f"{where} AND {NOT_FOLLOWING}", (task, key))), None)
+        where = f"""runs INDEXED BY one_live_run_per_key
+            WHERE task = ? AND dedupe_key = ? AND {UNFINISHED} AND {NOT_FOLLOWING}"""
+        return next(iter(self.select(where, (task, key))), None)
 
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         if what == "queued":
@@ -204,7 +205,8 @@ class Transaction:
         self.unwritten.write()
         rows = self.db.execute(
             f"""SELECT {SCHEDULE}, given, ({LAST_ORDINAL} given),
-                EXISTS (SELECT 1 FROM runs INDEXED BY by_schedule WHERE schedule = given AND {LIVE})
+                EXISTS (SELECT 1 FROM runs INDEXED BY by_schedule
+                    WHERE schedule = given AND {UNFINISHED})
             FROM {_EACH} LEFT JOIN schedules ON id = given""",
             (json.dumps(list(ids)),),
         ).fetchall()

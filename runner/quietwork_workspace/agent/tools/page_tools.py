@@ -5,10 +5,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from quietwork.clock import Clock
-from quietwork.durations import parse_positive
-from quietwork.errors import InvalidInput, LimitReached, NotFound
-from quietwork.stores.database import Database
+from quietwork import InvalidInput, LimitReached, NotFound
+from quietwork.extension import Clock, Database, parse_positive
 from quietwork_markdown.line_endings import match_line_endings
 from quietwork_workspace.agent.tools.callers import Caller, local
 from quietwork_workspace.agent.traversals import Traversals

@@ -1,17 +1,26 @@
 """Finding the tool that is called, and the tools that are about tasks and their runs."""
 
 import hashlib
+import secrets
 from datetime import timedelta
 from itertools import pairwise
 from typing import Any
 
-from quietwork.durations import format_duration
-from quietwork.errors import InvalidInput, LimitReached, NotFound
-from quietwork.runner import TaskRunner, wiring_of
-from quietwork.runs.model import Run, make_title, new_id
-from quietwork.schedules.cadences import Cadence, Cron, Every, Once
-from quietwork.schedules.model import Schedule
-from quietwork_workspace.agent.guard import CAPABILITIES, Refused
+from quietwork import (
+    Cadence,
+    Cron,
+    Every,
+    InvalidInput,
+    LimitReached,
+    NotFound,
+    Once,
+    Run,
+    Schedule,
+    TaskRunner,
+)
+from quietwork.extension import Extension, format_duration, make_title
+from quietwork_server.errors import Refused
+from quietwork_workspace.agent.guard import CAPABILITIES
 from quietwork_workspace.agent.jobs import BACKGROUND, PROMPT, Jobs
 from quietwork_workspace.agent.tools import page_tools
 from quietwork_workspace.agent.tools.callers import Caller, local
@@ -35,7 +44,11 @@ class Tools:
     def __init__(
         self, runner: TaskRunner, traversals: Traversals, jobs: Jobs, pages: PageTools
     ) -> None:
-        self._runs, self._schedules, self._wiring = runner.runs, runner.schedules, wiring_of(runner)
+        self._runs, self._schedules, self._extension = (
+            runner.runs,
+            runner.schedules,
+            Extension(runner),
+        )
         self._traversals, self._jobs, self._pages = traversals, jobs, pages
 
     async def use(self, caller: Caller, name: str, arguments: dict[str, Any]) -> Any:
@@ -78,7 +91,8 @@ class Tools:
             raise InvalidInput(
                 f"its slots must be at least {format_duration(SHORTEST_INTERVAL)} apart"
             )
-        name, stored = _MADE_BY_AGENT + self._id_for(caller), self._wiring.scheduler.schedules
+        name = _MADE_BY_AGENT + self._id_for(caller)
+        stored = {schedule.id: schedule for schedule in self._extension.all_schedules()}
         if name not in stored:
             made = [s for s in stored.values() if s.id.startswith(_MADE_BY_AGENT)]
             spent = [s for s in made if s.next_slot is None and not s.paused]
@@ -165,7 +179,7 @@ class Tools:
 
     def _id_for(self, caller: Caller) -> str:
         if not caller.key:
-            return new_id(self._wiring.clock.now())
+            return secrets.token_hex(10)
         return hashlib.sha256(f"{caller.group} {caller.key}".encode()).hexdigest()[:20]
 
     def _check_steers(self, caller: Caller, schedule: Schedule) -> None:

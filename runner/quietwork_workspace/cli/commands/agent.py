@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import click
 
-from quietwork_workspace.cli.base import ID, command, limit_option
-from quietwork_workspace.cli.commands.runs import report_run, wait_option
+from quietwork_server.cli.commands.runs import report_run, wait_option
+from quietwork_server.cli.options import ID, command, limit_option
 
 category_name = click.argument("category")
 
@@ -24,8 +24,9 @@ def questions() -> None:
 @limit_option()
 def list_categories(limit: Callable[[], int | None]) -> None:
     """List the categories, with their grants and cadences."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     with connect() as control:
         found = control.ListCategories(pb.ListCategoriesRequest()).categories
@@ -33,8 +34,9 @@ def list_categories(limit: Callable[[], int | None]) -> None:
 
 
 def _set_grant(category: str, grant: str) -> None:
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     with connect() as control:
         changed = control.SetGrant(pb.SetGrantRequest(category=category, grant=grant))
@@ -61,8 +63,9 @@ def revoke(category: str) -> None:
 @click.argument("cadence")
 def cadence(category: str, cadence: str) -> None:
     """Set a duration, a cron expression or words such as "daily at 9" in quietwork.toml."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     with connect() as control:
         changed = control.SetCadence(pb.SetCadenceRequest(category=category, cadence=cadence))
@@ -73,8 +76,9 @@ def cadence(category: str, cadence: str) -> None:
 @limit_option()
 def list_questions(limit: Callable[[], int | None]) -> None:
     """List the open questions."""
-    from quietwork_workspace.cli.client import all_pages, connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import all_pages, connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     with connect() as control:
         found = all_pages(control.ListQuestions, pb.ListQuestionsRequest(), "questions", limit())
@@ -87,7 +91,7 @@ def list_questions(limit: Callable[[], int | None]) -> None:
 @wait_option
 def answer(question_id: int, answer: str, wait: bool) -> None:
     """Answer a question, and let its run go on."""
-    from quietwork_workspace.cli.client import connect, pb
+    from quietwork_server.cli.client import connect, pb
 
     with connect() as control:
         run = control.AnswerQuestion(pb.AnswerQuestionRequest(id=question_id, answer=answer))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import click
 
-from quietwork_workspace.cli.base import FAILED, ID, command, inert, limit_option, wants_json
+from quietwork_server.cli.options import FAILED, ID, command, inert, limit_option, wants_json
 
 candidate_ids = click.argument("ids", metavar="ID…", type=ID, nargs=-1, required=True)
 
@@ -21,8 +21,9 @@ def candidates() -> None:
 @limit_option()
 def list_(state: str | None, category: str | None, limit: Callable[[], int | None]) -> None:
     """List the pending candidates."""
-    from quietwork_workspace.cli.client import all_pages, connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import all_pages, connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     request = pb.ListCandidatesRequest(state=state, category=category)
     with connect() as control:
@@ -34,8 +35,9 @@ def list_(state: str | None, category: str | None, limit: Callable[[], int | Non
 @click.argument("candidate_id", metavar="ID", type=ID)
 def show(candidate_id: int) -> None:
     """Show a candidate's reason and diff."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     with connect() as control:
         found = control.GetCandidate(pb.CandidateRequest(id=candidate_id))
@@ -46,8 +48,8 @@ def _decide(method: str, word: str, ids: tuple[int, ...]) -> None:
     """Among several, one that fails does not stop the rest."""
     import grpc
 
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
 
     done = []
     with connect() as control:
@@ -76,8 +78,8 @@ def accept(ids: tuple[int, ...], leave_out: tuple[str, ...], edit: bool) -> None
     elif len(ids) > 1:
         raise click.UsageError("--leave-out and --edit take one candidate at a time.")
     else:
+        from quietwork_server.cli.printing import output
         from quietwork_workspace.cli.amending import accept_amended
-        from quietwork_workspace.cli.printing import output
 
         done = accept_amended(ids[0], leave_out, edit=edit)
         output.emit(done, lambda _: output.say(f"Accepted {done.id}: {done.summary}"))

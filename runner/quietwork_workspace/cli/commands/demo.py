@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from quietwork.errors import InvalidInput, StorageError
-from quietwork_workspace.cli.base import command, path_argument, wants_json
-from quietwork_workspace.cli.commands.hosting import once
+from quietwork import InvalidInput, StorageError
+from quietwork_server.cli.options import command, path_argument, wants_json
+from quietwork_workspace.cli.commands.once import once
 
 EXAMPLE = Path(__file__).parents[2] / "example"
 MARK = b"# The example world of `quietwork demo`."
@@ -18,7 +18,7 @@ SETTINGS = MARK + b'\n[categories.external_imports]\nsources = [{ folder = "inbo
 @click.pass_context
 def demo(ctx: click.Context) -> None:
     """Write an example world to PATH (default: quietwork-demo), and run `once` on it."""
-    from quietwork_workspace.cli.printing import output
+    from quietwork_server.cli.printing import output
 
     root = Path(ctx.meta.setdefault("workspace", "quietwork-demo")).expanduser().absolute()
     settings = root / "quietwork.toml"
@@ -35,8 +35,8 @@ def demo(ctx: click.Context) -> None:
 
 
 def _write_world(root: Path) -> None:
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.process.state import set_aside
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.state_folder import set_aside
 
     set_aside(root)  # Decisions on an earlier demo here would hide its candidates.
     for page in (path for path in EXAMPLE.rglob("*") if path.is_file()):

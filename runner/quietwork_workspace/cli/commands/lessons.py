@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import click
 
-from quietwork_workspace.cli.base import ID, command, limit_option
+from quietwork_server.cli.options import ID, command, limit_option
 
 
 @click.group()
@@ -16,8 +16,9 @@ def lessons() -> None:
 @limit_option()
 def list_(limit: Callable[[], int | None]) -> None:
     """List the kinds of change that are no longer offered."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import agent_views, output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import agent_views
 
     with connect() as control:
         found = control.ListLessons(pb.ListLessonsRequest()).lessons
@@ -28,8 +29,8 @@ def list_(limit: Callable[[], int | None]) -> None:
 @click.argument("lesson_id", metavar="ID", type=ID)
 def forget(lesson_id: int) -> None:
     """Have that kind of change offered again, from its category's next run."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
 
     with connect() as control:
         lesson = control.ForgetLesson(pb.ForgetLessonRequest(id=lesson_id))

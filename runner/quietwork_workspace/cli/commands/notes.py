@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import click
 
-from quietwork.errors import InvalidInput
-from quietwork_workspace.cli.base import ID, command, limit_option
+from quietwork import InvalidInput
+from quietwork_server.cli.options import ID, command, limit_option
 
 
 @command("findings")
@@ -15,21 +15,22 @@ from quietwork_workspace.cli.base import ID, command, limit_option
 @limit_option()
 def findings(kind: str | None, page: str | None, limit: Callable[[], int | None]) -> None:
     """List what the agent has noticed."""
-    from quietwork_workspace.cli.client import all_pages, connect, pb
-    from quietwork_workspace.cli.printing import output, views
+    from quietwork_server.cli.client import all_pages, connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import note_views
 
     with connect() as control:
         request = pb.ListFindingsRequest(kind=kind, page=page)
         found = all_pages(control.ListFindings, request, "findings", limit())
-    output.emit(found, views.show_findings)
+    output.emit(found, note_views.show_findings)
 
 
 @command("dismiss")
 @click.argument("finding_id", metavar="ID", type=ID)
 def dismiss(finding_id: int) -> None:
     """Hide a finding, for as long as it stays the same."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import output
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
 
     with connect() as control:
         control.DismissFinding(pb.DismissFindingRequest(id=finding_id))
@@ -41,13 +42,14 @@ def dismiss(finding_id: int) -> None:
 @click.option("--limit", type=click.IntRange(1, 1000), default=10, metavar="N", help="Default: 10.")
 def search(words: tuple[str, ...], limit: int) -> None:
     """Find pages by their words and their meaning."""
-    from quietwork_workspace.cli.client import connect, pb
-    from quietwork_workspace.cli.printing import output, views
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import note_views
 
     text = " ".join(words).encode(errors="replace").decode()
     with connect() as control:
         found = control.Search(pb.SearchRequest(text=text, limit=limit))
-    output.emit(list(found.hits), views.show_hits)
+    output.emit(list(found.hits), note_views.show_hits)
     if found.notice:
         click.echo(found.notice, err=True)
 
@@ -64,8 +66,9 @@ def log(
     since: str | None, until: str | None, limit: Callable[[], int | None], **filters: str | None
 ) -> None:
     """Show the event log, newest first."""
-    from quietwork_workspace.cli.client import all_pages, connect, pb
-    from quietwork_workspace.cli.printing import output, views
+    from quietwork_server.cli.client import all_pages, connect, pb
+    from quietwork_server.cli.printing import output
+    from quietwork_workspace.cli.printing import note_views
 
     request = pb.ListEventsRequest(
         since_ms=_instant(since, "--since"),
@@ -74,11 +77,11 @@ def log(
     )
     with connect() as control:
         events = all_pages(control.ListEvents, request, "events", limit())
-    output.emit(events, views.show_events)
+    output.emit(events, note_views.show_events)
 
 
 def _instant(text: str | None, option: str) -> int | None:
-    from quietwork.durations import parse_duration, parse_instant, to_ms
+    from quietwork.extension import parse_duration, parse_instant, to_ms
 
     if text is None:
         return None

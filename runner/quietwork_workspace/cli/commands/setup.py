@@ -2,17 +2,17 @@
 
 import click
 
-from quietwork.errors import AlreadyOpen, QuietworkError, StorageError
-from quietwork_workspace.cli.base import command, path_argument, wants_json, workspace_path
+from quietwork import AlreadyOpen, QuietworkError, StorageError
+from quietwork_server.cli.options import command, path_argument, wants_json, workspace_path
 
 
 @command("init")
 @path_argument
 def init() -> None:
     """Write a commented quietwork.toml, unless there is one."""
-    from quietwork_workspace.cli.printing import output
+    from quietwork_server.cli.printing import output
+    from quietwork_server.state_folder import existing_folder
     from quietwork_workspace.config.workspace import FILE_NAME, TEMPLATE
-    from quietwork_workspace.process.state import existing_folder
 
     path, created = existing_folder(workspace_path()) / FILE_NAME, True
     try:
@@ -30,11 +30,11 @@ def init() -> None:
 @click.argument("old_path")
 def adopt(old_path: str) -> None:
     """Bring a moved folder's state along from its old path."""
-    from quietwork_workspace.cli.printing import output
-    from quietwork_workspace.process import state
+    from quietwork_server import state_folder
+    from quietwork_server.cli.printing import output
 
-    root = state.existing_folder(workspace_path())
-    aside = state.adopt(root, old_path)
+    root = state_folder.existing_folder(workspace_path())
+    aside = state_folder.adopt(root, old_path)
     words = f"{root} now has the state of {old_path}."
     words += f" What it had before is kept in {aside}." if aside else ""
     answer = {"workspace": str(root), "replaced_state": aside and str(aside)}
@@ -47,10 +47,10 @@ def repair() -> None:
     """Mend damaged state from the notes and the last copy, and say what was lost."""
     import asyncio
 
-    from quietwork.durations import to_ms
-    from quietwork.stores.database.repairing import Repair
-    from quietwork_workspace.cli.printing import output
-    from quietwork_workspace.process.state import existing_folder
+    from quietwork import Repair
+    from quietwork.extension import to_ms
+    from quietwork_server.cli.printing import output
+    from quietwork_server.state_folder import existing_folder
     from quietwork_workspace.repair import rebuild_index, repair_state
 
     root, done = existing_folder(workspace_path()), list[Repair]()

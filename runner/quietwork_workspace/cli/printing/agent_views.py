@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from quietwork.errors import counted
+from quietwork.extension import pluralize
 from quietwork_proto.v1 import control_pb2 as pb
-from quietwork_workspace.cli.printing.output import details, relative, say, state, table, text
+from quietwork_server.cli.printing.output import details, relative, say, state, table, text
 
 _DIFF_STYLES = {"+++": "bold", "---": "bold", "@@": "cyan", "+": "green", "-": "red"}
 
@@ -24,7 +24,7 @@ def show_first_candidates(listing: pb.ListCandidatesResponse) -> None:
     show_candidates(listing.candidates)
     if listing.pending:
         say(
-            f"{counted(listing.pending, 'candidate')}. No note has changed:"
+            f"{pluralize(listing.pending, 'candidate')}. No note has changed:"
             " `quietwork candidates show ID` gives the diff, and `accept ID` writes it."
         )
 

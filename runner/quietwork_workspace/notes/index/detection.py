@@ -7,7 +7,7 @@ from typing import Literal
 
 from quietwork_markdown.dialects import Dialect, Layout
 from quietwork_markdown.names import fold
-from quietwork_workspace.decoding import decode
+from quietwork_server.decoding import decode
 
 _MARKERS = re.compile(
     r"\.obsidian(/(templates|daily-notes)\.json)?|\.foam|dendron\.yml|mkdocs\.ya?ml"

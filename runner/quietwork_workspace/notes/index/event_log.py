@@ -5,8 +5,7 @@ import sqlite3
 from dataclasses import dataclass, fields
 from datetime import datetime
 
-from quietwork.durations import from_ms, to_ms
-from quietwork.stores.database import shrink
+from quietwork.extension import from_ms, shrink, to_ms
 from quietwork_markdown.spans import common_prefix_and_suffix
 
 AUTONOMOUS = "autonomous_task"

@@ -5,15 +5,15 @@ import logging
 import os
 import stat
 import sys
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from quietwork.clock import SystemClock
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.parsing import ParsedPage, Problem, parse_canvas, parse_page
 from quietwork_markdown.paths import Kind, conflict_original
 from quietwork_proto import windows
-from quietwork_workspace.decoding import NotText, decode
+from quietwork_server.decoding import NotText, decode
 from quietwork_workspace.notes.index.disk import on_disk
 from quietwork_workspace.notes.index.scanning import READ_KINDS, Entry
 
@@ -90,7 +90,7 @@ def read_batch(root: Path, layout: Layout, batch: Batch) -> list[Reading]:
 
 
 def _read_page(root: Path, reading: Reading, known_hash: str, layout: Layout) -> None:
-    age = SystemClock().now().timestamp() - int(reading.stamp.split(":")[1]) / 1e9
+    age = time.time() - int(reading.stamp.split(":")[1]) / 1e9
     if abs(age) < COARSEST_TIME:
         reading.stamp = "unsure"
     try:

@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Mapping
 from operator import itemgetter
 
-from quietwork.stores.database import in_bulk
+from quietwork.extension import bulk_execute
 from quietwork_markdown.anchors import has_anchor
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import Style
@@ -104,7 +104,7 @@ def _resolve_by_target(
     update = f"""UPDATE {_MARKED} SET status = 'ok', reaches = column2, key = column3
         FROM (VALUES ...)
         WHERE target = column1 AND status IS NULL AND style = 'wiki' AND fragment = ''"""
-    return in_bulk(db, update, rows)
+    return bulk_execute(db, update, rows)
 
 
 def _resolve_singly(
@@ -124,4 +124,4 @@ def _resolve_singly(
         touched.update((source, reaches or source))
     results.sort(key=itemgetter(0))
     update = "UPDATE links SET status = column2, reaches = column3, key = column4"
-    return in_bulk(db, f"{update} FROM (VALUES ...) WHERE id = column1", results)
+    return bulk_execute(db, f"{update} FROM (VALUES ...) WHERE id = column1", results)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from pathspec import GitIgnoreSpec
 
-from quietwork.errors import QuietworkError, storable
+from quietwork import QuietworkError
+from quietwork.extension import escape_surrogates
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import (
@@ -134,10 +135,10 @@ class Scanner:
             if self._dialect == "logseq" and _LOGSEQ_BACKUPS.match(path):
                 continue
             if evicted:
-                listing.entries.setdefault(storable(path), self._in_the_cloud(name, path))
-            elif storable(name) != name:
+                listing.entries.setdefault(escape_surrogates(path), self._in_the_cloud(name, path))
+            elif escape_surrogates(name) != name:
                 problem = "Its name is not valid UTF-8. Rename it."
-                listing.entries[storable(path)] = Entry("attachment", "", problem)
+                listing.entries[escape_surrogates(path)] = Entry("attachment", "", problem)
             elif entry := self._entry(item, path):
                 listing.entries[path] = entry
                 if entry.kind == "folder":

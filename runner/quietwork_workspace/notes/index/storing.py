@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import count
 
-from quietwork.stores.database import in_bulk
+from quietwork.extension import bulk_execute
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import stem_of
@@ -85,16 +85,16 @@ class Storing:
         self._write_gathered()
 
     def _write_gathered(self) -> None:
-        in_bulk(self._db, _PUT_FILES, self._files)
-        in_bulk(self._db, "INSERT OR IGNORE INTO changes VALUES ...", self._changes)
+        bulk_execute(self._db, _PUT_FILES, self._files)
+        bulk_execute(self._db, "INSERT OR IGNORE INTO changes VALUES ...", self._changes)
         unresolve = (
             "UPDATE links SET status = NULL WHERE status IS NOT NULL AND key IN (VALUES ...)"
         )
-        in_bulk(self._db, unresolve, list(zip(self._moved_keys)))
-        in_bulk(self._db, "INSERT INTO names VALUES ...", self._names)
-        in_bulk(self._db, "INSERT OR REPLACE INTO texts VALUES ...", self._texts)
+        bulk_execute(self._db, unresolve, list(zip(self._moved_keys)))
+        bulk_execute(self._db, "INSERT INTO names VALUES ...", self._names)
+        bulk_execute(self._db, "INSERT OR REPLACE INTO texts VALUES ...", self._texts)
         columns = "source, style, target, fragment, soft, line, start, end, field"
-        in_bulk(self._db, f"INSERT INTO links ({columns}) VALUES ...", self._links)
+        bulk_execute(self._db, f"INSERT INTO links ({columns}) VALUES ...", self._links)
         for follow in self._tell.texts_added:
             follow(self._db, self._searchable)
         if self._revised:

@@ -8,11 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
-from quietwork.bodies.calls import off_loop
-from quietwork.clock import Clock
-from quietwork.errors import counted
-from quietwork.health import Progress
-from quietwork.stores.database import Database
+from quietwork import Progress
+from quietwork.extension import Clock, Database, pluralize, run_in_thread
 from quietwork_markdown.dialects import Dialect, Layout
 from quietwork_markdown.paths import name_of
 from quietwork_workspace.notes import facts
@@ -92,11 +89,11 @@ class Index:
     async def _sync(self, hints: Collection[str], report: Callable[[Progress], None]) -> Synced:
         layout, scopes = self.layout, outermost(hints)
         if layout is None or EVERYTHING in hints or any(map(affects_layout, hints)):
-            layout = await off_loop(partial(detect, self.root, self._dialect), self._clock)
+            layout = await run_in_thread(partial(detect, self.root, self._dialect), self._clock)
             scopes = [EVERYTHING]
         patterns, comparison = self._patterns, Comparison(scopes)
         listings = Scanner(self.root, self.ignored, layout.dialect).scan(scopes)
-        more = partial(off_loop, lambda: next(listings, None), self._clock)
+        more = partial(run_in_thread, lambda: next(listings, None), self._clock)
         listing = await more()  # If the root has gone, the rules stay as they are.
         if layout != self.layout:
             await self._database.write(partial(_adopt, layout))
@@ -130,7 +127,7 @@ class Index:
             if known.hash:
                 vanished.setdefault(known.hash, []).append(path)
         storing: asyncio.Future[None] | None = None
-        reader = await off_loop(
+        reader = await run_in_thread(
             lambda: Batches(self.root, layout, list(_batches(changed))), self._clock
         )
         held = {path for path, _, known in changed if known}
@@ -139,7 +136,7 @@ class Index:
                 reader.share(self._reader_log)
             while done < len(changed):  # A batch is read while the one before it is stored.
                 report(Progress(done, len(changed), "Reading files"))
-                readings = await off_loop(reader.take, self._clock)
+                readings = await run_in_thread(reader.take, self._clock)
                 pairs = [
                     (new, new.path if new.path in held else _renamed_from(new, vanished, missing))
                     for new in readings
@@ -177,7 +174,7 @@ class Index:
         if not facts.get(db, "indexed"):
             facts.put(db, "indexed", 1)
             (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
-            message = f"Indexed {counted(pages, 'page')}"
+            message = f"Indexed {pluralize(pages, 'page')}"
             now = self._clock.now()
             event_log.append(
                 db, Event(at=now, kind="indexed", event_source="system", message=message)

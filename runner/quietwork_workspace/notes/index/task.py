@@ -8,9 +8,8 @@ from pathlib import Path
 
 import anyio
 
-from quietwork.bodies.alarm import Alarm
-from quietwork.errors import ChannelClosed, ChannelFull, ExecutionFailed
-from quietwork.runner import TaskRunner, wiring_of
+from quietwork import ChannelClosed, ChannelFull, ExecutionFailed, TaskRunner
+from quietwork.extension import Extension, Waker
 from quietwork_workspace.config.workspace import FILE_NAME
 from quietwork_workspace.notes.index.scanning import RootUnreadable
 from quietwork_workspace.notes.index.syncing import EVERYTHING, Index
@@ -29,12 +28,12 @@ class Indexing:
         reload_config: Callable[[], Awaitable[None]],
         afterwards: Callable[[], Awaitable[None]],
     ) -> None:
-        self._wiring, self._index, self._reload_config = wiring_of(runner), index, reload_config
+        self._extension, self._index, self._reload_config = Extension(runner), index, reload_config
         # Each launch begins with a scan, and there is another every hour.
         events = runner.on_events(NAME, on_overflow=self._overflowed, on_shutdown="drop")
         self._task = events(self._consume)
-        self._wiring.registry.consumer(NAME).loses_nothing = True
-        self._vitals = self._wiring.registry.get(NAME).vitals
+        self._extension.treat_events_as_hints(NAME)
+        self._stats = self._extension.stats(NAME)
         self._asked: list[asyncio.Future[str | None]] = []
         self._afterwards = afterwards
         self.watching = False
@@ -54,13 +53,13 @@ class Indexing:
     async def follow_the_disk(self) -> None:
         async with anyio.create_task_group() as group:
             group.start_soon(watch, self._index.root, self.hint, self._watcher_changed)
-            alarm, clock = Alarm(self._wiring.clock), self._wiring.clock
+            waker, clock = Waker(self._extension.clock), self._extension.clock
             # The watcher asks for a first scan once it is watching. A huge tree may keep it long.
             await anyio.sleep(2)
             if not self.watching:
                 self.hint([EVERYTHING])
             while True:
-                await alarm.wait(until=clock.now() + RESCAN_EVERY)  # A wake from sleep ends it too.
+                await waker.wait(until=clock.now() + RESCAN_EVERY)  # A wake from sleep ends it too.
                 self.hint([EVERYTHING])
 
     async def _overflowed(self) -> None:
@@ -73,12 +72,12 @@ class Indexing:
         try:
             if hints & {EVERYTHING, FILE_NAME}:
                 await self._reload_config()
-            await self._index.sync(hints, self._vitals.advanced)
-            self._wiring.board.clear("root")
+            await self._index.sync(hints, self._stats.advanced)
+            self._extension.monitor.clear("root")
             problem = None
         except RootUnreadable as error:
             problem = str(error)
-            self._wiring.board.warn(
+            self._extension.monitor.warn(
                 "root",
                 f"{error}. Its index is kept as it was.",
                 "Bring the folder back. If it has moved, run `quietwork adopt OLD_PATH` in it.",
@@ -95,9 +94,9 @@ class Indexing:
     def _watcher_changed(self, trouble: str | None) -> None:
         self.watching = trouble is None
         if trouble is None:
-            self._wiring.board.clear("watcher")
+            self._extension.monitor.clear("watcher")
         else:
-            self._wiring.board.warn(
+            self._extension.monitor.warn(
                 "watcher",
                 f"Saves are noticed late, because the watcher stopped: {trouble}",
                 "Until it can be restarted, the folder is scanned every 15 s. On Linux,"

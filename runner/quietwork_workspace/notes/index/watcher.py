@@ -13,9 +13,7 @@ from pathlib import Path
 import anyio
 import watchfiles
 
-from quietwork.bodies.calls import Call
-from quietwork.errors import message_of, storable
-from quietwork.feed import post
+from quietwork.extension import Call, escape_surrogates, post
 from quietwork_markdown.paths import (
     folder_of,
     icloud_stub_target,
@@ -78,7 +76,7 @@ async def watch(
             stop.set()
             with anyio.move_on_after(1, shield=True):
                 await call.ended()
-        reason = storable(message_of(call.error)) if call.error else "the folder was moved"
+        reason = escape_surrogates(str(call.error)) if call.error else "the folder was moved"
         log.warning("the watcher stopped: %s", reason)
         on_trouble(reason)
         on_hints([EVERYTHING])
@@ -146,7 +144,7 @@ def _has_new_folder(changes: Collection[tuple[watchfiles.Change, str]], known: s
 def _is_ours(folder: str) -> bool:
     """One that cannot be listed is a finding, and is looked at again when its mode changes."""
     name = folder.rpartition("/")[2]
-    is_wanted = storable(name) == name and (not is_skipped(name) or name == _SETTINGS)
+    is_wanted = escape_surrogates(name) == name and (not is_skipped(name) or name == _SETTINGS)
     return is_wanted and os.access(folder, os.R_OK | os.X_OK)
 
 

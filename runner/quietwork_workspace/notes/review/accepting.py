@@ -12,12 +12,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Literal
 
-from quietwork.bodies.calls import off_loop
-from quietwork.clock import Clock
-from quietwork.durations import to_ms
-from quietwork.errors import QuietworkError, StorageError
-from quietwork.stores.database import Database
-from quietwork_workspace.decoding import decode
+from quietwork import QuietworkError, StorageError
+from quietwork.extension import Clock, Database, run_in_thread, to_ms
+from quietwork_server.decoding import decode
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.event_log import AUTONOMOUS, Event
@@ -71,12 +68,12 @@ class Review:
     async def recover(self) -> None:
         """Settle what a crash cut off. A folder that is not there keeps its journal for later."""
         rows = await self._database.read(lambda db: db.execute("SELECT * FROM journal").fetchall())
-        if not rows or not await off_loop(self._root.is_dir, self._clock):
+        if not rows or not await run_in_thread(self._root.is_dir, self._clock):
             return
         writes = [
             Write(path, old, new, json.loads(folders)) for *_, path, old, new, folders in rows
         ]
-        finished = await off_loop(partial(self._finish_or_take_back, writes), self._clock)
+        finished = await run_in_thread(partial(self._finish_or_take_back, writes), self._clock)
         await self._database.write(
             partial(self._conclude, rows[0][0], rows[0][1], writes if finished else [])
         )
@@ -175,13 +172,13 @@ class Review:
                 planning.keep_for_undo(db, candidate.id, changes, plans)
 
         try:
-            plans = await off_loop(plan, self._clock)
+            plans = await run_in_thread(plan, self._clock)
             writes = [planned.write for planned in plans]
             await self._database.write(note_down)
             try:
-                await off_loop(partial(self._write_changed, writes), self._clock)
+                await run_in_thread(partial(self._write_changed, writes), self._clock)
             except (OSError, Misfit):
-                await off_loop(partial(self._take_back, writes), self._clock)
+                await run_in_thread(partial(self._take_back, writes), self._clock)
                 await self._database.write(partial(self._conclude, candidate.id, verb, []))
                 raise
         except OSError as error:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from quietwork.errors import InvalidInput
+from quietwork import InvalidInput
 from quietwork_markdown.line_endings import match_line_endings
 from quietwork_markdown.spans import MAX_COMPARED, Span, apply_spans, common_prefix_and_suffix
 from quietwork_workspace.notes import facts

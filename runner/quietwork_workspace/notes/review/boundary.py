@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
-from quietwork.durations import to_ms
-from quietwork.errors import InvalidInput, QuietworkError
+from quietwork import InvalidInput, QuietworkError
+from quietwork.extension import to_ms
 from quietwork_markdown.front_matter import field_value
 from quietwork_markdown.line_endings import match_line_endings
 from quietwork_markdown.names import fold, without_md

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
 
-from quietwork.durations import from_ms
-from quietwork.errors import NotFound
+from quietwork import NotFound
+from quietwork.extension import from_ms
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.spans import Span
 from quietwork_workspace.notes import facts

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
-from quietwork.durations import from_ms, to_ms
-from quietwork.errors import NotFound
+from quietwork import NotFound
+from quietwork.extension import from_ms, to_ms
 from quietwork_workspace.notes.review import dismissals, revalidation
 
 KINDS = (

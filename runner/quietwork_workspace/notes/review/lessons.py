@@ -4,7 +4,7 @@ import sqlite3
 from collections import defaultdict
 from typing import NamedTuple
 
-from quietwork.errors import NotFound
+from quietwork import NotFound
 from quietwork_workspace.notes.review.kinds import kind_of
 
 FEWEST_REJECTIONS = 3

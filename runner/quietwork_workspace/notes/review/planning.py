@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from quietwork_markdown.spans import Span, apply_spans, rebase_spans, unified_diff
-from quietwork_workspace.decoding import Decoded, NotText, decode
+from quietwork_server.decoding import Decoded, NotText, decode
 from quietwork_workspace.notes.review.edits import Change, Misfit
 from quietwork_workspace.notes.review.writing import Write, as_spelled, current, missing_folders
 

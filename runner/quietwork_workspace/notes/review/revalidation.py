@@ -7,7 +7,7 @@ import sqlite3
 from dataclasses import dataclass
 from datetime import datetime
 
-from quietwork.durations import to_ms
+from quietwork.extension import to_ms
 from quietwork_markdown.dialects import Layout
 from quietwork_workspace.notes.review.candidates import OPEN
 

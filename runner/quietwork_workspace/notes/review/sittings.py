@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from quietwork.durations import from_ms, to_ms
+from quietwork.extension import from_ms, to_ms
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.historical import is_historical_page
 from quietwork_markdown.syntax import MAX_PARSE_LENGTH

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from quietwork.stores.database.file import sync_to_disk
+from quietwork.extension import sync_to_disk
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import join_path
 from quietwork_proto import windows

@@ -11,11 +11,8 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
-from quietwork.errors import ChannelClosed, ChannelFull
-from quietwork.events.channel import DebouncedChannel
-from quietwork.health import Progress
-from quietwork.runner import TaskRunner, wiring_of
-from quietwork.stores.database import Database
+from quietwork import ChannelClosed, ChannelFull, Progress, TaskRunner
+from quietwork.extension import Database, Extension
 from quietwork_workspace.notes.search import vectors
 from quietwork_workspace.notes.search.ranking import Hit, search
 from quietwork_workspace.notes.search.worker import Embedder
@@ -32,26 +29,24 @@ NO_ENGINE = "onnxruntime is not installed (it has no build for some systems and 
 
 class Embedding:
     def __init__(self, runner: TaskRunner, database: Database, state: Path, *, brief: bool) -> None:
-        self._wiring, self._database, self._brief = wiring_of(runner), database, brief
+        self._extension, self._database, self._brief = Extension(runner), database, brief
         self._task = runner.on_events(NAME, capacity=256, debounce="2s", on_shutdown="drop")(
             self._consume
         )
-        self._consumer = self._wiring.registry.consumer(NAME)
-        self._consumer.loses_nothing = True  # The backlog is stored.
-        self.embedder = Embedder(state, self._wiring.clock)
+        self._extension.treat_events_as_hints(NAME)  # The backlog is stored.
+        self._stats = self._extension.stats(NAME)
+        self.embedder = Embedder(state, self._extension.clock)
         self._model: str | None = None
         self._working = asyncio.Lock()
         self._not_before = 0.0
 
     def configure(self, model: str | None, debounce: timedelta) -> None:
         """With no model, nothing is embedded."""
-        if isinstance(channel := self._consumer.channel, DebouncedChannel):
-            channel.debounce = debounce.total_seconds()
-            channel.max_wait = 5 * channel.debounce
+        self._extension.set_debounce(NAME, debounce)
         model = model if CAN_EMBED else None
         if model != self._model:
             self._model, self._not_before = model, 0.0
-            self._wiring.board.clear("embedding_model")
+            self._extension.monitor.clear("embedding_model")
             self.hint([])
 
     def hint(self, pages: Collection[str]) -> None:
@@ -62,13 +57,13 @@ class Embedding:
 
     async def catch_up(self) -> None:
         """Work through the backlog now."""
-        self._not_before, vitals = 0.0, self._consumer.vitals
+        self._not_before, stats = 0.0, self._stats
         if self._model is not None:
-            vitals.started(self._wiring.clock.now())
+            stats.started(self._extension.clock.now())
             try:
                 await self._consume([])
             finally:
-                vitals.stopped()
+                stats.stopped()
 
     async def search(self, text: str, limit: int) -> tuple[list[Hit], str]:
         """The hits, and why meaning was left out of some or all of the search, if it was."""
@@ -97,7 +92,7 @@ class Embedding:
         async with self._working:
             done, total = 0, 0
             while (model := self._model) is not None:
-                if self._wiring.paused:
+                if self._extension.is_paused:
                     self.hint([])  # It is delivered when the pause ends.
                     return
                 await self._database.write(partial(vectors.adopt_model, model=model))
@@ -105,7 +100,7 @@ class Embedding:
                     return
                 if done % 20 == 0 or done >= total:
                     total = done + await self._database.read(vectors.backlog)
-                self._consumer.vitals.advanced(Progress(done, total, "Embedding pages"))
+                self._stats.advanced(Progress(done, total, "Embedding pages"))
                 made = await self._embed(model, turn.missing) if turn.missing else []
                 if made is None:
                     return
@@ -113,7 +108,7 @@ class Embedding:
                 done += turn.last
 
     async def _embed(self, model: str, texts: list[str]) -> list[bytes] | None:
-        if self._wiring.clock.awake() < self._not_before:
+        if self._extension.clock.awake() < self._not_before:
             return None
         try:
             try:
@@ -123,13 +118,13 @@ class Embedding:
                     raise
                 made = await self.embedder.embed(model, texts)
         except (ChildFailed, OSError) as error:
-            self._not_before = self._wiring.clock.awake() + RETRY_AFTER
-            self._wiring.board.warn(
+            self._not_before = self._extension.clock.awake() + RETRY_AFTER
+            self._extension.monitor.warn(
                 "embedding_model",
                 f"Search matches only words, because {model} cannot be loaded: {error}.",
                 "It is tried again later. To use a folder, or no model, see [embedding] in the"
                 " user's config.",
             )
             return None
-        self._wiring.board.clear("embedding_model")
+        self._extension.monitor.clear("embedding_model")
         return made

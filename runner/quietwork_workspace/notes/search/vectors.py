@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from quietwork.stores.database import in_bulk
+from quietwork.extension import bulk_execute
 from quietwork_markdown.stripping import strip_inline_markup
 from quietwork_workspace.config.user import DEFAULT_MODEL
 from quietwork_workspace.notes import facts
@@ -50,7 +50,7 @@ def hash_of(chunk: str) -> str:
 
 
 def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
-    in_bulk(db, "INSERT OR REPLACE INTO unembedded (file) VALUES ...", list(zip(file_ids)))
+    bulk_execute(db, "INSERT OR REPLACE INTO unembedded (file) VALUES ...", list(zip(file_ids)))
 
 
 def forget(db: sqlite3.Connection, file_id: int) -> None:

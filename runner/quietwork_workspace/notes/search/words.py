@@ -4,7 +4,7 @@ import re
 import sqlite3
 import unicodedata
 
-from quietwork.stores.database import Database, in_bulk
+from quietwork.extension import Database, bulk_execute
 from quietwork_markdown.language.scripts import UNSPACED
 from quietwork_markdown.language.vocabulary import QUERY_STOP_WORDS
 from quietwork_markdown.paths import stem_of
@@ -33,7 +33,7 @@ def spaced(text: str) -> str:
 
 def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
     """Adding words costs more than all else that a page needs, and no link check waits for it."""
-    in_bulk(db, "INSERT INTO unworded VALUES ...", list(zip(file_ids)))
+    bulk_execute(db, "INSERT INTO unworded VALUES ...", list(zip(file_ids)))
 
 
 async def catch_up(database: Database) -> None:

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from quietwork.bodies.calls import Call, off_loop
-from quietwork.clock import Clock, Timer
+from quietwork.extension import Call, Clock, Timer, run_in_thread
 from quietwork_workspace.process.children import Child
 
 IDLE_EXIT = 60.0
@@ -41,7 +40,7 @@ class Embedder:
                 self.dismiss()
             try:
                 child = self._child or await self._start(model)
-                answer = await off_loop(partial(_ask, child, texts), self._clock)
+                answer = await run_in_thread(partial(_ask, child, texts), self._clock)
             except BaseException:
                 self.dismiss()  # Its next answer could be to this question.
                 raise
@@ -60,7 +59,7 @@ class Embedder:
         folder = folder_of_model(model)
         launch = {"model": str(folder or model), "folder": folder is not None}
         spawn = partial(Child, "quietwork_sidecar.embedding.worker", launch, self._log)
-        child = await off_loop(spawn, self._clock)
+        child = await run_in_thread(spawn, self._clock)
         self._child, self._exited, self._model = child, child.watch(), model
         return child
 

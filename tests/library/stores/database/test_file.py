@@ -7,14 +7,14 @@ from contextlib import closing
 import pytest
 
 from quietwork import StorageError
-from quietwork.stores.database.file import Schema, connect
+from quietwork.stores.database.file import Schema, connect, sql_script
 
 FIRST = "CREATE TABLE t (a);\nINSERT INTO t VALUES ('kept');\n"
 SECOND = "ALTER TABLE t ADD COLUMN b;\n"
 
 
 def schema(*migrations):
-    return Schema("test", application_id=7, migrations=migrations)
+    return Schema("test", application_id=7, migrations=[*map(sql_script, migrations)])
 
 
 @pytest.fixture

@@ -6,9 +6,10 @@ import pytest
 
 from quietwork import AlreadyOpen, NotRunning, StorageError
 from quietwork.stores.database import Database, Schema
-from quietwork.stores.database.lock import Ownership
+from quietwork.stores.database.file import sql_script
+from quietwork.stores.database.file_lock import ExclusiveLock
 
-SCHEMA = Schema("test", application_id=7, migrations=["CREATE TABLE t (n UNIQUE);\n"])
+SCHEMA = Schema("test", application_id=7, migrations=[sql_script("CREATE TABLE t (n UNIQUE);\n")])
 
 
 @pytest.fixture
@@ -119,7 +120,7 @@ async def test_an_open_that_fails_in_any_way_can_be_closed_and_tried_again(tmp_p
 
 async def test_ownership_lasts_until_the_last_write_is_done(tmp_path, clock, release):
     def owned():
-        ownership = Ownership(tmp_path / "lock", what="it")
+        ownership = ExclusiveLock(tmp_path / "lock", what="it")
         return Database(tmp_path / "test.db", SCHEMA, clock, ownership=ownership)
 
     first, second = owned(), owned()

@@ -1,0 +1,254 @@
+"""Executing somebody else's code so that it can be given up on.
+
+A task group waits for its children and the interpreter waits for pool threads, so a body that
+ignores cancellation would hold either for ever. Each body therefore gets a task or a daemon
+thread of its own, and a supervisor inside the task group watches it.
+"""
+
+import asyncio
+import contextvars
+import dis
+import functools
+import inspect
+import signal
+import threading
+import types
+from collections.abc import Awaitable, Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar, cast
+
+from quietwork.calling.loop_watchdog import LoopWatchdog
+from quietwork.calling.step_threads import STEP_THREADS
+from quietwork.clock import Clock, SystemClock
+from quietwork.errors import unwrap_group
+from quietwork.subscriptions import post
+
+T = TypeVar("T")
+
+current_call: contextvars.ContextVar["Call | None"] = contextvars.ContextVar("call", default=None)
+# Set where a coroutine works for a thread, which cancellation does not reach.
+called_from_thread = contextvars.ContextVar("for_a_thread", default=False)
+
+
+class Call:
+    """One execution of a function. It starts at once, and never raises into its supervisor."""
+
+    def __init__(
+        self,
+        function: Callable[[], Any],
+        *,
+        threaded: bool,
+        task: str,
+        run_id: str | None = None,
+        shares_thread: bool = False,
+    ) -> None:
+        self.task, self.run_id = task, run_id
+        self.result: Any = None
+        self.error: BaseException | None = None
+        self.finished = self.interrupted = False
+        self.waits = 0
+        """How many of its coroutines are waiting on the runner."""
+        self._on_end: list[Callable[[], None]] = []
+        self._loop = asyncio.get_running_loop()
+        context = contextvars.copy_context()
+        context.run(current_call.set, self)
+        self._task: asyncio.Task[None] | None = None
+        self._thread: int | None = None
+        self._cancelled = self._abandoned = False
+        self._shared_work: Callable[[], None] | None = None
+        if threaded:
+            self._start_thread(functools.partial(self._block, function, context), shares_thread)
+        else:
+            self._start(function, context)
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.waits > 0
+
+    def executes_in(self, strand: object) -> bool:
+        """Whether this task, or the thread with this number, is the function's own."""
+        return strand is not None and strand in (self._task, self._thread)
+
+    def cancel(self) -> None:
+        """Ask it to stop. A thread cannot be interrupted, and runs on."""
+        if self._task is not None and not self._cancelled:
+            self._task.cancel()
+        elif self._shared_work is not None and STEP_THREADS.give_up_on(
+            self._shared_work, self.run_id
+        ):
+            self.error = asyncio.CancelledError()
+            self._end()
+        self._cancelled = True
+
+    def abandon(self) -> None:
+        """Drop the coroutine if it ignores one more cancellation, such as `asyncio.run`'s last."""
+        self._abandoned = True
+        self.cancel()
+
+    def when_ended(self, callback: Callable[[], None]) -> None:
+        if self.finished:
+            callback()
+        else:
+            self._on_end.append(callback)
+
+    async def ended(self) -> None:
+        if not self.finished:
+            done = self._loop.create_future()
+            self._on_end.append(lambda: None if done.done() else done.set_result(None))
+            await done
+
+    def _start_thread(self, work: Callable[[], None], shared: bool) -> None:
+        try:
+            if shared:
+                STEP_THREADS.start(work, self.run_id)
+                self._shared_work = work
+            else:
+                threading.Thread(target=work, name=f"quietwork-{self.task}", daemon=True).start()
+        except RuntimeError as error:  # The process has run out of threads.
+            self.error = error
+            self._loop.call_soon(self._end)
+
+    def _start(self, function: Callable[[], Any], context: contextvars.Context) -> None:
+        self._task = self._loop.create_task(self._await(function), context=context)
+        self._task.add_done_callback(self._end)
+
+    async def _await(self, function: Callable[[], Any]) -> None:
+        try:
+            self.result = await self._drive(function())
+        except BaseException as error:  # Even sys.exit() in a body must not stop the loop.
+            self.error = error
+            self.interrupted = _is_ctrl_c(unwrap_group(error))
+        if self._task is not None:  # A turn of the loop sooner than its callback would.
+            self._task.remove_done_callback(self._end)
+        self._end()
+
+    @types.coroutine
+    def _drive(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
+        """A plain `await`, except that it can let go of what it awaits."""
+        steps = awaitable.__await__()
+        thrown: BaseException | None = None
+        while True:
+            try:
+                waiting_on = steps.send(None) if thrown is None else steps.throw(thrown)
+            except StopIteration as stop:
+                return cast("T", stop.value)
+            if self._abandoned and isinstance(thrown, asyncio.CancelledError):
+                raise thrown
+            try:
+                thrown = None
+                yield waiting_on
+            except BaseException as error:
+                thrown = error
+
+    def _block(self, function: Callable[[], Any], context: contextvars.Context) -> None:
+        self._thread = threading.get_ident()
+        try:
+            self.result = context.run(function)
+        except BaseException as error:
+            self.error = error
+        post(self._loop, self._returned, context)
+
+    def _returned(self, context: contextvars.Context) -> None:
+        # A lambda or a plain decorator around an async function hands back its coroutine.
+        if inspect.iscoroutine(coroutine := self.result):
+            self.result = None
+            if not self._cancelled:
+                self._start(lambda: coroutine, context)
+                return
+            coroutine.close()
+            self.error = asyncio.CancelledError()
+        self._end()
+
+    def _end(self, task: asyncio.Task[None] | None = None) -> None:
+        if task is not None and task.cancelled():
+            self.error = asyncio.CancelledError()
+        # The task holds the context, which holds this. Left to the collector, that cycle is dear.
+        self.finished, self._task, self._shared_work = True, None, None
+        callbacks, self._on_end = self._on_end, []
+        for callback in callbacks:
+            callback()
+
+
+class ActiveCalls:
+    """Every call of one runner that has not ended, so that shutdown can name what it abandons."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.on_interrupt: Callable[[], None] = lambda: None
+        """Called when Ctrl-C has been raised inside a call."""
+        self._live: set[Call] = set()
+        self.watchdog = LoopWatchdog(lambda: bool(self._live))
+
+    def open(self) -> None:
+        """What an earlier launch abandoned is forgotten."""
+        self._live.clear()
+        self.watchdog.loop, self.watchdog.expected = asyncio.get_running_loop(), None
+
+    def start(
+        self, function: Callable[[], Any], *, threaded: bool, task: str, run_id: str | None = None
+    ) -> Call:
+        call = Call(function, threaded=threaded, task=task, run_id=run_id)
+        self._live.add(call)
+        call.when_ended(functools.partial(self._ended, call))
+        self._clock.track(call, may_hang=True)
+        self.watchdog.ask()
+        return call
+
+    def _ended(self, call: Call) -> None:
+        self._live.discard(call)
+        if call.interrupted:
+            self.on_interrupt()
+
+    async def wait(self, seconds: float) -> list[str]:
+        """Give them this much real time to end, and name the tasks of those that do not."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while self._live:
+                    await next(iter(self._live)).ended()
+        for call in self._live:
+            call.abandon()
+        return sorted({call.task for call in self._live})
+
+
+def _is_ctrl_c(error: BaseException) -> bool:
+    """Python raises it in whatever is executing. One that a body raises itself is its failure."""
+    if not isinstance(error, KeyboardInterrupt) or (last := error.__traceback__) is None:
+        return False
+    while last.tb_next is not None:
+        last = last.tb_next
+    code = last.tb_frame.f_code
+    handler = signal.getsignal(signal.SIGINT)
+    is_handler = code is getattr(getattr(handler, "func", handler), "__code__", None)
+    return is_handler or dis.opname[code.co_code[last.tb_lasti]] != "RAISE_VARARGS"
+
+
+def needs_thread(function: Callable[..., Any]) -> bool:
+    if type(function) is types.FunctionType and not function.__dict__:  # Much quicker.
+        return not function.__code__.co_flags & inspect.CO_COROUTINE
+    return not (
+        inspect.iscoroutinefunction(function)
+        or inspect.iscoroutinefunction(type(function).__call__)
+    )
+
+
+async def run_in_thread(function: Callable[[], T], clock: Clock | None = None) -> T:
+    """Do blocking work on a daemon thread, which a cancelled caller leaves behind."""
+    call = Call(function, threaded=True, task="io")
+    (clock or SystemClock()).track(call, may_hang=False)
+    await call.ended()
+    if call.error is not None:
+        raise call.error
+    return cast("T", call.result)
+
+
+@contextmanager
+def waiting_for_runner() -> Iterator[None]:
+    """Mark the calling body as waiting on the runner, so that a manual clock may move on."""
+    call = current_call.get()
+    if call is not None:
+        call.waits += 1
+    try:
+        yield
+    finally:
+        if call is not None:
+            call.waits -= 1

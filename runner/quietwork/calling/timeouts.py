@@ -1,0 +1,96 @@
+"""A body's lifetime and idle limit, both in awake time."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Literal
+
+from quietwork.calling.calls import Call
+from quietwork.calling.waker import Waker
+from quietwork.clock import EPSILON, Clock
+from quietwork.durations import MILLISECOND, format_duration
+from quietwork.errors import TaskTimeout
+
+
+@dataclass(frozen=True, slots=True)
+class Expiry:
+    cause: Literal["lifetime", "idle"]
+    limit: timedelta
+
+    @property
+    def error(self) -> TaskTimeout:
+        what = "still going after" if self.cause == "lifetime" else "no sign of life for"
+        return TaskTimeout(self.limit // MILLISECOND, f"{what} {format_duration(self.limit)}")
+
+
+class Timeouts:
+    def __init__(
+        self, clock: Clock, *, lifetime: timedelta | None, idle: timedelta | None = None
+    ) -> None:
+        self._clock, self._lifetime, self._idle = clock, lifetime, idle
+        self._waker: Waker | None = None
+        self._started = self._active = clock.awake()
+        self._interrupted = False
+        self._renewed = 0.0
+        """How many of its seconds no longer count toward the lifetime."""
+        self._pauses, self._paused_at = 0, 0.0
+
+    @property
+    def elapsed_ms(self) -> int:
+        now = self._paused_at if self._pauses else self._clock.awake()
+        return round((now - self._started) * 1e6) // 1000
+
+    def touch(self, ahead: float = 0) -> None:
+        """Note a sign of life, now or so many seconds from now. Any thread may."""
+        self._active = self._clock.awake() + ahead
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """This time is not the body's own, and counts toward nothing."""
+        if not self._pauses:
+            self._paused_at = self._clock.awake()
+        self._pauses += 1
+        try:
+            yield
+        finally:
+            self._pauses -= 1
+            if not self._pauses:
+                self._active = self._clock.awake()
+                self._started += self._active - self._paused_at
+                if self._waker is not None:
+                    self._waker.wake()
+
+    def renew(self) -> None:
+        """Start the lifetime afresh."""
+        self._renewed = (self._paused_at if self._pauses else self._clock.awake()) - self._started
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+        if self._waker is not None:
+            self._waker.wake()
+
+    async def watch(self, call: Call) -> Expiry | None:
+        """Wait until the call ends, a limit passes or somebody interrupts."""
+        await asyncio.sleep(0)  # A quick body ends in this turn, and needs no timer.
+        self._waker = Waker(self._clock)
+        call.when_ended(self._waker.wake)
+        while not (call.finished or self._interrupted):
+            left, expiry = (None, None) if self._pauses else self._nearest()
+            if left is not None and left <= EPSILON:
+                return expiry
+            await self._waker.wait(seconds=left)
+        return None
+
+    def _nearest(self) -> tuple[float | None, Expiry | None]:
+        now = self._clock.awake()
+        left = expiry = None
+        if self._lifetime is not None:
+            left = self._started + self._renewed + self._lifetime.total_seconds() - now
+            expiry = Expiry("lifetime", self._lifetime)
+        if self._idle is not None:
+            idle_left = self._active + self._idle.total_seconds() - now
+            if left is None or idle_left < left:
+                return idle_left, Expiry("idle", self._idle)
+        return left, expiry

@@ -1,0 +1,87 @@
+"""Using a store that no runner here has open."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any, NamedTuple
+
+from quietwork.clock import Clock
+from quietwork.connecting.ipc_server import method_of
+from quietwork.engine.components import Components
+from quietwork.engine.health_report import report_health
+from quietwork.engine.lifecycle import store_only
+from quietwork.runs.api import Runs
+from quietwork.runs.retention import Retention
+from quietwork.schedules.api import Schedules
+from quietwork.stores import is_shared, store_at
+
+MOST_IN_A_VISIT = 200
+# The app's limits and retention are not known here, so none is applied.
+_UNLIMITED = 2**31
+
+
+class Client(NamedTuple):
+    """What `connect` gives. These are as a runner's."""
+
+    runs: Runs
+    schedules: Schedules
+
+
+@asynccontextmanager
+async def visit(store: str | os.PathLike[str], clock: Clock) -> AsyncIterator[Client]:
+    retention = Retention(archive_after="never", delete_after="never", per_schedule=_UNLIMITED)
+    parts = Components(
+        store_at(store, clock, retention, visiting=True),
+        clock=clock,
+        concurrency=0,
+        group_limit=_UNLIMITED,
+        settings={},
+        retention=retention,
+        on_battery=bool,
+        report_health=report_health,
+        shared=is_shared(store),
+        visiting=True,
+    )
+    async with store_only(parts):
+        yield Client(Runs(parts.queue), Schedules(parts.queue, parts.scheduler))
+
+
+class DirectClient:
+    """Calls that wait together share a visit. The file is let go before any is answered."""
+
+    def __init__(self, file: os.PathLike[str], clock: Clock) -> None:
+        self._file, self._clock = file, clock
+        self._waiting: list[tuple[str, dict[str, Any], asyncio.Future[Any]]] = []
+        self._going: asyncio.Task[None] | None = None
+
+    async def call(self, method: str, arguments: dict[str, Any]) -> Any:
+        """Raises `AlreadyOpen` if somebody else has the file."""
+        answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._waiting.append((method, arguments, answer))
+        if self._going is None or self._going.done():
+            self._going = asyncio.create_task(self._serve())
+        return await answer
+
+    async def drain(self) -> None:
+        if self._going is not None:
+            await asyncio.wait([self._going])
+
+    async def _serve(self) -> None:
+        while self._waiting:
+            calls, self._waiting = self._waiting[:MOST_IN_A_VISIT], self._waiting[MOST_IN_A_VISIT:]
+            try:
+                async with visit(self._file, self._clock) as client:
+                    outcomes = await asyncio.gather(
+                        *(method_of(client._asdict(), name)(**given) for name, given, _ in calls),
+                        return_exceptions=True,
+                    )
+            except Exception as error:
+                outcomes = [error] * len(calls)
+            for (_, _, answer), outcome in zip(calls, outcomes, strict=True):
+                if answer.done():
+                    continue
+                if isinstance(outcome, BaseException):
+                    answer.set_exception(outcome)
+                else:
+                    answer.set_result(outcome)

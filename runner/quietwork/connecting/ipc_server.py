@@ -1,0 +1,154 @@
+"""An open runner's socket, through which `connect` reaches its file."""
+
+import asyncio
+import logging
+import secrets
+import socket
+import sys
+from collections.abc import AsyncIterator
+from contextlib import closing, suppress
+from typing import Any
+
+from quietwork.calling.calls import run_in_thread
+from quietwork.connecting import messages
+from quietwork.errors import NotFound, QuietworkError
+from quietwork.runs.api import Runs
+from quietwork.schedules.api import Schedules
+from quietwork.stores.database.owner_lock import OwnerLock
+
+log = logging.getLogger(__name__)
+
+# Real seconds in which a caller must say what it wants.
+PATIENCE = 10.0
+
+_UNREACHABLE = "`connect` cannot reach this runner while it is open: %r"
+
+
+class IpcServer:
+    def __init__(self, owner_lock: OwnerLock | None, runs: Runs, schedules: Schedules) -> None:
+        self._owner_lock, self._parts = owner_lock, {"runs": runs, "schedules": schedules}
+        self._server: asyncio.Task[None] | None = None
+        self._callers: set[asyncio.Task[None]] = set()
+        # Of callers who are owed no answer: they have not been greeted, or only watch.
+        self._idle: set[asyncio.StreamWriter] = set()
+
+    async def open(self) -> None:
+        if (owner_lock := self._owner_lock) is None:
+            return
+        try:
+            listener = await run_in_thread(lambda: self._listen(owner_lock))
+        except OSError as error:  # Not every sandbox has sockets.
+            log.warning(_UNREACHABLE, error)
+            return
+        self._server = asyncio.create_task(self._accept(listener))
+        self._server.add_done_callback(lambda _: listener.close())
+
+    def close(self) -> None:
+        """Calls that are being served are still answered, for as long as the store is open."""
+        if self._server is not None:
+            # To cancel an accept can drop a caller, so a knock of our own ends it.
+            with suppress(OSError):
+                knock = socket.socket(self._family)
+                self._server.add_done_callback(lambda _: knock.close())
+                knock.setblocking(False)
+                knock.connect_ex(self._address)
+            self._server = None
+        for writer in self._idle:
+            writer.close()
+
+    def _listen(self, owner_lock: OwnerLock) -> socket.socket:
+        self._key, self._answer = (secrets.token_hex(messages.SECRET_LENGTH // 2) for _ in range(2))
+        if sys.platform == "linux":  # A name with no file, so none is left, or in a backup's way.
+            listener = socket.socket(socket.AF_UNIX)
+            address: Any = f"\0quietwork-{secrets.token_hex(12)}"
+        else:
+            listener, address = socket.socket(), ("127.0.0.1", 0)
+        try:
+            listener.bind(address)
+            listener.listen()
+            listener.setblocking(False)
+        except OSError:
+            listener.close()
+            raise
+        self._family, self._address = listener.family, listener.getsockname()
+        address = address if isinstance(address, str) else self._address[1]
+        owner_lock.show(
+            address=address, key=self._key, answer=self._answer, protocol=messages.PROTOCOL
+        )
+        return listener
+
+    async def _accept(self, listener: socket.socket) -> None:
+        """asyncio's own server leaves a caller hanging who comes just as it closes."""
+        while self._server is asyncio.current_task():
+            try:
+                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except NotImplementedError as error:  # Nor has every loop.
+                log.warning(_UNREACHABLE, error)
+                return
+            except OSError:  # The caller has gone, or descriptors have run out.
+                await asyncio.sleep(0.1)
+                continue
+            if self._server is None:
+                connection.close()
+            else:
+                self._callers.add(caller := asyncio.create_task(self._admit(connection)))
+                caller.add_done_callback(self._callers.discard)
+
+    async def _admit(self, connection: socket.socket) -> None:
+        with suppress(OSError):
+            reader, writer = await asyncio.open_connection(sock=connection)
+            with closing(writer):
+                try:
+                    await self._serve(reader, writer)
+                finally:
+                    self._idle.discard(writer)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if self._server is None:
+            return
+        self._idle.add(writer)
+        with suppress(OSError, EOFError, ValueError):
+            async with asyncio.timeout(PATIENCE):
+                key = await reader.readexactly(messages.SECRET_LENGTH)
+                if self._server is None or not secrets.compare_digest(key, self._key.encode()):
+                    return
+                self._idle.discard(writer)
+                writer.write(self._answer.encode())
+                call = await messages.receive(reader)
+            try:
+                outcome = method_of(self._parts, call["method"])(**messages.arguments_of(call))
+                if isinstance(outcome, AsyncIterator):
+                    await self._stream(outcome, reader, writer)
+                else:
+                    writer.write(messages.value_frame(await outcome))
+            except Exception as error:
+                if not isinstance(error, QuietworkError | OSError):
+                    log.exception("a call from another process failed")
+                writer.write(messages.error_frame(error))
+            await writer.drain()
+
+    async def _stream(
+        self, items: AsyncIterator[Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        caller = asyncio.current_task()
+        assert caller is not None
+        if self._server is None:
+            return
+        self._idle.add(writer)
+        hung_up = asyncio.create_task(reader.read(1))
+        hung_up.add_done_callback(lambda _: hung_up.cancelled() or hung_up.exception())
+        hung_up.add_done_callback(lambda _: hung_up.cancelled() or caller.cancel())
+        try:
+            async for item in items:
+                writer.write(messages.value_frame(item))
+                await writer.drain()
+        finally:
+            hung_up.cancel()
+
+
+def method_of(parts: dict[str, Any], name: str) -> Any:
+    """Such as `runs.submit`."""
+    part, _, method = name.partition(".")
+    if method.startswith("_") or not hasattr(parts.get(part), method):
+        raise NotFound(f"the app has no `{name}`.")
+    return getattr(parts[part], method)

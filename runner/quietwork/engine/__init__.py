@@ -1,0 +1,1 @@
+"""What is inside a `TaskRunner`: its components, their start and shutdown, and their health."""

@@ -1,0 +1,58 @@
+"""Builds the `Health` snapshot from what the components hold in memory."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import datetime
+
+from quietwork.engine import health_warnings
+from quietwork.engine.components import Components
+from quietwork.events.consumer import Consumer
+from quietwork.health import Health, HealthWarning, TaskHealth
+from quietwork.runs.execution.conditions import those_set
+from quietwork.runs.registry import TaskDefinition
+
+
+def report_health(parts: Components) -> Health:
+    next_runs = {} if parts.paused else parts.scheduler.next_runs()
+    depths = parts.store.queue_depths()
+    tasks = tuple(
+        task.health()
+        if isinstance(task, Consumer)
+        else _task_health(parts, task, depths.get(task.name, 0), next_runs.get(task.name))
+        for task in list(parts.registry.tasks.values())
+    )
+    needed = {name: False for task in parts.registry.definitions() for name in task.options.needs}
+    return Health(
+        tasks=tasks,
+        warnings=tuple(_warnings(parts, depths, next_runs)),
+        paused=parts.paused,
+        conditions=needed | those_set(parts.executor.conditions),
+    )
+
+
+def _task_health(
+    parts: Components, task: TaskDefinition, depth: int, next_run: datetime | None
+) -> TaskHealth:
+    health = task.stats.read(depth=depth, next_run=next_run)
+    reason = depth and health_warnings.held_for(task, parts.executor, parts.clock.now())
+    return replace(health, waits_for=reason) if reason else health
+
+
+def _warnings(
+    parts: Components, depths: Mapping[str, int], next_runs: Mapping[str, datetime]
+) -> Iterator[HealthWarning]:
+    yield from list(parts.monitor.warnings.values())
+    if parts.phase == "interrupted":
+        next_step = "Restart the app. Something has ended or cancelled the runner's loop."
+        yield HealthWarning("runner_stopped", "No task runs any more.", next_step)
+    if parts.phase != "running":
+        return
+    registry, executor = parts.registry, parts.executor
+    yield from health_warnings.of_the_loop(parts.calls.watchdog)
+    yield from health_warnings.of_the_tasks(registry, executor.places, depths)
+    yield from health_warnings.of_conditions(registry, executor, depths, parts.clock.now())
+    yield from health_warnings.of_the_clock(parts.scheduler.set_back())
+    # Another worker may have the task, and a CLI command does not load the app's tasks.
+    if parts.scheduler.firing and not parts.shared:
+        wanted = {*next_runs, *(task for task, depth in depths.items() if depth)}
+        yield from health_warnings.of_strays(registry, wanted)

@@ -1,0 +1,66 @@
+"""Passes each change that the store has committed on to the components that depend on it."""
+
+from quietwork.engine.components import Components
+from quietwork.runs.model import Run
+from quietwork.schedules.model import Schedule
+
+
+class StoreListener:
+    """Implements `stores.base.Listener`, which describes each method."""
+
+    def __init__(self, parts: Components) -> None:
+        self._parts, self.monitor, self.visiting = parts, parts.monitor, parts.visiting
+
+    def run_changed(self, run: Run, *, new: bool = False) -> None:
+        parts = self._parts
+        self.run_changed_elsewhere(run)
+        if parts.observer is not None:
+            parts.observer(run, new)
+        for hook in parts.extension_hooks:
+            hook.offer(run)
+        parts.app_hooks.offer(run)
+        if run.cause == "crashed" and run.finished and (task := parts.registry.tasks.get(run.task)):
+            task.stats.failed(run.error or "")
+
+    def run_changed_elsewhere(self, run: Run) -> None:
+        parts = self._parts
+        parts.executor.run_changed(run)
+        parts.power.run_changed(run)
+        parts.queue.run_changed(run)
+        self.monitor.changed()
+
+    def run_corrected(self, run_id: str, text: str) -> None:
+        self._parts.executor.run_corrected(run_id, text)
+
+    def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
+        self._parts.scheduler.schedule_changed(schedule_id, schedule)
+        self.monitor.changed()
+
+    def pause_changed(self, paused: bool) -> None:
+        parts = self._parts
+        parts.paused = paused
+        parts.executor.waker.wake()
+        parts.scheduler.waker.wake()
+        self.monitor.changed()
+        for consumer in parts.registry.consumers():
+            consumer.wake()
+
+    def claim_lost(self, run_id: str) -> None:
+        if attempt := self._parts.executor.attempt_of(run_id):
+            attempt.stop("lost")
+
+    def look_again(self) -> None:
+        self._parts.executor.waker.wake()
+        self.monitor.changed()
+
+    def followed(self) -> set[str]:
+        return set(self._parts.queue.followers)
+
+    def follows_all(self) -> bool:
+        return bool(self._parts.queue.feed.subscriptions)
+
+    def hooked_states(self) -> frozenset[str]:
+        return self._parts.app_hooks.states
+
+    def task_names(self) -> list[str]:
+        return [task.name for task in self._parts.registry.definitions()]

@@ -1,0 +1,50 @@
+"""The events that a task has lost, and when its `on_overflow` is to be called for them."""
+
+from quietwork.clock import Clock
+from quietwork.errors import pluralize
+from quietwork.health import HealthWarning
+
+# Seconds awake. A rescan may send the same bad event again, so each waits longer than the last.
+FIRST_PAUSE = 1.0
+LONGEST_PAUSE = 3600.0
+
+
+class Losses:
+    def __init__(self, task: str, clock: Clock, *, can_rescan: bool) -> None:
+        self._task, self._clock, self._can_rescan = task, clock, can_rescan
+        self.count = 0
+        self.needs_rescan = False
+        self._reason = ""
+        self._lost_at = self._not_before = float("-inf")
+        self._pause = FIRST_PAUSE
+
+    def add(self, count: int, reason: str) -> None:
+        now = self._clock.awake()
+        if now - self._lost_at > 2 * self._pause + 60:
+            self._pause = FIRST_PAUSE
+        self.count, self._reason, self._lost_at = self.count + count, reason, now
+        self.needs_rescan = True
+
+    def rescan_due_in(self) -> float | None:
+        if not (self.needs_rescan and self._can_rescan):
+            return None
+        return max(0.0, self._not_before - self._clock.awake())
+
+    def rescanned(self, *, succeeded: bool) -> None:
+        self.needs_rescan = not succeeded
+        self._not_before = self._clock.awake() + self._pause
+        self._pause = min(2 * self._pause, LONGEST_PAUSE)
+
+    def reopen(self) -> None:
+        self.count, self._not_before = 0, float("-inf")
+
+    def warning(self) -> HealthWarning | None:
+        """It stands until there has been a rescan, and then an hour with no loss."""
+        is_past = self._clock.awake() - self._lost_at > LONGEST_PAUSE
+        if not self.count or (is_past and not self.needs_rescan):
+            return None
+        next_step = "Mend its function." + " Give it an `on_overflow` that rescans." * (
+            not self._can_rescan
+        )
+        message = f'"{self._task}" has lost {pluralize(self.count, "event")}: {self._reason}'
+        return HealthWarning("events_lost", message, next_step)

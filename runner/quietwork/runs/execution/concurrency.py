@@ -1,0 +1,247 @@
+"""Which attempts hold one of the runner's places, and one of their lane's.
+
+A body that waits for runs holds neither. Those runs start before any that is not more urgent, and
+once they have ended it gets a place back before any queued run does. So parents do not pile up.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from typing import TypeAlias
+
+from quietwork.runs.admission import Room, needs_solitude
+from quietwork.runs.execution.attempt import Attempt
+from quietwork.runs.model import FOLLOWS, Run
+from quietwork.runs.registry import TaskDefinition
+
+DEFAULT_CONCURRENCY = 3
+
+Turn: TypeAlias = Callable[[], Awaitable[object]]
+"""Once a wait has been answered, this waits for a place."""
+
+
+@dataclass(slots=True)
+class _Waits:
+    ids: Counter[str] = field(default_factory=Counter)
+    unfinished: dict[str, None] = field(default_factory=dict)
+    may_go_on: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class ConcurrencyLimiter:
+    def __init__(self, concurrency: int | None, changed: Callable[[], None]) -> None:
+        self._is_default, self._changed = concurrency is None, changed
+        self.concurrency = DEFAULT_CONCURRENCY if concurrency is None else concurrency
+        self.attempts: set[Attempt] = set()
+        self.held: set[Attempt] = set()
+        self.hung: Counter[str] = Counter()
+        """By lane, the bodies that were given up on and have not stopped."""
+        self.awaited: dict[str, set[Attempt]] = {}
+        """With those who wait for each."""
+        self._waits: dict[Attempt, _Waits] = {}
+        # In the order of service: waiters that need a place again, and by task, awaited runs.
+        self._returning: dict[Attempt, None] = {}
+        self._wanted: dict[str, dict[str, int]] = {}
+        self._taken = 0
+        self._in_lane: Counter[str] = Counter()
+        self._attempts_in: Counter[str] = Counter()
+
+    @property
+    def free(self) -> int:
+        return self.concurrency - self._taken
+
+    def is_exempt(self, task: TaskDefinition) -> bool:
+        """A task that asks for more than the runner's default gets it, beside the others."""
+        return self._is_default and (task.options.concurrency or 0) > self.concurrency
+
+    def free_for(self, task: TaskDefinition) -> int | None:
+        """In its lane. One with no limit gets the runner's, so that hung threads cannot pile up."""
+        if task.options.concurrency is None and not self.hung[task.options.lane]:
+            return None
+        return (task.options.concurrency or self.concurrency) - self._in_lane[task.options.lane]
+
+    def room(self, tasks: Sequence[TaskDefinition], only: set[str] | None) -> Room | None:
+        exempt = {t.options.lane: max(0, self.free_for(t) or 0) for t in tasks if self.is_exempt(t)}
+        free = max(0, self.free) + sum(exempt.values())
+        if free <= 0 or needs_solitude(strikes := self._most_strikes()):
+            return None
+        return Room(
+            free=free,
+            exempt=exempt,
+            shared=self.free,
+            lanes={task.name: task.options.lane for task in tasks},
+            free_in_lane={t.options.lane: n for t in tasks if (n := self.free_for(t)) is not None},
+            limits={
+                task.options.lane: task.options.concurrency + self._waiting_in(task.options.lane)
+                for task in tasks
+                if task.options.concurrency is not None
+            },
+            rates={
+                task.name: task.options.rate_limit
+                for task in tasks
+                if task.options.rate_limit is not None
+            },
+            empty=not self.held,
+            recovering=strikes > 0,
+            only=None if only is None else frozenset(only),
+        )
+
+    def room_for_awaited(self, tasks: Sequence[TaskDefinition], *, yielding: bool) -> Room | None:
+        """With `yielding`, also for runs that are more urgent than those and their waiters."""
+        awaited = [task for task in tasks if task.name in self._wanted] if self._wanted else []
+        only = {
+            run_id: priority
+            for task in awaited
+            for run_id, priority in islice(
+                self._wanted[task.name].items(),
+                max(0, (self.free_for(task) or 0) if self.is_exempt(task) else self.free),
+            )
+        }
+        room = self.room(tasks if yielding else awaited, set(only)) if only else None
+        if room is not None and yielding:
+            waiters = (it.run.priority for run_id in only for it in self.awaited.get(run_id, ()))
+            room.yields_before = min([*only.values(), *waiters])
+            room.awaited_tasks = {task.name for task in awaited}
+        return room
+
+    def in_a_circle(self) -> list[Run]:
+        """The runs that wait for themselves. Any thread may ask."""
+        waits = {
+            attempt.claim.run.id: (attempt.claim.run, list(its.unfinished))
+            for attempt, its in list(self._waits.items())
+            if attempt.claim.run.id in self.awaited
+        }
+
+        def behind(run_id: str) -> set[str]:
+            found, pending = set[str](), [run_id]
+            while pending:
+                pending += (new := (waits.keys() & waits[pending.pop()][1]) - found)
+                found |= new
+            return found
+
+        return [run for run_id, (run, _) in waits.items() if run_id in behind(run_id)]
+
+    def occupy(self, attempt: Attempt) -> None:
+        self.attempts.add(attempt)
+        self._attempts_in[attempt.task.options.lane] += 1
+        self._seat(attempt)
+        if not attempt.task.counts_toward_concurrency:
+            self._changed()
+
+    def vacate(self, attempt: Attempt) -> None:
+        self.attempts.remove(attempt)
+        self._attempts_in[attempt.task.options.lane] -= 1
+        self._returning.pop(attempt, None)
+        self._unseat(attempt)
+        if attempt in self._waits:
+            self._waits[attempt].may_go_on.set()
+        if attempt.call is not None and not attempt.call.finished:
+            self.hung[attempt.task.options.lane] += 1
+            self._in_lane[attempt.task.options.lane] += 1
+            attempt.call.when_ended(partial(self._came_round, attempt.task.options.lane))
+        self._changed()
+
+    def seat_the_returning(self) -> None:
+        """While no claim is on its way."""
+        for attempt in list(self._returning):
+            if needs_solitude(self._most_strikes()):
+                return
+            if self.free <= 0 and not self.is_exempt(attempt.task):
+                continue
+            if (in_lane := self.free_for(attempt.task)) is None or in_lane > 0:
+                del self._returning[attempt]
+                self._seat(attempt)
+                self._waits[attempt].may_go_on.set()
+
+    @contextmanager
+    def waiting(self, attempt: Attempt, run: Run) -> Iterator[Turn]:
+        """A body that stops waiting early, without its turn, goes on at once."""
+        waits = self._waits.setdefault(attempt, _Waits())
+        waits.ids[run.id] += 1
+        self.awaited.setdefault(run.id, set()).add(attempt)
+        self.run_changed(run)
+        try:
+            yield partial(self._turn, attempt)
+        finally:
+            waits.ids[run.id] -= 1
+            if not waits.ids[run.id]:
+                del waits.ids[run.id]
+                self.awaited[run.id].remove(attempt)
+                if not self.awaited[run.id]:
+                    del self.awaited[run.id]
+                    self._want(run, False)
+                self._reconsider(attempt, run.id, finished=True)
+            if not waits.ids:
+                del self._waits[attempt]
+                self._returning.pop(attempt, None)
+                self._seat(attempt)
+
+    def run_changed(self, run: Run) -> None:
+        """Of one that is awaited."""
+        self._want(run, run.state == "queued" and not run.due_at and run.cause != FOLLOWS)
+        self.tell_waiters(run.id, finished=run.finished)
+
+    def tell_waiters(self, run_id: str, *, finished: bool) -> None:
+        for attempt in self.awaited.get(run_id, ()):
+            self._reconsider(attempt, run_id, finished=finished)
+
+    async def _turn(self, attempt: Attempt) -> None:
+        while attempt in self._returning:
+            await self._waits[attempt].may_go_on.wait()
+
+    def _reconsider(self, attempt: Attempt, run_id: str, *, finished: bool) -> None:
+        waits = self._waits[attempt]
+        if finished != (run_id in waits.unfinished):
+            return
+        if finished:
+            del waits.unfinished[run_id]
+        else:
+            waits.unfinished[run_id] = None
+        attempt.note_wait(next(reversed(waits.unfinished), ""))
+        if waits.unfinished:
+            self._returning.pop(attempt, None)
+            self._unseat(attempt)
+            waits.may_go_on.set()
+        elif attempt in self.attempts:
+            self._returning[attempt] = None
+            waits.may_go_on.clear()
+        self._changed()
+
+    def _want(self, run: Run, wanted: bool) -> None:
+        if wanted:
+            self._wanted.setdefault(run.task, {})[run.id] = run.priority
+        elif run.id in self._wanted.get(run.task, ()):
+            del self._wanted[run.task][run.id]
+            if not self._wanted[run.task]:
+                del self._wanted[run.task]
+
+    def _seat(self, attempt: Attempt) -> None:
+        if attempt in self.attempts and attempt not in self.held:
+            self.held.add(attempt)
+            self._in_lane[attempt.task.options.lane] += 1
+            self._taken += self._takes_room(attempt.task)
+
+    def _unseat(self, attempt: Attempt) -> None:
+        if attempt in self.held:
+            self.held.remove(attempt)
+            self._in_lane[attempt.task.options.lane] -= 1
+            self._taken -= self._takes_room(attempt.task)
+
+    def _takes_room(self, task: TaskDefinition) -> bool:
+        return task.counts_toward_concurrency and not self.is_exempt(task)
+
+    def _most_strikes(self) -> int:
+        return max((attempt.claim.strikes for attempt in self.held), default=0)
+
+    def _waiting_in(self, lane: str) -> int:
+        """To a store, they are running."""
+        seated = self._in_lane[lane] - self.hung[lane]
+        return self._attempts_in[lane] - seated
+
+    def _came_round(self, lane: str) -> None:
+        self.hung[lane] -= 1
+        self._in_lane[lane] -= 1
+        self._changed()

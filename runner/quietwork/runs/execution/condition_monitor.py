@@ -1,0 +1,49 @@
+"""Noticing runs that a condition has held back for long."""
+
+from datetime import datetime, timedelta
+from functools import partial
+
+from quietwork.calling.waker import Waker
+from quietwork.checks import MAX_PAGE_SIZE
+from quietwork.clock import Clock
+from quietwork.health import HealthMonitor
+from quietwork.runs.execution.conditions import Conditions, unmet
+from quietwork.runs.model import RunFilter
+from quietwork.runs.registry import Registry
+from quietwork.runs.storage_retry import StorageRetry
+from quietwork.runs.store import RunStore
+
+TOO_LONG = timedelta(days=1)
+LOOK_EVERY = timedelta(hours=1)
+
+
+class Overdue:
+    def __init__(self, registry: Registry, conditions: Conditions, clock: Clock) -> None:
+        self._registry, self._conditions, self._clock = registry, conditions, clock
+        self.waker = Waker(clock)
+        self.since: dict[str, datetime] = {}
+        """By task, when such a run became due. Its conditions may have come to hold since."""
+
+    async def serve(
+        self, store: RunStore, retry_storage: StorageRetry, monitor: HealthMonitor
+    ) -> None:
+        oldest: dict[str, datetime] = {}
+        while True:
+            now, since, earlier, oldest = self._clock.now(), {}, oldest, {}
+            held = [
+                t for t in self._registry.definitions() if unmet(self._conditions, t.options.needs)
+            ]
+            for task in held:
+                wanted = RunFilter(task=task.name, states=["queued"], limit=MAX_PAGE_SIZE)
+                runs = await retry_storage(partial(store.find, wanted))
+                due = min((run.due_at or run.created_at for run in runs), default=now)
+                if len(runs) == MAX_PAGE_SIZE:  # Those are only the newest.
+                    due = min(due, earlier.get(task.name, due))
+                oldest[task.name] = due
+                due = max(due, task.stats.last_run or due)  # Its conditions held then.
+                if now - due > TOO_LONG:
+                    since[task.name] = due
+            if since != self.since:
+                self.since = since
+                monitor.changed()
+            await self.waker.wait(until=now + LOOK_EVERY if held else None)

@@ -1,0 +1,87 @@
+"""Tasks that are executed as runs, and the registry of every task by name."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+from quietwork.calling.signature import Signature
+from quietwork.checks import check_name
+from quietwork.errors import InvalidInput, NotFound, unknown_name
+from quietwork.events.consumer import Consumer
+from quietwork.health import TaskStats
+from quietwork.runs.task_options import TaskOptions
+from quietwork.values.arguments import text_with_originals
+
+
+@dataclass(kw_only=True, eq=False)
+class TaskDefinition:
+    name: str
+    function: Callable[..., Any]
+    threaded: bool
+    signature: Signature
+    stats: TaskStats
+    options: TaskOptions
+    elsewhere: Callable[[Any], Awaitable[Any]] | None = None
+    """If set, it is given the attempt, and has the body executed in another process.
+
+    It returns the result as it is to be stored.
+    """
+    journal: Callable[..., Any] | None = None
+    """In place of `Journal`, for `check_replay`."""
+    counts_toward_concurrency: bool = True
+    """False for a body that only waits on another process: others may start while it runs."""
+
+
+class Registry:
+    """Written from any thread, so readers iterate over a copy of `tasks`."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[str, TaskDefinition | Consumer[Any]] = {}
+        self.removed: set[str] = set()
+        """On purpose, so that what waits for one's return is no fault."""
+
+    def add(self, task: TaskDefinition | Consumer[Any]) -> None:
+        if self.tasks.setdefault(task.name, task) is not task:
+            raise InvalidInput(f'name: a task called "{task.name}" is registered already')
+
+    def get(self, name: str) -> TaskDefinition | Consumer[Any]:
+        try:
+            return self.tasks[name]
+        except (KeyError, TypeError):
+            raise NotFound(unknown_name("task", str(name), list(self.tasks))) from None
+
+    def definition(self, name: str) -> TaskDefinition:
+        task = self.get(name)
+        if not isinstance(task, TaskDefinition):
+            raise InvalidInput(f'task: "{name}" consumes events, and has no runs')
+        return task
+
+    def dump(self, task: str, arguments: object) -> str:
+        """The arguments as JSON, if the task could be called with them."""
+        return self.definition(task).signature.dump(arguments)
+
+    def consumer(self, name: str) -> Consumer[Any]:
+        task = self.get(name)
+        if isinstance(task, TaskDefinition):
+            raise InvalidInput(f'task: "{name}" is executed as runs, and takes no events')
+        return task
+
+    def runnable(self, name: str) -> bool:
+        return isinstance(self.tasks.get(name), TaskDefinition)
+
+    def definitions(self) -> list[TaskDefinition]:
+        return [task for task in list(self.tasks.values()) if isinstance(task, TaskDefinition)]
+
+    def consumers(self) -> list[Consumer[Any]]:
+        return [task for task in list(self.tasks.values()) if not isinstance(task, TaskDefinition)]
+
+
+class Absent(Registry):
+    """For a process that does not know the tasks, and takes its caller's word for them."""
+
+    def dump(self, task: str, arguments: object) -> str:
+        check_name(task, "task")
+        return text_with_originals(arguments)
+
+    def runnable(self, name: str) -> bool:
+        return True

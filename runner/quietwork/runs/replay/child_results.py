@@ -1,0 +1,83 @@
+"""Waiting for the runs whose results a task function has asked for."""
+
+import asyncio
+import json
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
+
+from quietwork.errors import NotRunning, QuietworkError
+from quietwork.runs.model import Run, altered
+from quietwork.runs.replay.call_matching import JournalCall
+from quietwork.runs.replay.messages import Reply
+from quietwork.runs.replay.writer import Runs
+from quietwork.runs.storage_retry import StorageRetry
+
+
+class Outcomes:
+    def __init__(
+        self, runs: Runs, retry_storage: StorageRetry, in_its_name: Callable[[], None]
+    ) -> None:
+        self._runs, self._retry_storage, self._in_its_name = runs, retry_storage, in_its_name
+        self.waiting: set[JournalCall] = set()
+        self.looking: set[JournalCall] = set()
+        """Those of them whose run has not been read yet."""
+
+    def wait(
+        self, call: JournalCall, on_end: Callable[[Reply, str], None], advance: Callable[[], None]
+    ) -> None:
+        """`on_end` gets the reply, and what to store of it."""
+
+        async def wait() -> None:
+            run_id, number = call.request.name, call.request.number
+            try:
+                if not (run := await self._read(run_id)).finished:
+                    self.looking.discard(call)
+                    advance()
+                    self._in_its_name()
+                    run = await self._runs.outcome(run_id, call.request.payload)
+                reply, text = Reply(number, "result", run), _ending_of(run)
+            except NotRunning:
+                return
+            except (QuietworkError, TimeoutError) as refusal:
+                reply, text = Reply(number, "refusal", refusal), "null"
+            self.drop(call)
+            on_end(reply, text)
+            advance()
+
+        self.waiting.add(call)
+        self.looking.add(call)
+        self._start(call, wait())
+
+    def replay(self, call: JournalCall, stored: str, advance: Callable[[], None]) -> None:
+        """The run as the function first saw it, although it may have been retried since."""
+
+        async def replay() -> None:
+            number = call.request.number
+            try:
+                run = altered(await self._read(call.request.name), **json.loads(stored))
+                call.reply = Reply(number, "result", run)
+            except QuietworkError as refusal:
+                call.reply = Reply(number, "refusal", refusal)
+            call.pending = None
+            advance()
+
+        self._start(call, replay())
+
+    def drop(self, call: JournalCall) -> None:
+        if call in self.waiting and call.pending is asyncio.current_task():
+            call.pending = None
+        self.waiting.discard(call)
+        self.looking.discard(call)
+
+    async def _read(self, run_id: str) -> Run:
+        return await self._retry_storage(partial(self._runs.get, run_id))
+
+    def _start(self, call: JournalCall, work: Coroutine[Any, Any, None]) -> None:
+        call.pending = asyncio.create_task(work)
+
+
+def _ending_of(run: Run) -> str:
+    if run.state == "completed":  # That is final.
+        return "{}"
+    return json.dumps({"state": run.state, "cause": run.cause, "error": run.error})

@@ -1,0 +1,46 @@
+"""The steps that an attempt is executing, and the waits inside them."""
+
+from collections.abc import Iterator
+
+from quietwork.runs.replay.call_matching import JournalCall
+from quietwork.runs.replay.messages import Request
+
+
+class Executing:
+    __slots__ = ("_blocked", "steps", "waits")
+
+    def __init__(self) -> None:
+        self.steps: dict[str, JournalCall] = {}
+        """By key."""
+        self.waits: set[JournalCall] = set()
+        """Those that have not elapsed, inside a step or not."""
+        self._blocked = 0
+
+    @property
+    def has_work(self) -> bool:
+        """A step that has a wait inside it is not at work, and does not keep the attempt going."""
+        return len(self.steps) > self._blocked
+
+    def has(self, call: JournalCall) -> bool:
+        return self.steps.get(call.key) is call
+
+    def enclosing(self, request: Request) -> Iterator[JournalCall]:
+        return self.from_step(request.inside)
+
+    def from_step(self, key: str) -> Iterator[JournalCall]:
+        """That step, and then each that it is inside."""
+        while step := self.steps.get(key):
+            yield step
+            key = step.request.inside
+
+    def waits_inside(self, step: JournalCall) -> list[JournalCall]:
+        waits = self.waits if step.waits_inside else ()
+        return [wait for wait in waits if step in self.enclosing(wait.request)]
+
+    def set_waiting(self, wait: JournalCall, is_waiting: bool) -> None:
+        if not (change := is_waiting - (wait in self.waits)):
+            return
+        self.waits ^= {wait}
+        for step in self.enclosing(wait.request):
+            self._blocked += bool(step.waits_inside + change) - bool(step.waits_inside)
+            step.waits_inside += change

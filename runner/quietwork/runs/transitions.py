@@ -1,0 +1,359 @@
+"""The rules of a run's life, for every store: which state follows which, and what is refused.
+
+A rule reads and writes only through its transaction, and refuses before it writes. A store applies
+it atomically, and may call it more than once, on any thread.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+from typing import Literal, Protocol, TypeAlias
+
+from quietwork.durations import MILLISECOND, to_ms
+from quietwork.errors import InvalidInput, LimitReached, NotFound
+from quietwork.runs.claims import Ending, Record, StepWrite, StoredStep
+from quietwork.runs.model import FOLLOWS, UNFINISHED, NewRun, State
+from quietwork.runs.rate_limits import Rate
+from quietwork.runs.rows import Row
+
+MOST_QUEUED = 100_000
+MOST_FAILURES = 50
+MOST_CORRECTIONS = 1000
+FATAL_CRASHES = 3
+
+Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
+Tie: TypeAlias = Literal["offspring", "unhandled", "failed", "follower"]
+"""`offspring` are the runs that a run has spawned, at any depth. `unhandled` leaves out a child
+whose failure its parent recovered from, with its own offspring. `failed` also leaves out those that
+did not fail, time out or end with their parent."""
+
+_RETRIABLE: tuple[State, ...] = ("failed", "timed_out", "cancelled")
+_REVIVED: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
+_REVIVED |= dict.fromkeys(
+    ("cause", "error", "ended", "forgiven", "follower", "awaiting", "excused")
+)
+
+
+class Transaction(Protocol):
+    """What a write returns is whole only after the commit: a new row has no number before it."""
+
+    now: int
+    blank: Row
+    """With the store's own columns too, as a row that has to grow costs twice as much."""
+
+    def get(self, run_id: str) -> Row | None: ...
+
+    def live_with_key(self, task: str, key: str) -> Row | None: ...
+
+    def has(self, count: int, what: Counted, name: str = "") -> bool:
+        """Whether there are at least so many."""
+
+    def insert(self, row: Row) -> Row: ...
+
+    def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
+        """Quietly, watchers are not told."""
+
+    def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
+        """As `update`, for changes that matter only to those who are watching a running run."""
+
+    def update_all(
+        self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
+    ) -> list[Row]:
+        """Change the live runs that match, without reading them first."""
+
+    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+        """Likewise, the runs that are tied to these."""
+
+    def append(self, row: Row, record: Record) -> None:
+        """Keep the texts of its log and its sections."""
+
+    def add_correction(self, row: Row, text: str) -> None: ...
+
+    def add_step(self, row: Row, step: StoredStep, position: int) -> None:
+        """An event at position 0 replaces all the run's earlier events."""
+
+    def note_start(self, task: str, rate: Rate) -> None: ...
+
+    def forget_start(self, task: str, at: int) -> None: ...
+
+
+def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
+    """The run, and whether it was there already, by its id or its dedupe key."""
+    if same := tx.get(new.id):
+        if same["task"] != new.task:
+            raise InvalidInput(f'id: "{new.id}" belongs to a run of "{same["task"]}"')
+        return same, True
+    twin = tx.live_with_key(new.task, new.dedupe_key) if new.dedupe_key else None
+    if twin and not new.replaces:
+        return twin, True
+    # Its steps were for the old arguments, and there is no point in waiting for it to try again.
+    is_stale = twin and twin["steps"] and (twin["state"], twin["cause"]) == ("queued", "retry")
+    if twin and (unbegun := _replaceable(tx, twin)):
+        changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
+        if unbegun["claims"]:  # An earlier attempt may still finish a step, with the old arguments.
+            changes |= {"claims": unbegun["claims"] + 1, "events": None}
+            # Its attempts and its delay were for the old arguments.
+            changes |= _REVIVED | {"follower": unbegun["follower"], "due": None}
+            changes |= _put_off(tx, new.delay // MILLISECOND) if new.delay else {}
+        replaced = tx.update(unbegun, changes)
+        if is_stale:
+            cancel(tx, {"id": twin["id"]}, "replaced")
+        return replaced, True
+    if new.parent is not None and tx.get(new.parent) is None:
+        raise InvalidInput(f'parent: no run "{new.parent}".')
+    _check_room(tx, new.task, new.group, group_limit)
+    if twin and is_stale:
+        cancel(tx, {"id": twin["id"]}, "replaced")
+    elif twin:
+        tx.update(twin, {"follower": new.id}, quietly=True)
+        new = replace(new, cause=FOLLOWS)
+    return create(tx, new), False
+
+
+def create(tx: Transaction, new: NewRun) -> Row:
+    row = tx.blank.copy()
+    row["id"], row["task"], row["title"] = new.id, new.task, new.title
+    row["state"], row["reason"], row["cause"] = new.state, new.reason, new.cause
+    row["priority"], row["run_group"], row["parent"] = new.priority, new.group, new.parent
+    row["dedupe_key"], row["arguments"] = new.dedupe_key, new.arguments
+    row["settings"], row["missed"], row["created"] = new.settings, new.missed, tx.now
+    if new.schedule is not None:
+        row["schedule"], row["slot"] = new.schedule, to_ms(new.slot)
+    if new.spawned:
+        row["spawned"] = 1
+    if new.labels:
+        row["labels"] = json.dumps(new.labels, ensure_ascii=False)
+    if new.state != "queued":
+        row["ended"] = tx.now
+    elif new.delay is not None:
+        row |= _put_off(tx, new.delay // MILLISECOND)
+    return tx.insert(row)
+
+
+def start(tx: Transaction, row: Row, rate: Rate | None) -> Row:
+    if rate is not None:
+        tx.note_start(row["task"], rate)
+    changes = {"state": "running", "started": tx.now}
+    changes["attempts"], changes["claims"] = row["attempts"] + 1, row["claims"] + 1
+    if row["due"] is not None:
+        changes["due"] = None
+    if row["cause"] in ("retry", "crashed", "deferred"):
+        changes["cause"] = None
+    return tx.update(row, changes)
+
+
+def record(tx: Transaction, run_id: str, serial: int, added: Record) -> None:
+    if (row := tx.get(run_id)) and row["claims"] == serial:
+        tx.update(row, _recorded(tx, row, added), quietly=row["state"] != "running")
+
+
+def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
+    """Return whether the claim still holds.
+
+    A step is kept even if the run was cancelled meanwhile, as a retry need not do it again. A child
+    is stored with the step that names it, and only while its parent is running.
+    """
+    claim, step, child, handled, is_progress = write
+    if (row := tx.get(claim.run.id)) is None or row["claims"] != claim.serial:
+        return False
+    # Most steps have neither crashes nor attempts to make up for.
+    is_news = is_progress and (row["crashes"] or row["attempts"] > 1)
+    further = _got_further(row, step) if is_news else {}
+    if child is None:
+        if handled:
+            _mark_handled(tx, handled, 1)
+        tx.count_step(row, _stepped(tx, row, step) | further, quietly=step.is_event)
+    elif row["state"] != "running":
+        return False
+    elif not add(tx, child, group_limit)[1]:
+        further["children"] = (row["children"] or 0) + 1
+        tx.count_step(row, _stepped(tx, row, step) | further)
+    return True
+
+
+def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
+    if (row := tx.get(run_id)) is None or row["claims"] != serial:
+        return
+    changes = {} if ending.record is None else _recorded(tx, row, ending.record)
+    for event in ending.events:
+        changes |= _stepped(tx, row | changes, event)
+    _mark_handled(tx, ending.unhandled, None)
+    if ending.unbegun:
+        tx.forget_start(row["task"], row["started"])
+    changes["runtime"] = row["runtime"] + ending.runtime_ms
+    if row["state"] != "running":  # Cancelled meanwhile. What it did still belongs in its record.
+        tx.update(row, changes, quietly=True)
+        return
+    if ending.crashed:
+        crash(tx, tx.update(row, changes, quietly=True))
+        return
+    changes["state"], changes["result"] = ending.state, ending.result
+    if ending.state not in UNFINISHED:
+        changes["ended"] = tx.now
+    if ending.state == "completed":
+        changes["settings"] = None
+    if ending.counts:
+        changes["error"] = ending.error
+    else:
+        changes["attempts"] = row["attempts"] - 1
+    if ending.error is not None:
+        changes["failures"] = _with_failure(tx, row, ending.error)
+    if ending.cause is not None:
+        changes["cause"] = ending.cause
+    if ending.delay is not None:
+        changes |= _put_off(tx, ending.delay // MILLISECOND)
+    _conclude(tx, row, changes)
+    if row["children"] and ending.cause == "retry":  # Or it would meet the same failure again.
+        delay = _put_off(tx, changes["delay"]) if changes["delay"] else {}
+        tx.update_tied([row], "failed", _RETRIABLE, _REVIVED | delay)
+
+
+def crash(tx: Transaction, row: Row) -> None:
+    """The run is `running`, and its process is gone. That costs it no attempt."""
+    error = "ExecutionFailed: the process ended during this attempt"
+    changes: Row = {"state": "queued", "cause": "crashed", "error": error}
+    changes["attempts"], changes["crashes"] = row["attempts"] - 1, row["crashes"] + 1
+    changes["failures"] = _with_failure(tx, row, error)
+    if changes["crashes"] >= FATAL_CRASHES:
+        error = f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"
+        changes |= {"state": "failed", "error": error, "ended": tx.now}
+    _conclude(tx, row, changes)
+
+
+def cancel(tx: Transaction, match: Row, cause: str | None = None) -> list[Row]:
+    rows = tx.update_all(UNFINISHED, match, _cancelled(tx, cause))
+    tx.update_tied(rows, "offspring", UNFINISHED, _cancelled(tx, "parent"))
+    _let_follow(tx, rows)
+    return rows
+
+
+def revive(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
+    """With fresh attempts. As for `add`, a live run with its dedupe key stands in for it."""
+    if (row := tx.get(run_id)) is None:
+        raise NotFound(f'no run "{run_id}".')
+    if row["state"] not in _RETRIABLE:
+        raise InvalidInput(
+            f'the run "{run_id}" is {row["state"]}.'
+            " Only one that failed, timed out or was cancelled can be retried."
+        )
+    if row["dedupe_key"] and (twin := tx.live_with_key(row["task"], row["dedupe_key"])):
+        return twin, True
+    _check_room(tx, row["task"], row["run_group"], group_limit)
+    revived = tx.update(row, dict(_REVIVED))
+    if row["children"]:  # Or it would meet the same failure again.
+        tx.update_tied([row], "unhandled", _RETRIABLE, _REVIVED)
+    return revived, False
+
+
+def wake(tx: Transaction, run_id: str) -> None:
+    tx.update_all(["waiting"], {"id": run_id}, {"state": "queued", "cause": None})
+
+
+def release(tx: Transaction, cause: str) -> None:
+    """Make the runs that were put off for this cause due now."""
+    tx.update_all(["queued"], {"cause": cause}, {"due": None}, delayed=True)
+
+
+def correct(tx: Transaction, run_id: str, text: str) -> Row | None:
+    if (row := tx.get(run_id)) and row["state"] in UNFINISHED:
+        if tx.has(MOST_CORRECTIONS, "corrections_of_run", run_id):
+            raise LimitReached(f"a run takes at most {MOST_CORRECTIONS:,} corrections")
+        tx.add_correction(row, text)
+    return row
+
+
+def _replaceable(tx: Transaction, twin: Row) -> Row | None:
+    """A run with steps has begun, and new arguments would not fit their results."""
+    if twin["state"] == "queued" and not twin["steps"]:
+        return _follower_of(tx, twin) or twin
+    return _follower_of(tx, twin)
+
+
+def _follower_of(tx: Transaction, row: Row) -> Row | None:
+    follower = tx.get(row["follower"]) if row["follower"] else None
+    return follower if follower and follower["state"] == "queued" else None
+
+
+def _conclude(tx: Transaction, row: Row, changes: Row) -> None:
+    """The attempt is over."""
+    if row["awaiting"] or "awaiting" in changes:
+        changes["awaiting"] = None
+    tx.update(row, changes)
+    if row["children"] and changes["state"] in _RETRIABLE:
+        tx.update_tied([row], "offspring", UNFINISHED, _cancelled(tx, "parent"))
+    if row["follower"] and changes["state"] not in UNFINISHED:
+        _let_follow(tx, [row])
+
+
+def _let_follow(tx: Transaction, rows: list[Row]) -> None:
+    tx.update_tied(rows, "follower", ["queued"], {"state": "queued", "cause": None})
+
+
+def _cancelled(tx: Transaction, cause: str | None) -> Row:
+    return {"state": "cancelled", "cause": cause, "due": None, "ended": tx.now}
+
+
+def _stepped(tx: Transaction, row: Row, step: StoredStep) -> Row:
+    counter = "events" if step.is_event else "steps"
+    tx.add_step(row, step, position := row[counter] or 0)
+    return {counter: position + 1}
+
+
+def _got_further(row: Row, step: StoredStep) -> Row:
+    changes = _forgiven(row)
+    if (
+        step.kind == "step"
+        and row["state"] == "running"
+        and row["attempts"] > 1 + (row["excused"] or 0)
+    ):
+        changes["excused"] = row["attempts"] - 1
+    return changes
+
+
+def _mark_handled(tx: Transaction, children: Sequence[str], handled: int | None) -> None:
+    for child in children:
+        if row := tx.get(child):
+            tx.update(row, {"handled": handled}, quietly=True)
+
+
+def _forgiven(row: Row) -> Row:
+    """A run that gets further is not what brings the app down."""
+    if not row["crashes"] or row["state"] != "running":
+        return {}
+    return {"crashes": 0, "forgiven": (row["forgiven"] or 0) + row["crashes"]}
+
+
+def _check_room(tx: Transaction, task: str, group: str | None, limit: int) -> None:
+    if tx.has(MOST_QUEUED, "queued", task):
+        raise LimitReached(f'the limit of {MOST_QUEUED:,} queued runs is reached for "{task}"')
+    if group is not None and tx.has(limit, "live_in_group", group):
+        raise LimitReached(
+            f'group: the limit of {limit} live runs is reached in "{group}".'
+            " Wait for one to finish, or cancel one."
+        )
+
+
+def _put_off(tx: Transaction, delay: int) -> Row:
+    return {"delay": delay, "due": tx.now + delay}
+
+
+def _with_failure(tx: Transaction, row: Row, error: str) -> str:
+    failures = [*json.loads(row["failures"] or "[]"), (row["attempts"], tx.now, error)]
+    return json.dumps(failures[-MOST_FAILURES:])
+
+
+def _recorded(tx: Transaction, row: Row, added: Record) -> Row:
+    tx.append(row, added)
+    changes = {"log_length": row["log_length"] + len(added.log)}
+    for total in ("messages", "tool_calls", "tokens"):
+        changes[total] = row[total] + getattr(added, total)
+    if added.sections:
+        names = [*json.loads(row["sections"] or "[]"), *added.sections]
+        changes["sections"] = json.dumps([*dict.fromkeys(names)])
+    if added.progress is not None:
+        changes["progress"] = json.dumps(astuple(added.progress))
+    if added.awaiting is not None:
+        changes["awaiting"] = added.awaiting or None
+    if added.caught_up:
+        changes |= _forgiven(row)
+    return changes

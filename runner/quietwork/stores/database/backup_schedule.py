@@ -1,0 +1,102 @@
+"""When an open database is copied: daily, at a close after a change, and never once damaged."""
+
+import logging
+import sqlite3
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+
+from quietwork.clock import Clock, Timer
+from quietwork.health import HealthMonitor
+from quietwork.stores.database import backup
+from quietwork.stores.database.file import UNREADABLE, Damaged, Schema, beside, explain
+from quietwork.stores.database.file_monitor import Replaced
+
+log = logging.getLogger(__name__)
+
+
+class BackupSchedule:
+    """`opening`, `noted` and `copy` are for the writer's thread, and the rest for the loop."""
+
+    def __init__(
+        self,
+        path: Path | None,
+        schema: Schema,
+        clock: Clock,
+        monitor: HealthMonitor | None,
+        copy_soon: Callable[[], None],
+    ) -> None:
+        self._path = path if schema.kept else None
+        self._schema, self._clock, self._monitor = schema, clock, monitor
+        self._copy_soon = copy_soon
+        self._due: datetime | None = None
+        self._timer: Timer | None = None
+        self._is_damaged = self._stopped = False
+        # The connection's count of changes at the last copy, or -1 if that is older still.
+        self._changes = 0
+
+    def opening(self) -> None:
+        if self._path is not None:
+            now, last = self._clock.now(), backup.backup_time(self._path)
+            if last is not None and backup.is_outdated(self._path, self._schema):
+                last = None
+            self._due = now if last is None else min(last, now) + backup.EVERY
+            was_cut_off = beside(self._path, "-wal").exists()
+            self._changes = -1 if last is None or was_cut_off else 0
+
+    def noted(self, error: BaseException) -> BaseException:
+        if isinstance(error, Damaged) and self._path is not None and not self._is_damaged:
+            self._is_damaged = True
+            with suppress(OSError):
+                beside(self._path, ".suspect").touch()
+        return error
+
+    def copy(self, db: sqlite3.Connection, *, in_haste: bool) -> BaseException | None:
+        if self._path is None or self._is_damaged or self._changes == db.total_changes:
+            return None
+        now, seconds = self._clock.now(), backup.AT_CLOSE if in_haste else None
+        try:
+            backup.make_copy(self._path, self._schema, now, seconds)
+        except (sqlite3.Error, OSError, *UNREADABLE) as error:
+            failure = self.noted(explain(error, self._path))
+            log.warning("%s was not copied: %s", self._path, failure)
+            self._due = now + backup.AFTER_A_FAILURE
+            return failure
+        self._due, self._changes = now + backup.EVERY, db.total_changes
+        return None
+
+    def written(self) -> None:
+        if self._timer is None and self._due is not None and not self._stopped:
+            self._timer = self._clock.call_at(self._due, self._ring)
+
+    def copied(self, failure: BaseException | None) -> None:
+        self._timer, code = None, f"copy_{self._schema.name}"
+        if isinstance(failure, Damaged):
+            self.heard(failure)
+        elif failure is not None:
+            self.written()
+            if self._monitor is not None:
+                message = f"The daily copy was not made, so a repair would lose more: {failure}"
+                self._monitor.warn(code, message, "It is tried again in an hour.")
+        elif self._monitor is not None:
+            self._monitor.clear(code)
+
+    def heard(self, error: BaseException) -> None:
+        if isinstance(error, Damaged) and self._monitor is not None:
+            self._monitor.warn("damage", str(error), "No note is affected.")
+        elif isinstance(error, Replaced) and self._monitor is not None:
+            self._monitor.warn(
+                "replaced", str(error), "Keep it out of folders that are synced or swept."
+            )
+
+    def stop(self) -> None:
+        self._stopped = True
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def _ring(self) -> None:
+        if self._due is not None and self._clock.now() < self._due:  # The clock has only jumped.
+            self._timer = self._clock.call_at(self._due, self._ring)
+        elif not self._stopped:
+            self._copy_soon()

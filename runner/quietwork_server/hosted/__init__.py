@@ -1,0 +1,1 @@
+"""Tasks whose functions run in another program, such as a Node app, over the Host stream."""

@@ -1,0 +1,62 @@
+"""Any `TaskRunner`, behind Control."""
+
+import os
+import shutil
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import Any
+
+from quietwork import AlreadyOpen, TaskRunner
+from quietwork.extension import Extension, run_in_thread
+from quietwork_proto.paths import make_private, state_dir
+from quietwork_server.config import load_server_config
+from quietwork_server.control.runner_service import RunnerControl
+from quietwork_server.ipc_server import IpcServer
+from quietwork_server.logs import log_file, logging_to
+from quietwork_server.state_folder import existing_folder, owning
+
+# A command that opens a folder with the notes runtime leaves these tasks' schedules in its store.
+NOTES_RUNTIME_TASKS = (
+    *("structural_maintenance", "revalidation_processing", "content_proposals"),
+    *("canonical_modifications", "external_imports", "history_collapse"),
+)
+
+
+@asynccontextmanager
+async def serve_worker(
+    runner: TaskRunner, path: str | os.PathLike[str], *, brief: bool = False
+) -> AsyncIterator[tuple[TaskRunner, IpcServer]]:
+    """The folder is only where commands look for it. Nothing in it is read."""
+    root = await run_in_thread(partial(existing_folder, path))
+    user = await run_in_thread(load_server_config)
+    async with AsyncExitStack() as stack:
+        try:
+            state = await stack.enter_async_context(owning(root, brief=brief))
+        except AlreadyOpen:
+            if not Extension(runner).has_shared_store:
+                raise
+            # Commands reach the first worker in a folder. It sees the same store as this one.
+            state = state_dir(root).with_name(f"worker-{os.getpid()}")
+            await run_in_thread(partial(make_private, state))
+            stack.callback(shutil.rmtree, state, ignore_errors=True)
+        server = IpcServer(state, transport=user.transport, brief=brief)
+        await stack.enter_async_context(
+            server.listening(RunnerControl(runner, server.stop_requested))
+        )
+        with logging_to(log_file(state)):
+            async with runner, server.published(Extension(runner).monitor):
+                yield runner, server
+
+
+@asynccontextmanager
+async def serve_without_notes(
+    path: str | os.PathLike[str], *, brief: bool = False, **options: Any
+) -> AsyncIterator[tuple[TaskRunner, IpcServer]]:
+    """A runner on the workspace's own `runs.db`, for a host to give tasks to."""
+    runner = await run_in_thread(lambda: TaskRunner(state_dir(path) / "runs.db", **options))
+    Extension(runner).expect_unregistered(NOTES_RUNTIME_TASKS)
+    if brief:
+        Extension(runner).only_on_request()
+    async with serve_worker(runner, path, brief=brief) as served:
+        yield served

@@ -1,0 +1,43 @@
+"""Services that run for the length of an `async with` block."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any
+
+import anyio
+
+from quietwork.extension import HealthMonitor, describe_failure
+
+log = logging.getLogger("quietwork.workspace")
+
+RESTART_AFTER = 5.0
+
+
+@asynccontextmanager
+async def in_background(
+    name: str, service: Callable[[], Coroutine[Any, Any, None]], monitor: HealthMonitor
+) -> AsyncIterator[None]:
+    """Keep the service going. Unlike a task group, this leaves the block's own errors unwrapped."""
+    scope = anyio.CancelScope()
+
+    async def supervise() -> None:
+        with scope:
+            while True:
+                try:
+                    await service()
+                except Exception as error:
+                    log.exception("%s stopped", name)
+                    message = f"{name} stopped: {describe_failure(error)}"
+                    monitor.warn(name, message, "It is being restarted. Report this as a fault.")
+                await anyio.sleep(RESTART_AFTER)
+                monitor.clear(name)
+
+    task = asyncio.create_task(supervise(), name=name)
+    try:
+        yield
+    finally:
+        scope.cancel()
+        with anyio.CancelScope(shield=True):
+            await task
