@@ -24,9 +24,9 @@ HOUR, DAY = timedelta(hours=1), timedelta(days=1)
 _MAY_BLOCK = [
     ("quietwork/stores/__init__.py", "store_at"),
     ("redis/utils.py", "get_shared_ssl_context"),  # It looks for a renewed certificate.
-    ("quietwork/schedules/cadences.py", "_find_zone"),
-    ("quietwork/bodies/signature.py", "_adapter"),
-    ("quietwork/stores/redis/tickets.py", "open"),
+    ("quietwork/cadences.py", "_find_zone"),
+    ("quietwork/calling/signature.py", "_adapter"),
+    ("quietwork/stores/redis/bullmq_tickets.py", "open"),
     ("shibokensupport/feature.py", "_mod_uses_pyside"),  # Qt reads each module that is imported.
 ]
 

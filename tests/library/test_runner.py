@@ -12,13 +12,14 @@ import pytest
 
 import quietwork
 from library.harness import echo, nap, nothing, states
-from quietwork import Every, InvalidInput, NotFound, NotRunning, TaskRunner
+from quietwork import Every, InvalidInput, NotFound, NotRunning, TaskRunner, extension
 from quietwork.extension import Extension
 from support.folders import EXAMPLES
 
 
 def test_every_public_name_loads():
-    assert [getattr(quietwork, name).__name__ for name in quietwork.__all__] == quietwork.__all__
+    for module in (quietwork, extension):
+        assert None not in [getattr(module, name) for name in module.__all__]
 
 
 async def test_a_runner_serves_only_between_its_start_and_its_shutdown():

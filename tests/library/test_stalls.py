@@ -41,7 +41,7 @@ async def test_runs_that_wait_for_their_children_all_finish(runner, how):
         if how == "watch":
             [change async for change in runner.runs.watch(ids[0])]
         await asyncio.gather(*map(runner.runs.wait, ids))
-        await child.body(run)
+        await child.function(run)
 
     task = runner.task("parent")((lambda run: run.call(parent, run)) if how == "thread" else parent)
     runs = await asyncio.gather(*(task.submit() for _ in range(8)))

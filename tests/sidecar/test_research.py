@@ -131,7 +131,7 @@ async def test_research_killed_in_each_phase_resumes_there_and_repeats_nothing(
             "research", Cron("@yearly"), study(repository), id="lab"
         )
         task = runtime.runner._parts.registry.definition("research")
-        task.retry = Retry(attempts=20, delays=[0])
+        task.options.retry = Retry(attempts=20, delays=[0])
         await trigger(runtime, "lab")
         run = await answer(runtime)
         assert (run.state, run.attempts, killed) == ("completed", len(fatal) + 1, fatal)

@@ -9,6 +9,7 @@ from quietwork import ChannelFull, Health, TaskRunner
 from quietwork.extension import Extension
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server import doctor
+from quietwork_server.control.hosted.host_stream import Host
 from quietwork_server.control.messages import (
     explanation_message,
     health_message,
@@ -17,7 +18,6 @@ from quietwork_server.control.messages import (
 )
 from quietwork_server.control.paging import cursor_of, page_of, size_of
 from quietwork_server.control.store_service import StoreControl
-from quietwork_server.hosted.host_stream import Host
 
 
 class RunnerControl(StoreControl):

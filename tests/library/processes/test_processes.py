@@ -89,7 +89,7 @@ async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock
 
 async def test_the_whole_context_works_there(open_runner, clock):
     runner = open_runner(concurrency=1, settings={"a": 1})
-    runner.task("double")(bodies.double.body)
+    runner.task("double")(bodies.double.function)
     task = runner.task("everything", process=True)(bodies.everything)
     async with runner:
         handle = await task.using(settings={"b": 2}).enqueue(Path("DCIM"))

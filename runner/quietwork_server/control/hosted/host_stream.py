@@ -16,10 +16,10 @@ from quietwork.extension import (
     to_ms,
 )
 from quietwork_proto.v1 import control_pb2 as pb
+from quietwork_server.control.hosted.crash_detection import has_crashed
+from quietwork_server.control.hosted.steps import HostedSteps
 from quietwork_server.control.messages import cadence_from, given, json_from, json_text
 from quietwork_server.control.paging import MOST_BYTES
-from quietwork_server.hosted.crash_detection import has_crashed
-from quietwork_server.hosted.steps import HostedSteps
 
 # Seconds awake for which a host may leave a call unacknowledged before health says so.
 PATIENCE = 30.0
