@@ -9,7 +9,7 @@ from quietwork.extension import (
     backup_time,
     is_damaged,
     move_aside,
-    repair,
+    repair_file,
     run_in_thread,
 )
 from quietwork_server.state_folder import holding, owning
@@ -36,7 +36,7 @@ def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
     with holding(state / "checkpoints.db.lock", root), holding(state / "runs.db.lock", root):
         _doubt_unrecorded_grants(state)
         for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS_SCHEMA)):
-            done += filter(None, [repair(state / name, schema)])
+            done += filter(None, [repair_file(state / name, schema)])
         if is_damaged(path := state / "checkpoints.db"):
             try:
                 aside = move_aside(path, time.time())

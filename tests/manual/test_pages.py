@@ -8,8 +8,8 @@ import click
 import pytest
 from pydantic import BaseModel
 
+from quietwork_server.config_loading import parse
 from quietwork_workspace.cli import cli
-from quietwork_workspace.config.loading import parse
 from quietwork_workspace.config.user import UserConfig
 from quietwork_workspace.config.workspace import WorkspaceConfig
 from support.folders import EXAMPLES, REPOSITORY

@@ -55,7 +55,7 @@ if TYPE_CHECKING:
         sync_to_disk,
     )
     from quietwork.stores.database.file_lock import ExclusiveLock
-    from quietwork.stores.database.repair import is_damaged, repair
+    from quietwork.stores.database.repair import is_damaged, repair_file
     from quietwork.stores.database.writer import Database
     from quietwork.stores.sqlite.schema import RUNS_SCHEMA
     from quietwork.subscriptions import post
@@ -122,7 +122,7 @@ __all__ = [
     "parse_positive",
     "pluralize",
     "post",
-    "repair",
+    "repair_file",
     "run_in_thread",
     "run_loop",
     "shrink",

@@ -57,7 +57,7 @@ def is_damaged(path: Path, schema: Schema | None = None) -> bool:
     return not is_sound or is_cut_short(path) or beside(path, ".suspect").exists()
 
 
-def repair(path: Path, schema: Schema) -> Repair | None:
+def repair_file(path: Path, schema: Schema) -> Repair | None:
     """None if there is nothing to repair. Until the new file is whole, nothing is touched."""
     draft = beside(path, ".repairing")
     with _explaining(path), ExitStack() as stack:

@@ -25,7 +25,7 @@ from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.database import Database
 from quietwork.stores.database.exit_marker import ExitMarker
 from quietwork.stores.database.owner_lock import OwnerLock
-from quietwork.stores.database.repair import Repair, repair
+from quietwork.stores.database.repair import Repair, repair_file
 from quietwork.stores.sqlite import claiming, listing, pruning
 from quietwork.stores.sqlite.row_cache import Memory
 from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA
@@ -214,7 +214,7 @@ class SqliteStore(Store):
             return None
         self.owner_lock.take()
         try:
-            return repair(path, RUNS_SCHEMA)
+            return repair_file(path, RUNS_SCHEMA)
         finally:
             self.owner_lock.release()
 
