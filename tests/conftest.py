@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from quietwork.testing import ManualClock
 from support.redis_servers import redis_server
 
-pytest_plugins = ["support.kills"]
+pytest_plugins = ["support.kill_counts"]
 if find_spec("quietwork_workspace"):  # The library's tests also run where it is installed alone.
     pytest_plugins += ["support.fixtures", "support.sidecars"]
 

@@ -93,7 +93,7 @@ def parse(text: str, label: str, model: type[M], context: Mapping[str, Any] | No
         raise ConfigError(text) from None
 
 
-def checked(values: Mapping[str, Any], model: type[M]) -> M:
+def validate_settings(values: Mapping[str, Any], model: type[M]) -> M:
     """For settings that are in no file yet."""
     try:
         return model.model_validate(dict(values))

@@ -33,13 +33,13 @@ from quietwork_proto.endpoint import (
 )
 from quietwork_proto.paths import socket_address
 from quietwork_proto.v1 import control_pb2_grpc
+from quietwork_server.background_services import in_background
 from quietwork_server.control.statuses import Statuses
 from quietwork_server.doctor import Check
-from quietwork_server.supervision import in_background
 
 log = logging.getLogger("quietwork.ipc")
 
-LOOK_EVERY = SOCKET_CHECK_SECONDS
+CHECK_INTERVAL = SOCKET_CHECK_SECONDS
 CONTROL = "quietwork.v1.Control"
 
 
@@ -96,7 +96,7 @@ class IpcServer:
     async def _stay_reachable(self) -> None:
         """Cleaners delete sockets and small files. Callers who are connected stay so."""
         while True:
-            await asyncio.sleep(LOOK_EVERY)
+            await asyncio.sleep(CHECK_INTERVAL)
             if socket_is_missing(self.endpoint.address):
                 log.warning("the socket was deleted, so it is made again")
                 await self._listen()

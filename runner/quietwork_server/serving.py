@@ -14,7 +14,7 @@ from quietwork_server.config import load_server_config
 from quietwork_server.control.runner_service import RunnerControl
 from quietwork_server.ipc_server import IpcServer
 from quietwork_server.logs import log_file, logging_to
-from quietwork_server.state_folder import existing_folder, owning
+from quietwork_server.state_folder import existing_folder, own_state_folder
 
 # A command that opens a folder with the notes runtime leaves these tasks' schedules in its store.
 NOTES_RUNTIME_TASKS = (
@@ -32,7 +32,7 @@ async def serve_worker(
     user = await run_in_thread(load_server_config)
     async with AsyncExitStack() as stack:
         try:
-            state = await stack.enter_async_context(owning(root, brief=brief))
+            state = await stack.enter_async_context(own_state_folder(root, brief=brief))
         except AlreadyOpen:
             if not Extension(runner).has_shared_store:
                 raise

@@ -25,7 +25,7 @@ def existing_folder(path: str | os.PathLike[str]) -> Path:
 
 
 @asynccontextmanager
-async def owning(root: Path, *, brief: bool) -> AsyncIterator[Path]:
+async def own_state_folder(root: Path, *, brief: bool) -> AsyncIterator[Path]:
     """Own the state folder. One that will stay waits for a brief owner, and no other does."""
     state = await run_in_thread(lambda: _prepared(root))
     what = f"the workspace {root}"
@@ -80,12 +80,12 @@ def _move(state: Path, target: Path) -> Path:
 def _require_unused(root: str | os.PathLike[str]) -> None:
     """No lock is kept, as Windows cannot rename a folder that holds an open one."""
     for name in ("owner.lock", "checkpoints.db.lock"):
-        with holding(state_dir(root) / name, root):
+        with hold_lock(state_dir(root) / name, root):
             pass
 
 
 @contextmanager
-def holding(lock_file: Path, root: str | os.PathLike[str]) -> Iterator[None]:
+def hold_lock(lock_file: Path, root: str | os.PathLike[str]) -> Iterator[None]:
     (lock := ExclusiveLock(lock_file, what=f"the workspace {os.fspath(root)}")).take()
     try:
         yield

@@ -12,7 +12,7 @@ from quietwork.extension import (
     repair_file,
     run_in_thread,
 )
-from quietwork_server.state_folder import holding, owning
+from quietwork_server.state_folder import hold_lock, own_state_folder
 from quietwork_workspace.agent import grant_record
 from quietwork_workspace.notes.schema import SCHEMA as WORKSPACE
 from quietwork_workspace.notes.search import words
@@ -21,7 +21,7 @@ from quietwork_workspace.workspace import wire_workspace
 
 async def repair_state(root: Path, done: list[Repair]) -> None:
     """`done` has the files that were repaired, even if a later one cannot be."""
-    async with owning(root, brief=True) as state:
+    async with own_state_folder(root, brief=True) as state:
         await run_in_thread(lambda: _repair_each(state, root, done))
 
 
@@ -33,7 +33,7 @@ async def rebuild_index(root: Path) -> None:
 
 
 def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
-    with holding(state / "checkpoints.db.lock", root), holding(state / "runs.db.lock", root):
+    with hold_lock(state / "checkpoints.db.lock", root), hold_lock(state / "runs.db.lock", root):
         _doubt_unrecorded_grants(state)
         for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS_SCHEMA)):
             done += filter(None, [repair_file(state / name, schema)])

@@ -17,11 +17,11 @@ import anyio
 
 from quietwork import Every, InvalidInput, RunContext, TaskRunner
 from quietwork.extension import Clock, Database, Extension, run_in_thread
+from quietwork_server.background_services import in_background
 from quietwork_server.config_loading import ConfigError
 from quietwork_server.doctor import Check, check_runner
 from quietwork_server.logs import log_file, logging_to
-from quietwork_server.state_folder import existing_folder, owning
-from quietwork_server.supervision import in_background
+from quietwork_server.state_folder import existing_folder, own_state_folder
 from quietwork_workspace import doctor
 from quietwork_workspace.agent import record
 from quietwork_workspace.agent.categories import BUILT_IN_NAMES
@@ -253,7 +253,7 @@ async def wire_workspace(
     root = await run_in_thread(partial(existing_folder, path))
     await run_in_thread(load_user_config)  # A mistake in it is told before any state is made.
     async with AsyncExitStack() as stack:
-        state = await stack.enter_async_context(owning(root, brief=brief))
+        state = await stack.enter_async_context(own_state_folder(root, brief=brief))
         stack.enter_context(logging_to(log_file(state)))
         runner = TaskRunner(
             state / "runs.db", concurrency=concurrency, metrics=metrics, clock=clock

@@ -25,7 +25,7 @@ import workspaces as ws
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.redis_servers import redis_server
 
-SIDES = Path(__file__).with_name("sides.py")
+SIDES = Path(__file__).with_name("measurements.py")
 IDLE_SECONDS = 30
 
 
@@ -111,9 +111,9 @@ def rows(options, scratch, stack):
     ours, theirs = side("waited_for", 10, 6000), side("runs_by_dbos", 10)
     yield "Submit and wait, 10 at once", "/s", ours, "DBOS", theirs, 20
     for what in ("runs", "schedules"):
-        ours = side(f"with_many_{what}", script=SIDES.with_name("stalls.py"))
+        ours = side(f"with_many_{what}", script=SIDES.with_name("loop_latency.py"))
         yield f"Longest stall of the loop, at the limit of {what}", "ms", ours, *[None] * 3
-    durable = partial(side, script=SIDES.with_name("durable_sides.py"))
+    durable = partial(side, script=SIDES.with_name("step_measurements.py"))
     for shape, words, must in ((1, 1000), "1,000 in one run", 3), ((100, 10), "100 runs of 10", 20):
         for kind in ("async", "plain"):
             ours, theirs = durable("steps", *shape, kind), durable("steps_by_dbos", *shape)

@@ -1,4 +1,4 @@
-// As `runs` in sides.py, through the Node package. Usage: node node_runs.js QUIETWORK AT_ONCE COUNT
+// As `runs` in measurements.py, through the Node package. Usage: node node_runs.js QUIETWORK AT_ONCE COUNT
 import { launch } from "quietwork";
 
 const [atOnce, count] = process.argv.slice(3).map(Number);

@@ -17,7 +17,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from history import MOST_PAGES, read_history, shared_changes, was_made
+from git_history import MOST_PAGES, read_history, shared_changes, was_made
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from quietwork_markdown.spans import apply_spans

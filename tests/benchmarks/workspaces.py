@@ -138,7 +138,7 @@ def longest_stall(root):
         settings = {"TICKER_FILE": str(file), "PYTHONPATH": os.pathsep.join(filter(None, path))}
         with (
             mock.patch.dict(os.environ, settings),
-            served(root, "--app", "ticker:setup") as (_, control, _),
+            served(root, "--app", "loop_latency_app:setup") as (_, control, _),
         ):
             ready = time.time()
             use_heavily(control)

@@ -13,9 +13,9 @@ from quietwork_process.child import CHILD_PROTOCOL
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial, find_endpoint
 from quietwork_workspace.notes.index import reader
-from support.families import assert_gone
+from support.commands import serving
 from support.folders import REPOSITORY
-from support.processes import serving
+from support.process_checks import assert_gone
 
 
 @pytest.fixture(scope="module")

@@ -157,7 +157,7 @@ def test_a_call_that_is_waiting_at_shutdown_is_told_so():
 
 
 def test_bodies_that_will_not_stop_are_named_and_hold_neither_shutdown_nor_exit(tmp_path):
-    script, hosts = Path(__file__).parent / "faults/stubborn_app.py", ("asyncio", "thread")
+    script, hosts = Path(__file__).parent / "faults/unstoppable_app.py", ("asyncio", "thread")
     apps = [
         subprocess.Popen([sys.executable, script, host, tmp_path / host], stdout=subprocess.PIPE)
         for host in hosts

@@ -9,14 +9,14 @@ from pathlib import Path
 
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto.paths import state_dir
+from support.commands import Command, serving
 from support.folders import REPOSITORY, write
+from support.http_servers import atom
 from support.manual import MANUAL, PAGES, blocks, files, page
-from support.needs import windows_lacks
-from support.processes import Command, serving
 from support.redis_servers import redis_server
 from support.research import follow_the_phases, make_lab
 from support.runtimes import NO_AGENT
-from support.servers import atom
+from support.skips import windows_lacks
 
 
 def examples(name):

@@ -10,8 +10,8 @@ import grpc
 from google.protobuf import json_format, message_factory
 
 from quietwork_proto import control_pb2, control_pb2_grpc
+from support.commands import QUIETWORK
 from support.manual import blocks, page, transcripts
-from support.processes import QUIETWORK
 
 PAGE = page("hosting.md")
 METHODS = control_pb2.DESCRIPTOR.services_by_name["Control"].methods_by_name

@@ -10,9 +10,9 @@ from typing import TypedDict
 import pytest
 
 import quietwork
+from support.commands import serving
 from support.folders import write
 from support.manual import PAGES, files, page, snippets, transcripts
-from support.processes import serving
 
 WITH_SNIPPETS = [path for path, text in PAGES.items() if snippets(text)]
 WITH_SCRIPTS = ["processes.md", "quickstart.md"]

@@ -12,12 +12,12 @@ import pytest
 from quietwork import TaskRunner
 from quietwork.testing import ManualClock
 from support.folders import EXAMPLES, write
-from support.needs import lacking
+from support.skips import skip_missing
 
 try:
     from PySide6.QtCore import Qt
 except ImportError as error:
-    lacking(f"a system library for Qt ({error})")
+    skip_missing(f"a system library for Qt ({error})")
 
 APP = EXAMPLES / "jotter"
 PAGES = {f"pages/page-00{n}.txt": f"<b>Tide</b> & {n}, café" for n in (1, 2, 3)}

@@ -1,4 +1,4 @@
-// Executes the programs of support/programs.py: programs.js FILE. It prints how their runs ended.
+// Executes the programs of support/random_programs.py: programs.js FILE. It prints how their runs ended.
 import { randomUUID } from "node:crypto";
 import { appendFileSync, readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";

@@ -6,8 +6,8 @@ import subprocess
 from pathlib import Path
 
 from support.folders import EXAMPLES, write
-from support.needs import symlink
 from support.node import PROGRAM, installed_beside
+from support.skips import symlink
 
 APP = EXAMPLES / "jotter-electron"
 

@@ -13,10 +13,10 @@ from quietwork import connect
 from quietwork.calling.portal import enter_on_thread
 from quietwork_proto.paths import state_dir
 from support.chaos import repeats, scaled
-from support.families import assert_gone
-from support.ledger import Ledger, everything
+from support.kill_log import KillLog, all_runs
 from support.node import PROGRAM, installed_beside
-from support.photos import check_importer
+from support.photo_importer_check import check_importer
+from support.process_checks import assert_gone
 
 
 @pytest.mark.parametrize("seed", range(scaled(1, 2)))
@@ -24,7 +24,7 @@ def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
     root, tmp_path, forked_quietwork, kills, seed
 ):
     script = installed_beside(Path(__file__).with_name("killed_host.js"), tmp_path)
-    chance, ledger = random.Random(seed), Ledger()
+    chance, ledger = random.Random(seed), KillLog()
 
     def launch(mode):
         command = ["node", script, mode, root, *forked_quietwork]
@@ -33,22 +33,22 @@ def test_no_kill_of_a_host_or_its_runtime_loses_a_run_or_repeats_a_step(
     for _ in range(repeats(1, 100)):
         with launch("work") as host:
             try:
-                pid = ledger.until_a_random_moment(host, chance, 40)
+                pid = ledger.read_until_random_moment(host, chance, 40)
                 for _ in range(2):
                     os.kill(pid, 9)
                     kills["runtime under a Node host"] += 1
-                    pid = ledger.until_a_random_moment(host, chance, 40, of=pid.__ne__)
+                    pid = ledger.read_until_random_moment(host, chance, 40, of=pid.__ne__)
                 runtime = psutil.Process(pid)
             finally:
                 host.kill()
-                ledger.hear_the_rest(host)
+                ledger.read_to_end(host)
         kills["Node host"] += 1
         assert_gone([runtime])
     with launch("finish") as host:
-        ledger.hear_the_rest(host)
+        ledger.read_to_end(host)
     assert host.returncode == 0
     with enter_on_thread(connect(state_dir(root) / "runs.db")) as (client, portal):
-        ledger.check(portal.call(everything, client.runs))
+        ledger.check(portal.call(all_runs, client.runs))
 
 
 def test_in_javascript_each_photo_has_its_own_result_through_kills(root, tmp_path):

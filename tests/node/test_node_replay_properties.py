@@ -9,7 +9,7 @@ import pytest
 
 from support.chaos import repeats
 from support.node import installed_beside
-from support.programs import check_ledger, program
+from support.random_programs import check_ledger, program
 
 AT_ONCE = 8
 every_seed = pytest.mark.parametrize("seed", range(repeats(1, 30)))

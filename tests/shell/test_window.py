@@ -10,24 +10,24 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.paths import state_dir
-from support.families import assert_gone
+from support.commands import QUIETWORK, serving
 from support.folders import REPOSITORY, chain, write
-from support.needs import lacking
-from support.processes import QUIETWORK, serving
+from support.process_checks import assert_gone
 from support.runtimes import IMPORTS, MAINTENANCE, NO_AGENT, PROPOSALS
+from support.skips import skip_missing
 
 try:
     from PySide6.QtCore import QObject, Qt, Signal
     from PySide6.QtNetwork import QNetworkInformation
     from PySide6.QtWidgets import QLabel
 except ImportError as error:
-    lacking(f"a system library for Qt ({error})")
+    skip_missing(f"a system library for Qt ({error})")
 
 from quietwork_shell import online_condition
 from quietwork_shell.application import Application
 from quietwork_shell.recent_folders import recent_folders
 
-HOST = REPOSITORY / "tests/workspace/cli"
+HOST = REPOSITORY / "tests/server/cli"
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import pytest
 from quietwork_workspace.agent import sources
 from quietwork_workspace.notes.review import findings
 from support.folders import chain, snapshot, write
+from support.http_servers import atom
 from support.runtimes import (
     CANONICAL,
     IMPORTS,
@@ -17,7 +18,6 @@ from support.runtimes import (
     open_workspace,
     run_once,
 )
-from support.servers import atom
 
 STORY = (
     "The ferry leaves when the bell has rung twice, and never waits for anyone who is late.\n"

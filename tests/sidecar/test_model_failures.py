@@ -9,8 +9,8 @@ import pytest
 from quietwork import Cron
 from quietwork.extension import Extension
 from support.folders import write
+from support.http_servers import http_server
 from support.runtimes import PROPOSALS, answer, offered, open_workspace, run_once, warnings_of
-from support.servers import http_server
 
 READ = ("read_page", {"page": "a.md"})
 

@@ -17,10 +17,10 @@ from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
 from quietwork_sidecar.models.conversation import limit_entries, user_message
 from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
+from support.commands import QUIETWORK
 from support.folders import snapshot, write
-from support.processes import QUIETWORK
+from support.http_servers import said_in
 from support.runtimes import MAINTENANCE, NO_AGENT, logged, offered, open_workspace, trigger
-from support.servers import said_in
 
 YEARLY = Cron("0 0 1 1 *")
 

@@ -3,7 +3,7 @@
 import json
 
 from support.folders import write
-from support.servers import http_server
+from support.http_servers import http_server
 
 JSON = {"content-type": "application/json"}
 

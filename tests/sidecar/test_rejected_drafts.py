@@ -3,6 +3,7 @@
 import pytest
 
 from support.folders import write
+from support.http_servers import atom
 from support.runtimes import (
     CANONICAL,
     IMPORTS,
@@ -15,7 +16,6 @@ from support.runtimes import (
     run_once,
     trigger,
 )
-from support.servers import atom
 
 
 def revision(*pairs):

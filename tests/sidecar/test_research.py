@@ -11,11 +11,11 @@ import pytest
 from quietwork import Cron, Retry
 from quietwork_sidecar.research.worktree import Worktree
 from support.chaos import scaled
-from support.families import assert_gone
 from support.folders import snapshot
-from support.needs import windows_lacks
+from support.process_checks import assert_gone
 from support.research import follow_the_phases, git, make_lab
 from support.runtimes import Gate, answer, open_workspace, trigger
+from support.skips import windows_lacks
 
 pytestmark = windows_lacks("process groups, so research is refused there")
 HANG = """import os, subprocess, time

@@ -15,7 +15,7 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_proto.paths import state_dir
 from soak import samples
 from soak.load import Load
-from support.processes import serving
+from support.commands import serving
 
 # Seconds. The categories run as it begins, and the sidecar has been idle and gone before it ends.
 ROUND = 90

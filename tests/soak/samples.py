@@ -6,7 +6,7 @@ from statistics import median
 
 import psutil
 
-from support.needs import WINDOWS
+from support.skips import WINDOWS
 
 # How far each may rise: an amount, and a share of where it began.
 SLACK = {

@@ -4,11 +4,11 @@ import logging
 
 import pytest
 
+from support.commands import Command
 from support.folders import copy_world
+from support.fork_server import start_fork_server
+from support.http_servers import Feeds, ScriptedModel, http_server
 from support.notes import open_notes
-from support.nursery import nursery_with
-from support.processes import Command
-from support.servers import Feeds, ScriptedModel, http_server
 
 RUNTIME_IMPORTS = """
 import os
@@ -48,8 +48,8 @@ def quietwork(root):
 @pytest.fixture(scope="session")
 def forked_quietwork():
     """The command, for a test that launches many runtimes. Each names its own pid."""
-    with nursery_with(RUNTIME_IMPORTS) as nursery:
-        yield [*nursery.python, "-m", "quietwork"]
+    with start_fork_server(RUNTIME_IMPORTS) as fork_server:
+        yield [*fork_server.python, "-m", "quietwork"]
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from support.folders import EXAMPLES
-from support.needs import lacking
+from support.skips import skip_missing
 
 PROGRAM = Path(sys.executable).with_name("quietwork")
 
@@ -13,6 +13,6 @@ PROGRAM = Path(sys.executable).with_name("quietwork")
 def installed_beside(script, folder):
     """A copy of the script, in a folder where the package is installed."""
     if not (shutil.which("node") and (modules := EXAMPLES / "node-host/node_modules").is_dir()):
-        lacking("Node")
+        skip_missing("Node")
     (folder / "node_modules").symlink_to(modules)
     return shutil.copy(script, folder / f"{script.stem}.mjs")

@@ -16,9 +16,9 @@ class RedisServer:
 
     def start(self):
         if not shutil.which("redis-server"):
-            from support.needs import lacking
+            from support.skips import skip_missing
 
-            lacking("redis-server")
+            skip_missing("redis-server")
         command = ["redis-server", "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""]
         self._process = subprocess.Popen(
             [*command, *self._settings], cwd=self._folder, stdout=subprocess.PIPE

@@ -13,8 +13,8 @@ from types import SimpleNamespace
 import pytest
 
 from quietwork_workspace.process import children
-from support.needs import WINDOWS
-from support.nursery import nursery_with
+from support.fork_server import start_fork_server
+from support.skips import WINDOWS
 
 IMPORTS = """
 import contextlib, importlib, os, pkgutil
@@ -36,19 +36,19 @@ def pytest_configure(config):
 
 
 @pytest.fixture(scope="session")
-def sidecar_nursery():
+def sidecar_fork_server():
     """It starts when it is first asked for."""
     variables = dict(os.environ)
     with ExitStack() as stack:
-        yield functools.cache(lambda: stack.enter_context(nursery_with(IMPORTS, variables)))
+        yield functools.cache(lambda: stack.enter_context(start_fork_server(IMPORTS, variables)))
 
 
 @pytest.fixture(autouse=True)
-def forked_sidecars(request, monkeypatch, sidecar_nursery):
+def forked_sidecars(request, monkeypatch, sidecar_fork_server):
     def start(command, **options):
         if command[-2:] != ["-m", "quietwork_sidecar"]:
             return subprocess.Popen(command, **options)
-        return sidecar_nursery().start(command[-2:], stderr=options["stderr"], bufsize=0)
+        return sidecar_fork_server().start(command[-2:], stderr=options["stderr"], bufsize=0)
 
     if not WINDOWS and not request.node.get_closest_marker("afresh"):
         forking = SimpleNamespace(**vars(subprocess) | {"Popen": start})

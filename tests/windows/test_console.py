@@ -8,9 +8,9 @@ import pytest
 
 from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_workspace.process.children import Child, ChildFailed
+from support.commands import QUIETWORK
 from support.folders import write
-from support.needs import windows_only
-from support.processes import QUIETWORK
+from support.skips import windows_only
 
 NAME = "Café Ждём"
 SEARCH = ("search", "cafe")

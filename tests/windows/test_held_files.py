@@ -9,7 +9,7 @@ from quietwork import StorageError
 from quietwork_proto import windows
 from quietwork_proto.endpoint import write_private
 from support.folders import snapshot
-from support.needs import windows_only
+from support.skips import windows_only
 
 pytestmark = windows_only("files that cannot be replaced while open")
 NOTHING, READING = 0, 1

@@ -14,10 +14,10 @@ from quietwork_proto.paths import state_dir
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source
 from quietwork_workspace.notes.review.boundary import Edit, NotAllowed
+from support.commands import Command
 from support.folders import REPOSITORY, snapshot, write
-from support.needs import windows_only
-from support.processes import Command
 from support.runtimes import MAINTENANCE, logged
+from support.skips import windows_only
 
 DEEP = "/".join(letter * 100 for letter in "abc")
 

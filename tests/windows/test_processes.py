@@ -12,11 +12,11 @@ import pytest
 
 from quietwork_proto import Endpoint, control_pb2_grpc, dial, find_endpoint
 from quietwork_proto.paths import state_dir
-from support.families import assert_gone
+from support.commands import QUIETWORK, Served
 from support.folders import REPOSITORY, write
-from support.needs import windows_only
-from support.processes import QUIETWORK, Served
+from support.process_checks import assert_gone
 from support.runtimes import MAINTENANCE, NO_AGENT, warnings_of
+from support.skips import windows_only
 
 # As in an app with a window, which has no console for its children to share.
 WITHOUT_A_CONSOLE = """

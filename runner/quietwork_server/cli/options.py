@@ -20,7 +20,7 @@ ID = click.IntRange(1, 2**62)
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
-def inert(text: str) -> str:
+def escape_controls(text: str) -> str:
     """The text with nothing in it that a terminal would act on."""
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
 
@@ -43,7 +43,7 @@ class Group(click.Group):
         except Exception as error:
             if (failure := _explain(error)) is None:
                 raise
-            click.echo(f"quietwork: {inert(failure[0])}", err=True)
+            click.echo(f"quietwork: {escape_controls(failure[0])}", err=True)
             ctx.exit(failure[1])
 
 

@@ -14,7 +14,7 @@ M = TypeVar("M", bound=Message)
 
 DEFAULT_SIZE = 100
 # Clients take 4 MiB by default.
-MOST_BYTES = 3_000_000
+MAX_MESSAGE_BYTES = 3_000_000
 
 
 class Paged(Protocol):
@@ -47,7 +47,7 @@ def page_of(
 ) -> tuple[list[M], str]:
     """The items as messages, as many as fit, and the next page's token."""
     messages: list[M] = []
-    room = MOST_BYTES
+    room = MAX_MESSAGE_BYTES
     for item in items:
         message = convert(item)
         if (room := room - message.ByteSize()) < 0 and messages:

@@ -10,7 +10,7 @@ import click
 from quietwork import InvalidInput
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.cli.client import connect
-from quietwork_server.cli.options import inert
+from quietwork_server.cli.options import escape_controls
 from quietwork_server.decoding import NotText, decode
 
 
@@ -35,7 +35,7 @@ def accept_amended(number: int, leave_out: Sequence[str], *, edit: bool) -> pb.C
                 request.edited.add(page=page.page, text=text, version=page.version)
         accepted = _send(request)
     except BaseException:
-        click.echo(f"Your text is kept in {inert(str(folder))}", err=True)
+        click.echo(f"Your text is kept in {escape_controls(str(folder))}", err=True)
         raise
     shutil.rmtree(folder, ignore_errors=True)
     return accepted

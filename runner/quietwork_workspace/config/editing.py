@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 from quietwork import InvalidInput
 from quietwork_proto.paths import user_config_file
-from quietwork_server.config_loading import ConfigError, Section, checked, parse
+from quietwork_server.config_loading import ConfigError, Section, parse, validate_settings
 from quietwork_server.decoding import decode
 from quietwork_workspace.config.user import Budget, ModelProfile, UserConfig
 from quietwork_workspace.config.workspace import (
@@ -52,11 +52,11 @@ def with_source(data: bytes, category: str, source: Mapping[str, str]) -> bytes:
         if source not in table["sources"]:
             table["sources"].append(entry)
 
-    query = urlsplit(checked(source, Source).feed or "").query
+    query = urlsplit(validate_settings(source, Source).feed or "").query
     if any(_SECRET.search(name) for name, _ in parse_qsl(query)):
         raise InvalidInput("feed: a key does not belong in a file that is synced with notes.")
     known = _parsed(data, WorkspaceConfig).get("categories", {}).get(category, {})
-    checked({"sources": [*known.get("sources", ()), dict(source)]}, CategoryConfig)
+    validate_settings({"sources": [*known.get("sources", ()), dict(source)]}, CategoryConfig)
     return _edited(data, WorkspaceConfig, ("categories", category), add)
 
 
@@ -73,7 +73,7 @@ def without_source(data: bytes, category: str, source: Source) -> bytes:
 
 def with_profile(data: bytes, name: str, settings: Mapping[str, str]) -> bytes:
     """An empty setting is taken out. Those that are not given stay."""
-    checked({key: value for key, value in settings.items() if value}, ModelProfile)
+    validate_settings({key: value for key, value in settings.items() if value}, ModelProfile)
     before = _parsed(data, UserConfig)
     others = list(before.get("models", ()))
     if name not in others and not re.fullmatch(r"\w[\w.-]{0,39}", name):
@@ -85,7 +85,7 @@ def with_profile(data: bytes, name: str, settings: Mapping[str, str]) -> bytes:
 
 
 def with_budget(data: bytes, limits: Mapping[str, int]) -> bytes:
-    checked(limits, Budget)
+    validate_settings(limits, Budget)
     return _edited(data, UserConfig, ("budget",), _setting(limits))
 
 

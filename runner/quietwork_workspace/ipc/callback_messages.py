@@ -12,7 +12,7 @@ from quietwork import InvalidInput
 from quietwork.extension import MAX_PAGE_SIZE, unknown_name
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.control.messages import json_from
-from quietwork_server.control.paging import MOST_BYTES
+from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
@@ -64,7 +64,7 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     else:
         limit = max(1, min(request.limit, MAX_PAGE_SIZE))
         found = pages.after(db, request.after, limit, request.only or "all")
-    reply, room = pb.ReadPagesReply(), MOST_BYTES
+    reply, room = pb.ReadPagesReply(), MAX_MESSAGE_BYTES
     leads = cache(partial(pages.leads_of, db)) if request.leads else None
     for page in found:
         _fill(message := reply.pages.add(), db, page, request, leads)
@@ -74,12 +74,12 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
 
 
 def list_pages(request: pb.ListPagesRequest, db: sqlite3.Connection) -> pb.PageList:
-    last, columns = pages.listed_after(db, request.after, request.fields, MOST_BYTES // 3)
+    last, columns = pages.listed_after(db, request.after, request.fields, MAX_MESSAGE_BYTES // 3)
     return pb.PageList(columns=columns, last=last)
 
 
 def list_broken_links(after: int, db: sqlite3.Connection) -> pb.BrokenLinks:
-    reply, room, leads = pb.BrokenLinks(), MOST_BYTES, cache(partial(pages.leads_of, db))
+    reply, room, leads = pb.BrokenLinks(), MAX_MESSAGE_BYTES, cache(partial(pages.leads_of, db))
     for file_id, rows in groupby(pages.broken_links_after(db, after), itemgetter(0)):
         reply.last = file_id
         for _, path, style, target, key in islice(rows, MOST_LINKS):
@@ -106,7 +106,7 @@ def look_up(request: pb.LookUpRequest, db: sqlite3.Connection) -> pb.LookUpReply
     reply = pb.LookUpReply(
         counts=[sittings.count_pages(db, w) for w in request.counted], total=total
     )
-    limit, room = min(request.limit, MAX_PAGE_SIZE), MOST_BYTES
+    limit, room = min(request.limit, MAX_PAGE_SIZE), MAX_MESSAGE_BYTES
     ids = sittings.look_up(db, request.phrases, request.near, limit) if request.phrases else []
     found = (
         sittings.queue_echoes(db, request.sitting, ids)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from library.harness import nothing
 from quietwork import TaskRunner
-from support.needs import WINDOWS, windows_lacks
+from support.skips import WINDOWS, windows_lacks
 
 
 def command(mode, store):
@@ -75,7 +75,7 @@ def test_a_parents_last_crash_cancels_a_child_that_was_cut_off_with_it(tmp_path)
 @windows_lacks("SIGTERM that a process can see")
 def test_a_logout_or_a_reboot_is_no_crash_and_brings_a_rescan(tmp_path):
     store, said = tmp_path / "runs.db", []
-    command = [sys.executable, Path(__file__).with_name("ending_app.py"), store]
+    command = [sys.executable, Path(__file__).with_name("terminated_app.py"), store]
 
     def heed_hangups():  # Under nohup, the app would inherit an ignored SIGHUP.
         signal.signal(signal.SIGHUP, signal.SIG_DFL)

@@ -1,7 +1,7 @@
 import sys
 from pathlib import Path
 
-from support.photos import check_importer
+from support.photo_importer_check import check_importer
 
 
 def test_each_photo_has_its_own_result_through_kills_and_a_changing_folder(tmp_path):

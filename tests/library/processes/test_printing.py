@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from support.needs import WINDOWS
+from support.skips import WINDOWS
 
 APP = """
 import asyncio, os, sys

@@ -9,20 +9,20 @@ import psutil
 import pytest
 
 from library.harness import nap
-from library.processes import bodies
+from library.processes import task_functions
 from quietwork import InvalidInput, Retry, TaskRunner
 from quietwork.processes import pool
 from quietwork.testing import ManualClock
-from support.families import assert_gone, assert_low_priority
-from support.needs import windows_lacks
+from support.process_checks import assert_gone, assert_low_priority
+from support.skips import windows_lacks
 
 APP = """
 import asyncio, os, sys
 from quietwork import TaskRunner
-from library.processes import bodies
+from library.processes import task_functions
 
 runner = TaskRunner()
-runner.task("stubborn", process=True)(bodies.stubborn)
+runner.task("stubborn", process=True)(task_functions.stubborn)
 
 @runner.task("own", process=True)
 def own(run, n: int) -> int:
@@ -74,7 +74,7 @@ async def family_of(runner, run_id):
 
 
 async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock):
-    who = runner.task("who", process=True)(bodies.who)
+    who = runner.task("who", process=True)(task_functions.who)
     pid, folder = await (await who.enqueue()).result()
     assert pid != os.getpid()
     assert_low_priority(psutil.Process(pid))
@@ -89,8 +89,8 @@ async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock
 
 async def test_the_whole_context_works_there(open_runner, clock):
     runner = open_runner(concurrency=1, settings={"a": 1})
-    runner.task("double")(bodies.double.function)
-    task = runner.task("everything", process=True)(bodies.everything)
+    runner.task("double")(task_functions.double.function)
+    task = runner.task("everything", process=True)(task_functions.everything)
     async with runner:
         handle = await task.using(settings={"b": 2}).enqueue(Path("DCIM"))
         await runner.runs.correct(handle.id, "faster")
@@ -109,8 +109,8 @@ async def test_the_whole_context_works_there(open_runner, clock):
 
 
 async def test_a_crash_fails_that_attempt_alone_and_errors_keep_their_class(runner):
-    task = runner.task("plain", process=True, retry=Retry(on=bodies.Jammed, delays=[0]))(
-        bodies.plain
+    task = runner.task("plain", process=True, retry=Retry(on=task_functions.Jammed, delays=[0]))(
+        task_functions.plain
     )
     beside = await runner.task("nap")(nap).submit()
     runs = {
@@ -130,14 +130,14 @@ async def test_a_crash_fails_that_attempt_alone_and_errors_keep_their_class(runn
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 async def test_a_fork_of_the_body_does_not_speak_for_it(runner):
-    task = runner.task("forks", process=True)(bodies.forks)
+    task = runner.task("forks", process=True)(task_functions.forks)
     assert [await (await task.enqueue()).result() for _ in range(2)] == [3, 3]
 
 
 @pytest.mark.parametrize("how", ["cancel", "timeout", "shutdown"])
 async def test_a_body_is_really_stopped_with_all_that_it_started(open_runner, how):
     runner = open_runner(clock=(clock := ManualClock(patience=0.05)))
-    task = runner.task("stubborn", process=True, timeout="1m")(bodies.stubborn)
+    task = runner.task("stubborn", process=True, timeout="1m")(task_functions.stubborn)
     async with runner:
         handle = await task.enqueue(holds_the_interpreter=how == "timeout")
         family = await family_of(runner, handle.id)
@@ -163,7 +163,7 @@ async def test_a_body_is_first_told_to_stop(open_runner, monkeypatch):
     ):
         monkeypatch.setattr(f"quietwork.{name}", 30)
     async with open_runner() as runner:
-        handle = await runner.task("polite", process=True)(bodies.polite).enqueue()
+        handle = await runner.task("polite", process=True)(task_functions.polite).enqueue()
         await family_of(runner, handle.id)
     async with open_runner() as runner:
         assert [entry.text for entry in await runner.runs.log(handle.id)] == ["cancelled: True"]
@@ -195,8 +195,8 @@ def test_a_script_that_starts_itself_when_imported_is_told_so(app):
     "body",
     [
         lambda run: None,
-        functools.partial(bodies.plain, how="skip"),
-        functools.wraps(bodies.who)(lambda run: None),
+        functools.partial(task_functions.plain, how="skip"),
+        functools.wraps(task_functions.who)(lambda run: None),
     ],
 )
 def test_a_body_with_no_name_of_its_own_is_refused(body):
@@ -207,7 +207,9 @@ def test_a_body_with_no_name_of_its_own_is_refused(body):
 async def test_a_manual_clock_waits_for_a_worker_and_errors_keep_their_attributes(open_runner):
     async with open_runner(clock=(clock := ManualClock(patience=0.1))) as runner:
         retry = Retry(on=lambda error: error.tray == 1, delays=["1m"])
-        handle = await runner.task("plain", process=True, retry=retry)(bodies.plain).enqueue("jam")
+        handle = await runner.task("plain", process=True, retry=retry)(
+            task_functions.plain
+        ).enqueue("jam")
         await clock.advance("1m")
         assert (await runner.runs.get(handle.id)).result == "jam"
 
@@ -223,7 +225,7 @@ async def test_a_logout_that_reaches_the_worker_first_costs_its_run_nothing(
     ):
         monkeypatch.setattr(f"quietwork.{name}", 30)
     async with open_runner() as runner:
-        handle = await runner.task("polite", process=True)(bodies.polite).enqueue()
+        handle = await runner.task("polite", process=True)(task_functions.polite).enqueue()
         (worker,) = await family_of(runner, handle.id)
         worker.terminate()
     async with open_runner() as runner:

@@ -1,4 +1,4 @@
-"""Executes the programs of `support/programs.py`. A worker process imports it too."""
+"""Executes the programs of `support/random_programs.py`. A worker process imports it too."""
 
 import asyncio
 import os

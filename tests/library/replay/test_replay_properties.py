@@ -8,7 +8,7 @@ import pytest
 from library.replay import interpreter
 from quietwork import Retry, TaskRunner
 from support.chaos import repeats, scaled
-from support.programs import check_ledger, program
+from support.random_programs import check_ledger, program
 
 # For each way of executing: its function, how many programs run at once, and the most quits.
 KINDS = {

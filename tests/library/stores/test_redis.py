@@ -20,8 +20,8 @@ from library.harness import echo, nothing
 from quietwork import Cron, Every, InvalidInput, StorageError, TaskRunner
 from support.chaos import scaled
 from support.folders import REPOSITORY
-from support.needs import lacking, windows_lacks
 from support.redis_servers import free_port, redis_server
+from support.skips import skip_missing, windows_lacks
 
 QUICK = "heartbeat=100ms&dead_after=1s"
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
@@ -274,7 +274,7 @@ async def test_with_redis_down_submit_says_so_and_work_goes_on_when_it_is_back(t
 @pytest.fixture
 def certificate(tmp_path):
     if not shutil.which("openssl"):
-        lacking("openssl")
+        skip_missing("openssl")
     request = "openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem"
     named = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(f"{request} {named}".split(), cwd=tmp_path, check=True, capture_output=True)

@@ -9,7 +9,7 @@ import pytest
 from library.harness import HOUR, START, history, nothing
 from quietwork import AlreadyOpen, Every, StorageError, TaskRunner
 from support.damage import DAMAGE, zero_table
-from support.needs import windows_lacks
+from support.skips import windows_lacks
 
 
 @pytest.fixture

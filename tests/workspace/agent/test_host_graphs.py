@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from support.chaos import scaled
+from support.commands import serving
 from support.folders import EXAMPLES, write
-from support.processes import serving
 from support.runtimes import (
     MAINTENANCE,
     NO_AGENT,

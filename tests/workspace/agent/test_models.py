@@ -5,8 +5,9 @@ import asyncio
 import psutil
 
 from quietwork.extension import Extension
-from support.families import assert_gone
 from support.folders import write
+from support.http_servers import atom, said_in, schema_of
+from support.process_checks import assert_gone
 from support.runtimes import (
     CANONICAL,
     IMPORTS,
@@ -21,7 +22,6 @@ from support.runtimes import (
     trigger,
     warnings_of,
 )
-from support.servers import atom, said_in, schema_of
 
 WANTED = ("Alder", "Birch", "Cedar", "Damson", "Elm", "Fir")
 

@@ -13,9 +13,9 @@ from quietwork_process.proxies import proxy_for
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source
 from support.folders import write
-from support.needs import lacking
+from support.http_servers import atom, http_server, socks_proxy
 from support.runtimes import open_workspace
-from support.servers import atom, http_server, socks_proxy
+from support.skips import skip_missing
 
 NEWS = atom("News")
 
@@ -34,7 +34,7 @@ def no_proxy_of_the_machines(monkeypatch):
 def tls(tmp_path):
     """A server's, whose certificate is `cert.pem`."""
     if not shutil.which("openssl"):
-        lacking("openssl")
+        skip_missing("openssl")
     request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
     named = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1,DNS:model.invalid"
     files = "-addext extendedKeyUsage=serverAuth -keyout key.pem -out cert.pem"

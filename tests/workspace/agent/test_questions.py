@@ -1,5 +1,6 @@
 from quietwork.extension import Extension
 from support.folders import write
+from support.http_servers import atom
 from support.runtimes import (
     IMPORTS,
     MAINTENANCE,
@@ -11,7 +12,6 @@ from support.runtimes import (
     open_workspace,
     run_once,
 )
-from support.servers import atom
 
 
 def importing(root, feed, extra=""):

@@ -5,8 +5,8 @@ import asyncio
 import psutil
 import pytest
 
-from support.families import assert_gone, assert_low_priority
 from support.folders import chain, write
+from support.process_checks import assert_gone, assert_low_priority
 from support.runtimes import (
     MAINTENANCE,
     NO_AGENT,

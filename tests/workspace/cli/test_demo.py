@@ -1,7 +1,7 @@
 import shutil
 
+from support.commands import Command
 from support.folders import snapshot, write
-from support.processes import Command
 
 
 def test_a_second_demo_keeps_what_was_done_and_a_new_one_starts_afresh(tmp_path):

@@ -5,10 +5,10 @@ import sys
 
 import pytest
 
+from support.commands import QUIETWORK
 from support.folders import copy_vault, snapshot, write
-from support.needs import WINDOWS
-from support.processes import QUIETWORK
 from support.runtimes import MAINTENANCE
+from support.skips import WINDOWS
 
 ONLY = ("--only", MAINTENANCE)
 VAULT_LINKS = [

@@ -8,8 +8,8 @@ from quietwork import InvalidInput, NotFound
 from quietwork_workspace.config import editing
 from quietwork_workspace.config.workspace import TEMPLATE, Source
 from support.folders import write
-from support.needs import symlink
 from support.runtimes import IMPORTS, open_workspace, run_once
+from support.skips import symlink
 
 FEED = {"feed": "https://example.org/atom.xml"}
 LOCAL = {"provider": "ollama", "model": "llama3.2", "base_url": "", "api_key_env": ""}

@@ -15,10 +15,10 @@ from library.harness import echo
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
 from quietwork_proto.paths import state_dir
+from support.commands import QUIETWORK, serving
 from support.folders import chain, snapshot, write
-from support.needs import WINDOWS, WINE, windows_lacks
-from support.processes import QUIETWORK, serving
 from support.runtimes import MAINTENANCE, NO_AGENT, open_workspace, trigger
+from support.skips import WINDOWS, WINE, windows_lacks
 
 ONLY = ("--only", MAINTENANCE)
 
@@ -67,7 +67,7 @@ def test_a_damaged_database_is_named_and_left_as_it_is(root, quietwork, name):
 
 @windows_lacks("Unix socket to delete")
 async def test_a_deleted_socket_is_made_again_and_a_client_waits_for_it(root, monkeypatch):
-    monkeypatch.setattr("quietwork_server.ipc_server.LOOK_EVERY", 0.2)
+    monkeypatch.setattr("quietwork_server.ipc_server.CHECK_INTERVAL", 0.2)
     write(root, {**chain(2), "quietwork.toml": NO_AGENT.partition("\n")[2]})
     async with open_workspace(root) as runtime:
         shutil.rmtree(Path(runtime.server.endpoint.address.removeprefix("unix:")).parent)

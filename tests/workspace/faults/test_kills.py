@@ -17,11 +17,11 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto.paths import state_dir
 from support.chaos import repeats, scaled
-from support.families import assert_gone
+from support.commands import serving
 from support.folders import chain, write
-from support.needs import WINDOWS
-from support.processes import serving
+from support.process_checks import assert_gone
 from support.runtimes import MAINTENANCE, NO_AGENT
+from support.skips import WINDOWS
 
 NOTES = [f"n{number}.md" for number in range(4)]
 BEFORE, AFTER = (

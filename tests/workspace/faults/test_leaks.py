@@ -10,8 +10,8 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
 from support.chaos import scaled
 from support.folders import chain, write
-from support.needs import WINDOWS
 from support.runtimes import NO_AGENT, open_workspace
+from support.skips import WINDOWS
 
 
 async def holdings():

@@ -7,9 +7,9 @@ import json
 import subprocess
 
 from support.chaos import scaled
+from support.commands import QUIETWORK
 from support.folders import write
-from support.needs import WINDOWS, windows_lacks
-from support.processes import QUIETWORK
+from support.skips import WINDOWS, windows_lacks
 
 # 1.5 GB of data, threads' stacks included, and two minutes of CPU, for each process.
 CAPPED = ["sh", "-c", 'ulimit -d 1500000; ulimit -t 120; exec "$@"', "-", *QUIETWORK]

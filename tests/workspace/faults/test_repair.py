@@ -8,9 +8,9 @@ import pytest
 from quietwork_proto.paths import state_dir
 from quietwork_workspace.agent import grants
 from quietwork_workspace.repair import repair_state
+from support.commands import Command, serving
 from support.damage import DAMAGE
 from support.folders import snapshot, write
-from support.processes import Command, serving
 from support.runtimes import IMPORTS, MAINTENANCE, PROPOSALS, open_workspace
 
 PAGES = {"a.md": "[[Gullhavne]]", "b.md": "[[Tidewacth]]", "c.md": "[[Nowhere]] [[a]] [[b]]"}

@@ -16,7 +16,6 @@ from quietwork_markdown.dialects import Dialect
 from quietwork_workspace.notes.index import resolving, scanning
 from quietwork_workspace.notes.search import words
 from support.folders import chain, write
-from support.needs import symlink, windows_lacks
 from support.notes import open_notes
 from support.runtimes import (
     NO_AGENT,
@@ -26,6 +25,7 @@ from support.runtimes import (
     open_workspace,
     warnings_of,
 )
+from support.skips import symlink, windows_lacks
 
 NAMES = ["Inn", "inn", "Keep", "index", "a/Inn", "b/Inn", "a/Keep", "a/index", "a/b/Inn"]
 LINKS = [

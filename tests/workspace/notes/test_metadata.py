@@ -10,7 +10,7 @@ import pytest
 from quietwork import StorageError
 from quietwork_workspace.notes.review import writing
 from support.folders import snapshot
-from support.needs import WINE
+from support.skips import WINE
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="these are Linux's calls")
 

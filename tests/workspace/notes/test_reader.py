@@ -11,9 +11,9 @@ from quietwork.clock import SystemClock
 from quietwork_workspace.notes.index import sharing, syncing
 from quietwork_workspace.notes.index.syncing import Index
 from quietwork_workspace.workspace import FOLLOWERS
-from support.families import assert_gone
 from support.folders import write
 from support.notes import open_notes
+from support.process_checks import assert_gone
 
 PAGES = {
     f"p{n:02}.md": f"---\ntags: [é]\n---\n# Título {n}\n[[p{n + 1:02}#Título {n + 1}]] [[x{n}]]\n"

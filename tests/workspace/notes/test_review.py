@@ -16,9 +16,9 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.review import revalidation, writing
 from quietwork_workspace.notes.review.boundary import Edit, NotAllowed
 from support.folders import snapshot, write
-from support.needs import WINDOWS, symlink
 from support.notes import open_notes
 from support.runtimes import REVALIDATION, logged
+from support.skips import WINDOWS, symlink
 
 PAGE = "---\n# a comment\nseat: 'Old' # why\nlist:\n- a\n---\nThe café is in [[Kepe]].\n"
 

@@ -9,8 +9,8 @@ from huggingface_hub import hf_hub_download
 
 from quietwork_workspace.notes.search.worker import Embedder
 from quietwork_workspace.process.children import ChildFailed
-from support.families import assert_gone, assert_low_priority
 from support.folders import chain, copy_world, write
+from support.process_checks import assert_gone, assert_low_priority
 from support.runtimes import NO_AGENT, health_when, open_workspace, warnings_of
 
 MODEL = "Xenova/all-MiniLM-L6-v2"

@@ -3,8 +3,8 @@ import os
 
 from quietwork_workspace.notes.index import watcher
 from support.folders import write
-from support.needs import symlink
 from support.runtimes import NO_AGENT, health_when, indexed_when, open_workspace, warnings_of
+from support.skips import symlink
 
 
 async def saved_and_seen(runtime, paths, word):

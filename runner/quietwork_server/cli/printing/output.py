@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from quietwork.extension import format_duration
-from quietwork_server.cli.options import inert, wants_json
+from quietwork_server.cli.options import escape_controls, wants_json
 
 T = TypeVar("T")
 
@@ -62,7 +62,7 @@ def console(*, stderr: bool = False) -> Console:
 
 
 def text(value: object, style: str = "") -> Text:
-    return value if isinstance(value, Text) else Text(inert(str(value)), style=style)
+    return value if isinstance(value, Text) else Text(escape_controls(str(value)), style=style)
 
 
 def say(*parts: object, style: str = "") -> None:

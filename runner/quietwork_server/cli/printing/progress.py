@@ -9,7 +9,7 @@ from typing import Any
 import grpc
 
 from quietwork_server.cli.client import ControlStub, pb
-from quietwork_server.cli.options import inert
+from quietwork_server.cli.options import escape_controls
 from quietwork_server.cli.printing.output import console
 
 
@@ -37,7 +37,7 @@ def showing_progress(control: ControlStub) -> Iterator[None]:
                     bars.remove_task(shown.pop(name))
                 for name, task in running.items():
                     if name not in shown:
-                        shown[name] = bars.add_task(inert(name), total=None, count="")
+                        shown[name] = bars.add_task(escape_controls(name), total=None, count="")
                     if total := task.progress.total:
                         done = task.progress.done
                         bars.update(

@@ -19,7 +19,7 @@ from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.control.hosted.crash_detection import has_crashed
 from quietwork_server.control.hosted.steps import HostedSteps
 from quietwork_server.control.messages import cadence_from, given, json_from, json_text
-from quietwork_server.control.paging import MOST_BYTES
+from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 
 # Seconds awake for which a host may leave a call unacknowledged before health says so.
 PATIENCE = 30.0
@@ -89,7 +89,7 @@ class Host:
             self._part()
 
     def _take_orders(self) -> pb.ToHost:
-        orders, room = pb.ToHost(answers=self._answers), MOST_BYTES
+        orders, room = pb.ToHost(answers=self._answers), MAX_MESSAGE_BYTES
         self._answers = []
         lists: Any = ((self._replies, orders.replies), (self._starts, orders.calls))
         for waiting, taken in lists:

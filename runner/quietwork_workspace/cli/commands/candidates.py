@@ -5,7 +5,14 @@ from collections.abc import Callable
 
 import click
 
-from quietwork_server.cli.options import FAILED, ID, command, inert, limit_option, wants_json
+from quietwork_server.cli.options import (
+    FAILED,
+    ID,
+    command,
+    escape_controls,
+    limit_option,
+    wants_json,
+)
 
 candidate_ids = click.argument("ids", metavar="ID…", type=ID, nargs=-1, required=True)
 
@@ -59,7 +66,7 @@ def _decide(method: str, word: str, ids: tuple[int, ...]) -> None:
             except grpc.RpcError as error:
                 if len(ids) == 1:
                     raise
-                click.echo(f"quietwork: {inert(error.details() or '')}", err=True)
+                click.echo(f"quietwork: {escape_controls(error.details() or '')}", err=True)
             else:
                 if not wants_json():
                     output.say(f"{word} {number}: {done[-1].summary}")

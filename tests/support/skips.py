@@ -8,7 +8,7 @@ WINDOWS = sys.platform == "win32"
 WINE = WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
-def lacking(what):
+def skip_missing(what):
     """Skip the test, or the module, and say why. CI installs everything, so there it fails."""
     if os.environ.get("QUIETWORK_TESTS_NEED_EVERYTHING"):
         pytest.fail(f"{what} must be installed")

@@ -1,4 +1,6 @@
-"""One side of one comparison, in a process of its own: sides.py NAME [ARGUMENT…] prints a figure.
+"""Takes one measurement of Quietwork or of a peer, and prints the figure.
+
+Usage: measurements.py FUNCTION [ARGUMENT…]. compare.py starts a new process for each one.
 
 Every store is a fresh file that is synced to disk at each commit.
 """

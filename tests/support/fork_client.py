@@ -1,4 +1,4 @@
-"""Asks a `Nursery` for a process. As a program, it stands in for that process until it ends.
+"""Asks a `ForkServer` for a process. As a program, it stands in for that process until it ends.
 
 Arguments: the nursery's address, and then Python's own.
 """
@@ -9,7 +9,7 @@ import socket
 import sys
 
 
-def order(address, arguments, streams, folder, variables):
+def request_process(address, arguments, streams, folder, variables):
     """A file of two lines: the pid, and once it has ended, its status."""
     with socket.socket(socket.AF_UNIX) as line:
         line.connect(address)
@@ -20,5 +20,5 @@ def order(address, arguments, streams, folder, variables):
 
 
 if __name__ == "__main__":
-    _, status = order(sys.argv[1], sys.argv[2:], [0, 1, 2], os.getcwd(), os.environ)  # noqa: PTH109
+    _, status = request_process(sys.argv[1], sys.argv[2:], [0, 1, 2], os.getcwd(), os.environ)  # noqa: PTH109
     os._exit(int(status) % 256)

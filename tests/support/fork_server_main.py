@@ -1,4 +1,4 @@
-"""The process of a `Nursery`. Arguments: its socket, and the code that does the imports."""
+"""The process of a `ForkServer`. Arguments: its socket, and the code that does the imports."""
 
 import gc
 import marshal

@@ -11,7 +11,7 @@ from library.harness import history, nap, nothing, until_status
 from quietwork import Every, NotRunning, TaskRunner
 from quietwork.calling.portal import Portal, run_loop
 from quietwork.testing import ManualClock
-from support.needs import WINE
+from support.skips import WINE
 
 
 def warning(runner, code):

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import psutil
 
-from support.needs import WINDOWS, WINE
+from support.skips import WINDOWS, WINE
 
 
 def assert_gone(processes, seconds=30):

@@ -8,7 +8,7 @@ from library.harness import HOUR, nothing
 from quietwork import Cron, Every, Retention, TaskRunner
 from quietwork.testing import ManualClock
 from support.chaos import repeats
-from support.ledger import everything
+from support.kill_log import all_runs
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Lord_Howe"])
@@ -31,7 +31,7 @@ async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_
                     await clock.suspend(chance.choice([1, 9, 60]) * HOUR)
             if clock.now() - start > timedelta(days=repeats(45, 3653)):
                 await clock.advance("3d")
-                runs = {name: (await everything(runner.runs, task=name))[::-1] for name in cadences}
+                runs = {name: (await all_runs(runner.runs, task=name))[::-1] for name in cadences}
                 break
         await clock.suspend(chance.uniform(0, 40) * HOUR)
 

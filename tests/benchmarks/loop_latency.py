@@ -1,11 +1,11 @@
-"""The longest that the loop is held by the calls that can touch the most: stalls.py SIDE."""
+"""The longest that the loop is held by the calls that can touch the most: loop_latency.py SIDE."""
 
 import asyncio
 import sys
 from contextlib import asynccontextmanager
 from time import perf_counter
 
-from sides import nothing, report
+from measurements import nothing, report
 
 from quietwork import Cron, Retry, TaskRunner
 

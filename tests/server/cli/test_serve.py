@@ -11,11 +11,11 @@ import pytest
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.paths import state_dir
-from support.families import assert_gone
+from support.commands import QUIETWORK, serving
 from support.folders import write
-from support.needs import WINDOWS
-from support.processes import QUIETWORK, serving
+from support.process_checks import assert_gone
 from support.runtimes import MAINTENANCE
+from support.skips import WINDOWS
 
 HERE = Path(__file__).parent
 PARENT = """

@@ -7,7 +7,7 @@ import pytest
 
 from library.harness import history, nothing
 from quietwork import StorageError, TaskRunner
-from support.needs import windows_lacks
+from support.skips import windows_lacks
 
 pytestmark = windows_lacks("way to remove a file that is open, and no tmpfs")
 

@@ -1,4 +1,4 @@
-"""Steps and processes. As with sides.py: durable_sides.py NAME [ARGUMENT…] prints a figure."""
+"""Measurements of steps and worker processes. Usage: step_measurements.py FUNCTION [ARGUMENT…]"""
 
 import asyncio
 import gc
@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from resource import RUSAGE_SELF, getrusage
 from time import perf_counter
 
-from sides import report
+from measurements import report
 
 from quietwork import TaskRunner, connect
 

@@ -1,4 +1,4 @@
-"""For `quietwork serve --app ticker:setup`. It reports each turn of the loop that comes late."""
+"""Reports each event loop iteration that is late. Load it with `quietwork serve --app`."""
 
 import asyncio
 import os

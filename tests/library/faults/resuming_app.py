@@ -1,4 +1,4 @@
-"""An app that gets killed in the middle of its imports. It writes the lines of a `Ledger`.
+"""An app that gets killed in the middle of its imports. It writes the lines of a `KillLog`.
 
 Arguments: the name of a function below, and a store.
 """

@@ -10,11 +10,11 @@ PHOTOS = 3
 WORDS = ("acknowledged", "began", "stored", "completed")
 
 
-class Ledger:
+class KillLog:
     def __init__(self):
         self.acknowledged, self.completed, self._tokens = set(), set(), {}
 
-    def hear(self, line):
+    def read_line(self, line):
         """Returns its pid."""
         word, pid, run_id, *step = [*line.decode().split(), "", "", ""]
         assert word in WORDS, line
@@ -28,20 +28,20 @@ class Ledger:
             getattr(self, word).add(run_id)
         return int(pid)
 
-    def hear_the_rest(self, process):
+    def read_to_end(self, process):
         """Until all that share its output have gone."""
         lines = process.stdout.readlines()
         assert all(line.decode().startswith(WORDS) for line in lines), b"".join(lines).decode()
         for line in lines:
-            self.hear(line)
+            self.read_line(line)
 
-    def until_a_random_moment(self, process, chance, most, of=lambda pid: True):
+    def read_until_random_moment(self, process, chance, max_lines, of=lambda pid: True):
         """Just after one of its next lines, whose pid is returned."""
-        left = chance.randint(1, most)
-        while left:
+        remaining = chance.randint(1, max_lines)
+        while remaining:
             line = process.stdout.readline()
             assert line, "it ended by itself"
-            left -= of(pid := self.hear(line))
+            remaining -= of(pid := self.read_line(line))
         time.sleep(chance.uniform(0, 0.003))
         return pid
 
@@ -61,7 +61,7 @@ class Ledger:
         assert set(children.values()) <= {1}, "a child was doubled"
 
 
-async def everything(runs, **filters):
+async def all_runs(runs, **filters):
     found, before = [], None
     while len(page := await runs.list(limit=1000, before=before, **filters)) == 1000:
         found, before = found + page, page[-1].number

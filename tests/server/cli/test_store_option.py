@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from quietwork import TaskRunner
 from quietwork_server.cli import cli
-from support.processes import serving
+from support.commands import serving
 
 
 def command(*words, status=0):

@@ -11,11 +11,11 @@ import threading
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from support import ordering
-from support.needs import WINDOWS
+from support import fork_client
+from support.skips import WINDOWS
 
 
-class Forked:
+class ForkedProcess:
     """As much of `Popen` as the tests use."""
 
     def __init__(self, address, arguments, *, stderr=None, cwd=None, bufsize=-1):
@@ -23,7 +23,9 @@ class Forked:
         self.stdin, self.stdout = open(ours_to, "wb", bufsize), open(ours_from, "rb", bufsize)  # noqa: SIM115
         errors = their_output if stderr == subprocess.STDOUT else stderr.fileno() if stderr else 2
         streams = [their_input, their_output, errors]
-        self._news = ordering.order(address, arguments, streams, cwd or Path.cwd(), os.environ)
+        self._news = fork_client.request_process(
+            address, arguments, streams, cwd or Path.cwd(), os.environ
+        )
         os.close(their_input)
         os.close(their_output)
         self.pid, self.returncode, self._lock = int(self._news.readline()), None, threading.Lock()
@@ -49,7 +51,7 @@ class Forked:
         self.wait()
 
 
-class Nursery:
+class ForkServer:
     """Windows cannot fork, so there each process starts afresh."""
 
     def __init__(self, address):
@@ -60,26 +62,26 @@ class Nursery:
         if WINDOWS:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             return subprocess.Popen([sys.executable, *map(str, arguments)], **pipes, **options)
-        return Forked(self._address, arguments, **options)
+        return ForkedProcess(self._address, arguments, **options)
 
     @property
     def python(self):
         """For another program to launch. The process that does the work has a pid of its own."""
-        stand_in = ["-I", "-S", ordering.__file__, self._address]
+        stand_in = ["-I", "-S", fork_client.__file__, self._address]
         return [sys.executable, *([] if WINDOWS else stand_in)]
 
 
 @contextmanager
-def nursery_with(imports, variables=None):
+def start_fork_server(imports, variables=None):
     """`imports` is code that starts no thread, and `variables` the environment that it sees."""
     if WINDOWS:
-        yield Nursery(None)
+        yield ForkServer(None)
         return
     with ExitStack() as stack:
         address = f"{stack.enter_context(tempfile.TemporaryDirectory())}/nursery"
         with socket.create_server(address, family=socket.AF_UNIX) as listener:
-            script, number = Path(__file__).with_name("forking.py"), listener.fileno()
+            script, number = Path(__file__).with_name("fork_server_main.py"), listener.fileno()
             command = [sys.executable, "-P", script, str(number), imports]
             options = {"stdin": subprocess.PIPE, "pass_fds": [number], "env": variables}
             stack.enter_context(subprocess.Popen(command, **options))
-        yield Nursery(address)
+        yield ForkServer(address)

@@ -1,4 +1,4 @@
-"""An app that is ended during a long step: ending_app.py STORE. It prints what happens."""
+"""An app that is ended during a long step: terminated_app.py STORE. It prints what happens."""
 
 import asyncio
 import os

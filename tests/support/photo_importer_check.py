@@ -9,7 +9,7 @@ from collections import Counter
 import psutil
 
 from support.chaos import scaled
-from support.families import assert_gone
+from support.process_checks import assert_gone
 
 FILES, KILLS, AT_ONCE = scaled(200, 2000), scaled(2, 20), 8
 

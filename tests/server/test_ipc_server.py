@@ -13,8 +13,8 @@ from quietwork_proto import control_pb2_grpc, dial_async, find_endpoint
 from quietwork_proto.channels import OPTIONS, channel_to
 from quietwork_proto.v1 import agent_pb2, agent_pb2_grpc
 from support.folders import write
-from support.needs import WINDOWS, windows_lacks
 from support.runtimes import open_workspace
+from support.skips import WINDOWS, windows_lacks
 
 
 def app(workspace):

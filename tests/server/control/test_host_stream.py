@@ -6,8 +6,8 @@ from quietwork.testing import ManualClock
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
 from quietwork_server.serving import serve_without_notes
+from support.commands import serving
 from support.folders import write
-from support.processes import serving
 
 
 async def test_a_host_that_stalls_loses_no_run_and_its_late_answers_change_nothing(root):

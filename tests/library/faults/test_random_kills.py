@@ -13,15 +13,15 @@ from uuid import uuid4
 
 import pytest
 
-from library.faults.importing_app import TICK
+from library.faults.resuming_app import TICK
 from quietwork import connect
 from quietwork.calling.portal import enter_on_thread
 from quietwork.durations import parse_duration
 from support.chaos import repeats, scaled
-from support.ledger import Ledger, everything
-from support.nursery import nursery_with
+from support.fork_server import start_fork_server
+from support.kill_log import KillLog, all_runs
 
-APP = Path(__file__).with_name("importing_app.py")
+APP = Path(__file__).with_name("resuming_app.py")
 IMPORTS = """
 import anyio._backends._asyncio, concurrent.futures.thread, contextlib, pkgutil, pydantic.fields
 import quietwork.connecting.client, quietwork.processes.pool, quietwork.runner
@@ -42,19 +42,19 @@ CASES = {
 class Storm:
     """Each blow kills once, and returns what it killed."""
 
-    def __init__(self, nursery, store, runs, portal, *, kind, seed):
-        self.nursery, self.store, self.runs, self.portal = nursery, store, runs, portal
-        self.kind, self.chance, self.ledger = kind, random.Random(seed), Ledger()
+    def __init__(self, fork_server, store, runs, portal, *, kind, seed):
+        self.fork_server, self.store, self.runs, self.portal = fork_server, store, runs, portal
+        self.kind, self.chance, self.ledger = kind, random.Random(seed), KillLog()
         self.imports, self.live, self.cancelled = [], [], set()
 
     @contextmanager
     def killing(self, mode):
-        with self.nursery.start([APP, mode, self.store], stderr=subprocess.STDOUT) as process:
+        with self.fork_server.start([APP, mode, self.store], stderr=subprocess.STDOUT) as process:
             try:
                 yield process
             finally:
                 process.kill()
-                self.ledger.hear_the_rest(process)
+                self.ledger.read_to_end(process)
 
     def app(self):
         meddles, victim = self.chance.random() < 0.2, self.chance.choice(self.live)
@@ -62,7 +62,7 @@ class Storm:
             if self.kind == "processes":
                 self.until_a_worker_is_busy(app)
             else:
-                self.ledger.until_a_random_moment(app, self.chance, 50)
+                self.ledger.read_until_random_moment(app, self.chance, 50)
             meddling = other.submit(self.portal.call, self.meddle, victim) if meddles else None
             time.sleep(self.chance.uniform(0, 0.01) * meddles)
         meddling and meddling.result()
@@ -80,7 +80,7 @@ class Storm:
     def client(self):
         is_open = self.chance.random() < 0.3
         with self.app_left_alive() if is_open else nullcontext(), self.killing("visit") as client:
-            self.ledger.until_a_random_moment(client, self.chance, 2)
+            self.ledger.read_until_random_moment(client, self.chance, 2)
             time.sleep(self.chance.uniform(0, 0.01))
         return f"client of `connect`, with the app {'open' if is_open else 'closed'}"
 
@@ -91,18 +91,18 @@ class Storm:
 
     @contextmanager
     def app_left_alive(self):
-        with self.nursery.start([APP, "work", self.store], stderr=subprocess.STDOUT) as app:
+        with self.fork_server.start([APP, "work", self.store], stderr=subprocess.STDOUT) as app:
             try:
-                self.ledger.until_a_random_moment(app, self.chance, 1)
+                self.ledger.read_until_random_moment(app, self.chance, 1)
                 yield app
             finally:
                 app.stdin.close()
-                self.ledger.hear_the_rest(app)
+                self.ledger.read_to_end(app)
         assert app.returncode == 0
 
     def until_a_worker_is_busy(self, app):
-        own = self.ledger.until_a_random_moment(app, self.chance, 1)
-        return self.ledger.until_a_random_moment(app, self.chance, 8, of=lambda pid: pid != own)
+        own = self.ledger.read_until_random_moment(app, self.chance, 1)
+        return self.ledger.read_until_random_moment(app, self.chance, 8, of=lambda pid: pid != own)
 
     async def submit(self):
         run = await self.runs.submit("import", {"processes": self.kind == "processes"})
@@ -114,30 +114,30 @@ class Storm:
             self.cancelled.add(victim)
 
     async def check_and_refill(self):
-        live = await everything(self.runs, state=UNFINISHED)
+        live = await all_runs(self.runs, state=UNFINISHED)
         assert {run.parent for run in live} <= {None, *(run.id for run in live)}, "an orphan"
         self.live = [run.id for run in live if run.task == "import"]
         if len(self.live) < AT_ONCE:
             self.live += await asyncio.gather(*(self.submit() for _ in range(AT_ONCE)))
 
     def finish(self):
-        with self.nursery.start([APP, "finish", self.store], stderr=subprocess.STDOUT) as app:
-            self.ledger.hear_the_rest(app)
+        with self.fork_server.start([APP, "finish", self.store], stderr=subprocess.STDOUT) as app:
+            self.ledger.read_to_end(app)
         assert app.returncode == 0
-        return self.portal.call(everything, self.runs)
+        return self.portal.call(all_runs, self.runs)
 
 
 @pytest.fixture(scope="module")
-def nursery():
-    with nursery_with(IMPORTS) as nursery:
-        yield nursery
+def fork_server():
+    with start_fork_server(IMPORTS) as fork_server:
+        yield fork_server
 
 
 @pytest.mark.parametrize(
     ("kind", "seed"), [(kind, n) for kind in CASES for n in range(scaled(1, CASES[kind][0]))]
 )
 def test_no_finished_step_runs_twice_and_no_child_is_doubled_or_orphaned(
-    request, tmp_path, nursery, kills, kind, seed
+    request, tmp_path, fork_server, kills, kind, seed
 ):
     store = str(tmp_path / "runs.db")
     if kind == "redis":
@@ -145,7 +145,7 @@ def test_no_finished_step_runs_twice_and_no_child_is_doubled_or_orphaned(
         store = f"{url}?namespace={uuid4().hex}&heartbeat=100ms&dead_after=1s"
     blows = [blow for blow, full in CASES[kind][1].items() for _ in range(repeats(2, full))]
     with enter_on_thread(connect(store)) as (client, portal):
-        storm = Storm(nursery, store, client.runs, portal, kind=kind, seed=seed)
+        storm = Storm(fork_server, store, client.runs, portal, kind=kind, seed=seed)
         storm.chance.shuffle(blows)
         for blow in blows:
             portal.call(storm.check_and_refill)
