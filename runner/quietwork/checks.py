@@ -8,10 +8,10 @@ from typing import Any
 
 from quietwork.errors import InvalidInput, escape_surrogates
 
-LONGEST_NAME = 200
+MAX_NAME_LENGTH = 200
 MAX_JSON_BYTES = 1_000_000
 MAX_STEP_RESULT_BYTES = 16_000_000
-DEEPEST_JSON = 150
+MAX_JSON_DEPTH = 150
 MAX_PAGE_SIZE = 1000
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
@@ -20,8 +20,8 @@ _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",",
 def check_name(value: object, field: str) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InvalidInput(f"{field}: expected some text, got {value!r}")
-    if len(value) > LONGEST_NAME:
-        raise InvalidInput(f"{field}: at most {LONGEST_NAME} characters, got {len(value)}")
+    if len(value) > MAX_NAME_LENGTH:
+        raise InvalidInput(f"{field}: at most {MAX_NAME_LENGTH} characters, got {len(value)}")
     if "\0" in value or escape_surrogates(value) != value:
         raise InvalidInput(f"{field}: {value!r} is not valid text")
     return value
@@ -100,14 +100,14 @@ def to_json(value: Any, field: str, *, limit: int = MAX_JSON_BYTES, by_alias: bo
         raise InvalidInput(
             f"{field}: {size:,} bytes of JSON is past the limit of {limit // 1_000_000} MB"
         )
-    if text.count("[") + text.count("{") > DEEPEST_JSON and _is_too_deep(text):
-        raise InvalidInput(f"{field}: it is nested more than {DEEPEST_JSON} deep")
+    if text.count("[") + text.count("{") > MAX_JSON_DEPTH and _is_too_deep(text):
+        raise InvalidInput(f"{field}: it is nested more than {MAX_JSON_DEPTH} deep")
     return text
 
 
 def _is_too_deep(text: str) -> bool:
     level = [json.loads(text)]
-    for _ in range(DEEPEST_JSON):
+    for _ in range(MAX_JSON_DEPTH):
         parts = (
             it.values() if type(it) is dict else it for it in level if type(it) in (dict, list)
         )

@@ -15,9 +15,9 @@ from typing import Protocol
 from quietwork.durations import from_ms
 
 # A closed lid stops the monotonic clock, so look at the wall clock again soon.
-LONGEST_NAP = 10.0
+MAX_SLEEP = 10.0
 # Wall time that gains or loses this many seconds on awake time has jumped.
-SMALLEST_JUMP = 1.0
+MIN_JUMP = 1.0
 RETURNED_WITHIN = 120.0
 # Deadlines are sums of floats, so "now" has to be a little wide.
 EPSILON = 1e-6
@@ -87,20 +87,20 @@ class JumpDetector:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._lead = self._measure()
+        self._offset = self._measure()
         self._earlier: deque[float] = deque(maxlen=20)
         self.has_returned = False
         """The latest jump has undone an earlier one forward, so the time between was wrong."""
 
     def jumped(self) -> bool:
         """Whether the wall clock has jumped since the last time this said so."""
-        lead = self._measure()
-        if abs(lead - self._lead) < SMALLEST_JUMP:
+        offset = self._measure()
+        if abs(offset - self._offset) < MIN_JUMP:
             return False
-        is_known = any(abs(lead - earlier) < RETURNED_WITHIN for earlier in self._earlier)
-        self.has_returned = is_known and lead < self._lead
-        self._earlier.append(self._lead)
-        self._lead = lead
+        is_known = any(abs(offset - earlier) < RETURNED_WITHIN for earlier in self._earlier)
+        self.has_returned = is_known and offset < self._offset
+        self._earlier.append(self._offset)
+        self._offset = offset
         return True
 
     def _measure(self) -> float:
@@ -113,17 +113,17 @@ class WallTimer:
     def __init__(self, clock: Clock, instant: datetime, callback: Callable[[], None]) -> None:
         self._clock, self._instant, self._callback = clock, instant, callback
         self._jumps = JumpDetector(clock)
-        self._nap()
+        self._sleep()
 
     def cancel(self) -> None:
         self._timer.cancel()
 
-    def _nap(self) -> None:
+    def _sleep(self) -> None:
         left = (self._instant - self._clock.now()).total_seconds()
-        self._timer = self._clock.call_later(max(0.0, min(left, LONGEST_NAP)), self._look)
+        self._timer = self._clock.call_later(max(0.0, min(left, MAX_SLEEP)), self._check)
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         if self._clock.now() >= self._instant or self._jumps.jumped():
             self._callback()
         else:
-            self._nap()
+            self._sleep()

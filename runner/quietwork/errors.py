@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-LONGEST_ERROR = 2000
+MAX_ERROR_LENGTH = 2000
 
 
 class QuietworkError(Exception):
@@ -87,8 +87,8 @@ def describe_failure(error: BaseException) -> str:
         text = f"ExecutionFailed: {error}"
     else:
         name = (InvalidInput if isinstance(error, NotStorable) else type(error)).__name__
-        text = f"ExecutionFailed: {name}: {message_of(error)[:LONGEST_ERROR]}".removesuffix(": ")
-    return escape_surrogates(text[:LONGEST_ERROR])
+        text = f"ExecutionFailed: {name}: {message_of(error)[:MAX_ERROR_LENGTH]}".removesuffix(": ")
+    return escape_surrogates(text[:MAX_ERROR_LENGTH])
 
 
 def for_log(error: BaseException) -> BaseException:
@@ -97,7 +97,7 @@ def for_log(error: BaseException) -> BaseException:
     while len(chain) < 20 and (cause := chain[-1].__cause__ or chain[-1].__context__):
         chain.append(cause)
     chain += getattr(error, "exceptions", ()) if isinstance(error, BaseExceptionGroup) else ()
-    if all(len(message_of(each)) <= 10 * LONGEST_ERROR for each in chain):
+    if all(len(message_of(each)) <= 10 * MAX_ERROR_LENGTH for each in chain):
         return error
     return ExecutionFailed(describe_failure(error)).with_traceback(error.__traceback__)
 

@@ -130,9 +130,11 @@ class TaskRunner:
 
         def register(function: Callable[..., Any]) -> Task[Any, Any]:
             name, parts = options.name, self._parts
-            signature, elsewhere = Signature(name, function), None
+            signature, execute_in_worker = Signature(name, function), None
             if options.process:
-                elsewhere = partial(parts.pool.execute, importing.address_of(function, name))
+                execute_in_worker = partial(
+                    parts.pool.execute, importing.address_of(function, name)
+                )
             if options.schedule is not None:
                 signature.dump({})  # A schedule passes no arguments, so it must need none.
             kind: Kind = "on_demand" if options.schedule is None else "scheduled"
@@ -141,7 +143,7 @@ class TaskRunner:
                     name=name,
                     function=function,
                     threaded=not options.process and needs_thread(function),
-                    elsewhere=elsewhere,
+                    execute_in_worker=execute_in_worker,
                     signature=signature,
                     stats=TaskStats(name, kind, parts.monitor),
                     options=options,

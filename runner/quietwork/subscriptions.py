@@ -9,7 +9,7 @@ from typing import Generic, Self, TypeVar
 
 T = TypeVar("T")
 
-PER_TURN = 250
+ITEMS_PER_LOOP_TURN = 250
 """Of many like things, how many the loop deals with before it lets other work go on."""
 
 
@@ -82,10 +82,10 @@ class Feed(Generic[T]):
                 subscription.close()
 
 
-async def in_turns(items: Iterable[T]) -> AsyncIterator[T]:
+async def yielding_to_loop(items: Iterable[T]) -> AsyncIterator[T]:
     for count, item in enumerate(items, 1):
         yield item
-        if not count % PER_TURN:
+        if not count % ITEMS_PER_LOOP_TURN:
             await asyncio.sleep(0)
 
 

@@ -53,26 +53,26 @@ class ManualClock:
         self._patience = parse_duration(patience, "patience").total_seconds()
         # In microseconds. Wall time is awake time plus the lead.
         self._awake = 0
-        self._lead = to_ms(parse_instant(start, "start")) * 1000
+        self._offset = to_ms(parse_instant(start, "start")) * 1000
         self._awake_timers: list[tuple[int, int, _Timer]] = []
         self._wall_timers: list[tuple[int, int, _Timer]] = []
         self._serial = itertools.count()
         # Each piece of work, with the real time at which to stop waiting for it.
         self._work: list[tuple[Work, float]] = []
-        self._stirred = False
+        self._was_used = False
 
     def now(self) -> datetime:
-        return from_ms((self._awake + self._lead) // 1000)
+        return from_ms((self._awake + self._offset) // 1000)
 
     async def advance(self, duration: Duration) -> None:
         """Let awake time pass. Everything that falls due on the way runs to rest."""
         target = self._awake + parse_duration(duration) // _MICROSECOND
-        await self._rest()
+        await self._wait_until_idle()
         while (soonest := self._soonest()) is not None and soonest <= target:
             self._awake = max(self._awake, soonest)
             self._fire(self._awake_timers, self._awake)
-            self._fire(self._wall_timers, self._awake + self._lead)
-            await self._rest()
+            self._fire(self._wall_timers, self._awake + self._offset)
+            await self._wait_until_idle()
         self._awake = max(self._awake, target)
 
     async def suspend(self, duration: Duration) -> None:
@@ -97,7 +97,7 @@ class ManualClock:
         )
 
     def track(self, work: Work, *, may_hang: bool) -> None:
-        self._stirred = True
+        self._was_used = True
         if len(self._work) % 1000 == 999:
             self._forget_finished()
         self._work.append((work, time.monotonic() + (self._patience if may_hang else 60)))
@@ -105,9 +105,9 @@ class ManualClock:
     def _arm(
         self, timers: list[tuple[int, int, _Timer]], due: int, callback: Callable[[], None]
     ) -> Timer:
-        self._stirred = True
+        self._was_used = True
         timer = _Timer(callback)
-        if due <= self._awake + (self._lead if timers is self._wall_timers else 0):
+        if due <= self._awake + (self._offset if timers is self._wall_timers else 0):
             asyncio.get_running_loop().call_soon(timer.fire)
         else:
             heapq.heappush(timers, (due, next(self._serial), timer))
@@ -115,11 +115,11 @@ class ManualClock:
 
     def _soonest(self) -> int | None:
         dues = []
-        for timers, lead in ((self._awake_timers, 0), (self._wall_timers, self._lead)):
+        for timers, offset in ((self._awake_timers, 0), (self._wall_timers, self._offset)):
             while timers and timers[0][2].callback is None:
                 heapq.heappop(timers)
             if timers:
-                dues.append(timers[0][0] - lead)
+                dues.append(timers[0][0] - offset)
         return min(dues, default=None)
 
     def _fire(self, timers: list[tuple[int, int, _Timer]], until: float) -> None:
@@ -130,26 +130,26 @@ class ManualClock:
             timer.fire()
 
     async def _jump(self, microseconds: int) -> None:
-        await self._rest()
-        self._lead += microseconds
+        await self._wait_until_idle()
+        self._offset += microseconds
         self._fire(self._wall_timers, float("inf"))
-        await self._rest()
+        await self._wait_until_idle()
 
-    async def _rest(self) -> None:
+    async def _wait_until_idle(self) -> None:
         quiet = turns = 0
         while quiet < _QUIET_TURNS:
-            self._stirred = False
+            self._was_used = False
             self._forget_finished()
             busy = self._busy()
             turns = turns + 1 if busy else 0
             await asyncio.sleep(0.001 if turns > 200 else 0)
-            quiet = 0 if busy or self._stirred else quiet + 1
+            quiet = 0 if busy or self._was_used else quiet + 1
 
     def _busy(self) -> bool:
         now, busy = time.monotonic(), False
-        for place, (work, deadline) in enumerate(self._work):
+        for index, (work, deadline) in enumerate(self._work):
             if work.is_waiting:  # Its patience starts afresh when it wakes.
-                self._work[place] = work, now + self._patience
+                self._work[index] = work, now + self._patience
             else:
                 busy = busy or now < deadline
         return busy
@@ -183,7 +183,7 @@ async def check_replay(task: "Task[..., R]", /, **arguments: Any) -> R:
             replace(
                 known,
                 threaded=needs_thread(known.function),
-                elsewhere=None,
+                execute_in_worker=None,
                 stats=TaskStats(known.name, "on_demand", parts.monitor),
                 journal=partial(CheckingJournal, problems=problems),
                 options=options,

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from quietwork.checks import MAX_PAGE_SIZE
 from quietwork.engine.components import Components
-from quietwork.engine.health_warnings import held_for, holdup, instant_in_words
+from quietwork.engine.health_warnings import blocking_reason, explain_backlog, format_instant
 from quietwork.errors import pluralize
 from quietwork.health import TaskHealth
 from quietwork.runs.model import FOLLOWS, Run, RunFilter
@@ -21,7 +21,7 @@ _SKIPPED = {
     "question": "skipped: another run is waiting for an answer",
     "queue_full": "skipped: the queue was full",
 }
-_HELD = {
+_QUEUED_BECAUSE = {
     "on_battery": "waiting for mains power",
     "retry": "waiting to be retried",
     "crashed": "to be run again after a crash",
@@ -29,7 +29,7 @@ _HELD = {
     FOLLOWS: "waiting for the run before it with its dedupe key",
 }
 
-_PUT_OFF = {"on_battery": "mains power", "retry": "its next attempt", "deferred": "its `defer`"}
+_DELAYED_FOR = {"on_battery": "mains power", "retry": "its next attempt", "deferred": "its `defer`"}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -64,9 +64,13 @@ async def explain(parts: Components, task: str, limit: int) -> Explanation:
         parts.registry.get(task)
         health = parts.health().task(task)
         summary, next_slot = _summary(health, schedules, parts), health.next_run
-        sentences = [summary, await _held_by(parts, health), _waiting_bodies(parts, task)]
+        sentences = [
+            summary,
+            await _why_not_started(parts, health),
+            _waiting_for_children(parts, task),
+        ]
         summary = " ".join(filter(None, sentences))
-    slots = tuple(_account(run, parts) for run in runs)
+    slots = tuple(_describe_run(run, parts) for run in runs)
     return Explanation(task=task, summary=summary, slots=slots, next_slot=next_slot)
 
 
@@ -82,20 +86,20 @@ def waits_for(run: Run, parts: Components | None) -> str:
         return "the run before it with its dedupe key"
     now = parts.clock.now() if parts else datetime.now(UTC)
     if run.due_at and run.due_at > now:
-        what = _PUT_OFF.get(run.cause or "", "the end of its delay")
-        return f"{what}, until {instant_in_words(run.due_at, now)}"
+        what = _DELAYED_FOR.get(run.cause or "", "the end of its delay")
+        return f"{what}, until {format_instant(run.due_at, now)}"
     if parts and isinstance(task := parts.registry.tasks.get(run.task), TaskDefinition):
-        return held_for(task, parts.executor, now)
+        return blocking_reason(task, parts.executor, now)
     return ""
 
 
-def _waiting_bodies(parts: Components, task: str) -> str:
-    places = parts.executor.places
-    count = sum(attempt.task.name == task for attempt in places.attempts - places.held)
+def _waiting_for_children(parts: Components, task: str) -> str:
+    limiter = parts.executor.limiter
+    count = sum(attempt.task.name == task for attempt in limiter.attempts - limiter.active)
     return f"{pluralize(count, 'run')} waiting for other runs, and holding no place." * bool(count)
 
 
-async def _held_by(parts: Components, health: TaskHealth) -> str:
+async def _why_not_started(parts: Components, health: TaskHealth) -> str:
     task, due = parts.registry.get(health.name), health.queue_depth
     if due and health.kind != "event":
         wanted = RunFilter(task=health.name, states=["queued"], limit=MAX_PAGE_SIZE)
@@ -108,7 +112,7 @@ async def _held_by(parts: Components, health: TaskHealth) -> str:
         return f"{pluralize(due, 'run')} waiting for {health.waits_for}."
     if not parts.scheduler.firing and health.kind != "event":
         return f"{pluralize(due, 'run')} will start when the app, or `quietwork serve`, next runs."
-    if words := holdup(task, parts.executor.places, due):
+    if words := explain_backlog(task, parts.executor.limiter, due):
         return words
     if parts.shared and health.kind != "event":
         return f"{pluralize(due, 'run')} not started yet. Other workers may hold its places."
@@ -139,7 +143,7 @@ def _summary(health: TaskHealth, schedules: list[Schedule], parts: Components) -
     return " ".join(sentences)
 
 
-def _account(run: Run, parts: Components) -> SlotAccount:
+def _describe_run(run: Run, parts: Components) -> SlotAccount:
     slots = pluralize(run.missed, "slot")
     outcome: str = run.state
     if run.state == "skipped":
@@ -152,10 +156,10 @@ def _account(run: Run, parts: Components) -> SlotAccount:
             text += " after waiting on battery" if run.cause == "on_battery" else ""
         elif run.state == "waiting":
             text = "waiting for an answer: see `quietwork questions list`"
-        elif run.state == "queued" and run.cause in _HELD:
-            outcome, text = run.cause, _HELD[run.cause]
+        elif run.state == "queued" and run.cause in _QUEUED_BECAUSE:
+            outcome, text = run.cause, _QUEUED_BECAUSE[run.cause]
             if run.cause == "deferred" and run.due_at:
-                text += f" until {instant_in_words(run.due_at, parts.clock.now())}"
+                text += f" until {format_instant(run.due_at, parts.clock.now())}"
         elif run.cause == "parent":
             text += " with the run that spawned it"
         elif not run.due_at and (awaited := waits_for(run, parts)):

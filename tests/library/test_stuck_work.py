@@ -122,7 +122,7 @@ async def test_a_renamed_task_and_a_full_queue_are_told_of(tmp_path, clock, monk
         await clock.advance(0)
         assert runner.health().healthy
 
-        monkeypatch.setattr("quietwork.runs.transitions.MOST_QUEUED", 3)
+        monkeypatch.setattr("quietwork.runs.transitions.MAX_QUEUED", 3)
         await asyncio.gather(*(task.submit(delay="1m") for _ in range(3)))
         assert "limit of 3 queued runs" in warning(runner, "queue_full")
 

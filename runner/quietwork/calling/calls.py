@@ -65,17 +65,15 @@ class Call:
     def is_waiting(self) -> bool:
         return self.waits > 0
 
-    def executes_in(self, strand: object) -> bool:
+    def executes_in(self, task_or_thread: object) -> bool:
         """Whether this task, or the thread with this number, is the function's own."""
-        return strand is not None and strand in (self._task, self._thread)
+        return task_or_thread is not None and task_or_thread in (self._task, self._thread)
 
     def cancel(self) -> None:
         """Ask it to stop. A thread cannot be interrupted, and runs on."""
         if self._task is not None and not self._cancelled:
             self._task.cancel()
-        elif self._shared_work is not None and STEP_THREADS.give_up_on(
-            self._shared_work, self.run_id
-        ):
+        elif self._shared_work is not None and STEP_THREADS.abandon(self._shared_work, self.run_id):
             self.error = asyncio.CancelledError()
             self._end()
         self._cancelled = True
@@ -176,26 +174,26 @@ class ActiveCalls:
         self._clock = clock
         self.on_interrupt: Callable[[], None] = lambda: None
         """Called when Ctrl-C has been raised inside a call."""
-        self._live: set[Call] = set()
-        self.watchdog = LoopWatchdog(lambda: bool(self._live))
+        self._unfinished: set[Call] = set()
+        self.watchdog = LoopWatchdog(lambda: bool(self._unfinished))
 
     def open(self) -> None:
         """What an earlier launch abandoned is forgotten."""
-        self._live.clear()
+        self._unfinished.clear()
         self.watchdog.loop, self.watchdog.expected = asyncio.get_running_loop(), None
 
     def start(
         self, function: Callable[[], Any], *, threaded: bool, task: str, run_id: str | None = None
     ) -> Call:
         call = Call(function, threaded=threaded, task=task, run_id=run_id)
-        self._live.add(call)
+        self._unfinished.add(call)
         call.when_ended(functools.partial(self._ended, call))
         self._clock.track(call, may_hang=True)
-        self.watchdog.ask()
+        self.watchdog.ping()
         return call
 
     def _ended(self, call: Call) -> None:
-        self._live.discard(call)
+        self._unfinished.discard(call)
         if call.interrupted:
             self.on_interrupt()
 
@@ -203,11 +201,11 @@ class ActiveCalls:
         """Give them this much real time to end, and name the tasks of those that do not."""
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while self._live:
-                    await next(iter(self._live)).ended()
-        for call in self._live:
+                while self._unfinished:
+                    await next(iter(self._unfinished)).ended()
+        for call in self._unfinished:
             call.abandon()
-        return sorted({call.task for call in self._live})
+        return sorted({call.task for call in self._unfinished})
 
 
 def _is_ctrl_c(error: BaseException) -> bool:

@@ -7,8 +7,8 @@ from quietwork.clock import SystemClock
 from quietwork.subscriptions import post
 
 # Real seconds, whatever the runner's clock.
-BEAT = 10.0
-LONGEST_SILENCE = 30.0
+PING_INTERVAL = 10.0
+MAX_SILENCE = 30.0
 
 restarting_loops: set[asyncio.AbstractEventLoop] = set()
 """Loops that are started again at once when a `sys.exit` stops them."""
@@ -20,32 +20,32 @@ class LoopWatchdog:
         self.loop: asyncio.AbstractEventLoop | None = None
         """Set while the runner is open."""
         self.expected: float | None = None
-        self._beat: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None
 
     def stop(self) -> None:
         self.loop = None
-        if self._beat is not None:
-            self._beat.cancel()
+        if self._timer is not None:
+            self._timer.cancel()
 
-    def ask(self) -> None:
+    def ping(self) -> None:
         """Have the loop answer now, and at each beat for as long as it is busy."""
         if self.expected is None and (loop := self.loop) is not None:
             self.expected = SystemClock.awake()
-            post(loop, self._answer, loop, True)
+            post(loop, self._pong, loop, True)
 
-    def trouble(self) -> str:
+    def problem(self) -> str:
         if (loop := self.loop) is None:
             return ""
         if not (loop.is_running() or loop in restarting_loops):
             return "has stopped"
-        self.ask()
+        self.ping()
         silence = SystemClock.awake() - (self.expected or SystemClock.awake())
-        return f"has been blocked for {silence:.0f} s" if silence > LONGEST_SILENCE else ""
+        return f"has been blocked for {silence:.0f} s" if silence > MAX_SILENCE else ""
 
-    def _answer(self, loop: asyncio.AbstractEventLoop, first: bool = False) -> None:
+    def _pong(self, loop: asyncio.AbstractEventLoop, first: bool = False) -> None:
         if loop is not self.loop:
             return
         self.expected = None
         if first or self._is_busy():  # Once more at first, or each quick body would cost a post.
-            self.expected = SystemClock.awake() + BEAT
-            self._beat = loop.call_later(BEAT, self._answer, loop)
+            self.expected = SystemClock.awake() + PING_INTERVAL
+            self._timer = loop.call_later(PING_INTERVAL, self._pong, loop)

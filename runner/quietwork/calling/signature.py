@@ -35,7 +35,7 @@ class Signature:
             p for p in parameters[1:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         ]
         self._positional = [p for p in self._parameters if p.kind is p.POSITIONAL_ONLY]
-        self._by_place = [p.name for p in self._parameters if p.kind is not p.KEYWORD_ONLY]
+        self._positional_names = [p.name for p in self._parameters if p.kind is not p.KEYWORD_ONLY]
         # A name that is defined further down its module is looked up again at the first submit.
         with suppress(NameError):
             self._built = self._adapter(final=False) if self._parameters else None
@@ -44,19 +44,19 @@ class Signature:
         """The arguments of a call, by name."""
         if not args:
             return kwargs
-        if len(args) > len(names := self._by_place):
+        if len(args) > len(names := self._positional_names):
             raise InvalidInput(f'arguments: "{self._task}" takes {len(names)}, not {len(args)}')
-        placed = dict(zip(names, args, strict=False))
-        if kwargs and (twice := placed.keys() & kwargs.keys()):
+        positional = dict(zip(names, args, strict=False))
+        if kwargs and (twice := positional.keys() & kwargs.keys()):
             raise InvalidInput(f"arguments.{twice.pop()}: it is given twice")
-        return placed | kwargs
+        return positional | kwargs
 
     def bind(self, function: Callable[..., Any], context: object, text: str) -> Callable[[], Any]:
         arguments = self.load(text)
         if not self.takes_context:
             return function
-        placed = [arguments.pop(p.name, p.default) for p in self._positional]
-        return partial(function, context, *placed, **arguments)
+        positional = [arguments.pop(p.name, p.default) for p in self._positional]
+        return partial(function, context, *positional, **arguments)
 
     def dump(self, arguments: Any) -> str:
         """The arguments as they are stored, if the body could be called with them."""

@@ -6,9 +6,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-MOST_AT_ONCE = 64
+MAX_THREADS = 64
 # Real seconds.
-LINGER = 1.0
+IDLE_SECONDS = 1.0
 
 Work = Callable[[], None]
 
@@ -27,12 +27,12 @@ class StepThreads:
         Owners take turns, so that one run with many steps does not hold up the others.
         """
         with self._lock:
-            if len(self._counted) >= MOST_AT_ONCE:
+            if len(self._counted) >= MAX_THREADS:
                 self._waiting.setdefault(owner, {})[work] = None
             else:
                 self._begin(work)
 
-    def give_up_on(self, work: Work, owner: object) -> bool:
+    def abandon(self, work: Work, owner: object) -> bool:
         """Return True if it had not begun, and now never will."""
         with self._lock:
             if work in (its := self._waiting.get(owner, {})):
@@ -77,7 +77,7 @@ class StepThreads:
 
     def _release(self, work: Work | None) -> None:
         self._counted.discard(work)
-        while self._waiting and len(self._counted) < MOST_AT_ONCE:
+        while self._waiting and len(self._counted) < MAX_THREADS:
             owner, its = next(iter(self._waiting.items()))
             try:
                 self._begin(following := next(iter(its)))
@@ -90,7 +90,7 @@ class StepThreads:
     def _serve(self, inbox: queue.SimpleQueue[Work]) -> None:
         while True:
             try:
-                self._local.work = inbox.get(timeout=LINGER)
+                self._local.work = inbox.get(timeout=IDLE_SECONDS)
             except queue.Empty:
                 with self._lock:
                     if inbox in self._idle:  # Otherwise work is on its way.

@@ -11,29 +11,29 @@ from quietwork.subscriptions import post
 class Waker:
     """Wakes one sleeper. A ring while nobody sleeps ends the next wait at once."""
 
-    __slots__ = ("_clock", "_loop", "_rung", "_sleeper")
+    __slots__ = ("_clock", "_loop", "_sleeper", "_woken")
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._rung = False
+        self._woken = False
         self._sleeper: asyncio.Future[None] | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def wake(self) -> None:
-        self._rung = True
+        self._woken = True
         if self._sleeper is not None and not self._sleeper.done():
             self._sleeper.set_result(None)
 
     def wake_threadsafe(self) -> None:
-        self._rung = True
+        self._woken = True
         if self._loop is not None:
             post(self._loop, self.wake)
 
     async def wait(self, *, seconds: float | None = None, until: datetime | None = None) -> None:
         """Wait for a ring, `seconds` of awake time or a wall time. It may end early."""
         self._loop = asyncio.get_running_loop()
-        if self._rung:
-            self._rung = False
+        if self._woken:
+            self._woken = False
             await asyncio.sleep(0)
             return
         timers = []
@@ -45,7 +45,7 @@ class Waker:
         try:
             await self._sleeper
         finally:
-            self._rung, self._sleeper = False, None
+            self._woken, self._sleeper = False, None
             for timer in timers:
                 timer.cancel()
 

@@ -18,7 +18,7 @@ from quietwork.connecting.direct_client import Client, DirectClient, visit
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import AlreadyOpen, InvalidInput, NotRunning
 from quietwork.runs.api import Runs
-from quietwork.runs.model import Run, altered, new_id
+from quietwork.runs.model import Run, fast_replace, new_id
 from quietwork.runs.retention import Retention
 from quietwork.runs.submission import check_labels
 from quietwork.schedules.api import Schedules
@@ -164,7 +164,7 @@ class _RemoteRuns(_Remote):
         """With an id, it can be sent again if the app dies before it answers."""
         own = new_id(self._caller.clock.now()) if id is None else None
         run: Run = await self._call("submit", *args, id=own or id, **kwargs)
-        return altered(run, duplicate=False) if run.id == own else run
+        return fast_replace(run, duplicate=False) if run.id == own else run
 
     async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()

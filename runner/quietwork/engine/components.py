@@ -10,12 +10,12 @@ from quietwork.clock import Clock
 from quietwork.errors import NotRunning
 from quietwork.events.consumer import Consumer
 from quietwork.health import Health, HealthMonitor
-from quietwork.runs.execution.battery import Power
+from quietwork.runs.execution.battery import BatteryMonitor
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.hooks import Hook, Hooks
 from quietwork.runs.model import Run
 from quietwork.runs.queue import Queue
-from quietwork.runs.registry import Absent, Registry, TaskDefinition
+from quietwork.runs.registry import Registry, TaskDefinition, UncheckedRegistry
 from quietwork.runs.retention import Retention, TrustedTime
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.schedules.scheduler import Scheduler
@@ -46,7 +46,7 @@ class Components:
         self.phase: Literal["new", "running", "stopped", "interrupted"] = "new"
         """`interrupted` means that the event loop ended without a shutdown."""
         self.paused = False
-        self.registry = Absent() if visiting else Registry()
+        self.registry = UncheckedRegistry() if visiting else Registry()
         self.health = partial(report_health, self)
         self.monitor = HealthMonitor(self.health)
         self.calls = ActiveCalls(clock)
@@ -57,7 +57,7 @@ class Components:
         """Called for each change to a run, with whether the run is new. The metrics set it."""
         self.trusted_time = TrustedTime(clock, retention)
         self.retry_storage = retry_storage = StorageRetry(clock, self.monitor)
-        self.power = Power(on_battery, store, clock, retry_storage)
+        self.battery = BatteryMonitor(on_battery, store, clock, retry_storage)
         self.scheduler = Scheduler(
             store, self.registry, clock=clock, retry_storage=retry_storage, paused=self.is_paused
         )
@@ -68,7 +68,7 @@ class Components:
             settings=settings,
             clock=clock,
             calls=self.calls,
-            power=self.power,
+            battery=self.battery,
             retry_storage=retry_storage,
             paused=self.is_paused,
             on_health=self.monitor.changed,
@@ -94,7 +94,7 @@ class Components:
         if isinstance(task, TaskDefinition):
             self.scheduler.declare(task, task.options.schedule, task.options.catch_up)
             self.executor.waker.wake_threadsafe()
-            self.executor.overdue.waker.wake_threadsafe()
+            self.executor.condition_monitor.waker.wake_threadsafe()
         else:
             self.consumers_changed.wake_threadsafe()
         self.monitor.changed()

@@ -8,7 +8,7 @@ from quietwork.engine import health_warnings
 from quietwork.engine.components import Components
 from quietwork.events.consumer import Consumer
 from quietwork.health import Health, HealthWarning, TaskHealth
-from quietwork.runs.execution.conditions import those_set
+from quietwork.runs.execution.conditions import all_conditions
 from quietwork.runs.registry import TaskDefinition
 
 
@@ -26,7 +26,7 @@ def report_health(parts: Components) -> Health:
         tasks=tasks,
         warnings=tuple(_warnings(parts, depths, next_runs)),
         paused=parts.paused,
-        conditions=needed | those_set(parts.executor.conditions),
+        conditions=needed | all_conditions(parts.executor.conditions),
     )
 
 
@@ -34,7 +34,7 @@ def _task_health(
     parts: Components, task: TaskDefinition, depth: int, next_run: datetime | None
 ) -> TaskHealth:
     health = task.stats.read(depth=depth, next_run=next_run)
-    reason = depth and health_warnings.held_for(task, parts.executor, parts.clock.now())
+    reason = depth and health_warnings.blocking_reason(task, parts.executor, parts.clock.now())
     return replace(health, waits_for=reason) if reason else health
 
 
@@ -48,11 +48,11 @@ def _warnings(
     if parts.phase != "running":
         return
     registry, executor = parts.registry, parts.executor
-    yield from health_warnings.of_the_loop(parts.calls.watchdog)
-    yield from health_warnings.of_the_tasks(registry, executor.places, depths)
-    yield from health_warnings.of_conditions(registry, executor, depths, parts.clock.now())
-    yield from health_warnings.of_the_clock(parts.scheduler.set_back())
+    yield from health_warnings.loop_warnings(parts.calls.watchdog)
+    yield from health_warnings.task_warnings(registry, executor.limiter, depths)
+    yield from health_warnings.condition_warnings(registry, executor, depths, parts.clock.now())
+    yield from health_warnings.clock_warnings(parts.scheduler.set_back())
     # Another worker may have the task, and a CLI command does not load the app's tasks.
     if parts.scheduler.firing and not parts.shared:
         wanted = {*next_runs, *(task for task, depth in depths.items() if depth)}
-        yield from health_warnings.of_strays(registry, wanted)
+        yield from health_warnings.unregistered_task_warnings(registry, wanted)

@@ -8,71 +8,75 @@ from quietwork.errors import pluralize
 from quietwork.events.consumer import Consumer
 from quietwork.health import HealthWarning
 from quietwork.runs import transitions
-from quietwork.runs.admission import needs_solitude
+from quietwork.runs.admission import must_run_alone
 from quietwork.runs.execution.concurrency import ConcurrencyLimiter
 from quietwork.runs.execution.conditions import unmet
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.registry import Registry, TaskDefinition
 
-_UNSTICK = (
+_STUCK_ADVICE = (
     "Have its body look at `run.cancelled`, or give what it calls a timeout. A restart ends it."
 )
 
 
-def of_the_loop(watchdog: LoopWatchdog) -> Iterator[HealthWarning]:
-    if trouble := watchdog.trouble():
+def loop_warnings(watchdog: LoopWatchdog) -> Iterator[HealthWarning]:
+    if problem := watchdog.problem():
         next_step = (
             "Keep its loop running, or use `in_thread()`."
             " Work that blocks belongs in a plain `def` body."
         )
-        yield HealthWarning("loop", f"No task runs: the runner's event loop {trouble}.", next_step)
+        yield HealthWarning("loop", f"No task runs: the runner's event loop {problem}.", next_step)
 
 
-def of_the_tasks(
-    registry: Registry, places: ConcurrencyLimiter, depths: Mapping[str, int]
+def task_warnings(
+    registry: Registry, limiter: ConcurrencyLimiter, depths: Mapping[str, int]
 ) -> Iterator[HealthWarning]:
     stuck = [task.name for task in registry.consumers() if task.is_stuck]
-    for task in registry.definitions() if places.hung else ():
-        is_full = places.hung[task.options.lane] and (places.free_for(task) or 0) <= 0
+    for task in registry.definitions() if limiter.abandoned else ():
+        is_full = limiter.abandoned[task.options.lane] and (limiter.free_for(task) or 0) <= 0
         if is_full and (task.stats.error or depths.get(task.name)):
             stuck.append(task.name)
     yield from filter(None, (task.losses.warning() for task in registry.consumers()))
     if stuck:
         message = f"Nothing more starts of {_some(stuck)}: what was told to stop is still going."
-        yield HealthWarning("stuck", message, _UNSTICK)
-    if circle := [f"{run.title} ({run.id})" for run in places.in_a_circle()]:
-        message = f"Runs wait for each other, or for themselves: {_some(circle)}."
+        yield HealthWarning("stuck", message, _STUCK_ADVICE)
+    if deadlocked := [f"{run.title} ({run.id})" for run in limiter.deadlocked_runs()]:
+        message = f"Runs wait for each other, or for themselves: {_some(deadlocked)}."
         yield HealthWarning("deadlock", message, "Cancel one of them.")
-    if full := [name for name, depth in depths.items() if depth >= transitions.MOST_QUEUED]:
+    if full := [name for name, depth in depths.items() if depth >= transitions.MAX_QUEUED]:
         yield HealthWarning(
             "queue_full",
-            f"The limit of {transitions.MOST_QUEUED:,} queued runs is reached for {_some(full)},"
+            f"The limit of {transitions.MAX_QUEUED:,} queued runs is reached for {_some(full)},"
             " so its submits are refused and its slots skipped.",
             "Cancel some, or raise `concurrency`.",
         )
 
 
-def of_strays(registry: Registry, wanted: Collection[str]) -> Iterator[HealthWarning]:
+def unregistered_task_warnings(
+    registry: Registry, wanted: Collection[str]
+) -> Iterator[HealthWarning]:
     """`wanted` are the tasks that have queued runs, or slots to come."""
-    if strays := [n for n in wanted if not (registry.runnable(n) or n in registry.removed)]:
+    if missing_tasks := [n for n in wanted if not (registry.runnable(n) or n in registry.removed)]:
         yield HealthWarning(
             "unregistered",
-            f"Runs or schedules wait for a task that is not registered: {_some(strays)}.",
+            f"Runs or schedules wait for a task that is not registered: {_some(missing_tasks)}.",
             "Register it under that name. If it was renamed or is gone, cancel its runs and delete"
             " its schedules.",
         )
 
 
-def of_the_clock(held: Collection[str]) -> Iterator[HealthWarning]:
-    if held:
-        message = f"The clock was set back, so {_some(held)} will not repeat the slots since then."
+def clock_warnings(active: Collection[str]) -> Iterator[HealthWarning]:
+    if active:
+        message = (
+            f"The clock was set back, so {_some(active)} will not repeat the slots since then."
+        )
         yield HealthWarning("clock", message, "If one is needed sooner, run it now.")
 
 
-def of_conditions(
+def condition_warnings(
     registry: Registry, executor: Executor, depths: Mapping[str, int], now: datetime
 ) -> Iterator[HealthWarning]:
-    for name, since in list(executor.overdue.since.items()):
+    for name, since in list(executor.condition_monitor.since.items()):
         task = registry.tasks.get(name)
         if (
             isinstance(task, TaskDefinition)
@@ -81,22 +85,24 @@ def of_conditions(
         ):
             yield HealthWarning(
                 "held_back",
-                f'"{name}" has waited since {instant_in_words(since, now)} for'
-                f" {held_for(task, executor, now)}.",
+                f'"{name}" has waited since {format_instant(since, now)} for'
+                f" {blocking_reason(task, executor, now)}.",
                 "See to that condition, or cancel its runs.",
             )
 
 
-def held_for(task: TaskDefinition, executor: Executor, now: datetime) -> str:
+def blocking_reason(task: TaskDefinition, executor: Executor, now: datetime) -> str:
     """What the task's runs wait for, however much room there is."""
     if missing := unmet(executor.conditions, task.options.needs):
         return f"the condition{'s' * (len(missing) > 1)} {_some(missing)}"
     if task.options.rate_limit and (until := executor.spent.get(task.name, now)) > now:
-        return f"its rate limit of {task.options.rate_limit}, until {instant_in_words(until, now)}"
+        return f"its rate limit of {task.options.rate_limit}, until {format_instant(until, now)}"
     return ""
 
 
-def holdup(task: TaskDefinition | Consumer[object], places: ConcurrencyLimiter, due: int) -> str:
+def explain_backlog(
+    task: TaskDefinition | Consumer[object], limiter: ConcurrencyLimiter, due: int
+) -> str:
     """For a task that has so many runs or events due."""
     if isinstance(task, Consumer):
         if not (task.stats.running or task.is_stuck):
@@ -106,27 +112,27 @@ def holdup(task: TaskDefinition | Consumer[object], places: ConcurrencyLimiter, 
             f" {task.stats.last_run:%H:%M:%S} UTC. If that hangs, restart the app, and give the"
             " task a `timeout`."
         )
-    holders = list(places.held)
-    if (free := places.free_for(task)) is not None and free <= 0:
-        holders = [a for a in holders if a.task.options.lane == task.options.lane]
+    active_attempts = list(limiter.active)
+    if (free := limiter.free_for(task)) is not None and free <= 0:
+        active_attempts = [a for a in active_attempts if a.task.options.lane == task.options.lane]
         cause = "its own `concurrency` is used up"
-    elif places.free <= 0 and not places.is_exempt(task):
-        cause = f"the runner's `concurrency` of {places.concurrency} is used up"
-    elif any(attempt.claim.strikes for attempt in holders):
-        holders = [attempt for attempt in holders if attempt.claim.strikes]
-        alone = any(needs_solitude(attempt.claim.strikes) for attempt in holders)
+    elif limiter.free <= 0 and not limiter.is_exempt(task):
+        cause = f"the runner's `concurrency` of {limiter.concurrency} is used up"
+    elif any(attempt.claim.recent_crashes for attempt in active_attempts):
+        active_attempts = [attempt for attempt in active_attempts if attempt.claim.recent_crashes]
+        alone = any(must_run_alone(attempt.claim.recent_crashes) for attempt in active_attempts)
         cause = f"runs that were cut off by a crash go {'alone' if alone else 'one at a time'}"
     else:
         return ""
-    if not holders and places.concurrency:
+    if not active_attempts and limiter.concurrency:
         runs = pluralize(due, "run")
-        return f"{runs} cannot start: what was told to stop is still going. {_UNSTICK}"
-    going = [f"{a.claim.run.title} ({a.claim.run.id})" for a in holders]
-    by = f", by {_some(going)}. Cancel one, or raise it" if going else ". Start a worker"
+        return f"{runs} cannot start: what was told to stop is still going. {_STUCK_ADVICE}"
+    running = [f"{a.claim.run.title} ({a.claim.run.id})" for a in active_attempts]
+    by = f", by {_some(running)}. Cancel one, or raise it" if running else ". Start a worker"
     return f"{pluralize(due, 'run')} cannot start: {cause}{by}."
 
 
-def instant_in_words(instant: datetime, now: datetime) -> str:
+def format_instant(instant: datetime, now: datetime) -> str:
     day = "" if instant.date() == now.date() else f"{instant:%Y-%m-%d} "
     return f"{day}{instant:%H:%M:%S} UTC"
 

@@ -12,7 +12,7 @@ from quietwork.engine.components import Components
 from quietwork.engine.store_listener import StoreListener
 from quietwork.errors import NotRunning, StorageError, describe_failure
 from quietwork.events.supervisor import Serving
-from quietwork.runs.retention import keep_tidy
+from quietwork.runs.retention import prune_old_runs
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +26,10 @@ async def store_only(parts: Components) -> AsyncIterator[None]:
     """Open the store for the length of the block, and execute nothing."""
     try:
         await parts.store.open(StoreListener(parts))
-        parts.queue.shut_because = ""
+        parts.queue.closed_reason = ""
         yield
     finally:
-        parts.queue.shut_because = "the connection is closed"
+        parts.queue.closed_reason = "the connection is closed"
         with anyio.CancelScope(shield=True):
             await parts.store.close()
         parts.queue.close()
@@ -60,7 +60,7 @@ class Lifecycle:
             with anyio.CancelScope(shield=True):
                 await parts.store.close()
             raise
-        parts.queue.shut_because = ""
+        parts.queue.closed_reason = ""
         parts.calls.open()
         if not self._stopping.is_set():
             parts.phase = "running"
@@ -116,14 +116,14 @@ class Lifecycle:
                 executing.start_soon(parts.executor.serve)
                 async with anyio.create_task_group() as services:
                     services.start_soon(parts.scheduler.serve)
-                    services.start_soon(parts.power.serve)
+                    services.start_soon(parts.battery.serve)
                     consumers = Serving(services, executing, parts.is_paused, store)
                     services.start_soon(self._serve_consumers, consumers)
                     times = parts.retention, parts.clock, parts.trusted_time
-                    services.start_soon(keep_tidy, store, *times, retry_storage)
+                    services.start_soon(prune_old_runs, store, *times, retry_storage)
                     services.start_soon(parts.app_hooks.serve, store, store, retry_storage)
                     services.start_soon(
-                        parts.executor.overdue.serve, store, retry_storage, parts.monitor
+                        parts.executor.condition_monitor.serve, store, retry_storage, parts.monitor
                     )
                     await self._stopping.wait()
                     began = anyio.current_time()
@@ -166,7 +166,7 @@ class Lifecycle:
         abandoned = await parts.calls.wait(time_left)
         for name in abandoned:
             log.warning("abandoned at shutdown, as it did not stop", extra={"task": name})
-        parts.queue.shut_because = "the runner has shut down"
+        parts.queue.closed_reason = "the runner has shut down"
         for hook in parts.extension_hooks:
             hook.close()
         parts.app_hooks.close()

@@ -25,7 +25,7 @@ class StoreListener:
     def run_changed_elsewhere(self, run: Run) -> None:
         parts = self._parts
         parts.executor.run_changed(run)
-        parts.power.run_changed(run)
+        parts.battery.run_changed(run)
         parts.queue.run_changed(run)
         self.monitor.changed()
 
@@ -49,7 +49,7 @@ class StoreListener:
         if attempt := self._parts.executor.attempt_of(run_id):
             attempt.stop("lost")
 
-    def look_again(self) -> None:
+    def check_queue(self) -> None:
         self._parts.executor.waker.wake()
         self.monitor.changed()
 

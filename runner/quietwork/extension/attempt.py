@@ -26,7 +26,7 @@ class ExternalAttempt(Protocol):
     def touch(self, ahead: float = 0) -> None:
         """Count as activity for `idle_timeout`, now or this many seconds from now."""
 
-    def in_its_name(self) -> None:
+    def act_as_function(self) -> None:
         """Count the current asyncio task as the function's, so that its waits free concurrency."""
 
     def connect_journal(self, send: Callable[[Reply], None]) -> JournalPort:

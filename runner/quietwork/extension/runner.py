@@ -130,7 +130,7 @@ class Extension:
 
     def request(self, run_id: str) -> None:
         """After `only_on_request`, let this stored run start too."""
-        self._parts.queue.ask_for(run_id)
+        self._parts.queue.request_start(run_id)
 
     async def trigger(self, task: str) -> Run:
         """Submit a `manual` run with no arguments, as a run of the task's own schedule if any."""

@@ -94,7 +94,7 @@ class _Talk:
         try:
             # A manual clock waits for the worker, and its patience begins with the body.
             self._attempt.clock.track(starting, may_hang=False)
-            with self._attempt.off_the_clock(), waiting_for_runner():
+            with self._attempt.timeouts_paused(), waiting_for_runner():
                 message = await self._begin()
             starting.finished = True
             return (message if message[0] == "ended" else await self._next())[1:]

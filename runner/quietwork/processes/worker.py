@@ -98,7 +98,7 @@ class Remote:
         self.clock: Clock = SystemClock()
         self.call: Call | None = None
         self.stopped_by: str | None = None
-        self.warned = self.is_over = False
+        self.was_told_to_stop = self.is_over = False
         self._stopped = asyncio.Event()
         self._task: asyncio.Task[Any] | None = None
         self._is_interrupted = False
@@ -134,12 +134,15 @@ class Remote:
         asyncio.run_coroutine_threadsafe(finish(), self.loop)
         return ended.result()
 
-    def warn(self) -> bool:
-        self.warned = self.stopped_by is not None
-        return self.warned
+    def should_stop(self) -> bool:
+        self.was_told_to_stop = self.stopped_by is not None
+        return self.was_told_to_stop
 
-    def executes_in(self, strand: object) -> bool:
-        return strand is not None and strand in (self._task, threading.main_thread().ident)
+    def executes_in(self, task_or_thread: object) -> bool:
+        return task_or_thread is not None and task_or_thread in (
+            self._task,
+            threading.main_thread().ident,
+        )
 
     @contextmanager
     def reporting(self) -> Iterator[Record]:

@@ -9,7 +9,7 @@ from quietwork.runs.transitions import FATAL_CRASHES
 
 
 @dataclass(slots=True, kw_only=True)
-class Room:
+class Capacity:
     """What the executor could take on now."""
 
     free: int
@@ -44,48 +44,50 @@ class Queued(NamedTuple):
     crashes: int
 
 
-def needs_solitude(crashes: int) -> bool:
+def must_run_alone(crashes: int) -> bool:
     """One more crash would fail the run, so there must be no doubt about whose crash it is."""
     return crashes >= FATAL_CRASHES - 1
 
 
 def admit(
-    ready: Iterable[Queued], room: Room, now: int, starts: Mapping[str, Sequence[int]]
+    ready: Iterable[Queued], capacity: Capacity, now: int, starts: Mapping[str, Sequence[int]]
 ) -> tuple[list[int], dict[str, int]]:
     """The numbers of the runs to start, and until when that leaves each rate limit used up.
 
     `starts` has, for each task with a rate, the times of the starts in `Rate.window`.
     """
     chosen: list[int] = []
-    free_in_lane, recovering = dict(room.free_in_lane), room.recovering
-    allowed = {task: rate.allows(starts[task], room.free, now) for task, rate in room.rates.items()}
-    shared = room.free if room.shared is None else room.shared
+    free_in_lane, recovering = dict(capacity.free_in_lane), capacity.recovering
+    allowed = {
+        task: rate.allows(starts[task], capacity.free, now) for task, rate in capacity.rates.items()
+    }
+    shared = capacity.free if capacity.shared is None else capacity.shared
     for run in sorted(ready):
-        if len(chosen) >= room.free:
+        if len(chosen) >= capacity.free:
             break
-        lane = room.lanes.get(run.task)
+        lane = capacity.lanes.get(run.task)
         if lane is None or free_in_lane.get(lane, 1) <= 0 or (run.crashes and recovering):
             continue
-        if allowed.get(run.task, 1) <= 0 or (shared <= 0 and lane not in room.exempt):
+        if allowed.get(run.task, 1) <= 0 or (shared <= 0 and lane not in capacity.exempt):
             continue
-        is_awaited = room.yields_before is None or run.task in room.awaited_tasks
-        if not (is_awaited or run.priority < (room.yields_before or 0)):
+        is_awaited = capacity.yields_before is None or run.task in capacity.awaited_tasks
+        if not (is_awaited or run.priority < (capacity.yields_before or 0)):
             continue
         # Nothing may overtake it either, or a busy runner would never fall empty.
-        if (alone := needs_solitude(run.crashes)) and (chosen or not room.empty):
+        if (alone := must_run_alone(run.crashes)) and (chosen or not capacity.empty):
             break
         recovering = recovering or run.crashes > 0
         if lane in free_in_lane:
             free_in_lane[lane] -= 1
         if run.task in allowed:
             allowed[run.task] -= 1
-        shared -= lane not in room.exempt
+        shared -= lane not in capacity.exempt
         chosen.append(run.number)
         if alone:
             break
     spent = {
         task: until
-        for task, rate in room.rates.items()
-        if allowed[task] <= 0 and (until := rate.reopens(starts[task], room.free, now))
+        for task, rate in capacity.rates.items()
+        if allowed[task] <= 0 and (until := rate.reopens(starts[task], capacity.free, now))
     }
     return chosen, spent

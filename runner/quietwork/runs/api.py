@@ -10,7 +10,7 @@ from quietwork.errors import InvalidInput, NotFound, escape_surrogates, unknown_
 from quietwork.runs import transitions
 from quietwork.runs.model import (
     DEFAULT_PRIORITY,
-    LONGEST_LOG_ENTRY,
+    MAX_LOG_ENTRY_LENGTH,
     STATES,
     UNFINISHED,
     LogEntry,
@@ -138,13 +138,13 @@ class Runs:
 
     async def retry(self, run_id: str) -> Run:
         """Queue a run that failed, timed out or was cancelled, with fresh attempts."""
-        self._queue.ask_for(check_name(run_id, "id"))
-        return await self._queue.store.revive(run_id, group_limit=self._queue.group_limit)
+        self._queue.request_start(check_name(run_id, "id"))
+        return await self._queue.store.retry_run(run_id, group_limit=self._queue.group_limit)
 
     async def correct(self, run_id: str, text: str) -> Literal["queued", "finished", "not_found"]:
         """Leave a message for the run's body."""
-        if not isinstance(text, str) or not text.strip() or len(text) > LONGEST_LOG_ENTRY:
-            raise InvalidInput(f"text: expected 1 to {LONGEST_LOG_ENTRY:,} characters")
+        if not isinstance(text, str) or not text.strip() or len(text) > MAX_LOG_ENTRY_LENGTH:
+            raise InvalidInput(f"text: expected 1 to {MAX_LOG_ENTRY_LENGTH:,} characters")
         check_name(run_id, "id")
         row = await self._queue.store.transact(
             lambda tx: transitions.correct(tx, run_id, escape_surrogates(text))

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from quietwork.health import Progress
 from quietwork.runs.model import NewRun, Run, State, StepKind
 
-MOST_LOG_ENTRIES = 10_000
+MAX_LOG_ENTRIES = 10_000
 
 EventKind: TypeAlias = Literal[
     "failed", "refused", "cancelled", "elapsed", "finished", "recovered", "forgotten"
@@ -25,7 +25,7 @@ class Claim:
     arguments: str
     settings: str | None
     corrections: list[str]
-    strikes: int
+    recent_crashes: int
     """The run's crashes since it last got further."""
     events: int
     """How many replay events are stored."""
@@ -87,7 +87,7 @@ Written: TypeAlias = Callable[[StepWrite, bool | BaseException], None]
 class Record:
     """What a body has added to its run's record since the last write."""
 
-    log: deque[tuple[datetime, str]] = field(default_factory=lambda: deque(maxlen=MOST_LOG_ENTRIES))
+    log: deque[tuple[datetime, str]] = field(default_factory=lambda: deque(maxlen=MAX_LOG_ENTRIES))
     sections: dict[str, str] = field(default_factory=dict)
     progress: Progress | None = None
     messages: int = 0
@@ -118,9 +118,9 @@ class Ending:
     """The failed children that the body had seemed to recover from, and did not."""
     crashed: bool = False
     """The process that was executing it has died."""
-    unbegun: bool = False
+    never_started: bool = False
     """Its body was never called, so a rate limit gets the start back."""
 
 
-def given_back(*, unbegun: bool = False) -> Ending:
-    return Ending("queued", counts=False, unbegun=unbegun)
+def requeued(*, never_started: bool = False) -> Ending:
+    return Ending("queued", counts=False, never_started=never_started)

@@ -25,13 +25,13 @@ UNFINISHED: tuple[State, ...] = ("queued", "running", "waiting")
 DEFAULT_PRIORITY = 5
 FOLLOWS = "follows"
 """The cause of a queued run that must not start before the run with its dedupe key has ended."""
-LONGEST_TITLE = 100
-LONGEST_LOG_ENTRY = 10_000
+MAX_TITLE_LENGTH = 100
+MAX_LOG_ENTRY_LENGTH = 10_000
 
 # Our own, as a host may seed the shared one. Asking the system each time would give up the GIL.
-_CHANCE = random.Random()
+_RANDOM = random.Random()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_CHANCE.seed)
+    os.register_at_fork(after_in_child=_RANDOM.seed)
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,20 +161,20 @@ class RunFilter:
     limit: int = 100
 
 
-def assembled(kind: type[V], fields: dict[str, Any]) -> V:
+def fast_construct(kind: type[V], fields: dict[str, Any]) -> V:
     """A value of these fields, which must be all of them. A frozen constructor is far slower."""
     object.__setattr__(value := object.__new__(kind), "__dict__", fields)
     return value
 
 
-def altered(value: V, **changes: Any) -> V:
+def fast_replace(value: V, **changes: Any) -> V:
     """As `dataclasses.replace`, at a tenth of the cost."""
-    return assembled(type(value), vars(value) | changes)
+    return fast_construct(type(value), vars(value) | changes)
 
 
 def new_id(now: datetime) -> str:
     """Ids rise with time, so that a store's index of them grows at one end."""
-    return f"{to_ms(now):011x}{_CHANCE.getrandbits(40):010x}"
+    return f"{to_ms(now):011x}{_RANDOM.getrandbits(40):010x}"
 
 
 def make_title(task: str, arguments: dict[str, Any]) -> str:
@@ -186,6 +186,6 @@ def make_title(task: str, arguments: dict[str, Any]) -> str:
     values = values or [str(value) for value in arguments.values() if type(value) in (int, float)]
     if not values:
         return task
-    title = f"{task}: {' '.join(values[0][: 2 * LONGEST_TITLE].split())}"
+    title = f"{task}: {' '.join(values[0][: 2 * MAX_TITLE_LENGTH].split())}"
     title = escape_surrogates(title)
-    return title if len(title) <= LONGEST_TITLE else title[: LONGEST_TITLE - 1] + "…"
+    return title if len(title) <= MAX_TITLE_LENGTH else title[: MAX_TITLE_LENGTH - 1] + "…"

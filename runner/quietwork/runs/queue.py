@@ -36,7 +36,7 @@ class Queue(Generic[S]):
     ) -> None:
         self._store, self._executor = store, executor
         self.registry, self.clock, self.group_limit = registry, clock, group_limit
-        self.shut_because = "the runner has not started: call this inside `async with runner:`"
+        self.closed_reason = "the runner has not started: call this inside `async with runner:`"
         self.feed = Feed[Run](backlog=10_000)
         self.followers: dict[str, list[Subscription[Run]]] = {}
         self._waiters: dict[str, list[_End]] = {}
@@ -50,20 +50,20 @@ class Queue(Generic[S]):
         return self._store
 
     def require_open(self) -> None:
-        if self.shut_because:
-            raise NotRunning(self.shut_because)
+        if self.closed_reason:
+            raise NotRunning(self.closed_reason)
 
     async def add(self, new: NewRun) -> Run:
         self._executor.waker.wake()  # Its claim then follows in the same commit.
         run = await self.store.add(new, group_limit=self.group_limit)
         if self._executor.only is not None:
-            self.ask_for(run.id)
+            self.request_start(run.id)
         return run
 
     def add_step(self, write: StepWrite, then: Written) -> None:
         if write.child is not None:
             self._executor.waker.wake()  # Its claim then follows in the same commit.
-            self.ask_for(write.child.id)
+            self.request_start(write.child.id)
         try:
             self.store.add_step(write, self.group_limit, then)
         except NotRunning as error:
@@ -89,9 +89,9 @@ class Queue(Generic[S]):
         self._rewrites.add(rewrite := asyncio.create_task(again()))
         rewrite.add_done_callback(self._rewrites.discard)
 
-    def got_further(self, claim: Claim) -> None:
+    def made_progress(self, claim: Claim) -> None:
         """Other runs that a crash cut off need not wait for it any more."""
-        claim.strikes = 0
+        claim.recent_crashes = 0
         self._executor.waker.wake()
 
     async def get(self, run_id: str) -> Run:
@@ -102,7 +102,7 @@ class Queue(Generic[S]):
     async def wait(self, run_id: str, timeout: Duration | None, *, for_result: bool = False) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
         # A body has a place to give up, and needs the run as it stands for that.
-        if current_call.get() is None and self.store.is_known_live(run_id):
+        if current_call.get() is None and self.store.is_known_unfinished(run_id):
             run = await self._end_of(run_id, seconds)
         else:
             run = await self._follow_to_its_end(run_id, seconds, for_result)
@@ -151,7 +151,7 @@ class Queue(Generic[S]):
     def waiting_for(self, run: Run, *, for_result: bool = False) -> AbstractContextManager[Turn]:
         return self._executor.waiting_for(run, for_result=for_result)
 
-    def ask_for(self, run_id: str) -> None:
+    def request_start(self, run_id: str) -> None:
         if self._executor.only is not None:
             self._executor.only.add(run_id)
             self._executor.waker.wake()

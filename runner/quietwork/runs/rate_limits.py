@@ -8,7 +8,7 @@ from quietwork.checks import check_count
 from quietwork.durations import MILLISECOND, format_duration, parse_positive
 from quietwork.errors import InvalidInput
 
-MOST_STARTS = 1_000_000
+MAX_STARTS = 1_000_000
 
 
 class Rate(NamedTuple):
@@ -39,6 +39,6 @@ class Rate(NamedTuple):
 def parse_rate(value: object) -> Rate:
     if not isinstance(value, str) or not (parts := re.fullmatch(r" *([0-9]{1,9}) */ *(.+)", value)):
         raise InvalidInput(f'rate_limit: {value!r} is not a rate. Try "10/1m" or "100/day".')
-    starts = check_count(int(parts[1]), "rate_limit", most=MOST_STARTS)
+    starts = check_count(int(parts[1]), "rate_limit", most=MAX_STARTS)
     span = f"1{parts[2]}" if parts[2].strip().isalpha() else parts[2]
     return Rate(starts, parse_positive(span, "rate_limit") // MILLISECOND)

@@ -21,7 +21,7 @@ class TaskDefinition:
     signature: Signature
     stats: TaskStats
     options: TaskOptions
-    elsewhere: Callable[[Any], Awaitable[Any]] | None = None
+    execute_in_worker: Callable[[Any], Awaitable[Any]] | None = None
     """If set, it is given the attempt, and has the body executed in another process.
 
     It returns the result as it is to be stored.
@@ -76,7 +76,7 @@ class Registry:
         return [task for task in list(self.tasks.values()) if not isinstance(task, TaskDefinition)]
 
 
-class Absent(Registry):
+class UncheckedRegistry(Registry):
     """For a process that does not know the tasks, and takes its caller's word for them."""
 
     def dump(self, task: str, arguments: object) -> str:

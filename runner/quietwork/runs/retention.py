@@ -70,7 +70,7 @@ class TrustedTime:
         return trusted
 
 
-async def keep_tidy(
+async def prune_old_runs(
     store: RunStore,
     retention: Retention,
     clock: Clock,

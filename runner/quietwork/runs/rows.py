@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from quietwork.durations import MILLISECOND, from_ms
 from quietwork.health import Progress
-from quietwork.runs.model import Failure, Run, assembled
+from quietwork.runs.model import Failure, Run, fast_construct
 from quietwork.values.arguments import read_arguments
 from quietwork.values.codec import plain_value
 
@@ -71,7 +71,7 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
         run["failures"] = _failures(row["failures"])
     if row["result"] not in (None, "null"):
         run["result"], run["_result_text"] = plain_value(row["result"]), row["result"]
-    return assembled(Run, run)
+    return fast_construct(Run, run)
 
 
 def stored_result(run: Run) -> str:

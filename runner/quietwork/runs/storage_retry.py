@@ -12,7 +12,7 @@ from quietwork.health import HealthMonitor
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-LONGEST_PAUSE = 30.0
+MAX_DELAY = 30.0
 
 
 class StorageRetry:
@@ -37,7 +37,7 @@ class StorageRetry:
                         "Unless it is damaged, work goes on by itself once it can be written.",
                     )
                 await sleep(self._clock, pause)
-                pause = min(pause * 2, LONGEST_PAUSE)
+                pause = min(pause * 2, MAX_DELAY)
         finally:
             if is_counted:
                 self._failing -= 1

@@ -6,28 +6,28 @@ from datetime import datetime
 from typing import TypeVar
 
 from quietwork.runs import transitions
-from quietwork.runs.admission import Room
+from quietwork.runs.admission import Capacity
 from quietwork.runs.claims import Claim, Claimed, Ending, Record, StepWrite, StoredStep, Written
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.rows import run_of
-from quietwork.subscriptions import in_turns
+from quietwork.subscriptions import yielding_to_loop
 
 T = TypeVar("T")
 
 # A store may stop at this many in one `update_all`, so that it is never held for long.
-MANY = 500
+UPDATE_BATCH = 500
 
 
 class RunStore(ABC):
     """A failure of the store itself raises `StorageError`."""
 
-    stops_at_many = False
+    updates_in_batches = False
 
     def may_have_queued(self) -> bool:
         """Whether a claim could find anything."""
         return True
 
-    def is_known_live(self, run_id: str) -> bool:
+    def is_known_unfinished(self, run_id: str) -> bool:
         """True only if the run is there, and its end has yet to be announced."""
         return False
 
@@ -36,7 +36,7 @@ class RunStore(ABC):
         """Apply a rule, and announce what it changed."""
 
     @abstractmethod
-    async def claim(self, room: Room) -> Claimed:
+    async def claim(self, capacity: Capacity) -> Claimed:
         """`transitions.start` the first runs that fit."""
 
     @abstractmethod
@@ -46,8 +46,10 @@ class RunStore(ABC):
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
         return run_of(*await self.transact(lambda tx: transitions.add(tx, new, group_limit)))
 
-    async def revive(self, run_id: str, *, group_limit: int) -> Run:
-        return run_of(*await self.transact(lambda tx: transitions.revive(tx, run_id, group_limit)))
+    async def retry_run(self, run_id: str, *, group_limit: int) -> Run:
+        return run_of(
+            *await self.transact(lambda tx: transitions.retry_run(tx, run_id, group_limit))
+        )
 
     async def record(self, claim: Claim, record: Record) -> None:
         await self.transact(lambda tx: transitions.record(tx, claim.run.id, claim.serial, record))
@@ -61,9 +63,14 @@ class RunStore(ABC):
         count, first, has_more = 0, None, True
         while has_more:
             rows = await self.transact(lambda tx: transitions.cancel(tx, match))
-            count, has_more = count + len(rows), self.stops_at_many and len(rows) >= MANY
+            count, has_more = (
+                count + len(rows),
+                self.updates_in_batches and len(rows) >= UPDATE_BATCH,
+            )
             first = first or (run_of(rows[0]) if rows else None)
-            async for _ in in_turns(range(len(rows))):  # Freed at once, they would hold the loop.
+            async for _ in yielding_to_loop(
+                range(len(rows))
+            ):  # Freed at once, they would hold the loop.
                 rows.pop()
         return count, first
 

@@ -9,7 +9,7 @@ from quietwork.durations import Duration, parse_duration
 from quietwork.errors import InvalidInput, unknown_name
 from quietwork.runs.model import DEFAULT_PRIORITY, NewRun, make_title, new_id
 
-MOST_LABELS = 32
+MAX_LABELS = 32
 
 OnDuplicate: TypeAlias = Literal["keep", "replace"]
 
@@ -73,6 +73,6 @@ def check_option_names(options: Mapping[str, object]) -> None:
 
 
 def check_labels(labels: object) -> dict[str, str]:
-    if not isinstance(labels, Mapping) or len(labels) > MOST_LABELS:
-        raise InvalidInput(f"labels: expected a mapping of at most {MOST_LABELS} names to text")
+    if not isinstance(labels, Mapping) or len(labels) > MAX_LABELS:
+        raise InvalidInput(f"labels: expected a mapping of at most {MAX_LABELS} names to text")
     return {check_name(k, "labels"): check_name(v, f"labels.{k}") for k, v in labels.items()}

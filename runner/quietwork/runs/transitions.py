@@ -16,20 +16,20 @@ from quietwork.runs.model import FOLLOWS, UNFINISHED, NewRun, State
 from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import Row
 
-MOST_QUEUED = 100_000
-MOST_FAILURES = 50
-MOST_CORRECTIONS = 1000
+MAX_QUEUED = 100_000
+MAX_FAILURES = 50
+MAX_CORRECTIONS = 1000
 FATAL_CRASHES = 3
 
 Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
-Tie: TypeAlias = Literal["offspring", "unhandled", "failed", "follower"]
+Relation: TypeAlias = Literal["offspring", "unhandled", "failed", "follower"]
 """`offspring` are the runs that a run has spawned, at any depth. `unhandled` leaves out a child
 whose failure its parent recovered from, with its own offspring. `failed` also leaves out those that
 did not fail, time out or end with their parent."""
 
 _RETRIABLE: tuple[State, ...] = ("failed", "timed_out", "cancelled")
-_REVIVED: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
-_REVIVED |= dict.fromkeys(
+_RETRIED: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
+_RETRIED |= dict.fromkeys(
     ("cause", "error", "ended", "forgiven", "follower", "awaiting", "excused")
 )
 
@@ -43,7 +43,7 @@ class Transaction(Protocol):
 
     def get(self, run_id: str) -> Row | None: ...
 
-    def live_with_key(self, task: str, key: str) -> Row | None: ...
+    def unfinished_with_key(self, task: str, key: str) -> Row | None: ...
 
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         """Whether there are at least so many."""
@@ -61,7 +61,9 @@ class Transaction(Protocol):
     ) -> list[Row]:
         """Change the live runs that match, without reading them first."""
 
-    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+    def update_related(
+        self, rows: list[Row], tie: Relation, states: Sequence[State], changes: Row
+    ) -> None:
         """Likewise, the runs that are tied to these."""
 
     def append(self, row: Row, record: Record) -> None:
@@ -83,29 +85,35 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
         if same["task"] != new.task:
             raise InvalidInput(f'id: "{new.id}" belongs to a run of "{same["task"]}"')
         return same, True
-    twin = tx.live_with_key(new.task, new.dedupe_key) if new.dedupe_key else None
-    if twin and not new.replaces:
-        return twin, True
+    duplicate_of = tx.unfinished_with_key(new.task, new.dedupe_key) if new.dedupe_key else None
+    if duplicate_of and not new.replaces:
+        return duplicate_of, True
     # Its steps were for the old arguments, and there is no point in waiting for it to try again.
-    is_stale = twin and twin["steps"] and (twin["state"], twin["cause"]) == ("queued", "retry")
-    if twin and (unbegun := _replaceable(tx, twin)):
+    is_stale = (
+        duplicate_of
+        and duplicate_of["steps"]
+        and (duplicate_of["state"], duplicate_of["cause"]) == ("queued", "retry")
+    )
+    if duplicate_of and (never_started := _replaceable(tx, duplicate_of)):
         changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
-        if unbegun["claims"]:  # An earlier attempt may still finish a step, with the old arguments.
-            changes |= {"claims": unbegun["claims"] + 1, "events": None}
+        if never_started[
+            "claims"
+        ]:  # An earlier attempt may still finish a step, with the old arguments.
+            changes |= {"claims": never_started["claims"] + 1, "events": None}
             # Its attempts and its delay were for the old arguments.
-            changes |= _REVIVED | {"follower": unbegun["follower"], "due": None}
-            changes |= _put_off(tx, new.delay // MILLISECOND) if new.delay else {}
-        replaced = tx.update(unbegun, changes)
+            changes |= _RETRIED | {"follower": never_started["follower"], "due": None}
+            changes |= _delayed(tx, new.delay // MILLISECOND) if new.delay else {}
+        replaced = tx.update(never_started, changes)
         if is_stale:
-            cancel(tx, {"id": twin["id"]}, "replaced")
+            cancel(tx, {"id": duplicate_of["id"]}, "replaced")
         return replaced, True
     if new.parent is not None and tx.get(new.parent) is None:
         raise InvalidInput(f'parent: no run "{new.parent}".')
-    _check_room(tx, new.task, new.group, group_limit)
-    if twin and is_stale:
-        cancel(tx, {"id": twin["id"]}, "replaced")
-    elif twin:
-        tx.update(twin, {"follower": new.id}, quietly=True)
+    _check_limits(tx, new.task, new.group, group_limit)
+    if duplicate_of and is_stale:
+        cancel(tx, {"id": duplicate_of["id"]}, "replaced")
+    elif duplicate_of:
+        tx.update(duplicate_of, {"follower": new.id}, quietly=True)
         new = replace(new, cause=FOLLOWS)
     return create(tx, new), False
 
@@ -126,7 +134,7 @@ def create(tx: Transaction, new: NewRun) -> Row:
     if new.state != "queued":
         row["ended"] = tx.now
     elif new.delay is not None:
-        row |= _put_off(tx, new.delay // MILLISECOND)
+        row |= _delayed(tx, new.delay // MILLISECOND)
     return tx.insert(row)
 
 
@@ -144,7 +152,7 @@ def start(tx: Transaction, row: Row, rate: Rate | None) -> Row:
 
 def record(tx: Transaction, run_id: str, serial: int, added: Record) -> None:
     if (row := tx.get(run_id)) and row["claims"] == serial:
-        tx.update(row, _recorded(tx, row, added), quietly=row["state"] != "running")
+        tx.update(row, _append_report(tx, row, added), quietly=row["state"] != "running")
 
 
 def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
@@ -158,27 +166,27 @@ def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
         return False
     # Most steps have neither crashes nor attempts to make up for.
     is_news = is_progress and (row["crashes"] or row["attempts"] > 1)
-    further = _got_further(row, step) if is_news else {}
+    progress = _progress_changes(row, step) if is_news else {}
     if child is None:
         if handled:
             _mark_handled(tx, handled, 1)
-        tx.count_step(row, _stepped(tx, row, step) | further, quietly=step.is_event)
+        tx.count_step(row, _append_step(tx, row, step) | progress, quietly=step.is_event)
     elif row["state"] != "running":
         return False
     elif not add(tx, child, group_limit)[1]:
-        further["children"] = (row["children"] or 0) + 1
-        tx.count_step(row, _stepped(tx, row, step) | further)
+        progress["children"] = (row["children"] or 0) + 1
+        tx.count_step(row, _append_step(tx, row, step) | progress)
     return True
 
 
 def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
     if (row := tx.get(run_id)) is None or row["claims"] != serial:
         return
-    changes = {} if ending.record is None else _recorded(tx, row, ending.record)
+    changes = {} if ending.record is None else _append_report(tx, row, ending.record)
     for event in ending.events:
-        changes |= _stepped(tx, row | changes, event)
+        changes |= _append_step(tx, row | changes, event)
     _mark_handled(tx, ending.unhandled, None)
-    if ending.unbegun:
+    if ending.never_started:
         tx.forget_start(row["task"], row["started"])
     changes["runtime"] = row["runtime"] + ending.runtime_ms
     if row["state"] != "running":  # Cancelled meanwhile. What it did still belongs in its record.
@@ -201,11 +209,11 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
     if ending.cause is not None:
         changes["cause"] = ending.cause
     if ending.delay is not None:
-        changes |= _put_off(tx, ending.delay // MILLISECOND)
+        changes |= _delayed(tx, ending.delay // MILLISECOND)
     _conclude(tx, row, changes)
     if row["children"] and ending.cause == "retry":  # Or it would meet the same failure again.
-        delay = _put_off(tx, changes["delay"]) if changes["delay"] else {}
-        tx.update_tied([row], "failed", _RETRIABLE, _REVIVED | delay)
+        delay = _delayed(tx, changes["delay"]) if changes["delay"] else {}
+        tx.update_related([row], "failed", _RETRIABLE, _RETRIED | delay)
 
 
 def crash(tx: Transaction, row: Row) -> None:
@@ -222,12 +230,12 @@ def crash(tx: Transaction, row: Row) -> None:
 
 def cancel(tx: Transaction, match: Row, cause: str | None = None) -> list[Row]:
     rows = tx.update_all(UNFINISHED, match, _cancelled(tx, cause))
-    tx.update_tied(rows, "offspring", UNFINISHED, _cancelled(tx, "parent"))
-    _let_follow(tx, rows)
+    tx.update_related(rows, "offspring", UNFINISHED, _cancelled(tx, "parent"))
+    _release_followers(tx, rows)
     return rows
 
 
-def revive(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
+def retry_run(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
     """With fresh attempts. As for `add`, a live run with its dedupe key stands in for it."""
     if (row := tx.get(run_id)) is None:
         raise NotFound(f'no run "{run_id}".')
@@ -236,12 +244,14 @@ def revive(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
             f'the run "{run_id}" is {row["state"]}.'
             " Only one that failed, timed out or was cancelled can be retried."
         )
-    if row["dedupe_key"] and (twin := tx.live_with_key(row["task"], row["dedupe_key"])):
-        return twin, True
-    _check_room(tx, row["task"], row["run_group"], group_limit)
-    revived = tx.update(row, dict(_REVIVED))
+    if row["dedupe_key"] and (
+        duplicate_of := tx.unfinished_with_key(row["task"], row["dedupe_key"])
+    ):
+        return duplicate_of, True
+    _check_limits(tx, row["task"], row["run_group"], group_limit)
+    revived = tx.update(row, dict(_RETRIED))
     if row["children"]:  # Or it would meet the same failure again.
-        tx.update_tied([row], "unhandled", _RETRIABLE, _REVIVED)
+        tx.update_related([row], "unhandled", _RETRIABLE, _RETRIED)
     return revived, False
 
 
@@ -256,17 +266,17 @@ def release(tx: Transaction, cause: str) -> None:
 
 def correct(tx: Transaction, run_id: str, text: str) -> Row | None:
     if (row := tx.get(run_id)) and row["state"] in UNFINISHED:
-        if tx.has(MOST_CORRECTIONS, "corrections_of_run", run_id):
-            raise LimitReached(f"a run takes at most {MOST_CORRECTIONS:,} corrections")
+        if tx.has(MAX_CORRECTIONS, "corrections_of_run", run_id):
+            raise LimitReached(f"a run takes at most {MAX_CORRECTIONS:,} corrections")
         tx.add_correction(row, text)
     return row
 
 
-def _replaceable(tx: Transaction, twin: Row) -> Row | None:
+def _replaceable(tx: Transaction, duplicate_of: Row) -> Row | None:
     """A run with steps has begun, and new arguments would not fit their results."""
-    if twin["state"] == "queued" and not twin["steps"]:
-        return _follower_of(tx, twin) or twin
-    return _follower_of(tx, twin)
+    if duplicate_of["state"] == "queued" and not duplicate_of["steps"]:
+        return _follower_of(tx, duplicate_of) or duplicate_of
+    return _follower_of(tx, duplicate_of)
 
 
 def _follower_of(tx: Transaction, row: Row) -> Row | None:
@@ -280,27 +290,27 @@ def _conclude(tx: Transaction, row: Row, changes: Row) -> None:
         changes["awaiting"] = None
     tx.update(row, changes)
     if row["children"] and changes["state"] in _RETRIABLE:
-        tx.update_tied([row], "offspring", UNFINISHED, _cancelled(tx, "parent"))
+        tx.update_related([row], "offspring", UNFINISHED, _cancelled(tx, "parent"))
     if row["follower"] and changes["state"] not in UNFINISHED:
-        _let_follow(tx, [row])
+        _release_followers(tx, [row])
 
 
-def _let_follow(tx: Transaction, rows: list[Row]) -> None:
-    tx.update_tied(rows, "follower", ["queued"], {"state": "queued", "cause": None})
+def _release_followers(tx: Transaction, rows: list[Row]) -> None:
+    tx.update_related(rows, "follower", ["queued"], {"state": "queued", "cause": None})
 
 
 def _cancelled(tx: Transaction, cause: str | None) -> Row:
     return {"state": "cancelled", "cause": cause, "due": None, "ended": tx.now}
 
 
-def _stepped(tx: Transaction, row: Row, step: StoredStep) -> Row:
+def _append_step(tx: Transaction, row: Row, step: StoredStep) -> Row:
     counter = "events" if step.is_event else "steps"
     tx.add_step(row, step, position := row[counter] or 0)
     return {counter: position + 1}
 
 
-def _got_further(row: Row, step: StoredStep) -> Row:
-    changes = _forgiven(row)
+def _progress_changes(row: Row, step: StoredStep) -> Row:
+    changes = _reset_crashes(row)
     if (
         step.kind == "step"
         and row["state"] == "running"
@@ -316,16 +326,16 @@ def _mark_handled(tx: Transaction, children: Sequence[str], handled: int | None)
             tx.update(row, {"handled": handled}, quietly=True)
 
 
-def _forgiven(row: Row) -> Row:
+def _reset_crashes(row: Row) -> Row:
     """A run that gets further is not what brings the app down."""
     if not row["crashes"] or row["state"] != "running":
         return {}
     return {"crashes": 0, "forgiven": (row["forgiven"] or 0) + row["crashes"]}
 
 
-def _check_room(tx: Transaction, task: str, group: str | None, limit: int) -> None:
-    if tx.has(MOST_QUEUED, "queued", task):
-        raise LimitReached(f'the limit of {MOST_QUEUED:,} queued runs is reached for "{task}"')
+def _check_limits(tx: Transaction, task: str, group: str | None, limit: int) -> None:
+    if tx.has(MAX_QUEUED, "queued", task):
+        raise LimitReached(f'the limit of {MAX_QUEUED:,} queued runs is reached for "{task}"')
     if group is not None and tx.has(limit, "live_in_group", group):
         raise LimitReached(
             f'group: the limit of {limit} live runs is reached in "{group}".'
@@ -333,16 +343,16 @@ def _check_room(tx: Transaction, task: str, group: str | None, limit: int) -> No
         )
 
 
-def _put_off(tx: Transaction, delay: int) -> Row:
+def _delayed(tx: Transaction, delay: int) -> Row:
     return {"delay": delay, "due": tx.now + delay}
 
 
 def _with_failure(tx: Transaction, row: Row, error: str) -> str:
     failures = [*json.loads(row["failures"] or "[]"), (row["attempts"], tx.now, error)]
-    return json.dumps(failures[-MOST_FAILURES:])
+    return json.dumps(failures[-MAX_FAILURES:])
 
 
-def _recorded(tx: Transaction, row: Row, added: Record) -> Row:
+def _append_report(tx: Transaction, row: Row, added: Record) -> Row:
     tx.append(row, added)
     changes = {"log_length": row["log_length"] + len(added.log)}
     for total in ("messages", "tool_calls", "tokens"):
@@ -355,5 +365,5 @@ def _recorded(tx: Transaction, row: Row, added: Record) -> Row:
     if added.awaiting is not None:
         changes["awaiting"] = added.awaiting or None
     if added.caught_up:
-        changes |= _forgiven(row)
+        changes |= _reset_crashes(row)
     return changes

@@ -8,7 +8,7 @@ from typing import Any, TypedDict, Unpack
 from quietwork.cadences import Cadence, check_cadence
 from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
 from quietwork.errors import InvalidInput, NotFound, unknown_name
-from quietwork.runs.model import NewRun, Run, altered, make_title, new_id
+from quietwork.runs.model import NewRun, Run, fast_replace, make_title, new_id
 from quietwork.runs.queue import Queue
 from quietwork.schedules import slots
 from quietwork.schedules.model import Schedule
@@ -90,9 +90,9 @@ class Schedules:
         fields = self._checked((await self._editable(schedule_id)).task, changes)
 
         def edit(stored: Schedule, now: datetime) -> Changed:
-            edited = altered(stored, **fields)
+            edited = fast_replace(stored, **fields)
             if "title" not in fields and stored.title == make_title(stored.task, stored.arguments):
-                edited = altered(edited, title=make_title(edited.task, edited.arguments))
+                edited = fast_replace(edited, title=make_title(edited.task, edited.arguments))
             if edited.cadence != stored.cadence or (
                 edited.max_runs != stored.max_runs
                 and (stored.next_slot is None or stored.last_slot is not None)
@@ -104,7 +104,7 @@ class Schedules:
         return await self.get(schedule_id)
 
     async def pause(self, schedule_id: str) -> Schedule:
-        await self._change(schedule_id, lambda stored, _: (altered(stored, paused=True), ()))
+        await self._change(schedule_id, lambda stored, _: (fast_replace(stored, paused=True), ()))
         return await self.get(schedule_id)
 
     async def resume(self, schedule_id: str) -> Schedule:
@@ -158,7 +158,7 @@ class Schedules:
 
     def _flagged(self, schedule: Schedule) -> Schedule:
         registered = self._queue.registry.runnable(schedule.task)
-        return schedule if registered else altered(schedule, registered=False)
+        return schedule if registered else fast_replace(schedule, registered=False)
 
     def _checked(self, task: str, changes: ScheduleChanges) -> dict[str, Any]:
         fields: dict[str, Any] = dict(changes)

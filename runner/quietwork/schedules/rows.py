@@ -6,7 +6,7 @@ from typing import Any
 
 from quietwork.cadences import Cadence, Cron, Every, Once, stored_cron
 from quietwork.durations import MILLISECOND, from_ms, to_ms
-from quietwork.runs.model import assembled
+from quietwork.runs.model import fast_construct
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text, read_arguments
 
@@ -15,7 +15,7 @@ SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, cr
 
 
 def schedule_from(row: tuple[Any, ...]) -> Schedule:
-    return assembled(
+    return fast_construct(
         Schedule,
         {
             "id": row[0],

@@ -10,13 +10,13 @@ from typing import NamedTuple
 from quietwork.cadences import Cadence, Cron, forget_local_zone
 from quietwork.calling.waker import Waker
 from quietwork.clock import Clock, JumpDetector
-from quietwork.runs.model import NewRun, altered
+from quietwork.runs.model import NewRun, fast_replace
 from quietwork.runs.registry import Registry, TaskDefinition
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.schedules import slots
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
-from quietwork.subscriptions import in_turns
+from quietwork.subscriptions import yielding_to_loop
 
 MOST_PER_COMMIT = 500
 # After a wake or an open, overdue runs start this far apart, and all within the window.
@@ -188,7 +188,7 @@ class Scheduler:
     async def _realign(self, *, was_wrong: bool = False) -> None:
         forget_local_zone()
         realigned = partial(slots.realigned, now=self._clock.now(), was_wrong=was_wrong)
-        known = in_turns(list(self.schedules.values()))
+        known = yielding_to_loop(list(self.schedules.values()))
         ids = [s.id async for s in known if realigned(s) != s]
         if ids:
             await self._store.change_schedules(
@@ -212,5 +212,5 @@ def _declared(declared: _Declaration, stored: Schedule | None, now: datetime) ->
             created_at=now,
         )
         return slots.armed(fresh, now)
-    changed = altered(stored, cadence=cadence, catch_up=catch_up)
+    changed = fast_replace(stored, cadence=cadence, catch_up=catch_up)
     return changed if stored.cadence == cadence else slots.armed(changed, now)

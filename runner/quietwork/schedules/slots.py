@@ -6,14 +6,14 @@ from functools import partial
 from itertools import count, islice, takewhile
 
 from quietwork.cadences import Cadence, Cron, Every, Once, cron_slots, jitter_offset
-from quietwork.clock import LONGEST_NAP
+from quietwork.clock import MAX_SLEEP
 from quietwork.durations import MILLISECOND
-from quietwork.runs.model import NewRun, Reason, altered, new_id
+from quietwork.runs.model import NewRun, Reason, fast_replace, new_id
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text
 
 # A slot noticed later than this was missed.
-GRACE = timedelta(seconds=LONGEST_NAP + 5)
+GRACE = timedelta(seconds=MAX_SLEEP + 5)
 # Counting cron slots takes one step each. Past this, `missed` is a lower bound.
 MOST_COUNTED = 100_000
 # More than any two time zones differ. A clock that goes back further than this was wrong.
@@ -38,7 +38,7 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
         slot = _bounded(cadence, now + _lead_in(cadence, schedule.task))
     else:
         slot = _bounded(cadence, max(last + cadence.interval, earliest))
-    return realigned(altered(schedule, next_slot=slot), now)
+    return realigned(fast_replace(schedule, next_slot=slot), now)
 
 
 def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> Schedule:
@@ -47,19 +47,21 @@ def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> 
     latest_true = now if was_wrong else now + LARGEST_SETBACK
     if last is not None and last > latest_true and not isinstance(cadence, Once):
         # Its last slot came by a clock that was wrong, and says nothing about the true ones.
-        return armed(altered(schedule, last_slot=now, next_slot=None), now)
+        return armed(fast_replace(schedule, last_slot=now, next_slot=None), now)
     if slot is None or slot <= now or isinstance(cadence, Once):
         return schedule
     if isinstance(cadence, Cron):
-        return altered(schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None))
+        return fast_replace(
+            schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None)
+        )
     if cadence.start is not None:
-        return altered(schedule, next_slot=_on_its_grid(cadence, schedule, now))
+        return fast_replace(schedule, next_slot=_on_its_grid(cadence, schedule, now))
     latest = now + (_lead_in(cadence, schedule.task) if last is None else cadence.interval)
     if slot <= latest:
         return schedule
     if last is not None and not (slot - latest) % cadence.interval:
         latest -= MILLISECOND  # Off the old grid, so that no instant is a slot twice.
-    return altered(schedule, next_slot=latest)
+    return fast_replace(schedule, next_slot=latest)
 
 
 def fired(
@@ -88,19 +90,22 @@ def fired(
     made = schedule.run_count + (run.state == "queued")
     if schedule.max_runs is not None and made >= schedule.max_runs:
         following = None
-    return altered(schedule, last_slot=latest, next_slot=following, run_count=made), [*runs, run]
+    return fast_replace(schedule, last_slot=latest, next_slot=following, run_count=made), [
+        *runs,
+        run,
+    ]
 
 
 def resumed(schedule: Schedule, now: datetime) -> tuple[Schedule, list[NewRun]]:
     """Unpause it. Slots that went by are recorded and let go, unless there will be no other."""
-    was_paused, schedule = schedule.paused, altered(schedule, paused=False)
+    was_paused, schedule = schedule.paused, fast_replace(schedule, paused=False)
     if not was_paused or schedule.next_slot is None or schedule.next_slot > now:
         return schedule, []
     passed, latest, following = _passed(schedule.cadence, schedule.next_slot, now)
     if following is None:
         return schedule, []
     run = _skipped(run_for(schedule, "scheduled", now, slot=latest, missed=passed), "paused")
-    return altered(schedule, last_slot=latest, next_slot=following), [run]
+    return fast_replace(schedule, last_slot=latest, next_slot=following), [run]
 
 
 def upcoming_slots(schedule: Schedule, how_many: int) -> list[datetime]:

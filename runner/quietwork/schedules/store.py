@@ -56,6 +56,6 @@ def _change_each(tx: Transaction, ids: Sequence[str], change: ScheduleChange) ->
             raise LimitReached(f"the limit of {MOST_SCHEDULES:,} schedules is reached")
         tx.put_schedule(schedule_id, schedule)
         for new in runs:
-            if new.state == "queued" and tx.has(transitions.MOST_QUEUED, "queued", new.task):
+            if new.state == "queued" and tx.has(transitions.MAX_QUEUED, "queued", new.task):
                 new.state, new.cause = "skipped", "queue_full"
             transitions.create(tx, new)

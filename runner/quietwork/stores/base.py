@@ -50,7 +50,7 @@ class Listener(Protocol):
 
     def claim_lost(self, run_id: str) -> None: ...
 
-    def look_again(self) -> None:
+    def check_queue(self) -> None:
         """There may be something to claim."""
 
     def run_corrected(self, run_id: str, text: str) -> None: ...

@@ -94,6 +94,6 @@ class RunnerControl(StoreControl):
     async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
         self._extension.request(request.id)
         if waiter := self._extension.attempt_of(request.waiter):
-            waiter.in_its_name()
+            waiter.act_as_function()
         wait = self._extension.wait_until_blocked if request.until_waiting else self._runs.wait
         return self._message(await wait(request.id))

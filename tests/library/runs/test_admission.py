@@ -2,7 +2,7 @@
 
 import pytest
 
-from quietwork.runs.admission import Queued, Room, admit
+from quietwork.runs.admission import Capacity, Queued, admit
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from quietwork.runs.admission import Queued, Room, admit
 )
 def test_recovered_runs_go_one_at_a_time_and_alone_on_their_last_chance(crashes, running, started):
     ready = [Queued(5, number, "task", count) for number, count in enumerate(crashes)]
-    room = Room(
+    room = Capacity(
         free=3,
         lanes={"task": "task"},
         free_in_lane={},

@@ -65,7 +65,7 @@ async def test_a_step_renews_only_the_default_timeout(runner, clock, options, st
 
 
 async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(runner, monkeypatch):
-    monkeypatch.setattr(step_threads, "MOST_AT_ONCE", 4)
+    monkeypatch.setattr(step_threads, "MAX_THREADS", 4)
     all_four, working, most = threading.Barrier(4), set(), []
 
     def work(n):
@@ -84,7 +84,7 @@ async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(run
 
 
 async def test_runs_take_turns_at_the_pool(runner, monkeypatch, release):
-    monkeypatch.setattr(step_threads, "MOST_AT_ONCE", 1)
+    monkeypatch.setattr(step_threads, "MAX_THREADS", 1)
     order, asked = [], asyncio.Semaphore(0)
 
     def work(name, n):

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field
 from library.harness import HOUR, START, echo, fail, nap
 from quietwork import InvalidInput, Retry, RunFailed
 from quietwork.runs.replay import writer
-from quietwork.subscriptions import PER_TURN
+from quietwork.subscriptions import ITEMS_PER_LOOP_TURN
 
 AT_ONCE = Retry(delays=[0, 0])
 
@@ -206,7 +206,7 @@ def a_lock() -> asyncio.Lock:
     ],
 )
 async def test_a_step_that_cannot_be_stored_says_why(runner, monkeypatch, body, words):
-    monkeypatch.setattr(writer, "MOST_STEPS", 3)
+    monkeypatch.setattr(writer, "MAX_STEPS", 3)
     run = await runner.runs.wait((await runner.task("task")(body).submit()).id)
     assert run.state == "failed"
     assert words in run.error
@@ -339,14 +339,16 @@ async def test_the_loop_goes_on_while_stored_steps_are_replayed(runner, clock):
     @runner.task("task", retry=Retry(delays=[0]))
     async def task(run):
         if run.attempt == 1:
-            await asyncio.gather(*(run.step("nap", asyncio.sleep, 0) for _ in range(2 * PER_TURN)))
+            await asyncio.gather(
+                *(run.step("nap", asyncio.sleep, 0) for _ in range(2 * ITEMS_PER_LOOP_TURN))
+            )
             raise TimeoutError
         turning = asyncio.create_task(turn())
-        for _ in range(2 * PER_TURN):
+        for _ in range(2 * ITEMS_PER_LOOP_TURN):
             await run.step("nap", asyncio.sleep, 0)
             seen[len(turns)] += 1
         turning.cancel()
 
     await (await task.enqueue()).result()
-    assert seen.total() == 2 * PER_TURN
-    assert max(seen.values()) <= PER_TURN
+    assert seen.total() == 2 * ITEMS_PER_LOOP_TURN
+    assert max(seen.values()) <= ITEMS_PER_LOOP_TURN

@@ -11,14 +11,14 @@ from library.harness import START, nothing
 from quietwork import Every, LimitReached, TaskRunner
 from quietwork.durations import to_ms
 from quietwork.runs import transitions
-from quietwork.runs.admission import Room
+from quietwork.runs.admission import Capacity
 from quietwork.runs.model import RunFilter
 from quietwork.stores.database.file import connect
 from quietwork.stores.sqlite import claiming, listing
 from quietwork.stores.sqlite.row_cache import Memory
 from quietwork.stores.sqlite.schema import RUNS_SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
-from quietwork.subscriptions import PER_TURN
+from quietwork.subscriptions import ITEMS_PER_LOOP_TURN
 
 # Blocks of ten: in each, some are ready, delayed, finished and archived. Only the oldest few have
 # failed or are `rare`, so that a scan from the newest end would have to read everything.
@@ -84,7 +84,7 @@ def transaction(db):
 
 def claim(db, tasks, only=None):
     lanes = {task: task for task in tasks}
-    room = Room(free=3, lanes=lanes, free_in_lane={}, empty=True, recovering=False, only=only)
+    room = Capacity(free=3, lanes=lanes, free_in_lane={}, empty=True, recovering=False, only=only)
     tx = transaction(db)
     assert claiming.claim(tx, room)[0]
     tx.finish()
@@ -98,7 +98,7 @@ def test_claiming_and_listing_cost_the_same_with_100_000_runs_as_with_1000():
         "cancel": lambda db: transitions.cancel(transaction(db), {"id": "5"}),
         "cancel a group": lambda db: transitions.cancel(transaction(db), {"run_group": "rare"}),
         "wake": lambda db: transitions.wake(transaction(db), "5"),
-        "revive": lambda db: transitions.revive(transaction(db), "1", 5),
+        "revive": lambda db: transitions.retry_run(transaction(db), "1", 5),
         "last started": lambda db: listing.last_started(db, "common"),
     }
     for wanted in (RunFilter(**one, **more, limit=20) for one in FILTERS for more in NARROWED):
@@ -204,7 +204,9 @@ async def test_the_loop_goes_on_while_many_changes_are_announced_in_order(tmp_pa
         while not calls.done():
             await asyncio.sleep(0)
             counts.append(len(heard))
-        assert max(later - earlier for earlier, later in pairwise(counts)) <= PER_TURN + 1
+        assert (
+            max(later - earlier for earlier, later in pairwise(counts)) <= ITEMS_PER_LOOP_TURN + 1
+        )
         assert calls.result()[0] == 2000
         assert heard[1999:2001] == [("2000", "cancelled"), ("2000", "queued")]
 

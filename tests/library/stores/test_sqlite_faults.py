@@ -8,7 +8,7 @@ import pytest
 
 from library.harness import echo, history, nothing, states
 from quietwork import AlreadyOpen, Every, InvalidInput, Retention, StorageError, TaskRunner
-from quietwork.runs.admission import Room
+from quietwork.runs.admission import Capacity
 
 LARGE = "x" * 500_000
 
@@ -125,7 +125,7 @@ async def test_a_claim_that_is_done_again_after_a_neighbour_failed_counts_one_at
         tx.db.execute("INSERT INTO switches VALUES ('spoilt', 1)")
         raise ValueError
 
-    room = Room(free=1, lanes={"task": "task"}, free_in_lane={}, empty=True, recovering=False)
+    room = Capacity(free=1, lanes={"task": "task"}, free_in_lane={}, empty=True, recovering=False)
     async with TaskRunner(clock=clock) as runner:
         await runner.pause()
         run, store = await runner.task("task")(nothing).submit(), runner._parts.store

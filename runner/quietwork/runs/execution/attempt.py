@@ -24,7 +24,7 @@ from quietwork.clock import EPSILON, Clock
 from quietwork.errors import InvalidInput, describe_failure, for_log
 from quietwork.health import Progress
 from quietwork.retry import delay_after
-from quietwork.runs.claims import Claim, Ending, Record, StoredStep, given_back
+from quietwork.runs.claims import Claim, Ending, Record, StoredStep, requeued
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.registry import TaskDefinition
@@ -32,7 +32,7 @@ from quietwork.runs.replay.client import StepClient
 from quietwork.runs.replay.history import History
 from quietwork.runs.replay.journal import Journal
 from quietwork.runs.replay.messages import EndAttempt, Reply
-from quietwork.runs.replay.writer import Runs
+from quietwork.runs.replay.writer import RunAccess
 from quietwork.runs.storage_retry import StorageRetry
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Attempt:
         clock: Clock,
         recorder: Recorder,
         shared_settings: Mapping[str, Any],
-        runs: Runs,
+        runs: RunAccess,
         retry_storage: StorageRetry,
     ) -> None:
         self.claim, self.task, self.clock = claim, task, clock
@@ -58,11 +58,14 @@ class Attempt:
         self.loop, self.run = recorder.loop, claim.run
         self._runs, self._retry_storage = runs, retry_storage
         # Each correction comes with its position among the run's.
-        self._inbox, self._corrected = deque(enumerate(claim.corrections)), len(claim.corrections)
+        self._corrections, self._corrected = (
+            deque(enumerate(claim.corrections)),
+            len(claim.corrections),
+        )
         self._journal: Journal | None = None
         self.stopped_by: str | None = None
         """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
-        self.warned = False
+        self.was_told_to_stop = False
         """The body has been told to stop, so what it returns may be half its work."""
         self.has_begun = True
         """False while its body is on the way to another process. It cannot time out there."""
@@ -72,9 +75,9 @@ class Attempt:
         self._timeouts = Timeouts(
             clock, lifetime=task.options.timeout, idle=task.options.idle_timeout
         )
-        self._readers: list[Waker] = []
+        self._sleepers: list[Waker] = []
         # Set where the body's own result does not decide.
-        self._verdict: Ending | None = None
+        self._forced_ending: Ending | None = None
 
     @property
     def journal(self) -> Journal:
@@ -109,9 +112,11 @@ class Attempt:
                 partial(store.read_steps, self.run.id, offset, limit, events=events)
             )
 
-        with self.off_the_clock():
+        with self.timeouts_paused():
             history = await History.load(self.claim, read)
-        self._inbox = deque(entry for entry in self._inbox if entry[0] not in history.consumed)
+        self._corrections = deque(
+            entry for entry in self._corrections if entry[0] not in history.consumed
+        )
         self._journal = self._new_journal(history)
 
     def begin(self, calls: ActiveCalls) -> None:
@@ -120,7 +125,7 @@ class Attempt:
         try:
             function = self._bound_body()
         except Exception as error:  # The signature may have changed since the run was stored.
-            self._verdict = self._failure(error)
+            self._forced_ending = self._failure(error)
             return
         self.call = calls.start(
             function, threaded=self.task.threaded, task=self.task.name, run_id=self.claim.run.id
@@ -136,23 +141,25 @@ class Attempt:
         if expiry is not None:
             self.stop(expiry.cause)
         call.cancel()
-        for reader in self._readers:
+        for reader in self._sleepers:
             reader.wake()
         if expiry is not None and self.has_begun:
-            self._verdict = Ending("timed_out", expiry.cause, error=self._report(expiry.error))
+            self._forced_ending = Ending(
+                "timed_out", expiry.cause, error=self._report(expiry.error)
+            )
             return
         if self.stopped_by == "shutdown":
-            await _wind_up(call)
+            await _wait_for_exit(call)
         # A thread cannot be interrupted. If it finished without ever asking whether it was
         # cancelled, its work is whole, and need not be done again.
         if not (call.finished and self.task.threaded):
-            self._verdict = given_back()
+            self._forced_ending = requeued()
 
     def ending(self) -> Ending:
         """Once the body has ended, or `watch` has returned."""
         try:
-            ending = self._verdict or (
-                self._judge(self.call) if self.call else given_back(unbegun=True)
+            ending = self._forced_ending or (
+                self._ending_from(self.call) if self.call else requeued(never_started=True)
             )
         except Exception as error:  # Dumping the result executes the host's code.
             ending = self._failure(error)
@@ -175,7 +182,7 @@ class Attempt:
         if self.call is not None:
             self.call.cancel()
 
-    def got_further(self) -> None:
+    def made_progress(self) -> None:
         self.claim.excused = self.run.attempts - 1
         if self.task.options.steps_restart_timeout:
             self._timeouts.renew()
@@ -184,7 +191,7 @@ class Attempt:
         with self.recorder.adding() as record:
             record.log.append((self.clock.now(), text))
 
-    def in_its_name(self) -> None:
+    def act_as_function(self) -> None:
         current_call.set(self.call)
 
     def reporting(self) -> AbstractContextManager[Record]:
@@ -199,13 +206,13 @@ class Attempt:
         """For that run, or with no id, for none any more."""
         with self.recorder.adding() as record:
             record.awaiting = run_id
-            if self.claim.strikes and run_id in self.journal.children:
-                record.caught_up, self.claim.strikes = True, 0
+            if self.claim.recent_crashes and run_id in self.journal.children:
+                record.caught_up, self.claim.recent_crashes = True, 0
 
-    def executes_in(self, strand: object) -> bool:
-        return self.call is not None and self.call.executes_in(strand)
+    def executes_in(self, task_or_thread: object) -> bool:
+        return self.call is not None and self.call.executes_in(task_or_thread)
 
-    def off_the_clock(self) -> AbstractContextManager[None]:
+    def timeouts_paused(self) -> AbstractContextManager[None]:
         return self._timeouts.paused()
 
     def settings(self) -> dict[str, Any]:
@@ -213,7 +220,7 @@ class Attempt:
         return _merged(copy.deepcopy(dict(self.shared_settings)), own)
 
     def take_corrections(self, inside: str, most: int | None = None) -> list[str]:
-        taken = [self._inbox.popleft() for _ in range(len(self._inbox))[:most]]
+        taken = [self._corrections.popleft() for _ in range(len(self._corrections))[:most]]
         if inside:
             self.journal.consumed(inside, [position for position, _ in taken])
         return [text for _, text in taken]
@@ -223,31 +230,31 @@ class Attempt:
 
     def correct(self, text: str) -> None:
         self._timeouts.touch()
-        self._inbox.append((self._corrected, text))
+        self._corrections.append((self._corrected, text))
         self._corrected += 1
-        for reader in self._readers:
+        for reader in self._sleepers:
             reader.wake()
 
     async def next_correction(self, inside: str, seconds: float | None) -> str | None:
-        await self._wait(lambda: bool(self._inbox) or self.warn(), seconds)
+        await self._wait(lambda: bool(self._corrections) or self.should_stop(), seconds)
         return next(iter(self.take_corrections(inside, 1)), None)
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(0)
         # Cancellation cannot reach a thread, so its sleep has to end it.
         threaded = self.task.threaded or called_from_thread.get()
-        if await self._wait(lambda: threaded and self.warn(), seconds):
+        if await self._wait(lambda: threaded and self.should_stop(), seconds):
             raise EndAttempt("stopped")
 
-    def warn(self) -> bool:
+    def should_stop(self) -> bool:
         """Whether the body should stop. The caller is about to tell it."""
-        self.warned = self.stopped_by is not None
-        return self.warned
+        self.was_told_to_stop = self.stopped_by is not None
+        return self.was_told_to_stop
 
     async def _wait(self, ready: Callable[[], bool], seconds: float | None) -> bool:
         """Wait for this much awake time, and say whether `ready` cut it short."""
         deadline = None if seconds is None else self.clock.awake() + seconds
-        self._readers.append(waker := Waker(self.clock))
+        self._sleepers.append(waker := Waker(self.clock))
         try:
             with waiting_for_runner():
                 while not ready():
@@ -256,10 +263,10 @@ class Attempt:
                         return False
                     await waker.wait(seconds=left)
         finally:
-            self._readers.remove(waker)
+            self._sleepers.remove(waker)
         return True
 
-    def at_a_step(self) -> bool:
+    def must_stop_at_step(self) -> bool:
         """Whether to stop here. A body that has ended may have left tasks, as `gather` does."""
         self._timeouts.touch()
         return self.stopped_by is not None or self.has_returned
@@ -269,19 +276,23 @@ class Attempt:
 
     def _bound_body(self) -> Callable[[], Any]:
         task = self.task
-        if task.elsewhere is not None:
+        if task.execute_in_worker is not None:
             task.signature.load(self.claim.arguments)
-            return partial(task.elsewhere, self)
+            return partial(task.execute_in_worker, self)
         context = RunContext(self) if task.signature.takes_context else None
         return task.signature.bind(task.function, context, self.claim.arguments)
 
-    def _judge(self, call: Call) -> Ending:
+    def _ending_from(self, call: Call) -> Ending:
         # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
-        if self.warned or call.interrupted or (self.stopped_by and call.error is not None):
-            return given_back()
-        if self._journal is not None and self._journal.has_verdict:
-            return given_back()
-        if yielded := yield_in(call.error):
+        if (
+            self.was_told_to_stop
+            or call.interrupted
+            or (self.stopped_by and call.error is not None)
+        ):
+            return requeued()
+        if self._journal is not None and self._journal.has_ended_attempt:
+            return requeued()
+        if yielded := end_attempt_in(call.error):
             return yielded.ending
         if call.error is not None:
             if "steps" in vars(self):
@@ -292,7 +303,7 @@ class Attempt:
             if delay is None:
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
-        if self.task.elsewhere is not None:
+        if self.task.execute_in_worker is not None:
             return Ending("completed", result=call.result)
         return Ending("completed", result=result_text(self.task.function, call.result))
 
@@ -307,7 +318,7 @@ class Attempt:
         return text
 
 
-async def _wind_up(call: Call) -> None:
+async def _wait_for_exit(call: Call) -> None:
     try:
         async with asyncio.timeout(SHUTDOWN_GRACE):
             await call.ended()
@@ -315,10 +326,10 @@ async def _wind_up(call: Call) -> None:
         return
 
 
-def yield_in(error: BaseException | None) -> EndAttempt | None:
+def end_attempt_in(error: BaseException | None) -> EndAttempt | None:
     """Tasks of one group may each have ended the attempt. The first decides."""
     if isinstance(error, BaseExceptionGroup):
-        inner = [yield_in(each) for each in error.exceptions]
+        inner = [end_attempt_in(each) for each in error.exceptions]
         return inner[0] if all(inner) else None
     return error if isinstance(error, EndAttempt) else None
 

@@ -18,7 +18,7 @@ from quietwork.runs.store import RunStore
 log = logging.getLogger(__name__)
 
 ON_BATTERY = "on_battery"
-LOOK_EVERY = 30.0
+POLL_SECONDS = 30.0
 LINUX_SUPPLIES = Path("/sys/class/power_supply")
 
 
@@ -47,7 +47,7 @@ def _read(attribute: Path) -> str:
         return ""
 
 
-class Power:
+class BatteryMonitor:
     def __init__(
         self,
         on_battery: Callable[[], bool],
@@ -62,7 +62,7 @@ class Power:
             retry_storage,
         )
         self._waker = Waker(clock)
-        self._held: set[str] = set()
+        self._waiting: set[str] = set()
 
     async def delay_for(self, run: Run, ceiling: timedelta) -> timedelta | None:
         """How much longer this run should wait for mains power, if at all."""
@@ -73,24 +73,24 @@ class Power:
 
     def run_changed(self, run: Run) -> None:
         if run.cause == ON_BATTERY and run.state == "queued" and run.due_at is not None:
-            self._held.add(run.id)
+            self._waiting.add(run.id)
             self._waker.wake()
-        elif self._held:
-            self._held.discard(run.id)
+        elif self._waiting:
+            self._waiting.discard(run.id)
 
     async def serve(self) -> None:
         """Look at the battery only while a run is waiting for it."""
         while True:
             # The store does not announce a run that reaches its ceiling, so forget them all here.
-            self._held.clear()
+            self._waiting.clear()
             # Runs held in an earlier launch are let go too: they ask again when they start.
             await self._retry_storage(
                 lambda: self._store.transact(partial(transitions.release, cause=ON_BATTERY))
             )
-            while not self._held:
+            while not self._waiting:
                 await self._waker.wait()
-            while self._held and await self._on_battery():
-                await sleep(self._clock, LOOK_EVERY)
+            while self._waiting and await self._on_battery():
+                await sleep(self._clock, POLL_SECONDS)
 
     async def _on_battery(self) -> bool:
         try:

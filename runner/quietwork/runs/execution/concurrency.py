@@ -13,7 +13,7 @@ from functools import partial
 from itertools import islice
 from typing import TypeAlias
 
-from quietwork.runs.admission import Room, needs_solitude
+from quietwork.runs.admission import Capacity, must_run_alone
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.model import FOLLOWS, Run
 from quietwork.runs.registry import TaskDefinition
@@ -36,14 +36,14 @@ class ConcurrencyLimiter:
         self._is_default, self._changed = concurrency is None, changed
         self.concurrency = DEFAULT_CONCURRENCY if concurrency is None else concurrency
         self.attempts: set[Attempt] = set()
-        self.held: set[Attempt] = set()
-        self.hung: Counter[str] = Counter()
+        self.active: set[Attempt] = set()
+        self.abandoned: Counter[str] = Counter()
         """By lane, the bodies that were given up on and have not stopped."""
         self.awaited: dict[str, set[Attempt]] = {}
         """With those who wait for each."""
         self._waits: dict[Attempt, _Waits] = {}
         # In the order of service: waiters that need a place again, and by task, awaited runs.
-        self._returning: dict[Attempt, None] = {}
+        self._resuming: dict[Attempt, None] = {}
         self._wanted: dict[str, dict[str, int]] = {}
         self._taken = 0
         self._in_lane: Counter[str] = Counter()
@@ -59,16 +59,16 @@ class ConcurrencyLimiter:
 
     def free_for(self, task: TaskDefinition) -> int | None:
         """In its lane. One with no limit gets the runner's, so that hung threads cannot pile up."""
-        if task.options.concurrency is None and not self.hung[task.options.lane]:
+        if task.options.concurrency is None and not self.abandoned[task.options.lane]:
             return None
         return (task.options.concurrency or self.concurrency) - self._in_lane[task.options.lane]
 
-    def room(self, tasks: Sequence[TaskDefinition], only: set[str] | None) -> Room | None:
+    def capacity(self, tasks: Sequence[TaskDefinition], only: set[str] | None) -> Capacity | None:
         exempt = {t.options.lane: max(0, self.free_for(t) or 0) for t in tasks if self.is_exempt(t)}
         free = max(0, self.free) + sum(exempt.values())
-        if free <= 0 or needs_solitude(strikes := self._most_strikes()):
+        if free <= 0 or must_run_alone(recent_crashes := self._most_recent_crashes()):
             return None
-        return Room(
+        return Capacity(
             free=free,
             exempt=exempt,
             shared=self.free,
@@ -84,12 +84,14 @@ class ConcurrencyLimiter:
                 for task in tasks
                 if task.options.rate_limit is not None
             },
-            empty=not self.held,
-            recovering=strikes > 0,
+            empty=not self.active,
+            recovering=recent_crashes > 0,
             only=None if only is None else frozenset(only),
         )
 
-    def room_for_awaited(self, tasks: Sequence[TaskDefinition], *, yielding: bool) -> Room | None:
+    def capacity_for_awaited(
+        self, tasks: Sequence[TaskDefinition], *, yielding: bool
+    ) -> Capacity | None:
         """With `yielding`, also for runs that are more urgent than those and their waiters."""
         awaited = [task for task in tasks if task.name in self._wanted] if self._wanted else []
         only = {
@@ -100,14 +102,14 @@ class ConcurrencyLimiter:
                 max(0, (self.free_for(task) or 0) if self.is_exempt(task) else self.free),
             )
         }
-        room = self.room(tasks if yielding else awaited, set(only)) if only else None
-        if room is not None and yielding:
+        capacity = self.capacity(tasks if yielding else awaited, set(only)) if only else None
+        if capacity is not None and yielding:
             waiters = (it.run.priority for run_id in only for it in self.awaited.get(run_id, ()))
-            room.yields_before = min([*only.values(), *waiters])
-            room.awaited_tasks = {task.name for task in awaited}
-        return room
+            capacity.yields_before = min([*only.values(), *waiters])
+            capacity.awaited_tasks = {task.name for task in awaited}
+        return capacity
 
-    def in_a_circle(self) -> list[Run]:
+    def deadlocked_runs(self) -> list[Run]:
         """The runs that wait for themselves. Any thread may ask."""
         waits = {
             attempt.claim.run.id: (attempt.claim.run, list(its.unfinished))
@@ -124,36 +126,38 @@ class ConcurrencyLimiter:
 
         return [run for run_id, (run, _) in waits.items() if run_id in behind(run_id)]
 
-    def occupy(self, attempt: Attempt) -> None:
+    def add(self, attempt: Attempt) -> None:
         self.attempts.add(attempt)
         self._attempts_in[attempt.task.options.lane] += 1
-        self._seat(attempt)
+        self._acquire(attempt)
         if not attempt.task.counts_toward_concurrency:
             self._changed()
 
-    def vacate(self, attempt: Attempt) -> None:
+    def remove(self, attempt: Attempt) -> None:
         self.attempts.remove(attempt)
         self._attempts_in[attempt.task.options.lane] -= 1
-        self._returning.pop(attempt, None)
-        self._unseat(attempt)
+        self._resuming.pop(attempt, None)
+        self._release(attempt)
         if attempt in self._waits:
             self._waits[attempt].may_go_on.set()
         if attempt.call is not None and not attempt.call.finished:
-            self.hung[attempt.task.options.lane] += 1
+            self.abandoned[attempt.task.options.lane] += 1
             self._in_lane[attempt.task.options.lane] += 1
-            attempt.call.when_ended(partial(self._came_round, attempt.task.options.lane))
+            attempt.call.when_ended(
+                partial(self._abandoned_function_ended, attempt.task.options.lane)
+            )
         self._changed()
 
-    def seat_the_returning(self) -> None:
+    def resume_waiters(self) -> None:
         """While no claim is on its way."""
-        for attempt in list(self._returning):
-            if needs_solitude(self._most_strikes()):
+        for attempt in list(self._resuming):
+            if must_run_alone(self._most_recent_crashes()):
                 return
             if self.free <= 0 and not self.is_exempt(attempt.task):
                 continue
             if (in_lane := self.free_for(attempt.task)) is None or in_lane > 0:
-                del self._returning[attempt]
-                self._seat(attempt)
+                del self._resuming[attempt]
+                self._acquire(attempt)
                 self._waits[attempt].may_go_on.set()
 
     @contextmanager
@@ -176,8 +180,8 @@ class ConcurrencyLimiter:
                 self._reconsider(attempt, run.id, finished=True)
             if not waits.ids:
                 del self._waits[attempt]
-                self._returning.pop(attempt, None)
-                self._seat(attempt)
+                self._resuming.pop(attempt, None)
+                self._acquire(attempt)
 
     def run_changed(self, run: Run) -> None:
         """Of one that is awaited."""
@@ -189,7 +193,7 @@ class ConcurrencyLimiter:
             self._reconsider(attempt, run_id, finished=finished)
 
     async def _turn(self, attempt: Attempt) -> None:
-        while attempt in self._returning:
+        while attempt in self._resuming:
             await self._waits[attempt].may_go_on.wait()
 
     def _reconsider(self, attempt: Attempt, run_id: str, *, finished: bool) -> None:
@@ -202,11 +206,11 @@ class ConcurrencyLimiter:
             waits.unfinished[run_id] = None
         attempt.note_wait(next(reversed(waits.unfinished), ""))
         if waits.unfinished:
-            self._returning.pop(attempt, None)
-            self._unseat(attempt)
+            self._resuming.pop(attempt, None)
+            self._release(attempt)
             waits.may_go_on.set()
         elif attempt in self.attempts:
-            self._returning[attempt] = None
+            self._resuming[attempt] = None
             waits.may_go_on.clear()
         self._changed()
 
@@ -218,30 +222,30 @@ class ConcurrencyLimiter:
             if not self._wanted[run.task]:
                 del self._wanted[run.task]
 
-    def _seat(self, attempt: Attempt) -> None:
-        if attempt in self.attempts and attempt not in self.held:
-            self.held.add(attempt)
+    def _acquire(self, attempt: Attempt) -> None:
+        if attempt in self.attempts and attempt not in self.active:
+            self.active.add(attempt)
             self._in_lane[attempt.task.options.lane] += 1
-            self._taken += self._takes_room(attempt.task)
+            self._taken += self._counts_toward_limit(attempt.task)
 
-    def _unseat(self, attempt: Attempt) -> None:
-        if attempt in self.held:
-            self.held.remove(attempt)
+    def _release(self, attempt: Attempt) -> None:
+        if attempt in self.active:
+            self.active.remove(attempt)
             self._in_lane[attempt.task.options.lane] -= 1
-            self._taken -= self._takes_room(attempt.task)
+            self._taken -= self._counts_toward_limit(attempt.task)
 
-    def _takes_room(self, task: TaskDefinition) -> bool:
+    def _counts_toward_limit(self, task: TaskDefinition) -> bool:
         return task.counts_toward_concurrency and not self.is_exempt(task)
 
-    def _most_strikes(self) -> int:
-        return max((attempt.claim.strikes for attempt in self.held), default=0)
+    def _most_recent_crashes(self) -> int:
+        return max((attempt.claim.recent_crashes for attempt in self.active), default=0)
 
     def _waiting_in(self, lane: str) -> int:
         """To a store, they are running."""
-        seated = self._in_lane[lane] - self.hung[lane]
+        seated = self._in_lane[lane] - self.abandoned[lane]
         return self._attempts_in[lane] - seated
 
-    def _came_round(self, lane: str) -> None:
-        self.hung[lane] -= 1
+    def _abandoned_function_ended(self, lane: str) -> None:
+        self.abandoned[lane] -= 1
         self._in_lane[lane] -= 1
         self._changed()

@@ -13,11 +13,11 @@ from quietwork.runs.registry import Registry
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
 
-TOO_LONG = timedelta(days=1)
-LOOK_EVERY = timedelta(hours=1)
+WARN_AFTER = timedelta(days=1)
+CHECK_INTERVAL = timedelta(hours=1)
 
 
-class Overdue:
+class ConditionMonitor:
     def __init__(self, registry: Registry, conditions: Conditions, clock: Clock) -> None:
         self._registry, self._conditions, self._clock = registry, conditions, clock
         self.waker = Waker(clock)
@@ -30,10 +30,10 @@ class Overdue:
         oldest: dict[str, datetime] = {}
         while True:
             now, since, earlier, oldest = self._clock.now(), {}, oldest, {}
-            held = [
+            blocked = [
                 t for t in self._registry.definitions() if unmet(self._conditions, t.options.needs)
             ]
-            for task in held:
+            for task in blocked:
                 wanted = RunFilter(task=task.name, states=["queued"], limit=MAX_PAGE_SIZE)
                 runs = await retry_storage(partial(store.find, wanted))
                 due = min((run.due_at or run.created_at for run in runs), default=now)
@@ -41,9 +41,9 @@ class Overdue:
                     due = min(due, earlier.get(task.name, due))
                 oldest[task.name] = due
                 due = max(due, task.stats.last_run or due)  # Its conditions held then.
-                if now - due > TOO_LONG:
+                if now - due > WARN_AFTER:
                     since[task.name] = due
             if since != self.since:
                 self.since = since
                 monitor.changed()
-            await self.waker.wait(until=now + LOOK_EVERY if held else None)
+            await self.waker.wait(until=now + CHECK_INTERVAL if blocked else None)

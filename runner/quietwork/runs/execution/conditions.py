@@ -30,5 +30,5 @@ def unmet(conditions: Conditions, needs: Iterable[str]) -> list[str]:
     return [name for name in needs if not conditions.get(name)]
 
 
-def those_set(conditions: Conditions) -> dict[str, bool]:
+def all_conditions(conditions: Conditions) -> dict[str, bool]:
     return dict(conditions._values)

@@ -16,17 +16,17 @@ from quietwork.errors import InvalidInput, LimitReached, escape_surrogates
 from quietwork.health import Progress
 from quietwork.runs.claims import Record
 from quietwork.runs.handles import ChildHandle, Handle, Task
-from quietwork.runs.model import LONGEST_LOG_ENTRY
-from quietwork.runs.replay.client import Host, StepClient
+from quietwork.runs.model import MAX_LOG_ENTRY_LENGTH
+from quietwork.runs.replay.client import StepClient, StepHost
 from quietwork.runs.replay.messages import EndAttempt
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MOST_SECTIONS = 100
+MAX_SECTIONS = 100
 
 
-class Backing(Host, Protocol):
+class AttemptInterface(StepHost, Protocol):
     """The attempt, or in another process its stand-in."""
 
     loop: asyncio.AbstractEventLoop
@@ -34,7 +34,7 @@ class Backing(Host, Protocol):
     @property
     def steps(self) -> StepClient: ...
     def settings(self) -> dict[str, Any]: ...
-    def warn(self) -> bool: ...
+    def should_stop(self) -> bool: ...
     def reporting(self) -> AbstractContextManager[Record]: ...
     def advanced(self, progress: Progress) -> None: ...
     def take_corrections(self, inside: str) -> list[str]: ...
@@ -45,7 +45,7 @@ class Backing(Host, Protocol):
 class RunContext:
     """The plain methods never block, and work from a plain `def` body as well."""
 
-    def __init__(self, attempt: Backing) -> None:
+    def __init__(self, attempt: AttemptInterface) -> None:
         self._attempt = attempt
         run = attempt.run
         self.id = run.id
@@ -66,10 +66,10 @@ class RunContext:
     @property
     def cancelled(self) -> bool:
         """Whether the runner wants this body to stop. A thread has no other way to learn it."""
-        return self._attempt.warn()
+        return self._attempt.should_stop()
 
     def log(self, text: str) -> None:
-        entry = self._attempt.clock.now(), escape_surrogates(str(text)[:LONGEST_LOG_ENTRY])
+        entry = self._attempt.clock.now(), escape_surrogates(str(text)[:MAX_LOG_ENTRY_LENGTH])
         with self._attempt.reporting() as record:
             record.log.append(entry)
 
@@ -88,8 +88,8 @@ class RunContext:
         check_name(name, "name")
         if len((text := escape_surrogates(str(text))).encode()) > MAX_JSON_BYTES:
             raise InvalidInput(f'text: the section "{name}" is past the limit of 1 MB')
-        if name not in self._sections and len(self._sections) >= MOST_SECTIONS:
-            raise LimitReached(f"a run has at most {MOST_SECTIONS} sections")
+        if name not in self._sections and len(self._sections) >= MAX_SECTIONS:
+            raise LimitReached(f"a run has at most {MAX_SECTIONS} sections")
         self._sections.add(name)
         with self._attempt.reporting() as record:
             record.sections[name] = text
@@ -163,7 +163,7 @@ class RunContext:
 
         def invoke() -> Awaitable[T]:
             if self._attempt.executes_in(thread):
-                self._attempt.steps.errand = asyncio.current_task()
+                self._attempt.steps.thread_call_task = asyncio.current_task()
             current_call.set(self._attempt.call)  # A thread of the body's own does not have it.
             called_from_thread.set(True)
             return function(*args, **kwargs)

@@ -11,17 +11,17 @@ from typing import Any
 from quietwork.calling.calls import ActiveCalls, current_call
 from quietwork.calling.waker import Waker
 from quietwork.clock import Clock, JumpDetector
-from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Ending, given_back
+from quietwork.runs.admission import Capacity
+from quietwork.runs.claims import Claim, Ending, requeued
 from quietwork.runs.execution.attempt import Attempt
-from quietwork.runs.execution.battery import ON_BATTERY, Power
+from quietwork.runs.execution.battery import ON_BATTERY, BatteryMonitor
 from quietwork.runs.execution.concurrency import ConcurrencyLimiter, Turn
-from quietwork.runs.execution.condition_monitor import Overdue
+from quietwork.runs.execution.condition_monitor import ConditionMonitor
 from quietwork.runs.execution.conditions import Conditions, unmet
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.model import UNFINISHED, Run, State
 from quietwork.runs.registry import Registry, TaskDefinition
-from quietwork.runs.replay.writer import Runs
+from quietwork.runs.replay.writer import RunAccess
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class Executor:
-    queue: Runs
+    queue: RunAccess
     """What bodies spawn and wait through. It sets this itself."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Executor:
         settings: Mapping[str, Any],
         clock: Clock,
         calls: ActiveCalls,
-        power: Power,
+        battery: BatteryMonitor,
         retry_storage: StorageRetry,
         paused: Callable[[], bool],
         on_health: Callable[[], None],
@@ -49,22 +49,22 @@ class Executor:
         self._on_health = on_health
         self._store, self._registry, self._clock, self._calls = store, registry, clock, calls
         self._concurrency, self._settings = concurrency, settings
-        self._power, self._retry_storage, self._paused = power, retry_storage, paused
+        self._battery, self._retry_storage, self._paused = battery, retry_storage, paused
         self.waker = Waker(clock)
         self.conditions = Conditions(self._conditions_changed)
-        self.overdue = Overdue(registry, self.conditions, clock)
+        self.condition_monitor = ConditionMonitor(registry, self.conditions, clock)
         self.only: set[str] | None = None
         """If set, the ids of the only runs that may start."""
         self.reopen()
 
     def reopen(self) -> None:
-        self.places = ConcurrencyLimiter(self._concurrency, self._places_changed)
+        self.limiter = ConcurrencyLimiter(self._concurrency, self._limiter_changed)
         self.spent: dict[str, datetime] = {}
         """When each task that has used up its rate limit may start again."""
         self._by_id: dict[str, Attempt] = {}
         # What happened to runs while a claim was on its way here.
-        self._meanwhile: dict[str, State] = {}
-        self._corrected_meanwhile: dict[str, list[str]] = {}
+        self._changed_during_claim: dict[str, State] = {}
+        self._corrected_during_claim: dict[str, list[str]] = {}
         self._claiming = self._stopping = False
         self._drained = asyncio.Event()
 
@@ -80,12 +80,12 @@ class Executor:
         return self._waiting(attempt, run, for_result)
 
     def run_changed(self, run: Run) -> None:
-        if run.id in self.places.awaited:
-            self.places.run_changed(run)
+        if run.id in self.limiter.awaited:
+            self.limiter.run_changed(run)
         if self._claiming:
-            self._meanwhile[run.id] = run.state
+            self._changed_during_claim[run.id] = run.state
             if run.state != "running":  # Its next claim brings them along.
-                self._corrected_meanwhile.pop(run.id, None)
+                self._corrected_during_claim.pop(run.id, None)
         if run.state == "queued":
             self.waker.wake()
         elif run.state == "cancelled":
@@ -96,8 +96,8 @@ class Executor:
     def run_corrected(self, run_id: str, text: str) -> None:
         if attempt := self._by_id.get(run_id):
             attempt.correct(text)
-        elif self._meanwhile.get(run_id) == "running":
-            self._corrected_meanwhile.setdefault(run_id, []).append(text)
+        elif self._changed_during_claim.get(run_id) == "running":
+            self._corrected_during_claim.setdefault(run_id, []).append(text)
 
     async def serve(self) -> None:
         jumps = JumpDetector(self._clock)
@@ -107,21 +107,21 @@ class Executor:
             while not self._stopping:
                 if jumps.jumped():
                     await self._retry_storage(self._store.shorten_delays)
-                places, due = self.places, None
-                places.seat_the_returning()
+                limiter, due = self.limiter, None
+                limiter.resume_waiters()
                 if self._store.may_have_queued():
                     tasks = [task for task in self._registry.definitions() if self._may_start(task)]
-                    if room := places.room_for_awaited(tasks, yielding=self.only is None):
-                        due = await self._claim(room, group)
-                        places.seat_the_returning()
-                    due = await self._claim(places.room(tasks, self.only), group) or due
+                    if capacity := limiter.capacity_for_awaited(tasks, yielding=self.only is None):
+                        due = await self._claim(capacity, group)
+                        limiter.resume_waiters()
+                    due = await self._claim(limiter.capacity(tasks, self.only), group) or due
                 await self.waker.wait(until=due)
         self._drained.set()
 
     def stop(self) -> None:
         """Start nothing more, and stop what is running."""
         self._stopping = True
-        for attempt in self.places.attempts:
+        for attempt in self.limiter.attempts:
             attempt.stop("shutdown")
         self.waker.wake()
 
@@ -134,8 +134,8 @@ class Executor:
         self._on_health()
         if self.only is not None:
             self.only.add(run.id)
-        clock = attempt.off_the_clock() if for_result else nullcontext()
-        with clock, self.places.waiting(attempt, run) as turn:
+        clock = attempt.timeouts_paused() if for_result else nullcontext()
+        with clock, self.limiter.waiting(attempt, run) as turn:
             yield turn
 
     def _may_start(self, task: TaskDefinition) -> bool:
@@ -143,21 +143,21 @@ class Executor:
 
     def _conditions_changed(self) -> None:
         self.waker.wake_threadsafe()
-        self.overdue.waker.wake_threadsafe()
+        self.condition_monitor.waker.wake_threadsafe()
         self._on_health()
 
-    async def _claim(self, room: Room | None, group: asyncio.TaskGroup) -> datetime | None:
+    async def _claim(self, capacity: Capacity | None, group: asyncio.TaskGroup) -> datetime | None:
         """Return when the next run may become due."""
-        if room is None or self._paused() or self._stopping:
+        if capacity is None or self._paused() or self._stopping:
             return None
         self._claiming = True
-        claims, due, spent = await self._retry_storage(partial(self._store.claim, room))
+        claims, due, spent = await self._retry_storage(partial(self._store.claim, capacity))
         self._start_all(claims, group)
-        if not room.rates:
+        if not capacity.rates:
             return due
         if claims or spent:
             now, before = self._clock.now(), self.spent
-            others = {t: at for t, at in before.items() if at > now and t not in room.rates}
+            others = {t: at for t, at in before.items() if at > now and t not in capacity.rates}
             self.spent = others | spent
             if self.spent != before:
                 self._on_health()
@@ -167,14 +167,14 @@ class Executor:
         attempts, unwanted = [], []
         for claim in claims:
             task = self._registry.tasks.get(claim.run.task)
-            if self._meanwhile.get(claim.run.id, "running") != "running":
+            if self._changed_during_claim.get(claim.run.id, "running") != "running":
                 self.waker.wake()
             elif (
                 self._stopping
                 or self._paused()
                 or not (isinstance(task, TaskDefinition) and self._may_start(task))
             ):
-                unwanted.append((claim, given_back(unbegun=True)))
+                unwanted.append((claim, requeued(never_started=True)))
             else:
                 attempt = Attempt(
                     claim,
@@ -185,14 +185,14 @@ class Executor:
                     runs=self.queue,
                     retry_storage=self._retry_storage,
                 )
-                self.places.occupy(attempt)
+                self.limiter.add(attempt)
                 self._by_id[claim.run.id] = attempt
                 if task.options.wait_on_battery or attempt.is_resumed:
                     group.create_task(self._begin_later(attempt))
                 else:
                     attempts.append(attempt)
-        corrected, self._corrected_meanwhile = self._corrected_meanwhile, {}
-        self._claiming, self._meanwhile = False, {}
+        corrected, self._corrected_during_claim = self._corrected_during_claim, {}
+        self._claiming, self._changed_during_claim = False, {}
         for run_id, texts in corrected.items():
             for text in texts:
                 self.run_corrected(run_id, text)
@@ -200,7 +200,7 @@ class Executor:
             group.create_task(self._store_endings(unwanted))
         if attempts:
             self._begin(attempts)
-            group.create_task(self._look_in_on(attempts, group))
+            group.create_task(self._finish_or_watch(attempts, group))
 
     def _begin(self, attempts: list[Attempt]) -> None:
         now = self._clock.now()
@@ -210,9 +210,9 @@ class Executor:
 
     async def _begin_later(self, attempt: Attempt) -> None:
         ceiling = attempt.task.options.wait_on_battery
-        if ceiling and (delay := await self._power.delay_for(attempt.claim.run, ceiling)):
-            self._vacate(attempt)
-            ending = Ending("queued", ON_BATTERY, delay=delay, counts=False, unbegun=True)
+        if ceiling and (delay := await self._battery.delay_for(attempt.claim.run, ceiling)):
+            self._remove_attempt(attempt)
+            ending = Ending("queued", ON_BATTERY, delay=delay, counts=False, never_started=True)
             await self._store_endings([(attempt.claim, ending)])
         else:
             if attempt.is_resumed:
@@ -220,7 +220,7 @@ class Executor:
             self._begin([attempt])
             await self._watch(attempt)
 
-    async def _look_in_on(self, attempts: list[Attempt], group: asyncio.TaskGroup) -> None:
+    async def _finish_or_watch(self, attempts: list[Attempt], group: asyncio.TaskGroup) -> None:
         """Each body has had a turn. Those that ended in it need no task to watch them."""
         endings = []
         for attempt in attempts:
@@ -251,22 +251,22 @@ class Executor:
             state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
             log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
         # The next claim queues up behind the ending's write, so one commit can serve both.
-        self._vacate(attempt)
-        if self.places.awaited and ending.state not in UNFINISHED:  # Its place is theirs.
-            self.places.tell_waiters(attempt.run.id, finished=True)
+        self._remove_attempt(attempt)
+        if self.limiter.awaited and ending.state not in UNFINISHED:  # Its place is theirs.
+            self.limiter.tell_waiters(attempt.run.id, finished=True)
         return attempt.claim, ending
 
     async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
         await self._retry_storage(partial(self._store.end, endings))
 
-    def _vacate(self, attempt: Attempt) -> None:
-        self.places.vacate(attempt)
+    def _remove_attempt(self, attempt: Attempt) -> None:
+        self.limiter.remove(attempt)
         if self._by_id.get(attempt.claim.run.id) is attempt:
             del self._by_id[attempt.claim.run.id]
 
-    def _places_changed(self) -> None:
+    def _limiter_changed(self) -> None:
         self.waker.wake()
-        if self.places.hung:
+        if self.limiter.abandoned:
             self._on_health()
 
 

@@ -17,7 +17,7 @@ from quietwork.runs.store import RunStore
 
 log = logging.getLogger(__name__)
 
-LONGEST_BACKLOG = 100_000
+MAX_BACKLOG = 100_000
 
 
 class Hook:
@@ -28,12 +28,12 @@ class Hook:
         function: Callable[[Run], object],
         states: Collection[State],
         calls: ActiveCalls,
-        on_heard: Callable[[Run], None] | None = None,
+        on_called: Callable[[Run], None] | None = None,
     ) -> None:
-        self._on_heard = on_heard
+        self._on_called = on_called
         self._function, self._wanted, self._calls = function, states, calls
         self._name = f"hook {getattr(function, '__name__', type(function).__name__)}"
-        self._backlog: deque[Run] = deque(maxlen=LONGEST_BACKLOG)
+        self._backlog: deque[Run] = deque(maxlen=MAX_BACKLOG)
         self.reopen()
 
     def reopen(self) -> None:
@@ -68,8 +68,8 @@ class Hook:
         if call.error is not None and self._states:
             names = {"task": run.task, "run": run.id}
             log.error("%s raised", self._name, exc_info=for_log(call.error), extra=names)
-        if self._on_heard and not isinstance(call.error, asyncio.CancelledError):
-            self._on_heard(run)
+        if self._on_called and not isinstance(call.error, asyncio.CancelledError):
+            self._on_called(run)
         self._next()
 
 
@@ -83,12 +83,12 @@ class Hooks:
         self.reopen()
 
     def add(self, function: Callable[[Run], object], states: Collection[State]) -> None:
-        self._hooks.append(Hook(function, states, self._calls, self._heard))
+        self._hooks.append(Hook(function, states, self._calls, self._called))
         self.states |= set(states)
         self._waker.wake_threadsafe()
 
     def reopen(self) -> None:
-        self._owed: Counter[str] = Counter()
+        self._calls_pending: Counter[str] = Counter()
         self._done: set[str] = set()
         for hook in self._hooks:
             hook.reopen()
@@ -97,7 +97,7 @@ class Hooks:
         if run.state in self.states:
             self._done.discard(of_hooks(run.id))
             hooks = [hook for hook in self._hooks if hook.wants(run)]
-            self._owed[run.id] += len(hooks)
+            self._calls_pending[run.id] += len(hooks)
             for hook in hooks:
                 hook.offer(run)
 
@@ -134,9 +134,9 @@ class Hooks:
         left_over -= gone
         self._done |= gone
 
-    def _heard(self, run: Run) -> None:
-        self._owed[run.id] -= 1
-        if self._owed[run.id] <= 0:
-            del self._owed[run.id]
+    def _called(self, run: Run) -> None:
+        self._calls_pending[run.id] -= 1
+        if self._calls_pending[run.id] <= 0:
+            del self._calls_pending[run.id]
             self._done.add(of_hooks(run.id))
             self._waker.wake()

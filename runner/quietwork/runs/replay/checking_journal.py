@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from quietwork.runs.claims import Ending, StoredStep, given_back
+from quietwork.runs.claims import Ending, StoredStep, requeued
 from quietwork.runs.replay.call_matching import JournalCall
 from quietwork.runs.replay.journal import Journal
 
 # Real seconds for which an interruption lets other steps finish.
-PATIENCE = 1.0
+DRAIN_SECONDS = 1.0
 
 
 class CheckingJournal(Journal):
@@ -20,12 +20,12 @@ class CheckingJournal(Journal):
         super().fail_run(message)
 
     def conclude(self, ending: Ending, *, is_final: bool) -> Ending:
-        if ending.state == "completed" and not self.has_verdict:
+        if ending.state == "completed" and not self.has_ended_attempt:
             if missing := self._history.unclaimed():
                 site = missing[0].site
                 self.fail_run(f'{site.kind} "{site.name}" was not called again on replay')
             elif self._has_stored:
-                self._end(given_back())
+                self._end(requeued())
         return super().conclude(ending, is_final=is_final)
 
     def _written(
@@ -34,11 +34,11 @@ class CheckingJournal(Journal):
         self._has_stored |= entry.kind in ("step", "child", "failed")
         super()._written(entry, call, refusal)
 
-    def _is_doubtful(self, call: JournalCall) -> bool:
+    def _may_have_changed(self, call: JournalCall) -> bool:
         return call.request.kind != "outcome"
 
-    def _judge(self) -> None:
-        for call in list(self._unjudged):
+    def _decide_unmatched(self) -> None:
+        for call in list(self._undecided):
             if not self._to_be_cancelled and (missing := self._history.unclaimed()):
                 site = (stored := self._history.unclaimed_at(call.site) or missing[0]).site
                 message = f'on replay, {call.words} came in place of {site.kind} "{site.name}"'
@@ -49,11 +49,11 @@ class CheckingJournal(Journal):
             if self._has_stored:
                 executing = self._executing
                 held_up = {
-                    it for held in self._unjudged for it in executing.enclosing(held.request)
+                    it for active in self._undecided for it in executing.enclosing(active.request)
                 }
                 is_drained = len(held_up) == len(executing.steps) and not self._writer.writing
-                if is_drained or self._delay.has_passed("interruption", PATIENCE):
-                    self._end(given_back())
+                if is_drained or self._delay.has_passed("interruption", DRAIN_SECONDS):
+                    self._end(requeued())
                 return
-            del self._unjudged[call]
+            del self._undecided[call]
             self._begin(call)

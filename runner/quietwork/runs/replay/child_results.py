@@ -7,20 +7,20 @@ from functools import partial
 from typing import Any
 
 from quietwork.errors import NotRunning, QuietworkError
-from quietwork.runs.model import Run, altered
+from quietwork.runs.model import Run, fast_replace
 from quietwork.runs.replay.call_matching import JournalCall
 from quietwork.runs.replay.messages import Reply
-from quietwork.runs.replay.writer import Runs
+from quietwork.runs.replay.writer import RunAccess
 from quietwork.runs.storage_retry import StorageRetry
 
 
-class Outcomes:
+class ChildResults:
     def __init__(
-        self, runs: Runs, retry_storage: StorageRetry, in_its_name: Callable[[], None]
+        self, runs: RunAccess, retry_storage: StorageRetry, act_as_function: Callable[[], None]
     ) -> None:
-        self._runs, self._retry_storage, self._in_its_name = runs, retry_storage, in_its_name
+        self._runs, self._retry_storage, self._in_its_name = runs, retry_storage, act_as_function
         self.waiting: set[JournalCall] = set()
-        self.looking: set[JournalCall] = set()
+        self.unread: set[JournalCall] = set()
         """Those of them whose run has not been read yet."""
 
     def wait(
@@ -32,7 +32,7 @@ class Outcomes:
             run_id, number = call.request.name, call.request.number
             try:
                 if not (run := await self._read(run_id)).finished:
-                    self.looking.discard(call)
+                    self.unread.discard(call)
                     advance()
                     self._in_its_name()
                     run = await self._runs.outcome(run_id, call.request.payload)
@@ -46,7 +46,7 @@ class Outcomes:
             advance()
 
         self.waiting.add(call)
-        self.looking.add(call)
+        self.unread.add(call)
         self._start(call, wait())
 
     def replay(self, call: JournalCall, stored: str, advance: Callable[[], None]) -> None:
@@ -55,7 +55,7 @@ class Outcomes:
         async def replay() -> None:
             number = call.request.number
             try:
-                run = altered(await self._read(call.request.name), **json.loads(stored))
+                run = fast_replace(await self._read(call.request.name), **json.loads(stored))
                 call.reply = Reply(number, "result", run)
             except QuietworkError as refusal:
                 call.reply = Reply(number, "refusal", refusal)
@@ -68,7 +68,7 @@ class Outcomes:
         if call in self.waiting and call.pending is asyncio.current_task():
             call.pending = None
         self.waiting.discard(call)
-        self.looking.discard(call)
+        self.unread.discard(call)
 
     async def _read(self, run_id: str) -> Run:
         return await self._retry_storage(partial(self._runs.get, run_id))

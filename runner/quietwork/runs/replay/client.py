@@ -31,16 +31,16 @@ REPLAYED_PER_TURN = 100
 _inside = contextvars.ContextVar[tuple[object, str]]("inside", default=(None, ""))
 
 
-class Host(Protocol):
+class StepHost(Protocol):
     """The attempt, or in a worker its stand-in."""
 
     run: Run
     clock: Clock
     call: Call | None
     stopped_by: str | None
-    warned: bool
+    was_told_to_stop: bool
 
-    def executes_in(self, strand: object) -> bool: ...
+    def executes_in(self, task_or_thread: object) -> bool: ...
 
     def interrupt(self) -> None:
         """Cancel the function, if it is async."""
@@ -57,7 +57,7 @@ class _Pending:
 
 
 class StepClient:
-    def __init__(self, host: Host, journal: JournalPort) -> None:
+    def __init__(self, host: StepHost, journal: JournalPort) -> None:
         self._host, self._journal = host, journal
         self._numbers = itertools.count(1)
         self._pending: dict[int, _Pending] = {}
@@ -66,7 +66,7 @@ class StepClient:
         self._prepared: tuple[object, Codec, bool] = (None, codec_for(Any), False)
         self._last: _Pending | None = None
         self._is_over = False
-        self.errand: object = None
+        self.thread_call_task: object = None
         """The task in which the function's own thread last had something awaited."""
 
     def enclosing(self) -> str:
@@ -102,7 +102,7 @@ class StepClient:
                         result = await function(*args, **kwargs)
                 finally:
                     _inside.reset(token)
-                if self._host.warned:  # It may have done half its work.
+                if self._host.was_told_to_stop:  # It may have done half its work.
                     raise stop or EndAttempt("stopped")
                 if opaque is not None and digest_of(args, kwargs)[0] != digest:
                     raise NotStorable(_modified(name))
@@ -119,7 +119,7 @@ class StepClient:
                 raise stop
             return result
         except BaseException as error:
-            self._left_by(pending, error)
+            self._call_raised(pending, error)
             raise
         finally:
             del self._pending[pending.number]
@@ -154,10 +154,10 @@ class StepClient:
             self._end(reply)
         elif (pending := self._pending.get(reply.number)) is None:
             return
-        elif reply.kind == "execute" or self._is_alone(pending):
-            self._hand_over(pending, reply)
+        elif reply.kind == "execute" or self._can_deliver_at_once(pending):
+            self._deliver(pending, reply)
         else:
-            self._deliveries.add(partial(self._hand_over, pending, reply))
+            self._deliveries.add(partial(self._deliver, pending, reply))
 
     async def _call(
         self,
@@ -172,7 +172,7 @@ class StepClient:
         try:
             return then((await self._reply_to(pending)).value)
         except BaseException as error:
-            self._left_by(pending, error)
+            self._call_raised(pending, error)
             raise
         finally:
             del self._pending[pending.number]
@@ -181,12 +181,12 @@ class StepClient:
         self, kind: CallKind, name: str, digest: str, variant: str, payload: Any = None
     ) -> _Pending:
         caller, inside, number = asyncio.current_task(), self.enclosing(), next(self._numbers)
-        sequential = caller is self.errand or self._host.executes_in(caller)
+        sequential = caller is self.thread_call_task or self._host.executes_in(caller)
         pending = self._pending[number] = _Pending(
             number, inside, sequential, called_from_thread.get()
         )
         if inside:
-            self._deliveries.stir(inside)
+            self._deliveries.note_activity(inside)
         self._journal.request(
             Request(number, kind, inside, name, digest, variant, sequential, payload)
         )
@@ -221,7 +221,7 @@ class StepClient:
         self._journal.fail_run(message)
         raise EndAttempt("stopped")
 
-    def _is_alone(self, pending: _Pending) -> bool:
+    def _can_deliver_at_once(self, pending: _Pending) -> bool:
         """Whether the function has plainly reacted to all earlier results, and can take this."""
         return (
             pending.sequential
@@ -229,13 +229,15 @@ class StepClient:
             and (self._last is None or self._last.sequential)
         )
 
-    def _hand_over(self, pending: _Pending, reply: Reply) -> None:
+    def _deliver(self, pending: _Pending, reply: Reply) -> None:
         if pending.future is not None and pending.future.done():  # It has been cancelled.
             return
         if reply.kind != "execute":
             self._last = pending
         if not pending.sequential or pending.inside:
-            self._deliveries.stir(reply.value if reply.kind == "execute" else pending.inside)
+            self._deliveries.note_activity(
+                reply.value if reply.kind == "execute" else pending.inside
+            )
         pending.reply = reply
         if pending.future is not None:
             pending.future.set_result(None)
@@ -246,9 +248,9 @@ class StepClient:
         if not (was_over or self._host.executes_in(asyncio.current_task())):
             self._host.interrupt()
         if pending := self._pending.get(reply.number):
-            self._hand_over(pending, reply)
+            self._deliver(pending, reply)
 
-    def _left_by(self, pending: _Pending, error: BaseException) -> None:
+    def _call_raised(self, pending: _Pending, error: BaseException) -> None:
         task = asyncio.current_task()
         is_cancelled = isinstance(error, asyncio.CancelledError) and task and task.cancelling()
         if is_cancelled and not (self._is_over or self._host.stopped_by):

@@ -11,8 +11,8 @@ from quietwork.runs.replay.real_time_delay import Work
 
 # Turns of the loop. A function that never comes to rest is taken to have reacted after the first.
 # The second is what it gets on a loop, such as uvloop, that does not show what it has to do next.
-MOST_TURNS = 100
-TURNS_UNSEEN = 20
+MAX_TURNS = 100
+FIXED_TURNS = 20
 
 
 class Deliveries:
@@ -20,7 +20,7 @@ class Deliveries:
         """`scope_of` gives the key of the step that code is in, or None if it is not the run's."""
         self._clock, self._scope_of = clock, scope_of
         self._queue: deque[Callable[[], None]] = deque()
-        self._stirred = {""}
+        self._active_scopes = {""}
         self._turns = 0
         self._ready: Any = None
         self._work = Work(finished=True)
@@ -34,34 +34,34 @@ class Deliveries:
         if self._work.finished:
             self._work = Work()
             self._clock.track(self._work, may_hang=False)
-            self._look_soon()
+            self._check_soon()
 
-    def stir(self, scope: str) -> None:
+    def note_activity(self, scope: str) -> None:
         """Code in this step has something to react to. Other steps' activity holds nothing up."""
-        self._stirred.add(scope)
+        self._active_scopes.add(scope)
 
-    def _look_soon(self) -> None:
+    def _check_soon(self) -> None:
         loop = asyncio.get_running_loop()
-        handle = loop.call_soon(self._look, context=contextvars.Context())
+        handle = loop.call_soon(self._check, context=contextvars.Context())
         if self._ready is None:
             # asyncio has no public way to ask which callbacks are ready. Threads add to them, so
             # they are copied before they are read.
             ready = getattr(loop, "_ready", ())
             self._ready = ready if handle in list(ready) else None
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         self._turns += 1
-        if self._is_at_rest():
-            self._turns, self._stirred = 0, {""}
+        if self._is_idle():
+            self._turns, self._active_scopes = 0, {""}
             self._queue.popleft()()
         if self._queue:
-            self._look_soon()
+            self._check_soon()
         else:
             self._work.finished = True
 
-    def _is_at_rest(self) -> bool:
+    def _is_idle(self) -> bool:
         if self._ready is None:
-            return self._turns > TURNS_UNSEEN
-        return self._turns > MOST_TURNS or not any(
-            self._scope_of(handle._context) in self._stirred for handle in list(self._ready)
+            return self._turns > FIXED_TURNS
+        return self._turns > MAX_TURNS or not any(
+            self._scope_of(handle._context) in self._active_scopes for handle in list(self._ready)
         )

@@ -24,7 +24,7 @@ from quietwork.checks import MAX_PAGE_SIZE
 from quietwork.runs.claims import Claim, StoredStep
 from quietwork.runs.replay.failures import Failures
 from quietwork.runs.replay.keys import Site, parts_of
-from quietwork.subscriptions import in_turns
+from quietwork.subscriptions import yielding_to_loop
 
 
 class StoredCall(NamedTuple):
@@ -135,14 +135,14 @@ class History:
         forgotten = {sequence for _, dropped in forgetting for sequence in dropped}
         # A call between a forgotten failure and the retry may belong to the failure's branch.
         doubtful = {each for order, dropped in forgetting for each in range(min(dropped), order)}
-        async for order in in_turns(sorted(entries)):
+        async for order in yielding_to_loop(sorted(entries)):
             entry, self.next_sequence = StoredStep._make(entries.pop(order)), order + 1
             if entry.kind == "recovered":
                 self.failures.restore_recovered(json.loads(entry.result))
             elif entry.kind != "forgotten" and order not in forgotten:
                 self._add(order, entry, expected=order not in doubtful)
         left_out: list[str] = []
-        async for name in in_turns(list(self._calls)):
+        async for name in yielding_to_loop(list(self._calls)):
             if not self._index(name, StoredCall._make(self._calls[name])):
                 left_out.append(name)
         for name in left_out:

@@ -16,18 +16,18 @@ from typing import Protocol
 from quietwork.clock import Clock, SystemClock
 from quietwork.durations import MILLISECOND, format_duration, to_ms
 from quietwork.errors import NotStorable, QuietworkError, describe_failure
-from quietwork.runs.claims import Claim, Ending, EventKind, StoredStep, given_back
+from quietwork.runs.claims import Claim, Ending, EventKind, StoredStep, requeued
 from quietwork.runs.model import StepKind
 from quietwork.runs.replay.call_matching import CallTable, JournalCall, Matcher
-from quietwork.runs.replay.child_results import Outcomes
+from quietwork.runs.replay.child_results import ChildResults
 from quietwork.runs.replay.history import History, StoredCall
 from quietwork.runs.replay.idleness import Idleness
 from quietwork.runs.replay.keys import prefix_of
 from quietwork.runs.replay.messages import Reply, Request
 from quietwork.runs.replay.real_time_delay import Delay
-from quietwork.runs.replay.running_steps import Executing
+from quietwork.runs.replay.running_steps import RunningSteps
 from quietwork.runs.replay.waits import Waits
-from quietwork.runs.replay.writer import Runs, Writer
+from quietwork.runs.replay.writer import RunAccess, StepWriter
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.values.exceptions import exception_data, exception_from
 
@@ -36,7 +36,7 @@ from quietwork.values.exceptions import exception_data, exception_from
 # a stored call. The second is longer for a call that came late in the attempt that stored it.
 BEFORE_SUSPENDING = 0.1
 BEFORE_GIVING_UP = 1.0
-LONGEST_BEFORE_FAILING = 60.0
+MAX_BEFORE_FAILING = 60.0
 
 
 class Owner(Protocol):
@@ -48,53 +48,53 @@ class Owner(Protocol):
     @property
     def has_returned(self) -> bool: ...
 
-    def at_a_step(self) -> bool:
+    def must_stop_at_step(self) -> bool:
         """Note a sign of life, and say whether the function must stop here."""
 
-    def got_further(self) -> None: ...
+    def made_progress(self) -> None: ...
 
     def log(self, text: str) -> None: ...
 
-    def in_its_name(self) -> None:
+    def act_as_function(self) -> None:
         """Have the current asyncio task count as the function's."""
 
 
 class Journal:
     def __init__(
-        self, owner: Owner, history: History, runs: Runs, retry_storage: StorageRetry
+        self, owner: Owner, history: History, runs: RunAccess, retry_storage: StorageRetry
     ) -> None:
         self.send: Callable[[Reply], None] = lambda _: None
         """The client sets it. It must not call back into the journal."""
         self._owner, self._history, self._failures = owner, history, history.failures
         self._matcher, self._is_resumed = Matcher(history), history.next_sequence > 0
-        self._writer = Writer(
+        self._writer = StepWriter(
             owner.claim,
             history,
             runs,
             on_written=self._written,
             on_lost=self._lost,
-            on_progress=owner.got_further,
+            on_progress=owner.made_progress,
         )
         self._runs, self._retry_storage = runs, retry_storage
         self._began = SystemClock.awake()
         self._calls = CallTable()
         # Each outstanding call is in one of these, in `_waits`, or is a child being waited for.
-        self._unjudged: dict[JournalCall, None] = {}
+        self._undecided: dict[JournalCall, None] = {}
         self._behind_barrier: list[JournalCall] = []
-        self._executing = Executing()
+        self._executing = RunningSteps()
         self._answered: list[tuple[int, int, JournalCall]] = []
         self._resumed_waits: list[JournalCall] = []
         self._to_be_cancelled: set[JournalCall] = set()
         self._idleness, self._stopped = Idleness(self._probe), False
         self._is_sequential = True
         self._blamed: list[int] = []
-        self._verdict: Ending | None = None
+        self._forced_ending: Ending | None = None
         self._wake_at: int | None = None
         self.children: set[str] = set()
 
     @cached_property
-    def _outcomes(self) -> Outcomes:
-        return Outcomes(self._runs, self._retry_storage, self._owner.in_its_name)
+    def _child_results(self) -> ChildResults:
+        return ChildResults(self._runs, self._retry_storage, self._owner.act_as_function)
 
     @cached_property
     def _waits(self) -> Waits:
@@ -107,9 +107,9 @@ class Journal:
     # What the client says.
 
     def request(self, request: Request) -> None:
-        if self._stopped or self._owner.at_a_step():
+        if self._stopped or self._owner.must_stop_at_step():
             if self._stopped:
-                self._verdict = self._verdict or given_back()
+                self._forced_ending = self._forced_ending or requeued()
             self._send_end(request)
             return
         call = self._calls.open[request.number] = JournalCall(request)
@@ -125,13 +125,13 @@ class Journal:
             return
         if self._failures.pending and request.kind != "outcome":
             self._recover(request.inside)
-        if (stored := call.stored) is None and self._is_resumed and self._is_doubtful(call):
-            self._unjudged[call] = None
+        if (stored := call.stored) is None and self._is_resumed and self._may_have_changed(call):
+            self._undecided[call] = None
         elif stored is not None and stored.cancellation is not None:
             self._expect_cancellation(call, stored, *stored.cancellation)
         else:
             self._begin(call)
-        if self._answered or self._unjudged or self._executing.waits:
+        if self._answered or self._undecided or self._executing.waits:
             self._advance()
 
     def finish(self, number: int, result: str) -> None:
@@ -193,9 +193,9 @@ class Journal:
     # What the attempt says.
 
     @property
-    def has_verdict(self) -> bool:
+    def has_ended_attempt(self) -> bool:
         """Whether it has ended the attempt, so that what the function does next is discarded."""
-        return self._verdict is not None
+        return self._forced_ending is not None
 
     def consumed(self, inside: str, corrections: list[int]) -> None:
         """From any thread. Whichever enclosing step is stored has consumed them."""
@@ -209,7 +209,7 @@ class Journal:
 
     def conclude(self, ending: Ending, *, is_final: bool) -> Ending:
         """`ending` is what the function's own end would make it. `is_final` overrules a wait."""
-        verdict = None if is_final else self._verdict
+        verdict = None if is_final else self._forced_ending
         self.stop()
         if self._wake_at is not None and verdict is not None:
             left = max(0, self._wake_at - to_ms(self._owner.clock.now()))
@@ -223,7 +223,7 @@ class Journal:
 
     # Beginning a call.
 
-    def _is_doubtful(self, call: JournalCall) -> bool:
+    def _may_have_changed(self, call: JournalCall) -> bool:
         """Whether a call that matches nothing may be a stored one with changed arguments."""
         return self._history.unclaimed_at(call.site) is not None
 
@@ -233,12 +233,12 @@ class Journal:
             if stored is not None and stored.ending is not None:
                 self._replay(call, stored)
             elif request.kind == "outcome":
-                self._outcomes.wait(call, partial(self._child_ended, call), self._advance)
+                self._child_results.wait(call, partial(self._child_ended, call), self._advance)
             elif request.kind == "defer" and stored is not None:
                 self._resumed_waits.append(call)
                 self._executing.set_waiting(call, True)
             else:
-                self._writer.check_room(call)
+                self._writer.check_step_limit(call)
                 self._begin_anew(call)
         except QuietworkError as refusal:
             self._deliver(call, Reply(request.number, "refusal", refusal))
@@ -273,7 +273,7 @@ class Journal:
         text = stored.result
         heapq.heappush(self._answered, (call.sequence, number, call))
         if stored.ending == "finished":
-            self._outcomes.replay(call, text, self._advance)
+            self._child_results.replay(call, text, self._advance)
         elif stored.ending == "refused":
             call.reply = Reply(number, "refusal", exception_from(json.loads(text)))
         elif stored.ending == "failed":
@@ -378,27 +378,27 @@ class Journal:
                     break
                 self._deliver(call, call.reply)
             heapq.heappop(answered)
-        if self._unjudged or self._executing.waits:
+        if self._undecided or self._executing.waits:
             self._decide()
 
     # Decisions that wait for the replay to come to rest.
 
     def _decide(self) -> None:
         is_replaying = bool(self._answered) and self._answered[0][2].stored is not None
-        if self._unjudged or self._resumed_waits:
+        if self._undecided or self._resumed_waits:
             if (is_replaying and not self._answered[0][2].unwritten) or not self._idleness.check():
                 return
             self._resume_waits()
-            self._judge()
+            self._decide_unmatched()
         if self._stopped:
             return
         is_busy = bool(
             self._executing.has_work
-            or self._outcomes.waiting
+            or self._child_results.waiting
             or self._to_be_cancelled
-            or self._unjudged
+            or self._undecided
         )
-        if not self._outcomes.looking:  # A child that has already finished goes first.
+        if not self._child_results.unread:  # A child that has already finished goes first.
             for call in self._waits.take_due(only_resumed=not is_busy):
                 self._executing.set_waiting(call, False)
                 call.detail = None
@@ -417,8 +417,8 @@ class Journal:
             was_set_back = now < call.stored.at
             self._waits.add(call, now if was_set_back else call.stored.detail["deadline"])
 
-    def _judge(self) -> None:
-        for call in list(self._unjudged):
+    def _decide_unmatched(self) -> None:
+        for call in list(self._undecided):
             if (stored := self._history.unclaimed_at(call.site)) is not None:
                 if self._history.has_wait_ahead():
                     self._fail_unless_claimed(stored, _changed_before_a_wait(call))
@@ -426,13 +426,11 @@ class Journal:
                 self._history.mark_changed(call.site)
                 call.is_changed = True
                 self._owner.log(f"The arguments of {call.words} have changed, so it runs.")
-            del self._unjudged[call]
+            del self._undecided[call]
             self._begin(call)
 
     def _fail_unless_claimed(self, stored: StoredCall, message: str) -> None:
-        seconds = min(
-            BEFORE_GIVING_UP + 2 * stored.detail.get("elapsed", 0), LONGEST_BEFORE_FAILING
-        )
+        seconds = min(BEFORE_GIVING_UP + 2 * stored.detail.get("elapsed", 0), MAX_BEFORE_FAILING)
         if not self._to_be_cancelled and self._delay.has_passed(stored.key, seconds):
             self.fail_run(message)
 
@@ -462,15 +460,15 @@ class Journal:
         self._leave(call.request.number)
         self._executing.set_waiting(call, False)
         self._calls.close(call)
-        self._unjudged.pop(call, None)
+        self._undecided.pop(call, None)
         self._to_be_cancelled.discard(call)
-        self._outcomes.drop(call)
+        self._child_results.drop(call)
         if call.pending is not None:
             call.pending.cancel()
 
     def _lost(self) -> None:
         """The run has been cancelled, or another attempt has it."""
-        self._end(given_back())
+        self._end(requeued())
         for call in list(self._calls.open.values()):
             if call.unwritten is not None:
                 self._end_call(call)
@@ -479,7 +477,7 @@ class Journal:
         was_stopped, self._stopped = self._stopped, True
         if was_stopped:
             return
-        self._verdict = verdict
+        self._forced_ending = verdict
         for timer in vars(self).keys() & {"_waits", "_delay"}:
             getattr(self, timer).cancel()
         for call in list(self._calls.open.values()):
@@ -488,7 +486,7 @@ class Journal:
 
     def _end_call(self, call: JournalCall) -> None:
         self._drop(call)
-        self._verdict = self._verdict or given_back()
+        self._forced_ending = self._forced_ending or requeued()
         self._send_end(call.request)
 
     def _send_end(self, request: Request) -> None:

@@ -27,7 +27,7 @@ class Delay:
         if reason != self._reason:
             self.cancel()
             self._reason, self._work = reason, Work()
-            self._timer = asyncio.get_running_loop().call_later(seconds, self._ring)
+            self._timer = asyncio.get_running_loop().call_later(seconds, self._on_timer)
             self._clock.track(self._work, may_hang=True)
         return self._work.finished
 
@@ -36,6 +36,6 @@ class Delay:
         if self._timer is not None:
             self._timer.cancel()
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         self._work.finished = True
         self._on_passed()

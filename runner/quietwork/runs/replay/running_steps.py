@@ -6,7 +6,7 @@ from quietwork.runs.replay.call_matching import JournalCall
 from quietwork.runs.replay.messages import Request
 
 
-class Executing:
+class RunningSteps:
     __slots__ = ("_blocked", "steps", "waits")
 
     def __init__(self) -> None:

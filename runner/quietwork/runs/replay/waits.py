@@ -36,7 +36,7 @@ class Waits:
         if self._timer is None or self._timer[0] != deadline:
             self.cancel()
             if deadline is not None and deadline > to_ms(self._clock.now()):
-                self._timer = deadline, self._clock.call_at(from_ms(deadline), self._ring)
+                self._timer = deadline, self._clock.call_at(from_ms(deadline), self._on_timer)
 
     def cancel(self) -> None:
         """Cancel the timer."""
@@ -44,6 +44,6 @@ class Waits:
             self._timer[1].cancel()
         self._timer = None
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         self._timer = None
         self._on_due()

@@ -16,12 +16,12 @@ from quietwork.runs.store import RunStore
 from quietwork.runs.submission import check_option_names, new_run
 from quietwork.values.codec import plain_value
 
-MOST_STEPS = 100_000
+MAX_STEPS = 100_000
 # A child that fails and is caught takes two, and its cancellation a third.
 EVENTS_PER_STEP = 5
 
 
-class Runs(Protocol):
+class RunAccess(Protocol):
     registry: Registry
     clock: Clock
 
@@ -36,15 +36,15 @@ class Runs(Protocol):
 
     async def outcome(self, run_id: str, timeout: Duration | None) -> Run: ...
 
-    def got_further(self, claim: Claim) -> None: ...
+    def made_progress(self, claim: Claim) -> None: ...
 
 
-class Writer:
+class StepWriter:
     def __init__(
         self,
         claim: Claim,
         history: History,
-        runs: Runs,
+        runs: RunAccess,
         *,
         on_written: Callable[[StoredStep, JournalCall | None, BaseException | None], None],
         on_lost: Callable[[], None],
@@ -61,9 +61,9 @@ class Writer:
         # Cancellations matter only once something else is stored, so they wait for that.
         self._cancellations: list[StoredStep] = []
 
-    def check_room(self, call: JournalCall) -> None:
-        if self._steps >= MOST_STEPS or self._events >= EVENTS_PER_STEP * MOST_STEPS:
-            raise LimitReached(f"{call.words}: a run has at most {MOST_STEPS:,} steps")
+    def check_step_limit(self, call: JournalCall) -> None:
+        if self._steps >= MAX_STEPS or self._events >= EVENTS_PER_STEP * MAX_STEPS:
+            raise LimitReached(f"{call.words}: a run has at most {MAX_STEPS:,} steps")
 
     def entry(
         self, call: JournalCall | None, kind: StepKind | EventKind, result: str, name: str = ""
@@ -131,8 +131,8 @@ class Writer:
             self.barriers -= 1
         if outcome is True:
             if write.is_progress:
-                if self._claim.strikes:
-                    self._runs.got_further(self._claim)
+                if self._claim.recent_crashes:
+                    self._runs.made_progress(self._claim)
                 if entry.kind == "step":
                     self._on_progress()
             self._on_written(entry, call, None)

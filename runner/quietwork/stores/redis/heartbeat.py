@@ -141,7 +141,7 @@ class Heartbeat:
             await self._refresh()
         self._listener.monitor.clear("redis")
         self.may_have_stalled = True
-        self._listener.look_again()
+        self._listener.check_queue()
 
     async def _beat(self) -> None:
         if self._listener.visiting:
@@ -194,7 +194,7 @@ class Heartbeat:
                 everything="paused" in heard,
             )
         if heard:
-            self._listener.look_again()
+            self._listener.check_queue()
 
     async def _refresh(self) -> None:
         held = [run_id for run_id, _ in self._holding]

@@ -17,10 +17,10 @@ from quietwork.clock import Clock
 from quietwork.durations import to_ms
 from quietwork.errors import NotRunning
 from quietwork.reminders import of_hooks
-from quietwork.runs.claims import MOST_LOG_ENTRIES
+from quietwork.runs.claims import MAX_LOG_ENTRIES
 from quietwork.runs.model import FOLLOWS, STATES
 from quietwork.runs.rows import Row
-from quietwork.runs.store import MANY
+from quietwork.runs.store import UPDATE_BATCH
 from quietwork.stores.redis.bullmq_tickets import Held, Ticket, Tickets
 from quietwork.stores.redis.client import Address, Pipelined
 from quietwork.stores.redis.transaction import Transaction, row_of
@@ -64,7 +64,7 @@ class Records:
     ) -> None:
         self._address, self._tickets, self._clock = address, tickets, clock
         self.prefix, self._announce = f"{address.namespace}.records:", announce
-        limits = {"per_schedule": keep, "log_entries": MOST_LOG_ENTRIES, "many": MANY}
+        limits = {"per_schedule": keep, "log_entries": MAX_LOG_ENTRIES, "many": UPDATE_BATCH}
         self.owner, self._hooked = f"{os.getpid()}-{origin}", hooked
         words = {"states": STATES, "follows": FOLLOWS, "hooks": of_hooks("")}
         words |= {"machine": socket.gethostname(), "owner": self.owner}

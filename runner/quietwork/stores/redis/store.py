@@ -18,7 +18,7 @@ from quietwork.clock import Clock
 from quietwork.durations import MILLISECOND, from_ms, to_ms
 from quietwork.errors import StorageError
 from quietwork.runs import transitions
-from quietwork.runs.admission import Room, admit
+from quietwork.runs.admission import Capacity, admit
 from quietwork.runs.claims import (
     Claim,
     Claimed,
@@ -27,7 +27,7 @@ from quietwork.runs.claims import (
     StoredStep,
     Written,
     counts_of,
-    given_back,
+    requeued,
 )
 from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
@@ -55,7 +55,7 @@ def _is_gone(owner: str) -> bool:
 
 
 class RedisStore(Store):
-    stops_at_many = True
+    updates_in_batches = True
     _listener: Listener
     _records: Records
     _presence: Heartbeat
@@ -120,7 +120,7 @@ class RedisStore(Store):
             await self._presence.stop()
             with suppress(StorageError, TimeoutError):  # Their locks lapse, as after a crash.
                 async with asyncio.timeout(1):
-                    await self.end([(h.claim, given_back()) for h in self._holding.values()])
+                    await self.end([(h.claim, requeued()) for h in self._holding.values()])
                     await self._records("leave")
                     await self._records.drain()
         finally:
@@ -140,7 +140,7 @@ class RedisStore(Store):
         )
         written.add_done_callback(lambda done: then(write, done.exception() or done.result()))
 
-    async def claim(self, room: Room) -> Claimed:
+    async def claim(self, room: Capacity) -> Claimed:
         presence = self._presence
         if not (presence.may_have_stalled or any(map(self._depths.get, room.lanes))):
             return Claimed([], None, {})
@@ -154,7 +154,7 @@ class RedisStore(Store):
             claims = await asyncio.gather(*(self._claim(held, room) for held in taken if held))
         if not all(claims) or len(claims) < len(wanted):
             presence.may_have_stalled = True
-            self._listener.look_again()
+            self._listener.check_queue()
         return Claimed([claim for claim in claims if claim], from_ms(due or None), spent)
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
@@ -270,7 +270,9 @@ class RedisStore(Store):
             holding.end_again = partial(self.end, [(claim, ending)])
         return self._transact(end_once, self._held, holding.held if holding else None)
 
-    async def _choose(self, room: Room) -> tuple[list[str], list[str], int, dict[str, datetime]]:
+    async def _choose(
+        self, room: Capacity
+    ) -> tuple[list[str], list[str], int, dict[str, datetime]]:
         """The queue of each stalled ticket, that of each to start, and the rest of `Claimed`."""
         names = {queue_name(t, recovered=r): t for t in room.lanes for r in (False, True)}
         self._tickets.open(names)
@@ -297,7 +299,7 @@ class RedisStore(Store):
         until = {task: from_ms(at) for task, at in spent.items()}
         return stalled, [queue_of[number] for number in chosen], due, until
 
-    async def _claim(self, held: Held, room: Room) -> Claim | None:
+    async def _claim(self, held: Held, room: Capacity) -> Claim | None:
         ticket = held.ticket
         limit = room.limits.get(lane := room.lanes[ticket.task])
         rate = room.rates.get(ticket.task)
@@ -352,4 +354,4 @@ class RedisStore(Store):
             if kind == "schedule" and more[0]:
                 self._schedules[subject] = more[0]
         if out["issue"]:
-            listener.look_again()
+            listener.check_queue()

@@ -16,7 +16,7 @@ from quietwork.runs.claims import Record, StoredStep
 from quietwork.runs.model import UNFINISHED, State
 from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import BLANK, LONG_ARGUMENTS, Row
-from quietwork.runs.transitions import Counted, Tie
+from quietwork.runs.transitions import Counted, Relation
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import schedule_from, schedule_row
 
@@ -114,7 +114,7 @@ class Transaction(Generic[T]):
         row = self._ahead.get(run_id) or self._learnt.get(question, self._runs.get(run_id))
         return self._stamped(question, row)
 
-    def live_with_key(self, task: str, key: str) -> Row | None:
+    def unfinished_with_key(self, task: str, key: str) -> Row | None:
         return self._stamped(question := ("key", task, key), self._learnt.get(question))
 
     def has(self, count: int, what: Counted, name: str = "") -> bool:
@@ -171,7 +171,9 @@ class Transaction(Generic[T]):
         )
         return rows
 
-    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+    def update_related(
+        self, rows: list[Row], tie: Relation, states: Sequence[State], changes: Row
+    ) -> None:
         fields = {"tie": tie, "states": dict.fromkeys(states, True), "changes": changes}
         for place, (_, returned) in enumerate([*self._writes], 1):
             if returned is rows:  # It is empty until Redis has answered.

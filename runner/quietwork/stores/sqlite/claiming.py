@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from quietwork.durations import from_ms
 from quietwork.runs import transitions
-from quietwork.runs.admission import Queued, Room, admit
+from quietwork.runs.admission import Capacity, Queued, admit
 from quietwork.runs.claims import Claim, Claimed, counts_of
 from quietwork.runs.rows import Row
 from quietwork.stores.sqlite.schema import NOT_FOLLOWING
@@ -23,7 +23,7 @@ _HEADS = f"""
         WHERE task = :task AND {_READY} AND crashes > 0 {_HEAD})"""
 
 
-def claim(tx: Transaction, room: Room) -> Claimed:
+def claim(tx: Transaction, room: Capacity) -> Claimed:
     new = tx.unwritten.write_all_but_the_ready()
     due, ready = None, []
     if tx.total_depth() > len(new):
@@ -55,7 +55,7 @@ def _next_due(tx: Transaction) -> int | None:
     return due
 
 
-def _stored_ready(tx: Transaction, room: Room, unwritten: Counter[str]) -> list[Queued]:
+def _stored_ready(tx: Transaction, room: Capacity, unwritten: Counter[str]) -> list[Queued]:
     """Enough of the queue's head to fill the room, at a cost that its length does not change."""
     if room.only is not None:
         rows = tx.db.execute(

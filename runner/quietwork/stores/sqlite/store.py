@@ -15,8 +15,8 @@ from quietwork.clock import Clock
 from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
 from quietwork.runs import transitions
-from quietwork.runs.admission import Room
-from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, given_back
+from quietwork.runs.admission import Capacity
+from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, requeued
 from quietwork.runs.model import UNFINISHED, LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import run_of
@@ -30,7 +30,7 @@ from quietwork.stores.sqlite import claiming, listing, pruning
 from quietwork.stores.sqlite.row_cache import Memory
 from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
-from quietwork.subscriptions import PER_TURN, in_turns
+from quietwork.subscriptions import ITEMS_PER_LOOP_TURN, yielding_to_loop
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
@@ -83,7 +83,7 @@ class SqliteStore(Store):
         self._depths, stored, paused = await self._database.read(load)
         self._queued = self._depths.total()
         listener.pause_changed(paused)
-        async for schedule in in_turns(stored):
+        async for schedule in yielding_to_loop(stored):
             listener.schedule_changed(schedule.id, schedule)
         await self.transact(self._recover)
         self._recovered = True
@@ -108,7 +108,7 @@ class SqliteStore(Store):
     def may_have_queued(self) -> bool:
         return bool(self._queued or self._adding)
 
-    def is_known_live(self, run_id: str) -> bool:
+    def is_known_unfinished(self, run_id: str) -> bool:
         self._database.own_loop()
         return run_id in self._live and not self._transacting  # That may be its retry.
 
@@ -133,7 +133,7 @@ class SqliteStore(Store):
         self._steps[1].append((write, then))
         self._adding += write.child is not None
 
-    async def claim(self, room: Room) -> Claimed:
+    async def claim(self, room: Capacity) -> Claimed:
         return await self._together(lambda tx: claiming.claim(tx, room))
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
@@ -248,8 +248,8 @@ class SqliteStore(Store):
 
         def committed(done: tuple[Transaction, list[Any]]) -> bool:
             if not self._announce(done):
-                tell(done[1][:PER_TURN])
-                del done[1][:PER_TURN]
+                tell(done[1][:ITEMS_PER_LOOP_TURN])
+                del done[1][:ITEMS_PER_LOOP_TURN]
             return bool(steps)
 
         def ended(job: asyncio.Future[Any]) -> None:
@@ -311,7 +311,7 @@ class SqliteStore(Store):
                 if follows_all or row["id"] in followed
             ]
         tx.corrections, tx.schedules, tx.deepened, tx.stepped = [], [], {}, {}
-        for _ in range(min(len(tx.runs), PER_TURN)):
+        for _ in range(min(len(tx.runs), ITEMS_PER_LOOP_TURN)):
             told, before = tx.runs.popleft()
             run = told if isinstance(told, Run) else run_of(told)
             if run.state not in UNFINISHED:
@@ -341,4 +341,4 @@ def _unless_refused(steps: Iterable[Callable[[], Any]]) -> list[Any]:
 
 def _hand_back(tx: Transaction) -> None:
     for row in tx.select("runs WHERE state = 'running'"):
-        transitions.end(tx, row["id"], row["claims"], given_back())
+        transitions.end(tx, row["id"], row["claims"], requeued())

@@ -8,11 +8,11 @@ from typing import Any
 
 from quietwork.durations import to_ms
 from quietwork.reminders import of_hooks
-from quietwork.runs.claims import MOST_LOG_ENTRIES, Record, StoredStep
+from quietwork.runs.claims import MAX_LOG_ENTRIES, Record, StoredStep
 from quietwork.runs.model import Run, State
 from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import BLANK, Row, run_of
-from quietwork.runs.transitions import Counted, Tie
+from quietwork.runs.transitions import Counted, Relation
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite.listing import ROW, rows_in
@@ -104,7 +104,7 @@ class Transaction:
             self._read("runs WHERE id = ?", (run_id,))
         return self._rows.get(run_id)
 
-    def live_with_key(self, task: str, key: str) -> Row | None:
+    def unfinished_with_key(self, task: str, key: str) -> Row | None:
         where = f"""runs INDEXED BY one_live_run_per_key
             WHERE task = ? AND dedupe_key = ? AND {UNFINISHED} AND {NOT_FOLLOWING}"""
         return next(iter(self.select(where, (task, key))), None)
@@ -150,7 +150,9 @@ class Transaction:
         source = "runs INDEXED BY delayed" if delayed else "runs"
         return self._update_where(source, where, [*match.values()], states, changes)
 
-    def update_tied(self, rows: list[Row], tie: Tie, states: Sequence[State], changes: Row) -> None:
+    def update_related(
+        self, rows: list[Row], tie: Relation, states: Sequence[State], changes: Row
+    ) -> None:
         if tie == "follower":
             source, ids = "runs", [row["follower"] for row in rows if row["follower"]]
         else:
@@ -164,7 +166,7 @@ class Transaction:
             "INSERT INTO log_entries VALUES (?, ?, ?, ?)",
             [(number, length + i, to_ms(at), text) for i, (at, text) in enumerate(record.log)],
         )
-        if (excess := length + len(record.log) - MOST_LOG_ENTRIES) > 0:
+        if (excess := length + len(record.log) - MAX_LOG_ENTRIES) > 0:
             self.db.execute(
                 "DELETE FROM log_entries WHERE run = ? AND position < ?", (number, excess)
             )
