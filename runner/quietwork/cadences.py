@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from cronsim import CronSim, CronSimError
 
 from quietwork.checks import check_count
-from quietwork.cron_syntax import cron_in, overlong_step, plain_fields
+from quietwork.cron_syntax import cron_from_words, find_overlong_step, normalize_fields
 from quietwork.durations import (
     EPOCH,
     MILLISECOND,
@@ -70,7 +70,7 @@ class Every:
         _set_bounds(self, start, end)
         delay = parse_duration(initial_delay or 0, "initial_delay")
         check_count(jitter_percent, "jitter_percent", least=0, most=100)
-        object.__setattr__(self, "interval", _whole_ms(_interval_in(interval, "interval")))
+        object.__setattr__(self, "interval", _whole_ms(_parse_interval(interval, "interval")))
         object.__setattr__(self, "initial_delay", _whole_ms(delay))
         object.__setattr__(self, "jitter_percent", jitter_percent)
 
@@ -108,8 +108,8 @@ class Cron:
             raise InvalidInput(
                 f'cron: give the zone apart: Cron("{zoned[2]}", zone="{zoned[1]}"), or --zone.'
             )
-        if (meant := _spelling_of(text)) and text.lower() not in _ALIASES:
-            raise InvalidInput(f"cron: {text!r} is no cron expression. Write {meant}.")
+        if (intended := _suggest_cadence(text)) and text.lower() not in _ALIASES:
+            raise InvalidInput(f"cron: {text!r} is no cron expression. Write {intended}.")
         if self._fields.startswith("@"):
             raise InvalidInput(f"cron: {unknown_name('alias', self._fields, _ALIASES)}")
         if (count := len(self._fields.split())) != 5:
@@ -127,18 +127,18 @@ class Cron:
             raise InvalidInput(f"cron: {self.expression!r}: {str(error).lower()}") from None
         except StopIteration:
             raise InvalidInput(f"cron: {self.expression!r} never fires") from None
-        acts_as, meant = overlong_step(self._fields)
-        if meant:
+        acts_as, intended = find_overlong_step(self._fields)
+        if intended:
             raise InvalidInput(
                 f"cron: {self.expression!r} is ambiguous, as a step starts afresh at its field's"
                 f' end. Write "{acts_as}" for what cron would do, or for that interval'
-                f' Every("{meant}"), or as a cadence "{meant}".'
+                f' Every("{intended}"), or as a cadence "{intended}".'
             )
 
     @cached_property
     def _fields(self) -> str:
         text = " ".join(self.expression.split())
-        return plain_fields(_ALIASES.get(text.lower(), text))
+        return normalize_fields(_ALIASES.get(text.lower(), text))
 
     def next_after(self, instant: datetime) -> datetime:
         """The first slot after this instant, in UTC."""
@@ -147,7 +147,7 @@ class Cron:
         raise InvalidInput(f"cron: {self.expression!r} never fires after {instant}")
 
     def describe(self) -> str:
-        words = CronSim(overlong_step(self._fields)[0], EPOCH).explain()
+        words = CronSim(find_overlong_step(self._fields)[0], EPOCH).explain()
         return (f"{words} ({self.zone})" if self.zone else words) + _bounds_in_words(self)
 
 
@@ -181,8 +181,8 @@ def cron_slots(cron: Cron, after: datetime) -> Iterator[datetime]:
 
 def check_cadence(value: object, field: str) -> Cadence:
     if not isinstance(value, Every | Cron | Once):
-        meant = _spelling_of(str(value)) or ("*" in str(value) and f'Cron("{value}")')
-        advice = f" Write {meant}." if meant else ""
+        intended = _suggest_cadence(str(value)) or ("*" in str(value) and f'Cron("{value}")')
+        advice = f" Write {intended}." if intended else ""
         raise InvalidInput(
             f"{field}: expected Every(…), Cron(…) or Once(…), got {value!r}.{advice}"
         )
@@ -194,14 +194,14 @@ def parse_cadence(value: str | float) -> Every | Cron:
     if not isinstance(value, str):
         value = f"{parse_positive(value, 'cadence').total_seconds():.10g}"
     if _is_duration(value):
-        _interval_in(value, "cadence")
+        _parse_interval(value, "cadence")
         return Every(value)
     text, zone = value, None
     if zoned := re.fullmatch(r"(?:CRON_)?TZ=(?P<z>\S+)\s+(?P<t>.*)", value.strip()) or (
         re.fullmatch(r"(?P<t>.*) \((?P<z>\S+)\)", value.strip())
     ):
         text, zone = zoned["t"], zoned["z"]
-    if expression := cron_in(text):
+    if expression := cron_from_words(text):
         return Cron(expression, zone)
     if set(text) & set("*@") or re.match(r"\s*\d\S*(\s+\S+){4}", text):
         return Cron(text, zone)
@@ -245,37 +245,39 @@ def _bounds_in_words(cadence: Every | Cron) -> str:
     return "".join(f", {word} {at:%Y-%m-%d %H:%M:%S} UTC" for word, at in bounds if at)
 
 
-def _bare(text: str) -> str:
+def _strip_every(text: str) -> str:
     """Such as `1 day` for `Every day`."""
-    bare = re.sub(r"(?i)^\s*(@?every|each)\s+", "", text)
-    return f"1 {bare}" if bare != text and bare[:1].isalpha() else bare
+    stripped = re.sub(r"(?i)^\s*(@?every|each)\s+", "", text)
+    return f"1 {stripped}" if stripped != text and stripped[:1].isalpha() else stripped
 
 
 def _is_duration(text: str) -> bool:
     with suppress(InvalidInput):
-        return parse_duration(_bare(text).lower()) >= timedelta()
+        return parse_duration(_strip_every(text).lower()) >= timedelta()
     return False
 
 
-def _interval_in(value: Duration, field: str) -> timedelta:
-    if isinstance(value, str) and re.fullmatch(r"\d+(\.\d+)?", number := _bare(value).strip()):
+def _parse_interval(value: Duration, field: str) -> timedelta:
+    if isinstance(value, str) and re.fullmatch(
+        r"\d+(\.\d+)?", number := _strip_every(value).strip()
+    ):
         raise InvalidInput(
             f'{field}: {value!r} has no unit. Write "{number}s" for seconds,'
             f' or "{number}m" for minutes.'
         )
     if not isinstance(value, str) or _is_duration(value):
-        return parse_positive(_bare(value) if isinstance(value, str) else value, field)
-    if expression := cron_in(value) or ("*" in value and value):
+        return parse_positive(_strip_every(value) if isinstance(value, str) else value, field)
+    if expression := cron_from_words(value) or ("*" in value and value):
         raise InvalidInput(
             f'{field}: {value!r} is no interval. Write Cron("{expression}"), or --cron.'
         )
     return parse_positive(value, field)
 
 
-def _spelling_of(text: str) -> str:
+def _suggest_cadence(text: str) -> str:
     if _is_duration(text):
-        return f'Every("{_bare(text)}")'
-    return f'Cron("{expression}")' if (expression := cron_in(text)) else ""
+        return f'Every("{_strip_every(text)}")'
+    return f'Cron("{expression}")' if (expression := cron_from_words(text)) else ""
 
 
 def _name_of(zone: tzinfo) -> str:

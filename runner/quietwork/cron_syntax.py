@@ -20,39 +20,42 @@ _ORDINALS = [
     "ninth",
 ]
 _TIME = r"(\d\d?)(?:[:.](\d\d))?(?: ?(am|pm))?"
-_SPANS = {"month": "0 0 1 * *", "year": "0 0 1 1 *", "quarter": "0 0 1 */3 *"}
-_SPANS |= {f"{span}ly": fields for span, fields in _SPANS.items()} | {"annually": "0 0 1 1 *"}
+_PERIODS = {"month": "0 0 1 * *", "year": "0 0 1 1 *", "quarter": "0 0 1 */3 *"}
+_PERIODS |= {f"{span}ly": fields for span, fields in _PERIODS.items()} | {"annually": "0 0 1 1 *"}
 
 
-def plain_fields(expression: str) -> str:
+def normalize_fields(expression: str) -> str:
     """Without whole names, `?`, and ranges that pass a field's end, none of which cronsim takes."""
     fields = expression.replace("?", "*").split()
     if len(fields) != len(_BOUNDS):
         return expression
-    for place, (first, last) in enumerate(_BOUNDS):
+    for index, (first, last) in enumerate(_BOUNDS):
         parts = []
-        for part in _shortened(fields[place]).split(","):
-            low, high, *_ = (_number_of(end, place) for end in [*part.split("-"), ""])
+        for part in _abbreviate_names(fields[index]).split(","):
+            low, high, *_ = (_number_of(end, index) for end in [*part.split("-"), ""])
             if low is not None and high is not None and last >= low > high >= first:
                 part = f"{low}-{last},{first}-{high}"
             parts.append(part)
-        fields[place] = ",".join(parts)
+        fields[index] = ",".join(parts)
     return " ".join(fields)
 
 
-def overlong_step(fields: str) -> tuple[str, str]:
+def find_overlong_step(fields: str) -> tuple[str, str]:
     """A step past its field's end never comes. Give the fields as they act, and that step."""
-    parts, meant = fields.split(), ""
-    for place, (size, unit) in enumerate([(1, "m"), (1, "h"), (1, "d"), (30, "d"), (1, "d")]):
-        first, last = _BOUNDS[place]
-        step = re.fullmatch(rf"(?:\*|{first}|{first}-{last})/(\d+)", parts[place])
+    parts, intended = fields.split(), ""
+    for index, (size, unit) in enumerate([(1, "m"), (1, "h"), (1, "d"), (30, "d"), (1, "d")]):
+        first, last = _BOUNDS[index]
+        step = re.fullmatch(rf"(?:\*|{first}|{first}-{last})/(\d+)", parts[index])
         if step and int(step[1]) > last - first:
-            exact = int(step[1]) == last - first + 1 and place != 2
-            parts[place], meant = str(first), meant if exact else f"{size * int(step[1])}{unit}"
-    return " ".join(parts), meant
+            exact = int(step[1]) == last - first + 1 and index != 2
+            parts[index], intended = (
+                str(first),
+                intended if exact else f"{size * int(step[1])}{unit}",
+            )
+    return " ".join(parts), intended
 
 
-def cron_in(words: str) -> str | None:
+def cron_from_words(words: str) -> str | None:
     """The expression for words such as "weekdays at 9:30", if they are understood in full."""
     text = " ".join(words.lower().rstrip(".").replace(",", " , ").split())
     text = re.sub(r"\bnoon\b", "12:00", re.sub(r"\bmidnight\b", "0:00", text))
@@ -60,7 +63,7 @@ def cron_in(words: str) -> str | None:
         r"(?<!at )(?<![:.])\b(?=\d\d?([:.]\d\d)? ?[ap]m\b)", "at " * ("at " not in text), text
     )
     text = re.sub(r"^monthly on (the \w+)", r"\1 day of month", text.removeprefix("weekly on "))
-    if span := _SPANS.get(re.sub("^(every|each) ", "", text)):
+    if span := _PERIODS.get(re.sub("^(every|each) ", "", text)):
         return span
     if text == "at the start of every hour":
         return "0 * * * *"
@@ -73,7 +76,7 @@ def cron_in(words: str) -> str | None:
     found = re.findall(_TIME, times[1]) if times else [("0", "", "")]
     minutes = {int(minute or 0) for _, minute, _ in found}
     hours = [int(h) % 12 + 12 * (half == "pm") if half else int(h) for h, _, half in found]
-    days = _days_in(
+    days = _day_fields(
         f"{text[: times.start()]} {text[times.end() :]}" if times else text, bool(times)
     )
     if days is None or len(minutes) > 1:
@@ -81,7 +84,7 @@ def cron_in(words: str) -> str | None:
     return f"{minutes.pop()} {','.join(map(str, hours))} {days}"
 
 
-def _days_in(text: str, has_time: bool) -> str | None:
+def _day_fields(text: str, has_time: bool) -> str | None:
     words = [w for w in text.split() if w not in ("every", "each", "on", "the", "and", ",")]
     text = " ".join(words)
     if text in ("", "day", "daily"):
@@ -94,7 +97,7 @@ def _days_in(text: str, has_time: bool) -> str | None:
     if len(words) == 2 and words[0] in _NAMES[1] and words[1].isdigit():
         return f"{words[1]} {words[0][:3]} *"
     days = re.sub(" (through|to) ", "-", re.sub(r"days\b", "day", text)).replace(" ", ",")
-    names = re.split("[,-]", days := _shortened(days))
+    names = re.split("[,-]", days := _abbreviate_names(days))
     return (
         f"* * {days}" if all(_number_of(n, 4) is not None and n.isalpha() for n in names) else None
     )
@@ -106,15 +109,15 @@ def _ordinal(word: str) -> str | None:
     return found[1] if (found := re.fullmatch(r"(\d\d?)(?:st|nd|rd|th)", word)) else None
 
 
-def _shortened(field: str) -> str:
+def _abbreviate_names(field: str) -> str:
     def short(name: re.Match[str]) -> str:
         return name[0][:3] if any(name[0].lower() in names for names in _NAMES) else name[0]
 
     return re.sub("[A-Za-z]{4,}", short, field)
 
 
-def _number_of(word: str, place: int) -> int | None:
+def _number_of(word: str, index: int) -> int | None:
     if word.isascii() and word.isdigit():
         return int(word)
-    names = [name[:3] for name in {4: _NAMES[0], 3: _NAMES[1]}.get(place, ())]
+    names = [name[:3] for name in {4: _NAMES[0], 3: _NAMES[1]}.get(index, ())]
     return names.index(word.lower()) if word and word.lower() in names else None

@@ -12,7 +12,7 @@ Duration: TypeAlias = timedelta | float | str
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND = timedelta(milliseconds=1)
 # Far beyond any use, and small enough that adding it to an instant cannot overflow.
-LONGEST = timedelta(days=36_500)
+MAX_DURATION = timedelta(days=36_500)
 
 _UNITS = {
     name: seconds
@@ -36,7 +36,7 @@ def parse_duration(value: Duration, field: str = "duration") -> timedelta:
     if isinstance(value, timedelta):
         seconds: float | None = value.total_seconds()
     elif isinstance(value, str):
-        seconds = _seconds_in(value.strip().lower())
+        seconds = _parse_seconds(value.strip().lower())
         if months := re.fullmatch(rf"\s*({_NUMBER})\s*M\s*", value):
             raise InvalidInput(
                 f'{field}: {value!r} could mean minutes or months. Write "{months[1]}m" for'
@@ -48,7 +48,7 @@ def parse_duration(value: Duration, field: str = "duration") -> timedelta:
         raise InvalidInput(f'{field}: {value!r} is not a duration. Try "90s", "1h30m" or "2 days".')
     if seconds < 0:
         raise InvalidInput(f"{field}: {value!r} is negative")
-    if seconds > LONGEST.total_seconds():
+    if seconds > MAX_DURATION.total_seconds():
         raise InvalidInput(f"{field}: {value!r} is longer than 100 years")
     return timedelta(seconds=seconds)
 
@@ -65,7 +65,7 @@ def parse_limit(value: Duration | None, field: str) -> timedelta | None:
     return None if value is None or value == "never" else parse_positive(value, field)
 
 
-def _seconds_in(text: str) -> float | None:
+def _parse_seconds(text: str) -> float | None:
     if text in _WORDS:
         return _WORDS[text]
     if re.fullmatch(_NUMBER, text):

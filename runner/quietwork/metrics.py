@@ -14,7 +14,7 @@ from quietwork.engine.components import Components
 from quietwork.errors import InvalidInput, QuietworkError
 from quietwork.runs.model import Run
 
-_SECONDS = (0.005, 0.025, 0.1, 0.5, 1, 5, 30, 120, 600, 3600)
+_SECONDS_BUCKETS = (0.005, 0.025, 0.1, 0.5, 1, 5, 30, 120, 600, 3600)
 
 
 class Metrics(Collector):
@@ -30,10 +30,16 @@ class Metrics(Collector):
             for name in ("submitted", "completed", "failed")
         }
         self._duration, self._wait, self._attempts = (
-            Histogram(f"quietwork_run_{name}", words, ["task"], buckets=buckets, registry=registry)
-            for name, words, buckets in (
-                ("duration_seconds", "Awake time of all a finished run's attempts.", _SECONDS),
-                ("wait_seconds", "From a run's creation to its first start.", _SECONDS),
+            Histogram(
+                f"quietwork_run_{name}", description, ["task"], buckets=buckets, registry=registry
+            )
+            for name, description, buckets in (
+                (
+                    "duration_seconds",
+                    "Awake time of all a finished run's attempts.",
+                    _SECONDS_BUCKETS,
+                ),
+                ("wait_seconds", "From a run's creation to its first start.", _SECONDS_BUCKETS),
                 ("attempts", "Attempts of a finished run.", (1, 2, 3, 5, 10)),
             )
         )

@@ -7,7 +7,7 @@ from typing import Protocol
 class Reminders(Protocol):
     """The part of a store that keeps them. Each is a name."""
 
-    left_over: set[str]
+    pending_reminders: set[str]
     """Those that an earlier launch on this machine did not clear."""
 
     async def add_reminder(self, name: str) -> None: ...
@@ -15,11 +15,11 @@ class Reminders(Protocol):
     async def clear_reminders(self, names: Collection[str]) -> None: ...
 
 
-def of_hooks(run_id: str) -> str:
+def hooks_reminder(run_id: str) -> str:
     """The run has finished, and some hook has yet to hear of it."""
     return f"hooks:{run_id}"
 
 
-def of_events(task: str) -> str:
+def rescan_reminder(task: str) -> str:
     """The event task may have lost events, and is to rescan."""
     return f"events:{task}"

@@ -9,10 +9,10 @@ from typing import TypeAlias
 from quietwork.checks import check_count
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import InvalidInput, NotStorable, unwrap_group
-from quietwork.transient_errors import asked_delay, is_transient
+from quietwork.transient_errors import is_transient, requested_delay
 
 FIRST_DELAY = timedelta(seconds=1)
-LONGEST_DELAY = timedelta(minutes=5)
+MAX_DELAY = timedelta(minutes=5)
 JITTER = 0.1
 
 Matcher: TypeAlias = (
@@ -69,11 +69,11 @@ def delay_after(
         return None
     if attempt >= retry.attempts or not _matches(retry.on, error):
         return None
-    if asked := asked_delay(error, now):
-        return asked
+    if requested := requested_delay(error, now):
+        return requested
     if retry.delays:
         return retry.delays[min(attempt, len(retry.delays)) - 1]
-    delay: timedelta = min(FIRST_DELAY * 2 ** min(attempt - 1, 20), LONGEST_DELAY)
+    delay: timedelta = min(FIRST_DELAY * 2 ** min(attempt - 1, 20), MAX_DELAY)
     return delay * random.uniform(1 - JITTER, 1 + JITTER)
 
 

@@ -213,7 +213,7 @@ class TaskRunner:
             asyncio.get_running_loop()
         except RuntimeError:
             raise NotRunning("`async with` needs asyncio. Elsewhere, use `in_thread()`.") from None
-        importing.refuse_while_importing()
+        importing.check_not_importing()
         if self._metrics is not None and not self._serving_metrics:
             await self._metrics.start()
             self._serving_metrics = True

@@ -15,8 +15,8 @@ from datetime import datetime, timedelta
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import ExecutionFailed, RunFailed, TaskTimeout, TransientError
 
-LONGEST_RETRY_AFTER = timedelta(days=1)
-MOST_CAUSES = 20
+MAX_RETRY_AFTER = timedelta(days=1)
+MAX_CAUSES = 20
 
 _STATUSES = {408, 429, 502, 503, 504, 529}
 _ERRNOS = {errno.ENETDOWN, errno.ENETUNREACH, errno.ENETRESET, errno.EHOSTDOWN, errno.EHOSTUNREACH}
@@ -60,11 +60,13 @@ def is_transient(error: BaseException) -> bool:
     return False
 
 
-def asked_delay(error: BaseException, now: datetime) -> timedelta | None:
+def requested_delay(error: BaseException, now: datetime) -> timedelta | None:
     """From a `RetryAfter`, or from the `Retry-After` header of the error's response."""
     for each in _with_causes(error):
         if isinstance(each, BaseExceptionGroup):
-            return max(filter(None, (asked_delay(it, now) for it in each.exceptions)), default=None)
+            return max(
+                filter(None, (requested_delay(it, now) for it in each.exceptions)), default=None
+            )
         if isinstance(each, RetryAfter):
             return each.delay or None
         for holder in (each, _attribute(each, "response")):
@@ -82,12 +84,12 @@ def retry_after(header: str, now: datetime) -> timedelta | None:
         seconds = parse_duration(header).total_seconds()
     except ValueError:
         seconds = parsedate_to_datetime(header).timestamp() - now.timestamp()
-    return timedelta(seconds=max(0, min(seconds, LONGEST_RETRY_AFTER.total_seconds()))) or None
+    return timedelta(seconds=max(0, min(seconds, MAX_RETRY_AFTER.total_seconds()))) or None
 
 
 def _with_causes(error: BaseException) -> Iterator[BaseException]:
     """urllib puts the cause in `reason`."""
-    for _ in range(MOST_CAUSES):
+    for _ in range(MAX_CAUSES):
         yield error
         if not isinstance(cause := error.__cause__ or _attribute(error, "reason"), BaseException):
             return

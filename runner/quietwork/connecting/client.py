@@ -14,7 +14,7 @@ from quietwork.calling.calls import run_in_thread
 from quietwork.checks import check_name, to_json
 from quietwork.clock import Clock, SystemClock
 from quietwork.connecting import messages
-from quietwork.connecting.direct_client import Client, DirectClient, visit
+from quietwork.connecting.direct_client import Client, DirectClient, open_directly
 from quietwork.durations import Duration, parse_duration
 from quietwork.errors import AlreadyOpen, InvalidInput, NotRunning
 from quietwork.runs.api import Runs
@@ -27,13 +27,13 @@ from quietwork.stores.database.owner_lock import OwnerLock
 from quietwork.values.arguments import read_arguments, text_with_originals
 
 # Real seconds: for an app that is opening, closing or busy, and between looks at a closed one.
-PATIENCE = 15.0
-GLANCE = 0.1
-LONGEST_NAP = 5.0
-MOST_AT_ONCE = 50
+RESPONSE_TIMEOUT = 15.0
+POLL_INTERVAL = 0.1
+MAX_POLL_WAIT = 5.0
+MAX_CONCURRENT_CALLS = 50
 
 # The app may have done one of these before it died. To repeat any other does no harm.
-_ONCE_ONLY = ("runs.correct", "runs.retry", "schedules.create", "schedules.run_now")
+_NOT_IDEMPOTENT = ("runs.correct", "runs.retry", "schedules.create", "schedules.run_now")
 
 _OTHER_RELEASE = "{} is open in an app with another release of Quietwork. Close that app first."
 
@@ -47,106 +47,111 @@ async def connect(
     """A store's `runs` and `schedules`, whether or not its app is open. It executes no body."""
     clock = clock or SystemClock()
     if is_shared(store):
-        async with visit(store, clock) as client:
+        async with open_directly(store, clock) as client:
             yield client
         return
-    if (owner_lock := store_at(store, clock, Retention(), visiting=True).owner_lock) is None:
+    if (owner_lock := store_at(store, clock, Retention(), client_only=True).owner_lock) is None:
         raise InvalidInput("store: one in memory cannot be reached from outside its runner")
-    caller = _Caller(owner_lock, clock)
+    dispatcher = _Dispatcher(owner_lock, clock)
     try:
         yield Client(
-            cast("Runs", _RemoteRuns(caller, "runs", Runs)),
-            cast("Schedules", _Remote(caller, "schedules", Schedules)),
+            cast("Runs", _RunsProxy(dispatcher, "runs", Runs)),
+            cast("Schedules", _Proxy(dispatcher, "schedules", Schedules)),
         )
     finally:
-        await caller.close()
+        await dispatcher.close()
 
 
-class _Caller:
+class _Dispatcher:
     def __init__(self, owner_lock: OwnerLock, clock: Clock) -> None:
         self._owner_lock, self.clock = owner_lock, clock
-        self.visits, self._closed = DirectClient(owner_lock.file, clock), False
-        self._lines = asyncio.Semaphore(MOST_AT_ONCE)
+        self.direct, self._closed = DirectClient(owner_lock.file, clock), False
+        self._call_limit = asyncio.Semaphore(MAX_CONCURRENT_CALLS)
 
     async def close(self) -> None:
         self._closed = True
-        await self.visits.drain()
+        await self.direct.drain()
 
     async def call(self, method: str, arguments: dict[str, Any], returns: Any) -> Any:
-        async with self._lines:
-            deadline, plate = time.monotonic() + PATIENCE, None
+        async with self._call_limit:
+            deadline, owner_info = time.monotonic() + RESPONSE_TIMEOUT, None
             while True:
-                if line := await self.dial(method, arguments):
-                    with closing(line[1]), suppress(OSError, EOFError, NotRunning):
-                        return messages.value_of(await messages.receive(line[0]), returns)
-                    if method in _ONCE_ONLY:
+                if streams := await self.send_to_app(method, arguments):
+                    with closing(streams[1]), suppress(OSError, EOFError, NotRunning):
+                        return messages.value_of(await messages.receive(streams[0]), returns)
+                    if method in _NOT_IDEMPOTENT:
                         raise NotRunning("the app closed before it answered. See whether it acted.")
                 with suppress(AlreadyOpen):
-                    return await self.visits.call(method, arguments)
-                if plate != (
-                    plate := await run_in_thread(self._owner_lock.plate)
+                    return await self.direct.call(method, arguments)
+                if owner_info != (
+                    owner_info := await run_in_thread(self._owner_lock.read_owner_file)
                 ):  # It is another's turn.
-                    deadline = time.monotonic() + PATIENCE
+                    deadline = time.monotonic() + RESPONSE_TIMEOUT
                 elif time.monotonic() > deadline:
                     file = self._owner_lock.file
                     raise AlreadyOpen(f"{file} is open in an app that does not answer. Restart it.")
                 await asyncio.sleep(0.01)
 
-    async def dial(self, method: str, arguments: dict[str, Any]) -> _Streams | None:
+    async def send_to_app(self, method: str, arguments: dict[str, Any]) -> _Streams | None:
         """None if no app has taken the call."""
         if self._closed:
             raise NotRunning("the connection is closed")
         call, writer = messages.call_frame(method, arguments), None
-        plate = await run_in_thread(self._owner_lock.plate)
+        owner_info = await run_in_thread(self._owner_lock.read_owner_file)
         try:
             with suppress(KeyError, OSError, EOFError):
-                async with asyncio.timeout(PATIENCE / 5):  # Nothing is lost by trying again.
-                    if isinstance(address := plate["address"], str):
+                async with asyncio.timeout(
+                    RESPONSE_TIMEOUT / 5
+                ):  # Nothing is lost by trying again.
+                    if isinstance(address := owner_info["address"], str):
                         reader, writer = await asyncio.open_unix_connection(address)
                     else:
                         reader, writer = await asyncio.open_connection("127.0.0.1", address)
-                    writer.write(plate["key"].encode())
-                    if await reader.readexactly(messages.SECRET_LENGTH) == plate["answer"].encode():
-                        if plate.get("protocol") != messages.PROTOCOL:
+                    writer.write(owner_info["key"].encode())
+                    if (
+                        await reader.readexactly(messages.SECRET_LENGTH)
+                        == owner_info["answer"].encode()
+                    ):
+                        if owner_info.get("protocol") != messages.PROTOCOL:
                             raise AlreadyOpen(_OTHER_RELEASE.format(self._owner_lock.file))
                         writer.write(call)
-                        line, writer = (reader, writer), None
-                        return line
+                        streams, writer = (reader, writer), None
+                        return streams
         finally:
             if writer is not None:
                 writer.close()
         return None
 
-    async def look(self) -> object:
+    async def snapshot(self) -> object:
         """It differs once the app has opened, or anybody has written."""
 
-        def look() -> object:
+        def snapshot() -> object:
             with suppress(OSError):
-                return self._owner_lock.plate(), self._owner_lock.file.stat().st_mtime_ns
+                return self._owner_lock.read_owner_file(), self._owner_lock.file.stat().st_mtime_ns
             return None
 
-        return await run_in_thread(look)
+        return await run_in_thread(snapshot)
 
-    async def until_stirred(self, seen: object) -> None:
-        for _ in range(round(LONGEST_NAP / GLANCE)):
-            await asyncio.sleep(GLANCE)
-            if self._closed or await self.look() != seen:
+    async def wait_for_change(self, seen: object) -> None:
+        for _ in range(round(MAX_POLL_WAIT / POLL_INTERVAL)):
+            await asyncio.sleep(POLL_INTERVAL)
+            if self._closed or await self.snapshot() != seen:
                 return
 
 
-class _Remote:
+class _Proxy:
     """Has the public methods of its model."""
 
-    def __init__(self, caller: _Caller, part: str, model: type) -> None:
-        self._caller, self._part, self._model = caller, part, model
+    def __init__(self, dispatcher: _Dispatcher, api_name: str, api_class: type) -> None:
+        self._dispatcher, self._api_name, self._api_class = dispatcher, api_name, api_class
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        if name.startswith("_") or not hasattr(self._model, name):
-            raise AttributeError(f"{self._part} has no `{name}`")
+        if name.startswith("_") or not hasattr(self._api_class, name):
+            raise AttributeError(f"{self._api_name} has no `{name}`")
         return partial(self._call, name)
 
     async def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        signature = inspect.signature(getattr(self._model, name))
+        signature = inspect.signature(getattr(self._api_class, name))
         given = signature.bind(None, *args, **kwargs).arguments
         del given["self"]
         given |= given.pop("changes", {})
@@ -156,20 +161,22 @@ class _Remote:
             given["settings"] = json.loads(to_json(dict(given["settings"]), "settings"))
         if given.get("labels"):  # JSON would turn a key that is not text into text.
             check_labels(given["labels"])
-        return await self._caller.call(f"{self._part}.{name}", given, signature.return_annotation)
+        return await self._dispatcher.call(
+            f"{self._api_name}.{name}", given, signature.return_annotation
+        )
 
 
-class _RemoteRuns(_Remote):
+class _RunsProxy(_Proxy):
     async def submit(self, *args: Any, id: str | None = None, **kwargs: Any) -> Run:
         """With an id, it can be sent again if the app dies before it answers."""
-        own = new_id(self._caller.clock.now()) if id is None else None
-        run: Run = await self._call("submit", *args, id=own or id, **kwargs)
-        return fast_replace(run, duplicate=False) if run.id == own else run
+        generated_id = new_id(self._dispatcher.clock.now()) if id is None else None
+        run: Run = await self._call("submit", *args, id=generated_id or id, **kwargs)
+        return fast_replace(run, duplicate=False) if run.id == generated_id else run
 
     async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
         # As in the app, a run that has finished is given however short the timeout.
-        async with asyncio.timeout(None if seconds is None else seconds + LONGEST_NAP):
+        async with asyncio.timeout(None if seconds is None else seconds + MAX_POLL_WAIT):
             run: Run = await self._call("get", check_name(run_id, "id"))
         if not run.finished:
             async with asyncio.timeout(seconds), aclosing(self.watch(run_id)) as changes:
@@ -181,19 +188,19 @@ class _RemoteRuns(_Remote):
         """It goes on through the app's closing and opening."""
         last = None
         while True:
-            seen = await self._caller.look()
+            seen = await self._dispatcher.snapshot()
             async with aclosing(self._changes(run_id)) as changes:
                 async for run in changes:
                     if run != last:
                         yield (last := run)
                     if run_id is not None and run.finished:
                         return
-            await self._caller.until_stirred(seen)
+            await self._dispatcher.wait_for_change(seen)
 
     async def _changes(self, run_id: str | None) -> AsyncGenerator[Run]:
-        if line := await self._caller.dial("runs.watch", {"run_id": run_id}):
-            with closing(line[1]), suppress(OSError, EOFError, NotRunning):
+        if streams := await self._dispatcher.send_to_app("runs.watch", {"run_id": run_id}):
+            with closing(streams[1]), suppress(OSError, EOFError, NotRunning):
                 while True:
-                    yield messages.value_of(await messages.receive(line[0]), Run)
+                    yield messages.value_of(await messages.receive(streams[0]), Run)
         elif run_id is not None:
             yield await self._call("get", run_id)

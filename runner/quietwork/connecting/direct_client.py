@@ -16,7 +16,7 @@ from quietwork.runs.retention import Retention
 from quietwork.schedules.api import Schedules
 from quietwork.stores import is_shared, store_at
 
-MOST_IN_A_VISIT = 200
+MAX_CALLS_PER_OPEN = 200
 # The app's limits and retention are not known here, so none is applied.
 _UNLIMITED = 2**31
 
@@ -29,10 +29,10 @@ class Client(NamedTuple):
 
 
 @asynccontextmanager
-async def visit(store: str | os.PathLike[str], clock: Clock) -> AsyncIterator[Client]:
+async def open_directly(store: str | os.PathLike[str], clock: Clock) -> AsyncIterator[Client]:
     retention = Retention(archive_after="never", delete_after="never", per_schedule=_UNLIMITED)
     parts = Components(
-        store_at(store, clock, retention, visiting=True),
+        store_at(store, clock, retention, client_only=True),
         clock=clock,
         concurrency=0,
         group_limit=_UNLIMITED,
@@ -41,7 +41,7 @@ async def visit(store: str | os.PathLike[str], clock: Clock) -> AsyncIterator[Cl
         on_battery=bool,
         report_health=report_health,
         shared=is_shared(store),
-        visiting=True,
+        client_only=True,
     )
     async with store_only(parts):
         yield Client(Runs(parts.queue), Schedules(parts.queue, parts.scheduler))
@@ -52,26 +52,29 @@ class DirectClient:
 
     def __init__(self, file: os.PathLike[str], clock: Clock) -> None:
         self._file, self._clock = file, clock
-        self._waiting: list[tuple[str, dict[str, Any], asyncio.Future[Any]]] = []
-        self._going: asyncio.Task[None] | None = None
+        self._pending: list[tuple[str, dict[str, Any], asyncio.Future[Any]]] = []
+        self._worker: asyncio.Task[None] | None = None
 
     async def call(self, method: str, arguments: dict[str, Any]) -> Any:
         """Raises `AlreadyOpen` if somebody else has the file."""
         answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
-        self._waiting.append((method, arguments, answer))
-        if self._going is None or self._going.done():
-            self._going = asyncio.create_task(self._serve())
+        self._pending.append((method, arguments, answer))
+        if self._worker is None or self._worker.done():
+            self._worker = asyncio.create_task(self._serve())
         return await answer
 
     async def drain(self) -> None:
-        if self._going is not None:
-            await asyncio.wait([self._going])
+        if self._worker is not None:
+            await asyncio.wait([self._worker])
 
     async def _serve(self) -> None:
-        while self._waiting:
-            calls, self._waiting = self._waiting[:MOST_IN_A_VISIT], self._waiting[MOST_IN_A_VISIT:]
+        while self._pending:
+            calls, self._pending = (
+                self._pending[:MAX_CALLS_PER_OPEN],
+                self._pending[MAX_CALLS_PER_OPEN:],
+            )
             try:
-                async with visit(self._file, self._clock) as client:
+                async with open_directly(self._file, self._clock) as client:
                     outcomes = await asyncio.gather(
                         *(method_of(client._asdict(), name)(**given) for name, given, _ in calls),
                         return_exceptions=True,

@@ -19,16 +19,16 @@ from quietwork.stores.database.owner_lock import OwnerLock
 log = logging.getLogger(__name__)
 
 # Real seconds in which a caller must say what it wants.
-PATIENCE = 10.0
+REQUEST_TIMEOUT = 10.0
 
 _UNREACHABLE = "`connect` cannot reach this runner while it is open: %r"
 
 
 class IpcServer:
     def __init__(self, owner_lock: OwnerLock | None, runs: Runs, schedules: Schedules) -> None:
-        self._owner_lock, self._parts = owner_lock, {"runs": runs, "schedules": schedules}
-        self._server: asyncio.Task[None] | None = None
-        self._callers: set[asyncio.Task[None]] = set()
+        self._owner_lock, self._apis = owner_lock, {"runs": runs, "schedules": schedules}
+        self._accept_task: asyncio.Task[None] | None = None
+        self._handlers: set[asyncio.Task[None]] = set()
         # Of callers who are owed no answer: they have not been greeted, or only watch.
         self._idle: set[asyncio.StreamWriter] = set()
 
@@ -40,19 +40,19 @@ class IpcServer:
         except OSError as error:  # Not every sandbox has sockets.
             log.warning(_UNREACHABLE, error)
             return
-        self._server = asyncio.create_task(self._accept(listener))
-        self._server.add_done_callback(lambda _: listener.close())
+        self._accept_task = asyncio.create_task(self._accept(listener))
+        self._accept_task.add_done_callback(lambda _: listener.close())
 
     def close(self) -> None:
         """Calls that are being served are still answered, for as long as the store is open."""
-        if self._server is not None:
+        if self._accept_task is not None:
             # To cancel an accept can drop a caller, so a knock of our own ends it.
             with suppress(OSError):
-                knock = socket.socket(self._family)
-                self._server.add_done_callback(lambda _: knock.close())
-                knock.setblocking(False)
-                knock.connect_ex(self._address)
-            self._server = None
+                wakeup = socket.socket(self._family)
+                self._accept_task.add_done_callback(lambda _: wakeup.close())
+                wakeup.setblocking(False)
+                wakeup.connect_ex(self._address)
+            self._accept_task = None
         for writer in self._idle:
             writer.close()
 
@@ -72,14 +72,14 @@ class IpcServer:
             raise
         self._family, self._address = listener.family, listener.getsockname()
         address = address if isinstance(address, str) else self._address[1]
-        owner_lock.show(
+        owner_lock.write_owner_file(
             address=address, key=self._key, answer=self._answer, protocol=messages.PROTOCOL
         )
         return listener
 
     async def _accept(self, listener: socket.socket) -> None:
         """asyncio's own server leaves a caller hanging who comes just as it closes."""
-        while self._server is asyncio.current_task():
+        while self._accept_task is asyncio.current_task():
             try:
                 connection, _ = await asyncio.get_running_loop().sock_accept(listener)
             except NotImplementedError as error:  # Nor has every loop.
@@ -88,13 +88,15 @@ class IpcServer:
             except OSError:  # The caller has gone, or descriptors have run out.
                 await asyncio.sleep(0.1)
                 continue
-            if self._server is None:
+            if self._accept_task is None:
                 connection.close()
             else:
-                self._callers.add(caller := asyncio.create_task(self._admit(connection)))
-                caller.add_done_callback(self._callers.discard)
+                self._handlers.add(
+                    handler := asyncio.create_task(self._handle_connection(connection))
+                )
+                handler.add_done_callback(self._handlers.discard)
 
-    async def _admit(self, connection: socket.socket) -> None:
+    async def _handle_connection(self, connection: socket.socket) -> None:
         with suppress(OSError):
             reader, writer = await asyncio.open_connection(sock=connection)
             with closing(writer):
@@ -104,19 +106,19 @@ class IpcServer:
                     self._idle.discard(writer)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if self._server is None:
+        if self._accept_task is None:
             return
         self._idle.add(writer)
         with suppress(OSError, EOFError, ValueError):
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(REQUEST_TIMEOUT):
                 key = await reader.readexactly(messages.SECRET_LENGTH)
-                if self._server is None or not secrets.compare_digest(key, self._key.encode()):
+                if self._accept_task is None or not secrets.compare_digest(key, self._key.encode()):
                     return
                 self._idle.discard(writer)
                 writer.write(self._answer.encode())
                 call = await messages.receive(reader)
             try:
-                outcome = method_of(self._parts, call["method"])(**messages.arguments_of(call))
+                outcome = method_of(self._apis, call["method"])(**messages.arguments_of(call))
                 if isinstance(outcome, AsyncIterator):
                     await self._stream(outcome, reader, writer)
                 else:
@@ -130,25 +132,27 @@ class IpcServer:
     async def _stream(
         self, items: AsyncIterator[Any], reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
-        caller = asyncio.current_task()
-        assert caller is not None
-        if self._server is None:
+        handler = asyncio.current_task()
+        assert handler is not None
+        if self._accept_task is None:
             return
         self._idle.add(writer)
-        hung_up = asyncio.create_task(reader.read(1))
-        hung_up.add_done_callback(lambda _: hung_up.cancelled() or hung_up.exception())
-        hung_up.add_done_callback(lambda _: hung_up.cancelled() or caller.cancel())
+        disconnected = asyncio.create_task(reader.read(1))
+        disconnected.add_done_callback(
+            lambda _: disconnected.cancelled() or disconnected.exception()
+        )
+        disconnected.add_done_callback(lambda _: disconnected.cancelled() or handler.cancel())
         try:
             async for item in items:
                 writer.write(messages.value_frame(item))
                 await writer.drain()
         finally:
-            hung_up.cancel()
+            disconnected.cancel()
 
 
-def method_of(parts: dict[str, Any], name: str) -> Any:
+def method_of(apis: dict[str, Any], name: str) -> Any:
     """Such as `runs.submit`."""
-    part, _, method = name.partition(".")
-    if method.startswith("_") or not hasattr(parts.get(part), method):
+    api, _, method = name.partition(".")
+    if method.startswith("_") or not hasattr(apis.get(api), method):
         raise NotFound(f"the app has no `{name}`.")
-    return getattr(parts[part], method)
+    return getattr(apis[api], method)

@@ -22,7 +22,7 @@ from quietwork.schedules.scheduler import Scheduler
 from quietwork.stores.base import Store
 
 if TYPE_CHECKING:
-    from quietwork.processes.pool import Pool
+    from quietwork.processes.pool import WorkerPool
 
 
 class Components:
@@ -38,15 +38,15 @@ class Components:
         on_battery: Callable[[], bool],
         report_health: Callable[["Components"], Health],
         shared: bool,
-        visiting: bool = False,
+        client_only: bool = False,
     ) -> None:
-        """`shared` is for a store that several runners use. `visiting` is for `connect`."""
+        """`shared` is for a store that several runners use. `client_only` is for `connect`."""
         self.store, self.clock, self.retention = store, clock, retention
-        self.shared, self.visiting = shared, visiting
+        self.shared, self.client_only = shared, client_only
         self.phase: Literal["new", "running", "stopped", "interrupted"] = "new"
         """`interrupted` means that the event loop ended without a shutdown."""
         self.paused = False
-        self.registry = UncheckedRegistry() if visiting else Registry()
+        self.registry = UncheckedRegistry() if client_only else Registry()
         self.health = partial(report_health, self)
         self.monitor = HealthMonitor(self.health)
         self.calls = ActiveCalls(clock)
@@ -79,10 +79,10 @@ class Components:
         """Event tasks that were removed, and may still have events to deliver."""
 
     @cached_property
-    def pool(self) -> "Pool":
-        from quietwork.processes.pool import Pool
+    def pool(self) -> "WorkerPool":
+        from quietwork.processes.pool import WorkerPool
 
-        return Pool(self.clock)
+        return WorkerPool(self.clock)
 
     def is_paused(self) -> bool:
         return self.paused

@@ -51,7 +51,7 @@ def _warnings(
     yield from health_warnings.loop_warnings(parts.calls.watchdog)
     yield from health_warnings.task_warnings(registry, executor.limiter, depths)
     yield from health_warnings.condition_warnings(registry, executor, depths, parts.clock.now())
-    yield from health_warnings.clock_warnings(parts.scheduler.set_back())
+    yield from health_warnings.clock_warnings(parts.scheduler.tasks_delayed_by_clock_setback())
     # Another worker may have the task, and a CLI command does not load the app's tasks.
     if parts.scheduler.firing and not parts.shared:
         wanted = {*next_runs, *(task for task, depth in depths.items() if depth)}

@@ -11,7 +11,7 @@ import anyio
 from quietwork.engine.components import Components
 from quietwork.engine.store_listener import StoreListener
 from quietwork.errors import NotRunning, StorageError, describe_failure
-from quietwork.events.supervisor import Serving
+from quietwork.events.supervisor import ConsumerSupervisor
 from quietwork.runs.retention import prune_old_runs
 
 log = logging.getLogger(__name__)
@@ -106,7 +106,7 @@ class Lifecycle:
         # Runs are stopped first, so that one that meets a closed channel does not count as failed.
         self._parts.executor.stop()
         for consumer in self._parts.registry.consumers():
-            consumer.wind_up()
+            consumer.begin_shutdown()
 
     async def _run(self) -> list[str]:
         parts, began = self._parts, None
@@ -117,7 +117,7 @@ class Lifecycle:
                 async with anyio.create_task_group() as services:
                     services.start_soon(parts.scheduler.serve)
                     services.start_soon(parts.battery.serve)
-                    consumers = Serving(services, executing, parts.is_paused, store)
+                    consumers = ConsumerSupervisor(services, executing, parts.is_paused, store)
                     services.start_soon(self._serve_consumers, consumers)
                     times = parts.retention, parts.clock, parts.trusted_time
                     services.start_soon(prune_old_runs, store, *times, retry_storage)
@@ -130,7 +130,7 @@ class Lifecycle:
                     self._start_new_consumers(consumers)
                     services.cancel_scope.cancel()
                 with anyio.move_on_after(FUNCTIONS_DEADLINE):
-                    await asyncio.gather(parts.executor.drained(), consumers.flushed())
+                    await asyncio.gather(parts.executor.drained(), consumers.flush_all())
                 consumers.close()
                 executing.cancel_scope.cancel()
         except asyncio.CancelledError:
@@ -148,14 +148,14 @@ class Lifecycle:
             abandoned = await self._close(anyio.current_time() if began is None else began)
         return abandoned
 
-    async def _serve_consumers(self, consumers: Serving) -> None:
+    async def _serve_consumers(self, consumers: ConsumerSupervisor) -> None:
         while True:
             self._start_new_consumers(consumers)
             await self._parts.consumers_changed.wait()
 
-    def _start_new_consumers(self, consumers: Serving) -> None:
+    def _start_new_consumers(self, consumers: ConsumerSupervisor) -> None:
         removed, self._parts.removed_consumers = self._parts.removed_consumers, []
-        consumers.follow([*removed, *self._parts.registry.consumers()])
+        consumers.start_new([*removed, *self._parts.registry.consumers()])
 
     async def _close(self, began: float) -> list[str]:
         parts = self._parts
@@ -171,7 +171,7 @@ class Lifecycle:
             hook.close()
         parts.app_hooks.close()
         with anyio.CancelScope(deadline=began + STORE_DEADLINE):
-            workers = parts.pool.dismiss_all() if "pool" in vars(parts) else []
+            workers = parts.pool.kill_all() if "pool" in vars(parts) else []
             try:
                 with suppress(StorageError), anyio.move_on_after(0.5):
                     await parts.app_hooks.clear(parts.store)
@@ -180,7 +180,7 @@ class Lifecycle:
             finally:
                 await parts.store.close()
             for worker in workers:
-                await worker.gone.wait()
+                await worker.exited.wait()
         parts.queue.close()
         parts.calls.watchdog.stop()
         parts.monitor.close()

@@ -9,7 +9,7 @@ class StoreListener:
     """Implements `stores.base.Listener`, which describes each method."""
 
     def __init__(self, parts: Components) -> None:
-        self._parts, self.monitor, self.visiting = parts, parts.monitor, parts.visiting
+        self._parts, self.monitor, self.client_only = parts, parts.monitor, parts.client_only
 
     def run_changed(self, run: Run, *, new: bool = False) -> None:
         parts = self._parts
@@ -53,10 +53,10 @@ class StoreListener:
         self._parts.executor.waker.wake()
         self.monitor.changed()
 
-    def followed(self) -> set[str]:
+    def watched_run_ids(self) -> set[str]:
         return set(self._parts.queue.followers)
 
-    def follows_all(self) -> bool:
+    def watches_all_runs(self) -> bool:
         return bool(self._parts.queue.feed.subscriptions)
 
     def hooked_states(self) -> frozenset[str]:

@@ -34,7 +34,7 @@ class Channel(Generic[T]):
         with self._lock:
             depth = len(self._events)
             if depth >= self._limit:
-                self._refuse()
+                self._raise_full_or_closed()
             self._events.append(event)
         if not depth:
             self._wake()
@@ -47,7 +47,7 @@ class Channel(Generic[T]):
         """Everything queued, and whether an event was refused since the last take."""
         with self._lock:
             taken = self._events, self._overflowed
-            self._empty()
+            self._clear()
         return taken
 
     def seal(self) -> None:
@@ -58,18 +58,18 @@ class Channel(Generic[T]):
     def close(self) -> int:
         """Refuse events from now on, and say how many were still queued."""
         with self._lock:
-            left, self._limit = len(self._events), 0
-            self._empty()
-        return left
+            remaining, self._limit = len(self._events), 0
+            self._clear()
+        return remaining
 
     def reopen(self) -> None:
         with self._lock:
             self._limit, self.dropped = self._capacity, 0
 
-    def _empty(self) -> None:
+    def _clear(self) -> None:
         self._events, self._overflowed = [], False
 
-    def _refuse(self) -> NoReturn:
+    def _raise_full_or_closed(self) -> NoReturn:
         if not self._limit:
             raise ChannelClosed(f'"{self._name}" no longer takes events')
         self.dropped += 1
@@ -112,7 +112,7 @@ class DebouncedChannel(Channel[T]):
                 return
             depth = len(self._events)
             if depth >= self._limit:
-                self._refuse()
+                self._raise_full_or_closed()
             if hashable:
                 self._seen[event] = None
             self._events.append(event)
@@ -130,6 +130,6 @@ class DebouncedChannel(Channel[T]):
                 return 0.0
             return min(self._last + self.debounce, self._first + self.max_wait) - self._awake()
 
-    def _empty(self) -> None:
-        super()._empty()
+    def _clear(self) -> None:
+        super()._clear()
         self._seen = {}

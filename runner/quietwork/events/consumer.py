@@ -15,18 +15,18 @@ from quietwork.calling.waker import Waker
 from quietwork.clock import EPSILON, Clock
 from quietwork.errors import NotRunning, StorageError, describe_failure, for_log
 from quietwork.events.channel import Channel, DebouncedChannel
-from quietwork.events.lost_events import Losses
+from quietwork.events.lost_events import LostEvents
 from quietwork.health import HealthMonitor, TaskHealth, TaskStats
-from quietwork.reminders import Reminders, of_events
+from quietwork.reminders import Reminders, rescan_reminder
 from quietwork.retry import Retry, delay_after
-from quietwork.transient_errors import asked_delay
+from quietwork.transient_errors import requested_delay
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 # A flush has little time, so it makes few attempts, this many real seconds apart.
-MOST_ATTEMPTS_IN_A_FLUSH = 3
-DELAY_IN_A_FLUSH = 0.4
+MAX_FLUSH_ATTEMPTS = 3
+FLUSH_RETRY_DELAY = 0.4
 
 
 class EventTask(Generic[T]):
@@ -74,11 +74,11 @@ class Consumer(Generic[T]):
         """A batch has timed out, and has not stopped."""
         self.events_are_hints = False
         """Its events are only hints, and its own function makes up for a batch that fails."""
-        self.losses = Losses(name, clock, can_rescan=options.on_overflow is not None)
-        self._in_hand = 0
+        self.losses = LostEvents(name, clock, can_rescan=options.on_overflow is not None)
+        self._in_flight = 0
         self._is_sealed = False
         self._rescan: Timeouts | None = None
-        self.at_rest = asyncio.Event()
+        self.drained = asyncio.Event()
         """It is flushing, and has had nothing more to deliver."""
         self._has_reminder = False
         self.stats = TaskStats(name, "event", monitor)
@@ -104,9 +104,9 @@ class Consumer(Generic[T]):
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._in_hand or self.channel)
+        return bool(self._in_flight or self.channel)
 
-    def wind_up(self) -> None:
+    def begin_shutdown(self) -> None:
         """Deliver what is queued at once, or drop it. Until `seal`, more may be sent."""
         if not self.flushes:
             self.close()
@@ -118,37 +118,39 @@ class Consumer(Generic[T]):
 
     def seal(self) -> None:
         """Take no more events, and stop once those that are queued have been delivered."""
-        self.wind_up()
+        self.begin_shutdown()
         self._is_sealed = True
         self.channel.seal()
 
     def close(self) -> None:
         self._closed = True
-        left, self._in_hand = self.channel.close() + self._in_hand, 0
+        left, self._in_flight = self.channel.close() + self._in_flight, 0
         if left and self.flushes:
-            self._lose(left, "they were not delivered before it stopped")
+            self._record_loss(left, "they were not delivered before it stopped")
         self.wake()
 
     def reopen(self) -> None:
         self._closed = self._flushing = self.is_stuck = self._has_reminder = False
         self.losses.reopen()
-        self.done, self.at_rest, self._is_sealed = asyncio.Event(), asyncio.Event(), False
+        self.done, self.drained, self._is_sealed = asyncio.Event(), asyncio.Event(), False
         self.channel.reopen()
 
     async def set_reminder(self, reminders: Reminders) -> None:
         """Events are not stored. Until a clean stop, the store says that some may be lost."""
         if self._options.on_overflow is None or self.events_are_hints or self._has_reminder:
             return
-        self._has_reminder, name = True, of_events(self.name)
-        self.losses.needs_rescan |= name in reminders.left_over
-        reminders.left_over.add(name)  # Also for a task of this name that is registered later.
+        self._has_reminder, name = True, rescan_reminder(self.name)
+        self.losses.needs_rescan |= name in reminders.pending_reminders
+        reminders.pending_reminders.add(
+            name
+        )  # Also for a task of this name that is registered later.
         with suppress(StorageError):
             await reminders.add_reminder(name)
 
     async def clear_reminder(self, reminders: Reminders) -> None:
         if self._has_reminder and not self.losses.needs_rescan:
             self._has_reminder = False
-            reminders.left_over.discard(name := of_events(self.name))
+            reminders.pending_reminders.discard(name := rescan_reminder(self.name))
             with suppress(StorageError, NotRunning):
                 await reminders.clear_reminders([name])
 
@@ -159,14 +161,14 @@ class Consumer(Generic[T]):
             await self.clear_reminder(reminders)
         finally:
             self.done.set()
-            self.at_rest.set()
+            self.drained.set()
 
     async def _serve(self, paused: Callable[[], bool]) -> None:
         while not self._closed:
             if self._flushing and not self.channel:
                 if self._is_sealed:
                     return
-                self.at_rest.set()
+                self.drained.set()
                 await self._waker.wait()
                 continue
             batch_in = 0 if self._flushing else None if paused() else self.channel.due_in()
@@ -176,12 +178,12 @@ class Consumer(Generic[T]):
                 await self._waker.wait(seconds=left)
                 continue
             batch, overflowed = self.channel.take() if batch_in == left else ([], False)
-            self._in_hand, has_passed = len(batch), True
+            self._in_flight, rescan_succeeded = len(batch), True
             if self._options.on_overflow is not None and (overflowed or rescan_in == left):
                 self.losses.needs_rescan = True
-                has_passed = await self._call(self._options.on_overflow) is None
-                self.losses.rescanned(succeeded=has_passed)
-            if (not batch or await self._deliver(batch)) and has_passed:
+                rescan_succeeded = await self._call(self._options.on_overflow) is None
+                self.losses.rescanned(succeeded=rescan_succeeded)
+            if (not batch or await self._deliver(batch)) and rescan_succeeded:
                 self.stats.succeeded()
             self._monitor.changed()
 
@@ -191,10 +193,10 @@ class Consumer(Generic[T]):
         error, attempts = await self._call_with_retries(batch, retry)
         lost = self.losses.count
         if error is not None and self.events_are_hints:
-            self._in_hand = 0
+            self._in_flight = 0
             return False
         if error is not None:
-            await self._wait(asked_delay(error, self._clock.now()) if len(batch) > 1 else None)
+            await self._wait(requested_delay(error, self._clock.now()) if len(batch) > 1 else None)
             # After an outage has used up the batch's retries, each event gets one attempt.
             retry = Retry(1) if attempts >= retry.attempts else retry
             for event in batch:
@@ -202,10 +204,10 @@ class Consumer(Generic[T]):
                     error, _ = await self._call_with_retries([event], retry)
                 if self._closed:
                     break
-                self._in_hand -= 1
+                self._in_flight -= 1
                 if error is not None:
-                    self._lose(1, describe_failure(error))
-        self._in_hand = 0
+                    self._record_loss(1, describe_failure(error))
+        self._in_flight = 0
         return self.losses.count == lost and not self._closed
 
     async def _call_with_retries(
@@ -214,7 +216,7 @@ class Consumer(Generic[T]):
         attempts = 1
         while (error := await self._call(self.function, list(batch))) is not None:
             delay = delay_after(retry, attempts, error, self._clock.now())
-            if delay is None or (self._flushing and attempts >= MOST_ATTEMPTS_IN_A_FLUSH):
+            if delay is None or (self._flushing and attempts >= MAX_FLUSH_ATTEMPTS):
                 break
             await self._wait(delay)
             if self._closed:
@@ -229,7 +231,7 @@ class Consumer(Generic[T]):
         while not (self._flushing or self._closed) and deadline - self._clock.awake() > EPSILON:
             await self._waker.wait(seconds=deadline - self._clock.awake())
         if self._flushing:
-            await asyncio.sleep(min(DELAY_IN_A_FLUSH, max(0, deadline - self._clock.awake())))
+            await asyncio.sleep(min(FLUSH_RETRY_DELAY, max(0, deadline - self._clock.awake())))
 
     async def _call(self, function: Callable[..., object], *arguments: Any) -> BaseException | None:
         """Watch a call to its end, and return how it failed."""
@@ -258,6 +260,6 @@ class Consumer(Generic[T]):
         self.is_stuck = False
         return call.error and error  # A thread that timed out may have done its work all the same.
 
-    def _lose(self, count: int, reason: str) -> None:
+    def _record_loss(self, count: int, reason: str) -> None:
         self.losses.add(count, reason)
         log.warning("%d events were lost: %s", count, reason, extra={"task": self.name})

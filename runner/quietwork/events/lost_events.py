@@ -5,23 +5,23 @@ from quietwork.errors import pluralize
 from quietwork.health import HealthWarning
 
 # Seconds awake. A rescan may send the same bad event again, so each waits longer than the last.
-FIRST_PAUSE = 1.0
-LONGEST_PAUSE = 3600.0
+FIRST_RESCAN_DELAY = 1.0
+MAX_RESCAN_DELAY = 3600.0
 
 
-class Losses:
+class LostEvents:
     def __init__(self, task: str, clock: Clock, *, can_rescan: bool) -> None:
         self._task, self._clock, self._can_rescan = task, clock, can_rescan
         self.count = 0
         self.needs_rescan = False
         self._reason = ""
         self._lost_at = self._not_before = float("-inf")
-        self._pause = FIRST_PAUSE
+        self._rescan_delay = FIRST_RESCAN_DELAY
 
     def add(self, count: int, reason: str) -> None:
         now = self._clock.awake()
-        if now - self._lost_at > 2 * self._pause + 60:
-            self._pause = FIRST_PAUSE
+        if now - self._lost_at > 2 * self._rescan_delay + 60:
+            self._rescan_delay = FIRST_RESCAN_DELAY
         self.count, self._reason, self._lost_at = self.count + count, reason, now
         self.needs_rescan = True
 
@@ -32,16 +32,16 @@ class Losses:
 
     def rescanned(self, *, succeeded: bool) -> None:
         self.needs_rescan = not succeeded
-        self._not_before = self._clock.awake() + self._pause
-        self._pause = min(2 * self._pause, LONGEST_PAUSE)
+        self._not_before = self._clock.awake() + self._rescan_delay
+        self._rescan_delay = min(2 * self._rescan_delay, MAX_RESCAN_DELAY)
 
     def reopen(self) -> None:
         self.count, self._not_before = 0, float("-inf")
 
     def warning(self) -> HealthWarning | None:
         """It stands until there has been a rescan, and then an hour with no loss."""
-        is_past = self._clock.awake() - self._lost_at > LONGEST_PAUSE
-        if not self.count or (is_past and not self.needs_rescan):
+        is_old = self._clock.awake() - self._lost_at > MAX_RESCAN_DELAY
+        if not self.count or (is_old and not self.needs_rescan):
             return None
         next_step = "Mend its function." + " Give it an `on_overflow` that rescans." * (
             not self._can_rescan

@@ -12,57 +12,64 @@ from quietwork.events.consumer import Consumer
 from quietwork.reminders import Reminders
 
 # Real seconds into a flush for which channels stay open, as one task may send events to another.
-OPEN_FOR = 1.0
+FLUSH_GRACE = 1.0
 
 
 async def flush(consumers: list[Consumer[Any]]) -> None:
     """Wind them up, and wait until all have stopped."""
     for consumer in consumers:
-        consumer.wind_up()
+        consumer.begin_shutdown()
     flushing = [consumer for consumer in consumers if consumer.flushes]
-    with anyio.move_on_after(OPEN_FOR):
+    with anyio.move_on_after(FLUSH_GRACE):
         while busy := [it for it in flushing if it.is_busy and not it.done.is_set()]:
-            busy[0].at_rest.clear()
-            await busy[0].at_rest.wait()
+            busy[0].drained.clear()
+            await busy[0].drained.wait()
     for consumer in flushing:
         consumer.seal()
     for consumer in flushing:
         await consumer.done.wait()
 
 
-class Serving:
+class ConsumerSupervisor:
     def __init__(
         self,
-        stopping: TaskGroup,
-        lasting: TaskGroup,
+        cancelled_group: TaskGroup,
+        flushing_group: TaskGroup,
         paused: Callable[[], bool],
         reminders: Reminders,
     ) -> None:
-        """`stopping` is cancelled as shutdown begins. Those that flush are served in `lasting`."""
-        self._stopping, self._lasting, self._paused = stopping, lasting, paused
+        """`cancelled_group` is cancelled as shutdown begins.
+
+        Consumers that flush at shutdown run in `flushing_group`, which lasts longer.
+        """
+        self._cancelled_group, self._flushing_group, self._paused = (
+            cancelled_group,
+            flushing_group,
+            paused,
+        )
         self._reminders = reminders
-        self._served: set[Consumer[Any]] = set()
+        self._started: set[Consumer[Any]] = set()
         self._unfinished: set[Consumer[Any]] = set()
         # A task that is removed and added again waits for its last batch to end.
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
-    def follow(self, registered: Iterable[Consumer[Any]]) -> None:
+    def start_new(self, registered: Iterable[Consumer[Any]]) -> None:
         current = set(registered)
-        for consumer in current - self._served:
+        for consumer in current - self._started:
             self._unfinished.add(consumer)
-            (self._lasting if consumer.flushes else self._stopping).start_soon(
+            (self._flushing_group if consumer.flushes else self._cancelled_group).start_soon(
                 self._serve, consumer
             )
-        self._served = current
+        self._started = current
 
     def close(self) -> None:
         for consumer in self._unfinished:
             consumer.close()
 
-    async def flushed(self) -> None:
+    async def flush_all(self) -> None:
         await flush(list(self._unfinished))
 
     async def _serve(self, consumer: Consumer[Any]) -> None:
-        async with self._turns.setdefault(consumer.name, asyncio.Lock()):
+        async with self._locks.setdefault(consumer.name, asyncio.Lock()):
             await consumer.serve(self._paused, self._reminders)
         self._unfinished.discard(consumer)

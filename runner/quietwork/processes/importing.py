@@ -43,9 +43,9 @@ def address_of(function: Callable[..., Any], task: str) -> Address:
     if module is None or not getattr(module, "__file__", None):
         raise refuse(f"`{function.__module__}` is not a file")
     # Under a decorator the name is not bound yet, or after a reload, bound to the earlier body.
-    if hasattr(function, "__wrapped__") and _named(module, function.__qualname__) is inspect.unwrap(
-        function
-    ):
+    if hasattr(function, "__wrapped__") and _resolve(
+        module, function.__qualname__
+    ) is inspect.unwrap(function):
         raise refuse(f"`{function.__qualname__}` is the function without this wrapper")
     if function.__module__ != "__main__":
         return Address(function.__module__, function.__qualname__)
@@ -60,14 +60,14 @@ def address_of(function: Callable[..., Any], task: str) -> Address:
     return Address(MAIN, function.__qualname__, path, is_path=True)
 
 
-def body_at(address: Address) -> Callable[..., Any]:
+def import_function(address: Address) -> Callable[..., Any]:
     """In a worker."""
     global _importing
     _importing = True
     try:
         if address.script is not None and getattr(sys.modules["__main__"], "__name__", "") != MAIN:
             _load_main(address.script, address.is_path)
-        found: Callable[..., Any] | None = _named(
+        found: Callable[..., Any] | None = _resolve(
             importlib.import_module(address.module), address.name
         )
     finally:
@@ -80,7 +80,7 @@ def body_at(address: Address) -> Callable[..., Any]:
     return found
 
 
-def refuse_while_importing() -> None:
+def check_not_importing() -> None:
     if _importing:
         raise NotRunning(
             "a worker imported the app's module, which then started the app."
@@ -88,7 +88,7 @@ def refuse_while_importing() -> None:
         )
 
 
-def _named(module: ModuleType, name: str) -> Any:
+def _resolve(module: ModuleType, name: str) -> Any:
     try:
         found: Any = reduce(getattr, name.split("."), module)
     except AttributeError:

@@ -29,7 +29,7 @@ from quietwork.values.exceptions import (
 MAX_FRAMES = 100
 
 
-class Order(NamedTuple):
+class CallRequest(NamedTuple):
     address: Address
     path: list[str]
     argv: list[str]
@@ -48,7 +48,7 @@ class _ExceptionPickler(pickle.Pickler):
         return NotImplemented
 
 
-class Raised(NamedTuple):
+class PackedException(NamedTuple):
     """An exception, in a form that reaches the other process even if it cannot be pickled."""
 
     pickled: bytes
@@ -58,7 +58,7 @@ class Raised(NamedTuple):
     traceback: dict[str, Any] | None
 
     @classmethod
-    def of(cls, error: BaseException) -> "Raised":
+    def of(cls, error: BaseException) -> "PackedException":
         pickled, traceback = io.BytesIO(), None
         with suppress(Exception):
             if for_log(error) is error:  # Otherwise its message is huge.

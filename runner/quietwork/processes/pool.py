@@ -15,82 +15,82 @@ from quietwork.calling.calls import waiting_for_runner
 from quietwork.clock import Clock, Timer
 from quietwork.errors import ExecutionFailed, InvalidInput
 from quietwork.processes.importing import Address
-from quietwork.processes.messages import Order, Raised
-from quietwork.processes.worker_connection import Link
+from quietwork.processes.messages import CallRequest, PackedException
+from quietwork.processes.worker_connection import WorkerConnection
 from quietwork.runs.claims import Record
 from quietwork.runs.execution.attempt import Attempt
 from quietwork.runs.replay.messages import Reply
 from quietwork.runs.replay.real_time_delay import Work
 
-IDLE = 30.0
+IDLE_TIMEOUT = 30.0
 # Real seconds: for a worker to import a body, and for a body that was told to stop.
-STARTING = 120.0
-GRACE = 0.5
+START_TIMEOUT = 120.0
+STOP_GRACE = 0.5
 
 
-class _Gone(ExecutionFailed):
+class _WorkerExited(ExecutionFailed):
     """The worker has."""
 
 
-class Pool:
+class WorkerPool:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._idle: dict[Link, Timer] = {}
-        self._busy: set[Link] = set()
+        self._idle: dict[WorkerConnection, Timer] = {}
+        self._busy: set[WorkerConnection] = set()
 
     async def execute(self, address: Address, attempt: Attempt) -> str:
         paths = [*map(str, sys.path)]
-        order = Order(address, paths, sys.argv, attempt.run, attempt.claim.arguments)
+        request = CallRequest(address, paths, sys.argv, attempt.run, attempt.claim.arguments)
         while True:
-            link, was_idle = self._take()
-            talk = _Talk(link, attempt)
+            worker, was_idle = self._take()
+            session = _Session(worker, attempt)
             try:
-                result, raised = await talk.hold(order)
+                result, raised = await session.execute(request)
             except BaseException as error:
-                link.kill()
-                await link.gone.wait()
-                if isinstance(error, _Gone) and was_idle and not talk.has_begun:
+                worker.kill()
+                await worker.exited.wait()
+                if isinstance(error, _WorkerExited) and was_idle and not session.has_begun:
                     continue  # It was killed while it had nothing to do.
                 raise
             finally:
-                self._busy.discard(link)
-            self._idle[link] = self._clock.call_later(IDLE, partial(self._dismiss, link))
+                self._busy.discard(worker)
+            self._idle[worker] = self._clock.call_later(IDLE_TIMEOUT, partial(self._kill, worker))
             if raised is not None:
                 raise raised.error()
             return result
 
-    def dismiss_all(self) -> list[Link]:
+    def kill_all(self) -> list[WorkerConnection]:
         links = [*self._idle, *self._busy]
-        for link in links:
-            self._dismiss(link)
+        for worker in links:
+            self._kill(worker)
         return links
 
-    def _take(self) -> tuple[Link, bool]:
+    def _take(self) -> tuple[WorkerConnection, bool]:
         if was_idle := bool(self._idle):
-            link, timer = self._idle.popitem()  # The latest, so that spare ones go.
+            worker, timer = self._idle.popitem()  # The latest, so that spare ones go.
             timer.cancel()
         else:
-            link = Link()
-        self._busy.add(link)
-        return link, was_idle
+            worker = WorkerConnection()
+        self._busy.add(worker)
+        return worker, was_idle
 
-    def _dismiss(self, link: Link) -> None:
-        if timer := self._idle.pop(link, None):
+    def _kill(self, worker: WorkerConnection) -> None:
+        if timer := self._idle.pop(worker, None):
             timer.cancel()
-        link.kill()
+        worker.kill()
 
 
-class _Talk:
-    def __init__(self, link: Link, attempt: Attempt) -> None:
-        self._link, self._attempt = link, attempt
+class _Session:
+    def __init__(self, worker: WorkerConnection, attempt: Attempt) -> None:
+        self._worker, self._attempt = worker, attempt
         self._answering: dict[int, asyncio.Task[None]] = {}
         self.has_begun = False
 
-    async def hold(self, order: Order) -> tuple[str, Raised | None]:
-        link, starting = self._link, Work()
-        link.on_record = self._note
+    async def execute(self, request: CallRequest) -> tuple[str, PackedException | None]:
+        worker, starting = self._worker, Work()
+        worker.on_record = self._merge_record
         self._attempt.journal.send = self._reply
-        link.send("call", order)
+        worker.send("call", request)
         try:
             # A manual clock waits for the worker, and its patience begins with the body.
             self._attempt.clock.track(starting, may_hang=False)
@@ -99,30 +99,30 @@ class _Talk:
             starting.finished = True
             return (message if message[0] == "ended" else await self._next())[1:]
         except asyncio.CancelledError:
-            link.send("stop")
-            with suppress(TimeoutError, _Gone):
-                async with asyncio.timeout(GRACE if self.has_begun else 0):
+            worker.send("stop")
+            with suppress(TimeoutError, _WorkerExited):
+                async with asyncio.timeout(STOP_GRACE if self.has_begun else 0):
                     await self._next()
             raise
         finally:
-            link.on_record, starting.finished = None, True
+            worker.on_record, starting.finished = None, True
             self._attempt.journal.send = lambda _: None  # The worker may have another run next.
             for task in self._answering.values():
                 task.cancel()
 
     async def _begin(self) -> tuple[Any, ...]:
         try:
-            async with asyncio.timeout(STARTING):
+            async with asyncio.timeout(START_TIMEOUT):
                 message = await self._next()
         except TimeoutError:
-            raise ExecutionFailed(f"its process did not start within {STARTING:g} s") from None
+            raise ExecutionFailed(f"its process did not start within {START_TIMEOUT:g} s") from None
         self.has_begun = True
         return message
 
     async def _next(self) -> tuple[Any, ...]:
         """Answer the worker until its body has begun or ended."""
         while True:
-            match message := await self._link.inbox.get():
+            match message := await self._worker.inbox.get():
                 case ("ask", number, method, arguments):
                     answering = self._answer(number, method, arguments)
                     self._answering[number] = asyncio.create_task(answering)
@@ -131,8 +131,8 @@ class _Talk:
                 case ("forget", number):
                     if task := self._answering.pop(number, None):
                         task.cancel()
-                case ("gone", words):
-                    raise _Gone(f"its process {words}")
+                case ("exited", description):
+                    raise _WorkerExited(f"its process {description}")
                 case _:
                     return message
 
@@ -141,22 +141,22 @@ class _Talk:
             if inspect.isawaitable(value := getattr(self._attempt, method)(*arguments)):
                 value = await value
             try:
-                self._link.send("answer", number, value, None)
+                self._worker.send("answer", number, value, None)
             except Exception as error:
                 raise InvalidInput(f"{method}: cannot be sent to a process: {error}") from None
         except asyncio.CancelledError:
             raise
         except BaseException as error:
-            self._link.send("answer", number, None, Raised.of(error))
+            self._worker.send("answer", number, None, PackedException.of(error))
         finally:
             self._answering.pop(number, None)
 
     def _reply(self, reply: Reply) -> None:
         if reply.kind == "refusal":
-            reply = reply._replace(value=Raised.of(reply.value))
-        self._link.send("reply", reply, self._attempt.stopped_by is not None)
+            reply = reply._replace(value=PackedException.of(reply.value))
+        self._worker.send("reply", reply, self._attempt.stopped_by is not None)
 
-    def _note(self, added: Record) -> None:
+    def _merge_record(self, added: Record) -> None:
         attempt = self._attempt
         with attempt.reporting() as record:
             record.log += [(attempt.clock.now(), text) for _, text in added.log]

@@ -39,7 +39,7 @@ def kill_descendants(pid: int) -> None:
                 process.kill()
 
 
-def ending_in_words(status: int) -> str:
+def describe_exit(status: int) -> str:
     if status < 0:
         with suppress(ValueError):
             return f"was killed by {signal.Signals(-status).name}"
@@ -58,7 +58,7 @@ if sys.platform == "win32":
     _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
     _kernel.CreateJobObjectW.restype = _kernel.OpenProcess.restype = ctypes.c_void_p
 
-    class Family:
+    class ProcessGroup:
         """A job, which Windows ends when its one handle closes. Every method blocks."""
 
         def __init__(self) -> None:
@@ -102,34 +102,34 @@ if sys.platform == "win32":
 else:
     # A worker ends its family itself when the host has gone, unless its body never lets go of the
     # interpreter. So a shell in its group watches a pipe from the host too.
-    _GUARD = ("/bin/sh", "-c", "read _; command -p sleep 1; kill -9 0")
-    _lifelines: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
+    _WATCHDOG = ("/bin/sh", "-c", "read _; command -p sleep 1; kill -9 0")
+    _host_pipes: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
 
-    def _let_go() -> None:
+    def _close_host_pipes() -> None:
         """A fork of the host, as `multiprocessing` makes, would keep those pipes open."""
-        for pipe in _lifelines:
+        for pipe in _host_pipes:
             if not pipe.closed:
-                nowhere = os.open(os.devnull, os.O_WRONLY)
-                os.dup2(nowhere, pipe.fileno(), inheritable=False)
-                os.close(nowhere)
+                devnull = os.open(os.devnull, os.O_WRONLY)
+                os.dup2(devnull, pipe.fileno(), inheritable=False)
+                os.close(devnull)
 
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_close_host_pipes)
 
-    class Family:
+    class ProcessGroup:
         """A process group, which also keeps the terminal's Ctrl-C away. Every method blocks."""
 
         def __init__(self) -> None:
             self._lock, self._ended = threading.Lock(), False
-            pipe, nowhere = subprocess.PIPE, subprocess.DEVNULL
+            pipe, devnull = subprocess.PIPE, subprocess.DEVNULL
             self.process = subprocess.Popen(
                 _command(), stdin=pipe, stdout=pipe, stderr=_standard_error(), process_group=0
             )
             try:
-                self._guard = subprocess.Popen(
-                    _GUARD,
+                self._watchdog = subprocess.Popen(
+                    _WATCHDOG,
                     stdin=pipe,
-                    stdout=nowhere,
-                    stderr=nowhere,
+                    stdout=devnull,
+                    stderr=devnull,
                     env={},
                     process_group=self.process.pid,
                 )
@@ -137,7 +137,7 @@ else:
                 with self.process:
                     self.process.kill()
                 raise
-            _lifelines.update(filter(None, (self.process.stdin, self._guard.stdin)))
+            _host_pipes.update(filter(None, (self.process.stdin, self._watchdog.stdin)))
             with suppress(OSError):
                 priority = min(19, os.getpriority(os.PRIO_PROCESS, 0) + 10)
                 os.setpriority(os.PRIO_PGRP, self.process.pid, priority)
@@ -156,5 +156,5 @@ else:
         def wait(self) -> int:
             status = self.process.wait()
             self.kill()
-            with self._guard:
+            with self._watchdog:
                 return status

@@ -23,8 +23,8 @@ from quietwork.calling.signature import Signature
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import NotRunning
 from quietwork.health import Progress
-from quietwork.processes.importing import Address, body_at
-from quietwork.processes.messages import Order, Raised, messages_from
+from quietwork.processes.importing import Address, import_function
+from quietwork.processes.messages import CallRequest, PackedException, messages_from
 from quietwork.processes.process_group import kill_descendants
 from quietwork.processes.stdio import take_pipes
 from quietwork.runs.claims import Record
@@ -36,17 +36,17 @@ from quietwork.runs.replay.messages import EndAttempt, JournalPort, Reply
 _FORKED = "a process that the body has forked cannot ask this of its run. Pass it the answer."
 
 
-class Line:
+class RunnerConnection:
     """To the runner. It takes standard input and output for itself, so a body may print."""
 
     def __init__(self) -> None:
         self.incoming, self._outgoing = take_pipes()
         self._lock, self._numbers = threading.Lock(), itertools.count()
-        self.asked: dict[int, Future[Any]] = {}
+        self.pending: dict[int, Future[Any]] = {}
         self._pid = os.getpid()
 
     @property
-    def in_a_fork(self) -> bool:
+    def is_forked(self) -> bool:
         """A process that the body has forked has the pipes too, but nothing that listens."""
         return os.getpid() != self._pid
 
@@ -57,16 +57,16 @@ class Line:
             self._outgoing.flush()
 
     def ask(self, method: str, *arguments: Any) -> Future[Any]:
-        if self.in_a_fork:
+        if self.is_forked:
             raise NotRunning(_FORKED)
         number, answer = next(self._numbers), Future[Any]()
 
         def forget(_: object) -> None:
-            del self.asked[number]
+            del self.pending[number]
             if answer.cancelled():
                 self.send("forget", number)
 
-        self.asked[number] = answer
+        self.pending[number] = answer
         answer.add_done_callback(forget)
         self.send("ask", number, method, arguments)
         return answer
@@ -75,34 +75,36 @@ class Line:
 class _RemoteJournal:
     """Sends each call of a method to the runner."""
 
-    def __init__(self, line: Line, remote: "Remote") -> None:
-        self._line, self._remote = line, remote
+    def __init__(self, connection: RunnerConnection, remote: "RemoteAttempt") -> None:
+        self._connection, self._remote = connection, remote
 
     def __getattr__(self, method: str) -> Callable[..., None]:
         def send(*arguments: Any) -> None:
-            if self._line.in_a_fork:
+            if self._connection.is_forked:
                 raise NotRunning(_FORKED)
-            if not self._remote.is_over:  # What the body left behind must not speak for the next.
-                self._line.send("journal", method, arguments)
+            if not self._remote.has_ended:  # What the body left behind must not speak for the next.
+                self._connection.send("journal", method, arguments)
             elif method == "request":
                 self._remote.steps.receive(Reply(arguments[0].number, "ended"))
 
         return send
 
 
-class Remote:
+class RemoteAttempt:
     """Stands in for the attempt."""
 
-    def __init__(self, line: Line, run: Run, loop: asyncio.AbstractEventLoop) -> None:
-        self._line, self.run, self.loop = line, run, loop
+    def __init__(
+        self, connection: RunnerConnection, run: Run, loop: asyncio.AbstractEventLoop
+    ) -> None:
+        self._connection, self.run, self.loop = connection, run, loop
         self.clock: Clock = SystemClock()
         self.call: Call | None = None
         self.stopped_by: str | None = None
-        self.was_told_to_stop = self.is_over = False
+        self.was_told_to_stop = self.has_ended = False
         self._stopped = asyncio.Event()
         self._task: asyncio.Task[Any] | None = None
         self._is_interrupted = False
-        self.steps = StepClient(self, cast("JournalPort", _RemoteJournal(line, self)))
+        self.steps = StepClient(self, cast("JournalPort", _RemoteJournal(connection, self)))
 
     def receive(self, reply: Reply, is_stopped: bool) -> None:
         if reply.kind == "refusal":
@@ -147,8 +149,8 @@ class Remote:
     @contextmanager
     def reporting(self) -> Iterator[Record]:
         yield (record := Record())
-        if not self.is_over:
-            self._line.send("record", record)
+        if not self.has_ended:
+            self._connection.send("record", record)
 
     def advanced(self, progress: Progress) -> None:
         """The runner sees it in the record."""
@@ -167,9 +169,9 @@ class Remote:
         await self._until_stopped("sleep", seconds)
 
     def _ask(self, method: str, *arguments: Any) -> Future[Any]:
-        if self.is_over:  # Something that the body left behind must not speak for the next one.
+        if self.has_ended:  # Something that the body left behind must not speak for the next one.
             raise EndAttempt("stopped")
-        return self._line.ask(method, *arguments)
+        return self._connection.ask(method, *arguments)
 
     def _await(self, method: str, *arguments: Any) -> asyncio.Future[Any]:
         return asyncio.wrap_future(self._ask(method, *arguments))
@@ -191,7 +193,7 @@ class Remote:
         self._stopped.set()
 
 
-def _outlast_a_logout() -> None:
+def _ignore_logout_signals() -> None:
     """The app gets the same signal, and hands the run back. This process ends when the app does."""
     if sys.platform != "win32":
         for number in (signal.SIGTERM, signal.SIGHUP):
@@ -201,28 +203,28 @@ def _outlast_a_logout() -> None:
 
 
 def main() -> NoReturn:
-    _outlast_a_logout()
-    line, loop = Line(), asyncio.new_event_loop()
-    orders: queue.SimpleQueue[tuple[Order, Remote]] = queue.SimpleQueue()
+    _ignore_logout_signals()
+    connection, loop = RunnerConnection(), asyncio.new_event_loop()
+    requests: queue.SimpleQueue[tuple[CallRequest, RemoteAttempt]] = queue.SimpleQueue()
     threading.Thread(target=run_loop, args=(loop, loop.create_future()), daemon=True).start()
-    threading.Thread(target=_listen, args=(line, loop, orders), daemon=True).start()
-    line.send("hello", os.getpid())
+    threading.Thread(target=_listen, args=(connection, loop, requests), daemon=True).start()
+    connection.send("hello", os.getpid())
     while True:
-        order, remote = orders.get()
+        request, remote = requests.get()
         result, raised, status = "null", None, 0
         try:
-            result = _execute(line, order, remote)
+            result = _execute(connection, request, remote)
         except BaseException as error:
-            if not line.in_a_fork:
+            if not connection.is_forked:
                 remote.steps.blame(error)
-            raised, status = Raised.of(error), _exit_status(error)
-        remote.is_over = True
+            raised, status = PackedException.of(error), _exit_status(error)
+        remote.has_ended = True
         for stream in (sys.stdout, sys.stderr):
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()
-        if line.in_a_fork:  # Or the next run would be given this ending.
+        if connection.is_forked:  # Or the next run would be given this ending.
             os._exit(status)
-        line.send("ended", result, raised)
+        connection.send("ended", result, raised)
 
 
 def _exit_status(error: BaseException) -> int:
@@ -230,36 +232,38 @@ def _exit_status(error: BaseException) -> int:
     return code & 0xFF if isinstance(code, int) else 1
 
 
-def _execute(line: Line, order: Order, remote: Remote) -> str:
-    sys.path[:], sys.argv[:] = order.path, order.argv
+def _execute(connection: RunnerConnection, request: CallRequest, remote: RemoteAttempt) -> str:
+    sys.path[:], sys.argv[:] = request.path, request.argv
     with suppress(OSError):  # An earlier body may have left it.
-        os.chdir(_folder())
-    function, signature = _found(order.address, order.run.task)
-    work = signature.bind(function, RunContext(remote), order.arguments)
-    line.send("begun")
+        os.chdir(_initial_directory())
+    function, signature = _load_function(request.address, request.run.task)
+    work = signature.bind(function, RunContext(remote), request.arguments)
+    connection.send("begun")
     result = work()
     return result_text(function, remote.finish(result) if inspect.iscoroutine(result) else result)
 
 
 @cache
-def _folder() -> str:
+def _initial_directory() -> str:
     return str(Path.cwd())
 
 
 @cache
-def _found(address: Address, task: str) -> tuple[Any, Signature]:
-    function = body_at(address)
+def _load_function(address: Address, task: str) -> tuple[Any, Signature]:
+    function = import_function(address)
     return function, Signature(task, function)
 
 
 def _listen(
-    line: Line, loop: asyncio.AbstractEventLoop, orders: queue.SimpleQueue[tuple[Order, Remote]]
+    connection: RunnerConnection,
+    loop: asyncio.AbstractEventLoop,
+    requests: queue.SimpleQueue[tuple[CallRequest, RemoteAttempt]],
 ) -> NoReturn:
     try:
-        for message in messages_from(line.incoming):
+        for message in messages_from(connection.incoming):
             match message:
-                case ("call", order):
-                    orders.put((order, remote := Remote(line, order.run, loop)))
+                case ("call", request):
+                    requests.put((request, remote := RemoteAttempt(connection, request.run, loop)))
                 case ("reply", reply, is_stopped):
                     remote.receive(reply, is_stopped)
                 case ("stop",):
@@ -267,9 +271,9 @@ def _listen(
                 case ("answer", number, value, raised):
                     with suppress(KeyError, InvalidStateError):  # It is no longer wanted.
                         if raised is None:
-                            line.asked[number].set_result(value)
+                            connection.pending[number].set_result(value)
                         else:
-                            line.asked[number].set_exception(raised.error())
+                            connection.pending[number].set_exception(raised.error())
     finally:  # The host has gone.
         kill_descendants(os.getpid())
         if sys.platform != "win32":

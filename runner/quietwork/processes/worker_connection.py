@@ -9,25 +9,25 @@ from contextlib import suppress
 from typing import IO, Any
 
 from quietwork.processes.messages import messages_from
-from quietwork.processes.process_group import Family, ending_in_words
+from quietwork.processes.process_group import ProcessGroup, describe_exit
 from quietwork.runs.claims import Record
 from quietwork.subscriptions import post
 
 
-class Link:
+class WorkerConnection:
     """No method blocks."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._family: Family | None = None
+        self._group: ProcessGroup | None = None
         self._started, self._adopted = threading.Event(), threading.Event()
         self.inbox: asyncio.Queue[tuple[Any, ...]] = asyncio.Queue()
-        """The worker's messages, and last of all ("gone", words)."""
-        self.gone = asyncio.Event()
+        """The worker's messages, and last of all ("exited", words)."""
+        self.exited = asyncio.Event()
         self.on_record: Callable[[Record], None] | None = None
         """Called on the reading thread, so that a flood of them is held up at its source."""
-        _on_a_thread(self._keep)
+        _start_thread(self._supervise)
 
     def send(self, *message: Any) -> None:
         self._outbox.put(pickle.dumps(message))
@@ -35,37 +35,37 @@ class Link:
     def kill(self) -> None:
         def kill() -> None:
             self._started.wait()
-            if self._family is not None:
-                self._family.kill()
+            if self._group is not None:
+                self._group.kill()
 
-        _on_a_thread(kill)
+        _start_thread(kill)
 
-    def _keep(self) -> None:
+    def _supervise(self) -> None:
         try:
-            family = self._family = Family()
+            group = self._group = ProcessGroup()
         except OSError as error:
-            post(self._loop, self._went, f"could not be started: {error}")
+            post(self._loop, self._on_exit, f"could not be started: {error}")
             return
         finally:
             self._started.set()
-        reader = _on_a_thread(self._read, family, family.process.stdout)
-        _on_a_thread(self._write, family.process.stdin)
-        status = family.wait()
+        reader = _start_thread(self._read, group, group.process.stdout)
+        _start_thread(self._write, group.process.stdin)
+        status = group.wait()
         self._outbox.put(None)
         self._adopted.set()
         reader.join(1)  # A process that has escaped may hold the pipe.
-        post(self._loop, self._went, ending_in_words(status))
+        post(self._loop, self._on_exit, describe_exit(status))
 
-    def _read(self, family: Family, pipe: IO[bytes]) -> None:
+    def _read(self, group: ProcessGroup, pipe: IO[bytes]) -> None:
         with pipe:
             for message in messages_from(pipe):
                 if message[0] == "hello":
-                    family.adopt(message[1])
+                    group.adopt(message[1])
                     self._adopted.set()
                 elif message[0] != "record":
                     post(self._loop, self.inbox.put_nowait, message)
-                elif note := self.on_record:
-                    note(message[1])
+                elif on_record := self.on_record:
+                    on_record(message[1])
 
     def _write(self, pipe: IO[bytes]) -> None:
         self._adopted.wait()
@@ -74,12 +74,12 @@ class Link:
                 pipe.write(data)
                 pipe.flush()
 
-    def _went(self, words: str) -> None:
-        self.inbox.put_nowait(("gone", words))
-        self.gone.set()
+    def _on_exit(self, description: str) -> None:
+        self.inbox.put_nowait(("exited", description))
+        self.exited.set()
 
 
-def _on_a_thread(function: Callable[..., None], *arguments: Any) -> threading.Thread:
+def _start_thread(function: Callable[..., None], *arguments: Any) -> threading.Thread:
     thread = threading.Thread(target=function, args=arguments, name="quietwork-link", daemon=True)
     thread.start()
     return thread

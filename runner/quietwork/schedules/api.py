@@ -59,7 +59,7 @@ class Schedules:
         name = new_id(now) if id is None else check_name(id, "id")
         if name in self._queue.registry.tasks:
             raise InvalidInput(f'id: "{name}" is a task\'s name, kept for its own schedule')
-        schedule = slots.armed(Schedule(id=name, task=task, created_at=now, **fields), now)
+        schedule = slots.with_next_slot(Schedule(id=name, task=task, created_at=now, **fields), now)
 
         def add(_: str, stored: Schedule | None, __: bool) -> Changed:
             if stored is not None:
@@ -73,7 +73,7 @@ class Schedules:
         stored = await self._stored()
         if check_name(schedule_id, "id") not in stored:
             raise NotFound(unknown_name("schedule", schedule_id, stored))
-        return self._flagged(stored[schedule_id])
+        return self._with_registered_flag(stored[schedule_id])
 
     async def list(
         self, *, task: str | None = None, after: str = "", limit: int = 100
@@ -83,7 +83,7 @@ class Schedules:
         after = check_name(after, "after") if after else ""
         stored = await self._stored()
         ids = sorted(s.id for s in stored.values() if s.id > after and task in (None, s.task))
-        return [self._flagged(stored[name]) for name in ids[:limit]]
+        return [self._with_registered_flag(stored[name]) for name in ids[:limit]]
 
     async def update(self, schedule_id: str, **changes: Unpack[ScheduleChanges]) -> Schedule:
         """Change all of the given fields, or none."""
@@ -97,7 +97,7 @@ class Schedules:
                 edited.max_runs != stored.max_runs
                 and (stored.next_slot is None or stored.last_slot is not None)
             ):
-                edited = slots.armed(edited, now)
+                edited = slots.with_next_slot(edited, now)
             return edited, ()
 
         await self._change(schedule_id, edit)
@@ -130,7 +130,7 @@ class Schedules:
         """The next slots of a schedule, or those that a cadence would have if created now."""
         if not isinstance(what, Schedule):
             now, cadence = self._queue.clock.now(), check_cadence(what, "cadence")
-            what = slots.armed(
+            what = slots.with_next_slot(
                 Schedule(id="", task="", title="", cadence=cadence, created_at=now), now
             )
         return slots.upcoming_slots(what, check_count(count, "count", most=MAX_PAGE_SIZE))
@@ -156,7 +156,7 @@ class Schedules:
             [schedule_id], lambda _, stored, __: change(stored, now) if stored else (None, ())
         )
 
-    def _flagged(self, schedule: Schedule) -> Schedule:
+    def _with_registered_flag(self, schedule: Schedule) -> Schedule:
         registered = self._queue.registry.runnable(schedule.task)
         return schedule if registered else fast_replace(schedule, registered=False)
 

@@ -21,7 +21,7 @@ def schedule_from(row: tuple[Any, ...]) -> Schedule:
             "id": row[0],
             "task": row[1],
             "title": row[2],
-            "cadence": cadence_in(row[3]),
+            "cadence": cadence_from(row[3]),
             "catch_up": bool(row[4]),
             "max_runs": row[5],
             "declared": bool(row[6]),
@@ -73,7 +73,7 @@ def cadence_text(cadence: Cadence) -> str:
 
 
 @lru_cache(maxsize=1024)
-def cadence_in(text: str) -> Cadence:
+def cadence_from(text: str) -> Cadence:
     fields = json.loads(text)
     if "once_ms" in fields:
         return Once(from_ms(fields["once_ms"]))

@@ -18,7 +18,7 @@ from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
 from quietwork.subscriptions import yielding_to_loop
 
-MOST_PER_COMMIT = 500
+MAX_PER_COMMIT = 500
 # After a wake or an open, overdue runs start this far apart, and all within the window.
 SPREAD_STEP = timedelta(seconds=2)
 SPREAD_WINDOW = timedelta(minutes=1)
@@ -51,7 +51,7 @@ class Scheduler:
         # Holds each armed schedule's next slot, and outdated entries that are dropped when met.
         self._heap: list[tuple[datetime, str]] = []
         # Tasks registered since their schedules were last stored.
-        self._undeclared: dict[str, _Declaration] = {}
+        self._unstored: dict[str, _Declaration] = {}
         self._declarations: dict[str, _Declaration] = {}
         self.reopen()
 
@@ -59,15 +59,15 @@ class Scheduler:
         """The store will announce what it holds, which in memory is nothing."""
         self.schedules, self._heap = {}, []
         tasks = self._registry.tasks
-        self._undeclared = {n: d for n, d in self._declarations.items() if tasks.get(n) is d.task}
+        self._unstored = {n: d for n, d in self._declarations.items() if tasks.get(n) is d.task}
         self._declaring = asyncio.Lock()
-        self._held_by_pause = False
+        self._was_paused = False
         self._latest_slot: datetime | None = None
 
     def declare(self, task: TaskDefinition, cadence: Cadence | None, catch_up: bool = True) -> None:
         """Have the stored schedule follow this registration. Any thread may."""
         declaration = self._declarations[task.name] = _Declaration(task, cadence, catch_up)
-        self._undeclared[task.name] = declaration
+        self._unstored[task.name] = declaration
         self.waker.wake_threadsafe()
 
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None:
@@ -79,7 +79,7 @@ class Scheduler:
             self._latest_slot = max(last, self._latest_slot or last)
         if len(self._heap) > 2 * len(self.schedules) + 100:
             self._rebuild()
-        elif (slot := self._armed_for(schedule_id)) is not None:
+        elif (slot := self._active_slot(schedule_id)) is not None:
             heapq.heappush(self._heap, (slot, schedule_id))
         self.waker.wake()
 
@@ -91,7 +91,7 @@ class Scheduler:
                 soonest[schedule.task] = min(slot, soonest.get(schedule.task, slot))
         return soonest
 
-    def set_back(self) -> set[str]:
+    def tasks_delayed_by_clock_setback(self) -> set[str]:
         """The tasks whose slots are held, as the clock was set back past their last one."""
         later = self._clock.now() + NOTICEABLE_SETBACK
         if self._latest_slot is None or self._latest_slot <= later:
@@ -104,19 +104,19 @@ class Scheduler:
         }
 
     async def store_declarations(self) -> None:
-        if not self._undeclared:
+        if not self._unstored:
             return
         async with self._declaring:
-            tasks, now = dict(self._undeclared), self._clock.now()
+            tasks, now = dict(self._unstored), self._clock.now()
             await self._store.change_schedules(
-                list(tasks), lambda name, stored, _: (_declared(tasks[name], stored, now), ())
+                list(tasks), lambda name, stored, _: (_schedule_for(tasks[name], stored, now), ())
             )
             for name, declared in tasks.items():
                 if (stats := declared.task.stats).last_run is None:
                     stored = await self._store.last_started(name)
                     stats.last_run = stats.last_run or stored
-                if self._undeclared.get(name) is declared:
-                    del self._undeclared[name]
+                if self._unstored.get(name) is declared:
+                    del self._unstored[name]
             self._rebuild()
             self.waker.wake()
 
@@ -128,32 +128,36 @@ class Scheduler:
             if jumps.jumped():
                 await self._retry_storage(partial(self._realign, was_wrong=jumps.has_returned))
             if self._paused() or not self.firing:
-                self._held_by_pause = self._paused()
+                self._was_paused = self._paused()
                 await self.waker.wait()
             elif due := self._take_due():
                 await self._fire(due)
             else:
-                self._held_by_pause = False
+                self._was_paused = False
                 # One that has ended may have done so by a wrong clock, whose return must be seen.
                 later = self._clock.now() + timedelta(days=1) if self.schedules else None
                 await self.waker.wait(until=self._heap[0][0] if self._heap else later)
 
-    def _armed_for(self, schedule_id: str) -> datetime | None:
+    def _active_slot(self, schedule_id: str) -> datetime | None:
         schedule = self.schedules.get(schedule_id)
         if schedule is None or schedule.paused or not self._registry.runnable(schedule.task):
             return None
         # What is stored may predate the registration. It is armed once the two agree.
-        return None if schedule.task in self._undeclared else schedule.next_slot
+        return None if schedule.task in self._unstored else schedule.next_slot
 
     def _rebuild(self) -> None:
-        armed = ((self._armed_for(schedule_id), schedule_id) for schedule_id in self.schedules)
-        self._heap = sorted((slot, schedule_id) for slot, schedule_id in armed if slot is not None)
+        next_slots = (
+            (self._active_slot(schedule_id), schedule_id) for schedule_id in self.schedules
+        )
+        self._heap = sorted(
+            (slot, schedule_id) for slot, schedule_id in next_slots if slot is not None
+        )
 
     def _take_due(self) -> dict[str, datetime]:
         now, due = self._clock.now(), {}
         while self._heap:
             slot, schedule_id = self._heap[0]
-            if self._armed_for(schedule_id) == slot:
+            if self._active_slot(schedule_id) == slot:
                 if slot > now:
                     break
                 due[schedule_id] = slot
@@ -164,8 +168,8 @@ class Scheduler:
         now = self._clock.now()
         overdue = [name for name, slot in due.items() if now - slot > slots.GRACE]
         step = min(SPREAD_STEP, SPREAD_WINDOW / max(len(overdue), 1))
-        delays = {name: step * place for place, name in enumerate(overdue)}
-        cause = "paused" if self._held_by_pause else None
+        delays = {name: step * index for index, name in enumerate(overdue)}
+        cause = "paused" if self._was_paused else None
 
         def change(
             name: str, stored: Schedule | None, busy: bool
@@ -177,12 +181,12 @@ class Scheduler:
             )
 
         ids = list(due)
-        for start in range(0, len(ids), MOST_PER_COMMIT):
-            some = ids[start : start + MOST_PER_COMMIT]
-            await self._retry_storage(partial(self._store.change_schedules, some, change))
+        for start in range(0, len(ids), MAX_PER_COMMIT):
+            batch = ids[start : start + MAX_PER_COMMIT]
+            await self._retry_storage(partial(self._store.change_schedules, batch, change))
         # One that the clock moved away from in the meantime was not fired, nor announced.
         for name, slot in due.items():
-            if self._armed_for(name) == slot:
+            if self._active_slot(name) == slot:
                 heapq.heappush(self._heap, (slot, name))
 
     async def _realign(self, *, was_wrong: bool = False) -> None:
@@ -196,7 +200,9 @@ class Scheduler:
             )
 
 
-def _declared(declared: _Declaration, stored: Schedule | None, now: datetime) -> Schedule | None:
+def _schedule_for(
+    declared: _Declaration, stored: Schedule | None, now: datetime
+) -> Schedule | None:
     """What to store under a task's name, now that it is registered like this."""
     task, cadence, catch_up = declared
     if cadence is None:
@@ -211,6 +217,6 @@ def _declared(declared: _Declaration, stored: Schedule | None, now: datetime) ->
             declared=True,
             created_at=now,
         )
-        return slots.armed(fresh, now)
+        return slots.with_next_slot(fresh, now)
     changed = fast_replace(stored, cadence=cadence, catch_up=catch_up)
-    return changed if stored.cadence == cadence else slots.armed(changed, now)
+    return changed if stored.cadence == cadence else slots.with_next_slot(changed, now)

@@ -15,12 +15,12 @@ from quietwork.values.arguments import arguments_text
 # A slot noticed later than this was missed.
 GRACE = timedelta(seconds=MAX_SLEEP + 5)
 # Counting cron slots takes one step each. Past this, `missed` is a lower bound.
-MOST_COUNTED = 100_000
+MAX_COUNTED_SLOTS = 100_000
 # More than any two time zones differ. A clock that goes back further than this was wrong.
-LARGEST_SETBACK = timedelta(days=2)
+MAX_SETBACK = timedelta(days=2)
 
 
-def armed(schedule: Schedule, now: datetime) -> Schedule:
+def with_next_slot(schedule: Schedule, now: datetime) -> Schedule:
     """Set the next slot of a new schedule, or of one whose cadence or `max_runs` has changed."""
     cadence, last = schedule.cadence, schedule.last_slot
     slot: datetime | None
@@ -33,9 +33,9 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
     elif isinstance(cadence, Cron):
         slot = next(cron_slots(cadence, max(last, earliest) if last else now), None)
     elif cadence.start is not None:
-        slot = _on_its_grid(cadence, schedule, earliest if last else now)
+        slot = _next_aligned_slot(cadence, schedule, earliest if last else now)
     elif last is None:
-        slot = _bounded(cadence, now + _lead_in(cadence, schedule.task))
+        slot = _bounded(cadence, now + _first_slot_offset(cadence, schedule.task))
     else:
         slot = _bounded(cadence, max(last + cadence.interval, earliest))
     return realigned(fast_replace(schedule, next_slot=slot), now)
@@ -44,10 +44,10 @@ def armed(schedule: Schedule, now: datetime) -> Schedule:
 def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> Schedule:
     """Correct the next slot for a clock that was set back, or a user who changed zone."""
     cadence, slot, last = schedule.cadence, schedule.next_slot, schedule.last_slot
-    latest_true = now if was_wrong else now + LARGEST_SETBACK
-    if last is not None and last > latest_true and not isinstance(cadence, Once):
+    latest_plausible = now if was_wrong else now + MAX_SETBACK
+    if last is not None and last > latest_plausible and not isinstance(cadence, Once):
         # Its last slot came by a clock that was wrong, and says nothing about the true ones.
-        return armed(fast_replace(schedule, last_slot=now, next_slot=None), now)
+        return with_next_slot(fast_replace(schedule, last_slot=now, next_slot=None), now)
     if slot is None or slot <= now or isinstance(cadence, Once):
         return schedule
     if isinstance(cadence, Cron):
@@ -55,8 +55,10 @@ def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> 
             schedule, next_slot=next(cron_slots(cadence, max(now, last or now)), None)
         )
     if cadence.start is not None:
-        return fast_replace(schedule, next_slot=_on_its_grid(cadence, schedule, now))
-    latest = now + (_lead_in(cadence, schedule.task) if last is None else cadence.interval)
+        return fast_replace(schedule, next_slot=_next_aligned_slot(cadence, schedule, now))
+    latest = now + (
+        _first_slot_offset(cadence, schedule.task) if last is None else cadence.interval
+    )
     if slot <= latest:
         return schedule
     if last is not None and not (slot - latest) % cadence.interval:
@@ -70,10 +72,10 @@ def fired(
     """Account for every slot up to now. A catch-up run starts after `delay`."""
     if schedule.paused or schedule.next_slot is None or schedule.next_slot > now:
         return schedule, []
-    passed, latest, following = _passed(schedule.cadence, schedule.next_slot, now)
-    punctual = now - latest <= GRACE
+    passed, latest, following = _elapsed_slots(schedule.cadence, schedule.next_slot, now)
+    on_time = now - latest <= GRACE
     runs = []
-    if punctual and passed == 1:
+    if on_time and passed == 1:
         run = run_for(schedule, "scheduled", now, slot=latest)
     elif schedule.catch_up:
         run = run_for(schedule, "catch_up", now, slot=latest, missed=passed)
@@ -81,7 +83,7 @@ def fired(
     else:
         missed = run_for(schedule, "scheduled", now, slot=schedule.next_slot, missed=passed)
         run = _skipped(missed, cause or "missed")
-        if punctual:
+        if on_time:
             run.missed -= 1
             runs.append(run)
             run = run_for(schedule, "scheduled", now, slot=latest)
@@ -101,7 +103,7 @@ def resumed(schedule: Schedule, now: datetime) -> tuple[Schedule, list[NewRun]]:
     was_paused, schedule = schedule.paused, fast_replace(schedule, paused=False)
     if not was_paused or schedule.next_slot is None or schedule.next_slot > now:
         return schedule, []
-    passed, latest, following = _passed(schedule.cadence, schedule.next_slot, now)
+    passed, latest, following = _elapsed_slots(schedule.cadence, schedule.next_slot, now)
     if following is None:
         return schedule, []
     run = _skipped(run_for(schedule, "scheduled", now, slot=latest, missed=passed), "paused")
@@ -136,7 +138,7 @@ def run_for(
     )
 
 
-def _passed(
+def _elapsed_slots(
     cadence: Cadence, first: datetime, now: datetime
 ) -> tuple[int, datetime, datetime | None]:
     """How many slots lie from `first` to `now`, the latest of them, and the one after it."""
@@ -149,7 +151,7 @@ def _passed(
         if slot > now:
             return passed, latest, slot
         passed, latest = passed + 1, slot
-        if passed == MOST_COUNTED and isinstance(cadence, Cron):
+        if passed == MAX_COUNTED_SLOTS and isinstance(cadence, Cron):
             return passed, latest, next(cron_slots(cadence, now), None)
     return passed, latest, None
 
@@ -163,12 +165,12 @@ def _slots_from(cadence: Cadence, first: datetime) -> Iterator[datetime]:
         yield from cron_slots(cadence, first)
 
 
-def _on_its_grid(every: Every, schedule: Schedule, earliest: datetime) -> datetime | None:
+def _next_aligned_slot(every: Every, schedule: Schedule, earliest: datetime) -> datetime | None:
     """The first slot from then on that it has not had."""
     assert every.start is not None
     if schedule.last_slot is not None:
         earliest = max(earliest, schedule.last_slot + MILLISECOND)
-    first = every.start + _lead_in(every, schedule.task)
+    first = every.start + _first_slot_offset(every, schedule.task)
     return _bounded(every, first + max(0, -((first - earliest) // every.interval)) * every.interval)
 
 
@@ -176,7 +178,7 @@ def _bounded(every: Every, slot: datetime) -> datetime | None:
     return None if every.end is not None and slot > every.end else slot
 
 
-def _lead_in(every: Every, task: str) -> timedelta:
+def _first_slot_offset(every: Every, task: str) -> timedelta:
     return every.initial_delay + jitter_offset(task, every.interval, every.jitter_percent)
 
 

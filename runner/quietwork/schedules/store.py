@@ -13,7 +13,7 @@ from quietwork.schedules.model import Schedule
 
 T = TypeVar("T")
 
-MOST_SCHEDULES = 10_000
+MAX_SCHEDULES = 10_000
 
 ScheduleChange: TypeAlias = Callable[
     [str, Schedule | None, bool], tuple[Schedule | None, Sequence[NewRun]]
@@ -47,13 +47,8 @@ def _change_each(tx: Transaction, ids: Sequence[str], change: ScheduleChange) ->
         if not runs and schedule == stored:
             continue
         # One that is declared in code has no caller to refuse.
-        if (
-            not stored
-            and schedule
-            and not schedule.declared
-            and tx.has(MOST_SCHEDULES, "schedules")
-        ):
-            raise LimitReached(f"the limit of {MOST_SCHEDULES:,} schedules is reached")
+        if not stored and schedule and not schedule.declared and tx.has(MAX_SCHEDULES, "schedules"):
+            raise LimitReached(f"the limit of {MAX_SCHEDULES:,} schedules is reached")
         tx.put_schedule(schedule_id, schedule)
         for new in runs:
             if new.state == "queued" and tx.has(transitions.MAX_QUEUED, "queued", new.task):

@@ -21,7 +21,7 @@ def store_at(
     clock: Clock,
     retention: Retention,
     *,
-    visiting: bool = False,
+    client_only: bool = False,
 ) -> Store:
     if location is None or location == ":memory:":
         return SqliteStore(None, clock, retention)
@@ -37,4 +37,6 @@ def store_at(
         raise InvalidInput(f"{expected}, got {location!r}")
     if isinstance(location, str) and (scheme := re.match(r"(\w[\w+]+)://", location)):
         raise InvalidInput(f'{expected}, got a "{scheme[1]}" URL')
-    return SqliteStore(Path(location).expanduser().resolve(), clock, retention, visiting=visiting)
+    return SqliteStore(
+        Path(location).expanduser().resolve(), clock, retention, client_only=client_only
+    )

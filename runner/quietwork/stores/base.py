@@ -30,7 +30,7 @@ class Listener(Protocol):
     """Hears of each change after its commit, on the runner's loop, in order."""
 
     monitor: HealthMonitor
-    visiting: bool
+    client_only: bool
     """It executes nothing, and is no worker."""
 
     def run_changed(self, run: Run, *, new: bool = False) -> None:
@@ -38,10 +38,10 @@ class Listener(Protocol):
 
     def run_changed_elsewhere(self, run: Run) -> None: ...
 
-    def followed(self) -> Collection[str]:
+    def watched_run_ids(self) -> Collection[str]:
         """The ids of the runs that a caller here is waiting on."""
 
-    def follows_all(self) -> bool: ...
+    def watches_all_runs(self) -> bool: ...
 
     def hooked_states(self) -> Collection[str]:
         """A run that ends in one of these gets a reminder, in the same commit."""
@@ -62,7 +62,7 @@ class Store(ScheduleStore):
     owner_lock: OwnerLock | None = None
     """Of a store that one process has at a time."""
 
-    left_over: set[str]
+    pending_reminders: set[str]
     """The reminders that an earlier launch on this machine did not clear. `open` reads them."""
 
     @abstractmethod

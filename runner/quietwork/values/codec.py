@@ -18,10 +18,10 @@ from zoneinfo import ZoneInfo
 from quietwork.checks import MAX_JSON_BYTES, to_json
 from quietwork.errors import InvalidInput, NotStorable
 from quietwork.values.classes import class_named, name_of
-from quietwork.values.differences import SCALARS, Lost, Path, differences, is_plain, replaced
+from quietwork.values.differences import SCALARS, LostInJson, Path, differences, is_plain, replaced
 
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
-_MOMENTS: dict[str, Any] = {"datetime": datetime, "time": time}
+_TIME_TYPES: dict[str, Any] = {"datetime": datetime, "time": time}
 
 # Unlike `json.loads`, it stops at the end of the first line.
 _decode = json.JSONDecoder().raw_decode
@@ -94,7 +94,7 @@ class Codec:
             found = differences(value, restored, converted=False)
             if found and not self._is_instance(value):
                 found = differences(value, restored, converted=True)
-        except Lost as lost:
+        except LostInJson as lost:
             raise NotStorable(f"{_at(what, lost.path)} cannot be stored: {lost}") from None
         return _patches_for(found, what)
 
@@ -105,7 +105,7 @@ class Codec:
             validated = self._adapter.validate_python(value, strict=True)
             found = differences(value, validated, converted=False)
             # It makes a `dict` of a `defaultdict`, and that is no conversion.
-            return all(isinstance(mine, type(theirs)) for _, mine, theirs in found)
+            return all(isinstance(before, type(after)) for _, before, after in found)
         return False
 
 
@@ -146,7 +146,7 @@ def tagged(value: Any) -> Any:
         return ["bytes", base64.b64encode(value).decode()]
     if isinstance(value, FilePath):
         return ["path", str(value)]
-    if kind in _MOMENTS.values():
+    if kind in _TIME_TYPES.values():
         zone = getattr(value.tzinfo, "key", None)
         if zone is None and value.tzinfo and value.tzinfo.utcoffset(None) is None:
             raise ValueError(f"its time zone, {value.tzinfo!r}, is not a `zoneinfo.ZoneInfo`")
@@ -174,7 +174,7 @@ def untagged(data: Any) -> Any:
         case ["path", text]:
             return FilePath(text)
         case ["datetime" | "time" as name, text, zone, fold]:
-            moment = _MOMENTS[name].fromisoformat(text)
+            moment = _TIME_TYPES[name].fromisoformat(text)
             return moment.replace(tzinfo=ZoneInfo(zone) if zone else moment.tzinfo, fold=fold)
         case ["object", name, text]:
             if (kind := class_named(name)) is None:

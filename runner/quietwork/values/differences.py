@@ -15,7 +15,7 @@ SCALARS = frozenset({str, int, float, bool, type(None)})
 _FIELDS_SET = "__pydantic_fields_set__"
 
 
-class Lost(Exception):
+class LostInJson(Exception):
     """JSON does not hold the part of the value at this path."""
 
     def __init__(self, path: Path, reason: str) -> None:
@@ -40,46 +40,46 @@ def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[
     """
     found: list[tuple[Path, Any, Any]] = []
 
-    def compare(mine: Any, theirs: Any, path: Path, in_record: bool) -> None:
-        kind, same_class = type(mine), type(mine) is type(theirs)
+    def compare(before: Any, after: Any, path: Path, in_record: bool) -> None:
+        kind, same_class = type(before), type(before) is type(after)
         if kind in SCALARS:
-            if in_record and mine != theirs and (same_class or mine is None or theirs is None):
-                raise Lost(path, "its value is left out of the JSON, or changed there")
-            if not (same_class or converted or (kind is int and type(theirs) is float)):
-                found.append((path, mine, theirs))
+            if in_record and before != after and (same_class or before is None or after is None):
+                raise LostInJson(path, "its value is left out of the JSON, or changed there")
+            if not (same_class or converted or (kind is int and type(after) is float)):
+                found.append((path, before, after))
             return
-        if isinstance(theirs, Iterator):  # The annotation is `Iterable`.
+        if isinstance(after, Iterator):  # The annotation is `Iterable`.
             return
         if not (same_class or converted):
-            found.append((path, mine, theirs))
+            found.append((path, before, after))
             return
-        my_parts, their_parts = _parts(mine), _parts(theirs)
-        if my_parts is None or their_parts is None:
+        parts_before, parts_after = _parts(before), _parts(after)
+        if parts_before is None or parts_after is None:
             is_loose = (
-                converted and isinstance(mine, set | frozenset) and not any(map(_zone_of, mine))
+                converted and isinstance(before, set | frozenset) and not any(map(_zone_of, before))
             )
-            if same_class and not (is_loose or _is_same(mine, theirs)):
-                found.append((path, mine, theirs))
-            elif isinstance(theirs, set | frozenset) and any(map(_zone_of, mine)):
-                found.append((path, type(theirs)(mine), theirs))
+            if same_class and not (is_loose or _is_same(before, after)):
+                found.append((path, before, after))
+            elif isinstance(after, set | frozenset) and any(map(_zone_of, before)):
+                found.append((path, type(after)(before), after))
             return
-        is_record = not isinstance(mine, list | tuple | deque | dict)
-        if is_record and not same_class and fields_of(theirs) is not None:
-            raise Lost(path, f"a {kind.__name__} would come back as a {type(theirs).__name__}")
-        if isinstance(mine, dict) and same_class and not (converted or _has_keys(mine, theirs)):
-            found.append((path, mine, theirs))
+        is_record = not isinstance(before, list | tuple | deque | dict)
+        if is_record and not same_class and fields_of(after) is not None:
+            raise LostInJson(path, f"a {kind.__name__} would come back as a {type(after).__name__}")
+        if isinstance(before, dict) and same_class and not (converted or _has_keys(before, after)):
+            found.append((path, before, after))
             return
-        if my_parts.keys() != their_parts.keys() and len(my_parts) == len(their_parts):
-            my_parts = dict(zip(their_parts, my_parts.values(), strict=True))
-        elif in_record and same_class and len(my_parts) != len(their_parts):
-            raise Lost(path, "some of its items are left out of the JSON")
-        compared = fields_of(mine, compared=True) if is_record else None
-        for key, part in their_parts.items():
-            if key in my_parts:
+        if parts_before.keys() != parts_after.keys() and len(parts_before) == len(parts_after):
+            parts_before = dict(zip(parts_after, parts_before.values(), strict=True))
+        elif in_record and same_class and len(parts_before) != len(parts_after):
+            raise LostInJson(path, "some of its items are left out of the JSON")
+        compared = fields_of(before, compared=True) if is_record else None
+        for key, part in parts_after.items():
+            if key in parts_before:
                 must_be_equal = in_record if compared is None else key in compared
-                compare(my_parts[key], part, (*path, key), must_be_equal)
-        if same_class and getattr(mine, _FIELDS_SET, None) != getattr(theirs, _FIELDS_SET, None):
-            found.append(((*path, _FIELDS_SET), getattr(mine, _FIELDS_SET), None))
+                compare(parts_before[key], part, (*path, key), must_be_equal)
+        if same_class and getattr(before, _FIELDS_SET, None) != getattr(after, _FIELDS_SET, None):
+            found.append(((*path, _FIELDS_SET), getattr(before, _FIELDS_SET), None))
 
     compare(original, restored, (), False)
     return found
@@ -111,21 +111,21 @@ def _parts(value: Any) -> dict[Any, Any] | None:
     return value if isinstance(value, dict) else fields_of(value)
 
 
-def _has_keys(mine: dict[Any, Any], theirs: dict[Any, Any]) -> bool:
-    known = {key: key for key in theirs}
-    return all(key in known and _is_same(key, known[key]) for key in mine)
+def _has_keys(before: dict[Any, Any], after: dict[Any, Any]) -> bool:
+    known = {key: key for key in after}
+    return all(key in known and _is_same(key, known[key]) for key in before)
 
 
-def _is_same(mine: Any, theirs: Any) -> bool:
-    if type(mine) is not type(theirs):
+def _is_same(before: Any, after: Any) -> bool:
+    if type(before) is not type(after):
         return False
-    if isinstance(mine, set | frozenset):
-        return _has_keys(dict.fromkeys(mine), dict.fromkeys(theirs))
-    if isinstance(mine, tuple):
-        return len(mine) == len(theirs) and all(map(_is_same, mine, theirs))
-    if _zone_of(mine) != _zone_of(theirs) or mine != theirs:
+    if isinstance(before, set | frozenset):
+        return _has_keys(dict.fromkeys(before), dict.fromkeys(after))
+    if isinstance(before, tuple):
+        return len(before) == len(after) and all(map(_is_same, before, after))
+    if _zone_of(before) != _zone_of(after) or before != after:
         return False
-    return all(map(_is_same, *((fields_of(it) or {}).values() for it in (mine, theirs))))
+    return all(map(_is_same, *((fields_of(it) or {}).values() for it in (before, after))))
 
 
 def _zone_of(value: Any) -> object:

@@ -26,9 +26,9 @@ from quietwork.values.differences import SCALARS
 
 # Captured values whose digests are remembered. A list or a dictionary has no weak references, and
 # is kept alive so that its id is not reused.
-_MOST_REMEMBERED = 32
+_MAX_REMEMBERED = 32
 # Characters. A captured value up to this size is looked at again after each step that captures it.
-_SMALL = 2000
+_MAX_SMALL_LENGTH = 2000
 _ROUTINES = (types.FunctionType, types.MethodType, types.BuiltinFunctionType, functools.partial)
 
 
@@ -95,34 +95,36 @@ class Variants:
         self._serials: dict[int, tuple[Callable[[], object], int]] = {}
         self._count = itertools.count()
         # The latest function, if its variant cannot change. Loops call one over and over.
-        self._bare: tuple[object, str] = (None, "")
+        self._last_constant: tuple[object, str] = (None, "")
         self._remembered: dict[int, tuple[object, str, bool]] = {}
         """With its variant, and whether it is small."""
         self._weakly_remembered: dict[int, tuple[Callable[[], object], str, bool]] = {}
-        self._as_left: dict[int, str] = {}
-        self.small: list[Any] = []
+        self._snapshots: dict[int, str] = {}
+        self.small_captures: list[Any] = []
         """The small values that the latest function has captured."""
 
     def of(self, function: object, opaque: list[Any] | None) -> str:
-        self.small = []
-        if function is self._bare[0]:
-            variant = self._bare[1]
+        self.small_captures = []
+        if function is self._last_constant[0]:
+            variant = self._last_constant[1]
         else:
             variant = self._of_value(function, ())
-            if type(function) is types.FunctionType and not (function.__closure__ or self.small):
-                self._bare = function, variant
+            if type(function) is types.FunctionType and not (
+                function.__closure__ or self.small_captures
+            ):
+                self._last_constant = function, variant
         if opaque:
             variant += "".join([self._of_opaque(value, ()) for value in opaque])
-        self._as_left.clear()
+        self._snapshots.clear()
         return variant if len(variant) < 50 else _hashed(variant)
 
-    def note(self, captured: list[Any]) -> Callable[[], None]:
+    def snapshot(self, captured: list[Any]) -> Callable[[], None]:
         """A step has returned. Until the result is called, only the task function changes these.
 
         Other changes to a captured object, such as those of the steps themselves, do not count.
         """
-        self._as_left = {id(value): self._content_of(value, ())[0] for value in captured}
-        return self._as_left.clear
+        self._snapshots = {id(value): self._content_of(value, ())[0] for value in captured}
+        return self._snapshots.clear
 
     def _of_value(self, value: Any, within: tuple[object, ...]) -> str:
         if isinstance(value, _ROUTINES):
@@ -137,15 +139,15 @@ class Variants:
             variant, is_small = self._content_of(value, within)
         else:
             _, variant, is_small = known
-            if key in self._as_left and self._as_left[key] != self._content_of(value, ())[0]:
+            if key in self._snapshots and self._snapshots[key] != self._content_of(value, ())[0]:
                 variant = self._content_of(value, within)[0]
         try:
             self._weakly_remembered[key] = weakref.ref(value), variant, is_small
         except TypeError:
-            if len(self._remembered) >= _MOST_REMEMBERED:
+            if len(self._remembered) >= _MAX_REMEMBERED:
                 del self._remembered[next(iter(self._remembered))]
             self._remembered[key] = value, variant, is_small
-        self.small += [value] * is_small
+        self.small_captures += [value] * is_small
         return variant
 
     def _content_of(self, value: Any, within: tuple[object, ...]) -> tuple[str, bool]:
@@ -155,7 +157,7 @@ class Variants:
             text = _canonical(value, opaque)
         except (RecursionError, RuntimeError):  # It contains itself, or a thread changes it.
             text, opaque = "", [value]
-        is_small = len(text) < _SMALL and not (opaque and opaque[0] is value)
+        is_small = len(text) < _MAX_SMALL_LENGTH and not (opaque and opaque[0] is value)
         return _hashed(text) + "".join([self._of_opaque(it, within) for it in opaque]), is_small
 
     def _of_routine(self, routine: Any, within: tuple[object, ...]) -> str:

@@ -9,10 +9,10 @@ from quietwork.errors import message_of
 from quietwork.values.classes import class_named, name_of
 from quietwork.values.codec import tagged, untagged
 
-LONGEST_MESSAGE = 100_000
-LARGEST_ATTRIBUTE = 100_000
-MOST_CAUSES = 10
-MOST_IN_A_GROUP = 1000
+MAX_MESSAGE_LENGTH = 100_000
+MAX_ATTRIBUTE_SIZE = 100_000
+MAX_CAUSES = 10
+MAX_GROUP_SIZE = 1000
 
 _VALIDATION_ERROR = "pydantic_core._pydantic_core:ValidationError"
 _NOT_ATTRIBUTES = ("__suppress_context__", "__weakref__")
@@ -42,14 +42,14 @@ class Unstored(types.SimpleNamespace):
 def exception_data(error: BaseException, depth: int = 0) -> dict[str, Any]:
     """`depth` counts the exceptions that it is inside."""
     data: dict[str, Any] = {"class": name_of(type(error))}
-    data["message"] = message_of(error)[:LONGEST_MESSAGE]
-    if error.__cause__ is not None and depth < MOST_CAUSES:
+    data["message"] = message_of(error)[:MAX_MESSAGE_LENGTH]
+    if error.__cause__ is not None and depth < MAX_CAUSES:
         data["cause"] = exception_data(error.__cause__, depth + 1)
     if data["class"] == _VALIDATION_ERROR:
         return data | _validation_data(error)
     attributes = _attributes_of(error)
     if isinstance(error, BaseExceptionGroup):
-        members = error.exceptions[:MOST_IN_A_GROUP]
+        members = error.exceptions[:MAX_GROUP_SIZE]
         data["group"] = [error.message, [exception_data(each, depth + 1) for each in members]]
         del attributes["message"], attributes["exceptions"]
     else:
@@ -63,7 +63,7 @@ def exception_from(data: dict[str, Any]) -> BaseException:
         raise NotRestorable(f"there is no class {data['class']} at the top of its module")
     try:
         error = _validation_error(data) if "problems" in data else _instance(kind, data)
-        if message_of(error)[:LONGEST_MESSAGE] != data["message"] and "problems" not in data:
+        if message_of(error)[:MAX_MESSAGE_LENGTH] != data["message"] and "problems" not in data:
             error = _instance(with_message(kind, data["message"]), data)
     except NotRestorable:
         raise
@@ -115,14 +115,14 @@ def _attributes_of(error: BaseException) -> dict[str, Any]:
 
 def _value_data(value: Any, depth: int = 0) -> Any:
     if isinstance(value, str | bytes):
-        value = value[:LARGEST_ATTRIBUTE] if len(value) > LARGEST_ATTRIBUTE else value
+        value = value[:MAX_ATTRIBUTE_SIZE] if len(value) > MAX_ATTRIBUTE_SIZE else value
     with suppress(Exception):
         if isinstance(value, BaseException):  # As in `URLError.reason`. They may form a cycle.
-            is_too_deep = depth >= MOST_CAUSES + 2
-            inner = None if is_too_deep else exception_data(value, max(depth + 1, MOST_CAUSES))
+            is_too_deep = depth >= MAX_CAUSES + 2
+            inner = None if is_too_deep else exception_data(value, max(depth + 1, MAX_CAUSES))
             return {"exception": inner} if inner else {"numbers": {}}
         data = tagged(value)
-        if isinstance(value, str | bytes) or len(json.dumps(data)) <= LARGEST_ATTRIBUTE:
+        if isinstance(value, str | bytes) or len(json.dumps(data)) <= MAX_ATTRIBUTE_SIZE:
             return data
     own = getattr(value, "__dict__", {}).items()
     numbers = {k: v for k, v in own if type(v) in (int, bool) and str(k)[0] != "_"}
@@ -152,7 +152,7 @@ def _value_from(data: Any) -> Any:
 
 def _validation_data(error: Any) -> dict[str, Any]:
     """pydantic's error can be neither subclassed nor constructed in the usual way."""
-    problems = error.errors(include_url=False)[:MOST_IN_A_GROUP]
+    problems = error.errors(include_url=False)[:MAX_GROUP_SIZE]
     rows = [[p["type"], p["msg"], p["loc"], _value_data(p["input"])] for p in problems]
     contexts = [{k: _value_data(v) for k, v in p.get("ctx", {}).items()} for p in problems]
     return {"title": error.title, "problems": rows, "contexts": contexts}
@@ -162,7 +162,7 @@ def _validation_error(data: dict[str, Any]) -> BaseException:
     from pydantic_core import PydanticCustomError, PydanticKnownError, ValidationError
 
     problems: list[Any] = []
-    for (kind, message, place, value), stored in zip(
+    for (kind, message, location, value), stored in zip(
         data["problems"], data["contexts"], strict=True
     ):
         context = {name: _value_from(item) for name, item in stored.items()}
@@ -171,6 +171,6 @@ def _validation_error(data: dict[str, Any]) -> BaseException:
         except (KeyError, TypeError):
             kind = PydanticCustomError(kind, message, context or None)
         problems.append(
-            {"type": kind, "loc": tuple(place), "input": _value_from(value), "ctx": context}
+            {"type": kind, "loc": tuple(location), "input": _value_from(value), "ctx": context}
         )
     return ValidationError.from_exception_data(data["title"], problems)

@@ -261,10 +261,12 @@ _KEPT = [
     BackupTables("dismissed findings", {"findings": "dismissed"}),
     BackupTables("models' use", {"facts": "name = 'id'", "model_use": "1"}),
     BackupTables(
-        "the agent's log", {"events": "event_source = 'autonomous_task'"}, rest="the log of saves"
+        "the agent's log",
+        {"events": "event_source = 'autonomous_task'"},
+        other_rows="the log of saves",
     ),
     # Never copied: to finish an accept of days ago would change a note unasked.
-    BackupTables("", {"journal": "0"}, rest="any accept that a crash had cut off"),
+    BackupTables("", {"journal": "0"}, other_rows="any accept that a crash had cut off"),
 ]
 _AFTER_REPAIR = """
 UPDATE files SET stamp = '', outdated = 1;
@@ -282,7 +284,7 @@ SCHEMA = Schema(
     application_id=0x5157_5753,
     migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
     cache_kb=500,
-    kept=_KEPT,
+    backup_tables=_KEPT,
     json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},
     zlib_columns={"candidate_pages": "base before after"},
     after_repair=_AFTER_REPAIR,

@@ -78,12 +78,12 @@ async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock
     pid, folder = await (await who.enqueue()).result()
     assert pid != os.getpid()
     assert_low_priority(psutil.Process(pid))
-    await clock.advance(pool.IDLE - 1)
+    await clock.advance(pool.IDLE_TIMEOUT - 1)
     assert (await (await who.enqueue()).result()) == [pid, folder]
 
     psutil.Process(pid).kill()
     (worker,) = processes((await (await who.enqueue()).result())[:1])
-    await clock.advance(pool.IDLE)
+    await clock.advance(pool.IDLE_TIMEOUT)
     await asyncio.to_thread(assert_gone, [worker])
 
 

@@ -15,7 +15,7 @@ from quietwork.runs.admission import Capacity
 from quietwork.runs.model import RunFilter
 from quietwork.stores.database.file import connect
 from quietwork.stores.sqlite import claiming, listing
-from quietwork.stores.sqlite.row_cache import Memory
+from quietwork.stores.sqlite.row_cache import RowCache
 from quietwork.stores.sqlite.schema import RUNS_SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.subscriptions import ITEMS_PER_LOOP_TURN
@@ -62,7 +62,7 @@ def filled(path, count):
         """INSERT INTO labels (run, name, value, state, archived)
         SELECT number, 'key', task, state, archived FROM runs"""
     )
-    MEMORIES.setdefault(db, Memory()).load(db)
+    MEMORIES.setdefault(db, RowCache()).load(db)
     return db
 
 
@@ -79,7 +79,7 @@ def steps(db, work):
 
 
 def transaction(db):
-    return Transaction(db, to_ms(START), keep=2000, memory=MEMORIES[db], hooked=())
+    return Transaction(db, to_ms(START), keep=2000, cache=MEMORIES[db], hooked=())
 
 
 def claim(db, tasks, only=None):

@@ -10,7 +10,7 @@ from quietwork.calling.calls import ActiveCalls, Call, needs_thread
 from quietwork.calling.waker import Waker
 from quietwork.clock import Clock
 from quietwork.errors import for_log
-from quietwork.reminders import Reminders, of_hooks
+from quietwork.reminders import Reminders, hooks_reminder
 from quietwork.runs.model import Run, State
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
@@ -95,7 +95,7 @@ class Hooks:
 
     def offer(self, run: Run) -> None:
         if run.state in self.states:
-            self._done.discard(of_hooks(run.id))
+            self._done.discard(hooks_reminder(run.id))
             hooks = [hook for hook in self._hooks if hook.wants(run)]
             self._calls_pending[run.id] += len(hooks)
             for hook in hooks:
@@ -108,14 +108,14 @@ class Hooks:
     async def serve(
         self, runs: RunStore, reminders: Reminders, retry_storage: StorageRetry
     ) -> None:
-        prefix, known_states = of_hooks(""), frozenset[State]()
+        prefix, known_states = hooks_reminder(""), frozenset[State]()
         while True:
             if known_states != (known_states := self.states):  # A hook may be added at any time.
-                names = [name for name in reminders.left_over if name.startswith(prefix)]
+                names = [name for name in reminders.pending_reminders if name.startswith(prefix)]
                 found = {
                     n: await retry_storage(partial(runs.get, n.removeprefix(prefix))) for n in names
                 }
-                self._offer_again(found, reminders.left_over)
+                self._offer_again(found, reminders.pending_reminders)
             await retry_storage(partial(self.clear, reminders))
             await self._waker.wait()
 
@@ -124,19 +124,19 @@ class Hooks:
             await reminders.clear_reminders(done)
             self._done -= done
 
-    def _offer_again(self, found: dict[str, Run | None], left_over: set[str]) -> None:
+    def _offer_again(self, found: dict[str, Run | None], pending_reminders: set[str]) -> None:
         ended = {name: run for name, run in found.items() if run and run.finished}
         for name, run in sorted(ended.items(), key=lambda it: (it[1].ended_at, it[1].number)):
             if run.state in self.states:
-                left_over.remove(name)
+                pending_reminders.remove(name)
                 self.offer(run)
         gone = found.keys() - ended.keys()
-        left_over -= gone
+        pending_reminders -= gone
         self._done |= gone
 
     def _called(self, run: Run) -> None:
         self._calls_pending[run.id] -= 1
         if self._calls_pending[run.id] <= 0:
             del self._calls_pending[run.id]
-            self._done.add(of_hooks(run.id))
+            self._done.add(hooks_reminder(run.id))
             self._waker.wake()

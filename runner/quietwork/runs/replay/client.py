@@ -85,7 +85,7 @@ class StepClient:
         except InvalidInput as error:
             raise NotStorable(f'step "{name}": {error}') from None
         pending = self._request("step", name, digest, self._variants.of(function, opaque))
-        captured = self._variants.small
+        captured = self._variants.small_captures
         try:
             reply, pending.reply = pending.reply, None
             if reply is None or reply.kind != "execute":
@@ -124,7 +124,7 @@ class StepClient:
         finally:
             del self._pending[pending.number]
             if captured:
-                forget = self._variants.note(captured)
+                forget = self._variants.snapshot(captured)
                 if not pending.called_from_thread:
                     asyncio.get_running_loop().call_soon(forget)
 

@@ -9,35 +9,35 @@ from pathlib import Path
 
 from quietwork.stores.database.file import (
     Schema,
-    beside,
     check_values,
-    reading,
+    open_read_only,
+    sibling,
     sync_to_disk,
     uri_of,
 )
 
-EVERY = timedelta(days=1)
-AFTER_A_FAILURE = timedelta(hours=1)
+INTERVAL = timedelta(days=1)
+RETRY_DELAY = timedelta(hours=1)
 # Real seconds. A close that cannot copy within them leaves the last copy.
-AT_CLOSE = 0.8
+CLOSE_TIME_LIMIT = 0.8
 
 
 def backup_time(path: Path) -> datetime | None:
     with suppress(OSError):
-        return datetime.fromtimestamp(beside(path, ".copy").stat().st_mtime, UTC)
+        return datetime.fromtimestamp(sibling(path, ".copy").stat().st_mtime, UTC)
     return None
 
 
 def is_outdated(path: Path, schema: Schema) -> bool:
     """A repair can draw on the damaged file only if the copy has the same format."""
-    with suppress(sqlite3.Error), reading(beside(path, ".copy")) as db:
+    with suppress(sqlite3.Error), open_read_only(sibling(path, ".copy")) as db:
         return bool(db.execute("PRAGMA user_version").fetchone()[0] < len(schema.migrations))
     return False
 
 
-def make_copy(path: Path, schema: Schema, now: datetime, seconds: float | None) -> None:
+def make_backup(path: Path, schema: Schema, now: datetime, seconds: float | None) -> None:
     """While nothing is being written. The last copy stays until this one is whole."""
-    draft, began = beside(path, ".copying"), time.monotonic()
+    draft, began = sibling(path, ".copying"), time.monotonic()
     draft.unlink(missing_ok=True)
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
@@ -47,8 +47,8 @@ def make_copy(path: Path, schema: Schema, now: datetime, seconds: float | None) 
                 db.execute("ATTACH ? AS live", (f"{uri_of(path)}?mode=ro",))
                 tables = (
                     f"CREATE TABLE main.copy_{table} AS SELECT * FROM {table} WHERE {rows};"
-                    for kept in schema.kept
-                    for table, rows in kept.tables.items()
+                    for group in schema.backup_tables
+                    for table, rows in group.tables.items()
                 )
                 db.executescript(f"""
                     PRAGMA main.journal_mode = OFF;
@@ -57,9 +57,11 @@ def make_copy(path: Path, schema: Schema, now: datetime, seconds: float | None) 
                     PRAGMA main.user_version = {len(schema.migrations)};
                     {"".join(tables)}
                     COMMIT;""")
-                check_values(db, schema, (t for kept in schema.kept for t in kept.tables), "copy_")
+                check_values(
+                    db, schema, (t for group in schema.backup_tables for t in group.tables), "copy_"
+                )
             sync_to_disk(file.fileno())
         os.utime(draft, (now.timestamp(), now.timestamp()))
-        draft.replace(beside(path, ".copy"))
+        draft.replace(sibling(path, ".copy"))
     finally:
         draft.unlink(missing_ok=True)

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import chain, compress
 
-FEW = 8
-MOST_ROWS = 64
+MIN_BULK_ROWS = 8
+MAX_ROWS = 64
 
 
 def bulk_execute(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> int:
     """Put the rows where the statement says `VALUES ...`, and return how many it changed."""
-    if 0 < len(rows) < FEW:
+    if 0 < len(rows) < MIN_BULK_ROWS:
         return db.executemany(_expanded(statement, (True,) * len(rows[0]), 1), rows).rowcount
     changed = start = 0
     while left := len(rows) - start:
         # Only powers of two, so that few statements are compiled and kept.
-        count = min(MOST_ROWS, 1 << (left.bit_length() - 1))
+        count = min(MAX_ROWS, 1 << (left.bit_length() - 1))
         columns = list(zip(*rows[start : start + count], strict=True))
         # The driver looks for an adapter for each None, which costs more than storing it.
         filled = tuple(column.count(None) < count for column in columns)

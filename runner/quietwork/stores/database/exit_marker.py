@@ -13,7 +13,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from quietwork.stores.database.file import beside
+from quietwork.stores.database.file import sibling
 
 # Of the open stores. A signal is written to one file, so these are hard links of each other.
 _descriptors: dict[int, Path] = {}
@@ -23,16 +23,16 @@ class ExitMarker:
     """Every method blocks."""
 
     def __init__(self, store: Path) -> None:
-        self._path = beside(store, ".exit")
+        self._path = sibling(store, ".exit")
         self._descriptor: int | None = None
 
-    def was_told_to_end(self) -> bool:
+    def was_terminated(self) -> bool:
         """Whether the last process to have the store was ended by the system, and did not crash."""
         try:
             left = self._path.stat()
         except OSError:
             return False
-        return left.st_size > 0 or left.st_mtime < _session_began()
+        return left.st_size > 0 or left.st_mtime < _session_start()
 
     def arm(self) -> None:
         with suppress(OSError):  # On a full disk, any end counts as a crash.
@@ -48,13 +48,13 @@ class ExitMarker:
         if (descriptor := self._descriptor) is not None:
             self._descriptor = None
             del _descriptors[descriptor]
-            _write_signals_to([*_descriptors][-1] if _descriptors else _nowhere())
+            _write_signals_to([*_descriptors][-1] if _descriptors else _devnull())
             os.close(descriptor)
             with suppress(OSError):
                 self._path.unlink()
 
 
-def _session_began() -> float:
+def _session_start() -> float:
     """The boot. Windows sends no signal at a logout, so there it is the user's logon."""
     import psutil
 
@@ -69,7 +69,7 @@ def _session_began() -> float:
 _null: list[int] = []
 
 
-def _nowhere() -> int:
+def _devnull() -> int:
     """To unregister would undo a handler that the app has set since."""
     if not _null:
         _null.append(os.open(os.devnull, os.O_WRONLY))
@@ -86,7 +86,7 @@ def _write_signals_to(descriptor: int) -> None:
 def _after_fork() -> None:
     """A signal to a child is not one to the app."""
     if _descriptors:
-        _write_signals_to(_nowhere())
+        _write_signals_to(_devnull())
 
 
 if hasattr(os, "register_at_fork"):

@@ -15,11 +15,11 @@ from urllib.parse import quote
 
 from quietwork.errors import StorageError
 
-OLDEST_SQLITE = (3, 35)  # For RETURNING.
+MIN_SQLITE_VERSION = (3, 35)  # For RETURNING.
 
-_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
-_WORDS_OF_DAMAGE = ("Could not decode to UTF-8", "unsupported file format")
-UNREADABLE = (json.JSONDecodeError, UnicodeDecodeError, zlib.error)
+_DAMAGE_CODES = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+_DAMAGE_MESSAGES = ("Could not decode to UTF-8", "unsupported file format")
+DECODE_ERRORS = (json.JSONDecodeError, UnicodeDecodeError, zlib.error)
 _PROBLEMS = {
     "SQLITE_FULL": "cannot grow, because the disk is full. Free some space",
     "SQLITE_READONLY": "is read-only. Check its permissions, and those of its folder",
@@ -57,10 +57,10 @@ def sql_script(script: str) -> Migration:
 class BackupTables(NamedTuple):
     """Tables that nothing can rebuild, and that must agree with each other."""
 
-    words: str
+    description: str
     tables: Mapping[str, str]
     """For each, the condition on the rows that are copied. Parents come first."""
-    rest: str = ""
+    other_rows: str = ""
     """What the other rows are, if a repair is to keep them where it can."""
 
 
@@ -72,7 +72,7 @@ class Schema:
     """One for each format version, in order. A released one never changes."""
     cache_kb: int = 2000
     """Once filled, it stays so in an idle process."""
-    kept: Sequence[BackupTables] = ()
+    backup_tables: Sequence[BackupTables] = ()
     json_columns: Mapping[str, str] = field(default_factory=dict)
     zlib_columns: Mapping[str, str] = field(default_factory=dict)
     """Of each kept table. SQLite keeps no checksums, so these stand in for them."""
@@ -80,7 +80,7 @@ class Schema:
     """An SQL script."""
 
 
-def beside(path: Path, ending: str) -> Path:
+def sibling(path: Path, ending: str) -> Path:
     return path.with_name(path.name + ending)
 
 
@@ -89,7 +89,7 @@ def uri_of(path: Path) -> str:
     return f"file:{quote(os.fsencode(path.absolute()), safe='')}"
 
 
-def reading(path: Path) -> closing[sqlite3.Connection]:
+def open_read_only(path: Path) -> closing[sqlite3.Connection]:
     return closing(sqlite3.connect(f"{uri_of(path)}?mode=ro", uri=True))
 
 
@@ -98,7 +98,7 @@ def finish_repair(path: Path) -> Path | None:
 
     Each step can be repeated, so after a kill the next open or repair does the rest.
     """
-    if not (repaired := beside(path, ".repaired")).exists():
+    if not (repaired := sibling(path, ".repaired")).exists():
         return None
     aside = move_aside(path, repaired.stat().st_mtime)
     repaired.rename(path)
@@ -108,31 +108,31 @@ def finish_repair(path: Path) -> Path | None:
 def move_aside(path: Path, timestamp: float) -> Path:
     """With its log, which holds its latest commits."""
     moment = datetime.fromtimestamp(timestamp, UTC)
-    aside = beside(path, f".damaged-{moment:%Y%m%d-%H%M%S-%f}")
+    aside = sibling(path, f".damaged-{moment:%Y%m%d-%H%M%S-%f}")
     for ending in ("-shm", ".suspect"):
-        beside(path, ending).unlink(missing_ok=True)
+        sibling(path, ending).unlink(missing_ok=True)
     for ending in ("-wal", ""):
         with suppress(FileNotFoundError):
-            beside(path, ending).rename(beside(aside, ending))
+            sibling(path, ending).rename(sibling(aside, ending))
     return aside
 
 
-def is_cut_short(path: Path) -> bool:
+def is_truncated(path: Path) -> bool:
     """SQLite would take an empty file for a new one, and fill a page that is cut short."""
     size = path.stat().st_size if path.exists() else 512
-    return bool(size % 512) or (not size and beside(path, ".copy").exists())
+    return bool(size % 512) or (not size and sibling(path, ".copy").exists())
 
 
 def check_values(
     db: sqlite3.Connection, schema: Schema, tables: Iterable[str], prefix: str = ""
 ) -> None:
-    """Raise an error that `explain` takes for damage if one of them cannot be read."""
+    """Raise an error that `as_storage_error` takes for damage if one of them cannot be read."""
     for table in tables:
         for column in schema.json_columns.get(table, "").split():
-            odd = (
+            invalid = (
                 f"SELECT {column} FROM {prefix}{table} WHERE NOT json_valid(coalesce({column}, 0))"
             )
-            for (text,) in db.execute(odd):
+            for (text,) in db.execute(invalid):
                 for line in str(text).split("\n"):  # A value may have a second line, of patches.
                     json.loads(line)
         for column in schema.zlib_columns.get(table, "").split():
@@ -144,21 +144,21 @@ def check_values(
 
 def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
     """Open the file and bring it to the current format. A newer or foreign one is not touched."""
-    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+    if sqlite3.sqlite_version_info < MIN_SQLITE_VERSION:
         raise StorageError(f"SQLite 3.35 or later is needed, not {sqlite3.sqlite_version}")
     if path is not None:
         finish_repair(path)
-        if is_cut_short(path):
+        if is_truncated(path):
             raise Damaged(path)
     if path is not None and not path.exists():
         with suppress(
             FileNotFoundError
         ):  # It starts afresh, and its first copy would replace that.
-            beside(path, ".copy").replace(beside(path, ".copy.old"))
+            sibling(path, ".copy").replace(sibling(path, ".copy.old"))
         os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-    if path is not None and beside(path, "-wal").exists():
+    if path is not None and sibling(path, "-wal").exists():
         # Closing a writable connection would fold the log into a file that is to be refused.
-        with reading(path) as reader:
+        with open_read_only(path) as reader:
             check_format(reader, path, schema)
     connection = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
     try:
@@ -199,15 +199,15 @@ def shrink(db: sqlite3.Connection) -> None:
         db.execute("PRAGMA incremental_vacuum(1)").fetchall()
 
 
-def explain(error: BaseException, path: Path | None) -> BaseException:
+def as_storage_error(error: BaseException, path: Path | None) -> BaseException:
     """A failure of the file as a `StorageError`. Any other error is returned as it is."""
-    if isinstance(error, UNREADABLE):
+    if isinstance(error, DECODE_ERRORS):
         return Damaged(path)
     if isinstance(error, sqlite3.Error):
-        family = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
-        if family in _DAMAGE or str(error).startswith(_WORDS_OF_DAMAGE):
+        code = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+        if code in _DAMAGE_CODES or str(error).startswith(_DAMAGE_MESSAGES):
             return Damaged(path)
-        if problem := _PROBLEMS.get(family):
+        if problem := _PROBLEMS.get(code):
             return StorageError(f"{path or 'the database'} {problem}.")
         if type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError):
             return StorageError(f"{path or 'the database'} cannot be used: {error}.")

@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from quietwork.errors import StorageError
-from quietwork.stores.database.file import beside
+from quietwork.stores.database.file import sibling
 
 # Pages of the write-ahead log. It is folded into the file before it takes an eighth of the room.
-LONGEST_LOG, SHORTEST_LOG = 1000, 8
-COMMITS_BETWEEN_LOOKS = 16
+MAX_WAL_PAGES, MIN_WAL_PAGES = 1000, 8
+COMMITS_BETWEEN_CHECKS = 16
 # Bytes that the log has for each page, besides the page.
 FRAME_HEADER = 24
 
@@ -29,25 +29,27 @@ class FileMonitor:
     """For the writer's thread. Most commits cost it one system call."""
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
-        self._path, self._log, self._connection = path, beside(path, "-wal"), connection
+        self._path, self._log, self._connection = path, sibling(path, "-wal"), connection
         self._name = str(path)
         connection.execute("SELECT 1 FROM sqlite_master").fetchone()  # Now the log is there.
         self._page: int = connection.execute("PRAGMA page_size").fetchone()[0]
-        self._file, self._log_inode = _stamp(self._name), _stamp(str(self._log))[0]
-        self._commits, self._log_pages = 0, LONGEST_LOG
+        self._file, self._log_inode = _file_status(self._name), _file_status(str(self._log))[0]
+        self._commits, self._log_pages = 0, MAX_WAL_PAGES
         self.is_replaced = False
-        self._fit_the_log()
+        self._resize_wal()
 
-    def refuse_if_replaced(self) -> None:
+    def raise_if_replaced(self) -> None:
         if self.is_replaced:
             raise Replaced(self._path)
 
     def committed(self) -> None:
         """Raises if the commit may be lost, as one to a file that has no name would be."""
         self._commits += 1
-        if (file := _stamp(self._name)) == self._file and self._commits % COMMITS_BETWEEN_LOOKS:
+        if (
+            file := _file_status(self._name)
+        ) == self._file and self._commits % COMMITS_BETWEEN_CHECKS:
             return
-        log_inode, log_size, _ = _stamp(str(self._log))
+        log_inode, log_size, _ = _file_status(str(self._log))
         is_moved = file[0] != self._file[0]
         # Only a full log changes the file. A copy that is written over it keeps its inode.
         is_full = log_size >= self._log_pages * (self._page + FRAME_HEADER)
@@ -56,32 +58,32 @@ class FileMonitor:
         )
         if is_moved and log_inode == self._log_inode:  # The next open would apply it.
             with suppress(OSError):
-                self._log.replace(beside(self._path, "-wal.replaced"))
-                beside(self._path, "-shm").unlink()
-        self.refuse_if_replaced()
+                self._log.replace(sibling(self._path, "-wal.replaced"))
+                sibling(self._path, "-shm").unlink()
+        self.raise_if_replaced()
         self._file = file
-        self._fit_the_log()
+        self._resize_wal()
 
     def make_room(self) -> bool:
         """On a full disk, give back the log's space. Return whether there was any."""
-        size = _stamp(str(self._log))[1]
+        size = _file_status(str(self._log))[1]
         with suppress(sqlite3.Error):
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
-            self._fit_the_log()
-        self._file = self._file[0], *_stamp(self._name)[1:]
-        return _stamp(str(self._log))[1] < size
+            self._resize_wal()
+        self._file = self._file[0], *_file_status(self._name)[1:]
+        return _file_status(str(self._log))[1] < size
 
-    def _fit_the_log(self) -> None:
+    def _resize_wal(self) -> None:
         with suppress(OSError):
             room = shutil.disk_usage(self._path.parent).free + self._log.stat().st_size
-            pages = max(SHORTEST_LOG, min(room // 8 // self._page, LONGEST_LOG))
+            pages = max(MIN_WAL_PAGES, min(room // 8 // self._page, MAX_WAL_PAGES))
             if pages != self._log_pages or not self._commits:
                 self._log_pages, limit = pages, pages * self._page
                 self._connection.execute(f"PRAGMA wal_autocheckpoint = {pages}").fetchall()
                 self._connection.execute(f"PRAGMA journal_size_limit = {limit}").fetchall()
 
 
-def _stamp(name: str) -> tuple[int, int, int]:
+def _file_status(name: str) -> tuple[int, int, int]:
     """A file's inode, size and time. Windows may set an open file's time at any later moment."""
     try:
         status = os.stat(name)  # noqa: PTH116

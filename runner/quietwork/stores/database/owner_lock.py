@@ -12,20 +12,20 @@ from pathlib import Path
 from typing import Any
 
 from quietwork.errors import AlreadyOpen
-from quietwork.stores.database.file import beside
+from quietwork.stores.database.file import sibling
 from quietwork.stores.database.file_lock import ExclusiveLock
 
 # Real seconds for which a runner waits for visitors, and looks twice at another's plate.
-PATIENCE = 10.0
-SECOND_LOOK = 0.05
+CLIENT_WAIT = 10.0
+RUNNER_WAIT = 0.05
 
 
 class OwnerLock(ExclusiveLock):
     """Every method blocks."""
 
-    def __init__(self, path: Path, *, visiting: bool) -> None:
-        super().__init__(beside(path, ".lock"), what=str(path))
-        self.file, self._plate, self._visiting = path, beside(path, ".door"), visiting
+    def __init__(self, path: Path, *, client_only: bool) -> None:
+        super().__init__(sibling(path, ".lock"), what=str(path))
+        self.file, self._owner_file, self._client_only = path, sibling(path, ".door"), client_only
 
     def take(self) -> None:
         began = time.monotonic()
@@ -35,36 +35,38 @@ class OwnerLock(ExclusiveLock):
                 break
             except AlreadyOpen:
                 waited = time.monotonic() - began
-                if self._visiting or waited > (SECOND_LOOK if self._is_let() else PATIENCE):
+                if self._client_only or waited > (
+                    RUNNER_WAIT if self._is_held_by_runner() else CLIENT_WAIT
+                ):
                     raise
             time.sleep(0.002)
-        if self._visiting:
+        if self._client_only:
             self._clear()
         else:
-            self.show()
+            self.write_owner_file()
 
     def release(self) -> None:
         if self._lock is not None:
             self._clear()
         super().release()
 
-    def show(self, **more: Any) -> None:
+    def write_owner_file(self, **more: Any) -> None:
         """On a full disk there is no plate, and the runner works all the same."""
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-        with suppress(OSError), open(os.open(self._plate, flags, 0o600), "w") as plate:
-            json.dump({"pid": os.getpid(), **more}, plate)
+        with suppress(OSError), open(os.open(self._owner_file, flags, 0o600), "w") as file:
+            json.dump({"pid": os.getpid(), **more}, file)
 
-    def plate(self) -> dict[str, Any]:
+    def read_owner_file(self) -> dict[str, Any]:
         with suppress(OSError, ValueError, TypeError):
-            return dict(json.loads(self._plate.read_bytes()))
+            return dict(json.loads(self._owner_file.read_bytes()))
         return {}
 
-    def _is_let(self) -> bool:
+    def _is_held_by_runner(self) -> bool:
         import psutil
 
-        return isinstance(pid := self.plate().get("pid"), int) and psutil.pid_exists(pid)
+        return isinstance(pid := self.read_owner_file().get("pid"), int) and psutil.pid_exists(pid)
 
     def _clear(self) -> None:
         with suppress(OSError):
-            os.truncate(self._plate, 0)  # Windows deletes no file that is being read.
-            self._plate.unlink()
+            os.truncate(self._owner_file, 0)  # Windows deletes no file that is being read.
+            self._owner_file.unlink()

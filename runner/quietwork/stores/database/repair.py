@@ -11,18 +11,18 @@ from pathlib import Path
 from quietwork.errors import StorageError
 from quietwork.stores.database.backup import backup_time
 from quietwork.stores.database.file import (
-    UNREADABLE,
+    DECODE_ERRORS,
     BackupTables,
     Damaged,
     Schema,
-    beside,
+    as_storage_error,
     check_format,
     check_values,
-    explain,
     finish_repair,
-    is_cut_short,
+    is_truncated,
     migrate,
-    reading,
+    open_read_only,
+    sibling,
     sync_to_disk,
 )
 
@@ -46,21 +46,23 @@ def is_damaged(path: Path, schema: Schema | None = None) -> bool:
     if not path.exists():
         return False
     try:
-        with _explaining(path), reading(path) as db:
+        with _storage_errors(path), open_read_only(path) as db:
             version = 0 if schema is None else check_format(db, path, schema)
-            is_sound = db.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",)
+            is_intact = db.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",)
             if schema is not None and version == len(schema.migrations):
-                check_values(db, schema, (table for kept in schema.kept for table in kept.tables))
+                check_values(
+                    db, schema, (table for group in schema.backup_tables for table in group.tables)
+                )
     except Damaged:
         return True
     # SQLite's check misses some damage that its queries meet.
-    return not is_sound or is_cut_short(path) or beside(path, ".suspect").exists()
+    return not is_intact or is_truncated(path) or sibling(path, ".suspect").exists()
 
 
 def repair_file(path: Path, schema: Schema) -> Repair | None:
     """None if there is nothing to repair. Until the new file is whole, nothing is touched."""
-    draft = beside(path, ".repairing")
-    with _explaining(path), ExitStack() as stack:
+    draft = sibling(path, ".repairing")
+    with _storage_errors(path), ExitStack() as stack:
         finish_repair(path)
         if not is_damaged(path, schema) and (path.exists() or not backup_time(path)):
             return None
@@ -70,7 +72,7 @@ def repair_file(path: Path, schema: Schema) -> Repair | None:
             with closing(sqlite3.connect(draft, isolation_level=None)) as db:
                 lost, made = _rebuild(db, path, schema)
             sync_to_disk(file.fileno())
-        draft.rename(beside(path, ".repaired"))
+        draft.rename(sibling(path, ".repaired"))
         return Repair(path, finish_repair(path) or path, made, tuple(lost))
 
 
@@ -80,24 +82,31 @@ def _rebuild(
     """Each part comes from the damaged file if that still gives all of it, as it is the newer."""
     lost, copied, uncopied = list[str](), list[str](), list[str]()
     with (
-        _opened(path, schema) as (own, own_format),
-        _opened(beside(path, ".copy"), schema) as (
+        _opened(path, schema) as (original, original_format),
+        _opened(sibling(path, ".copy"), schema) as (
             copy,
             copy_format,
         ),
     ):
-        version = copy_format or own_format or len(schema.migrations)  # The next open migrates it.
-        own = own if own_format == version else None
+        version = (
+            copy_format or original_format or len(schema.migrations)
+        )  # The next open migrates it.
+        original = original if original_format == version else None
         db.executescript("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = MEMORY;")
         migrate(db, schema, 0, version)
-        for kept in schema.kept:
-            if kept.rest and _take(db, schema, own, kept, "SELECT * FROM {table} NOT INDEXED"):
+        for group in schema.backup_tables:
+            if group.other_rows and _copy_tables(
+                db, schema, original, group, "SELECT * FROM {table} NOT INDEXED"
+            ):
                 continue
-            lost += [kept.rest] * bool(kept.rest)
-            if _take(db, schema, own, kept, "SELECT * FROM {table} WHERE {rows}") or not kept.words:
+            lost += [group.other_rows] * bool(group.other_rows)
+            if (
+                _copy_tables(db, schema, original, group, "SELECT * FROM {table} WHERE {rows}")
+                or not group.description
+            ):
                 continue
-            is_copied = _take(db, schema, copy, kept, "SELECT * FROM copy_{table}")
-            (copied if is_copied else uncopied).append(kept.words)
+            is_copied = _copy_tables(db, schema, copy, group, "SELECT * FROM copy_{table}")
+            (copied if is_copied else uncopied).append(group.description)
         db.executescript(schema.after_repair)
     made = backup_time(path) if copied else None
     if made:
@@ -107,18 +116,18 @@ def _rebuild(
     return lost, made
 
 
-def _take(
+def _copy_tables(
     db: sqlite3.Connection,
     schema: Schema,
     source: sqlite3.Connection | None,
-    kept: BackupTables,
+    group: BackupTables,
     query: str,
 ) -> bool:
     """All of it that this format has, or none."""
     if source is None:
         return False
     present = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
-    tables = {table: rows for table, rows in kept.tables.items() if table in present}
+    tables = {table: rows for table, rows in group.tables.items() if table in present}
     db.execute("BEGIN")
     try:
         for table, condition in tables.items():
@@ -126,7 +135,7 @@ def _take(
             marks = ", ".join("?" * len(rows.description))
             db.executemany(f"INSERT INTO {table} VALUES ({marks})", rows)
         check_values(db, schema, tables)
-    except (sqlite3.DatabaseError, *UNREADABLE) as error:
+    except (sqlite3.DatabaseError, *DECODE_ERRORS) as error:
         if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE")):
             raise
         db.execute("ROLLBACK")
@@ -140,18 +149,18 @@ def _opened(path: Path, schema: Schema) -> Iterator[tuple[sqlite3.Connection | N
     """With its format, as far as it can be read."""
     with ExitStack() as stack:
         db, version = None, 0
-        with suppress(sqlite3.DatabaseError, *UNREADABLE):
-            db = stack.enter_context(reading(path))
+        with suppress(sqlite3.DatabaseError, *DECODE_ERRORS):
+            db = stack.enter_context(open_read_only(path))
             db.execute("PRAGMA writable_schema = ON")  # It then reads a file that is cut short.
             (version,) = db.execute("PRAGMA user_version").fetchone()
         yield (db, version) if 0 < version <= len(schema.migrations) else (None, 0)
 
 
 @contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def _storage_errors(path: Path) -> Iterator[None]:
     try:
         yield
-    except (sqlite3.Error, *UNREADABLE) as error:
-        raise explain(error, path) from None
+    except (sqlite3.Error, *DECODE_ERRORS) as error:
+        raise as_storage_error(error, path) from None
     except OSError as error:
         raise StorageError(f"{path} cannot be repaired: {error.strerror}.") from None

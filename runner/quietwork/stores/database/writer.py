@@ -22,7 +22,7 @@ from quietwork.clock import Clock
 from quietwork.errors import NotRunning, StorageError
 from quietwork.health import HealthMonitor
 from quietwork.stores.database.backup_schedule import BackupSchedule
-from quietwork.stores.database.file import Damaged, Schema, connect, explain
+from quietwork.stores.database.file import Damaged, Schema, as_storage_error, connect
 from quietwork.stores.database.file_lock import ExclusiveLock
 from quietwork.stores.database.file_monitor import FileMonitor
 from quietwork.subscriptions import post
@@ -43,7 +43,7 @@ class _Job:
     """For `write_together`: its work, and an item for each future."""
     result: Any = None
     error: BaseException | None = None
-    spoiled: bool = False
+    excluded: bool = False
     finished: bool = False
     is_waiting: bool = False
 
@@ -62,9 +62,9 @@ class Database:
         # Taken and given up by the thread, so that it is held for exactly as long as the file is
         # open, whenever the caller stops waiting.
         self._ownership, self._on_rollback = ownership, on_rollback
-        self._handed_over: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
-        self._gathering: list[_Job] = []
-        self.hand_overs = 0
+        self._submitted: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
+        self._batch: list[_Job] = []
+        self.batch_count = 0
         """While this stays the same, the thread has not been given the latest jobs."""
         self._done: deque[_Job] = deque()
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -72,7 +72,7 @@ class Database:
     async def open(self, monitor: HealthMonitor | None = None) -> None:
         """The board hears of damage, and of a copy that fails."""
         self._done.clear()
-        self._keeper = BackupSchedule(
+        self._backups = BackupSchedule(
             self.path, self._schema, self._clock, monitor, self._copy_soon
         )
         loop = self._loop = asyncio.get_running_loop()
@@ -89,7 +89,7 @@ class Database:
         if self._loop is not None:
             closed = self._enqueue("close", lambda _: None)
             self._loop = None
-            self._keeper.stop()
+            self._backups.stop()
             await closed
 
     def read(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
@@ -111,12 +111,12 @@ class Database:
 
         Each gets the whole result, and its item's place.
         """
-        job = self._gathering[-1] if self._gathering else None
+        job = self._batch[-1] if self._batch else None
         if job is None or job.shared is None or job.shared[0] != work:
             future = self.write(partial(work, items := [item]), then)
-            self._gathering[-1].shared = work, items
+            self._batch[-1].shared = work, items
             return future, 0
-        job.futures.append(future := self.own_loop().create_future())
+        job.futures.append(future := self.require_own_loop().create_future())
         job.shared[1].append(item)
         return future, len(job.futures) - 1
 
@@ -147,7 +147,7 @@ class Database:
         return []
 
     def _copy_soon(self) -> None:
-        self._enqueue("copy", lambda _: None, self._keeper.copied).cancel()
+        self._enqueue("copy", lambda _: None, self._backups.on_copied).cancel()
 
     def _enqueue(
         self,
@@ -155,16 +155,16 @@ class Database:
         work: Callable[[sqlite3.Connection], T],
         then: Then[T] | None = None,
     ) -> asyncio.Future[T]:
-        loop = self.own_loop()
+        loop = self.require_own_loop()
         job = _Job(kind, work, [loop.create_future()], then)
         self._clock.track(job, may_hang=False)
-        if not self._gathering:
+        if not self._batch:
             # Wait out this turn of the loop, so that its jobs cross over together.
-            loop.call_soon(self._hand_over)
-        self._gathering.append(job)
+            loop.call_soon(self._submit_batch)
+        self._batch.append(job)
         return job.futures[0]
 
-    def own_loop(self) -> asyncio.AbstractEventLoop:
+    def require_own_loop(self) -> asyncio.AbstractEventLoop:
         """Raises unless the caller is on it."""
         if self._loop is None:
             raise NotRunning(f"the {self._schema.name} database is closed")
@@ -172,28 +172,28 @@ class Database:
             raise NotRunning("the runner lives on another event loop: call it through its portal")
         return self._loop
 
-    def _hand_over(self) -> None:
-        jobs, self._gathering = self._gathering, []
-        self.hand_overs += 1
-        self._handed_over.put(jobs)
+    def _submit_batch(self) -> None:
+        jobs, self._batch = self._batch, []
+        self.batch_count += 1
+        self._submitted.put(jobs)
 
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
-        connection, surroundings, keeper = None, None, self._keeper
+        connection, file_monitor, backups = None, None, self._backups
         last = False
         while not last:
-            jobs = self._handed_over.get()
-            while not self._handed_over.empty():
-                jobs += self._handed_over.get()
+            jobs = self._submitted.get()
+            while not self._submitted.empty():
+                jobs += self._submitted.get()
             try:
                 if jobs[0].kind == "open":
                     if self._ownership:
                         self._ownership.take()
-                    keeper.opening()
+                    backups.on_open()
                     connection = connect(self.path, self._schema)
-                    surroundings = FileMonitor(self.path, connection) if self.path else None
+                    file_monitor = FileMonitor(self.path, connection) if self.path else None
                 if connection is None:
                     raise NotRunning(f"the {self._schema.name} database is closed")
-                _transact(connection, jobs, self._on_rollback, surroundings)
+                _transact(connection, jobs, self._on_rollback, file_monitor)
             except Exception as error:
                 if isinstance(error, OSError):
                     error = StorageError(f"{self.path} cannot be opened: {error.strerror}.")
@@ -202,12 +202,12 @@ class Database:
             last = jobs[-1].kind == "close"
             for job in jobs:
                 if job.error is not None:
-                    job.error = keeper.noted(explain(job.error, self.path))
+                    job.error = backups.mark_if_damaged(as_storage_error(job.error, self.path))
                 if job.kind in ("copy", "close"):
                     job.error = None  # It shares no fate with the jobs before it.
-                    is_gone = surroundings and surroundings.is_replaced
+                    is_gone = file_monitor and file_monitor.is_replaced
                     job.result = (
-                        None if is_gone else connection and keeper.copy(connection, in_haste=last)
+                        None if is_gone else connection and backups.copy(connection, at_close=last)
                     )
             if last:
                 if connection is not None:
@@ -218,25 +218,25 @@ class Database:
             del jobs
 
     def _deliver(self, jobs: list[_Job]) -> None:
-        is_under_way = bool(self._done)
+        is_delivering = bool(self._done)
         self._done += jobs
-        if not is_under_way:
-            self._answer()
+        if not is_delivering:
+            self._resolve_jobs()
 
-    def _answer(self) -> None:
+    def _resolve_jobs(self) -> None:
         while self._done:
             job = self._done[0]
             try:
                 if job.error is None and job.then is not None and job.then(job.result) is True:
-                    asyncio.get_running_loop().call_soon(self._answer)
+                    asyncio.get_running_loop().call_soon(self._resolve_jobs)
                     return
             except Exception as error:
                 job.error = error
             self._done.popleft().finished = True
             if job.error is not None:
-                self._keeper.heard(job.error)
+                self._backups.warn_about(job.error)
             elif job.kind == "write":
-                self._keeper.written()
+                self._backups.on_write()
             for future in job.futures:
                 if future.done():
                     continue
@@ -249,29 +249,29 @@ class Database:
 def _transact(
     connection: sqlite3.Connection,
     jobs: list[_Job],
-    undone: Callable[[], None],
-    surroundings: FileMonitor | None,
+    on_rollback: Callable[[], None],
+    file_monitor: FileMonitor | None,
 ) -> None:
     writing = any(job.kind == "write" for job in jobs)
-    if writing and surroundings:
-        surroundings.refuse_if_replaced()
+    if writing and file_monitor:
+        file_monitor.raise_if_replaced()
     try:
         while not _attempt(connection, jobs, writing):
             connection.execute("ROLLBACK")
-            undone()
+            on_rollback()
         if writing:
             connection.execute("COMMIT")
-            if surroundings:
-                surroundings.committed()
+            if file_monitor:
+                file_monitor.committed()
     except BaseException as error:
-        undone()
+        on_rollback()
         if connection.in_transaction:
             connection.execute("ROLLBACK")
         is_full = getattr(error, "sqlite_errorname", "") == "SQLITE_FULL"
-        if not (is_full and surroundings and surroundings.make_room()):
+        if not (is_full and file_monitor and file_monitor.make_room()):
             raise
-        _transact(connection, jobs, undone, None)
-        surroundings.committed()
+        _transact(connection, jobs, on_rollback, None)
+        file_monitor.committed()
 
 
 def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:
@@ -279,7 +279,7 @@ def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) ->
     if writing:
         connection.execute("BEGIN IMMEDIATE")
     for job in jobs:
-        if job.spoiled:
+        if job.excluded:
             continue
         changes, job.error = connection.total_changes, None
         try:
@@ -287,7 +287,7 @@ def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) ->
         except Exception as error:
             if writing and not connection.in_transaction:
                 raise  # SQLite has given up on the whole transaction.
-            job.error, job.spoiled = error, writing and connection.total_changes != changes
-            if job.spoiled:
+            job.error, job.excluded = error, writing and connection.total_changes != changes
+            if job.excluded:
                 return False
     return True

@@ -11,10 +11,10 @@ from uuid import uuid4
 from bullmq import Job, Queue
 
 from quietwork.runs.admission import Queued
-from quietwork.stores.redis.client import Address, Pipelined
+from quietwork.stores.redis.client import Address, PipelinedRedis
 
 # Crashes are counted in the record. BullMQ must hand a stalled ticket out however often it stalls.
-NEVER_FAIL = 2**30
+MAX_STALLED_COUNT = 2**30
 
 
 class Ticket(NamedTuple):
@@ -34,7 +34,7 @@ class Ticket(NamedTuple):
         return queue_name(self.task, recovered=self.queued.crashes > 0)
 
 
-class Held(NamedTuple):
+class LockedTicket(NamedTuple):
     ticket: Ticket
     job: Any
     token: str
@@ -46,7 +46,7 @@ def queue_name(task: str, *, recovered: bool) -> str:
 
 
 class Tickets:
-    def __init__(self, address: Address, client: Pipelined) -> None:
+    def __init__(self, address: Address, client: PipelinedRedis) -> None:
         self._address, self._client = address, client
         self._lock_ms = round(1000 * address.dead_after)
         self._queues: dict[str, Any] = {}
@@ -74,31 +74,36 @@ class Tickets:
     async def withdraw(self, ticket: Ticket) -> None:
         await self._queues[ticket.queue].remove(ticket.id)
 
-    async def take(self, name: str) -> Held | None:
+    async def take(self, name: str) -> LockedTicket | None:
         queue, token = self._queues[name], uuid4().hex
         data, job_id, *_ = await queue.backend.moveToActive(token, {"lockDuration": self._lock_ms})
         if not data:
             return None
         job = Job.fromJSON(queue, data, job_id)
-        return Held(Ticket(job_id, job.name, job.data["run"]), job, token)
+        return LockedTicket(Ticket(job_id, job.name, job.data["run"]), job, token)
 
-    async def finish(self, held: Held) -> None:
+    async def finish(self, locked: LockedTicket) -> None:
         with suppress(TypeError):  # Its lock has lapsed. Whoever takes it next throws it away.
-            await held.job.queue.backend.moveToCompleted(held.job, None, True, held.token, False)
+            await locked.job.queue.backend.moveToCompleted(
+                locked.job, None, True, locked.token, False
+            )
 
-    async def renew(self, held: Sequence[Held]) -> list[Held]:
+    async def renew(self, locked: Sequence[LockedTicket]) -> list[LockedTicket]:
         """Extend their locks, and return those that have none any more."""
-        by_queue: dict[str, list[Held]] = defaultdict(list)
-        for each in held:
+        by_queue: dict[str, list[LockedTicket]] = defaultdict(list)
+        for each in locked:
             by_queue[each.ticket.queue].append(each)
         lost = []
-        for name, some in by_queue.items():
-            ids, tokens = [each.ticket.id for each in some], [each.token for each in some]
+        for name, tickets_of_queue in by_queue.items():
+            ids, tokens = (
+                [each.ticket.id for each in tickets_of_queue],
+                [each.token for each in tickets_of_queue],
+            )
             failed = await self._queues[name].backend.extendLocks(ids, tokens, self._lock_ms)
-            lost += [each for each in some if each.ticket.id in (failed or ())]
+            lost += [each for each in tickets_of_queue if each.ticket.id in (failed or ())]
         return lost
 
     async def recover_stalled(self) -> None:
         every = round(900 * self._address.heartbeat)
         backends = [queue.backend for queue in self._queues.values()]
-        await asyncio.gather(*(b.moveStalledJobsToWait(NEVER_FAIL, every) for b in backends))
+        await asyncio.gather(*(b.moveStalledJobsToWait(MAX_STALLED_COUNT, every) for b in backends))

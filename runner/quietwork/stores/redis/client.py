@@ -15,13 +15,13 @@ from quietwork.durations import parse_positive
 from quietwork.errors import InvalidInput, StorageError
 
 # Seconds, to connect and for each reply.
-PATIENCE = 4.0
+SOCKET_TIMEOUT = 4.0
 
 
 async def stop_tasks(tasks: Collection[asyncio.Task[None]]) -> None:
     """redis-py sends through `wait_for`, which can swallow a cancellation before Python 3.12."""
-    while going := [task for task in tasks if task.cancel()]:
-        await asyncio.wait(going, timeout=0.05)
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=0.05)
 
 
 class Address:
@@ -30,7 +30,7 @@ class Address:
     def __init__(self, url: str) -> None:
         try:
             parts = urlsplit(url)
-            self.shown = f"{parts.scheme}://{parts.hostname}:{parts.port or 6379}"
+            self.display_name = f"{parts.scheme}://{parts.hostname}:{parts.port or 6379}"
             if not parts.hostname or not re.fullmatch(r"(/\d*)?", parts.path) or parts.fragment:
                 raise ValueError
         except ValueError:  # Its text could hold the password.
@@ -55,8 +55,8 @@ class Address:
         pool = ConnectionPool.from_url(
             self._url,
             decode_responses=True,
-            socket_timeout=PATIENCE,
-            socket_connect_timeout=PATIENCE,
+            socket_timeout=SOCKET_TIMEOUT,
+            socket_connect_timeout=SOCKET_TIMEOUT,
             driver_info=None,  # Or each connection reads the package's metadata from disk.
             retry=Retry(NoBackoff(), 0),
         )
@@ -73,33 +73,33 @@ class Address:
 
     def failure(self, error: BaseException) -> StorageError:
         reason = str(error).rstrip(".") or "it did not answer in time"
-        return StorageError(f"Redis at {self.shown} cannot be used: {reason}.")
+        return StorageError(f"Redis at {self.display_name} cannot be used: {reason}.")
 
 
-class Pipelined(Redis):
+class PipelinedRedis(Redis):
     """Commands given in one turn of the loop go out together. BullMQ's go through it too."""
 
     def __init__(self, pool: ConnectionPool) -> None:
         super().__init__(connection_pool=pool)
-        self._gathered: list[tuple[tuple[Any, ...], dict[str, Any], asyncio.Future[Any]]] = []
+        self._pending: list[tuple[tuple[Any, ...], dict[str, Any], asyncio.Future[Any]]] = []
         self._sending: set[asyncio.Task[None]] = set()
 
     async def execute_command(self, *arguments: Any, **options: Any) -> Any:
-        if not self._gathered:
+        if not self._pending:
             self._sending.add(task := asyncio.create_task(self._send()))
             task.add_done_callback(self._sending.discard)
-        self._gathered.append(
+        self._pending.append(
             (arguments, options, reply := asyncio.get_running_loop().create_future())
         )
         return await reply
 
-    async def hang_up(self) -> None:
+    async def disconnect(self) -> None:
         await stop_tasks(self._sending)
         with suppress(Exception):
             await self.connection_pool.disconnect()
 
     async def _send(self) -> None:
-        commands, self._gathered = self._gathered, []
+        commands, self._pending = self._pending, []
         pipeline = self.pipeline(transaction=False)
         for arguments, options, _ in commands:
             pipeline.execute_command(*arguments, **options)

@@ -17,26 +17,26 @@ from redis.asyncio import Redis
 from quietwork.errors import StorageError
 from quietwork.runs.claims import Claim
 from quietwork.stores.base import Listener
-from quietwork.stores.redis.bullmq_tickets import Held, Tickets
-from quietwork.stores.redis.client import PATIENCE, Address, Pipelined, stop_tasks
-from quietwork.stores.redis.records import FAILURES, Records
+from quietwork.stores.redis.bullmq_tickets import LockedTicket, Tickets
+from quietwork.stores.redis.client import SOCKET_TIMEOUT, Address, PipelinedRedis, stop_tasks
+from quietwork.stores.redis.records import REDIS_ERRORS, Records
 from quietwork.version import VERSION
 
 log = logging.getLogger(__name__)
 
-OLDEST_REDIS = (6, 2)
-MOST_NEWS = 1000
+MIN_REDIS_VERSION = (6, 2)
+MAX_CHANGES_PER_READ = 1000
 # After an outage, living workers get this many heartbeats to report before any is taken for dead.
-GRACE = 2
+GRACE_HEARTBEATS = 2
 
 
 @dataclass(slots=True)
-class Holding:
+class ActiveClaim:
     claim: Claim
-    held: Held
+    locked: LockedTicket
     corrections: int
     """How many its body has been handed."""
-    end_again: Callable[[], Awaitable[None]] | None = None
+    resend_ending: Callable[[], Awaitable[None]] | None = None
     """Set once its body has ended. Redis takes an ending only once."""
 
 
@@ -44,13 +44,13 @@ class Heartbeat:
     def __init__(
         self,
         address: Address,
-        client: Pipelined,
+        client: PipelinedRedis,
         records: Records,
         tickets: Tickets,
         listener: Listener,
         *,
         origin: str,
-        holding: dict[tuple[str, int], Holding],
+        active_claims: dict[tuple[str, int], ActiveClaim],
         depths: dict[str, int],
         schedules: dict[str, str],
     ) -> None:
@@ -61,7 +61,7 @@ class Heartbeat:
             tickets,
         )
         self._listener, self._origin = listener, origin
-        self._holding, self._depths, self._schedules = holding, depths, schedules
+        self._active, self._depths, self._schedules = active_claims, depths, schedules
         self._loops: list[asyncio.Task[None]] = []
         self._grace = 0
         self.claiming: set[str] = set()
@@ -70,29 +70,29 @@ class Heartbeat:
         """There may be a ticket to take although no run is queued."""
 
     async def start(self, position: str) -> None:
-        with self._records.talking():
-            await self._inspect()
+        with self._records.direct_access():
+            await self._check_server()
         await self._refresh()
         await self._beat()
         self._loops = [
-            asyncio.create_task(self._keep_beating()),
+            asyncio.create_task(self._heartbeat_loop()),
             asyncio.create_task(self._listen(position)),
         ]
 
     async def stop(self) -> None:
         await stop_tasks(self._loops)
 
-    def hand_over(self, run_id: str, corrections: list[str]) -> None:
-        for holding in self._holding.values():
-            if holding.claim.run.id == run_id:
-                for text in corrections[holding.corrections :]:
+    def deliver_corrections(self, run_id: str, corrections: list[str]) -> None:
+        for active in self._active.values():
+            if active.claim.run.id == run_id:
+                for text in corrections[active.corrections :]:
                     self._listener.run_corrected(run_id, text)
-                holding.corrections = len(corrections)
+                active.corrections = len(corrections)
 
-    async def _inspect(self) -> None:
+    async def _check_server(self) -> None:
         with suppress(ResponseError):  # Some hosts do not allow INFO.
             about = await self._client.info()
-            if tuple(map(int, about["redis_version"].split(".")[:2])) < OLDEST_REDIS:
+            if tuple(map(int, about["redis_version"].split(".")[:2])) < MIN_REDIS_VERSION:
                 raise StorageError(f"Redis 6.2 or later is needed, not {about['redis_version']}")
             self._listener.monitor.clear("redis_policy")
             if (policy := about.get("maxmemory_policy", "noeviction")) != "noeviction":
@@ -102,16 +102,16 @@ class Heartbeat:
                     "redis_policy", message, "Set maxmemory-policy to noeviction."
                 )
 
-    async def _keep_beating(self) -> None:
+    async def _heartbeat_loop(self) -> None:
         renewed = time.monotonic()
         while True:
             await asyncio.sleep(self._address.heartbeat)
             try:
                 began = time.monotonic()
-                await self._do_rounds()
+                await self._tick()
                 renewed = began
-            except (StorageError, *FAILURES) as error:
-                self._records.unsure, self._grace = True, GRACE
+            except (StorageError, *REDIS_ERRORS) as error:
+                self._records.needs_refresh, self._grace = True, GRACE_HEARTBEATS
                 message = str(
                     error if isinstance(error, StorageError) else self._address.failure(error)
                 )
@@ -120,34 +120,36 @@ class Heartbeat:
                 )
                 # By now another worker may have taken them over.
                 if time.monotonic() - renewed >= self._address.dead_after:
-                    for run_id, _ in self._holding:
+                    for run_id, _ in self._active:
                         self._listener.claim_lost(run_id)
 
-    async def _do_rounds(self) -> None:
-        lost = await self._tickets.renew([holding.held for holding in self._holding.values()])
-        for holding in self._holding.values():
-            if holding.held in lost:
-                self._listener.claim_lost(holding.claim.run.id)
+    async def _tick(self) -> None:
+        lost = await self._tickets.renew([active.locked for active in self._active.values()])
+        for active in self._active.values():
+            if active.locked in lost:
+                self._listener.claim_lost(active.claim.run.id)
         await self._beat()
         if self._grace:
-            await asyncio.gather(*(h.end_again() for h in self._holding.values() if h.end_again))
+            await asyncio.gather(
+                *(h.resend_ending() for h in self._active.values() if h.resend_ending)
+            )
             self._grace -= 1
         else:
             await self._tickets.recover_stalled()
         await self._records("reissue")
-        if self._records.unsure:
-            self._records.unsure = False
-            await self._inspect()
+        if self._records.needs_refresh:
+            self._records.needs_refresh = False
+            await self._check_server()
             await self._refresh()
         self._listener.monitor.clear("redis")
         self.may_have_stalled = True
         self._listener.check_queue()
 
     async def _beat(self) -> None:
-        if self._listener.visiting:
+        if self._listener.client_only:
             return
         worker = {"host": socket.gethostname(), "pid": os.getpid(), "version": VERSION}
-        worker |= {"tasks": self._listener.task_names(), "running": len(self._holding)}
+        worker |= {"tasks": self._listener.task_names(), "running": len(self._active)}
         await self._records("beat", worker=worker | {"dead_after": 1000 * self._address.dead_after})
 
     async def _listen(self, position: str) -> None:
@@ -157,7 +159,9 @@ class Heartbeat:
         )
         while True:
             try:
-                reply: Any = await reader.xread({key: position}, MOST_NEWS, round(500 * PATIENCE))
+                reply: Any = await reader.xread(
+                    {key: position}, MAX_CHANGES_PER_READ, round(500 * SOCKET_TIMEOUT)
+                )
                 streams = (
                     [stream[0] for stream in reply.values()]
                     if isinstance(reply, dict)
@@ -165,40 +169,49 @@ class Heartbeat:
                 )
                 for entries in streams:
                     # So far behind, the stream may have been trimmed ahead of us.
-                    self._records.unsure |= len(entries) == MOST_NEWS
-                    await self._hear([e["news"] for _, e in entries if e["origin"] != self._origin])
+                    self._records.needs_refresh |= len(entries) == MAX_CHANGES_PER_READ
+                    await self._apply_changes(
+                        [e["news"] for _, e in entries if e["origin"] != self._origin]
+                    )
                     position = entries[-1][0]
-            except (StorageError, *FAILURES):
-                self._records.unsure = True
+            except (StorageError, *REDIS_ERRORS):
+                self._records.needs_refresh = True
                 await asyncio.sleep(min(0.5, self._address.heartbeat))
 
-    async def _hear(self, batches: list[str]) -> None:
-        heard: dict[str, dict[str, None]] = {}
+    async def _apply_changes(self, batches: list[str]) -> None:
+        changed_by_kind: dict[str, dict[str, None]] = {}
         for news, depths in map(json.loads, batches):
             self._depths.update(depths)
             for kind, *subject in news:
-                heard.setdefault(kind, {}).update(dict.fromkeys(subject))
+                changed_by_kind.setdefault(kind, {}).update(dict.fromkeys(subject))
         wanted = {
-            *self._listener.followed(),
+            *self._listener.watched_run_ids(),
             *self.claiming,
-            *(run_id for run_id, _ in self._holding),
+            *(run_id for run_id, _ in self._active),
         }
-        runs = [r for r in heard.get("run", ()) if r in wanted or self._listener.follows_all()]
-        corrected, schedules = list(heard.get("corrected", ())), list(heard.get("schedule", ()))
-        if runs or corrected or schedules or "paused" in heard:
+        runs = [
+            r
+            for r in changed_by_kind.get("run", ())
+            if r in wanted or self._listener.watches_all_runs()
+        ]
+        corrected, schedules = (
+            list(changed_by_kind.get("corrected", ())),
+            list(changed_by_kind.get("schedule", ())),
+        )
+        if runs or corrected or schedules or "paused" in changed_by_kind:
             await self._records(
                 "refresh",
                 runs=runs,
                 corrected=corrected,
                 schedules=schedules,
-                everything="paused" in heard,
+                everything="paused" in changed_by_kind,
             )
-        if heard:
+        if changed_by_kind:
             self._listener.check_queue()
 
     async def _refresh(self) -> None:
-        held = [run_id for run_id, _ in self._holding]
-        runs = [*held, *self._listener.followed()]
+        locked = [run_id for run_id, _ in self._active]
+        runs = [*locked, *self._listener.watched_run_ids()]
         await self._records(
-            "refresh", runs=runs, corrected=held, schedules=list(self._schedules), everything=True
+            "refresh", runs=runs, corrected=locked, schedules=list(self._schedules), everything=True
         )

@@ -10,7 +10,7 @@
 --   starts:TASK              the latest times, newest first, of a task with a rate limit
 --   index:STATE:ARCHIVED:DIMENSION   run ids by number
 --   due, ended:ARCHIVED      run ids by time
---   ordinals:SCHEDULE        run ids by their place among the schedule's
+--   ordinals:SCHEDULE        run ids by their position among the schedule's
 --   keys                     the live run of each task and dedupe key
 --   outbox                   tickets that BullMQ may not have yet
 --   reminders:MACHINE        the runners there that have reminders, each in reminders:MACHINE:RUNNER
@@ -23,10 +23,10 @@ local out = { results = {}, events = {}, issue = {}, withdraw = {}, depths = {},
 local texts, news, touched = {}, {}, {}
 
 local function push(list, value) list[#list + 1] = value end
-local function is_live(run) return run.ended == nil end
-local function holds_key(run) return run.dedupe_key and is_live(run) and run.cause ~= C.follows end
+local function is_unfinished(run) return run.ended == nil end
+local function holds_key(run) return run.dedupe_key and is_unfinished(run) and run.cause ~= C.follows end
 
--- A run goes back as its own text, so that it is encoded once. This gives its place in the reply.
+-- A run goes back as its own text, so that it is encoded once. This gives its position in the reply.
 -- Long arguments go with it, unless the caller has them.
 local function attach(text, lean)
   if not lean and string.find(text, '"arguments":"null"', 1, true) then
@@ -62,7 +62,7 @@ end
 
 local function dedupe_field(run) return #run.task .. ":" .. run.task .. run.dedupe_key end
 
-local function unlist(run)
+local function remove_from_indexes(run)
   for _, key in ipairs(indexes(run)) do call("ZREM", key, run.id) end
   if run.due then call("ZREM", K .. "due", run.id) end
   if run.ended then call("ZREM", K .. "ended:" .. run.archived, run.id) end
@@ -77,7 +77,7 @@ local function save(run)
   return text
 end
 
-local function list(run)
+local function index_and_save(run)
   for _, key in ipairs(indexes(run)) do call("ZADD", key, run.number, run.id) end
   if run.due then call("ZADD", K .. "due", run.due, run.id) end
   if run.ended then call("ZADD", K .. "ended:" .. run.archived, run.ended, run.id) end
@@ -96,21 +96,21 @@ end
 
 local function announce(run, text, kind, lean)
   if hooked[run.state] then remind(C.hooks .. run.id) end
-  local place = attach(text, lean)
-  push(out.events, { kind or "run", place })
+  local position = attach(text, lean)
+  push(out.events, { kind or "run", position })
   push(news, { "run", run.id })
-  return place
+  return position
 end
 
 local function ticket_of(run) return { run.ticket, run.task, run.id, run.due and run.due - now or 0 } end
 
-local function void_ticket(run)
+local function withdraw_ticket(run)
   if run.ticket then call("HDEL", K .. "outbox", run.ticket) end
   if run.ticket and run.state == "queued" then push(out.withdraw, ticket_of(run)) end
   run.ticket = nil
 end
 
-local function give_ticket(run)
+local function issue_ticket(run)
   if run.cause == C.follows then return end
   run.generation = (run.generation or 0) + 1
   run.ticket = table.concat({ run.priority, run.number, run.crashes, run.generation }, "-")
@@ -123,18 +123,18 @@ end
 local function update(run, changes)
   local moves = changes.state or changes.due
   if moves then
-    unlist(run)
-    if changes.state == "running" then call("HDEL", K .. "outbox", run.ticket) else void_ticket(run) end
+    remove_from_indexes(run)
+    if changes.state == "running" then call("HDEL", K .. "outbox", run.ticket) else withdraw_ticket(run) end
   end
   for field, value in pairs(changes) do
     if value == cjson.null then run[field] = nil else run[field] = value end
   end
-  if moves and run.state == "queued" then give_ticket(run) end
-  return moves and list(run) or save(run)
+  if moves and run.state == "queued" then issue_ticket(run) end
+  return moves and index_and_save(run) or save(run)
 end
 
 local function delete(run)
-  unlist(run)
+  remove_from_indexes(run)
   if run.schedule then call("ZREM", K .. "ordinals:" .. run.schedule, run.id) end
   call("DEL", K .. "run:" .. run.id, K .. "log:" .. run.id, K .. "sections:" .. run.id, K .. "corrections:" .. run.id,
     K .. "steps:" .. run.id, K .. "events:" .. run.id, K .. "arguments:" .. run.id)
@@ -145,12 +145,12 @@ local function trim(schedule, keep)
   local latest = tonumber(call("ZREVRANGE", key, 0, 0, "WITHSCORES")[2])
   for _, id in ipairs(call("ZRANGEBYSCORE", key, "-inf", latest - keep, "LIMIT", 0, 500)) do
     local run = load(id)
-    if not is_live(run) then delete(run) end
+    if run.ended then delete(run) end
   end
 end
 
-local function tell_schedule(id) push(out.events, { "schedule", id, call("HGET", K .. "schedules", id) }) end
-local function tell_pause() push(out.events, { "paused", call("EXISTS", K .. "paused") == 1 }) end
+local function announce_schedule(id) push(out.events, { "schedule", id, call("HGET", K .. "schedules", id) }) end
+local function announce_pause() push(out.events, { "paused", call("EXISTS", K .. "paused") == 1 }) end
 
 local function server_time()
   local time = call("TIME")
@@ -171,7 +171,7 @@ function ask.runs(least, ...)
 end
 
 function ask.corrections_of_run(least, id) return call("LLEN", K .. "corrections:" .. id) >= least end
-function ask.started(task, place, since) return tonumber(call("LINDEX", K .. "starts:" .. task, place) or since) > since end
+function ask.started(task, position, since) return tonumber(call("LINDEX", K .. "starts:" .. task, position) or since) > since end
 function ask.schedules(least) return call("HLEN", K .. "schedules") >= least end
 function ask.schedule(id) return call("HGET", K .. "schedules", id) end
 
@@ -188,26 +188,26 @@ local write = {}
 function write.insert(w)
   local run = w.run
   run.number = call("INCR", K .. "number")
-  if run.state == "queued" then give_ticket(run) end
+  if run.state == "queued" then issue_ticket(run) end
   call("SADD", K .. "tasks", run.task)
-  local place = announce(run, list(run), "new")
+  local position = announce(run, index_and_save(run), "new")
   if run.schedule then
     local key = K .. "ordinals:" .. run.schedule
     call("ZADD", key, (call("ZREVRANGE", key, 0, 0, "WITHSCORES")[2] or 0) + 1, run.id)
     trim(run.schedule, C.per_schedule)
   end
-  return { place, {} }
+  return { position, {} }
 end
 
 function write.update(w, loaded)
   local run = loaded[w.id] or load(w.id)
   local text = update(run, w.changes)
-  local place = w.quietly and attach(text, w.lean) or announce(run, text, "run", w.lean)
-  return { place, w.changes.state == "running" and call("LRANGE", K .. "corrections:" .. w.id, 0, -1) or {} }
+  local position = w.quietly and attach(text, w.lean) or announce(run, text, "run", w.lean)
+  return { position, w.changes.state == "running" and call("LRANGE", K .. "corrections:" .. w.id, 0, -1) or {} }
 end
 
 function write.update_all(w)
-  local places, field, name = {}, next(w.match)
+  local positions, field, name = {}, next(w.match)
   w.runs = {}
   for _, state in ipairs(w.states) do
     local ids = w.match.id and { w.match.id } or w.delayed and call("ZRANGE", K .. "due", 0, -1)
@@ -215,12 +215,12 @@ function write.update_all(w)
     for _, id in ipairs(ids) do
       local run = load(id)
       if run and run.state == state and fits(run, w.match) then
-        push(places, announce(run, update(run, w.changes)))
+        push(positions, announce(run, update(run, w.changes)))
         push(w.runs, run)
       end
     end
   end
-  return places
+  return positions
 end
 
 local tied = {}
@@ -294,7 +294,7 @@ end
 
 function write.put_schedule(w)
   if w.text then call("HSET", K .. "schedules", w.id, w.text) else call("HDEL", K .. "schedules", w.id) end
-  tell_schedule(w.id)
+  announce_schedule(w.id)
   push(news, { "schedule", w.id })
 end
 
@@ -309,7 +309,7 @@ function ops.transact(a)
     if text then loaded[answer.id] = answer end
     if not fits(answer, q[1]) then
       wrong = true
-      if q[2] == "schedule" then tell_schedule(q[3]) end
+      if q[2] == "schedule" then announce_schedule(q[3]) end
     end
   end
   stopped = wrong
@@ -336,11 +336,11 @@ function ops.refresh(a)
   for _, id in ipairs(a.corrected) do
     push(out.events, { "corrections", id, call("LRANGE", K .. "corrections:" .. id, 0, -1) })
   end
-  for _, id in ipairs(a.schedules) do tell_schedule(id) end
+  for _, id in ipairs(a.schedules) do announce_schedule(id) end
   if a.everything then
-    for _, id in ipairs(call("HKEYS", K .. "schedules")) do tell_schedule(id) end
+    for _, id in ipairs(call("HKEYS", K .. "schedules")) do announce_schedule(id) end
     for _, task in ipairs(call("SMEMBERS", K .. "tasks")) do touched[task] = true end
-    tell_pause()
+    announce_pause()
   end
 end
 
@@ -350,17 +350,17 @@ function ops.issued(a)
 end
 
 function ops.reissue()
-  local owed = call("HSCAN", K .. "outbox", 0, "COUNT", 500)[2]
-  for i = 2, #owed, 2 do
-    local run = load(owed[i])
-    if run and run.ticket == owed[i - 1] then push(out.issue, ticket_of(run)) else call("HDEL", K .. "outbox", owed[i - 1]) end
+  local pending = call("HSCAN", K .. "outbox", 0, "COUNT", 500)[2]
+  for i = 2, #pending, 2 do
+    local run = load(pending[i])
+    if run and run.ticket == pending[i - 1] then push(out.issue, ticket_of(run)) else call("HDEL", K .. "outbox", pending[i - 1]) end
   end
 end
 
 -- The head of each queue, how many runs of each task are running, when the next is due, and starts.
 function ops.peek(a)
-  local ripe = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
-  for _, id in ipairs(ripe) do update(load(id), { due = cjson.null }) end
+  local now_due = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
+  for _, id in ipairs(now_due) do update(load(id), { due = cjson.null }) end
   local heads, running = {}, {}
   for _, queue in ipairs(a.queues) do
     for _, id in ipairs(call("LRANGE", queue[2], -a.free, -1)) do push(heads, { id, queue[1], true }) end
@@ -370,7 +370,7 @@ function ops.peek(a)
   local due = call("ZRANGE", K .. "due", 0, 0, "WITHSCORES")[2]
   local starts = {}
   for task, window in pairs(a.windows) do starts[task] = call("LRANGE", K .. "starts:" .. task, window[1], window[2]) end
-  return { heads, running, #ripe > 0 and now or tonumber(due) or false, starts }
+  return { heads, running, #now_due > 0 and now or tonumber(due) or false, starts }
 end
 
 function ops.shorten_delays()
@@ -378,14 +378,14 @@ function ops.shorten_delays()
     local run = load(id)
     if run.due > now + run.delay then
       run.due = now + run.delay
-      list(run)
+      index_and_save(run)
     end
   end
   for _, task in ipairs(call("SMEMBERS", K .. "tasks")) do
-    local key, place = K .. "starts:" .. task, 0
-    while tonumber(call("LINDEX", key, place) or 0) > now do
-      call("LSET", key, place, string.format("%d", now))
-      place = place + 1
+    local key, position = K .. "starts:" .. task, 0
+    while tonumber(call("LINDEX", key, position) or 0) > now do
+      call("LSET", key, position, string.format("%d", now))
+      position = position + 1
     end
   end
 end
@@ -399,13 +399,13 @@ end
 function ops.find(a)
   local dimensions, found = a.dimensions, {}
   for _, label in ipairs(a.labels) do table.insert(dimensions, a.narrow + 1, label_dimension(label[1], label[2])) end
-  for _, place in ipairs(a.places) do
+  for _, partition in ipairs(a.partitions) do
     local before, count, page = a.before, 0, nil
     repeat
-      page = call("ZREVRANGEBYSCORE", index_of(place[1], place[2], dimensions[1]), "(" .. before, "-inf", "WITHSCORES", "LIMIT", 0, a.limit)
+      page = call("ZREVRANGEBYSCORE", index_of(partition[1], partition[2], dimensions[1]), "(" .. before, "-inf", "WITHSCORES", "LIMIT", 0, a.limit)
       for i = 1, #page, 2 do
         local fits = true
-        for d = 2, #dimensions do fits = fits and call("ZSCORE", index_of(place[1], place[2], dimensions[d]), page[i]) end
+        for d = 2, #dimensions do fits = fits and call("ZSCORE", index_of(partition[1], partition[2], dimensions[d]), page[i]) end
         if fits then
           push(found, { tonumber(page[i + 1]), page[i] })
           count = count + 1
@@ -415,9 +415,9 @@ function ops.find(a)
     until count >= a.limit or #page < 2 * a.limit
   end
   table.sort(found, function(x, y) return x[1] > y[1] end)
-  local places = {}
-  for i = 1, math.min(#found, a.limit) do push(places, attach(call("GET", K .. "run:" .. found[i][2]))) end
-  return places
+  local positions = {}
+  for i = 1, math.min(#found, a.limit) do push(positions, attach(call("GET", K .. "run:" .. found[i][2]))) end
+  return positions
 end
 
 function ops.read_log(a)
@@ -433,7 +433,7 @@ function ops.read_section(a) return call("HGET", K .. "sections:" .. a.id, a.nam
 
 function ops.set_paused(a)
   if a.paused then call("SET", K .. "paused", 1) else call("DEL", K .. "paused") end
-  tell_pause()
+  announce_pause()
   push(news, { "paused" })
 end
 
@@ -453,9 +453,9 @@ function ops.sweep(a)
   for archived = 0, a.delete_after and 1 or -1 do each_older(archived, a.delete_after, delete_unless_needed) end
   if a.archive_after then
     each_older(0, a.archive_after, function(run)
-      unlist(run)
+      remove_from_indexes(run)
       run.archived = 1
-      list(run)
+      index_and_save(run)
       if a.delete_after then soonest = math.min(soonest or math.huge, run.ended + a.delete_after) end
     end)
   end

@@ -16,17 +16,17 @@ from redis import RedisError
 from quietwork.clock import Clock
 from quietwork.durations import to_ms
 from quietwork.errors import NotRunning
-from quietwork.reminders import of_hooks
+from quietwork.reminders import hooks_reminder
 from quietwork.runs.claims import MAX_LOG_ENTRIES
 from quietwork.runs.model import FOLLOWS, STATES
 from quietwork.runs.rows import Row
 from quietwork.runs.store import UPDATE_BATCH
-from quietwork.stores.redis.bullmq_tickets import Held, Ticket, Tickets
-from quietwork.stores.redis.client import Address, Pipelined
+from quietwork.stores.redis.bullmq_tickets import LockedTicket, Ticket, Tickets
+from quietwork.stores.redis.client import Address, PipelinedRedis
 from quietwork.stores.redis.transaction import Transaction, row_of
 
-MOST_IN_A_CALL = 200
-FAILURES = (RedisError, OSError)
+MAX_BATCH_SIZE = 200
+REDIS_ERRORS = (RedisError, OSError)
 
 _SCRIPT = files(__package__).joinpath("records.lua").read_text(encoding="utf-8")
 
@@ -37,14 +37,14 @@ class Reply(NamedTuple):
     """The runs that the value names by their place."""
 
 
-class _Waiting(NamedTuple):
+class _PendingOperation(NamedTuple):
     operation: dict[str, Any] | Transaction[Any]
     reply: asyncio.Future[Any]
-    spent: Held | None
+    used_ticket: LockedTicket | None
 
 
 @dataclass(slots=True)
-class _Work:
+class _TrackedWork:
     finished: bool = False
     is_waiting: bool = False
 
@@ -53,27 +53,31 @@ class Records:
     def __init__(
         self,
         address: Address,
-        client: Pipelined,
+        client: PipelinedRedis,
         tickets: Tickets,
         clock: Clock,
         *,
         origin: str,
-        keep: int,
+        runs_per_schedule: int,
         announce: Callable[[dict[str, Any], list[Row]], None],
         hooked: Callable[[], Collection[str]],
     ) -> None:
         self._address, self._tickets, self._clock = address, tickets, clock
         self.prefix, self._announce = f"{address.namespace}.records:", announce
-        limits = {"per_schedule": keep, "log_entries": MAX_LOG_ENTRIES, "many": UPDATE_BATCH}
+        limits = {
+            "per_schedule": runs_per_schedule,
+            "log_entries": MAX_LOG_ENTRIES,
+            "many": UPDATE_BATCH,
+        }
         self.owner, self._hooked = f"{os.getpid()}-{origin}", hooked
-        words = {"states": STATES, "follows": FOLLOWS, "hooks": of_hooks("")}
-        words |= {"machine": socket.gethostname(), "owner": self.owner}
-        self._arguments = (self.prefix, origin, json.dumps(limits | words))
+        constants = {"states": STATES, "follows": FOLLOWS, "hooks": hooks_reminder("")}
+        constants |= {"machine": socket.gethostname(), "owner": self.owner}
+        self._arguments = (self.prefix, origin, json.dumps(limits | constants))
         self._script = client.register_script(_SCRIPT)
-        self._waiting: list[_Waiting] = []
+        self._waiting: list[_PendingOperation] = []
         self._sending: asyncio.Task[None] | None = None
         self._closed = False
-        self.unsure = False
+        self.needs_refresh = False
         """A call has failed, so it may have changed something that was never announced."""
 
     def __call__(self, op: str, **arguments: Any) -> asyncio.Future[Reply]:
@@ -81,26 +85,26 @@ class Records:
         return self.send({"op": op, "now": to_ms(self._clock.now()), **given})
 
     def send(
-        self, operation: dict[str, Any] | Transaction[Any], spent: Held | None = None
+        self, operation: dict[str, Any] | Transaction[Any], used_ticket: LockedTicket | None = None
     ) -> asyncio.Future[Any]:
-        """A ticket that is `spent` goes back to BullMQ once the operation has been applied."""
+        """Queue an operation. Once it is applied, `used_ticket` is completed in BullMQ."""
         if self._closed:
             raise NotRunning("the runner has shut down")
         reply: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         reply.add_done_callback(lambda done: done.cancelled() or done.exception())
-        self._waiting.append(_Waiting(operation, reply, spent))
+        self._waiting.append(_PendingOperation(operation, reply, used_ticket))
         if self._sending is None:
-            self._clock.track(work := _Work(), may_hang=False)
+            self._clock.track(work := _TrackedWork(), may_hang=False)
             self._sending = asyncio.create_task(self._send_all(work))
         return reply
 
     @contextmanager
-    def talking(self) -> Iterator[None]:
+    def direct_access(self) -> Iterator[None]:
         """Around any other exchange with Redis."""
-        self._clock.track(work := _Work(), may_hang=False)
+        self._clock.track(work := _TrackedWork(), may_hang=False)
         try:
             yield
-        except FAILURES as error:
+        except REDIS_ERRORS as error:
             raise self._address.failure(error) from None
         finally:
             work.finished = True
@@ -114,21 +118,21 @@ class Records:
         if self._sending is not None:
             self._sending.cancel()
 
-    async def _send_all(self, work: _Work) -> None:
-        batch: list[_Waiting] = []
+    async def _send_all(self, work: _TrackedWork) -> None:
+        batch: list[_PendingOperation] = []
         failure: Exception = NotRunning("the runner has shut down")
         try:
-            size = MOST_IN_A_CALL
+            size = MAX_BATCH_SIZE
             while self._waiting:
                 batch, self._waiting = self._waiting[:size], self._waiting[size:]
                 done = await self._send(batch)
                 self._waiting[:0] = batch[done:]
                 # While guesses keep failing, what waits behind them is not decided over and over.
-                size = min(MOST_IN_A_CALL, 2 * (size if done == len(batch) else done + 2))
+                size = min(MAX_BATCH_SIZE, 2 * (size if done == len(batch) else done + 2))
                 await asyncio.sleep(0)  # Those who were answered may have more to ask.
         except Exception as error:
             # All that wait fail with it, or each batch would wait out a timeout of its own.
-            self.unsure, failure = True, self._address.failure(error)
+            self.needs_refresh, failure = True, self._address.failure(error)
         finally:
             left, self._waiting, self._sending = batch + self._waiting, [], None
             work.finished = True
@@ -136,19 +140,21 @@ class Records:
                 if not reply.done():
                     reply.set_exception(failure)
 
-    async def _send(self, batch: list[_Waiting]) -> int:
+    async def _send(self, batch: list[_PendingOperation]) -> int:
         """Return how many were applied. A wrong guess stops the rest, so that order is kept."""
-        ahead: dict[str, Row] = {}
-        operations = [op if isinstance(op, dict) else op.decide(ahead) for op, _, _ in batch]
+        predicted: dict[str, Row] = {}
+        operations = [op if isinstance(op, dict) else op.decide(predicted) for op, _, _ in batch]
         texts = await self._script(args=[*self._arguments, to_json(operations), *self._hooked()])
         out, rows = from_json(texts[0]), list(map(row_of, texts[1:]))
         for row in rows:
             if row["arguments"] == "null":
                 known = out["arguments"].get(row["id"]) if out["arguments"] else None
-                row["arguments"] = known or ahead[row["id"]]["arguments"]
+                row["arguments"] = known or predicted[row["id"]]["arguments"]
         results = list(zip(batch, out["results"], strict=True))
-        with suppress(*FAILURES):  # The outbox and BullMQ's locks make up for it later.
-            await self._follow_up(out, [w.spent for w, r in results if w.spent and "value" in r])
+        with suppress(*REDIS_ERRORS):  # The outbox and BullMQ's locks make up for it later.
+            await self._sync_tickets(
+                out, [w.used_ticket for w, r in results if w.used_ticket and "value" in r]
+            )
         self._announce(out, rows)
         for (operation, reply, _), result in results:
             if "answers" in result:
@@ -163,15 +169,15 @@ class Records:
             else:
                 try:
                     reply.set_result(operation.outcome(result["value"], rows))
-                except Exception as refusal:
-                    reply.set_exception(refusal)
+                except Exception as error:
+                    reply.set_exception(error)
         return sum("answers" not in result for _, result in results)
 
-    async def _follow_up(self, out: dict[str, Any], spent: list[Held]) -> None:
+    async def _sync_tickets(self, out: dict[str, Any], used_ticket: list[LockedTicket]) -> None:
         tickets = self._tickets
         issue, withdraw = ([Ticket(*t) for t in out[verb]] for verb in ("issue", "withdraw"))
         tickets.open(ticket.queue for ticket in (*issue, *withdraw))
-        await asyncio.gather(*map(tickets.issue, issue), *map(tickets.finish, spent))
+        await asyncio.gather(*map(tickets.issue, issue), *map(tickets.finish, used_ticket))
         await asyncio.gather(*map(tickets.withdraw, withdraw))  # Some were issued just now.
         if issue:
             self("issued", tickets=[ticket.id for ticket in issue])

@@ -33,9 +33,9 @@ from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import Row, run_of
 from quietwork.stores.base import Listener, Store, Worker
-from quietwork.stores.redis.bullmq_tickets import Held, Ticket, Tickets, queue_name
-from quietwork.stores.redis.client import Address, Pipelined
-from quietwork.stores.redis.heartbeat import Heartbeat, Holding
+from quietwork.stores.redis.bullmq_tickets import LockedTicket, Ticket, Tickets, queue_name
+from quietwork.stores.redis.client import Address, PipelinedRedis
+from quietwork.stores.redis.heartbeat import ActiveClaim, Heartbeat
 from quietwork.stores.redis.records import Records
 from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedule_of
 
@@ -46,7 +46,7 @@ FORMAT = 3
 _OPEN_HERE: set[str] = set()
 
 
-def _is_gone(owner: str) -> bool:
+def _has_exited(owner: str) -> bool:
     """Of reminders: a runner on this machine, as its pid and its id."""
     import psutil
 
@@ -58,23 +58,23 @@ class RedisStore(Store):
     updates_in_batches = True
     _listener: Listener
     _records: Records
-    _presence: Heartbeat
+    _heartbeat: Heartbeat
 
     def __init__(self, url: str, clock: Clock, retention: Retention) -> None:
         self._address, self._clock, self._retention = Address(url), clock, retention
-        self._client: Pipelined | None = None
+        self._client: PipelinedRedis | None = None
         self._depths: dict[str, int] = {}
         self._schedules: dict[str, str] = {}
-        self._holding: dict[tuple[str, int], Holding] = {}
+        self._active: dict[tuple[str, int], ActiveClaim] = {}
         # Their rows as they were last seen, which is the guess for the next change.
-        self._held: dict[str, Row] = {}
+        self._claimed_rows: dict[str, Row] = {}
 
     async def open(self, listener: Listener) -> None:
         self._listener, origin = listener, uuid4().hex[:12]
-        for remembered in (self._depths, self._schedules, self._holding, self._held):
+        for remembered in (self._depths, self._schedules, self._active, self._claimed_rows):
             remembered.clear()
         client = self._client = await run_in_thread(
-            lambda: Pipelined(self._address.pool()), self._clock
+            lambda: PipelinedRedis(self._address.pool()), self._clock
         )
         self._tickets = Tickets(self._address, client)
         self._records = Records(
@@ -83,77 +83,81 @@ class RedisStore(Store):
             self._tickets,
             self._clock,
             origin=origin,
-            keep=self._retention.per_schedule,
+            runs_per_schedule=self._retention.per_schedule,
             announce=self._announce,
             hooked=listener.hooked_states,
         )
-        self._presence = Heartbeat(
+        self._heartbeat = Heartbeat(
             self._address,
             client,
             self._records,
             self._tickets,
             listener,
             origin=origin,
-            holding=self._holding,
+            active_claims=self._active,
             depths=self._depths,
             schedules=self._schedules,
         )
         found, position = (await self._records("open")).value
         if found > FORMAT:
             raise StorageError(
-                f"Redis at {self._address.shown} has format {found}, and this Quietwork reads up to"
-                f" {FORMAT}. It was left as it is: upgrade Quietwork to open it."
+                f"Redis at {self._address.display_name} has format {found}, and this Quietwork"
+                f" reads up to {FORMAT}. It was left as it is: upgrade Quietwork to open it."
             )
-        self.left_over = set()
-        if not listener.visiting:
+        self.pending_reminders = set()
+        if not listener.client_only:
             _OPEN_HERE.add(self._records.owner)
             owners = (await self._records("reminder_owners")).value
-            if gone := await run_in_thread(lambda: [*filter(_is_gone, owners)], self._clock):
-                self.left_over = {*(await self._records("adopt_reminders", owners=gone)).value}
-        await self._presence.start(position)
+            if gone := await run_in_thread(lambda: [*filter(_has_exited, owners)], self._clock):
+                self.pending_reminders = {
+                    *(await self._records("adopt_reminders", owners=gone)).value
+                }
+        await self._heartbeat.start(position)
 
     async def close(self) -> None:
         if (client := self._client) is None:
             return
         self._client = None
         try:
-            await self._presence.stop()
+            await self._heartbeat.stop()
             with suppress(StorageError, TimeoutError):  # Their locks lapse, as after a crash.
                 async with asyncio.timeout(1):
-                    await self.end([(h.claim, requeued()) for h in self._holding.values()])
+                    await self.end([(h.claim, requeued()) for h in self._active.values()])
                     await self._records("leave")
                     await self._records.drain()
         finally:
             _OPEN_HERE.discard(self._records.owner)
             self._records.close()
-            await client.hang_up()
+            await client.disconnect()
 
     def queue_depths(self) -> dict[str, int]:
         return dict(self._depths)
 
     async def transact(self, rule: Callable[[Transaction[T]], T]) -> T:
-        return await self._transact(rule, self._held)
+        return await self._transact(rule, self._claimed_rows)
 
     def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
         written = self._transact(
-            lambda tx: transitions.add_step(tx, write, group_limit), self._held
+            lambda tx: transitions.add_step(tx, write, group_limit), self._claimed_rows
         )
         written.add_done_callback(lambda done: then(write, done.exception() or done.result()))
 
     async def claim(self, room: Capacity) -> Claimed:
-        presence = self._presence
-        if not (presence.may_have_stalled or any(map(self._depths.get, room.lanes))):
+        heartbeat = self._heartbeat
+        if not (heartbeat.may_have_stalled or any(map(self._depths.get, room.lanes))):
             return Claimed([], None, {})
-        presence.may_have_stalled = False
-        with self._records.talking():
+        heartbeat.may_have_stalled = False
+        with self._records.direct_access():
             stalled, wanted, due, spent = await self._choose(room)
             if stalled:
                 # They hold their places until they are taken. With no room, none is started.
                 wanted, room = stalled, replace(room, limits=dict.fromkeys(room.lanes.values(), 0))
             taken = await asyncio.gather(*map(self._tickets.take, wanted))
-            claims = await asyncio.gather(*(self._claim(held, room) for held in taken if held))
+            claims = await asyncio.gather(
+                *(self._claim(locked, room) for locked in taken if locked)
+            )
         if not all(claims) or len(claims) < len(wanted):
-            presence.may_have_stalled = True
+            heartbeat.may_have_stalled = True
             self._listener.check_queue()
         return Claimed([claim for claim in claims if claim], from_ms(due or None), spent)
 
@@ -161,8 +165,8 @@ class RedisStore(Store):
         # All are in line before this yields, so that the next claim finds their places free.
         await asyncio.gather(*(self._finish(claim, ending) for claim, ending in endings))
         for claim, _ in endings:
-            self._holding.pop((claim.run.id, claim.serial), None)
-            self._held.pop(claim.run.id, None)
+            self._active.pop((claim.run.id, claim.serial), None)
+            self._claimed_rows.pop(claim.run.id, None)
 
     async def shorten_delays(self) -> None:
         await self._records("shorten_delays")
@@ -179,17 +183,17 @@ class RedisStore(Store):
             dimensions=[*narrow, f"task:{wanted.task}" if wanted.task else "all"],
             narrow=len(narrow),
             labels=list(wanted.labels.items()),
-            places=list(product(wanted.states or STATES, range(1 + wanted.include_archived))),
+            partitions=list(product(wanted.states or STATES, range(1 + wanted.include_archived))),
             before=str(wanted.before or 2**53),
             limit=wanted.limit,
         )
-        return [run_of(reply.rows[place]) for place in reply.value]
+        return [run_of(reply.rows[index]) for index in reply.value]
 
     async def read_log(self, run_id: str, offset: int, limit: int) -> list[LogEntry]:
         reply = await self._records("read_log", id=run_id, offset=min(offset, 2**40), limit=limit)
         first, entries = reply.value[0], map(json.loads, reply.value[1])
         return [
-            LogEntry(place, from_ms(at), text) for place, (at, text) in enumerate(entries, first)
+            LogEntry(index, from_ms(at), text) for index, (at, text) in enumerate(entries, first)
         ]
 
     async def read_steps(
@@ -253,10 +257,10 @@ class RedisStore(Store):
         self,
         rule: Callable[[Transaction[T]], T],
         runs: Mapping[str, Row],
-        spent: Held | None = None,
+        used_ticket: LockedTicket | None = None,
     ) -> asyncio.Future[T]:
         now = to_ms(self._clock.now())
-        return self._records.send(Transaction(rule, now, runs, self._schedules), spent)
+        return self._records.send(Transaction(rule, now, runs, self._schedules), used_ticket)
 
     def _finish(self, claim: Claim, ending: Ending) -> asyncio.Future[None]:
         def end_once(tx: Transaction[None]) -> None:
@@ -266,9 +270,9 @@ class RedisStore(Store):
                 transitions.end(tx, claim.run.id, claim.serial, ending)
                 tx.amend(finished_claim=claim.serial)
 
-        if holding := self._holding.get((claim.run.id, claim.serial)):
-            holding.end_again = partial(self.end, [(claim, ending)])
-        return self._transact(end_once, self._held, holding.held if holding else None)
+        if active := self._active.get((claim.run.id, claim.serial)):
+            active.resend_ending = partial(self.end, [(claim, ending)])
+        return self._transact(end_once, self._claimed_rows, active.locked if active else None)
 
     async def _choose(
         self, room: Capacity
@@ -299,52 +303,52 @@ class RedisStore(Store):
         until = {task: from_ms(at) for task, at in spent.items()}
         return stalled, [queue_of[number] for number in chosen], due, until
 
-    async def _claim(self, held: Held, room: Capacity) -> Claim | None:
-        ticket = held.ticket
+    async def _claim(self, locked: LockedTicket, room: Capacity) -> Claim | None:
+        ticket = locked.ticket
         limit = room.limits.get(lane := room.lanes[ticket.task])
         rate = room.rates.get(ticket.task)
 
         def start(tx: Transaction[Row | None]) -> Row | None:
             if (row := tx.get(ticket.run)) is None or row["ticket"] != ticket.id:
                 return None
-            mates = (f"task:{task}" for task, its in room.lanes.items() if its == lane)
+            lane_tasks = (f"task:{task}" for task, its in room.lanes.items() if its == lane)
             if row["state"] == "running":  # BullMQ handed the ticket out again: its holder is dead.
                 transitions.crash(tx, row)
             elif (
                 (row["due"] or 0) > tx.now
-                or (limit is not None and tx.has_runs(limit, ["running"], list(mates)))
-                or (rate is not None and tx.is_spent(ticket.task, rate))
+                or (limit is not None and tx.has_runs(limit, ["running"], list(lane_tasks)))
+                or (rate is not None and tx.is_rate_limited(ticket.task, rate))
             ):
                 tx.update(row, {"due": row["due"]}, quietly=True)  # For a fresh ticket.
             else:
                 return transitions.start(tx, row, rate)
             return None
 
-        untried = BLANK_RECORD | {"id": ticket.run, "state": "queued", "ticket": ticket.id}
-        untried["task"] = ticket.task
-        self._presence.claiming.add(ticket.run)
+        expected_row = BLANK_RECORD | {"id": ticket.run, "state": "queued", "ticket": ticket.id}
+        expected_row["task"] = ticket.task
+        self._heartbeat.claiming.add(ticket.run)
         try:
-            row = await self._transact(start, {ticket.run: untried})
+            row = await self._transact(start, {ticket.run: expected_row})
         finally:
-            self._presence.claiming.discard(ticket.run)
+            self._heartbeat.claiming.discard(ticket.run)
         if row is None:
-            await self._tickets.finish(held)
+            await self._tickets.finish(locked)
             return None
-        texts, self._held[ticket.run] = row["corrections"], row
+        texts, self._claimed_rows[ticket.run] = row["corrections"], row
         given = row["arguments"], row["settings"], texts
         claim = Claim(run_of(row), row["claims"], *given, *counts_of(row))
-        self._holding[ticket.run, claim.serial] = Holding(claim, held, len(texts))
+        self._active[ticket.run, claim.serial] = ActiveClaim(claim, locked, len(texts))
         return claim
 
     def _announce(self, out: dict[str, Any], rows: list[Row]) -> None:
-        self._held |= {row["id"]: row for row in rows if row["id"] in self._held}
+        self._claimed_rows |= {row["id"]: row for row in rows if row["id"] in self._claimed_rows}
         listener = self._listener
         self._depths.update(out["depths"])
         for kind, subject, *more in out["events"]:
             if kind == "paused":
                 listener.pause_changed(subject)
             elif kind == "corrections":
-                self._presence.hand_over(subject, list(more[0]))
+                self._heartbeat.deliver_corrections(subject, list(more[0]))
             elif kind == "elsewhere":
                 listener.run_changed_elsewhere(run_of(rows[subject]))
             elif kind != "schedule":

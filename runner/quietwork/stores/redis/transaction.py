@@ -26,7 +26,7 @@ Question: TypeAlias = tuple[str | int, ...]
 BLANK_RECORD = BLANK | {"ticket": None, "finished_claim": None}
 # A run is as it was read if these are, and the fields that are being changed. Were it all of them,
 # a body that logs without pause would starve every change from elsewhere.
-_STAMP = (
+_VERSION_FIELDS = (
     "id",
     "state",
     "cause",
@@ -71,20 +71,20 @@ class Transaction(Generic[T]):
     ) -> None:
         """`runs` and `schedules` are as they are thought to be."""
         self._rule, self.now, self._runs, self._schedules = rule, now, runs, schedules
-        self._learnt: dict[Question, Any] = {}
+        self._known_answers: dict[Question, Any] = {}
 
-    def decide(self, ahead: dict[str, Row]) -> dict[str, Any]:
-        """The operation to send. `ahead` has the runs as the batch so far will leave them."""
-        self._ahead, self._queued = ahead, Counter[str]()
+    def decide(self, predicted: dict[str, Row]) -> dict[str, Any]:
+        """The operation to send. `predicted` has the runs as the batch so far will leave them."""
+        self._predicted, self._queued = predicted, Counter[str]()
         self._asked: dict[Question, Any] = {}
         self._writes: list[tuple[dict[str, Any], Any]] = []
         self._written: dict[str, Row] = {}
-        self._refusal: Exception | None = None
+        self._error: Exception | None = None
         try:
             self._result = self._rule(self)
-            ahead |= self._written
-        except Exception as refusal:  # It stands only if the answers behind it do.
-            self._refusal, self._writes = refusal, []
+            predicted |= self._written
+        except Exception as error:  # It stands only if the answers behind it do.
+            self._error, self._writes = error, []
         return {
             "op": "transact",
             "now": self.now,
@@ -94,15 +94,15 @@ class Transaction(Generic[T]):
 
     def learn(self, answers: Sequence[Any], rows: Sequence[Row]) -> None:
         for question, answer in zip(self._asked, answers, strict=True):
-            self._learnt[question] = rows[answer] if type(answer) is int else answer
+            self._known_answers[question] = rows[answer] if type(answer) is int else answer
 
     def outcome(self, written: Sequence[Any], rows: Sequence[Row]) -> T:
         """Once it has been applied, what the writes returned is made whole."""
-        if self._refusal is not None:
-            raise self._refusal
+        if self._error is not None:
+            raise self._error
         for (_, returned), places in zip(self._writes, written, strict=True):
             if isinstance(returned, list):
-                returned += [rows[place] for place in places]
+                returned += [rows[index] for index in places]
             elif returned is not None:
                 returned |= rows[places[0]] | {"corrections": list(places[1])}
         return self._result
@@ -111,11 +111,15 @@ class Transaction(Generic[T]):
         if run_id in self._written:
             return self._written[run_id]
         question = ("run", run_id)
-        row = self._ahead.get(run_id) or self._learnt.get(question, self._runs.get(run_id))
-        return self._stamped(question, row)
+        row = self._predicted.get(run_id) or self._known_answers.get(
+            question, self._runs.get(run_id)
+        )
+        return self._expect_version(question, row)
 
     def unfinished_with_key(self, task: str, key: str) -> Row | None:
-        return self._stamped(question := ("key", task, key), self._learnt.get(question))
+        return self._expect_version(
+            question := ("key", task, key), self._known_answers.get(question)
+        )
 
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         if what == "queued":
@@ -128,7 +132,7 @@ class Transaction(Generic[T]):
         indexes = [f"{state}:0:{dimension}" for state in states for dimension in dimensions]
         return bool(self._ask(("runs", count, *indexes), count <= 0))
 
-    def is_spent(self, task: str, rate: Rate) -> bool:
+    def is_rate_limited(self, task: str, rate: Rate) -> bool:
         return bool(self._ask(("started", task, rate.starts - 1, self.now - rate.span), False))
 
     def insert(self, row: Row) -> Row:
@@ -143,7 +147,7 @@ class Transaction(Generic[T]):
     def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
         if (run_id := row["id"]) not in self._written:
             expected = self._asked.setdefault(("run", run_id), {})
-            expected |= {field: row[field] for field in (*_STAMP, *changes)}
+            expected |= {field: row[field] for field in (*_VERSION_FIELDS, *changes)}
             expected.pop("arguments", None)  # Long ones are not in the record.
         self._written[run_id] = changed = row | changes
         # While a run is running its arguments cannot change, so the answer need not have them.
@@ -175,9 +179,9 @@ class Transaction(Generic[T]):
         self, rows: list[Row], tie: Relation, states: Sequence[State], changes: Row
     ) -> None:
         fields = {"tie": tie, "states": dict.fromkeys(states, True), "changes": changes}
-        for place, (_, returned) in enumerate([*self._writes], 1):
+        for index, (_, returned) in enumerate([*self._writes], 1):
             if returned is rows:  # It is empty until Redis has answered.
-                self._write("update_tied", None, after=place, **fields)
+                self._write("update_tied", None, after=index, **fields)
         for row in rows:
             self._write("update_tied", None, id=row["id"], **fields)
 
@@ -186,7 +190,7 @@ class Transaction(Generic[T]):
         self._write("step", None, id=row["id"], list=name, position=position, text=text)
 
     def note_start(self, task: str, rate: Rate) -> None:
-        self._write("start", None, task=task, at=str(self.now), keep=rate.starts)
+        self._write("start", None, task=task, at=str(self.now), runs_per_schedule=rate.starts)
 
     def forget_start(self, task: str, at: int) -> None:
         self._write("unstart", None, task=task, at=str(at))
@@ -212,10 +216,12 @@ class Transaction(Generic[T]):
         self._write("put_schedule", None, id=schedule_id, text=text)
 
     def _ask(self, question: Question, guess: Any) -> Any:
-        return self._asked.setdefault(question, self._learnt.get(question, guess))
+        return self._asked.setdefault(question, self._known_answers.get(question, guess))
 
-    def _stamped(self, question: Question, row: Row | None) -> Row | None:
-        self._asked.setdefault(question, {field: row[field] for field in _STAMP} if row else False)
+    def _expect_version(self, question: Question, row: Row | None) -> Row | None:
+        self._asked.setdefault(
+            question, {field: row[field] for field in _VERSION_FIELDS} if row else False
+        )
         return row or None
 
     def _write(self, kind: str, returned: Row | list[Row] | None, **fields: Any) -> None:

@@ -24,7 +24,7 @@ _HEADS = f"""
 
 
 def claim(tx: Transaction, room: Capacity) -> Claimed:
-    new = tx.unwritten.write_all_but_the_ready()
+    new = tx.buffer.write_all_except_ready()
     due, ready = None, []
     if tx.total_depth() > len(new):
         due, ready = _next_due(tx), _stored_ready(tx, room, Counter(row["task"] for row in new))
@@ -38,7 +38,7 @@ def claim(tx: Transaction, room: Capacity) -> Claimed:
     starts = {task: tx.starts_in(task, rate.window(room.free)) for task, rate in room.rates.items()}
     chosen, spent = admit(ready, room, tx.now, starts)
     claims = []
-    for queued in tx.recall(chosen):
+    for queued in tx.load_by_number(chosen):
         row = transitions.start(tx, queued, room.rates.get(queued["task"]))
         texts = _corrections(tx, row) if row["corrected"] else []
         given = row["arguments"], row["settings"], texts
@@ -55,7 +55,7 @@ def _next_due(tx: Transaction) -> int | None:
     return due
 
 
-def _stored_ready(tx: Transaction, room: Capacity, unwritten: Counter[str]) -> list[Queued]:
+def _stored_ready(tx: Transaction, room: Capacity, buffered: Counter[str]) -> list[Queued]:
     """Enough of the queue's head to fill the room, at a cost that its length does not change."""
     if room.only is not None:
         rows = tx.db.execute(
@@ -65,14 +65,14 @@ def _stored_ready(tx: Transaction, room: Capacity, unwritten: Counter[str]) -> l
         ).fetchall()
         if room.yields_before is None:
             return [Queued(*row) for row in rows]
-        urgent = _stored_ready(tx, replace(room, only=None), unwritten)
+        urgent = _stored_ready(tx, replace(room, only=None), buffered)
         return [
             *{*map(Queued._make, rows), *(it for it in urgent if it.priority < room.yields_before)}
         ]
     rows = []
     for task, lane in room.lanes.items():
         most = min(room.free, room.free_in_lane.get(lane, room.free))
-        if most > 0 and tx.depth(task) > unwritten[task]:
+        if most > 0 and tx.depth(task) > buffered[task]:
             rows += tx.db.execute(_HEADS, {"task": task, "most": most}).fetchall()
     return [Queued(*row) for row in rows]
 

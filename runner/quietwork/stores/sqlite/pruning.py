@@ -8,10 +8,12 @@ from quietwork.runs.retention import Retention
 from quietwork.stores.database import shrink
 from quietwork.stores.sqlite.transaction import Transaction
 
-MOST_PER_SWEEP = 500
+MAX_PER_SWEEP = 500
 
 _CHOSEN = "(SELECT value FROM json_each(?))"
-_UNCLAIMED = "(spawned IS NULL OR NOT EXISTS (SELECT 1 FROM runs AS p WHERE p.id = runs.parent))"
+_NOT_NEEDED_BY_PARENT = (
+    "(spawned IS NULL OR NOT EXISTS (SELECT 1 FROM runs AS p WHERE p.id = runs.parent))"
+)
 
 
 def latest_end(db: sqlite3.Connection, before: int) -> int | None:
@@ -26,7 +28,7 @@ def sweep(tx: Transaction, retention: Retention, now: int) -> int | None:
     if retention.delete_after is not None:
         age = retention.delete_after // MILLISECOND
         for archived in (0, 1):
-            numbers, next_due = _oldest(tx, now, archived, age, _UNCLAIMED)
+            numbers, next_due = _oldest(tx, now, archived, age, _NOT_NEEDED_BY_PARENT)
             if tx.db.execute(f"DELETE FROM runs WHERE number IN {_CHOSEN}", (numbers,)).rowcount:
                 shrink(tx.db)
                 due.append(now)  # Their children may go now.
@@ -45,7 +47,7 @@ def _oldest(
     rows = tx.db.execute(
         f"""SELECT number, ended + ? FROM runs INDEXED BY by_age
         WHERE archived = ? AND ended IS NOT NULL AND {only} ORDER BY ended LIMIT ?""",
-        (age, archived, MOST_PER_SWEEP + 1),
+        (age, archived, MAX_PER_SWEEP + 1),
     ).fetchall()
-    old = [number for number, due in rows[:MOST_PER_SWEEP] if due <= now]
+    old = [number for number, due in rows[:MAX_PER_SWEEP] if due <= now]
     return json.dumps(old), rows[len(old)][1] if len(rows) > len(old) else None

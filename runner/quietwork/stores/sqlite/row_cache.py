@@ -6,16 +6,16 @@ from collections.abc import Iterable
 
 from quietwork.runs.rows import Row
 
-MOST_AT_HAND = LONGEST_AT_HAND = 1000
+MAX_CACHED_ROWS = MAX_CACHED_ARGUMENTS_LENGTH = 1000
 
 
-class Memory:
+class RowCache:
     def __init__(self) -> None:
-        self.forget()
+        self.clear()
 
-    def forget(self) -> None:
+    def clear(self) -> None:
         """After a rollback."""
-        self.at_hand: dict[int, Row] = {}
+        self.cached_rows: dict[int, Row] = {}
         """Runs that are about to start or to end, by number."""
         self.depths: Counter[str] = Counter()
         """Queued runs, by task."""
@@ -29,14 +29,14 @@ class Memory:
             self.last_number = db.execute("SELECT max(number) FROM runs").fetchone()[0] or 0
             self._loaded = True
 
-    def written(self, rows: Iterable[Row]) -> None:
-        at_hand = self.at_hand
+    def update(self, rows: Iterable[Row]) -> None:
+        cached_rows = self.cached_rows
         for row in rows:
-            at_hand.pop(row["number"], None)
+            cached_rows.pop(row["number"], None)
             if row["state"] == "running" or (
                 row["state"] == "queued"
                 and row["due"] is row["settings"] is None
-                and len(row["arguments"]) < LONGEST_AT_HAND
-                and len(at_hand) < MOST_AT_HAND
+                and len(row["arguments"]) < MAX_CACHED_ARGUMENTS_LENGTH
+                and len(cached_rows) < MAX_CACHED_ROWS
             ):
-                at_hand[row["number"]] = row
+                cached_rows[row["number"]] = row

@@ -194,8 +194,10 @@ RUNS_SCHEMA = Schema(
     "runs",
     application_id=0x5157_5255,
     migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
-    kept=[
-        BackupTables("live runs", {"runs": _NEEDED, **_PARTS}, rest="the records of finished runs"),
+    backup_tables=[
+        BackupTables(
+            "live runs", {"runs": _NEEDED, **_PARTS}, other_rows="the records of finished runs"
+        ),
         BackupTables("schedules", {"schedules": "1"}),
         BackupTables("the pause", {"switches": "1"}),
         BackupTables("", {"starts": "1"}),

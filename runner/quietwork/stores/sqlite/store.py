@@ -27,58 +27,58 @@ from quietwork.stores.database.exit_marker import ExitMarker
 from quietwork.stores.database.owner_lock import OwnerLock
 from quietwork.stores.database.repair import Repair, repair_file
 from quietwork.stores.sqlite import claiming, listing, pruning
-from quietwork.stores.sqlite.row_cache import Memory
+from quietwork.stores.sqlite.row_cache import RowCache
 from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA
 from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.subscriptions import ITEMS_PER_LOOP_TURN, yielding_to_loop
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
-_Shared: TypeAlias = tuple[Rule[Any], str, datetime]
+_BatchedRule: TypeAlias = tuple[Rule[Any], str, datetime]
 """With the id of the run that it adds, if any, and the time."""
 
-MOST_KNOWN = 10_000
+MAX_KNOWN_UNFINISHED = 10_000
 
 
 class SqliteStore(Store):
     _listener: Listener
 
     def __init__(
-        self, path: Path | None, clock: Clock, retention: Retention, *, visiting: bool = False
+        self, path: Path | None, clock: Clock, retention: Retention, *, client_only: bool = False
     ) -> None:
         self._clock, self._retention = clock, retention
         # With a second owner, each would take the other's running runs for crashed ones.
-        self.owner_lock = OwnerLock(path, visiting=visiting) if path else None
-        self._memory, self._visiting = Memory(), visiting
+        self.owner_lock = OwnerLock(path, client_only=client_only) if path else None
+        self._cache, self._client_only = RowCache(), client_only
         self._exit_marker = ExitMarker(path) if path else None
         schema = (
-            replace(RUNS_SCHEMA, kept=()) if visiting else RUNS_SCHEMA
+            replace(RUNS_SCHEMA, backup_tables=()) if client_only else RUNS_SCHEMA
         )  # A visit is too short to copy.
         self._database = Database(
-            path, schema, clock, ownership=self.owner_lock, on_rollback=self._memory.forget
+            path, schema, clock, ownership=self.owner_lock, on_rollback=self._cache.clear
         )
         self._recovered = False
-        self.left_over = set()
+        self.pending_reminders = set()
         # Queued runs as of the last commit, and additions that have not been committed yet.
         self._depths: Counter[str] = Counter()
         self._queued = self._adding = 0
-        self._live: set[str] = set()
+        self._unfinished: set[str] = set()
         self._transacting = 0
         self._steps: tuple[int, list[tuple[StepWrite, Written]]] = (-1, [])
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
-        self._memory.forget()
-        self._live.clear()
+        self._cache.clear()
+        self._unfinished.clear()
         await self._database.open(listener.monitor)
 
         def load(db: sqlite3.Connection) -> tuple[Counter[str], list[Any], bool]:
-            self._memory.load(db)
+            self._cache.load(db)
             paused = db.execute("SELECT 1 FROM switches WHERE name = 'paused' AND value").fetchone()
             names = db.execute("SELECT name FROM switches WHERE name GLOB ?", (f"{REMINDER}*",))
-            self.left_over = {name.removeprefix(REMINDER) for (name,) in names}
+            self.pending_reminders = {name.removeprefix(REMINDER) for (name,) in names}
             stored = db.execute(f"SELECT {SCHEDULE} FROM schedules")
-            return self._memory.depths.copy(), list(map(schedule_from, stored)), paused is not None
+            return self._cache.depths.copy(), list(map(schedule_from, stored)), paused is not None
 
         self._depths, stored, paused = await self._database.read(load)
         self._queued = self._depths.total()
@@ -87,7 +87,7 @@ class SqliteStore(Store):
             listener.schedule_changed(schedule.id, schedule)
         await self.transact(self._recover)
         self._recovered = True
-        if (marker := self._exit_marker) and not self._visiting:
+        if (marker := self._exit_marker) and not self._client_only:
             await self._database.read(lambda _: marker.arm())
 
     async def close(self) -> None:
@@ -95,7 +95,7 @@ class SqliteStore(Store):
             if self._recovered:
                 self._recovered = False
                 with suppress(StorageError):  # The next open recovers them, as after a crash.
-                    await self.transact(_hand_back)
+                    await self.transact(_requeue_running)
                 if marker := self._exit_marker:
                     with suppress(StorageError):
                         await self._database.read(lambda _: marker.disarm())
@@ -109,8 +109,8 @@ class SqliteStore(Store):
         return bool(self._queued or self._adding)
 
     def is_known_unfinished(self, run_id: str) -> bool:
-        self._database.own_loop()
-        return run_id in self._live and not self._transacting  # That may be its retry.
+        self._database.require_own_loop()
+        return run_id in self._unfinished and not self._transacting  # That may be its retry.
 
     async def transact(self, rule: Rule[T]) -> T:
         job = partial(self._apply, rule, self._clock.now())
@@ -125,24 +125,24 @@ class SqliteStore(Store):
             row, duplicate = transitions.add(tx, new, group_limit)
             return run_of(row, duplicate) if duplicate else tx.latest
 
-        return await self._together(add, new.id)
+        return await self._transact_batched(add, new.id)
 
     def add_step(self, write: StepWrite, group_limit: int, then: Written) -> None:
-        if self._steps[0] != self._database.hand_overs:
-            self._steps = self._database.hand_overs, self._add_steps(group_limit)
+        if self._steps[0] != self._database.batch_count:
+            self._steps = self._database.batch_count, self._add_steps(group_limit)
         self._steps[1].append((write, then))
         self._adding += write.child is not None
 
     async def claim(self, room: Capacity) -> Claimed:
-        return await self._together(lambda tx: claiming.claim(tx, room))
+        return await self._transact_batched(lambda tx: claiming.claim(tx, room))
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         def end_all(tx: Transaction) -> None:
-            tx.recall([claim.run.number for claim, _ in endings])
+            tx.load_by_number([claim.run.number for claim, _ in endings])
             for claim, ending in endings:
                 transitions.end(tx, claim.run.id, claim.serial, ending)
 
-        await self._together(end_all)
+        await self._transact_batched(end_all)
 
     async def shorten_delays(self) -> None:
         def shorten(tx: Transaction) -> None:
@@ -185,11 +185,11 @@ class SqliteStore(Store):
         )
 
     async def add_reminder(self, name: str) -> None:
-        await self._together(lambda tx: tx.add_reminder(name))
+        await self._transact_batched(lambda tx: tx.add_reminder(name))
 
     async def clear_reminders(self, names: Collection[str]) -> None:
         statement, rows = "DELETE FROM switches WHERE name = ?", [(REMINDER + it,) for it in names]
-        await self._together(lambda tx: tx.db.executemany(statement, rows).rowcount)
+        await self._transact_batched(lambda tx: tx.db.executemany(statement, rows).rowcount)
 
     async def latest_end(self, before: datetime) -> datetime | None:
         return from_ms(await self._database.read(lambda db: pruning.latest_end(db, to_ms(before))))
@@ -221,8 +221,8 @@ class SqliteStore(Store):
     def _recover(self, tx: Transaction) -> None:
         """A run that is `running` at the open was cut off by a crash, or by the system."""
         running = tx.select("runs WHERE state = 'running'")
-        if running and self._exit_marker and self._exit_marker.was_told_to_end():
-            _hand_back(tx)
+        if running and self._exit_marker and self._exit_marker.was_terminated():
+            _requeue_running(tx)
         for found in running:
             # Its parent's last crash may have cancelled it just now.
             if (row := tx.get(found["id"])) and row["state"] == "running":
@@ -233,14 +233,14 @@ class SqliteStore(Store):
         steps: list[tuple[StepWrite, Written]] = []
 
         def add_all(tx: Transaction) -> list[Any]:
-            tx.recall([write.claim.run.number for write, _ in steps])
+            tx.load_by_number([write.claim.run.number for write, _ in steps])
             if children := [write.child.id for write, _ in steps if write.child]:
-                tx.rule_out(children)
-            return _unless_refused(
+                tx.check_ids_unused(children)
+            return _results_or_errors(
                 partial(transitions.add_step, tx, it, group_limit) for it, _ in steps
             )
 
-        def tell(outcomes: list[Any]) -> None:
+        def report(outcomes: list[Any]) -> None:
             for (write, then), outcome in zip(steps, outcomes, strict=False):
                 self._adding -= write.child is not None
                 then(write, outcome)
@@ -248,25 +248,25 @@ class SqliteStore(Store):
 
         def committed(done: tuple[Transaction, list[Any]]) -> bool:
             if not self._announce(done):
-                tell(done[1][:ITEMS_PER_LOOP_TURN])
+                report(done[1][:ITEMS_PER_LOOP_TURN])
                 del done[1][:ITEMS_PER_LOOP_TURN]
             return bool(steps)
 
         def ended(job: asyncio.Future[Any]) -> None:
             if error := job.exception():
-                tell([error] * len(steps))
+                report([error] * len(steps))
 
         job = partial(self._apply, add_all, self._clock.now())
         self._database.write(job, committed).add_done_callback(ended)
         return steps
 
-    async def _together(self, rule: Rule[T], new_id: str = "") -> T:
+    async def _transact_batched(self, rule: Rule[T], new_id: str = "") -> T:
         """The rules of one turn of the loop share a transaction, and so their statements."""
-        item: _Shared = rule, new_id, self._clock.now()
-        written, place = self._database.write_together(self._apply_all, item, self._announce)
+        item: _BatchedRule = rule, new_id, self._clock.now()
+        written, index = self._database.write_together(self._apply_all, item, self._announce)
         self._adding += bool(new_id)
         try:
-            outcome: T | QuietworkError = (await written)[1][place]
+            outcome: T | QuietworkError = (await written)[1][index]
         except StorageError:  # It may have been another rule that met damage.
             return await self.transact(rule)
         finally:
@@ -280,7 +280,7 @@ class SqliteStore(Store):
             db,
             to_ms(now),
             keep=self._retention.per_schedule,
-            memory=self._memory,
+            cache=self._cache,
             hooked=self._listener.hooked_states(),
         )
         result = rule(tx)
@@ -288,10 +288,10 @@ class SqliteStore(Store):
         return tx, result
 
     def _apply_all(
-        self, items: list[_Shared], db: sqlite3.Connection
+        self, items: list[_BatchedRule], db: sqlite3.Connection
     ) -> tuple[Transaction, list[Any]]:
         # The latest time, so that no delay ends early.
-        return self._apply(partial(_each, items), items[-1][2], db)
+        return self._apply(partial(_apply_each, items), items[-1][2], db)
 
     def _announce(self, done: tuple[Transaction, object]) -> bool:
         """Return whether there is more to announce."""
@@ -300,45 +300,48 @@ class SqliteStore(Store):
             listener.run_corrected(run_id, text)
         for schedule_id, schedule in tx.schedules:
             listener.schedule_changed(schedule_id, schedule)
-        for task, more in tx.deepened.items():
-            self._depths[task] += more
-            self._queued += more
+        for task, change in tx.depth_changes.items():
+            self._depths[task] += change
+            self._queued += change
         if tx.stepped:
-            followed, follows_all = listener.followed(), listener.follows_all()
+            watched_run_ids, watches_all_runs = (
+                listener.watched_run_ids(),
+                listener.watches_all_runs(),
+            )
             tx.runs += [
                 (row, "running")
                 for row in tx.stepped.values()
-                if follows_all or row["id"] in followed
+                if watches_all_runs or row["id"] in watched_run_ids
             ]
-        tx.corrections, tx.schedules, tx.deepened, tx.stepped = [], [], {}, {}
+        tx.corrections, tx.schedules, tx.depth_changes, tx.stepped = [], [], {}, {}
         for _ in range(min(len(tx.runs), ITEMS_PER_LOOP_TURN)):
-            told, before = tx.runs.popleft()
-            run = told if isinstance(told, Run) else run_of(told)
+            changed_run, before = tx.runs.popleft()
+            run = changed_run if isinstance(changed_run, Run) else run_of(changed_run)
             if run.state not in UNFINISHED:
-                self._live.discard(run.id)
-            elif len(self._live) < MOST_KNOWN:
-                self._live.add(run.id)
+                self._unfinished.discard(run.id)
+            elif len(self._unfinished) < MAX_KNOWN_UNFINISHED:
+                self._unfinished.add(run.id)
             listener.run_changed(run, new=before is None)
         return bool(tx.runs)
 
 
-def _each(items: list[_Shared], tx: Transaction) -> list[Any]:
+def _apply_each(items: list[_BatchedRule], tx: Transaction) -> list[Any]:
     if ids := [new_id for _, new_id, _ in items if new_id]:
-        tx.rule_out(ids)
-    return _unless_refused(partial(rule, tx) for rule, _, _ in items)
+        tx.check_ids_unused(ids)
+    return _results_or_errors(partial(rule, tx) for rule, _, _ in items)
 
 
-def _unless_refused(steps: Iterable[Callable[[], Any]]) -> list[Any]:
+def _results_or_errors(steps: Iterable[Callable[[], Any]]) -> list[Any]:
     """What each returns, or its refusal."""
     outcomes = []
     for step in steps:
         try:
             outcomes.append(step())
-        except (InvalidInput, LimitReached) as refusal:
-            outcomes.append(refusal)
+        except (InvalidInput, LimitReached) as error:
+            outcomes.append(error)
     return outcomes
 
 
-def _hand_back(tx: Transaction) -> None:
+def _requeue_running(tx: Transaction) -> None:
     for row in tx.select("runs WHERE state = 'running'"):
         transitions.end(tx, row["id"], row["claims"], requeued())

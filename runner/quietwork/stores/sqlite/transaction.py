@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from quietwork.durations import to_ms
-from quietwork.reminders import of_hooks
+from quietwork.reminders import hooks_reminder
 from quietwork.runs.claims import MAX_LOG_ENTRIES, Record, StoredStep
 from quietwork.runs.model import Run, State
 from quietwork.runs.rate_limits import Rate
@@ -16,7 +16,7 @@ from quietwork.runs.transitions import Counted, Relation
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite.listing import ROW, rows_in
-from quietwork.stores.sqlite.row_cache import Memory
+from quietwork.stores.sqlite.row_cache import RowCache
 from quietwork.stores.sqlite.schema import NOT_FOLLOWING, REMINDER, UNFINISHED
 from quietwork.stores.sqlite.write_buffer import LAST_ORDINAL, WriteBuffer
 
@@ -56,13 +56,13 @@ class Transaction:
         now: int,
         *,
         keep: int,
-        memory: Memory,
+        cache: RowCache,
         hooked: Collection[str],
     ) -> None:
-        memory.load(db)
-        self.db, self.now, self._memory = db, now, memory
-        self.unwritten, self._hooked = WriteBuffer(db, keep), hooked
-        self.deepened: dict[str, int] = {}
+        cache.load(db)
+        self.db, self.now, self._cache = db, now, cache
+        self.buffer, self._hooked = WriteBuffer(db, keep), hooked
+        self.depth_changes: dict[str, int] = {}
         """By task, how many more runs are queued than before."""
         # To announce once it has committed. Each run comes with the state that it had before.
         # Those that one statement changed stay rows until then, as they may be 100,000.
@@ -76,25 +76,25 @@ class Transaction:
         self._ordinals: dict[str, int] = {}
 
     def depth(self, task: str) -> int:
-        return self._memory.depths.get(task, 0) + self.deepened.get(task, 0)
+        return self._cache.depths.get(task, 0) + self.depth_changes.get(task, 0)
 
     def total_depth(self) -> int:
-        return sum(self._memory.depths.values()) + sum(self.deepened.values())
+        return sum(self._cache.depths.values()) + sum(self.depth_changes.values())
 
     def select(self, where: str, values: Sequence[Any] = ()) -> list[Row]:
-        self.unwritten.write()
+        self.buffer.write()
         return self._read(where, values)
 
-    def recall(self, numbers: Sequence[int]) -> list[Row]:
+    def load_by_number(self, numbers: Sequence[int]) -> list[Row]:
         """From memory, or else in one statement. `get` then reads none of them."""
-        new, at_hand = self.unwritten.runs, self._memory.at_hand
-        rows = {number: new.get(number) or at_hand.get(number) for number in numbers}
+        new, cached_rows = self.buffer.runs, self._cache.cached_rows
+        rows = {number: new.get(number) or cached_rows.get(number) for number in numbers}
         if missing := [number for number, row in rows.items() if row is None]:
             where = f"{_EACH} CROSS JOIN runs ON number = given"
             rows |= {row["number"]: row for row in self._read(where, (json.dumps(missing),))}
         return self._remember(rows.values())
 
-    def rule_out(self, ids: Sequence[str]) -> None:
+    def check_ids_unused(self, ids: Sequence[str]) -> None:
         """Find in one statement which of these no run has. `get` then looks for none of those."""
         query = f"SELECT id FROM {_EACH} CROSS JOIN runs ON id = given"
         self._absent = {*ids} - {taken for (taken,) in self.db.execute(query, (json.dumps(ids),))}
@@ -112,23 +112,23 @@ class Transaction:
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         if what == "queued":
             return self.depth(name) >= count
-        self.unwritten.write()
+        self.buffer.write()
         return bool(self.db.execute(_COUNTS[what], {"of": name}).fetchone()[0] >= count)
 
     def insert(self, row: Row) -> Row:
-        self._memory.last_number = row["number"] = self._memory.last_number + 1
+        self._cache.last_number = row["number"] = self._cache.last_number + 1
         if (schedule := row["schedule"]) is not None:
             if schedule not in self._ordinals:
-                self._ordinals[schedule] = self._one(f"{LAST_ORDINAL} ?", schedule)
+                self._ordinals[schedule] = self._query_int(f"{LAST_ORDINAL} ?", schedule)
             row["ordinal"] = self._ordinals[schedule] = self._ordinals[schedule] + 1
-        self.unwritten.runs[row["number"]] = self._rows[row["id"]] = row
+        self.buffer.runs[row["number"]] = self._rows[row["id"]] = row
         self.latest = run_of(row)
         self._changed(self.latest, row, None)
         return row
 
     def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
         self._rows[row["id"]] = changed = row | changes
-        self.unwritten.update(changed, changes)
+        self.buffer.update(changed, changes)
         if not quietly:
             self.latest = run_of(changed)
             self._changed(self.latest, changed, row["state"])
@@ -181,7 +181,7 @@ class Transaction:
 
     def add_step(self, row: Row, step: StoredStep, position: int) -> None:
         values = row["number"], position, *step[:4], self.now, *step[5:]
-        (self.unwritten.events if step.is_event else self.unwritten.steps).append(values)
+        (self.buffer.events if step.is_event else self.buffer.steps).append(values)
 
     def note_start(self, task: str, rate: Rate) -> None:
         serial = self._last_start(task) + 1
@@ -204,7 +204,7 @@ class Transaction:
         return [at for (at,) in rows]
 
     def read_schedules(self, ids: Sequence[str]) -> list[tuple[Schedule | None, bool]]:
-        self.unwritten.write()
+        self.buffer.write()
         rows = self.db.execute(
             f"""SELECT {SCHEDULE}, given, ({LAST_ORDINAL} given),
                 EXISTS (SELECT 1 FROM runs INDEXED BY by_schedule
@@ -220,31 +220,31 @@ class Transaction:
         if schedule is None:
             self.db.execute("DELETE FROM schedules WHERE id = ?", (schedule_id,))
         else:
-            self.unwritten.schedules.append(schedule_row(schedule))
+            self.buffer.schedules.append(schedule_row(schedule))
 
     def add_reminder(self, name: str) -> None:
         self.db.execute("INSERT OR IGNORE INTO switches VALUES (?, 1)", (REMINDER + name,))
 
     def finish(self) -> None:
-        self.unwritten.write()
-        self._memory.written(self._rows.values())
+        self.buffer.write()
+        self._cache.update(self._rows.values())
         self._rows.clear()
-        for task, more in self.deepened.items():
-            self._memory.depths[task] += more
+        for task, change in self.depth_changes.items():
+            self._cache.depths[task] += change
 
-    def _changed(self, told: Run | Row, row: Row, before: State | None) -> None:
-        self.runs.append((told, before))
+    def _changed(self, changed_run: Run | Row, row: Row, before: State | None) -> None:
+        self.runs.append((changed_run, before))
         if row["state"] in self._hooked and row["state"] != before:
-            self.add_reminder(of_hooks(row["id"]))
+            self.add_reminder(hooks_reminder(row["id"]))
         if self.stepped:
             self.stepped.pop(row["id"], None)
-        if more := (row["state"] == "queued") - (before == "queued"):
-            self.deepened[row["task"]] = self.deepened.get(row["task"], 0) + more
+        if change := (row["state"] == "queued") - (before == "queued"):
+            self.depth_changes[row["task"]] = self.depth_changes.get(row["task"], 0) + change
 
     def _update_where(
         self, source: str, where: str, values: Sequence[Any], states: Sequence[State], changes: Row
     ) -> list[Row]:
-        self.unwritten.write()
+        self.buffer.write()
         statement = f"""UPDATE {source} SET {", ".join(f"{column} = ?" for column in changes)}
             WHERE {where} AND state = ? RETURNING {ROW}"""
         changed = []
@@ -257,7 +257,7 @@ class Transaction:
         return changed
 
     def _last_start(self, task: str) -> int:
-        return self._one("SELECT coalesce(max(serial), 0) FROM starts WHERE task = ?", task)
+        return self._query_int("SELECT coalesce(max(serial), 0) FROM starts WHERE task = ?", task)
 
     def _read(self, where: str, values: Sequence[Any]) -> list[Row]:
         return self._remember(rows_in(self.db.execute(f"SELECT {ROW} FROM {where}", values)))
@@ -266,5 +266,5 @@ class Transaction:
         """What this transaction has made of a row stands."""
         return [self._rows.setdefault(row["id"], row) for row in rows if row]
 
-    def _one(self, query: str, *values: str) -> int:
+    def _query_int(self, query: str, *values: str) -> int:
         return int(self.db.execute(query, values).fetchone()[0])

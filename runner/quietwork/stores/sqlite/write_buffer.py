@@ -11,23 +11,23 @@ from quietwork.errors import StorageError
 from quietwork.runs.model import FOLLOWS
 from quietwork.runs.rows import BLANK, LONG_ARGUMENTS, Row
 from quietwork.schedules.rows import SCHEDULE
-from quietwork.stores.database.bulk import FEW, bulk_execute
+from quietwork.stores.database.bulk import MIN_BULK_ROWS, bulk_execute
 
 LAST_ORDINAL = "SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule ="
 
 # Of a run that is new, or has just started too. The rest start at their defaults.
-_LATER = "progress sections error failures result steps children forgiven follower awaiting"
-_LATER += " events handled excused"
-_GIVEN = [c for c in BLANK if BLANK[c] is None and c not in _LATER.split()]
-_GIVEN += ["ordinal", "attempts", "claims"]
-_INSERT = f"INSERT OR IGNORE INTO runs ({', '.join(_GIVEN)}) VALUES ..."
-_LONG = "INSERT INTO long_arguments VALUES (?, ?)"
-_given, _IS_GIVEN = itemgetter(*_GIVEN), frozenset(_GIVEN)
+_NOT_INSERTED = "progress sections error failures result steps children forgiven follower awaiting"
+_NOT_INSERTED += " events handled excused"
+_INSERTED = [c for c in BLANK if BLANK[c] is None and c not in _NOT_INSERTED.split()]
+_INSERTED += ["ordinal", "attempts", "claims"]
+_INSERT = f"INSERT OR IGNORE INTO runs ({', '.join(_INSERTED)}) VALUES ..."
+_INSERT_LONG_ARGUMENTS = "INSERT INTO long_arguments VALUES (?, ?)"
+_inserted_values, _INSERTED_SET = itemgetter(*_INSERTED), frozenset(_INSERTED)
 
 
 class WriteBuffer:
     def __init__(self, db: sqlite3.Connection, keep: int) -> None:
-        self._db, self._keep = db, keep
+        self._db, self._runs_per_schedule = db, keep
         self.runs: dict[int, Row] = {}
         """New ones, by number."""
         self.steps: list[Sequence[Any]] = []
@@ -40,21 +40,21 @@ class WriteBuffer:
         """A run that starts in the transaction that makes it is written once, as running."""
         number, columns = changed["number"], tuple(changes)
         if number in self.runs:
-            if _IS_GIVEN.issuperset(columns):
+            if _INSERTED_SET.issuperset(columns):
                 self.runs[number] = changed
                 return
             self.write()
         if "arguments" in changes:
             self._db.execute("DELETE FROM long_arguments WHERE run = ?", (number,))
             if len(changes["arguments"]) > LONG_ARGUMENTS:
-                self._db.execute(_LONG, (number, changes["arguments"]))
+                self._db.execute(_INSERT_LONG_ARGUMENTS, (number, changes["arguments"]))
                 changes = changes | {"arguments": "null"}
         # One statement changes a row only once.
         if self._updates and (columns != self._columns or number in self._updates):
             self._write_updates()
         self._columns, self._updates[number] = columns, (*changes.values(), number)
 
-    def write_all_but_the_ready(self) -> list[Row]:
+    def write_all_except_ready(self) -> list[Row]:
         """Return the new runs that could start now."""
         ready = [
             self.runs.pop(number)
@@ -83,11 +83,11 @@ class WriteBuffer:
 
     def _write_updates(self) -> None:
         values, self._updates = list(self._updates.values()), {}
-        singly, together = _update(self._columns)
-        if len(values) < FEW:
-            self._db.executemany(singly, values)
+        single, bulk = _update(self._columns)
+        if len(values) < MIN_BULK_ROWS:
+            self._db.executemany(single, values)
         else:
-            bulk_execute(self._db, together, values)
+            bulk_execute(self._db, bulk, values)
 
     def _write_runs(self) -> None:
         rows, self.runs = list(self.runs.values()), {}
@@ -95,10 +95,10 @@ class WriteBuffer:
             rows = [
                 row | {"arguments": "null"} if _has_long_arguments(row) else row for row in rows
             ]
-        if bulk_execute(self._db, _INSERT, list(map(_given, rows))) < len(rows):
+        if bulk_execute(self._db, _INSERT, list(map(_inserted_values, rows))) < len(rows):
             raise StorageError("a run's id is taken")  # Trying again draws another.
         if long:
-            self._db.executemany(_LONG, long)
+            self._db.executemany(_INSERT_LONG_ARGUMENTS, long)
         if labels := [
             (row["number"], *label, row["state"])
             for row in rows
@@ -108,11 +108,13 @@ class WriteBuffer:
             bulk_execute(
                 self._db, "INSERT INTO labels (run, name, value, state) VALUES ...", labels
             )
-        for schedule in {row["schedule"] for row in rows if (row["ordinal"] or 0) > self._keep}:
+        for schedule in {
+            row["schedule"] for row in rows if (row["ordinal"] or 0) > self._runs_per_schedule
+        }:
             self._db.execute(
                 f"""DELETE FROM runs INDEXED BY by_ordinal WHERE schedule = :id
                 AND ended IS NOT NULL AND ordinal <= ({LAST_ORDINAL} :id) - :keep""",
-                {"id": schedule, "keep": self._keep},
+                {"id": schedule, "keep": self._runs_per_schedule},
             )
 
 
@@ -123,10 +125,10 @@ def _has_long_arguments(row: Row) -> bool:
 @lru_cache
 def _update(columns: tuple[str, ...]) -> tuple[str, str]:
     """For one row, and for many. With `OR FAIL`, SQLite keeps no copies to undo just this."""
-    singly = ", ".join(f"{column} = ?" for column in columns)
-    together = ", ".join(f"{column} = column{place}" for place, column in enumerate(columns, 1))
+    single = ", ".join(f"{column} = ?" for column in columns)
+    bulk = ", ".join(f"{column} = column{index}" for index, column in enumerate(columns, 1))
     return (
-        f"UPDATE OR FAIL runs SET {singly} WHERE number = ?",
-        f"""UPDATE OR FAIL runs NOT INDEXED SET {together}
+        f"UPDATE OR FAIL runs SET {single} WHERE number = ?",
+        f"""UPDATE OR FAIL runs NOT INDEXED SET {bulk}
         FROM (VALUES ...) WHERE number = column{len(columns) + 1}""",
     )
