@@ -35,7 +35,7 @@ def check_count(value: object, field: str, *, least: int = 1, most: int | None =
 
 
 def _as_stars(value: Any) -> str:
-    """Older pydantic knows a secret only as a model's field."""
+    """Serialize a secret as stars. Older pydantic does so only for a model's field."""
     if hasattr(value, "get_secret_value"):
         return str(value)
     raise TypeError(f"a {type(value).__name__} cannot be stored")
@@ -45,7 +45,7 @@ def _converted(value: Any, *, by_alias: bool) -> Any:
     """Dates, paths, dataclasses, models and the like, as pydantic writes and reads them."""
     from pydantic_core import to_jsonable_python
 
-    if isinstance(value, Iterator):  # To read it would be to execute it, here on the loop.
+    if isinstance(value, Iterator):  # Reading it would execute it, on the loop.
         raise TypeError(f"it is a {type(value).__name__}. Make a list of it")
     try:
         if not by_alias and callable(dump := getattr(value, "model_dump", None)):
@@ -63,7 +63,7 @@ def _converted(value: Any, *, by_alias: bool) -> Any:
 
 
 def _converted_by_parts(value: Any, *, by_alias: bool) -> Any:
-    """Some text in it has surrogates, which pydantic does not write."""
+    """Convert a value whose text has surrogates, which pydantic refuses to write."""
     if isinstance(value, str | PurePath):
         return str(value)
     if dataclasses.is_dataclass(value):

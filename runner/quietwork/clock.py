@@ -14,7 +14,7 @@ from typing import Protocol
 
 from quietwork.durations import from_ms
 
-# A closed lid stops the monotonic clock, so look at the wall clock again soon.
+# A closed lid stops the monotonic clock, so check the wall clock at least this often, in seconds.
 MAX_SLEEP = 10.0
 # Wall time that gains or loses this many seconds on awake time has jumped.
 MIN_JUMP = 1.0
@@ -28,7 +28,7 @@ class Timer(Protocol):
 
 
 class Work(Protocol):
-    """Something under way off the clock, which a manual clock waits for before it moves on."""
+    """Work that takes real time. A manual clock waits for it before it advances."""
 
     @property
     def finished(self) -> bool: ...
@@ -79,7 +79,7 @@ class SystemClock:
         return WallTimer(self, instant, callback)
 
     def track(self, work: Work, *, may_hang: bool) -> None:
-        """Real time waits for nobody."""
+        """Only a manual clock waits for work."""
 
 
 class JumpDetector:
@@ -90,7 +90,7 @@ class JumpDetector:
         self._offset = self._measure()
         self._earlier: deque[float] = deque(maxlen=20)
         self.has_returned = False
-        """The latest jump has undone an earlier one forward, so the time between was wrong."""
+        """Whether the latest jump undid an earlier forward jump, so the time between was wrong."""
 
     def jumped(self) -> bool:
         """Whether the wall clock has jumped since the last time this said so."""
@@ -108,7 +108,7 @@ class JumpDetector:
 
 
 class WallTimer:
-    """Waits for a wall time in short naps of awake time."""
+    """Waits for a wall time in short sleeps, so that it notices a suspend or a changed clock."""
 
     def __init__(self, clock: Clock, instant: datetime, callback: Callable[[], None]) -> None:
         self._clock, self._instant, self._callback = clock, instant, callback

@@ -44,7 +44,7 @@ class ChannelClosed(QuietworkError):
 
 
 class ExecutionFailed(QuietworkError):
-    """A body raised, or a trigger did not land."""
+    """A task function raised, or the sidecar did not take a trigger."""
 
 
 class RunFailed(ExecutionFailed):
@@ -60,7 +60,7 @@ class NotStorable(InvalidInput):
 
 
 class TaskTimeout(QuietworkError):
-    """A body passed its lifetime or its idle limit."""
+    """A task function exceeded its `timeout` or its `idle_timeout`."""
 
     def __init__(self, duration_ms: int, message: str | None = None) -> None:
         super().__init__(message or f"stopped after {duration_ms} ms")
@@ -68,11 +68,11 @@ class TaskTimeout(QuietworkError):
 
 
 class TransientError(Exception):
-    """Raise this from a body to have the run retried."""
+    """Raise this from a task function to have the run retried."""
 
 
 def unwrap_group(error: BaseException) -> BaseException:
-    """The error without the groups that task groups have wrapped around it alone."""
+    """The error itself, if task groups have only wrapped it in groups of one."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
     return error
@@ -92,7 +92,7 @@ def describe_failure(error: BaseException) -> str:
 
 
 def for_log(error: BaseException) -> BaseException:
-    """The error, or if it or a cause has a huge message, one with its traceback and less of it."""
+    """The error to log. If it or a cause has a huge message, a shorter one takes its place."""
     chain: list[BaseException] = [error]
     while len(chain) < 20 and (cause := chain[-1].__cause__ or chain[-1].__context__):
         chain.append(cause)
@@ -105,7 +105,7 @@ def for_log(error: BaseException) -> BaseException:
 def message_of(error: BaseException) -> str:
     try:
         return str(error)
-    except Exception:  # A broken __str__ must not take the supervisor with it.
+    except Exception:  # A broken __str__ must not crash the supervisor.
         return ""
 
 

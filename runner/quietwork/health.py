@@ -43,7 +43,7 @@ class TaskHealth:
     last_outcome: str | None
     progress: Progress | None
     waits_for: str | None = None
-    """In words, the conditions or the rate limit that hold its queued runs back."""
+    """The conditions or the rate limit that its queued runs are waiting for, in words."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -52,7 +52,7 @@ class Health:
     warnings: tuple[HealthWarning, ...]
     paused: bool
     conditions: dict[str, bool] = field(default_factory=dict, hash=False)
-    """Those that were set, and those that a task needs."""
+    """Every condition that has been set, or that a task needs."""
 
     @property
     def task_count(self) -> int:
@@ -113,7 +113,7 @@ class HealthMonitor:
             post(self._loop, self._publish)
 
     def repeat(self) -> None:
-        """Tell subscribers again: something that is sent along with health has changed."""
+        """Publish even unchanged health, as something that is sent along with it has changed."""
         self._published = None
         self.changed()
 
@@ -134,7 +134,7 @@ class HealthMonitor:
 
 
 class TaskStats:
-    """The running tally of one task, from which its `TaskHealth` is read."""
+    """One task's counters, from which its `TaskHealth` is built."""
 
     def __init__(self, name: str, kind: Kind, monitor: HealthMonitor) -> None:
         self.name, self.kind = name, kind

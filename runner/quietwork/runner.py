@@ -1,4 +1,4 @@
-"""`TaskRunner`, the library's front door."""
+"""`TaskRunner`, the library's entry point."""
 
 import asyncio
 import os
@@ -114,7 +114,7 @@ class TaskRunner:
         )
 
         def register(function: Callable[[list[T]], object]) -> EventTask[T]:
-            check_callback(function, f'the body of "{name}"', "the batch")
+            check_callback(function, f'the function of "{name}"', "the batch")
             parts = self._parts
             consumer = Consumer(
                 name, function, options, clock=parts.clock, calls=parts.calls, monitor=parts.monitor
@@ -199,7 +199,7 @@ class TaskRunner:
             await self._stop_metrics()
 
     def repair(self) -> Repair | None:
-        """While the runner is closed, mend its file if that is damaged. It blocks."""
+        """Repair the runner's file if it is damaged. The runner must be closed. This blocks."""
         return self._parts.store.repair()
 
     @contextmanager

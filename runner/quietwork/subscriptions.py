@@ -1,4 +1,4 @@
-"""Telling subscribers about changes without ever waiting for them."""
+"""Publishing changes to subscribers without ever waiting for them."""
 
 import asyncio
 import weakref
@@ -10,7 +10,7 @@ from typing import Generic, Self, TypeVar
 T = TypeVar("T")
 
 ITEMS_PER_LOOP_TURN = 250
-"""Of many like things, how many the loop deals with before it lets other work go on."""
+"""How many items of a long list are handled before the event loop may do other work."""
 
 
 class Subscription(Generic[T]):
@@ -27,7 +27,7 @@ class Subscription(Generic[T]):
 
     @property
     def latest(self) -> T | None:
-        """Of those not yet read."""
+        """The newest item that has not been read."""
         return self._items[-1] if self._items else None
 
     def skip_past(self, item: T) -> None:
@@ -90,6 +90,6 @@ async def yielding_to_loop(items: Iterable[T]) -> AsyncIterator[T]:
 
 
 def post(loop: asyncio.AbstractEventLoop, callback: Callable[..., object], *values: object) -> None:
-    """From any thread. One may outlive the loop: then nobody is left to tell."""
+    """Schedule a callback from any thread. If the loop has closed, nothing happens."""
     with suppress(RuntimeError):
         loop.call_soon_threadsafe(callback, *values)

@@ -42,16 +42,16 @@ class _Timer:
 class ManualClock:
     """Pass it to a runner as `clock=`. It may outlive the runner, to test a restart.
 
-    Before time moves, each body must return or wait on the runner (`run.sleep`, `runs.wait`,
-    `run.wait_for_correction`). One that does neither within `patience` of real time is taken to
-    hang, and is not waited for again.
+    Before time advances, each task function must return or wait for the runner (`run.sleep`,
+    `runs.wait`, `run.wait_for_correction`). A function that does neither within `patience` of real
+    time is taken to hang, and is not waited for again.
     """
 
     def __init__(
         self, start: datetime | str = "2026-01-01T00:00:00Z", *, patience: Duration = 2.0
     ) -> None:
         self._patience = parse_duration(patience, "patience").total_seconds()
-        # In microseconds. Wall time is awake time plus the lead.
+        # In microseconds. Wall time is awake time plus the offset.
         self._awake = 0
         self._offset = to_ms(parse_instant(start, "start")) * 1000
         self._awake_timers: list[tuple[int, int, _Timer]] = []
@@ -65,7 +65,7 @@ class ManualClock:
         return from_ms((self._awake + self._offset) // 1000)
 
     async def advance(self, duration: Duration) -> None:
-        """Let awake time pass. Everything that falls due on the way runs to rest."""
+        """Let awake time pass. Whatever falls due on the way runs until it ends or waits."""
         target = self._awake + parse_duration(duration) // _MICROSECOND
         await self._wait_until_idle()
         while (soonest := self._soonest()) is not None and soonest <= target:
@@ -123,7 +123,7 @@ class ManualClock:
         return min(dues, default=None)
 
     def _fire(self, timers: list[tuple[int, int, _Timer]], until: float) -> None:
-        due = []  # First, as one may arm another.
+        due = []  # Collected first, as a callback may set another timer.
         while timers and timers[0][0] <= until:
             due.append(heapq.heappop(timers)[2])
         for timer in due:
@@ -148,7 +148,7 @@ class ManualClock:
     def _busy(self) -> bool:
         now, busy = time.monotonic(), False
         for index, (work, deadline) in enumerate(self._work):
-            if work.is_waiting:  # Its patience starts afresh when it wakes.
+            if work.is_waiting:  # Its `patience` starts again when it wakes.
                 self._work[index] = work, now + self._patience
             else:
                 busy = busy or now < deadline

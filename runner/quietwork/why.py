@@ -1,4 +1,4 @@
-"""Why a task did or did not run, in words."""
+"""`runner.why`: explains in words why a task did or did not run."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -75,7 +75,10 @@ async def explain(parts: Components, task: str, limit: int) -> Explanation:
 
 
 def waits_for(run: Run, parts: Components | None) -> str:
-    """In words, what a live run waits for other than a place. Without a runner, what is stored."""
+    """What an unfinished run is waiting for, in words, unless that is only free concurrency.
+
+    Without a runner's components, this knows only what is stored with the run.
+    """
     if run.state == "waiting":
         return "an answer to a question"
     if run.awaiting:
@@ -96,7 +99,10 @@ def waits_for(run: Run, parts: Components | None) -> str:
 def _waiting_for_children(parts: Components, task: str) -> str:
     limiter = parts.executor.limiter
     count = sum(attempt.task.name == task for attempt in limiter.attempts - limiter.active)
-    return f"{pluralize(count, 'run')} waiting for other runs, and holding no place." * bool(count)
+    return (
+        f"{pluralize(count, 'run')} waiting for other runs, and not counting toward concurrency."
+        * bool(count)
+    )
 
 
 async def _why_not_started(parts: Components, health: TaskHealth) -> str:
@@ -115,12 +121,14 @@ async def _why_not_started(parts: Components, health: TaskHealth) -> str:
     if words := explain_backlog(task, parts.executor.limiter, due):
         return words
     if parts.shared and health.kind != "event":
-        return f"{pluralize(due, 'run')} not started yet. Other workers may hold its places."
+        return f"{pluralize(due, 'run')} not started yet. Other workers may be at its limit."
     return ""
 
 
 def _summary(health: TaskHealth, schedules: list[Schedule], parts: Components) -> str:
-    sentences = ["All background work is paused. `resume` lets it go on."] if parts.paused else []
+    sentences = (
+        ["All background work is paused. `resume` lets it continue."] if parts.paused else []
+    )
     if health.kind == "event":
         sentences.append(
             f"It runs when events arrive: {health.queue_depth} queued, {health.dropped} dropped."

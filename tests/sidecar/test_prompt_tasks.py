@@ -220,7 +220,7 @@ async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
         await asyncio.to_thread(model.held.wait)
         started = json.loads(last_result(model))
         assert started["title"].startswith("render: ")
-        assert "Background runs going (1 of" in said_in(model.requests[-1])
+        assert "Unfinished background runs (1 of" in said_in(model.requests[-1])
 
         with (await asyncio.to_thread(listener.accept))[0] as connection:
             connection.sendall(b"go")

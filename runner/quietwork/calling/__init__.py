@@ -1,1 +1,1 @@
-"""Calling the host's functions, on the loop or in a thread, and watching over them."""
+"""Calling the app's functions, on the event loop or on a thread, and supervising them."""

@@ -1,8 +1,8 @@
-"""Executing somebody else's code so that it can be given up on.
+"""Executing the app's functions in a way that lets the runner abandon them.
 
-A task group waits for its children and the interpreter waits for pool threads, so a body that
-ignores cancellation would hold either for ever. Each body therefore gets a task or a daemon
-thread of its own, and a supervisor inside the task group watches it.
+A task group waits for its children, and the interpreter waits for pool threads, so a function that
+ignores cancellation would block either for ever. Each function therefore gets an asyncio task or a
+daemon thread of its own, and a supervisor inside the task group watches it.
 """
 
 import asyncio
@@ -26,7 +26,7 @@ from quietwork.subscriptions import post
 T = TypeVar("T")
 
 current_call: contextvars.ContextVar["Call | None"] = contextvars.ContextVar("call", default=None)
-# Set where a coroutine works for a thread, which cancellation does not reach.
+# True in a coroutine that a thread is blocked on. Cancellation does not reach that thread.
 called_from_thread = contextvars.ContextVar("for_a_thread", default=False)
 
 
@@ -66,11 +66,11 @@ class Call:
         return self.waits > 0
 
     def executes_in(self, task_or_thread: object) -> bool:
-        """Whether this task, or the thread with this number, is the function's own."""
+        """Whether the function executes in this asyncio task, or in the thread with this id."""
         return task_or_thread is not None and task_or_thread in (self._task, self._thread)
 
     def cancel(self) -> None:
-        """Ask it to stop. A thread cannot be interrupted, and runs on."""
+        """Ask the function to stop. A thread cannot be interrupted, and keeps running."""
         if self._task is not None and not self._cancelled:
             self._task.cancel()
         elif self._shared_work is not None and STEP_THREADS.abandon(self._shared_work, self.run_id):
@@ -113,16 +113,17 @@ class Call:
     async def _await(self, function: Callable[[], Any]) -> None:
         try:
             self.result = await self._drive(function())
-        except BaseException as error:  # Even sys.exit() in a body must not stop the loop.
+        except BaseException as error:  # Even sys.exit() must not stop the loop.
             self.error = error
             self.interrupted = _is_ctrl_c(unwrap_group(error))
-        if self._task is not None:  # A turn of the loop sooner than its callback would.
+        # End the call now, one turn of the loop before its callback would.
+        if self._task is not None:
             self._task.remove_done_callback(self._end)
         self._end()
 
     @types.coroutine
     def _drive(self, awaitable: Awaitable[T]) -> Generator[Any, Any, T]:
-        """A plain `await`, except that it can let go of what it awaits."""
+        """A plain `await`, except that it stops driving an awaitable that has been abandoned."""
         steps = awaitable.__await__()
         thrown: BaseException | None = None
         while True:
@@ -160,7 +161,8 @@ class Call:
     def _end(self, task: asyncio.Task[None] | None = None) -> None:
         if task is not None and task.cancelled():
             self.error = asyncio.CancelledError()
-        # The task holds the context, which holds this. Left to the collector, that cycle is dear.
+        # The task refers to the context, which refers to this call. Break that cycle, as collecting
+        # it is slow.
         self.finished, self._task, self._shared_work = True, None, None
         callbacks, self._on_end = self._on_end, []
         for callback in callbacks:
@@ -168,7 +170,7 @@ class Call:
 
 
 class ActiveCalls:
-    """Every call of one runner that has not ended, so that shutdown can name what it abandons."""
+    """A runner's unfinished calls, so that its shutdown can name those that it abandons."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -178,7 +180,7 @@ class ActiveCalls:
         self.watchdog = LoopWatchdog(lambda: bool(self._unfinished))
 
     def open(self) -> None:
-        """What an earlier launch abandoned is forgotten."""
+        """Forget the calls that were abandoned at the last shutdown."""
         self._unfinished.clear()
         self.watchdog.loop, self.watchdog.expected = asyncio.get_running_loop(), None
 
@@ -198,7 +200,7 @@ class ActiveCalls:
             self.on_interrupt()
 
     async def wait(self, seconds: float) -> list[str]:
-        """Give them this much real time to end, and name the tasks of those that do not."""
+        """Wait this many real seconds for the calls to end. Name the tasks of those that do not."""
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while self._unfinished:
@@ -209,7 +211,7 @@ class ActiveCalls:
 
 
 def _is_ctrl_c(error: BaseException) -> bool:
-    """Python raises it in whatever is executing. One that a body raises itself is its failure."""
+    """Tell a real Ctrl-C from a `raise KeyboardInterrupt`, which is an ordinary failure."""
     if not isinstance(error, KeyboardInterrupt) or (last := error.__traceback__) is None:
         return False
     while last.tb_next is not None:
@@ -221,7 +223,8 @@ def _is_ctrl_c(error: BaseException) -> bool:
 
 
 def needs_thread(function: Callable[..., Any]) -> bool:
-    if type(function) is types.FunctionType and not function.__dict__:  # Much quicker.
+    # Much quicker than `inspect`.
+    if type(function) is types.FunctionType and not function.__dict__:
         return not function.__code__.co_flags & inspect.CO_COROUTINE
     return not (
         inspect.iscoroutinefunction(function)
@@ -230,7 +233,7 @@ def needs_thread(function: Callable[..., Any]) -> bool:
 
 
 async def run_in_thread(function: Callable[[], T], clock: Clock | None = None) -> T:
-    """Do blocking work on a daemon thread, which a cancelled caller leaves behind."""
+    """Do blocking work on a daemon thread. If the caller is cancelled, the thread keeps running."""
     call = Call(function, threaded=True, task="io")
     (clock or SystemClock()).track(call, may_hang=False)
     await call.ended()
@@ -241,7 +244,7 @@ async def run_in_thread(function: Callable[[], T], clock: Clock | None = None) -
 
 @contextmanager
 def waiting_for_runner() -> Iterator[None]:
-    """Mark the calling body as waiting on the runner, so that a manual clock may move on."""
+    """Mark the calling function as waiting for the runner, so that a manual clock may advance."""
     call = current_call.get()
     if call is not None:
         call.waits += 1

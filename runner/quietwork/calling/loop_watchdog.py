@@ -1,4 +1,4 @@
-"""Telling, from any thread, that the runner's loop no longer turns. It costs nothing when idle."""
+"""Detects, from any thread, an event loop that is blocked or has stopped. It is free when idle."""
 
 import asyncio
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class LoopWatchdog:
             self._timer.cancel()
 
     def ping(self) -> None:
-        """Have the loop answer now, and at each beat for as long as it is busy."""
+        """Ask the loop to answer now, and again at each interval for as long as it has work."""
         if self.expected is None and (loop := self.loop) is not None:
             self.expected = SystemClock.awake()
             post(loop, self._pong, loop, True)
@@ -46,6 +46,7 @@ class LoopWatchdog:
         if loop is not self.loop:
             return
         self.expected = None
-        if first or self._is_busy():  # Once more at first, or each quick body would cost a post.
+        # Always repeat the first ping, or each quick function would cost a ping of its own.
+        if first or self._is_busy():
             self.expected = SystemClock.awake() + PING_INTERVAL
             self._timer = loop.call_later(PING_INTERVAL, self._pong, loop)

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class Portal:
-    """The way from ordinary threads into the runner's loop."""
+    """Lets ordinary threads call functions on the runner's event loop."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
@@ -59,7 +59,7 @@ def enter_on_thread(manager: AbstractAsyncContextManager[T]) -> Iterator[tuple[T
 
 
 def run_loop(loop: asyncio.AbstractEventLoop, main: Awaitable[T]) -> T:
-    """Like `asyncio.run`, but it does not wait for a body that ignores cancellation."""
+    """Like `asyncio.run`, but it does not wait for a task that ignores cancellation."""
     asyncio.set_event_loop(loop)
     task = asyncio.ensure_future(main, loop=loop)
     restarting_loops.add(loop)
@@ -68,7 +68,8 @@ def run_loop(loop: asyncio.AbstractEventLoop, main: Awaitable[T]) -> T:
             try:
                 return loop.run_until_complete(task)
             except (SystemExit, KeyboardInterrupt) as error:
-                # asyncio lets these out of any task. The body that awaits it gets them too.
+                # asyncio lets these stop the loop from any task. Whatever awaits that task gets
+                # them too, so start the loop again.
                 on_main = threading.current_thread() is threading.main_thread()
                 if task.done() or (on_main and isinstance(error, KeyboardInterrupt)):
                     raise
@@ -103,7 +104,7 @@ def call_on_loop(loop: asyncio.AbstractEventLoop, function: Callable[[], Any]) -
         coroutine.close()
         raise NotRunning("the runner has shut down") from None
     future.add_done_callback(lambda _: done.set())
-    # A loop that closes drops its callbacks without a word, so keep an eye on it.
+    # A loop that closes drops its callbacks silently, so check on it every second.
     while not done.wait(1) and not loop.is_closed():
         pass
     if not future.done() or future.cancelled():

@@ -1,4 +1,4 @@
-"""Checking JSON arguments against a body's signature, with pydantic."""
+"""Checking JSON arguments against a task function's signature, with pydantic."""
 
 import inspect
 import json
@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 
 class Signature:
-    """A body's parameters after the first, which takes the `RunContext`."""
+    """A task function's parameters after the first, which takes the `RunContext`."""
 
     _built: "TypeAdapter[dict[str, Any]] | None" = None
 
     def __init__(self, task: str, function: Callable[..., Any]) -> None:
         self._task, self._function = task, function
         self._codecs: dict[str, Codec] = {}
-        _check_runs_when_called(function, f'the body of "{task}"')
+        _check_runs_when_called(function, f'the function of "{task}"')
         parameters = list(inspect.signature(function).parameters.values())
         self.takes_context = bool(parameters)
         if parameters and not _fits_context(function, parameters[0]):
@@ -59,7 +59,7 @@ class Signature:
         return partial(function, context, *positional, **arguments)
 
     def dump(self, arguments: Any) -> str:
-        """The arguments as they are stored, if the body could be called with them."""
+        """The arguments as stored text. Raises `InvalidInput` if the function cannot take them."""
         restored = self.load(text := arguments_text(arguments))
         if "\n" in text or not restored:
             return text
@@ -108,7 +108,7 @@ class Signature:
                 raise InvalidInput(
                     f'the parameters of "{self._task}" are not JSON: `{parameter.name}`:'
                     f" {str(error).split('. ')[0].splitlines()[0]}. Take an id instead, or bind it:"
-                    f" functools.partial(body, {parameter.name}=…)."
+                    f" functools.partial(function, {parameter.name}=…)."
                 ) from None
             if isinstance(default, FieldInfo):
                 fields[parameter.name] = Annotated[kind, default]
@@ -132,7 +132,7 @@ class Signature:
 
 
 def check_callback(function: Callable[..., Any], what: str, argument: str) -> None:
-    """It will be called with one argument."""
+    """Raise `InvalidInput` unless the function can be called with one argument."""
     _check_runs_when_called(function, what)
     try:
         inspect.signature(function, follow_wrapped=False).bind(None)
@@ -161,7 +161,10 @@ def annotation_of(function: Callable[..., Any], parameter: inspect.Parameter) ->
 
 
 def resolved(function: Callable[..., Any], annotation: Any) -> Any:
-    """With its quoted names looked up, at any depth. A local class is found if the body uses it."""
+    """The annotation with its quoted names looked up, at any depth.
+
+    A local class is found only if the function itself uses it.
+    """
     if isinstance(annotation, type) or annotation in (None, Any):
         return annotation
     function = inspect.unwrap(getattr(function, "func", function))

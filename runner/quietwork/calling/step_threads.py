@@ -1,4 +1,4 @@
-"""The threads of plain steps. They stay for a moment, as starting one is dearer than a step."""
+"""A thread pool for plain `def` steps. Starting a thread costs more than most steps do."""
 
 import os
 import queue
@@ -14,7 +14,7 @@ Work = Callable[[], None]
 
 
 class StepThreads:
-    """A thread that is blocked, or was given up on, does not count toward the limit."""
+    """A thread that is blocked on the runner, or abandoned, does not count toward the limit."""
 
     def __init__(self) -> None:
         self._reset()
@@ -33,7 +33,7 @@ class StepThreads:
                 self._begin(work)
 
     def abandon(self, work: Work, owner: object) -> bool:
-        """Return True if it had not begun, and now never will."""
+        """Stop counting the work. Return True if it had not begun, and now never will."""
         with self._lock:
             if work in (its := self._waiting.get(owner, {})):
                 del its[work]
@@ -68,7 +68,7 @@ class StepThreads:
 
     def _begin(self, work: Work) -> None:
         if self._idle:
-            inbox = self._idle.pop()  # The latest, so that spare ones go.
+            inbox = self._idle.pop()  # The most recently used, so that spare threads time out.
         else:
             inbox, name = queue.SimpleQueue(), "quietwork-step"
             threading.Thread(target=self._serve, args=(inbox,), name=name, daemon=True).start()
@@ -81,7 +81,7 @@ class StepThreads:
             owner, its = next(iter(self._waiting.items()))
             try:
                 self._begin(following := next(iter(its)))
-            except RuntimeError:  # The process is out of threads. It waits for one to come free.
+            except RuntimeError:  # The process is out of threads. Wait for one to come free.
                 return
             del its[following], self._waiting[owner]
             if its:

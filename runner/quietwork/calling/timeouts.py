@@ -1,4 +1,4 @@
-"""A body's lifetime and idle limit, both in awake time."""
+"""Enforces a function's `timeout` and `idle_timeout`. Both are measured in awake time."""
 
 import asyncio
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ class Expiry:
 
     @property
     def error(self) -> TaskTimeout:
-        what = "still going after" if self.cause == "lifetime" else "no sign of life for"
+        what = "still running after" if self.cause == "lifetime" else "no activity for"
         return TaskTimeout(self.limit // MILLISECOND, f"{what} {format_duration(self.limit)}")
 
 
@@ -34,7 +34,7 @@ class Timeouts:
         self._started = self._active = clock.awake()
         self._interrupted = False
         self._renewed = 0.0
-        """How many of its seconds no longer count toward the lifetime."""
+        """How many seconds of the elapsed time no longer count toward `timeout`."""
         self._pauses, self._paused_at = 0, 0.0
 
     @property
@@ -43,12 +43,12 @@ class Timeouts:
         return round((now - self._started) * 1e6) // 1000
 
     def touch(self, ahead: float = 0) -> None:
-        """Note a sign of life, now or so many seconds from now. Any thread may."""
+        """Record activity, now or this many seconds from now. Any thread may call this."""
         self._active = self._clock.awake() + ahead
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """This time is not the body's own, and counts toward nothing."""
+        """Time spent in this block counts toward neither timeout, nor toward the run's runtime."""
         if not self._pauses:
             self._paused_at = self._clock.awake()
         self._pauses += 1
@@ -63,7 +63,7 @@ class Timeouts:
                     self._waker.wake()
 
     def renew(self) -> None:
-        """Start the lifetime afresh."""
+        """Restart `timeout` from now."""
         self._renewed = (self._paused_at if self._pauses else self._clock.awake()) - self._started
 
     def interrupt(self) -> None:
@@ -73,7 +73,7 @@ class Timeouts:
 
     async def watch(self, call: Call) -> Expiry | None:
         """Wait until the call ends, a limit passes or somebody interrupts."""
-        await asyncio.sleep(0)  # A quick body ends in this turn, and needs no timer.
+        await asyncio.sleep(0)  # A quick function ends in this turn, and needs no timer.
         self._waker = Waker(self._clock)
         call.when_ended(self._waker.wake)
         while not (call.finished or self._interrupted):

@@ -1,4 +1,4 @@
-"""Sleeping until there is a reason to wake."""
+"""Sleeping until woken, or until a timeout on the runner's clock."""
 
 import asyncio
 from datetime import datetime
@@ -9,7 +9,7 @@ from quietwork.subscriptions import post
 
 
 class Waker:
-    """Wakes one sleeper. A ring while nobody sleeps ends the next wait at once."""
+    """Wakes one sleeper. If nobody is sleeping, the next `wait` returns at once."""
 
     __slots__ = ("_clock", "_loop", "_sleeper", "_woken")
 
@@ -30,7 +30,7 @@ class Waker:
             post(self._loop, self.wake)
 
     async def wait(self, *, seconds: float | None = None, until: datetime | None = None) -> None:
-        """Wait for a ring, `seconds` of awake time or a wall time. It may end early."""
+        """Wait for `wake`, `seconds` of awake time, or a wall time. It may return early."""
         self._loop = asyncio.get_running_loop()
         if self._woken:
             self._woken = False

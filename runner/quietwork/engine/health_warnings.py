@@ -1,4 +1,4 @@
-"""Work that is due and is not happening: what holds it, and what to do."""
+"""Health's warnings about work that is due and is not happening: the cause, and what to do."""
 
 from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime
@@ -14,16 +14,16 @@ from quietwork.runs.execution.conditions import unmet
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.registry import Registry, TaskDefinition
 
-_STUCK_ADVICE = (
-    "Have its body look at `run.cancelled`, or give what it calls a timeout. A restart ends it."
-)
+_STILL_RUNNING = "a function that was told to stop is still running"
+_STUCK_ADVICE = "Have its function check at `run.cancelled`, or give what it calls a timeout."
+    " A restart ends it."
 
 
 def loop_warnings(watchdog: LoopWatchdog) -> Iterator[HealthWarning]:
     if problem := watchdog.problem():
         next_step = (
             "Keep its loop running, or use `in_thread()`."
-            " Work that blocks belongs in a plain `def` body."
+            " Work that blocks belongs in a plain `def` function."
         )
         yield HealthWarning("loop", f"No task runs: the runner's event loop {problem}.", next_step)
 
@@ -38,7 +38,7 @@ def task_warnings(
             stuck.append(task.name)
     yield from filter(None, (task.losses.warning() for task in registry.consumers()))
     if stuck:
-        message = f"Nothing more starts of {_some(stuck)}: what was told to stop is still going."
+        message = f"Nothing more starts of {_some(stuck)}: {_STILL_RUNNING}."
         yield HealthWarning("stuck", message, _STUCK_ADVICE)
     if deadlocked := [f"{run.title} ({run.id})" for run in limiter.deadlocked_runs()]:
         message = f"Runs wait for each other, or for themselves: {_some(deadlocked)}."
@@ -92,7 +92,7 @@ def condition_warnings(
 
 
 def blocking_reason(task: TaskDefinition, executor: Executor, now: datetime) -> str:
-    """What the task's runs wait for, however much room there is."""
+    """The condition or the rate limit that keeps the task's runs from starting, in words."""
     if missing := unmet(executor.conditions, task.options.needs):
         return f"the condition{'s' * (len(missing) > 1)} {_some(missing)}"
     if task.options.rate_limit and (until := executor.spent.get(task.name, now)) > now:
@@ -103,7 +103,7 @@ def blocking_reason(task: TaskDefinition, executor: Executor, now: datetime) -> 
 def explain_backlog(
     task: TaskDefinition | Consumer[object], limiter: ConcurrencyLimiter, due: int
 ) -> str:
-    """For a task that has so many runs or events due."""
+    """Why a task that has this many runs or events due is not working on them, in words."""
     if isinstance(task, Consumer):
         if not (task.stats.running or task.is_stuck):
             return ""
@@ -121,12 +121,14 @@ def explain_backlog(
     elif any(attempt.claim.recent_crashes for attempt in active_attempts):
         active_attempts = [attempt for attempt in active_attempts if attempt.claim.recent_crashes]
         alone = any(must_run_alone(attempt.claim.recent_crashes) for attempt in active_attempts)
-        cause = f"runs that were cut off by a crash go {'alone' if alone else 'one at a time'}"
+        cause = (
+            f"runs that were interrupted by a crash start {'alone' if alone else 'one at a time'}"
+        )
     else:
         return ""
     if not active_attempts and limiter.concurrency:
         runs = pluralize(due, "run")
-        return f"{runs} cannot start: what was told to stop is still going. {_STUCK_ADVICE}"
+        return f"{runs} cannot start: {_STILL_RUNNING}. {_STUCK_ADVICE}"
     running = [f"{a.claim.run.title} ({a.claim.run.id})" for a in active_attempts]
     by = f", by {_some(running)}. Cancel one, or raise it" if running else ". Start a worker"
     return f"{pluralize(due, 'run')} cannot start: {cause}{by}."

@@ -1,1 +1,1 @@
-"""Durable runs: what one is, the rules of its life, and `runner.runs`."""
+"""Durable runs: their model, their state transitions, their execution, and `runner.runs`."""

@@ -1,4 +1,4 @@
-"""Which queued runs may start."""
+"""Chooses which queued runs start next: by priority, within concurrency and rate limits."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,11 +10,11 @@ from quietwork.runs.transitions import FATAL_CRASHES
 
 @dataclass(slots=True, kw_only=True)
 class Capacity:
-    """What the executor could take on now."""
+    """How many runs the executor could start now, and of which tasks."""
 
     free: int
     exempt: Collection[str] = ()
-    """The lanes that only their own limit holds. `free` includes their room."""
+    """The lanes that only their own limit applies to. `free` includes what they have free."""
     shared: int | None = None
     """How much of `free` the other lanes share, if it is not all of it."""
     lanes: Mapping[str, str]
@@ -22,7 +22,7 @@ class Capacity:
     free_in_lane: Mapping[str, int]
     """Only lanes with a limit are here."""
     limits: Mapping[str, int] = field(default_factory=dict)
-    """Each of those lanes' whole limit, for a store that holds it across runners."""
+    """The full limit of each of those lanes, for a store that enforces it across runners."""
     rates: Mapping[str, Rate] = field(default_factory=dict)
     empty: bool
     """Nothing is running."""
@@ -36,7 +36,7 @@ class Capacity:
 
 
 class Queued(NamedTuple):
-    """Sorts in the order of service."""
+    """A queued run. These sort in the order in which they should start."""
 
     priority: int
     number: int
@@ -45,7 +45,7 @@ class Queued(NamedTuple):
 
 
 def must_run_alone(crashes: int) -> bool:
-    """One more crash would fail the run, so there must be no doubt about whose crash it is."""
+    """One more crash would fail the run, so it must be clear that the crash was this run's."""
     return crashes >= FATAL_CRASHES - 1
 
 
@@ -73,7 +73,7 @@ def admit(
         is_awaited = capacity.yields_before is None or run.task in capacity.awaited_tasks
         if not (is_awaited or run.priority < (capacity.yields_before or 0)):
             continue
-        # Nothing may overtake it either, or a busy runner would never fall empty.
+        # No later run may start before it either, or a busy runner would never be empty.
         if (alone := must_run_alone(run.crashes)) and (chosen or not capacity.empty):
             break
         recovering = recovering or run.crashes > 0

@@ -114,7 +114,7 @@ class Runs:
     async def _follow(self, run_id: str) -> AsyncIterator[Run]:
         with self._queue.following(check_name(run_id, "id")) as changes:
             run = await self.get(run_id)
-            changes.skip_past(run)  # Those were announced before the read was answered.
+            changes.skip_past(run)  # Changes up to this one came before the read.
             yield run
             while not run.finished:
                 with self._queue.waiting_for(changes.latest or run) as turn:
@@ -142,7 +142,7 @@ class Runs:
         return await self._queue.store.retry_run(run_id, group_limit=self._queue.group_limit)
 
     async def correct(self, run_id: str, text: str) -> Literal["queued", "finished", "not_found"]:
-        """Leave a message for the run's body."""
+        """Leave a correction for the run's task function to read."""
         if not isinstance(text, str) or not text.strip() or len(text) > MAX_LOG_ENTRY_LENGTH:
             raise InvalidInput(f"text: expected 1 to {MAX_LOG_ENTRY_LENGTH:,} characters")
         check_name(run_id, "id")
@@ -170,13 +170,13 @@ class Runs:
         stored = await self._queue.store.read_steps(run_id, offset, limit)
         return [
             Step(
-                place,
+                position,
                 from_ms(step.at),
                 cast("StepKind", step.kind),
                 step.name,
                 plain_value(step.result),
             )
-            for place, step in enumerate(stored, offset)
+            for position, step in enumerate(stored, offset)
         ]
 
     async def section(self, run_id: str, name: str) -> str:
@@ -188,13 +188,13 @@ class Runs:
         return text
 
     async def describe_running(self, group: str) -> str:
-        """The group's live runs in a few lines, for an agent's prompt."""
+        """The group's unfinished runs in a few lines, for an agent's prompt."""
         runs = await self.list(
             state=UNFINISHED, group=check_name(group, "group"), limit=MAX_PAGE_SIZE
         )
         if not runs:
-            return "No background runs are going."
-        lines = [f"Background runs going ({len(runs)} of at most {self._queue.group_limit}):"]
+            return "There are no unfinished background runs."
+        lines = [f"Unfinished background runs ({len(runs)} of at most {self._queue.group_limit}):"]
         for run in reversed(runs):
             since = run.started_at if run.state == "running" and run.started_at else run.created_at
             age = parse_duration(max(0, int((self._queue.clock.now() - since).total_seconds())))

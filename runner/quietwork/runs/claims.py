@@ -1,4 +1,4 @@
-"""What passes between an attempt and the store: its claim, its record and its ending."""
+"""What an attempt and the store exchange: the claim, what the function reports, and the ending."""
 
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -26,22 +26,22 @@ class Claim:
     settings: str | None
     corrections: list[str]
     recent_crashes: int
-    """The run's crashes since it last got further."""
+    """The run's crashes since it last made progress."""
     events: int
     """How many replay events are stored."""
     excused: int
-    """The attempts before the latest that got further. Its retry policy does not count them."""
+    """The attempts before the last one that made progress. The retry policy ignores those."""
 
 
 def counts_of(row: Mapping[str, Any]) -> tuple[int, int, int]:
-    """The last fields of a claim."""
+    """A claim's `recent_crashes`, `events` and `excused`."""
     return row["crashes"], row["events"] or 0, row["excused"] or 0
 
 
 class Claimed(NamedTuple):
     claims: list[Claim]
     due: datetime | None
-    """When the next delayed run is."""
+    """When the next delayed run is due."""
     spent: dict[str, datetime]
     """The tasks that have used up their rate limit, and when each may start again."""
 
@@ -59,7 +59,7 @@ class StoredStep(NamedTuple):
     digest: str | None = None
     """Of a child's arguments, in format 2."""
     sequence: int | None = None
-    """Its place among the run's steps and events together. Format 2 has none."""
+    """Its position among the run's steps and events together. Format 2 has none."""
     detail: str | None = None
     """JSON. `replay/history.py` lists its fields."""
 
@@ -72,7 +72,7 @@ class StepWrite(NamedTuple):
     claim: Claim
     step: StoredStep
     child: NewRun | None = None
-    """The one that the step names."""
+    """The run to create, if the step is a `spawn`."""
     handled: Sequence[str] = ()
     """The failed children that the run has recovered from."""
     is_progress: bool = False
@@ -80,12 +80,12 @@ class StepWrite(NamedTuple):
 
 
 Written: TypeAlias = Callable[[StepWrite, bool | BaseException], None]
-"""It is told whether the claim still held, or why the write did not happen."""
+"""A callback for a write. It gets whether the claim was still valid, or the write's error."""
 
 
 @dataclass(slots=True)
 class Record:
-    """What a body has added to its run's record since the last write."""
+    """What a task function has reported since the last write: log entries, progress and so on."""
 
     log: deque[tuple[datetime, str]] = field(default_factory=lambda: deque(maxlen=MAX_LOG_ENTRIES))
     sections: dict[str, str] = field(default_factory=dict)
@@ -94,14 +94,15 @@ class Record:
     tool_calls: int = 0
     tokens: int = 0
     awaiting: str | None = None
-    """A run's id, or empty once the wait is over."""
+    """The id of the run that the function is waiting for, or "" once that wait is over."""
     caught_up: bool = False
-    """The body has come as far as a child that is still going."""
+    """The function has replayed up to a child that is still unfinished, which counts as progress.
+    """
 
 
 @dataclass(slots=True)
 class Ending:
-    """How an attempt ended. With a state of `queued`, the run goes again after `delay`."""
+    """How an attempt ended. With a state of `queued`, the run starts again after `delay`."""
 
     state: State
     cause: str | None = None
@@ -109,18 +110,19 @@ class Ending:
     error: str | None = None
     delay: timedelta | None = None
     counts: bool = True
-    """False gives the attempt back: it was put off or interrupted, through no fault of its own."""
+    """False if the attempt was only delayed or interrupted, and so does not count as one."""
     runtime_ms: int = 0
     record: Record | None = None
-    """What the body reported last, which is still unwritten."""
+    """What the function reported last, which has not been written yet."""
     events: Sequence[StoredStep] = ()
     unhandled: Sequence[str] = ()
-    """The failed children that the body had seemed to recover from, and did not."""
+    """The failed children that the function had seemed to recover from, but did not."""
     crashed: bool = False
     """The process that was executing it has died."""
     never_started: bool = False
-    """Its body was never called, so a rate limit gets the start back."""
+    """The function was never called, so the start does not count toward a rate limit."""
 
 
 def requeued(*, never_started: bool = False) -> Ending:
+    """The ending of an attempt that was interrupted, and is to be made again at no cost."""
     return Ending("queued", counts=False, never_started=never_started)

@@ -1,4 +1,4 @@
-"""Typed calls: a task, with the parameters of its body, and a run, with its result."""
+"""`Task` and `Handle`: typed access to a task's parameters and to a run's result."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
@@ -51,7 +51,7 @@ class Handle(Generic[R]):
 
 
 class ChildHandle(Handle[R]):
-    """What its parent learns from it is replayed."""
+    """What `run.spawn` returns. Its result is replayed in the parent's later attempts."""
 
     def __init__(
         self, id: str, function: Callable[..., Any], wait: Callable[..., Awaitable[Any]]

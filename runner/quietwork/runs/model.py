@@ -1,4 +1,4 @@
-"""A run as callers are handed it, as they ask for one, and as they look for one."""
+"""The data classes for runs: `Run` to read one, `NewRun` to store one, `RunFilter` to find some."""
 
 import os
 import random
@@ -28,7 +28,7 @@ FOLLOWS = "follows"
 MAX_TITLE_LENGTH = 100
 MAX_LOG_ENTRY_LENGTH = 10_000
 
-# Our own, as a host may seed the shared one. Asking the system each time would give up the GIL.
+# A generator of our own, as the app may seed the shared one. `os.urandom` would release the GIL.
 _RANDOM = random.Random()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_RANDOM.seed)
@@ -58,9 +58,9 @@ class Step:
     at: datetime
     kind: StepKind
     name: str
-    """Of a child, its task."""
+    """For a child, the name of its task."""
     result: Any
-    """Of a child, its id."""
+    """For a child, its id."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +76,7 @@ class Run:
     reason: Reason
     """Why it exists."""
     cause: str | None
-    """Why it was held, skipped or stopped, as a code such as `overlap` or `idle`."""
+    """Why it was delayed, skipped or stopped, as a code such as `overlap` or `idle`."""
     attempts: int
     crashes: int
     priority: int
@@ -109,7 +109,7 @@ class Run:
     """How many are stored. Each child and each `defer` is one."""
     children: int = 0
     awaiting: str | None = None
-    """The id of a run that its body is waiting for."""
+    """The id of a run that its task function is waiting for."""
 
     @property
     def finished(self) -> bool:
@@ -162,7 +162,7 @@ class RunFilter:
 
 
 def fast_construct(kind: type[V], fields: dict[str, Any]) -> V:
-    """A value of these fields, which must be all of them. A frozen constructor is far slower."""
+    """Create a frozen dataclass from all of its fields. Its own constructor is far slower."""
     object.__setattr__(value := object.__new__(kind), "__dict__", fields)
     return value
 

@@ -1,4 +1,4 @@
-"""The way to the stored runs while the runner is open, and the callers who are waiting on them."""
+"""An open runner's access to its stored runs, and the callers that are waiting for them."""
 
 import asyncio
 from collections.abc import Iterator
@@ -70,7 +70,7 @@ class Queue(Generic[S]):
             asyncio.get_running_loop().call_soon(then, write, error)
 
     def add_step_again(self, write: StepWrite, then: Written) -> None:
-        """After the store has failed it. It is tried until the store takes it."""
+        """Retry a write that met a `StorageError`, until the store takes it."""
 
         async def once() -> bool:
             outcomes = asyncio.Queue[bool | BaseException]()
@@ -90,7 +90,7 @@ class Queue(Generic[S]):
         rewrite.add_done_callback(self._rewrites.discard)
 
     def made_progress(self, claim: Claim) -> None:
-        """Other runs that a crash cut off need not wait for it any more."""
+        """The run did not cause the last crash, so other crashed runs need not wait for it."""
         claim.recent_crashes = 0
         self._executor.waker.wake()
 
@@ -101,7 +101,8 @@ class Queue(Generic[S]):
 
     async def wait(self, run_id: str, timeout: Duration | None, *, for_result: bool = False) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
-        # A body has a place to give up, and needs the run as it stands for that.
+        # A task function stops counting toward concurrency, and needs the run's current state for
+        # that.
         if current_call.get() is None and self.store.is_known_unfinished(run_id):
             run = await self._end_of(run_id, seconds)
         else:

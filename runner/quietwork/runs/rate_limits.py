@@ -17,14 +17,17 @@ class Rate(NamedTuple):
     """In milliseconds of wall time."""
 
     def window(self, wanted: int) -> range:
-        """The earlier starts that decide on so many more. The latest start is 0."""
+        """Which earlier starts decide whether `wanted` more may start. The latest start is 0."""
         return range(max(0, self.starts - wanted), self.starts)
 
     def allows(self, times: Sequence[int], wanted: int, now: int) -> int:
         return len(self.window(wanted)) - len(self._recent(times, now))
 
     def reopens(self, times: Sequence[int], wanted: int, now: int) -> int | None:
-        """Once all that it allows now have started. None if `wanted` was too few to reach it."""
+        """When the limit allows another start, supposing that all that it allows now have started.
+
+        None if `wanted` is too few to reach the limit.
+        """
         own = now if wanted >= self.starts else None
         oldest = min(self._recent(times, now), default=own)
         return None if oldest is None else oldest + self.span

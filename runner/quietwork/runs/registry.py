@@ -22,14 +22,12 @@ class TaskDefinition:
     stats: TaskStats
     options: TaskOptions
     execute_in_worker: Callable[[Any], Awaitable[Any]] | None = None
-    """If set, it is given the attempt, and has the body executed in another process.
-
-    It returns the result as it is to be stored.
+    """For `process=True`: takes the attempt, executes the function, and returns the result's text.
     """
     journal: Callable[..., Any] | None = None
     """In place of `Journal`, for `check_replay`."""
     counts_toward_concurrency: bool = True
-    """False for a body that only waits on another process: others may start while it runs."""
+    """False for a function that only waits for another process, so that other runs may start."""
 
 
 class Registry:
@@ -38,7 +36,7 @@ class Registry:
     def __init__(self) -> None:
         self.tasks: dict[str, TaskDefinition | Consumer[Any]] = {}
         self.removed: set[str] = set()
-        """On purpose, so that what waits for one's return is no fault."""
+        """Tasks that were removed on purpose, so health does not warn of their queued runs."""
 
     def add(self, task: TaskDefinition | Consumer[Any]) -> None:
         if self.tasks.setdefault(task.name, task) is not task:
@@ -77,7 +75,7 @@ class Registry:
 
 
 class UncheckedRegistry(Registry):
-    """For a process that does not know the tasks, and takes its caller's word for them."""
+    """For `connect`, which does not know the app's tasks. It accepts any name and arguments."""
 
     def dump(self, task: str, arguments: object) -> str:
         check_name(task, "task")

@@ -11,7 +11,7 @@ from quietwork.durations import Duration, parse_limit
 from quietwork.runs.storage_retry import StorageRetry
 from quietwork.runs.store import RunStore
 
-# Runs grow old one by one. Waiting a little lets one commit take many.
+# Runs expire one by one. Waiting a little lets one commit prune many.
 SWEEP_SLACK = timedelta(hours=1)
 TRUSTED_AFTER = timedelta(days=1)
 
@@ -77,14 +77,14 @@ async def prune_old_runs(
     time: TrustedTime,
     retry_storage: StorageRetry,
 ) -> None:
-    """Sweep when the oldest run comes of age, and at no other time."""
+    """Archive and delete old runs. It wakes when the oldest run expires, and at no other time."""
     ages = [age for age in (retention.archive_after, retention.delete_after) if age is not None]
     waker = Waker(clock)
     while ages:
         trusted = await retry_storage(partial(time.now, store))
         lag, due = clock.now() - trusted, await retry_storage(partial(store.sweep, trusted))
         if due is None or due > trusted:
-            # A run that ends from now on cannot come of age any sooner than this.
+            # A run that ends from now on cannot expire any sooner than this.
             soonest = trusted + min(*ages, TRUSTED_AFTER if lag > SWEEP_SLACK else min(ages))
             earliest = trusted + min(SWEEP_SLACK, min(ages) / 10)
             await waker.wait(until=max(min(due or soonest, soonest), earliest) + lag)

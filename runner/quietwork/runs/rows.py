@@ -12,7 +12,7 @@ from quietwork.values.arguments import read_arguments
 from quietwork.values.codec import plain_value
 
 Row: TypeAlias = dict[str, Any]
-"""By the columns below, which the SQLite store's schema explains. A store may add its own."""
+"""A run's fields by column name. The SQLite schema explains them. A store may add its own."""
 
 LONG_ARGUMENTS = 2000
 """Past so many characters, a store keeps them apart from the row, which is often rewritten."""
@@ -75,7 +75,7 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
 
 
 def stored_result(run: Run) -> str:
-    """With the patches that `run.result` lacks."""
+    """The result's stored text, which includes the patches that `run.result` lacks."""
     return str(vars(run).get("_result_text") or json.dumps(run.result))
 
 

@@ -1,4 +1,4 @@
-"""Carrying on through a store that fails for a while, such as on a full disk."""
+"""Retries the runner's own writes while the store is failing, as on a full disk."""
 
 import logging
 from collections.abc import Awaitable, Callable

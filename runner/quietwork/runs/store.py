@@ -14,7 +14,7 @@ from quietwork.subscriptions import yielding_to_loop
 
 T = TypeVar("T")
 
-# A store may stop at this many in one `update_all`, so that it is never held for long.
+# A store may change only this many runs in one `update_all`, so that it is never blocked for long.
 UPDATE_BATCH = 500
 
 
@@ -28,7 +28,7 @@ class RunStore(ABC):
         return True
 
     def is_known_unfinished(self, run_id: str) -> bool:
-        """True only if the run is there, and its end has yet to be announced."""
+        """True only if the run exists, and its end has not been announced yet."""
         return False
 
     @abstractmethod
@@ -37,11 +37,11 @@ class RunStore(ABC):
 
     @abstractmethod
     async def claim(self, capacity: Capacity) -> Claimed:
-        """`transitions.start` the first runs that fit."""
+        """Apply `transitions.start` to the first queued runs that fit the capacity."""
 
     @abstractmethod
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
-        """`transitions.end` each, in order, which is how hooks hear of them."""
+        """Apply `transitions.end` to each, in order. Hooks are called in that order."""
 
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
         return run_of(*await self.transact(lambda tx: transitions.add(tx, new, group_limit)))
@@ -59,7 +59,10 @@ class RunStore(ABC):
         """Apply `transitions.add_step`, in order. A callback costs less than an asyncio task."""
 
     async def cancel(self, **match: str) -> tuple[int, Run | None]:
-        """The live runs with this `id`, `run_group` or `task`, or all: how many, and the first."""
+        """Cancel the runs with this `id`, `run_group` or `task`, or all.
+
+        Return a count and the first.
+        """
         count, first, has_more = 0, None, True
         while has_more:
             rows = await self.transact(lambda tx: transitions.cancel(tx, match))
@@ -70,7 +73,7 @@ class RunStore(ABC):
             first = first or (run_of(rows[0]) if rows else None)
             async for _ in yielding_to_loop(
                 range(len(rows))
-            ):  # Freed at once, they would hold the loop.
+            ):  # Freeing all at once would block the loop.
                 rows.pop()
         return count, first
 
@@ -94,11 +97,11 @@ class RunStore(ABC):
 
     @abstractmethod
     async def shorten_delays(self) -> None:
-        """After the clock was set back, let no run wait longer than it or its rate meant."""
+        """After the clock was set back, let no run wait longer than its delay or its rate limit."""
 
     @abstractmethod
     async def latest_end(self, before: datetime) -> datetime | None:
-        """Of the runs that ended by then."""
+        """The latest time at which a run ended, up to `before`."""
 
     @abstractmethod
     async def sweep(self, now: datetime) -> datetime | None:

@@ -1,4 +1,4 @@
-"""What a caller may say of a run that it submits, and the check of it."""
+"""The options for submitting a run, and their validation."""
 
 from collections.abc import Mapping
 from datetime import datetime

@@ -1,7 +1,8 @@
-"""The rules of a run's life, for every store: which state follows which, and what is refused.
+"""A run's state transitions, for every store: which state follows which, and what is refused.
 
-A rule reads and writes only through its transaction, and refuses before it writes. A store applies
-it atomically, and may call it more than once, on any thread.
+Each transition is a *rule*: a function that reads and writes only through its transaction, and
+raises, if at all, before it writes. A store applies a rule atomically, and may call it more than
+once, on any thread.
 """
 
 import json
@@ -35,11 +36,12 @@ _RETRIED |= dict.fromkeys(
 
 
 class Transaction(Protocol):
-    """What a write returns is whole only after the commit: a new row has no number before it."""
+    """A row that a write returns is complete only after the commit: a new one has no number yet."""
 
     now: int
     blank: Row
-    """With the store's own columns too, as a row that has to grow costs twice as much."""
+    """An empty row, with the store's own columns too. A row that has to grow costs twice as much.
+    """
 
     def get(self, run_id: str) -> Row | None: ...
 
@@ -51,7 +53,7 @@ class Transaction(Protocol):
     def insert(self, row: Row) -> Row: ...
 
     def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
-        """Quietly, watchers are not told."""
+        """With `quietly`, watchers are not told of the change."""
 
     def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
         """As `update`, for changes that matter only to those who are watching a running run."""
@@ -59,15 +61,15 @@ class Transaction(Protocol):
     def update_all(
         self, states: Sequence[State], match: Row, changes: Row, *, delayed: bool = False
     ) -> list[Row]:
-        """Change the live runs that match, without reading them first."""
+        """Change the unfinished runs that match, without reading them first."""
 
     def update_related(
         self, rows: list[Row], tie: Relation, states: Sequence[State], changes: Row
     ) -> None:
-        """Likewise, the runs that are tied to these."""
+        """Change the runs that are related to these rows, without reading them first."""
 
     def append(self, row: Row, record: Record) -> None:
-        """Keep the texts of its log and its sections."""
+        """Store the record's log entries and sections."""
 
     def add_correction(self, row: Row, text: str) -> None: ...
 
@@ -80,7 +82,7 @@ class Transaction(Protocol):
 
 
 def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
-    """The run, and whether it was there already, by its id or its dedupe key."""
+    """Store a run. Return it, and whether it existed already, by its id or its dedupe key."""
     if same := tx.get(new.id):
         if same["task"] != new.task:
             raise InvalidInput(f'id: "{new.id}" belongs to a run of "{same["task"]}"')
@@ -88,7 +90,7 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
     duplicate_of = tx.unfinished_with_key(new.task, new.dedupe_key) if new.dedupe_key else None
     if duplicate_of and not new.replaces:
         return duplicate_of, True
-    # Its steps were for the old arguments, and there is no point in waiting for it to try again.
+    # A duplicate that waits for a retry has steps for the old arguments, so it is cancelled.
     is_stale = (
         duplicate_of
         and duplicate_of["steps"]
@@ -156,7 +158,7 @@ def record(tx: Transaction, run_id: str, serial: int, added: Record) -> None:
 
 
 def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
-    """Return whether the claim still holds.
+    """Store a step, and return whether the claim is still valid.
 
     A step is kept even if the run was cancelled meanwhile, as a retry need not do it again. A child
     is stored with the step that names it, and only while its parent is running.
@@ -164,7 +166,7 @@ def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
     claim, step, child, handled, is_progress = write
     if (row := tx.get(claim.run.id)) is None or row["claims"] != claim.serial:
         return False
-    # Most steps have neither crashes nor attempts to make up for.
+    # Most steps follow neither a crash nor a failed attempt, and so have no count to reset.
     is_news = is_progress and (row["crashes"] or row["attempts"] > 1)
     progress = _progress_changes(row, step) if is_news else {}
     if child is None:
@@ -236,7 +238,7 @@ def cancel(tx: Transaction, match: Row, cause: str | None = None) -> list[Row]:
 
 
 def retry_run(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
-    """With fresh attempts. As for `add`, a live run with its dedupe key stands in for it."""
+    """Queue a finished run with fresh attempts, unless an unfinished run has its dedupe key."""
     if (row := tx.get(run_id)) is None:
         raise NotFound(f'no run "{run_id}".')
     if row["state"] not in _RETRIABLE:
@@ -260,7 +262,7 @@ def wake(tx: Transaction, run_id: str) -> None:
 
 
 def release(tx: Transaction, cause: str) -> None:
-    """Make the runs that were put off for this cause due now."""
+    """Make the runs that were delayed for this cause due now."""
     tx.update_all(["queued"], {"cause": cause}, {"due": None}, delayed=True)
 
 
@@ -273,7 +275,7 @@ def correct(tx: Transaction, run_id: str, text: str) -> Row | None:
 
 
 def _replaceable(tx: Transaction, duplicate_of: Row) -> Row | None:
-    """A run with steps has begun, and new arguments would not fit their results."""
+    """The queued run whose arguments may be replaced. New ones would not fit stored steps."""
     if duplicate_of["state"] == "queued" and not duplicate_of["steps"]:
         return _follower_of(tx, duplicate_of) or duplicate_of
     return _follower_of(tx, duplicate_of)
@@ -327,7 +329,7 @@ def _mark_handled(tx: Transaction, children: Sequence[str], handled: int | None)
 
 
 def _reset_crashes(row: Row) -> Row:
-    """A run that gets further is not what brings the app down."""
+    """A run that makes progress is not what crashes the app, so its count of crashes restarts."""
     if not row["crashes"] or row["state"] != "running":
         return {}
     return {"crashes": 0, "forgiven": (row["forgiven"] or 0) + row["crashes"]}
@@ -338,7 +340,7 @@ def _check_limits(tx: Transaction, task: str, group: str | None, limit: int) -> 
         raise LimitReached(f'the limit of {MAX_QUEUED:,} queued runs is reached for "{task}"')
     if group is not None and tx.has(limit, "live_in_group", group):
         raise LimitReached(
-            f'group: the limit of {limit} live runs is reached in "{group}".'
+            f'group: the limit of {limit} unfinished runs is reached in "{group}".'
             " Wait for one to finish, or cancel one."
         )
 

@@ -161,7 +161,7 @@ async def test_a_timed_out_batch_that_will_not_stop_holds_back_the_next(open_run
 
         index.try_send(1)
         health = await until_status(runner, "index", "error")
-        assert health.error == "TaskTimeout: still going after 10ms"
+        assert health.error == "TaskTimeout: still running after 10ms"
         index.try_send(2)
         await runner.runs.list()
         release.set()

@@ -200,7 +200,9 @@ def test_a_script_that_starts_itself_when_imported_is_told_so(app):
     ],
 )
 def test_a_body_with_no_name_of_its_own_is_refused(body):
-    with pytest.raises(InvalidInput, match='a worker must import the body of "task" by its name'):
+    with pytest.raises(
+        InvalidInput, match='a worker must import the function of "task" by its name'
+    ):
         TaskRunner().task("task", process=True)(body)
 
 

@@ -212,13 +212,13 @@ async def test_describe_running_gives_the_text_for_a_prompt(runner, clock):
         run.progress(2, 5)
         await run.sleep("10m")
 
-    assert await runner.runs.describe_running("chat") == "No background runs are going."
+    assert await runner.runs.describe_running("chat") == "There are no unfinished background runs."
     for name in "ab":
         await export.submit({"page": f"{name}.md"}, id=name, group="chat")
     await export.submit({"page": "elsewhere"})
     await clock.advance("90s")
     assert (await runner.runs.describe_running("chat")).splitlines() == [
-        "Background runs going (2 of at most 5):",
+        "Unfinished background runs (2 of at most 5):",
         "- export: a.md (id a): running for 1m30s, 2 of 5 done",
         "- export: b.md (id b): queued for 1m30s",
     ]

@@ -167,7 +167,7 @@ async def test_a_run_lives_for_an_hour_of_awake_time_and_is_not_retried(runner, 
     await clock.advance("1d")
     run = await runner.runs.get(run.id)
     assert (run.state, run.cause, run.attempts) == ("timed_out", "lifetime", 1)
-    assert (run.error, run.runtime) == ("TaskTimeout: still going after 1h", 60 * MINUTE)
+    assert (run.error, run.runtime) == ("TaskTimeout: still running after 1h", 60 * MINUTE)
 
 
 @pytest.mark.parametrize("sign", ["log", "progress", "correction", None])
@@ -186,7 +186,7 @@ async def test_the_idle_limit_counts_from_the_last_sign_of_life(runner, clock, s
     await clock.advance("1h")
     run = await runner.runs.get(run.id)
     assert (run.state, run.cause) == ("timed_out", "idle")
-    assert run.error == "TaskTimeout: no sign of life for 5m"
+    assert run.error == "TaskTimeout: no activity for 5m"
     assert run.ended_at == START + (9 if sign else 5) * MINUTE
 
 

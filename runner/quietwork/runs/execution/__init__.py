@@ -1,1 +1,1 @@
-"""From a queued run to its ending."""
+"""Executing runs: claiming them, calling their task functions, and storing how they end."""

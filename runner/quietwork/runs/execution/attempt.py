@@ -1,4 +1,4 @@
-"""One attempt at a run: call the body, watch it, and decide how it ended."""
+"""One attempt at a run: call the task function, supervise it, and decide how it ended."""
 
 import asyncio
 import copy
@@ -37,7 +37,7 @@ from quietwork.runs.storage_retry import StorageRetry
 
 log = logging.getLogger(__name__)
 
-# How long a body gets, in real seconds, to wind up at shutdown before its run is handed back.
+# The real seconds that a function gets to stop at shutdown, before its run is queued again.
 SHUTDOWN_GRACE = 2.0
 
 
@@ -64,19 +64,20 @@ class Attempt:
         )
         self._journal: Journal | None = None
         self.stopped_by: str | None = None
-        """`cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
+        """Why the runner has stopped it: `cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
         self.was_told_to_stop = False
-        """The body has been told to stop, so what it returns may be half its work."""
+        """The function knows that it was stopped, so what it returns may be only part of its work.
+        """
         self.has_begun = True
-        """False while its body is on the way to another process. It cannot time out there."""
+        """False while the call is on its way to another process. It cannot time out until then."""
         self.has_crashed = False
-        """Its body was in another program, which has died."""
+        """The function was executing in another program, which has died."""
         self.call: Call | None = None
         self._timeouts = Timeouts(
             clock, lifetime=task.options.timeout, idle=task.options.idle_timeout
         )
         self._sleepers: list[Waker] = []
-        # Set where the body's own result does not decide.
+        # Set when the ending does not depend on what the function returns or raises.
         self._forced_ending: Ending | None = None
 
     @property
@@ -87,7 +88,7 @@ class Attempt:
 
     @cached_property
     def steps(self) -> StepClient:
-        """For a body in this process."""
+        """The step client of a function that executes in this process."""
         client = StepClient(self, self.journal)
         self.journal.send = client.receive
         return client
@@ -102,7 +103,7 @@ class Attempt:
 
     @property
     def is_resumed(self) -> bool:
-        """If so, `load_history` must come before `begin`."""
+        """Whether an earlier attempt stored steps. If so, call `load_history` before `begin`."""
         return bool(self.run.steps or self.claim.events)
 
     async def load_history(self) -> None:
@@ -132,7 +133,7 @@ class Attempt:
         )
 
     async def watch(self) -> None:
-        """Wait until the body has ended, or has been given up on."""
+        """Wait until the function has ended, timed out or been stopped."""
         if (call := self.call) is None:
             return
         expiry = await self._timeouts.watch(call)
@@ -150,18 +151,18 @@ class Attempt:
             return
         if self.stopped_by == "shutdown":
             await _wait_for_exit(call)
-        # A thread cannot be interrupted. If it finished without ever asking whether it was
-        # cancelled, its work is whole, and need not be done again.
+        # A thread cannot be interrupted. If it finished without ever reading `run.cancelled`, its
+        # work is complete, and need not be done again.
         if not (call.finished and self.task.threaded):
             self._forced_ending = requeued()
 
     def ending(self) -> Ending:
-        """Once the body has ended, or `watch` has returned."""
+        """How the attempt ended. Call it once the function has ended, or `watch` has returned."""
         try:
             ending = self._forced_ending or (
                 self._ending_from(self.call) if self.call else requeued(never_started=True)
             )
-        except Exception as error:  # Dumping the result executes the host's code.
+        except Exception as error:  # Serializing the result executes the app's code.
             ending = self._failure(error)
         if self._journal is not None:
             is_final = ending.state == "timed_out" or self.stopped_by == "cancel"
@@ -203,7 +204,7 @@ class Attempt:
             self.task.stats.advanced(progress)
 
     def note_wait(self, run_id: str) -> None:
-        """For that run, or with no id, for none any more."""
+        """Record that the function is waiting for this run, or with "", that it no longer is."""
         with self.recorder.adding() as record:
             record.awaiting = run_id
             if self.claim.recent_crashes and run_id in self.journal.children:
@@ -241,13 +242,13 @@ class Attempt:
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(0)
-        # Cancellation cannot reach a thread, so its sleep has to end it.
+        # Cancellation cannot reach a thread, so its `sleep` has to raise instead.
         threaded = self.task.threaded or called_from_thread.get()
         if await self._wait(lambda: threaded and self.should_stop(), seconds):
             raise EndAttempt("stopped")
 
     def should_stop(self) -> bool:
-        """Whether the body should stop. The caller is about to tell it."""
+        """Whether the function should stop. The caller must pass that on to the function."""
         self.was_told_to_stop = self.stopped_by is not None
         return self.was_told_to_stop
 
@@ -267,7 +268,7 @@ class Attempt:
         return True
 
     def must_stop_at_step(self) -> bool:
-        """Whether to stop here. A body that has ended may have left tasks, as `gather` does."""
+        """Whether no more steps may begin. The other tasks of a failed `gather` may still try."""
         self._timeouts.touch()
         return self.stopped_by is not None or self.has_returned
 
@@ -283,7 +284,8 @@ class Attempt:
         return task.signature.bind(task.function, context, self.claim.arguments)
 
     def _ending_from(self, call: Call) -> Ending:
-        # Once it has been stopped, an error may be the runner's own doing: a closed channel, say.
+        # After a stop, an error may have been caused by the runner itself, as with a closed
+        # channel.
         if (
             self.was_told_to_stop
             or call.interrupted
@@ -327,7 +329,7 @@ async def _wait_for_exit(call: Call) -> None:
 
 
 def end_attempt_in(error: BaseException | None) -> EndAttempt | None:
-    """Tasks of one group may each have ended the attempt. The first decides."""
+    """The `EndAttempt` that the error is, or the first one of a group that has nothing else."""
     if isinstance(error, BaseExceptionGroup):
         inner = [end_attempt_in(each) for each in error.exceptions]
         return inner[0] if all(inner) else None

@@ -1,4 +1,4 @@
-"""Putting runs off while the machine is on battery."""
+"""`wait_on_battery`: delays runs while the machine is on battery."""
 
 import logging
 import sys
@@ -81,9 +81,9 @@ class BatteryMonitor:
     async def serve(self) -> None:
         """Look at the battery only while a run is waiting for it."""
         while True:
-            # The store does not announce a run that reaches its ceiling, so forget them all here.
+            # The store does not announce a run whose delay has ended, so the set is emptied here.
             self._waiting.clear()
-            # Runs held in an earlier launch are let go too: they ask again when they start.
+            # Runs delayed in an earlier launch are released too. They check again when they start.
             await self._retry_storage(
                 lambda: self._store.transact(partial(transitions.release, cause=ON_BATTERY))
             )

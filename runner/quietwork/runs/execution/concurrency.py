@@ -1,7 +1,8 @@
-"""Which attempts hold one of the runner's places, and one of their lane's.
+"""Enforces `concurrency`: the runner's limit, and each lane's.
 
-A body that waits for runs holds neither. Those runs start before any that is not more urgent, and
-once they have ended it gets a place back before any queued run does. So parents do not pile up.
+An attempt is *active* while it counts toward those limits. While its function waits for other runs,
+it is not active. The awaited runs start before any run that is not more urgent, and once they have
+ended, the waiter resumes before any queued run starts. So waiting parents do not pile up.
 """
 
 import asyncio
@@ -21,7 +22,7 @@ from quietwork.runs.registry import TaskDefinition
 DEFAULT_CONCURRENCY = 3
 
 Turn: TypeAlias = Callable[[], Awaitable[object]]
-"""Once a wait has been answered, this waits for a place."""
+"""Once the awaited run has finished, this waits until the waiter may be active again."""
 
 
 @dataclass(slots=True)
@@ -38,11 +39,12 @@ class ConcurrencyLimiter:
         self.attempts: set[Attempt] = set()
         self.active: set[Attempt] = set()
         self.abandoned: Counter[str] = Counter()
-        """By lane, the bodies that were given up on and have not stopped."""
+        """By lane, how many functions were abandoned and are still executing."""
         self.awaited: dict[str, set[Attempt]] = {}
-        """With those who wait for each."""
+        """By run id, the attempts that are waiting for that run."""
         self._waits: dict[Attempt, _Waits] = {}
-        # In the order of service: waiters that need a place again, and by task, awaited runs.
+        # Both in the order of service: waiters that are ready to resume, and by task, the awaited
+        # runs that could start.
         self._resuming: dict[Attempt, None] = {}
         self._wanted: dict[str, dict[str, int]] = {}
         self._taken = 0
@@ -54,11 +56,15 @@ class ConcurrencyLimiter:
         return self.concurrency - self._taken
 
     def is_exempt(self, task: TaskDefinition) -> bool:
-        """A task that asks for more than the runner's default gets it, beside the others."""
+        """Whether only the task's own limit applies, as it is above the runner's default."""
         return self._is_default and (task.options.concurrency or 0) > self.concurrency
 
     def free_for(self, task: TaskDefinition) -> int | None:
-        """In its lane. One with no limit gets the runner's, so that hung threads cannot pile up."""
+        """How many more of the task's runs its lane allows, or None if the lane has no limit.
+
+        A lane with abandoned functions gets the runner's limit, so that hung threads cannot pile
+        up.
+        """
         if task.options.concurrency is None and not self.abandoned[task.options.lane]:
             return None
         return (task.options.concurrency or self.concurrency) - self._in_lane[task.options.lane]
@@ -92,7 +98,7 @@ class ConcurrencyLimiter:
     def capacity_for_awaited(
         self, tasks: Sequence[TaskDefinition], *, yielding: bool
     ) -> Capacity | None:
-        """With `yielding`, also for runs that are more urgent than those and their waiters."""
+        """The capacity for awaited runs. With `yielding`, more urgent runs may take it first."""
         awaited = [task for task in tasks if task.name in self._wanted] if self._wanted else []
         only = {
             run_id: priority
@@ -110,7 +116,7 @@ class ConcurrencyLimiter:
         return capacity
 
     def deadlocked_runs(self) -> list[Run]:
-        """The runs that wait for themselves. Any thread may ask."""
+        """The runs that wait for themselves, directly or not. Any thread may call this."""
         waits = {
             attempt.claim.run.id: (attempt.claim.run, list(its.unfinished))
             for attempt, its in list(self._waits.items())
@@ -149,7 +155,10 @@ class ConcurrencyLimiter:
         self._changed()
 
     def resume_waiters(self) -> None:
-        """While no claim is on its way."""
+        """Resume the waiters that fit.
+
+        No claim may be in progress, or it would use the same capacity.
+        """
         for attempt in list(self._resuming):
             if must_run_alone(self._most_recent_crashes()):
                 return
@@ -162,7 +171,7 @@ class ConcurrencyLimiter:
 
     @contextmanager
     def waiting(self, attempt: Attempt, run: Run) -> Iterator[Turn]:
-        """A body that stops waiting early, without its turn, goes on at once."""
+        """The attempt waits for the run. If it stops waiting early, it is active again at once."""
         waits = self._waits.setdefault(attempt, _Waits())
         waits.ids[run.id] += 1
         self.awaited.setdefault(run.id, set()).add(attempt)
@@ -184,7 +193,7 @@ class ConcurrencyLimiter:
                 self._acquire(attempt)
 
     def run_changed(self, run: Run) -> None:
-        """Of one that is awaited."""
+        """A run that some attempt is waiting for has changed."""
         self._want(run, run.state == "queued" and not run.due_at and run.cause != FOLLOWS)
         self.tell_waiters(run.id, finished=run.finished)
 
@@ -241,7 +250,7 @@ class ConcurrencyLimiter:
         return max((attempt.claim.recent_crashes for attempt in self.active), default=0)
 
     def _waiting_in(self, lane: str) -> int:
-        """To a store, they are running."""
+        """How many of the lane's attempts are waiting. A store counts those as running."""
         seated = self._in_lane[lane] - self.abandoned[lane]
         return self._attempts_in[lane] - seated
 

@@ -1,4 +1,4 @@
-"""Noticing runs that a condition has held back for long."""
+"""Finds the tasks whose runs have waited over a day for a condition, for health to warn of."""
 
 from datetime import datetime, timedelta
 from functools import partial
@@ -22,7 +22,8 @@ class ConditionMonitor:
         self._registry, self._conditions, self._clock = registry, conditions, clock
         self.waker = Waker(clock)
         self.since: dict[str, datetime] = {}
-        """By task, when such a run became due. Its conditions may have come to hold since."""
+        """By task, when its oldest such run became due. Its conditions may have become true since.
+        """
 
     async def serve(
         self, store: RunStore, retry_storage: StorageRetry, monitor: HealthMonitor
@@ -40,7 +41,7 @@ class ConditionMonitor:
                 if len(runs) == MAX_PAGE_SIZE:  # Those are only the newest.
                     due = min(due, earlier.get(task.name, due))
                 oldest[task.name] = due
-                due = max(due, task.stats.last_run or due)  # Its conditions held then.
+                due = max(due, task.stats.last_run or due)  # Its conditions were true then.
                 if now - due > WARN_AFTER:
                     since[task.name] = due
             if since != self.since:

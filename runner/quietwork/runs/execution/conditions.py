@@ -1,4 +1,4 @@
-"""`runner.conditions`: what the host says of the world, for the tasks that need it."""
+"""`runner.conditions`: named flags, such as "online", that a task's `needs` can wait for."""
 
 from collections.abc import Callable, Iterable
 
@@ -7,7 +7,7 @@ from quietwork.errors import InvalidInput
 
 
 class Conditions:
-    """Plain calls, from any thread, open or not. Conditions are not stored."""
+    """Any thread may call these, whether or not the runner is open. Conditions are not stored."""
 
     def __init__(self, changed: Callable[[], None]) -> None:
         self._changed = changed
@@ -22,7 +22,7 @@ class Conditions:
             self._changed()
 
     def get(self, name: str) -> bool:
-        """One that was never set is false."""
+        """A condition that was never set is false."""
         return self._values.get(name, False)
 
 

@@ -1,4 +1,4 @@
-"""What a body is handed: its run, and the means to report on it."""
+"""`RunContext`, which a task function receives as its first argument."""
 
 import asyncio
 import threading
@@ -27,7 +27,7 @@ MAX_SECTIONS = 100
 
 
 class AttemptInterface(StepHost, Protocol):
-    """The attempt, or in another process its stand-in."""
+    """What a `RunContext` needs of its `Attempt`, or of the attempt's proxy in a worker process."""
 
     loop: asyncio.AbstractEventLoop
 
@@ -43,7 +43,7 @@ class AttemptInterface(StepHost, Protocol):
 
 
 class RunContext:
-    """The plain methods never block, and work from a plain `def` body as well."""
+    """The methods that are not async never block, and also work in a plain `def` function."""
 
     def __init__(self, attempt: AttemptInterface) -> None:
         self._attempt = attempt
@@ -65,7 +65,7 @@ class RunContext:
 
     @property
     def cancelled(self) -> bool:
-        """Whether the runner wants this body to stop. A thread has no other way to learn it."""
+        """Whether the runner wants this function to stop. A thread has no other way to learn it."""
         return self._attempt.should_stop()
 
     def log(self, text: str) -> None:
@@ -153,18 +153,19 @@ class RunContext:
         return self._spawn(task, arguments, task._signature.dump(arguments))
 
     def defer(self, duration: Duration) -> Coroutine[Any, Any, None]:
-        """Wait so much wall time, through any quit. Meanwhile the attempt ends, at no cost."""
+        """Wait this much wall time, even across a quit. Meanwhile the run is queued again."""
         self._check_loop("defer")
         return self._attempt.steps.defer(parse_duration(duration))
 
     def call(self, function: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T:
-        """From a plain `def` body, await something on the runner's loop and return its result."""
+        """From a plain `def`, await something on the runner's loop and return its result."""
         thread = threading.get_ident()
 
         def invoke() -> Awaitable[T]:
             if self._attempt.executes_in(thread):
                 self._attempt.steps.thread_call_task = asyncio.current_task()
-            current_call.set(self._attempt.call)  # A thread of the body's own does not have it.
+            # A thread that the function started does not inherit this.
+            current_call.set(self._attempt.call)
             called_from_thread.set(True)
             return function(*args, **kwargs)
 
@@ -173,7 +174,7 @@ class RunContext:
         return result
 
     def _check_loop(self, method: str) -> None:
-        """A plain body would drop the coroutine, and with it the work."""
+        """A plain function would drop the coroutine without awaiting it, and lose the work."""
         if asyncio._get_running_loop() is not self._attempt.loop:
             raise InvalidInput(f"In a plain `def`, write run.call(run.{method}, …).")
 

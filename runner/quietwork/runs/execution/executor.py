@@ -1,4 +1,4 @@
-"""The one executor: it claims queued runs while there is room, and records how each ends."""
+"""The executor: it claims queued runs while it has capacity, and stores how each one ends."""
 
 import asyncio
 import logging
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 class Executor:
     queue: RunAccess
-    """What bodies spawn and wait through. It sets this itself."""
+    """What task functions spawn children and wait for them through. The `Queue` sets this."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Executor:
         self.spent: dict[str, datetime] = {}
         """When each task that has used up its rate limit may start again."""
         self._by_id: dict[str, Attempt] = {}
-        # What happened to runs while a claim was on its way here.
+        # What happened to runs between the store's commit of a claim and its arrival here.
         self._changed_during_claim: dict[str, State] = {}
         self._corrected_during_claim: dict[str, list[str]] = {}
         self._claiming = self._stopping = False
@@ -72,7 +72,7 @@ class Executor:
         return self._by_id.get(run_id)
 
     def waiting_for(self, run: Run, *, for_result: bool) -> AbstractContextManager[Turn]:
-        """If the caller is a body, it gives up its place."""
+        """If the caller is a task function, it stops counting toward concurrency while it waits."""
         call = current_call.get()
         attempt = self._by_id.get(call.run_id or "") if call else None
         if attempt is None or attempt.call is not call:
@@ -89,7 +89,7 @@ class Executor:
         if run.state == "queued":
             self.waker.wake()
         elif run.state == "cancelled":
-            self.waker.wake()  # Others may have been held back for it.
+            self.waker.wake()  # Other runs may have been waiting for it.
             if attempt := self._by_id.get(run.id):
                 attempt.stop("cancel")
 
@@ -126,7 +126,7 @@ class Executor:
         self.waker.wake()
 
     async def drained(self) -> None:
-        """After `stop`, wait until each run is handed back."""
+        """After `stop`, wait until every running run has ended or has been queued again."""
         await self._drained.wait()
 
     @contextmanager
@@ -221,7 +221,7 @@ class Executor:
             await self._watch(attempt)
 
     async def _finish_or_watch(self, attempts: list[Attempt], group: asyncio.TaskGroup) -> None:
-        """Each body has had a turn. Those that ended in it need no task to watch them."""
+        """Each function has had one turn of the loop. Those that ended in it need no watcher."""
         endings = []
         for attempt in attempts:
             if attempt.call is None or attempt.call.finished:
@@ -252,7 +252,8 @@ class Executor:
             log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
         # The next claim queues up behind the ending's write, so one commit can serve both.
         self._remove_attempt(attempt)
-        if self.limiter.awaited and ending.state not in UNFINISHED:  # Its place is theirs.
+        # Its waiters resume before queued runs start.
+        if self.limiter.awaited and ending.state not in UNFINISHED:
             self.limiter.tell_waiters(attempt.run.id, finished=True)
         return attempt.claim, ending
 
@@ -271,4 +272,4 @@ class Executor:
 
 
 async def _at_once() -> None:
-    """A caller that is no body needs no place."""
+    """A caller that is not a task function does not count toward concurrency."""

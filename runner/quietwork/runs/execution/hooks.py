@@ -1,4 +1,4 @@
-"""Calls the host's hooks when runs end. A hook can neither fail nor delay a run."""
+"""Calls the app's hooks when runs end. A hook can neither fail nor delay a run."""
 
 import asyncio
 import logging
@@ -21,7 +21,7 @@ MAX_BACKLOG = 100_000
 
 
 class Hook:
-    """Hears of runs in the order they ended, one at a time."""
+    """Calls one hook function for one run at a time, in the order in which the runs ended."""
 
     def __init__(
         self,
@@ -74,7 +74,7 @@ class Hook:
 
 
 class Hooks:
-    """The app's hooks. The store reminds it of each run until all of them have heard of it."""
+    """The app's hooks. A reminder for each run stays in the store until all have been called."""
 
     def __init__(self, calls: ActiveCalls, clock: Clock) -> None:
         self._calls, self._waker = calls, Waker(clock)

@@ -1,4 +1,4 @@
-"""Gathers what a body reports, from any thread, into few writes."""
+"""Batches what a task function reports, from any thread, into few writes."""
 
 import asyncio
 import logging
@@ -37,7 +37,7 @@ class Recorder:
         post(self.loop, self._begin)
 
     def close(self) -> Record | None:
-        """What is still unwritten. Anything that the body reports after this is dropped."""
+        """Return what is still unwritten. Anything that the function reports later is dropped."""
         with self._lock:
             self._closed = True
             record, self._pending = self._pending, None

@@ -1,4 +1,4 @@
-"""The calls of one attempt as the journal sees them, and how each is told from the others."""
+"""The calls of one attempt as the journal sees them, and how each is matched to a stored call."""
 
 import asyncio
 from dataclasses import dataclass
@@ -18,19 +18,22 @@ class JournalCall:
     key: str = ""
     stored: StoredCall | None = None
     detail: dict[str, Any] | None = None
-    """To be stored with it."""
+    """Extra fields to store with the call."""
     sequence: int | None = None
-    """Of the entry that answers it, or of its cancellation."""
+    """The sequence of the entry that answers the call, or of its cancellation."""
     unwritten: Reply | None = None
     reply: Reply | None = None
-    """It is `unwritten` until that entry is on disk, and then waits here for its turn."""
+    """A reply is in `unwritten` until its entry is on disk, and then here until it is delivered."""
     pending: asyncio.Task[None] | asyncio.TimerHandle | None = None
-    """What is to be cancelled with it."""
+    """A task or a timer to cancel along with the call."""
     waits_inside: int = 0
     is_changed: bool = False
-    """It, or a step that it is inside, takes the place of a stored call. That is no progress."""
+    """This call, or a step around it, replaces a stored call with other arguments.
+
+    Such a call does not count as progress.
+    """
     is_cut_off: bool = False
-    """The attempt ended a call inside this step, so what the step returns is not whole."""
+    """The attempt ended a call inside this step, so what the step returns is incomplete."""
     is_over: bool = False
     """The function has been answered, or has cancelled it."""
 
@@ -47,7 +50,7 @@ class JournalCall:
 
 
 class CallTable:
-    """By their numbers."""
+    """The calls of one attempt, by their numbers."""
 
     __slots__ = ("_closed", "open")
 
@@ -86,7 +89,10 @@ class Matcher:
         self._format_2 = Format2Calls(history) if history.format_2 else None
 
     def match(self, call: JournalCall) -> None:
-        """Give it its key, and claim the stored call that it repeats. A new wait has no key yet."""
+        """Give the call its key, and claim the stored call that it repeats.
+
+        A new wait gets its key only when it is stored.
+        """
         request = call.request
         if request.kind == "defer":
             old = self._format_2 and self._format_2.claim(request, "?", is_stored=False)

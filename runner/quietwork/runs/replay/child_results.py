@@ -21,7 +21,7 @@ class ChildResults:
         self._runs, self._retry_storage, self._in_its_name = runs, retry_storage, act_as_function
         self.waiting: set[JournalCall] = set()
         self.unread: set[JournalCall] = set()
-        """Those of them whose run has not been read yet."""
+        """The calls in `waiting` whose run has not been read from the store yet."""
 
     def wait(
         self, call: JournalCall, on_end: Callable[[Reply, str], None], advance: Callable[[], None]
@@ -50,7 +50,7 @@ class ChildResults:
         self._start(call, wait())
 
     def replay(self, call: JournalCall, stored: str, advance: Callable[[], None]) -> None:
-        """The run as the function first saw it, although it may have been retried since."""
+        """Reply with the run as the function first saw it, even if it was retried since."""
 
         async def replay() -> None:
             number = call.request.number

@@ -32,7 +32,7 @@ _inside = contextvars.ContextVar[tuple[object, str]]("inside", default=(None, ""
 
 
 class StepHost(Protocol):
-    """The attempt, or in a worker its stand-in."""
+    """What the client needs of its `Attempt`, or of the attempt's proxy in a worker process."""
 
     run: Run
     clock: Clock
@@ -67,7 +67,7 @@ class StepClient:
         self._last: _Pending | None = None
         self._is_over = False
         self.thread_call_task: object = None
-        """The task in which the function's own thread last had something awaited."""
+        """The asyncio task of the latest `run.call` from the task function's own thread."""
 
     def enclosing(self) -> str:
         client, key = _inside.get()
@@ -102,7 +102,7 @@ class StepClient:
                         result = await function(*args, **kwargs)
                 finally:
                     _inside.reset(token)
-                if self._host.was_told_to_stop:  # It may have done half its work.
+                if self._host.was_told_to_stop:  # The step may have done only part of its work.
                     raise stop or EndAttempt("stopped")
                 if opaque is not None and digest_of(args, kwargs)[0] != digest:
                     raise NotStorable(_modified(name))
@@ -131,7 +131,7 @@ class StepClient:
     async def spawn(
         self, task: str, arguments: dict[str, Any], text: str, options: SubmitOptions
     ) -> str:
-        """The child's id."""
+        """Spawn a child, and return its id."""
         digest, _ = digest_of((), arguments)
         variant = digest_of((options.get("settings") or None,), {})[0]
         return await self._call(str, "child", task, digest, variant, (text, options))
@@ -140,11 +140,11 @@ class StepClient:
         await self._call(lambda _: None, "defer", "", payload=duration)
 
     async def outcome(self, run_id: str, timeout: timedelta | None, then: Callable[[Run], T]) -> T:
-        """What `then` raises is the child's failure."""
+        """Wait for a child. An error that `then` raises counts as the child's failure."""
         return await self._call(then, "outcome", run_id, payload=timeout)
 
     def blame(self, error: BaseException) -> None:
-        """The function has raised this."""
+        """Tell the journal which calls' failures are in the error that the task function raised."""
         self._journal.blame([*self._calls_behind(error)])
 
     def receive(self, reply: Reply) -> None:
@@ -222,7 +222,7 @@ class StepClient:
         raise EndAttempt("stopped")
 
     def _can_deliver_at_once(self, pending: _Pending) -> bool:
-        """Whether the function has plainly reacted to all earlier results, and can take this."""
+        """Whether the function has clearly reacted to all earlier results."""
         return (
             pending.sequential
             and not self._deliveries
@@ -243,7 +243,7 @@ class StepClient:
             pending.future.set_result(None)
 
     def _end(self, reply: Reply) -> None:
-        """The function may be waiting for something else, such as a queue, so it is cancelled."""
+        """The attempt is over. Cancel the function, which may be waiting for something else."""
         was_over, self._is_over = self._is_over, True
         if not (was_over or self._host.executes_in(asyncio.current_task())):
             self._host.interrupt()
@@ -259,7 +259,9 @@ class StepClient:
             self._journal.abandon(pending.number)
 
     async def _on_a_thread(self, work: Callable[[], Any]) -> tuple[Any, BaseException | None]:
-        """If the runner stops the body, the thread is seen out, so that its work is not lost."""
+        """If the runner stops the function, still wait for the thread, so that its work is not
+        lost.
+        """
         run = self._host.run
         call = Call(work, threaded=True, task=run.task, run_id=run.id, shares_thread=True)
         stop = None

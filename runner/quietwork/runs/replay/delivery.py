@@ -9,8 +9,8 @@ from typing import Any
 from quietwork.clock import Clock
 from quietwork.runs.replay.real_time_delay import Work
 
-# Turns of the loop. A function that never comes to rest is taken to have reacted after the first.
-# The second is what it gets on a loop, such as uvloop, that does not show what it has to do next.
+# In turns of the loop. A function that is never idle is taken to have reacted after MAX_TURNS. A
+# loop such as uvloop does not show which callbacks are ready, so there it gets FIXED_TURNS.
 MAX_TURNS = 100
 FIXED_TURNS = 20
 
@@ -29,7 +29,7 @@ class Deliveries:
         return bool(self._queue)
 
     def add(self, deliver: Callable[[], None]) -> None:
-        """It is called once the function has reacted to those before it."""
+        """`deliver` is called once the function has reacted to all earlier deliveries."""
         self._queue.append(deliver)
         if self._work.finished:
             self._work = Work()
@@ -37,7 +37,7 @@ class Deliveries:
             self._check_soon()
 
     def note_activity(self, scope: str) -> None:
-        """Code in this step has something to react to. Other steps' activity holds nothing up."""
+        """Code in this step has something to react to. Other steps' activity delays nothing."""
         self._active_scopes.add(scope)
 
     def _check_soon(self) -> None:

@@ -23,7 +23,7 @@ class _Failure:
 
 
 class Failures:
-    """Each is known by its sequence."""
+    """A run's stored failures, each identified by its sequence."""
 
     def __init__(self) -> None:
         self._all: dict[int, _Failure] = {}
@@ -48,13 +48,13 @@ class Failures:
             self.pending.setdefault(failure.inside, []).append(sequence)
 
     def recover(self, inside: str) -> tuple[list[int], list[str]]:
-        """The function goes on here. Return what it has recovered from: failures, children."""
+        """The function has made another call. Return the failures and children it has handled."""
         sequences = self._with_causes(self.pending.pop(inside, ()))
         self.restore_recovered(sequences)
         return sorted(sequences), self._children_of(sequences)
 
     def forget(self, blamed: Iterable[int]) -> tuple[list[int], list[str]]:
-        """After an attempt that the `blamed` ones have ended. Return the same as `recover`."""
+        """The `blamed` failures ended the attempt. Return the failures and children to forget."""
         unrecovered = [sequence for sequence, it in self._all.items() if not it.recovered]
         sequences = self._with_causes([*blamed, *unrecovered])
         # As when a task group cancels its other tasks.

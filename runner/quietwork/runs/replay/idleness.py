@@ -1,4 +1,4 @@
-"""Learning that a task function is idle: that it has reacted to all that it was sent."""
+"""Finds out whether a task function is idle, that is, has reacted to everything it was sent."""
 
 from collections.abc import Callable
 

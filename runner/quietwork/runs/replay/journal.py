@@ -49,7 +49,7 @@ class Owner(Protocol):
     def has_returned(self) -> bool: ...
 
     def must_stop_at_step(self) -> bool:
-        """Note a sign of life, and say whether the function must stop here."""
+        """Record activity, and say whether the function must stop here."""
 
     def made_progress(self) -> None: ...
 
@@ -64,7 +64,7 @@ class Journal:
         self, owner: Owner, history: History, runs: RunAccess, retry_storage: StorageRetry
     ) -> None:
         self.send: Callable[[Reply], None] = lambda _: None
-        """The client sets it. It must not call back into the journal."""
+        """Sends a reply to the client, which sets this. It must not call back into the journal."""
         self._owner, self._history, self._failures = owner, history, history.failures
         self._matcher, self._is_resumed = Matcher(history), history.next_sequence > 0
         self._writer = StepWriter(
@@ -104,7 +104,7 @@ class Journal:
     def _delay(self) -> Delay:
         return Delay(self._owner.clock, self._advance)
 
-    # What the client says.
+    # Called by the client.
 
     def request(self, request: Request) -> None:
         if self._stopped or self._owner.must_stop_at_step():
@@ -120,7 +120,7 @@ class Journal:
         try:
             self._matcher.match(call)
         except QuietworkError as refusal:  # Every attempt meets it again, so it is not stored.
-            self._owner.log(f"Refused: {refusal}")  # The function may catch it unseen.
+            self._owner.log(f"Refused: {refusal}")  # The function may catch it silently.
             self._deliver(call, Reply(request.number, "refusal", refusal))
             return
         if self._failures.pending and request.kind != "outcome":
@@ -135,7 +135,7 @@ class Journal:
             self._advance()
 
     def finish(self, number: int, result: str) -> None:
-        """A step has returned. Its result is stored even after a stop, as its work is whole."""
+        """A step has returned. Its work is complete, so its result is stored even after a stop."""
         if call := self._leave(number):
             if call.is_cut_off:
                 self._end_call(call)
@@ -149,7 +149,7 @@ class Journal:
     def fail(self, number: int, failure: str, causes: list[int]) -> None:
         """A step has raised. `causes` are the calls whose failures led to that."""
         if call := self._leave(number):
-            if self._stopped:  # The stop may be why.
+            if self._stopped:  # The stop may have caused the failure.
                 self._end_call(call)
                 return
             inner = self._failures.pending.pop(call.key, [])
@@ -187,10 +187,10 @@ class Journal:
         self._blamed = self._sequences_of(numbers)
 
     def fail_run(self, message: str) -> None:
-        """With no retry, and whatever the function catches."""
+        """Fail the run with no retry, whatever the function catches."""
         self._end(Ending("failed", error=describe_failure(NotStorable(message))))
 
-    # What the attempt says.
+    # Called by the attempt.
 
     @property
     def has_ended_attempt(self) -> bool:
@@ -198,7 +198,7 @@ class Journal:
         return self._forced_ending is not None
 
     def consumed(self, inside: str, corrections: list[int]) -> None:
-        """From any thread. Whichever enclosing step is stored has consumed them."""
+        """Record that these corrections were read inside this step. Any thread may call this."""
         for call in self._executing.from_step(inside) if corrections else ():
             call.note(corrections=[*(call.detail or {}).get("corrections", ()), *corrections])
 
@@ -208,7 +208,10 @@ class Journal:
             self._end(None)
 
     def conclude(self, ending: Ending, *, is_final: bool) -> Ending:
-        """`ending` is what the function's own end would make it. `is_final` overrules a wait."""
+        """Decide the attempt's ending. `ending` is what the function's own end would make it.
+
+        With `is_final`, the run was cancelled or timed out, which overrules a wait.
+        """
         verdict = None if is_final else self._forced_ending
         self.stop()
         if self._wake_at is not None and verdict is not None:
@@ -286,7 +289,7 @@ class Journal:
     def _expect_cancellation(
         self, call: JournalCall, stored: StoredCall, sequence: int, elapsed: float
     ) -> None:
-        """It stays pending. If the function does not cancel it this time, it goes ahead."""
+        """An earlier attempt cancelled the call, so it runs only if this one does not."""
 
         def go_ahead() -> None:
             self._to_be_cancelled.remove(call)
@@ -335,7 +338,7 @@ class Journal:
         self._advance()
 
     def _refuse(self, call: JournalCall, refusal: BaseException) -> None:
-        """It might not happen again, so it is stored."""
+        """Store the refusal, since a later attempt might not be refused and would then differ."""
         reply = Reply(call.request.number, "refusal", refusal)
         self._store(call, "refused", json.dumps(exception_data(refusal)), reply)
 
@@ -381,7 +384,7 @@ class Journal:
         if self._undecided or self._executing.waits:
             self._decide()
 
-    # Decisions that wait for the replay to come to rest.
+    # Decisions that wait until the function is idle.
 
     def _decide(self) -> None:
         is_replaying = bool(self._answered) and self._answered[0][2].stored is not None
@@ -448,7 +451,7 @@ class Journal:
     # Ending calls, and the attempt.
 
     def _leave(self, number: int) -> JournalCall | None:
-        """The step, unless it was no longer executing."""
+        """Remove the step from those being executed and return it, or None if it was not there."""
         call = self._calls.open.get(number)
         if call is None or not self._executing.has(call):
             return None

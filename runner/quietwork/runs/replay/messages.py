@@ -9,7 +9,7 @@ CallKind: TypeAlias = Literal["step", "child", "defer", "outcome"]
 
 
 class EndAttempt(BaseException):
-    """Ends an attempt without a result or a failure. `except Exception` lets it through."""
+    """Ends an attempt without a result or a failure. `except Exception` does not catch it."""
 
     def __init__(self, cause: str, *, waits: bool = False) -> None:
         """With `waits`, the run is `waiting` until `rules.wake`, and not `skipped`."""
@@ -22,19 +22,20 @@ class Request:
     """A call that the function has made."""
 
     number: int
-    """The caller's own, and unique in the attempt."""
+    """Chosen by the caller, and unique in the attempt."""
     kind: CallKind
     inside: str
     """The key of the step that the caller is in, or empty."""
     name: str
-    """Of a child, its task. Of an outcome, the run's id."""
+    """For a child, the name of its task. For an outcome, the id of the awaited run."""
     digest: str = ""
     variant: str = ""
     """See `values/digests.py` for both."""
     sequential: bool = False
     """The caller is the function itself, and not a task or a thread that it has started."""
     payload: Any = None
-    """Of a child, its arguments' text and its options. Of a wait, how long. Else a timeout."""
+    """For a child, its arguments' text and its options. For a wait, its duration. Else a timeout.
+    """
 
 
 class Reply(NamedTuple):

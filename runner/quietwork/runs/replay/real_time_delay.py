@@ -9,7 +9,7 @@ from quietwork.clock import Clock
 
 @dataclass(slots=True)
 class Work:
-    """For `Clock.track`."""
+    """A piece of work for `Clock.track`."""
 
     finished: bool = False
     is_waiting: bool = False
@@ -23,7 +23,7 @@ class Delay:
         self._work = Work(finished=True)
 
     def has_passed(self, reason: object, seconds: float) -> bool:
-        """Whether so long has passed since it was first asked for this reason."""
+        """Whether `seconds` have passed since this was first called with this `reason`."""
         if reason != self._reason:
             self.cancel()
             self._reason, self._work = reason, Work()

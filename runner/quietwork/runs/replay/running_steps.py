@@ -11,14 +11,14 @@ class RunningSteps:
 
     def __init__(self) -> None:
         self.steps: dict[str, JournalCall] = {}
-        """By key."""
+        """The steps being executed, by key."""
         self.waits: set[JournalCall] = set()
-        """Those that have not elapsed, inside a step or not."""
+        """The waits that have not ended, whether or not they are inside a step."""
         self._blocked = 0
 
     @property
     def has_work(self) -> bool:
-        """A step that has a wait inside it is not at work, and does not keep the attempt going."""
+        """Whether a step is at work. One with a wait inside does not keep the attempt running."""
         return len(self.steps) > self._blocked
 
     def has(self, call: JournalCall) -> bool:
@@ -28,7 +28,7 @@ class RunningSteps:
         return self.from_step(request.inside)
 
     def from_step(self, key: str) -> Iterator[JournalCall]:
-        """That step, and then each that it is inside."""
+        """The step with this key, and then each step around it."""
         while step := self.steps.get(key):
             yield step
             key = step.request.inside

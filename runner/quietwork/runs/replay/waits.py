@@ -24,7 +24,7 @@ class Waits:
         return self._heap[0][0] if self._heap else None
 
     def take_due(self, *, only_resumed: bool) -> Iterator[JournalCall]:
-        """With `only_resumed`, it stops at one that this attempt was the first to reach."""
+        """The waits that are due. With `only_resumed`, stop at one that is new in this attempt."""
         now = to_ms(self._clock.now())
         while (deadline := self.soonest()) is not None and deadline <= now:
             if only_resumed and self._heap[0][2].stored is None:

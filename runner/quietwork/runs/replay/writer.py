@@ -55,9 +55,9 @@ class StepWriter:
         self._on_progress = on_progress
         self._steps, self._events = claim.run.steps, claim.events
         self.writing: dict[int | None, JournalCall | None] = {}
-        """By sequence."""
+        """The calls whose entries are being written, by sequence."""
         self.barriers = 0
-        """Writes that must be on disk before another step may begin."""
+        """How many pending writes must be on disk before another step may begin."""
         # Cancellations matter only once something else is stored, so they wait for that.
         self._cancellations: list[StoredStep] = []
 
@@ -68,7 +68,7 @@ class StepWriter:
     def entry(
         self, call: JournalCall | None, kind: StepKind | EventKind, result: str, name: str = ""
     ) -> StoredStep:
-        """The next in the sequence. It has yet to be written."""
+        """Create the next entry in the run's sequence, without writing it."""
         history = self._history
         sequence, history.next_sequence = history.next_sequence, history.next_sequence + 1
         if call is None:
@@ -88,7 +88,7 @@ class StepWriter:
         self._start(StepWrite(self._claim, entry, None, handled, is_progress), call)
 
     def new_child(self, call: JournalCall) -> NewRun:
-        """Raises if it cannot be submitted."""
+        """The child that the call spawns. Raises if it cannot be submitted."""
         (text, options), task, parent = call.request.payload, call.request.name, self._claim.run
         check_option_names(options)
         for name in options.keys() & {"id", "parent", "dedupe_key", "on_duplicate"}:
