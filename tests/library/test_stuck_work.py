@@ -90,7 +90,7 @@ async def test_hung_threads_do_not_pile_up(open_runner, release):
         await clock.advance("10m")
         assert len(began) == 3
         assert '"hang"' in warning(runner, "stuck")
-        assert "still going" in (await runner.why("hang")).summary
+        assert "still running" in (await runner.why("hang")).summary
         other = await runner.task("other")(nothing).submit()
         assert (await runner.runs.wait(other.id)).state == "completed"
         release.set()

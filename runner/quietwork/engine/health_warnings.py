@@ -15,8 +15,10 @@ from quietwork.runs.execution.executor import Executor
 from quietwork.runs.registry import Registry, TaskDefinition
 
 _STILL_RUNNING = "a function that was told to stop is still running"
-_STUCK_ADVICE = "Have its function check at `run.cancelled`, or give what it calls a timeout."
+_STUCK_ADVICE = (
+    "Have its function check at `run.cancelled`, or give what it calls a timeout."
     " A restart ends it."
+)
 
 
 def loop_warnings(watchdog: LoopWatchdog) -> Iterator[HealthWarning]:

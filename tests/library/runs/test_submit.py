@@ -149,7 +149,7 @@ async def test_a_group_holds_five_live_runs(runner):
     tries = [task.submit(group="chat", dedupe_key=str(n)) for n in range(6)]
     *runs, refusal = await asyncio.gather(*tries, return_exceptions=True)
     assert isinstance(refusal, LimitReached)
-    assert str(refusal).startswith('group: the limit of 5 live runs is reached in "chat"')
+    assert str(refusal).startswith('group: the limit of 5 unfinished runs is reached in "chat"')
     assert (await task.submit(group="chat", dedupe_key="0")).duplicate
     await runner.runs.cancel(runs[0].id)
     await task.submit(group="chat")
