@@ -68,9 +68,9 @@ async def test_repeated_rejections_stop_proposals_until_the_lesson_is_forgotten(
         await control.ForgetLesson(pb.ForgetLessonRequest(id=lesson.id), None)
         assert await linked(runtime) == {"Dee Moss": ["a.md"]}
 
-        # A stored rejection may have the older form of key, which names one page's mention.
-        as_before = """UPDATE candidates SET state = 'rejected', key = 'mention a.md Dee Moss.md'
-            WHERE summary = ?"""
+        # A stored rejection may be for a target under any name, on its own pages only.
+        as_before = """UPDATE candidates SET state = 'rejected', key = 'name |Dee Moss.md',
+            forgotten = 1 WHERE summary = ?"""
         await runtime.database.write(lambda db: db.execute(as_before, (last.summary,)).rowcount)
         write(root, {"b.md": "".join(map(SENTENCE, names))})
         assert await linked(runtime) == {"Dee Moss": ["b.md"]}

@@ -246,6 +246,20 @@ CREATE VIRTUAL TABLE vocabulary USING fts5vocab(words, row);
 _FORMAT_3 = """
 -- The names of pages that the author has deleted, and that links still ask for.
 CREATE TABLE deletions (key TEXT PRIMARY KEY) WITHOUT ROWID;
+
+-- The key "mention PAGE TARGET" becomes "name |TARGET": a link to that target, under any name.
+-- These candidates were chosen by other rules, so their decisions count toward no lesson.
+UPDATE candidates SET forgotten = 1, key = 'name |' || coalesce((
+    SELECT substr(key, length('mention ' || path || ' ') + 1) FROM candidate_pages
+    WHERE candidate = candidates.id AND instr(key, 'mention ' || path || ' ') = 1), '')
+WHERE category = 'content_proposals' AND key GLOB 'mention *';
+
+-- Vectors without the `embedding_pooled` flag were mean-pooled, which only the default model is
+-- known to want. Forgetting any other model makes the embedding task start again.
+DELETE FROM facts WHERE name = 'embedding_model' AND value != 'Xenova/all-MiniLM-L6-v2'
+    AND NOT EXISTS (SELECT 1 FROM facts WHERE name = 'embedding_pooled');
+DELETE FROM vectors WHERE NOT EXISTS (SELECT 1 FROM facts WHERE name = 'embedding_model');
+DELETE FROM facts WHERE name = 'embedding_pooled';
 """
 
 # Files keep their ids, by which candidates follow them. The next sync reads each again.

@@ -75,7 +75,7 @@ async def test_what_the_author_has_asked_for_never_stops(notes, category):
         (MAINTENANCE, "link kepe Keep.md", "Broken links"),
         (MAINTENANCE, "0f3a", "Fields"),
         (REVALIDATION, "page 3", "Out of date"),
-        (PROPOSALS, "mention a.md Keep.md", "Missing links"),
+        (PROPOSALS, "name |Keep.md", "Missing links"),
         (PROPOSALS, "name Keep|Keep.md", "Missing links"),
         (PROPOSALS, "page keep", "New pages"),
         (CANONICAL, "retire a.md for b.md", "Duplicates"),

@@ -15,8 +15,6 @@ KNOWN_REPAIR = 80
 _BY_FIRST_WORD = {
     ("content_proposals", "page"): Kind("New pages", "new pages for names that others link to"),
     ("content_proposals", "name"): Kind("Missing links", "links for names that have none"),
-    # One page's mention, which an earlier release chose by other rules. It teaches nothing.
-    ("content_proposals", "mention"): Kind("Missing links"),
     ("content_proposals", "derived"): Kind("Fields", "derived_from for pages that repeat another"),
     ("canonical_modifications", "duplicate"): Kind("Duplicates", "retiring pages that read alike"),
 }

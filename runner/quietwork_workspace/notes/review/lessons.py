@@ -87,7 +87,7 @@ def settled_pages(db: sqlite3.Connection, category: str, key: str) -> set[str]:
         """SELECT files.path FROM candidates CROSS JOIN candidate_pages ON candidate = candidates.id
         JOIN files ON files.id = file
         WHERE state IN ('accepted', 'rejected') AND category = ?
-        AND key IN (?, 'mention ' || candidate_pages.path || ' ' || ?)""",
+        AND key IN (?, 'name |' || ?)""",
         (category, key, key.partition("|")[2]),
     )
     return {path for (path,) in rows}

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from quietwork.extension import bulk_execute
 from quietwork_markdown.stripping import strip_inline_markup
-from quietwork_workspace.config.user import DEFAULT_MODEL
 from quietwork_workspace.notes import facts
 from quietwork_workspace.notes.index.reading import digest
 
@@ -70,10 +69,7 @@ def made_by(db: sqlite3.Connection) -> str | None:
 
 def adopt_model(db: sqlite3.Connection, model: str) -> None:
     """Two models' vectors cannot be compared, so another model starts afresh."""
-    # Until its own pooling was read, every model's was taken to be the mean, as the default's is.
-    is_outdated = model != DEFAULT_MODEL and not facts.get(db, "embedding_pooled")
-    if facts.get(db, "embedding_model") != model or is_outdated:
-        facts.put(db, "embedding_pooled", 1)
+    if facts.get(db, "embedding_model") != model:
         facts.put(db, "embedding_model", model)
         db.execute("DELETE FROM vectors")
         db.execute("INSERT OR IGNORE INTO unembedded (file) SELECT file FROM texts")
