@@ -19,7 +19,7 @@ from quietwork_process.proxies import correct_proxy_variables
 
 # Increase this with any change to agent.proto. If Quietwork is upgraded while an app is running, an
 # old runtime can start a new child, and this number lets them detect that.
-CHILD_PROTOCOL = 4
+CHILD_PROTOCOL = 5
 
 
 def initialize() -> tuple[dict[str, Any], BinaryIO, BinaryIO]:

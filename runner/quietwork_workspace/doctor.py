@@ -16,27 +16,27 @@ async def check_watcher(root: Path, *, running: bool | None) -> Check:
     """`running` is None where no watcher was started, and one is tried."""
     from quietwork_workspace.notes.index.watcher import watch
 
-    trouble: list[str | None] = [None] if running else []
+    errors: list[str | None] = [None] if running else []
     if not running:
         with anyio.move_on_after(30) as scope:
 
-            def heard(reason: str | None) -> None:
-                trouble.append(reason)
+            def on_error(reason: str | None) -> None:
+                errors.append(reason)
                 scope.cancel()
 
-            await watch(root, lambda _: None, heard)
-    if trouble and trouble[0] is None:
+            await watch(root, lambda _: None, on_error)
+    if errors and errors[0] is None:
         return Check(
             "watcher", True, "It is watching." if running else "The folder can be watched."
         )
-    reason = trouble[0] if trouble else "it did not start within 30 s"
+    reason = errors[0] if errors else "it did not start within 30 s"
     next_step = "Check that the folder is there. On Linux, raise fs.inotify.max_user_watches."
     return Check("watcher", False, f"The folder cannot be watched: {reason}", next_step)
 
 
 async def check_sidecar(sidecar: "Sidecar", state: Path) -> Check:
     try:
-        await sidecar.reach()
+        await sidecar.connect()
     except ExecutionFailed as error:
         return Check("sidecar", False, str(error), f"Read {state / 'sidecar.log'}.")
     return Check("sidecar", True, "It starts and answers.")

@@ -13,10 +13,10 @@ from quietwork.extension import (
     run_in_thread,
 )
 from quietwork_server.state_folder import hold_lock, own_state_folder
-from quietwork_workspace.agent import grant_record
+from quietwork_workspace.agent import grants_file
 from quietwork_workspace.notes.schema import SCHEMA as WORKSPACE
-from quietwork_workspace.notes.search import words
-from quietwork_workspace.workspace import wire_workspace
+from quietwork_workspace.notes.search import full_text
+from quietwork_workspace.runtime import build_runtime
 
 
 async def repair_state(root: Path, done: list[Repair]) -> None:
@@ -27,14 +27,14 @@ async def repair_state(root: Path, done: list[Repair]) -> None:
 
 async def rebuild_index(root: Path) -> None:
     """Findings and vectors follow at the next pass."""
-    async with wire_workspace(root, brief=True) as runtime:
+    async with build_runtime(root, brief=True) as runtime:
         await runtime.index.sync()
-        await words.catch_up(runtime.database)
+        await full_text.catch_up(runtime.database)
 
 
 def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
     with hold_lock(state / "checkpoints.db.lock", root), hold_lock(state / "runs.db.lock", root):
-        _doubt_unrecorded_grants(state)
+        _distrust_backup_grants(state)
         for name, schema in (("workspace.db", WORKSPACE), ("runs.db", RUNS_SCHEMA)):
             done += filter(None, [repair_file(state / name, schema)])
         if is_damaged(path := state / "checkpoints.db"):
@@ -46,13 +46,13 @@ def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
             done.append(Repair(path, aside, None, lost))
 
 
-def _doubt_unrecorded_grants(state: Path) -> None:
+def _distrust_backup_grants(state: Path) -> None:
     """An earlier release kept no record, so any grant in its copy may have been revoked since."""
     path = state / "workspace.db"
-    if (state / grant_record.NAME).exists() or not backup_time(path):
+    if (state / grants_file.NAME).exists() or not backup_time(path):
         return
     if not path.exists() or is_damaged(path, WORKSPACE):
         try:
-            grant_record.mark_unknown(state)
+            grants_file.mark_unknown(state)
         except OSError as error:
             raise StorageError(f"{path} cannot be repaired: {error.strerror}.") from None

@@ -52,7 +52,7 @@ class Traversal:
         self._control = RunControl()
         self._config: RunnableConfig = {
             "configurable": {"thread_id": request.thread_id},
-            "recursion_limit": request.most_steps,
+            "recursion_limit": request.max_steps,
         }
         self._log_fields = {"task": request.category, "thread_id": request.thread_id}
         self._record: TraversalRecord | None = None
@@ -96,7 +96,7 @@ class Traversal:
             )
             self.outcome.transient = error.kind == "transient"
         except GraphRecursionError:
-            self._set_failure(f"the graph had not ended after {self._request.most_steps:,} steps")
+            self._set_failure(f"the graph had not ended after {self._request.max_steps:,} steps")
         except (Exception, SystemExit) as error:
             log.exception("the graph failed", extra=self._log_fields)
             is_corrupt = getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT")
@@ -111,7 +111,7 @@ class Traversal:
     async def _execute(self) -> None:
         request, checkpoints = self._request, self._checkpoints
         if request.HasField("job"):
-            await checkpoints.delete_job_threads_except(request.job.live_threads)
+            await checkpoints.delete_job_threads_except(request.job.active_threads)
         if not await self._handle_runtime_question():
             return
         record = await checkpoints.load_traversal(request.thread_id)

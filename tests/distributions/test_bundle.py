@@ -12,7 +12,7 @@ from distributions.conftest import run
 from quietwork_process.child import CHILD_PROTOCOL
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial, find_endpoint
-from quietwork_workspace.notes.index import reader
+from quietwork_workspace.notes.index import reader_process
 from support.commands import serving
 from support.folders import REPOSITORY
 from support.process_checks import assert_gone
@@ -52,7 +52,7 @@ def test_it_serves_and_searches_by_meaning_and_is_its_own_children(program, worl
 
 def test_it_is_its_own_reader(program):
     launch = json.dumps({"protocol": CHILD_PROTOCOL}) + "\n"
-    command = [program, "-P", "-m", reader.__name__]
+    command = [program, "-P", "-m", reader_process.__name__]
     answer = subprocess.run(command, input=launch, capture_output=True, text=True, check=True)
     assert answer.stdout.strip() == launch.strip()
 

@@ -58,7 +58,7 @@ async def test_a_decision_on_a_mention_holds_for_its_page_and_can_be_undone(
 
     async with migrated(sample, tmp_path, clock, store_mentions) as notes:
         for key, pages in (("name Keep|Old Keep.md", {"b.md"}), ("name Keep|Keep.md", set())):
-            decided = partial(lessons.settled_pages, category=PROPOSALS, key=key)
+            decided = partial(lessons.decided_pages, category=PROPOSALS, key=key)
             assert await notes.database.read(decided) == pages
         assert await notes.database.read(lessons.learned) == []
         candidate = await notes.database.read(partial(candidates.get, candidate_id=1))
@@ -81,6 +81,6 @@ async def test_only_vectors_that_may_have_the_wrong_pooling_are_made_again(
         db.table("unembedded").delete_where()
 
     async with migrated("format-2", tmp_path, clock, store_vector) as notes:
-        await notes.database.write(partial(vectors.adopt_model, model=model))
-        assert await notes.database.read(vectors.made_by) == (model if kept else None)
+        await notes.database.write(partial(vectors.switch_model, model=model))
+        assert await notes.database.read(vectors.stored_model) == (model if kept else None)
         assert await notes.database.read(vectors.backlog) == (0 if kept else 4)

@@ -131,7 +131,7 @@ async def test_a_source_that_changes_no_repeated_fact_gives_a_finding_to_dismiss
     write(root, {"Town.md": "It has 3 gates. Built 3 May 1142.\n", "Guide.md": derived})
     async with open_workspace(root, brief=True) as runtime:
         assert (await run_once(runtime, REVALIDATION)).state == "skipped"
-        assert runtime.conductor.sidecar.starts == 0
+        assert runtime.supervisor.sidecar.starts == 0
         write(root, {"Town.md": "It has 4 gates. Built 3 June 1142.\n"})
         await run_once(runtime, REVALIDATION)
         await accept_all(runtime)

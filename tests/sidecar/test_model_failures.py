@@ -133,7 +133,7 @@ async def test_an_incomplete_reply_is_rejected_and_its_tokens_are_counted(
 ):
     async with workspace(provider, replies[0]) as runtime:
         assert await drafts(runtime) == 0
-        assert runtime.conductor.models.today() == (2, 2 * 4196)
+        assert runtime.supervisor.models.today() == (2, 2 * 4196)
         for given, why in zip(replies, ("cut off", "filter", "empty"), strict=True):
             if given:
                 server.replies = [given]
@@ -181,8 +181,8 @@ async def test_a_run_waits_as_long_as_the_server_says(workspace, server):
         assert (run.state, len(server.bodies)) == ("queued", 1)
         assert run.due_at - run.failures[0].at == timedelta(seconds=300)
         await runtime.run_once([PROPOSALS], embeddings=False)
-        (question,) = await runtime.conductor.questions.open()
-        await runtime.conductor.questions.answer(question.id, "always")
+        (question,) = await runtime.supervisor.questions.open()
+        await runtime.supervisor.questions.answer(question.id, "always")
         await runtime.run_once([PROPOSALS], embeddings=False)
         run = (await runtime.runner.runs.list(task=PROPOSALS))[-1]
         assert run.due_at - run.failures[0].at == timedelta(seconds=300)

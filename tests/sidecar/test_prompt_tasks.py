@@ -16,7 +16,7 @@ from quietwork.version import VERSION
 from quietwork_proto import find_endpoint
 from quietwork_sidecar import workspace_tools
 from quietwork_sidecar.models.conversation import limit_entries, user_message
-from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
+from quietwork_workspace.agent.tools.callers import EXTERNAL_GUARD, ToolCaller
 from support.commands import QUIETWORK
 from support.folders import snapshot, write
 from support.http_servers import said_in
@@ -188,18 +188,23 @@ async def test_a_scheduled_agent_schedules_only_where_granted_and_within_the_cap
             **create[1],
         }
         for number in range(99):
-            await runtime.tools.use(Caller(OUTSIDE, f"{number}"), "create_task", arguments)
-        await runtime.tools.use(Caller(OUTSIDE, "98"), "create_task", arguments)  # The same call.
+            await runtime.tools.use(
+                ToolCaller(EXTERNAL_GUARD, f"{number}"), "create_task", arguments
+            )
+        # The same call.
+        await runtime.tools.use(ToolCaller(EXTERNAL_GUARD, "98"), "create_task", arguments)
         with pytest.raises(LimitReached, match="at most 100"):
-            await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments)
+            await runtime.tools.use(ToolCaller(EXTERNAL_GUARD, "99"), "create_task", arguments)
         with pytest.raises(InvalidInput, match="zone goes with cron"):
             once = {"every": "", "at": "2100-01-01T09:00", "zone": "Asia/Tokyo"}
-            await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments | once)
+            await runtime.tools.use(
+                ToolCaller(EXTERNAL_GUARD, "99"), "create_task", arguments | once
+            )
         changes = runtime.runner.runs.watch()
         runtime.runner._parts.scheduler.firing = True
         await runtime.runner.schedules.update(made.id, cadence=Once(datetime.now(UTC)))
         await anext(run async for run in changes if run.schedule == made.id)
-        await runtime.tools.use(Caller(OUTSIDE, "99"), "create_task", arguments)
+        await runtime.tools.use(ToolCaller(EXTERNAL_GUARD, "99"), "create_task", arguments)
         assert made.id not in [s.id for s in await runtime.runner.schedules.list(limit=200)]
 
 
@@ -225,7 +230,7 @@ async def test_a_background_tool_returns_at_once_and_the_next_turn_hears_of_it(
         with (await asyncio.to_thread(listener.accept))[0] as connection:
             connection.sendall(b"go")
         run = await runtime.runner.runs.wait(started["run_id"])  # The agent is still running.
-        assert run.result == {"said": "go", "pid": runtime.conductor.sidecar.pid}
+        assert run.result == {"said": "go", "pid": runtime.supervisor.sidecar.pid}
         model.released.set()
         assert run.parent == (await agent).id
         await trigger(runtime, "map")

@@ -9,8 +9,8 @@ import pytest
 
 from quietwork_sidecar.graphs.similarity.corpus import _build_corpus
 from quietwork_workspace.ipc import callback_messages
-from quietwork_workspace.notes.index.scanning import Scanner
-from quietwork_workspace.notes.review import effects
+from quietwork_workspace.notes.index.scanner import Scanner
+from quietwork_workspace.notes.review import safety_checks
 from support.folders import write
 from support.runtimes import (
     CANONICAL,
@@ -102,7 +102,7 @@ async def test_paginated_lists_lose_nothing(root, monkeypatch):
 @pytest.mark.parametrize(("saves", "checks"), [(False, 1), (True, 2)])
 async def test_a_candidate_is_checked_again_only_after_a_change(root, monkeypatch, saves, checks):
     write(root, {"Tidewatch.md": "A keep.\n", "a.md": "See [[Tidewacth]].\n"})
-    calls, gate = counted(monkeypatch, effects, "check"), Gate(monkeypatch, "Finish", hold=1)
+    calls, gate = counted(monkeypatch, safety_checks, "check"), Gate(monkeypatch, "Finish", hold=1)
     async with open_workspace(root, brief=True) as app:
         run = await app.runner.runs.submit(MAINTENANCE)
         await gate.reached.wait()

@@ -68,7 +68,7 @@ async def test_research_keeps_only_a_strict_improvement_and_leaves_the_checkout_
         schedules = runtime.runner.schedules
         await schedules.create("research", Cron("@yearly"), study(repository), id="lab")
         assert (await trigger(runtime, "lab")).state == "waiting"
-        assert "measure.py" in (await runtime.conductor.questions.open())[0].text
+        assert "measure.py" in (await runtime.supervisor.questions.open())[0].text
         assert (model.requests, git(repository, "branch", "--list", "quietwork/*")) == ([], "")
         results = [(await answer(runtime)).result]
         assert "measure.py may not be edited" in json.dumps(model.requests[-1])
@@ -122,7 +122,7 @@ async def test_research_killed_in_each_phase_resumes_there_and_repeats_nothing(
     def kills(step):
         if (tool := step.text.split(" ")[0]) in fatal and tool not in killed:
             killed.append(tool)
-            psutil.Process(runtime.conductor.sidecar.pid).kill()
+            psutil.Process(runtime.supervisor.sidecar.pid).kill()
         return False
 
     Gate(monkeypatch, "Step", hold=0, only=kills)

@@ -76,7 +76,7 @@ async def test_repeated_rejections_stop_proposals_until_the_lesson_is_forgotten(
         assert await linked(runtime) == {"Dee Moss": ["b.md"]}
 
         # The same lesson again, for the command line.
-        remember = "UPDATE candidates SET forgotten = 0"
+        remember = "UPDATE candidates SET forgotten = 0 WHERE key != 'name |Dee Moss.md'"
         await runtime.database.write(lambda db: db.execute(remember).rowcount)
     printed = (await asyncio.to_thread(quietwork, "lessons", "list")).stdout
     assert f"Lesson {lesson.id} (content_proposals) No longer offered" in printed

@@ -14,7 +14,7 @@ RUNTIME_IMPORTS = """
 import os
 os.environ.update(GRPC_VERBOSITY="NONE", GRPC_ENABLE_FORK_SUPPORT="0")
 import anyio._backends._asyncio, pydantic.fields, watchfiles, yaml
-import quietwork_workspace.cli, quietwork_server.serving, quietwork_workspace.ipc.workspace
+import quietwork_workspace.cli, quietwork_server.serving, quietwork_workspace.ipc.serving
 pydantic.TypeAdapter(int)
 """
 

@@ -5,12 +5,12 @@ from functools import partial
 
 from quietwork.stores.database import Database
 from quietwork_workspace.notes.index import pages
-from quietwork_workspace.notes.index.syncing import Index
-from quietwork_workspace.notes.review import boundary, candidates
-from quietwork_workspace.notes.review.accepting import Review
-from quietwork_workspace.notes.review.boundary import Edit, Proposal, Submitter
+from quietwork_workspace.notes.index.sync import Index
+from quietwork_workspace.notes.review import candidates, submission
+from quietwork_workspace.notes.review.decisions import Review
+from quietwork_workspace.notes.review.submission import Edit, Proposal, Submitter
 from quietwork_workspace.notes.schema import SCHEMA
-from quietwork_workspace.workspace import FOLLOWERS
+from quietwork_workspace.runtime import INDEX_HOOKS
 from support.folders import write
 
 EVERY_CAPABILITY = ("edit_page", "create_page", "retire_page")
@@ -19,7 +19,7 @@ EVERY_CAPABILITY = ("edit_page", "create_page", "retire_page")
 class Notes:
     def __init__(self, root, database, clock):
         self.root, self.database, self.clock = root, database, clock
-        self.index = Index(root, database, clock, FOLLOWERS)
+        self.index = Index(root, database, clock, INDEX_HOOKS)
         self.review = Review(self.index, database, clock)
 
     async def save(self, files):
@@ -66,7 +66,7 @@ class Notes:
         )
         proposal = Proposal(summary="A change", edits=edits, **details)
         return await self.database.write(
-            lambda db: boundary.submit(db, by, proposal, self.clock.now())
+            lambda db: submission.submit(db, by, proposal, self.clock.now())
         )
 
     async def propose(self, *edits, **details):

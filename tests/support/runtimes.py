@@ -6,7 +6,7 @@ from functools import partial
 
 from quietwork.extension import Extension
 from quietwork_workspace.agent.categories import BUILT_IN
-from quietwork_workspace.ipc.workspace import serve_workspace
+from quietwork_workspace.ipc.serving import serve_workspace
 from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.review import candidates, findings
 
@@ -34,8 +34,8 @@ async def run_once(runtime, task=MAINTENANCE):
 
 async def answer(runtime, word="always"):
     """Answer the one open question, and wait for its run."""
-    (question,) = await runtime.conductor.questions.open()
-    run_id = await runtime.conductor.questions.answer(question.id, word)
+    (question,) = await runtime.supervisor.questions.open()
+    run_id = await runtime.supervisor.questions.answer(question.id, word)
     return await Extension(runtime.runner).wait_until_blocked(run_id)
 
 
@@ -79,7 +79,7 @@ class Gate:
     """Lets the real callback answer the sidecar, except for one call, which is held."""
 
     def __init__(self, monkeypatch, method, *, hold, only=lambda request: True):
-        from quietwork_workspace.ipc.callbacks import WorkspaceService
+        from quietwork_workspace.ipc.workspace_service import WorkspaceService
 
         self.requests, self.reached, self.opened = [], asyncio.Event(), asyncio.Event()
         answer = getattr(WorkspaceService, method)

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from quietwork_workspace.process import children
+from quietwork_workspace.process import child_process
 from support.fork_server import start_fork_server
 from support.skips import WINDOWS
 
@@ -52,4 +52,4 @@ def forked_sidecars(request, monkeypatch, sidecar_fork_server):
 
     if not WINDOWS and not request.node.get_closest_marker("afresh"):
         forking = SimpleNamespace(**vars(subprocess) | {"Popen": start})
-        monkeypatch.setattr(children, "subprocess", forking)
+        monkeypatch.setattr(child_process, "subprocess", forking)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from quietwork_process.launcher import Launcher, LaunchFailed
-from quietwork_workspace.process.children import Child, ChildFailed
+from quietwork_workspace.process.child_process import Child, ChildProcessFailed
 from support.commands import QUIETWORK
 from support.folders import write
 from support.skips import windows_only
@@ -66,7 +66,7 @@ def test_a_childs_last_words_keep_their_letters(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(write(tmp_path, {"dying.py": code})))
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     child = Child("dying", {"say": NAME}, tmp_path / "log")
-    with pytest.raises(ChildFailed, match=NAME):
+    with pytest.raises(ChildProcessFailed, match=NAME):
         child.receive()
     child.release()
 

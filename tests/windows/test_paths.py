@@ -13,7 +13,7 @@ from quietwork.stores.database.repair import is_damaged
 from quietwork_proto.paths import state_dir
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source
-from quietwork_workspace.notes.review.boundary import Edit, NotAllowed
+from quietwork_workspace.notes.review.submission import Edit, NotAllowed
 from support.commands import Command
 from support.folders import REPOSITORY, snapshot, write
 from support.runtimes import MAINTENANCE, logged

@@ -87,7 +87,7 @@ async def test_idle_it_touches_no_database(runtime, clock, monkeypatch):
     monkeypatch.setattr(Database, "_enqueue", lambda *a: jobs.append(a) or enqueue(*a))
     await clock.advance("55m")
     assert jobs == []
-    assert runtime.conductor.sidecar.starts == 0
+    assert runtime.supervisor.sidecar.starts == 0
 
 
 async def test_a_workspace_has_one_owner(runtime, root):
@@ -103,7 +103,7 @@ async def test_two_workspaces_run_side_by_side(tmp_path):
         runs = await asyncio.gather(trigger(a), trigger(b))
         assert [len(await found(runtime)) for runtime in (a, b)] == [2, 5]
         assert runs[0].result["thread_id"] != runs[1].result["thread_id"]
-        assert a.conductor.sidecar.pid != b.conductor.sidecar.pid
+        assert a.supervisor.sidecar.pid != b.supervisor.sidecar.pid
 
 
 async def test_a_category_that_has_never_run_gets_a_pass_at_once_that_moves_no_slot(root, clock):

@@ -115,7 +115,7 @@ class TriggerRequest(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     SOURCES_FIELD_NUMBER: _builtins.int
     JOB_FIELD_NUMBER: _builtins.int
-    MOST_STEPS_FIELD_NUMBER: _builtins.int
+    MAX_STEPS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
     thread_id: _builtins.str
     category: _builtins.str
@@ -132,7 +132,7 @@ class TriggerRequest(_message.Message):
     """a question to interrupt with, before anything else"""
     sources: _builtins.int
     """how many it may fetch"""
-    most_steps: _builtins.int
+    max_steps: _builtins.int
     revision: _builtins.int
     """of the index. While it is the same, so is all that can be read."""
     @_builtins.property
@@ -163,12 +163,12 @@ class TriggerRequest(_message.Message):
         model: Global___Model | None = ...,
         sources: _builtins.int = ...,
         job: Global___Job | None = ...,
-        most_steps: _builtins.int = ...,
+        max_steps: _builtins.int = ...,
         revision: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "model", b"model", "most_steps", b"most_steps", "revision", b"revision", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "max_steps", b"max_steps", "model", b"model", "revision", b"revision", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -180,14 +180,14 @@ class Job(_message.Message):
 
     INPUT_JSON_FIELD_NUMBER: _builtins.int
     INHERITS_FIELD_NUMBER: _builtins.int
-    LIVE_THREADS_FIELD_NUMBER: _builtins.int
+    ACTIVE_THREADS_FIELD_NUMBER: _builtins.int
     TOOLS_FIELD_NUMBER: _builtins.int
     CAPABILITIES_FIELD_NUMBER: _builtins.int
     input_json: _builtins.str
     inherits: _builtins.bool
     """Whether a run takes up what an earlier run on the thread left unfinished."""
     @_builtins.property
-    def live_threads(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+    def active_threads(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The threads of jobs that can still have a run. All others' checkpoints are deleted."""
 
     @_builtins.property
@@ -201,13 +201,13 @@ class Job(_message.Message):
         *,
         input_json: _builtins.str = ...,
         inherits: _builtins.bool = ...,
-        live_threads: _abc.Iterable[_builtins.str] | None = ...,
+        active_threads: _abc.Iterable[_builtins.str] | None = ...,
         tools: _abc.Iterable[_builtins.str] | None = ...,
         capabilities: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["capabilities", b"capabilities", "inherits", b"inherits", "input_json", b"input_json", "live_threads", b"live_threads", "tools", b"tools"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_threads", b"active_threads", "capabilities", b"capabilities", "inherits", b"inherits", "input_json", b"input_json", "tools", b"tools"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -454,7 +454,7 @@ class ReadPagesRequest(_message.Message):
     FIELDS_FIELD_NUMBER: _builtins.int
     PATHS_FIELD_NUMBER: _builtins.int
     ONLY_FIELD_NUMBER: _builtins.int
-    LEADS_FIELD_NUMBER: _builtins.int
+    REPAIR_HINTS_FIELD_NUMBER: _builtins.int
     LINKED_FROM_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
@@ -465,7 +465,7 @@ class ReadPagesRequest(_message.Message):
     fields: _builtins.bool
     only: _builtins.str
     """faulty: those with a broken link, a broken anchor or a problem, and orphans."""
-    leads: _builtins.bool
+    repair_hints: _builtins.bool
     """renamed_to and namesake, for each broken link"""
     linked_from: _builtins.bool
     @_builtins.property
@@ -482,12 +482,12 @@ class ReadPagesRequest(_message.Message):
         fields: _builtins.bool = ...,
         paths: _abc.Iterable[_builtins.str] | None = ...,
         only: _builtins.str = ...,
-        leads: _builtins.bool = ...,
+        repair_hints: _builtins.bool = ...,
         linked_from: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "leads", b"leads", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "only", b"only", "paths", b"paths", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "only", b"only", "paths", b"paths", "repair_hints", b"repair_hints", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -740,29 +740,29 @@ class Queue(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     IDS_FIELD_NUMBER: _builtins.int
-    SITTINGS_FIELD_NUMBER: _builtins.int
+    EDIT_SESSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """the most built-upon first"""
 
     @_builtins.property
-    def sittings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def edit_sessions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     def __init__(
         self,
         *,
         ids: _abc.Iterable[_builtins.int] | None = ...,
-        sittings: _abc.Iterable[_builtins.int] | None = ...,
+        edit_sessions: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ids", b"ids", "sittings", b"sittings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["edit_sessions", b"edit_sessions", "ids", b"ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Queue: _TypeAlias = Queue  # noqa: Y015
 
 @_typing.final
-class Sitting(_message.Message):
+class EditSession(_message.Message):
     """Saves of one page that may have changed a fact. It has no source if it has been closed."""
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -791,7 +791,7 @@ class Sitting(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Sitting: _TypeAlias = Sitting  # noqa: Y015
+Global___EditSession: _TypeAlias = EditSession  # noqa: Y015
 
 @_typing.final
 class LookUpRequest(_message.Message):
@@ -800,10 +800,10 @@ class LookUpRequest(_message.Message):
     PHRASES_FIELD_NUMBER: _builtins.int
     NEAR_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
-    SITTING_FIELD_NUMBER: _builtins.int
+    EDIT_SESSION_FIELD_NUMBER: _builtins.int
     COUNTED_FIELD_NUMBER: _builtins.int
     limit: _builtins.int
-    sitting: _builtins.int
+    edit_session: _builtins.int
     """if set, the pages are queued as its echoes"""
     @_builtins.property
     def phrases(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -821,12 +821,12 @@ class LookUpRequest(_message.Message):
         phrases: _abc.Iterable[_builtins.str] | None = ...,
         near: _abc.Iterable[_builtins.str] | None = ...,
         limit: _builtins.int = ...,
-        sitting: _builtins.int = ...,
+        edit_session: _builtins.int = ...,
         counted: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["counted", b"counted", "limit", b"limit", "near", b"near", "phrases", b"phrases", "sitting", b"sitting"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counted", b"counted", "edit_session", b"edit_session", "limit", b"limit", "near", b"near", "phrases", b"phrases"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1139,7 +1139,7 @@ class Proposal(_message.Message):
     REPEATABLE_FIELD_NUMBER: _builtins.int
     BRIEF_FIELD_NUMBER: _builtins.int
     DRAFTED_FIELD_NUMBER: _builtins.int
-    TWIN_FIELD_NUMBER: _builtins.int
+    DUPLICATE_KEY_FIELD_NUMBER: _builtins.int
     summary: _builtins.str
     reason: _builtins.str
     key: _builtins.str
@@ -1149,7 +1149,7 @@ class Proposal(_message.Message):
     brief: _builtins.str
     """what a model needs to draft it"""
     drafted: _builtins.bool
-    twin: _builtins.str
+    duplicate_key: _builtins.str
     """A candidate whose key is this, or this and a space and more, is the same one if it reads alike."""
     @_builtins.property
     def edits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edit]: ...
@@ -1165,11 +1165,11 @@ class Proposal(_message.Message):
         repeatable: _builtins.bool = ...,
         brief: _builtins.str = ...,
         drafted: _builtins.bool = ...,
-        twin: _builtins.str = ...,
+        duplicate_key: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "drafted", b"drafted", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary", "twin", b"twin"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "drafted", b"drafted", "duplicate_key", b"duplicate_key", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -205,23 +205,23 @@ class WorkspaceStub:
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.FromString,
                 _registered_method=True)
-        self.SettleFlag = channel.unary_unary(
-                '/quietwork.agent.v1.Workspace/SettleFlag',
+        self.ResolveFlag = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ResolveFlag',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                 _registered_method=True)
-        self.TakeSitting = channel.unary_unary(
-                '/quietwork.agent.v1.Workspace/TakeSitting',
+        self.TakeEditSession = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/TakeEditSession',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
-                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Sitting.FromString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.EditSession.FromString,
                 _registered_method=True)
         self.LookUp = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/LookUp',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpReply.FromString,
                 _registered_method=True)
-        self.CloseSittings = channel.unary_unary(
-                '/quietwork.agent.v1.Workspace/CloseSittings',
+        self.CloseEditSessions = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/CloseEditSessions',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Queue.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                 _registered_method=True)
@@ -327,13 +327,13 @@ class WorkspaceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def SettleFlag(self, request, context):
+    def ResolveFlag(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def TakeSitting(self, request, context):
+    def TakeEditSession(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -345,7 +345,7 @@ class WorkspaceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def CloseSittings(self, request, context):
+    def CloseEditSessions(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -447,23 +447,23 @@ def add_WorkspaceServicer_to_server(servicer, server):
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
             ),
-            'SettleFlag': grpc.unary_unary_rpc_method_handler(
-                    servicer.SettleFlag,
+            'ResolveFlag': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResolveFlag,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Flag.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             ),
-            'TakeSitting': grpc.unary_unary_rpc_method_handler(
-                    servicer.TakeSitting,
+            'TakeEditSession': grpc.unary_unary_rpc_method_handler(
+                    servicer.TakeEditSession,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.FromString,
-                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Sitting.SerializeToString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.EditSession.SerializeToString,
             ),
             'LookUp': grpc.unary_unary_rpc_method_handler(
                     servicer.LookUp,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.LookUpReply.SerializeToString,
             ),
-            'CloseSittings': grpc.unary_unary_rpc_method_handler(
-                    servicer.CloseSittings,
+            'CloseEditSessions': grpc.unary_unary_rpc_method_handler(
+                    servicer.CloseEditSessions,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Queue.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             ),
@@ -785,7 +785,7 @@ class Workspace:
             _registered_method=True)
 
     @staticmethod
-    def SettleFlag(request,
+    def ResolveFlag(request,
             target,
             options=(),
             channel_credentials=None,
@@ -798,7 +798,7 @@ class Workspace:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/quietwork.agent.v1.Workspace/SettleFlag',
+            '/quietwork.agent.v1.Workspace/ResolveFlag',
             quietwork__proto_dot_v1_dot_agent__pb2.Flag.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
             options,
@@ -812,7 +812,7 @@ class Workspace:
             _registered_method=True)
 
     @staticmethod
-    def TakeSitting(request,
+    def TakeEditSession(request,
             target,
             options=(),
             channel_credentials=None,
@@ -825,9 +825,9 @@ class Workspace:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/quietwork.agent.v1.Workspace/TakeSitting',
+            '/quietwork.agent.v1.Workspace/TakeEditSession',
             quietwork__proto_dot_v1_dot_agent__pb2.FlagRequest.SerializeToString,
-            quietwork__proto_dot_v1_dot_agent__pb2.Sitting.FromString,
+            quietwork__proto_dot_v1_dot_agent__pb2.EditSession.FromString,
             options,
             channel_credentials,
             insecure,
@@ -866,7 +866,7 @@ class Workspace:
             _registered_method=True)
 
     @staticmethod
-    def CloseSittings(request,
+    def CloseEditSessions(request,
             target,
             options=(),
             channel_credentials=None,
@@ -879,7 +879,7 @@ class Workspace:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/quietwork.agent.v1.Workspace/CloseSittings',
+            '/quietwork.agent.v1.Workspace/CloseEditSessions',
             quietwork__proto_dot_v1_dot_agent__pb2.Queue.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
             options,

@@ -87,10 +87,10 @@ class WorkspaceStub:
     ListBrokenLinks: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ListBrokenLinksRequest, _agent_pb2.BrokenLinks]
     ListQueue: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]
     TakeFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]
-    SettleFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]
-    TakeSitting: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Sitting]
+    ResolveFlag: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]
+    TakeEditSession: _grpc.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.EditSession]
     LookUp: _grpc.UnaryUnaryMultiCallable[_agent_pb2.LookUpRequest, _agent_pb2.LookUpReply]
-    CloseSittings: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Queue, _agent_pb2.Nothing]
+    CloseEditSessions: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Queue, _agent_pb2.Nothing]
     ReadSource: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadSourceRequest, _agent_pb2.SourceContent]
     SourceDone: _grpc.UnaryUnaryMultiCallable[_agent_pb2.SourceContent, _agent_pb2.Nothing]
     Report: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReportRequest, _agent_pb2.Nothing]
@@ -116,10 +116,10 @@ class WorkspaceAsyncStub(WorkspaceStub):
     ListBrokenLinks: _aio.UnaryUnaryMultiCallable[_agent_pb2.ListBrokenLinksRequest, _agent_pb2.BrokenLinks]  # type: ignore[assignment]
     ListQueue: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Queue]  # type: ignore[assignment]
     TakeFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Flag]  # type: ignore[assignment]
-    SettleFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]  # type: ignore[assignment]
-    TakeSitting: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.Sitting]  # type: ignore[assignment]
+    ResolveFlag: _aio.UnaryUnaryMultiCallable[_agent_pb2.Flag, _agent_pb2.Nothing]  # type: ignore[assignment]
+    TakeEditSession: _aio.UnaryUnaryMultiCallable[_agent_pb2.FlagRequest, _agent_pb2.EditSession]  # type: ignore[assignment]
     LookUp: _aio.UnaryUnaryMultiCallable[_agent_pb2.LookUpRequest, _agent_pb2.LookUpReply]  # type: ignore[assignment]
-    CloseSittings: _aio.UnaryUnaryMultiCallable[_agent_pb2.Queue, _agent_pb2.Nothing]  # type: ignore[assignment]
+    CloseEditSessions: _aio.UnaryUnaryMultiCallable[_agent_pb2.Queue, _agent_pb2.Nothing]  # type: ignore[assignment]
     ReadSource: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadSourceRequest, _agent_pb2.SourceContent]  # type: ignore[assignment]
     SourceDone: _aio.UnaryUnaryMultiCallable[_agent_pb2.SourceContent, _agent_pb2.Nothing]  # type: ignore[assignment]
     Report: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReportRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
@@ -204,18 +204,18 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_agent_pb2.Flag, _abc.Awaitable[_agent_pb2.Flag]]: ...
 
     @_abc_1.abstractmethod
-    def SettleFlag(
+    def ResolveFlag(
         self,
         request: _agent_pb2.Flag,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 
     @_abc_1.abstractmethod
-    def TakeSitting(
+    def TakeEditSession(
         self,
         request: _agent_pb2.FlagRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_agent_pb2.Sitting, _abc.Awaitable[_agent_pb2.Sitting]]: ...
+    ) -> _typing.Union[_agent_pb2.EditSession, _abc.Awaitable[_agent_pb2.EditSession]]: ...
 
     @_abc_1.abstractmethod
     def LookUp(
@@ -225,7 +225,7 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_agent_pb2.LookUpReply, _abc.Awaitable[_agent_pb2.LookUpReply]]: ...
 
     @_abc_1.abstractmethod
-    def CloseSittings(
+    def CloseEditSessions(
         self,
         request: _agent_pb2.Queue,
         context: _ServicerContext,

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from quietwork import StorageError
-from quietwork_workspace.agent import grant_record
-from quietwork_workspace.agent.grant_record import Record
+from quietwork_workspace.agent import grants_file
+from quietwork_workspace.agent.grants_file import GrantSnapshot
 
 GRANTS = ("granted", "ask", "revoked")
 """From the one that allows most."""
 
 
-class Need(NamedTuple):
+class Permission(NamedTuple):
     """Something that is asked for first."""
 
     kind: Literal["work", "model", "other"]
@@ -29,18 +29,18 @@ class Need(NamedTuple):
         return f"{self.kind} {hashlib.sha256(self.text.encode()).hexdigest()[:32]}"
 
 
-def stored(db: sqlite3.Connection) -> dict[str, str]:
+def read_all(db: sqlite3.Connection) -> dict[str, str]:
     return dict(db.execute("SELECT category, state FROM grants").fetchall())
 
 
-def put(db: sqlite3.Connection, category: str, grant: str) -> None:
+def set_grant(db: sqlite3.Connection, category: str, grant: str) -> None:
     """A grant forgets the denials before it. Anything less forgets every answer."""
     db.execute("INSERT OR REPLACE INTO grants VALUES (?, ?)", (category, grant))
     db.execute(
         "DELETE FROM answers WHERE category = ? AND (answer = 'deny' OR ? != 'granted')",
         (category, grant),
     )
-    _record(db)
+    _write_grants_file(db)
 
 
 def answers(db: sqlite3.Connection, category: str) -> dict[str, str]:
@@ -48,46 +48,46 @@ def answers(db: sqlite3.Connection, category: str) -> dict[str, str]:
     return dict(rows.fetchall())
 
 
-def remember(db: sqlite3.Connection, category: str, needs: Iterable[str], answer: str) -> None:
+def save_answer(db: sqlite3.Connection, category: str, needs: Iterable[str], answer: str) -> None:
     for need in needs:
         db.execute("INSERT OR REPLACE INTO answers VALUES (?, ?, ?)", (category, need, answer))
         if answer == "always" and need.startswith("work "):
             db.execute("INSERT OR REPLACE INTO grants VALUES (?, 'granted')", (category,))
-    _record(db)
+    _write_grants_file(db)
 
 
 def reconcile(categories: Iterable[str], db: sqlite3.Connection) -> dict[str, str]:
     """Withdraw again whatever a repair or a fresh database has brought back. Return the grants."""
-    now = _current(db)
+    current = _current(db)
     try:
-        recorded = grant_record.read(_state_of(db))
-        last = recorded or now
+        recorded = grants_file.read(_state_of(db))
+        allowed = recorded or current
     except ValueError:
-        recorded, last = None, Record(dict.fromkeys(categories, "ask"), set())
-    for category, grant in last.grants.items():
-        if grant in GRANTS[GRANTS.index(now.grants.get(category, "granted")) + 1 :]:
+        recorded, allowed = None, GrantSnapshot(dict.fromkeys(categories, "ask"), set())
+    for category, grant in allowed.grants.items():
+        if grant in GRANTS[GRANTS.index(current.grants.get(category, "granted")) + 1 :]:
             db.execute("INSERT OR REPLACE INTO grants VALUES (?, ?)", (category, grant))
             db.execute("DELETE FROM questions WHERE category = ?", (category,))
-    for category, need in now.approvals - last.approvals:
+    for category, need in current.approvals - allowed.approvals:
         db.execute("DELETE FROM answers WHERE category = ? AND need = ?", (category, need))
         db.execute("DELETE FROM questions WHERE category = ?", (category,))
     if _current(db) != recorded:
         with suppress(StorageError):  # A full disk must not keep the workspace from opening.
-            _record(db)
-    return stored(db)
+            _write_grants_file(db)
+    return read_all(db)
 
 
-def _current(db: sqlite3.Connection) -> Record:
+def _current(db: sqlite3.Connection) -> GrantSnapshot:
     approvals = db.execute("SELECT category, need FROM answers WHERE answer = 'always'")
-    return Record(stored(db), set(approvals))
+    return GrantSnapshot(read_all(db), set(approvals))
 
 
-def _record(db: sqlite3.Connection) -> None:
+def _write_grants_file(db: sqlite3.Connection) -> None:
     state = _state_of(db)
     try:
-        grant_record.write(state, _current(db))
+        grants_file.write(state, _current(db))
     except OSError as error:
-        path = state / grant_record.NAME
+        path = state / grants_file.NAME
         raise StorageError(f"{path} cannot be written: {error.strerror}.") from None
 
 

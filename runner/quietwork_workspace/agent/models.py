@@ -13,25 +13,25 @@ from quietwork import InvalidInput
 from quietwork.extension import Database, Extension, format_duration, from_ms, to_ms, unknown_name
 from quietwork_proto.paths import user_config_file
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_workspace.agent.grants import Need
+from quietwork_workspace.agent.grants import Permission
 from quietwork_workspace.config.user import ModelProfile, UserConfig
-from quietwork_workspace.notes import facts
+from quietwork_workspace.notes import key_values
 
 # The address and the key's variable where a profile names neither. A key that is meant for its
 # provider is never sent to another address unasked.
-_USUAL = {
+_PROVIDER_DEFAULTS = {
     "openai": ("https://api.openai.com/v1", "OPENAI_API_KEY"),
     "anthropic": ("https://api.anthropic.com", "ANTHROPIC_API_KEY"),
     "ollama": ("http://127.0.0.1:11434", ""),
 }
 # Its own default is 4,096 on most laptops, which the tools' descriptions half fill.
 OLLAMA_CONTEXT = 16_384
-DAYS_KEPT = timedelta(days=90)
+USAGE_RETENTION = timedelta(days=90)
 # A server may refuse a good key: in an outage, from another network, or while the key is new.
 KEY_PAUSE = timedelta(minutes=15)
 
 
-class Use(NamedTuple):
+class Usage(NamedTuple):
     calls: int = 0
     tokens: int = 0
 
@@ -43,7 +43,7 @@ class Model(NamedTuple):
     @property
     def message(self) -> pb.Model:
         profile = self.profile
-        address, variable = _USUAL[profile.provider]
+        address, variable = _PROVIDER_DEFAULTS[profile.provider]
         return pb.Model(
             provider=profile.provider,
             model=profile.model,
@@ -56,9 +56,11 @@ class Model(NamedTuple):
         )
 
     @property
-    def need(self) -> Need:
+    def need(self) -> Permission:
         model = self.message
-        return Need("model", f'send text from your notes to "{model.model}" at {model.base_url}')
+        return Permission(
+            "model", f'send text from your notes to "{model.model}" at {model.base_url}'
+        )
 
     @property
     def fingerprint(self) -> str:
@@ -77,20 +79,20 @@ class Models:
         self._failing: dict[str, str] = {}
         """Each is a profile's fingerprint, and its server's last words."""
         self._day = ""
-        self._used: dict[str, Use] = {}
+        self._used: dict[str, Usage] = {}
 
     async def configure(self, user: UserConfig) -> None:
-        def read(db: sqlite3.Connection) -> tuple[dict[str, str], dict[str, str], dict[str, Use]]:
+        def read(db: sqlite3.Connection) -> tuple[dict[str, str], dict[str, str], dict[str, Usage]]:
             refused, failing = (
-                {name: facts.get(db, f"{what} {name}", "") for name in user.models}
+                {name: key_values.get(db, f"{what} {name}", "") for name in user.models}
                 for what in ("refused", "failing")
             )
-            return refused, failing, _use_in(db, day)
+            return refused, failing, usage_in(db, day)
 
         self.user, day = user, self._today()
         self._refused, self._failing, self._used = await self._database.read(read)
         self._day = day
-        self._warn()
+        self._update_warnings()
 
     def named(self, name: str | None) -> Model:
         """With no name, the default one."""
@@ -107,13 +109,13 @@ class Models:
         )
 
     def is_paused(self, model: Model) -> bool:
-        mark, _, at = self._refused.get(model.name, "").partition(" ")
+        fingerprint, _, at = self._refused.get(model.name, "").partition(" ")
         since = self._extension.clock.now() - from_ms(int(at or 0))
-        return mark == model.fingerprint and timedelta() <= since < KEY_PAUSE
+        return fingerprint == model.fingerprint and timedelta() <= since < KEY_PAUSE
 
-    def today(self, category: str | None = None) -> Use:
+    def today(self, category: str | None = None) -> Usage:
         used = self._used if self._day == self._today() else {}
-        return _total([use for name, use in used.items() if category in (None, name)])
+        return total_usage([usage for name, usage in used.items() if category in (None, name)])
 
     async def begin_call(self, model: Model, category: str, thread_id: str) -> pb.CallPermit:
         """Count a call before it is made, so that one cut off by a crash counts too."""
@@ -123,7 +125,9 @@ class Models:
         budget, day = self.user.budget, self._today()
 
         def begin(db: sqlite3.Connection) -> str:
-            daily, run = (_total(list(_use_in(db, scope).values())) for scope in (day, thread_id))
+            daily, run = (
+                total_usage(list(usage_in(db, scope).values())) for scope in (day, thread_id)
+            )
             for used, limit, what in (
                 (run.calls, budget.calls_per_run, "calls a run"),
                 (run.tokens, budget.tokens_per_run, "tokens a run"),
@@ -132,7 +136,7 @@ class Models:
             ):
                 if used >= limit:
                     return f"the budget of {limit:,} {what} is spent"
-            _add(db, (day, thread_id), category, Use(calls=1))
+            add_usage(db, (day, thread_id), category, Usage(calls=1))
             return ""
 
         refusal = await self._database.write(begin)
@@ -143,16 +147,16 @@ class Models:
         self, model: Model, category: str, thread_id: str, report: pb.CallReport
     ) -> None:
         def end(db: sqlite3.Connection) -> None:
-            _add(db, (self._today(), thread_id), category, Use(tokens=max(0, report.tokens)))
+            add_usage(db, (self._today(), thread_id), category, Usage(tokens=max(0, report.tokens)))
             now = self._extension.clock.now()
-            oldest = f"day {now - DAYS_KEPT:%Y-%m-%d}"
+            oldest = f"day {now - USAGE_RETENTION:%Y-%m-%d}"
             db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
             if report.key_refused:
-                facts.put(db, f"refused {model.name}", f"{model.fingerprint} {to_ms(now)}")
+                key_values.put(db, f"refused {model.name}", f"{model.fingerprint} {to_ms(now)}")
             if report.failure or not report.failed:
-                facts.put(db, f"refused {model.name}", "")
-                words = report.failure and f"{model.fingerprint} {report.failure}"
-                facts.put(db, f"failing {model.name}", words)
+                key_values.put(db, f"refused {model.name}", "")
+                error_text = report.failure and f"{model.fingerprint} {report.failure}"
+                key_values.put(db, f"failing {model.name}", error_text)
 
         await self._database.write(end)
         await self.configure(self.user)
@@ -160,12 +164,12 @@ class Models:
     def _today(self) -> str:
         return f"day {self._extension.clock.now().astimezone():%Y-%m-%d}"
 
-    def _warn(self) -> None:
+    def _update_warnings(self) -> None:
         failing = [
-            f'The model "{name}" failed at its last call: {words.rstrip(".")}.'
+            f'The model "{name}" failed at its last call: {error_text.rstrip(".")}.'
             for name, profile in self.user.models.items()
-            for mark, _, words in [self._failing[name].partition(" ")]
-            if mark == Model(name, profile).fingerprint
+            for fingerprint, _, error_text in [self._failing[name].partition(" ")]
+            if fingerprint == Model(name, profile).fingerprint
         ]
         if failing:
             next_step = (
@@ -195,18 +199,18 @@ def forget_run(db: sqlite3.Connection, thread_id: str) -> None:
     db.execute("DELETE FROM model_use WHERE scope = ?", (thread_id,))
 
 
-def _total(uses: list[Use]) -> Use:
-    return Use(sum(use.calls for use in uses), sum(use.tokens for use in uses))
+def total_usage(usages: list[Usage]) -> Usage:
+    return Usage(sum(usage.calls for usage in usages), sum(usage.tokens for usage in usages))
 
 
-def _use_in(db: sqlite3.Connection, scope: str) -> dict[str, Use]:
+def usage_in(db: sqlite3.Connection, scope: str) -> dict[str, Usage]:
     rows = db.execute("SELECT category, calls, tokens FROM model_use WHERE scope = ?", (scope,))
-    return {category: Use(calls, tokens) for category, calls, tokens in rows}
+    return {category: Usage(calls, tokens) for category, calls, tokens in rows}
 
 
-def _add(db: sqlite3.Connection, scopes: tuple[str, str], category: str, use: Use) -> None:
+def add_usage(db: sqlite3.Connection, scopes: tuple[str, str], category: str, usage: Usage) -> None:
     db.executemany(
         """INSERT INTO model_use VALUES (?, ?, ?, ?) ON CONFLICT
         DO UPDATE SET calls = calls + excluded.calls, tokens = tokens + excluded.tokens""",
-        [(scope, category, *use) for scope in scopes],
+        [(scope, category, *usage) for scope in scopes],
     )

@@ -1,7 +1,7 @@
 """Questions, and waking the runs that wait on them.
 
-A question and its run are in two databases. So nothing is done to both at once: `settle` looks at
-the two, and puts right whatever does not agree.
+A question and its run are in two databases. So nothing is done to both at once: `reconcile` looks
+at the two, and puts right whatever does not agree.
 """
 
 import json
@@ -21,10 +21,10 @@ from quietwork.extension import (
     to_ms,
     unknown_name,
 )
-from quietwork_workspace.agent import grants, record
+from quietwork_workspace.agent import category_state, grants
 
 ANSWERS = ("once", "always", "deny")
-LAPSE = timedelta(days=7)
+EXPIRES_AFTER = timedelta(days=7)
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,10 +85,10 @@ class Questions:
         """Return the id of the run that goes on."""
         if answer not in ANSWERS:
             raise InvalidInput(f"answer: {unknown_name('answer', answer, ANSWERS)}")
-        await self.settle()
+        await self.reconcile()
         run_id = await self._database.write(partial(self._answer, question_id, answer, False))
         self._extension.request(run_id)
-        await self.settle()
+        await self.reconcile()
         self._on_change()
         return run_id
 
@@ -102,11 +102,11 @@ class Questions:
 
     async def serve(self) -> None:
         while True:
-            await self._waker.wait(until=await self.settle())
+            await self._waker.wait(until=await self.reconcile())
 
-    async def settle(self) -> datetime | None:
+    async def reconcile(self) -> datetime | None:
         """Return when the next question lapses."""
-        runs, lapses = self._extension.runner.runs, []
+        runs, expiries = self._extension.runner.runs, []
         waiting = {run.id for run in await runs.list(state="waiting", limit=1000)}
         questions = await self._database.read(read_all)
         self._runs.update(question.run for question in questions)
@@ -119,38 +119,39 @@ class Questions:
                 await self._database.write(partial(_delete, question.id))
                 self._on_change()
             elif (
-                question.answer is None and question.asked_at + LAPSE <= self._extension.clock.now()
+                question.answer is None
+                and question.asked_at + EXPIRES_AFTER <= self._extension.clock.now()
             ):
                 await self._database.write(partial(self._answer, question.id, "deny", True))
                 self._on_change()
             elif question.answer is None:
                 waiting.discard(run.id)
-                lapses.append(question.asked_at + LAPSE)
+                expiries.append(question.asked_at + EXPIRES_AFTER)
         for run_id in waiting:
             await self._extension.wake(run_id)
-        return min(lapses, default=None)
+        return min(expiries, default=None)
 
     async def _run_changed(self, run: Run) -> None:
         if run.id in self._runs:
             self._waker.wake()
 
-    def _answer(self, question_id: int, answer: str, lapsed: bool, db: sqlite3.Connection) -> str:
+    def _answer(self, question_id: int, answer: str, expired: bool, db: sqlite3.Connection) -> str:
         rows = db.execute(
             """UPDATE questions SET answer = ? WHERE id = ? AND answer IS NULL
             RETURNING category, run, needs, text""",
             (answer, question_id),
         ).fetchall()
-        if not rows and lapsed:
+        if not rows and expired:
             return ""
         if not rows:
             raise NotFound(f"no open question {question_id}.")
         category, run_id, needs, text = rows[0]
-        if answer != "once" and not lapsed:
-            grants.remember(db, category, json.loads(needs), answer)
-        words = "No answer in 7 days" if lapsed else f'Answered "{answer}"'
-        message = f"{words}: {' '.join(text.split())}"
-        record.log(
-            db, self._extension.clock.now(), category, "lapsed" if lapsed else "answered", message
+        if answer != "once" and not expired:
+            grants.save_answer(db, category, json.loads(needs), answer)
+        prefix = "No answer in 7 days" if expired else f'Answered "{answer}"'
+        message = f"{prefix}: {' '.join(text.split())}"
+        category_state.log(
+            db, self._extension.clock.now(), category, "lapsed" if expired else "answered", message
         )
         return str(run_id)
 

@@ -9,13 +9,13 @@ from quietwork.extension import Clock, run_in_thread
 from quietwork_proto.paths import user_config_file
 from quietwork_server.decoding import NotText
 from quietwork_workspace.agent import sources
+from quietwork_workspace.agent.category_tasks import WorldAgent
 from quietwork_workspace.agent.models import Models
-from quietwork_workspace.agent.world_agent import WorldAgent
 from quietwork_workspace.config import editing
 from quietwork_workspace.config.user import load_user_config
 from quietwork_workspace.config.workspace import FILE_NAME, load_workspace_config
-from quietwork_workspace.notes.review import writing
-from quietwork_workspace.notes.review.edits import Misfit
+from quietwork_workspace.notes.review import atomic_writes
+from quietwork_workspace.notes.review.edits import EditConflict
 
 
 class Settings:
@@ -54,27 +54,29 @@ class Settings:
         await self._edit(lambda data: editing.without_source(data, category, written[index]))
 
     async def save_profile(self, name: str, settings: Mapping[str, str]) -> None:
-        await self._edit(lambda data: editing.with_profile(data, name, settings), users=True)
+        await self._edit(lambda data: editing.with_profile(data, name, settings), user_file=True)
 
     async def set_budget(self, limits: Mapping[str, int]) -> None:
-        await self._edit(lambda data: editing.with_budget(data, limits), users=True)
+        await self._edit(lambda data: editing.with_budget(data, limits), user_file=True)
 
-    async def _edit(self, change: Callable[[bytes], bytes], *, users: bool = False) -> None:
+    async def _edit(self, change: Callable[[bytes], bytes], *, user_file: bool = False) -> None:
         def edit() -> None:
             # With a mistake in either file, the change would be written and have no effect.
             load_workspace_config(self._root, None)
             load_user_config()
             # The user's own file may be a link to their dotfiles. A workspace's may be a trap.
-            file = path.resolve() if users else path
-            before = writing.current(file.parent, file.name)
+            file = path.resolve() if user_file else path
+            before = atomic_writes.current(file.parent, file.name)
             if (after := change(before or b"")) != (before or b""):
-                writing.write_all(file.parent, [writing.Write(file.name, before, after)])
+                atomic_writes.write_all(
+                    file.parent, [atomic_writes.Write(file.name, before, after)]
+                )
 
-        path = user_config_file() if users else self._root / FILE_NAME
+        path = user_config_file() if user_file else self._root / FILE_NAME
         async with self._editing:
             try:
                 await run_in_thread(edit, self._clock)
-            except (OSError, Misfit, NotText) as error:
+            except (OSError, EditConflict, NotText) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise StorageError(f"{path.name} cannot be written: {reason}.") from None
             await self.reload()

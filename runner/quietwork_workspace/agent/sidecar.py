@@ -15,15 +15,15 @@ from quietwork import ExecutionFailed, StorageError, TransientError
 from quietwork.extension import EPSILON, Call, Clock, Damaged, Waker, is_damaged, run_in_thread
 from quietwork_proto.channels import channel_to
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
-from quietwork_workspace.process.children import Child, ChildFailed, backoff_after
+from quietwork_workspace.process.child_process import Child, ChildProcessFailed, backoff_after
 
 log = logging.getLogger("quietwork.agent")
 
-IDLE_EXIT = 60.0
+IDLE_TIMEOUT = 60.0
 # It may have to wait out a predecessor's last step.
-START_LIMIT = 90.0
+START_TIMEOUT = 90.0
 # After this many failures in a row, a run is not retried for another.
-MOST_TRIES = 3
+MAX_START_FAILURES = 3
 
 if TYPE_CHECKING:
     AgentStub = rpc.AgentAsyncStub
@@ -46,9 +46,9 @@ class Sidecar:
         self._state, self._clock = state, clock
         self._launch, self._busy, self._on_exit = launch, busy, on_exit
         self._waker = Waker(clock)
-        self._wanted: asyncio.Future[AgentStub] | None = None
+        self._ready: asyncio.Future[AgentStub] | None = None
         self._child: Child | None = None
-        self._used = clock.awake()
+        self._last_used = clock.awake()
         self._failures, self._not_before = 0, 0.0
         self.stub: AgentStub | None = None
         """Set while it is up and has not been dismissed."""
@@ -58,70 +58,70 @@ class Sidecar:
     def pid(self) -> int | None:
         return None if self._child is None else self._child.process.pid
 
-    def wake(self) -> "asyncio.Future[AgentStub]":
+    def request_start(self) -> "asyncio.Future[AgentStub]":
         """Have it started, unless it is up."""
         self.touch()
-        if self._wanted is None:
-            self._wanted = asyncio.get_running_loop().create_future()
-            self._wanted.add_done_callback(lambda done: done.cancelled() or done.exception())
-        return self._wanted
+        if self._ready is None:
+            self._ready = asyncio.get_running_loop().create_future()
+            self._ready.add_done_callback(lambda done: done.cancelled() or done.exception())
+        return self._ready
 
-    async def reach(self) -> "AgentStub":
-        return await asyncio.shield(self.wake())
+    async def connect(self) -> "AgentStub":
+        return await asyncio.shield(self.request_start())
 
     def touch(self) -> None:
         """Start the idle minute afresh."""
-        self._used = self._clock.awake()
+        self._last_used = self._clock.awake()
         self._waker.wake()
 
-    def proved_well(self) -> None:
+    def reset_failures(self) -> None:
         self._failures = 0
 
     async def serve(self) -> None:
         while True:
-            while self._wanted is None:
+            while self._ready is None:
                 await self._waker.wait()
             await anyio.sleep(max(0.0, self._not_before - anyio.current_time()))
-            wanted = self._wanted
+            ready = self._ready
             try:
-                await self._live(wanted)
+                await self._run_process(ready)
             except StorageError as error:  # No retry can help.
-                wanted.set_exception(ExecutionFailed(str(error)))
-            except (ChildFailed, OSError, TimeoutError) as error:
-                reason = str(error) or f"it did not answer within {START_LIMIT:.0f} s"
+                ready.set_exception(ExecutionFailed(str(error)))
+            except (ChildProcessFailed, OSError, TimeoutError) as error:
+                reason = str(error) or f"it did not answer within {START_TIMEOUT:.0f} s"
                 log.error("the sidecar failed: %s", reason)
                 self._failures += 1
                 self._not_before = anyio.current_time() + backoff_after(self._failures)
-                if not wanted.done():
-                    kind = SidecarLost if self._failures < MOST_TRIES else ExecutionFailed
-                    wanted.set_exception(kind(f"the sidecar did not start: {reason}"))
+                if not ready.done():
+                    kind = SidecarLost if self._failures < MAX_START_FAILURES else ExecutionFailed
+                    ready.set_exception(kind(f"the sidecar did not start: {reason}"))
 
-    async def _live(self, wanted: "asyncio.Future[AgentStub]") -> None:
+    async def _run_process(self, ready: "asyncio.Future[AgentStub]") -> None:
         token, exited = secrets.token_urlsafe(32), None
         try:
             child = self._child = await run_in_thread(partial(self._spawn, token))
             self.starts += 1
             (exited := child.watch()).when_ended(self._waker.wake)
             try:
-                with anyio.fail_after(START_LIMIT):
+                with anyio.fail_after(START_TIMEOUT):
                     address = (await run_in_thread(child.receive))["address"]
-            except (TimeoutError, ChildFailed):
+            except (TimeoutError, ChildProcessFailed):
                 child.process.kill()
                 raise
             channel = channel_to(address, token)
             try:
                 self.stub = rpc.AgentStub(channel)
-                wanted.set_result(self.stub)
+                ready.set_result(self.stub)
                 await self._until_idle(exited)
             finally:
-                self.stub = self._wanted = None
+                self.stub = self._ready = None
                 self._on_exit()
                 with anyio.CancelScope(shield=True):
                     await channel.close()
         finally:
-            if self._wanted is wanted:
-                self._wanted = None
-            await self._dismiss(exited)
+            if self._ready is ready:
+                self._ready = None
+            await self._shut_down(exited)
 
     def _spawn(self, token: str) -> Child:
         if is_damaged(checkpoints := self._state / "checkpoints.db"):
@@ -132,13 +132,13 @@ class Sidecar:
     async def _until_idle(self, exited: Call) -> None:
         self.touch()
         while not exited.finished:
-            left = None if self._busy() else self._used + IDLE_EXIT - self._clock.awake()
+            left = None if self._busy() else self._last_used + IDLE_TIMEOUT - self._clock.awake()
             if left is not None and left <= EPSILON:
                 return
             await self._waker.wait(seconds=left)
-        raise ChildFailed(f"it exited with status {exited.result}")
+        raise ChildProcessFailed(f"it exited with status {exited.result}")
 
-    async def _dismiss(self, exited: Call | None) -> None:
+    async def _shut_down(self, exited: Call | None) -> None:
         child, self._child = self._child, None
         if child is not None and exited is not None:
             child.dismiss()

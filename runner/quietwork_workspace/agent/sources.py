@@ -15,17 +15,17 @@ from quietwork_process.proxies import proxy_for, system_trust
 from quietwork_process.urls import without_secrets
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.decoding import NotText, decode
-from quietwork_workspace.agent.grants import Need
+from quietwork_workspace.agent.grants import Permission
 from quietwork_workspace.config.workspace import Source
-from quietwork_workspace.notes.index.disk import is_link, is_placeholder, on_disk
-from quietwork_workspace.notes.index.reading import Unreadable, digest, read_bytes
+from quietwork_workspace.notes.index.file_reading import Unreadable, digest, read_bytes
+from quietwork_workspace.notes.index.filesystem import is_link, is_placeholder, on_disk
 
-LARGEST_FEED = 10_000_000
+MAX_FEED_BYTES = 10_000_000
 # Seconds for the whole of one fetch.
 TIME_LIMIT = 30.0
-MOST_REDIRECTS = 5
-MOST_FILES = 50
-IMPORTED = (".md", ".markdown", ".txt", ".html", ".htm")
+MAX_REDIRECTS = 5
+MAX_FILES_PER_READ = 50
+IMPORTED_SUFFIXES = (".md", ".markdown", ".txt", ".html", ".htm")
 _PORTS = {"http": 80, "https": 443}
 
 
@@ -36,28 +36,28 @@ class SourceFailed(Exception):
 def resolved(sources: Sequence[Source], root: Path) -> tuple[Source, ...]:
     """With each folder as the disk has it, so that a link cannot pass for another place."""
     return tuple(
-        source if source.folder is None else Source(folder=_real(root, source.folder))
+        source if source.folder is None else Source(folder=_real_path(root, source.folder))
         for source in sources
     )
 
 
-def _real(root: Path, folder: str) -> str:
+def _real_path(root: Path, folder: str) -> str:
     try:
         return escape_surrogates(str((root / Path(folder).expanduser()).resolve()))
     except (OSError, RuntimeError):
         return escape_surrogates(str(root / folder))
 
 
-def need_for(sources: Sequence[Source]) -> Need:
+def need_for(sources: Sequence[Source]) -> Permission:
     named = [f"fetch {s.feed}" if s.feed else f"read the folder {s.folder}" for s in sources]
-    return Need("work", "\n".join(named) or "run")
+    return Permission("work", "\n".join(named) or "run")
 
 
 def name_of(source: Source) -> str:
     return source.folder or without_secrets(source.feed or "")
 
 
-def known_of(source: Source, category: str, db: sqlite3.Connection) -> list[str]:
+def cache_validators(source: Source, category: str, db: sqlite3.Connection) -> list[str]:
     """What keeps a read short: a feed's validators, or the keys of the files imported before."""
     if source.feed is None:
         rows = db.execute("SELECT key FROM candidates WHERE category = ?", (category,))
@@ -72,7 +72,7 @@ def read(source: Source, after: str, known: list[str]) -> pb.SourceContent:
     return _read_folder(source.folder or "", after, set(known))
 
 
-def done(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> None:
+def save_validators(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> None:
     """Only now that its items are stored may the feed be told that we have them."""
     row = (source.feed, content.etag, content.modified)
     db.execute("INSERT OR REPLACE INTO feeds VALUES (?, ?, ?)", row)
@@ -88,7 +88,7 @@ def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
     headers = {name: value for name, value in headers.items() if value}
     fetch = partial(httpx.stream, "GET", headers=headers, timeout=TIME_LIMIT, trust_env=False)
     try:
-        for _ in range(MOST_REDIRECTS):
+        for _ in range(MAX_REDIRECTS):
             with fetch(url, proxy=proxy_for(url), verify=system_trust()) as reply:
                 if reply.status_code == 304:
                     return pb.SourceContent(etag=etag, modified=modified)
@@ -99,7 +99,7 @@ def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
                     raise SourceFailed(f"it answered with status {reply.status_code}")
                 coding = reply.headers.get("content-encoding", "")
                 return pb.SourceContent(
-                    feed=_body(reply.iter_raw(), coding.strip().lower(), deadline),
+                    feed=_read_response(reply.iter_raw(), coding.strip().lower(), deadline),
                     etag=reply.headers.get("etag", ""),
                     modified=reply.headers.get("last-modified", ""),
                     content_type=reply.headers.get("content-type", ""),
@@ -107,34 +107,34 @@ def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
                     identity=identity,
                 )
     except httpx.TimeoutException:
-        raise SourceFailed(too_slow()) from None
+        raise SourceFailed(timeout_message()) from None
     except (httpx.HTTPError, httpx.InvalidURL, SOCKSError, zlib.error, ValueError) as error:
         raise SourceFailed(f"it cannot be fetched: {error or type(error).__name__}") from None
     raise SourceFailed("it redirects too often")
 
 
-def _body(chunks: Iterable[bytes], coding: str, deadline: float) -> bytes:
+def _read_response(chunks: Iterable[bytes], coding: str, deadline: float) -> bytes:
     """Decoded here, as httpx would unpack any size."""
     data = bytearray()
     for chunk in chunks:
         data += chunk
         if time.monotonic() > deadline:
-            raise SourceFailed(too_slow())
-        if len(data) > LARGEST_FEED:
+            raise SourceFailed(timeout_message())
+        if len(data) > MAX_FEED_BYTES:
             break
     if coding in ("br", "zstd", "compress"):
         raise SourceFailed(f"it is packed with {coding}, which was not asked for")
-    if coding in ("gzip", "x-gzip", "deflate") and len(data) <= LARGEST_FEED:
+    if coding in ("gzip", "x-gzip", "deflate") and len(data) <= MAX_FEED_BYTES:
         is_bare = coding == "deflate" and int.from_bytes(data[:2]) % 31
-        data[:] = zlib.decompressobj(-15 if is_bare else 47).decompress(data, LARGEST_FEED + 1)
-    if len(data) > LARGEST_FEED:
+        data[:] = zlib.decompressobj(-15 if is_bare else 47).decompress(data, MAX_FEED_BYTES + 1)
+    if len(data) > MAX_FEED_BYTES:
         raise SourceFailed("it is past the limit of 10 MB")
     if not data:
         raise SourceFailed("it is empty")
     return bytes(data)
 
 
-def too_slow() -> str:
+def timeout_message() -> str:
     return f"it did not answer within {TIME_LIMIT:g} s"
 
 
@@ -144,13 +144,13 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
         raise SourceFailed("it is not a folder")
     names = []
     for parent, folders, files in os.walk(top):
-        folders[:] = [name for name in folders if _is_entered(Path(parent, name))]
+        folders[:] = [name for name in folders if _should_descend(Path(parent, name))]
         known_as = {icloud_stub_target(name) or name for name in files}
         paths = (Path(parent, name) for name in known_as if not is_skipped(name))
         names += [
             path.relative_to(top).as_posix()
             for path in paths
-            if path.suffix.lower() in IMPORTED and not path.is_symlink()
+            if path.suffix.lower() in IMPORTED_SUFFIXES and not path.is_symlink()
         ]
     content = pb.SourceContent()
     for name in sorted(names, key=escape_surrogates):
@@ -161,7 +161,7 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
                 file.text = _text_of(top / name)
             except (OSError, Unreadable, NotText) as error:
                 file.error = getattr(error, "strerror", None) or str(error)
-            if len(content.files) == MOST_FILES or content.ByteSize() > LARGEST_FEED:
+            if len(content.files) == MAX_FILES_PER_READ or content.ByteSize() > MAX_FEED_BYTES:
                 break
     return content
 
@@ -173,7 +173,7 @@ def _text_of(file: Path) -> str:
     return decode(read_bytes(file)).text
 
 
-def _is_entered(folder: Path) -> bool:
+def _should_descend(folder: Path) -> bool:
     try:
         return not is_skipped(folder.name) and not is_link(folder.lstat())
     except OSError:

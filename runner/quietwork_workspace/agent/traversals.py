@@ -11,22 +11,22 @@ from quietwork import NotRunning, RunContext
 from quietwork.extension import Clock, Database, Extension, pluralize
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.errors import Refused
-from quietwork_workspace.agent import models, record
+from quietwork_workspace.agent import category_state, models
 from quietwork_workspace.agent.guard import CAPABILITIES, Guard
 from quietwork_workspace.notes.review import candidates, findings
 
 
 @dataclass(eq=False)
-class Permit:
+class TraversalSession:
     guard: Guard
     thread_id: str
-    active: float
+    last_active: float
     """The awake time of its last callback."""
     token: str = field(default_factory=lambda: secrets.token_urlsafe(32), repr=False)
 
 
 @dataclass(eq=False)
-class Waiter:
+class WaitingRun:
     """A run that is waiting on a traversal."""
 
     run: RunContext
@@ -41,93 +41,95 @@ class Traversals:
         """`on_end` hears the category of each traversal that ends, and any outcome."""
         self._extension, self._database, self.ended = extension, database, on_end
         self._clock: Clock = extension.clock
-        self.permits: dict[str, Permit] = {}
-        self.waiting: dict[str, Waiter] = {}
+        self.sessions: dict[str, TraversalSession] = {}
+        self.waiting: dict[str, WaitingRun] = {}
         """By thread."""
 
-    def issue(self, guard: Guard, thread_id: str) -> Permit:
-        permit = Permit(guard, thread_id, self._clock.awake())
-        self.permits[permit.token] = permit
-        return permit
+    def open_session(self, guard: Guard, thread_id: str) -> TraversalSession:
+        session = TraversalSession(guard, thread_id, self._clock.awake())
+        self.sessions[session.token] = session
+        return session
 
     def admits(self, token: str) -> bool:
-        return token in self.permits
+        return token in self.sessions
 
-    def permit_for(self, token: str) -> Permit:
+    def session_for(self, token: str) -> TraversalSession:
         """Any callback is a sign of life."""
-        if (permit := self.permits.get(token)) is None:
+        if (session := self.sessions.get(token)) is None:
             raise NotRunning("this traversal's token has been withdrawn")
-        self.touch(permit)
-        return permit
+        self.touch(session)
+        return session
 
-    def touch(self, permit: Permit, ahead: timedelta = timedelta()) -> None:
+    def touch(self, session: TraversalSession, ahead: timedelta = timedelta()) -> None:
         """With `ahead`, it counts as alive for that much longer."""
         seconds = max(0.0, ahead.total_seconds())
-        permit.active = self._clock.awake() + seconds
-        if (run := self.run_of(permit)) and (attempt := self._extension.attempt_of(run.id)):
+        session.last_active = self._clock.awake() + seconds
+        if (run := self.run_of(session)) and (attempt := self._extension.attempt_of(run.id)):
             attempt.touch(seconds)
 
-    def run_of(self, permit: Permit) -> RunContext | None:
-        waiter = self.waiting.get(permit.thread_id)
-        return None if waiter is None else waiter.run
+    def run_of(self, session: TraversalSession) -> RunContext | None:
+        waiting_run = self.waiting.get(session.thread_id)
+        return None if waiting_run is None else waiting_run.run
 
     def in_flight(self) -> bool:
-        return bool(self.permits)
+        return bool(self.sessions)
 
-    def withdraw(self, permit: Permit) -> None:
-        if self.permits.pop(permit.token, None):
-            self.ended(permit.guard.category, None)
+    def close_session(self, session: TraversalSession) -> None:
+        if self.sessions.pop(session.token, None):
+            self.ended(session.guard.category, None)
 
-    def withdraw_all(self, thread_id: str | None = None) -> None:
-        for permit in list(self.permits.values()):
-            if thread_id in (None, permit.thread_id):
-                self.withdraw(permit)
+    def close_sessions(self, thread_id: str | None = None) -> None:
+        for session in list(self.sessions.values()):
+            if thread_id in (None, session.thread_id):
+                self.close_session(session)
 
-    async def require(self, permit: Permit, capability: str) -> None:
-        if capability not in permit.guard.capabilities:
-            words = f"{permit.guard.category} may not {CAPABILITIES[capability]} ({capability})"
-            raise await self.refusal(permit, words)
+    async def require(self, session: TraversalSession, capability: str) -> None:
+        if capability not in session.guard.capabilities:
+            message = f"{session.guard.category} may not {CAPABILITIES[capability]} ({capability})"
+            raise await self.refusal(session, message)
 
-    async def refusal(self, permit: Permit, message: str) -> Refused:
-        await self.log(permit.guard.category, "refused", message)
+    async def refusal(self, session: TraversalSession, message: str) -> Refused:
+        await self.log(session.guard.category, "refused", message)
         return Refused(message)
 
     async def log(self, category: str, kind: str, message: str) -> None:
         now = self._clock.now()
-        await self._database.write(lambda db: record.log(db, now, category, kind, message))
+        await self._database.write(lambda db: category_state.log(db, now, category, kind, message))
 
-    async def begin(self, permit: Permit) -> None:
+    async def begin(self, session: TraversalSession) -> None:
         def begin(db: sqlite3.Connection) -> None:
-            category = permit.guard.category
-            record.remember(db, category, traversal=record.recall(db, category).traversal + 1)
-            models.forget_run(db, permit.thread_id)
+            category = session.guard.category
+            category_state.update(
+                db, category, traversal=category_state.read(db, category).traversal + 1
+            )
+            models.forget_run(db, session.thread_id)
 
         await self._database.write(begin)
 
-    async def finish(self, permit: Permit, outcome: pb.Outcome) -> None:
+    async def finish(self, session: TraversalSession, outcome: pb.Outcome) -> None:
         if outcome.outcome != "interrupted":
-            waiter = self.waiting.get(permit.thread_id)
-            most = candidates.MOST_NEW - (waiter.shown if waiter else 0)
-            shown = await self._database.write(partial(self._record, permit, outcome, most))
-            if waiter is not None:
-                waiter.shown += shown
-            self.ended(permit.guard.category, outcome.outcome)
-        self.withdraw(permit)
+            waiting_run = self.waiting.get(session.thread_id)
+            limit = candidates.MAX_NEW_PER_RUN - (waiting_run.shown if waiting_run else 0)
+            shown = await self._database.write(partial(self._record, session, outcome, limit))
+            if waiting_run is not None:
+                waiting_run.shown += shown
+            self.ended(session.guard.category, outcome.outcome)
+        self.close_session(session)
 
     def _record(
-        self, permit: Permit, outcome: pb.Outcome, most: int, db: sqlite3.Connection
+        self, session: TraversalSession, outcome: pb.Outcome, limit: int, db: sqlite3.Connection
     ) -> int:
-        category, shown = permit.guard.category, 0
-        log = partial(record.log, db, self._clock.now(), category)
+        category, shown = session.guard.category, 0
+        log = partial(category_state.log, db, self._clock.now(), category)
         if outcome.start == "restarted":
             log("restarted", outcome.restart_reason)
         if outcome.whole:
-            traversal = record.recall(db, category).traversal
-            findings.withdraw_unrepeated(db, category, traversal)
-            candidates.withdraw_unrepeated(db, category, traversal)
-            shown = record.show_best(db, self._clock.now(), category, most)
+            traversal = category_state.read(db, category).traversal
+            findings.delete_unreported(db, category, traversal)
+            candidates.delete_unreported(db, category, traversal)
+            shown = category_state.promote_best(db, self._clock.now(), category, limit)
         if outcome.whole or outcome.outcome == "over_budget":
-            models.forget_run(db, permit.thread_id)
+            models.forget_run(db, session.thread_id)
         found = sum(findings.counts(db, category).values())
         messages = {
             "completed": f"Completed, with {pluralize(found, 'finding')}"
@@ -139,5 +141,5 @@ class Traversals:
             messages["completed"] = "Completed"
         log(outcome.outcome, messages.get(outcome.outcome, f"Failed: {outcome.error}"))
         done = outcome.mark if outcome.outcome == "completed" else None
-        record.remember(db, category, last_outcome=outcome.outcome, done_mark=done)
+        category_state.update(db, category, last_outcome=outcome.outcome, done_mark=done)
         return shown

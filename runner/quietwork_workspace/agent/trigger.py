@@ -37,33 +37,33 @@ class Trigger:
 
     async def stop(self, thread_id: str) -> None:
         """End the thread's traversal. Its token dies first, so it can do nothing more."""
-        self._traversals.withdraw_all(thread_id)
+        self._traversals.close_sessions(thread_id)
         if (stub := self._sidecar.stub) is not None:
             with suppress(grpc.aio.AioRpcError):
                 await stub.Stop(pb.StopRequest(thread_id=thread_id), timeout=2)
 
     async def _exchange(self, request: pb.TriggerRequest, guard: Guard) -> pb.Outcome:
-        stub = await self._sidecar.reach()
-        permit = self._traversals.issue(guard, request.thread_id)
-        request.token, joined, outcome = permit.token, False, None
+        stub = await self._sidecar.connect()
+        session = self._traversals.open_session(guard, request.thread_id)
+        request.token, joined, outcome = session.token, False, None
         replies = stub.Trigger(request)
         try:
             async for reply in replies:
                 if reply.HasField("outcome"):
                     outcome = reply.outcome
                 elif joined := reply.joined:
-                    self._traversals.withdraw(permit)  # The traversal keeps its own.
+                    self._traversals.close_session(session)  # The traversal keeps its own.
         except grpc.aio.AioRpcError:
-            self._traversals.withdraw(permit)
+            self._traversals.close_session(session)
         except asyncio.CancelledError:
             if (task := asyncio.current_task()) and task.cancelling():
                 replies.cancel()
                 raise
             # gRPC reports a channel that was closed under a call in the same way.
         if outcome is None or outcome.outcome == "interrupted":
-            self._traversals.withdraw(permit)
+            self._traversals.close_session(session)
             raise SidecarLost("the sidecar stopped mid-graph. The next trigger resumes it.")
-        self._sidecar.proved_well()
+        self._sidecar.reset_failures()
         if joined:
             outcome.start = "joined"
         return outcome

@@ -25,6 +25,6 @@ for module in (demo, once, launch, notes, candidates, lessons, agent, agent_sche
 def serve(
     path: str | os.PathLike[str], **options: Any
 ) -> AbstractAsyncContextManager[tuple[object, Any]]:
-    from quietwork_workspace.ipc.workspace import serve_workspace
+    from quietwork_workspace.ipc.serving import serve_workspace
 
     return serve_workspace(path, **options)

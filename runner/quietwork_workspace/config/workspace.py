@@ -15,7 +15,7 @@ from quietwork.extension import parse_cadence, parse_duration, parse_positive, u
 from quietwork_server.config_loading import Section, parse, read_text
 
 FILE_NAME = "quietwork.toml"
-SHORTEST_CADENCE = timedelta(seconds=1)
+MIN_CADENCE = timedelta(seconds=1)
 
 TEMPLATE = """\
 # Quietwork's settings for this folder. All are optional, and a save takes effect at once.
@@ -40,7 +40,7 @@ cadence = "24h" # a duration, or a cron expression such as "0 9 * * MON"
 
 def read_cadence(value: Any) -> Every | Cron:
     cadence = parse_cadence(value)
-    if isinstance(cadence, Every) and cadence.interval < SHORTEST_CADENCE:
+    if isinstance(cadence, Every) and cadence.interval < MIN_CADENCE:
         raise ValueError(f"cadence: must be at least 1s, got {value!r}")
     return cadence
 

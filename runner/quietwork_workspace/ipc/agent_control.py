@@ -9,16 +9,16 @@ from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.control.messages import health_message, json_from
 from quietwork_server.control.paging import cursor_of, page_of, size_of
 from quietwork_workspace.agent import grants, sources
-from quietwork_workspace.agent.questions import LAPSE, Question
+from quietwork_workspace.agent.questions import EXPIRES_AFTER, Question
 from quietwork_workspace.ipc.notes_control import NotesControl
 from quietwork_workspace.notes.review import candidates
 
-_OF_A_PROFILE = ("provider", "model", "base_url", "api_key_env")
+_PROFILE_FIELDS = ("provider", "model", "base_url", "api_key_env")
 
 
 class WorkspaceControl(NotesControl):
     def _health_message(self, health: Health) -> pb.Health:
-        message, models = health_message(health), self._workspace.conductor.models
+        message, models = health_message(health), self._workspace.supervisor.models
         calls, tokens = models.today()
         limits = models.user.budget.model_dump()
         message.budget.CopyFrom(pb.Budget(calls_today=calls, tokens_today=tokens, **limits))
@@ -26,21 +26,21 @@ class WorkspaceControl(NotesControl):
         return message
 
     async def CreateSchedule(self, request: pb.CreateScheduleRequest, context: Any) -> pb.Schedule:
-        await self._check_job(request.task, request.arguments_json)
+        await self._check_agent_task(request.task, request.arguments_json)
         return await super().CreateSchedule(request, context)
 
     async def UpdateSchedule(self, request: pb.UpdateScheduleRequest, context: Any) -> pb.Schedule:
         if request.HasField("arguments_json"):
             task = (await self._schedules.get(request.id)).task
-            await self._check_job(task, request.arguments_json)
+            await self._check_agent_task(task, request.arguments_json)
         return await super().UpdateSchedule(request, context)
 
     async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
-        await self._check_job(request.task, request.arguments_json)
+        await self._check_agent_task(request.task, request.arguments_json)
         return await super().SubmitRun(request, context)
 
-    async def _check_job(self, task: str, arguments: str) -> None:
-        await self._workspace.check_job(task, json_from(arguments, "arguments", {}))
+    async def _check_agent_task(self, task: str, arguments: str) -> None:
+        await self._workspace.check_agent_task(task, json_from(arguments, "arguments", {}))
 
     async def ListCategories(
         self, request: pb.ListCategoriesRequest, context: Any
@@ -75,16 +75,16 @@ class WorkspaceControl(NotesControl):
         self, request: pb.ListModelsRequest, context: Any
     ) -> pb.ListModelsResponse:
         await self._workspace.settings.reload()  # Nothing watches the user's config.
-        profiles = self._workspace.conductor.models.user.models
+        profiles = self._workspace.supervisor.models.user.models
         return pb.ListModelsResponse(
             models=[
-                pb.ModelProfile(name=name, **profile.model_dump(include=set(_OF_A_PROFILE)))
+                pb.ModelProfile(name=name, **profile.model_dump(include=set(_PROFILE_FIELDS)))
                 for name, profile in profiles.items()
             ]
         )
 
     async def SaveModel(self, request: pb.ModelProfile, context: Any) -> pb.ModelProfile:
-        settings = {name: getattr(request, name).strip() for name in _OF_A_PROFILE}
+        settings = {name: getattr(request, name).strip() for name in _PROFILE_FIELDS}
         await self._workspace.settings.save_profile(request.name, settings)
         return pb.ModelProfile(name=request.name, **settings)
 
@@ -96,37 +96,37 @@ class WorkspaceControl(NotesControl):
     async def ListQuestions(
         self, request: pb.ListQuestionsRequest, context: Any
     ) -> pb.ListQuestionsResponse:
-        questions, after = self._workspace.conductor.questions, cursor_of(request, int) or 0
-        await questions.settle()
+        questions, after = self._workspace.supervisor.questions, cursor_of(request, int) or 0
+        await questions.reconcile()
         found = [q for q in await questions.open() if q.id > after][: size_of(request)]
         page, token = page_of(request, found, _question_message, lambda question: question.id)
         return pb.ListQuestionsResponse(questions=page, next_page_token=token)
 
     async def AnswerQuestion(self, request: pb.AnswerQuestionRequest, context: Any) -> pb.Run:
-        run_id = await self._workspace.conductor.questions.answer(request.id, request.answer)
+        run_id = await self._workspace.supervisor.questions.answer(request.id, request.answer)
         return self._message(await self._runs.get(run_id))
 
     async def _category(self, name: str) -> pb.Category:
         agent = self._workspace.agent
-        settings, assignment = agent.config.category(name), await agent.assignment(name)
+        settings, spec = agent.config.category(name), await agent.spec(name)
         cadence = settings.cadence or agent.categories[name].cadence
         answers = await self._database.read(partial(grants.answers, category=name))
-        denied = [need.text for need in assignment.needs if answers.get(need.key) == "deny"]
+        denied = [need.text for need in spec.needs if answers.get(need.key) == "deny"]
         note = f"denied until it is granted again: {'; '.join(denied)}" if denied else ""
-        calls, tokens = self._workspace.conductor.models.today(name)
+        calls, tokens = self._workspace.supervisor.models.today(name)
         return pb.Category(
             name=name,
             grant=agent.grant_of(name),
             active=name in agent.active,
-            note=agent.why_off(name) or note,
+            note=agent.disabled_reason(name) or note,
             cadence=(f"TZ={cadence.zone} " if cadence.zone else "") + cadence.expression
             if isinstance(cadence, Cron)
             else format_duration(cadence.interval),
             description=cadence.describe(),
-            scope_summary=assignment.guard.scope_summary,
-            capabilities=sorted(assignment.guard.capabilities),
+            scope_summary=spec.guard.scope_summary,
+            capabilities=sorted(spec.guard.capabilities),
             model=settings.model,
-            sources=map(sources.name_of, assignment.guard.sources),
+            sources=map(sources.name_of, spec.guard.sources),
             calls_today=calls,
             tokens_today=tokens,
             pending=await self._database.read(lambda db: candidates.count(db, "pending", name)),
@@ -140,5 +140,5 @@ def _question_message(question: Question) -> pb.Question:
         text=question.text,
         run_id=question.run,
         asked_ms=to_ms(question.asked_at),
-        lapses_ms=to_ms(question.asked_at + LAPSE),
+        lapses_ms=to_ms(question.asked_at + EXPIRES_AFTER),
     )

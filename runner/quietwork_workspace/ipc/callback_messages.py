@@ -13,16 +13,16 @@ from quietwork.extension import MAX_PAGE_SIZE, unknown_name
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.control.messages import json_from
 from quietwork_server.control.paging import MAX_MESSAGE_BYTES
-from quietwork_workspace.notes import facts
+from quietwork_workspace.notes import key_values
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
-from quietwork_workspace.notes.review import sittings
-from quietwork_workspace.notes.review.boundary import Edit, Proposal
+from quietwork_workspace.notes.review import edit_sessions
 from quietwork_workspace.notes.review.findings import Finding
+from quietwork_workspace.notes.review.submission import Edit, Proposal
 
-LONGEST_MESSAGE = 1000
-LONGEST_DETAIL = 20_000
-MOST_LINKS = 10_000
+MAX_MESSAGE_LENGTH = 1000
+MAX_DETAIL_LENGTH = 20_000
+MAX_LINKS = 10_000
 
 _EDITS = ("replace_span", "set_field", "create_page")
 
@@ -30,12 +30,12 @@ _EDITS = ("replace_span", "set_field", "create_page")
 def finding_from(found: pb.Finding, category: str, now: datetime) -> Finding:
     return Finding(
         category=category,
-        kind=found.kind[:LONGEST_MESSAGE],
+        kind=found.kind[:MAX_MESSAGE_LENGTH],
         page=found.page,
         line=max(0, found.line),
-        target=found.target[:LONGEST_MESSAGE],
-        message=found.message[:LONGEST_MESSAGE],
-        detail=found.detail[:LONGEST_DETAIL],
+        target=found.target[:MAX_MESSAGE_LENGTH],
+        message=found.message[:MAX_MESSAGE_LENGTH],
+        detail=found.detail[:MAX_DETAIL_LENGTH],
         found_at=now,
     )
 
@@ -45,7 +45,7 @@ def proposal_from(message: pb.Proposal) -> Proposal:
     return Proposal(
         edits=[_edit_from(edit) for edit in message.edits],
         **{name: getattr(message, name) for name in same},
-        twin=message.twin,
+        duplicate_key=message.duplicate_key,
     )
 
 
@@ -64,11 +64,11 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
     else:
         limit = max(1, min(request.limit, MAX_PAGE_SIZE))
         found = pages.after(db, request.after, limit, request.only or "all")
-    reply, room = pb.ReadPagesReply(), MAX_MESSAGE_BYTES
-    leads = cache(partial(pages.leads_of, db)) if request.leads else None
+    reply, bytes_left = pb.ReadPagesReply(), MAX_MESSAGE_BYTES
+    repair_hints = cache(partial(pages.repair_hints, db)) if request.repair_hints else None
     for page in found:
-        _fill(message := reply.pages.add(), db, page, request, leads)
-        if (room := room - message.ByteSize()) < 0:
+        _fill_page(message := reply.pages.add(), db, page, request, repair_hints)
+        if (bytes_left := bytes_left - message.ByteSize()) < 0:
             break
     return reply
 
@@ -79,58 +79,64 @@ def list_pages(request: pb.ListPagesRequest, db: sqlite3.Connection) -> pb.PageL
 
 
 def list_broken_links(after: int, db: sqlite3.Connection) -> pb.BrokenLinks:
-    reply, room, leads = pb.BrokenLinks(), MAX_MESSAGE_BYTES, cache(partial(pages.leads_of, db))
+    reply, bytes_left, repair_hints = (
+        pb.BrokenLinks(),
+        MAX_MESSAGE_BYTES,
+        cache(partial(pages.repair_hints, db)),
+    )
     for file_id, rows in groupby(pages.broken_links_after(db, after), itemgetter(0)):
         reply.last = file_id
-        for _, path, style, target, key in islice(rows, MOST_LINKS):
+        for _, path, style, target, key in islice(rows, MAX_LINKS):
             link = reply.links.add(style=style, target=target)
-            link.renamed_to, link.namesake = leads(target, key)
+            link.renamed_to, link.namesake = repair_hints(target, key)
             reply.paths.append(path)
-            room -= link.ByteSize() + len(path.encode())
-        if room < 0:
+            bytes_left -= link.ByteSize() + len(path.encode())
+        if bytes_left < 0:
             break
     return reply
 
 
-def take_sitting(sitting: int, now: datetime, db: sqlite3.Connection) -> pb.Sitting:
-    if (taken := sittings.take(db, sitting)) is None or not (page := pages.at(db, taken.source)):
-        return pb.Sitting()
-    days, dialect = (now - taken.began) / timedelta(days=1), facts.get(db, "dialect", "plain")
-    reply = pb.Sitting(before=taken.before, days=days, dialect=dialect)
-    _fill_whole(reply.source, db, page)
+def take_edit_session(edit_session: int, now: datetime, db: sqlite3.Connection) -> pb.EditSession:
+    if (taken := edit_sessions.take(db, edit_session)) is None or not (
+        page := pages.at(db, taken.source)
+    ):
+        return pb.EditSession()
+    days, dialect = (now - taken.began) / timedelta(days=1), key_values.get(db, "dialect", "plain")
+    reply = pb.EditSession(before=taken.before, days=days, dialect=dialect)
+    _fill_complete_page(reply.source, db, page)
     return reply
 
 
 def look_up(request: pb.LookUpRequest, db: sqlite3.Connection) -> pb.LookUpReply:
     total = db.execute("SELECT count(*) FROM words_docsize").fetchone()[0]
     reply = pb.LookUpReply(
-        counts=[sittings.count_pages(db, w) for w in request.counted], total=total
+        counts=[edit_sessions.count_pages(db, w) for w in request.counted], total=total
     )
-    limit, room = min(request.limit, MAX_PAGE_SIZE), MAX_MESSAGE_BYTES
-    ids = sittings.look_up(db, request.phrases, request.near, limit) if request.phrases else []
+    limit, bytes_left = min(request.limit, MAX_PAGE_SIZE), MAX_MESSAGE_BYTES
+    ids = edit_sessions.look_up(db, request.phrases, request.near, limit) if request.phrases else []
     found = (
-        sittings.queue_echoes(db, request.sitting, ids)
-        if request.sitting
+        edit_sessions.queue_affected(db, request.edit_session, ids)
+        if request.edit_session
         else dict.fromkeys(ids, 0.0)
     )
     for file_id, closeness in found.items():
-        if room > 0 and (page := pages.by_id(db, file_id)):
-            _fill_whole(message := reply.pages.add(), db, page)
+        if bytes_left > 0 and (page := pages.by_id(db, file_id)):
+            _fill_complete_page(message := reply.pages.add(), db, page)
             reply.closeness.append(closeness)
-            room -= message.ByteSize()
+            bytes_left -= message.ByteSize()
     return reply
 
 
-def _fill_whole(message: pb.Page, db: sqlite3.Connection, page: IndexedPage) -> None:
-    _fill(message, db, page, pb.ReadPagesRequest(links="all", text=True, fields=True))
+def _fill_complete_page(message: pb.Page, db: sqlite3.Connection, page: IndexedPage) -> None:
+    _fill_page(message, db, page, pb.ReadPagesRequest(links="all", text=True, fields=True))
 
 
-def _fill(
+def _fill_page(
     message: pb.Page,
     db: sqlite3.Connection,
     page: IndexedPage,
     request: Any,
-    leads: Callable[[str, str], tuple[str, str]] | None = None,
+    repair_hints: Callable[[str, str], tuple[str, str]] | None = None,
 ) -> None:
     message.path, message.kind, message.hash = page.path, page.kind, page.hash
     message.title, message.role, message.orphan = page.title, page.role, bool(page.orphan)
@@ -144,10 +150,10 @@ def _fill(
     if request.fields:
         message.fields_json, message.aliases_json = page.fields_json, page.aliases_json
     if request.linked_from:
-        message.linked_from.extend(pages.linking_to(db, page.id, MOST_LINKS))
-    links, add = pages.links_of(db, page.id, request.links)[:MOST_LINKS], message.links.add
+        message.linked_from.extend(pages.linking_to(db, page.id, MAX_LINKS))
+    links, add = pages.links_of(db, page.id, request.links)[:MAX_LINKS], message.links.add
     for style, target, fragment, line, start, end, field, status, reaches, key in links:
         link = add(style=style, target=target, line=line, start=start, end=end, status=status)
         link.fragment, link.field, link.reaches = fragment, field, reaches
-        if leads is not None and status == "broken_link":
-            link.renamed_to, link.namesake = leads(target, key)
+        if repair_hints is not None and status == "broken_link":
+            link.renamed_to, link.namesake = repair_hints(target, key)

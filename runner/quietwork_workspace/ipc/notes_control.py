@@ -19,7 +19,7 @@ from quietwork_workspace.notes.review import candidates, findings, lessons
 from quietwork_workspace.notes.review.amending import Amendment, PageText
 from quietwork_workspace.notes.review.candidates import Candidate
 from quietwork_workspace.notes.review.findings import Finding
-from quietwork_workspace.workspace import Runtime
+from quietwork_workspace.runtime import Runtime
 
 
 class NotesControl(RunnerControl):

@@ -7,7 +7,7 @@ from quietwork_proto.authentication import bearer_token
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_proto.v1 import agent_pb2_grpc as rpc
 from quietwork_server.control.messages import json_from, json_text
-from quietwork_workspace.agent.tools.callers import OUTSIDE, Caller
+from quietwork_workspace.agent.tools.callers import EXTERNAL_GUARD, ToolCaller
 from quietwork_workspace.agent.tools.task_tools import Tools
 from quietwork_workspace.agent.traversals import Traversals
 
@@ -19,11 +19,11 @@ class ToolService(rpc.ToolsServicer):
         self._tools, self._traversals, self._is_owner = tools, traversals, is_owner
 
     async def Use(self, request: pb.ToolCall, context: Any) -> pb.ToolResult:
-        caller = Caller(OUTSIDE, request.key)
+        caller = ToolCaller(EXTERNAL_GUARD, request.key)
         if not self._is_owner(token := bearer_token(context.invocation_metadata())):
-            permit = self._traversals.permit_for(token)
-            waiter = self._traversals.waiting.get(permit.thread_id)
-            caller = Caller(permit.guard, request.key, permit.thread_id, waiter)
+            session = self._traversals.session_for(token)
+            waiting_run = self._traversals.waiting.get(session.thread_id)
+            caller = ToolCaller(session.guard, request.key, session.thread_id, waiting_run)
         arguments = json_from(request.arguments_json, "arguments", {})
         return pb.ToolResult(
             result_json=json_text(await self._tools.use(caller, request.name, arguments))

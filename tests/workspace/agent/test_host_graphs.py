@@ -74,7 +74,7 @@ async def test_a_graphs_own_interrupts_are_questions_and_a_new_version_starts_af
         assert (await answer(runtime, "once")).state == "waiting"
         (entry,) = await logged(runtime, kind="restarted")
         assert entry.message.startswith("The graph has changed")
-        assert [q.text for q in await runtime.conductor.questions.open()] == ["Second?"]
+        assert [q.text for q in await runtime.supervisor.questions.open()] == ["Second?"]
         run = await answer(runtime, "deny")
         assert run.state == "completed"
         assert "once deny" in [entry.text for entry in await runtime.runner.runs.log(run.id)]
@@ -120,7 +120,7 @@ async def test_a_breakpoint_is_a_question(hosting):
 
 
 async def test_a_graph_that_never_ends_has_bounded_steps_and_checkpoints(hosting, monkeypatch):
-    monkeypatch.setattr("quietwork_workspace.agent.conductor.FEWEST_STEPS", 150)
+    monkeypatch.setattr("quietwork_workspace.agent.supervisor.BASE_STEP_LIMIT", 150)
     async with hosting("spins") as runtime:
         run = await trigger(runtime, "mine")
         assert run.result["error"] == "the graph had not ended after 150 steps"

@@ -101,7 +101,7 @@ async def test_killed_after_three_of_six_calls_it_repeats_none_and_doubles_nothi
         answering = asyncio.create_task(answer(runtime, "once"))
         await asyncio.to_thread(model.held.wait)
         await runtime.runner.runs.correct(run.id, "Write as a sailor would.")
-        psutil.Process(runtime.conductor.sidecar.pid).kill()
+        psutil.Process(runtime.supervisor.sidecar.pid).kill()
         run = await answering
         assert (run.state, run.attempts, run.result["traversal"]) == ("completed", 2, "resumed")
         assert [subject_of(request) for request in model.requests] == [*WANTED[:4], *WANTED[3:]]
@@ -153,7 +153,7 @@ async def test_a_refused_key_pauses_the_model_until_the_settings_change(
         await run_once(runtime, PROPOSALS)
         assert await drafted(runtime) == list(WANTED)
         assert runtime.runner.health().healthy
-        sidecar = psutil.Process(runtime.conductor.sidecar.pid)
+        sidecar = psutil.Process(runtime.supervisor.sidecar.pid)
     assert_gone([sidecar])
     assert not any(b"very-secret" in path.read_bytes() for path in runtime.state.iterdir())
 
@@ -184,7 +184,7 @@ async def test_revoking_mid_run_stops_its_writes_and_removes_its_task(root, mode
         model.released.set()
         assert (await answering).state == "cancelled"
         assert PROPOSALS not in [task.name for task in runtime.runner.health().tasks]
-        assert not runtime.conductor.traversals.in_flight()
+        assert not runtime.supervisor.traversals.in_flight()
         assert (await offered(runtime), len(model.requests)) == ([], 1)
 
         await runtime.set_grant(PROPOSALS, "granted")
@@ -205,7 +205,7 @@ async def test_a_traversal_that_shows_no_life_for_ten_minutes_is_stopped(root, m
         await answering
         run = await Extension(runtime.runner).wait_until_blocked(run.id)
         assert (run.state, run.cause) == ("timed_out", "idle")
-        assert not runtime.conductor.traversals.in_flight()
+        assert not runtime.supervisor.traversals.in_flight()
         assert await logged(runtime, kind="completed") == []
 
 

@@ -65,9 +65,9 @@ async def test_a_question_holds_no_process_and_lapses_after_a_week(root, feeds, 
         (run,) = await runtime.runner.runs.list(task=IMPORTS)
         await Extension(runtime.runner).wait_until_blocked(run.id)
         await clock.advance("61s")
-        assert runtime.conductor.sidecar.stub is None
+        assert runtime.supervisor.sidecar.stub is None
         await clock.suspend("6d")
-        assert len(await runtime.conductor.questions.open()) == 1
+        assert len(await runtime.supervisor.questions.open()) == 1
         await clock.suspend("1d")
         run = await runtime.runner.runs.wait(run.id)
         assert (run.state, run.cause, feeds.statuses) == ("skipped", "denied", [])
@@ -84,7 +84,7 @@ async def test_a_week_on_an_untouched_workspace_starts_no_sidecar(world, clock):
             await clock.advance("1h")
         runs = await runtime.runner.runs.list(task=MAINTENANCE)
         assert [run.cause for run in runs] == ["no_work"] * 7
-        assert runtime.conductor.sidecar.starts == 0
+        assert runtime.supervisor.sidecar.starts == 0
 
 
 def test_changing_a_cadence_keeps_the_files_comments_and_encoding(root, quietwork):

@@ -48,7 +48,7 @@ async def test_a_killed_sidecar_shows_in_health_and_no_finished_step_is_repeated
     async with open_workspace(root, brief=True, clock=clock) as runtime:
         run = await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
-        psutil.Process(runtime.conductor.sidecar.pid).kill()
+        psutil.Process(runtime.supervisor.sidecar.pid).kill()
 
         health = await health_when(runtime, lambda h: h.task(MAINTENANCE).status == "error")
         assert health.task(MAINTENANCE).error.startswith("ExecutionFailed: the sidecar stopped")
@@ -67,14 +67,14 @@ async def test_reopening_at_once_resumes_the_same_thread_with_one_sidecar_on_it(
     async with open_workspace(root, brief=True) as runtime:
         run = await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
-        thread_id, first = runtime.agent.thread_id(MAINTENANCE), runtime.conductor.sidecar.pid
+        thread_id, first = runtime.agent.thread_id(MAINTENANCE), runtime.supervisor.sidecar.pid
         (predecessor := psutil.Process(first)).suspend()  # It is slow to finish its step.
 
     async with open_workspace(root) as runtime:
         try:
             with pytest.raises(TimeoutError):
                 await runtime.runner.runs.wait(run.id, timeout="3s")
-            assert runtime.conductor.sidecar.stub is None
+            assert runtime.supervisor.sidecar.stub is None
             assert len(gate.requests) == 3
         finally:
             predecessor.resume()
@@ -104,7 +104,7 @@ async def test_a_trigger_that_times_out_leaves_the_traversal_for_the_next_to_joi
         second = await runtime.runner.runs.wait(second.id)
         assert (second.state, second.result["traversal"]) == ("completed", "joined")
         assert cursors(gate) == BATCHES
-        assert runtime.conductor.sidecar.starts == 1
+        assert runtime.supervisor.sidecar.starts == 1
         await assert_each_found_once(runtime)
 
 
@@ -135,18 +135,22 @@ async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(roo
     write(root, chain(3))
     async with open_workspace(root, brief=True, clock=clock) as runtime:
         assert (await run_once(runtime)).state == "completed"
-        sidecar = psutil.Process(runtime.conductor.sidecar.pid)
+        sidecar = psutil.Process(runtime.supervisor.sidecar.pid)
         assert_low_priority(sidecar)
         await clock.advance("61s")
         await asyncio.to_thread(assert_gone, [sidecar])
 
         run = await run_once(runtime)
-        assert (run.state, run.cause, runtime.conductor.sidecar.starts) == ("skipped", "no_work", 1)
+        assert (run.state, run.cause, runtime.supervisor.sidecar.starts) == (
+            "skipped",
+            "no_work",
+            1,
+        )
         assert runtime.runner.health().task(MAINTENANCE).last_outcome == "no_work"
 
         write(root, {"gone 0.md": "Here now."})
         assert (await run_once(runtime)).result["findings"] == 2
-        assert runtime.conductor.sidecar.starts == 2
+        assert runtime.supervisor.sidecar.starts == 2
 
 
 @pytest.mark.afresh
@@ -154,8 +158,8 @@ async def test_no_token_is_stored(root, gate):
     async with open_workspace(root, brief=True) as runtime:
         await runtime.runner.schedules.run_now(MAINTENANCE)
         await gate.reached.wait()
-        tokens = [*runtime.conductor.traversals.permits, (runtime.state / "token").read_text()]
-        argv = " ".join((sidecar := psutil.Process(runtime.conductor.sidecar.pid)).cmdline())
+        tokens = [*runtime.supervisor.traversals.sessions, (runtime.state / "token").read_text()]
+        argv = " ".join((sidecar := psutil.Process(runtime.supervisor.sidecar.pid)).cmdline())
     assert_gone([sidecar])
     stored = b"".join(path.read_bytes() for path in runtime.state.iterdir()) + argv.encode()
     assert len(tokens) == 2

@@ -87,7 +87,7 @@ async def test_a_new_source_and_a_new_model_are_still_asked_for(root, home, tmp_
         await settings.save_profile("local", LOCAL | {"base_url": feeds.url})
         await settings.set_model(IMPORTS, "local")
         assert (await run_once(runtime, IMPORTS)).state == "waiting"
-        (question,) = await runtime.conductor.questions.open()
+        (question,) = await runtime.supervisor.questions.open()
         assert f"fetch {feeds.url}/feed" in question.text
         assert 'to "llama3.2"' in question.text
         assert feeds.statuses == []

@@ -12,9 +12,9 @@ import psutil
 
 from quietwork import Every
 from quietwork.stores.database import writer
-from quietwork_workspace.ipc.callbacks import WorkspaceService
-from quietwork_workspace.notes.review import writing
-from quietwork_workspace.process.children import Child
+from quietwork_workspace.ipc.workspace_service import WorkspaceService
+from quietwork_workspace.notes.review import atomic_writes
+from quietwork_workspace.process.child_process import Child
 
 CHILDREN = {"sidecar": "quietwork_sidecar", "embedder": "quietwork_sidecar.embedding.worker"}
 
@@ -53,9 +53,9 @@ def setup(workspace):
 
     around(writer, "_attempt", None, "before_commit", writes)
     around(writer, "_transact", None, "after_commit", writes)
-    around(writing, "_swap", "before_rename", "after_rename")
+    around(atomic_writes, "_swap", "before_rename", "after_rename")
     around(Child, "send", None, "embedder", lambda c, _: c.process.args[-1] == CHILDREN["embedder"])
-    around(WorkspaceService, "_permit", "sidecar", None)
+    around(WorkspaceService, "_authorize", "sidecar", None)
 
     async def work(run):
         await run.sleep(0.02)

@@ -14,7 +14,7 @@ with atheris.instrument_imports(include=["quietwork"]):
     from quietwork_markdown.spans import Span, apply_spans, rebase_spans
     from quietwork_server.decoding import NotText, decode
     from quietwork_workspace.notes.index.link_rules import wanted_from
-    from quietwork_workspace.notes.review.edits import Misfit, field_spans, fields_of
+    from quietwork_workspace.notes.review.edits import EditConflict, field_spans, fields_of
 
 DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")
 
@@ -38,7 +38,7 @@ def durations(text, number):
 def front_matter(text, number):
     page, value = f"---\n{text}\n---\nBody.\n", [text[:9], 3, True, ["[[A]]"]][number % 4]
     parse_page("a.md", page, Layout("plain")).title.encode()
-    with suppress(Misfit):
+    with suppress(EditConflict):
         edited, reverse = apply_spans(page, field_spans(page, {"a": value}))
         assert fields_of(edited)["a"] == value
         assert apply_spans(edited, reverse)[0] == page

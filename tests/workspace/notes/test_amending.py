@@ -7,9 +7,9 @@ import click
 import pytest
 
 from quietwork import InvalidInput, QuietworkError
-from quietwork_workspace.notes.review.accepting import Review
 from quietwork_workspace.notes.review.amending import Amendment
-from quietwork_workspace.notes.review.boundary import Edit
+from quietwork_workspace.notes.review.decisions import Review
+from quietwork_workspace.notes.review.submission import Edit
 from support.folders import snapshot, write
 from support.runtimes import MAINTENANCE, NO_AGENT, offered
 

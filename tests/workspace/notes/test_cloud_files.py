@@ -6,7 +6,7 @@ import pytest
 
 from quietwork_workspace.agent import sources
 from quietwork_workspace.config.workspace import Source
-from quietwork_workspace.notes.index.disk import is_placeholder
+from quietwork_workspace.notes.index.filesystem import is_placeholder
 from support.folders import write
 
 

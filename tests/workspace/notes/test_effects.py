@@ -3,8 +3,8 @@
 import pytest
 
 from quietwork.errors import InvalidInput, QuietworkError
-from quietwork_workspace.notes.review.boundary import Edit
-from quietwork_workspace.notes.review.effects import Harmful
+from quietwork_workspace.notes.review.safety_checks import HarmfulEdit
+from quietwork_workspace.notes.review.submission import Edit
 
 PAGE = """---
 title: The road to Keep
@@ -62,7 +62,7 @@ async def test_an_edit_that_would_do_harm_is_refused_whoever_makes_it(
     notes, built_in, old, new, why
 ):
     await notes.save(PAGES)
-    with pytest.raises(Harmful, match=why if not built_in else "Road.md: it would"):
+    with pytest.raises(HarmfulEdit, match=why if not built_in else "Road.md: it would"):
         await notes.submit(await notes.replacing("Road.md", old, new), built_in=built_in)
 
 
@@ -70,7 +70,7 @@ async def test_an_edit_that_would_do_harm_is_refused_whoever_makes_it(
 async def test_a_host_may_change_what_it_writes_out_and_a_draft_may_not(notes, old, new):
     await notes.save(PAGES)
     edit = await notes.replacing("Road.md", old, new)
-    with pytest.raises(Harmful):
+    with pytest.raises(HarmfulEdit):
         await notes.submit(edit, built_in=True, drafted=True)
     await notes.review.accept(await notes.propose(edit))
     assert (notes.root / "Road.md").read_text("utf-8") == PAGE.replace(old, new, 1)
@@ -93,17 +93,17 @@ async def test_a_draft_may_add_sentences_and_rows(notes, old, new, allowed):
     if allowed:
         assert await submitting == "new"
     else:
-        with pytest.raises(Harmful, match="structure"):
+        with pytest.raises(HarmfulEdit, match="structure"):
             await submitting
 
 
 async def test_a_new_page_takes_over_no_link_and_no_front_matter_gets_a_second(notes):
     await notes.save(PAGES | {"t.md": '+++\ntitle = "T"\n+++\nText.\n'})
-    with pytest.raises(Harmful, match="take over the link"):
+    with pytest.raises(HarmfulEdit, match="take over the link"):
         await notes.submit(Edit("create_page", "Keep.md", text="Mine now."))
     with pytest.raises(InvalidInput, match="its front matter is TOML"):
         await notes.submit(await notes.setting("t.md", "status", "draft"))
-    with pytest.raises(Harmful, match="second front matter"):
+    with pytest.raises(HarmfulEdit, match="second front matter"):
         await notes.submit(await notes.replacing("t.md", "", "---\na: b\n---\n"))
 
 

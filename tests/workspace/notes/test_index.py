@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from quietwork.clock import SystemClock
 from quietwork_markdown.dialects import Dialect
-from quietwork_workspace.notes.index import resolving, scanning
-from quietwork_workspace.notes.search import words
+from quietwork_workspace.notes.index import link_resolver, scanner
+from quietwork_workspace.notes.search import full_text
 from support.folders import chain, write
 from support.notes import open_notes
 from support.runtimes import (
@@ -48,10 +48,10 @@ steps = st.one_of(
 
 
 async def contents(notes):
-    await words.catch_up(notes.database)
+    await full_text.catch_up(notes.database)
     pages = {path: (p.hash, p.title, p.orphan) for path, p in (await notes.pages()).items()}
     paths = dict(await notes.rows("SELECT id, path FROM files"))
-    found = await notes.database.read(lambda db: words.matching(db, ["roof"], 100))
+    found = await notes.database.read(lambda db: full_text.matching(db, ["roof"], 100))
     return pages, await notes.links(), sorted(paths[file_id] for file_id in found)
 
 
@@ -75,7 +75,7 @@ def test_after_any_edits_the_incremental_index_equals_a_fresh_one(steps, dialect
                     (root / path).replace(root / other)
                 await kept.index.sync([path, other] if verb == "move" else [path])
                 if len(path) % 2:
-                    await words.catch_up(kept.database)
+                    await full_text.catch_up(kept.database)
             await fresh.index.sync()
             assert await contents(kept) == await contents(fresh)
 
@@ -90,7 +90,7 @@ def test_after_any_edits_the_incremental_index_equals_a_fresh_one(steps, dialect
 )
 def test_links_resolved_together_reach_what_each_would_alone(pages, dialect, bound):
     async def links(root, most):
-        with mock.patch.object(resolving, "MOST_PER_COMMIT", most):
+        with mock.patch.object(link_resolver, "MAX_LINKS_PER_COMMIT", most):
             async with open_notes(root, SystemClock()) as notes:
                 notes.index.configure(dialect, [])
                 resolved = (await notes.index.sync()).resolved
@@ -117,7 +117,7 @@ async def test_only_what_a_change_can_affect_is_parsed_or_resolved_again(root, c
 
 @pytest.mark.parametrize("at_a_time", [1, 300])
 async def test_a_folder_that_cannot_be_listed_keeps_its_pages(notes, monkeypatch, at_a_time):
-    monkeypatch.setattr(scanning, "ENTRIES_AT_A_TIME", at_a_time)
+    monkeypatch.setattr(scanner, "ENTRIES_PER_LISTING", at_a_time)
     await notes.save({"shut/Inn.md": "", "open/Keep.md": "", "open/Gone.md": "Soon.", "a.md": ""})
     (notes.root / "open/Gone.md").unlink()
     scandir, problems = os.scandir, "SELECT path FROM files WHERE problem NOT NULL"

@@ -6,7 +6,7 @@ import pytest
 
 from quietwork.errors import NotFound
 from quietwork_workspace.notes.review import lessons
-from quietwork_workspace.notes.review.kinds import kind_of
+from quietwork_workspace.notes.review.candidate_kinds import kind_of
 from support.notes import open_notes
 from support.runtimes import CANONICAL, IMPORTS, MAINTENANCE, PROPOSALS, REVALIDATION
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from quietwork import StorageError
-from quietwork_workspace.notes.review import writing
+from quietwork_workspace.notes.review import atomic_writes
 from support.folders import snapshot
 from support.skips import WINE
 
@@ -84,13 +84,13 @@ async def test_a_page_that_was_moved_aside_at_a_crash_is_put_back(notes, repair,
     """As Windows leaves it, between the two renames by which it replaces a file."""
 
     def move_aside_and_crash(root, write):
-        (root / write.path).rename(writing._backup_of(root, write))
+        (root / write.path).rename(atomic_writes._backup_of(root, write))
         raise RuntimeError
 
     before = snapshot(notes.root)
     with monkeypatch.context() as patch, pytest.raises(RuntimeError):
-        patch.setattr(writing, "_swap", move_aside_and_crash)
-        patch.setattr(writing, "discard_drafts", lambda *_: None)
+        patch.setattr(atomic_writes, "_swap", move_aside_and_crash)
+        patch.setattr(atomic_writes, "discard_temp_files", lambda *_: None)
         await notes.review.accept(repair)
     await notes.review.recover()
     assert snapshot(notes.root) == {name: (b"[[Keep]]", mode) for name, (_, mode) in before.items()}

@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 from quietwork.clock import SystemClock
-from quietwork_workspace.notes.index import sharing, syncing
-from quietwork_workspace.notes.index.syncing import Index
-from quietwork_workspace.workspace import FOLLOWERS
+from quietwork_workspace.notes.index import parallel_reading, sync
+from quietwork_workspace.notes.index.sync import Index
+from quietwork_workspace.runtime import INDEX_HOOKS
 from support.folders import write
 from support.notes import open_notes
 from support.process_checks import assert_gone
@@ -22,11 +22,13 @@ PAGES = {
 # It opens a workspace, and never gets through its own first batch.
 STUCK = """import os, sys, time
 from quietwork_server.cli import main
-from quietwork_workspace.notes.index import sharing, syncing
-sharing.FEWEST_SHARED, syncing.MOST_FILES_PER_COMMIT, os.cpu_count = 1, 3, lambda: 2
-sharing.read_batch = lambda *_: time.sleep(600)
-receive = sharing.Child.receive
-sharing.Child.receive = lambda child: (receive(child), print(flush=True))[0]
+from quietwork_workspace.notes.index import sync
+from quietwork_workspace.notes.index import parallel_reading
+parallel_reading.MIN_PAGES_FOR_SECOND_PROCESS, sync.MAX_FILES_PER_COMMIT = 1, 3
+os.cpu_count = lambda: 2
+parallel_reading.read_batch = lambda *_: time.sleep(600)
+receive = parallel_reading.Child.receive
+parallel_reading.Child.receive = lambda child: (receive(child), print(flush=True))[0]
 main()"""
 
 
@@ -34,9 +36,9 @@ main()"""
 def readers(monkeypatch):
     """Each that is started. The first batch here waits until one has answered, or is gone."""
     started, heard = [], threading.Event()
-    read_batch, unpacked = sharing.read_batch, sharing.reader.unpacked
+    read_batch, unpacked = parallel_reading.read_batch, parallel_reading.reader_process.unpacked
 
-    class Child(sharing.Child):
+    class Child(parallel_reading.Child):
         dies, answers = False, 0
 
         def send(self, message):
@@ -52,26 +54,28 @@ def readers(monkeypatch):
         heard.set()
         return unpacked(text)
 
-    monkeypatch.setattr(sharing, "Child", Child)
-    monkeypatch.setattr(sharing, "read_batch", lambda *work: heard.wait(60) and read_batch(*work))
-    monkeypatch.setattr(sharing.reader, "unpacked", answered)
-    monkeypatch.setattr(sharing, "FEWEST_SHARED", 10)
-    monkeypatch.setattr(sharing.os, "cpu_count", lambda: 2)
-    monkeypatch.setattr(syncing, "MOST_FILES_PER_COMMIT", 3)
+    monkeypatch.setattr(parallel_reading, "Child", Child)
+    monkeypatch.setattr(
+        parallel_reading, "read_batch", lambda *work: heard.wait(60) and read_batch(*work)
+    )
+    monkeypatch.setattr(parallel_reading.reader_process, "unpacked", answered)
+    monkeypatch.setattr(parallel_reading, "MIN_PAGES_FOR_SECOND_PROCESS", 10)
+    monkeypatch.setattr(parallel_reading.os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(sync, "MAX_FILES_PER_COMMIT", 3)
     return started
 
 
 @pytest.mark.parametrize("dies", [False, True])
 async def test_the_index_is_that_of_one_process(root, tmp_path, readers, dies):
     write(root, PAGES)
-    sharing.Child.dies, clock = dies, SystemClock()
+    parallel_reading.Child.dies, clock = dies, SystemClock()
     async with open_notes(root, clock) as shared, open_notes(root, clock) as alone:
-        await Index(root, shared.database, clock, FOLLOWERS, tmp_path / "reader.log").sync()
+        await Index(root, shared.database, clock, INDEX_HOOKS, tmp_path / "reader.log").sync()
         await alone.index.sync()
         assert await shared.pages() == await alone.pages()
         assert await shared.links() == await alone.links()
     assert len(readers) == 1
-    assert bool(sharing.Child.answers) != dies
+    assert bool(parallel_reading.Child.answers) != dies
     assert_gone(readers)
 
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from quietwork import InvalidInput, QuietworkError, StorageError
 from quietwork.clock import SystemClock
 from quietwork_workspace.notes.index import event_log
-from quietwork_workspace.notes.review import revalidation, writing
-from quietwork_workspace.notes.review.boundary import Edit, NotAllowed
+from quietwork_workspace.notes.review import atomic_writes, revalidation
+from quietwork_workspace.notes.review.submission import Edit, NotAllowed
 from support.folders import snapshot, write
 from support.notes import open_notes
 from support.runtimes import REVALIDATION, logged
@@ -208,7 +208,7 @@ async def test_an_accept_across_pages_is_all_or_nothing(notes, monkeypatch, endi
     number = await notes.propose(
         *[await notes.replacing(p, "one", "two") for p in ("a.md", "b.md")]
     )
-    swap = writing._swap
+    swap = atomic_writes._swap
 
     def fail_at_the_second(root, write):
         if write.path == "b.md":
@@ -216,7 +216,7 @@ async def test_an_accept_across_pages_is_all_or_nothing(notes, monkeypatch, endi
         swap(root, write)
 
     with monkeypatch.context() as patch, pytest.raises((StorageError, RuntimeError)):
-        patch.setattr(writing, "_swap", fail_at_the_second)
+        patch.setattr(atomic_writes, "_swap", fail_at_the_second)
         await notes.review.accept(number)
     if ending == "crash_and_save":
         write(notes.root, {"b.md": "mine\n"})

@@ -7,8 +7,8 @@ import psutil
 import pytest
 from huggingface_hub import hf_hub_download
 
-from quietwork_workspace.notes.search.worker import Embedder
-from quietwork_workspace.process.children import ChildFailed
+from quietwork_workspace.notes.search.embedding_worker import Embedder
+from quietwork_workspace.process.child_process import ChildProcessFailed
 from support.folders import chain, copy_world, write
 from support.process_checks import assert_gone, assert_low_priority
 from support.runtimes import NO_AGENT, health_when, open_workspace, warnings_of
@@ -135,5 +135,5 @@ async def test_a_models_own_pooling_is_used_or_it_is_refused(tmp_path, clock):
             embedder.dismiss()
 
     assert await embed("mean_tokens") != await embed("cls_token")
-    with pytest.raises(ChildFailed, match="it pools by lasttoken"):
+    with pytest.raises(ChildProcessFailed, match="it pools by lasttoken"):
         await embed("lasttoken")

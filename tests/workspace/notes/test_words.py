@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from quietwork_workspace.notes.search import ranking, words
+from quietwork_workspace.notes.search import full_text, ranking
 from support.notes import open_notes
 
 PAGES = {
@@ -36,7 +36,7 @@ async def notes(root, clock):
 
 
 async def search(notes, query):
-    await words.catch_up(notes.database)
+    await full_text.catch_up(notes.database)
     return await notes.database.read(partial(ranking.search, query=query, vector=None, limit=5))
 
 

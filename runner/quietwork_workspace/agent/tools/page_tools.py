@@ -8,17 +8,17 @@ from typing import Any
 from quietwork import InvalidInput, LimitReached, NotFound
 from quietwork.extension import Clock, Database, parse_positive
 from quietwork_markdown.line_endings import match_line_endings
-from quietwork_workspace.agent.tools.callers import Caller, local
+from quietwork_workspace.agent.tools.callers import ToolCaller, local_time
 from quietwork_workspace.agent.traversals import Traversals
 from quietwork_workspace.notes.index import event_log, pages
-from quietwork_workspace.notes.index.syncing import Index
-from quietwork_workspace.notes.review import boundary, candidates
-from quietwork_workspace.notes.review.boundary import Edit, Proposal, Submitter
-from quietwork_workspace.notes.review.effects import Harmful
+from quietwork_workspace.notes.index.sync import Index
+from quietwork_workspace.notes.review import candidates, submission
+from quietwork_workspace.notes.review.safety_checks import HarmfulEdit
+from quietwork_workspace.notes.review.submission import Edit, Proposal, Submitter
 from quietwork_workspace.notes.search.ranking import Hit
 
 NAMES = ("search_pages", "read_page", "recent_changes", "propose_change")
-LONGEST_PASSAGE = 6000
+MAX_PASSAGE_LENGTH = 6000
 
 
 class PageTools:
@@ -33,26 +33,34 @@ class PageTools:
         self._database, self._traversals, self._clock = database, traversals, clock
         self._index, self._search = index, search
 
-    async def search_pages(self, caller: Caller, query: str, count: int) -> list[dict[str, Any]]:
+    async def search_pages(
+        self, caller: ToolCaller, query: str, count: int
+    ) -> list[dict[str, Any]]:
         hits, _ = await self._search(query, count)
         return [{"page": hit.page, "snippet": hit.snippet} for hit in hits]
 
-    async def read_page(self, caller: Caller, page: str, offset: int) -> dict[str, Any]:
+    async def read_page(self, caller: ToolCaller, page: str, offset: int) -> dict[str, Any]:
         await self._index.sync([])  # It waits for an index that is being built.
         _, text = await self._database.read(partial(_page_at, page))
-        return {"page": page, "text": text[offset : offset + LONGEST_PASSAGE], "length": len(text)}
+        return {
+            "page": page,
+            "text": text[offset : offset + MAX_PASSAGE_LENGTH],
+            "length": len(text),
+        }
 
-    async def recent_changes(self, caller: Caller, since: str, count: int) -> list[dict[str, Any]]:
+    async def recent_changes(
+        self, caller: ToolCaller, since: str, count: int
+    ) -> list[dict[str, Any]]:
         start = self._clock.now() - parse_positive(since, "since")
         wanted = event_log.EventFilter(since=start, event_source="user", limit=count)
         return [
-            {"at": local(e.at), "kind": e.kind, "page": e.page}
+            {"at": local_time(e.at), "kind": e.kind, "page": e.page}
             | {"removed": (e.before or "")[:300], "added": (e.after or "")[:300]}
             for e in await self._database.read(partial(event_log.find, wanted=wanted))
         ]
 
     async def propose_change(
-        self, caller: Caller, page: str, old: str, new: str, summary: str
+        self, caller: ToolCaller, page: str, old: str, new: str, summary: str
     ) -> dict[str, Any]:
         await self._index.sync([])
         guard, now = caller.guard, self._clock.now()
@@ -64,8 +72,8 @@ class PageTools:
         )
 
         def submit(db: sqlite3.Connection) -> str:
-            if not candidates.room(db, by.category) or (
-                caller.waiter and caller.waiter.shown >= candidates.MOST_NEW
+            if not candidates.free_capacity(db, by.category) or (
+                caller.waiting_run and caller.waiting_run.shown >= candidates.MAX_NEW_PER_RUN
             ):
                 raise LimitReached("enough candidates are waiting for the author")
             edit = Edit("create_page", page, text=new)
@@ -83,8 +91,8 @@ class PageTools:
                     at + len(found),
                     new,
                 )
-            reason = f"Proposed by {'a prompt task' if caller.waiter else 'an assistant'}."
-            verdict = boundary.submit(
+            reason = f"Proposed by {'a prompt task' if caller.waiting_run else 'an assistant'}."
+            verdict = submission.submit(
                 db, by, Proposal(summary=summary, reason=reason, edits=[edit], lasting=True), now
             )
             if verdict == "outdated":
@@ -95,11 +103,11 @@ class PageTools:
         try:
             async with self._index.lock:
                 verdict = await self._database.write(submit)
-        except Harmful as error:
+        except HarmfulEdit as error:
             await self._traversals.log(guard.category, "refused", f"Not proposed: {error}")
             raise InvalidInput(f"the edit is refused. {error}") from None
-        if caller.waiter is not None:
-            caller.waiter.shown += verdict == "new"
+        if caller.waiting_run is not None:
+            caller.waiting_run.shown += verdict == "new"
         self._traversals.ended(guard.category, None)
         return {
             "status": "the author has decided on this"

@@ -86,7 +86,7 @@ def accept(ids: tuple[int, ...], leave_out: tuple[str, ...], edit: bool) -> None
         raise click.UsageError("--leave-out and --edit take one candidate at a time.")
     else:
         from quietwork_server.cli.printing import output
-        from quietwork_workspace.cli.amending import accept_amended
+        from quietwork_workspace.cli.amend_in_editor import accept_amended
 
         done = accept_amended(ids[0], leave_out, edit=edit)
         output.emit(done, lambda _: output.say(f"Accepted {done.id}: {done.summary}"))

@@ -22,7 +22,7 @@ def open_() -> None:
 
     given = click.get_current_context().meta.get("workspace")
     folders = [] if given is None else [str(existing_folder(given))]
-    _become("quietwork_shell", folders, extra="desktop", needs="PySide6")
+    _exec_module("quietwork_shell", folders, extra="desktop", needs="PySide6")
 
 
 @command("mcp")
@@ -32,10 +32,10 @@ def mcp() -> None:
     from quietwork_server.state_folder import existing_folder
 
     root = existing_folder(workspace_path())
-    _become("quietwork_sidecar.tools.mcp_server", [str(root)], extra="mcp", needs="mcp")
+    _exec_module("quietwork_sidecar.tools.mcp_server", [str(root)], extra="mcp", needs="mcp")
 
 
-def _become(module: str, arguments: list[str], *, extra: str, needs: str) -> NoReturn:
+def _exec_module(module: str, arguments: list[str], *, extra: str, needs: str) -> NoReturn:
     """Hand this process over to one of the packages that the runtime never imports."""
     if find_spec(needs) is None:
         raise InvalidInput(f"this needs the `{extra}` extra: install quietwork[{extra}]")

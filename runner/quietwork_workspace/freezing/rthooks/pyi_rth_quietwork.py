@@ -5,7 +5,7 @@ which would otherwise open a second time.
 """
 
 
-def _become_a_child() -> None:
+def _run_child_module() -> None:
     import os
     import runpy
     import sys
@@ -16,7 +16,7 @@ def _become_a_child() -> None:
         "quietwork_sidecar.embedding.worker",
         "quietwork_sidecar.research.watchdog",
         "quietwork_sidecar.tools.mcp_server",
-        "quietwork_workspace.notes.index.reader",
+        "quietwork_workspace.notes.index.reader_process",
     )
     match sys.argv:
         case [program, "-P", "-m", module, *arguments] if module in ("quietwork", *helpers):
@@ -33,5 +33,5 @@ def _become_a_child() -> None:
     sys.exit(0)
 
 
-_become_a_child()
-del _become_a_child  # The app's script shares these globals.
+_run_child_module()
+del _run_child_module  # The app's script shares these globals.

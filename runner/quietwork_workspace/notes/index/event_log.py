@@ -9,10 +9,10 @@ from quietwork.extension import from_ms, shrink, to_ms
 from quietwork_markdown.spans import common_prefix_and_suffix
 
 AUTONOMOUS = "autonomous_task"
-LONGEST_TEXT = 100_000
-MOST_PER_COLLAPSE = 2000
+MAX_TEXT_LENGTH = 100_000
+MAX_PER_COLLAPSE = 2000
 # Comparing lines takes quadratic time at worst.
-MOST_LINES_COMPARED = 2000
+MAX_LINES_COMPARED = 2000
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -85,7 +85,7 @@ def collapse(db: sqlite3.Connection, older_than: datetime) -> int:
         """SELECT id, at, page FROM events WHERE at < ? AND kind != 'summary' AND NOT EXISTS (
             SELECT 1 FROM files JOIN revalidations ON source = files.id
             WHERE path = events.page AND at >= queued - 60000) LIMIT ?""",
-        (to_ms(older_than), MOST_PER_COLLAPSE),
+        (to_ms(older_than), MAX_PER_COLLAPSE),
     ).fetchall()
     db.executemany("DELETE FROM events WHERE id = ?", [row[:1] for row in rows])
     by_page: dict[str, list[tuple[int, int]]] = {}
@@ -103,7 +103,7 @@ def changed_lines(before: str, after: str) -> tuple[str, str]:
     old, new = before.splitlines(keepends=True), after.splitlines(keepends=True)
     head, tail = common_prefix_and_suffix(old, new)
     old, new = old[head : len(old) - tail], new[head : len(new) - tail]
-    if max(len(old), len(new)) > MOST_LINES_COMPARED:
+    if max(len(old), len(new)) > MAX_LINES_COMPARED:
         return "".join(old), "".join(new)
     steps = [s for s in difflib.SequenceMatcher(None, old, new).get_opcodes() if s[0] != "equal"]
     return (
@@ -128,4 +128,4 @@ def _summarise(db: sqlite3.Connection, page: str, removed: list[tuple[int, int]]
 
 
 def _cut(text: str | None) -> str | None:
-    return text if text is None or len(text) <= LONGEST_TEXT else f"{text[:LONGEST_TEXT]}…"
+    return text if text is None or len(text) <= MAX_TEXT_LENGTH else f"{text[:MAX_TEXT_LENGTH]}…"

@@ -25,7 +25,7 @@ class Name(NamedTuple):
     rank: int
 
 
-class Wanted(NamedTuple):
+class LinkQuery(NamedTuple):
     key: str
     exact: tuple[str, ...]
     """Names to try, in order."""
@@ -47,14 +47,14 @@ def names_of(path: str, kind: Kind, dialect: Dialect, others: Sequence[str] = ()
 
 def bare_key(target: str, dialect: Dialect) -> str | None:
     """The key of a wikilink that names no folder. If just one file has that key, it is meant."""
-    wanted = wanted_from("", target, "wiki", dialect) if target else None
+    wanted = link_query("", target, "wiki", dialect) if target else None
     return wanted.key if wanted and wanted.suffix == wanted.key else None
 
 
-def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wanted | None:
+def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> LinkQuery | None:
     """None for a link that leads out of the index's sight, and so cannot be called broken."""
     if dialect == "logseq" and style in ("wiki", "block"):
-        return Wanted(name := f"[[{fold(target)}]]", (name,))
+        return LinkQuery(name := f"[[{fold(target)}]]", (name,))
     name = fold(without_vault(target)).replace("\\", "/")
     name = without_md(name.rstrip("/") or name)
     if style != "wiki" and dialect != "obsidian" and name.endswith(".html"):
@@ -62,7 +62,7 @@ def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wan
     follows_paths = style != "wiki" and dialect != "obsidian"
     if style == "wiki" and name and name[0] != "." and "/" not in name:  # The commonest by far.
         nearby = join_path(fold(folder), name)
-        return Wanted(name, (name,) if dialect == "foam" else (name, nearby), name)
+        return LinkQuery(name, (name,) if dialect == "foam" else (name, nearby), name)
     if is_hidden(name) and "/" in name:
         return None
     nearby = _normal(join_path(fold(folder), name))
@@ -82,7 +82,7 @@ def wanted_from(folder: str, target: str, style: Style, dialect: Dialect) -> Wan
         exact, suffix = (from_root,) if dialect == "foam" else (from_root, nearby), from_root
     if exact[0].partition("/")[0] == ".." or (follows_paths and is_hidden(name)):
         return None
-    return Wanted(name_of(exact[0]), exact, suffix, FOLDER if follows_paths else FOLDER_README)
+    return LinkQuery(name_of(exact[0]), exact, suffix, FOLDER if follows_paths else FOLDER_README)
 
 
 def _is_a_path(target: str, style: Style, dialect: Dialect) -> bool:
@@ -94,7 +94,7 @@ def _is_a_path(target: str, style: Style, dialect: Dialect) -> bool:
     return dialect == "mkdocs" or (dialect in ("plain", "foam") and names_a_file)
 
 
-class Namesakes:
+class FilesWithKey:
     """The files that share one key."""
 
     def __init__(self, rows: Iterable[tuple[str, int, str, int]], dialect: Dialect) -> None:
@@ -106,7 +106,7 @@ class Namesakes:
         self._exact = {name: (rank, file) for name, rank, _, file in reversed(self._rows)}
         self._by_suffix: dict[str, tuple[int, int]] | None = None
 
-    def find(self, wanted: Wanted) -> int | None:
+    def find(self, wanted: LinkQuery) -> int | None:
         if len(self._rows) == 1 and self._rows[0][1] == FILE and wanted.suffix == wanted.key:
             return self._rows[0][3]
         found = [self._exact.get(name) for name in wanted.exact]

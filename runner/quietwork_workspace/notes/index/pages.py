@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from quietwork_markdown.names import fold, without_md
-from quietwork_workspace.notes import facts
+from quietwork_workspace.notes import key_values
 
 LinkChoice = Literal["none", "broken", "all"]
 
-FILES_IN_A_LIST = 4000
+FILES_PER_LIST = 4000
 
 _LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)"
 # A page that is only in the cloud, and was never read, may link to any other.
@@ -63,7 +63,7 @@ def survey(db: sqlite3.Connection) -> Survey:
     (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
     query = f"SELECT count(*), total({_ORPHAN}) FROM files WHERE {_FAULTY}"
     faulty, orphans = map(int, db.execute(query).fetchone())
-    return Survey(facts.get(db, "dialect", "plain"), pages, faulty, orphans)
+    return Survey(key_values.get(db, "dialect", "plain"), pages, faulty, orphans)
 
 
 def prefers_wikilinks(db: sqlite3.Connection) -> bool:
@@ -104,7 +104,7 @@ def listed_after(
                 CAST(strftime('%s', 'now') AS INTEGER)))
         FROM files WHERE id > ? AND id <= ? AND kind = 'page'"""
     end = "SELECT coalesce(max(id), 0) FROM (SELECT id FROM files WHERE id > ? ORDER BY id LIMIT ?)"
-    files = FILES_IN_A_LIST
+    files = FILES_PER_LIST
     while True:
         (last,) = db.execute(end, (file_id, files)).fetchone()
         columns = list(db.execute(query, (*patterns, file_id, last)).fetchone())
@@ -166,7 +166,7 @@ def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
     )
 
 
-def leads_of(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
+def repair_hints(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
     """For a broken link: where the file that it reached has gone, and the one file of its name.
 
     Failing such a file, it is the one that has that name and an extension.
@@ -180,7 +180,7 @@ def leads_of(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
         if f"/{without_md(fold(old))}".endswith(ending)
     }
     namesakes = {path for (path,) in db.execute(named, (key,))}
-    return _sole(gone_to), _sole(namesakes or _with_an_extension(db, key))
+    return _only_one(gone_to), _only_one(namesakes or _with_an_extension(db, key))
 
 
 def _with_an_extension(db: sqlite3.Connection, key: str) -> set[str]:
@@ -193,5 +193,5 @@ def _with_an_extension(db: sqlite3.Connection, key: str) -> set[str]:
     return views or {path for path, _ in found}
 
 
-def _sole(paths: set[str]) -> str:
+def _only_one(paths: set[str]) -> str:
     return paths.pop() if len(paths) == 1 else ""

@@ -22,8 +22,8 @@ from quietwork_markdown.paths import (
     join_path,
     name_of,
 )
-from quietwork_workspace.notes.index.detection import affects_layout
-from quietwork_workspace.notes.index.syncing import EVERYTHING
+from quietwork_workspace.notes.index.dialect_detection import affects_layout
+from quietwork_workspace.notes.index.sync import EVERYTHING
 
 log = logging.getLogger("quietwork.notes")
 
@@ -32,16 +32,16 @@ STEP_MS = 250
 # A root that is moved or made again sends no event, so it is looked at this often.
 ROOT_CHECK_MS = 10_000
 # The system drops events in silence when they come too fast. This many means that it may have.
-FLOOD = 1000
-LONGEST_PAUSE = 15.0
+OVERFLOW_THRESHOLD = 1000
+MAX_RESTART_DELAY = 15.0
 # Linux watches each folder apart. Left to find them itself, the library follows symlinks, and then
 # reports a folder's saves under the link's name.
-ONE_BY_ONE = sys.platform == "linux"
+WATCH_EACH_FOLDER = sys.platform == "linux"
 
 _SETTINGS = ".obsidian"
 
 
-class _Stop:
+class _StopEvent:
     """watchfiles asks this at each step, so the first question shows that it is watching."""
 
     def __init__(self, on_watching: Callable[[], bool], requested: threading.Event) -> None:
@@ -57,19 +57,19 @@ class _Stop:
 async def watch(
     root: Path,
     on_hints: Callable[[Collection[str]], None],
-    on_trouble: Callable[[str | None], None],
+    on_error: Callable[[str | None], None],
 ) -> None:
     """Watch until cancelled. While that fails, each try brings a rescan, which is polling."""
     loop, pause = asyncio.get_running_loop(), 0.25
 
     def watching() -> None:
-        on_trouble(None)
+        on_error(None)
         on_hints([EVERYTHING])  # Whatever happened while nobody watched.
 
     while True:
         stop, began = threading.Event(), anyio.current_time()
-        tell = partial(post, loop, watching), partial(post, loop, on_hints)
-        call = Call(partial(_watch, root, stop, *tell), threaded=True, task="watcher")
+        callbacks = partial(post, loop, watching), partial(post, loop, on_hints)
+        call = Call(partial(_watch, root, stop, *callbacks), threaded=True, task="watcher")
         try:
             await call.ended()
         finally:
@@ -78,11 +78,11 @@ async def watch(
                 await call.ended()
         reason = escape_surrogates(str(call.error)) if call.error else "the folder was moved"
         log.warning("the watcher stopped: %s", reason)
-        on_trouble(reason)
+        on_error(reason)
         on_hints([EVERYTHING])
-        pause = 0.25 if anyio.current_time() - began > LONGEST_PAUSE else pause
+        pause = 0.25 if anyio.current_time() - began > MAX_RESTART_DELAY else pause
         await anyio.sleep(pause)
-        pause = min(2 * pause, LONGEST_PAUSE)
+        pause = min(2 * pause, MAX_RESTART_DELAY)
 
 
 def _watch(
@@ -103,10 +103,10 @@ def _watch(
         try:
             for changes in watchfiles.watch(
                 *folders,
-                recursive=not ONE_BY_ONE,
+                recursive=not WATCH_EACH_FOLDER,
                 watch_filter=None,
                 step=STEP_MS,
-                stop_event=_Stop(partial(began, folders), stop),
+                stop_event=_StopEvent(partial(began, folders), stop),
                 rust_timeout=ROOT_CHECK_MS,
                 yield_on_timeout=True,
                 ignore_permission_denied=False,  # It would hide every error of the set-up.
@@ -115,11 +115,13 @@ def _watch(
                 root_gone = (watchfiles.Change.deleted, str(root)) in changes
                 if root_gone or not os.path.samestat(identity, root.stat()):
                     return
-                if len(changes) >= FLOOD:
+                if len(changes) >= OVERFLOW_THRESHOLD:
                     deliver([EVERYTHING])
                 elif hints := {h for _, path in changes if (h := _hint(root, path)) is not None}:
                     deliver(hints)
-                if ONE_BY_ONE and (len(changes) >= FLOOD or _has_new_folder(changes, folders)):
+                if WATCH_EACH_FOLDER and (
+                    len(changes) >= OVERFLOW_THRESHOLD or _has_new_folder(changes, folders)
+                ):
                     break
         except OSError:
             if _folders_in(root) == folders:  # Otherwise one went just as it was to be watched.
@@ -127,10 +129,12 @@ def _watch(
 
 
 def _folders_in(root: Path) -> set[str]:
-    found, pending = {str(root)}, [str(root)] * ONE_BY_ONE
+    found, pending = {str(root)}, [str(root)] * WATCH_EACH_FOLDER
     while pending:
         with suppress(OSError), os.scandir(pending.pop()) as items:
-            inner = [i.path for i in items if i.is_dir(follow_symlinks=False) and _is_ours(i.path)]
+            inner = [
+                i.path for i in items if i.is_dir(follow_symlinks=False) and _should_watch(i.path)
+            ]
             found.update(inner)
             pending += [path for path in inner if not path.endswith(_SETTINGS)]
     return found
@@ -138,10 +142,10 @@ def _folders_in(root: Path) -> set[str]:
 
 def _has_new_folder(changes: Collection[tuple[watchfiles.Change, str]], known: set[str]) -> bool:
     paths = (Path(p) for change, p in changes if change.name == "added" or p not in known)
-    return any(os.path.isdir(p) and not p.is_symlink() and _is_ours(str(p)) for p in paths)  # noqa: PTH112
+    return any(os.path.isdir(p) and not p.is_symlink() and _should_watch(str(p)) for p in paths)  # noqa: PTH112
 
 
-def _is_ours(folder: str) -> bool:
+def _should_watch(folder: str) -> bool:
     """One that cannot be listed is a finding, and is looked at again when its mode changes."""
     name = folder.rpartition("/")[2]
     is_wanted = escape_surrogates(name) == name and (not is_skipped(name) or name == _SETTINGS)

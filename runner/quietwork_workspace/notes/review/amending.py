@@ -10,10 +10,10 @@ from typing import NamedTuple
 from quietwork import InvalidInput
 from quietwork_markdown.line_endings import match_line_endings
 from quietwork_markdown.spans import MAX_COMPARED, Span, apply_spans, common_prefix_and_suffix
-from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.index.reading import LARGEST_PAGE, digest
-from quietwork_workspace.notes.review import boundary, candidates, effects
-from quietwork_workspace.notes.review.edits import Change, Misfit
+from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.index.file_reading import MAX_PAGE_BYTES, digest
+from quietwork_workspace.notes.review import candidates, safety_checks, submission
+from quietwork_workspace.notes.review.edits import Change, EditConflict
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
@@ -41,19 +41,19 @@ def proposed(db: sqlite3.Connection, candidate_id: int, page: str) -> PageText:
 def amended(
     db: sqlite3.Connection, candidate_id: int, amendment: Amendment, built_in: Collection[str]
 ) -> list[Change]:
-    """The changes to make, once they have passed the check of effects. It raises `Misfit`."""
+    """The changes to make, once they have passed the check of effects. It raises `EditConflict`."""
     changes = candidates.changes_of(db, candidate_id)
     edited = {page.page: page for page in amendment.edited}
     _check_named(candidate_id, [*amendment.leave_out, *edited], {c.path for c in changes})
     for page in edited.keys() & amendment.leave_out:
         raise InvalidInput(f"{page} is both edited and left out.")
     kept = [change for change in changes if change.path not in amendment.leave_out]
-    author = boundary.author_of(db, candidate_id, built_in)
-    effects.check(db, kept, author)
+    author = submission.author_of(db, candidate_id, built_in)
+    safety_checks.check(db, kept, author)
     if edited:
         # The author may write more than a category may, but may as little break things on the side.
         whole = [_in_whole_lines(db, change, edited.get(change.path)) for change in kept]
-        effects.check(db, whole, author._replace(built_in=False, drafted=False))
+        safety_checks.check(db, whole, author._replace(built_in=False, drafted=False))
         kept = [new if old.path in edited else old for old, new in zip(kept, whole, strict=True)]
     if not (kept := [change for change in kept if change.spans or change.fields]):
         raise InvalidInput(f"that leaves nothing of candidate {candidate_id}. Reject it instead.")
@@ -74,10 +74,10 @@ def _texts(db: sqlite3.Connection, change: Change) -> tuple[str, str]:
     row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
     try:
         if row is None:
-            raise Misfit("it is gone")
-        spans = change.spans_for(row[0], properties=facts.get(db, "dialect") == "logseq")
-    except Misfit as error:
-        raise Misfit(f"{change.path}: {error}") from None
+            raise EditConflict("it is gone")
+        spans = change.spans_for(row[0], properties=key_values.get(db, "dialect") == "logseq")
+    except EditConflict as error:
+        raise EditConflict(f"{change.path}: {error}") from None
     return row[0], apply_spans(row[0], spans)[0]
 
 
@@ -85,8 +85,8 @@ def _in_whole_lines(db: sqlite3.Connection, change: Change, edit: PageText | Non
     now, then = _texts(db, change)
     if edit is not None:
         if edit.version != _version(now):
-            raise Misfit(f"{change.path}: it has been saved since you began to edit it")
-        if "\0" in edit.text or not edit.text.strip() or len(edit.text.encode()) > LARGEST_PAGE:
+            raise EditConflict(f"{change.path}: it has been saved since you began to edit it")
+        if "\0" in edit.text or not edit.text.strip() or len(edit.text.encode()) > MAX_PAGE_BYTES:
             raise InvalidInput(f"{change.path}: expected text, not empty and of at most 10 MB.")
         then = edit.text
     if change.base is None:

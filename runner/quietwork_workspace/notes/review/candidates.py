@@ -12,14 +12,14 @@ from quietwork import NotFound
 from quietwork.extension import from_ms
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.spans import Span
-from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.review.edits import Change, Misfit
-from quietwork_workspace.notes.review.kinds import kind_of
+from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.review.candidate_kinds import kind_of
+from quietwork_workspace.notes.review.edits import Change, EditConflict
 
 STATES = ("pending", "accepted", "rejected", "stale")
-MOST_NEW = 20
-MOST_PENDING = 100
-MOST_HELD = 200
+MAX_NEW_PER_RUN = 20
+MAX_PENDING = 100
+MAX_HIDDEN = 200
 OPEN = "state IN ('held', 'pending', 'stale')"
 
 _PATH = "coalesce(files.path, candidate_pages.path)"
@@ -111,16 +111,16 @@ def set_changes(db: sqlite3.Connection, candidate_id: int, changes: list[Change]
     )
 
 
-def room(db: sqlite3.Connection, category: str) -> int:
+def free_capacity(db: sqlite3.Connection, category: str) -> int:
     """How many more one run may show."""
-    return max(0, min(MOST_NEW, MOST_PENDING - count(db, "pending", category)))
+    return max(0, min(MAX_NEW_PER_RUN, MAX_PENDING - count(db, "pending", category)))
 
 
 def promote(
     db: sqlite3.Connection,
     category: str,
-    most: int = MOST_NEW,
-    passes: Callable[[int], bool] = lambda _: True,
+    limit: int = MAX_NEW_PER_RUN,
+    is_safe: Callable[[int], bool] = lambda _: True,
 ) -> int:
     """Show the best of those that are held, as far as there is room."""
     rows = db.execute(
@@ -128,7 +128,9 @@ def promote(
         ORDER BY score DESC, id""",
         (category,),
     ).fetchall()
-    best = islice((row for row in rows if passes(row[0])), max(0, min(most, room(db, category))))
+    best = islice(
+        (row for row in rows if is_safe(row[0])), max(0, min(limit, free_capacity(db, category)))
+    )
     return db.executemany(
         "UPDATE candidates SET state = 'pending' WHERE id = ?", list(best)
     ).rowcount
@@ -138,24 +140,24 @@ def is_outranked(db: sqlite3.Connection, category: str, traversal: int, score: f
     """Whether one more with this score would wait for a later run."""
     query = """SELECT count(*) FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
         AND traversal = ? AND NOT drafted AND substance != '' AND score >= ?"""
-    return bool(db.execute(query, (category, traversal, score)).fetchone()[0] >= MOST_NEW)
+    return bool(db.execute(query, (category, traversal, score)).fetchone()[0] >= MAX_NEW_PER_RUN)
 
 
-def trim_held(db: sqlite3.Connection, category: str, traversal: int) -> None:
+def trim_hidden(db: sqlite3.Connection, category: str, traversal: int) -> None:
     """Forget the worst of too many. A later traversal finds them again."""
     dropped = db.execute(
         """DELETE FROM candidates WHERE id IN (
             SELECT id FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
             AND traversal = ? AND NOT drafted ORDER BY substance = '', score DESC, id
             LIMIT -1 OFFSET ?) RETURNING substance""",
-        (category, traversal, MOST_HELD),
+        (category, traversal, MAX_HIDDEN),
     ).fetchall()
     if any(substance for (substance,) in dropped):
-        facts.put(db, f"left_over {category}", traversal)
+        key_values.put(db, f"left_over {category}", traversal)
 
 
 def next_to_draft(
-    db: sqlite3.Connection, category: str, traversal: int, but: list[str]
+    db: sqlite3.Connection, category: str, traversal: int, excluded: list[str]
 ) -> tuple[str, str] | None:
     """The key and brief of the best candidate that is shown, or about to be, and has no draft."""
     row: tuple[str, str] | None = db.execute(
@@ -170,19 +172,19 @@ def next_to_draft(
         {
             "category": category,
             "traversal": traversal,
-            "room": room(db, category),
-            "but": json.dumps(but),
+            "room": free_capacity(db, category),
+            "but": json.dumps(excluded),
         },
     ).fetchone()
     return row
 
 
-def note_drafted(db: sqlite3.Connection, category: str, key: str) -> None:
+def mark_drafted(db: sqlite3.Connection, category: str, key: str) -> None:
     statement = "UPDATE candidates SET drafted = 1, checked = NULL WHERE category = ? AND key = ?"
     db.execute(statement, (category, key))
 
 
-def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:
+def delete_unreported(db: sqlite3.Connection, category: str, traversal: int) -> None:
     db.execute(
         f"DELETE FROM candidates WHERE category = ? AND {OPEN} AND NOT lasting AND traversal < ?",
         (category, traversal),
@@ -194,7 +196,7 @@ def mark_stale(db: sqlite3.Connection, candidate_id: int) -> None:
     db.execute(statement, (candidate_id,))
 
 
-def follow_changes(db: sqlite3.Connection, layout: Layout, _: datetime) -> None:
+def on_pages_changed(db: sqlite3.Connection, layout: Layout, _: datetime) -> None:
     """Mark as stale what no longer fits a page that has changed or gone."""
     rows = db.execute(
         """SELECT DISTINCT id FROM candidates CROSS JOIN candidate_pages ON candidate = id
@@ -210,5 +212,5 @@ def follow_changes(db: sqlite3.Connection, layout: Layout, _: datetime) -> None:
                     or not change.spans_for(row[0], properties=layout.dialect == "logseq")
                 ):
                     mark_stale(db, candidate_id)
-            except Misfit:
+            except EditConflict:
                 mark_stale(db, candidate_id)

@@ -4,7 +4,7 @@ import re
 import sqlite3
 from functools import cache
 
-from quietwork_workspace.notes import facts
+from quietwork_workspace.notes import key_values
 
 # A number in quotes is the author's, as in a heading. Any other is a count or a measure.
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\d[\d,.]*|[^\W\d]+')
@@ -16,34 +16,35 @@ def carry_over(db: sqlite3.Connection, category: str, traversal: int) -> None:
     """From the findings that this whole traversal has not repeated, to those in their place."""
 
     @cache
-    def today(path: str) -> str:
+    def current_path(path: str) -> str:
         query = """SELECT path FROM renames JOIN files ON id = file WHERE old_path = :path
             AND NOT EXISTS (SELECT 1 FROM files WHERE path = :path)"""
         return str((db.execute(query, {"path": path}).fetchone() or [path])[0])
 
-    def gist(kind: str, page: str, target: str, message: str, detail: str) -> tuple[str, ...]:
+    def signature(kind: str, page: str, target: str, message: str, detail: str) -> tuple[str, ...]:
         if kind == "duplicate" and target:  # Either of the two may come to be the one to keep.
-            return kind, *sorted((today(page), today(target)))
+            return kind, *sorted((current_path(page), current_path(target)))
         words = (
-            today(word[1:-1]) if word[0] == '"' else _without_number(word)
+            current_path(word[1:-1]) if word[0] == '"' else _without_number(word)
             for word in _QUOTED_OR_WORD.findall(message)
         )
-        return kind, today(page), today(target), detail, *words
+        return kind, current_path(page), current_path(target), detail, *words
 
     select = f"SELECT {_COLUMNS} FROM findings WHERE category = ? AND"
     gone = db.execute(f"{select} traversal < ? AND dismissed", (category, traversal)).fetchall()
     if gone:
-        exact, gists = {row[1:] for row in gone}, {gist(*row[1:]) for row in gone}
+        exact, signatures = {row[1:] for row in gone}, {signature(*row[1:]) for row in gone}
         # One that stood beside the dismissed one before is another finding, however alike.
-        known, kinds = facts.get(db, f"last_finding {category}", 0), {row[1] for row in gone}
-        heirs = [
+        known, kinds = key_values.get(db, f"last_finding {category}", 0), {row[1] for row in gone}
+        successors = [
             row[:1]
             for row in db.execute(f"{select} traversal = ?", (category, traversal))
-            if row[1:] in exact or (row[0] > known and row[1] in kinds and gist(*row[1:]) in gists)
+            if row[1:] in exact
+            or (row[0] > known and row[1] in kinds and signature(*row[1:]) in signatures)
         ]
-        db.executemany("UPDATE findings SET dismissed = 1 WHERE id = ?", heirs)
+        db.executemany("UPDATE findings SET dismissed = 1 WHERE id = ?", successors)
     (last,) = db.execute("SELECT coalesce(max(id), 0) FROM findings").fetchone()
-    facts.put(db, f"last_finding {category}", last)
+    key_values.put(db, f"last_finding {category}", last)
 
 
 def _without_number(word: str) -> str:

@@ -14,7 +14,7 @@ _PLAIN = re.compile(r"[^\W\d_][\w ./-]*(?<! )")
 _YAML_WORDS = {"null", "true", "false", "yes", "no", "on", "off", "y", "n"}
 
 
-class Misfit(Exception):
+class EditConflict(Exception):
     """The edit cannot be made to this text. The message says why."""
 
 
@@ -31,14 +31,14 @@ class Change:
         """With `properties`, a page without front matter gets Logseq's `name:: value` lines."""
         spans = rebase_spans(self.spans, self.base or "", current)
         if spans is None:
-            raise Misfit("the text that it replaces has changed")
+            raise EditConflict("the text that it replaces has changed")
         if self.fields:
             was, now = fields_of(self.base or ""), fields_of(current)
             if any(was.get(name) != now.get(name) for name in self.fields):
-                raise Misfit("the field that it sets has changed")
+                raise EditConflict("the field that it sets has changed")
             spans += field_spans(current, self.fields, properties=properties)
         if spans_overlap(spans):
-            raise Misfit("two of its edits overlap")
+            raise EditConflict("two of its edits overlap")
         return spans
 
 
@@ -50,14 +50,14 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
     """Set these front-matter fields, and leave every other byte alone."""
     matter, newline = read_front_matter(replace_lone_returns(text)), detect_line_ending(text)
     if matter.problem:
-        raise Misfit("its front matter is not valid")
+        raise EditConflict("its front matter is not valid")
     if matter.unsupported_format:
-        raise Misfit(f"its front matter is {matter.unsupported_format}")
+        raise EditConflict(f"its front matter is {matter.unsupported_format}")
     if unfenced_metadata(replace_lone_returns(text)):
-        raise Misfit("it begins with fields that have no fence")
+        raise EditConflict("it begins with fields that have no fence")
     if properties and not matter.body_start:
         if fields.keys() & logseq.properties_of(text).keys():
-            raise Misfit("it has that property already")
+            raise EditConflict("it has that property already")
         return [Span(0, 0, "".join(f"{name}:: {value}{newline}" for name, value in fields.items()))]
     spans, added = [], ""
     first = min((span.key_start for span in matter.spans.values()), default=matter.start)
@@ -69,7 +69,7 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
         colon = text.find(":", where.key_end) + 1
         old = text[where.value_start : where.value_end].rstrip()
         end = where.value_start + len(old)
-        new = _respelled(old, matter.fields[name], value)
+        new = _keep_spelling(old, matter.fields[name], value)
         if old and text[colon : where.value_start].isprintable():
             spans.append(Span(where.value_start, end, new or _scalar(value, quote=old[0])))
         else:
@@ -81,11 +81,11 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
     # YAML has more shapes than are worth knowing, so the result is read back instead.
     result = read_front_matter(replace_lone_returns(apply_spans(text, spans)[0]))
     if result.problem or result.fields != {**matter.fields, **fields}:
-        raise Misfit("its front matter has a shape that cannot be edited in place")
+        raise EditConflict("its front matter has a shape that cannot be edited in place")
     return spans
 
 
-def _respelled(old: str, was: Any, value: Any) -> str:
+def _keep_spelling(old: str, was: Any, value: Any) -> str:
     """A value that only enters or leaves a list keeps its spelling: 1.10, a date, its quotes."""
     new = ""
     if value == [was]:

@@ -53,7 +53,7 @@ def report(db: sqlite3.Connection, findings: Iterable[Finding], traversal: int) 
     )
 
 
-def withdraw_unrepeated(db: sqlite3.Connection, category: str, traversal: int) -> None:
+def delete_unreported(db: sqlite3.Connection, category: str, traversal: int) -> None:
     dismissals.carry_over(db, category, traversal)
     db.execute("DELETE FROM findings WHERE category = ? AND traversal < ?", (category, traversal))
 
@@ -106,7 +106,7 @@ def dismiss(db: sqlite3.Connection, finding_id: int) -> None:
     if not rows:
         raise NotFound(f"no finding {finding_id}.")
     if rows[0][0] == revalidation.CATEGORY:
-        revalidation.settle(db, *rows[0][1:])
+        revalidation.resolve(db, *rows[0][1:])
 
 
 def forget_page(db: sqlite3.Connection, path: str) -> None:
@@ -114,7 +114,7 @@ def forget_page(db: sqlite3.Connection, path: str) -> None:
     db.execute("DELETE FROM findings WHERE page = ? AND NOT dismissed", (path,))
 
 
-def drop_settled(db: sqlite3.Connection, file_ids: Collection[int]) -> None:
+def delete_fixed(db: sqlite3.Connection, file_ids: Collection[int]) -> None:
     """Remove at once what the index shows to be put right, rather than at the next traversal."""
     db.execute(
         """DELETE FROM findings WHERE id IN (

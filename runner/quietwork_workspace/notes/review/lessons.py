@@ -5,28 +5,28 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from quietwork import NotFound
-from quietwork_workspace.notes.review.kinds import kind_of
+from quietwork_workspace.notes.review.candidate_kinds import kind_of
 
-FEWEST_REJECTIONS = 3
+MIN_REJECTIONS = 3
 REJECTIONS_PER_ACCEPT = 3
 # How many of a kind's latest decisions count: as many as one run shows.
-REMEMBERED = 20
+DECISIONS_COUNTED = 20
 
-_RECALLED = 1000
+_DECISIONS_READ = 1000
 
 
 class Lesson(NamedTuple):
     id: int
     """That of the first rejected candidate behind it."""
     category: str
-    habit: str
+    behaviour: str
     rejected: int
     decided: int
 
     @property
     def text(self) -> str:
         return (
-            f"No longer offered: {self.habit}."
+            f"No longer offered: {self.behaviour}."
             f" You rejected {self.rejected} of the last {self.decided}."
         )
 
@@ -36,20 +36,20 @@ def learned(db: sqlite3.Connection, category: str | None = None) -> list[Lesson]
         names = db.execute("SELECT DISTINCT category FROM candidates WHERE state = 'rejected'")
         return sorted(lesson for (name,) in names.fetchall() for lesson in learned(db, name))
     count = "SELECT count(*) FROM candidates WHERE state = 'rejected' AND category = ?"
-    if db.execute(count, (category,)).fetchone()[0] < FEWEST_REJECTIONS:
+    if db.execute(count, (category,)).fetchone()[0] < MIN_REJECTIONS:
         return []
     lessons = []
-    for habit, decisions in _decisions(db, category, _RECALLED).items():
-        latest = [rejected for _, rejected in decisions[:REMEMBERED]]
-        refusals, accepts = latest.count(True), latest.count(False)
-        if refusals >= FEWEST_REJECTIONS and refusals > REJECTIONS_PER_ACCEPT * accepts:
+    for behaviour, decisions in _decisions(db, category, _DECISIONS_READ).items():
+        latest = [rejected for _, rejected in decisions[:DECISIONS_COUNTED]]
+        rejections, accepts = latest.count(True), latest.count(False)
+        if rejections >= MIN_REJECTIONS and rejections > REJECTIONS_PER_ACCEPT * accepts:
             first = min(number for number, rejected in decisions if rejected)
-            lessons.append(Lesson(first, category, habit, refusals, len(latest)))
+            lessons.append(Lesson(first, category, behaviour, rejections, len(latest)))
     return sorted(lessons)
 
 
 def _decisions(
-    db: sqlite3.Connection, category: str, most: int
+    db: sqlite3.Connection, category: str, limit: int
 ) -> dict[str, list[tuple[int, bool]]]:
     """For each habit, the ids of its decided candidates, latest first, and which were rejected."""
     decisions = defaultdict(list)
@@ -57,16 +57,18 @@ def _decisions(
         """SELECT id, key, score, state FROM candidates
         WHERE state IN ('accepted', 'rejected') AND category = ? AND NOT forgotten
         ORDER BY decided DESC, id DESC LIMIT ?""",
-        (category, most),
+        (category, limit),
     ):
-        if habit := kind_of(category, key, score).habit:
-            decisions[habit].append((number, state == "rejected"))
+        if behaviour := kind_of(category, key, score).behaviour:
+            decisions[behaviour].append((number, state == "rejected"))
     return decisions
 
 
 def rules_out(db: sqlite3.Connection, category: str, key: str, score: float) -> bool:
-    habit = kind_of(category, key, score).habit
-    return bool(habit) and any(lesson.habit == habit for lesson in learned(db, category))
+    behaviour = kind_of(category, key, score).behaviour
+    return bool(behaviour) and any(
+        lesson.behaviour == behaviour for lesson in learned(db, category)
+    )
 
 
 def forget(db: sqlite3.Connection, lesson_id: int) -> Lesson:
@@ -74,12 +76,12 @@ def forget(db: sqlite3.Connection, lesson_id: int) -> Lesson:
     lesson = next((lesson for lesson in learned(db) if lesson.id == lesson_id), None)
     if lesson is None:
         raise NotFound(f"no lesson {lesson_id}. It may have been forgotten already.")
-    decisions = _decisions(db, lesson.category, -1)[lesson.habit]
+    decisions = _decisions(db, lesson.category, -1)[lesson.behaviour]
     db.executemany("UPDATE candidates SET forgotten = 1 WHERE id = ?", [d[:1] for d in decisions])
     return lesson
 
 
-def settled_pages(db: sqlite3.Connection, category: str, key: str) -> set[str]:
+def decided_pages(db: sqlite3.Connection, category: str, key: str) -> set[str]:
     """For a name's links, the pages on which the author has decided already, by today's paths."""
     if kind_of(category, key, 0).title != "Missing links":
         return set()

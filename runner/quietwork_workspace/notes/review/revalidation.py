@@ -30,7 +30,7 @@ class Flag:
     interim: str
 
 
-def follow_changes(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
+def on_pages_changed(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
     """Bring the queue in step with `changes`. Links must be resolved."""
     db.execute(
         f"""INSERT INTO revalidations (page, source, before, page_hash, queued)
@@ -82,7 +82,7 @@ def take(db: sqlite3.Connection, entry: int) -> Flag | None:
     return row and Flag(*row)
 
 
-def settle(db: sqlite3.Connection, page: str, source: str | None = None) -> None:
+def resolve(db: sqlite3.Connection, page: str, source: str | None = None) -> None:
     """The page agrees with its source as the agent read it. Any later change stays queued."""
     db.execute(
         """UPDATE revalidations SET before = seen, interim = NULL WHERE seen IS NOT NULL
@@ -93,7 +93,7 @@ def settle(db: sqlite3.Connection, page: str, source: str | None = None) -> None
     _close(db, "before = (SELECT text FROM texts WHERE file = revalidations.source)")
 
 
-def follow_decision(db: sqlite3.Connection, candidate_id: int) -> None:
+def on_decision(db: sqlite3.Connection, candidate_id: int) -> None:
     """A candidate's key is its entry's id, then `all` if it covers the source's whole change."""
     for page, source in db.execute(
         """SELECT derived.path, origin.path FROM candidates
@@ -102,10 +102,10 @@ def follow_decision(db: sqlite3.Connection, candidate_id: int) -> None:
         WHERE candidates.id = ? AND key LIKE revalidations.id || iif(drafted, ' %', ' all %')""",
         (candidate_id,),
     ).fetchall():
-        settle(db, page, source)
+        resolve(db, page, source)
 
 
-def follow_own_write(db: sqlite3.Connection, page: str, before: str, after: str) -> None:
+def on_own_write(db: sqlite3.Connection, page: str, before: str, after: str) -> None:
     """It is not the author's revising the page. Both are hashes."""
     db.execute(
         """UPDATE revalidations SET page_hash = ?
@@ -116,10 +116,10 @@ def follow_own_write(db: sqlite3.Connection, page: str, before: str, after: str)
 
 def _close(db: sqlite3.Connection, condition: str) -> None:
     db.execute(f"DELETE FROM revalidations WHERE {condition}")
-    drop_unqueued(db)
+    delete_unqueued(db)
 
 
-def drop_unqueued(db: sqlite3.Connection) -> None:
+def delete_unqueued(db: sqlite3.Connection) -> None:
     db.execute(
         f"""DELETE FROM findings WHERE category = ? AND (page, target) NOT IN (
             SELECT derived.path, origin.path FROM ({_QUEUED})

@@ -4,13 +4,13 @@ import sqlite3
 from collections import defaultdict
 from dataclasses import dataclass
 
-from quietwork_workspace.notes.search import vectors, words
+from quietwork_workspace.notes.search import full_text, vectors
 
 # Reciprocal rank fusion's constant. A low one lets either list's first few stand out.
 SMOOTHING = 10
 DEPTH = 50
 # Unrelated texts score below this, and a query that matches nothing should find nothing.
-LEAST_COSINE = 0.25
+MIN_COSINE = 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,10 +22,10 @@ class Hit:
 
 
 def search(db: sqlite3.Connection, query: str, vector: bytes | None, limit: int) -> list[Hit]:
-    terms, depth = words.terms_of(query), max(DEPTH, limit)
-    close = {} if vector is None else vectors.nearest(db, vector, LEAST_COSINE)
+    terms, depth = full_text.terms_of(query), max(DEPTH, limit)
+    close = {} if vector is None else vectors.nearest(db, vector, MIN_COSINE)
     scores: dict[int, float] = defaultdict(float)
-    for ranking in (words.matching(db, terms, depth), list(close)[:depth]):
+    for ranking in (full_text.matching(db, terms, depth), list(close)[:depth]):
         for rank, file_id in enumerate(ranking, 1):
             scores[file_id] += 1 / (SMOOTHING + rank)
     hits = []
@@ -37,6 +37,6 @@ def search(db: sqlite3.Connection, query: str, vector: bytes | None, limit: int)
         body = text[body_start:]
         chunks = vectors.chunks_of(title, body) if file_id in close else []
         closest = next((c for c in chunks if vectors.hash_of(c) == close[file_id]), "")
-        snippet = words.snippet(body or text, terms, closest.removeprefix(f"{title}: "))
+        snippet = full_text.snippet(body or text, terms, closest.removeprefix(f"{title}: "))
         hits.append(Hit(path, title, round(scores[file_id], 5), snippet))
     return hits

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 from quietwork.extension import bulk_execute
 from quietwork_markdown.stripping import strip_inline_markup
-from quietwork_workspace.notes import facts
-from quietwork_workspace.notes.index.reading import digest
+from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.index.file_reading import digest
 
 # About 128 tokens, which is what the default model was trained on.
 CHUNK_LENGTH = 500
-MOST_CHUNKS = 2000
-MOST_AT_ONCE = 16
+MAX_CHUNKS = 2000
+MAX_CHUNKS_PER_BATCH = 16
 
 _PARAGRAPH_BREAK = re.compile(r"\n[ \t]*\n|\n(?=#{1,6} )")
 
 
 @dataclass(frozen=True, slots=True)
-class Turn:
+class ChunkBatch:
     """Some of the chunks that one page of the backlog lacks."""
 
     entry: int
@@ -32,7 +32,7 @@ class Turn:
 
 def chunks_of(title: str, body: str) -> list[str]:
     """A heading starts a chunk, so an edit moves no boundary outside its own section."""
-    text = strip_inline_markup(re.sub(r"\r\n?", "\n", body[: MOST_CHUNKS * CHUNK_LENGTH]))
+    text = strip_inline_markup(re.sub(r"\r\n?", "\n", body[: MAX_CHUNKS * CHUNK_LENGTH]))
     chunks, text = [""], text.lstrip().removeprefix(f"# {title}\n")
     for paragraph in _PARAGRAPH_BREAK.split(text):
         words = " ".join(paragraph.split())
@@ -41,7 +41,7 @@ def chunks_of(title: str, body: str) -> list[str]:
             if starts_section or len(chunks[-1]) + len(piece) > CHUNK_LENGTH + 100:
                 chunks.append("")
             chunks[-1] = f"{chunks[-1]} {piece.lstrip('# ')}".strip()
-    return [f"{title}: {chunk}" for chunk in chunks[:MOST_CHUNKS] if chunk] or [title]
+    return [f"{title}: {chunk}" for chunk in chunks[:MAX_CHUNKS] if chunk] or [title]
 
 
 def hash_of(chunk: str) -> str:
@@ -61,21 +61,21 @@ def backlog(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT count(*) FROM unembedded").fetchone()[0])
 
 
-def made_by(db: sqlite3.Connection) -> str | None:
+def stored_model(db: sqlite3.Connection) -> str | None:
     """The model that the stored vectors are from, if there are any."""
     stored = db.execute("SELECT 1 FROM vectors LIMIT 1").fetchone()
-    return stored and str(facts.get(db, "embedding_model"))
+    return stored and str(key_values.get(db, "embedding_model"))
 
 
-def adopt_model(db: sqlite3.Connection, model: str) -> None:
+def switch_model(db: sqlite3.Connection, model: str) -> None:
     """Two models' vectors cannot be compared, so another model starts afresh."""
-    if facts.get(db, "embedding_model") != model:
-        facts.put(db, "embedding_model", model)
+    if key_values.get(db, "embedding_model") != model:
+        key_values.put(db, "embedding_model", model)
         db.execute("DELETE FROM vectors")
         db.execute("INSERT OR IGNORE INTO unembedded (file) SELECT file FROM texts")
 
 
-def next_turn(db: sqlite3.Connection) -> Turn | None:
+def next_batch(db: sqlite3.Connection) -> ChunkBatch | None:
     row = db.execute(
         """SELECT unembedded.id, file, title, text, body_start
         FROM unembedded CROSS JOIN texts USING (file) CROSS JOIN files ON files.id = file
@@ -87,23 +87,23 @@ def next_turn(db: sqlite3.Connection) -> Turn | None:
     chunks = {hash_of(chunk): chunk for chunk in chunks_of(title, text[body_start:])}
     stored = {key for (key,) in db.execute("SELECT hash FROM vectors WHERE file = ?", (file_id,))}
     missing = [chunk for key, chunk in chunks.items() if key not in stored]
-    last = len(missing) <= MOST_AT_ONCE
-    return Turn(entry, file_id, missing[:MOST_AT_ONCE], frozenset(chunks), last)
+    last = len(missing) <= MAX_CHUNKS_PER_BATCH
+    return ChunkBatch(entry, file_id, missing[:MAX_CHUNKS_PER_BATCH], frozenset(chunks), last)
 
 
-def store(db: sqlite3.Connection, turn: Turn, vectors: Sequence[bytes]) -> None:
-    if not db.execute("SELECT 1 FROM unembedded WHERE file = ?", (turn.file,)).fetchone():
+def store(db: sqlite3.Connection, batch: ChunkBatch, vectors: Sequence[bytes]) -> None:
+    if not db.execute("SELECT 1 FROM unembedded WHERE file = ?", (batch.file,)).fetchone():
         return  # The page has gone meanwhile.
-    rows = [(turn.file, hash_of(c), v) for c, v in zip(turn.missing, vectors, strict=True)]
+    rows = [(batch.file, hash_of(c), v) for c, v in zip(batch.missing, vectors, strict=True)]
     db.executemany("INSERT OR REPLACE INTO vectors VALUES (?, ?, ?)", rows)
     # A save meanwhile has replaced the entry, so the page stays in the backlog.
-    if turn.last and db.execute("DELETE FROM unembedded WHERE id = ?", (turn.entry,)).rowcount:
-        stored = db.execute("SELECT file, hash FROM vectors WHERE file = ?", (turn.file,))
-        outdated = [row for row in stored if row[1] not in turn.current]
+    if batch.last and db.execute("DELETE FROM unembedded WHERE id = ?", (batch.entry,)).rowcount:
+        stored = db.execute("SELECT file, hash FROM vectors WHERE file = ?", (batch.file,))
+        outdated = [row for row in stored if row[1] not in batch.current]
         db.executemany("DELETE FROM vectors WHERE file = ? AND hash = ?", outdated)
 
 
-def nearest(db: sqlite3.Connection, query: bytes, least: float) -> dict[int, str]:
+def nearest(db: sqlite3.Connection, query: bytes, min_cosine: float) -> dict[int, str]:
     """Each page that comes close enough, with the hash of its closest chunk. Closest first."""
     import numpy
 
@@ -115,7 +115,9 @@ def nearest(db: sqlite3.Connection, query: bytes, least: float) -> dict[int, str
     while rows := cursor.fetchmany(4096):
         block = numpy.frombuffer(b"".join(row[2] for row in rows), "<f2").reshape(len(rows), -1)
         cosines = block.astype("f4") @ wanted
-        for place in numpy.flatnonzero(cosines >= least):
-            file_id, key, _ = rows[place]
-            best[file_id] = max(best.get(file_id, (least, "")), (float(cosines[place]), key))
+        for position in numpy.flatnonzero(cosines >= min_cosine):
+            file_id, key, _ = rows[position]
+            best[file_id] = max(
+                best.get(file_id, (min_cosine, "")), (float(cosines[position]), key)
+            )
     return {page: best[page][1] for page in sorted(best, key=lambda page: -best[page][0])}

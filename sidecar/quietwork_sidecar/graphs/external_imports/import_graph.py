@@ -78,7 +78,7 @@ async def _propose(client: RuntimeClient, item: Item, summary: str = "", **detai
             [Edit.create_page(path, item.text(summary))],
             reason=f"It is new at {item.source}." + " The model wrote the summary." * bool(summary),
             lasting=True,
-            twin=item.twin,
+            duplicate_key=item.twin,
             **details,
         )
         if offered.verdict != "outdated":

@@ -76,8 +76,8 @@ class RecentEdits:
 
 async def read_recent_edits(client: RuntimeClient) -> RecentEdits:
     recent, by_value = RecentEdits(), dict[tuple[str, str], ValueChange]()
-    for number in (await client.call("ListQueue")).sittings:
-        session = await client.call("TakeSitting", pb.FlagRequest(id=number))
+    for number in (await client.call("ListQueue")).edit_sessions:
+        session = await client.call("TakeEditSession", pb.FlagRequest(id=number))
         recent.days[number] = session.days
         if not session.HasField("source"):
             continue
@@ -135,7 +135,7 @@ async def _judge_occurrences(
     first = change.occurrences[0].statement
     phrases, near = search_spellings(change.old, first.unit), list(first.words.values())[:20]
     request = pb.LookUpRequest(phrases=phrases, near=near, limit=MAX_MATCHING_PAGES)
-    request.sitting = change.sessions[0]
+    request.edit_session = change.sessions[0]
     found, sources = await client.call("LookUp", request), {p.page.path for p in change.occurrences}
     pages = [IndexedPage(page) for page in found.pages]
     matches = [

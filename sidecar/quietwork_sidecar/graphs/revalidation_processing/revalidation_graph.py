@@ -84,7 +84,7 @@ async def _check_derived_page(
         edits += [Edit.replace_span(page, *span, fact.new) for span in spans]
         described += [f'"{fact.old}" to "{fact.new}"'] * bool(spans)
     if not has_real_change(flag.before, flag.after) or (flag.revised and not edits):
-        await client.call("SettleFlag", pb.Flag(page=flag.page, source=flag.source))
+        await client.call("ResolveFlag", pb.Flag(page=flag.page, source=flag.source))
         return
     change = hashlib.sha256(f"{flag.before}\0{flag.after}".encode()).hexdigest()[:16]
     covered = bool(edits) and differs_only_in_values(flag.before, flag.after)
@@ -117,7 +117,7 @@ async def follow_facts(state: State, runtime: Runtime[AgentContext]) -> State:
     # A change's key names its first session, so keep that open while any of its others is.
     still_open |= {c.sessions[0] for c in recent.changes.values() if still_open & set(c.sessions)}
     if closed := recent.days.keys() - still_open:
-        await client.call("CloseSittings", pb.Queue(sittings=closed))
+        await client.call("CloseEditSessions", pb.Queue(edit_sessions=closed))
     return State(followed="")
 
 

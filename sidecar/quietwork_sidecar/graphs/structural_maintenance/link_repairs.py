@@ -100,7 +100,7 @@ async def _propose_repair(
 ) -> None:
     catalogue, guesser = await client.cached(read_catalogue), await client.cached(make_guesser)
     edits: dict[str, list[Edit]] = {}
-    pages = await client.read_pages(paths, leads=True)
+    pages = await client.read_pages(paths, repair_hints=True)
     for path in paths:
         if page := pages.get(path):
             broken = [

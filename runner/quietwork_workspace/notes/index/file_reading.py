@@ -1,0 +1,116 @@
+"""From a file on disk to what the index stores. One bad file never stops the rest."""
+
+import hashlib
+import logging
+import os
+import stat
+import sys
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from quietwork_markdown.dialects import Layout
+from quietwork_markdown.parsing import ParsedPage, Problem, parse_canvas, parse_page
+from quietwork_markdown.paths import Kind, conflict_original
+from quietwork_proto import windows
+from quietwork_server.decoding import NotText, decode
+from quietwork_workspace.notes.index.filesystem import on_disk
+from quietwork_workspace.notes.index.scanner import READ_KINDS, Entry
+
+log = logging.getLogger("quietwork.notes")
+
+MAX_PAGE_BYTES = 10_000_000
+# Some disks keep times to 2 s. A file this fresh could change again under the same stamp.
+MTIME_RESOLUTION = 2.0
+
+
+Batch = list[tuple[str, Entry, str]]
+"""For each file its path, its entry, and the hash under which it need not be parsed again."""
+
+
+class Unreadable(Exception):
+    pass
+
+
+@dataclass(slots=True)
+class FileContent:
+    path: str
+    kind: Kind
+    stamp: str
+    hash: str = ""
+    """Of a page's bytes. For an attachment, whatever else a rename leaves as it was."""
+    text: str | None = None
+    parsed: ParsedPage = field(default_factory=ParsedPage)
+    unchanged: bool = False
+    """Only its stamp is new, so it was not parsed."""
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def read_bytes(path: Path | str) -> bytes:
+    """A regular file's bytes, never through a symlink and never past the limit."""
+    with open(os.fspath(path), "rb", buffering=0, opener=_open) as file:
+        status = os.fstat(file.fileno())
+        if not stat.S_ISREG(status.st_mode):
+            raise Unreadable("It is not a regular file.")
+        if status.st_size > MAX_PAGE_BYTES:
+            raise Unreadable(f"At {status.st_size / 1e6:.1f} MB, it is past the limit of 10 MB.")
+        return file.read()
+
+
+def _open(path: str, flags: int) -> int:
+    if sys.platform == "win32":
+        return windows.retry_while_in_use(lambda: windows.open_shared(path), windows.IN_USE_CODES)
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+
+
+def read_entry(root: Path, path: str, entry: Entry, known_hash: str, layout: Layout) -> FileContent:
+    reading = FileContent(path, entry.kind, entry.stamp)
+    if entry.problem:
+        reading.parsed.problem = Problem("unreadable", entry.problem)
+    elif entry.kind == "conflict":
+        message = (
+            f'It is a sync-conflict copy of "{conflict_original(path)}". Merge it, then delete it.'
+        )
+        reading.parsed.problem = Problem("sync_conflict", message)
+    elif entry.kind in READ_KINDS:
+        try:
+            _read_page(root, reading, known_hash, layout)
+        except Unreadable as error:
+            reading.parsed.problem = Problem("unreadable", str(error))
+    elif not entry.stamp.startswith("0:"):
+        reading.hash = entry.stamp.rpartition(":")[0]
+    return reading
+
+
+def read_batch(root: Path, layout: Layout, batch: Batch) -> list[FileContent]:
+    return [read_entry(root, path, entry, known_hash, layout) for path, entry, known_hash in batch]
+
+
+def _read_page(root: Path, reading: FileContent, known_hash: str, layout: Layout) -> None:
+    age = time.time() - int(reading.stamp.split(":")[1]) / 1e9
+    if abs(age) < MTIME_RESOLUTION:
+        reading.stamp = "unsure"
+    try:
+        data = read_bytes(on_disk(root, reading.path))
+    except OSError as error:
+        reading.stamp = "unsure"
+        if known_hash and isinstance(error, windows.InUse):  # What was read holds for now.
+            reading.hash, reading.unchanged = known_hash, True
+            return
+        raise Unreadable(f"It cannot be read: {error.strerror}.") from None
+    reading.hash = digest(data)
+    if reading.hash == known_hash:
+        reading.unchanged = True
+        return
+    try:
+        text = decode(data).text
+        parse = parse_page if reading.kind == "page" else parse_canvas
+        reading.parsed, reading.text = parse(reading.path, text, layout), text
+    except NotText as error:
+        raise Unreadable(f"It is not text: {error}.") from None
+    except Exception as error:
+        log.exception("%s could not be parsed", reading.path)
+        raise Unreadable(f"It could not be parsed: {type(error).__name__}.") from None

@@ -1,0 +1,131 @@
+"""Resolving the links that were marked, a bounded number in each transaction."""
+
+import json
+import sqlite3
+from collections.abc import Mapping
+from operator import itemgetter
+
+from quietwork.extension import bulk_execute
+from quietwork_markdown.anchors import has_anchor
+from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.links import Style
+from quietwork_markdown.parsing import ParsedPage
+from quietwork_markdown.paths import folder_of
+from quietwork_workspace.notes.index.hooks import IndexHooks
+from quietwork_workspace.notes.index.link_rules import (
+    FILE,
+    FilesWithKey,
+    bare_key,
+    link_query,
+    names_of,
+)
+
+MAX_LINKS_PER_COMMIT = 20_000
+
+_UNRESOLVED = "links INDEXED BY unresolved_links"
+
+
+class Resolver:
+    """For one transaction. `planned` pages, by id, stand in for what is stored of them."""
+
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        dialect: Dialect,
+        planned: Mapping[int, tuple[str, ParsedPage]] = {},
+    ) -> None:
+        self._db, self._dialect, self._planned = db, dialect, planned
+        self._files_by_key: dict[str, FilesWithKey] = {}
+        self._anchors = {file: page.anchors for file, (_, page) in planned.items()}
+        self._planned_names: dict[str, list[tuple[str, int, str, int]]] = {}
+        for file, (path, page) in planned.items():
+            for key, name, rank in names_of(path, "page", dialect, page.names):
+                self._planned_names.setdefault(key, []).append((name, rank, path, file))
+
+    def resolve(
+        self, source: int, path: str, style: Style, target: str, fragment: str, soft: bool
+    ) -> tuple[str, int | None, str | None]:
+        """A link's status, the file that it reaches, and its key."""
+        reaches: int | None = source
+        status, wanted = "ok", None
+        if target:
+            wanted = link_query(folder_of(path), target, style, self._dialect)
+            reaches = self._files_with_key(wanted.key).find(wanted) if wanted else None
+            if wanted and wanted.exact[0] and reaches is None and not soft:
+                status = "broken_link"
+        if reaches and fragment and not soft and (known := self._anchors_of(reaches)) is not None:
+            status = "ok" if has_anchor(known, fragment, self._dialect) else "broken_anchor"
+        return status, reaches, wanted.key if wanted else None
+
+    def _files_with_key(self, key: str) -> FilesWithKey:
+        if key not in self._files_by_key:
+            query = "SELECT name, rank, path, id FROM names JOIN files ON id = file WHERE key = ?"
+            rows = [row for row in self._db.execute(query, (key,)) if row[3] not in self._planned]
+            self._files_by_key[key] = FilesWithKey(
+                rows + self._planned_names.get(key, []), self._dialect
+            )
+        return self._files_by_key[key]
+
+    def _anchors_of(self, file: int) -> set[str] | None:
+        if file not in self._anchors:
+            (text,) = self._db.execute("SELECT anchors FROM files WHERE id = ?", (file,)).fetchone()
+            self._anchors[file] = None if text is None else set(text.split("\n"))
+        return self._anchors[file]
+
+
+def resolve_some(db: sqlite3.Connection, dialect: Dialect, hooks: IndexHooks) -> int:
+    """Return how many were resolved. Zero means that the index is whole."""
+    targets = db.execute(
+        f"""SELECT target, json_group_array(source)
+        FROM (SELECT target, source FROM {_UNRESOLVED} WHERE status IS NULL ORDER BY target LIMIT ?)
+        GROUP BY target ORDER BY target""",
+        (MAX_LINKS_PER_COMMIT,),
+    ).fetchall()
+    if not targets:
+        return 0
+    touched = set[int]()
+    # The last target may have any number of links past the bound.
+    resolved = _resolve_by_target(db, targets[:-1], dialect, touched)
+    resolved += _resolve_singly(
+        db, targets[-1][0], MAX_LINKS_PER_COMMIT - resolved, dialect, touched
+    )
+    hooks.files_touched(db, touched)
+    return resolved
+
+
+def _resolve_by_target(
+    db: sqlite3.Connection, targets: list[tuple[str, str]], dialect: Dialect, touched: set[int]
+) -> int:
+    """Most links are a bare name that one file has. They reach it wherever they stand."""
+    keys = [bare_key(target, dialect) for target, _ in targets]
+    query = """SELECT key, file FROM names WHERE key IN (SELECT value FROM json_each(?))
+        GROUP BY key HAVING count(*) = 1 AND rank = ?"""
+    sole, rows = dict(db.execute(query, (json.dumps(keys), FILE))), []
+    for (target, sources), key in zip(targets, keys, strict=True):
+        if file := sole.get(key):
+            rows.append((target, file, key))
+            touched.update(json.loads(sources), (file,))
+    update = f"""UPDATE {_UNRESOLVED} SET status = 'ok', reaches = column2, key = column3
+        FROM (VALUES ...)
+        WHERE target = column1 AND status IS NULL AND style = 'wiki' AND fragment = ''"""
+    return bulk_execute(db, update, rows)
+
+
+def _resolve_singly(
+    db: sqlite3.Connection, last_target: str, limit: int, dialect: Dialect, touched: set[int]
+) -> int:
+    resolver = Resolver(db, dialect)
+    rows = db.execute(
+        f"""SELECT links.id, source, path, style, target, fragment, soft
+        FROM {_UNRESOLVED} JOIN files ON files.id = source
+        WHERE status IS NULL AND target <= ? LIMIT ?""",
+        (last_target, limit),
+    ).fetchall()
+    results = []
+    for link_id, source, *link in rows:
+        status, reaches, key = resolver.resolve(source, *link)
+        results.append((link_id, status, reaches, key))
+        touched.update((source, reaches or source))
+    results.sort(key=itemgetter(0))
+    update = "UPDATE links SET status = column2, reaches = column3, key = column4"
+    return bulk_execute(db, f"{update} FROM (VALUES ...) WHERE id = column1", results)
