@@ -1,4 +1,7 @@
-"""When slots fall: `Every`, `Cron` and `Once`. Nothing here reads the clock."""
+"""Cadences, the rules for when a schedule is due: `Every`, `Cron` and `Once`.
+
+Nothing here depends on the current time.
+"""
 
 import re
 from collections.abc import Iterator
@@ -36,7 +39,10 @@ _ALIASES = {
 
 
 def jitter_offset(name: str, interval: Duration, percent: int) -> timedelta:
-    """A fixed offset for this name, below `percent` of the interval: 64-bit FNV-1a, in ms."""
+    """Return a fixed offset for this name, less than `percent` of the interval.
+
+    The offset comes from the name's 64-bit FNV-1a hash, so it is the same at every launch.
+    """
     check_count(percent, "jitter_percent", least=0, most=100)
     span = parse_duration(interval, "interval") // MILLISECOND * percent // 100
     digest = 0xCBF29CE484222325
@@ -47,9 +53,9 @@ def jitter_offset(name: str, interval: Duration, percent: int) -> timedelta:
 
 @dataclass(frozen=True, init=False)
 class Every:
-    """A first slot after `initial_delay` and jitter, then one every `interval` exactly.
+    """A fixed interval. The first slot comes after `initial_delay` plus jitter.
 
-    It counts from `start`, if that is given. No slot falls after `end`.
+    The delay is counted from `start`, if that is given. No slot falls after `end`.
     """
 
     interval: timedelta
@@ -80,7 +86,10 @@ class Every:
 
 @dataclass(frozen=True, init=False)
 class Cron:
-    """Five fields or an `@` alias, in an IANA zone. With none, it follows the user's."""
+    """A cron expression (five fields or an `@` alias) in an IANA time zone.
+
+    Without `zone`, the user's current time zone is used.
+    """
 
     expression: str
     zone: str | None = None
@@ -106,10 +115,10 @@ class Cron:
         text = self.expression.strip()
         if zoned := re.match(r"(?:CRON_)?TZ=(\S+)\s+(.*)", text):
             raise InvalidInput(
-                f'cron: give the zone apart: Cron("{zoned[2]}", zone="{zoned[1]}"), or --zone.'
+                f'cron: give the zone separately: Cron("{zoned[2]}", zone="{zoned[1]}"), or --zone.'
             )
         if (intended := _suggest_cadence(text)) and text.lower() not in _ALIASES:
-            raise InvalidInput(f"cron: {text!r} is no cron expression. Write {intended}.")
+            raise InvalidInput(f"cron: {text!r} is not a cron expression. Write {intended}.")
         if self._fields.startswith("@"):
             raise InvalidInput(f"cron: {unknown_name('alias', self._fields, _ALIASES)}")
         if (count := len(self._fields.split())) != 5:
@@ -130,7 +139,7 @@ class Cron:
         acts_as, intended = find_overlong_step(self._fields)
         if intended:
             raise InvalidInput(
-                f"cron: {self.expression!r} is ambiguous, as a step starts afresh at its field's"
+                f"cron: {self.expression!r} is ambiguous, as a step restarts at its field's"
                 f' end. Write "{acts_as}" for what cron would do, or for that interval'
                 f' Every("{intended}"), or as a cadence "{intended}".'
             )
@@ -153,7 +162,7 @@ class Cron:
 
 @dataclass(frozen=True, init=False)
 class Once:
-    """One slot, at an instant."""
+    """A single slot, at the given time."""
 
     at: datetime
 
@@ -168,12 +177,13 @@ Cadence: TypeAlias = Every | Cron | Once
 
 
 def cron_slots(cron: Cron, after: datetime) -> Iterator[datetime]:
+    """Yield the slots after `after`, in UTC and in strictly increasing order."""
     if cron.start is not None:
         after = max(after, cron.start - MILLISECOND)
     for local in CronSim(cron._fields, after.astimezone(_find_zone(cron.zone))):
         if cron.end is not None and local.astimezone(UTC) > cron.end:
             return
-        # Started inside a repeated hour, cronsim can answer with the past.
+        # If it starts inside an hour that daylight saving repeats, cronsim can return a past time.
         if (slot := local.astimezone(UTC)) > after:
             yield slot
             after = slot
@@ -190,7 +200,7 @@ def check_cadence(value: object, field: str) -> Cadence:
 
 
 def parse_cadence(value: str | float) -> Every | Cron:
-    """A duration, a cron expression or plain words, as a person types any."""
+    """Parse a cadence that a person typed: a duration, a cron expression or plain words."""
     if not isinstance(value, str):
         value = f"{parse_positive(value, 'cadence').total_seconds():.10g}"
     if _is_duration(value):
@@ -214,7 +224,7 @@ def parse_cadence(value: str | float) -> Every | Cron:
 def stored_cron(
     expression: str, zone: str | None, start: datetime | None, end: datetime | None
 ) -> Cron:
-    """It keeps its meaning, even if it is one that `Cron` would refuse."""
+    """Build a `Cron` without validation, so that a stored one loads even if it would be refused."""
     vars(cron := object.__new__(Cron)).update(
         expression=expression, zone=zone, start=start, end=end
     )
@@ -232,7 +242,7 @@ def _set_bounds(
 
 
 def in_zone(bound: datetime | str | None, zone: str | None) -> datetime | str | None:
-    """Text without an offset is in the same zone as the expression."""
+    """Interpret a `start` or `end` text that has no UTC offset in the given time zone."""
     with suppress(ValueError):
         if zone and isinstance(bound, str):
             instant = datetime.fromisoformat(bound.strip())
@@ -246,7 +256,7 @@ def _bounds_in_words(cadence: Every | Cron) -> str:
 
 
 def _strip_every(text: str) -> str:
-    """Such as `1 day` for `Every day`."""
+    """Remove a leading "every" or "each". For example, "Every day" becomes "1 day"."""
     stripped = re.sub(r"(?i)^\s*(@?every|each)\s+", "", text)
     return f"1 {stripped}" if stripped != text and stripped[:1].isalpha() else stripped
 
@@ -269,12 +279,13 @@ def _parse_interval(value: Duration, field: str) -> timedelta:
         return parse_positive(_strip_every(value) if isinstance(value, str) else value, field)
     if expression := cron_from_words(value) or ("*" in value and value):
         raise InvalidInput(
-            f'{field}: {value!r} is no interval. Write Cron("{expression}"), or --cron.'
+            f'{field}: {value!r} is not an interval. Write Cron("{expression}"), or --cron.'
         )
     return parse_positive(value, field)
 
 
 def _suggest_cadence(text: str) -> str:
+    """Return the `Every(…)` or `Cron(…)` call that the text seems to mean, or ""."""
     if _is_duration(text):
         return f'Every("{_strip_every(text)}")'
     return f'Cron("{expression}")' if (expression := cron_from_words(text)) else ""
@@ -289,7 +300,7 @@ def _name_of(zone: tzinfo) -> str:
 
 
 def forget_local_zone() -> None:
-    """Look the user's zone up afresh next time: a laptop may have woken somewhere else."""
+    """Clear the cached local time zone, as a laptop may wake up in another one."""
     _local_zone.clear()
 
 
@@ -309,7 +320,8 @@ def _find_zone(name: str | None) -> tzinfo:
 
     try:
         found: tzinfo = tzlocal.reload_localzone()
-    except (KeyError, ValueError, OSError):  # TZ names no IANA zone: its offset will have to do.
+    except (KeyError, ValueError, OSError):
+        # TZ is not an IANA zone name, so fall back to the current UTC offset.
         found = datetime.now().astimezone().tzinfo or UTC
     _local_zone[:] = [found]
     return found

@@ -1,4 +1,4 @@
-"""Cron expressions as people write them, and as they say them."""
+"""Normalizing cron expressions, and translating phrases such as "weekdays at 9:30" into them."""
 
 import re
 
@@ -25,7 +25,7 @@ _PERIODS |= {f"{span}ly": fields for span, fields in _PERIODS.items()} | {"annua
 
 
 def normalize_fields(expression: str) -> str:
-    """Without whole names, `?`, and ranges that pass a field's end, none of which cronsim takes."""
+    """Rewrite what cronsim does not accept: full names, `?`, and ranges that wrap around."""
     fields = expression.replace("?", "*").split()
     if len(fields) != len(_BOUNDS):
         return expression
@@ -41,7 +41,11 @@ def normalize_fields(expression: str) -> str:
 
 
 def find_overlong_step(fields: str) -> tuple[str, str]:
-    """A step past its field's end never comes. Give the fields as they act, and that step."""
+    """Detect a step that is larger than its field's range, such as `*/90` for minutes.
+
+    Cron never reaches such a step. Return the expression as cron really treats it, and the interval
+    that was probably intended, or "" if there is none.
+    """
     parts, intended = fields.split(), ""
     for index, (size, unit) in enumerate([(1, "m"), (1, "h"), (1, "d"), (30, "d"), (1, "d")]):
         first, last = _BOUNDS[index]
@@ -56,7 +60,7 @@ def find_overlong_step(fields: str) -> tuple[str, str]:
 
 
 def cron_from_words(words: str) -> str | None:
-    """The expression for words such as "weekdays at 9:30", if they are understood in full."""
+    """Translate words such as "weekdays at 9:30". Return None unless every word is understood."""
     text = " ".join(words.lower().rstrip(".").replace(",", " , ").split())
     text = re.sub(r"\bnoon\b", "12:00", re.sub(r"\bmidnight\b", "0:00", text))
     text = re.sub(
@@ -85,6 +89,7 @@ def cron_from_words(words: str) -> str | None:
 
 
 def _day_fields(text: str, has_time: bool) -> str | None:
+    """Return the last three cron fields for a phrase such as "weekdays", or None."""
     words = [w for w in text.split() if w not in ("every", "each", "on", "the", "and", ",")]
     text = " ".join(words)
     if text in ("", "day", "daily"):

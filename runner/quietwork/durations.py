@@ -1,4 +1,4 @@
-"""Durations and instants, as callers write them and as stores keep them."""
+"""Parsing and formatting durations and instants, and converting to and from Unix milliseconds."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -32,7 +32,7 @@ _PART = re.compile(rf"({_NUMBER})\s*([a-z]+)[\s,]*(?:and\s+)?")
 
 
 def parse_duration(value: Duration, field: str = "duration") -> timedelta:
-    """A duration of zero or more."""
+    """Parse a duration of zero or more. `field` names the value in error messages."""
     if isinstance(value, timedelta):
         seconds: float | None = value.total_seconds()
     elif isinstance(value, str):
@@ -61,7 +61,7 @@ def parse_positive(value: Duration, field: str) -> timedelta:
 
 
 def parse_limit(value: Duration | None, field: str) -> timedelta | None:
-    """A positive duration, or None where the caller wrote None or "never"."""
+    """Parse a positive duration. Return None for None or "never"."""
     return None if value is None or value == "never" else parse_positive(value, field)
 
 
@@ -91,7 +91,7 @@ def format_duration(duration: timedelta) -> str:
 
 
 def parse_instant(value: datetime | str, field: str) -> datetime:
-    """An instant in UTC, to the millisecond. Text without an offset is in the user's zone."""
+    """Parse a time to UTC, to the millisecond. Text without an offset is in the user's zone."""
     try:
         instant = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
         if isinstance(value, str) and instant.tzinfo is None:
@@ -117,6 +117,6 @@ def to_ms(instant: datetime | None) -> int | None:
 def from_ms(ms: int) -> datetime: ...
 @overload
 def from_ms(ms: int | None) -> datetime | None: ...
-@lru_cache(maxsize=256)  # The runs of one commit share their instants.
+@lru_cache(maxsize=256)  # Runs written by one commit have the same timestamps.
 def from_ms(ms: int | None) -> datetime | None:
     return None if ms is None else EPOCH + MILLISECOND * ms

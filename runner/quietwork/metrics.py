@@ -1,4 +1,4 @@
-"""Prometheus metrics. Counts are of what this process did, and gauges are the whole store's."""
+"""Prometheus metrics. Counters cover this process only, and gauges cover the whole store."""
 
 import asyncio
 from collections.abc import Iterator
@@ -18,13 +18,15 @@ _SECONDS_BUCKETS = (0.005, 0.025, 0.1, 0.5, 1, 5, 30, 120, 600, 3600)
 
 
 class Metrics(Collector):
+    """Collects a runner's metrics and serves them over HTTP."""
+
     def __init__(self, parts: Components, address: int | str) -> None:
         host, _, port = str(address).rpartition(":")
         if not (port.isascii() and port.isdigit() and 0 < int(port) < 65536):
             raise InvalidInput(f'metrics: expected a port, or "host:port", got {address!r}')
         self._parts, self._address = parts, (int(port), host.strip("[]") or "127.0.0.1")
         self._registry = registry = CollectorRegistry(auto_describe=False)
-        registry.register(self)  # First, as it gives each task its series.
+        registry.register(self)  # Registered first, because `collect` creates each task's series.
         self._counts = {
             name: Counter(f"quietwork_runs_{name}", f"Runs {name}.", ["task"], registry=registry)
             for name in ("submitted", "completed", "failed")
@@ -61,7 +63,7 @@ class Metrics(Collector):
         self._server.server_close()
 
     def collect(self) -> Iterator[Metric]:
-        """On the thread of the scrape."""
+        """Yield the gauges. Prometheus calls this on the HTTP server's thread."""
         depth = GaugeMetricFamily(
             "quietwork_queue_depth", "Runs or events queued.", labels=["task"]
         )
@@ -72,13 +74,15 @@ class Metrics(Collector):
             depth.add_metric([task.name], task.queue_depth)
             if task.kind == "event":
                 dropped.add_metric([task.name], task.dropped)
-            else:  # A series that begins at 1 shows no increase.
+            else:
+                # Create each series at 0. Prometheus sees no increase in one that first appears at
+                # 1.
                 for metric in (*self._counts.values(), self._duration, self._wait, self._attempts):
                     metric.labels(task.name)
         yield from (depth, dropped)
         with suppress(QuietworkError):  # While the store is down, these are left out.
             delayed = call_on_loop(self._loop, lambda: self._parts.queue.store.count_delayed())
-            # A store with one owner keeps no registry.
+            # A SQLite store has no list of workers: this runner is the only one.
             alive = [
                 w.alive for w in call_on_loop(self._loop, lambda: self._parts.queue.store.workers())
             ] or [True]

@@ -1,14 +1,17 @@
-"""Calls that the app is owed, noted in the store so that a crash or a quit does not lose them."""
+"""Reminders: stored markers for callbacks that are still due, so that they survive a restart.
+
+A reminder is just a name. It is added before a hook or a rescan is due, and cleared afterwards.
+"""
 
 from collections.abc import Collection
 from typing import Protocol
 
 
 class Reminders(Protocol):
-    """The part of a store that keeps them. Each is a name."""
+    """The part of a store's interface that keeps reminders."""
 
     pending_reminders: set[str]
-    """Those that an earlier launch on this machine did not clear."""
+    """The reminders that an earlier launch on this machine did not clear."""
 
     async def add_reminder(self, name: str) -> None: ...
 
@@ -16,10 +19,10 @@ class Reminders(Protocol):
 
 
 def hooks_reminder(run_id: str) -> str:
-    """The run has finished, and some hook has yet to hear of it."""
+    """Name the reminder that a run has finished and its hooks have not all been called."""
     return f"hooks:{run_id}"
 
 
 def rescan_reminder(task: str) -> str:
-    """The event task may have lost events, and is to rescan."""
+    """Name the reminder that an event task may have lost events and must rescan."""
     return f"events:{task}"

@@ -1,4 +1,4 @@
-"""Whether a failed attempt gets another, and when."""
+"""Retry policy: whether a failed attempt is retried, and after what delay."""
 
 import random
 from collections.abc import Callable, Sequence
@@ -22,10 +22,11 @@ Matcher: TypeAlias = (
 
 @dataclass(frozen=True, init=False)
 class Retry:
-    """How many attempts there are, which failures earn one, and the delays between them.
+    """How many attempts a run gets, which failures are retried, and the delays between attempts.
 
-    `on` is an exception class, several of them, or a predicate. Without `delays`, the wait is
-    1 s, doubling to 5 min, ±10%. With them, it is each in turn, and the last one repeats.
+    `on` is an exception class, several of them, or a predicate. Without `delays`, the delay starts
+    at 1 s and doubles up to 5 min, with ±10% jitter. With `delays`, each is used in turn and the
+    last one repeats.
     """
 
     attempts: int
@@ -88,5 +89,5 @@ def _matches(on: Matcher, error: BaseException) -> bool:
         return isinstance(error, on)
     try:
         return bool(on(error))
-    except Exception:  # The host's predicate is broken: the run's own error is what to record.
+    except Exception:  # The app's predicate raised. Record the run's own error, not this one.
         return False

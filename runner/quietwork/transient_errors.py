@@ -1,7 +1,7 @@
-"""Whether a failure may pass by itself, and how long the other side has asked us to wait.
+"""Recognizing transient failures, and reading the retry delay that a server asked for.
 
-Only an exception's type, `errno` and status code count, and those of its causes. Its message does
-not: it may hold the user's own text.
+Only the type, `errno` and status code of an exception and its causes are considered. The message is
+ignored, because it may contain the user's own text.
 """
 
 import asyncio
@@ -22,7 +22,8 @@ _STATUSES = {408, 429, 502, 503, 504, 529}
 _ERRNOS = {errno.ENETDOWN, errno.ENETUNREACH, errno.ENETRESET, errno.EHOSTDOWN, errno.EHOSTUNREACH}
 _ERRNOS |= {errno.ECONNREFUSED, errno.ECONNRESET, errno.ECONNABORTED, errno.ETIMEDOUT}
 _GRPC_CODES = {"UNAVAILABLE", "DEADLINE_EXCEEDED", "RESOURCE_EXHAUSTED"}
-# Clients have errors of their own, which derive from no built-in one and may not be installed.
+# Client libraries define errors that derive from no built-in one. They are matched by name, because
+# the libraries may not be installed.
 _CLASS_NAMES = (
     *("ConnectError", "ConnectionError", "NetworkError", "RemoteProtocolError", "IncompleteRead"),
     *("ChunkedEncodingError", "SSLEOFError", "RateLimitError"),
@@ -31,7 +32,7 @@ _CLASS_NAMES = (
 
 
 class RetryAfter(ExecutionFailed, TransientError):
-    """Raise this to be retried after so long. With zero, the task's own delays hold."""
+    """Raise this to be retried after `seconds`. With zero, the task's own retry delays apply."""
 
     def __init__(self, message: str, seconds: Duration) -> None:
         super().__init__(message)
@@ -42,7 +43,8 @@ def is_transient(error: BaseException) -> bool:
     for each in _with_causes(error):
         if isinstance(each, BaseExceptionGroup):
             return all(map(is_transient, each.exceptions))
-        if isinstance(each, RunFailed | TaskTimeout):  # That run has had its own retries.
+        # The run that failed has already used its own retries.
+        if isinstance(each, RunFailed | TaskTimeout):
             return False
         if isinstance(each, TransientError | ConnectionError | TimeoutError | socket.gaierror):
             return True
@@ -61,7 +63,7 @@ def is_transient(error: BaseException) -> bool:
 
 
 def requested_delay(error: BaseException, now: datetime) -> timedelta | None:
-    """From a `RetryAfter`, or from the `Retry-After` header of the error's response."""
+    """Return the delay from a `RetryAfter`, or from the response's `Retry-After` header."""
     for each in _with_causes(error):
         if isinstance(each, BaseExceptionGroup):
             return max(
@@ -70,14 +72,14 @@ def requested_delay(error: BaseException, now: datetime) -> timedelta | None:
         if isinstance(each, RetryAfter):
             return each.delay or None
         for holder in (each, _attribute(each, "response")):
-            with suppress(Exception):  # It has no such header, or one that cannot be read.
+            with suppress(Exception):  # The header is missing or unreadable.
                 headers = holder.headers  # type: ignore[attr-defined]
                 return retry_after(headers.get("Retry-After") or headers["retry-after"], now)
     return None
 
 
 def retry_after(header: str, now: datetime) -> timedelta | None:
-    """The header has seconds or a date. Raises `ValueError` if it has neither."""
+    """Parse a `Retry-After` header, in seconds or as a date. Raise `ValueError` otherwise."""
     from email.utils import parsedate_to_datetime
 
     try:
@@ -88,7 +90,7 @@ def retry_after(header: str, now: datetime) -> timedelta | None:
 
 
 def _with_causes(error: BaseException) -> Iterator[BaseException]:
-    """urllib puts the cause in `reason`."""
+    """Yield the error and its chain of causes. urllib stores the cause in `reason`."""
     for _ in range(MAX_CAUSES):
         yield error
         if not isinstance(cause := error.__cause__ or _attribute(error, "reason"), BaseException):
@@ -97,7 +99,7 @@ def _with_causes(error: BaseException) -> Iterator[BaseException]:
 
 
 def _is_failed_connect(error: OSError) -> bool:
-    """asyncio gives no `errno` when each of a host's addresses has failed."""
+    """Detect asyncio's error for "every address of the host failed", which has no `errno`."""
     frames = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)]
     return error.errno is None and frames[-1:] == [asyncio.BaseEventLoop.create_connection.__code__]
 
@@ -112,6 +114,6 @@ def _status_of(error: BaseException) -> int | None:
 
 
 def _attribute(value: object, name: str) -> object:
-    with suppress(Exception):  # It may be a property that raises.
+    with suppress(Exception):  # The attribute may be a property that raises.
         return getattr(value, name)
     return None

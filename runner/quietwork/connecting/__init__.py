@@ -1,1 +1,1 @@
-"""`connect`: the runs and schedules of a store, from a process other than its runner's."""
+"""`connect`: access to a store's runs and schedules from a process other than the runner's."""

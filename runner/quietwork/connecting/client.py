@@ -1,4 +1,4 @@
-"""`connect`. Each call goes to the app if that is open, and otherwise to the file itself."""
+"""`connect`. Each call goes to the app over IPC if the app is open, and otherwise to the file."""
 
 import asyncio
 import inspect
@@ -26,13 +26,14 @@ from quietwork.stores import is_shared, store_at
 from quietwork.stores.database.owner_lock import OwnerLock
 from quietwork.values.arguments import read_arguments, text_with_originals
 
-# Real seconds: for an app that is opening, closing or busy, and between looks at a closed one.
+# Real seconds to wait for an app that is opening, closing or busy.
 RESPONSE_TIMEOUT = 15.0
+# While the app is closed, `watch` polls the file this often, and rereads the run at least so often.
 POLL_INTERVAL = 0.1
 MAX_POLL_WAIT = 5.0
 MAX_CONCURRENT_CALLS = 50
 
-# The app may have done one of these before it died. To repeat any other does no harm.
+# Calls that are not repeated if the app dies before it answers, as it may have performed them.
 _NOT_IDEMPOTENT = ("runs.correct", "runs.retry", "schedules.create", "schedules.run_now")
 
 _OTHER_RELEASE = "{} is open in an app with another release of Quietwork. Close that app first."
@@ -44,14 +45,17 @@ _Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 async def connect(
     store: str | os.PathLike[str], *, clock: Clock | None = None
 ) -> AsyncIterator[Client]:
-    """A store's `runs` and `schedules`, whether or not its app is open. It executes no body."""
+    """Access a store's `runs` and `schedules`, whether or not its app is open.
+
+    No task function is executed in this process.
+    """
     clock = clock or SystemClock()
     if is_shared(store):
         async with open_directly(store, clock) as client:
             yield client
         return
     if (owner_lock := store_at(store, clock, Retention(), client_only=True).owner_lock) is None:
-        raise InvalidInput("store: one in memory cannot be reached from outside its runner")
+        raise InvalidInput("store: an in-memory store cannot be reached from outside its runner")
     dispatcher = _Dispatcher(owner_lock, clock)
     try:
         yield Client(
@@ -63,6 +67,8 @@ async def connect(
 
 
 class _Dispatcher:
+    """Sends each call to the app that has the file open, or else performs it on the file."""
+
     def __init__(self, owner_lock: OwnerLock, clock: Clock) -> None:
         self._owner_lock, self.clock = owner_lock, clock
         self.direct, self._closed = DirectClient(owner_lock.file, clock), False
@@ -80,12 +86,15 @@ class _Dispatcher:
                     with closing(streams[1]), suppress(OSError, EOFError, NotRunning):
                         return messages.value_of(await messages.receive(streams[0]), returns)
                     if method in _NOT_IDEMPOTENT:
-                        raise NotRunning("the app closed before it answered. See whether it acted.")
+                        raise NotRunning(
+                            "the app closed before it answered. The call may have taken effect."
+                        )
                 with suppress(AlreadyOpen):
                     return await self.direct.call(method, arguments)
-                if owner_info != (
-                    owner_info := await run_in_thread(self._owner_lock.read_owner_file)
-                ):  # It is another's turn.
+                # The lock has a new owner, so restart the timeout.
+                previous = owner_info
+                owner_info = await run_in_thread(self._owner_lock.read_owner_file)
+                if owner_info != previous:
                     deadline = time.monotonic() + RESPONSE_TIMEOUT
                 elif time.monotonic() > deadline:
                     file = self._owner_lock.file
@@ -93,16 +102,15 @@ class _Dispatcher:
                 await asyncio.sleep(0.01)
 
     async def send_to_app(self, method: str, arguments: dict[str, Any]) -> _Streams | None:
-        """None if no app has taken the call."""
+        """Send the call and return the streams for its reply, or None if no app accepted it."""
         if self._closed:
             raise NotRunning("the connection is closed")
         call, writer = messages.call_frame(method, arguments), None
         owner_info = await run_in_thread(self._owner_lock.read_owner_file)
         try:
             with suppress(KeyError, OSError, EOFError):
-                async with asyncio.timeout(
-                    RESPONSE_TIMEOUT / 5
-                ):  # Nothing is lost by trying again.
+                # The call has not been sent yet, so it is safe to try again.
+                async with asyncio.timeout(RESPONSE_TIMEOUT / 5):
                     if isinstance(address := owner_info["address"], str):
                         reader, writer = await asyncio.open_unix_connection(address)
                     else:
@@ -123,7 +131,7 @@ class _Dispatcher:
         return None
 
     async def snapshot(self) -> object:
-        """It differs once the app has opened, or anybody has written."""
+        """Return a value that changes when the app opens or anything writes to the file."""
 
         def snapshot() -> object:
             with suppress(OSError):
@@ -140,7 +148,7 @@ class _Dispatcher:
 
 
 class _Proxy:
-    """Has the public methods of its model."""
+    """Has the public methods of `api_class`, and forwards each call to the dispatcher."""
 
     def __init__(self, dispatcher: _Dispatcher, api_name: str, api_class: type) -> None:
         self._dispatcher, self._api_name, self._api_class = dispatcher, api_name, api_class
@@ -167,15 +175,17 @@ class _Proxy:
 
 
 class _RunsProxy(_Proxy):
+    """The proxy for `Runs`. It overrides the methods that must survive a restart of the app."""
+
     async def submit(self, *args: Any, id: str | None = None, **kwargs: Any) -> Run:
-        """With an id, it can be sent again if the app dies before it answers."""
+        """Generate the id here, so that resending the call cannot create a second run."""
         generated_id = new_id(self._dispatcher.clock.now()) if id is None else None
         run: Run = await self._call("submit", *args, id=generated_id or id, **kwargs)
         return fast_replace(run, duplicate=False) if run.id == generated_id else run
 
     async def wait(self, run_id: str, timeout: Duration | None = None) -> Run:
         seconds = None if timeout is None else parse_duration(timeout, "timeout").total_seconds()
-        # As in the app, a run that has finished is given however short the timeout.
+        # As in the app, a finished run is returned however short the timeout is.
         async with asyncio.timeout(None if seconds is None else seconds + MAX_POLL_WAIT):
             run: Run = await self._call("get", check_name(run_id, "id"))
         if not run.finished:
@@ -185,7 +195,7 @@ class _RunsProxy(_Proxy):
         return run
 
     async def watch(self, run_id: str | None = None) -> AsyncGenerator[Run]:
-        """It goes on through the app's closing and opening."""
+        """Yield changes to runs, and keep doing so when the app closes and opens again."""
         last = None
         while True:
             seen = await self._dispatcher.snapshot()

@@ -1,4 +1,4 @@
-"""Using a store that no runner here has open."""
+"""Opening a store directly, without a runner, to serve the calls of `connect`."""
 
 import asyncio
 import os
@@ -22,7 +22,7 @@ _UNLIMITED = 2**31
 
 
 class Client(NamedTuple):
-    """What `connect` gives. These are as a runner's."""
+    """What `connect` returns. `runs` and `schedules` have the same methods as a runner's."""
 
     runs: Runs
     schedules: Schedules
@@ -30,6 +30,7 @@ class Client(NamedTuple):
 
 @asynccontextmanager
 async def open_directly(store: str | os.PathLike[str], clock: Clock) -> AsyncIterator[Client]:
+    """Open the store as a client: nothing is executed, scheduled or pruned."""
     retention = Retention(archive_after="never", delete_after="never", per_schedule=_UNLIMITED)
     parts = Components(
         store_at(store, clock, retention, client_only=True),
@@ -48,7 +49,11 @@ async def open_directly(store: str | os.PathLike[str], clock: Clock) -> AsyncIte
 
 
 class DirectClient:
-    """Calls that wait together share a visit. The file is let go before any is answered."""
+    """Performs calls on a SQLite file that no app has open.
+
+    Pending calls are batched, so that the file is opened once for all of them. The file is closed
+    again before any call returns.
+    """
 
     def __init__(self, file: os.PathLike[str], clock: Clock) -> None:
         self._file, self._clock = file, clock
@@ -56,7 +61,7 @@ class DirectClient:
         self._worker: asyncio.Task[None] | None = None
 
     async def call(self, method: str, arguments: dict[str, Any]) -> Any:
-        """Raises `AlreadyOpen` if somebody else has the file."""
+        """Perform one call. Raise `AlreadyOpen` if another process has the file open."""
         answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         self._pending.append((method, arguments, answer))
         if self._worker is None or self._worker.done():

@@ -1,4 +1,4 @@
-"""An open runner's socket, through which `connect` reaches its file."""
+"""The local socket on which an open runner serves calls from `connect`."""
 
 import asyncio
 import logging
@@ -18,18 +18,21 @@ from quietwork.stores.database.owner_lock import OwnerLock
 
 log = logging.getLogger(__name__)
 
-# Real seconds in which a caller must say what it wants.
+# Real seconds within which a client must authenticate and send its call.
 REQUEST_TIMEOUT = 10.0
 
 _UNREACHABLE = "`connect` cannot reach this runner while it is open: %r"
 
 
 class IpcServer:
+    """Serves `runs` and `schedules` to other processes, with one call per connection."""
+
     def __init__(self, owner_lock: OwnerLock | None, runs: Runs, schedules: Schedules) -> None:
         self._owner_lock, self._apis = owner_lock, {"runs": runs, "schedules": schedules}
         self._accept_task: asyncio.Task[None] | None = None
         self._handlers: set[asyncio.Task[None]] = set()
-        # Of callers who are owed no answer: they have not been greeted, or only watch.
+        # Connections that can be dropped at close: those not yet authenticated, and those that
+        # watch.
         self._idle: set[asyncio.StreamWriter] = set()
 
     async def open(self) -> None:
@@ -44,9 +47,9 @@ class IpcServer:
         self._accept_task.add_done_callback(lambda _: listener.close())
 
     def close(self) -> None:
-        """Calls that are being served are still answered, for as long as the store is open."""
+        """Stop accepting. Calls in progress are still answered for as long as the store is open."""
         if self._accept_task is not None:
-            # To cancel an accept can drop a caller, so a knock of our own ends it.
+            # Cancelling an accept can drop a client, so end it by connecting to ourselves.
             with suppress(OSError):
                 wakeup = socket.socket(self._family)
                 self._accept_task.add_done_callback(lambda _: wakeup.close())
@@ -58,7 +61,8 @@ class IpcServer:
 
     def _listen(self, owner_lock: OwnerLock) -> socket.socket:
         self._key, self._answer = (secrets.token_hex(messages.SECRET_LENGTH // 2) for _ in range(2))
-        if sys.platform == "linux":  # A name with no file, so none is left, or in a backup's way.
+        # An abstract socket has no file to be left behind or to disturb a backup.
+        if sys.platform == "linux":
             listener = socket.socket(socket.AF_UNIX)
             address: Any = f"\0quietwork-{secrets.token_hex(12)}"
         else:
@@ -78,14 +82,14 @@ class IpcServer:
         return listener
 
     async def _accept(self, listener: socket.socket) -> None:
-        """asyncio's own server leaves a caller hanging who comes just as it closes."""
+        """Accept connections. asyncio's server would hang a client that arrives as it closes."""
         while self._accept_task is asyncio.current_task():
             try:
                 connection, _ = await asyncio.get_running_loop().sock_accept(listener)
-            except NotImplementedError as error:  # Nor has every loop.
+            except NotImplementedError as error:  # Not every event loop supports sockets.
                 log.warning(_UNREACHABLE, error)
                 return
-            except OSError:  # The caller has gone, or descriptors have run out.
+            except OSError:  # The client disconnected, or file descriptors have run out.
                 await asyncio.sleep(0.1)
                 continue
             if self._accept_task is None:
@@ -151,7 +155,7 @@ class IpcServer:
 
 
 def method_of(apis: dict[str, Any], name: str) -> Any:
-    """Such as `runs.submit`."""
+    """Look up a public method by a name such as `runs.submit`."""
     api, _, method = name.partition(".")
     if method.startswith("_") or not hasattr(apis.get(api), method):
         raise NotFound(f"the app has no `{name}`.")

@@ -19,7 +19,7 @@ from quietwork.cadences import Cadence
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import StoredArguments, arguments_text, read_arguments
 
-# Raise it with any change that another release could misread.
+# Increase this with any change that another release could misread.
 PROTOCOL = 2
 SECRET_LENGTH = 32
 
@@ -40,7 +40,7 @@ def call_frame(method: str, arguments: dict[str, Any]) -> bytes:
 
 
 def arguments_of(call: dict[str, Any]) -> dict[str, Any]:
-    """Most stay plain JSON, for the method to check as it would any caller's."""
+    """Decode a call's arguments. Most stay plain JSON, which the method validates as usual."""
     arguments = dict(call["arguments"])
     if arguments.get("arguments") is not None:
         arguments["arguments"] = read_arguments(arguments["arguments"])
@@ -51,7 +51,7 @@ def arguments_of(call: dict[str, Any]) -> dict[str, Any]:
 
 
 def value_frame(value: Any) -> bytes:
-    """Plain JSON would lose the classes of a run's arguments, so their stored text goes along."""
+    """Encode a result. Stored argument text is included, as plain JSON would lose its classes."""
     arguments = [getattr(record, "arguments", None) for record in _records(value)]
     texts = [it.text if isinstance(it, StoredArguments) else None for it in arguments]
     return frame(value=value, arguments=texts)
@@ -86,7 +86,11 @@ def _adapter(annotation: Any) -> Any:
 
 
 def _as_json(value: Any) -> Any:
-    """pydantic's own writer refuses the surrogates of a file name that is not UTF-8."""
+    """Convert a value for `json.dumps`.
+
+    pydantic's serializer is not used, as it rejects the surrogates in a file name that is not
+    UTF-8.
+    """
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, timedelta):

@@ -1,1 +1,1 @@
-"""Event tasks: a bounded channel, and the consumer that takes batches from it."""
+"""Event tasks: a bounded channel, and the consumer that takes batches of events from it."""

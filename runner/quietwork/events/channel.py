@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class Channel(Generic[T]):
-    """Whatever is queued forms the next batch."""
+    """A channel without debounce: whatever is queued forms the next batch."""
 
     def __init__(self, name: str, capacity: int, wake: Callable[[], None]) -> None:
         self._name, self._capacity, self._wake = name, capacity, wake
@@ -44,7 +44,7 @@ class Channel(Generic[T]):
         return 0.0 if self._events else None
 
     def take(self) -> tuple[list[T], bool]:
-        """Everything queued, and whether an event was refused since the last take."""
+        """Remove and return all events, and whether the channel overflowed since the last call."""
         with self._lock:
             taken = self._events, self._overflowed
             self._clear()
@@ -56,7 +56,7 @@ class Channel(Generic[T]):
             self._limit = 0
 
     def close(self) -> int:
-        """Refuse events from now on, and say how many were still queued."""
+        """Refuse events from now on, discard those that are queued, and return their number."""
         with self._lock:
             remaining, self._limit = len(self._events), 0
             self._clear()
@@ -78,7 +78,11 @@ class Channel(Generic[T]):
 
 
 class DebouncedChannel(Channel[T]):
-    """Equal events merge, and a batch waits for quiet, for `max_wait` or for a full channel."""
+    """A channel that merges equal events and delays each batch.
+
+    A batch is due when no event has arrived for `debounce`, when its first event has waited for
+    `max_wait`, or when the channel is full.
+    """
 
     def __init__(
         self,
@@ -99,7 +103,8 @@ class DebouncedChannel(Channel[T]):
 
     def try_send(self, event: T) -> None:
         try:
-            # A repeat needs no lock: while it is in `_seen`, its batch has not begun.
+            # A duplicate needs no lock: while the event is in `_seen`, its batch has not been
+            # taken.
             if event in self._seen:
                 self._last = self._awake()
                 return

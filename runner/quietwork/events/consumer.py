@@ -1,4 +1,4 @@
-"""Event tasks: a channel, and the supervised consumer that hands its batches to a body."""
+"""The consumer of an event task, which passes batches of events to the task function."""
 
 import asyncio
 import functools
@@ -24,13 +24,13 @@ from quietwork.transient_errors import requested_delay
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-# A flush has little time, so it makes few attempts, this many real seconds apart.
+# A flush at shutdown has little time, so it makes few attempts, this many real seconds apart.
 MAX_FLUSH_ATTEMPTS = 3
 FLUSH_RETRY_DELAY = 0.4
 
 
 class EventTask(Generic[T]):
-    """What `runner.on_events` makes of a function."""
+    """The handle that `runner.on_events` returns, through which the app sends events."""
 
     try_send: Callable[[T], None]
     """Queue an event, from any thread. Never blocks. Raises `ChannelFull` or `ChannelClosed`."""
@@ -45,6 +45,8 @@ class EventTask(Generic[T]):
 
 @dataclass(frozen=True, kw_only=True)
 class EventOptions:
+    """The validated options of an event task."""
+
     capacity: int
     debounce: timedelta | None
     max_wait: timedelta | None
@@ -55,6 +57,8 @@ class EventOptions:
 
 
 class Consumer(Generic[T]):
+    """Takes batches from one event task's channel and delivers them, with retries and timeouts."""
+
     def __init__(
         self,
         name: str,
@@ -71,15 +75,15 @@ class Consumer(Generic[T]):
         self._closed = self._flushing = False
         self.flushes, self.done = options.flushes, asyncio.Event()
         self.is_stuck = False
-        """A batch has timed out, and has not stopped."""
+        """Whether the task function has timed out and is still running."""
         self.events_are_hints = False
-        """Its events are only hints, and its own function makes up for a batch that fails."""
+        """If set, a failed batch is not retried or counted as lost: the task function recovers."""
         self.losses = LostEvents(name, clock, can_rescan=options.on_overflow is not None)
         self._in_flight = 0
         self._is_sealed = False
         self._rescan: Timeouts | None = None
         self.drained = asyncio.Event()
-        """It is flushing, and has had nothing more to deliver."""
+        """Set when the consumer is flushing and has nothing left to deliver."""
         self._has_reminder = False
         self.stats = TaskStats(name, "event", monitor)
         self.channel: Channel[T] = Channel(name, options.capacity, self.wake)
@@ -107,12 +111,15 @@ class Consumer(Generic[T]):
         return bool(self._in_flight or self.channel)
 
     def begin_shutdown(self) -> None:
-        """Deliver what is queued at once, or drop it. Until `seal`, more may be sent."""
+        """Deliver queued events now, or drop them if the task does not flush.
+
+        A task that flushes accepts more events until `seal` is called.
+        """
         if not self.flushes:
             self.close()
             return
         self._flushing = True
-        if self._rescan is not None:  # It is owed at the next start.
+        if self._rescan is not None:  # The rescan is repeated at the next start.
             self._rescan.interrupt()
         self.wake()
 
@@ -136,7 +143,10 @@ class Consumer(Generic[T]):
         self.channel.reopen()
 
     async def set_reminder(self, reminders: Reminders) -> None:
-        """Events are not stored. Until a clean stop, the store says that some may be lost."""
+        """Store a reminder to rescan.
+
+        It stays until a clean stop, as a crash loses queued events.
+        """
         if self._options.on_overflow is None or self.events_are_hints or self._has_reminder:
             return
         self._has_reminder, name = True, rescan_reminder(self.name)
@@ -188,7 +198,10 @@ class Consumer(Generic[T]):
             self._monitor.changed()
 
     async def _deliver(self, batch: list[T]) -> bool:
-        """Return whether all of it was delivered. One bad event loses only itself."""
+        """Deliver a batch, and return whether every event was delivered.
+
+        If the batch fails, its events are tried one at a time, so that only the bad ones are lost.
+        """
         retry = Retry(1) if self.events_are_hints else self._options.retry
         error, attempts = await self._call_with_retries(batch, retry)
         lost = self.losses.count
@@ -234,7 +247,7 @@ class Consumer(Generic[T]):
             await asyncio.sleep(min(FLUSH_RETRY_DELAY, max(0, deadline - self._clock.awake())))
 
     async def _call(self, function: Callable[..., object], *arguments: Any) -> BaseException | None:
-        """Watch a call to its end, and return how it failed."""
+        """Call the function under the task's timeout. Return its error, or None if it succeeded."""
         self.stats.started(self._clock.now())
         call = self._calls.start(
             functools.partial(function, *arguments), threaded=needs_thread(function), task=self.name
@@ -254,7 +267,7 @@ class Consumer(Generic[T]):
             call.cancel()
             self._rescan = None
             self.stats.stopped()
-        # Batches never overlap, so one that will not stop holds back the next.
+        # Batches never overlap, so a call that does not stop delays the next batch.
         self.is_stuck = not call.finished
         await call.ended()
         self.is_stuck = False

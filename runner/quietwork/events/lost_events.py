@@ -1,15 +1,17 @@
-"""The events that a task has lost, and when its `on_overflow` is to be called for them."""
+"""Counting an event task's lost events, and deciding when to call its `on_overflow`."""
 
 from quietwork.clock import Clock
 from quietwork.errors import pluralize
 from quietwork.health import HealthWarning
 
-# Seconds awake. A rescan may send the same bad event again, so each waits longer than the last.
+# Seconds of awake time. A rescan may send the same bad event again, so the delay doubles.
 FIRST_RESCAN_DELAY = 1.0
 MAX_RESCAN_DELAY = 3600.0
 
 
 class LostEvents:
+    """One task's count of lost events, and the backoff between its rescans."""
+
     def __init__(self, task: str, clock: Clock, *, can_rescan: bool) -> None:
         self._task, self._clock, self._can_rescan = task, clock, can_rescan
         self.count = 0
@@ -39,11 +41,11 @@ class LostEvents:
         self.count, self._not_before = 0, float("-inf")
 
     def warning(self) -> HealthWarning | None:
-        """It stands until there has been a rescan, and then an hour with no loss."""
+        """Return the health warning, which lasts until a rescan and an hour without a loss."""
         is_old = self._clock.awake() - self._lost_at > MAX_RESCAN_DELAY
         if not self.count or (is_old and not self.needs_rescan):
             return None
-        next_step = "Mend its function." + " Give it an `on_overflow` that rescans." * (
+        next_step = "Fix its task function." + " Give it an `on_overflow` that rescans." * (
             not self._can_rescan
         )
         message = f'"{self._task}" has lost {pluralize(self.count, "event")}: {self._reason}'

@@ -1,4 +1,4 @@
-"""Keeping each registered consumer going."""
+"""Starting the consumers of event tasks, and flushing them at shutdown."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -16,7 +16,7 @@ FLUSH_GRACE = 1.0
 
 
 async def flush(consumers: list[Consumer[Any]]) -> None:
-    """Wind them up, and wait until all have stopped."""
+    """Shut the consumers down, and wait until those that flush have delivered their events."""
     for consumer in consumers:
         consumer.begin_shutdown()
     flushing = [consumer for consumer in consumers if consumer.flushes]
@@ -31,6 +31,8 @@ async def flush(consumers: list[Consumer[Any]]) -> None:
 
 
 class ConsumerSupervisor:
+    """Runs each registered consumer in a task group."""
+
     def __init__(
         self,
         cancelled_group: TaskGroup,
@@ -54,6 +56,7 @@ class ConsumerSupervisor:
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     def start_new(self, registered: Iterable[Consumer[Any]]) -> None:
+        """Start those of the consumers that have not been started yet."""
         current = set(registered)
         for consumer in current - self._started:
             self._unfinished.add(consumer)

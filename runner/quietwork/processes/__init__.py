@@ -1,1 +1,1 @@
-"""Bodies with `process=True`: the pool of workers, and what goes on inside one."""
+"""Running task functions with `process=True`: the pool of worker processes, and the worker."""

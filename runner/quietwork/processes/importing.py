@@ -1,4 +1,4 @@
-"""How a worker finds a body: by the name of its module, and its name there."""
+"""How a worker process finds a task function: by its module's name and its qualified name."""
 
 import importlib
 import inspect
@@ -14,24 +14,28 @@ from typing import Any, NamedTuple
 from quietwork.errors import InvalidInput, NotRunning
 from quietwork.runs.handles import Task
 
-# The app's own script has this name in a worker, as in one of `multiprocessing`'s.
+# The name of the app's main script inside a worker, the same as in `multiprocessing`.
 MAIN = "__mp_main__"
 
 _importing = False
 
 
 class Address(NamedTuple):
+    """What a worker needs to import a task function."""
+
     module: str
     name: str
     script: str | None = None
-    """Of the main module: its path, or with `-m` and in a frozen app, its name."""
+    """For a function in the main module: the script's path, or with `-m` or if frozen, its name."""
     is_path: bool = False
 
 
 def address_of(function: Callable[..., Any], task: str) -> Address:
+    """Return the function's address. Raise `InvalidInput` if a worker could not import it."""
+
     def refuse(reason: str) -> InvalidInput:
         return InvalidInput(
-            f'process: a worker must import the body of "{task}" by its name, and {reason}.'
+            f'process: a worker must import the function of "{task}" by its name, and {reason}.'
             " Write it as a `def` at the top of a module."
         )
 
@@ -42,14 +46,15 @@ def address_of(function: Callable[..., Any], task: str) -> Address:
     module = sys.modules.get(function.__module__)
     if module is None or not getattr(module, "__file__", None):
         raise refuse(f"`{function.__module__}` is not a file")
-    # Under a decorator the name is not bound yet, or after a reload, bound to the earlier body.
+    # While a decorator runs, the name is still unbound, or after a reload bound to the old
+    # function.
     if hasattr(function, "__wrapped__") and _resolve(
         module, function.__qualname__
     ) is inspect.unwrap(function):
         raise refuse(f"`{function.__qualname__}` is the function without this wrapper")
     if function.__module__ != "__main__":
         return Address(function.__module__, function.__qualname__)
-    sys.modules.setdefault(MAIN, module)  # For the classes of errors that come back.
+    sys.modules.setdefault(MAIN, module)  # So that a worker's exception classes can be found.
     path = str(module.__file__)
     if path.startswith("<"):
         raise refuse("this program was read from standard input")
@@ -61,7 +66,7 @@ def address_of(function: Callable[..., Any], task: str) -> Address:
 
 
 def import_function(address: Address) -> Callable[..., Any]:
-    """In a worker."""
+    """Import the task function. This is called in the worker."""
     global _importing
     _importing = True
     try:
@@ -81,6 +86,7 @@ def import_function(address: Address) -> Callable[..., Any]:
 
 
 def check_not_importing() -> None:
+    """Raise if the app starts a runner while a worker is importing the app's module."""
     if _importing:
         raise NotRunning(
             "a worker imported the app's module, which then started the app."
@@ -103,7 +109,9 @@ def _load_main(script: str, is_path: bool) -> None:
         code = loader.source_to_code(loader.get_data(script), script)
     else:
         if (spec := find_spec(script)) is None:
-            raise InvalidInput(f"a worker cannot import {script}. Move the body to a module.")
+            raise InvalidInput(
+                f"a worker cannot import {script}. Move the task function to a module."
+            )
         module.__file__, module.__package__ = spec.origin, spec.parent
         code = spec.loader.get_code(script)  # type: ignore[union-attr]
     sys.modules["__main__"] = sys.modules[MAIN] = module

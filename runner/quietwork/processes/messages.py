@@ -1,8 +1,10 @@
-"""What passes between a runner and its worker, as pickles over the worker's own pipes.
+"""The messages between a runner and a worker process, sent as pickles over pipes.
 
-To the worker: ("call", Order), ("answer", number, value, Raised), ("reply", Reply, is stopped) and
-("stop",). From it: ("hello", pid), ("begun",), ("record", Record), ("journal", method, arguments),
-("ask", number, method, arguments), ("forget", number) and ("ended", result, Raised).
+To the worker: ("call", CallRequest), ("answer", number, value, PackedException),
+("reply", Reply, is stopped) and ("stop",).
+
+From the worker: ("hello", pid), ("begun",), ("record", Record), ("journal", method, arguments),
+("ask", number, method, arguments), ("forget", number) and ("ended", result, PackedException).
 """
 
 import io
@@ -30,6 +32,8 @@ MAX_FRAMES = 100
 
 
 class CallRequest(NamedTuple):
+    """Asks a worker to execute one attempt of a run."""
+
     address: Address
     path: list[str]
     argv: list[str]
@@ -54,14 +58,14 @@ class PackedException(NamedTuple):
     pickled: bytes
     data: dict[str, Any]
     classes: list[str]
-    """The names of its class and of that class's bases."""
+    """The names of the exception's class and of its base classes."""
     traceback: dict[str, Any] | None
 
     @classmethod
     def of(cls, error: BaseException) -> "PackedException":
         pickled, traceback = io.BytesIO(), None
         with suppress(Exception):
-            if for_log(error) is error:  # Otherwise its message is huge.
+            if for_log(error) is error:  # An exception with a huge message is not pickled.
                 _ExceptionPickler(pickled).dump(error)
         if error.__traceback__ is not None:
             traceback = _innermost_frames(error.__traceback__).to_dict()
@@ -74,13 +78,14 @@ class PackedException(NamedTuple):
             original = pickle.loads(self.pickled)
             vars(error).update(vars(original))
             for name in ("__cause__", "__context__", "__suppress_context__"):
-                object.__setattr__(error, name, getattr(original, name))  # It may be frozen.
+                # It may be a frozen dataclass.
+                object.__setattr__(error, name, getattr(original, name))
         if self.traceback is not None:
             return error.with_traceback(Traceback.from_dict(self.traceback).as_traceback())
         return error
 
     def _rebuilt(self) -> BaseException:
-        """Of the nearest class that is known here, so that `Retry(on=…)` still matches."""
+        """Rebuild the exception as the nearest importable class, so that `Retry(on=…)` matches."""
         for name in filter(class_named, self.classes):
             with suppress(NotRestorable):
                 return exception_from(self.data | {"class": name})
@@ -95,7 +100,7 @@ def _innermost_frames(traceback: TracebackType) -> Traceback:
 
 
 def messages_from(pipe: IO[bytes]) -> Iterator[tuple[Any, ...]]:
-    """Until it closes."""
+    """Yield messages until the pipe closes."""
     with suppress(EOFError, OSError, pickle.UnpicklingError):
         while True:
             yield pickle.load(pipe)

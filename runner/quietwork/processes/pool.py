@@ -1,7 +1,7 @@
-"""Workers that start on need and go when idle, and an attempt's conversation with one.
+"""The pool of worker processes, which start on demand and are killed when idle.
 
-The pools of the standard library, loky and pebble cannot answer a worker in mid-call, which steps
-need, and do not end what a body has started.
+The pools of the standard library, loky and pebble cannot answer a worker during a call, which steps
+need. Nor do they kill the processes that a task function has started.
 """
 
 import asyncio
@@ -23,16 +23,18 @@ from quietwork.runs.replay.messages import Reply
 from quietwork.runs.replay.real_time_delay import Work
 
 IDLE_TIMEOUT = 30.0
-# Real seconds: for a worker to import a body, and for a body that was told to stop.
+# Real seconds for a worker to import a task function, and for one to stop when told to.
 START_TIMEOUT = 120.0
 STOP_GRACE = 0.5
 
 
 class _WorkerExited(ExecutionFailed):
-    """The worker has."""
+    """The worker process exited during an attempt."""
 
 
 class WorkerPool:
+    """Executes attempts in worker processes, and reuses idle workers."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._idle: dict[WorkerConnection, Timer] = {}
@@ -50,7 +52,7 @@ class WorkerPool:
                 worker.kill()
                 await worker.exited.wait()
                 if isinstance(error, _WorkerExited) and was_idle and not session.has_begun:
-                    continue  # It was killed while it had nothing to do.
+                    continue  # The worker died while it was idle, so try another.
                 raise
             finally:
                 self._busy.discard(worker)
@@ -67,7 +69,8 @@ class WorkerPool:
 
     def _take(self) -> tuple[WorkerConnection, bool]:
         if was_idle := bool(self._idle):
-            worker, timer = self._idle.popitem()  # The latest, so that spare ones go.
+            # Take the most recently used, so that surplus workers time out.
+            worker, timer = self._idle.popitem()
             timer.cancel()
         else:
             worker = WorkerConnection()
@@ -81,6 +84,8 @@ class WorkerPool:
 
 
 class _Session:
+    """The exchange of messages with a worker during one attempt."""
+
     def __init__(self, worker: WorkerConnection, attempt: Attempt) -> None:
         self._worker, self._attempt = worker, attempt
         self._answering: dict[int, asyncio.Task[None]] = {}
@@ -92,7 +97,8 @@ class _Session:
         self._attempt.journal.send = self._reply
         worker.send("call", request)
         try:
-            # A manual clock waits for the worker, and its patience begins with the body.
+            # Make a manual clock wait while the worker starts. Its limit on waiting applies only
+            # once the task function has begun.
             self._attempt.clock.track(starting, may_hang=False)
             with self._attempt.timeouts_paused(), waiting_for_runner():
                 message = await self._begin()
@@ -120,7 +126,7 @@ class _Session:
         return message
 
     async def _next(self) -> tuple[Any, ...]:
-        """Answer the worker until its body has begun or ended."""
+        """Serve the worker's requests until its task function has begun or ended."""
         while True:
             match message := await self._worker.inbox.get():
                 case ("ask", number, method, arguments):

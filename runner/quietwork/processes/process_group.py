@@ -1,4 +1,4 @@
-"""A worker's process, with all that it starts: they end together, and with the host."""
+"""A worker process and its descendants, which are killed together and when the app exits."""
 
 import os
 import signal
@@ -16,23 +16,26 @@ _BOOT = f"import sys; sys.path[:] = sys.argv[1:]; from {WORKER} import main; mai
 
 
 def _command() -> list[str]:
-    if getattr(sys, "frozen", False):  # The hook for PyInstaller answers to this.
+    if getattr(sys, "frozen", False):  # The PyInstaller runtime hook recognizes these arguments.
         return [sys.executable, "-P", "-m", WORKER]
     return [sys.executable, "-P", "-c", _BOOT, *map(str, sys.path)]
 
 
 def _standard_error() -> int | None:
-    """The host's, if it has one. Otherwise Windows would give the worker a broken pipe."""
+    """Inherit the app's standard error if it has one. Otherwise use the null device.
+
+    Without that, Windows would give the worker a broken pipe.
+    """
     try:
         os.fstat(2)
     except OSError:
         return subprocess.DEVNULL
-    # In a host that began with none, the number may have gone to some other file.
+    # If the app started without standard error, descriptor 2 may now be some other file.
     return subprocess.DEVNULL if sys.__stderr__ is None else None
 
 
 def kill_descendants(pid: int) -> None:
-    """Also those that have left the process group."""
+    """Kill all descendants of a process, including those that have left its process group."""
     with suppress(psutil.Error):
         for process in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
@@ -59,7 +62,7 @@ if sys.platform == "win32":
     _kernel.CreateJobObjectW.restype = _kernel.OpenProcess.restype = ctypes.c_void_p
 
     class ProcessGroup:
-        """A job, which Windows ends when its one handle closes. Every method blocks."""
+        """A Windows job object, whose processes die when its handle closes. Every method blocks."""
 
         def __init__(self) -> None:
             self._lock = threading.Lock()
@@ -79,7 +82,10 @@ if sys.platform == "win32":
             )
 
         def adopt(self, pid: int) -> None:
-            """The worker's own pid. In a virtual environment, `process` is only its launcher."""
+            """Add the worker to the job.
+
+            In a virtual environment, `process` is only its launcher.
+            """
             set_quota_and_terminate = 0x0101
             handle = ctypes.c_void_p(_kernel.OpenProcess(set_quota_and_terminate, False, pid))
             with self._lock:
@@ -100,13 +106,13 @@ if sys.platform == "win32":
             return status
 
 else:
-    # A worker ends its family itself when the host has gone, unless its body never lets go of the
-    # interpreter. So a shell in its group watches a pipe from the host too.
+    # A worker kills its own group when the app exits, but cannot if the task function never
+    # releases the GIL. So a shell in the same group also watches a pipe from the app.
     _WATCHDOG = ("/bin/sh", "-c", "read _; command -p sleep 1; kill -9 0")
     _host_pipes: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
 
     def _close_host_pipes() -> None:
-        """A fork of the host, as `multiprocessing` makes, would keep those pipes open."""
+        """Detach a fork of the app from the pipes, which it would otherwise keep open."""
         for pipe in _host_pipes:
             if not pipe.closed:
                 devnull = os.open(os.devnull, os.O_WRONLY)
@@ -116,7 +122,10 @@ else:
     os.register_at_fork(after_in_child=_close_host_pipes)
 
     class ProcessGroup:
-        """A process group, which also keeps the terminal's Ctrl-C away. Every method blocks."""
+        """A POSIX process group, which the terminal's Ctrl-C does not reach.
+
+        Every method blocks.
+        """
 
         def __init__(self) -> None:
             self._lock, self._ended = threading.Lock(), False
@@ -143,11 +152,11 @@ else:
                 os.setpriority(os.PRIO_PGRP, self.process.pid, priority)
 
         def adopt(self, pid: int) -> None:
-            """It is in its group already."""
+            """Do nothing: the worker is already in its group."""
 
         def kill(self) -> None:
             with self._lock:
-                if not self._ended:  # Until the guard is reaped, the number is nobody else's.
+                if not self._ended:  # The group's id cannot be reused until the watchdog is reaped.
                     self._ended = True
                     kill_descendants(self.process.pid)
                     with suppress(OSError):

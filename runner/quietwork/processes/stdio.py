@@ -1,4 +1,4 @@
-"""A worker's standard streams. A body may print, whatever has become of the app's own."""
+"""A worker's standard streams, set up so that printing works even if the app's are closed."""
 
 import os
 import sys
@@ -8,8 +8,9 @@ from typing import Any, BinaryIO, TextIO, cast
 
 
 def take_pipes() -> tuple[BinaryIO, BinaryIO]:
-    """Return the pipes from and to the runner. What is printed then goes to standard error."""
-    devnull = os.open(os.devnull, os.O_RDWR)  # First, or a pipe could become descriptor 2.
+    """Return the pipes from and to the runner, and redirect standard output to standard error."""
+    # Opened first, or one of the pipes could become descriptor 2.
+    devnull = os.open(os.devnull, os.O_RDWR)
     pipes = open(os.dup(0), "rb"), open(os.dup(1), "wb")  # noqa: SIM115
     os.dup2(devnull, 0)
     try:
@@ -23,7 +24,7 @@ def take_pipes() -> tuple[BinaryIO, BinaryIO]:
 
 
 class _BestEffortStream:
-    """Drops what cannot be written, as when the app's terminal or its log's reader has gone."""
+    """A stream that ignores write errors, such as those after the app's terminal has closed."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

@@ -1,4 +1,8 @@
-"""A worker. Plain bodies get its main thread, a second has a loop, and a third hears the runner."""
+"""The worker process.
+
+Synchronous task functions run on the main thread. A second thread runs an event loop, and a third
+reads the runner's messages.
+"""
 
 import asyncio
 import inspect
@@ -33,11 +37,17 @@ from quietwork.runs.model import Run
 from quietwork.runs.replay.client import StepClient
 from quietwork.runs.replay.messages import EndAttempt, JournalPort, Reply
 
-_FORKED = "a process that the body has forked cannot ask this of its run. Pass it the answer."
+_FORKED = (
+    "a process forked by the task function cannot make this call on its run."
+    " Make the call before the fork, and pass the result to the process."
+)
 
 
 class RunnerConnection:
-    """To the runner. It takes standard input and output for itself, so a body may print."""
+    """The worker's pipes to the runner.
+
+    They are moved off standard input and output, so that a task function can print.
+    """
 
     def __init__(self) -> None:
         self.incoming, self._outgoing = take_pipes()
@@ -47,7 +57,7 @@ class RunnerConnection:
 
     @property
     def is_forked(self) -> bool:
-        """A process that the body has forked has the pipes too, but nothing that listens."""
+        """Whether this is a fork of the worker, which has no thread to read replies."""
         return os.getpid() != self._pid
 
     def send(self, *message: Any) -> None:
@@ -73,7 +83,7 @@ class RunnerConnection:
 
 
 class _RemoteJournal:
-    """Sends each call of a method to the runner."""
+    """A proxy for the run's journal, which forwards each method call to the runner."""
 
     def __init__(self, connection: RunnerConnection, remote: "RemoteAttempt") -> None:
         self._connection, self._remote = connection, remote
@@ -82,7 +92,8 @@ class _RemoteJournal:
         def send(*arguments: Any) -> None:
             if self._connection.is_forked:
                 raise NotRunning(_FORKED)
-            if not self._remote.has_ended:  # What the body left behind must not speak for the next.
+            # A thread left over from this attempt must not affect the next one.
+            if not self._remote.has_ended:
                 self._connection.send("journal", method, arguments)
             elif method == "request":
                 self._remote.steps.receive(Reply(arguments[0].number, "ended"))
@@ -91,7 +102,7 @@ class _RemoteJournal:
 
 
 class RemoteAttempt:
-    """Stands in for the attempt."""
+    """The worker's proxy for the runner's `Attempt`."""
 
     def __init__(
         self, connection: RunnerConnection, run: Run, loop: asyncio.AbstractEventLoop
@@ -123,7 +134,7 @@ class RemoteAttempt:
         self.loop.call_soon_threadsafe(self._stop)
 
     def finish(self, awaitable: Awaitable[Any]) -> Any:
-        """An async body. This blocks."""
+        """Run an async task function on the worker's loop, and block until it returns."""
         ended: Future[Any] = Future()
 
         async def finish() -> None:
@@ -153,7 +164,7 @@ class RemoteAttempt:
             self._connection.send("record", record)
 
     def advanced(self, progress: Progress) -> None:
-        """The runner sees it in the record."""
+        """Do nothing: the runner reads the progress from the record that `reporting` sends."""
 
     def settings(self) -> dict[str, Any]:
         return dict(self._ask("settings").result())
@@ -169,7 +180,7 @@ class RemoteAttempt:
         await self._until_stopped("sleep", seconds)
 
     def _ask(self, method: str, *arguments: Any) -> Future[Any]:
-        if self.has_ended:  # Something that the body left behind must not speak for the next one.
+        if self.has_ended:  # A thread left over from this attempt must not affect the next one.
             raise EndAttempt("stopped")
         return self._connection.ask(method, *arguments)
 
@@ -177,7 +188,10 @@ class RemoteAttempt:
         return asyncio.wrap_future(self._ask(method, *arguments))
 
     async def _until_stopped(self, method: str, *arguments: Any) -> Any:
-        """Cancellation cannot reach a plain body, so its wait has to end it."""
+        """Await the runner's answer, or raise `EndAttempt` if the attempt is stopped first.
+
+        A synchronous task function cannot be cancelled, so this is how its wait ends.
+        """
         answer, stopped = self._await(method, *arguments), asyncio.create_task(self._stopped.wait())
         try:
             await asyncio.wait([answer, stopped], return_when=asyncio.FIRST_COMPLETED)
@@ -194,10 +208,10 @@ class RemoteAttempt:
 
 
 def _ignore_logout_signals() -> None:
-    """The app gets the same signal, and hands the run back. This process ends when the app does."""
+    """Ignore SIGTERM and SIGHUP. The app gets them too, requeues the run and ends this worker."""
     if sys.platform != "win32":
         for number in (signal.SIGTERM, signal.SIGHUP):
-            # Not `SIG_IGN`, which the programs that a body starts would inherit.
+            # Not `SIG_IGN`, which programs started by a task function would inherit.
             before = signal.signal(number, lambda *_: None)
             os.register_at_fork(after_in_child=partial(signal.signal, number, before))
 
@@ -222,7 +236,7 @@ def main() -> NoReturn:
         for stream in (sys.stdout, sys.stderr):
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()
-        if connection.is_forked:  # Or the next run would be given this ending.
+        if connection.is_forked:  # Otherwise the runner would take this result for the next run's.
             os._exit(status)
         connection.send("ended", result, raised)
 
@@ -234,7 +248,7 @@ def _exit_status(error: BaseException) -> int:
 
 def _execute(connection: RunnerConnection, request: CallRequest, remote: RemoteAttempt) -> str:
     sys.path[:], sys.argv[:] = request.path, request.argv
-    with suppress(OSError):  # An earlier body may have left it.
+    with suppress(OSError):  # An earlier task function may have changed the directory.
         os.chdir(_initial_directory())
     function, signature = _load_function(request.address, request.run.task)
     work = signature.bind(function, RunContext(remote), request.arguments)
@@ -269,12 +283,12 @@ def _listen(
                 case ("stop",):
                     remote.stop()
                 case ("answer", number, value, raised):
-                    with suppress(KeyError, InvalidStateError):  # It is no longer wanted.
+                    with suppress(KeyError, InvalidStateError):  # The request was cancelled.
                         if raised is None:
                             connection.pending[number].set_result(value)
                         else:
                             connection.pending[number].set_exception(raised.error())
-    finally:  # The host has gone.
+    finally:  # The app has exited.
         kill_descendants(os.getpid())
         if sys.platform != "win32":
             os.killpg(0, signal.SIGKILL)

@@ -1,4 +1,4 @@
-"""The runner's end of one worker: threads for its process and its pipes, and a mailbox."""
+"""The runner's connection to one worker process."""
 
 import asyncio
 import pickle
@@ -15,7 +15,7 @@ from quietwork.subscriptions import post
 
 
 class WorkerConnection:
-    """No method blocks."""
+    """Starts a worker and exchanges messages with it. Threads do the I/O, so no method blocks."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -23,10 +23,10 @@ class WorkerConnection:
         self._group: ProcessGroup | None = None
         self._started, self._adopted = threading.Event(), threading.Event()
         self.inbox: asyncio.Queue[tuple[Any, ...]] = asyncio.Queue()
-        """The worker's messages, and last of all ("exited", words)."""
+        """The worker's messages. The last is ("exited", description)."""
         self.exited = asyncio.Event()
         self.on_record: Callable[[Record], None] | None = None
-        """Called on the reading thread, so that a flood of them is held up at its source."""
+        """Called on the reader thread, so that a worker that floods the log is slowed down."""
         _start_thread(self._supervise)
 
     def send(self, *message: Any) -> None:
@@ -53,7 +53,7 @@ class WorkerConnection:
         status = group.wait()
         self._outbox.put(None)
         self._adopted.set()
-        reader.join(1)  # A process that has escaped may hold the pipe.
+        reader.join(1)  # A descendant that left the group may keep the pipe open.
         post(self._loop, self._on_exit, describe_exit(status))
 
     def _read(self, group: ProcessGroup, pipe: IO[bytes]) -> None:
@@ -80,6 +80,8 @@ class WorkerConnection:
 
 
 def _start_thread(function: Callable[..., None], *arguments: Any) -> threading.Thread:
-    thread = threading.Thread(target=function, args=arguments, name="quietwork-link", daemon=True)
+    thread = threading.Thread(
+        target=function, args=arguments, name="quietwork-worker-io", daemon=True
+    )
     thread.start()
     return thread

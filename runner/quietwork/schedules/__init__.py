@@ -1,1 +1,1 @@
-"""Schedules: their cadences, the arithmetic of slots, and `runner.schedules`."""
+"""Schedules: their model and storage, the calculation of slots, and `runner.schedules`."""

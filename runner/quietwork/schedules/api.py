@@ -1,4 +1,4 @@
-"""`runner.schedules`: schedules made and changed while the runner runs."""
+"""`runner.schedules`: creating and changing schedules while the runner is open."""
 
 import builtins
 from collections.abc import Callable, Sequence
@@ -20,6 +20,8 @@ Changed = tuple[Schedule | None, Sequence[NewRun]]
 
 
 class ScheduleChanges(TypedDict, total=False):
+    """The fields of a schedule that `update` can change."""
+
     cadence: Cadence
     arguments: dict[str, Any]
     title: str
@@ -28,6 +30,8 @@ class ScheduleChanges(TypedDict, total=False):
 
 
 class Schedules:
+    """The API for stored schedules."""
+
     def __init__(self, queue: Queue[ScheduleStore], scheduler: Scheduler) -> None:
         self._queue, self._scheduler = queue, scheduler
 
@@ -42,7 +46,7 @@ class Schedules:
         catch_up: bool = True,
         max_runs: int | None = None,
     ) -> Schedule:
-        """Store a schedule for a registered task. It is armed again at every open."""
+        """Store a schedule for a registered task. The schedule survives restarts."""
         now = self._queue.clock.now()
         fields = self._checked(
             task,
@@ -58,7 +62,7 @@ class Schedules:
         )
         name = new_id(now) if id is None else check_name(id, "id")
         if name in self._queue.registry.tasks:
-            raise InvalidInput(f'id: "{name}" is a task\'s name, kept for its own schedule')
+            raise InvalidInput(f'id: "{name}" is a task\'s name, reserved for its own schedule')
         schedule = slots.with_next_slot(Schedule(id=name, task=task, created_at=now, **fields), now)
 
         def add(_: str, stored: Schedule | None, __: bool) -> Changed:
@@ -78,7 +82,7 @@ class Schedules:
     async def list(
         self, *, task: str | None = None, after: str = "", limit: int = 100
     ) -> builtins.list[Schedule]:
-        """One page, in the order of their ids. For the next, pass the last id as `after`."""
+        """Return one page, ordered by id. For the next page, pass the last id as `after`."""
         check_count(limit, "limit", most=MAX_PAGE_SIZE)
         after = check_name(after, "after") if after else ""
         stored = await self._stored()
@@ -86,7 +90,7 @@ class Schedules:
         return [self._with_registered_flag(stored[name]) for name in ids[:limit]]
 
     async def update(self, schedule_id: str, **changes: Unpack[ScheduleChanges]) -> Schedule:
-        """Change all of the given fields, or none."""
+        """Change the given fields atomically."""
         fields = self._checked((await self._editable(schedule_id)).task, changes)
 
         def edit(stored: Schedule, now: datetime) -> Changed:
@@ -108,7 +112,10 @@ class Schedules:
         return await self.get(schedule_id)
 
     async def resume(self, schedule_id: str) -> Schedule:
-        """Go on from the next slot. Those that went by are recorded as skipped."""
+        """Continue from the next slot.
+
+        Slots that passed during the pause are recorded as skipped.
+        """
         await self._change(schedule_id, slots.resumed)
         return await self.get(schedule_id)
 
@@ -116,12 +123,12 @@ class Schedules:
         """Submit one extra run. It moves no slot, and does not count toward `max_runs`."""
         schedule = await self.get(schedule_id)
         if not schedule.registered:
-            self._queue.registry.definition(schedule.task)  # For its refusal.
+            self._queue.registry.definition(schedule.task)  # Raises the "unknown task" error.
         new = slots.run_for(schedule, "manual", self._queue.clock.now())
         return await self._queue.add(new)
 
     async def delete(self, schedule_id: str) -> None:
-        """Its runs are kept, and one that is live goes on."""
+        """Delete the schedule. Its runs are kept, and an unfinished one is not cancelled."""
         if (await self.get(schedule_id)).registered:
             await self._editable(schedule_id)
         await self._change(schedule_id, lambda *_: (None, ()))

@@ -1,4 +1,4 @@
-"""A schedule as callers are handed it."""
+"""The `Schedule` data class."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -9,6 +9,8 @@ from quietwork.cadences import Cadence
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
+    """A snapshot of a stored schedule."""
+
     id: str
     task: str
     title: str
@@ -17,12 +19,15 @@ class Schedule:
     catch_up: bool = True
     max_runs: int | None = None
     declared: bool = False
-    """It comes from `schedule=` in the task's registration, and has the task's name as its id."""
+    """Whether it comes from `schedule=` in a task's registration.
+
+    Its id is then the task's name.
+    """
     paused: bool = False
     created_at: datetime
     last_slot: datetime | None = None
     next_slot: datetime | None = None
-    """None once it has no more slots."""
+    """None once the schedule has no more slots."""
     run_count: int = 0
     registered: bool = True
-    """False while no task has its name. It is kept, and makes no runs."""
+    """False while its task is not registered. The schedule is kept, but creates no runs."""

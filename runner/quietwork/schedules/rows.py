@@ -1,4 +1,4 @@
-"""A schedule as it is stored. Instants are Unix milliseconds, and structured values are JSON."""
+"""Converting schedules to and from rows. Times are Unix milliseconds, and structures are JSON."""
 
 import json
 from functools import lru_cache

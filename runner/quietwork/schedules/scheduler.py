@@ -1,4 +1,4 @@
-"""Turns due slots into runs. It sleeps on a heap in memory, and never polls the store."""
+"""The scheduler, which turns due slots into runs."""
 
 import asyncio
 import heapq
@@ -19,19 +19,23 @@ from quietwork.schedules.store import ScheduleStore
 from quietwork.subscriptions import yielding_to_loop
 
 MAX_PER_COMMIT = 500
-# After a wake or an open, overdue runs start this far apart, and all within the window.
+# After a wake from sleep or a launch, overdue runs start this far apart, all within the window.
 SPREAD_STEP = timedelta(seconds=2)
 SPREAD_WINDOW = timedelta(minutes=1)
 NOTICEABLE_SETBACK = timedelta(hours=1)
 
 
 class _Declaration(NamedTuple):
+    """The `schedule=` and `catch_up=` options with which a task was registered."""
+
     task: TaskDefinition
     cadence: Cadence | None
     catch_up: bool
 
 
 class Scheduler:
+    """Keeps each schedule's next slot in a heap and sleeps until the first. It never polls."""
+
     def __init__(
         self,
         store: ScheduleStore,
@@ -45,10 +49,10 @@ class Scheduler:
         self._retry_storage, self._paused = retry_storage, paused
         self.waker = Waker(clock)
         self.firing = True
-        """False keeps schedules in step with their tasks, and makes no runs."""
-        # As the store last announced them.
+        """If False, declared schedules are still stored, but no runs are created."""
+        # The schedules as the store last announced them.
         self.schedules: dict[str, Schedule] = {}
-        # Holds each armed schedule's next slot, and outdated entries that are dropped when met.
+        # Each active schedule's next slot. Outdated entries are dropped when they reach the top.
         self._heap: list[tuple[datetime, str]] = []
         # Tasks registered since their schedules were last stored.
         self._unstored: dict[str, _Declaration] = {}
@@ -56,7 +60,7 @@ class Scheduler:
         self.reopen()
 
     def reopen(self) -> None:
-        """The store will announce what it holds, which in memory is nothing."""
+        """Forget all schedules. The store announces those that it has when it opens."""
         self.schedules, self._heap = {}, []
         tasks = self._registry.tasks
         self._unstored = {n: d for n, d in self._declarations.items() if tasks.get(n) is d.task}
@@ -65,7 +69,7 @@ class Scheduler:
         self._latest_slot: datetime | None = None
 
     def declare(self, task: TaskDefinition, cadence: Cadence | None, catch_up: bool = True) -> None:
-        """Have the stored schedule follow this registration. Any thread may."""
+        """Make the stored schedule match this registration. Safe to call from any thread."""
         declaration = self._declarations[task.name] = _Declaration(task, cadence, catch_up)
         self._unstored[task.name] = declaration
         self.waker.wake_threadsafe()
@@ -84,7 +88,7 @@ class Scheduler:
         self.waker.wake()
 
     def next_runs(self) -> dict[str, datetime]:
-        """The soonest slot of each task. Any thread may ask."""
+        """Return the soonest slot of each task. Safe to call from any thread."""
         soonest: dict[str, datetime] = {}
         for schedule in list(self.schedules.values()):
             if (slot := schedule.next_slot) is not None and not schedule.paused:
@@ -92,7 +96,7 @@ class Scheduler:
         return soonest
 
     def tasks_delayed_by_clock_setback(self) -> set[str]:
-        """The tasks whose slots are held, as the clock was set back past their last one."""
+        """Return the tasks whose cron slots are delayed because the clock was set back."""
         later = self._clock.now() + NOTICEABLE_SETBACK
         if self._latest_slot is None or self._latest_slot <= later:
             return set()
@@ -134,15 +138,17 @@ class Scheduler:
                 await self._fire(due)
             else:
                 self._was_paused = False
-                # One that has ended may have done so by a wrong clock, whose return must be seen.
+                # Wake daily even with no slot ahead: a schedule may have ended only because the
+                # clock was wrong, and the clock's correction must be noticed.
                 later = self._clock.now() + timedelta(days=1) if self.schedules else None
                 await self.waker.wait(until=self._heap[0][0] if self._heap else later)
 
     def _active_slot(self, schedule_id: str) -> datetime | None:
+        """Return the schedule's next slot, or None if the schedule must not fire now."""
         schedule = self.schedules.get(schedule_id)
         if schedule is None or schedule.paused or not self._registry.runnable(schedule.task):
             return None
-        # What is stored may predate the registration. It is armed once the two agree.
+        # The stored schedule may predate the registration, so it must not fire until it is updated.
         return None if schedule.task in self._unstored else schedule.next_slot
 
     def _rebuild(self) -> None:
@@ -184,7 +190,7 @@ class Scheduler:
         for start in range(0, len(ids), MAX_PER_COMMIT):
             batch = ids[start : start + MAX_PER_COMMIT]
             await self._retry_storage(partial(self._store.change_schedules, batch, change))
-        # One that the clock moved away from in the meantime was not fired, nor announced.
+        # If the clock was set back meanwhile, a slot was neither fired nor announced. Put it back.
         for name, slot in due.items():
             if self._active_slot(name) == slot:
                 heapq.heappush(self._heap, (slot, name))
@@ -203,7 +209,7 @@ class Scheduler:
 def _schedule_for(
     declared: _Declaration, stored: Schedule | None, now: datetime
 ) -> Schedule | None:
-    """What to store under a task's name, now that it is registered like this."""
+    """Return the schedule to store under a task's name, given how the task is now registered."""
     task, cadence, catch_up = declared
     if cadence is None:
         return None if stored is None or stored.declared else stored

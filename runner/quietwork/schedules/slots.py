@@ -1,4 +1,4 @@
-"""The arithmetic of schedules, as pure functions from one `Schedule` to the next."""
+"""Calculating a schedule's slots, as pure functions from one `Schedule` to the next."""
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -12,9 +12,9 @@ from quietwork.runs.model import NewRun, Reason, fast_replace, new_id
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text
 
-# A slot noticed later than this was missed.
+# A slot that is noticed later than this counts as missed.
 GRACE = timedelta(seconds=MAX_SLEEP + 5)
-# Counting cron slots takes one step each. Past this, `missed` is a lower bound.
+# Cron slots are counted one by one, so stop at this many. `missed` is then a lower bound.
 MAX_COUNTED_SLOTS = 100_000
 # More than any two time zones differ. A clock that goes back further than this was wrong.
 MAX_SETBACK = timedelta(days=2)
@@ -24,7 +24,7 @@ def with_next_slot(schedule: Schedule, now: datetime) -> Schedule:
     """Set the next slot of a new schedule, or of one whose cadence or `max_runs` has changed."""
     cadence, last = schedule.cadence, schedule.last_slot
     slot: datetime | None
-    # The slots that a new cadence would have had were never missed.
+    # Slots that a new cadence would have had in the past do not count as missed.
     earliest = now if schedule.next_slot is None else min(now, schedule.next_slot)
     if _exhausted(schedule):
         slot = None
@@ -46,7 +46,7 @@ def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> 
     cadence, slot, last = schedule.cadence, schedule.next_slot, schedule.last_slot
     latest_plausible = now if was_wrong else now + MAX_SETBACK
     if last is not None and last > latest_plausible and not isinstance(cadence, Once):
-        # Its last slot came by a clock that was wrong, and says nothing about the true ones.
+        # The last slot fired while the clock was wrong, so start again from now.
         return with_next_slot(fast_replace(schedule, last_slot=now, next_slot=None), now)
     if slot is None or slot <= now or isinstance(cadence, Once):
         return schedule
@@ -62,14 +62,17 @@ def realigned(schedule: Schedule, now: datetime, *, was_wrong: bool = False) -> 
     if slot <= latest:
         return schedule
     if last is not None and not (slot - latest) % cadence.interval:
-        latest -= MILLISECOND  # Off the old grid, so that no instant is a slot twice.
+        latest -= MILLISECOND  # Shift off the old slots, so that none fires twice.
     return fast_replace(schedule, next_slot=latest)
 
 
 def fired(
     schedule: Schedule, now: datetime, *, busy: bool, delay: timedelta, cause: str | None = None
 ) -> tuple[Schedule, list[NewRun]]:
-    """Account for every slot up to now. A catch-up run starts after `delay`."""
+    """Advance the schedule past every slot up to `now`, and return the runs to add.
+
+    A catch-up run starts after `delay`. `busy` means that the schedule has an unfinished run.
+    """
     if schedule.paused or schedule.next_slot is None or schedule.next_slot > now:
         return schedule, []
     passed, latest, following = _elapsed_slots(schedule.cadence, schedule.next_slot, now)
@@ -99,7 +102,7 @@ def fired(
 
 
 def resumed(schedule: Schedule, now: datetime) -> tuple[Schedule, list[NewRun]]:
-    """Unpause it. Slots that went by are recorded and let go, unless there will be no other."""
+    """Unpause the schedule. Slots that passed are recorded as skipped, unless no other follows."""
     was_paused, schedule = schedule.paused, fast_replace(schedule, paused=False)
     if not was_paused or schedule.next_slot is None or schedule.next_slot > now:
         return schedule, []
@@ -166,7 +169,7 @@ def _slots_from(cadence: Cadence, first: datetime) -> Iterator[datetime]:
 
 
 def _next_aligned_slot(every: Every, schedule: Schedule, earliest: datetime) -> datetime | None:
-    """The first slot from then on that it has not had."""
+    """Return the first unused slot at or after `earliest`, counting intervals from `start`."""
     assert every.start is not None
     if schedule.last_slot is not None:
         earliest = max(earliest, schedule.last_slot + MILLISECOND)

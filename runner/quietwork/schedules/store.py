@@ -1,4 +1,4 @@
-"""What schedules ask of a store, and the rule by which one is changed there."""
+"""The interface that schedules need from a store, and the transaction that changes them."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -18,18 +18,25 @@ MAX_SCHEDULES = 10_000
 ScheduleChange: TypeAlias = Callable[
     [str, Schedule | None, bool], tuple[Schedule | None, Sequence[NewRun]]
 ]
-"""From an id, what is stored under it, and whether one of its runs is unfinished, to what should
-be stored and the runs to add. It is pure, and a store may call it on any thread."""
+"""A pure function that decides how a schedule changes. A store may call it on any thread.
+
+It takes the id, the stored schedule, and whether one of the schedule's runs is unfinished. It
+returns the schedule to store and the runs to add.
+"""
 
 
 class Transaction(transitions.Transaction, Protocol):
+    """A store's transaction, with the operations on schedules."""
+
     def read_schedules(self, ids: Sequence[str]) -> list[tuple[Schedule | None, bool]]:
-        """Each, and whether one of its runs is live."""
+        """Return each schedule, and whether one of its runs is unfinished."""
 
     def put_schedule(self, schedule_id: str, schedule: Schedule | None) -> None: ...
 
 
 class ScheduleStore(RunStore):
+    """A store of runs that also keeps schedules."""
+
     @abstractmethod
     async def transact(self, rule: Callable[[Transaction], T]) -> T: ...
 
@@ -37,7 +44,10 @@ class ScheduleStore(RunStore):
     async def last_started(self, task: str) -> datetime | None: ...
 
     async def change_schedules(self, ids: Sequence[str], change: ScheduleChange) -> None:
-        """A slot advances in the transaction that creates its run, so it fires only once."""
+        """Apply `change` to each schedule, and add its runs in the same transaction.
+
+        That is why a slot fires only once.
+        """
         await self.transact(lambda tx: _change_each(tx, ids, change))
 
 
@@ -46,7 +56,8 @@ def _change_each(tx: Transaction, ids: Sequence[str], change: ScheduleChange) ->
         schedule, runs = change(schedule_id, stored, stored is not None and busy)
         if not runs and schedule == stored:
             continue
-        # One that is declared in code has no caller to refuse.
+        # A schedule declared in code is exempt from the limit, as there is no caller to get the
+        # error.
         if not stored and schedule and not schedule.declared and tx.has(MAX_SCHEDULES, "schedules"):
             raise LimitReached(f"the limit of {MAX_SCHEDULES:,} schedules is reached")
         tx.put_schedule(schedule_id, schedule)

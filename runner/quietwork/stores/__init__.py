@@ -1,4 +1,4 @@
-"""Where runs and schedules are kept, behind the `Store` protocol."""
+"""The stores that keep runs and schedules, and choosing one from a location."""
 
 import os
 import re
@@ -13,6 +13,7 @@ from quietwork.stores.sqlite.store import SqliteStore
 
 
 def is_shared(location: object) -> bool:
+    """Whether the location is a store that several runners can use at once."""
     return isinstance(location, str) and location.startswith(("redis://", "rediss://"))
 
 
@@ -23,6 +24,7 @@ def store_at(
     *,
     client_only: bool = False,
 ) -> Store:
+    """Create the store for a path, a Redis URL or None (in memory). It is not opened yet."""
     if location is None or location == ":memory:":
         return SqliteStore(None, clock, retention)
     if is_shared(location):

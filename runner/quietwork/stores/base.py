@@ -1,4 +1,4 @@
-"""A store as the runner opens it, and what the runner hears from it."""
+"""The `Store` base class, and the `Listener` through which a store notifies its runner."""
 
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
@@ -16,6 +16,8 @@ from quietwork.stores.database.repair import Repair
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Worker:
+    """One of the runners that share a store, as of its last heartbeat."""
+
     id: str
     host: str
     pid: int
@@ -27,31 +29,32 @@ class Worker:
 
 
 class Listener(Protocol):
-    """Hears of each change after its commit, on the runner's loop, in order."""
+    """Is notified of each change after its commit, in order, on the runner's loop."""
 
     monitor: HealthMonitor
     client_only: bool
-    """It executes nothing, and is no worker."""
+    """True for `connect`, which executes nothing and does not register as a worker."""
 
     def run_changed(self, run: Run, *, new: bool = False) -> None:
-        """By this runner."""
+        """This runner has changed the run."""
 
-    def run_changed_elsewhere(self, run: Run) -> None: ...
+    def run_changed_elsewhere(self, run: Run) -> None:
+        """Another runner has changed the run."""
 
     def watched_run_ids(self) -> Collection[str]:
-        """The ids of the runs that a caller here is waiting on."""
+        """Return the ids of the runs that a caller in this process is waiting for."""
 
     def watches_all_runs(self) -> bool: ...
 
     def hooked_states(self) -> Collection[str]:
-        """A run that ends in one of these gets a reminder, in the same commit."""
+        """Return the states that have hooks. A run that reaches one gets a reminder atomically."""
 
     def task_names(self) -> list[str]: ...
 
     def claim_lost(self, run_id: str) -> None: ...
 
     def check_queue(self) -> None:
-        """There may be something to claim."""
+        """There may be a run to claim."""
 
     def run_corrected(self, run_id: str, text: str) -> None: ...
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None: ...
@@ -59,8 +62,10 @@ class Listener(Protocol):
 
 
 class Store(ScheduleStore):
+    """Everything that a runner needs from storage. SQLite and Redis implement it."""
+
     owner_lock: OwnerLock | None = None
-    """Of a store that one process has at a time."""
+    """The lock of a store that only one process can have open."""
 
     pending_reminders: set[str]
     """The reminders that an earlier launch on this machine did not clear. `open` reads them."""
@@ -77,11 +82,11 @@ class Store(ScheduleStore):
 
     @abstractmethod
     async def close(self) -> None:
-        """Hand back what this runner still has claimed, at no cost to the runs."""
+        """Requeue the runs that this runner has claimed, without using up an attempt, and close."""
 
     @abstractmethod
     def queue_depths(self) -> dict[str, int]:
-        """By task. From memory, on any thread."""
+        """Return the number of queued runs of each task. It does no I/O, and is thread-safe."""
 
     @abstractmethod
     async def set_paused(self, paused: bool) -> None: ...
@@ -91,12 +96,12 @@ class Store(ScheduleStore):
 
     @abstractmethod
     async def workers(self) -> list[Worker]:
-        """Every runner on the store, where there can be several."""
+        """Return every runner that uses the store, or nothing if the store cannot be shared."""
 
     @abstractmethod
     async def verify(self) -> list[str]:
-        """Whatever is wrong with the stored data."""
+        """Check the stored data, and return a message for each problem."""
 
     def repair(self) -> Repair | None:
-        """While it is closed. Only a file can need it."""
+        """Repair a damaged file. The store must be closed. Return None if nothing needed repair."""
         return None

@@ -1,1 +1,1 @@
-"""Python values as JSON that reads back equal, as digests, and exceptions as data."""
+"""Serializing Python values: JSON that reads back equal, digests of calls, and exceptions."""

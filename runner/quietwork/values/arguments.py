@@ -1,4 +1,7 @@
-"""A run's arguments as stored text. Its second line, if any, has the patches of each argument."""
+"""A run's arguments as stored text.
+
+The first line is plain JSON. A second line, if any, has each argument's patches (see `codec`).
+"""
 
 import json
 from contextlib import suppress
@@ -9,12 +12,12 @@ from quietwork.errors import InvalidInput
 from quietwork.values.codec import plain_value, tagged, untagged
 from quietwork.values.differences import is_plain
 
-# In place of patches, from a process that did not know the task's annotations.
+# The key used in place of patches by a process that does not know the task's annotations.
 _ORIGINALS = "*"
 
 
 class StoredArguments(dict[str, Any]):
-    """Plain JSON values, which remember their text so that storing them again loses nothing."""
+    """Arguments as plain JSON values, with their stored text so that patches are not lost."""
 
     text: str
 
@@ -29,7 +32,7 @@ def read_arguments(text: str) -> dict[str, Any]:
 
 
 def arguments_text(arguments: object) -> str:
-    """With no patches, unless they were stored with some."""
+    """Serialize arguments. Patches are included only if the arguments were read with some."""
     if not isinstance(arguments, dict):
         raise InvalidInput(f"arguments: expected a JSON object, got {type(arguments).__name__}")
     if isinstance(arguments, StoredArguments) and arguments == plain_value(arguments.text):
@@ -43,7 +46,11 @@ def arguments_text(arguments: object) -> str:
 
 
 def text_with_originals(arguments: Any) -> str:
-    """For a process that does not know the task. The one that runs it works out the patches."""
+    """Serialize arguments without knowing the task's annotations.
+
+    Each value that is not plain JSON is also stored with its class. The process that executes the
+    run computes the patches from that.
+    """
     if "\n" in (text := arguments_text(arguments)):
         return text
     originals = {}

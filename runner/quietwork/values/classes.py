@@ -1,4 +1,4 @@
-"""Naming a class so that another process can find it, and reading the fields of records."""
+"""Naming a class so that another process can import it, and reading the fields of data classes."""
 
 import dataclasses
 import importlib
@@ -15,7 +15,7 @@ def name_of(kind: type) -> str:
 
 
 def class_named(name: str) -> Any:
-    """None if it is gone, or is defined inside a function."""
+    """Import a class by name. Return None if it no longer exists or is local to a function."""
     module, _, qualified = name.partition(":")
     try:
         home = sys.modules.get(module) or importlib.import_module(module)
@@ -26,7 +26,10 @@ def class_named(name: str) -> Any:
 
 
 def fields_of(value: Any, *, compared: bool = False) -> dict[str, Any] | None:
-    """Of a dataclass or a pydantic model. With `compared`, only those that `==` looks at."""
+    """Return the fields of a dataclass or a pydantic model, or None for any other value.
+
+    With `compared`, leave out the fields that `==` ignores.
+    """
     kind = type(value)
     if hasattr(kind, "__dataclass_fields__"):
         fields = (field for field in dataclasses.fields(value) if field.compare or not compared)

@@ -32,7 +32,7 @@ def plain_value(text: str) -> Any:
 
 
 class Codec:
-    """For one annotation. In errors, `what` names the value."""
+    """Serializes and restores the values of one annotation. `what` names the value in errors."""
 
     def __init__(self, kind: Any = Any) -> None:
         self._kind, self._adapter = kind, None
@@ -46,7 +46,7 @@ class Codec:
     def dump(
         self, value: Any, what: str, *, limit: int = MAX_JSON_BYTES, by_alias: bool = True
     ) -> tuple[str, Any]:
-        """The text to store, and the value as every reader of that text gets it."""
+        """Return the text to store, and the value that loading that text gives."""
         try:
             text = to_json(value, what, limit=limit, by_alias=by_alias)
         except InvalidInput as error:
@@ -74,7 +74,7 @@ class Codec:
 
         text, _, second_line = text.partition("\n")
         patches = json.loads(second_line) if second_line else []
-        if patches and not patches[0][0]:  # It replaces the whole.
+        if patches and not patches[0][0]:  # A patch with an empty path replaces the whole value.
             return patched(None, patches, what)
         try:
             return patched(validated(self._adapter, text), patches, what)
@@ -87,7 +87,7 @@ class Codec:
         raise NotStorable(f"{what} does not fit its annotation: {where}{problem['msg']}")
 
     def patches(self, value: Any, restored: Any, what: str) -> list[Any]:
-        """What makes `restored`, which was read from the value's JSON, equal to the value."""
+        """Return the patches that make `restored`, as read from plain JSON, equal to `value`."""
         if self._adapter is None or (is_plain(value) and is_plain(restored)):
             return []
         try:
@@ -104,7 +104,7 @@ class Codec:
             assert self._adapter is not None
             validated = self._adapter.validate_python(value, strict=True)
             found = differences(value, validated, converted=False)
-            # It makes a `dict` of a `defaultdict`, and that is no conversion.
+            # pydantic turns a `defaultdict` into a `dict`, which does not count as a conversion.
             return all(isinstance(before, type(after)) for _, before, after in found)
         return False
 
@@ -115,7 +115,10 @@ def codec_for(kind: Any) -> Codec:
 
 
 def validated(adapter: Any, text: str) -> Any:
-    """pydantic's JSON reader refuses the surrogates of a file name that is not UTF-8."""
+    """Validate JSON text, even with the surrogates of a file name that is not UTF-8.
+
+    pydantic's own JSON parser rejects those.
+    """
     try:
         return adapter.validate_json(text)
     except ValueError:
@@ -135,7 +138,7 @@ def patched(value: Any, patches: Iterable[Any], what: str) -> Any:
 
 
 def tagged(value: Any) -> Any:
-    """As JSON that needs no annotation. Raises `ValueError` if it would not come back equal."""
+    """Encode a value as JSON that names its types. Raise `ValueError` if that would lose data."""
     if (kind := type(value)) in SCALARS:
         return value
     if kind in _COLLECTIONS.values():
@@ -165,7 +168,7 @@ def tagged(value: Any) -> Any:
 
 
 def untagged(data: Any) -> Any:
-    """Raises `ValueError` if a class is gone, or no longer fits."""
+    """Reverse `tagged`. Raise `ValueError` if a class no longer exists or has changed."""
     match data:
         case ["dict", *items]:
             return {untagged(key): untagged(item) for key, item in items}

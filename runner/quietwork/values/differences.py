@@ -11,12 +11,12 @@ Path: TypeAlias = tuple[Any, ...]
 """Indexes, keys and field names, from the outside in."""
 
 SCALARS = frozenset({str, int, float, bool, type(None)})
-# What a model's `exclude_unset` goes by.
+# The attribute on which a pydantic model's `exclude_unset` depends.
 _FIELDS_SET = "__pydantic_fields_set__"
 
 
 class LostInJson(Exception):
-    """JSON does not hold the part of the value at this path."""
+    """The part of the value at `path` is missing from the value's JSON, or changed there."""
 
     def __init__(self, path: Path, reason: str) -> None:
         super().__init__(reason)
@@ -24,7 +24,7 @@ class LostInJson(Exception):
 
 
 def is_plain(value: Any) -> bool:
-    """Whether `json.loads` could have made it."""
+    """Whether the value consists only of types that `json.loads` returns."""
     if (kind := type(value)) is list:
         return all(type(item) in SCALARS or is_plain(item) for item in value)
     if kind is dict:
@@ -33,10 +33,10 @@ def is_plain(value: Any) -> bool:
 
 
 def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[Path, Any, Any]]:
-    """Each part that came back with another class or time zone: its path, it, and what came back.
+    """Return (path, original, restored) for each part whose class or time zone changed.
 
-    With `converted`, the annotation asks for other classes than the original has, such as a list
-    for a tuple, and that is no difference.
+    `converted` means that the annotation asks for other classes than the original has, such as a
+    list for a tuple. Such a change of class is then not a difference.
     """
     found: list[tuple[Path, Any, Any]] = []
 
@@ -86,7 +86,7 @@ def differences(original: Any, restored: Any, *, converted: bool) -> list[tuple[
 
 
 def replaced(value: Any, path: Path, part: Any) -> Any:
-    """The value with the part at this path. All but a tuple is changed in place."""
+    """Return the value with `part` put at `path`. Everything but a tuple is changed in place."""
     if not path:
         return part
     key, rest = path[0], path[1:]
@@ -129,6 +129,6 @@ def _is_same(before: Any, after: Any) -> bool:
 
 
 def _zone_of(value: Any) -> object:
-    """None unless its offset from UTC depends on the date."""
+    """Return the value's time zone if its offset from UTC depends on the date, or else None."""
     zone = value.tzinfo if isinstance(value, datetime | time) else None
     return zone if zone is not None and zone.utcoffset(None) is None else None

@@ -24,16 +24,19 @@ from quietwork.errors import InvalidInput
 from quietwork.values.classes import fields_of
 from quietwork.values.differences import SCALARS
 
-# Captured values whose digests are remembered. A list or a dictionary has no weak references, and
-# is kept alive so that its id is not reused.
+# How many captured lists and dictionaries have their digests cached. They cannot be weakly
+# referenced, so each is kept alive to prevent the reuse of its id.
 _MAX_REMEMBERED = 32
-# Characters. A captured value up to this size is looked at again after each step that captures it.
+# In characters. A captured value below this size is hashed again after each step that uses it.
 _MAX_SMALL_LENGTH = 2000
 _ROUTINES = (types.FunctionType, types.MethodType, types.BuiltinFunctionType, functools.partial)
 
 
 def digest_of(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[str, list[Any] | None]:
-    """Also the values in them that count only by their type. None if all are immutable scalars."""
+    """Return the digest of a call's arguments, and the values that it covers only by type.
+
+    The second item is None if all arguments are immutable scalars.
+    """
     if not kwargs and SCALARS.issuperset(map(type, args)):
         return _hashed(ascii(args)), None
     opaque: list[Any] = []
@@ -89,15 +92,19 @@ def _canonical_items(items: Mapping[Any, Any], opaque: list[Any]) -> str:
 
 
 class Variants:
-    """Of one attempt. It keeps few of the app's objects alive, as they may be large."""
+    """Computes the variants of one attempt's calls.
+
+    It keeps few of the app's objects alive, as they may be large.
+    """
 
     def __init__(self) -> None:
         self._serials: dict[int, tuple[Callable[[], object], int]] = {}
         self._count = itertools.count()
-        # The latest function, if its variant cannot change. Loops call one over and over.
+        # The last function seen, if its variant cannot change. A loop calls the same one many
+        # times.
         self._last_constant: tuple[object, str] = (None, "")
         self._remembered: dict[int, tuple[object, str, bool]] = {}
-        """With its variant, and whether it is small."""
+        """By id: the captured value, its variant, and whether it is small."""
         self._weakly_remembered: dict[int, tuple[Callable[[], object], str, bool]] = {}
         self._snapshots: dict[int, str] = {}
         self.small_captures: list[Any] = []
@@ -119,9 +126,10 @@ class Variants:
         return variant if len(variant) < 50 else _hashed(variant)
 
     def snapshot(self, captured: list[Any]) -> Callable[[], None]:
-        """A step has returned. Until the result is called, only the task function changes these.
+        """Record the contents of captured values when a step returns.
 
-        Other changes to a captured object, such as those of the steps themselves, do not count.
+        Until the returned function is called, only the task function can change them, and such a
+        change alters the variant. Other changes, such as those made by steps, do not.
         """
         self._snapshots = {id(value): self._content_of(value, ())[0] for value in captured}
         return self._snapshots.clear
@@ -129,7 +137,7 @@ class Variants:
     def _of_value(self, value: Any, within: tuple[object, ...]) -> str:
         if isinstance(value, _ROUTINES):
             return self._of_routine(value, within)
-        if type(value) is str:  # It may be long, and remembers its hash.
+        if type(value) is str:  # A string may be long, and caches its hash.
             return f"{hash(value)}'"
         if type(value) in SCALARS:
             return f"{value!r};"
@@ -151,7 +159,7 @@ class Variants:
         return variant
 
     def _content_of(self, value: Any, within: tuple[object, ...]) -> tuple[str, bool]:
-        """Also whether it is small, and has any content that could change."""
+        """Return a hash of the value, and whether it is small and could change."""
         opaque: list[Any] = []
         try:
             text = _canonical(value, opaque)
@@ -196,12 +204,12 @@ def _captured_by(function: types.FunctionType) -> list[Any]:
     if cells := function.__closure__:
         own = _assigned_by(function.__code__)
         for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
-            with suppress(ValueError):  # It is not bound yet.
+            with suppress(ValueError):  # The variable is not bound yet.
                 captured += [] if name in own else [cell.cell_contents]
     return captured
 
 
 @functools.lru_cache(maxsize=256)
 def _assigned_by(code: types.CodeType) -> frozenset[str]:
-    """A `nonlocal` variable that a function assigns, such as a count, is not an input to it."""
+    """Return the `nonlocal` variables that the code assigns. They do not count as its inputs."""
     return frozenset(op.argval for op in dis.get_instructions(code) if op.opname == "STORE_DEREF")

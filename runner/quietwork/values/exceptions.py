@@ -1,4 +1,4 @@
-"""An exception as JSON, from which the same class is raised again. No pickle is involved."""
+"""Storing an exception as JSON, and rebuilding it with the same class. Pickle is not used."""
 
 import json
 import types
@@ -19,7 +19,7 @@ _NOT_ATTRIBUTES = ("__suppress_context__", "__weakref__")
 
 
 class NotRestorable(Exception):
-    """Its message names the class."""
+    """A stored exception cannot be rebuilt. The message names its class."""
 
 
 class Unstored(types.SimpleNamespace):
@@ -40,7 +40,7 @@ class Unstored(types.SimpleNamespace):
 
 
 def exception_data(error: BaseException, depth: int = 0) -> dict[str, Any]:
-    """`depth` counts the exceptions that it is inside."""
+    """Convert an exception to JSON data. `depth` is how many exceptions it is nested in."""
     data: dict[str, Any] = {"class": name_of(type(error))}
     data["message"] = message_of(error)[:MAX_MESSAGE_LENGTH]
     if error.__cause__ is not None and depth < MAX_CAUSES:
@@ -76,13 +76,16 @@ def exception_from(data: dict[str, Any]) -> BaseException:
 
 
 def with_message(kind: type[BaseException], message: str) -> Any:
-    """A subclass of the same name, for a message that is made from what was not stored."""
+    """Make a subclass of the same name whose `str` is `message`.
+
+    This is for an exception that builds its message from attributes that were not stored.
+    """
     names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
     return type(kind.__name__, (kind,), {"__str__": lambda _: message, **names})
 
 
 def _instance(kind: Any, data: dict[str, Any]) -> BaseException:
-    """The class's own constructor may take anything, so only the built-in one is called."""
+    """Create the exception without calling its own constructor, whose parameters are unknown."""
     base = kind
     while base.__module__ != "builtins":
         base = base.__base__
@@ -91,9 +94,8 @@ def _instance(kind: Any, data: dict[str, Any]) -> BaseException:
         error: BaseException = base.__new__(kind, message, [*map(exception_from, members)])
     else:
         error = base.__new__(kind)
-        object.__setattr__(
-            error, "args", tuple(map(_value_from, data["args"]))
-        )  # It may be frozen.
+        # The exception may be a frozen dataclass.
+        object.__setattr__(error, "args", tuple(map(_value_from, data["args"])))
     for name, value in data["attributes"].items():
         with suppress(AttributeError, TypeError):
             object.__setattr__(error, name, _value_from(value))
@@ -101,7 +103,7 @@ def _instance(kind: Any, data: dict[str, Any]) -> BaseException:
 
 
 def _attributes_of(error: BaseException) -> dict[str, Any]:
-    """Also those in slots, and built-in ones such as `errno`. Those are None when unset."""
+    """Return all attributes, including slots and the built-in ones that are set, like `errno`."""
     attributes = {}
     for kind in type(error).__mro__:
         for name, member in vars(kind).items():
@@ -128,9 +130,8 @@ def _value_data(value: Any, depth: int = 0) -> Any:
     numbers = {k: v for k, v in own if type(v) in (int, bool) and str(k)[0] != "_"}
     with suppress(Exception):  # A `requests.Response` is false if it is an error.
         numbers |= {} if value else {"_is_false": True}
-    with suppress(
-        Exception
-    ):  # A retry needs this one header. urllib's error has the headers alone.
+    # A retry needs this one header. urllib's error holds the headers directly, with no response.
+    with suppress(Exception):
         if asked := getattr(value, "headers", value).get("Retry-After"):
             return {"numbers": numbers, "retry_after": str(asked)[:100]}
     return {"numbers": numbers}
@@ -151,7 +152,7 @@ def _value_from(data: Any) -> Any:
 
 
 def _validation_data(error: Any) -> dict[str, Any]:
-    """pydantic's error can be neither subclassed nor constructed in the usual way."""
+    """Store pydantic's `ValidationError`, which cannot be subclassed or constructed as usual."""
     problems = error.errors(include_url=False)[:MAX_GROUP_SIZE]
     rows = [[p["type"], p["msg"], p["loc"], _value_data(p["input"])] for p in problems]
     contexts = [{k: _value_data(v) for k, v in p.get("ctx", {}).items()} for p in problems]

@@ -1,4 +1,4 @@
-"""A SQLite file: its one writer thread, group commit and migrations."""
+"""Managing a SQLite file: one writer thread, group commit, migrations, backup and repair."""
 
 from quietwork.stores.database.bulk import bulk_execute
 from quietwork.stores.database.file import BackupTables, Schema, shrink

@@ -1,4 +1,4 @@
-"""The copy of what a database alone knows. It has plain tables, so that it is quick to make."""
+"""Backing up the data that cannot be rebuilt. The backup has no indexes, so it is quick to make."""
 
 import os
 import sqlite3
@@ -18,7 +18,7 @@ from quietwork.stores.database.file import (
 
 INTERVAL = timedelta(days=1)
 RETRY_DELAY = timedelta(hours=1)
-# Real seconds. A close that cannot copy within them leaves the last copy.
+# Real seconds. If the backup at close takes longer, the previous backup is kept.
 CLOSE_TIME_LIMIT = 0.8
 
 
@@ -29,14 +29,17 @@ def backup_time(path: Path) -> datetime | None:
 
 
 def is_outdated(path: Path, schema: Schema) -> bool:
-    """A repair can draw on the damaged file only if the copy has the same format."""
+    """Whether the backup has an older format. A repair could then not use the damaged file."""
     with suppress(sqlite3.Error), open_read_only(sibling(path, ".copy")) as db:
         return bool(db.execute("PRAGMA user_version").fetchone()[0] < len(schema.migrations))
     return False
 
 
 def make_backup(path: Path, schema: Schema, now: datetime, seconds: float | None) -> None:
-    """While nothing is being written. The last copy stays until this one is whole."""
+    """Write the `.copy` file, replacing the previous one only when the new one is complete.
+
+    Nothing may write to the database meanwhile.
+    """
     draft, began = sibling(path, ".copying"), time.monotonic()
     draft.unlink(missing_ok=True)
     try:

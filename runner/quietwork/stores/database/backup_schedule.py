@@ -1,4 +1,4 @@
-"""When an open database is copied: daily, at a close after a change, and never once damaged."""
+"""When a database is backed up: daily, and at close if it changed, but never once damaged."""
 
 import logging
 import sqlite3
@@ -36,7 +36,8 @@ class BackupSchedule:
         self._due: datetime | None = None
         self._timer: Timer | None = None
         self._is_damaged = self._stopped = False
-        # The connection's count of changes at the last copy, or -1 if that is older still.
+        # The connection's `total_changes` at the last backup, or -1 if that was already out of
+        # date.
         self._changes = 0
 
     def on_open(self) -> None:
@@ -49,6 +50,7 @@ class BackupSchedule:
             self._changes = -1 if last is None or has_leftover_wal else 0
 
     def mark_if_damaged(self, error: BaseException) -> BaseException:
+        """If the error means damage, stop making backups and create the `.suspect` file."""
         if isinstance(error, Damaged) and self._path is not None and not self._is_damaged:
             self._is_damaged = True
             with suppress(OSError):
@@ -56,6 +58,7 @@ class BackupSchedule:
         return error
 
     def copy(self, db: sqlite3.Connection, *, at_close: bool) -> BaseException | None:
+        """Make a backup if anything has changed. Return the error if that fails."""
         if self._path is None or self._is_damaged or self._changes == db.total_changes:
             return None
         now, seconds = self._clock.now(), backup.CLOSE_TIME_LIMIT if at_close else None
@@ -90,7 +93,7 @@ class BackupSchedule:
             self._monitor.warn("damage", str(error), "No note is affected.")
         elif isinstance(error, Replaced) and self._monitor is not None:
             self._monitor.warn(
-                "replaced", str(error), "Keep it out of folders that are synced or swept."
+                "replaced", str(error), "Keep it out of folders that are synced or cleaned."
             )
 
     def stop(self) -> None:
@@ -99,7 +102,8 @@ class BackupSchedule:
             self._timer.cancel()
 
     def _on_timer(self) -> None:
-        if self._due is not None and self._clock.now() < self._due:  # The clock has only jumped.
+        # The timer fired because the clock jumped.
+        if self._due is not None and self._clock.now() < self._due:
             self._timer = self._clock.call_at(self._due, self._on_timer)
         elif not self._stopped:
             self._copy_soon()

@@ -1,4 +1,4 @@
-"""Many rows in one statement, which costs half as much as `executemany`."""
+"""Writing many rows in one statement, which costs half as much as `executemany`."""
 
 import sqlite3
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ MAX_ROWS = 64
 
 
 def bulk_execute(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> int:
-    """Put the rows where the statement says `VALUES ...`, and return how many it changed."""
+    """Execute the statement with the rows in place of `VALUES ...`. Return the rows changed."""
     if 0 < len(rows) < MIN_BULK_ROWS:
         return db.executemany(_expanded(statement, (True,) * len(rows[0]), 1), rows).rowcount
     changed = start = 0

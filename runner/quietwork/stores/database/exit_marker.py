@@ -1,8 +1,9 @@
-"""Telling a logout, a reboot or a SIGTERM from a crash, at the next open.
+"""Detecting, at the next open, whether the app crashed or was ended by the system.
 
-While a store is open, an empty file lies beside it. `faulthandler` writes a traceback to it at a
-signal, and then lets the signal do what it would have done. Unlike a handler in Python, that works
-from any thread and under any GUI's loop, and changes nothing for the app.
+A logout, a reboot and a SIGTERM do not count as crashes. While a store is open, an empty file
+exists beside it. On a signal, `faulthandler` writes a traceback to that file and then lets the
+signal take its usual effect. Unlike a Python signal handler, this works from any thread and under
+any GUI's event loop, and changes nothing for the app.
 """
 
 import faulthandler
@@ -15,19 +16,20 @@ from pathlib import Path
 
 from quietwork.stores.database.file import sibling
 
-# Of the open stores. A signal is written to one file, so these are hard links of each other.
+# The marker files of the open stores. `faulthandler` writes to one file only, so they are all hard
+# links to the same file.
 _descriptors: dict[int, Path] = {}
 
 
 class ExitMarker:
-    """Every method blocks."""
+    """The `.exit` file of one store. Every method blocks."""
 
     def __init__(self, store: Path) -> None:
         self._path = sibling(store, ".exit")
         self._descriptor: int | None = None
 
     def was_terminated(self) -> bool:
-        """Whether the last process to have the store was ended by the system, and did not crash."""
+        """Whether the store's previous process was ended by the system, as opposed to crashing."""
         try:
             left = self._path.stat()
         except OSError:
@@ -38,7 +40,8 @@ class ExitMarker:
         with suppress(OSError):  # On a full disk, any end counts as a crash.
             self._path.unlink(missing_ok=True)
             for other in [*_descriptors.values()][-1:] if sys.platform != "win32" else ():
-                with suppress(OSError):  # It is on another disk, and will not hear of a signal.
+                # The stores are on different disks, so only one records a signal.
+                with suppress(OSError):
                     os.link(other, self._path)
             self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
             _descriptors[self._descriptor] = self._path
@@ -55,7 +58,7 @@ class ExitMarker:
 
 
 def _session_start() -> float:
-    """The boot. Windows sends no signal at a logout, so there it is the user's logon."""
+    """Return the boot time. On Windows, which sends no signal at logout, the logon time."""
     import psutil
 
     began = psutil.boot_time()
@@ -70,7 +73,10 @@ _null: list[int] = []
 
 
 def _devnull() -> int:
-    """To unregister would undo a handler that the app has set since."""
+    """Return a descriptor to which signals are written when no store is open.
+
+    Unregistering `faulthandler` instead would remove any handler that the app has set since.
+    """
     if not _null:
         _null.append(os.open(os.devnull, os.O_WRONLY))
     return _null[0]
@@ -84,7 +90,7 @@ def _write_signals_to(descriptor: int) -> None:
 
 
 def _after_fork() -> None:
-    """A signal to a child is not one to the app."""
+    """Stop recording signals in a forked child, as they say nothing about the app."""
     if _descriptors:
         _write_signals_to(_devnull())
 

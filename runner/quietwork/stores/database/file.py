@@ -1,4 +1,4 @@
-"""Opening a database file: whose it is, which format it has, and what went wrong with it."""
+"""Opening a database file: checking its format, migrating it, and translating SQLite's errors."""
 
 import json
 import os
@@ -30,6 +30,8 @@ _PROBLEMS = {
 
 
 class Damaged(StorageError):
+    """The database file is corrupt and needs a repair."""
+
     def __init__(self, path: Path | None) -> None:
         super().__init__(
             f"{path} is damaged. It was left as it is. Close the app and run `quietwork repair`,"
@@ -38,11 +40,11 @@ class Damaged(StorageError):
 
 
 Migration: TypeAlias = Callable[[sqlite3.Connection], None]
-"""It is called inside a transaction, which it must not end."""
+"""A migration is called inside a transaction, which it must not end."""
 
 
 def sql_script(script: str) -> Migration:
-    """Unlike `executescript`, it does not commit the open transaction."""
+    """Make a migration from SQL. Unlike `executescript`, it does not commit the transaction."""
 
     def migrate(db: sqlite3.Connection) -> None:
         statement = ""
@@ -55,37 +57,40 @@ def sql_script(script: str) -> Migration:
 
 
 class BackupTables(NamedTuple):
-    """Tables that nothing can rebuild, and that must agree with each other."""
+    """A group of tables that cannot be rebuilt, and are backed up and restored together."""
 
     description: str
     tables: Mapping[str, str]
-    """For each, the condition on the rows that are copied. Parents come first."""
+    """For each table, the SQL condition that selects the rows to back up. Parents come first."""
     other_rows: str = ""
-    """What the other rows are, if a repair is to keep them where it can."""
+    """A description of the rows that are not backed up, if a repair should try to keep them."""
 
 
 @dataclass(frozen=True)
 class Schema:
+    """The format of a database, and how to back it up and repair it."""
+
     name: str
     application_id: int
     migrations: Sequence[Migration]
-    """One for each format version, in order. A released one never changes."""
+    """One migration for each format version, in order. A released migration never changes."""
     cache_kb: int = 2000
-    """Once filled, it stays so in an idle process."""
+    """The size of SQLite's page cache. An idle process does not give this memory back."""
     backup_tables: Sequence[BackupTables] = ()
     json_columns: Mapping[str, str] = field(default_factory=dict)
     zlib_columns: Mapping[str, str] = field(default_factory=dict)
-    """Of each kept table. SQLite keeps no checksums, so these stand in for them."""
+    """By table, the columns that are decoded to detect damage, as SQLite keeps no checksums."""
     after_repair: str = ""
-    """An SQL script."""
+    """An SQL script that is executed on the repaired database."""
 
 
 def sibling(path: Path, ending: str) -> Path:
+    """Return the path with `ending` appended to its name."""
     return path.with_name(path.name + ending)
 
 
 def uri_of(path: Path) -> str:
-    """SQLite refuses what `as_uri` makes of a Windows path that starts with two backslashes."""
+    """Return the file's URI. SQLite rejects the result of `as_uri` for a Windows UNC path."""
     return f"file:{quote(os.fsencode(path.absolute()), safe='')}"
 
 
@@ -94,9 +99,9 @@ def open_read_only(path: Path) -> closing[sqlite3.Connection]:
 
 
 def finish_repair(path: Path) -> Path | None:
-    """Put a repaired file in the damaged one's place, and say where that went.
+    """Replace the damaged file with a repaired one, if any. Return the damaged file's new path.
 
-    Each step can be repeated, so after a kill the next open or repair does the rest.
+    Each step is idempotent, so if the process is killed, the next open or repair does the rest.
     """
     if not (repaired := sibling(path, ".repaired")).exists():
         return None
@@ -106,7 +111,7 @@ def finish_repair(path: Path) -> Path | None:
 
 
 def move_aside(path: Path, timestamp: float) -> Path:
-    """With its log, which holds its latest commits."""
+    """Rename a damaged file, together with the write-ahead log that holds its latest commits."""
     moment = datetime.fromtimestamp(timestamp, UTC)
     aside = sibling(path, f".damaged-{moment:%Y%m%d-%H%M%S-%f}")
     for ending in ("-shm", ".suspect"):
@@ -118,7 +123,7 @@ def move_aside(path: Path, timestamp: float) -> Path:
 
 
 def is_truncated(path: Path) -> bool:
-    """SQLite would take an empty file for a new one, and fill a page that is cut short."""
+    """Detect truncation. SQLite would treat an empty file as new, and pad a partial page."""
     size = path.stat().st_size if path.exists() else 512
     return bool(size % 512) or (not size and sibling(path, ".copy").exists())
 
@@ -126,7 +131,7 @@ def is_truncated(path: Path) -> bool:
 def check_values(
     db: sqlite3.Connection, schema: Schema, tables: Iterable[str], prefix: str = ""
 ) -> None:
-    """Raise an error that `as_storage_error` takes for damage if one of them cannot be read."""
+    """Decode the tables' JSON and zlib columns. `as_storage_error` maps a failure to `Damaged`."""
     for table in tables:
         for column in schema.json_columns.get(table, "").split():
             invalid = (
@@ -151,13 +156,13 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
         if is_truncated(path):
             raise Damaged(path)
     if path is not None and not path.exists():
-        with suppress(
-            FileNotFoundError
-        ):  # It starts afresh, and its first copy would replace that.
+        # Keep the old backup, which the new database's first backup would overwrite.
+        with suppress(FileNotFoundError):
             sibling(path, ".copy").replace(sibling(path, ".copy.old"))
         os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
     if path is not None and sibling(path, "-wal").exists():
-        # Closing a writable connection would fold the log into a file that is to be refused.
+        # Check read-only first. Closing a writable connection would checkpoint the log into a file
+        # that must not be touched.
         with open_read_only(path) as reader:
             check_format(reader, path, schema)
     connection = sqlite3.connect(path or ":memory:", isolation_level=None, cached_statements=256)
@@ -200,7 +205,7 @@ def shrink(db: sqlite3.Connection) -> None:
 
 
 def as_storage_error(error: BaseException, path: Path | None) -> BaseException:
-    """A failure of the file as a `StorageError`. Any other error is returned as it is."""
+    """Translate a failure of the file into a `StorageError`. Return other errors unchanged."""
     if isinstance(error, DECODE_ERRORS):
         return Damaged(path)
     if isinstance(error, sqlite3.Error):
@@ -215,6 +220,7 @@ def as_storage_error(error: BaseException, path: Path | None) -> BaseException:
 
 
 def check_format(connection: sqlite3.Connection, path: Path | None, schema: Schema) -> int:
+    """Return the file's format version. Raise if the file is newer or is not ours."""
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     owner = connection.execute("PRAGMA application_id").fetchone()[0]
     tables = "SELECT 1 FROM sqlite_master"
@@ -233,7 +239,7 @@ def check_format(connection: sqlite3.Connection, path: Path | None, schema: Sche
 
 
 def migrate(connection: sqlite3.Connection, schema: Schema, stored: int, wanted: int) -> None:
-    """In one transaction, so that a failure or a kill leaves the file in the format that it had."""
+    """Migrate in one transaction, so that a failure or a kill leaves the old format intact."""
     connection.execute("BEGIN IMMEDIATE")
     for migration in schema.migrations[stored:wanted]:
         migration(connection)

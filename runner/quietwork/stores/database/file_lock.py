@@ -1,4 +1,4 @@
-"""One owner at a time. The operating system drops the lock when its process dies."""
+"""An exclusive lock between processes. The operating system releases it if its holder dies."""
 
 from pathlib import Path
 
@@ -8,6 +8,8 @@ from quietwork.errors import AlreadyOpen, StorageError
 
 
 class ExclusiveLock:
+    """A lock file that is taken without waiting. `what` names the locked thing in errors."""
+
     def __init__(self, path: Path, *, what: str) -> None:
         self._path, self._what = path, what
         self._lock: FileLock | None = None

@@ -1,4 +1,4 @@
-"""What SQLite does not notice of an open file: its replacement, and a disk that is filling."""
+"""Detecting what SQLite does not: that an open file was replaced, or that the disk is filling."""
 
 import os
 import shutil
@@ -10,14 +10,16 @@ from pathlib import Path
 from quietwork.errors import StorageError
 from quietwork.stores.database.file import sibling
 
-# Pages of the write-ahead log. It is folded into the file before it takes an eighth of the room.
+# Limits on the write-ahead log, which is checkpointed before it takes an eighth of the free space.
 MAX_WAL_PAGES, MIN_WAL_PAGES = 1000, 8
 COMMITS_BETWEEN_CHECKS = 16
-# Bytes that the log has for each page, besides the page.
+# The bytes of overhead for each page in the write-ahead log.
 FRAME_HEADER = 24
 
 
 class Replaced(StorageError):
+    """The database file was deleted or replaced while it was open."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(
             f"{path} was deleted or replaced while it was open, so nothing more can be stored."
@@ -26,12 +28,12 @@ class Replaced(StorageError):
 
 
 class FileMonitor:
-    """For the writer's thread. Most commits cost it one system call."""
+    """Checks the file after each commit, usually with one system call, on the writer thread."""
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self._path, self._log, self._connection = path, sibling(path, "-wal"), connection
         self._name = str(path)
-        connection.execute("SELECT 1 FROM sqlite_master").fetchone()  # Now the log is there.
+        connection.execute("SELECT 1 FROM sqlite_master").fetchone()  # Creates the log file.
         self._page: int = connection.execute("PRAGMA page_size").fetchone()[0]
         self._file, self._log_inode = _file_status(self._name), _file_status(str(self._log))[0]
         self._commits, self._log_pages = 0, MAX_WAL_PAGES
@@ -43,7 +45,7 @@ class FileMonitor:
             raise Replaced(self._path)
 
     def committed(self) -> None:
-        """Raises if the commit may be lost, as one to a file that has no name would be."""
+        """Raise `Replaced` if the commit may be lost because the file was deleted or replaced."""
         self._commits += 1
         if (
             file := _file_status(self._name)
@@ -51,12 +53,14 @@ class FileMonitor:
             return
         log_inode, log_size, _ = _file_status(str(self._log))
         is_moved = file[0] != self._file[0]
-        # Only a full log changes the file. A copy that is written over it keeps its inode.
+        # SQLite changes the main file only when the log is full. Any other change means that the
+        # file was overwritten, which keeps its inode.
         is_full = log_size >= self._log_pages * (self._page + FRAME_HEADER)
         self.is_replaced = (
             is_moved or log_inode != self._log_inode or (file != self._file and not is_full)
         )
-        if is_moved and log_inode == self._log_inode:  # The next open would apply it.
+        # Otherwise the next open would apply this log to the new file.
+        if is_moved and log_inode == self._log_inode:
             with suppress(OSError):
                 self._log.replace(sibling(self._path, "-wal.replaced"))
                 sibling(self._path, "-shm").unlink()
@@ -65,7 +69,7 @@ class FileMonitor:
         self._resize_wal()
 
     def make_room(self) -> bool:
-        """On a full disk, give back the log's space. Return whether there was any."""
+        """Truncate the log to free space on a full disk. Return whether any was freed."""
         size = _file_status(str(self._log))[1]
         with suppress(sqlite3.Error):
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
@@ -84,7 +88,10 @@ class FileMonitor:
 
 
 def _file_status(name: str) -> tuple[int, int, int]:
-    """A file's inode, size and time. Windows may set an open file's time at any later moment."""
+    """Return a file's inode, size and modification time.
+
+    The time is left out on Windows, which may update it at any later moment while the file is open.
+    """
     try:
         status = os.stat(name)  # noqa: PTH116
     except (FileNotFoundError, NotADirectoryError):

@@ -1,7 +1,8 @@
-"""Who has the file: a runner, for as long as it is open, or `connect`, for a moment.
+"""The lock on a store's file. A runner holds it while open, and `connect` only briefly.
 
-Only one process ever writes, as SQLite before 3.51.3 has a rare race between writing connections.
-A runner leaves a plate beside the file, which says that it is no visitor and how to reach it.
+Only one process ever writes, as SQLite before 3.51.3 has a rare race between writing connections. A
+runner also writes an owner file (`.door`), which shows that the holder is a runner and says how to
+reach it.
 """
 
 import json
@@ -15,13 +16,13 @@ from quietwork.errors import AlreadyOpen
 from quietwork.stores.database.file import sibling
 from quietwork.stores.database.file_lock import ExclusiveLock
 
-# Real seconds for which a runner waits for visitors, and looks twice at another's plate.
+# Real seconds for which a runner waits for the lock if a client holds it, and if a runner does.
 CLIENT_WAIT = 10.0
 RUNNER_WAIT = 0.05
 
 
 class OwnerLock(ExclusiveLock):
-    """Every method blocks."""
+    """The store's lock together with its owner file. Every method blocks."""
 
     def __init__(self, path: Path, *, client_only: bool) -> None:
         super().__init__(sibling(path, ".lock"), what=str(path))
@@ -51,7 +52,10 @@ class OwnerLock(ExclusiveLock):
         super().release()
 
     def write_owner_file(self, **more: Any) -> None:
-        """On a full disk there is no plate, and the runner works all the same."""
+        """Write the owner file.
+
+        A failure, as on a full disk, is ignored: the runner still works.
+        """
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
         with suppress(OSError), open(os.open(self._owner_file, flags, 0o600), "w") as file:
             json.dump({"pid": os.getpid(), **more}, file)
@@ -68,5 +72,5 @@ class OwnerLock(ExclusiveLock):
 
     def _clear(self) -> None:
         with suppress(OSError):
-            os.truncate(self._owner_file, 0)  # Windows deletes no file that is being read.
+            os.truncate(self._owner_file, 0)  # Windows cannot delete a file that is being read.
             self._owner_file.unlink()

@@ -1,4 +1,4 @@
-"""Making a whole database of a damaged one and its last copy. The caller owns the file."""
+"""Rebuilding a damaged database from what is readable and its backup. The caller holds the lock."""
 
 import os
 import sqlite3
@@ -29,11 +29,13 @@ from quietwork.stores.database.file import (
 
 @dataclass(frozen=True, slots=True)
 class Repair:
+    """The report of a repair."""
+
     file: Path
     moved_to: Path
     """Where the damaged file now is."""
     copied_at: datetime | None
-    """When the copy was made, if anything came from one."""
+    """When the backup was made, if any data was restored from it."""
     lost: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -42,7 +44,7 @@ class Repair:
 
 
 def is_damaged(path: Path, schema: Schema | None = None) -> bool:
-    """It reads the whole file. One that is foreign or newer raises `StorageError`."""
+    """Check the whole file. Raise `StorageError` if it has a newer format or is not ours."""
     if not path.exists():
         return False
     try:
@@ -60,7 +62,10 @@ def is_damaged(path: Path, schema: Schema | None = None) -> bool:
 
 
 def repair_file(path: Path, schema: Schema) -> Repair | None:
-    """None if there is nothing to repair. Until the new file is whole, nothing is touched."""
+    """Repair the file, or return None if it is intact.
+
+    The damaged file is not touched until its replacement is complete.
+    """
     draft = sibling(path, ".repairing")
     with _storage_errors(path), ExitStack() as stack:
         finish_repair(path)
@@ -79,7 +84,11 @@ def repair_file(path: Path, schema: Schema) -> Repair | None:
 def _rebuild(
     db: sqlite3.Connection, path: Path, schema: Schema
 ) -> tuple[list[str], datetime | None]:
-    """Each part comes from the damaged file if that still gives all of it, as it is the newer."""
+    """Fill `db`. Return what was lost, and the time of the backup if it was used.
+
+    Each group of tables comes from the damaged file, which is newer, if all of it can be read
+    there.
+    """
     lost, copied, uncopied = list[str](), list[str](), list[str]()
     with (
         _opened(path, schema) as (original, original_format),
@@ -123,7 +132,7 @@ def _copy_tables(
     group: BackupTables,
     query: str,
 ) -> bool:
-    """All of it that this format has, or none."""
+    """Copy a group of tables from `source`, all or nothing. Return whether that succeeded."""
     if source is None:
         return False
     present = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
@@ -146,12 +155,12 @@ def _copy_tables(
 
 @contextmanager
 def _opened(path: Path, schema: Schema) -> Iterator[tuple[sqlite3.Connection | None, int]]:
-    """With its format, as far as it can be read."""
+    """Open a possibly damaged file. Yield the connection and format version, or (None, 0)."""
     with ExitStack() as stack:
         db, version = None, 0
         with suppress(sqlite3.DatabaseError, *DECODE_ERRORS):
             db = stack.enter_context(open_read_only(path))
-            db.execute("PRAGMA writable_schema = ON")  # It then reads a file that is cut short.
+            db.execute("PRAGMA writable_schema = ON")  # Lets SQLite read a truncated file.
             (version,) = db.execute("PRAGMA user_version").fetchone()
         yield (db, version) if 0 < version <= len(schema.migrations) else (None, 0)
 

@@ -1,9 +1,9 @@
-"""The one thread that touches a database, and the queue of jobs in front of it.
+"""The single thread that accesses a database, and its queue of jobs.
 
-Every job that is waiting when the thread comes free shares one transaction, and so one sync to
-disk. If a job raises after a change, the transaction is done again without it: a savepoint for each
-would double the cost of all. So a job may be called twice, and must touch nothing but the database.
-Nobody hears of a result before the commit.
+All jobs that are waiting when the thread becomes free share one transaction, and so one sync to
+disk. If a job raises after it has changed something, the transaction is repeated without that job,
+because a savepoint for each job would double the cost. So a job may be called twice, and must touch
+nothing but the database. No result is delivered before the commit.
 """
 
 import asyncio
@@ -30,17 +30,22 @@ from quietwork.subscriptions import post
 T = TypeVar("T")
 Item = TypeVar("Item")
 Then: TypeAlias = Callable[[T], bool | None]
-"""While it returns True, it is called again in the loop's next turn, and later jobs wait."""
+"""A callback after a commit.
+
+If it returns True, it is called again in the loop's next turn, and the results of later jobs wait.
+"""
 
 
 @dataclass(slots=True)
 class _Job:
+    """One piece of work for the writer thread, and its outcome."""
+
     kind: Literal["open", "read", "write", "copy", "close"]
     work: Callable[[sqlite3.Connection], Any]
     futures: list[asyncio.Future[Any]]
     then: Then[Any] | None
     shared: tuple[object, list[Any]] | None = None
-    """For `write_together`: its work, and an item for each future."""
+    """For `write_together`: the shared function, and one item for each future."""
     result: Any = None
     error: BaseException | None = None
     excluded: bool = False
@@ -49,6 +54,8 @@ class _Job:
 
 
 class Database:
+    """An asyncio interface to a SQLite database. All access happens on one writer thread."""
+
     def __init__(
         self,
         path: Path | None,
@@ -59,18 +66,21 @@ class Database:
         on_rollback: Callable[[], None] = lambda: None,
     ) -> None:
         self.path, self._schema, self._clock = path, schema, clock
-        # Taken and given up by the thread, so that it is held for exactly as long as the file is
-        # open, whenever the caller stops waiting.
+        # The writer thread takes and releases the lock, so that it is held for exactly as long as
+        # the file is open, even if the caller is cancelled.
         self._ownership, self._on_rollback = ownership, on_rollback
         self._submitted: queue.SimpleQueue[list[_Job]] = queue.SimpleQueue()
         self._batch: list[_Job] = []
         self.batch_count = 0
-        """While this stays the same, the thread has not been given the latest jobs."""
+        """How many batches the thread has been given.
+
+        Until it changes, the current batch can grow.
+        """
         self._done: deque[_Job] = deque()
         self._loop: asyncio.AbstractEventLoop | None = None
 
     async def open(self, monitor: HealthMonitor | None = None) -> None:
-        """The board hears of damage, and of a copy that fails."""
+        """Open the file. Damage and failed backups are reported to `monitor`."""
         self._done.clear()
         self._backups = BackupSchedule(
             self.path, self._schema, self._clock, monitor, self._copy_soon
@@ -107,9 +117,9 @@ class Database:
         item: Item,
         then: Then[T],
     ) -> tuple[asyncio.Future[T], int]:
-        """Calls that follow each other in one turn of the loop are one write, of all their items.
+        """Merge consecutive calls in one turn of the loop into one call of `work` with all items.
 
-        Each gets the whole result, and its item's place.
+        Return a future for the shared result, and the index of this call's item.
         """
         job = self._batch[-1] if self._batch else None
         if job is None or job.shared is None or job.shared[0] != work:
@@ -122,7 +132,7 @@ class Database:
 
     @asynccontextmanager
     async def with_large_cache(self, needed: bool) -> AsyncIterator[None]:
-        """For bulk work. The memory is given back afterwards."""
+        """Enlarge the page cache during bulk work, and free the memory afterwards."""
 
         def resize(kb: int) -> asyncio.Future[Any]:
             return self.read(lambda db: db.execute(f"PRAGMA cache_size = -{kb}").fetchall())
@@ -159,13 +169,13 @@ class Database:
         job = _Job(kind, work, [loop.create_future()], then)
         self._clock.track(job, may_hang=False)
         if not self._batch:
-            # Wait out this turn of the loop, so that its jobs cross over together.
+            # Submit after this turn of the loop, so that all its jobs form one batch.
             loop.call_soon(self._submit_batch)
         self._batch.append(job)
         return job.futures[0]
 
     def require_own_loop(self) -> asyncio.AbstractEventLoop:
-        """Raises unless the caller is on it."""
+        """Return the database's event loop. Raise if it is closed or the caller is on another."""
         if self._loop is None:
             raise NotRunning(f"the {self._schema.name} database is closed")
         if asyncio.get_running_loop() is not self._loop:
@@ -204,7 +214,7 @@ class Database:
                 if job.error is not None:
                     job.error = backups.mark_if_damaged(as_storage_error(job.error, self.path))
                 if job.kind in ("copy", "close"):
-                    job.error = None  # It shares no fate with the jobs before it.
+                    job.error = None  # The failure of earlier jobs does not affect this one.
                     is_gone = file_monitor and file_monitor.is_replaced
                     job.result = (
                         None if is_gone else connection and backups.copy(connection, at_close=last)
@@ -252,6 +262,7 @@ def _transact(
     on_rollback: Callable[[], None],
     file_monitor: FileMonitor | None,
 ) -> None:
+    """Run the jobs in one transaction. On a full disk, free the log's space and try once more."""
     writing = any(job.kind == "write" for job in jobs)
     if writing and file_monitor:
         file_monitor.raise_if_replaced()
@@ -275,7 +286,7 @@ def _transact(
 
 
 def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) -> bool:
-    """Return False if a job raised after it had changed something."""
+    """Run the jobs once. Return False if one raised after it had changed something."""
     if writing:
         connection.execute("BEGIN IMMEDIATE")
     for job in jobs:
@@ -286,7 +297,7 @@ def _attempt(connection: sqlite3.Connection, jobs: list[_Job], writing: bool) ->
             job.result = job.work(connection)
         except Exception as error:
             if writing and not connection.in_transaction:
-                raise  # SQLite has given up on the whole transaction.
+                raise  # SQLite has rolled back the whole transaction.
             job.error, job.excluded = error, writing and connection.total_changes != changes
             if job.excluded:
                 return False

@@ -1,6 +1,8 @@
-"""The store for many machines. BullMQ queues a ticket for each run, beside its record.
+"""The Redis store, which runners on many machines can share.
 
-The record is the truth, and each change to it is one call of `records.lua`. A ticket that its
-record no longer names is thrown away, so a ticket too many does no harm. A ticket too few would,
-so each is owed in an outbox from the moment of the change until BullMQ has it.
+Each run has a *record* in Redis, which is the source of truth and is changed only by `records.lua`.
+Each queued run also has a *ticket*: a BullMQ job that a worker takes in order to claim the run.
+
+A ticket that its record no longer names is discarded, so a surplus ticket is harmless. A missing
+ticket would leave a run queued for ever, so each ticket stays in an outbox until BullMQ has it.
 """

@@ -1,4 +1,7 @@
-"""BullMQ's part: a queue for each task, so that no worker takes a run that it cannot execute."""
+"""Tickets: the BullMQ jobs through which workers claim runs.
+
+Each task has its own queue, so that no worker takes a run that it cannot execute.
+"""
 
 import asyncio
 from collections import defaultdict
@@ -18,6 +21,8 @@ MAX_STALLED_COUNT = 2**30
 
 
 class Ticket(NamedTuple):
+    """The BullMQ job that stands for one queued run."""
+
     id: str
     """Priority, run number, crashes and generation, with `-` between."""
     task: str
@@ -35,30 +40,40 @@ class Ticket(NamedTuple):
 
 
 class LockedTicket(NamedTuple):
+    """A ticket that this worker has taken, with the token of its BullMQ lock."""
+
     ticket: Ticket
     job: Any
     token: str
 
 
 def queue_name(task: str, *, recovered: bool) -> str:
-    """Runs that have crashed start one at a time, so they must not stand before the others."""
+    """Name a task's queue. Runs recovered from a crash have a separate queue.
+
+    They start one at a time, and would otherwise block the runs behind them.
+    """
     return quote(task, safe="") + "+recovered" * recovered
 
 
 class Tickets:
+    """Adds, takes, renews and completes tickets in BullMQ's queues."""
+
     def __init__(self, address: Address, client: PipelinedRedis) -> None:
         self._address, self._client = address, client
         self._lock_ms = round(1000 * address.dead_after)
         self._queues: dict[str, Any] = {}
 
     def open(self, names: Iterable[str]) -> None:
-        """Each reads BullMQ's scripts from disk, once."""
+        """Create the queues that are not open yet.
+
+        Each new one reads BullMQ's scripts from disk.
+        """
         options: Any = {"connection": self._client, "prefix": self._address.namespace}
         for name in set(names) - self._queues.keys():
             self._queues[name] = Queue(name, options)
 
     def keys_of(self, name: str) -> tuple[str, str]:
-        """Where its next tickets can be seen: the stalled ones, and the rest by priority."""
+        """Return the Redis keys of a queue's stalled tickets, and of the others by priority."""
         keys = self._queues[name].keys
         return keys["wait"], keys["prioritized"]
 
@@ -83,13 +98,14 @@ class Tickets:
         return LockedTicket(Ticket(job_id, job.name, job.data["run"]), job, token)
 
     async def finish(self, locked: LockedTicket) -> None:
-        with suppress(TypeError):  # Its lock has lapsed. Whoever takes it next throws it away.
+        # The lock expired. The next worker to take the ticket discards it.
+        with suppress(TypeError):
             await locked.job.queue.backend.moveToCompleted(
                 locked.job, None, True, locked.token, False
             )
 
     async def renew(self, locked: Sequence[LockedTicket]) -> list[LockedTicket]:
-        """Extend their locks, and return those that have none any more."""
+        """Extend the tickets' locks, and return the tickets whose locks were lost."""
         by_queue: dict[str, list[LockedTicket]] = defaultdict(list)
         for each in locked:
             by_queue[each.ticket.queue].append(each)

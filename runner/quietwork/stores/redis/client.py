@@ -1,4 +1,4 @@
-"""The connection to Redis: its address, and commands that share a round trip."""
+"""The connection to Redis: parsing its URL, and pipelining commands."""
 
 import asyncio
 import re
@@ -19,13 +19,16 @@ SOCKET_TIMEOUT = 4.0
 
 
 async def stop_tasks(tasks: Collection[asyncio.Task[None]]) -> None:
-    """redis-py sends through `wait_for`, which can swallow a cancellation before Python 3.12."""
+    """Cancel the tasks repeatedly until they end.
+
+    redis-py sends through `wait_for`, which can swallow a cancellation before Python 3.12.
+    """
     while running := [task for task in tasks if task.cancel()]:
         await asyncio.wait(running, timeout=0.05)
 
 
 class Address:
-    """A `redis://` address, less the options that are ours."""
+    """A parsed `redis://` URL, with Quietwork's own options separated from redis-py's."""
 
     def __init__(self, url: str) -> None:
         try:
@@ -33,7 +36,7 @@ class Address:
             self.display_name = f"{parts.scheme}://{parts.hostname}:{parts.port or 6379}"
             if not parts.hostname or not re.fullmatch(r"(/\d*)?", parts.path) or parts.fragment:
                 raise ValueError
-        except ValueError:  # Its text could hold the password.
+        except ValueError:  # The original message could contain the password.
             raise InvalidInput(
                 "store: expected redis://[user:password@]host[:port][/database]."
                 " Percent-encode any / ? # or @ in the password."
@@ -51,7 +54,7 @@ class Address:
         self._url = parts._replace(query=urlencode(options)).geturl()
 
     def pool(self) -> ConnectionPool:
-        """It may read certificates from disk."""
+        """Create the connection pool. This may block to read certificates from disk."""
         pool = ConnectionPool.from_url(
             self._url,
             decode_responses=True,
@@ -63,7 +66,8 @@ class Address:
         try:
             connection = pool.make_connection()  # type: ignore[no-untyped-call]
             if isinstance(connection, SSLConnection):
-                # While this is held, redis-py shares it, and loads none on the loop.
+                # While this reference exists, redis-py reuses the context and so does not block the
+                # loop.
                 self._certificates = connection.ssl_context.get()
         except (TypeError, RedisError) as error:
             raise InvalidInput(f"store: an option in the address is wrong: {error}") from None
@@ -77,7 +81,7 @@ class Address:
 
 
 class PipelinedRedis(Redis):
-    """Commands given in one turn of the loop go out together. BullMQ's go through it too."""
+    """A client that sends all commands of one turn of the loop, BullMQ's too, as a pipeline."""
 
     def __init__(self, pool: ConnectionPool) -> None:
         super().__init__(connection_pool=pool)

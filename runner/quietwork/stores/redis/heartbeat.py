@@ -1,4 +1,4 @@
-"""One runner among others: its heartbeat, its locks, and hearing what the others have done."""
+"""A runner's background work on Redis: heartbeats, lock renewal, and reading others' changes."""
 
 import asyncio
 import json
@@ -32,15 +32,22 @@ GRACE_HEARTBEATS = 2
 
 @dataclass(slots=True)
 class ActiveClaim:
+    """A run that this runner is executing, with its ticket."""
+
     claim: Claim
     locked: LockedTicket
     corrections: int
-    """How many its body has been handed."""
+    """How many corrections have been delivered to the task function."""
     resend_ending: Callable[[], Awaitable[None]] | None = None
-    """Set once its body has ended. Redis takes an ending only once."""
+    """Set once the task function has ended.
+
+    Resending is safe: Redis applies an ending only once.
+    """
 
 
 class Heartbeat:
+    """Runs two loops: one sends heartbeats and renews locks, and one reads the change stream."""
+
     def __init__(
         self,
         address: Address,
@@ -65,9 +72,9 @@ class Heartbeat:
         self._loops: list[asyncio.Task[None]] = []
         self._grace = 0
         self.claiming: set[str] = set()
-        """Runs whose claim is on its way here."""
+        """The ids of the runs that this runner is in the middle of claiming."""
         self.may_have_stalled = True
-        """There may be a ticket to take although no run is queued."""
+        """Whether there may be a stalled ticket to take, even though no run is queued."""
 
     async def start(self, position: str) -> None:
         with self._records.direct_access():
@@ -116,9 +123,9 @@ class Heartbeat:
                     error if isinstance(error, StorageError) else self._address.failure(error)
                 )
                 self._listener.monitor.warn(
-                    "redis", message, "Work goes on by itself when it is back."
+                    "redis", message, "Work resumes by itself when Redis is back."
                 )
-                # By now another worker may have taken them over.
+                # By now another worker may have taken these runs over.
                 if time.monotonic() - renewed >= self._address.dead_after:
                     for run_id, _ in self._active:
                         self._listener.claim_lost(run_id)
@@ -168,7 +175,7 @@ class Heartbeat:
                     else [s[1] for s in reply]
                 )
                 for entries in streams:
-                    # So far behind, the stream may have been trimmed ahead of us.
+                    # A full page means that entries may have been trimmed before we read them.
                     self._records.needs_refresh |= len(entries) == MAX_CHANGES_PER_READ
                     await self._apply_changes(
                         [e["news"] for _, e in entries if e["origin"] != self._origin]

@@ -11,11 +11,11 @@
 --   index:STATE:ARCHIVED:DIMENSION   run ids by number
 --   due, ended:ARCHIVED      run ids by time
 --   ordinals:SCHEDULE        run ids by their position among the schedule's
---   keys                     the live run of each task and dedupe key
+--   keys                     the unfinished run of each task and dedupe key
 --   outbox                   tickets that BullMQ may not have yet
 --   reminders:MACHINE        the runners there that have reminders, each in reminders:MACHINE:RUNNER
 --   schedules, workers, tasks, paused, number, format
---   changes                  a stream, from which other runners hear of all this
+--   changes                  a stream, through which other runners learn of changes
 
 local K, origin, C = ARGV[1], ARGV[2], cjson.decode(ARGV[3])
 local call, now = redis.call, 0
@@ -26,8 +26,8 @@ local function push(list, value) list[#list + 1] = value end
 local function is_unfinished(run) return run.ended == nil end
 local function holds_key(run) return run.dedupe_key and is_unfinished(run) and run.cause ~= C.follows end
 
--- A run goes back as its own text, so that it is encoded once. This gives its position in the reply.
--- Long arguments go with it, unless the caller has them.
+-- Adds a run's JSON text to the reply, so that it is encoded only once, and returns its position.
+-- Long arguments are sent too, unless `lean` says that the caller already has them.
 local function attach(text, lean)
   if not lean and string.find(text, '"arguments":"null"', 1, true) then
     local id = cjson.decode(text).id
@@ -118,8 +118,8 @@ local function issue_ticket(run)
   push(out.issue, ticket_of(run))
 end
 
--- A run whose state or due time is set, and that is queued then, gets a fresh ticket.
--- One that starts keeps the ticket that it was taken by.
+-- If the state or due time changes and the run is then queued, it gets a new ticket.
+-- A run that starts keeps the ticket through which it was claimed.
 local function update(run, changes)
   local moves = changes.state or changes.due
   if moves then
@@ -157,7 +157,7 @@ local function server_time()
   return time[1] * 1000 + math.floor(time[2] / 1000)
 end
 
--- The questions that a rule may have asked. A run comes with its text.
+-- The reads that a transaction can make. Those that return a run also return its JSON text.
 local ask = { run = load }
 
 function ask.key(task, key)
@@ -256,7 +256,7 @@ function tied.failed(run, found)
   end)
 end
 
--- It starts from the run `id`, or from those that an earlier write has changed.
+-- Updates the runs related to the run `id`, or to the runs that the earlier write `after` changed.
 function write.update_tied(w, _, writes)
   for _, origin_run in ipairs(w.id and { (load(w.id)) } or writes[w.after].runs) do
     local found = {}
@@ -300,7 +300,8 @@ end
 
 local ops, stopped = {}, false
 
--- All the writes or none. Each question is the answer that was assumed, a kind, and its arguments.
+-- Applies all the writes if every guess was right, and otherwise none.
+-- Each question is a list: the guessed answer, the name of a function in `ask`, and its arguments.
 function ops.transact(a)
   local answers, found, loaded, written, wrong = {}, {}, {}, {}, stopped
   for i, q in ipairs(a.questions) do
@@ -327,7 +328,8 @@ function ops.open()
   return { tonumber(call("GET", K .. "format")), last and last[1] or "0-0" }
 end
 
--- Tells of these as they are now. With `everything`, of each schedule, the pause and each depth too.
+-- Announces the current state of the given runs and schedules.
+-- With `everything`, it also announces every schedule, the pause and every queue depth.
 function ops.refresh(a)
   for _, id in ipairs(a.runs) do
     local text = call("GET", K .. "run:" .. id)
@@ -357,7 +359,8 @@ function ops.reissue()
   end
 end
 
--- The head of each queue, how many runs of each task are running, when the next is due, and starts.
+-- Returns the head of each queue, the number of running runs of each task, the next due time,
+-- and the recent start times of rate-limited tasks.
 function ops.peek(a)
   local now_due = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
   for _, id in ipairs(now_due) do update(load(id), { due = cjson.null }) end
@@ -395,7 +398,7 @@ function ops.get(a)
   return text and attach(text)
 end
 
--- The first dimension lends its indexes, which are merged, and the others must hold the run too.
+-- Scans and merges the indexes of the first dimension. The other dimensions act as filters.
 function ops.find(a)
   local dimensions, found = a.dimensions, {}
   for _, label in ipairs(a.labels) do table.insert(dimensions, a.narrow + 1, label_dimension(label[1], label[2])) end
@@ -490,7 +493,7 @@ end
 
 function ops.count_delayed() return call("ZCOUNT", K .. "due", "(" .. string.format("%d", now), "+inf") end
 
--- By the server's clock, which all workers share.
+-- Heartbeats use the server's clock, which all workers share.
 function ops.beat(a)
   a.worker.beat = server_time()
   call("HSET", K .. "workers", origin, cjson.encode(a.worker))

@@ -1,4 +1,4 @@
-"""Calls to `records.lua`. Operations that wait together share one, and are answered in order."""
+"""Calling `records.lua`. Pending operations are sent as one batch, and answered in order."""
 
 import asyncio
 import json
@@ -32,12 +32,16 @@ _SCRIPT = files(__package__).joinpath("records.lua").read_text(encoding="utf-8")
 
 
 class Reply(NamedTuple):
+    """The result of one operation."""
+
     value: Any
     rows: list[Row]
-    """The runs that the value names by their place."""
+    """The runs to which `value` refers by index."""
 
 
 class _PendingOperation(NamedTuple):
+    """An operation that has not been applied yet, and the future for its reply."""
+
     operation: dict[str, Any] | Transaction[Any]
     reply: asyncio.Future[Any]
     used_ticket: LockedTicket | None
@@ -45,11 +49,15 @@ class _PendingOperation(NamedTuple):
 
 @dataclass(slots=True)
 class _TrackedWork:
+    """Tells a manual clock that an exchange with Redis is in progress."""
+
     finished: bool = False
     is_waiting: bool = False
 
 
 class Records:
+    """Sends operations to the Lua script, and passes the resulting tickets on to BullMQ."""
+
     def __init__(
         self,
         address: Address,
@@ -78,7 +86,7 @@ class Records:
         self._sending: asyncio.Task[None] | None = None
         self._closed = False
         self.needs_refresh = False
-        """A call has failed, so it may have changed something that was never announced."""
+        """Set when a call fails, as it may have made a change that was never announced."""
 
     def __call__(self, op: str, **arguments: Any) -> asyncio.Future[Reply]:
         given = {name: value for name, value in arguments.items() if value is not None}
@@ -100,7 +108,7 @@ class Records:
 
     @contextmanager
     def direct_access(self) -> Iterator[None]:
-        """Around any other exchange with Redis."""
+        """Wrap an exchange with Redis that bypasses the script: track it and translate errors."""
         self._clock.track(work := _TrackedWork(), may_hang=False)
         try:
             yield
@@ -127,11 +135,12 @@ class Records:
                 batch, self._waiting = self._waiting[:size], self._waiting[size:]
                 done = await self._send(batch)
                 self._waiting[:0] = batch[done:]
-                # While guesses keep failing, what waits behind them is not decided over and over.
+                # Shrink the batch after a wrong guess, so that the operations behind it are not
+                # recomputed again and again.
                 size = min(MAX_BATCH_SIZE, 2 * (size if done == len(batch) else done + 2))
-                await asyncio.sleep(0)  # Those who were answered may have more to ask.
+                await asyncio.sleep(0)  # Let the callers that were answered add more operations.
         except Exception as error:
-            # All that wait fail with it, or each batch would wait out a timeout of its own.
+            # Fail every pending operation, or each batch would wait for its own timeout.
             self.needs_refresh, failure = True, self._address.failure(error)
         finally:
             left, self._waiting, self._sending = batch + self._waiting, [], None
@@ -141,7 +150,10 @@ class Records:
                     reply.set_exception(failure)
 
     async def _send(self, batch: list[_PendingOperation]) -> int:
-        """Return how many were applied. A wrong guess stops the rest, so that order is kept."""
+        """Send a batch, and return how many operations were applied.
+
+        A transaction with a wrong guess stops those after it, so that their order is kept.
+        """
         predicted: dict[str, Row] = {}
         operations = [op if isinstance(op, dict) else op.decide(predicted) for op, _, _ in batch]
         texts = await self._script(args=[*self._arguments, to_json(operations), *self._hooked()])
@@ -151,7 +163,7 @@ class Records:
                 known = out["arguments"].get(row["id"]) if out["arguments"] else None
                 row["arguments"] = known or predicted[row["id"]]["arguments"]
         results = list(zip(batch, out["results"], strict=True))
-        with suppress(*REDIS_ERRORS):  # The outbox and BullMQ's locks make up for it later.
+        with suppress(*REDIS_ERRORS):  # The outbox and lock expiry recover from a failure here.
             await self._sync_tickets(
                 out, [w.used_ticket for w, r in results if w.used_ticket and "value" in r]
             )

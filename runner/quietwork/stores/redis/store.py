@@ -1,4 +1,4 @@
-"""`Store` on Redis and BullMQ."""
+"""The implementation of `Store` on Redis and BullMQ."""
 
 import asyncio
 import json
@@ -47,7 +47,7 @@ _OPEN_HERE: set[str] = set()
 
 
 def _has_exited(owner: str) -> bool:
-    """Of reminders: a runner on this machine, as its pid and its id."""
+    """Whether the runner on this machine that owns some reminders ("PID-ID") has exited."""
     import psutil
 
     pid = int(owner.partition("-")[0])
@@ -55,6 +55,8 @@ def _has_exited(owner: str) -> bool:
 
 
 class RedisStore(Store):
+    """A store that several runners share. See the package's docstring for the design."""
+
     updates_in_batches = True
     _listener: Listener
     _records: Records
@@ -66,7 +68,7 @@ class RedisStore(Store):
         self._depths: dict[str, int] = {}
         self._schedules: dict[str, str] = {}
         self._active: dict[tuple[str, int], ActiveClaim] = {}
-        # Their rows as they were last seen, which is the guess for the next change.
+        # The last known rows of the claimed runs, which transactions use as their guess.
         self._claimed_rows: dict[str, Row] = {}
 
     async def open(self, listener: Listener) -> None:
@@ -120,7 +122,8 @@ class RedisStore(Store):
         self._client = None
         try:
             await self._heartbeat.stop()
-            with suppress(StorageError, TimeoutError):  # Their locks lapse, as after a crash.
+            # On failure the locks expire, as after a crash.
+            with suppress(StorageError, TimeoutError):
                 async with asyncio.timeout(1):
                     await self.end([(h.claim, requeued()) for h in self._active.values()])
                     await self._records("leave")
@@ -150,7 +153,8 @@ class RedisStore(Store):
         with self._records.direct_access():
             stalled, wanted, due, spent = await self._choose(room)
             if stalled:
-                # They hold their places until they are taken. With no room, none is started.
+                # Stalled runs count toward concurrency until their tickets are taken. Take those
+                # with limits of zero, so that none of them starts yet.
                 wanted, room = stalled, replace(room, limits=dict.fromkeys(room.lanes.values(), 0))
             taken = await asyncio.gather(*map(self._tickets.take, wanted))
             claims = await asyncio.gather(
@@ -162,7 +166,7 @@ class RedisStore(Store):
         return Claimed([claim for claim in claims if claim], from_ms(due or None), spent)
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
-        # All are in line before this yields, so that the next claim finds their places free.
+        # All endings are queued before the next claim, which therefore sees their capacity as free.
         await asyncio.gather(*(self._finish(claim, ending) for claim, ending in endings))
         for claim, _ in endings:
             self._active.pop((claim.run.id, claim.serial), None)
@@ -264,7 +268,7 @@ class RedisStore(Store):
 
     def _finish(self, claim: Claim, ending: Ending) -> asyncio.Future[None]:
         def end_once(tx: Transaction[None]) -> None:
-            """An ending is sent again if its answer was lost."""
+            """Apply the ending unless it was applied before: it is resent if its reply was lost."""
             row = tx.get(claim.run.id)
             if row and row["claims"] == claim.serial != row["finished_claim"]:
                 transitions.end(tx, claim.run.id, claim.serial, ending)
@@ -277,7 +281,11 @@ class RedisStore(Store):
     async def _choose(
         self, room: Capacity
     ) -> tuple[list[str], list[str], int, dict[str, datetime]]:
-        """The queue of each stalled ticket, that of each to start, and the rest of `Claimed`."""
+        """Decide which tickets to take.
+
+        Return the queue of each stalled ticket, the queue of each ticket to start, the next due
+        time, and when each rate-limited task may start again.
+        """
         names = {queue_name(t, recovered=r): t for t in room.lanes for r in (False, True)}
         self._tickets.open(names)
         queues = [(task, *self._tickets.keys_of(name)) for name, task in names.items()]
@@ -319,7 +327,7 @@ class RedisStore(Store):
                 or (limit is not None and tx.has_runs(limit, ["running"], list(lane_tasks)))
                 or (rate is not None and tx.is_rate_limited(ticket.task, rate))
             ):
-                tx.update(row, {"due": row["due"]}, quietly=True)  # For a fresh ticket.
+                tx.update(row, {"due": row["due"]}, quietly=True)  # Issues a new ticket.
             else:
                 return transitions.start(tx, row, rate)
             return None

@@ -1,7 +1,8 @@
-"""What the rules read and write, on Redis: guess the answers, decide, and let Redis check them.
+"""Optimistic transactions on Redis.
 
-`records.lua` applies the writes only if every answer still holds. Otherwise it gives the real ones,
-and the rule is called again. The usual guesses are right, so a change takes one round trip.
+A rule (a function from `runs.transitions`) runs in Python against guessed answers to its reads.
+`records.lua` applies the writes only if every guess was right. Otherwise it returns the real
+answers, and the rule runs again. The guesses are usually right, so a change takes one round trip.
 """
 
 import json
@@ -24,8 +25,8 @@ T = TypeVar("T")
 Question: TypeAlias = tuple[str | int, ...]
 
 BLANK_RECORD = BLANK | {"ticket": None, "finished_claim": None}
-# A run is as it was read if these are, and the fields that are being changed. Were it all of them,
-# a body that logs without pause would starve every change from elsewhere.
+# A run counts as unchanged if these fields and the fields being written are. Comparing all fields
+# would let a task function that logs constantly starve every change from another runner.
 _VERSION_FIELDS = (
     "id",
     "state",
@@ -49,7 +50,7 @@ def row_of(text: str) -> Row:
 
 
 def _stored(fields: Row) -> Row:
-    """The script moves `long_arguments` to a key of their own."""
+    """Prepare fields for the script, which moves `long_arguments` to a separate key."""
     if len(fields.get("arguments", "")) <= LONG_ARGUMENTS:
         return dict(fields)
     return fields | {"arguments": "null", "long_arguments": fields["arguments"]}
@@ -60,6 +61,8 @@ def schedule_of(text: str | bool) -> Schedule | None:
 
 
 class Transaction(Generic[T]):
+    """Records one rule's reads and writes, to be checked and applied by the script."""
+
     blank = BLANK_RECORD
 
     def __init__(
@@ -69,12 +72,15 @@ class Transaction(Generic[T]):
         runs: Mapping[str, Row],
         schedules: Mapping[str, str],
     ) -> None:
-        """`runs` and `schedules` are as they are thought to be."""
+        """`runs` and `schedules` are the caller's best guess at what is stored."""
         self._rule, self.now, self._runs, self._schedules = rule, now, runs, schedules
         self._known_answers: dict[Question, Any] = {}
 
     def decide(self, predicted: dict[str, Row]) -> dict[str, Any]:
-        """The operation to send. `predicted` has the runs as the batch so far will leave them."""
+        """Run the rule, and return the operation to send.
+
+        `predicted` has the runs as the earlier operations of the batch will leave them.
+        """
         self._predicted, self._queued = predicted, Counter[str]()
         self._asked: dict[Question, Any] = {}
         self._writes: list[tuple[dict[str, Any], Any]] = []
@@ -83,7 +89,7 @@ class Transaction(Generic[T]):
         try:
             self._result = self._rule(self)
             predicted |= self._written
-        except Exception as error:  # It stands only if the answers behind it do.
+        except Exception as error:  # The error is raised only if the guesses behind it prove right.
             self._error, self._writes = error, []
         return {
             "op": "transact",
@@ -93,11 +99,12 @@ class Transaction(Generic[T]):
         }
 
     def learn(self, answers: Sequence[Any], rows: Sequence[Row]) -> None:
+        """Remember the real answers after a wrong guess, for the next call of `decide`."""
         for question, answer in zip(self._asked, answers, strict=True):
             self._known_answers[question] = rows[answer] if type(answer) is int else answer
 
     def outcome(self, written: Sequence[Any], rows: Sequence[Row]) -> T:
-        """Once it has been applied, what the writes returned is made whole."""
+        """Return the rule's result, after filling in the rows that its writes returned."""
         if self._error is not None:
             raise self._error
         for (_, returned), places in zip(self._writes, written, strict=True):
@@ -148,7 +155,7 @@ class Transaction(Generic[T]):
         if (run_id := row["id"]) not in self._written:
             expected = self._asked.setdefault(("run", run_id), {})
             expected |= {field: row[field] for field in (*_VERSION_FIELDS, *changes)}
-            expected.pop("arguments", None)  # Long ones are not in the record.
+            expected.pop("arguments", None)  # Long arguments are not in the record.
         self._written[run_id] = changed = row | changes
         # While a run is running its arguments cannot change, so the answer need not have them.
         lean = row["state"] == "running" and "state" not in changes and bool(row["arguments"])
@@ -161,7 +168,7 @@ class Transaction(Generic[T]):
         self.update(row, changes, quietly=quietly or row["state"] != "running")
 
     def amend(self, **changes: Any) -> None:
-        """Add to the update that was just made."""
+        """Add fields to the most recent update."""
         write, changed = next(w for w in reversed(self._writes) if w[0]["kind"] == "update")
         write["changes"] |= changes
         changed |= changes
@@ -180,7 +187,7 @@ class Transaction(Generic[T]):
     ) -> None:
         fields = {"tie": tie, "states": dict.fromkeys(states, True), "changes": changes}
         for index, (_, returned) in enumerate([*self._writes], 1):
-            if returned is rows:  # It is empty until Redis has answered.
+            if returned is rows:  # `rows` is empty until Redis answers, so refer to the write.
                 self._write("update_tied", None, after=index, **fields)
         for row in rows:
             self._write("update_tied", None, id=row["id"], **fields)

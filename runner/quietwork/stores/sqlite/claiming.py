@@ -1,4 +1,4 @@
-"""Taking the head of the queue."""
+"""Claiming the runs at the head of the queue."""
 
 import json
 from collections import Counter
@@ -47,7 +47,7 @@ def claim(tx: Transaction, room: Capacity) -> Claimed:
 
 
 def _next_due(tx: Transaction) -> int | None:
-    """Once those whose time has come are ready."""
+    """Mark the delayed runs that are now due as ready, and return when the next one is due."""
     due: int | None = tx.db.execute(_SOONEST).fetchone()[0]
     if due is not None and due <= tx.now:
         tx.db.execute("UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ?", (tx.now,))
@@ -56,7 +56,7 @@ def _next_due(tx: Transaction) -> int | None:
 
 
 def _stored_ready(tx: Transaction, room: Capacity, buffered: Counter[str]) -> list[Queued]:
-    """Enough of the queue's head to fill the room, at a cost that its length does not change."""
+    """Read enough ready runs to fill the free capacity. The queue's length adds no cost."""
     if room.only is not None:
         rows = tx.db.execute(
             f"""{_SELECT} WHERE id IN (SELECT value FROM json_each(?))

@@ -1,4 +1,4 @@
-"""Finding runs, and reading their records. A page costs the same however much is stored."""
+"""Queries that read runs, logs, steps and sections. A page's cost does not grow with the store."""
 
 import json
 import sqlite3
@@ -35,8 +35,8 @@ def get(db: sqlite3.Connection, run_id: str) -> Run | None:
 
 
 def find(db: sqlite3.Connection, wanted: RunFilter) -> list[Run]:
-    """Each index is in order within one state and one `archived`, so read each and merge."""
-    # The likeliest to be narrow comes first, and lends its index.
+    """List runs. An index is ordered only within one `state` and `archived`, so merge those."""
+    # The filter most likely to be selective comes first, and its index is used.
     columns = [
         (column, index, value)
         for column, index, value in (

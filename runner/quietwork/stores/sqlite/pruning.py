@@ -23,7 +23,7 @@ def latest_end(db: sqlite3.Connection, before: int) -> int | None:
 
 
 def sweep(tx: Transaction, retention: Retention, now: int) -> int | None:
-    """Return when the next run comes of age. That may be now, if some are left."""
+    """Prune one batch. Return when the next run will be old enough, which may be now."""
     due: list[int | None] = []
     if retention.delete_after is not None:
         age = retention.delete_after // MILLISECOND
@@ -31,7 +31,7 @@ def sweep(tx: Transaction, retention: Retention, now: int) -> int | None:
             numbers, next_due = _oldest(tx, now, archived, age, _NOT_NEEDED_BY_PARENT)
             if tx.db.execute(f"DELETE FROM runs WHERE number IN {_CHOSEN}", (numbers,)).rowcount:
                 shrink(tx.db)
-                due.append(now)  # Their children may go now.
+                due.append(now)  # Their children can now be deleted too.
             due.append(next_due)
     if retention.archive_after is not None:
         numbers, next_due = _oldest(tx, now, 0, retention.archive_after // MILLISECOND)
@@ -43,7 +43,7 @@ def sweep(tx: Transaction, retention: Retention, now: int) -> int | None:
 def _oldest(
     tx: Transaction, now: int, archived: int, age: int, only: str = "1"
 ) -> tuple[str, int | None]:
-    """The numbers of runs that are of age, as JSON, and when the one after them will be."""
+    """Return the numbers of runs older than `age`, as JSON, and when the next will be that old."""
     rows = tx.db.execute(
         f"""SELECT number, ended + ? FROM runs INDEXED BY by_age
         WHERE archived = ? AND ended IS NOT NULL AND {only} ORDER BY ended LIMIT ?""",

@@ -1,4 +1,4 @@
-"""What the writer's thread knows of the file, and so need not read. Nobody else writes to it."""
+"""The writer thread's cache of the file. It cannot go stale, as nothing else writes to the file."""
 
 import sqlite3
 from collections import Counter
@@ -10,15 +10,17 @@ MAX_CACHED_ROWS = MAX_CACHED_ARGUMENTS_LENGTH = 1000
 
 
 class RowCache:
+    """Rows and counts that transactions would otherwise have to read."""
+
     def __init__(self) -> None:
         self.clear()
 
     def clear(self) -> None:
-        """After a rollback."""
+        """Forget everything, as is needed after a rollback."""
         self.cached_rows: dict[int, Row] = {}
         """Runs that are about to start or to end, by number."""
         self.depths: Counter[str] = Counter()
-        """Queued runs, by task."""
+        """The number of queued runs of each task."""
         self.last_number = 0
         self._loaded = False
 

@@ -6,7 +6,7 @@ from quietwork.stores.database.file import sql_script
 UNFINISHED = "state IN ('queued', 'running', 'waiting')"
 NOT_FOLLOWING = "cause IS NOT 'follows'"
 REMINDER = "reminder:"
-"""A row of `switches` whose name starts so is one."""
+"""The prefix of the rows in `switches` that are reminders."""
 
 _FORMAT_1 = """
 CREATE TABLE runs (
@@ -184,7 +184,7 @@ CREATE TABLE long_arguments (  -- of the runs whose `arguments` are 'null'
 );
 """
 
-# A live run needs its children, finished or not. This names no column that format 1 lacks.
+# The backup has unfinished runs and all their children. This uses only columns of format 1.
 _NEEDED = f"({UNFINISHED} OR parent IN (SELECT id FROM runs WHERE {UNFINISHED}))"
 _OF_NEEDED = f"run IN (SELECT number FROM runs WHERE {_NEEDED})"
 _PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections", "steps"), _OF_NEEDED)
@@ -196,7 +196,9 @@ RUNS_SCHEMA = Schema(
     migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
     backup_tables=[
         BackupTables(
-            "live runs", {"runs": _NEEDED, **_PARTS}, other_rows="the records of finished runs"
+            "unfinished runs",
+            {"runs": _NEEDED, **_PARTS},
+            other_rows="the records of finished runs",
         ),
         BackupTables("schedules", {"schedules": "1"}),
         BackupTables("the pause", {"switches": "1"}),

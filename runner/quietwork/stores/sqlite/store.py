@@ -1,4 +1,4 @@
-"""`Store` on SQLite: hands each operation to the writer thread, and announces what it changed."""
+"""The implementation of `Store` on SQLite."""
 
 import asyncio
 import sqlite3
@@ -35,12 +35,14 @@ from quietwork.subscriptions import ITEMS_PER_LOOP_TURN, yielding_to_loop
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
 _BatchedRule: TypeAlias = tuple[Rule[Any], str, datetime]
-"""With the id of the run that it adds, if any, and the time."""
+"""A rule, the id of the run that it adds (or ""), and the time of the call."""
 
 MAX_KNOWN_UNFINISHED = 10_000
 
 
 class SqliteStore(Store):
+    """Passes each operation to the writer thread, and announces the changes after the commit."""
+
     _listener: Listener
 
     def __init__(
@@ -51,9 +53,8 @@ class SqliteStore(Store):
         self.owner_lock = OwnerLock(path, client_only=client_only) if path else None
         self._cache, self._client_only = RowCache(), client_only
         self._exit_marker = ExitMarker(path) if path else None
-        schema = (
-            replace(RUNS_SCHEMA, backup_tables=()) if client_only else RUNS_SCHEMA
-        )  # A visit is too short to copy.
+        # A client has the file open too briefly to make a backup.
+        schema = replace(RUNS_SCHEMA, backup_tables=()) if client_only else RUNS_SCHEMA
         self._database = Database(
             path, schema, clock, ownership=self.owner_lock, on_rollback=self._cache.clear
         )
@@ -110,7 +111,8 @@ class SqliteStore(Store):
 
     def is_known_unfinished(self, run_id: str) -> bool:
         self._database.require_own_loop()
-        return run_id in self._unfinished and not self._transacting  # That may be its retry.
+        # A pending transaction may be a retry of this run.
+        return run_id in self._unfinished and not self._transacting
 
     async def transact(self, rule: Rule[T]) -> T:
         job = partial(self._apply, rule, self._clock.now())
@@ -219,12 +221,12 @@ class SqliteStore(Store):
             self.owner_lock.release()
 
     def _recover(self, tx: Transaction) -> None:
-        """A run that is `running` at the open was cut off by a crash, or by the system."""
+        """Recover the runs that a crash or a system shutdown left in the state `running`."""
         running = tx.select("runs WHERE state = 'running'")
         if running and self._exit_marker and self._exit_marker.was_terminated():
             _requeue_running(tx)
         for found in running:
-            # Its parent's last crash may have cancelled it just now.
+            # Recovering its parent may have just cancelled this run.
             if (row := tx.get(found["id"])) and row["state"] == "running":
                 transitions.crash(tx, row)
 
@@ -261,13 +263,13 @@ class SqliteStore(Store):
         return steps
 
     async def _transact_batched(self, rule: Rule[T], new_id: str = "") -> T:
-        """The rules of one turn of the loop share a transaction, and so their statements."""
+        """Apply the rule together with the others of this loop turn, to share statements."""
         item: _BatchedRule = rule, new_id, self._clock.now()
         written, index = self._database.write_together(self._apply_all, item, self._announce)
         self._adding += bool(new_id)
         try:
             outcome: T | QuietworkError = (await written)[1][index]
-        except StorageError:  # It may have been another rule that met damage.
+        except StorageError:  # The failure may be another rule's, so try this one alone.
             return await self.transact(rule)
         finally:
             self._adding -= bool(new_id)
@@ -294,7 +296,7 @@ class SqliteStore(Store):
         return self._apply(partial(_apply_each, items), items[-1][2], db)
 
     def _announce(self, done: tuple[Transaction, object]) -> bool:
-        """Return whether there is more to announce."""
+        """Notify the listener of some of the changes. Return whether more remain."""
         tx, listener = done[0], self._listener
         for run_id, text in tx.corrections:
             listener.run_corrected(run_id, text)
@@ -332,7 +334,7 @@ def _apply_each(items: list[_BatchedRule], tx: Transaction) -> list[Any]:
 
 
 def _results_or_errors(steps: Iterable[Callable[[], Any]]) -> list[Any]:
-    """What each returns, or its refusal."""
+    """Call each function. Return its result, or the validation or limit error that it raised."""
     outcomes = []
     for step in steps:
         try:

@@ -1,4 +1,4 @@
-"""What the rules read and write, on SQLite."""
+"""The SQLite implementation of the transaction that the rules in `runs.transitions` use."""
 
 import json
 import sqlite3
@@ -45,10 +45,12 @@ _TIED = {
 
 
 class Transaction:
+    """Reads through the row cache, buffers writes, and collects the changes to announce."""
+
     blank = BLANK | {"ordinal": None, "corrected": 0}
 
     latest: Run
-    """As the last `insert` or `update` left it."""
+    """The run as the last `insert` or `update` left it."""
 
     def __init__(
         self,
@@ -64,11 +66,14 @@ class Transaction:
         self.buffer, self._hooked = WriteBuffer(db, keep), hooked
         self.depth_changes: dict[str, int] = {}
         """By task, how many more runs are queued than before."""
-        # To announce once it has committed. Each run comes with the state that it had before.
-        # Those that one statement changed stay rows until then, as they may be 100,000.
+        # Changed runs to announce after the commit, each with its previous state. A bulk update can
+        # change 100,000, so those stay rows until they are announced.
         self.runs: deque[tuple[Run | Row, State | None]] = deque()
         self.stepped: dict[str, Row] = {}
-        """Running runs whose latest change is a step. Only those who watch them are told."""
+        """Running runs whose latest change is a step.
+
+        These are announced only if they are watched.
+        """
         self.schedules: list[tuple[str, Schedule | None]] = []
         self.corrections: list[tuple[str, str]] = []
         self._rows: dict[str, Row] = {}
@@ -86,7 +91,7 @@ class Transaction:
         return self._read(where, values)
 
     def load_by_number(self, numbers: Sequence[int]) -> list[Row]:
-        """From memory, or else in one statement. `get` then reads none of them."""
+        """Load runs from the cache or with one query, so that `get` needs no query for them."""
         new, cached_rows = self.buffer.runs, self._cache.cached_rows
         rows = {number: new.get(number) or cached_rows.get(number) for number in numbers}
         if missing := [number for number, row in rows.items() if row is None]:
@@ -95,7 +100,7 @@ class Transaction:
         return self._remember(rows.values())
 
     def check_ids_unused(self, ids: Sequence[str]) -> None:
-        """Find in one statement which of these no run has. `get` then looks for none of those."""
+        """Find with one query which ids are unused, so that `get` needs no query for them."""
         query = f"SELECT id FROM {_EACH} CROSS JOIN runs ON id = given"
         self._absent = {*ids} - {taken for (taken,) in self.db.execute(query, (json.dumps(ids),))}
 
@@ -135,7 +140,8 @@ class Transaction:
         return changed
 
     def count_step(self, row: Row, changes: Row, *, quietly: bool = False) -> None:
-        if row["steps"] and len(changes) == 1 and "steps" in changes:  # `ROW` counts them.
+        # `ROW` derives the count, so there is nothing to write.
+        if row["steps"] and len(changes) == 1 and "steps" in changes:
             self._rows[row["id"]] = changed = row | changes
         else:
             changed = self.update(row, changes, quietly=True)
@@ -263,7 +269,7 @@ class Transaction:
         return self._remember(rows_in(self.db.execute(f"SELECT {ROW} FROM {where}", values)))
 
     def _remember(self, rows: Iterable[Row | None]) -> list[Row]:
-        """What this transaction has made of a row stands."""
+        """Cache the rows. A version that this transaction already has takes precedence."""
         return [self._rows.setdefault(row["id"], row) for row in rows if row]
 
     def _query_int(self, query: str, *values: str) -> int:

@@ -1,4 +1,4 @@
-"""A transaction's writes, held back so that like ones share a statement."""
+"""Buffering a transaction's writes, so that similar ones share a statement."""
 
 import json
 import sqlite3
@@ -15,7 +15,8 @@ from quietwork.stores.database.bulk import MIN_BULK_ROWS, bulk_execute
 
 LAST_ORDINAL = "SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule ="
 
-# Of a run that is new, or has just started too. The rest start at their defaults.
+# The columns that an insert sets, for a new run that may also have just started. The others get
+# their defaults.
 _NOT_INSERTED = "progress sections error failures result steps children forgiven follower awaiting"
 _NOT_INSERTED += " events handled excused"
 _INSERTED = [c for c in BLANK if BLANK[c] is None and c not in _NOT_INSERTED.split()]
@@ -26,10 +27,12 @@ _inserted_values, _INSERTED_SET = itemgetter(*_INSERTED), frozenset(_INSERTED)
 
 
 class WriteBuffer:
+    """The inserts and updates that a transaction has not yet sent to SQLite."""
+
     def __init__(self, db: sqlite3.Connection, keep: int) -> None:
         self._db, self._runs_per_schedule = db, keep
         self.runs: dict[int, Row] = {}
-        """New ones, by number."""
+        """New runs, by number."""
         self.steps: list[Sequence[Any]] = []
         self.events: list[Sequence[Any]] = []
         self.schedules: list[Sequence[Any]] = []
@@ -37,7 +40,10 @@ class WriteBuffer:
         self._updates: dict[int, Sequence[Any]] = {}
 
     def update(self, changed: Row, changes: Row) -> None:
-        """A run that starts in the transaction that makes it is written once, as running."""
+        """Buffer an update.
+
+        A run that is created and started in one transaction is written once.
+        """
         number, columns = changed["number"], tuple(changes)
         if number in self.runs:
             if _INSERTED_SET.issuperset(columns):
@@ -55,7 +61,7 @@ class WriteBuffer:
         self._columns, self._updates[number] = columns, (*changes.values(), number)
 
     def write_all_except_ready(self) -> list[Row]:
-        """Return the new runs that could start now."""
+        """Write everything except the new runs that could start now, and return those."""
         ready = [
             self.runs.pop(number)
             for number, row in list(self.runs.items())
@@ -96,7 +102,7 @@ class WriteBuffer:
                 row | {"arguments": "null"} if _has_long_arguments(row) else row for row in rows
             ]
         if bulk_execute(self._db, _INSERT, list(map(_inserted_values, rows))) < len(rows):
-            raise StorageError("a run's id is taken")  # Trying again draws another.
+            raise StorageError("a run's id is taken")  # A retry generates another id.
         if long:
             self._db.executemany(_INSERT_LONG_ARGUMENTS, long)
         if labels := [
@@ -124,7 +130,7 @@ def _has_long_arguments(row: Row) -> bool:
 
 @lru_cache
 def _update(columns: tuple[str, ...]) -> tuple[str, str]:
-    """For one row, and for many. With `OR FAIL`, SQLite keeps no copies to undo just this."""
+    """Return the statements for one row and for many. `OR FAIL` avoids a statement journal."""
     single = ", ".join(f"{column} = ?" for column in columns)
     bulk = ", ".join(f"{column} = column{index}" for index, column in enumerate(columns, 1))
     return (
