@@ -28,7 +28,8 @@ from quietwork.values.arguments import read_arguments, text_with_originals
 
 # Real seconds to wait for an app that is opening, closing or busy.
 RESPONSE_TIMEOUT = 15.0
-# While the app is closed, `watch` polls the file this often, and rereads the run at least so often.
+# Real seconds. While the app is closed, `watch` polls the file for changes. It rereads the run
+# after a change, or after `MAX_POLL_WAIT` without one.
 POLL_INTERVAL = 0.1
 MAX_POLL_WAIT = 5.0
 MAX_CONCURRENT_CALLS = 50
@@ -91,10 +92,9 @@ class _Dispatcher:
                         )
                 with suppress(AlreadyOpen):
                     return await self.direct.call(method, arguments)
-                # The lock has a new owner, so restart the timeout.
                 previous = owner_info
                 owner_info = await run_in_thread(self._owner_lock.read_owner_file)
-                if owner_info != previous:
+                if owner_info != previous:  # The lock has a new owner, so restart the timeout.
                     deadline = time.monotonic() + RESPONSE_TIMEOUT
                 elif time.monotonic() > deadline:
                     file = self._owner_lock.file

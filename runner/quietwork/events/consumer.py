@@ -151,9 +151,8 @@ class Consumer(Generic[T]):
             return
         self._has_reminder, name = True, rescan_reminder(self.name)
         self.losses.needs_rescan |= name in reminders.pending_reminders
-        reminders.pending_reminders.add(
-            name
-        )  # Also for a task of this name that is registered later.
+        # A task that is registered later under this name must rescan too.
+        reminders.pending_reminders.add(name)
         with suppress(StorageError):
             await reminders.add_reminder(name)
 

@@ -101,7 +101,7 @@ def replaced(value: Any, path: Path, part: Any) -> Any:
         if key in (getattr(value, holder, None) or ()):
             getattr(value, holder)[key] = new
             return value
-    object.__setattr__(value, key, new)  # It may be frozen.
+    object.__setattr__(value, key, new)  # The value may be frozen.
     return value
 
 

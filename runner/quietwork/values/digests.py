@@ -163,7 +163,7 @@ class Variants:
         opaque: list[Any] = []
         try:
             text = _canonical(value, opaque)
-        except (RecursionError, RuntimeError):  # It contains itself, or a thread changes it.
+        except (RecursionError, RuntimeError):  # A cycle, or another thread is changing the value.
             text, opaque = "", [value]
         is_small = len(text) < _MAX_SMALL_LENGTH and not (opaque and opaque[0] is value)
         return _hashed(text) + "".join([self._of_opaque(it, within) for it in opaque]), is_small

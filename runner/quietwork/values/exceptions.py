@@ -132,8 +132,8 @@ def _value_data(value: Any, depth: int = 0) -> Any:
         numbers |= {} if value else {"_is_false": True}
     # A retry needs this one header. urllib's error holds the headers directly, with no response.
     with suppress(Exception):
-        if asked := getattr(value, "headers", value).get("Retry-After"):
-            return {"numbers": numbers, "retry_after": str(asked)[:100]}
+        if retry_after := getattr(value, "headers", value).get("Retry-After"):
+            return {"numbers": numbers, "retry_after": str(retry_after)[:100]}
     return {"numbers": numbers}
 
 

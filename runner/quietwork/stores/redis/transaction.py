@@ -107,11 +107,11 @@ class Transaction(Generic[T]):
         """Return the rule's result, after filling in the rows that its writes returned."""
         if self._error is not None:
             raise self._error
-        for (_, returned), places in zip(self._writes, written, strict=True):
+        for (_, returned), reply in zip(self._writes, written, strict=True):
             if isinstance(returned, list):
-                returned += [rows[index] for index in places]
+                returned += [rows[index] for index in reply]
             elif returned is not None:
-                returned |= rows[places[0]] | {"corrections": list(places[1])}
+                returned |= rows[reply[0]] | {"corrections": list(reply[1])}
         return self._result
 
     def get(self, run_id: str) -> Row | None:
