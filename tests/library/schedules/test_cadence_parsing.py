@@ -8,7 +8,7 @@ import pytest
 from library.harness import START, history, nothing
 from quietwork import Cron, Every, InvalidInput, Retention
 from quietwork.cadences import parse_cadence
-from quietwork.schedules.rows import cadence_in
+from quietwork.schedules.rows import cadence_from
 
 
 def slots(cadence):
@@ -86,7 +86,7 @@ def test_an_ambiguous_cadence_is_refused_with_both_spellings(make, words, spelli
 
 
 def test_a_stored_ambiguous_cadence_keeps_its_meaning():
-    assert slots(cadence_in('{"cron": "*/90 * * * *", "zone": null}')) == slots(Cron("@hourly"))
+    assert slots(cadence_from('{"cron": "*/90 * * * *", "zone": null}')) == slots(Cron("@hourly"))
 
 
 def test_a_zone_may_be_a_zoneinfo():
