@@ -12,14 +12,17 @@ from quietwork.extension import HealthMonitor, describe_failure
 
 log = logging.getLogger("quietwork.workspace")
 
-RESTART_AFTER = 5.0
+RESTART_DELAY = 5.0
 
 
 @asynccontextmanager
 async def in_background(
     name: str, service: Callable[[], Coroutine[Any, Any, None]], monitor: HealthMonitor
 ) -> AsyncIterator[None]:
-    """Keep the service going. Unlike a task group, this leaves the block's own errors unwrapped."""
+    """Run the service during the block, and restart it whenever it stops.
+
+    Unlike a task group, this does not wrap the block's own exceptions in an `ExceptionGroup`.
+    """
     scope = anyio.CancelScope()
 
     async def supervise() -> None:
@@ -31,7 +34,7 @@ async def in_background(
                     log.exception("%s stopped", name)
                     message = f"{name} stopped: {describe_failure(error)}"
                     monitor.warn(name, message, "It is being restarted. Report this as a fault.")
-                await anyio.sleep(RESTART_AFTER)
+                await anyio.sleep(RESTART_DELAY)
                 monitor.clear(name)
 
     task = asyncio.create_task(supervise(), name=name)

@@ -1,4 +1,4 @@
-"""Reading a TOML file into a model. All of its mistakes come at once, each with its line."""
+"""Reads a TOML file into a pydantic model, and reports all mistakes at once with their lines."""
 
 import re
 import tomllib
@@ -12,13 +12,13 @@ from quietwork import InvalidInput
 from quietwork.extension import unknown_name
 from quietwork_server.decoding import NotText, decode
 
-LARGEST = 1_000_000
-DEEPEST = 50
+MAX_FILE_BYTES = 1_000_000
+MAX_DEPTH = 50
 
 M = TypeVar("M", bound=BaseModel)
 Location = Sequence[str | int]
 
-_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_BOOLEAN_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _KEY = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
 _DOTTED = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
 _LINE = re.compile(rf"\s*(?:(\[\[?)\s*({_DOTTED})\s*\]|({_DOTTED})\s*=)")
@@ -29,25 +29,25 @@ class ConfigError(InvalidInput):
 
 
 class Section(BaseModel):
-    # Validators are built on first use, so a launch pays only for the files that exist.
+    # Validators are built on first use, so startup pays only for the config files that exist.
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _as_people_write(cls, data: Any) -> Any:
+    def _coerce_strings(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
         kinds = {name: field.annotation for name, field in cls.model_fields.items()}
-        return {name: _meant(value, kinds.get(name)) for name, value in data.items()}
+        return {name: _coerce(value, kinds.get(name)) for name, value in data.items()}
 
 
-def _meant(value: Any, kind: Any) -> Any:
-    """Text that can mean only one thing, as that thing."""
+def _coerce(value: Any, kind: Any) -> Any:
+    """Convert a string to the field's type where the meaning is clear, such as "yes" to True."""
     if not isinstance(value, str):
         return value
     word = value.strip().lower()
     if kind is bool:
-        return _SWITCHES.get(word, value)
+        return _BOOLEAN_WORDS.get(word, value)
     if get_origin(kind) is Literal:
         return word
     if get_origin(kind) is list:
@@ -57,11 +57,11 @@ def _meant(value: Any, kind: Any) -> Any:
 
 
 def read_text(path: Path, label: str) -> str:
-    """The file's text with plain line ends. A file that is not there is an empty one."""
+    """The file's text with normalized line endings, or an empty string if there is no file."""
     try:
         if not path.is_file():
             return ""
-        if path.stat().st_size > LARGEST:
+        if path.stat().st_size > MAX_FILE_BYTES:
             raise ConfigError(f"{label}: it is past the limit of 1 MB.")
         return re.sub(r"\r\n?", "\n", decode(path.read_bytes()).text)
     except OSError as error:
@@ -79,14 +79,14 @@ def parse(text: str, label: str, model: type[M], context: Mapping[str, Any] | No
         data = None
     if data is None or _too_deep(data):
         raise ConfigError(
-            f"{label}: it is past the limit of {DEEPEST} levels, or of a number's size."
+            f"{label}: it is past the limit of {MAX_DEPTH} levels, or of a number's size."
         )
     try:
         return model.model_validate(data, context=context)
     except ValidationError as error:
         lines = _lines_of_keys(text)
         mistakes = sorted(
-            (_line_of(problem["loc"], lines), _explain(problem, model))
+            (_line_of(problem["loc"], lines), _describe_problem(problem, model))
             for problem in error.errors(include_url=False)
         )
         text = "\n".join(f"{label}, line {line}: {mistake}" for line, mistake in mistakes[:20])
@@ -94,17 +94,19 @@ def parse(text: str, label: str, model: type[M], context: Mapping[str, Any] | No
 
 
 def validate_settings(values: Mapping[str, Any], model: type[M]) -> M:
-    """For settings that are in no file yet."""
+    """Validate settings that are not in a file yet, so their errors have no line numbers."""
     try:
         return model.model_validate(dict(values))
     except ValidationError as error:
         problems = error.errors(include_url=False)
-        raise InvalidInput(" ".join(_explain(problem, model) for problem in problems)) from None
+        raise InvalidInput(
+            " ".join(_describe_problem(problem, model) for problem in problems)
+        ) from None
 
 
 def _too_deep(data: object) -> bool:
     level = [data]
-    for _ in range(DEEPEST + 1):
+    for _ in range(MAX_DEPTH + 1):
         groups = (
             v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)
         )
@@ -129,7 +131,7 @@ def _syntax_error(error: Exception, text: str, label: str) -> str:
     return f"{label}, line {number}: not valid TOML: {problem[0].lower()}{problem[1:]}.{fix}"
 
 
-def _explain(problem: Any, model: type[BaseModel]) -> str:
+def _describe_problem(problem: Any, model: type[BaseModel]) -> str:
     location = [part for part in problem["loc"] if part != "[key]"]
     key = next((part for part in reversed(location) if isinstance(part, str)), "")
     if problem["type"] == "extra_forbidden":

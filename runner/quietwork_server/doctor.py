@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from quietwork.extension import Database, Extension, run_in_thread
 
-OVERDUE = timedelta(minutes=2)
-LITTLE_SPACE = 50_000_000
+OVERDUE_AFTER = timedelta(minutes=2)
+MIN_FREE_BYTES = 50_000_000
 
 
 class Check(NamedTuple):
@@ -36,27 +36,27 @@ async def _check_state(extension: Extension, database: Database | None) -> Check
     if database is None or database.path is None:
         return Check("state", True, "The store is intact.")
     folder = database.path.parent
-    if (await run_in_thread(lambda: disk_usage(folder).free)) < LITTLE_SPACE:
+    if (await run_in_thread(lambda: disk_usage(folder).free)) < MIN_FREE_BYTES:
         return Check("state", False, f"The disk under {folder} is nearly full.", "Free some space.")
     return Check("state", True, f"The databases in {folder} are intact.")
 
 
 def _check_schedules(extension: Extension) -> Check:
     now, schedules = extension.clock.now(), extension.all_schedules()
-    armed = [s for s in schedules if not s.paused and s.next_slot is not None]
-    late = [s for s in armed if s.next_slot and now - s.next_slot > OVERDUE]
+    active = [s for s in schedules if not s.paused and s.next_slot is not None]
+    late = [s for s in active if s.next_slot and now - s.next_slot > OVERDUE_AFTER]
     overdue = [s.id for s in late if extension.has_task(s.task)]
     if extension.is_paused:
         return Check(
             "schedules", False, "All background work is paused.", "Run `quietwork resume`."
         )
     if overdue and not extension.is_on_request_only:
-        return Check("schedules", False, f"Overdue: {_some(overdue)}.", "Restart the app.")
+        return Check("schedules", False, f"Overdue: {_abbreviate(overdue)}.", "Restart the app.")
     if overdue:
-        message = f"Overdue while the app is closed: {_some(overdue)}."
+        message = f"Overdue while the app is closed: {_abbreviate(overdue)}."
         return Check("schedules", True, message, "They catch up when `quietwork serve` next runs.")
     return Check("schedules", True, f"None of {len(schedules)} is overdue.")
 
 
-def _some(names: list[str]) -> str:
+def _abbreviate(names: list[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

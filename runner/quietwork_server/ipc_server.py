@@ -1,4 +1,4 @@
-"""The runtime's gRPC server: its socket, its token, and the file that tells others where it is."""
+"""The runtime's gRPC server, with its socket, its token and its endpoint file."""
 
 import asyncio
 import json
@@ -34,7 +34,7 @@ from quietwork_proto.endpoint import (
 from quietwork_proto.paths import socket_address
 from quietwork_proto.v1 import control_pb2_grpc
 from quietwork_server.background_services import in_background
-from quietwork_server.control.statuses import Statuses
+from quietwork_server.control.statuses import StatusInterceptor
 from quietwork_server.doctor import Check
 
 log = logging.getLogger("quietwork.ipc")
@@ -44,12 +44,12 @@ CONTROL = "quietwork.v1.Control"
 
 
 class MoreServices(Protocol):
-    """Services besides Control, which may have tokens of their own."""
+    """Services to serve besides Control. They may accept tokens of their own."""
 
     def add_to(self, server: grpc.aio.Server) -> None: ...
 
     def admits(self, method: str, token: str) -> bool | None:
-        """None leaves the decision to the owner's token."""
+        """Whether the token may call the method, or None to accept only the owner's token."""
 
 
 class IpcServer:
@@ -66,9 +66,9 @@ class IpcServer:
 
     @asynccontextmanager
     async def listening(
-        self, control: Any, more: MoreServices | None = None
+        self, control: Any, extra: MoreServices | None = None
     ) -> AsyncIterator[None]:
-        self._services = control, more
+        self._servicers = control, extra
         await self._listen()
         try:
             yield
@@ -79,8 +79,8 @@ class IpcServer:
 
     @asynccontextmanager
     async def published(self, monitor: HealthMonitor) -> AsyncIterator[None]:
-        """For the length of the block, others can find it."""
-        reachable = in_background("socket", self._stay_reachable, monitor)
+        """Keep the token and endpoint files in place during the block, for clients to find."""
+        reachable = in_background("socket", self._recreate_deleted_files, monitor)
         async with nullcontext() if self._brief else reachable:
             try:
                 await self._publish()
@@ -93,8 +93,11 @@ class IpcServer:
     def _published_files(self) -> tuple[Path, Path]:
         return self._state / FILE_NAME, Path(self.endpoint.token_file)
 
-    async def _stay_reachable(self) -> None:
-        """Cleaners delete sockets and small files. Callers who are connected stay so."""
+    async def _recreate_deleted_files(self) -> None:
+        """Recreate the socket and files if a disk cleaner deletes them.
+
+        Open connections are kept.
+        """
         while True:
             await asyncio.sleep(CHECK_INTERVAL)
             if socket_is_missing(self.endpoint.address):
@@ -105,23 +108,23 @@ class IpcServer:
                 await self._publish()
 
     async def _listen(self) -> None:
-        control, more = self._services
+        control, extra = self._servicers
 
         def admits(method: str, token: str) -> bool:
-            verdict = None if more is None else more.admits(method, token)
+            verdict = None if extra is None else extra.admits(method, token)
             return self.is_owner(token) if verdict is None else verdict
 
         try:
             wanted = await run_in_thread(lambda: self.address_for("control"))
-            server, address = bind_server(wanted, TokenInterceptor(admits), Statuses())
+            server, address = bind_server(wanted, TokenInterceptor(admits), StatusInterceptor())
         except (OSError, RuntimeError) as error:
             raise StorageError(
                 f'no socket can be made: {error}. Set transport = "tcp" in the user\'s config.'
             ) from None
         self.endpoint = Endpoint(address, str(self._state / "token"), os.getpid())
         control_pb2_grpc.add_ControlServicer_to_server(control, server)
-        if more is not None:
-            more.add_to(server)
+        if extra is not None:
+            extra.add_to(server)
         standard = health.aio.HealthServicer()
         await standard.set(CONTROL, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(standard, server)

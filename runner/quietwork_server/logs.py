@@ -11,7 +11,7 @@ from quietwork.extension import current_call
 from quietwork_process.json_logs import JsonFormatter
 
 
-def _name_the_caller(record: logging.LogRecord) -> bool:
+def _add_task_and_run(record: logging.LogRecord) -> bool:
     if (call := current_call.get()) is not None and not hasattr(record, "task"):
         record.task, record.run = call.task, call.run_id
     return True
@@ -20,7 +20,7 @@ def _name_the_caller(record: logging.LogRecord) -> bool:
 @contextmanager
 def logging_to(handler: logging.Handler) -> Iterator[None]:
     handler.setFormatter(JsonFormatter())
-    handler.addFilter(_name_the_caller)
+    handler.addFilter(_add_task_and_run)
     logging.getLogger().addHandler(handler)
     try:
         yield
@@ -41,8 +41,9 @@ def log_stream() -> logging.Handler:
 
 
 def take_over_logging() -> None:
-    """For a process that is Quietwork's own, and not a host's."""
-    logging.raiseExceptions = False  # A full disk or a closed pipe is no reason for a traceback.
+    """Configure global logging. Call it only in Quietwork's own process, never in a host's."""
+    # Do not print a traceback when logging meets a full disk or a closed pipe.
+    logging.raiseExceptions = False
     logging.captureWarnings(True)
     logging.getLogger().setLevel(logging.INFO)
     logging.getLogger("watchfiles").setLevel(logging.WARNING)

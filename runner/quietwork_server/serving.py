@@ -1,4 +1,4 @@
-"""Any `TaskRunner`, behind Control."""
+"""Opens a `TaskRunner` and serves it over gRPC."""
 
 import os
 import shutil
@@ -16,7 +16,8 @@ from quietwork_server.ipc_server import IpcServer
 from quietwork_server.logs import log_file, logging_to
 from quietwork_server.state_folder import existing_folder, own_state_folder
 
-# A command that opens a folder with the notes runtime leaves these tasks' schedules in its store.
+# The notes runtime stores schedules for these tasks. When the same folder is then served without
+# notes, health must not warn that their tasks are unregistered.
 NOTES_RUNTIME_TASKS = (
     *("structural_maintenance", "revalidation_processing", "content_proposals"),
     *("canonical_modifications", "external_imports", "history_collapse"),
@@ -27,20 +28,24 @@ NOTES_RUNTIME_TASKS = (
 async def serve_worker(
     runner: TaskRunner, path: str | os.PathLike[str], *, brief: bool = False
 ) -> AsyncIterator[tuple[TaskRunner, IpcServer]]:
-    """The folder is only where commands look for it. Nothing in it is read."""
+    """Serve the runner. `path` only tells commands where to find it: no file there is read.
+
+    `brief` means that the folder is open for a single command.
+    """
     root = await run_in_thread(partial(existing_folder, path))
-    user = await run_in_thread(load_server_config)
+    config = await run_in_thread(load_server_config)
     async with AsyncExitStack() as stack:
         try:
             state = await stack.enter_async_context(own_state_folder(root, brief=brief))
         except AlreadyOpen:
             if not Extension(runner).has_shared_store:
                 raise
-            # Commands reach the first worker in a folder. It sees the same store as this one.
+            # Another worker owns this folder. Commands reach that one, which shares this worker's
+            # store.
             state = state_dir(root).with_name(f"worker-{os.getpid()}")
             await run_in_thread(partial(make_private, state))
             stack.callback(shutil.rmtree, state, ignore_errors=True)
-        server = IpcServer(state, transport=user.transport, brief=brief)
+        server = IpcServer(state, transport=config.transport, brief=brief)
         await stack.enter_async_context(
             server.listening(RunnerControl(runner, server.stop_requested))
         )
@@ -53,7 +58,7 @@ async def serve_worker(
 async def serve_without_notes(
     path: str | os.PathLike[str], *, brief: bool = False, **options: Any
 ) -> AsyncIterator[tuple[TaskRunner, IpcServer]]:
-    """A runner on the workspace's own `runs.db`, for a host to give tasks to."""
+    """Serve a runner with no tasks on the workspace's `runs.db`. A host then adds its tasks."""
     runner = await run_in_thread(lambda: TaskRunner(state_dir(path) / "runs.db", **options))
     Extension(runner).expect_unregistered(NOTES_RUNTIME_TASKS)
     if brief:

@@ -1,4 +1,4 @@
-"""A workspace's state folder: owning it, and moving it when the workspace has moved."""
+"""Locks a workspace's state folder, and moves it when the workspace has moved."""
 
 import os
 from collections.abc import AsyncIterator, Iterator
@@ -26,17 +26,21 @@ def existing_folder(path: str | os.PathLike[str]) -> Path:
 
 @asynccontextmanager
 async def own_state_folder(root: Path, *, brief: bool) -> AsyncIterator[Path]:
-    """Own the state folder. One that will stay waits for a brief owner, and no other does."""
-    state = await run_in_thread(lambda: _prepared(root))
+    """Lock the state folder during the block, or raise `AlreadyOpen`.
+
+    A long-running server waits if the owner is a single command (`brief`). In every other case,
+    finding the folder locked is an error.
+    """
+    state = await run_in_thread(lambda: _create_state_folder(root))
     what = f"the workspace {root}"
-    staying = ExclusiveLock(state / "serve.lock", what=what)
-    owner = ExclusiveLock(state / "owner.lock", what=what)
+    serve_lock = ExclusiveLock(state / "serve.lock", what=what)
+    owner_lock = ExclusiveLock(state / "owner.lock", what=what)
     try:
         if not brief:
-            await run_in_thread(staying.take)
+            await run_in_thread(serve_lock.take)
         while True:
             try:
-                await run_in_thread(owner.take)
+                await run_in_thread(owner_lock.take)
                 break
             except AlreadyOpen:
                 if brief:
@@ -44,30 +48,30 @@ async def own_state_folder(root: Path, *, brief: bool) -> AsyncIterator[Path]:
             await anyio.sleep(0.05)
         yield state
     finally:
-        owner.release()
-        staying.release()
+        owner_lock.release()
+        serve_lock.release()
 
 
 def adopt(root: Path, old_root: str | os.PathLike[str]) -> Path | None:
-    """Bring the old path's state to this one. Return where any state in its way was put."""
+    """Move the state of `old_root` to `root`. Return where any existing state was moved to."""
     old, new = state_dir(old_root), state_dir(root)
     if old == new:
         raise InvalidInput(f"{os.fspath(old_root)} is this workspace. Give the path it had before.")
     if not (old / "workspace.db").exists():
         raise NotFound(f"no workspace was ever opened at {os.fspath(old_root)}")
     _require_unused(old_root)
-    aside = set_aside(root)
+    backup = set_aside(root)
     _move(old, new)
-    return aside
+    return backup
 
 
 def set_aside(root: Path) -> Path | None:
-    """Let the workspace start afresh. Return where the state that it had was put."""
+    """Rename the state folder so that the workspace starts fresh. Return its new path, if any."""
     if not (state := state_dir(root)).exists():
         return None
     _require_unused(root)
-    spares = (state.with_name(f"{state.name}.replaced-{number}") for number in count(1))
-    return _move(state, next(spare for spare in spares if not spare.exists()))
+    backup_paths = (state.with_name(f"{state.name}.replaced-{number}") for number in count(1))
+    return _move(state, next(path for path in backup_paths if not path.exists()))
 
 
 def _move(state: Path, target: Path) -> Path:
@@ -78,7 +82,11 @@ def _move(state: Path, target: Path) -> Path:
 
 
 def _require_unused(root: str | os.PathLike[str]) -> None:
-    """No lock is kept, as Windows cannot rename a folder that holds an open one."""
+    """Raise if the workspace is open.
+
+    The locks are released at once, because Windows cannot rename a folder that contains an open
+    file.
+    """
     for name in ("owner.lock", "checkpoints.db.lock"):
         with hold_lock(state_dir(root) / name, root):
             pass
@@ -93,7 +101,7 @@ def hold_lock(lock_file: Path, root: str | os.PathLike[str]) -> Iterator[None]:
         lock.release()
 
 
-def _prepared(root: Path) -> Path:
+def _create_state_folder(root: Path) -> Path:
     state = state_dir(root)
     try:
         make_private(state)

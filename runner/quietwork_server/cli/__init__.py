@@ -1,4 +1,4 @@
-"""The `quietwork` command. Each subcommand is a client of Control, and loads only what it needs."""
+"""The `quietwork` command. Each subcommand is a gRPC client, and imports only what it needs."""
 
 import gc
 import os
@@ -26,14 +26,16 @@ for module in (serve, health, runs, schedules):
 
 
 def main() -> None:
-    # gRPC's core writes to stderr by itself, and a forked child has no use for its threads.
+    # gRPC's C core would write to stderr, and would restart its threads in forked children.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
-    # Windows would give a pipe or a file its ANSI code page, which lacks most letters.
+    # For a pipe or a file, Windows would use its ANSI code page, which lacks most letters.
     encoding = "utf-8" if sys.platform == "win32" and not os.getenv("PYTHONIOENCODING") else None
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(encoding=encoding, errors="backslashreplace")
-    gc.set_threshold(50_000)  # Imports and parsing make many objects, and next to no cycles.
-    # On Windows, click would expand `*`, `~` and `$NAME` even in quotes, and so in JSON and cron.
+    # Imports and parsing create many objects but almost no cycles, so collect garbage rarely.
+    gc.set_threshold(50_000)
+    # On Windows, click would expand `*`, `~` and `$NAME` even inside quoted JSON and cron
+    # expressions.
     cli(prog_name="quietwork", windows_expand_args=False)

@@ -1,4 +1,8 @@
-"""Reaching the workspace's runtime, or opening the workspace briefly where none is running."""
+"""Connects a command to the workspace's runtime.
+
+If none is running, the command opens the workspace itself, until it exits. That is called opening
+it briefly.
+"""
 
 import gc
 import time
@@ -21,26 +25,33 @@ from quietwork_server.state_folder import existing_folder
 
 __all__ = ["ControlStub", "all_pages", "connect", "opened_briefly", "pb"]
 
-# Seconds to wait for an owner that is neither answering nor known to be on its way out.
-PATIENCE = 12.0
+# Seconds to wait for a process that owns the workspace but does not answer. There is no limit if
+# the owner is another command, because that one will exit.
+OWNER_TIMEOUT = 12.0
 
 
 @contextmanager
 def connect(*, running_only: bool = False) -> Iterator[ControlStub]:
+    """A Control client for the workspace or `--store`.
+
+    With `running_only`, it raises `NotRunning` instead of opening the workspace itself.
+    """
     with ExitStack() as stack:
         if (store := store_path()) is None:
-            yield _reach(stack, running_only)
+            yield _connect_or_open(stack, running_only)
         else:
-            from quietwork_server.cli.store_client import control_of
+            from quietwork_server.cli.store_client import store_control
 
-            yield stack.enter_context(control_of(store))
+            yield stack.enter_context(store_control(store))
 
 
 def opened_briefly() -> bool:
+    """Whether this command opened the workspace itself, because no runtime was running."""
     return bool(click.get_current_context().meta.get("brief"))
 
 
 def all_pages(call: Callable[[Any], Any], request: Any, field: str, limit: int | None) -> list[Any]:
+    """Call a paginated method until it has returned all items, or `limit` of them."""
     items: list[Any] = []
     while limit is None or len(items) < limit:
         request.page_size = 1000 if limit is None else min(1000, limit - len(items))
@@ -52,12 +63,13 @@ def all_pages(call: Callable[[Any], Any], request: Any, field: str, limit: int |
     return items
 
 
-def _reach(stack: ExitStack, running_only: bool) -> ControlStub:
-    deadline, told = time.monotonic() + PATIENCE, False
+def _connect_or_open(stack: ExitStack, running_only: bool) -> ControlStub:
+    deadline, has_printed_notice = time.monotonic() + OWNER_TIMEOUT, False
     while True:
-        # Before the folder is looked for: a runtime outlives a folder that has gone, and says so.
+        # Look for the endpoint first: a runtime keeps running after its folder is deleted, and can
+        # report that.
         endpoint, brief = read_endpoint(workspace_path())
-        if endpoint and (running_only or not brief) and (control := _answering(endpoint, stack)):
+        if endpoint and (running_only or not brief) and (control := _try_connect(endpoint, stack)):
             return control
         root = existing_folder(workspace_path())
         if running_only:
@@ -66,17 +78,17 @@ def _reach(stack: ExitStack, running_only: bool) -> ControlStub:
             return _open_briefly(root, stack)
         except AlreadyOpen as error:
             if brief:
-                deadline = time.monotonic() + PATIENCE
+                deadline = time.monotonic() + OWNER_TIMEOUT
             elif time.monotonic() > deadline:
                 owner = f"process {endpoint.pid}" if endpoint else "its owner"
                 raise AlreadyOpen(f"{error}, and {owner} does not answer. Restart it.") from None
-        if brief and not told:
+        if brief and not has_printed_notice:
             click.echo("Waiting for another command to finish with this workspace…", err=True)
-            told = True
+            has_printed_notice = True
         time.sleep(0.1)
 
 
-def _answering(endpoint: Endpoint, stack: ExitStack) -> ControlStub | None:
+def _try_connect(endpoint: Endpoint, stack: ExitStack) -> ControlStub | None:
     if endpoint.protocol != PROTOCOL:
         raise QuietworkError(
             f"the runtime speaks protocol {endpoint.protocol}, and this command {PROTOCOL}."
@@ -98,7 +110,8 @@ def _open_briefly(root: Path, stack: ExitStack) -> ControlStub:
     notes = load_notes_plugin()
     opening = (serve_without_notes if notes is None else notes.serve)(root, brief=True)
     take_over_logging()
-    gc.freeze()  # What is imported stays, so neither the work nor the exit need go over it.
+    # Imported objects are never freed, so keep the garbage collector from scanning them.
+    gc.freeze()
     (_, server), _ = stack.enter_context(enter_on_thread(opening))
     click.get_current_context().meta["brief"] = True
     return ControlStub(stack.enter_context(dial(server.endpoint)))

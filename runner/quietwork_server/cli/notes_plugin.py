@@ -13,9 +13,9 @@ class NotesPlugin(Protocol):
     def serve(
         self, path: str | os.PathLike[str], **options: Any
     ) -> AbstractAsyncContextManager[tuple[object, Any]]:
-        """Open the folder with its notes. It gives the runtime and its `IpcServer`."""
+        """Open the folder with its notes. The context manager yields the runtime and its server."""
 
 
 def load_notes_plugin() -> NotesPlugin | None:
-    """None if it is not installed. Importing it adds its commands to the command line."""
+    """The plug-in, or None if it is not installed. Importing it registers its commands."""
     return cast("NotesPlugin", import_module(f"{PACKAGE}.cli")) if find_spec(PACKAGE) else None

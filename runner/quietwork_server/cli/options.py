@@ -1,4 +1,4 @@
-"""What all commands share: their options, and how an error becomes one line and an exit code."""
+"""Options that all commands share, and the mapping from errors to messages and exit codes."""
 
 import re
 import sys
@@ -13,20 +13,23 @@ from quietwork_server.cli.notes_plugin import load_notes_plugin
 F = TypeVar("F", bound=Callable[..., Any])
 
 FAILED, BAD_USAGE, OPEN_ELSEWHERE = 1, 2, 3
-_OF_A_STORE = ("runs", "schedules")
+_GROUPS_WITH_STORE_OPTION = ("runs", "schedules")
 ID = click.IntRange(1, 2**62)
 
-# Terminal controls, and the marks that reverse the direction of text.
-_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+# Terminal control characters, and the Unicode marks that reverse the direction of text.
+_CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def escape_controls(text: str) -> str:
-    """The text with nothing in it that a terminal would act on."""
-    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
+    """Escape the characters that a terminal would interpret instead of printing."""
+    return _CONTROL_CHARACTERS.sub(lambda found: ascii(found[0])[1:-1], text.replace("\r\n", "\n"))
 
 
 class Group(click.Group):
-    """Its commands include the notes plug-in's, which is loaded only to list or find those."""
+    """A group that prints errors as one line, and includes the notes plug-in's commands.
+
+    It imports the plug-in only to list commands, or to look up one that it does not have.
+    """
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         load_notes_plugin()
@@ -41,13 +44,13 @@ class Group(click.Group):
         try:
             return super().invoke(ctx)
         except Exception as error:
-            if (failure := _explain(error)) is None:
+            if (failure := _message_and_exit_code(error)) is None:
                 raise
             click.echo(f"quietwork: {escape_controls(failure[0])}", err=True)
             ctx.exit(failure[1])
 
 
-def _explain(error: Exception) -> tuple[str, int] | None:
+def _message_and_exit_code(error: Exception) -> tuple[str, int] | None:
     if isinstance(error, AlreadyOpen):
         return str(error), OPEN_ELSEWHERE
     if isinstance(error, QuietworkError):
@@ -62,7 +65,7 @@ def _explain(error: Exception) -> tuple[str, int] | None:
     return None
 
 
-def _remember(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:
+def _save_in_context(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:
     if value:
         ctx.meta[parameter.name if parameter.name in ("json", "store") else "workspace"] = value
 
@@ -75,7 +78,7 @@ def workspace_option(*, hidden: bool) -> Callable[[F], F]:
         help="The folder of notes. Default: the current one.",
         hidden=hidden,
         expose_value=False,
-        callback=_remember,
+        callback=_save_in_context,
     )
 
 
@@ -86,12 +89,14 @@ def store_option(*, hidden: bool) -> Callable[[F], F]:
         help="For `runs` and `schedules`: an app's own store, in place of a workspace.",
         hidden=hidden,
         expose_value=False,
-        callback=_remember,
+        callback=_save_in_context,
     )
 
 
 def path_argument(function: F) -> F:
-    return click.argument("path", required=False, expose_value=False, callback=_remember)(function)
+    return click.argument("path", required=False, expose_value=False, callback=_save_in_context)(
+        function
+    )
 
 
 def command(
@@ -99,12 +104,12 @@ def command(
 ) -> Callable[[F], click.Command]:
     """A command that takes `--json`, and `-w` and `--store` after its name as well as before."""
     as_json = click.option(
-        "--json", is_flag=True, help="Print JSON.", expose_value=False, callback=_remember
+        "--json", is_flag=True, help="Print JSON.", expose_value=False, callback=_save_in_context
     )
     make = (click.command if group is None else group.command)(name, context_settings=settings)
 
     def decorate(function: Callable[..., Any]) -> click.Command:
-        if group is not None and group.name in _OF_A_STORE:
+        if group is not None and group.name in _GROUPS_WITH_STORE_OPTION:
             function = store_option(hidden=True)(function)
         return make(as_json(workspace_option(hidden=True)(function)))
 
@@ -112,7 +117,10 @@ def command(
 
 
 def limit_option(default: int | None = None) -> Callable[[F], F]:
-    """JSON lists everything unless told otherwise. A table stops at `default`."""
+    """Add `--limit`. Without it, JSON output lists everything and a table stops at `default`.
+
+    The command receives a function, because `--json` may be parsed after this option.
+    """
     note = f" A table stops at {default} by default." if default else ""
 
     def choose(
@@ -138,7 +146,7 @@ def store_path() -> str | None:
 
 
 def check_store_option(ctx: click.Context) -> None:
-    if "store" in ctx.meta and ctx.invoked_subcommand not in _OF_A_STORE:
+    if "store" in ctx.meta and ctx.invoked_subcommand not in _GROUPS_WITH_STORE_OPTION:
         raise InvalidInput("--store goes only with `runs` and `schedules`.")
 
 

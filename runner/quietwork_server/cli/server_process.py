@@ -1,4 +1,4 @@
-"""The life of a process that serves: the host's code, the ready line, and every way to stop."""
+"""Runs `serve` and `worker`: loads the host's code, prints the endpoint, and handles shutdown."""
 
 import asyncio
 import gc
@@ -23,14 +23,19 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("quietwork.cli")
 
-# Seconds. Past this, something has blocked the loop, and the next open recovers as from a crash.
-LONGEST_SHUTDOWN = 4.8
-# Objects. Each gRPC call leaves a cycle, and at a command's threshold megabytes of them pile up.
-COLLECT_AFTER = 5000
+# Seconds. A shutdown that takes longer means that something has blocked the event loop. The process
+# then exits at once, and the next start recovers as it would from a crash.
+SHUTDOWN_TIMEOUT = 4.8
+# Allocations between garbage collections. Each gRPC call leaves a reference cycle, and at the
+# higher threshold that other commands use, megabytes of them would pile up.
+GC_THRESHOLD = 5000
 
 
-class Stopper:
-    """Made before anything heavy loads, so that a signal during the launch is heard."""
+class ServerProcess:
+    """Runs a server until a signal, a Shutdown call or the parent's exit stops it.
+
+    Create it before any slow import, so that a signal during startup is handled.
+    """
 
     def __init__(self, *, with_parent: bool) -> None:
         self._stopping = False
@@ -38,14 +43,16 @@ class Stopper:
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
             number = getattr(signal, name, None)
             if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):
-                signal.signal(number, lambda *_: self.request())
+                signal.signal(number, lambda *_: self.request_stop())
         if with_parent:
-            threading.Thread(target=self._follow_parent, args=(_own_stdin(),), daemon=True).start()
+            threading.Thread(
+                target=self._stop_at_end_of_input, args=(_detach_stdin(),), daemon=True
+            ).start()
 
-    def request(self) -> None:
+    def request_stop(self) -> None:
         if not self._stopping:
             self._stopping = True
-            self._leave_in_time()
+            self._start_shutdown_timer()
             if self._stop is not None:
                 with suppress(RuntimeError):  # The loop has closed already.
                     self._stop()
@@ -61,45 +68,49 @@ class Stopper:
                 self._stop = lambda: loop.call_soon_threadsafe(server.stop_requested.set)
                 with suppress(OSError):
                     print(server.endpoint.to_json(), file=stdout, flush=True)
-                gc.set_threshold(COLLECT_AFTER)
+                gc.set_threshold(GC_THRESHOLD)
                 log.info("serving at %s", server.endpoint.address)
                 if not self._stopping:
                     await server.stop_requested.wait()
-                self.request()
+                self.request_stop()
             log.info("stopped")
 
         take_over_logging()
-        # A signal may land on another thread, and then only this wakes the loop to handle it.
+        # A signal may be delivered to another thread. Only a handler that is registered with the
+        # loop then wakes it up.
         with suppress(NotImplementedError):
-            loop.add_signal_handler(signal.SIGTERM, self.request)
-        # Stdout is the ready line's alone, whatever the host's code prints.
+            loop.add_signal_handler(signal.SIGTERM, self.request_stop)
+        # Only the endpoint goes to stdout. Whatever the host's code prints goes to stderr.
         with logging_to(log_stream()), redirect_stdout(sys.stderr):
             run_loop(loop, main())
 
-    def _follow_parent(self, pipe: int) -> None:
+    def _stop_at_end_of_input(self, pipe: int) -> None:
         with suppress(OSError):
             while os.read(pipe, 4096):
                 pass
-        self.request()
+        self.request_stop()
 
-    def _leave_in_time(self) -> None:
-        timer = threading.Timer(LONGEST_SHUTDOWN, os._exit, (0,))
+    def _start_shutdown_timer(self) -> None:
+        timer = threading.Timer(SHUTDOWN_TIMEOUT, os._exit, (0,))
         timer.daemon = True
         timer.start()
 
 
-def _own_stdin() -> int:
-    """On Windows, a library that looks at stdin as it loads would wait behind our read of it."""
+def _detach_stdin() -> int:
+    """Return a private copy of stdin, and replace the original with the null device.
+
+    On Windows, a library that inspects stdin at import would block behind our pending read.
+    """
     try:
         pipe = os.dup(0)
     except OSError:
         return -1
-    with open(os.devnull, "rb") as nothing:
-        os.dup2(nothing.fileno(), 0)
+    with open(os.devnull, "rb") as devnull:
+        os.dup2(devnull.fileno(), 0)
     return pipe
 
 
-def load(reference: str, option: str) -> Any:
+def import_reference(reference: str, option: str) -> Any:
     """Import `module:attribute`, from the current folder as well as from what is installed."""
     if reference.count(":") != 1:
         raise InvalidInput(
@@ -110,10 +121,13 @@ def load(reference: str, option: str) -> Any:
         with redirect_stdout(sys.stderr):
             return pkgutil.resolve_name(reference)
     except Exception as error:
-        raise InvalidInput(f"{option}: {reference} cannot be loaded: {_located(error)}") from None
+        raise InvalidInput(
+            f"{option}: {reference} cannot be loaded: {_describe_with_location(error)}"
+        ) from None
 
 
-def guarded(function: Any, reference: str) -> Callable[[Any], Any]:
+def wrap_app_function(function: Any, reference: str) -> Callable[[Any], Any]:
+    """Wrap the `--app` function, so that an error in it is reported in one line."""
     if not callable(function):
         raise InvalidInput(f"--app: {reference} is not a function")
 
@@ -122,17 +136,21 @@ def guarded(function: Any, reference: str) -> Callable[[Any], Any]:
             if inspect.isawaitable(result := function(workspace)):
                 await result
         except Exception as error:
-            raise InvalidInput(f"--app: {reference} raised {_located(error)}") from None
+            raise InvalidInput(
+                f"--app: {reference} raised {_describe_with_location(error)}"
+            ) from None
 
     return call
 
 
-def _located(error: Exception) -> str:
+def _describe_with_location(error: Exception) -> str:
     """The error, and the last line of the host's own code that it passed through."""
-    # As a prefix, the library's folder also matches Quietwork's other packages.
-    ours = (*quietwork.__path__, str(Path(os.__file__).parent), "<")
+    # The library's folder is also a prefix of the paths of Quietwork's other packages.
+    library_paths = (*quietwork.__path__, str(Path(os.__file__).parent), "<")
     frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
+        f
+        for f in traceback.extract_tb(error.__traceback__)
+        if not f.filename.startswith(library_paths)
     ]
     where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{where}"

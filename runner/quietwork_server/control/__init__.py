@@ -1,1 +1,1 @@
-"""The Control service's handlers for any runner. They translate messages, and decide nothing."""
+"""The Control service's handlers for any runner. They only translate messages into calls."""

@@ -1,4 +1,4 @@
-"""The runner's values as Control's messages, and back."""
+"""Converts the runner's values to Control's protobuf messages, and back."""
 
 import json
 from datetime import datetime, timedelta
@@ -101,11 +101,11 @@ def _progress_message(progress: Progress | None) -> pb.Progress | None:
 
 
 def worker_message(worker: Worker) -> pb.Worker:
-    same = {
+    copied = {
         name: getattr(worker, name)
         for name in ("id", "host", "pid", "version", "alive", "running", "tasks")
     }
-    return pb.Worker(**same, heartbeat_ms=to_ms(worker.heartbeat_at))
+    return pb.Worker(**copied, heartbeat_ms=to_ms(worker.heartbeat_at))
 
 
 def explanation_message(explanation: Explanation) -> pb.Explanation:
@@ -122,7 +122,7 @@ def explanation_message(explanation: Explanation) -> pb.Explanation:
     )
 
 
-_SAME_IN_RUN = (
+_RUN_FIELDS_COPIED_AS_IS = (
     *("id", "task", "title", "state", "reason", "cause", "attempts", "crashes", "priority"),
     *("error", "group", "parent", "dedupe_key", "labels", "schedule", "missed", "sections"),
     *("messages", "tool_calls", "tokens", "archived", "duplicate"),
@@ -131,7 +131,7 @@ _SAME_IN_RUN = (
 
 
 def submit_options(request: pb.SubmitRunRequest) -> SubmitOptions:
-    """Those that are set."""
+    """The submit options that are set in the request."""
     names = ("id", "title", "priority", "delay", "dedupe_key", "on_duplicate", "group", "parent")
     options: Any = {n: value for n in names if (value := given(request, n)) is not None}
     if request.labels:
@@ -142,14 +142,14 @@ def submit_options(request: pb.SubmitRunRequest) -> SubmitOptions:
 
 
 def step_message(step: Step) -> pb.Step:
-    same = {name: getattr(step, name) for name in ("offset", "kind", "name")}
-    return pb.Step(**same, at_ms=to_ms(step.at), result_json=json_text(step.result))
+    copied = {name: getattr(step, name) for name in ("offset", "kind", "name")}
+    return pb.Step(**copied, at_ms=to_ms(step.at), result_json=json_text(step.result))
 
 
 def run_message(run: Run, extension: Extension | None) -> pb.Run:
     return pb.Run(
         waits_for=waits_for(run, None) if extension is None else extension.waits_for(run),
-        **{name: getattr(run, name) for name in _SAME_IN_RUN},
+        **{name: getattr(run, name) for name in _RUN_FIELDS_COPIED_AS_IS},
         arguments_json=json_text(run.arguments),
         result_json=json_text(run.result),
         failures=[

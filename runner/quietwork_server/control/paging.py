@@ -1,4 +1,4 @@
-"""Pages of a list, and the tokens between them."""
+"""Pagination for the list methods: page sizes and page tokens."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -12,24 +12,28 @@ from quietwork.extension import MAX_PAGE_SIZE
 T = TypeVar("T")
 M = TypeVar("M", bound=Message)
 
-DEFAULT_SIZE = 100
-# Clients take 4 MiB by default.
+DEFAULT_PAGE_SIZE = 100
+# By default, gRPC clients refuse a message larger than 4 MiB.
 MAX_MESSAGE_BYTES = 3_000_000
 
 
-class Paged(Protocol):
+class PagedRequest(Protocol):
     page_size: int
     page_token: str
 
 
-def size_of(request: Paged) -> int:
+def size_of(request: PagedRequest) -> int:
     if request.page_size < 0:
         raise InvalidInput(f"page_size: expected 0 or more, got {request.page_size}")
-    return min(request.page_size or DEFAULT_SIZE, MAX_PAGE_SIZE)
+    return min(request.page_size or DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE)
 
 
-def cursor_of(request: Paged, *kinds: type) -> Any:
-    """What the last page's cursor function gave, which has parts of these kinds. Or None."""
+def cursor_of(request: PagedRequest, *kinds: type) -> Any:
+    """Decode the request's page token, or return None if it has none.
+
+    The result is what the `cursor` function of `page_of` returned. Its parts must have the types in
+    `kinds`.
+    """
     if not request.page_token:
         return None
     try:
@@ -43,14 +47,14 @@ def cursor_of(request: Paged, *kinds: type) -> Any:
 
 
 def page_of(
-    request: Paged, items: Sequence[T], convert: Callable[[T], M], cursor: Callable[[T], Any]
+    request: PagedRequest, items: Sequence[T], convert: Callable[[T], M], cursor: Callable[[T], Any]
 ) -> tuple[list[M], str]:
-    """The items as messages, as many as fit, and the next page's token."""
+    """Convert as many items as fit in a response. Return them, and the next page's token."""
     messages: list[M] = []
-    room = MAX_MESSAGE_BYTES
+    bytes_left = MAX_MESSAGE_BYTES
     for item in items:
         message = convert(item)
-        if (room := room - message.ByteSize()) < 0 and messages:
+        if (bytes_left := bytes_left - message.ByteSize()) < 0 and messages:
             break
         messages.append(message)
     if len(messages) == len(items) < size_of(request):

@@ -1,4 +1,4 @@
-"""The part of Control that any runner has: a store's, and health, events and hosted bodies."""
+"""The Control methods that any runner serves: those of a store, plus health, events and hosts."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -9,7 +9,7 @@ from quietwork import ChannelFull, Health, TaskRunner
 from quietwork.extension import Extension
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server import doctor
-from quietwork_server.control.hosted.host_stream import Host
+from quietwork_server.control.hosted.host_stream import HostStream
 from quietwork_server.control.messages import (
     explanation_message,
     health_message,
@@ -84,16 +84,16 @@ class RunnerControl(StoreControl):
     async def Host(
         self, requests: AsyncIterator[pb.FromHost], context: Any
     ) -> AsyncIterator[pb.ToHost]:
-        async with aclosing(Host(self._runner).converse(requests)) as orders:
-            async for some in orders:
-                yield some
+        async with aclosing(HostStream(self._runner).serve(requests)) as responses:
+            async for response in responses:
+                yield response
 
     async def Trigger(self, request: pb.TriggerRequest, context: Any) -> pb.Run:
-        return self._message(await self._extension.trigger(request.task))
+        return self._run_message(await self._extension.trigger(request.task))
 
     async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
         self._extension.request(request.id)
         if waiter := self._extension.attempt_of(request.waiter):
             waiter.act_as_function()
         wait = self._extension.wait_until_blocked if request.until_waiting else self._runs.wait
-        return self._message(await wait(request.id))
+        return self._run_message(await wait(request.id))

@@ -1,4 +1,4 @@
-"""Errors as gRPC statuses. A caller gets the message, and never a traceback."""
+"""Converts exceptions to gRPC statuses. The caller gets the message, never a traceback."""
 
 import logging
 from collections.abc import AsyncIterator
@@ -30,23 +30,23 @@ _CODES = (
     (TimeoutError, StatusCode.DEADLINE_EXCEEDED),
     (QuietworkError, StatusCode.FAILED_PRECONDITION),
 )
-# gRPC drops a status whose encoded message passes 8 kB.
-LONGEST_MESSAGE = 2000
+# gRPC drops a status whose encoded message is larger than 8 kB.
+MAX_DETAILS_BYTES = 2000
 
 
-class Statuses(grpc.aio.ServerInterceptor):
+class StatusInterceptor(grpc.aio.ServerInterceptor):
     async def intercept_service(self, continuation: Any, details: Any) -> Any:
         handler = await continuation(details)
         if handler is None or not details.method.startswith("/quietwork."):
             return handler
 
         async def unary(request: Any, context: Any) -> Any:
-            async with _translating(context):
+            async with _abort_on_error(context):
                 return await handler.unary_unary(request, context)
 
         async def stream(request: Any, context: Any) -> AsyncIterator[Any]:
             responses = (handler.unary_stream or handler.stream_stream)(request, context)
-            async with _translating(context), aclosing(responses):
+            async with _abort_on_error(context), aclosing(responses):
                 async for response in responses:
                     yield response
 
@@ -58,7 +58,7 @@ class Statuses(grpc.aio.ServerInterceptor):
 
 
 @asynccontextmanager
-async def _translating(context: Any) -> AsyncIterator[None]:
+async def _abort_on_error(context: Any) -> AsyncIterator[None]:
     try:
         yield
     except grpc.aio.BaseError:
@@ -74,4 +74,4 @@ def status_of(error: Exception) -> tuple[StatusCode, str]:
     if code is StatusCode.INTERNAL:
         log.error("a call failed", exc_info=error)
     message = f"{type(error).__name__}: {error}" if code is StatusCode.INTERNAL else str(error)
-    return code, escape_surrogates(message).encode()[:LONGEST_MESSAGE].decode(errors="ignore")
+    return code, escape_surrogates(message).encode()[:MAX_DETAILS_BYTES].decode(errors="ignore")

@@ -1,4 +1,4 @@
-"""The part of Control that needs only a store: runs and schedules."""
+"""The Control methods that need only a store: runs and schedules."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -19,7 +19,8 @@ from quietwork_server.control.messages import (
 from quietwork_server.control.paging import cursor_of, page_of, size_of
 from quietwork_server.control.statuses import status_of
 
-if TYPE_CHECKING:  # The generated base calls every method abstract, and a worker has only some.
+# The generated stubs declare every method abstract, but a worker implements only some.
+if TYPE_CHECKING:
     _Servicer = object
 else:
     from quietwork_proto.v1.control_pb2_grpc import ControlServicer as _Servicer
@@ -29,15 +30,15 @@ class StoreControl(_Servicer):
     def __init__(
         self, runs: Runs, schedules: Schedules, extension: Extension | None = None
     ) -> None:
-        self._runs, self._schedules, self._local = runs, schedules, extension
+        self._runs, self._schedules, self._local_extension = runs, schedules, extension
 
-    def _message(self, run: Run) -> pb.Run:
-        return run_message(run, self._local)
+    def _run_message(self, run: Run) -> pb.Run:
+        return run_message(run, self._local_extension)
 
     async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
         arguments = json_from(request.arguments_json, "arguments", {})
         run = await self._runs.submit(request.task, arguments, **submit_options(request))
-        return self._message(run)
+        return self._run_message(run)
 
     async def SubmitRuns(
         self, request: pb.SubmitRunsRequest, context: Any
@@ -52,10 +53,10 @@ class StoreControl(_Servicer):
         return pb.SubmitRunsResponse(submissions=await asyncio.gather(*map(submit, request.runs)))
 
     async def GetRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
-        return self._message(await self._runs.get(request.id))
+        return self._run_message(await self._runs.get(request.id))
 
     async def WaitRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
-        return self._message(await self._runs.wait(request.id))
+        return self._run_message(await self._runs.wait(request.id))
 
     async def ListRuns(self, request: pb.ListRunsRequest, context: Any) -> pb.ListRunsResponse:
         states: Any = list(request.states)
@@ -67,17 +68,17 @@ class StoreControl(_Servicer):
             limit=size_of(request),
             **{name: given(request, name) for name in ("task", "group", "parent", "schedule")},
         )
-        page, token = page_of(request, runs, self._message, lambda run: run.number)
+        page, token = page_of(request, runs, self._run_message, lambda run: run.number)
         return pb.ListRunsResponse(runs=page, next_page_token=token)
 
     async def WatchRuns(self, request: pb.RunRequest, context: Any) -> AsyncIterator[pb.Run]:
         changes = self._runs.watch(request.id or None)
         await context.send_initial_metadata(())
         async for run in changes:
-            yield self._message(run)
+            yield self._run_message(run)
 
     async def CancelRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
-        return self._message(await self._runs.cancel(request.id))
+        return self._run_message(await self._runs.cancel(request.id))
 
     async def CancelRuns(
         self, request: pb.CancelRunsRequest, context: Any
@@ -90,7 +91,7 @@ class StoreControl(_Servicer):
         return pb.CancelRunsResponse(cancelled=await cancelling)
 
     async def RetryRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
-        return self._message(await self._runs.retry(request.id))
+        return self._run_message(await self._runs.retry(request.id))
 
     async def CorrectRun(
         self, request: pb.CorrectRunRequest, context: Any
@@ -167,7 +168,7 @@ class StoreControl(_Servicer):
         return schedule_message(await self._schedules.resume(request.id))
 
     async def RunScheduleNow(self, request: pb.ScheduleRequest, context: Any) -> pb.Run:
-        return self._message(await self._schedules.run_now(request.id))
+        return self._run_message(await self._schedules.run_now(request.id))
 
     async def DeleteSchedule(self, request: pb.ScheduleRequest, context: Any) -> pb.Schedule:
         schedule = await self._schedules.get(request.id)

@@ -104,7 +104,7 @@ class WorkspaceControl(NotesControl):
 
     async def AnswerQuestion(self, request: pb.AnswerQuestionRequest, context: Any) -> pb.Run:
         run_id = await self._workspace.supervisor.questions.answer(request.id, request.answer)
-        return self._message(await self._runs.get(run_id))
+        return self._run_message(await self._runs.get(run_id))
 
     async def _category(self, name: str) -> pb.Category:
         agent = self._workspace.agent

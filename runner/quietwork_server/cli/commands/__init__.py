@@ -1,1 +1,1 @@
-"""The commands that work on any runner. Each imports what it needs only when it is run."""
+"""The commands that work on any runner. Each imports what it needs only when it runs."""

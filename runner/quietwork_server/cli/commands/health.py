@@ -13,20 +13,22 @@ from quietwork_server.cli.options import FAILED, command, limit_option, wants_js
 @command("health")
 @click.option("--watch", is_flag=True, help="Print it again at each change.")
 def health(watch: bool) -> None:
-    """Show each task of the running runtime."""
+    """Show the status of each task in the running runtime."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import health_views, output
 
     with connect(running_only=True) as control:
         if not watch:
-            output.emit(now := control.GetHealth(pb.GetHealthRequest()), health_views.show_health)
-            sys.exit(0 if now.healthy else FAILED)
-        for now in control.WatchHealth(pb.GetHealthRequest()):
+            output.emit(
+                current := control.GetHealth(pb.GetHealthRequest()), health_views.show_health
+            )
+            sys.exit(0 if current.healthy else FAILED)
+        for current in control.WatchHealth(pb.GetHealthRequest()):
             if wants_json():
-                click.echo(json.dumps(output.plain(now)))
+                click.echo(json.dumps(output.plain(current)))
             else:
                 click.clear()
-                health_views.show_health(now)
+                health_views.show_health(current)
 
 
 @command("why")
@@ -35,7 +37,7 @@ def health(watch: bool) -> None:
     "--limit", type=click.IntRange(1, 1000), default=10, metavar="N", help="Slots to show."
 )
 def why(task: str, limit: int) -> None:
-    """Explain a task's recent slots, and give its next."""
+    """Show what happened at a task's recent slots, and its next slot."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import health_views, output
 
@@ -61,7 +63,7 @@ def doctor() -> None:
         with connect() as control:
             checks = list(control.Doctor(pb.DoctorRequest()).checks)
     except (ConfigError, StorageError, AlreadyOpen) as error:
-        name, next_step = next(said for kind, said in advice.items() if isinstance(error, kind))
+        name, next_step = next(entry for kind, entry in advice.items() if isinstance(error, kind))
         checks = [pb.Check(name=name, ok=False, message=str(error), next_step=next_step)]
     output.emit(checks, health_views.show_checks)
     sys.exit(0 if all(check.ok for check in checks) else FAILED)
@@ -70,7 +72,7 @@ def doctor() -> None:
 @command("workers")
 @limit_option()
 def workers(limit: Callable[[], int | None]) -> None:
-    """List the workers that share this one's Redis."""
+    """List the workers that share this runtime's Redis."""
     from quietwork_server.cli.client import all_pages, connect, pb
     from quietwork_server.cli.printing import health_views, output
 
@@ -106,9 +108,9 @@ def _set_paused(paused: bool) -> None:
     from quietwork_server.cli.printing import output
 
     with connect() as control:
-        now = control.SetPaused(pb.SetPausedRequest(paused=paused))
+        current = control.SetPaused(pb.SetPausedRequest(paused=paused))
     output.emit(
-        now, lambda _: output.say(f"Background work is {'paused' if paused else 'going on'}.")
+        current, lambda _: output.say(f"Background work is {'paused' if paused else 'going on'}.")
     )
 
 
@@ -120,7 +122,7 @@ def pause() -> None:
 
 @command("resume")
 def resume() -> None:
-    """Let background work go on."""
+    """Let background work continue."""
     _set_paused(False)
 
 

@@ -23,27 +23,31 @@ label_option = click.option(
 
 @click.group()
 def runs() -> None:
-    """Submit, inspect and steer runs."""
+    """Submit, inspect and manage runs."""
 
 
 def report_run(control: "ControlStub", run: "pb.Run", *, wait: bool) -> None:
-    """Print a run that was just queued. With no runtime to leave it to, see it through."""
+    """Print a run, and exit with a status that reflects its state.
+
+    If this command opened the workspace itself, it waits for the run even without `wait`, because
+    no other process would execute it.
+    """
     from quietwork_server.cli.client import opened_briefly, pb
     from quietwork_server.cli.printing import output, run_views
     from quietwork_server.cli.printing.progress import showing_progress
 
-    waits = wait or (opened_briefly() and not run.due_ms)
+    should_wait = wait or (opened_briefly() and not run.due_ms)
     health = pb.Health() if store_path() else control.GetHealth(pb.GetHealthRequest())
-    if waits and store_path():
+    if should_wait and store_path():
         duplicate, run = run.duplicate, control.WaitRun(pb.RunRequest(id=run.id))
         run.duplicate = duplicate
-    elif waits and opened_briefly() and run.task not in [task.name for task in health.tasks]:
+    elif should_wait and opened_briefly() and run.task not in [task.name for task in health.tasks]:
         click.echo("Its task is the app's own, so the run waits until the app is open.", err=True)
-    elif waits and run.state == "queued" and health.paused:
+    elif should_wait and run.state == "queued" and health.paused:
         click.echo(
             "All background work is paused, so the run waits for `quietwork resume`.", err=True
         )
-    elif waits:
+    elif should_wait:
         with showing_progress(control):
             duplicate, run = (
                 run.duplicate,
@@ -60,7 +64,7 @@ def report_run(control: "ControlStub", run: "pb.Run", *, wait: bool) -> None:
 
 @command("trigger")
 @click.argument("task")
-@click.option("--no-wait", is_flag=True, help="Leave the run to the running runtime.")
+@click.option("--no-wait", is_flag=True, help="Do not wait if a runtime is running.")
 def trigger(task: str, no_wait: bool) -> None:
     """Run a task now, whether or not it has work."""
     from quietwork_server.cli.client import connect, pb
@@ -72,31 +76,31 @@ def trigger(task: str, no_wait: bool) -> None:
 @command("submit", runs)
 @click.argument("task")
 @click.argument("arguments", default="{}", metavar="[JSON]")
-@click.option("--id", help="Your own id. Submitting it again stores nothing.")
-@click.option("--title", help="What lists call it.")
-@click.option("--priority", type=click.IntRange(0, 9), help="0 is first. Default: 5.")
+@click.option("--id", help="Your own id. Submitting the same id again creates no new run.")
+@click.option("--title", help="The title that lists show.")
+@click.option("--priority", type=click.IntRange(0, 9), help="0 starts first. Default: 5.")
 @click.option("--delay", metavar="DURATION", help="Start no sooner than this.")
-@click.option("--dedupe-key", help="Return the live run with this key, if there is one.")
+@click.option("--dedupe-key", help="Return the unfinished run with this key, if there is one.")
 @click.option(
     "--on-duplicate",
     type=click.Choice(["keep", "replace"]),
-    help="With --dedupe-key: which arguments count. Default: keep the first.",
+    help="With --dedupe-key: keep or replace the first run's arguments. Default: keep.",
 )
-@click.option("--group", help="The group that it counts toward.")
-@click.option("--parent", metavar="ID", help="The run that it belongs to.")
+@click.option("--group", help="The group to add the run to.")
+@click.option("--parent", metavar="ID", help="The id of its parent run.")
 @label_option
 @click.option("--settings", type=click.File("rb"), help="A JSON file of settings, or - for stdin.")
 @wait_option
 def submit(
     arguments: str, labels: tuple[str, ...], settings: Any, wait: bool, **options: Any
 ) -> None:
-    """Store a run, with arguments as a JSON object."""
+    """Submit a run, with arguments as a JSON object."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.decoding import decode
 
     request = pb.SubmitRunRequest(
         arguments_json=arguments,
-        labels=_pairs(labels),
+        labels=_parse_labels(labels),
         settings_json=decode(settings.read()).text if settings else "",
         **options,
     )
@@ -109,7 +113,7 @@ def submit(
 @click.option("--task", help="Only this task.")
 @click.option("--group", help="Only this group.")
 @click.option("--parent", metavar="ID", help="Only this run's children.")
-@click.option("--schedule", metavar="ID", help="Only this schedule's.")
+@click.option("--schedule", metavar="ID", help="Only this schedule's runs.")
 @label_option
 @click.option("--archived", "include_archived", is_flag=True, help="Include archived runs.")
 @limit_option(50)
@@ -118,7 +122,7 @@ def list_(labels: tuple[str, ...], limit: Callable[[], int | None], **filters: A
     from quietwork_server.cli.client import all_pages, connect, pb
     from quietwork_server.cli.printing import output, run_views
 
-    request = pb.ListRunsRequest(labels=_pairs(labels), **filters)
+    request = pb.ListRunsRequest(labels=_parse_labels(labels), **filters)
     with connect() as control:
         output.emit(all_pages(control.ListRuns, request, "runs", limit()), run_views.show_runs)
 
@@ -179,7 +183,7 @@ def wait_(run_id: str) -> None:
 @command("watch", runs)
 @click.argument("run_id", metavar="[ID]", default="")
 def watch(run_id: str) -> None:
-    """Print each change to one run, or to any."""
+    """Print each change to one run, or to all runs."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output, run_views
 
@@ -193,10 +197,10 @@ def watch(run_id: str) -> None:
 
 @command("cancel", runs)
 @click.argument("run_id", metavar="[ID]", required=False)
-@click.option("--group", help="Cancel this group's live runs.")
-@click.option("--all", "everything", is_flag=True, help="Cancel every live run.")
+@click.option("--group", help="Cancel this group's unfinished runs.")
+@click.option("--all", "everything", is_flag=True, help="Cancel every unfinished run.")
 def cancel(run_id: str | None, group: str | None, everything: bool) -> None:
-    """Cancel a run, a group or all."""
+    """Cancel one run, a group of runs, or all runs."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output, run_views
 
@@ -226,25 +230,25 @@ def retry(run_id: str, wait: bool) -> None:
 @run_id
 @click.argument("text")
 def correct(run_id: str, text: str) -> None:
-    """Leave a message for a run's body."""
+    """Send a message to an unfinished run."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output
 
-    words = {
+    messages = {
         "queued": "The correction is queued.",
         "finished": "The run has finished, so the correction was not kept.",
         "not_found": f'There is no run "{run_id}".',
     }
     with connect() as control:
         answer = control.CorrectRun(pb.CorrectRunRequest(id=run_id, text=text))
-    output.emit(answer, lambda _: output.say(words[answer.status]))
+    output.emit(answer, lambda _: output.say(messages[answer.status]))
     sys.exit(0 if answer.status == "queued" else FAILED)
 
 
 @command("describe", runs)
 @click.argument("group")
 def describe(group: str) -> None:
-    """Describe a group's live runs, for an agent's prompt."""
+    """Describe a group's unfinished runs, for an agent's prompt."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output
 
@@ -253,7 +257,7 @@ def describe(group: str) -> None:
     output.emit(answer, lambda _: output.say(answer.text))
 
 
-def _pairs(labels: tuple[str, ...]) -> dict[str, str]:
+def _parse_labels(labels: tuple[str, ...]) -> dict[str, str]:
     for label in labels:
         if "=" not in label:
             raise InvalidInput(f'--label: expected NAME=VALUE, got "{label}"')

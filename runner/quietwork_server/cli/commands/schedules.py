@@ -17,46 +17,50 @@ schedule_id = click.argument("schedule_id", metavar="ID")
 
 @click.group(cls=Group)
 def schedules() -> None:
-    """Create, inspect and steer schedules."""
+    """Create, inspect and manage schedules."""
 
 
-def _with(function: F, *options: Callable[[F], F]) -> F:
+def _apply_options(function: F, *options: Callable[[F], F]) -> F:
     for option in reversed(options):
         function = option(function)
     return function
 
 
 def cadence_options(function: F) -> F:
-    return _with(
+    return _apply_options(
         function,
         click.option("--every", metavar="DURATION", help='An interval, such as "6h".'),
         click.option("--cron", metavar="EXPRESSION", help='Five fields, such as "0 9 * * MON".'),
         click.option("--at", metavar="TIME", help='One slot, such as "2030-01-31 09:00".'),
         click.option("--zone", help="With --cron: an IANA zone. Default: yours."),
-        click.option("--initial-delay", metavar="DURATION", help="With --every: the first wait."),
-        click.option("--jitter-percent", type=click.IntRange(0, 100), help="With --every."),
-        click.option("--start", metavar="TIME", help="The first slot is no sooner."),
-        click.option("--end", metavar="TIME", help="No slot after this."),
+        click.option("--initial-delay", metavar="DURATION", help="With --every: the first delay."),
+        click.option(
+            "--jitter-percent",
+            type=click.IntRange(0, 100),
+            help="With --every: the largest offset.",
+        ),
+        click.option("--start", metavar="TIME", help="No slot before this time."),
+        click.option("--end", metavar="TIME", help="No slot after this time."),
     )
 
 
 def schedule_options(function: F) -> F:
-    return _with(
+    return _apply_options(
         function,
         cadence_options,
-        click.option("--title", help="What lists call it and its runs."),
+        click.option("--title", help="The title of the schedule and its runs."),
         click.option("--catch-up/--no-catch-up", default=None, help="Run once for missed slots."),
         click.option(
             "--max-runs",
             type=click.IntRange(0, 10**9),
             metavar="N",
-            help="Stop after N runs. 0: never.",
+            help="Stop after N runs. 0 means no limit.",
         ),
     )
 
 
-def take_cadence(options: dict[str, Any], *, required: bool) -> "pb.Cadence | None":
-    """Remove the cadence's options from the rest, and return it."""
+def pop_cadence(options: dict[str, Any], *, required: bool) -> "pb.Cadence | None":
+    """Remove the cadence options from `options`, and return them as a message."""
     from quietwork.extension import in_zone, parse_instant, to_ms
     from quietwork_server.cli.client import pb
 
@@ -74,7 +78,7 @@ def take_cadence(options: dict[str, Any], *, required: bool) -> "pb.Cadence | No
     return pb.Cadence(**given)
 
 
-def _show(method: str, request: Callable[[Any], Any]) -> None:
+def _call_and_show(method: str, request: Callable[[Any], Any]) -> None:
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output, run_views
 
@@ -94,9 +98,11 @@ def create(**options: Any) -> None:
 
 
 def create_schedule(**options: Any) -> None:
-    cadence = take_cadence(options, required=True)
+    cadence = pop_cadence(options, required=True)
     options["max_runs"] = options["max_runs"] or None
-    _show("CreateSchedule", lambda pb: pb.CreateScheduleRequest(cadence=cadence, **options))
+    _call_and_show(
+        "CreateSchedule", lambda pb: pb.CreateScheduleRequest(cadence=cadence, **options)
+    )
 
 
 @command("update", schedules)
@@ -104,9 +110,9 @@ def create_schedule(**options: Any) -> None:
 @click.argument("arguments_json", required=False, metavar="[JSON]")
 @schedule_options
 def update(schedule_id: str, **options: Any) -> None:
-    """Change a schedule. What is not given stays."""
-    cadence = take_cadence(options, required=False)
-    _show(
+    """Change a schedule. Options that you omit keep their values."""
+    cadence = pop_cadence(options, required=False)
+    _call_and_show(
         "UpdateSchedule",
         lambda pb: pb.UpdateScheduleRequest(id=schedule_id, cadence=cadence, **options),
     )
@@ -116,25 +122,25 @@ def update(schedule_id: str, **options: Any) -> None:
 @schedule_id
 def get(schedule_id: str) -> None:
     """Show a schedule in words, with its next three slots."""
-    _show("GetSchedule", lambda pb: pb.ScheduleRequest(id=schedule_id))
+    _call_and_show("GetSchedule", lambda pb: pb.ScheduleRequest(id=schedule_id))
 
 
 @command("pause", schedules)
 @schedule_id
 def pause(schedule_id: str) -> None:
     """Pause one schedule."""
-    _show("PauseSchedule", lambda pb: pb.ScheduleRequest(id=schedule_id))
+    _call_and_show("PauseSchedule", lambda pb: pb.ScheduleRequest(id=schedule_id))
 
 
 @command("resume", schedules)
 @schedule_id
 def resume(schedule_id: str) -> None:
     """Resume one schedule, from its next slot."""
-    _show("ResumeSchedule", lambda pb: pb.ScheduleRequest(id=schedule_id))
+    _call_and_show("ResumeSchedule", lambda pb: pb.ScheduleRequest(id=schedule_id))
 
 
 @command("list", schedules)
-@click.option("--task", help="Only this task's.")
+@click.option("--task", help="Only this task's schedules.")
 @limit_option()
 def list_(task: str | None, limit: Callable[[], int | None]) -> None:
     """List schedules."""
@@ -151,7 +157,7 @@ def list_(task: str | None, limit: Callable[[], int | None]) -> None:
 @schedule_id
 @wait_option
 def run_now(schedule_id: str, wait: bool) -> None:
-    """Submit one extra run. No slot moves."""
+    """Submit one extra run, without changing the schedule."""
     from quietwork_server.cli.client import connect, pb
 
     with connect() as control:
@@ -177,7 +183,7 @@ def preview(**options: Any) -> None:
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output, run_views
 
-    cadence = take_cadence(options, required=True) or pb.Cadence()
+    cadence = pop_cadence(options, required=True) or pb.Cadence()
     with connect() as control:
         output.emit(control.PreviewCadence(cadence), run_views.show_preview)
 

@@ -17,9 +17,11 @@ exit_with_parent = click.option(
 @command("serve")
 @path_argument
 @exit_with_parent
-@click.option("--app", metavar="MODULE:FUNCTION", help="Call this with the workspace first.")
+@click.option("--app", metavar="MODULE:FUNCTION", help="Call this with the workspace at startup.")
 @click.option("--no-notes", is_flag=True, help="Only a runner: no index, watcher or agent.")
-@click.option("--attach", is_flag=True, help="If it is served already, print that line and exit.")
+@click.option(
+    "--attach", is_flag=True, help="If a runtime is running, print its endpoint and exit."
+)
 @click.option(
     "--concurrency", type=click.IntRange(1), metavar="N", help="Runs at once. Default: 3."
 )
@@ -27,22 +29,28 @@ exit_with_parent = click.option(
 def serve(
     exit_with_parent: bool, app: str | None, no_notes: bool, attach: bool, **options: Any
 ) -> None:
-    """Run until stopped. Prints one line of JSON once it answers."""
-    from quietwork_server.cli.server_process import Stopper, guarded, load
+    """Run until stopped. Prints its endpoint as JSON when it is ready."""
+    from quietwork_server.cli.server_process import (
+        ServerProcess,
+        import_reference,
+        wrap_app_function,
+    )
 
     if no_notes and app is not None:
         raise InvalidInput("--app needs notes. For Python tasks alone, use `quietwork worker`.")
-    stopper = Stopper(with_parent=exit_with_parent)
+    server_process = ServerProcess(with_parent=exit_with_parent)
     try:
         if no_notes:
             from quietwork_server.serving import serve_without_notes
 
-            stopper.serve(serve_without_notes(workspace_path(), **options))
+            server_process.serve(serve_without_notes(workspace_path(), **options))
         elif (notes := load_notes_plugin()) is None:
             raise InvalidInput("this install has no notes runtime. Use `serve --no-notes`.")
         else:
-            function = None if app is None else guarded(load(app, "--app"), app)
-            stopper.serve(notes.serve(workspace_path(), app=function, **options))
+            function = (
+                None if app is None else wrap_app_function(import_reference(app, "--app"), app)
+            )
+            server_process.serve(notes.serve(workspace_path(), app=function, **options))
     except AlreadyOpen:
         from quietwork_proto import find_endpoint
 
@@ -56,18 +64,18 @@ def serve(
 @exit_with_parent
 @metrics_option
 def worker(reference: str, exit_with_parent: bool, metrics: str | None) -> None:
-    """Host your own TaskRunner, for commands run in this folder."""
-    from quietwork_server.cli.server_process import Stopper, load
+    """Serve your own TaskRunner to commands run in this folder."""
+    from quietwork_server.cli.server_process import ServerProcess, import_reference
 
-    stopper = Stopper(with_parent=exit_with_parent)
+    server_process = ServerProcess(with_parent=exit_with_parent)
     from quietwork import TaskRunner
     from quietwork.extension import Extension
     from quietwork_server.serving import serve_worker
 
-    if not isinstance(runner := load(reference, "worker"), TaskRunner):
+    if not isinstance(runner := import_reference(reference, "worker"), TaskRunner):
         raise InvalidInput(f"worker: {reference} is a {type(runner).__name__}, not a TaskRunner")
     Extension(runner).serve_metrics(metrics)
-    stopper.serve(serve_worker(runner, workspace_path()))
+    server_process.serve(serve_worker(runner, workspace_path()))
 
 
 COMMANDS = (serve, worker)

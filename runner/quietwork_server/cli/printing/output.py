@@ -1,4 +1,4 @@
-"""Tables, JSON, times and colours. Users' text is only ever text."""
+"""Prints tables, JSON, times and colours. Users' text is never read as markup or escape codes."""
 
 import json
 import sys
@@ -32,6 +32,7 @@ _COLOURS = {
 
 
 def emit(value: T, for_people: Callable[[T], None]) -> None:
+    """Print the value as JSON if `--json` was given, and otherwise with `for_people`."""
     if wants_json():
         click.echo(json.dumps(plain(value), indent=2))
     else:
@@ -39,7 +40,10 @@ def emit(value: T, for_people: Callable[[T], None]) -> None:
 
 
 def plain(value: Any) -> Any:
-    """Messages as JSON values, with real numbers, and null for what is not set."""
+    """Convert protobuf messages to JSON values.
+
+    Integers stay numbers, and unset fields are null.
+    """
     if isinstance(value, Message):
         fields = {}
         for field in value.DESCRIPTOR.fields:
@@ -56,7 +60,7 @@ def plain(value: Any) -> Any:
 
 
 def console(*, stderr: bool = False) -> Console:
-    # A pipe has no width, and wrapping would only get in the way of grep.
+    # Do not wrap lines that go to a pipe: it has no width, and wrapping would defeat grep.
     piped = not (sys.stderr if stderr else sys.stdout).isatty()
     return Console(stderr=stderr, width=10_000 if piped else None, highlight=False, markup=False)
 
@@ -74,19 +78,19 @@ def state(word: str) -> Text:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print it. Columns with nothing in them are left out, and only long ones wrap."""
+    """Print a table. Empty columns are left out, and only wide columns wrap."""
     cells = [[text(cell) for cell in row] for row in rows]
-    used = [place for place in range(len(headings)) if any(row[place] for row in cells)]
+    used = [column for column in range(len(headings)) if any(row[column] for row in cells)]
     grid = Table(box=None, pad_edge=False, header_style="bold", show_header=any(headings))
-    for place in used:
-        short = max(row[place].cell_len for row in cells) <= 24
-        grid.add_column(headings[place], no_wrap=short, overflow="fold")
+    for column in used:
+        short = max(row[column].cell_len for row in cells) <= 24
+        grid.add_column(headings[column], no_wrap=short, overflow="fold")
     for row in cells:
-        grid.add_row(*(row[place] for place in used))
+        grid.add_row(*(row[column] for column in used))
     with (screen := console()).capture() as captured:
         screen.print(grid)
     lines = (line.rstrip() for line in captured.get().splitlines())
-    # Windows' older console would show the codes for colours as text.
+    # The legacy Windows console would print colour codes as text.
     click.echo("\n".join(lines), color=not screen.legacy_windows)
 
 
@@ -95,12 +99,13 @@ def details(pairs: Iterable[tuple[str, object]]) -> None:
 
 
 def moment(ms: int, *, seconds: bool = True) -> str:
-    """An instant in the user's zone."""
+    """Format a Unix time in milliseconds, in the user's time zone."""
     local = datetime.fromtimestamp(ms / 1000, UTC).astimezone()
     return f"{local:%Y-%m-%d %H:%M:%S}" if seconds else f"{local:%a %Y-%m-%d %H:%M}"
 
 
 def relative(ms: int) -> str:
+    """Format a Unix time in milliseconds as "in 5m" or "5m ago"."""
     if not ms:
         return ""
     away = ms / 1000 - time.time()
@@ -110,7 +115,7 @@ def relative(ms: int) -> str:
 
 
 def span(ms: float) -> str:
-    """A duration, to its two largest units."""
+    """Format a duration, rounded to its two largest units."""
     steps = ((86_400_000, 3_600_000), (3_600_000, 60_000), (1000, 1000), (0, 1))
-    step = next(step for least, step in steps if ms >= least)
+    step = next(step for minimum, step in steps if ms >= minimum)
     return format_duration(timedelta(milliseconds=round(ms / step) * step))

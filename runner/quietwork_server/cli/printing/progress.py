@@ -1,4 +1,4 @@
-"""A progress bar on stderr, drawn from the health stream while a long call is under way."""
+"""Progress bars on stderr, updated from the health stream while a command waits."""
 
 import sys
 import threading

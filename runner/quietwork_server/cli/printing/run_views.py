@@ -1,4 +1,4 @@
-"""How runs and schedules look to a person."""
+"""How runs and schedules are printed for a person."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from quietwork_server.cli.printing.output import (
     table,
 )
 
-LONGEST_VALUE = 500
+MAX_VALUE_LENGTH = 500
 
 
 def show_runs(runs: Sequence[pb.Run]) -> None:
@@ -144,4 +144,4 @@ def _note(schedule: pb.Schedule) -> str:
 def _value(text: str) -> str:
     if text in ("{}", "null"):
         return ""
-    return text if len(text) <= LONGEST_VALUE else f"{text[:LONGEST_VALUE]}…"
+    return text if len(text) <= MAX_VALUE_LENGTH else f"{text[:MAX_VALUE_LENGTH]}…"

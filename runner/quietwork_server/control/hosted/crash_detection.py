@@ -1,18 +1,18 @@
-"""Telling whether a host whose stream has ended has crashed."""
+"""Detects whether a host crashed, after its stream has ended."""
 
 import time
 from contextlib import suppress
 from pathlib import Path
 
-# Real seconds. A process closes its sockets a moment before it is gone.
-PATIENCE = 0.5
+# Seconds of real time to wait, because a process closes its sockets just before it exits.
+EXIT_TIMEOUT = 0.5
 
 
 def has_crashed(pid: int, quit_file: str) -> bool:
-    """It has if it is dead, and has not made its quit file. This blocks."""
+    """Whether the host has exited without creating its quit file. This call blocks."""
     import psutil
 
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + EXIT_TIMEOUT
     with suppress(psutil.NoSuchProcess):
         while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
             if time.monotonic() > deadline:

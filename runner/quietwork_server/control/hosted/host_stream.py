@@ -1,4 +1,8 @@
-"""One host's stream. Each task that it offers is a task here, whose body calls the host's."""
+"""One host's stream.
+
+Each task that the host offers is registered with the runner, with a task function that forwards the
+call to the host.
+"""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
@@ -21,11 +25,11 @@ from quietwork_server.control.hosted.steps import HostedSteps
 from quietwork_server.control.messages import cadence_from, given, json_from, json_text
 from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 
-# Seconds awake for which a host may leave a call unacknowledged before health says so.
-PATIENCE = 30.0
+# Seconds of awake time that a host may take to acknowledge a call before health warns.
+ACK_TIMEOUT = 30.0
 
 
-class _Failed(ExecutionFailed):
+class _HostFailure(ExecutionFailed):
     def __init__(self, failure: pb.BodyFailure) -> None:
         super().__init__(failure.message)
         self.retry: bool | None = given(failure, "retry")
@@ -33,15 +37,15 @@ class _Failed(ExecutionFailed):
 
 
 def _retry_from(options: pb.TaskOptions | pb.EventOptions) -> Retry:
-    def is_worth_a_retry(error: BaseException) -> bool:
-        if not isinstance(error, _Failed):
+    def should_retry(error: BaseException) -> bool:
+        if not isinstance(error, _HostFailure):
             return False
         return (
             options.HasField("retry") or error.is_transient if error.retry is None else error.retry
         )
 
     attempts, delays = given(options.retry, "attempts"), list(options.retry.delays)
-    return Retry(attempts, on=is_worth_a_retry, delays=delays)
+    return Retry(attempts, on=should_retry, delays=delays)
 
 
 @dataclass(slots=True)
@@ -52,57 +56,67 @@ class _Call:
     steps: HostedSteps | None
 
 
-class Host:
+class HostStream:
     def __init__(self, runner: TaskRunner) -> None:
         self._runner, self._extension = runner, Extension(runner)
         self._tasks: list[str] = []
         self._calls: dict[int, _Call] = {}
-        self._last_call = self._heard = 0
-        self._silence: Timer | None = None
-        self._warning = f"host_{id(self):x}"
-        self._answers: list[pb.OfferAnswer] = []
-        self._starts: list[pb.BodyCall] = []
-        self._stops: list[int] = []
-        self._replies: list[pb.Reply] = []
-        self._leaving: asyncio.Task[None] | None = None
-        self._stirred = asyncio.Event()
+        self._last_call = self._last_acknowledged = 0
+        self._ack_timer: Timer | None = None
+        self._warning_code = f"host_{id(self):x}"
+        self._pending_answers: list[pb.OfferAnswer] = []
+        self._pending_calls: list[pb.BodyCall] = []
+        self._pending_stops: list[int] = []
+        self._pending_replies: list[pb.Reply] = []
+        self._flush_task: asyncio.Task[None] | None = None
+        self._wakeup = asyncio.Event()
         self._process: tuple[int, str] | None = None
-        self._has_crashed: asyncio.Task[bool] | None = None
+        self._crash_check: asyncio.Task[bool] | None = None
 
-    async def converse(self, news: AsyncIterator[pb.FromHost]) -> AsyncGenerator[pb.ToHost]:
-        listening = asyncio.create_task(self._listen(news))
-        listening.add_done_callback(lambda _: self._stirred.set())
+    async def serve(self, requests: AsyncIterator[pb.FromHost]) -> AsyncGenerator[pb.ToHost]:
+        """Handle the host's messages and yield ours, until the stream ends or the host leaves."""
+        reader = asyncio.create_task(self._read_requests(requests))
+        reader.add_done_callback(lambda _: self._wakeup.set())
         try:
-            while not listening.done():
-                while self._answers or self._starts or self._stops or self._replies:
-                    yield self._take_orders()
-                if self._leaving is not None and self._leaving.done():
+            while not reader.done():
+                while (
+                    self._pending_answers
+                    or self._pending_calls
+                    or self._pending_stops
+                    or self._pending_replies
+                ):
+                    yield self._next_response()
+                if self._flush_task is not None and self._flush_task.done():
                     return
-                if not listening.done():
-                    await self._stirred.wait()
-                    self._stirred.clear()
-            listening.result()
+                if not reader.done():
+                    await self._wakeup.wait()
+                    self._wakeup.clear()
+            reader.result()
         finally:
-            listening.cancel()
-            if self._leaving is not None:
-                self._leaving.cancel()
-            self._part()
+            reader.cancel()
+            if self._flush_task is not None:
+                self._flush_task.cancel()
+            self._disconnect()
 
-    def _take_orders(self) -> pb.ToHost:
-        orders, room = pb.ToHost(answers=self._answers), MAX_MESSAGE_BYTES
-        self._answers = []
-        lists: Any = ((self._replies, orders.replies), (self._starts, orders.calls))
-        for waiting, taken in lists:
-            while len(taken) < len(waiting) and room > 0:
-                taken.append(message := waiting[len(taken)])
-                room -= message.ByteSize()
-            del waiting[: len(taken)]
-        if not self._starts:  # No stop may overtake its call.
-            orders.stops[:], self._stops = self._stops, []
-        return orders
+    def _next_response(self) -> pb.ToHost:
+        """Move as many pending messages as fit into one response."""
+        response, bytes_left = pb.ToHost(answers=self._pending_answers), MAX_MESSAGE_BYTES
+        self._pending_answers = []
+        lists: Any = (
+            (self._pending_replies, response.replies),
+            (self._pending_calls, response.calls),
+        )
+        for pending, included in lists:
+            while len(included) < len(pending) and bytes_left > 0:
+                included.append(message := pending[len(included)])
+                bytes_left -= message.ByteSize()
+            del pending[: len(included)]
+        if not self._pending_calls:  # A stop must not reach the host before the call that it stops.
+            response.stops[:], self._pending_stops = self._pending_stops, []
+        return response
 
-    async def _listen(self, news: AsyncIterator[pb.FromHost]) -> None:
-        async for message in news:
+    async def _read_requests(self, requests: AsyncIterator[pb.FromHost]) -> None:
+        async for message in requests:
             if message.pid:
                 self._process = message.pid, message.quit_file
             for offer in message.offers:
@@ -112,28 +126,33 @@ class Host:
                     self._tasks.append(offer.name)
                 except QuietworkError as error:
                     answer.refusal = str(error)
-                self._answers.append(answer)
-                self._stirred.set()
+                self._pending_answers.append(answer)
+                self._wakeup.set()
             self._acknowledge(min(message.heard, self._last_call))
             for report in message.reports:
-                self._note(report)
-            if message.leaving and self._leaving is None:
-                self._leaving = asyncio.create_task(self._flush())
-                self._leaving.add_done_callback(lambda _: self._stirred.set())
+                self._handle_report(report)
+            if message.leaving and self._flush_task is None:
+                self._flush_task = asyncio.create_task(self._flush_events())
+                self._flush_task.add_done_callback(lambda _: self._wakeup.set())
 
-    async def _flush(self) -> None:
-        """Its tasks stay until the stream ends, since a last batch may submit runs of them."""
+    async def _flush_events(self) -> None:
+        """Deliver the queued events to a host that is leaving.
+
+        Its tasks stay registered until the stream ends, because the last batch may submit runs of
+        them.
+        """
         for call in self._calls.values():
             if call.attempt is not None:
-                call.attempt.has_begun = False  # The host has aborted it, so it cannot time out.
+                # The host has aborted the task function, so the attempt must not time out.
+                call.attempt.has_begun = False
         await self._extension.flush_events(self._tasks)
 
     def _reply(self, reply: pb.Reply) -> None:
-        self._replies.append(reply)
-        self._stirred.set()
+        self._pending_replies.append(reply)
+        self._wakeup.set()
 
     def _add_task(self, offer: pb.Offer) -> None:
-        async def body(run: RunContext, /, **arguments: Any) -> Any:
+        async def task_function(run: RunContext, /, **arguments: Any) -> Any:
             call = pb.BodyCall(
                 task=run.task,
                 run_id=run.id,
@@ -152,7 +171,7 @@ class Host:
             return json_from(report.result_json or "null", "result")
 
         task = offer.task
-        options = _those_set(offer, "timeout") | _those_set(
+        options = _set_fields(offer, "timeout") | _set_fields(
             task, "catch_up", "idle_timeout", "concurrency", "lane", "wait_on_battery", "rate_limit"
         )
         self._runner.task(
@@ -161,70 +180,76 @@ class Host:
             retry=_retry_from(task),
             needs=list(task.needs),
             **options,
-        )(body)
+        )(task_function)
 
     def _add_events(self, offer: pb.Offer) -> None:
         async def overflowed() -> None:
             await self._call(pb.BodyCall(task=offer.name, events_json="[]", overflowed=True), None)
 
-        async def body(events: list[Any]) -> None:
+        async def task_function(events: list[Any]) -> None:
             await self._call(pb.BodyCall(task=offer.name, events_json=json_text(events)), None)
 
-        options = _those_set(offer.events, "capacity", "debounce", "max_wait", "on_shutdown")
-        options |= _those_set(offer, "timeout")
+        options = _set_fields(offer.events, "capacity", "debounce", "max_wait", "on_shutdown")
+        options |= _set_fields(offer, "timeout")
         self._runner.on_events(
             offer.name, on_overflow=overflowed, retry=_retry_from(offer.events), **options
-        )(body)
+        )(task_function)
 
     async def _call(self, message: pb.BodyCall, run: RunContext | None) -> pb.Report:
         attempt = self._extension.attempt_of(run.id) if run else None
         if message.task not in self._tasks:  # The stream ended between the claim and now.
-            raise _gone(attempt)
+            raise _host_gone_error(attempt)
         if attempt is not None:
             attempt.has_begun = False
         message.call = self._last_call = self._last_call + 1
         ended: asyncio.Future[pb.Report] = asyncio.get_running_loop().create_future()
         steps = None if attempt is None else HostedSteps(attempt, message.call, self._reply)
         self._calls[message.call] = _Call(ended, run, attempt, steps)
-        self._starts.append(message)
-        self._stirred.set()
-        if self._silence is None:
-            self._silence = self._extension.clock.call_later(PATIENCE, self._warn)
+        self._pending_calls.append(message)
+        self._wakeup.set()
+        if self._ack_timer is None:
+            self._ack_timer = self._extension.clock.call_later(ACK_TIMEOUT, self._warn_unresponsive)
         try:
             report = await asyncio.shield(ended)
         except asyncio.CancelledError:
-            self._stops.append(message.call)
-            self._stirred.set()
-            await asyncio.wait([ended])  # Like a thread, it is going until it says otherwise.
-            await self._note_crash(ended.result(), attempt)
+            self._pending_stops.append(message.call)
+            self._wakeup.set()
+            # Like a thread, the host's function counts as running until it reports its end.
+            await asyncio.wait([ended])
+            await self._record_crash(ended.result(), attempt)
             raise
         if report.WhichOneof("what") is None:
-            await self._note_crash(report, attempt)
-            raise _gone(attempt)
+            await self._record_crash(report, attempt)
+            raise _host_gone_error(attempt)
         if report.HasField("failure"):
             if steps is not None:
                 steps.blame(report.failure.causes)
-            raise _Failed(report.failure)
+            raise _HostFailure(report.failure)
         return report
 
-    async def _note_crash(self, report: pb.Report, attempt: ExternalAttempt | None) -> None:
-        if attempt and self._has_crashed and not report.WhichOneof("what"):
+    async def _record_crash(self, report: pb.Report, attempt: ExternalAttempt | None) -> None:
+        if attempt and self._crash_check and not report.WhichOneof("what"):
             try:
-                await asyncio.shield(self._has_crashed)
-            finally:  # A runtime that the host launched begins to shut down at this moment.
-                attempt.has_crashed = await asyncio.shield(self._has_crashed)
+                await asyncio.shield(self._crash_check)
+            finally:
+                # If the host launched this runtime, the runtime is now shutting down and cancels
+                # this coroutine. The result must still be recorded.
+                attempt.has_crashed = await asyncio.shield(self._crash_check)
 
     def _acknowledge(self, heard: int) -> None:
-        for number in range(self._heard + 1, heard + 1):
+        """Record that the host has received every call up to the number `heard`."""
+        for number in range(self._last_acknowledged + 1, heard + 1):
             if (call := self._calls.get(number)) and call.attempt is not None:
-                call.attempt.has_begun = self._leaving is None
-        if heard > self._heard:
-            self._heard = heard
+                call.attempt.has_begun = self._flush_task is None
+        if heard > self._last_acknowledged:
+            self._last_acknowledged = heard
             self._stop_warning()
             if heard < self._last_call:
-                self._silence = self._extension.clock.call_later(PATIENCE, self._warn)
+                self._ack_timer = self._extension.clock.call_later(
+                    ACK_TIMEOUT, self._warn_unresponsive
+                )
 
-    def _note(self, report: pb.Report) -> None:
+    def _handle_report(self, report: pb.Report) -> None:
         call = self._calls.get(report.call)
         if report.HasField("ask") and (call is None or call.steps is None):
             self._reply(pb.Reply(call=report.call, number=report.ask.number, ended=True))
@@ -235,7 +260,7 @@ class Host:
         if what in ("result_json", "failure", "skip"):
             self._calls.pop(report.call).ended.set_result(report)
         elif what in ("ask", "idle", "fail_run") and call.steps is not None:
-            call.steps.hear(report)
+            call.steps.handle_report(report)
         elif run is not None and not (call.attempt and call.attempt.stopped_by):
             try:
                 if what == "log":
@@ -248,20 +273,25 @@ class Host:
             except QuietworkError as error:
                 run.log(f"A report was refused: {error}")
 
-    def _warn(self) -> None:
-        message = f"The host of {', '.join(self._tasks[:5])} has not answered for {PATIENCE:g} s."
-        self._extension.monitor.warn(self._warning, message, "Restart the app. No run is lost.")
+    def _warn_unresponsive(self) -> None:
+        message = (
+            f"The host of {', '.join(self._tasks[:5])} has not answered for {ACK_TIMEOUT:g} s."
+        )
+        self._extension.monitor.warn(
+            self._warning_code, message, "Restart the app. No run is lost."
+        )
 
     def _stop_warning(self) -> None:
-        if self._silence is not None:
-            self._silence.cancel()
-        self._silence = None
-        self._extension.monitor.clear(self._warning)
+        if self._ack_timer is not None:
+            self._ack_timer.cancel()
+        self._ack_timer = None
+        self._extension.monitor.clear(self._warning_code)
 
-    def _part(self) -> None:
+    def _disconnect(self) -> None:
+        """Unregister the host's tasks, and end its unfinished calls with an empty report."""
         tasks, self._tasks = self._tasks, []
-        if self._process is not None and self._leaving is None:
-            self._has_crashed = asyncio.create_task(
+        if self._process is not None and self._flush_task is None:
+            self._crash_check = asyncio.create_task(
                 run_in_thread(partial(has_crashed, *self._process))
             )
         self._extension.drop_events(tasks)
@@ -274,12 +304,12 @@ class Host:
         self._stop_warning()
 
 
-def _gone(attempt: ExternalAttempt | None) -> ExecutionFailed:
-    """An attempt that was stopped is given back, whatever it raises."""
+def _host_gone_error(attempt: ExternalAttempt | None) -> ExecutionFailed:
+    """Stop the attempt first, so that its run is queued again instead of failed by this error."""
     if attempt is not None:
         attempt.stop("lost")
     return ExecutionFailed("its host has gone")
 
 
-def _those_set(message: Any, *names: str) -> dict[str, Any]:
+def _set_fields(message: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(message, name) for name in names if message.HasField(name)}

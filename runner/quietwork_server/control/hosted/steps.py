@@ -1,4 +1,4 @@
-"""Translating between a run's journal and a body in the host."""
+"""Translates step messages between a run's journal and a task function in the host."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -19,27 +19,32 @@ from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.control.messages import json_from, run_message, submit_options
 from quietwork_server.control.statuses import status_of
 
-LONGEST_DIGEST = 64
+MAX_DIGEST_LENGTH = 64
 
 
 class HostedSteps:
-    """Of one attempt."""
+    """The steps of one attempt.
+
+    The host sends `recall` to ask for a step's stored result. If there is none, it executes the
+    step and sends `keep` to store the result.
+    """
 
     def __init__(
         self, attempt: ExternalAttempt, call: int, send: Callable[[pb.Reply], None]
     ) -> None:
         self._attempt, self._call, self._send = attempt, call, send
         self._is_concurrent = False
-        # The journal knows a step by its `recall`, and the host expects the reply to its `keep`.
+        # The journal identifies a step by the number of its `recall` message, but the host expects
+        # the final reply under the number of its `keep` message.
         self._executing: dict[str, pb.Ask] = {}
-        self._keeping: dict[int, int] = {}
-        self._asks: dict[int, str] = {}
+        self._keep_numbers: dict[int, int] = {}
+        self._step_names: dict[int, str] = {}
 
     @cached_property
     def _journal(self) -> JournalPort:
         return self._attempt.connect_journal(self._reply)
 
-    def hear(self, report: pb.Report) -> None:
+    def handle_report(self, report: pb.Report) -> None:
         journal = self._journal
         match report.WhichOneof("what"):
             case "idle":
@@ -48,7 +53,7 @@ class HostedSteps:
                 journal.fail_run(report.fail_run)
             case _:
                 try:
-                    self._ask(report.ask)
+                    self._handle_ask(report.ask)
                 except QuietworkError as refusal:
                     self._reply(Reply(report.ask.number, "refusal", refusal))
 
@@ -56,15 +61,15 @@ class HostedSteps:
         if numbers := [*numbers]:
             self._journal.blame(numbers)
 
-    def _ask(self, ask: pb.Ask) -> None:
+    def _handle_ask(self, ask: pb.Ask) -> None:
         self._is_concurrent |= ask.concurrent
-        if len(ask.digest) > LONGEST_DIGEST or not (ask.digest + "0").isalnum():
-            raise InvalidInput(f"digest: expected at most {LONGEST_DIGEST} letters and digits")
+        if len(ask.digest) > MAX_DIGEST_LENGTH or not (ask.digest + "0").isalnum():
+            raise InvalidInput(f"digest: expected at most {MAX_DIGEST_LENGTH} letters and digits")
         request = Request(ask.number, "step", ask.inside, ask.recall, ask.digest, ask.variant)
         request.sequential = not ask.concurrent
         match what := ask.WhichOneof("what"):
             case "keep":
-                self._keep(ask.number, ask.keep)
+                self._store_result(ask.number, ask.keep)
                 return
             case "recall":
                 pass
@@ -79,10 +84,10 @@ class HostedSteps:
                     request.payload = parse_duration(ask.timeout, "timeout")
             case _:
                 raise InvalidInput("ask: it asks for nothing that this runtime knows")
-        self._asks[ask.number] = ask.recall if what == "recall" else ""
+        self._step_names[ask.number] = ask.recall if what == "recall" else ""
         self._journal.request(request)
 
-    def _keep(self, number: int, keep: pb.KeepStep) -> None:
+    def _store_result(self, number: int, keep: pb.KeepStep) -> None:
         if (recall := self._executing.get(keep.key)) is None:
             raise InvalidInput("keep: no step with that key is being executed")
         journal, what = self._journal, f'the result of step "{recall.recall}"'
@@ -90,20 +95,24 @@ class HostedSteps:
         try:
             value = json_from(keep.failure_json or keep.result_json or "null", what)
             text = step_result_text(value, what, is_failure=has_failed)
-        except InvalidInput as error:  # The host may keep that as the step's failure.
+        except InvalidInput as error:  # The host may store this error as the step's failure.
             raise NotStorable(str(error)) from None
         del self._executing[keep.key]
-        self._keeping[recall.number] = number
+        self._keep_numbers[recall.number] = number
         if has_failed:
             journal.fail(recall.number, text, [*keep.causes])
         else:
             journal.finish(recall.number, text)
 
     def _reply(self, reply: Reply) -> None:
-        if reply.kind == "probe" and not self._is_concurrent:  # It waits for its one ask.
+        # A function that makes no concurrent calls is waiting for its only request, so it is idle.
+        if reply.kind == "probe" and not self._is_concurrent:
             asyncio.get_running_loop().call_soon(self._journal.idle)
             return
-        keep, step = self._keeping.pop(reply.number, None), self._asks.pop(reply.number, "")
+        keep, step = (
+            self._keep_numbers.pop(reply.number, None),
+            self._step_names.pop(reply.number, ""),
+        )
         message = pb.Reply(call=self._call, number=reply.number if keep is None else keep)
         if reply.kind in ("probe", "ended"):
             setattr(message, reply.kind, True)
