@@ -128,3 +128,16 @@ def test_the_door_opens_only_to_its_key(tmp_path):
                 caller.sendall(key.encode())
                 assert caller.recv(99).decode() == answer
     assert not (tmp_path / "runs.db.door").exists()
+
+
+async def test_an_app_with_another_protocol_is_refused_with_a_clear_error(tmp_path):
+    async with TaskRunner(store := tmp_path / "runs.db") as app:
+        app.task("echo")(echo)
+        owner_file = tmp_path / "runs.db.door"
+        owner = json.loads(owner_file.read_text())
+        owner_file.write_text(json.dumps(owner | {"protocol": owner["protocol"] + 1}))
+
+        with pytest.raises(AlreadyOpen, match=r"runs\.db is open in an app with another release"):
+            async with connect(store) as client:
+                await client.runs.submit("echo")
+        assert await app.runs.list() == []

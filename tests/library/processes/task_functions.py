@@ -79,3 +79,14 @@ def forks(run) -> int:
         run.corrections()
     except NotRunning:
         sys.exit(3)
+
+
+def read_tray():
+    raise Jammed(1, 2)
+
+
+def print_page(run):
+    try:
+        read_tray()
+    except Jammed as error:
+        raise ValueError("cannot print") from error

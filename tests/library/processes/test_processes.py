@@ -233,3 +233,13 @@ async def test_a_logout_that_reaches_the_worker_first_costs_its_run_nothing(
     async with open_runner() as runner:
         run = await runner.runs.get(handle.id)
         assert (run.state, run.attempts, len(await runner.runs.log(run.id))) == ("queued", 0, 1)
+
+
+async def test_a_failure_is_logged_with_the_workers_frames_and_those_of_its_cause(runner, caplog):
+    task = runner.task("print", process=True)(task_functions.print_page)
+    assert (await runner.runs.wait((await task.submit()).id)).state == "failed"
+
+    cause, _, error = caplog.text.partition("The above exception was the direct cause")
+    assert "in read_tray\n    raise Jammed(1, 2)" in cause
+    assert "Jammed: tray 1, page 2" in cause
+    assert 'in print_page\n    raise ValueError("cannot print") from error' in error
