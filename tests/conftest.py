@@ -16,7 +16,7 @@ if find_spec("quietwork_workspace"):  # The library's tests also run where it is
     pytest_plugins += ["support.fixtures", "support.sidecars"]
 
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
-# Loaded only where Qt's system libraries are, as without them it would stop every test.
+# Load pytest-qt only if Qt's system libraries are installed. Without them it would fail every test.
 with suppress(ImportError):
     import_module("PySide6.QtWidgets")
     pytest_plugins.append("pytestqt.plugin")
@@ -33,20 +33,20 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    """What the imports have made stays, and no later collection need look through it."""
+    """Imported objects are never freed, so keep later garbage collections from scanning them."""
     gc.collect()
     gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")
-def no_garbage():
-    """gRPC's finalisers block, and must not be charged to a test that watches for blocking."""
+def collect_garbage():
+    """gRPC's finalizers block. Run them now, so that a test that detects blocking is not blamed."""
     gc.collect()
 
 
 @pytest.fixture(autouse=True)
 def anyio_backend():
-    """Every async test has it, as older releases of anyio have no automatic mode."""
+    """Used by every test, because older releases of anyio have no automatic mode."""
     return "asyncio"
 
 
@@ -57,7 +57,7 @@ def clock():
 
 @pytest.fixture(scope="session")
 def redis(tmp_path_factory):
-    """Tests share it, and each takes a namespace of its own."""
+    """One Redis server for all tests. Each test uses its own namespace."""
     if port := os.environ.get("QUIETWORK_TESTS_REDIS_PORT"):
         yield SimpleNamespace(port=int(port), url=f"redis://127.0.0.1:{port}/0")
         return

@@ -25,11 +25,11 @@ import workspaces as ws
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.redis_servers import redis_server
 
-SIDES = Path(__file__).with_name("measurements.py")
+MEASUREMENTS = Path(__file__).with_name("measurements.py")
 IDLE_SECONDS = 30
 
 
-def side(*arguments, script=SIDES):
+def measurement(*arguments, script=MEASUREMENTS):
     command = [sys.executable, script, *map(str, arguments)]
     return lambda: float(
         subprocess.run(command, capture_output=True, check=True).stdout.split()[-1]
@@ -37,12 +37,12 @@ def side(*arguments, script=SIDES):
 
 
 def rows(options, scratch, stack):
-    """Each is the work, its unit, our side, the peer, its side, and the ratio to reach."""
+    """Yield each row: its name, unit, our measurement, the peer, its measurement and a target."""
     notes = cache(lambda pages: ws.generate(scratch / f"notes-{pages}", pages))
     redis = cache(lambda: stack.enter_context(redis_server(scratch)).url)
 
     def on_redis(name, *arguments):
-        return lambda: side(name, redis(), *arguments)()
+        return lambda: measurement(name, redis(), *arguments)()
 
     @cache
     def indexed():
@@ -88,36 +88,49 @@ def rows(options, scratch, stack):
     yield (
         "Debounced `try_send`",
         "/s",
-        side("debounced"),
+        measurement("debounced"),
         "`call_later`",
-        side("debounced_by_call_later"),
+        measurement("debounced_by_call_later"),
         3,
     )
     yield (
         "`try_send` from a thread",
         "/s",
-        side("from_a_thread"),
+        measurement("from_a_thread"),
         "janus",
-        side("from_a_thread_by_janus"),
+        measurement("from_a_thread_by_janus"),
         5,
     )
-    for callers, count, must in (100, 20_000, 5), (10, 6000, None), (1, 2000, 0.9):
+    for callers, count, target_ratio in (100, 20_000, 5), (10, 6000, None), (1, 2000, 0.9):
         work = f"Submit and wait, {callers} at once"
-        ours, theirs = side("waited_for", callers, count), side("runs_by_huey", callers)
-        yield work, "/s", ours, "huey", theirs, must
-    yield "Draining a backlog, 3 at once", "/s", side("backlog"), "huey", side("backlog_by_huey"), 2
-    ours, theirs = side("backlog", 100), side("backlog_by_huey")
+        ours, theirs = (
+            measurement("waited_for", callers, count),
+            measurement("runs_by_huey", callers),
+        )
+        yield work, "/s", ours, "huey", theirs, target_ratio
+    yield (
+        "Draining a backlog, 3 at once",
+        "/s",
+        measurement("backlog"),
+        "huey",
+        measurement("backlog_by_huey"),
+        2,
+    )
+    ours, theirs = measurement("backlog", 100), measurement("backlog_by_huey")
     yield "Draining a backlog, 100 at once", "/s", ours, "huey", theirs, None
-    ours, theirs = side("waited_for", 10, 6000), side("runs_by_dbos", 10)
+    ours, theirs = measurement("waited_for", 10, 6000), measurement("runs_by_dbos", 10)
     yield "Submit and wait, 10 at once", "/s", ours, "DBOS", theirs, 20
     for what in ("runs", "schedules"):
-        ours = side(f"with_many_{what}", script=SIDES.with_name("loop_latency.py"))
+        ours = measurement(f"with_many_{what}", script=MEASUREMENTS.with_name("loop_latency.py"))
         yield f"Longest stall of the loop, at the limit of {what}", "ms", ours, *[None] * 3
-    durable = partial(side, script=SIDES.with_name("step_measurements.py"))
-    for shape, words, must in ((1, 1000), "1,000 in one run", 3), ((100, 10), "100 runs of 10", 20):
+    durable = partial(measurement, script=MEASUREMENTS.with_name("step_measurements.py"))
+    for shape, words, target_ratio in (
+        ((1, 1000), "1,000 in one run", 3),
+        ((100, 10), "100 runs of 10", 20),
+    ):
         for kind in ("async", "plain"):
             ours, theirs = durable("steps", *shape, kind), durable("steps_by_dbos", *shape)
-            yield f"Steps, {words}, {kind}", "/s", ours, "DBOS", theirs, must
+            yield f"Steps, {words}, {kind}", "/s", ours, "DBOS", theirs, target_ratio
     for figure, unit in ("time", "µs a step"), ("memory", "kB a step"):
         for words, shape in ("50,000 steps", (50_000, 0)), ("115 kB of arguments", (5000, 115_000)):
             ours, theirs = durable("gathered", *shape, figure), durable("gathered", 5000, 0, figure)
@@ -126,12 +139,29 @@ def rows(options, scratch, stack):
     yield "Four CPU-bound runs in processes", "s", ours, "threads", theirs, 1 / 0.6
     yield "Slowest start through `connect`", "ms", durable("delay_through_connect"), *[None] * 3
     for at_once in (100, 10):
-        ours, theirs = side("runs_through_node", at_once), side("runs", at_once)
+        ours, theirs = measurement("runs_through_node", at_once), measurement("runs", at_once)
         yield f"Runs from Node, {at_once} at once", "/s", ours, "Python bodies", theirs, 0.5
-    yield "Submit to start, idle", "ms", side("delay"), "huey", side("delay_of_huey"), 10
-    for journal, peer, must in ("DELETE", "APScheduler", 20), ("WAL", "APScheduler in WAL", None):
-        theirs = side("fires_by_apscheduler", journal)
-        yield "Stored fires, 1,000 schedules", "/s", side("fires"), peer, theirs, must
+    yield (
+        "Submit to start, idle",
+        "ms",
+        measurement("delay"),
+        "huey",
+        measurement("delay_of_huey"),
+        10,
+    )
+    for journal, peer, target_ratio in (
+        ("DELETE", "APScheduler", 20),
+        ("WAL", "APScheduler in WAL", None),
+    ):
+        theirs = measurement("fires_by_apscheduler", journal)
+        yield (
+            "Stored fires, 1,000 schedules",
+            "/s",
+            measurement("fires"),
+            peer,
+            theirs,
+            target_ratio,
+        )
     for at_once in (100, 10):
         yield (
             f"Runs on Redis, {at_once} at once",
@@ -208,37 +238,41 @@ def rows(options, scratch, stack):
             yield (
                 f"Growth: {large[-1]:,} {what}",
                 unit,
-                side(*prefix, what, *large),
+                measurement(*prefix, what, *large),
                 f"{small[-1]:,}",
-                side(*prefix, what, *small),
+                measurement(*prefix, what, *small),
                 None,
             )
 
 
-def several(value):
+def as_tuple(value):
     return value if isinstance(value, tuple) else (value,)
 
 
-def shown(value, unit):
+def format_figure(value, unit):
     digits = max(0, 2 - math.floor(math.log10(value))) if value else 0
     return f"{float(f'{value:.3g}'):,.{digits}f}{'' if unit == '/s' else ' '}{unit}"
 
 
 def measure(row, rounds):
     """A ratio above 1 is always in our favour."""
-    work, units, ours, peer, theirs, musts = row
-    taken = [(several(ours()), several(theirs() if theirs else 1)) for _ in range(rounds)]
-    for place, unit in enumerate(several(units)):
-        figures = [statistics.median(pair[who][place] for pair in taken) for who in (0, 1)]
+    work, units, ours, peer, theirs, target_ratios = row
+    taken = [(as_tuple(ours()), as_tuple(theirs() if theirs else 1)) for _ in range(rounds)]
+    for index, unit in enumerate(as_tuple(units)):
+        figures = [statistics.median(pair[who][index] for pair in taken) for who in (0, 1)]
         if peer is None:
-            print(f"| {work} | {shown(figures[0], unit)} | | | |", flush=True)
+            print(f"| {work} | {format_figure(figures[0], unit)} | | | |", flush=True)
             continue
         ratio = statistics.median(
-            (a[place] / b[place]) ** (1 if unit == "/s" else -1) for a, b in taken
+            (a[index] / b[index]) ** (1 if unit == "/s" else -1) for a, b in taken
         )
-        must = (*several(musts), None)[place]
-        target = "" if must is None else f"{must:.2g}{'' if ratio >= must else ', **missed**'}"
-        mine, others = (shown(figure, unit) for figure in figures)
+        target_ratio = (*as_tuple(target_ratios), None)[index]
+        target = (
+            ""
+            if target_ratio is None
+            else f"{target_ratio:.2g}{'' if ratio >= target_ratio else ', **missed**'}"
+        )
+        mine, others = (format_figure(figure, unit) for figure in figures)
         print(f"| {work} | {mine} | {peer}: {others} | {ratio:.3g} | {target} |", flush=True)
         if not work.startswith("Growth"):
             yield (
@@ -261,8 +295,8 @@ def draw(ratios, path):
         parts.append(
             f'<text x="{x(tick):.0f}" y="{height - 12}" text-anchor="middle">{tick}×</text>'
         )
-    for place, (name, ratio) in enumerate(ratios):
-        y, (left, right) = 16 + 24 * place, sorted((x(1), x(ratio)))
+    for index, (name, ratio) in enumerate(ratios):
+        y, (left, right) = 16 + 24 * index, sorted((x(1), x(ratio)))
         colour = "#2a6b67" if ratio >= 1 else "#b8352c"
         parts.append(f'<text x="385" y="{y + 12}" text-anchor="end">{escape(name)}</text>')
         parts.append(

@@ -1,6 +1,6 @@
-"""A Git repository of notes as a list of commits, and the facts that its authors changed.
+"""Reads a Git repository of notes as a list of commits, and finds the facts that they changed.
 
-Nothing here is the product's, so that the truth does not share its blind spots.
+It uses no code of the product, so that the ground truth does not share the product's blind spots.
 """
 
 import difflib
@@ -9,10 +9,10 @@ import subprocess
 from collections import defaultdict
 from typing import NamedTuple
 
-# A commit to more pages than this is a move or a reformatting, and no ordinary one.
-MOST_PAGES = 30
+# A commit that changes more pages than this is taken to be a move or a reformatting.
+MAX_PAGES = 30
 
-_NOT_SAID = re.compile(
+_NOT_PROSE = re.compile(
     r"(?ms)```.*?```|`[^`\n]*`|\]\([^)\n]*\)|\[\[[^\]\n]*\]\]|https?://\S+|<[^>\n]*>|\{[^}\n]*\}+"
     r"|^\W*[\w -]*(?:updated|modified|created|date|id|order|position|weight|reviewed)\w*::?[^\n]*"
 )
@@ -30,8 +30,8 @@ def git(repository, *words, given=None):
     return subprocess.run(command, input=given, capture_output=True, check=True).stdout
 
 
-def read_history(repository, folder, most):
-    """The pages before the last so many commits, and those commits."""
+def read_history(repository, folder, max_commits):
+    """The pages as they were before the last `max_commits` commits, and those commits."""
     log = git(
         repository,
         *("log", "--first-parent", "-m", "--raw", "--no-renames", "--no-abbrev", "--reverse"),
@@ -46,7 +46,7 @@ def read_history(repository, folder, most):
         }
         blobs = {path: blob for path, blob in blobs.items() if not re.search(r"(^|/)\.", path)}
         commits += [Commit(entry[:40], blobs)] * bool(blobs)
-    cut, start = max(1, len(commits) - most), {}
+    cut, start = max(1, len(commits) - max_commits), {}
     for commit in commits[:cut]:
         start |= commit.pages
     commits = [Commit("", {path: blob for path, blob in start.items() if blob}), *commits[cut:]]
@@ -66,12 +66,12 @@ def _texts_of(repository, blobs):
 
 
 def swaps(before, after):
-    """Each number or name that took another's place, in a line that otherwise stayed much alike."""
-    old, new = (_NOT_SAID.sub(" ", text).splitlines() for text in (before, after))
+    """Yield each number or name that replaced another, in a line that otherwise changed little."""
+    old, new = (_NOT_PROSE.sub(" ", text).splitlines() for text in (before, after))
     for tag, i, j, k, m in difflib.SequenceMatcher(None, old, new).get_opcodes():
         for line in old[i:j] if tag == "replace" and (j - i) * (m - k) < 400 else ():
-            for twin in difflib.get_close_matches(line, new[k:m], 1, 0.7):
-                yield from _swaps_in(_WORD.findall(line), _WORD.findall(twin))
+            for similar in difflib.get_close_matches(line, new[k:m], 1, 0.7):
+                yield from _swaps_in(_WORD.findall(line), _WORD.findall(similar))
 
 
 def _swaps_in(old, new):
@@ -91,11 +91,13 @@ def _letters(text):
 
 def shared_changes(pages, commit):
     """Each fact that the commit changed on several pages, with those pages, the likeliest first."""
-    places = defaultdict(list)
-    for path, text in commit.pages.items() if 1 < len(commit.pages) <= MOST_PAGES else ():
+    pages_by_swap = defaultdict(list)
+    for path, text in commit.pages.items() if 1 < len(commit.pages) <= MAX_PAGES else ():
         for swap in swaps(pages[path], text) if text and pages.get(path) else ():
-            places[swap].append(path)
-    ranked = {swap: sorted(set(on), key=lambda p: (-on.count(p), p)) for swap, on in places.items()}
+            pages_by_swap[swap].append(path)
+    ranked = {
+        swap: sorted(set(on), key=lambda p: (-on.count(p), p)) for swap, on in pages_by_swap.items()
+    }
     return {swap: on for swap, on in ranked.items() if len(on) > 1}
 
 
@@ -106,8 +108,8 @@ def was_made(path, line, commits):
     for text in (commit.pages[path] for commit in commits if commit.pages.get(path)):
         lines = text.splitlines()
         if before not in lines:
-            twin = "".join(difflib.get_close_matches(after, lines, 1, 0.6))
-            if all(twin.count(now) > before.count(now) for now in wanted):
+            similar = "".join(difflib.get_close_matches(after, lines, 1, 0.6))
+            if all(similar.count(now) > before.count(now) for now in wanted):
                 return True
     return False
 

@@ -1,4 +1,4 @@
-"""The longest that the loop is held by the calls that can touch the most: loop_latency.py SIDE."""
+"""The longest event loop stall during the heaviest calls. Usage: loop_latency.py FUNCTION"""
 
 import asyncio
 import sys

@@ -92,24 +92,27 @@ async def from_a_thread_by_janus():
 
 
 def counting(runner, count):
-    """A task that only counts, as the peers' do, and a wait until that many runs are on record."""
+    """Register a task that only counts its calls, as the peers' tasks do.
+
+    Return it, and a function that waits until `count` runs are stored as finished.
+    """
     left, all_called = count, asyncio.Event()
 
-    async def body(run):
+    async def task_function(run):
         nonlocal left
         if not (left := left - 1):
             all_called.set()
 
-    async def all_on_record():
+    async def all_stored():
         await all_called.wait()
         while await runner.runs.list(state=("queued", "running"), limit=1):
             pass
 
-    return runner.task("nothing")(body), all_on_record
+    return runner.task("nothing")(task_function), all_stored
 
 
 async def runs(at_once, store="runs.db", count=6000):
-    """That many callers submit as fast as they can. It ends when the last run is on record."""
+    """That many callers submit as fast as they can. It ends when the last run is stored."""
     at_once, count = int(at_once), int(count)
 
     async def submit():
@@ -117,8 +120,8 @@ async def runs(at_once, store="runs.db", count=6000):
             await task.submit()
 
     async with TaskRunner(store, concurrency=at_once) as runner:
-        (task, all_on_record), began = counting(runner, count), perf_counter()
-        await asyncio.gather(all_on_record(), *(submit() for _ in range(at_once)))
+        (task, all_stored), began = counting(runner, count), perf_counter()
+        await asyncio.gather(all_stored(), *(submit() for _ in range(at_once)))
         return count / (perf_counter() - began)
 
 
@@ -141,15 +144,15 @@ async def waited_for(at_once, count=20_000):
 
 
 async def backlog(at_once=None, count=6000):
-    """What an earlier launch left queued, from the open until the last run is on record."""
+    """What an earlier launch left queued, from the open until the last run is stored."""
     async with TaskRunner("runs.db") as runner:
         task = runner.task("nothing", needs=["never"])(nothing)
         await asyncio.gather(*(task.submit() for _ in range(count)))
     runner = TaskRunner("runs.db", **({"concurrency": int(at_once)} if at_once else {}))
-    _, all_on_record = counting(runner, count)
+    _, all_stored = counting(runner, count)
     began = perf_counter()
     async with runner:
-        await all_on_record()
+        await all_stored()
         return count / (perf_counter() - began)
 
 
@@ -188,8 +191,8 @@ def runs_by_huey(at_once, count=1500):
         consumer.stop(graceful=True)
         return count / seconds
 
-    most = int(at_once)
-    return max(measure(w, c) for w in {1, min(4, most)} for c in {1, most})
+    max_workers = int(at_once)
+    return max(measure(w, c) for w in {1, min(4, max_workers)} for c in {1, max_workers})
 
 
 def backlog_by_huey(count=2000):
@@ -228,14 +231,14 @@ def runs_by_dbos(at_once, count=400):
 
 
 async def delay():
-    """Milliseconds from the call to submit until the body starts, after a second of quiet."""
+    """Milliseconds from submit until the task function starts, after an idle second."""
     delays, started = [], asyncio.Queue()
 
-    async def body(run):
+    async def task_function(run):
         started.put_nowait(perf_counter())
 
     async with TaskRunner("runs.db") as runner:
-        task = runner.task("body")(body)
+        task = runner.task("body")(task_function)
         for number in range(7):
             await asyncio.sleep(1 + number / 50)
             began = perf_counter()
@@ -259,17 +262,17 @@ def delay_of_huey():
 
 
 async def fires(count=1000):
-    """All fall due together. It ends when the last run is on record."""
+    """All fall due together. It ends when the last run is stored."""
     count = int(count)
     async with TaskRunner("runs.db", concurrency=100) as runner:
-        task, all_on_record = counting(runner, count)
+        task, all_stored = counting(runner, count)
         await runner.pause()
         await asyncio.gather(
             *(runner.schedules.create(task.name, Every("1h")) for _ in range(count))
         )
         began = perf_counter()
         await runner.resume()
-        await all_on_record()
+        await all_stored()
         return count / (perf_counter() - began)
 
 
@@ -367,11 +370,11 @@ async def peak_memory_of(name, *arguments):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 
 
-def report(sides):
+def report(functions):
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        figure = sides[sys.argv[1]](*sys.argv[2:])
+        figure = functions[sys.argv[1]](*sys.argv[2:])
         if asyncio.iscoroutine(figure):
             figure = asyncio.new_event_loop().run_until_complete(figure)
         print(figure, flush=True)

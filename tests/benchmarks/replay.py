@@ -17,7 +17,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from git_history import MOST_PAGES, read_history, shared_changes, was_made
+from git_history import MAX_PAGES, read_history, shared_changes, was_made
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from quietwork_markdown.spans import apply_spans
@@ -95,20 +95,20 @@ class Replay:
             sorted((named - edited) & set(others)),
         )
         for one, lines in proposals:
-            for path, some in lines.items():
-                is_right = any(was_made(path, line, commits) for line in some)
+            for path, page_lines in lines.items():
+                is_right = any(was_made(path, line, commits) for line in page_lines)
                 self.tally.update(edits=1, right=is_right)
                 if not is_right:
-                    self.show("  NOT MADE", one.summary, path, some[0][1])
+                    self.show("  NOT MADE", one.summary, path, page_lines[0][1])
         self.write({source: pages[source]})
         await self.forget()
 
     async def try_whole(self, commits):
-        if len(commits[0].pages) <= MOST_PAGES:
+        if len(commits[0].pages) <= MAX_PAGES:
             proposals, findings = await self.outcome_of(commits[0].pages)
             self.tally.update(commits=1, proposals=len(proposals), findings=len(findings))
             for one, lines in proposals:
-                edits = [(path, line) for path, some in lines.items() for line in some]
+                edits = [(path, line) for path, page_lines in lines.items() for line in page_lines]
                 is_made = any(was_made(path, line, commits[1:]) for path, line in edits)
                 self.tally.update(unwanted=not is_made)
                 self.show(
@@ -143,10 +143,10 @@ async def replay(address, options):
         async with open_workspace(root, brief=True) as runtime:
             (replaying := Replay(runtime, options)).write(pages)
             await replaying.forget()
-            for place, commit in enumerate(commits):
+            for index, commit in enumerate(commits):
                 for swap, paths in shared_changes(pages, commit).items():
-                    await replaying.try_one_page(pages, swap, paths, commits[place:])
-                await replaying.try_whole(commits[place:])
+                    await replaying.try_one_page(pages, swap, paths, commits[index:])
+                await replaying.try_whole(commits[index:])
                 pages |= commit.pages
             return replaying.tally
 

@@ -39,19 +39,19 @@ asyncio.run(main())
 
 def generate(root, pages):
     """About 2.3 kB and 8 links a page, of which one in a hundred is broken."""
-    chance = random.Random(pages)
+    rng = random.Random(pages)
     syllables = [c + v for c in "bcdfghklmnprstvw" for v in "aeiou"]
-    words = ["".join(chance.choices(syllables, k=chance.randint(1, 4))) for _ in range(20_000)]
+    words = ["".join(rng.choices(syllables, k=rng.randint(1, 4))) for _ in range(20_000)]
     weights = [0.0]
     for rank in range(len(words)):
         weights.append(weights[-1] + 1 / (rank + 10))
     weights = weights[1:]
-    names = [f"{words[n % 20_000]}-{chance.choice(words)}-{n}" for n in range(pages)]
+    names = [f"{words[n % 20_000]}-{rng.choice(words)}-{n}" for n in range(pages)]
     for number, name in enumerate(names):
-        parts = [f"---\ntags: [{chance.choice(words[:50])}]\ncreated: 2026-01-05\n---\n# {name}"]
+        parts = [f"---\ntags: [{rng.choice(words[:50])}]\ncreated: 2026-01-05\n---\n# {name}"]
         for section in range(8):
-            target = chance.choice(names) if chance.random() > 0.01 else chance.choice(words)
-            prose = " ".join(chance.choices(words, cum_weights=weights, k=42))
+            target = rng.choice(names) if rng.random() > 0.01 else rng.choice(words)
+            prose = " ".join(rng.choices(words, cum_weights=weights, k=42))
             parts.append(f"## Part {section}\n\n" * (section % 3 == 0) + f"{prose} [[{target}]].")
         (folder := root / f"folder-{number % 40}").mkdir(parents=True, exist_ok=True)
         (folder / f"{name}.md").write_text("\n\n".join(parts) + "\n")
@@ -79,8 +79,8 @@ def timed(command, **options):
             # Listing children reads all of /proc. Done often, it takes a core from what is timed.
             while not wait([ended], 0.25).done:
                 with suppress(psutil.Error):
-                    family = [parent := psutil.Process(process.pid), *parent.children()]
-                    peak = max(peak, *(p.memory_info().rss for p in family))
+                    processes = [parent := psutil.Process(process.pid), *parent.children()]
+                    peak = max(peak, *(p.memory_info().rss for p in processes))
         return ended.result()[1] - began, peak / 1e6
 
 
@@ -207,13 +207,13 @@ def next_slot_in(control):
 def idle_cost(pid, seconds):
     """Megabytes, and CPU milliseconds a minute, of a process and its children."""
 
-    def family():
+    def processes():
         return [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
 
     def spent():
-        threads = (t for p in family() for t in Path(f"/proc/{p.pid}/task").glob("*/schedstat"))
+        threads = (t for p in processes() for t in Path(f"/proc/{p.pid}/task").glob("*/schedstat"))
         return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e6
 
     before = spent()
     time.sleep(seconds)
-    return sum(p.memory_info().rss for p in family()) / 1e6, (spent() - before) * 60 / seconds
+    return sum(p.memory_info().rss for p in processes()) / 1e6, (spent() - before) * 60 / seconds

@@ -1,4 +1,4 @@
-"""Environments outside the checkout. These tests, alone of all, reach the package index."""
+"""Environments outside the checkout. These are the only tests that reach the package index."""
 
 import os
 import subprocess

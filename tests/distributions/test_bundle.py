@@ -31,13 +31,13 @@ def program(built, monkeypatch):
     return built
 
 
-def test_it_runs_the_demo(program, tmp_path):
+def test_the_bundle_runs_the_demo(program, tmp_path):
     assert "10 candidates" in run(program, "demo", cwd=tmp_path)
     run(program, "-w", "quietwork-demo", "candidates", "accept", 2, cwd=tmp_path)
     assert "[[Tidewatch Keep|" in (tmp_path / "quietwork-demo/Places/Gullhaven.md").read_text()
 
 
-def test_it_serves_and_searches_by_meaning_and_is_its_own_children(program, world, home):
+def test_the_bundle_serves_and_searches_and_starts_its_children_from_itself(program, world, home):
     (home / "config.toml").unlink()
     with serving("serve", world, program=[program]) as served:
         assert served.control.RunOnce(pb.RunOnceRequest()).healthy
@@ -50,14 +50,14 @@ def test_it_serves_and_searches_by_meaning_and_is_its_own_children(program, worl
         assert_gone(children)
 
 
-def test_it_is_its_own_reader(program):
+def test_the_bundle_can_run_as_the_reader_process(program):
     launch = json.dumps({"protocol": CHILD_PROTOCOL}) + "\n"
     command = [program, "-P", "-m", reader_process.__name__]
     answer = subprocess.run(command, input=launch, capture_output=True, text=True, check=True)
     assert answer.stdout.strip() == launch.strip()
 
 
-async def test_it_serves_mcp(program, world, home):
+async def test_the_bundle_serves_mcp(program, world, home):
     parameters = StdioServerParameters(
         command=str(program), args=["mcp", str(world)], env={"QUIETWORK_HOME": str(home)}
     )
@@ -65,7 +65,7 @@ async def test_it_serves_mcp(program, world, home):
         assert (await client.list_tools()).tools
 
 
-def test_its_window_launches_a_runtime(program, world):
+def test_the_bundles_window_launches_a_runtime(program, world):
     with subprocess.Popen([program, "open", world]) as window:
         while (endpoint := find_endpoint(world)) is None:
             with pytest.raises(subprocess.TimeoutExpired):
@@ -89,5 +89,5 @@ def test_a_research_command_gets_the_systems_libraries(program):
         code,
     ]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, **pipes, start_new_session=True) as leash:
-        assert "My App" not in json.loads(leash.stdout.readline()).get("LD_LIBRARY_PATH", "")
+    with subprocess.Popen(command, **pipes, start_new_session=True) as watchdog:
+        assert "My App" not in json.loads(watchdog.stdout.readline()).get("LD_LIBRARY_PATH", "")

@@ -1,4 +1,4 @@
-"""`process=True` in an app that is frozen with no word to PyInstaller."""
+"""`process=True` in an app that is frozen without any PyInstaller options."""
 
 from distributions.conftest import run
 

@@ -11,7 +11,7 @@ from support.folders import EXAMPLES, write
 from support.manual import blocks, page
 
 
-def test_the_frozen_app_backs_up_and_takes_up_an_export(environment, sources, tmp_path):
+def test_the_frozen_app_backs_up_and_resumes_an_export(environment, sources, tmp_path):
     install, _, freeze = (block.splitlines() for block in blocks("sh", page("tutorial.md")))
     library = sources["quietwork-runner", "wheel"]
     environment.install(*(library if "CHECKOUT" in w else w for w in install[-1].split()[2:]))
@@ -42,6 +42,6 @@ def test_the_frozen_app_backs_up_and_takes_up_an_export(environment, sources, tm
                     app.wait(0.1)
         finally:
             app.kill()
-        assert b"Traceback" not in (said := app.stderr.read()), said.decode()
+        assert b"Traceback" not in (errors := app.stderr.read()), errors.decode()
     assert "High &amp; low" in exported.read_text()
     assert "High & low" in next(folder.glob("backups/*.json")).read_text()

@@ -57,17 +57,25 @@ def test_without_onnxruntime_search_matches_words_and_says_why(environment, sour
     assert json.loads(environment.run("quietwork", "demo", "world", "--json"))["healthy"]
     found = environment.run("quietwork", "-w", "world", "search", "harbour")
     assert "Gullhaven" in found
-    for said in (found, environment.run("quietwork", "-w", "world", "doctor")):
-        assert "onnxruntime is not installed" in said
+    for output in (found, environment.run("quietwork", "-w", "world", "doctor")):
+        assert "onnxruntime is not installed" in output
 
 
-def test_the_library_passes_its_tests_alone_on_its_floors(environment, sources):
+def test_the_library_passes_its_tests_alone_with_its_oldest_dependencies(environment, sources):
     project = REPOSITORY / "runner/pyproject.toml"
     environment.install(
         "blockbuster", "hypothesis", "pytest", "pytest-timeout", "pytest-xdist", "trio"
     )
-    floors = ("--resolution", "lowest-direct", "--upgrade", "-r", project, "--extra", "redis")
-    environment.pip("install", *floors)
+    lowest_versions = (
+        "--resolution",
+        "lowest-direct",
+        "--upgrade",
+        "-r",
+        project,
+        "--extra",
+        "redis",
+    )
+    environment.pip("install", *lowest_versions)
     environment.pip("install", "--no-deps", sources["quietwork-runner", "wheel"])
     assert environment.run("python", "-c", "import pydantic; print(pydantic.VERSION)") == "2.7.0\n"
     environment.run("pytest", "-n", 3, "--dist", "worksteal", "tests/library", cwd=REPOSITORY)

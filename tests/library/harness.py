@@ -1,7 +1,7 @@
-"""Fixtures and bodies shared by the runner's tests.
+"""Fixtures and task functions shared by the library's tests.
 
-Behavioural tests get their runners from `open_runner`, so they are the contract that each store in
-`new_store` is held to.
+Tests of behaviour get their runners from `open_runner`, which runs them once on each kind of store.
+Together they are the contract that a store must meet.
 """
 
 import asyncio
@@ -33,16 +33,16 @@ _MAY_BLOCK = [
 
 @pytest.fixture(autouse=True)
 def loop_never_blocks():
-    with blockbuster_ctx("quietwork") as buster:
-        for function in buster.functions.values():
-            for place in _MAY_BLOCK:
-                function.can_block_in(*place)
+    with blockbuster_ctx("quietwork") as detector:
+        for function in detector.functions.values():
+            for location in _MAY_BLOCK:
+                function.can_block_in(*location)
         yield
 
 
 @pytest.fixture(params=["sqlite", "redis"])
 def new_store(request, tmp_path):
-    """Makes the location of an empty store."""
+    """A function that returns the location of a new, empty store."""
     if request.param == "redis":
         url = request.getfixturevalue("redis").url
         import_module("quietwork.stores.redis.store")
@@ -53,7 +53,10 @@ def new_store(request, tmp_path):
 
 @pytest.fixture
 def open_runner(new_store, clock):
-    """Makes a runner to enter. All of one test share a store, so a second one is a restart."""
+    """A function that creates a runner, not yet started.
+
+    A test's runners share one store, so a second runner simulates a restart.
+    """
     store = new_store()
     return lambda **options: TaskRunner(store, **{"clock": clock, **options})
 
@@ -67,7 +70,7 @@ async def runner(open_runner):
 
 @pytest.fixture
 def release():
-    """What a blocked thread waits for. It is set at the end, so that none outlives its test."""
+    """An event for blocked threads to wait on. It is set when the test ends, to free them."""
     event = threading.Event()
     yield event
     event.set()
@@ -94,7 +97,7 @@ async def states(runner, *runs):
 
 
 async def history(runner, **filters):
-    """Oldest first."""
+    """The stored runs, oldest first."""
     return (await runner.runs.list(limit=1000, **filters))[::-1]
 
 

@@ -87,7 +87,7 @@ async def test_a_wait_lasts_through_the_apps_closing_and_opening(store, app, clo
         assert (await waiting).state == "completed"
 
 
-async def test_an_open_app_starts_the_run_unprompted_and_checks_it(tmp_path, clock):
+async def test_an_open_app_validates_and_starts_a_run_from_a_client(tmp_path, clock):
     async with (
         TaskRunner(store := tmp_path / "runs.db", clock=clock) as app,
         connect(store) as client,
@@ -118,15 +118,17 @@ def test_the_app_opens_and_closes_among_other_processes_and_each_run_is_stored_o
     assert sorted(values) == sorted(f"{name}{n}" for name in "ab" for n in range(20))
 
 
-def test_the_door_opens_only_to_its_key(tmp_path):
+def test_the_ipc_server_answers_only_a_client_with_its_key(tmp_path):
     with TaskRunner(tmp_path / "runs.db").in_thread():
-        plate = json.loads((tmp_path / "runs.db.door").read_text())
-        named = isinstance(plate["address"], str)
-        for key, answer in (("0" * 32, ""), (plate["key"], plate["answer"])):
-            with socket.socket(socket.AF_UNIX if named else socket.AF_INET) as caller:
-                caller.connect(plate["address"] if named else ("127.0.0.1", plate["address"]))
-                caller.sendall(key.encode())
-                assert caller.recv(99).decode() == answer
+        owner = json.loads((tmp_path / "runs.db.door").read_text())
+        is_unix_socket = isinstance(owner["address"], str)
+        for key, answer in (("0" * 32, ""), (owner["key"], owner["answer"])):
+            with socket.socket(socket.AF_UNIX if is_unix_socket else socket.AF_INET) as client:
+                client.connect(
+                    owner["address"] if is_unix_socket else ("127.0.0.1", owner["address"])
+                )
+                client.sendall(key.encode())
+                assert client.recv(99).decode() == answer
     assert not (tmp_path / "runs.db.door").exists()
 
 

@@ -1,3 +1,5 @@
+"""A task function that raises, hangs or is interrupted affects no other work."""
+
 import asyncio
 import sys
 import threading
@@ -30,7 +32,9 @@ class Unprintable(Exception):
         (ExecutionFailed("unreachable"), "unreachable"),
     ],
 )
-async def test_a_body_that_raises_harms_no_other(runner, clock, caplog, error, text, threaded):
+async def test_a_task_function_that_raises_affects_no_other(
+    runner, clock, caplog, error, text, threaded
+):
     caplog.set_level("CRITICAL", "quietwork")  # xdist cannot send a log with a lone surrogate.
 
     def plain(_):
@@ -39,9 +43,9 @@ async def test_a_body_that_raises_harms_no_other(runner, clock, caplog, error, t
     async def coroutine(_):
         raise error
 
-    body = plain if threaded else coroutine
-    runner.on_events("events")(body).try_send(1)
-    bad = await runner.task("bad")(body).submit()
+    function = plain if threaded else coroutine
+    runner.on_events("events")(function).try_send(1)
+    bad = await runner.task("bad")(function).submit()
     good = await runner.task("good")(nothing).submit()
     await clock.advance(0)
     assert await states(runner, bad, good) == ["failed", "completed"]
@@ -96,7 +100,7 @@ async def test_running_out_of_threads_fails_only_that_run(runner, monkeypatch):
         assert "can't start new thread" in (await runner.runs.wait(run.id, 5)).error
 
 
-async def test_bodies_that_hang_time_out_and_make_way(open_runner, release):
+async def test_task_functions_that_hang_time_out_and_let_other_runs_start(open_runner, release):
     clock, let_go = ManualClock(START, patience="20ms"), asyncio.Event()
     async with open_runner(clock=clock) as runner:
 
@@ -112,17 +116,21 @@ async def test_bodies_that_hang_time_out_and_make_way(open_runner, release):
         def blocks(run):
             release.wait()
 
-        bodies = hangs, swallows, blocks
-        stuck = [await runner.task(body.__name__, timeout="1m")(body).submit() for body in bodies]
+        functions = hangs, swallows, blocks
+        stuck = [
+            await runner.task(function.__name__, timeout="1m")(function).submit()
+            for function in functions
+        ]
         good = await runner.task("good")(nothing).submit()
         await clock.advance("1m")
-        await runner.runs.wait(good.id)  # The clock has too little patience to be sure of it.
+        # The clock's `patience` is too short to be sure that this run has finished.
+        await runner.runs.wait(good.id)
         assert await states(runner, *stuck, good) == ["timed_out"] * 3 + ["completed"]
         let_go.set()
         release.set()
 
 
-async def test_a_thread_that_was_given_up_on_keeps_its_tasks_place(open_runner, release):
+async def test_an_abandoned_thread_still_counts_toward_its_tasks_concurrency(open_runner, release):
     clock = ManualClock(START, patience="20ms")
     async with open_runner(clock=clock) as runner:
         task = runner.task("task", timeout="1m", concurrency=1)(lambda run: release.wait())
@@ -133,7 +141,7 @@ async def test_a_thread_that_was_given_up_on_keeps_its_tasks_place(open_runner, 
         assert (await runner.runs.wait(second.id)).state == "completed"
 
 
-async def test_a_clean_shutdown_costs_a_run_nothing(open_runner, clock):
+async def test_a_clean_shutdown_counts_as_neither_an_attempt_nor_a_crash(open_runner, clock):
     for _ in range(4):
         async with open_runner() as runner:
             await runner.task("task")(nap).submit(id="one")
@@ -165,17 +173,17 @@ async def test_a_run_that_meets_a_closed_channel_at_shutdown_is_not_failed(open_
 async def test_a_thread_that_stops_early_is_rerun_and_one_that_finishes_is_not(
     open_runner, release
 ):
-    def heeds(run):
+    def checks_cancelled(run):
         release.wait()
         return "half" if run.cancelled else "whole"
 
-    bodies = {
-        "heeds": heeds,
+    functions = {
+        "checks_cancelled": checks_cancelled,
         "sleeps": lambda run: run.call(run.sleep, "1h"),
         "finishes": lambda run: release.wait(),
     }
     async with open_runner(clock=None) as runner:
-        runs = [await runner.task(name)(body).submit() for name, body in bodies.items()]
+        runs = [await runner.task(name)(function).submit() for name, function in functions.items()]
         await until_status(runner, "finishes", "running")
         shutdown = asyncio.create_task(runner.shutdown_and_wait())
         await runner.runs.list()
@@ -185,7 +193,7 @@ async def test_a_thread_that_stops_early_is_rerun_and_one_that_finishes_is_not(
         assert await states(runner, *runs) == ["queued", "queued", "completed"]
 
 
-async def test_a_body_that_blocks_the_loop_fails_these_tests(runner):
+async def test_a_task_function_that_blocks_the_loop_fails_these_tests(runner):
     @runner.task("task")
     async def task(run):
         time.sleep(0.001)  # noqa: ASYNC251

@@ -8,7 +8,7 @@ from quietwork import Every, NotFound
 from quietwork.calling.waker import sleep
 
 
-async def test_health_tells_each_tasks_status_and_the_totals(runner, clock):
+async def test_health_reports_each_tasks_status_and_the_totals(runner, clock):
     runner.on_events("events", debounce="1h")(print).try_send(1)
     runner.task("timer", schedule=Every("1h", initial_delay="1h"))(nothing)
     busy, bad = runner.task("busy", concurrency=1)(nap), runner.task("bad")(fail)

@@ -25,7 +25,7 @@ async def test_timers_fire_in_order_each_at_its_own_time(clock):
     assert fired == [("wall", 60), ("awake", 90)]
 
 
-async def test_a_chain_of_events_threads_and_runs_comes_to_rest(clock):
+async def test_advance_waits_for_a_chain_of_events_threads_and_runs(clock):
     async with TaskRunner(clock=clock) as runner:
         child = runner.task("child")(lambda run: run.call(run.sleep, "1m") or "done")
 
@@ -38,7 +38,7 @@ async def test_a_chain_of_events_threads_and_runs_comes_to_rest(clock):
         assert (await runner.runs.get("p")).result == "done"
 
 
-async def test_time_waits_for_a_body_that_is_at_work(clock):
+async def test_time_waits_for_a_busy_task_function(clock):
     async with TaskRunner(clock=clock) as runner:
         task = runner.task("task", timeout="1s")(lambda run: asyncio.sleep(0.02, "done"))
         run = await task.submit()
@@ -46,7 +46,7 @@ async def test_time_waits_for_a_body_that_is_at_work(clock):
         assert (await runner.runs.get(run.id)).result == "done"
 
 
-async def test_a_body_is_at_rest_while_any_of_its_sleeps_lasts():
+async def test_a_task_function_counts_as_idle_while_any_of_its_sleeps_lasts():
     clock = ManualClock(patience="1h")
     async with TaskRunner(clock=clock) as runner, asyncio.timeout(10):
 

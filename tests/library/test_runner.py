@@ -1,4 +1,4 @@
-"""The runner's life, from registration to the interpreter's exit."""
+"""The runner's lifecycle, from registering tasks to the interpreter's exit."""
 
 import asyncio
 import json
@@ -103,7 +103,7 @@ def test_a_bad_registration_is_refused_by_field(field, value):
         runner.task(**{"name": "task", field: value})(nothing)
 
 
-def test_a_body_takes_the_run_first():
+def test_a_task_function_takes_the_run_first():
     def export(page: str): ...
 
     with pytest.raises(InvalidInput, match="must be `run: RunContext`"):
@@ -136,7 +136,7 @@ def test_in_thread_raises_what_the_start_raises(tmp_path):
         TaskRunner(tmp_path / "db").in_thread().__enter__()
 
 
-def test_a_call_that_is_waiting_at_shutdown_is_told_so():
+def test_a_call_that_is_waiting_at_shutdown_raises_not_running():
     waiting, errors = threading.Event(), []
 
     async def forever():
@@ -156,7 +156,7 @@ def test_a_call_that_is_waiting_at_shutdown_is_told_so():
     assert errors == ["the runner has shut down"]
 
 
-def test_bodies_that_will_not_stop_are_named_and_hold_neither_shutdown_nor_exit(tmp_path):
+def test_task_functions_that_will_not_stop_are_named_and_block_neither_shutdown_nor_exit(tmp_path):
     script, hosts = Path(__file__).parent / "faults/unstoppable_app.py", ("asyncio", "thread")
     apps = [
         subprocess.Popen([sys.executable, script, host, tmp_path / host], stdout=subprocess.PIPE)

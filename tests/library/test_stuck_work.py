@@ -1,4 +1,4 @@
-"""When work is due and is not happening, health or `why` says so, with the next step."""
+"""When work is due but not running, health or `why` reports it and suggests what to do."""
 
 import asyncio
 import subprocess
@@ -23,18 +23,18 @@ def warning(runner, code):
 
 @pytest.mark.parametrize("how", ["wait", "watch", "thread", "gather"])
 async def test_runs_that_wait_for_their_children_all_finish(runner, how):
-    going, most = set(), 0
+    running, peak = set(), 0
 
-    def note(run, is_going):
-        nonlocal most
-        (going.add if is_going else going.discard)(run.id)
-        most = max(most, len(going))
+    def track(run, is_running):
+        nonlocal peak
+        (running.add if is_running else running.discard)(run.id)
+        peak = max(peak, len(running))
 
     @runner.task("child")
     async def child(run):
-        note(run, True)
+        track(run, True)
         await asyncio.sleep(0.002)
-        note(run, False)
+        track(run, False)
 
     async def parent(run):
         ids = [(await child.submit()).id for _ in range(3 if how == "gather" else 1)]
@@ -46,10 +46,10 @@ async def test_runs_that_wait_for_their_children_all_finish(runner, how):
     task = runner.task("parent")((lambda run: run.call(parent, run)) if how == "thread" else parent)
     runs = await asyncio.gather(*(task.submit() for _ in range(8)))
     assert {(await runner.runs.wait(run.id, "30s")).state for run in runs} == {"completed"}
-    assert most <= 3
+    assert peak <= 3
 
 
-async def test_a_waiting_run_holds_no_place_in_its_lane(runner, clock):
+async def test_a_waiting_run_does_not_count_toward_its_lanes_concurrency(runner, clock):
     @runner.task("count", concurrency=1)
     async def count(run, n: int):
         return n and n + (await runner.runs.wait((await count.submit({"n": n - 1})).id)).result
@@ -66,7 +66,7 @@ async def test_a_waiting_run_holds_no_place_in_its_lane(runner, clock):
     assert "2 runs waiting for other runs" in (await runner.why("alone")).summary
 
 
-async def test_a_run_that_ends_while_it_waits_leaves_the_places_right(runner, clock):
+async def test_a_run_that_ends_while_it_waits_leaves_the_concurrency_count_correct(runner, clock):
     @runner.task("parent", timeout="1s")
     async def parent(run):
         await runner.runs.wait((await runner.runs.submit("nap", delay="1h")).id)
@@ -98,7 +98,7 @@ async def test_hung_threads_do_not_pile_up(open_runner, release):
         assert not warning(runner, "stuck")
 
 
-async def test_a_batch_that_will_not_stop_is_told_of(release):
+async def test_a_batch_that_will_not_stop_is_reported(release):
     async with TaskRunner(clock=(clock := ManualClock(patience=0.05))) as runner:
         task = runner.on_events("save", timeout="10s")(lambda batch: release.wait())
         task.try_send(1)
@@ -109,7 +109,7 @@ async def test_a_batch_that_will_not_stop_is_told_of(release):
         assert '"save"' in warning(runner, "stuck")
 
 
-async def test_a_renamed_task_and_a_full_queue_are_told_of(tmp_path, clock, monkeypatch):
+async def test_a_renamed_task_and_a_full_queue_are_reported(tmp_path, clock, monkeypatch):
     async with TaskRunner(tmp_path / "runs.db", clock=clock) as runner:
         runner.task("tidy", schedule=Every("1h"))(nothing)
         run = await runner.task("export")(nothing).submit(delay="1m")
@@ -131,12 +131,14 @@ def test_sys_exit_in_a_gathered_coroutine_fails_only_its_run():
     async def leave():
         sys.exit(3)
 
-    async def body(run):
+    async def task_function(run):
         await asyncio.gather(leave())
 
     runner = TaskRunner()
     with runner.in_thread() as portal:
-        runs = [portal.call(runner.task(n)(f).submit) for n, f in (("a", body), ("b", nothing))]
+        runs = [
+            portal.call(runner.task(n)(f).submit) for n, f in (("a", task_function), ("b", nothing))
+        ]
         assert [portal.call(runner.runs.wait, run.id).state for run in runs] == [
             "failed",
             "completed",
@@ -178,7 +180,7 @@ def test_a_loop_that_pauses_for_a_sys_exit_is_healthy():
     assert warnings == [()]
 
 
-def test_a_loop_that_has_stopped_or_is_blocked_is_told_of(monkeypatch, release):
+def test_a_loop_that_has_stopped_or_is_blocked_is_reported(monkeypatch, release):
     runner, loop = TaskRunner(), asyncio.new_event_loop()
     loop.run_until_complete(runner.__aenter__())
     assert "has stopped" in warning(runner, "loop")
@@ -228,7 +230,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.parametrize("how", ["asyncio.run", "asyncio.new_event_loop().run_until_complete"])
-def test_ctrl_c_in_a_busy_body_stops_the_app_and_the_run_is_queued(tmp_path, how):
+def test_ctrl_c_in_a_busy_task_function_stops_the_app_and_requeues_the_run(tmp_path, how):
     command = [sys.executable, "-c", CTRL_C.format(how), tmp_path / "runs.db"]
     assert subprocess.run(command, capture_output=True, timeout=60).stdout.strip() == b"stopped"
     runner = TaskRunner(tmp_path / "runs.db")
@@ -238,8 +240,8 @@ def test_ctrl_c_in_a_busy_body_stops_the_app_and_the_run_is_queued(tmp_path, how
 
 
 def test_a_runner_starts_again_on_another_loop(new_store):
-    runner, heard = TaskRunner(new_store()), []
-    runner.on_completed(heard.append)
+    runner, completed = TaskRunner(new_store()), []
+    runner.on_completed(completed.append)
     tidy = runner.task("tidy", schedule=Every("1h", initial_delay="1h"))(nothing)
     save = runner.on_events("save")(lambda batch: saved.set())
 
@@ -257,7 +259,7 @@ def test_a_runner_starts_again_on_another_loop(new_store):
     for _ in range(3):
         saved = threading.Event()
         asyncio.run(launch())
-    assert len(heard) == 3
+    assert len(completed) == 3
 
 
 @pytest.mark.skipif(WINE, reason="Wine lacks the socket call that trio starts with")
@@ -276,25 +278,25 @@ def test_a_runner_made_under_trio_works_in_a_thread():
 
 
 async def test_awaited_runs_go_first_through_any_chain_so_parents_do_not_pile_up(open_runner):
-    runner, going = open_runner(concurrency=1), []
+    runner, running = open_runner(concurrency=1), []
 
     def waits_for(name):
-        async def body(run):
-            going.append(run.task)
+        async def task_function(run):
+            running.append(run.task)
             await runner.runs.wait((await runner.runs.submit(name)).id)
 
-        return body
+        return task_function
 
     first = runner.task("first", lane="db")(waits_for("second"))
     runner.task("second")(waits_for("third"))
-    runner.task("third", lane="db")(lambda run: going.append(run.task))
+    runner.task("third", lane="db")(lambda run: running.append(run.task))
     async with runner:
         runs = await asyncio.gather(*(first.submit() for _ in range(4)))
         await asyncio.gather(*(runner.runs.wait(run.id, "30s") for run in runs))
-    assert going == ["first", "second", "third"] * 4
+    assert running == ["first", "second", "third"] * 4
 
 
-async def test_a_wait_keeps_its_timeout_and_a_circle_is_told_of(runner, clock):
+async def test_a_wait_keeps_its_timeout_and_a_deadlock_is_reported(runner, clock):
     @runner.task("impatient")
     async def impatient(run):
         naps = [await runner.runs.submit("nap") for _ in range(4)]

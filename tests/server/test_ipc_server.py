@@ -62,7 +62,7 @@ async def test_a_call_without_this_launchs_token_is_refused(runtime):
                 assert "authorization: Bearer" in details
 
 
-async def test_the_owners_token_does_not_open_the_sidecars_callbacks(channel):
+async def test_the_owners_token_cannot_call_the_sidecars_callbacks(channel):
     call = agent_pb2_grpc.WorkspaceStub(channel).Survey(agent_pb2.Nothing())
     assert (await status_of(call))[0] == "UNAUTHENTICATED"
 
@@ -84,19 +84,21 @@ async def test_the_standard_health_and_reflection_services_answer(channel):
     assert "quietwork.v1.Control" in [s.name for s in reply.list_services_response.service]
 
 
-USUAL = "127.0.0.1:" if WINDOWS else "unix:"
+DEFAULT_PREFIX = "127.0.0.1:" if WINDOWS else "unix:"
 
 
 @pytest.mark.parametrize(
     ("folder", "config", "prefix"),
     [
-        ("x" * (60 if WINDOWS else 120), "", USUAL),
-        ("a,b #%" if WINDOWS else "a,b #?%", "", USUAL),
+        ("x" * (60 if WINDOWS else 120), "", DEFAULT_PREFIX),
+        ("a,b #%" if WINDOWS else "a,b #?%", "", DEFAULT_PREFIX),
         ("h", 'transport = "tcp"', "127.0.0.1:"),
     ],
     ids=["long", "odd", "tcp"],
 )
-async def test_it_answers_wherever_its_home_is(root, home, monkeypatch, folder, config, prefix):
+async def test_the_server_answers_whatever_the_path_of_its_home(
+    root, home, monkeypatch, folder, config, prefix
+):
     monkeypatch.setenv("QUIETWORK_HOME", str(write(home / folder, {"config.toml": config})))
     async with open_workspace(root, brief=True) as runtime:
         assert runtime.server.endpoint.address.startswith(prefix)

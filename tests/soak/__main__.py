@@ -1,4 +1,4 @@
-"""Keeps a real runtime busy, and fails unless what it holds stays flat after the warm-up."""
+"""Keeps a real runtime busy, and fails if its resource use grows after the warm-up."""
 
 import argparse
 import os
@@ -17,10 +17,11 @@ from soak import samples
 from soak.load import Load
 from support.commands import serving
 
-# Seconds. The categories run as it begins, and the sidecar has been idle and gone before it ends.
+# Seconds. The categories run at the start of a round, and the idle sidecar exits before its end.
 ROUND = 90
-# Retention has begun to delete by the end of these, and the write-ahead logs have their full size.
-FEWEST_WARM_ROUNDS = 3
+# After this many rounds, retention has begun to delete and the write-ahead logs have reached their
+# full size.
+MIN_WARM_UP_ROUNDS = 3
 
 
 def sidecars(served):
@@ -28,23 +29,23 @@ def sidecars(served):
 
 
 def one_round(served, load):
-    chores, began = load.begin_chores(), time.monotonic()
+    maintenance_runs, began = load.trigger_maintenance(), time.monotonic()
     for second in range(1, ROUND + 1):
-        load.second()
+        load.simulate_second()
         if second == 10:
-            for chore in chores:
-                load.expect(chore, "completed")
+            for run_id in maintenance_runs:
+                load.expect(run_id, "completed")
             assert sidecars(served), "the categories started no sidecar"
         time.sleep(max(0, began + second - time.monotonic()))
     while sidecars(served):
         assert time.monotonic() < began + 5 * ROUND, "the idle sidecar has not gone"
-        load.second()
+        load.simulate_second()
         time.sleep(1)
 
 
 def soak(root, rounds):
     taken, state, began = [], state_dir(root), time.monotonic()
-    warm_up = max(FEWEST_WARM_ROUNDS, rounds // 4)
+    warm_up = max(MIN_WARM_UP_ROUNDS, rounds // 4)
     command = ["serve", root, "--app", "soak_app:setup"]
     with (
         (root.parent / "stderr").open("w") as errors,
@@ -60,8 +61,8 @@ def soak(root, rounds):
             minute = (time.monotonic() - began) / 60
             print(f"{minute:6.1f}", *cells, *["warm-up"] * (number < warm_up), flush=True)
         warnings = served.control.GetHealth(pb.GetHealthRequest()).warnings
-        family = [psutil.Process(served.endpoint.pid), *served.children()]
-        share = sum(sum(each.cpu_times()[:4]) for each in family) / (time.monotonic() - began)
+        processes = [psutil.Process(served.endpoint.pid), *served.children()]
+        share = sum(sum(each.cpu_times()[:4]) for each in processes) / (time.monotonic() - began)
     print(f"{load.saves:,} saves, {load.runs:,} runs and {rounds} sidecars: {share:.0%} of a core.")
     return samples.growth(taken[warm_up:]) + [warning.message for warning in warnings]
 
@@ -71,8 +72,8 @@ def main():
     parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("notes", nargs="?", help="a folder to copy, in place of generated pages")
     given = parser.parse_args()
-    if (rounds := round(given.minutes * 60 / ROUND)) < FEWEST_WARM_ROUNDS + 2:
-        parser.error(f"it takes at least {(FEWEST_WARM_ROUNDS + 2) * ROUND / 60:g} minutes")
+    if (rounds := round(given.minutes * 60 / ROUND)) < MIN_WARM_UP_ROUNDS + 2:
+        parser.error(f"it takes at least {(MIN_WARM_UP_ROUNDS + 2) * ROUND / 60:g} minutes")
     if given.notes and not any(Path(given.notes).rglob("*.md")):
         parser.error(f"{given.notes} has no Markdown pages")
     scratch = Path(tempfile.mkdtemp(prefix="soak-"))

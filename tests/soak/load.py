@@ -1,4 +1,4 @@
-"""A user who never stops. The notes keep their size, so whatever grows is Quietwork's."""
+"""Simulates a user who never stops. The notes keep their size, so any growth is Quietwork's."""
 
 import itertools
 import json
@@ -7,8 +7,8 @@ import string
 
 from quietwork_proto import control_pb2 as pb
 
-PAGES_IN_HAND = 12
-CHORES = (
+EDITED_PAGES = 12
+MAINTENANCE_TASKS = (
     "structural_maintenance",
     "revalidation_processing",
     "content_proposals",
@@ -19,15 +19,15 @@ CHORES = (
 
 class Load:
     def __init__(self, root, control):
-        self._control, self._chance = control, random.Random(1)
+        self._control, self._rng = control, random.Random(1)
         pages = sorted(root.rglob("*.md"))
-        in_hand = self._chance.sample(pages, min(PAGES_IN_HAND, len(pages)))
-        self._texts = {page: page.read_bytes() for page in in_hand}
-        self._pages = itertools.cycle(in_hand)
+        edited = self._rng.sample(pages, min(EDITED_PAGES, len(pages)))
+        self._texts = {page: page.read_bytes() for page in edited}
+        self._pages = itertools.cycle(edited)
         self._draft, self._final = root / "Soak draft.md", root / "Soak final.md"
         self.seconds = self.saves = self.runs = 0
 
-    def second(self):
+    def simulate_second(self):
         self.seconds += 1
         self._run("export", "completed")
         if self.seconds % 3 == 0:
@@ -36,10 +36,12 @@ class Load:
         if self.seconds % 10 == 0:
             self._run("break", "failed")
             self._control.Search(pb.SearchRequest(text=self._word()), timeout=120)
-            self._move_the_draft_on()
+            self._create_rename_or_delete_draft()
 
-    def begin_chores(self):
-        return [self._control.Trigger(pb.TriggerRequest(task=task)).id for task in CHORES]
+    def trigger_maintenance(self):
+        return [
+            self._control.Trigger(pb.TriggerRequest(task=task)).id for task in MAINTENANCE_TASKS
+        ]
 
     def expect(self, run_id, state):
         run = self._control.WaitRun(pb.RunRequest(id=run_id), timeout=600)
@@ -51,13 +53,13 @@ class Load:
         self.runs += 1
 
     def _save(self, page, text):
-        """With new words, a changed fact and a broken link."""
-        words, number = " ".join(self._word() for _ in range(20)), self._chance.randrange(100, 999)
+        """Save the page with new words, a changed fact and a broken link."""
+        words, number = " ".join(self._word() for _ in range(20)), self._rng.randrange(100, 999)
         added = f"\n\nThe ferry takes {number} passengers. {words}. See [[{self._word()}]].\n"
         page.write_bytes(text + added.encode())
         self.saves += 1
 
-    def _move_the_draft_on(self):
+    def _create_rename_or_delete_draft(self):
         if self._final.exists():
             self._final.unlink()
         elif self._draft.exists():
@@ -66,4 +68,4 @@ class Load:
             self._save(self._draft, b"# Soak draft")
 
     def _word(self):
-        return "".join(self._chance.choices(string.ascii_lowercase, k=8))
+        return "".join(self._rng.choices(string.ascii_lowercase, k=8))

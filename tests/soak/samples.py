@@ -1,4 +1,4 @@
-"""What a runtime holds, and whether that has stayed flat."""
+"""Samples a runtime's resource use, and detects growth."""
 
 import sqlite3
 from contextlib import closing, suppress
@@ -8,18 +8,18 @@ import psutil
 
 from support.skips import WINDOWS
 
-# How far each may rise: an amount, and a share of where it began.
-SLACK = {
+# How far each figure may rise: a fixed amount, plus a fraction of its first value.
+TOLERANCES = {
     "memory MB": (1, 0.02),
     "children MB": (2, 0.03),
     "threads": (1, 0),
     "descriptors": (1, 0),
     "state kB": (100, 0.02),
 }
-SLACK_OF_ROWS = (35, 0.05)  # The word index swings by as many between its merges.
+ROW_TOLERANCE = (35, 0.05)  # The full-text index varies by this many rows between merges.
 # Logs grow until they are rotated: the runtime's three files, and two for each child.
-MOST_LOG_KB = 3 * 2000 + 4 * 1100
-COLUMNS = [*SLACK, "logs kB"]
+MAX_LOG_KB = 3 * 2000 + 4 * 1100
+COLUMNS = [*TOLERANCES, "logs kB"]
 
 
 def take(pid, state):
@@ -38,15 +38,15 @@ def take(pid, state):
 
 
 def growth(samples):
-    """In words, what has grown from the first third of them to the last. A spike has not."""
+    """Describe each figure whose median grew between the first and last thirds of the samples."""
     third, found = max(1, len(samples) // 3), []
     for name in samples[-1]:
         first, last = (
             median(sample.get(name, 0) for sample in part)
             for part in (samples[:third], samples[-third:])
         )
-        amount, share = SLACK.get(name, SLACK_OF_ROWS)
-        if last > (MOST_LOG_KB if name == "logs kB" else first + amount + share * first):
+        amount, share = TOLERANCES.get(name, ROW_TOLERANCE)
+        if last > (MAX_LOG_KB if name == "logs kB" else first + amount + share * first):
             found.append(f"{name} grew from {first:,.0f} to {last:,.0f}")
     return found
 

@@ -1,4 +1,4 @@
-"""The host of the soak. It keeps runs and the event log for minutes, in place of months."""
+"""The soak test's host app. It keeps runs and the event log for minutes instead of months."""
 
 from datetime import UTC, datetime, timedelta
 from functools import partial

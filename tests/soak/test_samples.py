@@ -1,6 +1,6 @@
 import pytest
 
-from soak.samples import MOST_LOG_KB, growth
+from soak.samples import MAX_LOG_KB, growth
 
 
 @pytest.mark.parametrize(
@@ -12,7 +12,7 @@ from soak.samples import MOST_LOG_KB, growth
         ("threads", [20, 21] * 15, False),
         ("rows of events in workspace.db", [100 + 3 * n for n in range(30)], True),
         ("logs kB", [100 * n for n in range(30)], False),
-        ("logs kB", [MOST_LOG_KB + 1] * 30, True),
+        ("logs kB", [MAX_LOG_KB + 1] * 30, True),
     ],
 )
 def test_a_slow_rise_is_growth_and_a_spike_is_not(name, values, grew):

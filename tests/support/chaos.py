@@ -1,4 +1,4 @@
-"""How long the fault tests are. `make chaos` sets the share of their full length."""
+"""The length of the fault tests. `make chaos` sets the fraction of their full length to run."""
 
 import os
 
@@ -6,10 +6,10 @@ SHARE = float(os.environ.get("QUIETWORK_CHAOS", 0))
 
 
 def scaled(short, full):
-    """`make chaos` takes the second, and `make test` the first."""
+    """Return `full` under `make chaos`, and `short` under `make test`."""
     return full if SHARE else short
 
 
 def repeats(short, full):
-    """As `scaled`, for a count that `make chaos SHARE=0.1` cuts to a tenth."""
+    """Like `scaled`, but `make chaos SHARE=0.1` reduces `full` to a tenth."""
     return max(short, round(full * SHARE))

@@ -1,4 +1,4 @@
-"""The `quietwork` command, in this process and in others."""
+"""Runs the `quietwork` command, either in this process or in a new one."""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-"""The fixtures that need the whole product."""
+"""Fixtures that need the whole product, and not only the library."""
 
 import logging
 
@@ -21,12 +21,13 @@ pydantic.TypeAdapter(int)
 
 @pytest.fixture(autouse=True)
 def home(tmp_path_factory, monkeypatch):
-    """Each test gets a state folder of its own, and never sees the user's."""
+    """Give each test its own state folder, so that no test sees the user's."""
     home = tmp_path_factory.mktemp("home")
     (home / "config.toml").write_text("embedding.enabled = false\n")
     monkeypatch.setenv("QUIETWORK_HOME", str(home))
     yield home
-    logging.getLogger().setLevel(logging.WARNING)  # A command in this process takes logging over.
+    # A command that ran in this process has changed the log level.
+    logging.getLogger().setLevel(logging.WARNING)
 
 
 @pytest.fixture
@@ -47,7 +48,10 @@ def quietwork(root):
 
 @pytest.fixture(scope="session")
 def forked_quietwork():
-    """The command, for a test that launches many runtimes. Each names its own pid."""
+    """A faster `quietwork` command, for tests that launch many runtimes.
+
+    The runtime is a fork, so take its pid from its endpoint.
+    """
     with start_fork_server(RUNTIME_IMPORTS) as fork_server:
         yield [*fork_server.python, "-m", "quietwork"]
 
@@ -67,7 +71,7 @@ def feeds():
 
 @pytest.fixture
 def model(home):
-    """It is the user's one profile, called "local"."""
+    """A scripted chat model, configured as the user's only profile, "local"."""
     with http_server(model := ScriptedModel()) as model.url:
         (home / "config.toml").write_text(model.profile())
         yield model

@@ -1,4 +1,4 @@
-"""Workspaces to test on."""
+"""Creates and inspects folders of notes for tests."""
 
 import shutil
 from pathlib import Path
@@ -34,13 +34,14 @@ def copy_world(root):
 
 
 def copy_vault(name, root):
-    """Returns the folder of notes, which some tools keep below their own config."""
+    """Copy a public vault to `root`, or skip the test if the vault is missing."""
     if not (VAULTS / name).is_dir():
         pytest.skip(f"the public vault {name} is not beside this clone")
-    # Their own files may be read-only, and Windows replaces no such page.
+    # Copy without permissions: the originals may be read-only, and Windows cannot replace a
+    # read-only file.
     return shutil.copytree(VAULTS / name, root, copy_function=shutil.copyfile, dirs_exist_ok=True)
 
 
 def chain(count):
-    """Pages that link to the next, and each to one page that is missing."""
+    """Pages that each link to the next page, and to one page that does not exist."""
     return {f"p{n:04}.md": f"[[p{(n + 1) % count:04}]] [[gone {n}]]\n" for n in range(count)}

@@ -1,6 +1,7 @@
-"""Asks a `ForkServer` for a process. As a program, it stands in for that process until it ends.
+"""Asks a `ForkServer` for a process. Run as a program, it waits for that process and exits with the
+same status.
 
-Arguments: the nursery's address, and then Python's own.
+Arguments: the fork server's address, and then the arguments for Python.
 """
 
 import marshal
@@ -10,13 +11,13 @@ import sys
 
 
 def request_process(address, arguments, streams, folder, variables):
-    """A file of two lines: the pid, and once it has ended, its status."""
-    with socket.socket(socket.AF_UNIX) as line:
-        line.connect(address)
-        socket.send_fds(line, [b"."], streams)
-        line.sendall(marshal.dumps(([*map(str, arguments)], str(folder), dict(variables))))
-        line.shutdown(socket.SHUT_WR)
-        return open(line.detach(), "rb", buffering=0)
+    """Return a file with two lines: the process's pid and, once it has exited, its status."""
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.connect(address)
+        socket.send_fds(connection, [b"."], streams)
+        connection.sendall(marshal.dumps(([*map(str, arguments)], str(folder), dict(variables))))
+        connection.shutdown(socket.SHUT_WR)
+        return open(connection.detach(), "rb", buffering=0)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Real Python processes that start in milliseconds: forks of one that has done their imports."""
+"""Starts Python processes in milliseconds, by forking one that has already done their imports."""
 
 import os
 import select
@@ -16,30 +16,34 @@ from support.skips import WINDOWS
 
 
 class ForkedProcess:
-    """As much of `Popen` as the tests use."""
+    """The part of `Popen` that the tests use."""
 
     def __init__(self, address, arguments, *, stderr=None, cwd=None, bufsize=-1):
-        (their_input, ours_to), (ours_from, their_output) = os.pipe(), os.pipe()
-        self.stdin, self.stdout = open(ours_to, "wb", bufsize), open(ours_from, "rb", bufsize)  # noqa: SIM115
-        errors = their_output if stderr == subprocess.STDOUT else stderr.fileno() if stderr else 2
-        streams = [their_input, their_output, errors]
-        self._news = fork_client.request_process(
+        (child_stdin, stdin), (stdout, child_stdout) = os.pipe(), os.pipe()
+        self.stdin, self.stdout = open(stdin, "wb", bufsize), open(stdout, "rb", bufsize)  # noqa: SIM115
+        errors = child_stdout if stderr == subprocess.STDOUT else stderr.fileno() if stderr else 2
+        streams = [child_stdin, child_stdout, errors]
+        self._status_file = fork_client.request_process(
             address, arguments, streams, cwd or Path.cwd(), os.environ
         )
-        os.close(their_input)
-        os.close(their_output)
-        self.pid, self.returncode, self._lock = int(self._news.readline()), None, threading.Lock()
+        os.close(child_stdin)
+        os.close(child_stdout)
+        self.pid, self.returncode, self._lock = (
+            int(self._status_file.readline()),
+            None,
+            threading.Lock(),
+        )
 
     def wait(self):
         with self._lock:
             if self.returncode is None:
-                with self._news:
-                    self.returncode = int(self._news.readline())
+                with self._status_file:
+                    self.returncode = int(self._status_file.readline())
         return self.returncode
 
     def kill(self):
         with suppress(ValueError, ProcessLookupError):
-            if not select.select([self._news], [], [], 0)[0]:
+            if not select.select([self._status_file], [], [], 0)[0]:
                 os.kill(self.pid, signal.SIGKILL)
 
     def __enter__(self):
@@ -52,13 +56,13 @@ class ForkedProcess:
 
 
 class ForkServer:
-    """Windows cannot fork, so there each process starts afresh."""
+    """Windows cannot fork, so there it starts ordinary processes."""
 
     def __init__(self, address):
         self._address = address
 
     def start(self, arguments, **options):
-        """With Python's arguments, a script or `-m`. Its input and output are pipes."""
+        """Start a script or `-m MODULE`, with pipes for its stdin and stdout."""
         if WINDOWS:
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             return subprocess.Popen([sys.executable, *map(str, arguments)], **pipes, **options)
@@ -66,19 +70,25 @@ class ForkServer:
 
     @property
     def python(self):
-        """For another program to launch. The process that does the work has a pid of its own."""
-        stand_in = ["-I", "-S", fork_client.__file__, self._address]
-        return [sys.executable, *([] if WINDOWS else stand_in)]
+        """A command that other programs can use in place of `python`.
+
+        The work is done in a fork, whose pid differs from the command's.
+        """
+        client = ["-I", "-S", fork_client.__file__, self._address]
+        return [sys.executable, *([] if WINDOWS else client)]
 
 
 @contextmanager
 def start_fork_server(imports, variables=None):
-    """`imports` is code that starts no thread, and `variables` the environment that it sees."""
+    """Start a fork server that runs the code `imports`, which must start no thread.
+
+    `variables` is the server's environment.
+    """
     if WINDOWS:
         yield ForkServer(None)
         return
     with ExitStack() as stack:
-        address = f"{stack.enter_context(tempfile.TemporaryDirectory())}/nursery"
+        address = f"{stack.enter_context(tempfile.TemporaryDirectory())}/socket"
         with socket.create_server(address, family=socket.AF_UNIX) as listener:
             script, number = Path(__file__).with_name("fork_server_main.py"), listener.fileno()
             command = [sys.executable, "-P", script, str(number), imports]

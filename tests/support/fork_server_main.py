@@ -1,4 +1,4 @@
-"""The process of a `ForkServer`. Arguments: its socket, and the code that does the imports."""
+"""The main program of a `ForkServer`. Arguments: its socket, and the code that does the imports."""
 
 import gc
 import marshal
@@ -17,31 +17,31 @@ def reap(*_):
             pass
 
 
-def serve(listener):
-    """It returns only in a fork, with its caller. It exits when its input closes."""
+def accept_and_fork(listener):
+    """Fork for each client, and return its socket in the fork. The server exits at end of input."""
     signal.signal(signal.SIGCHLD, reap)
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:
-        caller, _ = listener.accept()
+        client, _ = listener.accept()
         if not os.fork():
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             listener.close()
-            return caller
-        caller.close()
+            return client
+        client.close()
     os._exit(0)
 
 
-def report_on(pid, caller):
+def report_pid_and_status(pid, client):
     with suppress(OSError):
-        caller.sendall(b"%d\n" % pid)
+        client.sendall(b"%d\n" % pid)
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     with suppress(OSError):
-        caller.sendall(b"%d\n" % status)
+        client.sendall(b"%d\n" % status)
     os._exit(0)
 
 
-def become(arguments, folder, variables):
+def run_program(arguments, folder, variables):
     os.setsid()
-    # Those of the nursery remember what they were open on.
+    # Reopen the streams, because the inherited objects describe the fork server's own files.
     sys.stdout, sys.stderr = (open(number, "w", 1, closefd=False) for number in (1, 2))  # noqa: SIM115
     os.chdir(folder)
     os.environ.clear()
@@ -60,18 +60,18 @@ def main():
     exec(sys.argv[2], {})
     gc.freeze()
     gc.enable()
-    with serve(listener) as caller:
-        _, streams, _, _ = socket.recv_fds(caller, 1, 3)
-        with caller.makefile("rb") as file:
-            order = marshal.loads(file.read())
+    with accept_and_fork(listener) as client:
+        _, streams, _, _ = socket.recv_fds(client, 1, 3)
+        with client.makefile("rb") as file:
+            request = marshal.loads(file.read())
         if not (pid := os.fork()):
             for number, stream in enumerate(streams):
                 os.dup2(stream, number)
         for stream in streams:
             os.close(stream)
         if pid:
-            report_on(pid, caller)
-    become(*order)
+            report_pid_and_status(pid, client)
+    run_program(*request)
 
 
 main()

@@ -42,7 +42,10 @@ def http_server(answer, tls=None):
 
 @contextmanager
 def socks_proxy(url):
-    """Gives its port, and the hosts that it is asked for. It joins every caller to `url`."""
+    """A SOCKS proxy that connects every client to `url`.
+
+    Yields its port and the requested hosts.
+    """
     hosts = []
 
     class Handler(BaseRequestHandler):

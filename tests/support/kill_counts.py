@@ -1,4 +1,4 @@
-"""A plug-in that counts the kills of all tests, and prints them at the end."""
+"""A pytest plug-in that counts the processes that tests kill, and prints the totals at the end."""
 
 from collections import Counter
 
@@ -9,7 +9,7 @@ from support.chaos import SHARE
 
 @pytest.fixture
 def kills(record_property):
-    """Count each by what was killed."""
+    """A counter for a test to increment, keyed by the kind of process that it killed."""
     yield (counts := Counter())
     record_property("kills", dict(counts))
 

@@ -1,6 +1,7 @@
-"""What processes said on their way to being killed, held against what the store says in the end.
+"""Compares what processes printed before they were killed with what the store finally holds.
 
-A line is a word, a pid to kill, a run's id, and of a step its name and the token that it made.
+Each line has an event from `WORDS`, the process's pid and a run's id. A line about a step adds the
+step's name and the random token that the step returned.
 """
 
 import time
@@ -15,7 +16,7 @@ class KillLog:
         self.acknowledged, self.completed, self._tokens = set(), set(), {}
 
     def read_line(self, line):
-        """Returns its pid."""
+        """Check and record one line, and return the pid in it."""
         word, pid, run_id, *step = [*line.decode().split(), "", "", ""]
         assert word in WORDS, line
         key = (run_id, step[0])
@@ -29,24 +30,24 @@ class KillLog:
         return int(pid)
 
     def read_to_end(self, process):
-        """Until all that share its output have gone."""
+        """Read until every process that shares this one's stdout has exited."""
         lines = process.stdout.readlines()
         assert all(line.decode().startswith(WORDS) for line in lines), b"".join(lines).decode()
         for line in lines:
             self.read_line(line)
 
-    def read_until_random_moment(self, process, chance, max_lines, of=lambda pid: True):
-        """Just after one of its next lines, whose pid is returned."""
-        remaining = chance.randint(1, max_lines)
+    def read_until_random_moment(self, process, rng, max_lines, of=lambda pid: True):
+        """Read a random number of lines, and pause briefly. Return the pid in the last line."""
+        remaining = rng.randint(1, max_lines)
         while remaining:
             line = process.stdout.readline()
             assert line, "it ended by itself"
             remaining -= of(pid := self.read_line(line))
-        time.sleep(chance.uniform(0, 0.003))
+        time.sleep(rng.uniform(0, 0.003))
         return pid
 
     def check(self, runs, cancelled=frozenset()):
-        """Once they have all ended."""
+        """Check the stored runs, after all of them have finished."""
         assert self.acknowledged <= {run.id for run in runs}, "an acknowledged run was lost"
         assert all(run.finished for run in runs)
         for run in runs:

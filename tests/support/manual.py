@@ -35,6 +35,6 @@ def snippets(text):
 
 
 def transcripts(text):
-    """Each command after a prompt, with the output that the page shows for it."""
+    """Each shell command in a console block, with the output that the page shows for it."""
     pattern = r"(?m)^\$ (.*)\n((?:[^$].*\n)*)"
     return [pair for block in blocks("console", text) for pair in re.findall(pattern, block)]

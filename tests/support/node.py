@@ -1,4 +1,4 @@
-"""Node programs that import the package, as installed from its tarball."""
+"""Runs Node programs against the npm package, as installed from its tarball."""
 
 import shutil
 import sys

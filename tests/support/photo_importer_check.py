@@ -1,4 +1,4 @@
-"""Killing a photo importer over and over, while its folder changes between launches."""
+"""Kills a photo importer repeatedly, and changes its folder between launches."""
 
 import hashlib
 import json
@@ -15,22 +15,22 @@ FILES, KILLS, AT_ONCE = scaled(200, 2000), scaled(2, 20), 8
 
 
 def check_importer(command, folder):
-    chance, uploads = random.Random(0), Counter()
+    rng, uploads = random.Random(0), Counter()
     (photos := folder / "photos").mkdir()
 
     def add(count):
         for _ in range(count):
-            (photos / f"{chance.getrandbits(48):x}.jpg").write_bytes(chance.randbytes(100))
+            (photos / f"{rng.getrandbits(48):x}.jpg").write_bytes(rng.randbytes(100))
 
     add(FILES)
     for _ in range(KILLS):
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as app:
-            uploads.update(app.stdout.readline() for _ in range(chance.randint(30, 80)))
+            uploads.update(app.stdout.readline() for _ in range(rng.randint(30, 80)))
             started = psutil.Process(app.pid).children(recursive=True)
             app.kill()
             uploads.update(app.stdout)
         assert_gone(started)
-        for file in chance.sample(sorted(photos.iterdir()), 5):
+        for file in rng.sample(sorted(photos.iterdir()), 5):
             file.unlink()
         add(10)
     uploads.update(subprocess.check_output(command, text=True).splitlines(keepends=True))

@@ -1,4 +1,4 @@
-"""Processes that must not outlive their host."""
+"""Assertions about child processes: that they have exited, and that they have a low priority."""
 
 from contextlib import suppress
 
@@ -8,7 +8,10 @@ from support.skips import WINDOWS, WINE
 
 
 def assert_gone(processes, seconds=30):
-    """An orphan that has exited stays a zombie where nothing reaps it, as in a container."""
+    """Wait for the processes to exit.
+
+    A zombie counts as exited, because in a container nothing may reap it.
+    """
     for _ in range(seconds * 10):
         processes = [p for p in psutil.wait_procs(processes, timeout=0.1)[1] if _alive(p)]
         if not processes:
@@ -19,7 +22,7 @@ def assert_gone(processes, seconds=30):
 def assert_low_priority(process):
     if not WINDOWS:
         assert process.nice() > psutil.Process().nice()
-    elif not WINE:  # Which drops the class that a process is started with.
+    elif not WINE:  # Wine ignores the priority class that a process is started with.
         assert process.nice() == psutil.BELOW_NORMAL_PRIORITY_CLASS
 
 

@@ -1,3 +1,5 @@
+"""Starts real Redis servers on loopback."""
+
 import shutil
 import socket
 import subprocess

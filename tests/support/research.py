@@ -24,7 +24,7 @@ def make_lab(folder):
 
 
 def follow_the_phases(model, edits):
-    """Makes the edits that `edits()` lists, and otherwise calls the tool that moves the phase."""
+    """Script the model to make the edits that `edits()` lists, and then to advance each phase."""
 
     def script(request):
         names = [tool["function"]["name"] for tool in request["tools"]]

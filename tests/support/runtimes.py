@@ -1,4 +1,4 @@
-"""Steering a workspace that is open in the test's own process."""
+"""Helpers that drive a workspace which is open in the test's own process."""
 
 import asyncio
 from contextlib import asynccontextmanager
@@ -27,7 +27,7 @@ async def trigger(runtime, task=MAINTENANCE):
 
 
 async def run_once(runtime, task=MAINTENANCE):
-    """Like a slot, and unlike a trigger, it is skipped if there is no work."""
+    """Run the task as a schedule would. Unlike with `trigger`, it skips if there is no work."""
     run = await runtime.runner.runs.submit(task)
     return await Extension(runtime.runner).wait_until_blocked(run.id)
 
@@ -49,7 +49,7 @@ async def offered(runtime, category=None, state="pending"):
 
 
 async def logged(runtime, **filters):
-    """Oldest first."""
+    """The entries of the event log, oldest first."""
     wanted = event_log.EventFilter(limit=100_000, **filters)
     return (await runtime.database.read(partial(event_log.find, wanted=wanted)))[::-1]
 
@@ -76,7 +76,7 @@ def warnings_of(health):
 
 
 class Gate:
-    """Lets the real callback answer the sidecar, except for one call, which is held."""
+    """Pauses the sidecar's call number `hold` to a callback until `opened` is set."""
 
     def __init__(self, monkeypatch, method, *, hold, only=lambda request: True):
         from quietwork_workspace.ipc.workspace_service import WorkspaceService

@@ -37,7 +37,7 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session")
 def sidecar_fork_server():
-    """It starts when it is first asked for."""
+    """A function that starts the fork server on its first call, and returns it."""
     variables = dict(os.environ)
     with ExitStack() as stack:
         yield functools.cache(lambda: stack.enter_context(start_fork_server(IMPORTS, variables)))

@@ -1,3 +1,5 @@
+"""Skips tests that need another platform, or a program that is not installed."""
+
 import ctypes
 import os
 import sys
@@ -9,7 +11,7 @@ WINE = WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def skip_missing(what):
-    """Skip the test, or the module, and say why. CI installs everything, so there it fails."""
+    """Skip the test or module because `what` is not installed. In CI, fail instead."""
     if os.environ.get("QUIETWORK_TESTS_NEED_EVERYTHING"):
         pytest.fail(f"{what} must be installed")
     pytest.skip(f"{what} is not installed", allow_module_level=True)
@@ -24,7 +26,7 @@ def windows_only(what):
 
 
 def symlink(link, target):
-    """Make one, or skip the test. Wine 8 says that it has made one, and has not."""
+    """Create a symlink, or skip the test. Wine 8 reports success without creating one."""
     try:
         link.symlink_to(target, target_is_directory=target.is_dir())
     except OSError as error:

@@ -38,7 +38,7 @@ def root(root):
     return write(root, {"a.md": NAME})
 
 
-def test_what_an_encoding_lacks_is_escaped_and_json_is_whole(root, monkeypatch):
+def test_characters_that_an_encoding_lacks_are_escaped_and_json_keeps_them(root, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp437")
     assert NAME.encode("cp437", "backslashreplace") in printed(root, *SEARCH)
     assert NAME in json.loads(printed(root, *SEARCH, "--json"))[0]["snippet"]
@@ -56,12 +56,12 @@ def test_a_console_shows_every_letter_whatever_its_code_page(root):
     assert "[0m" not in screen
 
 
-def test_a_host_is_told_why_a_launch_failed_in_the_same_letters(root):
+def test_a_launch_error_keeps_its_non_ascii_characters(root):
     with pytest.raises(LaunchFailed, match=f"{NAME} does not exist"):
         Launcher(root / NAME).connect()
 
 
-def test_a_childs_last_words_keep_their_letters(tmp_path, monkeypatch):
+def test_a_childs_error_message_keeps_its_non_ascii_characters(tmp_path, monkeypatch):
     code = "import sys\nfrom quietwork_process import child\nsys.exit(child.initialize()[0]['say'])"
     monkeypatch.setenv("PYTHONPATH", str(write(tmp_path, {"dying.py": code})))
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")

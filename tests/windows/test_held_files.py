@@ -1,4 +1,7 @@
-"""Files that another program has open. Windows goes by handles, so this one can play that part."""
+"""Files that another program has open.
+
+Windows locks files by handle and not by process, so the test itself can hold them.
+"""
 
 from contextlib import ExitStack, closing
 from types import SimpleNamespace
@@ -12,7 +15,7 @@ from support.folders import snapshot
 from support.skips import windows_only
 
 pytestmark = windows_only("files that cannot be replaced while open")
-NOTHING, READING = 0, 1
+SHARE_NOTHING, SHARE_READ = 0, 1
 PROBLEMS = "SELECT problem FROM files WHERE problem IS NOT NULL"
 
 
@@ -24,7 +27,7 @@ def held(path, sharing):
 
 
 @pytest.fixture
-def for_a_moment(monkeypatch):
+def hold_briefly(monkeypatch):
     """Holds a file until the product first pauses for it."""
     with ExitStack() as stack:
         monkeypatch.setattr(windows, "time", SimpleNamespace(sleep=lambda _: stack.close()))
@@ -38,15 +41,15 @@ async def repair(notes):
     return await notes.propose(*edits)
 
 
-@pytest.mark.parametrize("sharing", [NOTHING, READING])
-async def test_an_accept_waits_for_a_page_that_is_held(notes, repair, for_a_moment, sharing):
-    for_a_moment(notes.root / "b.md", sharing)
+@pytest.mark.parametrize("sharing", [SHARE_NOTHING, SHARE_READ])
+async def test_an_accept_waits_for_a_page_that_is_held(notes, repair, hold_briefly, sharing):
+    hold_briefly(notes.root / "b.md", sharing)
     await notes.review.accept(repair)
     assert [page.read_text() for page in notes.root.iterdir()] == ["[[Keep]]"] * 2
 
 
-@pytest.mark.parametrize("sharing", [NOTHING, READING])
-async def test_a_page_that_stays_held_stops_the_whole_accept_until_it_is_let_go(
+@pytest.mark.parametrize("sharing", [SHARE_NOTHING, SHARE_READ])
+async def test_a_page_that_stays_held_blocks_the_whole_accept_until_it_is_released(
     notes, repair, sharing
 ):
     before = snapshot(notes.root)
@@ -64,16 +67,16 @@ async def test_a_read_only_page_is_refused_and_no_draft_is_left(notes, repair):
     assert snapshot(notes.root) == before
 
 
-async def test_indexing_waits_for_a_page_that_is_held(notes, for_a_moment):
+async def test_indexing_waits_for_a_page_that_is_held(notes, hold_briefly):
     (notes.root / "a.md").write_text("[[Gone]]")
-    for_a_moment(notes.root / "a.md", NOTHING)
+    hold_briefly(notes.root / "a.md", SHARE_NOTHING)
     await notes.index.sync()
     assert await notes.broken() == {("a.md", "Gone")}
 
 
 async def test_a_new_page_that_stays_held_is_unreadable_until_the_next_scan(notes):
     (notes.root / "a.md").write_text("[[Gone]]")
-    with held(notes.root / "a.md", NOTHING):
+    with held(notes.root / "a.md", SHARE_NOTHING):
         await notes.save({"b.md": "[[a]] [[Lost]]"})
     assert await notes.broken() == {("b.md", "Lost")}
     ((message,),) = await notes.rows(PROBLEMS)
@@ -86,7 +89,7 @@ async def test_a_new_page_that_stays_held_is_unreadable_until_the_next_scan(note
 async def test_a_known_page_that_stays_held_keeps_what_was_read_until_the_next_scan(notes):
     await notes.save({"a.md": "[[Gone]]"})
     (notes.root / "a.md").write_text("[[Lost]] since")
-    with held(notes.root / "a.md", NOTHING):
+    with held(notes.root / "a.md", SHARE_NOTHING):
         await notes.index.sync()
     assert await notes.broken() == {("a.md", "Gone")}
     await notes.index.sync()
@@ -100,8 +103,8 @@ def test_a_page_can_be_moved_while_it_is_being_read(root):
         assert file.read() == b"one\r\n\x1atwo"
 
 
-def test_a_new_endpoint_replaces_one_that_a_client_is_reading(tmp_path, for_a_moment):
+def test_a_new_endpoint_replaces_one_that_a_client_is_reading(tmp_path, hold_briefly):
     write_private(path := tmp_path / "endpoint.json", "old")
-    for_a_moment(path, READING)
+    hold_briefly(path, SHARE_READ)
     write_private(path, "new")
     assert path.read_text() == "new"

@@ -22,19 +22,19 @@ from support.skips import windows_only
 DEEP = "/".join(letter * 100 for letter in "abc")
 
 
-def literally(path):
-    """As git and WSL reach a file on Windows, whatever its name."""
+def extended_path(path):
+    """The path in the form that git and WSL use on Windows, which allows any file name."""
     return Path(f"\\\\?\\{path}") if sys.platform == "win32" else path
 
 
 @pytest.fixture
 def disk(root):
-    yield literally(root)
-    shutil.rmtree(literally(root))
+    yield extended_path(root)
+    shutil.rmtree(extended_path(root))
 
 
 @pytest.fixture
-def caseless(root):
+def case_insensitive(root):
     if not root.with_name(root.name.upper()).exists():
         pytest.skip("this disk tells names apart by case")
 
@@ -43,7 +43,7 @@ async def paths(notes):
     return {path for (path,) in await notes.rows("SELECT path FROM files")}
 
 
-def test_one_folder_has_one_state_however_it_is_spelled(root, caseless):
+def test_one_folder_has_one_state_however_it_is_spelled(root, case_insensitive):
     assert state_dir(root.with_name(root.name.upper())) == state_dir(root)
 
 
@@ -58,7 +58,7 @@ async def test_a_change_of_case_is_a_rename(notes):
     assert await notes.broken() == set()
 
 
-async def test_a_hint_in_another_case_finds_the_page_and_makes_no_twin(notes):
+async def test_a_hint_in_another_case_finds_the_page_and_creates_no_duplicate(notes):
     await notes.save({"Lore/Café.md": "", "Lore/Old.md": ""})
     write(notes.root, {"Lore/Café.md": "[[Gone]]", "Lore/New.md": ""})
     (notes.root / "Lore/Old.md").unlink()
@@ -79,7 +79,7 @@ async def test_a_new_page_cannot_differ_from_another_by_case_alone(notes):
     assert await notes.submit(Edit("create_page", "KEEP.md", text="Ours.")) == "outdated"
 
 
-async def test_a_new_page_takes_the_disks_spelling_of_its_folder(notes, caseless):
+async def test_a_new_page_takes_the_disks_spelling_of_its_folder(notes, case_insensitive):
     await notes.save({"Lore/a.md": ""})
     before = snapshot(notes.root)
     number = await notes.propose(Edit("create_page", "lore/New.md", text="Ours."))
@@ -157,7 +157,7 @@ async def test_a_page_is_created_and_taken_back_past_260_characters(notes, disk)
 
 
 async def test_a_store_at_an_odd_path_is_reopened_and_checked(tmp_path):
-    store = literally(tmp_path / "50% #é" / "runs.db")
+    store = extended_path(tmp_path / "50% #é" / "runs.db")
     async with TaskRunner(store) as runner:
         await runner.task("export")(nothing).submit(id="later", delay="1w")
     async with TaskRunner(store) as runner:
@@ -170,13 +170,15 @@ async def test_a_store_at_an_odd_path_is_reopened_and_checked(tmp_path):
 def elsewhere(home):
     """A folder on another drive than the state's, or on another file system."""
     if sys.platform == "win32":
-        (place := REPOSITORY / "build").mkdir(exist_ok=True)
-        differs = place.drive != home.drive
+        (parent := REPOSITORY / "build").mkdir(exist_ok=True)
+        differs = parent.drive != home.drive
     else:
-        differs = (place := Path("/dev/shm")).is_dir() and place.stat().st_dev != home.stat().st_dev
+        differs = (
+            parent := Path("/dev/shm")
+        ).is_dir() and parent.stat().st_dev != home.stat().st_dev
     if not differs:
         pytest.skip("there is no second drive")
-    with tempfile.TemporaryDirectory(dir=place) as folder:
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
         yield Path(folder).resolve()
 
 

@@ -1,4 +1,4 @@
-"""Whoever can read the token can do all that the user can."""
+"""The token must be private, because anyone who reads it can do all that the user can."""
 
 import stat
 import sys
@@ -17,12 +17,12 @@ if sys.platform == "win32":
         )
         security.SetFileSecurity(str(folder), security.DACL_SECURITY_INFORMATION, rules)
 
-    def strangers_to(path):
+    def others_with_access(path):
         token = security.OpenProcessToken(win32api.GetCurrentProcess(), security.TOKEN_QUERY)
         user, _ = security.GetTokenInformation(token, security.TokenUser)
         rules = security.GetFileSecurity(str(path), security.DACL_SECURITY_INFORMATION)
         entries = rules.GetSecurityDescriptorDacl()
-        named = [entries.GetAce(place)[-1] for place in range(entries.GetAceCount())]
+        named = [entries.GetAce(index)[-1] for index in range(entries.GetAceCount())]
         system = "S-1-5-18"
         allowed = {system, security.ConvertSidToStringSid(user)}
         return set(map(security.ConvertSidToStringSid, named)) - allowed
@@ -32,15 +32,15 @@ else:
     def open_to_all(folder):
         folder.chmod(0o777)
 
-    def strangers_to(path):
+    def others_with_access(path):
         return stat.S_IMODE(path.stat().st_mode) & 0o077
 
 
 async def test_the_token_is_private_even_in_a_folder_that_was_open_to_all(root):
     (state := state_dir(root)).mkdir(parents=True)
     open_to_all(state)
-    assert strangers_to(state)
+    assert others_with_access(state)
     async with open_workspace(root, brief=True) as runtime:
         token = Path(runtime.server.endpoint.token_file)
         for path in (state, token, state / "endpoint.json"):
-            assert not strangers_to(path)
+            assert not others_with_access(path)

@@ -1,4 +1,4 @@
-"""Children: none outlives its host, and none opens a console window."""
+"""No child process outlives its host, and none opens a console window."""
 
 import ast
 import json
@@ -41,7 +41,7 @@ main()
 """
 PING = b'{"jsonrpc": "2.0", "id": 1, "method": "ping"}\n'
 # Each Python runs it as it starts. Without a screen, Wine makes no window and no working console.
-WITNESS = """
+CONSOLE_PROBE = """
 import ctypes, json, os, sys
 if "-m" in sys.orig_argv:
     kernel = ctypes.windll.kernel32
@@ -71,11 +71,11 @@ def hosted(code, root):
 @pytest.mark.parametrize("code", [APP, MCP], ids=["app", "mcp"])
 def test_killing_a_host_leaves_no_child(root, code):
     with hosted(code, root) as served:
-        family = psutil.Process(served.process.pid).children(recursive=True)
-        assert served.endpoint.pid in [process.pid for process in family]
+        descendants = psutil.Process(served.process.pid).children(recursive=True)
+        assert served.endpoint.pid in [process.pid for process in descendants]
         assert served.children()
         served.process.kill()  # Its stdin stays open.
-        assert_gone(family)
+        assert_gone(descendants)
 
 
 @windows_only("process ids that soon come round again")
@@ -91,7 +91,9 @@ def test_a_newer_process_with_a_killed_runtimes_id_is_not_taken_for_it(root):
 @pytest.fixture
 def consoles(tmp_path, monkeypatch):
     """Tells which modules have been started, and whether each was given a console window."""
-    monkeypatch.setenv("PYTHONPATH", str(write(tmp_path / "seen", {"sitecustomize.py": WITNESS})))
+    monkeypatch.setenv(
+        "PYTHONPATH", str(write(tmp_path / "seen", {"sitecustomize.py": CONSOLE_PROBE}))
+    )
     return lambda: {tuple(json.loads(p.read_bytes())) for p in tmp_path.glob("seen/*.json")}
 
 
@@ -117,13 +119,13 @@ def test_a_command_that_hands_over_opens_no_console_window(root, consoles):
 
 
 @windows_only("console windows")
-def test_the_witness_sees_a_child_that_is_started_carelessly(consoles):
+def test_the_probe_detects_a_child_that_gets_a_console_window(consoles):
     careless = "import subprocess; subprocess.run([sys.executable, '-m', 'this'], stdout=-3)"
     subprocess.run([sys.executable, "-c", WITHOUT_A_CONSOLE + careless], check=True)
     assert consoles() == {("this", True)}
 
 
-def test_every_place_that_starts_a_process_decides_on_its_console():
+def test_every_call_that_starts_a_process_sets_its_console_options():
     """Research, which is refused on Windows, need not. Nor has Windows any process group."""
     starters = ("subprocess.", "asyncio.create_subprocess_", "anyio.open_proc", "anyio.run_proc")
     packages = ("runner", "sidecar", "desktop_shell", "proto/quietwork_proto")
@@ -137,7 +139,7 @@ def test_every_place_that_starts_a_process_decides_on_its_console():
         if isinstance(call, ast.Call) and ast.unparse(call.func).startswith(starters)
     }
     assert decides
-    assert [place for place, decided in decides.items() if not decided] == []
+    assert [location for location, decided in decides.items() if not decided] == []
 
 
 @windows_only("Ctrl-Break")
@@ -150,6 +152,6 @@ def test_ctrl_break_is_a_request_to_stop(root, tmp_path):
 
 
 @windows_only("TCP as its one transport")
-def test_asking_for_a_unix_socket_gets_one_line(root, home, quietwork):
+def test_asking_for_a_unix_socket_gives_a_one_line_error(root, home, quietwork):
     write(home, {"config.toml": 'transport = "unix"'})
     assert 'Set transport = "tcp"' in quietwork.error("findings", status=1)

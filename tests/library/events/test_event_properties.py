@@ -76,7 +76,7 @@ async def test_batches_never_overlap(scenario):
 
 
 @given(scenarios)
-async def test_depth_never_passes_capacity_and_each_refusal_is_counted(scenario):
+async def test_depth_never_exceeds_capacity_and_each_refusal_is_counted(scenario):
     trace = await play(**scenario)
     assert max([0, *trace.depths, *map(len, trace.batches)]) <= scenario["capacity"]
     assert trace.dropped == trace.refused
@@ -84,7 +84,7 @@ async def test_depth_never_passes_capacity_and_each_refusal_is_counted(scenario)
 
 @given(st.lists(st.integers(1, 7), min_size=5, max_size=25), st.integers(8, 30))
 async def test_a_steady_stream_still_flushes(gaps, max_wait):
-    sent_at = [sum(gaps[:place]) for place in range(len(gaps))]
+    sent_at = [sum(gaps[:index]) for index in range(len(gaps))]
     trace = await play(zip(sent_at, gaps, strict=True), work=0, debounce=8, max_wait=max_wait)
     assert [event for batch in trace.batches for event in batch] == sent_at
     for batch, (began, _) in zip(trace.batches, trace.spans, strict=True):

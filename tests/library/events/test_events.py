@@ -37,7 +37,7 @@ async def test_events_sent_before_the_start_are_delivered(open_runner, batches, 
     assert batches == [["early"]]
 
 
-async def test_equal_events_merge_and_each_restarts_the_quiet_period(collector, batches, clock):
+async def test_equal_events_merge_and_each_restarts_the_debounce(collector, batches, clock):
     index = collector(debounce="2s")
     for page in "bab":
         index.try_send(page)
@@ -95,7 +95,7 @@ async def test_the_overflow_hook_is_called_once_when_there_is_room(collector, ba
     assert batches == [["a"], ["rescan"]]
 
 
-async def test_an_overflow_hook_that_raises_costs_no_batch(runner, collector, batches, clock):
+async def test_an_overflow_hook_that_raises_loses_no_batch(runner, collector, batches, clock):
     index = collector(capacity=1, on_overflow=lambda: 1 / 0)
     index.try_send("a")
     with pytest.raises(ChannelFull):
@@ -125,7 +125,7 @@ async def test_events_from_many_threads_all_arrive_in_order(open_runner, debounc
         assert [number for who, number in received if who == sender] == list(range(2000))
 
 
-async def test_a_plain_def_consumes_on_a_thread(runner, clock):
+async def test_a_sync_event_task_runs_on_a_thread(runner, clock):
     threads = []
     runner.on_events("index")(lambda _: threads.append(threading.current_thread())).try_send(1)
     await clock.advance(0)

@@ -26,7 +26,7 @@ async def test_what_is_queued_is_delivered_before_the_runner_stops(open_runner, 
     assert dropped == []
 
 
-async def test_the_batch_under_way_is_finished_first():
+async def test_the_running_batch_finishes_before_the_flush():
     batches, began, may_end = [], asyncio.Event(), asyncio.Event()
     async with TaskRunner() as runner:
 

@@ -1,4 +1,4 @@
-"""A batch that fails, and events that are lost all the same."""
+"""Batches that fail, and how lost events are reported."""
 
 import asyncio
 
@@ -65,7 +65,7 @@ async def test_a_rescan_that_sends_the_bad_event_again_does_not_spin(runner, clo
     assert len(rescans) == 6
 
 
-async def test_a_flush_that_is_cut_off_brings_a_rescan_at_the_next_start(
+async def test_an_interrupted_flush_causes_a_rescan_at_the_next_start(
     open_runner, clock, monkeypatch
 ):
     monkeypatch.setattr("quietwork.engine.lifecycle.FUNCTIONS_DEADLINE", 0.1)

@@ -22,7 +22,7 @@ async def poison(run):
 
 
 async def flood():
-    """Once a slot has come and a run is under way, submit for ever.
+    """Wait until a schedule has fired and a run is running, and then submit runs forever.
 
     Print the id of each run that is acknowledged.
     """
@@ -48,7 +48,7 @@ async def flood():
 
 
 async def poisoned():
-    """The poison starts beside two other runs, and three more wait behind them."""
+    """A run that kills the process starts with two other runs, while three more are queued."""
     tasks = [work, work, poison, work, work, work]
     runs = await asyncio.gather(*(task.submit(id=str(n)) for n, task in enumerate(tasks)))
     for run in runs:

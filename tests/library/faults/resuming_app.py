@@ -1,4 +1,4 @@
-"""An app that gets killed in the middle of its imports. It writes the lines of a `KillLog`.
+"""An app that is killed while it imports photos. It prints the lines that a `KillLog` reads.
 
 Arguments: the name of a function below, and a store.
 """
@@ -13,18 +13,21 @@ PHOTOS = 3
 TICK = "50ms"
 
 
-def note(word, *words):
-    """One write, so that a kill leaves whole lines. A worker shares only the app's stderr."""
+def log_event(word, *words):
+    """Print a line in one write, so that a kill cannot split it.
+
+    It goes to stderr, which is the only stream that worker processes share with the app.
+    """
     os.write(2, " ".join([word, str(os.getpid()), *words]).encode() + b"\n")
 
 
 async def step(run, name, value):
     def work() -> tuple[int, str]:
-        note("began", run.id, name)
+        log_event("began", run.id, name)
         return value, os.urandom(4).hex()
 
     result, token = await run.step(name, work)
-    note("stored", run.id, name, token)
+    log_event("stored", run.id, name, token)
     return result
 
 
@@ -34,18 +37,18 @@ async def thumbnail(run, photo: int) -> int:
 
 def make_runner(store):
     runner = TaskRunner(store, concurrency=4, retention=Retention(per_schedule=10**6))
-    here = runner.task("thumbnail", rate_limit="1000/1s")(thumbnail)
-    again = Retry(attempts=100, delays=["1ms"])
-    apart = runner.task("thumbnail apart", process=True, concurrency=1, retry=again)(thumbnail)
+    in_app = runner.task("thumbnail", rate_limit="1000/1s")(thumbnail)
+    retry = Retry(attempts=100, delays=["1ms"])
+    in_worker = runner.task("thumbnail apart", process=True, concurrency=1, retry=retry)(thumbnail)
 
     @runner.task("ping")
     async def ping(run) -> None:
-        note("began", run.id, "ping")
+        log_event("began", run.id, "ping")
 
     @runner.task("import")
     async def import_(run, processes: bool) -> int:
         count = await step(run, "list", PHOTOS)
-        children = [await run.spawn(apart if processes else here, n) for n in range(count)]
+        children = [await run.spawn(in_worker if processes else in_app, n) for n in range(count)]
         await run.defer("1ms")
         return await step(run, "sum", sum([await child.result() for child in children]))
 
@@ -53,13 +56,16 @@ def make_runner(store):
 
 
 async def submit_and_wait(runs):
-    note("acknowledged", run_id := (await runs.submit("ping")).id)
+    log_event("acknowledged", run_id := (await runs.submit("ping")).id)
     if (await runs.wait(run_id)).state == "completed":
-        note("completed", run_id)
+        log_event("completed", run_id)
 
 
 async def work(store):
-    """Until its input closes. It slows down, so as not to starve a worker that is starting."""
+    """Execute runs until stdin closes.
+
+    It submits ever more slowly, so that a starting worker gets CPU time.
+    """
 
     async def ping():
         pause = 0.003
@@ -74,14 +80,14 @@ async def work(store):
         await asyncio.gather(ping(), ping())
 
 
-async def visit(store):
+async def submit_through_connect(store):
     async with connect(store) as client:
         while True:
-            note("acknowledged", (await client.runs.submit("ping")).id)
+            log_event("acknowledged", (await client.runs.submit("ping")).id)
 
 
 async def finish(store):
-    """Three kills in a row, with no step between them, fail a run. It is retried."""
+    """Finish every run. Retry those that failed because they were killed three times in a row."""
     runner = make_runner(store)
     runner.task("tick")(lambda run: None)
     async with runner:

@@ -1,4 +1,4 @@
-"""An app that is ended during a long step: terminated_app.py STORE. It prints what happens."""
+"""An app that is terminated during a long step. It prints what happens. Argument: a store."""
 
 import asyncio
 import os

@@ -54,7 +54,7 @@ def test_a_run_that_kills_the_process_fails_and_the_others_go_on(tmp_path):
     assert [(run.state, run.attempts) for run in others] == [("completed", 1)] * 5
 
 
-def test_a_parents_last_crash_cancels_a_child_that_was_cut_off_with_it(tmp_path):
+def test_a_parents_last_crash_cancels_a_child_that_was_interrupted_with_it(tmp_path):
     runner = TaskRunner(store := tmp_path / "runs.db")
     child = runner.task("child", needs=["never"])(nothing)
 
@@ -73,20 +73,20 @@ def test_a_parents_last_crash_cancels_a_child_that_was_cut_off_with_it(tmp_path)
 
 
 @windows_lacks("SIGTERM that a process can see")
-def test_a_logout_or_a_reboot_is_no_crash_and_brings_a_rescan(tmp_path):
-    store, said = tmp_path / "runs.db", []
+def test_a_logout_or_reboot_does_not_count_as_a_crash_and_causes_a_rescan(tmp_path):
+    store, output = tmp_path / "runs.db", []
     command = [sys.executable, Path(__file__).with_name("terminated_app.py"), store]
 
-    def heed_hangups():  # Under nohup, the app would inherit an ignored SIGHUP.
+    def restore_sighup():  # Under nohup, the app would inherit an ignored SIGHUP.
         signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
     for ending in (signal.SIGTERM, signal.SIGHUP, signal.SIGKILL):
         pipe = subprocess.PIPE
         with subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, text=True, preexec_fn=heed_hangups
+            command, stdin=pipe, stdout=pipe, text=True, preexec_fn=restore_sighup
         ) as app:
-            said.append(
-                "".join(sorted(app.stdout.readline().strip() for _ in range(1 + bool(said))))
+            output.append(
+                "".join(sorted(app.stdout.readline().strip() for _ in range(1 + bool(output))))
             )
             app.send_signal(ending)
             assert app.wait() == -ending
@@ -94,10 +94,10 @@ def test_a_logout_or_a_reboot_is_no_crash_and_brings_a_rescan(tmp_path):
     with (runner := TaskRunner(store)).in_thread() as portal:
         run = portal.call(runner.runs.get, "long")
     assert (run.state, run.attempts, run.crashes) == ("queued", 0, 0)
-    assert said == ["began", "beganrescan", "beganrescan"]
+    assert output == ["began", "beganrescan", "beganrescan"]
 
 
-async def test_others_run_once_a_run_that_two_kills_cut_off_has_stored_a_step(tmp_path, clock):
+async def test_a_run_that_crashed_twice_runs_alone_only_until_it_stores_a_step(tmp_path, clock):
     runner = TaskRunner(store := tmp_path / "runs.db", clock=clock)
     other = runner.task("other")(nothing)
 

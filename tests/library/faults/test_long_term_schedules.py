@@ -13,27 +13,27 @@ from support.kill_log import all_runs
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Lord_Howe"])
 async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_for(tmp_path, zone):
-    chance, clock, set_back = random.Random(zone), ManualClock("2026-03-01T00:00:00Z"), 0
+    rng, clock, set_back = random.Random(zone), ManualClock("2026-03-01T00:00:00Z"), 0
     cron, start = Cron("30 1,2 * * *", zone), clock.now()
     cadences = {"catches_up": (cron, True), "lets_go": (cron, False), "every": (Every("12h"), True)}
-    keeping = Retention(archive_after="never", delete_after="never", per_schedule=10**6)
+    retention = Retention(archive_after="never", delete_after="never", per_schedule=10**6)
     while True:
-        runner = TaskRunner(tmp_path / "runs.db", clock=clock, retention=keeping)
+        runner = TaskRunner(tmp_path / "runs.db", clock=clock, retention=retention)
         for name, (cadence, catch_up) in cadences.items():
             runner.task(name, schedule=cadence, catch_up=catch_up)(nothing)
         async with runner:
-            for _ in range(chance.randint(1, 8)):
-                await clock.advance(chance.uniform(0.1, 14) * HOUR)
-                if chance.random() < 0.15:
-                    await clock.set_wall(clock.now() + (shift := chance.uniform(-30, 30) * HOUR))
+            for _ in range(rng.randint(1, 8)):
+                await clock.advance(rng.uniform(0.1, 14) * HOUR)
+                if rng.random() < 0.15:
+                    await clock.set_wall(clock.now() + (shift := rng.uniform(-30, 30) * HOUR))
                     set_back += shift < timedelta()
                 else:
-                    await clock.suspend(chance.choice([1, 9, 60]) * HOUR)
+                    await clock.suspend(rng.choice([1, 9, 60]) * HOUR)
             if clock.now() - start > timedelta(days=repeats(45, 3653)):
                 await clock.advance("3d")
                 runs = {name: (await all_runs(runner.runs, task=name))[::-1] for name in cadences}
                 break
-        await clock.suspend(chance.uniform(0, 40) * HOUR)
+        await clock.suspend(rng.uniform(0, 40) * HOUR)
 
     slots = [cron.next_after(start)]
     while (slot := cron.next_after(slots[-1])) <= clock.now():
@@ -41,9 +41,9 @@ async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_
     for name in ("catches_up", "lets_go"):
         assert sum(max(1, run.missed) for run in runs[name]) == len(slots)
         assert {run.slot for run in runs[name]} <= set(slots)
-    for some in runs.values():
-        assert len({run.slot for run in some}) == len(some)
-        assert {run.state for run in some} <= {"completed", "skipped"}
+    for task_runs in runs.values():
+        assert len({run.slot for run in task_runs}) == len(task_runs)
+        assert {run.state for run in task_runs} <= {"completed", "skipped"}
     off_grid = [
         b for a, b in pairwise(runs["every"]) if b.slot - a.slot != max(1, b.missed) * 12 * HOUR
     ]

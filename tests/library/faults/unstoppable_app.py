@@ -1,4 +1,7 @@
-"""Shuts a runner down over bodies that will not stop. Arguments: `asyncio` or `thread`; a store."""
+"""Shuts down a runner whose task functions will not stop.
+
+Arguments: `asyncio` or `thread`, and a store.
+"""
 
 import asyncio
 import contextlib
@@ -33,8 +36,8 @@ async def swallows(_):
 async def get_stuck_and_shut_down():
     runner.on_completed(blocks)
     runner.on_events("blocks events")(blocks).try_send(1)
-    for body in (blocks, hangs, swallows, lambda _: None):
-        await runner.task(body.__name__)(body).submit()
+    for function in (blocks, hangs, swallows, lambda _: None):
+        await runner.task(function.__name__)(function).submit()
     for _ in range(5):
         await asyncio.to_thread(begun.acquire)
     began = time.monotonic()

@@ -1,4 +1,4 @@
-"""Bodies that a worker imports."""
+"""Task functions for worker processes to import."""
 
 import asyncio
 import ctypes
@@ -22,11 +22,11 @@ class Jammed(OSError):
 def who(run) -> list[int | str]:
     folder = str(Path.cwd())
     os.chdir("..")
-    print("A body may print, and read:", repr(sys.stdin.read()))
+    print("A task function may print, and read:", repr(sys.stdin.read()))
     return [os.getpid(), folder]
 
 
-# In a worker, only its name and its signature matter.
+# A worker needs only this task's name and signature, to spawn it.
 double = TaskRunner().task("double")(lambda run, n: 2 * n)
 
 
@@ -39,8 +39,8 @@ async def everything(run, folder: Path) -> list[object]:
     doubled = await (await run.spawn(double, 21)).result()
     await run.defer("1m")
     await run.sleep("1s")
-    said = [*run.corrections(), await run.wait_for_correction(0)]
-    return [folder.name, run.settings, first == os.getpid(), doubled, said, run.cancelled]
+    corrections = [*run.corrections(), await run.wait_for_correction(0)]
+    return [folder.name, run.settings, first == os.getpid(), doubled, corrections, run.cancelled]
 
 
 def plain(run, how: str):
@@ -55,13 +55,13 @@ def plain(run, how: str):
     return object() if how == "odd" else run.call(run.step, "step", lambda: how)
 
 
-def stubborn(run, holds_the_interpreter: bool = False):
-    family = [os.getpid(), subprocess.Popen(SLEEPER).pid]
-    if not holds_the_interpreter:
-        family.append(subprocess.Popen(SLEEPER, start_new_session=True).pid)
-    run.progress(0, message=" ".join(map(str, family)))
+def stubborn(run, holds_the_gil: bool = False):
+    pids = [os.getpid(), subprocess.Popen(SLEEPER).pid]
+    if not holds_the_gil:
+        pids.append(subprocess.Popen(SLEEPER, start_new_session=True).pid)
+    run.progress(0, message=" ".join(map(str, pids)))
     while True:
-        sum(range(10**12)) if holds_the_interpreter else time.sleep(600)
+        sum(range(10**12)) if holds_the_gil else time.sleep(600)
 
 
 async def polite(run):

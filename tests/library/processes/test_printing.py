@@ -1,4 +1,4 @@
-"""A body in a worker may print, whatever the app's standard error is."""
+"""A task function in a worker may print, whatever state the app's stderr is in."""
 
 import os
 import subprocess

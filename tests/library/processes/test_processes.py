@@ -32,7 +32,7 @@ async def main():
     async with runner:
         print(await (await own.enqueue(1)).result(), flush=True)
         for holds in map(int, sys.argv[1:]):
-            run = await runner.runs.submit("stubborn", {"holds_the_interpreter": holds})
+            run = await runner.runs.submit("stubborn", {"holds_the_gil": holds})
             async for run in runner.runs.watch(run.id):
                 if run.progress:
                     if hasattr(os, "fork") and not os.fork():  # It outlives the host.
@@ -66,14 +66,14 @@ def processes(pids):
     return [psutil.Process(int(pid)) for pid in pids]
 
 
-async def family_of(runner, run_id):
+async def reported_processes(runner, run_id):
     async for run in runner.runs.watch(run_id):
         if run.progress:
             return processes(run.progress.message.split())
     raise AssertionError(run)
 
 
-async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock):
+async def test_a_worker_has_low_priority_is_reused_and_exits_when_idle(runner, clock):
     who = runner.task("who", process=True)(task_functions.who)
     pid, folder = await (await who.enqueue()).result()
     assert pid != os.getpid()
@@ -87,7 +87,7 @@ async def test_a_worker_is_humble_is_used_again_and_goes_when_idle(runner, clock
     await asyncio.to_thread(assert_gone, [worker])
 
 
-async def test_the_whole_context_works_there(open_runner, clock):
+async def test_every_method_of_the_run_context_works_in_a_worker(open_runner, clock):
     runner = open_runner(concurrency=1, settings={"a": 1})
     runner.task("double")(task_functions.double.function)
     task = runner.task("everything", process=True)(task_functions.everything)
@@ -112,7 +112,7 @@ async def test_a_crash_fails_that_attempt_alone_and_errors_keep_their_class(runn
     task = runner.task("plain", process=True, retry=Retry(on=task_functions.Jammed, delays=[0]))(
         task_functions.plain
     )
-    beside = await runner.task("nap")(nap).submit()
+    other = await runner.task("nap")(nap).submit()
     runs = {
         how: await runner.runs.wait((await task.enqueue(how)).id)
         for how in ("crash", "exit", "jam", "skip", "odd")
@@ -125,22 +125,22 @@ async def test_a_crash_fails_that_attempt_alone_and_errors_keep_their_class(runn
     assert runs["jam"].failures[0].error == "ExecutionFailed: Jammed: tray 1, page 2"
     assert (runs["skip"].state, runs["skip"].cause) == ("skipped", "nothing new")
     assert "result: not JSON" in runs["odd"].error
-    assert (await runner.runs.get(beside.id)).state == "running"
+    assert (await runner.runs.get(other.id)).state == "running"
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
-async def test_a_fork_of_the_body_does_not_speak_for_it(runner):
+async def test_a_fork_of_the_task_function_cannot_use_its_run_context(runner):
     task = runner.task("forks", process=True)(task_functions.forks)
     assert [await (await task.enqueue()).result() for _ in range(2)] == [3, 3]
 
 
 @pytest.mark.parametrize("how", ["cancel", "timeout", "shutdown"])
-async def test_a_body_is_really_stopped_with_all_that_it_started(open_runner, how):
+async def test_stopping_a_task_function_kills_its_process_and_all_descendants(open_runner, how):
     runner = open_runner(clock=(clock := ManualClock(patience=0.05)))
     task = runner.task("stubborn", process=True, timeout="1m")(task_functions.stubborn)
     async with runner:
-        handle = await task.enqueue(holds_the_interpreter=how == "timeout")
-        family = await family_of(runner, handle.id)
+        handle = await task.enqueue(holds_the_gil=how == "timeout")
+        descendants = await reported_processes(runner, handle.id)
         if how == "cancel":
             await runner.runs.cancel(handle.id)
         elif how == "timeout":
@@ -148,14 +148,14 @@ async def test_a_body_is_really_stopped_with_all_that_it_started(open_runner, ho
             assert (await runner.runs.wait(handle.id)).state == "timed_out"
         else:
             await runner.shutdown_and_wait()
-        await asyncio.to_thread(assert_gone, family)
+        await asyncio.to_thread(assert_gone, descendants)
     if how == "shutdown":
         async with open_runner() as runner:
             run = await runner.runs.get(handle.id)
             assert (run.state, run.attempts, run.crashes) == ("queued", 0, 0)
 
 
-async def test_a_body_is_first_told_to_stop(open_runner, monkeypatch):
+async def test_a_task_function_is_asked_to_stop_before_it_is_killed(open_runner, monkeypatch):
     for name in (
         "processes.pool.GRACE",
         "runs.execution.attempt.SHUTDOWN_GRACE",
@@ -164,7 +164,7 @@ async def test_a_body_is_first_told_to_stop(open_runner, monkeypatch):
         monkeypatch.setattr(f"quietwork.{name}", 30)
     async with open_runner() as runner:
         handle = await runner.task("polite", process=True)(task_functions.polite).enqueue()
-        await family_of(runner, handle.id)
+        await reported_processes(runner, handle.id)
     async with open_runner() as runner:
         assert [entry.text for entry in await runner.runs.log(handle.id)] == ["cancelled: True"]
 
@@ -176,34 +176,34 @@ def test_no_worker_outlives_a_killed_host(app, holds, start):
     with subprocess.Popen(command, cwd=app.parent, stdin=pipe, stdout=pipe, text=True) as host:
         try:
             assert host.stdout.readline() == "2\n"
-            family = processes(host.stdout.readline().split())
+            descendants = processes(host.stdout.readline().split())
             started = psutil.Process(host.pid).children(recursive=True)
             own = psutil.Process(host.pid).cmdline()
-            family += [process for process in started if process.cmdline() != own]
+            descendants += [process for process in started if process.cmdline() != own]
         finally:
             host.kill()
-        assert_gone(family)
+        assert_gone(descendants)
 
 
-def test_a_script_that_starts_itself_when_imported_is_told_so(app):
+def test_a_script_without_a_main_guard_gets_a_clear_error(app):
     app.write_text(APP.replace('if __name__ == "__main__":', "if True:"))
     done = subprocess.run([sys.executable, app], capture_output=True, text=True)
     assert 'Put that under `if __name__ == "__main__":`' in done.stderr.splitlines()[-1]
 
 
 @pytest.mark.parametrize(
-    "body",
+    "function",
     [
         lambda run: None,
         functools.partial(task_functions.plain, how="skip"),
         functools.wraps(task_functions.who)(lambda run: None),
     ],
 )
-def test_a_body_with_no_name_of_its_own_is_refused(body):
+def test_a_task_function_that_cannot_be_imported_by_name_is_refused(function):
     with pytest.raises(
         InvalidInput, match='a worker must import the function of "task" by its name'
     ):
-        TaskRunner().task("task", process=True)(body)
+        TaskRunner().task("task", process=True)(function)
 
 
 async def test_a_manual_clock_waits_for_a_worker_and_errors_keep_their_attributes(open_runner):
@@ -217,7 +217,7 @@ async def test_a_manual_clock_waits_for_a_worker_and_errors_keep_their_attribute
 
 
 @windows_lacks("SIGTERM that a process can see")
-async def test_a_logout_that_reaches_the_worker_first_costs_its_run_nothing(
+async def test_a_logout_that_stops_the_worker_first_does_not_count_as_an_attempt(
     open_runner, monkeypatch
 ):
     for name in (
@@ -228,7 +228,7 @@ async def test_a_logout_that_reaches_the_worker_first_costs_its_run_nothing(
         monkeypatch.setattr(f"quietwork.{name}", 30)
     async with open_runner() as runner:
         handle = await runner.task("polite", process=True)(task_functions.polite).enqueue()
-        (worker,) = await family_of(runner, handle.id)
+        (worker,) = await reported_processes(runner, handle.id)
         worker.terminate()
     async with open_runner() as runner:
         run = await runner.runs.get(handle.id)

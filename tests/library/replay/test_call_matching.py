@@ -1,4 +1,4 @@
-"""Which stored call a resumed run's call is."""
+"""How a resumed run's calls are matched with stored calls."""
 
 import asyncio
 import subprocess
@@ -17,15 +17,15 @@ from quietwork.runs.replay import journal
 from quietwork.testing import check_replay
 from quietwork.values.digests import digest_of
 
-AGAIN = Retry(delays=[0, 0])
+RETRY_AT_ONCE = Retry(delays=[0, 0])
 
 
 @pytest.fixture(autouse=True)
-def little_patience(monkeypatch):
+def short_matching_timeout(monkeypatch):
     monkeypatch.setattr(journal, "BEFORE_GIVING_UP", 0.05)
 
 
-async def ended(runner, function, **options):
+async def run_to_end(runner, function, **options):
     run = await runner.task("task", **options)(function).submit()
     return await runner.runs.wait(run.id)
 
@@ -58,7 +58,7 @@ async def test_gathered_files_each_get_their_own_results(runner):
         assert run.attempt > 1
         return results
 
-    run = await ended(runner, task, retry=AGAIN)
+    run = await run_to_end(runner, task, retry=RETRY_AT_ONCE)
     assert (run.result, len(calls)) == ([[f"read {f}", f"upload {f}"] for f in "abc"], 6)
 
 
@@ -77,7 +77,7 @@ async def test_a_listing_may_gain_lose_or_reorder_files(runner, later, changed):
         assert run.attempt > 1
         return results
 
-    run = await ended(runner, task, retry=AGAIN)
+    run = await run_to_end(runner, task, retry=RETRY_AT_ONCE)
     assert run.result == [[file, file] for file in later]
     assert sorted(calls) == sorted({*"acd", *later})
     assert len(await history(runner, task="child")) == len(calls)
@@ -118,18 +118,20 @@ async def test_an_ambiguous_call_is_refused_on_the_first_attempt(runner, call):
             await run.step("upload", *call("b"))
         return "refused"
 
-    run = await ended(runner, task)
+    run = await run_to_end(runner, task)
     assert run.result == "refused", run.error
 
 
 @pytest.mark.parametrize("threaded", [False, True])
 async def test_a_captured_object_that_the_function_changes_is_another_value(runner, threaded):
-    async def body(run):
+    async def task_function(run):
         request = {}
         for request["file"] in "ab":
             await run.step("upload", partial(str, request))
 
-    run = await ended(runner, (lambda run: run.call(body, run)) if threaded else body)
+    run = await run_to_end(
+        runner, (lambda run: run.call(task_function, run)) if threaded else task_function
+    )
     assert "Pass the item, or a counter" in run.error
 
 
@@ -149,12 +151,15 @@ async def test_a_call_may_be_repeated_and_may_capture_a_token(runner):
         assert run.attempt > 1
         return seen
 
-    assert ((await ended(runner, task, retry=AGAIN)).result, polls) == ([1, 2, 3], [1, 1, 1])
+    assert ((await run_to_end(runner, task, retry=RETRY_AT_ONCE)).result, polls) == (
+        [1, 2, 3],
+        [1, 1, 1],
+    )
 
 
 async def test_a_step_that_modifies_its_argument_is_refused(runner):
-    run = await ended(
-        runner, lambda run: run.call(run.step, "add", list.append, [], 1), retry=AGAIN
+    run = await run_to_end(
+        runner, lambda run: run.call(run.step, "add", list.append, [], 1), retry=RETRY_AT_ONCE
     )
     assert (run.state, run.attempts) == ("failed", 1)
     assert 'InvalidInput: step "add": it has modified one of its arguments' in run.error

@@ -1,4 +1,4 @@
-"""What a resumed run meets again: caught failures, the order of completion, and its waits."""
+"""What replay reproduces: caught failures, the order of completion, and waits."""
 
 import asyncio
 import errno
@@ -16,7 +16,7 @@ from library.harness import HOUR, START, history
 from quietwork import Retry, RunFailed
 from quietwork.values.exceptions import exception_data, exception_from
 
-AGAIN = Retry(delays=[0, 0])
+RETRY_AT_ONCE = Retry(delays=[0, 0])
 
 
 class Refused(Exception):
@@ -74,7 +74,7 @@ def test_an_exception_comes_back_with_its_class_message_and_attributes(error, at
         assert getattr(again, name) == getattr(error, name)
 
 
-def test_of_an_attribute_that_is_not_serializable_only_the_numbers_are_stored():
+def test_only_the_numbers_of_an_unserializable_attribute_are_stored():
     response = SimpleNamespace(status_code=404, token="secret")
     text = json.dumps(exception_data(Refused(404, response=response)))
     again = exception_from(json.loads(text))
@@ -111,7 +111,7 @@ async def test_a_class_that_cannot_be_restored_fails_the_run(runner, clock):
     class Local(Exception):
         pass
 
-    @runner.task("task", retry=AGAIN)
+    @runner.task("task", retry=RETRY_AT_ONCE)
     async def task(run):
         try:
             await run.step("primary", partial(fails_once, [], "a", Local()))
@@ -125,7 +125,7 @@ async def test_a_class_that_cannot_be_restored_fails_the_run(runner, clock):
 
 
 @pytest.mark.parametrize("how", ["plainly", "as a cause", "in a group", "unmentioned", "nested"])
-async def test_a_retry_forgets_only_what_the_function_did_not_recover_from(runner, how):
+async def test_a_retry_forgets_only_the_failures_that_were_not_handled(runner, how):
     calls = []
     once = partial(fails_once, calls)
 
@@ -149,12 +149,14 @@ async def test_a_retry_forgets_only_what_the_function_did_not_recover_from(runne
     assert [name for name in calls if name != "clean up"] == ["caught", "fatal", "fatal"]
 
 
-@pytest.mark.parametrize("by_hand", [False, True])
-async def test_a_retry_revives_the_children_that_it_did_not_recover_from(runner, clock, by_hand):
+@pytest.mark.parametrize("manually", [False, True])
+async def test_a_retry_requeues_only_the_children_whose_failure_was_not_handled(
+    runner, clock, manually
+):
     calls = []
     child = runner.task("child")(lambda run, name: fails_once(calls, name))
 
-    @runner.task("parent", retry=Retry(1 if by_hand else 2, delays=["1m"]))
+    @runner.task("parent", retry=Retry(1 if manually else 2, delays=["1m"]))
     async def parent(run):
         with pytest.raises(RunFailed, match="418"):
             await (await run.spawn(child, "caught")).result()
@@ -168,7 +170,7 @@ async def test_a_retry_revives_the_children_that_it_did_not_recover_from(runner,
     handle = await parent.enqueue()
     await clock.advance("30s")
     assert len(calls) == 4
-    if by_hand:
+    if manually:
         await runner.runs.retry(handle.id)
     await clock.advance("1m")
     assert await handle.result() == ["a", "b", "c"]
@@ -226,12 +228,12 @@ async def test_a_race_keeps_its_winner(runner, clock, depth):
 
 
 @pytest.mark.parametrize("threaded", [False, True])
-async def test_clean_up_runs_at_the_real_end_and_a_caught_wait_returns_nothing(
+async def test_finally_runs_only_at_the_real_end_and_a_defer_cannot_be_caught(
     runner, clock, threaded
 ):
     cleaned = []
 
-    async def body(run):
+    async def task_function(run):
         async def swallow():
             try:
                 return await run.defer("1h") or "waited"
@@ -244,7 +246,7 @@ async def test_clean_up_runs_at_the_real_end_and_a_caught_wait_returns_nothing(
             await run.step("clean up", lambda: cleaned.append(clock.now()))
 
     handle = await runner.task("task")(
-        (lambda run: run.call(body, run)) if threaded else body
+        (lambda run: run.call(task_function, run)) if threaded else task_function
     ).enqueue()
     await clock.advance("2h")
     assert (await handle.result(), cleaned) == ("waited", [START + HOUR])
@@ -269,7 +271,7 @@ async def test_gathered_waits_each_end_at_their_own_first_deadline(runner, clock
 
 
 @pytest.mark.parametrize(("takes", "winner"), [("10m", "step"), ("50m", "wait")])
-async def test_a_step_that_is_raced_against_a_wait_is_not_cut_off(runner, clock, takes, winner):
+async def test_a_step_that_is_raced_against_a_wait_is_not_interrupted(runner, clock, takes, winner):
     calls = []
 
     @runner.task("task")
@@ -288,7 +290,9 @@ async def test_a_step_that_is_raced_against_a_wait_is_not_cut_off(runner, clock,
     assert (await handle.result(), len(calls)) == (winner, winner == "step")
 
 
-async def test_a_wait_in_another_task_ends_a_function_that_waits_for_that_task(runner, clock):
+async def test_a_defer_in_another_asyncio_task_also_suspends_the_function_that_awaits_it(
+    runner, clock
+):
     @runner.task("task")
     async def task(run):
         done = asyncio.Event()

@@ -10,7 +10,8 @@ from quietwork import Retry, TaskRunner
 from support.chaos import repeats, scaled
 from support.random_programs import check_ledger, program
 
-# For each way of executing: its function, how many programs run at once, and the most quits.
+# For each way of executing: the task function, how many programs run at once, and the maximum
+# number of restarts.
 KINDS = {
     "async": (interpreter.interpret, 8, 25),
     "plain": (interpreter.interpret_plainly, 4, 10),
@@ -28,12 +29,15 @@ every_kind = pytest.mark.parametrize(
 
 @pytest.fixture(autouse=True)
 def loop_never_blocks():
-    """The ledger is a file."""
+    """Turn off the check for blocking calls, because the programs write their ledger to a file."""
 
 
 async def finished(store, kind, programs, folder, *, quits, failing=0.0, seed=0):
-    """The runs of these programs, once they have ended. Each ledger has been checked."""
-    chance, runner = random.Random(seed), TaskRunner(store, concurrency=20)
+    """Run the programs through at most `quits` restarts.
+
+    Check their ledgers, and return the runs.
+    """
+    rng, runner = random.Random(seed), TaskRunner(store, concurrency=20)
     interpreter.child_of(runner)
     retry = Retry(1000 if failing else 1, delays=[0])
     task = runner.task("program", retry=retry, process=kind == "process")(KINDS[kind][0])
@@ -45,7 +49,7 @@ async def finished(store, kind, programs, folder, *, quits, failing=0.0, seed=0)
         ]
 
     async def some_changes(changes):
-        for _ in range(chance.randint(2, 6 * len(programs) + 4)):
+        for _ in range(rng.randint(2, 6 * len(programs) + 4)):
             await anext(changes)
 
     for quits_left in reversed(range(quits + 1)):

@@ -106,7 +106,7 @@ def test_a_value_that_would_not_come_back_equal_is_refused(kind, value, words):
     assert "'secret'" not in str(caught.value)
 
 
-async def test_every_way_in_and_out_of_a_run_keeps_the_zone(new_store, clock):
+async def test_arguments_and_results_keep_their_time_zone_on_every_path(new_store, clock):
     runner, seen = TaskRunner(store := new_store(), clock=clock), []
 
     def same(value: Saved | Rejected) -> Saved | Rejected:

@@ -1,4 +1,4 @@
-"""Runs that are recovered from a crash start so that the next crash has one suspect."""
+"""Runs that are recovered from a crash start one at a time, so a new crash has only one suspect."""
 
 import pytest
 
@@ -16,7 +16,9 @@ from quietwork.runs.admission import Capacity, Queued, admit
         ([0, 2, 0], None, [0]),
     ],
 )
-def test_recovered_runs_go_one_at_a_time_and_alone_on_their_last_chance(crashes, running, started):
+def test_recovered_runs_start_one_at_a_time_and_run_alone_after_two_crashes(
+    crashes, running, started
+):
     ready = [Queued(5, number, "task", count) for number, count in enumerate(crashes)]
     room = Capacity(
         free=3,

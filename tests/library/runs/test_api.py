@@ -85,7 +85,7 @@ async def test_a_wait_ends_at_its_timeout_or_at_shutdown(runner, clock):
         await waiting
 
 
-async def test_a_wait_is_not_answered_by_an_ending_that_a_retry_undid(runner, clock):
+async def test_a_wait_ignores_a_cancellation_that_a_retry_has_undone(runner, clock):
     run = await runner.task("task")(nap).submit()
     runs = runner.runs
     calls = asyncio.gather(runs.cancel(run.id), runs.retry(run.id), runs.wait(run.id))
@@ -93,7 +93,7 @@ async def test_a_wait_is_not_answered_by_an_ending_that_a_retry_undid(runner, cl
     assert (await calls)[2].state == "completed"
 
 
-async def test_cancel_stops_the_body_and_is_no_error(runner, clock):
+async def test_cancel_stops_the_task_function_and_is_not_an_error(runner, clock):
     stopped = []
 
     @runner.task("task")
@@ -125,7 +125,7 @@ async def test_cancel_leaves_a_finished_run_as_it_is(runner):
     assert await runner.runs.cancel(run.id) == run
 
 
-async def test_what_is_announced_of_a_run_is_what_is_stored(runner, clock):
+async def test_hooks_and_submit_return_the_same_run_that_is_stored(runner, clock):
     ended = []
 
     @runner.task("work", retry=Retry(attempts=2, delays=["1s"]))
@@ -156,7 +156,9 @@ async def test_what_is_announced_of_a_run_is_what_is_stored(runner, clock):
 
 
 @pytest.mark.parametrize("turns", range(4))
-async def test_a_cancel_among_endings_that_share_a_commit_touches_no_other(runner, clock, turns):
+async def test_cancelling_one_of_several_runs_that_finish_in_one_commit_affects_no_other(
+    runner, clock, turns
+):
     go, ended = asyncio.Event(), []
 
     @runner.task("work")
@@ -191,19 +193,19 @@ async def test_a_group_or_everything_can_be_cancelled(runner, clock):
 
 @pytest.mark.parametrize("turns", range(5))
 async def test_a_cancel_or_a_correction_that_races_the_claim_is_not_lost(runner, clock, turns):
-    heard = {}
+    received = {}
 
     @runner.task("task")
     async def task(run):
         await run.sleep("1s")
-        heard[run.id] = run.corrections()
+        received[run.id] = run.corrections()
 
     await asyncio.gather(task.submit(id="cancelled"), task.submit(id="corrected"))
     for _ in range(turns):
         await asyncio.sleep(0)
     await asyncio.gather(runner.runs.cancel("cancelled"), runner.runs.correct("corrected", "once"))
     await clock.advance("1m")
-    assert heard == {"corrected": ["once"]}
+    assert received == {"corrected": ["once"]}
 
 
 async def test_describe_running_gives_the_text_for_a_prompt(runner, clock):
@@ -224,7 +226,7 @@ async def test_describe_running_gives_the_text_for_a_prompt(runner, clock):
     ]
 
 
-async def test_a_body_waits_for_a_correction(runner, clock):
+async def test_a_task_function_can_wait_for_a_correction(runner, clock):
     @runner.task("task")
     async def task(run):
         return [await run.wait_for_correction("1s"), await run.wait_for_correction()]
@@ -242,17 +244,17 @@ async def test_a_body_waits_for_a_correction(runner, clock):
 async def test_corrections_survive_a_restart_and_reach_each_attempt(open_runner, clock):
     drained = []
 
-    async def body(run):
+    async def task_function(run):
         await run.sleep("1s")
         drained.extend([run.corrections(), run.corrections()])
         await run.sleep("1m")
 
     async with open_runner() as runner:
-        run = await runner.task("task")(body).submit()
+        run = await runner.task("task")(task_function).submit()
         await runner.runs.correct(run.id, "one")
         await clock.advance("2s")
         await runner.runs.correct(run.id, "two")
     async with open_runner() as runner:
-        runner.task("task")(body)
+        runner.task("task")(task_function)
         await clock.advance("2s")
     assert drained == [["one"], [], ["one", "two"], []]

@@ -1,4 +1,4 @@
-"""The battery, the pause, and `why`, which explains them."""
+"""Waiting for mains power, pausing the runner, and how `why` explains both."""
 
 import asyncio
 from types import SimpleNamespace
@@ -20,7 +20,7 @@ async def laptop(open_runner, power):
         yield runner
 
 
-async def test_a_run_waits_for_mains_power_at_no_cost(laptop, power, clock):
+async def test_a_run_waits_for_mains_power_without_using_an_attempt(laptop, power, clock):
     held = await laptop.task("heavy", wait_on_battery="1h")(nothing).submit()
     light = await laptop.task("light")(nothing).submit()
     await clock.advance("2m")
@@ -32,13 +32,13 @@ async def test_a_run_waits_for_mains_power_at_no_cost(laptop, power, clock):
     assert (held.state, held.attempts, held.started_at) == ("completed", 1, START + 150 * SECOND)
 
 
-async def test_the_wait_for_mains_power_has_a_ceiling(laptop, clock):
+async def test_the_wait_for_mains_power_has_a_limit(laptop, clock):
     run = await laptop.task("heavy", wait_on_battery="5m")(nothing).submit()
     await clock.advance("1h")
     assert (await laptop.runs.get(run.id)).started_at == START + 5 * MINUTE
 
 
-async def test_plugging_in_after_the_ceiling_leaves_the_runner_at_rest(laptop, power, clock):
+async def test_plugging_in_after_the_limit_does_not_make_the_runner_spin(laptop, power, clock):
     held = await laptop.task("heavy", wait_on_battery="1m")(nothing).submit()
     # This one falls due with it and goes first, so the held run is due and cannot start.
     await laptop.task("urgent")(nap).submit({"seconds": 600}, priority=0, delay="1m")
@@ -80,7 +80,7 @@ async def test_a_pause_starts_nothing_and_lets_what_is_running_finish(runner, cl
     assert slot.text == "ran, catching up for 3 slots missed while paused"
 
 
-async def test_a_claim_that_races_the_pause_is_handed_back(runner, clock):
+async def test_a_run_that_is_claimed_just_as_the_runner_pauses_is_requeued(runner, clock):
     run = await runner.task("task")(nothing).submit(delay="1s")
     runner.remove("task")
     await clock.advance("1s")

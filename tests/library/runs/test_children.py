@@ -31,7 +31,7 @@ async def test_each_child_is_submitted_once_whatever_the_attempt(open_runner):
 
 
 @pytest.mark.parametrize("end", ["cancel", "group", "fail", "time out"])
-async def test_children_end_with_their_parent_and_come_back_with_it(runner, clock, end):
+async def test_children_are_cancelled_and_retried_with_their_parent(runner, clock, end):
     leaf = runner.task("leaf", timeout=None)(nap)
     passes = []
 
@@ -68,7 +68,9 @@ async def test_children_end_with_their_parent_and_come_back_with_it(runner, cloc
     assert len(await history(runner)) == 5
 
 
-async def test_a_waiting_parent_holds_no_place_and_no_clock_runs_for_it(open_runner, clock):
+async def test_a_waiting_parent_counts_toward_neither_concurrency_nor_its_timeouts(
+    open_runner, clock
+):
     runner = open_runner(concurrency=1)
     upload = runner.task("upload", needs=["online"])(echo)
 
@@ -92,21 +94,21 @@ async def test_a_waiting_parent_holds_no_place_and_no_clock_runs_for_it(open_run
         assert (run.state, run.runtime.total_seconds()) == ("completed", 20)
 
 
-async def test_those_who_waited_take_turns_to_go_on(runner, clock):
-    going, most = set(), []
+async def test_runs_that_resume_after_waiting_respect_the_concurrency_limit(runner, clock):
+    running, counts = set(), []
     gate = await runner.task("gate")(nap).enqueue()
 
     @runner.task("waiter", concurrency=2)
     async def waiter(run):
         await gate.result()
-        going.add(run.id)
-        most.append(len(going))
+        running.add(run.id)
+        counts.append(len(running))
         await run.sleep(1)
-        going.remove(run.id)
+        running.remove(run.id)
 
     await asyncio.gather(*(waiter.enqueue() for _ in range(6)))
     await clock.advance("2m")
-    assert (len(most), max(most)) == (6, 2)
+    assert (len(counts), max(counts)) == (6, 2)
 
 
 async def test_a_child_is_kept_for_as_long_as_its_parent(open_runner, clock):
@@ -129,7 +131,7 @@ async def test_a_child_is_kept_for_as_long_as_its_parent(open_runner, clock):
             await runner.runs.get(step.result)
 
 
-async def test_a_childs_failure_is_its_parents_and_earns_no_retry(runner):
+async def test_a_childs_failure_fails_its_parent_without_a_retry(runner):
     @runner.task("child", retry=Retry(1))
     async def child(run):
         raise TimeoutError("a timeout")
@@ -148,7 +150,7 @@ async def test_a_childs_failure_is_its_parents_and_earns_no_retry(runner):
 async def test_tasks_that_spawn_at_once_do_not_get_each_others_children(runner, threaded):
     child = runner.task("child")(echo)
 
-    async def body(run):
+    async def task_function(run):
         async def one(name):
             return await (await run.spawn(child, name)).result()
 
@@ -158,8 +160,8 @@ async def test_tasks_that_spawn_at_once_do_not_get_each_others_children(runner, 
         assert run.attempt > 1
         return results
 
-    plain = lambda run: run.call(body, run)  # noqa: E731
-    parent = runner.task("parent", retry=Retry(delays=[0]))(plain if threaded else body)
+    plain = lambda run: run.call(task_function, run)  # noqa: E731
+    parent = runner.task("parent", retry=Retry(delays=[0]))(plain if threaded else task_function)
     assert await (await parent.enqueue()).result() == ["a", "b", 2]
     assert len(await history(runner, task="child")) == 4
 

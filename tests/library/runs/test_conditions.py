@@ -11,7 +11,7 @@ from quietwork import InvalidInput, Retry, TaskRunner
 from quietwork.testing import ManualClock
 
 
-async def test_a_run_starts_only_while_all_that_it_needs_hold(runner, clock):
+async def test_a_run_starts_only_while_all_of_its_conditions_hold(runner, clock):
     task = runner.task("upload", needs=["online", "signed in"])(nothing)
     run = await task.submit()
     runner.conditions.set("online", True)
@@ -47,7 +47,7 @@ def test_a_bad_option_is_refused(options, words):
     assert words in str(caught.value)
 
 
-async def test_a_rate_limit_holds_across_a_restart_and_holds_up_no_other(open_runner, clock):
+async def test_a_rate_limit_holds_across_a_restart_and_delays_no_other_task(open_runner, clock):
     runner = open_runner()
     task = runner.task("call", rate_limit="2/minute")(nothing)
     async with runner:
@@ -67,7 +67,9 @@ async def test_a_rate_limit_holds_across_a_restart_and_holds_up_no_other(open_ru
         assert runner.health().task("call").waits_for is None
 
 
-async def test_a_run_that_is_put_off_unbegun_uses_none_of_the_rate(open_runner, clock):
+async def test_a_run_that_is_postponed_before_it_starts_does_not_count_toward_the_rate_limit(
+    open_runner, clock
+):
     async with open_runner(on_battery=lambda: True) as runner:
         run = await runner.task("call", rate_limit="1/1h", wait_on_battery="1m")(nothing).submit()
         await clock.advance("1m")
@@ -84,13 +86,15 @@ async def test_a_clock_that_is_set_back_does_not_stretch_a_rate_limit(runner, cl
 
 
 @given(st.integers(1, 5), st.integers(1, 6), st.lists(st.integers(0, 40), min_size=1, max_size=12))
-async def test_no_span_has_too_many_starts_and_none_is_later_than_it_need_be(most, places, gaps):
+async def test_runs_start_as_early_as_the_rate_limit_allows_and_no_earlier(
+    limit, concurrency, gaps
+):
     clock, starts = ManualClock(START), []
-    async with TaskRunner(clock=clock, concurrency=places) as runner:
+    async with TaskRunner(clock=clock, concurrency=concurrency) as runner:
 
-        @runner.task("call", rate_limit=f"{most}/1m")
+        @runner.task("call", rate_limit=f"{limit}/1m")
         async def call(run, asked: float):
-            free = starts[-most] + 60 if len(starts) >= most else 0
+            free = starts[-limit] + 60 if len(starts) >= limit else 0
             starts.append(clock.awake())
             assert starts[-1] == max(asked, free)
 
@@ -123,7 +127,9 @@ async def test_a_queued_run_takes_the_new_arguments(runner, save, clock):
 
 
 @pytest.mark.parametrize("end", ["complete", "retry", "cancel"])
-async def test_a_running_one_is_followed_by_one_more_with_the_latest(runner, save, clock, end):
+async def test_replacing_a_running_run_queues_one_follow_up_with_the_latest_arguments(
+    runner, save, clock, end
+):
     first = await save.submit({"text": "bad" if end == "retry" else "a"})
     await clock.advance("1s")
     second = await save.submit({"text": "b"})
@@ -139,7 +145,7 @@ async def test_a_running_one_is_followed_by_one_more_with_the_latest(runner, sav
     assert (second.result, second.cause, second.started_at) == ("c", None, first.ended_at)
 
 
-async def test_a_follower_that_was_cancelled_gives_way_to_a_new_one(runner, save, clock):
+async def test_a_cancelled_follow_up_is_replaced_by_a_new_one(runner, save, clock):
     await save.enqueue("a")
     await clock.advance("1s")
     await runner.runs.cancel((await save.enqueue("b")).id)

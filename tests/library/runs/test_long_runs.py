@@ -1,4 +1,4 @@
-"""A run that gets further is not given up on, and one that does not is."""
+"""Long runs with many steps: progress renews retries and timeouts, and resources are shared."""
 
 import asyncio
 import threading
@@ -31,7 +31,7 @@ async def test_transient_errors_at_different_steps_do_not_add_up(runner, clock):
 
 
 @pytest.mark.parametrize("how", ["changed", "inside a changed one", "reporting the error"])
-async def test_a_step_whose_arguments_change_is_no_progress(runner, clock, how):
+async def test_a_step_whose_arguments_change_does_not_count_as_progress(runner, clock, how):
     async def fail():
         raise TransientError
 
@@ -64,14 +64,16 @@ async def test_a_step_renews_only_the_default_timeout(runner, clock, options, st
     assert [(run.state, run.steps) for run in await history(runner)] == [("timed_out", steps)]
 
 
-async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(runner, monkeypatch):
+async def test_sync_steps_share_a_bounded_pool_and_nested_steps_do_not_starve_it(
+    runner, monkeypatch
+):
     monkeypatch.setattr(step_threads, "MAX_THREADS", 4)
-    all_four, working, most = threading.Barrier(4), set(), []
+    all_four, working, counts = threading.Barrier(4), set(), []
 
     def work(n):
         working.add(n)
         all_four.wait(10)
-        most.append(len(working))
+        counts.append(len(working))
         working.remove(n)
 
     @runner.task("task")
@@ -80,10 +82,10 @@ async def test_plain_steps_share_a_bounded_pool_and_parents_do_not_starve_it(run
         outer = partial(run.step, "outer", lambda n: run.call(run.step, "inner", int, n))
         return await asyncio.gather(*map(outer, range(10)))
 
-    assert (await (await task.enqueue()).result(), max(most)) == ([*range(10)], 4)
+    assert (await (await task.enqueue()).result(), max(counts)) == ([*range(10)], 4)
 
 
-async def test_runs_take_turns_at_the_pool(runner, monkeypatch, release):
+async def test_runs_share_the_thread_pool_fairly(runner, monkeypatch, release):
     monkeypatch.setattr(step_threads, "MAX_THREADS", 1)
     order, asked = [], asyncio.Semaphore(0)
 
@@ -118,7 +120,7 @@ async def test_a_task_gets_the_concurrency_that_it_asks_for(open_runner, clock, 
     assert tuple(counts) == running
 
 
-async def test_an_urgent_run_goes_before_the_children_of_a_parent_that_is_not(runner, clock):
+async def test_an_urgent_run_starts_before_the_children_of_a_low_priority_parent(runner, clock):
     child = runner.task("child")(nap)
 
     @runner.task("parent")
@@ -134,7 +136,7 @@ async def test_an_urgent_run_goes_before_the_children_of_a_parent_that_is_not(ru
 
 
 @pytest.mark.parametrize("has_steps", [False, True])
-async def test_new_arguments_start_afresh(runner, clock, has_steps):
+async def test_replacing_the_arguments_resets_the_attempts(runner, clock, has_steps):
     @runner.task("task", retry=Retry(2, delays=["1h"]))
     async def task(run, text: str):
         if has_steps:
@@ -165,11 +167,11 @@ async def test_a_condition_that_has_not_held_for_days_is_a_warning(open_runner, 
         assert runner.health().healthy
 
 
-async def test_a_hook_that_a_quit_cut_off_is_called_at_the_next_start(
+async def test_a_hook_that_shutdown_interrupted_is_called_at_the_next_start(
     open_runner, clock, monkeypatch
 ):
     monkeypatch.setattr("quietwork.engine.lifecycle.FUNCTIONS_DEADLINE", 0.1)
-    heard = []
+    reported = []
     for launch in range(3):
         runner = open_runner()
         task, called = runner.task("task")(lambda run: 1 / 0), asyncio.Event()
@@ -178,13 +180,13 @@ async def test_a_hook_that_a_quit_cut_off_is_called_at_the_next_start(
         async def report(run, launch=launch, called=called):
             called.set()
             await asyncio.sleep(0 if launch else 3600)
-            heard.append((launch, run.id))
+            reported.append((launch, run.id))
 
         async with runner:
             if not launch:
                 await task.submit(id="a"), await task.submit(id="b")
             await (clock.advance(0) if launch else called.wait())
-    assert sorted(heard) == [(1, "a"), (1, "b")]
+    assert sorted(reported) == [(1, "a"), (1, "b")]
 
 
 async def test_the_context_may_have_any_name(runner):
@@ -194,7 +196,7 @@ async def test_the_context_may_have_any_name(runner):
     assert await (await runner.task("task")(task).enqueue()).result() == "RunContext"
 
 
-async def test_a_huge_message_is_cut_before_it_is_logged_or_stored(runner, caplog):
+async def test_a_huge_message_is_truncated_before_it_is_logged_or_stored(runner, caplog):
     def fail():
         raise ValueError("x" * 5_000_000)
 

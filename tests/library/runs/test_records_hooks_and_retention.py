@@ -1,4 +1,4 @@
-"""What is kept of a run, who hears of its end, and for how long it is kept."""
+"""What is stored about a run, the hooks that are called when it finishes, and its retention."""
 
 import asyncio
 
@@ -64,12 +64,12 @@ async def test_a_log_keeps_its_last_ten_thousand_entries(runner, clock):
         (lambda run: [run.section(str(n), "") for n in range(101)], "at most 100 sections"),
     ],
 )
-async def test_a_bad_report_is_refused_in_the_body(runner, misuse, message):
+async def test_a_bad_report_raises_in_the_task_function(runner, misuse, message):
     run = await runner.task("task")(misuse).submit()
     assert message in (await runner.runs.wait(run.id)).error
 
 
-async def test_a_body_may_skip_even_from_inside_a_task_group(runner):
+async def test_a_task_function_may_skip_even_from_inside_a_task_group(runner):
     @runner.task("task")
     async def task(run):
         async with asyncio.TaskGroup():
@@ -79,7 +79,7 @@ async def test_a_body_may_skip_even_from_inside_a_task_group(runner):
     assert (run.state, run.cause, run.error) == ("skipped", "no_work", None)
 
 
-async def test_each_hook_hears_of_its_own_endings_once(runner, clock):
+async def test_each_hook_is_called_once_for_each_run_that_it_applies_to(runner, clock):
     completed, failed, settled = [], [], []
     runner.on_completed(lambda run: completed.append(run.id))
     runner.on_failed(lambda run: failed.append(run.id))
@@ -100,17 +100,17 @@ async def test_each_hook_hears_of_its_own_endings_once(runner, clock):
 
 
 async def test_a_hook_that_raises_harms_nothing(runner, clock, caplog):
-    heard = []
+    called_with = []
 
     @runner.on_completed
     def broken(run):
-        heard.append(run.id)
+        called_with.append(run.id)
         raise SystemExit
 
     task = runner.task("task")(nothing)
     runs = [await task.submit() for _ in range(2)]
     await clock.advance(0)
-    assert heard == [run.id for run in runs]
+    assert called_with == [run.id for run in runs]
     assert await states(runner, *runs) == ["completed"] * 2
     assert runner.health().healthy
     assert caplog.messages == ["hook broken raised"] * 2
@@ -129,16 +129,16 @@ async def test_a_finished_run_is_archived_and_then_deleted(
     async with open_runner(retention=retention) as runner:
         task = runner.task("task")(lambda run: run.log("kept with its run"))
         await task.submit(id="old", labels={"a": "b"})
-        await task.submit(id="live", labels={"a": "b"}, delay="100d")
+        await task.submit(id="unfinished", labels={"a": "b"}, delay="100d")
         await clock.advance((archived - 1) * HOUR)
-        assert await ids() == ["old", "live"]
+        assert await ids() == ["old", "unfinished"]
         await clock.advance(2 * HOUR)
-        assert await ids() == ["live"]
+        assert await ids() == ["unfinished"]
         assert (await runner.runs.get("old")).archived
         await clock.advance((deleted - archived - 2) * HOUR)
-        assert await ids(include_archived=True) == ["old", "live"]
+        assert await ids(include_archived=True) == ["old", "unfinished"]
         await clock.suspend(2 * HOUR)
-        assert await ids(include_archived=True) == ["live"]
+        assert await ids(include_archived=True) == ["unfinished"]
 
 
 async def test_retrying_an_archived_run_brings_it_back(runner, clock):

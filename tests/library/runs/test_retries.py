@@ -42,7 +42,7 @@ class StatusError(Exception):
     ],
     ids=repr,
 )
-def test_these_failures_are_transient(error):
+def test_connection_errors_timeouts_and_overload_statuses_are_transient(error):
     assert is_transient(error)
 
 
@@ -60,7 +60,7 @@ def test_these_failures_are_transient(error):
     ],
     ids=repr,
 )
-def test_these_failures_are_not(error):
+def test_other_errors_are_not_transient_whatever_their_message(error):
     assert not is_transient(error)
 
 
@@ -73,7 +73,7 @@ def test_these_failures_are_not(error):
         (StatusError(503, **{"Retry-After": "soon"}), pytest.approx(1, rel=0.11)),
     ],
 )
-def test_the_other_side_may_say_how_long_to_wait(error, seconds):
+def test_retry_after_sets_the_delay(error, seconds):
     assert delay_after(DEFAULT_RETRY, 1, error, START).total_seconds() == seconds
 
 
@@ -143,7 +143,7 @@ async def test_a_dead_letter_is_retried_with_fresh_attempts(runner, clock):
         await runner.runs.retry(run.id)
 
 
-async def test_a_retry_yields_to_a_live_run_with_its_key(runner):
+async def test_retrying_returns_the_unfinished_run_with_the_same_dedupe_key(runner):
     task = runner.task("task")(nap)
     first = await runner.runs.cancel((await task.submit(dedupe_key="k")).id)
     second = await task.submit(dedupe_key="k")
@@ -159,7 +159,7 @@ def test_a_bad_policy_is_refused_by_field(field, value):
         Retry(**{field: value})
 
 
-async def test_a_run_lives_for_an_hour_of_awake_time_and_is_not_retried(runner, clock):
+async def test_a_run_times_out_after_an_hour_of_awake_time_and_is_not_retried(runner, clock):
     run = await runner.task("task", retry=Retry())(nap).submit({"seconds": 10**6})
     await clock.advance("59m")
     await clock.suspend("2d")
@@ -171,7 +171,7 @@ async def test_a_run_lives_for_an_hour_of_awake_time_and_is_not_retried(runner, 
 
 
 @pytest.mark.parametrize("sign", ["log", "progress", "correction", None])
-async def test_the_idle_limit_counts_from_the_last_sign_of_life(runner, clock, sign):
+async def test_the_idle_timeout_counts_from_the_last_activity(runner, clock, sign):
     @runner.task("task", idle_timeout="5m")
     async def task(run):
         await run.sleep("4m")
@@ -190,7 +190,7 @@ async def test_the_idle_limit_counts_from_the_last_sign_of_life(runner, clock, s
     assert run.ended_at == START + (9 if sign else 5) * MINUTE
 
 
-async def test_a_lifetime_of_never_is_no_limit(runner, clock):
+async def test_a_timeout_of_never_is_no_limit(runner, clock):
     run = await runner.task("task", timeout="never")(nap).submit({"seconds": 86_400})
     await clock.advance("1d")
     assert (await runner.runs.get(run.id)).state == "completed"

@@ -33,28 +33,28 @@ class Laptop(RuleBasedStateMachine):
         self.loop = asyncio.new_event_loop()
         self.do = self.loop.run_until_complete
         # The state in which each acknowledged run must end.
-        self.promised = {}
+        self.expected_states = {}
         self.finished = {}
-        self.going, self.most = Counter(), Counter()
+        self.running, self.peak = Counter(), Counter()
         self.online, self.steps, self.starts, self.latest = True, Counter(), [], None
         self.open()
 
     def open(self):
         self.runner = TaskRunner(self.store, clock=self.clock, group_limit=LIMITS["group"])
         retry = Retry(delays=[20, 20])
-        self.runner.task("wide", retry=retry)(self.body)
-        self.runner.task("narrow", retry=retry, concurrency=LIMITS["narrow"])(self.body)
-        self.runner.task("timer", schedule=Every(INTERVAL))(self.body)
+        self.runner.task("wide", retry=retry)(self.work_for)
+        self.runner.task("narrow", retry=retry, concurrency=LIMITS["narrow"])(self.work_for)
+        self.runner.task("timer", schedule=Every(INTERVAL))(self.work_for)
         held = {"needs": ["online"], "rate_limit": f"{RATE}/1m"}
         self.child = self.runner.task("child", retry=retry, **held)(self.upload)
         self.runner.task("parent", retry=retry)(self.parent)
-        self.runner.task("latest")(self.body)
+        self.runner.task("latest")(self.work_for)
         self.runner.conditions.set("online", self.online)
         self.do(self.runner.__aenter__())
 
     async def upload(self, run, seconds: int):
         self.starts.append((self.clock.now(), self.online))
-        await self.body(run, seconds)
+        await self.work_for(run, seconds)
 
     async def count(self, *step):
         self.steps[step] += 1
@@ -65,15 +65,15 @@ class Laptop(RuleBasedStateMachine):
         await run.defer(seconds)
         await asyncio.gather(*(child.result() for child in children))
         await run.step("count", self.count, run.id, "last")
-        await self.body(run, seconds, failures)
+        await self.work_for(run, seconds, failures)
 
-    async def body(self, run, seconds: int = 100, failures: int = 0):
-        self.going.update(["all", run.task])
-        self.most |= self.going
+    async def work_for(self, run, seconds: int = 100, failures: int = 0):
+        self.running.update(["all", run.task])
+        self.peak |= self.running
         try:
             await run.sleep(seconds)
         finally:
-            self.going.subtract(["all", run.task])
+            self.running.subtract(["all", run.task])
         if run.attempt <= failures:
             raise ValueError("planned")
 
@@ -94,18 +94,18 @@ class Laptop(RuleBasedStateMachine):
         except LimitReached:
             assert group is not None
             return multiple()
-        assert run.duplicate == (run.id in self.promised)
-        self.promised.setdefault(run.id, "failed" if failures == 3 else "completed")
+        assert run.duplicate == (run.id in self.expected_states)
+        self.expected_states.setdefault(run.id, "failed" if failures == 3 else "completed")
         return run.id
 
     @rule(seconds=st.sampled_from([0, 31, 32, 200]))
     def replace(self, seconds):
         options = {"dedupe_key": "k", "on_duplicate": "replace"}
         run = self.do(self.runner.runs.submit("latest", {"seconds": seconds}, **options))
-        self.promised[run.id], self.latest = "completed", {"seconds": seconds}
+        self.expected_states[run.id], self.latest = "completed", {"seconds": seconds}
 
     @rule(online=st.booleans())
-    def roam(self, online):
+    def set_online(self, online):
         self.do(self.clock.advance(0))
         self.online = online
         self.runner.conditions.set("online", online)
@@ -113,7 +113,7 @@ class Laptop(RuleBasedStateMachine):
     @rule(run_id=runs)
     def cancel(self, run_id):
         if self.do(self.runner.runs.cancel(run_id)).state == "cancelled":
-            self.promised[run_id] = "cancelled"
+            self.expected_states[run_id] = "cancelled"
 
     @rule(seconds=st.sampled_from([0, 25, 130, 300]))
     def work(self, seconds):
@@ -132,7 +132,9 @@ class Laptop(RuleBasedStateMachine):
     @invariant()
     def nothing_is_lost_repeated_or_over_a_limit(self):
         runs = self.do(history(self.runner))
-        assert {run.id for run in runs if run.task not in ("timer", "child")} == set(self.promised)
+        assert {run.id for run in runs if run.task not in ("timer", "child")} == set(
+            self.expected_states
+        )
         for run in runs:
             assert run.crashes == 0
             assert run.attempts <= 3
@@ -140,23 +142,23 @@ class Laptop(RuleBasedStateMachine):
                 assert self.finished.setdefault(run.id, run.state) == run.state
         slots = [run.slot for run in runs if run.slot]
         assert slots == sorted(set(slots))
-        live = [run for run in runs if not run.finished]
-        assert sum(run.group == "g" for run in live) <= LIMITS["group"]
-        assert sum(run.task == "timer" for run in live) <= 1
-        working = [run for run in live if run.state == "running" and run.task != "parent"]
+        unfinished = [run for run in runs if not run.finished]
+        assert sum(run.group == "g" for run in unfinished) <= LIMITS["group"]
+        assert sum(run.task == "timer" for run in unfinished) <= 1
+        working = [run for run in unfinished if run.state == "running" and run.task != "parent"]
         assert len(working) <= LIMITS["all"]
-        assert self.most["latest"] <= 1
-        assert sum(run.task == "latest" for run in live) <= 2
+        assert self.peak["latest"] <= 1
+        assert sum(run.task == "latest" for run in unfinished) <= 2
         assert [None, *(run.arguments for run in runs if run.task == "latest")][-1] == self.latest
         assert set(self.steps.values()) <= {1}
         children = Counter(run.parent for run in runs if run.parent)
         assert all(children[run.id] == run.children <= 2 for run in runs)
-        assert {run.parent for run in live} <= {None, *(run.id for run in live)}
+        assert {run.parent for run in unfinished} <= {None, *(run.id for run in unfinished)}
         assert all(online for _, online in self.starts)
         spans = zip(self.starts, self.starts[RATE:], strict=False)
         assert all(later - earlier >= MINUTE for (earlier, _), (later, _) in spans)
-        assert self.most["all"] <= LIMITS["all"]
-        assert self.most["narrow"] <= LIMITS["narrow"]
+        assert self.peak["all"] <= LIMITS["all"]
+        assert self.peak["narrow"] <= LIMITS["narrow"]
 
     def teardown(self):
         try:
@@ -175,7 +177,7 @@ class Laptop(RuleBasedStateMachine):
         runs = await history(self.runner)
         assert {
             run.id: run.state for run in runs if run.task not in ("timer", "child")
-        } == self.promised
+        } == self.expected_states
         assert sum(run.missed or 1 for run in runs if run.slot) == slots_so_far
         assert {task.queue_depth for task in self.runner.health().tasks} == {0}
 

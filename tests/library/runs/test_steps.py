@@ -41,7 +41,7 @@ def counted(calls, value):
     return value
 
 
-async def test_a_call_has_the_types_of_its_body(runner):
+async def test_enqueue_and_result_use_the_types_of_the_task_function(runner):
     @runner.task("list")
     async def list_(run, folder: Path, /, count: int = 1, *, name: str = "a") -> list[Photo]:
         return photos(str(folder / name)) * count
@@ -86,14 +86,16 @@ async def test_a_result_raises_unless_the_run_completed(runner):
 async def test_a_later_attempt_gets_each_result_back_with_its_type(runner, threaded):
     calls, seen = [], []
 
-    async def body(run):
+    async def task_function(run):
         found = [await run.step("list", photos, name="a.jpg"), await run.step("album", album)]
         found += [await run.step("same", partial(counted, calls), n) for n in range(3)]
         seen.append([*found, await run.step("lambda", lambda: echo(run, (1, 2)))])
         assert run.attempt > 1
 
-    plain = lambda run: run.call(body, run)  # noqa: E731
-    handle = await runner.task("task", retry=AT_ONCE)(plain if threaded else body).enqueue()
+    plain = lambda run: run.call(task_function, run)  # noqa: E731
+    handle = await runner.task("task", retry=AT_ONCE)(
+        plain if threaded else task_function
+    ).enqueue()
     await handle.result()
     assert seen == [[photos("a.jpg"), await album(), 0, 1, 2, [1, 2]]] * 2
     assert (calls, (await runner.runs.get(handle.id)).steps) == ([0, 1, 2], 6)
@@ -114,7 +116,7 @@ async def test_a_typed_dict_of_the_standard_library_is_a_result(runner):
     assert await (await runner.task("task")(measure).enqueue()).result() == {"width": 1}
 
 
-async def test_a_step_that_raised_is_done_again_and_keeps_its_place_in_the_order(runner):
+async def test_a_step_that_raised_runs_again_and_results_keep_their_order(runner):
     calls = []
 
     @runner.task("task")
@@ -191,7 +193,7 @@ def a_lock() -> asyncio.Lock:
 
 
 @pytest.mark.parametrize(
-    ("body", "words"),
+    ("task_function", "words"),
     [
         (
             lambda run: run.call(run.step, "big", lambda: "x" * 16_000_000),
@@ -205,14 +207,16 @@ def a_lock() -> asyncio.Lock:
         (lambda run: [run.call(run.step, "n", int) for _ in range(4)], "at most 3 steps"),
     ],
 )
-async def test_a_step_that_cannot_be_stored_says_why(runner, monkeypatch, body, words):
+async def test_a_step_that_cannot_be_stored_says_why(runner, monkeypatch, task_function, words):
     monkeypatch.setattr(writer, "MAX_STEPS", 3)
-    run = await runner.runs.wait((await runner.task("task")(body).submit()).id)
+    run = await runner.runs.wait((await runner.task("task")(task_function).submit()).id)
     assert run.state == "failed"
     assert words in run.error
 
 
-async def test_a_quit_keeps_the_step_that_a_thread_finishes_and_not_one_cut_short(open_runner):
+async def test_shutdown_stores_a_threads_step_only_if_the_thread_did_not_see_the_cancellation(
+    open_runner,
+):
     calls, loop, arrived = [], asyncio.get_running_loop(), asyncio.Semaphore(0)
     runner = open_runner()
 
@@ -235,7 +239,7 @@ async def test_a_quit_keeps_the_step_that_a_thread_finishes_and_not_one_cut_shor
     assert sorted(calls) == [False, True, True]
 
 
-async def test_a_quit_ends_the_sleep_of_a_steps_thread(runner, clock):
+async def test_shutdown_ends_a_sleep_in_a_steps_thread(runner, clock):
     @runner.task("task")
     async def task(run):
         await run.step("nap", lambda: run.call(run.sleep, "1m"))
@@ -245,7 +249,7 @@ async def test_a_quit_ends_the_sleep_of_a_steps_thread(runner, clock):
     assert await runner.shutdown_and_wait() == []
 
 
-async def test_a_deferred_run_holds_nothing_and_outlives_a_quit(open_runner, clock):
+async def test_a_deferred_run_frees_its_concurrency_and_survives_a_restart(open_runner, clock):
     runner, calls = open_runner(concurrency=1), []
 
     @runner.task("task", timeout="1m")
@@ -285,7 +289,7 @@ async def test_tasks_of_one_group_may_each_defer(runner, clock):
     assert (await runner.runs.get(handle.id)).state == "completed"
 
 
-async def test_a_task_that_the_body_left_behind_begins_no_step(runner):
+async def test_an_asyncio_task_that_outlives_the_task_function_cannot_start_a_step(runner):
     calls, left, go_on = [], [], asyncio.Event()
 
     @runner.task("task")
@@ -329,7 +333,7 @@ async def test_a_late_step_is_not_kept_for_arguments_that_were_replaced(runner, 
     assert await handle.result() == "new"
 
 
-async def test_the_loop_goes_on_while_stored_steps_are_replayed(runner, clock):
+async def test_replaying_many_steps_does_not_block_the_event_loop(runner, clock):
     turns, seen = [], Counter()
 
     async def turn():

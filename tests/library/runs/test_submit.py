@@ -32,7 +32,7 @@ async def test_a_title_is_one_short_line_unless_it_is_given(runner):
     assert (await task.submit({"page": "a"}, title="Mine")).title == "Mine"
 
 
-async def test_a_body_gets_its_arguments_as_their_annotations_say(runner):
+async def test_arguments_are_converted_to_their_annotated_types(runner):
     @runner.task("stamp")
     def stamp(run, page: Page):
         return Page(name=page.name, written=page.written.replace(year=2030))
@@ -50,8 +50,8 @@ async def test_runs_start_by_priority_and_then_oldest_first(open_runner, clock):
     async with open_runner(concurrency=1) as runner:
         tasks = [runner.task(name)(note) for name in ("a", "b")]
         await runner.pause()
-        for place, priority in enumerate([9, 5, 0, 5, 0]):
-            await tasks[place % 2].submit({"label": place}, priority=priority)
+        for index, priority in enumerate([9, 5, 0, 5, 0]):
+            await tasks[index % 2].submit({"label": index}, priority=priority)
         await runner.resume()
         await clock.advance(0)
     assert order == [2, 4, 1, 3, 0]
@@ -102,7 +102,7 @@ async def test_submits_made_together_each_get_their_own_answer(runner):
     assert stored == ["old", "a", "b", "c", "d"]
 
 
-async def test_a_dedupe_key_returns_the_live_run_of_that_task(runner, clock):
+async def test_a_dedupe_key_returns_the_unfinished_run_of_that_task(runner, clock):
     task = runner.task("task")(nap)
     first, second = [await task.submit(dedupe_key="k") for _ in range(2)]
     assert (second.id, second.duplicate) == (first.id, True)
@@ -124,14 +124,14 @@ async def test_settings_are_merged_for_one_run_and_never_listed(open_runner):
     ]
 
 
-async def test_three_runs_go_at_once_by_default(runner, clock):
+async def test_three_runs_execute_at_once_by_default(runner, clock):
     task = runner.task("task")(nap)
     runs = [await task.submit() for _ in range(4)]
     await clock.advance(0)
     assert await states(runner, *runs) == ["running"] * 3 + ["queued"]
 
 
-async def test_a_task_at_its_limit_holds_up_no_other(runner, clock):
+async def test_a_task_at_its_concurrency_limit_delays_no_other_task(runner, clock):
     narrow, wide = runner.task("narrow", concurrency=1)(nap), runner.task("wide")(nap)
     runs = [await task.submit() for task in (narrow, narrow, wide)]
     await clock.advance(0)
@@ -144,7 +144,7 @@ async def test_tasks_of_one_lane_take_turns(runner, clock):
     assert await states(runner, *runs) == ["completed", "running"]
 
 
-async def test_a_group_holds_five_live_runs(runner):
+async def test_a_group_holds_at_most_five_unfinished_runs(runner):
     task = runner.task("task")(nap)
     tries = [task.submit(group="chat", dedupe_key=str(n)) for n in range(6)]
     *runs, refusal = await asyncio.gather(*tries, return_exceptions=True)

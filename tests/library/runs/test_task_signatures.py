@@ -1,4 +1,4 @@
-"""Bodies and arguments as people write them work, or are refused at once."""
+"""Ordinary signatures and arguments either work, or are refused at once."""
 
 import sqlite3
 from dataclasses import dataclass
@@ -23,13 +23,13 @@ class Page(BaseModel):
     name: str = Field(alias="Name")
 
 
-async def result_of(runner, body, arguments):
-    run = await runner.runs.wait((await runner.task(uuid4().hex)(body).submit(arguments)).id)
+async def result_of(runner, function, arguments):
+    run = await runner.runs.wait((await runner.task(uuid4().hex)(function).submit(arguments)).id)
     assert run.state == "completed", run.error
     return run.result
 
 
-async def test_what_pydantic_can_write_is_an_argument_and_a_result(runner):
+async def test_any_value_that_pydantic_can_serialize_can_be_an_argument_or_result(runner):
     now, key = datetime(2026, 1, 5, tzinfo=UTC), uuid4()
     given = {
         "at": now,
@@ -38,11 +38,11 @@ async def test_what_pydantic_can_write_is_an_argument_and_a_result(runner):
         "pages": {key: [Page(Name="A")]},
     }
 
-    def body(run, at: datetime, file: Path, size: Size, pages: dict[UUID, list[Page]]):
+    def function(run, at: datetime, file: Path, size: Size, pages: dict[UUID, list[Page]]):
         assert {"at": at, "file": file, "size": size, "pages": pages} == given
         return [size, *pages[key], key]
 
-    assert await result_of(runner, body, given) == [
+    assert await result_of(runner, function, given) == [
         {"width": 3, "since": "2026-01-05T00:00:00Z"},
         {"name": "A"},
         str(key),
@@ -79,7 +79,7 @@ async def test_a_signature_that_validate_call_takes_works(runner):
     del globals()["Later"]
 
 
-def test_any_other_is_refused_at_registration():
+def test_an_unusable_function_is_refused_at_registration():
     def generates(run):
         yield
 
@@ -89,7 +89,7 @@ def test_any_other_is_refused_at_registration():
     def connects(run, db: sqlite3.Connection): ...
 
     runner = TaskRunner()
-    for register, body, words in [
+    for register, function, words in [
         (runner.task("a"), generates, "generator"),
         (runner.task("a"), partial(streams), "generator"),
         (runner.task("a"), connects, r"partial\(body, db="),
@@ -101,5 +101,5 @@ def test_any_other_is_refused_at_registration():
         (lambda when: runner.task("a", schedule=when), "2h", r'Write Every\("2h"\)'),
     ]:
         with pytest.raises(InvalidInput, match=words):
-            register(body)
+            register(function)
     assert runner.health().tasks == ()

@@ -39,8 +39,8 @@ def test_mypy_rejects_a_wrong_argument_and_infers_the_result(tmp_path):
     pytest.importorskip("mypy")
     (program := tmp_path / "app.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", "--follow-imports", "silent", program]
-    said = subprocess.run(command, cwd=REPOSITORY, capture_output=True, text=True).stdout
-    errors = [line for line in said.splitlines() if ": error: " in line]
+    output = subprocess.run(command, cwd=REPOSITORY, capture_output=True, text=True).stdout
+    errors = [line for line in output.splitlines() if ": error: " in line]
     assert {int(line.partition("app.py:")[2].split(":")[0]) for line in errors} == {
         number for number, line in enumerate(PROGRAM.splitlines(), 1) if "  # " in line
-    }, said
+    }, output

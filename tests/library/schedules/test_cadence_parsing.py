@@ -1,4 +1,4 @@
-"""Cadences as people write them are read, or refused with the right spelling."""
+"""Cadences in everyday words are either parsed, or refused with a suggested spelling."""
 
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
@@ -34,7 +34,7 @@ def slots(cadence):
         *[("0 9 ? NOV-FEB Monday", "0 9 * 1,2,11,12 1"), ("0 9 * * MON-SUN", "0 9 * * *")],
     ],
 )
-def test_they_are_read(words, meant):
+def test_cadences_in_everyday_words_are_parsed(words, meant):
     assert slots(parse_cadence(words)) == slots(Cron(meant) if " " in meant else Every(meant))
 
 
@@ -47,7 +47,7 @@ def test_they_are_read(words, meant):
         Cron("0 9 * * *", "Asia/Tokyo"),
     ],
 )
-def test_what_is_printed_is_read(cadence):
+def test_a_cadences_description_parses_back_to_the_same_cadence(cadence):
     assert slots(parse_cadence(cadence.describe())) == slots(cadence)
 
 
@@ -64,7 +64,7 @@ def test_what_is_printed_is_read(cadence):
         (parse_cadence, "P1M", "cron expression"),
     ],
 )
-def test_the_rest_are_refused_with_the_spelling(make, words, advice):
+def test_an_unsupported_cadence_is_refused_with_a_suggestion(make, words, advice):
     with pytest.raises(InvalidInput) as refusal:
         make(words)
     assert advice in str(refusal.value)
@@ -95,7 +95,7 @@ def test_a_zone_may_be_a_zoneinfo():
 
 
 @pytest.mark.parametrize("by_cron", [False, True])
-async def test_a_new_cadence_has_missed_nothing(open_runner, clock, by_cron):
+async def test_changing_a_cadence_causes_no_catch_up(open_runner, clock, by_cron):
     async with open_runner() as runner:
         runner.task("daily", schedule=Cron("30 13 * * *", "UTC"))(nothing)
         runner.task("other")(nothing)

@@ -78,7 +78,7 @@ def test_a_duration_is_a_timedelta_seconds_or_text(written, seconds):
 
 
 @pytest.mark.parametrize("written", ["", "1x", "h", "-1s", True, None, float("nan"), 1e300])
-def test_anything_else_is_no_duration(written):
+def test_other_values_are_refused_as_durations(written):
     with pytest.raises(InvalidInput, match=r"^delay: "):
         parse_duration(written, "delay")
 

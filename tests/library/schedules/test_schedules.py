@@ -18,7 +18,7 @@ def schedules(runner):
     return runner.schedules
 
 
-async def test_a_schedule_runs_with_its_arguments_and_rearms_on_open(open_runner, clock):
+async def test_a_schedule_runs_with_its_arguments_after_a_restart(open_runner, clock):
     async with open_runner() as runner:
         runner.task("export")(export)
         made = await runner.schedules.create("export", HOURLY, {"page": "Keep.md"})
@@ -72,7 +72,7 @@ async def test_a_failed_update_changes_nothing(schedules, bad):
     assert await schedules.get("s") == before
 
 
-async def test_slots_that_pass_while_paused_are_recorded_and_let_go(runner, schedules, clock):
+async def test_slots_that_pass_while_paused_are_recorded_as_skipped(runner, schedules, clock):
     await schedules.create("export", HOURLY, id="s")
     assert (await schedules.pause("s")).paused
     await clock.advance("3h30m")

@@ -10,7 +10,7 @@ async def slots(runner):
     return [run.slot for run in await history(runner)]
 
 
-async def accounts(runner):
+async def outcomes(runner):
     return [(run.state, run.reason, run.cause, run.missed) for run in await history(runner)]
 
 
@@ -70,14 +70,14 @@ async def test_a_weekend_asleep_causes_one_catch_up_and_times_nothing_out(launch
         await clock.suspend("60h30m")
         await clock.advance("1m")
         assert await states(runner, long) == ["completed"]
-        assert (await accounts(runner))[1:] == [("completed", "catch_up", None, 60)]
+        assert (await outcomes(runner))[1:] == [("completed", "catch_up", None, 60)]
         assert runner.health().task("task").next_run == START + 61 * HOUR
 
 
 async def test_a_cron_counts_the_slots_that_it_missed(launch, clock):
     async with launch(Cron("30 * * * *", zone="UTC")) as runner:
         await clock.suspend("5h")
-        assert await accounts(runner) == [("completed", "catch_up", None, 5)]
+        assert await outcomes(runner) == [("completed", "catch_up", None, 5)]
 
 
 async def test_without_catch_up_missed_slots_are_only_recorded(launch, clock):
@@ -85,7 +85,7 @@ async def test_without_catch_up_missed_slots_are_only_recorded(launch, clock):
         await clock.suspend("3h30m")
         await clock.advance("30m")
         await clock.suspend("2h")
-        assert await accounts(runner) == [
+        assert await outcomes(runner) == [
             ("skipped", "scheduled", "missed", 3),
             ("completed", "scheduled", None, 0),
             ("skipped", "scheduled", "missed", 1),
@@ -162,7 +162,7 @@ async def test_a_removed_task_makes_no_runs_and_catches_up_when_it_is_back(launc
         assert await history(runner) == []
         runner.task("task", schedule=Every("1h", initial_delay="1h"))(nothing)
         await clock.advance(0)
-        assert await accounts(runner) == [("completed", "catch_up", None, 2)]
+        assert await outcomes(runner) == [("completed", "catch_up", None, 2)]
 
 
 @pytest.mark.parametrize(("tasks", "step"), [(3, 2 * SECOND), (40, 1.5 * SECOND)])
@@ -172,10 +172,10 @@ async def test_overdue_work_is_spread_over_a_minute_at_most(runner, clock, tasks
     await clock.suspend("2h")
     await clock.advance("1m")
     starts = sorted(run.started_at for run in await history(runner))
-    assert starts == [START + 2 * HOUR + place * step for place in range(tasks)]
+    assert starts == [START + 2 * HOUR + index * step for index in range(tasks)]
 
 
-async def test_a_scheduled_body_cannot_require_arguments(runner):
+async def test_a_scheduled_task_function_cannot_require_arguments(runner):
     with pytest.raises(InvalidInput, match=r"^arguments\.page: field required"):
         runner.task("task", schedule=Every("1h"))(lambda run, page: None)
     assert runner.health().task_count == 0

@@ -36,7 +36,7 @@ async def test_a_sleep_past_the_end_is_caught_up_to_the_end(runner, clock, caden
     assert [(run.slot, run.missed) for run in await history(runner)] == [(BOUNDS["end"], 3)]
 
 
-async def test_an_every_keeps_to_the_grid_of_its_start(runner, clock):
+async def test_the_slots_of_an_every_stay_aligned_with_its_start(runner, clock):
     runner.task("task", schedule=Every("1h", start=START - 3 * DAY + 10 * MINUTE))(nothing)
     runner.task("over", schedule=Every("1h", end=START - MINUTE))(nothing)
     await clock.advance("15m")

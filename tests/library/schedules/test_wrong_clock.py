@@ -1,4 +1,4 @@
-"""A clock that was ahead for a while, and has come back."""
+"""A clock that was set ahead for a while, and then corrected."""
 
 import pytest
 
@@ -32,7 +32,7 @@ async def test_the_next_true_slot_fires_and_history_is_kept(open_runner, clock, 
         assert runner.health().healthy
 
 
-async def test_a_schedule_that_a_wrong_clock_ended_goes_on(runner, clock):
+async def test_a_schedule_that_a_wrong_clock_ended_continues(runner, clock):
     runner.task("only", schedule=Cron("0 * * * *", "UTC", end=START + DAY))(nothing)
     for shift in (365 * DAY, -365 * DAY):
         await clock.set_wall(clock.now() + shift)
@@ -51,7 +51,7 @@ async def test_a_long_absence_counts_for_retention_a_day_later(open_runner, cloc
     assert kept == [1, 2, 2]
 
 
-async def test_a_cron_that_a_setback_holds_is_a_warning(runner, clock):
+async def test_health_warns_of_a_cron_that_is_delayed_by_a_clock_set_back(runner, clock):
     runner.task("cron", schedule=Cron("0 * * * *", "UTC"))(nothing)
     await clock.advance("1h")
     await clock.set_wall(clock.now() - 5 * HOUR)

@@ -1,4 +1,4 @@
-"""A worker of a test's cluster. It says when it has started, and when it first falls idle."""
+"""A worker for the Redis tests. It prints a line when it starts, and when it first becomes idle."""
 
 import asyncio
 import os

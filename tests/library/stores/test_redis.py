@@ -1,4 +1,4 @@
-"""What only several runners can show. The library's other tests run on both stores."""
+"""Behaviour that needs several runners on one Redis. The library's other tests use both stores."""
 
 import asyncio
 import random
@@ -49,7 +49,7 @@ def worker(monkeypatch, tmp_path):
 
 
 def client_of(url):
-    """It submits, and executes nothing."""
+    """A runner that submits runs and executes none."""
     runner = TaskRunner(url, concurrency=0)
     runner.task("work")(lambda run, seconds=0.01, fatal=False: None)
     return runner
@@ -76,7 +76,8 @@ async def test_no_task_outlives_a_runner_whichever_turn_of_the_loop_it_closes_in
     before, news = asyncio.all_tasks(), {"origin": "another", "news": "[[], {}]"}
     for turns in range(20):
         async with client_of(url):
-            # Plenty of news keeps its listener between sending and reading.
+            # Frequent messages keep the runner's listener between sending a request and reading the
+            # reply.
             for _ in range(turns):
                 with Redis.from_url(url.partition("?")[0]) as plain:
                     plain.xadd(f"{url.partition('=')[2]}.records:changes", news)
@@ -110,13 +111,13 @@ async def test_wait_watch_corrections_and_cancel_work_across_runners(url):
 
 
 async def test_a_slot_makes_one_run_and_a_limit_holds_however_many_runners(url, clock):
-    runners, going, most = [TaskRunner(url, clock=clock) for _ in range(3)], set(), []
+    runners, running, counts = [TaskRunner(url, clock=clock) for _ in range(3)], set(), []
 
     async def alone(run):
-        going.add(run.id)
-        most.append(len(going))
+        running.add(run.id)
+        counts.append(len(running))
         await asyncio.sleep(0.005)
-        going.remove(run.id)
+        running.remove(run.id)
 
     for runner in runners:
         runner.task("tick", schedule=Every("1h", initial_delay="1h"))(nothing)
@@ -128,7 +129,7 @@ async def test_a_slot_makes_one_run_and_a_limit_holds_however_many_runners(url, 
         assert sorted((slot - start).total_seconds() / 3600 for slot in slots) == list(range(1, 11))
         for run in await asyncio.gather(*(runner.runs.submit("alone") for runner in runners * 5)):
             await runners[0].runs.wait(run.id)
-        assert most == [1] * 15
+        assert counts == [1] * 15
 
 
 async def test_runners_that_race_share_a_key_and_keep_to_a_groups_limit(url):
@@ -159,12 +160,12 @@ async def test_a_run_that_reports_without_pause_can_be_corrected_from_elsewhere(
 
     @there.task("work")
     async def work(run):
-        heard = []
-        while len(heard := heard + run.corrections()) < 20:
+        received = []
+        while len(received := received + run.corrections()) < 20:
             run.log("busy")
             run.count(tokens=1)
             await asyncio.sleep(0)
-        return len(heard)
+        return len(received)
 
     async with here, there:
         await until(here, run := await here.runs.submit("work"), "running")
@@ -181,19 +182,19 @@ async def test_a_dead_workers_run_is_taken_over_and_its_late_result_is_not_recor
         await until(client, run, "running")
         frozen.send_signal(signal.SIGSTOP)
         try:
-            heir = await asyncio.to_thread(worker, url)
+            successor = await asyncio.to_thread(worker, url)
             run = await client.runs.wait(run.id)
             listed = await client._parts.store.workers()
         finally:
             frozen.send_signal(signal.SIGCONT)
-        assert (run.result, run.crashes, run.attempts) == (heir.pid, 1, 1)
+        assert (run.result, run.crashes, run.attempts) == (successor.pid, 1, 1)
         assert [w.pid for w in listed if not w.alive] == [frozen.pid]
         assert await asyncio.to_thread(frozen.stdout.readline) == b"stopped\n"
         assert await client.runs.get(run.id) == run
-        assert heir.pid in [w.pid for w in listed if w.alive]
+        assert successor.pid in [w.pid for w in listed if w.alive]
 
 
-async def test_a_run_that_is_due_before_its_ticket_has_arrived_is_not_stranded(url, worker):
+async def test_a_run_that_is_due_before_its_bullmq_job_exists_still_starts(url, worker):
     worker(url), worker(url)
     async with client_of(url) as client:
         for _ in range(40):
@@ -305,9 +306,9 @@ async def test_over_tls_only_a_trusted_certificate_will_do(tmp_path, certificate
 
 async def test_runs_survive_killed_workers_and_a_restart_of_redis(tmp_path, worker):
     # Each of these kills its worker, once. A kill from outside could find the worker idle.
-    chance, acknowledged = random.Random(8), set()
+    rng, acknowledged = random.Random(8), set()
     batches = scaled(3, 10)
-    fatal = {batch: 200 * batch + chance.randrange(200) for batch in range(0, batches, 2)}
+    fatal = {batch: 200 * batch + rng.randrange(200) for batch in range(0, batches, 2)}
     with redis_server(tmp_path, *DURABLE) as server:
         for _ in range(3):
             worker(url := f"{server.url}?{QUICK}")

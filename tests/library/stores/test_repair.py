@@ -1,4 +1,4 @@
-"""The copy of a runner's file, and its repair."""
+"""The daily backup of a runner's file, and repair from that backup."""
 
 import asyncio
 import subprocess
@@ -14,7 +14,7 @@ from support.skips import windows_lacks
 
 @pytest.fixture
 async def path(tmp_path, clock):
-    """It has a schedule, a finished run and a queued one."""
+    """A store with a schedule, a finished run and a queued run."""
     async with TaskRunner(path := tmp_path / "runs.db", clock=clock) as runner:
         task = runner.task("export")(nothing)
         await runner.schedules.create("export", Every("1w", initial_delay="1w"), id="weekly")
@@ -25,7 +25,7 @@ async def path(tmp_path, clock):
 
 
 async def repaired(path, clock):
-    """The report, and the ids of the runs."""
+    """Repair the store. Return the report, and the ids of the runs that survived."""
     runner = TaskRunner(path, clock=clock)
     report = await asyncio.to_thread(runner.repair)
     async with runner:
@@ -39,7 +39,7 @@ async def repaired(path, clock):
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-async def test_schedules_and_live_runs_survive_any_damage(path, clock, damage):
+async def test_schedules_and_unfinished_runs_survive_any_damage(path, clock, damage):
     damaged = await asyncio.to_thread(DAMAGE[damage], path, "runs")
     with pytest.raises(StorageError, match=r"`quietwork repair`.*`runner\.repair\(\)`"):
         async with TaskRunner(path, clock=clock) as runner:
@@ -81,7 +81,7 @@ async def test_damage_that_sqlite_does_not_see_is_repaired_too(path, clock, spoi
 
 
 @windows_lacks("limit on the size of files, which stands in for a full disk")
-async def test_the_copy_is_made_daily_and_a_full_disk_keeps_the_last(path, clock):
+async def test_the_backup_is_made_daily_and_a_full_disk_keeps_the_previous_one(path, clock):
     import resource
 
     copy = path.with_name("runs.db.copy")

@@ -1,4 +1,4 @@
-"""Cost is counted in SQLite's own steps, which no load on the machine can change."""
+"""The cost of queries, counted in SQLite's virtual machine steps so that load cannot affect it."""
 
 import asyncio
 import sqlite3
@@ -52,7 +52,7 @@ NARROWED = [
 ]
 
 
-MEMORIES = {}
+ROW_CACHES = {}
 
 
 def filled(path, count):
@@ -62,7 +62,7 @@ def filled(path, count):
         """INSERT INTO labels (run, name, value, state, archived)
         SELECT number, 'key', task, state, archived FROM runs"""
     )
-    MEMORIES.setdefault(db, RowCache()).load(db)
+    ROW_CACHES.setdefault(db, RowCache()).load(db)
     return db
 
 
@@ -79,7 +79,7 @@ def steps(db, work):
 
 
 def transaction(db):
-    return Transaction(db, to_ms(START), keep=2000, cache=MEMORIES[db], hooked=())
+    return Transaction(db, to_ms(START), keep=2000, cache=ROW_CACHES[db], hooked=())
 
 
 def claim(db, tasks, only=None):
@@ -146,7 +146,7 @@ async def seeded(path, count, insert):
     return path
 
 
-async def test_a_task_holds_100_000_queued_runs_and_holds_up_no_other(tmp_path, clock):
+async def test_a_task_holds_100_000_queued_runs_and_delays_no_other_task(tmp_path, clock):
     insert = """INSERT INTO runs (id, task, title, state, reason, priority, missed, created,
         arguments) SELECT i, 'task', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
     async with TaskRunner(await seeded(tmp_path / "db", 100_000, insert), clock=clock) as runner:
@@ -193,22 +193,24 @@ async def test_a_run_that_is_submitted_and_waited_for_is_written_twice_and_never
         assert len(await runner.runs.list(labels={"by": "me"}, state="completed")) == 1
 
 
-async def test_the_loop_goes_on_while_many_changes_are_announced_in_order(tmp_path, clock):
+async def test_announcing_many_changes_keeps_their_order_and_does_not_block_the_event_loop(
+    tmp_path, clock
+):
     insert = """INSERT INTO runs (id, task, title, state, reason, priority, missed, created,
         arguments) SELECT i, 'absent', '', 'queued', 'submitted', 5, 0, 0, '{}'"""
     async with TaskRunner(await seeded(tmp_path / "db", 2000, insert), clock=clock) as runner:
-        heard = []
-        runner._parts.observer = lambda run, _: heard.append((run.id, run.state))
+        announced = []
+        runner._parts.observer = lambda run, _: announced.append((run.id, run.state))
         calls = asyncio.gather(runner.runs.cancel_all(), runner.runs.retry("2000"))
         counts = [0]
         while not calls.done():
             await asyncio.sleep(0)
-            counts.append(len(heard))
+            counts.append(len(announced))
         assert (
             max(later - earlier for earlier, later in pairwise(counts)) <= ITEMS_PER_LOOP_TURN + 1
         )
         assert calls.result()[0] == 2000
-        assert heard[1999:2001] == [("2000", "cancelled"), ("2000", "queued")]
+        assert announced[1999:2001] == [("2000", "cancelled"), ("2000", "queued")]
 
 
 async def test_a_damaged_run_in_the_queue_does_not_refuse_a_submission(tmp_path, clock):

@@ -1,4 +1,4 @@
-"""A file that is full, damaged, foreign, newer or taken."""
+"""A file that is full, damaged, from another program, from a newer release, or already open."""
 
 import asyncio
 import sqlite3
@@ -120,7 +120,7 @@ async def test_deleting_runs_gives_their_space_back(tmp_path, clock):
         assert await pragma(runner, "page_count") == empty
 
 
-async def test_a_claim_that_is_done_again_after_a_neighbour_failed_counts_one_attempt(clock):
+async def test_a_claim_that_is_repeated_after_its_transaction_failed_counts_one_attempt(clock):
     def spoil(tx):
         tx.db.execute("INSERT INTO switches VALUES ('spoilt', 1)")
         raise ValueError

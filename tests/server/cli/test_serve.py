@@ -22,7 +22,7 @@ PARENT = """
 import subprocess, sys
 subprocess.Popen(sys.argv[1:], stdin=subprocess.PIPE).wait()
 """
-LITTERER = """
+GARBAGE_APP = """
 import gc
 
 def setup(workspace):
@@ -38,10 +38,10 @@ def setup(workspace):
 def test_killing_the_parent_leaves_no_process(world):
     with serving("serve", world, program=[sys.executable, "-c", PARENT, *QUIETWORK]) as served:
         served.health_when(lambda _, tasks: tasks[MAINTENANCE].last_outcome == "completed")
-        family = [psutil.Process(served.endpoint.pid), *served.children()]
-        assert len(family) > 1
+        processes = [psutil.Process(served.endpoint.pid), *served.children()]
+        assert len(processes) > 1
         served.process.kill()
-        assert_gone(family)
+        assert_gone(processes)
     assert find_endpoint(world) is None
 
 
@@ -56,7 +56,7 @@ def test_killing_the_runtime_leaves_no_sidecar_and_no_lock(world, quietwork):
 
 
 def test_garbage_does_not_pile_up_in_a_runtime(root, tmp_path, quietwork):
-    with serving("serve", root, "--app", "app:setup", cwd=write(tmp_path, {"app.py": LITTERER})):
+    with serving("serve", root, "--app", "app:setup", cwd=write(tmp_path, {"app.py": GARBAGE_APP})):
         assert quietwork.json("runs", "submit", "litter", "--wait")["result"] < 10_000
 
 
@@ -97,7 +97,7 @@ def test_serve_hosts_an_app_and_commands_reach_it(root, quietwork):
         (["worker", "host_app:setup"], "is a function, not a TaskRunner"),
     ],
 )
-def test_a_hosts_mistake_gets_one_line(root, arguments, words):
+def test_an_error_in_the_hosts_code_is_reported_in_one_line(root, arguments, words):
     command = [*QUIETWORK, "-w", root, *arguments]
     done = subprocess.run(command, capture_output=True, text=True, cwd=HERE)
     (line,) = done.stderr.splitlines()
@@ -111,7 +111,7 @@ def worker(root):
         yield served
 
 
-def test_every_verb_of_runs_works_on_a_worker(worker, quietwork):
+def test_every_runs_subcommand_works_on_a_worker(worker, quietwork):
     done = quietwork(
         *("runs", "submit", "export", '{"page": "Keep.md"}', "--label", "by=me"),
         *("--settings", "-", "--wait", "--json"),
@@ -148,7 +148,7 @@ def test_every_verb_of_runs_works_on_a_worker(worker, quietwork):
     assert worker.process.wait() == 0
 
 
-def test_every_verb_of_schedules_works_on_a_worker(worker, quietwork):
+def test_every_schedules_subcommand_works_on_a_worker(worker, quietwork):
     created = quietwork.json(
         *("schedules", "create", "export", '{"page": "Keep.md"}', "--id", "weekly"),
         *("--cron", "0 9 * * MON", "--zone", "Europe/Berlin"),

@@ -51,7 +51,7 @@ def test_runs_and_schedules_work_on_an_apps_own_store(tmp_path, is_open):
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "message"),
     [
         (["--store", "typo.db", "runs", "list"], "there is no file typo.db"),
         (["--store", "typo.db", "health"], "goes only with `runs` and `schedules`"),
@@ -59,9 +59,11 @@ def test_runs_and_schedules_work_on_an_apps_own_store(tmp_path, is_open):
         (["--store", "redis://:secret@127.0.0.1", "runs", "list"], "takes no password"),
     ],
 )
-def test_a_slip_is_named_and_makes_no_file(tmp_path, monkeypatch, words, said):
+def test_a_wrong_store_option_is_reported_and_creates_no_file(
+    tmp_path, monkeypatch, words, message
+):
     monkeypatch.chdir(tmp_path)
-    assert said in command(*words, status=2)
+    assert message in command(*words, status=2)
     assert not list(tmp_path.iterdir())
 
 

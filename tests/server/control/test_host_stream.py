@@ -1,4 +1,4 @@
-"""Bodies in a host, over the stream itself."""
+"""Task functions in a host, tested by writing to the Host stream directly."""
 
 import asyncio
 
@@ -64,7 +64,8 @@ async def test_a_host_that_is_leaving_gets_its_last_batch_and_loses_no_run(root,
             pass
         assert calls[0].events_json == '["a"]'
 
-        await clock.advance("10s")  # The host has aborted the body, which is not its fault.
+        # The host aborted the task function in order to leave, so the run must not time out.
+        await clock.advance("10s")
         later = await runner.runs.submit("x", delay="1h")  # As a last batch may.
         await stream.write(pb.FromHost(reports=[pb.Report(call=2, result_json="null")]))
         while await stream.read():

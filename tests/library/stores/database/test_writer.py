@@ -53,7 +53,7 @@ async def test_writes_that_arrive_during_a_commit_share_the_next(database, state
     assert statements.count("COMMIT") == 2
 
 
-async def test_neighbours_of_one_kind_are_one_job_and_keep_their_turn(database):
+async def test_consecutive_writes_of_one_kind_are_batched_and_keep_their_order(database):
     jobs = []
 
     def together(item):
@@ -66,13 +66,13 @@ async def test_neighbours_of_one_kind_are_one_job_and_keep_their_turn(database):
     between = database.write(stored)
     c = together(3)
     a[0].cancel()
-    assert [(await written)[place] for written, place in (b, c)] == [2, 3]
+    assert [(await written)[index] for written, index in (b, c)] == [2, 3]
     assert (jobs, await between) == ([[1, 2], [3]], [1, 2])
     failed = await asyncio.gather(together(4)[0], together(1)[0], return_exceptions=True)
     assert [type(error) for error in failed] == [sqlite3.IntegrityError] * 2
 
 
-async def test_a_job_that_fails_is_undone_alone(database, statements):
+async def test_a_job_that_fails_is_rolled_back_without_affecting_others(database, statements):
     writes = [database.write(insert(*values)) for values in ([1], [2, 1], [3])]
     _, error, _ = await asyncio.gather(*writes, return_exceptions=True)
     assert isinstance(error, sqlite3.IntegrityError)
@@ -80,7 +80,9 @@ async def test_a_job_that_fails_is_undone_alone(database, statements):
     assert statements.count("COMMIT") == 1
 
 
-async def test_a_change_is_announced_after_its_commit_though_its_caller_left(database, statements):
+async def test_a_change_is_announced_after_its_commit_even_if_its_caller_was_cancelled(
+    database, statements
+):
     announced = []
     database.write(insert(1), lambda _: announced.append("COMMIT" in statements)).cancel()
     assert await database.read(stored) == [1]
