@@ -1,1 +1,4 @@
-"""The runtime process of a folder of notes: a user of the library. All of it is internal."""
+"""The notes runtime: the process that looks after one folder of Markdown notes.
+
+It is built on the `quietwork` library, and all of it is internal. Start reading at `runtime`.
+"""

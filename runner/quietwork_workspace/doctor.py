@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 async def check_watcher(root: Path, *, running: bool | None) -> Check:
-    """`running` is None where no watcher was started, and one is tried."""
+    """Check the file watcher. Unless `running` is true, start a temporary one to test it."""
     from quietwork_workspace.notes.index.watcher import watch
 
     errors: list[str | None] = [None] if running else []

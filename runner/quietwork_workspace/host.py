@@ -1,4 +1,4 @@
-"""`Workspace`: what the function named by `serve --app` is handed, before anything has started."""
+"""`Workspace`, through which the function named by `serve --app` adds categories and tools."""
 
 import re
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Mending a workspace's databases."""
+"""Implements `quietwork repair` for a workspace's three databases."""
 
 import time
 from pathlib import Path
@@ -20,13 +20,13 @@ from quietwork_workspace.runtime import build_runtime
 
 
 async def repair_state(root: Path, done: list[Repair]) -> None:
-    """`done` has the files that were repaired, even if a later one cannot be."""
+    """Repair each damaged database, appending to `done` so that a later failure loses no report."""
     async with own_state_folder(root, brief=True) as state:
         await run_in_thread(lambda: _repair_each(state, root, done))
 
 
 async def rebuild_index(root: Path) -> None:
-    """Findings and vectors follow at the next pass."""
+    """Index the notes again. Findings and vectors come back when their tasks next run."""
     async with build_runtime(root, brief=True) as runtime:
         await runtime.index.sync()
         await full_text.catch_up(runtime.database)
@@ -47,7 +47,10 @@ def _repair_each(state: Path, root: Path, done: list[Repair]) -> None:
 
 
 def _distrust_backup_grants(state: Path) -> None:
-    """An earlier release kept no record, so any grant in its copy may have been revoked since."""
+    """If `grants.json` is missing, make every category ask again after the database is restored.
+
+    Without that file, nothing shows which of the backup's grants have since been revoked.
+    """
     path = state / "workspace.db"
     if (state / grants_file.NAME).exists() or not backup_time(path):
         return

@@ -1,4 +1,4 @@
-"""The one place where a workspace's parts are wired and its tasks registered."""
+"""Builds a workspace's runtime: opens its databases, connects its parts and registers tasks."""
 
 import inspect
 import logging
@@ -76,7 +76,7 @@ class Runtime:
         self._extension, self.one_shot = Extension(self.runner), one_shot
         self._settings: tuple[WorkspaceConfig, UserConfig] | None = None
         self.host_path: list[str] = []
-        """Where the sidecar finds the host's modules."""
+        """The `sys.path` from which the sidecar imports the host's modules."""
         self.revision = 0
         clock = self._extension.clock
         self.index = Index(self.root, database, clock, INDEX_HOOKS, state / "reader.log")
@@ -121,9 +121,12 @@ class Runtime:
 
     @asynccontextmanager
     async def running(self, addresses: Callable[[], dict[str, Any]]) -> AsyncIterator[None]:
-        """`addresses` says where the sidecar is to listen, and to call back."""
+        """Run the runner and the background services.
+
+        `addresses` returns where the sidecar should listen, and where it should call back.
+        """
         self._addresses = addresses
-        # These end in reverse: the runner stops waiting, and then the sidecar finishes its step.
+        # These stop in reverse order: the runner first, and then the sidecar finishes its step.
         async with AsyncExitStack() as stack:
             stack.callback(self.embedding.embedder.dismiss)
 
@@ -144,6 +147,7 @@ class Runtime:
             yield
 
     def changed(self) -> None:
+        """Tell the clients that watch health that the workspace's data has changed."""
         self.revision += 1
         self._extension.monitor.repeat()
 
@@ -187,8 +191,9 @@ class Runtime:
         ]
 
     async def load_config(self) -> bool:
-        """Read both files, and say whether either has changed."""
-        # A command does not load the host's code, so it knows its categories only from the state.
+        """Read and apply both config files, and return whether either has changed."""
+        # A CLI command does not load the host's code, so it knows the host's categories only from
+        # the database.
         known = {*self.agent.categories, *await self.database.read(category_state.read_all)}
         settings = await run_in_thread(
             lambda: (load_workspace_config(self.root, known), load_user_config()),
@@ -209,7 +214,7 @@ class Runtime:
         return True
 
     async def _reload_config(self) -> None:
-        # A folder that has gone has not lost its settings.
+        # If the folder is missing, keep its last settings.
         if not await run_in_thread(self.root.is_dir, self._extension.clock):
             return
         try:
@@ -251,9 +256,13 @@ async def build_runtime(
     concurrency: int | None = None,
     clock: Clock | None = None,
 ) -> AsyncIterator[Runtime]:
-    """With `brief`, nothing is watched and nothing runs but what is asked for."""
+    """Open a workspace without starting it.
+
+    `brief` makes a one-shot runtime, for a single CLI command. It watches nothing, and runs only
+    what is requested.
+    """
     root = await run_in_thread(partial(existing_folder, path))
-    await run_in_thread(load_user_config)  # A mistake in it is told before any state is made.
+    await run_in_thread(load_user_config)  # Report a bad config before creating any state.
     async with AsyncExitStack() as stack:
         state = await stack.enter_async_context(own_state_folder(root, brief=brief))
         stack.enter_context(logging_to(log_file(state)))

@@ -22,7 +22,7 @@ from support.runtimes import (
 
 @pytest.fixture
 async def runtime(root, clock):
-    """Watching, with its first index done and no category."""
+    """A runtime that is watching, has finished its first sync, and has no categories."""
     write(root, {"quietwork.toml": NO_AGENT, "Keep.md": "A tower.\n"})
     async with open_workspace(root, clock=clock) as runtime:
         await indexed_when(runtime, lambda: logged(runtime, kind="indexed"))
@@ -80,7 +80,7 @@ async def test_history_older_than_the_retention_collapses_to_one_summary(runtime
     assert collapse.cadence.interval == timedelta(hours=24)
 
 
-async def test_idle_it_touches_no_database(runtime, clock, monkeypatch):
+async def test_an_idle_runtime_touches_no_database(runtime, clock, monkeypatch):
     await clock.advance("1m")
     jobs = []
     enqueue = Database._enqueue
@@ -106,7 +106,7 @@ async def test_two_workspaces_run_side_by_side(tmp_path):
         assert a.supervisor.sidecar.pid != b.supervisor.sidecar.pid
 
 
-async def test_a_category_that_has_never_run_gets_a_pass_at_once_that_moves_no_slot(root, clock):
+async def test_a_new_category_runs_at_once_without_moving_its_schedule(root, clock):
     write(root, chain(2))
     async with open_workspace(root, clock=clock) as runtime:
         slot = (await runtime.runner.schedules.get(MAINTENANCE)).next_slot

@@ -59,7 +59,7 @@ class AgentServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Stop(self, request, context):
-        """Ends the thread's traversal, which stays resumable.
+        """Stops the thread's traversal. It can be resumed later.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -146,7 +146,7 @@ class Agent:
 
 
 class WorkspaceStub:
-    """Served by the runtime. Each call carries a traversal's token, and is held to its guard.
+    """Served by the runtime. Each call carries a traversal's token, and is limited by its guard.
     """
 
     def __init__(self, channel):
@@ -263,11 +263,12 @@ class WorkspaceStub:
 
 
 class WorkspaceServicer:
-    """Served by the runtime. Each call carries a traversal's token, and is held to its guard.
+    """Served by the runtime. Each call carries a traversal's token, and is limited by its guard.
     """
 
     def Begin(self, request, context):
-        """A traversal starts afresh. What it does not report or submit again is withdrawn at its end.
+        """Announces a new traversal. When it ends, earlier findings and candidates that it did not
+        report or submit again are deleted.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -382,7 +383,7 @@ class WorkspaceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def BeginCall(self, request, context):
-        """Around each call to a model.
+        """Called before and after each model call, to enforce the budget.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -511,7 +512,7 @@ def add_WorkspaceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class Workspace:
-    """Served by the runtime. Each call carries a traversal's token, and is held to its guard.
+    """Served by the runtime. Each call carries a traversal's token, and is limited by its guard.
     """
 
     @staticmethod
@@ -1083,7 +1084,7 @@ class Workspace:
 
 
 class ToolsStub:
-    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token.
+    """Served by the runtime, to a traversal within its guard, or to a client with the Control token.
     """
 
     def __init__(self, channel):
@@ -1100,7 +1101,7 @@ class ToolsStub:
 
 
 class ToolsServicer:
-    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token.
+    """Served by the runtime, to a traversal within its guard, or to a client with the Control token.
     """
 
     def Use(self, request, context):
@@ -1126,7 +1127,7 @@ def add_ToolsServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class Tools:
-    """Served by the runtime, to a traversal under its guard, or to the holder of Control's token.
+    """Served by the runtime, to a traversal within its guard, or to a client with the Control token.
     """
 
     @staticmethod

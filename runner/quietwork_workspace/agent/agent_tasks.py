@@ -1,4 +1,4 @@
-"""Agent work that is no category: prompt tasks, research tasks and background tools."""
+"""The agent's tasks other than categories: prompt tasks, research tasks and background tools."""
 
 import json
 import shlex
@@ -53,10 +53,10 @@ class AgentTasks:
         self._workspace_id = uuid.UUID(workspace_id)
         self._registered: set[str] = set()
         self.tools: Sequence[str] = ()
-        """The host's own, as `module:attribute`."""
+        """The tools that the host has added, each as `module:attribute`."""
 
     def configure(self) -> None:
-        """The tasks exist only once there is a model for them."""
+        """Register the tasks, once the user has configured a model for them."""
         functions: dict[str, Callable[..., Any]] = {PROMPT: self._prompt, RESEARCH: self._research}
         functions |= {BACKGROUND: self._background} if self.tools else {}
         for name, function in functions.items() if self._supervisor.models.user.models else ():
@@ -73,12 +73,12 @@ class AgentTasks:
                     self._extension.exempt_from_concurrency(name)
 
     def is_agent_task(self, task: str) -> bool:
-        """A host may have a task of its own under one of these names."""
+        """Whether `task` is one of these, and not a host's own task with the same name."""
         free = task in (PROMPT, RESEARCH) and not self._extension.has_task(task)
         return free or task in self._registered
 
     async def check(self, task: str, arguments: Any) -> None:
-        """Refuse at its creation what could only fail at its first slot."""
+        """Validate a new schedule's or run's arguments now, and not only when it is due."""
         if not self.is_agent_task(task) or task == BACKGROUND:
             return
         self._supervisor.models.named(
@@ -172,7 +172,7 @@ class AgentTasks:
         timeout: timedelta = 2 * LIFETIME,
     ) -> dict[str, Any]:
         active_ids = [s.id for s in self._extension.all_schedules() if s.task in self._registered]
-        for task in self._registered:  # One that has failed may yet be retried.
+        for task in self._registered:  # A failed run may still be retried.
             for states in (UNFINISHED, ("failed", "timed_out")):
                 active_ids += [
                     r.id for r in await self._runner.runs.list(task=task, state=states, limit=1000)
@@ -188,7 +188,7 @@ class AgentTasks:
             guard=guard,
             thread_id=self.thread_id(thread),
             graph=f"quietwork_sidecar.{module}:graph",
-            # What was approved is what runs: other settings start the experiment afresh.
+            # Changed settings restart the experiment, so only what the user approved runs.
             version=" ".join(["1", *(need.key for need in needs)]),
             needs=needs,
             timeout=timeout,

@@ -1,4 +1,4 @@
-"""The categories of agent work, and what each may do."""
+"""The definition of a category of agent work, and the five built-in categories."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -15,13 +15,16 @@ ALWAYS_ALLOWED = frozenset({"read_pages", "report"})
 class Category:
     name: str
     graph: str
-    """`module:attribute`, imported only in the sidecar."""
+    """The graph, as `module:attribute`. Only the sidecar imports it."""
     version: str = "1"
-    """Raise it with any change to the graph's state or to what it finds."""
+    """Raise the version with any change to the graph's state or to what the graph finds."""
     cadence: Every | Cron
     capabilities: frozenset[str]
     reads: Literal["pages", "queue", "sources", "anything"] = "pages"
-    """A change in this is work. The last two cannot be watched, so they always have work."""
+    """The input whose changes give the category work.
+
+    "sources" and "anything" cannot be watched, so such a category always has work.
+    """
 
     @property
     def default_grant(self) -> str:

@@ -1,4 +1,7 @@
-"""Categories as tasks: each one's body, and keeping them in step with the config and the grants."""
+"""Registers each category as a scheduled task, according to the config and the grants.
+
+The task function is here too. It skips the run if the category's inputs have not changed.
+"""
 
 import asyncio
 import hashlib
@@ -28,7 +31,13 @@ from quietwork.extension import (
     run_in_thread,
     unknown_name,
 )
-from quietwork_workspace.agent import category_state, grants, sources
+from quietwork_workspace.agent import (
+    activity_log,
+    category_state,
+    grants,
+    promotion,
+    sources,
+)
 from quietwork_workspace.agent.categories import BUILT_IN, Category
 from quietwork_workspace.agent.guard import Guard
 from quietwork_workspace.agent.supervisor import IDLE_LIMIT, Supervisor, TraversalSpec
@@ -44,7 +53,7 @@ from quietwork_workspace.notes.review import (
 )
 
 LANE = "categories"
-# A pass does not wait for a run that is put off for longer.
+# `run_categories` does not wait for a run that is delayed by more than this.
 MAX_WAIT_FOR_DELAYED_RUN = timedelta(seconds=30)
 
 
@@ -69,7 +78,7 @@ class WorldAgent:
         self._refreshed: set[str] = set()
         self.categories = {category.name: category for category in BUILT_IN}
         self.active: set[str] = set()
-        """Those that are tasks now."""
+        """The names of the categories that are currently registered as tasks."""
 
     def thread_id(self, category: str) -> str:
         return str(uuid.uuid5(self._workspace_id, category))
@@ -83,6 +92,7 @@ class WorldAgent:
         return self._grants.get(name, self.categories[name].default_grant)
 
     def disabled_reason(self, name: str) -> str:
+        """Why the category is switched off, or an empty string if it is on."""
         settings = self.config.category(name)
         if self.grant_of(name) == "revoked":
             return "its grant is revoked"
@@ -93,7 +103,7 @@ class WorldAgent:
         return ""
 
     async def configure(self, config: WorkspaceConfig) -> None:
-        """Add, remove and reschedule tasks to match."""
+        """Add, remove and reschedule the categories' tasks to match `config` and the grants."""
         async with self._configuring:
             self.config = config
             self._grants = await self._database.write(partial(grants.reconcile, self.categories))
@@ -113,7 +123,7 @@ class WorldAgent:
             self._warn_of_unknown_models()
 
     async def set_grant(self, name: str, grant: str) -> None:
-        """Granting approves the sources that the config names now. A model is still asked for."""
+        """Change a grant. "granted" approves the sources now in the config, but not a model."""
         self.category(name)
         if grant not in grants.GRANTS:
             raise InvalidInput(f"grant: {unknown_name('grant', grant, grants.GRANTS)}")
@@ -123,7 +133,7 @@ class WorldAgent:
             grants.set_grant(db, name, grant)
             if grant == "granted":
                 grants.save_answer(db, name, [need.key], "always")
-            category_state.log(
+            activity_log.append(
                 db, self._extension.clock.now(), name, "grant", f"Its grant is now: {grant}"
             )
 
@@ -135,7 +145,7 @@ class WorldAgent:
         await self._supervisor.questions.reconcile()
 
     async def start_first_runs(self) -> None:
-        """A category that has never run gets one pass at once, which moves no slot."""
+        """Submit a run for each category that has never run. Its schedule is not affected."""
         states = await self._database.read(category_state.read_all)
         for name in self.categories:
             is_new = not states.get(name, category_state.CategoryState()).last_outcome
@@ -143,7 +153,7 @@ class WorldAgent:
                 await self._runner.runs.submit(name)
 
     async def run_categories(self, only: Sequence[str]) -> list[Run]:
-        """Run each of these categories, or of all, that has work."""
+        """Run the categories in `only`, or all, and wait until each finishes or blocks."""
         for name in only:
             if reason := self.disabled_reason(self.category(name).name):
                 raise InvalidInput(f'the category "{name}" is off: {reason}')
@@ -155,8 +165,8 @@ class WorldAgent:
             for run in reversed(await self._unfinished_runs(name))
             if run.state != "running" and not run.due_at
         }
-        self._refreshed.clear()  # One that was waiting must see the disk as it is now.
-        # Together, so that one look at the disk serves them all.
+        self._refreshed.clear()  # A run that was waiting must see the disk as it is now.
+        # Submit them together, so that they share one scan of the disk.
         new = await asyncio.gather(
             *(self._runner.runs.submit(n) for n in names if n not in blocked)
         )
@@ -169,8 +179,9 @@ class WorldAgent:
         ]
 
     async def spec(self, name: str) -> TraversalSpec:
+        """Describe the category's next traversal, from the current config and grants."""
         category, settings = self.categories[name], self.config.category(name)
-        self._grants = await self._database.read(grants.read_all)  # An answer may have changed one.
+        self._grants = await self._database.read(grants.read_all)  # An answer may change a grant.
         guard, needs = Guard(name, category.capabilities), []
         if category.reads == "sources":
             resolve = partial(sources.resolved, settings.sources, self._root)
@@ -231,7 +242,7 @@ class WorldAgent:
     async def _run_category(self, category: Category, run: RunContext) -> dict[str, Any]:
         name, waiting_run = category.name, WaitingRun(run)
         if run.reason == "manual" or await self._expects_work(category):
-            self._supervisor.sidecar.request_start()  # So that it loads meanwhile.
+            self._supervisor.sidecar.request_start()  # The sidecar starts during the scan.
         await self._refresh_for(run)
         spec = await self.spec(name)
         mark, has_work = await self._database.read(partial(self._check_for_work, category, spec))
@@ -244,7 +255,7 @@ class WorldAgent:
             if not shown:
                 run.skip("no_work")
             return {"outcome": "completed", "candidates": shown}
-        # Until an outcome says otherwise, there is something unfinished.
+        # Clear the mark, so that the work counts as unfinished until an outcome is recorded.
         await self._database.write(partial(category_state.update, category=name, done_mark=None))
         outcome = await self._supervisor.run_traversal(spec, waiting_run)
         if outcome.outcome == "completed" and outcome.mark != mark:
@@ -264,14 +275,14 @@ class WorldAgent:
         }
 
     async def _expects_work(self, category: Category) -> bool:
-        """By the index as it stands."""
+        """Whether the category has work according to the index, without scanning the disk first."""
         if category.reads != "pages":
             return False
         spec = await self.spec(category.name)
         return (await self._database.read(partial(self._check_for_work, category, spec)))[1]
 
     async def _refresh_for(self, run: RunContext) -> None:
-        """A run sees what was on disk when it was due. So one scan serves all that are waiting."""
+        """Bring the index up to date for a run. One scan also serves the runs queued behind it."""
         if run.reason != "manual" and run.id in self._refreshed:
             self._refreshed.remove(run.id)
             return
@@ -286,7 +297,7 @@ class WorldAgent:
     def _check_for_work(
         self, category: Category, spec: TraversalSpec, db: sqlite3.Connection
     ) -> tuple[str, bool]:
-        """A mark for all that could change what the category does, and whether it has work."""
+        """Return the mark, which is a hash of the category's inputs, and whether it has work."""
         name, guard = category.name, spec.guard
         read = key_values.get(db, "revision")
         if category.reads == "queue":
@@ -297,7 +308,7 @@ class WorldAgent:
         parts += tuple(lesson.behaviour for lesson in lessons.learned(db, name))
         mark = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
         state, hidden = category_state.read(db, name), candidates.count(db, "held", name)
-        # Candidates that are held can be shown without the sidecar, unless a model is to see them.
+        # Hidden candidates can be shown without the sidecar, unless a model must draft them.
         left_over = (
             guard.model if hidden else key_values.get(db, f"left_over {name}") == state.traversal
         )
@@ -310,7 +321,8 @@ class WorldAgent:
 
 
 def _record_no_traversal(name: str, mark: str, now: datetime, db: sqlite3.Connection) -> int:
-    shown = category_state.promote_best(db, now, name, candidates.MAX_NEW_PER_RUN)
+    """Finish a run that needs no traversal, and return how many hidden candidates it showed."""
+    shown = promotion.promote_best(db, now, name, candidates.MAX_NEW_PER_RUN)
     category_state.update(
         db, name, last_outcome="completed" if shown else "no_work", done_mark=mark
     )

@@ -1,4 +1,7 @@
-"""What the author has allowed. It is kept in the state folder, where no workspace file reaches."""
+"""Stores what the user has allowed: each category's grant, and lasting answers to questions.
+
+They are kept in the state folder, so no file in the workspace can change them.
+"""
 
 import hashlib
 import os
@@ -13,16 +16,16 @@ from quietwork_workspace.agent import grants_file
 from quietwork_workspace.agent.grants_file import GrantSnapshot
 
 GRANTS = ("granted", "ask", "revoked")
-"""From the one that allows most."""
+"""Ordered from the most permissive to the least."""
 
 
 class Permission(NamedTuple):
-    """Something that is asked for first."""
+    """Something that a run must ask the user for before it starts."""
 
     kind: Literal["work", "model", "other"]
-    """Without `work`, nothing runs. Without `model`, the run goes on with none."""
+    """If `work` is denied, the run is skipped. If `model` is denied, it runs without a model."""
     text: str
-    """The exact settings, in words. An answer holds only for as long as these are the same."""
+    """The exact settings, in words. An answer applies only while this text stays the same."""
 
     @property
     def key(self) -> str:
@@ -34,7 +37,7 @@ def read_all(db: sqlite3.Connection) -> dict[str, str]:
 
 
 def set_grant(db: sqlite3.Connection, category: str, grant: str) -> None:
-    """A grant forgets the denials before it. Anything less forgets every answer."""
+    """Store a grant. "granted" deletes earlier denials, and any other deletes every answer."""
     db.execute("INSERT OR REPLACE INTO grants VALUES (?, ?)", (category, grant))
     db.execute(
         "DELETE FROM answers WHERE category = ? AND (answer = 'deny' OR ? != 'granted')",
@@ -44,6 +47,7 @@ def set_grant(db: sqlite3.Connection, category: str, grant: str) -> None:
 
 
 def answers(db: sqlite3.Connection, category: str) -> dict[str, str]:
+    """The category's stored answers, by permission key."""
     rows = db.execute("SELECT need, answer FROM answers WHERE category = ?", (category,))
     return dict(rows.fetchall())
 
@@ -57,7 +61,7 @@ def save_answer(db: sqlite3.Connection, category: str, needs: Iterable[str], ans
 
 
 def reconcile(categories: Iterable[str], db: sqlite3.Connection) -> dict[str, str]:
-    """Withdraw again whatever a repair or a fresh database has brought back. Return the grants."""
+    """Withdraw any permission that a repair or a new database restored. Return the grants."""
     current = _current(db)
     try:
         recorded = grants_file.read(_state_of(db))

@@ -1,7 +1,8 @@
-"""`grants.json`: the grants and approvals as they last were, beside the database that has them.
+"""Reads and writes `grants.json`, a second copy of the grants and approvals in the database.
 
-A repair may take the database back to an older copy. This file is written before each change is
-committed, so whatever it lacks has been withdrawn. It can only ever take a permission away.
+A repair may restore an older copy of the database, with permissions that the user has since
+withdrawn. This file is written before each change is committed, so any permission that it lacks has
+been withdrawn. The file is only ever used to take a permission away.
 """
 
 import json
@@ -17,11 +18,11 @@ NAME = "grants.json"
 class GrantSnapshot(NamedTuple):
     grants: dict[str, str]
     approvals: set[tuple[str, str]]
-    """Each category and need that was answered with `always`."""
+    """The category and the permission key of each question that was answered with `always`."""
 
 
 def read(state: Path) -> GrantSnapshot | None:
-    """None if there is none. Raises `ValueError` for one that is damaged."""
+    """Return None if there is no file. Raise `ValueError` if the file is damaged."""
     try:
         stored = json.loads((state / NAME).read_bytes())
         return GrantSnapshot(
@@ -45,5 +46,5 @@ def write(state: Path, snapshot: GrantSnapshot) -> None:
 
 
 def mark_unknown(state: Path) -> None:
-    """Where there is none, leave an empty one. It reads as damaged, so everything is asked for."""
+    """Create an empty file if there is none. It reads as damaged, so every category asks again."""
     (state / NAME).touch(0o600)

@@ -1,4 +1,4 @@
-"""What one traversal may do."""
+"""The capabilities that exist, and the guard that limits one traversal to some of them."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -23,11 +23,14 @@ CAPABILITIES = {
 
 @dataclass(frozen=True)
 class Guard:
+    """The capabilities, model and sources that one traversal may use."""
+
     category: str
     capabilities: frozenset[str]
     model: "Model | None" = None
     sources: "tuple[Source, ...]" = ()
-    """These and the model are as the author approved them, whatever the config says by now."""
+    """The sources and the model are those that the user approved, even if the config has changed.
+    """
 
     @property
     def scope_summary(self) -> str:

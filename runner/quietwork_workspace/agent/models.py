@@ -1,6 +1,7 @@
-"""Chat models: which profile is meant, and how much of the budget is left.
+"""Chooses a chat model's profile, enforces the budget, and warns of failing models.
 
-The budget is counted here, as a count in the sidecar would start afresh at each resumption.
+The budget is counted in the runtime, because a count in the sidecar would restart whenever a
+traversal resumes.
 """
 
 import hashlib
@@ -14,26 +15,23 @@ from quietwork.extension import Database, Extension, format_duration, from_ms, t
 from quietwork_proto.paths import user_config_file
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Permission
+from quietwork_workspace.agent.model_usage import Usage, add_usage, total_usage, usage_in
 from quietwork_workspace.config.user import ModelProfile, UserConfig
 from quietwork_workspace.notes import key_values
 
-# The address and the key's variable where a profile names neither. A key that is meant for its
-# provider is never sent to another address unasked.
+# Each provider's default address and API key variable. The default key is used only with the
+# default address, so that it is never sent to another server.
 _PROVIDER_DEFAULTS = {
     "openai": ("https://api.openai.com/v1", "OPENAI_API_KEY"),
     "anthropic": ("https://api.anthropic.com", "ANTHROPIC_API_KEY"),
     "ollama": ("http://127.0.0.1:11434", ""),
 }
-# Its own default is 4,096 on most laptops, which the tools' descriptions half fill.
+# Ollama defaults to 4,096 tokens on most laptops, and the tools' descriptions fill half of that.
 OLLAMA_CONTEXT = 16_384
 USAGE_RETENTION = timedelta(days=90)
-# A server may refuse a good key: in an outage, from another network, or while the key is new.
+# How long to wait before trying a refused key again. A server may refuse a good key during an
+# outage, from another network, or while the key is new.
 KEY_PAUSE = timedelta(minutes=15)
-
-
-class Usage(NamedTuple):
-    calls: int = 0
-    tokens: int = 0
 
 
 class Model(NamedTuple):
@@ -64,7 +62,7 @@ class Model(NamedTuple):
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the settings and the key. It is too short to give the key away."""
+        """A hash of the profile and its API key, too short to reveal the key."""
         key = os.environ.get(self.message.api_key_env or "-", "")
         return hashlib.sha256(f"{self.profile!r}{key}".encode(errors="replace")).hexdigest()[:6]
 
@@ -75,9 +73,9 @@ class Models:
     def __init__(self, extension: Extension, database: Database) -> None:
         self._extension, self._database = extension, database
         self._refused: dict[str, str] = {}
-        """Each is a profile's fingerprint, and when its key was refused."""
+        """By profile name: the profile's fingerprint, and when its key was refused."""
         self._failing: dict[str, str] = {}
-        """Each is a profile's fingerprint, and its server's last words."""
+        """By profile name: the profile's fingerprint, and its server's last error."""
         self._day = ""
         self._used: dict[str, Usage] = {}
 
@@ -95,7 +93,7 @@ class Models:
         self._update_warnings()
 
     def named(self, name: str | None) -> Model:
-        """With no name, the default one."""
+        """The model with this profile name, or the default model if `name` is None."""
         models = self.user.models
         name = name or self.user.default_model or (next(iter(models)) if len(models) == 1 else None)
         if name in models:
@@ -109,6 +107,7 @@ class Models:
         )
 
     def is_paused(self, model: Model) -> bool:
+        """Whether the model's key was refused too recently to be tried again."""
         fingerprint, _, at = self._refused.get(model.name, "").partition(" ")
         since = self._extension.clock.now() - from_ms(int(at or 0))
         return fingerprint == model.fingerprint and timedelta() <= since < KEY_PAUSE
@@ -118,7 +117,7 @@ class Models:
         return total_usage([usage for name, usage in used.items() if category in (None, name)])
 
     async def begin_call(self, model: Model, category: str, thread_id: str) -> pb.CallPermit:
-        """Count a call before it is made, so that one cut off by a crash counts too."""
+        """Check the budget and count the call in advance, so that a crash cannot lose the count."""
         if self.is_paused(model):
             when = f"less than {format_duration(KEY_PAUSE)} ago"
             return pb.CallPermit(refusal=f'the key of the model "{model.name}" was refused {when}')
@@ -193,24 +192,3 @@ class Models:
             f"Change the profile in {user_config_file()}, or set the key and restart the app."
             f" A run tries it again once {format_duration(KEY_PAUSE)} have passed.",
         )
-
-
-def forget_run(db: sqlite3.Connection, thread_id: str) -> None:
-    db.execute("DELETE FROM model_use WHERE scope = ?", (thread_id,))
-
-
-def total_usage(usages: list[Usage]) -> Usage:
-    return Usage(sum(usage.calls for usage in usages), sum(usage.tokens for usage in usages))
-
-
-def usage_in(db: sqlite3.Connection, scope: str) -> dict[str, Usage]:
-    rows = db.execute("SELECT category, calls, tokens FROM model_use WHERE scope = ?", (scope,))
-    return {category: Usage(calls, tokens) for category, calls, tokens in rows}
-
-
-def add_usage(db: sqlite3.Connection, scopes: tuple[str, str], category: str, usage: Usage) -> None:
-    db.executemany(
-        """INSERT INTO model_use VALUES (?, ?, ?, ?) ON CONFLICT
-        DO UPDATE SET calls = calls + excluded.calls, tokens = tokens + excluded.tokens""",
-        [(scope, category, *usage) for scope in scopes],
-    )

@@ -1,7 +1,7 @@
-"""Questions, and waking the runs that wait on them.
+"""Stores the agent's questions, records answers, and wakes the runs that wait for them.
 
-A question and its run are in two databases. So nothing is done to both at once: `reconcile` looks
-at the two, and puts right whatever does not agree.
+A question and its run are in different databases, so no transaction can change both. Instead,
+`reconcile` compares the two and corrects any disagreement.
 """
 
 import json
@@ -21,7 +21,7 @@ from quietwork.extension import (
     to_ms,
     unknown_name,
 )
-from quietwork_workspace.agent import category_state, grants
+from quietwork_workspace.agent import activity_log, grants
 
 ANSWERS = ("once", "always", "deny")
 EXPIRES_AFTER = timedelta(days=7)
@@ -82,7 +82,7 @@ class Questions:
         self._on_change()
 
     async def answer(self, question_id: int, answer: str) -> str:
-        """Return the id of the run that goes on."""
+        """Record the answer, and return the id of the run that it resumes."""
         if answer not in ANSWERS:
             raise InvalidInput(f"answer: {unknown_name('answer', answer, ANSWERS)}")
         await self.reconcile()
@@ -93,7 +93,10 @@ class Questions:
         return run_id
 
     async def withdraw(self, category: str, *, unless: Collection[str] = ()) -> None:
-        """Drop its open questions about any other needs. Their runs then look afresh."""
+        """Delete the category's open questions about permissions that are not in `unless`.
+
+        Their runs wake, and work out again what they need to ask.
+        """
         for question in await self.open():
             outdated = [n for n in question.needs if n not in unless and not n.startswith("other ")]
             if question.category == category and outdated:
@@ -101,11 +104,15 @@ class Questions:
                 self._waker.wake()
 
     async def serve(self) -> None:
+        """Reconcile whenever a run changes or a question expires, until cancelled."""
         while True:
             await self._waker.wait(until=await self.reconcile())
 
     async def reconcile(self) -> datetime | None:
-        """Return when the next question lapses."""
+        """Delete finished runs' questions, deny expired ones, and wake runs with none open.
+
+        Return when the next question expires.
+        """
         runs, expiries = self._extension.runner.runs, []
         waiting = {run.id for run in await runs.list(state="waiting", limit=1000)}
         questions = await self._database.read(read_all)
@@ -150,7 +157,7 @@ class Questions:
             grants.save_answer(db, category, json.loads(needs), answer)
         prefix = "No answer in 7 days" if expired else f'Answered "{answer}"'
         message = f"{prefix}: {' '.join(text.split())}"
-        category_state.log(
+        activity_log.append(
             db, self._extension.clock.now(), category, "lapsed" if expired else "answered", message
         )
         return str(run_id)

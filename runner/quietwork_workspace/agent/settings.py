@@ -1,4 +1,4 @@
-"""The agent's settings, changed for a user who opens no file. None of this grants anything."""
+"""Edits the config files for a host's settings screen. No edit here grants a permission."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
@@ -61,10 +61,11 @@ class Settings:
 
     async def _edit(self, change: Callable[[bytes], bytes], *, user_file: bool = False) -> None:
         def edit() -> None:
-            # With a mistake in either file, the change would be written and have no effect.
+            # Validate first: with a mistake in either file, the change would have no effect.
             load_workspace_config(self._root, None)
             load_user_config()
-            # The user's own file may be a link to their dotfiles. A workspace's may be a trap.
+            # Follow a symlink only for the user's file, which may link to their dotfiles. A link in
+            # a workspace could point anywhere.
             file = path.resolve() if user_file else path
             before = atomic_writes.current(file.parent, file.name)
             if (after := change(before or b"")) != (before or b""):

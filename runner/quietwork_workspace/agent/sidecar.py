@@ -1,4 +1,4 @@
-"""The sidecar process: started on need, restarted with backoff, and dismissed when idle."""
+"""Starts the sidecar process on demand, restarts it with backoff, and stops it when idle."""
 
 import asyncio
 import logging
@@ -20,9 +20,9 @@ from quietwork_workspace.process.child_process import Child, ChildProcessFailed,
 log = logging.getLogger("quietwork.agent")
 
 IDLE_TIMEOUT = 60.0
-# It may have to wait out a predecessor's last step.
+# A new sidecar may have to wait for the previous one to finish its last step.
 START_TIMEOUT = 90.0
-# After this many failures in a row, a run is not retried for another.
+# After this many failures in a row, a failed start is no longer a transient error.
 MAX_START_FAILURES = 3
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class SidecarLost(ExecutionFailed, TransientError):
-    """The trigger did not land, and is worth sending again."""
+    """The sidecar exited before it gave an outcome, so the trigger is worth sending again."""
 
 
 class Sidecar:
@@ -51,7 +51,7 @@ class Sidecar:
         self._last_used = clock.awake()
         self._failures, self._not_before = 0, 0.0
         self.stub: AgentStub | None = None
-        """Set while it is up and has not been dismissed."""
+        """The sidecar's gRPC stub while it is running, and otherwise None."""
         self.starts = 0
 
     @property
@@ -59,7 +59,7 @@ class Sidecar:
         return None if self._child is None else self._child.process.pid
 
     def request_start(self) -> "asyncio.Future[AgentStub]":
-        """Have it started, unless it is up."""
+        """Start the sidecar unless it is running. The future resolves when it is ready."""
         self.touch()
         if self._ready is None:
             self._ready = asyncio.get_running_loop().create_future()
@@ -70,7 +70,7 @@ class Sidecar:
         return await asyncio.shield(self.request_start())
 
     def touch(self) -> None:
-        """Start the idle minute afresh."""
+        """Restart the idle timer."""
         self._last_used = self._clock.awake()
         self._waker.wake()
 
@@ -78,6 +78,7 @@ class Sidecar:
         self._failures = 0
 
     async def serve(self) -> None:
+        """Run a sidecar process each time that one is requested, until cancelled."""
         while True:
             while self._ready is None:
                 await self._waker.wait()
@@ -143,6 +144,7 @@ class Sidecar:
         if child is not None and exited is not None:
             child.dismiss()
             exited.when_ended(child.release)
-            # It usually goes at once. If it is finishing a step, its successor waits for the lock.
+            # The process usually exits at once. If it is finishing a step, the next sidecar waits
+            # for its lock.
             with anyio.CancelScope(shield=True), suppress(TimeoutError), anyio.fail_after(0.7):
                 await exited.ended()

@@ -1,4 +1,7 @@
-"""Reading the feeds and folders that the author has approved. The sidecar never reaches them."""
+"""Reads the feeds and folders that the user has approved for import.
+
+The runtime does this on the sidecar's behalf, so a graph can reach no other source.
+"""
 
 import os
 import sqlite3
@@ -21,7 +24,7 @@ from quietwork_workspace.notes.index.file_reading import Unreadable, digest, rea
 from quietwork_workspace.notes.index.filesystem import is_link, is_placeholder, on_disk
 
 MAX_FEED_BYTES = 10_000_000
-# Seconds for the whole of one fetch.
+# The limit in seconds for one fetch, including its redirects.
 TIME_LIMIT = 30.0
 MAX_REDIRECTS = 5
 MAX_FILES_PER_READ = 50
@@ -34,7 +37,7 @@ class SourceFailed(Exception):
 
 
 def resolved(sources: Sequence[Source], root: Path) -> tuple[Source, ...]:
-    """With each folder as the disk has it, so that a link cannot pass for another place."""
+    """The sources with each folder's real path, so that a symlink cannot hide where it leads."""
     return tuple(
         source if source.folder is None else Source(folder=_real_path(root, source.folder))
         for source in sources
@@ -58,7 +61,7 @@ def name_of(source: Source) -> str:
 
 
 def cache_validators(source: Source, category: str, db: sqlite3.Connection) -> list[str]:
-    """What keeps a read short: a feed's validators, or the keys of the files imported before."""
+    """What lets a read skip old content: a feed's ETag and date, or the keys of imported files."""
     if source.feed is None:
         rows = db.execute("SELECT key FROM candidates WHERE category = ?", (category,))
         return [key for (key,) in rows]
@@ -73,7 +76,7 @@ def read(source: Source, after: str, known: list[str]) -> pb.SourceContent:
 
 
 def save_validators(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> None:
-    """Only now that its items are stored may the feed be told that we have them."""
+    """Store a feed's ETag and date. Call this only after its items are stored, or they are lost."""
     row = (source.feed, content.etag, content.modified)
     db.execute("INSERT OR REPLACE INTO feeds VALUES (?, ?, ?)", row)
 
@@ -114,7 +117,7 @@ def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:
 
 
 def _read_response(chunks: Iterable[bytes], coding: str, deadline: float) -> bytes:
-    """Decoded here, as httpx would unpack any size."""
+    """Read and decompress a response within the limits. httpx would decompress any size."""
     data = bytearray()
     for chunk in chunks:
         data += chunk
@@ -139,7 +142,7 @@ def timeout_message() -> str:
 
 
 def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceContent:
-    """The next few files by name, of those that were never imported."""
+    """Read the next few files, in order of name, that have not been imported before."""
     if not (top := on_disk(Path(folder))).is_dir():
         raise SourceFailed("it is not a folder")
     names = []
@@ -167,7 +170,7 @@ def _read_folder(folder: str, after: str, known: Collection[str]) -> pb.SourceCo
 
 
 def _text_of(file: Path) -> str:
-    # Of a file that is listed and is not there, only iCloud's stub is.
+    # A listed file that does not exist is one for which iCloud has left only a stub.
     if not file.exists() or is_placeholder(file.lstat()):
         raise Unreadable("It is only in the cloud. It is imported once you download it.")
     return decode(read_bytes(file)).text

@@ -1,4 +1,4 @@
-"""Seeing one piece of agent work through: asking first, triggering, and stopping what hangs."""
+"""Runs a traversal: asks for permission, triggers it, and stops it if it hangs."""
 
 import asyncio
 import sqlite3
@@ -22,7 +22,7 @@ from quietwork_workspace.agent.trigger import Trigger
 from quietwork_workspace.notes import key_values
 
 IDLE_LIMIT = timedelta(minutes=10)
-# A traversal may take this many, and three more for each file.
+# A traversal may take this many graph steps, plus three for each file.
 BASE_STEP_LIMIT = 10_000
 
 _FILES = "SELECT count(*) FROM files"
@@ -30,18 +30,23 @@ _FILES = "SELECT count(*) FROM files"
 
 @dataclass(frozen=True, kw_only=True)
 class TraversalSpec:
+    """Which graph to run, on which thread, and the permissions to ask for first."""
+
     guard: Guard
-    """As it will be if every need is allowed."""
+    """What the traversal may do if the user gives every permission in `needs`."""
     thread_id: str
     graph: str
     version: str
     needs: Sequence[Permission]
     timeout: timedelta
     mark: str = ""
+    """Identifies the traversal's inputs. The outcome repeats the mark that it began with."""
     job: pb.Job | None = None
 
 
 class Supervisor:
+    """Owns the sidecar, and the traversals, questions and models that all agent tasks share."""
+
     def __init__(
         self,
         extension: Extension,
@@ -66,7 +71,10 @@ class Supervisor:
         self._trigger = Trigger(self.sidecar, self.traversals, extension.clock)
 
     async def run_traversal(self, spec: TraversalSpec, waiting_run: WaitingRun) -> pb.Outcome:
-        """The run's body calls this. It does not return if the run must wait, or is denied."""
+        """Run a traversal for a task function, and return its outcome.
+
+        This raises instead of returning if the run must wait for an answer, or is denied.
+        """
         run, thread_id = waiting_run.run, spec.thread_id
         attempt = self._extension.attempt_of(run.id)
         self.traversals.waiting[thread_id] = waiting_run
@@ -82,7 +90,7 @@ class Supervisor:
             self._waker.wake()
 
     async def stop(self, category: str) -> None:
-        """Withdraw the category's tokens at once, and end its traversals and its runs."""
+        """Revoke the category's tokens at once, then stop its runs and its traversals."""
         sessions = [p for p in self.traversals.sessions.values() if p.guard.category == category]
         for session in sessions:
             self.traversals.close_session(session)
@@ -91,7 +99,10 @@ class Supervisor:
             await self._trigger.stop(session.thread_id)
 
     async def stop_idle_traversals(self) -> None:
-        """A run has its own idle limit. This is for a traversal that no run waits on any more."""
+        """Stop traversals that have gone silent and that no run is waiting for.
+
+        While a run waits for a traversal, the run's own idle timeout does this.
+        """
         while True:
             remaining_times = []
             for session in list(self.traversals.sessions.values()):

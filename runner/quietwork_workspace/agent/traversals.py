@@ -1,4 +1,4 @@
-"""Traversals in flight: the token of each, its guard, and the record of how it ended."""
+"""Tracks running traversals by their tokens, and records the outcome of each."""
 
 import secrets
 import sqlite3
@@ -11,39 +11,41 @@ from quietwork import NotRunning, RunContext
 from quietwork.extension import Clock, Database, Extension, pluralize
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.errors import Refused
-from quietwork_workspace.agent import category_state, models
+from quietwork_workspace.agent import activity_log, category_state, model_usage, promotion
 from quietwork_workspace.agent.guard import CAPABILITIES, Guard
 from quietwork_workspace.notes.review import candidates, findings
 
 
 @dataclass(eq=False)
 class TraversalSession:
+    """A running traversal's token, and the guard that applies to calls made with it."""
+
     guard: Guard
     thread_id: str
     last_active: float
-    """The awake time of its last callback."""
+    """The awake time of the traversal's last call to the runtime."""
     token: str = field(default_factory=lambda: secrets.token_urlsafe(32), repr=False)
 
 
 @dataclass(eq=False)
 class WaitingRun:
-    """A run that is waiting on a traversal."""
+    """A run that is waiting for a traversal's outcome."""
 
     run: RunContext
     shown: int = 0
-    """How many candidates it has put before the author."""
+    """How many candidates the run has shown to the user."""
 
 
 class Traversals:
     def __init__(
         self, extension: Extension, database: Database, on_end: Callable[[str, str | None], None]
     ) -> None:
-        """`on_end` hears the category of each traversal that ends, and any outcome."""
+        """`on_end` is called with the category and any outcome of each traversal that ends."""
         self._extension, self._database, self.ended = extension, database, on_end
         self._clock: Clock = extension.clock
         self.sessions: dict[str, TraversalSession] = {}
         self.waiting: dict[str, WaitingRun] = {}
-        """By thread."""
+        """The waiting runs, by thread id."""
 
     def open_session(self, guard: Guard, thread_id: str) -> TraversalSession:
         session = TraversalSession(guard, thread_id, self._clock.awake())
@@ -54,14 +56,14 @@ class Traversals:
         return token in self.sessions
 
     def session_for(self, token: str) -> TraversalSession:
-        """Any callback is a sign of life."""
+        """Look up a token's session, and restart its idle timer."""
         if (session := self.sessions.get(token)) is None:
             raise NotRunning("this traversal's token has been withdrawn")
         self.touch(session)
         return session
 
     def touch(self, session: TraversalSession, ahead: timedelta = timedelta()) -> None:
-        """With `ahead`, it counts as alive for that much longer."""
+        """Restart the idle timer of the session and its run, allowing `ahead` as extra time."""
         seconds = max(0.0, ahead.total_seconds())
         session.last_active = self._clock.awake() + seconds
         if (run := self.run_of(session)) and (attempt := self._extension.attempt_of(run.id)):
@@ -89,12 +91,13 @@ class Traversals:
             raise await self.refusal(session, message)
 
     async def refusal(self, session: TraversalSession, message: str) -> Refused:
+        """Log a refusal, and return the error for the caller to raise."""
         await self.log(session.guard.category, "refused", message)
         return Refused(message)
 
     async def log(self, category: str, kind: str, message: str) -> None:
         now = self._clock.now()
-        await self._database.write(lambda db: category_state.log(db, now, category, kind, message))
+        await self._database.write(lambda db: activity_log.append(db, now, category, kind, message))
 
     async def begin(self, session: TraversalSession) -> None:
         def begin(db: sqlite3.Connection) -> None:
@@ -102,7 +105,7 @@ class Traversals:
             category_state.update(
                 db, category, traversal=category_state.read(db, category).traversal + 1
             )
-            models.forget_run(db, session.thread_id)
+            model_usage.forget_run(db, session.thread_id)
 
         await self._database.write(begin)
 
@@ -120,16 +123,16 @@ class Traversals:
         self, session: TraversalSession, outcome: pb.Outcome, limit: int, db: sqlite3.Connection
     ) -> int:
         category, shown = session.guard.category, 0
-        log = partial(category_state.log, db, self._clock.now(), category)
+        log = partial(activity_log.append, db, self._clock.now(), category)
         if outcome.start == "restarted":
             log("restarted", outcome.restart_reason)
         if outcome.whole:
             traversal = category_state.read(db, category).traversal
             findings.delete_unreported(db, category, traversal)
             candidates.delete_unreported(db, category, traversal)
-            shown = category_state.promote_best(db, self._clock.now(), category, limit)
+            shown = promotion.promote_best(db, self._clock.now(), category, limit)
         if outcome.whole or outcome.outcome == "over_budget":
-            models.forget_run(db, session.thread_id)
+            model_usage.forget_run(db, session.thread_id)
         found = sum(findings.counts(db, category).values())
         messages = {
             "completed": f"Completed, with {pluralize(found, 'finding')}"

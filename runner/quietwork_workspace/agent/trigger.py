@@ -1,4 +1,4 @@
-"""Sending one trigger to the sidecar, and waiting a bounded time for its outcome."""
+"""Sends one trigger to the sidecar, and waits for its outcome with a timeout."""
 
 import asyncio
 from contextlib import suppress
@@ -19,7 +19,7 @@ class Trigger:
         self._sidecar, self._traversals, self._clock = sidecar, traversals, clock
 
     async def send(self, request: pb.TriggerRequest, guard: Guard, limit: timedelta) -> pb.Outcome:
-        """Past the limit, or if cancelled, this only stops waiting: the traversal goes on."""
+        """Return the outcome. A timeout or cancellation ends the wait, but not the traversal."""
         call = Call(lambda: self._exchange(request, guard), threaded=False, task=guard.category)
         try:
             expiry = await Timeouts(self._clock, lifetime=limit).watch(call)
@@ -36,7 +36,7 @@ class Trigger:
         return outcome
 
     async def stop(self, thread_id: str) -> None:
-        """End the thread's traversal. Its token dies first, so it can do nothing more."""
+        """Stop the thread's traversal, revoking its token first so that it changes nothing more."""
         self._traversals.close_sessions(thread_id)
         if (stub := self._sidecar.stub) is not None:
             with suppress(grpc.aio.AioRpcError):
@@ -52,14 +52,15 @@ class Trigger:
                 if reply.HasField("outcome"):
                     outcome = reply.outcome
                 elif joined := reply.joined:
-                    self._traversals.close_session(session)  # The traversal keeps its own.
+                    # A joined traversal keeps its own token.
+                    self._traversals.close_session(session)
         except grpc.aio.AioRpcError:
             self._traversals.close_session(session)
         except asyncio.CancelledError:
             if (task := asyncio.current_task()) and task.cancelling():
                 replies.cancel()
                 raise
-            # gRPC reports a channel that was closed under a call in the same way.
+            # gRPC also raises CancelledError when the channel closes during a call.
         if outcome is None or outcome.outcome == "interrupted":
             self._traversals.close_session(session)
             raise SidecarLost("the sidecar stopped mid-graph. The next trigger resumes it.")

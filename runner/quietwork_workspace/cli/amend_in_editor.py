@@ -1,4 +1,4 @@
-"""Accepting a candidate without some of its pages, or after a turn in the user's editor."""
+"""Implements `candidates accept --edit` and `--leave-out`."""
 
 import shutil
 import tempfile
@@ -27,7 +27,7 @@ def accept_amended(number: int, leave_out: Sequence[str], *, edit: bool) -> pb.C
             for path in paths
             if path not in leave_out
         ]
-    # The workspace is not held while the editor is open.
+    # Stay disconnected while the editor is open, so that the workspace is not kept locked.
     folder = Path(tempfile.mkdtemp(prefix="quietwork-"))
     try:
         for place, page in enumerate(pages, 1):
@@ -42,7 +42,7 @@ def accept_amended(number: int, leave_out: Sequence[str], *, edit: bool) -> pb.C
 
 
 def _edited(page: pb.CandidatePage, folder: Path, place: int) -> str:
-    # The name may reach a shell, and a feed may have chosen it.
+    # Sanitise the file name: it may be passed to a shell, and a feed may have chosen it.
     stem = "".join(c if c.isalnum() else "-" for c in PurePosixPath(page.page).stem[:50])
     (file := folder / f"{place}-{stem}.md").write_bytes(page.text.encode())
     click.edit(filename=str(file))

@@ -1,6 +1,6 @@
-"""Changing a setting in either config file, and nothing else about the file.
+"""Changes one setting in either config file, preserving comments, encoding and line endings.
 
-Each function takes the file's bytes and gives them back. Comments, encoding and line ends stay.
+Each public function takes the file's bytes and returns the new bytes.
 """
 
 import re
@@ -72,13 +72,13 @@ def without_source(data: bytes, category: str, source: Source) -> bytes:
 
 
 def with_profile(data: bytes, name: str, settings: Mapping[str, str]) -> bytes:
-    """An empty setting is taken out. Those that are not given stay."""
+    """Add or update a model profile. An empty value removes a setting, and omitted ones stay."""
     validate_settings({key: value for key, value in settings.items() if value}, ModelProfile)
     before = _parsed(data, UserConfig)
     others = list(before.get("models", ()))
     if name not in others and not re.fullmatch(r"\w[\w.-]{0,39}", name):
         raise InvalidInput('name: expected one short word, such as "local".')
-    # The only profile is the default, and tasks that rely on that must go on working.
+    # A single profile is the default implicitly. Keep it the default when a second is added.
     if len(others) == 1 and name not in others and "default_model" not in before:
         data = _edited(data, UserConfig, (), _setting({"default_model": others[0]}))
     return _edited(data, UserConfig, ("models", name), _setting(settings))
@@ -120,7 +120,7 @@ def _edited(
     if _pruned(wanted) == _pruned(_parsed(data, model)):
         return data
     text = file.text.replace("\r\n", "\n")
-    # TOML has more shapes than are worth knowing, so the result is read back instead.
+    # TOML can write one table in many ways, so verify the edit by parsing the result.
     try:
         document = tomlkit.parse(text)
         table: Any = document
@@ -142,7 +142,7 @@ def _edited(
 
 
 def _pruned(value: Any) -> Any:
-    """Without empty tables, which say nothing."""
+    """Remove empty tables, which do not affect the settings."""
     if not isinstance(value, dict):
         return value
     return {key: kept for key, inner in value.items() if (kept := _pruned(inner)) != {}}

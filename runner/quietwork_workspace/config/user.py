@@ -1,4 +1,4 @@
-"""`config.toml`, the user's own. Only it may name endpoints, keys and code to load."""
+"""The settings in the user's `config.toml`. Only this file may name servers, keys and code."""
 
 import re
 from datetime import timedelta
@@ -28,7 +28,7 @@ def _endpoint(url: str) -> str:
 
 
 def _variable(name: str) -> str:
-    # The value is not repeated: it may well be the key itself.
+    # The error omits the value, which may be the key itself.
     if not re.fullmatch(r"[A-Z_][A-Z0-9_]{0,99}", name):
         raise ValueError("api_key_env: expected the name of a variable, such as OPENAI_API_KEY")
     return name

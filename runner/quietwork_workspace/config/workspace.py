@@ -1,4 +1,7 @@
-"""`quietwork.toml`, at the root of a workspace. It may be a stranger's, so it grants nothing."""
+"""The settings in a workspace's `quietwork.toml`.
+
+The folder may come from someone else, so this file cannot grant any permission.
+"""
 
 import re
 from collections.abc import Collection
@@ -124,6 +127,6 @@ class WorkspaceConfig(Section):
 
 
 def load_workspace_config(root: Path, categories: Collection[str] | None) -> WorkspaceConfig:
-    """With `categories`, a table for any other is a mistake."""
+    """Read the file. If `categories` is given, a table for any other category is an error."""
     text = read_text(root / FILE_NAME, FILE_NAME)
     return parse(text, FILE_NAME, WorkspaceConfig, {"categories": categories})

@@ -1,4 +1,4 @@
-"""The script of `make bundle`, which is the command line and no more."""
+"""The entry point of `make bundle`, which runs the command line."""
 
 from quietwork_server.cli import main
 

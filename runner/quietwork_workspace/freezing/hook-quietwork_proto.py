@@ -1,4 +1,4 @@
-"""The protocol loads gRPC on first use, which hides it from an analysis of imports."""
+"""A PyInstaller hook. The protocol package imports gRPC lazily, so PyInstaller would miss it."""
 
 from PyInstaller.utils.hooks import collect_data_files, collect_submodules
 

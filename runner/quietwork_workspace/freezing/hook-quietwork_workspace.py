@@ -1,4 +1,4 @@
-"""The runtime never imports its children, so an analysis of imports would leave them out."""
+"""A PyInstaller hook. It adds the child processes' modules, which the runtime never imports."""
 
 from importlib.util import find_spec
 

@@ -1,1 +1,1 @@
-"""The Control and Workspace services. They translate, and decide nothing."""
+"""The gRPC services. They convert messages and call the rest of the runtime."""

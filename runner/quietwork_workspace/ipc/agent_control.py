@@ -1,4 +1,4 @@
-"""The part of Control that is about the agent: categories, grants, questions and budgets."""
+"""The Control service's methods for the agent: categories, grants, questions and budgets."""
 
 from functools import partial
 from typing import Any

@@ -1,4 +1,4 @@
-"""The notes' values as the Workspace service's messages, and back."""
+"""Converts between the Workspace service's messages and the notes database."""
 
 import sqlite3
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 from quietwork_workspace.notes import key_values
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
-from quietwork_workspace.notes.review import edit_sessions
+from quietwork_workspace.notes.review import affected_pages, edit_sessions
 from quietwork_workspace.notes.review.findings import Finding
 from quietwork_workspace.notes.review.submission import Edit, Proposal
 
@@ -97,9 +97,8 @@ def list_broken_links(after: int, db: sqlite3.Connection) -> pb.BrokenLinks:
 
 
 def take_edit_session(edit_session: int, now: datetime, db: sqlite3.Connection) -> pb.EditSession:
-    if (taken := edit_sessions.take(db, edit_session)) is None or not (
-        page := pages.at(db, taken.source)
-    ):
+    taken = edit_sessions.take(db, edit_session)
+    if taken is None or not (page := pages.at(db, taken.source)):
         return pb.EditSession()
     days, dialect = (now - taken.began) / timedelta(days=1), key_values.get(db, "dialect", "plain")
     reply = pb.EditSession(before=taken.before, days=days, dialect=dialect)
@@ -110,12 +109,14 @@ def take_edit_session(edit_session: int, now: datetime, db: sqlite3.Connection) 
 def look_up(request: pb.LookUpRequest, db: sqlite3.Connection) -> pb.LookUpReply:
     total = db.execute("SELECT count(*) FROM words_docsize").fetchone()[0]
     reply = pb.LookUpReply(
-        counts=[edit_sessions.count_pages(db, w) for w in request.counted], total=total
+        counts=[affected_pages.count_pages(db, w) for w in request.counted], total=total
     )
     limit, bytes_left = min(request.limit, MAX_PAGE_SIZE), MAX_MESSAGE_BYTES
-    ids = edit_sessions.look_up(db, request.phrases, request.near, limit) if request.phrases else []
+    ids = (
+        affected_pages.look_up(db, request.phrases, request.near, limit) if request.phrases else []
+    )
     found = (
-        edit_sessions.queue_affected(db, request.edit_session, ids)
+        affected_pages.queue_affected(db, request.edit_session, ids)
         if request.edit_session
         else dict.fromkeys(ids, 0.0)
     )

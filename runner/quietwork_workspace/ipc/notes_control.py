@@ -1,4 +1,4 @@
-"""The part of Control that is about notes: findings, candidates, search and the event log."""
+"""The Control service's methods for notes: findings, candidates, search and the event log."""
 
 from collections.abc import Awaitable
 from dataclasses import asdict

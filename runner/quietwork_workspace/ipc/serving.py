@@ -1,4 +1,4 @@
-"""A workspace, behind Control."""
+"""Opens a workspace, and serves its gRPC services."""
 
 import os
 from collections.abc import AsyncIterator
@@ -30,14 +30,18 @@ class _SidecarServices:
         agent_pb2_grpc.add_ToolsServicer_to_server(self._tools, server)
 
     def admits(self, method: str, token: str) -> bool | None:
-        """A traversal's token opens only callbacks and tools. The owner's opens no callback."""
+        """Whether `token` may call `method`, or None to leave the decision to the server.
+
+        A traversal's token is valid only for the Workspace and Tools services. The Control token is
+        not valid for the Workspace service.
+        """
         if method.startswith((_CALLBACKS, _TOOLS)) and self._callbacks.admits(token):
             return True
         return False if method.startswith(_CALLBACKS) else None
 
 
 def _addresses_for_sidecar(server: IpcServer) -> dict[str, Any]:
-    """It blocks."""
+    """Where the sidecar listens and calls back. This blocks until the runtime's socket exists."""
     wait_for_socket(server.endpoint.address)
     return {"runtime": server.endpoint.address, "address": server.address_for("agent")}
 
@@ -52,7 +56,7 @@ async def serve_workspace(
         server = IpcServer(runtime.state, transport=transport, brief=runtime.one_shot)
         callbacks = WorkspaceService(supervisor, runtime.index, runtime.database, extension.clock)
         tools = ToolService(runtime.tools, supervisor.traversals, server.is_owner)
-        # It listens until the last, as the sidecar calls back while it finishes its step.
+        # The server stops last, because the sidecar calls it while finishing its step.
         async with (
             server.listening(WorkspaceControl(runtime, server), _SidecarServices(callbacks, tools)),
             runtime.running(partial(_addresses_for_sidecar, server)),

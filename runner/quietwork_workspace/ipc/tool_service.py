@@ -1,4 +1,4 @@
-"""The Tools service."""
+"""The Tools service, through which traversals and outside assistants call the agent's tools."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""The Workspace service: everything that the sidecar may ask of the runtime."""
+"""The Workspace service, through which the sidecar reads pages and reports its results."""
 
 import asyncio
 import math
@@ -222,7 +222,7 @@ class WorkspaceService(rpc.WorkspaceServicer):
         reply = await self._models.begin_call(
             session.guard.model, session.guard.category, session.thread_id
         )
-        if not reply.refusal:  # The call has a limit of its own, which may be the longer.
+        if not reply.refusal:  # The model's own timeout may be longer than the idle limit.
             self._traversals.touch(
                 session, session.guard.model.profile.timeout + MODEL_CALL_GRACE - IDLE_LIMIT
             )
@@ -241,6 +241,7 @@ class WorkspaceService(rpc.WorkspaceServicer):
         return pb.Nothing()
 
     async def _authorize(self, context: Any, capability: str | None = None) -> TraversalSession:
+        """Return the caller's session, after checking that it has `capability`, if one is given."""
         session = self._traversals.session_for(bearer_token(context.invocation_metadata()))
         if capability is not None:
             await self._traversals.require(session, capability)
@@ -253,6 +254,6 @@ class WorkspaceService(rpc.WorkspaceServicer):
             raise await self._traversals.refusal(session, words)
 
     async def _read_between_syncs(self, read: Callable[[sqlite3.Connection], T]) -> T:
-        """Between two syncs, when every link is resolved."""
+        """Read while no sync is in progress, so that every link is resolved."""
         async with self._index.lock:
             return await self._database.read(read)

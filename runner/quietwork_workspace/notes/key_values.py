@@ -1,4 +1,4 @@
-"""Single values about a workspace, such as its id and how often its pages have changed."""
+"""A key-value table for single values, such as the workspace's id and the index's revision."""
 
 import sqlite3
 from typing import Any

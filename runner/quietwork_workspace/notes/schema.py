@@ -1,4 +1,13 @@
-"""The format of `workspace.db`. Instants are Unix milliseconds."""
+"""The schema of `workspace.db`, its migrations, and which tables are backed up.
+
+Instants are Unix milliseconds. Some stored names differ from the names in the code: `facts` belongs
+to `key_values`, `sittings` to `edit_sessions` (`ripe` means ready), `echoes` to `affected_pages`,
+`deletions` to `deleted_pages`, and `unworded` is the backlog of `full_text`. A `held` candidate is
+hidden, and a `need` is the key of a `Permission`.
+
+This is SQL and not sqlite-utils, because importing that loads numpy, which adds a fifth to the
+memory of an idle runtime.
+"""
 
 from quietwork.extension import BackupTables, Schema, sql_script
 
@@ -262,7 +271,7 @@ DELETE FROM vectors WHERE NOT EXISTS (SELECT 1 FROM facts WHERE name = 'embeddin
 DELETE FROM facts WHERE name = 'embedding_pooled';
 """
 
-# Files keep their ids, by which candidates follow them. The next sync reads each again.
+# Files are backed up for their ids, which candidates refer to. The next sync reads each again.
 _DECISIONS = {
     "files": """id IN (SELECT file FROM candidate_pages
         UNION SELECT page FROM revalidations UNION SELECT source FROM revalidations)""",
@@ -279,7 +288,7 @@ _KEPT = [
         {"events": "event_source = 'autonomous_task'"},
         other_rows="the log of saves",
     ),
-    # Never copied: to finish an accept of days ago would change a note unasked.
+    # The journal is never backed up: finishing a days-old accept would change a note unasked.
     BackupTables("", {"journal": "0"}, other_rows="any accept that a crash had cut off"),
 ]
 _AFTER_REPAIR = """

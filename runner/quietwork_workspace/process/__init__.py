@@ -1,1 +1,1 @@
-"""The runtime process's own upkeep: its state folder, log, children and background services."""
+"""Process-level support: child processes and control of the garbage collector."""

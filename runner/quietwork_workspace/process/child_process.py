@@ -1,4 +1,7 @@
-"""Child processes: the runtime's side of a launch. `quietwork_process.child` is the other."""
+"""Starts a child process and exchanges JSON lines with it.
+
+`quietwork_process.child` is the child's side of the exchange.
+"""
 
 import io
 import json
@@ -27,7 +30,7 @@ def backoff_after(failures: int) -> float:
 
 
 class Child:
-    """Every method but `dismiss` and `watch` blocks."""
+    """A child process. Every method blocks except `dismiss` and `watch`."""
 
     def __init__(self, module: str, launch: Mapping[str, Any], log: Path) -> None:
         self._log = log
@@ -40,7 +43,7 @@ class Child:
             options = {"creationflags": flags}
         with open(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "ab") as errors:
             self._log_start = log.stat().st_size
-            # Without -P, a file in the current folder, maybe a stranger's, could pose as a module.
+            # Without -P, an untrusted file in the current folder could be imported as a module.
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", module],
                 stdin=subprocess.PIPE,
@@ -81,7 +84,7 @@ class Child:
         return message
 
     def dismiss(self) -> None:
-        """Tell it to finish and exit."""
+        """Close the child's stdin, which tells it to finish and exit."""
         with suppress(OSError):
             self._inbox.close()
 
@@ -90,7 +93,7 @@ class Child:
         return Call(self.process.wait, threaded=True, task="child")
 
     def release(self) -> None:
-        """Close our ends of its pipes, once it has gone."""
+        """Close our ends of the pipes, after the child has exited."""
         self.dismiss()
         self._outbox.close()
 

@@ -1,4 +1,4 @@
-"""Keeping Python's collector from stalling the loop."""
+"""Keeps Python's garbage collector from stalling the event loop."""
 
 import gc
 from collections.abc import Iterator
@@ -10,9 +10,9 @@ _NEVER = 2**31 - 1
 
 @contextmanager
 def no_full_collection() -> Iterator[None]:
-    """For work that holds many objects and then drops them.
+    """Suspend full collections during work that creates many objects and then drops them.
 
-    A full collection goes over them all, with the GIL held. Young cycles are still collected.
+    A full collection visits every object while holding the GIL. Young cycles are still collected.
     """
     gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
     try:

@@ -97,7 +97,7 @@ async def lines_of(runtime, run):
     return [entry.text for entry in await runtime.runner.runs.log(run.id)]
 
 
-async def test_an_edit_that_would_do_harm_is_logged_and_the_graph_goes_on(root, hosting):
+async def test_a_harmful_edit_is_logged_and_the_graph_continues(root, hosting):
     write(root, {"a.md": "a | b\n--|--\nKeep | 3\n", "Keep.md": ""})
     async with hosting("splits_a_table", capabilities=["edit_page"]) as runtime:
         assert {"[[Keep|it]] False", "[[Keep]] True"} <= set(

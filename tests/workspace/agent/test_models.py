@@ -93,7 +93,7 @@ async def test_each_category_does_better_with_a_model(world, model, feeds):
         assert set(model.keys) == {"Bearer none"}
 
 
-async def test_killed_after_three_of_six_calls_it_repeats_none_and_doubles_nothing(root, model):
+async def test_a_traversal_killed_midway_repeats_no_model_call_and_duplicates_nothing(root, model):
     six_missing_pages(root)
     model.script, model.hold_at = lambda _: {"body": "Drafted."}, 4
     async with open_workspace(root, brief=True) as runtime:
@@ -189,12 +189,12 @@ async def test_revoking_mid_run_stops_its_writes_and_removes_its_task(root, mode
 
         await runtime.set_grant(PROPOSALS, "granted")
         run = await run_once(runtime, PROPOSALS)
-        assert run.state == "waiting"  # The answer went with the grant.
+        assert run.state == "waiting"  # Revoking the grant deleted the answer.
         assert (await answer(runtime, "deny")).result["candidates"] == 6
         assert len(model.requests) == 1
 
 
-async def test_a_traversal_that_shows_no_life_for_ten_minutes_is_stopped(root, model, clock):
+async def test_a_traversal_that_is_idle_for_ten_minutes_is_stopped(root, model, clock):
     six_missing_pages(root)
     model.script, model.hold_at = lambda _: {"body": "Drafted."}, 1
     async with open_workspace(root, brief=True, clock=clock) as runtime:

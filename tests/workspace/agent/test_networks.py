@@ -32,7 +32,7 @@ def no_proxy_of_the_machines(monkeypatch):
 
 @pytest.fixture
 def tls(tmp_path):
-    """A server's, whose certificate is `cert.pem`."""
+    """A server's TLS context, whose certificate is `cert.pem`."""
     if not shutil.which("openssl"):
         skip_missing("openssl")
     request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
@@ -54,14 +54,14 @@ def test_a_feed_is_fetched_through_a_socks_proxy(feeds, monkeypatch, scheme):
     assert hosts == ["news.invalid"]
 
 
-def test_the_proxy_is_that_of_the_scheme_and_has_its_exceptions(monkeypatch):
+def test_the_proxy_depends_on_the_scheme_and_on_no_proxy(monkeypatch):
     monkeypatch.setenv("https_proxy", "127.0.0.1:3128")
     monkeypatch.setenv("no_proxy", "wiki.invalid")
     urls = "https://news.invalid", "http://news.invalid", "https://me@our.wiki.invalid:8443/"
     assert [proxy_for(url) for url in urls] == ["http://127.0.0.1:3128", None, None]
 
 
-def test_a_feed_is_trusted_only_once_its_authority_is(tls, tmp_path, monkeypatch):
+def test_a_feed_is_fetched_only_if_its_certificate_authority_is_trusted(tls, tmp_path, monkeypatch):
     with http_server(lambda *_: (200, {}, NEWS), tls) as url:
         with pytest.raises(sources.SourceFailed, match="certificate"):
             fetch(url)
@@ -69,7 +69,9 @@ def test_a_feed_is_trusted_only_once_its_authority_is(tls, tmp_path, monkeypatch
         assert fetch(url) == NEWS
 
 
-async def test_a_model_is_reached_through_both(root, home, tls, tmp_path, monkeypatch):
+async def test_a_model_is_reached_through_a_proxy_and_a_private_certificate_authority(
+    root, home, tls, tmp_path, monkeypatch
+):
     reply = {"message": {"role": "assistant", "content": "Ok"}, "done": True}
     profile = 'provider = "ollama"\nmodel = "m"\nbase_url = "https://model.invalid"'
     write(home, {"config.toml": f"embedding.enabled = false\n[models.local]\n{profile}"})

@@ -21,7 +21,7 @@ def importing(root, feed, extra=""):
     write(root, {"quietwork.toml": config + extra})
 
 
-def test_a_strangers_folder_contacts_nothing_before_the_answer(root, feeds, model, quietwork):
+def test_an_untrusted_folder_contacts_nothing_until_the_user_answers(root, feeds, model, quietwork):
     feeds.files["/feed"], model.script = atom("News"), lambda _: {"summary": "In short."}
     importing(root, f"{feeds.url}/feed", f'categories.{IMPORTS}.model = "local"')
     (task,) = [task for task in quietwork.json("once")["tasks"] if task["name"] == IMPORTS]
@@ -58,7 +58,9 @@ async def test_an_answer_holds_for_its_run_or_for_those_exact_settings(root, fee
         assert (len(feeds.statuses), len(await offered(runtime))) == (3, 1)
 
 
-async def test_a_question_holds_no_process_and_lapses_after_a_week(root, feeds, clock):
+async def test_an_open_question_keeps_no_process_running_and_expires_after_a_week(
+    root, feeds, clock
+):
     importing(root, f"{feeds.url}/a", f'categories.{IMPORTS}.cadence = "0 0 1 1 *"')
     async with open_workspace(root, clock=clock) as runtime:
         await health_when(runtime, lambda h: h.task(IMPORTS).last_outcome == "waiting")

@@ -1,4 +1,4 @@
-"""A real sidecar, held in the middle of a real graph."""
+"""Resuming and joining traversals, with a real sidecar paused in the middle of a graph."""
 
 import asyncio
 
@@ -25,7 +25,7 @@ BATCHES = ["", "p0199.md", "p0399.md", "p0599.md", "p0699.md"]
 
 @pytest.fixture
 def gate(root, monkeypatch):
-    """Holds the graph as it asks for its third batch."""
+    """Pause the graph when it asks for its third batch."""
     write(root, chain(PAGES))
     return Gate(
         monkeypatch,
@@ -131,7 +131,7 @@ async def test_the_users_cancel_stops_the_traversal_and_the_next_trigger_resumes
 
 
 @pytest.mark.afresh
-async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_one_goes(root, clock):
+async def test_an_unchanged_workspace_starts_no_sidecar_and_an_idle_sidecar_exits(root, clock):
     write(root, chain(3))
     async with open_workspace(root, brief=True, clock=clock) as runtime:
         assert (await run_once(runtime)).state == "completed"

@@ -73,7 +73,7 @@ def test_an_unreadable_page_is_a_finding_and_terminal_controls_stay_text(root, q
     assert "limit of 10 MB" in unreadable["big.md"]
 
 
-def test_bad_input_gets_one_line(root, quietwork):
+def test_bad_input_gives_a_one_line_error(root, quietwork):
     assert quietwork.error("once", root / "no").endswith("no does not exist")
     assert 'Did you mean "history_collapse"?' in quietwork.error("trigger", "history")
     assert f'Did you mean "{MAINTENANCE}"?' in quietwork.error("once", "--only", "structural_m")

@@ -31,7 +31,7 @@ def comments(data):
     ],
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
-def test_a_model_and_a_source_come_and_go_and_the_comments_stay(text, newline):
+def test_adding_and_removing_a_model_and_a_source_keeps_the_comments(text, newline):
     before = text.replace("\n", newline).encode()
     after = editing.with_model(editing.with_source(before, IMPORTS, FEED), IMPORTS, "local")
     settings = tomllib.loads(after.decode())["categories"][IMPORTS]
@@ -43,7 +43,7 @@ def test_a_model_and_a_source_come_and_go_and_the_comments_stay(text, newline):
     assert after.count(b"\r\n") == after.count(b"\n") * (b"\r" in before)
 
 
-def test_a_second_profile_leaves_the_first_the_default_and_its_other_settings_stay():
+def test_adding_a_second_profile_keeps_the_first_as_default_with_its_settings():
     data = b'# mine\n[models.a]\nprovider = "openai" # paid\nmodel = "x"\ntimeout = "5m"\n'
     data = editing.with_profile(editing.with_profile(data, "b", LOCAL), "a", LOCAL)
     data = editing.with_budget(

@@ -27,7 +27,7 @@ NOTES = [f"n{number}.md" for number in range(4)]
 BEFORE, AFTER = (
     f"See [[{name}]].\n" + "Filler.\n" * 5000 for name in ("Tidewatch Kepe", "Tidewatch Keep")
 )
-# What is killed and where, how often for each seed, and at which pass at the latest.
+# What to kill and where, how many times per seed, and the latest pass at which to do it.
 PLACES = {
     "before_commit": ("runtime, before a commit", 50, (4, 12, 80)),
     "after_commit": ("runtime, after a commit", 50, (4, 12, 80)),
@@ -123,7 +123,7 @@ class Storm:
         return list(filter(is_ours, psutil.process_iter()))
 
     def check_databases(self):
-        """On copies, so that the product is left to recover its own files."""
+        """Check copies, so that the runtime is left to recover the real files."""
         shutil.rmtree(self.scratch, ignore_errors=True)
         shutil.copytree(state_dir(self.root), self.scratch)
         for name in ("workspace", "checkpoints", "runs"):
@@ -149,7 +149,7 @@ def test_no_kill_loses_a_run_doubles_a_slot_or_tears_a_note(
     with storm.launch() as served:
         served.control.RunOnce(pb.RunOnceRequest())
         assert served.control.GetCandidate(pb.CandidateRequest(id=1)).pages == NOTES
-    # It is flipped under the agent's feet, which would otherwise withdraw or replace it.
+    # It is accepted and undone while the agent runs, which would otherwise withdraw it.
     with closing(sqlite3.connect(state_dir(root) / "workspace.db")) as db, db:
         db.execute("UPDATE candidates SET lasting = 1, key = 'flipped ' || id")
     places = [place for place, (_, full, _) in PLACES.items() for _ in range(repeats(1, full))]

@@ -75,7 +75,7 @@ def test_a_config_past_a_limit_is_refused(root):
 
 
 @windows_lacks("ulimit")
-def test_openings_that_are_never_closed_take_no_quadratic_time(root):
+def test_unclosed_markup_does_not_take_quadratic_time(root):
     """At this size, that would be many minutes, and the cap would end it."""
     units = ["[[", "](", "<a id=", "{{ ", "#+BEGIN_SRC ", "\n", "x"]
     size = scaled(120_000, 400_000)

@@ -32,7 +32,7 @@ def test_any_damage_is_named_and_repaired_and_decisions_survive(root, tmp_path):
 
     for name, damage in [(name, damage) for name in TABLES for damage in DAMAGE]:
         if (name, damage) == ("checkpoints.db", "emptied"):
-            continue  # It starts afresh, which is all that a repair would do.
+            continue  # It starts empty, as it would after a repair.
         shutil.rmtree(state_dir(root))
         DAMAGE[damage](shutil.copytree(sound, state_dir(root)) / name, TABLES[name])
         assert "`quietwork repair`" in quietwork("doctor", status=1).stdout
@@ -54,7 +54,9 @@ def test_any_damage_is_named_and_repaired_and_decisions_survive(root, tmp_path):
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_once_gives_the_cause_at_once_and_a_file_with_no_copy_starts_afresh(root, quietwork, name):
+def test_once_reports_damage_promptly_and_a_database_with_no_backup_starts_empty(
+    root, quietwork, name
+):
     write(root, PAGES)
     write(state_dir(root), {name: b"garbage" * 999})
     assert "`quietwork repair`" in quietwork("once", status=1).output

@@ -18,7 +18,7 @@ PAGE = "---\nseat: Old\n---\n# Gate\r\n\r\nThe café is in [[Kepe]].\n\nSee [[b]
 
 @pytest.fixture
 async def repair(notes):
-    """A built-in category's, of two pages."""
+    """A built-in category's candidate that changes two pages."""
     notes.review = Review(notes.index, notes.database, notes.clock, ["tests"])
     pages = {"a.md": PAGE.encode("utf-16"), "b.md": "To [[Kepe]].", "Keep.md": "[[a#Gate]]"}
     await notes.save(pages)
@@ -101,7 +101,7 @@ async def test_a_save_made_during_the_edit_is_never_overwritten(notes, repair):
     assert (notes.root / "b.md").read_text().endswith("Mine.")
 
 
-async def test_it_must_name_its_own_pages_leave_something_and_be_undecided(notes, repair):
+async def test_an_amendment_needs_known_pages_some_change_and_an_undecided_candidate(notes, repair):
     for pages, why in ((["Keep.md"], "has no page"), (["a.md", "b.md"], "leaves nothing")):
         with pytest.raises(InvalidInput, match=why):
             await notes.review.accept_amended(repair, Amendment(leave_out=pages))

@@ -39,6 +39,6 @@ async def test_utf8_with_a_stray_byte_is_read_and_never_written(notes):
 
 
 @pytest.mark.parametrize("data", [b"\x89PNG\r\n\x1a\n\0\0\0", bytes(100), b"\xff\xfe\0\xd8a\0"])
-def test_what_is_no_text_is_refused(data):
+def test_a_file_that_is_not_text_is_refused(data):
     with pytest.raises(NotText):
         decode(data)

@@ -1,4 +1,4 @@
-"""What was dismissed stays so, and nothing else is dismissed with it."""
+"""A dismissed finding stays dismissed, and no other is dismissed with it."""
 
 from quietwork_workspace.notes.review import findings
 from quietwork_workspace.notes.review.findings import Finding
@@ -21,7 +21,7 @@ ANOTHER = {
 BESIDE = ("todo", "b.md", "", "Buy 4 eggs")
 
 
-async def test_a_dismissal_outlasts_a_count_and_a_rename(notes):
+async def test_a_dismissal_survives_a_changed_count_and_a_rename(notes):
     def traverse(db, number, reported):
         given = {"category": "tests", "found_at": notes.clock.now()}
         some = [Finding(kind=k, page=p, target=t, message=m, **given) for k, p, t, m in reported]

@@ -217,7 +217,7 @@ async def test_a_root_that_vanishes_keeps_its_index_and_shows_in_health(runtime,
     assert await logged(runtime, kind="deleted") == []
 
 
-async def test_no_full_collection_goes_over_what_a_sync_holds(root, request):
+async def test_no_full_garbage_collection_runs_during_a_sync(root, request):
     write(root, {f"p{n}.md": "[[a]] [[b]]\n" * 20 for n in range(200)})
     usual, counts = gc.get_threshold(), []
     request.addfinalizer(lambda: gc.set_threshold(*usual))

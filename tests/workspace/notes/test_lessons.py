@@ -36,13 +36,13 @@ async def verdict(notes, key, category=PROPOSALS, **details):
 @pytest.mark.parametrize(
     ("verbs", "stops"), [("rr", False), ("rrr", True), ("arrr", False), ("rrrra", True)]
 )
-async def test_a_kind_stops_once_it_is_nearly_always_rejected(notes, verbs, stops):
+async def test_a_kind_is_no_longer_offered_once_it_is_nearly_always_rejected(notes, verbs, stops):
     await decide(notes, verbs)
     assert await verdict(notes, "name other") == ("decided" if stops else "new")
     assert await verdict(notes, "derived other") == "new"
 
 
-async def test_a_lesson_goes_with_an_undo_or_when_it_is_forgotten(notes):
+async def test_undoing_a_rejection_or_forgetting_removes_a_lesson(notes):
     first, _, last = await decide(notes, "rrr")
     await notes.review.undo(last)
     assert await notes.database.read(lessons.learned) == []
@@ -64,7 +64,7 @@ async def test_rejected_guesses_do_not_stop_the_repair_of_a_rename(notes):
 
 
 @pytest.mark.parametrize("category", [IMPORTS, "todos"])
-async def test_what_the_author_has_asked_for_never_stops(notes, category):
+async def test_imports_and_a_hosts_candidates_are_offered_despite_rejections(notes, category):
     await decide(notes, "rrrr", category=category)
     assert await verdict(notes, "name other", category) == "new"
 
@@ -83,5 +83,5 @@ async def test_what_the_author_has_asked_for_never_stops(notes, category):
         ("todos", "link it", "todos"),
     ],
 )
-def test_a_kind_is_a_plain_title(category, key, title):
+def test_a_candidates_kind_has_a_readable_title(category, key, title):
     assert kind_of(category, key, 0).title == title

@@ -16,7 +16,7 @@ BLOCK = "((60ab6d72-9ad0-429f-8673-d13e81a93f23))"
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
-async def test_the_labelled_cases_hold(notes, case):
+async def test_each_labelled_case_gives_its_expected_result(notes, case):
     await notes.save(case["files"])
     pages = await notes.pages()
     assert await notes.broken() == {tuple(pair) for pair in case["broken"]}

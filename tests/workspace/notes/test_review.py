@@ -231,7 +231,7 @@ async def test_an_accept_across_pages_is_all_or_nothing(notes, monkeypatch, endi
     }[ending]
 
 
-async def test_a_changed_source_queues_its_pages_with_the_most_built_upon_first(notes, clock):
+async def test_a_changed_source_queues_its_pages_with_the_most_depended_on_first(notes, clock):
     derived = '---\nderived_from: ["[[{}]]"]\n---\n'.format
     pages = {
         "leaf.md": derived("source"),

@@ -1,1 +1,1 @@
-"""What the agents' tools do, under a guard. The sidecar's package describes them to a model."""
+"""Implements the tools that agents call. The sidecar's package describes them to a model."""

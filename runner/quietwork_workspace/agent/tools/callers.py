@@ -1,4 +1,4 @@
-"""Who is calling a tool."""
+"""Identifies the caller of a tool, and what that caller may do."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -7,7 +7,7 @@ from quietwork_workspace.agent.agent_tasks import PROMPT_CAPABILITIES
 from quietwork_workspace.agent.guard import Guard
 from quietwork_workspace.agent.traversals import WaitingRun
 
-# Whoever holds Control's token has asked for these tools, such as with `quietwork mcp`.
+# The guard for a client that holds the Control token, such as `quietwork mcp`.
 EXTERNAL_GUARD = Guard(
     "assistant", PROMPT_CAPABILITIES - {"use_model"} | {"schedule", "steer_runs"}
 )
@@ -17,11 +17,11 @@ EXTERNAL_GUARD = Guard(
 class ToolCaller:
     guard: Guard
     key: str
-    """Names this call, so that making it again does nothing twice."""
+    """An idempotency key: a repeated call with the same key has no further effect."""
     group: str | None = None
     waiting_run: WaitingRun | None = None
 
 
 def local_time(instant: datetime | None) -> str | None:
-    """An instant as a caller is told it: in the author's zone."""
+    """Format an instant for a tool's result, in the user's time zone."""
     return None if instant is None else instant.astimezone().isoformat(timespec="seconds")

@@ -40,7 +40,7 @@ class PageTools:
         return [{"page": hit.page, "snippet": hit.snippet} for hit in hits]
 
     async def read_page(self, caller: ToolCaller, page: str, offset: int) -> dict[str, Any]:
-        await self._index.sync([])  # It waits for an index that is being built.
+        await self._index.sync([])  # Waits for a sync that is in progress.
         _, text = await self._database.read(partial(_page_at, page))
         return {
             "page": page,

@@ -1,4 +1,4 @@
-"""Finding the tool that is called, and the tools that are about tasks and their runs."""
+"""Dispatches a tool call after checking its capability, and implements the task and run tools."""
 
 import hashlib
 import secrets
@@ -100,7 +100,7 @@ class Tools:
                 raise LimitReached(
                     f"agents may have at most {MAX_SCHEDULES} tasks. Delete one first."
                 )
-            # It is never granted `may_schedule`, so tasks cannot breed.
+            # The new task never gets `may_schedule`, so it cannot create further tasks.
             arguments = {"prompt": prompt, "mode": mode}
             arguments |= {"model": caller.guard.model.name} if caller.guard.model else {}
             await self._agent_tasks.check(PROMPT, arguments)

@@ -1,1 +1,1 @@
-"""The commands. Each imports what it needs only when it is run."""
+"""The notes commands. Each imports what it needs only when it runs, so that `--help` is fast."""

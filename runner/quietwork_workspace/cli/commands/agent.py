@@ -1,4 +1,4 @@
-"""`categories …` and `questions …`."""
+"""The `categories` and `questions` command groups."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""`schedules prompt` and `schedules research`."""
+"""The `schedules prompt` and `schedules research` commands."""
 
 import json
 from typing import Any

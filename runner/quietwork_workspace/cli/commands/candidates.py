@@ -1,4 +1,4 @@
-"""`candidates …`."""
+"""The `candidates` command group."""
 
 import sys
 from collections.abc import Callable
@@ -52,7 +52,7 @@ def show(candidate_id: int) -> None:
 
 
 def _decide(method: str, word: str, ids: tuple[int, ...]) -> None:
-    """Among several, one that fails does not stop the rest."""
+    """Call `method` for each candidate. If one of several fails, carry on with the rest."""
     import grpc
 
     from quietwork_server.cli.client import connect, pb

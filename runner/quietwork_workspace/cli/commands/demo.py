@@ -1,4 +1,4 @@
-"""`demo`: a copy of the example world, in which every category has something to do."""
+"""The `demo` command, which copies example notes that give every category something to do."""
 
 from pathlib import Path
 
@@ -41,7 +41,8 @@ def _write_world(root: Path) -> None:
     set_aside(root)  # Decisions on an earlier demo here would hide its candidates.
     for page in (path for path in EXAMPLE.rglob("*") if path.is_file()):
         (copy := root / page.relative_to(EXAMPLE)).parent.mkdir(parents=True, exist_ok=True)
-        copy.write_bytes(page.read_bytes())  # Not its mode: an install may be read-only.
+        # Copy only the bytes, because the installed file may be read-only.
+        copy.write_bytes(page.read_bytes())
     (root / "quietwork.toml").write_bytes(SETTINGS)
     with connect() as control:
         control.SetGrant(pb.SetGrantRequest(category="external_imports", grant="granted"))

@@ -1,4 +1,4 @@
-"""`open` and `mcp`, which hand this process over to the shell or the MCP server."""
+"""The `open` and `mcp` commands, which replace this process with the shell or the MCP server."""
 
 import os
 import signal
@@ -36,7 +36,7 @@ def mcp() -> None:
 
 
 def _exec_module(module: str, arguments: list[str], *, extra: str, needs: str) -> NoReturn:
-    """Hand this process over to one of the packages that the runtime never imports."""
+    """Replace this process with `python -m module`, which the runtime must never import."""
     if find_spec(needs) is None:
         raise InvalidInput(f"this needs the `{extra}` extra: install quietwork[{extra}]")
     # Without -P, a file in the current folder could pose as a module.
@@ -44,14 +44,15 @@ def _exec_module(module: str, arguments: list[str], *, extra: str, needs: str) -
     if sys.platform == "win32":
         from quietwork_proto import windows
 
-        # Windows has no exec. So the child shares our streams, our console if any, and our end.
+        # Windows has no exec, so start a child that shares our streams and console and exits with
+        # us.
         flags = 0 if windows.has_console() else windows.NO_WINDOW
         child = subprocess.Popen(
             command, stdin=sys.stdin, stdout=sys.stdout, stderr=sys.stderr, creationflags=flags
         )
-        with suppress(OSError):  # It has gone already.
+        with suppress(OSError):  # The child has already exited.
             windows.kill_when_this_process_exits(child.pid)
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # The child hears it too.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # The child receives Ctrl-C too.
         sys.exit(child.wait())
     os.execv(sys.executable, command)
 

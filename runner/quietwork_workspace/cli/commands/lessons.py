@@ -1,4 +1,4 @@
-"""`lessons …`."""
+"""The `lessons` command group."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""`findings`, `dismiss`, `search` and `log`."""
+"""The `findings`, `dismiss`, `search` and `log` commands."""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""`once`."""
+"""The `once` command."""
 
 import sys
 

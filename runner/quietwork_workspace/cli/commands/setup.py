@@ -1,4 +1,4 @@
-"""`init`, `adopt` and `repair`, which need no runtime."""
+"""The `init`, `adopt` and `repair` commands, which work without a running runtime."""
 
 import click
 

@@ -1,1 +1,1 @@
-"""What commands print: tables for people and JSON for programs."""
+"""Formats the output of the notes commands for a terminal."""

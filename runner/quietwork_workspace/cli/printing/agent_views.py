@@ -1,4 +1,4 @@
-"""How candidates, categories and questions look to a person."""
+"""Prints candidates, lessons, categories and questions."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""How findings, search results and the event log are printed for a person."""
+"""Prints findings, search results and the event log."""
 
 from collections.abc import Mapping, Sequence
 

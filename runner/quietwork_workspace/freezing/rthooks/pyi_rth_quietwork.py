@@ -1,7 +1,7 @@
-"""Runs before a frozen app's own code, and makes its executable answer to `-P -m quietwork…`.
+"""A PyInstaller runtime hook that makes a frozen executable accept `-P -m quietwork…`.
 
-Children are started as `sys.executable -P -m MODULE`. Once frozen, that executable is the app,
-which would otherwise open a second time.
+Child processes are started as `sys.executable -P -m MODULE`. In a frozen app, that executable is
+the app itself, which would otherwise open a second time.
 """
 
 

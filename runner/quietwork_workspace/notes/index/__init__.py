@@ -1,1 +1,1 @@
-"""What is on disk, kept in step: scanning, watching, resolving links, and the event log."""
+"""Keeps an index of the files on disk: scanning, watching, parsing and resolving links."""

@@ -1,4 +1,4 @@
-"""How the index differs from the disk. Of a file that is the same in both, only the id is kept."""
+"""Compares a scan of the disk with the index, to find new, changed and missing files."""
 
 import json
 import sqlite3
@@ -27,6 +27,8 @@ Changed: TypeAlias = tuple[str, Entry, IndexedFile | None]
 
 
 class Comparison:
+    """Compares one listing at a time. To save memory, it keeps only ids for unchanged files."""
+
     def __init__(self, scopes: Sequence[str]) -> None:
         self._scopes = scopes
         self._changed: dict[str, Changed] = {}
@@ -34,7 +36,7 @@ class Comparison:
         self._unlistable: set[str] = set()
 
     def add(self, listing: Listing, db: sqlite3.Connection) -> None:
-        for folder in listing.closed:
+        for folder in listing.unlistable:
             self._unlistable.add(f"{folder}/")
             self._changed.pop(folder, None)
         marks = {path: entry.kind + entry.stamp for path, entry in listing.entries.items()}
@@ -42,12 +44,12 @@ class Comparison:
         self._seen.update(json.loads(ids))
         for path, *stored in json.loads(others):
             entry, known = listing.entries[path], IndexedFile(*stored) if stored[0] else None
-            # One that has only gone to the cloud keeps what was read of it.
+            # A file that was evicted to the cloud keeps its indexed content.
             if not (known and known.kind in READ_KINDS and entry.kind == "placeholder"):
                 self._changed[path] = path, entry, known
 
     def differences(self, db: sqlite3.Connection) -> tuple[list[Changed], dict[str, IndexedFile]]:
-        """What is new or has another stamp, and what is indexed and no longer there."""
+        """Return the new or changed files, and the indexed files that no longer exist."""
         select = "SELECT id FROM files"
         under = f"{select} WHERE path = :path OR (path > :path || '/' AND path < :path || '0')"
         unseen = [
@@ -57,15 +59,15 @@ class Comparison:
             if file_id not in self._seen
         ]
         query = f"SELECT path, {_KNOWN} FROM files WHERE id IN (SELECT value FROM json_each(?))"
-        rows, closed = db.execute(query, (json.dumps(unseen),)), tuple(self._unlistable)
+        rows, unlistable = db.execute(query, (json.dumps(unseen),)), tuple(self._unlistable)
         missing = {
-            path: IndexedFile(*stored) for path, *stored in rows if not path.startswith(closed)
+            path: IndexedFile(*stored) for path, *stored in rows if not path.startswith(unlistable)
         }
         return [self._changed[path] for path in sorted(self._changed)], missing
 
 
 def _with_other_spellings(scopes: Sequence[str], db: sqlite3.Connection) -> list[str]:
-    """Where the disk ignores case, a file can be deleted under a spelling that it never had."""
+    """Add the scopes' indexed spellings: where case is ignored, a deletion may report another."""
     query = "SELECT path FROM names JOIN files ON id = file WHERE key IN (?, ?) AND name IN (?, ?)"
     spellings = set(scopes)
     for scope in map(fold, filter(None, scopes)):

@@ -1,4 +1,7 @@
-"""The names of pages that the author has deleted, for as long as links still ask for them."""
+"""Remembers the names of deleted pages, so that the agent does not offer to create them again.
+
+A name is kept for as long as a broken link refers to it.
+"""
 
 import sqlite3
 
@@ -7,7 +10,7 @@ from quietwork_markdown.paths import stem_of
 
 
 def remember(db: sqlite3.Connection, file_id: int) -> None:
-    """Before its row goes."""
+    """Store a page's names. Call this before its row is deleted from `files`."""
     query = """SELECT value FROM files, json_each(aliases) WHERE files.id = :id
         UNION SELECT title FROM files WHERE id = :id"""
     names = [name for (name,) in db.execute(query, {"id": file_id})]
@@ -17,7 +20,7 @@ def remember(db: sqlite3.Connection, file_id: int) -> None:
 
 
 def delete_unreferenced(db: sqlite3.Connection) -> None:
-    """Every link must be resolved."""
+    """Forget the names that no broken link refers to. Every link must already be resolved."""
     db.execute(
         """DELETE FROM deletions WHERE NOT EXISTS (
             SELECT 1 FROM links INDEXED BY resolved_links

@@ -1,4 +1,4 @@
-"""Telling a workspace's dialect from the files that its tool leaves."""
+"""Detects which note-taking tool a workspace belongs to, from that tool's own files."""
 
 import json
 import re
@@ -58,4 +58,4 @@ def _folder_in(root: Path, setting: str) -> str:
             return ""
         return fold(json.loads(decode(path.read_bytes()).text)["folder"].strip("/"))
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return ""  # The file is Obsidian's, and only a hint to us.
+        return ""  # The file belongs to Obsidian, so a bad one is not an error here.

@@ -1,4 +1,4 @@
-"""The event log: what happened to which page, and at whose hand."""
+"""The event log, which records what happened to each page and who did it."""
 
 import difflib
 import sqlite3
@@ -57,7 +57,7 @@ def append(db: sqlite3.Connection, event: Event) -> int:
 
 
 def find(db: sqlite3.Connection, wanted: EventFilter) -> list[Event]:
-    """Newest first."""
+    """The matching events, newest first."""
     conditions = {
         "page = ?": wanted.page,
         "kind = ?": wanted.kind,
@@ -77,9 +77,9 @@ def find(db: sqlite3.Connection, wanted: EventFilter) -> list[Event]:
 
 
 def collapse(db: sqlite3.Connection, older_than: datetime) -> int:
-    """Fold some old entries into one summary a page, and return how many went.
+    """Replace a batch of old events with one summary for each page. Return how many were removed.
 
-    The changes behind an open re-validation flag stay. An undo needs nothing from the log.
+    Events behind an open re-validation entry are kept. Undo does not depend on the log.
     """
     rows = db.execute(
         """SELECT id, at, page FROM events WHERE at < ? AND kind != 'summary' AND NOT EXISTS (
@@ -99,7 +99,7 @@ def collapse(db: sqlite3.Connection, older_than: datetime) -> int:
 
 
 def changed_lines(before: str, after: str) -> tuple[str, str]:
-    """The lines that a change took out, and those that it put in."""
+    """The lines that a change removed, and the lines that it added."""
     old, new = before.splitlines(keepends=True), after.splitlines(keepends=True)
     head, tail = common_prefix_and_suffix(old, new)
     old, new = old[head : len(old) - tail], new[head : len(new) - tail]
@@ -117,7 +117,7 @@ def _summarise(db: sqlite3.Connection, page: str, removed: list[tuple[int, int]]
         "DELETE FROM events WHERE page = ? AND kind = 'summary' RETURNING id, at, count", (page,)
     ).fetchall()
     count = len(removed) + sum(row[2] for row in earlier)
-    # It takes the place of the last entry that it stands for, so the log stays in order.
+    # The summary reuses the id of the last event that it replaces, so the log stays in order.
     event_id, at = max([*removed, *(row[:2] for row in earlier)])
     message = f"{count} older {'entry' if count == 1 else 'entries'}, to {from_ms(at):%Y-%m-%d}"
     db.execute(

@@ -1,4 +1,4 @@
-"""From a file on disk to what the index stores. One bad file never stops the rest."""
+"""Reads and parses files for the index. A bad file is recorded as a problem, and stops nothing."""
 
 import hashlib
 import logging
@@ -20,12 +20,12 @@ from quietwork_workspace.notes.index.scanner import READ_KINDS, Entry
 log = logging.getLogger("quietwork.notes")
 
 MAX_PAGE_BYTES = 10_000_000
-# Some disks keep times to 2 s. A file this fresh could change again under the same stamp.
+# Some file systems store times to 2 s, so a newer file could change without its stamp changing.
 MTIME_RESOLUTION = 2.0
 
 
 Batch = list[tuple[str, Entry, str]]
-"""For each file its path, its entry, and the hash under which it need not be parsed again."""
+"""Each file's path, its entry, and its indexed hash. A file with that hash is not parsed again."""
 
 
 class Unreadable(Exception):
@@ -38,11 +38,12 @@ class FileContent:
     kind: Kind
     stamp: str
     hash: str = ""
-    """Of a page's bytes. For an attachment, whatever else a rename leaves as it was."""
+    """The hash of a page's bytes. For an attachment, the part of its stamp that survives a rename.
+    """
     text: str | None = None
     parsed: ParsedPage = field(default_factory=ParsedPage)
     unchanged: bool = False
-    """Only its stamp is new, so it was not parsed."""
+    """True if the content is as indexed, so that only the stamp needs storing."""
 
 
 def digest(data: bytes) -> str:
@@ -50,7 +51,7 @@ def digest(data: bytes) -> str:
 
 
 def read_bytes(path: Path | str) -> bytes:
-    """A regular file's bytes, never through a symlink and never past the limit."""
+    """Read a regular file. Refuse a symlink, and a file over the size limit."""
     with open(os.fspath(path), "rb", buffering=0, opener=_open) as file:
         status = os.fstat(file.fileno())
         if not stat.S_ISREG(status.st_mode):
@@ -97,7 +98,7 @@ def _read_page(root: Path, reading: FileContent, known_hash: str, layout: Layout
         data = read_bytes(on_disk(root, reading.path))
     except OSError as error:
         reading.stamp = "unsure"
-        if known_hash and isinstance(error, windows.InUse):  # What was read holds for now.
+        if known_hash and isinstance(error, windows.InUse):  # Keep the indexed content.
             reading.hash, reading.unchanged = known_hash, True
             return
         raise Unreadable(f"It cannot be read: {error.strerror}.") from None

@@ -1,4 +1,4 @@
-"""From a path inside the workspace to the file that the system knows."""
+"""Hides differences between file systems: long paths, links and cloud placeholders."""
 
 import os
 import stat
@@ -12,18 +12,21 @@ _RECALLED = 0x0040_0000 | 0x0004_0000 | 0x1000  # Windows
 
 
 def on_disk(root: Path, path: str = "") -> Path:
-    """In Windows' literal form, which may pass 260 characters, and where `aux.md` is no device."""
+    """The full path of a file in the workspace.
+
+    On Windows it has the literal prefix, which allows over 260 characters and names like `aux.md`.
+    """
     if sys.platform == "win32" and not (text := str(root)).startswith(_LITERAL):
         root = Path(_LITERAL + (f"UNC{text[1:]}" if text.startswith("\\\\") else text))
     return root / path
 
 
 def is_link(status: os.stat_result) -> bool:
-    """A symlink, or a junction, which Python takes for a plain folder."""
+    """Whether the file is a symlink, or a Windows junction, which Python reports as a folder."""
     return stat.S_ISLNK(status.st_mode) or getattr(status, "st_reparse_tag", 0) == _JUNCTION
 
 
 def is_placeholder(status: os.stat_result) -> bool:
-    """Whether its bytes are in the cloud, so that to read it would download it."""
+    """Whether the file's content is only in the cloud, so that reading it would download it."""
     flags, attributes = getattr(status, "st_flags", 0), getattr(status, "st_file_attributes", 0)
     return bool(flags & _DATALESS or attributes & _RECALLED)

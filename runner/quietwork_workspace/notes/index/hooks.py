@@ -1,4 +1,7 @@
-"""What is derived from the index follows it in the same transaction, so the two never disagree."""
+"""The functions that the index calls when it changes.
+
+They run in the index's transaction, so data derived from the index never disagrees with it.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
@@ -11,10 +14,11 @@ from quietwork_markdown.dialects import Layout
 class IndexHooks(NamedTuple):
     texts_added: Sequence[Callable[[Connection, list[int]], None]]
     text_removed: Callable[[Connection, int, str, str, str], None]
-    """With the path, title and text that the file had."""
+    """Called with the file's id, and the path, title and text that it had."""
     page_removed: Callable[[Connection, int], None]
     path_removed: Callable[[Connection, str], None]
     files_touched: Callable[[Connection, Collection[int]], None]
-    """They were stored again, or a link from or to them was resolved."""
+    """Called with the files that were stored again, or that had a link from or to them resolved."""
     changes_resolved: Sequence[Callable[[Connection, Layout, datetime], None]]
-    """The table `changes` has each page that was saved, and is emptied afterwards."""
+    """Called once links are resolved. The `changes` table lists the saved pages until they return.
+    """

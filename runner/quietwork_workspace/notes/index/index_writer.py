@@ -1,4 +1,4 @@
-"""Writing what was read into the index. Links that it may affect are marked for resolving."""
+"""Writes parsed files into the index, and marks the links that they may affect as unresolved."""
 
 import json
 import sqlite3
@@ -39,15 +39,15 @@ class _Stored:
 
 
 class IndexWriter:
-    """The writes of one transaction."""
+    """Collects the index's writes for one transaction, and executes them in bulk."""
 
     def __init__(
         self, db: sqlite3.Connection, layout: Layout, now: datetime, hooks: IndexHooks
     ) -> None:
         self._db, self._layout, self._now, self._hooks = db, layout, now, hooks
-        # A first index is one event, not one for each page.
+        # The first sync logs a single event, not one for each page.
         self._logging = bool(key_values.get(db, "indexed"))
-        # Gathered over all the files, and written together.
+        # Rows collected from all the files, for `_write_gathered`.
         self._files: list[tuple[object, ...]] = []
         self._changes: list[tuple[int, str | None, int]] = []
         self._names: list[tuple[object, ...]] = []
@@ -60,7 +60,7 @@ class IndexWriter:
         self._fresh_ids: Iterator[int] = count(db.execute(highest).fetchone()[0] + 1)
 
     def put_all(self, readings: Sequence[tuple[FileContent, str | None]]) -> None:
-        """Each comes with the path under which it is indexed, unless it is new."""
+        """Store files. Each is paired with its indexed path, or with None if it is new."""
         stored = []
         for reading, old_path in readings:
             if reading.unchanged:
@@ -146,7 +146,7 @@ class IndexWriter:
             if before:
                 self._db.execute("DELETE FROM names WHERE file = ?", (file_id,))
             self._names += [(*name, file_id) for name in names]
-        # Paths break ties between namesakes, so even a change of case can move a link.
+        # Paths break ties between files of one name, so even a change of case can redirect a link.
         moved = names | before if old and old.path != new.path else names ^ before
         self._moved_keys.update(name.key for name in moved)
 
@@ -191,6 +191,7 @@ class IndexWriter:
             self._hooks.page_removed(self._db, file_id)
 
     def _is_own_write(self, path: str, content_hash: str) -> bool:
+        """Whether an accept or an undo wrote this content. The record of that write is consumed."""
         if not self._logging:
             return False
         rows = self._db.execute("DELETE FROM own_writes WHERE path = ? RETURNING hash", (path,))
@@ -228,7 +229,7 @@ class IndexWriter:
 
 
 def _differs(old: _Stored, new: FileContent) -> bool:
-    """Whether a category could read anything new. It never reads an attachment's content."""
+    """Whether a category could see the change. None reads an attachment's content."""
     problem = new.parsed.problem and new.parsed.problem.message
     if old.outdated or (old.path, old.kind, old.problem) != (new.path, new.kind, problem):
         return True

@@ -1,4 +1,4 @@
-"""The `indexing` task: the watcher's hints go in, and the index follows the disk."""
+"""The `indexing` event task, which syncs the paths that the watcher reports."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
@@ -29,7 +29,7 @@ class Indexing:
         after_sync: Callable[[], Awaitable[None]],
     ) -> None:
         self._extension, self._index, self._reload_config = Extension(runner), index, reload_config
-        # Each launch begins with a scan, and there is another every hour.
+        # Dropping events at shutdown is safe, because every launch begins with a full scan.
         events = runner.on_events(NAME, on_overflow=self._overflowed, on_shutdown="drop")
         self._task = events(self._consume)
         self._extension.treat_events_as_hints(NAME)
@@ -39,7 +39,7 @@ class Indexing:
         self.watching = False
 
     def hint(self, paths: Collection[str]) -> None:
-        with suppress(ChannelFull, ChannelClosed):  # An overflow brings a rescan.
+        with suppress(ChannelFull, ChannelClosed):  # An overflow causes a rescan.
             for path in paths:
                 self._task.try_send(path)
 
@@ -54,12 +54,14 @@ class Indexing:
         async with anyio.create_task_group() as group:
             group.start_soon(watch, self._index.root, self.hint, self._watcher_changed)
             waker, clock = Waker(self._extension.clock), self._extension.clock
-            # The watcher asks for a first scan once it is watching. A huge tree may keep it long.
+            # The watcher requests the first scan once it has started, which is slow in a huge
+            # folder.
             await anyio.sleep(2)
             if not self.watching:
                 self.hint([EVERYTHING])
             while True:
-                await waker.wait(until=clock.now() + RESCAN_EVERY)  # A wake from sleep ends it too.
+                # The wait uses wall time, so time asleep counts.
+                await waker.wait(until=clock.now() + RESCAN_EVERY)
                 self.hint([EVERYTHING])
 
     async def _overflowed(self) -> None:
@@ -105,7 +107,7 @@ class Indexing:
 
 
 def _is_inside(path: object) -> bool:
-    """Hosts may send hints too, over Control."""
+    """Whether a hint is a path inside the workspace. Hosts can send any value over Control."""
     return isinstance(path, str) and not (
         Path(path).is_absolute()
         or "\0" in path

@@ -1,4 +1,4 @@
-"""Resolving the links that were marked, a bounded number in each transaction."""
+"""Finds the targets of unresolved links, a limited number in each transaction."""
 
 import json
 import sqlite3
@@ -26,7 +26,10 @@ _UNRESOLVED = "links INDEXED BY unresolved_links"
 
 
 class Resolver:
-    """For one transaction. `planned` pages, by id, stand in for what is stored of them."""
+    """Resolves links within one transaction, caching what it looks up.
+
+    `planned` maps file ids to pages that replace the stored ones, to preview an edit.
+    """
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class Resolver:
     def resolve(
         self, source: int, path: str, style: Style, target: str, fragment: str, soft: bool
     ) -> tuple[str, int | None, str | None]:
-        """A link's status, the file that it reaches, and its key."""
+        """Return the link's status, the id of the file that it points to, and its key."""
         reaches: int | None = source
         status, wanted = "ok", None
         if target:
@@ -74,7 +77,7 @@ class Resolver:
 
 
 def resolve_some(db: sqlite3.Connection, dialect: Dialect, hooks: IndexHooks) -> int:
-    """Return how many were resolved. Zero means that the index is whole."""
+    """Resolve a batch of links, and return how many. Zero means that none are left."""
     targets = db.execute(
         f"""SELECT target, json_group_array(source)
         FROM (SELECT target, source FROM {_UNRESOLVED} WHERE status IS NULL ORDER BY target LIMIT ?)
@@ -84,7 +87,7 @@ def resolve_some(db: sqlite3.Connection, dialect: Dialect, hooks: IndexHooks) ->
     if not targets:
         return 0
     touched = set[int]()
-    # The last target may have any number of links past the bound.
+    # The last target may have more links than the limit allows.
     resolved = _resolve_by_target(db, targets[:-1], dialect, touched)
     resolved += _resolve_singly(
         db, targets[-1][0], MAX_LINKS_PER_COMMIT - resolved, dialect, touched
@@ -96,7 +99,7 @@ def resolve_some(db: sqlite3.Connection, dialect: Dialect, hooks: IndexHooks) ->
 def _resolve_by_target(
     db: sqlite3.Connection, targets: list[tuple[str, str]], dialect: Dialect, touched: set[int]
 ) -> int:
-    """Most links are a bare name that one file has. They reach it wherever they stand."""
+    """Resolve in bulk the common case: a bare name that only one file has, from any page."""
     keys = [bare_key(target, dialect) for target, _ in targets]
     query = """SELECT key, file FROM names WHERE key IN (SELECT value FROM json_each(?))
         GROUP BY key HAVING count(*) = 1 AND rank = ?"""

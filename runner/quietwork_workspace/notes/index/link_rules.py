@@ -1,7 +1,7 @@
-"""Which file a link reaches.
+"""The rules that decide which file a link points to, in each dialect.
 
-A file answers to a few names, and a link asks for one. Both carry a key, the name's last part. So
-a file that comes or goes can affect only the links with one of its keys.
+A file has a few names, and a link asks for one. The last part of a name is its key. Adding or
+removing a file can affect only the links that share one of its keys.
 """
 
 import posixpath
@@ -26,11 +26,13 @@ class Name(NamedTuple):
 
 
 class LinkQuery(NamedTuple):
+    """The names that a link may refer to."""
+
     key: str
     exact: tuple[str, ...]
     """Names to try, in order."""
     suffix: str | None = None
-    """Failing those, any name that ends like this."""
+    """If no exact name matches, any name with this ending does."""
     worst_rank: int = FOLDER_README
 
 
@@ -40,19 +42,19 @@ def names_of(path: str, kind: Kind, dialect: Dialect, others: Sequence[str] = ()
     index = {"index.md": FOLDER_INDEX, "readme.md": FOLDER_README}.get(name_of(fold(path)))
     if index and kind != "folder" and dialect in ("plain", "foam", "mkdocs"):
         names.add(Name(name_of(folder_of(name)), folder_of(name), index))
-    # Logseq's page names are no paths, and are kept apart from them by their brackets.
+    # Logseq's page names are not paths. The brackets keep the two from colliding.
     called = [f"[[{fold(other)}]]" for other in others]
     return names | {Name(key, key, min(place, 1)) for place, key in enumerate(called)}
 
 
 def bare_key(target: str, dialect: Dialect) -> str | None:
-    """The key of a wikilink that names no folder. If just one file has that key, it is meant."""
+    """The key of a wikilink that names no folder. A sole file with that key is the target."""
     wanted = link_query("", target, "wiki", dialect) if target else None
     return wanted.key if wanted and wanted.suffix == wanted.key else None
 
 
 def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> LinkQuery | None:
-    """None for a link that leads out of the index's sight, and so cannot be called broken."""
+    """What to look up for a link, or None if it points outside the index and cannot be checked."""
     if dialect == "logseq" and style in ("wiki", "block"):
         return LinkQuery(name := f"[[{fold(target)}]]", (name,))
     name = fold(without_vault(target)).replace("\\", "/")
@@ -60,7 +62,7 @@ def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> Link
     if style != "wiki" and dialect != "obsidian" and name.endswith(".html"):
         name = name.removesuffix(".html")
     follows_paths = style != "wiki" and dialect != "obsidian"
-    if style == "wiki" and name and name[0] != "." and "/" not in name:  # The commonest by far.
+    if style == "wiki" and name and name[0] != "." and "/" not in name:  # The most common case.
         nearby = join_path(fold(folder), name)
         return LinkQuery(name, (name,) if dialect == "foam" else (name, nearby), name)
     if is_hidden(name) and "/" in name:
@@ -86,9 +88,9 @@ def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> Link
 
 
 def _is_a_path(target: str, style: Style, dialect: Dialect) -> bool:
-    """Whether it is followed from its page's folder and no other way, as GitHub and editors do.
+    """Whether the link is resolved only relative to its page's folder, as on GitHub.
 
-    An address with no extension may be a wiki's or a built site's, which have other ways.
+    A target with no extension may be for a wiki or a generated site, which have other rules.
     """
     names_a_file = bool(_FILE_OR_FOLDER.search(target)) and style != "html"
     return dialect == "mkdocs" or (dialect in ("plain", "foam") and names_a_file)
@@ -98,7 +100,7 @@ class FilesWithKey:
     """The files that share one key."""
 
     def __init__(self, rows: Iterable[tuple[str, int, str, int]], dialect: Dialect) -> None:
-        """Each row is a name, its rank, and its file's path and id."""
+        """Each row holds a name, its rank, and the path and id of its file."""
         by_length = dialect != "foam"
         self._rows = sorted(
             rows, key=lambda row: (row[1], by_length and (row[0].count("/"), len(row[0])), row[2])
@@ -113,7 +115,7 @@ class FilesWithKey:
         if wanted.suffix is not None and not (found[0] and found[0][0] == FILE):
             found.append(self._suffixes().get(wanted.suffix))
         allowed = [match for match in found if match and match[0] <= wanted.worst_rank]
-        # A file anywhere is likelier meant than a folder close by.
+        # Prefer a file anywhere to a nearby folder.
         return min(allowed, key=lambda match: match[0] != FILE)[1] if allowed else None
 
     def _suffixes(self) -> dict[str, tuple[int, int]]:

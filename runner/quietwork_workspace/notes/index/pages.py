@@ -1,4 +1,4 @@
-"""Reading pages and their links back from the index."""
+"""Queries the index for pages and their links."""
 
 import json
 import sqlite3
@@ -67,7 +67,7 @@ def survey(db: sqlite3.Connection) -> Survey:
 
 
 def prefers_wikilinks(db: sqlite3.Connection) -> bool:
-    """Whether the author writes as many of those as of Markdown links. It reads every link."""
+    """Whether there are at least as many wikilinks as Markdown links. This reads every link."""
     (balance,) = db.execute(
         """SELECT total(style = 'wiki') - total(style IN ('markdown', 'reference'))
         FROM links WHERE reaches != source OR status = 'broken_link'"""
@@ -86,13 +86,14 @@ def after(
 def listed_after(
     db: sqlite3.Connection, file_id: int, fields: Sequence[str], room: int
 ) -> tuple[int, list[str]]:
-    """The last file that was looked at, or 0, and the pages up to it in about this many characters.
+    """List the pages after `file_id`, in about `room` characters.
 
-    They are JSON arrays of paths, titles, roles, hashes, aliases, fields, and the Unix seconds at
-    which each was saved. A page's fields are null unless they may include one of those given. One
-    that was read as it was being saved has no stamp, and counts as saved now.
+    Return the id of the last file examined, or 0 at the end, and the pages as columns. The columns
+    are JSON arrays of paths, titles, roles, hashes, aliases, fields, and save times in Unix
+    seconds. A page's fields are null unless they may include one of `fields`. A page that was read
+    while it was being saved has no stamp, and counts as saved now.
     """
-    # In any spelling of a field, its letters are in order.
+    # Every spelling of a field has its letters in the same order.
     patterns = [f"%{'%'.join(field)}%" for field in fields]
     is_wanted = " OR ".join(["fields LIKE ?"] * len(fields)) or "false"
     query = f"""SELECT json_group_array(path), json_group_array(title), json_group_array(role),
@@ -149,14 +150,14 @@ def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[I
 
 
 def linking_to(db: sqlite3.Connection, file_id: int, limit: int) -> list[str]:
-    """The paths of the other files that link to this one, in order."""
+    """The sorted paths of the other files that link to this one."""
     query = """SELECT path FROM files WHERE id IN (
         SELECT source FROM links WHERE reaches = ? AND source != reaches) ORDER BY +path LIMIT ?"""
     return [path for (path,) in db.execute(query, (file_id, limit))]
 
 
 def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
-    """Each one's file, path, style, target and key, by file."""
+    """Each broken link's file id, path, style, target and key, ordered by file id."""
     return db.execute(
         """SELECT source, path, style, target, key
         FROM links INDEXED BY faulty_links CROSS JOIN files ON files.id = source
@@ -167,9 +168,10 @@ def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
 
 
 def repair_hints(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
-    """For a broken link: where the file that it reached has gone, and the one file of its name.
+    """For a broken link, return its target's path after a rename, and the only file of that name.
 
-    Failing such a file, it is the one that has that name and an extension.
+    If no file has the name, the second is the only file with that name plus an extension. Either is
+    empty if there is no single answer.
     """
     renames = "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ? LIMIT 100"
     named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2"
@@ -184,7 +186,7 @@ def repair_hints(db: sqlite3.Connection, target: str, key: str) -> tuple[str, st
 
 
 def _with_an_extension(db: sqlite3.Connection, key: str) -> set[str]:
-    """A base or a canvas, which stands for a page, is likelier meant than a picture of it."""
+    """The files named `key` plus an extension. A base or a canvas is preferred to an image."""
     query = """SELECT path, substr(key, length(:key) + 2) FROM names JOIN files ON id = file
         WHERE key > :key || '.' AND key < :key || '/' AND rank = 0
         AND (kind IN ('attachment', 'canvas') OR role = 'drawing') LIMIT 100"""

@@ -1,6 +1,7 @@
-"""Reading a sync's batches in order, and sharing those of a large one with a second process.
+"""Reads a sync's batches of files in order, with help from a second process if there are many.
 
-Nothing waits for that process. A batch that it has not answered in time is read here after all.
+Nothing waits for the second process. If it has not returned a batch in time, this process reads
+that batch itself.
 """
 
 import logging
@@ -17,9 +18,9 @@ from quietwork_workspace.process.child_process import Child, ChildProcessFailed
 
 log = logging.getLogger("quietwork.notes")
 
-# Fewer are read before a process has started.
+# Fewer pages than this are read sooner than a process can start.
 MIN_PAGES_FOR_SECOND_PROCESS = 2000
-# Batches that are read and not yet stored take memory.
+# Limits the memory taken by batches that have been read but not yet stored.
 MAX_READ_AHEAD = 4
 
 
@@ -31,7 +32,7 @@ class BatchReader:
         self._taken = self._claimed = 0
 
     def start_second_process(self, child_log: Path) -> None:
-        """Start the second process, if it would pay."""
+        """Start the second process, if there are enough pages and cores to benefit."""
         pages = sum(entry.kind in READ_KINDS for batch in self._batches for _, entry, _ in batch)
         if pages >= MIN_PAGES_FOR_SECOND_PROCESS and (os.cpu_count() or 1) > 1:
             name = "quietwork-reader"
@@ -40,7 +41,7 @@ class BatchReader:
             ).start()
 
     def next_batch(self) -> list[FileContent]:
-        """The next batch. It blocks."""
+        """Return the next batch's contents. This blocks."""
         position = self._taken
         while position not in self._read:
             to_read = position if (claimed := self._claim(wait=False)) is None else claimed
@@ -51,7 +52,7 @@ class BatchReader:
             return self._read.pop(position)
 
     def close(self) -> None:
-        """The second process goes once it has finished its batch."""
+        """Hand out no more batches. The second process exits when it finishes its current one."""
         with self._condition:
             self._claimed = len(self._batches)
             self._condition.notify()

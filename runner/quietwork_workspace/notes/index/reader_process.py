@@ -1,4 +1,4 @@
-"""The process that reads some of a large sync's batches, on another core. It writes nothing."""
+"""The child process that parses part of a large sync on a second core. It writes nothing."""
 
 import base64
 import json
@@ -14,7 +14,7 @@ def packed(value: object) -> str:
 
 
 def unpacked(text: str) -> Any:
-    """Only for what came through the pipe between a runtime and its own reader."""
+    """Unpickle a message. This is safe only for the pipe between a runtime and its own child."""
     return pickle.loads(base64.b64decode(text))
 
 

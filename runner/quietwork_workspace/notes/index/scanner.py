@@ -1,4 +1,4 @@
-"""What is on disk: names and stamps, without reading any file."""
+"""Lists the workspace's files with their sizes and times, without reading them."""
 
 import os
 import re
@@ -26,7 +26,7 @@ from quietwork_markdown.paths import (
 from quietwork_workspace.notes.index.filesystem import is_link, is_placeholder, on_disk
 
 READ_KINDS = ("page", "canvas")
-# The memory of one listing of every file would never be given back.
+# Listing every file at once would take memory that Python never returns to the system.
 ENTRIES_PER_LISTING = 300
 _LOGSEQ_BACKUPS = re.compile(r"logseq/(bak|version-files)(/|$)")
 
@@ -38,15 +38,15 @@ class RootUnreadable(QuietworkError):
 class Entry(NamedTuple):
     kind: Kind
     stamp: str = ""
-    """Size, and times of modification and change. While it is the same, so is the file."""
+    """The size, mtime and ctime. A file whose stamp is unchanged is assumed to be unchanged."""
     problem: str | None = None
 
 
 @dataclass
 class Listing:
     entries: dict[str, Entry] = field(default_factory=dict)
-    closed: list[str] = field(default_factory=list)
-    """Folders that could not be listed. What the index has under them is kept."""
+    unlistable: list[str] = field(default_factory=list)
+    """Folders that could not be listed. The index keeps the files that it has under them."""
 
 
 class Ignored:
@@ -60,13 +60,13 @@ class Ignored:
 
 
 def outermost(paths: Iterable[str]) -> list[str]:
-    """The paths that lie under none of the others."""
+    """The paths that are not inside any of the others."""
     given = set(paths)
     return sorted(p for p in given if not any(folder in given for folder in folders_above(p)))
 
 
 def folders_above(path: str) -> list[str]:
-    """Innermost first, and last the root, which is the empty path."""
+    """The path's parent folders, innermost first. The last is the root, which is the empty path."""
     folders = []
     while path:
         folders.append(path := folder_of(path))
@@ -78,9 +78,10 @@ class Scanner:
         self._root, self._ignored, self._dialect = root, ignored, dialect
 
     def scan(self, scopes: Collection[str]) -> Iterator[Listing]:
-        """Everything at or under these paths, and the folders that lead to it, in parts.
+        """Yield listings of everything at or under `scopes`, and of their parent folders.
 
-        A folder that turns out to be closed comes again, and the later entry holds.
+        A folder that turns out to be unlistable appears twice, and the later entry is the right
+        one.
         """
         listing = Listing()
         try:
@@ -96,16 +97,16 @@ class Scanner:
         yield listing
 
     def _enter(self, scopes: Collection[str], listing: Listing) -> list[str]:
-        # Each is reached through listings alone. They lead through no link, and they spell a name
-        # as the disk does, however the scope spells it.
+        # Reach each scope by listing its parents. That follows no symlink, and gives the disk's own
+        # spelling of each name.
         wanted = set(map(fold, scopes))
         only = wanted.union(*map(folders_above, wanted))
         reached, on_the_way = list[str](), [""] if scopes else []
         while on_the_way:
             for folder in self._list(on_the_way.pop(), listing, only):
                 (reached if fold(folder) in wanted else on_the_way).append(folder)
-        # Windows gives no time of change, so an edit can keep a page's stamp. One that is named is
-        # read anyway: it gets a stamp that it has never had.
+        # Windows has no ctime, so an edit can leave a stamp unchanged. Give each page that was
+        # named explicitly a unique stamp, which forces it to be read.
         for path, entry in listing.entries.items():
             if entry.kind in READ_KINDS and entry.stamp:
                 listing.entries[path] = entry._replace(stamp=f"{entry.stamp}:{uuid.uuid4().hex}")
@@ -120,7 +121,7 @@ class Scanner:
                 raise RootUnreadable(f"{self._root} is gone") from None
             return []
         except OSError as error:
-            listing.closed.append(folder)
+            listing.unlistable.append(folder)
             listing.entries[folder] = Entry(
                 "folder", "closed", f"It cannot be listed: {error.strerror}."
             )
@@ -156,7 +157,7 @@ class Scanner:
             return None
         except OSError as error:
             return Entry(kind_of(item.name), "", f"It cannot be read: {error.strerror}.")
-        if not stat.S_ISREG(status.st_mode):  # A symlink is a name, and is never followed.
+        if not stat.S_ISREG(status.st_mode):  # A symlink is indexed, but never followed.
             return Entry("attachment")
         if is_placeholder(status):
             return self._in_the_cloud(item.name, path)
@@ -164,7 +165,7 @@ class Scanner:
         return Entry(kind_of(item.name), stamp)
 
     def _in_the_cloud(self, name: str, path: str) -> Entry:
-        """Only a file that would be read is a placeholder: its links are what the index lacks."""
+        """The entry for a cloud-only file. Only a page or a canvas becomes a placeholder."""
         if path in self._ignored:
             return Entry("ignored")
         return Entry("placeholder" if (kind := kind_of(name)) in READ_KINDS else kind)

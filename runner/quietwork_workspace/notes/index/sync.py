@@ -1,4 +1,4 @@
-"""Bringing the index in step with the disk."""
+"""`Index.sync`, which brings the index up to date with the disk."""
 
 import asyncio
 import sqlite3
@@ -39,7 +39,7 @@ MAX_BYTES_PER_COMMIT = 2_000_000
 
 @dataclass(slots=True)
 class SyncResult:
-    """What one sync had to do."""
+    """The pages that one sync parsed, and how many files it removed and links it resolved."""
 
     parsed: list[str] = field(default_factory=list)
     removed: int = 0
@@ -55,13 +55,13 @@ class Index:
         hooks: IndexHooks,
         reader_log: Path | None = None,
     ) -> None:
-        """Without `reader_log`, no second process is used."""
+        """`reader_log` is the second reading process's log. Without it, none is started."""
         self._reader_log = reader_log
         self.root, self._database, self._clock, self._hooks = root, database, clock, hooks
         self.layout: Layout | None = None
         self.ignored = Ignored(())
         self.lock = asyncio.Lock()
-        """Held through a sync. Whoever else holds it sees an index that is whole."""
+        """Held during a sync. Any other holder sees a complete index, with every link resolved."""
         self.on_synced: Callable[[SyncResult], None] = lambda _: None
         self._dialect: Dialect | Literal["auto"] = "auto"
         self._patterns: Sequence[str] = ()
@@ -76,14 +76,14 @@ class Index:
         hints: Collection[str] = (EVERYTHING,),
         report: Callable[[Progress], None] = lambda _: None,
     ) -> SyncResult:
-        """Look at these paths and under them. A hint that is wrong costs only the look."""
+        """Rescan the paths in `hints` and everything under them. A needless hint does no harm."""
         async with self.lock:
             return await self.sync_holding_lock(hints, report)
 
     async def sync_holding_lock(
         self, hints: Collection[str], report: Callable[[Progress], None] = lambda _: None
     ) -> SyncResult:
-        with no_full_collection():  # It holds several objects for each file.
+        with no_full_collection():  # A sync keeps several objects for each file.
             return await self._sync(hints, report)
 
     async def _sync(self, hints: Collection[str], report: Callable[[Progress], None]) -> SyncResult:
@@ -94,10 +94,10 @@ class Index:
         patterns, comparison = self._patterns, Comparison(scopes)
         listings = Scanner(self.root, self.ignored, layout.dialect).scan(scopes)
         next_listing = partial(run_in_thread, lambda: next(listings, None), self._clock)
-        listing = await next_listing()  # If the root has gone, the rules stay as they are.
+        listing = await next_listing()  # Raises if the root is gone, before the layout is stored.
         if layout != self.layout:
             await self._database.write(partial(_store_layout, layout))
-        # Until this sync has ended well, the next one must look at everything.
+        # If this sync fails, the next one must scan everything.
         self.layout = None
         while listing is not None:
             await self._database.read(partial(comparison.add, listing))
@@ -209,7 +209,7 @@ def _batches(changed: list[Changed]) -> Iterator[Batch]:
 def _renamed_from(
     new: FileContent, vanished: dict[str, list[str]], missing: dict[str, IndexedFile]
 ) -> str | None:
-    """The path with the same content that went as this one came. It is then no longer missing."""
+    """The missing path with the same content as `new`, if any. It is removed from `missing`."""
     paths = vanished.get(new.hash, [])
     # Among many files with one content, such as empty ones, only the name tells them apart.
     old = next((path for path in paths[:100] if name_of(path) == name_of(new.path)), None)

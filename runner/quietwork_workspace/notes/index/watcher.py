@@ -1,4 +1,4 @@
-"""Hints of what changed on disk, from watchfiles. They are never trusted to be complete."""
+"""Watches the workspace with watchfiles. Its reports are hints, and may be incomplete."""
 
 import asyncio
 import logging
@@ -27,25 +27,25 @@ from quietwork_workspace.notes.index.sync import EVERYTHING
 
 log = logging.getLogger("quietwork.notes")
 
-# The watcher's thread wakes once a step. This one delivers a save in about a third of a second.
+# The watcher's thread wakes once per step. This value reports a save in about a third of a second.
 STEP_MS = 250
-# A root that is moved or made again sends no event, so it is looked at this often.
+# Moving or recreating the root sends no event, so the root is checked this often.
 ROOT_CHECK_MS = 10_000
-# The system drops events in silence when they come too fast. This many means that it may have.
+# The system silently drops events that come too fast. This many at once means that it may have.
 OVERFLOW_THRESHOLD = 1000
 MAX_RESTART_DELAY = 15.0
-# Linux watches each folder apart. Left to find them itself, the library follows symlinks, and then
-# reports a folder's saves under the link's name.
+# Linux needs a watch for each folder. If watchfiles finds the folders itself, it follows symlinks,
+# and then reports a folder's saves under the link's name.
 WATCH_EACH_FOLDER = sys.platform == "linux"
 
 _SETTINGS = ".obsidian"
 
 
 class _StopEvent:
-    """watchfiles asks this at each step, so the first question shows that it is watching."""
+    """A stop event that also detects the start: watchfiles first polls it once it is watching."""
 
     def __init__(self, on_watching: Callable[[], bool], requested: threading.Event) -> None:
-        """`on_watching` says whether to go on."""
+        """`on_watching` is called at the first poll, and returns whether to keep watching."""
         self._on_watching: Callable[[], bool] | None = on_watching
         self._requested = requested
 
@@ -59,12 +59,12 @@ async def watch(
     on_hints: Callable[[Collection[str]], None],
     on_error: Callable[[str | None], None],
 ) -> None:
-    """Watch until cancelled. While that fails, each try brings a rescan, which is polling."""
+    """Watch until cancelled. Each failure causes a rescan and a retry, which amounts to polling."""
     loop, pause = asyncio.get_running_loop(), 0.25
 
     def watching() -> None:
         on_error(None)
-        on_hints([EVERYTHING])  # Whatever happened while nobody watched.
+        on_hints([EVERYTHING])  # Pick up changes made while nothing was watching.
 
     while True:
         stop, began = threading.Event(), anyio.current_time()
@@ -91,7 +91,7 @@ def _watch(
     on_watching: Callable[[], None],
     deliver: Callable[[Collection[str]], None],
 ) -> None:
-    """It returns when the root is no longer the folder that it was."""
+    """Watch on this thread until `stop` is set, or the root is deleted or replaced."""
     identity = root.stat()
 
     def began(folders: set[str]) -> bool:
@@ -109,7 +109,7 @@ def _watch(
                 stop_event=_StopEvent(partial(began, folders), stop),
                 rust_timeout=ROOT_CHECK_MS,
                 yield_on_timeout=True,
-                ignore_permission_denied=False,  # It would hide every error of the set-up.
+                ignore_permission_denied=False,  # True would hide every set-up error.
                 poll_delay_ms=2000,
             ):
                 root_gone = (watchfiles.Change.deleted, str(root)) in changes
@@ -124,7 +124,7 @@ def _watch(
                 ):
                     break
         except OSError:
-            if _folders_in(root) == folders:  # Otherwise one went just as it was to be watched.
+            if _folders_in(root) == folders:  # Otherwise a folder was just removed: retry.
                 raise
 
 
@@ -146,7 +146,7 @@ def _has_new_folder(changes: Collection[tuple[watchfiles.Change, str]], known: s
 
 
 def _should_watch(folder: str) -> bool:
-    """One that cannot be listed is a finding, and is looked at again when its mode changes."""
+    """Whether to watch a folder. An unlistable one is checked again when its mode changes."""
     name = folder.rpartition("/")[2]
     is_wanted = escape_surrogates(name) == name and (not is_skipped(name) or name == _SETTINGS)
     return is_wanted and os.access(folder, os.R_OK | os.X_OK)

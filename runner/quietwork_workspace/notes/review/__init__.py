@@ -1,1 +1,1 @@
-"""From what the agent proposes to what the author accepts: the only way that a note changes."""
+"""Takes a change from the agent's proposal to the user's decision. Nothing else changes a note."""

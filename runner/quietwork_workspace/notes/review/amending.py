@@ -1,4 +1,4 @@
-"""A candidate as the author would have it: without some of its pages, or in their own words."""
+"""Applies the user's amendments to a candidate: pages left out, and text that they edited."""
 
 import difflib
 import re
@@ -41,19 +41,19 @@ def proposed(db: sqlite3.Connection, candidate_id: int, page: str) -> PageText:
 def amended(
     db: sqlite3.Connection, candidate_id: int, amendment: Amendment, built_in: Collection[str]
 ) -> list[Change]:
-    """The changes to make, once they have passed the check of effects. It raises `EditConflict`."""
+    """Return the amended changes. Raise `EditConflict` if they fail the safety checks."""
     changes = candidates.changes_of(db, candidate_id)
     edited = {page.page: page for page in amendment.edited}
     _check_named(candidate_id, [*amendment.leave_out, *edited], {c.path for c in changes})
     for page in edited.keys() & amendment.leave_out:
         raise InvalidInput(f"{page} is both edited and left out.")
     kept = [change for change in changes if change.path not in amendment.leave_out]
-    author = submission.author_of(db, candidate_id, built_in)
-    safety_checks.check(db, kept, author)
+    proposer = submission.proposer_of(db, candidate_id, built_in)
+    safety_checks.check(db, kept, proposer)
     if edited:
-        # The author may write more than a category may, but may as little break things on the side.
+        # The user may change more than a category may, but their text must not break anything else.
         whole = [_in_whole_lines(db, change, edited.get(change.path)) for change in kept]
-        safety_checks.check(db, whole, author._replace(built_in=False, drafted=False))
+        safety_checks.check(db, whole, proposer._replace(built_in=False, drafted=False))
         kept = [new if old.path in edited else old for old, new in zip(kept, whole, strict=True)]
     if not (kept := [change for change in kept if change.spans or change.fields]):
         raise InvalidInput(f"that leaves nothing of candidate {candidate_id}. Reject it instead.")
@@ -68,7 +68,7 @@ def _check_named(candidate_id: int, named: Iterable[str], pages: Collection[str]
 
 
 def _texts(db: sqlite3.Connection, change: Change) -> tuple[str, str]:
-    """The page now, and as the change would leave it."""
+    """The page's current text, and its text after the change."""
     if change.base is None:
         return "", change.spans[0].text
     row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
@@ -95,7 +95,7 @@ def _in_whole_lines(db: sqlite3.Connection, change: Change, edit: PageText | Non
 
 
 def _changed_lines(now: str, then: str) -> list[Span]:
-    """A line that differs only in its end keeps the end that it has."""
+    """The spans that turn `now` into `then`. A difference in line endings alone is ignored."""
     starts = list(accumulate(map(len, _LINE.findall(now)), initial=0))
     old, new = _lines(now), _lines(then)
     head, tail = common_prefix_and_suffix(old, new)

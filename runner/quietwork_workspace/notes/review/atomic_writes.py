@@ -1,4 +1,4 @@
-"""The only code that writes into a workspace. Each file is replaced whole, or not at all."""
+"""Replaces files atomically, through temporary files. All changes to notes are written here."""
 
 import os
 import sys
@@ -23,16 +23,16 @@ class Write(NamedTuple):
     path: str
     before: bytes | None
     after: bytes | None
-    """None is no file."""
+    """In `before` and `after`, None means that the file does not exist."""
     folders: Sequence[str] = ()
-    """Those that exist only for this file, innermost first."""
+    """The folders that are created only for this file, innermost first."""
 
     def reversed(self) -> "Write":
         return Write(self.path, self.after, self.before, self.folders)
 
 
 def current(root: Path, path: str) -> bytes | None:
-    """The file's bytes, or None if there is none. No symlink is followed on the way."""
+    """The file's bytes, or None if it does not exist. No symlink in its path is followed."""
     if _is_behind_a_link(root, path):
         raise EditConflict("it is behind a symbolic link")
     try:
@@ -48,7 +48,7 @@ def missing_folders(root: Path, path: str) -> list[str]:
 
 
 def with_disk_spelling(root: Path, path: str) -> str:
-    """A new page's path, with the disk's own spelling of each folder that it knows by another."""
+    """A new page's path, with each existing folder spelled as it is on disk."""
     *folders, page = path.split("/")
     above = ""
     for name in folders:
@@ -63,7 +63,7 @@ def with_disk_spelling(root: Path, path: str) -> str:
 
 
 def write_all(root: Path, writes: Sequence[Write]) -> None:
-    """Everything that can run out of space comes first, and then only renames are left."""
+    """Write every temporary file before renaming any, so that a full disk changes nothing."""
     try:
         for write in writes:
             _stage(root, write)
@@ -76,7 +76,7 @@ def write_all(root: Path, writes: Sequence[Write]) -> None:
 
 
 def discard_temp_files(root: Path, writes: Sequence[Write]) -> None:
-    """A file that Windows had moved aside, and not yet replaced, is put back."""
+    """Clean up after writes, restoring any file that Windows moved aside but did not replace."""
     for write in writes:
         target, backup = on_disk(root, write.path), _backup_of(root, write)
         if write.before is not None and os.path.lexists(backup) and not os.path.lexists(target):
@@ -85,7 +85,7 @@ def discard_temp_files(root: Path, writes: Sequence[Write]) -> None:
             with suppress(OSError):
                 leftover.unlink()
         for folder in write.folders:
-            with suppress(OSError):  # It holds something.
+            with suppress(OSError):  # The folder is not empty.
                 on_disk(root, folder).rmdir()
 
 
@@ -114,7 +114,7 @@ def _backup_of(root: Path, write: Write) -> Path:
 
 def _stage(root: Path, write: Write) -> None:
     target, temp_file = on_disk(root, write.path), _temp_file_of(root, write)
-    _backup_of(root, write).unlink(missing_ok=True)  # An earlier write's must never be put back.
+    _backup_of(root, write).unlink(missing_ok=True)  # A leftover backup must never be restored.
     if write.before is not None:
         require_unlocked(target)
     if write.after is None:
@@ -131,7 +131,7 @@ def _stage(root: Path, write: Write) -> None:
 
 
 def _swap(root: Path, write: Write) -> None:
-    # No system can compare and replace in one step, so the last look comes as late as it can.
+    # No system can compare and replace in one step, so compare as late as possible.
     if current(root, write.path) != write.before:
         raise EditConflict(f"{write.path} was saved at that very moment")
     target, temp_file = on_disk(root, write.path), _temp_file_of(root, write)

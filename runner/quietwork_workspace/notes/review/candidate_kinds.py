@@ -1,4 +1,4 @@
-"""What kind of change a candidate is. Its category and key say so, in every release."""
+"""Classifies a candidate by its category and key, for display and for lessons."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ from typing import NamedTuple
 class Kind(NamedTuple):
     title: str
     behaviour: str = ""
-    """What the agent can learn not to offer, in plain words. Empty for what it always offers."""
+    """Describes what the agent can learn not to offer. Empty for a kind that is always offered."""
 
 
-# A repair that scores less is a guess from the spelling. The others follow a rename or an alias.
+# A link repair that scores less is a guess from spelling. Others follow a rename or an alias.
 CERTAIN_REPAIR_SCORE = 80
 
 _BY_FIRST_WORD = {

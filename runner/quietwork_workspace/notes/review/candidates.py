@@ -1,4 +1,8 @@
-"""Stored candidates. One is `held`, out of the author's sight, until it is among the best."""
+"""Stores and ranks candidates.
+
+A new candidate is hidden from the user, in the stored state `held`. It becomes `pending` when it is
+among its category's best and there is capacity to show it.
+"""
 
 import json
 import sqlite3
@@ -49,7 +53,7 @@ def get(db: sqlite3.Connection, candidate_id: int) -> Candidate:
     ).fetchone()
     if row is None:
         raise NotFound(f"no candidate {candidate_id}. It may have been withdrawn or replaced.")
-    # A page that was left out of an accept has nothing to undo.
+    # A page that was left out of an accept has no undo data, and is not listed.
     paths = f"""SELECT {_PATH} FROM {_PAGES} WHERE candidate = ?
         AND (? != 'accepted' OR undo IS NOT NULL) ORDER BY candidate_pages.rowid"""
     pages = [path for (path,) in db.execute(paths, (candidate_id, row[2]))]
@@ -112,7 +116,7 @@ def set_changes(db: sqlite3.Connection, candidate_id: int, changes: list[Change]
 
 
 def free_capacity(db: sqlite3.Connection, category: str) -> int:
-    """How many more one run may show."""
+    """How many more of the category's candidates one run may show."""
     return max(0, min(MAX_NEW_PER_RUN, MAX_PENDING - count(db, "pending", category)))
 
 
@@ -122,7 +126,7 @@ def promote(
     limit: int = MAX_NEW_PER_RUN,
     is_safe: Callable[[int], bool] = lambda _: True,
 ) -> int:
-    """Show the best of those that are held, as far as there is room."""
+    """Make the best hidden candidates pending, as capacity allows. Return how many."""
     rows = db.execute(
         """SELECT id FROM candidates WHERE state = 'held' AND category = ? AND substance != ''
         ORDER BY score DESC, id""",
@@ -137,14 +141,14 @@ def promote(
 
 
 def is_outranked(db: sqlite3.Connection, category: str, traversal: int, score: float) -> bool:
-    """Whether one more with this score would wait for a later run."""
+    """Whether a new candidate with this score would stay hidden until a later run."""
     query = """SELECT count(*) FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
         AND traversal = ? AND NOT drafted AND substance != '' AND score >= ?"""
     return bool(db.execute(query, (category, traversal, score)).fetchone()[0] >= MAX_NEW_PER_RUN)
 
 
 def trim_hidden(db: sqlite3.Connection, category: str, traversal: int) -> None:
-    """Forget the worst of too many. A later traversal finds them again."""
+    """Delete the worst hidden candidates over the limit. A later traversal finds them again."""
     dropped = db.execute(
         """DELETE FROM candidates WHERE id IN (
             SELECT id FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
@@ -159,7 +163,7 @@ def trim_hidden(db: sqlite3.Connection, category: str, traversal: int) -> None:
 def next_to_draft(
     db: sqlite3.Connection, category: str, traversal: int, excluded: list[str]
 ) -> tuple[str, str] | None:
-    """The key and brief of the best candidate that is shown, or about to be, and has no draft."""
+    """The key and brief of the best undrafted candidate that is shown or is about to be."""
     row: tuple[str, str] | None = db.execute(
         """SELECT key, brief FROM candidates
         WHERE category = :category AND brief != '' AND NOT drafted
@@ -185,6 +189,7 @@ def mark_drafted(db: sqlite3.Connection, category: str, key: str) -> None:
 
 
 def delete_unreported(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    """Delete the undecided candidates that this traversal did not submit again, unless lasting."""
     db.execute(
         f"DELETE FROM candidates WHERE category = ? AND {OPEN} AND NOT lasting AND traversal < ?",
         (category, traversal),
@@ -197,7 +202,7 @@ def mark_stale(db: sqlite3.Connection, candidate_id: int) -> None:
 
 
 def on_pages_changed(db: sqlite3.Connection, layout: Layout, _: datetime) -> None:
-    """Mark as stale what no longer fits a page that has changed or gone."""
+    """Mark as stale the pending candidates that no longer apply to a changed or deleted page."""
     rows = db.execute(
         """SELECT DISTINCT id FROM candidates CROSS JOIN candidate_pages ON candidate = id
         WHERE state = 'pending' AND base IS NOT NULL AND (

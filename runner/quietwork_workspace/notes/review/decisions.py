@@ -1,7 +1,8 @@
-"""The author's decisions: accept, reject and undo.
+"""Carries out the user's decisions on candidates: accept, reject and undo.
 
-The bytes of every file, before and after, are committed to the journal before any is touched. An
-open that finds a journal finishes the work, or takes it back if a page has been saved since.
+Before any file is touched, its old and new bytes are committed to the `journal` table. If the
+workspace opens with rows in the journal, `recover` finishes the writes, or rolls them back if a
+page has been saved since.
 """
 
 import asyncio
@@ -32,7 +33,7 @@ from quietwork_workspace.notes.review.atomic_writes import Write
 from quietwork_workspace.notes.review.candidates import Candidate
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 from quietwork_workspace.notes.review.submission import check_page_path, join_diffs, recheck
-from quietwork_workspace.notes.review.write_plans import Planned
+from quietwork_workspace.notes.review.write_plans import WritePlan
 
 Verb = Literal["accept", "undo"]
 
@@ -49,11 +50,11 @@ class Review:
         return await self._decide(candidate_id, self._accept)
 
     async def accept_amended(self, candidate_id: int, amendment: Amendment) -> Candidate:
-        """An undo brings the candidate back as it was proposed."""
+        """Accept a candidate with the user's amendment. An undo restores it as it was proposed."""
         return await self._decide(candidate_id, partial(self._accept_amended, amendment))
 
     async def read_page(self, candidate_id: int, page: str) -> PageText:
-        """As an accept would leave it."""
+        """Return a page's text as it would be after accepting the candidate."""
         async with self._index.lock:
             await self._sync_index()
             _check_undecided(await self._database.read(lambda db: candidates.get(db, candidate_id)))
@@ -68,11 +69,11 @@ class Review:
         return await self._decide(candidate_id, self._reject)
 
     async def undo(self, candidate_id: int) -> Candidate:
-        """Take an accept or a rejection back. The candidate is then pending again."""
+        """Reverse an accept or a rejection, making the candidate pending again."""
         return await self._decide(candidate_id, self._undo)
 
     async def recover(self) -> None:
-        """Settle what a crash cut off. A folder that is not there keeps its journal for later."""
+        """Finish or roll back writes that a crash interrupted, unless the root is missing."""
         rows = await self._database.read(lambda db: db.execute("SELECT * FROM journal").fetchall())
         if not rows or not await run_in_thread(self._root.is_dir, self._clock):
             return
@@ -95,7 +96,7 @@ class Review:
                 await act(await self._database.read(read))
                 return await self._database.read(read)
 
-        # A caller that hangs up must not stop the work between two files.
+        # A client that disconnects must not stop the work between two files.
         return await asyncio.shield(decide())
 
     async def _accept(self, candidate: Candidate) -> None:
@@ -161,14 +162,14 @@ class Review:
             ) from None
 
     async def _sync_index(self) -> None:
-        """Index the author's own saves first. Any page may bear on where a link leads."""
+        """Index the user's latest saves, because any page can affect where a link points."""
         await self._index.sync_holding_lock([EVERYTHING])
 
     async def _write(
         self,
         candidate: Candidate,
         verb: Verb,
-        plan: Callable[[], list[Planned]],
+        plan: Callable[[], list[WritePlan]],
         changes: Sequence[Change] = (),
     ) -> None:
         def write_journal(db: sqlite3.Connection) -> None:
@@ -251,7 +252,8 @@ class Review:
             (state, None if undone else to_ms(now), candidate.id),
         )
         if candidate.category == revalidation.CATEGORY:
-            # The decision closes the flag. After an undo, only this candidate stands for it.
+            # A decision closes the queue entry. Keep the candidate, as after an undo nothing else
+            # records the problem.
             db.execute("UPDATE candidates SET lasting = 1 WHERE id = ?", (candidate.id,))
             if not undone:
                 revalidation.on_decision(db, candidate.id)
@@ -281,14 +283,15 @@ def _check_undecided(candidate: Candidate) -> None:
 def _update_diff(
     db: sqlite3.Connection, candidate_id: int, verb: Verb, writes: list[Write]
 ) -> None:
-    """An accepted candidate shows what was written, and a pending one what would be."""
+    """Store the diff that was written after an accept, or the proposed diff after an undo."""
     diffs = write_plans.diffs_written(writes)
     if verb == "undo":
         changes = candidates.changes_of(db, candidate_id)
         diffs = write_plans.diffs_proposed(
             changes, properties=key_values.get(db, "dialect") == "logseq"
         )
-    with suppress(EditConflict):  # The dialect has changed. A diff must not hold up the journal.
+    # The dialect may have changed. That must not keep the journal from being cleared.
+    with suppress(EditConflict):
         db.execute("UPDATE candidates SET diff = ? WHERE id = ?", (join_diffs(diffs), candidate_id))
 
 

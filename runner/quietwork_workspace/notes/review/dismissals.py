@@ -1,4 +1,4 @@
-"""A dismissal follows its finding to another line, to a page's new name, and past a new count."""
+"""Keeps a finding dismissed when its line moves, its page is renamed, or a count in it changes."""
 
 import re
 import sqlite3
@@ -6,14 +6,14 @@ from functools import cache
 
 from quietwork_workspace.notes import key_values
 
-# A number in quotes is the author's, as in a heading. Any other is a count or a measure.
+# A quoted number comes from the notes, as in a heading. Any other is a count, and is ignored.
 _QUOTED_OR_WORD = re.compile(r'"[^"]*"|\d[\d,.]*|[^\W\d]+')
 _SINGULAR = {"are": "is", "have": "has", "were": "was", "do": "does"}
 _COLUMNS = "id, kind, page, target, message, detail"
 
 
 def carry_over(db: sqlite3.Connection, category: str, traversal: int) -> None:
-    """From the findings that this whole traversal has not repeated, to those in their place."""
+    """Copy dismissals from findings that this traversal did not repeat to their replacements."""
 
     @cache
     def current_path(path: str) -> str:
@@ -22,7 +22,7 @@ def carry_over(db: sqlite3.Connection, category: str, traversal: int) -> None:
         return str((db.execute(query, {"path": path}).fetchone() or [path])[0])
 
     def signature(kind: str, page: str, target: str, message: str, detail: str) -> tuple[str, ...]:
-        if kind == "duplicate" and target:  # Either of the two may come to be the one to keep.
+        if kind == "duplicate" and target:  # Either page may be reported first.
             return kind, *sorted((current_path(page), current_path(target)))
         words = (
             current_path(word[1:-1]) if word[0] == '"' else _without_number(word)
@@ -34,7 +34,8 @@ def carry_over(db: sqlite3.Connection, category: str, traversal: int) -> None:
     gone = db.execute(f"{select} traversal < ? AND dismissed", (category, traversal)).fetchall()
     if gone:
         exact, signatures = {row[1:] for row in gone}, {signature(*row[1:]) for row in gone}
-        # One that stood beside the dismissed one before is another finding, however alike.
+        # A finding that existed alongside the dismissed one is a different finding, however
+        # similar.
         known, kinds = key_values.get(db, f"last_finding {category}", 0), {row[1] for row in gone}
         successors = [
             row[:1]

@@ -1,13 +1,11 @@
-"""Saves that may have changed a fact, and the pages that echo its old value.
+"""Groups a page's saves into edit sessions, to notice when a stated value may have changed.
 
-This only notes that a value went and another came. The agent works out the rest, and looks pages up
-by their words, so the cost follows the change and not the workspace.
+This module records only that one value was removed and another added. The agent works out what
+changed, and `affected_pages` finds the pages that still have the old value.
 """
 
 import json
-import math
 import sqlite3
-import struct
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -18,12 +16,9 @@ from quietwork_markdown.historical import is_historical_page
 from quietwork_markdown.syntax import MAX_PARSE_LENGTH
 from quietwork_markdown.values.change_filter import values_removed_and_added
 from quietwork_workspace.notes.review import revalidation
-from quietwork_workspace.notes.search import full_text
 
 MAX_SESSIONS_PER_PAGE = 5
-MAX_COUNTED = 300
-MAX_CHUNKS = 40
-# A sitting in which no new value has come is forgotten after this.
+# A session in which no new value has been added is deleted after this long.
 EXPIRES_AFTER = timedelta(days=1)
 
 
@@ -60,7 +55,7 @@ def on_pages_changed(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
 
 
 def ready(db: sqlite3.Connection) -> list[tuple[int, str, str | None]]:
-    """Each one's id, and the hashes of its source and of its echoes."""
+    """The sessions in which a value was replaced: id, source's hash, and affected pages' hashes."""
     return db.execute(
         """SELECT sittings.id, hash, (SELECT group_concat(echo.hash) FROM echoes
             JOIN files AS echo ON echo.id = page WHERE sitting = sittings.id)
@@ -69,7 +64,7 @@ def ready(db: sqlite3.Connection) -> list[tuple[int, str, str | None]]:
 
 
 def take(db: sqlite3.Connection, session_id: int) -> EditSession | None:
-    """Read it for the agent. Later saves begin another."""
+    """Read a session for the agent. Later saves of its page begin a new session."""
     row = db.execute(
         """UPDATE sittings SET seen = (SELECT hash FROM files WHERE files.id = source) WHERE id = ?
         RETURNING (SELECT path FROM files WHERE files.id = source), before, began""",
@@ -82,50 +77,3 @@ def close(db: sqlite3.Connection, session_ids: Sequence[int]) -> None:
     given = "SELECT value FROM json_each(?)"
     db.execute(f"DELETE FROM sittings WHERE id IN ({given})", (json.dumps(list(session_ids)),))
     revalidation.delete_unqueued(db)
-
-
-def look_up(
-    db: sqlite3.Connection, phrases: Sequence[str], near: Sequence[str], limit: int
-) -> list[int]:
-    """The pages with any of the phrases. Those with the words of `near` come first."""
-    wanted, helpful = _any_of(phrases), _any_of([*phrases, *near])
-    query = "SELECT rowid FROM words WHERE words MATCH ? ORDER BY rank LIMIT ?"
-    return [page for (page,) in db.execute(query, (f"({wanted}) AND ({helpful})", limit))]
-
-
-def count_pages(db: sqlite3.Connection, phrase: str) -> int:
-    query = "SELECT count(*) FROM (SELECT 1 FROM words WHERE words MATCH ? LIMIT ?)"
-    return int(db.execute(query, (_any_of([phrase]), MAX_COUNTED)).fetchone()[0])
-
-
-def queue_affected(
-    db: sqlite3.Connection, session_id: int, pages: Sequence[int]
-) -> dict[int, float]:
-    """Return how close each is to the source in meaning. A derived page has its own entry."""
-    row = db.execute("SELECT source FROM sittings WHERE id = ?", (session_id,)).fetchone()
-    if row is None:
-        return {}
-    derived = "SELECT source FROM links WHERE reaches = ? AND field = 'derived_from'"
-    others = {row[0], *(page for (page,) in db.execute(derived, row))}
-    source_vector, pages = _page_vector(db, row[0]), [page for page in pages if page not in others]
-    db.executemany("INSERT OR IGNORE INTO echoes VALUES (?, ?)", [(session_id, p) for p in pages])
-    return {
-        page: _cosine(source_vector, _page_vector(db, page)) if source_vector else 0
-        for page in pages
-    }
-
-
-def _any_of(phrases: Sequence[str]) -> str:
-    quoted = (full_text.spaced(phrase).replace('"', '""').replace("\0", " ") for phrase in phrases)
-    return " OR ".join(f'"{phrase}"' for phrase in quoted)
-
-
-def _page_vector(db: sqlite3.Connection, page: int) -> list[float]:
-    """The sum of its chunks' vectors. numpy would stay in memory."""
-    rows = db.execute("SELECT vector FROM vectors WHERE file = ? LIMIT ?", (page, MAX_CHUNKS))
-    chunks = [struct.unpack(f"<{len(vector) // 2}e", vector) for (vector,) in rows]
-    return list(map(sum, zip(*chunks, strict=False)))
-
-
-def _cosine(a: list[float], b: list[float]) -> float:
-    return sum(x * y for x, y in zip(a, b, strict=False)) / (math.hypot(*a) * math.hypot(*b) or 1)

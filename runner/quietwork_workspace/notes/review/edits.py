@@ -1,4 +1,4 @@
-"""What a candidate does to one page, and whether that still fits the page."""
+"""A candidate's change to one page, and how it is applied to the page's current text."""
 
 import json
 import re
@@ -15,7 +15,7 @@ _YAML_WORDS = {"null", "true", "false", "yes", "no", "on", "off", "y", "n"}
 
 
 class EditConflict(Exception):
-    """The edit cannot be made to this text. The message says why."""
+    """The edit cannot be applied to this text. The message says why."""
 
 
 @dataclass(slots=True)
@@ -28,7 +28,10 @@ class Change:
     fields: dict[str, Any] = field(default_factory=dict)
 
     def spans_for(self, current: str, *, properties: bool) -> list[Span]:
-        """With `properties`, a page without front matter gets Logseq's `name:: value` lines."""
+        """The spans that apply this change to `current`. Raise `EditConflict` if it no longer fits.
+
+        With `properties`, a page without front matter gets Logseq's `name:: value` lines.
+        """
         spans = rebase_spans(self.spans, self.base or "", current)
         if spans is None:
             raise EditConflict("the text that it replaces has changed")
@@ -47,7 +50,7 @@ def fields_of(text: str) -> dict[str, Any]:
 
 
 def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) -> list[Span]:
-    """Set these front-matter fields, and leave every other byte alone."""
+    """The spans that set these front-matter fields and leave every other byte alone."""
     matter, newline = read_front_matter(replace_lone_returns(text)), detect_line_ending(text)
     if matter.problem:
         raise EditConflict("its front matter is not valid")
@@ -78,7 +81,7 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
         spans.append(Span(matter.end, matter.end, added))
     elif added:
         spans.append(Span(0, 0, f"---{newline}{added}---{newline}"))
-    # YAML has more shapes than are worth knowing, so the result is read back instead.
+    # YAML can write one value in many ways, so verify the edit by parsing the result.
     result = read_front_matter(replace_lone_returns(apply_spans(text, spans)[0]))
     if result.problem or result.fields != {**matter.fields, **fields}:
         raise EditConflict("its front matter has a shape that cannot be edited in place")
@@ -86,7 +89,10 @@ def field_spans(text: str, fields: dict[str, Any], *, properties: bool = False) 
 
 
 def _keep_spelling(old: str, was: Any, value: Any) -> str:
-    """A value that only enters or leaves a list keeps its spelling: 1.10, a date, its quotes."""
+    """The original spelling, such as 1.10, of a value that only moves into or out of a list.
+
+    Return an empty string for any other change.
+    """
     new = ""
     if value == [was]:
         new = f"[{old}]"

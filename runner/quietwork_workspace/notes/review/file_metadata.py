@@ -1,4 +1,4 @@
-"""What a file has besides its bytes, which must outlast its being replaced by a draft."""
+"""Preserves a file's owner, permissions and attributes when a temporary file replaces it."""
 
 import errno
 import os
@@ -13,8 +13,12 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 def require_unlocked(file: Path) -> None:
-    """A rename would get past a read-only mode, and a draft that got a lock could not go."""
-    if not file.exists():  # The last look before the rename tells of that.
+    """Refuse a read-only or locked file.
+
+    A rename would bypass a read-only mode, and a temporary file that copied a lock could not be
+    deleted.
+    """
+    if not file.exists():  # The check just before the rename reports this.
         return
     if sys.platform == "darwin" and macos.is_locked(file):
         raise PermissionError(errno.EPERM, "it is locked")
@@ -23,10 +27,10 @@ def require_unlocked(file: Path) -> None:
 
 
 def copy_metadata(file: Path, temp_file: Path) -> None:
-    """All but the time of its last edit. Windows does this itself, as it replaces the file."""
+    """Copy all metadata except the modification time. Windows does this itself when replacing."""
     if sys.platform != "win32":
         status = file.stat()
-        # Apart, as a member of its group may set the group and not the owner.
+        # Set them separately, because a member of the group may set the group but not the owner.
         for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
             with suppress(PermissionError):
                 os.chown(temp_file, owner, group)
@@ -35,7 +39,7 @@ def copy_metadata(file: Path, temp_file: Path) -> None:
         macos.copy_metadata(file, temp_file)
     elif sys.platform != "win32":
         if sys.platform == "linux":
-            with suppress(OSError):  # Its folder may have given it a list that the file has not.
+            with suppress(OSError):  # Remove any ACL inherited from the folder.
                 os.removexattr(temp_file, _ACCESS_LIST)
         shutil.copystat(file, temp_file)
         os.utime(temp_file)

@@ -1,4 +1,4 @@
-"""What the agent has noticed. Reporting the same again changes nothing."""
+"""Stores findings: the problems that the agent reports. Reporting one again adds nothing."""
 
 import json
 import sqlite3
@@ -54,6 +54,7 @@ def report(db: sqlite3.Connection, findings: Iterable[Finding], traversal: int) 
 
 
 def delete_unreported(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    """Delete the category's findings that this traversal did not report again."""
     dismissals.carry_over(db, category, traversal)
     db.execute("DELETE FROM findings WHERE category = ? AND traversal < ?", (category, traversal))
 
@@ -66,7 +67,7 @@ def find(
     after: tuple[str, int, int] | None = None,
     limit: int = 100,
 ) -> list[Finding]:
-    """By page, line and id. `after` holds those three of the last one seen."""
+    """List findings by page, line and id. `after` holds those of the last one seen."""
     rows = db.execute(
         f"""SELECT id, category, kind, page, line, target, message, detail, found FROM findings
         WHERE NOT dismissed AND (page, line, id) > (?, ?, ?) AND kind = coalesce(?, kind)
@@ -110,12 +111,12 @@ def dismiss(db: sqlite3.Connection, finding_id: int) -> None:
 
 
 def forget_page(db: sqlite3.Connection, path: str) -> None:
-    """A dismissal stays until the next traversal, which may find its page under another name."""
+    """Delete a path's findings. Dismissed ones stay, in case the page was only renamed."""
     db.execute("DELETE FROM findings WHERE page = ? AND NOT dismissed", (path,))
 
 
 def delete_fixed(db: sqlite3.Connection, file_ids: Collection[int]) -> None:
-    """Remove at once what the index shows to be put right, rather than at the next traversal."""
+    """Delete the findings that the index shows to be fixed, without waiting for a traversal."""
     db.execute(
         """DELETE FROM findings WHERE id IN (
             SELECT findings.id FROM json_each(?) AS given

@@ -1,4 +1,7 @@
-"""What the author's decisions teach. A lesson is read from them, so an undo takes it back too."""
+"""Works out which kinds of change the user keeps rejecting, so that they are no longer offered.
+
+Lessons are computed from the stored decisions, so undoing a decision also updates them.
+"""
 
 import sqlite3
 from collections import defaultdict
@@ -9,7 +12,7 @@ from quietwork_workspace.notes.review.candidate_kinds import kind_of
 
 MIN_REJECTIONS = 3
 REJECTIONS_PER_ACCEPT = 3
-# How many of a kind's latest decisions count: as many as one run shows.
+# How many of a kind's latest decisions count. It equals the number that one run may show.
 DECISIONS_COUNTED = 20
 
 _DECISIONS_READ = 1000
@@ -17,7 +20,7 @@ _DECISIONS_READ = 1000
 
 class Lesson(NamedTuple):
     id: int
-    """That of the first rejected candidate behind it."""
+    """The id of the first rejected candidate that the lesson is based on."""
     category: str
     behaviour: str
     rejected: int
@@ -51,7 +54,7 @@ def learned(db: sqlite3.Connection, category: str | None = None) -> list[Lesson]
 def _decisions(
     db: sqlite3.Connection, category: str, limit: int
 ) -> dict[str, list[tuple[int, bool]]]:
-    """For each habit, the ids of its decided candidates, latest first, and which were rejected."""
+    """For each behaviour, its decisions as (candidate id, was rejected), latest first."""
     decisions = defaultdict(list)
     for number, key, score, state in db.execute(
         """SELECT id, key, score, state FROM candidates
@@ -72,7 +75,7 @@ def rules_out(db: sqlite3.Connection, category: str, key: str, score: float) -> 
 
 
 def forget(db: sqlite3.Connection, lesson_id: int) -> Lesson:
-    """Its kind starts afresh. The rejected candidates stay rejected."""
+    """Stop counting the decisions behind a lesson. The rejected candidates stay rejected."""
     lesson = next((lesson for lesson in learned(db) if lesson.id == lesson_id), None)
     if lesson is None:
         raise NotFound(f"no lesson {lesson_id}. It may have been forgotten already.")
@@ -82,7 +85,10 @@ def forget(db: sqlite3.Connection, lesson_id: int) -> Lesson:
 
 
 def decided_pages(db: sqlite3.Connection, category: str, key: str) -> set[str]:
-    """For a name's links, the pages on which the author has decided already, by today's paths."""
+    """The current paths of the pages on which the user has already decided whether to link a name.
+
+    `key` is "name NAME|TARGET". A stored key with no NAME covers every name of that target.
+    """
     if kind_of(category, key, 0).title != "Missing links":
         return set()
     rows = db.execute(

@@ -1,6 +1,6 @@
-"""The re-validation queue: pages whose `derived_from` source has changed since they agreed.
+"""The re-validation queue: pages whose `derived_from` source has changed since they last agreed.
 
-The echoes of `sittings` are on it too.
+The pages that `affected_pages` finds also count as queued.
 """
 
 import sqlite3
@@ -20,18 +20,20 @@ _QUEUED = """SELECT page, source FROM revalidations
 
 @dataclass(frozen=True, slots=True)
 class Flag:
+    """An entry in the queue, with the source's text before and after its change."""
+
     id: int
     page: str
     source: str
     before: str
     after: str
     revised: bool
-    """The page has been saved since the source last changed."""
+    """True if the page has been saved since the source last changed."""
     interim: str
 
 
 def on_pages_changed(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
-    """Bring the queue in step with `changes`. Links must be resolved."""
+    """Update the queue from the `changes` table. Every link must already be resolved."""
     db.execute(
         f"""INSERT INTO revalidations (page, source, before, page_hash, queued)
         SELECT DISTINCT links.source, changes.file, before,
@@ -51,7 +53,7 @@ def on_pages_changed(db: sqlite3.Connection, _: Layout, now: datetime) -> None:
 
 
 def queue(db: sqlite3.Connection) -> list[tuple[int, str, str]]:
-    """Each entry's id and its two pages' hashes. The most built-upon page is first."""
+    """Each entry's id and the hashes of its page and source. The most depended-on is first."""
     return db.execute(
         f"""SELECT revalidations.id, derived.hash, origin.hash FROM revalidations
         JOIN files AS derived ON derived.id = page
@@ -66,7 +68,7 @@ def is_queued(db: sqlite3.Connection, file_id: int) -> bool:
 
 
 def take(db: sqlite3.Connection, entry: int) -> Flag | None:
-    """Read an entry for the agent, and note how far the agent has read."""
+    """Read an entry for the agent, and record which version of the source it has seen."""
     db.execute(
         "UPDATE revalidations SET seen = (SELECT text FROM texts WHERE file = source) WHERE id = ?",
         (entry,),
@@ -83,7 +85,7 @@ def take(db: sqlite3.Connection, entry: int) -> Flag | None:
 
 
 def resolve(db: sqlite3.Connection, page: str, source: str | None = None) -> None:
-    """The page agrees with its source as the agent read it. Any later change stays queued."""
+    """Record that the page agrees with the source as last read. Later changes stay queued."""
     db.execute(
         """UPDATE revalidations SET before = seen, interim = NULL WHERE seen IS NOT NULL
         AND page = (SELECT id FROM files WHERE path = :page)
@@ -94,7 +96,11 @@ def resolve(db: sqlite3.Connection, page: str, source: str | None = None) -> Non
 
 
 def on_decision(db: sqlite3.Connection, candidate_id: int) -> None:
-    """A candidate's key is its entry's id, then `all` if it covers the source's whole change."""
+    """Resolve the entry behind a candidate, if the candidate covers the source's whole change.
+
+    A candidate's key starts with its entry's id. It covers the whole change if `all` follows, or if
+    a model drafted it.
+    """
     for page, source in db.execute(
         """SELECT derived.path, origin.path FROM candidates
         JOIN candidate_pages ON candidate = candidates.id JOIN revalidations ON page = file
@@ -106,7 +112,7 @@ def on_decision(db: sqlite3.Connection, candidate_id: int) -> None:
 
 
 def on_own_write(db: sqlite3.Connection, page: str, before: str, after: str) -> None:
-    """It is not the author's revising the page. Both are hashes."""
+    """Update a page's hash after an accept or an undo, so that it does not count as a revision."""
     db.execute(
         """UPDATE revalidations SET page_hash = ?
         WHERE page_hash = ? AND page = (SELECT id FROM files WHERE path = ?)""",

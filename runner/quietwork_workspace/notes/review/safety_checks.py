@@ -1,9 +1,9 @@
-"""What a candidate would do to its pages and to the links between all pages, and whether it may.
+"""Refuses a change that would damage its pages, or the links between any pages.
 
-A host's graph or an assistant may change what it writes out, and may restructure a page. What it
-may not do is to break something on the side. The built-in categories are held to more: they change
-only prose and links, whether a rule or a model wrote the edit. A fact is also followed into a
-table's cell or a field's value.
+A host's graph or an assistant may change any text that it explicitly replaces, and may restructure
+a page, but must not break anything as a side effect. The built-in categories have stricter rules:
+they change only prose and links, whether a rule or a model wrote the edit. Re-validation may also
+update a value in a table cell or a field.
 """
 
 import re
@@ -30,27 +30,29 @@ from quietwork_workspace.notes.index.pages import repair_hints
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 
 MAX_CACHED_LENGTH = 200_000
-# What a draft may add to a page, beside a table's rows.
+# The blocks that a model's draft may add to a page, besides table rows.
 _RUNNING_TEXT = {"Paragraph", "Item"}
 _LINK = re.compile(r"\[\[[^\[\]]+\]\]|\[[^\[\]]+\]\([^()]+\)")
 
 _Resolved: TypeAlias = tuple[Link, str, int | None]
-"""With its status, and the file that it reaches."""
+"""A link, its status, and the id of the file that it points to."""
 
 
 class HarmfulEdit(EditConflict):
     def __init__(self, harms: dict[str, str]) -> None:
-        """What it would do, by page."""
+        """`harms` describes the damage to each page, by path."""
         super().__init__("{}: it would {}".format(*next(iter(harms.items()))))
         self.pages = list(harms)
 
 
-class Author(NamedTuple):
+class Proposer(NamedTuple):
+    """Who proposed a change, which decides the rules that apply to it."""
+
     built_in: bool
     drafted: bool
     imports: bool
     updates_values: bool = False
-    """It is asked to change values, wherever they are stated."""
+    """True for re-validation, whose job is to update values wherever they appear."""
 
 
 @lru_cache(maxsize=16)  # A page with many faults is in many candidates.
@@ -67,7 +69,7 @@ class _Page:
         self.before, self.was = (_read if len(text) < MAX_CACHED_LENGTH else _read.__wrapped__)(
             self.path, text, dialect
         )
-        # A field that is set is asked for, so only the spans can do anything on the side.
+        # Setting a field is explicit, so only the spans can have side effects.
         self.spans = sort_spans(rebase_spans(change.spans, change.base or "", text) or [])
         edited, self.written = apply_spans(text, self.spans)
         self.edited, self.now = _read.__wrapped__(self.path, edited, dialect)
@@ -90,7 +92,7 @@ class _Page:
         )
 
     def only_replaces_values(self) -> bool:
-        """Whether each span puts stated words in the place of others."""
+        """Whether every span replaces words in prose or in a value, within one line."""
         return all(
             start < end
             and not re.search(
@@ -104,7 +106,7 @@ class _Page:
         return self.was.outline != self.now.outline
 
     def rewrites(self, link: Link) -> bool:
-        """Whether one span has the whole link, or the whole of a Markdown link's address."""
+        """Whether one span covers the whole link, or the whole address of a Markdown link."""
         return any(
             (start <= link.start and link.end <= end)
             or (link.style != "wiki" and self.was.text[start:end].startswith(link.target))
@@ -112,8 +114,8 @@ class _Page:
         )
 
 
-def check(db: sqlite3.Connection, changes: Sequence[Change], by: Author) -> None:
-    """Against the pages as the index has them now. Every link must be resolved."""
+def check(db: sqlite3.Connection, changes: Sequence[Change], by: Proposer) -> None:
+    """Raise `HarmfulEdit` if the changes would do damage. Every link must be resolved."""
     dialect, pages = key_values.get(db, "dialect", "plain"), []
     for place, change in enumerate(changes, 1):
         row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
@@ -140,7 +142,7 @@ def check(db: sqlite3.Connection, changes: Sequence[Change], by: Author) -> None
         raise HarmfulEdit(harms)
 
 
-def _harm_to_fields(page: _Page, by: Author) -> Iterator[str]:
+def _harm_to_fields(page: _Page, by: Proposer) -> Iterator[str]:
     was, now = read_front_matter(page.was.text), read_front_matter(page.now.text)
     if now.problem and not was.problem:
         yield f"spoil the front matter: {now.problem}"
@@ -172,7 +174,7 @@ def _harm_to_fields(page: _Page, by: Author) -> Iterator[str]:
             yield f'alter the value of "{name}"'
 
 
-def _harm_to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
+def _harm_to_text(page: _Page, by: Proposer, merges: bool) -> Iterator[str]:
     was, now = page.was, page.now
     if by.built_in and page.before.role == "drawing":
         yield "edit a drawing"
@@ -181,14 +183,14 @@ def _harm_to_text(page: _Page, by: Author, merges: bool) -> Iterator[str]:
     yield from _harm_from_new_links(page)
     if page.restructured and not by.built_in:
         return
-    # A short row that a repair fills up has been split, by the pipe of a link.
-    mendable = ("Long row",) if by.built_in else ("Long row", "Short row")
+    # A built-in repair that lengthens a short row has split a cell with a link's pipe.
+    repairable = ("Long row",) if by.built_in else ("Long row", "Short row")
     if page.restructured and by.drafted:
         lost, added = (Counter(a.blocks) - Counter(b.blocks) for a, b in ((was, now), (now, was)))
         if lost.keys() - _RUNNING_TEXT or (not merges and added.keys() - _RUNNING_TEXT - {"Row"}):
             yield "change the page's structure"
     elif any(
-        old != new and not (old.startswith(mendable) and new == "Row")
+        old != new and not (old.startswith(repairable) and new == "Row")
         for old, new in zip_longest(was.blocks, now.blocks, fillvalue="")
     ):
         yield "change the page's structure"
@@ -228,8 +230,10 @@ def _other_words(prose: Prose, links: list[Link]) -> Counter[str]:
 
 
 class _Links:
+    """Compares where links point before and after a change."""
+
     def __init__(
-        self, db: sqlite3.Connection, dialect: Dialect, pages: list[_Page], by: Author
+        self, db: sqlite3.Connection, dialect: Dialect, pages: list[_Page], by: Proposer
     ) -> None:
         self._db, self._dialect, self._by = db, dialect, by
         self._planned = {page.file: (page.path, page.after) for page in pages}
@@ -291,7 +295,7 @@ class _Links:
     def _uncovered(
         self, page: _Page, before: list[_Resolved], after: list[_Resolved]
     ) -> Counter[tuple[str, str, str]]:
-        """Dead anchors of links that now reach the file that they are known to have meant."""
+        """Broken anchors that show only because a link now reaches its intended file."""
         meant = set[tuple[str, str]]()
         for link, status, _ in before:
             if status == "broken_link" and link.fragment:

@@ -1,4 +1,4 @@
-"""The submit boundary: the only way for a change to come before the author. It writes no note."""
+"""Validates a proposed change and stores it as a candidate. Every candidate is created here."""
 
 import json
 import re
@@ -25,7 +25,7 @@ from quietwork_workspace.notes.review.edits import Change, EditConflict, fields_
 MAX_PAGES = 500
 MAX_DIFF_LENGTH = 200_000
 
-# What some system would refuse in a name, or read as something else.
+# Names that some operating system would refuse, or treat as a device.
 _UNPORTABLE = re.compile(
     r'[<>:"\\|?*\x00-\x1f\x7f]|[ .](/|$)|(^|/) '
     r"|(^|/)(con|conin\$|conout\$|prn|aux|nul|(com|lpt)[\d¹²³]) *[./]",
@@ -36,7 +36,7 @@ Verdict = Literal["new", "known", "decided", "outdated"]
 
 
 class NotAllowed(QuietworkError):
-    """The edit needs a capability that its submitter lacks, or lands where none may."""
+    """The submitter lacks a capability that the edit needs, or the path may not be edited."""
 
 
 class Edit(NamedTuple):
@@ -56,15 +56,17 @@ class Proposal:
     edits: Sequence[Edit]
     reason: str = ""
     key: str = ""
-    """Names the change. By default, what it takes out and puts in does."""
+    """Identifies the change. The default is a hash of the text that it removes and adds."""
     score: float = 0
     lasting: bool = False
+    """Keep the candidate even if a later traversal does not submit it again."""
     repeatable: bool = False
-    """It may be proposed again after an accept, as the same fault may be made again."""
+    """Allow the same change again after an accept, because the same mistake can recur."""
     brief: str = ""
+    """The context that a model needs to draft this change, if a model could."""
     drafted: bool = False
     duplicate_key: str = ""
-    """One under this key, or one that adds a word to it, is the same if it is described alike."""
+    """A key prefix. A candidate under it with the same summary and reason is a duplicate."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,9 +87,9 @@ class Submitter:
 
 
 def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datetime) -> Verdict:
-    """Store the proposal as a candidate that is held. The same one again changes nothing.
+    """Store the proposal as a hidden candidate. Submitting the same proposal again adds nothing.
 
-    It raises `safety_checks.HarmfulEdit` for one that would damage a page.
+    Raise `HarmfulEdit` if it would damage a page.
     """
     for edit in proposal.edits:
         by.require("create_page" if edit.kind == "create_page" else "edit_page")
@@ -104,7 +106,8 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         diff, substance = _diff_and_hash(db, by, changes)
     except EditConflict as error:
         raise InvalidInput(f"the edit cannot be made: {error}") from None
-    # One with a brief may be empty until it is drafted. An empty draft must displace nothing.
+    # A proposal with a brief may be empty until a model drafts it. An empty draft is refused, so
+    # that it cannot replace a real candidate.
     if not substance and (proposal.drafted or not proposal.brief):
         raise InvalidInput("edits: they change nothing")
     key, brief = proposal.key or substance, proposal.brief
@@ -126,14 +129,15 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
             db.execute("UPDATE candidates SET diff = ? WHERE id = ?", (diff, old[0]))
             candidates.set_changes(db, old[0], changes)
         return "known"
-    # Most of a large workspace's are never shown. One that is, `recheck` reads first.
+    # In a large workspace most candidates are never shown, so their safety checks are put off.
+    # `recheck` runs before one is shown.
     may_be_shown = not by.built_in or old or proposal.lasting or proposal.drafted
     checked = None
     if may_be_shown or not candidates.is_outranked(db, by.category, by.traversal, proposal.score):
-        author = _author(by.category, by.built_in, proposal.drafted, by.origin)
-        safety_checks.check(db, changes, author)
+        proposer = _proposer(by.category, by.built_in, proposal.drafted, by.origin)
+        safety_checks.check(db, changes, proposer)
         checked = key_values.get(db, "revision")
-    # Other edits get another id, so that an accept is always of what the author was shown.
+    # Different edits get a new id, so that the user always accepts exactly what they were shown.
     if old:
         db.execute("DELETE FROM candidates WHERE id = ?", (old[0],))
     cursor = db.execute(
@@ -152,24 +156,24 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
 
 
 def recheck(db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]) -> None:
-    """Against the pages as they are now. It raises `EditConflict`."""
+    """Run the safety checks against the current pages. Raise `EditConflict` if they fail."""
     if changes := candidates.changes_of(db, candidate_id):
-        safety_checks.check(db, changes, author_of(db, candidate_id, built_in))
+        safety_checks.check(db, changes, proposer_of(db, candidate_id, built_in))
 
 
 def is_checked(db: sqlite3.Connection, candidate_id: int) -> bool:
-    """Whether it passed when it was submitted, and neither it nor any page has changed since."""
+    """Whether the candidate passed the safety checks, and nothing has changed since."""
     query = "SELECT 1 FROM candidates WHERE id = ? AND checked = ?"
     return bool(db.execute(query, (candidate_id, key_values.get(db, "revision"))).fetchone())
 
 
-def author_of(
+def proposer_of(
     db: sqlite3.Connection, candidate_id: int, built_in: Collection[str]
-) -> safety_checks.Author:
+) -> safety_checks.Proposer:
     query = "SELECT category, drafted, origin FROM candidates WHERE id = ?"
     if (row := db.execute(query, (candidate_id,)).fetchone()) is None:
         raise EditConflict("it has been withdrawn")
-    return _author(row[0], row[0] in built_in, *row[1:])
+    return _proposer(row[0], row[0] in built_in, *row[1:])
 
 
 def join_diffs(diffs: Iterable[str]) -> str:
@@ -182,7 +186,7 @@ def join_diffs(diffs: Iterable[str]) -> str:
 
 
 def check_page_path(path: str, ignored: Ignored, *, new: bool) -> None:
-    """Refuse a path unless a page of the workspace could be there."""
+    """Raise `NotAllowed` unless `path` is a valid place for a page in the workspace."""
     parts = path.split("/")
     if {"", ".", ".."} & set(parts) or (new and _UNPORTABLE.search(path)):
         raise NotAllowed(f"{path!r} is not a plain path inside the workspace")
@@ -194,8 +198,8 @@ def check_page_path(path: str, ignored: Ignored, *, new: bool) -> None:
         raise NotAllowed(f"{path[:80]!r}… is too long for a file's name")
 
 
-def _author(category: str, built_in: bool, drafted: bool, origin: str) -> safety_checks.Author:
-    return safety_checks.Author(
+def _proposer(category: str, built_in: bool, drafted: bool, origin: str) -> safety_checks.Proposer:
+    return safety_checks.Proposer(
         built_in, drafted, origin == "imported", category == revalidation.CATEGORY
     )
 
@@ -203,6 +207,7 @@ def _author(category: str, built_in: bool, drafted: bool, origin: str) -> safety
 def _existing_verdict(
     db: sqlite3.Connection, by: Submitter, proposal: Proposal, key: str
 ) -> Verdict | None:
+    """The verdict that an earlier candidate or a lesson already gives this proposal, if any."""
     rows = db.execute(
         "SELECT state FROM candidates WHERE category = ? AND key = ?", (by.category, key)
     )
@@ -229,9 +234,10 @@ def _one_line(summary: str) -> str:
 
 
 def _is_taken(db: sqlite3.Connection, by: Submitter, path: str, proposal: Proposal) -> bool:
-    """By a file, or by another lasting candidate for a new page."""
+    """Whether a file, or another lasting candidate for a new page, already has this path."""
     name = without_md(fold(path))
-    # A stranger chooses an import's name, so it may be none that the author has or links to.
+    # An outside source chooses an import's name, so it must not be one that the notes use or link
+    # to.
     used = """SELECT 1 FROM names WHERE key = :key UNION ALL
         SELECT 1 FROM links JOIN files ON files.id = source
         WHERE key = :key AND status IS NOT NULL AND instr(path, :folder) != 1"""
@@ -252,7 +258,7 @@ def _is_taken(db: sqlite3.Connection, by: Submitter, path: str, proposal: Propos
 
 
 def _changes(db: sqlite3.Connection, by: Submitter, proposal: Proposal) -> list[Change] | None:
-    """None if a page is no longer as the submitter read it."""
+    """Group the edits by page. Return None if a page has changed since the submitter read it."""
     changes: dict[str, Change] = {}
     for edit in proposal.edits:
         if edit.kind == "create_page":
@@ -281,7 +287,7 @@ def _changes(db: sqlite3.Connection, by: Submitter, proposal: Proposal) -> list[
 
 
 def _diff_and_hash(db: sqlite3.Connection, by: Submitter, changes: list[Change]) -> tuple[str, str]:
-    """The diff, and a hash of what is taken out and put in."""
+    """Return the diff, and a hash of the text that is removed and added."""
     diffs, substance = [], []
     for change in changes:
         base = change.base or ""
@@ -289,7 +295,7 @@ def _diff_and_hash(db: sqlite3.Connection, by: Submitter, changes: list[Change])
         after, _ = apply_spans(base, spans)
         if len(after.encode()) > MAX_PAGE_BYTES:
             raise EditConflict(f"{change.path!r} would be past the limit of 10 MB")
-        # By its effect, whichever kind of edit it is.
+        # Compare the field itself, because a span can set it as well as `set_field` can.
         old, new = (field_value(fields_of(text), "superseded_by") for text in (base, after))
         if old != new:
             by.require("retire_page")

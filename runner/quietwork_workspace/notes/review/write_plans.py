@@ -1,4 +1,4 @@
-"""From a candidate to the exact bytes that an accept or an undo would write."""
+"""Computes the exact bytes that an accept or an undo will write, and stores the data for undo."""
 
 import json
 import sqlite3
@@ -19,32 +19,34 @@ from quietwork_workspace.notes.review.atomic_writes import (
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 
 
-class Planned(NamedTuple):
+class WritePlan(NamedTuple):
+    """A write, and the spans that would reverse it."""
+
     write: Write
     reverse: list[Span]
 
 
-def plan_accept(root: Path, change: Change, *, properties: bool) -> Planned:
+def plan_accept(root: Path, change: Change, *, properties: bool) -> WritePlan:
     with _errors_name_page(change.path):
         data = current(root, change.path)
         if change.base is None:
             if data is not None:
                 raise EditConflict("it exists already")
             folders = missing_folders(root, path := with_disk_spelling(root, change.path))
-            return Planned(Write(path, None, change.spans[0].text.encode(), folders), [])
+            return WritePlan(Write(path, None, change.spans[0].text.encode(), folders), [])
         if data is None:
             raise EditConflict("it is gone")
         page = decode(data)
         text, reverse = apply_spans(page.text, change.spans_for(page.text, properties=properties))
-        return Planned(Write(change.path, data, _encoded(page, data, text)), reverse)
+        return WritePlan(Write(change.path, data, _encoded(page, data, text)), reverse)
 
 
-def plan_undo(root: Path, done: Planned) -> Planned:
+def plan_undo(root: Path, done: WritePlan) -> WritePlan:
     path, before, after, folders = done.write
     with _errors_name_page(path):
         data = current(root, path)
         if data == after or (data is None and before is None):
-            return Planned(Write(path, data, before, folders), [])
+            return WritePlan(Write(path, data, before, folders), [])
         if data is None:
             raise EditConflict("it is gone")
         page = decode(data)
@@ -52,15 +54,15 @@ def plan_undo(root: Path, done: Planned) -> Planned:
         spans = None if written is None else rebase_spans(done.reverse, written, page.text)
         if spans is None:
             raise EditConflict("what the accept wrote has been edited since")
-        return Planned(
+        return WritePlan(
             Write(path, data, _encoded(page, data, apply_spans(page.text, spans)[0])), []
         )
 
 
 def save_undo_plans(
-    db: sqlite3.Connection, candidate_id: int, changes: Sequence[Change], plans: list[Planned]
+    db: sqlite3.Connection, candidate_id: int, changes: Sequence[Change], plans: list[WritePlan]
 ) -> None:
-    """The candidate's other pages are left out, and have nothing to undo."""
+    """Store how to undo these changes, and clear the undo data of any page that was left out."""
     db.execute(
         "UPDATE candidate_pages SET undo = NULL, before = NULL, after = NULL WHERE candidate = ?",
         (candidate_id,),
@@ -77,7 +79,7 @@ def save_undo_plans(
         )
 
 
-def load_undo_plans(db: sqlite3.Connection, candidate_id: int) -> list[Planned]:
+def load_undo_plans(db: sqlite3.Connection, candidate_id: int) -> list[WritePlan]:
     rows = db.execute(
         """SELECT coalesce(files.path, candidate_pages.path), undo, before, after
         FROM candidate_pages LEFT JOIN files ON files.id = file
@@ -88,7 +90,7 @@ def load_undo_plans(db: sqlite3.Connection, candidate_id: int) -> list[Planned]:
     for path, undo, *packed in rows:
         reverse, folders = json.loads(undo)
         before, after = (None if data is None else zlib.decompress(data) for data in packed)
-        plans.append(Planned(Write(path, before, after, folders), [Span(*s) for s in reverse]))
+        plans.append(WritePlan(Write(path, before, after, folders), [Span(*s) for s in reverse]))
     return plans
 
 

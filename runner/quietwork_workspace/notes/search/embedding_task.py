@@ -1,6 +1,6 @@
-"""The `embedding` task, and search with its model.
+"""The `embedding` event task, and search with the embedding model.
 
-The backlog is in the database, latest save first. Events only say that it is time to look.
+The backlog of pages is in the database, latest save first. An event only wakes the task.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from quietwork_workspace.process.child_process import ChildProcessFailed
 
 NAME = "embedding"
 BACKLOG = ""
-# Seconds before a model that could not be loaded is tried again unasked.
+# Seconds to wait before automatically retrying a model that could not be loaded.
 RETRY_AFTER = 600.0
 SMALL_BACKLOG = 50
 CAN_EMBED = find_spec("onnxruntime") is not None
@@ -43,7 +43,7 @@ class Embedding:
         self._not_before = 0.0
 
     def configure(self, model: str | None, debounce: timedelta) -> None:
-        """With no model, nothing is embedded."""
+        """Set the model and the debounce. If `model` is None, nothing is embedded."""
         self._extension.set_debounce(NAME, debounce)
         model = model if CAN_EMBED else None
         if model != self._model:
@@ -53,7 +53,7 @@ class Embedding:
 
     def hint(self, pages: Collection[str]) -> None:
         if self._model is not None and not self._one_shot:
-            with suppress(ChannelFull, ChannelClosed):  # The backlog loses nothing.
+            with suppress(ChannelFull, ChannelClosed):  # The backlog is stored.
                 for page in pages if 0 < len(pages) < 100 else [BACKLOG]:
                     self._task.try_send(page)
 
@@ -68,7 +68,7 @@ class Embedding:
                 stats.stopped()
 
     async def search(self, text: str, limit: int) -> tuple[list[Hit], str]:
-        """The hits, and why meaning was left out of some or all of the search, if it was."""
+        """Return the hits, and a notice if any pages could be matched only by their words."""
         vector, model = None, self._model
         vectors_model, left = await self._database.read(
             lambda d: (vectors.stored_model(d), vectors.backlog(d))
@@ -95,7 +95,7 @@ class Embedding:
             done, total = 0, 0
             while (model := self._model) is not None:
                 if self._extension.is_paused:
-                    self.hint([])  # It is delivered when the pause ends.
+                    self.hint([])  # This event is delivered when the pause ends.
                     return
                 await self._database.write(partial(vectors.switch_model, model=model))
                 if (batch := await self._database.read(vectors.next_batch)) is None:

@@ -1,4 +1,4 @@
-"""The embedding worker, as the runtime sees it: started on need, and dismissed when idle."""
+"""Starts the embedding process on demand, sends it texts, and stops it when idle."""
 
 import asyncio
 import base64
@@ -13,7 +13,7 @@ IDLE_TIMEOUT = 60.0
 
 
 def folder_of_model(model: str) -> Path | None:
-    """A name such as `owner/model` is on the hub. Anything written as a path is a folder."""
+    """The model's local folder, or None for a hub name such as `owner/model`."""
     path = Path(model).expanduser() if model.startswith("~/") else Path(model)
     return path if path.is_absolute() else None
 
@@ -32,7 +32,7 @@ class Embedder:
         return None if self._child is None else self._child.process.pid
 
     async def embed(self, model: str, texts: Sequence[str]) -> list[bytes]:
-        """Raises `ChildProcessFailed` with the worker's last words."""
+        """Return a vector for each text, or raise `ChildProcessFailed` with the worker's error."""
         async with self._lock:
             if self._idle_timer is not None:
                 self._idle_timer.cancel()
@@ -42,7 +42,7 @@ class Embedder:
                 child = self._child or await self._start(model)
                 answer = await run_in_thread(partial(_request_vectors, child, texts), self._clock)
             except BaseException:
-                self.dismiss()  # Its next answer could be to this question.
+                self.dismiss()  # A late reply would be mistaken for the next one.
                 raise
             self._idle_timer = self._clock.call_later(IDLE_TIMEOUT, self.dismiss)
             return [base64.b64decode(vector) for vector in answer]

@@ -1,4 +1,4 @@
-"""Full-text search on FTS5. A query is only ever words, never FTS5's syntax."""
+"""Full-text indexing and search with FTS5. A query is treated as words, never as FTS5 syntax."""
 
 import re
 import sqlite3
@@ -14,16 +14,16 @@ from quietwork_workspace.notes.search.spelling import bare, folded, written_out
 MAX_TERMS = 40
 MAX_CHARACTERS_PER_COMMIT = 2_000_000
 SNIPPET_LENGTH = 160
-# In letters: of a word's beginning, and of either part of a compound.
+# The fewest letters in a prefix, or in either part of a compound word.
 MIN_PART_LENGTH = 3
 
-# These take 5 ms to compile, which a launch need not wait for.
+# These stay uncompiled, because compiling them would add 5 ms to start-up.
 _CHARACTER = f"[{UNSPACED}]"
 _PIECE = f"([{UNSPACED}]+)|([^\\s{UNSPACED}]+)"
 
 
 def spaced(text: str) -> str:
-    """Text as the table has it, and as a phrase must be to match."""
+    """Normalise text for the FTS table. A query phrase needs the same treatment to match."""
     if text.isascii():
         return text
     return "".join(
@@ -32,7 +32,7 @@ def spaced(text: str) -> str:
 
 
 def enqueue(db: sqlite3.Connection, file_ids: list[int]) -> None:
-    """Adding words costs more than all else that a page needs, and no link check waits for it."""
+    """Queue pages for full-text indexing, which is slow and not needed for link checks."""
     bulk_execute(db, "INSERT INTO unworded VALUES ...", list(zip(file_ids)))
 
 
@@ -42,7 +42,7 @@ async def catch_up(database: Database) -> None:
 
 
 def _add_some(db: sqlite3.Connection) -> int:
-    """Add the words of some pages that are waiting, and return how many."""
+    """Index a batch of queued pages, and return how many."""
     rows, size = [], 0
     for file_id, path, title, text in db.execute(
         """SELECT file, path, title, text
@@ -64,7 +64,7 @@ def remove(db: sqlite3.Connection, file_id: int, path: str, title: str, text: st
 
 def _columns(path: str, title: str, text: str) -> tuple[str, str]:
     names = title if title == stem_of(path) else f"{title} {stem_of(path)}"
-    # Other spellings go last, where they break no phrase.
+    # Alternative spellings go last, so that they do not interrupt a phrase.
     first, second = (spaced(" ".join([part, *written_out(part)])) for part in (names, text))
     return first, second
 
@@ -109,9 +109,9 @@ def _ranked(db: sqlite3.Connection, whole: list[str], parts: list[str], limit: i
 
 
 def _partial_matches(db: sqlite3.Connection, terms: list[str]) -> list[str]:
-    """Compounds that end in a term, and stems that it runs a little past, as "documentat" does.
+    """Find compounds that end in the term, and stems that it extends, as "documentat" does.
 
-    This reads the whole vocabulary, so it is for a query of one word that has found nothing.
+    This reads the whole vocabulary, so it is used only when a one-word query finds nothing.
     """
     if len(terms) > 1 or not _may_be_a_part(terms[0]):
         return []
@@ -126,7 +126,7 @@ def _partial_matches(db: sqlite3.Connection, terms: list[str]) -> list[str]:
 
 
 def snippet(body: str, terms: list[str], fallback: str) -> str:
-    """The line with the most of the terms, cut around the first."""
+    """The line that has the most terms, trimmed around the first of them."""
     stems = [bare(term)[: max(4, len(term) - 3)] for term in terms]
     lines = [line for line in body[:500_000].splitlines() if line.strip()]
     line = max(lines, key=lambda line: _count(stems, line), default="")

@@ -1,4 +1,4 @@
-"""Hybrid search: the ranks from full text and from cosine, fused."""
+"""Hybrid search, which merges the rankings from full-text search and from vector similarity."""
 
 import sqlite3
 from collections import defaultdict
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from quietwork_workspace.notes.search import full_text, vectors
 
-# Reciprocal rank fusion's constant. A low one lets either list's first few stand out.
+# The constant of reciprocal rank fusion. A low value favours the top few of each ranking.
 SMOOTHING = 10
 DEPTH = 50
 # Unrelated texts score below this, and a query that matches nothing should find nothing.

@@ -1,11 +1,11 @@
-"""Spellings that search takes for one. A change here needs a migration that rebuilds `words`."""
+"""Normalises spellings for search. A change here needs a migration that rebuilds `words`."""
 
 import re
 import unicodedata
 
 from quietwork_markdown.ranges import split_into_chunks
 
-# Letters that are no letter with an accent, or whose accent FTS5 does not remove.
+# Letters that FTS5 does not reduce to a plain letter by itself.
 _LETTERS = {
     **dict(zip("ßẞæœþ", ("ss", "ss", "ae", "oe", "th"), strict=True)),
     **dict(zip("ðđħłø\u0131ёάέήίϊΐόύϋΰώ", "ddhloiеαεηιιιουυυω", strict=True)),
@@ -23,13 +23,13 @@ _WRITTEN_OUT = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "å": "aa", "�
 
 
 def folded(text: str) -> str:
-    """What FTS5 does not fold by itself, which is all but case and Latin accents."""
+    """Normalise what FTS5 does not. It handles only case and Latin accents."""
     text = unicodedata.normalize("NFKC", text)
     return re.sub(_FOLDED, lambda found: _LETTERS.get(found[0], ""), text)
 
 
 def bare(text: str) -> str:
-    """With those two folded as well."""
+    """Like `folded`, but also normalise case and Latin accents."""
     if text.isascii():
         return text.lower()
     letters = unicodedata.normalize("NFD", folded(text).casefold())

@@ -1,4 +1,4 @@
-"""Pages as chunks, the vectors of those chunks, and the backlog of pages that lack some."""
+"""Splits pages into chunks, stores and searches their vectors, and keeps the embedding backlog."""
 
 import re
 import sqlite3
@@ -20,7 +20,7 @@ _PARAGRAPH_BREAK = re.compile(r"\n[ \t]*\n|\n(?=#{1,6} )")
 
 @dataclass(frozen=True, slots=True)
 class ChunkBatch:
-    """Some of the chunks that one page of the backlog lacks."""
+    """The next few chunks to embed for one page in the backlog."""
 
     entry: int
     file: int
@@ -31,7 +31,7 @@ class ChunkBatch:
 
 
 def chunks_of(title: str, body: str) -> list[str]:
-    """A heading starts a chunk, so an edit moves no boundary outside its own section."""
+    """Split a page. A heading starts a chunk, so an edit changes chunks only in its own section."""
     text = strip_inline_markup(re.sub(r"\r\n?", "\n", body[: MAX_CHUNKS * CHUNK_LENGTH]))
     chunks, text = [""], text.lstrip().removeprefix(f"# {title}\n")
     for paragraph in _PARAGRAPH_BREAK.split(text):
@@ -68,7 +68,7 @@ def stored_model(db: sqlite3.Connection) -> str | None:
 
 
 def switch_model(db: sqlite3.Connection, model: str) -> None:
-    """Two models' vectors cannot be compared, so another model starts afresh."""
+    """If the model has changed, embed every page again: two models' vectors cannot be compared."""
     if key_values.get(db, "embedding_model") != model:
         key_values.put(db, "embedding_model", model)
         db.execute("DELETE FROM vectors")
@@ -93,10 +93,10 @@ def next_batch(db: sqlite3.Connection) -> ChunkBatch | None:
 
 def store(db: sqlite3.Connection, batch: ChunkBatch, vectors: Sequence[bytes]) -> None:
     if not db.execute("SELECT 1 FROM unembedded WHERE file = ?", (batch.file,)).fetchone():
-        return  # The page has gone meanwhile.
+        return  # The page was deleted in the meantime.
     rows = [(batch.file, hash_of(c), v) for c, v in zip(batch.missing, vectors, strict=True)]
     db.executemany("INSERT OR REPLACE INTO vectors VALUES (?, ?, ?)", rows)
-    # A save meanwhile has replaced the entry, so the page stays in the backlog.
+    # If the page was saved in the meantime, it has a new entry and stays in the backlog.
     if batch.last and db.execute("DELETE FROM unembedded WHERE id = ?", (batch.entry,)).rowcount:
         stored = db.execute("SELECT file, hash FROM vectors WHERE file = ?", (batch.file,))
         outdated = [row for row in stored if row[1] not in batch.current]
@@ -104,7 +104,7 @@ def store(db: sqlite3.Connection, batch: ChunkBatch, vectors: Sequence[bytes]) -
 
 
 def nearest(db: sqlite3.Connection, query: bytes, min_cosine: float) -> dict[int, str]:
-    """Each page that comes close enough, with the hash of its closest chunk. Closest first."""
+    """The pages that are similar enough, closest first, each with the hash of its closest chunk."""
     import numpy
 
     wanted = numpy.frombuffer(query, "<f2").astype("f4")

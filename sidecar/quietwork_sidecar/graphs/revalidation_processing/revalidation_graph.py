@@ -1,7 +1,7 @@
 """The graph that updates pages after a source changes.
 
 It first checks the queued pages that declare `derived_from`, and then looks for changed values in
-pages that declare nothing. The protocol calls a queue entry a flag, and an edit session a sitting.
+pages that declare nothing. The protocol calls a queue entry a flag.
 """
 
 import difflib

@@ -34,7 +34,7 @@ main()"""
 
 @pytest.fixture
 def readers(monkeypatch):
-    """Each that is started. The first batch here waits until one has answered, or is gone."""
+    """The reader processes that start. Our first batch waits until one has answered or exited."""
     started, heard = [], threading.Event()
     read_batch, unpacked = parallel_reading.read_batch, parallel_reading.reader_process.unpacked
 
@@ -66,7 +66,7 @@ def readers(monkeypatch):
 
 
 @pytest.mark.parametrize("dies", [False, True])
-async def test_the_index_is_that_of_one_process(root, tmp_path, readers, dies):
+async def test_two_processes_build_the_same_index_as_one(root, tmp_path, readers, dies):
     write(root, PAGES)
     parallel_reading.Child.dies, clock = dies, SystemClock()
     async with open_notes(root, clock) as shared, open_notes(root, clock) as alone:
@@ -79,7 +79,7 @@ async def test_the_index_is_that_of_one_process(root, tmp_path, readers, dies):
     assert_gone(readers)
 
 
-def test_the_reader_goes_with_a_runtime_that_is_killed(root):
+def test_the_reader_process_exits_when_the_runtime_is_killed(root):
     write(root, PAGES)
     command = [sys.executable, "-c", STUCK, "once", root, "--only", "revalidation_processing"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as runtime:

@@ -1,4 +1,4 @@
-"""What the submit boundary makes of an edit's effect, and accept after it."""
+"""The safety checks, when a change is submitted and again when it is accepted."""
 
 import pytest
 
@@ -67,7 +67,7 @@ async def test_an_edit_that_would_do_harm_is_refused_whoever_makes_it(
 
 
 @pytest.mark.parametrize(("old", "new"), ONLY_A_HOST_MAY)
-async def test_a_host_may_change_what_it_writes_out_and_a_draft_may_not(notes, old, new):
+async def test_a_host_may_replace_text_outside_prose_and_a_draft_may_not(notes, old, new):
     await notes.save(PAGES)
     edit = await notes.replacing("Road.md", old, new)
     with pytest.raises(HarmfulEdit):
@@ -97,7 +97,7 @@ async def test_a_draft_may_add_sentences_and_rows(notes, old, new, allowed):
             await submitting
 
 
-async def test_a_new_page_takes_over_no_link_and_no_front_matter_gets_a_second(notes):
+async def test_a_new_page_cannot_capture_a_link_and_front_matter_is_never_doubled(notes):
     await notes.save(PAGES | {"t.md": '+++\ntitle = "T"\n+++\nText.\n'})
     with pytest.raises(HarmfulEdit, match="take over the link"):
         await notes.submit(Edit("create_page", "Keep.md", text="Mine now."))
@@ -114,7 +114,7 @@ async def test_a_new_page_takes_over_no_link_and_no_front_matter_gets_a_second(n
         ({"a.md": "$$\n\nTo Keep now\n\n$$\n"}, "no link"),
     ],
 )
-async def test_accept_checks_again(notes, saved, why):
+async def test_accept_repeats_the_safety_checks(notes, saved, why):
     await notes.save({"a.md": "To Keep now\n", "Keep.md": ""})
     candidate = await notes.propose(await notes.replacing("a.md", "Keep", "[[Keep|the keep]]"))
     await notes.save(saved)
@@ -123,7 +123,7 @@ async def test_accept_checks_again(notes, saved, why):
     assert (notes.root / "a.md").read_text("utf-8") == saved["a.md"]
 
 
-async def test_accept_sees_a_page_that_came_unnoticed(notes):
+async def test_accept_sees_a_new_page_that_was_not_yet_indexed(notes):
     await notes.save({"a.md": "[[Orla]]"})
     candidate = await notes.propose(Edit("create_page", "Orla.md", text="New."))
     (notes.root / "People").mkdir()

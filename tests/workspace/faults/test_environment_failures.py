@@ -1,4 +1,4 @@
-"""A disk, a state folder, a socket or a client that lets the runtime down."""
+"""Failures around the runtime: its disk, its state folder, its socket and its clients."""
 
 import asyncio
 import os
@@ -26,7 +26,7 @@ ONLY = ("--only", MAINTENANCE)
 @pytest.mark.skipif(
     sys.platform != "linux", reason="only Linux can limit a running process's files"
 )
-def test_on_a_full_disk_calls_say_so_no_note_changes_and_work_goes_on_afterwards(world, quietwork):
+def test_a_full_disk_is_reported_changes_no_note_and_work_resumes_afterwards(world, quietwork):
     quietwork("once", *ONLY)
     write(world, {"quietwork.toml": NO_AGENT})
     before = snapshot(world)
@@ -42,7 +42,7 @@ def test_on_a_full_disk_calls_say_so_no_note_changes_and_work_goes_on_afterwards
 
 
 @pytest.mark.skipif(WINE, reason="Wine lets root write to a read-only file")
-def test_state_that_is_read_only_gets_one_line(root, quietwork):
+def test_read_only_state_gives_a_one_line_error(root, quietwork):
     quietwork("runs", "list")
     for path in state_dir(root).iterdir():
         path.chmod(0o400)
@@ -82,7 +82,7 @@ async def test_a_deleted_socket_is_made_again_and_a_client_waits_for_it(root, mo
         assert (await trigger(runtime)).result["findings"] == 2
 
 
-async def test_a_client_that_never_reads_its_stream_holds_nothing_up(root):
+async def test_a_client_that_never_reads_its_stream_blocks_nothing(root):
     def app(workspace):
         workspace.runner.task("echo")(echo)
 
@@ -97,5 +97,5 @@ async def test_a_client_that_never_reads_its_stream_holds_nothing_up(root):
         await runtime.runner.runs.cancel_all()
         assert (await runtime.runner.runs.wait((await submit()).id)).state == "completed"
         (subscription,) = runtime.runner._parts.queue.feed.subscriptions
-        # Of 14,003 changes. gRPC may still be taking some into its own buffer.
+        # There were 14,003 changes. gRPC may still be taking some into its own buffer.
         assert 0 < len(subscription()._items) <= 10_000

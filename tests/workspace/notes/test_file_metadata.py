@@ -27,7 +27,7 @@ def attributes_of(path):
 
 
 @linux_only
-async def test_a_page_keeps_its_attributes_and_gains_no_reader_from_its_folder(notes, repair):
+async def test_a_page_keeps_its_attributes_and_inherits_no_acl_from_its_folder(notes, repair):
     anyone = 2**32 - 1
     owner, reader = (1, 6, anyone), (2, 4, 4321)
     entries = owner, reader, (4, 4, anyone), (16, 4, anyone), (32, 0, anyone)
