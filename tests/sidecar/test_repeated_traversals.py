@@ -91,7 +91,7 @@ async def test_duplicates_are_found_when_the_cache_cannot_be_written(root):
 
 
 async def test_paginated_lists_lose_nothing(root, monkeypatch):
-    monkeypatch.setattr(callback_messages, "MOST_BYTES", 1)
+    monkeypatch.setattr(callback_messages, "MAX_MESSAGE_BYTES", 1)
     typos = {f"in/{name}.md": f"See [[{name}n]].\n" for name in ("Juniper", "Sycamore")}
     write(root, {**PAGES, **typos, "oak.md": '---\nSuper_sedes: "[[ash]]"\n---\n'})
     async with open_workspace(root, brief=True) as app:
