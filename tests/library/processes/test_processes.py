@@ -157,7 +157,7 @@ async def test_stopping_a_task_function_kills_its_process_and_all_descendants(op
 
 async def test_a_task_function_is_asked_to_stop_before_it_is_killed(open_runner, monkeypatch):
     for name in (
-        "processes.pool.GRACE",
+        "processes.pool.STOP_GRACE",
         "runs.execution.attempt.SHUTDOWN_GRACE",
         "engine.lifecycle.FUNCTIONS_DEADLINE",
     ):
@@ -221,7 +221,7 @@ async def test_a_logout_that_stops_the_worker_first_does_not_count_as_an_attempt
     open_runner, monkeypatch
 ):
     for name in (
-        "processes.pool.GRACE",
+        "processes.pool.STOP_GRACE",
         "runs.execution.attempt.SHUTDOWN_GRACE",
         "engine.lifecycle.FUNCTIONS_DEADLINE",
     ):

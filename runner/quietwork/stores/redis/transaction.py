@@ -197,7 +197,7 @@ class Transaction(Generic[T]):
         self._write("step", None, id=row["id"], list=name, position=position, text=text)
 
     def note_start(self, task: str, rate: Rate) -> None:
-        self._write("start", None, task=task, at=str(self.now), runs_per_schedule=rate.starts)
+        self._write("start", None, task=task, at=str(self.now), keep=rate.starts)
 
     def forget_start(self, task: str, at: int) -> None:
         self._write("unstart", None, task=task, at=str(at))
