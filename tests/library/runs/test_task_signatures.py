@@ -92,7 +92,7 @@ def test_an_unusable_function_is_refused_at_registration():
     for register, function, words in [
         (runner.task("a"), generates, "generator"),
         (runner.task("a"), partial(streams), "generator"),
-        (runner.task("a"), connects, r"partial\(body, db="),
+        (runner.task("a"), connects, r"partial\(function, db="),
         (runner.task("a"), "export", "must be a function"),
         (runner.task, connects, r'@runner\.task\("connects"\)'),
         (runner.on_events("a"), streams, "generator"),
