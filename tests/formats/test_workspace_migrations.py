@@ -30,10 +30,10 @@ async def migrated(sample, tmp_path, clock, prepare=lambda db: None):
 
 
 def schema_of(path):
-    """The format number, and the SQL of every table and index without comments or spacing."""
+    """The format number, and each table and index as SQL without comments, spaces or quotes."""
     with sqlite_utils.Database(path) as db:
         statements = {
-            row["name"]: re.sub(r"--.*|\s", "", row["sql"] or "")
+            row["name"]: re.sub(r'--.*|\s|"', "", row["sql"] or "")
             for row in db.query("SELECT name, sql FROM sqlite_master")
         }
         return db.execute("PRAGMA user_version").fetchone(), statements

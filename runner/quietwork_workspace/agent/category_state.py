@@ -3,6 +3,8 @@
 import sqlite3
 from typing import NamedTuple
 
+from quietwork_workspace.process.sqlite_tables import table
+
 
 class CategoryState(NamedTuple):
     last_outcome: str | None = None
@@ -12,8 +14,7 @@ class CategoryState(NamedTuple):
 
 
 def read_all(db: sqlite3.Connection) -> dict[str, CategoryState]:
-    rows = db.execute("SELECT name, last_outcome, done_mark, traversal FROM categories")
-    return {name: CategoryState(*rest) for name, *rest in rows}
+    return {row.pop("name"): CategoryState(**row) for row in table(db, "categories").rows}
 
 
 def read(db: sqlite3.Connection, category: str) -> CategoryState:
@@ -22,7 +23,7 @@ def read(db: sqlite3.Connection, category: str) -> CategoryState:
 
 def update(db: sqlite3.Connection, category: str, **columns: str | int | None) -> None:
     """Set the given columns, creating the category's row if it has none."""
-    db.execute("INSERT OR IGNORE INTO categories (name) VALUES (?)", (category,))
+    table(db, "categories").insert({"name": category}, ignore=True)
     for column, value in columns.items():
         db.execute(
             f"UPDATE categories SET {column} = ? WHERE name = ? AND {column} IS NOT ?",

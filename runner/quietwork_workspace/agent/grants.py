@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 from quietwork import StorageError
 from quietwork_workspace.agent import grants_file
 from quietwork_workspace.agent.grants_file import GrantSnapshot
+from quietwork_workspace.process.sqlite_tables import table
 
 GRANTS = ("granted", "ask", "revoked")
 """Ordered from the most permissive to the least."""
@@ -33,30 +34,29 @@ class Permission(NamedTuple):
 
 
 def read_all(db: sqlite3.Connection) -> dict[str, str]:
-    return dict(db.execute("SELECT category, state FROM grants").fetchall())
+    return {row["category"]: row["state"] for row in table(db, "grants").rows}
 
 
 def set_grant(db: sqlite3.Connection, category: str, grant: str) -> None:
     """Store a grant. "granted" deletes earlier denials, and any other deletes every answer."""
-    db.execute("INSERT OR REPLACE INTO grants VALUES (?, ?)", (category, grant))
-    db.execute(
-        "DELETE FROM answers WHERE category = ? AND (answer = 'deny' OR ? != 'granted')",
-        (category, grant),
-    )
+    _put_grant(db, category, grant)
+    outdated = "category = ? AND (answer = 'deny' OR ? != 'granted')"
+    table(db, "answers").delete_where(outdated, [category, grant])
     _write_grants_file(db)
 
 
 def answers(db: sqlite3.Connection, category: str) -> dict[str, str]:
     """The category's stored answers, by permission key."""
-    rows = db.execute("SELECT need, answer FROM answers WHERE category = ?", (category,))
-    return dict(rows.fetchall())
+    rows = table(db, "answers").rows_where("category = ?", [category])
+    return {row["need"]: row["answer"] for row in rows}
 
 
 def save_answer(db: sqlite3.Connection, category: str, needs: Iterable[str], answer: str) -> None:
     for need in needs:
-        db.execute("INSERT OR REPLACE INTO answers VALUES (?, ?, ?)", (category, need, answer))
+        row = {"category": category, "need": need, "answer": answer}
+        table(db, "answers").insert(row, replace=True)
         if answer == "always" and need.startswith("work "):
-            db.execute("INSERT OR REPLACE INTO grants VALUES (?, 'granted')", (category,))
+            _put_grant(db, category, "granted")
     _write_grants_file(db)
 
 
@@ -70,15 +70,19 @@ def reconcile(categories: Iterable[str], db: sqlite3.Connection) -> dict[str, st
         recorded, allowed = None, GrantSnapshot(dict.fromkeys(categories, "ask"), set())
     for category, grant in allowed.grants.items():
         if grant in GRANTS[GRANTS.index(current.grants.get(category, "granted")) + 1 :]:
-            db.execute("INSERT OR REPLACE INTO grants VALUES (?, ?)", (category, grant))
-            db.execute("DELETE FROM questions WHERE category = ?", (category,))
+            _put_grant(db, category, grant)
+            table(db, "questions").delete_where("category = ?", [category])
     for category, need in current.approvals - allowed.approvals:
-        db.execute("DELETE FROM answers WHERE category = ? AND need = ?", (category, need))
-        db.execute("DELETE FROM questions WHERE category = ?", (category,))
+        table(db, "answers").delete_where("category = ? AND need = ?", [category, need])
+        table(db, "questions").delete_where("category = ?", [category])
     if _current(db) != recorded:
         with suppress(StorageError):  # A full disk must not keep the workspace from opening.
             _write_grants_file(db)
     return read_all(db)
+
+
+def _put_grant(db: sqlite3.Connection, category: str, grant: str) -> None:
+    table(db, "grants").insert({"category": category, "state": grant}, replace=True)
 
 
 def _current(db: sqlite3.Connection) -> GrantSnapshot:

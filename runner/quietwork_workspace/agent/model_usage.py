@@ -3,6 +3,8 @@
 import sqlite3
 from typing import NamedTuple
 
+from quietwork_workspace.process.sqlite_tables import table
+
 
 class Usage(NamedTuple):
     calls: int = 0
@@ -11,7 +13,7 @@ class Usage(NamedTuple):
 
 def forget_run(db: sqlite3.Connection, thread_id: str) -> None:
     """Reset the per-run budget of the traversal on this thread."""
-    db.execute("DELETE FROM model_use WHERE scope = ?", (thread_id,))
+    table(db, "model_use").delete_where("scope = ?", [thread_id])
 
 
 def total_usage(usages: list[Usage]) -> Usage:
@@ -20,8 +22,8 @@ def total_usage(usages: list[Usage]) -> Usage:
 
 def usage_in(db: sqlite3.Connection, scope: str) -> dict[str, Usage]:
     """Each category's usage in one scope, which is a day or a thread id."""
-    rows = db.execute("SELECT category, calls, tokens FROM model_use WHERE scope = ?", (scope,))
-    return {category: Usage(calls, tokens) for category, calls, tokens in rows}
+    rows = table(db, "model_use").rows_where("scope = ?", [scope])
+    return {row["category"]: Usage(row["calls"], row["tokens"]) for row in rows}
 
 
 def add_usage(db: sqlite3.Connection, scopes: tuple[str, str], category: str, usage: Usage) -> None:

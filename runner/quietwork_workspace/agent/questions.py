@@ -22,6 +22,7 @@ from quietwork.extension import (
     unknown_name,
 )
 from quietwork_workspace.agent import activity_log, grants
+from quietwork_workspace.process.sqlite_tables import table
 
 ANSWERS = ("once", "always", "deny")
 EXPIRES_AFTER = timedelta(days=7)
@@ -41,16 +42,11 @@ class Question:
 
 
 def read_all(db: sqlite3.Connection) -> list[Question]:
-    rows = db.execute(
-        """SELECT id, category, thread_id, run, interrupt, text, needs, asked, answer
-        FROM questions ORDER BY id"""
-    )
-    return [
-        Question(
-            number, category, thread, run, interrupt, text, json.loads(needs), from_ms(at), answer
-        )
-        for number, category, thread, run, interrupt, text, needs, at, answer in rows
-    ]
+    questions = []
+    for row in table(db, "questions").rows_where(order_by="id"):
+        needs, asked_at = json.loads(row.pop("needs")), from_ms(row.pop("asked"))
+        questions.append(Question(**row, needs=needs, asked_at=asked_at))
+    return questions
 
 
 class Questions:
@@ -69,11 +65,16 @@ class Questions:
         self, category: str, thread_id: str, run: str, interrupt: str, text: str, needs: list[str]
     ) -> None:
         def write(db: sqlite3.Connection) -> None:
-            db.execute("DELETE FROM questions WHERE run = ? AND answer IS NULL", (run,))
-            db.execute(
-                """INSERT INTO questions (category, thread_id, run, interrupt, text, needs, asked)
-                VALUES (?, ?, ?, ?, ?, ?, ?)""",
-                (category, thread_id, run, interrupt, text, json.dumps(needs), to_ms(now)),
+            questions = table(db, "questions")
+            questions.delete_where("run = ? AND answer IS NULL", [run])
+            asker = {
+                "category": category,
+                "thread_id": thread_id,
+                "run": run,
+                "interrupt": interrupt,
+            }
+            questions.insert(
+                {**asker, "text": text, "needs": json.dumps(needs), "asked": to_ms(now)}
             )
 
         now = self._extension.clock.now()
@@ -164,4 +165,4 @@ class Questions:
 
 
 def _delete(question_id: int, db: sqlite3.Connection) -> None:
-    db.execute("DELETE FROM questions WHERE id = ?", (question_id,))
+    table(db, "questions").delete_where("id = ?", [question_id])

@@ -22,6 +22,7 @@ from quietwork_workspace.agent.grants import Permission
 from quietwork_workspace.config.workspace import Source
 from quietwork_workspace.notes.index.file_reading import Unreadable, digest, read_bytes
 from quietwork_workspace.notes.index.filesystem import is_link, is_placeholder, on_disk
+from quietwork_workspace.process.sqlite_tables import table
 
 MAX_FEED_BYTES = 10_000_000
 # The limit in seconds for one fetch, including its redirects.
@@ -77,8 +78,8 @@ def read(source: Source, after: str, known: list[str]) -> pb.SourceContent:
 
 def save_validators(source: Source, content: pb.SourceContent, db: sqlite3.Connection) -> None:
     """Store a feed's ETag and date. Call this only after its items are stored, or they are lost."""
-    row = (source.feed, content.etag, content.modified)
-    db.execute("INSERT OR REPLACE INTO feeds VALUES (?, ?, ?)", row)
+    row = {"url": source.feed, "etag": content.etag, "modified": content.modified}
+    table(db, "feeds").insert(row, replace=True)
 
 
 def _fetch_feed(url: str, etag: str, modified: str) -> pb.SourceContent:

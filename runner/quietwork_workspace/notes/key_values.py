@@ -3,6 +3,8 @@
 import sqlite3
 from typing import Any
 
+from quietwork_workspace.process.sqlite_tables import table
+
 
 def get(db: sqlite3.Connection, name: str, default: Any = None) -> Any:
     row = db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
@@ -10,7 +12,7 @@ def get(db: sqlite3.Connection, name: str, default: Any = None) -> Any:
 
 
 def put(db: sqlite3.Connection, name: str, value: str | int) -> None:
-    db.execute("INSERT OR REPLACE INTO facts VALUES (?, ?)", (name, value))
+    table(db, "facts").insert({"name": name, "value": value}, replace=True)
 
 
 def bump(db: sqlite3.Connection, name: str) -> None:

@@ -5,11 +5,14 @@ to `key_values`, `sittings` to `edit_sessions` (`ripe` means ready), `echoes` to
 `deletions` to `deleted_pages`, and `unworded` is the backlog of `full_text`. A `held` candidate is
 hidden, and a `need` is the key of a `Permission`.
 
-This is SQL and not sqlite-utils, because importing that loads numpy, which adds a fifth to the
-memory of an idle runtime.
+A table is SQL if it needs something that sqlite-utils cannot declare (AUTOINCREMENT, UNIQUE,
+WITHOUT ROWID, a partial index), or has a cascading foreign key, which is shorter in SQL.
 """
 
+import sqlite3
+
 from quietwork.extension import BackupTables, Schema, sql_script
+from quietwork_workspace.process.sqlite_tables import table
 
 _FORMAT_1 = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
@@ -109,12 +112,6 @@ CREATE TABLE findings (
 );
 CREATE INDEX findings_by_category ON findings (category);
 
-CREATE TABLE categories (
-    name TEXT PRIMARY KEY,
-    last_outcome TEXT,
-    done_mark TEXT,  -- what it had read, as of its last whole traversal
-    traversal INTEGER NOT NULL DEFAULT 0  -- how many it has begun
-);
 CREATE TABLE grants (category TEXT PRIMARY KEY, state TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE answers (
     category TEXT NOT NULL,
@@ -207,22 +204,11 @@ CREATE TABLE candidate_pages (
     PRIMARY KEY (candidate, path)
 );
 CREATE INDEX candidate_pages_by_file ON candidate_pages (file);
--- The files that an accept or an undo is about to write. Rows found at an open mean a crash.
-CREATE TABLE journal (
-    candidate INTEGER NOT NULL,
-    verb TEXT NOT NULL,
-    path TEXT NOT NULL,
-    before BLOB,  -- NULL where there is no file
-    after BLOB,
-    folders TEXT NOT NULL  -- JSON
-);
 -- Writes that the event log has already, so that the index does not take them for saves.
 CREATE TABLE own_writes (path TEXT PRIMARY KEY, hash TEXT NOT NULL) WITHOUT ROWID;
 """
 
 _FORMAT_2 = """
-ALTER TABLE changes ADD COLUMN own INTEGER NOT NULL DEFAULT 0;  -- it is an accept or an undo
-
 -- Saves that may have changed a fact which other pages repeat.
 CREATE TABLE sittings (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -240,11 +226,6 @@ CREATE TABLE echoes (
     PRIMARY KEY (page, sitting)
 ) WITHOUT ROWID;
 CREATE INDEX echoes_by_sitting ON echoes (sitting);
-
--- Its decision no longer counts towards a lesson.
-ALTER TABLE candidates ADD COLUMN forgotten INTEGER NOT NULL DEFAULT 0;
--- The index's revision at which it was found to do no harm.
-ALTER TABLE candidates ADD COLUMN checked INTEGER;
 
 -- Spellings are folded now, so every page's words are added again.
 INSERT INTO words (words) VALUES ('delete-all');
@@ -270,6 +251,41 @@ DELETE FROM facts WHERE name = 'embedding_model' AND value != 'Xenova/all-MiniLM
 DELETE FROM vectors WHERE NOT EXISTS (SELECT 1 FROM facts WHERE name = 'embedding_model');
 DELETE FROM facts WHERE name = 'embedding_pooled';
 """
+
+
+def _format_1(db: sqlite3.Connection) -> None:
+    sql_script(_FORMAT_1)(db)
+    # `done_mark` is what it had read at its last whole traversal. `traversal` counts those begun.
+    table(db, "categories").create(
+        {"name": str, "last_outcome": str, "done_mark": str, "traversal": int},
+        pk="name",
+        not_null={"traversal"},
+        defaults={"traversal": 0},
+    )
+    # The files that an accept or an undo is about to write. Rows found at an open mean a crash.
+    # `before` and `after` are NULL where there is no file, and `folders` is JSON.
+    table(db, "journal").create(
+        {
+            "candidate": int,
+            "verb": str,
+            "path": str,
+            "before": bytes,
+            "after": bytes,
+            "folders": str,
+        },
+        not_null={"candidate", "verb", "path", "folders"},
+    )
+
+
+def _format_2(db: sqlite3.Connection) -> None:
+    # The change is an accept or an undo.
+    table(db, "changes").add_column("own", int, not_null_default=0)
+    # Its decision no longer counts towards a lesson.
+    table(db, "candidates").add_column("forgotten", int, not_null_default=0)
+    # The index's revision at which it was found to do no harm.
+    table(db, "candidates").add_column("checked", int)
+    sql_script(_FORMAT_2)(db)
+
 
 # Files are backed up for their ids, which candidates refer to. The next sync reads each again.
 _DECISIONS = {
@@ -305,7 +321,7 @@ DELETE FROM journal WHERE candidate NOT IN (
 SCHEMA = Schema(
     "workspace",
     application_id=0x5157_5753,
-    migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
+    migrations=[_format_1, _format_2, sql_script(_FORMAT_3)],
     cache_kb=500,
     backup_tables=_KEPT,
     json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},

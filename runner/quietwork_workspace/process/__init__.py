@@ -1,1 +1,1 @@
-"""Process-level support: child processes and control of the garbage collector."""
+"""Process-level support: child processes, the garbage collector, and importing sqlite-utils."""
