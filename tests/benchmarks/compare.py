@@ -140,7 +140,7 @@ def rows(options, scratch, stack):
     yield "Slowest start through `connect`", "ms", durable("delay_through_connect"), *[None] * 3
     for at_once in (100, 10):
         ours, theirs = measurement("runs_through_node", at_once), measurement("runs", at_once)
-        yield f"Runs from Node, {at_once} at once", "/s", ours, "Python bodies", theirs, 0.5
+        yield f"Runs from Node, {at_once} at once", "/s", ours, "Python tasks", theirs, 0.5
     yield (
         "Submit to start, idle",
         "ms",

@@ -31,15 +31,18 @@ async def nothing(run):
     pass
 
 
+async def sends_per_second(send):
+    began = perf_counter()
+    for start in range(0, SENDS, 1000):
+        for page in PAGES[start : start + 1000]:
+            send(page)
+        await asyncio.sleep(0)
+    return SENDS / (perf_counter() - began)
+
+
 async def debounced():
     async with TaskRunner() as runner:
-        send = runner.on_events("saves", debounce="2s")(nothing).try_send
-        began = perf_counter()
-        for start in range(0, SENDS, 1000):
-            for page in PAGES[start : start + 1000]:
-                send(page)
-            await asyncio.sleep(0)
-        return SENDS / (perf_counter() - began)
+        return await sends_per_second(runner.on_events("saves", debounce="2s")(nothing).try_send)
 
 
 async def debounced_by_call_later():
@@ -52,12 +55,7 @@ async def debounced_by_call_later():
             timer.cancel()
         timer = loop.call_later(2, pending.clear)
 
-    began = perf_counter()
-    for start in range(0, SENDS, 1000):
-        for page in PAGES[start : start + 1000]:
-            send(page)
-        await asyncio.sleep(0)
-    return SENDS / (perf_counter() - began)
+    return await sends_per_second(send)
 
 
 def send_all(send):
