@@ -67,6 +67,10 @@ class TaskTimeout(QuietworkError):
         self.duration_ms = duration_ms
 
 
+class MessageTimeout(TimeoutError):
+    """`run.receive` got no message in time. Unlike other timeouts, this is not transient."""
+
+
 class TransientError(Exception):
     """Raise this from a task function to have the run retried."""
 

@@ -43,7 +43,11 @@ class TaskHealth:
     last_outcome: str | None
     progress: Progress | None
     waits_for: str | None = None
-    """The conditions or the rate limit that its queued runs are waiting for, in words."""
+    """What its runs are waiting for, in words, unless that is only free concurrency."""
+    paused: bool = False
+    """This task is paused, whether or not the whole runner is."""
+    waiting_runs: int = 0
+    paused_runs: int = 0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 from quietwork.calling.calls import needs_thread
 from quietwork.calling.portal import Portal, enter_on_thread
 from quietwork.calling.signature import Signature, check_callback
-from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
+from quietwork.checks import check_count
 from quietwork.clock import Clock, SystemClock
 from quietwork.connecting.ipc_server import IpcServer
 from quietwork.durations import Duration, parse_duration, parse_limit
@@ -33,7 +33,7 @@ from quietwork.runs.task_options import TaskOptions, check_task_name, with_param
 from quietwork.schedules.api import Schedules
 from quietwork.stores import is_shared, store_at
 from quietwork.stores.database.repair import Repair
-from quietwork.why import Explanation, explain
+from quietwork.task_controls import TaskControls
 
 if TYPE_CHECKING:
     from quietwork.metrics import Metrics
@@ -43,7 +43,7 @@ T = TypeVar("T")
 HookT = TypeVar("HookT", bound=Callable[[Run], object])
 
 
-class TaskRunner:
+class TaskRunner(TaskControls):
     """Supervised background work: event tasks, schedules and durable runs.
 
     `store` is the path of a SQLite file, a `redis://` address, or None to keep everything in
@@ -81,7 +81,9 @@ class TaskRunner:
         self.runs = Runs(self._parts.queue)
         self.schedules = Schedules(self._parts.queue, self._parts.scheduler)
         self.conditions = self._parts.executor.conditions
-        self._ipc_server = IpcServer(self._parts.store.owner_lock, self.runs, self.schedules)
+        self._ipc_server = IpcServer(
+            self._parts.store.owner_lock, self.runs, self.schedules, TaskControls(self._parts)
+        )
         self._metrics: Metrics | None = None
         self._serving_metrics = False
         self._set_metrics_address(metrics)
@@ -177,18 +179,6 @@ class TaskRunner:
     def watch_health(self) -> AsyncIterator[Health]:
         """Health now, and after each change, until shutdown."""
         return self._parts.monitor.subscribe()
-
-    async def why(self, task: str, *, limit: int = 10) -> Explanation:
-        """What became of the task's recent slots, and when the next one is."""
-        limit = check_count(limit, "limit", most=MAX_PAGE_SIZE)
-        return await explain(self._parts, check_name(task, "task"), limit)
-
-    async def pause(self) -> None:
-        """Start no run and no batch until `resume`, even after a restart."""
-        await self._parts.queue.store.set_paused(True)
-
-    async def resume(self) -> None:
-        await self._parts.queue.store.set_paused(False)
 
     async def shutdown_and_wait(self) -> list[str]:
         """Cancel everything, return within 5 s, and name the tasks that had to be abandoned."""

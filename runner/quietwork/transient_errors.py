@@ -13,7 +13,7 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import ExecutionFailed, RunFailed, TaskTimeout, TransientError
+from quietwork.errors import ExecutionFailed, MessageTimeout, RunFailed, TaskTimeout, TransientError
 
 MAX_RETRY_AFTER = timedelta(days=1)
 MAX_CAUSES = 20
@@ -44,7 +44,7 @@ def is_transient(error: BaseException) -> bool:
         if isinstance(each, BaseExceptionGroup):
             return all(map(is_transient, each.exceptions))
         # The run that failed has already used its own retries.
-        if isinstance(each, RunFailed | TaskTimeout):
+        if isinstance(each, RunFailed | TaskTimeout | MessageTimeout):
             return False
         if isinstance(each, TransientError | ConnectionError | TimeoutError | socket.gaierror):
             return True

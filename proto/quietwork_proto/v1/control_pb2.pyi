@@ -208,6 +208,9 @@ class TaskHealth(_message.Message):
     LAST_OUTCOME_FIELD_NUMBER: _builtins.int
     PROGRESS_FIELD_NUMBER: _builtins.int
     WAITS_FOR_FIELD_NUMBER: _builtins.int
+    PAUSED_FIELD_NUMBER: _builtins.int
+    WAITING_RUNS_FIELD_NUMBER: _builtins.int
+    PAUSED_RUNS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     kind: _builtins.str
     """event, scheduled, on_demand or category"""
@@ -226,7 +229,13 @@ class TaskHealth(_message.Message):
     last_outcome: _builtins.str
     """completed, failed, waiting, no_work or over_budget"""
     waits_for: _builtins.str
-    """text to show: the conditions or rate limit that delay its runs"""
+    """text to show: what its runs are waiting for"""
+    paused: _builtins.bool
+    """this task is paused, whether or not the whole runner is"""
+    waiting_runs: _builtins.int
+    """runs that are waiting for a message or an answer"""
+    paused_runs: _builtins.int
+    """unfinished runs that are paused"""
     @_builtins.property
     def progress(self) -> Global___Progress: ...
     def __init__(
@@ -244,10 +253,13 @@ class TaskHealth(_message.Message):
         last_outcome: _builtins.str | None = ...,
         progress: Global___Progress | None = ...,
         waits_for: _builtins.str | None = ...,
+        paused: _builtins.bool = ...,
+        waiting_runs: _builtins.int = ...,
+        paused_runs: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "_waits_for", b"_waits_for", "error", b"error", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "next_run_ms", b"next_run_ms", "progress", b"progress", "waits_for", b"waits_for"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "_waits_for", b"_waits_for", "dropped", b"dropped", "error", b"error", "error_count", b"error_count", "kind", b"kind", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "name", b"name", "next_run_ms", b"next_run_ms", "progress", b"progress", "queue_depth", b"queue_depth", "status", b"status", "waits_for", b"waits_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_error", b"_error", "_last_outcome", b"_last_outcome", "_last_run_ms", b"_last_run_ms", "_next_run_ms", b"_next_run_ms", "_waits_for", b"_waits_for", "dropped", b"dropped", "error", b"error", "error_count", b"error_count", "kind", b"kind", "last_outcome", b"last_outcome", "last_run_ms", b"last_run_ms", "name", b"name", "next_run_ms", b"next_run_ms", "paused", b"paused", "paused_runs", b"paused_runs", "progress", b"progress", "queue_depth", b"queue_depth", "status", b"status", "waiting_runs", b"waiting_runs", "waits_for", b"waits_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__error: _TypeAlias = _typing.Literal["error"]  # noqa: Y015
     _WhichOneofArgType__error: _TypeAlias = _typing.Literal["_error", b"_error"]  # noqa: Y015
@@ -570,17 +582,23 @@ class SetPausedRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PAUSED_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
     paused: _builtins.bool
+    task: _builtins.str
+    """only this task, and the children of its runs"""
     def __init__(
         self,
         *,
         paused: _builtins.bool = ...,
+        task: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_task", b"_task", "task", b"task"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["paused", b"paused"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_task", b"_task", "paused", b"paused", "task", b"task"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__task: _TypeAlias = _typing.Literal["task"]  # noqa: Y015
+    _WhichOneofArgType__task: _TypeAlias = _typing.Literal["_task", b"_task"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__task) -> _WhichOneofReturnType__task | None: ...
 
 Global___SetPausedRequest: _TypeAlias = SetPausedRequest  # noqa: Y015
 
@@ -819,6 +837,8 @@ class TaskOptions(_message.Message):
     WAIT_ON_BATTERY_FIELD_NUMBER: _builtins.int
     NEEDS_FIELD_NUMBER: _builtins.int
     RATE_LIMIT_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    UPGRADES_FIELD_NUMBER: _builtins.int
     catch_up: _builtins.bool
     """Whether slots that were missed, as while the app was closed, cause one run. Default true."""
     idle_timeout: _builtins.str
@@ -831,6 +851,10 @@ class TaskOptions(_message.Message):
     """A duration. On battery, a run waits for mains power until this long after it was created."""
     rate_limit: _builtins.str
     """"10/1m" allows at most 10 starts in any one minute"""
+    version: _builtins.int
+    """recorded on each run; default 1"""
+    upgrades: _builtins.bool
+    """The host can upgrade the arguments of runs with a lower version. See `BodyCall.upgrade_from`."""
     @_builtins.property
     def schedule(self) -> Global___Cadence: ...
     @_builtins.property
@@ -853,10 +877,12 @@ class TaskOptions(_message.Message):
         wait_on_battery: _builtins.str | None = ...,
         needs: _abc.Iterable[_builtins.str] | None = ...,
         rate_limit: _builtins.str | None = ...,
+        version: _builtins.int | None = ...,
+        upgrades: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_rate_limit", b"_rate_limit", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "rate_limit", b"rate_limit", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_rate_limit", b"_rate_limit", "_version", b"_version", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "rate_limit", b"rate_limit", "retry", b"retry", "schedule", b"schedule", "version", b"version", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_rate_limit", b"_rate_limit", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "needs", b"needs", "rate_limit", b"rate_limit", "retry", b"retry", "schedule", b"schedule", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up", "_concurrency", b"_concurrency", "_idle_timeout", b"_idle_timeout", "_lane", b"_lane", "_rate_limit", b"_rate_limit", "_version", b"_version", "_wait_on_battery", b"_wait_on_battery", "catch_up", b"catch_up", "concurrency", b"concurrency", "idle_timeout", b"idle_timeout", "lane", b"lane", "needs", b"needs", "rate_limit", b"rate_limit", "retry", b"retry", "schedule", b"schedule", "upgrades", b"upgrades", "version", b"version", "wait_on_battery", b"wait_on_battery"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__catch_up: _TypeAlias = _typing.Literal["catch_up"]  # noqa: Y015
     _WhichOneofArgType__catch_up: _TypeAlias = _typing.Literal["_catch_up", b"_catch_up"]  # noqa: Y015
@@ -868,6 +894,8 @@ class TaskOptions(_message.Message):
     _WhichOneofArgType__lane: _TypeAlias = _typing.Literal["_lane", b"_lane"]  # noqa: Y015
     _WhichOneofReturnType__rate_limit: _TypeAlias = _typing.Literal["rate_limit"]  # noqa: Y015
     _WhichOneofArgType__rate_limit: _TypeAlias = _typing.Literal["_rate_limit", b"_rate_limit"]  # noqa: Y015
+    _WhichOneofReturnType__version: _TypeAlias = _typing.Literal["version"]  # noqa: Y015
+    _WhichOneofArgType__version: _TypeAlias = _typing.Literal["_version", b"_version"]  # noqa: Y015
     _WhichOneofReturnType__wait_on_battery: _TypeAlias = _typing.Literal["wait_on_battery"]  # noqa: Y015
     _WhichOneofArgType__wait_on_battery: _TypeAlias = _typing.Literal["_wait_on_battery", b"_wait_on_battery"]  # noqa: Y015
     @_typing.overload
@@ -880,6 +908,8 @@ class TaskOptions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lane) -> _WhichOneofReturnType__lane | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__rate_limit) -> _WhichOneofReturnType__rate_limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__version) -> _WhichOneofReturnType__version | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__wait_on_battery) -> _WhichOneofReturnType__wait_on_battery | None: ...
 
@@ -983,6 +1013,7 @@ class Report(_message.Message):
     ASK_FIELD_NUMBER: _builtins.int
     IDLE_FIELD_NUMBER: _builtins.int
     FAIL_RUN_FIELD_NUMBER: _builtins.int
+    CANCEL_FIELD_NUMBER: _builtins.int
     call: _builtins.int
     """the BodyCall that this is about"""
     log: _builtins.str
@@ -996,6 +1027,10 @@ class Report(_message.Message):
     fail_run: _builtins.str
     """Fails the run with this message and no retry. Send it if the host cannot continue a replay, as
     when it cannot restore a stored failure.
+    """
+    cancel: _builtins.int
+    """The function no longer waits for the `receive` with this Ask number, as when it has lost a race.
+    Ignore any Reply to it. A message that it had taken is kept for a later `receive`.
     """
     @_builtins.property
     def progress(self) -> Global___Progress: ...
@@ -1020,12 +1055,13 @@ class Report(_message.Message):
         ask: Global___Ask | None = ...,
         idle: _builtins.bool = ...,
         fail_run: _builtins.str = ...,
+        cancel: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "fail_run", b"fail_run", "failure", b"failure", "idle", b"idle", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "cancel", b"cancel", "fail_run", b"fail_run", "failure", b"failure", "idle", b"idle", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "call", b"call", "fail_run", b"fail_run", "failure", b"failure", "idle", b"idle", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ask", b"ask", "call", b"call", "cancel", b"cancel", "fail_run", b"fail_run", "failure", b"failure", "idle", b"idle", "log", b"log", "progress", b"progress", "result_json", b"result_json", "section", b"section", "skip", b"skip", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip", "ask", "idle", "fail_run"]  # noqa: Y015
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["log", "progress", "section", "result_json", "failure", "skip", "ask", "idle", "fail_run", "cancel"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_what) -> _WhichOneofReturnType_what | None: ...
 
@@ -1046,9 +1082,13 @@ class Ask(_message.Message):
     SPAWN_FIELD_NUMBER: _builtins.int
     DEFER_FIELD_NUMBER: _builtins.int
     OUTCOME_FIELD_NUMBER: _builtins.int
+    RECEIVE_FIELD_NUMBER: _builtins.int
+    CORRECTIONS_FIELD_NUMBER: _builtins.int
+    WAIT_FOR_CORRECTION_FIELD_NUMBER: _builtins.int
     DIGEST_FIELD_NUMBER: _builtins.int
     VARIANT_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
+    RETRY_FIELD_NUMBER: _builtins.int
     CONCURRENT_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """chosen by the host: from 1, and unique within the BodyCall"""
@@ -1068,6 +1108,10 @@ class Ask(_message.Message):
     """Waits for the run with this id to finish. The reply has `run`. While a run waits for another, it
     does not count toward `concurrency`.
     """
+    corrections: _builtins.bool
+    """Takes the corrections that this attempt has not seen. The reply has `corrections`."""
+    wait_for_correction: _builtins.bool
+    """Waits for the next correction. The reply's `corrections` has it, or is empty after `timeout`."""
     digest: _builtins.str
     """For `recall`: a hash of the step's arguments, in at most 64 letters and digits. A stored step is
     found by its name and digest, so equal arguments must give the same digest in every process.
@@ -1078,7 +1122,9 @@ class Ask(_message.Message):
     could be confused in a replay, so the second is refused. It may be empty.
     """
     timeout: _builtins.str
-    """for `outcome`: a duration, after which the reply is DEADLINE_EXCEEDED"""
+    """A duration. For `outcome` and `receive`, the reply after that long is DEADLINE_EXCEEDED. For
+    `recall`, it is the step's own time limit, which the host enforces: see `Reply.timeout_ms`.
+    """
     concurrent: _builtins.bool
     """Set this on every Ask if the function can have several unanswered at once. The host must then
     handle `Reply.probe`.
@@ -1093,6 +1139,16 @@ class Ask(_message.Message):
     def spawn(self) -> Global___SubmitRunRequest:
         """Submits a child run. The reply has `run_id`, which is the same in every attempt."""
 
+    @_builtins.property
+    def receive(self) -> Global___ReceiveMessage:
+        """Waits for a message, even across a restart. The reply has the message in `result_json`. As with
+        `defer`, the first reply usually has `ended` set instead.
+        """
+
+    @_builtins.property
+    def retry(self) -> Global___RetryOptions:
+        """for `recall`: the step's own retries"""
+
     def __init__(
         self,
         *,
@@ -1103,18 +1159,22 @@ class Ask(_message.Message):
         spawn: Global___SubmitRunRequest | None = ...,
         defer: _builtins.str = ...,
         outcome: _builtins.str = ...,
+        receive: Global___ReceiveMessage | None = ...,
+        corrections: _builtins.bool = ...,
+        wait_for_correction: _builtins.bool = ...,
         digest: _builtins.str = ...,
         variant: _builtins.str = ...,
         timeout: _builtins.str | None = ...,
+        retry: Global___RetryOptions | None = ...,
         concurrent: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "defer", b"defer", "keep", b"keep", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "timeout", b"timeout", "what", b"what"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "corrections", b"corrections", "defer", b"defer", "keep", b"keep", "outcome", b"outcome", "recall", b"recall", "receive", b"receive", "retry", b"retry", "spawn", b"spawn", "timeout", b"timeout", "wait_for_correction", b"wait_for_correction", "what", b"what"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "concurrent", b"concurrent", "defer", b"defer", "digest", b"digest", "inside", b"inside", "keep", b"keep", "number", b"number", "outcome", b"outcome", "recall", b"recall", "spawn", b"spawn", "timeout", b"timeout", "variant", b"variant", "what", b"what"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_timeout", b"_timeout", "concurrent", b"concurrent", "corrections", b"corrections", "defer", b"defer", "digest", b"digest", "inside", b"inside", "keep", b"keep", "number", b"number", "outcome", b"outcome", "recall", b"recall", "receive", b"receive", "retry", b"retry", "spawn", b"spawn", "timeout", b"timeout", "variant", b"variant", "wait_for_correction", b"wait_for_correction", "what", b"what"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__timeout: _TypeAlias = _typing.Literal["timeout"]  # noqa: Y015
     _WhichOneofArgType__timeout: _TypeAlias = _typing.Literal["_timeout", b"_timeout"]  # noqa: Y015
-    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["recall", "keep", "spawn", "defer", "outcome"]  # noqa: Y015
+    _WhichOneofReturnType_what: _TypeAlias = _typing.Literal["recall", "keep", "spawn", "defer", "outcome", "receive", "corrections", "wait_for_correction"]  # noqa: Y015
     _WhichOneofArgType_what: _TypeAlias = _typing.Literal["what", b"what"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout) -> _WhichOneofReturnType__timeout | None: ...
@@ -1124,8 +1184,33 @@ class Ask(_message.Message):
 Global___Ask: _TypeAlias = Ask  # noqa: Y015
 
 @_typing.final
+class ReceiveMessage(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    SCHEMA_JSON_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    schema_json: _builtins.str
+    """a JSON Schema (draft 7) that the message must fit; empty allows any value"""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        schema_json: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "schema_json", b"schema_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReceiveMessage: _TypeAlias = ReceiveMessage  # noqa: Y015
+
+@_typing.final
 class KeepStep(_message.Message):
-    """The outcome of a step that the host has executed."""
+    """The outcome of a step that the host has executed. If the step has failed and has retries left, the
+    reply is not empty. It has `key` once the delay has passed: execute the step again. Or it has `ended`.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1134,6 +1219,8 @@ class KeepStep(_message.Message):
     RESULT_JSON_FIELD_NUMBER: _builtins.int
     FAILURE_JSON_FIELD_NUMBER: _builtins.int
     CAUSES_FIELD_NUMBER: _builtins.int
+    FINAL_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """ignored, since the key identifies the step"""
     key: _builtins.str
@@ -1143,6 +1230,10 @@ class KeepStep(_message.Message):
     """Set this instead of `result_json` if the step threw an error. Use any JSON from which the host can
     throw the same error again in a later attempt.
     """
+    final: _builtins.bool
+    """with `failure_json`: do not retry the step, even if it has retries left"""
+    retry_after: _builtins.str
+    """as in BodyFailure"""
     @_builtins.property
     def causes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """the numbers of the asks whose failures caused this failure"""
@@ -1155,10 +1246,12 @@ class KeepStep(_message.Message):
         result_json: _builtins.str = ...,
         failure_json: _builtins.str | None = ...,
         causes: _abc.Iterable[_builtins.int] | None = ...,
+        final: _builtins.bool = ...,
+        retry_after: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "failure_json", b"failure_json"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "causes", b"causes", "failure_json", b"failure_json", "key", b"key", "name", b"name", "result_json", b"result_json"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "causes", b"causes", "failure_json", b"failure_json", "final", b"final", "key", b"key", "name", b"name", "result_json", b"result_json", "retry_after", b"retry_after"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__failure_json: _TypeAlias = _typing.Literal["failure_json"]  # noqa: Y015
     _WhichOneofArgType__failure_json: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json"]  # noqa: Y015
@@ -1187,6 +1280,8 @@ class Reply(_message.Message):
     PROBE_FIELD_NUMBER: _builtins.int
     CALL_FIELD_NUMBER: _builtins.int
     FINAL_FIELD_NUMBER: _builtins.int
+    TIMEOUT_MS_FIELD_NUMBER: _builtins.int
+    CORRECTIONS_FIELD_NUMBER: _builtins.int
     number: _builtins.int
     """of the Ask that this answers"""
     key: _builtins.str
@@ -1215,10 +1310,14 @@ class Reply(_message.Message):
     """With `code`: a retry would be refused too. If the function fails with this error, set
     `BodyFailure.retry` to false.
     """
+    timeout_ms: _builtins.int
+    """With `key`, if the step has a `timeout`: fail the step if it takes longer than this."""
     @_builtins.property
     def run(self) -> Global___Run:
         """for `outcome`: the finished run"""
 
+    @_builtins.property
+    def corrections(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -1234,19 +1333,25 @@ class Reply(_message.Message):
         probe: _builtins.bool = ...,
         call: _builtins.int = ...,
         final: _builtins.bool = ...,
+        timeout_ms: _builtins.int | None = ...,
+        corrections: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "_result_json", b"_result_json", "failure_json", b"failure_json", "result_json", b"result_json", "run", b"run"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "_result_json", b"_result_json", "_timeout_ms", b"_timeout_ms", "failure_json", b"failure_json", "result_json", b"result_json", "run", b"run", "timeout_ms", b"timeout_ms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "_result_json", b"_result_json", "call", b"call", "code", b"code", "details", b"details", "ended", b"ended", "failure_json", b"failure_json", "final", b"final", "key", b"key", "number", b"number", "probe", b"probe", "result_json", b"result_json", "run", b"run", "run_id", b"run_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json", "_result_json", b"_result_json", "_timeout_ms", b"_timeout_ms", "call", b"call", "code", b"code", "corrections", b"corrections", "details", b"details", "ended", b"ended", "failure_json", b"failure_json", "final", b"final", "key", b"key", "number", b"number", "probe", b"probe", "result_json", b"result_json", "run", b"run", "run_id", b"run_id", "timeout_ms", b"timeout_ms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__failure_json: _TypeAlias = _typing.Literal["failure_json"]  # noqa: Y015
     _WhichOneofArgType__failure_json: _TypeAlias = _typing.Literal["_failure_json", b"_failure_json"]  # noqa: Y015
     _WhichOneofReturnType__result_json: _TypeAlias = _typing.Literal["result_json"]  # noqa: Y015
     _WhichOneofArgType__result_json: _TypeAlias = _typing.Literal["_result_json", b"_result_json"]  # noqa: Y015
+    _WhichOneofReturnType__timeout_ms: _TypeAlias = _typing.Literal["timeout_ms"]  # noqa: Y015
+    _WhichOneofArgType__timeout_ms: _TypeAlias = _typing.Literal["_timeout_ms", b"_timeout_ms"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__failure_json) -> _WhichOneofReturnType__failure_json | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__result_json) -> _WhichOneofReturnType__result_json | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__timeout_ms) -> _WhichOneofReturnType__timeout_ms | None: ...
 
 Global___Reply: _TypeAlias = Reply  # noqa: Y015
 
@@ -1403,6 +1508,7 @@ class BodyCall(_message.Message):
     MISSED_FIELD_NUMBER: _builtins.int
     EVENTS_JSON_FIELD_NUMBER: _builtins.int
     OVERFLOWED_FIELD_NUMBER: _builtins.int
+    UPGRADE_FROM_FIELD_NUMBER: _builtins.int
     call: _builtins.int
     """counts up from 1 in each stream"""
     task: _builtins.str
@@ -1427,6 +1533,10 @@ class BodyCall(_message.Message):
     """For an event task: some events were refused or lost, so rescan whatever they describe. The batch
     is empty.
     """
+    upgrade_from: _builtins.int
+    """If this is set, do not call the task function. `arguments_json` is from a run of this version of the
+    task. Report today's form of those arguments as `result_json`, or report a `failure`.
+    """
     def __init__(
         self,
         *,
@@ -1443,10 +1553,11 @@ class BodyCall(_message.Message):
         missed: _builtins.int = ...,
         events_json: _builtins.str = ...,
         overflowed: _builtins.bool = ...,
+        upgrade_from: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "group", b"group", "schedule", b"schedule", "slot_ms", b"slot_ms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_upgrade_from", b"_upgrade_from", "group", b"group", "schedule", b"schedule", "slot_ms", b"slot_ms", "upgrade_from", b"upgrade_from"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "arguments_json", b"arguments_json", "attempt", b"attempt", "call", b"call", "events_json", b"events_json", "group", b"group", "missed", b"missed", "overflowed", b"overflowed", "reason", b"reason", "run_id", b"run_id", "schedule", b"schedule", "settings_json", b"settings_json", "slot_ms", b"slot_ms", "task", b"task"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_group", b"_group", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_upgrade_from", b"_upgrade_from", "arguments_json", b"arguments_json", "attempt", b"attempt", "call", b"call", "events_json", b"events_json", "group", b"group", "missed", b"missed", "overflowed", b"overflowed", "reason", b"reason", "run_id", b"run_id", "schedule", b"schedule", "settings_json", b"settings_json", "slot_ms", b"slot_ms", "task", b"task", "upgrade_from", b"upgrade_from"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__group: _TypeAlias = _typing.Literal["group"]  # noqa: Y015
     _WhichOneofArgType__group: _TypeAlias = _typing.Literal["_group", b"_group"]  # noqa: Y015
@@ -1454,12 +1565,16 @@ class BodyCall(_message.Message):
     _WhichOneofArgType__schedule: _TypeAlias = _typing.Literal["_schedule", b"_schedule"]  # noqa: Y015
     _WhichOneofReturnType__slot_ms: _TypeAlias = _typing.Literal["slot_ms"]  # noqa: Y015
     _WhichOneofArgType__slot_ms: _TypeAlias = _typing.Literal["_slot_ms", b"_slot_ms"]  # noqa: Y015
+    _WhichOneofReturnType__upgrade_from: _TypeAlias = _typing.Literal["upgrade_from"]  # noqa: Y015
+    _WhichOneofArgType__upgrade_from: _TypeAlias = _typing.Literal["_upgrade_from", b"_upgrade_from"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__group) -> _WhichOneofReturnType__group | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__schedule) -> _WhichOneofReturnType__schedule | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__slot_ms) -> _WhichOneofReturnType__slot_ms | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__upgrade_from) -> _WhichOneofReturnType__upgrade_from | None: ...
 
 Global___BodyCall: _TypeAlias = BodyCall  # noqa: Y015
 
@@ -1525,6 +1640,12 @@ class Run(_message.Message):
     CHILDREN_FIELD_NUMBER: _builtins.int
     AWAITING_FIELD_NUMBER: _builtins.int
     WAITS_FOR_FIELD_NUMBER: _builtins.int
+    PAUSED_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    AWAITING_MESSAGES_FIELD_NUMBER: _builtins.int
+    AWAITING_CORRECTION_FIELD_NUMBER: _builtins.int
+    SENT_MESSAGES_FIELD_NUMBER: _builtins.int
+    UNREAD_MESSAGES_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     task: _builtins.str
     title: _builtins.str
@@ -1573,6 +1694,14 @@ class Run(_message.Message):
     """the id of a run that its task function is waiting for"""
     waits_for: _builtins.str
     """text to show: what it waits for; empty if only for its turn in the queue"""
+    paused: _builtins.bool
+    """a run that is paused while running stays `running` until its next step"""
+    version: _builtins.int
+    """the version of its task that its arguments are for"""
+    awaiting_correction: _builtins.bool
+    sent_messages: _builtins.int
+    unread_messages: _builtins.int
+    """those that no `receive` has taken"""
     @_builtins.property
     def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]: ...
     @_builtins.property
@@ -1582,6 +1711,10 @@ class Run(_message.Message):
     @_builtins.property
     def sections(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """their names, for ReadRunSection"""
+
+    @_builtins.property
+    def awaiting_messages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the names of the messages that it is waiting for"""
 
     def __init__(
         self,
@@ -1622,10 +1755,16 @@ class Run(_message.Message):
         children: _builtins.int = ...,
         awaiting: _builtins.str | None = ...,
         waits_for: _builtins.str = ...,
+        paused: _builtins.bool = ...,
+        version: _builtins.int = ...,
+        awaiting_messages: _abc.Iterable[_builtins.str] | None = ...,
+        awaiting_correction: _builtins.bool = ...,
+        sent_messages: _builtins.int = ...,
+        unread_messages: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "awaiting", b"awaiting", "cause", b"cause", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "ended_ms", b"ended_ms", "error", b"error", "group", b"group", "parent", b"parent", "progress", b"progress", "schedule", b"schedule", "slot_ms", b"slot_ms", "started_ms", b"started_ms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "archived", b"archived", "arguments_json", b"arguments_json", "attempts", b"attempts", "awaiting", b"awaiting", "cause", b"cause", "children", b"children", "crashes", b"crashes", "created_ms", b"created_ms", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "duplicate", b"duplicate", "ended_ms", b"ended_ms", "error", b"error", "failures", b"failures", "group", b"group", "id", b"id", "labels", b"labels", "messages", b"messages", "missed", b"missed", "parent", b"parent", "priority", b"priority", "progress", b"progress", "reason", b"reason", "result_json", b"result_json", "runtime_ms", b"runtime_ms", "schedule", b"schedule", "sections", b"sections", "slot_ms", b"slot_ms", "started_ms", b"started_ms", "state", b"state", "steps", b"steps", "task", b"task", "title", b"title", "tokens", b"tokens", "tool_calls", b"tool_calls", "waits_for", b"waits_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "archived", b"archived", "arguments_json", b"arguments_json", "attempts", b"attempts", "awaiting", b"awaiting", "awaiting_correction", b"awaiting_correction", "awaiting_messages", b"awaiting_messages", "cause", b"cause", "children", b"children", "crashes", b"crashes", "created_ms", b"created_ms", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "duplicate", b"duplicate", "ended_ms", b"ended_ms", "error", b"error", "failures", b"failures", "group", b"group", "id", b"id", "labels", b"labels", "messages", b"messages", "missed", b"missed", "parent", b"parent", "paused", b"paused", "priority", b"priority", "progress", b"progress", "reason", b"reason", "result_json", b"result_json", "runtime_ms", b"runtime_ms", "schedule", b"schedule", "sections", b"sections", "sent_messages", b"sent_messages", "slot_ms", b"slot_ms", "started_ms", b"started_ms", "state", b"state", "steps", b"steps", "task", b"task", "title", b"title", "tokens", b"tokens", "tool_calls", b"tool_calls", "unread_messages", b"unread_messages", "version", b"version", "waits_for", b"waits_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__awaiting: _TypeAlias = _typing.Literal["awaiting"]  # noqa: Y015
     _WhichOneofArgType__awaiting: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting"]  # noqa: Y015
@@ -1687,7 +1826,7 @@ class Step(_message.Message):
     """its position among the steps of the run, from 0"""
     at_ms: _builtins.int
     kind: _builtins.str
-    """step, child or defer"""
+    """step, child, defer or receive"""
     name: _builtins.str
     """for a child, the name of the child's task"""
     result_json: _builtins.str
@@ -1999,25 +2138,31 @@ class RunRequest(_message.Message):
     ID_FIELD_NUMBER: _builtins.int
     UNTIL_WAITING_FIELD_NUMBER: _builtins.int
     WAITER_FIELD_NUMBER: _builtins.int
+    ARGUMENTS_JSON_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     until_waiting: _builtins.bool
-    """for WaitRun: also return if the run is waiting for a question to be answered"""
+    """for WaitRun: also return if the run is waiting for a message or an answer"""
     waiter: _builtins.str
     """For WaitRun, when a task function makes the call: the id of its own run. While that run waits, it
     does not count toward `concurrency`.
     """
+    arguments_json: _builtins.str
+    """for RetryRun"""
     def __init__(
         self,
         *,
         id: _builtins.str = ...,
         until_waiting: _builtins.bool = ...,
         waiter: _builtins.str = ...,
+        arguments_json: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_arguments_json", b"_arguments_json", "arguments_json", b"arguments_json"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "until_waiting", b"until_waiting", "waiter", b"waiter"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_arguments_json", b"_arguments_json", "arguments_json", b"arguments_json", "id", b"id", "until_waiting", b"until_waiting", "waiter", b"waiter"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__arguments_json: _TypeAlias = _typing.Literal["arguments_json"]  # noqa: Y015
+    _WhichOneofArgType__arguments_json: _TypeAlias = _typing.Literal["_arguments_json", b"_arguments_json"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__arguments_json) -> _WhichOneofReturnType__arguments_json | None: ...
 
 Global___RunRequest: _TypeAlias = RunRequest  # noqa: Y015
 
@@ -2168,6 +2313,32 @@ class CancelRunsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___CancelRunsResponse: _TypeAlias = CancelRunsResponse  # noqa: Y015
+
+@_typing.final
+class SendMessageRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    VALUE_JSON_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    """of the run"""
+    name: _builtins.str
+    value_json: _builtins.str
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        name: _builtins.str = ...,
+        value_json: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "name", b"name", "value_json", b"value_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SendMessageRequest: _TypeAlias = SendMessageRequest  # noqa: Y015
 
 @_typing.final
 class CorrectRunRequest(_message.Message):

@@ -134,6 +134,21 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.RunRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
                 _registered_method=True)
+        self.PauseRun = channel.unary_unary(
+                '/quietwork.v1.Control/PauseRun',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.RunRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+                _registered_method=True)
+        self.ResumeRun = channel.unary_unary(
+                '/quietwork.v1.Control/ResumeRun',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.RunRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+                _registered_method=True)
+        self.SendMessage = channel.unary_unary(
+                '/quietwork.v1.Control/SendMessage',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SendMessageRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+                _registered_method=True)
         self.CorrectRun = channel.unary_unary(
                 '/quietwork.v1.Control/CorrectRun',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.CorrectRunRequest.SerializeToString,
@@ -467,14 +482,36 @@ class ControlServicer:
         raise NotImplementedError('Method not implemented!')
 
     def RetryRun(self, request, context):
-        """Queues again a run that failed, timed out or was cancelled. It keeps its stored steps.
+        """Queues again a run that failed, timed out, was cancelled or is incompatible. It keeps its stored
+        steps. With `arguments_json`, it gives new arguments to any run that is not running.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def PauseRun(self, request, context):
+        """Pauses the run and its children. A running one stops before its next step. The pause is stored.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ResumeRun(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SendMessage(self, request, context):
+        """Stores a message for an unfinished run's `receive`. The status is INVALID_ARGUMENT if the run has
+        finished, if the value is over 1 MB, or if the run is waiting for a value of another type.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def CorrectRun(self, request, context):
-        """Leaves a message, called a correction, that an unfinished run's task function can read.
+        """Leaves a text, called a correction, that an unfinished run's task function can read.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -837,6 +874,21 @@ def add_ControlServicer_to_server(servicer, server):
             'RetryRun': grpc.unary_unary_rpc_method_handler(
                     servicer.RetryRun,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.RunRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Run.SerializeToString,
+            ),
+            'PauseRun': grpc.unary_unary_rpc_method_handler(
+                    servicer.PauseRun,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.RunRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Run.SerializeToString,
+            ),
+            'ResumeRun': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResumeRun,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.RunRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Run.SerializeToString,
+            ),
+            'SendMessage': grpc.unary_unary_rpc_method_handler(
+                    servicer.SendMessage,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.SendMessageRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.Run.SerializeToString,
             ),
             'CorrectRun': grpc.unary_unary_rpc_method_handler(
@@ -1574,6 +1626,87 @@ class Control:
             target,
             '/quietwork.v1.Control/RetryRun',
             quietwork__proto_dot_v1_dot_control__pb2.RunRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PauseRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/PauseRun',
+            quietwork__proto_dot_v1_dot_control__pb2.RunRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResumeRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/ResumeRun',
+            quietwork__proto_dot_v1_dot_control__pb2.RunRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SendMessage(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/SendMessage',
+            quietwork__proto_dot_v1_dot_control__pb2.SendMessageRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.Run.FromString,
             options,
             channel_credentials,

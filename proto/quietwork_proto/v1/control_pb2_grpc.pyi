@@ -95,9 +95,18 @@ class ControlStub:
     """Cancels the run unless it has finished. It does not wait for the task function to stop."""
     CancelRuns: _grpc.UnaryUnaryMultiCallable[_control_pb2.CancelRunsRequest, _control_pb2.CancelRunsResponse]
     RetryRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]
-    """Queues again a run that failed, timed out or was cancelled. It keeps its stored steps."""
+    """Queues again a run that failed, timed out, was cancelled or is incompatible. It keeps its stored
+    steps. With `arguments_json`, it gives new arguments to any run that is not running.
+    """
+    PauseRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]
+    """Pauses the run and its children. A running one stops before its next step. The pause is stored."""
+    ResumeRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]
+    SendMessage: _grpc.UnaryUnaryMultiCallable[_control_pb2.SendMessageRequest, _control_pb2.Run]
+    """Stores a message for an unfinished run's `receive`. The status is INVALID_ARGUMENT if the run has
+    finished, if the value is over 1 MB, or if the run is waiting for a value of another type.
+    """
     CorrectRun: _grpc.UnaryUnaryMultiCallable[_control_pb2.CorrectRunRequest, _control_pb2.CorrectRunResponse]
-    """Leaves a message, called a correction, that an unfinished run's task function can read."""
+    """Leaves a text, called a correction, that an unfinished run's task function can read."""
     ReadRunLog: _grpc.UnaryUnaryMultiCallable[_control_pb2.ReadRunLogRequest, _control_pb2.ReadRunLogResponse]
     ListRunSteps: _grpc.UnaryUnaryMultiCallable[_control_pb2.ListRunStepsRequest, _control_pb2.ListRunStepsResponse]
     ReadRunSection: _grpc.UnaryUnaryMultiCallable[_control_pb2.ReadRunSectionRequest, _control_pb2.Text]
@@ -212,9 +221,18 @@ class ControlAsyncStub(ControlStub):
     """Cancels the run unless it has finished. It does not wait for the task function to stop."""
     CancelRuns: _aio.UnaryUnaryMultiCallable[_control_pb2.CancelRunsRequest, _control_pb2.CancelRunsResponse]  # type: ignore[assignment]
     RetryRun: _aio.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]  # type: ignore[assignment]
-    """Queues again a run that failed, timed out or was cancelled. It keeps its stored steps."""
+    """Queues again a run that failed, timed out, was cancelled or is incompatible. It keeps its stored
+    steps. With `arguments_json`, it gives new arguments to any run that is not running.
+    """
+    PauseRun: _aio.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]  # type: ignore[assignment]
+    """Pauses the run and its children. A running one stops before its next step. The pause is stored."""
+    ResumeRun: _aio.UnaryUnaryMultiCallable[_control_pb2.RunRequest, _control_pb2.Run]  # type: ignore[assignment]
+    SendMessage: _aio.UnaryUnaryMultiCallable[_control_pb2.SendMessageRequest, _control_pb2.Run]  # type: ignore[assignment]
+    """Stores a message for an unfinished run's `receive`. The status is INVALID_ARGUMENT if the run has
+    finished, if the value is over 1 MB, or if the run is waiting for a value of another type.
+    """
     CorrectRun: _aio.UnaryUnaryMultiCallable[_control_pb2.CorrectRunRequest, _control_pb2.CorrectRunResponse]  # type: ignore[assignment]
-    """Leaves a message, called a correction, that an unfinished run's task function can read."""
+    """Leaves a text, called a correction, that an unfinished run's task function can read."""
     ReadRunLog: _aio.UnaryUnaryMultiCallable[_control_pb2.ReadRunLogRequest, _control_pb2.ReadRunLogResponse]  # type: ignore[assignment]
     ListRunSteps: _aio.UnaryUnaryMultiCallable[_control_pb2.ListRunStepsRequest, _control_pb2.ListRunStepsResponse]  # type: ignore[assignment]
     ReadRunSection: _aio.UnaryUnaryMultiCallable[_control_pb2.ReadRunSectionRequest, _control_pb2.Text]  # type: ignore[assignment]
@@ -446,7 +464,34 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.RunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.Run, _abc.Awaitable[_control_pb2.Run]]:
-        """Queues again a run that failed, timed out or was cancelled. It keeps its stored steps."""
+        """Queues again a run that failed, timed out, was cancelled or is incompatible. It keeps its stored
+        steps. With `arguments_json`, it gives new arguments to any run that is not running.
+        """
+
+    @_abc_1.abstractmethod
+    def PauseRun(
+        self,
+        request: _control_pb2.RunRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Run, _abc.Awaitable[_control_pb2.Run]]:
+        """Pauses the run and its children. A running one stops before its next step. The pause is stored."""
+
+    @_abc_1.abstractmethod
+    def ResumeRun(
+        self,
+        request: _control_pb2.RunRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Run, _abc.Awaitable[_control_pb2.Run]]: ...
+
+    @_abc_1.abstractmethod
+    def SendMessage(
+        self,
+        request: _control_pb2.SendMessageRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.Run, _abc.Awaitable[_control_pb2.Run]]:
+        """Stores a message for an unfinished run's `receive`. The status is INVALID_ARGUMENT if the run has
+        finished, if the value is over 1 MB, or if the run is waiting for a value of another type.
+        """
 
     @_abc_1.abstractmethod
     def CorrectRun(
@@ -454,7 +499,7 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.CorrectRunRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.CorrectRunResponse, _abc.Awaitable[_control_pb2.CorrectRunResponse]]:
-        """Leaves a message, called a correction, that an unfinished run's task function can read."""
+        """Leaves a text, called a correction, that an unfinished run's task function can read."""
 
     @_abc_1.abstractmethod
     def ReadRunLog(

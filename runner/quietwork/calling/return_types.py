@@ -9,7 +9,7 @@ from typing import Any
 
 from quietwork.calling.signature import resolved
 from quietwork.errors import NotStorable
-from quietwork.values.codec import Codec, codec_for
+from quietwork.values.codec import Codec, codec_for, codec_of
 
 _AWAITED = (Awaitable, Coroutine)
 
@@ -17,12 +17,7 @@ _AWAITED = (Awaitable, Coroutine)
 def result_codec(function: Callable[..., Any], what: str) -> Codec:
     """`what` names the result in an `NotStorable` error."""
     try:
-        kind = _returned_by(function)
-        try:
-            hash(kind)
-        except TypeError:
-            return Codec(kind)
-        return codec_for(kind)
+        return codec_of(_returned_by(function))
     except NameError as error:
         raise NotStorable(
             f"{what} has an annotation that cannot be read: {error}."

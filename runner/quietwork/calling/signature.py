@@ -131,20 +131,29 @@ class Signature:
         return "; ".join(problems[:10])
 
 
-def check_callback(function: Callable[..., Any], what: str, argument: str) -> None:
-    """Raise `InvalidInput` unless the function can be called with one argument."""
+def check_callback(function: Callable[..., Any], what: str, *arguments: str) -> None:
+    """Raise `InvalidInput` unless the function can be called with these arguments."""
     _check_runs_when_called(function, what)
     try:
-        inspect.signature(function, follow_wrapped=False).bind(None)
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
     except TypeError:
-        raise InvalidInput(f"{what} must take one argument: {argument}") from None
+        count = ("one argument", "two arguments")[len(arguments) - 1]
+        raise InvalidInput(f"{what} must take {count}: {' and '.join(arguments)}") from None
     except ValueError:
         return  # A built-in may have no signature.
 
 
+def _hint(not_a_function: object) -> str:
+    if type(not_a_function).__name__ not in ("Task", "EventTask"):
+        return ""
+    return ". It is already registered with a runner: pass the undecorated function."
+
+
 def _check_runs_when_called(function: object, what: str) -> None:
     if not callable(function):
-        raise InvalidInput(f"{what} must be a function, not a {type(function).__name__}")
+        raise InvalidInput(
+            f"{what} must be a function, not {type(function).__name__}{_hint(function)}"
+        )
     for called in (function, type(function).__call__):
         if inspect.isgeneratorfunction(called) or inspect.isasyncgenfunction(called):
             raise InvalidInput(

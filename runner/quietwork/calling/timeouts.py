@@ -62,9 +62,10 @@ class Timeouts:
                 if self._waker is not None:
                     self._waker.wake()
 
-    def renew(self) -> None:
-        """Restart `timeout` from now."""
-        self._renewed = (self._paused_at if self._pauses else self._clock.awake()) - self._started
+    def renew(self, ahead: float = 0) -> None:
+        """Restart `timeout` from now, or from this many seconds from now."""
+        now = self._paused_at if self._pauses else self._clock.awake()
+        self._renewed = max(self._renewed, now + ahead - self._started)
 
     def interrupt(self) -> None:
         self._interrupted = True

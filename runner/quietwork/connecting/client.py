@@ -24,6 +24,7 @@ from quietwork.runs.submission import check_labels
 from quietwork.schedules.api import Schedules
 from quietwork.stores import is_shared, store_at
 from quietwork.stores.database.owner_lock import OwnerLock
+from quietwork.task_controls import TaskControls
 from quietwork.values.arguments import read_arguments, text_with_originals
 
 # Real seconds to wait for an app that is opening, closing or busy.
@@ -35,7 +36,13 @@ MAX_POLL_WAIT = 5.0
 MAX_CONCURRENT_CALLS = 50
 
 # Calls that are not repeated if the app dies before it answers, as it may have performed them.
-_NOT_IDEMPOTENT = ("runs.correct", "runs.retry", "schedules.create", "schedules.run_now")
+_NOT_IDEMPOTENT = (
+    "runs.correct",
+    "runs.retry",
+    "runs.send",
+    "schedules.create",
+    "schedules.run_now",
+)
 
 _OTHER_RELEASE = "{} is open in an app with another release of Quietwork. Close that app first."
 
@@ -62,6 +69,7 @@ async def connect(
         yield Client(
             cast("Runs", _RunsProxy(dispatcher, "runs", Runs)),
             cast("Schedules", _Proxy(dispatcher, "schedules", Schedules)),
+            cast("TaskControls", _Proxy(dispatcher, "tasks", TaskControls)),
         )
     finally:
         await dispatcher.close()

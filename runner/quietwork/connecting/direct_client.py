@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 from quietwork.clock import Clock
 from quietwork.connecting.ipc_server import method_of
@@ -15,17 +15,19 @@ from quietwork.runs.api import Runs
 from quietwork.runs.retention import Retention
 from quietwork.schedules.api import Schedules
 from quietwork.stores import is_shared, store_at
+from quietwork.task_controls import TaskControls
 
 MAX_CALLS_PER_OPEN = 200
 # The app's limits and retention are not known here, so none is applied.
 _UNLIMITED = 2**31
 
 
-class Client(NamedTuple):
-    """What `connect` returns. `runs` and `schedules` have the same methods as a runner's."""
+class Client:
+    """What `connect` returns. Its attributes are the same as a runner's."""
 
-    runs: Runs
-    schedules: Schedules
+    def __init__(self, runs: Runs, schedules: Schedules, tasks: TaskControls) -> None:
+        self.runs, self.schedules = runs, schedules
+        self.why, self.pause, self.resume = tasks.why, tasks.pause, tasks.resume
 
 
 @asynccontextmanager
@@ -45,7 +47,9 @@ async def open_directly(store: str | os.PathLike[str], clock: Clock) -> AsyncIte
         client_only=True,
     )
     async with store_only(parts):
-        yield Client(Runs(parts.queue), Schedules(parts.queue, parts.scheduler))
+        yield Client(
+            Runs(parts.queue), Schedules(parts.queue, parts.scheduler), TaskControls(parts)
+        )
 
 
 class DirectClient:
@@ -80,8 +84,9 @@ class DirectClient:
             )
             try:
                 async with open_directly(self._file, self._clock) as client:
+                    apis = {"runs": client.runs, "schedules": client.schedules, "tasks": client}
                     outcomes = await asyncio.gather(
-                        *(method_of(client._asdict(), name)(**given) for name, given, _ in calls),
+                        *(method_of(apis, name)(**given) for name, given, _ in calls),
                         return_exceptions=True,
                     )
             except Exception as error:

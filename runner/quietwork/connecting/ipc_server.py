@@ -15,6 +15,7 @@ from quietwork.errors import NotFound, QuietworkError
 from quietwork.runs.api import Runs
 from quietwork.schedules.api import Schedules
 from quietwork.stores.database.owner_lock import OwnerLock
+from quietwork.task_controls import TaskControls
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,13 @@ _UNREACHABLE = "`connect` cannot reach this runner while it is open: %r"
 class IpcServer:
     """Serves `runs` and `schedules` to other processes, with one call per connection."""
 
-    def __init__(self, owner_lock: OwnerLock | None, runs: Runs, schedules: Schedules) -> None:
-        self._owner_lock, self._apis = owner_lock, {"runs": runs, "schedules": schedules}
+    def __init__(
+        self, owner_lock: OwnerLock | None, runs: Runs, schedules: Schedules, tasks: TaskControls
+    ) -> None:
+        self._owner_lock, self._apis = (
+            owner_lock,
+            {"runs": runs, "schedules": schedules, "tasks": tasks},
+        )
         self._accept_task: asyncio.Task[None] | None = None
         self._handlers: set[asyncio.Task[None]] = set()
         # Connections that can be dropped at close: those not yet authenticated, and those that

@@ -16,6 +16,7 @@ from typing import Any
 
 from quietwork import errors
 from quietwork.cadences import Cadence
+from quietwork.runs.messages import MessageText, message_text
 from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import StoredArguments, arguments_text, read_arguments
 
@@ -36,6 +37,8 @@ async def receive(reader: asyncio.StreamReader) -> dict[str, Any]:
 def call_frame(method: str, arguments: dict[str, Any]) -> bytes:
     if arguments.get("arguments") is not None:
         arguments = arguments | {"arguments": arguments_text(arguments["arguments"])}
+    if "value" in arguments:
+        arguments = arguments | {"value": message_text(arguments["value"])}
     return frame(method=method, arguments=arguments)
 
 
@@ -44,6 +47,8 @@ def arguments_of(call: dict[str, Any]) -> dict[str, Any]:
     arguments = dict(call["arguments"])
     if arguments.get("arguments") is not None:
         arguments["arguments"] = read_arguments(arguments["arguments"])
+    if "value" in arguments:
+        arguments["value"] = MessageText(arguments["value"])
     for name in ("cadence", "what"):
         if isinstance(arguments.get(name), dict):
             arguments[name] = _adapter(Schedule | Cadence).validate_python(arguments[name])

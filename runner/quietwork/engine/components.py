@@ -87,6 +87,9 @@ class Components:
     def is_paused(self) -> bool:
         return self.paused
 
+    def is_task_paused(self, task: str) -> bool:
+        return self.paused or task in self.registry.paused
+
     def add_task(self, task: TaskDefinition | Consumer[Any]) -> None:
         if self.phase in ("stopped", "interrupted"):
             raise NotRunning("the runner has shut down")

@@ -12,6 +12,7 @@ from quietwork.runs.admission import must_run_alone
 from quietwork.runs.execution.concurrency import ConcurrencyLimiter
 from quietwork.runs.execution.conditions import unmet
 from quietwork.runs.execution.executor import Executor
+from quietwork.runs.model import INCOMPATIBLE
 from quietwork.runs.registry import Registry, TaskDefinition
 
 _STILL_RUNNING = "a function that was told to stop is still running"
@@ -67,6 +68,17 @@ def unregistered_task_warnings(
         )
 
 
+def incompatible_run_warnings(blocked: Mapping[tuple[str, str], int]) -> Iterator[HealthWarning]:
+    if counts := {task: count for (kind, task), count in blocked.items() if kind == INCOMPATIBLE}:
+        yield HealthWarning(
+            INCOMPATIBLE,
+            f"{pluralize(sum(counts.values()), 'run')} of {_some(counts)} cannot start, as the"
+            " stored arguments or version do not fit the task. Each run's `error` says why.",
+            "Give the task a `version` and an `upgrade`, call `runs.retry(id, arguments=…)`, or"
+            " cancel the runs. Their steps are kept.",
+        )
+
+
 def clock_warnings(active: Collection[str]) -> Iterator[HealthWarning]:
     if active:
         message = (
@@ -94,7 +106,9 @@ def condition_warnings(
 
 
 def blocking_reason(task: TaskDefinition, executor: Executor, now: datetime) -> str:
-    """The condition or the rate limit that keeps the task's runs from starting, in words."""
+    """The pause, condition or rate limit that keeps the task's runs from starting, in words."""
+    if executor.is_task_paused(task):
+        return "the task to be resumed"
     if missing := unmet(executor.conditions, task.options.needs):
         return f"the condition{'s' * (len(missing) > 1)} {_some(missing)}"
     if task.options.rate_limit and (until := executor.spent.get(task.name, now)) > now:

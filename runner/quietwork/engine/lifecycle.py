@@ -117,7 +117,7 @@ class Lifecycle:
                 async with anyio.create_task_group() as services:
                     services.start_soon(parts.scheduler.serve)
                     services.start_soon(parts.battery.serve)
-                    consumers = ConsumerSupervisor(services, executing, parts.is_paused, store)
+                    consumers = ConsumerSupervisor(services, executing, parts.is_task_paused, store)
                     services.start_soon(self._serve_consumers, consumers)
                     times = parts.retention, parts.clock, parts.trusted_time
                     services.start_soon(prune_old_runs, store, *times, retry_storage)

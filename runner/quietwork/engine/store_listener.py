@@ -1,7 +1,11 @@
 """Passes each change that the store has committed on to the components that depend on it."""
 
+from collections.abc import Mapping
+
 from quietwork.engine.components import Components
 from quietwork.runs.model import Run
+from quietwork.runs.pausing import PAUSE_SWITCH
+from quietwork.runs.versions import VERSION_SWITCH
 from quietwork.schedules.model import Schedule
 
 
@@ -37,9 +41,21 @@ class StoreListener:
         self.monitor.changed()
 
     def pause_changed(self, paused: bool) -> None:
+        self._parts.paused = paused
+        self._pauses_changed()
+
+    def switches_changed(self, switches: Mapping[str, int]) -> None:
+        def named(prefix: str) -> dict[str, int]:
+            return {n.removeprefix(prefix): v for n, v in switches.items() if n.startswith(prefix)}
+
+        registry = self._parts.registry
+        registry.paused = frozenset(named(PAUSE_SWITCH))
+        registry.stored_versions = named(VERSION_SWITCH)
+        self._pauses_changed()
+
+    def _pauses_changed(self) -> None:
         parts = self._parts
-        parts.paused = paused
-        parts.executor.waker.wake()
+        parts.executor.pauses_changed()
         parts.scheduler.waker.wake()
         self.monitor.changed()
         for consumer in parts.registry.consumers():

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -37,7 +38,7 @@ class ConsumerSupervisor:
         self,
         cancelled_group: TaskGroup,
         flushing_group: TaskGroup,
-        paused: Callable[[], bool],
+        paused: Callable[[str], bool],
         reminders: Reminders,
     ) -> None:
         """`cancelled_group` is cancelled as shutdown begins.
@@ -74,5 +75,5 @@ class ConsumerSupervisor:
 
     async def _serve(self, consumer: Consumer[Any]) -> None:
         async with self._locks.setdefault(consumer.name, asyncio.Lock()):
-            await consumer.serve(self._paused, self._reminders)
+            await consumer.serve(partial(self._paused, consumer.name), self._reminders)
         self._unfinished.discard(consumer)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from quietwork.calling.waker import Waker
     from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
     from quietwork.clock import EPSILON, Clock, Timer
+    from quietwork.connecting.direct_client import Client
     from quietwork.durations import (
         format_duration,
         from_ms,
@@ -32,9 +33,15 @@ if TYPE_CHECKING:
         pluralize,
         unknown_name,
     )
-    from quietwork.extension.attempt import ExternalAttempt, describe_child, step_result_text
+    from quietwork.extension.attempt import (
+        ExternalAttempt,
+        describe_child,
+        describe_receive,
+        step_result_text,
+    )
     from quietwork.extension.runner import Extension
     from quietwork.health import HealthMonitor
+    from quietwork.retry import delay_after
     from quietwork.runs.api import Runs
     from quietwork.runs.model import UNFINISHED, make_title
     from quietwork.runs.replay.messages import JournalPort, Reply, Request
@@ -65,10 +72,11 @@ else:
     __getattr__ = lazy_exports(
         globals(),
         *("version", "errors", "durations", "checks", "cadences", "clock", "calling.calls"),
-        *("calling.waker", "calling.portal", "calling.timeouts", "runs.model", "stores.database"),
+        *("calling.waker", "calling.portal", "calling.timeouts", "runs.model", "retry"),
+        "stores.database",
         *("stores.database.writer", "stores.database.file", "stores.database.repair", "stores"),
         *("stores.sqlite.store", "runs.submission", "runs.api", "schedules.api", "why"),
-        *("schedules.slots", "extension.attempt", "extension.runner"),
+        *("schedules.slots", "extension.attempt", "extension.runner", "connecting.direct_client"),
     )
 
 __all__ = [
@@ -79,6 +87,7 @@ __all__ = [
     "VERSION",
     "BackupTables",
     "Call",
+    "Client",
     "Clock",
     "Damaged",
     "Database",
@@ -105,8 +114,10 @@ __all__ = [
     "check_count",
     "check_name",
     "current_call",
+    "delay_after",
     "describe_child",
     "describe_failure",
+    "describe_receive",
     "enter_on_thread",
     "escape_surrogates",
     "format_duration",

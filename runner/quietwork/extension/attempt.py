@@ -1,13 +1,16 @@
 """The extension points of one attempt, for a task function that runs in another program."""
 
 from collections.abc import Callable
+from datetime import timedelta
 from typing import Any, Protocol
 
-from quietwork.checks import MAX_JSON_BYTES, MAX_STEP_RESULT_BYTES, to_json
+from quietwork.checks import MAX_JSON_BYTES, MAX_STEP_RESULT_BYTES, check_name, to_json
+from quietwork.runs.messages import Expected
 from quietwork.runs.replay.messages import JournalPort, Reply, Request
 from quietwork.runs.submission import SubmitOptions
 from quietwork.values.arguments import arguments_text
 from quietwork.values.digests import digest_of
+from quietwork.values.schemas import ANYTHING, check_schema
 
 
 class ExternalAttempt(Protocol):
@@ -29,6 +32,14 @@ class ExternalAttempt(Protocol):
     def act_as_function(self) -> None:
         """Count the current asyncio task as the function's, so that its waits free concurrency."""
 
+    def blames_retried_step(self) -> bool:
+        """Whether the function has failed because of a step that had retries of its own."""
+
+    def take_corrections(self, inside: str) -> list[str]:
+        """`inside` is the key of the step that asks, or empty."""
+
+    async def next_correction(self, inside: str, seconds: float | None) -> str | None: ...
+
     def connect_journal(self, send: Callable[[Reply], None]) -> JournalPort:
         """The journal, which takes the function's steps and answers them through `send`."""
 
@@ -39,6 +50,12 @@ def describe_child(request: Request, task: str, arguments: Any, options: SubmitO
     request.payload = arguments_text(arguments), options
     request.digest = digest_of((), arguments)[0]
     request.variant = digest_of((options.get("settings") or None,), {})[0]
+
+
+def describe_receive(request: Request, name: str, schema: str, timeout: timedelta | None) -> None:
+    """Turn the request into one that waits for a message. An empty JSON Schema allows any."""
+    request.kind, request.name = "receive", check_name(name, "name")
+    request.payload = Expected(check_schema(schema or ANYTHING), timeout)
 
 
 def step_result_text(value: Any, what: str, *, is_failure: bool) -> str:

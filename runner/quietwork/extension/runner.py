@@ -19,7 +19,7 @@ from quietwork.health import TaskStats
 from quietwork.runner import TaskRunner
 from quietwork.runs import transitions
 from quietwork.runs.execution.hooks import Hook
-from quietwork.runs.model import STATES, NewRun, Run, new_id
+from quietwork.runs.model import INCOMPATIBLE, STATES, NewRun, Run, new_id
 from quietwork.runs.replay.messages import EndAttempt
 from quietwork.schedules.model import Schedule
 from quietwork.stores.base import Worker
@@ -140,6 +140,7 @@ class Extension:
             return await self.runner.schedules.run_now(task)
         run_id, arguments = new_id(self.clock.now()), definition.signature.dump({})
         new = NewRun(id=run_id, task=task, title=task, arguments=arguments, reason="manual")
+        new.version = definition.options.version
         return await parts.queue.add(new)
 
     async def cancel_runs_of(self, task: str) -> None:
@@ -149,6 +150,14 @@ class Extension:
         """Called by a task function: end the attempt, and leave the run `waiting` until `wake`."""
         raise EndAttempt(cause, waits=True)
 
+    async def suspended_runs(self, cause: str) -> set[str]:
+        """The ids of the runs that `suspend` has left `waiting` with this cause."""
+        found, before = set[str](), None
+        while page := await self.runner.runs.list(state="waiting", before=before, limit=1000):
+            found.update(run.id for run in page if run.cause == cause)
+            before = page[-1].number
+        return found
+
     async def wake(self, run_id: str) -> None:
         await self._parts.queue.store.transact(partial(transitions.wake, run_id=run_id))
 
@@ -157,10 +166,11 @@ class Extension:
         self._parts.extension_hooks.append(Hook(hook, states, self._parts.calls))
 
     async def wait_until_blocked(self, run_id: str, max_delay: timedelta = timedelta.max) -> Run:
-        """Wait until the run has finished, is `waiting`, or is delayed by more than `max_delay`."""
+        """Wait until the run has finished, cannot go on alone, or is delayed past `max_delay`."""
         with waiting_for_runner():
             async for run in self.runner.runs.watch(run_id):
                 is_delayed = run.due_at and run.due_at - self.clock.now() > max_delay
-                if run.finished or run.state == "waiting" or is_delayed:
+                is_held = run.state == "queued" and (run.paused or run.cause == INCOMPATIBLE)
+                if run.finished or run.state == "waiting" or is_held or is_delayed:
                     return run
         raise NotRunning(f'the runner shut down before the run "{run_id}" finished')

@@ -2,12 +2,14 @@
 
 import builtins
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, cast
 
 from quietwork.checks import MAX_PAGE_SIZE, check_count, check_name
 from quietwork.durations import Duration, format_duration, from_ms, parse_duration
 from quietwork.errors import InvalidInput, NotFound, escape_surrogates, unknown_name
-from quietwork.runs import transitions
+from quietwork.runs import messages, pausing, transitions
+from quietwork.runs.messages import message_text
 from quietwork.runs.model import (
     DEFAULT_PRIORITY,
     MAX_LOG_ENTRY_LENGTH,
@@ -21,6 +23,7 @@ from quietwork.runs.model import (
     StepKind,
 )
 from quietwork.runs.queue import Queue
+from quietwork.runs.rows import run_of
 from quietwork.runs.store import RunStore
 from quietwork.runs.submission import OnDuplicate, check_labels, new_run
 from quietwork.values.codec import plain_value
@@ -65,6 +68,7 @@ class Runs:
             labels=labels,
             settings=settings,
         )
+        new.version = queue.registry.version_of(task)
         return await queue.add(new)
 
     async def get(self, run_id: str) -> Run:
@@ -136,10 +140,37 @@ class Runs:
     async def cancel_all(self) -> int:
         return (await self._queue.store.cancel())[0]
 
-    async def retry(self, run_id: str) -> Run:
-        """Queue a run that failed, timed out or was cancelled, with fresh attempts."""
-        self._queue.request_start(check_name(run_id, "id"))
-        return await self._queue.store.retry_run(run_id, group_limit=self._queue.group_limit)
+    async def retry(self, run_id: str, *, arguments: dict[str, Any] | None = None) -> Run:
+        """Queue a failed, timed out, cancelled or incompatible run, with fresh attempts.
+
+        With `arguments`, it gives those to any run that is not running.
+        """
+        queue, new = self._queue, dict[str, Any]()
+        queue.request_start(check_name(run_id, "id"))
+        if arguments is not None:
+            task = (await self.get(run_id)).task
+            new = {"arguments": queue.registry.dump(task, arguments)}
+            new |= {"version": queue.registry.version_of(task)}
+        rule = partial(transitions.retry_run, run_id=run_id, group_limit=queue.group_limit, new=new)
+        return run_of(*await queue.store.transact(rule))
+
+    async def pause(self, run_id: str) -> Run:
+        """Pause the run and its children, even across a restart. A step in progress finishes."""
+        return await self._set_paused(run_id, True)
+
+    async def resume(self, run_id: str) -> Run:
+        return await self._set_paused(run_id, False)
+
+    async def _set_paused(self, run_id: str, paused: bool) -> Run:
+        tasks, run_id = self._queue.registry.paused, check_name(run_id, "id")
+        rule = partial(pausing.set_paused, run_id=run_id, paused=paused, paused_tasks=tasks)
+        return run_of(await self._queue.store.transact(rule))
+
+    async def send(self, run_id: str, name: str, value: Any = None) -> Run:
+        """Store a message for the run's `run.receive(name, …)`. It is durable on return."""
+        run_id, name, text = check_name(run_id, "id"), check_name(name, "name"), message_text(value)
+        rule = partial(messages.send, run_id=run_id, name=name, text=text)
+        return run_of(await self._queue.store.transact(rule))
 
     async def correct(self, run_id: str, text: str) -> Literal["queued", "finished", "not_found"]:
         """Leave a correction for the run's task function to read."""

@@ -12,8 +12,19 @@ from quietwork.runs.model import NewRun, Run, State, StepKind
 MAX_LOG_ENTRIES = 10_000
 
 EventKind: TypeAlias = Literal[
-    "failed", "refused", "cancelled", "elapsed", "finished", "recovered", "forgotten"
+    "failed",
+    "refused",
+    "cancelled",
+    "elapsed",
+    "finished",
+    "recovered",
+    "forgotten",
+    "expecting",
+    "returned",
+    "retrying",
 ]
+StepList: TypeAlias = Literal["steps", "events", "messages"]
+"""A run has three lists whose entries are `StoredStep`s."""
 
 
 @dataclass(slots=True)
@@ -51,7 +62,7 @@ class StoredStep(NamedTuple):
 
     key: str
     """Tells the call from the run's other calls, and is the same in each attempt."""
-    kind: StepKind | EventKind
+    kind: StepKind | EventKind | Literal["message"]
     name: str
     result: str
     """JSON."""
@@ -65,7 +76,11 @@ class StoredStep(NamedTuple):
 
     @property
     def is_event(self) -> bool:
-        return self.kind not in {"step", "child", "defer"}
+        return self.kind not in {"step", "child", "defer", "receive"}
+
+    @property
+    def list(self) -> StepList:
+        return "messages" if self.kind == "message" else "events" if self.is_event else "steps"
 
 
 class StepWrite(NamedTuple):
@@ -95,6 +110,8 @@ class Record:
     tokens: int = 0
     awaiting: str | None = None
     """The id of the run that the function is waiting for, or "" once that wait is over."""
+    expects: str | None = None
+    """The messages that the function is waiting for, as in `Ending`, or "" once it no longer is."""
     caught_up: bool = False
     """The function has replayed up to a child that is still unfinished, which counts as progress.
     """
@@ -117,6 +134,10 @@ class Ending:
     events: Sequence[StoredStep] = ()
     unhandled: Sequence[str] = ()
     """The failed children that the function had seemed to recover from, but did not."""
+    expects: str | None = None
+    """For a `waiting` run, as JSON: by message name, the schemas of the values that it takes."""
+    messages_seen: int = 0
+    """If more than this many have been sent by now, the run is queued instead of `waiting`."""
     crashed: bool = False
     """The process that was executing it has died."""
     never_started: bool = False

@@ -18,13 +18,19 @@ State: TypeAlias = Literal[
     "queued", "running", "waiting", "completed", "failed", "timed_out", "cancelled", "skipped"
 ]
 Reason: TypeAlias = Literal["submitted", "scheduled", "catch_up", "manual"]
-StepKind: TypeAlias = Literal["step", "child", "defer"]
+StepKind: TypeAlias = Literal["step", "child", "defer", "receive"]
 
 STATES: tuple[State, ...] = get_args(State)
 UNFINISHED: tuple[State, ...] = ("queued", "running", "waiting")
 DEFAULT_PRIORITY = 5
 FOLLOWS = "follows"
 """The cause of a queued run that must not start before the run with its dedupe key has ended."""
+INCOMPATIBLE = "incompatible"
+"""The cause of a queued run whose arguments or version do not fit its task. It does not start."""
+PAUSED_ITSELF, PAUSED_WITH_PARENT = 1, 2
+"""The values of a run's `paused` column."""
+AWAITING_CORRECTION = " "
+"""In the `awaiting` column, in place of a run's id. No id is blank."""
 MAX_TITLE_LENGTH = 100
 MAX_LOG_ENTRY_LENGTH = 10_000
 
@@ -106,10 +112,20 @@ class Run:
     duplicate: bool = False
     """Set on what `submit` returns, when the run was there already."""
     steps: int = 0
-    """How many are stored. Each child and each `defer` is one."""
+    """How many are stored. Each child, each `defer` and each received message is one."""
     children: int = 0
     awaiting: str | None = None
     """The id of a run that its task function is waiting for."""
+    awaiting_messages: tuple[str, ...] = ()
+    """The names of the messages that its task function is waiting for."""
+    awaiting_correction: bool = False
+    sent_messages: int = 0
+    unread_messages: int = 0
+    """How many of the messages sent to it no `run.receive` has taken."""
+    paused: bool = False
+    """A run that is paused while it is running stays `running` until its next step."""
+    version: int = 1
+    """The version of its task that its arguments are for."""
 
     @property
     def finished(self) -> bool:
@@ -146,6 +162,8 @@ class NewRun:
     missed: int = 0
     replaces: bool = False
     spawned: bool = False
+    version: int = 1
+    paused: int | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -37,6 +37,9 @@ class Registry:
         self.tasks: dict[str, TaskDefinition | Consumer[Any]] = {}
         self.removed: set[str] = set()
         """Tasks that were removed on purpose, so health does not warn of their queued runs."""
+        self.paused: frozenset[str] = frozenset()
+        self.stored_versions: dict[str, int] = {}
+        """The version that each task was last registered with, if that was ever above 1."""
 
     def add(self, task: TaskDefinition | Consumer[Any]) -> None:
         if self.tasks.setdefault(task.name, task) is not task:
@@ -57,6 +60,13 @@ class Registry:
     def dump(self, task: str, arguments: object) -> str:
         """The arguments as JSON, if the task could be called with them."""
         return self.definition(task).signature.dump(arguments)
+
+    def version_of(self, task: str) -> int:
+        """The version to record with new arguments for the task."""
+        known = self.tasks.get(task)
+        if isinstance(known, TaskDefinition):
+            return known.options.version
+        return self.stored_versions.get(task, 1)
 
     def consumer(self, name: str) -> Consumer[Any]:
         task = self.get(name)

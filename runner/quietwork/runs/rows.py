@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from quietwork.durations import MILLISECOND, from_ms
 from quietwork.health import Progress
-from quietwork.runs.model import Failure, Run, fast_construct
+from quietwork.runs.model import AWAITING_CORRECTION, Failure, Run, fast_construct
 from quietwork.values.arguments import read_arguments
 from quietwork.values.codec import plain_value
 
@@ -21,7 +21,7 @@ _COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_leng
 _OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule
     slot missed created due delay started ended progress labels sections error failures arguments
     settings result steps children spawned forgiven follower awaiting events handled
-    excused"""
+    excused version paused sent received expects"""
 # Interned, the names are found by identity, which is much quicker.
 BLANK: Row = {sys.intern(name): None for name in _OTHERS.split()}
 BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
@@ -29,7 +29,8 @@ BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
 # Copying this is quicker than making a dictionary of its size. It holds nothing mutable.
 _FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__)
 _FRESH |= {"failures": (), "sections": (), "archived": False, "runtime": timedelta()}
-_FRESH |= {"steps": 0, "children": 0}
+_FRESH |= {"steps": 0, "children": 0, "sent_messages": 0, "unread_messages": 0, "version": 1}
+_FRESH |= {"awaiting_messages": (), "awaiting_correction": False, "paused": False}
 
 
 def run_of(row: Row, duplicate: bool = False) -> Run:
@@ -62,7 +63,17 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
         run["steps"], run["children"] = row["steps"], row["children"] or 0
         run["crashes"] += row["forgiven"] or 0
     if row["awaiting"] and row["state"] == "running":
-        run["awaiting"] = row["awaiting"]
+        is_correction = run["awaiting_correction"] = row["awaiting"] == AWAITING_CORRECTION
+        run["awaiting"] = None if is_correction else row["awaiting"]
+    if row["version"]:
+        run["version"] = row["version"]
+    if row["sent"]:
+        run["sent_messages"] = row["sent"]
+        run["unread_messages"] = row["sent"] - (row["received"] or 0)
+    if row["expects"] and row["ended"] is None:
+        run["awaiting_messages"] = tuple(json.loads(row["expects"]))
+    if row["paused"] and row["ended"] is None:
+        run["paused"], run["cause"] = True, row["cause"] or "paused"
     if row["progress"]:
         run["progress"] = Progress(*json.loads(row["progress"]))
     if row["sections"]:

@@ -1,13 +1,22 @@
 """What runs ask of a store. Each write is atomic, and durable when it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from typing import TypeVar
 
 from quietwork.runs import transitions
 from quietwork.runs.admission import Capacity
-from quietwork.runs.claims import Claim, Claimed, Ending, Record, StepWrite, StoredStep, Written
+from quietwork.runs.claims import (
+    Claim,
+    Claimed,
+    Ending,
+    Record,
+    StepList,
+    StepWrite,
+    StoredStep,
+    Written,
+)
 from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.rows import run_of
 from quietwork.subscriptions import yielding_to_loop
@@ -46,11 +55,6 @@ class RunStore(ABC):
     async def add(self, new: NewRun, *, group_limit: int) -> Run:
         return run_of(*await self.transact(lambda tx: transitions.add(tx, new, group_limit)))
 
-    async def retry_run(self, run_id: str, *, group_limit: int) -> Run:
-        return run_of(
-            *await self.transact(lambda tx: transitions.retry_run(tx, run_id, group_limit))
-        )
-
     async def record(self, claim: Claim, record: Record) -> None:
         await self.transact(lambda tx: transitions.record(tx, claim.run.id, claim.serial, record))
 
@@ -78,6 +82,17 @@ class RunStore(ABC):
         return count, first
 
     @abstractmethod
+    def blocked_counts(self) -> Mapping[tuple[str, str], int]:
+        """How many runs are `waiting`, `paused` or `incompatible`, by that word and by task.
+
+        It does no I/O, and any thread may call it.
+        """
+
+    @abstractmethod
+    async def set_switch(self, name: str, value: int | None) -> None:
+        """Store a named number, or with None delete it. The listener is then given them all."""
+
+    @abstractmethod
     async def get(self, run_id: str) -> Run | None: ...
 
     @abstractmethod
@@ -89,7 +104,7 @@ class RunStore(ABC):
 
     @abstractmethod
     async def read_steps(
-        self, run_id: str, offset: int, limit: int, *, events: bool = False
+        self, run_id: str, offset: int, limit: int, which: StepList = "steps"
     ) -> list[StoredStep]: ...
 
     @abstractmethod

@@ -2,9 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from quietwork.cadences import Cadence, check_cadence
+from quietwork.calling.signature import check_callback
 from quietwork.checks import check_count, check_name
 from quietwork.durations import Duration, parse_limit
 from quietwork.errors import InvalidInput
@@ -40,6 +41,8 @@ class TaskOptions:
         needs: Iterable[str] = (),
         rate_limit: str | None = None,
         process: bool = False,
+        version: int = 1,
+        upgrade: Callable[[int, dict[str, Any]], Any] | None = None,
     ) -> None:
         self.name = check_task_name(name, "task")
         self.schedule = None if schedule is None else check_cadence(schedule, "schedule")
@@ -57,6 +60,12 @@ class TaskOptions:
         self.needs = _check_needs(needs)
         self.rate_limit = None if rate_limit is None else parse_rate(rate_limit)
         self.process = bool(process)
+        self.version = check_count(version, "version", most=2**31 - 1)
+        if upgrade is not None:
+            check_callback(upgrade, "upgrade", "the old version", "the arguments")
+            if version == 1:
+                raise InvalidInput("upgrade: it is for older runs, so it needs `version=2` or more")
+        self.upgrade = upgrade
 
 
 def with_parameters_of(

@@ -5,15 +5,23 @@ raises, if at all, before it writes. A store applies a rule atomically, and may 
 once, on any thread.
 """
 
+import copy
 import json
 from collections.abc import Sequence
 from dataclasses import astuple, replace
 from typing import Literal, Protocol, TypeAlias
 
-from quietwork.durations import MILLISECOND, to_ms
-from quietwork.errors import InvalidInput, LimitReached, NotFound
+from quietwork.durations import MILLISECOND, from_ms, to_ms
+from quietwork.errors import InvalidInput, LimitReached, NotFound, pluralize
 from quietwork.runs.claims import Ending, Record, StepWrite, StoredStep
-from quietwork.runs.model import FOLLOWS, UNFINISHED, NewRun, State
+from quietwork.runs.model import (
+    FOLLOWS,
+    INCOMPATIBLE,
+    PAUSED_WITH_PARENT,
+    UNFINISHED,
+    NewRun,
+    State,
+)
 from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import Row
 
@@ -23,16 +31,20 @@ MAX_CORRECTIONS = 1000
 FATAL_CRASHES = 3
 
 Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
-Relation: TypeAlias = Literal["offspring", "unhandled", "failed", "follower"]
+Relation: TypeAlias = Literal["offspring", "unhandled", "failed", "follower", "paused_along"]
 """`offspring` are the runs that a run has spawned, at any depth. `unhandled` leaves out a child
 whose failure its parent recovered from, with its own offspring. `failed` also leaves out those that
-did not fail, time out or end with their parent."""
+did not fail, time out or end with their parent. `paused_along` leaves out a child that was paused
+itself, with its own offspring."""
 
 _RETRIABLE: tuple[State, ...] = ("failed", "timed_out", "cancelled")
 _RETRIED: Row = {"state": "queued", "attempts": 0, "crashes": 0, "archived": 0}
 _RETRIED |= dict.fromkeys(
-    ("cause", "error", "ended", "forgiven", "follower", "awaiting", "excused")
+    ("cause", "error", "ended", "forgiven", "follower", "awaiting", "excused", "paused", "expects")
 )
+
+WOKEN: Row = {"state": "queued", "cause": None, "due": None, "expects": None}
+"""The changes that end a run's `waiting`."""
 
 
 class Transaction(Protocol):
@@ -97,13 +109,14 @@ def add(tx: Transaction, new: NewRun, group_limit: int) -> tuple[Row, bool]:
         and (duplicate_of["state"], duplicate_of["cause"]) == ("queued", "retry")
     )
     if duplicate_of and (never_started := _replaceable(tx, duplicate_of)):
-        changes = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
-        if never_started[
-            "claims"
-        ]:  # An earlier attempt may still finish a step, with the old arguments.
+        changes: Row = {"arguments": new.arguments, "settings": new.settings, "title": new.title}
+        changes["version"] = new.version
+        if never_started["claims"]:
+            # An earlier attempt may still finish a step, with the old arguments.
             changes |= {"claims": never_started["claims"] + 1, "events": None}
             # Its attempts and its delay were for the old arguments.
-            changes |= _RETRIED | {"follower": never_started["follower"], "due": None}
+            changes |= _RETRIED | {key: never_started[key] for key in ("follower", "paused")}
+            changes["due"] = None
             changes |= _delayed(tx, new.delay // MILLISECOND) if new.delay else {}
         replaced = tx.update(never_started, changes)
         if is_stale:
@@ -130,7 +143,9 @@ def create(tx: Transaction, new: NewRun) -> Row:
     if new.schedule is not None:
         row["schedule"], row["slot"] = new.schedule, to_ms(new.slot)
     if new.spawned:
-        row["spawned"] = 1
+        row["spawned"], row["paused"] = 1, new.paused
+    if new.version != 1:
+        row["version"] = new.version
     if new.labels:
         row["labels"] = json.dumps(new.labels, ensure_ascii=False)
     if new.state != "queued":
@@ -147,7 +162,7 @@ def start(tx: Transaction, row: Row, rate: Rate | None) -> Row:
     changes["attempts"], changes["claims"] = row["attempts"] + 1, row["claims"] + 1
     if row["due"] is not None:
         changes["due"] = None
-    if row["cause"] in ("retry", "crashed", "deferred"):
+    if row["cause"] in ("retry", "step_retry", "crashed", "deferred"):
         changes["cause"] = None
     return tx.update(row, changes)
 
@@ -175,7 +190,7 @@ def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
         tx.count_step(row, _append_step(tx, row, step) | progress, quietly=step.is_event)
     elif row["state"] != "running":
         return False
-    elif not add(tx, child, group_limit)[1]:
+    elif not add(tx, _paused_along(child, row), group_limit)[1]:
         progress["children"] = (row["children"] or 0) + 1
         tx.count_step(row, _append_step(tx, row, step) | progress)
     return True
@@ -184,7 +199,10 @@ def add_step(tx: Transaction, write: StepWrite, group_limit: int) -> bool:
 def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
     if (row := tx.get(run_id)) is None or row["claims"] != serial:
         return
-    changes = {} if ending.record is None else _append_report(tx, row, ending.record)
+    report = ending.record
+    if row["sent"] and ending.state not in UNFINISHED:
+        report = _with_unread_messages(tx, row, report)
+    changes = {} if report is None else _append_report(tx, row, report)
     for event in ending.events:
         changes |= _append_step(tx, row | changes, event)
     _mark_handled(tx, ending.unhandled, None)
@@ -202,6 +220,8 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
         changes["ended"] = tx.now
     if ending.state == "completed":
         changes["settings"] = None
+    if ending.cause == INCOMPATIBLE:
+        changes["error"], ending = ending.error, replace(ending, error=None)
     if ending.counts:
         changes["error"] = ending.error
     else:
@@ -212,10 +232,16 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
         changes["cause"] = ending.cause
     if ending.delay is not None:
         changes |= _delayed(tx, ending.delay // MILLISECOND)
+    if ending.expects is not None:
+        is_up_to_date = (row["sent"] or 0) <= ending.messages_seen
+        changes |= {"expects": ending.expects} if is_up_to_date else WOKEN
+    elif row["expects"] or "expects" in changes:
+        changes["expects"] = None
     _conclude(tx, row, changes)
     if row["children"] and ending.cause == "retry":  # Or it would meet the same failure again.
         delay = _delayed(tx, changes["delay"]) if changes["delay"] else {}
-        tx.update_related([row], "failed", _RETRIABLE, _RETRIED | delay)
+        paused = {"paused": row["paused"] and PAUSED_WITH_PARENT}
+        tx.update_related([row], "failed", _RETRIABLE, _RETRIED | delay | paused)
 
 
 def crash(tx: Transaction, row: Row) -> None:
@@ -223,7 +249,7 @@ def crash(tx: Transaction, row: Row) -> None:
     error = "ExecutionFailed: the process ended during this attempt"
     changes: Row = {"state": "queued", "cause": "crashed", "error": error}
     changes["attempts"], changes["crashes"] = row["attempts"] - 1, row["crashes"] + 1
-    changes["failures"] = _with_failure(tx, row, error)
+    changes["failures"], changes["expects"] = _with_failure(tx, row, error), None
     if changes["crashes"] >= FATAL_CRASHES:
         error = f"ExecutionFailed: the process ended {FATAL_CRASHES} times while this ran"
         changes |= {"state": "failed", "error": error, "ended": tx.now}
@@ -237,28 +263,46 @@ def cancel(tx: Transaction, match: Row, cause: str | None = None) -> list[Row]:
     return rows
 
 
-def retry_run(tx: Transaction, run_id: str, group_limit: int) -> tuple[Row, bool]:
-    """Queue a finished run with fresh attempts, unless an unfinished run has its dedupe key."""
-    if (row := tx.get(run_id)) is None:
-        raise NotFound(f'no run "{run_id}".')
-    if row["state"] not in _RETRIABLE:
+def retry_run(
+    tx: Transaction, run_id: str, group_limit: int, new: Row | None = None
+) -> tuple[Row, bool]:
+    """Queue a run with fresh attempts, unless an unfinished run has its dedupe key.
+
+    `new` has new `arguments` and their `version`, which any run may get unless it is running.
+    """
+    row = existing(tx, run_id)
+    if row["state"] == "running" and new:
+        raise InvalidInput(f'the run "{run_id}" is running. Pause or cancel it first.')
+    if not (new or row["state"] in _RETRIABLE or row["cause"] == INCOMPATIBLE):
         raise InvalidInput(
             f'the run "{run_id}" is {row["state"]}.'
             " Only one that failed, timed out or was cancelled can be retried."
         )
+    # An attempt that was cancelled may still finish a step, which was for the old arguments.
+    new = new | {"claims": row["claims"] + 1, "result": None} if new else {}
+    if row["state"] in UNFINISHED:
+        kept = {"follower": row["follower"], "paused": row["paused"], "due": None}
+        kept["cause"] = FOLLOWS if row["cause"] == FOLLOWS else None
+        return tx.update(row, _RETRIED | kept | new), False
     if row["dedupe_key"] and (
         duplicate_of := tx.unfinished_with_key(row["task"], row["dedupe_key"])
     ):
         return duplicate_of, True
     _check_limits(tx, row["task"], row["run_group"], group_limit)
-    revived = tx.update(row, dict(_RETRIED))
+    revived = tx.update(row, _RETRIED | new)
     if row["children"]:  # Or it would meet the same failure again.
         tx.update_related([row], "unhandled", _RETRIABLE, _RETRIED)
     return revived, False
 
 
+def existing(tx: Transaction, run_id: str) -> Row:
+    if (row := tx.get(run_id)) is None:
+        raise NotFound(f'no run "{run_id}".')
+    return row
+
+
 def wake(tx: Transaction, run_id: str) -> None:
-    tx.update_all(["waiting"], {"id": run_id}, {"state": "queued", "cause": None})
+    tx.update_all(["waiting"], {"id": run_id}, WOKEN)
 
 
 def release(tx: Transaction, cause: str) -> None:
@@ -308,7 +352,23 @@ def _cancelled(tx: Transaction, cause: str | None) -> Row:
 def _append_step(tx: Transaction, row: Row, step: StoredStep) -> Row:
     counter = "events" if step.is_event else "steps"
     tx.add_step(row, step, position := row[counter] or 0)
+    if step.kind in ("receive", "returned"):
+        received = (row["received"] or 0) + (1 if step.kind == "receive" else -1)
+        return {counter: position + 1, "received": received}
     return {counter: position + 1}
+
+
+def _paused_along(child: NewRun, parent: Row) -> NewRun:
+    return replace(child, paused=PAUSED_WITH_PARENT) if parent["paused"] else child
+
+
+def _with_unread_messages(tx: Transaction, row: Row, report: Record | None) -> Record | None:
+    """The report, with a log entry if the run ends without having received all its messages."""
+    if not (unread := row["sent"] - (row["received"] or 0)):
+        return report
+    log = copy.copy((report := report or Record()).log)
+    log.append((from_ms(tx.now), f"The run ended with {pluralize(unread, 'unread message')}."))
+    return replace(report, log=log)
 
 
 def _progress_changes(row: Row, step: StoredStep) -> Row:
@@ -366,6 +426,8 @@ def _append_report(tx: Transaction, row: Row, added: Record) -> Row:
         changes["progress"] = json.dumps(astuple(added.progress))
     if added.awaiting is not None:
         changes["awaiting"] = added.awaiting or None
+    if added.expects is not None:
+        changes["expects"] = added.expects or None
     if added.caught_up:
         changes |= _reset_crashes(row)
     return changes

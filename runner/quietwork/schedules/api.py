@@ -182,4 +182,6 @@ class Schedules:
                 raise InvalidInput(unknown_name("field", name, ScheduleChanges.__annotations__))
             elif not isinstance(value, bool):
                 raise InvalidInput(f"catch_up: expected True or False, got {value!r}")
+        if "arguments" in fields:
+            fields["version"] = self._queue.registry.version_of(task)
         return fields

@@ -29,5 +29,7 @@ class Schedule:
     next_slot: datetime | None = None
     """None once the schedule has no more slots."""
     run_count: int = 0
+    version: int = 1
+    """The version of its task that its arguments are for."""
     registered: bool = True
     """False while its task is not registered. The schedule is kept, but creates no runs."""

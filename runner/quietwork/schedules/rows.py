@@ -11,7 +11,7 @@ from quietwork.schedules.model import Schedule
 from quietwork.values.arguments import arguments_text, read_arguments
 
 SCHEDULE = """id, task, title, cadence, catch_up, max_runs, declared, paused, created, last_slot,
-    next_slot, run_count, arguments"""
+    next_slot, run_count, arguments, version"""
 
 
 def schedule_from(row: tuple[Any, ...]) -> Schedule:
@@ -31,6 +31,7 @@ def schedule_from(row: tuple[Any, ...]) -> Schedule:
             "next_slot": from_ms(row[10]),
             "run_count": row[11],
             "arguments": read_arguments(row[12]),
+            "version": row[13] if len(row) > 13 else 1,  # Before format 4, Redis has none.
             "registered": True,
         },
     )
@@ -51,6 +52,7 @@ def schedule_row(schedule: Schedule) -> tuple[Any, ...]:
         to_ms(schedule.next_slot),
         schedule.run_count,
         arguments_text(schedule.arguments),
+        schedule.version,
     )
 
 

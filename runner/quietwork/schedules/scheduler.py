@@ -13,6 +13,7 @@ from quietwork.clock import Clock, JumpDetector
 from quietwork.runs.model import NewRun, fast_replace
 from quietwork.runs.registry import Registry, TaskDefinition
 from quietwork.runs.storage_retry import StorageRetry
+from quietwork.runs.versions import task_registered
 from quietwork.schedules import slots
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.store import ScheduleStore
@@ -119,6 +120,7 @@ class Scheduler:
                 if (stats := declared.task.stats).last_run is None:
                     stored = await self._store.last_started(name)
                     stats.last_run = stats.last_run or stored
+                await task_registered(self._store, self._registry, declared.task)
                 if self._unstored.get(name) is declared:
                     del self._unstored[name]
             self._rebuild()
@@ -221,8 +223,9 @@ def _schedule_for(
             cadence=cadence,
             catch_up=catch_up,
             declared=True,
+            version=task.options.version,
             created_at=now,
         )
         return slots.with_next_slot(fresh, now)
-    changed = fast_replace(stored, cadence=cadence, catch_up=catch_up)
+    changed = fast_replace(stored, cadence=cadence, catch_up=catch_up, version=task.options.version)
     return changed if stored.cadence == cadence else slots.with_next_slot(changed, now)

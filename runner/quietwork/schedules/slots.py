@@ -138,6 +138,7 @@ def run_for(
         schedule=schedule.id,
         slot=slot,
         missed=missed,
+        version=schedule.version,
     )
 
 

@@ -1,7 +1,7 @@
 """The `Store` base class, and the `Listener` through which a store notifies its runner."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
@@ -59,6 +59,7 @@ class Listener(Protocol):
     def run_corrected(self, run_id: str, text: str) -> None: ...
     def schedule_changed(self, schedule_id: str, schedule: Schedule | None) -> None: ...
     def pause_changed(self, paused: bool) -> None: ...
+    def switches_changed(self, switches: Mapping[str, int]) -> None: ...
 
 
 class Store(ScheduleStore):
@@ -78,7 +79,7 @@ class Store(ScheduleStore):
 
     @abstractmethod
     async def open(self, listener: Listener) -> None:
-        """Recover from a crash, and announce every schedule and the pause."""
+        """Recover from a crash, and announce every schedule, the pause and the switches."""
 
     @abstractmethod
     async def close(self) -> None:

@@ -98,6 +98,9 @@ class Codec:
             raise NotStorable(f"{_at(what, lost.path)} cannot be stored: {lost}") from None
         return _patches_for(found, what)
 
+    def json_schema(self) -> dict[str, Any]:
+        return {} if self._adapter is None else self._adapter.json_schema()
+
     def _is_instance(self, value: Any) -> bool:
         """Whether the annotation allows the value as it is, with no conversion."""
         with suppress(Exception):  # Validators are the app's code.
@@ -112,6 +115,15 @@ class Codec:
 @lru_cache(maxsize=256)
 def codec_for(kind: Any) -> Codec:
     return Codec(kind)
+
+
+def codec_of(kind: Any) -> Codec:
+    """As `codec_for`, but the annotation need not be hashable."""
+    try:
+        hash(kind)
+    except TypeError:
+        return Codec(kind)
+    return codec_for(kind)
 
 
 def validated(adapter: Any, text: str) -> Any:

@@ -13,7 +13,7 @@ from quietwork_server.cli.notes_plugin import load_notes_plugin
 F = TypeVar("F", bound=Callable[..., Any])
 
 FAILED, BAD_USAGE, OPEN_ELSEWHERE = 1, 2, 3
-_GROUPS_WITH_STORE_OPTION = ("runs", "schedules")
+_TAKE_STORE_OPTION = ("runs", "schedules", "why", "pause", "resume")
 ID = click.IntRange(1, 2**62)
 
 # Terminal control characters, and the Unicode marks that reverse the direction of text.
@@ -86,7 +86,8 @@ def store_option(*, hidden: bool) -> Callable[[F], F]:
     return click.option(
         "--store",
         metavar="FILE",
-        help="For `runs` and `schedules`: an app's own store, in place of a workspace.",
+        help="An app's own store, in place of a workspace, for `runs`, `schedules`, `why`, `pause`"
+        " and `resume`.",
         hidden=hidden,
         expose_value=False,
         callback=_save_in_context,
@@ -109,7 +110,7 @@ def command(
     make = (click.command if group is None else group.command)(name, context_settings=settings)
 
     def decorate(function: Callable[..., Any]) -> click.Command:
-        if group is not None and group.name in _GROUPS_WITH_STORE_OPTION:
+        if (name if group is None else group.name) in _TAKE_STORE_OPTION:
             function = store_option(hidden=True)(function)
         return make(as_json(workspace_option(hidden=True)(function)))
 
@@ -146,8 +147,10 @@ def store_path() -> str | None:
 
 
 def check_store_option(ctx: click.Context) -> None:
-    if "store" in ctx.meta and ctx.invoked_subcommand not in _GROUPS_WITH_STORE_OPTION:
-        raise InvalidInput("--store goes only with `runs` and `schedules`.")
+    if "store" in ctx.meta and ctx.invoked_subcommand not in _TAKE_STORE_OPTION:
+        raise InvalidInput(
+            "--store goes only with `runs`, `schedules`, `why`, `pause` and `resume`."
+        )
 
 
 def wants_json() -> bool:

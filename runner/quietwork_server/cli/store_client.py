@@ -27,9 +27,7 @@ def store_control(store: str) -> Iterator[ControlStub]:
     elif not Path(store).expanduser().exists():
         raise NotFound(f"--store: there is no file {store}. Open its app once, to make it.")
     with enter_on_thread(connect(store)) as (client, portal):
-        yield cast(
-            "ControlStub", _InProcessStub(StoreControl(client.runs, client.schedules), portal)
-        )
+        yield cast("ControlStub", _InProcessStub(StoreControl(client), portal))
 
 
 class _InProcessStub:

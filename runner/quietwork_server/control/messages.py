@@ -91,6 +91,9 @@ def _task_message(task: TaskHealth) -> pb.TaskHealth:
         last_outcome=task.last_outcome,
         progress=_progress_message(task.progress),
         waits_for=task.waits_for,
+        paused=task.paused,
+        waiting_runs=task.waiting_runs,
+        paused_runs=task.paused_runs,
     )
 
 
@@ -126,7 +129,8 @@ _RUN_FIELDS_COPIED_AS_IS = (
     *("id", "task", "title", "state", "reason", "cause", "attempts", "crashes", "priority"),
     *("error", "group", "parent", "dedupe_key", "labels", "schedule", "missed", "sections"),
     *("messages", "tool_calls", "tokens", "archived", "duplicate"),
-    *("steps", "children", "awaiting"),
+    *("steps", "children", "awaiting", "paused", "version", "awaiting_messages"),
+    *("awaiting_correction", "sent_messages", "unread_messages"),
 )
 
 

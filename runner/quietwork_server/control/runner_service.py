@@ -11,7 +11,6 @@ from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server import doctor
 from quietwork_server.control.hosted.host_stream import HostStream
 from quietwork_server.control.messages import (
-    explanation_message,
     health_message,
     json_from,
     worker_message,
@@ -27,7 +26,7 @@ class RunnerControl(StoreControl):
             Extension(runner),
             stop_requested,
         )
-        super().__init__(runner.runs, runner.schedules, self._extension)
+        super().__init__(runner, self._extension)
 
     def _health_message(self, health: Health) -> pb.Health:
         return health_message(health)
@@ -40,9 +39,6 @@ class RunnerControl(StoreControl):
     ) -> AsyncIterator[pb.Health]:
         async for health in self._runner.watch_health():
             yield self._health_message(health)
-
-    async def Why(self, request: pb.WhyRequest, context: Any) -> pb.Explanation:
-        return explanation_message(await self._runner.why(request.task, limit=request.limit or 10))
 
     async def Doctor(self, request: pb.DoctorRequest, context: Any) -> pb.Diagnosis:
         return pb.Diagnosis(checks=[pb.Check(**c._asdict()) for c in await self._diagnose()])
@@ -59,7 +55,7 @@ class RunnerControl(StoreControl):
         return pb.ListWorkersResponse(workers=page, next_page_token=token)
 
     async def SetPaused(self, request: pb.SetPausedRequest, context: Any) -> pb.Health:
-        await (self._runner.pause() if request.paused else self._runner.resume())
+        await super().SetPaused(request, context)
         return self._health_message(self._runner.health())
 
     async def SetCondition(self, request: pb.SetConditionRequest, context: Any) -> pb.Health:

@@ -1,14 +1,15 @@
-"""The Control methods that need only a store: runs and schedules."""
+"""The Control methods that need only a store: runs, schedules, pauses and `Why`."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING, Any
 
-from quietwork import InvalidInput, Run
-from quietwork.extension import Extension, Runs, ScheduleChanges, Schedules, to_ms
+from quietwork import InvalidInput, Run, TaskRunner
+from quietwork.extension import Client, Extension, ScheduleChanges, to_ms
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.control.messages import (
     cadence_from,
+    explanation_message,
     given,
     json_from,
     run_message,
@@ -27,13 +28,23 @@ else:
 
 
 class StoreControl(_Servicer):
-    def __init__(
-        self, runs: Runs, schedules: Schedules, extension: Extension | None = None
-    ) -> None:
-        self._runs, self._schedules, self._local_extension = runs, schedules, extension
+    def __init__(self, client: Client | TaskRunner, extension: Extension | None = None) -> None:
+        self._client, self._local_extension = client, extension
+        self._runs, self._schedules = client.runs, client.schedules
 
     def _run_message(self, run: Run) -> pb.Run:
         return run_message(run, self._local_extension)
+
+    async def Why(self, request: pb.WhyRequest, context: Any) -> pb.Explanation:
+        return explanation_message(await self._client.why(request.task, limit=request.limit or 10))
+
+    async def SetPaused(self, request: pb.SetPausedRequest, context: Any) -> pb.Health:
+        """Without a runner there is no health, so the answer has only what was set."""
+        change = self._client.pause if request.paused else self._client.resume
+        await change(task=given(request, "task"))
+        if request.HasField("task"):
+            return pb.Health(tasks=[pb.TaskHealth(name=request.task, paused=request.paused)])
+        return pb.Health(paused=request.paused)
 
     async def SubmitRun(self, request: pb.SubmitRunRequest, context: Any) -> pb.Run:
         arguments = json_from(request.arguments_json, "arguments", {})
@@ -91,7 +102,21 @@ class StoreControl(_Servicer):
         return pb.CancelRunsResponse(cancelled=await cancelling)
 
     async def RetryRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
-        return self._run_message(await self._runs.retry(request.id))
+        text = given(request, "arguments_json")
+        arguments = None if text is None else json_from(text, "arguments")
+        if text is not None and not isinstance(arguments, dict):
+            raise InvalidInput("arguments: expected a JSON object")
+        return self._run_message(await self._runs.retry(request.id, arguments=arguments))
+
+    async def PauseRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
+        return self._run_message(await self._runs.pause(request.id))
+
+    async def ResumeRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
+        return self._run_message(await self._runs.resume(request.id))
+
+    async def SendMessage(self, request: pb.SendMessageRequest, context: Any) -> pb.Run:
+        value = json_from(request.value_json or "null", "value")
+        return self._run_message(await self._runs.send(request.id, request.name, value))
 
     async def CorrectRun(
         self, request: pb.CorrectRunRequest, context: Any

@@ -115,7 +115,7 @@ class Questions:
         Return when the next question expires.
         """
         runs, expiries = self._extension.runner.runs, []
-        waiting = {run.id for run in await runs.list(state="waiting", limit=1000)}
+        waiting = await self._extension.suspended_runs("question")
         questions = await self._database.read(read_all)
         self._runs.update(question.run for question in questions)
         for question in questions:

@@ -5,10 +5,10 @@ import copy
 import json
 import logging
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol
 
 from quietwork.calling.calls import (
     ActiveCalls,
@@ -21,12 +21,20 @@ from quietwork.calling.return_types import result_text
 from quietwork.calling.timeouts import Timeouts
 from quietwork.calling.waker import Waker
 from quietwork.clock import EPSILON, Clock
-from quietwork.errors import InvalidInput, describe_failure, for_log
+from quietwork.errors import (
+    MAX_ERROR_LENGTH,
+    InvalidInput,
+    describe_failure,
+    escape_surrogates,
+    for_log,
+)
 from quietwork.health import Progress
-from quietwork.retry import delay_after
-from quietwork.runs.claims import Claim, Ending, Record, StoredStep, requeued
+from quietwork.retry import DEFAULT_RETRY, delay_after
+from quietwork.runs.claims import Claim, Ending, Record, StepList, StoredStep, requeued
 from quietwork.runs.execution.context import RunContext
 from quietwork.runs.execution.recorder import Recorder
+from quietwork.runs.execution.upgrading import match_upgraded_children, upgrade_run
+from quietwork.runs.model import INCOMPATIBLE, Run, fast_replace
 from quietwork.runs.registry import TaskDefinition
 from quietwork.runs.replay.client import StepClient
 from quietwork.runs.replay.history import History
@@ -41,6 +49,16 @@ log = logging.getLogger(__name__)
 SHUTDOWN_GRACE = 2.0
 
 
+class Scheduling(Protocol):
+    """What an attempt needs of its executor."""
+
+    def may_run(self, task: TaskDefinition) -> bool: ...
+
+    def waiting_for_correction(
+        self, attempt: "Attempt"
+    ) -> AbstractContextManager[Callable[[], Awaitable[object]]]: ...
+
+
 class Attempt:
     def __init__(
         self,
@@ -52,7 +70,9 @@ class Attempt:
         shared_settings: Mapping[str, Any],
         runs: RunAccess,
         retry_storage: StorageRetry,
+        scheduling: Scheduling,
     ) -> None:
+        self._scheduling = scheduling
         self.claim, self.task, self.clock = claim, task, clock
         self.recorder, self.shared_settings = recorder, shared_settings
         self.loop, self.run = recorder.loop, claim.run
@@ -102,30 +122,46 @@ class Attempt:
         return self.call is not None and self.call.finished
 
     @property
-    def is_resumed(self) -> bool:
-        """Whether an earlier attempt stored steps. If so, call `load_history` before `begin`."""
-        return bool(self.run.steps or self.claim.events)
+    def needs_preparing(self) -> bool:
+        """Whether it has stored steps, or is of another version. If so, call `prepare` first."""
+        run = self.run
+        return bool(run.steps or self.claim.events or run.version != self.task.options.version)
 
-    async def load_history(self) -> None:
-        async def read(offset: int, limit: int, events: bool) -> list[StoredStep]:
+    async def prepare(self) -> None:
+        async def read(offset: int, limit: int, which: StepList) -> list[StoredStep]:
             store = self._runs.store
             return await self._retry_storage(
-                partial(store.read_steps, self.run.id, offset, limit, events=events)
+                partial(store.read_steps, self.run.id, offset, limit, which)
             )
 
         with self.timeouts_paused():
+            if self.run.version != self.task.options.version:
+                try:
+                    if not await upgrade_run(
+                        self.claim, self.task, self._runs, self._retry_storage
+                    ):
+                        self.stop("lost")
+                except InvalidInput as problem:
+                    self._forced_ending = self._incompatible(problem)
+                    return
+                self.run = self.claim.run
             history = await History.load(self.claim, read)
+            if self.run.children:
+                await match_upgraded_children(history, self._runs, self._retry_storage)
         self._corrections = deque(
             entry for entry in self._corrections if entry[0] not in history.consumed
         )
         self._journal = self._new_journal(history)
 
     def begin(self, calls: ActiveCalls) -> None:
-        if self.stopped_by:
+        if self.stopped_by or self._forced_ending:
             return
         try:
             function = self._bound_body()
-        except Exception as error:  # The signature may have changed since the run was stored.
+        except InvalidInput as problem:  # The signature has changed since the run was stored.
+            self._forced_ending = self._incompatible(problem)
+            return
+        except Exception as error:
             self._forced_ending = self._failure(error)
             return
         self.call = calls.start(
@@ -164,7 +200,7 @@ class Attempt:
             )
         except Exception as error:  # Serializing the result executes the app's code.
             ending = self._failure(error)
-        if self._journal is not None:
+        if self._journal is not None and ending.cause != INCOMPATIBLE:
             is_final = ending.state == "timed_out" or self.stopped_by == "cancel"
             own, ending = ending, self._journal.conclude(ending, is_final=is_final)
             if ending is not own and ending.error is not None:
@@ -182,6 +218,32 @@ class Attempt:
     def interrupt(self) -> None:
         if self.call is not None:
             self.call.cancel()
+
+    def run_changed(self, run: Run) -> None:
+        """It may have been paused, resumed or sent a message."""
+        known = self.claim.run
+        if run.paused != known.paused or run.sent_messages > known.sent_messages:
+            sent = max(run.sent_messages, known.sent_messages)
+            self.claim.run = fast_replace(known, paused=run.paused, sent_messages=sent)
+            self.reconsider()
+
+    def reconsider(self) -> None:
+        if self._journal is not None:
+            self._journal.run_changed()
+
+    def should_pause(self) -> bool:
+        return self.claim.run.paused or not self._scheduling.may_run(self.task)
+
+    def allow_step(self, seconds: float) -> None:
+        if self.task.options.steps_restart_timeout:
+            self._timeouts.renew(seconds)
+
+    def note_expected(self, expects: str) -> None:
+        with self.recorder.adding() as record:
+            record.expects = expects
+
+    def blames_retried_step(self) -> bool:
+        return self._journal is not None and self._journal.blames_retried_step()
 
     def made_progress(self) -> None:
         self.claim.excused = self.run.attempts - 1
@@ -237,7 +299,12 @@ class Attempt:
             reader.wake()
 
     async def next_correction(self, inside: str, seconds: float | None) -> str | None:
-        await self._wait(lambda: bool(self._corrections) or self.should_stop(), seconds)
+        if not self._corrections and seconds != 0:
+            with self._scheduling.waiting_for_correction(self) as turn:
+                await self._wait(lambda: bool(self._corrections) or self.should_stop(), seconds)
+                if self.stopped_by is None:
+                    with self.timeouts_paused(), waiting_for_runner():
+                        await turn()
         return next(iter(self.take_corrections(inside, 1)), None)
 
     async def sleep(self, seconds: float) -> None:
@@ -301,13 +368,21 @@ class Attempt:
                 self.steps.blame(call.error)
             error = self._report(call.error, trace=True)
             tries = self.run.attempts - self.claim.excused
-            delay = delay_after(self.task.options.retry, tries, call.error, self.clock.now())
-            if delay is None:
+            retry = self.task.options.retry
+            delay = delay_after(retry, tries, call.error, self.clock.now())
+            if delay is None or (retry is DEFAULT_RETRY and self.blames_retried_step()):
                 return Ending("failed", error=error)
             return Ending("queued", "retry", error=error, delay=delay)
         if self.task.execute_in_worker is not None:
             return Ending("completed", result=call.result)
         return Ending("completed", result=result_text(self.task.function, call.result))
+
+    def _incompatible(self, problem: InvalidInput) -> Ending:
+        """The run stays queued, with its steps and its children."""
+        error = escape_surrogates(f"Incompatible: {problem}"[:MAX_ERROR_LENGTH])
+        names = {"task": self.task.name, "run": self.run.id}
+        log.warning("%s", error, exc_info=problem.__cause__, extra=names)
+        return Ending("queued", INCOMPATIBLE, error=error, counts=False, never_started=True)
 
     def _failure(self, error: Exception) -> Ending:
         unforeseen = not isinstance(error, InvalidInput)

@@ -3,6 +3,7 @@
 An attempt is *active* while it counts toward those limits. While its function waits for other runs,
 it is not active. The awaited runs start before any run that is not more urgent, and once they have
 ended, the waiter resumes before any queued run starts. So waiting parents do not pile up.
+An attempt that waits for a correction is not active either.
 """
 
 import asyncio
@@ -16,7 +17,7 @@ from typing import TypeAlias
 
 from quietwork.runs.admission import Capacity, must_run_alone
 from quietwork.runs.execution.attempt import Attempt
-from quietwork.runs.model import FOLLOWS, Run
+from quietwork.runs.model import AWAITING_CORRECTION, FOLLOWS, INCOMPATIBLE, Run
 from quietwork.runs.registry import TaskDefinition
 
 DEFAULT_CONCURRENCY = 3
@@ -172,21 +173,39 @@ class ConcurrencyLimiter:
     @contextmanager
     def waiting(self, attempt: Attempt, run: Run) -> Iterator[Turn]:
         """The attempt waits for the run. If it stops waiting early, it is active again at once."""
+        with self._waiting(attempt, run.id):
+            self.awaited.setdefault(run.id, set()).add(attempt)
+            self.run_changed(run)
+            try:
+                yield partial(self._turn, attempt)
+            finally:
+                if self._waits[attempt].ids[run.id] == 1:
+                    self.awaited[run.id].remove(attempt)
+                    if not self.awaited[run.id]:
+                        del self.awaited[run.id]
+                        self._want(run, False)
+
+    @contextmanager
+    def waiting_for_correction(self, attempt: Attempt) -> Iterator[Turn]:
+        async def turn() -> None:
+            self._reconsider(attempt, AWAITING_CORRECTION, finished=True)
+            await self._turn(attempt)
+
+        with self._waiting(attempt, AWAITING_CORRECTION):
+            self._reconsider(attempt, AWAITING_CORRECTION, finished=False)
+            yield turn
+
+    @contextmanager
+    def _waiting(self, attempt: Attempt, subject: str) -> Iterator[None]:
         waits = self._waits.setdefault(attempt, _Waits())
-        waits.ids[run.id] += 1
-        self.awaited.setdefault(run.id, set()).add(attempt)
-        self.run_changed(run)
+        waits.ids[subject] += 1
         try:
-            yield partial(self._turn, attempt)
+            yield
         finally:
-            waits.ids[run.id] -= 1
-            if not waits.ids[run.id]:
-                del waits.ids[run.id]
-                self.awaited[run.id].remove(attempt)
-                if not self.awaited[run.id]:
-                    del self.awaited[run.id]
-                    self._want(run, False)
-                self._reconsider(attempt, run.id, finished=True)
+            waits.ids[subject] -= 1
+            if not waits.ids[subject]:
+                del waits.ids[subject]
+                self._reconsider(attempt, subject, finished=True)
             if not waits.ids:
                 del self._waits[attempt]
                 self._resuming.pop(attempt, None)
@@ -194,7 +213,8 @@ class ConcurrencyLimiter:
 
     def run_changed(self, run: Run) -> None:
         """A run that some attempt is waiting for has changed."""
-        self._want(run, run.state == "queued" and not run.due_at and run.cause != FOLLOWS)
+        is_held = run.due_at or run.paused or run.cause in (FOLLOWS, INCOMPATIBLE)
+        self._want(run, run.state == "queued" and not is_held)
         self.tell_waiters(run.id, finished=run.finished)
 
     def tell_waiters(self, run_id: str, *, finished: bool) -> None:

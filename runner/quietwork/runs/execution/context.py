@@ -11,14 +11,16 @@ from quietwork.calling.calls import called_from_thread, current_call
 from quietwork.calling.portal import call_on_loop
 from quietwork.calling.step_threads import STEP_THREADS
 from quietwork.checks import MAX_JSON_BYTES, check_count, check_name
-from quietwork.durations import Duration, parse_duration
+from quietwork.durations import Duration, parse_duration, parse_limit
 from quietwork.errors import InvalidInput, LimitReached, escape_surrogates
 from quietwork.health import Progress
+from quietwork.retry import Retry, check_retry
 from quietwork.runs.claims import Record
 from quietwork.runs.handles import ChildHandle, Handle, Task
 from quietwork.runs.model import MAX_LOG_ENTRY_LENGTH
 from quietwork.runs.replay.client import StepClient, StepHost
 from quietwork.runs.replay.messages import EndAttempt
+from quietwork.runs.replay.step_options import StepOptions
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,7 +44,41 @@ class AttemptInterface(StepHost, Protocol):
     async def sleep(self, seconds: float) -> None: ...
 
 
-class RunContext:
+class Steps:
+    """What `run.using` returns."""
+
+    _attempt: AttemptInterface
+    _options = StepOptions()
+
+    @overload
+    def step(
+        self, name: str, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Coroutine[Any, Any, T]: ...
+    @overload
+    def step(
+        self, name: str, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Coroutine[Any, Any, T]: ...
+    def step(
+        self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Coroutine[Any, Any, Any]:
+        """Call the function and store its result. A later attempt gets that back instead."""
+        self._check_loop("step")
+        if not isinstance(name, str):
+            check_name(name, "name")
+        if not callable(function):
+            raise InvalidInput(
+                f'step "{name}": expected a function and its arguments, got a'
+                f" {type(function).__name__}. Pass it without calling it."
+            )
+        return self._attempt.steps.step(name, function, args, kwargs, self._options)
+
+    def _check_loop(self, method: str) -> None:
+        """A plain function would drop the coroutine without awaiting it, and lose the work."""
+        if asyncio._get_running_loop() is not self._attempt.loop:
+            raise InvalidInput(f"In a plain `def`, write run.call(run.{method}, …).")
+
+
+class RunContext(Steps):
     """The methods that are not async never block, and also work in a plain `def` function."""
 
     def __init__(self, attempt: AttemptInterface) -> None:
@@ -120,27 +156,31 @@ class RunContext:
         """Sleep in awake time, on the runner's clock."""
         await self._attempt.sleep(parse_duration(duration).total_seconds())
 
+    def using(self, *, retry: Retry | None = None, timeout: Duration | None = None) -> Steps:
+        """Give a step its own retries, and a time limit for each try: `run.using(…).step(…)`."""
+        steps, retry = Steps(), None if retry is None else check_retry(retry)
+        steps._attempt = self._attempt
+        steps._options = StepOptions(retry, parse_limit(timeout, "timeout"))
+        return steps
+
     @overload
-    def step(
-        self, name: str, function: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    def receive(
+        self, name: str, type: type[T], timeout: Duration | None = None
     ) -> Coroutine[Any, Any, T]: ...
     @overload
-    def step(
-        self, name: str, function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
-    ) -> Coroutine[Any, Any, T]: ...
-    def step(
-        self, name: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+    def receive(
+        self, name: str, type: Any, timeout: Duration | None = None
+    ) -> Coroutine[Any, Any, Any]: ...
+    def receive(
+        self, name: str, type: Any, timeout: Duration | None = None
     ) -> Coroutine[Any, Any, Any]:
-        """Call the function and store its result. A later attempt gets that back instead."""
-        self._check_loop("step")
-        if not isinstance(name, str):
-            check_name(name, "name")
-        if not callable(function):
-            raise InvalidInput(
-                f'step "{name}": expected a function and its arguments, got a'
-                f" {type(function).__name__}. Pass it without calling it."
-            )
-        return self._attempt.steps.step(name, function, args, kwargs)
+        """Wait for a message from `runs.send`, even across a quit, and store it as a step.
+
+        Raises `TimeoutError` after `timeout` of wall time.
+        """
+        self._check_loop("receive")
+        limit = None if timeout in (None, "never") else parse_duration(timeout or 0, "timeout")
+        return self._attempt.steps.receive_message(check_name(name, "name"), type, limit)
 
     def spawn(
         self, task: Task[P, T], /, *args: P.args, **kwargs: P.kwargs
@@ -172,11 +212,6 @@ class RunContext:
         with STEP_THREADS.blocked():
             result: T = call_on_loop(self._attempt.loop, invoke)
         return result
-
-    def _check_loop(self, method: str) -> None:
-        """A plain function would drop the coroutine without awaiting it, and lose the work."""
-        if asyncio._get_running_loop() is not self._attempt.loop:
-            raise InvalidInput(f"In a plain `def`, write run.call(run.{method}, …).")
 
     async def _spawn(self, task: Task[P, T], arguments: dict[str, Any], text: str) -> Handle[T]:
         steps = self._attempt.steps

@@ -19,7 +19,7 @@ from quietwork.runs.execution.concurrency import ConcurrencyLimiter, Turn
 from quietwork.runs.execution.condition_monitor import ConditionMonitor
 from quietwork.runs.execution.conditions import Conditions, unmet
 from quietwork.runs.execution.recorder import Recorder
-from quietwork.runs.model import UNFINISHED, Run, State
+from quietwork.runs.model import INCOMPATIBLE, UNFINISHED, Run
 from quietwork.runs.registry import Registry, TaskDefinition
 from quietwork.runs.replay.writer import RunAccess
 from quietwork.runs.storage_retry import StorageRetry
@@ -63,9 +63,9 @@ class Executor:
         """When each task that has used up its rate limit may start again."""
         self._by_id: dict[str, Attempt] = {}
         # What happened to runs between the store's commit of a claim and its arrival here.
-        self._changed_during_claim: dict[str, State] = {}
+        self._changed_during_claim: dict[str, Run] = {}
         self._corrected_during_claim: dict[str, list[str]] = {}
-        self._claiming = self._stopping = False
+        self._claiming = self._stopping = self._has_pause_changed = False
         self._drained = asyncio.Event()
 
     def attempt_of(self, run_id: str) -> Attempt | None:
@@ -79,14 +79,33 @@ class Executor:
             return nullcontext(_at_once)
         return self._waiting(attempt, run, for_result)
 
+    def waiting_for_correction(self, attempt: Attempt) -> AbstractContextManager[Turn]:
+        self._on_health()
+        return self.limiter.waiting_for_correction(attempt)
+
+    def may_run(self, task: TaskDefinition) -> bool:
+        """If not, none of its runs starts, and a running one stops before its next step."""
+        return self._may_start(task) and not self._paused()
+
+    def is_task_paused(self, task: TaskDefinition) -> bool:
+        return task.name in self._registry.paused
+
+    def pauses_changed(self) -> None:
+        """A pause or a condition has changed. Any thread may call this."""
+        self._has_pause_changed = True
+        self.waker.wake_threadsafe()
+
     def run_changed(self, run: Run) -> None:
         if run.id in self.limiter.awaited:
             self.limiter.run_changed(run)
         if self._claiming:
-            self._changed_during_claim[run.id] = run.state
+            self._changed_during_claim[run.id] = run
             if run.state != "running":  # Its next claim brings them along.
                 self._corrected_during_claim.pop(run.id, None)
-        if run.state == "queued":
+        if run.state == "running":
+            if attempt := self._by_id.get(run.id):
+                attempt.run_changed(run)
+        elif run.state in ("queued", "waiting"):  # A `waiting` run may have a deadline.
             self.waker.wake()
         elif run.state == "cancelled":
             self.waker.wake()  # Other runs may have been waiting for it.
@@ -96,7 +115,7 @@ class Executor:
     def run_corrected(self, run_id: str, text: str) -> None:
         if attempt := self._by_id.get(run_id):
             attempt.correct(text)
-        elif self._changed_during_claim.get(run_id) == "running":
+        elif (run := self._changed_during_claim.get(run_id)) and run.state == "running":
             self._corrected_during_claim.setdefault(run_id, []).append(text)
 
     async def serve(self) -> None:
@@ -107,6 +126,10 @@ class Executor:
             while not self._stopping:
                 if jumps.jumped():
                     await self._retry_storage(self._store.shorten_delays)
+                if self._has_pause_changed:
+                    self._has_pause_changed = False
+                    for attempt in list(self.limiter.attempts):
+                        attempt.reconsider()
                 limiter, due = self.limiter, None
                 limiter.resume_waiters()
                 if self._store.may_have_queued():
@@ -139,10 +162,11 @@ class Executor:
             yield turn
 
     def _may_start(self, task: TaskDefinition) -> bool:
-        return not (task.options.needs and unmet(self.conditions, task.options.needs))
+        needs = task.options.needs
+        return not (task.name in self._registry.paused or (needs and unmet(self.conditions, needs)))
 
     def _conditions_changed(self) -> None:
-        self.waker.wake_threadsafe()
+        self.pauses_changed()
         self.condition_monitor.waker.wake_threadsafe()
         self._on_health()
 
@@ -167,12 +191,13 @@ class Executor:
         attempts, unwanted = [], []
         for claim in claims:
             task = self._registry.tasks.get(claim.run.task)
-            if self._changed_during_claim.get(claim.run.id, "running") != "running":
+            latest = self._changed_during_claim.get(claim.run.id, claim.run)
+            if latest.state != "running":
                 self.waker.wake()
             elif (
                 self._stopping
-                or self._paused()
-                or not (isinstance(task, TaskDefinition) and self._may_start(task))
+                or latest.paused
+                or not (isinstance(task, TaskDefinition) and self.may_run(task))
             ):
                 unwanted.append((claim, requeued(never_started=True)))
             else:
@@ -184,10 +209,13 @@ class Executor:
                     shared_settings=self._settings,
                     runs=self.queue,
                     retry_storage=self._retry_storage,
+                    scheduling=self,
                 )
+                if latest.sent_messages:
+                    attempt.run_changed(latest)
                 self.limiter.add(attempt)
                 self._by_id[claim.run.id] = attempt
-                if task.options.wait_on_battery or attempt.is_resumed:
+                if task.options.wait_on_battery or attempt.needs_preparing:
                     group.create_task(self._begin_later(attempt))
                 else:
                     attempts.append(attempt)
@@ -215,8 +243,8 @@ class Executor:
             ending = Ending("queued", ON_BATTERY, delay=delay, counts=False, never_started=True)
             await self._store_endings([(attempt.claim, ending)])
         else:
-            if attempt.is_resumed:
-                await attempt.load_history()
+            if attempt.needs_preparing:
+                await attempt.prepare()
             self._begin([attempt])
             await self._watch(attempt)
 
@@ -242,7 +270,7 @@ class Executor:
 
     def _conclude(self, attempt: Attempt) -> tuple[Claim, Ending]:
         task, ending = attempt.task, attempt.ending()
-        if ending.error is not None:
+        if ending.error is not None and ending.cause != INCOMPATIBLE:
             task.stats.failed(ending.error)
         elif ending.state != "queued":
             task.stats.succeeded()

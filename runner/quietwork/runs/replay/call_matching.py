@@ -10,6 +10,7 @@ from quietwork.runs.replay.format2 import Format2Calls
 from quietwork.runs.replay.history import History, StoredCall
 from quietwork.runs.replay.keys import Site, prefix_of
 from quietwork.runs.replay.messages import CallKind, Reply, Request
+from quietwork.values.codec import plain_value
 
 
 @dataclass(slots=True, eq=False)
@@ -27,6 +28,11 @@ class JournalCall:
     pending: asyncio.Task[None] | asyncio.TimerHandle | None = None
     """A task or a timer to cancel along with the call."""
     waits_inside: int = 0
+    has_inner_calls: bool = False
+    deadline: int | None = None
+    """While it waits for a time, that time in Unix milliseconds."""
+    earlier: tuple[int, ...] = ()
+    """The sequences of its `expecting` event, or of the `retrying` event of each failed try."""
     is_changed: bool = False
     """This call, or a step around it, replaces a stored call with other arguments.
 
@@ -109,6 +115,9 @@ class Matcher:
         self._seen[identical] = count + 1, variant
         call.key = f"{identical}#{count + 1}"
         call.stored = self._history.claim(call.key)
+        if call.stored is None and request.kind == "child" and self._history.upgraded_children:
+            arguments = plain_value(request.payload[0])
+            call.stored = self._history.claim_upgraded(call.site, arguments)
         if self._format_2 is not None and request.kind != "outcome":
             old = self._format_2.claim(request, call.key, is_stored=call.stored is not None)
             call.stored = call.stored or old

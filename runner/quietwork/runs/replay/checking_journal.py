@@ -31,8 +31,14 @@ class CheckingJournal(Journal):
     def _written(
         self, entry: StoredStep, call: JournalCall | None, refusal: BaseException | None
     ) -> None:
-        self._has_stored |= entry.kind in ("step", "child", "failed")
+        self._has_stored |= entry.kind in ("step", "child", "failed", "retrying")
         super()._written(entry, call, refusal)
+
+    def _begin_wait(self, call: JournalCall) -> None:
+        if call.request.kind == "receive" and call.request.payload.timeout is None:
+            self.fail_run(f"{call.words} has no timeout, and `check_replay` sends no messages")
+        else:
+            super()._begin_wait(call)
 
     def _may_have_changed(self, call: JournalCall) -> bool:
         return call.request.kind != "outcome"

@@ -14,18 +14,23 @@ from quietwork.calling.calls import Call, called_from_thread, current_call, need
 from quietwork.calling.return_types import result_codec
 from quietwork.checks import MAX_STEP_RESULT_BYTES
 from quietwork.clock import Clock
-from quietwork.errors import InvalidInput, NotStorable
+from quietwork.errors import InvalidInput, NotStorable, describe_failure
+from quietwork.retry import Retry, delay_after
+from quietwork.runs.messages import Expected
 from quietwork.runs.model import Run
 from quietwork.runs.replay.delivery import Deliveries
 from quietwork.runs.replay.messages import CallKind, EndAttempt, JournalPort, Reply, Request
+from quietwork.runs.replay.step_options import StepOptions, time_limit
 from quietwork.runs.submission import SubmitOptions
-from quietwork.values.codec import Codec, codec_for
+from quietwork.values.codec import Codec, codec_for, codec_of
 from quietwork.values.digests import Variants, digest_of
 from quietwork.values.exceptions import NotRestorable, exception_data, exception_from
+from quietwork.values.schemas import schema_of
 
 T = TypeVar("T")
 
 REPLAYED_PER_TURN = 100
+NO_OPTIONS = StepOptions()
 
 # The client whose step is being executed, and that step's key.
 _inside = contextvars.ContextVar[tuple[object, str]]("inside", default=(None, ""))
@@ -74,7 +79,12 @@ class StepClient:
         return key if client is self else ""
 
     async def step(
-        self, name: str, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+        self,
+        name: str,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        options: StepOptions = NO_OPTIONS,
     ) -> Any:
         what = f'the result of step "{name}"'
         if function is not self._prepared[0]:  # Loops call one function over and over.
@@ -84,40 +94,43 @@ class StepClient:
             digest, opaque = digest_of(args, kwargs)
         except InvalidInput as error:
             raise NotStorable(f'step "{name}": {error}') from None
-        pending = self._request("step", name, digest, self._variants.of(function, opaque))
+        pending = self._request(
+            "step", name, digest, self._variants.of(function, opaque), options.timeout
+        )
         captured = self._variants.small_captures
         try:
             reply, pending.reply = pending.reply, None
             if reply is None or reply.kind != "execute":
                 pending.reply = reply
                 reply = await self._reply_to(pending)
-            if reply.kind != "execute":
-                return self._replayed(name, reply, partial(codec.load, what=what))
-            token, stop = _inside.set((self, reply.value)), None
-            try:
+            while reply.kind == "execute":  # Once for each try.
+                token, stop = _inside.set((self, reply.value)), None
                 try:
-                    if threaded:
-                        result, stop = await self._on_a_thread(partial(function, *args, **kwargs))
-                    else:
-                        result = await function(*args, **kwargs)
-                finally:
-                    _inside.reset(token)
-                if self._host.was_told_to_stop:  # The step may have done only part of its work.
-                    raise stop or EndAttempt("stopped")
-                if opaque is not None and digest_of(args, kwargs)[0] != digest:
-                    raise NotStorable(_modified(name))
-                # So that every attempt goes on with the same value.
-                text, result = codec.dump(result, what, limit=MAX_STEP_RESULT_BYTES)
-            except Exception as error:
-                causes = [*self._calls_behind(error)]
-                self._journal.fail(pending.number, json.dumps(exception_data(error)), causes)
+                    try:
+                        if threaded or options.timeout:
+                            work = partial(function, *args, **kwargs)
+                            result, stop = await self._execute(name, work, threaded, options)
+                        else:
+                            result = await function(*args, **kwargs)
+                    finally:
+                        _inside.reset(token)
+                    if self._host.was_told_to_stop:  # The step may have done only part of its work.
+                        raise stop or EndAttempt("stopped")
+                    if opaque is not None and digest_of(args, kwargs)[0] != digest:
+                        raise NotStorable(_modified(name))
+                    # So that every attempt goes on with the same value.
+                    text, result = codec.dump(result, what, limit=MAX_STEP_RESULT_BYTES)
+                except Exception as error:
+                    self._step_failed(pending, error, options.retry, reply.tries + 1)
+                    if (reply := await self._reply_to(pending)).kind == "execute":
+                        continue
+                    raise
+                self._journal.finish(pending.number, text)
                 await self._reply_to(pending)
-                raise
-            self._journal.finish(pending.number, text)
-            await self._reply_to(pending)
-            if stop is not None:
-                raise stop
-            return result
+                if stop is not None:
+                    raise stop
+                return result
+            return self._replayed(name, reply, partial(codec.load, what=what))
         except BaseException as error:
             self._call_raised(pending, error)
             raise
@@ -138,6 +151,11 @@ class StepClient:
 
     async def defer(self, duration: timedelta) -> None:
         await self._call(lambda _: None, "defer", "", payload=duration)
+
+    async def receive_message(self, name: str, kind: Any, timeout: timedelta | None) -> Any:
+        expected, what = Expected(schema_of(kind), timeout, kind), f'the message "{name}"'
+        load = partial(codec_of(kind).load, what=what)
+        return await self._call(load, "receive", name, payload=expected)
 
     async def outcome(self, run_id: str, timeout: timedelta | None, then: Callable[[Run], T]) -> T:
         """Wait for a child. An error that `then` raises counts as the child's failure."""
@@ -205,6 +223,26 @@ class StepClient:
         if reply.kind == "refusal":
             raise reply.value
         return reply
+
+    def _step_failed(
+        self, pending: _Pending, error: Exception, retry: Retry | None, tries: int
+    ) -> None:
+        causes = [*self._calls_behind(error)]
+        delay = None if retry is None else delay_after(retry, tries, error, self._host.clock.now())
+        if delay is None:
+            failure = json.dumps(exception_data(error))
+            self._journal.fail(pending.number, failure, causes, retry is not None)
+        else:
+            self._journal.retry(pending.number, delay, causes, describe_failure(error))
+
+    async def _execute(
+        self, name: str, work: Callable[[], Any], threaded: bool, options: StepOptions
+    ) -> tuple[Any, BaseException | None]:
+        """The step's result, and the cancellation that came while its thread was finishing."""
+        if options.timeout is None:
+            return await self._on_a_thread(work)
+        async with time_limit(self._host.clock, options.timeout, name):
+            return await self._on_a_thread(work) if threaded else (await work(), None)
 
     def _replayed(self, name: str, reply: Reply, load: Callable[[str], Any]) -> Any:
         try:

@@ -19,6 +19,9 @@ class _Failure:
     causes: list[int]
     children: list[str]
     after: int | None
+    earlier: list[int]
+    """The call's `expecting` or `retrying` events, which are forgotten with it."""
+    had_retries: bool
     recovered: bool = False
 
 
@@ -35,7 +38,12 @@ class Failures:
         is_failure = entry.kind in ("failed", "refused", "cancelled") or "children" in detail
         if is_failure and entry.sequence is not None:
             self._all[entry.sequence] = _Failure(
-                inside, detail.get("causes", []), detail.get("children", []), detail.get("after")
+                inside,
+                detail.get("causes", []),
+                detail.get("children", []),
+                detail.get("after"),
+                [*detail.get("earlier", ())],
+                "had_retries" in detail,
             )
 
     def restore_recovered(self, sequences: Iterable[int]) -> None:
@@ -59,7 +67,21 @@ class Failures:
         sequences = self._with_causes([*blamed, *unrecovered])
         # As when a task group cancels its other tasks.
         sequences |= {sequence for sequence, it in self._all.items() if it.after in sequences}
-        return sorted(sequences), self._children_of(sequences)
+        return self._with_earlier(sequences), self._children_of(sequences)
+
+    def forget_only(self, sequences: Iterable[int]) -> list[int]:
+        """For a step's next try: these failures inside it, and their causes."""
+        found = self._with_causes(sequences)
+        forgotten = self._with_earlier(found)
+        for sequence in found:
+            del self._all[sequence]
+        return forgotten
+
+    def had_retries(self, sequence: int) -> bool:
+        return sequence in self._all and self._all[sequence].had_retries
+
+    def _with_earlier(self, sequences: set[int]) -> list[int]:
+        return sorted(sequences.union(*(self._all[sequence].earlier for sequence in sequences)))
 
     def _with_causes(self, sequences: Iterable[int]) -> set[int]:
         found, pending = set[int](), [*sequences]

@@ -6,12 +6,16 @@ results. The events are:
     failed, refused   a step raised, or the runner refused a call; `result` has the exception
     cancelled         the function cancelled a call
     elapsed           a wait reached its deadline
+    expecting         the function reached a `receive`
+    returned          a cancelled `receive` put its message back; `result` has that one's position
+    retrying          a step failed, and has a retry of its own
     finished          the function saw how a child ended; `result` has that, unless it completed
     recovered         the function went on after these failures; `result` has their sequences
     forgotten         a retry has dropped these failures
 
-`detail` may have a wait's `deadline` and `duration`, the `corrections` that a step consumed, a
-failure's `causes` and failed `children`, the sequence that a cancellation came `after`, and
+`detail` may have a wait's `deadline` and `duration`, the `corrections` that a step consumed, the
+position of the `message` that a `receive` took, a child's `version`, a failure's `causes`, failed
+`children`, `earlier` events and `had_retries`, the sequence that a cancellation came `after`, and
 `elapsed`: how many real seconds into its attempt the call was made or cancelled.
 """
 
@@ -21,10 +25,11 @@ from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 from quietwork.checks import MAX_PAGE_SIZE
-from quietwork.runs.claims import Claim, StoredStep
+from quietwork.runs.claims import Claim, StepList, StoredStep
 from quietwork.runs.replay.failures import Failures
 from quietwork.runs.replay.keys import Site, parts_of
 from quietwork.subscriptions import yielding_to_loop
+from quietwork.values.digests import digest_of
 
 
 class StoredCall(NamedTuple):
@@ -46,6 +51,8 @@ class StoredCall(NamedTuple):
     ending_order: int = 0
     cancellation: tuple[int, float] | None = None
     """Its sequence, and its `elapsed`."""
+    earlier: tuple[int, ...] = ()
+    """The sequences of its `expecting` and `retrying` events."""
 
     @property
     def detail(self) -> dict[str, Any]:
@@ -63,6 +70,10 @@ class History:
         self.failures = Failures()
         self.consumed: set[int] = set()
         """The positions of the corrections that stored steps have consumed."""
+        self.received: set[int] = set()
+        """The positions of the messages that stored calls have taken."""
+        self.upgraded_children: dict[tuple[Site, str], deque[str]] = defaultdict(deque)
+        """The keys of children of an older version, by a digest of their upgraded arguments."""
         self.format_2: dict[str, StoredCall] = {}
         """By the name under which each is claimed."""
         # Those that are unclaimed, as plain tuples, which cost the garbage collector nothing.
@@ -76,14 +87,15 @@ class History:
 
     @classmethod
     async def load(
-        cls, claim: Claim, read: Callable[[int, int, bool], Awaitable[list[StoredStep]]]
+        cls, claim: Claim, read: Callable[[int, int, StepList], Awaitable[list[StoredStep]]]
     ) -> "History":
-        """`read` takes an offset, a limit and whether to read events."""
+        """`read` takes an offset, a limit and the list to read."""
         entries: dict[int, tuple[Any, ...]] = {}
         forgetting: list[tuple[int, list[int]]] = []
-        for events, count in ((False, claim.run.steps), (True, claim.events)):
+        counts: dict[StepList, int] = {"steps": claim.run.steps, "events": claim.events}
+        for which, count in counts.items():
             for offset in range(0, count, MAX_PAGE_SIZE):
-                page = await read(offset, min(MAX_PAGE_SIZE, count - offset), events)
+                page = await read(offset, min(MAX_PAGE_SIZE, count - offset), which)
                 for position, entry in enumerate(page, offset):
                     order = position if entry.sequence is None else entry.sequence
                     entries[order] = tuple(entry)
@@ -95,6 +107,14 @@ class History:
     def claim(self, key: str) -> StoredCall | None:
         fields = self._calls.pop(key, None)
         return None if fields is None else StoredCall._make(fields)
+
+    def add_upgraded(self, child: StoredCall, arguments: dict[str, Any]) -> None:
+        """A `spawn` with these plain JSON arguments is also that child."""
+        self.upgraded_children[child.site, digest_of((), arguments)[0]].append(child.key)
+
+    def claim_upgraded(self, site: Site, arguments: dict[str, Any]) -> StoredCall | None:
+        child = self._front(self.upgraded_children.get((site, digest_of((), arguments)[0])))
+        return child and self.claim(child.key)
 
     def claim_wait(self, inside: str, duration: float) -> StoredCall | None:
         """The next one. Of those that were waiting at the same time, one of exactly this duration.
@@ -166,6 +186,17 @@ class History:
             self.failures.restore(entry, call.site.inside, detail)
         if entry.kind == "cancelled":
             call = call._replace(cancellation=(order, detail["elapsed"]))
+        elif entry.kind in ("expecting", "retrying"):
+            call = call._replace(earlier=(*call.earlier, order), detail_text=entry.detail)
+        elif entry.kind == "returned":
+            self.received.discard(int(entry.result))
+            call = call._replace(ending=None)
+        elif entry.kind == "receive":
+            self.received.add(detail["message"])
+            both = json.dumps(call.detail | detail)
+            call = call._replace(ending="receive", result=entry.result, ending_order=order)
+            call = call._replace(detail_text=both)
+            self._by_ending.append(name)
         elif entry.kind != "defer" or is_old:  # Format 2 stored a wait once it had elapsed.
             call = call._replace(ending=entry.kind, result=entry.result, ending_order=order)
             self._by_ending.append(name)
@@ -189,6 +220,8 @@ class History:
             if call.expected:
                 self._waits[site.inside, None].append(name)
                 self._expected_waits.append(name)
+        elif site.kind == "receive":
+            self._expected_waits += [name] * call.expected
         elif site.kind != "outcome":
             (self._by_site if call.expected else self._unexpected)[site].append(name)
         return True

@@ -1,35 +1,26 @@
-"""The one place that decides, for each call of a task function, whether it runs or is replayed.
+"""The journal, which decides for each call of a task function whether it runs or is replayed.
 
-A call is matched to a stored one by its key. Results, replayed or new, go to the function in the
-order of their sequence. Some decisions have to wait until the function is idle.
+This file has the decisions that cannot be made at once: waits, messages, a step's retries, pauses,
+and calls whose arguments may have changed. Most are made only when the function is idle.
 """
 
 import asyncio
-import heapq
 import json
-from collections.abc import Callable
-from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any
 
-from quietwork.clock import Clock, SystemClock
 from quietwork.durations import MILLISECOND, format_duration, to_ms
-from quietwork.errors import NotStorable, QuietworkError, describe_failure
-from quietwork.runs.claims import Claim, Ending, EventKind, StoredStep, requeued
-from quietwork.runs.model import StepKind
-from quietwork.runs.replay.call_matching import CallTable, JournalCall, Matcher
-from quietwork.runs.replay.child_results import ChildResults
-from quietwork.runs.replay.history import History, StoredCall
-from quietwork.runs.replay.idleness import Idleness
+from quietwork.errors import MessageTimeout
+from quietwork.runs.claims import Ending, EventKind, requeued
+from quietwork.runs.replay.call_matching import JournalCall
+from quietwork.runs.replay.history import StoredCall
+from quietwork.runs.replay.inbox import Inbox
+from quietwork.runs.replay.journal_base import JournalBase
 from quietwork.runs.replay.keys import prefix_of
-from quietwork.runs.replay.messages import Reply, Request
+from quietwork.runs.replay.messages import Reply
 from quietwork.runs.replay.real_time_delay import Delay
-from quietwork.runs.replay.running_steps import RunningSteps
 from quietwork.runs.replay.waits import Waits
-from quietwork.runs.replay.writer import RunAccess, StepWriter
-from quietwork.runs.storage_retry import StorageRetry
-from quietwork.values.exceptions import exception_data, exception_from
 
 # An idle function may be busy outside its steps, where the journal cannot see. So it is given real
 # seconds to make another call: before a wait ends the attempt, and before it is taken not to repeat
@@ -39,62 +30,18 @@ BEFORE_GIVING_UP = 1.0
 MAX_BEFORE_FAILING = 60.0
 
 
-class Owner(Protocol):
-    """The attempt."""
-
-    claim: Claim
-    clock: Clock
-
-    @property
-    def has_returned(self) -> bool: ...
-
-    def must_stop_at_step(self) -> bool:
-        """Record activity, and say whether the function must stop here."""
-
-    def made_progress(self) -> None: ...
-
-    def log(self, text: str) -> None: ...
-
-    def act_as_function(self) -> None:
-        """Have the current asyncio task count as the function's."""
+# Milliseconds. A step's retry that is due sooner waits in memory, as a replay would cost more.
+SHORT_RETRY_DELAY = 10_000
 
 
-class Journal:
-    def __init__(
-        self, owner: Owner, history: History, runs: RunAccess, retry_storage: StorageRetry
-    ) -> None:
-        self.send: Callable[[Reply], None] = lambda _: None
-        """Sends a reply to the client, which sets this. It must not call back into the journal."""
-        self._owner, self._history, self._failures = owner, history, history.failures
-        self._matcher, self._is_resumed = Matcher(history), history.next_sequence > 0
-        self._writer = StepWriter(
-            owner.claim,
-            history,
-            runs,
-            on_written=self._written,
-            on_lost=self._lost,
-            on_progress=owner.made_progress,
-        )
-        self._runs, self._retry_storage = runs, retry_storage
-        self._began = SystemClock.awake()
-        self._calls = CallTable()
-        # Each outstanding call is in one of these, in `_waits`, or is a child being waited for.
-        self._undecided: dict[JournalCall, None] = {}
-        self._behind_barrier: list[JournalCall] = []
-        self._executing = RunningSteps()
-        self._answered: list[tuple[int, int, JournalCall]] = []
+class Journal(JournalBase):
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
         self._resumed_waits: list[JournalCall] = []
-        self._to_be_cancelled: set[JournalCall] = set()
-        self._idleness, self._stopped = Idleness(self._probe), False
-        self._is_sequential = True
-        self._blamed: list[int] = []
-        self._forced_ending: Ending | None = None
+        self._short_retries: set[JournalCall] = set()
+        self._retries_by_replay: set[JournalCall] = set()
+        self._is_suspended = False
         self._wake_at: int | None = None
-        self.children: set[str] = set()
-
-    @cached_property
-    def _child_results(self) -> ChildResults:
-        return ChildResults(self._runs, self._retry_storage, self._owner.act_as_function)
 
     @cached_property
     def _waits(self) -> Waits:
@@ -104,187 +51,101 @@ class Journal:
     def _delay(self) -> Delay:
         return Delay(self._owner.clock, self._advance)
 
-    # Called by the client.
+    @cached_property
+    def _inbox(self) -> Inbox:
+        owner, store = self._owner, self._runs.store
+        read = partial(store.read_steps, owner.claim.run.id, which="messages")
+        return Inbox(
+            self._history.received,
+            read=lambda offset, limit: self._retry_storage(partial(read, offset, limit)),
+            on_read=self._advance,
+            log=owner.log,
+        )
 
-    def request(self, request: Request) -> None:
-        if self._stopped or self._owner.must_stop_at_step():
-            if self._stopped:
-                self._forced_ending = self._forced_ending or requeued()
-            self._send_end(request)
-            return
-        call = self._calls.open[request.number] = JournalCall(request)
-        self._idleness.disturb()
-        if not request.sequential:
-            self._is_sequential = False
-            call.detail = {"elapsed": self._elapsed()}
-        try:
-            self._matcher.match(call)
-        except QuietworkError as refusal:  # Every attempt meets it again, so it is not stored.
-            self._owner.log(f"Refused: {refusal}")  # The function may catch it silently.
-            self._deliver(call, Reply(request.number, "refusal", refusal))
-            return
-        if self._failures.pending and request.kind != "outcome":
-            self._recover(request.inside)
-        if (stored := call.stored) is None and self._is_resumed and self._may_have_changed(call):
-            self._undecided[call] = None
-        elif stored is not None and stored.cancellation is not None:
-            self._expect_cancellation(call, stored, *stored.cancellation)
-        else:
-            self._begin(call)
-        if self._answered or self._undecided or self._executing.waits:
-            self._advance()
-
-    def finish(self, number: int, result: str) -> None:
-        """A step has returned. Its work is complete, so its result is stored even after a stop."""
-        if call := self._leave(number):
-            if call.is_cut_off:
-                self._end_call(call)
-                return
-            if call.key in self._failures.pending:
-                self._recover(call.key)
-            self._store(call, "step", result, Reply(number, "result", result))
-        if self._executing.waits:
-            self._advance()
-
-    def fail(self, number: int, failure: str, causes: list[int]) -> None:
-        """A step has raised. `causes` are the calls whose failures led to that."""
-        if call := self._leave(number):
-            if self._stopped:  # The stop may have caused the failure.
-                self._end_call(call)
-                return
-            inner = self._failures.pending.pop(call.key, [])
-            call.note(causes=[*inner, *self._sequences_of(causes)])
-            self._store(call, "failed", failure, Reply(number, "failure", failure))
+    def run_changed(self) -> None:
+        """A message may have arrived, or a pause may have begun or ended."""
         self._advance()
 
-    def abandon(self, number: int) -> None:
-        """A step has ended in a way that is not to be replayed."""
-        if call := self._leave(number):
-            self._calls.close(call)
+    def retry(self, number: int, delay: timedelta, causes: list[int], error: str) -> None:
+        """A step has raised, and is to be executed again after the delay."""
+        if (call := self._leave(number)) is None:
+            return
+        if self._stopped or call.is_cut_off:  # The stop may have caused the failure.
+            self._end_call(call)
+            return
+        self._owner.log(f"Try {len(call.earlier) + 1} of {call.words} failed: {error}")
+        inner = [*self._failures.pending.pop(call.key, ()), *self._sequences_of(causes)]
+        if forgotten := self._failures.forget_only(inner):
+            self._writer.write(self._writer.entry(None, "forgotten", json.dumps(forgotten)), None)
+        deadline = self._store_deadline(call, "retrying", delay)
+        self._executing.set_waiting(call, True)
+        if call.has_inner_calls:  # Only a new attempt can replay the steps inside it.
+            call.deadline = deadline
+            self._retries_by_replay.add(call)
+        else:
+            self._wait_until(call, deadline)
         self._advance()
 
     def cancel(self, number: int, after: int | None) -> None:
-        """The function has cancelled a call. `after` is the last that it had been answered."""
-        if self._stopped or (call := self._calls.get(number)) is None or not call.key:
-            return
-        self._idleness.disturb()
-        if call.stored and call.stored.cancellation:
-            call.sequence = call.stored.cancellation[0]
-        else:
-            call.note(elapsed=self._elapsed(), after=self._calls.sequence_of(after))
-            self._writer.note_cancellation(call)
-        self._drop(call)
-        self._failures.met(call.sequence)
-        self._advance()
-
-    def idle(self) -> None:
-        """The answer to a probe."""
-        self._idleness.probe_answered()
-        self._advance()
-
-    def blame(self, numbers: list[int]) -> None:
-        """The function has raised, and these calls' failures are in the exception."""
-        self._blamed = self._sequences_of(numbers)
-
-    def fail_run(self, message: str) -> None:
-        """Fail the run with no retry, whatever the function catches."""
-        self._end(Ending("failed", error=describe_failure(NotStorable(message))))
-
-    # Called by the attempt.
-
-    @property
-    def has_ended_attempt(self) -> bool:
-        """Whether it has ended the attempt, so that what the function does next is discarded."""
-        return self._forced_ending is not None
-
-    def consumed(self, inside: str, corrections: list[int]) -> None:
-        """Record that these corrections were read inside this step. Any thread may call this."""
-        for call in self._executing.from_step(inside) if corrections else ():
-            call.note(corrections=[*(call.detail or {}).get("corrections", ()), *corrections])
-
-    def stop(self) -> None:
-        """Nothing more begins. Each call that the function is waiting on ends."""
-        if not self._stopped:
-            self._end(None)
+        call = self._calls.get(number)
+        if not self._stopped and call is not None and call.request.kind == "receive":
+            position = self._inbox.put_back(call)
+            if position is not None:
+                self._writer.write(self._writer.entry(call, "returned", str(position)), None)
+        super().cancel(number, after)
 
     def conclude(self, ending: Ending, *, is_final: bool) -> Ending:
-        """Decide the attempt's ending. `ending` is what the function's own end would make it.
+        ending = super().conclude(ending, is_final=is_final)
+        if self._is_suspended and not is_final:
+            ending.events = self._writer.take_cancellations()
+            if self._wake_at is not None:
+                ending.delay = MILLISECOND * max(0, self._wake_at - to_ms(self._owner.clock.now()))
+        return ending
 
-        With `is_final`, the run was cancelled or timed out, which overrules a wait.
-        """
-        verdict = None if is_final else self._forced_ending
-        self.stop()
-        if self._wake_at is not None and verdict is not None:
-            left = max(0, self._wake_at - to_ms(self._owner.clock.now()))
-            events = self._writer.take_cancellations()
-            return replace(verdict, delay=MILLISECOND * left, events=events)
-        if verdict is None and (ending.error is not None or is_final):
-            sequences, ending.unhandled = self._failures.forget(self._blamed)
-            if sequences:
-                ending.events = [self._writer.entry(None, "forgotten", json.dumps(sequences))]
-        return verdict or ending
+    # Beginning to wait.
 
-    # Beginning a call.
-
-    def _may_have_changed(self, call: JournalCall) -> bool:
-        """Whether a call that matches nothing may be a stored one with changed arguments."""
-        return self._history.unclaimed_at(call.site) is not None
-
-    def _begin(self, call: JournalCall) -> None:
-        request, stored = call.request, call.stored
-        try:
-            if stored is not None and stored.ending is not None:
-                self._replay(call, stored)
-            elif request.kind == "outcome":
-                self._child_results.wait(call, partial(self._child_ended, call), self._advance)
-            elif request.kind == "defer" and stored is not None:
-                self._resumed_waits.append(call)
-                self._executing.set_waiting(call, True)
-            else:
-                self._writer.check_step_limit(call)
-                self._begin_anew(call)
-        except QuietworkError as refusal:
-            self._deliver(call, Reply(request.number, "refusal", refusal))
-
-    def _begin_anew(self, call: JournalCall) -> None:
+    def _begin_wait(self, call: JournalCall) -> None:
         request = call.request
-        if self._is_resumed and not call.is_changed:
-            call.is_changed = self._history.replaces_unexpected(call.site) or any(
-                step.is_changed for step in self._executing.enclosing(request)
-            )
-        if request.kind == "step":
-            if self._writer.barriers:
-                self._behind_barrier.append(call)
-                return
-            self._executing.steps[call.key] = call
-            self._idleness.disturb()
-            self.send(Reply(request.number, "execute", call.key))
-        elif request.kind == "child":
-            self._writer.spawn(new := self._writer.new_child(call), call)
-            self._await_write(call, Reply(request.number, "result", new.id))
+        if request.kind == "receive":
+            deadline = self._store_deadline(call, "expecting", request.payload.timeout)
         else:
             call.key = f"{prefix_of(request.inside, 'defer', '')}#@{self._history.next_sequence}"
             deadline = to_ms(self._owner.clock.now() + request.payload)
             call.note(deadline=deadline, duration=request.payload.total_seconds())
             name = format_duration(request.payload)
             self._writer.write(self._writer.entry(call, "defer", "null", name), call)
+        self._wait_until(call, deadline)
+        self._executing.set_waiting(call, True)
+
+    def _store_deadline(
+        self, call: JournalCall, kind: EventKind, duration: timedelta | None
+    ) -> int | None:
+        deadline = None if duration is None else to_ms(self._owner.clock.now() + duration)
+        detail = call.detail
+        call.note(deadline=deadline, corrections=[])  # A try that failed has consumed none.
+        entry = self._writer.entry(call, kind, "null")
+        self._writer.write(entry, call)
+        call.detail, call.earlier = detail, (*call.earlier, entry.sequence or 0)
+        return deadline
+
+    def _wait_until(self, call: JournalCall, deadline: int | None) -> None:
+        if call.request.kind == "receive":
+            self._inbox.expect(call)
+        if deadline is not None:
             self._waits.add(call, deadline)
-            self._executing.set_waiting(call, True)
+            is_soon = deadline - to_ms(self._owner.clock.now()) < SHORT_RETRY_DELAY
+            if call.request.kind == "step" and is_soon:
+                self._short_retries.add(call)
+
+    def _resume_wait(self, call: JournalCall, stored: StoredCall) -> None:
+        call.earlier = stored.earlier
+        self._resumed_waits.append(call)
+        self._executing.set_waiting(call, True)
 
     def _replay(self, call: JournalCall, stored: StoredCall) -> None:
-        number, call.sequence = call.request.number, stored.ending_order
-        text = stored.result
-        heapq.heappush(self._answered, (call.sequence, number, call))
-        if stored.ending == "finished":
-            self._child_results.replay(call, text, self._advance)
-        elif stored.ending == "refused":
-            call.reply = Reply(number, "refusal", exception_from(json.loads(text)))
-        elif stored.ending == "failed":
-            call.reply = Reply(number, "failure", text)
-        else:
-            call.reply = Reply(
-                number, "result", json.loads(text) if stored.ending == "child" else text
-            )
+        if stored.ending == "receive":
+            self._inbox.note_taken(call, stored.detail["message"])
+        super()._replay(call, stored)
 
     def _expect_cancellation(
         self, call: JournalCall, stored: StoredCall, sequence: int, elapsed: float
@@ -303,87 +164,6 @@ class Journal:
         call.pending = asyncio.get_running_loop().call_later(seconds, go_ahead)
         self._to_be_cancelled.add(call)
 
-    def _recover(self, inside: str) -> None:
-        sequences, children = self._failures.recover(inside)
-        if sequences:
-            entry = self._writer.entry(None, "recovered", json.dumps(sequences))
-            self._writer.write(entry, None, children)
-
-    # Storing and delivering.
-
-    def _store(
-        self, call: JournalCall, kind: StepKind | EventKind, text: str, reply: Reply
-    ) -> None:
-        self._writer.write(self._writer.entry(call, kind, text), call)
-        self._await_write(call, reply)
-
-    def _await_write(self, call: JournalCall, reply: Reply) -> None:
-        assert call.sequence is not None
-        call.unwritten = reply
-        heapq.heappush(self._answered, (call.sequence, reply.number, call))
-
-    def _written(
-        self, entry: StoredStep, call: JournalCall | None, refusal: BaseException | None
-    ) -> None:
-        if call and call.sequence == entry.sequence and (reply := call.unwritten) is not None:
-            call.unwritten = None
-            if refusal is not None and call.request.kind == "child" and reply.kind == "result":
-                self._refuse(call, refusal)
-            else:
-                call.reply = reply if refusal is None else Reply(reply.number, "refusal", refusal)
-                if self._stopped and not call.is_over:
-                    self._deliver(call, call.reply)
-        elif refusal is not None and entry.kind != "child":
-            self.fail_run(f"the run's steps cannot be stored: {refusal}")
-        self._advance()
-
-    def _refuse(self, call: JournalCall, refusal: BaseException) -> None:
-        """Store the refusal, since a later attempt might not be refused and would then differ."""
-        reply = Reply(call.request.number, "refusal", refusal)
-        self._store(call, "refused", json.dumps(exception_data(refusal)), reply)
-
-    def _child_ended(self, call: JournalCall, reply: Reply, text: str) -> None:
-        if call.request.name not in self.children:  # Another attempt would have another run.
-            self._deliver(call, reply)
-        elif reply.kind == "refusal":
-            self._refuse(call, reply.value)
-        else:
-            if reply.value.state != "completed":
-                call.note(children=[call.request.name])
-            self._store(call, "finished", text, reply)
-
-    def _deliver(self, call: JournalCall, reply: Reply) -> None:
-        if call.request.kind == "child" and reply.kind == "result":
-            self.children.add(reply.value)
-        self._calls.close(call)
-        if reply.kind != "result" or call.request.kind == "outcome":
-            self._failures.met(call.sequence)
-        self._idleness.disturb()
-        self.send(reply)
-
-    def _advance(self) -> None:
-        """Do all that can be done now."""
-        if self._stopped or self._owner.has_returned:
-            return
-        if self._behind_barrier and not self._writer.barriers:
-            waiting, self._behind_barrier = self._behind_barrier, []
-            for call in waiting:
-                if not call.is_over:
-                    self._begin_anew(call)
-        answered = self._answered
-        while answered:
-            sequence, _, call = answered[0]
-            if not call.is_over and call.sequence == sequence:
-                if call.reply is None:
-                    break
-                is_early = self._is_resumed and self._history.is_unclaimed_before(sequence)
-                if is_early and not self._idleness.check():
-                    break
-                self._deliver(call, call.reply)
-            heapq.heappop(answered)
-        if self._undecided or self._executing.waits:
-            self._decide()
-
     # Decisions that wait until the function is idle.
 
     def _decide(self) -> None:
@@ -395,30 +175,90 @@ class Journal:
             self._decide_unmatched()
         if self._stopped:
             return
-        is_busy = bool(
-            self._executing.has_work
-            or self._child_results.waiting
-            or self._to_be_cancelled
-            or self._undecided
-        )
+        is_pausing = self._owner.should_pause()
+        if self._paused_calls and not is_pausing:
+            calls, self._paused_calls = self._paused_calls, []
+            for call in calls:
+                if not call.is_over:
+                    self._begin_anew(call)
+        if self._inbox.receiving and self._is_busy_with_messages():
+            return
+        is_busy = self._is_busy(is_pausing)
         if not self._child_results.unread:  # A child that has already finished goes first.
-            for call in self._waits.take_due(only_resumed=not is_busy):
-                self._executing.set_waiting(call, False)
-                call.detail = None
-                self._store(call, "elapsed", "null", Reply(call.request.number, "result"))
-        if is_busy:
+            self._end_due_waits(only_resumed=not is_busy)
+        if self._is_busy(is_pausing):
             self._waits.set_timer()
+            self._report_expected()
         elif not (self._answered or self._writer.writing or self._behind_barrier):
             self._suspend()
+
+    def _is_busy(self, is_pausing: bool) -> bool:
+        """Whether the attempt has to go on, although the function is waiting for something."""
+        if self._executing.has_work or self._to_be_cancelled or self._undecided:
+            return True
+        return not is_pausing and bool(self._child_results.waiting or self._short_retries)
+
+    def _is_busy_with_messages(self) -> bool:
+        """Give the oldest message to its `receive`. Return False if there is nothing to wait for.
+
+        Messages go one at a time, so that the loser of a race is cancelled before it takes one.
+        """
+        inbox = self._inbox
+        if not inbox.has_read(self._owner.claim.run.sent_messages):
+            return True
+        if (match := inbox.next_match()) is None:
+            return False
+        if inbox.is_delivering() or self._child_results.unread:
+            return True
+        is_working = self._executing.has_work or self._writer.writing or self._answered
+        if not (is_working or self._idleness.check()):
+            return True
+        if not self._end_due_waits(only_resumed=False, before=match.sent_at):
+            call = match.call
+            inbox.take(match)
+            self._executing.set_waiting(call, False)
+            call.deadline = None
+            call.note(message=match.position)
+            self._store(
+                call, "receive", match.text, Reply(call.request.number, "result", match.text)
+            )
+            self._report_expected()
+        elif not self._writer.writing:  # Those were retries, and nothing else would look again.
+            return self._is_busy_with_messages()
+        return True
+
+    def _end_due_waits(self, *, only_resumed: bool, before: int | None = None) -> bool:
+        """Return whether any was due."""
+        due = list(self._waits.take_due(only_resumed=only_resumed, before=before))
+        for call in due:
+            self._executing.set_waiting(call, False)
+            request = call.request
+            if request.kind == "step":
+                self._short_retries.discard(call)
+                self._begin_anew(call)
+            elif request.kind == "receive":
+                self._inbox.stop_expecting(call)
+                call.note(earlier=call.earlier)  # A retry then waits again, for the whole time.
+                self._refuse(call, MessageTimeout(f'no message "{request.name}" came in time'))
+            else:
+                call.detail = None
+                self._store(call, "elapsed", "null", Reply(request.number, "result"))
+        return bool(due)
+
+    def _report_expected(self) -> None:
+        if (expects := self._inbox.changed_expectations()) is not None:
+            self._owner.note_expected(expects)
 
     def _resume_waits(self) -> None:
         resumed, self._resumed_waits = self._resumed_waits, []
         now = to_ms(self._owner.clock.now())
         for call in resumed:
             assert call.stored is not None
-            # A clock that is now earlier than the wait's beginning was set back.
-            was_set_back = now < call.stored.at
-            self._waits.add(call, now if was_set_back else call.stored.detail["deadline"])
+            # A clock that is now earlier than the wait's beginning was set back. To end a `receive`
+            # early for that would lose the user's answer.
+            was_set_back = now < call.stored.at and call.request.kind != "receive"
+            if not call.is_over:
+                self._wait_until(call, now if was_set_back else call.stored.detail["deadline"])
 
     def _decide_unmatched(self) -> None:
         for call in list(self._undecided):
@@ -438,70 +278,42 @@ class Journal:
             self.fail_run(message)
 
     def _suspend(self) -> None:
-        if (deadline := self._waits.soonest()) is None or not self._idleness.check():
+        """End the attempt. The run starts again when a wait ends, or when it is resumed."""
+        is_ready = self._child_results.waiting or any(not it.is_over for it in self._paused_calls)
+        if not (is_ready or self._executing.waits) or not self._idleness.check():
             return
         progress = self._calls.count, self._history.next_sequence
-        if self._is_sequential or self._delay.has_passed(progress, BEFORE_SUSPENDING):
-            self._wake_at = deadline
-            self._end(Ending("queued", "deferred", delay=timedelta(), counts=False))
-
-    def _probe(self) -> None:
-        self.send(Reply(0, "probe"))
+        if not (self._is_sequential or self._delay.has_passed(progress, BEFORE_SUSPENDING)):
+            return
+        self._is_suspended = True
+        if is_ready:
+            self._end(requeued())
+            return
+        deadlines = [self._waits.soonest(), *(call.deadline for call in self._retries_by_replay)]
+        self._wake_at = min((it for it in deadlines if it is not None), default=None)
+        if self._inbox.receiving:
+            ending = Ending("waiting", "message", counts=False, expects=self._inbox.expectations())
+            ending.messages_seen = self._inbox.read_to
+        else:
+            is_retry = all(call.request.kind == "step" for call in self._executing.waits)
+            ending = Ending("queued", "step_retry" if is_retry else "deferred", counts=False)
+        self._end(ending)
 
     # Ending calls, and the attempt.
 
-    def _leave(self, number: int) -> JournalCall | None:
-        """Remove the step from those being executed and return it, or None if it was not there."""
-        call = self._calls.open.get(number)
-        if call is None or not self._executing.has(call):
-            return None
-        for left_behind in self._executing.waits_inside(call):
-            self._drop(left_behind)
-        return self._executing.steps.pop(call.key)
-
     def _drop(self, call: JournalCall) -> None:
-        self._leave(call.request.number)
-        self._executing.set_waiting(call, False)
-        self._calls.close(call)
-        self._undecided.pop(call, None)
-        self._to_be_cancelled.discard(call)
-        self._child_results.drop(call)
-        if call.pending is not None:
-            call.pending.cancel()
-
-    def _lost(self) -> None:
-        """The run has been cancelled, or another attempt has it."""
-        self._end(requeued())
-        for call in list(self._calls.open.values()):
-            if call.unwritten is not None:
-                self._end_call(call)
+        super()._drop(call)
+        self._short_retries.discard(call)
+        self._retries_by_replay.discard(call)
+        if call.request.kind == "receive":
+            self._inbox.stop_expecting(call)
+            if not self._stopped:
+                self._report_expected()
 
     def _end(self, verdict: Ending | None) -> None:
-        was_stopped, self._stopped = self._stopped, True
-        if was_stopped:
-            return
-        self._forced_ending = verdict
-        for timer in vars(self).keys() & {"_waits", "_delay"}:
-            getattr(self, timer).cancel()
-        for call in list(self._calls.open.values()):
-            if not (call.unwritten or self._executing.has(call)):
-                self._end_call(call)
-
-    def _end_call(self, call: JournalCall) -> None:
-        self._drop(call)
-        self._forced_ending = self._forced_ending or requeued()
-        self._send_end(call.request)
-
-    def _send_end(self, request: Request) -> None:
-        for step in self._executing.enclosing(request):
-            step.is_cut_off = True
-        self.send(Reply(request.number, "ended"))
-
-    def _elapsed(self) -> float:
-        return round(SystemClock.awake() - self._began, 2)
-
-    def _sequences_of(self, numbers: list[int]) -> list[int]:
-        return [it for it in map(self._calls.sequence_of, numbers) if it is not None]
+        for part in vars(self).keys() & {"_waits", "_delay", "_inbox"}:
+            getattr(self, part).cancel()
+        super()._end(verdict)
 
 
 def _changed_before_a_wait(call: JournalCall) -> str:

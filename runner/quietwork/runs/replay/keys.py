@@ -11,7 +11,13 @@ from typing import NamedTuple
 
 from quietwork.runs.replay.messages import CallKind
 
-_KINDS: dict[str, CallKind] = {"s": "step", "c": "child", "d": "defer", "o": "outcome"}
+_KINDS: dict[str, CallKind] = {
+    "s": "step",
+    "c": "child",
+    "d": "defer",
+    "o": "outcome",
+    "r": "receive",
+}
 _HEAD = re.compile(r"/([a-z])(\d+):")
 
 

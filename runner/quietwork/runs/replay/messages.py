@@ -1,11 +1,12 @@
 """What passes between a task function and its journal. All of it can be pickled."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from quietwork.runs.claims import Ending
 
-CallKind: TypeAlias = Literal["step", "child", "defer", "outcome"]
+CallKind: TypeAlias = Literal["step", "child", "defer", "outcome", "receive"]
 
 
 class EndAttempt(BaseException):
@@ -34,8 +35,8 @@ class Request:
     sequential: bool = False
     """The caller is the function itself, and not a task or a thread that it has started."""
     payload: Any = None
-    """For a child, its arguments' text and its options. For a wait, its duration. Else a timeout.
-    """
+    """For a child, its arguments' text and its options. For a `defer`, its duration. For a
+    `receive`, an `Expected`. For a step or an outcome, its timeout."""
 
 
 class Reply(NamedTuple):
@@ -46,6 +47,8 @@ class Reply(NamedTuple):
     value: Any = None
     """To execute, the step's key. A step's result or failure is its stored text. A child's result
     is its id, and an outcome's is the `Run`. A refusal is the exception to raise."""
+    tries: int = 0
+    """To execute: how often the step has failed and been retried."""
 
 
 class JournalPort(Protocol):
@@ -53,7 +56,10 @@ class JournalPort(Protocol):
 
     def request(self, request: Request) -> None: ...
     def finish(self, number: int, result: str) -> None: ...
-    def fail(self, number: int, failure: str, causes: list[int]) -> None: ...
+    def fail(
+        self, number: int, failure: str, causes: list[int], had_retries: bool = False
+    ) -> None: ...
+    def retry(self, number: int, delay: timedelta, causes: list[int], error: str) -> None: ...
     def abandon(self, number: int) -> None: ...
     def cancel(self, number: int, after: int | None) -> None: ...
     def idle(self) -> None: ...

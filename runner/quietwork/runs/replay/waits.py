@@ -15,17 +15,19 @@ class Waits:
         self._timer: tuple[int, Timer] | None = None
 
     def add(self, call: JournalCall, deadline: int) -> None:
+        call.deadline = deadline
         heapq.heappush(self._heap, (deadline, call.request.number, call))
 
     def soonest(self) -> int | None:
         """The nearest deadline, in Unix milliseconds."""
-        while self._heap and self._heap[0][2].is_over:
+        while self._heap and (self._heap[0][2].is_over or self._heap[0][2].deadline is None):
             heapq.heappop(self._heap)
         return self._heap[0][0] if self._heap else None
 
-    def take_due(self, *, only_resumed: bool) -> Iterator[JournalCall]:
+    def take_due(self, *, only_resumed: bool, before: int | None = None) -> Iterator[JournalCall]:
         """The waits that are due. With `only_resumed`, stop at one that is new in this attempt."""
         now = to_ms(self._clock.now())
+        now = now if before is None else min(now, before - 1)
         while (deadline := self.soonest()) is not None and deadline <= now:
             if only_resumed and self._heap[0][2].stored is None:
                 return

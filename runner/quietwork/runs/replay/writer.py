@@ -93,10 +93,13 @@ class StepWriter:
         check_option_names(options)
         for name in options.keys() & {"id", "parent", "dedupe_key", "on_duplicate"}:
             raise InvalidInput(f"{name}: a child belongs to the run that spawns it, and takes none")
-        self._runs.registry.definition(task).signature.load(text)
+        definition = self._runs.registry.definition(task)
+        definition.signature.load(text)
         inherited: Any = {"priority": parent.priority, "parent": parent.id}
         new = new_run(task, plain_value(text), text, self._runs.clock.now(), **inherited | options)
-        new.spawned = True
+        new.spawned, new.version = True, definition.options.version
+        if new.version > 1:
+            call.note(version=new.version)
         return new
 
     def spawn(self, new: NewRun, call: JournalCall) -> None:

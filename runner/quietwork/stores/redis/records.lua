@@ -3,9 +3,9 @@
 -- ARGV: the prefix of our keys, the caller's id, constants as JSON, the batch as JSON, and the
 -- states that the caller has hooks for.
 --
--- Format 3. Instants are Unix milliseconds. Earlier formats have fewer keys and columns.
+-- Format 4. Instants are Unix milliseconds. Earlier formats have fewer keys and columns.
 --   run:ID                   JSON, with the columns of the SQLite store's `runs`
---   log:ID, sections:ID, corrections:ID, steps:ID, events:ID
+--   log:ID, sections:ID, corrections:ID, steps:ID, events:ID, messages:ID
 --   arguments:ID             long ones, of a run whose own `arguments` are "null"
 --   starts:TASK              the latest times, newest first, of a task with a rate limit
 --   index:STATE:ARCHIVED:DIMENSION   run ids by number
@@ -14,7 +14,7 @@
 --   keys                     the unfinished run of each task and dedupe key
 --   outbox                   tickets that BullMQ may not have yet
 --   reminders:MACHINE        the runners there that have reminders, each in reminders:MACHINE:RUNNER
---   schedules, workers, tasks, paused, number, format
+--   schedules, workers, tasks, paused, switches, number, format
 --   changes                  a stream, through which other runners learn of changes
 
 local K, origin, C = ARGV[1], ARGV[2], cjson.decode(ARGV[3])
@@ -53,6 +53,8 @@ local function indexes(run)
   for _, field in ipairs({ "run_group", "parent", "schedule" }) do
     if run[field] then push(dimensions, field .. ":" .. run[field]) end
   end
+  if run.paused then push(dimensions, "paused:" .. run.task) end
+  if run.cause == "incompatible" then push(dimensions, "incompatible:" .. run.task) end
   for name, value in pairs(run.labels and cjson.decode(run.labels) or {}) do
     push(dimensions, label_dimension(name, value))
   end
@@ -111,7 +113,7 @@ local function withdraw_ticket(run)
 end
 
 local function issue_ticket(run)
-  if run.cause == C.follows then return end
+  if run.cause == C.follows or run.cause == "incompatible" or run.paused then return end
   run.generation = (run.generation or 0) + 1
   run.ticket = table.concat({ run.priority, run.number, run.crashes, run.generation }, "-")
   call("HSET", K .. "outbox", run.ticket, run.id)
@@ -121,23 +123,24 @@ end
 -- If the state or due time changes and the run is then queued, it gets a new ticket.
 -- A run that starts keeps the ticket through which it was claimed.
 local function update(run, changes)
-  local moves = changes.state or changes.due
+  local moves = changes.state or changes.due or (changes.paused and run.state == "queued")
+  local reindexes = moves or changes.paused
+  if reindexes then remove_from_indexes(run) end
   if moves then
-    remove_from_indexes(run)
     if changes.state == "running" then call("HDEL", K .. "outbox", run.ticket) else withdraw_ticket(run) end
   end
   for field, value in pairs(changes) do
     if value == cjson.null then run[field] = nil else run[field] = value end
   end
   if moves and run.state == "queued" then issue_ticket(run) end
-  return moves and index_and_save(run) or save(run)
+  return reindexes and index_and_save(run) or save(run)
 end
 
 local function delete(run)
   remove_from_indexes(run)
   if run.schedule then call("ZREM", K .. "ordinals:" .. run.schedule, run.id) end
   call("DEL", K .. "run:" .. run.id, K .. "log:" .. run.id, K .. "sections:" .. run.id, K .. "corrections:" .. run.id,
-    K .. "steps:" .. run.id, K .. "events:" .. run.id, K .. "arguments:" .. run.id)
+    K .. "steps:" .. run.id, K .. "events:" .. run.id, K .. "messages:" .. run.id, K .. "arguments:" .. run.id)
 end
 
 local function trim(schedule, keep)
@@ -150,7 +153,12 @@ local function trim(schedule, keep)
 end
 
 local function announce_schedule(id) push(out.events, { "schedule", id, call("HGET", K .. "schedules", id) }) end
-local function announce_pause() push(out.events, { "paused", call("EXISTS", K .. "paused") == 1 }) end
+
+local function announce_pause()
+  local stored, switches = call("HGETALL", K .. "switches"), {}
+  for i = 2, #stored, 2 do switches[stored[i - 1]] = tonumber(stored[i]) end
+  push(out.events, { "paused", call("EXISTS", K .. "paused") == 1, switches })
+end
 
 local function server_time()
   local time = call("TIME")
@@ -211,6 +219,7 @@ function write.update_all(w)
   w.runs = {}
   for _, state in ipairs(w.states) do
     local ids = w.match.id and { w.match.id } or w.delayed and call("ZRANGE", K .. "due", 0, -1)
+      or w.match.cause == "incompatible" and call("ZRANGE", index_of(state, 0, "incompatible:" .. w.match.task), 0, -1)
       or call("ZRANGE", index_of(state, 0, field and field .. ":" .. name or "all"), 0, C.many - 1)
     for _, id in ipairs(ids) do
       local run = load(id)
@@ -248,6 +257,7 @@ local function descendants(run, found, only)
 end
 
 function tied.offspring(run, found) descendants(run, found, function() return true end) end
+function tied.paused_along(run, found) descendants(run, found, function(child) return child.paused ~= 1 end) end
 function tied.unhandled(run, found) descendants(run, found, function(child) return not child.handled end) end
 
 function tied.failed(run, found)
@@ -323,7 +333,7 @@ function ops.transact(a)
 end
 
 function ops.open()
-  if tonumber(call("GET", K .. "format") or 0) < 3 then call("SET", K .. "format", 3) end
+  if tonumber(call("GET", K .. "format") or 0) < 4 then call("SET", K .. "format", 4) end
   local last = call("XREVRANGE", K .. "changes", "+", "-", "COUNT", 1)[1]
   return { tonumber(call("GET", K .. "format")), last and last[1] or "0-0" }
 end
@@ -363,7 +373,14 @@ end
 -- and the recent start times of rate-limited tasks.
 function ops.peek(a)
   local now_due = call("ZRANGEBYSCORE", K .. "due", "-inf", now, "LIMIT", 0, 500)
-  for _, id in ipairs(now_due) do update(load(id), { due = cjson.null }) end
+  for _, id in ipairs(now_due) do
+    local run, null = load(id), cjson.null
+    if run.state == "waiting" then
+      announce(run, update(run, { state = "queued", cause = null, due = null, expects = null }))
+    else
+      update(run, { due = null })
+    end
+  end
   local heads, running = {}, {}
   for _, queue in ipairs(a.queues) do
     for _, id in ipairs(call("LRANGE", queue[2], -a.free, -1)) do push(heads, { id, queue[1], true }) end
@@ -436,6 +453,12 @@ function ops.read_section(a) return call("HGET", K .. "sections:" .. a.id, a.nam
 
 function ops.set_paused(a)
   if a.paused then call("SET", K .. "paused", 1) else call("DEL", K .. "paused") end
+  announce_pause()
+  push(news, { "paused" })
+end
+
+function ops.set_switch(a)
+  if a.value then call("HSET", K .. "switches", a.name, a.value) else call("HDEL", K .. "switches", a.name) end
   announce_pause()
   push(news, { "paused" })
 end
@@ -523,7 +546,13 @@ for _, a in ipairs(cjson.decode(ARGV[4])) do
     push(out.results, { failure = type(result) == "table" and result.err or tostring(result) })
   end
 end
-for task in pairs(touched) do out.depths[task] = call("ZCARD", index_of("queued", 0, "task:" .. task)) end
+for task in pairs(touched) do
+  local function count(state, dimension) return call("ZCARD", index_of(state, 0, dimension .. ":" .. task)) end
+  out.depths[task] = count("queued", "task")
+  out.depths["waiting\0" .. task] = count("waiting", "task")
+  out.depths["paused\0" .. task] = count("queued", "paused") + count("running", "paused") + count("waiting", "paused")
+  out.depths["incompatible\0" .. task] = count("queued", "incompatible")
+end
 if #news > 0 then
   call("XADD", K .. "changes", "MAXLEN", "~", 10000, "*", "origin", origin, "news", cjson.encode({ news, out.depths }))
 end

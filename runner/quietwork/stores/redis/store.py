@@ -23,6 +23,7 @@ from quietwork.runs.claims import (
     Claim,
     Claimed,
     Ending,
+    StepList,
     StepWrite,
     StoredStep,
     Written,
@@ -41,7 +42,7 @@ from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedu
 
 T = TypeVar("T")
 
-FORMAT = 3
+FORMAT = 4
 
 _OPEN_HERE: set[str] = set()
 
@@ -65,6 +66,7 @@ class RedisStore(Store):
     def __init__(self, url: str, clock: Clock, retention: Retention) -> None:
         self._address, self._clock, self._retention = Address(url), clock, retention
         self._client: PipelinedRedis | None = None
+        # By task, its queued runs. By "KIND\0TASK", its runs that are blocked in that way.
         self._depths: dict[str, int] = {}
         self._schedules: dict[str, str] = {}
         self._active: dict[tuple[str, int], ActiveClaim] = {}
@@ -134,7 +136,11 @@ class RedisStore(Store):
             await client.disconnect()
 
     def queue_depths(self) -> dict[str, int]:
-        return dict(self._depths)
+        return {task: depth for task, depth in dict(self._depths).items() if "\0" not in task}
+
+    def blocked_counts(self) -> Mapping[tuple[str, str], int]:
+        counts = ((name.partition("\0"), count) for name, count in dict(self._depths).items())
+        return {(kind, task): count for (kind, _, task), count in counts if task and count}
 
     async def transact(self, rule: Callable[[Transaction[T]], T]) -> T:
         return await self._transact(rule, self._claimed_rows)
@@ -147,7 +153,8 @@ class RedisStore(Store):
 
     async def claim(self, room: Capacity) -> Claimed:
         heartbeat = self._heartbeat
-        if not (heartbeat.may_have_stalled or any(map(self._depths.get, room.lanes))):
+        has_work = any(self._depths.get(t) or self._depths.get(f"waiting\0{t}") for t in room.lanes)
+        if not (heartbeat.may_have_stalled or has_work):
             return Claimed([], None, {})
         heartbeat.may_have_stalled = False
         with self._records.direct_access():
@@ -201,9 +208,9 @@ class RedisStore(Store):
         ]
 
     async def read_steps(
-        self, run_id: str, offset: int, limit: int, *, events: bool = False
+        self, run_id: str, offset: int, limit: int, which: StepList = "steps"
     ) -> list[StoredStep]:
-        page = {"list": "events" if events else "steps", "offset": min(offset, 2**40)}
+        page = {"list": which, "offset": min(offset, 2**40)}
         reply = await self._records("read_steps", id=run_id, limit=limit, **page)
         return [StoredStep(*json.loads(text)) for text in reply.value]
 
@@ -219,6 +226,9 @@ class RedisStore(Store):
 
     async def set_paused(self, paused: bool) -> None:
         await self._records("set_paused", paused=paused)
+
+    async def set_switch(self, name: str, value: int | None) -> None:
+        await self._records("set_switch", name=name, value=value)
 
     async def add_reminder(self, name: str) -> None:
         await self._records("remind", name=name)
@@ -355,6 +365,7 @@ class RedisStore(Store):
         for kind, subject, *more in out["events"]:
             if kind == "paused":
                 listener.pause_changed(subject)
+                listener.switches_changed(dict(more[0]))
             elif kind == "corrections":
                 self._heartbeat.deliver_corrections(subject, list(more[0]))
             elif kind == "elsewhere":

@@ -39,6 +39,9 @@ _VERSION_FIELDS = (
     "finished_claim",
     "follower",
     "children",
+    "paused",
+    "sent",
+    "expects",
 )
 
 
@@ -193,7 +196,7 @@ class Transaction(Generic[T]):
             self._write("update_tied", None, id=row["id"], **fields)
 
     def add_step(self, row: Row, step: StoredStep, position: int) -> None:
-        name, text = "events" if step.is_event else "steps", json.dumps(step._replace(at=self.now))
+        name, text = step.list, json.dumps(step._replace(at=self.now))
         self._write("step", None, id=row["id"], list=name, position=position, text=text)
 
     def note_start(self, task: str, rate: Rate) -> None:

@@ -9,24 +9,27 @@ from quietwork.runs import transitions
 from quietwork.runs.admission import Capacity, Queued, admit
 from quietwork.runs.claims import Claim, Claimed, counts_of
 from quietwork.runs.rows import Row
-from quietwork.stores.sqlite.schema import NOT_FOLLOWING
+from quietwork.stores.sqlite.schema import NOT_HELD
 from quietwork.stores.sqlite.transaction import Transaction
 
 _SOONEST = "SELECT min(due) FROM runs INDEXED BY delayed WHERE due IS NOT NULL"
+_END_DELAYS = "UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ? AND +state = 'queued'"
 _SELECT = "SELECT priority, number, task, crashes FROM runs"
 _READY = "state = 'queued' AND due IS NULL"
 _HEAD = "ORDER BY priority, number LIMIT :most"
 _HEADS = f"""
     SELECT * FROM ({_SELECT} INDEXED BY ready
-        WHERE task = :task AND {_READY} AND crashes = 0 AND {NOT_FOLLOWING} {_HEAD})
+        WHERE task = :task AND {_READY} AND crashes = 0 AND {NOT_HELD} {_HEAD})
     UNION ALL SELECT * FROM ({_SELECT} INDEXED BY recovered
-        WHERE task = :task AND {_READY} AND crashes > 0 {_HEAD})"""
+        WHERE task = :task AND {_READY} AND crashes > 0 AND {NOT_HELD} {_HEAD})"""
 
 
 def claim(tx: Transaction, room: Capacity) -> Claimed:
+    if has_waiting := tx.has_waiting():
+        tx.wake_timed_out()
     new = tx.buffer.write_all_except_ready()
     due, ready = None, []
-    if tx.total_depth() > len(new):
+    if has_waiting or tx.total_depth() > len(new):
         due, ready = _next_due(tx), _stored_ready(tx, room, Counter(row["task"] for row in new))
     ready += [
         Queued(row["priority"], row["number"], row["task"], 0)
@@ -50,7 +53,7 @@ def _next_due(tx: Transaction) -> int | None:
     """Mark the delayed runs that are now due as ready, and return when the next one is due."""
     due: int | None = tx.db.execute(_SOONEST).fetchone()[0]
     if due is not None and due <= tx.now:
-        tx.db.execute("UPDATE runs INDEXED BY delayed SET due = NULL WHERE due <= ?", (tx.now,))
+        tx.db.execute(_END_DELAYS, (tx.now,))
         due = tx.db.execute(_SOONEST).fetchone()[0]
     return due
 
@@ -60,7 +63,7 @@ def _stored_ready(tx: Transaction, room: Capacity, buffered: Counter[str]) -> li
     if room.only is not None:
         rows = tx.db.execute(
             f"""{_SELECT} WHERE id IN (SELECT value FROM json_each(?))
-            AND +{_READY} AND {NOT_FOLLOWING}""",
+            AND +{_READY} AND {NOT_HELD}""",
             (json.dumps(list(room.only)),),
         ).fetchall()
         if room.yields_before is None:

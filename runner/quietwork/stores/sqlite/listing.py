@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any
 
 from quietwork.durations import from_ms
-from quietwork.runs.claims import StoredStep
+from quietwork.runs.claims import StepList, StoredStep
 from quietwork.runs.model import STATES, LogEntry, Run, RunFilter
 from quietwork.runs.rows import BLANK, Row, run_of
 
@@ -91,10 +91,11 @@ def read_log(db: sqlite3.Connection, run_id: str, offset: int, limit: int) -> li
 
 
 def read_steps(
-    db: sqlite3.Connection, run_id: str, offset: int, limit: int, events: bool
+    db: sqlite3.Connection, run_id: str, offset: int, limit: int, which: StepList
 ) -> list[StoredStep]:
+    table = "replay_events" if which == "events" else which
     rows = db.execute(
-        f"""SELECT {", ".join(StoredStep._fields)} FROM {"replay_events" if events else "steps"}
+        f"""SELECT {", ".join(StoredStep._fields)} FROM {table}
         WHERE run = {_NUMBER} AND position >= ? ORDER BY position LIMIT ?""",
         (run_id, offset, limit),
     )

@@ -4,7 +4,12 @@ import sqlite3
 from collections import Counter
 from collections.abc import Iterable
 
+from quietwork.runs.model import INCOMPATIBLE, UNFINISHED
 from quietwork.runs.rows import Row
+from quietwork.stores.sqlite.schema import BLOCKED
+
+_COUNT_BLOCKED = f"""SELECT task, state, paused, cause, count(*) FROM runs INDEXED BY blocked
+    WHERE {BLOCKED} GROUP BY 1, 2, 3, 4"""
 
 MAX_CACHED_ROWS = MAX_CACHED_ARGUMENTS_LENGTH = 1000
 
@@ -21,6 +26,8 @@ class RowCache:
         """Runs that are about to start or to end, by number."""
         self.depths: Counter[str] = Counter()
         """The number of queued runs of each task."""
+        self.blocked: dict[tuple[str, str], int] = {}
+        """As `Store.blocked_counts` returns it. It is replaced, and never changed in place."""
         self.last_number = 0
         self._loaded = False
 
@@ -29,7 +36,17 @@ class RowCache:
             depths = db.execute("SELECT task, count(*) FROM runs WHERE state = 'queued' GROUP BY 1")
             self.depths = Counter(dict(depths.fetchall()))
             self.last_number = db.execute("SELECT max(number) FROM runs").fetchone()[0] or 0
+            self.count_blocked(db)
             self._loaded = True
+
+    def count_blocked(self, db: sqlite3.Connection) -> None:
+        counts = Counter[tuple[str, str]]()
+        for task, state, paused, cause, count in db.execute(_COUNT_BLOCKED):
+            if state in UNFINISHED:
+                counts["waiting", task] += count * (state == "waiting")
+                counts["paused", task] += count * bool(paused)
+                counts[INCOMPATIBLE, task] += count * (cause == INCOMPATIBLE)
+        self.blocked = dict(+counts)
 
     def update(self, rows: Iterable[Row]) -> None:
         cached_rows = self.cached_rows

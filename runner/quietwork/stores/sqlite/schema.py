@@ -5,6 +5,10 @@ from quietwork.stores.database.file import sql_script
 
 UNFINISHED = "state IN ('queued', 'running', 'waiting')"
 NOT_FOLLOWING = "cause IS NOT 'follows'"
+NOT_HELD = f"{NOT_FOLLOWING} AND cause IS NOT 'incompatible' AND paused IS NULL"
+BLOCKED = "(state = 'waiting' OR paused IS NOT NULL OR cause = 'incompatible')"
+SWITCH = "switch:"
+"""The prefix, in the table `switches`, of the names that `Store.set_switch` is given."""
 REMINDER = "reminder:"
 """The prefix of the rows in `switches` that are reminders."""
 
@@ -184,16 +188,46 @@ CREATE TABLE long_arguments (  -- of the runs whose `arguments` are 'null'
 );
 """
 
+_FORMAT_4 = """
+ALTER TABLE runs ADD COLUMN version INTEGER;  -- of its task, if not 1
+ALTER TABLE runs ADD COLUMN paused INTEGER;  -- 1 if it was paused itself, 2 if with its parent
+ALTER TABLE runs ADD COLUMN sent INTEGER;  -- how many `messages` it has
+ALTER TABLE runs ADD COLUMN received INTEGER;  -- how many of those it has taken
+ALTER TABLE runs ADD COLUMN expects TEXT;  -- the names and schemas of the messages it waits for
+ALTER TABLE schedules ADD COLUMN version INTEGER NOT NULL DEFAULT 1;
+
+DROP INDEX ready;
+CREATE INDEX ready ON runs (task, priority)
+    WHERE state = 'queued' AND due IS NULL AND crashes = 0
+    AND cause IS NOT 'follows' AND cause IS NOT 'incompatible' AND paused IS NULL;
+CREATE INDEX blocked ON runs (task, state, paused, cause)
+    WHERE (state = 'waiting' OR paused IS NOT NULL OR cause = 'incompatible');
+
+CREATE TABLE messages (  -- has the columns of `steps`
+    run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE,
+    position INTEGER NOT NULL,
+    key TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    result TEXT NOT NULL,
+    at INTEGER NOT NULL,
+    digest TEXT,
+    sequence INTEGER,
+    detail TEXT,
+    PRIMARY KEY (run, position)
+);
+"""
+
 # The backup has unfinished runs and all their children. This uses only columns of format 1.
 _NEEDED = f"({UNFINISHED} OR parent IN (SELECT id FROM runs WHERE {UNFINISHED}))"
 _OF_NEEDED = f"run IN (SELECT number FROM runs WHERE {_NEEDED})"
 _PARTS = dict.fromkeys(("labels", "log_entries", "sections", "corrections", "steps"), _OF_NEEDED)
-_PARTS |= dict.fromkeys(("replay_events", "long_arguments"), _OF_NEEDED)
+_PARTS |= dict.fromkeys(("replay_events", "long_arguments", "messages"), _OF_NEEDED)
 
 RUNS_SCHEMA = Schema(
     "runs",
     application_id=0x5157_5255,
-    migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3))],
+    migrations=[*map(sql_script, (_FORMAT_1, _FORMAT_2, _FORMAT_3, _FORMAT_4))],
     backup_tables=[
         BackupTables(
             "unfinished runs",
@@ -201,7 +235,7 @@ RUNS_SCHEMA = Schema(
             other_rows="the records of finished runs",
         ),
         BackupTables("schedules", {"schedules": "1"}),
-        BackupTables("the pause", {"switches": "1"}),
+        BackupTables("pauses", {"switches": "1"}),
         BackupTables("", {"starts": "1"}),
     ],
     json_columns={
@@ -209,6 +243,7 @@ RUNS_SCHEMA = Schema(
         "schedules": "cadence arguments",
         "steps": "result",
         "replay_events": "result",
+        "messages": "result",
         "long_arguments": "text",
     },
 )

@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -16,7 +16,16 @@ from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
 from quietwork.runs import transitions
 from quietwork.runs.admission import Capacity
-from quietwork.runs.claims import Claim, Claimed, Ending, StepWrite, StoredStep, Written, requeued
+from quietwork.runs.claims import (
+    Claim,
+    Claimed,
+    Ending,
+    StepList,
+    StepWrite,
+    StoredStep,
+    Written,
+    requeued,
+)
 from quietwork.runs.model import UNFINISHED, LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import run_of
@@ -28,7 +37,7 @@ from quietwork.stores.database.owner_lock import OwnerLock
 from quietwork.stores.database.repair import Repair, repair_file
 from quietwork.stores.sqlite import claiming, listing, pruning
 from quietwork.stores.sqlite.row_cache import RowCache
-from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA
+from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA, SWITCH
 from quietwork.stores.sqlite.transaction import Transaction
 from quietwork.subscriptions import ITEMS_PER_LOOP_TURN, yielding_to_loop
 
@@ -63,6 +72,7 @@ class SqliteStore(Store):
         # Queued runs as of the last commit, and additions that have not been committed yet.
         self._depths: Counter[str] = Counter()
         self._queued = self._adding = 0
+        self._blocked: Mapping[tuple[str, str], int] = {}
         self._unfinished: set[str] = set()
         self._transacting = 0
         self._steps: tuple[int, list[tuple[StepWrite, Written]]] = (-1, [])
@@ -82,7 +92,8 @@ class SqliteStore(Store):
             return self._cache.depths.copy(), list(map(schedule_from, stored)), paused is not None
 
         self._depths, stored, paused = await self._database.read(load)
-        self._queued = self._depths.total()
+        self._queued, self._blocked = self._depths.total(), self._cache.blocked
+        listener.switches_changed(await self._database.read(_read_switches))
         listener.pause_changed(paused)
         async for schedule in yielding_to_loop(stored):
             listener.schedule_changed(schedule.id, schedule)
@@ -107,7 +118,10 @@ class SqliteStore(Store):
         return dict(self._depths)
 
     def may_have_queued(self) -> bool:
-        return bool(self._queued or self._adding)
+        return bool(self._queued or self._adding or self._blocked)
+
+    def blocked_counts(self) -> Mapping[tuple[str, str], int]:
+        return self._blocked
 
     def is_known_unfinished(self, run_id: str) -> bool:
         self._database.require_own_loop()
@@ -167,10 +181,10 @@ class SqliteStore(Store):
         return await self._database.read(lambda db: listing.read_log(db, run_id, offset, limit))
 
     async def read_steps(
-        self, run_id: str, offset: int, limit: int, *, events: bool = False
+        self, run_id: str, offset: int, limit: int, which: StepList = "steps"
     ) -> list[StoredStep]:
         return await self._database.read(
-            lambda db: listing.read_steps(db, run_id, offset, limit, events)
+            lambda db: listing.read_steps(db, run_id, offset, limit, which)
         )
 
     async def read_section(self, run_id: str, name: str) -> str | None:
@@ -185,6 +199,15 @@ class SqliteStore(Store):
             lambda db: db.execute(statement, (paused,)).rowcount,
             lambda _: self._listener.pause_changed(paused),
         )
+
+    async def set_switch(self, name: str, value: int | None) -> None:
+        def write(db: sqlite3.Connection) -> dict[str, int]:
+            db.execute("DELETE FROM switches WHERE name = ?", (SWITCH + name,))
+            if value is not None:
+                db.execute("INSERT INTO switches VALUES (?, ?)", (SWITCH + name, value))
+            return _read_switches(db)
+
+        await self._database.write(write, self._listener.switches_changed)
 
     async def add_reminder(self, name: str) -> None:
         await self._transact_batched(lambda tx: tx.add_reminder(name))
@@ -302,6 +325,8 @@ class SqliteStore(Store):
             listener.run_corrected(run_id, text)
         for schedule_id, schedule in tx.schedules:
             listener.schedule_changed(schedule_id, schedule)
+        if tx.blocked is not None:
+            self._blocked = tx.blocked
         for task, change in tx.depth_changes.items():
             self._depths[task] += change
             self._queued += change
@@ -325,6 +350,11 @@ class SqliteStore(Store):
                 self._unfinished.add(run.id)
             listener.run_changed(run, new=before is None)
         return bool(tx.runs)
+
+
+def _read_switches(db: sqlite3.Connection) -> dict[str, int]:
+    rows = db.execute("SELECT name, value FROM switches WHERE name GLOB ?", (f"{SWITCH}*",))
+    return {name.removeprefix(SWITCH): value for name, value in rows}
 
 
 def _apply_each(items: list[_BatchedRule], tx: Transaction) -> list[Any]:

@@ -9,10 +9,10 @@ from typing import Any
 from quietwork.durations import to_ms
 from quietwork.reminders import hooks_reminder
 from quietwork.runs.claims import MAX_LOG_ENTRIES, Record, StoredStep
-from quietwork.runs.model import Run, State
+from quietwork.runs.model import INCOMPATIBLE, PAUSED_ITSELF, Run, State
 from quietwork.runs.rate_limits import Rate
 from quietwork.runs.rows import BLANK, Row, run_of
-from quietwork.runs.transitions import Counted, Relation
+from quietwork.runs.transitions import WOKEN, Counted, Relation
 from quietwork.schedules.model import Schedule
 from quietwork.schedules.rows import SCHEDULE, schedule_from, schedule_row
 from quietwork.stores.sqlite.listing import ROW, rows_in
@@ -37,6 +37,7 @@ _UNHANDLED = "spawned AND handled IS NULL"
 _TIED = {
     "follower": f"id IN {_EACH}",
     "offspring": _DESCENDANTS.format(only="spawned"),
+    "paused_along": _DESCENDANTS.format(only=f"spawned AND paused IS NOT {PAUSED_ITSELF}"),
     "unhandled": _DESCENDANTS.format(only=_UNHANDLED),
     "failed": _DESCENDANTS.format(
         only=f"{_UNHANDLED} AND (state = 'failed' OR state = 'timed_out' OR cause = 'parent')"
@@ -79,12 +80,25 @@ class Transaction:
         self._rows: dict[str, Row] = {}
         self._absent: set[str] = set()
         self._ordinals: dict[str, int] = {}
+        self._may_change_blocked = False
+        self.blocked: dict[tuple[str, str], int] | None = None
+        """The new counts of blocked runs, if this transaction may have changed them."""
 
     def depth(self, task: str) -> int:
         return self._cache.depths.get(task, 0) + self.depth_changes.get(task, 0)
 
     def total_depth(self) -> int:
         return sum(self._cache.depths.values()) + sum(self.depth_changes.values())
+
+    def has_waiting(self) -> bool:
+        return any(kind == "waiting" for kind, _ in self._cache.blocked)
+
+    def wake_timed_out(self) -> None:
+        """Queue the `waiting` runs whose deadline has come."""
+        if self.db.execute("SELECT 1 FROM runs WHERE due <= ? LIMIT 1", (self.now,)).fetchone():
+            self._update_where(
+                "runs INDEXED BY delayed", "due <= ?", [self.now], ["waiting"], WOKEN
+            )
 
     def select(self, where: str, values: Sequence[Any] = ()) -> list[Row]:
         self.buffer.write()
@@ -127,6 +141,8 @@ class Transaction:
                 self._ordinals[schedule] = self._query_int(f"{LAST_ORDINAL} ?", schedule)
             row["ordinal"] = self._ordinals[schedule] = self._ordinals[schedule] + 1
         self.buffer.runs[row["number"]] = self._rows[row["id"]] = row
+        if row["paused"]:
+            self._may_change_blocked = True
         self.latest = run_of(row)
         self._changed(self.latest, row, None)
         return row
@@ -134,6 +150,13 @@ class Transaction:
     def update(self, row: Row, changes: Row, *, quietly: bool = False) -> Row:
         self._rows[row["id"]] = changed = row | changes
         self.buffer.update(changed, changes)
+        if (
+            row["paused"]
+            or changed["paused"]
+            or "waiting" in (row["state"], changed["state"])
+            or INCOMPATIBLE in (row["cause"], changed["cause"])
+        ):
+            self._may_change_blocked = True
         if not quietly:
             self.latest = run_of(changed)
             self._changed(self.latest, changed, row["state"])
@@ -187,7 +210,10 @@ class Transaction:
 
     def add_step(self, row: Row, step: StoredStep, position: int) -> None:
         values = row["number"], position, *step[:4], self.now, *step[5:]
-        (self.buffer.events if step.is_event else self.buffer.steps).append(values)
+        if step.kind == "message":
+            self.db.execute(f"INSERT INTO messages VALUES ({', '.join('?' * len(values))})", values)
+        else:
+            (self.buffer.events if step.is_event else self.buffer.steps).append(values)
 
     def note_start(self, task: str, rate: Rate) -> None:
         serial = self._last_start(task) + 1
@@ -235,6 +261,9 @@ class Transaction:
         self.buffer.write()
         self._cache.update(self._rows.values())
         self._rows.clear()
+        if self._may_change_blocked:
+            self._cache.count_blocked(self.db)
+            self.blocked = self._cache.blocked
         for task, change in self.depth_changes.items():
             self._cache.depths[task] += change
 
@@ -258,6 +287,7 @@ class Transaction:
             found = self.db.execute(statement, (*changes.values(), *values, state))
             for row in rows_in(found):
                 changed.append(row)
+                self._may_change_blocked = True
                 self._rows[row["id"]] = row
                 self._changed(row, row, state)
         return changed

@@ -103,27 +103,31 @@ def conditions(name: str | None, holds: bool | None) -> None:
     )
 
 
-def _set_paused(paused: bool) -> None:
+task_option = click.option("--task", help="Only this task, and the children of its runs.")
+
+
+def _set_paused(paused: bool, task: str | None) -> None:
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output
 
     with connect() as control:
-        current = control.SetPaused(pb.SetPausedRequest(paused=paused))
-    output.emit(
-        current, lambda _: output.say(f"Background work is {'paused' if paused else 'going on'}.")
-    )
+        current = control.SetPaused(pb.SetPausedRequest(paused=paused, task=task))
+    what = "Background work" if task is None else f'The task "{task}"'
+    output.emit(current, lambda _: output.say(f"{what} is {'paused' if paused else 'resumed'}."))
 
 
 @command("pause")
-def pause() -> None:
-    """Start no more background work until `resume`."""
-    _set_paused(True)
+@task_option
+def pause(task: str | None) -> None:
+    """Pause background work until `resume`. Running runs stop before their next step."""
+    _set_paused(True, task)
 
 
 @command("resume")
-def resume() -> None:
+@task_option
+def resume(task: str | None) -> None:
     """Let background work continue."""
-    _set_paused(False)
+    _set_paused(False, task)
 
 
 COMMANDS = (health, why, doctor, workers, conditions, pause, resume)

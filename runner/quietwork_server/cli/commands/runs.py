@@ -217,20 +217,58 @@ def cancel(run_id: str | None, group: str | None, everything: bool) -> None:
 
 @command("retry", runs)
 @run_id
+@click.argument("arguments", required=False, metavar="[JSON]")
 @wait_option
-def retry(run_id: str, wait: bool) -> None:
-    """Queue a run that failed, timed out or was cancelled."""
+def retry(run_id: str, arguments: str | None, wait: bool) -> None:
+    """Queue a failed, timed out, cancelled or incompatible run, with any new arguments."""
     from quietwork_server.cli.client import connect, pb
 
     with connect() as control:
-        report_run(control, control.RetryRun(pb.RunRequest(id=run_id)), wait=wait)
+        run = control.RetryRun(pb.RunRequest(id=run_id, arguments_json=arguments))
+        report_run(control, run, wait=wait)
+
+
+@command("pause", runs)
+@run_id
+def pause(run_id: str) -> None:
+    """Pause a run and its children. A step in progress finishes."""
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output, run_views
+
+    with connect() as control:
+        output.emit(control.PauseRun(pb.RunRequest(id=run_id)), run_views.show_run)
+
+
+@command("resume", runs)
+@run_id
+def resume(run_id: str) -> None:
+    """Let a paused run continue."""
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output, run_views
+
+    with connect() as control:
+        output.emit(control.ResumeRun(pb.RunRequest(id=run_id)), run_views.show_run)
+
+
+@command("send", runs, ignore_unknown_options=True)  # A value may be a negative number.
+@run_id
+@click.argument("name")
+@click.argument("value", default="null", metavar="[JSON]")
+def send(run_id: str, name: str, value: str) -> None:
+    """Send a message to a run's `receive`. Text needs quotes, as in '"yes"'."""
+    from quietwork_server.cli.client import connect, pb
+    from quietwork_server.cli.printing import output
+
+    with connect() as control:
+        run = control.SendMessage(pb.SendMessageRequest(id=run_id, name=name, value_json=value))
+    output.emit(run, lambda _: output.say("The message is stored."))
 
 
 @command("correct", runs)
 @run_id
 @click.argument("text")
 def correct(run_id: str, text: str) -> None:
-    """Send a message to an unfinished run."""
+    """Leave a correction for an unfinished run."""
     from quietwork_server.cli.client import connect, pb
     from quietwork_server.cli.printing import output
 

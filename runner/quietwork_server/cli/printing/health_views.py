@@ -32,6 +32,8 @@ def show_health(health: pb.Health) -> None:
     for task in health.tasks:
         if task.error:
             say(text(f"{task.name}: ", "red"), task.error)
+        elif task.paused:
+            say(f"{task.name}: paused. Run `quietwork resume --task {task.name}`.")
         elif task.status == "running" and task.progress.total:
             say(f"{task.name}: {task.progress.done:,} of {task.progress.total:,} done.")
         elif task.waits_for:
@@ -75,7 +77,7 @@ def show_workers(workers: Sequence[pb.Worker]) -> None:
                 w.host,
                 w.pid,
                 w.version,
-                "live" if w.alive else text("dead", "red"),
+                "alive" if w.alive else text("dead", "red"),
                 relative(w.heartbeat_ms),
                 w.running,
                 ", ".join(w.tasks),

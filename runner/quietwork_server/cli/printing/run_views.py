@@ -49,6 +49,8 @@ def show_run(run: pb.Run) -> None:
             ("Progress", progress.total and f"{progress.done:,} of {progress.total:,}"),
             ("Steps", run.steps and f"{run.steps:,}"),
             ("Children", run.children and f"{run.children:,}"),
+            ("Unread messages", run.unread_messages and f"{run.unread_messages:,}"),
+            ("Version", run.version if run.version > 1 else ""),
             ("Group", run.group),
             ("Parent", run.parent),
             ("Labels", ", ".join(f"{name}={value}" for name, value in sorted(run.labels.items()))),

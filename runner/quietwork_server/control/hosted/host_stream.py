@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from quietwork import ExecutionFailed, QuietworkError, Retry, RunContext, TaskRunner
+from quietwork import ExecutionFailed, QuietworkError, RunContext, TaskRunner
 from quietwork.extension import (
     Extension,
     ExternalAttempt,
@@ -21,31 +21,13 @@ from quietwork.extension import (
 )
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.control.hosted.crash_detection import has_crashed
+from quietwork_server.control.hosted.failures import HostFailure, retry_from
 from quietwork_server.control.hosted.steps import HostedSteps
 from quietwork_server.control.messages import cadence_from, given, json_from, json_text
 from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 
 # Seconds of awake time that a host may take to acknowledge a call before health warns.
 ACK_TIMEOUT = 30.0
-
-
-class _HostFailure(ExecutionFailed):
-    def __init__(self, failure: pb.BodyFailure) -> None:
-        super().__init__(failure.message)
-        self.retry: bool | None = given(failure, "retry")
-        self.is_transient, self.headers = failure.transient, {"retry-after": failure.retry_after}
-
-
-def _retry_from(options: pb.TaskOptions | pb.EventOptions) -> Retry:
-    def should_retry(error: BaseException) -> bool:
-        if not isinstance(error, _HostFailure):
-            return False
-        return (
-            options.HasField("retry") or error.is_transient if error.retry is None else error.retry
-        )
-
-    attempts, delays = given(options.retry, "attempts"), list(options.retry.delays)
-    return Retry(attempts, on=should_retry, delays=delays)
 
 
 @dataclass(slots=True)
@@ -170,15 +152,23 @@ class HostStream:
                 run.skip(report.skip or "no_work")
             return json_from(report.result_json or "null", "result")
 
+        async def upgrade(version: int, arguments: dict[str, Any]) -> Any:
+            call = pb.BodyCall(
+                task=offer.name, arguments_json=json_text(arguments), upgrade_from=version
+            )
+            return json_from((await self._call(call, None)).result_json or "null", "result")
+
         task = offer.task
-        options = _set_fields(offer, "timeout") | _set_fields(
+        options = _set_fields(offer, "timeout") | _set_fields(task, "version")
+        options |= _set_fields(
             task, "catch_up", "idle_timeout", "concurrency", "lane", "wait_on_battery", "rate_limit"
         )
         self._runner.task(
             offer.name,
             schedule=cadence_from(task.schedule) if task.HasField("schedule") else None,
-            retry=_retry_from(task),
+            retry=retry_from(task),
             needs=list(task.needs),
+            upgrade=upgrade if task.upgrades else None,
             **options,
         )(task_function)
 
@@ -192,7 +182,7 @@ class HostStream:
         options = _set_fields(offer.events, "capacity", "debounce", "max_wait", "on_shutdown")
         options |= _set_fields(offer, "timeout")
         self._runner.on_events(
-            offer.name, on_overflow=overflowed, retry=_retry_from(offer.events), **options
+            offer.name, on_overflow=overflowed, retry=retry_from(offer.events), **options
         )(task_function)
 
     async def _call(self, message: pb.BodyCall, run: RunContext | None) -> pb.Report:
@@ -203,7 +193,13 @@ class HostStream:
             attempt.has_begun = False
         message.call = self._last_call = self._last_call + 1
         ended: asyncio.Future[pb.Report] = asyncio.get_running_loop().create_future()
-        steps = None if attempt is None else HostedSteps(attempt, message.call, self._reply)
+        steps = (
+            None
+            if attempt is None
+            else HostedSteps(attempt, self._extension.clock, message.call, self._reply)
+        )
+        if steps is not None:
+            ended.add_done_callback(lambda _: steps.close())
         self._calls[message.call] = _Call(ended, run, attempt, steps)
         self._pending_calls.append(message)
         self._wakeup.set()
@@ -224,7 +220,8 @@ class HostStream:
         if report.HasField("failure"):
             if steps is not None:
                 steps.blame(report.failure.causes)
-            raise _HostFailure(report.failure)
+            had_own_retries = attempt is not None and attempt.blames_retried_step()
+            raise HostFailure(report.failure, had_own_retries=had_own_retries)
         return report
 
     async def _record_crash(self, report: pb.Report, attempt: ExternalAttempt | None) -> None:
@@ -259,7 +256,7 @@ class HostStream:
         what, run = report.WhichOneof("what"), call.run
         if what in ("result_json", "failure", "skip"):
             self._calls.pop(report.call).ended.set_result(report)
-        elif what in ("ask", "idle", "fail_run") and call.steps is not None:
+        elif what in ("ask", "idle", "fail_run", "cancel") and call.steps is not None:
             call.steps.handle_report(report)
         elif run is not None and not (call.attempt and call.attempt.stopped_by):
             try:
