@@ -79,7 +79,7 @@ if not TYPE_CHECKING:  # A type checker must reject the names that are not expor
     __getattr__ = lazy_exports(
         globals(),
         *("errors", "cadences", "transient_errors", "retry", "health", "runs.model"),
-        *("schedules.model", "runs.execution.context", "runs.retention", "runner"),
+        *("schedules.model", "runs.execution.context", "runs.retention", "why", "runner"),
         "connecting.client",
     )
 

@@ -10,7 +10,13 @@ from datetime import timedelta
 from functools import partial
 from typing import Any, NoReturn, Protocol, TypeVar
 
-from quietwork.calling.calls import Call, called_from_thread, current_call, needs_thread
+from quietwork.calling.calls import (
+    Call,
+    called_from_thread,
+    current_call,
+    needs_thread,
+    waiting_for_runner,
+)
 from quietwork.calling.return_types import result_codec
 from quietwork.checks import MAX_STEP_RESULT_BYTES
 from quietwork.clock import Clock
@@ -122,7 +128,9 @@ class StepClient:
                     text, result = codec.dump(result, what, limit=MAX_STEP_RESULT_BYTES)
                 except Exception as error:
                     self._step_failed(pending, error, options.retry, reply.tries + 1)
-                    if (reply := await self._reply_to(pending)).kind == "execute":
+                    with waiting_for_runner():  # It may be the delay before a retry.
+                        reply = await self._reply_to(pending)
+                    if reply.kind == "execute":
                         continue
                     raise
                 self._journal.finish(pending.number, text)
