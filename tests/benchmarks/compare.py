@@ -7,6 +7,7 @@ rounds' ratios, since a shared machine's speed drifts.
 """
 
 import argparse
+import json
 import math
 import shutil
 import statistics
@@ -84,6 +85,16 @@ def rows(options, scratch, stack):
         with ws.served(indexed()) as (_, control, _):
             return [1000 * ws.save_to_searchable(indexed(), control) for _ in range(2)][-1]
 
+    def unfinished_runs(kind):
+        command = [
+            sys.executable,
+            MEASUREMENTS.with_name("waiting_runs.py"),
+            scratch / f"{kind}.db",
+        ]
+        if not command[-1].exists():
+            subprocess.run([*command, "fill"], check=True)
+        return tuple(json.loads(subprocess.check_output([*command, "open"])))
+
     generated, cold = partial(notes, 6500), ("s", "MB")
     yield (
         "Debounced `try_send`",
@@ -135,6 +146,15 @@ def rows(options, scratch, stack):
         for words, shape in ("50,000 steps", (50_000, 0)), ("115 kB of arguments", (5000, 115_000)):
             ours, theirs = durable("gathered", *shape, figure), durable("gathered", 5000, 0, figure)
             yield f"Growth: gathered, {words}", unit, ours, "5,000 with none", theirs, None
+    for kind in ("waiting", "paused"):
+        yield (
+            f"Growth: opening with 10,000 {kind} runs",
+            ("ms", "MB", "threads", "CPU ms/min"),
+            partial(unfinished_runs, kind),
+            "none",
+            partial(unfinished_runs, "empty"),
+            1 / 1.5,
+        )
     ours, theirs = durable("crunching", "processes"), durable("crunching", "threads")
     yield "Four CPU-bound runs in processes", "s", ours, "threads", theirs, 1 / 0.6
     yield "Slowest start through `connect`", "ms", durable("delay_through_connect"), *[None] * 3
@@ -266,7 +286,7 @@ def measure(row, rounds):
         ratio = statistics.median(
             (a[index] / b[index]) ** (1 if unit == "/s" else -1) for a, b in taken
         )
-        target_ratio = (*as_tuple(target_ratios), None)[index]
+        target_ratio = (*as_tuple(target_ratios), None, None, None)[index]
         target = (
             ""
             if target_ratio is None

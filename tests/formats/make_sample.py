@@ -48,7 +48,19 @@ async def remind(run, when: datetime, text: str):
     return when.tzinfo.key, len(text)
 
 
+async def ask(run, page: str):
+    return page, await run.receive("first", int), await run.receive("second", bool)
+
+
 async def fill(runner):
+    await runner.task("ask", version=2)(ask).using(id="asking").enqueue("a.md")
+    await runner.runs.send("asking", "first", 1)
+    async for run in runner.runs.watch("asking"):
+        if run.state == "waiting" and "second" in run.awaiting_messages:
+            break
+    await runner.runs.pause("asking")
+    await runner.runs.send("asking", "unread", "kept")
+    await runner.pause(task="ask")
     child = runner.task("part", rate_limit="1/1d")(export)
     parent = runner.task("archive")(partial(archive, child=child))
     await parent.using(id="deferred", dedupe_key="k").enqueue()

@@ -13,7 +13,7 @@ import pytest
 
 from formats import make_sample
 from formats.make_halfway import importer
-from quietwork import Cron, TaskRunner
+from quietwork import Cron, InvalidInput, TaskRunner
 from quietwork.testing import ManualClock
 from quietwork_proto.paths import state_dir
 from support.redis_servers import redis_server
@@ -116,7 +116,7 @@ def test_a_damaged_file_of_format_1_is_repaired_and_upgraded(tmp_path):
     assert TaskRunner(store).repair().lost == ()
     asyncio.run(check_unfinished(store))
     with closing(sqlite3.connect(f"{store}.copy")) as copy:
-        assert copy.execute("PRAGMA user_version").fetchone() == (3,)
+        assert copy.execute("PRAGMA user_version").fetchone() == (4,)
 
 
 async def test_steps_children_followers_and_starts_open_from_format_2(tmp_path):
@@ -174,3 +174,21 @@ async def test_failures_zones_and_long_arguments_open_from_format_3(tmp_path):
                 assert (await runner.runs.get("deferred")).result == {"words": 2}
                 assert await runner.runs.log("deferred") == []
                 assert (await runner.runs.get("zoned")).result == ["Europe/Berlin", 3000]
+
+
+async def test_messages_pauses_and_versions_open_from_format_4(tmp_path):
+    folder = shutil.copytree(HERE / "format-4", tmp_path / "sample")
+    with redis_server(folder) as server:
+        for store in (folder / "runs.db", server.url):
+            runner = TaskRunner(store, clock=ManualClock())
+            runner.task("ask", version=2)(make_sample.ask)
+            async with runner:
+                run = await runner.runs.get("asking")
+                assert (run.paused, run.version, run.unread_messages) == (True, 2, 1)
+                assert runner.health().task("ask").paused
+                with pytest.raises(InvalidInput, match="boolean"):
+                    await runner.runs.send("asking", "second", "yes")
+                await runner.runs.send("asking", "second", True)
+                await runner.runs.resume("asking")
+                await runner.resume(task="ask")
+                assert (await runner.runs.wait("asking")).result == ["a.md", 1, True]

@@ -107,3 +107,12 @@ async def until_status(runner, task, status):
             if health.task(task).status == status:
                 return health.task(task)
     raise AssertionError(f"the runner shut down before {task} was {status}")
+
+
+async def until_run(runner, run_id, condition):
+    """The run, as soon as it is in this state or meets this condition."""
+    async with asyncio.timeout(20):
+        async for run in runner.runs.watch(run_id):
+            if run.state == condition if isinstance(condition, str) else condition(run):
+                return run
+    raise AssertionError(f"the run ended as {run.state}: {run.error}")

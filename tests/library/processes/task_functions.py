@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from quietwork import NotRunning, TaskRunner
+from quietwork import NotRunning, Retry, TaskRunner
 
 SLEEPER = [sys.executable, "-c", "import time; time.sleep(600)"]
 
@@ -90,3 +90,14 @@ def print_page(run):
         read_tray()
     except Jammed as error:
         raise ValueError("cannot print") from error
+
+
+def ask_and_retry(run, marker: str) -> list[int]:
+    def flaky() -> int:
+        if not Path(marker).exists():
+            Path(marker).touch()
+            raise ValueError("not yet")
+        return os.getpid()
+
+    first = run.call(run.using(retry=Retry(2, delays=[0])).step, "flaky", flaky)
+    return [first, run.call(run.receive, "count", int)]

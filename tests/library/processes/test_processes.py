@@ -243,3 +243,16 @@ async def test_a_failure_is_logged_with_the_workers_frames_and_those_of_its_caus
     assert "in read_tray\n    raise Jammed(1, 2)" in cause
     assert "Jammed: tray 1, page 2" in cause
     assert 'in print_page\n    raise ValueError("cannot print") from error' in error
+
+
+async def test_a_worker_retries_a_step_and_receives_a_message(runner, tmp_path):
+    task = runner.task("ask", process=True)(task_functions.ask_and_retry)
+    handle = await task.enqueue(str(tmp_path / "marker"))
+    async for run in runner.runs.watch(handle.id):
+        if run.state == "waiting":
+            break
+    with pytest.raises(InvalidInput, match="integer"):
+        await runner.runs.send(handle.id, "count", "three")
+    await runner.runs.send(handle.id, "count", 3)
+    pid, count = await handle.result()
+    assert (pid != os.getpid(), count, (await runner.runs.get(handle.id)).attempts) == (True, 3, 1)

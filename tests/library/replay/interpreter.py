@@ -101,6 +101,9 @@ class Interpreter:
             group.create_task(self.run.step(name, hang, self.ledger, f"{position}.hang"))
             group.create_task(self.do_failing_step(position, name, delay))
 
+    async def do_receive(self, position, name, delay):
+        return await self.seen(position, self.run.receive(position, tuple[str, str]))
+
     async def do_defer(self, position, name, delay):
         return await self.run.defer(delay * random.uniform(0.5, 2))
 

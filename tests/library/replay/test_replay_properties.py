@@ -1,6 +1,7 @@
 """Random programs, interrupted at random points. `make chaos` runs many more."""
 
 import asyncio
+import os
 import random
 
 import pytest
@@ -52,15 +53,29 @@ async def finished(store, kind, programs, folder, *, quits, failing=0.0, seed=0)
         for _ in range(rng.randint(2, 6 * len(programs) + 4)):
             await anext(changes)
 
+    async def answer(changes, run_id):
+        """Send each message exactly once, so that a lost one makes the run wait for ever."""
+        async for run in changes:
+            for name in run.awaiting_messages:
+                if (run_id, name) not in sent:
+                    sent.add((run_id, name))
+                    message = [name, os.urandom(4).hex()]
+                    sending.append(asyncio.create_task(runner.runs.send(run_id, name, message)))
+
+    sent, sending = set(), []
     for quits_left in reversed(range(quits + 1)):
         async with runner, asyncio.timeout(100):
             ended = asyncio.gather(*(runner.runs.wait(handle.id) for handle in handles))
             quitting = asyncio.create_task(some_changes(runner.runs.watch()))
+            senders = [asyncio.create_task(answer(runner.runs.watch(h.id), h.id)) for h in handles]
             await runner.resume()
             await asyncio.wait(
                 [ended, quitting][: 1 + bool(quits_left)], return_when="FIRST_COMPLETED"
             )
-            quitting.cancel()
+            for helper in (quitting, *senders):
+                helper.cancel()
+            # A receive that was cancelled may be answered after its run has finished.
+            await asyncio.gather(*sending, return_exceptions=True)
             if ended.done():
                 break
             ended.cancel()
@@ -68,6 +83,15 @@ async def finished(store, kind, programs, folder, *, quits, failing=0.0, seed=0)
     for number in programs:
         check_ledger(folder / str(number))
     return ended.result()
+
+
+def with_receives(node, rng):
+    """Replace some of the program's steps with waits for a message."""
+    if not isinstance(node, list):
+        return node
+    if node[0] == "step" and rng.random() < 0.3:
+        return ["receive", *node[1:]]
+    return [with_receives(part, rng) for part in node]
 
 
 def programs_for(kind, seed, store, **options):
@@ -78,6 +102,7 @@ def programs_for(kind, seed, store, **options):
 @every_kind
 async def test_an_interrupted_run_ends_as_an_uninterrupted_one(new_store, tmp_path, kind, seed):
     programs = programs_for(kind, seed, store := new_store())
+    programs = {n: with_receives(p, random.Random(n)) for n, p in programs.items()}
     whole, resumed = await asyncio.gather(
         finished(new_store(), "async", programs, tmp_path / "whole", quits=0),
         finished(store, kind, programs, tmp_path / "resumed", quits=KINDS[kind][2], seed=seed),
