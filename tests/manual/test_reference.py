@@ -45,8 +45,8 @@ def spelled(function):
 @pytest.mark.parametrize("section", OBJECTS)
 def test_every_method_has_its_signature(section):
     owner = OBJECTS[section]
-    declared = vars(owner if inspect.isclass(owner) else type(owner))
-    methods = [it for name, it in declared.items() if inspect.isfunction(it) and name[0] != "_"]
+    members = inspect.getmembers(owner if inspect.isclass(owner) else type(owner))
+    methods = [it for name, it in members if inspect.isfunction(it) and name[0] != "_"]
     assert methods
     assert [spelled(it) for it in methods if spelled(it) not in SECTIONS[section]] == []
 

@@ -1,16 +1,19 @@
 """The tutorial's app, offscreen, on a clock that moves only when it is told to."""
 
 import json
+import shutil
 import subprocess
 import sys
 import threading
 from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 
 import pytest
 
 from quietwork import TaskRunner
 from quietwork.testing import ManualClock
+from support.commands import QUIETWORK
 from support.folders import EXAMPLES, write
 from support.skips import skip_missing
 
@@ -166,6 +169,50 @@ def test_an_export_that_a_quit_cut_off_goes_on_where_it_stopped(launch, root, un
         advance("2s")
         until(lambda: window.outcome.text().startswith("Exported"))
     assert sorted(files(root / "export")) == ["page-002.html", "page-003.html"]
+
+
+@pytest.mark.parametrize(("button", "left"), [("keep", ["a.txt"]), ("delete", [])])
+def test_an_import_adds_pages_and_asks_about_the_originals(launch, root, until, button, left):
+    originals = write(root / "originals", {"a.txt": "Tide"})
+    with launch() as (window, advance):
+        bar = window.import_bar
+        window.portal.call(bar.importing.enqueue, originals)
+        advance("1s")
+        until(bar.keep.isVisible)
+        getattr(bar, button).click()
+        until(lambda: bar.label.text() == "Import completed.")
+        window.names.setCurrentRow(1)
+        assert window.editor.toPlainText() == "Tide"
+    assert list(files(originals)) == left
+
+
+def test_an_import_survives_a_pause_an_update_and_a_question_with_no_step_run_twice(tmp_path):
+    app = shutil.copytree(APP, tmp_path / "app")
+    data = write(tmp_path / "data", {f"originals/{name}.txt": name for name in "abcd"})
+    store = data / "Jotter/runs.db"
+
+    def execute(*words):
+        done = subprocess.run(words, cwd=app, capture_output=True, text=True, timeout=60)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.splitlines()
+
+    def use_jotter(scene):
+        return execute(sys.executable, Path(__file__).with_name("jotter_user.py"), data, scene)
+
+    assert use_jotter("start_and_pause") == ["list originals", "copy a", "copy b"]
+    shutil.copy(app / "update/importing.py", app)
+    assert use_jotter("resume") == ["copy c", "copy d", "record"]
+
+    unanswered = shutil.copytree(data, tmp_path / "unanswered")
+    (answered,) = execute(sys.executable, "answer.py", store, "delete")
+    assert use_jotter("finish") == [f"delete {name}" for name in "abcd"]
+    assert sorted(files(data / "Jotter/pages").values()) == list("abcd")
+
+    shutil.rmtree(data)
+    unanswered.rename(data)
+    run_id = answered.split()[-1]
+    execute(*QUIETWORK, "runs", "send", "--store", store, run_id, "delete_originals", "true")
+    assert use_jotter("finish") == [f"delete {name}" for name in "abcd"]
 
 
 def test_what_is_typed_just_before_quitting_is_saved(root):

@@ -12,6 +12,7 @@ PAGES = {
     ]
 }
 MANUAL = "\n".join(PAGES.values())
+_FILE_NAME = r"# (\w+\.py)\n"
 
 
 def page(name):
@@ -24,14 +25,14 @@ def blocks(language, text=MANUAL):
 
 def files(text):
     """The Python examples that begin with a file's name, by that name."""
-    named = (re.match(r"# (\w+\.py)\n", code) for code in blocks("python", text))
+    named = (re.match(_FILE_NAME, code) for code in blocks("python", text))
     return {found[1]: found.string for found in named if found}
 
 
 def snippets(text):
     """Each of the other Python examples, with the output that the page shows for it."""
     pattern = r"(?s)```python\n(.*?)```(?:\n\nIt prints:\n\n```text\n(.*?)```)?"
-    return [pair for pair in re.findall(pattern, text) if pair[0] not in files(text).values()]
+    return [pair for pair in re.findall(pattern, text) if not re.match(_FILE_NAME, pair[0])]
 
 
 def transcripts(text):

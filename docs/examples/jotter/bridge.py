@@ -14,8 +14,9 @@ class Bridge(QObject):
 
     async def start(self, runner: TaskRunner) -> None:
         changes = runner.runs.watch()  # Before the read, so that nothing falls between the two.
-        for run in await runner.runs.list(task="export", limit=1):
-            self.run_changed.emit(run)
+        for task in ("export", "import"):
+            for run in await runner.runs.list(task=task, limit=1):
+                self.run_changed.emit(run)
         self._forwarding = asyncio.gather(  # Both end when the runner shuts down.
             forward(changes, self.run_changed),
             forward(runner.watch_health(), self.health_changed),

@@ -15,10 +15,10 @@ app.setApplicationName("Jotter")
 folder = Path(QStandardPaths.writableLocation(QStandardPaths.StandardLocation.AppLocalDataLocation))
 notebook = Notebook(folder)
 runner = TaskRunner(folder / "runs.db")
-save, exporting = add_tasks(runner, notebook)
+tasks = add_tasks(runner, notebook)
 try:
     with runner.in_thread() as portal:
-        window = Window(notebook, runner, portal, save, exporting)
+        window = Window(notebook, runner, portal, *tasks)
         window.show()
         # At a logout, Windows may end the process before `exec` returns.
         app.aboutToQuit.connect(lambda: portal.call(runner.shutdown_and_wait))

@@ -16,9 +16,16 @@ class Notebook:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        files = sorted(folder.glob("pages/*.txt"))
-        self._saved = {path.stem: path.read_text(encoding="utf-8") for path in files}
-        self.pages = self._saved.copy() or {"page-001": "Welcome"}
+        self._saved: dict[str, str] = {}
+        self.pages: dict[str, str] = {}
+        if not self.load_new():
+            self.pages["page-001"] = "Welcome"
+
+    def load_new(self) -> list[str]:
+        files = sorted(p for p in self.folder.glob("pages/*.txt") if p.stem not in self.pages)
+        for path in files:
+            self.pages[path.stem] = self._saved[path.stem] = path.read_text(encoding="utf-8")
+        return [path.stem for path in files]
 
     def unused_name(self) -> str:
         return next(name for n in count(1) if (name := f"page-{n:03}") not in self.pages)

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from quietwork import Every, Retry, RunContext, TaskRunner
 
+from importing import add_import
 from storage import Notebook, write
 
 
@@ -33,4 +34,4 @@ def add_tasks(runner: TaskRunner, notebook: Notebook):
             await run.step(name, export_page, run, name)
         return str(target)
 
-    return save, export
+    return save, export, add_import(runner, notebook)

@@ -4,11 +4,12 @@ from PySide6.QtCore import QSignalBlocker, Qt, Slot
 from quietwork import Health, QuietworkError, Run, TaskRunner
 
 from bridge import Bridge
+from import_bar import ImportBar
 from storage import Notebook
 
 
 class Window(QtWidgets.QWidget):
-    def __init__(self, notebook: Notebook, runner: TaskRunner, portal, save, exporting):
+    def __init__(self, notebook: Notebook, runner: TaskRunner, portal, save, exporting, importing):
         super().__init__(windowTitle="Jotter")
         self.notebook, self.runner, self.portal = notebook, runner, portal
         self.save, self.exporting = save, exporting
@@ -23,13 +24,15 @@ class Window(QtWidgets.QWidget):
         # Errors can quote the user's text, which a label would otherwise take for HTML.
         self.outcome = QtWidgets.QLabel(textFormat=Qt.TextFormat.PlainText, wordWrap=True)
         self.status = QtWidgets.QLabel(textFormat=Qt.TextFormat.PlainText, wordWrap=True)
+        self.import_bar = ImportBar(runner, importing, self.ask)
         grid = QtWidgets.QGridLayout(self)
         grid.addWidget(self.names, 0, 0)
         grid.addWidget(self.editor, 0, 1, 1, 3)
         for column, widget in enumerate([self.new, self.export, self.bar, self.cancel]):
             grid.addWidget(widget, 1, column)
-        grid.addWidget(self.outcome, 2, 0, 1, 4)
-        grid.addWidget(self.status, 3, 0, 1, 4)
+        grid.addWidget(self.import_bar, 2, 0, 1, 4)
+        grid.addWidget(self.outcome, 3, 0, 1, 4)
+        grid.addWidget(self.status, 4, 0, 1, 4)
         self.resize(640, 360)
 
         self.names.currentTextChanged.connect(self.open_page)
@@ -75,6 +78,9 @@ class Window(QtWidgets.QWidget):
 
     @Slot(object)
     def show_run(self, run: Run) -> None:
+        if run.task == "import":
+            self.names.addItems(self.notebook.load_new())
+            self.import_bar.show_run(run)
         if run.task != "export":
             return
         self.export_id = run.id
