@@ -3,6 +3,8 @@
 import time
 from datetime import UTC, datetime
 
+from quietwork_proto import control_pb2 as pb
+
 _UNITS = ((86_400, "d"), (3600, "h"), (60, "min"), (1, "s"))
 
 
@@ -14,6 +16,15 @@ def humanize(code: str) -> str:
 def run_title(title: str, task: str) -> str:
     """A run's title, which is its task's name unless it was given one."""
     return humanize(title) if title == task else title
+
+
+def run_state(run: pb.Run) -> str:
+    """A run's state, or "pausing", "paused" or "incompatible" if that is what holds it."""
+    if run.HasField("ended_ms"):
+        return run.state
+    if run.paused:
+        return "pausing" if run.state == "running" else "paused"
+    return "incompatible" if run.cause == "incompatible" else run.state
 
 
 def plural(number: int, noun: str) -> str:

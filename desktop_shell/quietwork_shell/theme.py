@@ -40,7 +40,7 @@ _TONES = {
         ("completed accepted granted", "good"),
         ("running queued pending", "accent"),
         ("error failed timed_out refused source_failed", "bad"),
-        ("waiting paused over_budget stale", "warn"),
+        ("waiting paused pausing incompatible over_budget stale", "warn"),
         ("skipped cancelled no_work idle rejected", "muted"),
     ]
     for word in words.split()

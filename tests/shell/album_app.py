@@ -1,4 +1,4 @@
-"""A host's task with steps and children, for `serve --app`."""
+"""A host's tasks with steps, children and messages, for `serve --app`."""
 
 from quietwork import RunContext
 
@@ -19,3 +19,15 @@ def setup(workspace):
             run.progress(number + 1, photos, "<b>photos")
         for each in uploads:
             await each.result()
+
+    @workspace.runner.task("tidy")
+    async def tidy(run: RunContext, folder: str) -> bool:
+        await run.step("name", name_of, 1)
+        await run.step("confirm", confirmed, run)
+        await run.step("name", name_of, 2)
+        return await run.receive("delete", bool)
+
+    async def confirmed(run: RunContext) -> None:
+        """A step that lasts until the test ends it."""
+        while not (run.corrections() or run.cancelled):
+            await run.sleep("10ms")

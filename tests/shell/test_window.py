@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from quietwork import TaskRunner
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import find_endpoint
 from quietwork_proto.paths import state_dir
@@ -330,6 +331,57 @@ def test_a_run_shows_its_steps_children_and_waits(shell, root, qtbot, until, mon
             until(lambda: window.connection.health.conditions.get("online") is False)
             network.become(reachability)
             until(lambda: window.connection.health.conditions.get("online"))
+
+
+def test_runs_and_tasks_are_paused_and_resumed_and_say_what_they_wait_for(shell, root, until):
+    old_app = TaskRunner(state_dir(root) / "runs.db")
+    old_app.task("tidy")(lambda run, path: None)
+    with old_app.in_thread() as portal:
+        portal.call(old_app.pause, task="tidy")
+        old = portal.call(old_app.runs.submit, "tidy", {"path": "Old"})
+
+    def select(table, key, value):
+        until(lambda: value in [getattr(item, key) for item in table.rows.items])
+        table.selectRow([getattr(item, key) for item in table.rows.items].index(value))
+
+    def state_in(table):
+        return table.currentIndex().siblingAtColumn(1).data()
+
+    write(root, {"quietwork.toml": NO_AGENT})
+    with serving("serve", root, "--app", "album_app:setup", cwd=Path(__file__).parent) as served:
+        request = pb.SubmitRunRequest(task="tidy", arguments_json='{"folder":"New"}')
+        run, window = served.control.SubmitRun(request), shell.open(root)
+        runs, detail, health = window.runs.table, window.runs.detail, window.health
+        show(window, window.runs)
+        select(runs, "id", run.id)
+        until(lambda: detail.status.text() == "Queued · Waiting for the task to be resumed")
+
+        select(show(window, health).table, "name", "tidy")
+        assert (state_in(health.table), health.pause_task.text()) == ("Paused", "Resume task")
+        health.pause_task.click()
+        until(lambda: state_in(health.table) == "Running")
+
+        show(window, window.runs)
+        until(lambda: len(detail.steps.rows.items) == 1)
+        detail.pause.click()
+        until(lambda: detail.pause.text() == "Resume")
+        served.control.CorrectRun(pb.CorrectRunRequest(id=run.id, text="go on"))
+        until(lambda: detail.status.text() == state_in(runs) == "Paused")
+        assert len(detail.steps.rows.items) < 3
+        detail.pause.click()
+        until(lambda: detail.status.text() == 'Waiting for the message "delete"')
+        message = pb.SendMessageRequest(id=run.id, name="delete", value_json="true")
+        served.control.SendMessage(message)
+        until(lambda: detail.status.text() == "Completed")
+        assert not detail.pause.isEnabled()
+
+        select(runs, "id", old.id)
+        until(lambda: state_in(runs) == "Incompatible" and "folder" in detail.status.text())
+        assert detail.retry.isEnabled()
+
+        show(window, health).pause_task.click()
+        until(lambda: state_in(health.table) == "Paused")
+        assert [task.name for task in tasks(window).values() if task.paused] == ["tidy"]
 
 
 def test_sigterm_ends_the_shell_and_its_runtime(root, until):

@@ -10,11 +10,18 @@ from quietwork_shell.paged_table import Column, PagedTable
 from quietwork_shell.text_viewer import TextViewer
 from quietwork_shell.views.base import View
 from quietwork_shell.views.timeline import Timeline
-from quietwork_shell.widgets import button, column, label, panel, split
+from quietwork_shell.widgets import LayoutPart, button, column, label, panel, split
+
+
+def _status_of(task: pb.TaskHealth) -> str:
+    if task.paused:
+        return "pausing" if task.status == "running" else "paused"
+    return "waiting" if task.waiting_runs and task.status == "idle" else task.status
+
 
 _COLUMNS = (
     Column("Task", lambda t: formatting.humanize(t.name)),
-    Column("Status", lambda t: formatting.humanize(t.status), 9, lambda t: t.status),
+    Column("Status", lambda t: formatting.humanize(_status_of(t)), 9, _status_of),
     Column("Queued", lambda t: formatting.count_or_blank(t.queue_depth), 7),
     Column("Errors", lambda t: formatting.count_or_blank(t.error_count), 6, lambda t: "error"),
     Column("Last run", lambda t: formatting.relative_time(t.last_run_ms), 11),
@@ -33,6 +40,7 @@ class Health(View):
         self._notice = panel(column(self._warnings), "notice")
         self._notice.hide()
         self.run_now = button("Run now", self._run_now)
+        self.pause_task = button("Pause task", self._toggle_task_pause)
         self.pause = button("Pause all", self._toggle_pause)
         self._explained_task = pb.TaskHealth()
         # Keeps times such as "5 min ago" current. It runs only while the view is visible.
@@ -47,7 +55,8 @@ class Health(View):
             (1, 1),
         )
         both = split(self.table, below, (6, 5), down=True)
-        self.arrange([self.run_now, self.pause], self._notice, both, grow=both, focus=self.table)
+        tools: list[LayoutPart] = [self.run_now, self.pause_task, self.pause]
+        self.arrange(tools, self._notice, both, grow=both, focus=self.table)
 
     def refresh(self) -> None:
         self._refresh_timer.start()
@@ -82,9 +91,17 @@ class Health(View):
             "SetPaused", pb.SetPausedRequest(paused=not self.connection.health.paused)
         )
 
+    def _toggle_task_pause(self) -> None:
+        task = self.table.current
+        self.connection.call(
+            "SetPaused", pb.SetPausedRequest(paused=not task.paused, task=task.name)
+        )
+
     def _explain(self) -> None:
         task = self.table.current
         self.run_now.setEnabled(task is not None and task.kind != "event")
+        self.pause_task.setEnabled(task is not None)
+        self.pause_task.setText("Resume task" if task and task.paused else "Pause task")
         if task is not None and task != self._explained_task and self.connection.is_open:
             self._explained_task = task
             self.connection.call(

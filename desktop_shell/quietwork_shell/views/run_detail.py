@@ -1,4 +1,4 @@
-"""The pane for one run: its progress, log, steps and children, and cancel, retry and correct."""
+"""The pane for one run: its progress, log, steps and children, and the buttons that act on it."""
 
 from functools import partial
 
@@ -14,6 +14,7 @@ from quietwork_shell.views.run_steps import RunSteps
 from quietwork_shell.widgets import accessible, button, column, label, row
 
 STEPS_TAB, CHILDREN_TAB, FIRST_SECTION_TAB = 2, 3, 4
+_RETRIABLE = ("failed", "timed_out", "cancelled", "incompatible")
 
 
 class RunDetail(QWidget):
@@ -48,11 +49,13 @@ class RunDetail(QWidget):
         self.correction = QLineEdit(placeholderText="Send a correction to this run")
         self.correction.returnPressed.connect(self._correct)
         self.cancel = button("Cancel run", partial(self._call_on_run, "CancelRun"))
+        self.pause = button("Pause", self._toggle_pause)
         self.retry = button("Retry", partial(self._call_on_run, "RetryRun"))
         self.up = button("Open parent", lambda: self.open(self._run.parent))
         self.awaited = button("Open awaited run", lambda: self.open(self._run.awaiting))
         (titles := column(self.heading, self.status)).setSpacing(2)
-        (top := row(titles, self.awaited, self.up, self.cancel, self.retry)).setStretch(0, 1)
+        top = row(titles, self.awaited, self.up, self.pause, self.cancel, self.retry)
+        top.setStretch(0, 1)
         self.setLayout(column(top, self.bar, self._tabs, self.correction, grow=self._tabs))
         self.hide()
         connection.runs_changed.connect(self._runs_changed)
@@ -95,7 +98,7 @@ class RunDetail(QWidget):
                     self._read_run()
 
     def _health_changed(self, health: pb.Health) -> None:
-        """A condition or rate limit changes what a run waits for, and no run update says so."""
+        """A pause, condition or rate limit changes what a run waits for, with no run update."""
         waits_for = "".join(task.waits_for for task in health.tasks if task.name == self._run.task)
         if waits_for != self._task_waits_for and self.isVisible():
             self._read_run()
@@ -131,9 +134,11 @@ class RunDetail(QWidget):
         self.bar.setValue(1000 * done // max(1, total, done))
         self.up.setVisible(bool(run.parent))
         self.awaited.setVisible(unfinished and bool(run.awaiting))
+        self.pause.setText("Resume" if unfinished and run.paused else "Pause")
+        self.pause.setEnabled(unfinished)
         self.cancel.setEnabled(unfinished)
         self.correction.setVisible(unfinished)
-        self.retry.setEnabled(run.state in ("failed", "timed_out", "cancelled"))
+        self.retry.setEnabled(formatting.run_state(run) in _RETRIABLE)
         lines = [
             f"{formatting.humanize(run.state)}, after {formatting.plural(run.attempts, 'attempt')}."
         ]
@@ -186,6 +191,9 @@ class RunDetail(QWidget):
     def _call_on_run(self, method: str) -> None:
         self._connection.call(method, pb.RunRequest(id=self._run.id))
 
+    def _toggle_pause(self) -> None:
+        self._call_on_run("ResumeRun" if self._run.paused else "PauseRun")
+
     def _correct(self) -> None:
         def answered(reply: pb.CorrectRunResponse) -> None:
             if reply.status == "queued":
@@ -200,10 +208,16 @@ class RunDetail(QWidget):
 
 
 def _status_of(run: pb.Run) -> str:
-    parts, progress = [formatting.humanize(run.state)], run.progress
+    state = formatting.run_state(run)
+    is_said_below = state == "waiting" and run.waits_for
+    parts, progress = ["" if is_said_below else formatting.humanize(state)], run.progress
     if run.HasField("progress") and run.state != "completed":
         of = f"of {progress.total:,}" if progress.total else "done"
         parts += [f"{progress.done:,} {of}", " ".join(progress.message.split())]
-    if run.waits_for:
+    if state == "incompatible":
+        parts.append(run.error.removeprefix("Incompatible: "))
+    elif run.waits_for and state != "paused":
         parts.append(f"Waiting for {'another run' if run.awaiting else run.waits_for}")
+    if run.unread_messages:
+        parts.append(formatting.plural(run.unread_messages, "unread message"))
     return " · ".join(filter(None, parts))

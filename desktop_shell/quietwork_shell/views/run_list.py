@@ -12,7 +12,9 @@ MAX_STREAMED_ROWS = 1000
 
 _COLUMNS = (
     Column("Title", lambda r: formatting.run_title(r.title, r.task)),
-    Column("State", lambda r: formatting.humanize(r.state), 10, lambda r: r.state),
+    Column(
+        "State", lambda r: formatting.humanize(formatting.run_state(r)), 12, formatting.run_state
+    ),
     Column("Runtime", lambda r: formatting.duration(r.runtime_ms) if r.runtime_ms else "", 8),
     Column("Tool calls", lambda r: formatting.count_or_blank(r.tool_calls), 9),
     Column("Messages", lambda r: formatting.count_or_blank(r.messages), 9),

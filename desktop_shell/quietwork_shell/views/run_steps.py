@@ -13,9 +13,12 @@ _NOT_FETCHED = pb.Step()
 
 _COLUMNS = (
     Column("No.", lambda s: formatting.count_or_blank(s.offset + 1) if s.kind else "", 7),
-    Column("Kind", lambda s: formatting.humanize(s.kind), 6),
+    Column("Kind", lambda s: formatting.humanize(s.kind), 8),
     Column("Name", lambda s: s.name, 24),
-    Column("Result", lambda s: s.result_json * (s.kind == "step" and s.result_json != "null")),
+    Column(
+        "Result",
+        lambda s: s.result_json * (s.kind in ("step", "receive") and s.result_json != "null"),
+    ),
     Column(
         "Stored", lambda s: formatting.local_time(s.at_ms, "%d %b %H:%M:%S") if s.kind else "", 14
     ),
