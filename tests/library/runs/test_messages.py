@@ -219,3 +219,17 @@ async def test_waiting_for_a_correction_uses_no_concurrency(open_runner):
         assert "correction" in (await runner.why("task")).summary
         await runner.runs.correct(handle.id, "left")
         assert await handle.result() == "left"
+
+
+async def test_a_receive_inside_a_step_is_resumed(runner):
+    @runner.task("task")
+    async def task(run):
+        async def confirm() -> int:
+            return await run.receive("n", int)
+
+        return await run.step("confirm", confirm)
+
+    handle = await task.enqueue()
+    await until_run(runner, handle.id, "waiting")
+    await runner.runs.send(handle.id, "n", 1)
+    assert await handle.result() == 1

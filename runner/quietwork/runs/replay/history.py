@@ -213,7 +213,8 @@ class History:
             return True
         for key, its_site in enclosing:  # An unfinished step is known only by what is inside it.
             if key not in self._calls:
-                self._calls[key] = tuple(call._replace(key=key, ending=None, cancellation=None))
+                unfinished = call._replace(key=key, ending=None, cancellation=None, earlier=())
+                self._calls[key] = tuple(unfinished)
                 (self._by_site if call.expected else self._unexpected)[its_site].append(key)
         if site.kind == "defer":
             self._waits[site.inside, call.detail["duration"]].append(name)
