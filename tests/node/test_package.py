@@ -12,7 +12,7 @@ from support.manual import PAGES, blocks
 from support.node import PROGRAM, installed_beside
 
 
-@pytest.mark.parametrize("cases", ["runtime.test.js", "steps.test.js"])
+@pytest.mark.parametrize("cases", ["runtime.test.js", "steps.test.js", "long_work.test.js"])
 def test_the_packages_cases_pass(tmp_path, cases):
     script = installed_beside(Path(__file__).with_name(cases), tmp_path)
     for name in ("support", "importer"):

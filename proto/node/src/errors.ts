@@ -22,8 +22,11 @@ export class NotRunning extends QuietworkError {}
 /** An event task's queue has no room for the event. */
 export class ChannelFull extends QuietworkError {}
 
-/** Waiting for a run timed out. The run itself is not affected. */
+/** A step took longer than its `timeout`. Or waiting for a run did, which does not affect that run. */
 export class TimeoutError extends QuietworkError {}
+
+/** `run.receive` got no message in time. Unlike other timeouts, it is not a transient failure. */
+export class MessageTimeout extends TimeoutError {}
 
 /** A handle's run ended without a result. */
 export class RunFailed extends QuietworkError {

@@ -134,7 +134,7 @@ export class HostStream {
     const steps = (running.steps = new Steps(call.runId, controller, report, offer?.errors ?? []));
     try {
       controller.signal.throwIfAborted();
-      const run = createRunContext(call, controller.signal, steps, report);
+      const run = createRunContext(call, steps, report);
       const resultJson = resultToJson(await steps.execute(() => offer?.fn(run, call)), "result");
       report({ resultJson }, resultJson.length);
     } catch (error) {

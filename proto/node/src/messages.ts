@@ -1,8 +1,8 @@
 /** Converting between the Control service's messages and the package's plain values. */
 
 import { InvalidInput } from "./errors.js";
-import { checkSubmitOptions } from "./option_checks.js";
-import type { Cadence, Duration, SubmitOptions } from "./types.js";
+import { checkNames, checkSubmitOptions } from "./option_checks.js";
+import type { Cadence, Duration, MessageType, RetryOptions, SubmitOptions } from "./types.js";
 
 /** One more than the runtime's limit on a result, and well within gRPC's limit on a message. */
 export const MAX_CHARACTERS = 1_000_001;
@@ -48,6 +48,33 @@ export function toJson(value: unknown, field: string): string {
 
 export function durationText(duration: Duration | undefined): string | undefined {
   return typeof duration === "number" ? `${duration}s` : duration;
+}
+
+/** `Infinity` is no limit. */
+export function limitText(limit: Duration | undefined): string | undefined {
+  return limit === Infinity ? undefined : durationText(limit);
+}
+
+export function retryMessage(retry?: RetryOptions): object | undefined {
+  checkNames(retry ?? {}, "attempts delays on");
+  return retry && { attempts: retry.attempts, delays: retry.delays?.map(durationText) };
+}
+
+/** The JSON Schema for the `type` of `run.receive`. An empty text allows any value. */
+export function schemaText(type?: MessageType): string {
+  if (type === undefined) return "";
+  if (([Boolean, Number, String, Array, Object] as unknown[]).includes(type)) {
+    return JSON.stringify({ type: (type as { name: string }).name.toLowerCase() });
+  }
+  if (typeof type !== "object" || type === null || Object.getPrototypeOf(type) !== Object.prototype) {
+    throw new InvalidInput("type: expected Boolean, Number, String, Array, Object or a JSON Schema");
+  }
+  if ("timeout" in type || "signal" in type) {
+    throw new InvalidInput("type: the options go third, as in receive(name, undefined, { timeout })");
+  }
+  const text = toJson(type, "type");
+  if (text.length >= MAX_CHARACTERS) throw new InvalidInput("type: past the limit of 1 MB");
+  return text;
 }
 
 export function submitMessage(task: string, args: object, options: SubmitOptions): object {

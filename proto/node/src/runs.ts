@@ -1,7 +1,8 @@
-/** `runtime.runs`: submitting, reading, watching, cancelling and retrying runs. */
+/** `runtime.runs`: submitting, reading, watching, pausing, cancelling and retrying runs, and sending them messages. */
 
 import { InvalidInput } from "./errors.js";
-import { submitMessage } from "./messages.js";
+import { submitMessage, toJson } from "./messages.js";
+import { checkNames } from "./option_checks.js";
 import type { ReconnectingClient } from "./reconnecting_client.js";
 import { currentSteps } from "./steps.js";
 import { SubmitBatcher } from "./submit_batcher.js";
@@ -58,8 +59,30 @@ export class Runs {
     return (await this.#client.call<{ cancelled: number }>("CancelRuns", request)).cancelled;
   }
 
-  retry(id: string): Promise<Run> {
-    return this.#client.call("RetryRun", { id });
+  /** With `arguments`, it gives new arguments to any run that is not running. */
+  async retry(id: string, options: { arguments?: object } = {}): Promise<Run> {
+    checkNames(options, "arguments");
+    const argumentsJson = options.arguments === undefined ? undefined : toJson(options.arguments, "arguments");
+    return this.#client.call("RetryRun", { id, argumentsJson });
+  }
+
+  /** Pauses the run and its children, even across a quit. A running one stops before its next step. */
+  pause(id: string): Promise<Run> {
+    return this.#client.call("PauseRun", { id });
+  }
+
+  resume(id: string): Promise<Run> {
+    return this.#client.call("ResumeRun", { id });
+  }
+
+  /** Sends a message to the run's `receive`. It is on disk when this resolves. */
+  async send(id: string, name: string, value: unknown = null): Promise<Run> {
+    return this.#client.call("SendMessage", { id, name, valueJson: toJson(value, "value") });
+  }
+
+  /** Leaves a text for the run's `corrections` and `waitForCorrection`. */
+  async correct(id: string, text: string): Promise<"queued" | "finished" | "not_found"> {
+    return (await this.#client.call<{ status: "queued" }>("CorrectRun", { id, text })).status;
   }
 
   log(id: string, { offset = 0, limit = 100 } = {}): Promise<LogEntry[]> {

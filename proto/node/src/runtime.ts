@@ -2,7 +2,7 @@
 
 import { Conditions } from "./conditions.js";
 import { ChannelFull, InvalidInput } from "./errors.js";
-import { cadenceMessage, toJson, durationText } from "./messages.js";
+import { cadenceMessage, toJson, durationText, retryMessage } from "./messages.js";
 import { checkNames } from "./option_checks.js";
 import { ReconnectingClient } from "./reconnecting_client.js";
 import { Runs } from "./runs.js";
@@ -20,7 +20,7 @@ export interface EventTask<Event> {
 }
 
 const TASK_OPTIONS =
-  "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery needs rateLimit errors";
+  "schedule catchUp retry timeout idleTimeout concurrency lane waitOnBattery needs rateLimit errors version upgrade";
 const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown retry";
 
 /** Start the workspace's runtime, or attach to the one that is serving it. */
@@ -61,15 +61,18 @@ export class Runtime {
   ): Promise<types.Task<Args, Result>> {
     const [options, fn] = rest.length === 1 ? [{} as types.TaskOptions, rest[0]] : rest;
     checkArguments(options, TASK_OPTIONS, fn);
-    const { schedule, retry, errors = [] } = options;
+    const { schedule, retry, errors = [], version = 1, upgrade } = options;
     if (!Array.isArray(options.needs ?? [])) {
       throw new InvalidInput('needs: expected a list of names, such as ["online"]');
     }
     if (!Array.isArray(errors) || errors.some((kind) => typeof kind !== "function")) {
       throw new InvalidInput("errors: expected a list of classes");
     }
+    if (version !== (version | 0)) throw new InvalidInput("version: expected a whole number");
+    if (upgrade !== undefined && typeof upgrade !== "function") throw new InvalidInput("upgrade: expected a function");
     const task = {
       ...options,
+      upgrades: upgrade !== undefined,
       schedule: schedule && cadenceMessage(schedule),
       retry: retryMessage(retry),
       idleTimeout: durationText(options.idleTimeout),
@@ -77,7 +80,10 @@ export class Runtime {
     };
     await this.#client.offer({
       message: { name, timeout: durationText(options.timeout), task },
-      fn: (run, call) => fn(run, JSON.parse(call.argumentsJson) as Args),
+      fn: (run, { argumentsJson, upgradeFrom }) => {
+        const args = JSON.parse(argumentsJson) as Record<string, unknown>;
+        return upgradeFrom === undefined ? fn(run, args as Args) : upgrade?.(upgradeFrom, args);
+      },
       retryOn: retry?.on,
       errors,
     });
@@ -126,12 +132,19 @@ export class Runtime {
     return this.#client.query("Why", { task, limit });
   }
 
-  async pause(): Promise<void> {
-    await this.call("SetPaused", { paused: true });
+  /** Pauses everything, or one task and its runs' children. A running run stops before its next step. */
+  pause(options: { task?: string } = {}): Promise<void> {
+    return this.#setPaused(true, options);
   }
 
-  async resume(): Promise<void> {
-    await this.call("SetPaused", { paused: false });
+  resume(options: { task?: string } = {}): Promise<void> {
+    return this.#setPaused(false, options);
+  }
+
+  async #setPaused(paused: boolean, options: { task?: string }): Promise<void> {
+    if (typeof options !== "object") throw new InvalidInput('options: expected an object, such as { task: "import" }');
+    checkNames(options, "task");
+    await this.call("SetPaused", { paused, task: options.task });
   }
 
   /** Make any other non-streaming call of the Control service, such as `ListCandidates`. */
@@ -146,11 +159,6 @@ export class Runtime {
   close(): Promise<void> {
     return this.#client.close(Promise.all(this.#sending.values()));
   }
-}
-
-function retryMessage(retry?: types.RetryOptions): object | undefined {
-  checkArguments(retry ?? {}, "attempts delays on");
-  return retry && { attempts: retry.attempts, delays: retry.delays?.map(durationText) };
 }
 
 function checkArguments(options: object, known: string, ...functions: unknown[]): void {

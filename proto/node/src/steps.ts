@@ -1,19 +1,23 @@
 /**
- * `run.step`, `run.spawn`, `run.defer` and waiting for a child, for one attempt of a run.
+ * `run.step`, `run.spawn`, `run.defer`, `run.receive` and the other waits, for one attempt of a run.
  *
  * Each call is sent to the runtime as an `Ask`. The runtime matches it with the stored calls, and
  * replies with the stored outcome, or tells this side to execute the step.
  */
 
 import { AsyncLocalStorage } from "node:async_hooks";
-import { deserializeError, serializeError } from "./error_serialization.js";
-import { InvalidInput } from "./errors.js";
+import { deserializeError } from "./error_serialization.js";
+import { InvalidInput, MessageTimeout, TimeoutError } from "./errors.js";
 import { errorFromStatus } from "./grpc_errors.js";
 import { NonRetryable, UnlistedErrorClass } from "./internal_errors.js";
-import { toJson, MAX_CHARACTERS, fromMessage, durationText } from "./messages.js";
+import { toJson, MAX_CHARACTERS, fromMessage, durationText, limitText, retryMessage } from "./messages.js";
+import { watchRaces } from "./races.js";
 import { identifyStep } from "./step_digests.js";
-import type { Duration, ErrorClass, Run } from "./types.js";
+import { failureToKeep } from "./step_failures.js";
+import { withTimeLimit } from "./step_timeouts.js";
+import type { Duration, ErrorClass, ReceiveOptions, Run, StepOptions } from "./types.js";
 import { expectRejectionsWith } from "./unhandled_rejections.js";
+import { Waits } from "./waits.js";
 
 const MAX_STEP_RESULT_LENGTH = 16_000_000;
 /** How long an ended attempt waits for its function, which may await a promise that never settles. */
@@ -32,12 +36,22 @@ export interface Reply {
   final: boolean;
   ended: boolean;
   probe: boolean;
+  timeoutMs?: number;
+  corrections: string[];
 }
 
 type Report = (what: object, size?: number) => void;
 
-/** The `Steps` of the task function that is executing, and the key of the step that it is in. */
-const scope = new AsyncLocalStorage<{ steps: Steps; key: string }>();
+interface Scope {
+  steps: Steps;
+  /** Of the step that is executing, or "" outside any step. */
+  key: string;
+  /** Set inside a step that has a time limit. */
+  signal?: AbortSignal;
+}
+
+/** Where in which task function the current code is executing. */
+const scope = new AsyncLocalStorage<Scope>();
 
 /** Undefined outside a run, and in a callback that fires after its task function has returned. */
 export function currentSteps(): Steps | undefined {
@@ -74,6 +88,9 @@ export class Steps {
   /** For each thrown value, the number of the latest call that threw it. */
   readonly #thrownBy = new WeakMap<object, number>();
   readonly #primitiveThrownBy = new Map<unknown, number>();
+  readonly #waits = new Waits();
+  /** Corrections that were on their way to a wait when it was withdrawn. */
+  readonly #unseenCorrections: string[] = [];
   readonly #controller: AbortController;
   readonly #report: Report;
   readonly #errors: readonly ErrorClass[];
@@ -89,6 +106,16 @@ export class Steps {
     this.#errors = errors;
   }
 
+  /** The attempt's signal or, inside a step with a time limit, that step's. */
+  get signal(): AbortSignal {
+    return this.#scope?.signal ?? this.#controller.signal;
+  }
+
+  get #scope(): Scope | undefined {
+    const current = scope.getStore();
+    return current?.steps === this ? current : undefined;
+  }
+
   /** Executes the task function. Steps that it leaves unfinished are aborted. */
   async execute(fn: () => unknown): Promise<unknown> {
     try {
@@ -101,33 +128,65 @@ export class Steps {
     }
   }
 
-  step(name: string, work: (...args: never[]) => unknown, args: unknown[]): Promise<unknown> {
+  step(name: string, work: (...args: never[]) => unknown, args: unknown[], options: StepOptions = {}): Promise<unknown> {
     return this.#trackCall(async (number) => {
       if (typeof name !== "string") throw new InvalidInput("name: expected text");
       if (typeof work !== "function") {
         throw new InvalidInput(`step "${name}": expected a function. Pass it without calling it.`);
       }
       const identity = identifyStep(args, work);
-      const reply = await this.#ask(number, { recall: name.slice(0, 1000), ...identity });
+      const limits = { retry: retryMessage(options.retry), timeout: limitText(options.timeout) };
+      let reply = await this.#ask(number, { recall: name.slice(0, 1000), ...identity, ...limits });
       if (reply.resultJson !== undefined) return JSON.parse(reply.resultJson) as unknown;
       if (reply.failureJson !== undefined) throw this.#restoreError(name, reply.failureJson);
-      const { key } = reply;
-      try {
-        const result = await scope.run({ steps: this, key }, () => work(...(args as never[])));
-        if (args.some(isObject) && identifyStep(args).digest !== identity.digest) {
-          throw new NonRetryable(
-            `step "${name}": it has modified one of its arguments, which a resumed run would not do.` +
-              " Return the new value instead.",
-          );
+      for (;;) {
+        const { key, timeoutMs } = reply;
+        const call = (signal?: AbortSignal) => scope.run({ steps: this, key, signal }, work, ...(args as never[]));
+        try {
+          const result = await (timeoutMs === undefined
+            ? call(this.#scope?.signal)
+            : withTimeLimit(name, timeoutMs, this.signal, call));
+          if (args.some(isObject) && identifyStep(args).digest !== identity.digest) {
+            throw new NonRetryable(
+              `step "${name}": it has modified one of its arguments, which a resumed run would not do.` +
+                " Return the new value instead.",
+            );
+          }
+          const resultJson = resultToJson(result, `the result of step "${name}"`, MAX_STEP_RESULT_LENGTH);
+          await this.#ask(++this.#lastNumber, { keep: { key, resultJson } }, resultJson.length);
+          return JSON.parse(resultJson) as unknown; // The same value that a replay would get.
+        } catch (error) {
+          const keep = { key, causes: this.causesOf(error), ...failureToKeep(error, this.#errors, options.retry) };
+          reply = await this.#ask(++this.#lastNumber, { keep }, keep.failureJson.length);
+          if (!reply.key) throw error; // With a key, the runtime asks for another try.
         }
-        const resultJson = resultToJson(result, `the result of step "${name}"`, MAX_STEP_RESULT_LENGTH);
-        await this.#ask(++this.#lastNumber, { keep: { key, resultJson } }, resultJson.length);
-        return JSON.parse(resultJson) as unknown; // The same value that a replay would get.
-      } catch (error) {
-        const keep = { key, failureJson: serializeError(error, this.#errors), causes: this.causesOf(error) };
-        await this.#ask(++this.#lastNumber, { keep }, keep.failureJson.length);
-        throw error;
       }
+    });
+  }
+
+  receiveMessage(name: string, schemaJson: string, { timeout, signal }: ReceiveOptions): Promise<unknown> {
+    const request = { receive: { name: name.slice(0, 1000), schemaJson }, timeout: limitText(timeout) };
+    const act = async (number: number): Promise<unknown> => {
+      try {
+        return JSON.parse((await this.#ask(number, request, schemaJson.length)).resultJson as string) as unknown;
+      } catch (error) {
+        throw error instanceof TimeoutError && !this.signal.aborted ? new MessageTimeout(error.message) : error;
+      }
+    };
+    return this.#wait(`message ${name}`, act, signal);
+  }
+
+  corrections(): Promise<string[]> {
+    return this.#trackCall(async (number) => {
+      const { corrections } = await this.#ask(number, { corrections: true });
+      return [...this.#unseenCorrections.splice(0), ...corrections];
+    });
+  }
+
+  waitForCorrection(timeout?: Duration): Promise<string | null> {
+    const request = { waitForCorrection: true, timeout: limitText(timeout) };
+    return this.#wait("correction", async (number) => {
+      return this.#unseenCorrections.shift() ?? (await this.#ask(number, request)).corrections[0] ?? null;
     });
   }
 
@@ -188,7 +247,9 @@ export class Steps {
   }
 
   #deliver(reply: Reply): void {
-    this.#awaitingReply.get(reply.number)?.(reply);
+    const resolve = this.#awaitingReply.get(reply.number);
+    if (resolve) resolve(reply);
+    else this.#unseenCorrections.push(...reply.corrections);
     this.#awaitingReply.delete(reply.number);
   }
 
@@ -204,41 +265,63 @@ export class Steps {
     }
   }
 
-  /** Numbers a call and records what it throws. A rejection after an abort is marked as handled. */
-  #trackCall<T>(act: (number: number) => Promise<T>): Promise<T> {
+  #wait<T>(what: string, act: (number: number) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    return this.#waits.add(what, (withdrawn) => this.#trackCall(act, withdrawn), signal);
+  }
+
+  /**
+   * Numbers a call and records what it throws. A rejection after an abort is marked as handled. The
+   * call is cancelled if `withdrawn` is aborted, or if a step around it runs out of time.
+   */
+  #trackCall<T>(act: (number: number) => Promise<T>, withdrawn?: AbortSignal): Promise<T> {
     const number = ++this.#lastNumber;
+    const { signal } = this;
+    const cancellers = [withdrawn, this.#scope?.signal];
+    const cancel = (): void => {
+      if (this.#controller.signal.aborted) return;
+      this.#report({ cancel: number });
+      this.#awaitingReply.get(number)?.();
+      this.#awaitingReply.delete(number);
+    };
+    const settled = (): void => {
+      this.#unsettled--;
+      for (const each of cancellers) each?.removeEventListener("abort", cancel);
+    };
+    for (const each of cancellers) each?.addEventListener("abort", cancel);
     if (number === 1) {
       this.#controller.signal.addEventListener("abort", () => this.#awaitingReply.forEach((end) => end()));
     }
     this.#unsettled++;
     const promise: Promise<T> = act(number).then(
       (result) => {
-        this.#unsettled--;
+        settled();
         return result;
       },
       (error: unknown) => {
-        this.#unsettled--;
+        settled();
         if (isObject(error)) this.#thrownBy.set(error, number);
         else this.#primitiveThrownBy.set(error, number);
-        if (this.#controller.signal.aborted) {
+        if (signal.aborted) {
           promise.catch(() => {});
-          expectRejectionsWith(this.#controller.signal.reason as object);
+          expectRejectionsWith(signal.reason as object);
         }
         throw error;
       },
     );
-    return promise;
+    return watchRaces(promise);
   }
 
   /** Sends an `Ask` and awaits its reply. It throws after an abort, so a half-done step is not stored. */
   async #ask(number: number, what: object, size = 0): Promise<Reply> {
-    const { signal } = this.#controller;
+    const { signal } = this;
+    this.#controller.signal.throwIfAborted();
     signal.throwIfAborted();
-    const current = scope.getStore();
-    const inside = current?.steps === this ? current.key : "";
+    const inside = this.#scope?.key ?? "";
     this.#report({ ask: { ...what, number, inside, concurrent: true } }, size + inside.length);
-    const reply = (await new Promise<Reply | undefined>((resolve) => this.#awaitingReply.set(number, resolve))) as Reply;
+    const reply = await new Promise<Reply | undefined>((resolve) => this.#awaitingReply.set(number, resolve));
+    this.#controller.signal.throwIfAborted();
     signal.throwIfAborted();
+    if (!reply) throw new Error("the call was withdrawn");
     if (reply.code) throw reply.final ? new NonRetryable(reply.details) : errorFromStatus(reply);
     return reply;
   }

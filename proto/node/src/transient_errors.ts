@@ -1,6 +1,6 @@
 /** Deciding whether an error is worth a retry, by its class, code and status, never by its message. */
 
-import { RetryAfter, RunFailed, TransientError } from "./errors.js";
+import { MessageTimeout, RetryAfter, RunFailed, TransientError } from "./errors.js";
 
 const TRANSIENT_STATUSES = [408, 429, 502, 503, 504, 529];
 const TRANSIENT_CODES = [
@@ -23,6 +23,7 @@ interface Thrown {
 export function isTransient(error: unknown): boolean {
   for (const each of withCauses(error)) {
     if (each instanceof RunFailed) return false; // That run has had its own retries.
+    if (each instanceof MessageTimeout) return false;
     if (each instanceof TransientError || each.name === "TimeoutError") return true;
     const status = [each, each.response]
       .flatMap((it) => [it?.status, it?.statusCode])

@@ -55,6 +55,34 @@ export interface TaskOptions {
   rateLimit?: string;
   /** The error classes of your own that the task's steps throw, so that a resumed run can throw them again. */
   errors?: readonly ErrorClass[];
+  /** Recorded on each run. Raise it when the arguments change. Default: 1. */
+  version?: number;
+  /** Returns the arguments of a run of an older `version` in today's form. */
+  upgrade?: (version: number, args: Record<string, unknown>) => object | Promise<object>;
+}
+
+export interface StepOptions {
+  retry?: RetryOptions;
+  /** The limit on each try. Inside the step, `run.signal` is aborted when it is reached. */
+  timeout?: Duration;
+}
+
+/** A JSON Schema, draft 7. */
+export type JsonSchema = Record<string, unknown>;
+
+export type MessageType =
+  | BooleanConstructor
+  | NumberConstructor
+  | StringConstructor
+  | ArrayConstructor
+  | ObjectConstructor
+  | JsonSchema;
+
+export interface ReceiveOptions {
+  /** Wall time. After it, the promise rejects with `MessageTimeout`. */
+  timeout?: Duration;
+  /** Aborting it ends the wait, and leaves the message for a later `receive`. */
+  signal?: AbortSignal;
 }
 
 export interface EventOptions {
@@ -111,7 +139,7 @@ export interface RunContext {
   readonly slot?: Date;
   readonly missed: number;
   readonly settings: Record<string, unknown>;
-  /** Aborted by a cancel, a timeout, a `defer`, or the loss of the runtime. */
+  /** Aborted by a cancel, a timeout, a wait that ends the attempt, or the loss of the runtime. */
   readonly signal: AbortSignal;
   log(text: string): void;
   progress(done: number, total?: number, message?: string): void;
@@ -137,6 +165,19 @@ export interface RunContext {
    * attempt. After the delay the task function is called again, and the promise resolves.
    */
   defer(duration: Duration): Promise<void>;
+  /** Gives a step its own retries and time limit: `run.using({ timeout: "30s" }).step(…)`. */
+  using(options: StepOptions): Pick<RunContext, "step">;
+  /** Waits for a message from `runs.send`, even if the app quits meanwhile, and stores it as a step. */
+  receive(name: string, type: BooleanConstructor, options?: ReceiveOptions): Promise<boolean>;
+  receive(name: string, type: NumberConstructor, options?: ReceiveOptions): Promise<number>;
+  receive(name: string, type: StringConstructor, options?: ReceiveOptions): Promise<string>;
+  receive<Item = unknown>(name: string, type: ArrayConstructor, options?: ReceiveOptions): Promise<Item[]>;
+  receive<Value = Record<string, unknown>>(name: string, type: ObjectConstructor, options?: ReceiveOptions): Promise<Value>;
+  receive<Value = unknown>(name: string, type?: JsonSchema, options?: ReceiveOptions): Promise<Value>;
+  /** The corrections that neither this attempt nor a stored step has seen, oldest first. */
+  corrections(): Promise<string[]>;
+  /** The next correction, or null after `timeout`. Meanwhile the run does not count toward `concurrency`. */
+  waitForCorrection(timeout?: Duration): Promise<string | null>;
 }
 
 export interface Progress {
@@ -185,19 +226,29 @@ export interface Run<Result = unknown> {
   sections: string[];
   archived: boolean;
   duplicate: boolean;
-  /** How many steps are stored. Each child and each `defer` also counts as one. */
+  /** How many steps are stored. Each child, `defer` and received message also counts as one. */
   steps: number;
   children: number;
   /** The id of a run that its task function is waiting for. */
   awaiting?: string;
   /** Text to show: what it waits for. Empty if it waits only for its turn in the queue. */
   waitsFor: string;
+  /** A run that is paused while running stays `running` until its next step. */
+  paused: boolean;
+  /** The version of its task that its arguments are for. */
+  version: number;
+  /** The names of the messages that it is waiting for. */
+  awaitingMessages: string[];
+  awaitingCorrection: boolean;
+  sentMessages: number;
+  /** How many of those no `receive` has taken. */
+  unreadMessages: number;
 }
 
 export interface Step {
   offset: number;
   at: Date;
-  kind: "step" | "child" | "defer";
+  kind: "step" | "child" | "defer" | "receive";
   /** For a child, the name of the child's task. */
   name: string;
   /** For a child, the child's run id. */
@@ -259,6 +310,11 @@ export interface TaskHealth {
   lastOutcome?: string;
   /** Text to show: the conditions or the rate limit that delay its queued runs. */
   waitsFor?: string;
+  /** This task is paused, whether or not the whole runtime is. */
+  paused: boolean;
+  /** How many of its runs are waiting for a message or an answer. */
+  waitingRuns: number;
+  pausedRuns: number;
   progress?: Progress;
 }
 
