@@ -106,7 +106,7 @@ test("long work", limit, async (t) => {
   await t.test("a loser that is raced again, or awaited, still gets its message", async () => {
     const { id, result } = await start(async (run) => {
       const [stop, other] = [run.receive("stop"), run.receive("other")];
-      const awaited = (async () => await other)();
+      const awaited = (async () => await other)().catch(() => {});
       for (const n of [1, 2]) await Promise.race([stop, other, run.step("n", String, n)]);
       await run.step("between", String);
       return [await stop, await awaited, await Promise.all([run.receive("m"), run.receive("m")])];

@@ -63,6 +63,16 @@ function interpreter(run, child, ledger) {
       seen(place, (await run.spawn(child, { ledger, place, chance, delay })).result()),
     failing_child: (place, name, delay) => kinds.child(place, name, delay, 1),
     defer: (place, name, delay) => run.defer(`${(delay * (0.5 + Math.random())).toFixed(6)}s`).then(() => null),
+    receive: (place) => seen(place, run.receive(place, Array)),
+    async race(place) {
+      const names = [`${place}.a`, `${place}.b`];
+      const [winner, token] = await Promise.race(names.map((name) => run.receive(name)));
+      note(ledger, "branch", place, winner);
+      note(ledger, "saw", winner, token);
+      // Each name is sent once, so this never ends if the loser has kept its message.
+      await kinds.receive(names.find((name) => name !== winner));
+      return place;
+    },
     sleep: () => sleep(20 * Math.random(), null),
     sequence: (place, ...nodes) => inTurn(nodes.map((node, at) => () => act(node, `${place}.${at}`))),
     gather: (place, ...nodes) => all(nodes.map((node, at) => act(node, `${place}.${at}`))),
@@ -109,6 +119,16 @@ function interpreter(run, child, ledger) {
 
 // This client keeps the runtime alive while the hosts below attach and quit.
 const owner = await launch({ workspace, command, notes: false, concurrency: 30 });
+async function answerEachOnce() {
+  const sent = new Set();
+  for await (const { id, awaitingMessages } of owner.runs.watch()) {
+    for (const name of awaitingMessages.filter((it) => !sent.has(id + it)).sort(() => Math.random() - 0.5)) {
+      sent.add(id + name);
+      owner.runs.send(id, name, [name, randomUUID()]).catch(() => {}); // The run may have failed.
+    }
+  }
+}
+answerEachOnce();
 let ended;
 for (const changes of [...quits, Infinity]) {
   const host = await launch({ workspace, command, notes: false });

@@ -15,6 +15,15 @@ AT_ONCE = 8
 every_seed = pytest.mark.parametrize("seed", range(repeats(1, 30)))
 
 
+def with_messages(node, chance):
+    """Replace some of the program's steps with a `receive`, or with a race of two."""
+    if not isinstance(node, list):
+        return node
+    if node[0] == "step" and chance.random() < 0.2:
+        return [chance.choice(["receive", "race"])]
+    return [with_messages(part, chance) for part in node]
+
+
 @pytest.fixture
 def finished(tmp_path, forked_quietwork):
     script = installed_beside(Path(__file__).with_name("programs.js"), tmp_path)
@@ -22,9 +31,10 @@ def finished(tmp_path, forked_quietwork):
     def finished(seed, *, quits, unstable=False):
         (folder := tmp_path / str(quits)).mkdir()
         numbers, chance = range(AT_ONCE * seed, AT_ONCE * (seed + 1)), random.Random(seed)
+        programs = {n: program(n, unstable=unstable, cancels=False) for n in numbers}
         runs = [
-            {"program": program(n, unstable=unstable, cancels=False), "ledger": f"{folder}/{n}"}
-            for n in numbers
+            {"program": with_messages(tree, chance), "ledger": f"{folder}/{n}"}
+            for n, tree in programs.items()
         ]
         order = {"workspace": str(folder), "command": [*map(str, forked_quietwork)], "runs": runs}
         order["quits"] = [chance.randint(2 * AT_ONCE, 8 * AT_ONCE) for _ in range(quits)]

@@ -16,40 +16,39 @@ export class Waits {
     for (const [reconsider, its] of this.#open) if (its === what) reconsider();
 
     let request: AbortController | undefined;
+    let isSettled = false;
     let resolve: (value: T) => void, reject: (error: unknown) => void;
     const promise = new Promise<T>((...settle) => ([resolve, reject] = settle));
-    const close = (): void => {
+    // Nothing need be awaiting a wait that is aborted, and a timeout is thrown where it is awaited.
+    promise.catch(() => {});
+
+    const withdraw = (): void => {
       this.#open.delete(reconsider);
-      signal?.removeEventListener("abort", abort);
-    };
-    const abort = (): void => {
-      close();
+      signal?.removeEventListener("abort", reconsider);
       request?.abort();
       request = undefined;
-      reject(signal?.reason);
+    };
+    const settle = (how: () => void): void => {
+      isSettled = true;
+      withdraw();
+      how();
     };
     const ask = AsyncResource.bind(() => {
       const own = (request = new AbortController());
-      const settling = <Value>(settle: (value: Value) => void) => (value: Value) => {
-        if (request !== own) return;
-        request = undefined;
-        isSettled = true;
-        close();
-        settle(value);
-      };
       this.#open.set(reconsider, what);
-      signal?.addEventListener("abort", abort);
-      begin(own.signal).then(settling(resolve), settling(reject));
+      signal?.addEventListener("abort", reconsider);
+      begin(own.signal).then(
+        (value) => request === own && settle(() => resolve(value)),
+        (error: unknown) => request === own && settle(() => reject(error)),
+      );
     });
-    let isSettled = false;
     const reconsider = (): void => {
       if (isSettled) return;
-      if (signal?.aborted) return abort();
-      if (!hasLost(promise)) return request ? undefined : ask();
-      close();
-      request?.abort();
-      request = undefined;
+      if (signal?.aborted) settle(() => reject(signal.reason));
+      else if (hasLost(promise)) withdraw();
+      else if (!request) ask();
     };
+
     reconsider();
     // This runs once the function has reacted, when it may have put the loser into another race.
     return watchRaces(promise, () => queueMicrotask(() => process.nextTick(reconsider)));
