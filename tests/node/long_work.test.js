@@ -36,6 +36,13 @@ test("long work", limit, async (t) => {
     await assert.rejects(runs.send(id, "size", { width: 4 }), /has finished/);
   });
 
+  await t.test("a step that waits for a message is entered again", async () => {
+    const { id, result } = await start((run) => run.step("ask", () => run.receive("m")));
+    await asks(id, "m");
+    await runs.send(id, "m", 1);
+    assert.equal(await result(), 1);
+  });
+
   await t.test("each type takes the first message that fits it", async () => {
     const values = [{}, [], "", 1.5, false, null, "left"];
     const types = [Boolean, Number, String, Array, Object, undefined];
