@@ -101,7 +101,7 @@ def test_every_config_is_valid():
 )
 def test_a_tutorial_shows_its_example_whole(name, folder):
     paths = [p for p in (EXAMPLES / folder).iterdir() if p.is_file() and p.name != "ruff.toml"]
-    paths += (EXAMPLES / folder).glob("update/*.py")
+    paths += (EXAMPLES / folder).glob("update/*.*")
     shown = blocks("(?:python|js|html)", page(name))
     assert sorted(shown) == sorted(path.read_text("utf-8") for path in paths)
 

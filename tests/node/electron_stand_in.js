@@ -1,4 +1,5 @@
 // A fake of the `electron` module. When the window loads, it makes one edit and then emits the events in argv.
+// Any input quits the app.
 import { EventEmitter } from "node:events";
 
 const handlers = new Map();
@@ -20,5 +21,7 @@ export class BrowserWindow extends EventEmitter {
     for (const name of process.argv.slice(2)) {
       if (!this.emit(name, { preventDefault() {} })) throw new Error(`nothing listens for ${name}`);
     }
+    process.stdin.on("data", () => app.emit("will-quit", { preventDefault() {} }));
+    console.log("loaded");
   }
 }

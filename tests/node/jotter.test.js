@@ -5,7 +5,7 @@ import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from "node
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { openJotter } from "./jotter.mjs";
+import { openJotter } from "./jotter.js";
 
 const folder = join(mkdtempSync(join(tmpdir(), "jotter-")), "my notes");
 const read = (...names) => readFileSync(join(folder, ...names), "utf8");

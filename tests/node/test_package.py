@@ -23,9 +23,11 @@ def test_the_packages_cases_pass(tmp_path, cases):
 
 
 def test_the_manuals_example_runs(tmp_path):
-    (code,) = blocks("js", PAGES[REPOSITORY / "docs/node.md"])
+    first, *others = blocks("js", PAGES[REPOSITORY / "docs/node.md"])
+    code = first.replace(closing := "await runtime.close();", "".join(others) + closing)
     (tmp_path / "app.js").write_text(code)
     script = installed_beside(tmp_path / "app.js", tmp_path)
     variables = os.environ | {"PATH": f"{PROGRAM.parent}{os.pathsep}{os.environ['PATH']}"}
     printed = subprocess.check_output(["node", script], text=True, env=variables, cwd=tmp_path)
     assert "completed 2" in printed
+    assert printed.endswith("deleted\n")

@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "
 import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { launch } from "quietwork";
+import { addImport } from "./importing.js";
 
 // The file is whole or as it was, even if the app is killed.
 function write(path, text) {
@@ -38,6 +39,8 @@ export async function openJotter(folder, program, tell) {
     }
     return join(folder, "export");
   });
+
+  await addImport(runtime, folder);
 
   async function forward(kind, changes) {
     try {
