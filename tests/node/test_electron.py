@@ -85,7 +85,7 @@ def test_an_import_survives_a_pause_an_update_and_a_question(app):
         control.SetPaused(pb.SetPausedRequest(paused=False, task="import"))
         control.PauseRun(request := pb.RunRequest(id=when(lambda run: run.steps >= 2).id))
         when(lambda run: run.state == "queued")
-    before = sorted(os.listdir(imported))
+    before = sorted(path.name for path in imported.iterdir())
     assert 0 < len(before) < len(names)
     shutil.rmtree(imported)  # A step that ran again would bring its file back.
 
@@ -95,7 +95,7 @@ def test_an_import_survives_a_pause_an_update_and_a_question(app):
         second_process("resume")
         asking = when(lambda run: run.state == "waiting")
     assert (asking.version, asking.awaiting_messages) == (2, ["delete_originals"])
-    assert before + sorted(os.listdir(imported)) == names
+    assert before + sorted(path.name for path in imported.iterdir()) == names
     shutil.rmtree(imported)
     (app / "notes/last-import.txt").unlink()
 
@@ -105,6 +105,6 @@ def test_an_import_survives_a_pause_an_update_and_a_question(app):
         steps = control.ListRunSteps(pb.ListRunStepsRequest(id=request.id)).steps
     expected = ["list", *["copy"] * len(names), "record", "delete_originals", "delete"]
     assert [step.name for step in steps] == expected
-    assert os.listdir(source) == []
+    assert not any(source.iterdir())
     assert not imported.exists()
     assert not (app / "notes/last-import.txt").exists()

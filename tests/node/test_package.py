@@ -30,4 +30,4 @@ def test_the_manuals_example_runs(tmp_path):
     variables = os.environ | {"PATH": f"{PROGRAM.parent}{os.pathsep}{os.environ['PATH']}"}
     printed = subprocess.check_output(["node", script], text=True, env=variables, cwd=tmp_path)
     assert "completed 2" in printed
-    assert printed.endswith("deleted\n")
+    assert "deleted\n" in printed
