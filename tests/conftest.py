@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from quietwork.testing import ManualClock
 from support.redis_servers import redis_server
+from support.schedulers import job_id  # noqa: F401
 
 pytest_plugins = ["support.kill_counts"]
 if find_spec("quietwork_workspace"):  # The library's tests also run where it is installed alone.

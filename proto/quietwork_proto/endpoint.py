@@ -9,7 +9,7 @@ import sys
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from quietwork_proto import windows
 
@@ -17,6 +17,10 @@ PROTOCOL = 1
 FILE_NAME = "endpoint.json"
 # A runtime checks this often whether its socket file was deleted, and creates it again if so.
 SOCKET_CHECK_SECONDS = 2.0
+
+Mode = Literal["serving", "brief", "background"]
+"""A brief runtime exits with the CLI command that opened it, and a background one when it is idle.
+So hosts attach only to one that is serving."""
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,12 @@ class Endpoint:
 
 def find_endpoint(root: str | os.PathLike[str]) -> Endpoint | None:
     """The runtime that is serving this folder, if any. It is not checked for responding."""
-    endpoint, brief = read_endpoint(root)
-    return None if brief else endpoint
+    endpoint, mode = read_endpoint(root)
+    return endpoint if mode == "serving" else None
 
 
-def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
-    """The runtime that has the folder open, if any, and whether it is a brief one.
-
-    A brief runtime is opened by one CLI command and exits with it, so hosts must not attach to it.
-    """
+def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, Mode | None]:
+    """The runtime that has the folder open, if any, and its mode."""
     import psutil
 
     from quietwork_proto.paths import state_dir
@@ -57,16 +58,17 @@ def read_endpoint(root: str | os.PathLike[str]) -> tuple[Endpoint | None, bool]:
         # A runtime that was killed leaves its file behind.
         process = psutil.Process(endpoint.pid)
         if process.status() == psutil.STATUS_ZOMBIE:
-            return None, False
+            return None, None
         # Windows reuses process ids quickly, so a process newer than the file is not its runtime.
         # Some file systems round modification times to 2 s.
         if sys.platform == "win32" and process.create_time() > path.stat().st_mtime + 2:
-            return None, False
+            return None, None
     except (OSError, ValueError, LookupError, TypeError, psutil.Error):
-        return None, False
-    if not (brief := bool(fields.get("brief"))):
-        wait_for_socket(endpoint.address)
-    return endpoint, brief
+        return None, None
+    if fields.get("brief"):
+        return endpoint, "background" if fields.get("background") else "brief"
+    wait_for_socket(endpoint.address)
+    return endpoint, "serving"
 
 
 def socket_is_missing(address: str) -> bool:

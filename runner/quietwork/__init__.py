@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from quietwork.lazy_exports import lazy_exports
 
 if TYPE_CHECKING:
+    from quietwork.background.api import Background, BackgroundStatus
     from quietwork.cadences import Cadence, Cron, Every, Once, jitter_offset
     from quietwork.connecting.client import connect
     from quietwork.errors import (
@@ -41,6 +42,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AlreadyOpen",
+    "Background",
+    "BackgroundStatus",
     "Cadence",
     "ChannelClosed",
     "ChannelFull",
@@ -80,7 +83,7 @@ if not TYPE_CHECKING:  # A type checker must reject the names that are not expor
         globals(),
         *("errors", "cadences", "transient_errors", "retry", "health", "runs.model"),
         *("schedules.model", "runs.execution.context", "runs.retention", "why", "runner"),
-        "connecting.client",
+        *("background.api", "connecting.client"),
     )
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

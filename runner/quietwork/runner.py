@@ -17,14 +17,16 @@ from quietwork.connecting.ipc_server import IpcServer
 from quietwork.durations import Duration, parse_duration, parse_limit
 from quietwork.engine.components import Components
 from quietwork.engine.health_report import report_health
+from quietwork.engine.idle import wait_until_idle
 from quietwork.engine.lifecycle import Lifecycle
-from quietwork.errors import InvalidInput, NotRunning
+from quietwork.errors import AlreadyOpen, InvalidInput, NotRunning
 from quietwork.events.consumer import Consumer, EventOptions, EventTask
 from quietwork.health import Health, Kind, TaskStats
 from quietwork.processes import importing
 from quietwork.retry import Retry, check_retry
 from quietwork.runs.api import Runs
 from quietwork.runs.execution.battery import machine_is_on_battery
+from quietwork.runs.execution.condition_probes import Probes, check_probes
 from quietwork.runs.handles import Task
 from quietwork.runs.model import STATES, UNFINISHED, Run, State
 from quietwork.runs.registry import TaskDefinition
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from quietwork.runs.execution.decorator_types import MakesTask
 
 T = TypeVar("T")
+IdleOutcome = Literal["idle", "no_store", "app_open", "handed_over"]
 HookT = TypeVar("HookT", bound=Callable[[Run], object])
 
 
@@ -58,6 +61,7 @@ class TaskRunner(TaskControls):
         group_limit: int = 5,
         settings: Mapping[str, Any] | None = None,
         retention: Retention | None = None,
+        conditions: Probes | None = None,
         on_battery: Callable[[], bool] | None = None,
         metrics: int | str | None = None,
         clock: Clock | None = None,
@@ -76,6 +80,7 @@ class TaskRunner(TaskControls):
             on_battery=on_battery or machine_is_on_battery,
             report_health=report_health,
             shared=shared,
+            probes=check_probes(conditions),
         )
         self._lifecycle = Lifecycle(self._parts)
         self.runs = Runs(self._parts.queue)
@@ -188,6 +193,31 @@ class TaskRunner(TaskControls):
         finally:
             await self._stop_metrics()
 
+    async def run_until_idle(self) -> IdleOutcome:
+        """Open the store, execute what is due, and return when nothing more can start.
+
+        It is for a launch by `Background`. It does nothing if the store does not exist, or if the
+        app is open. If the app opens meanwhile, it stops, and the app continues its runs.
+        """
+        self._lifecycle.require_closed()
+        parts, wanted = self._parts, asyncio.Event()
+        if reason := await parts.store.reason_not_to_launch():
+            return reason
+        self._ipc_server.on_handover = wanted.set
+        parts.set_background(True)
+        try:
+            try:
+                await self.__aenter__()
+            except AlreadyOpen:
+                return "app_open"
+            try:
+                await wait_until_idle(parts, unless=wanted)
+            finally:
+                await self.shutdown_and_wait()
+        finally:
+            parts.set_background(False)
+        return "handed_over" if wanted.is_set() else "idle"
+
     def repair(self) -> Repair | None:
         """Repair the runner's file if it is damaged. The runner must be closed. This blocks."""
         return self._parts.store.repair()
@@ -204,7 +234,8 @@ class TaskRunner(TaskControls):
         except RuntimeError:
             raise NotRunning("`async with` needs asyncio. Elsewhere, use `in_thread()`.") from None
         importing.check_not_importing()
-        if self._metrics is not None and not self._serving_metrics:
+        # A background launch must leave the port free for the app.
+        if self._metrics and not (self._serving_metrics or self._parts.executor.in_background):
             await self._metrics.start()
             self._serving_metrics = True
         try:

@@ -130,7 +130,7 @@ def _blocked_runs(parts: Components, task: str) -> list[str]:
 
 def _stored_summary(parts: Components, task: str, schedules: list[Schedule]) -> str:
     """For `connect`, which has no runner to ask."""
-    sentences = ["The app is closed, so nothing runs until it is opened."] * (not parts.shared)
+    sentences = ["The app is closed, so nothing is running."] * (not parts.shared)
     sentences += [*_pauses(parts, task), *_schedules_in_words(parts, schedules)]
     if depth := parts.store.queue_depths().get(task):
         sentences.append(f"{pluralize(depth, 'run')} queued.")
@@ -178,7 +178,10 @@ async def _why_not_started(parts: Components, health: TaskHealth) -> str:
 
 
 def _summary(health: TaskHealth, schedules: list[Schedule], parts: Components) -> str:
-    sentences = _pauses(parts, health.name)
+    sentences = [
+        "The app is closed, and a background launch is working."
+    ] * parts.executor.in_background
+    sentences += _pauses(parts, health.name)
     if health.kind == "event":
         sentences.append(
             f"It runs when events arrive: {health.queue_depth} queued, {health.dropped} dropped."
@@ -237,6 +240,8 @@ def _describe_run(run: Run, parts: Components) -> SlotAccount:
             text += f", catching up for {slots} missed while {why}"
         elif run.slot is None:
             text += ", on request"
+        if run.ran_in_background:
+            text += ", in the background while the app was closed"
         if run.error and run.state != "completed":
             text += f": {run.error}"
     return SlotAccount(

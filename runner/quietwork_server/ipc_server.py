@@ -17,7 +17,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from quietwork import StorageError
-from quietwork.extension import HealthMonitor, run_in_thread
+from quietwork.extension import Extension, HealthMonitor, run_in_thread
 from quietwork_proto.authentication import (
     ANY_LOOPBACK_PORT,
     TokenInterceptor,
@@ -34,8 +34,8 @@ from quietwork_proto.endpoint import (
 from quietwork_proto.paths import socket_address
 from quietwork_proto.v1 import control_pb2_grpc
 from quietwork_server.background_services import in_background
-from quietwork_server.control.statuses import StatusInterceptor
 from quietwork_server.doctor import Check
+from quietwork_server.statuses import StatusInterceptor
 
 log = logging.getLogger("quietwork.ipc")
 
@@ -57,6 +57,7 @@ class IpcServer:
 
     def __init__(self, state: Path, *, transport: str, brief: bool) -> None:
         self._state, self._transport, self._brief = state, transport, brief
+        self._is_background = self._published = False
         self._token = secrets.token_urlsafe(32)
         self._servers: list[grpc.aio.Server] = []
         self.stop_requested = asyncio.Event()
@@ -84,11 +85,19 @@ class IpcServer:
         async with nullcontext() if self._brief else reachable:
             try:
                 await self._publish()
+                self._published = True
                 yield
             finally:
                 for path in self._published_files():
                     with suppress(OSError):
                         path.unlink()
+
+    async def become_background(self, extension: Extension) -> None:
+        """From now on hosts do not attach, and a runtime that is launched makes this one stop."""
+        self._is_background = True
+        await extension.set_background(self.stop_requested.set)
+        if self._published:
+            await self._publish()
 
     def _published_files(self) -> tuple[Path, Path]:
         return self._state / FILE_NAME, Path(self.endpoint.token_file)
@@ -136,7 +145,8 @@ class IpcServer:
     async def _publish(self) -> None:
         def write() -> None:
             write_private(Path(self.endpoint.token_file), self._token)
-            record = {**asdict(self.endpoint), "brief": self._brief}
+            record = {**asdict(self.endpoint), "brief": self._brief or self._is_background}
+            record["background"] = self._is_background
             write_private(self._state / FILE_NAME, json.dumps(record))
 
         try:

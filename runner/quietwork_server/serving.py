@@ -26,17 +26,24 @@ NOTES_RUNTIME_TASKS = (
 
 @asynccontextmanager
 async def serve_worker(
-    runner: TaskRunner, path: str | os.PathLike[str], *, brief: bool = False
+    runner: TaskRunner,
+    path: str | os.PathLike[str],
+    *,
+    brief: bool = False,
+    background: bool = False,
 ) -> AsyncIterator[tuple[TaskRunner, IpcServer]]:
     """Serve the runner. `path` only tells commands where to find it: no file there is read.
 
-    `brief` means that the folder is open for a single command.
+    `brief` means that the folder is open for a single command, and `background` that it is open
+    while the app is closed.
     """
     root = await run_in_thread(partial(existing_folder, path))
     config = await run_in_thread(load_server_config)
     async with AsyncExitStack() as stack:
         try:
-            state = await stack.enter_async_context(own_state_folder(root, brief=brief))
+            state = await stack.enter_async_context(
+                own_state_folder(root, brief=brief or background)
+            )
         except AlreadyOpen:
             if not Extension(runner).has_shared_store:
                 raise
@@ -46,9 +53,9 @@ async def serve_worker(
             await run_in_thread(partial(make_private, state))
             stack.callback(shutil.rmtree, state, ignore_errors=True)
         server = IpcServer(state, transport=config.transport, brief=brief)
-        await stack.enter_async_context(
-            server.listening(RunnerControl(runner, server.stop_requested))
-        )
+        if background:
+            await server.become_background(Extension(runner))
+        await stack.enter_async_context(server.listening(RunnerControl(runner, server)))
         with logging_to(log_file(state)):
             async with runner, server.published(Extension(runner).monitor):
                 yield runner, server
@@ -56,12 +63,12 @@ async def serve_worker(
 
 @asynccontextmanager
 async def serve_without_notes(
-    path: str | os.PathLike[str], *, brief: bool = False, **options: Any
+    path: str | os.PathLike[str], *, brief: bool = False, background: bool = False, **options: Any
 ) -> AsyncIterator[tuple[TaskRunner, IpcServer]]:
     """Serve a runner with no tasks on the workspace's `runs.db`. A host then adds its tasks."""
     runner = await run_in_thread(lambda: TaskRunner(state_dir(path) / "runs.db", **options))
     Extension(runner).expect_unregistered(NOTES_RUNTIME_TASKS)
     if brief:
         Extension(runner).only_on_request()
-    async with serve_worker(runner, path, brief=brief) as served:
+    async with serve_worker(runner, path, brief=brief, background=background) as served:
         yield served

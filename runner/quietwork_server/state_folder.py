@@ -9,7 +9,7 @@ from pathlib import Path
 import anyio
 
 from quietwork import AlreadyOpen, InvalidInput, NotFound, StorageError
-from quietwork.extension import ExclusiveLock, run_in_thread
+from quietwork.extension import ExclusiveLock, OwnerLock, run_in_thread
 from quietwork_proto.paths import make_private, real_path, state_dir
 
 
@@ -28,24 +28,24 @@ def existing_folder(path: str | os.PathLike[str]) -> Path:
 async def own_state_folder(root: Path, *, brief: bool) -> AsyncIterator[Path]:
     """Lock the state folder during the block, or raise `AlreadyOpen`.
 
-    A long-running server waits if the owner is a single command (`brief`). In every other case,
-    finding the folder locked is an error.
+    A long-running server waits if the owner is a single command (`brief`), and asks a background
+    launch to stop. In every other case, finding the folder locked is an error.
     """
     state = await run_in_thread(lambda: _create_state_folder(root))
     what = f"the workspace {root}"
     serve_lock = ExclusiveLock(state / "serve.lock", what=what)
     owner_lock = ExclusiveLock(state / "owner.lock", what=what)
+    handover = OwnerLock(state / "runs.db", client_only=True).handover()
     try:
-        if not brief:
-            await run_in_thread(serve_lock.take)
-        while True:
-            try:
-                await run_in_thread(owner_lock.take)
-                break
-            except AlreadyOpen:
-                if brief:
-                    raise
-            await anyio.sleep(0.05)
+        for lock in [owner_lock] if brief else [serve_lock, owner_lock]:
+            while True:
+                try:
+                    await run_in_thread(lock.take)
+                    break
+                except AlreadyOpen:
+                    if brief or not (await run_in_thread(handover.ask) or lock is owner_lock):
+                        raise
+                await anyio.sleep(0.05)
         yield state
     finally:
         owner_lock.release()

@@ -251,6 +251,7 @@ async def build_runtime(
     path: str | os.PathLike[str],
     *,
     brief: bool = False,
+    background: bool = False,
     app: Callable[[Workspace], Any] | None = None,
     metrics: str | None = None,
     concurrency: int | None = None,
@@ -259,12 +260,12 @@ async def build_runtime(
     """Open a workspace without starting it.
 
     `brief` makes a one-shot runtime, for a single CLI command. It watches nothing, and runs only
-    what is requested.
+    what is requested. With `background`, it does not wait for another owner to leave.
     """
     root = await run_in_thread(partial(existing_folder, path))
     await run_in_thread(load_user_config)  # Report a bad config before creating any state.
     async with AsyncExitStack() as stack:
-        state = await stack.enter_async_context(own_state_folder(root, brief=brief))
+        state = await stack.enter_async_context(own_state_folder(root, brief=brief or background))
         stack.enter_context(logging_to(log_file(state)))
         runner = TaskRunner(
             state / "runs.db", concurrency=concurrency, metrics=metrics, clock=clock

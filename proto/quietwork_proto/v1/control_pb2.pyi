@@ -656,6 +656,41 @@ class ShutdownResponse(_message.Message):
 Global___ShutdownResponse: _TypeAlias = ShutdownResponse  # noqa: Y015
 
 @_typing.final
+class RunUntilIdleRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RunUntilIdleRequest: _TypeAlias = RunUntilIdleRequest  # noqa: Y015
+
+@_typing.final
+class RunUntilIdleResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HANDED_OVER_FIELD_NUMBER: _builtins.int
+    handed_over: _builtins.bool
+    """the runtime is stopping, because the app is opening"""
+    def __init__(
+        self,
+        *,
+        handed_over: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["handed_over", b"handed_over"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RunUntilIdleResponse: _TypeAlias = RunUntilIdleResponse  # noqa: Y015
+
+@_typing.final
 class SendEventsRequest(_message.Message):
     """Events"""
 
@@ -1646,6 +1681,7 @@ class Run(_message.Message):
     AWAITING_CORRECTION_FIELD_NUMBER: _builtins.int
     SENT_MESSAGES_FIELD_NUMBER: _builtins.int
     UNREAD_MESSAGES_FIELD_NUMBER: _builtins.int
+    RAN_IN_BACKGROUND_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     task: _builtins.str
     title: _builtins.str
@@ -1702,6 +1738,8 @@ class Run(_message.Message):
     sent_messages: _builtins.int
     unread_messages: _builtins.int
     """those that no `receive` has taken"""
+    ran_in_background: _builtins.bool
+    """some or all of it was executed while the app was closed"""
     @_builtins.property
     def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]: ...
     @_builtins.property
@@ -1761,10 +1799,11 @@ class Run(_message.Message):
         awaiting_correction: _builtins.bool = ...,
         sent_messages: _builtins.int = ...,
         unread_messages: _builtins.int = ...,
+        ran_in_background: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "awaiting", b"awaiting", "cause", b"cause", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "ended_ms", b"ended_ms", "error", b"error", "group", b"group", "parent", b"parent", "progress", b"progress", "schedule", b"schedule", "slot_ms", b"slot_ms", "started_ms", b"started_ms"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "archived", b"archived", "arguments_json", b"arguments_json", "attempts", b"attempts", "awaiting", b"awaiting", "awaiting_correction", b"awaiting_correction", "awaiting_messages", b"awaiting_messages", "cause", b"cause", "children", b"children", "crashes", b"crashes", "created_ms", b"created_ms", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "duplicate", b"duplicate", "ended_ms", b"ended_ms", "error", b"error", "failures", b"failures", "group", b"group", "id", b"id", "labels", b"labels", "messages", b"messages", "missed", b"missed", "parent", b"parent", "paused", b"paused", "priority", b"priority", "progress", b"progress", "reason", b"reason", "result_json", b"result_json", "runtime_ms", b"runtime_ms", "schedule", b"schedule", "sections", b"sections", "sent_messages", b"sent_messages", "slot_ms", b"slot_ms", "started_ms", b"started_ms", "state", b"state", "steps", b"steps", "task", b"task", "title", b"title", "tokens", b"tokens", "tool_calls", b"tool_calls", "unread_messages", b"unread_messages", "version", b"version", "waits_for", b"waits_for"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting", "_cause", b"_cause", "_dedupe_key", b"_dedupe_key", "_due_ms", b"_due_ms", "_ended_ms", b"_ended_ms", "_error", b"_error", "_group", b"_group", "_parent", b"_parent", "_schedule", b"_schedule", "_slot_ms", b"_slot_ms", "_started_ms", b"_started_ms", "archived", b"archived", "arguments_json", b"arguments_json", "attempts", b"attempts", "awaiting", b"awaiting", "awaiting_correction", b"awaiting_correction", "awaiting_messages", b"awaiting_messages", "cause", b"cause", "children", b"children", "crashes", b"crashes", "created_ms", b"created_ms", "dedupe_key", b"dedupe_key", "due_ms", b"due_ms", "duplicate", b"duplicate", "ended_ms", b"ended_ms", "error", b"error", "failures", b"failures", "group", b"group", "id", b"id", "labels", b"labels", "messages", b"messages", "missed", b"missed", "parent", b"parent", "paused", b"paused", "priority", b"priority", "progress", b"progress", "ran_in_background", b"ran_in_background", "reason", b"reason", "result_json", b"result_json", "runtime_ms", b"runtime_ms", "schedule", b"schedule", "sections", b"sections", "sent_messages", b"sent_messages", "slot_ms", b"slot_ms", "started_ms", b"started_ms", "state", b"state", "steps", b"steps", "task", b"task", "title", b"title", "tokens", b"tokens", "tool_calls", b"tool_calls", "unread_messages", b"unread_messages", "version", b"version", "waits_for", b"waits_for"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__awaiting: _TypeAlias = _typing.Literal["awaiting"]  # noqa: Y015
     _WhichOneofArgType__awaiting: _TypeAlias = _typing.Literal["_awaiting", b"_awaiting"]  # noqa: Y015

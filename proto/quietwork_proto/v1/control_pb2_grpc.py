@@ -74,6 +74,11 @@ class ControlStub:
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.ShutdownRequest.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ShutdownResponse.FromString,
                 _registered_method=True)
+        self.RunUntilIdle = channel.unary_unary(
+                '/quietwork.v1.Control/RunUntilIdle',
+                request_serializer=quietwork__proto_dot_v1_dot_control__pb2.RunUntilIdleRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_control__pb2.RunUntilIdleResponse.FromString,
+                _registered_method=True)
         self.SendEvents = channel.unary_unary(
                 '/quietwork.v1.Control/SendEvents',
                 request_serializer=quietwork__proto_dot_v1_dot_control__pb2.SendEventsRequest.SerializeToString,
@@ -399,6 +404,15 @@ class ControlServicer:
 
     def Shutdown(self, request, context):
         """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RunUntilIdle(self, request, context):
+        """For a host that has launched this runtime while its app is closed, and has offered its tasks. It
+        returns when nothing more can start, and the host should then leave. From this call on, the
+        runtime stops as soon as another is launched for the workspace.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -815,6 +829,11 @@ def add_ControlServicer_to_server(servicer, server):
                     servicer.Shutdown,
                     request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.ShutdownRequest.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_control__pb2.ShutdownResponse.SerializeToString,
+            ),
+            'RunUntilIdle': grpc.unary_unary_rpc_method_handler(
+                    servicer.RunUntilIdle,
+                    request_deserializer=quietwork__proto_dot_v1_dot_control__pb2.RunUntilIdleRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_control__pb2.RunUntilIdleResponse.SerializeToString,
             ),
             'SendEvents': grpc.unary_unary_rpc_method_handler(
                     servicer.SendEvents,
@@ -1303,6 +1322,33 @@ class Control:
             '/quietwork.v1.Control/Shutdown',
             quietwork__proto_dot_v1_dot_control__pb2.ShutdownRequest.SerializeToString,
             quietwork__proto_dot_v1_dot_control__pb2.ShutdownResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RunUntilIdle(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.v1.Control/RunUntilIdle',
+            quietwork__proto_dot_v1_dot_control__pb2.RunUntilIdleRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_control__pb2.RunUntilIdleResponse.FromString,
             options,
             channel_credentials,
             insecure,

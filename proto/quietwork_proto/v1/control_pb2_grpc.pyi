@@ -69,6 +69,11 @@ class ControlStub:
     SetCondition: _grpc.UnaryUnaryMultiCallable[_control_pb2.SetConditionRequest, _control_pb2.Health]
     """Conditions are not stored: set them again after each launch."""
     Shutdown: _grpc.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]
+    RunUntilIdle: _grpc.UnaryUnaryMultiCallable[_control_pb2.RunUntilIdleRequest, _control_pb2.RunUntilIdleResponse]
+    """For a host that has launched this runtime while its app is closed, and has offered its tasks. It
+    returns when nothing more can start, and the host should then leave. From this call on, the
+    runtime stops as soon as another is launched for the workspace.
+    """
     SendEvents: _grpc.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]
     """Queues events for an event task. Events are kept in memory only."""
     Host: _grpc.StreamStreamMultiCallable[_control_pb2.FromHost, _control_pb2.ToHost]
@@ -195,6 +200,11 @@ class ControlAsyncStub(ControlStub):
     SetCondition: _aio.UnaryUnaryMultiCallable[_control_pb2.SetConditionRequest, _control_pb2.Health]  # type: ignore[assignment]
     """Conditions are not stored: set them again after each launch."""
     Shutdown: _aio.UnaryUnaryMultiCallable[_control_pb2.ShutdownRequest, _control_pb2.ShutdownResponse]  # type: ignore[assignment]
+    RunUntilIdle: _aio.UnaryUnaryMultiCallable[_control_pb2.RunUntilIdleRequest, _control_pb2.RunUntilIdleResponse]  # type: ignore[assignment]
+    """For a host that has launched this runtime while its app is closed, and has offered its tasks. It
+    returns when nothing more can start, and the host should then leave. From this call on, the
+    runtime stops as soon as another is launched for the workspace.
+    """
     SendEvents: _aio.UnaryUnaryMultiCallable[_control_pb2.SendEventsRequest, _control_pb2.SendEventsResponse]  # type: ignore[assignment]
     """Queues events for an event task. Events are kept in memory only."""
     Host: _aio.StreamStreamMultiCallable[_control_pb2.FromHost, _control_pb2.ToHost]  # type: ignore[assignment]
@@ -366,6 +376,17 @@ class ControlServicer(metaclass=_abc_1.ABCMeta):
         request: _control_pb2.ShutdownRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_control_pb2.ShutdownResponse, _abc.Awaitable[_control_pb2.ShutdownResponse]]: ...
+
+    @_abc_1.abstractmethod
+    def RunUntilIdle(
+        self,
+        request: _control_pb2.RunUntilIdleRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_control_pb2.RunUntilIdleResponse, _abc.Awaitable[_control_pb2.RunUntilIdleResponse]]:
+        """For a host that has launched this runtime while its app is closed, and has offered its tasks. It
+        returns when nothing more can start, and the host should then leave. From this call on, the
+        runtime stops as soon as another is launched for the workspace.
+        """
 
     @_abc_1.abstractmethod
     def SendEvents(

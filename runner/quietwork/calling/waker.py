@@ -19,6 +19,10 @@ class Waker:
         self._sleeper: asyncio.Future[None] | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
 
+    @property
+    def is_sleeping(self) -> bool:
+        return self._sleeper is not None and not self._woken
+
     def wake(self) -> None:
         self._woken = True
         if self._sleeper is not None and not self._sleeper.done():

@@ -5,7 +5,7 @@ import logging
 import secrets
 import socket
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import closing, suppress
 from typing import Any
 
@@ -35,6 +35,8 @@ class IpcServer:
             owner_lock,
             {"runs": runs, "schedules": schedules, "tasks": tasks},
         )
+        self.on_handover: Callable[[], object] = lambda: None
+        """Called in a background launch, when the app is opening and wants the store."""
         self._accept_task: asyncio.Task[None] | None = None
         self._handlers: set[asyncio.Task[None]] = set()
         # Connections that can be dropped at close: those not yet authenticated, and those that
@@ -66,7 +68,9 @@ class IpcServer:
             writer.close()
 
     def _listen(self, owner_lock: OwnerLock) -> socket.socket:
-        self._key, self._answer = (secrets.token_hex(messages.SECRET_LENGTH // 2) for _ in range(2))
+        self._key, self._answer, self._handover_key = (
+            secrets.token_hex(messages.SECRET_LENGTH // 2) for _ in range(3)
+        )
         # An abstract socket has no file to be left behind or to disturb a backup.
         if sys.platform == "linux":
             listener = socket.socket(socket.AF_UNIX)
@@ -83,7 +87,11 @@ class IpcServer:
         self._family, self._address = listener.family, listener.getsockname()
         address = address if isinstance(address, str) else self._address[1]
         owner_lock.write_owner_file(
-            address=address, key=self._key, answer=self._answer, protocol=messages.PROTOCOL
+            address=address,
+            key=self._key,
+            answer=self._answer,
+            handover_key=self._handover_key,
+            protocol=messages.PROTOCOL,
         )
         return listener
 
@@ -122,6 +130,8 @@ class IpcServer:
         with suppress(OSError, EOFError, ValueError):
             async with asyncio.timeout(REQUEST_TIMEOUT):
                 key = await reader.readexactly(messages.SECRET_LENGTH)
+                if secrets.compare_digest(key, self._handover_key.encode()):
+                    self.on_handover()
                 if self._accept_task is None or not secrets.compare_digest(key, self._key.encode()):
                     return
                 self._idle.discard(writer)

@@ -11,6 +11,7 @@ from quietwork.errors import NotRunning
 from quietwork.events.consumer import Consumer
 from quietwork.health import Health, HealthMonitor
 from quietwork.runs.execution.battery import BatteryMonitor
+from quietwork.runs.execution.condition_probes import ConditionProbes, Probes
 from quietwork.runs.execution.executor import Executor
 from quietwork.runs.execution.hooks import Hook, Hooks
 from quietwork.runs.model import Run
@@ -39,6 +40,7 @@ class Components:
         report_health: Callable[["Components"], Health],
         shared: bool,
         client_only: bool = False,
+        probes: Probes | None = None,
     ) -> None:
         """`shared` is for a store that several runners use. `client_only` is for `connect`."""
         self.store, self.clock, self.retention = store, clock, retention
@@ -73,6 +75,7 @@ class Components:
             paused=self.is_paused,
             on_health=self.monitor.changed,
         )
+        self.probes = ConditionProbes(probes or {}, self.executor.conditions, self.registry, clock)
         self.queue = Queue(store, self.executor, self.registry, clock, group_limit, retry_storage)
         self.consumers_changed = Waker(clock)
         self.removed_consumers: list[Consumer[Any]] = []
@@ -90,6 +93,13 @@ class Components:
     def is_task_paused(self, task: str) -> bool:
         return self.paused or task in self.registry.paused
 
+    def set_background(self, is_background: bool) -> None:
+        """A background launch gives its store up to the app."""
+        self.executor.in_background = is_background
+        self.scheduler.spreads_overdue = not is_background
+        if self.store.owner_lock is not None:
+            self.store.owner_lock.is_background = is_background
+
     def add_task(self, task: TaskDefinition | Consumer[Any]) -> None:
         if self.phase in ("stopped", "interrupted"):
             raise NotRunning("the runner has shut down")
@@ -98,6 +108,7 @@ class Components:
             self.scheduler.declare(task, task.options.schedule, task.options.catch_up)
             self.executor.waker.wake_threadsafe()
             self.executor.condition_monitor.waker.wake_threadsafe()
+            self.probes.waker.wake_threadsafe()
         else:
             self.consumers_changed.wake_threadsafe()
         self.monitor.changed()

@@ -43,10 +43,13 @@ class Lifecycle:
         self._main: asyncio.Task[list[str]] | None = None
         parts.calls.on_interrupt = self._on_ctrl_c
 
-    async def start(self) -> None:
-        parts = self._parts
+    def require_closed(self) -> None:
         if self._started and not (self._main and self._main.done()):
             raise NotRunning("the runner is open already: leave its block before entering it again")
+
+    async def start(self) -> None:
+        parts = self._parts
+        self.require_closed()
         if self._stopping.is_set():
             self._reset()
         self._started = True
@@ -117,6 +120,9 @@ class Lifecycle:
                 async with anyio.create_task_group() as services:
                     services.start_soon(parts.scheduler.serve)
                     services.start_soon(parts.battery.serve)
+                    services.start_soon(
+                        parts.probes.serve, store, retry_storage, parts.is_task_paused
+                    )
                     consumers = ConsumerSupervisor(services, executing, parts.is_task_paused, store)
                     services.start_soon(self._serve_consumers, consumers)
                     times = parts.retention, parts.clock, parts.trusted_time

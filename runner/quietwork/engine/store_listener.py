@@ -30,6 +30,7 @@ class StoreListener:
         parts = self._parts
         parts.executor.run_changed(run)
         parts.battery.run_changed(run)
+        parts.probes.run_changed(run)
         parts.queue.run_changed(run)
         self.monitor.changed()
 
@@ -57,6 +58,7 @@ class StoreListener:
         parts = self._parts
         parts.executor.pauses_changed()
         parts.scheduler.waker.wake()
+        parts.probes.waker.wake()
         self.monitor.changed()
         for consumer in parts.registry.consumers():
             consumer.wake()

@@ -62,6 +62,7 @@ if TYPE_CHECKING:
         sync_to_disk,
     )
     from quietwork.stores.database.file_lock import ExclusiveLock
+    from quietwork.stores.database.owner_lock import OwnerLock
     from quietwork.stores.database.repair import is_damaged, repair_file
     from quietwork.stores.database.writer import Database
     from quietwork.stores.sqlite.schema import RUNS_SCHEMA
@@ -97,6 +98,7 @@ __all__ = [
     "HealthMonitor",
     "JournalPort",
     "NotStorable",
+    "OwnerLock",
     "Portal",
     "Reply",
     "Request",

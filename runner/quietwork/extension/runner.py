@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, NoReturn
 
 from quietwork.cadences import Cadence
-from quietwork.calling.calls import waiting_for_runner
+from quietwork.calling.calls import run_in_thread, waiting_for_runner
 from quietwork.engine import lifecycle
+from quietwork.engine.idle import wait_until_idle
 from quietwork.errors import NotRunning
 from quietwork.events.channel import DebouncedChannel
 from quietwork.events.consumer import EventTask
@@ -50,6 +51,20 @@ class Extension:
         """Fire no schedule, and start only runs that are submitted or requested from now on."""
         self._parts.scheduler.firing = False
         self._parts.executor.only = set()
+
+    async def set_background(self, on_handover: Callable[[], object]) -> None:
+        """Make it a background launch, as `run_until_idle` does, whether or not it is open.
+
+        `on_handover` is called when the app wants the store, and must close the runner. A process
+        that has not done so after 4 s is killed.
+        """
+        self._parts.set_background(True)
+        self.runner._ipc_server.on_handover = on_handover
+        if lock := self._parts.store.owner_lock:
+            await run_in_thread(lock.update_owner_file)
+
+    async def wait_until_idle(self, unless: asyncio.Event) -> None:
+        await wait_until_idle(self._parts, unless)
 
     def serve_metrics(self, address: int | str | None) -> None:
         """As `metrics=`, for a runner that somebody else has created and not yet started."""

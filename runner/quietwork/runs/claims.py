@@ -139,6 +139,7 @@ class Ending:
     messages_seen: int = 0
     """If more than this many have been sent by now, the run is queued instead of `waiting`."""
     crashed: bool = False
+    in_background: bool = False
     """The process that was executing it has died."""
     never_started: bool = False
     """The function was never called, so the start does not count toward a rate limit."""

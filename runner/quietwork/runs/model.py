@@ -124,6 +124,8 @@ class Run:
     """How many of the messages sent to it no `run.receive` has taken."""
     paused: bool = False
     """A run that is paused while it is running stays `running` until its next step."""
+    ran_in_background: bool = False
+    """Some or all of it was executed by `run_until_idle`."""
     version: int = 1
     """The version of its task that its arguments are for."""
 

@@ -21,7 +21,7 @@ _COUNTERS = "attempts crashes claims runtime messages tool_calls tokens log_leng
 _OTHERS = """number id task title state reason cause priority run_group parent dedupe_key schedule
     slot missed created due delay started ended progress labels sections error failures arguments
     settings result steps children spawned forgiven follower awaiting events handled
-    excused version paused sent received expects"""
+    excused version paused sent received expects background"""
 # Interned, the names are found by identity, which is much quicker.
 BLANK: Row = {sys.intern(name): None for name in _OTHERS.split()}
 BLANK |= {sys.intern(name): 0 for name in _COUNTERS.split()}
@@ -31,6 +31,7 @@ _FRESH: dict[str, Any] = dict.fromkeys(Run.__dataclass_fields__)
 _FRESH |= {"failures": (), "sections": (), "archived": False, "runtime": timedelta()}
 _FRESH |= {"steps": 0, "children": 0, "sent_messages": 0, "unread_messages": 0, "version": 1}
 _FRESH |= {"awaiting_messages": (), "awaiting_correction": False, "paused": False}
+_FRESH["ran_in_background"] = False
 
 
 def run_of(row: Row, duplicate: bool = False) -> Run:
@@ -65,6 +66,8 @@ def run_of(row: Row, duplicate: bool = False) -> Run:
     if row["awaiting"] and row["state"] == "running":
         is_correction = run["awaiting_correction"] = row["awaiting"] == AWAITING_CORRECTION
         run["awaiting"] = None if is_correction else row["awaiting"]
+    if row["background"]:
+        run["ran_in_background"] = True
     if row["version"]:
         run["version"] = row["version"]
     if row["sent"]:

@@ -230,6 +230,8 @@ def end(tx: Transaction, run_id: str, serial: int, ending: Ending) -> None:
         changes["failures"] = _with_failure(tx, row, ending.error)
     if ending.cause is not None:
         changes["cause"] = ending.cause
+    if ending.in_background and not ending.never_started:
+        changes["background"] = 1
     if ending.delay is not None:
         changes |= _delayed(tx, ending.delay // MILLISECOND)
     if ending.expects is not None:

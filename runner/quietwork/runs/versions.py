@@ -52,13 +52,13 @@ def store_upgrade(tx: Transaction, run_id: str, serial: int, text: str, version:
 
 
 async def task_registered(store: RunStore, registry: Registry, task: TaskDefinition) -> None:
-    """Record the task's version for `connect`, and give its incompatible runs another try."""
-    if registry.stored_versions.get(task.name, 1) != task.options.version:
-        await store.set_switch(VERSION_SWITCH + task.name, task.options.version)
+    """Give the task's incompatible runs another try, and record its version for `connect`."""
     if store.blocked_counts().get((INCOMPATIBLE, task.name)):
         match = {"task": task.name, "cause": INCOMPATIBLE}
         changes = {"state": "queued", "cause": None, "error": None}
         await store.transact(lambda tx: tx.update_all(["queued"], match, changes))
+    if registry.stored_versions.get(task.name, 1) != task.options.version:
+        await store.set_switch(VERSION_SWITCH + task.name, task.options.version)
 
 
 def _old_arguments(text: str) -> dict[str, Any]:

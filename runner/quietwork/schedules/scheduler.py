@@ -51,6 +51,7 @@ class Scheduler:
         self.waker = Waker(clock)
         self.firing = True
         """If False, declared schedules are still stored, but no runs are created."""
+        self.spreads_overdue = True
         # The schedules as the store last announced them.
         self.schedules: dict[str, Schedule] = {}
         # Each active schedule's next slot. Outdated entries are dropped when they reach the top.
@@ -68,6 +69,10 @@ class Scheduler:
         self._declaring = asyncio.Lock()
         self._was_paused = False
         self._latest_slot: datetime | None = None
+
+    @property
+    def is_idle(self) -> bool:
+        return self.waker.is_sleeping
 
     def declare(self, task: TaskDefinition, cadence: Cadence | None, catch_up: bool = True) -> None:
         """Make the stored schedule match this registration. Safe to call from any thread."""
@@ -113,6 +118,9 @@ class Scheduler:
             return
         async with self._declaring:
             tasks, now = dict(self._unstored), self._clock.now()
+            # First, or it could release a run that the new registration has found incompatible.
+            register = partial(task_registered, self._store, self._registry)
+            await asyncio.gather(*(register(declared.task) for declared in tasks.values()))
             await self._store.change_schedules(
                 list(tasks), lambda name, stored, _: (_schedule_for(tasks[name], stored, now), ())
             )
@@ -120,7 +128,6 @@ class Scheduler:
                 if (stats := declared.task.stats).last_run is None:
                     stored = await self._store.last_started(name)
                     stats.last_run = stats.last_run or stored
-                await task_registered(self._store, self._registry, declared.task)
                 if self._unstored.get(name) is declared:
                     del self._unstored[name]
             self._rebuild()
@@ -176,7 +183,7 @@ class Scheduler:
         now = self._clock.now()
         overdue = [name for name, slot in due.items() if now - slot > slots.GRACE]
         step = min(SPREAD_STEP, SPREAD_WINDOW / max(len(overdue), 1))
-        delays = {name: step * index for index, name in enumerate(overdue)}
+        delays = {name: step * index for index, name in enumerate(overdue) if self.spreads_overdue}
         cause = "paused" if self._was_paused else None
 
         def change(

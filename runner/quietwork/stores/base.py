@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Protocol
+from typing import Literal, Protocol
 
 from quietwork.health import HealthMonitor
 from quietwork.runs.model import Run
@@ -76,6 +76,10 @@ class Store(ScheduleStore):
 
     @abstractmethod
     async def clear_reminders(self, names: Collection[str]) -> None: ...
+
+    @abstractmethod
+    async def reason_not_to_launch(self) -> Literal["no_store", "app_open"] | None:
+        """Why a background launch must not open the store. This changes nothing."""
 
     @abstractmethod
     async def open(self, listener: Listener) -> None:

@@ -7,7 +7,7 @@ import sys
 import click
 
 from quietwork.extension import VERSION
-from quietwork_server.cli.commands import health, runs, schedules, serve
+from quietwork_server.cli.commands import background, health, runs, schedules, serve
 from quietwork_server.cli.options import Group, check_store_option, store_option, workspace_option
 
 
@@ -20,7 +20,7 @@ def cli() -> None:
     check_store_option(click.get_current_context())
 
 
-for module in (serve, health, runs, schedules):
+for module in (serve, health, runs, schedules, background):
     for command in module.COMMANDS:
         cli.add_command(command)
 

@@ -68,7 +68,8 @@ def _connect_or_open(stack: ExitStack, running_only: bool) -> ControlStub:
     while True:
         # Look for the endpoint first: a runtime keeps running after its folder is deleted, and can
         # report that.
-        endpoint, brief = read_endpoint(workspace_path())
+        endpoint, mode = read_endpoint(workspace_path())
+        brief = mode == "brief"
         if endpoint and (running_only or not brief) and (control := _try_connect(endpoint, stack)):
             return control
         root = existing_folder(workspace_path())

@@ -57,20 +57,27 @@ class ServerProcess:
                 with suppress(RuntimeError):  # The loop has closed already.
                     self._stop()
 
-    def serve(self, opening: AbstractAsyncContextManager[tuple[object, "IpcServer"]]) -> None:
-        from quietwork.extension import run_loop
+    def serve(
+        self,
+        opening: AbstractAsyncContextManager[tuple[Any, "IpcServer"]],
+        until_idle: bool = False,
+    ) -> None:
+        from quietwork.extension import Extension, run_loop
         from quietwork_server.logs import log_stream, logging_to, take_over_logging
 
         loop, stdout = asyncio.new_event_loop(), sys.stdout
 
         async def main() -> None:
-            async with opening as (_, server):
+            async with opening as (served, server):
                 self._stop = lambda: loop.call_soon_threadsafe(server.stop_requested.set)
                 with suppress(OSError):
                     print(server.endpoint.to_json(), file=stdout, flush=True)
                 gc.set_threshold(GC_THRESHOLD)
                 log.info("serving at %s", server.endpoint.address)
-                if not self._stopping:
+                if until_idle and not self._stopping:
+                    runner = getattr(served, "runner", served)  # The notes runtime has a runner.
+                    await Extension(runner).wait_until_idle(unless=server.stop_requested)
+                elif not self._stopping:
                     await server.stop_requested.wait()
                 self.request_stop()
             log.info("stopped")

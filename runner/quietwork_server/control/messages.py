@@ -130,7 +130,7 @@ _RUN_FIELDS_COPIED_AS_IS = (
     *("error", "group", "parent", "dedupe_key", "labels", "schedule", "missed", "sections"),
     *("messages", "tool_calls", "tokens", "archived", "duplicate"),
     *("steps", "children", "awaiting", "paused", "version", "awaiting_messages"),
-    *("awaiting_correction", "sent_messages", "unread_messages"),
+    *("awaiting_correction", "sent_messages", "unread_messages", "ran_in_background"),
 )
 
 

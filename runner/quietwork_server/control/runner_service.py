@@ -1,6 +1,5 @@
 """The Control methods that any runner serves: those of a store, plus health, events and hosts."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import aclosing
 from typing import Any
@@ -17,15 +16,12 @@ from quietwork_server.control.messages import (
 )
 from quietwork_server.control.paging import cursor_of, page_of, size_of
 from quietwork_server.control.store_service import StoreControl
+from quietwork_server.ipc_server import IpcServer
 
 
 class RunnerControl(StoreControl):
-    def __init__(self, runner: TaskRunner, stop_requested: asyncio.Event) -> None:
-        self._runner, self._extension, self._stop_requested = (
-            runner,
-            Extension(runner),
-            stop_requested,
-        )
+    def __init__(self, runner: TaskRunner, server: IpcServer) -> None:
+        self._runner, self._extension, self._ipc_server = runner, Extension(runner), server
         super().__init__(runner, self._extension)
 
     def _health_message(self, health: Health) -> pb.Health:
@@ -63,8 +59,16 @@ class RunnerControl(StoreControl):
         return self._health_message(self._runner.health())
 
     async def Shutdown(self, request: pb.ShutdownRequest, context: Any) -> pb.ShutdownResponse:
-        self._stop_requested.set()
+        self._ipc_server.stop_requested.set()
         return pb.ShutdownResponse()
+
+    async def RunUntilIdle(
+        self, request: pb.RunUntilIdleRequest, context: Any
+    ) -> pb.RunUntilIdleResponse:
+        stop_requested = self._ipc_server.stop_requested
+        await self._ipc_server.become_background(self._extension)
+        await self._extension.wait_until_idle(unless=stop_requested)
+        return pb.RunUntilIdleResponse(handed_over=stop_requested.is_set())
 
     async def SendEvents(
         self, request: pb.SendEventsRequest, context: Any

@@ -18,7 +18,7 @@ from quietwork_server.control.messages import (
     submit_options,
 )
 from quietwork_server.control.paging import cursor_of, page_of, size_of
-from quietwork_server.control.statuses import status_of
+from quietwork_server.statuses import status_of
 
 # The generated stubs declare every method abstract, but a worker implements only some.
 if TYPE_CHECKING:

@@ -24,7 +24,7 @@ from quietwork_workspace.runtime import Runtime
 
 class NotesControl(RunnerControl):
     def __init__(self, workspace: Runtime, server: IpcServer) -> None:
-        super().__init__(workspace.runner, server.stop_requested)
+        super().__init__(workspace.runner, server)
         self._workspace, self._database, self._server = workspace, workspace.database, server
 
     async def _diagnose(self) -> list[Check]:

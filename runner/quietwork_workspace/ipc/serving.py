@@ -54,6 +54,8 @@ async def serve_workspace(
         extension, supervisor = Extension(runtime.runner), runtime.supervisor
         transport = supervisor.models.user.transport
         server = IpcServer(runtime.state, transport=transport, brief=runtime.one_shot)
+        if options.get("background"):
+            await server.become_background(extension)
         callbacks = WorkspaceService(supervisor, runtime.index, runtime.database, extension.clock)
         tools = ToolService(runtime.tools, supervisor.traversals, server.is_owner)
         # The server stops last, because the sidecar calls it while finishing its step.

@@ -212,10 +212,16 @@ async def test_a_result_that_cannot_be_stored_fails_the_run(runner, make, proble
     assert problem in run.error
 
 
-async def test_a_stored_run_waits_for_its_task_and_fails_if_it_no_longer_fits(runner, clock):
+async def test_a_stored_run_waits_for_its_task_and_for_arguments_that_fit(runner, clock):
     run = await runner.task("export")(export).submit({"page": "a"}, delay="1s")
     runner.remove("export")
     await clock.advance("1h")
     assert await states(runner, run) == ["queued"]
     runner.task("export")(nothing)
-    assert 'no parameter "page"' in (await runner.runs.wait(run.id)).error
+    await clock.advance("1s")
+    run = await runner.runs.get(run.id)
+    assert (run.state, run.cause, 'no parameter "page"' in run.error) == (
+        "queued",
+        "incompatible",
+        True,
+    )

@@ -54,7 +54,7 @@ def test_runs_and_schedules_work_on_an_apps_own_store(tmp_path, is_open):
     ("words", "message"),
     [
         (["--store", "typo.db", "runs", "list"], "there is no file typo.db"),
-        (["--store", "typo.db", "health"], "goes only with `runs` and `schedules`"),
+        (["--store", "typo.db", "health"], "goes only with `runs`, `schedules`"),
         (["--store", "typo.db", "-w", ".", "runs", "list"], "one of --store and --workspace"),
         (["--store", "redis://:secret@127.0.0.1", "runs", "list"], "takes no password"),
     ],

@@ -122,6 +122,10 @@ class Attempt:
         return self.call is not None and self.call.finished
 
     @property
+    def is_executing_step(self) -> bool:
+        return self._journal is not None and self._journal.is_executing_step
+
+    @property
     def needs_preparing(self) -> bool:
         """Whether it has stored steps, or is of another version. If so, call `prepare` first."""
         run = self.run

@@ -64,6 +64,10 @@ class BatteryMonitor:
         self._waker = Waker(clock)
         self._waiting: set[str] = set()
 
+    @property
+    def is_idle(self) -> bool:
+        return self._waker.is_sleeping or bool(self._waiting)
+
     async def delay_for(self, run: Run, ceiling: timedelta) -> timedelta | None:
         """How much longer this run should wait for mains power, if at all."""
         left = min(run.created_at + ceiling - self._clock.now(), ceiling)

@@ -51,10 +51,11 @@ class Executor:
         self._concurrency, self._settings = concurrency, settings
         self._battery, self._retry_storage, self._paused = battery, retry_storage, paused
         self.waker = Waker(clock)
-        self.conditions = Conditions(self._conditions_changed)
+        self.conditions = Conditions(self._conditions_changed, clock)
         self.condition_monitor = ConditionMonitor(registry, self.conditions, clock)
         self.only: set[str] | None = None
         """If set, the ids of the only runs that may start."""
+        self.in_background = False
         self.reopen()
 
     def reopen(self) -> None:
@@ -67,6 +68,15 @@ class Executor:
         self._corrected_during_claim: dict[str, list[str]] = {}
         self._claiming = self._stopping = self._has_pause_changed = False
         self._drained = asyncio.Event()
+        self._storing = 0
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing can start, and any attempt only waits for a correction or another run."""
+        limiter = self.limiter
+        if self._storing or limiter.active or not self.waker.is_sleeping:
+            return False
+        return not any(attempt.is_executing_step for attempt in limiter.attempts)
 
     def attempt_of(self, run_id: str) -> Attempt | None:
         return self._by_id.get(run_id)
@@ -270,6 +280,7 @@ class Executor:
 
     def _conclude(self, attempt: Attempt) -> tuple[Claim, Ending]:
         task, ending = attempt.task, attempt.ending()
+        ending.in_background = self.in_background
         if ending.error is not None and ending.cause != INCOMPATIBLE:
             task.stats.failed(ending.error)
         elif ending.state != "queued":
@@ -286,7 +297,11 @@ class Executor:
         return attempt.claim, ending
 
     async def _store_endings(self, endings: list[tuple[Claim, Ending]]) -> None:
-        await self._retry_storage(partial(self._store.end, endings))
+        self._storing += 1
+        try:
+            await self._retry_storage(partial(self._store.end, endings))
+        finally:
+            self._storing -= 1
 
     def _remove_attempt(self, attempt: Attempt) -> None:
         self.limiter.remove(attempt)

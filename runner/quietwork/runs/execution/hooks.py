@@ -82,6 +82,10 @@ class Hooks:
         self.states: frozenset[State] = frozenset()
         self.reopen()
 
+    @property
+    def is_idle(self) -> bool:
+        return self._waker.is_sleeping and not self._calls_pending
+
     def add(self, function: Callable[[Run], object], states: Collection[State]) -> None:
         self._hooks.append(Hook(function, states, self._calls, self._called))
         self.states |= set(states)

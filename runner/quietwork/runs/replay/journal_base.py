@@ -188,6 +188,10 @@ class JournalBase(ABC):
         """Whether it has ended the attempt, so that what the function does next is discarded."""
         return self._forced_ending is not None
 
+    @property
+    def is_executing_step(self) -> bool:
+        return self._executing.has_work or bool(self._writer.writing)
+
     def blames_retried_step(self) -> bool:
         """Whether the function's error comes from a step that has had its own retries."""
         return any(map(self._failures.had_retries, self._blamed))

@@ -36,6 +36,11 @@ class ExitMarker:
             return False
         return left.st_size > 0 or left.st_mtime < _session_start()
 
+    def mark_terminated(self) -> None:
+        """For another process that is about to kill the store's own."""
+        with suppress(OSError), self._path.open("a") as file:
+            file.write("Killed, so that the app could open.\n")
+
     def arm(self) -> None:
         with suppress(OSError):  # On a full disk, any end counts as a crash.
             self._path.unlink(missing_ok=True)

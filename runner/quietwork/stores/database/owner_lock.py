@@ -15,6 +15,7 @@ from typing import Any
 from quietwork.errors import AlreadyOpen
 from quietwork.stores.database.file import sibling
 from quietwork.stores.database.file_lock import ExclusiveLock
+from quietwork.stores.database.handover import Handover, background_fields
 
 # Real seconds for which a runner waits for the lock if a client holds it, and if a runner does.
 CLIENT_WAIT = 10.0
@@ -27,24 +28,33 @@ class OwnerLock(ExclusiveLock):
     def __init__(self, path: Path, *, client_only: bool) -> None:
         super().__init__(sibling(path, ".lock"), what=str(path))
         self.file, self._owner_file, self._client_only = path, sibling(path, ".door"), client_only
+        self.is_background = False
+        """If so, the runner gives way to any other, and asks none to give way."""
 
     def take(self) -> None:
-        began = time.monotonic()
+        began, handover = time.monotonic(), self.handover()
         while True:
             try:
                 super().take()
                 break
             except AlreadyOpen:
-                waited = time.monotonic() - began
-                if self._client_only or waited > (
-                    RUNNER_WAIT if self._is_held_by_runner() else CLIENT_WAIT
-                ):
+                if self._client_only:
                     raise
+                is_leaving = not self.is_background and handover.ask()
+                limit = CLIENT_WAIT if is_leaving or not self._is_held_by_runner() else RUNNER_WAIT
+                if time.monotonic() - began > limit:
+                    raise AlreadyOpen(
+                        f"{self.file} is already open elsewhere. From a second process, use"
+                        " `quietwork.connect`."
+                    ) from None
             time.sleep(0.002)
         if self._client_only:
             self._clear()
         else:
             self.write_owner_file()
+
+    def handover(self) -> Handover:
+        return Handover(self.file, self.read_owner_file)
 
     def release(self) -> None:
         if self._lock is not None:
@@ -56,9 +66,14 @@ class OwnerLock(ExclusiveLock):
 
         A failure, as on a full disk, is ignored: the runner still works.
         """
+        more |= background_fields() if self.is_background else {}
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
         with suppress(OSError), open(os.open(self._owner_file, flags, 0o600), "w") as file:
             json.dump({"pid": os.getpid(), **more}, file)
+
+    def update_owner_file(self) -> None:
+        if self._lock is not None:
+            self.write_owner_file(**self.read_owner_file())
 
     def read_owner_file(self) -> dict[str, Any]:
         with suppress(OSError, ValueError, TypeError):

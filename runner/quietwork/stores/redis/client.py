@@ -53,6 +53,10 @@ class Address:
             raise InvalidInput("dead_after: it must be at least three heartbeats")
         self._url = parts._replace(query=urlencode(options)).geturl()
 
+    @property
+    def records_prefix(self) -> str:
+        return f"{self.namespace}.records:"
+
     def pool(self) -> ConnectionPool:
         """Create the connection pool. This may block to read certificates from disk."""
         pool = ConnectionPool.from_url(

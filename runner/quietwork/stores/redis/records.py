@@ -71,7 +71,7 @@ class Records:
         hooked: Callable[[], Collection[str]],
     ) -> None:
         self._address, self._tickets, self._clock = address, tickets, clock
-        self.prefix, self._announce = f"{address.namespace}.records:", announce
+        self.prefix, self._announce = address.records_prefix, announce
         limits = {
             "per_schedule": runs_per_schedule,
             "log_entries": MAX_LOG_ENTRIES,

@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from itertools import product
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 from uuid import uuid4
 
 from quietwork.calling.calls import run_in_thread
@@ -37,7 +37,7 @@ from quietwork.stores.base import Listener, Store, Worker
 from quietwork.stores.redis.bullmq_tickets import LockedTicket, Ticket, Tickets, queue_name
 from quietwork.stores.redis.client import Address, PipelinedRedis
 from quietwork.stores.redis.heartbeat import ActiveClaim, Heartbeat
-from quietwork.stores.redis.records import Records
+from quietwork.stores.redis.records import REDIS_ERRORS, Records
 from quietwork.stores.redis.transaction import BLANK_RECORD, Transaction, schedule_of
 
 T = TypeVar("T")
@@ -72,6 +72,23 @@ class RedisStore(Store):
         self._active: dict[tuple[str, int], ActiveClaim] = {}
         # The last known rows of the claimed runs, which transactions use as their guess.
         self._claimed_rows: dict[str, Row] = {}
+
+    async def reason_not_to_launch(self) -> Literal["no_store", "app_open"] | None:
+        address = self._address
+        client = await run_in_thread(lambda: PipelinedRedis(address.pool()), self._clock)
+        try:
+            exists, workers, (now, _) = await asyncio.gather(
+                client.execute_command("EXISTS", f"{address.records_prefix}format"),
+                client.execute_command("HVALS", f"{address.records_prefix}workers"),
+                client.execute_command("TIME"),
+            )
+        except REDIS_ERRORS as error:
+            raise address.failure(error) from None
+        finally:
+            await client.disconnect()
+        if any(1000 * int(now) - it["beat"] < it["dead_after"] for it in map(json.loads, workers)):
+            return "app_open"
+        return None if exists else "no_store"
 
     async def open(self, listener: Listener) -> None:
         self._listener, origin = listener, uuid4().hex[:12]

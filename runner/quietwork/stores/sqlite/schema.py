@@ -194,6 +194,7 @@ ALTER TABLE runs ADD COLUMN paused INTEGER;  -- 1 if it was paused itself, 2 if 
 ALTER TABLE runs ADD COLUMN sent INTEGER;  -- how many `messages` it has
 ALTER TABLE runs ADD COLUMN received INTEGER;  -- how many of those it has taken
 ALTER TABLE runs ADD COLUMN expects TEXT;  -- the names and schemas of the messages it waits for
+ALTER TABLE runs ADD COLUMN background INTEGER;  -- 1 if an attempt ran in a background launch
 ALTER TABLE schedules ADD COLUMN version INTEGER NOT NULL DEFAULT 1;
 
 DROP INDEX ready;

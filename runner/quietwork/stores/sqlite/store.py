@@ -9,8 +9,9 @@ from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
+from quietwork.calling.calls import run_in_thread
 from quietwork.clock import Clock
 from quietwork.durations import from_ms, to_ms
 from quietwork.errors import InvalidInput, LimitReached, QuietworkError, StorageError
@@ -113,6 +114,12 @@ class SqliteStore(Store):
                         await self._database.read(lambda _: marker.disarm())
         finally:
             await self._database.close()
+
+    async def reason_not_to_launch(self) -> Literal["no_store", "app_open"] | None:
+        if (path := self._database.path) is None:
+            raise InvalidInput("store: a background launch needs a file, and this is in memory")
+        # Whether the app is open is known only once the lock has been tried.
+        return None if await run_in_thread(path.exists, self._clock) else "no_store"
 
     def queue_depths(self) -> dict[str, int]:
         return dict(self._depths)

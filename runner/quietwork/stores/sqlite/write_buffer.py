@@ -18,7 +18,7 @@ LAST_ORDINAL = "SELECT coalesce(max(ordinal), 0) FROM runs WHERE schedule ="
 # The columns that an insert sets, for a new run that may also have just started. The others get
 # their defaults.
 _NOT_INSERTED = "progress sections error failures result steps children forgiven follower awaiting"
-_NOT_INSERTED += " events handled excused sent received expects"
+_NOT_INSERTED += " events handled excused sent received expects background"
 _INSERTED = [c for c in BLANK if BLANK[c] is None and c not in _NOT_INSERTED.split()]
 _INSERTED += ["ordinal", "attempts", "claims"]
 _INSERT = f"INSERT OR IGNORE INTO runs ({', '.join(_INSERTED)}) VALUES ..."

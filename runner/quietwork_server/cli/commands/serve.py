@@ -1,5 +1,6 @@
 """`serve` and `worker`."""
 
+import json
 from typing import Any
 
 import click
@@ -23,6 +24,11 @@ exit_with_parent = click.option(
     "--attach", is_flag=True, help="If a runtime is running, print its endpoint and exit."
 )
 @click.option(
+    "--background",
+    is_flag=True,
+    help="Work while the app is closed, and stop when it opens. Without a parent, stop when idle.",
+)
+@click.option(
     "--concurrency", type=click.IntRange(1), metavar="N", help="Runs at once. Default: 3."
 )
 @metrics_option
@@ -38,25 +44,45 @@ def serve(
 
     if no_notes and app is not None:
         raise InvalidInput("--app needs notes. For Python tasks alone, use `quietwork worker`.")
+    if options["background"] and (reason := _reason_not_to_launch()):
+        return _print_skipped(reason)
     server_process = ServerProcess(with_parent=exit_with_parent)
+    until_idle = options["background"] and not exit_with_parent
     try:
         if no_notes:
             from quietwork_server.serving import serve_without_notes
 
-            server_process.serve(serve_without_notes(workspace_path(), **options))
+            server_process.serve(serve_without_notes(workspace_path(), **options), until_idle)
         elif (notes := load_notes_plugin()) is None:
             raise InvalidInput("this install has no notes runtime. Use `serve --no-notes`.")
         else:
             function = (
                 None if app is None else wrap_app_function(import_reference(app, "--app"), app)
             )
-            server_process.serve(notes.serve(workspace_path(), app=function, **options))
+            server_process.serve(notes.serve(workspace_path(), app=function, **options), until_idle)
     except AlreadyOpen:
         from quietwork_proto import find_endpoint
 
+        if options["background"]:
+            return _print_skipped("app_open")
         if not attach or (endpoint := find_endpoint(workspace_path())) is None:
             raise
         click.echo(endpoint.to_json())
+    return None
+
+
+def _reason_not_to_launch() -> str | None:
+    """This is checked before the slow imports."""
+    from quietwork_proto.endpoint import read_endpoint
+    from quietwork_proto.paths import state_dir
+
+    if not (state_dir(workspace_path()) / "runs.db").exists():
+        return "no_store"
+    return "app_open" if read_endpoint(workspace_path())[0] else None
+
+
+def _print_skipped(reason: str) -> None:
+    click.echo(json.dumps({"skipped": reason}))
 
 
 @command("worker")

@@ -24,7 +24,7 @@ from quietwork.extension import (
 from quietwork_proto.v1 import control_pb2 as pb
 from quietwork_server.control.hosted.failures import HostFailure, retry_from
 from quietwork_server.control.messages import json_from, run_message, submit_options
-from quietwork_server.control.statuses import status_of
+from quietwork_server.statuses import status_of
 
 MAX_DIGEST_LENGTH = 64
 
