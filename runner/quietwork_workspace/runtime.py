@@ -17,6 +17,7 @@ import anyio
 
 from quietwork import Every, InvalidInput, RunContext, TaskRunner
 from quietwork.extension import Clock, Database, Extension, run_in_thread
+from quietwork_process import keychain
 from quietwork_server.background_services import in_background
 from quietwork_server.config_loading import ConfigError
 from quietwork_server.doctor import Check, check_runner
@@ -74,7 +75,7 @@ class Runtime:
         self.root, self.id, self.runner = workspace.root, workspace.id, workspace.runner
         self.state, self.database = state, database
         self._extension, self.one_shot = Extension(self.runner), one_shot
-        self._settings: tuple[WorkspaceConfig, UserConfig] | None = None
+        self._settings: tuple[WorkspaceConfig, UserConfig, dict[str, str]] | None = None
         self.host_path: list[str] = []
         """The `sys.path` from which the sidecar imports the host's modules."""
         self.revision = 0
@@ -191,17 +192,21 @@ class Runtime:
         ]
 
     async def load_config(self) -> bool:
-        """Read and apply both config files, and return whether either has changed."""
+        """Read and apply both config files, and return whether they or a stored key changed."""
         # A CLI command does not load the host's code, so it knows the host's categories only from
         # the database.
         known = {*self.agent.categories, *await self.database.read(category_state.read_all)}
         settings = await run_in_thread(
-            lambda: (load_workspace_config(self.root, known), load_user_config()),
+            lambda: (
+                load_workspace_config(self.root, known),
+                load_user_config(),
+                keychain.stamps(),
+            ),
             self._extension.clock,
         )
         if settings == self._settings:
             return False
-        self.config, user = self._settings = settings
+        self.config, user, _ = self._settings = settings
         self.index.configure(self.config.dialect, self.config.ignore)
         embeds = user.embedding.enabled and self.config.embedding.enabled
         self.embedding.configure(

@@ -8,6 +8,7 @@ from support.commands import Command
 from support.folders import copy_world
 from support.fork_server import start_fork_server
 from support.http_servers import Feeds, ScriptedModel, http_server
+from support.keychains import keychain  # noqa: F401
 from support.notes import open_notes
 
 RUNTIME_IMPORTS = """

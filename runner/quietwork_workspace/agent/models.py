@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from quietwork import InvalidInput
 from quietwork.extension import Database, Extension, format_duration, from_ms, to_ms, unknown_name
+from quietwork_process import keychain
 from quietwork_proto.paths import user_config_file
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_workspace.agent.grants import Permission
@@ -60,10 +61,10 @@ class Model(NamedTuple):
             "model", f'send text from your notes to "{model.model}" at {model.base_url}'
         )
 
-    @property
-    def fingerprint(self) -> str:
+    def fingerprint(self, key_stamps: dict[str, str]) -> str:
         """A hash of the profile and its API key, too short to reveal the key."""
-        key = os.environ.get(self.message.api_key_env or "-", "")
+        variable = self.message.api_key_env or "-"
+        key = os.environ.get(variable) or key_stamps.get(variable, "")
         return hashlib.sha256(f"{self.profile!r}{key}".encode(errors="replace")).hexdigest()[:6]
 
 
@@ -76,6 +77,8 @@ class Models:
         """By profile name: the profile's fingerprint, and when its key was refused."""
         self._failing: dict[str, str] = {}
         """By profile name: the profile's fingerprint, and its server's last error."""
+        self._key_stamps: dict[str, str] = {}
+        """Stand-ins for the keys in the keychain, which only the sidecar reads."""
         self._day = ""
         self._used: dict[str, Usage] = {}
 
@@ -85,6 +88,7 @@ class Models:
                 {name: key_values.get(db, f"{what} {name}", "") for name in user.models}
                 for what in ("refused", "failing")
             )
+            self._key_stamps = keychain.stamps()
             return refused, failing, usage_in(db, day)
 
         self.user, day = user, self._today()
@@ -110,7 +114,9 @@ class Models:
         """Whether the model's key was refused too recently to be tried again."""
         fingerprint, _, at = self._refused.get(model.name, "").partition(" ")
         since = self._extension.clock.now() - from_ms(int(at or 0))
-        return fingerprint == model.fingerprint and timedelta() <= since < KEY_PAUSE
+        return (
+            fingerprint == model.fingerprint(self._key_stamps) and timedelta() <= since < KEY_PAUSE
+        )
 
     def today(self, category: str | None = None) -> Usage:
         used = self._used if self._day == self._today() else {}
@@ -150,11 +156,12 @@ class Models:
             now = self._extension.clock.now()
             oldest = f"day {now - USAGE_RETENTION:%Y-%m-%d}"
             db.execute("DELETE FROM model_use WHERE scope > 'day ' AND scope < ?", (oldest,))
+            fingerprint = model.fingerprint(self._key_stamps)
             if report.key_refused:
-                key_values.put(db, f"refused {model.name}", f"{model.fingerprint} {to_ms(now)}")
+                key_values.put(db, f"refused {model.name}", f"{fingerprint} {to_ms(now)}")
             if report.failure or not report.failed:
                 key_values.put(db, f"refused {model.name}", "")
-                error_text = report.failure and f"{model.fingerprint} {report.failure}"
+                error_text = report.failure and f"{fingerprint} {report.failure}"
                 key_values.put(db, f"failing {model.name}", error_text)
 
         await self._database.write(end)
@@ -168,7 +175,7 @@ class Models:
             f'The model "{name}" failed at its last call: {error_text.rstrip(".")}.'
             for name, profile in self.user.models.items()
             for fingerprint, _, error_text in [self._failing[name].partition(" ")]
-            if fingerprint == Model(name, profile).fingerprint
+            if fingerprint == Model(name, profile).fingerprint(self._key_stamps)
         ]
         if failing:
             next_step = (
@@ -181,7 +188,8 @@ class Models:
         refused = [
             name
             for name, profile in self.user.models.items()
-            if self._refused[name].partition(" ")[0] == Model(name, profile).fingerprint
+            if self._refused[name].partition(" ")[0]
+            == Model(name, profile).fingerprint(self._key_stamps)
         ]
         if not refused:
             self._extension.monitor.clear("model_key")
@@ -189,6 +197,7 @@ class Models:
         self._extension.monitor.warn(
             "model_key",
             f"The key for {', '.join(refused)} is missing or was refused.",
-            f"Change the profile in {user_config_file()}, or set the key and restart the app."
+            f"Change the profile in {user_config_file()}, or unlock the keychain, or store the key"
+            " with `quietwork keys set`."
             f" A run tries it again once {format_duration(KEY_PAUSE)} have passed.",
         )

@@ -10,6 +10,7 @@ from quietwork_workspace.cli.commands import (
     agent_schedules,
     candidates,
     demo,
+    keys,
     launch,
     lessons,
     notes,
@@ -17,7 +18,8 @@ from quietwork_workspace.cli.commands import (
     setup,
 )
 
-for module in (demo, once, launch, notes, candidates, lessons, agent, agent_schedules, setup):
+_MODULES = (demo, once, launch, notes, candidates, lessons, agent, agent_schedules, keys, setup)
+for module in _MODULES:
     for command in module.COMMANDS:
         cli.add_command(command)
 

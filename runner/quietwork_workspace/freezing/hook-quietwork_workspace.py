@@ -8,6 +8,7 @@ hiddenimports = [
     "quietwork.__main__",
     "quietwork_workspace.cli",
     *collect_submodules("quietwork_sidecar"),
+    "keyring",  # PyInstaller's own hook adds its back ends, and the metadata that names them.
 ]
 if find_spec("PySide6"):
     hiddenimports.append("quietwork_shell.__main__")

@@ -14,6 +14,7 @@ from langchain_core.utils.json import parse_json_markdown
 from pydantic import BaseModel
 
 from quietwork_markdown.values.grounding import ungrounded_facts
+from quietwork_process import keychain
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.models import reply_errors
 from quietwork_sidecar.models.http_hooks import HttpHooks
@@ -181,7 +182,8 @@ class Chat:
 
     async def _exchange(self, bind: Callable[["BaseChatModel"], Any], prompt: Prompt) -> AIMessage:
         if self._settings.api_key_env and not self._key:
-            raise NoReply(f"the variable {self._settings.api_key_env} is not set", "key")
+            self._key = await _stored_key(self._settings.api_key_env)
+            self._http = HttpHooks(self._settings, self._key)
         self._model = self._model or await asyncio.to_thread(
             connect, self._settings, self._key, self._http
         )
@@ -230,6 +232,15 @@ class Chat:
             )
         self.last_failure = NoReply(text, problem.kind, problem.retry_after)
         return self.last_failure
+
+
+async def _stored_key(name: str) -> str:
+    try:
+        if key := await asyncio.to_thread(keychain.read_key, name):
+            return key
+    except keychain.KeychainError as error:
+        raise NoReply(f"the variable {name} is not set, and {error}".rstrip("."), "key") from None
+    raise NoReply(f"the variable {name} is not set, and no key is stored under that name", "key")
 
 
 def _strings_in(value: object) -> Iterator[str]:
