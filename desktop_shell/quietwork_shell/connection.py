@@ -5,7 +5,7 @@ It is for use from the UI thread: calls never block, and gRPC streams arrive as 
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from PySide6.QtCore import QObject, Qt, QTimer, Signal
 from quietwork_process.launcher import Launcher, LaunchFailed
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc
+from quietwork_shell.commands import CommandFailed, run_command
 
 FIRST_BACKOFF, MAX_BACKOFF = 0.5, 30.0
 # Updates from streams are sent to the UI at most this often, however busy the runtime is.
@@ -106,6 +107,23 @@ class Connection(QObject):
             self._post(lambda: report_error("The runtime is not running."))
         else:
             future.add_done_callback(done)
+
+    def run_command(
+        self,
+        words: Sequence[str],
+        on_reply: Callable[[Any], object],
+        on_error: Callable[[str], object],
+        stdin: str = "",
+    ) -> None:
+        """Like `call`, for a group's command and its arguments. It needs no runtime."""
+
+        def run() -> None:
+            try:
+                self._post(partial(on_reply, run_command(self.root, words, stdin)))
+            except CommandFailed as error:
+                self._post(partial(on_error, str(error)))
+
+        threading.Thread(target=run, daemon=True).start()
 
     def _post(self, action: Callable[[], object]) -> None:
         if not self._closing.is_set():

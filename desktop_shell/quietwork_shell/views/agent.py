@@ -10,6 +10,7 @@ from quietwork_shell.connection import Connection
 from quietwork_shell.views.agent_forms import BudgetForm
 from quietwork_shell.views.base import View
 from quietwork_shell.views.category_card import CategoryCard
+from quietwork_shell.views.keys_dialog import KeysDialog
 from quietwork_shell.widgets import LayoutPart, button, column, label, panel
 
 
@@ -25,9 +26,11 @@ class Agent(View):
         scroll = QScrollArea(widgetResizable=True)
         scroll.setWidget(panel(self._cards))
         self.budget = button("Budget…", self._ask_for_budget)
+        self.keys = button("API keys…", self._show_keys)
         tools: list[LayoutPart] = [
             column(None, self._budget, self._spent),
             column(None, self.budget),
+            column(None, self.keys),
         ]
         self.arrange(tools, scroll, grow=scroll, focus=scroll)
 
@@ -41,6 +44,10 @@ class Agent(View):
     def _ask_for_budget(self) -> None:
         self.budget_form = BudgetForm(self, self.connection)
         self.budget_form.open()
+
+    def _show_keys(self) -> None:
+        self.keys_dialog = KeysDialog(self, self.connection)
+        self.keys_dialog.open()
 
     def _show(self, profiles: Sequence[pb.ModelProfile], reply: pb.ListCategoriesResponse) -> None:
         budget = self.connection.health.budget

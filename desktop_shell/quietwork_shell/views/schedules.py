@@ -6,6 +6,7 @@ from quietwork_proto import control_pb2 as pb
 from quietwork_shell import formatting
 from quietwork_shell.connection import Connection
 from quietwork_shell.paged_table import Column, PagedTable, PageSource
+from quietwork_shell.views.background_switch import BackgroundSwitch
 from quietwork_shell.views.base import View
 from quietwork_shell.views.schedule_form import ScheduleForm
 from quietwork_shell.widgets import button, label, row
@@ -49,7 +50,8 @@ class Schedules(View):
         connection.runs_changed.connect(self.refresh_if_shown)
         tools = row(self._slots, self._run, self.pause, self._edit, self._delete, grow=self._slots)
         new = button("New schedule…", lambda: self.open_form(None), "primary")
-        self.arrange([new], self.table, tools, grow=self.table, focus=self.table)
+        self.background = BackgroundSwitch(connection)
+        self.arrange([new], self.background, self.table, tools, grow=self.table, focus=self.table)
         self._show()
 
     def refresh(self) -> None:
