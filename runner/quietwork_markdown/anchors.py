@@ -21,7 +21,11 @@ _EXPLICIT = re.compile(
     r"""<\w[^<>]{0,500}?\b(?:id|name)\s*=\s*["']?([^"'\s<>]+)|\{:?[^{}\n]{0,100}?(?:#|\bid=["']?)([\w:.-]+)[^{}\n]{0,100}\}"""
 )
 _GENERATED = re.compile(r"\n(::: +\w+[.-]\w|--8<--|\{%-? *include)")
-_BUILT_IN = re.compile(r"top|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\[\^.*")
+_BUILT_IN = re.compile(r"(?i:top)|L\d+(-L\d+)?|:~:.*|(user-content-)?fn(ref)?[:-].*|\[\^.*")
+# What GitHub, GitLab and Bitbucket add to a file's view: the file itself, and lines and columns.
+_ADDED_BY_HOST = re.compile(
+    r"(?i:readme)|[\w-]+-ov-file|start-of-content|L\d+(C\d+)?(-L?\d+(C\d+)?)?|lines-\d[\d:,]*"
+)
 
 
 def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect) -> set[str]:
@@ -51,6 +55,11 @@ def anchors_of(headings: Iterable[Collection[str]], text: str, dialect: Dialect)
 def has_anchor(anchors: Collection[str], fragment: str, dialect: Dialect) -> bool:
     """Whether a link's fragment points to one of the anchors."""
     if ANY_ANCHOR in anchors or _BUILT_IN.fullmatch(fragment) or _matches(anchors, fragment):
+        return True
+    if dialect in ("plain", "foam") and (
+        _ADDED_BY_HOST.fullmatch(fragment)
+        or _matches(anchors, fragment.removeprefix("user-content-"))
+    ):
         return True
     if dialect != "dendron":
         return all(_matches(anchors, part) for part in fragment.split("#"))

@@ -1,10 +1,11 @@
 """Extracting the links and headings from a page's body."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.html_links import html_links
 from quietwork_markdown.links import (
     Link,
     Style,
@@ -16,7 +17,6 @@ from quietwork_markdown.syntax import FILLER, MAX_PARSE_LENGTH, ParsedChunk, par
 
 MAX_LINKS = 50_000
 
-_HTML_LINK = re.compile(r"""<(?:a|img)\s[^<>]{0,500}?\b(?:href|src)\s*=\s*["']([^"'<>]+)["']""")
 # `[[1]](guide.md)` is a Markdown link whose label is in brackets.
 _CITATION = re.compile(r"\((https?:[^\s)]*|[^\s()]*(?:[/#]|\.md)[^\s()]*)\)?")
 _ATTRIBUTES = re.compile(r"\{[^{}]*\}\s*$")
@@ -58,15 +58,19 @@ def _read_chunk(chunk: ParsedChunk, dialect: Dialect, body: Body) -> list[Link]:
         if type(event) is str or (heading is None and ("Text" in event or "End" in event)):
             continue
         if (tag := event.get("Start")) is not None:
-            if type(tag) is str:
+            if tag == "HtmlBlock":
+                links += html_links(text, *chunk.range_of(where), dialect)
+            elif type(tag) is str:
                 continue
-            if details := tag.get("Link") or tag.get("Image"):
+            elif details := tag.get("Link") or tag.get("Image"):
                 start, end = chunk.range_of(where)
                 if link := _read_link(details, text, start, end, dialect):
                     link.start, link.end = start, end
                     links.append(link)
             elif "Heading" in tag:
                 heading = []
+        elif "InlineHtml" in event:
+            links += html_links(text, *chunk.range_of(where), dialect)
         elif heading is not None:
             if type(end_tag := event.get("End")) is dict and "Heading" in end_tag:
                 typed = text[slice(*chunk.range_of(where))]
@@ -76,11 +80,6 @@ def _read_chunk(chunk: ParsedChunk, dialect: Dialect, body: Body) -> list[Link]:
                 heading.append(
                     event.get("Text") or event.get("Code") or event.get("InlineMath") or ""
                 )
-        elif html := event.get("InlineHtml") or event.get("Html"):
-            for url in _HTML_LINK.findall(html):
-                if link := read_destination(url, "html", dialect):
-                    link.start = link.end = chunk.range_of(where)[0]
-                    links.append(link)
     return links
 
 
@@ -91,7 +90,8 @@ def _read_link(details: Any, text: str, start: int, end: int, dialect: Dialect) 
         if not written.startswith("[["):
             return None
         if cited := _CITATION.match(text, end):
-            return read_destination(cited[1], "html", dialect)
+            link = read_destination(cited[1], "markdown", dialect)
+            return link and replace(link, soft=True)
         return read_wikilink(written[2:-2], dialect)
     if kind in ("Autolink", "Email"):
         return None

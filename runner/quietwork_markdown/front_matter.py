@@ -39,7 +39,7 @@ _UNSUPPORTED_FORMATS = {
     ),
     "of a kind that is not read": re.compile(r"---[a-z]+[ \t\r]*\n(?:.*\n)*?---[ \t\r]*(?:\n|\Z)"),
 }
-_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+YamlLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @dataclass(slots=True)
@@ -125,7 +125,7 @@ def read_front_matter(text: str) -> FrontMatter:
     try:
         if end - start > MAX_SIZE:
             raise _Invalid("it is past the limit of 1 MB", 0)
-        value = _Builder(matter, iter(_Loader(text[start:end]).get_event, None)).document()
+        value = _Builder(matter, iter(YamlLoader(text[start:end]).get_event, None)).document()
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         problem = getattr(error, "problem", None) or getattr(error, "reason", "it is not YAML")

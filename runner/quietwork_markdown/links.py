@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 
 from quietwork_markdown.dialects import Dialect
 
-Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "block"]
+Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "base", "block"]
 
 WIKILINK = re.compile(r"!?\[\[([^\[\]\r\n]+)\]\]")
 # The destination of a reference definition, `[label]: destination`, without its fragment.
@@ -17,6 +17,7 @@ PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
 
 _EXTERNAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//|www\.|[^@/\s]+@[^@/\s]+\.[a-z]+(?<!\.md)$")
 _ATTACHMENT = re.compile(r"\.(png|jpe?g|gif|svg|webp|pdf|mp[34]|webm)$", re.IGNORECASE)
+_EXTENSION = re.compile(r"\.(?!(?:html?|php|aspx?)$)[a-z]\w{0,5}$", re.IGNORECASE)
 _PLAIN_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
 _VAULT = re.compile(r"dendron://[^/]*/")
 
@@ -35,7 +36,9 @@ class Link:
     line: int = 0
     start: int = 0
     end: int = 0
-    """`start` and `end` enclose the whole link. Both are 0 if its position is not known."""
+    """`start` and `end` enclose the whole link, or only the address if its style is "html",
+    "canvas" or "base". Both are 0 if its position is not known.
+    """
     field: str = ""
     """The key of the field that contains the link, if any."""
 
@@ -80,7 +83,11 @@ def read_destination(url: str, style: Style, dialect: Dialect) -> Link | None:
     target, fragment = unquote(target).strip(), unquote(fragment)
     if not (target or fragment):
         return None
-    soft = style == "html" or bool(PLACEHOLDER.search(url))
+    soft = bool(PLACEHOLDER.search(url))
+    if style == "html":
+        # Site generators leave HTML as it is, so it may name a route of the built site.
+        is_route = bool(target) and not _EXTENSION.search(target)
+        soft = soft or is_route or (dialect == "mkdocs" and bool(target))
     is_file = bool(_ATTACHMENT.search(target)) or target.lower().endswith(".md")
     if dialect == "logseq":
         soft = soft or not (is_file and target.startswith("../"))

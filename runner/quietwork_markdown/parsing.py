@@ -1,17 +1,21 @@
-"""Parsing a page or a canvas into what the index stores.
+"""Parsing a page, a canvas or a base into what the index stores.
 
 Bad input gives a `Problem`, not an error.
 """
 
-import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
+import yaml
+
 from quietwork_markdown import logseq
 from quietwork_markdown.anchors import anchors_of
+from quietwork_markdown.bases import base_links
 from quietwork_markdown.body import read_body
+from quietwork_markdown.canvases import canvas_links
+from quietwork_markdown.conflict_markers import find_conflict
 from quietwork_markdown.dialects import Dialect, Layout, Role
 from quietwork_markdown.front_matter import (
     RELATIONS,
@@ -34,6 +38,7 @@ from quietwork_markdown.ranges import split_into_chunks
 
 _RELATION_FIELD = re.compile(r"(?i)(?:from|supersedes|by)\**::")
 _INLINE_FIELD = re.compile(r"([\w -]{1,30})\**::[^:\n]*\Z")
+_ZETTEL_ID = re.compile(r"(?<!\d)(?:\d{14}|\d{12})(?!\d)")
 _WHOLE_MARKDOWN_LINK = re.compile(r"!?\[[^\]]*\]\(<?([^()<>]+)>?\)")
 
 
@@ -76,6 +81,8 @@ def parse_page(path: str, text: str, layout: Layout) -> ParsedPage:
         )
         page.anchors = anchors_of(body.headings, source, dialect) if body.is_complete else None
         title = next(iter(_as_strings(field_value(page.fields, "title"), split=False)), body.title)
+    if dialect == "plain":
+        page.names = _zettel_ids(path, page.fields)
     page.title = " ".join(title.split())[:200] or stem_of(path)
     has_inline_fields = "::" in source and any(
         map(_RELATION_FIELD.search, split_into_chunks(source))
@@ -102,24 +109,36 @@ def parse_page(path: str, text: str, layout: Layout) -> ParsedPage:
         line = text.count("\n", 0, matter.problem_at) + 1
         message = f"The front matter is not valid: {matter.problem}."
         page.problem = Problem("invalid_front_matter", message, line)
+    page.problem = _conflict_in(text, matter.body_start, dialect) or page.problem
     return page
 
 
 def parse_canvas(path: str, text: str, layout: Layout) -> ParsedPage:
-    canvas = ParsedPage(title=stem_of(path))
+    """Parse a canvas or a base."""
+    text, canvas = replace_lone_returns(text), ParsedPage(title=stem_of(path))
+    is_base = path.lower().endswith(".base")
     try:
-        nodes = json.loads(text or "{}").get("nodes") or []
-        for node in nodes:
-            if isinstance(file := node.get("file"), str) and file:
-                fragment = _escape_surrogates(str(node.get("subpath") or "")).removeprefix("#")
-                canvas.links.append(Link("canvas", _escape_surrogates(file), fragment))
-            if isinstance(card := node.get("text"), str):
-                for link in read_body(_escape_surrogates(card), layout.dialect).links:
-                    link.start = link.end = 0
-                    canvas.links.append(link)
-    except (ValueError, AttributeError, TypeError, RecursionError):
-        canvas.problem = Problem("unreadable", "It is not a canvas: its JSON is not valid.")
+        links = base_links(text) if is_base else canvas_links(text, layout.dialect)
+        canvas.links = sorted(links, key=lambda link: link.start)
+    except (ValueError, AttributeError, TypeError, RecursionError, yaml.YAMLError):
+        what = "a base: its YAML" if is_base else "a canvas: its JSON"
+        canvas.problem = Problem("unreadable", f"It is not {what} is not valid.")
+    canvas.problem = _conflict_in(text, len(text), layout.dialect) or canvas.problem
+    _number_lines(canvas.links, text)
     return canvas
+
+
+def _conflict_in(text: str, body_start: int, dialect: Dialect) -> Problem | None:
+    if (start := find_conflict(text, body_start, dialect)) is None:
+        return None
+    message = "It has the markers of a merge conflict. Keep what is right, and delete the markers."
+    return Problem("sync_conflict", message, text.count("\n", 0, start) + 1)
+
+
+def _zettel_ids(path: str, fields: dict[str, Any]) -> list[str]:
+    """The timestamps by which Zettlr links to a page: its `id` field, and one in its name."""
+    declared = str(fields.get("id") or fields.get("ID") or "")
+    return _ZETTEL_ID.findall(stem_of(path))[:1] + [declared] * bool(_ZETTEL_ID.fullmatch(declared))
 
 
 def _field_links(matter: FrontMatter, text: str, dialect: Dialect) -> list[Link]:
@@ -165,8 +184,3 @@ def _as_strings(value: object, *, split: bool = True) -> list[str]:
         value = re.split("[,，、]", value) if split else [value]
     items = value if isinstance(value, list) else []
     return [text for item in items if type(item) in (str, int) and (text := str(item).strip())]
-
-
-def _escape_surrogates(text: str) -> str:
-    """Escape lone surrogates, which JSON can express but UTF-8 cannot encode."""
-    return text.encode("utf-8", "backslashreplace").decode()

@@ -6,19 +6,14 @@ A path is relative to the workspace's root, uses `/`, and is spelled as it is on
 import re
 from typing import Literal, TypeAlias
 
+from quietwork_markdown.conflict_names import is_conflict_name, original_name
 from quietwork_markdown.names import without_md
 
 Kind: TypeAlias = Literal[
     "page", "canvas", "attachment", "folder", "ignored", "conflict", "placeholder"
 ]
+"""A "canvas" has links but is not a page: an Obsidian canvas or base."""
 
-_CONFLICT = re.compile(
-    r"\.sync-conflict-\d{8}-\d{6}(-\w+)?"  # Syncthing
-    r"| ?[(\[][^()\[\]]*\b(conflicted copy|case conflict|SFConflict)\b[^()\[\]]*[)\]]"
-    r"| ?[(\[]conflict(ed)?( \d[^()\[\]]*)?[)\]](?=\.\w+$)(?<!\(conflict\))"
-    r"|_conflict-\d{8}-\d{6}",  # ownCloud
-    re.IGNORECASE,
-)
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 
 MEDIA_EXTENSION = re.compile(
@@ -52,16 +47,16 @@ def is_hidden(path: str) -> bool:
 
 def kind_of(name: str) -> Kind:
     extension = name.rpartition(".")[2].lower()
-    if extension not in ("md", "canvas") or "." not in name or name.startswith("~$"):
+    if extension not in ("md", "canvas", "base") or "." not in name or name.startswith("~$"):
         return "attachment"
-    if "conflict" in name.lower() and _CONFLICT.search(name):
+    if is_conflict_name(name):
         return "conflict"
     return "page" if extension == "md" else "canvas"
 
 
 def conflict_original(conflict: str) -> str:
     """The path of the page that a sync-conflict copy was made from."""
-    return join_path(folder_of(conflict), _CONFLICT.sub("", name_of(conflict)))
+    return join_path(folder_of(conflict), original_name(name_of(conflict)))
 
 
 def icloud_stub_target(name: str) -> str | None:

@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
+from quietwork_markdown.conflict_markers import find_conflict
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.front_matter import (
     RELATIONS,
@@ -82,7 +83,11 @@ class Prose:
         self.text = replace_lone_returns(text)
         matter = read_front_matter(self.text)
         self._matter, self._start = matter, matter.body_start
-        self._is_opaque = matter.is_drawing or len(text) > MAX_PARSE_LENGTH
+        self._is_opaque = (
+            matter.is_drawing
+            or len(text) > MAX_PARSE_LENGTH
+            or find_conflict(self.text, self._start, dialect) is not None
+        )
         self.blocks: list[str] = []
         """The kind of each block and of each table row, for comparing structure across an edit."""
         self._words: list[Range] = []
@@ -103,7 +108,10 @@ class Prose:
 
     @cached_property
     def plain(self) -> str:
-        """The text with all but prose masked by NUL. Drawings and huge pages have no prose."""
+        """The text with all but prose masked by NUL.
+
+        Drawings, huge pages and pages with a merge conflict have no prose.
+        """
         return self._mask_non_prose([], lambda row: True)
 
     @cached_property

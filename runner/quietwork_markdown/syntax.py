@@ -81,6 +81,13 @@ class ParsedChunk:
             if type(event) is dict and ("Code" in event or "CodeBlock" in event.get("Start", ""))
         ]
 
+    def code_blocks(self) -> list[Range]:
+        return [
+            self.range_of(where)
+            for event, where in self.events
+            if type(event) is dict and "CodeBlock" in event.get("Start", "")
+        ]
+
     def _set_source(self, source: str) -> None:
         self._source, self._data, self._byte, self._character = source, source.encode(), 0, 0
 

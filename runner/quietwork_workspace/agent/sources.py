@@ -20,8 +20,14 @@ from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.decoding import NotText, decode
 from quietwork_workspace.agent.grants import Permission
 from quietwork_workspace.config.workspace import Source
-from quietwork_workspace.notes.index.file_reading import Unreadable, digest, read_bytes
-from quietwork_workspace.notes.index.filesystem import is_link, is_placeholder, on_disk
+from quietwork_workspace.notes.index.file_reading import digest
+from quietwork_workspace.notes.index.filesystem import (
+    Unreadable,
+    is_link,
+    is_placeholder,
+    on_disk,
+    read_bytes,
+)
 from quietwork_workspace.process.sqlite_tables import table
 
 MAX_FEED_BYTES = 10_000_000

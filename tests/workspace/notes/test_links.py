@@ -73,8 +73,8 @@ PIECES = [
     st.lists(st.sampled_from(PIECES) | st.text(max_size=3)).map("".join), st.sampled_from(DIALECTS)
 )
 def test_the_parser_never_raises_and_its_spans_are_in_the_text(text, dialect):
-    for parse in (parse_page, parse_canvas):
-        for link in parse("a.md", text, Layout(dialect)).links:
+    for parse, path in (parse_page, "a.md"), (parse_canvas, "a.canvas"), (parse_canvas, "a.base"):
+        for link in parse(path, text, Layout(dialect)).links:
             assert 0 <= link.start <= link.end <= len(text)
 
 
@@ -99,3 +99,82 @@ async def test_fifty_links_broken_at_random_in_a_real_vault_are_all_found(notes,
     await notes.save(texts)
     expected = {(path, "{}{}zz{}".format(*target.rpartition("/"))) for path, _, target in chosen}
     assert await notes.broken() >= expected
+
+
+def spans_in(parse, path, text):
+    links = parse(path, text, Layout("plain")).links
+    return [(k.style, k.target, k.line, text[k.start : k.end]) for k in links]
+
+
+async def test_a_zettel_id_reaches_the_page_that_has_it(notes):
+    index = "[[20240131093000]] [[202402010800#Soil]] [[20240303030303]] [[intro]]"
+    leeks = "---\nid: 202402010800\n---\n# Soil\n"
+    await notes.save({"a.md": index, "z/Beans 20240131093000.md": "", "z/Leeks.md": leeks})
+    await notes.save({"b.md": "---\nid: intro\n---\n"})
+    assert {link[1]: link[4:] for link in await notes.links()} == {
+        "20240131093000": ("ok", "z/Beans 20240131093000.md"),
+        "202402010800": ("ok", "z/Leeks.md"),
+        "20240303030303": ("broken_link", None),
+        "intro": ("broken_link", None),
+    }
+    await notes.save({"z/Leeks.md": "# Soil\n"})
+    assert ("a.md", "202402010800") in await notes.broken()
+
+
+async def test_the_links_of_a_base_count(notes):
+    base = """filters:
+  and:
+    # link("Comment")
+    - Crops.contains(link("Crops"))
+    - "file.hasLink(\\"Gone\\")"
+    - bed == "[[Beds]]"
+    - link("Daily/" + day) && link("https://example.org")
+"""
+    assert spans_in(parse_canvas, "a.base", base) == [
+        ("base", "Crops", 4, "Crops"),
+        ("base", "Gone", 5, "Gone"),
+        ("wiki", "Beds", 6, "[[Beds]]"),
+    ]
+    await notes.save({"v/a.base": base, "x/Crops.md": "", "Beds.md": "![[a.base#View]]"})
+    assert await notes.broken() == {("v/a.base", "Gone")}
+    assert not await notes.broken("broken_anchor")
+    assert not (await notes.pages())["x/Crops.md"].orphan
+
+
+async def test_anchors_that_a_git_host_adds_are_not_broken(notes):
+    added = ["readme", "top", "L3", "L3-L9", "L3-9", "L3C1-L4C8", "lines-3:9", "user-content-soil"]
+    text = "".join(f"[a](b.md#{name})\n" for name in [*added, "readme-first", "user-content-no"])
+    await notes.save({"a.md": text, "b.md": "# Soil\n"})
+    broken = {link[2] for link in await notes.links() if link[4] != "ok"}
+    assert broken == {"readme-first", "user-content-no"}
+
+
+async def test_html_links_are_checked_and_span_their_address(notes):
+    text = """# Café <img src=icon.png>
+
+<p align="center">
+  <IMG alt="a > src='no.png'" data-src="lazy.png"
+       SRC='a&amp;b.png'>
+  <!-- <a href="old.md"> -->
+</p>
+
+<a href="b%20c.md#soil">Soil</a>, <a href="/pricing">prices</a> and `<a href="code.md">`.
+<img src="{{ site.url }}/logo.png">
+"""
+    assert spans_in(parse_page, "a.md", text)[:3] == [
+        ("html", "icon.png", 1, "icon.png"),
+        ("html", "a&b.png", 5, "a&amp;b.png"),
+        ("html", "b c.md", 9, "b%20c.md#soil"),
+    ]
+    await notes.save({"a.md": text, "b c.md": "", "a&b.png": ""})
+    assert await notes.broken() == {("a.md", "icon.png")}
+    assert await notes.broken("broken_anchor") == {("a.md", "b c.md")}
+
+
+def test_a_canvas_link_spans_the_files_own_text():
+    nodes = [{"text": '🌱 "file": \n[[Bé|x]]'}, {"file": "a/Café.md", "subpath": "#Soil"}]
+    text = json.dumps({"edges": [{"file": "no.md"}], "nodes": nodes}, indent=1)
+    assert spans_in(parse_canvas, "a.canvas", text) == [
+        ("wiki", "Bé", 9, r"[[B\u00e9|x]]"),
+        ("canvas", "a/Café.md", 12, r"a/Caf\u00e9.md"),
+    ]

@@ -2,9 +2,6 @@
 
 import hashlib
 import logging
-import os
-import stat
-import sys
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,22 +11,17 @@ from quietwork_markdown.parsing import ParsedPage, Problem, parse_canvas, parse_
 from quietwork_markdown.paths import Kind, conflict_original
 from quietwork_proto import windows
 from quietwork_server.decoding import NotText, decode
-from quietwork_workspace.notes.index.filesystem import on_disk
+from quietwork_workspace.notes.index.filesystem import Unreadable, on_disk, read_bytes
 from quietwork_workspace.notes.index.scanner import READ_KINDS, Entry
 
 log = logging.getLogger("quietwork.notes")
 
-MAX_PAGE_BYTES = 10_000_000
 # Some file systems store times to 2 s, so a newer file could change without its stamp changing.
 MTIME_RESOLUTION = 2.0
 
 
 Batch = list[tuple[str, Entry, str]]
 """Each file's path, its entry, and its indexed hash. A file with that hash is not parsed again."""
-
-
-class Unreadable(Exception):
-    pass
 
 
 @dataclass(slots=True)
@@ -48,23 +40,6 @@ class FileContent:
 
 def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
-
-
-def read_bytes(path: Path | str) -> bytes:
-    """Read a regular file. Refuse a symlink, and a file over the size limit."""
-    with open(os.fspath(path), "rb", buffering=0, opener=_open) as file:
-        status = os.fstat(file.fileno())
-        if not stat.S_ISREG(status.st_mode):
-            raise Unreadable("It is not a regular file.")
-        if status.st_size > MAX_PAGE_BYTES:
-            raise Unreadable(f"At {status.st_size / 1e6:.1f} MB, it is past the limit of 10 MB.")
-        return file.read()
-
-
-def _open(path: str, flags: int) -> int:
-    if sys.platform == "win32":
-        return windows.retry_while_in_use(lambda: windows.open_shared(path), windows.IN_USE_CODES)
-    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
 
 
 def read_entry(root: Path, path: str, entry: Entry, known_hash: str, layout: Layout) -> FileContent:

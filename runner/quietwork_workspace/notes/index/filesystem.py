@@ -5,10 +5,18 @@ import stat
 import sys
 from pathlib import Path
 
+from quietwork_proto import windows
+
+MAX_PAGE_BYTES = 10_000_000
+
 _LITERAL = "\\\\?\\"
 _JUNCTION = 0xA000_0003
 _DATALESS = 0x4000_0000  # macOS
 _RECALLED = 0x0040_0000 | 0x0004_0000 | 0x1000  # Windows
+
+
+class Unreadable(Exception):
+    pass
 
 
 def on_disk(root: Path, path: str = "") -> Path:
@@ -19,6 +27,23 @@ def on_disk(root: Path, path: str = "") -> Path:
     if sys.platform == "win32" and not (text := str(root)).startswith(_LITERAL):
         root = Path(_LITERAL + (f"UNC{text[1:]}" if text.startswith("\\\\") else text))
     return root / path
+
+
+def read_bytes(path: Path | str) -> bytes:
+    """Read a regular file. Refuse a symlink, and a file over the size limit."""
+    with open(os.fspath(path), "rb", buffering=0, opener=_open) as file:
+        status = os.fstat(file.fileno())
+        if not stat.S_ISREG(status.st_mode):
+            raise Unreadable("It is not a regular file.")
+        if status.st_size > MAX_PAGE_BYTES:
+            raise Unreadable(f"At {status.st_size / 1e6:.1f} MB, it is past the limit of 10 MB.")
+        return file.read()
+
+
+def _open(path: str, flags: int) -> int:
+    if sys.platform == "win32":
+        return windows.retry_while_in_use(lambda: windows.open_shared(path), windows.IN_USE_CODES)
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
 
 
 def is_link(status: os.stat_result) -> bool:

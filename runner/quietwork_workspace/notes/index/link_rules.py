@@ -15,6 +15,8 @@ from quietwork_markdown.names import fold, without_md
 from quietwork_markdown.paths import Kind, folder_of, is_hidden, join_path, name_of
 
 FILE, FOLDER_INDEX, FOLDER_README, FOLDER = range(4)
+# A page that has an id as its whole name wins over one that only carries the id.
+ZETTEL_ID = FOLDER_INDEX
 
 _FILE_OR_FOLDER = re.compile(r"\.(?!html$)[a-z]\w{0,5}$|/$", re.IGNORECASE)
 
@@ -42,6 +44,8 @@ def names_of(path: str, kind: Kind, dialect: Dialect, others: Sequence[str] = ()
     index = {"index.md": FOLDER_INDEX, "readme.md": FOLDER_README}.get(name_of(fold(path)))
     if index and kind != "folder" and dialect in ("plain", "foam", "mkdocs"):
         names.add(Name(name_of(folder_of(name)), folder_of(name), index))
+    if dialect != "logseq":
+        return names | {Name(key, key, ZETTEL_ID) for key in others if key != name_of(name)}
     # Logseq's page names are not paths. The brackets keep the two from colliding.
     called = [f"[[{fold(other)}]]" for other in others]
     return names | {Name(key, key, min(place, 1)) for place, key in enumerate(called)}
@@ -55,6 +59,7 @@ def bare_key(target: str, dialect: Dialect) -> str | None:
 
 def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> LinkQuery | None:
     """What to look up for a link, or None if it points outside the index and cannot be checked."""
+    style = "wiki" if style == "base" else style
     if dialect == "logseq" and style in ("wiki", "block"):
         return LinkQuery(name := f"[[{fold(target)}]]", (name,))
     name = fold(without_vault(target)).replace("\\", "/")
@@ -75,7 +80,7 @@ def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> Link
     elif (
         name.startswith(("./", "../"))
         or name in (".", "..")
-        or (follows_paths and _is_a_path(target, style, dialect))
+        or (follows_paths and _is_a_path(target, dialect))
     ):
         exact = (nearby,)
     elif follows_paths:
@@ -87,12 +92,12 @@ def link_query(folder: str, target: str, style: Style, dialect: Dialect) -> Link
     return LinkQuery(name_of(exact[0]), exact, suffix, FOLDER if follows_paths else FOLDER_README)
 
 
-def _is_a_path(target: str, style: Style, dialect: Dialect) -> bool:
+def _is_a_path(target: str, dialect: Dialect) -> bool:
     """Whether the link is resolved only relative to its page's folder, as on GitHub.
 
     A target with no extension may be for a wiki or a generated site, which have other rules.
     """
-    names_a_file = bool(_FILE_OR_FOLDER.search(target)) and style != "html"
+    names_a_file = bool(_FILE_OR_FOLDER.search(target))
     return dialect == "mkdocs" or (dialect in ("plain", "foam") and names_a_file)
 
 

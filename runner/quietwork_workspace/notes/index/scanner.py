@@ -1,4 +1,7 @@
-"""Lists the workspace's files with their sizes and times, without reading them."""
+"""Lists the workspace's files with their sizes and times.
+
+It reads none of them, except to tell whether a page is a conflict copy of another.
+"""
 
 import os
 import re
@@ -13,6 +16,7 @@ from pathspec import GitIgnoreSpec
 
 from quietwork import QuietworkError
 from quietwork.extension import escape_surrogates
+from quietwork_markdown.conflict_names import possible_originals
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import (
@@ -22,7 +26,9 @@ from quietwork_markdown.paths import (
     is_skipped,
     join_path,
     kind_of,
+    name_of,
 )
+from quietwork_workspace.notes.index.conflict_copies import is_conflict_copy
 from quietwork_workspace.notes.index.filesystem import is_link, is_placeholder, on_disk
 
 READ_KINDS = ("page", "canvas")
@@ -100,7 +106,7 @@ class Scanner:
         # Reach each scope by listing its parents. That follows no symlink, and gives the disk's own
         # spelling of each name.
         wanted = set(map(fold, scopes))
-        only = wanted.union(*map(folders_above, wanted))
+        only = wanted.union(*map(folders_above, wanted), *map(_possible_originals, scopes))
         reached, on_the_way = list[str](), [""] if scopes else []
         while on_the_way:
             for folder in self._list(on_the_way.pop(), listing, only):
@@ -126,12 +132,15 @@ class Scanner:
                 "folder", "closed", f"It cannot be listed: {error.strerror}."
             )
             return []
-        folders = []
+        folders, siblings = [], {item.name: item for item in items}
         for item in items:
             evicted = icloud_stub_target(item.name) if item.name[0] == "." else None
             name = evicted or item.name
             path = join_path(folder, name)
-            if is_skipped(name) or (only is not None and fold(path) not in only):
+            if is_skipped(name):
+                continue
+            # Whether a page is a conflict copy depends on its original, so scan them together.
+            if only is not None and only.isdisjoint([fold(path), *_possible_originals(path)]):
                 continue
             if self._dialect == "logseq" and _LOGSEQ_BACKUPS.match(path):
                 continue
@@ -141,6 +150,8 @@ class Scanner:
                 problem = "Its name is not valid UTF-8. Rename it."
                 listing.entries[escape_surrogates(path)] = Entry("attachment", "", problem)
             elif entry := self._entry(item, path):
+                if entry.kind == "page" and is_conflict_copy(item, siblings):
+                    entry = entry._replace(kind="conflict")
                 listing.entries[path] = entry
                 if entry.kind == "folder":
                     folders.append(path)
@@ -169,6 +180,10 @@ class Scanner:
         if path in self._ignored:
             return Entry("ignored")
         return Entry("placeholder" if (kind := kind_of(name)) in READ_KINDS else kind)
+
+
+def _possible_originals(path: str) -> list[str]:
+    return [fold(join_path(folder_of(path), name)) for name in possible_originals(name_of(path))]
 
 
 def _is_junction(item: os.DirEntry[str]) -> bool:

@@ -11,7 +11,8 @@ from quietwork import InvalidInput
 from quietwork_markdown.line_endings import match_line_endings
 from quietwork_markdown.spans import MAX_COMPARED, Span, apply_spans, common_prefix_and_suffix
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index.file_reading import MAX_PAGE_BYTES, digest
+from quietwork_workspace.notes.index.file_reading import digest
+from quietwork_workspace.notes.index.filesystem import MAX_PAGE_BYTES
 from quietwork_workspace.notes.review import candidates, safety_checks, submission
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 

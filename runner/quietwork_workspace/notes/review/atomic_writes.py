@@ -12,8 +12,8 @@ from quietwork.extension import sync_to_disk
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import join_path
 from quietwork_proto import windows
-from quietwork_workspace.notes.index.file_reading import Unreadable, digest, read_bytes
-from quietwork_workspace.notes.index.filesystem import is_link, on_disk
+from quietwork_workspace.notes.index.file_reading import digest
+from quietwork_workspace.notes.index.filesystem import Unreadable, is_link, on_disk, read_bytes
 from quietwork_workspace.notes.index.scanner import folders_above
 from quietwork_workspace.notes.review.edits import EditConflict
 from quietwork_workspace.notes.review.file_metadata import copy_metadata, require_unlocked

@@ -130,6 +130,9 @@ def check(db: sqlite3.Connection, changes: Sequence[Change], by: Proposer) -> No
     merges = by.drafted and any(p.after.role == "retired" != p.before.role for p in pages)
     harms = {}
     for page in pages:
+        if page.before.problem and page.before.problem.kind == "sync_conflict":
+            harms[page.path] = "edit a page that has an unresolved merge conflict"
+            continue
         found = (
             *(() if page.is_new else _harm_to_fields(page, by)),
             *(() if page.is_new else _harm_to_text(page, by, merges)),

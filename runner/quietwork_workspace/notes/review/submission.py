@@ -17,7 +17,8 @@ from quietwork_markdown.paths import folder_of, is_hidden, kind_of, name_of
 from quietwork_markdown.spans import Span, apply_spans, sort_spans, unified_diff
 from quietwork_workspace.notes import key_values
 from quietwork_workspace.notes.index import deleted_pages
-from quietwork_workspace.notes.index.file_reading import MAX_PAGE_BYTES, digest
+from quietwork_workspace.notes.index.file_reading import digest
+from quietwork_workspace.notes.index.filesystem import MAX_PAGE_BYTES
 from quietwork_workspace.notes.index.scanner import Ignored
 from quietwork_workspace.notes.review import candidates, lessons, revalidation, safety_checks
 from quietwork_workspace.notes.review.edits import Change, EditConflict, fields_of
