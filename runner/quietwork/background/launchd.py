@@ -2,9 +2,13 @@
 
 import os
 import plistlib
+import time
 from pathlib import Path
 
-from quietwork.background.job import Job, run_tool, write_if_changed
+from quietwork.background.job import Job, failure_of, run_tool, write_if_changed
+
+# `bootout` returns before the job is gone, and until then `bootstrap` fails. Real seconds.
+BOOTSTRAP_PAUSES = (0.25, 0.5, 1, 2, 4, 4)
 
 
 class Launchd:
@@ -19,11 +23,12 @@ class Launchd:
     def register(self, job: Job) -> None:
         # macOS shows the user a notice each time that the file is written.
         has_changed = write_if_changed(_path(job), plist_for(job))
+        _path(job).chmod(0o644)  # launchd refuses a file that others can write to.
         is_loaded = run_tool("launchctl", "print", _service(job), check=False).returncode == 0
         if has_changed and is_loaded:
-            run_tool("launchctl", "bootout", _service(job))
+            run_tool("launchctl", "bootout", _service(job), check=False)
         if has_changed or not is_loaded:
-            run_tool("launchctl", "bootstrap", f"gui/{os.getuid()}", _path(job))
+            _bootstrap(job)
 
     def unregister(self, job: Job) -> None:
         run_tool("launchctl", "bootout", _service(job), check=False)  # It fails if not loaded.
@@ -46,6 +51,15 @@ def plist_for(job: Job) -> bytes:
             "LowPriorityIO": True,
         }
     )
+
+
+def _bootstrap(job: Job) -> None:
+    for pause in (0, *BOOTSTRAP_PAUSES):
+        time.sleep(pause)
+        done = run_tool("launchctl", "bootstrap", f"gui/{os.getuid()}", _path(job), check=False)
+        if done.returncode == 0:
+            return
+    raise failure_of(done)
 
 
 def _label(job: Job) -> str:

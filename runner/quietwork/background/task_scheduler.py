@@ -10,7 +10,7 @@ from quietwork.background.job import Job, run_tool
 # The settings undo the defaults, by which a task neither starts nor goes on while on battery, does
 # not make up for a missed time, and is stopped after 72 hours.
 _TASK = """<?xml version="1.0" encoding="UTF-16"?>
-<Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
+<Task version="1.3" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
   <RegistrationInfo><Description>Background work of {id}</Description></RegistrationInfo>
   <Triggers>
     <LogonTrigger><UserId>{user}</UserId></LogonTrigger>

@@ -17,7 +17,7 @@ from quietwork import Background, InvalidInput, QuietworkError
 from quietwork.background import launchd, scripts, systemd, task_scheduler
 from quietwork.background.job import Job
 from support.schedulers import AWKWARD, crontab
-from support.skips import skip_missing, windows_only
+from support.skips import WINE, skip_missing, windows_only
 
 REPORT = """
 import json, os, sys
@@ -173,6 +173,7 @@ def test_the_windows_task_runs_on_battery_and_its_path_stays_text(monkeypatch):
 
 
 @windows_only("wscript")
+@pytest.mark.skipif(WINE, reason="Wine's wscript has no //E, and cannot set a variable")
 def test_the_windows_script_launches_the_command_as_text(tmp_path):
     (folder := tmp_path / "it's %OS% & Заметки").mkdir()
     (folder / "report.py").write_text(REPORT)
