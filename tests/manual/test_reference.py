@@ -16,6 +16,7 @@ SECTIONS = dict(re.findall(r"(?ms)^## `?(.*?)`?\n(.*?)(?=^## |\Z)", REFERENCE))
 OBJECTS = {
     "TaskRunner": RUNNER,
     "Tasks": RUNNER.task("task")(lambda run: None),
+    "Background": quietwork.Background,
     "Handle": quietwork.Handle,
     "RunContext": quietwork.RunContext,
     "runner.runs": RUNNER.runs,
@@ -25,7 +26,7 @@ OBJECTS = {
 CALLABLES = [
     *(quietwork.TaskRunner, quietwork.Retry, quietwork.Retention, quietwork.RetryAfter),
     *(quietwork.Every, quietwork.Cron, quietwork.Once, quietwork.jitter_offset, quietwork.connect),
-    *(testing.ManualClock, testing.check_replay),
+    *(testing.ManualClock, testing.check_replay, quietwork.Background),
 ]
 
 
@@ -60,7 +61,7 @@ def test_every_public_name_is_in_the_reference():
     assert [name for name in names if not re.search(rf"[` ]{name}[`(]", REFERENCE)] == []
 
 
-@pytest.mark.parametrize("name", ["Run", "Schedule", "Health", "TaskHealth"])
+@pytest.mark.parametrize("name", ["Run", "Schedule", "Health", "TaskHealth", "BackgroundStatus"])
 def test_every_attribute_is_described(name):
     text = SECTIONS.get(name) or page("health.md")
     fields = dataclasses.fields(getattr(quietwork, name))

@@ -1,6 +1,7 @@
 """The tutorial's app, offscreen, on a clock that moves only when it is told to."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from quietwork import TaskRunner
+from quietwork import Background, TaskRunner
 from quietwork.testing import ManualClock
 from support.commands import QUIETWORK
 from support.folders import EXAMPLES, write
@@ -218,3 +219,16 @@ def test_an_import_survives_a_pause_an_update_and_a_question_with_no_step_run_tw
 def test_what_is_typed_just_before_quitting_is_saved(root):
     subprocess.run([sys.executable, "-c", TYPE_AND_QUIT, root], cwd=APP, check=True)
     assert files(root / "Jotter/pages") == {"page-001.txt": "Last words"}
+
+
+def test_the_box_registers_a_launch_that_backs_up_with_no_display(launch, job_id, root, qtbot):
+    with TaskRunner(root / "Jotter/runs.db").in_thread():
+        background = Background(job_id, [sys.executable, APP / "main.py", "--background"])
+    qtbot.addWidget(box := import_module("background_box").BackgroundBox(background))
+    assert not box.isChecked()
+    box.click()
+    bare = {"HOME": os.environ["HOME"], "XDG_DATA_HOME": str(root), "LANG": "C.UTF-8"}
+    subprocess.run(background.status().command, env=bare, check=True)
+    assert len(files(root / "Jotter/backups")) == 1
+    box.click()
+    assert not background.status().enabled
