@@ -40,7 +40,7 @@ def test_no_page_has_shell_examples_but_those_tested_here():
         "docs/agent.md": 2,
         "docs/candidates.md": 1,
         "docs/cli.md": 1,
-        "docs/electron.md": 2,  # Not run: they need Electron.
+        "docs/electron.md": 5,  # Not run here: they need Electron or Node.
         "docs/guarantees.md": 1,  # This and the other two of `make`'s are for a checkout.
         "docs/hosting.md": 1,  # In test_hosting.py.
         "docs/notes.md": 2,
