@@ -73,6 +73,7 @@ _OUTLINE = re.compile(
     rf"^([^\w\n]*$)|^({_MARKERS}(?:#+ |```|~~~|\$\$|<|\[[^\]\n]+\]:)?)", re.MULTILINE
 )
 
+_LABELLED_WIKILINK = re.compile(r"\[\[([^|\n]+?)\\?\|([^|\n]+)\]\]")
 _BLOCKQUOTE_LINE = re.compile(r"^>.*", re.MULTILINE)
 
 
@@ -91,6 +92,7 @@ class Prose:
         self.blocks: list[str] = []
         """The kind of each block and of each table row, for comparing structure across an edit."""
         self._words: list[Range] = []
+        self._dialect = dialect
         self._labels: list[Range] = []
         self._excluded: list[Range] = []
         self._ranges_by_tag: dict[str, list[Range]] = {"Heading": [], "Table": [], "CodeBlock": []}
@@ -208,17 +210,24 @@ class Prose:
 
         self._excluded += [(start + shift, end + shift) for start, end in chunk.embedded_code]
         hidden = in_html = 0
+        in_label = False
         for event, where in chunk.events:
             if type(event) is str:
                 self.blocks += [event] * (event == "Rule")
             elif "Text" in event:
                 if not (hidden or in_html):
                     self._words.append(place(where))
-                elif hidden == 1 and not in_html and self._is_label(*place(where)):
-                    self._labels.append(place(where))
+                elif hidden == 1 and not in_html and in_label:
+                    self._add_label(*place(where))
             elif tag := event.get("Start") or event.get("End"):
                 name, starts = tag_name(tag), "Start" in event
                 hidden += (name in _NON_PROSE_TAGS) * (1 if starts else -1)
+                if name == "Link":
+                    kind = tag["Link"]["link_type"] if starts else None
+                    # In `[name]` and `[name][]`, the label is also the address.
+                    in_label = kind in ("Inline", "Reference")
+                    if type(kind) is dict and not in_html:
+                        self._add_wikilink_label(*place(where))
                 in_html *= name in _INLINE_TAGS
                 if starts and name not in _INLINE_TAGS and name not in _TABLE_PART_TAGS:
                     self.blocks.append(name)
@@ -229,12 +238,16 @@ class Prose:
             elif html := _HTML_TAG.fullmatch(event.get("InlineHtml") or ""):
                 in_html = max(0, in_html + (-1 if html[1] else 1))
 
-    def _is_label(self, start: int, end: int) -> bool:
-        """Whether the range is the whole label of a Markdown link, which can change without
-        changing the link's target.
-        """
-        opens = self.text[start - 1] == "[" and self.text[max(0, start - 2)] != "!"
-        return opens and self.text.startswith("](", end) and not self.in_code(start)
+    def _add_label(self, start: int, end: int) -> None:
+        """Note text that can change without changing a link's target."""
+        if self._labels and self._labels[-1][1] == start:  # The parser splits words at a `_`.
+            start = self._labels.pop()[0]
+        self._labels.append((start, end))
+
+    def _add_wikilink_label(self, start: int, end: int) -> None:
+        found = _LABELLED_WIKILINK.fullmatch(self.text, start, end)
+        if found and self._dialect != "logseq":
+            self._add_label(*found.span(1 if self._dialect == "dendron" else 2))
 
     def _gaps_between(self, words: list[Range]) -> Iterator[Range]:
         position = 0

@@ -169,3 +169,60 @@ def test_a_word_that_a_page_has_already_is_not_doubled():
         Occurrence(page, 16, 27, None), ValueChange("Chief Clerk", "Harbour Clerk", True)
     )
     assert edit._message.text == "Clerk"
+
+
+async def pages_after_accepting(root, pages, old, new):
+    """Replace a value in the first page, accept what is offered, and return the other pages."""
+    source, *others = pages
+    write(root, pages)
+    async with open_workspace(root, brief=True) as runtime:
+        await runtime.index.sync()
+        for candidate in await candidates_after(runtime, {source: pages[source].replace(old, new)}):
+            await runtime.review.accept(candidate.id)
+    return {path: (root / path).read_text("utf-8") for path in others}
+
+
+async def test_a_name_is_followed_into_labels_but_not_into_targets(root):
+    follows = {
+        "a.md": "She sailed on [[Ship|Petrel]] in spring.\n",
+        "b.md": "| Berth | Who |\n| --- | --- |\n| North | [[Ship#Crew\\|the Petrel]] |\n",
+        "c.md": "Board [the **Petrel** here](Ship.md) or [Petrel][s].\n\n[s]: Ship.md\n",
+    }
+    stays = {
+        "d.md": "A sketch of [[Ship]]: ![[Petrel.png|Petrel]] `[[Ship|Petrel]]`\n",
+        "e.md": "The cutter [[birds/storm-petrel|Petrel]] carries mail to the outer isles.\n",
+        "birds/storm-petrel.md": "A small bird.\n",
+    }
+    source = {"Ship.md": "The cutter Petrel carries mail to the outer isles.\n\n## Crew\n"}
+    after = await pages_after_accepting(root, source | follows | stays, "Petrel", "Fulmar")
+    assert (
+        after == {path: text.replace("Petrel", "Fulmar") for path, text in follows.items()} | stays
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "other", "is_name"),
+    [
+        ("Oskarby", "The [[Port]] at Oskarby is shut.", True),
+        ("Oskarby", "Oskarby is busy, says [[Port]].", True),
+        ("Fishing", "Fishing is busy, says [[Port]]. They live by fishing.", False),
+        ("Everything", "Everything is busy, says [[Port]].", False),
+    ],
+)
+async def test_a_word_that_only_opens_sentences_may_be_a_name(root, old, other, is_name):
+    pages = {"Port.md": f"{old} is busy all summer. {old} has a long season.\n", "a.md": other}
+    after = await pages_after_accepting(root, pages, old, "Tarnvik")
+    assert after["a.md"] == (other.replace(old, "Tarnvik") if is_name else other)
+
+
+@pytest.mark.parametrize(("old", "new"), [("forty", "seventy-two"), ("40", "72")])
+async def test_a_number_is_followed_in_each_pages_own_spelling(root, old, new):
+    said = "{} oars drive the war [[Galley]].\n"
+    spellings = {"Forty": "Seventy-two", "Its forty": "Its seventy-two", "Its 40": "Its 72"}
+    spellings |= {same: same for same in ("Forty-one", "Two hundred and forty", "Forty thousand")}
+    pages = {
+        f"{place}.md": said.format(was) for place, was in zip("abcdef", spellings, strict=True)
+    }
+    source = {"Galley.md": f"In battle, {old} oars drive the war galley.\n"}
+    after = await pages_after_accepting(root, source | pages, old, new)
+    assert list(after.values()) == [said.format(now) for now in spellings.values()]

@@ -84,8 +84,8 @@ async def test_a_missing_member_of_a_series_is_not_taken_for_a_typo(root):
         ({"Contract A": "For Acme, at 500.", "Contract B": "For Globex, at 900."}, []),
         ({"On Linux": "```\napt install\n```", "On Mac": "```\nbrew install\n```"}, []),
         (
-            {"Deploy": "", "Deploy 2": "## Rollback\n\n" + "- Stop it\n" * 9},
-            ["Retire Deploy in favour of Deploy 2"],
+            {"Deploy": "", "Deploy (2)": "## Rollback\n\n" + "- Stop it\n" * 9},
+            ["Retire Deploy in favour of Deploy (2)"],
         ),
         (
             {"202401011200 Bees": "", "202403051130 Beekeeping": ""},

@@ -32,12 +32,8 @@ NUMBER_WORDS = {
     "billion": 10**9,
 }
 
-# The number words whose change in a page counts as a changed value. "One" is seldom a count.
-COUNT_WORDS = frozenset(
-    word
-    for word in _words(f"{_CARDINALS} {_TENS}")
-    if 2 <= NUMBER_WORDS[word] <= 12 or NUMBER_WORDS[word] in (20, 30, 40, 50, 100)
-)
+# The words that a count is made of.
+COUNT_WORDS = frozenset(_words(f"{_CARDINALS} {_TENS} thousand million billion"))
 
 _CORE_STOP_WORDS = """a an and are as at be by can do does for from how in is it of on or so that
     the to was what when where which who with you your"""

@@ -12,7 +12,6 @@ from rapidfuzz.distance import Levenshtein
 from quietwork_markdown.language.scripts import LETTER
 from quietwork_markdown.language.sentences import sentence_around
 from quietwork_markdown.language.vocabulary import (
-    COUNT_WORDS,
     MONTH_PATTERN,
     NAME_PARTICLES,
     WEEKDAYS,
@@ -20,6 +19,7 @@ from quietwork_markdown.language.vocabulary import (
 )
 from quietwork_markdown.tool_fields import TIMESTAMP_LINE
 from quietwork_markdown.values.literals import is_respelled
+from quietwork_markdown.values.number_words import NUMBER_IN_WORDS, is_in_words, numbers_in_words
 
 MAX_TOKENS = 5000
 MAX_FACT_TOKENS = 6
@@ -37,7 +37,7 @@ _ELISION = r"\b(?:[cdjlmnst]|qu|dell|all|nell)(?=['’])"
 _TOKEN = re.compile(
     rf"{_MONTH.pattern} \d\d?(?:st|nd|rd|th)?, \d{{4}}\b"
     rf"|v?\d+(?:[.,:/-]\d+)*[A-Za-z]{{0,3}}(?!{LETTER})"
-    rf"|{_ELISION}|{LETTER}+(?:{_JOINER}{LETTER}+)*|\n|\S"
+    rf"|{NUMBER_IN_WORDS}|{_ELISION}|{LETTER}+(?:{_JOINER}{LETTER}+)*|\n|\S"
 )
 _SENTENCE_BREAK = re.compile(r"[.!?。]\s|\n(?=[^\w\n]|\d+\.|[\w -]+:)|\n\n")
 _FRONT_MATTER = re.compile(r"\A---\r?\n.*?\n---", re.DOTALL)
@@ -60,7 +60,9 @@ class ChangedFact(NamedTuple):
     @property
     def is_name(self) -> bool:
         recurs = _MONTH_OR_WEEKDAY.fullmatch(self.old)
-        return self.old[0].isupper() and not (re.search(r"\d", self.old) or recurs)
+        return self.old[0].isupper() and not (
+            re.search(r"\d", self.old) or recurs or is_in_words(self.old)
+        )
 
 
 def has_real_change(before: str, after: str) -> bool:
@@ -128,7 +130,9 @@ def find_old_value(fact: ChangedFact, prose: str) -> Iterator[tuple[int, int]]:
 
 
 def _is_part_of_longer_value(fact: ChangedFact, prose: str, start: int, end: int) -> bool:
-    """For example, "Ann Lee" in "Mary Ann Lee", or "May" in "May 1142"."""
+    """For example, "Ann Lee" in "Mary Ann Lee", "May" in "May 1142", or "six" in "six hundred"."""
+    if is_in_words(fact.old):
+        return (start, end) not in (found.span() for found in numbers_in_words(prose))
     if _MONTH_OR_WEEKDAY.fullmatch(fact.old) and re.match(r" \d", prose[end : end + 2]):
         return True
     first = re.search(r"\b([A-Z][a-z]+) \Z", prose[max(0, start - 30) : start])
@@ -216,7 +220,7 @@ def _facts_in(before: str, after: str) -> Iterator[ChangedFact]:
             }
             opens = i == 0 or old[i - 1][0] in ".!?#-*>:"
             is_plain = opens and not numeric and not _has_capital_within(was)
-            common = j - i == 1 and (len(was) < 3 or was.lower() in COUNT_WORDS or is_plain)
+            common = j - i == 1 and (len(was) < 3 or is_in_words(was) or is_plain)
             topic = (
                 _topic(before, old[i].start())
                 if _MONTH_OR_WEEKDAY.fullmatch(was)
@@ -269,7 +273,7 @@ def _context_words(text: str, start: int, end: int) -> set[str]:
 
 
 def _is_number(token: str) -> bool:
-    return token.removeprefix("v")[:1].isdigit() or token.lower() in COUNT_WORDS
+    return token.removeprefix("v")[:1].isdigit() or is_in_words(token)
 
 
 def _is_value_token(token: str) -> bool:

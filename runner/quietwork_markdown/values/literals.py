@@ -8,8 +8,10 @@ from quietwork_markdown.language.vocabulary import MONTH_PATTERN, MONTHS, NUMBER
 
 _NUMBER = re.compile(r"\d{1,3}(?:,\d{3})+(?:\.\d+)?(?!\d)|\d+(?:[.,:]\d+)*")
 _NUMBER_WORD = "|".join(sorted(NUMBER_WORDS, key=len, reverse=True))
+_BETWEEN_WORDS = r"(?:[ -]|(?:(?<=hundred)|(?<=thousand)|(?<=illion)) and )"
 _SPELLED_NUMBER = re.compile(
-    rf"\b(?:{_NUMBER_WORD})(?:(?:[ -]|(?<=hundred) and )(?:{_NUMBER_WORD}))*\b", re.I
+    rf"\b(?:{_NUMBER_WORD})(?:{_BETWEEN_WORDS}(?:{_NUMBER_WORD}))*\b",
+    re.I,
 )
 _MONTH_GROUP = rf"(?P<month>{MONTH_PATTERN})\b\.?"
 _DAY_GROUP, _YEAR_GROUP = r"(?P<day>\d\d?)(?:st|nd|rd|th)?\b", r"(?P<year>\d{3,4})\b"
@@ -66,7 +68,7 @@ def numbers_in(text: str) -> Iterator[tuple[str, str]]:
     for written in _SPELLED_NUMBER.findall(text):
         total = part = 0
         for value in (
-            NUMBER_WORDS.get(word, 0) for word in re.split("[ -]", written.casefold())[:20]
+            NUMBER_WORDS.get(word, 0) for word in re.split("[ -]", written.casefold())[:30]
         ):
             if value >= 1000:
                 total, part = total + (part or 1) * value, 0

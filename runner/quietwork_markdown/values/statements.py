@@ -10,10 +10,17 @@ from quietwork_markdown.language.vocabulary import STOP_WORDS
 from quietwork_markdown.language.words import keywords_in, stem_word
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.stripping import strip_urls_and_tags
+from quietwork_markdown.values.number_words import (
+    in_digits,
+    in_words,
+    is_in_words,
+    numbers_in_words,
+)
 
 NUMBER = re.compile(rf"(?<!{LETTER})(?<![-.,:/])\d+(?:[.,]\d+)*(?![-.,:/]?\d)")
 
 _SENTENCE_END = re.compile(r"(?<=[.!?])[*_)\"]*\s+(?![a-z\d])|[。！？]")
+_SENTENCE_START = re.compile(r"(?:\A|[\n.!?:|。\"“(\[])[^\w\]]*\Z")
 _BLOCK_START = re.compile(r"\n[ \t\r>]*(?=\n|[-*+] |\d+[.)] |[|#]|[\w -]{1,30}::? |\*\*|---)")
 _LABEL = re.compile(r"[^\w\n]*[^:：\n]{1,40}[:：][:*_ \t\"'$€£]*\Z")
 _WORDS_AFTER_VALUE = re.compile(rf"[*_\]) +-]*(%|[{CJK}]|[^\W\d_]+)((?:[ /]+[^\W\d_]+){{0,2}})")
@@ -71,24 +78,54 @@ def statement_at(prose: Prose, title: str, start: int, end: int) -> Statement:
 
 def search_spellings(value: str, unit: str) -> list[str]:
     """The spellings of a value that a full-text search has to try, such as 4200 and 4,200."""
+    words, value = {value, in_words(in_digits(value))} - {"one"}, in_digits(value)
     forms = {value, value.replace(",", ""), re.sub(r"(?<=\d) (?=[^\W\d])", "", value)}
     forms |= {f"{int(value):,}"} if value.isascii() and value.isdigit() else set()
-    return sorted(forms | {f"{form}{unit}" for form in forms if unit.isalpha() and len(unit) <= 3})
+    return sorted(
+        words | forms | {f"{form}{unit}" for form in forms if unit.isalpha() and len(unit) <= 3}
+    )
 
 
 def find_value(value: str, text: str) -> Iterator[tuple[int, int]]:
-    """Find a value, with or without thousands separators and a space before its unit."""
-    if NUMBER.fullmatch(value):
-        bare = value.replace(",", "")
+    """Find a value, with or without thousands separators and a space before its unit.
+
+    A whole number is found both in digits and in words.
+    """
+    if NUMBER.fullmatch(bare := in_digits(value)):
+        bare = bare.replace(",", "")
         found = (m for m in NUMBER.finditer(text) if m[0].replace(",", "") == bare)
-        return (m.span() for m in found if not re.match(rf"(?:{LETTER}){{5}}", text[m.end() :][:5]))
+        spans = [
+            m.span() for m in found if not re.match(rf"(?:{LETTER}){{5}}", text[m.end() :][:5])
+        ]
+        return iter(sorted([*spans, *_find_in_words(bare, value, text)]))
     pattern = re.sub(r"(?<=\d)\\ ", r"\\ ?", re.escape(value)).replace(r"\ ", r"\s")
     edge = rf"(?<!{LETTER})(?<![-/])(?<!\d[.,:]){pattern}(?!{LETTER}|[-.,:/]\d|-{LETTER})"
     return (found.span() for found in re.finditer(edge, text))
 
 
+def _find_in_words(digits: str, value: str, text: str) -> Iterator[tuple[int, int]]:
+    for found in numbers_in_words(text):
+        if in_digits(found[0]) == digits:
+            # In "a hundred" and "3 million", the word is only part of the number.
+            is_part = re.match("(?i)hundred|thousand|.illion", found[0]) and found[0] != value
+            is_in_name = found[0][0].isupper() and not opens_sentence(text, found.start())
+            if not (is_part or is_in_name):
+                yield found.span()
+
+
+def opens_sentence(text: str, position: int) -> bool:
+    """Whether a word here would have a capital even if it were not a name."""
+    return bool(_SENTENCE_START.search(text[max(0, position - 100) : position]))
+
+
 def spelled_like(new: str, old: str, found: str) -> str:
     """Spell the new value in the style of `found`, which is how a page spells the old one."""
+    if is_in_words(found):
+        if not is_in_words(new):  # Words would not do for the likes of 4,217.
+            new = words if len((words := in_words(new)).split()) <= 4 else new
+        return (new[0].upper() if found[0].isupper() else new[0].lower()) + new[1:]
+    if is_in_words(old):
+        old, new = in_digits(old), in_digits(new)
     if "," in found and "," not in old and new.isdigit():
         return f"{int(new):,}"
     if "," in old and "," not in found:

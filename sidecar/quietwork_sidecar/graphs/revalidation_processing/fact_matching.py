@@ -8,7 +8,10 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from quietwork_markdown.language.vocabulary import YEAR
 from quietwork_markdown.language.words import keywords_in, stem_word
+from quietwork_markdown.names import alphanumeric_key
+from quietwork_markdown.values.number_words import in_digits
 from quietwork_markdown.values.statements import Statement
+from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.indexed_pages import IndexedPage
 
 Verdict: TypeAlias = Literal["same", "unsure", "other"]
@@ -39,6 +42,8 @@ class ValueChange:
     old: str
     new: str
     is_name: bool
+    only_opens_sentences: bool = True
+    """Wherever it was changed, any word would have had a capital."""
     occurrences: list[Occurrence] = field(default_factory=list)
     """Where the source pages have the new value."""
     kept: list[Occurrence] = field(default_factory=list)
@@ -113,6 +118,13 @@ def judge_occurrence(
     )
     if change.is_name:
         verdict = _judge_name(change, similarity, refers_to_source, is_related, is_own_value, stats)
+        if link := _link_labelled_by(occurrence):
+            if link.reaches not in {page.path for page in pages}:
+                # The label would name one thing, and the link would still lead to the other.
+                if alphanumeric_key(change.old) in alphanumeric_key(link.target):
+                    return "unsure" if verdict == "same" else verdict
+            elif not (change.kept or stats.is_common_word or stats.has_a_page):
+                verdict = "same"  # This page calls the source by a name that it has dropped.
         # The source may have been copied from this page, then edited to have another subject.
         gone = set(change.old.split()) - set(change.new.split())
         is_its_subject = not gone.isdisjoint(occurrence.page.title.split())
@@ -128,10 +140,11 @@ def _judge_number(
     is_own_value: bool,
     stats: WorkspaceStats,
 ) -> Verdict:
-    digits = re.sub(r"\D", "", change.old).strip("0")
-    is_year = bool(re.fullmatch(YEAR, change.old))
-    is_day = bool(re.fullmatch(r"\d+([-./])\d+\1\d+", change.old)) and len(digits) >= 5
-    is_rare = len(digits) >= 2 and len(change.old) >= 4 and not is_year
+    old = in_digits(change.old)
+    digits = re.sub(r"\D", "", old).strip("0")
+    is_year = bool(re.fullmatch(YEAR, old))
+    is_day = bool(re.fullmatch(r"\d+([-./])\d+\1\d+", old)) and len(digits) >= 5
+    is_rare = len(digits) >= 2 and len(old) >= 4 and not is_year
     points = min(similarity.shared, 2) + similarity.share + is_rare + 0.75 * (len(digits) >= 5)
     points += {"same": 1, "none": 0, "other": -1}[similarity.unit]
     points += 1 if refers_to_source else 0.5 * is_related
@@ -148,7 +161,7 @@ def _judge_number(
     has_specific_unit = similarity.unit == "same" and change.occurrences[0].statement.unit.isalpha()
     enough = 0.3 if has_specific_unit else 0.6 if is_rare and not is_day else 1.2
     # Rules and recipes are full of small numbers, in sentences that are much alike.
-    is_small = len(re.sub(r"\D", "", change.old)) == 1
+    is_small = len(re.sub(r"\D", "", old)) == 1
     if is_small and len(stats.other_values) > 2 and not refers_to_source and similarity.share < 0.9:
         return "unsure" if similarity.share >= 0.6 and similarity.unit == "same" else "other"
     if (
@@ -222,6 +235,11 @@ def _compare(a: Occurrence, b: Occurrence, stats: WorkspaceStats) -> _Similarity
     return _Similarity(
         shared, stats.weight(common) / shorter if shorter else float(mine == yours), unit
     )
+
+
+def _link_labelled_by(occurrence: Occurrence) -> pb.Link | None:
+    page, start, end, _ = occurrence
+    return next((link for link in page.links if link.start < start and end < link.end), None)
 
 
 def _refers_to(occurrence: Occurrence, page: IndexedPage) -> bool:

@@ -6,11 +6,13 @@ A sure match becomes a candidate. An uncertain one becomes a finding, unless a m
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from pydantic import BaseModel
 
 from quietwork_markdown.dialects import Dialect
+from quietwork_markdown.language.vocabulary import ORDINARY_WORDS, STOP_WORDS
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.values.changes import (
     ChangedFact,
@@ -18,9 +20,11 @@ from quietwork_markdown.values.changes import (
     is_stated,
     value_replacements,
 )
+from quietwork_markdown.values.number_words import in_digits, numbers_in_words
 from quietwork_markdown.values.statements import (
     NUMBER,
     find_value,
+    opens_sentence,
     search_spellings,
     spelled_like,
     statement_at,
@@ -48,6 +52,8 @@ MAX_OCCURRENCES = 30
 MAX_UNCERTAIN = 15
 # How long an uncertain match stays a finding.
 UNCERTAIN_FINDING_DAYS = 30
+
+_AFTER_A_SUBJECT = re.compile(r"[*_]*(?:['’]s| is| was| has| had)\b")
 
 
 @dataclass
@@ -89,6 +95,8 @@ async def read_recent_edits(client: RuntimeClient) -> RecentEdits:
                 change.sessions.append(number)
                 change.kept += _occurrences_in(source, change, recent)
             occurrence = recent.occurrence(source, fact.offsets[1], fact.offsets[1] + len(fact.new))
+            if not _may_be_any_word(fact) or occurrence.statement.is_labelled:
+                change.only_opens_sentences = False
             if len(change.occurrences) < MAX_OCCURRENCES and not occurrence.statement.is_historical:
                 change.occurrences.append(occurrence)
     for change in by_value.values():
@@ -144,13 +152,41 @@ async def _judge_occurrences(
         if page.path not in sources and page.is_current
         for occurrence in _occurrences_in(page, change, recent)
     ]
-    if matches:
+    if matches and (not change.only_opens_sentences or _is_a_name(change, matches, pages, recent)):
         stats = await _read_stats(
             client, change, pages, [occurrence for occurrence, _ in matches], recent
         )
         for occurrence, closeness in matches:
             judged[judge_occurrence(change, occurrence, closeness, stats)].append(occurrence)
     return judged
+
+
+def _may_be_any_word(fact: ChangedFact) -> bool:
+    """Whether its capital may be there only because it opens a sentence."""
+    return fact.is_name and fact.needs_neighbour and fact.old.istitle()
+
+
+def _is_a_name(
+    change: ValueChange,
+    matches: list[tuple[Occurrence, float]],
+    pages: list[IndexedPage],
+    recent: RecentEdits,
+) -> bool:
+    """Whether a word that only opened sentences in its source is a name, judging by other pages."""
+    if any(
+        is_stated(word.lower(), recent.prose_of(page).with_values)
+        for page in (*pages, change.occurrences[0].page)
+        for word in (change.old, change.new)
+    ):
+        return False
+    sources = {occurrence.page.path for occurrence in change.occurrences}
+    for (page, start, end, _), _ in matches:
+        if any(k.reaches in sources and k.start < start and end < k.end for k in page.links):
+            return True
+        is_heading = page.text.startswith("#", page.text.rfind("\n", 0, start) + 1)
+        if not (is_heading or opens_sentence(page.text, start)):
+            return True
+    return sum(bool(_AFTER_A_SUBJECT.match(p.page.text, p.end)) for p in change.occurrences) >= 2
 
 
 class Agreement(BaseModel):
@@ -231,9 +267,14 @@ def _replacements_in_prose(
             )
             if start < source.body_start or prose.in_code(start) or beside.strip(" \r\n.,*$€£%"):
                 continue
-        opens = fact.is_name and fact.needs_neighbour and fact.old.istitle()
-        if opens and not statement_at(prose, "", start, start + len(fact.new)).is_labelled:
-            continue  # Any word that opens a sentence has a capital.
+        words = {fact.old.lower(), fact.new.lower()}
+        is_ordinary = len(fact.old) < 3 or words & ORDINARY_WORDS or words & STOP_WORDS
+        if (
+            _may_be_any_word(fact)
+            and is_ordinary
+            and not statement_at(prose, "", start, start + len(fact.new)).is_labelled
+        ):
+            continue
         measures = [re.fullmatch(r"([\d.,]+)( ?[A-Za-z]{1,3})", value) for value in fact[:2]]
         if (old := measures[0]) and (new := measures[1]) and old[2] == new[2]:
             fact = fact._replace(old=old[1], new=new[1])
@@ -267,7 +308,7 @@ async def _read_stats(
 ) -> WorkspaceStats:
     first, other_values = change.occurrences[0].statement, list[Occurrence]()
     request = pb.LookUpRequest(near=list(first.words.values())[:20], limit=MAX_OTHER_VALUE_PAGES)
-    if NUMBER.fullmatch(change.old):
+    if NUMBER.fullmatch(in_digits(change.old)):
         request.phrases.extend([first.unit] if first.unit.isalpha() else request.near)
     spelled = {change.old: change.old, change.new: change.new}
     for occurrence in (*change.occurrences, *change.kept, *matches):
@@ -295,15 +336,19 @@ async def _read_stats(
 def _other_values_in(
     page: IndexedPage, change: ValueChange, recent: RecentEdits
 ) -> Iterator[Occurrence]:
-    unit, ours = change.occurrences[0].statement.unit, (change.old, change.new)
+    unit, ours = (
+        change.occurrences[0].statement.unit,
+        (in_digits(change.old), in_digits(change.new)),
+    )
     if unit and any(
         occurrence.statement.unit == unit for occurrence in _occurrences_in(page, change, recent)
     ):
         return  # This page has the old value too, so its other numbers are other facts.
-    numbers = NUMBER.finditer(recent.prose_of(page).with_values)
+    stated = recent.prose_of(page).with_values
+    numbers = chain(NUMBER.finditer(stated), numbers_in_words(stated))
     for number, _ in zip(numbers, range(5 * MAX_OCCURRENCES), strict=False):
         beside = page.text[max(0, number.start() - 1) : number.end() + 30].lower()
-        if number[0] not in ours and unit[:4] in beside:
+        if in_digits(number[0]) not in ours and unit[:4] in beside:
             occurrence = recent.occurrence(page, *number.span())
             if occurrence.statement.unit[:4] == unit[:4]:
                 yield occurrence
@@ -318,7 +363,7 @@ def _with_unit(change: ValueChange) -> tuple[str, str]:
     """The old and the new value with their unit, for showing to the author."""
     page, start, end, statement = change.occurrences[0]
     before = after = ""
-    if statement.unit and NUMBER.fullmatch(change.new):
+    if statement.unit and NUMBER.fullmatch(in_digits(change.new)):
         found = re.match(f"(?i) ?{re.escape(statement.unit)}", page.text[end : end + 40])
         after = found[0] if found else ""
         before = statement.unit if page.text.endswith(statement.unit, 0, start) else ""
