@@ -40,7 +40,13 @@ from quietwork_workspace.notes.index import event_log
 from quietwork_workspace.notes.index.hooks import IndexHooks
 from quietwork_workspace.notes.index.indexing_task import Indexing
 from quietwork_workspace.notes.index.sync import Index, SyncResult
-from quietwork_workspace.notes.review import candidates, edit_sessions, findings, revalidation
+from quietwork_workspace.notes.review import (
+    candidates,
+    edit_sessions,
+    findings,
+    index_findings,
+    revalidation,
+)
 from quietwork_workspace.notes.review.decisions import Review
 from quietwork_workspace.notes.schema import SCHEMA
 from quietwork_workspace.notes.search import full_text, vectors
@@ -53,8 +59,8 @@ INDEX_HOOKS = IndexHooks(
     texts_added=[full_text.enqueue, vectors.enqueue],
     text_removed=full_text.remove,
     page_removed=vectors.forget,
-    path_removed=findings.forget_page,
-    files_touched=findings.delete_fixed,
+    path_changed=findings.on_path_changed,
+    files_touched=index_findings.update,
     changes_resolved=[
         edit_sessions.on_pages_changed,
         revalidation.on_pages_changed,
@@ -239,7 +245,7 @@ class Runtime:
 
     def _synced(self, synced: SyncResult) -> None:
         self.embedding.hint(synced.parsed)
-        if synced.parsed or synced.removed or synced.resolved:
+        if synced.has_touched or synced.removed:
             self.changed()
 
     async def _collapse_history(self, run: RunContext) -> dict[str, int]:

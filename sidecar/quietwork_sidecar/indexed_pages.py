@@ -67,7 +67,7 @@ class IndexedPage(Page, PageInfo):
         super().__init__(message)
         self.kind, self.role, self.hash = message.kind, message.role, message.hash
         self.links, self.body_start = message.links, message.body_start
-        self.orphan, self.stem = message.orphan, self.path.rpartition("/")[2][:-3]
+        self.stem = self.path.rpartition("/")[2][:-3]
         self.problem = message.problem if message.HasField("problem") else None
         self.linked_from: Sequence[str] = message.linked_from
         """The paths of the pages that link here. Empty unless read with `linked_from=True`."""

@@ -4,7 +4,9 @@ The traversal's token is kept here and not in the graph's state, so it is never 
 """
 
 import asyncio
+import copy
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -21,7 +23,7 @@ T = TypeVar("T")
 
 CALL_TIMEOUT = 600
 HEARTBEAT_INTERVAL = 60
-Links = Literal["none", "broken", "all"]
+Links = Literal["none", "all"]
 
 _DISCONNECTED = (
     grpc.StatusCode.UNAVAILABLE,
@@ -38,6 +40,17 @@ class Refused(Exception):
     """The runtime refused the call: the guard does not allow it, or it is not valid."""
 
 
+@dataclass
+class CheckRecord:
+    """What one check has read. See `graphs/checks.py`."""
+
+    key: str = ""
+    reads: set[str] = field(default_factory=set)
+    notes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """What it took from each page, by topic and then by path."""
+    earlier_notes: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
 class RuntimeClient:
     def __init__(
         self, request: pb.TriggerRequest, runtime: grpc.aio.Channel, state_folder: Path
@@ -51,6 +64,12 @@ class RuntimeClient:
         self._stub, self._tools = rpc.WorkspaceStub(runtime), rpc.ToolsStub(runtime)
         self._metadata = (("authorization", f"Bearer {request.token}"),)
         self._cache: dict[object, Any] = {}
+        self.check, self._of_traversal = CheckRecord(), self
+
+    def for_check(self, check: CheckRecord) -> "RuntimeClient":
+        """A client whose reads and results are that check's."""
+        (client := copy.copy(self)).check = check
+        return client
 
     async def call(self, method: str, request: object = None) -> Any:
         try:
@@ -75,7 +94,7 @@ class RuntimeClient:
         This is for values too large for a checkpoint, which are built again after a resumption.
         """
         if build not in self._cache:
-            self._cache[build] = await build(self)
+            self._cache[build] = await build(self._of_traversal)
         value: T = self._cache[build]
         return value
 
@@ -119,6 +138,9 @@ class RuntimeClient:
         """The pages at these paths, with their text, fields and links. Other files are left out."""
         wanted, found = sorted(paths), list[IndexedPage]()
         options = {"links": "all", "text": True, "fields": True, **options}
+        if self.check.key:
+            kinds = ["page", "backlinks"] if options.get("linked_from") else ["page"]
+            self.check.reads.update(f"{kind} {path}" for kind in kinds for path in wanted)
         while wanted and (batch := await self.read_batch("", paths=wanted, **options)):
             found += batch
             wanted = [path for path in wanted if path > batch[-1].path]
@@ -127,10 +149,11 @@ class RuntimeClient:
     async def report(self, findings: Iterable[Finding]) -> None:
         messages = (pb.Finding(**vars(finding)) for finding in findings)
         while batch := list(islice(messages, 1000)):
-            await self.call("Report", pb.ReportRequest(findings=batch))
+            await self.call("Report", pb.ReportRequest(findings=batch, check_key=self.check.key))
 
     async def submit(self, summary: str, edits: Sequence[Edit], **details: Any) -> pb.Verdict:
         proposal = pb.Proposal(summary=summary, edits=edit_messages(edits), **details)
+        proposal.check_key = self.check.key
         verdict: pb.Verdict = await self.call("Submit", proposal)
         return verdict
 

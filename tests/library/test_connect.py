@@ -42,7 +42,7 @@ async def test_it_submits_lists_and_cancels_whether_or_not_the_app_is_open(
     store, app, clock, is_open
 ):
     async with app if is_open else nullcontext(), connect(store, clock=clock) as client:
-        runs, schedules = client
+        runs, schedules = client.runs, client.schedules
         later = {"delay": HOUR, "labels": {"by": "me"}, "settings": {"to": Path("b")}}
         first = await runs.submit("echo", {"value": {"map": Path("a")}}, **later)
         assert (first.arguments, first.due_at) == ({"value": {"map": "a"}}, START + HOUR)

@@ -4,7 +4,7 @@ import pytest
 
 from quietwork_workspace.agent import sources
 from quietwork_workspace.notes.review import findings
-from support.folders import chain, snapshot, write
+from support.folders import snapshot, write
 from support.http_servers import atom
 from support.runtimes import (
     CANONICAL,
@@ -212,7 +212,9 @@ async def test_each_feed_item_is_proposed_once_ever_and_a_bad_source_fails_alone
         "/moved": lambda: (302, {"location": "http://localhost/elsewhere"}, b""),
     }
     named = ", ".join(f'{{ feed = "{feeds.url}{path}" }}' for path in ["/down", *feeds.files])
-    write(root, {**chain(1), "quietwork.toml": f"categories.{IMPORTS}.sources = [{named}]"})
+    write(
+        root, {"a.md": "A page.\n", "quietwork.toml": f"categories.{IMPORTS}.sources = [{named}]"}
+    )
     async with open_workspace(root, brief=True) as runtime:
         await runtime.set_grant(IMPORTS, "granted")
         assert (await run_once(runtime, IMPORTS)).result["outcome"] == "completed"

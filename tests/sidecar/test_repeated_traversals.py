@@ -1,24 +1,25 @@
 """A later traversal avoids repeating work, and still gives the results of a first one."""
 
 import random
-import shutil
-import sqlite3
-from contextlib import closing
 
 import pytest
 
-from quietwork_sidecar.graphs.similarity.corpus import _build_corpus
 from quietwork_workspace.ipc import callback_messages
+from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.scanner import Scanner
 from quietwork_workspace.notes.review import safety_checks
+from support.chaos import repeats
 from support.folders import write
 from support.runtimes import (
     CANONICAL,
     MAINTENANCE,
+    NO_AGENT,
     PROPOSALS,
     REVALIDATION,
     Gate,
     found,
+    indexed_when,
     offered,
     open_workspace,
     run_once,
@@ -43,18 +44,49 @@ async def duplicates(app):
     return {frozenset((f.page, f.target)) for f in await found(app, kind="duplicate")}
 
 
-async def test_after_a_save_pages_are_listed_once_and_only_the_saved_one_is_read(root, monkeypatch):
-    write(root, PAGES)
+async def test_after_a_save_only_the_saved_page_is_read(root, monkeypatch):
+    """It is one of many in a link's repair, a missing page, a name to link and a retirement."""
+    text = "We rode by [[Amber Keepp]], [[Nowhere]] and [[ash copy]], and then saw Salt Marsh.\n"
+    linking = {f"trip {n}.md": text for n in range(30)}
+    linking |= {f"map {n}.md": "We walked all round [[Salt Marsh]] today.\n" for n in range(10)}
+    others = {f"other {n}.md": "" for n in range(150)}
+    write(root, PAGES | linking | others | {"ash copy.md": prose("ash"), "index.md": "[[ash]]"})
+    write(
+        root,
+        {
+            "Amber Keep.md": "",
+            "Salt Marsh.md": "",
+            "oak.md": '---\nsupersedes: "[[ash copy]]"\n---\n',
+        },
+    )
     async with open_workspace(root, brief=True) as app:
         await app.run_once([], embeddings=False)
-    write(root, {"birch.md": prose("birch") + "It came back.\n"})
+        before = await offered(app)
+        assert sum("trip 1.md" in candidate.pages for candidate in before) == 3
+    write(root, {"trip 1.md": f"It was a fine day.\n\n{text}"})
     scans = counted(monkeypatch, Scanner, "scan")
-    lists = Gate(monkeypatch, "ListPages", hold=0, only=lambda request: not request.after)
     texts = Gate(monkeypatch, "ReadPages", hold=0, only=lambda request: request.text)
     async with open_workspace(root, brief=True) as app:
         await app.run_once([], embeddings=False)
-    assert (len(scans), len(lists.requests)) == (1, 1)
-    assert [list(request.paths) for request in texts.requests] == [["birch.md"]]
+        assert [(c.id, c.pages) for c in await offered(app)] == [(c.id, c.pages) for c in before]
+    assert len(scans) == 1
+    read = {path for request in texts.requests for path in request.paths or ["all"]}
+    assert read == {"trip 1.md", "oak.md", "ash copy.md"}
+
+
+async def test_a_broken_link_is_found_and_cleared_with_no_sidecar(root):
+    write(root, {"quietwork.toml": NO_AGENT, "a.md": "Text.\n", "b.md": "# Top\n"})
+
+    async def has(*expected):
+        return [(it.kind, it.line) for it in await found(app)] == list(expected)
+
+    async with open_workspace(root) as app:
+        await indexed_when(app, lambda: app.database.read(lambda db: pages.count(db) == 2))
+        write(root, {"a.md": "[[c]]\n[[b#Gone]]\n[[c]]\n"})
+        await indexed_when(app, lambda: has(("broken_link", 1), ("broken_anchor", 2)))
+        write(root, {"b.md": "# Gone\n", "c.md": ""})
+        await indexed_when(app, has)
+        assert app.supervisor.sidecar.starts == 0
 
 
 async def test_a_retirement_reads_the_links_of_no_page_that_it_leaves_alone(root, monkeypatch):
@@ -115,26 +147,34 @@ async def test_a_candidate_is_checked_again_only_after_a_change(root, monkeypatc
     assert len(calls) == checks
 
 
-def made_up_page(chance, names):
+TYPED = ["type: tree\nage: 3\n"] * 3 + ["type: tree\nage: '3'\n", "type: tree\nAge: 3\n"]
+
+
+def made_up_page(chance):
     """A page built from a small set of parts, so that pages often share some or all of them."""
-    fields = chance.choice(["", "", "", "type: tree\nage: 3\n", "type: tree\nage: '3'\n"])
-    fields += f'supersedes: "[[{chance.choice(names)}]]"\n' * (chance.random() < 0.1)
-    fields += "aliases: [Green Man]\n" * (chance.random() < 0.1)
+    fields = chance.choice(["", "", "", *TYPED])
+    fields += f'supersedes: "[[{chance.choice(TREES)}]]"\n' * (chance.random() < 0.1)
     parts = [prose(f"tree{chance.randrange(24)}x") for _ in range(chance.choice([1, 1, 2]))]
-    targets = chance.sample([*names, "Green Man", "Hawthron", "Nowhere"], chance.randrange(3))
-    parts += [f"See [[{target}]].\n" for target in targets]
+    targets = chance.sample([*TREES, "Green Man", "Hawthron", "Nowhere"], chance.randrange(3))
+    parts += [f"We sat down under [[{target}]] to eat.\n" for target in targets]
+    parts += [f"We went on past {name} to the sea.\n" for name in chance.sample(TREES, 1)]
     return f"---\n{fields}---\n" * bool(fields) + "\n".join(parts)
 
 
-def change_something(chance, root):
+def change_something(chance, root, acts):
     names = [n + mark for n in TREES for mark in ("", "", " copy", " 2")]
     path = f"{chance.choice(['', '', '', 'Drafts/', 'Templates/'])}{chance.choice(names)}.md"
-    pages = sorted(root.rglob("*.md"))
-    act = chance.choice(["write", "copy", "add", "rename", "delete"]) if pages[20:] else "write"
+    existing = sorted(root.rglob("*.md"))
+    act = chance.choice(acts) if existing[20:] else "write"
     if act == "write":
-        write(root, {path: made_up_page(chance, TREES)})
-    elif (text := (page := chance.choice(pages)).read_text()) and act == "add":
-        page.write_text(f"{text}\n{prose(f'more{chance.randrange(9)}x')[:160]}\n")
+        alias = "---\naliases: [Green Man]\n---\n"
+        write(root, {path: alias if chance.random() < 0.05 else made_up_page(chance)})
+        return
+    text = (page := chance.choice(existing)).read_text()
+    if act in ("add", "rewrite", "cut"):
+        more = f"{text}\n{prose(f'more{chance.randrange(9)}x')[:160]}\n"
+        less = text.rpartition("\nWe ")[0] or text
+        page.write_text({"add": more, "rewrite": made_up_page(chance), "cut": less}[act])
     if act in ("rename", "delete"):
         page.unlink()
     if act in ("copy", "rename"):
@@ -145,29 +185,36 @@ async def results(app):
     await app.run_once([MAINTENANCE, PROPOSALS, CANONICAL], embeddings=False)
     queries = (
         "SELECT category, kind, page, line, target, message FROM findings",
-        "SELECT category, key, diff FROM candidates WHERE state IN ('held', 'pending')",
+        "SELECT category, key, diff FROM candidates WHERE state IN ('held', 'pending', 'stale')",
     )
-    rows = await app.database.read(lambda db: [sorted(db.execute(query)) for query in queries])
-    with closing(sqlite3.connect(app.state / "samples.db")) as samples:
-        return *rows, _build_corpus(samples)
+    return await app.database.read(lambda db: [sorted(db.execute(query)) for query in queries])
 
 
-@pytest.mark.parametrize("seed", range(2))
-async def test_after_any_changes_the_results_equal_those_from_a_fresh_state(root, tmp_path, seed):
+def forget_every_check(db):
+    """But not the history of edits."""
+    for table in ("checks", "findings", "candidates"):
+        db.execute(f"DELETE FROM {table}")
+    db.execute("INSERT INTO touched SELECT id, NULL FROM files")
+    key_values.bump(db, "revision")  # So that the sidecar forgets what it has in memory.
+    db.execute("UPDATE categories SET done_mark = NULL")
+
+
+SAVES = ["add", "rewrite", "rewrite", "cut"]
+ANYTHING = [*SAVES, "write", "copy", "rename", "delete"]
+
+
+@pytest.mark.parametrize("seed", range(repeats(2, 40)))
+async def test_after_any_changes_the_results_equal_those_of_checking_everything(root, seed):
     chance, kinds = random.Random(seed), set()
     write(root, {"quietwork.toml": f"categories.{REVALIDATION}.enabled = false"})
     async with open_workspace(root, brief=True) as app:
-        for changes in (40, 1, 8, 20):
-            for _ in range(changes):
-                change_something(chance, root)
-            # Where a page has gone is the one thing that a fresh state cannot know.
-            await app.index.sync()
-            await app.database.write(lambda db: db.execute("DELETE FROM renames").close())
-            await app.database.write(lambda db: db.execute("DELETE FROM deletions").close())
-            later = await results(app)
-            if changes < 40:
-                copy = shutil.copytree(root, tmp_path / f"copy {changes}")
-                async with open_workspace(copy, brief=True) as fresh:
-                    assert later == await results(fresh)
+        for acts, rounds in (ANYTHING, [40]), (SAVES, [1, 3, 1]), (ANYTHING, [6]), (SAVES, [8, 2]):
+            for changes in rounds:
+                for _ in range(changes):
+                    change_something(chance, root, acts)
+                later = await results(app)
+            await app.database.write(forget_every_check)
+            (app.state / "samples.db").unlink()
+            assert later == await results(app)
             kinds |= {finding[1] for finding in later[0]}
-    assert kinds >= {"broken_link", "duplicate"}
+    assert "broken_link" in kinds

@@ -33,6 +33,9 @@ class Notes:
         found = await self.database.read(partial(pages.after, path="", limit=10**6))
         return {page.path: page for page in found}
 
+    async def orphans(self):
+        return set(await self.database.read(pages.orphans))
+
     async def links(self):
         return set(
             await self.rows(

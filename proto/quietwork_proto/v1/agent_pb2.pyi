@@ -119,6 +119,7 @@ class TriggerRequest(_message.Message):
     JOB_FIELD_NUMBER: _builtins.int
     MAX_STEPS_FIELD_NUMBER: _builtins.int
     REVISION_FIELD_NUMBER: _builtins.int
+    SINCE_FIELD_NUMBER: _builtins.int
     thread_id: _builtins.str
     category: _builtins.str
     scope_summary: _builtins.str
@@ -137,6 +138,8 @@ class TriggerRequest(_message.Message):
     max_steps: _builtins.int
     revision: _builtins.int
     """the index's revision, which changes whenever any readable data does"""
+    since: _builtins.int
+    """the revision up to which the category's stored checks hold; 0 if none does"""
     @_builtins.property
     def answers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """keyed by interrupt id"""
@@ -167,14 +170,163 @@ class TriggerRequest(_message.Message):
         job: Global___Job | None = ...,
         max_steps: _builtins.int = ...,
         revision: _builtins.int = ...,
+        since: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "max_steps", b"max_steps", "model", b"model", "revision", b"revision", "scope_summary", b"scope_summary", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "ask", b"ask", "category", b"category", "graph", b"graph", "graph_version", b"graph_version", "invocation_reason", b"invocation_reason", "job", b"job", "mark", b"mark", "max_steps", b"max_steps", "model", b"model", "revision", b"revision", "scope_summary", b"scope_summary", "since", b"since", "sources", b"sources", "thread_id", b"thread_id", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TriggerRequest: _TypeAlias = TriggerRequest  # noqa: Y015
+
+@_typing.final
+class ListChecksRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SINCE_FIELD_NUMBER: _builtins.int
+    since: _builtins.int
+    def __init__(
+        self,
+        *,
+        since: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["since", b"since"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListChecksRequest: _TypeAlias = ListChecksRequest  # noqa: Y015
+
+@_typing.final
+class CheckList(_message.Message):
+    """The category's stored checks, and what has changed since that revision."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHECKS_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    EVERYTHING_FIELD_NUMBER: _builtins.int
+    PAGES_FIELD_NUMBER: _builtins.int
+    BACKLINKS_FIELD_NUMBER: _builtins.int
+    TARGETS_FIELD_NUMBER: _builtins.int
+    ANCHORS_FIELD_NUMBER: _builtins.int
+    FIELDS_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    everything: _builtins.bool
+    """anything may have changed, so the fields below are empty"""
+    fields: _builtins.bool
+    """some page's front matter has changed"""
+    @_builtins.property
+    def checks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Check]:
+        """with only key, digest, outcome_json and is_due"""
+
+    @_builtins.property
+    def pages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """whose text has changed"""
+
+    @_builtins.property
+    def backlinks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the files that another has begun or ceased to link to"""
+
+    @_builtins.property
+    def targets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the keys of broken links that have come or gone"""
+
+    @_builtins.property
+    def anchors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the pages whose headings, or broken links to them, have changed"""
+
+    def __init__(
+        self,
+        *,
+        checks: _abc.Iterable[Global___Check] | None = ...,
+        revision: _builtins.int = ...,
+        everything: _builtins.bool = ...,
+        pages: _abc.Iterable[_builtins.str] | None = ...,
+        backlinks: _abc.Iterable[_builtins.str] | None = ...,
+        targets: _abc.Iterable[_builtins.str] | None = ...,
+        anchors: _abc.Iterable[_builtins.str] | None = ...,
+        fields: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["anchors", b"anchors", "backlinks", b"backlinks", "checks", b"checks", "everything", b"everything", "fields", b"fields", "pages", b"pages", "revision", b"revision", "targets", b"targets"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckList: _TypeAlias = CheckList  # noqa: Y015
+
+@_typing.final
+class Check(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    DIGEST_FIELD_NUMBER: _builtins.int
+    OUTCOME_JSON_FIELD_NUMBER: _builtins.int
+    IS_DUE_FIELD_NUMBER: _builtins.int
+    STATE_JSON_FIELD_NUMBER: _builtins.int
+    READS_FIELD_NUMBER: _builtins.int
+    key: _builtins.str
+    digest: _builtins.str
+    """of its inputs"""
+    outcome_json: _builtins.str
+    is_due: _builtins.bool
+    """something in `reads` has changed"""
+    state_json: _builtins.str
+    """what the sidecar needs to repeat it"""
+    @_builtins.property
+    def reads(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """each "page PATH" or "backlinks PATH" """
+
+    def __init__(
+        self,
+        *,
+        key: _builtins.str = ...,
+        digest: _builtins.str = ...,
+        outcome_json: _builtins.str = ...,
+        is_due: _builtins.bool = ...,
+        state_json: _builtins.str = ...,
+        reads: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["digest", b"digest", "is_due", b"is_due", "key", b"key", "outcome_json", b"outcome_json", "reads", b"reads", "state_json", b"state_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Check: _TypeAlias = Check  # noqa: Y015
+
+@_typing.final
+class StoreChecksRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CHECKS_FIELD_NUMBER: _builtins.int
+    DROPPED_FIELD_NUMBER: _builtins.int
+    HAS_MORE_FIELD_NUMBER: _builtins.int
+    has_more: _builtins.bool
+    """some checks were left out, for lack of room for their candidates"""
+    @_builtins.property
+    def checks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Check]: ...
+    @_builtins.property
+    def dropped(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the keys of checks that no longer apply"""
+
+    def __init__(
+        self,
+        *,
+        checks: _abc.Iterable[Global___Check] | None = ...,
+        dropped: _abc.Iterable[_builtins.str] | None = ...,
+        has_more: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checks", b"checks", "dropped", b"dropped", "has_more", b"has_more"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StoreChecksRequest: _TypeAlias = StoreChecksRequest  # noqa: Y015
 
 @_typing.final
 class Job(_message.Message):
@@ -401,25 +553,15 @@ class SurveyReply(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     DIALECT_FIELD_NUMBER: _builtins.int
-    PAGES_FIELD_NUMBER: _builtins.int
-    FAULTY_FIELD_NUMBER: _builtins.int
-    ORPHANS_FIELD_NUMBER: _builtins.int
     dialect: _builtins.str
-    pages: _builtins.int
-    faulty: _builtins.int
-    """as in ReadPagesRequest"""
-    orphans: _builtins.int
     def __init__(
         self,
         *,
         dialect: _builtins.str = ...,
-        pages: _builtins.int = ...,
-        faulty: _builtins.int = ...,
-        orphans: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect", "faulty", b"faulty", "orphans", b"orphans", "pages", b"pages"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dialect", b"dialect"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -455,20 +597,14 @@ class ReadPagesRequest(_message.Message):
     TEXT_FIELD_NUMBER: _builtins.int
     FIELDS_FIELD_NUMBER: _builtins.int
     PATHS_FIELD_NUMBER: _builtins.int
-    ONLY_FIELD_NUMBER: _builtins.int
-    REPAIR_HINTS_FIELD_NUMBER: _builtins.int
     LINKED_FROM_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
     limit: _builtins.int
     links: _builtins.str
-    """none, broken or all"""
+    """none or all"""
     text: _builtins.bool
     fields: _builtins.bool
-    only: _builtins.str
-    """faulty: those with a broken link, a broken anchor or a problem, and orphans."""
-    repair_hints: _builtins.bool
-    """fill in renamed_to and namesake for each broken link"""
     linked_from: _builtins.bool
     @_builtins.property
     def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -483,13 +619,11 @@ class ReadPagesRequest(_message.Message):
         text: _builtins.bool = ...,
         fields: _builtins.bool = ...,
         paths: _abc.Iterable[_builtins.str] | None = ...,
-        only: _builtins.str = ...,
-        repair_hints: _builtins.bool = ...,
         linked_from: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "only", b"only", "paths", b"paths", "repair_hints", b"repair_hints", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "paths", b"paths", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -576,16 +710,22 @@ class ListBrokenLinksRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     AFTER_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
     after: _builtins.int
     """the last reply's `last`"""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """if set, only the links with one of these keys"""
+
     def __init__(
         self,
         *,
         after: _builtins.int = ...,
+        keys: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "keys", b"keys"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -593,7 +733,7 @@ Global___ListBrokenLinksRequest: _TypeAlias = ListBrokenLinksRequest  # noqa: Y0
 
 @_typing.final
 class BrokenLinks(_message.Message):
-    """The broken links of the next few files, in order within each file. Empty when there are no more."""
+    """The broken links of the next few content pages, in order within each file. Empty when there are no more."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -603,7 +743,7 @@ class BrokenLinks(_message.Message):
     last: _builtins.int
     @_builtins.property
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___Link]:
-        """with only style, target, renamed_to and namesake"""
+        """with only style, target, key, renamed_to and namesake"""
 
     @_builtins.property
     def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -635,7 +775,6 @@ class Page(_message.Message):
     HASH_FIELD_NUMBER: _builtins.int
     TITLE_FIELD_NUMBER: _builtins.int
     ROLE_FIELD_NUMBER: _builtins.int
-    ORPHAN_FIELD_NUMBER: _builtins.int
     PROBLEM_FIELD_NUMBER: _builtins.int
     LINKS_FIELD_NUMBER: _builtins.int
     TEXT_FIELD_NUMBER: _builtins.int
@@ -649,7 +788,6 @@ class Page(_message.Message):
     title: _builtins.str
     role: _builtins.str
     """entry, daily, template, child, retired or drawing, if any"""
-    orphan: _builtins.bool
     text: _builtins.str
     body_start: _builtins.int
     fields_json: _builtins.str
@@ -670,7 +808,6 @@ class Page(_message.Message):
         hash: _builtins.str = ...,
         title: _builtins.str = ...,
         role: _builtins.str = ...,
-        orphan: _builtins.bool = ...,
         problem: Global___Finding | None = ...,
         links: _abc.Iterable[Global___Link] | None = ...,
         text: _builtins.str = ...,
@@ -681,7 +818,7 @@ class Page(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["problem", b"problem"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases_json", b"aliases_json", "body_start", b"body_start", "fields_json", b"fields_json", "hash", b"hash", "kind", b"kind", "linked_from", b"linked_from", "links", b"links", "orphan", b"orphan", "path", b"path", "problem", b"problem", "role", b"role", "text", b"text", "title", b"title"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aliases_json", b"aliases_json", "body_start", b"body_start", "fields_json", b"fields_json", "hash", b"hash", "kind", b"kind", "linked_from", b"linked_from", "links", b"links", "path", b"path", "problem", b"problem", "role", b"role", "text", b"text", "title", b"title"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -702,6 +839,7 @@ class Link(_message.Message):
     REACHES_FIELD_NUMBER: _builtins.int
     RENAMED_TO_FIELD_NUMBER: _builtins.int
     NAMESAKE_FIELD_NUMBER: _builtins.int
+    KEY_FIELD_NUMBER: _builtins.int
     style: _builtins.str
     target: _builtins.str
     fragment: _builtins.str
@@ -714,6 +852,8 @@ class Link(_message.Message):
     reaches: _builtins.str
     renamed_to: _builtins.str
     namesake: _builtins.str
+    key: _builtins.str
+    """the last part of the name that it asks for"""
     def __init__(
         self,
         *,
@@ -728,10 +868,11 @@ class Link(_message.Message):
         reaches: _builtins.str = ...,
         renamed_to: _builtins.str = ...,
         namesake: _builtins.str = ...,
+        key: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "field", b"field", "fragment", b"fragment", "line", b"line", "namesake", b"namesake", "reaches", b"reaches", "renamed_to", b"renamed_to", "start", b"start", "status", b"status", "style", b"style", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "field", b"field", "fragment", b"fragment", "key", b"key", "line", b"line", "namesake", b"namesake", "reaches", b"reaches", "renamed_to", b"renamed_to", "start", b"start", "status", b"status", "style", b"style", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1072,16 +1213,19 @@ class ReportRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     FINDINGS_FIELD_NUMBER: _builtins.int
+    CHECK_KEY_FIELD_NUMBER: _builtins.int
+    check_key: _builtins.str
     @_builtins.property
     def findings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Finding]: ...
     def __init__(
         self,
         *,
         findings: _abc.Iterable[Global___Finding] | None = ...,
+        check_key: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["findings", b"findings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check_key", b"check_key", "findings", b"findings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1142,6 +1286,7 @@ class Proposal(_message.Message):
     BRIEF_FIELD_NUMBER: _builtins.int
     DRAFTED_FIELD_NUMBER: _builtins.int
     DUPLICATE_KEY_FIELD_NUMBER: _builtins.int
+    CHECK_KEY_FIELD_NUMBER: _builtins.int
     summary: _builtins.str
     reason: _builtins.str
     key: _builtins.str
@@ -1155,6 +1300,7 @@ class Proposal(_message.Message):
     """An existing candidate with the same summary and reason is a duplicate if its key is this,
     alone or followed by a space and more.
     """
+    check_key: _builtins.str
     @_builtins.property
     def edits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edit]: ...
     def __init__(
@@ -1170,10 +1316,11 @@ class Proposal(_message.Message):
         brief: _builtins.str = ...,
         drafted: _builtins.bool = ...,
         duplicate_key: _builtins.str = ...,
+        check_key: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "drafted", b"drafted", "duplicate_key", b"duplicate_key", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "check_key", b"check_key", "drafted", b"drafted", "duplicate_key", b"duplicate_key", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -170,6 +170,26 @@ class WorkspaceStub:
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Outcome.SerializeToString,
                 response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                 _registered_method=True)
+        self.ListChecks = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ListChecks',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.ListChecksRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.CheckList.FromString,
+                _registered_method=True)
+        self.ReadCheck = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ReadCheck',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Check.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Check.FromString,
+                _registered_method=True)
+        self.StoreChecks = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/StoreChecks',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.StoreChecksRequest.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
+        self.ReportOrphans = channel.unary_unary(
+                '/quietwork.agent.v1.Workspace/ReportOrphans',
+                request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+                response_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+                _registered_method=True)
         self.Survey = channel.unary_unary(
                 '/quietwork.agent.v1.Workspace/Survey',
                 request_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
@@ -268,7 +288,7 @@ class WorkspaceServicer:
 
     def Begin(self, request, context):
         """Announces a new traversal. When it ends, earlier findings and candidates that it did not
-        report or submit again are deleted.
+        report or submit again are deleted, unless their check is still stored and was not repeated.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -281,6 +301,30 @@ class WorkspaceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Finish(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListChecks(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReadCheck(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def StoreChecks(self, request, context):
+        """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReportOrphans(self, request, context):
         """Missing associated documentation comment in .proto file."""
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -411,6 +455,26 @@ def add_WorkspaceServicer_to_server(servicer, server):
             'Finish': grpc.unary_unary_rpc_method_handler(
                     servicer.Finish,
                     request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Outcome.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
+            'ListChecks': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListChecks,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.ListChecksRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.CheckList.SerializeToString,
+            ),
+            'ReadCheck': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadCheck,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Check.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Check.SerializeToString,
+            ),
+            'StoreChecks': grpc.unary_unary_rpc_method_handler(
+                    servicer.StoreChecks,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.StoreChecksRequest.FromString,
+                    response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
+            ),
+            'ReportOrphans': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReportOrphans,
+                    request_deserializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
                     response_serializer=quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             ),
             'Survey': grpc.unary_unary_rpc_method_handler(
@@ -585,6 +649,114 @@ class Workspace:
             target,
             '/quietwork.agent.v1.Workspace/Finish',
             quietwork__proto_dot_v1_dot_agent__pb2.Outcome.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListChecks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ListChecks',
+            quietwork__proto_dot_v1_dot_agent__pb2.ListChecksRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.CheckList.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReadCheck(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ReadCheck',
+            quietwork__proto_dot_v1_dot_agent__pb2.Check.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Check.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def StoreChecks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/StoreChecks',
+            quietwork__proto_dot_v1_dot_agent__pb2.StoreChecksRequest.SerializeToString,
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReportOrphans(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/quietwork.agent.v1.Workspace/ReportOrphans',
+            quietwork__proto_dot_v1_dot_agent__pb2.Nothing.SerializeToString,
             quietwork__proto_dot_v1_dot_agent__pb2.Nothing.FromString,
             options,
             channel_credentials,

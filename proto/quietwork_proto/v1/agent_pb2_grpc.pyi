@@ -80,10 +80,14 @@ class WorkspaceStub:
     def __new__(cls, channel: _aio.Channel) -> WorkspaceAsyncStub: ...
     Begin: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Nothing]
     """Announces a new traversal. When it ends, earlier findings and candidates that it did not
-    report or submit again are deleted.
+    report or submit again are deleted, unless their check is still stored and was not repeated.
     """
     Step: _grpc.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.Nothing]
     Finish: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]
+    ListChecks: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ListChecksRequest, _agent_pb2.CheckList]
+    ReadCheck: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Check, _agent_pb2.Check]
+    StoreChecks: _grpc.UnaryUnaryMultiCallable[_agent_pb2.StoreChecksRequest, _agent_pb2.Nothing]
+    ReportOrphans: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Nothing]
     Survey: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]
     ReadLinkStyle: _grpc.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.LinkStyle]
     ReadPages: _grpc.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]
@@ -111,10 +115,14 @@ class WorkspaceAsyncStub(WorkspaceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Begin: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Nothing]  # type: ignore[assignment]
     """Announces a new traversal. When it ends, earlier findings and candidates that it did not
-    report or submit again are deleted.
+    report or submit again are deleted, unless their check is still stored and was not repeated.
     """
     Step: _aio.UnaryUnaryMultiCallable[_agent_pb2.StepRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
     Finish: _aio.UnaryUnaryMultiCallable[_agent_pb2.Outcome, _agent_pb2.Nothing]  # type: ignore[assignment]
+    ListChecks: _aio.UnaryUnaryMultiCallable[_agent_pb2.ListChecksRequest, _agent_pb2.CheckList]  # type: ignore[assignment]
+    ReadCheck: _aio.UnaryUnaryMultiCallable[_agent_pb2.Check, _agent_pb2.Check]  # type: ignore[assignment]
+    StoreChecks: _aio.UnaryUnaryMultiCallable[_agent_pb2.StoreChecksRequest, _agent_pb2.Nothing]  # type: ignore[assignment]
+    ReportOrphans: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.Nothing]  # type: ignore[assignment]
     Survey: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.SurveyReply]  # type: ignore[assignment]
     ReadLinkStyle: _aio.UnaryUnaryMultiCallable[_agent_pb2.Nothing, _agent_pb2.LinkStyle]  # type: ignore[assignment]
     ReadPages: _aio.UnaryUnaryMultiCallable[_agent_pb2.ReadPagesRequest, _agent_pb2.ReadPagesReply]  # type: ignore[assignment]
@@ -145,7 +153,7 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]:
         """Announces a new traversal. When it ends, earlier findings and candidates that it did not
-        report or submit again are deleted.
+        report or submit again are deleted, unless their check is still stored and was not repeated.
         """
 
     @_abc_1.abstractmethod
@@ -159,6 +167,34 @@ class WorkspaceServicer(metaclass=_abc_1.ABCMeta):
     def Finish(
         self,
         request: _agent_pb2.Outcome,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
+
+    @_abc_1.abstractmethod
+    def ListChecks(
+        self,
+        request: _agent_pb2.ListChecksRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.CheckList, _abc.Awaitable[_agent_pb2.CheckList]]: ...
+
+    @_abc_1.abstractmethod
+    def ReadCheck(
+        self,
+        request: _agent_pb2.Check,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Check, _abc.Awaitable[_agent_pb2.Check]]: ...
+
+    @_abc_1.abstractmethod
+    def StoreChecks(
+        self,
+        request: _agent_pb2.StoreChecksRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
+
+    @_abc_1.abstractmethod
+    def ReportOrphans(
+        self,
+        request: _agent_pb2.Nothing,
         context: _ServicerContext,
     ) -> _typing.Union[_agent_pb2.Nothing, _abc.Awaitable[_agent_pb2.Nothing]]: ...
 

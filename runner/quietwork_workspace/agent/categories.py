@@ -61,10 +61,10 @@ def _built_in(
 
 
 BUILT_IN = (
-    _built_in("structural_maintenance", "24h", "pages", "edit_page", version="2"),
+    _built_in("structural_maintenance", "24h", "pages", "edit_page", version="3"),
     _built_in("revalidation_processing", "1h", "queue", "edit_page", version="3"),
-    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page", version="3"),
-    _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page", version="3"),
+    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page", version="4"),
+    _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page", version="4"),
     _built_in("external_imports", "24h", "sources", "fetch", "create_page"),
 )
 BUILT_IN_NAMES = frozenset(category.name for category in BUILT_IN)

@@ -44,6 +44,7 @@ from quietwork_workspace.agent.supervisor import IDLE_LIMIT, Supervisor, Travers
 from quietwork_workspace.agent.traversals import WaitingRun
 from quietwork_workspace.config.workspace import WorkspaceConfig
 from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.index import marks
 from quietwork_workspace.notes.review import (
     candidates,
     edit_sessions,
@@ -245,8 +246,8 @@ class WorldAgent:
             self._supervisor.sidecar.request_start()  # The sidecar starts during the scan.
         await self._refresh_for(run)
         spec = await self.spec(name)
-        mark, has_work = await self._database.read(partial(self._check_for_work, category, spec))
-        spec = replace(spec, mark=mark)
+        spec, has_work = await self._database.read(partial(self._check_for_work, category, spec))
+        mark = spec.mark
         if run.reason != "manual" and not has_work:
             shown = await self._database.write(
                 partial(_record_no_traversal, name, mark, self._extension.clock.now())
@@ -255,12 +256,11 @@ class WorldAgent:
             if not shown:
                 run.skip("no_work")
             return {"outcome": "completed", "candidates": shown}
-        # Clear the mark, so that the work counts as unfinished until an outcome is recorded.
-        await self._database.write(partial(category_state.update, category=name, done_mark=None))
+        await self._database.write(partial(_record_traversal_due, spec))
         outcome = await self._supervisor.run_traversal(spec, waiting_run)
         if outcome.outcome == "completed" and outcome.mark != mark:
             run.log("Pages changed after that traversal began, so another follows")
-            outcome = await self._supervisor.run_traversal(spec, waiting_run)
+            outcome = await self._supervisor.run_traversal(replace(spec, since=0), waiting_run)
         if outcome.retry_after:
             raise RetryAfter(outcome.error, outcome.retry_after)
         found = await self._database.read(partial(findings.counts, category=name))
@@ -296,28 +296,42 @@ class WorldAgent:
 
     def _check_for_work(
         self, category: Category, spec: TraversalSpec, db: sqlite3.Connection
-    ) -> tuple[str, bool]:
-        """Return the mark, which is a hash of the category's inputs, and whether it has work."""
+    ) -> tuple[TraversalSpec, bool]:
+        """Return the spec with its `mark` and its `since`, and whether the category has work.
+
+        The mark is a hash of the category's inputs. For one that reads pages, it is a hash of all
+        the others, and then the index's revision.
+        """
         name, guard = category.name, spec.guard
-        read = key_values.get(db, "revision")
+        read, revision = None, key_values.get(db, "revision", 0)
         if category.reads == "queue":
-            read = [*revalidation.queue(db), *edit_sessions.ready(db)]
+            read, revision = [*revalidation.queue(db), *edit_sessions.ready(db)], 0
         answers = grants.answers(db, name)
         needs = [need.key for need in spec.needs if answers.get(need.key) != "deny"]
         parts: tuple[object, ...] = (read, category.version, sorted(guard.capabilities), needs)
         parts += tuple(lesson.behaviour for lesson in lessons.learned(db, name))
-        mark = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        inputs = hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        mark = f"{inputs} {revision}"
         state, hidden = category_state.read(db, name), candidates.count(db, "held", name)
         # Hidden candidates can be shown without the sidecar, unless a model must draft them.
-        left_over = (
-            guard.model if hidden else key_values.get(db, f"left_over {name}") == state.traversal
-        )
+        has_room = bool(candidates.free_capacity(db, name))
+        needs_more = has_room and not hidden and candidates.has_left_over(db, name)
         has_work = (
             category.reads in ("sources", "anything")
             or (mark != state.done_mark and read != [])
-            or bool(left_over and candidates.free_capacity(db, name))
+            or needs_more
+            or bool(has_room and hidden and guard.model)
         )
-        return mark, has_work
+        done_inputs, _, done_revision = (state.done_mark or "").partition(" ")
+        since = int(done_revision) if done_inputs == inputs and not needs_more else 0
+        return replace(spec, mark=mark, since=since), has_work
+
+
+def _record_traversal_due(spec: TraversalSpec, db: sqlite3.Connection) -> None:
+    """Clear the mark, so that the work counts as unfinished until an outcome is recorded."""
+    category_state.update(db, spec.guard.category, done_mark=None)
+    if marks.since(db, spec.since) is None:
+        candidates.set_left_over(db, spec.guard.category, False)
 
 
 def _record_no_traversal(name: str, mark: str, now: datetime, db: sqlite3.Connection) -> int:

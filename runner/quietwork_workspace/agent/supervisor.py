@@ -41,6 +41,8 @@ class TraversalSpec:
     timeout: timedelta
     mark: str = ""
     """Identifies the traversal's inputs. The outcome repeats the mark that it began with."""
+    since: int = 0
+    """The index's revision up to which the category's checks hold. With 0, none does."""
     job: pb.Job | None = None
 
 
@@ -186,5 +188,6 @@ def _trigger_request(spec: TraversalSpec, run: RunContext) -> pb.TriggerRequest:
         graph=spec.graph,
         graph_version=spec.version,
         mark=spec.mark,
+        since=spec.since,
         job=spec.job,
     )

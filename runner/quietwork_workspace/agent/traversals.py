@@ -128,8 +128,8 @@ class Traversals:
             log("restarted", outcome.restart_reason)
         if outcome.whole:
             traversal = category_state.read(db, category).traversal
-            findings.delete_unreported(db, category, traversal)
-            candidates.delete_unreported(db, category, traversal)
+            findings.delete_outdated(db, category, traversal)
+            candidates.delete_outdated(db, category, traversal)
             shown = promotion.promote_best(db, self._clock.now(), category, limit)
         if outcome.whole or outcome.outcome == "over_budget":
             model_usage.forget_run(db, session.thread_id)

@@ -1,7 +1,6 @@
 """Converts between the Workspace service's messages and the notes database."""
 
 import sqlite3
-from collections.abc import Callable
 from datetime import datetime, timedelta
 from functools import cache, partial
 from itertools import groupby, islice
@@ -14,9 +13,9 @@ from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.control.messages import json_from
 from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index import pages
+from quietwork_workspace.notes.index import marks, pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
-from quietwork_workspace.notes.review import affected_pages, edit_sessions
+from quietwork_workspace.notes.review import affected_pages, candidates, checks, edit_sessions
 from quietwork_workspace.notes.review.findings import Finding
 from quietwork_workspace.notes.review.submission import Edit, Proposal
 
@@ -46,6 +45,7 @@ def proposal_from(message: pb.Proposal) -> Proposal:
         edits=[_edit_from(edit) for edit in message.edits],
         **{name: getattr(message, name) for name in same},
         duplicate_key=message.duplicate_key,
+        check_key=message.check_key,
     )
 
 
@@ -63,11 +63,10 @@ def read_pages(request: Any, db: sqlite3.Connection) -> pb.ReadPagesReply:
         found = pages.among(db, request.paths[:MAX_PAGE_SIZE])
     else:
         limit = max(1, min(request.limit, MAX_PAGE_SIZE))
-        found = pages.after(db, request.after, limit, request.only or "all")
+        found = pages.after(db, request.after, limit)
     reply, bytes_left = pb.ReadPagesReply(), MAX_MESSAGE_BYTES
-    repair_hints = cache(partial(pages.repair_hints, db)) if request.repair_hints else None
     for page in found:
-        _fill_page(message := reply.pages.add(), db, page, request, repair_hints)
+        _fill_page(message := reply.pages.add(), db, page, request)
         if (bytes_left := bytes_left - message.ByteSize()) < 0:
             break
     return reply
@@ -78,22 +77,53 @@ def list_pages(request: pb.ListPagesRequest, db: sqlite3.Connection) -> pb.PageL
     return pb.PageList(columns=columns, last=last)
 
 
-def list_broken_links(after: int, db: sqlite3.Connection) -> pb.BrokenLinks:
+def list_broken_links(request: pb.ListBrokenLinksRequest, db: sqlite3.Connection) -> pb.BrokenLinks:
     reply, bytes_left, repair_hints = (
         pb.BrokenLinks(),
         MAX_MESSAGE_BYTES,
         cache(partial(pages.repair_hints, db)),
     )
-    for file_id, rows in groupby(pages.broken_links_after(db, after), itemgetter(0)):
+    for file_id, rows in groupby(
+        pages.broken_links_after(db, request.after, request.keys or None), itemgetter(0)
+    ):
         reply.last = file_id
         for _, path, style, target, key in islice(rows, MAX_LINKS):
-            link = reply.links.add(style=style, target=target)
+            link = reply.links.add(style=style, target=target, key=key)
             link.renamed_to, link.namesake = repair_hints(target, key)
             reply.paths.append(path)
             bytes_left -= link.ByteSize() + len(path.encode())
         if bytes_left < 0:
             break
     return reply
+
+
+def list_checks(category: str, since: int, db: sqlite3.Connection) -> pb.CheckList:
+    changed = marks.since(db, since)
+    reply = pb.CheckList(revision=key_values.get(db, "revision", 0), everything=changed is None)
+    if changed is not None:
+        reply.pages[:], reply.backlinks[:] = changed.get("page", []), changed.get("backlinks", [])
+        reply.targets[:], reply.anchors[:] = changed.get("target", []), changed.get("anchors", [])
+        reply.fields = "fields" in changed
+    for key, digest, outcome, is_due in checks.listed(db, category, changed or {}):
+        reply.checks.add(key=key, digest=digest, outcome_json=outcome, is_due=bool(is_due))
+    return reply
+
+
+def store_checks(
+    request: pb.StoreChecksRequest, category: str, traversal: int, db: sqlite3.Connection
+) -> None:
+    checks.delete(db, category, request.dropped)
+    for it in request.checks:
+        checks.put(
+            *(db, category, traversal),
+            key=it.key,
+            digest=it.digest,
+            outcome=it.outcome_json,
+            state=it.state_json,
+            reads=it.reads,
+        )
+    if request.has_more:
+        candidates.set_left_over(db, category, True)
 
 
 def take_edit_session(edit_session: int, now: datetime, db: sqlite3.Connection) -> pb.EditSession:
@@ -137,10 +167,9 @@ def _fill_page(
     db: sqlite3.Connection,
     page: IndexedPage,
     request: Any,
-    repair_hints: Callable[[str, str], tuple[str, str]] | None = None,
 ) -> None:
     message.path, message.kind, message.hash = page.path, page.kind, page.hash
-    message.title, message.role, message.orphan = page.title, page.role, bool(page.orphan)
+    message.title, message.role = page.title, page.role
     message.body_start = page.body_start
     if page.problem_kind is not None:
         problem = message.problem
@@ -153,8 +182,6 @@ def _fill_page(
     if request.linked_from:
         message.linked_from.extend(pages.linking_to(db, page.id, MAX_LINKS))
     links, add = pages.links_of(db, page.id, request.links)[:MAX_LINKS], message.links.add
-    for style, target, fragment, line, start, end, field, status, reaches, key in links:
+    for style, target, fragment, line, start, end, field, status, reaches, _ in links:
         link = add(style=style, target=target, line=line, start=start, end=end, status=status)
         link.fragment, link.field, link.reaches = fragment, field, reaches
-        if repair_hints is not None and status == "broken_link":
-            link.renamed_to, link.namesake = repair_hints(target, key)

@@ -21,18 +21,23 @@ from quietwork_workspace.agent.traversals import TraversalSession
 from quietwork_workspace.ipc.callback_messages import (
     finding_from,
     list_broken_links,
+    list_checks,
     list_pages,
     look_up,
     proposal_from,
     read_pages,
+    store_checks,
     take_edit_session,
 )
+from quietwork_workspace.notes import key_values
 from quietwork_workspace.notes.index import pages
 from quietwork_workspace.notes.index.sync import Index
 from quietwork_workspace.notes.review import (
     candidates,
+    checks,
     edit_sessions,
     findings,
+    index_findings,
     lessons,
     revalidation,
     submission,
@@ -74,8 +79,37 @@ class WorkspaceService(rpc.WorkspaceServicer):
 
     async def Survey(self, request: pb.Nothing, context: Any) -> pb.SurveyReply:
         await self._authorize(context, "read_pages")
-        found = await self._read_between_syncs(pages.survey)
-        return pb.SurveyReply(**{name: getattr(found, name) for name in found.__slots__})
+        read = partial(key_values.get, name="dialect", default="plain")
+        return pb.SurveyReply(dialect=await self._read_between_syncs(read))
+
+    async def ListChecks(self, request: pb.ListChecksRequest, context: Any) -> pb.CheckList:
+        category = (await self._authorize(context, "read_pages")).guard.category
+        return await self._read_between_syncs(partial(list_checks, category, request.since))
+
+    async def ReadCheck(self, request: pb.Check, context: Any) -> pb.Check:
+        category = (await self._authorize(context, "read_pages")).guard.category
+        read = partial(checks.state_of, category=category, key=request.key)
+        return pb.Check(state_json=await self._database.read(read))
+
+    async def StoreChecks(self, request: pb.StoreChecksRequest, context: Any) -> pb.Nothing:
+        category = (await self._authorize(context, "report")).guard.category
+        await self._database.write(
+            lambda db: store_checks(
+                request, category, category_state.read(db, category).traversal, db
+            )
+        )
+        return pb.Nothing()
+
+    async def ReportOrphans(self, request: pb.Nothing, context: Any) -> pb.Nothing:
+        session = await self._authorize(context, "report")
+        if session.guard.category != index_findings.CATEGORY:
+            words = f"{session.guard.category} may not update the orphans"
+            raise await self._traversals.refusal(session, words)
+        async with self._index.lock:
+            await self._database.write(
+                partial(index_findings.update_orphans, now=self._clock.now())
+            )
+        return pb.Nothing()
 
     async def ReadLinkStyle(self, request: pb.Nothing, context: Any) -> pb.LinkStyle:
         await self._authorize(context, "read_pages")
@@ -93,7 +127,7 @@ class WorkspaceService(rpc.WorkspaceServicer):
         self, request: pb.ListBrokenLinksRequest, context: Any
     ) -> pb.BrokenLinks:
         await self._authorize(context, "read_pages")
-        return await self._read_between_syncs(partial(list_broken_links, request.after))
+        return await self._read_between_syncs(partial(list_broken_links, request))
 
     async def ListQueue(self, request: pb.Nothing, context: Any) -> pb.Queue:
         await self._authorize(context, "read_pages")
@@ -166,7 +200,9 @@ class WorkspaceService(rpc.WorkspaceServicer):
         now = self._clock.now()
         reported = [finding_from(found, category, now) for found in request.findings]
         await self._database.write(
-            lambda db: findings.report(db, reported, category_state.read(db, category).traversal)
+            lambda db: findings.report(
+                db, reported, category_state.read(db, category).traversal, request.check_key
+            )
         )
         return pb.Nothing()
 

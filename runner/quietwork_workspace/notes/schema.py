@@ -9,9 +9,11 @@ A table is SQL if it needs something that sqlite-utils cannot declare (AUTOINCRE
 WITHOUT ROWID, a partial index), or has a cascading foreign key, which is shorter in SQL.
 """
 
+import re
 import sqlite3
 
 from quietwork.extension import BackupTables, Schema, sql_script
+from quietwork_workspace.notes.finding_subjects import subject_of
 from quietwork_workspace.process.sqlite_tables import table
 
 _FORMAT_1 = """
@@ -252,6 +254,60 @@ DELETE FROM vectors WHERE NOT EXISTS (SELECT 1 FROM facts WHERE name = 'embeddin
 DELETE FROM facts WHERE name = 'embedding_pooled';
 """
 
+_FORMAT_4 = """
+CREATE TABLE marks (kind TEXT, key TEXT, revision INTEGER, PRIMARY KEY (kind, key)) WITHOUT ROWID;
+CREATE INDEX marks_by_revision ON marks (revision);
+-- Files whose findings are to be updated once links are resolved.
+CREATE TABLE touched (
+    file INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE,
+    links_before TEXT  -- JSON: the marks of its links, if it was saved
+);
+INSERT INTO touched SELECT id, NULL FROM files;
+
+CREATE TABLE checks (
+    id INTEGER PRIMARY KEY,
+    category TEXT NOT NULL,
+    key TEXT NOT NULL,
+    digest TEXT NOT NULL,  -- of its inputs
+    outcome TEXT NOT NULL,  -- JSON
+    traversal INTEGER NOT NULL,  -- the last that made it
+    UNIQUE (category, key)
+);
+CREATE TABLE check_states (
+    check_id INTEGER PRIMARY KEY REFERENCES checks ON DELETE CASCADE,
+    state TEXT NOT NULL  -- JSON: its inputs, and what it took from each page
+);
+CREATE TABLE check_reads (
+    mark TEXT NOT NULL,
+    check_id INTEGER NOT NULL REFERENCES checks ON DELETE CASCADE,
+    PRIMARY KEY (mark, check_id)
+) WITHOUT ROWID;
+CREATE INDEX check_reads_by_check ON check_reads (check_id);
+ALTER TABLE candidates ADD COLUMN check_key TEXT NOT NULL DEFAULT '';
+
+ALTER TABLE findings RENAME TO old_findings;
+DROP INDEX findings_by_category;
+CREATE TABLE findings (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    category TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    page TEXT NOT NULL,  -- empty for one about the whole workspace
+    subject TEXT NOT NULL,
+    line INTEGER NOT NULL,
+    target TEXT NOT NULL,
+    message TEXT NOT NULL,
+    detail TEXT NOT NULL DEFAULT '',
+    found INTEGER NOT NULL,
+    dismissed INTEGER NOT NULL DEFAULT 0,
+    traversal INTEGER NOT NULL DEFAULT 0,  -- the last that reported it
+    check_key TEXT  -- NULL if it comes from the index, and no traversal reports it
+);
+CREATE INDEX findings_by_page ON findings (page, line);
+CREATE INDEX findings_by_category ON findings (category, dismissed, kind);
+CREATE INDEX reported_findings ON findings (category) WHERE check_key NOT NULL;
+CREATE INDEX dismissed_findings ON findings (id) WHERE dismissed;
+"""
+
 
 def _format_1(db: sqlite3.Connection) -> None:
     sql_script(_FORMAT_1)(db)
@@ -285,6 +341,31 @@ def _format_2(db: sqlite3.Connection) -> None:
     # The index's revision at which it was found to do no harm.
     table(db, "candidates").add_column("checked", int)
     sql_script(_FORMAT_2)(db)
+
+
+def _format_4(db: sqlite3.Connection) -> None:
+    """A finding gets a subject. A broken link that a page repeats becomes one finding."""
+    sql_script(_FORMAT_4)(db)
+    columns = "id, category, kind, page, line, target, message, detail, found, dismissed, traversal"
+    seen = set()
+    for row in db.execute(
+        f"SELECT {columns} FROM old_findings ORDER BY dismissed DESC, id"
+    ).fetchall():
+        _, category, kind, page, _, target, message, *_ = row
+        check_key: str | None
+        check_key, subject = "", subject_of(kind, target, message)
+        if category == "structural_maintenance" and kind != "type_drift":
+            anchor = re.search(r' has no (?:block|heading) "(.*)"\.$', message, re.DOTALL)
+            check_key, subject = None, target + (f"#{anchor[1]}" if anchor else "")
+            if (page, kind, subject) in seen:
+                continue
+            seen.add((page, kind, subject))
+        db.execute(
+            f"INSERT INTO findings ({columns}, subject, check_key) VALUES ({'?, ' * 12}?)",
+            (*row, subject, check_key),
+        )
+    db.execute("DROP TABLE old_findings")
+    db.execute("DELETE FROM facts WHERE name GLOB 'last_finding *' OR name GLOB 'left_over *'")
 
 
 # Files are backed up for their ids, which candidates refer to. The next sync reads each again.
@@ -321,7 +402,7 @@ DELETE FROM journal WHERE candidate NOT IN (
 SCHEMA = Schema(
     "workspace",
     application_id=0x5157_5753,
-    migrations=[_format_1, _format_2, sql_script(_FORMAT_3)],
+    migrations=[_format_1, _format_2, sql_script(_FORMAT_3), _format_4],
     cache_kb=500,
     backup_tables=_KEPT,
     json_columns={"candidate_pages": "spans fields undo", "questions": "needs"},

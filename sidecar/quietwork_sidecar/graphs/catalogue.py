@@ -3,8 +3,9 @@
 import json
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -30,6 +31,10 @@ class Catalogue:
     @cached_property
     def _stems(self) -> Counter[str]:
         return Counter(fold(page.stem) for page in self.pages.values())
+
+    @cached_property
+    def stems_containing(self) -> Callable[[str], list[str]]:
+        return cache(lambda name: [page.stem for page in self.pages.values() if name in page.stem])
 
     def prose_of(self, page: IndexedPage) -> Prose:
         return Prose(page.text, self.dialect)
@@ -59,14 +64,13 @@ class Catalogue:
             else f"[[{target}{pipe}{label}]]"
         )
 
-    def link(self, source: str, path: str, label: str, style: pb.LinkStyle) -> str | None:
-        """A new link from the page `source` to `path`, in the style that the author uses most."""
-        if style.wikilinks:
+    def link(self, source: str, path: str, label: str, *, wikilinks: bool) -> str | None:
+        """A new link from the page `source` to `path`."""
+        if wikilinks:
             return self.wikilink(path, label)
         return f"[{label}]({relative_url(source, path)})"
 
 
-@cached_until_index_changes
 async def read_survey(client: RuntimeClient) -> Any:
     return await client.call("Survey")
 

@@ -165,7 +165,7 @@ async def test_a_task_holds_100_000_queued_runs_and_delays_no_other_task(tmp_pat
 
 async def test_a_store_holds_10_000_schedules(tmp_path, clock):
     insert = """INSERT INTO schedules
-        SELECT i, 'absent', '', '{"once_ms": 0}', 1, NULL, 0, 0, 0, 0, NULL, 1, '{}'"""
+        SELECT i, 'absent', '', '{"once_ms": 0}', 1, NULL, 0, 0, 0, 0, NULL, 1, '{}', 1"""
     async with TaskRunner(await seeded(tmp_path / "db", 9999, insert), clock=clock) as runner:
         runner.task("task")(nothing)
         await runner.schedules.create("task", Every("1h"))

@@ -14,34 +14,33 @@ from support.runtimes import (
     found,
     health_when,
     logged,
+    offered,
     open_workspace,
     run_once,
     trigger,
 )
 
-PAGES = 700
-BATCHES = ["", "p0199.md", "p0399.md", "p0599.md", "p0699.md"]
+PAGES = 3
+# How often the graph's first and second steps have been begun.
+ONCE_EACH, SECOND_AGAIN = (1, 1), (1, 2)
 
 
 @pytest.fixture
 def gate(root, monkeypatch):
-    """Pause the graph when it asks for its third batch."""
-    write(root, chain(PAGES))
-    return Gate(
-        monkeypatch,
-        "ReadPages",
-        hold=3,
-        only=lambda request: request.limit == 200 and request.links == "broken",
-    )
+    """Pause the graph at the beginning of its second step."""
+    write(root, chain(PAGES) | {"Tidewatch.md": "See [[Tidewacth]].\n"})
+    gate = Gate(monkeypatch, "ListBrokenLinks", hold=1, only=lambda request: not request.after)
+    gate.first_step = Gate(monkeypatch, "ReportOrphans", hold=0)
+    return gate
 
 
-def cursors(gate):
-    return [request.after for request in gate.requests]
+def begun(gate):
+    return len(gate.first_step.requests), len(gate.requests)
 
 
 async def assert_each_found_once(runtime):
-    targets = sorted(finding.target for finding in await found(runtime))
-    assert targets == sorted(f"gone {n}" for n in range(PAGES))
+    assert [finding.page for finding in await found(runtime, kind="orphan")] == ["Tidewatch.md"]
+    assert [candidate.pages for candidate in await offered(runtime)] == [["Tidewatch.md"]]
 
 
 async def test_a_killed_sidecar_shows_in_health_and_no_finished_step_is_repeated(root, gate, clock):
@@ -57,7 +56,7 @@ async def test_a_killed_sidecar_shows_in_health_and_no_finished_step_is_repeated
         await clock.advance("2s")
         run = await runtime.runner.runs.wait(run.id)
         assert (run.state, run.attempts, run.result["traversal"]) == ("completed", 2, "resumed")
-        assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
+        assert begun(gate) == SECOND_AGAIN
         await assert_each_found_once(runtime)
         assert runtime.runner.health().healthy
 
@@ -75,13 +74,13 @@ async def test_reopening_at_once_resumes_the_same_thread_with_one_sidecar_on_it(
             with pytest.raises(TimeoutError):
                 await runtime.runner.runs.wait(run.id, timeout="3s")
             assert runtime.supervisor.sidecar.stub is None
-            assert len(gate.requests) == 3
+            assert begun(gate) == ONCE_EACH
         finally:
             predecessor.resume()
         run = await runtime.runner.runs.wait(run.id)
         assert (run.state, run.attempts, run.crashes) == ("completed", 1, 0)
         assert (run.result["traversal"], run.result["thread_id"]) == ("resumed", thread_id)
-        assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
+        assert begun(gate) == SECOND_AGAIN
         await assert_each_found_once(runtime)
     assert_gone([predecessor])
 
@@ -103,7 +102,7 @@ async def test_a_trigger_that_times_out_leaves_the_traversal_for_the_next_to_joi
         gate.opened.set()
         second = await runtime.runner.runs.wait(second.id)
         assert (second.state, second.result["traversal"]) == ("completed", "joined")
-        assert cursors(gate) == BATCHES
+        assert begun(gate) == ONCE_EACH
         assert runtime.supervisor.sidecar.starts == 1
         await assert_each_found_once(runtime)
 
@@ -127,7 +126,7 @@ async def test_the_users_cancel_stops_the_traversal_and_the_next_trigger_resumes
         await runtime.runner.runs.cancel(run.id)
         await health_when(runtime, lambda h: h.task(MAINTENANCE).status == "idle")
         assert (await trigger(runtime)).result["traversal"] == "resumed"
-        assert cursors(gate) == BATCHES[:3] + BATCHES[2:]
+        assert begun(gate) == SECOND_AGAIN
 
 
 @pytest.mark.afresh

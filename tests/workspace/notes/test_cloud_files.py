@@ -47,7 +47,7 @@ async def test_only_a_file_that_would_be_read_is_a_placeholder(notes):
 
 async def test_no_page_is_an_orphan_while_one_that_may_link_to_it_is_unread(notes):
     await notes.save({"a.md": "Alone?", ".Far.md.icloud": "?"})
-    assert not (await notes.pages())["a.md"].orphan
+    assert "a.md" not in await notes.orphans()
     (notes.root / ".Far.md.icloud").unlink()
     await notes.save({"Far.md": "No link."})
-    assert (await notes.pages())["a.md"].orphan
+    assert "a.md" in await notes.orphans()

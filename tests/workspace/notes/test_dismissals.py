@@ -26,7 +26,7 @@ async def test_a_dismissal_survives_a_changed_count_and_a_rename(notes):
         given = {"category": "tests", "found_at": notes.clock.now()}
         some = [Finding(kind=k, page=p, target=t, message=m, **given) for k, p, t, m in reported]
         findings.report(db, some, number)
-        findings.delete_unreported(db, "tests", number)
+        findings.delete_outdated(db, "tests", number)
         return {(f.kind, f.page, f.target, f.message): f.id for f in findings.find(db)}
 
     cases = THE_SAME | ANOTHER

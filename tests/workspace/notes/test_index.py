@@ -49,10 +49,17 @@ steps = st.one_of(
 
 async def contents(notes):
     await full_text.catch_up(notes.database)
-    pages = {path: (p.hash, p.title, p.orphan) for path, p in (await notes.pages()).items()}
+    pages = {path: (p.hash, p.title) for path, p in (await notes.pages()).items()}
     paths = dict(await notes.rows("SELECT id, path FROM files"))
     found = await notes.database.read(lambda db: full_text.matching(db, ["roof"], 100))
-    return pages, await notes.links(), sorted(paths[file_id] for file_id in found)
+    findings = await notes.rows("SELECT page, kind, subject, line, message FROM findings")
+    return (
+        pages,
+        await notes.orphans(),
+        sorted(findings),
+        await notes.links(),
+        sorted(paths[file_id] for file_id in found),
+    )
 
 
 @given(st.lists(steps, max_size=14), st.sampled_from(["obsidian", "plain", "foam", "mkdocs"]))

@@ -20,8 +20,8 @@ async def test_each_labelled_case_gives_its_expected_result(notes, case):
     await notes.save(case["files"])
     pages = await notes.pages()
     assert await notes.broken() == {tuple(pair) for pair in case["broken"]}
-    assert all(pages[path].orphan for path in case.get("orphans", []))
-    assert not any(pages[path].orphan for path in case.get("linked", []))
+    assert (orphans := await notes.orphans()) >= set(case.get("orphans", []))
+    assert orphans.isdisjoint(case.get("linked", []))
     kinds = {page.problem_kind for page in pages.values()} | {k[4] for k in await notes.links()}
     assert kinds >= set(case.get("kinds", []))
     assert not kinds & set(case.get("not_kinds", []))
@@ -32,7 +32,7 @@ async def test_a_label_in_brackets_is_no_wikilink(notes):
         {"a.md": "[[1]](b.md#top) [[2]](https://example.org) [[Gone]](sic)", "b.md": ""}
     )
     assert await notes.broken() == {("a.md", "Gone")}
-    assert not (await notes.pages())["b.md"].orphan
+    assert "b.md" not in await notes.orphans()
 
 
 async def test_a_logseq_block_may_be_in_an_org_page(notes):

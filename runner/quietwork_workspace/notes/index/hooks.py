@@ -3,7 +3,7 @@
 They run in the index's transaction, so data derived from the index never disagrees with it.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from sqlite3 import Connection
 from typing import NamedTuple
@@ -16,9 +16,11 @@ class IndexHooks(NamedTuple):
     text_removed: Callable[[Connection, int, str, str, str], None]
     """Called with the file's id, and the path, title and text that it had."""
     page_removed: Callable[[Connection, int], None]
-    path_removed: Callable[[Connection, str], None]
-    files_touched: Callable[[Connection, Collection[int]], None]
-    """Called with the files that were stored again, or that had a link from or to them resolved."""
+    path_changed: Callable[[Connection, str, str | None], None]
+    """Called with a file's old path, and its new one unless it was deleted."""
+    files_touched: Callable[[Connection, list[int], datetime], None]
+    """Called, once all links are resolved, with the files that were stored again or that had a link
+    from or to them resolved."""
     changes_resolved: Sequence[Callable[[Connection, Layout, datetime], None]]
     """Called once links are resolved. The `changes` table lists the saved pages until they return.
     """

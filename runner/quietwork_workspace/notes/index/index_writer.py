@@ -12,10 +12,11 @@ from quietwork_markdown.dialects import Layout
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import stem_of
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index import deleted_pages, event_log
+from quietwork_workspace.notes.index import deleted_pages, event_log, marks
 from quietwork_workspace.notes.index.event_log import Event
 from quietwork_workspace.notes.index.file_reading import FileContent
 from quietwork_workspace.notes.index.hooks import IndexHooks
+from quietwork_workspace.notes.index.link_resolver import touch
 from quietwork_workspace.notes.index.link_rules import Name, names_of
 
 _COLUMNS = """path, kind, stamp, hash, title, role, body_start, problem_kind, problem, problem_line,
@@ -36,6 +37,10 @@ class _Stored:
     anchors: str | None
     title: str
     text: str | None
+    role: str
+    aliases: str
+    fields: str
+    problem_kind: str | None
 
 
 class IndexWriter:
@@ -55,7 +60,7 @@ class IndexWriter:
         self._texts: list[tuple[int, str]] = []
         self._searchable: list[int] = []
         self._moved_keys: set[str] = set()
-        self._revised = False
+        self._marks: set[tuple[str, str]] = set()
         highest = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'files'"
         self._fresh_ids: Iterator[int] = count(db.execute(highest).fetchone()[0] + 1)
 
@@ -69,7 +74,7 @@ class IndexWriter:
             else:
                 stored.append(self._put(reading, self._stored(old_path) if old_path else None))
         self._write_gathered()
-        self._hooks.files_touched(self._db, stored)
+        touch(self._db, stored)
 
     def remove_all(self, paths: Sequence[str]) -> None:
         for old in filter(None, map(self._stored, paths)):
@@ -80,8 +85,8 @@ class IndexWriter:
                 deleted_pages.remember(self._db, old.id)
                 self._log("deleted", old.path, "Deleted", before=old.text)
             self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
-            self._hooks.path_removed(self._db, old.path)
-            self._revised = True
+            self._hooks.path_changed(self._db, old.path, None)
+            self._marks.add(("names", ""))
         self._write_gathered()
 
     def _write_gathered(self) -> None:
@@ -97,12 +102,14 @@ class IndexWriter:
         bulk_execute(self._db, f"INSERT INTO links ({columns}) VALUES ...", self._links)
         for hook in self._hooks.texts_added:
             hook(self._db, self._searchable)
-        if self._revised:
+        if self._marks:
+            marks.add(self._db, self._marks)
             key_values.bump(self._db, "revision")
 
     def _stored(self, path: str) -> _Stored | None:
         row = self._db.execute(
-            """SELECT id, path, kind, hash, problem, outdated, anchors, title, text
+            """SELECT id, path, kind, hash, problem, outdated, anchors, title, text,
+                role, aliases, fields, problem_kind
             FROM files LEFT JOIN texts ON file = id WHERE path = ?""",
             (path,),
         ).fetchone()
@@ -131,8 +138,32 @@ class IndexWriter:
             )
         if old is not None and old.path != new.path:
             self._remember_rename(old, new)
-        self._revised |= old is None or _differs(old, new)
+        if old is None or _differs(old, new):
+            self._mark(old, new, role, anchors)
         return file_id
+
+    def _mark(self, old: _Stored | None, new: FileContent, role: str, anchors: str | None) -> None:
+        parsed = new.parsed
+        now = (
+            new.path,
+            new.kind,
+            parsed.title or stem_of(new.path),
+            role,
+            json.dumps(parsed.aliases),
+        )
+        if (
+            old is None
+            or old.outdated
+            or (old.path, old.kind, old.title, old.role, old.aliases) != now
+            or old.problem_kind != (parsed.problem and parsed.problem.kind)
+        ):
+            self._marks.add(("names", ""))
+            return
+        self._marks.add(("page", new.path))
+        if old.fields != json.dumps(parsed.fields):
+            self._marks.add(("fields", ""))
+        if old.anchors != anchors:
+            self._marks.add(("anchors", new.path))
 
     def _names_of(self, old: _Stored) -> set[Name]:
         rows = self._db.execute("SELECT key, name, rank FROM names WHERE file = ?", (old.id,))
@@ -143,6 +174,7 @@ class IndexWriter:
     ) -> None:
         before = self._names_of(old) if old else set()
         if names != before:
+            self._marks.add(("names", ""))
             if before:
                 self._db.execute("DELETE FROM names WHERE file = ?", (file_id,))
             self._names += [(*name, file_id) for name in names]
@@ -152,6 +184,8 @@ class IndexWriter:
 
     def _set_links(self, file_id: int, new: FileContent, old: _Stored | None) -> None:
         if old is not None:
+            if not old.outdated and old.path == new.path:
+                marks.remember_links(self._db, file_id)
             self._db.execute("DELETE FROM links WHERE source = ?", (file_id,))
         self._links += [
             (file_id, k.style, k.target, k.fragment, int(k.soft), k.line, k.start, k.end, k.field)
@@ -202,7 +236,7 @@ class IndexWriter:
             "INSERT OR REPLACE INTO renames VALUES (?, ?, ?)",
             (old.path, fold(stem_of(old.path)), old.id),
         )
-        self._hooks.path_removed(self._db, old.path)
+        self._hooks.path_changed(self._db, old.path, new.path)
         if new.kind == "page":
             self._log("renamed", new.path, f"Renamed from {old.path}", old.path, new.path)
 

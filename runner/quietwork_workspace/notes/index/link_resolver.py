@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from operator import itemgetter
 
 from quietwork.extension import bulk_execute
@@ -11,7 +11,6 @@ from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import Style
 from quietwork_markdown.parsing import ParsedPage
 from quietwork_markdown.paths import folder_of
-from quietwork_workspace.notes.index.hooks import IndexHooks
 from quietwork_workspace.notes.index.link_rules import (
     FILE,
     FilesWithKey,
@@ -76,7 +75,14 @@ class Resolver:
         return self._anchors[file]
 
 
-def resolve_some(db: sqlite3.Connection, dialect: Dialect, hooks: IndexHooks) -> int:
+def touch(db: sqlite3.Connection, file_ids: Iterable[int]) -> None:
+    """Have these files' findings updated once all links are resolved."""
+    statement = """INSERT OR IGNORE INTO touched (file)
+        SELECT value FROM json_each(?) WHERE value IN (SELECT id FROM files)"""
+    db.execute(statement, (json.dumps(list(file_ids)),))
+
+
+def resolve_some(db: sqlite3.Connection, dialect: Dialect) -> int:
     """Resolve a batch of links, and return how many. Zero means that none are left."""
     targets = db.execute(
         f"""SELECT target, json_group_array(source)
@@ -92,7 +98,7 @@ def resolve_some(db: sqlite3.Connection, dialect: Dialect, hooks: IndexHooks) ->
     resolved += _resolve_singly(
         db, targets[-1][0], MAX_LINKS_PER_COMMIT - resolved, dialect, touched
     )
-    hooks.files_touched(db, touched)
+    touch(db, touched)
     return resolved
 
 

@@ -3,21 +3,19 @@
 import json
 import sqlite3
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from quietwork_markdown.names import fold, without_md
-from quietwork_workspace.notes import key_values
 
-LinkChoice = Literal["none", "broken", "all"]
+LinkChoice = Literal["none", "all"]
 
 FILES_PER_LIST = 4000
 
-_LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)"
+LINKED = "EXISTS (SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)"
 # A page that is only in the cloud, and was never read, may link to any other.
 _ALL_READ = "NOT EXISTS (SELECT 1 FROM files AS unread WHERE unread.kind = 'placeholder')"
 _ORPHAN = f"""(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable'
-    AND NOT {_LINKED} AND {_ALL_READ})"""
+    AND NOT {LINKED} AND {_ALL_READ})"""
 
 
 IndexedLink: TypeAlias = tuple[str, str, str, int, int, int, str, str, str, str]
@@ -39,31 +37,19 @@ class IndexedPage(NamedTuple):
     problem_line: int | None
     aliases_json: str
     fields_json: str
-    orphan: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Survey:
-    dialect: str
-    pages: int
-    faulty: int
-    orphans: int
-
-
-_PAGE = f"""SELECT id, path, kind, hash, title, role, body_start, problem_kind, problem,
-    problem_line, aliases, fields, {_ORPHAN} FROM files"""
+_PAGE = """SELECT id, path, kind, hash, title, role, body_start, problem_kind, problem,
+    problem_line, aliases, fields FROM files"""
 _LISTED = "(kind IN ('page', 'canvas') OR problem IS NOT NULL)"
-_HAS_FAULTY_LINK = """EXISTS (SELECT 1 FROM links INDEXED BY faulty_links
-    WHERE source = files.id AND status != 'ok')"""
-_FAULTY = f"(problem IS NOT NULL OR {_ORPHAN} OR {_HAS_FAULTY_LINK})"
-_CHOICES = {"all": _LISTED, "faulty": _FAULTY}
 
 
-def survey(db: sqlite3.Connection) -> Survey:
-    (pages,) = db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()
-    query = f"SELECT count(*), total({_ORPHAN}) FROM files WHERE {_FAULTY}"
-    faulty, orphans = map(int, db.execute(query).fetchone())
-    return Survey(key_values.get(db, "dialect", "plain"), pages, faulty, orphans)
+def count(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT count(*) FROM files WHERE kind = 'page'").fetchone()[0])
+
+
+def orphans(db: sqlite3.Connection) -> list[str]:
+    return [path for (path,) in db.execute(f"SELECT path FROM files WHERE {_ORPHAN}")]
 
 
 def prefers_wikilinks(db: sqlite3.Connection) -> bool:
@@ -75,12 +61,9 @@ def prefers_wikilinks(db: sqlite3.Connection) -> bool:
     return bool(balance >= 0)
 
 
-def after(
-    db: sqlite3.Connection, path: str, limit: int, only: Literal["all", "faulty"] = "all"
-) -> list[IndexedPage]:
-    query = f"{_PAGE} WHERE path > ? AND {_CHOICES[only]} ORDER BY path LIMIT ?"
-    rows = db.execute(query, (path, limit))
-    return [IndexedPage(*row) for row in rows]
+def after(db: sqlite3.Connection, path: str, limit: int) -> list[IndexedPage]:
+    query = f"{_PAGE} WHERE path > ? AND {_LISTED} ORDER BY path LIMIT ?"
+    return [IndexedPage(*row) for row in db.execute(query, (path, limit))]
 
 
 def listed_after(
@@ -137,14 +120,11 @@ def text_of(db: sqlite3.Connection, file_id: int) -> str | None:
 def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
     if choice == "none":
         return []
-    index, only = (
-        ("faulty_links", "status != 'ok'") if choice == "broken" else ("links_by_source", "true")
-    )
     return db.execute(
-        f"""SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
+        """SELECT style, target, fragment, line, start, end, field, coalesce(status, 'ok'),
             coalesce(path, ''), key
-        FROM links INDEXED BY {index} LEFT JOIN files ON files.id = reaches
-        WHERE source = ? AND {only} ORDER BY links.id""",
+        FROM links INDEXED BY links_by_source LEFT JOIN files ON files.id = reaches
+        WHERE source = ? ORDER BY links.id""",
         (file_id,),
     ).fetchall()
 
@@ -156,14 +136,23 @@ def linking_to(db: sqlite3.Connection, file_id: int, limit: int) -> list[str]:
     return [path for (path,) in db.execute(query, (file_id, limit))]
 
 
-def broken_links_after(db: sqlite3.Connection, file_id: int) -> sqlite3.Cursor:
-    """Each broken link's file id, path, style, target and key, ordered by file id."""
+def broken_links_after(
+    db: sqlite3.Connection, file_id: int, keys: Sequence[str] | None
+) -> sqlite3.Cursor:
+    """The file id, path, style, target and key of each broken link in a content page, by file id.
+
+    With `keys`, only the links that have one of those.
+    """
+    index, wanted = "faulty_links", "status != 'ok' AND ?2 IS NULL"
+    if keys is not None:
+        index, wanted = "resolved_links", "key IN (SELECT value FROM json_each(?2))"
     return db.execute(
-        """SELECT source, path, style, target, key
-        FROM links INDEXED BY faulty_links CROSS JOIN files ON files.id = source
-        WHERE source > ? AND status != 'ok' AND +status = 'broken_link'
+        f"""SELECT source, path, style, target, key
+        FROM links INDEXED BY {index} CROSS JOIN files ON files.id = source
+        WHERE source > ?1 AND {wanted} AND status NOT NULL AND +status = 'broken_link'
+        AND kind = 'page' AND role NOT IN ('template', 'retired', 'drawing')
         ORDER BY source, links.id""",
-        (file_id,),
+        (file_id, None if keys is None else json.dumps(list(keys))),
     )
 
 

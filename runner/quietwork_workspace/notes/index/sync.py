@@ -13,7 +13,7 @@ from quietwork.extension import Clock, Database, pluralize, run_in_thread
 from quietwork_markdown.dialects import Dialect, Layout
 from quietwork_markdown.paths import name_of
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index import deleted_pages, event_log
+from quietwork_workspace.notes.index import deleted_pages, event_log, marks
 from quietwork_workspace.notes.index.change_detection import Changed, Comparison, IndexedFile
 from quietwork_workspace.notes.index.dialect_detection import affects_layout, detect
 from quietwork_workspace.notes.index.event_log import Event
@@ -35,6 +35,7 @@ EVERYTHING = ""
 PARSER_VERSION = 4
 MAX_FILES_PER_COMMIT = 500
 MAX_BYTES_PER_COMMIT = 2_000_000
+MAX_TOUCHED_PER_COMMIT = 2000
 
 
 @dataclass(slots=True)
@@ -44,6 +45,8 @@ class SyncResult:
     parsed: list[str] = field(default_factory=list)
     removed: int = 0
     resolved: int = 0
+    has_touched: bool = False
+    """Whether any file's findings may have changed."""
 
 
 class Index:
@@ -105,9 +108,11 @@ class Index:
         changed, missing = await self._database.read(comparison.differences)
         async with self._database.with_large_cache(len(changed) > MAX_FILES_PER_COMMIT):
             synced = await self._apply(layout, changed, missing, report)
-            resolve = partial(resolve_some, dialect=layout.dialect, hooks=self._hooks)
+            resolve = partial(resolve_some, dialect=layout.dialect)
             while count := await self._database.write(resolve):
                 synced.resolved += count
+            while await self._database.write(partial(self._follow_touched, synced)):
+                pass
         await self._database.write(partial(self._finish_sync, layout, synced))
         if patterns is self._patterns:
             self.layout = layout
@@ -169,6 +174,21 @@ class Index:
     def _store(self, layout: Layout, write: Callable[[IndexWriter], None]) -> asyncio.Future[None]:
         now = self._clock.now()
         return self._database.write(lambda db: write(IndexWriter(db, layout, now, self._hooks)))
+
+    def _follow_touched(self, synced: SyncResult, db: sqlite3.Connection) -> bool:
+        """Update the findings and marks of some touched files. Return whether more may be left."""
+        rows = db.execute(
+            """DELETE FROM touched WHERE file IN (SELECT file FROM touched LIMIT ?)
+            RETURNING file, links_before""",
+            (MAX_TOUCHED_PER_COMMIT,),
+        ).fetchall()
+        for file_id, links_before in rows:
+            if links_before is not None:
+                marks.add_for_links(db, file_id, links_before)
+        if rows:
+            synced.has_touched = True
+            self._hooks.files_touched(db, [row[0] for row in rows], self._clock.now())
+        return len(rows) == MAX_TOUCHED_PER_COMMIT
 
     def _finish_sync(self, layout: Layout, synced: SyncResult, db: sqlite3.Connection) -> None:
         if synced.resolved or synced.removed or db.execute("SELECT 1 FROM changes").fetchone():

@@ -17,6 +17,7 @@ from quietwork.extension import from_ms
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.spans import Span
 from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.review import checks
 from quietwork_workspace.notes.review.candidate_kinds import kind_of
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 
@@ -26,6 +27,7 @@ MAX_PENDING = 100
 MAX_HIDDEN = 200
 OPEN = "state IN ('held', 'pending', 'stale')"
 
+_CURRENT = checks.is_current("candidates")
 _PATH = "coalesce(files.path, candidate_pages.path)"
 _PAGES = "candidate_pages LEFT JOIN files ON files.id = file"
 
@@ -142,22 +144,33 @@ def promote(
 
 def is_outranked(db: sqlite3.Connection, category: str, traversal: int, score: float) -> bool:
     """Whether a new candidate with this score would stay hidden until a later run."""
-    query = """SELECT count(*) FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
-        AND traversal = ? AND NOT drafted AND substance != '' AND score >= ?"""
-    return bool(db.execute(query, (category, traversal, score)).fetchone()[0] >= MAX_NEW_PER_RUN)
+    query = f"""SELECT count(*) FROM candidates WHERE state = 'held' AND category = :category
+        AND NOT lasting AND NOT drafted AND substance != '' AND score >= :score AND {_CURRENT}"""
+    parameters = {"category": category, "traversal": traversal, "score": score}
+    return bool(db.execute(query, parameters).fetchone()[0] >= MAX_NEW_PER_RUN)
 
 
 def trim_hidden(db: sqlite3.Connection, category: str, traversal: int) -> None:
     """Delete the worst hidden candidates over the limit. A later traversal finds them again."""
     dropped = db.execute(
-        """DELETE FROM candidates WHERE id IN (
-            SELECT id FROM candidates WHERE state = 'held' AND category = ? AND NOT lasting
-            AND traversal = ? AND NOT drafted ORDER BY substance = '', score DESC, id
-            LIMIT -1 OFFSET ?) RETURNING substance""",
-        (category, traversal, MAX_HIDDEN),
+        f"""DELETE FROM candidates WHERE id IN (
+            SELECT id FROM candidates WHERE state = 'held' AND category = :category AND NOT lasting
+            AND NOT drafted AND {_CURRENT} ORDER BY substance = '', score DESC, id
+            LIMIT -1 OFFSET :most) RETURNING substance""",
+        {"category": category, "traversal": traversal, "most": MAX_HIDDEN},
     ).fetchall()
     if any(substance for (substance,) in dropped):
-        key_values.put(db, f"left_over {category}", traversal)
+        set_left_over(db, category, True)
+
+
+def set_left_over(db: sqlite3.Connection, category: str, has_more: bool) -> None:
+    """Record whether checking everything again would give candidates that there was no room for."""
+    if has_left_over(db, category) != has_more:
+        key_values.put(db, f"left_over {category}", has_more)
+
+
+def has_left_over(db: sqlite3.Connection, category: str) -> bool:
+    return bool(key_values.get(db, f"left_over {category}"))
 
 
 def next_to_draft(
@@ -165,12 +178,12 @@ def next_to_draft(
 ) -> tuple[str, str] | None:
     """The key and brief of the best undrafted candidate that is shown or is about to be."""
     row: tuple[str, str] | None = db.execute(
-        """SELECT key, brief FROM candidates
+        f"""SELECT key, brief FROM candidates
         WHERE category = :category AND brief != '' AND NOT drafted
-        AND (traversal = :traversal OR lasting) AND key NOT IN (SELECT value FROM json_each(:but))
+        AND ({_CURRENT} OR lasting) AND key NOT IN (SELECT value FROM json_each(:but))
         AND (state = 'pending' OR id IN (
             SELECT id FROM candidates WHERE state = 'held' AND category = :category
-            AND (traversal = :traversal OR lasting) AND (substance != '' OR NOT drafted)
+            AND ({_CURRENT} OR lasting) AND (substance != '' OR NOT drafted)
             ORDER BY score DESC, id LIMIT :room))
         ORDER BY score DESC, id LIMIT 1""",
         {
@@ -188,11 +201,12 @@ def mark_drafted(db: sqlite3.Connection, category: str, key: str) -> None:
     db.execute(statement, (category, key))
 
 
-def delete_unreported(db: sqlite3.Connection, category: str, traversal: int) -> None:
-    """Delete the undecided candidates that this traversal did not submit again, unless lasting."""
+def delete_outdated(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    """At a traversal's end, delete the undecided candidates that no check gives, unless lasting."""
     db.execute(
-        f"DELETE FROM candidates WHERE category = ? AND {OPEN} AND NOT lasting AND traversal < ?",
-        (category, traversal),
+        f"""DELETE FROM candidates
+        WHERE category = :category AND {OPEN} AND NOT lasting AND NOT {_CURRENT}""",
+        {"category": category, "traversal": traversal},
     )
 
 

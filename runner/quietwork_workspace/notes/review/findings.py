@@ -1,14 +1,18 @@
-"""Stores findings: the problems that the agent reports. Reporting one again adds nothing."""
+"""Stores findings: the problems that the agent reports.
 
-import json
+A finding is identified by its kind, its page and its subject. So it keeps its id and its dismissal
+when its line moves, its page is renamed, or its message changes.
+"""
+
 import sqlite3
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
 from quietwork import NotFound
 from quietwork.extension import from_ms, to_ms
-from quietwork_workspace.notes.review import dismissals, revalidation
+from quietwork_workspace.notes.finding_subjects import subject_of
+from quietwork_workspace.notes.review import checks, revalidation
 
 KINDS = (
     *("broken_link", "broken_anchor", "orphan", "type_drift", "invalid_front_matter"),
@@ -29,34 +33,60 @@ class Finding:
     found_at: datetime
 
 
-def report(db: sqlite3.Connection, findings: Iterable[Finding], traversal: int) -> None:
-    db.executemany(
-        """INSERT INTO findings
-            (category, kind, page, line, target, message, detail, found, traversal)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
-        ON CONFLICT DO UPDATE SET detail = excluded.detail, traversal = excluded.traversal,
-            dismissed = dismissed AND detail = excluded.detail""",
-        [
-            (
-                f.category,
-                f.kind,
-                f.page,
-                f.line,
-                f.target,
-                f.message,
-                f.detail,
-                to_ms(f.found_at),
-                traversal,
+def report(
+    db: sqlite3.Connection, findings: Iterable[Finding], traversal: int, check_key: str = ""
+) -> None:
+    """Store the findings. Where a page has several with one subject, their messages pair them."""
+    left = list(findings)
+    for only_exact in (True, False):
+        unmatched, left = left, []
+        for new in unmatched:
+            known = _match(db, new, traversal, only_exact)
+            if known is None and only_exact:
+                left.append(new)
+                continue
+            subject = subject_of(new.kind, new.target, new.message)
+            db.execute(
+                """INSERT INTO findings (id, category, kind, found,
+                    page, subject, line, target, message, detail, traversal, check_key)
+                VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
+                ON CONFLICT DO UPDATE SET dismissed = dismissed AND detail = ?10,
+                    (page, subject, line, target, message, detail, traversal, check_key)
+                    = (?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)""",
+                (
+                    *(known, new.category, new.kind, to_ms(new.found_at), new.page, subject),
+                    *(new.line, new.target, new.message, new.detail, traversal, check_key),
+                ),
             )
-            for f in findings
-        ],
+
+
+def _match(db: sqlite3.Connection, new: Finding, traversal: int, only_exact: bool) -> int | None:
+    """The id of the stored finding that this one repeats."""
+    query = """SELECT id, line, message, traversal FROM findings
+        WHERE page = ? AND kind = ? AND subject = ? AND category = ? ORDER BY abs(line - ?), id"""
+    pairs = [(new.page, new.target), *[(new.target, new.page)] * (new.kind == "duplicate")]
+    rows = [
+        row
+        for page, target in pairs  # Either of two duplicates may be reported.
+        for row in db.execute(
+            query,
+            (page, new.kind, subject_of(new.kind, target, new.message), new.category, new.line),
+        )
+    ]
+    same = (row for row in rows if row[1:3] == (new.line, new.message))
+    unclaimed = [] if only_exact else [row for row in rows if row[3] < traversal]
+    moved = (row for row in unclaimed if row[2] == new.message or len(unclaimed) == 1)
+    found: int | None = next(same, next(moved, [None]))[0]
+    return found
+
+
+def delete_outdated(db: sqlite3.Connection, category: str, traversal: int) -> None:
+    """At a traversal's end. The findings of `index_findings` have no check, and are left alone."""
+    db.execute(
+        f"""DELETE FROM findings WHERE category = :category AND check_key NOT NULL
+        AND NOT {checks.is_current("findings")}""",
+        {"category": category, "traversal": traversal},
     )
-
-
-def delete_unreported(db: sqlite3.Connection, category: str, traversal: int) -> None:
-    """Delete the category's findings that this traversal did not report again."""
-    dismissals.carry_over(db, category, traversal)
-    db.execute("DELETE FROM findings WHERE category = ? AND traversal < ?", (category, traversal))
 
 
 def find(
@@ -110,26 +140,15 @@ def dismiss(db: sqlite3.Connection, finding_id: int) -> None:
         revalidation.resolve(db, *rows[0][1:])
 
 
-def forget_page(db: sqlite3.Connection, path: str) -> None:
-    """Delete a path's findings. Dismissed ones stay, in case the page was only renamed."""
-    db.execute("DELETE FROM findings WHERE page = ? AND NOT dismissed", (path,))
-
-
-def delete_fixed(db: sqlite3.Connection, file_ids: Collection[int]) -> None:
-    """Delete the findings that the index shows to be fixed, without waiting for a traversal."""
+def on_path_changed(db: sqlite3.Connection, old: str, new: str | None) -> None:
+    """Follow a file that was renamed. For a deleted one, keep dismissals in case it comes back."""
+    if new is None:
+        db.execute("DELETE FROM findings WHERE page = ? AND NOT dismissed", (old,))
+        return
+    db.execute("UPDATE findings SET page = ? WHERE page = ?", (new, old))
     db.execute(
-        """DELETE FROM findings WHERE id IN (
-            SELECT findings.id FROM json_each(?) AS given
-            CROSS JOIN files ON files.id = given.value CROSS JOIN findings ON page = files.path
-            WHERE CASE
-                WHEN findings.kind IN ('broken_link', 'broken_anchor') THEN NOT EXISTS (
-                    SELECT 1 FROM links INDEXED BY links_by_source
-                    WHERE source = files.id AND links.target = findings.target
-                    AND coalesce(status, findings.kind) = findings.kind)
-                WHEN findings.kind = 'orphan' THEN EXISTS (
-                    SELECT 1 FROM links WHERE reaches = files.id AND source != files.id)
-                WHEN findings.kind IN ('invalid_front_matter', 'unreadable')
-                    THEN problem_kind IS NOT findings.kind
-            END)""",
-        (json.dumps(list(file_ids)),),
+        """UPDATE findings INDEXED BY dismissed_findings
+        SET target = iif(target = ?1, ?2, target), subject = replace(subject, ?3, ?4)
+        WHERE dismissed AND check_key NOT NULL AND instr(subject, ?3)""",
+        (old, new, f'"{old}"', f'"{new}"'),
     )

@@ -68,6 +68,8 @@ class Proposal:
     drafted: bool = False
     duplicate_key: str = ""
     """A key prefix. A candidate under it with the same summary and reason is a duplicate."""
+    check_key: str = ""
+    """The check that gives it. A draft has none, and keeps that of the candidate it replaces."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,16 +117,24 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     if not proposal.key and (verdict := _existing_verdict(db, by, proposal, key)):
         return verdict
     old = db.execute(
-        f"""SELECT id, state, substance, drafted AND brief = ? FROM candidates
+        f"""SELECT id, state, substance, drafted AND brief = ?, check_key FROM candidates
         WHERE category = ? AND key = ? AND {candidates.OPEN}""",
         (brief, by.category, key),
     ).fetchone()
+    check_key = old[4] if old and proposal.drafted else proposal.check_key
     keeps_draft = bool(old and old[3] and not proposal.drafted)
     if old and old[1] != "stale" and (keeps_draft or old[2] == substance):
         db.execute(
             """UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ?,
-                checked = NULL WHERE id = ?""",
-            (by.traversal, proposal.score, brief, keeps_draft or proposal.drafted, old[0]),
+                checked = NULL, check_key = ? WHERE id = ?""",
+            (
+                by.traversal,
+                proposal.score,
+                brief,
+                keeps_draft or proposal.drafted,
+                check_key,
+                old[0],
+            ),
         )
         if old[2] == substance:
             db.execute("UPDATE candidates SET diff = ? WHERE id = ?", (diff, old[0]))
@@ -143,13 +153,13 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         db.execute("DELETE FROM candidates WHERE id = ?", (old[0],))
     cursor = db.execute(
         """INSERT INTO candidates (category, key, state, origin, summary, reason, score, lasting,
-            brief, drafted, substance, diff, traversal, created, checked)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            brief, drafted, substance, diff, traversal, created, checked, check_key)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
         (
             *(by.category, key, "pending" if old and old[1] == "pending" and substance else "held"),
             *(by.origin, _one_line(proposal.summary), proposal.reason[:5000]),
             *(proposal.score, proposal.lasting, brief, proposal.drafted, substance),
-            *(diff, by.traversal, to_ms(now), checked),
+            *(diff, by.traversal, to_ms(now), checked, check_key),
         ),
     )
     candidates.set_changes(db, cursor.lastrowid or 0, changes)

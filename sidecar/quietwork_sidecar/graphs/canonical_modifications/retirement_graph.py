@@ -18,6 +18,7 @@ from quietwork_sidecar.graphs.canonical_modifications.duplicates import (
 from quietwork_sidecar.graphs.canonical_modifications.lost_content import describe_lost_content
 from quietwork_sidecar.graphs.canonical_modifications.same_subject import declares, judge_subject
 from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.checks import Checks, edits_from, note_each, note_of
 from quietwork_sidecar.graphs.drafting import DraftingState, add_drafting, make_brief
 from quietwork_sidecar.graphs.links.retargeting import retarget_links
 from quietwork_sidecar.graphs.similarity.corpus import read_corpus
@@ -35,26 +36,28 @@ async def follow_declarations(
     state: DraftingState, runtime: Runtime[AgentContext]
 ) -> DraftingState:
     """Propose retiring each page that another page says it `supersedes`."""
-    client = client_of(runtime)
-    catalogue = await client.cached(read_catalogue)
-    declaring = [
-        p.path
-        for p in catalogue.pages.values()
-        if p.fields and p.is_content and field_value(p.fields, "supersedes")
-    ]
-    for path in declaring:
-        if (keeper := await client.read_page(path)) is None:
-            continue
-        for target in {link.reaches for link in keeper.links if link.field == "supersedes"} - {
-            path
-        }:
-            old = await client.read_page(target, linked_from=True)
-            if old and old.is_content and not declares(old, "supersedes", path):
-                reason = f'"{keeper.path}" says that it supersedes "{old.path}".'
-                await _retire(
-                    client, old, keeper, reason, [], key=f"retire {old.path} for {path}", score=200
-                )
+    checks = await Checks.of(client := client_of(runtime), "supersedes", _check_declaration)
+    if checks.changes.everything or checks.changes.fields:
+        for page in (await client.cached(read_catalogue)).pages.values():
+            if page.fields and page.is_content and field_value(page.fields, "supersedes"):
+                await checks.run(page.path, page.path)
+    else:
+        await checks.keep()
+    await checks.finish()
     return DraftingState()
+
+
+async def _check_declaration(client: RuntimeClient, path: str) -> None:
+    if (keeper := await client.read_page(path)) is None:
+        return
+    targets = {link.reaches for link in keeper.links if link.field == "supersedes"}
+    for target in sorted(targets - {path}):
+        old = await client.read_page(target, linked_from=True)
+        if old and old.is_content and not declares(old, "supersedes", path):
+            reason = f'"{keeper.path}" says that it supersedes "{old.path}".'
+            await _retire(
+                client, old, keeper, reason, [], key=f"retire {old.path} for {path}", score=200
+            )
 
 
 async def leave_retired_pages(
@@ -62,56 +65,89 @@ async def leave_retired_pages(
 ) -> DraftingState:
     """Propose pointing any links that still reach a retired page at its latest successor."""
     client = client_of(runtime)
-    catalogue, successors = await client.cached(read_catalogue), dict[str, str]()
-    for path in [page.path for page in catalogue.pages.values() if page.role == "retired"]:
-        for link in page.links if (page := await client.read_page(path)) else ():
-            if link.field == "superseded_by" and link.reaches:
-                successors[path] = link.reaches
-    for old, latest in successors.items():
-        for _ in successors:
-            latest = successors.get(latest, latest)
-        if latest in successors or (page := await client.read_page(old, linked_from=True)) is None:
-            continue
-        if edits := await _retarget_backlinks(client, page, latest, successors):
-            await client.try_submit(
-                f"Point the links to {catalogue.pages[old].stem} at {latest}",
-                edits,
-                reason=f'"{old}" is retired, and "{latest}" has taken its place.',
-                score=150,
-            )
+    # Which page took another's place is a check too, so that a retired page is read only once.
+    declared = await Checks.of(client, "successor", _read_successor)
+    checks = await Checks.of(client, "retired", _check_retired)
+    if checks.changes.everything or checks.changes.fields:
+        pages = (await client.cached(read_catalogue)).pages.values()
+        found = {p.path: await declared.run(p.path, p.path) for p in pages if p.role == "retired"}
+        successors = {old: new for old, new in found.items() if new}
+        for old, latest in successors.items():
+            for _ in successors:
+                latest = successors.get(latest, latest)
+            if latest not in successors:
+                await checks.run(old, [old, latest, list(successors)])
+    else:
+        await declared.keep()
+        await checks.keep()
+    await declared.finish()
+    await checks.finish()
     return DraftingState()
+
+
+async def _read_successor(client: RuntimeClient, path: str) -> str:
+    links = page.links if (page := await client.read_page(path)) else ()
+    return ["", *(k.reaches for k in links if k.field == "superseded_by" and k.reaches)][-1]
+
+
+async def _check_retired(client: RuntimeClient, inputs: list[Any]) -> None:
+    old, latest, retired = inputs
+    page = await client.read_page(old, linked_from=True)
+    if page and (edits := await _retarget_backlinks(client, page, latest, retired)):
+        await client.try_submit(
+            f"Point the links to {page.stem} at {latest}",
+            edits,
+            reason=f'"{old}" is retired, and "{latest}" has taken its place.',
+            score=150,
+        )
 
 
 async def find_duplicates(state: DraftingState, runtime: Runtime[AgentContext]) -> DraftingState:
     """Report near-duplicate pages, and propose retiring those that are on the same subject."""
-    client = client_of(runtime)
+    checks = await Checks.of(client := client_of(runtime), "duplicates", _check_group)
     corpus, catalogue = await client.cached(read_corpus), await client.cached(read_catalogue)
     retiring, keeping = set[str](), set[str]()
-    for paths in likely_duplicates(corpus, catalogue)[:MAX_GROUPS]:
-        read = await client.read_pages(paths, linked_from=True)
-        pages = [p for p in read.values() if p.path in catalogue.pages and p.path not in retiring]
-        pages = rank_for_keeping(pages, catalogue) if len(pages) > 1 else []
-        while pages:  # Each round keeps the best page, and leaves those unlike it for the next.
-            keeper, *others = pages
-            pages = []
-            for old in (page for page in others if page.path not in keeping):
-                similarity = duplicate_similarity(keeper, old, corpus)
-                subject = (
-                    judge_subject(keeper, old, similarity, catalogue) if similarity else "different"
-                )
-                if subject == "different":
-                    pages.append(old)
-                    continue
-                message = f'It has {similarity:.0%} of its wording in common with "{keeper.path}".'
-                await client.report(
-                    [Finding(kind="duplicate", page=old.path, target=keeper.path, message=message)]
-                )
-                if subject == "same":
-                    retiring.add(old.path)
-                    keeping.add(keeper.path)
-                    await _retire_duplicate(client, old, keeper, similarity)
+    for group in [*dict.fromkeys(map(tuple, likely_duplicates(corpus, catalogue)))][:MAX_GROUPS]:
+        paths = [path for path in group if path in catalogue.pages and path not in retiring]
+        if len(paths) > 1:
+            inputs = {"paths": paths, "keeping": sorted(keeping.intersection(paths))}
+            # What else the comparison depends on.
+            others = [(corpus.boilerplate_counts.get(p), catalogue.pages[p].saved) for p in paths]
+            alike = [sorted(near) for near in corpus.near_copies if not near.isdisjoint(paths)]
+            retired, kept = await checks.run("\n".join(group), [inputs, others, alike])
+            retiring.update(retired)
+            keeping.update(kept)
+    await checks.finish()
     await client.log(f"Compared {corpus.pages:,} pages")
     return DraftingState()
+
+
+async def _check_group(client: RuntimeClient, inputs: list[Any]) -> tuple[list[str], list[str]]:
+    """Return the pages to be retired, and those to be kept in their place."""
+    corpus, catalogue = await client.cached(read_corpus), await client.cached(read_catalogue)
+    retiring, keeping = list[str](), list(inputs[0]["keeping"])
+    pages = list((await client.read_pages(inputs[0]["paths"], linked_from=True)).values())
+    pages = rank_for_keeping(pages, catalogue) if len(pages) > 1 else []
+    while pages:  # Each round keeps the best page, and leaves those unlike it for the next.
+        keeper, *others = pages
+        pages = []
+        for old in (page for page in others if page.path not in keeping):
+            similarity = duplicate_similarity(keeper, old, corpus)
+            subject = (
+                judge_subject(keeper, old, similarity, catalogue) if similarity else "different"
+            )
+            if subject == "different":
+                pages.append(old)
+                continue
+            message = f'It has {similarity:.0%} of its wording in common with "{keeper.path}".'
+            await client.report(
+                [Finding(kind="duplicate", page=old.path, target=keeper.path, message=message)]
+            )
+            if subject == "same":
+                retiring.append(old.path)
+                keeping.append(keeper.path)
+                await _retire_duplicate(client, old, keeper, similarity)
+    return retiring, keeping
 
 
 async def _retire_duplicate(
@@ -149,9 +185,7 @@ async def _retire(
 async def _retarget_backlinks(
     client: RuntimeClient, old: IndexedPage, new: str, excluded: Iterable[str] = ()
 ) -> list[Edit]:
-    catalogue, edits = await client.cached(read_catalogue), []
-    paths = sorted(set(old.linked_from) - {new, *excluded})[:MAX_RETARGETED_PAGES]
-    for page in (await client.read_pages(paths)).values():
+    async def retarget(page: IndexedPage) -> Any:
         # Skip links to a heading, which the new page may lack, and `supersedes`, which must keep
         # naming the old page.
         links = [
@@ -159,8 +193,11 @@ async def _retarget_backlinks(
             for k in page.links
             if k.reaches == old.path and not k.fragment and k.field != "supersedes"
         ]
-        edits += retarget_links(page, links, new, catalogue, is_former_name=True)
-    return edits
+        catalogue = await client.cached(read_catalogue)
+        return note_of(retarget_links(page, links, new, catalogue, is_former_name=True))
+
+    paths = sorted(set(old.linked_from) - {new, *excluded})[:MAX_RETARGETED_PAGES]
+    return edits_from(await note_each(client, f"{old.path}\n{new}", paths, retarget))
 
 
 class Merge(BaseModel):

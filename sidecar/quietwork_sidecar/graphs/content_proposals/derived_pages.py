@@ -13,10 +13,12 @@ from quietwork_markdown.language.shingles import jaccard_similarity, shingles_of
 from quietwork_markdown.names import fold
 from quietwork_sidecar.context import AgentContext, client_of
 from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.checks import Checks
 from quietwork_sidecar.graphs.drafting import DraftingState
 from quietwork_sidecar.graphs.similarity.corpus import Corpus, read_corpus
 from quietwork_sidecar.graphs.summaries import distinct_names
 from quietwork_sidecar.indexed_pages import IndexedPage
+from quietwork_sidecar.runtime_client import RuntimeClient
 from quietwork_sidecar.values import Edit
 
 MAX_PAIRS = 200
@@ -29,36 +31,41 @@ DUPLICATE_SIMILARITY = 0.6
 
 async def declare_sources(state: DraftingState, runtime: Runtime[AgentContext]) -> DraftingState:
     client = client_of(runtime)
+    checks = await Checks.of(client, "derived", _check_pair)
     corpus, catalogue = await client.cached(read_corpus), await client.cached(read_catalogue)
-    proposed = set()
     likely = (
         paths
         for paths, count in corpus.shared.most_common()
         if count >= 0.5 * MIN_REPEATED_SHARE * min(map(corpus.sample_sizes.__getitem__, paths))
         and all(path in catalogue.pages and catalogue.pages[path].is_current for path in paths)
     )
+    proposed = set[str | None]()
     for paths in islice(likely, MAX_PAIRS):
-        a, b = map((await client.read_pages(paths)).get, paths)
-        if (
-            a is None
-            or b is None
-            or (found := _find_derivation(a, b, corpus, catalogue.dialect)) is None
-        ):
-            continue
-        derived, source, share = found
-        if derived.path not in proposed and (link := catalogue.wikilink(source.path)):
-            proposed.add(derived.path)
-            await client.try_submit(
-                "{}: declare that it is derived from {}".format(
-                    *distinct_names(derived.path, source.path)
-                ),
-                [Edit.set_field(derived, "derived_from", link)],
-                reason=f'{share:.0%} of it repeats "{source.path}". With this field, it is checked'
-                " again whenever that page changes.",
-                key=f"derived {sorted(paths)}",
-                score=20 + 20 * share,
-            )
+        inputs = {"paths": paths, "proposed": [path for path in paths if path in proposed]}
+        inputs["boilerplate"] = [str(corpus.boilerplate_counts.get(path)) for path in paths]
+        proposed.add(await checks.run("\n".join(paths), inputs))
+    await checks.finish()
     return DraftingState()
+
+
+async def _check_pair(client: RuntimeClient, inputs: dict[str, list[str]]) -> str | None:
+    """Return the path of the derived page, if one is proposed. A page gets one source at most."""
+    corpus, catalogue = await client.cached(read_corpus), await client.cached(read_catalogue)
+    a, b = map((await client.read_pages(inputs["paths"])).get, inputs["paths"])
+    if not (a and b and (found := _find_derivation(a, b, corpus, catalogue.dialect))):
+        return None
+    derived, source, share = found
+    if derived.path in inputs["proposed"] or not (link := catalogue.wikilink(source.path)):
+        return None
+    await client.try_submit(
+        "{}: declare that it is derived from {}".format(*distinct_names(derived.path, source.path)),
+        [Edit.set_field(derived, "derived_from", link)],
+        reason=f'{share:.0%} of it repeats "{source.path}". With this field, it is checked'
+        " again whenever that page changes.",
+        key=f"derived {sorted(inputs['paths'])}",
+        score=20 + 20 * share,
+    )
+    return derived.path
 
 
 def _find_derivation(

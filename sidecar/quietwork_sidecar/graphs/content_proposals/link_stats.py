@@ -1,7 +1,11 @@
 """Statistics of how often the author links each page's name, to predict which mentions to link."""
 
+import json
+import sqlite3
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from quietwork_markdown.historical import historical_ranges
 from quietwork_markdown.language.mentions import (
@@ -20,6 +24,11 @@ from quietwork_markdown.ranges import mask_ranges
 from quietwork_markdown.stripping import strip_non_prose
 from quietwork_markdown.syntax import MAX_PARSE_LENGTH
 from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
+from quietwork_sidecar.graphs.page_summaries import (
+    record_update,
+    saved_since_update,
+    with_summaries,
+)
 from quietwork_sidecar.indexed_pages import IndexedPage
 from quietwork_sidecar.runtime_client import RuntimeClient
 
@@ -88,34 +97,60 @@ def may_link(page: IndexedPage, path: str) -> bool:
     )
 
 
-async def read_link_stats(client: RuntimeClient) -> list[NameStats]:
-    """The statistics of the names that the author would probably link, most likely first."""
-    catalogue = await client.cached(read_catalogue)
-    all_stats = {
-        n: h for n, h in _linkable_names(catalogue).items() if catalogue.pages[h.path].is_current
-    }
-    if not all_stats:
-        return []
-    current = {path for path, page in catalogue.pages.items() if page.is_current}
-    by_path, by_lower = (
-        defaultdict[str, list[NameStats]](list),
-        defaultdict[str, list[NameStats]](list),
-    )
-    for name, stats in all_stats.items():
-        by_path[stats.path].append(stats)
-        by_lower[name.lower()] += [stats] * (name != name.lower())
-    finder = NameFinder({*all_stats, *by_lower})
+async def read_link_stats(client: RuntimeClient) -> list[NameStats] | None:
+    """The statistics of the names that the author would probably link, most likely first.
 
-    def count(pages: list[IndexedPage]) -> None:
-        for page in pages:
-            if page.path in current and len(page.text) <= MAX_PARSE_LENGTH:
-                _count_links(page, by_path)
-                _count_mentions(page, finder, all_stats, by_lower)
+    None if they are as they were at the last traversal.
+    """
+    return await with_summaries(client, partial(_update_and_count, client))
 
-    await client.for_each_batch(count)
-    return _likely_to_be_linked(
-        [stats for stats in all_stats.values() if not stats.is_common_word], len(current)
+
+async def _update_and_count(
+    client: RuntimeClient, db: sqlite3.Connection
+) -> list[NameStats] | None:
+    if (saved := await saved_since_update(client, db, "mentions")) is None:
+        catalogue = await client.cached(read_catalogue)
+        names = [
+            (stats.name, stats.path, stats.is_alias)
+            for stats in _linkable_names(catalogue).values()
+            if catalogue.pages[stats.path].is_current
+        ]
+    else:
+        names = db.execute("SELECT * FROM linkable_names").fetchall()
+    reader, uses = _UseReader({name: path for name, path, _ in names}), dict[str, str]()
+
+    def read(pages: Iterable[IndexedPage]) -> None:
+        uses.update((page.path, reader.uses_in(page)) for page in pages if page.is_current)
+
+    if saved is None:
+        if names:
+            await client.for_each_batch(read)
+        db.execute("DELETE FROM mentions")
+        db.execute("DELETE FROM linkable_names")
+        db.executemany("INSERT INTO linkable_names VALUES (?, ?, ?)", names)
+    elif names:
+        read((await client.read_pages(saved, fields=False)).values())
+    before = db.total_changes
+    db.executemany(
+        """INSERT INTO mentions VALUES (?1, ?2)
+        ON CONFLICT DO UPDATE SET uses = ?2 WHERE uses != ?2""",
+        uses.items(),
     )
+    has_changed = saved is None or db.total_changes > before
+    await record_update(client, db, "mentions")
+    return _count(db, names) if has_changed else None
+
+
+def _count(db: sqlite3.Connection, names: list[tuple[str, str, bool]]) -> list[NameStats]:
+    all_stats = {name: NameStats(name, path, bool(is_alias)) for name, path, is_alias in names}
+    for path, uses in db.execute("SELECT * FROM mentions WHERE uses != '[]' ORDER BY path"):
+        for name, use in json.loads(uses):
+            if use == "unlinked":
+                all_stats[name].unlinked.append(path)
+            else:
+                vars(all_stats[name])[use] += 1
+    (pages,) = db.execute("SELECT count(*) FROM mentions").fetchone()
+    return _likely_to_be_linked([it for it in all_stats.values() if not it.is_common_word], pages)
 
 
 def _linkable_names(catalogue: Catalogue) -> dict[str, NameStats]:
@@ -133,48 +168,57 @@ def _linkable_names(catalogue: Catalogue) -> dict[str, NameStats]:
     return {name: stats for name, stats in all_stats.items() if len(owners[fold(name)]) == 1}
 
 
-def _count_links(page: IndexedPage, by_path: dict[str, list[NameStats]]) -> None:
-    text, found = page.text, dict[str, tuple[NameStats, bool]]()
-    for link in page.links:
-        if (path := link.reaches) not in by_path or path == page.path:
-            continue
-        written = text[link.start : link.end]
-        if link.style != "wiki":
-            written = written.partition("](")[0]
-        elif len(parts := written.split("|")) == 2:
-            written = (
-                parts[0] if link.target in parts[1] and link.target not in parts[0] else parts[1]
-            )
-        for stats in by_path[path]:
-            if stats.name in written and not found.get(stats.name, (stats, False))[1]:
-                beside = text_beside(text, link.start, link.end)
-                found[stats.name] = stats, not link.field and is_sentence(beside)
-    for stats, in_sentence in found.values():
-        stats.linked += in_sentence
-        stats.listed += not in_sentence
+class _UseReader:
+    """Finds how a page uses each name. A use has the name of its field in `NameStats`."""
 
+    def __init__(self, paths: dict[str, str]) -> None:
+        """`paths` has the page of each name."""
+        self._paths = paths
+        self._by_path, self._by_lower = defaultdict[str, list[str]](list), dict[str, list[str]]()
+        for name, path in paths.items():
+            self._by_path[path].append(name)
+            self._by_lower.setdefault(name.lower(), []).extend([name] * (name != name.lower()))
+        self._finder = NameFinder({*paths, *self._by_lower})
 
-def _count_mentions(
-    page: IndexedPage,
-    finder: NameFinder,
-    all_stats: dict[str, NameStats],
-    by_lower: dict[str, list[NameStats]],
-) -> None:
-    text = strip_non_prose(page.body)
-    found = finder.names_in(text)
-    for word in found:
-        for stats in by_lower.get(word, ()):
-            stats.lowercase += any(
+    def uses_in(self, page: IndexedPage) -> str:
+        """As JSON."""
+        if len(page.text) > MAX_PARSE_LENGTH:
+            return "[]"
+        return json.dumps(sorted([*self._links(page), *self._mentions(page)]))
+
+    def _links(self, page: IndexedPage) -> Iterator[tuple[str, str]]:
+        text, in_sentence = page.text, dict[str, bool]()
+        for link in page.links:
+            if (path := link.reaches) not in self._by_path or path == page.path:
+                continue
+            written = text[link.start : link.end]
+            if link.style != "wiki":
+                written = written.partition("](")[0]
+            elif len(parts := written.split("|")) == 2:
+                is_label_first = link.target in parts[1] and link.target not in parts[0]
+                written = parts[0] if is_label_first else parts[1]
+            for name in self._by_path[path]:
+                if name in written and not in_sentence.get(name):
+                    beside = text_beside(text, link.start, link.end)
+                    in_sentence[name] = not link.field and is_sentence(beside)
+        return ((name, "linked" if is_in else "listed") for name, is_in in in_sentence.items())
+
+    def _mentions(self, page: IndexedPage) -> Iterator[tuple[str, str]]:
+        text = strip_non_prose(page.body)
+        found = self._finder.names_in(text)
+        for word in found:
+            if (names := self._by_lower.get(word)) and any(
                 text[at - 1] not in "./#-" and not text.startswith("-", at + len(word))
                 for at in find_whole_name(word, text)
-            )
-    for _, name, in_mid_sentence in first_mentions(text, [n for n in found if n in all_stats]):
-        stats = all_stats[name]
-        stats.capitalised += in_mid_sentence or any(
-            is_in_mid_sentence(text, at) for at in find_whole_name(name, text)
-        )
-        if may_link(page, stats.path):
-            stats.unlinked.append(page.path)
+            ):
+                yield from ((name, "lowercase") for name in names)
+        names = [name for name in found if name in self._paths]
+        for _, name, in_mid_sentence in first_mentions(text, names):
+            places = find_whole_name(name, text)
+            if in_mid_sentence or any(is_in_mid_sentence(text, at) for at in places):
+                yield name, "capitalised"
+            if may_link(page, self._paths[name]):
+                yield name, "unlinked"
 
 
 def _likely_to_be_linked(all_stats: list[NameStats], pages: int) -> list[NameStats]:

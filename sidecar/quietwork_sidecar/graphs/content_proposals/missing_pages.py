@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from itertools import islice
+from functools import partial
 from typing import Any, NamedTuple
 
 from langgraph.runtime import Runtime
@@ -16,10 +16,11 @@ from quietwork_markdown.names import alphanumeric_key, fold
 from quietwork_markdown.quoting import as_quotation
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.context import AgentContext, client_of
-from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.catalogue import read_catalogue, read_survey
+from quietwork_sidecar.graphs.checks import Checks, note_each
 from quietwork_sidecar.graphs.content_proposals.unlinked_mentions import MAX_PROPOSED
 from quietwork_sidecar.graphs.drafting import DraftingState, make_brief
-from quietwork_sidecar.graphs.links.target_guessing import make_guesser, read_broken_links
+from quietwork_sidecar.graphs.links.target_guessing import guess_marked_targets, is_unmarked
 from quietwork_sidecar.graphs.summaries import quoted_list
 from quietwork_sidecar.indexed_pages import IndexedPage
 from quietwork_sidecar.models.chat import Chat
@@ -28,7 +29,6 @@ from quietwork_sidecar.values import Edit
 
 MIN_LINKING_PAGES = 2
 MAX_LINKING_PAGES = 50
-NAMES_PER_BATCH = 20
 MAX_QUOTED = 8
 MAX_QUOTE_REACH = 1500
 MAX_MISSING_PAGES = 300
@@ -37,69 +37,66 @@ _NOT_A_PAGE_NAME = re.compile(r'[<>:"\\|?*/]|^\.|\.\w{2,4}$|^[\d\W]*$|^\d{4}-')
 
 async def propose_pages(state: DraftingState, runtime: Runtime[AgentContext]) -> DraftingState:
     client = client_of(runtime)
-    if (await client.cached(read_catalogue)).dialect == "dendron":
-        return DraftingState()  # A missing note is most often in another vault.
+    checks = await Checks.of(client, "page", _check_name)
     wanted: dict[str, dict[str, str]] = defaultdict(dict)
     image_names = set[str]()
-    for path, link in await client.cached(read_broken_links):
-        is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
-        guess = (await client.cached(make_guesser)).guess(link) if is_name else None
-        if guess is not None and (guess.only_embeds or not guess.sure):
-            wanted[fold(link.target)].setdefault(path, link.target)
-            image_names.update([link.target] * guess.only_embeds)
-    ranked = sorted(wanted.values(), key=len, reverse=True)[:MAX_MISSING_PAGES]
-    ranked, offered = [pages for pages in ranked if len(pages) >= MIN_LINKING_PAGES], 0
-    for index, pages in enumerate(ranked):
-        if offered >= MAX_PROPOSED:
-            break
-        if not index % NAMES_PER_BATCH:
-            next_batch = ranked[index : index + NAMES_PER_BATCH]
-            await _read_through_cache(
-                client, (path for paths in next_batch for path in islice(paths, MAX_LINKING_PAGES))
-            )
+    # In Dendron, a missing note is most often in another vault.
+    if (await client.cached(read_survey)).dialect != "dendron":
+        for path, link, guess in await guess_marked_targets(client):
+            is_name = link.style == "wiki" and not _NOT_A_PAGE_NAME.search(link.target)
+            if is_name and (guess.only_embeds or not guess.sure):
+                wanted[link.key].setdefault(path, link.target)
+                image_names.update([link.target] * guess.only_embeds)
+    ranked = [(key, pages) for key, pages in wanted.items() if len(pages) >= MIN_LINKING_PAGES]
+    ranked.sort(key=lambda item: -len(item[1]))
+    offered = 0
+    for key, pages in ranked[:MAX_MISSING_PAGES]:
         name, score = next(iter(pages.values())), 60 + min(len(pages), 30)
         facts = {"name": name, "pages": list(pages)[:MAX_LINKING_PAGES], "score": score}
         facts |= {"has_a_picture": True} if name in image_names else {}
-        offered += await _propose_page(
-            client, facts, "", key=f"page {fold(name)}", score=score, brief=make_brief(**facts)
-        )
+        if (offered := offered + await checks.run(key, facts)) >= MAX_PROPOSED:
+            break
+    await checks.keep(partial(is_unmarked, checks.changes))
+    await checks.finish(has_more=offered >= MAX_PROPOSED)
     return DraftingState()
 
 
+async def _check_name(client: RuntimeClient, facts: dict[str, Any]) -> bool:
+    details = {"key": f"page {fold(facts['name'])}", "score": facts["score"]}
+    return await _propose_page(client, facts, "", brief=make_brief(**facts), **details)
+
+
 class _LinkingPage(NamedTuple):
-    page: IndexedPage
-    links: dict[str, list[pb.Link]]
-    """The page's links, by their folded targets."""
+    """What one page says of the missing one."""
+
+    title: str
+    stem: str
+    link_to_it: str
+    sentence: str
+    written: list[str]
+    """Each of its links to the missing page, as it is written."""
+    fragments: list[str]
+    only_in_fields: bool
 
 
-async def _page_cache(client: RuntimeClient) -> dict[str, _LinkingPage]:
-    """An empty cache for `client.cached`. A page with one missing link often has many."""
-    return {}
+async def _links_to(client: RuntimeClient, facts: dict[str, Any]) -> list[_LinkingPage]:
+    """The pages that link to the name. Those that link in their body are first."""
+    name = fold(facts["name"])
 
+    async def describe(page: IndexedPage) -> _LinkingPage | None:
+        if not (links := [link for link in page.links if fold(link.target) == name]):
+            return None
+        catalogue = await client.cached(read_catalogue)
+        return _LinkingPage(
+            *(page.title, page.stem, catalogue.wikilink(page.path) or escape_markdown(page.stem)),
+            sentence=_linking_sentence(page, links),
+            written=[page.text[link.start : link.end] for link in links],
+            fragments=[link.fragment for link in links],
+            only_in_fields=all(link.field for link in links),
+        )
 
-async def _read_through_cache(
-    client: RuntimeClient, paths: Iterable[str]
-) -> dict[str, _LinkingPage]:
-    """Read any of these pages that is not cached yet, and return the whole cache."""
-    read = await client.cached(_page_cache)
-    for path, page in (await client.read_pages(set(paths) - read.keys())).items():
-        read[path] = _LinkingPage(page, {})
-        for link in page.links:
-            read[path].links.setdefault(fold(link.target), []).append(link)
-    return read
-
-
-async def _links_to(
-    client: RuntimeClient, facts: dict[str, Any]
-) -> list[tuple[IndexedPage, list[pb.Link]]]:
-    """Each page that links to the name, with those links.
-
-    Pages that link in their body are first.
-    """
-    read, name = await _read_through_cache(client, facts["pages"]), fold(facts["name"])
-    linking = filter(None, map(read.get, facts["pages"]))
-    found = [(page, links[name]) for page, links in linking if name in links]
-    return sorted(found, key=lambda item: all(link.field for link in item[1]))
+    notes = await note_each(client, name, facts["pages"], describe)
+    return sorted(map(_LinkingPage._make, notes.values()), key=lambda page: page.only_in_fields)
 
 
 def _linking_sentence(page: IndexedPage, links: list[pb.Link]) -> str:
@@ -113,28 +110,23 @@ async def _propose_page(
     client: RuntimeClient, facts: dict[str, Any], body: str, **details: Any
 ) -> bool:
     """Return whether the candidate is now pending, or held until there is room for it."""
-    catalogue, name = await client.cached(read_catalogue), facts["name"]
-    found = await _links_to(client, facts)
+    name, found = facts["name"], await _links_to(client, facts)
     # A name that is only ever a field's value is a label, such as a status, and needs no page.
-    if all(link.field for _, links in found for link in links):
+    if all(page.only_in_fields for page in found):
         return False
     if facts.get("has_a_picture"):  # Embeds then refer to the image, and do not ask for a page.
-        found = [(p, links) for p, links in found if any(p.text[k.start] != "!" for k in links)]
+        found = [page for page in found if not all(k.startswith("!") for k in page.written)]
         if len(found) < MIN_LINKING_PAGES:
             return False
-    written = [page.text[link.start : link.end] for page, links in found for link in links]
-    title = title_for(name, written)
+    title = title_for(name, [link for page in found for link in page.written])
     parts = [f"# {escape_markdown(title)}", *([body.strip()] if body else []), "## Mentions"]
-    for page, links in found[:MAX_QUOTED]:
-        quote = as_quotation(_linking_sentence(page, links))
-        parts.append(
-            f"From {catalogue.wikilink(page.path) or escape_markdown(page.stem)}:\n\n> {quote}"
-        )
+    for page in found[:MAX_QUOTED]:
+        parts.append(f"From {page.link_to_it}:\n\n> {as_quotation(page.sentence)}")
     # Add the headings that the links point to, so that none of them stays broken.
-    wanted = (link for _, links in found for link in links)
-    headings = dict.fromkeys(part for link in wanted for part in link.fragment.split("#") if part)
+    wanted = (fragment for page in found for fragment in page.fragments)
+    headings = dict.fromkeys(part for fragment in wanted for part in fragment.split("#") if part)
     parts += [f"## {escape_markdown(heading)}" for heading in headings if heading[0] != "^"]
-    linking = [page.stem for page, _ in found]
+    linking = [page.stem for page in found]
     offered = await client.try_submit(
         f'Create "{title}", which {len(linking)} pages link to',
         [Edit.create_page(f"{name}.md", "\n\n".join(parts) + "\n")],
@@ -155,10 +147,7 @@ async def draft_page(
     client: RuntimeClient, chat: Chat, facts: dict[str, Any], details: dict[str, Any]
 ) -> None:
     """Ask the model for the new page's opening, and propose the page again with it."""
-    sentences = [
-        f"{page.title}: {_linking_sentence(page, links)}"
-        for page, links in await _links_to(client, facts)
-    ]
+    sentences = [f"{page.title}: {page.sentence}" for page in await _links_to(client, facts)]
     instructions = (
         "Draft a short page on the subject, from what other pages say of it and nothing else."
     )

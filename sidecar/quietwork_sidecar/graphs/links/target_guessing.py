@@ -13,8 +13,8 @@ from quietwork_markdown.language.typos import are_series_members, digits_of, is_
 from quietwork_markdown.names import alphanumeric_key, fold, without_md
 from quietwork_markdown.paths import MEDIA_EXTENSION
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.cache import cached_until_index_changes
 from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue
+from quietwork_sidecar.graphs.checks import read_changes
 from quietwork_sidecar.runtime_client import RuntimeClient
 
 MAX_CHOICES = 6
@@ -115,19 +115,25 @@ def _last_name(target: str) -> str:
     return without_md(target.rstrip("/").rpartition("/")[2])
 
 
-@cached_until_index_changes
-async def make_guesser(client: RuntimeClient) -> TargetGuesser:
-    links = [link for _, link in await client.cached(read_broken_links)]
-    return TargetGuesser(await client.cached(read_catalogue), links)
+async def guess_marked_targets(client: RuntimeClient) -> list[tuple[str, pb.Link, Guess]]:
+    """The broken links in content pages whose targets are to be checked, sorted by page.
 
-
-@cached_until_index_changes
-async def read_broken_links(client: RuntimeClient) -> list[tuple[str, pb.Link]]:
-    """Every broken link in a content page, with that page's path, sorted by path."""
-    found, request = list[tuple[str, pb.Link]](), pb.ListBrokenLinksRequest()
-    while (batch := await client.call("ListBrokenLinks", request)).links:
+    Each comes with its page's path, and with what it may mean.
+    """
+    changes = await client.cached(read_changes)
+    found, request = list[tuple[str, pb.Link]](), pb.ListBrokenLinksRequest(keys=changes.targets)
+    while (changes.everything or changes.targets) and (
+        (batch := await client.call("ListBrokenLinks", request)).links
+    ):
         found += zip(batch.paths, batch.links, strict=True)
         request.after = batch.last
-    pages = (await client.cached(read_catalogue)).pages
+    if not found:
+        return []
     found.sort(key=lambda item: item[0])
-    return [(path, link) for path, link in found if path in pages and pages[path].is_content]
+    guesser = TargetGuesser(await client.cached(read_catalogue), (link for _, link in found))
+    return [(path, link, guesser.guess(link)) for path, link in found]
+
+
+def is_unmarked(changes: pb.CheckList, key: str) -> bool:
+    """Whether the inputs of a check stay as they were. Its key's first line is its links' key."""
+    return not changes.everything and key.partition("\n")[0] not in changes.targets

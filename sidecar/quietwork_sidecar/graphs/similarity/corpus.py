@@ -9,8 +9,9 @@ import numpy as np
 
 from quietwork_markdown.language.shingles import sampled
 from quietwork_sidecar.graphs.cache import cached_until_index_changes
+from quietwork_sidecar.graphs.page_summaries import with_summaries
 from quietwork_sidecar.graphs.similarity import near_copies, shingle_index
-from quietwork_sidecar.graphs.similarity.sample_store import ids_where, query_samples
+from quietwork_sidecar.graphs.similarity.samples import ids_where, update_samples
 from quietwork_sidecar.graphs.similarity.shingle_index import IntArray
 from quietwork_sidecar.runtime_client import RuntimeClient
 
@@ -34,6 +35,9 @@ class Corpus:
     same_named: list[list[str]]
     """Groups of pages with the same `bare_name`, of which at least one is a copy or a draft."""
 
+    boilerplate_counts: dict[str, int]
+    """How many of a page's sampled shingles are boilerplate, for the pages that have some."""
+
     def is_boilerplate(self, shingles: set[int]) -> bool:
         sample = sampled(shingles)
         return 2 * len(self.boilerplate.intersection(sample)) > len(sample)
@@ -41,7 +45,11 @@ class Corpus:
 
 @cached_until_index_changes
 async def read_corpus(client: RuntimeClient) -> Corpus:
-    return await query_samples(client, _build_corpus)
+    async def update_and_build(db: sqlite3.Connection) -> Corpus:
+        await update_samples(client, db)
+        return _build_corpus(db)
+
+    return await with_summaries(client, update_and_build)
 
 
 def _build_corpus(db: sqlite3.Connection) -> Corpus:
@@ -62,7 +70,11 @@ def _build_corpus(db: sqlite3.Connection) -> Corpus:
     alike = near_copies.find_groups(db, counted[~np.isin(counted["shingle"], in_templates)])
     copies_of = {next(iter(group.values())): group.values() for group in copies}
     pairs = sorted((max(two), min(two)) for two in owner_pairs)
+    common = repeats["page"][np.isin(repeats["shingle"], boilerplate)]
+    counts = dict(zip(*(it.tolist() for it in np.unique(common, return_counts=True)), strict=True))
+    rows_of_common = db.execute(query, (json.dumps(list(counts)),))
     return Corpus(
+        boilerplate_counts={path: counts[page] for page, path, _ in rows_of_common},
         pages=len(compared),
         shared=Counter((first, second) for second, first in pairs),
         sample_sizes={path: size for _, path, size in rows},

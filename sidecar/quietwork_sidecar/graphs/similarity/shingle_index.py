@@ -16,12 +16,6 @@ from numpy.typing import NDArray
 IntArray: TypeAlias = NDArray[np.int64]
 Postings: TypeAlias = NDArray[np.void]
 
-TABLES = """
-CREATE TABLE postings (bucket INTEGER PRIMARY KEY, postings BLOB NOT NULL);
--- Only the postings whose shingle is in more than one page.
-CREATE TABLE repeats (bucket INTEGER PRIMARY KEY, postings BLOB NOT NULL);
-"""
-
 _POSTING = np.dtype([("shingle", "<i8"), ("page", "<u4")])
 # A shingle's bucket is its first 12 bits.
 _BUCKET_SHIFT = 52

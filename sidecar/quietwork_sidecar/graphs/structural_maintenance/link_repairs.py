@@ -1,26 +1,29 @@
 """Proposing repairs for broken links, and asking the model when the target is uncertain."""
 
+import json
 from collections import defaultdict
-from itertools import chain
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
 
 from quietwork_markdown.names import fold
 from quietwork_markdown.paths import stem_of
+from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_sidecar.graphs.catalogue import read_catalogue
+from quietwork_sidecar.graphs.checks import Checks, edits_from, note_each, note_of
 from quietwork_sidecar.graphs.drafting import make_brief
 from quietwork_sidecar.graphs.links.retargeting import retarget_links
 from quietwork_sidecar.graphs.links.target_guessing import (
     MAX_CHOICES,
     Guess,
-    make_guesser,
-    read_broken_links,
+    guess_marked_targets,
+    is_unmarked,
 )
 from quietwork_sidecar.graphs.summaries import describe_pages, quoted_list
+from quietwork_sidecar.indexed_pages import IndexedPage
 from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.runtime_client import RuntimeClient
-from quietwork_sidecar.values import Edit
 
 MAX_PAGES_PER_REPAIR = 200
 # The runtime keeps no more candidates than this.
@@ -29,27 +32,32 @@ MAX_REPAIRS = 320
 
 async def propose_repairs(client: RuntimeClient) -> None:
     """Propose one candidate for each broken target, across all the pages that link to it."""
-    wanted: dict[tuple[str, Guess], dict[str, str]] = defaultdict(dict)
-    for path, link in await client.cached(read_broken_links):
-        if (guess := (await client.cached(make_guesser)).guess(link)).paths:
-            wanted[_target_key(link.target), guess].setdefault(path, link.target)
-    for (name, guess), pages in sorted(wanted.items(), key=lambda item: -item[0][1].score)[
-        :MAX_REPAIRS
-    ]:
-        paths, target = list(pages)[:MAX_PAGES_PER_REPAIR], next(iter(pages.values()))
-        details: dict[str, Any] = {
-            "key": f"link {name} {guess.paths[0] if guess.sure else '?'}",
-            "repeatable": True,
+    checks = await Checks.of(client, "link", _check_target)
+    wanted: dict[tuple[str, Guess], list[tuple[str, pb.Link]]] = defaultdict(list)
+    for path, link, guess in await guess_marked_targets(client):
+        if guess.sure or (guess.paths and client.request.HasField("model")):
+            wanted[link.key, guess].append((path, link))
+    best_first = sorted(wanted.items(), key=lambda item: -item[0][1].score)
+    for (key, guess), links in best_first[:MAX_REPAIRS]:
+        facts = {
+            "pages": list(dict.fromkeys(path for path, _ in links))[:MAX_PAGES_PER_REPAIR],
+            "target": links[0][1].target,
+            "spellings": sorted({(link.style, link.target) for _, link in links}),
         }
-        if guess.sure:
-            await _propose_repair(
-                client, paths, target, guess, guess.paths[0], score=guess.score, **details
-            )
-        elif client.request.HasField("model"):
-            facts = make_brief(pages=paths, target=target, guess=guess, score=guess.score)
-            await client.try_submit(
-                f'Repair "{target}"', [], brief=facts, score=guess.score, **details
-            )
+        await checks.run(f"{key}\n{json.dumps(guess)}", {**facts, "guess": guess})
+    await checks.keep(partial(is_unmarked, checks.changes))
+    await checks.finish(has_more=len(best_first) > MAX_REPAIRS)
+
+
+async def _check_target(client: RuntimeClient, facts: dict[str, Any]) -> None:
+    guess, target = Guess(*facts["guess"]), facts["target"]
+    details: dict[str, Any] = {"score": guess.score, "repeatable": True}
+    details["key"] = f"link {_target_key(target)} {guess.paths[0] if guess.sure else '?'}"
+    if guess.sure:
+        await _propose_repair(client, facts, guess.paths[0], **details)
+    else:
+        brief = make_brief(**facts, score=guess.score)
+        await client.try_submit(f'Repair "{target}"', [], brief=brief, **details)
 
 
 class Choice(BaseModel):
@@ -62,7 +70,7 @@ class Choice(BaseModel):
 async def choose_target(
     client: RuntimeClient, chat: Chat, facts: dict[str, Any], details: dict[str, Any]
 ) -> None:
-    guess, target = Guess(tuple(facts["guess"][0]), *facts["guess"][1:]), facts["target"]
+    guess, target = Guess(*facts["guess"]), facts["target"]
     data = [f'The broken link is to "{target}". It stands in these lines:']
     for page in filter(None, [await client.read_page(path) for path in facts["pages"][:3]]):
         lines = page.text.split("\n")
@@ -75,53 +83,36 @@ async def choose_target(
     choice = await chat.ask_grounded(Choice, instructions, "\n".join(data))
     if choice is not None and choice.page in guess.paths:
         note = f" The model chose it: {choice.reason}"
-        await _propose_repair(
-            client,
-            facts["pages"],
-            target,
-            guess,
-            choice.page or "",
-            note,
-            repeatable=True,
-            **details,
-        )
+        await _propose_repair(client, facts, choice.page or "", note, repeatable=True, **details)
     elif choice is not None:
         await client.log(f'No draft: the model chose none of the pages that "{target}" may mean')
 
 
 async def _propose_repair(
-    client: RuntimeClient,
-    paths: list[str],
-    target: str,
-    guess: Guess,
-    meant: str,
-    note: str = "",
-    **details: Any,
+    client: RuntimeClient, facts: dict[str, Any], meant: str, note: str = "", **details: Any
 ) -> None:
-    catalogue, guesser = await client.cached(read_catalogue), await client.cached(make_guesser)
-    edits: dict[str, list[Edit]] = {}
-    pages = await client.read_pages(paths, repair_hints=True)
-    for path in paths:
-        if page := pages.get(path):
-            broken = [
-                k
-                for k in page.links
-                if k.status == "broken_link" and _target_key(k.target) == _target_key(target)
-            ]
-            links = [link for link in broken if guesser.guess(link) == guess]
-            links = [k for k in links if page.text[k.start] == "!" or not guess.only_embeds]
-            options = {"keep_label": guess.keep_label, "is_former_name": guess.is_former_name}
-            if page_edits := retarget_links(page, links, meant, catalogue, **options):
-                edits[path] = page_edits
+    guess, target, spellings = Guess(*facts["guess"]), facts["target"], facts["spellings"]
+
+    async def repair(page: IndexedPage) -> Any:
+        links = [
+            link
+            for link in page.links
+            if link.status == "broken_link" and [link.style, link.target] in spellings
+            if page.text[link.start] == "!" or not guess.only_embeds
+        ]
+        options = {"keep_label": guess.keep_label, "is_former_name": guess.is_former_name}
+        catalogue = await client.cached(read_catalogue)
+        return note_of(retarget_links(page, links, meant, catalogue, **options))
+
+    # A spelling that is new can only be on a page that was saved.
+    edits = await note_each(client, meant, facts["pages"], repair)
     while edits:
         repaired = [stem_of(path) for path in edits]
         summary = f'{describe_pages(edits)}: point "{target}" at {meant}'
         reason = (
             f'"{target}" {guess.why} "{meant}". It is linked from {quoted_list(repaired)}.{note}'
         )
-        offered = await client.try_submit(
-            summary, [*chain(*edits.values())], reason=reason, **details
-        )
+        offered = await client.try_submit(summary, edits_from(edits), reason=reason, **details)
         if not [edits.pop(path) for path in offered.pages]:
             break  # Otherwise try again, without the pages that it would damage.
 
