@@ -62,7 +62,7 @@ async def test_after_a_save_only_the_saved_page_is_read(root, monkeypatch):
     async with open_workspace(root, brief=True) as app:
         await app.run_once([], embeddings=False)
         before = await offered(app)
-        assert sum("trip 1.md" in candidate.pages for candidate in before) == 3
+        assert sum("trip 1.md" in candidate.pages for candidate in before) == 4
     write(root, {"trip 1.md": f"It was a fine day.\n\n{text}"})
     scans = counted(monkeypatch, Scanner, "scan")
     texts = Gate(monkeypatch, "ReadPages", hold=0, only=lambda request: request.text)
