@@ -12,7 +12,7 @@ STUBS ?= proto
 override WORKSPACE := $(value WORKSPACE)
 export WORKSPACE
 
-.PHONY: bench bundle chaos distributions fuzz run desktop screenshot soak test lint stubs check-stubs constraints windows
+.PHONY: bench bundle chaos distributions fuzz npm run desktop screenshot soak test lint stubs check-stubs constraints windows
 
 run: $(VENV)/.installed
 	@if [ -n "$$WORKSPACE" ]; then $(BIN)/quietwork once -- "$$WORKSPACE"; else $(BIN)/quietwork demo; fi
@@ -35,11 +35,15 @@ DIST ?= dist
 bundle: $(VENV)/.dev
 	$(BIN)/pyinstaller --noconfirm --log-level WARN --distpath "$(DIST)" runner/quietwork_workspace/freezing/bundle.spec
 
+# Two tarballs: the Node package, and this platform's tasks-only server.
+npm: $(VENV)/.dev
+	$(BIN)/python proto/node/platform/pack.py "$(DIST)"
+
 # The tests on Windows' Python, under Wine. TESTS takes paths and pytest's options.
 windows: $(VENV)/.dev
 	VENV=$(VENV) .ci/windows -n 2 --dist worksteal $(TESTS)
 
-# Builds both distributions, and tries each in environments of its own.
+# Builds the distributions, and tries each in environments of its own.
 distributions: $(VENV)/.dev
 	$(BIN)/pytest --timeout 900 tests/distributions
 

@@ -1,6 +1,7 @@
 """Environments outside the checkout. These are the only tests that reach the package index."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,8 +9,10 @@ from pathlib import Path
 import pytest
 
 from support.folders import REPOSITORY
+from support.skips import skip_missing
 
 PINS = REPOSITORY / "constraints.txt"
+NODE = shutil.which("node")
 
 
 def run(*command, cwd=None, status=0, **variables):
@@ -63,3 +66,28 @@ def sources(tmp_path_factory):
         (found[name, "wheel"],) = (built / name).glob("*.whl")
         found[name, "git"] = f"git+{copy.as_uri()}" + (folder and f"#subdirectory={folder}")
     return found
+
+
+@pytest.fixture(scope="session")
+def tarballs(tmp_path_factory):
+    """What `make npm` writes: the Node package, and the package with the server."""
+    if not shutil.which("npm"):
+        skip_missing("Node")
+    folder = tmp_path_factory.mktemp("tarballs")
+    run("make", "npm", f"DIST={folder}", cwd=REPOSITORY)
+    client, server = sorted(folder.iterdir())
+    return client, server
+
+
+@pytest.fixture(scope="session")
+def npm_install(tarballs, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("installed")
+    (folder / "package.json").write_text('{"type": "module"}')
+    run("npm", "install", "--ignore-scripts", "--no-audit", "--no-fund", *tarballs, cwd=folder)
+    return folder
+
+
+@pytest.fixture
+def node_app(npm_install, tmp_path):
+    """The folder of an app that has both tarballs installed."""
+    return shutil.copytree(npm_install, tmp_path / "My App", symlinks=True)
