@@ -10,16 +10,25 @@ import pytest
 from support.folders import REPOSITORY
 from support.manual import PAGES, blocks
 from support.node import PROGRAM, installed_beside
+from support.schedulers import AWKWARD, crontab
 
 
-@pytest.mark.parametrize("cases", ["runtime.test.js", "steps.test.js", "long_work.test.js"])
+@pytest.mark.parametrize(
+    "cases", ["runtime.test.js", "steps.test.js", "long_work.test.js", "background.test.js"]
+)
 def test_the_packages_cases_pass(tmp_path, cases):
     script = installed_beside(Path(__file__).with_name(cases), tmp_path)
-    for name in ("support", "importer"):
+    for name in ("support", "importer", "background_host"):
         shutil.copy(Path(__file__).with_name(f"{name}.js"), tmp_path / f"{name}.mjs")
     variables = os.environ | {"QUIETWORK": str(PROGRAM), "TMPDIR": str(tmp_path)}
     done = subprocess.run(["node", script], capture_output=True, text=True, env=variables)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_background_registers_and_removes_a_job(tmp_path, job_id):
+    script = installed_beside(Path(__file__).with_name("background_job.js"), tmp_path)
+    subprocess.run(["node", script, PROGRAM, job_id, AWKWARD], check=True, cwd=tmp_path)
+    assert job_id not in crontab()
 
 
 def test_the_manuals_example_runs(tmp_path):

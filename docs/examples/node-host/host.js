@@ -2,8 +2,8 @@
 // Usage: node host.js WORKSPACE [PATH_OF_QUIETWORK]
 import { launch, TransientError } from "quietwork";
 
-const [workspace, program = "quietwork"] = process.argv.slice(2);
-const runtime = await launch({ workspace, command: [program], notes: false });
+const [workspace, program] = process.argv.slice(2);
+const runtime = await launch({ workspace, command: program && [program], notes: false });
 
 const exporting = await runtime.task("export", { retry: { delays: ["50ms"] } }, (run, { page }) => {
   if (run.attempt === 1) throw new TransientError("the printer is warming up");

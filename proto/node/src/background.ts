@@ -24,7 +24,7 @@ export class Background {
   #last: Promise<unknown> = Promise.resolve();
 
   constructor(id: string, command: readonly string[], options: BackgroundOptions = {}) {
-    checkNames(options, "every server");
+    checkNames(options, "every server runAsNode");
     // An empty id would mean the current folder's workspace.
     if (typeof id !== "string" || !id) throw new InvalidInput('id: expected a name such as "com.example.jotter"');
     const parts: unknown = command;
@@ -59,16 +59,18 @@ export class Background {
   /** Each call waits for the one before it, so a switch that is flicked twice ends as it was left. */
   #run(action: string, ...rest: string[]): Promise<string> {
     const words = ["background", action, `--id=${this.#id}`, "--json", ...rest];
-    const done = this.#last.then(() => runServer(this.#options.server, words));
+    const done = this.#last.then(() => runServer(this.#options, words));
     this.#last = done.catch(() => {});
     return done;
   }
 }
 
-function runServer(command: readonly string[] | undefined, words: string[]): Promise<string> {
-  const { program, firstArguments, explain } = findServer(command, { notes: false });
+function runServer({ server, runAsNode }: BackgroundOptions, words: string[]): Promise<string> {
+  const { program, firstArguments, explain } = findServer(server, { notes: false });
+  // `enable` keeps this variable for each launch.
+  const env = { ...process.env, ELECTRON_RUN_AS_NODE: runAsNode ? "1" : undefined };
   return new Promise((resolve, reject) => {
-    execFile(program, [...firstArguments, ...words], { windowsHide: true }, (error, stdout, stderr) => {
+    execFile(program, [...firstArguments, ...words], { env, windowsHide: true }, (error, stdout, stderr) => {
       if (!error) return resolve(stdout);
       if (typeof error.code === "string") return reject(new NotRunning(explain(error)));
       const kind = error.code === 2 ? InvalidInput : QuietworkError;

@@ -40,6 +40,8 @@ export class ControlClient {
   private constructor(
     readonly pid: number,
     readonly stateFolder: string,
+    /** Whether another process launched the runtime. */
+    readonly isAttached: boolean,
     private readonly client: grpc.Client,
     private readonly token: grpc.Metadata,
     private readonly child: RuntimeProcess,
@@ -49,7 +51,7 @@ export class ControlClient {
     const child = await RuntimeProcess.start(options);
     try {
       const endpoint = JSON.parse(child.endpointLine) as Record<"address" | "token_file", string> &
-        Record<"pid" | "protocol", number>;
+        Record<"pid" | "protocol", number> & { attached?: boolean };
       if (endpoint.protocol !== PROTOCOL) throw new Error(`it speaks protocol ${endpoint.protocol}`);
       const token = new grpc.Metadata();
       token.set("authorization", `Bearer ${await readFile(endpoint.token_file, "utf8")}`);
@@ -59,11 +61,16 @@ export class ControlClient {
         "grpc.use_local_subchannel_pool": 1,
         "grpc.max_receive_message_length": -1,
       });
-      return new ControlClient(endpoint.pid, dirname(endpoint.token_file), client, token, child);
+      return new ControlClient(endpoint.pid, dirname(endpoint.token_file), !!endpoint.attached, client, token, child);
     } catch (error) {
       child.requestStop();
       throw new errors.NotRunning(`the runtime cannot be reached: ${(error as Error).message}`);
     }
+  }
+
+  /** It is known once `close` has resolved. */
+  get hasExitedCleanly(): boolean {
+    return this.child.hasExitedCleanly;
   }
 
   call(name: string, request: object, deadline = Infinity): Promise<unknown> {

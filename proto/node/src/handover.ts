@@ -23,7 +23,7 @@ export async function counted<T>(work: () => T): Promise<Awaited<T>> {
 }
 
 export function exitIfStillExecuting(): void {
-  setTimeout(() => Atomics.load(executing, 0) && process.exit(0), GRACE_MS).unref();
+  setTimeout(() => Atomics.load(executing, 0) && process.exit(), GRACE_MS).unref();
 }
 
 const WATCHDOG = `

@@ -1,6 +1,7 @@
 /** The package's entry point. What it exports is public. */
 
 export * from "./errors.js";
+export { Background } from "./background.js";
 export { launch } from "./runtime.js";
 export type { EventTask, Runtime } from "./runtime.js";
 export type { Conditions } from "./conditions.js";

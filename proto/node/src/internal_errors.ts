@@ -12,3 +12,10 @@ export class Skipped extends Error {}
 
 /** A stored error's class is not in the task's `errors` option. The message is the class's name. */
 export class UnlistedErrorClass extends Error {}
+
+/** A background launch found nothing to do, so no runtime was started. */
+export class LaunchSkipped extends Error {
+  constructor(readonly reason: "no_store" | "app_open") {
+    super(reason);
+  }
+}

@@ -1,16 +1,23 @@
 /** A client that relaunches the runtime whenever it dies, and restores its tasks and conditions. */
 
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { ServiceError } from "@grpc/grpc-js";
 import { ControlClient } from "./control_client.js";
 import { NotRunning } from "./errors.js";
 import { errorFromStatus } from "./grpc_errors.js";
+import { exitIfStillExecuting, watchForAnotherRuntime } from "./handover.js";
 import { HostStream, type Offer } from "./host_stream.js";
+import { LaunchSkipped } from "./internal_errors.js";
 import { fromMessage } from "./messages.js";
-import type { LaunchOptions } from "./types.js";
+import type { IdleOutcome, LaunchOptions } from "./types.js";
 
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 30_000;
+const WHY_NO_RUNTIME = {
+  no_store: "no runtime was launched, as the app has never been opened",
+  app_open: "no runtime was launched, as the app is open",
+  handed_over: "the runtime has stopped, as the app has opened",
+};
 
 interface Launch {
   control: ControlClient;
@@ -28,6 +35,12 @@ export class ReconnectingClient {
   #closed?: Promise<void>;
   #current: Promise<Launch>;
   #supervised = Promise.resolve();
+  /** Offers and conditions that the runtime has not yet answered. */
+  readonly #registering = new Set<Promise<unknown>>();
+  /** Set while this is a background launch. Its runtime is never relaunched: the app may have the store. */
+  #stopWatchdog?: () => void;
+  /** Why a background launch has no runtime. */
+  #outcome?: keyof typeof WHY_NO_RUNTIME;
 
   constructor(options: LaunchOptions) {
     this.#options = options;
@@ -35,18 +48,66 @@ export class ReconnectingClient {
   }
 
   async open(): Promise<void> {
-    await this.#current;
+    try {
+      const { control } = await this.#current;
+      if (this.#options.background) this.#becomeBackground(control);
+    } catch (error) {
+      if (!(error instanceof LaunchSkipped)) throw error;
+      this.#outcome = error.reason;
+      return this.#closing.abort();
+    }
     this.#supervised = this.#supervise();
   }
 
   async offer(offer: Offer): Promise<void> {
-    await this.#withRetry(({ host }) => host.offer(offer));
+    await this.#register(({ host }) => host.offer(offer));
     this.#offers.push(offer);
   }
 
   async setCondition(name: string, holds: boolean): Promise<void> {
-    await this.query("SetCondition", { name, holds });
+    await this.#register(({ control }) => control.call("SetCondition", { name, holds }));
     this.#conditions.set(name, holds);
+  }
+
+  async runUntilIdle(): Promise<IdleOutcome> {
+    // The app need not have awaited its tasks and conditions, and one may follow from another.
+    do {
+      await Promise.allSettled(this.#registering);
+      await nextTurn();
+    } while (this.#registering.size > 0);
+    let hasBegun = false;
+    try {
+      const { control } = await this.#ready();
+      if (control.isAttached) return "app_open";
+      this.#becomeBackground(control);
+      hasBegun = true;
+      const { handedOver } = (await control.call("RunUntilIdle", {})) as { handedOver: boolean };
+      if (!handedOver || this.#closed) return this.#outcome ?? "idle";
+      this.#outcome = "handed_over";
+      void this.onTermination();
+      return this.#outcome;
+    } catch (error) {
+      return hasBegun && this.#closed ? "idle" : this.#outcomeBehind(error);
+    }
+  }
+
+  #becomeBackground({ stateFolder, pid }: ControlClient): void {
+    this.#stopWatchdog ??= watchForAnotherRuntime(stateFolder, pid);
+  }
+
+  /** It does nothing in a background launch that has no runtime. */
+  async #register(act: (launch: Launch) => Promise<unknown>): Promise<void> {
+    const done = this.#withRetry(act).catch((error: unknown) => this.#outcomeBehind(error));
+    this.#registering.add(done);
+    await done.finally(() => this.#registering.delete(done));
+  }
+
+  /** Throws the error again, unless it is only because the app is open or has never been. */
+  async #outcomeBehind(error: unknown): Promise<IdleOutcome> {
+    if (!(error instanceof NotRunning)) throw error;
+    if (this.#stopWatchdog && !this.#outcome) await this.#supervised;
+    if (!this.#outcome) throw error;
+    return this.#outcome;
   }
 
   /** For a call that changes something. It is never retried, since it may have taken effect. */
@@ -109,7 +170,7 @@ export class ReconnectingClient {
       if (!this.#closing.signal.aborted) throw error;
     });
     if (!launch || (this.#closing.signal.aborted && !launch.host.open)) {
-      throw new NotRunning("the runtime has been closed");
+      throw new NotRunning(this.#outcome ? WHY_NO_RUNTIME[this.#outcome] : "the runtime has been closed");
     }
     return launch;
   }
@@ -148,10 +209,21 @@ export class ReconnectingClient {
       const launch = await this.#current.catch(() => undefined);
       // This loop is the first to await `ended`, so other waiters resume after `#current` is replaced.
       await launch?.host.ended;
+      if (launch && this.#stopWatchdog) return this.#endBackground(launch.control);
       if (performance.now() - began > MAX_BACKOFF_MS) backoff = FIRST_BACKOFF_MS;
       const stopped = launch?.control.close();
       if (signal.aborted) return stopped;
       this.#current = Promise.all([stopped, sleep(backoff, undefined, { signal })]).then(() => this.#launch());
     }
+  }
+
+  async #endBackground(control: ControlClient): Promise<void> {
+    const wasClosed = this.#closing.signal.aborted;
+    this.#closing.abort();
+    if (wasClosed && !this.#outcome) this.#stopWatchdog?.();
+    else exitIfStillExecuting();
+    await control.close();
+    // A runtime that stops unasked, and not by a crash, has made way for another.
+    if (!wasClosed && control.hasExitedCleanly) this.#outcome = "handed_over";
   }
 }

@@ -25,9 +25,11 @@ const EVENT_OPTIONS = "capacity debounce maxWait timeout onOverflow onShutdown r
 
 /** Start the workspace's runtime, or attach to the one that is serving it. */
 export async function launch(options: types.LaunchOptions): Promise<Runtime> {
-  checkArguments(options, "workspace command notes concurrency onLog");
+  checkArguments(options, "workspace command notes concurrency onLog background");
   if (typeof options.workspace !== "string") throw new InvalidInput("workspace: expected a path");
-  const client = new ReconnectingClient(options);
+  const background = options.background ?? process.env.QUIETWORK_BACKGROUND === "1";
+  if (typeof background !== "boolean") throw new InvalidInput("background: expected true or false");
+  const client = new ReconnectingClient({ ...options, background });
   await client.open();
   const runtime = new Runtime(client);
   client.onTermination = () => runtime.close();
@@ -49,7 +51,7 @@ export class Runtime {
     this.conditions = new Conditions(client);
   }
 
-  /** The runtime's process id. It changes when the runtime is relaunched. */
+  /** The runtime's process id. It changes when the runtime is relaunched, and is 0 if a background launch started none. */
   get pid(): number {
     return this.#client.pid;
   }
@@ -117,6 +119,15 @@ export class Runtime {
       if ((await sent).dropped) throw new ChannelFull(`"${name}" has no room for more events`);
     };
     return { name, trySend };
+  }
+
+  /**
+   * Executes what is due, and resolves when nothing more can start. It is for a launch by `Background`.
+   * If the app opens meanwhile, this runtime closes, and the process exits if a task function goes on.
+   */
+  async runUntilIdle(): Promise<types.IdleOutcome> {
+    await Promise.all(this.#sending.values());
+    return this.#client.runUntilIdle();
   }
 
   health(): Promise<types.Health> {

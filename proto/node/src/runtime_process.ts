@@ -3,6 +3,8 @@
 import { spawn, type ChildProcess } from "node:child_process";
 import { createInterface } from "node:readline";
 import { InvalidInput, NotRunning } from "./errors.js";
+import { LaunchSkipped } from "./internal_errors.js";
+import { findServer } from "./server_program.js";
 import type { LaunchOptions } from "./types.js";
 
 const SHUTDOWN_LIMIT_MS = 6000;
@@ -17,16 +19,16 @@ export class RuntimeProcess {
   ) {}
 
   static async start(options: LaunchOptions): Promise<RuntimeProcess> {
-    const [program = "quietwork", ...first] = options.command ?? [];
-    const flags = ["--exit-with-parent", "--attach"];
+    const { program, firstArguments, explain } = findServer(options.command, { notes: options.notes !== false });
+    const flags = ["--exit-with-parent", options.background ? "--background" : "--attach"];
     if (options.notes === false) flags.push("--no-notes");
     if (options.concurrency !== undefined) flags.push(`--concurrency=${options.concurrency}`);
     // The runtime stops when its stdin closes, so it cannot outlive this process.
-    const child = spawn(program, [...first, "serve", ...flags, "--", options.workspace], {
+    const child = spawn(program, [...firstArguments, "serve", ...flags, "--", options.workspace], {
       windowsHide: true,
     });
     const errorLines: string[] = [];
-    child.on("error", (error) => errorLines.push(`${program} cannot be started: ${error.message}`));
+    child.on("error", (error) => errorLines.push(explain(error)));
     child.stdin.on("error", () => {}); // The child has already exited.
     const exited = new Promise((resolve) => child.once("close", resolve));
     createInterface(child.stderr).on("line", (line) => {
@@ -39,7 +41,13 @@ export class RuntimeProcess {
       const kind = child.exitCode === 2 ? InvalidInput : NotRunning;
       throw new kind(errorLines.join("\n") || `the runtime exited with status ${child.exitCode}`);
     }
+    const skipped = /^{"skipped": "(no_store|app_open)"/.exec(line)?.[1];
+    if (skipped) throw new LaunchSkipped(skipped as LaunchSkipped["reason"]);
     return new RuntimeProcess(line, child, exited);
+  }
+
+  get hasExitedCleanly(): boolean {
+    return this.child.exitCode === 0;
   }
 
   /** Tells the process to exit, by closing its stdin. */

@@ -9,6 +9,7 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { deserializeError } from "./error_serialization.js";
 import { InvalidInput, MessageTimeout, TimeoutError } from "./errors.js";
 import { errorFromStatus } from "./grpc_errors.js";
+import { counted } from "./handover.js";
 import { NonRetryable, UnlistedErrorClass } from "./internal_errors.js";
 import { toJson, MAX_CHARACTERS, fromMessage, durationText, limitText, retryMessage } from "./messages.js";
 import { watchRaces } from "./races.js";
@@ -120,7 +121,7 @@ export class Steps {
   async execute(fn: () => unknown): Promise<unknown> {
     try {
       const abandoned = new Promise((resolve) => (this.#abandon = resolve));
-      return await Promise.race([scope.run({ steps: this, key: "" }, fn), abandoned]);
+      return await Promise.race([counted(() => scope.run({ steps: this, key: "" }, fn)), abandoned]);
     } finally {
       clearTimeout(this.#abandonTimer);
       this.hasReturned = true;
@@ -141,7 +142,8 @@ export class Steps {
       if (reply.failureJson !== undefined) throw this.#restoreError(name, reply.failureJson);
       for (;;) {
         const { key, timeoutMs } = reply;
-        const call = (signal?: AbortSignal) => scope.run({ steps: this, key, signal }, work, ...(args as never[]));
+        const call = (signal?: AbortSignal) =>
+          counted(() => scope.run({ steps: this, key, signal }, work, ...(args as never[])));
         try {
           const result = await (timeoutMs === undefined
             ? call(this.#scope?.signal)

@@ -22,7 +22,7 @@ type Given<Args> = Partial<Args> extends Args ? [args?: Args] : [args: Args];
 export interface LaunchOptions {
   /** A folder that exists. Its state is kept outside it. */
   workspace: string;
-  /** The program and its first arguments. Default: ["quietwork"]. */
+  /** The program and its first arguments. Default: the platform package's server if `notes` is false, or else ["quietwork"]. */
   command?: readonly string[];
   /** With false, there is no index, watcher, agent or download. */
   notes?: boolean;
@@ -30,6 +30,32 @@ export interface LaunchOptions {
   concurrency?: number;
   /** Called with each line that the runtime logs, as JSON text. */
   onLog?: (line: string) => void;
+  /** Whether the app is closed, and this process only does what is due. Default: whether `Background` launched it. */
+  background?: boolean;
+}
+
+/** Why `runUntilIdle` ended. With "no_store" and "app_open", it executed nothing. */
+export type IdleOutcome = "idle" | "no_store" | "app_open" | "handed_over";
+
+export interface BackgroundOptions {
+  /** Minutes that divide an hour, or hours that divide a day. Default: "15m". */
+  every?: Duration;
+  /** The `quietwork` program and its first arguments, if `launch` is given a `command`. */
+  server?: readonly string[];
+  /** For a command that is Electron's program: run it as plain Node, with no window or display. */
+  runAsNode?: boolean;
+}
+
+export interface BackgroundStatus {
+  enabled: boolean;
+  scheduler?: "systemd" | "cron" | "launchd" | "Task Scheduler";
+  /** What is registered. It differs from today's command if the app has moved since `enable`. */
+  command: string[];
+  /** Whether the registered program and its working directory are there. */
+  commandExists: boolean;
+  lastRun?: Date;
+  /** The file that has what the last launch printed. Windows keeps none. */
+  output?: string;
 }
 
 export interface RetryOptions {
@@ -243,6 +269,8 @@ export interface Run<Result = unknown> {
   sentMessages: number;
   /** How many of those no `receive` has taken. */
   unreadMessages: number;
+  /** Whether some or all of it was executed while the app was closed. */
+  ranInBackground: boolean;
 }
 
 export interface Step {

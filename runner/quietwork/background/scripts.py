@@ -14,6 +14,7 @@ LAST_RUN, OUTPUT = "last-run", "output.log"
 _KEPT = (
     *("PATH", "PYTHONPATH", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "QUIETWORK_HOME"),
     *("XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME", "XDG_CACHE_HOME", "XDG_RUNTIME_DIR"),
+    "ELECTRON_RUN_AS_NODE",  # For the Node package's `runAsNode`.
 )
 
 

@@ -67,7 +67,7 @@ def serve(
             return _print_skipped("app_open")
         if not attach or (endpoint := find_endpoint(workspace_path())) is None:
             raise
-        click.echo(endpoint.to_json())
+        click.echo(json.dumps(json.loads(endpoint.to_json()) | {"attached": True}))
     return None
 
 
