@@ -22,7 +22,10 @@ assert.deepEqual([page.editor.value, page.editor.disabled], ["Welcome", false]);
 
 page.editor.value = "Tide";
 await Promise.all([page.editor.oninput(), page.start.onclick(), page.cancel.onclick()]);
-assert.deepEqual(invoked, [["load"], ["edit", "Tide"], ["export"], ["cancel"]]);
+assert.deepEqual(invoked, [["load"], ["whileClosed", undefined], ["edit", "Tide"], ["export"], ["cancel"]]);
+page.box.checked = false;
+await page.box.onchange();
+assert.deepEqual(invoked.at(-1), ["whileClosed", false]);
 
 change("run", { state: "running", progress: { done: 1, total: 4 } });
 assert.deepEqual([page.bar.value, page.start.disabled, page.cancel.disabled], [0.25, true, false]);

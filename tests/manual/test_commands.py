@@ -50,7 +50,7 @@ def test_no_page_has_shell_examples_but_those_tested_here():
         "docs/quickstart.md": 4,  # The same, but for the install, which `make distributions` does.
         "docs/redis.md": 2,
         "docs/repair.md": 1,
-        "docs/shipping.md": 1,  # `make distributions` builds it and runs its demo.
+        "docs/shipping.md": 2,  # `make distributions` builds and runs both.
         "docs/tasks.md": 2,
         "docs/tutorial.md": 3,  # `make distributions` installs and freezes as they say.
     }

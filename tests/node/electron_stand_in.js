@@ -1,5 +1,5 @@
 // A fake of the `electron` module. When the window loads, it makes one edit and then emits the events in argv.
-// Any input quits the app.
+// Any input quits the app. TICKS lists what the window asks of "Keep working while closed".
 import { EventEmitter } from "node:events";
 
 const handlers = new Map();
@@ -18,6 +18,7 @@ export class BrowserWindow extends EventEmitter {
 
   async loadFile() {
     await handlers.get("edit")(null, "Last words");
+    for (const wanted of JSON.parse(process.env.TICKS ?? "[]")) console.log(await handlers.get("whileClosed")(null, wanted));
     for (const name of process.argv.slice(2)) {
       if (!this.emit(name, { preventDefault() {} })) throw new Error(`nothing listens for ${name}`);
     }

@@ -14,7 +14,7 @@ const ENDLESS = Array(2000).fill("Page").join("\n\n");
 
 async function open() {
   const [latest, changes] = [{}, new EventEmitter()];
-  const jotter = await openJotter(folder, process.env.QUIETWORK, (kind, value) => {
+  const jotter = await openJotter(folder, (kind, value) => {
     latest[kind] = structuredClone(value); // As Electron sends it to a window.
     changes.emit("change");
   });

@@ -18,19 +18,23 @@ APP = EXAMPLES / "jotter-electron"
 needs_a_shell = pytest.mark.skipif(os.name == "nt", reason="The app's runtime is a shell script.")
 
 
+def first_on_path(folder):
+    return f"{folder}{os.pathsep}{os.environ['PATH']}"
+
+
 def test_the_background_work_runs_and_the_other_scripts_parse(tmp_path):
     script = installed_beside(Path(__file__).with_name("jotter.test.js"), tmp_path)
     write(tmp_path, {"package.json": '{"type": "module"}'})
     for path in APP.glob("*js"):
         copy = shutil.copy(path, tmp_path)
         subprocess.run(["node", "--check", copy], check=True)
-    variables = os.environ | {"QUIETWORK": str(PROGRAM), "TMPDIR": str(tmp_path)}
+    variables = os.environ | {"PATH": first_on_path(PROGRAM.parent), "TMPDIR": str(tmp_path)}
     done = subprocess.run(["node", script], capture_output=True, text=True, env=variables)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.fixture
-def app(tmp_path, forked_quietwork):
+def app(tmp_path, forked_quietwork, monkeypatch):
     """The folder of the tutorial's app, with a stand-in for Electron."""
     stand_in = Path(installed_beside(Path(__file__).with_name("electron_stand_in.js"), tmp_path))
     module = '{"type": "module", "main": "index.js"}'
@@ -40,6 +44,7 @@ def app(tmp_path, forked_quietwork):
     program = shlex.join(map(str, forked_quietwork))
     write(app, {"runtime/quietwork": f'#!/bin/sh\nexec {program} "$@"\n'})
     (app / "runtime/quietwork").chmod(0o755)
+    monkeypatch.setenv("PATH", first_on_path(app / "runtime"))
     return app
 
 
@@ -63,6 +68,30 @@ def test_a_logout_on_windows_saves_what_was_just_typed(app):
     done = subprocess.run(command, cwd=app, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert (app / "notes/jotter.txt").read_text() == "Last words"
+
+
+def test_the_box_registers_a_launch_that_continues_an_import(app, job_id):
+    main = app / "main.js"
+    main.write_text(main.read_text().replace("com.example.jotter", job_id))
+
+    def node(*words, **variables):
+        env = os.environ | variables
+        return subprocess.check_output(["node", *words], cwd=app, env=env, text=True).split()
+
+    assert node("main.js", "session-end", TICKS="[null, true]")[:2] == ["false", "true"]
+    with opened(app) as control:
+        control.SetPaused(pb.SetPausedRequest(paused=True, task="import"))
+        node("imports.js", "notes", "start", write(app / "source", {"a.txt": "Tide"}))
+        run = pb.RunRequest(id=control.ListRuns(pb.ListRunsRequest(task="import")).runs[0].id)
+        control.PauseRun(run)
+        control.SetPaused(pb.SetPausedRequest(paused=False, task="import"))
+    node("imports.js", "notes", "resume")
+
+    (script,) = Path(os.environ["XDG_STATE_HOME"]).glob("*/*/launch.sh")
+    subprocess.run(["sh", script], check=True)
+    assert script.with_name("output.log").read_text() == "idle\n"
+    assert (app / "notes/imported/a.txt").read_text() == "Tide"
+    assert node("main.js", "session-end", TICKS="[null, false]")[:2] == ["true", "false"]
 
 
 @needs_a_shell

@@ -31,8 +31,19 @@ def test_background_registers_and_removes_a_job(tmp_path, job_id):
     assert job_id not in crontab()
 
 
+def test_the_manuals_background_example_runs(tmp_path, job_id, monkeypatch):
+    code = blocks("js", PAGES[REPOSITORY / "docs/node.md"])[-1]
+    (tmp_path / "app.js").write_text(code.replace("com.example.jotter", job_id))
+    script = installed_beside(tmp_path / "app.js", tmp_path)
+    monkeypatch.setenv("PATH", f"{PROGRAM.parent}{os.pathsep}{os.environ['PATH']}")
+    subprocess.run(["node", script], check=True, cwd=tmp_path)
+    (launch,) = Path(os.environ["XDG_STATE_HOME"]).glob("*/*/launch.sh")
+    subprocess.run(["sh", launch], check=True)
+    assert launch.with_name("output.log").read_text().endswith("idle\n")
+
+
 def test_the_manuals_example_runs(tmp_path):
-    first, *others = blocks("js", PAGES[REPOSITORY / "docs/node.md"])
+    first, *others, _ = blocks("js", PAGES[REPOSITORY / "docs/node.md"])
     code = first.replace(closing := "await runtime.close();", "".join(others) + closing)
     (tmp_path / "app.js").write_text(code)
     script = installed_beside(tmp_path / "app.js", tmp_path)

@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { launch } from "quietwork";
 
 const [workspace, action, source] = process.argv.slice(2);
-const runtime = await launch({ workspace, command: [resolve("runtime/quietwork")], notes: false });
+const runtime = await launch({ workspace, notes: false });
 const { runs } = runtime;
 const [last] = await runs.list({ task: "import", limit: 1 });
 

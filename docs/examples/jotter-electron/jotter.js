@@ -13,11 +13,11 @@ function write(path, text) {
 }
 
 /** `tell(kind, value)` hears each change to "health", and to the export's "run". */
-export async function openJotter(folder, program, tell) {
+export async function openJotter(folder, tell) {
   const file = join(folder, "jotter.txt");
   let text = existsSync(file) ? readFileSync(file, "utf8") : "Welcome";
   mkdirSync(folder, { recursive: true });
-  const runtime = await launch({ workspace: folder, command: [program], notes: false });
+  const runtime = await launch({ workspace: folder, notes: false });
 
   const saving = { debounce: "500ms", retry: { attempts: 100, delays: ["500ms", "5s"] } };
   const save = await runtime.onEvents("save", saving, () => write(file, text));
@@ -67,6 +67,7 @@ export async function openJotter(folder, program, tell) {
       forward("run", runtime.runs.watch(id));
     },
     cancel: () => runtime.runs.cancelGroup("export"),
+    runUntilIdle: () => runtime.runUntilIdle(),
     close: () => runtime.close(),
   };
 }

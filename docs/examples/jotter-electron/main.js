@@ -1,17 +1,26 @@
 // main.js
 import { join } from "node:path";
 import { app, BrowserWindow, dialog, ipcMain } from "electron";
+import { Background } from "quietwork";
 import { openJotter } from "./jotter.js";
 
 async function start() {
   const here = app.getAppPath();
-  const program = join(app.isPackaged ? process.resourcesPath : here, "runtime", "quietwork");
-  const jotter = await openJotter(join(app.getPath("userData"), "notes"), program, (...change) => {
+  const folder = join(app.getPath("userData"), "notes");
+  const jotter = await openJotter(folder, (...change) => {
     for (const window of BrowserWindow.getAllWindows()) window.webContents.send("change", ...change);
   });
   for (const name of ["load", "edit", "export", "cancel"]) {
     ipcMain.handle(name, (_event, value) => jotter[name](value));
   }
+  const command = [process.execPath, join(here, "background.js"), folder];
+  const background = new Background("com.example.jotter", command, { runAsNode: true });
+  ipcMain.handle("whileClosed", async (_event, wanted) => {
+    if (wanted === false) await background.disable();
+    // The window asks at each start. Enabling it again follows an app that has moved.
+    else if (wanted || (await background.status()).enabled) await background.enable();
+    return (await background.status()).enabled;
+  });
   let closing;
   function closeAndExit(event) {
     event.preventDefault();

@@ -6,6 +6,7 @@ contextBridge.exposeInMainWorld("jotter", {
   edit: (text) => ipcRenderer.invoke("edit", text),
   export: () => ipcRenderer.invoke("export"),
   cancel: () => ipcRenderer.invoke("cancel"),
+  whileClosed: (wanted) => ipcRenderer.invoke("whileClosed", wanted),
   onChange(listener) {
     ipcRenderer.on("change", (_event, kind, value) => listener(kind, value));
   },

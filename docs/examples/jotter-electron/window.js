@@ -1,5 +1,5 @@
 // window.js
-const [editor, start, bar, cancel, outcome, health] = document.querySelectorAll("[id]");
+const [editor, start, bar, cancel, outcome, health, box] = document.querySelectorAll("[id]");
 const report = (error) => (outcome.textContent = error.message);
 
 const show = {
@@ -26,3 +26,7 @@ start.onclick = () => jotter.export().catch(report);
 cancel.onclick = () => jotter.cancel().catch(report);
 editor.value = await jotter.load();
 editor.disabled = false;
+
+const whileClosed = (wanted) => jotter.whileClosed(wanted).then((on) => (box.checked = on), report);
+box.onchange = () => whileClosed(box.checked);
+await whileClosed();
