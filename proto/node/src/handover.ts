@@ -6,8 +6,8 @@
 import { join } from "node:path";
 import { Worker } from "node:worker_threads";
 
-/** How long aborted functions have to stop. The app needs longer than this to take the store. */
-const GRACE_MS = 100;
+/** How long aborted functions have to stop. It is short, because the app is about to have the store. */
+const GRACE_MS = 20;
 const CHECK_EVERY_MS = 25;
 
 /** How many task functions and steps are executing in this process. */
