@@ -29,4 +29,11 @@ def html_links(text: str, start: int, end: int, dialect: Dialect) -> Iterator[Li
                 url = _ENTITY.sub(lambda entity: unescape(entity[0]), found[value])
                 if link := read_destination(url, "html", dialect):
                     link.start, link.end = found.span(value)
+                    link.soft |= not link.target and _is_among_contributors(text, link.start)
                     yield link
+
+
+def _is_among_contributors(text: str, position: int) -> bool:
+    """Whether it is in the table that All Contributors writes, whose anchors lead nowhere."""
+    marker = text.rfind("ALL-CONTRIBUTORS-LIST:", 0, position)
+    return marker >= 0 and text.startswith("ALL-CONTRIBUTORS-LIST:START", marker)

@@ -78,6 +78,9 @@ def rows(options, scratch, stack):
     def check(root):
         return lambda: ws.cold_check(root())
 
+    def index(root):
+        return lambda: ws.cold_index(root())
+
     def foam(root):
         return lambda: ws.foam_check(root(), options.foam)
 
@@ -202,7 +205,7 @@ def rows(options, scratch, stack):
     yield "Cold link check, generated pages", cold, check(generated), "foam-cli", foam(generated), 2
     if options.pages:
         real = partial(Path, options.pages)
-        yield "Cold link check, real pages", cold, check(real), "foam-cli", foam(real), 4
+        yield "Cold link check, real pages", cold, check(real), "foam-cli", foam(real), 5
         every, one = (partial(ws.first_pass, real(), only) for only in ((), ws.PAGE_CATEGORIES[:1]))
         yield "All categories, real pages", "s", every, "`structural_maintenance`", one, 1 / 3
     yield "Launch to ready", "s", launch, "its imports", imports, 1 / 2
@@ -232,9 +235,9 @@ def rows(options, scratch, stack):
     yield (
         "Growth: 65,000 pages",
         cold,
-        check(partial(notes, 65_000)),
+        index(partial(notes, 65_000)),
         "6,500",
-        check(generated),
+        index(generated),
         1 / 12,
     )
 

@@ -85,6 +85,10 @@ def timed(command, **options):
 
 
 def cold_check(root):
+    return timed([*QUIETWORK, "check", root, "--json"])
+
+
+def cold_index(root):
     with fresh_home():
         return timed([*QUIETWORK, "-w", root, *CHECK])
 

@@ -9,6 +9,7 @@ from quietwork_workspace.cli.commands import (
     agent,
     agent_schedules,
     candidates,
+    check,
     demo,
     keys,
     launch,
@@ -18,7 +19,19 @@ from quietwork_workspace.cli.commands import (
     setup,
 )
 
-_MODULES = (demo, once, launch, notes, candidates, lessons, agent, agent_schedules, keys, setup)
+_MODULES = (
+    demo,
+    once,
+    check,
+    launch,
+    notes,
+    candidates,
+    lessons,
+    agent,
+    agent_schedules,
+    keys,
+    setup,
+)
 for module in _MODULES:
     for command in module.COMMANDS:
         cli.add_command(command)

@@ -160,6 +160,9 @@ async def test_html_links_are_checked_and_span_their_address(notes):
 
 <a href="b%20c.md#soil">Soil</a>, <a href="/pricing">prices</a> and `<a href="code.md">`.
 <img src="{{ site.url }}/logo.png">
+
+<!-- ALL-CONTRIBUTORS-LIST:START -->
+<a href="#ideas-ana">Ideas</a>
 """
     assert spans_in(parse_page, "a.md", text)[:3] == [
         ("html", "icon.png", 1, "icon.png"),

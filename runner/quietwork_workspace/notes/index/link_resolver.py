@@ -6,16 +6,12 @@ from collections.abc import Iterable, Mapping
 from operator import itemgetter
 
 from quietwork.extension import bulk_execute
-from quietwork_markdown.anchors import has_anchor
 from quietwork_markdown.dialects import Dialect
-from quietwork_markdown.links import Style
 from quietwork_markdown.parsing import ParsedPage
-from quietwork_markdown.paths import folder_of
 from quietwork_workspace.notes.index.link_rules import (
     FILE,
-    FilesWithKey,
+    LinkResolver,
     bare_key,
-    link_query,
     names_of,
 )
 
@@ -24,7 +20,7 @@ MAX_LINKS_PER_COMMIT = 20_000
 _UNRESOLVED = "links INDEXED BY unresolved_links"
 
 
-class Resolver:
+class Resolver(LinkResolver):
     """Resolves links within one transaction, caching what it looks up.
 
     `planned` maps file ids to pages that replace the stored ones, to preview an edit.
@@ -36,37 +32,18 @@ class Resolver:
         dialect: Dialect,
         planned: Mapping[int, tuple[str, ParsedPage]] = {},
     ) -> None:
-        self._db, self._dialect, self._planned = db, dialect, planned
-        self._files_by_key: dict[str, FilesWithKey] = {}
+        super().__init__(dialect)
+        self._db, self._planned = db, planned
         self._anchors = {file: page.anchors for file, (_, page) in planned.items()}
         self._planned_names: dict[str, list[tuple[str, int, str, int]]] = {}
         for file, (path, page) in planned.items():
             for key, name, rank in names_of(path, "page", dialect, page.names):
                 self._planned_names.setdefault(key, []).append((name, rank, path, file))
 
-    def resolve(
-        self, source: int, path: str, style: Style, target: str, fragment: str, soft: bool
-    ) -> tuple[str, int | None, str | None]:
-        """Return the link's status, the id of the file that it points to, and its key."""
-        reaches: int | None = source
-        status, wanted = "ok", None
-        if target:
-            wanted = link_query(folder_of(path), target, style, self._dialect)
-            reaches = self._files_with_key(wanted.key).find(wanted) if wanted else None
-            if wanted and wanted.exact[0] and reaches is None and not soft:
-                status = "broken_link"
-        if reaches and fragment and not soft and (known := self._anchors_of(reaches)) is not None:
-            status = "ok" if has_anchor(known, fragment, self._dialect) else "broken_anchor"
-        return status, reaches, wanted.key if wanted else None
-
-    def _files_with_key(self, key: str) -> FilesWithKey:
-        if key not in self._files_by_key:
-            query = "SELECT name, rank, path, id FROM names JOIN files ON id = file WHERE key = ?"
-            rows = [row for row in self._db.execute(query, (key,)) if row[3] not in self._planned]
-            self._files_by_key[key] = FilesWithKey(
-                rows + self._planned_names.get(key, []), self._dialect
-            )
-        return self._files_by_key[key]
+    def _names_with_key(self, key: str) -> list[tuple[str, int, str, int]]:
+        query = "SELECT name, rank, path, id FROM names JOIN files ON id = file WHERE key = ?"
+        rows = [row for row in self._db.execute(query, (key,)) if row[3] not in self._planned]
+        return rows + self._planned_names.get(key, [])
 
     def _anchors_of(self, file: int) -> set[str] | None:
         if file not in self._anchors:

@@ -6,9 +6,11 @@ removing a file can affect only the links that share one of its keys.
 
 import posixpath
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from quietwork_markdown.anchors import has_anchor
 from quietwork_markdown.dialects import Dialect
 from quietwork_markdown.links import Style, without_vault
 from quietwork_markdown.names import fold, without_md
@@ -131,6 +133,42 @@ class FilesWithKey:
                 for first in range(len(parts)):
                     self._by_suffix.setdefault("/".join(parts[first:]), (rank, file))
         return self._by_suffix
+
+
+class LinkResolver(ABC):
+    """Applies the rules to a set of files, which the index has in SQL and `check` in memory."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self._dialect = dialect
+        self._files_by_key: dict[str, FilesWithKey] = {}
+
+    def resolve(
+        self, source: int, path: str, style: Style, target: str, fragment: str, soft: bool
+    ) -> tuple[str, int | None, str | None]:
+        """Return the link's status, the id of the file that it points to, and its key."""
+        reaches: int | None = source
+        status, wanted = "ok", None
+        if target:
+            wanted = link_query(folder_of(path), target, style, self._dialect)
+            reaches = self._files_with_key(wanted.key).find(wanted) if wanted else None
+            if wanted and wanted.exact[0] and reaches is None and not soft:
+                status = "broken_link"
+        if reaches and fragment and not soft and (known := self._anchors_of(reaches)) is not None:
+            status = "ok" if has_anchor(known, fragment, self._dialect) else "broken_anchor"
+        return status, reaches, wanted.key if wanted else None
+
+    def _files_with_key(self, key: str) -> FilesWithKey:
+        if key not in self._files_by_key:
+            self._files_by_key[key] = FilesWithKey(self._names_with_key(key), self._dialect)
+        return self._files_by_key[key]
+
+    @abstractmethod
+    def _names_with_key(self, key: str) -> list[tuple[str, int, str, int]]:
+        """Each name that has the key, with its rank, and the path and id of its file."""
+
+    @abstractmethod
+    def _anchors_of(self, file: int) -> set[str] | None:
+        """None if the file's fragments cannot be checked."""
 
 
 def _normal(path: str) -> str:
