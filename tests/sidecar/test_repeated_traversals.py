@@ -71,7 +71,8 @@ async def test_after_a_save_only_the_saved_page_is_read(root, monkeypatch):
         assert [(c.id, c.pages) for c in await offered(app)] == [(c.id, c.pages) for c in before]
     assert len(scans) == 1
     read = {path for request in texts.requests for path in request.paths or ["all"]}
-    assert read == {"trip 1.md", "oak.md", "ash copy.md"}
+    # The others are those that it is compared with, and those of the retirements.
+    assert read == {"trip 1.md", "trip 0.md", "oak.md", "ash.md", "ash copy.md"}
 
 
 async def test_a_broken_link_is_found_and_cleared_with_no_sidecar(root):

@@ -37,7 +37,10 @@ CREATE TABLE samples (
     words BLOB,  -- their digest; NULL unless it is content, and has shingles
     size INTEGER NOT NULL
 );
-CREATE INDEX samples_by_words ON samples (words);
+CREATE INDEX samples_by_words ON samples (words, path);
+CREATE INDEX samples_by_name ON samples (bare_name);
+CREATE INDEX provisional_samples ON samples (bare_name) WHERE is_provisional;
+CREATE INDEX template_samples ON samples (id) WHERE is_template;
 CREATE TABLE postings (bucket INTEGER PRIMARY KEY, postings BLOB NOT NULL);
 -- Only the postings whose shingle is in more than one page.
 CREATE TABLE repeats (bucket INTEGER PRIMARY KEY, postings BLOB NOT NULL);

@@ -42,6 +42,7 @@ def likely_duplicates(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
         *(
             group
             for group in (*map(sorted, corpus.near_copies), *corpus.copies)
+            if corpus.much_copied.isdisjoint(group)
             if is_small_group([bare_name(stem_of(path)) for path in group])
         ),
         *(

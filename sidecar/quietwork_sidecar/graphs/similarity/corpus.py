@@ -11,6 +11,7 @@ from quietwork_markdown.language.shingles import sampled
 from quietwork_sidecar.graphs.cache import cached_until_index_changes
 from quietwork_sidecar.graphs.page_summaries import with_summaries
 from quietwork_sidecar.graphs.similarity import near_copies, shingle_index
+from quietwork_sidecar.graphs.similarity.near_copies import MAX_SAME_NAMED
 from quietwork_sidecar.graphs.similarity.samples import ids_where, update_samples
 from quietwork_sidecar.graphs.similarity.shingle_index import IntArray
 from quietwork_sidecar.runtime_client import RuntimeClient
@@ -26,7 +27,9 @@ class Corpus:
     boilerplate: set[int]
     """Shingles found in a template or in three or more pages. They do not relate any two pages."""
     copies: list[list[str]]
-    """Groups of pages with exactly the same words."""
+    """Small groups of pages with exactly the same words."""
+    much_copied: set[str]
+    """The first page of each larger group."""
     near_copies: list[set[str]]
     """Small groups of pages that are mostly the same.
 
@@ -53,15 +56,15 @@ async def read_corpus(client: RuntimeClient) -> Corpus:
 
 
 def _build_corpus(db: sqlite3.Connection) -> Corpus:
-    copies = _groups(db, "words", "GROUP BY words HAVING count(*) > 1")
+    copies = _groups(db, "words", f"GROUP BY words HAVING count(*) BETWEEN 2 AND {MAX_SAME_NAMED}")
     same_named = _groups(db, "bare_name", "WHERE is_provisional")
-    compared, repeats = ids_where(db, "words NOT NULL"), shingle_index.read_repeats(db)
-    later_copies = [page for group in copies for page in list(group)[1:]]
-    counted = shingle_index.only_of_pages(repeats, compared[~np.isin(compared, later_copies)])
+    # Pages with exactly the same words count as one.
+    query = "SELECT id, min(path), count(*) FROM samples WHERE words NOT NULL GROUP BY words"
+    firsts, repeats = db.execute(query).fetchall(), shingle_index.read_repeats(db)
+    counted = shingle_index.only_of_pages(repeats, np.array([row[0] for row in firsts], np.int64))
     twice, thrice = _repeated(counted["shingle"], 2), _repeated(counted["shingle"], 3)
     in_templates = shingle_index.only_of_pages(repeats, ids_where(db, "is_template"))["shingle"]
-    in_pages = shingle_index.only_of_pages(repeats, compared)["shingle"]
-    boilerplate = np.union1d(thrice, np.intersect1d(in_templates, in_pages))
+    boilerplate = np.union1d(thrice, np.intersect1d(in_templates, counted["shingle"]))
     owners = counted["page"][np.isin(counted["shingle"], np.setdiff1d(twice, boilerplate))].tolist()
     query = "SELECT id, path, size FROM samples WHERE id IN (SELECT value FROM json_each(?))"
     rows = db.execute(query, (json.dumps(list(set(owners))),)).fetchall()
@@ -70,12 +73,12 @@ def _build_corpus(db: sqlite3.Connection) -> Corpus:
     alike = near_copies.find_groups(db, counted[~np.isin(counted["shingle"], in_templates)])
     copies_of = {next(iter(group.values())): group.values() for group in copies}
     pairs = sorted((max(two), min(two)) for two in owner_pairs)
-    common = repeats["page"][np.isin(repeats["shingle"], boilerplate)]
+    common = counted["page"][np.isin(counted["shingle"], boilerplate)]
     counts = dict(zip(*(it.tolist() for it in np.unique(common, return_counts=True)), strict=True))
-    rows_of_common = db.execute(query, (json.dumps(list(counts)),))
+    many = {path for _, path, count in firsts if count > MAX_SAME_NAMED}
     return Corpus(
-        boilerplate_counts={path: counts[page] for page, path, _ in rows_of_common},
-        pages=len(compared),
+        boilerplate_counts={path: counts[page] for page, path, _ in firsts if page in counts},
+        pages=sum(count for *_, count in firsts),
         shared=Counter((first, second) for second, first in pairs),
         sample_sizes={path: size for _, path, size in rows},
         boilerplate=set(boilerplate.tolist()),
@@ -83,6 +86,7 @@ def _build_corpus(db: sqlite3.Connection) -> Corpus:
         near_copies=[
             {copy for path in group for copy in copies_of.get(path, [path])} for group in alike
         ],
+        much_copied=many,
         same_named=[list(group.values()) for group in same_named],
     )
 

@@ -48,7 +48,7 @@ def read_repeats(db: sqlite3.Connection) -> Postings:
 
 
 def only_of_pages(postings: Postings, ids: IntArray) -> Postings:
-    return postings[np.isin(postings["page"], ids)]
+    return postings[np.isin(postings["page"], ids, kind="table")]
 
 
 def _decode(rows: Iterable[tuple[bytes]]) -> Postings:
