@@ -11,8 +11,6 @@ from quietwork_markdown.dialects import Dialect
 Style: TypeAlias = Literal["wiki", "markdown", "reference", "html", "canvas", "base", "block"]
 
 WIKILINK = re.compile(r"!?\[\[([^\[\]\r\n]+)\]\]")
-# The destination of a reference definition, `[label]: destination`, without its fragment.
-DEFINITION = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<([^<>#\n]*)|([^\s#]+))", re.MULTILINE)
 PLACEHOLDER = re.compile(r"\{\{|\{%|<%|\$\{|\$FOAM_")
 
 _EXTERNAL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//|www\.|[^@/\s]+@[^@/\s]+\.[a-z]+(?<!\.md)$")
@@ -20,9 +18,6 @@ _ATTACHMENT = re.compile(r"\.(png|jpe?g|gif|svg|webp|pdf|mp[34]|webm)$", re.IGNO
 _EXTENSION = re.compile(r"\.(?!(?:html?|php|aspx?)$)[a-z]\w{0,5}$", re.IGNORECASE)
 _PLAIN_NAME = re.compile(r"\w[\w ./-]*+(?<! )")
 _VAULT = re.compile(r"dendron://[^/]*/")
-
-# The destination of an inline link, `[label](destination)`, without its fragment.
-INLINE_DESTINATION = re.compile(r"\]\(\s*(?:<([^<>#]*)|((?:[^\s()#]|\([^\s()]*\))*))")
 
 
 @dataclass(slots=True)

@@ -135,7 +135,10 @@ class RuntimeClient:
         return (await self.read_pages([path], **options)).get(path)
 
     async def read_pages(self, paths: Iterable[str], **options: Any) -> dict[str, IndexedPage]:
-        """The pages at these paths, with their text, fields and links. Other files are left out."""
+        """The pages at these paths, with their text, fields and links. Other files are left out.
+
+        With `canvases=True`, canvases count as pages.
+        """
         wanted, found = sorted(paths), list[IndexedPage]()
         options = {"links": "all", "text": True, "fields": True, **options}
         if self.check.key:
@@ -144,7 +147,8 @@ class RuntimeClient:
         while wanted and (batch := await self.read_batch("", paths=wanted, **options)):
             found += batch
             wanted = [path for path in wanted if path > batch[-1].path]
-        return {page.path: page for page in found if page.kind == "page"}
+        kinds = ["page", "canvas"] if options.get("canvases") else ["page"]
+        return {page.path: page for page in found if page.kind in kinds}
 
     async def report(self, findings: Iterable[Finding]) -> None:
         messages = (pb.Finding(**vars(finding)) for finding in findings)

@@ -598,6 +598,7 @@ class ReadPagesRequest(_message.Message):
     FIELDS_FIELD_NUMBER: _builtins.int
     PATHS_FIELD_NUMBER: _builtins.int
     LINKED_FROM_FIELD_NUMBER: _builtins.int
+    CANVASES_FIELD_NUMBER: _builtins.int
     after: _builtins.str
     """a path"""
     limit: _builtins.int
@@ -606,6 +607,8 @@ class ReadPagesRequest(_message.Message):
     text: _builtins.bool
     fields: _builtins.bool
     linked_from: _builtins.bool
+    canvases: _builtins.bool
+    """with `text`, give that of canvases too"""
     @_builtins.property
     def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """if set, read only these pages"""
@@ -620,10 +623,11 @@ class ReadPagesRequest(_message.Message):
         fields: _builtins.bool = ...,
         paths: _abc.Iterable[_builtins.str] | None = ...,
         linked_from: _builtins.bool = ...,
+        canvases: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "fields", b"fields", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "paths", b"paths", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "canvases", b"canvases", "fields", b"fields", "limit", b"limit", "linked_from", b"linked_from", "links", b"links", "paths", b"paths", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -711,8 +715,14 @@ class ListBrokenLinksRequest(_message.Message):
 
     AFTER_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
+    ANCHORS_FIELD_NUMBER: _builtins.int
+    MOVES_FIELD_NUMBER: _builtins.int
     after: _builtins.int
     """the last reply's `last`"""
+    anchors: _builtins.bool
+    """list broken anchors instead; `keys` are then the paths that they reach"""
+    moves: _builtins.bool
+    """list only the links that a move has broken"""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """if set, only the links with one of these keys"""
@@ -722,10 +732,12 @@ class ListBrokenLinksRequest(_message.Message):
         *,
         after: _builtins.int = ...,
         keys: _abc.Iterable[_builtins.str] | None = ...,
+        anchors: _builtins.bool = ...,
+        moves: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "keys", b"keys"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "anchors", b"anchors", "keys", b"keys", "moves", b"moves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -743,7 +755,7 @@ class BrokenLinks(_message.Message):
     last: _builtins.int
     @_builtins.property
     def links(self) -> _containers.RepeatedCompositeFieldContainer[Global___Link]:
-        """with only style, target, key, renamed_to and namesake"""
+        """without positions; a broken anchor has no style or target"""
 
     @_builtins.property
     def paths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -840,6 +852,9 @@ class Link(_message.Message):
     RENAMED_TO_FIELD_NUMBER: _builtins.int
     NAMESAKE_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
+    MOVED_FIELD_NUMBER: _builtins.int
+    TEXT_PATH_FIELD_NUMBER: _builtins.int
+    TEXT_ANCHOR_FIELD_NUMBER: _builtins.int
     style: _builtins.str
     target: _builtins.str
     fragment: _builtins.str
@@ -854,6 +869,14 @@ class Link(_message.Message):
     namesake: _builtins.str
     key: _builtins.str
     """the last part of the name that it asks for"""
+    text_path: _builtins.str
+    """Where the text of the page or heading that it reached is now. Empty if that text is gone."""
+    text_anchor: _builtins.str
+    """empty for the whole page"""
+    @_builtins.property
+    def moved(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """the old and new path of the file or "folder/" whose move broke it"""
+
     def __init__(
         self,
         *,
@@ -869,12 +892,17 @@ class Link(_message.Message):
         renamed_to: _builtins.str = ...,
         namesake: _builtins.str = ...,
         key: _builtins.str = ...,
+        moved: _abc.Iterable[_builtins.str] | None = ...,
+        text_path: _builtins.str | None = ...,
+        text_anchor: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_text_path", b"_text_path", "text_path", b"text_path"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end", b"end", "field", b"field", "fragment", b"fragment", "key", b"key", "line", b"line", "namesake", b"namesake", "reaches", b"reaches", "renamed_to", b"renamed_to", "start", b"start", "status", b"status", "style", b"style", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_text_path", b"_text_path", "end", b"end", "field", b"field", "fragment", b"fragment", "key", b"key", "line", b"line", "moved", b"moved", "namesake", b"namesake", "reaches", b"reaches", "renamed_to", b"renamed_to", "start", b"start", "status", b"status", "style", b"style", "target", b"target", "text_anchor", b"text_anchor", "text_path", b"text_path"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__text_path: _TypeAlias = _typing.Literal["text_path"]  # noqa: Y015
+    _WhichOneofArgType__text_path: _TypeAlias = _typing.Literal["_text_path", b"_text_path"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__text_path) -> _WhichOneofReturnType__text_path | None: ...
 
 Global___Link: _TypeAlias = Link  # noqa: Y015
 
@@ -1287,6 +1315,7 @@ class Proposal(_message.Message):
     DRAFTED_FIELD_NUMBER: _builtins.int
     DUPLICATE_KEY_FIELD_NUMBER: _builtins.int
     CHECK_KEY_FIELD_NUMBER: _builtins.int
+    PARTS_FIELD_NUMBER: _builtins.int
     summary: _builtins.str
     reason: _builtins.str
     key: _builtins.str
@@ -1303,6 +1332,10 @@ class Proposal(_message.Message):
     check_key: _builtins.str
     @_builtins.property
     def edits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edit]: ...
+    @_builtins.property
+    def parts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The keys of the repairs that it combines. A rejection then holds for these, and not for `key`."""
+
     def __init__(
         self,
         *,
@@ -1317,10 +1350,11 @@ class Proposal(_message.Message):
         drafted: _builtins.bool = ...,
         duplicate_key: _builtins.str = ...,
         check_key: _builtins.str = ...,
+        parts: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "check_key", b"check_key", "drafted", b"drafted", "duplicate_key", b"duplicate_key", "edits", b"edits", "key", b"key", "lasting", b"lasting", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["brief", b"brief", "check_key", b"check_key", "drafted", b"drafted", "duplicate_key", b"duplicate_key", "edits", b"edits", "key", b"key", "lasting", b"lasting", "parts", b"parts", "reason", b"reason", "repeatable", b"repeatable", "score", b"score", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1332,21 +1366,27 @@ class Verdict(_message.Message):
 
     VERDICT_FIELD_NUMBER: _builtins.int
     PAGES_FIELD_NUMBER: _builtins.int
+    PARTS_FIELD_NUMBER: _builtins.int
     verdict: _builtins.str
     """new, known, decided, outdated or refused"""
     @_builtins.property
     def pages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """the pages that the change would damage, or that are already decided"""
 
+    @_builtins.property
+    def parts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """those of its parts that were rejected"""
+
     def __init__(
         self,
         *,
         verdict: _builtins.str = ...,
         pages: _abc.Iterable[_builtins.str] | None = ...,
+        parts: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["pages", b"pages", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pages", b"pages", "parts", b"parts", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -2,9 +2,6 @@
 
 import sqlite3
 from datetime import datetime, timedelta
-from functools import cache, partial
-from itertools import groupby, islice
-from operator import itemgetter
 from typing import Any, get_args
 
 from quietwork import InvalidInput
@@ -12,6 +9,7 @@ from quietwork.extension import MAX_PAGE_SIZE, unknown_name
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.control.messages import json_from
 from quietwork_server.control.paging import MAX_MESSAGE_BYTES
+from quietwork_workspace.ipc.broken_links import MAX_LINKS, list_links
 from quietwork_workspace.notes import key_values
 from quietwork_workspace.notes.index import marks, pages
 from quietwork_workspace.notes.index.pages import IndexedPage, LinkChoice
@@ -21,7 +19,6 @@ from quietwork_workspace.notes.review.submission import Edit, Proposal
 
 MAX_MESSAGE_LENGTH = 1000
 MAX_DETAIL_LENGTH = 20_000
-MAX_LINKS = 10_000
 
 _EDITS = ("replace_span", "set_field", "create_page")
 
@@ -46,6 +43,7 @@ def proposal_from(message: pb.Proposal) -> Proposal:
         **{name: getattr(message, name) for name in same},
         duplicate_key=message.duplicate_key,
         check_key=message.check_key,
+        parts=list(message.parts),
     )
 
 
@@ -78,23 +76,7 @@ def list_pages(request: pb.ListPagesRequest, db: sqlite3.Connection) -> pb.PageL
 
 
 def list_broken_links(request: pb.ListBrokenLinksRequest, db: sqlite3.Connection) -> pb.BrokenLinks:
-    reply, bytes_left, repair_hints = (
-        pb.BrokenLinks(),
-        MAX_MESSAGE_BYTES,
-        cache(partial(pages.repair_hints, db)),
-    )
-    for file_id, rows in groupby(
-        pages.broken_links_after(db, request.after, request.keys or None), itemgetter(0)
-    ):
-        reply.last = file_id
-        for _, path, style, target, key in islice(rows, MAX_LINKS):
-            link = reply.links.add(style=style, target=target, key=key)
-            link.renamed_to, link.namesake = repair_hints(target, key)
-            reply.paths.append(path)
-            bytes_left -= link.ByteSize() + len(path.encode())
-        if bytes_left < 0:
-            break
-    return reply
+    return list_links(request, db, MAX_MESSAGE_BYTES)
 
 
 def list_checks(category: str, since: int, db: sqlite3.Connection) -> pb.CheckList:
@@ -176,7 +158,8 @@ def _fill_page(
         problem.kind, problem.page = page.problem_kind, page.path
         problem.line, problem.message = page.problem_line or 0, page.problem or ""
     if request.text:
-        message.text = pages.text_of(db, page.id) or ""
+        read = pages.editable_text if request.canvases else pages.text_of
+        message.text = read(db, page.id) or ""
     if request.fields:
         message.fields_json, message.aliases_json = page.fields_json, page.aliases_json
     if request.linked_from:

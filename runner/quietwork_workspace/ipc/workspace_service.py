@@ -215,6 +215,9 @@ class WorkspaceService(rpc.WorkspaceServicer):
         read = partial(lessons.decided_pages, category=guard.category, key=proposal.key)
         if decided := await self._database.read(read) & {edit.page for edit in proposal.edits}:
             return pb.Verdict(verdict="decided", pages=decided)
+        read = partial(candidates.rejected_parts, category=guard.category, parts=proposal.parts)
+        if proposal.parts and (decided := await self._database.read(read)):
+            return pb.Verdict(verdict="decided", parts=decided)
 
         def submit(db: sqlite3.Connection) -> str:
             by = Submitter(

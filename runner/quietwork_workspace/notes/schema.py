@@ -285,6 +285,27 @@ CREATE TABLE check_reads (
 CREATE INDEX check_reads_by_check ON check_reads (check_id);
 ALTER TABLE candidates ADD COLUMN check_key TEXT NOT NULL DEFAULT '';
 
+-- JSON: the keys of the repairs that it combines, if it does.
+ALTER TABLE candidates ADD COLUMN parts TEXT;
+
+CREATE TABLE canvas_texts (
+    file INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE,
+    text TEXT NOT NULL
+);
+-- The headings and pages that links have lost, and where their text is now.
+CREATE TABLE moved_text (
+    id INTEGER PRIMARY KEY,
+    file INTEGER REFERENCES files ON DELETE CASCADE,  -- that had the heading; NULL for a page
+    key TEXT NOT NULL,  -- the heading's anchor, or the key of links to the page
+    old_path TEXT NOT NULL DEFAULT '',  -- of a page
+    sample TEXT NOT NULL DEFAULT '[[], 0]',  -- JSON
+    is_new INTEGER NOT NULL DEFAULT 1,  -- it has not been looked for yet
+    new_file INTEGER REFERENCES files ON DELETE SET NULL,
+    new_anchor TEXT NOT NULL DEFAULT '',  -- empty for the whole page
+    UNIQUE (file, key)
+);
+CREATE INDEX moved_text_by_new_file ON moved_text (new_file);
+
 ALTER TABLE findings RENAME TO old_findings;
 DROP INDEX findings_by_category;
 CREATE TABLE findings (

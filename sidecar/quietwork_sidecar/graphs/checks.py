@@ -108,6 +108,7 @@ async def note_each(
     topic: str,
     paths: Iterable[str],
     note: Callable[[IndexedPage], Awaitable[Any]],
+    **options: Any,
 ) -> dict[str, Any]:
     """What `note` takes from each page, by path, unless that is empty. It must be JSON.
 
@@ -117,7 +118,7 @@ async def note_each(
     record, paths = client.check, list(paths)
     earlier = record.earlier_notes.get(topic, {})
     notes = {path: earlier[path] for path in paths if path in earlier}
-    for path, page in (await client.read_pages(set(paths) - notes.keys())).items():
+    for path, page in (await client.read_pages(set(paths) - notes.keys(), **options)).items():
         notes[path] = json.loads(json.dumps(await note(page)))
     record.notes.setdefault(topic, {}).update(notes)
     record.reads.update(f"page {path}" for path in paths)

@@ -9,10 +9,9 @@ from itertools import count
 
 from quietwork.extension import bulk_execute
 from quietwork_markdown.dialects import Layout
-from quietwork_markdown.names import fold
 from quietwork_markdown.paths import stem_of
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index import deleted_pages, event_log, marks
+from quietwork_workspace.notes.index import deleted_pages, event_log, marks, moved_text, moves
 from quietwork_workspace.notes.index.event_log import Event
 from quietwork_workspace.notes.index.file_reading import FileContent
 from quietwork_workspace.notes.index.hooks import IndexHooks
@@ -58,6 +57,7 @@ class IndexWriter:
         self._names: list[tuple[object, ...]] = []
         self._links: list[tuple[object, ...]] = []
         self._texts: list[tuple[int, str]] = []
+        self._canvas_texts: list[tuple[int, str]] = []
         self._searchable: list[int] = []
         self._moved_keys: set[str] = set()
         self._marks: set[tuple[str, str]] = set()
@@ -84,6 +84,9 @@ class IndexWriter:
             if old.kind == "page" and not self._is_own_write(old.path, ""):
                 deleted_pages.remember(self._db, old.id)
                 self._log("deleted", old.path, "Deleted", before=old.text)
+                moved_text.remember_page(self._db, old.path, old.text or "")
+            if old.kind == "folder":
+                moves.remember_folder(self._db, old.path)
             self._db.execute("DELETE FROM files WHERE id = ?", (old.id,))
             self._hooks.path_changed(self._db, old.path, None)
             self._marks.add(("names", ""))
@@ -98,6 +101,7 @@ class IndexWriter:
         bulk_execute(self._db, unresolve, list(zip(self._moved_keys)))
         bulk_execute(self._db, "INSERT INTO names VALUES ...", self._names)
         bulk_execute(self._db, "INSERT OR REPLACE INTO texts VALUES ...", self._texts)
+        bulk_execute(self._db, "INSERT INTO canvas_texts VALUES ...", self._canvas_texts)
         columns = "source, style, target, fragment, soft, line, start, end, field"
         bulk_execute(self._db, f"INSERT INTO links ({columns}) VALUES ...", self._links)
         for hook in self._hooks.texts_added:
@@ -131,6 +135,7 @@ class IndexWriter:
         self._set_names(file_id, names_of(new.path, new.kind, dialect, parsed.names), new, old)
         self._set_links(file_id, new, old)
         self._set_text(file_id, new, old)
+        self._set_canvas_text(file_id, new, old)
         self._make_searchable(file_id, new, old)
         if old is not None and old.anchors != anchors:
             self._db.execute(
@@ -209,6 +214,14 @@ class IndexWriter:
                 removed, added = event_log.changed_lines(before, after)
                 self._log("modified", new.path, "Saved", before=removed, after=added)
 
+    def _set_canvas_text(self, file_id: int, new: FileContent, old: _Stored | None) -> None:
+        """It is kept apart from the texts of pages, as it is only for repairing links."""
+        if old is not None and old.kind == "canvas":
+            self._db.execute("DELETE FROM canvas_texts WHERE file = ?", (file_id,))
+            self._is_own_write(new.path, new.hash)
+        if new.kind == "canvas" and new.text is not None:
+            self._canvas_texts.append((file_id, new.text))
+
     def _make_searchable(self, file_id: int, new: FileContent, old: _Stored | None) -> None:
         was = now = None
         if old is not None and old.text is not None:
@@ -232,10 +245,7 @@ class IndexWriter:
         return rows.fetchall() == [(content_hash,)]
 
     def _remember_rename(self, old: _Stored, new: FileContent) -> None:
-        self._db.execute(
-            "INSERT OR REPLACE INTO renames VALUES (?, ?, ?)",
-            (old.path, fold(stem_of(old.path)), old.id),
-        )
+        moves.remember(self._db, old.path, old.id)
         self._hooks.path_changed(self._db, old.path, new.path)
         if new.kind == "page":
             self._log("renamed", new.path, f"Renamed from {old.path}", old.path, new.path)

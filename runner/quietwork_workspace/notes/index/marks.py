@@ -5,8 +5,9 @@ the checks that they can affect. A mark is a kind and a key:
 
     page PATH       its text has changed
     backlinks PATH  another file has begun or ceased to link to it
-    anchors PATH    its headings have changed, or the broken links to its headings
-    target KEY      a file has begun or ceased to have a broken link with this key
+    anchors PATH    its headings have changed, or the broken links to them, or where their text is
+    target KEY      a file has begun or ceased to have a broken link with this key, or the text
+                    of the deleted page with this key has turned up
     fields          some page's front matter has changed
     names           a file has come, gone or moved, or has another title, alias or role
 """

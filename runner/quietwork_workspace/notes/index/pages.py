@@ -17,6 +17,10 @@ _ALL_READ = "NOT EXISTS (SELECT 1 FROM files AS unread WHERE unread.kind = 'plac
 _ORPHAN = f"""(kind = 'page' AND role = '' AND problem_kind IS NOT 'unreadable'
     AND NOT {LINKED} AND {_ALL_READ})"""
 
+LINK_COLUMNS = "source, files.path, style, target, key, status = 'broken_link'"
+REPAIRABLE = """(files.kind = 'page' OR style = 'canvas')
+    AND files.role NOT IN ('template', 'retired', 'drawing')"""
+
 
 IndexedLink: TypeAlias = tuple[str, str, str, int, int, int, str, str, str, str]
 """Style, target, fragment, line, start, end, field, status, the path reached, and key."""
@@ -117,6 +121,14 @@ def text_of(db: sqlite3.Connection, file_id: int) -> str | None:
     return None if row is None else str(row[0])
 
 
+def editable_text(db: sqlite3.Connection, file_id: int | None) -> str | None:
+    """The text of a page or a canvas."""
+    query = """SELECT text FROM texts WHERE file = :id
+        UNION ALL SELECT text FROM canvas_texts WHERE file = :id"""
+    row = db.execute(query, {"id": file_id}).fetchone()
+    return None if row is None else str(row[0])
+
+
 def links_of(db: sqlite3.Connection, file_id: int, choice: LinkChoice) -> list[IndexedLink]:
     if choice == "none":
         return []
@@ -139,7 +151,7 @@ def linking_to(db: sqlite3.Connection, file_id: int, limit: int) -> list[str]:
 def broken_links_after(
     db: sqlite3.Connection, file_id: int, keys: Sequence[str] | None
 ) -> sqlite3.Cursor:
-    """The file id, path, style, target and key of each broken link in a content page, by file id.
+    """The `LINK_COLUMNS` of each broken link in a content page or a file node, by file id.
 
     With `keys`, only the links that have one of those.
     """
@@ -147,31 +159,49 @@ def broken_links_after(
     if keys is not None:
         index, wanted = "resolved_links", "key IN (SELECT value FROM json_each(?2))"
     return db.execute(
-        f"""SELECT source, path, style, target, key
+        f"""SELECT {LINK_COLUMNS}
         FROM links INDEXED BY {index} CROSS JOIN files ON files.id = source
         WHERE source > ?1 AND {wanted} AND status NOT NULL AND +status = 'broken_link'
-        AND kind = 'page' AND role NOT IN ('template', 'retired', 'drawing')
+        AND {REPAIRABLE}
         ORDER BY source, links.id""",
         (file_id, None if keys is None else json.dumps(list(keys))),
     )
 
 
-def repair_hints(db: sqlite3.Connection, target: str, key: str) -> tuple[str, str]:
-    """For a broken link, return its target's path after a rename, and the only file of that name.
-
-    If no file has the name, the second is the only file with that name plus an extension. Either is
-    empty if there is no single answer.
+def broken_anchors_after(
+    db: sqlite3.Connection, file_id: int, paths: Sequence[str] | None
+) -> sqlite3.Cursor:
+    """For each broken anchor in a content page: its file's id and path, its fragment, and the id
+    and path of the page that it reaches. With `paths`, only those that reach one of these.
     """
-    renames = "SELECT old_path, path FROM renames JOIN files ON id = file WHERE key = ? LIMIT 100"
-    named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2"
+    index, wanted = "faulty_links", "status != 'ok' AND ?2 IS NULL"
+    if paths is not None:
+        index = "links_by_target"
+        wanted = """reaches NOT NULL AND reaches IN (
+            SELECT id FROM files WHERE path IN (SELECT value FROM json_each(?2)))"""
+    return db.execute(
+        f"""SELECT source, files.path, fragment, reaches, reached.path
+        FROM links INDEXED BY {index} CROSS JOIN files ON files.id = source
+        CROSS JOIN files AS reached ON reached.id = reaches
+        WHERE source > ?1 AND {wanted} AND +status = 'broken_anchor'
+        AND files.kind = 'page' AND {REPAIRABLE} ORDER BY source, links.id""",
+        (file_id, None if paths is None else json.dumps(list(paths))),
+    )
+
+
+def could_name(target: str, path: str) -> bool:
+    """Whether a link with this target could reach the path, from some folder."""
     ending = "/" + "/".join(p for p in without_md(fold(target)).split("/") if p.strip("."))
-    gone_to = {
-        new
-        for old, new in db.execute(renames, (key,))
-        if f"/{without_md(fold(old))}".endswith(ending)
-    }
-    namesakes = {path for (path,) in db.execute(named, (key,))}
-    return _only_one(gone_to), _only_one(namesakes or _with_an_extension(db, key))
+    return f"/{without_md(fold(path))}".endswith(ending)
+
+
+def namesake(db: sqlite3.Connection, key: str) -> str:
+    """The only file with a broken link's name, or else with that name plus an extension.
+
+    It is empty if there is no single answer.
+    """
+    named = "SELECT path FROM names JOIN files ON id = file WHERE key = ? AND rank = 0 LIMIT 2"
+    return _only_one({path for (path,) in db.execute(named, (key,))} or _with_an_extension(db, key))
 
 
 def _with_an_extension(db: sqlite3.Connection, key: str) -> set[str]:

@@ -13,7 +13,7 @@ from quietwork.extension import Clock, Database, pluralize, run_in_thread
 from quietwork_markdown.dialects import Dialect, Layout
 from quietwork_markdown.paths import name_of
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index import deleted_pages, event_log, marks
+from quietwork_workspace.notes.index import deleted_pages, event_log, marks, moved_text
 from quietwork_workspace.notes.index.change_detection import Changed, Comparison, IndexedFile
 from quietwork_workspace.notes.index.dialect_detection import affects_layout, detect
 from quietwork_workspace.notes.index.event_log import Event
@@ -194,6 +194,7 @@ class Index:
         if synced.resolved or synced.removed or db.execute("SELECT 1 FROM changes").fetchone():
             for hook in self._hooks.changes_resolved:
                 hook(db, layout, self._clock.now())
+            moved_text.follow(db, layout.dialect)
             db.execute("DELETE FROM changes")
             deleted_pages.delete_unreferenced(db)
         if not key_values.get(db, "indexed"):

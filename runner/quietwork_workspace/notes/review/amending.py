@@ -13,7 +13,9 @@ from quietwork_markdown.spans import MAX_COMPARED, Span, apply_spans, common_pre
 from quietwork_workspace.notes import key_values
 from quietwork_workspace.notes.index.file_reading import digest
 from quietwork_workspace.notes.index.filesystem import MAX_PAGE_BYTES
+from quietwork_workspace.notes.index.pages import editable_text
 from quietwork_workspace.notes.review import candidates, safety_checks, submission
+from quietwork_workspace.notes.review.canvas_checks import is_canvas
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
@@ -72,17 +74,19 @@ def _texts(db: sqlite3.Connection, change: Change) -> tuple[str, str]:
     """The page's current text, and its text after the change."""
     if change.base is None:
         return "", change.spans[0].text
-    row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
+    text = editable_text(db, change.file)
     try:
-        if row is None:
+        if text is None:
             raise EditConflict("it is gone")
-        spans = change.spans_for(row[0], properties=key_values.get(db, "dialect") == "logseq")
+        spans = change.spans_for(text, properties=key_values.get(db, "dialect") == "logseq")
     except EditConflict as error:
         raise EditConflict(f"{change.path}: {error}") from None
-    return row[0], apply_spans(row[0], spans)[0]
+    return text, apply_spans(text, spans)[0]
 
 
 def _in_whole_lines(db: sqlite3.Connection, change: Change, edit: PageText | None) -> Change:
+    if edit is None and is_canvas(change.path):
+        return change
     now, then = _texts(db, change)
     if edit is not None:
         if edit.version != _version(now):

@@ -28,7 +28,7 @@ _BY_CATEGORY = {
 
 def kind_of(category: str, key: str, score: float) -> Kind:
     word = key.partition(" ")[0]
-    if (category, word) == ("structural_maintenance", "link"):
+    if category == "structural_maintenance" and word in ("link", "anchor", "move"):
         return Kind(
             "Broken links", "guesses at what a broken link meant" * (score < CERTAIN_REPAIR_SCORE)
         )

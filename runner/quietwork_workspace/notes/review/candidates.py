@@ -7,7 +7,7 @@ among its category's best and there is capacity to show it.
 import json
 import sqlite3
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import islice
@@ -17,6 +17,7 @@ from quietwork.extension import from_ms
 from quietwork_markdown.dialects import Layout
 from quietwork_markdown.spans import Span
 from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.index.pages import editable_text
 from quietwork_workspace.notes.review import checks
 from quietwork_workspace.notes.review.candidate_kinds import kind_of
 from quietwork_workspace.notes.review.edits import Change, EditConflict
@@ -115,6 +116,13 @@ def set_changes(db: sqlite3.Connection, candidate_id: int, changes: list[Change]
             for change in changes
         ],
     )
+
+
+def rejected_parts(db: sqlite3.Connection, category: str, parts: Collection[str]) -> set[str]:
+    """Those of these keys that the user has rejected, alone or as part of a larger candidate."""
+    query = """SELECT value FROM candidates, json_each(coalesce(parts, json_array(candidates.key)))
+        WHERE state = 'rejected' AND category = ? AND value IN (SELECT value FROM json_each(?))"""
+    return {key for (key,) in db.execute(query, (category, json.dumps(list(parts))))}
 
 
 def free_capacity(db: sqlite3.Connection, category: str) -> int:
@@ -224,11 +232,11 @@ def on_pages_changed(db: sqlite3.Connection, layout: Layout, _: datetime) -> Non
     ).fetchall()
     for (candidate_id,) in rows:
         for change in changes_of(db, candidate_id):
-            row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
+            text = editable_text(db, change.file)
             try:
                 if change.base is not None and (
-                    row is None
-                    or not change.spans_for(row[0], properties=layout.dialect == "logseq")
+                    text is None
+                    or not change.spans_for(text, properties=layout.dialect == "logseq")
                 ):
                     mark_stale(db, candidate_id)
             except EditConflict:

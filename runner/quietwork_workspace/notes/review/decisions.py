@@ -132,7 +132,7 @@ class Review:
 
     def _check_page_paths(self, changes: list[Change]) -> None:
         for change in changes:
-            check_page_path(change.path, self._index.ignored, new=False)
+            check_page_path(change.path, self._index.ignored, new=False, canvas=True)
 
     async def _apply(self, candidate: Candidate, changes: list[Change]) -> None:
         dialect = await self._database.read(lambda db: key_values.get(db, "dialect"))

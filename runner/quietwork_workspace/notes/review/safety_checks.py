@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 
 from quietwork_markdown.dialects import Dialect, Layout
 from quietwork_markdown.front_matter import read_front_matter
-from quietwork_markdown.links import DEFINITION, WIKILINK, Link
+from quietwork_markdown.links import WIKILINK, Link
 from quietwork_markdown.parsing import ParsedPage, parse_page
 from quietwork_markdown.prose import Prose
 from quietwork_markdown.ranges import mask_ranges
@@ -24,15 +24,19 @@ from quietwork_markdown.spans import apply_spans, rebase_spans, sort_spans
 from quietwork_markdown.syntax import MAX_PARSE_LENGTH
 from quietwork_markdown.tables import UNESCAPED_PIPE
 from quietwork_workspace.notes import key_values
+from quietwork_workspace.notes.index import moved_text
 from quietwork_workspace.notes.index.link_resolver import Resolver
 from quietwork_workspace.notes.index.link_rules import names_of
-from quietwork_workspace.notes.index.pages import repair_hints
+from quietwork_workspace.notes.index.moves import Moves
+from quietwork_workspace.notes.index.pages import namesake
+from quietwork_workspace.notes.review.canvas_checks import harm_to_canvas, is_canvas
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 
 MAX_CACHED_LENGTH = 200_000
 # The blocks that a model's draft may add to a page, besides table rows.
 _RUNNING_TEXT = {"Paragraph", "Item"}
 _LINK = re.compile(r"\[\[[^\[\]]+\]\]|\[[^\[\]]+\]\([^()]+\)")
+_DEFINITION = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<[^<>\n]*|\S+)", re.MULTILINE)
 
 _Resolved: TypeAlias = tuple[Link, str, int | None]
 """A link, its status, and the id of the file that it points to."""
@@ -117,7 +121,12 @@ class _Page:
 def check(db: sqlite3.Connection, changes: Sequence[Change], by: Proposer) -> None:
     """Raise `HarmfulEdit` if the changes would do damage. Every link must be resolved."""
     dialect, pages = key_values.get(db, "dialect", "plain"), []
+    harms = {}
     for place, change in enumerate(changes, 1):
+        if is_canvas(change.path):
+            if harm := harm_to_canvas(db, change, dialect):
+                harms[change.path] = harm
+            continue
         row = db.execute("SELECT text FROM texts WHERE file = ?", (change.file,)).fetchone()
         if change.base is not None and row is None:
             raise EditConflict(f"{change.path}: it is gone")
@@ -128,7 +137,6 @@ def check(db: sqlite3.Connection, changes: Sequence[Change], by: Proposer) -> No
             raise EditConflict(f"{change.path}: {error}") from None
     links = _Links(db, dialect, pages, by)
     merges = by.drafted and any(p.after.role == "retired" != p.before.role for p in pages)
-    harms = {}
     for page in pages:
         if page.before.problem and page.before.problem.kind == "sync_conflict":
             harms[page.path] = "edit a page that has an unresolved merge conflict"
@@ -226,7 +234,7 @@ def _harm_from_new_links(page: _Page) -> Iterator[str]:
 
 def _other_words(prose: Prose, links: list[Link]) -> Counter[str]:
     """The words of the body that are neither prose nor part of a link between pages."""
-    matter, definitions = read_front_matter(prose.text), DEFINITION.finditer(prose.text)
+    matter, definitions = read_front_matter(prose.text), _DEFINITION.finditer(prose.text)
     known = [(0, matter.end), *((k.start, k.end) for k in links), *(d.span() for d in definitions)]
     text = mask_ranges(prose.text, known + [m.span() for m in re.finditer(r"[^\0]+", prose.plain)])
     return Counter(re.findall(r"\w+", text))
@@ -300,12 +308,13 @@ class _Links:
     ) -> Counter[tuple[str, str, str]]:
         """Broken anchors that show only because a link now reaches its intended file."""
         meant = set[tuple[str, str]]()
-        for link, status, _ in before:
-            if status == "broken_link" and link.fragment:
-                key = self._now.resolve(page.file, page.path, link.style, link.target, "", False)[2]
-                meant |= {
-                    (p, link.fragment) for p in repair_hints(self._db, link.target, key or "")
-                }
+        for link, _, file in before:
+            if file is None and link.fragment:
+                where = page.file, page.path, link.style, link.target
+                key = self._now.resolve(*where, "", False)[2] or ""
+                former = Moves(self._db).former_target(*where).path
+                merged = moved_text.of_page(self._db, link.target, key)[0]
+                meant |= {(p, link.fragment) for p in (former, merged, namesake(self._db, key))}
         query = "SELECT path FROM files WHERE id = ?"
         return Counter(
             (status, link.target, link.fragment)

@@ -16,11 +16,12 @@ from quietwork_markdown.names import fold, without_md
 from quietwork_markdown.paths import folder_of, is_hidden, kind_of, name_of
 from quietwork_markdown.spans import Span, apply_spans, sort_spans, unified_diff
 from quietwork_workspace.notes import key_values
-from quietwork_workspace.notes.index import deleted_pages
+from quietwork_workspace.notes.index import deleted_pages, pages
 from quietwork_workspace.notes.index.file_reading import digest
 from quietwork_workspace.notes.index.filesystem import MAX_PAGE_BYTES
 from quietwork_workspace.notes.index.scanner import Ignored
 from quietwork_workspace.notes.review import candidates, lessons, revalidation, safety_checks
+from quietwork_workspace.notes.review.canvas_checks import is_canvas
 from quietwork_workspace.notes.review.edits import Change, EditConflict, fields_of
 
 MAX_PAGES = 500
@@ -70,6 +71,8 @@ class Proposal:
     """A key prefix. A candidate under it with the same summary and reason is a duplicate."""
     check_key: str = ""
     """The check that gives it. A draft has none, and keeps that of the candidate it replaces."""
+    parts: Sequence[str] = ()
+    """The keys of the repairs that it combines. A rejection holds for these, and not for `key`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +99,8 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
     """
     for edit in proposal.edits:
         by.require("create_page" if edit.kind == "create_page" else "edit_page")
-        check_page_path(edit.page, by.ignored, new=edit.kind == "create_page")
+        may_be_canvas = by.built_in and edit.kind == "replace_span"
+        check_page_path(edit.page, by.ignored, new=edit.kind == "create_page", canvas=may_be_canvas)
         is_wanted_page = edit.kind == "create_page" and by.built_in and by.origin == "agent"
         if is_wanted_page and deleted_pages.contains(db, edit.page):
             return "decided"
@@ -122,17 +126,19 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         (brief, by.category, key),
     ).fetchone()
     check_key = old[4] if old and proposal.drafted else proposal.check_key
+    parts = json.dumps(list(proposal.parts)) if proposal.parts else None
     keeps_draft = bool(old and old[3] and not proposal.drafted)
     if old and old[1] != "stale" and (keeps_draft or old[2] == substance):
         db.execute(
             """UPDATE candidates SET traversal = ?, score = ?, brief = ?, drafted = ?,
-                checked = NULL, check_key = ? WHERE id = ?""",
+                checked = NULL, check_key = ?, parts = ? WHERE id = ?""",
             (
                 by.traversal,
                 proposal.score,
                 brief,
                 keeps_draft or proposal.drafted,
                 check_key,
+                parts,
                 old[0],
             ),
         )
@@ -153,13 +159,13 @@ def submit(db: sqlite3.Connection, by: Submitter, proposal: Proposal, now: datet
         db.execute("DELETE FROM candidates WHERE id = ?", (old[0],))
     cursor = db.execute(
         """INSERT INTO candidates (category, key, state, origin, summary, reason, score, lasting,
-            brief, drafted, substance, diff, traversal, created, checked, check_key)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            brief, drafted, substance, diff, traversal, created, checked, check_key, parts)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
         (
             *(by.category, key, "pending" if old and old[1] == "pending" and substance else "held"),
             *(by.origin, _one_line(proposal.summary), proposal.reason[:5000]),
             *(proposal.score, proposal.lasting, brief, proposal.drafted, substance),
-            *(diff, by.traversal, to_ms(now), checked, check_key),
+            *(diff, by.traversal, to_ms(now), checked, check_key, parts),
         ),
     )
     candidates.set_changes(db, cursor.lastrowid or 0, changes)
@@ -196,14 +202,14 @@ def join_diffs(diffs: Iterable[str]) -> str:
     )
 
 
-def check_page_path(path: str, ignored: Ignored, *, new: bool) -> None:
-    """Raise `NotAllowed` unless `path` is a valid place for a page in the workspace."""
+def check_page_path(path: str, ignored: Ignored, *, new: bool, canvas: bool = False) -> None:
+    """Raise `NotAllowed` unless `path` is a valid place for a page, or with `canvas` for either."""
     parts = path.split("/")
     if {"", ".", ".."} & set(parts) or (new and _UNPORTABLE.search(path)):
         raise NotAllowed(f"{path!r} is not a plain path inside the workspace")
     if is_hidden(path) or path in ignored:
         raise NotAllowed(f"{path!r} is hidden or ignored")
-    if kind_of(parts[-1]) != "page":
+    if kind_of(parts[-1]) != "page" and not (canvas and is_canvas(path)):
         raise NotAllowed(f"{path!r} is not a Markdown page")
     if new and (len(parts) > 20 or max(len(part.encode()) for part in parts) > 240):
         raise NotAllowed(f"{path[:80]!r}… is too long for a file's name")
@@ -233,7 +239,13 @@ def _existing_verdict(
     parameters["summary"] = _one_line(proposal.summary)
     if proposal.duplicate_key and not states and db.execute(duplicates, parameters).fetchone():
         return "known"
-    if "rejected" in states or ("accepted" in states and not proposal.repeatable):
+    if (
+        candidates.rejected_parts(db, by.category, proposal.parts)
+        if proposal.parts
+        else "rejected" in states
+    ):
+        return "decided"
+    if "accepted" in states and not proposal.repeatable:
         return "decided"
     if lessons.rules_out(db, by.category, key, proposal.score):
         return "decided"
@@ -271,25 +283,30 @@ def _is_taken(db: sqlite3.Connection, by: Submitter, path: str, proposal: Propos
 def _changes(db: sqlite3.Connection, by: Submitter, proposal: Proposal) -> list[Change] | None:
     """Group the edits by page. Return None if a page has changed since the submitter read it."""
     changes: dict[str, Change] = {}
+    hashes: dict[str, str] = {}
     for edit in proposal.edits:
         if edit.kind == "create_page":
             if edit.page in changes or _is_taken(db, by, edit.page, proposal):
                 return None
             changes[edit.page] = Change(edit.page, spans=[Span(0, 0, edit.text)])
             continue
-        row = db.execute(
-            "SELECT id, text FROM files JOIN texts ON file = id WHERE path = ? AND hash = ?",
-            (edit.page, edit.hash),
-        ).fetchone()
-        if row is None:
-            return None
-        if by.category == revalidation.CATEGORY and not revalidation.is_queued(db, row[0]):
+        if hashes.get(edit.page) != edit.hash:
+            page = pages.at(db, edit.page)
+            text = pages.editable_text(db, page.id) if page and page.hash == edit.hash else None
+            if page is None or text is None:
+                return None
+            changes.setdefault(edit.page, Change(edit.page, page.id, text))
+            hashes[edit.page] = edit.hash
+        change = changes[edit.page]
+        base = change.base or ""
+        if by.category == revalidation.CATEGORY and not revalidation.is_queued(
+            db, change.file or 0
+        ):
             raise NotAllowed(f"{edit.page!r} is not on the re-validation queue")
-        change = changes.setdefault(edit.page, Change(edit.page, *row))
         if edit.kind == "set_field":
             change.fields[edit.name] = edit.value
-        elif 0 <= edit.start <= edit.end <= len(row[1]):
-            change.spans.append(Span(edit.start, edit.end, match_line_endings(edit.text, row[1])))
+        elif 0 <= edit.start <= edit.end <= len(base):
+            change.spans.append(Span(edit.start, edit.end, match_line_endings(edit.text, base)))
         else:
             raise EditConflict(f"{edit.start} to {edit.end} is not a span of {edit.page!r}")
     if len(changes) > MAX_PAGES:

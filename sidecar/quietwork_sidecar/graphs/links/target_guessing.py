@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rapidfuzz import process
 from rapidfuzz.distance import OSA
@@ -40,6 +40,8 @@ class Guess(NamedTuple):
 
     A plain link to an image's name more likely asks for a page on its subject.
     """
+    merged_at: str | None = None
+    """If it was merged into another page: the anchor of its text there, or "" for all of it."""
 
 
 class TargetGuesser:
@@ -70,10 +72,13 @@ class TargetGuesser:
         self._by_name = cache(self._guess_by_name)
 
     def guess(self, link: pb.Link) -> Guess:
-        if link.style not in ("wiki", "markdown", "reference"):
+        if link.style not in ("wiki", "markdown", "reference", "html", "canvas"):
             return Guess()
         if link.renamed_to:
             return Guess((link.renamed_to,), "was renamed to", 100, sure=True, is_former_name=True)
+        if link.text_path:
+            guess = Guess((link.text_path,), "was merged into", 95, sure=True, keep_label=True)
+            return guess._replace(is_former_name=True, merged_at=link.text_anchor)
         name = _last_name(link.target)
         if _GENERIC_NAME.fullmatch(fold(name)) or "??" in name:
             return Guess()
@@ -115,21 +120,30 @@ def _last_name(target: str) -> str:
     return without_md(target.rstrip("/").rpartition("/")[2])
 
 
+def repair_key(target: str, path: str) -> str:
+    """Names the repair in the author's decisions, so it must stay the same between releases."""
+    return f"link {fold(target.rpartition('/')[2]).removesuffix('.md')} {path}"
+
+
+async def list_broken_links(client: RuntimeClient, **choice: Any) -> list[tuple[str, pb.Link]]:
+    """Each link with its page's path, sorted by that. See `ListBrokenLinksRequest`."""
+    found, request = list[tuple[str, pb.Link]](), pb.ListBrokenLinksRequest(**choice)
+    while (batch := await client.call("ListBrokenLinks", request)).links:
+        found += zip(batch.paths, batch.links, strict=True)
+        request.after = batch.last
+    return sorted(found, key=lambda item: item[0])
+
+
 async def guess_marked_targets(client: RuntimeClient) -> list[tuple[str, pb.Link, Guess]]:
     """The broken links in content pages whose targets are to be checked, sorted by page.
 
     Each comes with its page's path, and with what it may mean.
     """
     changes = await client.cached(read_changes)
-    found, request = list[tuple[str, pb.Link]](), pb.ListBrokenLinksRequest(keys=changes.targets)
-    while (changes.everything or changes.targets) and (
-        (batch := await client.call("ListBrokenLinks", request)).links
-    ):
-        found += zip(batch.paths, batch.links, strict=True)
-        request.after = batch.last
-    if not found:
+    if not (changes.everything or changes.targets):
         return []
-    found.sort(key=lambda item: item[0])
+    if not (found := await list_broken_links(client, keys=changes.targets)):
+        return []
     guesser = TargetGuesser(await client.cached(read_catalogue), (link for _, link in found))
     return [(path, link, guesser.guess(link)) for path, link in found]
 

@@ -7,18 +7,23 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from quietwork_markdown.names import fold
 from quietwork_markdown.paths import stem_of
+from quietwork_markdown.sections import Section, anchor_key, section_at
 from quietwork_proto.v1 import agent_pb2 as pb
-from quietwork_sidecar.graphs.catalogue import read_catalogue
-from quietwork_sidecar.graphs.checks import Checks, edits_from, note_each, note_of
+from quietwork_sidecar.graphs.catalogue import read_catalogue, read_survey
+from quietwork_sidecar.graphs.checks import Checks, note_each, note_of
 from quietwork_sidecar.graphs.drafting import make_brief
-from quietwork_sidecar.graphs.links.retargeting import retarget_links
+from quietwork_sidecar.graphs.links.retargeting import read_sections, retarget_links, section_for
 from quietwork_sidecar.graphs.links.target_guessing import (
     MAX_CHOICES,
     Guess,
     guess_marked_targets,
     is_unmarked,
+    repair_key,
+)
+from quietwork_sidecar.graphs.structural_maintenance.grouped_repairs import (
+    MAX_REPAIRS,
+    submit_together,
 )
 from quietwork_sidecar.graphs.summaries import describe_pages, quoted_list
 from quietwork_sidecar.indexed_pages import IndexedPage
@@ -26,16 +31,17 @@ from quietwork_sidecar.models.chat import Chat
 from quietwork_sidecar.runtime_client import RuntimeClient
 
 MAX_PAGES_PER_REPAIR = 200
-# The runtime keeps no more candidates than this.
-MAX_REPAIRS = 320
 
 
 async def propose_repairs(client: RuntimeClient) -> None:
-    """Propose one candidate for each broken target, across all the pages that link to it."""
+    """Propose one candidate for each broken target, across all the pages that link to it.
+
+    Links that a move has broken are left to `move_repairs`.
+    """
     checks = await Checks.of(client, "link", _check_target)
     wanted: dict[tuple[str, Guess], list[tuple[str, pb.Link]]] = defaultdict(list)
     for path, link, guess in await guess_marked_targets(client):
-        if guess.sure or (guess.paths and client.request.HasField("model")):
+        if not link.moved and (guess.sure or (guess.paths and client.request.HasField("model"))):
             wanted[link.key, guess].append((path, link))
     best_first = sorted(wanted.items(), key=lambda item: -item[0][1].score)
     for (key, guess), links in best_first[:MAX_REPAIRS]:
@@ -51,13 +57,13 @@ async def propose_repairs(client: RuntimeClient) -> None:
 
 async def _check_target(client: RuntimeClient, facts: dict[str, Any]) -> None:
     guess, target = Guess(*facts["guess"]), facts["target"]
-    details: dict[str, Any] = {"score": guess.score, "repeatable": True}
-    details["key"] = f"link {_target_key(target)} {guess.paths[0] if guess.sure else '?'}"
+    details: dict[str, Any] = {"score": guess.score}
+    details["key"] = repair_key(target, guess.paths[0] if guess.sure else "?")
     if guess.sure:
         await _propose_repair(client, facts, guess.paths[0], **details)
     else:
         brief = make_brief(**facts, score=guess.score)
-        await client.try_submit(f'Repair "{target}"', [], brief=brief, **details)
+        await client.try_submit(f'Repair "{target}"', [], brief=brief, repeatable=True, **details)
 
 
 class Choice(BaseModel):
@@ -83,7 +89,7 @@ async def choose_target(
     choice = await chat.ask_grounded(Choice, instructions, "\n".join(data))
     if choice is not None and choice.page in guess.paths:
         note = f" The model chose it: {choice.reason}"
-        await _propose_repair(client, facts, choice.page or "", note, repeatable=True, **details)
+        await _propose_repair(client, facts, choice.page or "", note, **details)
     elif choice is not None:
         await client.log(f'No draft: the model chose none of the pages that "{target}" may mean')
 
@@ -92,30 +98,38 @@ async def _propose_repair(
     client: RuntimeClient, facts: dict[str, Any], meant: str, note: str = "", **details: Any
 ) -> None:
     guess, target, spellings = Guess(*facts["guess"]), facts["target"], facts["spellings"]
+    sections = list[Section]()
+    if guess.merged_at:
+        sections = await read_sections(client, meant, (await client.cached(read_survey)).dialect)
+    merged = section_for(sections, guess.merged_at or "")
 
     async def repair(page: IndexedPage) -> Any:
         links = [
             link
             for link in page.links
             if link.status == "broken_link" and [link.style, link.target] in spellings
-            if page.text[link.start] == "!" or not guess.only_embeds
+            if page.text[link.start] == "!" or link.style == "html" or not guess.only_embeds
         ]
+        # Links lead to the merged text, unless they ask for a heading that came with it.
+        lost = {
+            link.fragment: merged
+            for link in links
+            if merged and not link.fragment.startswith("^")
+            if not section_at(sections, anchor_key(link.fragment))
+        }
         options = {"keep_label": guess.keep_label, "is_former_name": guess.is_former_name}
         catalogue = await client.cached(read_catalogue)
-        return note_of(retarget_links(page, links, meant, catalogue, **options))
+        edits = retarget_links(page, links, meant, catalogue, sections=lost, **options)
+        return {details["key"]: note_of(edits)}
+
+    def describe(_: list[str], pages: list[str]) -> dict[str, Any]:
+        names = quoted_list([stem_of(path) for path in pages])
+        return details | {
+            "summary": f'{describe_pages(pages)}: point "{target}" at {meant}',
+            "reason": f'"{target}" {guess.why} "{meant}". It is linked from {names}.{note}',
+        }
 
     # A spelling that is new can only be on a page that was saved.
-    edits = await note_each(client, meant, facts["pages"], repair)
-    while edits:
-        repaired = [stem_of(path) for path in edits]
-        summary = f'{describe_pages(edits)}: point "{target}" at {meant}'
-        reason = (
-            f'"{target}" {guess.why} "{meant}". It is linked from {quoted_list(repaired)}.{note}'
-        )
-        offered = await client.try_submit(summary, edits_from(edits), reason=reason, **details)
-        if not [edits.pop(path) for path in offered.pages]:
-            break  # Otherwise try again, without the pages that it would damage.
-
-
-def _target_key(target: str) -> str:
-    return fold(target.rpartition("/")[2]).removesuffix(".md")
+    topic = json.dumps([meant, [(it.heading, it.slug) for it in sections]])
+    notes = await note_each(client, topic, facts["pages"], repair, canvases=True)
+    await submit_together(client, notes, describe)

@@ -13,11 +13,13 @@ from quietwork_sidecar.context import AgentContext, client_of
 from quietwork_sidecar.graphs.catalogue import read_catalogue
 from quietwork_sidecar.graphs.checks import Checks, read_changes
 from quietwork_sidecar.graphs.drafting import DraftingState, add_drafting
+from quietwork_sidecar.graphs.structural_maintenance.anchor_repairs import propose_anchor_repairs
+from quietwork_sidecar.graphs.structural_maintenance.grouped_repairs import MAX_REPAIRS
 from quietwork_sidecar.graphs.structural_maintenance.link_repairs import (
-    MAX_REPAIRS,
     choose_target,
     propose_repairs,
 )
+from quietwork_sidecar.graphs.structural_maintenance.move_repairs import propose_move_repairs
 from quietwork_sidecar.graphs.structural_maintenance.type_drift import Drift, find_drift
 from quietwork_sidecar.indexed_pages import IndexedPage
 from quietwork_sidecar.runtime_client import RuntimeClient
@@ -34,7 +36,8 @@ async def list_orphans(state: DraftingState, runtime: Runtime[AgentContext]) -> 
 
 
 async def repair_links(state: DraftingState, runtime: Runtime[AgentContext]) -> DraftingState:
-    await propose_repairs(client_of(runtime))
+    for propose in (propose_move_repairs, propose_repairs, propose_anchor_repairs):
+        await propose(client_of(runtime))
     return DraftingState()
 
 
