@@ -99,6 +99,8 @@ async def test_links_follow_text_to_another_heading_or_page(root, monkeypatch):
         await run_once(app)
         assert reads.requests == []
 
+        for candidate in reversed(await accept_all(app)):
+            await app.review.undo(candidate.id)
         await accept_all(app)
         assert (root / "index.md").read_text().split("\n") == [new for _, new in LINKS]
         assert await rows(app, "SELECT key FROM moved_text") == [("ann",), ("tides",), ("twice",)]
@@ -192,3 +194,7 @@ async def test_moving_a_folder_is_one_candidate_that_can_be_rejected_and_undone(
 def test_a_slip_needs_one_clear_nearest_heading(fragment, headings, slug):
     sections = sections_of("".join(f"## {heading}\n" for heading in headings), "plain")
     assert getattr(nearest_heading(fragment, sections), "slug", None) == slug
+
+
+def test_a_fragment_is_no_slip_for_the_title_that_it_repeats():
+    assert nearest_heading("boat-repair-forms", sections_of("# Boat repairs\n", "plain")) is None

@@ -11,6 +11,8 @@ class Kind(NamedTuple):
 
 # A link repair that scores less is a guess from spelling. Others follow a rename or an alias.
 CERTAIN_REPAIR_SCORE = 80
+# The score of a repair that follows the text of a heading or a page to its new place.
+MOVED_TEXT_SCORE = 95
 
 _BY_FIRST_WORD = {
     ("content_proposals", "page"): Kind("New pages", "new pages for names that others link to"),

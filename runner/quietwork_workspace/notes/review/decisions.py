@@ -25,11 +25,13 @@ from quietwork_workspace.notes.review import (
     amending,
     atomic_writes,
     candidates,
+    index_findings,
     revalidation,
     write_plans,
 )
 from quietwork_workspace.notes.review.amending import Amendment, PageText
 from quietwork_workspace.notes.review.atomic_writes import Write
+from quietwork_workspace.notes.review.candidate_kinds import MOVED_TEXT_SCORE
 from quietwork_workspace.notes.review.candidates import Candidate
 from quietwork_workspace.notes.review.edits import Change, EditConflict
 from quietwork_workspace.notes.review.submission import check_page_path, join_diffs, recheck
@@ -257,6 +259,10 @@ class Review:
             db.execute("UPDATE candidates SET lasting = 1 WHERE id = ?", (candidate.id,))
             if not undone:
                 revalidation.on_decision(db, candidate.id)
+        if undone and writes and candidate.category == index_findings.CATEGORY:
+            # The accept let the index forget where the text went, so no check would give it again.
+            statement = "UPDATE candidates SET lasting = 1 WHERE id = ? AND score = ?"
+            db.execute(statement, (candidate.id, MOVED_TEXT_SCORE))
         for write in writes or [Write(candidate.pages[0], None, None)]:
             before, after = event_log.changed_lines(
                 *(decode(data or b"").text for data in (write.before, write.after))

@@ -25,8 +25,10 @@ def nearest_heading(fragment: str, sections: list[Section]) -> Section | None:
     for test in tests:
         if found := [(words, it) for words, it in headings if words and test(typed, words)]:
             (words, section), *others = found
-            is_clear = not others and (test is not _overlaps or _is_most_of(typed, words))
-            return section if is_clear else None
+            # Any heading of a page may repeat the words of its title.
+            is_in_title = section.level == 1 and len(words) < len(typed)
+            is_vague = test is _overlaps and (is_in_title or not _is_most_of(typed, words))
+            return None if others or is_vague else section
     return None
 
 

@@ -76,7 +76,7 @@ class TargetGuesser:
             return Guess()
         if link.renamed_to:
             return Guess((link.renamed_to,), "was renamed to", 100, sure=True, is_former_name=True)
-        if link.text_path:
+        if link.text_path:  # The score is the runtime's MOVED_TEXT_SCORE.
             guess = Guess((link.text_path,), "was merged into", 95, sure=True, keep_label=True)
             return guess._replace(is_former_name=True, merged_at=link.text_anchor)
         name = _last_name(link.target)

@@ -100,7 +100,7 @@ async def _propose(
             "summary": f"{describe_pages(pages)}: point {what}",
             "reason": f"Links in {names} ask for headings that {old_path} lacks. {reasons}",
             "key": f"anchor {old_path} > {'?' if is_slip else path}",
-            "score": 60 if is_slip else 95,
+            "score": 60 if is_slip else 95,  # The runtime's MOVED_TEXT_SCORE.
         }
 
     pages = sorted({page for fragment in meant for page in facts["fragments"][fragment]["pages"]})
