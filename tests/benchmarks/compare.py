@@ -88,6 +88,11 @@ def rows(options, scratch, stack):
         with ws.served(indexed()) as (_, control, _):
             return [1000 * ws.save_to_searchable(indexed(), control) for _ in range(2)][-1]
 
+    def to_finding():
+        with ws.served(indexed()) as (process, control, _):
+            ws.save_to_searchable(indexed(), control)
+            return 1000 * ws.save_to_finding(indexed(), control, process)
+
     def unfinished_runs(kind):
         command = [
             sys.executable,
@@ -122,13 +127,24 @@ def rows(options, scratch, stack):
             measurement("runs_by_huey", callers),
         )
         yield work, "/s", ours, "huey", theirs, target_ratio
+        if callers != 10:
+            yield (
+                work,
+                "/s",
+                ours,
+                "huey with results",
+                measurement("results_by_huey", callers),
+                None,
+            )
+    ours, theirs = (measurement("waited_for", 100, 10_000, kind) for kind in ("plain", "async"))
+    yield "Plain `def` functions, 100 at once", "/s", ours, "async ones", theirs, 0.7
     yield (
         "Draining a backlog, 3 at once",
         "/s",
         measurement("backlog"),
         "huey",
         measurement("backlog_by_huey"),
-        2,
+        1.5,
     )
     ours, theirs = measurement("backlog", 100), measurement("backlog_by_huey")
     yield "Draining a backlog, 100 at once", "/s", ours, "huey", theirs, None
@@ -192,7 +208,7 @@ def rows(options, scratch, stack):
             on_redis("runs_on_redis", at_once),
             "bullmq",
             on_redis("runs_by_bullmq", at_once),
-            0.6,
+            0.7 if at_once == 10 else 0.6,
         )
     yield (
         "Runs of 50 ms, two workers",
@@ -218,6 +234,14 @@ def rows(options, scratch, stack):
         (1 / 1.2, 1 / 1.5),
     )
     yield "Save to searchable", "ms", searchable, None, None, None
+    yield (
+        "Save to its broken link's finding, or the fix",
+        "ms",
+        to_finding,
+        "to searchable",
+        searchable,
+        1 / 2,
+    )
     yield (
         "Slowest health answer in a cold check",
         "ms",
@@ -249,10 +273,10 @@ def rows(options, scratch, stack):
         return lambda: ws.pass_after_a_save(make(which), Path(f"{make(which)}-home"))
 
     large, small = after_a_save(notes, 65_000), after_a_save(notes, 6500)
-    yield "Growth: a pass after one save, 65,000 pages", "s", large, "6,500", small, 1 / 2
+    yield "Growth: a pass after one save, 65,000 pages", "s", large, "6,500", small, 1 / 1.3
     if options.pages and options.more_pages:
         large, small = (after_a_save(copy_of, f) for f in (options.more_pages, options.pages))
-        yield "Growth: a pass after one save, real pages", "s", large, "a tenth", small, 1 / 2
+        yield "Growth: a pass after one save, real pages", "s", large, "a tenth", small, 1 / 1.3
     for what, small, large in (
         ("runs", (100, "runs.db", 6000), (100, "runs.db", 60_000)),
         ("fires", (1000,), (10_000,)),

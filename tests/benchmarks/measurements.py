@@ -127,7 +127,11 @@ async def answer(run, number: int) -> int:
     return number + 1
 
 
-async def waited_for(at_once, count=20_000):
+def answer_plainly(run, number: int) -> int:
+    return number + 1
+
+
+async def waited_for(at_once, count=20_000, kind="async"):
     """That many callers each submit a run, wait for its result, and submit the next."""
     at_once, count = int(at_once), int(count)
 
@@ -136,7 +140,8 @@ async def waited_for(at_once, count=20_000):
             assert await (await task.enqueue(number)).result() == number + 1
 
     async with TaskRunner("runs.db", concurrency=at_once) as runner:
-        task, began = runner.task("answer")(answer), perf_counter()
+        task = runner.task("answer")(answer if kind == "async" else answer_plainly)
+        began = perf_counter()
         await asyncio.gather(*(call() for _ in range(at_once)))
         return count / (perf_counter() - began)
 
@@ -163,11 +168,11 @@ def runs_through_node(at_once, count=6000):
     return float(subprocess.run(command, stdout=subprocess.PIPE, env=variables, check=True).stdout)
 
 
-def huey_consumer(workers):
+def huey_consumer(workers, **options):
     from huey import SqliteHuey
 
     huey = SqliteHuey(filename=f"huey-{time.time_ns()}.db", fsync=True, timeout=60)
-    consumer = huey.create_consumer(workers=workers, periodic=False)
+    consumer = huey.create_consumer(workers=workers, periodic=False, **options)
     return huey, consumer
 
 
@@ -191,6 +196,33 @@ def runs_by_huey(at_once, count=1500):
 
     max_workers = int(at_once)
     return max(measure(w, c) for w in {1, min(4, max_workers)} for c in {1, max_workers})
+
+
+def results_by_huey(at_once, count=1500):
+    """As `waited_for`: each result is stored, and its caller reads it back.
+
+    huey's callers poll. They and its workers do so far more often here than by default.
+    """
+
+    def measure(workers):
+        huey, consumer = huey_consumer(workers, initial_delay=0.001, max_delay=0.005)
+        task = huey.task(name="answer")(lambda number: number + 1)
+
+        def call(number):
+            result = task(number)
+            while (value := result.get()) is None:
+                time.sleep(0.001 if int(at_once) == 1 else 0.02)
+            assert value == number + 1
+
+        consumer.start()
+        began = perf_counter()
+        with ThreadPoolExecutor(int(at_once)) as pool:
+            list(pool.map(call, range(int(count))))
+        seconds = perf_counter() - began
+        consumer.stop(graceful=True)
+        return int(count) / seconds
+
+    return max(measure(workers) for workers in {1, min(4, int(at_once))})
 
 
 def backlog_by_huey(count=2000):

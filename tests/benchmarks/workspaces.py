@@ -203,6 +203,20 @@ def save_to_searchable(root, control):
     return time.perf_counter() - began
 
 
+def save_to_finding(root, control, process):
+    """The longer of two times: until a saved broken link is a finding, and until its fix is not."""
+    seconds, request = [], pb.ListFindingsRequest(page="saved.md", kind="broken_link")
+    children = psutil.Process(process.pid).children()
+    for text, count in ("See [[no such page]].", 1), ("See nothing.", 0):
+        began = time.perf_counter()
+        (root / "saved.md").write_text(text)
+        while len(control.ListFindings(request).findings) != count:
+            time.sleep(0.005)
+        seconds.append(time.perf_counter() - began)
+    assert set(psutil.Process(process.pid).children()) <= set(children), "a sidecar has started"
+    return max(seconds)
+
+
 def next_slot_in(control):
     slots = [task.next_run_ms for task in control.GetHealth(pb.GetHealthRequest()).tasks]
     return min(filter(None, slots)) / 1000 - time.time()

@@ -2,7 +2,7 @@
 
 A task group waits for its children, and the interpreter waits for pool threads, so a function that
 ignores cancellation would block either for ever. Each function therefore gets an asyncio task or a
-daemon thread of its own, and a supervisor inside the task group watches it.
+daemon thread to itself, and a supervisor inside the task group watches it.
 """
 
 import asyncio
@@ -18,7 +18,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 from quietwork.calling.loop_watchdog import LoopWatchdog
-from quietwork.calling.step_threads import STEP_THREADS
+from quietwork.calling.thread_pool import THREAD_POOL
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import unwrap_group
 from quietwork.subscriptions import post
@@ -73,7 +73,7 @@ class Call:
         """Ask the function to stop. A thread cannot be interrupted, and keeps running."""
         if self._task is not None and not self._cancelled:
             self._task.cancel()
-        elif self._shared_work is not None and STEP_THREADS.abandon(self._shared_work, self.run_id):
+        elif self._shared_work is not None and THREAD_POOL.abandon(self._shared_work, self.run_id):
             self.error = asyncio.CancelledError()
             self._end()
         self._cancelled = True
@@ -98,8 +98,10 @@ class Call:
     def _start_thread(self, work: Callable[[], None], shared: bool) -> None:
         try:
             if shared:
-                STEP_THREADS.start(work, self.run_id)
+                THREAD_POOL.start(work, self.run_id)
                 self._shared_work = work
+            elif self.run_id is not None:
+                THREAD_POOL.start_now(work)
             else:
                 threading.Thread(target=work, name=f"quietwork-{self.task}", daemon=True).start()
         except RuntimeError as error:  # The process has run out of threads.
@@ -145,6 +147,7 @@ class Call:
             self.result = context.run(function)
         except BaseException as error:
             self.error = error
+        self._thread = None  # It goes back to the pool.
         post(self._loop, self._returned, context)
 
     def _returned(self, context: contextvars.Context) -> None:

@@ -15,9 +15,15 @@ class StoreListener:
     def __init__(self, parts: Components) -> None:
         self._parts, self.monitor, self.client_only = parts, parts.monitor, parts.client_only
 
+    def run_committed(self, run: Run) -> None:
+        parts = self._parts
+        parts.executor.run_changed(run)
+        parts.battery.run_changed(run)
+        parts.probes.run_changed(run)
+
     def run_changed(self, run: Run, *, new: bool = False) -> None:
         parts = self._parts
-        self.run_changed_elsewhere(run)
+        self._tell_waiters(run)
         if parts.observer is not None:
             parts.observer(run, new)
         for hook in parts.extension_hooks:
@@ -27,10 +33,13 @@ class StoreListener:
             task.stats.failed(run.error or "")
 
     def run_changed_elsewhere(self, run: Run) -> None:
+        self.run_committed(run)
+        self._tell_waiters(run)
+
+    def _tell_waiters(self, run: Run) -> None:
         parts = self._parts
-        parts.executor.run_changed(run)
-        parts.battery.run_changed(run)
-        parts.probes.run_changed(run)
+        if run.id in parts.executor.limiter.awaited:
+            parts.executor.limiter.run_changed(run)
         parts.queue.run_changed(run)
         self.monitor.changed()
 

@@ -35,6 +35,12 @@ class Listener(Protocol):
     client_only: bool
     """True for `connect`, which executes nothing and does not register as a worker."""
 
+    def run_committed(self, run: Run) -> None:
+        """This comes before `run_changed`, and before the result of any later claim.
+
+        The change may not be durable yet, so the app must not hear of it.
+        """
+
     def run_changed(self, run: Run, *, new: bool = False) -> None:
         """This runner has changed the run."""
 

@@ -9,7 +9,7 @@ import pytest
 from library.harness import HOUR, history, nap, nothing
 from quietwork import Retry, TransientError
 from quietwork import RunContext as Context
-from quietwork.calling import step_threads
+from quietwork.calling import thread_pool
 
 
 async def test_transient_errors_at_different_steps_do_not_add_up(runner, clock):
@@ -67,7 +67,7 @@ async def test_a_step_renews_only_the_default_timeout(runner, clock, options, st
 async def test_sync_steps_share_a_bounded_pool_and_nested_steps_do_not_starve_it(
     runner, monkeypatch
 ):
-    monkeypatch.setattr(step_threads, "MAX_THREADS", 4)
+    monkeypatch.setattr(thread_pool, "MAX_THREADS", 4)
     all_four, working, counts = threading.Barrier(4), set(), []
 
     def work(n):
@@ -86,7 +86,7 @@ async def test_sync_steps_share_a_bounded_pool_and_nested_steps_do_not_starve_it
 
 
 async def test_runs_share_the_thread_pool_fairly(runner, monkeypatch, release):
-    monkeypatch.setattr(step_threads, "MAX_THREADS", 1)
+    monkeypatch.setattr(thread_pool, "MAX_THREADS", 1)
     order, asked = [], asyncio.Semaphore(0)
 
     def work(name, n):

@@ -9,7 +9,7 @@ from typing import Any, NoReturn, ParamSpec, Protocol, TypeVar, overload
 
 from quietwork.calling.calls import called_from_thread, current_call
 from quietwork.calling.portal import call_on_loop
-from quietwork.calling.step_threads import STEP_THREADS
+from quietwork.calling.thread_pool import THREAD_POOL
 from quietwork.checks import MAX_JSON_BYTES, check_count, check_name
 from quietwork.durations import Duration, parse_duration, parse_limit
 from quietwork.errors import InvalidInput, LimitReached, escape_surrogates
@@ -209,7 +209,7 @@ class RunContext(Steps):
             called_from_thread.set(True)
             return function(*args, **kwargs)
 
-        with STEP_THREADS.blocked():
+        with THREAD_POOL.blocked():
             result: T = call_on_loop(self._attempt.loop, invoke)
         return result
 

@@ -106,8 +106,6 @@ class Executor:
         self.waker.wake_threadsafe()
 
     def run_changed(self, run: Run) -> None:
-        if run.id in self.limiter.awaited:
-            self.limiter.run_changed(run)
         if self._claiming:
             self._changed_during_claim[run.id] = run
             if run.state != "running":  # Its next claim brings them along.

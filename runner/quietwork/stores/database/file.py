@@ -188,13 +188,13 @@ def connect(path: Path | None, schema: Schema) -> sqlite3.Connection:
     return connection
 
 
-def sync_to_disk(descriptor: int) -> None:
+def sync_to_disk(descriptor: int, *, with_times: bool = True) -> None:
     if sys.platform == "darwin":
         import fcntl
 
         with suppress(OSError):  # Not every file system has it.
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-    os.fsync(descriptor)
+    (os.fsync if with_times else getattr(os, "fdatasync", os.fsync))(descriptor)
 
 
 def shrink(db: sqlite3.Connection) -> None:

@@ -3,7 +3,9 @@
 All jobs that are waiting when the thread becomes free share one transaction, and so one sync to
 disk. If a job raises after it has changed something, the transaction is repeated without that job,
 because a savepoint for each job would double the cost. So a job may be called twice, and must touch
-nothing but the database. No result is delivered before the commit.
+nothing but the database. No result is delivered before the commit is synced to disk, unless its
+caller says that it need not be. Results are otherwise delivered in order, so no read shows what a
+power cut could undo.
 """
 
 import asyncio
@@ -13,7 +15,7 @@ import threading
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -25,6 +27,7 @@ from quietwork.stores.database.backup_schedule import BackupSchedule
 from quietwork.stores.database.file import Damaged, Schema, as_storage_error, connect
 from quietwork.stores.database.file_lock import ExclusiveLock
 from quietwork.stores.database.file_monitor import FileMonitor
+from quietwork.stores.database.log_sync import LogSync, Release
 from quietwork.subscriptions import post
 
 T = TypeVar("T")
@@ -44,8 +47,11 @@ class _Job:
     work: Callable[[sqlite3.Connection], Any]
     futures: list[asyncio.Future[Any]]
     then: Then[Any] | None
+    on_commit: Then[Any] | None = None
+    early_futures: list[asyncio.Future[Any]] = field(default_factory=list)
+    """They get the result at the commit, without waiting for the sync."""
     shared: tuple[object, list[Any]] | None = None
-    """For `write_together`: the shared function, and one item for each future."""
+    """For `write_together`: the shared function, and the item of each call."""
     result: Any = None
     error: BaseException | None = None
     excluded: bool = False
@@ -76,12 +82,17 @@ class Database:
 
         Until it changes, the current batch can grow.
         """
+        # The threads append each job to both: once it is committed, and once it is synced.
+        self._committed: deque[_Job] = deque()
         self._done: deque[_Job] = deque()
+        self._is_resuming = False
         self._loop: asyncio.AbstractEventLoop | None = None
 
     async def open(self, monitor: HealthMonitor | None = None) -> None:
         """Open the file. Damage and failed backups are reported to `monitor`."""
+        self._committed.clear()
         self._done.clear()
+        self._is_resuming = False
         self._backups = BackupSchedule(
             self.path, self._schema, self._clock, monitor, self._copy_soon
         )
@@ -106,16 +117,27 @@ class Database:
         return self._enqueue("read", work)
 
     def write(
-        self, work: Callable[[sqlite3.Connection], T], then: Then[T] | None = None
+        self,
+        work: Callable[[sqlite3.Connection], T],
+        then: Then[T] | None = None,
+        on_commit: Then[T] | None = None,
     ) -> asyncio.Future[T]:
-        """`then` is called on the loop after the commit, even if the caller has stopped waiting."""
-        return self._enqueue("write", work, then)
+        """`on_commit` is called on the loop after the commit, and `then` after the sync as well.
+
+        Both are called even if the caller has stopped waiting.
+        """
+        future = self._enqueue("write", work, then)
+        self._batch[-1].on_commit = on_commit
+        return future
 
     def write_together(
         self,
         work: Callable[[list[Item], sqlite3.Connection], T],
         item: Item,
         then: Then[T],
+        on_commit: Then[T],
+        *,
+        needs_sync: bool,
     ) -> tuple[asyncio.Future[T], int]:
         """Merge consecutive calls in one turn of the loop into one call of `work` with all items.
 
@@ -123,12 +145,14 @@ class Database:
         """
         job = self._batch[-1] if self._batch else None
         if job is None or job.shared is None or job.shared[0] != work:
-            future = self.write(partial(work, items := [item]), then)
-            self._batch[-1].shared = work, items
-            return future, 0
-        job.futures.append(future := self.require_own_loop().create_future())
-        job.shared[1].append(item)
-        return future, len(job.futures) - 1
+            self.write(partial(work, items := list[Item]()), then, on_commit)
+            (job := self._batch[-1]).shared = work, items
+            future = job.futures.pop()
+        else:
+            future, items = self.require_own_loop().create_future(), job.shared[1]
+        (job.futures if needs_sync else job.early_futures).append(future)
+        items.append(item)
+        return future, len(items) - 1
 
     @asynccontextmanager
     async def with_large_cache(self, needed: bool) -> AsyncIterator[None]:
@@ -189,6 +213,7 @@ class Database:
 
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
         connection, file_monitor, backups = None, None, self._backups
+        log_sync: LogSync | None = None
         last = False
         while not last:
             jobs = self._submitted.get()
@@ -201,8 +226,11 @@ class Database:
                     backups.on_open()
                     connection = connect(self.path, self._schema)
                     file_monitor = FileMonitor(self.path, connection) if self.path else None
+                    log_sync = _take_over_syncs(self.path, connection) if self.path else None
                 if connection is None:
                     raise NotRunning(f"the {self._schema.name} database is closed")
+                if log_sync and log_sync.failure:
+                    raise log_sync.failure
                 _transact(connection, jobs, self._on_rollback, file_monitor)
             except Exception as error:
                 if isinstance(error, OSError):
@@ -219,41 +247,100 @@ class Database:
                     job.result = (
                         None if is_gone else connection and backups.copy(connection, at_close=last)
                     )
+            self._committed += jobs
+            if has_early := any(job.early_futures for job in jobs):
+                post(loop, self._deliver)
+            release = partial(self._release, loop, jobs)
+            needs_sync = any(job.kind == "write" and job.futures and not job.error for job in jobs)
             if last:
-                if connection is not None:
-                    connection.close()
-                if self._ownership:
-                    self._ownership.release()
-            post(loop, self._deliver, jobs)
-            del jobs
+                self._close(connection, log_sync, release, needs_sync)
+            elif log_sync:
+                log_sync.release_later(release, needs_sync=needs_sync, overlaps=has_early)
+            else:
+                release(None)
+            del jobs, release
 
-    def _deliver(self, jobs: list[_Job]) -> None:
-        is_delivering = bool(self._done)
+    def _close(
+        self,
+        connection: sqlite3.Connection | None,
+        log_sync: LogSync | None,
+        release: Release,
+        needs_sync: bool,
+    ) -> None:
+        if log_sync:
+            log_sync.release_later(lambda _: None, needs_sync=needs_sync, overlaps=False)
+            log_sync.close()
+        if connection is not None:
+            connection.close()
+        if self._ownership:
+            self._ownership.release()
+        release(log_sync.failure if log_sync else None)
+
+    def _release(
+        self, loop: asyncio.AbstractEventLoop, jobs: list[_Job], failure: StorageError | None
+    ) -> None:
+        for job in jobs if failure else ():
+            if job.kind in ("read", "write"):
+                job.error = job.error or failure
         self._done += jobs
-        if not is_delivering:
-            self._resolve_jobs()
+        post(loop, self._deliver)
 
-    def _resolve_jobs(self) -> None:
-        while self._done:
-            job = self._done[0]
-            try:
-                if job.error is None and job.then is not None and job.then(job.result) is True:
-                    asyncio.get_running_loop().call_soon(self._resolve_jobs)
-                    return
-            except Exception as error:
-                job.error = error
+    def _deliver(self, is_resuming: bool = False) -> None:
+        if is_resuming or not self._is_resuming:
+            # A job that the threads add from now on may not have had its `on_commit`.
+            synced = len(self._done)
+            self._is_resuming = not (self._follow_commits() and self._resolve_jobs(synced))
+            if self._is_resuming:
+                asyncio.get_running_loop().call_soon(self._deliver, True)
+
+    def _follow_commits(self) -> bool:
+        """Return False if there is more to do in the loop's next turn."""
+        while self._committed:
+            if _call_back(job := self._committed[0], job.on_commit):
+                return False
+            self._committed.popleft()
+            if job.early_futures and job.error is None:
+                _resolve(job, job.early_futures)
+        return True
+
+    def _resolve_jobs(self, count: int) -> bool:
+        for _ in range(count):
+            if _call_back(job := self._done[0], job.then):
+                return False
             self._done.popleft().finished = True
             if job.error is not None:
                 self._backups.warn_about(job.error)
+                _resolve(job, job.early_futures)
             elif job.kind == "write":
                 self._backups.on_write()
-            for future in job.futures:
-                if future.done():
-                    continue
-                if job.error is None:
-                    future.set_result(job.result)
-                else:
-                    future.set_exception(job.error)
+            _resolve(job, job.futures)
+        return True
+
+
+def _take_over_syncs(path: Path, connection: sqlite3.Connection) -> LogSync:
+    """From now on, SQLite itself syncs only around a checkpoint."""
+    log_sync = LogSync(path)
+    connection.execute("PRAGMA synchronous = NORMAL")
+    return log_sync
+
+
+def _call_back(job: _Job, callback: Then[Any] | None) -> bool:
+    """Return whether it is to be called again."""
+    try:
+        return job.error is None and callback is not None and callback(job.result) is True
+    except Exception as error:
+        job.error = error
+        return False
+
+
+def _resolve(job: _Job, futures: list[asyncio.Future[Any]]) -> None:
+    for future in futures:
+        if future.done():
+            continue
+        if job.error is None:
+            future.set_result(job.result)
+        else:
+            future.set_exception(job.error)
 
 
 def _transact(

@@ -388,7 +388,8 @@ class RedisStore(Store):
             elif kind == "elsewhere":
                 listener.run_changed_elsewhere(run_of(rows[subject]))
             elif kind != "schedule":
-                listener.run_changed(run_of(rows[subject]), new=kind == "new")
+                listener.run_committed(run := run_of(rows[subject]))
+                listener.run_changed(run, new=kind == "new")
             elif self._schedules.pop(subject, False) != (text := more[0]):
                 listener.schedule_changed(subject, schedule_of(text))
             if kind == "schedule" and more[0]:

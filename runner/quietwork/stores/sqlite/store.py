@@ -48,6 +48,8 @@ _BatchedRule: TypeAlias = tuple[Rule[Any], str, datetime]
 """A rule, the id of the run that it adds (or ""), and the time of the call."""
 
 MAX_KNOWN_UNFINISHED = 10_000
+# A transaction that changes more keeps rows until the sync, as they take less memory than runs.
+MAX_RUNS_KEPT = 2000
 
 
 class SqliteStore(Store):
@@ -139,7 +141,7 @@ class SqliteStore(Store):
         job = partial(self._apply, rule, self._clock.now())
         self._transacting += 1
         try:
-            return (await self._database.write(job, self._announce))[1]
+            return (await self._database.write(job, self._announce, self._committed))[1]
         finally:
             self._transacting -= 1
 
@@ -157,7 +159,8 @@ class SqliteStore(Store):
         self._adding += write.child is not None
 
     async def claim(self, room: Capacity) -> Claimed:
-        return await self._transact_batched(lambda tx: claiming.claim(tx, room))
+        """A claim that a power cut undoes leaves its run queued, so it waits for no sync."""
+        return await self._transact_batched(lambda tx: claiming.claim(tx, room), needs_sync=False)
 
     async def end(self, endings: Sequence[tuple[Claim, Ending]]) -> None:
         def end_all(tx: Transaction) -> None:
@@ -278,7 +281,7 @@ class SqliteStore(Store):
                 then(write, outcome)
             del steps[: len(outcomes)]
 
-        def committed(done: tuple[Transaction, list[Any]]) -> bool:
+        def synced(done: tuple[Transaction, list[Any]]) -> bool:
             if not self._announce(done):
                 report(done[1][:ITEMS_PER_LOOP_TURN])
                 del done[1][:ITEMS_PER_LOOP_TURN]
@@ -289,13 +292,17 @@ class SqliteStore(Store):
                 report([error] * len(steps))
 
         job = partial(self._apply, add_all, self._clock.now())
-        self._database.write(job, committed).add_done_callback(ended)
+        self._database.write(job, synced, self._committed).add_done_callback(ended)
         return steps
 
-    async def _transact_batched(self, rule: Rule[T], new_id: str = "") -> T:
+    async def _transact_batched(
+        self, rule: Rule[T], new_id: str = "", *, needs_sync: bool = True
+    ) -> T:
         """Apply the rule together with the others of this loop turn, to share statements."""
         item: _BatchedRule = rule, new_id, self._clock.now()
-        written, index = self._database.write_together(self._apply_all, item, self._announce)
+        written, index = self._database.write_together(
+            self._apply_all, item, self._announce, self._committed, needs_sync=needs_sync
+        )
         self._adding += bool(new_id)
         try:
             outcome: T | QuietworkError = (await written)[1][index]
@@ -325,38 +332,46 @@ class SqliteStore(Store):
         # The latest time, so that no delay ends early.
         return self._apply(partial(_apply_each, items), items[-1][2], db)
 
-    def _announce(self, done: tuple[Transaction, object]) -> bool:
-        """Notify the listener of some of the changes. Return whether more remain."""
+    def _committed(self, done: tuple[Transaction, object]) -> bool:
+        """Tell the executor of some changes, before any later claim. Return whether more remain."""
         tx, listener = done[0], self._listener
         for run_id, text in tx.corrections:
             listener.run_corrected(run_id, text)
-        for schedule_id, schedule in tx.schedules:
-            listener.schedule_changed(schedule_id, schedule)
         if tx.blocked is not None:
             self._blocked = tx.blocked
         for task, change in tx.depth_changes.items():
             self._depths[task] += change
             self._queued += change
+        tx.corrections, tx.depth_changes = [], {}
+        is_large = len(tx.runs) + len(tx.unannounced) > MAX_RUNS_KEPT
+        for _ in range(min(len(tx.runs), ITEMS_PER_LOOP_TURN)):
+            changed, before = tx.runs.popleft()
+            listener.run_committed(run := changed if isinstance(changed, Run) else run_of(changed))
+            tx.unannounced.append((changed if is_large else run, before))
+        return bool(tx.runs)
+
+    def _announce(self, done: tuple[Transaction, object]) -> bool:
+        """Announce some of the changes, now that they are synced. Return whether more remain."""
+        tx, listener = done[0], self._listener
+        for schedule_id, schedule in tx.schedules:
+            listener.schedule_changed(schedule_id, schedule)
         if tx.stepped:
-            watched_run_ids, watches_all_runs = (
-                listener.watched_run_ids(),
-                listener.watches_all_runs(),
-            )
-            tx.runs += [
+            watched, watches_all = listener.watched_run_ids(), listener.watches_all_runs()
+            tx.unannounced += [
                 (row, "running")
                 for row in tx.stepped.values()
-                if watches_all_runs or row["id"] in watched_run_ids
+                if watches_all or row["id"] in watched
             ]
-        tx.corrections, tx.schedules, tx.depth_changes, tx.stepped = [], [], {}, {}
-        for _ in range(min(len(tx.runs), ITEMS_PER_LOOP_TURN)):
-            changed_run, before = tx.runs.popleft()
-            run = changed_run if isinstance(changed_run, Run) else run_of(changed_run)
+        tx.schedules, tx.stepped = [], {}
+        for _ in range(min(len(tx.unannounced), ITEMS_PER_LOOP_TURN)):
+            changed, before = tx.unannounced.popleft()
+            run = changed if isinstance(changed, Run) else run_of(changed)
             if run.state not in UNFINISHED:
                 self._unfinished.discard(run.id)
             elif len(self._unfinished) < MAX_KNOWN_UNFINISHED:
                 self._unfinished.add(run.id)
             listener.run_changed(run, new=before is None)
-        return bool(tx.runs)
+        return bool(tx.unannounced)
 
 
 def _read_switches(db: sqlite3.Connection) -> dict[str, int]:

@@ -69,6 +69,8 @@ class Transaction:
         """By task, how many more runs are queued than before."""
         # Changed runs to announce after the commit, each with its previous state. A bulk update can
         # change 100,000, so those stay rows until they are announced.
+        self.unannounced: deque[tuple[Run | Row, State | None]] = deque()
+        """The store moves `runs` here between the commit and the sync."""
         self.runs: deque[tuple[Run | Row, State | None]] = deque()
         self.stepped: dict[str, Row] = {}
         """Running runs whose latest change is a step.

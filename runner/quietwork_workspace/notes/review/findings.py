@@ -49,10 +49,11 @@ def report(
             db.execute(
                 """INSERT INTO findings (id, category, kind, found,
                     page, subject, line, target, message, detail, traversal, check_key)
-                VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
-                ON CONFLICT DO UPDATE SET dismissed = dismissed AND detail = ?10,
-                    (page, subject, line, target, message, detail, traversal, check_key)
-                    = (?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)""",
+                VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+                ON CONFLICT DO UPDATE SET dismissed = dismissed AND detail = excluded.detail,
+                    page = excluded.page, subject = excluded.subject, line = excluded.line,
+                    target = excluded.target, message = excluded.message, detail = excluded.detail,
+                    traversal = excluded.traversal, check_key = excluded.check_key""",
                 (
                     *(known, new.category, new.kind, to_ms(new.found_at), new.page, subject),
                     *(new.line, new.target, new.message, new.detail, traversal, check_key),
@@ -148,7 +149,8 @@ def on_path_changed(db: sqlite3.Connection, old: str, new: str | None) -> None:
     db.execute("UPDATE findings SET page = ? WHERE page = ?", (new, old))
     db.execute(
         """UPDATE findings INDEXED BY dismissed_findings
-        SET target = iif(target = ?1, ?2, target), subject = replace(subject, ?3, ?4)
-        WHERE dismissed AND check_key NOT NULL AND instr(subject, ?3)""",
-        (old, new, f'"{old}"', f'"{new}"'),
+        SET target = iif(target = :old, :new, target),
+            subject = replace(subject, :quoted_old, :quoted_new)
+        WHERE dismissed AND check_key NOT NULL AND instr(subject, :quoted_old)""",
+        {"old": old, "new": new, "quoted_old": f'"{old}"', "quoted_new": f'"{new}"'},
     )

@@ -132,8 +132,8 @@ async def _update_and_count(
         read((await client.read_pages(saved, fields=False)).values())
     before = db.total_changes
     db.executemany(
-        """INSERT INTO mentions VALUES (?1, ?2)
-        ON CONFLICT DO UPDATE SET uses = ?2 WHERE uses != ?2""",
+        """INSERT INTO mentions VALUES (?, ?)
+        ON CONFLICT DO UPDATE SET uses = excluded.uses WHERE uses != excluded.uses""",
         uses.items(),
     )
     has_changed = saved is None or db.total_changes > before

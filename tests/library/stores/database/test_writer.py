@@ -57,7 +57,7 @@ async def test_consecutive_writes_of_one_kind_are_batched_and_keep_their_order(d
     jobs = []
 
     def together(item):
-        return database.write_together(work, item, jobs.append)
+        return database.write_together(work, item, jobs.append, lambda _: None, needs_sync=True)
 
     def work(items, db):
         return insert(*items)(db) and items

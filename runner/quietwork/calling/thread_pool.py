@@ -1,4 +1,4 @@
-"""A thread pool for plain `def` steps. Starting a thread costs more than most steps do."""
+"""A thread pool for plain `def` functions. Starting a thread costs more than many of them do."""
 
 import os
 import queue
@@ -13,8 +13,8 @@ IDLE_SECONDS = 1.0
 Work = Callable[[], None]
 
 
-class StepThreads:
-    """A thread that is blocked on the runner, or abandoned, does not count toward the limit."""
+class ThreadPool:
+    """Only steps have a limit. One that is blocked on the runner, or abandoned, does not count."""
 
     def __init__(self) -> None:
         self._reset()
@@ -31,6 +31,12 @@ class StepThreads:
                 self._waiting.setdefault(owner, {})[work] = None
             else:
                 self._begin(work)
+
+    def start_now(self, work: Work) -> None:
+        """As `start`, for a task function, which `concurrency` has already let begin."""
+        with self._lock:
+            self._begin(work)
+            self._counted.remove(work)
 
     def abandon(self, work: Work, owner: object) -> bool:
         """Stop counting the work. Return True if it had not begun, and now never will."""
@@ -70,7 +76,7 @@ class StepThreads:
         if self._idle:
             inbox = self._idle.pop()  # The most recently used, so that spare threads time out.
         else:
-            inbox, name = queue.SimpleQueue(), "quietwork-step"
+            inbox, name = queue.SimpleQueue(), "quietwork-function"
             threading.Thread(target=self._serve, args=(inbox,), name=name, daemon=True).start()
         inbox.put(work)
         self._counted.add(work)
@@ -104,4 +110,4 @@ class StepThreads:
             self._local.work = None
 
 
-STEP_THREADS = StepThreads()
+THREAD_POOL = ThreadPool()
