@@ -143,3 +143,30 @@ async def test_new_arguments_are_checked_and_refused_for_a_running_run(runner):
     with pytest.raises(InvalidInput, match="n"):
         await runner.runs.retry(handle.id, arguments={"n": "many"})
     assert (await runner.runs.retry(handle.id, arguments={"n": 2})).arguments == {"n": 2}
+
+
+@pytest.mark.parametrize("varies", [False, True])
+async def test_an_update_may_add_a_step_under_a_name_that_the_run_has_used(open_runner, varies):
+    done = []
+
+    def app(version):
+        runner = open_runner()
+
+        @runner.task("task", version=version)
+        async def task(run):
+            if version == 2:
+                await run.step("copy", done.append, f"new {len(done) * varies}")
+            await run.step("copy", done.append, "old")
+            for _ in range(2):
+                await run.receive("go on", None)
+
+        return runner
+
+    async with app(1) as runner:
+        run = await until_run(runner, (await runner.runs.submit("task")).id, "waiting")
+    async with app(2) as runner:
+        await runner.runs.send(run.id, "go on")
+        await until_run(runner, run.id, lambda run: (run.state, run.steps) == ("waiting", 3))
+        await runner.runs.send(run.id, "go on")
+        run = await runner.runs.wait(run.id)
+    assert (run.state, len(done)) == ("failed" if varies else "completed", 2)

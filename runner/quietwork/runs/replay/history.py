@@ -134,6 +134,11 @@ class History:
     def unclaimed_at(self, site: Site) -> StoredCall | None:
         return self._front(self._by_site.get(site))
 
+    def newest_version_at(self, site: Site) -> int:
+        """The version of the task that made the last unclaimed call at the site. There is one."""
+        key = next(key for key in reversed(self._by_site[site]) if key in self._calls)
+        return int(StoredCall._make(self._calls[key]).detail.get("run_version", 1))
+
     def mark_changed(self, site: Site) -> None:
         """The call that `unclaimed_at` gave can still be claimed, and marks no other as changed."""
         self._by_site[site].popleft()

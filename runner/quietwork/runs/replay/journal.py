@@ -263,7 +263,11 @@ class Journal(JournalBase):
     def _decide_unmatched(self) -> None:
         for call in list(self._undecided):
             if (stored := self._history.unclaimed_at(call.site)) is not None:
-                if self._history.has_wait_ahead():
+                # After an update, a call that matches nothing may be one that the update added.
+                may_be_new = (
+                    self._history.newest_version_at(call.site) < self._owner.claim.run.version
+                )
+                if self._history.has_wait_ahead() and not may_be_new:
                     self._fail_unless_claimed(stored, _changed_before_a_wait(call))
                     return
                 self._history.mark_changed(call.site)

@@ -246,6 +246,8 @@ class JournalBase(ABC):
             call.is_changed = self._history.replaces_unexpected(call.site) or any(
                 step.is_changed for step in self._executing.enclosing(request)
             )
+        if (version := self._owner.claim.run.version) != 1:
+            call.note(run_version=version)
         if request.kind in ("defer", "receive"):
             self._begin_wait(call)
         elif not request.inside and self._owner.should_pause():
