@@ -11,6 +11,8 @@ from pydantic import AfterValidator
 
 from library.harness import START, echo, nap, nothing, states, until_status
 from quietwork import ExecutionFailed
+from quietwork.calling import calls
+from quietwork.calling.thread_pool import ThreadPool
 from quietwork.testing import ManualClock
 
 
@@ -95,6 +97,7 @@ async def test_running_out_of_threads_fails_only_that_run(runner, monkeypatch):
         raise RuntimeError("can't start new thread")
 
     with monkeypatch.context() as patch:
+        patch.setattr(calls, "THREAD_POOL", ThreadPool())  # It has none left from other tests.
         patch.setattr(threading.Thread, "start", refuse)
         run = await runner.task("task")(lambda run: None).submit()
         assert "can't start new thread" in (await runner.runs.wait(run.id, 5)).error

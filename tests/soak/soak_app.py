@@ -4,14 +4,14 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 
 from quietwork import Every, Retention, TaskRunner
-from quietwork_workspace import workspace as wiring
+from quietwork_workspace import runtime
 from quietwork_workspace.notes.index import event_log
 
 KEPT = timedelta(minutes=2)
 
 collapse = event_log.collapse
 event_log.collapse = lambda db, older_than: collapse(db, datetime.now(UTC) - KEPT)
-wiring.TaskRunner = partial(
+runtime.TaskRunner = partial(
     TaskRunner, retention=Retention(archive_after=KEPT / 2, delete_after=KEPT)
 )
 
