@@ -13,7 +13,7 @@ with atheris.instrument_imports(include=["quietwork"]):
     from quietwork_markdown.parsing import parse_page
     from quietwork_markdown.spans import Span, apply_spans, rebase_spans
     from quietwork_server.decoding import NotText, decode
-    from quietwork_workspace.notes.index.link_rules import wanted_from
+    from quietwork_workspace.notes.index.link_rules import link_query
     from quietwork_workspace.notes.review.edits import EditConflict, field_spans, fields_of
 
 DIALECTS = ("obsidian", "foam", "dendron", "logseq", "mkdocs", "plain")
@@ -24,7 +24,7 @@ def links(text, number):
     for link in parse_page("a/b.md", text, Layout(dialect)).links:
         assert 0 <= link.start <= link.end <= len(text)
         f"{link.target}{link.fragment}".encode()
-        wanted_from("a", link.target, link.style, dialect)
+        link_query("a", link.target, link.style, dialect)
 
 
 def durations(text, number):

@@ -138,7 +138,7 @@ async def test_the_links_of_a_base_count(notes):
     await notes.save({"v/a.base": base, "x/Crops.md": "", "Beds.md": "![[a.base#View]]"})
     assert await notes.broken() == {("v/a.base", "Gone")}
     assert not await notes.broken("broken_anchor")
-    assert not (await notes.pages())["x/Crops.md"].orphan
+    assert "x/Crops.md" not in await notes.orphans()
 
 
 async def test_anchors_that_a_git_host_adds_are_not_broken(notes):

@@ -150,8 +150,8 @@ def _remember_headings(db: sqlite3.Connection, dialect: Dialect) -> None:
             had = {anchor for it in _Text(before, dialect).sections for anchor in it.anchors}
             db.executemany(
                 """INSERT OR REPLACE INTO moved_text (file, key, new_file, new_anchor)
-                VALUES (?1, ?2, ?1, ?2)""",
-                ((file_id, anchor) for anchor in sorted(broken & had)),
+                VALUES (?, ?, ?, ?)""",
+                ((file_id, anchor) * 2 for anchor in sorted(broken & had)),
             )
 
 
@@ -226,9 +226,9 @@ def _edited_pages(db: sqlite3.Connection, with_recent: bool) -> Iterator[tuple[i
 def _boilerplate(db: sqlite3.Connection, folder: str) -> set[int]:
     """The phrases that a page in this folder may have from a template, and that prove nothing."""
     select = "SELECT text FROM files CROSS JOIN texts ON file = id WHERE"
-    neighbours = f"{select} path > ?1 AND path < ?1 || char(1114111) ORDER BY path LIMIT ?2"
-    counts = Counter[int]()
-    for (text,) in db.execute(neighbours, (join_path(folder, ""), NEIGHBOURS_COMPARED)):
+    neighbours = f"{select} path > ? AND path < ? || char(1114111) ORDER BY path LIMIT ?"
+    counts, prefix = Counter[int](), join_path(folder, "")
+    for (text,) in db.execute(neighbours, (prefix, prefix, NEIGHBOURS_COMPARED)):
         counts.update(phrases_of(text))
     templates = db.execute(f"{select} role = 'template' LIMIT ?", (NEIGHBOURS_COMPARED,))
     repeated = {phrase for phrase, count in counts.items() if count > 1}

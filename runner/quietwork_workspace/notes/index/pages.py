@@ -155,16 +155,16 @@ def broken_links_after(
 
     With `keys`, only the links that have one of those.
     """
-    index, wanted = "faulty_links", "status != 'ok' AND ?2 IS NULL"
+    index, wanted = "faulty_links", "status != 'ok' AND :wanted IS NULL"
     if keys is not None:
-        index, wanted = "resolved_links", "key IN (SELECT value FROM json_each(?2))"
+        index, wanted = "resolved_links", "key IN (SELECT value FROM json_each(:wanted))"
     return db.execute(
         f"""SELECT {LINK_COLUMNS}
         FROM links INDEXED BY {index} CROSS JOIN files ON files.id = source
-        WHERE source > ?1 AND {wanted} AND status NOT NULL AND +status = 'broken_link'
+        WHERE source > :after AND {wanted} AND status NOT NULL AND +status = 'broken_link'
         AND {REPAIRABLE}
         ORDER BY source, links.id""",
-        (file_id, None if keys is None else json.dumps(list(keys))),
+        {"after": file_id, "wanted": None if keys is None else json.dumps(list(keys))},
     )
 
 
@@ -174,18 +174,18 @@ def broken_anchors_after(
     """For each broken anchor in a content page: its file's id and path, its fragment, and the id
     and path of the page that it reaches. With `paths`, only those that reach one of these.
     """
-    index, wanted = "faulty_links", "status != 'ok' AND ?2 IS NULL"
+    index, wanted = "faulty_links", "status != 'ok' AND :wanted IS NULL"
     if paths is not None:
         index = "links_by_target"
         wanted = """reaches NOT NULL AND reaches IN (
-            SELECT id FROM files WHERE path IN (SELECT value FROM json_each(?2)))"""
+            SELECT id FROM files WHERE path IN (SELECT value FROM json_each(:wanted)))"""
     return db.execute(
         f"""SELECT source, files.path, fragment, reaches, reached.path
         FROM links INDEXED BY {index} CROSS JOIN files ON files.id = source
         CROSS JOIN files AS reached ON reached.id = reaches
-        WHERE source > ?1 AND {wanted} AND +status = 'broken_anchor'
+        WHERE source > :after AND {wanted} AND +status = 'broken_anchor'
         AND files.kind = 'page' AND {REPAIRABLE} ORDER BY source, links.id""",
-        (file_id, None if paths is None else json.dumps(list(paths))),
+        {"after": file_id, "wanted": None if paths is None else json.dumps(list(paths))},
     )
 
 
