@@ -12,6 +12,8 @@ Role: TypeAlias = Literal["", "entry", "daily", "template", "child", "retired", 
 
 _DATED = re.compile(r"(daily\.journal\.)?\d{4}[-_.](\d\d[-_.]\d\d|w\d\d)(\b|_).*")
 _TEMPLATES = re.compile(r"(^|/)[\W\d_]*templates?/")
+# Of GitBook and mdBook, of docsify, and of a wiki on GitHub. "Summary.md" is an ordinary note.
+_TABLES_OF_CONTENTS = ("SUMMARY.md", "_sidebar.md", "_Sidebar.md")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +31,8 @@ class Layout:
 
         A page with a role is never reported as an orphan.
         """
+        if path in _TABLES_OF_CONTENTS:
+            return "entry"
         path = fold(path)
         stem = stem_of(path)
         dendron = self.dialect == "dendron"

@@ -39,6 +39,8 @@ _UNSUPPORTED_FORMATS = {
     ),
     "of a kind that is not read": re.compile(r"---[a-z]+[ \t\r]*\n(?:.*\n)*?---[ \t\r]*(?:\n|\Z)"),
 }
+# The parser notices a missing colon, quote or bracket only on a later line, which has no mistake.
+_NOTICED_LATE = ("simple key", "quoted scalar", "flow sequence", "flow mapping")
 YamlLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -127,7 +129,8 @@ def read_front_matter(text: str) -> FrontMatter:
             raise _Invalid("it is past the limit of 1 MB", 0)
         value = _Builder(matter, iter(YamlLoader(text[start:end]).get_event, None)).document()
     except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
+        is_unclosed = str(getattr(error, "context", "")).endswith(_NOTICED_LATE)
+        mark = getattr(error, "context_mark" if is_unclosed else "problem_mark", None)
         problem = getattr(error, "problem", None) or getattr(error, "reason", "it is not YAML")
         if "nesting depth" in problem:  # The scanner reads ahead, and has a limit of its own.
             problem = f"it is past the limit of {MAX_DEPTH} levels"

@@ -198,3 +198,51 @@ def test_a_slip_needs_one_clear_nearest_heading(fragment, headings, slug):
 
 def test_a_fragment_is_no_slip_for_the_title_that_it_repeats():
     assert nearest_heading("boat-repair-forms", sections_of("# Boat repairs\n", "plain")) is None
+
+
+async def test_a_page_is_not_made_to_link_to_itself_by_its_alias(root):
+    mill = "---\naliases: [Wheelhouse]\n---\nThe [[Wheelhouse]] has {}.\n\n## Sluice\n".format
+    write(root, {"Mill.md": mill("a [[Wheelhouse#Sluice|gate]]"), "a.md": "[[Wheelhouse]]"})
+    async with open_workspace(root, brief=True) as app:
+        await accept_all(app)
+    assert (root / "Mill.md").read_text("utf-8") == mill("a [[Mill#Sluice|gate]]")
+    assert (root / "a.md").read_text("utf-8") == "[[Mill|Wheelhouse]]"
+
+
+async def test_a_path_from_the_root_is_not_said_to_have_moved_to_where_it_is(root):
+    write(root, {"farm/a.md": "[barn](farm/barn.md)", "farm/barn.md": ""})
+    async with open_workspace(root, brief=True) as app:
+        (candidate,) = await accept_all(app)
+    assert candidate.summary == 'a: make "farm/barn.md" relative'
+    assert "is a path from the root" in candidate.reason
+    assert (root / "farm/a.md").read_text("utf-8") == "[barn](barn.md)"
+
+
+async def test_a_books_table_of_contents_is_not_an_orphan(root):
+    write(root, {"SUMMARY.md": "* [Barn](barn.md)", "barn.md": "", "talk/Summary.md": ""})
+    async with open_workspace(root, brief=True) as app:
+        await run_once(app)
+        assert [finding.page for finding in await found(app, kind="orphan")] == ["talk/Summary.md"]
+
+
+@pytest.mark.parametrize(
+    ("old", "moved_to", "new"),
+    [
+        ("port/", "crew.md", "crew.md"),
+        ("port", "crew.md", "crew.md"),
+        ("port/", "crew/README.md", "crew/"),
+        ("port", "crew/README.md", "crew"),
+        ("/port/", "crew.md", "/crew/"),
+    ],
+)
+async def test_a_link_to_a_folder_follows_a_moved_section_by_an_address_that_exists(
+    root, old, moved_to, new
+):
+    port, pilots = f"# Port\n\n{prose('quay')}\n", f"## Pilots\n\n{prose('pilot')}"
+    crew = f"# Crew\n\n{prose('mate')}\n"
+    write(root, {"port/README.md": port + pilots, moved_to: crew, "a.md": f"[x]({old}#pilots)"})
+    async with open_workspace(root, brief=True) as app:
+        await app.index.sync()
+        await save(app, root, {"port/README.md": port, moved_to: crew + pilots})
+        await accept_all(app)
+    assert (root / "a.md").read_text("utf-8") == f"[x]({new}#pilots)"

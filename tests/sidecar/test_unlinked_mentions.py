@@ -82,3 +82,19 @@ async def test_repeated_rejections_stop_proposals_until_the_lesson_is_forgotten(
     assert f"Lesson {lesson.id} (content_proposals) No longer offered" in printed
     forgotten = await asyncio.to_thread(quietwork.json, "lessons", "forget", lesson.id)
     assert forgotten["text"] == lesson.text
+
+
+async def test_a_name_is_not_linked_inside_a_title_or_in_a_section_that_has_the_same_name(root):
+    pages = {
+        "guides/Night Ferries.md": "How to write a timetable.",
+        "linked.md": SENTENCE("[[Night Ferries]]"),
+        "title.md": SENTENCE("*A Song of Night Ferries*"),
+        "stress.md": SENTENCE("*Night Ferries*"),
+        "caption.md": "*Orla waits for one of the Night Ferries*\n",
+        "towns/a.md": SENTENCE("Night Ferries"),
+        **dict.fromkeys(
+            ("night-ferries/README.md", "night-ferries/a.md"), SENTENCE("Night Ferries")
+        ),
+    }
+    async with open_workspace(write(root, pages), brief=True) as runtime:
+        assert await linked(runtime) == {"Night Ferries": ["caption.md", "stress.md", "towns/a.md"]}

@@ -28,6 +28,7 @@ _LOWER_WORD = re.compile(r"\b[^\W\dA-Z]{2,}\b")
 _NAME_BEFORE = re.compile(r"(?:[\w,;:] (?!(?:The|A|An|I) )[A-Z][\w-]* |[/\\.@#'’!\"“-])\Z")
 _NAME_AFTER = re.compile(rf"[/\\@(=]|[.:&-]{_LETTER}|['’](?!s\b){_LETTER}| (?!I\b)[A-Z0-9]")
 _OBJECT_OF_VERB = re.compile(r" (?:the|an?|your|my|our|this|these|it|them|all|each)\b")
+_ITALICS = re.compile(r"(?<![\w*])([*_])(?![\s*_])([^*_\n]{1,150})(?<!\s)\1(?![\w*])")
 _IN_SENTENCE = re.compile(rf"(?:[\w,;][ \r\n\0]+|[{_CJK}，、])\Z")
 _NOT_ASCII = re.compile(r"[^\0-\x7f]{2,}")
 _ASCII_WORDS = bytes(c if c < 128 and chr(c).isalnum() else 32 for c in range(256))
@@ -153,4 +154,16 @@ def _refers_to_name(name: str, text: str, start: int) -> bool:
         return False
     if " " not in name and _OBJECT_OF_VERB.match(text, end) and not is_in_mid_sentence(text, start):
         return False  # It is a verb, as in "Mark the date".
-    return is_sentence(text_beside(text, start, end))
+    return is_sentence(text_beside(text, start, end)) and not _is_in_a_title(text, start, end)
+
+
+def _is_in_a_title(text: str, start: int, end: int) -> bool:
+    """Whether it is part of a longer title in italics, such as *A Guide to Iron Gate*."""
+    for found in _ITALICS.finditer(text, max(0, start - 150), end + 150):
+        if found.start() < start and end < found.end():
+            others = re.findall(
+                r"\w+", f"{text[found.start(2) : start]} {text[end : found.end(2)]}"
+            )
+            has_capitals = any(word[0].isupper() for word in others)
+            return has_capitals and not any(len(word) > 3 and word.islower() for word in others)
+    return False

@@ -61,9 +61,9 @@ def _built_in(
 
 
 BUILT_IN = (
-    _built_in("structural_maintenance", "24h", "pages", "edit_page", version="3"),
+    _built_in("structural_maintenance", "24h", "pages", "edit_page", version="4"),
     _built_in("revalidation_processing", "1h", "queue", "edit_page", version="3"),
-    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page", version="4"),
+    _built_in("content_proposals", "24h", "pages", "edit_page", "create_page", version="5"),
     _built_in("canonical_modifications", "24h", "pages", "edit_page", "retire_page", version="4"),
     _built_in("external_imports", "24h", "sources", "fetch", "create_page"),
 )

@@ -32,7 +32,7 @@ from quietwork_workspace.process.garbage_collection import no_full_collection
 
 EVERYTHING = ""
 # Raise this when the same text would be indexed differently, to have every page parsed again.
-PARSER_VERSION = 5
+PARSER_VERSION = 6
 MAX_FILES_PER_COMMIT = 500
 MAX_BYTES_PER_COMMIT = 2_000_000
 MAX_TOUCHED_PER_COMMIT = 2000

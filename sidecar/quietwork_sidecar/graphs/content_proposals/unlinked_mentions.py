@@ -1,12 +1,15 @@
 """Proposing links for unlinked mentions: one candidate for each name, across its pages."""
 
+import re
 from collections import defaultdict
 from functools import partial
 from typing import Any
 
 from quietwork_markdown.language.mentions import first_mentions, is_unspaced
 from quietwork_markdown.language.sentences import sentence_around
-from quietwork_sidecar.graphs.catalogue import read_catalogue, read_link_style
+from quietwork_markdown.names import alphanumeric_key
+from quietwork_markdown.paths import folder_of, name_of
+from quietwork_sidecar.graphs.catalogue import Catalogue, read_catalogue, read_link_style
 from quietwork_sidecar.graphs.checks import Checks, edits_from, note_each, note_of
 from quietwork_sidecar.graphs.content_proposals.link_stats import (
     linkable_prose,
@@ -75,7 +78,11 @@ async def _find_mention(
     """The edit that links the page's first mention of the name, and a quotation of it."""
     catalogue = await client.cached(read_catalogue)
     link = catalogue.link(page.path, target, name, wikilinks=wikilinks)
-    if link and may_link(page, target):
+    if (
+        link
+        and may_link(page, target)
+        and not _names_own_folder(catalogue, page.path, name, target)
+    ):
         # Without spaces, only a longer page name can show that this name is just part of a word.
         longer = catalogue.stems_containing(name) if is_unspaced(name) else ()
         for start, found, _ in first_mentions(linkable_prose(page, catalogue), {name, *longer}):
@@ -83,3 +90,21 @@ async def _find_mention(
                 edit = Edit.replace_span(page, start, start + len(name), link)
                 return note_of([edit]), f"{page.stem}: {sentence_around(page.text, start)}"
     return None
+
+
+def _names_own_folder(catalogue: Catalogue, path: str, name: str, target: str) -> bool:
+    """Whether the page is in a section with that name, which it means rather than `target`.
+
+    A section is a folder with an index page.
+    """
+    folder = path
+    while (folder := folder_of(folder)) and not target.startswith((f"{folder}/", f"{folder}.")):
+        if _singular_key(name_of(folder)) == _singular_key(name) and any(
+            f"{folder}/{index}" in catalogue.pages for index in ("README.md", "index.md")
+        ):
+            return True
+    return False
+
+
+def _singular_key(name: str) -> str:
+    return alphanumeric_key(re.sub(r"s(?![^\W_])", "", name))

@@ -19,6 +19,7 @@ from quietwork_sidecar.indexed_pages import IndexedPage
 _INLINE = re.compile(r"\]\(\s*(?:<([^<>]*)|((?:[^\s()]|\([^\s()]*\))*))")
 _DEFINED = re.compile(r"^ {0,3}\[[^\]\n]+\]:[ \t]*(?:<([^<>\n]*)|(\S+))", re.MULTILINE)
 _QUERY = re.compile(r"\?(?!\.md$)[^/]*$")
+_INDEX_PAGE = re.compile(r"(?<![^/])(?:readme|index)\.md$", re.IGNORECASE)
 _HASH = re.compile(r"(?<!&)#|$")
 
 
@@ -70,9 +71,20 @@ def url_for(source: str, link: pb.Link, path: str, catalogue: Catalogue) -> str:
         new = relative_url("", path if "/" in name else name_of(path))
     if old.endswith(".html") and new != without_md(new):
         new = f"{without_md(new)}.html"
+    elif _is_to_a_folder(link) and _INDEX_PAGE.search(path):
+        folder = _INDEX_PAGE.sub("", new) or "./"
+        new = folder if old.endswith("/") or folder == "/" else folder.removesuffix("/")
+    elif _is_to_a_folder(link) and not old.startswith("/"):
+        pass  # A git host opens a folder's README by the folder's name, but no other page so.
     elif old and "." not in name_of(old):
         new = without_md(new) + "/" * old.endswith("/")
     return re.sub("['&`=]", lambda it: quote(it[0]), new) if link.style == "html" else new
+
+
+def _is_to_a_folder(link: pb.Link) -> bool:
+    """Whether it reaches an index page without naming it."""
+    names_it = _INDEX_PAGE.search(f"{without_md(link.target.rstrip('/'))}.md")
+    return bool(link.target and _INDEX_PAGE.search(link.reaches)) and not names_it
 
 
 def fragment_for(link: pb.Link, section: Section, dialect: Dialect) -> str | None:

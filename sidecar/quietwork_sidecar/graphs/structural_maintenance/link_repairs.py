@@ -104,11 +104,14 @@ async def _propose_repair(
     merged = section_for(sections, guess.merged_at or "")
 
     async def repair(page: IndexedPage) -> Any:
+        # A page's own alias or title would become a link that leads nowhere else.
+        names_itself = page.path == meant and guess.keep_label and not guess.is_former_name
         links = [
             link
             for link in page.links
             if link.status == "broken_link" and [link.style, link.target] in spellings
             if page.text[link.start] == "!" or link.style == "html" or not guess.only_embeds
+            if link.fragment or not names_itself
         ]
         # Links lead to the merged text, unless they ask for a heading that came with it.
         lost = {
@@ -124,9 +127,13 @@ async def _propose_repair(
 
     def describe(_: list[str], pages: list[str]) -> dict[str, Any]:
         names = quoted_list([stem_of(path) for path in pages])
+        change, why = f'point "{target}" at {meant}', f'{guess.why} "{meant}"'
+        if target == meant:
+            change = f'make "{target}" relative'
+            why = "is a path from the root, but such a link starts at its own page's folder"
         return details | {
-            "summary": f'{describe_pages(pages)}: point "{target}" at {meant}',
-            "reason": f'"{target}" {guess.why} "{meant}". It is linked from {names}.{note}',
+            "summary": f"{describe_pages(pages)}: {change}",
+            "reason": f'"{target}" {why}. It is linked from {names}.{note}',
         }
 
     # A spelling that is new can only be on a page that was saved.
