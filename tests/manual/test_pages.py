@@ -67,7 +67,7 @@ def test_every_test_that_is_cited_exists():
 
 def test_every_link_leads_somewhere():
     for path, text in PAGES.items():
-        prose = re.sub(r"(?s)```.*?```", "", text)
+        prose = re.sub(r"(?s)```.*?```|`[^`\n]+`", "", text)
         for target, fragment in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", prose):
             reached = path.parent / target if target else path
             assert reached.exists(), target
