@@ -137,6 +137,7 @@ def test_every_call_that_starts_a_process_sets_its_console_options():
         if path.parent.name != "research"
         for call in ast.walk(ast.parse(path.read_bytes()))
         if isinstance(call, ast.Call) and ast.unparse(call.func).startswith(starters)
+        if ast.unparse(call.func) != "subprocess.list2cmdline"
     }
     assert decides
     assert [location for location, decided in decides.items() if not decided] == []

@@ -29,7 +29,7 @@ ONCE_EACH, SECOND_AGAIN = (1, 1), (1, 2)
 def gate(root, monkeypatch):
     """Pause the graph at the beginning of its second step."""
     write(root, chain(PAGES) | {"Tidewatch.md": "See [[Tidewacth]].\n"})
-    gate = Gate(monkeypatch, "ListBrokenLinks", hold=1, only=lambda request: not request.after)
+    gate = Gate(monkeypatch, "ListBrokenLinks", hold=1, only=lambda it: it.moves and not it.after)
     gate.first_step = Gate(monkeypatch, "ReportOrphans", hold=0)
     return gate
 

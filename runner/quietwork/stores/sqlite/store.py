@@ -207,7 +207,7 @@ class SqliteStore(Store):
         statement = "INSERT OR REPLACE INTO switches VALUES ('paused', ?)"
         await self._database.write(
             lambda db: db.execute(statement, (paused,)).rowcount,
-            lambda _: self._listener.pause_changed(paused),
+            on_commit=lambda _: self._listener.pause_changed(paused),
         )
 
     async def set_switch(self, name: str, value: int | None) -> None:
@@ -217,7 +217,7 @@ class SqliteStore(Store):
                 db.execute("INSERT INTO switches VALUES (?, ?)", (SWITCH + name, value))
             return _read_switches(db)
 
-        await self._database.write(write, self._listener.switches_changed)
+        await self._database.write(write, on_commit=self._listener.switches_changed)
 
     async def add_reminder(self, name: str) -> None:
         await self._transact_batched(lambda tx: tx.add_reminder(name))
