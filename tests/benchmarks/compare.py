@@ -277,6 +277,13 @@ def rows(options, scratch, stack):
     if options.pages and options.more_pages:
         large, small = (after_a_save(copy_of, f) for f in (options.more_pages, options.pages))
         yield "Growth: a pass after one save, real pages", "s", large, "a tenth", small, 1 / 1.3
+
+        def texts_read():
+            with ws.in_home(Path(f"{copy_of(options.more_pages)}-home")):
+                ws.timed([*ws.QUIETWORK, "-w", root := copy_of(options.more_pages), "once"])
+                return measurement(root, script=MEASUREMENTS.with_name("texts_read.py"))()
+
+        yield "Texts read in a pass after one save, real pages", "pages", texts_read, *[None] * 3
     for what, small, large in (
         ("runs", (100, "runs.db", 6000), (100, "runs.db", 60_000)),
         ("fires", (1000,), (10_000,)),
