@@ -214,3 +214,24 @@ async def test_a_file_name_that_is_not_utf_8_comes_back(runner):
         return names
 
     assert await (await task.enqueue("caf\udce9")).result() == ["caf\udce9"]
+
+
+async def test_new_items_count_as_progress_although_their_list_is_in_another_order(runner, clock):
+    uploaded = []
+
+    async def upload(n):
+        if len(uploaded) % 5 == 4:
+            uploaded.append(None)
+            raise TransientError
+        uploaded.append(n)
+
+    @runner.task("task")
+    async def task(run):
+        done = [n for n in uploaded if n is not None]
+        for n in dict.fromkeys([*done[:2], *(n for n in range(22) if n not in done), *done]):
+            await run.step("upload", upload, n)
+
+    await task.enqueue()
+    await clock.advance("1m")
+    assert [run.state for run in await history(runner)] == ["completed"]
+    assert sorted(n for n in uploaded if n is not None) == [*range(22)]

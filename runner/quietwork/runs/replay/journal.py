@@ -6,6 +6,7 @@ and calls whose arguments may have changed. Most are made only when the function
 
 import asyncio
 import json
+from collections import Counter
 from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +18,7 @@ from quietwork.runs.replay.call_matching import JournalCall
 from quietwork.runs.replay.history import StoredCall
 from quietwork.runs.replay.inbox import Inbox
 from quietwork.runs.replay.journal_base import JournalBase
-from quietwork.runs.replay.keys import prefix_of
+from quietwork.runs.replay.keys import Site, prefix_of
 from quietwork.runs.replay.messages import Reply
 from quietwork.runs.replay.real_time_delay import Delay
 from quietwork.runs.replay.waits import Waits
@@ -42,6 +43,10 @@ class Journal(JournalBase):
         self._retries_by_replay: set[JournalCall] = set()
         self._is_suspended = False
         self._wake_at: int | None = None
+
+    @cached_property
+    def _replayed_at(self) -> Counter[Site]:
+        return Counter()
 
     @cached_property
     def _waits(self) -> Waits:
@@ -143,6 +148,7 @@ class Journal(JournalBase):
         self._executing.set_waiting(call, True)
 
     def _replay(self, call: JournalCall, stored: StoredCall) -> None:
+        self._replayed_at[call.site] += 1
         if stored.ending == "receive":
             self._inbox.note_taken(call, stored.detail["message"])
         super()._replay(call, stored)
@@ -270,9 +276,12 @@ class Journal(JournalBase):
                 if self._history.has_wait_ahead() and not may_be_new:
                     self._fail_unless_claimed(stored, _changed_before_a_wait(call))
                     return
-                self._history.mark_changed(call.site)
-                call.is_changed = True
-                self._owner.log(f"The arguments of {call.words} have changed, so it runs.")
+                # If others like it have been replayed, it is a new item of a list in another order.
+                # In sequence, a single one may be another call that only shares its name.
+                if self._replayed_at[call.site] < (2 if call.request.sequential else 1):
+                    self._history.mark_changed(call.site)
+                    call.is_changed = True
+                    self._owner.log(f"The arguments of {call.words} have changed, so it runs.")
             del self._undecided[call]
             self._begin(call)
 
