@@ -16,6 +16,9 @@ from typing import TypeAlias
 from quietwork.errors import StorageError
 from quietwork.stores.database.file import sibling, sync_to_disk
 
+# Real seconds after which an unused thread ends.
+IDLE_SECONDS = 1.0
+
 Release: TypeAlias = Callable[[StorageError | None], None]
 
 
@@ -28,6 +31,7 @@ class LogSync:
         self._descriptor = os.open(sibling(path, "-wal"), os.O_RDWR)
         self._waiting: queue.SimpleQueue[tuple[bool, Release] | None] = queue.SimpleQueue()
         self._queued = self._released = 0
+        self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
         self.failure: StorageError | None = None
         """After a failed sync, the system may have dropped the data. A later one proves nothing."""
@@ -40,16 +44,17 @@ class LogSync:
 
         With `overlaps`, more commits are about to follow, so another thread waits for the disk.
         """
-        if self._released == self._queued and not (needs_sync and overlaps and self._has_thread()):
-            release(self._sync() if needs_sync else None)
-        else:
-            self._queued += 1
-            self._waiting.put((needs_sync, release))
+        with self._lock:
+            if self._released < self._queued or (needs_sync and overlaps and self._has_thread()):
+                self._queued += 1
+                self._waiting.put((needs_sync, release))
+                return
+        release(self._sync() if needs_sync else None)
 
     def close(self) -> None:
-        if self._thread is not None:
+        if (thread := self._thread) is not None:
             self._waiting.put(None)
-            self._thread.join()
+            thread.join()
         os.close(self._descriptor)
 
     def _has_thread(self) -> bool:
@@ -62,7 +67,14 @@ class LogSync:
 
     def _serve(self) -> None:
         while True:
-            items = [self._waiting.get()]
+            try:
+                items = [self._waiting.get(timeout=IDLE_SECONDS)]
+            except queue.Empty:
+                with self._lock:
+                    if self._waiting.empty():
+                        self._thread = None
+                        return
+                continue
             while not self._waiting.empty():
                 items.append(self._waiting.get())
             failure = self._sync() if any(item and item[0] for item in items) else None
