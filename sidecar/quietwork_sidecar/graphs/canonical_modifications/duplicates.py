@@ -1,6 +1,7 @@
 """Whether two pages have most of their wording in common, and which of them to keep."""
 
 import re
+from functools import lru_cache
 from itertools import permutations
 
 from rapidfuzz.distance import Indel
@@ -60,9 +61,18 @@ def likely_duplicates(corpus: Corpus, catalogue: Catalogue) -> list[list[str]]:
     ]
 
 
+# Each page of a group is compared with several others.
+_shingles = lru_cache(maxsize=MAX_SAME_NAMED)(shingles_of)
+
+
+@lru_cache(maxsize=MAX_SAME_NAMED)
+def _lowercase_words(body: str) -> list[str]:
+    return [word.lower() for word in body_words(body)]
+
+
 def duplicate_similarity(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> float:
     """The pages' similarity from 0 to 1, or 0 if it is too low for them to be duplicates."""
-    words = [[word.lower() for word in body_words(page.body)] for page in (a, b)]
+    words = [_lowercase_words(page.body) for page in (a, b)]
     similarity = Indel.normalized_similarity(*words)
     if is_named_as_copy(a.path, b.path) or is_named_as_copy(b.path, a.path):
         # For a named copy, code counts too, and so does text that other drafts share.
@@ -70,7 +80,7 @@ def duplicate_similarity(a: IndexedPage, b: IndexedPage, corpus: Corpus) -> floa
             similarity >= MIN_SIMILARITY_OF_NAMED_COPY and min(map(len, words)) >= MIN_SHINGLES
         )
         return similarity if is_enough else 0
-    ours, theirs = shingles_of(a.body), shingles_of(b.body)
+    ours, theirs = _shingles(a.body), _shingles(b.body)
     if len(ours & theirs) < MIN_SHINGLES:
         return 0
     are_copies = any({a.path, b.path} <= group for group in corpus.near_copies)
