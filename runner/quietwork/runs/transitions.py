@@ -30,7 +30,7 @@ MAX_FAILURES = 50
 MAX_CORRECTIONS = 1000
 FATAL_CRASHES = 3
 
-Counted: TypeAlias = Literal["queued", "live_in_group", "corrections_of_run", "schedules"]
+Counted: TypeAlias = Literal["queued", "unfinished_in_group", "corrections_of_run", "schedules"]
 Relation: TypeAlias = Literal["offspring", "unhandled", "failed", "follower", "paused_along"]
 """`offspring` are the runs that a run has spawned, at any depth. `unhandled` leaves out a child
 whose failure its parent recovered from, with its own offspring. `failed` also leaves out those that
@@ -400,7 +400,7 @@ def _reset_crashes(row: Row) -> Row:
 def _check_limits(tx: Transaction, task: str, group: str | None, limit: int) -> None:
     if tx.has(MAX_QUEUED, "queued", task):
         raise LimitReached(f'the limit of {MAX_QUEUED:,} queued runs is reached for "{task}"')
-    if group is not None and tx.has(limit, "live_in_group", group):
+    if group is not None and tx.has(limit, "unfinished_in_group", group):
         raise LimitReached(
             f'group: the limit of {limit} unfinished runs is reached in "{group}".'
             " Wait for one to finish, or cancel one."

@@ -134,7 +134,7 @@ class Transaction(Generic[T]):
     def has(self, count: int, what: Counted, name: str = "") -> bool:
         if what == "queued":
             return self.has_runs(count - self._queued[name], ["queued"], [f"task:{name}"])
-        if what == "live_in_group":
+        if what == "unfinished_in_group":
             return self.has_runs(count, UNFINISHED, [f"run_group:{name}"])
         return bool(self._ask((what, count, name), False))
 

@@ -21,7 +21,7 @@ from quietwork.stores.sqlite.schema import NOT_FOLLOWING, REMINDER, UNFINISHED
 from quietwork.stores.sqlite.write_buffer import LAST_ORDINAL, WriteBuffer
 
 _COUNTS = {
-    "live_in_group": f"""SELECT count(*) FROM runs INDEXED BY by_group
+    "unfinished_in_group": f"""SELECT count(*) FROM runs INDEXED BY by_group
         WHERE run_group = :of AND {UNFINISHED}""",
     "corrections_of_run": "SELECT corrected FROM runs WHERE id = :of",
     "schedules": "SELECT count(*) FROM schedules",
