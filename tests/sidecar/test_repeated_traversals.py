@@ -69,6 +69,8 @@ async def test_after_a_save_only_the_saved_page_is_read(root, monkeypatch):
     async with open_workspace(root, brief=True) as app:
         await app.run_once([], embeddings=False)
         assert [(c.id, c.pages) for c in await offered(app)] == [(c.id, c.pages) for c in before]
+        marks = await app.database.read(lambda db: db.execute("SELECT kind FROM marks").fetchall())
+        assert marks == [("names",)], "marks that every category has checked are kept"
     assert len(scans) == 1
     read = {path for request in texts.requests for path in request.paths or ["all"]}
     # The others are those that it is compared with, and those of the retirements.

@@ -12,7 +12,9 @@ from quietwork.extension import Clock, Database, Extension, pluralize
 from quietwork_proto.v1 import agent_pb2 as pb
 from quietwork_server.errors import Refused
 from quietwork_workspace.agent import activity_log, category_state, model_usage, promotion
+from quietwork_workspace.agent.categories import BUILT_IN
 from quietwork_workspace.agent.guard import CAPABILITIES, Guard
+from quietwork_workspace.notes.index import marks
 from quietwork_workspace.notes.review import candidates, findings
 
 
@@ -145,4 +147,14 @@ class Traversals:
         log(outcome.outcome, messages.get(outcome.outcome, f"Failed: {outcome.error}"))
         done = outcome.mark if outcome.outcome == "completed" else None
         category_state.update(db, category, last_outcome=outcome.outcome, done_mark=done)
+        _forget_checked_marks(db)
         return shown
+
+
+def _forget_checked_marks(db: sqlite3.Connection) -> None:
+    states = category_state.read_all(db)
+    done = (
+        states[it.name].done_mark for it in BUILT_IN if it.reads == "pages" and it.name in states
+    )
+    revisions = [int(mark.partition(" ")[2] or 0) for mark in done if mark]
+    marks.forget_up_to(db, min(revisions, default=0))

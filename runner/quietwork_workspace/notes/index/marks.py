@@ -59,6 +59,12 @@ def since(db: sqlite3.Connection, revision: int) -> dict[str, list[str]] | None:
     return None if not revision or "names" in keys or len(rows) == MAX_MARKS else keys
 
 
+def forget_up_to(db: sqlite3.Connection, revision: int) -> None:
+    """A traversal that still asks for older marks is then told that anything may have changed."""
+    if db.execute("DELETE FROM marks WHERE revision <= ?", (revision,)).rowcount:
+        db.execute("INSERT OR IGNORE INTO marks VALUES ('names', '', ?)", (revision,))
+
+
 def _marks_of_links(db: sqlite3.Connection, file_id: int) -> set[tuple[str, str, str]]:
     marks = set()
     for is_broken, has_broken_anchor, key, path, fragment in db.execute(_OF_LINKS, (file_id,)):
