@@ -72,6 +72,14 @@ async def test_it_submits_lists_and_cancels_whether_or_not_the_app_is_open(
         assert results == ["p", {"map": "a"}]
 
 
+async def test_reading_from_a_wrong_path_names_it_and_creates_nothing(tmp_path):
+    async with connect(tmp_path / "stat/runs.db") as client:
+        for call in client.runs.list(), client.runs.wait("a"), client.runs.send("a", "answer", 1):
+            with pytest.raises(NotFound, match=r"there is no store at .*stat.runs\.db"):
+                await call
+    assert not (tmp_path / "stat").exists()
+
+
 async def test_a_wait_lasts_through_the_apps_closing_and_opening(store, app, clock):
     async with connect(store, clock=clock) as client:
         run = await client.runs.submit("nap")

@@ -16,7 +16,7 @@ from quietwork.clock import Clock, SystemClock
 from quietwork.connecting import messages
 from quietwork.connecting.direct_client import Client, DirectClient, open_directly
 from quietwork.durations import Duration, parse_duration
-from quietwork.errors import AlreadyOpen, InvalidInput, NotRunning
+from quietwork.errors import AlreadyOpen, InvalidInput, NotFound, NotRunning
 from quietwork.runs.api import Runs
 from quietwork.runs.model import Run, fast_replace, new_id
 from quietwork.runs.retention import Retention
@@ -43,6 +43,9 @@ _NOT_IDEMPOTENT = (
     "schedules.create",
     "schedules.run_now",
 )
+
+# Calls that may come before the app has ever been opened, and so create its store.
+_CREATE_THE_STORE = ("runs.submit", "schedules.create", "tasks.pause")
 
 _OTHER_RELEASE = "{} is open in an app with another release of Quietwork. Close that app first."
 
@@ -90,6 +93,7 @@ class _Dispatcher:
     async def call(self, method: str, arguments: dict[str, Any], returns: Any) -> Any:
         async with self._call_limit:
             deadline, owner_info = time.monotonic() + RESPONSE_TIMEOUT, None
+            file = self._owner_lock.file
             while True:
                 if streams := await self.send_to_app(method, arguments):
                     with closing(streams[1]), suppress(OSError, EOFError, NotRunning):
@@ -98,6 +102,8 @@ class _Dispatcher:
                         raise NotRunning(
                             "the app closed before it answered. The call may have taken effect."
                         )
+                if method not in _CREATE_THE_STORE and not await run_in_thread(file.exists):
+                    raise NotFound(f"there is no store at {file}. Open its app once, to make it.")
                 with suppress(AlreadyOpen):
                     return await self.direct.call(method, arguments)
                 previous = owner_info
@@ -105,7 +111,6 @@ class _Dispatcher:
                 if owner_info != previous:  # The lock has a new owner, so restart the timeout.
                     deadline = time.monotonic() + RESPONSE_TIMEOUT
                 elif time.monotonic() > deadline:
-                    file = self._owner_lock.file
                     raise AlreadyOpen(f"{file} is open in an app that does not answer. Restart it.")
                 await asyncio.sleep(0.01)
 

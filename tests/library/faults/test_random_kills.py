@@ -119,7 +119,7 @@ class Killer:
             self.cancelled.add(victim)
 
     async def check_and_refill(self):
-        unfinished = await all_runs(self.runs, state=UNFINISHED)
+        unfinished = await all_runs(self.runs, state=UNFINISHED) if self.imports else []
         assert {run.parent for run in unfinished} <= {None, *(run.id for run in unfinished)}, (
             "an orphan"
         )
