@@ -15,11 +15,11 @@ class CommandFailed(Exception):
     """The message is written for the user."""
 
 
-def run_command(root: Path, words: Sequence[str], stdin: str = "") -> Any:
+def run_command(root: Path, words: Sequence[str], stdin: str, options: Sequence[str]) -> Any:
     """Block until the command ends, and return its JSON."""
     try:
         done = subprocess.run(
-            [*QUIETWORK, f"--workspace={root}", *words[:2], "--json", "--", *words[2:]],
+            [*QUIETWORK, f"--workspace={root}", *words[:2], *options, "--json", "--", *words[2:]],
             input=stdin.encode(errors="replace"),
             capture_output=True,
             env=os.environ | {"PYTHONIOENCODING": "utf-8"},

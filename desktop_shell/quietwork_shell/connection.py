@@ -114,12 +114,13 @@ class Connection(QObject):
         on_reply: Callable[[Any], object],
         on_error: Callable[[str], object],
         stdin: str = "",
+        options: Sequence[str] = (),
     ) -> None:
         """Like `call`, for a group's command and its arguments. It needs no runtime."""
 
         def run() -> None:
             try:
-                self._post(partial(on_reply, run_command(self.root, words, stdin)))
+                self._post(partial(on_reply, run_command(self.root, words, stdin, options)))
             except CommandFailed as error:
                 self._post(partial(on_error, str(error)))
 

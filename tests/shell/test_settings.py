@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 
@@ -46,7 +47,7 @@ def until(qtbot):
 def job(job_id, root):
     """The workspace's job, as a copy of the app that has since moved would have registered it."""
     name = f"quietwork.workspace-{state_dir(root).name}"
-    yield (job := Background(name, ["true", "serve", "--background"]))
+    yield (job := Background(name, ["true", "serve", "--background"], every="2h"))
     job.disable()
 
 
@@ -60,6 +61,7 @@ def test_the_switch_follows_a_moved_app_removes_its_job_and_shows_errors(
     assert "Last run: not yet" in switch.note.text()
     program, *_, folder = job.status().command
     assert (program, folder) == (sys.executable, str(root))
+    assert job.status().every == timedelta(hours=2)
     switch.box.click()
     until(switch.box.isEnabled)
     assert state_dir(root).name not in crontab()

@@ -38,19 +38,21 @@ class BackgroundSwitch(QFrame):
         self.error_label.hide()
         self._run("enable" if is_on else "disable", self._show)
 
-    def _run(self, verb: str, on_reply: Callable[[Status], None]) -> None:
+    def _run(self, verb: str, on_reply: Callable[[Status], None], *options: str) -> None:
         """The box is disabled meanwhile, so only one command runs at a time."""
         self.box.setEnabled(False)
-        self._connection.run_command(["background", verb], on_reply, self._show_error)
+        self._connection.run_command(
+            ["background", verb], on_reply, self._show_error, options=options
+        )
 
     def _follow_a_move(self, status: Status) -> None:
-        """Enabling uses the default options, so a job that works, or has others, is left alone."""
+        """A job that has the app's own code, or no notes, is not this window's to change."""
         self._show(status)
         command = status["command"]
         if not self._is_on or {"--app", "--no-notes"} & set(command):
             return
         if command[0] != sys.executable or not status["command_exists"]:
-            self._run("enable", self._show)
+            self._run("enable", self._show, f"--every={status['every']}")
 
     def _show(self, status: Status) -> None:
         self._is_on = status["enabled"]

@@ -12,6 +12,7 @@ interface Printed {
   scheduler: BackgroundStatus["scheduler"] | null;
   command: string[];
   command_exists: boolean;
+  every: string;
   last_run_ms: number | null;
   output: string | null;
 }
@@ -51,6 +52,7 @@ export class Background {
       scheduler: printed.scheduler ?? undefined,
       command: printed.command,
       commandExists: printed.command_exists,
+      every: printed.every,
       lastRun: printed.last_run_ms === null ? undefined : new Date(printed.last_run_ms),
       output: printed.output ?? undefined,
     };

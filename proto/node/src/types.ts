@@ -53,6 +53,8 @@ export interface BackgroundStatus {
   command: string[];
   /** Whether the registered program and its working directory are there. */
   commandExists: boolean;
+  /** The registered interval, such as "15m". */
+  every: string;
   lastRun?: Date;
   /** The file that has what the last launch printed. Windows keeps none. */
   output?: string;

@@ -8,8 +8,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from quietwork.background.job import Backend, Job, write_if_changed
 from quietwork.background.scripts import LAST_RUN, OUTPUT, shell_script, windows_script
@@ -21,7 +22,7 @@ _ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
 _INTERVALS = {m for m in range(1, 61) if 60 % m == 0} | {
     60 * h for h in range(1, 25) if 24 % h == 0
 }
-_RECORD = "command.json"
+_RECORD = "job.json"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -33,6 +34,8 @@ class BackgroundStatus:
     """What is registered. It differs from today's command if the app has moved since `enable`."""
     command_exists: bool
     """Whether the program and its working directory are there. If not, no launch does anything."""
+    every: timedelta
+    """The registered interval."""
     last_run: datetime | None
     output: Path | None
     """The file that has what the last launch printed. Windows keeps none."""
@@ -80,7 +83,8 @@ class Background:
             was_enabled = folder.exists()
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             write_if_changed(job.script, script)
-            write_if_changed(folder / _RECORD, json.dumps([str(directory), *command]).encode())
+            record = {"directory": str(directory), "command": command, "minutes": job.minutes}
+            write_if_changed(folder / _RECORD, json.dumps(record).encode())
             try:
                 backend.register(job)
             except QuietworkError:
@@ -106,9 +110,14 @@ class Background:
         job = self._job()
         folder, last_run = job.script.parent, None
         scheduler = next((backend.name for backend in self._registered_with(job)), None)
-        directory, *command = ".", *self._command
+        record: dict[str, Any] = {
+            "directory": ".",
+            "command": self._command,
+            "minutes": job.minutes,
+        }
         with suppress(FileNotFoundError):
-            directory, *command = json.loads((folder / _RECORD).read_bytes())
+            record = json.loads((folder / _RECORD).read_bytes())
+        directory, command = Path(record["directory"]), record["command"]
         with suppress(FileNotFoundError):
             last_run = datetime.fromtimestamp((folder / LAST_RUN).stat().st_mtime, UTC)
         is_enabled = scheduler is not None and job.script.exists()
@@ -116,7 +125,8 @@ class Background:
             enabled=is_enabled,
             scheduler=scheduler if is_enabled else None,
             command=tuple(command),
-            command_exists=Path(directory).is_dir() and shutil.which(command[0]) is not None,
+            command_exists=directory.is_dir() and shutil.which(command[0]) is not None,
+            every=timedelta(minutes=record["minutes"]),
             last_run=last_run,
             output=folder / OUTPUT if (folder / OUTPUT).exists() else None,
         )

@@ -45,19 +45,20 @@ def _workspace_command(app: str | None, no_notes: bool) -> list[str]:
 
 
 def _show(job: "Background") -> None:
-    from quietwork.extension import to_ms
+    from quietwork.extension import format_duration, to_ms
     from quietwork_server.cli.printing import output
 
     status = job.status()
     fields: dict[str, Any] = asdict(status) | {"output": status.output and str(status.output)}
     fields["last_run_ms"] = to_ms(fields.pop("last_run"))
+    fields["every"] = format_duration(status.every)
     if not status.enabled:
         fields |= {"command": [], "command_exists": False}
         output.emit(fields, lambda _: output.say("Nothing runs while the app is closed."))
         return
     missing = "" if status.command_exists else " (missing: run `background enable` again)"
     rows = [
-        ("Enabled", f"through {status.scheduler}"),
+        ("Enabled", f"through {status.scheduler}, every {fields['every']}"),
         ("Command", " ".join(status.command) + missing),
         ("Last run", output.moment(fields["last_run_ms"]) if status.last_run else "not yet"),
         ("Output", fields["output"]),
