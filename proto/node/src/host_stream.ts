@@ -3,8 +3,9 @@
 import type { ControlClient } from "./control_client.js";
 import { InvalidInput, NotRunning } from "./errors.js";
 import { watchForQuit } from "./exit_handlers.js";
+import { errorFromStatus } from "./grpc_errors.js";
 import { Skipped, NonRetryable } from "./internal_errors.js";
-import { MAX_CHARACTERS } from "./messages.js";
+import { Outbox } from "./outbox.js";
 import { type Call, createRunContext } from "./run_context.js";
 import { type Reply, Steps, resultToJson } from "./steps.js";
 import { isTransient, retryAfterOf } from "./transient_errors.js";
@@ -27,6 +28,13 @@ interface ToHost {
   calls: Call[];
   stops: number[];
   replies: Reply[];
+  submissions: Submission[];
+}
+
+interface Submission {
+  run: unknown;
+  code: number;
+  details: string;
 }
 
 interface RunningCall {
@@ -41,9 +49,9 @@ export class HostStream {
   readonly #offers = new Map<string, Offer>();
   readonly #pendingOffers: { offer: Offer; settle: (error?: Error) => void }[] = [];
   readonly #running = new Map<number, RunningCall>();
+  readonly #pendingSubmits: { resolve: (run: unknown) => void; reject: (error: Error) => void }[] = [];
+  readonly #outbox = new Outbox((message, then) => (this.#open ? this.#stream.write(message, then) : undefined));
   #leaving = false;
-  #reports: object[] = [];
-  #reportsSize = 0;
   #open = true;
 
   constructor(control: ControlClient, onTermination: () => Promise<void>) {
@@ -70,6 +78,15 @@ export class HostStream {
     });
   }
 
+  /** Resolves with the `Run` message. `size` is about how many characters the request has. */
+  submit(request: object, size: number): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      if (!this.#open) return reject(new NotRunning("the runtime has stopped"));
+      this.#pendingSubmits.push({ resolve, reject });
+      this.#outbox.add("submits", request, size);
+    });
+  }
+
   /**
    * Functions that have finished are still reported. The others are aborted, and their runs are queued
    * again. Once `sent` settles, event tasks that flush on shutdown get their last batch.
@@ -79,7 +96,7 @@ export class HostStream {
     this.#abortCalls();
     const limit = setTimeout(() => this.#stream.cancel(), FLUSH_LIMIT_MS);
     await Promise.race([sent, this.ended]);
-    this.#sendReports();
+    this.#outbox.send();
     if (this.#open) this.#stream.write({ leaving: true });
     await this.ended;
     clearTimeout(limit);
@@ -90,6 +107,9 @@ export class HostStream {
     this.#open = false;
     for (const { settle } of this.#pendingOffers.splice(0)) {
       settle(new NotRunning("the runtime has stopped"));
+    }
+    for (const { reject } of this.#pendingSubmits.splice(0)) {
+      reject(new NotRunning("the runtime stopped before it answered. The run may have been stored."));
     }
     this.#abortCalls();
   }
@@ -105,13 +125,18 @@ export class HostStream {
     return this.#open && (!this.#leaving || this.#offers.get(task)?.flushes === true);
   }
 
-  #receive({ answers, calls, stops, replies }: ToHost): void {
+  #receive({ answers, calls, stops, replies, submissions }: ToHost): void {
     if (!this.#open) return;
     for (const { refusal } of answers) {
       const pending = this.#pendingOffers.shift();
       if (pending && !refusal) this.#offers.set(pending.offer.message.name, pending.offer);
       pending?.settle(refusal ? new InvalidInput(refusal) : undefined);
     }
+    this.#pendingSubmits.splice(0, submissions.length).forEach(({ resolve, reject }, index) => {
+      const submission = submissions[index] as Submission;
+      if (submission.code) reject(errorFromStatus(submission));
+      else resolve(submission.run);
+    });
     const accepted = calls.filter(({ task }) => this.#accepts(task));
     for (const { call, task } of accepted) {
       this.#running.set(call, { task, controller: new AbortController() });
@@ -120,7 +145,7 @@ export class HostStream {
     for (const reply of replies) this.#running.get(reply.call)?.steps?.receive(reply);
     // A task function may block this thread, so acknowledge the calls before starting any.
     const heard = accepted.at(-1)?.call;
-    if (heard) this.#stream.write({ heard }, () => accepted.forEach((c) => void this.#execute(c)));
+    if (heard) this.#outbox.acknowledge(heard, () => accepted.forEach((c) => void this.#execute(c)));
   }
 
   async #execute(call: Call): Promise<void> {
@@ -129,7 +154,7 @@ export class HostStream {
     const { controller } = running;
     // Once `close` has aborted a function, its result or failure must not be recorded for the run.
     const report = (what: object, size?: number): void => {
-      if (this.#accepts(call.task)) this.#report({ call: call.call, ...what }, size);
+      if (this.#accepts(call.task)) this.#outbox.add("reports", { call: call.call, ...what }, size);
     };
     const steps = (running.steps = new Steps(call.runId, controller, report, offer?.errors ?? []));
     try {
@@ -143,19 +168,6 @@ export class HostStream {
     } finally {
       this.#running.delete(call.call);
     }
-  }
-
-  /** Reports made in one turn of the event loop are sent in one message. */
-  #report(report: object, size = 0): void {
-    if (this.#reportsSize + size > MAX_CHARACTERS) this.#sendReports();
-    this.#reportsSize += size + 300;
-    if (this.#reports.push(report) === 1) setImmediate(() => this.#sendReports());
-  }
-
-  #sendReports(): void {
-    if (this.#open && this.#reports.length) this.#stream.write({ reports: this.#reports });
-    this.#reports = [];
-    this.#reportsSize = 0;
   }
 }
 

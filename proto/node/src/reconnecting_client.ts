@@ -9,10 +9,11 @@ import { exitIfStillExecuting, watchForAnotherRuntime } from "./handover.js";
 import { HostStream, type Offer } from "./host_stream.js";
 import { LaunchSkipped } from "./internal_errors.js";
 import { fromMessage } from "./messages.js";
-import type { IdleOutcome, LaunchOptions } from "./types.js";
+import type { IdleOutcome, LaunchOptions, Run } from "./types.js";
 
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 30_000;
+const MAX_BATCHED_CHARACTERS = 250_000;
 const WHY_NO_RUNTIME = {
   no_store: "no runtime was launched, as the app has never been opened",
   app_open: "no runtime was launched, as the app is open",
@@ -113,6 +114,13 @@ export class ReconnectingClient {
   /** For a call that changes something. It is never retried, since it may have taken effect. */
   async call<T>(name: string, request: object = {}): Promise<T> {
     return fromMessage(await (await this.#ready()).control.call(name, request)) as T;
+  }
+
+  /** Like `call`. A large request goes alone, since one that gRPC refuses would end the Host stream. */
+  async submit(request: object): Promise<Run> {
+    const size = JSON.stringify(request).length;
+    if (size > MAX_BATCHED_CHARACTERS) return this.call("SubmitRun", request);
+    return fromMessage(await (await this.#ready()).host.submit(request, size)) as Run;
   }
 
   /** For a call that is safe to repeat. It is retried if the runtime restarts. */

@@ -26,13 +26,16 @@ export interface Call {
   upgradeFrom?: number;
 }
 
+/** With this prototype a context is not a plain object, so a step's digest ignores its fields. */
+const CONTEXT_PROTOTYPE = {};
+
 export function createRunContext(call: Call, steps: Steps, report: (what: object, size?: number) => void): RunContext {
   const { runId: id, task, attempt, reason, group, schedule, slotMs, missed } = call;
   const context: RunContext = {
-    ...{ id, task, attempt, reason, group, schedule, missed },
     get signal() {
       return steps.signal;
     },
+    ...{ id, task, attempt, reason, group, schedule, missed },
     slot: slotMs === undefined ? undefined : new Date(slotMs),
     settings: JSON.parse(call.settingsJson || "{}") as Record<string, unknown>,
     log: (text) => report({ log: String(text).slice(0, 10_000) }, String(text).length),
@@ -61,6 +64,5 @@ export function createRunContext(call: Call, steps: Steps, report: (what: object
     corrections: () => steps.corrections(),
     waitForCorrection: (timeout) => steps.waitForCorrection(timeout),
   };
-  // With its own prototype it is not a plain object, so a step's digest ignores its fields.
-  return Object.setPrototypeOf(context, {}) as RunContext;
+  return Object.setPrototypeOf(context, CONTEXT_PROTOTYPE) as RunContext;
 }

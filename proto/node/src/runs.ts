@@ -5,23 +5,20 @@ import { submitMessage, toJson } from "./messages.js";
 import { checkNames } from "./option_checks.js";
 import type { ReconnectingClient } from "./reconnecting_client.js";
 import { currentSteps } from "./steps.js";
-import { SubmitBatcher } from "./submit_batcher.js";
 import type { LogEntry, Run, RunFilter, Step, SubmitOptions } from "./types.js";
 
 const UNFINISHED = ["queued", "running", "waiting"];
 
 export class Runs {
   readonly #client: ReconnectingClient;
-  readonly #batcher: SubmitBatcher;
 
   constructor(client: ReconnectingClient) {
     this.#client = client;
-    this.#batcher = new SubmitBatcher(client);
   }
 
   /** The run is on disk when this resolves. */
   async submit(task: string, args: object = {}, options: SubmitOptions = {}): Promise<Run> {
-    return this.#batcher.submit(submitMessage(task, args, options));
+    return this.#client.submit(submitMessage(task, args, options));
   }
 
   get(id: string): Promise<Run> {

@@ -775,6 +775,7 @@ class FromHost(_message.Message):
     LEAVING_FIELD_NUMBER: _builtins.int
     PID_FIELD_NUMBER: _builtins.int
     QUIT_FILE_FIELD_NUMBER: _builtins.int
+    SUBMITS_FIELD_NUMBER: _builtins.int
     heard: _builtins.int
     """Acknowledges every BodyCall up to this number. Send it before you start the task function. A run
     that times out before its call is acknowledged is queued again, and no attempt is counted.
@@ -797,6 +798,10 @@ class FromHost(_message.Message):
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]: ...
     @_builtins.property
     def reports(self) -> _containers.RepeatedCompositeFieldContainer[Global___Report]: ...
+    @_builtins.property
+    def submits(self) -> _containers.RepeatedCompositeFieldContainer[Global___SubmitRunRequest]:
+        """Runs to submit, as with SubmitRuns. It is faster here, where they share messages with the rest."""
+
     def __init__(
         self,
         *,
@@ -806,10 +811,11 @@ class FromHost(_message.Message):
         leaving: _builtins.bool = ...,
         pid: _builtins.int = ...,
         quit_file: _builtins.str = ...,
+        submits: _abc.Iterable[Global___SubmitRunRequest] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "leaving", b"leaving", "offers", b"offers", "pid", b"pid", "quit_file", b"quit_file", "reports", b"reports"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heard", b"heard", "leaving", b"leaving", "offers", b"offers", "pid", b"pid", "quit_file", b"quit_file", "reports", b"reports", "submits", b"submits"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1471,6 +1477,7 @@ class ToHost(_message.Message):
     CALLS_FIELD_NUMBER: _builtins.int
     STOPS_FIELD_NUMBER: _builtins.int
     REPLIES_FIELD_NUMBER: _builtins.int
+    SUBMISSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def answers(self) -> _containers.RepeatedCompositeFieldContainer[Global___OfferAnswer]:
         """one for each Offer, in order"""
@@ -1485,6 +1492,10 @@ class ToHost(_message.Message):
 
     @_builtins.property
     def replies(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reply]: ...
+    @_builtins.property
+    def submissions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Submission]:
+        """One for each of `submits`, in order. A run's BodyCall may come before its Submission."""
+
     def __init__(
         self,
         *,
@@ -1492,10 +1503,11 @@ class ToHost(_message.Message):
         calls: _abc.Iterable[Global___BodyCall] | None = ...,
         stops: _abc.Iterable[_builtins.int] | None = ...,
         replies: _abc.Iterable[Global___Reply] | None = ...,
+        submissions: _abc.Iterable[Global___Submission] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "calls", b"calls", "replies", b"replies", "stops", b"stops"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "calls", b"calls", "replies", b"replies", "stops", b"stops", "submissions", b"submissions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -33,6 +33,8 @@ from quietwork.extension import (
 )
 from quietwork_proto.v1 import control_pb2 as pb
 
+_encode_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+
 
 def given(message: Message, field: str) -> Any:
     """An optional field's value, or None where it is not set."""
@@ -47,7 +49,7 @@ def json_from(text: str, field: str, default: Any = None) -> Any:
 
 
 def json_text(value: Any) -> str:
-    return escape_surrogates(json.dumps(value, ensure_ascii=False, separators=(",", ":")))
+    return escape_surrogates(_encode_json(value))
 
 
 def instant_from(ms: int | None, field: str) -> datetime | None:

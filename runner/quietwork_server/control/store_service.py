@@ -54,14 +54,15 @@ class StoreControl(_Servicer):
     async def SubmitRuns(
         self, request: pb.SubmitRunsRequest, context: Any
     ) -> pb.SubmitRunsResponse:
-        async def submit(one: pb.SubmitRunRequest) -> pb.Submission:
-            try:
-                return pb.Submission(run=await self.SubmitRun(one, context))
-            except Exception as error:
-                code, details = status_of(error)
-                return pb.Submission(code=code.value[0], details=details)
+        submissions = await asyncio.gather(*map(self._submit_one, request.runs))
+        return pb.SubmitRunsResponse(submissions=submissions)
 
-        return pb.SubmitRunsResponse(submissions=await asyncio.gather(*map(submit, request.runs)))
+    async def _submit_one(self, request: pb.SubmitRunRequest) -> pb.Submission:
+        try:
+            return pb.Submission(run=await self.SubmitRun(request, None))
+        except Exception as error:
+            code, details = status_of(error)
+            return pb.Submission(code=code.value[0], details=details)
 
     async def GetRun(self, request: pb.RunRequest, context: Any) -> pb.Run:
         return self._run_message(await self._runs.get(request.id))

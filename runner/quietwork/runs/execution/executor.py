@@ -284,9 +284,10 @@ class Executor:
         elif ending.state != "queued":
             task.stats.succeeded()
         task.stats.stopped()
-        if log.isEnabledFor(logging.INFO):
-            state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
-            log.info("run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
+        state = "cancelled" if attempt.stopped_by == "cancel" else ending.state
+        # A line for each success would soon push the failures out of a log of limited size.
+        if log.isEnabledFor(level := logging.DEBUG if state == "completed" else logging.INFO):
+            log.log(level, "run %s", state, extra={"task": task.name, "run": attempt.claim.run.id})
         # The next claim queues up behind the ending's write, so one commit can serve both.
         self._remove_attempt(attempt)
         # Its waiters resume before queued runs start.

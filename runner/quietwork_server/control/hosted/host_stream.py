@@ -5,7 +5,8 @@ call to the host.
 """
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -29,6 +30,8 @@ from quietwork_server.control.paging import MAX_MESSAGE_BYTES
 # Seconds of awake time that a host may take to acknowledge a call before health warns.
 ACK_TIMEOUT = 30.0
 
+Submit = Callable[[pb.SubmitRunRequest], Coroutine[Any, Any, pb.Submission]]
+
 
 @dataclass(slots=True)
 class _Call:
@@ -39,7 +42,9 @@ class _Call:
 
 
 class HostStream:
-    def __init__(self, runner: TaskRunner) -> None:
+    def __init__(self, runner: TaskRunner, submit: Submit) -> None:
+        self._submit = submit
+        self._submitting: deque[asyncio.Task[pb.Submission]] = deque()
         self._runner, self._extension = runner, Extension(runner)
         self._tasks: list[str] = []
         self._calls: dict[int, _Call] = {}
@@ -66,9 +71,10 @@ class HostStream:
                     or self._pending_calls
                     or self._pending_stops
                     or self._pending_replies
+                    or self._has_submission()
                 ):
                     yield self._next_response()
-                if self._flush_task is not None and self._flush_task.done():
+                if self._flush_task and self._flush_task.done() and not self._submitting:
                     return
                 if not reader.done():
                     await self._wakeup.wait()
@@ -79,6 +85,9 @@ class HostStream:
             if self._flush_task is not None:
                 self._flush_task.cancel()
             self._disconnect()
+
+    def _has_submission(self) -> bool:
+        return bool(self._submitting) and self._submitting[0].done()
 
     def _next_response(self) -> pb.ToHost:
         """Move as many pending messages as fit into one response."""
@@ -93,6 +102,9 @@ class HostStream:
                 included.append(message := pending[len(included)])
                 bytes_left -= message.ByteSize()
             del pending[: len(included)]
+        while bytes_left > 0 and self._has_submission():
+            response.submissions.append(submission := self._submitting.popleft().result())
+            bytes_left -= submission.ByteSize()
         if not self._pending_calls:  # A stop must not reach the host before the call that it stops.
             response.stops[:], self._pending_stops = self._pending_stops, []
         return response
@@ -113,6 +125,9 @@ class HostStream:
             self._acknowledge(min(message.heard, self._last_call))
             for report in message.reports:
                 self._handle_report(report)
+            for request in message.submits:
+                self._submitting.append(task := asyncio.create_task(self._submit(request)))
+                task.add_done_callback(lambda _: self._wakeup.set())
             if message.leaving and self._flush_task is None:
                 self._flush_task = asyncio.create_task(self._flush_events())
                 self._flush_task.add_done_callback(lambda _: self._wakeup.set())
