@@ -18,10 +18,10 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 from quietwork.calling.loop_watchdog import LoopWatchdog
+from quietwork.calling.mailbox import Mailbox, mailbox_of
 from quietwork.calling.thread_pool import THREAD_POOL
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import unwrap_group
-from quietwork.subscriptions import post
 
 T = TypeVar("T")
 
@@ -57,7 +57,8 @@ class Call:
         self._cancelled = self._abandoned = False
         self._shared_work: Callable[[], None] | None = None
         if threaded:
-            self._start_thread(functools.partial(self._block, function, context), shares_thread)
+            work = functools.partial(self._block, function, context, mailbox_of(self._loop))
+            self._start_thread(work, shares_thread)
         else:
             self._start(function, context)
 
@@ -141,14 +142,16 @@ class Call:
             except BaseException as error:
                 thrown = error
 
-    def _block(self, function: Callable[[], Any], context: contextvars.Context) -> None:
+    def _block(
+        self, function: Callable[[], Any], context: contextvars.Context, mailbox: Mailbox
+    ) -> None:
         self._thread = threading.get_ident()
         try:
             self.result = context.run(function)
         except BaseException as error:
             self.error = error
         self._thread = None  # It goes back to the pool.
-        post(self._loop, self._returned, context)
+        mailbox.post(functools.partial(self._returned, context))
 
     def _returned(self, context: contextvars.Context) -> None:
         # A lambda or a plain decorator around an async function hands back its coroutine.

@@ -67,18 +67,20 @@ class ThreadPool:
 
     def _reset(self) -> None:
         self._lock, self._local = threading.Lock(), threading.local()
-        self._idle: list[queue.SimpleQueue[Work]] = []
+        # With one queue for all threads, one that is awake takes a burst of quick functions alone.
+        self._inbox: queue.SimpleQueue[Work] = queue.SimpleQueue()
+        self._spare = 0
+        """How many more threads are waiting for work than there is work in the inbox."""
         self._counted: set[Work | None] = set()
         self._blocked: set[Work | None] = set()
         self._waiting: dict[object, dict[Work, None]] = {}
 
     def _begin(self, work: Work) -> None:
-        if self._idle:
-            inbox = self._idle.pop()  # The most recently used, so that spare threads time out.
+        if self._spare:
+            self._spare -= 1
         else:
-            inbox, name = queue.SimpleQueue(), "quietwork-function"
-            threading.Thread(target=self._serve, args=(inbox,), name=name, daemon=True).start()
-        inbox.put(work)
+            threading.Thread(target=self._serve, name="quietwork-function", daemon=True).start()
+        self._inbox.put(work)
         self._counted.add(work)
 
     def _release(self, work: Work | None) -> None:
@@ -93,19 +95,19 @@ class ThreadPool:
             if its:
                 self._waiting[owner] = its
 
-    def _serve(self, inbox: queue.SimpleQueue[Work]) -> None:
+    def _serve(self) -> None:
         while True:
             try:
-                self._local.work = inbox.get(timeout=IDLE_SECONDS)
+                self._local.work = self._inbox.get(timeout=IDLE_SECONDS)
             except queue.Empty:
                 with self._lock:
-                    if inbox in self._idle:  # Otherwise work is on its way.
-                        self._idle.remove(inbox)
+                    if self._spare:  # Otherwise work is on its way.
+                        self._spare -= 1
                         return
                 continue
             self._local.work()
             with self._lock:
-                self._idle.append(inbox)
+                self._spare += 1
                 self._release(self._local.work)
             self._local.work = None
 

@@ -84,7 +84,9 @@ class RunnerControl(StoreControl):
     async def Host(
         self, requests: AsyncIterator[pb.FromHost], context: Any
     ) -> AsyncIterator[pb.ToHost]:
-        async with aclosing(HostStream(self._runner, self._submit_one).serve(requests)) as responses:
+        async with aclosing(
+            HostStream(self._runner, self._submit_one).serve(requests)
+        ) as responses:
             async for response in responses:
                 yield response
 
