@@ -27,7 +27,7 @@ from quietwork.runs.claims import (
     Written,
     requeued,
 )
-from quietwork.runs.model import UNFINISHED, LogEntry, NewRun, Run, RunFilter
+from quietwork.runs.model import LogEntry, NewRun, Run, RunFilter
 from quietwork.runs.retention import Retention
 from quietwork.runs.rows import run_of
 from quietwork.schedules.rows import SCHEDULE, schedule_from
@@ -37,6 +37,7 @@ from quietwork.stores.database.exit_marker import ExitMarker
 from quietwork.stores.database.owner_lock import OwnerLock
 from quietwork.stores.database.repair import Repair, repair_file
 from quietwork.stores.sqlite import claiming, listing, pruning
+from quietwork.stores.sqlite.announcer import Announcer
 from quietwork.stores.sqlite.row_cache import RowCache
 from quietwork.stores.sqlite.schema import REMINDER, RUNS_SCHEMA, SWITCH
 from quietwork.stores.sqlite.transaction import Transaction
@@ -46,10 +47,6 @@ T = TypeVar("T")
 Rule: TypeAlias = Callable[[Transaction], T]
 _BatchedRule: TypeAlias = tuple[Rule[Any], str, datetime]
 """A rule, the id of the run that it adds (or ""), and the time of the call."""
-
-MAX_KNOWN_UNFINISHED = 10_000
-# A transaction that changes more keeps rows until the sync, as they take less memory than runs.
-MAX_RUNS_KEPT = 2000
 
 
 class SqliteStore(Store):
@@ -72,18 +69,15 @@ class SqliteStore(Store):
         )
         self._recovered = False
         self.pending_reminders = set()
-        # Queued runs as of the last commit, and additions that have not been committed yet.
-        self._depths: Counter[str] = Counter()
-        self._queued = self._adding = 0
-        self._blocked: Mapping[tuple[str, str], int] = {}
-        self._unfinished: set[str] = set()
+        self._announcer = Announcer()
+        self._adding = 0
+        """How many new runs have not been committed yet."""
         self._transacting = 0
         self._steps: tuple[int, list[tuple[StepWrite, Written]]] = (-1, [])
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
         self._cache.clear()
-        self._unfinished.clear()
         await self._database.open(listener.monitor)
 
         def load(db: sqlite3.Connection) -> tuple[Counter[str], list[Any], bool]:
@@ -94,8 +88,8 @@ class SqliteStore(Store):
             stored = db.execute(f"SELECT {SCHEDULE} FROM schedules")
             return self._cache.depths.copy(), list(map(schedule_from, stored)), paused is not None
 
-        self._depths, stored, paused = await self._database.read(load)
-        self._queued, self._blocked = self._depths.total(), self._cache.blocked
+        depths, stored, paused = await self._database.read(load)
+        self._announcer.open(listener, depths, self._cache.blocked)
         listener.switches_changed(await self._database.read(_read_switches))
         listener.pause_changed(paused)
         async for schedule in yielding_to_loop(stored):
@@ -124,24 +118,26 @@ class SqliteStore(Store):
         return None if await run_in_thread(path.exists, self._clock) else "no_store"
 
     def queue_depths(self) -> dict[str, int]:
-        return dict(self._depths)
+        return dict(self._announcer.depths)
 
     def may_have_queued(self) -> bool:
-        return bool(self._queued or self._adding or self._blocked)
+        return bool(self._announcer.queued or self._adding or self._announcer.blocked)
 
     def blocked_counts(self) -> Mapping[tuple[str, str], int]:
-        return self._blocked
+        return self._announcer.blocked
 
     def is_known_unfinished(self, run_id: str) -> bool:
         self._database.require_own_loop()
         # A pending transaction may be a retry of this run.
-        return run_id in self._unfinished and not self._transacting
+        return run_id in self._announcer.unfinished and not self._transacting
 
     async def transact(self, rule: Rule[T]) -> T:
         job = partial(self._apply, rule, self._clock.now())
         self._transacting += 1
         try:
-            return (await self._database.write(job, self._announce, self._committed))[1]
+            return (
+                await self._database.write(job, self._announcer.synced, self._announcer.committed)
+            )[1]
         finally:
             self._transacting -= 1
 
@@ -282,7 +278,7 @@ class SqliteStore(Store):
             del steps[: len(outcomes)]
 
         def synced(done: tuple[Transaction, list[Any]]) -> bool:
-            if not self._announce(done):
+            if not self._announcer.synced(done):
                 report(done[1][:ITEMS_PER_LOOP_TURN])
                 del done[1][:ITEMS_PER_LOOP_TURN]
             return bool(steps)
@@ -292,7 +288,7 @@ class SqliteStore(Store):
                 report([error] * len(steps))
 
         job = partial(self._apply, add_all, self._clock.now())
-        self._database.write(job, synced, self._committed).add_done_callback(ended)
+        self._database.write(job, synced, self._announcer.committed).add_done_callback(ended)
         return steps
 
     async def _transact_batched(
@@ -301,7 +297,11 @@ class SqliteStore(Store):
         """Apply the rule together with the others of this loop turn, to share statements."""
         item: _BatchedRule = rule, new_id, self._clock.now()
         written, index = self._database.write_together(
-            self._apply_all, item, self._announce, self._committed, needs_sync=needs_sync
+            self._apply_all,
+            item,
+            self._announcer.synced,
+            self._announcer.committed,
+            needs_sync=needs_sync,
         )
         self._adding += bool(new_id)
         try:
@@ -331,47 +331,6 @@ class SqliteStore(Store):
     ) -> tuple[Transaction, list[Any]]:
         # The latest time, so that no delay ends early.
         return self._apply(partial(_apply_each, items), items[-1][2], db)
-
-    def _committed(self, done: tuple[Transaction, object]) -> bool:
-        """Tell the executor of some changes, before any later claim. Return whether more remain."""
-        tx, listener = done[0], self._listener
-        for run_id, text in tx.corrections:
-            listener.run_corrected(run_id, text)
-        if tx.blocked is not None:
-            self._blocked = tx.blocked
-        for task, change in tx.depth_changes.items():
-            self._depths[task] += change
-            self._queued += change
-        tx.corrections, tx.depth_changes = [], {}
-        is_large = len(tx.runs) + len(tx.unannounced) > MAX_RUNS_KEPT
-        for _ in range(min(len(tx.runs), ITEMS_PER_LOOP_TURN)):
-            changed, before = tx.runs.popleft()
-            listener.run_committed(run := changed if isinstance(changed, Run) else run_of(changed))
-            tx.unannounced.append((changed if is_large else run, before))
-        return bool(tx.runs)
-
-    def _announce(self, done: tuple[Transaction, object]) -> bool:
-        """Announce some of the changes, now that they are synced. Return whether more remain."""
-        tx, listener = done[0], self._listener
-        for schedule_id, schedule in tx.schedules:
-            listener.schedule_changed(schedule_id, schedule)
-        if tx.stepped:
-            watched, watches_all = listener.watched_run_ids(), listener.watches_all_runs()
-            tx.unannounced += [
-                (row, "running")
-                for row in tx.stepped.values()
-                if watches_all or row["id"] in watched
-            ]
-        tx.schedules, tx.stepped = [], {}
-        for _ in range(min(len(tx.unannounced), ITEMS_PER_LOOP_TURN)):
-            changed, before = tx.unannounced.popleft()
-            run = changed if isinstance(changed, Run) else run_of(changed)
-            if run.state not in UNFINISHED:
-                self._unfinished.discard(run.id)
-            elif len(self._unfinished) < MAX_KNOWN_UNFINISHED:
-                self._unfinished.add(run.id)
-            listener.run_changed(run, new=before is None)
-        return bool(tx.unannounced)
 
 
 def _read_switches(db: sqlite3.Connection) -> dict[str, int]:
