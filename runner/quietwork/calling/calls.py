@@ -20,6 +20,7 @@ from typing import Any, TypeVar, cast
 from quietwork.calling.loop_watchdog import LoopWatchdog
 from quietwork.calling.mailbox import Mailbox, mailbox_of
 from quietwork.calling.thread_pool import THREAD_POOL
+from quietwork.calling.threads import start_daemon
 from quietwork.clock import Clock, SystemClock
 from quietwork.errors import unwrap_group
 
@@ -104,7 +105,7 @@ class Call:
             elif self.run_id is not None:
                 THREAD_POOL.start_now(work)
             else:
-                threading.Thread(target=work, name=f"quietwork-{self.task}", daemon=True).start()
+                start_daemon(work, f"quietwork-{self.task}")
         except RuntimeError as error:  # The process has run out of threads.
             self.error = error
             self._loop.call_soon(self._end)

@@ -8,6 +8,7 @@ from contextlib import AbstractAsyncContextManager, contextmanager
 from typing import Any, ParamSpec, TypeVar, overload
 
 from quietwork.calling.loop_watchdog import restarting_loops
+from quietwork.calling.threads import start_daemon
 from quietwork.errors import NotRunning
 
 P = ParamSpec("P")
@@ -46,8 +47,7 @@ def enter_on_thread(manager: AbstractAsyncContextManager[T]) -> Iterator[tuple[T
         except BaseException as error:
             (left if entered.done() else entered).set_exception(error)
 
-    thread = threading.Thread(target=run_loop, args=(loop, hold()), name="quietwork", daemon=True)
-    thread.start()
+    thread = start_daemon(lambda: run_loop(loop, hold()), "quietwork")
     try:
         yield entered.result(), Portal(loop)
     finally:

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from quietwork.calling.threads import start_daemon
+
 MAX_THREADS = 64
 # Real seconds.
 IDLE_SECONDS = 1.0
@@ -79,7 +81,7 @@ class ThreadPool:
         if self._spare:
             self._spare -= 1
         else:
-            threading.Thread(target=self._serve, name="quietwork-function", daemon=True).start()
+            start_daemon(self._serve, "quietwork-function")
         self._inbox.put(work)
         self._counted.add(work)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any
 
+from quietwork.calling.threads import start_daemon
 from quietwork.processes.messages import messages_from
 from quietwork.processes.process_group import ProcessGroup, describe_exit
 from quietwork.runs.claims import Record
@@ -80,8 +81,4 @@ class WorkerConnection:
 
 
 def _start_thread(function: Callable[..., None], *arguments: Any) -> threading.Thread:
-    thread = threading.Thread(
-        target=function, args=arguments, name="quietwork-worker-io", daemon=True
-    )
-    thread.start()
-    return thread
+    return start_daemon(lambda: function(*arguments), "quietwork-worker-io")

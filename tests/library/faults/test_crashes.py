@@ -5,11 +5,13 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing
 from pathlib import Path
 
 from library.harness import nothing
 from quietwork import TaskRunner
+from quietwork.extension import run_in_thread
 from support.skips import WINDOWS, windows_lacks
 
 
@@ -95,6 +97,17 @@ def test_a_logout_or_reboot_does_not_count_as_a_crash_and_causes_a_rescan(tmp_pa
         run = portal.call(runner.runs.get, "long")
     assert (run.state, run.attempts, run.crashes) == ("queued", 0, 0)
     assert output == ["began", "beganrescan", "beganrescan"]
+
+
+@windows_lacks("signal masks")
+async def test_a_thread_takes_no_termination_signal_until_it_can_record_it(monkeypatch):
+    def blocked():
+        return signal.pthread_sigmask(signal.SIG_BLOCK, ()) & {signal.SIGTERM, signal.SIGHUP}
+
+    at_start, run = [], threading.Thread.run
+    monkeypatch.setattr(threading.Thread, "run", lambda it: (at_start.append(blocked()), run(it)))
+    assert await run_in_thread(blocked) == blocked() == set()
+    assert at_start == [{signal.SIGTERM, signal.SIGHUP}]
 
 
 async def test_a_run_that_crashed_twice_runs_alone_only_until_it_stores_a_step(tmp_path, clock):

@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
+from quietwork.calling.threads import start_daemon
 from quietwork.errors import StorageError
 from quietwork.stores.database.file import sibling, sync_to_disk
 
@@ -59,10 +60,8 @@ class LogSync:
 
     def _has_thread(self) -> bool:
         if self._thread is None:
-            thread = threading.Thread(target=self._serve, name="quietwork-sync", daemon=True)
             with suppress(RuntimeError):  # The process has run out of threads.
-                thread.start()
-                self._thread = thread
+                self._thread = start_daemon(self._serve, "quietwork-sync")
         return self._thread is not None
 
     def _serve(self) -> None:

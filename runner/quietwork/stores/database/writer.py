@@ -11,7 +11,6 @@ power cut could undo.
 import asyncio
 import queue
 import sqlite3
-import threading
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -20,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar
 
+from quietwork.calling.threads import start_daemon
 from quietwork.clock import Clock
 from quietwork.errors import NotRunning, StorageError
 from quietwork.health import HealthMonitor
@@ -97,8 +97,7 @@ class Database:
             self.path, self._schema, self._clock, monitor, self._copy_soon
         )
         loop = self._loop = asyncio.get_running_loop()
-        name = f"quietwork-{self._schema.name}-writer"
-        threading.Thread(target=self._serve, args=(loop,), name=name, daemon=True).start()
+        start_daemon(partial(self._serve, loop), f"quietwork-{self._schema.name}-writer")
         try:
             await self._enqueue("open", lambda _: None)
         except BaseException:
