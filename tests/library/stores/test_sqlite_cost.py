@@ -175,12 +175,20 @@ async def test_a_store_holds_10_000_schedules(tmp_path, clock):
 
 async def test_a_run_that_is_submitted_and_waited_for_is_written_twice_and_never_read(clock):
     async with TaskRunner(clock=clock) as runner:
-        task, changes = runner.task("task")(nothing), runner.runs.watch()
+        is_awaited = asyncio.Event()  # A run that has already finished has to be read.
+
+        @runner.task("task")
+        async def task():
+            await is_awaited.wait()
+
+        changes = runner.runs.watch()
         await clock.advance(0)
         statements = []
         database = runner._parts.store._database
         await database.read(lambda db: db.set_trace_callback(statements.append))
-        await (await task.using(labels={"by": "me"}).enqueue()).result()
+        handle = await task.using(labels={"by": "me"}).enqueue()
+        is_awaited.set()
+        await handle.result()
         # A trigger is traced as the statement that sets it off.
         verbs = [statement.split()[0] for statement, _ in groupby(statements)]
         is_its_id_free, with_its_label = ["SELECT"], ["INSERT", "INSERT"]
