@@ -137,3 +137,11 @@ test("a launch that fails says why", limit, async () => {
   await assert.rejects(launch({ workspace: missing, command }), /gone does not exist/);
   await assert.rejects(launch({ workspace: folder(), command: [missing] }), /cannot be started/);
 });
+
+test("a submit that is not awaited is stored even if the app closes at once", limit, async (t) => {
+  const runtime = await opened(t);
+  const task = await runtime.task("later", { needs: ["never"] }, () => {});
+  const submitted = task.submit();
+  await runtime.close();
+  assert.equal((await submitted).state, "queued");
+});

@@ -2,6 +2,8 @@
 
 import asyncio
 
+from grpc import StatusCode
+
 from quietwork.testing import ManualClock
 from quietwork_proto import control_pb2 as pb
 from quietwork_proto import control_pb2_grpc, dial_async
@@ -72,6 +74,20 @@ async def test_a_host_that_is_leaving_gets_its_last_batch_and_loses_no_run(root,
             pass
         run = await anext(r async for r in runner.runs.watch(run.id) if r.state != "running")
         assert (run.state, run.attempts, run.steps, later.state) == ("queued", 0, 1, "queued")
+
+
+async def test_submits_are_answered_in_order_even_as_the_host_leaves(root):
+    async with (
+        serve_without_notes(root) as (runner, server),
+        dial_async(server.endpoint) as channel,
+    ):
+        stream = control_pb2_grpc.ControlStub(channel).Host()
+        submits = [{"task": task, "id": task + n} for task, n in ("x1", "y2", "x3")]
+        offers = [{"name": "x", "task": {"needs": ["never"]}}]
+        await stream.write(pb.FromHost(offers=offers, submits=submits, leaving=True))
+        answers = [(s.run.id, s.code) async for message in stream for s in message.submissions]
+        assert answers == [("x1", 0), ("", StatusCode.NOT_FOUND.value[0]), ("x3", 0)]
+        assert [run.id for run in await runner.runs.list()] == ["x3", "x1"]
 
 
 def test_without_notes_nothing_is_read_or_started(root, quietwork):

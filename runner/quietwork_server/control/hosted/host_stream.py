@@ -74,7 +74,7 @@ class HostStream:
                     or self._has_submission()
                 ):
                     yield self._next_response()
-                if self._flush_task and self._flush_task.done() and not self._submitting:
+                if self._has_left() and not self._submitting:
                     return
                 if not reader.done():
                     await self._wakeup.wait()
@@ -85,6 +85,9 @@ class HostStream:
             if self._flush_task is not None:
                 self._flush_task.cancel()
             self._disconnect()
+
+    def _has_left(self) -> bool:
+        return self._flush_task is not None and self._flush_task.done()
 
     def _has_submission(self) -> bool:
         return bool(self._submitting) and self._submitting[0].done()
@@ -125,7 +128,8 @@ class HostStream:
             self._acknowledge(min(message.heard, self._last_call))
             for report in message.reports:
                 self._handle_report(report)
-            for request in message.submits:
+            # A host that went on submitting would otherwise keep the stream open.
+            for request in () if self._has_left() else message.submits:
                 self._submitting.append(task := asyncio.create_task(self._submit(request)))
                 task.add_done_callback(lambda _: self._wakeup.set())
             if message.leaving and self._flush_task is None:
