@@ -72,7 +72,9 @@ class Replay:
                 lambda db, n=one.id: candidates.changes_of(db, n)
             )
             proposals.append((one, {change.path: lines_of(change) for change in changes}))
-        return proposals, await found(self.runtime)
+        # A save also has its links checked, and those findings say nothing about facts.
+        findings = await found(self.runtime)
+        return proposals, [one for one in findings if one.category == REVALIDATION]
 
     def show(self, *words):
         if self.options.show:
