@@ -6,9 +6,16 @@ import pytest
 
 from library.harness import HOUR, nothing
 from quietwork import Cron, Every, Retention, TaskRunner
+from quietwork.clock import RETURNED_WITHIN
 from quietwork.testing import ManualClock
 from support.chaos import repeats
 from support.kill_log import all_runs
+
+
+def undoes_a_jump(shift, offsets):
+    """If so, the clock counts as having been wrong, and its slots rightly come again."""
+    new = offsets[-1] + shift.total_seconds()
+    return any(abs(new - earlier) < RETURNED_WITHIN for earlier in offsets)
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Europe/Berlin", "Australia/Lord_Howe"])
@@ -22,11 +29,14 @@ async def test_through_sleep_restarts_and_clock_changes_every_slot_is_accounted_
         for name, (cadence, catch_up) in cadences.items():
             runner.task(name, schedule=cadence, catch_up=catch_up)(nothing)
         async with runner:
+            offsets = []
             for _ in range(rng.randint(1, 8)):
                 await clock.advance(rng.uniform(0.1, 14) * HOUR)
+                offsets.append(clock.now().timestamp() - clock.awake())
                 if rng.random() < 0.15:
-                    await clock.set_wall(clock.now() + (shift := rng.uniform(-30, 30) * HOUR))
-                    set_back += shift < timedelta()
+                    if not undoes_a_jump(shift := rng.uniform(-30, 30) * HOUR, offsets):
+                        await clock.set_wall(clock.now() + shift)
+                        set_back += shift < timedelta()
                 else:
                     await clock.suspend(rng.choice([1, 9, 60]) * HOUR)
             if clock.now() - start > timedelta(days=repeats(45, 3653)):
