@@ -43,9 +43,9 @@ def finished(tmp_path, forked_quietwork):
             ["node", script, folder / "order.json"], capture_output=True, text=True
         )
         assert done.returncode == 0, done.stderr
-        for run in runs:
-            check_ledger(run["ledger"])
-        return json.loads(done.stdout)
+        for run, ending in zip(runs, endings := json.loads(done.stdout), strict=True):
+            check_ledger(run["ledger"], has_failed=ending["state"] == "failed")
+        return endings
 
     return finished
 

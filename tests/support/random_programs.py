@@ -62,7 +62,9 @@ def program(seed, *, unstable=False, cancels=True):
     return ["sequence", node(3), node(2), ["step", "read", 0]]
 
 
-def check_ledger(path):
+def check_ledger(path, *, has_failed=False):
+    """A run that has failed may have done so before it saw any result."""
+    Path(path).touch()
     tokens, ranks, branches = defaultdict(set), defaultdict(set), defaultdict(set)
     left = set()
     for word, position, *rest in map(str.split, Path(path).read_text().splitlines()):
@@ -81,4 +83,4 @@ def check_ledger(path):
         assert {position: it for position, it in seen.items() if len(it) > 1} == {}, (
             f"several {what}"
         )
-    assert tokens
+    assert tokens or has_failed
