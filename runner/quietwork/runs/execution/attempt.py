@@ -4,7 +4,6 @@ import asyncio
 import copy
 import json
 import logging
-from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
@@ -32,6 +31,7 @@ from quietwork.health import Progress
 from quietwork.retry import DEFAULT_RETRY, delay_after
 from quietwork.runs.claims import Claim, Ending, Record, StepList, StoredStep, requeued
 from quietwork.runs.execution.context import RunContext
+from quietwork.runs.execution.corrections import UnreadCorrections
 from quietwork.runs.execution.recorder import Recorder
 from quietwork.runs.execution.upgrading import match_upgraded_children, upgrade_run
 from quietwork.runs.model import INCOMPATIBLE, Run, fast_replace
@@ -77,11 +77,7 @@ class Attempt:
         self.recorder, self.shared_settings = recorder, shared_settings
         self.loop, self.run = recorder.loop, claim.run
         self._runs, self._retry_storage = runs, retry_storage
-        # Each correction comes with its position among the run's.
-        self._corrections, self._corrected = (
-            deque(enumerate(claim.corrections)),
-            len(claim.corrections),
-        )
+        self._corrections = UnreadCorrections(claim.corrections)
         self._journal: Journal | None = None
         self.stopped_by: str | None = None
         """Why the runner has stopped it: `cancel`, `shutdown`, `lost`, `lifetime` or `idle`."""
@@ -152,9 +148,7 @@ class Attempt:
             history = await History.load(self.claim, read)
             if self.run.children:
                 await match_upgraded_children(history, self._runs, self._retry_storage)
-        self._corrections = deque(
-            entry for entry in self._corrections if entry[0] not in history.consumed
-        )
+        self._corrections.discard(history.consumed)
         self._journal = self._new_journal(history)
 
     def begin(self, calls: ActiveCalls) -> None:
@@ -287,18 +281,17 @@ class Attempt:
         return _merged(copy.deepcopy(dict(self.shared_settings)), own)
 
     def take_corrections(self, inside: str, most: int | None = None) -> list[str]:
-        taken = [self._corrections.popleft() for _ in range(len(self._corrections))[:most]]
+        taken = self._corrections.take(most)
         if inside:
-            self.journal.consumed(inside, [position for position, _ in taken])
-        return [text for _, text in taken]
+            self.journal.consumed(inside, list(taken))
+        return list(taken.values())
 
     def touch(self, ahead: float = 0) -> None:
         self._timeouts.touch(ahead)
 
     def correct(self, text: str) -> None:
         self._timeouts.touch()
-        self._corrections.append((self._corrected, text))
-        self._corrected += 1
+        self._corrections.add(text)
         for reader in self._sleepers:
             reader.wake()
 
