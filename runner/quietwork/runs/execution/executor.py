@@ -64,7 +64,9 @@ class Executor:
         """When each task that has used up its rate limit may start again."""
         self._by_id: dict[str, Attempt] = {}
         # What happened to runs between the store's commit of a claim and its arrival here.
-        self._changed_during_claim: dict[str, Run] = {}
+        # One that is not running is None: a bulk change can have 100,000, which would slow the
+        # garbage collector.
+        self._changed_during_claim: dict[str, Run | None] = {}
         self._corrected_during_claim: dict[str, list[str]] = {}
         self._claiming = self._stopping = self._has_pause_changed = False
         self._drained = asyncio.Event()
@@ -107,7 +109,7 @@ class Executor:
 
     def run_changed(self, run: Run) -> None:
         if self._claiming:
-            self._changed_during_claim[run.id] = run
+            self._changed_during_claim[run.id] = run if run.state == "running" else None
             if run.state != "running":  # Its next claim brings them along.
                 self._corrected_during_claim.pop(run.id, None)
         if run.state == "running":
@@ -123,7 +125,7 @@ class Executor:
     def run_corrected(self, run_id: str, text: str) -> None:
         if attempt := self._by_id.get(run_id):
             attempt.correct(text)
-        elif (run := self._changed_during_claim.get(run_id)) and run.state == "running":
+        elif self._changed_during_claim.get(run_id):
             self._corrected_during_claim.setdefault(run_id, []).append(text)
 
     async def serve(self) -> None:
@@ -200,7 +202,7 @@ class Executor:
         for claim in claims:
             task = self._registry.tasks.get(claim.run.task)
             latest = self._changed_during_claim.get(claim.run.id, claim.run)
-            if latest.state != "running":
+            if latest is None:
                 self.waker.wake()
             elif (
                 self._stopping
