@@ -29,7 +29,7 @@ test chaos: export PYTHONDONTWRITEBYTECODE :=
 
 test: $(VENV)/.dev $(NODE_HOST)/node_modules
 	@$(BIN)/python -m compileall -q runner proto sidecar desktop_shell # Tests start many processes.
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 DIST ?= dist
 bundle: $(VENV)/.dev
@@ -66,7 +66,8 @@ chaos: $(VENV)/.dev $(NODE_HOST)/node_modules
 		tests/*/faults tests/node/test_kills.py tests/node/test_node_replay_properties.py \
 		tests/library/replay/test_replay_properties.py \
 		tests/library/runs/test_state_machine.py tests/library/stores/test_redis.py \
-		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_accept_safety.py
+		tests/workspace/agent/test_host_graphs.py tests/sidecar/test_research.py tests/sidecar/test_accept_safety.py \
+		tests/sidecar/test_repeated_traversals.py
 
 MINUTES ?= 60
 soak: $(VENV)/.dev

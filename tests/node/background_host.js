@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { launch } from "quietwork";
 
 const [workspace, how] = process.argv.slice(2);
-const runtime = await launch({ workspace, command: [process.env.QUIETWORK], notes: false });
+const runtime = await launch({ workspace, command: JSON.parse(process.env.QUIETWORK), notes: false });
 const waits = {
   "heeds its signal": (run) => sleep(600_000, null, { signal: run.signal }),
   "ignores its signal": () => sleep(600_000),

@@ -21,7 +21,7 @@ export async function offerImport(runtime, workspace, interrupt) {
 
 if (process.argv[2] === "--die") {
   const workspace = process.argv[3];
-  const runtime = await launch({ workspace, command: [process.env.QUIETWORK], notes: false });
+  const runtime = await launch({ workspace, command: JSON.parse(process.env.QUIETWORK), notes: false });
   const task = await offerImport(runtime, workspace, (n) => n === 3 && process.kill(process.pid, "SIGKILL"));
   await task.using({ id: "import" }).enqueue();
 }

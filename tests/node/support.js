@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { launch } from "quietwork";
 
-export const command = [process.env.QUIETWORK];
+export const command = JSON.parse(process.env.QUIETWORK);
 export const folder = () => mkdtempSync(join(tmpdir(), "work space "));
 export const limit = { timeout: 60_000 };
 

@@ -1,5 +1,6 @@
 """The Node package against the real runtime. The cases are in the .test.js files."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -16,11 +17,11 @@ from support.schedulers import AWKWARD, crontab
 @pytest.mark.parametrize(
     "cases", ["runtime.test.js", "steps.test.js", "long_work.test.js", "background.test.js"]
 )
-def test_the_packages_cases_pass(tmp_path, cases):
+def test_the_packages_cases_pass(tmp_path, forked_quietwork, cases):
     script = installed_beside(Path(__file__).with_name(cases), tmp_path)
     for name in ("support", "importer", "background_host"):
         shutil.copy(Path(__file__).with_name(f"{name}.js"), tmp_path / f"{name}.mjs")
-    variables = os.environ | {"QUIETWORK": str(PROGRAM), "TMPDIR": str(tmp_path)}
+    variables = os.environ | {"QUIETWORK": json.dumps(forked_quietwork), "TMPDIR": str(tmp_path)}
     done = subprocess.run(["node", script], capture_output=True, text=True, env=variables)
     assert done.returncode == 0, done.stdout + done.stderr
 

@@ -65,6 +65,7 @@ def tasks(window):
     return {task.name: task for task in window.health.table.rows.items}
 
 
+@pytest.mark.afresh
 def test_a_user_can_review_candidates_search_revoke_a_grant_and_close(shell, world, qtbot, until):
     write(world, {"quietwork.toml": f'categories.{IMPORTS}.sources = [{{ folder = "<b>x" }}]\n'})
     window = shell.open(world)
