@@ -2,9 +2,10 @@
 import { writeSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { launch } from "quietwork";
+import { command } from "./support.mjs";
 
 const [workspace, how] = process.argv.slice(2);
-const runtime = await launch({ workspace, command: JSON.parse(process.env.QUIETWORK), notes: false });
+const runtime = await launch({ workspace, command, notes: false });
 const waits = {
   "heeds its signal": (run) => sleep(600_000, null, { signal: run.signal }),
   "ignores its signal": () => sleep(600_000),

@@ -2,6 +2,7 @@
 import { appendFileSync } from "node:fs";
 import { join } from "node:path";
 import { launch } from "quietwork";
+import { command } from "./support.mjs";
 
 export async function offerImport(runtime, workspace, interrupt) {
   const thumbnail = await runtime.task("thumbnail", { needs: ["awake"] }, (run, { n }) => 10 * n);
@@ -21,7 +22,7 @@ export async function offerImport(runtime, workspace, interrupt) {
 
 if (process.argv[2] === "--die") {
   const workspace = process.argv[3];
-  const runtime = await launch({ workspace, command: JSON.parse(process.env.QUIETWORK), notes: false });
+  const runtime = await launch({ workspace, command, notes: false });
   const task = await offerImport(runtime, workspace, (n) => n === 3 && process.kill(process.pid, "SIGKILL"));
   await task.using({ id: "import" }).enqueue();
 }

@@ -206,7 +206,7 @@ SAVES = ["add", "rewrite", "rewrite", "cut"]
 ANYTHING = [*SAVES, "write", "copy", "rename", "delete"]
 
 
-@pytest.mark.parametrize("seed", range(repeats(1, 40)))
+@pytest.mark.parametrize("seed", range(repeats(2, 40)))
 async def test_after_any_changes_the_results_equal_those_of_checking_everything(root, seed):
     chance, kinds = random.Random(seed), set()
     write(root, {"quietwork.toml": f"categories.{REVALIDATION}.enabled = false"})

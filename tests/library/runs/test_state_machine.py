@@ -185,5 +185,5 @@ class Laptop(RuleBasedStateMachine):
 def test_no_run_is_lost_no_slot_makes_two_and_no_limit_is_passed(new_store):
     run_state_machine_as_test(
         lambda: Laptop(new_store()),
-        settings=settings(max_examples=scaled(5, 60), stateful_step_count=30),
+        settings=settings(max_examples=scaled(8, 60), stateful_step_count=30),
     )

@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 
 
 class UnreadCorrections:
-    """Each has a position among all of its run's, by which the journal records that it was read."""
+    """Corrections are numbered within their run, and the journal records the positions read."""
 
     def __init__(self, stored: Sequence[str]) -> None:
         self._unread, self._next_position = deque(enumerate(stored)), len(stored)
